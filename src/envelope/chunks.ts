@@ -1,0 +1,84 @@
+// The body of a stream envelope: chunks that each carry their place and whether they are the last.
+import { EversealError, malformed } from '../errors.js'
+import { deriveStreamKey } from '../kdf/schedule.js'
+import { writeUint } from '../platform/bytes.js'
+import { NONCE_LENGTH, type WorkingSuite } from '../suites/suite.js'
+import { associatedData, type ContextParts } from './context.js'
+import { CHUNK_COUNTER_LENGTH, CHUNK_LENGTH, STREAM_SALT_LENGTH } from './format.js'
+
+const NO_AAD = new Uint8Array(0)
+
+/** An empty stream still has one chunk. */
+export function chunkCount(plainLength: number): number {
+  return Math.max(1, Math.ceil(plainLength / CHUNK_LENGTH))
+}
+
+export class ChunkCipher {
+  readonly tagLength: number
+  readonly #suite: WorkingSuite
+  readonly #key: Uint8Array
+  readonly #nonce = new Uint8Array(NONCE_LENGTH)
+
+  /** `preamble` is everything before the first chunk: the header and the stream salt. */
+  constructor(
+    suite: WorkingSuite,
+    dataKey: Uint8Array,
+    preamble: Uint8Array,
+    context: ContextParts,
+  ) {
+    const header = preamble.subarray(0, -STREAM_SALT_LENGTH)
+    const salt = preamble.subarray(-STREAM_SALT_LENGTH)
+    this.tagLength = suite.tagLength
+    this.#suite = suite
+    this.#key = deriveStreamKey(dataKey, salt, associatedData(header, context))
+  }
+
+  seal(index: number, isLast: boolean, plain: Uint8Array, sealed: Uint8Array): void {
+    this.#suite.aead.seal(this.#key, this.#nonceOf(index, isLast), NO_AAD, plain, sealed)
+  }
+
+  /** Decrypts in place, and returns the plaintext as a view of `sealed`. */
+  open(index: number, isLast: boolean, sealed: Uint8Array): Uint8Array {
+    if (sealed.length < this.tagLength) throw malformed('its last chunk has no room for its tag')
+    const plain = sealed.subarray(0, sealed.length - this.tagLength)
+    if (plain.length === 0 && index > 0) throw malformed('its last chunk is empty')
+    if (this.#suite.aead.open(this.#key, this.#nonceOf(index, isLast), NO_AAD, sealed, plain)) {
+      return plain
+    }
+    throw new EversealError(
+      'AUTH_FAILED',
+      `The key is right, but chunk ${index} of the stream is not authentic. The stream was ` +
+        'changed, cut short or extended, or the context differs. Discard what it gave so far.',
+    )
+  }
+
+  wipe(): void {
+    this.#key.fill(0)
+  }
+
+  #nonceOf(index: number, isLast: boolean): Uint8Array {
+    writeUint(this.#nonce, 0, CHUNK_COUNTER_LENGTH, index)
+    this.#nonce[CHUNK_COUNTER_LENGTH] = isLast ? 1 : 0
+    return this.#nonce
+  }
+}
+
+export function sealChunks(cipher: ChunkCipher, plain: Uint8Array, body: Uint8Array): void {
+  const count = chunkCount(plain.length)
+  for (let index = 0; index < count; index++) {
+    const chunk = plain.subarray(index * CHUNK_LENGTH, (index + 1) * CHUNK_LENGTH)
+    const start = index * (CHUNK_LENGTH + cipher.tagLength)
+    const sealed = body.subarray(start, start + chunk.length + cipher.tagLength)
+    cipher.seal(index, index === count - 1, chunk, sealed)
+  }
+}
+
+/** Leaves the whole plaintext at the start of `body`. */
+export function openChunks(cipher: ChunkCipher, body: Uint8Array): void {
+  const stride = CHUNK_LENGTH + cipher.tagLength
+  for (let index = 0, start = 0; start < body.length; index++, start += stride) {
+    const end = start + stride
+    const plain = cipher.open(index, end >= body.length, body.subarray(start, end))
+    body.copyWithin(index * CHUNK_LENGTH, start, start + plain.length)
+  }
+}

@@ -1,0 +1,49 @@
+import { readChoice, readInteger, readOptions } from '../arguments.js'
+import { HIGHEST_LIMITS } from '../limits.js'
+import { base64Length } from '../platform/encoding.js'
+import { DEFAULT_SUITE } from '../suites/registry.js'
+import type { SuiteReference } from '../suites/suite.js'
+import { BUILT_IN_SUITES, isCustomRow } from '../suites/table.js'
+import { headerLength, readKeyId } from './header.js'
+import { encodeMetadata, type Metadata } from './metadata.js'
+import { paddedLength, readPad } from './padding.js'
+import type { Output } from './seal.js'
+
+export const GENERATED_ID_LENGTH = 4
+
+export interface SizeOptions {
+  /** Default 5, which a key writes. A password writes 2. Pass a custom suite as its row. */
+  suite?: SuiteReference | undefined
+  /** `''` for no id. The default is a generated id for a key, and none for a password. */
+  keyId?: string | undefined
+  output?: Output | undefined
+  pad?: number | undefined
+  metadata?: Metadata | undefined
+}
+
+export function readOutput(output: unknown): Output {
+  return output === undefined ? 'text' : readChoice(output, 'output', ['text', 'bytes'])
+}
+
+/**
+ * The exact stored length of a plaintext of `plaintextBytes` (for text, its length in UTF-8): in
+ * characters, or in bytes with `output: 'bytes'`.
+ */
+export function envelopeSize(plaintextBytes: number, options?: SizeOptions): number {
+  const length = readInteger(plaintextBytes, 'plaintextBytes', 0, HIGHEST_LIMITS.maxMessageBytes)
+  const given = readOptions(options, ['suite', 'keyId', 'output', 'pad', 'metadata'])
+  const { suite: reference = DEFAULT_SUITE.key, keyId } = given
+  const suites = BUILT_IN_SUITES.with(isCustomRow(reference) ? [reference] : [])
+  const suite = suites.find(reference, 'suite')
+
+  let keyIdLength = suite.secret === 'password' ? 0 : GENERATED_ID_LENGTH
+  if (keyId !== undefined) keyIdLength = keyId === '' ? 0 : readKeyId(keyId, 'keyId').length
+
+  const size =
+    headerLength(keyIdLength, suite.paramsLength) +
+    (encodeMetadata(given.metadata)?.length ?? 0) +
+    suite.nonceLength +
+    paddedLength(length, readPad(given.pad)) +
+    suite.tagLength
+  return readOutput(given.output) === 'text' ? base64Length(size) : size
+}

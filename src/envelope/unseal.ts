@@ -1,0 +1,76 @@
+// Opens one envelope, given its key.
+import { EversealError, malformed } from '../errors.js'
+import type { Limits } from '../limits.js'
+import { ChunkCipher, openChunks } from './chunks.js'
+import { associatedData, type ContextParts } from './context.js'
+import type { Envelope } from './envelope.js'
+import { FLAG_PADDED } from './format.js'
+import { findPadding } from './padding.js'
+import type { PayloadReader } from './payload.js'
+
+export interface UnsealOptions {
+  readonly context: ContextParts
+  readonly limits: Limits
+}
+
+/** Decrypts in place, lets `read` see the verified plaintext, and wipes it. */
+export function unseal<T>(
+  envelope: Envelope,
+  dataKey: Uint8Array,
+  { context, limits }: UnsealOptions,
+  read: PayloadReader<T>,
+): T {
+  const { space, header, bodyStart } = envelope
+  let end = bodyStart + envelope.paddedLength
+  try {
+    if (envelope.isStream) openStream(envelope, dataKey, context)
+    else openMessage(envelope, dataKey, context)
+    if (header.flags & FLAG_PADDED) end = findPadding(space.bytes, bodyStart, end)
+    return read(header.type, space, bodyStart, end, limits)
+  } finally {
+    space.bytes.fill(0, bodyStart, envelope.length)
+  }
+}
+
+function openMessage(envelope: Envelope, dataKey: Uint8Array, context: ContextParts): void {
+  const { space, header, suite, bodyStart, length } = envelope
+  const plainEnd = length - suite.tagLength
+  if (plainEnd - bodyStart > suite.maxBytes) throw malformed(`it is too long for ${suite.cipher}`)
+  const isAuthentic = suite.aead.open(
+    dataKey,
+    space.view(header.end, bodyStart),
+    associatedData(space.view(0, header.end), context),
+    space.view(bodyStart, length),
+    space.view(bodyStart, plainEnd),
+  )
+  if (isAuthentic) return
+  const given =
+    context.length === 0 ? 'none was given here' : `${context.length} part(s) given here`
+  throw new EversealError(
+    'AUTH_FAILED',
+    'The key is right, but the data or the context differs. Pass the context that it was ' +
+      `encrypted with (${given}), and check that the envelope was not changed or cut short.`,
+  )
+}
+
+export function chunkCipherOf(
+  envelope: Envelope,
+  dataKey: Uint8Array,
+  context: ContextParts,
+): ChunkCipher {
+  return new ChunkCipher(
+    envelope.suite,
+    dataKey,
+    envelope.space.view(0, envelope.bodyStart),
+    context,
+  )
+}
+
+function openStream(envelope: Envelope, dataKey: Uint8Array, context: ContextParts): void {
+  const cipher = chunkCipherOf(envelope, dataKey, context)
+  try {
+    openChunks(cipher, envelope.space.view(envelope.bodyStart, envelope.length))
+  } finally {
+    cipher.wipe()
+  }
+}

@@ -1,0 +1,63 @@
+import { readOptions } from '../arguments.js'
+import { type Context, readContext } from '../envelope/context.js'
+import { encodeMetadata, type Metadata } from '../envelope/metadata.js'
+import { readPad } from '../envelope/padding.js'
+import type { Output, SealOptions } from '../envelope/seal.js'
+import { readOutput } from '../envelope/size.js'
+import type { UnsealOptions } from '../envelope/unseal.js'
+import type { Cost } from '../kdf/cost.js'
+import { type Limits, readLimits } from '../limits.js'
+import type { SuiteReference } from '../suites/suite.js'
+import type { Policy, Target } from './policy.js'
+
+export interface DecryptOptions {
+  context?: Context | undefined
+  limits?: Partial<Limits> | undefined
+}
+
+export interface TargetOptions {
+  suite?: SuiteReference | undefined
+  cost?: Cost | undefined
+}
+
+export interface EncryptOptions extends DecryptOptions, TargetOptions {
+  /** Default `'text'`. */
+  output?: Output | undefined
+  /** Hides the length by padding the plaintext to a multiple of this many bytes. */
+  pad?: number | undefined
+  metadata?: Metadata | undefined
+}
+
+export interface EncryptCall extends SealOptions {
+  readonly target: Target
+}
+
+export const DECRYPT_OPTIONS = ['context', 'limits']
+const ENCRYPT_OPTIONS = ['context', 'output', 'suite', 'cost', 'pad', 'metadata', 'limits']
+
+export function readDecryptOptions(
+  options: unknown,
+  policy: Policy,
+  known = DECRYPT_OPTIONS,
+): UnsealOptions {
+  const given = readOptions(options, known)
+  return { context: readContext(given.context), limits: readLimits(given.limits, policy.limits) }
+}
+
+export function readEncryptOptions(
+  options: unknown,
+  policy: Policy,
+  known = ENCRYPT_OPTIONS,
+): EncryptCall {
+  const given = readOptions(options, known)
+  const limits = readLimits(given.limits, policy.limits)
+  return {
+    context: readContext(given.context),
+    limits,
+    output: readOutput(given.output),
+    pad: readPad(given.pad),
+    metadata: encodeMetadata(given.metadata),
+    stream: false,
+    target: policy.target(given.suite, given.cost, limits),
+  }
+}

@@ -1,0 +1,139 @@
+// The hook for older formats: how a keyring asks its readers, and in what order it believes them.
+import { isRecord, readList } from '../arguments.js'
+import type { Stored } from '../envelope/text-form.js'
+import { EversealError, invalidArgument } from '../errors.js'
+import type { KeyCache } from '../kdf/key-cache.js'
+import type { Limits } from '../limits.js'
+import { equalBytes, utf8 } from '../platform/bytes.js'
+import type { Task } from '../task.js'
+
+/** Registered, so that a reader from the CommonJS build works on a keyring from the ESM one. */
+export const CLAIM = Symbol.for('everseal.legacy.claim')
+
+/** A reader for an older format, from `everseal/legacy`. */
+export interface LegacyReader {
+  readonly format: string
+}
+
+export interface LegacyTools {
+  readonly limits: Limits
+  readonly cache: KeyCache
+}
+
+/** A reader's offer to open one blob, made from its shape alone. */
+export interface Claim {
+  /** `none` is a reader that takes anything as it is. */
+  readonly proof: 'authenticated' | 'unauthenticated' | 'none'
+  /** Whether the blob has a marker that other data would not have by chance. */
+  readonly marked: boolean
+  /** Rough microseconds for one attempt. */
+  readonly cost: number
+  /** Gives undefined for a blob that does not open, whatever the reason. */
+  open(tools: LegacyTools): Task<Stored | undefined>
+}
+
+/** The fields of a format that stores them apart. */
+export type LegacyParts = Readonly<Record<string, unknown>>
+
+export interface ClaimingReader extends LegacyReader {
+  /** Copies what it needs of the blob, since the claim may be opened after a wait. */
+  [CLAIM](blob: Stored | LegacyParts): Claim | undefined
+}
+
+export interface LegacyResult {
+  readonly value: Stored
+  readonly format: string
+  readonly authenticated: boolean
+}
+
+export interface NamedClaim {
+  readonly format: string
+  readonly claim: Claim
+}
+
+export function readLegacyReaders(readers: unknown): ClaimingReader[] {
+  return readList(readers, 'legacy').map((reader, index) => {
+    if (isRecord(reader) && CLAIM in reader) return reader as unknown as ClaimingReader
+    throw invalidArgument(`legacy[${index}] must come from legacyReader() in everseal/legacy.`)
+  })
+}
+
+/** Marked claims first, then cheap ones, and otherwise in the order of the readers. */
+export function collectClaims(
+  readers: readonly ClaimingReader[],
+  blob: Stored | LegacyParts,
+): NamedClaim[] {
+  const claims: NamedClaim[] = []
+  for (const reader of readers) {
+    const claim = reader[CLAIM](blob)
+    if (claim !== undefined) claims.push({ format: reader.format, claim })
+  }
+  return claims.sort(
+    ({ claim: a }, { claim: b }) => Number(b.marked) - Number(a.marked) || a.cost - b.cost,
+  )
+}
+
+function withProof(claims: readonly NamedClaim[], proof: Claim['proof']): NamedClaim[] {
+  return claims.filter(({ claim }) => claim.proof === proof)
+}
+
+/** The first claim whose tag verifies. One reader's ceiling does not keep the next from trying. */
+export function* openAuthenticated(
+  claims: readonly NamedClaim[],
+  tools: LegacyTools,
+): Task<LegacyResult | undefined> {
+  let overLimit: EversealError | undefined
+  for (const { format, claim } of withProof(claims, 'authenticated')) {
+    try {
+      const value = yield* claim.open(tools)
+      if (value !== undefined) return { value, format, authenticated: true }
+    } catch (error) {
+      if (!(error instanceof EversealError) || error.code !== 'LIMIT_EXCEEDED') throw error
+      overLimit ??= error
+    }
+  }
+  if (overLimit !== undefined) throw overLimit
+  return undefined
+}
+
+/** Nothing proves one of these right, so all are tried, and those that accept must agree. */
+function* openUnproven(
+  claims: readonly NamedClaim[],
+  tools: LegacyTools,
+): Task<LegacyResult | undefined> {
+  let first: LegacyResult | undefined
+  for (const { format, claim } of claims) {
+    const value = yield* claim.open(tools)
+    if (value === undefined) continue
+    first ??= { value, format, authenticated: false }
+    if (value === first.value || equalBytes(asBytes(value), asBytes(first.value))) continue
+    throw new EversealError(
+      'AUTH_FAILED',
+      `The legacy readers "${first.format}" and "${format}" both accept the input, with different ` +
+        'results, and neither can authenticate it. Give them a "validate" function, or remove one.',
+    )
+  }
+  return first
+}
+
+function asBytes(value: Stored): Uint8Array {
+  return typeof value === 'string' ? utf8(value) : value
+}
+
+export function* openLegacy(claims: readonly NamedClaim[], tools: LegacyTools): Task<LegacyResult> {
+  // A marker settles what the blob is: if its readers fail, a weaker reading would hide the damage.
+  const isMarked = claims.some(({ claim }) => claim.marked)
+  const weaker = isMarked ? claims.filter(({ claim }) => claim.marked) : claims
+  const result =
+    (yield* openAuthenticated(claims, tools)) ??
+    (yield* openUnproven(withProof(weaker, 'unauthenticated'), tools)) ??
+    (yield* openUnproven(withProof(weaker, 'none'), tools))
+  if (result !== undefined) return result
+
+  const formats = [...new Set(weaker.map(({ format }) => `"${format}"`))].join(', ')
+  throw new EversealError(
+    'AUTH_FAILED',
+    `The input has the shape of ${formats}, but does not open. Check the reader's secret and ` +
+      'options (identify() can find them), and that the data is unchanged.',
+  )
+}

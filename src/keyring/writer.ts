@@ -1,0 +1,80 @@
+import { EPOCH_LENGTH, MAGIC } from '../envelope/format.js'
+import { encodeDescriptor } from '../envelope/header.js'
+import type { SealingKey } from '../envelope/seal.js'
+import { encodeParams, SALT_LENGTH } from '../kdf/cost.js'
+import type { KeyCache } from '../kdf/key-cache.js'
+import { deriveEpochKey } from '../kdf/schedule.js'
+import { concat, copyOf, NO_BYTES } from '../platform/bytes.js'
+import { randomBytes } from '../platform/random.js'
+import type { Task } from '../task.js'
+import type { Target } from './policy.js'
+import { type Retention, RootSource } from './root.js'
+import type { HeldSecret } from './secret.js'
+
+// Within these, random 96-bit nonces collide with a chance below 2^-48.
+const EPOCH_MESSAGES = 2 ** 24
+const EPOCH_BYTES = 2 ** 36
+
+/** Writes with one secret, suite and cost, and draws a new epoch whenever one is used up. */
+export class Writer {
+  readonly #secret: HeldSecret
+  readonly #target: Target
+  readonly #params: Uint8Array
+  readonly #source: RootSource
+  readonly #retention: Retention
+  #root: Uint8Array | undefined
+  #epoch: SealingKey | undefined
+  #messages = 0
+  #bytes = 0
+
+  constructor(secret: HeldSecret, target: Target, cache: KeyCache, retention: Retention) {
+    const { suite, cost } = target
+    const kdf = suite.passwordKdf
+    this.#secret = secret
+    this.#target = target
+    this.#retention = retention
+    this.#params = kdf ? encodeParams(kdf, cost, secret.salt ?? randomBytes(SALT_LENGTH)) : NO_BYTES
+    this.#source = new RootSource(secret, suite, this.#params, cache)
+  }
+
+  get isReady(): boolean {
+    return this.#root !== undefined
+  }
+
+  *prepare(): Task<void> {
+    if (this.isReady) return
+    const root = yield* this.#source.obtain()
+    this.#root ??= copyOf(root)
+    this.#source.remember(this.#root, this.#retention)
+  }
+
+  /** The key for one message of `length` bytes, to be used at once. The writer must be ready. */
+  keyFor(length: number): SealingKey {
+    const isUsedUp = this.#messages >= EPOCH_MESSAGES || this.#bytes + length > EPOCH_BYTES
+    if (this.#epoch === undefined || (isUsedUp && !this.#target.suite.deterministic)) {
+      this.#epoch?.dataKey.fill(0)
+      this.#epoch = this.#newEpoch()
+      this.#messages = 0
+      this.#bytes = 0
+    }
+    this.#messages += 1
+    this.#bytes += length
+    return this.#epoch
+  }
+
+  wipe(): void {
+    this.#root?.fill(0)
+    this.#epoch?.dataKey.fill(0)
+    this.#root = undefined
+    this.#epoch = undefined
+  }
+
+  #newEpoch(): SealingKey {
+    const { suite } = this.#target
+    const epoch = suite.deterministic ? new Uint8Array(EPOCH_LENGTH) : randomBytes(EPOCH_LENGTH)
+    const descriptor = encodeDescriptor(suite.id, this.#secret.id ?? '', this.#params, epoch)
+    const key = deriveEpochKey(this.#root as Uint8Array, descriptor, suite.keyLength)
+    const noFlags = Uint8Array.of(0)
+    return { suite, header: concat(MAGIC, noFlags, descriptor, key.keyCheck), dataKey: key.dataKey }
+  }
+}

@@ -1,0 +1,78 @@
+import { readInteger, readOptions } from './arguments.js'
+import { EversealError } from './errors.js'
+
+/** Ceilings on what an input can make us spend. They hold when writing and when reading. */
+export interface Limits {
+  /** Plaintext bytes of one message in memory, padding included. Default 256 MiB, at most 1 GiB. */
+  maxMessageBytes: number
+  /** Items in a typed value, counting every element, key and container. Default 2^21. */
+  maxValueItems: number
+  /** Default 5,000,000. */
+  maxPbkdf2Iterations: number
+  /** N × r × p. Default 2^22, which allows 512 MiB. */
+  maxScryptWork: number
+  /** Default 512 MiB. */
+  maxArgon2MemoryKiB: number
+  /** Memory × passes. Default 1 GiB. */
+  maxArgon2WorkKiB: number
+}
+
+export const DEFAULT_LIMITS: Readonly<Limits> = {
+  maxMessageBytes: 2 ** 28,
+  maxValueItems: 2 ** 21,
+  maxPbkdf2Iterations: 5_000_000,
+  maxScryptWork: 2 ** 22,
+  maxArgon2MemoryKiB: 2 ** 19,
+  maxArgon2WorkKiB: 2 ** 20,
+}
+
+/** Past these, the engine or a primitive would give out before our own check. */
+export const HIGHEST_LIMITS: Readonly<Limits> = {
+  maxMessageBytes: 2 ** 30,
+  maxValueItems: 2 ** 24,
+  maxPbkdf2Iterations: 2 ** 31 - 1,
+  maxScryptWork: 2 ** 30,
+  maxArgon2MemoryKiB: 2 ** 22 - 1,
+  maxArgon2WorkKiB: 2 ** 30,
+}
+
+const LIMIT_NAMES = Object.keys(DEFAULT_LIMITS) as (keyof Limits)[]
+
+export function readLimits(given: unknown, base: Limits): Limits {
+  if (given === undefined) return base
+  const overrides = readOptions(given, LIMIT_NAMES, 'limits')
+  const limits = { ...base }
+  for (const name of LIMIT_NAMES) {
+    const value = overrides[name]
+    if (value === undefined) continue
+    limits[name] = readInteger(value, `limits.${name}`, 1, HIGHEST_LIMITS[name])
+  }
+  return limits
+}
+
+export function limitExceeded(limits: Limits, name: keyof Limits, subject: string): EversealError {
+  return new EversealError(
+    'LIMIT_EXCEEDED',
+    `${subject} is over limits.${name} (${limits[name]}). If you trust the input, raise it with ` +
+      `{ limits: { ${name} } } on the call or the keyring, for readers as well as writers.`,
+  )
+}
+
+export function checkMessageSize(length: number, limits: Limits): void {
+  if (length > limits.maxMessageBytes) throw limitExceeded(limits, 'maxMessageBytes', 'The message')
+}
+
+export function checkItemCount(count: number, limits: Limits): void {
+  if (count > limits.maxValueItems) throw limitExceeded(limits, 'maxValueItems', 'The value')
+}
+
+/** V8's longest string, the shortest among the engines. */
+const MAX_STRING_LENGTH = 2 ** 29 - 24
+
+export function checkStringLength(length: number): void {
+  if (length <= MAX_STRING_LENGTH) return
+  throw new EversealError(
+    'LIMIT_EXCEEDED',
+    `The text is longer than a JavaScript string can be (${MAX_STRING_LENGTH}). Use bytes instead.`,
+  )
+}

@@ -1,0 +1,82 @@
+import { platform, type Workspace } from './index.js'
+
+export const NO_BYTES = new Uint8Array(0)
+
+const encoder = new TextEncoder()
+
+export function utf8(text: string): Uint8Array {
+  return encoder.encode(text)
+}
+
+/** Returns undefined for invalid UTF-8. */
+export function fromUtf8(bytes: Uint8Array): string | undefined {
+  return platform.wrap(bytes).readUtf8(0, bytes.length)
+}
+
+/** A plain array with a buffer of its own. `Buffer#slice` would share memory instead. */
+export function copyOf(bytes: Uint8Array): Uint8Array {
+  return new Uint8Array(bytes)
+}
+
+export function concat(...parts: Uint8Array[]): Uint8Array {
+  const joined = new Uint8Array(parts.reduce((sum, part) => sum + part.length, 0))
+  let offset = 0
+  for (const part of parts) {
+    joined.set(part, offset)
+    offset += part.length
+  }
+  return joined
+}
+
+/** Whether `expected` stands in `bytes` at `offset`. Takes the same time wherever they differ. */
+export function matchesAt(bytes: Uint8Array, offset: number, expected: Uint8Array): boolean {
+  if (offset + expected.length > bytes.length) return false
+  let difference = 0
+  for (let i = 0; i < expected.length; i++) {
+    difference |= (bytes[offset + i] as number) ^ (expected[i] as number)
+  }
+  return difference === 0
+}
+
+/** Constant-time for arrays of one length. */
+export function equalBytes(a: Uint8Array, b: Uint8Array): boolean {
+  return a.length === b.length && matchesAt(a, 0, b)
+}
+
+/** Big-endian. The caller has checked the bounds. */
+export function readUint(bytes: Uint8Array, offset: number, size: number): number {
+  let value = 0
+  for (let i = 0; i < size; i++) value = value * 256 + (bytes[offset + i] as number)
+  return value
+}
+
+export function writeUint(bytes: Uint8Array, offset: number, size: number, value: number): void {
+  let rest = value
+  for (let i = size - 1; i >= 0; i--) {
+    bytes[offset + i] = rest & 0xff
+    rest = Math.floor(rest / 256)
+  }
+}
+
+export function uintBytes(value: number, size: number): Uint8Array {
+  const bytes = new Uint8Array(size)
+  writeUint(bytes, 0, size, value)
+  return bytes
+}
+
+export function allocate(length: number): Workspace {
+  return platform.wrap(new Uint8Array(length))
+}
+
+/**
+ * Reuses one buffer for everything that fits in it, because allocating costs more than encrypting
+ * a short field. What it hands out is good until the next call: never across a wait or a callback.
+ */
+export function scratch(capacity: number): (length: number) => Workspace {
+  let shared: Workspace | undefined
+  return (length) => {
+    if (length > capacity) return allocate(length)
+    shared ??= allocate(capacity)
+    return shared
+  }
+}

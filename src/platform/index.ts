@@ -1,0 +1,2 @@
+export { platform } from './node/index.js'
+export type * from './types.js'

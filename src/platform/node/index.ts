@@ -1,0 +1,36 @@
+import { Buffer } from 'node:buffer'
+import { createCipheriv, createHash, createHmac, hkdfSync, randomFillSync } from 'node:crypto'
+import type { Platform } from '../types.js'
+import { aead } from './aead.js'
+import { argon2id, parallelism, pbkdf2, scrypt } from './kdf.js'
+import { BufferWorkspace } from './workspace.js'
+
+interface Hasher {
+  update(part: Uint8Array): unknown
+  digest(): Uint8Array
+}
+
+function digestOf(hasher: Hasher, parts: Uint8Array[]): Uint8Array {
+  for (const part of parts) hasher.update(part)
+  return hasher.digest()
+}
+
+export const platform: Platform = {
+  wrap: (bytes) => new BufferWorkspace(bytes),
+  utf8Length: (text) => Buffer.byteLength(text),
+  fillRandom: (bytes) => void randomFillSync(bytes),
+
+  hash: (digest, ...parts) => digestOf(createHash(digest), parts),
+  hmac: (digest, key, ...parts) => digestOf(createHmac(digest, key), parts),
+  hkdfSha256: (secret, salt, info, length) =>
+    new Uint8Array(hkdfSync('sha256', secret, salt, info, length)),
+
+  pbkdf2,
+  scrypt,
+  argon2id,
+  parallelism,
+
+  aead,
+  aesCtr: (key, counter, data) =>
+    createCipheriv(`aes-${key.length * 8}-ctr`, key, counter).update(data),
+}

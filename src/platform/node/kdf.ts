@@ -1,0 +1,57 @@
+import * as crypto from 'node:crypto'
+import { availableParallelism } from 'node:os'
+import { promisify } from 'node:util'
+import type { Step } from '../../task.js'
+import { portableArgon2id } from '../portable-argon2.js'
+import type { Argon2Cost, Digest, KdfInput, Pbkdf2Cost, ScryptCost } from '../types.js'
+import { loadSodium } from './sodium.js'
+
+export function pbkdf2(input: KdfInput, cost: Pbkdf2Cost, digest: Digest): Step<Uint8Array> {
+  const args = [input.password, input.salt, cost.iterations, input.length, digest] as const
+  return { sync: () => crypto.pbkdf2Sync(...args), async: () => promisify(crypto.pbkdf2)(...args) }
+}
+
+export function scrypt(input: KdfInput, { logN, r, p }: ScryptCost): Step<Uint8Array> {
+  const N = 2 ** logN
+  // Exactly what OpenSSL will ask for: Node's default of 32 MiB is below our default cost.
+  const maxmem = 128 * r * (N + p + 2)
+  const args = [input.password, input.salt, input.length, { N, r, p, maxmem }] as const
+  return {
+    sync: () => crypto.scryptSync(...args),
+    async: () =>
+      new Promise((resolve, reject) => {
+        crypto.scrypt(...args, (error, key) => (error ? reject(error) : resolve(key)))
+      }),
+  }
+}
+
+export function argon2id(input: KdfInput, cost: Argon2Cost): Step<Uint8Array> {
+  return sodiumArgon2id(input, cost) ?? portableArgon2id(input, cost)
+}
+
+function sodiumArgon2id(input: KdfInput, cost: Argon2Cost): Step<Uint8Array> | undefined {
+  const sodium = cost.lanes === 1 ? loadSodium() : null
+  if (sodium === null) return undefined
+  const { password, salt, length } = input
+  if (salt.length !== sodium.crypto_pwhash_SALTBYTES) return undefined
+  if (length < sodium.crypto_pwhash_BYTES_MIN) return undefined
+
+  const key = new Uint8Array(length)
+  const algorithm = sodium.crypto_pwhash_ALG_ARGON2ID13
+  const args = [key, password, salt, cost.passes, cost.memoryKiB * 1024, algorithm] as const
+  return {
+    sync() {
+      sodium.crypto_pwhash(...args)
+      return key
+    },
+    async async() {
+      await sodium.crypto_pwhash_async(...args)
+      return key
+    },
+  }
+}
+
+export function parallelism(): number {
+  const threadPool = Number(process.env.UV_THREADPOOL_SIZE) || 4
+  return Math.max(1, Math.min(availableParallelism(), threadPool))
+}

@@ -1,0 +1,51 @@
+import { createRequire } from 'node:module'
+
+type PasswordHashArguments = [
+  output: Uint8Array,
+  password: Uint8Array,
+  salt: Uint8Array,
+  passes: number,
+  memoryBytes: number,
+  algorithm: number,
+]
+
+/** The part of sodium-native that we call. Its functions throw on failure. */
+interface Sodium {
+  crypto_aead_chacha20poly1305_ietf_encrypt(
+    sealed: Uint8Array,
+    plain: Uint8Array,
+    aad: Uint8Array,
+    unused: null,
+    nonce: Uint8Array,
+    key: Uint8Array,
+  ): number
+  crypto_aead_chacha20poly1305_ietf_decrypt(
+    plain: Uint8Array,
+    unused: null,
+    sealed: Uint8Array,
+    aad: Uint8Array,
+    nonce: Uint8Array,
+    key: Uint8Array,
+  ): number
+  crypto_pwhash(...args: PasswordHashArguments): void
+  crypto_pwhash_async(...args: PasswordHashArguments): Promise<void>
+  readonly crypto_pwhash_ALG_ARGON2ID13: number
+  readonly crypto_pwhash_SALTBYTES: number
+  readonly crypto_pwhash_BYTES_MIN: number
+}
+
+let loaded: Sodium | null | undefined
+
+/** libsodium, loaded on first use, or null where it is missing or switched off. */
+export function loadSodium(): Sodium | null {
+  if (loaded !== undefined) return loaded
+  try {
+    // Bundlers don't follow createRequire, so they never try to inline the native addon.
+    loaded = process.env.EVERSEAL_NO_SODIUM
+      ? null
+      : (createRequire(import.meta.url)('sodium-native') as Sodium)
+  } catch {
+    loaded = null
+  }
+  return loaded
+}

@@ -1,0 +1,78 @@
+// What the rest of the library needs from a runtime.
+import type { Step } from '../task.js'
+
+/**
+ * An authenticated cipher. `sealed` is longer than `plain` by the tag, and the two may start at
+ * the same address, to work in place.
+ */
+export interface Aead {
+  seal(
+    key: Uint8Array,
+    nonce: Uint8Array,
+    aad: Uint8Array,
+    plain: Uint8Array,
+    sealed: Uint8Array,
+  ): void
+  /** Returns false for a wrong tag, and then leaves no plaintext in `plain`. */
+  open(
+    key: Uint8Array,
+    nonce: Uint8Array,
+    aad: Uint8Array,
+    sealed: Uint8Array,
+    plain: Uint8Array,
+  ): boolean
+}
+
+export type AeadMode = 'gcm' | 'ccm' | 'ocb' | 'chacha20-poly1305'
+export type Digest = 'md5' | 'sha1' | 'sha224' | 'sha256' | 'sha384' | 'sha512'
+
+export type Pbkdf2Cost = { iterations: number }
+export type ScryptCost = { logN: number; r: number; p: number }
+export type Argon2Cost = { memoryKiB: number; passes: number; lanes: number }
+
+export interface KdfInput {
+  readonly password: Uint8Array
+  readonly salt: Uint8Array
+  readonly length: number
+}
+
+/** Bytes, with the runtime's fastest ways to move text in and out of them. */
+export interface Workspace {
+  readonly bytes: Uint8Array
+  view(start: number, end: number): Uint8Array
+  /** Returns the number of bytes written. The caller has made room. */
+  writeUtf8(text: string, start: number): number
+  /** Keeps a leading BOM. Returns undefined for invalid UTF-8. */
+  readUtf8(start: number, end: number): string | undefined
+  /**
+   * Decodes unpadded base64 of either alphabet to the start, ignoring trailing bits. Returns false
+   * if the text holds any other character.
+   */
+  writeBase64(text: string): boolean
+  /** Returns false unless the text is whole bytes of hex. */
+  writeHex(text: string): boolean
+  readBase64Url(start: number, end: number): string
+}
+
+export interface Platform {
+  wrap(bytes: Uint8Array): Workspace
+  utf8Length(text: string): number
+  fillRandom(bytes: Uint8Array): void
+
+  hash(digest: Digest, ...parts: Uint8Array[]): Uint8Array
+  hmac(digest: Digest, key: Uint8Array, ...parts: Uint8Array[]): Uint8Array
+  hkdfSha256(secret: Uint8Array, salt: Uint8Array, info: Uint8Array, length: number): Uint8Array
+
+  pbkdf2(input: KdfInput, cost: Pbkdf2Cost, digest: Digest): Step<Uint8Array>
+  scrypt(input: KdfInput, cost: ScryptCost): Step<Uint8Array>
+  argon2id(input: KdfInput, cost: Argon2Cost): Step<Uint8Array>
+  /** How many async derivations can usefully run side by side. */
+  parallelism(): number
+
+  aead(mode: AeadMode, keyLength: number, tagLength: number): Aead
+  aesCtr(key: Uint8Array, counter: Uint8Array, data: Uint8Array): Uint8Array
+}
+
+export interface Timer {
+  unref?(): void
+}

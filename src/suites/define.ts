@@ -1,0 +1,58 @@
+import { readChoice, readInteger, readOptions } from '../arguments.js'
+import { invalidArgument } from '../errors.js'
+import { CIPHERS, type CipherName } from './ciphers.js'
+import { FIRST_CUSTOM_SUITE, suites } from './registry.js'
+import { describeSuite, KDFS, type KdfName, type Suite } from './suite.js'
+
+export interface SuiteDefinition {
+  /** 128 to 255. Once data is stored under it, never give it another meaning. */
+  id: number
+  /** Default `custom-<id>`. */
+  name?: string
+  /** `none` takes a key; the others take a password. */
+  kdf: KdfName
+  cipher: Exclude<CipherName, 'aes-256-siv'>
+  /** In bytes, at least 12. Default 16. */
+  tagLength?: number
+}
+
+// The last two let a finished suite be checked again, as one from another copy of the library is.
+const FIELDS = ['id', 'name', 'kdf', 'cipher', 'tagLength', 'secret', 'deterministic']
+const KDF_NAMES = Object.keys(KDFS) as KdfName[]
+const CIPHER_NAMES = (Object.keys(CIPHERS) as CipherName[]).filter((name) => name !== 'aes-256-siv')
+
+/**
+ * Describes a suite of the application's own. Nothing is registered globally: every keyring that
+ * writes or reads it needs it in `suites`.
+ *
+ * @example
+ * const ocb = defineSuite({ id: 128, kdf: 'none', cipher: 'aes-256-ocb' })
+ * createKeyring({ keys, suites: [ocb], suite: 128 })
+ */
+export function defineSuite(definition: SuiteDefinition): Suite {
+  const given = readOptions(definition, FIELDS, 'The suite')
+  const id = readInteger(given.id, "The suite's id", FIRST_CUSTOM_SUITE, 255)
+  const kdf = readChoice(given.kdf, "The suite's kdf", KDF_NAMES)
+  const cipher = readChoice(given.cipher, "The suite's cipher", CIPHER_NAMES)
+  const { name = `custom-${id}`, tagLength = 16 } = given
+
+  if (typeof name !== 'string' || !/^[a-z][\w.+-]{0,63}$/i.test(name)) {
+    throw invalidArgument("The suite's name must be a letter and up to 63 of A-Z a-z 0-9 _ . + -")
+  }
+  if (suites.some((suite) => suite.name === name)) {
+    throw invalidArgument("The suite's name belongs to a built-in suite. Choose another.")
+  }
+  const { tagLengths } = CIPHERS[cipher]
+  if (typeof tagLength !== 'number' || !tagLengths.includes(tagLength)) {
+    throw invalidArgument(`The tagLength of ${cipher} must be one of: ${tagLengths.join(', ')}.`)
+  }
+  const suite = describeSuite(id, name, kdf, cipher, tagLength)
+  for (const derived of ['secret', 'deterministic'] as const) {
+    if (derived in given && given[derived] !== suite[derived]) {
+      throw invalidArgument(
+        `The suite's "${derived}" follows from its kdf and cipher. Leave it out.`,
+      )
+    }
+  }
+  return suite
+}
