@@ -1,0 +1,200 @@
+import { afterEach, describe, expect, it, vi } from 'vitest'
+import {
+  clearCache,
+  createKeyring,
+  decrypt,
+  decryptSync,
+  encrypt,
+  encryptSync,
+  generateKey,
+  generateSalt,
+  inspect,
+} from '../../src/index.js'
+import { platform } from '../../src/platform/index.js'
+import { CHEAP, fails, keyringFor, PASSWORD, rejects } from '../support/helpers.js'
+
+const cost = CHEAP.scrypt
+const times = (count, make) => Array.from({ length: count }, (_, i) => make(i))
+const withFreshSalt = (text, password = PASSWORD) => encryptSync(text, password, { cost })
+
+afterEach(() => vi.restoreAllMocks())
+
+describe('a keyring', () => {
+  it('derives once for 1,000 concurrent cold calls, writing or reading', async () => {
+    const writer = keyringFor(2)
+    const rows = await Promise.all(times(1000, (i) => writer.encrypt(`row ${i}`)))
+    const reader = keyringFor(2)
+    expect(await Promise.all(rows.map((row) => reader.decrypt(row)))).toEqual(
+      times(1000, (i) => `row ${i}`),
+    )
+    expect([writer.stats().derivations, reader.stats().derivations]).toEqual([1, 1])
+    expect(new Set(rows.map((row) => inspect(row).epoch)).size).toBe(1)
+  })
+
+  it('counts hits and misses', () => {
+    const keyring = keyringFor(2)
+    const stored = keyring.encryptSync('x')
+    for (let i = 0; i < 5; i++) keyring.decryptSync(stored)
+    expect(keyring.stats()).toEqual({
+      derivations: 1,
+      hits: 4,
+      misses: 1,
+      roots: 1,
+      epochs: 1,
+      legacyKeys: 0,
+    })
+  })
+
+  it('keeps a root through more epochs than the cache holds', () => {
+    const keys = [{ password: PASSWORD, salt: generateSalt() }]
+    const reader = createKeyring({ keys, cache: { max: 4 } })
+    for (let i = 0; i < 50; i++) {
+      expect(reader.decryptSync(createKeyring({ keys, cost }).encryptSync(`${i}`))).toBe(`${i}`)
+    }
+    expect(reader.stats()).toMatchObject({ derivations: 1, roots: 1, epochs: 4 })
+  })
+
+  it('tries the roots it has before it derives for another password', () => {
+    const old = { password: 'the old password', salt: generateSalt() }
+    const reader = createKeyring({ keys: [PASSWORD, old] })
+    for (let i = 0; i < 5; i++)
+      reader.decryptSync(createKeyring({ keys: [old], cost }).encryptSync('x'))
+    expect(reader.stats().derivations).toBe(2)
+  })
+
+  it('neither caches a failure nor lets it evict anything', async () => {
+    const reader = keyringFor(2, { cache: { max: 1 } })
+    const good = withFreshSalt('good')
+    const foreign = withFreshSalt('x', 'another password')
+    reader.decryptSync(good)
+    for (let i = 0; i < 3; i++) await rejects(reader.decrypt(foreign), 'WRONG_KEY')
+    expect(reader.decryptSync(good)).toBe('good')
+    expect(reader.stats()).toMatchObject({ derivations: 4, hits: 1, roots: 1, epochs: 1 })
+  })
+
+  it('tries again after a derivation that could not run', async () => {
+    const keyring = keyringFor(2)
+    vi.spyOn(platform, 'scrypt').mockReturnValueOnce({
+      async: () => Promise.reject(new Error('no memory')),
+    })
+    await rejects(keyring.encrypt('x'), 'LIMIT_EXCEEDED', /could not run/)
+    expect(await keyring.decrypt(await keyring.encrypt('x'))).toBe('x')
+  })
+
+  it('survives eviction while calls are in flight', async () => {
+    const reader = keyringFor(2, { cache: { max: 1 } })
+    const rows = times(20, (i) => withFreshSalt(`${i}`))
+    const opened = await Promise.all(times(200, (i) => reader.decrypt(rows[i % 20])))
+    expect(opened).toEqual(times(200, (i) => `${i % 20}`))
+  })
+
+  it('forgets what has not been used, except the root that it writes with', () => {
+    const now = vi.spyOn(performance, 'now').mockReturnValue(1000)
+    const keyring = keyringFor(2, { cache: { ttlMs: 100 } })
+    const [own, foreign] = [keyring.encryptSync('own'), withFreshSalt('foreign')]
+    for (const time of [1000, 1090, 1180, 1270]) {
+      now.mockReturnValue(time)
+      keyring.decryptSync(foreign)
+    }
+    expect(keyring.stats().derivations).toBe(2)
+    now.mockReturnValue(1400)
+    expect(keyring.stats()).toMatchObject({ roots: 1, epochs: 0 })
+    expect([keyring.decryptSync(foreign), keyring.decryptSync(own)]).toEqual(['foreign', 'own'])
+    expect(keyring.stats().derivations).toBe(3)
+  })
+
+  it('derives ahead in ready()', async () => {
+    const old = { id: 'old', password: 'the old password', salt: generateSalt() }
+    const keyring = createKeyring({ keys: [PASSWORD, old], cost })
+    const rows = [withFreshSalt('a'), encryptSync('b', old, { cost })]
+    await keyring.ready({ envelopes: [rows[0]] })
+    const before = keyring.stats().derivations
+    expect([...rows, keyring.encryptSync('c')].map((row) => keyring.decryptSync(row))).toEqual([
+      'a',
+      'b',
+      'c',
+    ])
+    expect(keyring.stats().derivations).toBe(before)
+  })
+
+  it('holds a cached key to the ceilings of each call', () => {
+    const keyring = keyringFor(2)
+    const stored = keyring.encryptSync('x')
+    for (let i = 0; i < 3; i++) keyring.decryptSync(stored)
+    const limits = { maxScryptWork: 127 }
+    fails(() => keyring.decryptSync(stored, { limits }), 'LIMIT_EXCEEDED')
+    fails(() => keyring.encryptSync('x', { limits }), 'LIMIT_EXCEEDED')
+  })
+})
+
+describe('async derivation', () => {
+  it.each([
+    [1, { iterations: 600_000 }],
+    [2, { logN: 16 }],
+    [3, { memoryKiB: 32_768, passes: 2 }],
+    [3, { memoryKiB: 32_768, passes: 2, lanes: 2 }],
+  ])('leaves the event loop running in suite %i', async (suite, cost) => {
+    let turns = 0
+    const timer = setInterval(() => turns++, 0)
+    await keyringFor(suite, { cost }).ready()
+    clearInterval(timer)
+    expect(turns).toBeGreaterThan(0)
+  })
+
+  it.each([
+    [{ logN: 17 }, 4],
+    [{ logN: 19 }, 1],
+    [{ logN: 4 }, 8],
+  ])('runs few enough of %j at once', async (cost, most) => {
+    let running = 0
+    let peak = 0
+    vi.spyOn(platform, 'parallelism').mockReturnValue(8)
+    vi.spyOn(platform, 'scrypt').mockReturnValue({
+      async async() {
+        peak = Math.max(peak, ++running)
+        await new Promise(setImmediate)
+        running--
+        return new Uint8Array(32)
+      },
+    })
+    await Promise.all(times(30, () => keyringFor(2, { cost }).ready()))
+    expect(peak).toBe(most)
+  })
+})
+
+describe('the one-call functions', () => {
+  it('draw a fresh salt at every encrypt', () => {
+    expect(new Set(times(5, () => inspect(withFreshSalt('x')).salt)).size).toBe(5)
+  })
+
+  it('cache for decrypt and for a pinned salt, until clearCache', async () => {
+    const secret = { password: PASSWORD, salt: generateSalt() }
+    const scrypt = vi.spyOn(platform, 'scrypt')
+    const rows = await Promise.all(times(10, () => encrypt('x', secret, { cost })))
+    encryptSync('x', secret, { cost })
+    expect(scrypt).toHaveBeenCalledTimes(1)
+    clearCache()
+    expect(await Promise.all(rows.map((row) => decrypt(row, PASSWORD)))).toEqual(
+      times(10, () => 'x'),
+    )
+    decryptSync(rows[0], PASSWORD)
+    expect(scrypt).toHaveBeenCalledTimes(2)
+  })
+
+  it("never open for a wrong secret with the right one's entry", () => {
+    const key = generateKey({ id: 'same' })
+    for (const [stored, right, wrong] of [
+      [withFreshSalt('x'), PASSWORD, 'a wrong password'],
+      [encryptSync('x', key), key, generateKey({ id: 'same' })],
+    ]) {
+      for (let i = 0; i < 3; i++) expect(decryptSync(stored, right)).toBe('x')
+      fails(() => decryptSync(stored, wrong), 'WRONG_KEY')
+    }
+  })
+
+  it('finish when the cache is cleared under them', async () => {
+    const pending = encrypt('x', PASSWORD, { cost })
+    clearCache()
+    expect(decryptSync(await pending, PASSWORD)).toBe('x')
+  })
+})

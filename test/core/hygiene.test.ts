@@ -1,0 +1,160 @@
+import { inspect as show } from 'node:util'
+import { describe, expect, it } from 'vitest'
+import { messageSpace } from '../../src/envelope/text-form.js'
+import {
+  createKeyring,
+  decryptSync,
+  EversealError,
+  encrypt,
+  encryptSync,
+  generateKey,
+} from '../../src/index.js'
+import { bytesOf, CHEAP, fails, keyringFor, PASSWORD, rejects } from '../support/helpers.js'
+
+const SECRET_TEXT = 'a-very-private-value'
+const everything = { depth: null, showHidden: true, getters: true }
+
+it('shows nothing secret in a keyring', () => {
+  const keyring = createKeyring({ keys: [generateKey(), PASSWORD] })
+  keyring.decryptSync(keyring.encryptSync(SECRET_TEXT))
+  expect(JSON.stringify(keyring)).toBe('{}')
+  expect(show(keyring, everything)).not.toMatch(/evsk|invented|private|Uint8Array|Buffer/)
+})
+
+it('shows nothing secret in an error', () => {
+  const key = generateKey()
+  const stored = encryptSync(SECRET_TEXT, key, { context: SECRET_TEXT })
+  for (const action of [
+    () => decryptSync(SECRET_TEXT, key),
+    () => decryptSync(key, stored),
+    () => decryptSync(stored, key, { context: `${SECRET_TEXT}!` }),
+    () => decryptSync(stored, key, { [SECRET_TEXT]: 1 }),
+    () => decryptSync(stored, `${key}${SECRET_TEXT}`),
+    () => encryptSync({ [SECRET_TEXT]: Symbol(SECRET_TEXT) }, key),
+    () => encryptSync('x', `${SECRET_TEXT}\0`),
+    () => encryptSync('x', key, { suite: SECRET_TEXT }),
+    () => generateKey({ id: key }),
+  ]) {
+    const shown = show(fails(action), everything)
+    expect(shown).not.toContain(SECRET_TEXT)
+    expect(shown).not.toContain(key.slice(-48))
+  }
+})
+
+it('has one error class, with a name and a code', () => {
+  const error = fails(() => decryptSync('x', PASSWORD))
+  expect([error.name, error.code, error instanceof Error]).toEqual([
+    'EversealError',
+    'NOT_AN_ENVELOPE',
+    true,
+  ])
+  expect(error.stack).toMatch(/^EversealError: /)
+  expect(new Error('other') instanceof EversealError).toBe(false)
+})
+
+it.each([4, 5, 6])('returns arrays with nothing else behind them, in suite %i', (suite) => {
+  const keyring = keyringFor(suite)
+  for (const length of [0, 10, 200_000]) {
+    const stored = keyring.encryptSync(new Uint8Array(length), { output: 'bytes', pad: 16 })
+    const inner = keyring.decryptSync(
+      keyring.encryptSync([new Uint8Array(length), 'x'], { suite: 5 }),
+    )[0]
+    for (const array of [stored, keyring.decryptSync(stored), inner]) {
+      expect(array.buffer.byteLength).toBe(array.length)
+    }
+  }
+})
+
+it("leaves no plaintext in its scratch space, nor in Buffer's pool", () => {
+  const keyring = keyringFor(5)
+  const secret = `${SECRET_TEXT}-${Math.random()}`
+  const needle = new TextEncoder().encode(secret)
+  keyring.decryptSync(keyring.encryptSync(secret))
+  expect(Buffer.from(messageSpace(0).bytes.buffer).includes(needle)).toBe(false)
+  expect(Buffer.from(Buffer.allocUnsafe(1).buffer).includes(needle)).toBe(false)
+})
+
+it("changes nothing of the caller's", () => {
+  const [key, plain] = [new Uint8Array(32).fill(1), bytesOf('plain')]
+  const keyring = createKeyring({ keys: [key] })
+  const stored = keyring.encryptSync(plain, { output: 'bytes' })
+  const before = stored.slice()
+  keyring.decryptSync(stored)
+  keyring.destroy()
+  expect([key, plain, stored]).toEqual([new Uint8Array(32).fill(1), bytesOf('plain'), before])
+})
+
+describe('input is captured at the call', () => {
+  it('when encrypting', async () => {
+    const keyring = keyringFor(2)
+    const [bytes, value, part] = [Buffer.from('before'), { a: [1] }, Buffer.from('id')]
+    const options = { context: ['c', part], metadata: { v: 1 } }
+    const secret = { password: PASSWORD }
+    const pending = [
+      keyring.encrypt(bytes, options),
+      keyring.encrypt(value, options),
+      encrypt(bytes, secret, { ...options, cost: CHEAP.scrypt }),
+    ]
+    for (const array of [bytes, value.a, part, options.context]) array.fill(0)
+    options.metadata.v = 2
+    secret.password = 'after'
+    const opened = (await Promise.all(pending)).map((row) =>
+      keyring.openSync(row, { context: ['c', 'id'] }),
+    )
+    expect(opened.map((row) => [row.value, row.metadata.v])).toEqual([
+      [bytesOf('before'), 1],
+      [{ a: [1] }, 1],
+      [bytesOf('before'), 1],
+    ])
+  })
+
+  it('when decrypting and upgrading', async () => {
+    const stored = Buffer.from(keyringFor(2).encryptSync('x', { output: 'bytes', context: 'c' }))
+    const keyring = keyringFor(1)
+    const context = Buffer.from('c')
+    const pending = [keyring.decrypt(stored, { context }), keyring.upgrade(stored, { context })]
+    stored.fill(0)
+    context.fill(0)
+    keyringFor(5).encryptSync('other work in the meantime'.repeat(9))
+    expect(await pending[0]).toBe('x')
+    expect(keyring.decryptSync(await pending[1], { context: 'c' })).toBe('x')
+  })
+})
+
+describe('destroy', () => {
+  it('ends calls in flight, rather than let them use a wiped key', async () => {
+    const keyring = keyringFor(2)
+    const pending = [
+      keyring.encrypt('x'),
+      keyring.decrypt(keyringFor(2).encryptSync('x')),
+      keyring.ready(),
+    ]
+    keyring.destroy()
+    await Promise.all(pending.map((call) => rejects(call, 'INVALID_ARGUMENT', /destroyed/)))
+    expect(keyring.stats()).toMatchObject({ roots: 0, epochs: 0 })
+  })
+
+  it('ends later calls, even one that is under way', () => {
+    const keyring = keyringFor(5)
+    const stored = keyring.encryptSync('x')
+    fails(
+      () =>
+        keyring.encryptSync({
+          get a() {
+            return keyring.destroy()
+          },
+        }),
+      'INVALID_ARGUMENT',
+      /destroyed/,
+    )
+    for (const method of [
+      'encryptSync',
+      'decryptSync',
+      'openSync',
+      'upgradeSync',
+      'needsUpgrade',
+    ]) {
+      fails(() => keyring[method](stored), 'INVALID_ARGUMENT', /destroyed/)
+    }
+  })
+})

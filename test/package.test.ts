@@ -1,0 +1,99 @@
+// Installs the package as users do, outside the checkout. It needs the npm registry.
+import { execFileSync } from 'node:child_process'
+import { cpSync, existsSync, mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { fileURLToPath, pathToFileURL } from 'node:url'
+import { afterAll, beforeAll, describe, expect, it } from 'vitest'
+
+const root = fileURLToPath(new URL('..', import.meta.url))
+const scratch = mkdtempSync(join(tmpdir(), 'everseal-package-'))
+// npm passes its own settings to scripts, and they would leak into the installs below.
+const env = Object.fromEntries(
+  Object.entries(process.env).filter(
+    ([name]) => !/^npm_(package|lifecycle|config_(local_)?prefix)/.test(name),
+  ),
+)
+const run = (cwd, command, ...args) =>
+  execFileSync(command, args, { cwd, env, encoding: 'utf8', stdio: 'pipe' })
+
+const ROUND_TRIP = `
+  const keyring = everseal.createKeyring({ keys: [everseal.generateKey()] })
+  const argon2 = everseal.encryptSync('c', 'a password', { suite: 3, cost: { memoryKiB: 64 } })
+  console.log(
+    keyring.decryptSync(keyring.encryptSync({ a: 1n })).a,
+    keyring.decryptSync(keyring.encryptSync('b', { suite: 6 })),
+    everseal.decryptSync(argon2, 'a password'),
+    process.report.getReport().sharedObjects.some((file) => file.includes('sodium-native')),
+  )`
+
+function install(name, ...args) {
+  const project = join(scratch, name)
+  mkdirSync(project)
+  writeFileSync(join(project, 'package.json'), '{ "private": true }')
+  writeFileSync(join(project, 'esm.mjs'), `import * as everseal from 'everseal'${ROUND_TRIP}`)
+  writeFileSync(join(project, 'cjs.cjs'), `const everseal = require('everseal')${ROUND_TRIP}`)
+  run(project, 'npm', 'install', '--prefer-offline', ...args)
+  return project
+}
+
+function expectRoundTrips(project, hasSodium) {
+  expect(run(project, 'node', 'esm.mjs')).toBe(`1n b c ${hasSodium}\n`)
+  expect(run(project, 'node', '--no-experimental-require-module', 'cjs.cjs')).toBe(
+    `1n b c ${hasSodium}\n`,
+  )
+}
+
+/** The checkout without what git ignores. */
+function copyCheckout(name) {
+  const copy = join(scratch, name)
+  const files = run(root, 'git', 'ls-files', '--cached', '--others', '--exclude-standard')
+    .trim()
+    .split('\n')
+  for (const file of files.filter((file) => existsSync(join(root, file))))
+    cpSync(join(root, file), join(copy, file))
+  return copy
+}
+
+afterAll(() => rmSync(scratch, { recursive: true, force: true }))
+
+describe('the packed tarball', { timeout: 300_000 }, () => {
+  let tarball = ''
+  beforeAll(() => {
+    // Packing in the checkout could rebuild dist/ under the other tests.
+    const copy = copyCheckout('to-pack')
+    cpSync(join(root, 'dist'), join(copy, 'dist'), { recursive: true })
+    run(copy, 'npm', 'pkg', 'delete', 'scripts.prepare')
+    tarball = join(copy, run(copy, 'npm', 'pack', '--silent').trim())
+  })
+
+  it('satisfies publint and are-the-types-wrong', () => {
+    expect(run(root, 'npx', 'publint', '--strict', tarball)).toContain('All good')
+    expect(run(root, 'npx', 'attw', tarball)).toContain('No problems found')
+  })
+
+  it('works from both module systems, which share errors', () => {
+    const project = install('from-tarball', tarball)
+    expectRoundTrips(project, true)
+    const mixed = `import('everseal').then(({ EversealError }) =>
+      require('everseal').decrypt('x', 'y').catch((error) => console.log(error instanceof EversealError)))`
+    expect(run(project, 'node', '-e', mixed)).toBe('true\n')
+  })
+
+  it('works without its optional dependencies', () => {
+    expectRoundTrips(install('no-optional', '--omit=optional', tarball), false)
+  })
+})
+
+it('builds itself when installed from a git URL', { timeout: 600_000 }, () => {
+  const repository = copyCheckout('repository')
+  const identity = ['-c', 'user.name=test', '-c', 'user.email=test@example.com']
+  run(repository, 'git', 'init', '--quiet')
+  run(repository, 'git', 'add', '.')
+  run(repository, 'git', ...identity, 'commit', '--quiet', '--no-gpg-sign', '-m', 'test')
+  expectRoundTrips(install('from-git', `git+${pathToFileURL(repository)}`), true)
+})
+
+it('runs the demo', () => {
+  expect(run(root, 'node', 'examples/demo.js')).toContain('All 10,000 rows read back intact')
+})
