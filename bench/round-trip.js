@@ -17,8 +17,12 @@ async function compare(title, field, size, baselines) {
     isAsync,
     run: isAsync ? async () => open(await seal(text)) : () => open(seal(text)),
   }))
-  const times = await interleave([...jobs, { run: contenders.bareSodium(size) }])
-  const names = [...field.map(({ name }) => name), 'bare libsodium: the two cipher calls alone']
+  const names = field.map(({ name }) => name)
+  if (field.includes(contenders.sodiumByHand)) {
+    jobs.push({ run: contenders.bareSodium(size) })
+    names.push('bare libsodium: the two cipher calls alone')
+  }
+  const times = await interleave(jobs)
   const baseTimes = Object.values(baselines).map((base) => times[field.indexOf(base)])
   printTable(
     title,
