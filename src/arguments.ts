@@ -3,7 +3,18 @@ import { invalidArgument } from './errors.js'
 
 /** Goes by the tag, not `instanceof`, to take arrays from another realm (Jest, `node:vm`). */
 export function isBytes(value: unknown): value is Uint8Array {
-  return ArrayBuffer.isView(value) && (value as Uint8Array)[Symbol.toStringTag] === 'Uint8Array'
+  if (!ArrayBuffer.isView(value)) return false
+  const bytes = value as Uint8Array
+  return bytes[Symbol.toStringTag] === 'Uint8Array' && (bytes.length > 0 || isAttached(bytes))
+}
+
+/** An array whose buffer was transferred looks empty, and is not what its owner meant to pass. */
+function isAttached(bytes: Uint8Array): boolean {
+  try {
+    return new Uint8Array(bytes).length === 0
+  } catch {
+    return false
+  }
 }
 
 /** True for an object literal of any realm, and for an object without a prototype. */

@@ -1,13 +1,19 @@
 import { isBytes, readList, readOptions } from '../arguments.js'
-import { EversealError } from '../errors.js'
 import { type Cost, decodeParams } from '../kdf/cost.js'
 import { HIGHEST_LIMITS } from '../limits.js'
+import { readUint } from '../platform/bytes.js'
 import { toBase64Url } from '../platform/encoding.js'
 import { FIRST_CUSTOM_SUITE } from '../suites/registry.js'
 import type { Suite } from '../suites/suite.js'
 import { BUILT_IN_SUITES, type SuiteTable } from '../suites/table.js'
 import { Envelope, keyIdOf, readStored } from './envelope.js'
-import { FLAG_PADDED, FLAG_STREAM, type PayloadType } from './format.js'
+import {
+  FLAG_METADATA,
+  FLAG_PADDED,
+  FLAG_STREAM,
+  FLAGS_OFFSET,
+  type PayloadType,
+} from './format.js'
 import { readHeader } from './header.js'
 import { notAnEnvelope } from './lookalike.js'
 import { decodeMetadata, type Metadata } from './metadata.js'
@@ -74,11 +80,18 @@ export function describe(decoded: Decoded, suites: SuiteTable): EnvelopeInfo {
  */
 export function isEnvelope(input: unknown): boolean {
   if (typeof input !== 'string' && !isBytes(input)) return false
-  if (formOf(input) === undefined) return false
+  const form = formOf(input)
+  if (form === undefined) return false
   try {
-    inspect(input)
+    checkStoredSize(input, HIGHEST_LIMITS)
+    const { space, length } = decodeStored(input, form)
+    // Whatever a newer writer adds, the fields that we know must be in place.
+    space.bytes[FLAGS_OFFSET] =
+      readUint(space.bytes, FLAGS_OFFSET, 1) & (FLAG_METADATA | FLAG_STREAM)
+    const { suiteId } = readHeader(space.bytes, length, { get: () => true })
+    if (BUILT_IN_SUITES.get(suiteId)) new Envelope({ space, length }, BUILT_IN_SUITES)
     return true
-  } catch (error) {
-    return error instanceof EversealError && error.code === 'UNSUPPORTED'
+  } catch {
+    return false
   }
 }

@@ -50,8 +50,13 @@ export class ExpiringLru<V extends object> {
     this.#planSweep()
   }
 
-  values(): Iterable<V> {
-    return this.#entries.values()
+  delete(key: string): void {
+    this.#entries.delete(key)
+  }
+
+  /** Expired entries too. */
+  values(): V[] {
+    return this.#entries.dump().map(([, entry]) => entry.value)
   }
 
   clear(): void {

@@ -37,7 +37,10 @@ class DerivedKeys {
   }
 
   keep(name: string, key: Uint8Array): void {
-    if (this.get(name) === undefined) this.#entries.set(name, copyOf(key))
+    // Copied first: `key` may be this very entry, which is wiped if the lookup finds it expired.
+    const copy = copyOf(key)
+    if (this.get(name) === undefined) this.#entries.set(name, copy)
+    else copy.fill(0)
   }
 
   /** Keeps a key until `clear`. */

@@ -1,5 +1,6 @@
 // A keyring's state, and the two steps that every operation is built from: seal and open.
-import { isRecord } from '../arguments.js'
+
+import { isBytes, isRecord } from '../arguments.js'
 import { Envelope, readStored } from '../envelope/envelope.js'
 import { notAnEnvelope } from '../envelope/lookalike.js'
 import { decodeMetadata, type Metadata } from '../envelope/metadata.js'
@@ -16,6 +17,7 @@ import { type UnsealOptions, unseal } from '../envelope/unseal.js'
 import { EversealError, invalidArgument } from '../errors.js'
 import type { KeyCache } from '../kdf/key-cache.js'
 import { checkMessageSize, type Limits } from '../limits.js'
+import { copyOf } from '../platform/bytes.js'
 import { runAsync, type Task } from '../task.js'
 import type { EncryptCall } from './call-options.js'
 import { type FoundKey, KeyFinder } from './key-finder.js'
@@ -111,6 +113,8 @@ export class KeyringCore {
       return yield* openLegacy(this.claimsOn(blob), { limits, cache: this.cache })
     }
 
+    // For legacy readers, should it prove to be no envelope. Binary input has a copy in `envelope`.
+    const kept = form !== 'binary' && isBytes(blob) && this.legacy.length > 0 ? copyOf(blob) : blob
     let envelope: Envelope | undefined
     let found: FoundKey
     try {
@@ -119,11 +123,8 @@ export class KeyringCore {
       checkMessageSize(envelope.paddedLength, limits)
       found = this.finder.recent(envelope, limits) ?? (yield* this.finder.find(envelope, limits))
     } catch (error) {
-      // After a wait the caller's bytes may have changed, but the envelope's have not.
       const original =
-        typeof blob === 'string' || envelope === undefined
-          ? blob
-          : envelope.space.view(0, envelope.length)
+        form === 'binary' && envelope ? envelope.space.view(0, envelope.length) : kept
       return yield* this.#openLookalike(original, limits, error)
     }
     const value = unseal(envelope, found.dataKey, call, read)

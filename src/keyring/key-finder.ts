@@ -64,37 +64,58 @@ export class KeyFinder {
   }
 
   *find(envelope: Envelope, limits: Limits): Task<FoundKey> {
-    const { keyId, suite } = envelope
     envelope.checkCost(limits)
+    const { keyId } = envelope
+    const own = this.candidates(envelope)
+    if (this.#resolver !== undefined && keyId !== undefined && own[0]?.id !== keyId) {
+      return yield* this.#findResolving(envelope, own, this.#resolver, keyId)
+    }
+    const found = this.#fromEpochs(envelope, own, limits) ?? (yield* this.#fromRoots(envelope, own))
+    if (found === undefined) throw noKey(envelope, own.length)
+    return found
+  }
 
-    const candidates = this.candidates(envelope)
-    const isResolvable = keyId !== undefined && candidates[0]?.id !== keyId
-    const resolver = isResolvable ? this.#resolver : undefined
-    const resolved = resolver?.cached(keyId as string)
-    if (resolved?.kind === suite.secret) candidates.push(resolved)
+  *#findResolving(
+    envelope: Envelope,
+    own: readonly HeldSecret[],
+    resolver: Resolver,
+    id: string,
+  ): Task<FoundKey> {
+    let resolved = resolver.cached(id)
+    let untried = own
+    if (resolved === undefined) {
+      const found = this.#fromEpochs(envelope, own) ?? (yield* this.#fromRoots(envelope, own))
+      if (found !== undefined) return found
+      envelope.detach()
+      resolved = yield* perform(resolver.fetch(id))
+      if (resolved === undefined) throw noKey(envelope, own.length)
+      resolver.beginTrial(id, resolved)
+      untried = []
+    }
 
-    const cached = this.#fromEpochs(envelope, candidates, resolved ? undefined : limits)
-    if (cached !== undefined) return cached
-
-    this.#cache.counts.misses++
-    const found = yield* this.#fromRoots(envelope, candidates)
+    const fits = resolved.kind === envelope.suite.secret
+    const candidates = fits ? [resolved, ...untried] : untried
+    let found: FoundKey | undefined
+    try {
+      found =
+        this.#fromEpochs(envelope, candidates) ?? (yield* this.#fromRoots(envelope, candidates))
+    } finally {
+      resolver.endTrial(id, resolved, found?.secret === resolved)
+    }
     if (found !== undefined) return found
-    if (resolver === undefined || resolved !== undefined) throw noKey(envelope, candidates.length)
-
-    envelope.detach()
-    const fetched = yield* perform(resolver.fetch(keyId as string))
-    if (fetched?.kind !== suite.secret) throw noKey(envelope, candidates.length)
-    const opened = yield* this.#fromRoots(envelope, [fetched])
-    if (opened === undefined) throw noKey(envelope, 1)
-    resolver.keep(keyId as string, fetched)
-    return opened
+    if (fits) throw noKey(envelope, candidates.length)
+    throw new EversealError(
+      'UNKNOWN_KEY',
+      `resolveKey gave a ${resolved.kind} for "${id}", but suite ${envelope.suite.id} takes a ` +
+        `${envelope.suite.secret}. A string other than key text is a password; give raw keys as bytes.`,
+    )
   }
 
   /** Given `limits`, a hit becomes the recent epoch. One of a resolved key must not outlive it. */
   #fromEpochs(
     envelope: Envelope,
     candidates: readonly HeldSecret[],
-    limits: Limits | undefined,
+    limits?: Limits,
   ): FoundKey | undefined {
     const { space, header } = envelope
     for (const secret of candidates) {
@@ -117,6 +138,7 @@ export class KeyFinder {
 
   /** Tries every root that is at hand before it pays for any. */
   *#fromRoots(envelope: Envelope, candidates: readonly HeldSecret[]): Task<FoundKey | undefined> {
+    if (candidates.length > 0) this.#cache.counts.misses++
     const params = copyOf(envelope.params)
     const costly: [HeldSecret, RootSource][] = []
     for (const secret of candidates) {

@@ -8,7 +8,7 @@ const MISTAKES: readonly [RegExp, string][] = [
   [/(ssh-(rsa|dss|ed25519)|ecdsa-sha2-nistp\d+)\S{0,40}\s+AAAA/, 'an SSH key'],
   [/---- BEGIN SSH2|PuTTY-User-Key-File/, 'an SSH key'],
   [/\bage1[a-z0-9]{58}|AGE-(SECRET-KEY|PLUGIN)-/i, 'an age key'],
-  [/ev(sk|pk|pr)\W?[\w-]{0,64}\W?[\w-]{40}/i, 'a damaged everseal key'],
+  [/\bev(sk|pk|pr)\W?[\w-]{0,64}\W?[\w-]{40}/i, 'a damaged everseal key'],
   [/^["']?([\w-]{0,4}\.)?[\w-]{1,64}\.[\w-]{48}["']?$/, 'a damaged everseal key'],
 ]
 

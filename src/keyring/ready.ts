@@ -10,7 +10,7 @@ import type { KeyringCore } from './core.js'
 import { RootSource } from './root.js'
 
 export interface ReadyOptions {
-  /** Keys to load through `resolveKey`. */
+  /** Keys to load afresh through `resolveKey`. They stay for `cache.ttlMs`. */
   keyIds?: readonly string[] | undefined
   /** Envelopes whose keys to derive, such as one from each writer that used its own salt. */
   envelopes?: readonly (string | Uint8Array)[] | undefined
@@ -21,6 +21,10 @@ export function* ready(core: KeyringCore, options: unknown): Task<void> {
   const given = readOptions(options, ['keyIds', 'envelopes'])
   const keyIds = readList(given.keyIds, 'keyIds').map((id, i) => readKeyId(id, `keyIds[${i}]`))
   const envelopes = readList(given.envelopes, 'envelopes').map((input) => capture(core, input))
+
+  if (new Set(keyIds).size > (core.resolver?.capacity ?? Number.POSITIVE_INFINITY)) {
+    throw new EversealError('LIMIT_EXCEEDED', 'keyIds has more keys than fit. Raise cache.max.')
+  }
 
   yield* deriveOwnRoots(core)
   for (const id of keyIds) yield* load(core, id)
@@ -54,10 +58,10 @@ function* deriveOwnRoots({ policy, writers, secrets, cache }: KeyringCore): Task
 }
 
 function* load({ secrets, resolver }: KeyringCore, id: string): Task<void> {
-  if (secrets.some((secret) => secret.id === id) || resolver?.cached(id)) return
+  if (secrets.some((secret) => secret.id === id)) return
   const secret = resolver && (yield* perform(resolver.fetch(id)))
   if (resolver === undefined || secret === undefined) {
     throw new EversealError('UNKNOWN_KEY', `Neither "keys" nor resolveKey has the key "${id}".`)
   }
-  resolver.keep(id, secret)
+  resolver.preload(id, secret)
 }

@@ -11,25 +11,52 @@ type Resolution = Secret | null | undefined
  */
 export type ResolveKey = (id: string) => Resolution | Promise<Resolution>
 
+const PATIENCE_MS = 10_000
+
+interface Resolved {
+  readonly secret: HeldSecret
+  /** Whether it has passed a key check. */
+  isProven: boolean
+}
+
 export class Resolver {
+  readonly capacity: number
   readonly #resolve: ResolveKey
-  readonly #flights = new SingleFlight<HeldSecret | undefined>()
-  readonly #resolved: ExpiringLru<HeldSecret>
+  readonly #flights = new SingleFlight<HeldSecret | undefined>(PATIENCE_MS)
+  readonly #kept: ExpiringLru<Resolved>
+  /** Fetched, and waiting for a derivation to show if they are right. They evict nothing. */
+  readonly #onTrial = new Map<string, HeldSecret>()
 
   constructor(resolve: unknown, cache: CacheOptions) {
     if (typeof resolve !== 'function') throw invalidArgument('resolveKey must be a function.')
+    this.capacity = cache.max
     this.#resolve = resolve as ResolveKey
     // Use does not renew an entry, so that a key withdrawn at its source stops working. Nor is a
     // dropped one wiped, as a derivation may still be reading it.
-    this.#resolved = new ExpiringLru(cache, { renewOnUse: false })
+    this.#kept = new ExpiringLru(cache, { renewOnUse: false })
   }
 
   cached(id: string): HeldSecret | undefined {
-    return this.#resolved.get(id)
+    return this.#kept.get(id)?.secret ?? this.#onTrial.get(id)
   }
 
-  keep(id: string, secret: HeldSecret): void {
-    this.#resolved.set(id, secret)
+  /** Keeps a secret that was loaded ahead, with no envelope to test it on. */
+  preload(id: string, secret: HeldSecret): void {
+    this.#kept.set(id, { secret, isProven: false })
+  }
+
+  beginTrial(id: string, secret: HeldSecret): void {
+    if (this.#kept.get(id) === undefined) this.#onTrial.set(id, secret)
+  }
+
+  /** A secret that has never opened anything is forgotten at its first failure. */
+  endTrial(id: string, secret: HeldSecret, isRight: boolean): void {
+    const wasNew = this.#onTrial.get(id) === secret && this.#onTrial.delete(id)
+    const kept = this.#kept.get(id)
+    if (kept?.secret !== secret) {
+      if (wasNew && isRight) this.#kept.set(id, { secret, isProven: true })
+    } else if (isRight) kept.isProven = true
+    else if (!kept.isProven) this.#kept.delete(id)
   }
 
   fetch(id: string): Step<HeldSecret | undefined> {
@@ -46,8 +73,9 @@ export class Resolver {
   }
 
   wipe(): void {
-    for (const secret of this.#resolved.values()) secret.material.fill(0)
-    this.#resolved.clear()
+    for (const { secret } of this.#kept.values()) secret.material.fill(0)
+    for (const secret of this.#onTrial.values()) secret.material.fill(0)
+    this.#kept.clear()
   }
 
   async #ask(id: string): Promise<HeldSecret | undefined> {

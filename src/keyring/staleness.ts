@@ -36,9 +36,12 @@ export function upgradeTarget(core: KeyringCore, envelope: Envelope, wish: Wish)
 function suiteKeepingDeterminism({ policy }: KeyringCore, { suite }: Envelope): number | undefined {
   const usual = policy.usual?.suite
   if (usual === undefined || usual.deterministic === suite.deterministic) return undefined
-  return suite.deterministic || suite.secret === usual.secret
-    ? suite.id
-    : DEFAULT_SUITE[usual.secret]
+  if (suite.deterministic) return suite.id
+  const choices = [suite, policy.suites.get(DEFAULT_SUITE[usual.secret]), ...policy.suites.all]
+  const randomised = choices.find(
+    (choice) => choice?.secret === usual.secret && !choice.deterministic && policy.accepts(choice),
+  )
+  return randomised?.id ?? DEFAULT_SUITE[usual.secret]
 }
 
 /** `author` is the secret that wrote the envelope. */

@@ -10,6 +10,7 @@ import {
   generateSalt,
   inspect,
 } from '../../src/index.js'
+import { KeyCache } from '../../src/kdf/key-cache.js'
 import { platform } from '../../src/platform/index.js'
 import { CHEAP, fails, keyringFor, PASSWORD, rejects } from '../support/helpers.js'
 
@@ -125,6 +126,16 @@ describe('a keyring', () => {
     fails(() => keyring.decryptSync(stored, { limits }), 'LIMIT_EXCEEDED')
     fails(() => keyring.encryptSync('x', { limits }), 'LIMIT_EXCEEDED')
   })
+})
+
+it('keeps a root whole when it expires just as it is kept again', () => {
+  const now = vi.spyOn(performance, 'now').mockReturnValue(1000)
+  const { roots } = new KeyCache({ max: 1, ttlMs: 1 })
+  roots.keep('name', Uint8Array.of(7))
+  const lent = roots.get('name')
+  now.mockReturnValue(1005)
+  roots.keep('name', lent)
+  expect(roots.get('name')).toEqual(Uint8Array.of(7))
 })
 
 describe('async derivation', () => {

@@ -85,6 +85,13 @@ describe('the text form', () => {
   })
 })
 
+it('refuses an array whose buffer was transferred', () => {
+  const gone = new Uint8Array(80)
+  structuredClone(gone, { transfer: [gone.buffer] })
+  fails(() => keyring.encryptSync(gone), 'INVALID_ARGUMENT')
+  fails(() => keyring.decryptSync(gone), 'INVALID_ARGUMENT')
+})
+
 it('is described by inspect', () => {
   expect(inspect(keyring.encryptSync({ a: 1 }, { pad: 8 }))).toEqual({
     suite: 5,
@@ -98,7 +105,9 @@ it('is described by inspect', () => {
   })
   expect(envelopeSize(0, { output: 'bytes' })).toBe(64)
   expect(isEnvelope(binary.with(4, 99))).toBe(true)
-  expect(isEnvelope('EVSL is how it starts')).toBe(false)
+  expect(isEnvelope(binary.with(3, 0x83))).toBe(true)
+  for (const plain of ['EVSL is how it starts', `11548b${'c3'.repeat(29)}`])
+    expect(isEnvelope(plain)).toBe(false)
 })
 
 describe('a context', () => {

@@ -87,6 +87,11 @@ describe('passwords', () => {
     fails(() => decryptSync(stored, 'caf\u00e9 '), 'WRONG_KEY')
   })
 
+  it('may contain the letters of a key prefix', () => {
+    const password = `devprod_${'0a'.repeat(20)}`
+    expect(decryptSync(encryptSync('x', password, { cost }), password)).toBe('x')
+  })
+
   it('write their pinned salt', () => {
     const salt = generateSalt()
     expect(inspect(encryptSync('x', { password: PASSWORD, salt }, { cost })).salt).toBe(salt)
@@ -178,6 +183,39 @@ describe('resolveKey', () => {
     for (const code of ['UNKNOWN_KEY', 'INVALID_ARGUMENT', 'WRONG_KEY', 'UNKNOWN_KEY'])
       await rejects(keyring.decrypt(stored), code)
     expect(await keyring.decrypt(stored)).toBe('x')
+  })
+
+  it('is asked once while a password that it gave is being derived', async () => {
+    const row = encryptSync('x', { id: 'p', password: PASSWORD }, { cost: { logN: 14 } })
+    const resolveKey = vi.fn(async () => PASSWORD)
+    const keyring = createKeyring({ resolveKey })
+    const first = keyring.decrypt(row)
+    await new Promise(setImmediate)
+    expect(await Promise.all([first, keyring.decrypt(row)])).toEqual(['x', 'x'])
+    expect(resolveKey).toHaveBeenCalledTimes(1)
+  })
+
+  it('forgets a bad answer to ready, and keeps a good one through a damaged envelope', async () => {
+    const resolveKey = vi.fn(async () => key).mockResolvedValueOnce(raw.toString('base64'))
+    const keyring = createKeyring({ resolveKey, cache: { max: 1 } })
+    await keyring.ready({ keyIds: ['main'] })
+    await rejects(keyring.decrypt(stored), 'UNKNOWN_KEY', /gave a password/)
+    expect(await keyring.decrypt(stored)).toBe('x')
+    await rejects(keyring.decrypt(encryptSync('x', generateKey({ id: 'main' }))), 'WRONG_KEY')
+    expect(keyring.decryptSync(stored)).toBe('x')
+    await keyring.ready({ keyIds: ['main'] })
+    expect(resolveKey).toHaveBeenCalledTimes(3)
+    await rejects(keyring.ready({ keyIds: ['a', 'b'] }), 'LIMIT_EXCEEDED')
+  })
+
+  it('is asked anew when an earlier call hangs', async () => {
+    const now = vi.spyOn(performance, 'now').mockReturnValue(1000)
+    const resolveKey = vi.fn(async () => key).mockReturnValueOnce(new Promise(() => {}))
+    const keyring = createKeyring({ resolveKey })
+    keyring.decrypt(stored)
+    now.mockReturnValue(11_000)
+    expect(await keyring.decrypt(stored)).toBe('x')
+    now.mockRestore()
   })
 
   it('lets a withdrawn key expire, however much it is used', async () => {

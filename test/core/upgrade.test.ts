@@ -115,6 +115,11 @@ describe('upgrade', () => {
     )
   })
 
+  it('finds a randomised suite that the keyring accepts', () => {
+    const ring = createKeyring({ keys: [current, PASSWORD], suite: 6, accept: [2, 4, 6] })
+    expect(expectStale(ring, encryptSync('x', PASSWORD, { cost }), true).suite).toBe(4)
+  })
+
   it('cannot keep determinism with a password, and says so', () => {
     const ring = createKeyring({ keys: [PASSWORD, old], cost })
     const stored = encryptSync('x', old, { suite: 6 })
