@@ -1,7 +1,10 @@
 import { defineConfig, type Options } from 'tsup'
 
 const common: Options = {
-  entry: { index: 'src/index.ts' },
+  entry: { index: 'src/index.ts', legacy: 'src/legacy/index.ts' },
+  splitting: true,
+  // This also has Rollup write the CommonJS chunks. The default, Sucrase, breaks a `yield` after `??`.
+  treeshake: true,
   target: 'node20',
   dts: true,
   removeNodeProtocol: false,

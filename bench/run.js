@@ -11,6 +11,7 @@ const SECTIONS = {
   'cold-no-sodium': ['./cache.js', 'cold', NO_SODIUM],
   epochs: ['./cache.js', 'epochs'],
   memory: ['./cache.js', 'memory'],
+  legacy: ['./legacy.js', 'legacy'],
 }
 
 const names = process.argv.slice(2)

@@ -12,6 +12,12 @@ export function* perform<T>(step: Step<T>): Task<T> {
   return (yield step) as T
 }
 
+/** A task with nothing to wait for. */
+// biome-ignore lint/correctness/useYield: that is its purpose
+export function* immediately<T>(value: T): Task<T> {
+  return value
+}
+
 export function runSync<T>(task: Task<T>): T {
   let state = task.next()
   while (!state.done) {

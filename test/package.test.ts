@@ -17,12 +17,14 @@ const env = Object.fromEntries(
 const run = (cwd, command, ...args) =>
   execFileSync(command, args, { cwd, env, encoding: 'utf8', stdio: 'pipe' })
 
+const ENTRY_POINTS = Object.entries({ everseal: 'everseal', legacy: 'everseal/legacy' })
 const ROUND_TRIP = `
-  const keyring = everseal.createKeyring({ keys: [everseal.generateKey()] })
+  const reader = legacy.legacyReader('plaintext', { allowUnauthenticated: true })
+  const keyring = everseal.createKeyring({ keys: [everseal.generateKey()], legacy: [reader] })
   const argon2 = everseal.encryptSync('c', 'a password', { suite: 3, cost: { memoryKiB: 64 } })
   console.log(
     keyring.decryptSync(keyring.encryptSync({ a: 1n })).a,
-    keyring.decryptSync(keyring.encryptSync('b', { suite: 6 })),
+    keyring.decryptSync(keyring.upgradeSync('b', { suite: 6 })),
     everseal.decryptSync(argon2, 'a password'),
     process.report.getReport().sharedObjects.some((file) => file.includes('sodium-native')),
   )`
@@ -31,8 +33,16 @@ function install(name, ...args) {
   const project = join(scratch, name)
   mkdirSync(project)
   writeFileSync(join(project, 'package.json'), '{ "private": true }')
-  writeFileSync(join(project, 'esm.mjs'), `import * as everseal from 'everseal'${ROUND_TRIP}`)
-  writeFileSync(join(project, 'cjs.cjs'), `const everseal = require('everseal')${ROUND_TRIP}`)
+  writeFileSync(
+    join(project, 'esm.mjs'),
+    ENTRY_POINTS.map(([name, path]) => `import * as ${name} from '${path}'\n`).join('') +
+      ROUND_TRIP,
+  )
+  writeFileSync(
+    join(project, 'cjs.cjs'),
+    ENTRY_POINTS.map(([name, path]) => `const ${name} = require('${path}')\n`).join('') +
+      ROUND_TRIP,
+  )
   run(project, 'npm', 'install', '--prefer-offline', ...args)
   return project
 }
@@ -96,4 +106,9 @@ it('builds itself when installed from a git URL', { timeout: 600_000 }, () => {
 
 it('runs the demo', () => {
   expect(run(root, 'node', 'examples/demo.js')).toContain('All 10,000 rows read back intact')
+})
+
+it('types its options and results', () => {
+  const flags = '--noEmit --strict --skipLibCheck --target es2022 --module nodenext --types node'
+  expect(run(root, 'npx', 'tsc', ...flags.split(' '), 'test/types.ts')).toBe('')
 })

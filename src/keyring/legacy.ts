@@ -20,10 +20,14 @@ export interface LegacyTools {
   readonly cache: KeyCache
 }
 
+/** What a format's tag leaves open. */
+export type Caveat = 'key unproven' | 'anyone can write'
+
 /** A reader's offer to open one blob, made from its shape alone. */
 export interface Claim {
   /** `none` is a reader that takes anything as it is. */
   readonly proof: 'authenticated' | 'unauthenticated' | 'none'
+  readonly caveat?: Caveat | undefined
   /** Whether the blob has a marker that other data would not have by chance. */
   readonly marked: boolean
   /** Rough microseconds for one attempt. */
@@ -44,6 +48,8 @@ export interface LegacyResult {
   readonly value: Stored
   readonly format: string
   readonly authenticated: boolean
+  /** Whether a wrong secret would certainly have failed. */
+  readonly isKeyProven: boolean
 }
 
 export interface NamedClaim {
@@ -86,7 +92,14 @@ export function* openAuthenticated(
   for (const { format, claim } of withProof(claims, 'authenticated')) {
     try {
       const value = yield* claim.open(tools)
-      if (value !== undefined) return { value, format, authenticated: true }
+      if (value === undefined) continue
+      const { caveat } = claim
+      return {
+        value,
+        format,
+        authenticated: caveat !== 'anyone can write',
+        isKeyProven: caveat !== 'key unproven',
+      }
     } catch (error) {
       if (!(error instanceof EversealError) || error.code !== 'LIMIT_EXCEEDED') throw error
       overLimit ??= error
@@ -105,7 +118,7 @@ function* openUnproven(
   for (const { format, claim } of claims) {
     const value = yield* claim.open(tools)
     if (value === undefined) continue
-    first ??= { value, format, authenticated: false }
+    first ??= { value, format, authenticated: false, isKeyProven: false }
     if (value === first.value || equalBytes(asBytes(value), asBytes(first.value))) continue
     throw new EversealError(
       'AUTH_FAILED',

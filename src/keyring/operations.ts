@@ -34,13 +34,9 @@ export function* open(core: KeyringCore, input: unknown, options: unknown): Task
   const call = readDecryptOptions(options, core.policy)
   const opened = yield* core.open(input, call, readValue)
   if (!('envelope' in opened)) {
-    return {
-      ...opened,
-      suite: undefined,
-      keyId: undefined,
-      metadata: undefined,
-      needsUpgrade: true,
-    }
+    const { value, format, authenticated } = opened
+    const absent = { suite: undefined, keyId: undefined, metadata: undefined }
+    return { value, format, ...absent, authenticated, needsUpgrade: true }
   }
   const { value, envelope, secret, metadata } = opened
   return {

@@ -1,0 +1,78 @@
+// A stored value as databases and people hand it over, and the clean readings of it.
+import { isBytes } from '../../arguments.js'
+import { type Stored, unwrapLines, withoutHexPrefix } from '../../envelope/text-form.js'
+import type { LegacyParts } from '../../keyring/legacy.js'
+import { checkStringLength } from '../../limits.js'
+import { copyOf, fromUtf8 } from '../../platform/bytes.js'
+import { fromBase64, fromHex } from '../../platform/encoding.js'
+import { decodeText, type Encoding, isLatin1, parseJsonObject, printableText } from './text.js'
+
+/** How a writer handed its bytes over: as they are, or as text. */
+export type Carrier = 'bytes' | Encoding
+
+/** One AES block in base64. Anything shorter could be hex, base64 or raw bytes by chance. */
+const SHORTEST_GUESS = 22
+
+export class Blob {
+  /** The text, without line wraps and surrounding white space. Undefined for binary data. */
+  readonly text: string | undefined
+  /** The bytes of a byte array, or of PostgreSQL's `\x` spelling of one. */
+  readonly #raw: Uint8Array | undefined
+  readonly #given: Stored | LegacyParts
+
+  constructor(given: Stored | LegacyParts) {
+    this.#given = given
+    let raw = isBytes(given) ? copyOf(given) : undefined
+    let text = typeof given === 'string' ? unwrapLines(given) : tidyText(raw)
+    const bytea = text?.startsWith('\\x') ? fromHex(text.slice(2)) : undefined
+    if (bytea !== undefined) {
+      raw = bytea
+      text = tidyText(bytea)
+    }
+    this.#raw = raw
+    this.text = text
+  }
+
+  /** The writer's bytes. */
+  bytes(carrier: Carrier): Uint8Array | undefined {
+    const { text } = this
+    if (isLatin1(carrier)) return this.#latin1()
+    if (text === undefined) return this.#raw
+    if (carrier === 'hex') return fromHex(withoutHexPrefix(text))
+    if (carrier !== 'bytes') return fromBase64(text)
+    if (text.length < SHORTEST_GUESS) return this.#raw
+    return fromHex(withoutHexPrefix(text)) ?? fromBase64(text) ?? this.#raw
+  }
+
+  /** The fields of a record, or of its JSON text. */
+  record(): LegacyParts | undefined {
+    const given = this.#given
+    return typeof given === 'string' || isBytes(given) ? parseJsonObject(this.text) : given
+  }
+
+  /** Whether the text, or else the bytes, begin with this ASCII. */
+  startsWith(prefix: string): boolean {
+    if (this.text !== undefined) return this.text.startsWith(prefix)
+    return String.fromCharCode(...(this.#raw?.subarray(0, prefix.length) ?? [])) === prefix
+  }
+
+  // Here white space is data, so nothing is trimmed.
+  #latin1(): Uint8Array | undefined {
+    if (this.#raw === undefined) return decodeText(this.#given, 'latin1')
+    return decodeText(fromUtf8(this.#raw), 'latin1') ?? this.#raw
+  }
+}
+
+function tidyText(bytes: Uint8Array | undefined): string | undefined {
+  if (bytes === undefined) return undefined
+  checkStringLength(bytes.length)
+  const text = printableText(bytes)
+  return text === undefined ? undefined : unwrapLines(text)
+}
+
+/** One field of a record: bytes, or text in `encoding`. */
+export function partBytes(part: unknown, encoding: Encoding): Uint8Array | undefined {
+  if (isBytes(part)) return copyOf(part)
+  if (typeof part !== 'string' || isLatin1(encoding)) return decodeText(part, encoding)
+  return new Blob(part).bytes(encoding)
+}

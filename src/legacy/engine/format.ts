@@ -1,0 +1,67 @@
+// What a legacy format has to say about itself.
+import type { Caveat } from '../../keyring/legacy.js'
+import type { Task } from '../../task.js'
+import type { Blob } from './blob.js'
+import type { Deriver } from './keys.js'
+import type { Checked, Given, Schema } from './options.js'
+import type { LegacySecret } from './secret.js'
+
+export type PlaintextType = 'text' | 'bytes'
+
+/** Decrypted bytes, with what the blob or the options say of them. */
+export interface Plain {
+  readonly bytes: Uint8Array
+  readonly type?: PlaintextType
+  readonly charset?: 'latin1'
+}
+
+/** One way to open one blob whose shape fits. */
+export interface Attempt {
+  /** Rough microseconds. */
+  readonly cost: number
+  readonly ciphertextLength: number
+  /** The blob has dropped the authentication that its format can have. */
+  readonly isDowngraded?: boolean
+  /** Undefined for a wrong tag, a wrong MAC and bad padding alike. */
+  open(deriver: Deriver): Task<Plain | undefined>
+}
+
+/** A format with its secret and options. */
+export interface Reading {
+  readonly authenticates: boolean
+  readonly caveat?: Caveat | undefined
+  /** Whether the blob has the format's marker, even if the rest of it is damaged. */
+  isMarked?(blob: Blob): boolean
+  /** Does no cryptography. */
+  parse(blob: Blob): Attempt | undefined
+}
+
+export interface Format<S extends Schema = Schema> {
+  /** `text` where the writer took strings. */
+  readonly plaintext: PlaintextType
+  readonly options: S
+  /** The settings that `identify` tries, likeliest first. Default: only the defaults. */
+  readonly guesses?: readonly NoInfer<Partial<Given<S>>>[]
+  /** An option that is a secret too. `identify` tries each of its secrets there. */
+  readonly secretOption?: string
+  read(secret: LegacySecret, options: Checked<S>): Reading
+}
+
+export function format<S extends Schema>(declaration: Format<S>): Format<S> {
+  return declaration
+}
+
+type Axes = Record<string, readonly unknown[]>
+
+/** Every combination of the values given. `undefined` leaves an option at its default. */
+export function combinations<const A extends Axes>(
+  axes: A,
+): { [Name in keyof A]: A[Name][number] }[] {
+  let rows: Record<string, unknown>[] = [{}]
+  for (const [name, values] of Object.entries(axes)) {
+    rows = rows.flatMap((row) =>
+      values.map((value) => (value === undefined ? row : { ...row, [name]: value })),
+    )
+  }
+  return rows as { [Name in keyof A]: A[Name][number] }[]
+}

@@ -1,0 +1,135 @@
+// The engine. Most formats are a way to split a blob, a key source and a cipher, with perhaps a MAC.
+import { invalidArgument } from '../../errors.js'
+import { concat, matchesAt, NO_BYTES } from '../../platform/bytes.js'
+import { type Digest, platform } from '../../platform/index.js'
+import { accepts, decipher, type ForeignCipher } from '../../platform/node/foreign.js'
+import type { Task } from '../../task.js'
+import type { Attempt, Plain, Reading } from './format.js'
+import type { Deriver, KeySource } from './keys.js'
+import type { Fields, Splitter } from './layout.js'
+
+export interface Mac {
+  readonly digest: Digest
+  /** In bytes. */
+  readonly length: number
+  readonly key: Uint8Array
+  covers(fields: Fields): Uint8Array[]
+}
+
+export interface Scheme {
+  readonly cipher: ForeignCipher
+  /** Where the fields have no IV and the cipher needs one, it follows the key. */
+  readonly key: KeySource
+  /** For an AEAD, in bytes. Default 16. A blob whose tag has another length is not claimed. */
+  readonly tagLength?: number | undefined
+  /** Used where the fields have none. */
+  readonly aad?: Uint8Array | undefined
+  readonly mac?: Mac | undefined
+  /** Whether PKCS#7 padding is removed. Default: in CBC and ECB. */
+  readonly padded?: boolean | undefined
+  /** For a writer whose mode departs from the standard. */
+  readonly decipher?: typeof decipher | undefined
+  /** Runs on what has been decrypted and verified. */
+  finish?(bytes: Uint8Array, fields: Fields): Plain | undefined
+}
+
+export function reading(split: Splitter, scheme: Scheme): Reading {
+  const { cipher, tagLength = 16 } = scheme
+  if (cipher.isAead && !accepts(cipher, cipher.ivLength, tagLength)) {
+    throw invalidArgument(`${cipher.name} has no tag of ${tagLength} bytes. Check the tag length.`)
+  }
+  return {
+    authenticates: cipher.isAead || scheme.mac !== undefined,
+    parse: (blob) => attempt(split(blob), scheme),
+  }
+}
+
+/** Undefined unless the fields have lengths that the scheme could have written. */
+export function attempt(fields: Fields | undefined, scheme: Scheme): Attempt | undefined {
+  if (fields === undefined || !fits(fields, scheme)) return undefined
+  return {
+    cost: scheme.key.cost,
+    ciphertextLength: fields.ciphertext.length,
+    open: (deriver) => openFields(fields, scheme, deriver),
+  }
+}
+
+function isPadded({ padded, cipher }: Scheme): boolean {
+  return padded ?? cipher.isBlockMode
+}
+
+function fits({ ciphertext, iv, tag, mac }: Fields, scheme: Scheme): boolean {
+  const { cipher, tagLength = 16 } = scheme
+  if (scheme.mac !== undefined && mac?.length !== scheme.mac.length) return false
+  if (cipher.isAead) return tag?.length === tagLength && iv?.length !== 0
+  if (iv !== undefined && iv.length !== cipher.ivLength) return false
+  if (!isPadded(scheme) && !cipher.isBlockMode) return true
+  return (
+    ciphertext.length % blockLengthOf(cipher) === 0 && (ciphertext.length > 0 || !isPadded(scheme))
+  )
+}
+
+/** OpenSSL reports a block of one byte for the stream modes, whose IV is a real block. */
+function blockLengthOf(cipher: ForeignCipher): number {
+  return cipher.isBlockMode ? cipher.blockLength : cipher.ivLength
+}
+
+export function* openFields(
+  fields: Fields,
+  scheme: Scheme,
+  deriver: Deriver,
+): Task<Plain | undefined> {
+  const { cipher, mac } = scheme
+  if (mac !== undefined && !isMacRight(mac, fields)) return undefined
+
+  const derivedIvLength = fields.iv === undefined ? cipher.ivLength : 0
+  const derived = yield* scheme.key.get(cipher.keyLength + derivedIvLength, fields.salt, deriver)
+  const decrypted = (scheme.decipher ?? decipher)(cipher, {
+    key: derived.subarray(0, cipher.keyLength),
+    iv: fields.iv ?? derived.subarray(cipher.keyLength),
+    ciphertext: fields.ciphertext,
+    tag: fields.tag,
+    aad: fields.aad ?? scheme.aad,
+  })
+  const bytes = decrypted && isPadded(scheme) ? unpad(decrypted, blockLengthOf(cipher)) : decrypted
+  if (bytes === undefined) return undefined
+  return scheme.finish ? scheme.finish(bytes, fields) : { bytes }
+}
+
+function isMacRight(mac: Mac, fields: Fields): boolean {
+  const expected = platform.hmac(mac.digest, mac.key, concat(...mac.covers(fields)))
+  return matchesAt(fields.mac ?? NO_BYTES, 0, expected.subarray(0, mac.length))
+}
+
+/** Removes PKCS#7 padding, looking at the whole last block whatever it holds. */
+export function unpad(bytes: Uint8Array, blockLength: number): Uint8Array | undefined {
+  const count = bytes.at(-1) ?? 0
+  let wrong = Number(count === 0) | Number(count > blockLength)
+  for (let i = 1; i <= blockLength; i++) {
+    wrong |= Number(i <= count) & Number(bytes[bytes.length - i] !== count)
+  }
+  return wrong === 0 ? bytes.subarray(0, bytes.length - count) : undefined
+}
+
+/** The first of several attempts that opens, for a writer whose settings only a tag can tell apart. */
+export function firstOf(attempts: readonly (Attempt | undefined)[]): Attempt | undefined {
+  const possible = attempts.filter((one) => one !== undefined)
+  const [first] = possible
+  return (
+    first && {
+      ...first,
+      *open(deriver) {
+        for (const one of possible) {
+          const plain = yield* one.open(deriver)
+          if (plain !== undefined) return plain
+        }
+        return undefined
+      },
+    }
+  )
+}
+
+/** The tag's length in a layout: none for a cipher without one. */
+export function tagField(cipher: ForeignCipher, length = 16): number {
+  return cipher.isAead ? length : 0
+}

@@ -1,0 +1,58 @@
+// A reader's secret, in the forms that old writers used it in. It is never normalised.
+import { invalidArgument } from '../../errors.js'
+import { type RsaPrivateKey, readRsaPrivateKey } from '../../platform/node/rsa.js'
+import { data } from './options.js'
+import { decodeText, type Encoding, printableText } from './text.js'
+
+export type KeyEncoding = 'utf8' | Encoding
+
+export interface LegacySecret {
+  /** The bytes given, or the string's UTF-8. */
+  readonly bytes: Uint8Array
+  /** Undefined if bytes were given. */
+  readonly text: string | undefined
+  /** A key used as it is. A string is decoded, after `prefix`; bytes of a fitting length are not. */
+  key(lengths: readonly number[], encoding: KeyEncoding, prefix?: string): Uint8Array
+  rsaKey(passphrase: string | undefined): RsaPrivateKey
+}
+
+export function readLegacySecret(given: unknown, name: string): LegacySecret {
+  if (given === undefined) {
+    throw invalidArgument(`${name} is undefined: is its environment variable set?`)
+  }
+  const bytes = data(given as string, name)
+  const text = typeof given === 'string' ? given : undefined
+  return {
+    bytes,
+    text,
+
+    key(lengths, encoding, prefix = '') {
+      const isReady = encoding === 'utf8' || (text === undefined && lengths.includes(bytes.length))
+      const spelt = (text ?? printableText(bytes) ?? '').trim()
+      const key = isReady
+        ? bytes
+        : decodeText(spelt.startsWith(prefix) ? spelt.slice(prefix.length) : spelt, encoding)
+      if (key !== undefined && lengths.includes(key.length)) return key
+      const spelling = encoding === 'utf8' ? 'text' : `${prefix && `"${prefix}" and `}${encoding}`
+      throw invalidArgument(
+        `${name} must be a key of ${lengths.join(' or ')} bytes, as ${spelling} or a Uint8Array.`,
+      )
+    },
+
+    rsaKey(passphrase) {
+      const key = readRsaPrivateKey(text ?? printableText(bytes) ?? '', passphrase)
+      if (key !== undefined) return key
+      throw invalidArgument(
+        `${name} must be an RSA private key in PEM, with its passphrase if any.`,
+      )
+    },
+  }
+}
+
+/** Fits every format and opens nothing, so that a format can be asked about shape alone. */
+export const NO_SECRET: LegacySecret = {
+  bytes: new Uint8Array(0),
+  text: '',
+  key: (lengths) => new Uint8Array(lengths[0] ?? 0),
+  rsaKey: () => ({ modulusLength: 256, unwrap: () => undefined }),
+}

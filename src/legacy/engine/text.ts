@@ -1,0 +1,57 @@
+import { fromUtf8 } from '../../platform/bytes.js'
+import { fromBase64, fromHex } from '../../platform/encoding.js'
+import { lowBytes } from '../../platform/node/foreign.js'
+
+/** The lossless encodings of Node's Buffer. `binary` is its old name for `latin1`. */
+export const ENCODINGS = ['hex', 'base64', 'base64url', 'latin1', 'binary'] as const
+export type Encoding = (typeof ENCODINGS)[number]
+
+export function isLatin1(encoding: string): boolean {
+  return encoding === 'latin1' || encoding === 'binary'
+}
+
+export function decodeText(text: unknown, encoding: Encoding): Uint8Array | undefined {
+  if (typeof text !== 'string') return undefined
+  if (encoding === 'hex') return fromHex(text)
+  if (!isLatin1(encoding)) return fromBase64(text)
+  const bytes = lowBytes(text)
+  return bytes.every((byte, i) => byte === text.charCodeAt(i)) ? bytes : undefined
+}
+
+function isControl(byte: number): boolean {
+  return byte < 0x20 && byte !== 0x09 && byte !== 0x0a && byte !== 0x0d
+}
+
+/** UTF-8 without control characters, which random bytes are not for long. */
+export function printableText(bytes: Uint8Array): string | undefined {
+  return bytes.some(isControl) ? undefined : fromUtf8(bytes)
+}
+
+/** More than any format has. Parsed without a bound, a blob could take many times its size. */
+const MAX_JSON_ITEMS = 4096
+
+function hasFewItems(json: string): boolean {
+  let items = 0
+  let inString = false
+  for (let i = 0; i < json.length; i++) {
+    const character = json[i]
+    if (character === '"') inString = !inString
+    else if (inString) i += character === '\\' ? 1 : 0
+    else if (',[{'.includes(character as string) && ++items > MAX_JSON_ITEMS) return false
+  }
+  return true
+}
+
+/** Undefined for anything but JSON. It has no bound, so it is for authenticated text. */
+export function parseJson(text: string | undefined): unknown {
+  try {
+    return JSON.parse(text ?? '')
+  } catch {
+    return undefined
+  }
+}
+
+export function parseJsonObject(text: string | undefined): Record<string, unknown> | undefined {
+  if (!text?.startsWith('{') || !hasFewItems(text)) return undefined
+  return parseJson(text) as Record<string, unknown> | undefined
+}

@@ -1,0 +1,109 @@
+// kruptein's fields, from its JSON or its DER.
+import { isRecord } from '../../arguments.js'
+import { fromUtf8, NO_BYTES, readUint, utf8 } from '../../platform/bytes.js'
+import type { Blob } from '../engine/blob.js'
+import { decodeText, type Encoding } from '../engine/text.js'
+
+export interface Container {
+  readonly ciphertext: Uint8Array
+  /** The UTF-8 of the ciphertext as it was spelt, which older MACs cover. */
+  readonly spelt: Uint8Array
+  readonly mac: Uint8Array
+  readonly iv: Uint8Array
+  readonly salt: Uint8Array
+  readonly tag: Uint8Array
+  readonly aad: Uint8Array
+}
+
+const SALT_LENGTH = 128
+const SEQUENCE = 0x30
+const OCTET_STRING = 0x04
+
+/** Before 3.4, DER held the ciphertext, the MAC and the AAD as text. */
+export function readContainer(
+  blob: Blob,
+  encoding: Encoding,
+  derHoldsText: boolean,
+): Container | undefined {
+  const json = blob.record()
+  const stored = json
+    ? [json.ct, json.hmac, json.iv, json.salt, json.at, json.aad]
+    : readDer(blob.bytes(encoding))
+  if (stored === undefined) return undefined
+  const fields = stored.map((field, i) => {
+    const isText = json === undefined && derHoldsText && (i < 2 || i === 5)
+    return isText ? (fromUtf8(field as Uint8Array) ?? null) : field
+  })
+  const [ciphertext, mac, iv, salt, tag, aad] = [0, 1, 2, 3, 4, 5].map((i) =>
+    i >= 4 && fields[i] === undefined ? NO_BYTES : toBytes(fields[i], encoding),
+  )
+  if (!ciphertext || !mac || !iv || salt?.length !== SALT_LENGTH || !tag || !aad) return undefined
+  const spelt = typeof fields[0] === 'string' ? utf8(fields[0]) : NO_BYTES
+  return { ciphertext, spelt, mac, iv, salt, tag, aad }
+}
+
+function toBytes(field: unknown, encoding: Encoding): Uint8Array | undefined {
+  if (field instanceof Uint8Array) return new Uint8Array(field)
+  // What JSON.stringify makes of a Buffer.
+  if (isRecord(field) && Array.isArray(field.data)) {
+    return field.data.every(Number.isInteger) ? Uint8Array.from(field.data) : undefined
+  }
+  return decodeText(field, encoding)
+}
+
+/** Whether the blob is kruptein's, under any release, even if it was cut after its salt began. */
+export function hasContainer(blob: Blob, encoding: Encoding): boolean {
+  const json = blob.record()
+  if (json !== undefined) return 'ct' in json && 'hmac' in json && 'salt' in json
+  if (blob.startsWith('{"hmac":')) return true
+
+  const { text } = blob
+  const bytes = blob.bytes(encoding) ?? decodeText(text?.slice(0, text.length & ~3), encoding)
+  let rest = bytes && readElement(bytes, SEQUENCE)?.content
+  for (let field = 0; field < 3; field++) rest = rest && readElement(rest, OCTET_STRING)?.rest
+  return rest !== undefined && readElement(rest, OCTET_STRING)?.length === SALT_LENGTH
+}
+
+/** A SEQUENCE of four to six OCTET STRINGs, and nothing else. */
+function readDer(bytes: Uint8Array | undefined): Uint8Array[] | undefined {
+  const sequence = bytes && readElement(bytes, SEQUENCE)
+  if (
+    sequence === undefined ||
+    sequence.rest.length > 0 ||
+    sequence.content.length < sequence.length
+  )
+    return undefined
+  const fields: Uint8Array[] = []
+  for (let rest = sequence.content; rest.length > 0; ) {
+    const element = readElement(rest, OCTET_STRING)
+    if (
+      element === undefined ||
+      element.content.length < element.length ||
+      fields.push(element.content) > 6
+    )
+      return undefined
+    rest = element.rest
+  }
+  return fields.length >= 4 ? fields : undefined
+}
+
+interface Element {
+  /** As stated. The content is shorter if the bytes were cut. */
+  readonly length: number
+  readonly content: Uint8Array
+  readonly rest: Uint8Array
+}
+
+function readElement(bytes: Uint8Array, tag: number): Element | undefined {
+  const first = bytes[1]
+  if (bytes[0] !== tag || first === undefined) return undefined
+  const lengthSize = first < 0x80 ? 0 : first - 0x80
+  const start = 2 + lengthSize
+  if (lengthSize > 4 || start > bytes.length) return undefined
+  const length = first < 0x80 ? first : readUint(bytes, 2, lengthSize)
+  return {
+    length,
+    content: bytes.subarray(start, start + length),
+    rest: bytes.subarray(start + length),
+  }
+}

@@ -1,0 +1,61 @@
+import { NO_BYTES } from '../../platform/bytes.js'
+import { partBytes } from '../engine/blob.js'
+import { combinations, type Format, format } from '../engine/format.js'
+import { fixedKey } from '../engine/keys.js'
+import { choice, cipher, encoding, optional, tagLength, withDefault } from '../engine/options.js'
+import { attempt } from '../engine/scheme.js'
+import { ENCODINGS } from '../engine/text.js'
+
+const hexUnlessSaid = withDefault(encoding, 'hex')
+const OPTIONS = {
+  algorithm: cipher,
+  key: withDefault(choice('utf8', ...ENCODINGS), 'utf8'),
+  encryptOutput: hexUnlessSaid,
+  iv: hexUnlessSaid,
+  authTag: hexUnlessSaid,
+  authTagLength: optional(tagLength),
+}
+
+/** A record states its own tag length, which is believed only down to here. */
+const SHORTEST_STATED_TAG = 12
+
+/** `{ data, iv, authTag?, authTagLength? }`. The record does not say which cipher wrote it. */
+function nodeCiphers(families: string[], modes: string[]): Format<typeof OPTIONS> {
+  const algorithms = modes.flatMap((mode) => families.map((family) => `${family}-${mode}`))
+  const allBase64 = { encryptOutput: 'base64', iv: 'base64', authTag: 'base64' } as const
+  const inHex = combinations({ algorithm: algorithms, key: [undefined, 'hex', 'base64'] })
+  return format({
+    plaintext: 'text',
+    options: OPTIONS,
+    guesses: [...inHex, ...inHex.map((guess) => ({ ...guess, ...allBase64 }))],
+    read(secret, options) {
+      const { algorithm } = options
+      const key = fixedKey(secret.key([algorithm.keyLength], options.key))
+      return {
+        authenticates: algorithm.isAead,
+        parse(blob) {
+          const parts = blob.record()
+          const ciphertext = partBytes(parts?.data, options.encryptOutput)
+          const iv = algorithm.ivLength === 0 ? NO_BYTES : partBytes(parts?.iv, options.iv)
+          if (ciphertext === undefined || iv === undefined) return undefined
+          const { authTagLength: own } = parts ?? {}
+          const stated = typeof own === 'number' ? Math.max(SHORTEST_STATED_TAG, own) : 16
+          const fields = { ciphertext, iv, tag: partBytes(parts?.authTag, options.authTag) }
+          return attempt(fields, {
+            cipher: algorithm,
+            key,
+            tagLength: options.authTagLength ?? stated,
+          })
+        },
+      }
+    },
+  })
+}
+
+const MODES = ['cbc', 'cfb', 'cfb8', 'cfb1', 'ofb', 'ecb']
+
+export const nodeCiphersAes = nodeCiphers(
+  ['aes-256', 'aes-192', 'aes-128'],
+  ['gcm', 'ccm', 'ctr', ...MODES],
+)
+export const nodeCiphersDes = nodeCiphers(['des-ede3', 'des-ede'], MODES)

@@ -1,0 +1,86 @@
+import { isRecord } from '../../arguments.js'
+import { type Limits, limitExceeded } from '../../limits.js'
+import { fromUtf8, NO_BYTES } from '../../platform/bytes.js'
+import type { Digest } from '../../platform/index.js'
+import { inflate } from '../../platform/node/foreign.js'
+import { format, type Plain } from '../engine/format.js'
+import { fixedKey, pbkdf2Key } from '../engine/keys.js'
+import type { Fields } from '../engine/layout.js'
+import { data, digest, knownCipher, optional } from '../engine/options.js'
+import { attempt, firstOf, openFields } from '../engine/scheme.js'
+import { decodeText } from '../engine/text.js'
+
+const ITERATIONS = 65_536
+const TEXT_ENCODINGS = ['', 'UTF-8', 'US-ASCII']
+
+interface Message {
+  readonly fields: Fields
+  /** No tag covers these. */
+  readonly headers: Record<string, unknown>
+}
+
+/** `{ p: ciphertext, h: { iv, at: tag, … } }`. */
+function readMessage(json: unknown): Message | undefined {
+  if (!isRecord(json) || !isRecord(json.h)) return undefined
+  const [ciphertext, iv, tag] = [json.p, json.h.iv, json.h.at].map((text) =>
+    decodeText(text, 'base64'),
+  )
+  return ciphertext && iv && tag?.length === 16
+    ? { fields: { ciphertext, iv, tag }, headers: { ...json.h } }
+    : undefined
+}
+
+function unpack(
+  bytes: Uint8Array,
+  { c, e }: Message['headers'],
+  limits: Limits,
+): Plain | undefined {
+  const inflated = c === true ? inflate(bytes, limits.maxMessageBytes) : bytes
+  if (inflated === 'too long')
+    throw limitExceeded(limits, 'maxMessageBytes', 'The decompressed value')
+  const encoding = fromUtf8(decodeText(e, 'base64') ?? NO_BYTES) ?? ''
+  return inflated && { bytes: inflated, type: TEXT_ENCODINGS.includes(encoding) ? 'text' : 'bytes' }
+}
+
+const OPTIONS = { key_derivation_salt: data, hash_digest_class: optional(digest) }
+
+export const railsActiveRecord = format({
+  plaintext: 'text',
+  options: OPTIONS,
+  secretOption: 'key_derivation_salt',
+  read(secret, { key_derivation_salt: salt, hash_digest_class: given }) {
+    const cipher = knownCipher('aes-256-gcm')
+    // One Rails 7.0 application can hold rows under both.
+    const digests: Digest[] = given === undefined ? ['sha256', 'sha1'] : [given]
+    const keys = digests.map((hash) => pbkdf2Key(secret.bytes, hash, ITERATIONS, salt))
+    return {
+      authenticates: true,
+      isMarked: (blob) => blob.startsWith('{"p":"') || readMessage(blob.record()) !== undefined,
+      parse(blob) {
+        const message = readMessage(blob.record())
+        if (message === undefined) return undefined
+        // Under envelope encryption, our key opens the message's own key.
+        const wrappedKey = readMessage(message.headers.k)
+        const first = firstOf(
+          keys.map((key) => attempt((wrappedKey ?? message).fields, { cipher, key })),
+        )
+        return (
+          first && {
+            ...first,
+            *open(deriver) {
+              let plain = yield* first.open(deriver)
+              if (plain !== undefined && wrappedKey !== undefined) {
+                plain = yield* openFields(
+                  message.fields,
+                  { cipher, key: fixedKey(plain.bytes) },
+                  deriver,
+                )
+              }
+              return plain && unpack(plain.bytes, message.headers, deriver.limits)
+            },
+          }
+        )
+      },
+    }
+  },
+})

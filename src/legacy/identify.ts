@@ -1,0 +1,217 @@
+import { isBytes, isRecord, readList, readOptions } from '../arguments.js'
+import { readStored } from '../envelope/envelope.js'
+import { isEnvelope } from '../envelope/inspect.js'
+import { checkStoredSize } from '../envelope/text-form.js'
+import { EversealError, invalidArgument } from '../errors.js'
+import { DEFAULT_CACHE } from '../kdf/expiring-lru.js'
+import { KeyCache } from '../kdf/key-cache.js'
+import type { LegacyReader, LegacyTools } from '../keyring/legacy.js'
+import type { Encrypted } from '../keyring/types.js'
+import { DEFAULT_LIMITS, type Limits, readLimits } from '../limits.js'
+import { fromUtf8 } from '../platform/bytes.js'
+import { runAsync } from '../task.js'
+import { type Candidate, listCandidates } from './candidates.js'
+import { Blob } from './engine/blob.js'
+import type { Attempt } from './engine/format.js'
+import { Deriver } from './engine/keys.js'
+import { createReader } from './engine/reader.js'
+import { printableText } from './engine/text.js'
+import type { CipherFormat } from './formats/index.js'
+
+/** `proven`: a tag verified. `plausible`: it decrypts to readable text. `shape`: it only parses. */
+export type Confidence = 'proven' | 'plausible' | 'shape'
+
+/** A reader configuration that fits. It holds no secret and no plaintext, so it is safe to print. */
+export interface Match {
+  format: CipherFormat
+  confidence: Confidence
+  /** For `legacyReader`, beside the secret. */
+  options: Record<string, unknown>
+  /** Which of the secrets. Undefined for a match by shape. */
+  secretIndex: number | undefined
+  /** Options that take one of the secrets too, such as a salt, with which one. */
+  secretOptions: Record<string, number>
+  /** The positions of the samples that it fits. */
+  samples: number[]
+  /** The reader, ready for a keyring. Undefined for a match by shape. */
+  reader: LegacyReader | undefined
+}
+
+export interface IdentifyOptions {
+  limits?: Partial<Limits> | undefined
+}
+
+/** A wrong key gives this much readable text less than once in 50,000 tries. */
+const CONVINCING_LENGTH = 12
+const CONFIDENCES: Confidence[] = ['proven', 'plausible', 'shape']
+
+interface Finding {
+  readonly candidate: Candidate
+  readonly sample: number
+  readonly confidence: Confidence
+  readonly isConvincing: boolean
+  readonly isAuthenticated: boolean
+  /** Set where the format's default would not do. */
+  readonly plaintext?: 'text' | 'bytes' | undefined
+}
+
+/**
+ * Finds out what wrote the samples, by trying the formats and their common settings. The best match
+ * comes first. With no secret, it lists the formats whose shape fits.
+ *
+ * @example
+ * const [best] = await identify(rows.map((row) => row.ssn), [oldPassword])
+ */
+export async function identify(
+  samples: readonly Encrypted[],
+  secrets: readonly (string | Uint8Array)[] | string | Uint8Array = [],
+  options?: IdentifyOptions,
+): Promise<Match[]> {
+  const limits = readLimits(readOptions(options, ['limits']).limits, DEFAULT_LIMITS)
+  const blobs = readList(samples, 'samples').map((sample) => toBlob(sample, limits))
+  if (blobs.length === 0) throw invalidArgument('samples must hold at least one stored value.')
+  const list =
+    typeof secrets === 'string' || isBytes(secrets) ? [secrets] : readList(secrets, 'secrets')
+  const candidates = listCandidates(list as (string | Uint8Array)[])
+
+  const tools = { limits, cache: new KeyCache(DEFAULT_CACHE) }
+  const findings: Finding[] = []
+  for (const [sample, blob] of blobs.entries()) {
+    if (blob === undefined) continue
+    if (list.length === 0) findings.push(...byShape(candidates, blob, sample))
+    else findings.push(...(await byOpening(candidates, findings, blob, sample, tools)))
+  }
+  tools.cache.clear()
+  return summarise(findings)
+}
+
+function toBlob(sample: unknown, limits: Limits): Blob | undefined {
+  if (isRecord(sample)) return new Blob({ ...sample })
+  const stored = readStored(sample)
+  checkStoredSize(stored, limits)
+  return isEnvelope(stored) ? undefined : new Blob(stored)
+}
+
+/** The candidates that can parse the blob. A marker rules the unmarked ones out. */
+function fitting(candidates: readonly Candidate[], blob: Blob): [Candidate, Attempt][] {
+  const marked = candidates.filter(({ reading }) => reading.isMarked?.(blob))
+  return (marked.length > 0 ? marked : candidates).flatMap((candidate): [Candidate, Attempt][] => {
+    const attempt = candidate.reading.parse(blob)
+    return attempt === undefined ? [] : [[candidate, attempt]]
+  })
+}
+
+function byShape(candidates: readonly Candidate[], blob: Blob, sample: number): Finding[] {
+  const firstOfEach = new Map<string, Finding>()
+  for (const [candidate, attempt] of fitting(candidates, blob)) {
+    if (firstOfEach.has(candidate.format)) continue
+    const isAuthenticated = candidate.reading.authenticates && !attempt.isDowngraded
+    firstOfEach.set(candidate.format, {
+      candidate,
+      sample,
+      confidence: 'shape',
+      isConvincing: true,
+      isAuthenticated,
+    })
+  }
+  return [...firstOfEach.values()]
+}
+
+/** Rows of one column mostly share a writer, so what has worked is tried before all the rest. */
+async function byOpening(
+  candidates: readonly Candidate[],
+  earlier: readonly Finding[],
+  blob: Blob,
+  sample: number,
+  tools: LegacyTools,
+): Promise<Finding[]> {
+  const known = new Set(earlier.filter((one) => one.isConvincing).map((one) => one.candidate))
+  const findings: Finding[] = []
+  for (const round of [[...known], candidates.filter((candidate) => !known.has(candidate))]) {
+    for (const [candidate, attempt] of fitting(round, blob)) {
+      const finding = await tryOpening(candidate, attempt, sample, tools)
+      if (finding?.confidence === 'proven') return [finding]
+      if (finding !== undefined) findings.push(finding)
+    }
+    if (findings.some((finding) => finding.isConvincing)) break
+  }
+  return findings
+}
+
+async function tryOpening(
+  candidate: Candidate,
+  attempt: Attempt,
+  sample: number,
+  tools: LegacyTools,
+): Promise<Finding | undefined> {
+  const deriver = new Deriver(tools)
+  const plain = await runAsync(attempt.open(deriver)).catch((error) => {
+    if (error instanceof EversealError) return undefined
+    throw error
+  })
+  // Many candidates differ only after their KDF, so here a failure's key is worth keeping too.
+  deriver.keepDerived()
+  if (plain === undefined) return undefined
+
+  const { reading, declaration } = candidate
+  const isAuthenticated = reading.authenticates && !attempt.isDowngraded
+  const isProven = isAuthenticated && reading.caveat !== 'key unproven'
+  const isText = (isProven ? fromUtf8 : printableText)(plain.bytes) !== undefined
+  plain.bytes.fill(0)
+  if (!isProven && !isText) return undefined
+
+  const usual = plain.type ?? declaration.plaintext
+  // Asking for text is the only check that an unauthenticated reader has.
+  const wanted = isProven && (usual === 'bytes' || !isText) ? 'bytes' : 'text'
+  return {
+    candidate,
+    sample,
+    confidence: isProven ? 'proven' : 'plausible',
+    isConvincing: isAuthenticated || attempt.ciphertextLength >= CONVINCING_LENGTH,
+    isAuthenticated,
+    plaintext: wanted === usual ? undefined : wanted,
+  }
+}
+
+function summarise(findings: readonly Finding[]): Match[] {
+  const groups = new Map<Candidate, Finding[]>()
+  for (const finding of findings) {
+    groups.set(finding.candidate, [...(groups.get(finding.candidate) ?? []), finding])
+  }
+  const matches = [...groups]
+    .filter(([, group]) => group.some((one) => one.isConvincing))
+    .map(toMatch)
+
+  // Settings that differ only where these samples do not look are one answer: the likeliest.
+  const seen = new Set<string>()
+  const distinct = matches.filter(({ format, secretIndex, samples }) => {
+    const name = [format, secretIndex, samples].join(' ')
+    return !seen.has(name) && seen.add(name)
+  })
+  const rank = (match: Match): number => CONFIDENCES.indexOf(match.confidence)
+  return distinct.sort((a, b) => rank(a) - rank(b) || b.samples.length - a.samples.length)
+}
+
+function toMatch([candidate, findings]: [Candidate, Finding[]]): Match {
+  const { format, reading, declaration, secretIndex, secretOptions } = candidate
+  const weakest = CONFIDENCES.findLast((level) => findings.some((one) => one.confidence === level))
+  const plaintext = findings.find((one) => one.plaintext !== undefined)?.plaintext
+  const allowUnauthenticated = findings.some((one) => !one.isAuthenticated)
+  const shared = { plaintext, allowUnauthenticated, validate: undefined }
+  return {
+    format,
+    confidence: weakest as Confidence,
+    options: {
+      ...structuredClone(candidate.options),
+      ...(plaintext && { plaintext }),
+      ...(allowUnauthenticated && { allowUnauthenticated }),
+    },
+    secretIndex,
+    secretOptions: { ...secretOptions },
+    samples: findings.map((one) => one.sample),
+    reader:
+      secretIndex === undefined
+        ? undefined
+        : createReader(format, reading, declaration.plaintext, shared),
+  }
+}

@@ -1,0 +1,125 @@
+// What reading other libraries' data needs beyond the envelope's primitives. Node only.
+import { Buffer } from 'node:buffer'
+import { type CipherCCMTypes, createDecipheriv, type DecipherCCM, getCipherInfo } from 'node:crypto'
+import { inflateSync } from 'node:zlib'
+import { concat } from '../bytes.js'
+
+export interface ForeignCipher {
+  readonly name: string
+  readonly mode: string
+  readonly keyLength: number
+  /** The usual length, for a mode that allows others. */
+  readonly ivLength: number
+  readonly blockLength: number
+  readonly isAead: boolean
+  /** Whether it works on whole blocks, and so is padded. */
+  readonly isBlockMode: boolean
+}
+
+export interface DecipherInput {
+  readonly key: Uint8Array
+  readonly iv: Uint8Array
+  readonly ciphertext: Uint8Array
+  readonly tag?: Uint8Array | undefined
+  readonly aad?: Uint8Array | undefined
+}
+
+const PLAIN_MODES = ['cbc', 'ecb', 'ctr', 'cfb', 'ofb', 'stream']
+const AEAD_MODES = ['gcm', 'ccm', 'ocb']
+
+const found = new Map<string, ForeignCipher>()
+
+/** Looks up an OpenSSL name or alias. Undefined if this runtime cannot decrypt with it. */
+export function findCipher(name: string): ForeignCipher | undefined {
+  const cipher = found.get(name) ?? describeCipher(name)
+  if (cipher !== undefined) found.set(name, cipher)
+  return cipher
+}
+
+function describeCipher(given: string): ForeignCipher | undefined {
+  const info = getCipherInfo(given)
+  if (info === undefined || info.name.includes('hmac')) return undefined
+  const { name, mode, keyLength, ivLength = 0, blockSize = 1 } = info
+  const isAead = AEAD_MODES.includes(mode) || name === 'chacha20-poly1305'
+  if (!isAead && !PLAIN_MODES.includes(mode)) return undefined
+
+  const isBlockMode = mode === 'cbc' || mode === 'ecb'
+  const cipher = { name, mode, keyLength, ivLength, blockLength: blockSize, isAead, isBlockMode }
+  // OpenSSL 3 still lists the ciphers of its legacy provider, and refuses them only in use.
+  return accepts(cipher, ivLength, 16) ? cipher : undefined
+}
+
+function start(
+  cipher: ForeignCipher,
+  key: Uint8Array,
+  iv: Uint8Array,
+  authTagLength: number,
+): DecipherCCM {
+  const options = cipher.isAead ? { authTagLength } : undefined
+  return createDecipheriv(
+    cipher.name as CipherCCMTypes,
+    key,
+    iv,
+    options as { authTagLength: number },
+  )
+}
+
+export function accepts(cipher: ForeignCipher, ivLength: number, tagLength: number): boolean {
+  try {
+    start(cipher, new Uint8Array(cipher.keyLength), new Uint8Array(ivLength), tagLength)
+    return true
+  } catch {
+    return false
+  }
+}
+
+/** Leaves any padding on. Undefined for a wrong tag, or for lengths that the cipher refuses. */
+export function decipher(cipher: ForeignCipher, input: DecipherInput): Uint8Array | undefined {
+  const { key, iv, ciphertext, tag, aad } = input
+  let head: Uint8Array | undefined
+  try {
+    const state = start(cipher, key, iv, tag?.length ?? 0)
+    if (cipher.isAead) {
+      state.setAuthTag(tag as Uint8Array)
+      state.setAAD(backed(aad ?? new Uint8Array(0)), { plaintextLength: ciphertext.length })
+    } else state.setAutoPadding(false)
+    head = state.update(backed(ciphertext))
+    return concat(head, state.final())
+  } catch {
+    return undefined
+  } finally {
+    head?.fill(0)
+  }
+}
+
+/** OpenSSL's CCM skips the tag when its input is a null pointer, as an empty array's may be. */
+function backed(bytes: Uint8Array): Uint8Array {
+  return bytes.length > 0 ? bytes : Buffer.alloc(1).subarray(0, 0)
+}
+
+export function inflate(bytes: Uint8Array, maxLength: number): Uint8Array | 'too long' | undefined {
+  try {
+    return inflateSync(bytes, { maxOutputLength: maxLength })
+  } catch (error) {
+    return (error as { code?: string }).code === 'ERR_BUFFER_TOO_LARGE' ? 'too long' : undefined
+  }
+}
+
+function asBuffer(bytes: Uint8Array): Buffer {
+  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length)
+}
+
+export function bytesToText(bytes: Uint8Array, encoding: 'hex' | 'base64' | 'latin1'): string {
+  return asBuffer(bytes).toString(encoding)
+}
+
+/** The low byte of each UTF-16 unit. */
+export function lowBytes(text: string): Uint8Array {
+  const bytes = new Uint8Array(text.length)
+  asBuffer(bytes).write(text, 'latin1')
+  return bytes
+}
+
+export function indexOfBytes(bytes: Uint8Array, needle: Uint8Array, from = 0): number {
+  return asBuffer(bytes).indexOf(needle, from)
+}

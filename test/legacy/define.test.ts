@@ -1,0 +1,140 @@
+import {
+  createCipheriv,
+  createHash,
+  createHmac,
+  pbkdf2Sync,
+  randomBytes,
+  scryptSync,
+} from 'node:crypto'
+import { expect, it } from 'vitest'
+import { defineLegacyReader, legacyReader } from '../../src/legacy/index.js'
+import { fails } from '../support/helpers.js'
+import { ringOf, typical } from '../support/legacy.js'
+
+const secret = 'an old password'
+const text = 'an in-house value'
+const encryptWith = (cipher) => Buffer.concat([cipher.update(text), cipher.final()])
+const open = (definition, blob, ...others) =>
+  ringOf(defineLegacyReader({ format: 'ours', secret, ...definition }), ...others).openSync(blob)
+
+const SALTED = {
+  cipher: 'aes-256-gcm',
+  key: { from: 'pbkdf2', digest: 'sha512', iterations: 2145 },
+  layout: { salt: 64, iv: 16, tag: 16, ciphertext: 'any' },
+  encoding: 'base64',
+}
+
+it('reads a salted AEAD layout', () => {
+  const [salt, iv] = [randomBytes(64), randomBytes(16)]
+  const cipher = createCipheriv(
+    'aes-256-gcm',
+    pbkdf2Sync(secret, salt, 2145, 32, 'sha512'),
+    iv,
+  ).setAAD(Buffer.from('app'))
+  const ciphertext = encryptWith(cipher)
+  const blob = Buffer.concat([salt, iv, cipher.getAuthTag(), ciphertext]).toString('base64')
+  expect(open({ ...SALTED, aad: 'app' }, blob)).toMatchObject({
+    value: text,
+    format: 'ours',
+    authenticated: true,
+  })
+  fails(() => open(SALTED, blob), 'AUTH_FAILED')
+})
+
+it('reads separated fields with a prefix and a MAC', () => {
+  const iv = randomBytes(16)
+  const ciphertext = encryptWith(
+    createCipheriv('aes-256-cbc', createHash('sha256').update(secret).digest(), iv),
+  )
+  const mac = createHmac('sha256', 'mac key').update(iv).update(ciphertext).digest().subarray(0, 16)
+  const write = (...fields) => `enc:v1:${fields.map((field) => field.toString('hex')).join('|')}`
+  const definition = {
+    cipher: 'aes-256-cbc',
+    key: { from: 'hash', digest: 'sha256' },
+    layout: { iv: 16, ciphertext: 'any', mac: 16 },
+    mac: { digest: 'sha256', key: 'mac key' },
+    encoding: 'hex',
+    separator: '|',
+    prefix: 'enc:v1:',
+  }
+  expect(open(definition, write(iv, ciphertext, mac))).toMatchObject({
+    value: text,
+    authenticated: true,
+  })
+  const plaintext = legacyReader('plaintext', { allowUnauthenticated: true })
+  for (const blob of [
+    write(Buffer.alloc(16), ciphertext, mac),
+    write(iv, ciphertext, mac.subarray(0, 8)),
+    'enc:v1:',
+  ]) {
+    fails(() => open(definition, blob, plaintext), 'AUTH_FAILED')
+  }
+})
+
+it('reads a constant salt and IV, with consent', () => {
+  const iv = Buffer.alloc(16)
+  const blob = encryptWith(
+    createCipheriv('aes-192-cbc', scryptSync(secret, 'salt', 24, { N: 1024 }), iv),
+  )
+  const definition = {
+    cipher: 'aes-192-cbc',
+    key: { from: 'scrypt', logN: 10, salt: 'salt' },
+    layout: { ciphertext: 'any' },
+    iv,
+  }
+  fails(() => open(definition, blob), 'INVALID_ARGUMENT', /allowUnauthenticated/)
+  expect(open({ ...definition, allowUnauthenticated: true }, blob)).toMatchObject({
+    value: text,
+    authenticated: false,
+  })
+})
+
+it.each([
+  [
+    'crypto-js',
+    {
+      cipher: 'aes-256-cbc',
+      key: { from: 'evp', digest: 'md5' },
+      layout: { header: 8, salt: 8, ciphertext: 'any' },
+      encoding: 'base64',
+    },
+  ],
+  [
+    'typeorm-encrypted',
+    {
+      cipher: 'aes-256-cbc',
+      key: { from: 'secret', encoding: 'hex' },
+      layout: { iv: 16, ciphertext: 'any' },
+      encoding: 'base64',
+    },
+  ],
+  [
+    'mongoose-field-encryption',
+    {
+      cipher: 'aes-256-cbc',
+      key: { from: 'hash', digest: 'sha256', spelling: 'hex' },
+      layout: { iv: 16, ciphertext: 'any' },
+      encoding: 'hex',
+      separator: ':',
+    },
+  ],
+])('can express %s', (format, definition) => {
+  const { secret, blob, value } = typical(format)
+  expect(open({ ...definition, secret, allowUnauthenticated: true }, blob).value).toBe(value)
+})
+
+it.each([
+  { format: 'everseal' },
+  { layout: { iv: 16, ciphertext: 'any' } },
+  { layout: { iv: 16, tag: 'any', ciphertext: 'any' } },
+  { layout: { iv: 16, tag: 16 } },
+  { layout: { iv: 16, tag: 2, ciphertext: 'any' } },
+  { layout: { nonce: 16, tag: 16, ciphertext: 'any' } },
+  { layout: { iv: 16, tag: 16, ciphertext: 'any', mac: 32 } },
+  { key: { from: 'pbkdf2', digest: 'sha512' } },
+  { key: { from: 'hash', digest: 'md5' } },
+  { key: { from: 'hash', digest: 'sha256' }, layout: { tag: 16, ciphertext: 'any' } },
+  { key: 'sha256' },
+  { encoding: 'bytes', separator: ':' },
+  { iv: new Uint8Array(16) },
+])('refuses %j', (change) => fails(() => open({ ...SALTED, ...change }, ''), 'INVALID_ARGUMENT'))

@@ -1,0 +1,92 @@
+import { expect, it } from 'vitest'
+import { encryptSync, generateKey } from '../../src/index.js'
+import { identify, legacyReader } from '../../src/legacy/index.js'
+import { rejects } from '../support/helpers.js'
+import { LEGACY_VECTORS, readerOf, ringOf, typical } from '../support/legacy.js'
+
+const asText = (value) => Buffer.from(value).toString()
+
+it.each(Object.keys(LEGACY_VECTORS))(
+  'finds a reader for %s, and its shape without a secret',
+  async (format) => {
+    const vector = typical(format)
+    const { key_derivation_salt, hmacKey, passphrase } = vector.options
+    const secrets = [vector.secret, key_derivation_salt ?? hmacKey ?? passphrase].filter(Boolean)
+    const [best] = await identify([vector.blob], secrets)
+
+    const { authenticated } = ringOf(readerOf(vector)).openSync(vector.blob)
+    const hasTag = authenticated || format === 'crypto-cipher-hybrid-v3'
+    expect(best.confidence).toBe(hasTag && format !== 'basic-crypto' ? 'proven' : 'plausible')
+
+    const extras = Object.entries(best.secretOptions).map(([name, index]) => [name, secrets[index]])
+    const rebuilt = legacyReader(best.format, {
+      secret: secrets[best.secretIndex],
+      ...best.options,
+      ...Object.fromEntries(extras),
+    })
+    for (const reader of [best.reader, rebuilt])
+      expect(asText(ringOf(reader).decryptSync(vector.blob))).toBe(vector.value)
+
+    expect((await identify([vector.blob])).map((match) => match.format)).toContain(format)
+  },
+)
+
+it('tells the writers of a mixed column apart, and reveals nothing', async () => {
+  const vectors = [
+    typical('cryptr', ({ options }) => options.saltLength === 10),
+    typical('node-cipheriv', ({ options }) => options.keyFrom === 'sha256-base64-32'),
+  ]
+  const samples = [
+    vectors[1].blob,
+    'plain text',
+    vectors[0].blob,
+    encryptSync('x', generateKey()),
+    vectors[1].blob,
+  ]
+  const matches = await identify(
+    samples,
+    vectors.map(({ secret }) => secret),
+  )
+  expect(matches).toMatchObject([
+    {
+      format: 'cryptr',
+      confidence: 'proven',
+      options: vectors[0].options,
+      secretIndex: 0,
+      samples: [2],
+    },
+    {
+      format: 'node-cipheriv',
+      confidence: 'plausible',
+      options: { keyFrom: 'sha256-base64-32', allowUnauthenticated: true },
+      secretIndex: 1,
+      samples: [0, 4],
+    },
+  ])
+  for (const { secret, value } of vectors)
+    expect([secret, value].some((text) => JSON.stringify(matches).includes(text))).toBe(false)
+})
+
+it('finds nothing with a wrong secret, even in short stream-cipher blobs', async () => {
+  const samples = [...LEGACY_VECTORS['cryptr-ctr'].slice(0, 4), typical('crypto-js')].map(
+    ({ blob }) => blob,
+  )
+  expect(await identify(samples, 'a wrong password')).toEqual([])
+})
+
+it('lists only the marked formats for a marked blob', async () => {
+  const matches = await identify([typical('crypto-js').blob])
+  expect(matches.map(({ format, confidence, reader }) => [format, confidence, reader])).toEqual([
+    ['crypto-js', 'shape', undefined],
+    ['openssl-enc', 'shape', undefined],
+  ])
+})
+
+it.each([
+  [[], []],
+  ['text', []],
+  [[null], []],
+  [['x'], [undefined]],
+])('refuses bad arguments (%#)', async (samples, secrets) => {
+  await rejects(identify(samples, secrets), 'INVALID_ARGUMENT')
+})

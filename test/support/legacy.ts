@@ -1,0 +1,42 @@
+import { readdirSync } from 'node:fs'
+import { createKeyring, generateKey } from '../../src/index.js'
+import { legacyReader } from '../../src/legacy/index.js'
+import { bytesOf, readVectors } from './helpers.js'
+
+const toBytes = ({ utf8, hex, base64 }) =>
+  utf8 !== undefined ? bytesOf(utf8) : bytesOf(hex ?? base64, hex ? 'hex' : 'base64')
+
+/** Each format's cases, with their secret, blob and plaintext as a caller would hold them. */
+export const LEGACY_VECTORS = Object.fromEntries(
+  readdirSync(new URL('../vectors/legacy', import.meta.url)).map((file) => {
+    const { format, cases } = readVectors(`legacy/${file}`)
+    const prepared = cases.map(({ name, secret, options = {}, blob, plaintext }) => ({
+      format,
+      name,
+      options,
+      secret: secret.utf8 ?? secret.pem ?? toBytes(secret),
+      blob: blob.utf8 ?? blob.parts ?? toBytes(blob),
+      value: plaintext.utf8 ?? toBytes(plaintext),
+    }))
+    return [format, prepared]
+  }),
+)
+
+/** A case with enough plaintext that a wrong key cannot pass for a right one. */
+export const typical = (format, test = () => true) =>
+  LEGACY_VECTORS[format].find(
+    (one) => typeof one.value === 'string' && one.value.length >= 15 && test(one),
+  )
+
+export function readerOf({ format, secret, options, value }, overrides = {}) {
+  const plaintext = typeof value === 'string' ? 'text' : 'bytes'
+  return legacyReader(format, {
+    secret,
+    ...options,
+    plaintext,
+    allowUnauthenticated: true,
+    ...overrides,
+  })
+}
+
+export const ringOf = (...legacy) => createKeyring({ keys: [generateKey()], legacy })
