@@ -21,7 +21,7 @@ export interface LegacyTools {
 }
 
 /** What a format's tag leaves open. */
-export type Caveat = 'key unproven' | 'anyone can write'
+export type Caveat = 'key unproven' | 'forgeable'
 
 /** A reader's offer to open one blob, made from its shape alone. */
 export interface Claim {
@@ -30,6 +30,8 @@ export interface Claim {
   readonly caveat?: Caveat | undefined
   /** Whether the blob has a marker that other data would not have by chance. */
   readonly marked: boolean
+  /** Set where so little is decrypted that unrelated data would often pass. */
+  readonly doubt?: 'empty' | 'short' | undefined
   /** Rough microseconds for one attempt. */
   readonly cost: number
   /** Gives undefined for a blob that does not open, whatever the reason. */
@@ -97,7 +99,7 @@ export function* openAuthenticated(
       return {
         value,
         format,
-        authenticated: caveat !== 'anyone can write',
+        authenticated: caveat !== 'forgeable',
         isKeyProven: caveat !== 'key unproven',
       }
     } catch (error) {
@@ -114,19 +116,38 @@ function* openUnproven(
   claims: readonly NamedClaim[],
   tools: LegacyTools,
 ): Task<LegacyResult | undefined> {
-  let first: LegacyResult | undefined
-  for (const { format, claim } of claims) {
-    const value = yield* claim.open(tools)
-    if (value === undefined) continue
-    first ??= { value, format, authenticated: false, isKeyProven: false }
-    if (value === first.value || equalBytes(asBytes(value), asBytes(first.value))) continue
-    throw new EversealError(
-      'AUTH_FAILED',
-      `The legacy readers "${first.format}" and "${format}" both accept the input, with different ` +
-        'results, and neither can authenticate it. Give them a "validate" function, or remove one.',
-    )
+  let accepted = yield* accepting(withProof(claims, 'unauthenticated'), tools)
+  // Reading a whole blob as an IV tests nothing, so any other reading is likelier.
+  const tested = accepted.filter(({ claim }) => claim.doubt !== 'empty')
+  if (tested.length > 0) accepted = tested
+  if (accepted.every(({ claim }) => claim.doubt !== undefined)) {
+    accepted.push(...(yield* accepting(withProof(claims, 'none'), tools)).slice(0, 1))
   }
-  return first
+
+  const [first] = accepted
+  if (first === undefined) return undefined
+  const { value, format } = first
+  const rival = accepted.find(
+    (other) => other.value !== value && !equalBytes(asBytes(other.value), asBytes(value)),
+  )
+  if (rival === undefined) return { value, format, authenticated: false, isKeyProven: false }
+  throw new EversealError(
+    'AUTH_FAILED',
+    `The legacy readers "${format}" and "${rival.format}" both accept the input, with different ` +
+      'results, and neither can authenticate it. Give them a "validate" function, or remove one.',
+  )
+}
+
+function* accepting(
+  claims: readonly NamedClaim[],
+  tools: LegacyTools,
+): Task<(NamedClaim & { value: Stored })[]> {
+  const accepted = []
+  for (const named of claims) {
+    const value = yield* named.claim.open(tools)
+    if (value !== undefined) accepted.push({ ...named, value })
+  }
+  return accepted
 }
 
 function asBytes(value: Stored): Uint8Array {
@@ -137,10 +158,7 @@ export function* openLegacy(claims: readonly NamedClaim[], tools: LegacyTools): 
   // A marker settles what the blob is: if its readers fail, a weaker reading would hide the damage.
   const isMarked = claims.some(({ claim }) => claim.marked)
   const weaker = isMarked ? claims.filter(({ claim }) => claim.marked) : claims
-  const result =
-    (yield* openAuthenticated(claims, tools)) ??
-    (yield* openUnproven(withProof(weaker, 'unauthenticated'), tools)) ??
-    (yield* openUnproven(withProof(weaker, 'none'), tools))
+  const result = (yield* openAuthenticated(claims, tools)) ?? (yield* openUnproven(weaker, tools))
   if (result !== undefined) return result
 
   const formats = [...new Set(weaker.map(({ format }) => `"${format}"`))].join(', ')

@@ -1,9 +1,13 @@
 // The engine, offered for in-house layouts.
 import { isRecord, readOptions } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
+import { checkCost } from '../kdf/cost.js'
+import { scrypt } from '../kdf/password-kdfs.js'
 import type { LegacyReader } from '../keyring/legacy.js'
+import { HIGHEST_LIMITS } from '../limits.js'
 import { NO_BYTES } from '../platform/bytes.js'
 import { platform } from '../platform/index.js'
+import { accepts } from '../platform/node/foreign.js'
 import { Blob } from './engine/blob.js'
 import {
   evpKey,
@@ -126,6 +130,9 @@ function keyOf(definition: Definition): KeySource {
       p: part(NODE_SCRYPT.p),
     }
     const { logN, r, p, salt: constant } = checkOptions(schema, given, name)
+    checkCost(scrypt, { logN, r, p }, HIGHEST_LIMITS, (problem) =>
+      invalidArgument(`${name}: ${problem}.`),
+    )
     return scryptKey(secret.bytes, constant, { logN, r, p })
   }
 
@@ -203,6 +210,9 @@ export function defineLegacyReader(definition: LegacyDefinition): LegacyReader {
   }
   if (checked.iv !== undefined && layout.iv)
     throw invalidArgument('Give a constant iv or an iv field, not both.')
+  const ivLength = checked.iv?.length ?? (Number(layout.iv) || cipher.ivLength)
+  if (!accepts(cipher, ivLength, 16))
+    throw invalidArgument(`${cipher.name} takes no IV of ${ivLength} bytes.`)
   if (cipher.isAead !== Boolean(layout.tag)) {
     throw invalidArgument('The layout must have a tag field if, and only if, the cipher has a tag.')
   }

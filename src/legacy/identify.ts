@@ -9,11 +9,12 @@ import type { LegacyReader, LegacyTools } from '../keyring/legacy.js'
 import type { Encrypted } from '../keyring/types.js'
 import { DEFAULT_LIMITS, type Limits, readLimits } from '../limits.js'
 import { fromUtf8 } from '../platform/bytes.js'
+import { platform } from '../platform/index.js'
 import { runAsync } from '../task.js'
 import { type Candidate, listCandidates } from './candidates.js'
 import { Blob } from './engine/blob.js'
-import type { Attempt } from './engine/format.js'
-import { Deriver } from './engine/keys.js'
+import { type Attempt, CONVINCING_LENGTH } from './engine/format.js'
+import { Deriver, SLOW } from './engine/keys.js'
 import { createReader } from './engine/reader.js'
 import { printableText } from './engine/text.js'
 import type { CipherFormat } from './formats/index.js'
@@ -41,15 +42,16 @@ export interface IdentifyOptions {
   limits?: Partial<Limits> | undefined
 }
 
-/** A wrong key gives this much readable text less than once in 50,000 tries. */
-const CONVINCING_LENGTH = 12
+/** After this many samples of one shape have resisted everything, the rest would too. */
+const PATIENCE = 3
 const CONFIDENCES: Confidence[] = ['proven', 'plausible', 'shape']
 
 interface Finding {
   readonly candidate: Candidate
   readonly sample: number
   readonly confidence: Confidence
-  readonly isConvincing: boolean
+  /** The bytes of ciphertext that a wrong key would have had to turn into text. */
+  readonly evidence: number
   readonly isAuthenticated: boolean
   /** Set where the format's default would not do. */
   readonly plaintext?: 'text' | 'bytes' | undefined
@@ -76,10 +78,11 @@ export async function identify(
 
   const tools = { limits, cache: new KeyCache(DEFAULT_CACHE) }
   const findings: Finding[] = []
+  const search: Search = { candidates, findings, tools, failuresByShape: new Map() }
   for (const [sample, blob] of blobs.entries()) {
     if (blob === undefined) continue
     if (list.length === 0) findings.push(...byShape(candidates, blob, sample))
-    else findings.push(...(await byOpening(candidates, findings, blob, sample, tools)))
+    else findings.push(...(await byOpening(search, blob, sample)))
   }
   tools.cache.clear()
   return summarise(findings)
@@ -110,30 +113,60 @@ function byShape(candidates: readonly Candidate[], blob: Blob, sample: number): 
       candidate,
       sample,
       confidence: 'shape',
-      isConvincing: true,
+      evidence: Number.POSITIVE_INFINITY,
       isAuthenticated,
     })
   }
   return [...firstOfEach.values()]
 }
 
+/** Among many samples, some of a byte or two will pass for text by chance, so those do not add up. */
+function isConvincing(findings: readonly Finding[]): boolean {
+  const telling = findings.filter(({ evidence }) => evidence >= CONVINCING_LENGTH / 2)
+  return telling.reduce((sum, { evidence }) => sum + evidence, 0) >= CONVINCING_LENGTH
+}
+
+interface Search {
+  readonly candidates: readonly Candidate[]
+  readonly findings: readonly Finding[]
+  readonly tools: LegacyTools
+  readonly failuresByShape: Map<string, number>
+}
+
 /** Rows of one column mostly share a writer, so what has worked is tried before all the rest. */
-async function byOpening(
-  candidates: readonly Candidate[],
-  earlier: readonly Finding[],
-  blob: Blob,
+async function byOpening(search: Search, blob: Blob, sample: number): Promise<Finding[]> {
+  const { candidates, tools, failuresByShape } = search
+  const known = new Set(search.findings.map((one) => one.candidate))
+  const findings = await tryAll(fitting([...known], blob), sample, tools)
+  if (isConvincing(findings.slice(0, 1))) return findings
+
+  const others = fitting(candidates, blob).filter(([candidate]) => !known.has(candidate))
+  const shape = [...new Set(others.map(([{ format }]) => format))].join()
+  const failures = failuresByShape.get(shape) ?? 0
+  // The cheap ones are always worth a try.
+  const worthTrying = failures < PATIENCE ? others : others.filter(([, { cost }]) => cost < SLOW)
+  const fresh = await tryAll(worthTrying, sample, tools)
+  if (fresh[0]?.confidence === 'proven') return fresh
+  failuresByShape.set(shape, failures + 1)
+  return [...findings, ...fresh]
+}
+
+/** The first that is proven, or else all that are plausible. */
+async function tryAll(
+  pairs: [Candidate, Attempt][],
   sample: number,
   tools: LegacyTools,
 ): Promise<Finding[]> {
-  const known = new Set(earlier.filter((one) => one.isConvincing).map((one) => one.candidate))
   const findings: Finding[] = []
-  for (const round of [[...known], candidates.filter((candidate) => !known.has(candidate))]) {
-    for (const [candidate, attempt] of fitting(round, blob)) {
-      const finding = await tryOpening(candidate, attempt, sample, tools)
+  const width = 2 * platform.parallelism()
+  for (let start = 0; start < pairs.length; start += width) {
+    const batch = pairs.slice(start, start + width)
+    for (const finding of await Promise.all(
+      batch.map((pair) => tryOpening(...pair, sample, tools)),
+    )) {
       if (finding?.confidence === 'proven') return [finding]
       if (finding !== undefined) findings.push(finding)
     }
-    if (findings.some((finding) => finding.isConvincing)) break
   }
   return findings
 }
@@ -158,7 +191,7 @@ async function tryOpening(
   const isProven = isAuthenticated && reading.caveat !== 'key unproven'
   const isText = (isProven ? fromUtf8 : printableText)(plain.bytes) !== undefined
   plain.bytes.fill(0)
-  if (!isProven && !isText) return undefined
+  if (!isProven && (!isText || attempt.ciphertextLength === 0)) return undefined
 
   const usual = plain.type ?? declaration.plaintext
   // Asking for text is the only check that an unauthenticated reader has.
@@ -167,7 +200,7 @@ async function tryOpening(
     candidate,
     sample,
     confidence: isProven ? 'proven' : 'plausible',
-    isConvincing: isAuthenticated || attempt.ciphertextLength >= CONVINCING_LENGTH,
+    evidence: isProven ? Number.POSITIVE_INFINITY : attempt.ciphertextLength,
     isAuthenticated,
     plaintext: wanted === usual ? undefined : wanted,
   }
@@ -178,18 +211,23 @@ function summarise(findings: readonly Finding[]): Match[] {
   for (const finding of findings) {
     groups.set(finding.candidate, [...(groups.get(finding.candidate) ?? []), finding])
   }
-  const matches = [...groups]
-    .filter(([, group]) => group.some((one) => one.isConvincing))
-    .map(toMatch)
+  const matches = [...groups].filter(([, group]) => isConvincing(group)).map(toMatch)
 
-  // Settings that differ only where these samples do not look are one answer: the likeliest.
-  const seen = new Set<string>()
-  const distinct = matches.filter(({ format, secretIndex, samples }) => {
-    const name = [format, secretIndex, samples].join(' ')
-    return !seen.has(name) && seen.add(name)
-  })
+  // A setting that these samples make no use of is left out.
+  const distinct = matches.filter(
+    (match, i) => !matches.slice(0, i).some((earlier) => onlyAdds(match, earlier)),
+  )
   const rank = (match: Match): number => CONFIDENCES.indexOf(match.confidence)
   return distinct.sort((a, b) => rank(a) - rank(b) || b.samples.length - a.samples.length)
+}
+
+function onlyAdds(match: Match, earlier: Match): boolean {
+  const scope = ({ format, secretIndex, samples }: Match): string =>
+    [format, secretIndex, samples].join(' ')
+  const keeps = Object.entries(earlier.options).every(
+    ([name, value]) => match.options[name] === value,
+  )
+  return scope(match) === scope(earlier) && keeps
 }
 
 function toMatch([candidate, findings]: [Candidate, Finding[]]): Match {

@@ -24,7 +24,8 @@ export interface Aead {
 }
 
 export type AeadMode = 'gcm' | 'ccm' | 'ocb' | 'chacha20-poly1305'
-export type Digest = 'md5' | 'sha1' | 'sha224' | 'sha256' | 'sha384' | 'sha512'
+/** Envelopes use only SHA-256. The rest are for other libraries' formats. */
+export type Digest = 'md5' | 'ripemd160' | 'sha1' | `sha${'' | '3-'}${224 | 256 | 384 | 512}`
 
 export type Pbkdf2Cost = { iterations: number }
 export type ScryptCost = { logN: number; r: number; p: number }

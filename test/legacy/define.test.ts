@@ -135,6 +135,8 @@ it.each([
   { key: { from: 'hash', digest: 'md5' } },
   { key: { from: 'hash', digest: 'sha256' }, layout: { tag: 16, ciphertext: 'any' } },
   { key: 'sha256' },
+  { key: { from: 'scrypt', logN: 17, r: 1 } },
+  { cipher: 'aes-256-cbc', layout: { iv: 12, ciphertext: 'any' }, allowUnauthenticated: true },
   { encoding: 'bytes', separator: ':' },
   { iv: new Uint8Array(16) },
 ])('refuses %j', (change) => fails(() => open({ ...SALTED, ...change }, ''), 'INVALID_ARGUMENT'))

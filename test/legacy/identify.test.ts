@@ -1,3 +1,4 @@
+import { createCipheriv, createHash } from 'node:crypto'
 import { expect, it } from 'vitest'
 import { encryptSync, generateKey } from '../../src/index.js'
 import { identify, legacyReader } from '../../src/legacy/index.js'
@@ -72,6 +73,22 @@ it('finds nothing with a wrong secret, even in short stream-cipher blobs', async
     ({ blob }) => blob,
   )
   expect(await identify(samples, 'a wrong password')).toEqual([])
+})
+
+it('adds up the evidence of short rows', async () => {
+  const key = createHash('sha256').update('pw').digest()
+  const samples = [1, 2, 3].map((row) => {
+    const iv = Buffer.alloc(16, row)
+    return (
+      iv.toString('hex') +
+      createCipheriv('aes-256-ctr', key, iv).update(`900-11-000${row}`, 'utf8', 'hex')
+    )
+  })
+  expect(await identify(samples.slice(0, 1), 'pw')).toEqual([])
+  expect((await identify(samples, 'pw'))[0]).toMatchObject({
+    format: 'cryptr-ctr',
+    samples: [0, 1, 2],
+  })
 })
 
 it('lists only the marked formats for a marked blob', async () => {

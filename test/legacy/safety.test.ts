@@ -203,6 +203,31 @@ describe('unauthenticated readers', () => {
     ).toBe('a readable value')
   })
 
+  it('do not guess where they decrypt too little to tell', () => {
+    const digest = 'd41d8cd98f00b204e9800998ecf8427e'
+    const bare = legacyReader('mongoose-field-encryption', {
+      secret,
+      useAes256Ctr: true,
+      ...consent,
+    })
+    fails(() => ringOf(ctr(secret), plaintext).decryptSync(digest), 'AUTH_FAILED', /"plaintext"/)
+    expect(ringOf(ctr(secret, { validate: Boolean }), plaintext).decryptSync(digest)).toBe(digest)
+    expect(ringOf(ctr(secret), plaintext).decryptSync(writeCtr('ann', secret))).toBe('ann')
+    for (let number = 10; number < 100; number++) {
+      const open = () => ringOf(bare, plaintext).decryptSync(`${number}`)
+      try {
+        expect(open()).toBe(`${number}`)
+      } catch {
+        fails(open, 'AUTH_FAILED', /both accept/)
+      }
+    }
+
+    const oneBlock = LEGACY_VECTORS['node-create-cipher'].find(
+      ({ blob, value }) => blob.length === 32 && value !== '',
+    )
+    expect(ringOf(ctr(secret), readerOf(oneBlock)).decryptSync(oneBlock.blob)).toBe(oneBlock.value)
+  })
+
   it('can be held to more by validate', () => {
     const blob = writeCtr('not json', secret)
     const read = (validate) => () => ringOf(ctr(secret, { validate })).decryptSync(blob)
@@ -278,9 +303,10 @@ describe('the plaintext reader', () => {
     'doctormckay-crypto',
     'kruptein-v2',
     'kruptein-v3',
+    'kruptein-v3-4',
   ])('never takes a cut blob with the marker of %s', (format) => {
     const vector = typical(format)
-    const cut = vector.blob.slice(0, format === 'kruptein-v3' ? 301 : 23)
+    const cut = vector.blob.slice(0, 23)
     fails(
       () => ringOf(readerOf(vector), plaintext).decryptSync(cut),
       'AUTH_FAILED',
@@ -430,6 +456,24 @@ describe('details of single formats', () => {
       format === 'iron' ? 0 : 1000 * Number(Buffer.from(vector.blob, 'base64').readBigUInt64BE(1)),
     )
     expect(ringOf(readerOf(vector, options)).decryptSync(vector.blob)).toBe(vector.value)
+  })
+
+  it("does not vouch for kruptein's older CBC, whose IV can be changed", () => {
+    const isAuthenticated = ['kruptein-v2', 'kruptein-v3', 'kruptein-v3-4'].map((format) => {
+      const vector = LEGACY_VECTORS[format].find(
+        ({ options }) => options.algorithm === 'aes-256-cbc',
+      )
+      return ringOf(readerOf(vector)).openSync(vector.blob).authenticated
+    })
+    expect(isAuthenticated).toEqual([false, false, true])
+  })
+
+  it("decodes kruptein's AAD as loosely as its writer did", () => {
+    const vector = LEGACY_VECTORS['kruptein-v3'].find(({ options }) => options.use_asn1 === false)
+    const record = JSON.parse(vector.blob)
+    expect(ringOf(readerOf(vector)).decryptSync({ ...record, aad: ` !${record.aad}` })).toBe(
+      vector.value,
+    )
   })
 
   it("takes Node 5's passwords as Latin-1", () => {

@@ -15,11 +15,16 @@ export interface Plain {
   readonly charset?: 'latin1'
 }
 
+/** A wrong key gives this much readable text less than once in 50,000 tries. */
+export const CONVINCING_LENGTH = 12
+
 /** One way to open one blob whose shape fits. */
 export interface Attempt {
   /** Rough microseconds. */
   readonly cost: number
   readonly ciphertextLength: number
+  /** Whether the blob is ciphertext alone, with no IV or salt. */
+  readonly isBare?: boolean
   /** The blob has dropped the authentication that its format can have. */
   readonly isDowngraded?: boolean
   /** Undefined for a wrong tag, a wrong MAC and bad padding alike. */

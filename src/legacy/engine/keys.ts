@@ -25,7 +25,7 @@ import { bytesToText } from '../../platform/node/foreign.js'
 import { immediately, perform, type Task } from '../../task.js'
 
 /** Below this many microseconds, a derivation costs less than a trip to another thread. */
-const SLOW = 50
+export const SLOW = 50
 
 /** The derivations of one attempt on one blob. They are cached only if it succeeds. */
 export class Deriver {

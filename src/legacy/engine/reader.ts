@@ -7,7 +7,13 @@ import { copyOf, fromUtf8 } from '../../platform/bytes.js'
 import { bytesToText } from '../../platform/node/foreign.js'
 import { immediately, type Task } from '../../task.js'
 import { Blob } from './blob.js'
-import type { Attempt, Plain, PlaintextType, Reading } from './format.js'
+import {
+  type Attempt,
+  CONVINCING_LENGTH,
+  type Plain,
+  type PlaintextType,
+  type Reading,
+} from './format.js'
 import { Deriver } from './keys.js'
 import { type Checked, choice, flag, type Option, optional } from './options.js'
 
@@ -48,6 +54,11 @@ export function isValid(value: Stored, { validate }: SharedOptions): boolean {
 export function toValue({ bytes, charset }: Plain, type: PlaintextType): Stored | undefined {
   if (type === 'bytes') return copyOf(bytes)
   return charset === undefined ? fromUtf8(bytes) : bytesToText(bytes, charset)
+}
+
+function doubtOf({ ciphertextLength, isBare }: Attempt): Claim['doubt'] {
+  if (ciphertextLength === 0) return 'empty'
+  return isBare && ciphertextLength < CONVINCING_LENGTH ? 'short' : undefined
 }
 
 export function createReader(
@@ -105,6 +116,7 @@ export function createReader(
       return {
         proof: isAuthenticated ? 'authenticated' : 'unauthenticated',
         caveat: reading.caveat,
+        doubt: options.validate === undefined ? doubtOf(attempt) : undefined,
         marked,
         cost: attempt.cost,
         open: (tools) => open(attempt, isAuthenticated, tools),

@@ -50,6 +50,7 @@ export function attempt(fields: Fields | undefined, scheme: Scheme): Attempt | u
   return {
     cost: scheme.key.cost,
     ciphertextLength: fields.ciphertext.length,
+    isBare: fields.iv === undefined && fields.salt === undefined,
     open: (deriver) => openFields(fields, scheme, deriver),
   }
 }

@@ -79,7 +79,8 @@ export const cryptoCipherHybridV3 = format({
     const key = secret.rsaKey(options.passphrase)
     return {
       authenticates: options.algorithm.isAead,
-      caveat: 'anyone can write',
+      // By anyone who has the public key.
+      caveat: 'forgeable',
       parse(blob) {
         const outer = split(blob, key, 3)
         const inner = sliceFields(outer?.ciphertext, bufferLayout(options))

@@ -1,6 +1,7 @@
 // kruptein's fields, from its JSON or its DER.
 import { isRecord } from '../../arguments.js'
 import { fromUtf8, NO_BYTES, readUint, utf8 } from '../../platform/bytes.js'
+import { decodeLeniently } from '../../platform/node/foreign.js'
 import type { Blob } from '../engine/blob.js'
 import { decodeText, type Encoding } from '../engine/text.js'
 
@@ -34,9 +35,12 @@ export function readContainer(
     const isText = json === undefined && derHoldsText && (i < 2 || i === 5)
     return isText ? (fromUtf8(field as Uint8Array) ?? null) : field
   })
-  const [ciphertext, mac, iv, salt, tag, aad] = [0, 1, 2, 3, 4, 5].map((i) =>
-    i >= 4 && fields[i] === undefined ? NO_BYTES : toBytes(fields[i], encoding),
-  )
+  const [ciphertext, mac, iv, salt] = fields.map((field) => toBytes(field, encoding))
+  const [, , , , givenTag = NO_BYTES, givenAad = NO_BYTES] = fields
+  const tag = toBytes(givenTag, encoding)
+  // A caller's AAD could be any text, which the writer decoded as best it could.
+  const aad =
+    typeof givenAad === 'string' ? decodeLeniently(givenAad, encoding) : toBytes(givenAad, encoding)
   if (!ciphertext || !mac || !iv || salt?.length !== SALT_LENGTH || !tag || !aad) return undefined
   const spelt = typeof fields[0] === 'string' ? utf8(fields[0]) : NO_BYTES
   return { ciphertext, spelt, mac, iv, salt, tag, aad }
@@ -51,17 +55,21 @@ function toBytes(field: unknown, encoding: Encoding): Uint8Array | undefined {
   return decodeText(field, encoding)
 }
 
-/** Whether the blob is kruptein's, under any release, even if it was cut after its salt began. */
+/** Whether the blob is kruptein's, under any release, even if it was cut short. */
 export function hasContainer(blob: Blob, encoding: Encoding): boolean {
   const json = blob.record()
   if (json !== undefined) return 'ct' in json && 'hmac' in json && 'salt' in json
-  if (blob.startsWith('{"hmac":')) return true
+  if (blob.startsWith('{"hmac":') || blob.startsWith('{"ct":"')) return true
 
   const { text } = blob
   const bytes = blob.bytes(encoding) ?? decodeText(text?.slice(0, text.length & ~3), encoding)
-  let rest = bytes && readElement(bytes, SEQUENCE)?.content
-  for (let field = 0; field < 3; field++) rest = rest && readElement(rest, OCTET_STRING)?.rest
-  return rest !== undefined && readElement(rest, OCTET_STRING)?.length === SALT_LENGTH
+  const sequence = bytes && readElement(bytes, SEQUENCE)
+  if (sequence === undefined || sequence.length <= SALT_LENGTH) return false
+  // Keys and certificates begin alike, but not with an OCTET STRING.
+  const first = readElement(sequence.content, OCTET_STRING)
+  const isCut = sequence.content.length < sequence.length && text !== undefined
+  if (isCut) return first !== undefined && first.length < sequence.length - SALT_LENGTH
+  return readDer(bytes)?.[3]?.length === SALT_LENGTH
 }
 
 /** A SEQUENCE of four to six OCTET STRINGs, and nothing else. */

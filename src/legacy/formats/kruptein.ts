@@ -46,7 +46,7 @@ interface Generation {
   readonly iterations: readonly number[]
   readonly macInputs: readonly MacInput[]
   readonly derHoldsText: boolean
-  unwrap(bytes: Uint8Array, encodeas: Encoding): Plain | undefined
+  unwrap(bytes: Uint8Array, encodeas: Encoding, hasTag: boolean): Plain | undefined
 }
 
 function keySources(
@@ -91,7 +91,7 @@ function kruptein(generation: Generation): Format<typeof OPTIONS> {
                 { cipher: algorithm, key: fixedKey(key) },
                 deriver,
               )
-              return plain && generation.unwrap(plain.bytes, encodeas)
+              return plain && generation.unwrap(plain.bytes, encodeas, algorithm.isAead)
             },
           }
         )
@@ -99,6 +99,9 @@ function kruptein(generation: Generation): Format<typeof OPTIONS> {
 
       return {
         authenticates: true,
+        // The older MACs cover the IV lossily or not at all, which only an AEAD makes up for.
+        caveat:
+          algorithm.isAead || generation.macInputs.includes(allAsBytes) ? undefined : 'forgeable',
         isMarked: (blob) => hasContainer(blob, encodeas),
         parse(blob) {
           const container = readContainer(blob, encodeas, generation.derHoldsText)
@@ -123,11 +126,11 @@ export const krupteinV2 = kruptein({
   iterations: [15_000],
   macInputs: [ciphertextText],
   derHoldsText: true,
-  unwrap(bytes) {
+  unwrap(bytes, _encodeas, hasTag) {
     // Up to 2.0.7 it kept the low byte of each character.
-    const isLatin1 =
-      fromUtf8(bytes) === undefined && parseJson(bytesToText(bytes, 'latin1')) !== undefined
-    return isLatin1 ? { bytes, charset: 'latin1' } : jsonText(bytes)
+    const text = fromUtf8(bytes)
+    if (!hasTag && parseJson(text ?? bytesToText(bytes, 'latin1')) === undefined) return undefined
+    return text === undefined ? { bytes, charset: 'latin1' } : { bytes }
   },
 })
 

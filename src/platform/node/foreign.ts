@@ -113,6 +113,11 @@ export function bytesToText(bytes: Uint8Array, encoding: 'hex' | 'base64' | 'lat
   return asBuffer(bytes).toString(encoding)
 }
 
+/** As `Buffer.from` does it, skipping what it does not understand. */
+export function decodeLeniently(text: string, encoding: BufferEncoding): Uint8Array {
+  return new Uint8Array(Buffer.from(text, encoding))
+}
+
 /** The low byte of each UTF-16 unit. */
 export function lowBytes(text: string): Uint8Array {
   const bytes = new Uint8Array(text.length)
