@@ -12,6 +12,9 @@ const SECTIONS = {
   epochs: ['./cache.js', 'epochs'],
   memory: ['./cache.js', 'memory'],
   legacy: ['./legacy.js', 'legacy'],
+  files: ['./files.js', 'files'],
+  pipes: ['./files.js', 'pipes'],
+  'start-up': ['./files.js', 'startUp'],
 }
 
 const names = process.argv.slice(2)

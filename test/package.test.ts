@@ -17,10 +17,15 @@ const env = Object.fromEntries(
 const run = (cwd, command, ...args) =>
   execFileSync(command, args, { cwd, env, encoding: 'utf8', stdio: 'pipe' })
 
-const ENTRY_POINTS = Object.entries({ everseal: 'everseal', legacy: 'everseal/legacy' })
+const ENTRY_POINTS = Object.entries({
+  everseal: 'everseal',
+  legacy: 'everseal/legacy',
+  stream: 'everseal/stream',
+})
 const ROUND_TRIP = `
   const reader = legacy.legacyReader('plaintext', { allowUnauthenticated: true })
   const keyring = everseal.createKeyring({ keys: [everseal.generateKey()], legacy: [reader] })
+  stream.createEncryptStream(keyring).end('x').resume()
   const argon2 = everseal.encryptSync('c', 'a password', { suite: 3, cost: { memoryKiB: 64 } })
   console.log(
     keyring.decryptSync(keyring.encryptSync({ a: 1n })).a,
@@ -48,6 +53,7 @@ function install(name, ...args) {
 }
 
 function expectRoundTrips(project, hasSodium) {
+  expect(run(project, 'node_modules/.bin/everseal', 'keygen')).toMatch(/^evsk/)
   expect(run(project, 'node', 'esm.mjs')).toBe(`1n b c ${hasSodium}\n`)
   expect(run(project, 'node', '--no-experimental-require-module', 'cjs.cjs')).toBe(
     `1n b c ${hasSodium}\n`,

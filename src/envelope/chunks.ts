@@ -1,12 +1,10 @@
 // The body of a stream envelope: chunks that each carry their place and whether they are the last.
 import { EversealError, malformed } from '../errors.js'
 import { deriveStreamKey } from '../kdf/schedule.js'
-import { writeUint } from '../platform/bytes.js'
+import { NO_BYTES, writeUint } from '../platform/bytes.js'
 import { NONCE_LENGTH, type WorkingSuite } from '../suites/suite.js'
 import { associatedData, type ContextParts } from './context.js'
 import { CHUNK_COUNTER_LENGTH, CHUNK_LENGTH, STREAM_SALT_LENGTH } from './format.js'
-
-const NO_AAD = new Uint8Array(0)
 
 /** An empty stream still has one chunk. */
 export function chunkCount(plainLength: number): number {
@@ -34,17 +32,19 @@ export class ChunkCipher {
   }
 
   seal(index: number, isLast: boolean, plain: Uint8Array, sealed: Uint8Array): void {
-    this.#suite.aead.seal(this.#key, this.#nonceOf(index, isLast), NO_AAD, plain, sealed)
+    this.#suite.aead.seal(this.#key, this.#nonceOf(index, isLast), NO_BYTES, plain, sealed)
   }
 
-  /** Decrypts in place, and returns the plaintext as a view of `sealed`. */
-  open(index: number, isLast: boolean, sealed: Uint8Array): Uint8Array {
-    if (sealed.length < this.tagLength) throw malformed('its last chunk has no room for its tag')
-    const plain = sealed.subarray(0, sealed.length - this.tagLength)
-    if (plain.length === 0 && index > 0) throw malformed('its last chunk is empty')
-    if (this.#suite.aead.open(this.#key, this.#nonceOf(index, isLast), NO_AAD, sealed, plain)) {
-      return plain
-    }
+  /** How much plaintext the chunk at `index` holds, if it can be a chunk at all. */
+  plainLength(index: number, sealedLength: number): number {
+    if (sealedLength < this.tagLength) throw malformed('its last chunk has no room for its tag')
+    if (sealedLength === this.tagLength && index > 0) throw malformed('its last chunk is empty')
+    return sealedLength - this.tagLength
+  }
+
+  open(index: number, isLast: boolean, sealed: Uint8Array, plain: Uint8Array): void {
+    if (this.#suite.aead.open(this.#key, this.#nonceOf(index, isLast), NO_BYTES, sealed, plain))
+      return
     throw new EversealError(
       'AUTH_FAILED',
       `The key is right, but chunk ${index} of the stream is not authentic. The stream was ` +
@@ -73,12 +73,19 @@ export function sealChunks(cipher: ChunkCipher, plain: Uint8Array, body: Uint8Ar
   }
 }
 
-/** Leaves the whole plaintext at the start of `body`. */
-export function openChunks(cipher: ChunkCipher, body: Uint8Array): void {
+/** Opens consecutive chunks from `first`, and leaves their plaintext at the start of `body`. */
+export function openChunks(
+  cipher: ChunkCipher,
+  body: Uint8Array,
+  first = 0,
+  reachesEnd = true,
+): void {
   const stride = CHUNK_LENGTH + cipher.tagLength
-  for (let index = 0, start = 0; start < body.length; index++, start += stride) {
-    const end = start + stride
-    const plain = cipher.open(index, end >= body.length, body.subarray(start, end))
-    body.copyWithin(index * CHUNK_LENGTH, start, start + plain.length)
+  for (let i = 0; i * stride < body.length; i++) {
+    const start = i * stride
+    const sealed = body.subarray(start, start + stride)
+    const plain = sealed.subarray(0, cipher.plainLength(first + i, sealed.length))
+    cipher.open(first + i, reachesEnd && start + stride >= body.length, sealed, plain)
+    body.copyWithin(i * CHUNK_LENGTH, start, start + plain.length)
   }
 }

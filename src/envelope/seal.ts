@@ -41,12 +41,16 @@ export interface SealOptions {
   readonly stream: boolean
 }
 
+export function tooMuchForDeterminism({ id }: WorkingSuite): EversealError {
+  return invalidArgument(
+    `Suite ${id} is deterministic: it takes text or bytes, with no metadata and no stream.`,
+  )
+}
+
 /** Refuses what no reader would accept, before any key is derived. */
 export function checkSealable(suite: WorkingSuite, payload: Payload, options: SealOptions): void {
   if (suite.deterministic && (payload.type === 'value' || options.metadata || options.stream)) {
-    throw invalidArgument(
-      `Suite ${suite.id} is deterministic: it takes text or bytes, with no metadata and no stream.`,
-    )
+    throw tooMuchForDeterminism(suite)
   }
   const length = paddedLength(payload.length, options.pad)
   checkMessageSize(length, options.limits)

@@ -1,4 +1,4 @@
-import { readInteger, readOptions } from '../arguments.js'
+import { isRecord, readInteger, readOptions } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
 import { type CacheOptions, DEFAULT_CACHE } from '../kdf/expiring-lru.js'
 import { KeyCache } from '../kdf/key-cache.js'
@@ -51,7 +51,20 @@ export function createKeyring(options: KeyringOptions): Keyring {
     stats: () => core.cache.stats(),
     destroy: () => core.destroy(),
   }
-  return keyring as Keyring
+  return Object.defineProperty(keyring, CORE, { value: () => core }) as Keyring
+}
+
+// Registered, so that the other entry points can use a keyring from either module system's build.
+// The number changes whenever the core's shape does.
+const CORE = Symbol.for('everseal.keyring.1')
+
+export function isKeyring(value: unknown): value is Keyring {
+  return isRecord(value) && CORE in value
+}
+
+export function coreOf(keyring: unknown, argument = 'keyring'): KeyringCore {
+  if (isKeyring(keyring)) return (keyring as unknown as { [CORE](): KeyringCore })[CORE]()
+  throw invalidArgument(`${argument} must come from createKeyring(), in this version of everseal.`)
 }
 
 function createCore(given: Readonly<Record<string, unknown>>): KeyringCore {

@@ -1,0 +1,120 @@
+// The command on large files, beside Debian's age and the age-encryption package. Needs GNU time.
+import { execFileSync, spawnSync } from 'node:child_process'
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { fileURLToPath } from 'node:url'
+import { generateKey } from '../dist/index.js'
+import { figure, median, printTable } from './measure.js'
+
+const here = (path) => fileURLToPath(new URL(path, import.meta.url))
+const env = {
+  ...process.env,
+  EVERSEAL_KEYS: generateKey(),
+  BIN: here('../dist/cli.cjs'),
+  PEER: here('age-package.js'),
+}
+const TIMED = '/usr/bin/time -f %M'
+
+/** Wall seconds, and the peak resident MiB of each part that `TIMED` precedes. */
+function measure(script, cwd) {
+  const start = performance.now()
+  const { status, stderr } = spawnSync('bash', ['--norc', '-eo', 'pipefail', '-c', script], {
+    cwd,
+    env,
+    encoding: 'utf8',
+  })
+  if (status !== 0) throw new Error(`${script}: ${stderr}`)
+  return {
+    seconds: (performance.now() - start) / 1000,
+    peak: Math.max(...stderr.trim().split('\n').map(Number)) / 1024,
+  }
+}
+
+function takeTurns(jobs, rounds, cwd) {
+  const samples = jobs.map(() => [])
+  for (let round = 0; round < rounds; round++) {
+    for (const [i, script] of jobs.entries()) {
+      execFileSync('bash', ['--norc', '-c', 'rm -f out; sync'], { cwd })
+      samples[i].push(measure(script, cwd))
+    }
+  }
+  return samples.map((runs) => ({
+    seconds: median(runs.map((run) => run.seconds)),
+    peak: Math.max(...runs.map((run) => run.peak)),
+  }))
+}
+
+export function files() {
+  const cwd = mkdtempSync(join(tmpdir(), 'everseal-bench-'))
+  try {
+    writeFileSync(join(cwd, 'age.key'), execFileSync('age-keygen', { stdio: 'pipe' }))
+    measure(
+      'head -c 1G /dev/urandom > plain; node "$BIN" encrypt plain -o sealed; age -e -i age.key -o aged plain',
+      cwd,
+    )
+    const rows = []
+    for (const [verb, ours, flag, theirs] of [
+      ['encrypt', 'plain', '-e', 'plain'],
+      ['decrypt', 'sealed', '-d', 'aged'],
+    ]) {
+      const age = `${TIMED} age ${flag} -i age.key -o out ${theirs}`
+      const jobs = {
+        everseal: `${TIMED} node "$BIN" ${verb} ${ours} -o out`,
+        age,
+        'age, then fsync': `${age}; sync out`,
+        'age-encryption': `${TIMED} node "$PEER" ${verb} ${theirs} out`,
+      }
+      const results = takeTurns(Object.values(jobs), 3, cwd)
+      for (const [i, name] of Object.keys(jobs).entries()) {
+        const { seconds, peak } = results[i]
+        rows.push([
+          `${verb}: ${name}`,
+          figure(seconds),
+          figure(1024 / seconds),
+          figure(seconds / results[1].seconds),
+          figure(results[3].seconds / seconds),
+          figure(peak),
+        ])
+      }
+    }
+    printTable(
+      'A 1 GiB file',
+      ['', 's', 'MiB/s', "× age's time", "× age-encryption's speed", 'resident, MiB'],
+      rows,
+    )
+  } finally {
+    rmSync(cwd, { recursive: true, force: true })
+  }
+}
+
+export function pipes() {
+  const rows = [1, 10].map((size) => {
+    const { seconds, peak } = measure(
+      `head -c ${size}G /dev/zero | ${TIMED} node "$BIN" encrypt | ${TIMED} node "$BIN" decrypt > /dev/null`,
+    )
+    return [`${size} GiB`, figure(seconds), figure(peak)]
+  })
+  printTable(
+    'encrypt piped into decrypt',
+    ['input', 's', 'resident MiB, the larger of the two'],
+    rows,
+  )
+}
+
+export function startUp() {
+  const samples = [[here('empty.cjs')], [env.BIN, '--help']].map((args) => ({ args, times: [] }))
+  for (let round = 0; round < 31; round++) {
+    for (const { args, times } of samples) {
+      const start = performance.now()
+      execFileSync(process.execPath, args)
+      times.push(performance.now() - start)
+    }
+  }
+  const [empty, help] = samples.map(({ times }) => median(times))
+  printTable(
+    'Start-up',
+    ['everseal --help, ms', 'an empty script, ms', 'ratio'],
+    [[help, empty, help / empty].map(figure)],
+  )
+}

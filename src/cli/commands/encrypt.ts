@@ -1,0 +1,51 @@
+import { invalidArgument } from '../../errors.js'
+import { coreOf } from '../../keyring/keyring.js'
+import { checkMessageSize, readLimits } from '../../limits.js'
+import { fromUtf8, utf8 } from '../../platform/bytes.js'
+import { encryption } from '../../stream/encryptor.js'
+import { BUILT_IN_SUITES } from '../../suites/table.js'
+import type { OutputFlags, SecretFlags } from '../flags.js'
+import { openInput, readAll } from '../input.js'
+import { keyringFrom } from '../keyring-flags.js'
+import { binaryOnTerminal, prepareOutput } from '../output.js'
+import { readLimitFlags, readSuiteFlag, splitPair } from '../pairs.js'
+import { transfer } from '../transfer.js'
+
+interface Flags extends SecretFlags, OutputFlags {
+  text?: boolean
+  utf8?: boolean
+  suite?: string
+  context?: string[]
+  metadata?: string[]
+}
+
+export async function encrypt(file: string | undefined, flags: Flags): Promise<void> {
+  const suite = readSuiteFlag(flags.suite)
+  const options = {
+    suite,
+    context: flags.context,
+    limits: readLimitFlags(flags.limit),
+    metadata:
+      flags.metadata &&
+      Object.fromEntries(flags.metadata.map((pair) => splitPair(pair, '--metadata'))),
+  }
+  const kind =
+    suite === undefined || flags.config ? undefined : BUILT_IN_SUITES.find(suite, '--suite').secret
+  const input = await openInput(file)
+  const output = await prepareOutput(flags, false)
+  if (output.isTerminal && !flags.text) binaryOnTerminal('Use --text, -o, or a pipe.')
+
+  const keyring = await keyringFrom(flags, { isWriting: true, kind })
+  const core = coreOf(keyring)
+  const limits = readLimits(options.limits, core.policy.limits)
+  const canStream = !core.policy.target(suite, undefined, limits).suite.deterministic
+  if (canStream && !flags.text && !flags.utf8) {
+    return transfer(input, output, (flow) => encryption(core, { ...options, ...flow }))
+  }
+
+  const bytes = await readAll(input, ({ length }) => checkMessageSize(length, limits))
+  const value = flags.utf8 ? fromUtf8(bytes) : bytes
+  if (value === undefined) throw invalidArgument('The input is not UTF-8. Leave out --utf8.')
+  const stored = await keyring.encrypt(value, { ...options, output: flags.text ? 'text' : 'bytes' })
+  await output.write((sink) => sink(typeof stored === 'string' ? utf8(`${stored}\n`) : stored))
+}

@@ -1,0 +1,99 @@
+// Flags that several commands share. This file is loaded for --help, so it imports little.
+import { type Command, Option } from 'commander'
+
+export function collect(value: string, earlier: string[] = []): string[] {
+  return [...earlier, value]
+}
+
+/** One of the `--legacy…` flags. Their order matters, so they are gathered in one list. */
+export interface LegacyFlag {
+  readonly name:
+    | 'legacy'
+    | 'secret-env'
+    | 'secret-file'
+    | 'secret-encoding'
+    | 'option'
+    | 'option-env'
+  readonly value: string
+}
+
+export interface SecretFlags {
+  keyFile?: string[]
+  prompt?: boolean
+  passwordFile?: string
+  passwordEnv?: string
+  config?: string
+  limit?: string[]
+  legacyFlags?: LegacyFlag[]
+  allowUnauthenticated?: boolean
+}
+
+export interface OutputFlags {
+  output?: string
+  force?: boolean
+}
+
+export function addOutputFlags(command: Command): Command {
+  return command
+    .option('-o, --output <file>', 'write to this file, whole or not at all')
+    .option('-f, --force', 'replace the output file if it exists')
+}
+
+export function addSecretFlags(command: Command): Command {
+  const config = new Option('--config <module>', 'use the keyring that this module exports')
+  return command
+    .optionsGroup('Secrets (default: EVERSEAL_KEYS and EVERSEAL_PASSWORD, or else a prompt):')
+    .option(
+      '--key-file <file>',
+      'read keys from a file; the first key writes (repeatable)',
+      collect,
+    )
+    .option('--prompt', 'ask for a password on the terminal')
+    .option('--password-file <file>', 'read a password from a file')
+    .option('--password-env <name>', 'read a password from an environment variable')
+    .addOption(config.conflicts(['keyFile', 'prompt', 'passwordFile', 'passwordEnv', 'legacy']))
+    .option(
+      '--limit <name=number>',
+      'change a ceiling, such as maxMessageBytes (repeatable)',
+      collect,
+    )
+}
+
+function addLegacyFlag(
+  command: Command,
+  name: LegacyFlag['name'],
+  value: string,
+  help: string,
+): void {
+  const flag = name === 'legacy' ? '--legacy' : `--legacy-${name}`
+  command.option(`${flag} <${value}>`, help, (given: string) => {
+    const earlier: LegacyFlag[] = command.getOptionValue('legacyFlags') ?? []
+    command.setOptionValue('legacyFlags', [...earlier, { name, value: given }])
+    return given
+  })
+}
+
+export function addLegacySecretFlags(command: Command): Command {
+  addLegacyFlag(command, 'secret-env', 'name', 'read the old secret from an environment variable')
+  addLegacyFlag(command, 'secret-file', 'file', 'read the old secret from a file')
+  addLegacyFlag(
+    command,
+    'secret-encoding',
+    'hex|base64',
+    'the old secret was bytes, spelt this way',
+  )
+  return command
+}
+
+export function addLegacyFlags(command: Command): Command {
+  command.optionsGroup('Legacy formats (each flag applies to the --legacy before it):')
+  addLegacyFlag(command, 'legacy', 'format', "also read another library's format (repeatable)")
+  addLegacySecretFlags(command)
+  addLegacyFlag(command, 'option', 'name=value', "set one of the format's options")
+  addLegacyFlag(command, 'option-env', 'name=variable', 'set an option that is a secret')
+  return command.option('--allow-unauthenticated', 'read legacy data that no tag protects')
+}
+
+export function examples(...lines: string[]): string {
+  return `\nExamples:\n${lines.map((line) => `  ${line}`).join('\n')}`
+}

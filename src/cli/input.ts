@@ -1,0 +1,94 @@
+import { fstatSync } from 'node:fs'
+import { open } from 'node:fs/promises'
+import { checkStoredSize, formOf } from '../envelope/text-form.js'
+import { unquote } from '../keyring/key-text.js'
+import { checkStringLength, type Limits } from '../limits.js'
+import { utf8 } from '../platform/bytes.js'
+import { Collector } from '../stream/collector.js'
+import { HEAD_LENGTH } from '../stream/preamble.js'
+import { readAhead } from '../stream/pump.js'
+import { failedTo } from './failure.js'
+import { decodeSavedText, decodeUtf16 } from './saved-text.js'
+
+export interface Input {
+  /** Each piece is good until the next is asked for. */
+  readonly pieces: AsyncIterable<Uint8Array>
+  readonly size: number | undefined
+}
+
+export async function openInput(path: string | undefined): Promise<Input> {
+  const isStdin = path === undefined || path === '-'
+  const fail = failedTo(`read ${isStdin ? 'standard input' : path}`)
+  const file = isStdin ? undefined : await open(path).catch(fail)
+  const stats = fstatSync(file?.fd ?? 0)
+  // Node would present a directory on standard input as an empty stream.
+  if (stats.isDirectory())
+    fail(Object.assign(new Error('it is a directory'), { syscall: 'read', code: 'EISDIR' }))
+
+  async function* pieces(): AsyncGenerator<Uint8Array> {
+    try {
+      yield* file === undefined ? process.stdin : readAhead(file)
+      await file?.close()
+    } catch (error) {
+      fail(error)
+    }
+  }
+  return { pieces: pieces(), size: stats.isFile() ? stats.size : undefined }
+}
+
+export async function readAll(
+  { pieces }: Input,
+  checkSize: (bytes: Uint8Array) => void,
+): Promise<Uint8Array> {
+  const collector = new Collector()
+  for await (const piece of pieces) {
+    collector.add(piece)
+    checkSize(collector.bytes)
+  }
+  return collector.bytes
+}
+
+export interface StoredInput extends Input {
+  /** At least the header of a binary envelope or stream, and all of an envelope in text. */
+  readonly head: Uint8Array
+}
+
+export function inMemory(bytes: Uint8Array): StoredInput {
+  async function* pieces(): AsyncGenerator<Uint8Array> {
+    yield bytes
+  }
+  return { head: bytes, pieces: pieces(), size: bytes.length }
+}
+
+/** Opens something encrypted. Text is gathered and tidied; binary data is left as it is. */
+export async function openStored(path: string | undefined, limits: Limits): Promise<StoredInput> {
+  const input = await openInput(path)
+  const iterator = input.pieces[Symbol.asyncIterator]()
+  const collector = new Collector()
+  for (let next = await iterator.next(); !next.done; next = await iterator.next()) {
+    collector.add(next.value)
+    if (collector.bytes.length >= HEAD_LENGTH) break
+  }
+  const head = collector.bytes
+
+  async function* pieces(): AsyncGenerator<Uint8Array> {
+    yield head
+    yield* { [Symbol.asyncIterator]: () => iterator }
+  }
+  const whole = { head, pieces: pieces(), size: input.size }
+  const isWhole = head.length < HEAD_LENGTH
+  const start = tidy(head.subarray(0, 1024), false)
+  if (formOf(head) === 'binary' || (!isWhole && formOf(start) === undefined)) return whole
+  return inMemory(tidy(await readAll(whole, (bytes) => checkStoredSize(bytes, limits)), true))
+}
+
+/** Undoes UTF-16, and quotes around an envelope. Other quotes may be data. */
+function tidy(bytes: Uint8Array, isWhole: boolean): Uint8Array {
+  checkStringLength(bytes.length)
+  const text = decodeSavedText(bytes)
+  if (text === undefined) return bytes
+  const bare = isWhole ? unquote(text) : text.trimStart().replace(/^["'`]/, '')
+  if (formOf(bare) !== undefined) return utf8(bare)
+  const isAscii = utf8(text).length === text.length
+  return isAscii && decodeUtf16(bytes) !== undefined ? utf8(text) : bytes
+}

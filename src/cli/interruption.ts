@@ -1,0 +1,19 @@
+const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP', 'SIGQUIT'] as const
+
+let controller: AbortController | undefined
+
+/** Lets listeners clean up, then dies of the signal itself, as a calling shell expects. */
+export function interrupt(name: NodeJS.Signals): void {
+  controller?.abort()
+  process.removeAllListeners(name)
+  process.kill(process.pid, name)
+}
+
+/** Aborts just before the process ends on Ctrl-C or the like. Its listeners must be synchronous. */
+export function interruption(): AbortSignal {
+  if (controller === undefined) {
+    controller = new AbortController()
+    for (const name of SIGNALS) process.on(name, interrupt)
+  }
+  return controller.signal
+}

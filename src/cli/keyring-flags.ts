@@ -1,0 +1,89 @@
+// From the flags and the environment to a keyring.
+import { resolve } from 'node:path'
+import { pathToFileURL } from 'node:url'
+import { EversealError, invalidArgument } from '../errors.js'
+import { createKeyring, isKeyring } from '../keyring/keyring.js'
+import type { Keyring } from '../keyring/types.js'
+import type { SecretKind } from '../suites/suite.js'
+import type { SecretFlags } from './flags.js'
+import { askHidden, noTerminal } from './prompt.js'
+import { parseKeyList, parseSecretLine, readSecretFile, readVariable } from './secret-sources.js'
+
+export interface Need {
+  readonly isWriting: boolean
+  /** The kind of secret that the work calls for, where that is known. */
+  readonly kind: SecretKind | undefined
+}
+
+async function loadConfig(path: string): Promise<Keyring> {
+  let exported: { default?: unknown; keyring?: unknown }
+  try {
+    exported = await import(pathToFileURL(resolve(path)).href)
+  } catch (error) {
+    if (error instanceof EversealError) throw error
+    throw invalidArgument(`The module given to --config did not load: ${(error as Error)?.message}`)
+  }
+  const fromCommonJs = (exported.default as { keyring?: unknown } | undefined)?.keyring
+  const keyring = (await Promise.all([exported.keyring, exported.default, fromCommonJs])).find(
+    isKeyring,
+  )
+  if (keyring !== undefined) return keyring
+  throw invalidArgument(
+    'The module given to --config must export a keyring, as "default" or "keyring".',
+  )
+}
+
+async function readKeys({ keyFile }: SecretFlags): Promise<string[]> {
+  const { EVERSEAL_KEYS } = process.env
+  if (keyFile === undefined)
+    return EVERSEAL_KEYS ? parseKeyList(EVERSEAL_KEYS, 'EVERSEAL_KEYS') : []
+  const keys: string[] = []
+  for (const path of keyFile)
+    keys.push(...parseKeyList(await readSecretFile(path, '--key-file'), 'the key file'))
+  return keys
+}
+
+async function readFlaggedPassword(
+  flags: SecretFlags,
+  { isWriting }: Need,
+): Promise<string | undefined> {
+  const { prompt, passwordFile, passwordEnv } = flags
+  if ([prompt, passwordFile, passwordEnv].filter((flag) => flag !== undefined).length > 1) {
+    throw invalidArgument('Give only one of --prompt, --password-file and --password-env.')
+  }
+  if (prompt) return (await askHidden('Password', isWriting)) ?? noTerminal()
+  if (passwordEnv !== undefined) return readVariable(passwordEnv, '--password-env')
+  if (passwordFile === undefined) return undefined
+  return parseSecretLine(await readSecretFile(passwordFile, '--password-file'), '--password-file')
+}
+
+export async function keyringFrom(flags: SecretFlags, need: Need): Promise<Keyring> {
+  if (flags.config !== undefined) return loadConfig(flags.config)
+  const { legacyFlags, allowUnauthenticated } = flags
+  const legacy = legacyFlags
+    ? await (await import('./legacy-flags.js')).legacyReadersFrom(legacyFlags, allowUnauthenticated)
+    : []
+
+  const keys = await readKeys(flags)
+  const flagged = await readFlaggedPassword(flags, need)
+  let password = flagged ?? (process.env.EVERSEAL_PASSWORD || undefined)
+  const wantsPassword =
+    need.kind === 'password' || (need.isWriting && !need.kind && keys.length === 0)
+  if (password === undefined && wantsPassword)
+    password = await askHidden('Password', need.isWriting)
+
+  // The suite decides which secret writes. Failing that, a flag outranks a variable.
+  const isPasswordFirst = need.kind
+    ? need.kind === 'password'
+    : flagged !== undefined && !flags.keyFile
+  const passwords = password === undefined ? [] : [password]
+  const secrets = isPasswordFirst ? [...passwords, ...keys] : [...keys, ...passwords]
+  if (secrets.length > 0 || (legacy.length > 0 && !need.isWriting))
+    return createKeyring({ keys: secrets, legacy })
+  // With nothing to try, the input itself can say what it needs.
+  if (!need.isWriting) return createKeyring({ resolveKey: () => undefined })
+  throw new EversealError(
+    'UNKNOWN_KEY',
+    'There is no key or password. Set EVERSEAL_KEYS, or use --key-file or a password option.',
+  )
+}

@@ -1,0 +1,21 @@
+import { invalidArgument } from '../errors.js'
+import { DEFAULT_LIMITS, type Limits, readLimits } from '../limits.js'
+
+export function splitPair(pair: string, flag: string): [name: string, value: string] {
+  const at = pair.indexOf('=')
+  if (at < 1) throw invalidArgument(`${flag} takes NAME=VALUE.`)
+  return [pair.slice(0, at), pair.slice(at + 1)]
+}
+
+/** Only those that were given, so that a configured keyring's own limits stand. */
+export function readLimitFlags(pairs: readonly string[] | undefined): Partial<Limits> | undefined {
+  if (pairs === undefined) return undefined
+  const entries = pairs.map((pair) => splitPair(pair, '--limit'))
+  const limits = Object.fromEntries(entries.map(([name, value]) => [name, Number(value)]))
+  readLimits(limits, DEFAULT_LIMITS)
+  return limits
+}
+
+export function readSuiteFlag(suite: string | undefined): number | string | undefined {
+  return suite !== undefined && /^\d+$/.test(suite) ? Number(suite) : suite
+}

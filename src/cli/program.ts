@@ -1,0 +1,116 @@
+// The commands and their help. Each is loaded only when it runs, so that --help starts fast.
+import { Command } from 'commander'
+import { version } from '../../package.json'
+import { withoutSecrets } from './failure.js'
+import {
+  addLegacyFlags,
+  addLegacySecretFlags,
+  addOutputFlags,
+  addSecretFlags,
+  collect,
+  examples,
+} from './flags.js'
+
+const EXIT_CODES = `
+Exit codes:
+  0  success
+  1  the data is damaged, unrecognised or over a limit
+  2  a bad argument or secret
+  3  the key or password is missing or wrong
+  4  a file or the system failed`
+
+const CONTEXT_HELP = 'what the data is bound to; repeat it for several parts'
+const JSON_HELP = 'print JSON'
+const FILE_HELP = 'default: standard input'
+
+export function createProgram(): Command {
+  const program = new Command('everseal')
+    .description('Encrypt, decrypt and inspect everseal envelopes.')
+    .version(version)
+    .exitOverride()
+    .configureOutput({ outputError: (text, write) => write(withoutSecrets(text)) })
+    .addHelpText(
+      'after',
+      `${examples(
+        'export EVERSEAL_KEYS=$(everseal keygen)',
+        'everseal encrypt dump.sql -o dump.sql.evsl',
+        'everseal decrypt dump.sql.evsl -o dump.sql',
+      )}\n${EXIT_CODES}`,
+    )
+
+  addOutputFlags(program.command('keygen').description('make a new key'))
+    .option('--id <id>', 'the name that its envelopes carry (default: 4 random characters)')
+    .option('--json', JSON_HELP)
+    .addHelpText('after', examples('everseal keygen', 'everseal keygen --id 2027-01 -o keys.txt'))
+    .action(async (flags) => (await import('./commands/keygen.js')).keygen(flags))
+
+  const encrypt = addOutputFlags(
+    program.command('encrypt').description('encrypt a file of any size'),
+  )
+    .argument('[file]', FILE_HELP)
+    .option('--text', 'write one envelope in the text form, not a binary stream')
+    .option('--utf8', 'store the input as text, so that decrypt() returns a string')
+    .option('--suite <suite>', 'a number or name from "everseal suites"')
+    .option('--context <text>', CONTEXT_HELP, collect)
+    .option('--metadata <name=value>', 'a public, authenticated label (repeatable)', collect)
+  addSecretFlags(encrypt)
+    .addHelpText(
+      'after',
+      examples(
+        'pg_dump shop | everseal encrypt --context backup -o shop.evsl',
+        'printf 078-05-1120 | everseal encrypt --text --utf8 --context users.ssn --context 42',
+        'everseal encrypt --prompt notes.txt -o notes.evsl',
+      ),
+    )
+    .action(async (file, flags) => (await import('./commands/encrypt.js')).encrypt(file, flags))
+
+  const decrypt = addOutputFlags(
+    program.command('decrypt').description('decrypt a stream, an envelope or a legacy blob'),
+  )
+    .argument('[file]', FILE_HELP)
+    .option('--context <text>', CONTEXT_HELP, collect)
+  addLegacyFlags(addSecretFlags(decrypt))
+    .addHelpText(
+      'after',
+      examples(
+        'everseal decrypt --context backup shop.evsl -o shop.sql',
+        'everseal decrypt old.txt --legacy cryptr --legacy-secret-env OLD_PASSWORD',
+      ),
+    )
+    .action(async (file, flags) => (await import('./commands/decrypt.js')).decrypt(file, flags))
+
+  program
+    .command('inspect')
+    .description("show an envelope's header; this needs no key, and verifies nothing")
+    .argument('[file]', `or the envelope itself; ${FILE_HELP}`)
+    .option('--json', JSON_HELP)
+    .addHelpText(
+      'after',
+      examples('everseal inspect shop.evsl', 'everseal inspect EVSLAQUE… --json'),
+    )
+    .action(async (file, flags) => (await import('./commands/inspect.js')).inspect(file, flags))
+
+  program
+    .command('suites')
+    .description('list the suites')
+    .option('--json', JSON_HELP)
+    .addHelpText('after', examples('everseal suites --json'))
+    .action(async (flags) => (await import('./commands/suites.js')).listSuites(flags))
+
+  const identify = program
+    .command('identify')
+    .description('find out which library wrote some values')
+    .argument('[file]', `one value a line, or one blob; ${FILE_HELP}`)
+  addLegacySecretFlags(identify)
+    .option('--prompt', 'ask for the old secret on the terminal')
+    .option('--json', JSON_HELP)
+    .addHelpText(
+      'after',
+      examples(
+        "psql -Atc 'SELECT ssn FROM users LIMIT 20' | everseal identify --legacy-secret-env OLD",
+      ),
+    )
+    .action(async (file, flags) => (await import('./commands/identify.js')).identify(file, flags))
+
+  return program
+}

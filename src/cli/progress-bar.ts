@@ -1,0 +1,62 @@
+import { interruption } from './interruption.js'
+
+const QUIET_MS = 500
+const REDRAW_MS = 100
+const BAR_WIDTH = 20
+const CLEAR_LINE = '\r\x1b[K'
+
+export function formatBytes(count: number): string {
+  const power = Math.min(4, Math.floor(Math.log2(Math.max(count, 1)) / 10))
+  const unit = ['B', 'KiB', 'MiB', 'GiB', 'TiB'][power]
+  return `${(count / 1024 ** power).toFixed(power === 0 ? 0 : 1)} ${unit}`
+}
+
+function formatDuration(seconds: number): string {
+  const whole = Math.ceil(seconds)
+  const [hours, minutes] = [Math.floor(whole / 3600), Math.floor(whole / 60) % 60]
+  const two = (part: number): string => String(part).padStart(2, '0')
+  return `${hours > 0 ? `${hours}:${two(minutes)}` : minutes}:${two(whole % 60)}`
+}
+
+export type ReportProgress = (done: number, total: number | undefined) => void
+
+function describe(
+  done: number,
+  total: number | undefined,
+  seconds: number,
+  format: (count: number) => string,
+): string {
+  const rate = done / seconds
+  const speed = `${format(done)}  ${format(rate)}/s`
+  if (!total || done === 0) return speed
+  const share = Math.min(1, done / total)
+  const bar = '#'.repeat(Math.round(share * BAR_WIDTH)).padEnd(BAR_WIDTH, '-')
+  const left = formatDuration(Math.max(0, total - done) / rate)
+  return `[${bar}] ${Math.floor(share * 100)}%  ${speed}  ${left} left`
+}
+
+/** Shows a bar on a terminal while long work runs, and takes it away afterwards. */
+export async function withProgressBar<T>(
+  format: (count: number) => string,
+  work: (report: ReportProgress) => Promise<T>,
+): Promise<T> {
+  const { stderr } = process
+  if (!stderr.isTTY || process.env.TERM === 'dumb') return work(() => {})
+  const started = performance.now()
+  let nextDraw = started + QUIET_MS
+  let isShown = false
+
+  function clear(): void {
+    if (isShown) stderr.write(CLEAR_LINE)
+  }
+
+  interruption().addEventListener('abort', clear)
+  return work((done, total) => {
+    const now = performance.now()
+    if (now < nextDraw) return
+    nextDraw = now + REDRAW_MS
+    isShown = true
+    const line = describe(done, total, (now - started) / 1000, format)
+    stderr.write(CLEAR_LINE + line.slice(0, (stderr.columns || 80) - 1))
+  }).finally(clear)
+}

@@ -1,0 +1,53 @@
+import { openSync, writeSync } from 'node:fs'
+import { createInterface } from 'node:readline'
+import { Writable } from 'node:stream'
+import { ReadStream } from 'node:tty'
+import { invalidArgument } from '../errors.js'
+import { interrupt } from './interruption.js'
+
+const [INPUT, OUTPUT] =
+  process.platform === 'win32' ? ['\\\\.\\CONIN$', '\\\\.\\CONOUT$'] : ['/dev/tty', '/dev/tty']
+
+/** Asks on the terminal itself, so that standard input can be a pipe. Undefined if there is none. */
+export async function askHidden(label: string, confirm: boolean): Promise<string | undefined> {
+  let input: ReadStream
+  let output: number
+  try {
+    input = new ReadStream(openSync(INPUT, 'r+'))
+    output = openSync(OUTPUT, 'w')
+  } catch {
+    return undefined
+  }
+  // readline does the line editing, and echoes into nothing.
+  const silence = new Writable({ write: (_piece, _encoding, done) => done() })
+  const editor = createInterface({ input, output: silence, terminal: true, historySize: 0 })
+  editor.on('SIGINT', () => {
+    editor.close()
+    writeSync(output, '\n')
+    interrupt('SIGINT')
+  })
+  const lines = editor[Symbol.asyncIterator]()
+
+  async function ask(question: string): Promise<string> {
+    writeSync(output, `${question}: `)
+    const { value } = await lines.next()
+    writeSync(output, '\n')
+    if (!value) throw invalidArgument('Nothing was entered.')
+    return value
+  }
+
+  try {
+    const answer = await ask(label)
+    if (confirm && answer !== (await ask(`${label} again`))) {
+      throw invalidArgument('The two entries differ. Nothing was written.')
+    }
+    return answer
+  } finally {
+    editor.close()
+    input.destroy()
+  }
+}
+
+export function noTerminal(): never {
+  throw invalidArgument('--prompt needs a terminal. Give the secret in a file or a variable.')
+}

@@ -1,0 +1,73 @@
+// Secrets from files and the environment. Messages name the flag and not its value, which may be a
+// secret that was passed by mistake.
+import { createReadStream } from 'node:fs'
+import { invalidArgument } from '../errors.js'
+import { isKeyText, parseKeyText, splitKeyTexts, unquote } from '../keyring/key-text.js'
+import { concat } from '../platform/bytes.js'
+import { failedTo } from './failure.js'
+import { decodeSavedText, splitLines } from './saved-text.js'
+
+const MAX_FILE_LENGTH = 2 ** 20
+const ASSIGNMENT = /^(?:export\s+|set\s+|\$env:)?([A-Za-z_]\w*)\s*=\s*(.*)$/
+
+export function readVariable(name: string, flag: string): string {
+  const value = process.env[name]
+  if (value) return value
+  const subject = /^[A-Z][A-Z\d_]*$/.test(name)
+    ? `The variable ${name}, named by ${flag},`
+    : `The variable named by ${flag}`
+  throw invalidArgument(`${subject} is empty or not set. Give the name of an exported variable.`)
+}
+
+export async function readSecretFile(path: string, flag: string): Promise<string> {
+  const pieces = await createReadStream(path, { end: MAX_FILE_LENGTH })
+    .toArray()
+    .catch(failedTo(`read the file given to ${flag}`))
+  const bytes = concat(...pieces)
+  if (bytes.length > MAX_FILE_LENGTH)
+    throw invalidArgument(`The file given to ${flag} is over 1 MiB. Is it the right one?`)
+  const text = decodeSavedText(bytes)
+  if (text !== undefined) return text
+  throw invalidArgument(`The file given to ${flag} is not UTF-8 or UTF-16 text. Save it as UTF-8.`)
+}
+
+/** Key texts, one or more a line, with # comments. In an .env file only EVERSEAL_KEYS counts. */
+export function parseKeyList(text: string, source: string): string[] {
+  const lines = splitLines(text).map((line) => line.replace(/(^|\s)#.*/, '').trim())
+  const isEnvFile = lines.some((line) => ASSIGNMENT.exec(line)?.[1] === 'EVERSEAL_KEYS')
+  const keys: string[] = []
+  let isOurs = !isEnvFile
+  for (const [index, line] of lines.entries()) {
+    const assignment = isEnvFile ? ASSIGNMENT.exec(line) : null
+    if (assignment) isOurs = assignment[1] === 'EVERSEAL_KEYS'
+    if (!isOurs) continue
+    const place = lines.length > 1 ? `Line ${index + 1} of ${source}` : `A part of ${source}`
+    for (const key of splitKeyTexts(assignment?.[2] ?? line)) {
+      if (!isKeyText(key))
+        throw invalidArgument(`${place} is not a key from generateKey(). A comment begins with #.`)
+      parseKeyText(key, place)
+      keys.push(key)
+    }
+  }
+  if (keys.length === 0)
+    throw invalidArgument(`There is no key in ${source}. Make one with generateKey().`)
+  return keys
+}
+
+/** Where it is unclear which characters belong to the secret, guessing could lock the data away. */
+export function parseSecretLine(text: string, flag: string): string {
+  const lines = splitLines(text).filter((line) => line.trim() !== '')
+  const [line = ''] = lines
+  let problem: string | undefined
+  if (lines.length === 0) problem = 'is empty'
+  else if (lines.length > 1) problem = 'has more than one line'
+  else if (line !== line.trim()) problem = 'has white space before or after the secret'
+  else if (line !== unquote(line) || /^[“‘].*[”’]$/.test(line))
+    problem = 'has quotes around the secret'
+  else if (/^(export )?EVERSEAL_\w+=/.test(line)) problem = 'sets a variable'
+  if (problem === undefined) return line
+  throw invalidArgument(
+    `The file given to ${flag} ${problem}. Leave only the secret in it, or if that is the secret, ` +
+      'pass it in an environment variable.',
+  )
+}

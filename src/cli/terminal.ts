@@ -1,0 +1,25 @@
+/** Stored data must not be able to move the cursor or reorder a line. The result is valid in JSON. */
+export function escapeControls(text: string): string {
+  return text.replace(/[\p{Cc}\p{Bidi_Control}\p{Zl}\p{Zp}]/gu, (character) => {
+    return `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`
+  })
+}
+
+/** Left-aligned columns. */
+export function formatTable(rows: readonly (readonly unknown[])[]): string {
+  const cells = rows.map((row) => row.map((cell) => escapeControls(String(cell))))
+  const widthOf = (column: number): number =>
+    Math.max(...cells.map((row) => row[column]?.length ?? 0))
+  const widths = (cells[0] ?? []).map((_, column) => widthOf(column))
+  const lines = cells.map((row) =>
+    row
+      .map((cell, i) => cell.padEnd(widths[i] ?? 0))
+      .join('  ')
+      .trimEnd(),
+  )
+  return lines.join('\n')
+}
+
+export function formatJson(value: unknown): string {
+  return escapeControls(JSON.stringify(value))
+}

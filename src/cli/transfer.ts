@@ -1,0 +1,18 @@
+import type { Flow, FlowOptions } from '../stream/codec.js'
+import { pump } from '../stream/pump.js'
+import type { Input } from './input.js'
+import type { Output } from './output.js'
+import { formatBytes, type ReportProgress, withProgressBar } from './progress-bar.js'
+
+export function transfer(
+  input: Input,
+  output: Output,
+  createFlow: (options: FlowOptions) => Flow,
+): Promise<void> {
+  function run(report?: ReportProgress): Promise<void> {
+    const flow = createFlow({ onProgress: ({ bytesRead }) => report?.(bytesRead, input.size) })
+    return output.write((sink) => pump(input.pieces, flow, sink))
+  }
+  // A bar would be drawn over the output.
+  return output.isTerminal ? run() : withProgressBar(formatBytes, run)
+}

@@ -1,0 +1,101 @@
+// A file that appears whole or not at all.
+import { closeSync, fdatasync, fsync, openSync, rmSync, write } from 'node:fs'
+import { link, lstat, open, realpath, rename, stat } from 'node:fs/promises'
+import { basename, dirname, join } from 'node:path'
+import { promisify } from 'node:util'
+import { type EversealError, invalidArgument } from '../errors.js'
+import { toBase64Url } from '../platform/encoding.js'
+import { randomBytes } from '../platform/random.js'
+import { inBackground, type Sink } from './pump.js'
+
+export interface AtomicOptions {
+  /** Whether only the owner may read it. Otherwise the umask decides. */
+  readonly isPrivate: boolean
+  readonly overwrite: boolean
+  readonly signal: AbortSignal | undefined
+}
+
+/** Flushing as we go leaves little for the final fsync to wait for. */
+const FLUSH_EVERY = 32 * 2 ** 20
+
+function alreadyThere(path: string): EversealError {
+  return invalidArgument(
+    `${path} exists already. Choose another name, or set overwrite to replace it.`,
+  )
+}
+
+/** Where the file will be. A symbolic link is followed, not replaced. */
+export async function checkTarget(path: string, overwrite: boolean): Promise<string> {
+  if ((await lstat(path).catch(() => undefined)) === undefined) return path
+  if (!(await stat(path)).isFile())
+    throw invalidArgument(`${path} is not a regular file. Choose another name.`)
+  if (!overwrite) throw alreadyThere(path)
+  return realpath(path)
+}
+
+export async function writeAll(descriptor: number, bytes: Uint8Array): Promise<void> {
+  for (let offset = 0; offset < bytes.length; ) {
+    offset += (await promisify(write)(descriptor, bytes, offset, bytes.length - offset))
+      .bytesWritten
+  }
+}
+
+export async function writeAtomically(
+  path: string,
+  { isPrivate, overwrite, signal }: AtomicOptions,
+  produce: (sink: Sink) => Promise<void>,
+): Promise<void> {
+  const target = await checkTarget(path, overwrite)
+  signal?.throwIfAborted()
+  const name = `.${basename(target).slice(0, 50)}.${toBase64Url(randomBytes(6))}.tmp`
+  const temporary = join(dirname(target), name)
+
+  // Both are synchronous, so that a process that aborts and exits at once leaves nothing behind.
+  const descriptor = openSync(temporary, 'wx', isPrivate ? 0o600 : 0o666)
+  const remove = (): void => rmSync(temporary, { force: true })
+  signal?.addEventListener('abort', remove)
+  try {
+    await fill(descriptor, produce).finally(() => closeSync(descriptor))
+    signal?.throwIfAborted()
+    await (overwrite ? rename(temporary, target) : claimName(temporary, target))
+  } finally {
+    signal?.removeEventListener('abort', remove)
+    remove()
+  }
+  await syncDirectory(dirname(target))
+}
+
+async function fill(descriptor: number, produce: (sink: Sink) => Promise<void>): Promise<void> {
+  let unflushed = 0
+  let flushing = Promise.resolve()
+  try {
+    await produce(async (bytes) => {
+      await writeAll(descriptor, bytes)
+      unflushed += bytes.length
+      if (unflushed < FLUSH_EVERY) return
+      unflushed = 0
+      flushing = inBackground(flushing.then(() => promisify(fdatasync)(descriptor)))
+    })
+    await flushing
+    await promisify(fsync)(descriptor)
+  } finally {
+    await flushing.catch(() => {})
+  }
+}
+
+/** Unlike a rename, a link fails if someone has made the file in the meantime. */
+async function claimName(temporary: string, target: string): Promise<void> {
+  try {
+    await link(temporary, target)
+  } catch {
+    // Either the name is taken, or the file system has no hard links.
+    await rename(temporary, await checkTarget(target, false))
+  }
+}
+
+/** Makes a new name survive a crash, where the system allows it. */
+export async function syncDirectory(directory: string): Promise<void> {
+  const handle = await open(directory, 'r').catch(() => undefined)
+  await handle?.sync().catch(() => {})
+  await handle?.close()
+}

@@ -1,0 +1,104 @@
+// What every kind of stream is a thin adapter over.
+import { isBytes, isRecord } from '../arguments.js'
+import { invalidArgument } from '../errors.js'
+import type { KeyringCore } from '../keyring/core.js'
+import { coreOf, createKeyring } from '../keyring/keyring.js'
+import type { Secret } from '../keyring/secret.js'
+import type { Keyring } from '../keyring/types.js'
+
+export interface Progress {
+  bytesRead: number
+  bytesWritten: number
+  /** The size of the input, where it is known. */
+  totalBytes: number | undefined
+}
+
+export interface FlowOptions {
+  /** Ends the work with the signal's reason. */
+  signal?: AbortSignal | undefined
+  onProgress?: ((progress: Progress) => void) | undefined
+}
+
+export const FLOW_OPTIONS = ['signal', 'onProgress']
+
+/** Supplies the array for one call's output. */
+export type Allocate = (length: number) => Uint8Array
+
+export const allocateFresh: Allocate = (length) => new Uint8Array(length)
+
+/** Turns pieces of input into pieces of output, one call at a time. It keeps no piece that it is given. */
+export interface Codec {
+  write(piece: Uint8Array, allocate: Allocate): Promise<Uint8Array>
+  end(allocate: Allocate): Promise<Uint8Array>
+  /** Wipes what it holds. */
+  close(): void
+}
+
+/** A codec with the checks and reports that all streams share. */
+export class Flow {
+  readonly signal: AbortSignal | undefined
+  totalBytes: number | undefined
+  readonly #codec: Codec
+  readonly #core: KeyringCore
+  readonly #onProgress: FlowOptions['onProgress']
+  #bytesRead = 0
+  #bytesWritten = 0
+  #isClosed = false
+
+  constructor(core: KeyringCore, codec: Codec, { signal, onProgress }: FlowOptions = {}) {
+    if (onProgress !== undefined && typeof onProgress !== 'function') {
+      throw invalidArgument('onProgress must be a function.')
+    }
+    this.signal = readSignal(signal)
+    this.#core = core
+    this.#codec = codec
+    this.#onProgress = onProgress
+  }
+
+  async write(piece: unknown, allocate = allocateFresh): Promise<Uint8Array> {
+    if (!isBytes(piece)) throw invalidArgument('A stream takes Uint8Arrays. Encode text first.')
+    this.#checkOpen()
+    this.#bytesRead += piece.length
+    return this.#release(await this.#codec.write(piece, allocate))
+  }
+
+  async end(allocate = allocateFresh): Promise<Uint8Array> {
+    this.#checkOpen()
+    return this.#release(await this.#codec.end(allocate))
+  }
+
+  close(): void {
+    this.#isClosed = true
+    this.#codec.close()
+  }
+
+  #checkOpen(): void {
+    this.signal?.throwIfAborted()
+    this.#core.checkAlive()
+    if (this.#isClosed) throw invalidArgument('The stream has been closed.')
+  }
+
+  #release(output: Uint8Array): Uint8Array {
+    // If it was closed during a wait, the output may come from wiped state.
+    this.#checkOpen()
+    this.#bytesWritten += output.length
+    const { totalBytes } = this
+    this.#onProgress?.({ bytesRead: this.#bytesRead, bytesWritten: this.#bytesWritten, totalBytes })
+    return output
+  }
+}
+
+export function readSignal(signal: unknown): AbortSignal | undefined {
+  if (signal === undefined || typeof (signal as AbortSignal)?.throwIfAborted === 'function') {
+    return signal as AbortSignal | undefined
+  }
+  throw invalidArgument('signal must be an AbortSignal.')
+}
+
+/** A keyring, or one secret that stands for a keyring of it. */
+export type KeyringOrSecret = Keyring | Secret
+
+export function coreFrom(given: KeyringOrSecret): KeyringCore {
+  const isKeyringLike = isRecord(given) && 'encrypt' in given
+  return coreOf(isKeyringLike ? given : createKeyring({ keys: [given as Secret] }))
+}

@@ -1,0 +1,102 @@
+import { isBytes, readInteger } from '../arguments.js'
+import { openChunks } from '../envelope/chunks.js'
+import { CHUNK_LENGTH } from '../envelope/format.js'
+import { notAnEnvelope } from '../envelope/lookalike.js'
+import { formOf } from '../envelope/text-form.js'
+import { invalidArgument, malformed } from '../errors.js'
+import {
+  DECRYPT_OPTIONS,
+  type DecryptOptions,
+  readDecryptOptions,
+} from '../keyring/call-options.js'
+import { checkMessageSize } from '../limits.js'
+import { copyOf } from '../platform/bytes.js'
+import { coreFrom, type FlowOptions, type KeyringOrSecret, readSignal } from './codec.js'
+import { HEAD_LENGTH, isBinaryStream, openPreamble } from './preamble.js'
+
+/** Anything that can be read at an offset, such as an object in a store that takes range requests. */
+export interface RangeSource {
+  readonly size: number
+  read(offset: number, length: number): Uint8Array | Promise<Uint8Array>
+}
+
+export interface RangeOptions extends DecryptOptions, Pick<FlowOptions, 'signal'> {
+  /** In the plaintext. Default 0. */
+  start?: number | undefined
+  /** Not included. Default, and at most, the end of the plaintext. */
+  end?: number | undefined
+}
+
+function toRangeSource(source: RangeSource | Blob): RangeSource {
+  if (typeof (source as Blob)?.arrayBuffer === 'function') {
+    const blob = source as Blob
+    return {
+      size: blob.size,
+      read: async (offset, length) =>
+        new Uint8Array(await blob.slice(offset, offset + length).arrayBuffer()),
+    }
+  }
+  if (typeof (source as RangeSource)?.read === 'function') return source as RangeSource
+  throw invalidArgument('source must be a Blob or { size, read }, or in Node a path.')
+}
+
+async function readExactly(source: RangeSource, start: number, end: number): Promise<Uint8Array> {
+  const bytes = await source.read(start, end - start)
+  if (isBytes(bytes) && bytes.length === end - start) return copyOf(bytes)
+  throw malformed('its source gave fewer or more bytes than were asked for')
+}
+
+/** Checks and captures the arguments at once, and returns the work to do on a source. */
+export function rangeReader(
+  keyring: KeyringOrSecret,
+  options: RangeOptions | undefined,
+): (source: RangeSource | Blob) => Promise<Uint8Array> {
+  const core = coreFrom(keyring)
+  const call = readDecryptOptions(options, core.policy, [
+    ...DECRYPT_OPTIONS,
+    'start',
+    'end',
+    'signal',
+  ])
+  const { start: givenStart = 0, end: givenEnd = Number.MAX_SAFE_INTEGER } = options ?? {}
+  const start = readInteger(givenStart, 'start', 0, Number.MAX_SAFE_INTEGER)
+  const end = readInteger(givenEnd, 'end', start, Number.MAX_SAFE_INTEGER)
+  const signal = readSignal(options?.signal)
+
+  return async (given) => {
+    signal?.throwIfAborted()
+    const source = toRangeSource(given)
+    const size = readInteger(source.size, 'source.size', 0, Number.MAX_SAFE_INTEGER)
+    const head = await readExactly(source, 0, Math.min(size, HEAD_LENGTH))
+    if (formOf(head) === undefined) throw notAnEnvelope(head)
+    if (!isBinaryStream(head))
+      throw invalidArgument('Only a stream in binary form has ranges. Use decrypt().')
+
+    const { cipher, bodyStart } = await core.runAsync(openPreamble(core, head, call))
+    try {
+      const stride = CHUNK_LENGTH + cipher.tagLength
+      const count = Math.ceil((size - bodyStart) / stride)
+      const plainSize = size - bodyStart - count * cipher.tagLength
+      const [from, to] = [Math.min(start, plainSize), Math.min(end, plainSize)]
+      checkMessageSize(to - from, call.limits)
+
+      // A range that meets the end includes the last chunk, whose tag proves that it is the end.
+      const first = Math.min(Math.floor(Math.max(from, 0) / CHUNK_LENGTH), count - 1)
+      const after = end >= plainSize ? count : Math.max(first + 1, Math.ceil(to / CHUNK_LENGTH))
+      const body = await readExactly(
+        source,
+        bodyStart + first * stride,
+        Math.min(size, bodyStart + after * stride),
+      )
+      try {
+        signal?.throwIfAborted()
+        openChunks(cipher, body, first, after === count)
+        return copyOf(body.subarray(from - first * CHUNK_LENGTH, to - first * CHUNK_LENGTH))
+      } finally {
+        body.fill(0)
+      }
+    } finally {
+      cipher.wipe()
+    }
+  }
+}
