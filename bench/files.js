@@ -9,7 +9,7 @@ import { figure, median, printTable } from './measure.js'
 
 const here = (path) => fileURLToPath(new URL(path, import.meta.url))
 const env = {
-  ...process.env,
+  PATH: process.env.PATH,
   EVERSEAL_KEYS: generateKey(),
   BIN: here('../dist/cli.cjs'),
   PEER: here('age-package.js'),
@@ -58,31 +58,40 @@ export function files() {
       ['encrypt', 'plain', '-e', 'plain'],
       ['decrypt', 'sealed', '-d', 'aged'],
     ]) {
-      const age = `${TIMED} age ${flag} -i age.key -o out ${theirs}`
-      const jobs = {
-        everseal: `${TIMED} node "$BIN" ${verb} ${ours} -o out`,
-        age,
-        'age, then fsync': `${age}; sync out`,
-        'age-encryption': `${TIMED} node "$PEER" ${verb} ${theirs} out`,
-      }
-      const results = takeTurns(Object.values(jobs), 3, cwd)
-      for (const [i, name] of Object.keys(jobs).entries()) {
-        const { seconds, peak } = results[i]
+      for (const [place, out] of [
+        ['to a file', 'out'],
+        ['to /dev/null', '/dev/null'],
+      ]) {
+        const [own, age, peer, copy] = takeTurns(
+          [
+            `${TIMED} node "$BIN" ${verb} ${ours} -o ${out}`,
+            `${TIMED} age ${flag} -i age.key -o ${out} ${theirs}`,
+            `${TIMED} node "$PEER" ${verb} ${theirs} ${out}`,
+            `dd if=plain of=${out} bs=1M status=none ${out === 'out' ? 'conv=fsync' : ''}`,
+          ],
+          3,
+          cwd,
+        )
+        const times = [own, age, peer, copy].map(({ seconds }) => seconds)
         rows.push([
-          `${verb}: ${name}`,
-          figure(seconds),
-          figure(1024 / seconds),
-          figure(seconds / results[1].seconds),
-          figure(results[3].seconds / seconds),
-          figure(peak),
+          `${verb} ${place}`,
+          ...[...times, own.seconds / age.seconds, peer.seconds / own.seconds, own.peak].map(
+            figure,
+          ),
         ])
       }
     }
-    printTable(
-      'A 1 GiB file',
-      ['', 's', 'MiB/s', "× age's time", "× age-encryption's speed", 'resident, MiB'],
-      rows,
-    )
+    const head = [
+      '',
+      'everseal, s',
+      'age, s',
+      'age-encryption, s',
+      'a bare copy, s',
+      "× age's time",
+      "× age-encryption's speed",
+      'resident, MiB',
+    ]
+    printTable('A 1 GiB file', head, rows)
   } finally {
     rmSync(cwd, { recursive: true, force: true })
   }
@@ -107,7 +116,7 @@ export function startUp() {
   for (let round = 0; round < 31; round++) {
     for (const { args, times } of samples) {
       const start = performance.now()
-      execFileSync(process.execPath, args)
+      execFileSync(process.execPath, args, { env })
       times.push(performance.now() - start)
     }
   }
