@@ -4,6 +4,10 @@ const entry = {
   index: 'src/index.ts',
   legacy: 'src/legacy/index.ts',
   stream: 'src/stream/node.ts',
+  db: 'src/db/index.ts',
+  drizzle: 'src/orm/drizzle.ts',
+  typeorm: 'src/orm/typeorm.ts',
+  prisma: 'src/orm/prisma.ts',
 }
 
 const common: Options = {

@@ -68,6 +68,22 @@ export function readChoice<T extends string>(
   throw invalidArgument(`${argument} must be one of: ${choices.join(', ')}.`)
 }
 
+export function readFlag(value: unknown, argument: string): boolean {
+  if (value === undefined || typeof value === 'boolean') return value === true
+  throw invalidArgument(`${argument} must be true or false.`)
+}
+
+/** Well-formed, and not empty. */
+export function readName(value: unknown, argument: string): string {
+  if (typeof value === 'string' && value !== '' && value.isWellFormed()) return value
+  throw invalidArgument(`${argument} must be a string that is not empty.`)
+}
+
+export function readCallback<T>(value: T | undefined, argument: string): T | undefined {
+  if (value === undefined || typeof value === 'function') return value
+  throw invalidArgument(`${argument} must be a function.`)
+}
+
 export function readList(value: unknown, argument: string): unknown[] {
   if (value === undefined) return []
   if (Array.isArray(value)) return [...value]

@@ -15,6 +15,8 @@ export type ErrorCode =
   | 'AUTH_FAILED'
   /** A cost or a size is over its ceiling. */
   | 'LIMIT_EXCEEDED'
+  /** The database could not be reached, or refused a statement. */
+  | 'DATABASE_ERROR'
 
 // A program can load both the ESM and the CommonJS build, so `instanceof` goes by a shared brand.
 const BRAND = Symbol.for('everseal.error')

@@ -27,6 +27,16 @@ export function deriveEpochKey(
   }
 }
 
+/** A key for a purpose other than envelopes. Its label keeps it apart from theirs, and from the rest. */
+export function derivePurposeKey(
+  root: Uint8Array,
+  purpose: 'index' | 'sign',
+  scope: Uint8Array,
+): Uint8Array {
+  const info = concat(utf8(`everseal/1 ${purpose}`), platform.hash('sha256', scope))
+  return platform.hkdfSha256(root, NO_BYTES, info, ROOT_LENGTH)
+}
+
 export function deriveStreamKey(
   dataKey: Uint8Array,
   salt: Uint8Array,

@@ -62,6 +62,7 @@ export class KeyringCore {
   readonly finder: KeyFinder
   readonly writers: Writers
   readonly #cacheIsShared: boolean
+  #derivedKeys: WeakRef<Uint8Array>[] = []
   #isDestroyed = false
 
   constructor({ secrets, policy, cache, cacheIsShared, legacy, resolver }: CoreParts) {
@@ -150,8 +151,17 @@ export class KeyringCore {
     )
   }
 
+  /** For a key that something outside has derived. Held weakly, as its owner may be short-lived. */
+  wipeOnDestroy(key: Uint8Array): Uint8Array {
+    if (this.#derivedKeys.length % 1024 === 0)
+      this.#derivedKeys = this.#derivedKeys.filter((held) => held.deref())
+    this.#derivedKeys.push(new WeakRef(key))
+    return key
+  }
+
   destroy(): void {
     this.#isDestroyed = true
+    for (const held of this.#derivedKeys) held.deref()?.fill(0)
     for (const secret of this.secrets) secret.material.fill(0)
     this.writers.wipe()
     this.resolver?.wipe()

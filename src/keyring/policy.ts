@@ -54,6 +54,16 @@ export class Policy {
     )
   }
 
+  /** The usual suite if it is randomised, and otherwise the nearest one that is. */
+  randomisedSuite(preferred?: WorkingSuite): number {
+    const kind = this.#kindOfWriter()
+    const choices = [this.usual?.suite, preferred, this.#defaultSuite(), ...this.suites.all]
+    const found = choices.find(
+      (suite) => suite?.secret === kind && !suite.deterministic && this.accepts(suite),
+    )
+    return (found ?? this.#defaultSuite()).id
+  }
+
   /** What a call writes, given its own `suite` and `cost` options, if any. */
   target(suite: unknown, cost: unknown, limits: Limits): Target {
     const usual = suite === undefined && cost === undefined ? this.usual : undefined

@@ -7,7 +7,6 @@ import { EversealError } from '../errors.js'
 import { decodeParams, isWeaker } from '../kdf/cost.js'
 import { type Limits, readLimits } from '../limits.js'
 import { equalBytes } from '../platform/bytes.js'
-import { DEFAULT_SUITE } from '../suites/registry.js'
 import type { Task } from '../task.js'
 import type { KeyringCore } from './core.js'
 import { collectClaims } from './legacy.js'
@@ -36,12 +35,7 @@ export function upgradeTarget(core: KeyringCore, envelope: Envelope, wish: Wish)
 function suiteKeepingDeterminism({ policy }: KeyringCore, { suite }: Envelope): number | undefined {
   const usual = policy.usual?.suite
   if (usual === undefined || usual.deterministic === suite.deterministic) return undefined
-  if (suite.deterministic) return suite.id
-  const choices = [suite, policy.suites.get(DEFAULT_SUITE[usual.secret]), ...policy.suites.all]
-  const randomised = choices.find(
-    (choice) => choice?.secret === usual.secret && !choice.deterministic && policy.accepts(choice),
-  )
-  return randomised?.id ?? DEFAULT_SUITE[usual.secret]
+  return suite.deterministic ? suite.id : policy.randomisedSuite(suite)
 }
 
 /** `author` is the secret that wrote the envelope. */

@@ -6,6 +6,10 @@ export function toBase64Url(bytes: Uint8Array): string {
   return platform.wrap(bytes).readBase64Url(0, bytes.length)
 }
 
+export function toHex(bytes: Uint8Array): string {
+  return platform.wrap(bytes).readHex(0, bytes.length)
+}
+
 export function base64Length(byteLength: number): number {
   return Math.ceil((byteLength * 4) / 3)
 }

@@ -53,6 +53,7 @@ export interface Workspace {
   /** Returns false unless the text is whole bytes of hex. */
   writeHex(text: string): boolean
   readBase64Url(start: number, end: number): string
+  readHex(start: number, end: number): string
 }
 
 export interface Platform {

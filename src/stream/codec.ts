@@ -1,5 +1,5 @@
 // What every kind of stream is a thin adapter over.
-import { isBytes, isRecord } from '../arguments.js'
+import { isBytes, isRecord, readCallback } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
 import type { KeyringCore } from '../keyring/core.js'
 import { coreOf, createKeyring } from '../keyring/keyring.js'
@@ -46,13 +46,10 @@ export class Flow {
   #isClosed = false
 
   constructor(core: KeyringCore, codec: Codec, { signal, onProgress }: FlowOptions = {}) {
-    if (onProgress !== undefined && typeof onProgress !== 'function') {
-      throw invalidArgument('onProgress must be a function.')
-    }
     this.signal = readSignal(signal)
     this.#core = core
     this.#codec = codec
-    this.#onProgress = onProgress
+    this.#onProgress = readCallback(onProgress, 'onProgress')
   }
 
   async write(piece: unknown, allocate = allocateFresh): Promise<Uint8Array> {

@@ -1,6 +1,6 @@
 import { type FileHandle, open } from 'node:fs/promises'
 import { fileURLToPath } from 'node:url'
-import { isRecord } from '../arguments.js'
+import { isRecord, readFlag } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
 import { writeAtomically } from './atomic-file.js'
 import { coreFrom, type Flow, type KeyringOrSecret } from './codec.js'
@@ -24,9 +24,8 @@ function readPath(path: unknown, argument: string): string {
 
 function splitOptions<T>(options: (T & FileOptions) | undefined): [boolean, T | undefined] {
   if (!isRecord(options)) return [false, options]
-  const { overwrite = false, ...rest } = options
-  if (typeof overwrite !== 'boolean') throw invalidArgument('overwrite must be true or false.')
-  return [overwrite, rest as T]
+  const { overwrite, ...rest } = options
+  return [readFlag(overwrite, 'overwrite'), rest as T]
 }
 
 async function withFile<T>(

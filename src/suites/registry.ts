@@ -13,4 +13,5 @@ export const suites: readonly Suite[] = Object.freeze([
 /** Fixed within a major version, so that a rollback can read what was written. */
 export const DEFAULT_SUITE: Readonly<Record<SecretKind, number>> = { password: 2, key: 5 }
 
+export const DETERMINISTIC_SUITE = 6
 export const FIRST_CUSTOM_SUITE = 128

@@ -1,5 +1,5 @@
 // A format's options: each is a function that checks what was given, and so also carries its type.
-import { isBytes, readChoice, readInteger, readOptions } from '../../arguments.js'
+import { isBytes, readChoice, readFlag, readInteger, readOptions } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
 import { copyOf, utf8 } from '../../platform/bytes.js'
 import type { Digest } from '../../platform/index.js'
@@ -54,10 +54,7 @@ export function integer(min: number, max: number): Option<number> {
   return (given, name) => readInteger(given, name, min, max)
 }
 
-export const flag: Option<boolean | undefined, boolean> = (given = false, name) => {
-  if (typeof given === 'boolean') return given
-  throw invalidArgument(`${name} must be true or false.`)
-}
+export const flag: Option<boolean | undefined, boolean> = readFlag
 
 export const text: Option<string> = (given, name) => {
   if (typeof given === 'string') return given

@@ -1,4 +1,5 @@
 // Turns a format's reading into a keyring's reader, adding the checks that all formats share.
+import { readCallback } from '../../arguments.js'
 import type { Stored } from '../../envelope/text-form.js'
 import { EversealError, invalidArgument } from '../../errors.js'
 import { CLAIM, type Claim, type ClaimingReader, type LegacyTools } from '../../keyring/legacy.js'
@@ -15,20 +16,15 @@ import {
   type Reading,
 } from './format.js'
 import { Deriver } from './keys.js'
-import { type Checked, choice, flag, type Option, optional } from './options.js'
+import { type Checked, choice, flag, optional } from './options.js'
 
 /** Says whether a decrypted value is one that the application could have written. */
 export type Validator = { check(value: string | Uint8Array): boolean }['check']
 
-const validator: Option<Validator> = (given, name) => {
-  if (typeof given === 'function') return given
-  throw invalidArgument(`${name} must be a function.`)
-}
-
 export const SHARED_OPTIONS = {
   plaintext: optional(choice('text', 'bytes')),
   allowUnauthenticated: flag,
-  validate: optional(validator),
+  validate: readCallback<Validator>,
 }
 
 export type SharedOptions = Checked<typeof SHARED_OPTIONS>

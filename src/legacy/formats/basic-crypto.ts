@@ -1,7 +1,7 @@
 import { invalidArgument } from '../../errors.js'
 import { equalBytes, utf8 } from '../../platform/bytes.js'
+import { toHex } from '../../platform/encoding.js'
 import { platform } from '../../platform/index.js'
-import { bytesToText } from '../../platform/node/foreign.js'
 import { combinations, format } from '../engine/format.js'
 import { spelledHashKey } from '../engine/keys.js'
 import { decodeFields } from '../engine/layout.js'
@@ -32,10 +32,7 @@ export const basicCrypto = format({
 
     // Compared as text, since it may have an odd number of hex digits.
     function isMacRight(covered: string, mac: string): boolean {
-      const expected = bytesToText(
-        platform.hmac('sha256', hmacKey as Uint8Array, utf8(covered)),
-        'hex',
-      )
+      const expected = toHex(platform.hmac('sha256', hmacKey as Uint8Array, utf8(covered)))
       return equalBytes(utf8(expected.slice(0, macLength)), utf8(mac))
     }
 

@@ -1,5 +1,5 @@
 import { utf8 } from '../../platform/bytes.js'
-import { bytesToText } from '../../platform/node/foreign.js'
+import { toHex } from '../../platform/encoding.js'
 import { combinations, format } from '../engine/format.js'
 import { hashedKey, pbkdf2Key } from '../engine/keys.js'
 import { joined, type Splitter } from '../engine/layout.js'
@@ -42,7 +42,7 @@ export const cryptr = format({
 /** 4.0.0 took the first 16 hex digits themselves as the IV. */
 const splitFirstRelease: Splitter = (blob) => {
   const fields = joined('hex', { iv: 8, ciphertext: 'any' })(blob)
-  return fields?.iv && { ...fields, iv: utf8(bytesToText(fields.iv, 'hex')) }
+  return fields?.iv && { ...fields, iv: utf8(toHex(fields.iv)) }
 }
 
 const CTR_OPTIONS = { version: optional(text) }

@@ -43,6 +43,10 @@ export class BufferWorkspace implements Workspace {
     return isAscii(text) && this.#buffer.write(text, 'hex') * 2 === text.length
   }
 
+  readHex(start: number, end: number): string {
+    return this.#buffer.toString('hex', start, end)
+  }
+
   readBase64Url(start: number, end: number): string {
     return this.#buffer.toString('base64url', start, end)
   }

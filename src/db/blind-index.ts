@@ -1,0 +1,110 @@
+import { isBytes, readChoice, readInteger, readName, readOptions } from '../arguments.js'
+import type { ContextPart } from '../envelope/context.js'
+import type { Output } from '../envelope/seal.js'
+import { readOutput } from '../envelope/size.js'
+import { invalidArgument } from '../errors.js'
+import { derivePurposeKey } from '../kdf/schedule.js'
+import { coreOf } from '../keyring/keyring.js'
+import type { Keyring } from '../keyring/types.js'
+import { copyOf, utf8 } from '../platform/bytes.js'
+import { toHex } from '../platform/encoding.js'
+import { platform } from '../platform/index.js'
+import type { StoredAs } from './field.js'
+import { liveKeys } from './live-keys.js'
+
+/** Stored tokens depend on these, so they never change. SUITES.md specifies them. */
+const NORMALISERS = {
+  trim: (text: string): string => text.trim().normalize('NFC'),
+  lowercase: (text: string): string => text.trim().toLowerCase().normalize('NFC'),
+  digits: (text: string): string => [...text].filter((unit) => unit >= '0' && unit <= '9').join(''),
+}
+
+export type Normaliser = keyof typeof NORMALISERS | ((text: string) => string)
+
+export interface BlindIndexOptions<O extends Output = Output> {
+  /** Makes spellings of one text match. */
+  normalize?: Normaliser | undefined
+  /** Cuts the token to this many bytes, so that other values share it. Default 32. */
+  bytes?: number | undefined
+  /** `'text'` (default) is hex, which every collation compares rightly. */
+  output?: O | undefined
+}
+
+/** Tokens for a second column, by which an encrypted one can be searched. */
+export interface BlindIndex<O extends Output = 'text'> {
+  readonly label: string
+  readonly output: O
+  /** What to store. `null` and `undefined` pass through. */
+  token<V extends ContextPart | null | undefined>(
+    value: V,
+  ): V extends null | undefined ? V : StoredAs<O>
+  /** The token under each of the keyring's keys: query with IN. */
+  tokens(value: ContextPart): StoredAs<O>[]
+}
+
+const FULL_LENGTH = 32
+
+function readNormaliser(given: unknown): (text: string) => string {
+  if (given === undefined) return (text) => text
+  if (typeof given !== 'function') {
+    return NORMALISERS[readChoice(given, 'normalize', Object.keys(NORMALISERS) as 'trim'[])]
+  }
+  return (text) => {
+    try {
+      return given(text)
+    } catch {
+      // What it threw may quote the value.
+      throw invalidArgument('normalize threw an error for a value.')
+    }
+  }
+}
+
+/**
+ * A keyed hash of a value, under a key of its own for each label.
+ *
+ * @example
+ * const byEmail = createBlindIndex(keyring, 'users.email', { normalize: 'lowercase' })
+ * await db.query('SELECT * FROM users WHERE email_index = ANY($1)', [byEmail.tokens(email)])
+ */
+export function createBlindIndex<O extends Output = 'text'>(
+  keyring: Keyring,
+  label: string,
+  options?: BlindIndexOptions<O>,
+): BlindIndex<O> {
+  const core = coreOf(keyring)
+  const scope = utf8(readName(label, 'label'))
+  const given = readOptions(options, ['normalize', 'bytes', 'output'])
+  const normalise = readNormaliser(given.normalize)
+  const length = readInteger(given.bytes ?? FULL_LENGTH, 'bytes', 1, FULL_LENGTH)
+  const output = readOutput(given.output)
+  const keys = liveKeys(core).map((key) =>
+    core.wipeOnDestroy(derivePurposeKey(key.material, 'index', scope)),
+  )
+
+  function inputOf(value: unknown): Uint8Array {
+    if (isBytes(value)) return value
+    const isInteger = typeof value === 'bigint' || Number.isSafeInteger(value)
+    const text = typeof value === 'string' || isInteger ? normalise(String(value)) : undefined
+    if (typeof text === 'string' && text.isWellFormed()) return utf8(text)
+    throw invalidArgument(
+      'A blind index takes well-formed text, bytes or an integer. For NULL, use IS NULL.',
+    )
+  }
+
+  function hash(key: Uint8Array, input: Uint8Array): string | Uint8Array {
+    core.checkAlive()
+    const token = platform.hmac('sha256', key, input).subarray(0, length)
+    return output === 'text' ? toHex(token) : copyOf(token)
+  }
+
+  return Object.freeze({
+    label,
+    output,
+    token: (value: unknown) =>
+      value == null ? value : hash(keys[0] as Uint8Array, inputOf(value)),
+    tokens(value: unknown) {
+      const input = inputOf(value)
+      return keys.map((key) => hash(key, input))
+    },
+  }) as BlindIndex<O>
+}
