@@ -1,0 +1,58 @@
+// Sends each argument of an operation to what rewrites it, and refuses what needs plaintext.
+import { isRecord } from '../../arguments.js'
+import { invalidArgument } from '../../errors.js'
+import { rewriteUniqueWhere, rewriteWhere } from './filters.js'
+import type { Model } from './models.js'
+import { entriesOf, type Input, listOf, mapProperties } from './shapes.js'
+import { encryptData } from './writes.js'
+
+const BY_UNIQUE_KEY = ['findUnique', 'findUniqueOrThrow', 'update', 'upsert', 'delete']
+const NEED_PLAINTEXT = ['orderBy', 'distinct', 'by', 'having', '_min', '_max', '_sum', '_avg']
+
+/** These arguments name fields as strings or as keys, in lists and through relations. */
+function refuseEncrypted(model: Model, argument: string, given: unknown): void {
+  for (const item of listOf(given)) {
+    if (typeof item === 'string') refuseEncrypted(model, argument, { [item]: true })
+    if (!isRecord(item)) continue
+    for (const [name, value] of entriesOf(item)) {
+      // Counting sees only whether a value is NULL.
+      const counts = isRecord(value) && Object.keys(value).join() === '_count'
+      if (name === '_count' || counts || value === false) continue
+      const [column, target] = [model.encrypted.get(name), model.relations.get(name)]
+      if (column) throw invalidArgument(`${column.path} is encrypted: ${argument} cannot use it.`)
+      if (target) refuseEncrypted(target, argument, value)
+      else if (name === '_relevance') refuseEncrypted(model, argument, (value as Input)?.fields)
+      else if (!model.types.has(name) && typeof value === 'object') {
+        refuseEncrypted(model, argument, value)
+      }
+    }
+  }
+}
+
+function rewriteSelection(model: Model, selection: unknown): unknown {
+  return mapProperties(selection, (name, args) => {
+    const target = name === '_count' ? model : model.relations.get(name)
+    return target && isRecord(args) ? rewriteArguments(target, 'findMany', args) : args
+  })
+}
+
+export function rewriteArguments(model: Model, operation: string, args: Input): Input {
+  return mapProperties(args, (argument, value) => {
+    if (NEED_PLAINTEXT.includes(argument)) refuseEncrypted(model, argument, value)
+    switch (argument) {
+      case 'where':
+        return (BY_UNIQUE_KEY.includes(operation) ? rewriteUniqueWhere : rewriteWhere)(model, value)
+      case 'cursor':
+        return rewriteUniqueWhere(model, value)
+      case 'data':
+      case 'create':
+      case 'update':
+        return encryptData(model, value)
+      case 'select':
+      case 'include':
+        return rewriteSelection(model, value)
+      default:
+        return value
+    }
+  }) as Input
+}

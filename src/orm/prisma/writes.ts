@@ -1,0 +1,89 @@
+// Encrypts the data of a write, at any depth.
+import { isRecord } from '../../arguments.js'
+import { invalidArgument } from '../../errors.js'
+import { rewriteUniqueWhere, rewriteWhere } from './filters.js'
+import type { Column, Model } from './models.js'
+import { entriesOf, type Input, isAbsent, mapInputs, mapProperties, readValue } from './shapes.js'
+
+type Rewrite = (model: Model, value: unknown) => unknown
+
+function encryptColumn({ name, path, field, index }: Column, given: unknown): Input {
+  const isSet = isRecord(given) && Object.keys(given).every((key) => key === 'set')
+  const assigned = isSet ? given.set : given
+  if (isAbsent(assigned)) return {}
+  const value = assigned === null ? null : readValue(assigned, path)
+  const written: Input = { [name]: field.encryptSync(value) }
+  if (index) written[index.name] = index.codec.token(value)
+  return written
+}
+
+export function encryptData(model: Model, data: unknown): unknown {
+  return mapInputs(data, (input) => {
+    const rewritten = { ...input }
+    const encrypted: Input = {}
+    for (const [name, value] of entriesOf(input)) {
+      const [column, target] = [model.encrypted.get(name), model.relations.get(name)]
+      if (column) {
+        delete rewritten[name]
+        Object.assign(encrypted, encryptColumn(column, value))
+      } else if (target) rewritten[name] = rewriteNestedWrites(target, value)
+    }
+    for (const [name, { path }] of model.indexed) {
+      if (!isAbsent(input[name]) && !(name in encrypted)) {
+        throw invalidArgument(`${model.name}.${name} is filled from ${path}: write that instead.`)
+      }
+    }
+    return { ...rewritten, ...encrypted }
+  })
+}
+
+/** For a nested write of the form `{ where, data }` or `{ where, create, update }`. */
+function withParts(rewriteFilter: Rewrite): Rewrite {
+  return (model, write) =>
+    mapProperties(write, (part, value) => {
+      if (part === 'where') return rewriteFilter(model, value)
+      return ['data', 'create', 'update'].includes(part) ? encryptData(model, value) : value
+    })
+}
+
+/** A to-one update is `{ where?, data }` or the data alone, and a model may have a field "data". */
+function isWrappedUpdate(model: Model, update: Input): boolean {
+  const names = entriesOf(update).map(([name]) => name)
+  const { data } = update
+  if (!isRecord(data) || names.some((name) => name !== 'data' && name !== 'where')) return false
+  if (!model.types.has('data') || names.includes('where')) return true
+  return entriesOf(data).every(([name]) => model.types.has(name))
+}
+
+const onOneRow = withParts(rewriteUniqueWhere)
+const onManyRows = withParts(rewriteWhere)
+
+const NESTED_WRITES = new Map<string, Rewrite>(
+  Object.entries({
+    create: encryptData,
+    createMany: onManyRows,
+    connectOrCreate: onOneRow,
+    upsert: onOneRow,
+    update: (model: Model, updates: unknown) =>
+      mapInputs(updates, (update) =>
+        (isWrappedUpdate(model, update) ? onOneRow : encryptData)(model, update),
+      ),
+    updateMany: onManyRows,
+    connect: rewriteUniqueWhere,
+    disconnect: rewriteUniqueWhere,
+    set: rewriteUniqueWhere,
+    delete: rewriteUniqueWhere,
+    deleteMany: rewriteWhere,
+  }),
+)
+
+function rewriteNestedWrites(model: Model, writes: unknown): unknown {
+  return mapProperties(writes, (operation, value) => {
+    const rewrite = NESTED_WRITES.get(operation)
+    if (rewrite) return rewrite(model, value)
+    // One that a later Prisma adds could carry plaintext.
+    throw invalidArgument(
+      `A nested write to ${model.name} must be one of: ${[...NESTED_WRITES.keys()].join(', ')}.`,
+    )
+  })
+}
