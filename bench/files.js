@@ -1,42 +1,17 @@
-// The command on large files, beside Debian's age and the age-encryption package. Needs GNU time.
-import { execFileSync, spawnSync } from 'node:child_process'
+// The command on large files, beside Debian's age and the age-encryption package.
+import { execFileSync } from 'node:child_process'
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { fileURLToPath } from 'node:url'
-import { generateKey } from '../dist/index.js'
+import { ENV, here, measure, TIMED } from './command.js'
 import { figure, median, printTable } from './measure.js'
-
-const here = (path) => fileURLToPath(new URL(path, import.meta.url))
-const env = {
-  PATH: process.env.PATH,
-  EVERSEAL_KEYS: generateKey(),
-  BIN: here('../dist/cli.cjs'),
-  PEER: here('age-package.js'),
-}
-const TIMED = '/usr/bin/time -f %M'
-
-/** Wall seconds, and the peak resident MiB of each part that `TIMED` precedes. */
-function measure(script, cwd) {
-  const start = performance.now()
-  const { status, stderr } = spawnSync('bash', ['--norc', '-eo', 'pipefail', '-c', script], {
-    cwd,
-    env,
-    encoding: 'utf8',
-  })
-  if (status !== 0) throw new Error(`${script}: ${stderr}`)
-  return {
-    seconds: (performance.now() - start) / 1000,
-    peak: Math.max(...stderr.trim().split('\n').map(Number)) / 1024,
-  }
-}
 
 function takeTurns(jobs, rounds, cwd) {
   const samples = jobs.map(() => [])
   for (let round = 0; round < rounds; round++) {
     for (const [i, script] of jobs.entries()) {
       execFileSync('bash', ['--norc', '-c', 'rm -f out; sync'], { cwd })
-      samples[i].push(measure(script, cwd))
+      samples[i].push(measure(script, { cwd, env: { PEER: here('age-package.js') } }))
     }
   }
   return samples.map((runs) => ({
@@ -51,7 +26,7 @@ export function files() {
     writeFileSync(join(cwd, 'age.key'), execFileSync('age-keygen', { stdio: 'pipe' }))
     measure(
       'head -c 1G /dev/urandom > plain; node "$BIN" encrypt plain -o sealed; age -e -i age.key -o aged plain',
-      cwd,
+      { cwd },
     )
     const rows = []
     for (const [verb, ours, flag, theirs] of [
@@ -112,11 +87,11 @@ export function pipes() {
 }
 
 export function startUp() {
-  const samples = [[here('empty.cjs')], [env.BIN, '--help']].map((args) => ({ args, times: [] }))
+  const samples = [[here('empty.cjs')], [ENV.BIN, '--help']].map((args) => ({ args, times: [] }))
   for (let round = 0; round < 31; round++) {
     for (const { args, times } of samples) {
       const start = performance.now()
-      execFileSync(process.execPath, args, { env })
+      execFileSync(process.execPath, args, { env: ENV })
       times.push(performance.now() - start)
     }
   }

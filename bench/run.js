@@ -14,6 +14,7 @@ const SECTIONS = {
   legacy: ['./legacy.js', 'legacy'],
   files: ['./files.js', 'files'],
   pipes: ['./files.js', 'pipes'],
+  migrate: ['./migrate.js', 'migration'],
   'start-up': ['./files.js', 'startUp'],
 }
 

@@ -1,77 +1,91 @@
-// A table of invented records, encrypted under one secret and suite, then moved to another.
+// A column that several writers filled over the years: scan it, migrate it, and search it.
 import assert from 'node:assert/strict'
-import { createKeyring, generateKey, generateSalt, inspect } from 'everseal'
+import { createCipheriv, createHash, randomBytes } from 'node:crypto'
+import { mkdtempSync, rmSync } from 'node:fs'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { PGlite } from '@electric-sql/pglite'
+import CryptoJS from 'crypto-js'
+import Cryptr from 'cryptr'
+import { createKeyring, generateKey, generateSalt } from 'everseal'
+import { createBlindIndex, createField, migrate, scan } from 'everseal/db'
 import { legacyReader } from 'everseal/legacy'
 
-const OLD_COLUMN = [
-  '35a36b4b6a77f996f877803645dafd46cd8ea5643185a75c2b368429b288e3fa2e3f2f8ecb216afe9705e64e93b8613b38d8489a42db6c20c8a0653d823639d7570474866380f3a44a4130ace0ad6a2e81c82483597951b1efd1fde263e9ac9847ee88f09ed10bb24d152b',
-  '4f74a6cb23126dc78366aaf1b188ad6c:910ea4a10cc2fe65cadcc06ccd4995a3',
-  '54994c2184e7852b5f817fb928ec2ee3',
-]
-const COUNT = 10_000
-const ssnOf = (id) => `900-${String(id % 100).padStart(2, '0')}-${String(id).padStart(4, '0')}`
-const bound = ({ id }) => ({ context: ['users.ssn', id] })
-
-function census(table) {
-  const counts = {}
-  for (const row of table) {
-    const { suite, keyId } = inspect(row.ssn)
-    const label = `suite ${suite}, key "${keyId}"`
-    counts[label] = (counts[label] ?? 0) + 1
-  }
-  for (const [label, count] of Object.entries(counts)) console.log(`   ${count} rows: ${label}`)
-}
-
-function readAll(keyring, table) {
-  for (const row of table) assert.equal(keyring.decryptSync(row.ssn, bound(row)), ssnOf(row.id))
-  console.log(`   All ${table.length.toLocaleString('en-US')} rows read back intact.`)
-}
-
-console.log('1. Encrypt a column with a password, under suite 1 (PBKDF2 and AES-256-GCM).')
-const password = { id: 'first', password: 'an invented password', salt: generateSalt() }
-const before = createKeyring({ keys: [password], suite: 1 })
-await before.ready()
-const table = Array.from({ length: COUNT }, (_, id) => ({
-  id,
-  ssn: before.encryptSync(ssnOf(id), bound({ id })),
-}))
-console.log(`   ${ssnOf(7)} is stored as ${table[7].ssn}`)
-census(table)
-
-console.log('\n2. Put a new key first, which writes suite 5, and upgrade half of the rows.')
-const key = generateKey({ id: 'second' })
-const during = createKeyring({ keys: [key, password] })
-for (const row of table.slice(0, COUNT / 2)) row.ssn = await during.upgrade(row.ssn, bound(row))
-census(table)
-
-console.log('\n3. Read the mixed rows through one decrypt().')
-readAll(during, table)
-const { derivations, hits, misses } = during.stats()
-console.log(`   Cache: ${derivations} slow derivation, ${hits} hits, ${misses} misses.`)
-
-console.log('\n4. Upgrade the rest, and retire the password.')
-for (const row of table) row.ssn = await during.upgrade(row.ssn, bound(row))
-census(table)
-readAll(createKeyring({ keys: [key] }), table)
-
-console.log('\n5. Read a column that three other writers filled, through the same decrypt().')
+const COUNT = 2000
+const context = 'users.ssn'
 const secret = 'an old password'
+const ssnOf = (id) => `900-${String(id % 100).padStart(2, '0')}-${String(id).padStart(4, '0')}`
+
+function asTutorialsDo(text) {
+  const iv = randomBytes(16)
+  const cipher = createCipheriv('aes-256-cbc', createHash('sha256').update(secret).digest(), iv)
+  return `${iv.toString('hex')}:${cipher.update(text, 'utf8', 'hex')}${cipher.final('hex')}`
+}
+
+console.log(`1. A table of ${COUNT} invented people, whose column five writers filled.`)
+const password = { id: 'first', password: 'an invented password', salt: generateSalt() }
+const earlier = createKeyring({ keys: [password], suite: 1 })
+const cryptr = new Cryptr(secret, { pbkdf2Iterations: 1000 })
+const writers = [
+  (text) => text,
+  asTutorialsDo,
+  (text) => CryptoJS.AES.encrypt(text, secret).toString(),
+  (text) => cryptr.encrypt(text),
+  (text) => earlier.encryptSync(text, { context }),
+]
+const values = Array.from({ length: COUNT }, (_, i) => writers[i % writers.length](ssnOf(i + 1)))
+const db = await PGlite.create()
+await db.query('CREATE TABLE users (id serial PRIMARY KEY, ssn text, ssn_index text)')
+await db.query('INSERT INTO users (ssn) SELECT unnest($1::text[])', [values])
+for (const value of values.slice(0, writers.length)) console.log(`   ${value.slice(0, 72)}`)
+
+const key = generateKey({ id: 'second' })
 const consent = { allowUnauthenticated: true }
-const reader = createKeyring({
-  keys: [key],
+const keyring = createKeyring({
+  keys: [key, password],
   legacy: [
-    legacyReader('cryptr', { secret }),
+    legacyReader('cryptr', { secret, pbkdf2Iterations: 1000 }),
+    legacyReader('crypto-js', { secret, ...consent }),
     legacyReader('node-cipheriv', { secret, keyFrom: 'sha256', ...consent }),
-    legacyReader('node-create-cipher', {
-      secret,
-      algorithm: 'aes192',
-      outputEncoding: 'hex',
-      ...consent,
-    }),
+    legacyReader('plaintext', consent),
   ],
 })
-for (const stored of OLD_COLUMN) {
-  const { value, format } = await reader.open(stored)
-  assert.equal(await reader.decrypt(await reader.upgrade(stored)), value)
-  console.log(`   ${stored.slice(0, 24)}… is ${value}, written by ${format}`)
+const column = { db, table: 'users', column: 'ssn', keyring, context }
+
+async function census() {
+  const { groups, unusedKeys } = await scan(column)
+  for (const { rows, format, suite, keyId } of groups) {
+    console.log(`   ${rows} rows: ${format}${suite ? `, suite ${suite}, key "${keyId}"` : ''}`)
+  }
+  for (const { keyId } of unusedKeys) console.log(`   No row needs "${keyId}" any more.`)
 }
+
+console.log('\n2. Scan it, with a new key first and a reader for each old format.')
+await census()
+
+console.log('\n3. Migrate it, saving the old values in a journal and filling a blind index.')
+const folder = mkdtempSync(join(tmpdir(), 'everseal-demo-'))
+const index = { column: 'ssn_index', normalize: 'digits' }
+const { migrated, failed } = await migrate({ ...column, index, journal: join(folder, 'journal') })
+rmSync(folder, { recursive: true })
+console.log(`   ${migrated} rows migrated, ${failed} failed.`)
+
+console.log('\n4. Scan it again.')
+await census()
+const { derivations, hits, misses } = keyring.stats()
+console.log(`   The cache so far: ${derivations} slow derivations, ${hits} hits, ${misses} misses.`)
+
+console.log('\n5. Search it, with the new key alone.')
+const final = createKeyring({ keys: [key] })
+const ssn = createField(final, context)
+const tokens = createBlindIndex(final, context, { normalize: 'digits' }).tokens('900 34 1234')
+const [found] = (await db.query('SELECT id, ssn FROM users WHERE ssn_index = ANY($1)', [tokens]))
+  .rows
+console.log(
+  `   "900 34 1234" is user ${found.id}: ${found.ssn.slice(0, 24)}… is ${ssn.decryptSync(found.ssn)}`,
+)
+
+const { rows } = await db.query('SELECT id, ssn FROM users')
+for (const row of rows) assert.equal(ssn.decryptSync(row.ssn), ssnOf(row.id))
+console.log(`   All ${rows.length} rows read back intact.`)
+await db.close()

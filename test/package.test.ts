@@ -21,6 +21,8 @@ const ENTRY_POINTS = Object.entries({
   everseal: 'everseal',
   legacy: 'everseal/legacy',
   stream: 'everseal/stream',
+  db: 'everseal/db',
+  prisma: 'everseal/prisma',
 })
 const ROUND_TRIP = `
   const reader = legacy.legacyReader('plaintext', { allowUnauthenticated: true })
@@ -91,6 +93,10 @@ describe('the packed tarball', { timeout: 300_000 }, () => {
   it('works from both module systems, which share errors', () => {
     const project = install('from-tarball', tarball)
     expectRoundTrips(project, true)
+    const scan = ['scan', '--db', 'sqlite:app.db', '--table', 't', '--column', 'c']
+    expect(() => run(project, 'node_modules/.bin/everseal', ...scan)).toThrow(
+      'npm install better-sqlite3@12',
+    )
     const mixed = `import('everseal').then(({ EversealError }) =>
       require('everseal').decrypt('x', 'y').catch((error) => console.log(error instanceof EversealError)))`
     expect(run(project, 'node', '-e', mixed)).toBe('true\n')
@@ -101,8 +107,13 @@ describe('the packed tarball', { timeout: 300_000 }, () => {
   })
 })
 
-it('builds itself when installed from a git URL', { timeout: 600_000 }, () => {
+it('builds itself when installed from a git URL', { timeout: 1_200_000 }, () => {
   const repository = copyCheckout('repository')
+  // npm installs the development tools to build, and better-sqlite3 can take minutes to compile.
+  if (!process.env.EVERSEAL_TEST_EVERYTHING) {
+    const slow = ['better-sqlite3', '@prisma/adapter-better-sqlite3', 'prisma']
+    run(repository, 'npm', 'pkg', 'delete', ...slow.map((name) => `devDependencies.${name}`))
+  }
   const identity = ['-c', 'user.name=test', '-c', 'user.email=test@example.com']
   run(repository, 'git', 'init', '--quiet')
   run(repository, 'git', 'add', '.')
@@ -111,7 +122,7 @@ it('builds itself when installed from a git URL', { timeout: 600_000 }, () => {
 })
 
 it('runs the demo', () => {
-  expect(run(root, 'node', 'examples/demo.js')).toContain('All 10,000 rows read back intact')
+  expect(run(root, 'node', 'examples/demo.js')).toContain('All 2000 rows read back intact')
 })
 
 it('types its options and results', () => {

@@ -9,6 +9,7 @@ const EXIT_BY_CODE: Partial<Record<ErrorCode, number>> = {
   INVALID_ARGUMENT: EXIT.usage,
   UNKNOWN_KEY: EXIT.key,
   WRONG_KEY: EXIT.key,
+  DATABASE_ERROR: EXIT.system,
 }
 
 /** The library's advice names its options. Here the same things are flags. */
@@ -26,6 +27,10 @@ const ADVICE: [RegExp, string][] = [
   [/identify\(\)/, '"everseal identify"'],
   [/generateKey\(\)/g, '"everseal keygen"'],
   [/, or pass \{ password \} if it really is one/, ''],
+  [/set confirmPlaintext/, 'pass --confirm-plaintext'],
+  [/Give a journal file/, 'Give --journal FILE'],
+  [/ Store a missing value as NULL.*/, ''],
+  [/; envelopeSize\(\) gives the width needed/, ', or by a copy'],
   [/Pass the context/, 'Pass the --context'],
 ]
 
@@ -49,23 +54,30 @@ export function failedTo(action: string): (error: unknown) => never {
 }
 
 /** A key given by mistake where a file name belongs must not be echoed into a log. */
-export function withoutSecrets(text: string): string {
-  return text.replace(/ev(sk|pr)\.[\w-]*\.[\w-]+/g, 'ev$1.…').replace(/('--[\w-]+)=.*'/, "$1=…'")
+function withoutSecrets(text: string): string {
+  return text
+    .replace(/ev(sk|pr)\.[\w-]*\.[\w-]+/g, 'ev$1.…')
+    .replace(/(option '(?:--[\w-]+=|-\w))[^']+'/, (all, start) =>
+      all.includes(',') ? all : `${start}…'`,
+    )
+    .replace(/(:\/\/[^:/\s]*:)\S*@/g, '$1…@')
 }
 
 export function inFlagTerms(message: string): string {
   return ADVICE.reduce((text, [pattern, flag]) => text.replace(pattern, flag), message)
 }
 
-/** Resolves to the exit code once the message has been written. */
-export async function reportFailure(error: unknown): Promise<number> {
+export function errorLine(code: string, message: string): string {
+  const text = withoutSecrets(message)
+  const isJson = process.argv.includes('--json')
+  return `${escapeControls(isJson ? JSON.stringify({ error: { code, message: text } }) : `everseal: ${text} [${code}]`)}\n`
+}
+
+/** Returns the exit code. */
+export function reportFailure(error: unknown): number {
   const { code = 'INTERNAL', message = String(error) } = (error ?? {}) as NodeJS.ErrnoException
   if (code === 'EPIPE') return EXIT.closedPipe
 
-  const text = withoutSecrets(inFlagTerms(message))
-  const line = process.argv.includes('--json')
-    ? JSON.stringify({ error: { code, message: text } })
-    : `everseal: ${text} [${code}]`
-  await new Promise((resolve) => process.stderr.write(`${escapeControls(line)}\n`, resolve))
+  process.stderr.write(errorLine(code, inFlagTerms(message)))
   return error instanceof EversealError ? (EXIT_BY_CODE[error.code] ?? EXIT.data) : EXIT.system
 }

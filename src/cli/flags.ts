@@ -94,6 +94,37 @@ export function addLegacyFlags(command: Command): Command {
   return command.option('--allow-unauthenticated', 'read legacy data that no tag protects')
 }
 
+export function addDatabaseFlags(command: Command): Command {
+  let hasNoContext = false
+  let hasContext = false
+  return command
+    .option('--db <url>', 'postgres://…, mysql://… or sqlite:PATH (default: DATABASE_URL)')
+    .option('--schema <name>', "default: the connection's own")
+    .requiredOption('--table <name>')
+    .requiredOption('--column <name>')
+    .option(
+      '--context <text>',
+      "what the values are bound to: the field's label",
+      (value, earlier?: string[] | false) => collect(value, earlier || []),
+    )
+    .option('--no-context', 'the values are bound to nothing')
+    .option('--bind-row', "the row's primary key follows the context")
+    .option('--batch-size <rows>', 'the most rows in a batch (default: 1000)')
+    .option('--rate <rows>', 'the most rows a second')
+    .option('--shard <i/n>', 'take one of n shares of the rows, counting from 0')
+    .option('--json', 'print JSON')
+    .on('option:context', () => {
+      hasContext = true
+    })
+    .on('option:no-context', () => {
+      hasNoContext = true
+    })
+    .hook('preAction', () => {
+      if (hasContext && hasNoContext)
+        command.error('error: give --context or --no-context, not both')
+    })
+}
+
 export function examples(...lines: string[]): string {
   return `\nExamples:\n${lines.map((line) => `  ${line}`).join('\n')}`
 }

@@ -6,7 +6,7 @@ import { checkStringLength, type Limits } from '../limits.js'
 import { utf8 } from '../platform/bytes.js'
 import { Collector } from '../stream/collector.js'
 import { HEAD_LENGTH } from '../stream/preamble.js'
-import { readAhead } from '../stream/pump.js'
+import { readPieces } from '../stream/pump.js'
 import { failedTo } from './failure.js'
 import { decodeSavedText, decodeUtf16 } from './saved-text.js'
 
@@ -27,7 +27,7 @@ export async function openInput(path: string | undefined): Promise<Input> {
 
   async function* pieces(): AsyncGenerator<Uint8Array> {
     try {
-      yield* file === undefined ? process.stdin : readAhead(file)
+      yield* file === undefined ? process.stdin : readPieces(file)
       await file?.close()
     } catch (error) {
       fail(error)

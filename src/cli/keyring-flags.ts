@@ -6,8 +6,10 @@ import { createKeyring, isKeyring } from '../keyring/keyring.js'
 import type { Keyring } from '../keyring/types.js'
 import type { SecretKind } from '../suites/suite.js'
 import type { SecretFlags } from './flags.js'
+import { readLimitFlags } from './pairs.js'
 import { askHidden, noTerminal } from './prompt.js'
 import { parseKeyList, parseSecretLine, readSecretFile, readVariable } from './secret-sources.js'
+import { divertLogging } from './stdout.js'
 
 export interface Need {
   readonly isWriting: boolean
@@ -17,6 +19,7 @@ export interface Need {
 
 async function loadConfig(path: string): Promise<Keyring> {
   let exported: { default?: unknown; keyring?: unknown }
+  divertLogging()
   try {
     exported = await import(pathToFileURL(resolve(path)).href)
   } catch (error) {
@@ -66,7 +69,9 @@ export async function keyringFrom(flags: SecretFlags, need: Need): Promise<Keyri
 
   const keys = await readKeys(flags)
   const flagged = await readFlaggedPassword(flags, need)
-  let password = flagged ?? (process.env.EVERSEAL_PASSWORD || undefined)
+  let password =
+    flagged ??
+    (process.env.EVERSEAL_PASSWORD ? readVariable('EVERSEAL_PASSWORD', 'default') : undefined)
   const wantsPassword =
     need.kind === 'password' || (need.isWriting && !need.kind && keys.length === 0)
   if (password === undefined && wantsPassword)
@@ -79,7 +84,7 @@ export async function keyringFrom(flags: SecretFlags, need: Need): Promise<Keyri
   const passwords = password === undefined ? [] : [password]
   const secrets = isPasswordFirst ? [...passwords, ...keys] : [...keys, ...passwords]
   if (secrets.length > 0 || (legacy.length > 0 && !need.isWriting))
-    return createKeyring({ keys: secrets, legacy })
+    return createKeyring({ keys: secrets, legacy, limits: readLimitFlags(flags.limit) })
   // With nothing to try, the input itself can say what it needs.
   if (!need.isWriting) return createKeyring({ resolveKey: () => undefined })
   throw new EversealError(

@@ -11,10 +11,21 @@ process.env.UV_THREADPOOL_SIZE ??= String(Math.max(4, availableParallelism() + 1
 process.stdout.on('error', () => {})
 process.stderr.on('error', () => {})
 
+/** Exits outright, since open input or a configured module's handles would keep the process waiting. */
+function exit(code?: number): void {
+  process.stderr.write('', () => process.exit(code ?? process.exitCode))
+}
+
+function fail(error: unknown): void {
+  if (!(error instanceof CommanderError)) exit(reportFailure(error))
+  else process.stdout.write('', () => exit(error.exitCode === 0 ? 0 : EXIT.usage))
+}
+
+process.on('uncaughtException', fail)
+process.on('beforeExit', () =>
+  fail(new Error('The work stalled: something that it awaits never settles.')),
+)
+
 createProgram()
   .parseAsync()
-  .catch((error: unknown) => {
-    if (error instanceof CommanderError) process.exitCode = error.exitCode === 0 ? 0 : EXIT.usage
-    // Input that is still open would keep the process waiting.
-    else reportFailure(error).then((code) => process.exit(code))
-  })
+  .then(() => exit(), fail)

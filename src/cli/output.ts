@@ -7,18 +7,18 @@ import { utf8 } from '../platform/bytes.js'
 import { checkTarget, writeAll, writeAtomically } from '../stream/atomic-file.js'
 import type { Sink } from '../stream/pump.js'
 import { failedTo } from './failure.js'
-import type { OutputFlags } from './flags.js'
+import type { OutputFlags, SecretFlags } from './flags.js'
 import { interruption } from './interruption.js'
+import { writeStdout } from './stdout.js'
+
+const STANDARD_OUTPUT = ['-', '/dev/stdout', '/dev/fd/1', '/proc/self/fd/1']
 
 export interface Output {
   readonly isTerminal: boolean
   write(produce: (sink: Sink) => Promise<void>): Promise<void>
 }
 
-const toStdout: Sink = (bytes) =>
-  new Promise<void>((resolve, reject) => {
-    process.stdout.write(bytes, (error) => (error ? reject(error) : resolve()))
-  }).catch(failedTo('write to standard output'))
+const toStdout: Sink = (bytes) => writeStdout(bytes).catch(failedTo('write to standard output'))
 
 export function print(text: string): Promise<void> {
   return toStdout(utf8(`${text}\n`))
@@ -38,12 +38,10 @@ async function writeToTerminal(sink: Sink, produce: (sink: Sink) => Promise<void
     try {
       text = decoder.decode(bytes, { stream: bytes !== undefined })
     } catch {}
-    for (const character of text) {
-      const code = character.charCodeAt(0)
-      const isControl = code < 0x20 ? !'\t\n\r'.includes(character) : code >= 0x7f && code <= 0x9f
-      if (isControl) binaryOnTerminal('Use -o, or a pipe.')
-      last = character
-    }
+    // A carriage return is harmless only before a newline, and may end this piece.
+    const shown = (last === '\r' ? last + text : text).replace(/\r\n|[\t\n]|\r$/g, '')
+    if (/[\p{Cc}\u202a-\u202e\u2066-\u2069]/u.test(shown)) binaryOnTerminal('Use -o, or a pipe.')
+    last = text.at(-1) ?? last
   }
 
   await produce(async (bytes) => {
@@ -62,13 +60,23 @@ function direct(sink: Sink, isTerminal: boolean, close?: () => void): Output {
   }
 }
 
+function secretFiles({
+  keyFile = [],
+  passwordFile,
+  config,
+  legacyFlags = [],
+}: SecretFlags): string[] {
+  const old = legacyFlags.filter(({ name }) => name === 'secret-file').map(({ value }) => value)
+  return [...keyFile, ...old, passwordFile, config].filter((path) => path !== undefined)
+}
+
 /** Checks the destination at once, so that nobody types a password for nothing. */
 export async function prepareOutput(
-  { output: path, force = false }: OutputFlags,
+  flags: OutputFlags & SecretFlags,
   isPrivate: boolean,
 ): Promise<Output> {
-  if (path === undefined || path === '-' || path === '/dev/stdout')
-    return direct(toStdout, isatty(1))
+  const { output: path, force = false } = flags
+  if (path === undefined || STANDARD_OUTPUT.includes(path)) return direct(toStdout, isatty(1))
   const fail = failedTo(`write ${path}`)
 
   // A device or a pipe cannot be replaced by a rename, and must not be.
@@ -79,6 +87,14 @@ export async function prepareOutput(
     return direct(sink, isatty(descriptor), () => closeSync(descriptor))
   }
 
+  for (const source of secretFiles(flags)) {
+    const stats = await stat(source).catch(() => undefined)
+    if (existing && stats?.ino === existing.ino && stats.dev === existing.dev) {
+      throw invalidArgument(
+        'The output would replace the file that holds the secret. Choose another name.',
+      )
+    }
+  }
   await checkTarget(path, force).catch(fail)
   return {
     isTerminal: false,

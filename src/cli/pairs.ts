@@ -1,5 +1,7 @@
 import { invalidArgument } from '../errors.js'
 import { DEFAULT_LIMITS, type Limits, readLimits } from '../limits.js'
+import type { SecretKind } from '../suites/suite.js'
+import { BUILT_IN_SUITES } from '../suites/table.js'
 
 export function splitPair(pair: string, flag: string): [name: string, value: string] {
   const at = pair.indexOf('=')
@@ -14,6 +16,18 @@ export function readLimitFlags(pairs: readonly string[] | undefined): Partial<Li
   const limits = Object.fromEntries(entries.map(([name, value]) => [name, Number(value)]))
   readLimits(limits, DEFAULT_LIMITS)
   return limits
+}
+
+/** Undefined where no suite is named, or where a configured keyring may have suites of its own. */
+export function kindOfSuite({
+  suite,
+  config,
+}: {
+  suite?: string
+  config?: string
+}): SecretKind | undefined {
+  if (suite === undefined || config !== undefined) return undefined
+  return BUILT_IN_SUITES.find(readSuiteFlag(suite), '--suite').secret
 }
 
 export function readSuiteFlag(suite: string | undefined): number | string | undefined {

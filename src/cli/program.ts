@@ -1,8 +1,9 @@
 // The commands and their help. Each is loaded only when it runs, so that --help starts fast.
-import { Command } from 'commander'
+import { Command, Option } from 'commander'
 import { version } from '../../package.json'
-import { withoutSecrets } from './failure.js'
+import { errorLine } from './failure.js'
 import {
+  addDatabaseFlags,
   addLegacyFlags,
   addLegacySecretFlags,
   addOutputFlags,
@@ -10,14 +11,15 @@ import {
   collect,
   examples,
 } from './flags.js'
+import { checkDecoded } from './terminal.js'
 
 const EXIT_CODES = `
 Exit codes:
   0  success
-  1  the data is damaged, unrecognised or over a limit
+  1  the data is damaged, unrecognised or over a limit, or some rows failed
   2  a bad argument or secret
   3  the key or password is missing or wrong
-  4  a file or the system failed`
+  4  a file, the database or the system failed`
 
 const CONTEXT_HELP = 'what the data is bound to; repeat it for several parts'
 const JSON_HELP = 'print JSON'
@@ -28,7 +30,19 @@ export function createProgram(): Command {
     .description('Encrypt, decrypt and inspect everseal envelopes.')
     .version(version)
     .exitOverride()
-    .configureOutput({ outputError: (text, write) => write(withoutSecrets(text)) })
+    .hook('preAction', () => checkDecoded(process.argv.join(), 'An argument'))
+    .configureOutput({
+      outputError: (text, write) =>
+        write(
+          errorLine(
+            'INVALID_ARGUMENT',
+            text
+              .trim()
+              .replace(/^error: /, '')
+              .replace('\n(', ' ('),
+          ),
+        ),
+    })
     .addHelpText(
       'after',
       `${examples(
@@ -111,6 +125,54 @@ export function createProgram(): Command {
       ),
     )
     .action(async (file, flags) => (await import('./commands/identify.js')).identify(file, flags))
+
+  const scan = program.command('scan').description("count a column's rows by key, suite and format")
+  addLegacyFlags(addSecretFlags(addDatabaseFlags(scan)))
+    .addHelpText(
+      'after',
+      examples('everseal scan --db sqlite:app.db --table users --column ssn --context users.ssn'),
+    )
+    .action(async (flags) => (await import('./commands/scan.js')).scan(flags))
+
+  const migrate = addDatabaseFlags(
+    program
+      .command('migrate')
+      .description('bring a column to the current key and suite, while it is in use'),
+  )
+    .option('--suite <suite>', "default: the key's own; 6 for a deterministic field")
+    .option('--dry-run', 'report what would happen, and write nothing')
+    .option('--journal <file>', 'save the old values here first, encrypted')
+    .addOption(
+      new Option('--undo <file>', "put a journal's old values back").conflicts([
+        'journal',
+        'shard',
+        'rate',
+      ]),
+    )
+    .option('--confirm-plaintext', 'encrypt even plain values that look like ciphertext')
+    .option('--keep-going', 'go on even when nearly every row fails')
+    .optionsGroup('Changing the context:')
+    .option('--from-context <text>', 'what the envelopes are bound to now', collect)
+    .addOption(
+      new Option('--from-no-context', 'they are bound to nothing now').conflicts('fromContext'),
+    )
+    .option('--from-bind-row', 'they are bound to their rows now')
+    .optionsGroup('Filling a blind index:')
+    .option('--index-column <name>', 'the column for its tokens')
+    .option('--index-label <text>', 'default: the context')
+    .option('--index-normalize <name>', 'trim, lowercase or digits')
+    .option('--index-bytes <count>', "the tokens' length (default: 32)")
+  addLegacyFlags(addSecretFlags(migrate))
+    .addHelpText(
+      'after',
+      examples(
+        'everseal migrate --table users --column ssn --context users.ssn --dry-run',
+        'everseal migrate --table users --column ssn --context users.ssn \\',
+        '    --legacy cryptr --legacy-secret-env OLD --legacy plaintext --journal ssn.journal',
+        'everseal migrate --table users --column ssn --undo ssn.journal',
+      ),
+    )
+    .action(async (flags) => (await import('./commands/migrate.js')).migrate(flags))
 
   return program
 }

@@ -4,6 +4,7 @@ import { Writable } from 'node:stream'
 import { ReadStream } from 'node:tty'
 import { invalidArgument } from '../errors.js'
 import { interrupt } from './interruption.js'
+import { checkDecoded } from './terminal.js'
 
 const [INPUT, OUTPUT] =
   process.platform === 'win32' ? ['\\\\.\\CONIN$', '\\\\.\\CONOUT$'] : ['/dev/tty', '/dev/tty']
@@ -33,6 +34,10 @@ export async function askHidden(label: string, confirm: boolean): Promise<string
     const { value } = await lines.next()
     writeSync(output, '\n')
     if (!value) throw invalidArgument('Nothing was entered.')
+    checkDecoded(value, 'The entry')
+    // A terminal without line editing passes its erase key on.
+    if (/\p{Cc}/u.test(value))
+      throw invalidArgument('The entry has a control character. Type it again.')
     return value
   }
 

@@ -6,17 +6,20 @@ import { isKeyText, parseKeyText, splitKeyTexts, unquote } from '../keyring/key-
 import { concat } from '../platform/bytes.js'
 import { failedTo } from './failure.js'
 import { decodeSavedText, splitLines } from './saved-text.js'
+import { checkDecoded } from './terminal.js'
 
 const MAX_FILE_LENGTH = 2 ** 20
 const ASSIGNMENT = /^(?:export\s+|set\s+|\$env:)?([A-Za-z_]\w*)\s*=\s*(.*)$/
 
 export function readVariable(name: string, flag: string): string {
   const value = process.env[name]
-  if (value) return value
   const subject = /^[A-Z][A-Z\d_]*$/.test(name)
     ? `The variable ${name}, named by ${flag},`
     : `The variable named by ${flag}`
-  throw invalidArgument(`${subject} is empty or not set. Give the name of an exported variable.`)
+  if (!value)
+    throw invalidArgument(`${subject} is empty or not set. Give the name of an exported variable.`)
+  checkDecoded(value, subject)
+  return value
 }
 
 export async function readSecretFile(path: string, flag: string): Promise<string> {
@@ -34,7 +37,10 @@ export async function readSecretFile(path: string, flag: string): Promise<string
 /** Key texts, one or more a line, with # comments. In an .env file only EVERSEAL_KEYS counts. */
 export function parseKeyList(text: string, source: string): string[] {
   const lines = splitLines(text).map((line) => line.replace(/(^|\s)#.*/, '').trim())
-  const isEnvFile = lines.some((line) => ASSIGNMENT.exec(line)?.[1] === 'EVERSEAL_KEYS')
+  const settings = lines.filter((line) => ASSIGNMENT.exec(line)?.[1] === 'EVERSEAL_KEYS')
+  if (settings.length > 1)
+    throw invalidArgument(`EVERSEAL_KEYS is set twice in ${source}. List the keys in one.`)
+  const isEnvFile = settings.length === 1
   const keys: string[] = []
   let isOurs = !isEnvFile
   for (const [index, line] of lines.entries()) {
@@ -44,7 +50,9 @@ export function parseKeyList(text: string, source: string): string[] {
     const place = lines.length > 1 ? `Line ${index + 1} of ${source}` : `A part of ${source}`
     for (const key of splitKeyTexts(assignment?.[2] ?? line)) {
       if (!isKeyText(key))
-        throw invalidArgument(`${place} is not a key from generateKey(). A comment begins with #.`)
+        throw invalidArgument(
+          `${place} is not a key. The file takes keys as plain text, and comments after #.`,
+        )
       parseKeyText(key, place)
       keys.push(key)
     }
@@ -64,7 +72,8 @@ export function parseSecretLine(text: string, flag: string): string {
   else if (line !== line.trim()) problem = 'has white space before or after the secret'
   else if (line !== unquote(line) || /^[“‘].*[”’]$/.test(line))
     problem = 'has quotes around the secret'
-  else if (/^(export )?EVERSEAL_\w+=/.test(line)) problem = 'sets a variable'
+  else if (/^(export )?[A-Z_]*(EVERSEAL|PASSWORD|SECRET|KEY)[A-Z_]*=./.test(line))
+    problem = 'sets a variable'
   if (problem === undefined) return line
   throw invalidArgument(
     `The file given to ${flag} ${problem}. Leave only the secret in it, or if that is the secret, ` +

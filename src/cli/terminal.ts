@@ -1,3 +1,10 @@
+import { invalidArgument } from '../errors.js'
+
+/** Node turns every byte that is not UTF-8 into U+FFFD, which would make different secrets equal. */
+export function checkDecoded(text: string, subject: string): void {
+  if (text.includes('\ufffd')) throw invalidArgument(`${subject} is not UTF-8. Use a UTF-8 locale.`)
+}
+
 /** Stored data must not be able to move the cursor or reorder a line. The result is valid in JSON. */
 export function escapeControls(text: string): string {
   return text.replace(/[\p{Cc}\p{Bidi_Control}\p{Zl}\p{Zp}]/gu, (character) => {

@@ -21,11 +21,15 @@ const KNOWN_BEGINNINGS: readonly [RegExp, string][] = [
   [/^(age-encryption|-----BEGIN AGE)/, 'It looks like an age file. Open it with age.'],
 ]
 
+export function describeLookalike(input: Stored): string | undefined {
+  const start = leadingText(input, 16)
+  return KNOWN_BEGINNINGS.find(([pattern]) => pattern.test(start))?.[1]
+}
+
 /** Names what the input looks like, without showing any of it: it may be plaintext. */
 export function notAnEnvelope(input: Stored): EversealError {
-  const start = leadingText(input, 16)
   const hint =
-    KNOWN_BEGINNINGS.find(([pattern]) => pattern.test(start))?.[1] ??
+    describeLookalike(input) ??
     'If another library wrote it, or it is not encrypted yet, add a reader from everseal/legacy.'
   return new EversealError('NOT_AN_ENVELOPE', `The input is not an everseal envelope. ${hint}`)
 }

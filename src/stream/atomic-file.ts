@@ -18,6 +18,17 @@ export interface AtomicOptions {
 /** Flushing as we go leaves little for the final fsync to wait for. */
 const FLUSH_EVERY = 32 * 2 ** 20
 
+const unfinished = new Set<string>()
+
+function removeUnfinished(): void {
+  for (const path of unfinished) rmSync(path, { force: true })
+}
+
+function removeOnExit(path: string): void {
+  unfinished.add(path)
+  if (!process.listeners('exit').includes(removeUnfinished)) process.on('exit', removeUnfinished)
+}
+
 function alreadyThere(path: string): EversealError {
   return invalidArgument(
     `${path} exists already. Choose another name, or set overwrite to replace it.`,
@@ -54,6 +65,7 @@ export async function writeAtomically(
   const descriptor = openSync(temporary, 'wx', isPrivate ? 0o600 : 0o666)
   const remove = (): void => rmSync(temporary, { force: true })
   signal?.addEventListener('abort', remove)
+  removeOnExit(temporary)
   try {
     await fill(descriptor, produce).finally(() => closeSync(descriptor))
     signal?.throwIfAborted()
@@ -61,6 +73,7 @@ export async function writeAtomically(
   } finally {
     signal?.removeEventListener('abort', remove)
     remove()
+    unfinished.delete(temporary)
   }
   await syncDirectory(dirname(target))
 }

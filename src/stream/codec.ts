@@ -56,12 +56,12 @@ export class Flow {
     if (!isBytes(piece)) throw invalidArgument('A stream takes Uint8Arrays. Encode text first.')
     this.#checkOpen()
     this.#bytesRead += piece.length
-    return this.#release(await this.#codec.write(piece, allocate))
+    return this.#release(await untilAborted(this.#codec.write(piece, allocate), this.signal))
   }
 
   async end(allocate = allocateFresh): Promise<Uint8Array> {
     this.#checkOpen()
-    return this.#release(await this.#codec.end(allocate))
+    return this.#release(await untilAborted(this.#codec.end(allocate), this.signal))
   }
 
   close(): void {
@@ -83,6 +83,17 @@ export class Flow {
     this.#onProgress?.({ bytesRead: this.#bytesRead, bytesWritten: this.#bytesWritten, totalBytes })
     return output
   }
+}
+
+/** Stops waiting for work that may never end. The work itself goes on unheard. */
+export function untilAborted<T>(work: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
+  if (signal === undefined) return work
+  return new Promise((resolve, reject) => {
+    const abort = (): void => reject(signal.reason)
+    if (signal.aborted) abort()
+    signal.addEventListener('abort', abort)
+    work.then(resolve, reject).finally(() => signal.removeEventListener('abort', abort))
+  })
 }
 
 export function readSignal(signal: unknown): AbortSignal | undefined {

@@ -94,21 +94,17 @@ class Decryptor implements Codec {
   async write(piece: Uint8Array, allocate: Allocate): Promise<Uint8Array> {
     if (this.#chunks !== undefined) return this.#chunks.write(piece, allocate)
     this.#gathered.add(piece)
-    const { bytes } = this.#gathered
-    if (!this.#isJudged && bytes.length >= HEAD_LENGTH) {
-      this.#isJudged = true
-      const bodyStart = await this.#judge(bytes)
-      if (bodyStart !== undefined) {
-        const output = await this.write(bytes.subarray(bodyStart), allocate)
-        this.#gathered.clear()
-        return output
-      }
+    if (this.#gathered.bytes.length >= HEAD_LENGTH) {
+      const output = await this.#beginChunks(allocate)
+      if (output !== undefined) return output
     }
-    this.#checkSize(bytes)
+    this.#checkSize(this.#gathered.bytes)
     return NO_BYTES
   }
 
   async end(allocate: Allocate): Promise<Uint8Array> {
+    // Less than a head is less than a chunk, so this gives no output yet.
+    await this.#beginChunks(allocate)
     if (this.#chunks !== undefined) return this.#chunks.end(allocate)
     const opened = await this.#core.runAsync(
       this.#core.open(this.#gathered.bytes, this.#call, readValue),
@@ -121,6 +117,18 @@ class Decryptor implements Codec {
   close(): void {
     this.#chunks?.close()
     this.#gathered.clear()
+  }
+
+  /** Judges the input once, and hands what has been gathered over if it is a stream. */
+  async #beginChunks(allocate: Allocate): Promise<Uint8Array | undefined> {
+    if (this.#isJudged) return undefined
+    this.#isJudged = true
+    const { bytes } = this.#gathered
+    const bodyStart = await this.#judge(bytes)
+    if (bodyStart === undefined) return undefined
+    const output = await this.write(bytes.subarray(bodyStart), allocate)
+    this.#gathered.clear()
+    return output
   }
 
   /** Returns where the chunks begin, if the input is a binary stream. */

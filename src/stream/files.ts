@@ -6,7 +6,7 @@ import { writeAtomically } from './atomic-file.js'
 import { coreFrom, type Flow, type KeyringOrSecret } from './codec.js'
 import { type DecryptStreamOptions, decryption } from './decryptor.js'
 import { type EncryptStreamOptions, encryption } from './encryptor.js'
-import { pump, readAhead } from './pump.js'
+import { inBackground, pump, readPieces } from './pump.js'
 import { type RangeOptions, type RangeSource, rangeReader } from './range.js'
 
 export interface FileOptions {
@@ -33,11 +33,15 @@ async function withFile<T>(
   use: (file: FileHandle, size: number | undefined) => Promise<T>,
 ): Promise<T> {
   const file = await open(path)
+  let size: number | undefined
   try {
     const stats = await file.stat()
-    return await use(file, stats.isFile() ? stats.size : undefined)
+    size = stats.isFile() ? stats.size : undefined
+    return await use(file, size)
   } finally {
-    await file.close()
+    // Closing waits for any read, which on a pipe may never end.
+    const closing = inBackground(file.close())
+    if (size !== undefined) await closing
   }
 }
 
@@ -52,7 +56,9 @@ function convert(
   return withFile(readPath(input, 'input'), (file, size) => {
     flow.totalBytes = size
     const options = { overwrite, isPrivate, signal: flow.signal }
-    return writeAtomically(target, options, (sink) => pump(readAhead(file), flow, sink))
+    return writeAtomically(target, options, (sink) =>
+      pump(readPieces(file, flow.signal), flow, sink),
+    )
   })
 }
 

@@ -1,6 +1,6 @@
 // Moves bytes through a flow so that reading, the cipher and writing overlap.
 import type { FileHandle } from 'node:fs/promises'
-import type { Allocate, Flow } from './codec.js'
+import { type Allocate, type Flow, untilAborted } from './codec.js'
 
 /** Resolves once the bytes may be overwritten. */
 export type Sink = (bytes: Uint8Array) => Promise<void>
@@ -14,14 +14,22 @@ export function inBackground<T>(work: Promise<T>): Promise<T> {
 }
 
 /** Each piece is good until the next is asked for. */
-export async function* readAhead(file: FileHandle): AsyncGenerator<Uint8Array> {
-  const buffers = [new Uint8Array(PIECE_LENGTH), new Uint8Array(PIECE_LENGTH)] as const
-  let reading = file.read(buffers[0], 0, PIECE_LENGTH, null)
-  for (let turn = 1; ; turn++) {
-    const { buffer, bytesRead } = await reading
-    if (bytesRead === 0) return
-    reading = inBackground(file.read(buffers[turn % 2] as typeof buffer, 0, PIECE_LENGTH, null))
-    yield buffer.subarray(0, bytesRead)
+export async function* readPieces(
+  file: FileHandle,
+  signal?: AbortSignal,
+): AsyncGenerator<Uint8Array> {
+  let [current, spare] = [new Uint8Array(PIECE_LENGTH), new Uint8Array(PIECE_LENGTH)]
+  const read = async (into: Uint8Array): Promise<number> =>
+    (await file.read(into, 0, PIECE_LENGTH, null)).bytesRead
+  // A read from an idle pipe cannot be called off, and would hold the process up.
+  const mayReadAhead = (await file.stat()).isFile()
+  let ahead: Promise<number> | undefined
+  for (;;) {
+    const length = await untilAborted(ahead ?? read(current), signal)
+    if (length === 0) return
+    ahead = mayReadAhead ? inBackground(read(spare)) : undefined
+    yield current.subarray(0, length)
+    ;[current, spare] = [spare, current]
   }
 }
 

@@ -11,7 +11,13 @@ import {
 } from '../keyring/call-options.js'
 import { checkMessageSize } from '../limits.js'
 import { copyOf } from '../platform/bytes.js'
-import { coreFrom, type FlowOptions, type KeyringOrSecret, readSignal } from './codec.js'
+import {
+  coreFrom,
+  type FlowOptions,
+  type KeyringOrSecret,
+  readSignal,
+  untilAborted,
+} from './codec.js'
 import { HEAD_LENGTH, isBinaryStream, openPreamble } from './preamble.js'
 
 /** Anything that can be read at an offset, such as an object in a store that takes range requests. */
@@ -63,7 +69,7 @@ export function rangeReader(
   const end = readInteger(givenEnd, 'end', start, Number.MAX_SAFE_INTEGER)
   const signal = readSignal(options?.signal)
 
-  return async (given) => {
+  async function read(given: RangeSource | Blob): Promise<Uint8Array> {
     signal?.throwIfAborted()
     const source = toRangeSource(given)
     const size = readInteger(source.size, 'source.size', 0, Number.MAX_SAFE_INTEGER)
@@ -99,4 +105,6 @@ export function rangeReader(
       cipher.wipe()
     }
   }
+
+  return (source) => untilAborted(read(source), signal)
 }

@@ -149,6 +149,7 @@ describe('encrypt and decrypt', () => {
       '--password-file hunter2',
       '--password-env hunter2',
       '--prompt=hunter2',
+      '-phunter2',
     ]) {
       const { code, stderr } = await sh(`everseal encrypt ${flags}`, { env })
       expect(code).toBeGreaterThan(1)
@@ -289,6 +290,46 @@ it('loads a keyring from a module of either kind', async () => {
   )
   expectFailure(await sh('everseal encrypt --config c.mjs', options), 2, /must export a keyring/)
   expectFailure(await sh('everseal encrypt --config missing.mjs', options), 2, /did not load/)
+})
+
+it.each([
+  [
+    "console.log('a banner'); setInterval(() => {}, 1000); const options = { keys: process.env.MINE }",
+    0,
+  ],
+  ['const options = { resolveKey: () => new Promise(() => {}) }', 4],
+  [
+    "const options = { resolveKey: () => new Promise(() => setImmediate(() => { throw new Error('lost') })) }",
+    4,
+  ],
+])('keeps its output and exit code straight when a module does: %s', async (code, expected) => {
+  const library = new URL('../../dist/index.js', import.meta.url)
+  const { root, list } = folderWith({
+    'a.mjs': `import { createKeyring } from '${library}'\n${code}\nexport default createKeyring(options)`,
+  })
+  const options = { cwd: root, env: { MINE: key }, input: encryptSync('x', key) }
+  expect(await sh('everseal decrypt --config a.mjs', options)).toMatchObject({
+    code: expected,
+    stdout: expected ? '' : 'x',
+  })
+  await sh('everseal decrypt --config a.mjs -o out', options)
+  expect(list()).toEqual(expected ? ['a.mjs'] : ['a.mjs', 'out'])
+})
+
+it('refuses what would lose or blur a secret', async () => {
+  const { root, read } = folderWith({
+    keys: key,
+    twice: `EVERSEAL_KEYS=${key}\nEVERSEAL_KEYS=${generateKey()}`,
+  })
+  expectFailure(
+    await sh('everseal encrypt --key-file keys -o keys -f', { cwd: root }),
+    2,
+    /holds the secret/,
+  )
+  expect(read('keys', 'utf8')).toBe(key)
+  expectFailure(await sh('everseal encrypt --key-file twice', { cwd: root }), 2, /set twice/)
+  expectFailure(await sh("EVERSEAL_PASSWORD=$'caf\\xe9' everseal encrypt"), 2, /not UTF-8/)
+  expectFailure(await sh("everseal encrypt --context $'caf\\xe9'", { env }), 2, /not UTF-8/)
 })
 
 it('inspects a file, a pipe or an argument, escaping what it shows', async () => {

@@ -63,12 +63,14 @@ it('writes no binary and no control characters to the terminal', async () => {
   const { root } = folderWith({
     binary: encryptSync(Uint8Array.of(255, 0), key),
     escape: encryptSync('\x1b[2J', key),
+    overwrite: encryptSync('9\r1', key),
   })
   for (const script of [
     'echo x | everseal encrypt',
     'echo x | everseal encrypt -o /dev/tty',
     'everseal decrypt binary',
     'everseal decrypt escape',
+    'everseal decrypt overwrite',
   ]) {
     expect(await onTerminal(script, { cwd: root, env })).toEqual({
       code: 2,

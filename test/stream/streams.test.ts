@@ -204,7 +204,8 @@ describe.each(KINDS)('$name streams', ({ through, encrypter, decrypter }) => {
       await rejects(through(decrypter(keyring, { limits }), endless(start)), 'LIMIT_EXCEEDED')
     }
     await rejects(through(decrypter(keyring), endless(bytesOf('junk'))), 'NOT_AN_ENVELOPE')
-    expect(await open(await seal(pattern(100_000), { limits }), { limits })).toHaveLength(100_000)
+    for (const length of [5000, 100_000])
+      expect(await open(await seal(pattern(length), { limits }), { limits })).toHaveLength(length)
   })
 
   it('report progress, and give arrays with nothing behind them', async () => {
@@ -317,6 +318,17 @@ describe('a range', async () => {
         await rejects(read(short, start, end))
       expectBytes(await read(short, 0, 10), plain.subarray(0, 10))
     }
+  })
+
+  it('stops waiting for its source on abort', async () => {
+    const controller = new AbortController()
+    const pending = decryptRange(
+      keyring,
+      { size: 99, read: () => new Promise(() => {}) },
+      { signal: controller.signal },
+    )
+    controller.abort()
+    await expect(pending).rejects.toMatchObject({ name: 'AbortError' })
   })
 
   it('refuses what it cannot serve', async () => {

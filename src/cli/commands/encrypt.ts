@@ -3,12 +3,11 @@ import { coreOf } from '../../keyring/keyring.js'
 import { checkMessageSize, readLimits } from '../../limits.js'
 import { fromUtf8, utf8 } from '../../platform/bytes.js'
 import { encryption } from '../../stream/encryptor.js'
-import { BUILT_IN_SUITES } from '../../suites/table.js'
 import type { OutputFlags, SecretFlags } from '../flags.js'
 import { openInput, readAll } from '../input.js'
 import { keyringFrom } from '../keyring-flags.js'
 import { binaryOnTerminal, prepareOutput } from '../output.js'
-import { readLimitFlags, readSuiteFlag, splitPair } from '../pairs.js'
+import { kindOfSuite, readLimitFlags, readSuiteFlag, splitPair } from '../pairs.js'
 import { transfer } from '../transfer.js'
 
 interface Flags extends SecretFlags, OutputFlags {
@@ -29,8 +28,7 @@ export async function encrypt(file: string | undefined, flags: Flags): Promise<v
       flags.metadata &&
       Object.fromEntries(flags.metadata.map((pair) => splitPair(pair, '--metadata'))),
   }
-  const kind =
-    suite === undefined || flags.config ? undefined : BUILT_IN_SUITES.find(suite, '--suite').secret
+  const kind = kindOfSuite(flags)
   const input = await openInput(file)
   const output = await prepareOutput(flags, false)
   if (output.isTerminal && !flags.text) binaryOnTerminal('Use --text, -o, or a pipe.')

@@ -21,6 +21,7 @@ interface Flags {
 }
 
 const MAX_SAMPLES = 100
+const MAX_SAMPLE_LENGTH = 2 ** 20
 
 /** A CSV export puts quotes around a value, and doubles those inside it. */
 function withoutCsvQuotes(line: string): string {
@@ -73,8 +74,18 @@ export async function identify(
     ? lines.filter(Boolean).slice(0, MAX_SAMPLES)
     : [bytes]
   if (bytes.length === 0 || samples.length === 0) throw invalidArgument('The input is empty.')
+  if (samples.some(({ length }) => length > MAX_SAMPLE_LENGTH)) {
+    throw invalidArgument(
+      'A value is over 1 MiB, and each of many settings would have to decrypt it. Give a smaller one.',
+    )
+  }
   let matches = await search(samples, secrets)
-  if (matches.length === 0 && text !== undefined && samples.length > 1) {
+  if (
+    matches.length === 0 &&
+    text !== undefined &&
+    text.length <= MAX_SAMPLE_LENGTH &&
+    samples.length > 1
+  ) {
     // The lines may be those of one wrapped blob.
     matches = await search([text], secrets)
     if (matches.length > 0) samples = [text]

@@ -1,0 +1,63 @@
+import { type ScanReport, scan as scanColumn } from '../../db/migration/scan.js'
+import {
+  columnOptions,
+  type DatabaseFlags,
+  formatCount,
+  reportRow,
+  walkOptions,
+  withRowProgress,
+} from '../database-flags.js'
+import { EXIT } from '../failure.js'
+import { keyringFrom } from '../keyring-flags.js'
+import { print } from '../output.js'
+import { formatJson, formatTable } from '../terminal.js'
+
+function nameOfKey({
+  keyId,
+  keyIndex,
+}: {
+  keyId: string | undefined
+  keyIndex: number | undefined
+}): string {
+  return keyId ?? (keyIndex === undefined ? '' : `keys[${keyIndex}]`)
+}
+
+function describe(report: ScanReport, scope: string): string {
+  const groups = report.groups.map((group) => [
+    group.format,
+    group.suite ?? '',
+    nameOfKey(group),
+    formatCount(group.rows),
+    group.unreadable ? formatCount(group.unreadable) : '',
+  ])
+  const lines = [
+    formatTable([['format', 'suite', 'key', 'rows', 'unreadable'], ...groups]),
+    '',
+    `${formatCount(report.rows)} rows: ${formatCount(report.nulls)} NULL, ${formatCount(report.stale)} to migrate, ${formatCount(report.unreadable)} unreadable.`,
+  ]
+  if (report.unusedKeys.length > 0)
+    lines.push(`No row of this ${scope} needs: ${report.unusedKeys.map(nameOfKey).join(', ')}.`)
+  if (!report.verified)
+    lines.push('Keys were checked, and tags were not. Give --context or --no-context for that.')
+  return lines.join('\n')
+}
+
+export async function scan(flags: DatabaseFlags): Promise<void> {
+  const options = { ...columnOptions(flags), ...walkOptions(flags) }
+  const keyring = await keyringFrom(flags, { isWriting: false, kind: undefined })
+  const binding = {
+    context: flags.context === false ? null : flags.context,
+    bindRow: flags.bindRow,
+  }
+  const report = await withRowProgress((progress) =>
+    scanColumn({
+      ...options,
+      ...binding,
+      ...progress,
+      keyring,
+      onFailure: flags.json ? undefined : reportRow,
+    }),
+  )
+  if (report.unreadable > 0) process.exitCode = EXIT.data
+  await print(flags.json ? formatJson(report) : describe(report, flags.shard ? 'shard' : 'column'))
+}

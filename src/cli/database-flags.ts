@@ -1,0 +1,76 @@
+// What scan and migrate share on the command line.
+import type { Key } from '../db/dialects/dialect.js'
+import type { RowFailure } from '../db/migration/failures.js'
+import type { WalkOptions } from '../db/migration/walk.js'
+import type { ColumnOptions } from '../db/table.js'
+import { invalidArgument } from '../errors.js'
+import { inFlagTerms } from './failure.js'
+import type { SecretFlags } from './flags.js'
+import { withProgressBar } from './progress-bar.js'
+import { escapeControls } from './terminal.js'
+
+export interface DatabaseFlags extends SecretFlags {
+  db?: string
+  schema?: string
+  table: string
+  column: string
+  /** False for --no-context. */
+  context?: string[] | false
+  bindRow?: boolean
+  batchSize?: string
+  rate?: string
+  shard?: string
+  json?: boolean
+}
+
+export function columnOptions({
+  db = process.env.DATABASE_URL,
+  schema,
+  table,
+  column,
+}: DatabaseFlags): ColumnOptions {
+  if (!db) throw invalidArgument('Give --db, or set DATABASE_URL.')
+  return { db, schema, table, column }
+}
+
+export function numberFrom(flag: string | undefined): number | undefined {
+  return flag === undefined ? undefined : Number(flag)
+}
+
+export function walkOptions({ batchSize, rate, shard }: DatabaseFlags): WalkOptions {
+  const [, index, count] = /^(\d+)\/(\d+)$/.exec(shard ?? '0/1')?.map(Number) ?? []
+  if (index === undefined || count === undefined || index >= count) {
+    throw invalidArgument('--shard takes i/n, with i from 0 to n - 1.')
+  }
+  return {
+    batchSize: numberFrom(batchSize),
+    rowsPerSecond: numberFrom(rate),
+    shard: { index, count },
+  }
+}
+
+export const formatCount = (count: number): string => Math.round(count).toLocaleString('en-US')
+
+export function formatKey(key: Key): string {
+  return key.map((part) => (typeof part === 'string' ? part : Object.values(part)[0])).join(', ')
+}
+
+export function warn(line: string): void {
+  // The progress bar may be on this line.
+  process.stderr.write(`${process.stderr.isTTY ? '\r\x1b[K' : ''}${escapeControls(line)}\n`)
+}
+
+/** Failures go to standard error as they happen, so that none is left out and the report stays short. */
+export function reportRow({ key, code, message }: RowFailure): void {
+  warn(`row ${formatKey(key)}: ${inFlagTerms(message)} [${code}]`)
+}
+
+export function withRowProgress<T>(
+  work: (options: Pick<WalkOptions, 'onProgress'>) => Promise<T>,
+): Promise<T> {
+  if (!process.stderr.isTTY) return work({})
+  return withProgressBar(
+    (count) => `${formatCount(count)} rows`,
+    (report) => work({ onProgress: ({ rows, totalRows }) => report(rows, totalRows) }),
+  )
+}

@@ -1,0 +1,46 @@
+// What the values of a column are bound to.
+import { readFlag } from '../../arguments.js'
+import { type Context, type ContextParts, readContext } from '../../envelope/context.js'
+import { invalidArgument } from '../../errors.js'
+import { fromHex } from '../../platform/encoding.js'
+import type { Key, KeyPart, Shape } from '../dialects/dialect.js'
+
+export interface BindingOptions {
+  /** A field's label, or `null` for none. */
+  context: Context | null
+  /** Whether the row's primary key follows the context. */
+  bindRow?: boolean | undefined
+}
+
+export class Binding {
+  readonly #parts: ContextParts
+  readonly #bindRow: boolean
+
+  constructor({ context, bindRow }: Readonly<Record<string, unknown>>, prefix = '') {
+    if (context === undefined)
+      throw invalidArgument(`${prefix}context must be given, or be null for none.`)
+    this.#parts = readContext(context ?? undefined, `${prefix}context`)
+    this.#bindRow = readFlag(bindRow, `${prefix}bindRow`)
+  }
+
+  check({ keys }: Shape): void {
+    const unfit = keys.find((key) => this.#bindRow && !key.isBindable)
+    if (unfit === undefined) return
+    throw invalidArgument(
+      `Values cannot be bound to the key column ${unfit.name}: an application could not spell it ` +
+        'the same way. Only integers, UUIDs, text and bytes can be bound.',
+    )
+  }
+
+  contextOf(key: Key): ContextParts {
+    return this.#bindRow ? [...this.#parts, ...key.map(toContextPart)] : this.#parts
+  }
+}
+
+function toContextPart(part: KeyPart): string | Uint8Array {
+  if (typeof part === 'string') return part
+  if ('hex' in part) return fromHex(part.hex) as Uint8Array
+  if ('integer' in part) return part.integer
+  if (Number.isSafeInteger(part.real)) return String(part.real)
+  throw invalidArgument('A value cannot be bound to a key that is a fraction.')
+}

@@ -1,0 +1,140 @@
+import { readFlag, readName, readOptions } from '../../arguments.js'
+import { invalidArgument } from '../../errors.js'
+import { coreOf } from '../../keyring/keyring.js'
+import type { Keyring } from '../../keyring/types.js'
+import type { SuiteReference } from '../../suites/suite.js'
+import { type BlindIndexOptions, createBlindIndex } from '../blind-index.js'
+import type { Shape } from '../dialects/dialect.js'
+import { COLUMN_OPTIONS, type ColumnOptions, readNames, withTable } from '../table.js'
+import { Binding, type BindingOptions } from './binding.js'
+import type { Conversion } from './convert.js'
+import { type FailureOptions, Failures } from './failures.js'
+import { JournalWriter } from './journal.js'
+import { type MigrateReport, Run } from './run.js'
+import { readWalk, WALK_OPTIONS, type WalkOptions } from './walk.js'
+
+export interface IndexOptions extends Omit<BlindIndexOptions, 'output'> {
+  column: string
+  /** As given to `createBlindIndex`. Default: the context, if that is one string. */
+  label?: string | undefined
+}
+
+export interface MigrateOptions extends ColumnOptions, BindingOptions, WalkOptions, FailureOptions {
+  keyring: Keyring
+  /** What the envelopes are bound to now, if that is to change. */
+  from?: BindingOptions | undefined
+  /** Default: the keyring's. Name 6 for a deterministic field. */
+  suite?: SuiteReference | undefined
+  /** A blind index to fill in the same update. */
+  index?: IndexOptions | undefined
+  /** A file for the old values. Required for sources that cannot prove their key. */
+  journal?: string | undefined
+  dryRun?: boolean | undefined
+  /** Encrypts even the plaintext values that look like ciphertext. */
+  confirmPlaintext?: boolean | undefined
+  /** Goes on even when nearly every row fails. */
+  keepGoing?: boolean | undefined
+}
+
+const OPTIONS = [
+  ...COLUMN_OPTIONS,
+  ...WALK_OPTIONS,
+  'keyring',
+  'context',
+  'bindRow',
+  'from',
+  'suite',
+  'index',
+  'journal',
+  'dryRun',
+  'confirmPlaintext',
+  'keepGoing',
+  'onFailure',
+]
+
+interface IndexPlan {
+  readonly column: string
+  create(shape: Shape): Conversion['index']
+}
+
+function readIndex(given: unknown, keyring: Keyring, context: unknown): IndexPlan | undefined {
+  if (given === undefined) return undefined
+  const {
+    column,
+    label = Array.isArray(context) && context.length === 1 ? context[0] : context,
+    ...options
+  } = readOptions(given, ['column', 'label', 'normalize', 'bytes'], 'index')
+  const name = readName(label, 'index.label')
+  return {
+    column: readName(column, 'index.column'),
+    create({ index: target }) {
+      const index = createBlindIndex(keyring, name, { ...options, output: target?.output })
+      const needed =
+        ((options.bytes as number | undefined) ?? 32) * (target?.output === 'text' ? 2 : 1)
+      if (needed <= (target?.width ?? 0)) return index
+      throw invalidArgument(
+        `The index column holds ${target?.width}, and a token needs ${needed}. Widen it.`,
+      )
+    },
+  }
+}
+
+/**
+ * Brings every row of a column to the keyring's key and suite, while the application keeps writing.
+ * A row that fails is left as it is: check `failed` in the report. It is always safe to run again.
+ *
+ * @example
+ * await migrate({ db, table: 'users', column: 'ssn', keyring, context: 'users.ssn' })
+ */
+export async function migrate(options: MigrateOptions): Promise<MigrateReport> {
+  const given = readOptions(options, OPTIONS)
+  const { keyring } = options
+  const core = coreOf(keyring)
+  const { limits } = core.policy
+  const { suite } = core.policy.target(given.suite, undefined, limits)
+  const wish = { suite: given.suite === undefined ? undefined : suite.id, limits }
+  const binding = new Binding(given)
+  const oldBinding =
+    given.from === undefined
+      ? undefined
+      : new Binding(readOptions(given.from, ['context', 'bindRow'], 'from'), 'from.')
+  const index = readIndex(given.index, keyring, given.context)
+  const names = readNames(given, index?.column)
+  const walk = readWalk(given)
+  const failures = new Failures(given)
+  const [dryRun, keepGoing] = [
+    readFlag(given.dryRun, 'dryRun'),
+    readFlag(given.keepGoing, 'keepGoing'),
+  ]
+  const confirmPlaintext = readFlag(given.confirmPlaintext, 'confirmPlaintext')
+  const journalPath = given.journal === undefined ? undefined : readName(given.journal, 'journal')
+
+  return withTable(given.db, names, dryRun, async (table) => {
+    const { shape } = table
+    binding.check(shape)
+    oldBinding?.check(shape)
+    const conversion = {
+      core,
+      shape,
+      wish,
+      binding,
+      oldBinding,
+      index: index?.create(shape),
+      confirmPlaintext,
+    }
+    const journal =
+      journalPath === undefined || dryRun
+        ? undefined
+        : await JournalWriter.open(journalPath, keyring, names)
+    try {
+      const run = new Run({ table, conversion, journal, failures, dryRun, keepGoing })
+      for await (const batch of walk(table)) {
+        await run.process(batch)
+        if (run.report.stoppedEarly) break
+      }
+      return run.report
+    } finally {
+      await journal?.close()
+    }
+  })
+}

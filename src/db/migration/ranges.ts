@@ -1,0 +1,32 @@
+import { readInteger, readOptions } from '../../arguments.js'
+import type { Key } from '../dialects/dialect.js'
+import {
+  COLUMN_OPTIONS,
+  type ColumnOptions,
+  type KeyRange,
+  readNames,
+  withTable,
+} from '../table.js'
+
+export interface SplitOptions extends ColumnOptions {
+  rowsPerRange: number
+}
+
+/**
+ * Cuts a table into ranges for `scan` and `migrate`. Together they cover every key, those of rows
+ * added later too. Split once and hand the ranges out: two splits of a changing table may differ.
+ */
+export async function splitRanges(options: SplitOptions): Promise<KeyRange[]> {
+  const given = readOptions(options, [...COLUMN_OPTIONS, 'rowsPerRange'])
+  const size = readInteger(given.rowsPerRange, 'rowsPerRange', 1, Number.MAX_SAFE_INTEGER)
+  return withTable(given.db, readNames(given), true, async (table) => {
+    const ranges: KeyRange[] = []
+    let after: Key | undefined
+    do {
+      const through = await table.keyAt(after, size)
+      ranges.push({ ...(after && { after }), ...(through && { through }) })
+      after = through
+    } while (after !== undefined)
+    return ranges
+  })
+}

@@ -1,0 +1,179 @@
+import { readOptions } from '../../arguments.js'
+import { Envelope } from '../../envelope/envelope.js'
+import { inspect, isEnvelope } from '../../envelope/inspect.js'
+import { readValue } from '../../envelope/payload.js'
+import { decodeStored, formOf, type Stored } from '../../envelope/text-form.js'
+import type { KeyringCore } from '../../keyring/core.js'
+import { coreOf } from '../../keyring/keyring.js'
+import type { HeldSecret } from '../../keyring/secret.js'
+import { isStale } from '../../keyring/staleness.js'
+import type { Keyring } from '../../keyring/types.js'
+import { HIGHEST_LIMITS } from '../../limits.js'
+import type { Task } from '../../task.js'
+import { COLUMN_OPTIONS, type ColumnOptions, type Row, readNames, withTable } from '../table.js'
+import { Binding, type BindingOptions } from './binding.js'
+import {
+  asProblem,
+  type FailureOptions,
+  Failures,
+  NOT_STORED_DATA,
+  type Problem,
+  type RowFailure,
+} from './failures.js'
+import { suspicionOf } from './suspicion.js'
+import { readWalk, WALK_OPTIONS, type WalkOptions } from './walk.js'
+
+/** Without a `context`, an envelope's key is checked and its tag is not. */
+export interface ScanOptions
+  extends ColumnOptions,
+    Partial<BindingOptions>,
+    WalkOptions,
+    FailureOptions {
+  keyring: Keyring
+}
+
+export interface ScanGroup {
+  /** `'everseal'`, a legacy format, or `'unknown'`. */
+  format: string
+  suite: number | undefined
+  keyId: string | undefined
+  /** The position in the keyring's `keys` of the secret that opens them. */
+  keyIndex: number | undefined
+  rows: number
+  unreadable: number
+}
+
+export interface ScanReport {
+  rows: number
+  nulls: number
+  groups: ScanGroup[]
+  /** Readable rows that `migrate` would rewrite. */
+  stale: number
+  unreadable: number
+  failures: RowFailure[]
+  /** Whether tags were checked. */
+  verified: boolean
+  /** The keyring's old secrets that no row needs. Empty while any row is unreadable. */
+  unusedKeys: { keyIndex: number; keyId: string | undefined }[]
+}
+
+interface Finding {
+  readonly format: string
+  readonly suite?: number | undefined
+  readonly keyId?: string | undefined
+  readonly secret?: HeldSecret
+  readonly isStale?: boolean
+  readonly problem?: Problem | undefined
+}
+
+function ofEnvelope(core: KeyringCore, envelope: Envelope, secret: HeldSecret): Finding {
+  const { suite, keyId } = envelope
+  return {
+    format: 'everseal',
+    suite: suite.id,
+    keyId,
+    secret,
+    isStale: isStale(core, envelope, secret, { limits: HIGHEST_LIMITS }),
+  }
+}
+
+function ofUnreadable(value: Stored, problem: Problem): Finding {
+  try {
+    const { suite, keyId } = inspect(value)
+    return { format: 'everseal', suite, keyId, problem }
+  } catch {
+    return { format: 'unknown', problem }
+  }
+}
+
+function* examine(
+  core: KeyringCore,
+  binding: Binding | undefined,
+  { key, value }: Row,
+): Task<Finding> {
+  if (value == null) return { format: 'unknown', problem: NOT_STORED_DATA }
+  const { limits, suites } = core.policy
+  try {
+    const form = formOf(value)
+    if (binding === undefined && form !== undefined && isEnvelope(value)) {
+      const envelope = new Envelope(decodeStored(value, form), suites)
+      core.policy.checkReadable(envelope.suite)
+      return ofEnvelope(core, envelope, (yield* core.finder.find(envelope, limits)).secret)
+    }
+    const opened = yield* core.open(
+      value,
+      { context: binding?.contextOf(key) ?? [], limits },
+      readValue,
+    )
+    if ('envelope' in opened) return ofEnvelope(core, opened.envelope, opened.secret)
+    return { format: opened.format, isStale: true, problem: suspicionOf(opened) }
+  } catch (error) {
+    core.checkAlive()
+    return ofUnreadable(value, asProblem(error))
+  }
+}
+
+/** Counts a column's rows by key, suite and format. It writes nothing. */
+export async function scan(options: ScanOptions): Promise<ScanReport> {
+  const given = readOptions(options, [
+    ...COLUMN_OPTIONS,
+    ...WALK_OPTIONS,
+    'keyring',
+    'context',
+    'bindRow',
+    'onFailure',
+  ])
+  const core = coreOf(given.keyring)
+  const binding = given.context === undefined && !given.bindRow ? undefined : new Binding(given)
+  const walk = readWalk(given)
+  const failures = new Failures(given)
+  const groups = new Map<string, ScanGroup>()
+  const counts = { rows: 0, nulls: 0, stale: 0 }
+
+  function tally({ key }: Row, { format, suite, keyId, secret, isStale, problem }: Finding): void {
+    const position = core.secrets.indexOf(secret as HeldSecret)
+    const name = [format, suite, keyId, position].join(' ')
+    const group = groups.get(name) ?? {
+      format,
+      suite,
+      keyId,
+      keyIndex: position < 0 ? undefined : position,
+      rows: 0,
+      unreadable: 0,
+    }
+    groups.set(name, group)
+    group.rows++
+    if (problem === undefined) counts.stale += Number(isStale)
+    else {
+      group.unreadable++
+      failures.add(key, problem)
+    }
+  }
+
+  await withTable(given.db, readNames(given), true, async (table) => {
+    binding?.check(table.shape)
+    for await (const batch of walk(table)) {
+      core.checkAlive()
+      const rows = batch.filter(({ value }) => value !== null)
+      const findings = await Promise.all(
+        rows.map((row) => core.runAsync(examine(core, binding, row))),
+      )
+      for (const [i, row] of rows.entries()) tally(row, findings[i] as Finding)
+      counts.rows += batch.length
+      counts.nulls += batch.length - rows.length
+    }
+  })
+
+  const used = new Set([...groups.values()].map(({ keyIndex }) => keyIndex))
+  const unused = core.secrets
+    .map(({ id }, keyIndex) => ({ keyIndex, keyId: id }))
+    .filter(({ keyIndex }) => keyIndex > 0 && !used.has(keyIndex))
+  return {
+    ...counts,
+    groups: [...groups.values()].sort((a, b) => b.rows - a.rows),
+    unreadable: failures.count,
+    failures: failures.listed,
+    verified: binding !== undefined,
+    unusedKeys: failures.count === 0 ? unused : [],
+  }
+}

@@ -1,0 +1,46 @@
+// The plaintext reader takes anything, another system's ciphertext included. Encrypting that as if
+// it were the value would hide it behind a valid envelope.
+import { describeLookalike } from '../../envelope/lookalike.js'
+import type { Stored } from '../../envelope/text-form.js'
+import type { LegacyResult } from '../../keyring/legacy.js'
+import { fromUtf8 } from '../../platform/bytes.js'
+import type { Problem } from './failures.js'
+
+const EXAMINED_LENGTH = 2048
+const SHORTEST_CIPHERTEXT = 16
+
+function isRandomLooking(word: string): boolean {
+  if (/^([0-9a-f]+|[0-9A-F]+)$/.test(word)) return word.length >= (/\D/.test(word) ? 16 : 32)
+  const count = (pattern: RegExp): number => word.match(pattern)?.length ?? 0
+  // In base64, about two characters in five are capitals. In words, far fewer are.
+  return (
+    word.length >= 20 && count(/[A-Z]/g) >= word.length / 7 && count(/[a-z]/g) >= word.length / 7
+  )
+}
+
+function looksEncrypted(value: Stored): boolean {
+  const whole = typeof value === 'string' ? value : fromUtf8(value)
+  if (whole === undefined) return value.length >= SHORTEST_CIPHERTEXT
+  const text = whole.trim().slice(0, EXAMINED_LENGTH)
+  if (text.length < SHORTEST_CIPHERTEXT) return false
+  if (describeLookalike(text) !== undefined) return true
+  if (/\p{Cc}/u.test(text.replace(/\s/g, '')) || /"(hmac|ct|iv|ciphertext|authTag)":/.test(text))
+    return true
+  const isProse = !text.startsWith('{') && text.includes(' ')
+  return (
+    !isProse &&
+    text
+      .replace(/^(\\x|0x)/, '')
+      .split(/[^\w+/-]+/)
+      .some(isRandomLooking)
+  )
+}
+
+export function suspicionOf({ format, value }: LegacyResult): Problem | undefined {
+  if (format !== 'plaintext' || !looksEncrypted(value)) return undefined
+  return {
+    code: 'LOOKS_ENCRYPTED',
+    message:
+      'No reader opens the value, and it looks like ciphertext. If it is plain, set confirmPlaintext.',
+  }
+}

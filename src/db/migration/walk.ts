@@ -1,0 +1,88 @@
+// Goes through a column in batches, in constant memory.
+import { setTimeout as sleep } from 'node:timers/promises'
+import { readCallback, readInteger, readOptions } from '../../arguments.js'
+import { EversealError } from '../../errors.js'
+import { readSignal } from '../../stream/codec.js'
+import type { Key } from '../dialects/dialect.js'
+import { type KeyRange, type Row, readRange, type Table } from '../table.js'
+
+export interface WalkOptions {
+  /** The most rows in a batch. Default 1,000. */
+  batchSize?: number | undefined
+  rowsPerSecond?: number | undefined
+  range?: KeyRange | undefined
+  /** Takes only this share of the rows, by a hash of their keys. `index` counts from 0. */
+  shard?: { index: number; count: number } | undefined
+  /** Stops after the batch in hand, with the signal's reason. */
+  signal?: AbortSignal | undefined
+  /** Setting it costs one `count(*)`. */
+  onProgress?: ((progress: { rows: number; totalRows: number }) => void) | undefined
+}
+
+export const WALK_OPTIONS = ['batchSize', 'rowsPerSecond', 'range', 'shard', 'signal', 'onProgress']
+
+export const FIRST_BATCH = 100
+// Batches shrink to keep near these, so that large values and slow KDFs cost neither memory nor
+// a long wait between reading a row and writing it.
+const BATCH_BYTES = 2 * 2 ** 20
+const BATCH_MS = 3000
+
+/**
+ * Shards go by hash and not by range: processes that start at different times would split a changing
+ * table at different keys, and miss the rows between. This is FNV-1a, and must never change.
+ */
+function shardOf(key: Key, count: number): number {
+  const text = JSON.stringify(key)
+  let hash = 0x811c9dc5
+  for (let i = 0; i < text.length; i++) hash = Math.imul(hash ^ text.charCodeAt(i), 0x01000193)
+  return ((hash ^ (hash >>> 16)) >>> 0) % count
+}
+
+export type Walk = (table: Table) => AsyncGenerator<Row[]>
+
+export function readWalk(given: WalkOptions): Walk {
+  const rate = readInteger(
+    given.rowsPerSecond ?? Number.MAX_SAFE_INTEGER,
+    'rowsPerSecond',
+    1,
+    Number.MAX_SAFE_INTEGER,
+  )
+  const largest = Math.min(rate, readInteger(given.batchSize ?? 1000, 'batchSize', 1, 100_000))
+  const range = readRange(given.range)
+  const shard = readOptions(given.shard ?? { index: 0, count: 1 }, ['index', 'count'], 'shard')
+  const count = readInteger(shard.count, 'shard.count', 1, 2 ** 16)
+  const index = readInteger(shard.index, 'shard.index', 0, count - 1)
+  const signal = readSignal(given.signal)
+  const onProgress = readCallback(given.onProgress, 'onProgress')
+
+  return async function* (table) {
+    const totalRows = onProgress ? await table.count(range) : 0
+    let { after } = range
+    let size = Math.min(FIRST_BATCH, largest)
+    for (let rows = 0; ; ) {
+      signal?.throwIfAborted()
+      const started = performance.now()
+      const page = await table.page({ ...range, after }, size)
+      const last = page.at(-1)
+      if (last === undefined) return
+      if (JSON.stringify(last.key) === JSON.stringify(after)) {
+        throw new EversealError(
+          'DATABASE_ERROR',
+          'A primary key does not read back as it is stored, so paging cannot pass it.',
+        )
+      }
+      after = last.key
+      const own = count === 1 ? page : page.filter(({ key }) => shardOf(key, count) === index)
+      yield own
+
+      rows += page.length
+      onProgress?.({ rows, totalRows: Math.max(rows, totalRows) })
+      const elapsed = performance.now() - started
+      const bytes = page.reduce((sum, { value }) => sum + (value?.length ?? 0), 1)
+      const growth = Math.min(4, BATCH_BYTES / bytes, BATCH_MS / elapsed)
+      size = Math.min(largest, Math.max(1, Math.floor(page.length * growth)))
+      const pause = (1000 * own.length) / rate - elapsed
+      if (pause > 0) await sleep(pause, undefined, { signal }).catch(() => {})
+    }
+  }
+}

@@ -1,0 +1,247 @@
+// One column of one table: reading it by key order, and writing it by compare-and-swap.
+import { setTimeout as sleep } from 'node:timers/promises'
+import { isRecord, readName, readOptions } from '../arguments.js'
+import { EversealError, invalidArgument } from '../errors.js'
+import { connect, type Database, databaseError } from './connect.js'
+import {
+  type Cell,
+  type Change,
+  type Dialect,
+  type Key,
+  type KeyPart,
+  type Names,
+  type Shape,
+  StoredAltered,
+} from './dialects/dialect.js'
+
+export interface ColumnOptions {
+  db: Database | undefined
+  /** Default: the connection's own. */
+  schema?: string | undefined
+  table: string
+  column: string
+}
+
+export const COLUMN_OPTIONS = ['db', 'schema', 'table', 'column']
+
+/** Rows in the order of the primary key. It is plain JSON, so it can travel through a job queue. */
+export interface KeyRange {
+  /** Default: from the first row. */
+  readonly after?: Key | undefined
+  /** Default: to the last row. */
+  readonly through?: Key | undefined
+}
+
+export interface Row {
+  readonly key: Key
+  readonly value: Cell
+  readonly index: Cell
+}
+
+/** Whether a change was written, found its row changed, or was refused for the reason given. */
+export type SwapResult = 'written' | 'changed' | EversealError
+
+const BUSY_TRIES = 6
+
+function fail(error: unknown): never {
+  throw databaseError(error)
+}
+
+export function readNames(given: Readonly<Record<string, unknown>>, indexColumn?: string): Names {
+  const schema = given.schema === undefined ? undefined : readName(given.schema, 'schema')
+  const names = {
+    schema,
+    table: readName(given.table, 'table'),
+    column: readName(given.column, 'column'),
+    indexColumn,
+  }
+  if (indexColumn === names.column) throw invalidArgument('The index needs a column of its own.')
+  return names
+}
+
+function isKeyPart(part: unknown): part is KeyPart {
+  if (!isRecord(part)) return typeof part === 'string'
+  const { hex, integer, real } = part
+  return typeof hex === 'string' || /^-?\d+$/.test(String(integer)) || typeof real === 'number'
+}
+
+export function isKey(key: unknown): key is Key {
+  return Array.isArray(key) && key.every(isKeyPart)
+}
+
+export function readRange(range: unknown): KeyRange {
+  const given = readOptions(range, ['after', 'through'], 'range')
+  const [after, through] = [given.after, given.through].map((key) => {
+    if (key === undefined || isKey(key)) return structuredClone(key)
+    throw invalidArgument('range must come from splitRanges().')
+  })
+  return { after, through }
+}
+
+export async function withTable<T>(
+  db: unknown,
+  names: Names,
+  isReadOnly: boolean,
+  use: (table: Table) => Promise<T>,
+): Promise<T> {
+  const dialect = await connect(db, isReadOnly)
+  try {
+    return await use(await findTable(dialect, names))
+  } finally {
+    await dialect.close()
+  }
+}
+
+/** A dot is part of the name if there is such a table, and otherwise follows a schema. */
+async function findTable(dialect: Dialect, names: Names): Promise<Table> {
+  const dot = names.schema === undefined ? names.table.indexOf('.') : -1
+  let shape = await dialect.describe(names).catch(fail)
+  if (shape === undefined && dot > 0) {
+    shape = await dialect
+      .describe({ ...names, schema: names.table.slice(0, dot), table: names.table.slice(dot + 1) })
+      .catch(fail)
+  }
+  if (shape !== undefined) return new Table(dialect, names, shape)
+  throw invalidArgument(`There is no table "${names.table}". Check its case and its schema.`)
+}
+
+export class Table {
+  readonly shape: Shape
+  readonly #dialect: Dialect
+  readonly #names: Names
+
+  constructor(dialect: Dialect, names: Names, shape: Shape) {
+    this.#dialect = dialect
+    this.#names = names
+    this.shape = shape
+  }
+
+  async withIndex(indexColumn: string | undefined): Promise<Table> {
+    return indexColumn === this.#names.indexColumn
+      ? this
+      : findTable(this.#dialect, { ...this.#names, indexColumn })
+  }
+
+  async page(range: KeyRange, limit: number): Promise<Row[]> {
+    const parameters: unknown[] = []
+    return this.#rows(
+      `${this.#within(range, parameters)} ORDER BY ${this.#keyList()} LIMIT ${limit}`,
+      parameters,
+    )
+  }
+
+  async row(key: Key): Promise<Row | undefined> {
+    const parameters: unknown[] = []
+    const terms = key.map((_, i) => this.#term(key, i, '=', parameters))
+    return (await this.#rows(terms.join(' AND '), parameters))[0]
+  }
+
+  async count(range: KeyRange): Promise<number> {
+    const parameters: unknown[] = []
+    const sql = `SELECT count(*) FROM ${this.shape.table} AS t WHERE ${this.#within(range, parameters)}`
+    return Number((await this.#query(sql, parameters))[0]?.[0])
+  }
+
+  /** The key of the `position`th row after `after`, counting from 1. */
+  async keyAt(after: Key | undefined, position: number): Promise<Key | undefined> {
+    const parameters: unknown[] = []
+    const { table, keys } = this.shape
+    const sql = `SELECT ${keys.map(({ select }, i) => `${select} AS c${i}`).join(', ')} FROM ${table} AS t
+      WHERE ${this.#within({ after }, parameters)} ORDER BY ${this.#keyList()} LIMIT 1 OFFSET ${position - 1}`
+    const [row] = await this.#query(sql, parameters)
+    return row && keys.map((column, i) => column.decode(row[i]))
+  }
+
+  /** A row that the database refuses does not keep the rest of the batch from being written. */
+  async swap(changes: readonly Change[]): Promise<SwapResult[]> {
+    if (changes.length === 0) return []
+    try {
+      const written = await this.#patiently(() => this.#dialect.swap(this.shape, changes))
+      return written.map((isWritten) => (isWritten ? 'written' : 'changed'))
+    } catch (error) {
+      const isRowsFault = error instanceof StoredAltered || this.#dialect.faultOf(error) === 'row'
+      if (!isRowsFault) throw databaseError(error)
+      if (changes.length === 1) return [refusal(error)]
+      const half = changes.length >> 1
+      return [
+        ...(await this.swap(changes.slice(0, half))),
+        ...(await this.swap(changes.slice(half))),
+      ]
+    }
+  }
+
+  async #rows(condition: string, parameters: unknown[]): Promise<Row[]> {
+    const { table, keys, value, index } = this.shape
+    const columns = [...keys, value, ...(index ? [index] : [])].map(
+      ({ select }, i) => `${select} AS c${i}`,
+    )
+    const rows = await this.#query(
+      `SELECT ${columns.join(', ')} FROM ${table} AS t WHERE ${condition}`,
+      parameters,
+    )
+    return rows.map((row) => ({
+      key: keys.map((column, i) => column.decode(row[i])),
+      value: value.decode(row[keys.length]),
+      index: index?.decode(row[keys.length + 1]),
+    }))
+  }
+
+  #query(sql: string, parameters: unknown[]): Promise<unknown[][]> {
+    return this.#patiently(() => this.#dialect.query(sql, parameters)).catch(fail)
+  }
+
+  async #patiently<T>(work: () => Promise<T>): Promise<T> {
+    for (let tries = 1; ; tries++) {
+      try {
+        return await work()
+      } catch (error) {
+        if (tries === BUSY_TRIES || this.#dialect.faultOf(error) !== 'busy') throw error
+        await sleep(25 * 2 ** tries * (1 + Math.random()))
+      }
+    }
+  }
+
+  #keyList(): string {
+    return this.shape.keys.map(({ name }) => `t.${name}`).join(', ')
+  }
+
+  #within({ after, through }: KeyRange, parameters: unknown[]): string {
+    const lower = after ? this.#compare(after, '>', parameters) : '1 = 1'
+    return through ? `${lower} AND ${this.#compare(through, '<=', parameters)}` : lower
+  }
+
+  #compare(key: Key, operator: '>' | '<=', parameters: unknown[]): string {
+    if (key.length !== this.shape.keys.length)
+      throw invalidArgument("range does not fit this table's key.")
+    if (this.#dialect.comparesRows) {
+      return `(${this.#keyList()}) ${operator} (${key.map((_, i) => this.#bound(key, i, parameters)).join(', ')})`
+    }
+    const alternatives = key.map((_, last) => {
+      const strict = last === key.length - 1 ? operator : operator.charAt(0)
+      return key
+        .slice(0, last + 1)
+        .map((_, i) => this.#term(key, i, i < last ? '=' : strict, parameters))
+        .join(' AND ')
+    })
+    return `(${alternatives.join(' OR ')})`
+  }
+
+  #term(key: Key, i: number, operator: string, parameters: unknown[]): string {
+    return `t.${this.shape.keys[i]?.name} ${operator} ${this.#bound(key, i, parameters)}`
+  }
+
+  #bound(key: Key, i: number, parameters: unknown[]): string | undefined {
+    const column = this.shape.keys[i]
+    return column?.bind(this.#dialect.parameter(parameters.push(column.encode(key[i] as KeyPart))))
+  }
+}
+
+/** Gives the code and not the message, which may quote the row. */
+function refusal(error: unknown): EversealError {
+  const { code, constraint } = error as { code?: string; constraint?: string }
+  const message =
+    error instanceof StoredAltered
+      ? "The database would have stored something else than it was given. Check the column's type and triggers."
+      : `The database refused the new value (${[code, constraint].filter(Boolean).join(', ')}). Check its constraints.`
+  return new EversealError('DATABASE_ERROR', message)
+}
