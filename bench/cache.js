@@ -9,7 +9,7 @@ const options = { context: CONTEXT }
 
 export async function cold() {
   const rows = []
-  for (const { id, name, secret } of suites) {
+  for (const { id, name, secret } of suites.filter(({ id }) => id <= 6)) {
     const samples = []
     for (let i = 0; i < 5; i++) {
       const keys = [secret === 'password' ? 'an invented password' : generateKey()]

@@ -16,6 +16,7 @@ const SECTIONS = {
   pipes: ['./files.js', 'pipes'],
   migrate: ['./migrate.js', 'migration'],
   'start-up': ['./files.js', 'startUp'],
+  bundle: ['./bundle.js', 'bundle'],
 }
 
 const names = process.argv.slice(2)

@@ -51,9 +51,10 @@ const keyring = createKeyring({
   ],
 })
 const column = { db, table: 'users', column: 'ssn', keyring, context }
+const index = { column: 'ssn_index', normalize: 'digits' }
 
 async function census() {
-  const { groups, unusedKeys } = await scan(column)
+  const { groups, unusedKeys } = await scan({ ...column, index })
   for (const { rows, format, suite, keyId } of groups) {
     console.log(`   ${rows} rows: ${format}${suite ? `, suite ${suite}, key "${keyId}"` : ''}`)
   }
@@ -65,7 +66,6 @@ await census()
 
 console.log('\n3. Migrate it, saving the old values in a journal and filling a blind index.')
 const folder = mkdtempSync(join(tmpdir(), 'everseal-demo-'))
-const index = { column: 'ssn_index', normalize: 'digits' }
 const { migrated, failed } = await migrate({ ...column, index, journal: join(folder, 'journal') })
 rmSync(folder, { recursive: true })
 console.log(`   ${migrated} rows migrated, ${failed} failed.`)

@@ -12,6 +12,11 @@ export function* perform<T>(step: Step<T>): Task<T> {
   return (yield step) as T
 }
 
+/** A step that has no async form of its own. */
+export function atOnce<T>(work: () => T): Step<T> {
+  return { sync: work, async: async () => work() }
+}
+
 /** A task with nothing to wait for. */
 // biome-ignore lint/correctness/useYield: that is its purpose
 export function* immediately<T>(value: T): Task<T> {

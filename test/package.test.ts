@@ -21,6 +21,7 @@ const ENTRY_POINTS = Object.entries({
   everseal: 'everseal',
   legacy: 'everseal/legacy',
   stream: 'everseal/stream',
+  auth: 'everseal/auth',
   db: 'everseal/db',
   prisma: 'everseal/prisma',
 })
@@ -28,9 +29,10 @@ const ROUND_TRIP = `
   const reader = legacy.legacyReader('plaintext', { allowUnauthenticated: true })
   const keyring = everseal.createKeyring({ keys: [everseal.generateKey()], legacy: [reader] })
   stream.createEncryptStream(keyring).end('x').resume()
+  const pair = everseal.generateKeyPair()
   const argon2 = everseal.encryptSync('c', 'a password', { suite: 3, cost: { memoryKiB: 64 } })
   console.log(
-    keyring.decryptSync(keyring.encryptSync({ a: 1n })).a,
+    everseal.decryptSync(everseal.encryptSync({ a: 1n }, pair.publicKey), pair.privateKey).a,
     keyring.decryptSync(keyring.upgradeSync('b', { suite: 6 })),
     everseal.decryptSync(argon2, 'a password'),
     process.report.getReport().sharedObjects.some((file) => file.includes('sodium-native')),

@@ -1,6 +1,9 @@
 // What scan and migrate share on the command line.
+
+import type { Normaliser } from '../db/blind-index.js'
 import type { Key } from '../db/dialects/dialect.js'
 import type { RowFailure } from '../db/migration/failures.js'
+import type { IndexOptions } from '../db/migration/index-column.js'
 import type { WalkOptions } from '../db/migration/walk.js'
 import type { ColumnOptions } from '../db/table.js'
 import { invalidArgument } from '../errors.js'
@@ -20,6 +23,11 @@ export interface DatabaseFlags extends SecretFlags {
   batchSize?: string
   rate?: string
   shard?: string
+  indexColumn?: string
+  indexLabel?: string
+  indexNormalize?: string
+  indexBytes?: string
+  indexRebuild?: boolean
   json?: boolean
 }
 
@@ -33,7 +41,7 @@ export function columnOptions({
   return { db, schema, table, column }
 }
 
-export function numberFrom(flag: string | undefined): number | undefined {
+function numberFrom(flag: string | undefined): number | undefined {
   return flag === undefined ? undefined : Number(flag)
 }
 
@@ -47,6 +55,26 @@ export function walkOptions({ batchSize, rate, shard }: DatabaseFlags): WalkOpti
     rowsPerSecond: numberFrom(rate),
     shard: { index, count },
   }
+}
+
+export function indexOptions(flags: DatabaseFlags): IndexOptions | undefined {
+  const {
+    indexColumn: column,
+    indexLabel: label,
+    indexNormalize,
+    indexBytes,
+    indexRebuild: rebuild,
+  } = flags
+  if (column !== undefined)
+    return {
+      column,
+      label,
+      normalize: indexNormalize as Normaliser,
+      bytes: numberFrom(indexBytes),
+      rebuild,
+    }
+  if ((label ?? indexNormalize ?? indexBytes ?? rebuild) === undefined) return undefined
+  throw invalidArgument('The --index flags need --index-column.')
 }
 
 export const formatCount = (count: number): string => Math.round(count).toLocaleString('en-US')

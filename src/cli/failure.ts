@@ -31,6 +31,9 @@ const ADVICE: [RegExp, string][] = [
   [/Give a journal file/, 'Give --journal FILE'],
   [/ Store a missing value as NULL.*/, ''],
   [/; envelopeSize\(\) gives the width needed/, ', or by a copy'],
+  [/"accept"/, '--accept'],
+  [/pass \{ key, passphrase \}/, 'check the passphrase, or give --passphrase-env'],
+  [/set index.rebuild/, 'pass --index-rebuild'],
   [/Pass the context/, 'Pass the --context'],
 ]
 
@@ -56,6 +59,7 @@ export function failedTo(action: string): (error: unknown) => never {
 /** A key given by mistake where a file name belongs must not be echoed into a log. */
 function withoutSecrets(text: string): string {
   return text
+    .replace(/-----BEGIN.*/s, '-----BEGIN…')
     .replace(/ev(sk|pr)\.[\w-]*\.[\w-]+/g, 'ev$1.…')
     .replace(/(option '(?:--[\w-]+=|-\w))[^']+'/, (all, start) =>
       all.includes(',') ? all : `${start}…'`,

@@ -22,6 +22,8 @@ export interface SecretFlags {
   prompt?: boolean
   passwordFile?: string
   passwordEnv?: string
+  passphraseEnv?: string
+  accept?: string
   config?: string
   limit?: string[]
   legacyFlags?: LegacyFlag[]
@@ -51,7 +53,19 @@ export function addSecretFlags(command: Command): Command {
     .option('--prompt', 'ask for a password on the terminal')
     .option('--password-file <file>', 'read a password from a file')
     .option('--password-env <name>', 'read a password from an environment variable')
-    .addOption(config.conflicts(['keyFile', 'prompt', 'passwordFile', 'passwordEnv', 'legacy']))
+    .option('--passphrase-env <name>', "read a PEM key's passphrase from a variable, not a prompt")
+    .option('--accept <suites>', 'read and write only these, separated by commas')
+    .addOption(
+      config.conflicts([
+        'accept',
+        'passphraseEnv',
+        'keyFile',
+        'prompt',
+        'passwordFile',
+        'passwordEnv',
+        'legacy',
+      ]),
+    )
     .option(
       '--limit <name=number>',
       'change a ceiling, such as maxMessageBytes (repeatable)',
@@ -123,6 +137,15 @@ export function addDatabaseFlags(command: Command): Command {
       if (hasContext && hasNoContext)
         command.error('error: give --context or --no-context, not both')
     })
+}
+
+export function addIndexFlags(command: Command): Command {
+  return command
+    .optionsGroup("The column's blind index, with the application's settings:")
+    .option('--index-column <name>', 'the column of its tokens')
+    .option('--index-label <text>', 'default: the context')
+    .option('--index-normalize <name>', 'trim, lowercase or digits')
+    .option('--index-bytes <count>', "the tokens' length (default: 32)")
 }
 
 export function examples(...lines: string[]): string {

@@ -2,11 +2,13 @@
 import { resolve } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import { EversealError, invalidArgument } from '../errors.js'
+import { isPem } from '../keyring/key-text.js'
 import { createKeyring, isKeyring } from '../keyring/keyring.js'
+import type { Secret } from '../keyring/secret.js'
 import type { Keyring } from '../keyring/types.js'
 import type { SecretKind } from '../suites/suite.js'
 import type { SecretFlags } from './flags.js'
-import { readLimitFlags } from './pairs.js'
+import { readLimitFlags, readSuiteFlag } from './pairs.js'
 import { askHidden, noTerminal } from './prompt.js'
 import { parseKeyList, parseSecretLine, readSecretFile, readVariable } from './secret-sources.js'
 import { divertLogging } from './stdout.js'
@@ -46,6 +48,14 @@ async function readKeys({ keyFile }: SecretFlags): Promise<string[]> {
   return keys
 }
 
+async function unlocked(key: string, { passphraseEnv }: SecretFlags): Promise<Secret> {
+  if (!isPem(key) || !key.includes('ENCRYPTED')) return key
+  const passphrase = passphraseEnv
+    ? readVariable(passphraseEnv, '--passphrase-env')
+    : await askHidden('Passphrase of the key', false)
+  return { key, passphrase }
+}
+
 async function readFlaggedPassword(
   flags: SecretFlags,
   { isWriting }: Need,
@@ -67,7 +77,8 @@ export async function keyringFrom(flags: SecretFlags, need: Need): Promise<Keyri
     ? await (await import('./legacy-flags.js')).legacyReadersFrom(legacyFlags, allowUnauthenticated)
     : []
 
-  const keys = await readKeys(flags)
+  const keys: Secret[] = []
+  for (const key of await readKeys(flags)) keys.push(await unlocked(key, flags))
   const flagged = await readFlaggedPassword(flags, need)
   let password =
     flagged ??
@@ -84,7 +95,12 @@ export async function keyringFrom(flags: SecretFlags, need: Need): Promise<Keyri
   const passwords = password === undefined ? [] : [password]
   const secrets = isPasswordFirst ? [...passwords, ...keys] : [...keys, ...passwords]
   if (secrets.length > 0 || (legacy.length > 0 && !need.isWriting))
-    return createKeyring({ keys: secrets, legacy, limits: readLimitFlags(flags.limit) })
+    return createKeyring({
+      keys: secrets,
+      legacy,
+      accept: flags.accept?.split(',').map(readSuiteFlag) as string[] | undefined,
+      limits: readLimitFlags(flags.limit),
+    })
   // With nothing to try, the input itself can say what it needs.
   if (!need.isWriting) return createKeyring({ resolveKey: () => undefined })
   throw new EversealError(

@@ -15,6 +15,7 @@ const STANDARD_OUTPUT = ['-', '/dev/stdout', '/dev/fd/1', '/proc/self/fd/1']
 
 export interface Output {
   readonly isTerminal: boolean
+  readonly isStandard: boolean
   write(produce: (sink: Sink) => Promise<void>): Promise<void>
 }
 
@@ -55,6 +56,7 @@ async function writeToTerminal(sink: Sink, produce: (sink: Sink) => Promise<void
 function direct(sink: Sink, isTerminal: boolean, close?: () => void): Output {
   return {
     isTerminal,
+    isStandard: sink === toStdout,
     write: (produce) =>
       (isTerminal ? writeToTerminal(sink, produce) : produce(sink)).finally(close),
   }
@@ -98,6 +100,7 @@ export async function prepareOutput(
   await checkTarget(path, force).catch(fail)
   return {
     isTerminal: false,
+    isStandard: false,
     write: (produce) =>
       writeAtomically(path, { isPrivate, overwrite: force, signal: interruption() }, produce).catch(
         fail,

@@ -4,6 +4,7 @@ import { version } from '../../package.json'
 import { errorLine } from './failure.js'
 import {
   addDatabaseFlags,
+  addIndexFlags,
   addLegacyFlags,
   addLegacySecretFlags,
   addOutputFlags,
@@ -53,9 +54,17 @@ export function createProgram(): Command {
     )
 
   addOutputFlags(program.command('keygen').description('make a new key'))
+    .option('--pair', 'make a key pair: the public key, then the private key')
     .option('--id <id>', 'the name that its envelopes carry (default: 4 random characters)')
     .option('--json', JSON_HELP)
-    .addHelpText('after', examples('everseal keygen', 'everseal keygen --id 2027-01 -o keys.txt'))
+    .addHelpText(
+      'after',
+      examples(
+        'everseal keygen',
+        'everseal keygen --id 2027-01 -o keys.txt',
+        'everseal keygen --pair -o private.txt > public.txt',
+      ),
+    )
     .action(async (flags) => (await import('./commands/keygen.js')).keygen(flags))
 
   const encrypt = addOutputFlags(
@@ -127,7 +136,7 @@ export function createProgram(): Command {
     .action(async (file, flags) => (await import('./commands/identify.js')).identify(file, flags))
 
   const scan = program.command('scan').description("count a column's rows by key, suite and format")
-  addLegacyFlags(addSecretFlags(addDatabaseFlags(scan)))
+  addLegacyFlags(addSecretFlags(addIndexFlags(addDatabaseFlags(scan))))
     .addHelpText(
       'after',
       examples('everseal scan --db sqlite:app.db --table users --column ssn --context users.ssn'),
@@ -157,11 +166,10 @@ export function createProgram(): Command {
       new Option('--from-no-context', 'they are bound to nothing now').conflicts('fromContext'),
     )
     .option('--from-bind-row', 'they are bound to their rows now')
-    .optionsGroup('Filling a blind index:')
-    .option('--index-column <name>', 'the column for its tokens')
-    .option('--index-label <text>', 'default: the context')
-    .option('--index-normalize <name>', 'trim, lowercase or digits')
-    .option('--index-bytes <count>', "the tokens' length (default: 32)")
+  addIndexFlags(migrate).option(
+    '--index-rebuild',
+    'replace tokens that these settings did not make',
+  )
   addLegacyFlags(addSecretFlags(migrate))
     .addHelpText(
       'after',

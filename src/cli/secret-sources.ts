@@ -2,7 +2,7 @@
 // secret that was passed by mistake.
 import { createReadStream } from 'node:fs'
 import { invalidArgument } from '../errors.js'
-import { isKeyText, parseKeyText, splitKeyTexts, unquote } from '../keyring/key-text.js'
+import { isKeyText, isPem, parseKeyText, splitKeyTexts, unquote } from '../keyring/key-text.js'
 import { concat } from '../platform/bytes.js'
 import { failedTo } from './failure.js'
 import { decodeSavedText, splitLines } from './saved-text.js'
@@ -34,9 +34,18 @@ export async function readSecretFile(path: string, flag: string): Promise<string
   throw invalidArgument(`The file given to ${flag} is not UTF-8 or UTF-16 text. Save it as UTF-8.`)
 }
 
-/** Key texts, one or more a line, with # comments. In an .env file only EVERSEAL_KEYS counts. */
+/** A PEM key is read with its line breaks spelt out too. */
+function onOneLine(text: string): string {
+  return text.replace(/-----BEGIN.*?-----END/gs, (block) =>
+    splitLines(block)
+      .map((line) => line.trim())
+      .join('\\n'),
+  )
+}
+
+/** Key texts and PEM, one or more a line, with # comments. In an .env file only EVERSEAL_KEYS counts. */
 export function parseKeyList(text: string, source: string): string[] {
-  const lines = splitLines(text).map((line) => line.replace(/(^|\s)#.*/, '').trim())
+  const lines = splitLines(onOneLine(text)).map((line) => line.replace(/(^|\s)#.*/, '').trim())
   const settings = lines.filter((line) => ASSIGNMENT.exec(line)?.[1] === 'EVERSEAL_KEYS')
   if (settings.length > 1)
     throw invalidArgument(`EVERSEAL_KEYS is set twice in ${source}. List the keys in one.`)
@@ -49,11 +58,11 @@ export function parseKeyList(text: string, source: string): string[] {
     if (!isOurs) continue
     const place = lines.length > 1 ? `Line ${index + 1} of ${source}` : `A part of ${source}`
     for (const key of splitKeyTexts(assignment?.[2] ?? line)) {
-      if (!isKeyText(key))
+      if (!isKeyText(key) && !isPem(key))
         throw invalidArgument(
           `${place} is not a key. The file takes keys as plain text, and comments after #.`,
         )
-      parseKeyText(key, place)
+      if (!isPem(key)) parseKeyText(key, place)
       keys.push(key)
     }
   }

@@ -5,12 +5,12 @@ import { readOutput } from '../envelope/size.js'
 import { invalidArgument } from '../errors.js'
 import { derivePurposeKey } from '../kdf/schedule.js'
 import { coreOf } from '../keyring/keyring.js'
+import { liveKeys } from '../keyring/live-keys.js'
 import type { Keyring } from '../keyring/types.js'
 import { copyOf, utf8 } from '../platform/bytes.js'
 import { toHex } from '../platform/encoding.js'
 import { platform } from '../platform/index.js'
 import type { StoredAs } from './field.js'
-import { liveKeys } from './live-keys.js'
 
 /** Stored tokens depend on these, so they never change. SUITES.md specifies them. */
 const NORMALISERS = {

@@ -1,4 +1,5 @@
 // From a URL or a caller's connection to a dialect.
+import type { EventEmitter } from 'node:events'
 import { unescape as percentDecoded } from 'node:querystring'
 import { EversealError, invalidArgument } from '../errors.js'
 import type { Dialect } from './dialects/dialect.js'
@@ -15,6 +16,10 @@ export type Database = string | object
 interface Closable {
   on(event: 'error', listener: () => void): unknown
   end(): Promise<void>
+}
+
+interface PooledClient extends PostgresClient, EventEmitter {
+  release(): void
 }
 
 interface Drivers {
@@ -103,6 +108,12 @@ async function adopt(given: object): Promise<Dialect> {
     return mysql(client, release).catch(rethrowAfter(release))
   }
   if (has('execute') && has('beginTransaction')) return mysql(given as MysqlClient, leaveOpen)
+  if (has('connect') && 'totalCount' in given) {
+    const client = await (given as unknown as { connect(): Promise<PooledClient> }).connect()
+    const ignore = (): void => {}
+    client.on('error', ignore)
+    return postgres(client, async () => client.off('error', ignore).release())
+  }
   if (has('query')) return postgres(given as PostgresClient, leaveOpen)
   throw invalidArgument(
     'db must be a URL, or a connection of pg, PGlite, mysql2 or better-sqlite3.',

@@ -7,11 +7,11 @@ import { readOutput } from '../envelope/size.js'
 import { invalidArgument } from '../errors.js'
 import { readEncryptOptions } from '../keyring/call-options.js'
 import { coreOf } from '../keyring/keyring.js'
+import { liveKeys } from '../keyring/live-keys.js'
 import type { Encrypted, Keyring } from '../keyring/types.js'
 import { Writer } from '../keyring/writer.js'
 import { DETERMINISTIC_SUITE } from '../suites/registry.js'
 import { runSync } from '../task.js'
-import { liveKeys } from './live-keys.js'
 
 /** A row's primary key: one part, or one for each column in the key's order. */
 export type RowKey = ContextPart | readonly ContextPart[]
@@ -122,8 +122,7 @@ export function createField<T = string, O extends Output = 'text'>(
     checkSealable(call.target.suite, payload, call)
     return liveKeys(core).map((key) => {
       const writer = new Writer(key, call.target, core.cache, 'keep')
-      runSync(writer.prepare())
-      const token = seal(writer.keyFor(payload.length), payload, call)
+      const token = runSync(seal(runSync(writer.obtainKey(payload.length)), payload, call))
       writer.wipe()
       return token
     })

@@ -42,6 +42,14 @@ export interface Row {
 export type SwapResult = 'written' | 'changed' | EversealError
 
 const BUSY_TRIES = 6
+const PAGE_BYTES = 2 * 2 ** 20
+
+function unstableKey(): EversealError {
+  return new EversealError(
+    'DATABASE_ERROR',
+    'A primary key does not read back as it is stored, so it cannot be paged by.',
+  )
+}
 
 function fail(error: unknown): never {
   throw databaseError(error)
@@ -122,15 +130,37 @@ export class Table {
       : findTable(this.#dialect, { ...this.#names, indexColumn })
   }
 
+  /** At least one row, if there is any, and otherwise no more than fit in `PAGE_BYTES`. */
   async page(range: KeyRange, limit: number): Promise<Row[]> {
     const parameters: unknown[] = []
-    return this.#rows(
-      `${this.#within(range, parameters)} ORDER BY ${this.#keyList()} LIMIT ${limit}`,
+    const { table, value } = this.shape
+    const inOrder = `${this.#within(range, parameters)} ORDER BY ${this.#keyList()}`
+    const sizes = await this.#query(
+      `SELECT ${value.size} FROM ${table} AS t WHERE ${inOrder} LIMIT ${limit}`,
       parameters,
     )
+    let bytes = 0
+    const tooMuch = sizes.findIndex(([size]) => {
+      bytes += Number(size)
+      return bytes > PAGE_BYTES
+    })
+    const rows = await this.#rows(
+      `${inOrder} LIMIT ${tooMuch === -1 ? limit : Math.max(1, tooMuch)}`,
+      parameters,
+    )
+
+    // Text that is not UTF-8 comes back mended, and would then find another place in the order.
+    const mended = rows.filter(({ key }) =>
+      key.some((part) => typeof part === 'string' && part.includes('\ufffd')),
+    )
+    for (const { key } of mended) if ((await this.row(key)) === undefined) throw unstableKey()
+    if (rows.length > 0 && JSON.stringify(rows.at(-1)?.key) === JSON.stringify(range.after))
+      throw unstableKey()
+    return rows
   }
 
   async row(key: Key): Promise<Row | undefined> {
+    if (key.length !== this.shape.keys.length) return undefined
     const parameters: unknown[] = []
     const terms = key.map((_, i) => this.#term(key, i, '=', parameters))
     return (await this.#rows(terms.join(' AND '), parameters))[0]
@@ -152,15 +182,15 @@ export class Table {
     return row && keys.map((column, i) => column.decode(row[i]))
   }
 
-  /** A row that the database refuses does not keep the rest of the batch from being written. */
+  /** A row that is locked, or that the database refuses, does not keep the rest of the batch from being written. */
   async swap(changes: readonly Change[]): Promise<SwapResult[]> {
     if (changes.length === 0) return []
     try {
       const written = await this.#patiently(() => this.#dialect.swap(this.shape, changes))
       return written.map((isWritten) => (isWritten ? 'written' : 'changed'))
     } catch (error) {
-      const isRowsFault = error instanceof StoredAltered || this.#dialect.faultOf(error) === 'row'
-      if (!isRowsFault) throw databaseError(error)
+      const fault = error instanceof StoredAltered ? 'row' : this.#dialect.faultOf(error)
+      if (fault !== 'row' && fault !== 'locked') throw databaseError(error)
       if (changes.length === 1) return [refusal(error)]
       const half = changes.length >> 1
       return [
@@ -242,6 +272,6 @@ function refusal(error: unknown): EversealError {
   const message =
     error instanceof StoredAltered
       ? "The database would have stored something else than it was given. Check the column's type and triggers."
-      : `The database refused the new value (${[code, constraint].filter(Boolean).join(', ')}). Check its constraints.`
+      : `The database refused the new value (${[code, constraint].filter(Boolean).join(', ')}). Check its constraints, locks and limits.`
   return new EversealError('DATABASE_ERROR', message)
 }

@@ -2,7 +2,9 @@
 import { EversealError, malformed } from '../errors.js'
 import { deriveStreamKey } from '../kdf/schedule.js'
 import { NO_BYTES, writeUint } from '../platform/bytes.js'
+import { opening, sealing } from '../platform/crypt.js'
 import { NONCE_LENGTH, type WorkingSuite } from '../suites/suite.js'
+import type { Task } from '../task.js'
 import { associatedData, type ContextParts } from './context.js'
 import { CHUNK_COUNTER_LENGTH, CHUNK_LENGTH, STREAM_SALT_LENGTH } from './format.js'
 
@@ -31,8 +33,14 @@ export class ChunkCipher {
     this.#key = deriveStreamKey(dataKey, salt, associatedData(header, context))
   }
 
-  seal(index: number, isLast: boolean, plain: Uint8Array, sealed: Uint8Array): void {
-    this.#suite.aead.seal(this.#key, this.#nonceOf(index, isLast), NO_BYTES, plain, sealed)
+  seal(index: number, isLast: boolean, plain: Uint8Array, sealed: Uint8Array): Task<void> {
+    return sealing(this.#suite.aead, [
+      this.#key,
+      this.#nonceOf(index, isLast),
+      NO_BYTES,
+      plain,
+      sealed,
+    ])
   }
 
   /** How much plaintext the chunk at `index` holds, if it can be a chunk at all. */
@@ -42,9 +50,9 @@ export class ChunkCipher {
     return sealedLength - this.tagLength
   }
 
-  open(index: number, isLast: boolean, sealed: Uint8Array, plain: Uint8Array): void {
-    if (this.#suite.aead.open(this.#key, this.#nonceOf(index, isLast), NO_BYTES, sealed, plain))
-      return
+  *open(index: number, isLast: boolean, sealed: Uint8Array, plain: Uint8Array): Task<void> {
+    const nonce = this.#nonceOf(index, isLast)
+    if (yield* opening(this.#suite.aead, [this.#key, nonce, NO_BYTES, sealed, plain])) return
     throw new EversealError(
       'AUTH_FAILED',
       `The key is right, but chunk ${index} of the stream is not authentic. The stream was ` +
@@ -63,29 +71,29 @@ export class ChunkCipher {
   }
 }
 
-export function sealChunks(cipher: ChunkCipher, plain: Uint8Array, body: Uint8Array): void {
+export function* sealChunks(cipher: ChunkCipher, plain: Uint8Array, body: Uint8Array): Task<void> {
   const count = chunkCount(plain.length)
   for (let index = 0; index < count; index++) {
     const chunk = plain.subarray(index * CHUNK_LENGTH, (index + 1) * CHUNK_LENGTH)
     const start = index * (CHUNK_LENGTH + cipher.tagLength)
     const sealed = body.subarray(start, start + chunk.length + cipher.tagLength)
-    cipher.seal(index, index === count - 1, chunk, sealed)
+    yield* cipher.seal(index, index === count - 1, chunk, sealed)
   }
 }
 
 /** Opens consecutive chunks from `first`, and leaves their plaintext at the start of `body`. */
-export function openChunks(
+export function* openChunks(
   cipher: ChunkCipher,
   body: Uint8Array,
   first = 0,
   reachesEnd = true,
-): void {
+): Task<void> {
   const stride = CHUNK_LENGTH + cipher.tagLength
   for (let i = 0; i * stride < body.length; i++) {
     const start = i * stride
     const sealed = body.subarray(start, start + stride)
     const plain = sealed.subarray(0, cipher.plainLength(first + i, sealed.length))
-    cipher.open(first + i, reachesEnd && start + stride >= body.length, sealed, plain)
+    yield* cipher.open(first + i, reachesEnd && start + stride >= body.length, sealed, plain)
     body.copyWithin(i * CHUNK_LENGTH, start, start + plain.length)
   }
 }

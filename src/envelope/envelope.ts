@@ -40,7 +40,8 @@ export class Envelope {
     this.suite = suites.get(this.header.suiteId) as WorkingSuite
 
     const { header, suite } = this
-    if (header.epochStart - header.paramsStart !== suite.paramsLength) {
+    const paramsLength = header.epochStart - header.paramsStart
+    if (paramsLength < suite.paramsLength.min || paramsLength > suite.paramsLength.max) {
       throw malformed(`its KDF parameters have the wrong length for suite ${suite.id}`)
     }
     if (suite.deterministic) this.#checkDeterministic()

@@ -1,11 +1,13 @@
 // Writes one envelope, given its key.
 import { EversealError, invalidArgument } from '../errors.js'
 import { checkMessageSize, checkStringLength, type Limits } from '../limits.js'
-import { copyOf } from '../platform/bytes.js'
+import { allocate, copyOf } from '../platform/bytes.js'
+import { sealing } from '../platform/crypt.js'
 import { base64Length } from '../platform/encoding.js'
 import type { Workspace } from '../platform/index.js'
 import { writeNonce } from '../platform/random.js'
 import type { WorkingSuite } from '../suites/suite.js'
+import type { Task } from '../task.js'
 import { ChunkCipher, chunkCount, sealChunks } from './chunks.js'
 import { associatedData, type ContextParts } from './context.js'
 import {
@@ -87,15 +89,15 @@ export function beginStream(
   return { preamble, cipher: new ChunkCipher(key.suite, key.dataKey, preamble, context) }
 }
 
-export function seal(key: SealingKey, payload: Payload, options: SealOptions): Stored {
-  if (options.stream) return sealStream(key, payload.data as Uint8Array, options)
+export function* seal(key: SealingKey, payload: Payload, options: SealOptions): Task<Stored> {
+  if (options.stream) return yield* sealStream(key, payload.data as Uint8Array, options)
 
   const { suite } = key
   const { pad, metadata } = options
   const bodyStart = key.header.length + (metadata?.length ?? 0) + suite.nonceLength
   const plainEnd = bodyStart + paddedLength(payload.length, pad)
   const end = plainEnd + suite.tagLength
-  const space = messageSpace(end)
+  const space = suite.aead.background ? allocate(end) : messageSpace(end)
   const { bytes } = space
 
   const flags = PAYLOAD_TYPES.indexOf(payload.type) | (pad === undefined ? 0 : FLAG_PADDED)
@@ -105,13 +107,13 @@ export function seal(key: SealingKey, payload: Payload, options: SealOptions): S
   if (pad !== undefined) writePadding(bytes, bodyStart + payload.length, plainEnd)
 
   try {
-    suite.aead.seal(
+    yield* sealing(suite.aead, [
       key.dataKey,
       space.view(headerEnd, bodyStart),
       associatedData(space.view(0, headerEnd), options.context),
       space.view(bodyStart, plainEnd),
       space.view(bodyStart, end),
-    )
+    ])
   } catch (error) {
     bytes.fill(0, bodyStart, end)
     throw error
@@ -119,12 +121,12 @@ export function seal(key: SealingKey, payload: Payload, options: SealOptions): S
   return finish(space, end, options.output)
 }
 
-function sealStream(key: SealingKey, plain: Uint8Array, options: SealOptions): Stored {
+function* sealStream(key: SealingKey, plain: Uint8Array, options: SealOptions): Task<Stored> {
   const { preamble, cipher } = beginStream(key, options)
   const end = preamble.length + plain.length + chunkCount(plain.length) * cipher.tagLength
-  const space = messageSpace(end)
+  const space = allocate(end)
   space.bytes.set(preamble)
-  sealChunks(cipher, plain, space.view(preamble.length, end))
+  yield* sealChunks(cipher, plain, space.view(preamble.length, end))
   cipher.wipe()
   return finish(space, end, options.output)
 }

@@ -14,11 +14,13 @@ export const GENERATED_ID_LENGTH = 4
 export interface SizeOptions {
   /** Default 5, which a key writes. A password writes 2. Pass a custom suite as its row. */
   suite?: SuiteReference | undefined
-  /** `''` for no id. The default is a generated id for a key, and none for a password. */
+  /** `''` for no id. The default is a generated id for a key or a key pair, and otherwise none. */
   keyId?: string | undefined
   output?: Output | undefined
   pad?: number | undefined
   metadata?: Metadata | undefined
+  /** For suite 8. Default 2,048. */
+  modulusBits?: number | undefined
 }
 
 export function readOutput(output: unknown): Output {
@@ -31,16 +33,21 @@ export function readOutput(output: unknown): Output {
  */
 export function envelopeSize(plaintextBytes: number, options?: SizeOptions): number {
   const length = readInteger(plaintextBytes, 'plaintextBytes', 0, HIGHEST_LIMITS.maxMessageBytes)
-  const given = readOptions(options, ['suite', 'keyId', 'output', 'pad', 'metadata'])
+  const given = readOptions(options, ['suite', 'keyId', 'output', 'pad', 'metadata', 'modulusBits'])
   const { suite: reference = DEFAULT_SUITE.key, keyId } = given
   const suites = BUILT_IN_SUITES.with(isCustomRow(reference) ? [reference] : [])
   const suite = suites.find(reference, 'suite')
 
-  let keyIdLength = suite.secret === 'password' ? 0 : GENERATED_ID_LENGTH
+  let keyIdLength = suite.secret === 'key' || suite.secret === 'key pair' ? GENERATED_ID_LENGTH : 0
   if (keyId !== undefined) keyIdLength = keyId === '' ? 0 : readKeyId(keyId, 'keyId').length
 
+  const { min, max } = suite.paramsLength
+  const paramsLength = Math.ceil(
+    readInteger(given.modulusBits ?? min * 8, 'modulusBits', min * 8, max * 8) / 8,
+  )
+
   const size =
-    headerLength(keyIdLength, suite.paramsLength) +
+    headerLength(keyIdLength, paramsLength) +
     (encodeMetadata(given.metadata)?.length ?? 0) +
     suite.nonceLength +
     paddedLength(length, readPad(given.pad)) +

@@ -1,6 +1,8 @@
 // Opens one envelope, given its key.
 import { EversealError, malformed } from '../errors.js'
 import type { Limits } from '../limits.js'
+import { opening } from '../platform/crypt.js'
+import type { Task } from '../task.js'
 import { ChunkCipher, openChunks } from './chunks.js'
 import { associatedData, type ContextParts } from './context.js'
 import type { Envelope } from './envelope.js'
@@ -14,17 +16,19 @@ export interface UnsealOptions {
 }
 
 /** Decrypts in place, lets `read` see the verified plaintext, and wipes it. */
-export function unseal<T>(
+export function* unseal<T>(
   envelope: Envelope,
   dataKey: Uint8Array,
   { context, limits }: UnsealOptions,
   read: PayloadReader<T>,
-): T {
-  const { space, header, bodyStart } = envelope
+): Task<T> {
+  const { header, suite, bodyStart } = envelope
+  if (suite.aead.background) envelope.detach()
+  const { space } = envelope
   let end = bodyStart + envelope.paddedLength
   try {
-    if (envelope.isStream) openStream(envelope, dataKey, context)
-    else openMessage(envelope, dataKey, context)
+    if (envelope.isStream) yield* openStream(envelope, dataKey, context)
+    else if (!(yield* openMessage(envelope, dataKey, context))) throw notAuthentic(context)
     if (header.flags & FLAG_PADDED) end = findPadding(space.bytes, bodyStart, end)
     return read(header.type, space, bodyStart, end, limits)
   } finally {
@@ -32,21 +36,27 @@ export function unseal<T>(
   }
 }
 
-function openMessage(envelope: Envelope, dataKey: Uint8Array, context: ContextParts): void {
+function openMessage(
+  envelope: Envelope,
+  dataKey: Uint8Array,
+  context: ContextParts,
+): Task<boolean> {
   const { space, header, suite, bodyStart, length } = envelope
   const plainEnd = length - suite.tagLength
   if (plainEnd - bodyStart > suite.maxBytes) throw malformed(`it is too long for ${suite.cipher}`)
-  const isAuthentic = suite.aead.open(
+  return opening(suite.aead, [
     dataKey,
     space.view(header.end, bodyStart),
     associatedData(space.view(0, header.end), context),
     space.view(bodyStart, length),
     space.view(bodyStart, plainEnd),
-  )
-  if (isAuthentic) return
+  ])
+}
+
+function notAuthentic(context: ContextParts): EversealError {
   const given =
     context.length === 0 ? 'none was given here' : `${context.length} part(s) given here`
-  throw new EversealError(
+  return new EversealError(
     'AUTH_FAILED',
     'The key is right, but the data or the context differs. Pass the context that it was ' +
       `encrypted with (${given}), and check that the envelope was not changed or cut short.`,
@@ -66,10 +76,10 @@ export function chunkCipherOf(
   )
 }
 
-function openStream(envelope: Envelope, dataKey: Uint8Array, context: ContextParts): void {
+function* openStream(envelope: Envelope, dataKey: Uint8Array, context: ContextParts): Task<void> {
   const cipher = chunkCipherOf(envelope, dataKey, context)
   try {
-    openChunks(cipher, envelope.space.view(envelope.bodyStart, envelope.length))
+    yield* openChunks(cipher, envelope.space.view(envelope.bodyStart, envelope.length))
   } finally {
     cipher.wipe()
   }

@@ -2,6 +2,7 @@
 import { type Limits, limitExceeded } from '../limits.js'
 import {
   type Argon2Cost,
+  type Argon2Variant,
   type Digest,
   type KdfInput,
   type Pbkdf2Cost,
@@ -73,5 +74,13 @@ export const argon2id: PasswordKdf<Argon2Cost> = {
   },
   flaw: ({ memoryKiB, lanes }) =>
     memoryKiB < 8 * lanes ? 'Argon2id needs at least 8 KiB for each lane' : undefined,
-  derive: (input, cost) => platform.argon2id(input, cost),
+  derive: (input, cost) => platform.argon2(input, cost),
+}
+
+export function argon2(variant: Argon2Variant): PasswordKdf<Argon2Cost> {
+  return {
+    ...argon2id,
+    name: variant.type,
+    derive: (input, cost) => platform.argon2(input, cost, variant),
+  }
 }

@@ -73,7 +73,7 @@ export class KeyringCore {
     this.legacy = legacy
     this.resolver = resolver
     this.finder = new KeyFinder(secrets, cache, resolver)
-    this.writers = new Writers(secrets[0], policy, cache, cacheIsShared)
+    this.writers = new Writers(secrets, policy, cache, cacheIsShared)
   }
 
   // Checked after every wait too: a key wiped in the meantime is a key of zeros.
@@ -90,12 +90,13 @@ export class KeyringCore {
     try {
       this.checkAlive()
       checkSealable(call.target.suite, payload, call)
-      const writer = this.writers.get(call.target)
-      if (!writer.isReady) {
+      const length = paddedLength(payload.length, call.pad)
+      let key = this.writers.get(call.target).keyFor(length)
+      if (key === undefined) {
         payload = capturePayload(payload)
-        yield* writer.prepare()
+        key = yield* this.writers.obtainKey(call.target, length)
       }
-      return seal(writer.keyFor(paddedLength(payload.length, call.pad)), payload, call)
+      return yield* seal(key, payload, call)
     } finally {
       wipePayload(payload)
     }
@@ -128,7 +129,7 @@ export class KeyringCore {
         form === 'binary' && envelope ? envelope.space.view(0, envelope.length) : kept
       return yield* this.#openLookalike(original, limits, error)
     }
-    const value = unseal(envelope, found.dataKey, call, read)
+    const value = yield* unseal(envelope, found.dataKey, call, read)
     const metadata = decodeMetadata(envelope.space, envelope.header)
     return { value, envelope, secret: found.secret, metadata }
   }

@@ -6,6 +6,7 @@ import type { KeyCache } from '../kdf/key-cache.js'
 import { deriveEpochKey } from '../kdf/schedule.js'
 import type { Limits } from '../limits.js'
 import { copyOf, matchesAt } from '../platform/bytes.js'
+import type { Suite } from '../suites/suite.js'
 import { perform, type Task } from '../task.js'
 import type { Resolver } from './resolver.js'
 import { RootSource } from './root.js'
@@ -46,7 +47,7 @@ export class KeyFinder {
   /** The keyring's own secrets that may have written the envelope. */
   candidates({ keyId, suite }: Envelope): HeldSecret[] {
     const ofKind = (secrets: readonly HeldSecret[] = []): HeldSecret[] =>
-      secrets.filter((secret) => secret.kind === suite.secret)
+      secrets.filter((secret) => canOpen(secret, suite))
     if (keyId === undefined) return ofKind(this.#secrets)
     const named = ofKind(this.#byId.get(keyId))
     return named.length > 0 ? named : ofKind(this.#byId.get(undefined))
@@ -71,7 +72,7 @@ export class KeyFinder {
       return yield* this.#findResolving(envelope, own, this.#resolver, keyId)
     }
     const found = this.#fromEpochs(envelope, own, limits) ?? (yield* this.#fromRoots(envelope, own))
-    if (found === undefined) throw noKey(envelope, own.length)
+    if (found === undefined) throw this.#noKey(envelope, own.length)
     return found
   }
 
@@ -88,12 +89,12 @@ export class KeyFinder {
       if (found !== undefined) return found
       envelope.detach()
       resolved = yield* perform(resolver.fetch(id))
-      if (resolved === undefined) throw noKey(envelope, own.length)
+      if (resolved === undefined) throw this.#noKey(envelope, own.length)
       resolver.beginTrial(id, resolved)
       untried = []
     }
 
-    const fits = resolved.kind === envelope.suite.secret
+    const fits = canOpen(resolved, envelope.suite)
     const candidates = fits ? [resolved, ...untried] : untried
     let found: FoundKey | undefined
     try {
@@ -106,9 +107,19 @@ export class KeyFinder {
     if (fits) throw noKey(envelope, candidates.length)
     throw new EversealError(
       'UNKNOWN_KEY',
-      `resolveKey gave a ${resolved.kind} for "${id}", but suite ${envelope.suite.id} takes a ` +
+      `resolveKey gave a ${resolved.pair?.isPrivate === false ? 'public key' : resolved.kind} for "${id}", but suite ${envelope.suite.id} takes a ` +
         `${envelope.suite.secret}. A string other than key text is a password; give raw keys as bytes.`,
     )
+  }
+
+  #noKey(envelope: Envelope, tried: number): EversealError {
+    const { keyId, suite } = envelope
+    const hasPublicHalf = this.#secrets.some(
+      ({ kind, id }) => kind === suite.secret && (keyId ?? id) === (id ?? keyId),
+    )
+    if (tried > 0 || !hasPublicHalf) return noKey(envelope, tried)
+    const message = `There is only a public key for this envelope, and it cannot decrypt. Use the private key${keyId ? ` "${keyId}"` : ''}.`
+    return new EversealError('UNKNOWN_KEY', message)
   }
 
   /** Given `limits`, a hit becomes the recent epoch. One of a resolved key must not outlive it. */
@@ -165,9 +176,14 @@ export class KeyFinder {
       key.dataKey.fill(0)
       return undefined
     }
-    this.#cache.epochs.set(epochName(secret, envelope), key)
+    // A key pair's epoch is never seen twice.
+    if (secret.pair === undefined) this.#cache.epochs.set(epochName(secret, envelope), key)
     return { secret, dataKey: key.dataKey }
   }
+}
+
+function canOpen({ kind, pair }: HeldSecret, suite: Suite): boolean {
+  return kind === suite.secret && pair?.isPrivate !== false
 }
 
 // The key check is left out of the name, because a map does not compare in constant time.
@@ -176,14 +192,15 @@ function epochName(secret: HeldSecret, { space, header }: Envelope): string {
 }
 
 function noKey({ keyId, suite }: Envelope, tried: number): EversealError {
-  const wanted = keyId === undefined ? suite.secret : `${suite.secret} with the id "${keyId}"`
+  const wanted =
+    keyId === undefined ? `${suite.secret} that wrote it` : `${suite.secret} with the id "${keyId}"`
   if (tried === 0) {
-    const message = `The envelope (suite ${suite.id}) needs a ${wanted}. Add it to the keyring.`
+    const message = `The envelope (suite ${suite.id}) needs the ${wanted}. Add it to the keyring.`
     return new EversealError('UNKNOWN_KEY', message)
   }
   return new EversealError(
     'WRONG_KEY',
-    `The envelope was written with another ${wanted}, or its header is damaged. ` +
+    `This is not the ${wanted}, or the envelope's header is damaged. ` +
       `Check that the ${suite.secret} is the one that it was encrypted with.`,
   )
 }

@@ -5,17 +5,20 @@ import { readKeyId } from '../envelope/header.js'
 import { GENERATED_ID_LENGTH } from '../envelope/size.js'
 import { invalidArgument } from '../errors.js'
 import { SALT_LENGTH } from '../kdf/cost.js'
+import { X_WING_PUBLIC_LENGTH, X_WING_SEED_LENGTH } from '../kdf/key-pairs.js'
 import { ROOT_LENGTH } from '../kdf/schedule.js'
 import { concat, equalBytes, utf8 } from '../platform/bytes.js'
 import { fromBase64, toBase64Url } from '../platform/encoding.js'
 import { platform } from '../platform/index.js'
 import { randomBytes } from '../platform/random.js'
 
-const PREFIXES = ['evsk.', 'evpk.', 'evpr.']
+const KEY_LENGTHS = { evsk: ROOT_LENGTH, evpk: X_WING_PUBLIC_LENGTH, evpr: X_WING_SEED_LENGTH }
+type Prefix = keyof typeof KEY_LENGTHS
+
 const CHECKSUM_LENGTH = 4
 
 export function isKeyText(text: string): boolean {
-  return PREFIXES.some((prefix) => text.includes(prefix))
+  return Object.keys(KEY_LENGTHS).some((prefix) => text.includes(`${prefix}.`))
 }
 
 /** Drops white space, a BOM, and the quotes that .env files and shells leave behind. */
@@ -26,33 +29,55 @@ export function unquote(text: string): string {
   return isQuoted ? trimmed.slice(1, -1).trim() : trimmed
 }
 
-/** Splits at commas and white space. The whole list, or each key, may be in quotes. */
+const PEM_BLOCK = /(-----BEGIN [A-Z ]+-----.*?-----END [A-Z ]+-----)/s
+
+export function isPem(text: string): boolean {
+  return text.includes('-----BEGIN')
+}
+
+/** Splits at commas and white space, but keeps PEM whole. The list, or each key, may be in quotes. */
 export function splitKeyTexts(list: string): string[] {
-  return list.split(/[\s,"'`]+/).filter((text) => text !== '')
+  const parts = list
+    .split(PEM_BLOCK)
+    .flatMap((part, i) => (i % 2 === 1 ? part : part.split(/[\s,"'`]+/)))
+  return parts.filter((text) => text !== '')
 }
 
 function checksum(label: string, key: Uint8Array): Uint8Array {
   return platform.hash('sha256', utf8(label), key).subarray(0, CHECKSUM_LENGTH)
 }
 
-export function parseKeyText(text: string, argument: string): { id: string; key: Uint8Array } {
-  const [prefix, id, body = '', ...rest] = unquote(text).replace(/\s/g, '').split('.')
+export interface KeyText {
+  readonly prefix: Prefix
+  readonly id: string
+  readonly key: Uint8Array
+}
+
+export function parseKeyText(text: string, argument: string): KeyText {
+  const [prefix = '', id, body = '', ...rest] = unquote(text).replace(/\s/g, '').split('.')
   if (rest.length > 0 && splitKeyTexts(text).filter(isKeyText).length > 1) {
     throw invalidArgument(`${argument} holds several keys. Pass them as createKeyring({ keys }).`)
   }
-  if (prefix === 'evpk' || prefix === 'evpr') {
-    throw invalidArgument(`${argument} is part of a key pair, which this version cannot use.`)
-  }
   const bytes = fromBase64(body)
-  if (prefix === 'evsk' && isKeyId(id) && rest.length === 0 && bytes !== undefined) {
-    const key = bytes.subarray(0, ROOT_LENGTH)
-    const isIntact = equalBytes(bytes.subarray(ROOT_LENGTH), checksum(`${prefix}.${id}.`, key))
-    if (isIntact) return { id, key }
+  if (
+    Object.hasOwn(KEY_LENGTHS, prefix) &&
+    isKeyId(id) &&
+    rest.length === 0 &&
+    bytes !== undefined
+  ) {
+    const key = bytes.subarray(0, KEY_LENGTHS[prefix as Prefix])
+    const isIntact = equalBytes(bytes.subarray(key.length), checksum(`${prefix}.${id}.`, key))
+    if (isIntact) return { prefix: prefix as Prefix, id, key }
   }
   throw invalidArgument(
-    `${argument} is a damaged key: it is not evsk.<id>.<48 characters> with a valid checksum. ` +
+    `${argument} is a damaged key: its form or its checksum is wrong. ` +
       'Copy it again, with nothing before or after it.',
   )
+}
+
+export function formatKeyText(prefix: Prefix, id: string, key: Uint8Array): string {
+  const label = `${prefix}.${id}.`
+  return label + toBase64Url(concat(key, checksum(label, key)))
 }
 
 /** Letters and digits only, so that an id never looks like a command-line option. */
@@ -68,12 +93,14 @@ export interface GenerateKeyOptions {
   id?: string | undefined
 }
 
+export function readNewId(options: unknown): string {
+  const { id = randomId() } = readOptions(options, ['id'])
+  return readKeyId(id, 'id')
+}
+
 /** A new 256-bit key, as text that is ready for an environment variable. */
 export function generateKey(options?: GenerateKeyOptions): string {
-  const { id = randomId() } = readOptions(options, ['id'])
-  const label = `evsk.${readKeyId(id, 'id')}.`
-  const key = randomBytes(ROOT_LENGTH)
-  return label + toBase64Url(concat(key, checksum(label, key)))
+  return formatKeyText('evsk', readNewId(options), randomBytes(ROOT_LENGTH))
 }
 
 /** A salt to pin beside a password, so that every process shares one derivation. It is no secret. */

@@ -76,7 +76,7 @@ function createCore(given: Readonly<Record<string, unknown>>): KeyringCore {
   if (secrets.length === 0 && legacy.length === 0 && resolver === undefined) {
     throw invalidArgument('keys is empty. Give at least one secret, such as generateKey().')
   }
-  const policy = new Policy(given, secrets[0]?.kind)
+  const policy = new Policy(given, secrets)
   const cache = new KeyCache(cacheOptions)
   return new KeyringCore({ secrets, policy, cache, cacheIsShared: false, legacy, resolver })
 }

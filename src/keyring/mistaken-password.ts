@@ -2,14 +2,14 @@
 // a password would protect nothing, and a damaged key would write data that the real one cannot open.
 
 const MISTAKES: readonly [RegExp, string][] = [
-  [/-----BEGIN|^LS0tLS1CRUdJTi/, 'a PEM key or certificate'],
+  [/^LS0tLS1CRUdJTi|BEGIN [A-Z ]*KEY|END [A-Z ]*KEY--/, 'damaged or encoded PEM'],
   [/^(MII[\w+/]{200}|MIG[\w+/]{150}|MFkwEw|MHYwEA|MCowBQ|MC4CAQ)/, 'a DER key in base64'],
   [/\\?"kty\\?"\s*:/, 'a JWK'],
   [/(ssh-(rsa|dss|ed25519)|ecdsa-sha2-nistp\d+)\S{0,40}\s+AAAA/, 'an SSH key'],
   [/---- BEGIN SSH2|PuTTY-User-Key-File/, 'an SSH key'],
   [/\bage1[a-z0-9]{58}|AGE-(SECRET-KEY|PLUGIN)-/i, 'an age key'],
   [/\bev(sk|pk|pr)\W?[\w-]{0,64}\W?[\w-]{40}/i, 'a damaged everseal key'],
-  [/^["']?([\w-]{0,4}\.)?[\w-]{1,64}\.[\w-]{48}["']?$/, 'a damaged everseal key'],
+  [/^["']?([\w-]{0,4}\.)?[\w-]{1,64}\.([\w-]{48}|[\w-]{1627})["']?$/, 'a damaged everseal key'],
 ]
 
 /** Long enough to reach the telling part of each, and short enough to bound the patterns' time. */

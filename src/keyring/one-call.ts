@@ -11,7 +11,7 @@ import type { AsBytes, AsText } from './types.js'
 
 interface Shared {
   readonly cache: KeyCache
-  /** A key's keyring is kept, so that its envelopes share an epoch. A password's never is. */
+  /** A key's keyring is kept, so that its envelopes share an epoch. No other secret's is. */
   readonly keyrings: ExpiringLru<KeyringCore>
 }
 
@@ -23,7 +23,7 @@ function* withSecret<T>(given: unknown, operation: (core: KeyringCore) => Task<T
     cache: new KeyCache(DEFAULT_CACHE),
     keyrings: new ExpiringLru(
       { ...DEFAULT_CACHE, max: 256 },
-      // Nothing waits on a key, so none of these is in use when it is dropped.
+      // A call has finished with its key before it waits for anything.
       { renewOnUse: true, onDrop: (core) => core.destroy() },
     ),
   }
@@ -38,8 +38,8 @@ function* withSecret<T>(given: unknown, operation: (core: KeyringCore) => Task<T
 }
 
 function keyringOf(secret: HeldSecret, cache: KeyCache): KeyringCore {
-  const policy = new Policy({}, secret.kind)
   const secrets = [secret]
+  const policy = new Policy({}, secrets)
   return new KeyringCore({
     secrets,
     policy,

@@ -16,7 +16,7 @@ export interface Opened<T = unknown> {
   suite: number | undefined
   keyId: string | undefined
   metadata: Metadata | undefined
-  /** Whether a tag proved that a holder of the secret wrote exactly this. */
+  /** Whether a tag proved that a holder of the secret wrote exactly this. Anyone can write to a public key. */
   authenticated: boolean
   needsUpgrade: boolean
 }
@@ -45,7 +45,7 @@ export function* open(core: KeyringCore, input: unknown, options: unknown): Task
     suite: envelope.suite.id,
     keyId: envelope.keyId,
     metadata,
-    authenticated: true,
+    authenticated: secret.pair === undefined,
     // The question is what the keyring would write, which this call's ceilings have no say in.
     needsUpgrade: isStale(core, envelope, secret, { limits: HIGHEST_LIMITS }),
   }

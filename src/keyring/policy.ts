@@ -5,8 +5,9 @@ import { readCost } from '../kdf/cost.js'
 import type { CostValues } from '../kdf/password-kdfs.js'
 import { DEFAULT_LIMITS, type Limits, readLimits } from '../limits.js'
 import { DEFAULT_SUITE } from '../suites/registry.js'
-import type { SecretKind, WorkingSuite } from '../suites/suite.js'
+import { isAsymmetric, type SecretKind, type WorkingSuite } from '../suites/suite.js'
 import { BUILT_IN_SUITES, isCustomRow, type SuiteTable } from '../suites/table.js'
+import type { HeldSecret } from './secret.js'
 
 /** What to write. A suite without a slow KDF has an empty cost. */
 export interface Target {
@@ -24,7 +25,8 @@ export class Policy {
   /** What it writes unless a call says otherwise. Undefined for a keyring that only reads. */
   readonly usual: Target | undefined
 
-  constructor(options: Readonly<Record<string, unknown>>, writerKind: SecretKind | undefined) {
+  constructor(options: Readonly<Record<string, unknown>>, secrets: readonly HeldSecret[]) {
+    const writerKind = secrets[0]?.kind
     const accept = readList(options.accept, 'accept')
     const rowsInPassing = [options.suite, ...accept].filter(isCustomRow)
     this.suites = BUILT_IN_SUITES.with([...readList(options.suites, 'suites'), ...rowsInPassing])
@@ -34,6 +36,12 @@ export class Policy {
     if (options.accept !== undefined) {
       if (accept.length === 0) throw invalidArgument('accept must list at least one suite.')
       this.#accepted = new Set(accept.map((suite, i) => this.suites.find(suite, `accept[${i}]`)))
+    }
+    // Anyone can write to a public key. Beside secrets that prove who wrote, that needs consent.
+    const mayHoldPrivate =
+      options.resolveKey !== undefined || secrets.some(({ pair }) => pair?.isPrivate)
+    if (mayHoldPrivate && secrets.some(({ pair }) => pair === undefined)) {
+      this.#accepted ??= new Set(this.suites.all.filter(({ secret }) => !isAsymmetric(secret)))
     }
     if (options.suite !== undefined || options.cost !== undefined) {
       this.usual = this.#choose(options.suite, options.cost, this.limits)
@@ -50,7 +58,8 @@ export class Policy {
     if (this.accepts(suite)) return
     throw new EversealError(
       'UNSUPPORTED',
-      `This keyring does not accept suite ${suite.id} (${suite.name}). Add it to "accept" to read it.`,
+      `This keyring does not accept suite ${suite.id} (${suite.name}). Add it to "accept" to read it.` +
+        (isAsymmetric(suite.secret) ? ' Mind that anyone with the public key can write it.' : ''),
     )
   }
 
@@ -83,7 +92,7 @@ export class Policy {
 
     const kdf = suite.passwordKdf
     if (kdf === undefined && givenCost !== undefined) {
-      throw invalidArgument(`cost applies to passwords, and suite ${suite.id} takes a key.`)
+      throw invalidArgument(`cost applies to passwords, and suite ${suite.id} takes none.`)
     }
     const base = usual?.suite.passwordKdf === kdf ? usual?.cost : kdf?.defaultCost
     const cost = kdf && readCost(kdf, givenCost, base ?? NO_COST, limits ?? DEFAULT_LIMITS)

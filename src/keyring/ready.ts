@@ -26,6 +26,8 @@ export function* ready(core: KeyringCore, options: unknown): Task<void> {
     throw new EversealError('LIMIT_EXCEEDED', 'keyIds has more keys than fit. Raise cache.max.')
   }
 
+  // Where suite 7 loads lazily, this loads it.
+  for (const { pair } of core.secrets) if (pair) yield* pair.publicKey()
   yield* deriveOwnRoots(core)
   for (const id of keyIds) yield* load(core, id)
   for (const envelope of envelopes) yield* core.finder.find(envelope, core.policy.limits)
@@ -46,7 +48,7 @@ function capture({ policy }: KeyringCore, input: unknown): Envelope {
 function* deriveOwnRoots({ policy, writers, secrets, cache }: KeyringCore): Task<void> {
   if (policy.usual === undefined) return
   const target = policy.target(undefined, undefined, policy.limits)
-  yield* writers.ready(target)
+  yield* writers.obtainKey(target, 0)
 
   const kdf = target.suite.passwordKdf
   for (const secret of secrets) {

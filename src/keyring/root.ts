@@ -29,10 +29,12 @@ export class RootSource {
 
   /** The root if it costs nothing. It is lent: use it before waiting for anything. */
   known(): Uint8Array | undefined {
+    if (this.#secret.pair !== undefined) return undefined
     return this.#name === undefined ? this.#secret.material : this.#cache.roots.get(this.#name)
   }
 
   *obtain(): Task<Uint8Array> {
+    if (this.#secret.pair !== undefined) return yield* this.#secret.pair.decapsulate(this.#params)
     const kdf = this.#suite.passwordKdf
     const known = this.known()
     if (known !== undefined || kdf === undefined) return known as Uint8Array

@@ -1,17 +1,20 @@
 import { invalidArgument } from '../errors.js'
-import { isKeyText, splitKeyTexts } from './key-text.js'
-import { type HeldSecret, readSecret } from './secret.js'
+import { isKeyText, isPem, splitKeyTexts } from './key-text.js'
+import { type HeldSecret, isSameSecret, readSecret } from './secret.js'
 
 /** Reads a keyring's `keys`, in order. */
 export function readSecretList(keys: unknown): HeldSecret[] {
   const secrets = Array.from(listOf(keys), (secret, index) => readSecret(secret, `keys[${index}]`))
-  const owners = new Map<string, string>()
-  for (const { id, fingerprint } of secrets) {
-    if (id === undefined) continue
-    if ((owners.get(id) ?? fingerprint) !== fingerprint) {
-      throw invalidArgument(`keys has two different secrets with the id "${id}". Keep one of them.`)
+  const owners = new Map<string, HeldSecret[]>()
+  for (const secret of secrets) {
+    if (secret.id === undefined) continue
+    const others = owners.get(secret.id) ?? []
+    if (!others.every((other) => isSameSecret(other, secret))) {
+      throw invalidArgument(
+        `keys has two different secrets with the id "${secret.id}". Keep one of them.`,
+      )
     }
-    owners.set(id, fingerprint)
+    owners.set(secret.id, [...others, secret])
   }
   return secrets
 }
@@ -25,7 +28,7 @@ function listOf(keys: unknown): readonly unknown[] {
     )
   }
   const texts = splitKeyTexts(keys)
-  const stray = texts.findIndex((text) => !isKeyText(text))
+  const stray = texts.findIndex((text) => !isKeyText(text) && !isPem(text))
   if (stray === -1) return texts
   throw invalidArgument(
     `keys[${stray}] is not key text. A string of keys holds only keys from generateKey(); ` +

@@ -1,40 +1,73 @@
-import { isBytes, isRecord, readOptions } from '../arguments.js'
+import { isBytes, isRecord, readName, readOptions } from '../arguments.js'
 import { readKeyId } from '../envelope/header.js'
 import { invalidArgument } from '../errors.js'
 import { SALT_LENGTH } from '../kdf/cost.js'
 import { fingerprint } from '../kdf/fingerprint.js'
+import { type KeyPair, RSA_MODULUS_BITS, rsaPair, xWingPair } from '../kdf/key-pairs.js'
 import { ROOT_LENGTH } from '../kdf/schedule.js'
-import { copyOf, utf8 } from '../platform/bytes.js'
+import { copyOf, fromUtf8, utf8 } from '../platform/bytes.js'
 import { fromBase64 } from '../platform/encoding.js'
+import { platform } from '../platform/index.js'
 import type { SecretKind } from '../suites/suite.js'
-import { isKeyText, parseKeyText, unquote } from './key-text.js'
+import { isKeyText, isPem, parseKeyText, unquote } from './key-text.js'
 import { describeMistake } from './mistaken-password.js'
 
-/** Key text from `generateKey`, any other text as a password, 32 raw bytes, or one spelt out. */
+/** Node's `KeyObject`, spelt so that other runtimes need none of Node's types. */
+export interface KeyObjectLike {
+  readonly type: 'secret' | 'public' | 'private'
+  export(...args: never[]): unknown
+}
+
+/** Key text, an RSA key, 32 raw bytes, any other text as a password, or one of them spelt out. */
 export type Secret =
   | string
   | Uint8Array
-  | { id?: string | undefined; key: string | Uint8Array }
+  | KeyObjectLike
+  | {
+      id?: string | undefined
+      key: string | Uint8Array | KeyObjectLike
+      passphrase?: string | undefined
+    }
   | { id?: string | undefined; password: string; salt?: string | Uint8Array | undefined }
 
 /** A checked secret, in memory of our own. */
 export interface HeldSecret {
   readonly kind: SecretKind
   readonly id: string | undefined
+  /** For an RSA key, only its modulus. */
   readonly material: Uint8Array
   readonly fingerprint: string
   /** A password's pinned salt. */
   readonly salt: Uint8Array | undefined
+  readonly pair: KeyPair | undefined
 }
 
-function hold(kind: SecretKind, material: Uint8Array, id?: string, salt?: Uint8Array): HeldSecret {
-  return { kind, id, material, salt, fingerprint: fingerprint(kind, material) }
+function hold(
+  kind: SecretKind,
+  material: Uint8Array,
+  id?: string,
+  { salt, pair }: Partial<HeldSecret> = {},
+): HeldSecret {
+  return { kind, id, material, salt, pair, fingerprint: fingerprint(kind, material) }
+}
+
+/** The halves of a key pair count as one. Only their id shows that without loading suite 7. */
+export function isSameSecret(a: HeldSecret, b: HeldSecret): boolean {
+  const areHalves =
+    a.kind === 'key pair' && b.kind === a.kind && a.pair?.isPrivate !== b.pair?.isPrivate
+  return areHalves ? a.id === b.id : a.fingerprint === b.fingerprint
+}
+
+function isKeyObject(value: unknown): value is KeyObjectLike {
+  return Object.prototype.toString.call(value) === '[object KeyObject]'
 }
 
 export function readSecret(secret: unknown, argument: string): HeldSecret {
-  if (isBytes(secret) || (typeof secret === 'string' && isKeyText(secret))) {
-    return readKey(secret, undefined, argument)
-  }
+  const isKey =
+    typeof secret === 'string'
+      ? isKeyText(secret) || isPem(secret)
+      : isBytes(secret) || isKeyObject(secret)
+  if (isKey) return readKey({ key: secret }, undefined, argument)
   if (typeof secret === 'string') {
     const mistake = describeMistake(secret)
     if (mistake === undefined) return hold('password', readPassword(secret, argument))
@@ -45,30 +78,76 @@ export function readSecret(secret: unknown, argument: string): HeldSecret {
   }
   if (!isRecord(secret) || !('key' in secret || 'password' in secret)) {
     throw invalidArgument(
-      `${argument} must be key text, a password, 32 bytes, { id?, key } or { id?, password, salt? }.` +
+      `${argument} must be key text, PEM, a password, 32 bytes, { id?, key } or { id?, password, salt? }.` +
         (secret === undefined ? ' It is undefined: is its environment variable set?' : ''),
     )
   }
 
-  const isKey = 'key' in secret
-  const given = readOptions(secret, isKey ? ['id', 'key'] : ['id', 'password', 'salt'], argument)
+  const given = readOptions(
+    secret,
+    'key' in secret ? ['id', 'key', 'passphrase'] : ['id', 'password', 'salt'],
+    argument,
+  )
   const id = given.id === undefined ? undefined : readKeyId(given.id, `${argument}.id`)
-  if (isKey) return readKey(given.key, id, `${argument}.key`)
+  if ('key' in given) return readKey(given, id, `${argument}.key`)
   const salt = readSalt(given.salt, `${argument}.salt`)
-  return hold('password', readPassword(given.password, `${argument}.password`), id, salt)
+  return hold('password', readPassword(given.password, `${argument}.password`), id, { salt })
 }
 
-function readKey(key: unknown, id: string | undefined, argument: string): HeldSecret {
+function readKey(
+  { key: given, passphrase }: Record<string, unknown>,
+  id: string | undefined,
+  argument: string,
+): HeldSecret {
+  const key = isKeyObject(given) && given.type === 'secret' ? given.export() : given
+  const text = isBytes(key) && key.length !== ROOT_LENGTH ? fromUtf8(key) : key
+  if (isKeyObject(key) || (typeof text === 'string' && isPem(text)))
+    return readRsaKey(text, passphrase, id, argument)
+  if (passphrase !== undefined)
+    throw invalidArgument(`${argument} is not PEM, so it takes no passphrase.`)
+
   if (isBytes(key) && key.length === ROOT_LENGTH) return hold('key', copyOf(key), id)
   if (typeof key !== 'string' || !isKeyText(key)) {
     throw invalidArgument(
-      `${argument} must be key text from generateKey(), or exactly ${ROOT_LENGTH} bytes. ` +
+      `${argument} must be key text from generateKey(), an RSA key, or exactly ${ROOT_LENGTH} bytes. ` +
         'Decode hex or base64 first, and pass a password or the text of a key file as a string.',
     )
   }
   const parsed = parseKeyText(key, argument)
-  if (id === undefined || id === parsed.id) return hold('key', parsed.key, parsed.id)
-  throw invalidArgument(`${argument} has an id of its own, "${parsed.id}". Leave out the other.`)
+  if (id !== undefined && id !== parsed.id) {
+    throw invalidArgument(`${argument} has an id of its own, "${parsed.id}". Leave out the other.`)
+  }
+  if (parsed.prefix === 'evsk') return hold('key', parsed.key, parsed.id)
+  return hold('key pair', parsed.key, parsed.id, { pair: xWingPair(parsed.key) })
+}
+
+function readRsaKey(
+  source: unknown,
+  passphrase: unknown,
+  id: string | undefined,
+  argument: string,
+): HeldSecret {
+  // An environment variable often holds PEM in quotes, or with its line breaks spelt out.
+  const tidy =
+    typeof source === 'string'
+      ? unquote(source)
+          .replace(/(\\r)?\\n|\r\n?/g, '\n')
+          .replace(/^[ \t]+/gm, '')
+      : source
+  const key = platform.rsaKey(
+    tidy,
+    passphrase === undefined ? undefined : readName(passphrase, 'passphrase'),
+  )
+  if (key === undefined) {
+    throw invalidArgument(
+      `${argument} is not an RSA key, or is locked. For a locked one, pass { key, passphrase }.`,
+    )
+  }
+  const bits = 8 * key.modulus.length - (Math.clz32(key.modulus[0] ?? 0) - 24)
+  const { min, max } = RSA_MODULUS_BITS
+  if (bits < min || bits > max)
+    throw invalidArgument(`${argument} has ${bits} bits. Use an RSA key of ${min} to ${max}.`)
+  return hold('RSA key', copyOf(key.modulus), id, { pair: rsaPair(key) })
 }
 
 export function readPassword(password: unknown, argument: string): Uint8Array {

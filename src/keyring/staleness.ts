@@ -11,7 +11,7 @@ import type { Task } from '../task.js'
 import type { KeyringCore } from './core.js'
 import { collectClaims } from './legacy.js'
 import type { Target } from './policy.js'
-import type { HeldSecret } from './secret.js'
+import { type HeldSecret, isSameSecret } from './secret.js'
 
 /** A call's own `suite` and `cost`, unchecked, and its limits. */
 export interface Wish {
@@ -47,7 +47,7 @@ export function isStale(
 ): boolean {
   const [writer] = core.secrets
   if (writer === undefined) return false
-  if (author.fingerprint !== writer.fingerprint || envelope.keyId !== writer.id) return true
+  if (!isSameSecret(author, writer) || envelope.keyId !== writer.id) return true
   if (core.policy.usual === undefined && wish.suite === undefined) return false
   if (!core.policy.accepts(envelope.suite)) return true
 
@@ -81,10 +81,14 @@ export function* needsUpgrade(core: KeyringCore, input: unknown, options: unknow
   if (envelope.suite.secret !== writer.kind || isStale(core, envelope, writer, wish)) return true
 
   // The header is the writer's. Without an id, though, it could be another secret's too.
-  if (envelope.keyId !== undefined || core.finder.candidates(envelope).length === 1) return false
+  if (
+    envelope.keyId !== undefined ||
+    core.finder.candidates(envelope).every((one) => isSameSecret(one, writer))
+  )
+    return false
   try {
     const { secret } = yield* core.finder.find(envelope, wish.limits)
-    return secret.fingerprint !== writer.fingerprint
+    return !isSameSecret(secret, writer)
   } catch (error) {
     if (error instanceof EversealError && error.code === 'WRONG_KEY') return true
     throw error

@@ -37,29 +37,36 @@ export class Writer {
     this.#source = new RootSource(secret, suite, this.#params, cache)
   }
 
-  get isReady(): boolean {
-    return this.#root !== undefined
-  }
-
-  *prepare(): Task<void> {
-    if (this.isReady) return
-    const root = yield* this.#source.obtain()
-    this.#root ??= copyOf(root)
-    this.#source.remember(this.#root, this.#retention)
-  }
-
-  /** The key for one message of `length` bytes, to be used at once. The writer must be ready. */
-  keyFor(length: number): SealingKey {
+  /** The key for one message of `length` bytes, to be used at once. Undefined if it needs `obtainKey`. */
+  keyFor(length: number): SealingKey | undefined {
+    if (this.#root === undefined) return undefined
     const isUsedUp = this.#messages >= EPOCH_MESSAGES || this.#bytes + length > EPOCH_BYTES
     if (this.#epoch === undefined || (isUsedUp && !this.#target.suite.deterministic)) {
       this.#epoch?.dataKey.fill(0)
-      this.#epoch = this.#newEpoch()
+      this.#epoch = this.#newEpoch(this.#root, this.#params)
       this.#messages = 0
       this.#bytes = 0
     }
     this.#messages += 1
     this.#bytes += length
     return this.#epoch
+  }
+
+  *obtainKey(length: number): Task<SealingKey> {
+    const { pair } = this.#secret
+    if (pair !== undefined) {
+      // No root is kept, so that a writer cannot read back what it wrote.
+      const { root, params } = yield* pair.encapsulate()
+      const key = this.#newEpoch(root, params)
+      root.fill(0)
+      return key
+    }
+    if (this.#root === undefined) {
+      const root = yield* this.#source.obtain()
+      this.#root ??= copyOf(root)
+      this.#source.remember(this.#root, this.#retention)
+    }
+    return this.keyFor(length) as SealingKey
   }
 
   wipe(): void {
@@ -69,11 +76,11 @@ export class Writer {
     this.#epoch = undefined
   }
 
-  #newEpoch(): SealingKey {
+  #newEpoch(root: Uint8Array, params: Uint8Array): SealingKey {
     const { suite } = this.#target
     const epoch = suite.deterministic ? new Uint8Array(EPOCH_LENGTH) : randomBytes(EPOCH_LENGTH)
-    const descriptor = encodeDescriptor(suite.id, this.#secret.id ?? '', this.#params, epoch)
-    const key = deriveEpochKey(this.#root as Uint8Array, descriptor, suite.keyLength)
+    const descriptor = encodeDescriptor(suite.id, this.#secret.id ?? '', params, epoch)
+    const key = deriveEpochKey(root, descriptor, suite.keyLength)
     const noFlags = Uint8Array.of(0)
     return { suite, header: concat(MAGIC, noFlags, descriptor, key.keyCheck), dataKey: key.dataKey }
   }

@@ -1,26 +1,27 @@
 // What the rest of the library needs from a runtime.
 import type { Step } from '../task.js'
 
-/**
- * An authenticated cipher. `sealed` is longer than `plain` by the tag, and the two may start at
- * the same address, to work in place.
- */
+/** `output` may start at the same address as `input`, to work in place. They differ by the tag. */
+export type AeadCall<Result> = (
+  key: Uint8Array,
+  nonce: Uint8Array,
+  aad: Uint8Array,
+  input: Uint8Array,
+  output: Uint8Array,
+) => Result
+
 export interface Aead {
-  seal(
-    key: Uint8Array,
-    nonce: Uint8Array,
-    aad: Uint8Array,
-    plain: Uint8Array,
-    sealed: Uint8Array,
-  ): void
-  /** Returns false for a wrong tag, and then leaves no plaintext in `plain`. */
-  open(
-    key: Uint8Array,
-    nonce: Uint8Array,
-    aad: Uint8Array,
-    sealed: Uint8Array,
-    plain: Uint8Array,
-  ): boolean
+  readonly seal: AeadCall<void>
+  /** Returns false for a wrong tag, and then leaves no plaintext in the output. */
+  readonly open: AeadCall<boolean>
+  /**
+   * The same, where the runtime has a better form for async calls. It takes in the key, the nonce and
+   * the AAD at once. The input and the output must stay untouched until it has finished.
+   */
+  readonly background?: {
+    readonly seal: AeadCall<Promise<void>>
+    readonly open: AeadCall<Promise<boolean>>
+  }
 }
 
 export type AeadMode = 'gcm' | 'ccm' | 'ocb' | 'chacha20-poly1305'
@@ -30,6 +31,28 @@ export type Digest = 'md5' | 'ripemd160' | 'sha1' | `sha${'' | '3-'}${224 | 256 
 export type Pbkdf2Cost = { iterations: number }
 export type ScryptCost = { logN: number; r: number; p: number }
 export type Argon2Cost = { memoryKiB: number; passes: number; lanes: number }
+
+/** Anything but Argon2id in its current version, as other libraries' password hashes may have. */
+export interface Argon2Variant {
+  readonly type: 'argon2id' | 'argon2i' | 'argon2d'
+  readonly version: number
+  readonly associatedData: Uint8Array
+}
+
+export interface Kem {
+  getPublicKey(seed: Uint8Array): Uint8Array
+  encapsulate(publicKey: Uint8Array): { cipherText: Uint8Array; sharedSecret: Uint8Array }
+  decapsulate(cipherText: Uint8Array, seed: Uint8Array): Uint8Array
+}
+
+/** For OAEP with SHA-256. */
+export interface RsaKey {
+  readonly isPrivate: boolean
+  /** Without a leading zero. */
+  readonly modulus: Uint8Array
+  wrap(root: Uint8Array): Step<Uint8Array>
+  unwrap(wrapped: Uint8Array): Step<Uint8Array | undefined>
+}
 
 export interface KdfInput {
   readonly password: Uint8Array
@@ -67,12 +90,17 @@ export interface Platform {
 
   pbkdf2(input: KdfInput, cost: Pbkdf2Cost, digest: Digest): Step<Uint8Array>
   scrypt(input: KdfInput, cost: ScryptCost): Step<Uint8Array>
-  argon2id(input: KdfInput, cost: Argon2Cost): Step<Uint8Array>
+  argon2(input: KdfInput, cost: Argon2Cost, variant?: Argon2Variant): Step<Uint8Array>
   /** How many async derivations can usefully run side by side. */
   parallelism(): number
 
   aead(mode: AeadMode, keyLength: number, tagLength: number): Aead
   aesCtr(key: Uint8Array, counter: Uint8Array, data: Uint8Array): Uint8Array
+
+  /** Loads it on first use. */
+  readonly xWing: Step<Kem>
+  /** From PEM or a `KeyObject`. Undefined for anything but an RSA key that `passphrase` unlocks. */
+  rsaKey(source: unknown, passphrase?: string): RsaKey | undefined
 }
 
 export interface Timer {

@@ -13,6 +13,7 @@ import {
 import type { KeyringCore } from '../keyring/core.js'
 import { checkMessageSize } from '../limits.js'
 import { NO_BYTES, utf8 } from '../platform/bytes.js'
+import { runAsync } from '../task.js'
 import { Chunker } from './chunker.js'
 import { type Allocate, type Codec, FLOW_OPTIONS, Flow, type FlowOptions } from './codec.js'
 import { Collector } from './collector.js'
@@ -51,12 +52,8 @@ class ChunkReader implements Codec {
     const output = allocate(this.#chunker.countFor(piece) * CHUNK_LENGTH)
     let offset = 0
     for (const sealed of this.#chunker.cut(piece)) {
-      this.#cipher.open(
-        this.#index++,
-        false,
-        sealed,
-        output.subarray(offset, offset + CHUNK_LENGTH),
-      )
+      const plain = output.subarray(offset, offset + CHUNK_LENGTH)
+      await runAsync(this.#cipher.open(this.#index++, false, sealed, plain))
       offset += CHUNK_LENGTH
     }
     return output
@@ -65,7 +62,7 @@ class ChunkReader implements Codec {
   async end(allocate: Allocate): Promise<Uint8Array> {
     const { last } = this.#chunker
     const output = allocate(this.#cipher.plainLength(this.#index, last.length))
-    this.#cipher.open(this.#index, true, last, output)
+    await runAsync(this.#cipher.open(this.#index, true, last, output))
     return output
   }
 

@@ -8,7 +8,7 @@ import {
 } from '../keyring/call-options.js'
 import type { KeyringCore } from '../keyring/core.js'
 import { NO_BYTES } from '../platform/bytes.js'
-import type { Task } from '../task.js'
+import { runAsync, type Task } from '../task.js'
 import { Chunker } from './chunker.js'
 import { type Allocate, type Codec, FLOW_OPTIONS, Flow, type FlowOptions } from './codec.js'
 
@@ -39,13 +39,13 @@ class Encryptor implements Codec {
   async write(piece: Uint8Array, allocate: Allocate): Promise<Uint8Array> {
     const cipher = this.#cipher ?? (await this.#core.runAsync(this.#begin()))
     const length = this.#chunker.countFor(piece) * (CHUNK_LENGTH + cipher.tagLength)
-    return this.#seal(cipher, this.#chunker.cut(piece), false, length, allocate)
+    return runAsync(this.#seal(cipher, this.#chunker.cut(piece), false, length, allocate))
   }
 
   async end(allocate: Allocate): Promise<Uint8Array> {
     const cipher = this.#cipher ?? (await this.#core.runAsync(this.#begin()))
     const { last } = this.#chunker
-    return this.#seal(cipher, [last], true, last.length + cipher.tagLength, allocate)
+    return runAsync(this.#seal(cipher, [last], true, last.length + cipher.tagLength, allocate))
   }
 
   close(): void {
@@ -54,21 +54,21 @@ class Encryptor implements Codec {
   }
 
   *#begin(): Task<ChunkCipher> {
-    const writer = yield* this.#core.writers.ready(this.#call.target)
     // The chunks are under a key of their own, so they take nothing from the epoch's bytes.
-    const { preamble, cipher } = beginStream(writer.keyFor(0), this.#call)
+    const key = yield* this.#core.writers.obtainKey(this.#call.target, 0)
+    const { preamble, cipher } = beginStream(key, this.#call)
     this.#preamble = preamble
     this.#cipher = cipher
     return cipher
   }
 
-  #seal(
+  *#seal(
     cipher: ChunkCipher,
     chunks: Iterable<Uint8Array>,
     isLast: boolean,
     length: number,
     allocate: Allocate,
-  ): Uint8Array {
+  ): Task<Uint8Array> {
     let offset = length > 0 ? this.#preamble.length : 0
     const output = allocate(offset + length)
     if (offset > 0) {
@@ -77,7 +77,7 @@ class Encryptor implements Codec {
     }
     for (const chunk of chunks) {
       const end = offset + chunk.length + cipher.tagLength
-      cipher.seal(this.#index++, isLast, chunk, output.subarray(offset, end))
+      yield* cipher.seal(this.#index++, isLast, chunk, output.subarray(offset, end))
       offset = end
     }
     return output

@@ -96,7 +96,7 @@ export function rangeReader(
       )
       try {
         signal?.throwIfAborted()
-        openChunks(cipher, body, first, after === count)
+        await core.runAsync(openChunks(cipher, body, first, after === count))
         return copyOf(body.subarray(from - first * CHUNK_LENGTH, to - first * CHUNK_LENGTH))
       } finally {
         body.fill(0)
@@ -107,4 +107,13 @@ export function rangeReader(
   }
 
   return (source) => untilAborted(read(source), signal)
+}
+
+/** Decrypts part of a stream, reading only its header and the chunks that hold that part. */
+export async function decryptRange(
+  keyring: KeyringOrSecret,
+  source: Blob | RangeSource,
+  options?: RangeOptions,
+): Promise<Uint8Array> {
+  return rangeReader(keyring, options)(source)
 }

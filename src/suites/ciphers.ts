@@ -1,6 +1,6 @@
 // The ciphers that a suite can name. Every one of them authenticates.
 import { type Aead, type AeadMode, platform } from '../platform/index.js'
-import { aesSiv } from '../platform/siv.js'
+import { aesSiv } from '../platform/portable-aead.js'
 import { ctrHmac } from './ctr-hmac.js'
 
 export interface Cipher {

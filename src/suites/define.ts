@@ -2,7 +2,7 @@ import { readChoice, readInteger, readOptions } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
 import { CIPHERS, type CipherName } from './ciphers.js'
 import { FIRST_CUSTOM_SUITE, suites } from './registry.js'
-import { describeSuite, KDFS, type KdfName, type Suite } from './suite.js'
+import { describeSuite, type Suite } from './suite.js'
 
 export interface SuiteDefinition {
   /** 128 to 255. Once data is stored under it, never give it another meaning. */
@@ -10,7 +10,7 @@ export interface SuiteDefinition {
   /** Default `custom-<id>`. */
   name?: string
   /** `none` takes a key; the others take a password. */
-  kdf: KdfName
+  kdf: (typeof KDF_NAMES)[number]
   cipher: Exclude<CipherName, 'aes-256-siv'>
   /** In bytes, at least 12. Default 16. */
   tagLength?: number
@@ -18,7 +18,7 @@ export interface SuiteDefinition {
 
 // The last two let a finished suite be checked again, as one from another copy of the library is.
 const FIELDS = ['id', 'name', 'kdf', 'cipher', 'tagLength', 'secret', 'deterministic']
-const KDF_NAMES = Object.keys(KDFS) as KdfName[]
+const KDF_NAMES = ['none', 'pbkdf2', 'scrypt', 'argon2id'] as const
 const CIPHER_NAMES = (Object.keys(CIPHERS) as CipherName[]).filter((name) => name !== 'aes-256-siv')
 
 /**

@@ -2,7 +2,7 @@ import { createCipheriv } from 'node:crypto'
 import { chacha20poly1305 } from '@noble/ciphers/chacha.js'
 import fc from 'fast-check'
 import { afterEach, expect, it, vi } from 'vitest'
-import { portableArgon2id } from '../../src/platform/portable-argon2.js'
+import { portableArgon2 } from '../../src/platform/portable-argon2.js'
 import { bytesOf, expectBytes, SEED } from '../support/helpers.js'
 
 async function loadPlatform(noSodium) {
@@ -59,9 +59,9 @@ it('gets the same Argon2id bytes from libsodium and @noble, sync and async', asy
   const input = { password: bytesOf('pässword'), salt: new Uint8Array(16).fill(9), length: 32 }
   for (const memoryKiB of [8, 9, 63, 256]) {
     const cost = { memoryKiB, passes: 2, lanes: 1 }
-    const expected = portableArgon2id(input, cost).sync()
-    expectBytes(await portableArgon2id(input, cost).async(), expected)
-    expectBytes(platform.argon2id(input, cost).sync(), expected)
-    expectBytes(await platform.argon2id(input, cost).async(), expected)
+    const expected = portableArgon2(input, cost).sync()
+    expectBytes(await portableArgon2(input, cost).async(), expected)
+    expectBytes(platform.argon2(input, cost).sync(), expected)
+    expectBytes(await platform.argon2(input, cost).async(), expected)
   }
 })

@@ -26,6 +26,8 @@ it('lists the registry, read-only', () => {
     '4,key,none,aes-256-gcm,16',
     '5,key,none,chacha20-poly1305,16',
     '6,key,none,aes-256-siv,16',
+    '7,key pair,x-wing,chacha20-poly1305,16',
+    '8,RSA key,rsa-oaep,aes-256-gcm,16',
   ])
   expect([suites, ...suites].every(Object.isFrozen)).toBe(true)
 })

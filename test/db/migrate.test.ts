@@ -46,7 +46,7 @@ function beforeSwap(action, count = 1) {
 
 afterEach(() => vi.restoreAllMocks())
 
-describe.each(DATABASES)('on $name', ({ open, family, binary }) => {
+describe.each(DATABASES)('on $name', ({ open, family, binary, isServer }) => {
   let database = {}
   beforeAll(async () => {
     database = await open()
@@ -251,6 +251,42 @@ describe.each(DATABASES)('on $name', ({ open, family, binary }) => {
     },
   )
 
+  it("counts an index's key as needed, and does not replace tokens of other settings", async () => {
+    const { table, target, read } = await tableOf([keyring.encryptSync('1-2', { context })], {
+      more: ', i text',
+    })
+    const token = createBlindIndex(createKeyring({ keys: [old] }), context, {
+      normalize: 'digits',
+    }).token('12')
+    await database.run(`UPDATE ${table} SET i = ?`, [token])
+    const census = () =>
+      scan({ ...target, keyring, context, index: { column: 'i', normalize: 'digits' } })
+    expect(await census()).toMatchObject({ stale: 1, unusedKeys: [] })
+    expect((await run(target, { index: { column: 'i' } })).failures).toMatchObject([
+      { code: 'INDEX_DIFFERS' },
+    ])
+    expect(await read('i')).toEqual([token])
+
+    await run(target, { index: { column: 'i', normalize: 'digits' } })
+    expect(await census()).toMatchObject({ stale: 0, unusedKeys: [{ keyId: 'old' }] })
+    expect((await scan({ ...target, keyring, shard: { index: 0, count: 2 } })).unusedKeys).toEqual(
+      [],
+    )
+    expect(await run(target, { index: { column: 'i', rebuild: true } })).toMatchObject({
+      migrated: 1,
+    })
+  })
+
+  it('reads few rows at once where they are large', async () => {
+    const large = underOld(new Uint8Array(600_000))
+    const { target } = await tableOf([null, large, large, large, large], {
+      v: byFamily({ mysql: 'longtext' }) ?? 'text',
+    })
+    const onProgress = vi.fn()
+    await scan({ ...target, keyring, onProgress })
+    expect(onProgress.mock.calls.map(([{ rows }]) => rows)).toEqual([3, 5])
+  })
+
   it('makes a column searchable, and keeps it so through a rotation', async () => {
     const { table, target } = await tableOf([
       underOld('ann', { suite: 6 }),
@@ -296,6 +332,24 @@ describe.each(DATABASES)('on $name', ({ open, family, binary }) => {
       )
       expect(await run(target)).toMatchObject({ rows: 1, nulls: 1, migrated: 0 })
       expect(await read()).toEqual([null])
+    })
+
+    it.runIf(isServer)('in a transaction is not deadlocked', async () => {
+      const { table, target, read } = await tableOf(times(8, () => underOld('a')))
+      const other = await database.connect()
+      const write = (id) =>
+        other.query(
+          `UPDATE ${table} SET v = '${keyring.encryptSync('theirs', { context })}' WHERE id = ${id}`,
+        )
+      await other.query('BEGIN')
+      await write(7)
+      const migration = run(target)
+      await vi.waitFor(async () => expect(inspect((await read())[5]).keyId).toBe('new'), 30_000)
+      await write(2)
+      await other.query('COMMIT')
+      await other.end()
+      expect(await migration).toMatchObject({ failed: 0 })
+      expect(opened(await read())).toEqual(['a', 'theirs', 'a', 'a', 'a', 'a', 'theirs', 'a'])
     })
 
     it('that never stops is reported', async () => {
@@ -382,8 +436,8 @@ describe.each(DATABASES)('on $name', ({ open, family, binary }) => {
           `CREATE TRIGGER ${table}_t BEFORE UPDATE ON ${table} FOR EACH ROW SET NEW.v = lower(NEW.v)`,
         ],
         postgres: [
-          `CREATE FUNCTION ${table}_f() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN NEW.v := lower(NEW.v); RETURN NEW; END'`,
-          `CREATE TRIGGER t BEFORE UPDATE ON ${table} FOR EACH ROW EXECUTE FUNCTION ${table}_f()`,
+          `CREATE FUNCTION ${table}_f() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN UPDATE ${table} SET v = lower(v) WHERE v <> lower(v); RETURN NULL; END'`,
+          `CREATE CONSTRAINT TRIGGER t AFTER UPDATE ON ${table} INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION ${table}_f()`,
         ],
       })
       for (const statement of statements) await database.run(statement)
@@ -467,6 +521,15 @@ describe.each(DATABASES)('on $name', ({ open, family, binary }) => {
       expect(await undo(undoing)).toMatchObject({ restored: 0 })
     })
 
+    it('still restores after a rename', async () => {
+      const { table, target, read } = await tableOf(['a'])
+      const journal = newJournal()
+      await run(target, { journal })
+      await database.run(`ALTER TABLE ${table} RENAME COLUMN v TO w`)
+      await undo({ ...target, column: 'w', keyring, journal })
+      expect(await read('w')).toEqual(['a'])
+    })
+
     it('must be written before the rows are', async () => {
       const { target, read } = await tableOf(['a'])
       vi.spyOn(JournalWriter.prototype, 'save').mockRejectedValue(new Error('disk full'))
@@ -475,7 +538,7 @@ describe.each(DATABASES)('on $name', ({ open, family, binary }) => {
     })
 
     it('is refused if it is another file, of another table, or under another key', async () => {
-      const [first, second] = [await tableOf(['a']), await tableOf(['a'])]
+      const [first, second] = [await tableOf(['a']), await tableOf(['b'])]
       const { path, read } = folderWith({ notes: 'my notes' })
       await rejects(
         run(first.target, { journal: path('notes') }),
@@ -535,6 +598,52 @@ describe.each(DATABASES)('on $name', ({ open, family, binary }) => {
     expect((await read())[0]).toBe(7)
     await database.run(`INSERT INTO ${table} VALUES (NULL, 'x')`)
     await rejects(run(target), 'INVALID_ARGUMENT', /NULL in their primary key/)
+  })
+
+  it.runIf(family === 'sqlite')(
+    "minds SQLite's collations, conflict clauses and stored forms",
+    async () => {
+      await database.run(
+        'CREATE TABLE odd (id text COLLATE NOCASE, v blob, i text UNIQUE ON CONFLICT REPLACE, PRIMARY KEY (id COLLATE BINARY))',
+      )
+      await database.run("INSERT INTO odd (id, v) VALUES ('a', ?), ('A', ?)", [
+        underOld('x'),
+        underOld('x'),
+      ])
+      const target = { db: database.connection, table: 'odd', column: 'v' }
+      expect(await run(target, { batchSize: 1, index: { column: 'i' } })).toMatchObject({
+        migrated: 1,
+        failed: 1,
+      })
+      expect(await database.run('SELECT typeof(v) AS form FROM odd')).toEqual([
+        { form: 'text' },
+        { form: 'text' },
+      ])
+      await database.run("INSERT INTO odd (id) VALUES (CAST(x'61e9' AS text))")
+      await rejects(run(target), 'DATABASE_ERROR', /does not read back/)
+    },
+  )
+
+  it.runIf(family === 'postgres')('refuses inheritance, and takes partitions', async () => {
+    const { table, target } = await tableOf([])
+    await database.run(`CREATE TABLE ${table}_child () INHERITS (${table})`)
+    await rejects(run(target), 'INVALID_ARGUMENT', /inherit/)
+    await database.run('CREATE TABLE parted (id int PRIMARY KEY, v text) PARTITION BY RANGE (id)')
+    await database.run('CREATE TABLE parted_rest PARTITION OF parted DEFAULT')
+    await database.run('INSERT INTO parted VALUES (1, ?)', [underOld('x')])
+    expect(await run({ ...target, table: 'parted' })).toMatchObject({ migrated: 1 })
+  })
+
+  it.runIf(family === 'mysql')('fails a value that is too large to fetch or to send', async () => {
+    const { table, target, set } = await tableOf([null, null, null], {
+      id: 'decimal(39, 0)',
+      v: 'longblob',
+    })
+    await set(1, underOld(new Uint8Array(9e6), { output: 'bytes' }))
+    await set(2, underOld(new Uint8Array(5e6), { output: 'bytes' }))
+    await database.run(`UPDATE ${table} SET id = 1${'0'.repeat(38)} WHERE id = 3`)
+    const message = expect.stringContaining('max_allowed_packet')
+    expect(await run(target)).toMatchObject({ nulls: 1, failures: [{ message }, { message }] })
   })
 
   it.runIf(family === 'postgres')('sees through domains and schemas', async () => {

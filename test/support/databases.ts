@@ -54,6 +54,11 @@ async function openPostgres(server) {
     connection,
     url,
     run: async (sql, parameters) => (await connection.query(numbered(sql), parameters)).rows,
+    async connect() {
+      const client = new pg.Client(url)
+      await client.connect()
+      return client
+    },
     dropOtherConnections: () =>
       admin.query(
         `SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = '${name}' AND application_name <> 'test'`,
@@ -80,6 +85,7 @@ async function openMysql(server) {
     url,
     run: async (sql, parameters) =>
       (await (parameters ? own.execute(sql, parameters.map(asBuffer)) : own.query(sql)))[0],
+    connect: () => mysql.createConnection(url),
     async dropOtherConnections() {
       const [others] = await own.query(
         `SELECT id FROM information_schema.PROCESSLIST WHERE db = '${name}' AND id <> CONNECTION_ID()`,

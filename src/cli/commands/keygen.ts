@@ -1,12 +1,26 @@
+import { generateKeyPair } from '../../keyring/generate-pair.js'
 import { generateKey } from '../../keyring/key-text.js'
 import { utf8 } from '../../platform/bytes.js'
 import type { OutputFlags } from '../flags.js'
-import { prepareOutput } from '../output.js'
+import { prepareOutput, print } from '../output.js'
 import { formatJson } from '../terminal.js'
 
-export async function keygen(flags: OutputFlags & { id?: string; json?: boolean }): Promise<void> {
-  const key = generateKey({ id: flags.id })
-  const text = flags.json ? formatJson({ id: key.split('.')[1], key }) : key
+interface Flags extends OutputFlags {
+  id?: string
+  pair?: boolean
+  json?: boolean
+}
+
+export async function keygen(flags: Flags): Promise<void> {
   const output = await prepareOutput(flags, true)
+  const options = { id: flags.id }
+  const pair = flags.pair ? generateKeyPair(options) : undefined
+  const secret = pair?.privateKey ?? generateKey(options)
+  const id = secret.split('.')[1]
+
+  let text = pair ? `${pair.publicKey}\n${secret}` : secret
+  if (flags.json) text = formatJson(pair ? { id, ...pair } : { id, key: secret })
   await output.write((sink) => sink(utf8(`${text}\n`)))
+  // The public half is there to be handed out.
+  if (pair && !output.isStandard) await print(pair.publicKey)
 }

@@ -1,6 +1,5 @@
-import type { Normaliser } from '../../db/blind-index.js'
 import type { BindingOptions } from '../../db/migration/binding.js'
-import { type IndexOptions, migrate as migrateColumn } from '../../db/migration/migrate.js'
+import { migrate as migrateColumn } from '../../db/migration/migrate.js'
 import type { MigrateReport } from '../../db/migration/run.js'
 import { undo } from '../../db/migration/undo.js'
 import { invalidArgument } from '../../errors.js'
@@ -9,7 +8,7 @@ import {
   type DatabaseFlags,
   formatCount,
   formatKey,
-  numberFrom,
+  indexOptions,
   reportRow,
   walkOptions,
   warn,
@@ -26,10 +25,6 @@ interface Flags extends DatabaseFlags {
   fromNoContext?: boolean
   fromBindRow?: boolean
   suite?: string
-  indexColumn?: string
-  indexLabel?: string
-  indexNormalize?: string
-  indexBytes?: string
   journal?: string
   undo?: string
   dryRun?: boolean
@@ -47,24 +42,6 @@ function oldBinding({
   if (fromBindRow)
     throw invalidArgument('--from-bind-row needs --from-context or --from-no-context.')
   return undefined
-}
-
-function indexOptions({
-  indexColumn,
-  indexLabel,
-  indexNormalize,
-  indexBytes,
-}: Flags): IndexOptions | undefined {
-  if (indexColumn !== undefined) {
-    return {
-      column: indexColumn,
-      label: indexLabel,
-      normalize: indexNormalize as Normaliser,
-      bytes: numberFrom(indexBytes),
-    }
-  }
-  if ((indexLabel ?? indexNormalize ?? indexBytes) === undefined) return undefined
-  throw invalidArgument('The --index flags need --index-column.')
 }
 
 function describe(report: MigrateReport): string {

@@ -3,6 +3,7 @@ import {
   columnOptions,
   type DatabaseFlags,
   formatCount,
+  indexOptions,
   reportRow,
   walkOptions,
   withRowProgress,
@@ -22,7 +23,7 @@ function nameOfKey({
   return keyId ?? (keyIndex === undefined ? '' : `keys[${keyIndex}]`)
 }
 
-function describe(report: ScanReport, scope: string): string {
+function describe(report: ScanReport, hasIndex: boolean): string {
   const groups = report.groups.map((group) => [
     group.format,
     group.suite ?? '',
@@ -36,14 +37,16 @@ function describe(report: ScanReport, scope: string): string {
     `${formatCount(report.rows)} rows: ${formatCount(report.nulls)} NULL, ${formatCount(report.stale)} to migrate, ${formatCount(report.unreadable)} unreadable.`,
   ]
   if (report.unusedKeys.length > 0)
-    lines.push(`No row of this ${scope} needs: ${report.unusedKeys.map(nameOfKey).join(', ')}.`)
+    lines.push(
+      `No row of this column needs: ${report.unusedKeys.map(nameOfKey).join(', ')}.${hasIndex ? '' : ' If it has a blind index, scan that too: see --index-column.'}`,
+    )
   if (!report.verified)
     lines.push('Keys were checked, and tags were not. Give --context or --no-context for that.')
   return lines.join('\n')
 }
 
 export async function scan(flags: DatabaseFlags): Promise<void> {
-  const options = { ...columnOptions(flags), ...walkOptions(flags) }
+  const options = { ...columnOptions(flags), ...walkOptions(flags), index: indexOptions(flags) }
   const keyring = await keyringFrom(flags, { isWriting: false, kind: undefined })
   const binding = {
     context: flags.context === false ? null : flags.context,
@@ -59,5 +62,5 @@ export async function scan(flags: DatabaseFlags): Promise<void> {
     }),
   )
   if (report.unreadable > 0) process.exitCode = EXIT.data
-  await print(flags.json ? formatJson(report) : describe(report, flags.shard ? 'shard' : 'column'))
+  await print(flags.json ? formatJson(report) : describe(report, options.index !== undefined))
 }

@@ -3,16 +3,17 @@
 import type { Output } from '../../envelope/seal.js'
 import type { Stored } from '../../envelope/text-form.js'
 import { type EversealError, invalidArgument } from '../../errors.js'
+import { equalBytes } from '../../platform/bytes.js'
 
 /** One column of a primary key, exactly and as JSON. Only SQLite's untyped columns need the last two. */
 export type KeyPart = string | { hex: string } | { integer: string } | { real: number }
 export type Key = readonly KeyPart[]
 
-/** Undefined for what is neither text nor bytes, which SQLite allows in any column. */
+/** Undefined for what cannot be read: a number in SQLite, or a value over MySQL's packet size. */
 export type Cell = Stored | null | undefined
 
 export interface SqlColumn<T> {
-  /** Quoted. */
+  /** Quoted, and for a key, with the collation that makes it unique. */
   readonly name: string
   /** The expression that selects it, from the table aliased as `t`. */
   readonly select: string
@@ -29,6 +30,10 @@ export interface KeyColumn extends SqlColumn<KeyPart> {
 
 export interface ValueColumn extends SqlColumn<Cell> {
   readonly output: Output
+  /** Whether it can hold text and bytes alike. */
+  readonly isLoose?: boolean
+  /** An expression for a value's length, which does not fetch it. */
+  readonly size: string
   /** In characters or bytes. */
   readonly width: number
 }
@@ -56,8 +61,8 @@ export interface Change {
   readonly index: Cell
 }
 
-/** `busy` is worth another try. `row` is the fault of a row's data, whose message may quote it. */
-export type Fault = 'busy' | 'row' | 'other'
+/** `busy` is worth another try, and `locked` a smaller batch. `row` is the fault of a row's data, whose message may quote it. */
+export type Fault = 'busy' | 'locked' | 'row' | 'other'
 
 export interface Dialect {
   /** Whether it can use an index for `(a, b) > (x, y)`. */
@@ -68,7 +73,8 @@ export interface Dialect {
   describe(names: Names): Promise<Shape | undefined>
   /**
    * Writes each change whose row still holds exactly the old bytes, and says which it wrote. It
-   * writes none if one would be stored altered.
+   * writes none if one would be stored altered. Only a batch of one waits for a lock: waiting while
+   * holding others could deadlock a transaction of the application's.
    */
   swap(shape: Shape, changes: readonly Change[]): Promise<boolean[]>
   faultOf(error: unknown): Fault
@@ -78,6 +84,10 @@ export interface Dialect {
 
 /** Thrown inside `swap`, to roll it back. */
 export class StoredAltered extends Error {}
+
+export function isSameCell(a: Cell, b: Cell): boolean {
+  return a instanceof Uint8Array && b instanceof Uint8Array ? equalBytes(a, b) : a === b
+}
 
 export function quoted(name: string, quote = '"'): string {
   return quote + name.replaceAll(quote, quote + quote) + quote

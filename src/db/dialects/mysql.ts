@@ -25,14 +25,17 @@ interface Column {
   readonly name: string
   readonly keyPosition: number
   readonly type: string
-  readonly isUnsigned: boolean
+  readonly fullType: string
   readonly width: number
   readonly charset: string
   readonly collation: string
 }
 
-const ROW_FAULTS = [1048, 1062, 1264, 1366, 1406, 1451, 1452, 1644, 3819, 4025]
-const BUSY_FAULTS = [1020, 1205, 1213]
+const PACKET_TOO_LARGE = 1153
+const PACKET_OVERHEAD = 1024
+const ROW_FAULTS = [PACKET_TOO_LARGE, 1048, 1062, 1264, 1366, 1406, 1451, 1452, 1644, 3819, 4025]
+const BUSY_FAULTS = [1020, 1213]
+const LOCK_FAULTS = [1205, 3572]
 
 const backticked = (name: string): string => quoted(name, '`')
 const isText = (type: string): boolean => /^((var)?char|(tiny|medium|long)?text)$/.test(type)
@@ -45,11 +48,12 @@ const encodeText = (text: unknown): string => toHex(utf8(text as string)).toUppe
 const decodeText = (hex: unknown): string => fromUtf8(fromHex(String(hex)) ?? NO_BYTES) ?? ''
 
 /** Compared with a string, a BIGINT would be rounded to a double. */
-function castOf({ type, isUnsigned }: Column): string | undefined {
-  if (/^(tiny|small|medium|big)?int$/.test(type)) return isUnsigned ? 'UNSIGNED' : 'SIGNED'
+function castOf({ type, fullType }: Column): string | undefined {
+  if (/^(tiny|small|medium|big)?int$/.test(type))
+    return fullType.includes('unsigned') ? 'UNSIGNED' : 'SIGNED'
+  if (type === 'decimal') return /^decimal\(\d+,\d+\)/.exec(fullType)?.[0]
   if (['date', 'datetime', 'timestamp'].includes(type)) return 'DATETIME(6)'
   return {
-    decimal: 'DECIMAL(65, 30)',
     year: 'UNSIGNED',
     time: 'TIME(6)',
     uuid: 'CHAR',
@@ -95,27 +99,34 @@ function toKey(column: Column): KeyColumn {
   }
 }
 
+/** HEX gives NULL for a result over max_allowed_packet, which must not pass for a NULL value. */
+function orUnreadable(name: string, hex: string): string {
+  return `IF(t.${name} IS NULL, NULL, IFNULL(${hex}, 'too large'))`
+}
+
 function toValue({ name: given, type, width }: Column, role: string): ValueColumn {
   const name = backticked(given)
+  const common = { name, width, size: `LENGTH(t.${name})` }
   if (isText(type)) {
     return {
-      name,
+      ...common,
       output: 'text',
-      width,
-      select: selectText(`t.${name}`),
+      select: orUnreadable(name, selectText(`t.${name}`)),
       bind: bindText,
       encode: (cell) => (cell == null ? null : encodeText(cell)),
-      decode: (hex) => (hex === null ? null : fromUtf8(fromHex(String(hex)) ?? NO_BYTES)),
+      decode(hex) {
+        const bytes = hex === null ? null : fromHex(String(hex))
+        return bytes && fromUtf8(bytes)
+      },
     }
   }
   // BINARY(n) pads with zeros. That suits tokens, which all have one length.
   if (!isBinary(type) && !(type === 'binary' && role === 'index'))
     throw unusableType(role, given, type)
   return {
-    name,
+    ...common,
     output: 'bytes',
-    width,
-    select: `HEX(t.${name})`,
+    select: orUnreadable(name, `HEX(t.${name})`),
     bind: (parameter) => `UNHEX(${parameter})`,
     encode: (cell) => (cell == null ? null : toHex(cell as Uint8Array).toUpperCase()),
     decode: (hex) => (hex === null ? null : fromHex(String(hex))),
@@ -136,9 +147,10 @@ const COLUMNS = catalogue('COLUMNS', [
 ])
 const PRIMARY_KEY = catalogue(
   'STATISTICS',
-  ['COLUMN_NAME', 'SEQ_IN_INDEX'],
+  ['COLUMN_NAME', 'SEQ_IN_INDEX', 'SUB_PART'],
   "INDEX_NAME = 'PRIMARY'",
 )
+const VERSIONED = catalogue('TABLES', ['TABLE_TYPE'], "TABLE_TYPE = 'SYSTEM VERSIONED'")
 const TRANSACTIONLESS = catalogue(
   'TABLES',
   ['ENGINE'],
@@ -153,7 +165,12 @@ export async function mysql(client: MysqlClient, release: () => Promise<void>): 
   const query = execute as Dialect['query']
 
   // In a zone with summer time, one spelling of a TIMESTAMP key could mean two moments.
-  await client.query("SET @everseal_time_zone = @@session.time_zone, time_zone = '+00:00'")
+  // Without autocommit, every page would be read from the snapshot of the first.
+  await client.query(
+    'SET @everseal_time_zone = @@session.time_zone, @everseal_autocommit = @@autocommit',
+  )
+  await client.query("SET time_zone = '+00:00', autocommit = 1")
+  const packetLimit = Number((await query('SELECT @@max_allowed_packet', []))[0]?.[0])
 
   let unsafeEngine: string | undefined
 
@@ -166,7 +183,18 @@ export async function mysql(client: MysqlClient, release: () => Promise<void>): 
       (await query(sql, where)).map((row) => row.map(decodeText))
     const rows = await read(COLUMNS)
     if (rows.length === 0) return undefined
-    const positions = new Map((await read(PRIMARY_KEY)) as [string, string][])
+    if ((await read(VERSIONED)).length > 0) {
+      throw invalidArgument(
+        `The history of "${names.table}" would keep its old values. Drop its system versioning first.`,
+      )
+    }
+    const keyParts = await read(PRIMARY_KEY)
+    if (keyParts.some(([, , prefix]) => prefix !== '')) {
+      throw invalidArgument(
+        `The primary key of "${names.table}" covers only a prefix, so it cannot be paged by.`,
+      )
+    }
+    const positions = new Map(keyParts as [string, string][])
     unsafeEngine = (await read(TRANSACTIONLESS))[0]?.[0]
     const columns = rows.map(
       ([name = '', type = '', fullType = '', width, charset = '', collation = '']) => ({
@@ -174,7 +202,7 @@ export async function mysql(client: MysqlClient, release: () => Promise<void>): 
         type,
         charset,
         collation,
-        isUnsigned: fullType.includes('unsigned'),
+        fullType,
         width: Number(width),
         keyPosition: Number(positions.get(name) ?? 0),
       }),
@@ -196,7 +224,17 @@ export async function mysql(client: MysqlClient, release: () => Promise<void>): 
     await client.query('START TRANSACTION')
     try {
       for (const change of changes) {
-        const result = (await execute(statements.update, statements.updateParameters(change))) as {
+        const parameters = statements.updateParameters(change)
+        // The server would answer a packet over its limit by dropping the connection.
+        if (parameters.join().length + PACKET_OVERHEAD > packetLimit) {
+          throw Object.assign(new Error(), {
+            errno: PACKET_TOO_LARGE,
+            code: 'over max_allowed_packet',
+          })
+        }
+        if (changes.length > 1)
+          await query(`${statements.readBack} FOR UPDATE NOWAIT`, statements.keyParameters(change))
+        const result = (await execute(statements.update, parameters)) as {
           affectedRows: number
         }
         written.push(result.affectedRows > 0)
@@ -216,12 +254,15 @@ export async function mysql(client: MysqlClient, release: () => Promise<void>): 
 
   function faultOf(error: unknown): Fault {
     const errno = Number((error as { errno?: unknown })?.errno)
+    if (LOCK_FAULTS.includes(errno)) return 'locked'
     if (BUSY_FAULTS.includes(errno)) return 'busy'
     return ROW_FAULTS.includes(errno) ? 'row' : 'other'
   }
 
   async function close(): Promise<void> {
-    await client.query('SET time_zone = @everseal_time_zone').catch(() => {})
+    await client
+      .query('SET time_zone = @everseal_time_zone, autocommit = @everseal_autocommit')
+      .catch(() => {})
     await release()
   }
 

@@ -1,10 +1,5 @@
 // The compare-and-swap for databases that write a batch as one statement a row, in a transaction.
-import { equalBytes } from '../../platform/bytes.js'
-import { type Cell, type Change, type Shape, StoredAltered, type ValueColumn } from './dialect.js'
-
-export function isSameCell(a: Cell, b: Cell): boolean {
-  return a instanceof Uint8Array && b instanceof Uint8Array ? equalBytes(a, b) : a === b
-}
+import { type Change, isSameCell, type Shape, StoredAltered, type ValueColumn } from './dialect.js'
 
 export class RowStatements {
   readonly update: string
@@ -13,13 +8,13 @@ export class RowStatements {
   readonly #written: ValueColumn[]
 
   /** `isUnchanged` compares the value with one parameter, byte for byte. */
-  constructor(shape: Shape, isUnchanged: string) {
+  constructor(shape: Shape, isUnchanged: string, verb = 'UPDATE') {
     const { table, keys, value, index } = shape
     this.#shape = shape
     this.#written = index ? [value, index] : [value]
     const isRow = keys.map((key) => `t.${key.name} = ${key.bind('?')}`).join(' AND ')
     const assignments = this.#written.map((column) => `${column.name} = ${column.bind('?')}`)
-    this.update = `UPDATE ${table} AS t SET ${assignments.join(', ')} WHERE ${isRow} AND ${isUnchanged}`
+    this.update = `${verb} ${table} AS t SET ${assignments.join(', ')} WHERE ${isRow} AND ${isUnchanged}`
     this.readBack = `SELECT ${this.#written.map(({ select }) => select).join(', ')} FROM ${table} AS t WHERE ${isRow}`
   }
 

@@ -14,9 +14,11 @@ import {
   type ValueColumn,
 } from './dialect.js'
 
-/** A client or pool of `pg`, or PGlite. Every write is one statement, so a pool needs no care. */
+/** One connection of `pg`, or PGlite. */
 export interface PostgresClient {
-  query(sql: string, parameters: unknown[]): Promise<{ rows: object[] }>
+  query(sql: string, parameters?: unknown[]): Promise<{ rows: object[] }>
+  /** PGlite's, which keeps other users of its one connection out. */
+  transaction?<T>(work: (client: PostgresClient) => Promise<T>): Promise<T>
 }
 
 interface Column {
@@ -38,18 +40,24 @@ const COLUMNS = `
     FROM typed JOIN pg_type ON pg_type.oid = base WHERE typtype = 'd'
   )
   SELECT attname::text AS a, declared AS b, typname::text AS c, modifier::text AS d,
-    coalesce(array_position(conkey, attnum), 0)::text AS e, row_security_active(to_regclass($1))::text AS f
+    coalesce(array_position(conkey, attnum), 0)::text AS e
   FROM typed JOIN pg_type ON pg_type.oid = base AND typtype <> 'd'
   LEFT JOIN pg_constraint ON conrelid = to_regclass($1) AND contype = 'p'
   ORDER BY attnum`
+
+const HAZARDS = `
+  SELECT row_security_active(oid)::text AS a,
+    (relkind = 'r' AND EXISTS (SELECT FROM pg_inherits WHERE inhparent = pg_class.oid))::text AS b
+  FROM pg_class WHERE oid = to_regclass($1)`
 
 const TEXT_TYPES = ['text', 'varchar', 'bpchar', 'citext']
 const BINDABLE_TYPES = [...TEXT_TYPES, 'int2', 'int4', 'int8', 'numeric', 'uuid', 'bytea']
 /** A length modifier includes the four bytes of the value's own header. */
 const MODIFIER_OFFSET = 4
-const DIVISION_BY_ZERO = '22012'
 
 function toKey({ name: given, declared, base }: Column): KeyColumn {
+  // Their text depends on the session's settings, and may be rounded.
+  if (base.startsWith('float')) throw unusableType('key', given, declared)
   const name = quoted(given)
   const common = { name, isBindable: BINDABLE_TYPES.includes(base) }
   if (base === 'bytea') {
@@ -85,6 +93,7 @@ function toValue({ name: given, declared, base, modifier }: Column, role: string
     return {
       name,
       output: 'bytes',
+      size: `octet_length(t.${name})`,
       width: Number.POSITIVE_INFINITY,
       select: `encode(t.${name}, 'hex')`,
       bind: (parameter) => `decode(${parameter}, 'hex')`,
@@ -96,6 +105,7 @@ function toValue({ name: given, declared, base, modifier }: Column, role: string
   return {
     name,
     output: 'text',
+    size: `octet_length(t.${name}::text)`,
     width: modifier > MODIFIER_OFFSET ? modifier - MODIFIER_OFFSET : Number.POSITIVE_INFINITY,
     select: `t.${name}::text`,
     // With no cast, a value that is too long is an error. A cast would cut it.
@@ -105,19 +115,39 @@ function toValue({ name: given, declared, base, modifier }: Column, role: string
   }
 }
 
-/** One statement for the batch, over arrays: no limit on parameters is ever near. */
-function swapStatement({ table, keys, value, index }: Shape): string {
+/** The batch travels as arrays, so no limit on parameters is ever near. */
+function swapStatements({ table, keys, value, index }: Shape): {
+  update: string
+  readBack: string
+} {
   const fields = [...keys.map((_, i) => `k${i}`), 'before', 'after', 'token']
-  const arrays = fields.map((_, i) => `$${i + 1}::text[]`)
+  const batch = `unnest(${fields.map((_, i) => `$${i + 1}::text[]`).join(', ')}) WITH ORDINALITY AS v(${fields.join(', ')}, n)`
+  const isRow = keys.map((key, i) => `t.${key.name} = ${key.bind(`v.k${i}`)}`).join(' AND ')
   const holds = (column: ValueColumn, field: string): string =>
     `(${column.select}) COLLATE "C" IS NOT DISTINCT FROM v.${field}`
-  const isIntact = holds(value, 'after') + (index ? ` AND ${holds(index, 'token')}` : '')
-  // The division aborts the statement if a trigger has altered what was stored.
-  return `UPDATE ${table} AS t
-    SET ${value.name} = ${value.bind('v.after')}${index ? `, ${index.name} = ${index.bind('v.token')}` : ''}
-    FROM unnest(${arrays.join(', ')}) WITH ORDINALITY AS v(${fields.join(', ')}, n)
-    WHERE ${keys.map((key, i) => `t.${key.name} = ${key.bind(`v.k${i}`)}`).join(' AND ')} AND ${holds(value, 'before')}
-    RETURNING (v.n / (${isIntact})::int)::text`
+  return {
+    update: `UPDATE ${table} AS t
+      SET ${value.name} = ${value.bind('v.after')}${index ? `, ${index.name} = ${index.bind('v.token')}` : ''}
+      FROM ${batch} WHERE ${isRow} AND ${holds(value, 'before')} RETURNING v.n::text`,
+    readBack: `SELECT v.n::text FROM ${table} AS t, ${batch}
+      WHERE ${isRow} AND ${holds(value, 'after')}${index ? ` AND ${holds(index, 'token')}` : ''}`,
+  }
+}
+
+async function inTransaction<T>(
+  client: PostgresClient,
+  work: (client: PostgresClient) => Promise<T>,
+): Promise<T> {
+  if (client.transaction) return client.transaction(work)
+  await client.query('BEGIN')
+  try {
+    const result = await work(client)
+    await client.query('COMMIT')
+    return result
+  } catch (error) {
+    await client.query('ROLLBACK').catch(() => {})
+    throw error
+  }
 }
 
 export function postgres(client: PostgresClient, close: () => Promise<void>): Dialect {
@@ -129,16 +159,15 @@ export function postgres(client: PostgresClient, close: () => Promise<void>): Di
     const table = [names.schema, names.table]
       .flatMap((part) => (part ? quoted(part) : []))
       .join('.')
-    const rows = (await query(COLUMNS, [table])) as [
-      string,
-      string,
-      string,
-      string,
-      string,
-      string,
-    ][]
+    const rows = (await query(COLUMNS, [table])) as [string, string, string, string, string][]
     if (rows.length === 0) return undefined
-    if (rows[0]?.[5] === 'true') {
+    const [isFiltered, isInherited] = (await query(HAZARDS, [table]))[0] ?? []
+    if (isInherited === 'true') {
+      throw invalidArgument(
+        `Other tables inherit from "${names.table}", so its key is not unique. Detach them first.`,
+      )
+    }
+    if (isFiltered === 'true') {
       throw invalidArgument(
         `Row-level security could hide rows of "${names.table}". Connect as a role that bypasses it.`,
       )
@@ -161,17 +190,28 @@ export function postgres(client: PostgresClient, close: () => Promise<void>): Di
       changes.map(({ after }) => value.encode(after)),
       changes.map((change) => index?.encode(change.index) ?? null),
     ]
-    const rows = await query(swapStatement(shape), parameters).catch((error) => {
-      throw error?.code === DIVISION_BY_ZERO ? new StoredAltered() : error
+    const { update, readBack } = swapStatements(shape)
+    return inTransaction(client, async (inside) => {
+      const positions = async (sql: string): Promise<Set<number>> =>
+        new Set(
+          (await inside.query(sql, parameters)).rows.map(
+            (row) => Number(Object.values(row)[0]) - 1,
+          ),
+        )
+      // Deferred triggers too must have run before the values are read back.
+      await inside.query('SET CONSTRAINTS ALL IMMEDIATE')
+      if (changes.length > 1) await inside.query("SET LOCAL lock_timeout = '20ms'")
+      const written = await positions(update)
+      const intact = await positions(readBack)
+      if ([...written].some((position) => !intact.has(position))) throw new StoredAltered()
+      return changes.map((_, position) => written.has(position))
     })
-    const written = changes.map(() => false)
-    for (const [position] of rows) written[Number(position) - 1] = true
-    return written
   }
 
   function faultOf(error: unknown): Fault {
     const code = String((error as { code?: unknown })?.code)
-    if (['40001', '40P01', '55P03'].includes(code)) return 'busy'
+    if (code === '55P03') return 'locked'
+    if (code === '40001' || code === '40P01') return 'busy'
     return /^(22|23|27|44|54|P0)/.test(code) ? 'row' : 'other'
   }
 

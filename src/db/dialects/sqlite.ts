@@ -33,7 +33,12 @@ interface Column {
   readonly name: string
   readonly keyPosition: number
   readonly type: string
+  readonly collation: string | undefined
 }
+
+const KEY_COLLATIONS = `SELECT part.name, part.coll
+  FROM pragma_index_list(?, ?) AS list, pragma_index_xinfo(list.name, ?) AS part
+  WHERE list.origin = 'pk' AND part.key`
 
 function encodeKey(part: KeyPart): unknown {
   if (typeof part === 'string') return part
@@ -46,7 +51,7 @@ function toKey(column: Column): KeyColumn {
   // Any other column turns the text of an integer back into the integer, exactly.
   const isUntyped = /^(|.*BLOB.*|ANY)$/i.test(column.type)
   return {
-    name,
+    name: column.collation ? `${name} COLLATE ${quoted(column.collation)}` : name,
     isBindable: true,
     select: `t.${name}`,
     bind: (parameter) => parameter,
@@ -64,6 +69,8 @@ function toValue(column: Column): ValueColumn {
   return {
     name,
     output: /BLOB|BINARY/i.test(column.type) ? 'bytes' : 'text',
+    isLoose: true,
+    size: `length(t.${name})`,
     // SQLite does not enforce a declared length.
     width: Number.POSITIVE_INFINITY,
     select: `t.${name}`,
@@ -94,9 +101,13 @@ export function sqlite(client: SqliteClient, close: () => Promise<void>): Dialec
       schema,
     ])
     if (rows.length === 0) return undefined
+    const collations = new Map(
+      (await query(KEY_COLLATIONS, [names.table, schema, schema])) as [string, string][],
+    )
     const columns = rows.map(([name, type, position]) => ({
       name: String(name),
       type: String(type),
+      collation: collations.get(String(name)),
       keyPosition: Number(position),
     }))
     const shape = shapeOf(
@@ -117,7 +128,12 @@ export function sqlite(client: SqliteClient, close: () => Promise<void>): Dialec
   }
 
   async function swap(shape: Shape, changes: readonly Change[]): Promise<boolean[]> {
-    const statements = new RowStatements(shape, `${shape.value.select} = ? COLLATE BINARY`)
+    // Without OR ABORT, a constraint's own ON CONFLICT REPLACE would delete the other row.
+    const statements = new RowStatements(
+      shape,
+      `${shape.value.select} = ? COLLATE BINARY`,
+      'UPDATE OR ABORT',
+    )
     const [update, readBack] = [client.prepare(statements.update), reader(statements.readBack)]
 
     function write(change: Change): boolean {

@@ -1,5 +1,5 @@
 // Works out what one row should become, without touching the database.
-import type { ContextPart, ContextParts } from '../../envelope/context.js'
+import type { ContextParts } from '../../envelope/context.js'
 import {
   type Payload,
   readPayload,
@@ -16,12 +16,11 @@ import { reseal } from '../../keyring/upgrade.js'
 import { copyOf, equalBytes, utf8 } from '../../platform/bytes.js'
 import { platform } from '../../platform/index.js'
 import type { Task } from '../../task.js'
-import type { BlindIndex } from '../blind-index.js'
-import type { Cell, Change, Shape } from '../dialects/dialect.js'
-import { isSameCell } from '../dialects/one-by-one.js'
+import { type Cell, type Change, isSameCell, type Shape } from '../dialects/dialect.js'
 import type { Row } from '../table.js'
 import type { Binding } from './binding.js'
 import { asProblem, NOT_STORED_DATA, type Problem } from './failures.js'
+import type { CheckIndex } from './index-column.js'
 import { suspicionOf } from './suspicion.js'
 
 export interface Conversion {
@@ -30,7 +29,7 @@ export interface Conversion {
   readonly wish: Wish
   readonly binding: Binding
   readonly oldBinding: Binding | undefined
-  readonly index: BlindIndex<'text' | 'bytes'> | undefined
+  readonly checkIndex: CheckIndex | undefined
   readonly confirmPlaintext: boolean
 }
 
@@ -91,10 +90,15 @@ function* plan(conversion: Conversion, row: Row, before: Stored): Task<Outcome> 
   const { type, data } = isLegacy ? toPayload(opened.value, wish.limits) : opened.value
   const original = typeof data === 'string' ? data : copyOf(data)
   try {
-    const index = tokenOf(conversion, type, original)
+    const check = conversion.checkIndex?.(valueFrom(type, original, wish), row.index)
+    if (check?.problem) return { kind: 'failed', problem: check.problem }
+    const index = check?.token
     let after = before
     if (isLegacy || isRebinding || isStale(core, opened.envelope, opened.secret, wish)) {
-      after = yield* reseal(core, opened, { wish, context, output: shape.value.output })
+      // A search compares the stored form, so where the column does not fix that, it stays.
+      const ownForm = typeof before === 'string' ? 'text' : 'bytes'
+      const output = shape.value.isLoose && !isLegacy ? ownForm : shape.value.output
+      after = yield* reseal(core, opened, { wish, context, output })
       if (after.length > shape.value.width) return tooLong(after.length, shape)
       yield* verify(conversion, after, context, type, original)
     } else if (isSameCell(index, row.index)) return { kind: 'current' }
@@ -114,12 +118,10 @@ function* plan(conversion: Conversion, row: Row, before: Stored): Task<Outcome> 
   }
 }
 
-function tokenOf({ index, wish }: Conversion, type: Payload['type'], data: Stored): Cell {
-  if (index === undefined) return undefined
-  if (typeof data === 'string') return index.token(data)
-  return index.token(
-    readValue(type, platform.wrap(copyOf(data)), 0, data.length, wish.limits) as ContextPart,
-  )
+function valueFrom(type: Payload['type'], data: Stored, { limits }: Wish): unknown {
+  return typeof data === 'string'
+    ? data
+    : readValue(type, platform.wrap(copyOf(data)), 0, data.length, limits)
 }
 
 function tooLong(widthNeeded: number, { value }: Shape): Outcome {

@@ -3,7 +3,7 @@ import { type ErrorCode, EversealError } from '../../errors.js'
 import type { Key } from '../dialects/dialect.js'
 
 export interface Problem {
-  code: ErrorCode | 'LOOKS_ENCRYPTED' | 'TOO_LONG' | 'KEEPS_CHANGING'
+  code: ErrorCode | 'LOOKS_ENCRYPTED' | 'TOO_LONG' | 'KEEPS_CHANGING' | 'INDEX_DIFFERS'
   message: string
 }
 
@@ -43,5 +43,6 @@ export function asProblem(error: unknown): Problem {
 
 export const NOT_STORED_DATA: Problem = {
   code: 'INVALID_ARGUMENT',
-  message: 'The value is neither text nor bytes. Convert it to text first.',
+  message:
+    "The value is a number, or too large for MySQL's max_allowed_packet. Make it text, or raise that.",
 }

@@ -1,23 +1,14 @@
 import { readFlag, readName, readOptions } from '../../arguments.js'
-import { invalidArgument } from '../../errors.js'
 import { coreOf } from '../../keyring/keyring.js'
 import type { Keyring } from '../../keyring/types.js'
 import type { SuiteReference } from '../../suites/suite.js'
-import { type BlindIndexOptions, createBlindIndex } from '../blind-index.js'
-import type { Shape } from '../dialects/dialect.js'
 import { COLUMN_OPTIONS, type ColumnOptions, readNames, withTable } from '../table.js'
 import { Binding, type BindingOptions } from './binding.js'
-import type { Conversion } from './convert.js'
 import { type FailureOptions, Failures } from './failures.js'
+import { type IndexOptions, readIndexColumn } from './index-column.js'
 import { JournalWriter } from './journal.js'
 import { type MigrateReport, Run } from './run.js'
 import { readWalk, WALK_OPTIONS, type WalkOptions } from './walk.js'
-
-export interface IndexOptions extends Omit<BlindIndexOptions, 'output'> {
-  column: string
-  /** As given to `createBlindIndex`. Default: the context, if that is one string. */
-  label?: string | undefined
-}
 
 export interface MigrateOptions extends ColumnOptions, BindingOptions, WalkOptions, FailureOptions {
   keyring: Keyring
@@ -52,33 +43,6 @@ const OPTIONS = [
   'onFailure',
 ]
 
-interface IndexPlan {
-  readonly column: string
-  create(shape: Shape): Conversion['index']
-}
-
-function readIndex(given: unknown, keyring: Keyring, context: unknown): IndexPlan | undefined {
-  if (given === undefined) return undefined
-  const {
-    column,
-    label = Array.isArray(context) && context.length === 1 ? context[0] : context,
-    ...options
-  } = readOptions(given, ['column', 'label', 'normalize', 'bytes'], 'index')
-  const name = readName(label, 'index.label')
-  return {
-    column: readName(column, 'index.column'),
-    create({ index: target }) {
-      const index = createBlindIndex(keyring, name, { ...options, output: target?.output })
-      const needed =
-        ((options.bytes as number | undefined) ?? 32) * (target?.output === 'text' ? 2 : 1)
-      if (needed <= (target?.width ?? 0)) return index
-      throw invalidArgument(
-        `The index column holds ${target?.width}, and a token needs ${needed}. Widen it.`,
-      )
-    },
-  }
-}
-
 /**
  * Brings every row of a column to the keyring's key and suite, while the application keeps writing.
  * A row that fails is left as it is: check `failed` in the report. It is always safe to run again.
@@ -98,8 +62,8 @@ export async function migrate(options: MigrateOptions): Promise<MigrateReport> {
     given.from === undefined
       ? undefined
       : new Binding(readOptions(given.from, ['context', 'bindRow'], 'from'), 'from.')
-  const index = readIndex(given.index, keyring, given.context)
-  const names = readNames(given, index?.column)
+  const index = readIndexColumn(given.index, keyring, given.context)
+  const names = readNames(given, index?.name)
   const walk = readWalk(given)
   const failures = new Failures(given)
   const [dryRun, keepGoing] = [
@@ -119,7 +83,7 @@ export async function migrate(options: MigrateOptions): Promise<MigrateReport> {
       wish,
       binding,
       oldBinding,
-      index: index?.create(shape),
+      checkIndex: index?.checker(shape),
       confirmPlaintext,
     }
     const journal =

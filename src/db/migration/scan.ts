@@ -5,6 +5,7 @@ import { readValue } from '../../envelope/payload.js'
 import { decodeStored, formOf, type Stored } from '../../envelope/text-form.js'
 import type { KeyringCore } from '../../keyring/core.js'
 import { coreOf } from '../../keyring/keyring.js'
+import { liveKeys } from '../../keyring/live-keys.js'
 import type { HeldSecret } from '../../keyring/secret.js'
 import { isStale } from '../../keyring/staleness.js'
 import type { Keyring } from '../../keyring/types.js'
@@ -20,6 +21,12 @@ import {
   type Problem,
   type RowFailure,
 } from './failures.js'
+import {
+  type CheckIndex,
+  type IndexCheck,
+  type IndexOptions,
+  readIndexColumn,
+} from './index-column.js'
 import { suspicionOf } from './suspicion.js'
 import { readWalk, WALK_OPTIONS, type WalkOptions } from './walk.js'
 
@@ -30,6 +37,8 @@ export interface ScanOptions
     WalkOptions,
     FailureOptions {
   keyring: Keyring
+  /** A blind index, whose tokens need their key too. */
+  index?: IndexOptions | undefined
 }
 
 export interface ScanGroup {
@@ -53,7 +62,7 @@ export interface ScanReport {
   failures: RowFailure[]
   /** Whether tags were checked. */
   verified: boolean
-  /** The keyring's old secrets that no row needs. Empty while any row is unreadable. */
+  /** The keyring's old secrets that no row needs. Empty if a row is unreadable, or for part of a table. */
   unusedKeys: { keyIndex: number; keyId: string | undefined }[]
 }
 
@@ -63,6 +72,7 @@ interface Finding {
   readonly keyId?: string | undefined
   readonly secret?: HeldSecret
   readonly isStale?: boolean
+  readonly index?: IndexCheck | undefined
   readonly problem?: Problem | undefined
 }
 
@@ -89,8 +99,10 @@ function ofUnreadable(value: Stored, problem: Problem): Finding {
 function* examine(
   core: KeyringCore,
   binding: Binding | undefined,
-  { key, value }: Row,
+  checkIndex: CheckIndex | undefined,
+  row: Row,
 ): Task<Finding> {
+  const { key, value } = row
   if (value == null) return { format: 'unknown', problem: NOT_STORED_DATA }
   const { limits, suites } = core.policy
   try {
@@ -105,8 +117,12 @@ function* examine(
       { context: binding?.contextOf(key) ?? [], limits },
       readValue,
     )
-    if ('envelope' in opened) return ofEnvelope(core, opened.envelope, opened.secret)
-    return { format: opened.format, isStale: true, problem: suspicionOf(opened) }
+    const found: Finding =
+      'envelope' in opened
+        ? ofEnvelope(core, opened.envelope, opened.secret)
+        : { format: opened.format, isStale: true, problem: suspicionOf(opened) }
+    const index = checkIndex?.(opened.value, row.index)
+    return { ...found, index, problem: found.problem ?? index?.problem }
   } catch (error) {
     core.checkAlive()
     return ofUnreadable(value, asProblem(error))
@@ -121,16 +137,23 @@ export async function scan(options: ScanOptions): Promise<ScanReport> {
     'keyring',
     'context',
     'bindRow',
+    'index',
     'onFailure',
   ])
   const core = coreOf(given.keyring)
-  const binding = given.context === undefined && !given.bindRow ? undefined : new Binding(given)
+  const binding =
+    given.context === undefined && !given.bindRow && !given.index ? undefined : new Binding(given)
+  const indexColumn = readIndexColumn(given.index, options.keyring, given.context)
+  const usedByIndex = new Set<HeldSecret | undefined>()
   const walk = readWalk(given)
   const failures = new Failures(given)
   const groups = new Map<string, ScanGroup>()
   const counts = { rows: 0, nulls: 0, stale: 0 }
 
-  function tally({ key }: Row, { format, suite, keyId, secret, isStale, problem }: Finding): void {
+  function tally(
+    { key }: Row,
+    { format, suite, keyId, secret, isStale, index, problem }: Finding,
+  ): void {
     const position = core.secrets.indexOf(secret as HeldSecret)
     const name = [format, suite, keyId, position].join(' ')
     const group = groups.get(name) ?? {
@@ -143,20 +166,22 @@ export async function scan(options: ScanOptions): Promise<ScanReport> {
     }
     groups.set(name, group)
     group.rows++
-    if (problem === undefined) counts.stale += Number(isStale)
+    if (index) usedByIndex.add(liveKeys(core)[index.keyPosition])
+    if (problem === undefined) counts.stale += Number(isStale || (index?.keyPosition ?? 0) !== 0)
     else {
       group.unreadable++
       failures.add(key, problem)
     }
   }
 
-  await withTable(given.db, readNames(given), true, async (table) => {
+  await withTable(given.db, readNames(given, indexColumn?.name), true, async (table) => {
     binding?.check(table.shape)
+    const checkIndex = indexColumn?.checker(table.shape)
     for await (const batch of walk(table)) {
       core.checkAlive()
       const rows = batch.filter(({ value }) => value !== null)
       const findings = await Promise.all(
-        rows.map((row) => core.runAsync(examine(core, binding, row))),
+        rows.map((row) => core.runAsync(examine(core, binding, checkIndex, row))),
       )
       for (const [i, row] of rows.entries()) tally(row, findings[i] as Finding)
       counts.rows += batch.length
@@ -167,13 +192,18 @@ export async function scan(options: ScanOptions): Promise<ScanReport> {
   const used = new Set([...groups.values()].map(({ keyIndex }) => keyIndex))
   const unused = core.secrets
     .map(({ id }, keyIndex) => ({ keyIndex, keyId: id }))
-    .filter(({ keyIndex }) => keyIndex > 0 && !used.has(keyIndex))
+    .filter(
+      ({ keyIndex }) =>
+        keyIndex > 0 && !used.has(keyIndex) && !usedByIndex.has(core.secrets[keyIndex]),
+    )
+  const isWhole =
+    (options.shard?.count ?? 1) === 1 && !options.range?.after && !options.range?.through
   return {
     ...counts,
     groups: [...groups.values()].sort((a, b) => b.rows - a.rows),
     unreadable: failures.count,
     failures: failures.listed,
     verified: binding !== undefined,
-    unusedKeys: failures.count === 0 ? unused : [],
+    unusedKeys: isWhole && failures.count === 0 ? unused : [],
   }
 }

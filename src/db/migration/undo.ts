@@ -3,8 +3,7 @@ import { EversealError, invalidArgument } from '../../errors.js'
 import { coreOf } from '../../keyring/keyring.js'
 import type { Keyring } from '../../keyring/types.js'
 import { equalBytes } from '../../platform/bytes.js'
-import type { Change, Key, Names } from '../dialects/dialect.js'
-import { isSameCell } from '../dialects/one-by-one.js'
+import { type Change, isSameCell, type Key, type Names } from '../dialects/dialect.js'
 import { COLUMN_OPTIONS, type ColumnOptions, readNames, type Table, withTable } from '../table.js'
 import { type FailureOptions, Failures, type RowFailure } from './failures.js'
 import { type Batch, digestOf, readJournal } from './journal.js'
@@ -31,34 +30,6 @@ export interface UndoReport {
   /** Batches that do not decrypt, so that their rows could not be restored. */
   damagedBatches: number
   dryRun: boolean
-}
-
-/** Reads the whole journal before anything is written. */
-async function survey(
-  path: string,
-  keyring: Keyring,
-  names: Names,
-  report: UndoReport,
-): Promise<void> {
-  let readable = 0
-  let damage: EversealError | undefined
-  for await (const record of readJournal(path, keyring)) {
-    if (record === 'unfinished') report.unfinishedBatches++
-    else if (record instanceof EversealError) {
-      report.damagedBatches++
-      damage ??= record
-    } else if (
-      record.schema !== names.schema ||
-      record.table !== names.table ||
-      record.column !== names.column
-    ) {
-      const table = [record.schema, record.table].filter(Boolean).join('.')
-      throw invalidArgument(
-        `The journal is of the column "${record.column}" of "${table}". Name them as the migration did.`,
-      )
-    } else readable++
-  }
-  if (readable === 0 && damage !== undefined) throw damage
 }
 
 /** Puts back the values that a journal saved, in the rows that still hold what the migration wrote. */
@@ -112,12 +83,28 @@ export async function undo(options: UndoOptions): Promise<UndoReport> {
     }
   }
 
-  await survey(path, keyring, names, report)
+  let damage: EversealError | undefined
+  let source: Names | undefined
   await withTable(given.db, names, dryRun, async (table) => {
     for await (const record of readJournal(path, keyring)) {
-      if (record === 'unfinished' || record instanceof EversealError) continue
-      await restore(await table.withIndex(record.indexColumn), record)
+      if (record === 'unfinished') report.unfinishedBatches++
+      else if (record instanceof EversealError) {
+        report.damagedBatches++
+        damage ??= record
+      } else {
+        source = record
+        await restore(await table.withIndex(record.indexColumn), record)
+      }
     }
   })
+
+  if (source === undefined && damage !== undefined) throw damage
+  // The digests guard every row, so the names may differ, as after a rename.
+  const isElsewhere = source && (source.table !== names.table || source.column !== names.column)
+  if (isElsewhere && report.restored + report.unchanged + failures.count === 0) {
+    throw invalidArgument(
+      `No row matches the journal, which is of the column "${source?.column}" of "${source?.table}".`,
+    )
+  }
   return { ...report, failed: failures.count }
 }

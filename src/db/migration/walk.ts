@@ -1,7 +1,6 @@
 // Goes through a column in batches, in constant memory.
 import { setTimeout as sleep } from 'node:timers/promises'
 import { readCallback, readInteger, readOptions } from '../../arguments.js'
-import { EversealError } from '../../errors.js'
 import { readSignal } from '../../stream/codec.js'
 import type { Key } from '../dialects/dialect.js'
 import { type KeyRange, type Row, readRange, type Table } from '../table.js'
@@ -22,9 +21,7 @@ export interface WalkOptions {
 export const WALK_OPTIONS = ['batchSize', 'rowsPerSecond', 'range', 'shard', 'signal', 'onProgress']
 
 export const FIRST_BATCH = 100
-// Batches shrink to keep near these, so that large values and slow KDFs cost neither memory nor
-// a long wait between reading a row and writing it.
-const BATCH_BYTES = 2 * 2 ** 20
+// Batches shrink to keep near this, so that a slow KDF does not part a row's read from its write for long.
 const BATCH_MS = 3000
 
 /**
@@ -65,12 +62,6 @@ export function readWalk(given: WalkOptions): Walk {
       const page = await table.page({ ...range, after }, size)
       const last = page.at(-1)
       if (last === undefined) return
-      if (JSON.stringify(last.key) === JSON.stringify(after)) {
-        throw new EversealError(
-          'DATABASE_ERROR',
-          'A primary key does not read back as it is stored, so paging cannot pass it.',
-        )
-      }
       after = last.key
       const own = count === 1 ? page : page.filter(({ key }) => shardOf(key, count) === index)
       yield own
@@ -78,8 +69,7 @@ export function readWalk(given: WalkOptions): Walk {
       rows += page.length
       onProgress?.({ rows, totalRows: Math.max(rows, totalRows) })
       const elapsed = performance.now() - started
-      const bytes = page.reduce((sum, { value }) => sum + (value?.length ?? 0), 1)
-      const growth = Math.min(4, BATCH_BYTES / bytes, BATCH_MS / elapsed)
+      const growth = Math.min(4, BATCH_MS / elapsed)
       size = Math.min(largest, Math.max(1, Math.floor(page.length * growth)))
       const pause = (1000 * own.length) / rate - elapsed
       if (pause > 0) await sleep(pause, undefined, { signal }).catch(() => {})

@@ -1,8 +1,10 @@
 // A reader's secret, in the forms that old writers used it in. It is never normalised.
 import { invalidArgument } from '../../errors.js'
-import { type RsaPrivateKey, readRsaPrivateKey } from '../../platform/node/rsa.js'
+import { type NodeRsaKey, rsaKey } from '../../platform/node/rsa.js'
 import { data } from './options.js'
 import { decodeText, type Encoding, printableText } from './text.js'
+
+export type RsaPrivateKey = Pick<NodeRsaKey, 'modulus' | 'unwrapWith'>
 
 export type KeyEncoding = 'utf8' | Encoding
 
@@ -40,8 +42,8 @@ export function readLegacySecret(given: unknown, name: string): LegacySecret {
     },
 
     rsaKey(passphrase) {
-      const key = readRsaPrivateKey(text ?? printableText(bytes) ?? '', passphrase)
-      if (key !== undefined) return key
+      const key = rsaKey(text ?? printableText(bytes) ?? '', passphrase)
+      if (key?.isPrivate) return key
       throw invalidArgument(
         `${name} must be an RSA private key in PEM, with its passphrase if any.`,
       )
@@ -54,5 +56,5 @@ export const NO_SECRET: LegacySecret = {
   bytes: new Uint8Array(0),
   text: '',
   key: (lengths) => new Uint8Array(lengths[0] ?? 0),
-  rsaKey: () => ({ modulusLength: 256, unwrap: () => undefined }),
+  rsaKey: () => ({ modulus: new Uint8Array(256), unwrapWith: () => undefined }),
 }

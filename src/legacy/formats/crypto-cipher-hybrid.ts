@@ -2,13 +2,13 @@
 import { matchesAt, NO_BYTES, uintBytes } from '../../platform/bytes.js'
 import type { Digest } from '../../platform/index.js'
 import type { ForeignCipher } from '../../platform/node/foreign.js'
-import type { RsaPrivateKey } from '../../platform/node/rsa.js'
 import { immediately } from '../../task.js'
 import type { Blob } from '../engine/blob.js'
 import { combinations, format, type Reading } from '../engine/format.js'
 import { type Fields, sliceFields } from '../engine/layout.js'
 import { digest, optional, text, withDefault } from '../engine/options.js'
 import { attempt, openFields } from '../engine/scheme.js'
+import type { RsaPrivateKey } from '../engine/secret.js'
 import {
   BUFFER_CIPHERS,
   BUFFER_OPTIONS,
@@ -25,10 +25,10 @@ const passphrase = optional(text)
 /** The RSA block is the `header`. Version 3 puts its length in front. */
 function split(blob: Blob, key: RsaPrivateKey, version: 2 | 3): Fields | undefined {
   const bytes = blob.bytes('bytes')
-  const prefix = version === 3 ? uintBytes(key.modulusLength, 4) : NO_BYTES
+  const prefix = version === 3 ? uintBytes(key.modulus.length, 4) : NO_BYTES
   if (bytes === undefined || !matchesAt(bytes, 0, prefix)) return undefined
   return sliceFields(bytes.subarray(prefix.length), {
-    header: key.modulusLength,
+    header: key.modulus.length,
     ciphertext: 'any',
   })
 }
@@ -43,7 +43,7 @@ function streamReading(
     authenticates: false,
     parse(blob) {
       const fields = split(blob, key, version)
-      const unwrap = () => immediately(key.unwrap(fields?.header as Uint8Array, hash))
+      const unwrap = () => immediately(key.unwrapWith(hash, fields?.header as Uint8Array))
       return fields && wrappedStream(fields.ciphertext, algorithm, RSA_COST, unwrap)
     },
   }
@@ -91,7 +91,7 @@ export const cryptoCipherHybridV3 = format({
         return {
           ...shape,
           *open(deriver) {
-            const password = key.unwrap(header, 'sha256')
+            const password = key.unwrapWith('sha256', header)
             return password && (yield* openFields(inner, bufferScheme(password, options), deriver))
           },
         }

@@ -1,6 +1,7 @@
 // kruptein's fields, from its JSON or its DER.
 import { isRecord } from '../../arguments.js'
-import { fromUtf8, NO_BYTES, readUint, utf8 } from '../../platform/bytes.js'
+import { fromUtf8, NO_BYTES, utf8 } from '../../platform/bytes.js'
+import { OCTET_STRING, readElement, SEQUENCE } from '../../platform/der.js'
 import { decodeLeniently } from '../../platform/node/foreign.js'
 import type { Blob } from '../engine/blob.js'
 import { decodeText, type Encoding } from '../engine/text.js'
@@ -17,8 +18,6 @@ export interface Container {
 }
 
 const SALT_LENGTH = 128
-const SEQUENCE = 0x30
-const OCTET_STRING = 0x04
 
 /** Before 3.4, DER held the ciphertext, the MAC and the AAD as text. */
 export function readContainer(
@@ -63,7 +62,7 @@ export function hasContainer(blob: Blob, encoding: Encoding): boolean {
 
   const { text } = blob
   const bytes = blob.bytes(encoding) ?? decodeText(text?.slice(0, text.length & ~3), encoding)
-  const sequence = bytes && readElement(bytes, SEQUENCE)
+  const sequence = readElement(bytes, SEQUENCE)
   if (sequence === undefined || sequence.length <= SALT_LENGTH) return false
   // Keys and certificates begin alike, but not with an OCTET STRING.
   const first = readElement(sequence.content, OCTET_STRING)
@@ -74,7 +73,7 @@ export function hasContainer(blob: Blob, encoding: Encoding): boolean {
 
 /** A SEQUENCE of four to six OCTET STRINGs, and nothing else. */
 function readDer(bytes: Uint8Array | undefined): Uint8Array[] | undefined {
-  const sequence = bytes && readElement(bytes, SEQUENCE)
+  const sequence = readElement(bytes, SEQUENCE)
   if (
     sequence === undefined ||
     sequence.rest.length > 0 ||
@@ -93,25 +92,4 @@ function readDer(bytes: Uint8Array | undefined): Uint8Array[] | undefined {
     rest = element.rest
   }
   return fields.length >= 4 ? fields : undefined
-}
-
-interface Element {
-  /** As stated. The content is shorter if the bytes were cut. */
-  readonly length: number
-  readonly content: Uint8Array
-  readonly rest: Uint8Array
-}
-
-function readElement(bytes: Uint8Array, tag: number): Element | undefined {
-  const first = bytes[1]
-  if (bytes[0] !== tag || first === undefined) return undefined
-  const lengthSize = first < 0x80 ? 0 : first - 0x80
-  const start = 2 + lengthSize
-  if (lengthSize > 4 || start > bytes.length) return undefined
-  const length = first < 0x80 ? first : readUint(bytes, 2, lengthSize)
-  return {
-    length,
-    content: bytes.subarray(start, start + length),
-    rest: bytes.subarray(start + length),
-  }
 }

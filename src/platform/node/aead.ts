@@ -3,8 +3,10 @@ import {
   createCipheriv,
   createDecipheriv,
   type DecipherCCM,
+  getCiphers,
 } from 'node:crypto'
 import { EversealError } from '../../errors.js'
+import { portableAead } from '../portable-aead.js'
 import type { Aead, AeadMode } from '../types.js'
 import { loadSodium } from './sodium.js'
 
@@ -13,12 +15,16 @@ const SODIUM_MAX_BYTES = 16 * 1024
 const SODIUM_TAG_LENGTH = 16
 
 export function aead(mode: AeadMode, keyLength: number, tagLength: number): Aead {
-  if (mode !== 'chacha20-poly1305') return openSslAead(`aes-${keyLength * 8}-${mode}`, tagLength)
-  const openSsl = openSslAead(mode, tagLength)
+  if (mode !== 'chacha20-poly1305')
+    return openSslAead(`aes-${keyLength * 8}-${mode}`, mode, tagLength)
+  const openSsl = openSslAead(mode, mode, tagLength)
   return tagLength === SODIUM_TAG_LENGTH ? sodiumWhenShort(openSsl) : openSsl
 }
 
-function openSslAead(name: string, authTagLength: number): Aead {
+function openSslAead(name: string, mode: AeadMode, authTagLength: number): Aead {
+  // Other runtimes' node:crypto lacks some of them.
+  if (!getCiphers().includes(name)) return portableAead(mode, authTagLength)
+
   // CCM has the most demanding interface, and the other modes accept the same calls.
   const algorithm = name as CipherCCMTypes
 

@@ -1,9 +1,12 @@
 import { Buffer } from 'node:buffer'
 import { createCipheriv, createHash, createHmac, hkdfSync, randomFillSync } from 'node:crypto'
+import { atOnce } from '../../task.js'
 import type { Platform } from '../types.js'
 import { aead } from './aead.js'
-import { argon2id, parallelism, pbkdf2, scrypt } from './kdf.js'
+import { argon2, parallelism, pbkdf2, scrypt } from './kdf.js'
+import { rsaKey } from './rsa.js'
 import { BufferWorkspace } from './workspace.js'
+import { loadXWing } from './x-wing-loader.cjs'
 
 interface Hasher {
   update(part: Uint8Array): unknown
@@ -27,10 +30,13 @@ export const platform: Platform = {
 
   pbkdf2,
   scrypt,
-  argon2id,
+  argon2,
   parallelism,
 
   aead,
   aesCtr: (key, counter, data) =>
     createCipheriv(`aes-${key.length * 8}-ctr`, key, counter).update(data),
+
+  xWing: atOnce(loadXWing),
+  rsaKey,
 }

@@ -1,9 +1,16 @@
-import * as crypto from 'node:crypto'
+import crypto from 'node:crypto'
 import { availableParallelism } from 'node:os'
 import { promisify } from 'node:util'
 import type { Step } from '../../task.js'
-import { portableArgon2id } from '../portable-argon2.js'
-import type { Argon2Cost, Digest, KdfInput, Pbkdf2Cost, ScryptCost } from '../types.js'
+import { portableArgon2 } from '../portable-argon2.js'
+import type {
+  Argon2Cost,
+  Argon2Variant,
+  Digest,
+  KdfInput,
+  Pbkdf2Cost,
+  ScryptCost,
+} from '../types.js'
 import { loadSodium } from './sodium.js'
 
 export function pbkdf2(input: KdfInput, cost: Pbkdf2Cost, digest: Digest): Step<Uint8Array> {
@@ -25,8 +32,63 @@ export function scrypt(input: KdfInput, { logN, r, p }: ScryptCost): Step<Uint8A
   }
 }
 
-export function argon2id(input: KdfInput, cost: Argon2Cost): Step<Uint8Array> {
-  return sodiumArgon2id(input, cost) ?? portableArgon2id(input, cost)
+export function argon2(
+  input: KdfInput,
+  cost: Argon2Cost,
+  variant?: Argon2Variant,
+): Step<Uint8Array> {
+  const native = variant ? undefined : (builtInArgon2id(input, cost) ?? sodiumArgon2id(input, cost))
+  return native ?? portableArgon2(input, cost, variant)
+}
+
+/** From Node 24.7. */
+interface BuiltInArgon2 {
+  argon2Sync(type: string, parameters: object): Uint8Array
+  argon2(
+    type: string,
+    parameters: object,
+    done: (error: Error | null, key: Uint8Array) => void,
+  ): void
+}
+
+const builtIn = crypto as unknown as BuiltInArgon2
+let hasBuiltIn: boolean | undefined
+
+function toParameters(
+  { password, salt, length }: KdfInput,
+  { memoryKiB, passes, lanes }: Argon2Cost,
+): object {
+  return {
+    message: password,
+    nonce: salt,
+    tagLength: length,
+    memory: memoryKiB,
+    passes,
+    parallelism: lanes,
+  }
+}
+
+/** Only a call shows whether it works: some runtimes have the function, and no Argon2 behind it. */
+function probeBuiltIn(): boolean {
+  const input = { password: new Uint8Array(8), salt: new Uint8Array(8), length: 8 }
+  try {
+    return (
+      builtIn.argon2Sync('argon2id', toParameters(input, { memoryKiB: 8, passes: 1, lanes: 1 }))
+        .length > 0
+    )
+  } catch {
+    return false
+  }
+}
+
+function builtInArgon2id(input: KdfInput, cost: Argon2Cost): Step<Uint8Array> | undefined {
+  hasBuiltIn ??= probeBuiltIn()
+  if (!hasBuiltIn) return undefined
+  const parameters = toParameters(input, cost)
+  return {
+    sync: () => builtIn.argon2Sync('argon2id', parameters),
+    async: () => promisify(builtIn.argon2)('argon2id', parameters),
+  }
 }
 
 function sodiumArgon2id(input: KdfInput, cost: Argon2Cost): Step<Uint8Array> | undefined {

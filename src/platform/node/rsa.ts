@@ -1,32 +1,55 @@
-import { constants, createPrivateKey, privateDecrypt } from 'node:crypto'
-import type { Digest } from '../types.js'
+import {
+  constants,
+  createPrivateKey,
+  createPublicKey,
+  KeyObject,
+  privateDecrypt,
+  publicEncrypt,
+} from 'node:crypto'
+import { atOnce } from '../../task.js'
+import { fromBase64 } from '../encoding.js'
+import type { Digest, RsaKey } from '../types.js'
 
-export interface RsaPrivateKey {
-  readonly modulusLength: number
+export interface NodeRsaKey extends RsaKey {
   /** Undefined where OAEP decoding fails. */
-  unwrap(wrapped: Uint8Array, digest: Digest): Uint8Array | undefined
+  unwrapWith(digest: Digest, wrapped: Uint8Array): Uint8Array | undefined
 }
 
-/** Undefined for anything but an RSA private key that `passphrase` unlocks. */
-export function readRsaPrivateKey(pem: string, passphrase?: string): RsaPrivateKey | undefined {
+function parse(source: unknown, passphrase: string | undefined): KeyObject | undefined {
+  if (source instanceof KeyObject) return source
+  if (typeof source !== 'string') return undefined
+  // Given no passphrase, OpenSSL could ask for one on the terminal.
+  return source.includes('PRIVATE KEY-----')
+    ? createPrivateKey({ key: source, passphrase: passphrase ?? '' })
+    : createPublicKey(source)
+}
+
+export function rsaKey(source: unknown, passphrase?: string): NodeRsaKey | undefined {
+  let key: KeyObject | undefined
   try {
-    // Given no passphrase, OpenSSL could ask for one on the terminal.
-    const key = createPrivateKey({ key: pem, passphrase: passphrase ?? '' })
-    if (key.asymmetricKeyType !== 'rsa') return undefined
-    return {
-      modulusLength: Math.ceil((key.asymmetricKeyDetails?.modulusLength ?? 0) / 8),
-      unwrap(wrapped, oaepHash) {
-        try {
-          return privateDecrypt(
-            { key, oaepHash, padding: constants.RSA_PKCS1_OAEP_PADDING },
-            wrapped,
-          )
-        } catch {
-          return undefined
-        }
-      },
+    key = parse(source, passphrase)
+  } catch {}
+  if (key?.asymmetricKeyType !== 'rsa') return undefined
+
+  const isPrivate = key.type === 'private'
+  const publicKey = isPrivate ? createPublicKey(key) : key
+  const { n = '' } = publicKey.export({ format: 'jwk' })
+  const padding = constants.RSA_PKCS1_OAEP_PADDING
+
+  function unwrapWith(oaepHash: Digest, wrapped: Uint8Array): Uint8Array | undefined {
+    try {
+      return privateDecrypt({ key: key as KeyObject, oaepHash, padding }, wrapped)
+    } catch {
+      return undefined
     }
-  } catch {
-    return undefined
+  }
+
+  return {
+    isPrivate,
+    modulus: fromBase64(n) as Uint8Array,
+    wrap: (root) =>
+      atOnce(() => publicEncrypt({ key: publicKey, oaepHash: 'sha256', padding }, root)),
+    unwrap: (wrapped) => atOnce(() => unwrapWith('sha256', wrapped)),
+    unwrapWith,
   }
 }

@@ -40,10 +40,11 @@ let loaded: Sodium | null | undefined
 export function loadSodium(): Sodium | null {
   if (loaded !== undefined) return loaded
   try {
+    // Its async calls go straight to libuv, which crashes runtimes that only imitate Node.
+    const isUsable =
+      !process.versions.deno && !process.versions.bun && !process.env.EVERSEAL_NO_SODIUM
     // Bundlers don't follow createRequire, so they never try to inline the native addon.
-    loaded = process.env.EVERSEAL_NO_SODIUM
-      ? null
-      : (createRequire(import.meta.url)('sodium-native') as Sodium)
+    loaded = isUsable ? (createRequire(import.meta.url)('sodium-native') as Sodium) : null
   } catch {
     loaded = null
   }

@@ -1,0 +1,16 @@
+export type { LegacySignature } from './crypto-shelf.js'
+export {
+  hashPassword,
+  hashPasswordSync,
+  type PasswordCheck,
+  type PasswordOptions,
+  verifyPassword,
+  verifyPasswordSync,
+} from './passwords.js'
+export {
+  type SignatureCheck,
+  type SignOptions,
+  sign,
+  type VerifyOptions,
+  verifySignature,
+} from './signatures.js'

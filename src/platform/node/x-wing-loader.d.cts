@@ -1,0 +1,3 @@
+import type { Kem } from '../types.js'
+
+export function loadXWing(): Kem

@@ -1,0 +1,80 @@
+import { ctr } from '@noble/ciphers/aes.js'
+import { hkdf } from '@noble/hashes/hkdf.js'
+import { hmac } from '@noble/hashes/hmac.js'
+import { pbkdf2, pbkdf2Async } from '@noble/hashes/pbkdf2.js'
+import { scrypt, scryptAsync } from '@noble/hashes/scrypt.js'
+import { sha256 } from '@noble/hashes/sha2.js'
+import { EversealError } from '../../errors.js'
+import type { Step } from '../../task.js'
+import { portableArgon2 } from '../portable-argon2.js'
+import type { Digest, KdfInput, Platform } from '../types.js'
+import { aead } from './aead.js'
+import { rsaKey } from './rsa.js'
+import { PlainWorkspace, utf8Length } from './workspace.js'
+import { xWing } from './x-wing.js'
+
+function hashOf(digest: Digest): typeof sha256 {
+  if (digest === 'sha256') return sha256
+  throw new EversealError('UNSUPPORTED', `This runtime has no ${digest}. Use Node.`)
+}
+
+async function nativePbkdf2(
+  { password, salt, length }: KdfInput,
+  iterations: number,
+): Promise<Uint8Array> {
+  const key = await crypto.subtle.importKey('raw', password, 'PBKDF2', false, ['deriveBits'])
+  return new Uint8Array(
+    await crypto.subtle.deriveBits(
+      { name: 'PBKDF2', hash: 'SHA-256', salt, iterations },
+      key,
+      length * 8,
+    ),
+  )
+}
+
+interface Scheduler {
+  postTask<T>(work: () => Promise<T>, options: { priority: 'background' }): Promise<T>
+}
+
+/** @noble gives way with `scheduler.yield()`, which at any higher priority would still starve timers. */
+function politely({ sync, async }: Step<Uint8Array>): Step<Uint8Array> {
+  const { scheduler } = globalThis as { scheduler?: Partial<Scheduler> }
+  return { sync, async: () => scheduler?.postTask?.(async, { priority: 'background' }) ?? async() }
+}
+
+export const platform: Platform = {
+  wrap: (bytes) => new PlainWorkspace(bytes),
+  utf8Length,
+  fillRandom: (bytes) => void crypto.getRandomValues(bytes),
+
+  hash: (digest, ...parts) =>
+    parts.reduce((state, part) => state.update(part), hashOf(digest).create()).digest(),
+  hmac: (digest, key, ...parts) =>
+    parts.reduce((state, part) => state.update(part), hmac.create(hashOf(digest), key)).digest(),
+  hkdfSha256: (secret, salt, info, length) => hkdf(sha256, secret, salt, info, length),
+
+  pbkdf2(input, { iterations }, digest) {
+    const args = [
+      hashOf(digest),
+      input.password,
+      input.salt,
+      { c: iterations, dkLen: input.length },
+    ] as const
+    const portable = politely({ sync: () => pbkdf2(...args), async: () => pbkdf2Async(...args) })
+    // WebCrypto may be absent, and some edge runtimes cap its iterations.
+    return { ...portable, async: () => nativePbkdf2(input, iterations).catch(portable.async) }
+  },
+  scrypt(input, { logN, r, p }) {
+    const options = { N: 2 ** logN, r, p, dkLen: input.length, maxmem: Number.MAX_SAFE_INTEGER }
+    const args = [input.password, input.salt, options] as const
+    return politely({ sync: () => scrypt(...args), async: () => scryptAsync(...args) })
+  },
+  argon2: (...args) => politely(portableArgon2(...args)),
+  // The JavaScript KDFs share the page's thread, so more at once would only take more memory.
+  parallelism: () => 2,
+
+  aead,
+  aesCtr: (key, counter, data) => ctr(key, counter).encrypt(data),
+  xWing,
+  rsaKey,
+}

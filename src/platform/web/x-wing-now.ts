@@ -1,0 +1,7 @@
+import { ml_kem768_x25519 } from '@noble/post-quantum/hybrid.js'
+import type { Kem } from '../types.js'
+import { remember } from './x-wing.js'
+
+export function loadXWing(): Kem {
+  return remember(ml_kem768_x25519)
+}
