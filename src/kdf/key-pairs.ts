@@ -59,7 +59,9 @@ export function rsaPair(key: RsaKey): KeyPair {
     publicKey: () => immediately(key.modulus),
     *encapsulate() {
       const root = randomBytes(ROOT_LENGTH)
-      return { root, params: yield* perform(key.wrap(root)) }
+      const params = yield* perform(key.wrap(root))
+      if (params === undefined) throw invalidArgument('The RSA key is damaged. Copy it again.')
+      return { root, params }
     },
     *decapsulate(params) {
       // Drawn first, so that a failure takes no extra step.

@@ -5,7 +5,7 @@ import { SALT_LENGTH } from '../kdf/cost.js'
 import { fingerprint } from '../kdf/fingerprint.js'
 import { type KeyPair, RSA_MODULUS_BITS, rsaPair, xWingPair } from '../kdf/key-pairs.js'
 import { ROOT_LENGTH } from '../kdf/schedule.js'
-import { copyOf, fromUtf8, utf8 } from '../platform/bytes.js'
+import { copyOf, fromUtf8, readUint, utf8 } from '../platform/bytes.js'
 import { fromBase64 } from '../platform/encoding.js'
 import { platform } from '../platform/index.js'
 import type { SecretKind } from '../suites/suite.js'
@@ -147,6 +147,11 @@ function readRsaKey(
   const { min, max } = RSA_MODULUS_BITS
   if (bits < min || bits > max)
     throw invalidArgument(`${argument} has ${bits} bits. Use an RSA key of ${min} to ${max}.`)
+  // An exponent of 1 would leave the root in the clear, and an even one could not be undone.
+  const isOdd = (key.exponent.at(-1) ?? 0) % 2 === 1
+  if (!isOdd || readUint(key.exponent, 0, key.exponent.length) < 3) {
+    throw invalidArgument(`${argument} has an unsafe public exponent. Make a new RSA key.`)
+  }
   return hold('RSA key', copyOf(key.modulus), id, { pair: rsaPair(key) })
 }
 

@@ -50,7 +50,10 @@ export interface RsaKey {
   readonly isPrivate: boolean
   /** Without a leading zero. */
   readonly modulus: Uint8Array
-  wrap(root: Uint8Array): Step<Uint8Array>
+  readonly exponent: Uint8Array
+  /** Undefined where the key's numbers are not those of a key. */
+  wrap(root: Uint8Array): Step<Uint8Array | undefined>
+  /** Undefined where the decoding fails. */
   unwrap(wrapped: Uint8Array): Step<Uint8Array | undefined>
 }
 

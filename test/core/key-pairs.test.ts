@@ -211,6 +211,11 @@ describe('suite 7', () => {
 
 describe('suite 8', () => {
   const privateObject = createPrivateKey(rsa.privateKey)
+  const altered = (change) =>
+    createPublicKey({
+      format: 'jwk',
+      key: { ...createPublicKey(rsa.publicKey).export({ format: 'jwk' }), ...change },
+    })
   const locked = (type) =>
     privateObject.export({ type, ...pem, cipher: 'aes-256-cbc', passphrase: 'open sesame' })
 
@@ -261,6 +266,9 @@ describe('suite 8', () => {
     rsa.publicKey.slice(1),
     generateKeyPairSync('ec', { namedCurve: 'P-256' }).publicKey,
     { key, passphrase: 'needless' },
+    altered({ e: 'AQ' }),
+    altered({ e: 'Ag' }),
+    altered({ n: Buffer.alloc(256, 0xfe).toString('base64url') }),
   ])('refuses what is not a usable RSA key (%#)', (secret) =>
     fails(() => encryptSync('x', secret), 'INVALID_ARGUMENT'),
   )

@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process'
-import { symlinkSync, writeFileSync } from 'node:fs'
+import { existsSync, symlinkSync, writeFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
@@ -49,17 +49,18 @@ export const tablesFor = (provider) => [
 ]
 
 /** Generates a client in `folder`, and returns the path of its TypeScript entry point. */
-export function generateClient(folder, provider) {
-  symlinkSync(MODULES, join(folder, 'node_modules'), 'junction')
+export function generateClient(folder, provider, models = MODELS) {
+  const modules = join(folder, 'node_modules')
+  if (!existsSync(modules)) symlinkSync(MODULES, modules, 'junction')
   const schema = `generator client {
   provider = "prisma-client"
-  output = "./client"
+  output = "./generated"
   previewFeatures = ["strictUndefinedChecks"]
 }
 datasource db {
   provider = "${provider}"
 }
-${MODELS}`
+${models}`
   writeFileSync(join(folder, 'schema.prisma'), schema)
   execFileSync(process.execPath, [require.resolve('prisma/build/index.js'), 'generate'], {
     cwd: folder,
@@ -67,5 +68,5 @@ ${MODELS}`
     // Generating never runs the schema engine, but downloads it unless this names a file.
     env: { ...process.env, PRISMA_SCHEMA_ENGINE_BINARY: process.execPath, CHECKPOINT_DISABLE: '1' },
   })
-  return join(folder, 'client', 'client.ts')
+  return join(folder, 'generated', 'client.ts')
 }

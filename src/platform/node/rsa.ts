@@ -24,31 +24,33 @@ function parse(source: unknown, passphrase: string | undefined): KeyObject | und
     : createPublicKey(source)
 }
 
-export function rsaKey(source: unknown, passphrase?: string): NodeRsaKey | undefined {
-  let key: KeyObject | undefined
+function orUndefined<T>(work: () => T): T | undefined {
   try {
-    key = parse(source, passphrase)
-  } catch {}
-  if (key?.asymmetricKeyType !== 'rsa') return undefined
+    return work()
+  } catch {
+    return undefined
+  }
+}
 
+export function rsaKey(source: unknown, passphrase?: string): NodeRsaKey | undefined {
+  const key = orUndefined(() => parse(source, passphrase))
+  if (key?.asymmetricKeyType !== 'rsa') return undefined
   const isPrivate = key.type === 'private'
   const publicKey = isPrivate ? createPublicKey(key) : key
-  const { n = '' } = publicKey.export({ format: 'jwk' })
+  const { n = '', e = '' } = orUndefined(() => publicKey.export({ format: 'jwk' })) ?? {}
   const padding = constants.RSA_PKCS1_OAEP_PADDING
 
-  function unwrapWith(oaepHash: Digest, wrapped: Uint8Array): Uint8Array | undefined {
-    try {
-      return privateDecrypt({ key: key as KeyObject, oaepHash, padding }, wrapped)
-    } catch {
-      return undefined
-    }
-  }
+  const unwrapWith: NodeRsaKey['unwrapWith'] = (oaepHash, wrapped) =>
+    orUndefined(() => privateDecrypt({ key, oaepHash, padding }, wrapped))
 
   return {
     isPrivate,
     modulus: fromBase64(n) as Uint8Array,
+    exponent: fromBase64(e) as Uint8Array,
     wrap: (root) =>
-      atOnce(() => publicEncrypt({ key: publicKey, oaepHash: 'sha256', padding }, root)),
+      atOnce(() =>
+        orUndefined(() => publicEncrypt({ key: publicKey, oaepHash: 'sha256', padding }, root)),
+      ),
     unwrap: (wrapped) => atOnce(() => unwrapWith('sha256', wrapped)),
     unwrapWith,
   }

@@ -76,29 +76,25 @@ export function rsaKey(source: unknown): RsaKey | undefined {
   const keys: { encrypt?: Promise<webcrypto.CryptoKey>; decrypt?: Promise<webcrypto.CryptoKey> } =
     {}
 
-  function keyFor(use: 'encrypt' | 'decrypt'): Promise<webcrypto.CryptoKey> {
+  async function crypt(
+    use: 'encrypt' | 'decrypt',
+    input: Uint8Array,
+  ): Promise<Uint8Array | undefined> {
     const [format, der] =
       use === 'encrypt' ? (['spki', spki] as const) : (['pkcs8', pkcs8] as const)
-    keys[use] ??= crypto.subtle.importKey(format, der, ALGORITHM, false, [use]).catch(() => {
-      throw new EversealError('INVALID_ARGUMENT', 'The RSA key is damaged. Copy it again.')
-    })
-    return keys[use]
+    try {
+      keys[use] ??= crypto.subtle.importKey(format, der, ALGORITHM, false, [use])
+      return new Uint8Array(await crypto.subtle[use](ALGORITHM, await keys[use], input))
+    } catch {
+      return undefined
+    }
   }
 
   return {
     isPrivate,
     modulus: n.content.slice(n.content[0] === 0 ? 1 : 0),
-    wrap: (root) =>
-      asyncOnly(
-        async () =>
-          new Uint8Array(await crypto.subtle.encrypt(ALGORITHM, await keyFor('encrypt'), root)),
-      ),
-    unwrap: (wrapped) =>
-      asyncOnly(async () => {
-        const root = await crypto.subtle
-          .decrypt(ALGORITHM, await keyFor('decrypt'), wrapped)
-          .catch(() => undefined)
-        return root && new Uint8Array(root)
-      }),
+    exponent: e.content,
+    wrap: (root) => asyncOnly(() => crypt('encrypt', root)),
+    unwrap: (wrapped) => asyncOnly(() => crypt('decrypt', wrapped)),
   }
 }

@@ -1,0 +1,93 @@
+// The public surface. A change to a snapshot may add to it, and must never take away.
+import { readdirSync, readFileSync } from 'node:fs'
+import { dirname, join, relative, sep } from 'node:path'
+import ts from 'typescript'
+import { expect, it } from 'vitest'
+import { exports as entryPoints } from '../package.json'
+import { createProgram } from '../src/cli/program.js'
+import { ROOT } from './support/application.js'
+
+it('keeps its exports and their types', async () => {
+  const entries = Object.entries(entryPoints).filter(([, entry]) => entry.import)
+  const files = entries.map(([, entry]) => join(ROOT, entry.import.types))
+  const program = ts.createProgram(files, {
+    strict: true,
+    module: ts.ModuleKind.NodeNext,
+    target: ts.ScriptTarget.ES2022,
+    skipLibCheck: true,
+  })
+  const checker = program.getTypeChecker()
+  const printer = ts.createPrinter({ removeComments: true })
+  const declarations = new Map()
+
+  // Types that are not exported are part of the surface too, through those that mention them.
+  function collect(given) {
+    const symbol =
+      given && given.flags & ts.SymbolFlags.Alias ? checker.getAliasedSymbol(given) : given
+    for (const node of symbol?.declarations ?? []) {
+      const file = node.getSourceFile()
+      const isOurs =
+        file.fileName.startsWith(join(ROOT, 'dist')) &&
+        (node.parent === file || ts.isVariableDeclaration(node))
+      if (!isOurs || declarations.has(node)) continue
+      declarations.set(node, printer.printNode(ts.EmitHint.Unspecified, node, file))
+      const visit = (child) =>
+        void (ts.isIdentifier(child)
+          ? collect(checker.getSymbolAtLocation(child))
+          : child.forEachChild(visit))
+      visit(node)
+    }
+  }
+
+  const names = entries.map(([name], i) => {
+    const symbols = checker.getExportsOfModule(
+      checker.getSymbolAtLocation(program.getSourceFile(files[i])),
+    )
+    symbols.forEach(collect)
+    return `${name.replace('.', 'everseal')}: ${symbols
+      .map((symbol) => symbol.name)
+      .sort()
+      .join(', ')}`
+  })
+  await expect(
+    `${[...names, '', ...[...declarations.values()].sort()].join('\n')}\n`,
+  ).toMatchFileSnapshot('snapshots/api.txt')
+})
+
+it('keeps its commands and flags', async () => {
+  const lines = createProgram().commands.flatMap((command) => [
+    `${command.name()} ${command.usage()}`,
+    ...command.options.map(({ flags }) => `  ${flags}`),
+  ])
+  await expect(`${lines.join('\n')}\n`).toMatchFileSnapshot('snapshots/command.txt')
+})
+
+it('imports in one direction', () => {
+  const layers = [
+    '.',
+    'platform',
+    'kdf',
+    'suites',
+    'envelope',
+    'keyring',
+    'legacy',
+    'stream',
+    'auth',
+    'db',
+    'orm',
+    'cli',
+  ]
+  const source = join(ROOT, 'src')
+  const layerOf = (file) => layers.indexOf(dirname(file).split(sep)[0])
+  const backwards = readdirSync(source, { recursive: true })
+    .filter((file) => file.endsWith('.ts') && file !== 'index.ts')
+    .flatMap((file) =>
+      ts
+        .preProcessFile(readFileSync(join(source, file), 'utf8'))
+        .importedFiles.filter(({ fileName }) => fileName.startsWith('.'))
+        .map(({ fileName }) => relative(source, join(source, dirname(file), fileName)))
+        .filter((imported) => layerOf(imported) > layerOf(file))
+        .map((imported) => `${file} imports ${imported}`),
+    )
+  expect(backwards).toEqual([])
+})

@@ -1,0 +1,104 @@
+// The manual's samples: TypeScript is compiled and run, and commands are held to the real flags.
+import { execFile } from 'node:child_process'
+import { existsSync, readdirSync, readFileSync } from 'node:fs'
+import { dirname, join } from 'node:path'
+import { promisify } from 'node:util'
+import ts from 'typescript'
+import { expect, it } from 'vitest'
+import { scripts } from '../package.json'
+import { generateKey } from '../src/index.js'
+import { generateClient } from './orm/prisma-client.js'
+import { applicationWith, ROOT } from './support/application.js'
+import { sh } from './support/command.js'
+import { folderWith } from './support/folder.js'
+
+const pages = [
+  'README.md',
+  'SECURITY.md',
+  'SUITES.md',
+  ...readdirSync(`${ROOT}docs`).map((name) => `docs/${name}`),
+].map((path) => ({ path, text: readFileSync(ROOT + path, 'utf8') }))
+
+function samples(language) {
+  return pages.flatMap(({ path, text }) =>
+    [...text.matchAll(new RegExp(`^\`\`\`${language}\n(.*?)^\`\`\``, 'gms'))].map(
+      ([, code], i) => ({ name: `${path.replace(/\W/g, '-')}-${i}`, code }),
+    ),
+  )
+}
+
+const env = {
+  EVERSEAL_KEYS: generateKey(),
+  OLD_PASSWORD: 'an old password',
+  OLD: 'an old password',
+  DATABASE_URL: 'sqlite:shop.db',
+}
+const SHOP = `node -e "require('better-sqlite3')('shop.db').exec('CREATE TABLE users (id integer PRIMARY KEY, ssn text, ssn_index text)')"`
+
+it('compiles every TypeScript sample, and runs those that need no server', {
+  timeout: 300_000,
+}, async () => {
+  const all = samples('ts')
+  const application = applicationWith({
+    ...Object.fromEntries(all.map(({ name, code }) => [`${name}.ts`, code])),
+    'dump.sql': 'x'.repeat(5000),
+  })
+  generateClient(application.root, 'postgresql', samples('prisma')[0].code)
+  const options = {
+    strict: true,
+    skipLibCheck: true,
+    module: ts.ModuleKind.NodeNext,
+    target: ts.ScriptTarget.ES2022,
+    types: ['node'],
+    typeRoots: [application.path('node_modules/@types')],
+  }
+  const program = ts.createProgram(
+    all.map(({ name }) => application.path(`${name}.ts`)),
+    options,
+  )
+  const problems = [...ts.getPreEmitDiagnostics(program), ...program.emit().diagnostics]
+  expect(
+    problems.map(
+      ({ file, messageText }) =>
+        `${file?.fileName}: ${ts.flattenDiagnosticMessageText(messageText, '\n')}`,
+    ),
+  ).toEqual([])
+
+  await sh(SHOP, { cwd: application.root })
+  const runnable = all.filter(({ name }) => !name.includes('orms'))
+  expect(runnable.length).toBeGreaterThan(12)
+  for (const { name } of runnable)
+    await promisify(execFile)(process.execPath, [`${name}.js`], { cwd: application.root, env })
+})
+
+it.each(samples('sh'))('runs the commands of $name', async ({ code }) => {
+  const cryptr = `node -e "console.log(new (require('cryptr'))(process.env.OLD, { saltLength: 10 }).encrypt('x'))"`
+  // Other programs, and the database server, have stand-ins.
+  const setUp = `${SHOP}; ${cryptr} > old.txt; echo x > dump.sql
+    npx() { "$@"; }; pg_dump() { echo x; }; psql() { cat old.txt; }
+    npm() { [[ " install ci test ${Object.keys(scripts).join(' ')} " == *" \${2/everseal/install} "* || $# = 1 ]]; }`
+  const script = `set -eo pipefail; ${setUp}\n${code.replace(/postgres:\/\/\S+/g, 'sqlite:shop.db')}`
+  expect(
+    await sh(script, { cwd: folderWith().root, env: { ...env, NODE_PATH: `${ROOT}node_modules` } }),
+  ).toMatchObject({ code: 0, stderr: '' })
+})
+
+it('has no broken link', () => {
+  const anchorsOf = (text) =>
+    [...text.matchAll(/^#+ (.*)/gm)].map(([, title]) =>
+      title
+        .toLowerCase()
+        .replace(/[^\w -]/g, '')
+        .replaceAll(' ', '-'),
+    )
+  const broken = pages.flatMap(({ path, text }) =>
+    [...text.matchAll(/\]\((?!http)([^)#]*)#?([^)]*)\)/g)].flatMap(([link, file, anchor]) => {
+      const target = file ? join(ROOT, dirname(path), file) : ROOT + path
+      return existsSync(target) &&
+        (!anchor || anchorsOf(readFileSync(target, 'utf8')).includes(anchor))
+        ? []
+        : `${path}: ${link}`
+    }),
+  )
+  expect(broken).toEqual([])
+})
