@@ -89,3 +89,10 @@ export function readList(value: unknown, argument: string): unknown[] {
   if (Array.isArray(value)) return [...value]
   throw invalidArgument(`${argument} must be an array.`)
 }
+
+export function readSignal(signal: unknown): AbortSignal | undefined {
+  if (signal === undefined || typeof (signal as AbortSignal)?.throwIfAborted === 'function') {
+    return signal as AbortSignal | undefined
+  }
+  throw invalidArgument('signal must be an AbortSignal.')
+}

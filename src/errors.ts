@@ -21,7 +21,7 @@ export type ErrorCode =
 // A program can load both the ESM and the CommonJS build, so `instanceof` goes by a shared brand.
 const BRAND = Symbol.for('everseal.error')
 
-/** Every failure. Its message never holds a key, a password or plaintext, so it is safe to log. */
+/** Every failure of ours. Its message never holds a key, a password or plaintext, so it is safe to log. */
 export class EversealError extends Error {
   readonly code: ErrorCode
 

@@ -70,15 +70,13 @@ it('imports in one direction', () => {
     'suites',
     'envelope',
     'keyring',
-    'legacy',
-    'stream',
-    'auth',
-    'db',
+    'legacy stream auth db',
     'orm',
     'cli',
   ]
   const source = join(ROOT, 'src')
-  const layerOf = (file) => layers.indexOf(dirname(file).split(sep)[0])
+  const folderOf = (file) => dirname(file).split(sep)[0]
+  const layerOf = (file) => layers.findIndex((layer) => layer.split(' ').includes(folderOf(file)))
   const backwards = readdirSync(source, { recursive: true })
     .filter((file) => file.endsWith('.ts') && file !== 'index.ts')
     .flatMap((file) =>
@@ -86,7 +84,9 @@ it('imports in one direction', () => {
         .preProcessFile(readFileSync(join(source, file), 'utf8'))
         .importedFiles.filter(({ fileName }) => fileName.startsWith('.'))
         .map(({ fileName }) => relative(source, join(source, dirname(file), fileName)))
-        .filter((imported) => layerOf(imported) > layerOf(file))
+        .filter(
+          (imported) => folderOf(imported) !== folderOf(file) && layerOf(imported) >= layerOf(file),
+        )
         .map((imported) => `${file} imports ${imported}`),
     )
   expect(backwards).toEqual([])

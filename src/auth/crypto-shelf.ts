@@ -1,27 +1,34 @@
 // Password hashes and signatures as the crypto-shelf package wrote them.
+
+import { isBytes, readChoice, readName, readOptions } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
-import { scrypt } from '../kdf/password-kdfs.js'
-import { NODE_SCRYPT } from '../legacy/engine/keys.js'
-import { checkOptions, choice, data, digest, withDefault } from '../legacy/engine/options.js'
-import { decodeText } from '../legacy/engine/text.js'
+import { readDigest } from '../kdf/digests.js'
+import { NODE_SCRYPT, scrypt } from '../kdf/password-kdfs.js'
 import { equalBytes, NO_BYTES } from '../platform/bytes.js'
+import { fromBase64, fromHex } from '../platform/encoding.js'
 import { platform } from '../platform/index.js'
 import { decodeLeniently } from '../platform/node/foreign.js'
 import { malformedHash, type StoredHash } from './phc.js'
 
+/** The package allowed even one byte, which one password in 256 would match. */
+const SHORTEST_HASH = 8
 const LONGEST_HASH = 2 * (2 + 255 + 255)
 
 /** `salt length ‖ hash length ‖ salt ‖ hash`. The lengths show which encoding it is in. */
 export function parseShelfHash(text: string): StoredHash {
-  for (const encoding of ['hex', 'base64'] as const) {
-    const bytes = (text.length <= LONGEST_HASH && decodeText(text, encoding)) || NO_BYTES
+  for (const decode of [fromHex, fromBase64]) {
+    const bytes = (text.length <= LONGEST_HASH && decode(text)) || NO_BYTES
     const [saltLength = 0, hashLength = 0] = bytes
-    if (saltLength === 0 || hashLength === 0 || bytes.length !== 2 + saltLength + hashLength)
+    if (
+      saltLength === 0 ||
+      hashLength < SHORTEST_HASH ||
+      bytes.length !== 2 + saltLength + hashLength
+    )
       continue
     const [salt, hash] = [bytes.subarray(2, 2 + saltLength), bytes.subarray(2 + saltLength)]
     return { kdf: scrypt, cost: NODE_SCRYPT, salt, hash, isForeign: true }
   }
-  throw malformedHash('it is neither a PHC string nor a hash of crypto-shelf')
+  throw malformedHash('it is neither a PHC string nor a long enough hash of crypto-shelf')
 }
 
 /** A bare HMAC of the data, which names no key and binds no context. */
@@ -35,22 +42,24 @@ export interface LegacySignature {
   encoding?: 'base64' | 'base64url' | 'hex' | undefined
 }
 
-const SCHEMA = {
-  format: choice('crypto-shelf-signature'),
-  secret: (given: string | Uint8Array, name: string): string | Uint8Array =>
-    typeof given === 'string' ? given : data(given, name),
-  algorithm: withDefault(digest, 'sha256'),
-  encoding: withDefault(choice('base64', 'base64url', 'hex'), 'base64'),
-}
-
 export function bareVerifier(
-  given: unknown,
+  options: unknown,
   name: string,
 ): (message: Uint8Array, signature: string) => boolean {
-  const { secret, algorithm, encoding } = checkOptions(SCHEMA, given, name)
-  const key = typeof secret === 'string' ? decodeLeniently(secret, encoding) : secret
+  const given = readOptions(options, ['format', 'secret', 'algorithm', 'encoding'], name)
+  readChoice(given.format, `${name}.format`, ['crypto-shelf-signature'])
+  const digest = readDigest(given.algorithm ?? 'sha256', `${name}.algorithm`)
+  const encoding = readChoice(given.encoding ?? 'base64', `${name}.encoding`, [
+    'base64',
+    'base64url',
+    'hex',
+  ])
+  const key = isBytes(given.secret)
+    ? given.secret
+    : decodeLeniently(readName(given.secret, `${name}.secret`), encoding)
   if (key.length === 0)
     throw invalidArgument(`${name}.secret is empty once decoded, so anyone could sign.`)
+  const decode = encoding === 'hex' ? fromHex : fromBase64
   return (message, signature) =>
-    equalBytes(platform.hmac(algorithm, key, message), decodeText(signature, encoding) ?? NO_BYTES)
+    equalBytes(platform.hmac(digest, key, message), decode(signature) ?? NO_BYTES)
 }

@@ -118,7 +118,8 @@ export function parsePhc(text: string): StoredHash {
   }
   if (isArgon2) settings.delete('data')
   if (settings.get('l') === String(hash.length)) settings.delete('l')
-  if (settings.size > 0) throw unsupported()
+  // Past a byte each, scrypt's r and p take memory that the ceiling does not count.
+  if (settings.size > 0 || Math.max(cost.r ?? 0, cost.p ?? 0) > 255) throw unsupported()
   return {
     kdf: variant ? argon2(variant) : scheme.kdf,
     cost,

@@ -12,6 +12,7 @@ import { coreOf } from '../keyring/keyring.js'
 import { liveKeys } from '../keyring/live-keys.js'
 import type { HeldSecret } from '../keyring/secret.js'
 import type { Keyring } from '../keyring/types.js'
+import { checkMessageSize } from '../limits.js'
 import { equalBytes, NO_BYTES, uintBytes, utf8 } from '../platform/bytes.js'
 import { toBase64Url } from '../platform/encoding.js'
 import { platform } from '../platform/index.js'
@@ -39,10 +40,11 @@ const PREFIX = 'evsg1'
 const LONGEST_SIGNATURE = 256
 const signingKeys = new WeakMap<HeldSecret, Uint8Array>()
 
-function messageOf(data: unknown): Uint8Array {
-  if (isBytes(data)) return data
-  if (typeof data === 'string' && data.isWellFormed()) return utf8(data)
-  throw invalidArgument('data must be well-formed text or a Uint8Array.')
+function messageOf(data: unknown, { policy }: KeyringCore): Uint8Array {
+  const message = typeof data === 'string' && data.isWellFormed() ? utf8(data) : data
+  if (!isBytes(message)) throw invalidArgument('data must be well-formed text or a Uint8Array.')
+  checkMessageSize(message.length, policy.limits)
+  return message
 }
 
 function signWith(
@@ -68,7 +70,7 @@ export function sign(keyring: Keyring, data: string | Uint8Array, options?: Sign
   const core = coreOf(keyring)
   const context = readContext(readOptions(options, ['context']).context)
   const [writer] = liveKeys(core) as [HeldSecret]
-  return signWith(core, writer, writer.id ?? '', messageOf(data), context)
+  return signWith(core, writer, writer.id ?? '', messageOf(data, core), context)
 }
 
 /** Test `valid`: the result itself is always truthy. A signature of any other form is not valid. */
@@ -82,7 +84,7 @@ export function verifySignature(
   const given = readOptions(options, ['context', 'legacy'])
   const context = readContext(given.context)
   const legacy = readList(given.legacy, 'legacy').map((one, i) => bareVerifier(one, `legacy[${i}]`))
-  const message = messageOf(data)
+  const message = messageOf(data, core)
   const keys = liveKeys(core)
   if (typeof signature !== 'string') throw invalidArgument('signature must be a string.')
   if (signature.length > LONGEST_SIGNATURE)

@@ -1,16 +1,11 @@
 // What scan and migrate share on the command line.
 
 import type { Normaliser } from '../db/blind-index.js'
-import type { Key } from '../db/dialects/dialect.js'
-import type { RowFailure } from '../db/migration/failures.js'
+import type { ColumnOptions } from '../db/column-options.js'
 import type { IndexOptions } from '../db/migration/index-column.js'
 import type { WalkOptions } from '../db/migration/walk.js'
-import type { ColumnOptions } from '../db/table.js'
 import { invalidArgument } from '../errors.js'
-import { inFlagTerms } from './failure.js'
 import type { SecretFlags } from './flags.js'
-import { withProgressBar } from './progress-bar.js'
-import { escapeControls } from './terminal.js'
 
 export interface DatabaseFlags extends SecretFlags {
   db?: string
@@ -75,30 +70,4 @@ export function indexOptions(flags: DatabaseFlags): IndexOptions | undefined {
     }
   if ((label ?? indexNormalize ?? indexBytes ?? rebuild) === undefined) return undefined
   throw invalidArgument('The --index flags need --index-column.')
-}
-
-export const formatCount = (count: number): string => Math.round(count).toLocaleString('en-US')
-
-export function formatKey(key: Key): string {
-  return key.map((part) => (typeof part === 'string' ? part : Object.values(part)[0])).join(', ')
-}
-
-export function warn(line: string): void {
-  // The progress bar may be on this line.
-  process.stderr.write(`${process.stderr.isTTY ? '\r\x1b[K' : ''}${escapeControls(line)}\n`)
-}
-
-/** Failures go to standard error as they happen, so that none is left out and the report stays short. */
-export function reportRow({ key, code, message }: RowFailure): void {
-  warn(`row ${formatKey(key)}: ${inFlagTerms(message)} [${code}]`)
-}
-
-export function withRowProgress<T>(
-  work: (options: Pick<WalkOptions, 'onProgress'>) => Promise<T>,
-): Promise<T> {
-  if (!process.stderr.isTTY) return work({})
-  return withProgressBar(
-    (count) => `${formatCount(count)} rows`,
-    (report) => work({ onProgress: ({ rows, totalRows }) => report(rows, totalRows) }),
-  )
 }

@@ -38,7 +38,7 @@ const ADVICE: [RegExp, string][] = [
 ]
 
 /** A failure of the system, already put in words that are safe to show. */
-export class SystemFailure extends Error {
+class SystemFailure extends Error {
   readonly code: string
 
   constructor(action: string, cause: unknown) {

@@ -58,6 +58,7 @@ export function addSecretFlags(command: Command): Command {
     .addOption(
       config.conflicts([
         'accept',
+        'limit',
         'passphraseEnv',
         'keyFile',
         'prompt',

@@ -1,13 +1,15 @@
 // From the --legacy flags to readers.
+
 import { readChoice } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
+import { isPem } from '../keyring/key-text.js'
 import type { LegacyReader } from '../keyring/legacy.js'
 import type { Format } from '../legacy/engine/format.js'
 import { decodeText } from '../legacy/engine/text.js'
 import { type CipherFormat, FORMATS } from '../legacy/formats/index.js'
 import { LEGACY_FORMATS, legacyReader } from '../legacy/legacy-reader.js'
+import { splitPair } from './flag-values.js'
 import type { LegacyFlag } from './flags.js'
-import { splitPair } from './pairs.js'
 import { parseSecretLine, readSecretFile, readVariable } from './secret-sources.js'
 
 type Secret = string | Uint8Array
@@ -20,7 +22,7 @@ export async function readLegacySecrets(flags: readonly LegacyFlag[]): Promise<S
     if (name === 'secret-env') texts.push(readVariable(value, '--legacy-secret-env'))
     if (name !== 'secret-file') continue
     const text = await readSecretFile(value, '--legacy-secret-file')
-    texts.push(text.includes('-----BEGIN') ? text : parseSecretLine(text, '--legacy-secret-file'))
+    texts.push(isPem(text) ? text : parseSecretLine(text, '--legacy-secret-file'))
   }
   return texts.map((text) => {
     const secret = encoding ? decodeText(text.trim(), encoding) : text

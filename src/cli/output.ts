@@ -4,7 +4,8 @@ import { isatty } from 'node:tty'
 import { promisify } from 'node:util'
 import { invalidArgument } from '../errors.js'
 import { utf8 } from '../platform/bytes.js'
-import { checkTarget, writeAll, writeAtomically } from '../stream/atomic-file.js'
+import { writeAll } from '../platform/node/files.js'
+import { checkTarget, writeAtomically } from '../stream/atomic-file.js'
 import type { Sink } from '../stream/pump.js'
 import { failedTo } from './failure.js'
 import type { OutputFlags, SecretFlags } from './flags.js'
@@ -13,7 +14,7 @@ import { writeStdout } from './stdout.js'
 
 const STANDARD_OUTPUT = ['-', '/dev/stdout', '/dev/fd/1', '/proc/self/fd/1']
 
-export interface Output {
+export interface Destination {
   readonly isTerminal: boolean
   readonly isStandard: boolean
   write(produce: (sink: Sink) => Promise<void>): Promise<void>
@@ -53,7 +54,7 @@ async function writeToTerminal(sink: Sink, produce: (sink: Sink) => Promise<void
   if (last !== '\n') await sink(utf8('\n'))
 }
 
-function direct(sink: Sink, isTerminal: boolean, close?: () => void): Output {
+function direct(sink: Sink, isTerminal: boolean, close?: () => void): Destination {
   return {
     isTerminal,
     isStandard: sink === toStdout,
@@ -76,7 +77,7 @@ function secretFiles({
 export async function prepareOutput(
   flags: OutputFlags & SecretFlags,
   isPrivate: boolean,
-): Promise<Output> {
+): Promise<Destination> {
   const { output: path, force = false } = flags
   if (path === undefined || STANDARD_OUTPUT.includes(path)) return direct(toStdout, isatty(1))
   const fail = failedTo(`write ${path}`)

@@ -26,6 +26,22 @@ const CONTEXT_HELP = 'what the data is bound to; repeat it for several parts'
 const JSON_HELP = 'print JSON'
 const FILE_HELP = 'default: standard input'
 
+const NOT_FOR_UNDO = [
+  'context',
+  'bindRow',
+  'suite',
+  'journal',
+  'batchSize',
+  'rate',
+  'shard',
+  'keepGoing',
+  'confirmPlaintext',
+  'fromContext',
+  'fromNoContext',
+  'fromBindRow',
+  'indexColumn',
+]
+
 export function createProgram(): Command {
   const program = new Command('everseal')
     .description('Encrypt, decrypt and inspect everseal envelopes.')
@@ -152,11 +168,7 @@ export function createProgram(): Command {
     .option('--dry-run', 'report what would happen, and write nothing')
     .option('--journal <file>', 'save the old values here first, encrypted')
     .addOption(
-      new Option('--undo <file>', "put a journal's old values back").conflicts([
-        'journal',
-        'shard',
-        'rate',
-      ]),
+      new Option('--undo <file>', "put a journal's old values back").conflicts(NOT_FOR_UNDO),
     )
     .option('--confirm-plaintext', 'encrypt even plain values that look like ciphertext')
     .option('--keep-going', 'go on even when nearly every row fails')

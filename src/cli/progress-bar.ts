@@ -3,7 +3,7 @@ import { interruption } from './interruption.js'
 const QUIET_MS = 500
 const REDRAW_MS = 100
 const BAR_WIDTH = 20
-const CLEAR_LINE = '\r\x1b[K'
+export const CLEAR_LINE = '\r\x1b[K'
 
 export function formatBytes(count: number): string {
   const power = Math.min(4, Math.floor(Math.log2(Math.max(count, 1)) / 10))

@@ -1,5 +1,6 @@
 // Text as editors and shells save it.
-import { fromUtf8, matchesAt } from '../platform/bytes.js'
+import { matchesAt } from '../platform/bytes.js'
+import { fromUtf8 } from '../platform/encoding.js'
 
 /** PowerShell writes UTF-16. Without a BOM, it shows as ASCII with every other byte zero. */
 function utf16Order(bytes: Uint8Array): 'utf-16le' | 'utf-16be' | undefined {

@@ -1,12 +1,12 @@
-import type { Flow, FlowOptions } from '../stream/codec.js'
+import type { Flow, FlowOptions } from '../stream/flow.js'
 import { pump } from '../stream/pump.js'
 import type { Input } from './input.js'
-import type { Output } from './output.js'
+import type { Destination } from './output.js'
 import { formatBytes, type ReportProgress, withProgressBar } from './progress-bar.js'
 
 export function transfer(
   input: Input,
-  output: Output,
+  output: Destination,
   createFlow: (options: FlowOptions) => Flow,
 ): Promise<void> {
   function run(report?: ReportProgress): Promise<void> {

@@ -1,7 +1,7 @@
 import { isBytes, readChoice, readInteger, readName, readOptions } from '../arguments.js'
 import type { ContextPart } from '../envelope/context.js'
-import type { Output } from '../envelope/seal.js'
-import { readOutput } from '../envelope/size.js'
+import type { Output } from '../envelope/text-form.js'
+import { readOutput } from '../envelope/text-form.js'
 import { invalidArgument } from '../errors.js'
 import { derivePurposeKey } from '../kdf/schedule.js'
 import { coreOf } from '../keyring/keyring.js'
@@ -34,6 +34,8 @@ export interface BlindIndexOptions<O extends Output = Output> {
 export interface BlindIndex<O extends Output = 'text'> {
   readonly label: string
   readonly output: O
+  /** A token's length, before any hex. */
+  readonly bytes: number
   /** What to store. `null` and `undefined` pass through. */
   token<V extends ContextPart | null | undefined>(
     value: V,
@@ -42,7 +44,7 @@ export interface BlindIndex<O extends Output = 'text'> {
   tokens(value: ContextPart): StoredAs<O>[]
 }
 
-const FULL_LENGTH = 32
+export const FULL_TOKEN_LENGTH = 32
 
 function readNormaliser(given: unknown): (text: string) => string {
   if (given === undefined) return (text) => text
@@ -75,7 +77,7 @@ export function createBlindIndex<O extends Output = 'text'>(
   const scope = utf8(readName(label, 'label'))
   const given = readOptions(options, ['normalize', 'bytes', 'output'])
   const normalise = readNormaliser(given.normalize)
-  const length = readInteger(given.bytes ?? FULL_LENGTH, 'bytes', 1, FULL_LENGTH)
+  const length = readInteger(given.bytes ?? FULL_TOKEN_LENGTH, 'bytes', 1, FULL_TOKEN_LENGTH)
   const output = readOutput(given.output)
   const keys = liveKeys(core).map((key) =>
     core.wipeOnDestroy(derivePurposeKey(key.material, 'index', scope)),
@@ -100,6 +102,7 @@ export function createBlindIndex<O extends Output = 'text'>(
   return Object.freeze({
     label,
     output,
+    bytes: length,
     token: (value: unknown) =>
       value == null ? value : hash(keys[0] as Uint8Array, inputOf(value)),
     tokens(value: unknown) {

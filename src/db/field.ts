@@ -2,16 +2,14 @@ import { readFlag, readName, readOptions } from '../arguments.js'
 import { type Context, type ContextPart, readContext } from '../envelope/context.js'
 import { readPad } from '../envelope/padding.js'
 import { toPayload } from '../envelope/payload.js'
-import { checkSealable, type Output, seal } from '../envelope/seal.js'
-import { readOutput } from '../envelope/size.js'
+import type { Output } from '../envelope/text-form.js'
+import { readOutput } from '../envelope/text-form.js'
 import { invalidArgument } from '../errors.js'
 import { readEncryptOptions } from '../keyring/call-options.js'
 import { coreOf } from '../keyring/keyring.js'
-import { liveKeys } from '../keyring/live-keys.js'
+import { sealUnderEachKey } from '../keyring/live-keys.js'
 import type { Encrypted, Keyring } from '../keyring/types.js'
-import { Writer } from '../keyring/writer.js'
 import { DETERMINISTIC_SUITE } from '../suites/registry.js'
-import { runSync } from '../task.js'
 
 /** A row's primary key: one part, or one for each column in the key's order. */
 export type RowKey = ContextPart | readonly ContextPart[]
@@ -117,15 +115,8 @@ export function createField<T = string, O extends Output = 'text'>(
       )
     }
     if (value == null) throw invalidArgument('NULL is stored as it is: query with IS NULL.')
-    const payload = toPayload(value, policy.limits)
     const call = readEncryptOptions({ context: label, output, suite }, policy)
-    checkSealable(call.target.suite, payload, call)
-    return liveKeys(core).map((key) => {
-      const writer = new Writer(key, call.target, core.cache, 'keep')
-      const token = runSync(seal(runSync(writer.obtainKey(payload.length)), payload, call))
-      writer.wipe()
-      return token
-    })
+    return sealUnderEachKey(core, toPayload(value, policy.limits), call)
   }
 
   const field = {

@@ -1,39 +1,22 @@
 // One column of one table: reading it by key order, and writing it by compare-and-swap.
+
 import { setTimeout as sleep } from 'node:timers/promises'
-import { isRecord, readName, readOptions } from '../arguments.js'
 import { EversealError, invalidArgument } from '../errors.js'
-import { connect, type Database, databaseError } from './connect.js'
+import type { KeyRange } from './column-options.js'
+import { connect, databaseError } from './connect.js'
 import {
   type Cell,
   type Change,
   type Dialect,
-  type Key,
   type KeyPart,
   type Names,
+  type PrimaryKey,
   type Shape,
   StoredAltered,
 } from './dialects/dialect.js'
 
-export interface ColumnOptions {
-  db: Database | undefined
-  /** Default: the connection's own. */
-  schema?: string | undefined
-  table: string
-  column: string
-}
-
-export const COLUMN_OPTIONS = ['db', 'schema', 'table', 'column']
-
-/** Rows in the order of the primary key. It is plain JSON, so it can travel through a job queue. */
-export interface KeyRange {
-  /** Default: from the first row. */
-  readonly after?: Key | undefined
-  /** Default: to the last row. */
-  readonly through?: Key | undefined
-}
-
 export interface Row {
-  readonly key: Key
+  readonly key: PrimaryKey
   readonly value: Cell
   readonly index: Cell
 }
@@ -53,37 +36,6 @@ function unstableKey(): EversealError {
 
 function fail(error: unknown): never {
   throw databaseError(error)
-}
-
-export function readNames(given: Readonly<Record<string, unknown>>, indexColumn?: string): Names {
-  const schema = given.schema === undefined ? undefined : readName(given.schema, 'schema')
-  const names = {
-    schema,
-    table: readName(given.table, 'table'),
-    column: readName(given.column, 'column'),
-    indexColumn,
-  }
-  if (indexColumn === names.column) throw invalidArgument('The index needs a column of its own.')
-  return names
-}
-
-function isKeyPart(part: unknown): part is KeyPart {
-  if (!isRecord(part)) return typeof part === 'string'
-  const { hex, integer, real } = part
-  return typeof hex === 'string' || /^-?\d+$/.test(String(integer)) || typeof real === 'number'
-}
-
-export function isKey(key: unknown): key is Key {
-  return Array.isArray(key) && key.every(isKeyPart)
-}
-
-export function readRange(range: unknown): KeyRange {
-  const given = readOptions(range, ['after', 'through'], 'range')
-  const [after, through] = [given.after, given.through].map((key) => {
-    if (key === undefined || isKey(key)) return structuredClone(key)
-    throw invalidArgument('range must come from splitRanges().')
-  })
-  return { after, through }
 }
 
 export async function withTable<T>(
@@ -130,7 +82,7 @@ export class Table {
       : findTable(this.#dialect, { ...this.#names, indexColumn })
   }
 
-  /** At least one row, if there is any, and otherwise no more than fit in `PAGE_BYTES`. */
+  /** As many rows as fit in `PAGE_BYTES`, and at least one. */
   async page(range: KeyRange, limit: number): Promise<Row[]> {
     const parameters: unknown[] = []
     const { table, value } = this.shape
@@ -159,7 +111,7 @@ export class Table {
     return rows
   }
 
-  async row(key: Key): Promise<Row | undefined> {
+  async row(key: PrimaryKey): Promise<Row | undefined> {
     if (key.length !== this.shape.keys.length) return undefined
     const parameters: unknown[] = []
     const terms = key.map((_, i) => this.#term(key, i, '=', parameters))
@@ -173,7 +125,7 @@ export class Table {
   }
 
   /** The key of the `position`th row after `after`, counting from 1. */
-  async keyAt(after: Key | undefined, position: number): Promise<Key | undefined> {
+  async keyAt(after: PrimaryKey | undefined, position: number): Promise<PrimaryKey | undefined> {
     const parameters: unknown[] = []
     const { table, keys } = this.shape
     const sql = `SELECT ${keys.map(({ select }, i) => `${select} AS c${i}`).join(', ')} FROM ${table} AS t
@@ -240,7 +192,7 @@ export class Table {
     return through ? `${lower} AND ${this.#compare(through, '<=', parameters)}` : lower
   }
 
-  #compare(key: Key, operator: '>' | '<=', parameters: unknown[]): string {
+  #compare(key: PrimaryKey, operator: '>' | '<=', parameters: unknown[]): string {
     if (key.length !== this.shape.keys.length)
       throw invalidArgument("range does not fit this table's key.")
     if (this.#dialect.comparesRows) {
@@ -256,11 +208,11 @@ export class Table {
     return `(${alternatives.join(' OR ')})`
   }
 
-  #term(key: Key, i: number, operator: string, parameters: unknown[]): string {
+  #term(key: PrimaryKey, i: number, operator: string, parameters: unknown[]): string {
     return `t.${this.shape.keys[i]?.name} ${operator} ${this.#bound(key, i, parameters)}`
   }
 
-  #bound(key: Key, i: number, parameters: unknown[]): string | undefined {
+  #bound(key: PrimaryKey, i: number, parameters: unknown[]): string | undefined {
     const column = this.shape.keys[i]
     return column?.bind(this.#dialect.parameter(parameters.push(column.encode(key[i] as KeyPart))))
   }

@@ -1,6 +1,7 @@
 import { isBytes } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
-import { copyOf, scratch, writeUint } from '../platform/bytes.js'
+import { copyOf, writeUint } from '../platform/bytes.js'
+import { scratch } from '../platform/scratch.js'
 
 /** An integer is bound as its decimal text, so `42`, `42n` and `"42"` agree. */
 export type ContextPart = string | number | bigint | Uint8Array

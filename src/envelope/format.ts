@@ -21,6 +21,7 @@ export const PAYLOAD_TYPES = ['bytes', 'text', 'value'] as const
 export type PayloadType = (typeof PAYLOAD_TYPES)[number]
 
 export const MAX_KEY_ID_LENGTH = 64
+export const GENERATED_ID_LENGTH = 4
 export const EPOCH_LENGTH = 8
 export const MAX_METADATA_LENGTH = 4096
 

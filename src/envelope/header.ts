@@ -61,7 +61,7 @@ export function readKeyId(id: unknown, argument: string): string {
   throw invalidArgument(`${argument} must be 1 to ${MAX_KEY_ID_LENGTH} of A-Z a-z 0-9 _ -`)
 }
 
-export function unknownSuite(id: number): EversealError {
+function unknownSuite(id: number): EversealError {
   const advice =
     id >= FIRST_CUSTOM_SUITE
       ? `It is an application's own: pass its definition to createKeyring in "suites".`

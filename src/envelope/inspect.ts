@@ -52,7 +52,7 @@ export function inspect(input: string | Uint8Array, options?: InspectOptions): E
   return describe(decodeStored(stored, form), suites)
 }
 
-export function describe(decoded: Decoded, suites: SuiteTable): EnvelopeInfo {
+function describe(decoded: Decoded, suites: SuiteTable): EnvelopeInfo {
   const { space, length } = decoded
   const header = readHeader(space.bytes, length, {
     get: (id) => id >= FIRST_CUSTOM_SUITE || suites.get(id),

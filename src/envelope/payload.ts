@@ -32,7 +32,7 @@ export function toPayload(value: unknown, limits: Limits): Payload {
   return ownedPayload('value', encodeCbor(value, 'value', limits))
 }
 
-export function ownedPayload(type: PayloadType, data: Uint8Array): Payload {
+function ownedPayload(type: PayloadType, data: Uint8Array): Payload {
   return { type, data, length: data.length, owned: true }
 }
 

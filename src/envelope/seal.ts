@@ -1,11 +1,13 @@
 // Writes one envelope, given its key.
+
 import { EversealError, invalidArgument } from '../errors.js'
 import { checkMessageSize, checkStringLength, type Limits } from '../limits.js'
-import { allocate, copyOf } from '../platform/bytes.js'
+import { copyOf } from '../platform/bytes.js'
 import { sealing } from '../platform/crypt.js'
 import { base64Length } from '../platform/encoding.js'
 import type { Workspace } from '../platform/index.js'
 import { writeNonce } from '../platform/random.js'
+import { allocate } from '../platform/scratch.js'
 import type { WorkingSuite } from '../suites/suite.js'
 import type { Task } from '../task.js'
 import { ChunkCipher, chunkCount, sealChunks } from './chunks.js'
@@ -20,9 +22,8 @@ import {
 } from './format.js'
 import { paddedLength, writePadding } from './padding.js'
 import type { Payload } from './payload.js'
+import type { Output } from './text-form.js'
 import { messageSpace, type Stored } from './text-form.js'
-
-export type Output = 'text' | 'bytes'
 
 /** What all the envelopes of one epoch share. */
 export interface SealingKey {
@@ -126,8 +127,11 @@ function* sealStream(key: SealingKey, plain: Uint8Array, options: SealOptions): 
   const end = preamble.length + plain.length + chunkCount(plain.length) * cipher.tagLength
   const space = allocate(end)
   space.bytes.set(preamble)
-  yield* sealChunks(cipher, plain, space.view(preamble.length, end))
-  cipher.wipe()
+  try {
+    yield* sealChunks(cipher, plain, space.view(preamble.length, end))
+  } finally {
+    cipher.wipe()
+  }
   return finish(space, end, options.output)
 }
 

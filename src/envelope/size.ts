@@ -1,15 +1,15 @@
-import { readChoice, readInteger, readOptions } from '../arguments.js'
+import { readInteger, readOptions } from '../arguments.js'
 import { HIGHEST_LIMITS } from '../limits.js'
 import { base64Length } from '../platform/encoding.js'
 import { DEFAULT_SUITE } from '../suites/registry.js'
 import type { SuiteReference } from '../suites/suite.js'
 import { BUILT_IN_SUITES, isCustomRow } from '../suites/table.js'
+import { GENERATED_ID_LENGTH } from './format.js'
 import { headerLength, readKeyId } from './header.js'
 import { encodeMetadata, type Metadata } from './metadata.js'
 import { paddedLength, readPad } from './padding.js'
-import type { Output } from './seal.js'
-
-export const GENERATED_ID_LENGTH = 4
+import type { Output } from './text-form.js'
+import { readOutput } from './text-form.js'
 
 export interface SizeOptions {
   /** Default 5, which a key writes. A password writes 2. Pass a custom suite as its row. */
@@ -21,10 +21,6 @@ export interface SizeOptions {
   metadata?: Metadata | undefined
   /** For suite 8. Default 2,048. */
   modulusBits?: number | undefined
-}
-
-export function readOutput(output: unknown): Output {
-  return output === undefined ? 'text' : readChoice(output, 'output', ['text', 'bytes'])
 }
 
 /**

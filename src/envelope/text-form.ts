@@ -1,12 +1,26 @@
 // From an envelope as people and databases hand it over to its bytes.
+import { readChoice } from '../arguments.js'
 import { cutShort, malformed } from '../errors.js'
 import { checkMessageSize, checkStringLength, type Limits } from '../limits.js'
-import { fromUtf8, matchesAt, scratch } from '../platform/bytes.js'
-import { decodeBase64Into, decodedBase64Length, fromBase64, fromHex } from '../platform/encoding.js'
+import { matchesAt } from '../platform/bytes.js'
+import {
+  decodeBase64Into,
+  decodedBase64Length,
+  fromBase64,
+  fromHex,
+  fromUtf8,
+} from '../platform/encoding.js'
 import { platform, type Workspace } from '../platform/index.js'
+import { scratch } from '../platform/scratch.js'
 import { MAGIC, MAGIC_BASE64, MAGIC_HEX, MAX_OVERHEAD } from './format.js'
 
 export type Stored = string | Uint8Array
+
+export type Output = 'text' | 'bytes'
+
+export function readOutput(output: unknown): Output {
+  return output === undefined ? 'text' : readChoice(output, 'output', ['text', 'bytes'])
+}
 
 export interface Decoded {
   readonly space: Workspace

@@ -1,6 +1,6 @@
 // The two ways in which a public key sends a fresh root to its private key.
 import { invalidArgument } from '../errors.js'
-import { equalBytes } from '../platform/bytes.js'
+import { equalBytes, NO_BYTES } from '../platform/bytes.js'
 import { platform, type RsaKey } from '../platform/index.js'
 import { randomBytes } from '../platform/random.js'
 import { immediately, perform, type Task } from '../task.js'
@@ -54,13 +54,18 @@ export function xWingPair(key: Uint8Array): KeyPair {
 }
 
 export function rsaPair(key: RsaKey): KeyPair {
+  // PEM has no checksum, so a private key proves once that it reads what it writes.
+  let isProven = !key.isPrivate
   return {
     isPrivate: key.isPrivate,
     publicKey: () => immediately(key.modulus),
     *encapsulate() {
       const root = randomBytes(ROOT_LENGTH)
       const params = yield* perform(key.wrap(root))
-      if (params === undefined) throw invalidArgument('The RSA key is damaged. Copy it again.')
+      isProven ||=
+        params !== undefined && equalBytes(root, (yield* perform(key.unwrap(params))) ?? NO_BYTES)
+      if (params === undefined || !isProven)
+        throw invalidArgument('The RSA key is damaged. Copy it again.')
       return { root, params }
     },
     *decapsulate(params) {
@@ -73,6 +78,27 @@ export function rsaPair(key: RsaKey): KeyPair {
   }
 }
 
-export function* belongTogether(a: KeyPair, b: KeyPair): Task<boolean> {
-  return equalBytes(yield* a.publicKey(), yield* b.publicKey())
+/** Before each use, makes sure that `twins` are halves of the same pair. That may need suite 7 loaded. */
+export function checkedAgainst(
+  pair: KeyPair,
+  twins: readonly KeyPair[],
+  mismatch: () => Error,
+): KeyPair {
+  function* publicKey(): Task<Uint8Array> {
+    const own = yield* pair.publicKey()
+    for (const twin of twins) if (!equalBytes(own, yield* twin.publicKey())) throw mismatch()
+    return own
+  }
+  return {
+    isPrivate: pair.isPrivate,
+    publicKey,
+    *encapsulate() {
+      yield* publicKey()
+      return yield* pair.encapsulate()
+    },
+    *decapsulate(params) {
+      yield* publicKey()
+      return yield* pair.decapsulate(params)
+    },
+  }
 }

@@ -64,7 +64,7 @@ export const argon2id: PasswordKdf<Argon2Cost> = {
   memoryBytes: (cost) => cost.memoryKiB * 1024,
   work: (cost) => cost.memoryKiB * cost.passes,
   checkCeiling(cost, limits) {
-    const subject = `Argon2id with ${cost.memoryKiB} KiB and ${cost.passes} passes`
+    const subject = `Argon2 with ${cost.memoryKiB} KiB and ${cost.passes} passes`
     if (cost.memoryKiB > limits.maxArgon2MemoryKiB) {
       throw limitExceeded(limits, 'maxArgon2MemoryKiB', subject)
     }
@@ -73,7 +73,7 @@ export const argon2id: PasswordKdf<Argon2Cost> = {
     }
   },
   flaw: ({ memoryKiB, lanes }) =>
-    memoryKiB < 8 * lanes ? 'Argon2id needs at least 8 KiB for each lane' : undefined,
+    memoryKiB < 8 * lanes ? 'Argon2 needs at least 8 KiB for each lane' : undefined,
   derive: (input, cost) => platform.argon2(input, cost),
 }
 
@@ -84,3 +84,6 @@ export function argon2(variant: Argon2Variant): PasswordKdf<Argon2Cost> {
     derive: (input, cost) => platform.argon2(input, cost, variant),
   }
 }
+
+/** What `crypto.scrypt` does when it is given no options. */
+export const NODE_SCRYPT: ScryptCost = { logN: 14, r: 8, p: 1 }

@@ -1,7 +1,7 @@
 // A keyring's state, and the two steps that every operation is built from: seal and open.
 
 import { isBytes, isRecord } from '../arguments.js'
-import { Envelope, readStored } from '../envelope/envelope.js'
+import { type Envelope, readStored } from '../envelope/envelope.js'
 import { notAnEnvelope } from '../envelope/lookalike.js'
 import { decodeMetadata, type Metadata } from '../envelope/metadata.js'
 import { paddedLength } from '../envelope/padding.js'
@@ -73,7 +73,7 @@ export class KeyringCore {
     this.legacy = legacy
     this.resolver = resolver
     this.finder = new KeyFinder(secrets, cache, resolver)
-    this.writers = new Writers(secrets, policy, cache, cacheIsShared)
+    this.writers = new Writers(secrets[0], policy, cache, cacheIsShared)
   }
 
   // Checked after every wait too: a key wiped in the meantime is a key of zeros.
@@ -91,10 +91,11 @@ export class KeyringCore {
       this.checkAlive()
       checkSealable(call.target.suite, payload, call)
       const length = paddedLength(payload.length, call.pad)
-      let key = this.writers.get(call.target).keyFor(length)
+      const writer = this.writers.get(call.target)
+      let key = writer.keyFor(length)
       if (key === undefined) {
         payload = capturePayload(payload)
-        key = yield* this.writers.obtainKey(call.target, length)
+        key = yield* writer.obtainKey(length)
       }
       return yield* seal(key, payload, call)
     } finally {
@@ -112,7 +113,7 @@ export class KeyringCore {
     const blob = this.readBlob(input, limits)
     const form = isRecord(blob) ? undefined : formOf(blob)
     if (form === undefined) {
-      return yield* openLegacy(this.claimsOn(blob), { limits, cache: this.cache })
+      return yield* openLegacy(this.requireClaims(blob), { limits, cache: this.cache })
     }
 
     // For legacy readers, should it prove to be no envelope. Binary input has a copy in `envelope`.
@@ -120,8 +121,7 @@ export class KeyringCore {
     let envelope: Envelope | undefined
     let found: FoundKey
     try {
-      envelope = new Envelope(decodeStored(blob as Stored, form), this.policy.suites)
-      this.policy.checkReadable(envelope.suite)
+      envelope = this.policy.admit(decodeStored(blob as Stored, form))
       checkMessageSize(envelope.paddedLength, limits)
       found = this.finder.recent(envelope, limits) ?? (yield* this.finder.find(envelope, limits))
     } catch (error) {
@@ -142,7 +142,7 @@ export class KeyringCore {
   }
 
   /** Throws if no reader knows the blob. */
-  claimsOn(blob: Stored | LegacyParts): NamedClaim[] {
+  requireClaims(blob: Stored | LegacyParts): NamedClaim[] {
     const claims = collectClaims(this.legacy, blob)
     if (claims.length > 0) return claims
     if (!isRecord(blob)) throw notAnEnvelope(blob)

@@ -72,7 +72,7 @@ export class KeyFinder {
       return yield* this.#findResolving(envelope, own, this.#resolver, keyId)
     }
     const found = this.#fromEpochs(envelope, own, limits) ?? (yield* this.#fromRoots(envelope, own))
-    if (found === undefined) throw this.#noKey(envelope, own.length)
+    if (found === undefined) throw this.#explainMiss(envelope, own.length)
     return found
   }
 
@@ -89,7 +89,7 @@ export class KeyFinder {
       if (found !== undefined) return found
       envelope.detach()
       resolved = yield* perform(resolver.fetch(id))
-      if (resolved === undefined) throw this.#noKey(envelope, own.length)
+      if (resolved === undefined) throw this.#explainMiss(envelope, own.length)
       resolver.beginTrial(id, resolved)
       untried = []
     }
@@ -112,17 +112,18 @@ export class KeyFinder {
     )
   }
 
-  #noKey(envelope: Envelope, tried: number): EversealError {
+  #explainMiss(envelope: Envelope, tried: number): EversealError {
     const { keyId, suite } = envelope
     const hasPublicHalf = this.#secrets.some(
-      ({ kind, id }) => kind === suite.secret && (keyId ?? id) === (id ?? keyId),
+      ({ kind, id }) =>
+        kind === suite.secret && (keyId === undefined || id === undefined || id === keyId),
     )
     if (tried > 0 || !hasPublicHalf) return noKey(envelope, tried)
     const message = `There is only a public key for this envelope, and it cannot decrypt. Use the private key${keyId ? ` "${keyId}"` : ''}.`
     return new EversealError('UNKNOWN_KEY', message)
   }
 
-  /** Given `limits`, a hit becomes the recent epoch. One of a resolved key must not outlive it. */
+  /** Given `limits`, a hit becomes the recent epoch. A resolved key's must not, as it would never expire. */
   #fromEpochs(
     envelope: Envelope,
     candidates: readonly HeldSecret[],

@@ -1,8 +1,7 @@
 // Keys as text: evsk.<id>.<key and checksum>. The checksum turns a typo into an error.
 import { readOptions } from '../arguments.js'
-import { isKeyId } from '../envelope/format.js'
+import { GENERATED_ID_LENGTH, isKeyId } from '../envelope/format.js'
 import { readKeyId } from '../envelope/header.js'
-import { GENERATED_ID_LENGTH } from '../envelope/size.js'
 import { invalidArgument } from '../errors.js'
 import { SALT_LENGTH } from '../kdf/cost.js'
 import { X_WING_PUBLIC_LENGTH, X_WING_SEED_LENGTH } from '../kdf/key-pairs.js'

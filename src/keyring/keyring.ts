@@ -62,9 +62,9 @@ export function isKeyring(value: unknown): value is Keyring {
   return isRecord(value) && CORE in value
 }
 
-export function coreOf(keyring: unknown, argument = 'keyring'): KeyringCore {
+export function coreOf(keyring: unknown): KeyringCore {
   if (isKeyring(keyring)) return (keyring as unknown as { [CORE](): KeyringCore })[CORE]()
-  throw invalidArgument(`${argument} must come from createKeyring(), in this version of everseal.`)
+  throw invalidArgument('keyring must come from createKeyring(), in this version of everseal.')
 }
 
 function createCore(given: Readonly<Record<string, unknown>>): KeyringCore {

@@ -1,9 +1,13 @@
 // Text that would work as a password but was surely meant as something else. A public key taken as
 // a password would protect nothing, and a damaged key would write data that the real one cannot open.
+import { NO_BYTES } from '../platform/bytes.js'
+import { fromBase64, fromUtf8 } from '../platform/encoding.js'
 
 const MISTAKES: readonly [RegExp, string][] = [
-  [/^LS0tLS1CRUdJTi|BEGIN [A-Z ]*KEY|END [A-Z ]*KEY--/, 'damaged or encoded PEM'],
+  [/BEGIN [A-Z ]*KEY|END [A-Z ]*KEY--/, 'damaged or encoded PEM'],
   [/^(MII[\w+/]{200}|MIG[\w+/]{150}|MFkwEw|MHYwEA|MCowBQ|MC4CAQ)/, 'a DER key in base64'],
+  [/^(308[12][0-9a-f]{300}|3059301306|302a3005)/i, 'a DER key in hex'],
+  [/^[\w-]{1627}$/, 'a damaged everseal key'],
   [/\\?"kty\\?"\s*:/, 'a JWK'],
   [/(ssh-(rsa|dss|ed25519)|ecdsa-sha2-nistp\d+)\S{0,40}\s+AAAA/, 'an SSH key'],
   [/---- BEGIN SSH2|PuTTY-User-Key-File/, 'an SSH key'],
@@ -17,5 +21,9 @@ const EXAMINED_LENGTH = 8192
 
 export function describeMistake(text: string): string | undefined {
   const start = text.trim().slice(0, EXAMINED_LENGTH)
-  return MISTAKES.find(([pattern]) => pattern.test(start))?.[1]
+  const compact = start.replace(/\\[rn]|[\s"']/g, '')
+  // A Kubernetes secret, for one, holds its key in base64.
+  const decoded = fromBase64(compact.slice(0, Math.min(400, compact.length & ~3))) ?? NO_BYTES
+  const readings = [start, compact, fromUtf8(decoded) ?? '']
+  return MISTAKES.find(([pattern]) => readings.some((reading) => pattern.test(reading)))?.[1]
 }

@@ -1,5 +1,8 @@
 // Which suites a keyring reads, and which suite and cost it writes.
+
 import { readList } from '../arguments.js'
+import { Envelope } from '../envelope/envelope.js'
+import type { Decoded } from '../envelope/text-form.js'
 import { EversealError, invalidArgument } from '../errors.js'
 import { readCost } from '../kdf/cost.js'
 import type { CostValues } from '../kdf/password-kdfs.js'
@@ -38,9 +41,11 @@ export class Policy {
       this.#accepted = new Set(accept.map((suite, i) => this.suites.find(suite, `accept[${i}]`)))
     }
     // Anyone can write to a public key. Beside secrets that prove who wrote, that needs consent.
-    const mayHoldPrivate =
-      options.resolveKey !== undefined || secrets.some(({ pair }) => pair?.isPrivate)
-    if (mayHoldPrivate && secrets.some(({ pair }) => pair === undefined)) {
+    const resolves = options.resolveKey !== undefined
+    const mayHoldPrivate = resolves || secrets.some(({ pair }) => pair?.isPrivate)
+    const mayHoldOthers =
+      (resolves && secrets.length === 0) || secrets.some(({ pair }) => pair === undefined)
+    if (mayHoldPrivate && mayHoldOthers) {
       this.#accepted ??= new Set(this.suites.all.filter(({ secret }) => !isAsymmetric(secret)))
     }
     if (options.suite !== undefined || options.cost !== undefined) {
@@ -54,8 +59,11 @@ export class Policy {
     return this.#accepted?.has(suite) ?? true
   }
 
-  checkReadable(suite: WorkingSuite): void {
-    if (this.accepts(suite)) return
+  /** Parses an envelope that is about to be opened. */
+  admit(decoded: Decoded): Envelope {
+    const envelope = new Envelope(decoded, this.suites)
+    const { suite } = envelope
+    if (this.accepts(suite)) return envelope
     throw new EversealError(
       'UNSUPPORTED',
       `This keyring does not accept suite ${suite.id} (${suite.name}). Add it to "accept" to read it.` +

@@ -1,5 +1,5 @@
 import { readList, readOptions } from '../arguments.js'
-import { Envelope, readStored } from '../envelope/envelope.js'
+import { type Envelope, readStored } from '../envelope/envelope.js'
 import { readKeyId } from '../envelope/header.js'
 import { notAnEnvelope } from '../envelope/lookalike.js'
 import { checkStoredSize, decodeStored, formOf } from '../envelope/text-form.js'
@@ -38,8 +38,7 @@ function capture({ policy }: KeyringCore, input: unknown): Envelope {
   const form = formOf(stored)
   if (form === undefined) throw notAnEnvelope(stored)
   checkStoredSize(stored, policy.limits)
-  const envelope = new Envelope(decodeStored(stored, form), policy.suites)
-  policy.checkReadable(envelope.suite)
+  const envelope = policy.admit(decodeStored(stored, form))
   envelope.detach()
   return envelope
 }
@@ -48,7 +47,7 @@ function capture({ policy }: KeyringCore, input: unknown): Envelope {
 function* deriveOwnRoots({ policy, writers, secrets, cache }: KeyringCore): Task<void> {
   if (policy.usual === undefined) return
   const target = policy.target(undefined, undefined, policy.limits)
-  yield* writers.obtainKey(target, 0)
+  yield* writers.get(target).obtainKey(0)
 
   const kdf = target.suite.passwordKdf
   for (const secret of secrets) {

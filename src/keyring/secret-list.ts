@@ -1,4 +1,5 @@
 import { invalidArgument } from '../errors.js'
+import { checkedAgainst } from '../kdf/key-pairs.js'
 import { isKeyText, isPem, splitKeyTexts } from './key-text.js'
 import { type HeldSecret, isSameSecret, readSecret } from './secret.js'
 
@@ -9,14 +10,18 @@ export function readSecretList(keys: unknown): HeldSecret[] {
   for (const secret of secrets) {
     if (secret.id === undefined) continue
     const others = owners.get(secret.id) ?? []
-    if (!others.every((other) => isSameSecret(other, secret))) {
-      throw invalidArgument(
-        `keys has two different secrets with the id "${secret.id}". Keep one of them.`,
-      )
-    }
+    if (!others.every((other) => isSameSecret(other, secret))) throw sharedId(secret)
     owners.set(secret.id, [...others, secret])
   }
-  return secrets
+  return secrets.map((secret) => {
+    const twins = (owners.get(secret.id ?? '') ?? []).flatMap(({ pair }) => pair ?? [])
+    if (secret.pair === undefined || twins.length < 2) return secret
+    return { ...secret, pair: checkedAgainst(secret.pair, twins, () => sharedId(secret)) }
+  })
+}
+
+function sharedId({ id }: HeldSecret): Error {
+  return invalidArgument(`keys has two different secrets with the id "${id}". Keep one of them.`)
 }
 
 function listOf(keys: unknown): readonly unknown[] {

@@ -65,10 +65,14 @@ export function* needsUpgrade(core: KeyringCore, input: unknown, options: unknow
   const wish = { ...given, limits: readLimits(given.limits, core.policy.limits) }
   const blob = core.readBlob(input, wish.limits)
   const form = isRecord(blob) ? undefined : formOf(blob)
-  if (form === undefined) return core.claimsOn(blob).length > 0
+  if (form === undefined) {
+    core.requireClaims(blob)
+    return true
+  }
 
   let envelope: Envelope
   try {
+    // A suite outside `accept` is simply stale here.
     envelope = new Envelope(decodeStored(blob as Stored, form), core.policy.suites)
     envelope.checkCost(wish.limits)
   } catch (error) {
@@ -90,7 +94,9 @@ export function* needsUpgrade(core: KeyringCore, input: unknown, options: unknow
     const { secret } = yield* core.finder.find(envelope, wish.limits)
     return !isSameSecret(secret, writer)
   } catch (error) {
-    if (error instanceof EversealError && error.code === 'WRONG_KEY') return true
+    // No private key opens it. A writer that has only a public key may well have written it.
+    if (error instanceof EversealError && error.code === 'WRONG_KEY')
+      return writer.pair?.isPrivate !== false
     throw error
   }
 }

@@ -16,7 +16,7 @@ export interface KeyringOptions extends TargetOptions {
    * or white space. `undefined`, as from a variable that is not set, is an error.
    */
   keys?: readonly Secret[] | string | undefined
-  /** The suites that it reads, and may write. Default all. */
+  /** The suites that it reads, and may write. Default all, but 7 and 8 need listing beside other secrets. */
   accept?: readonly SuiteReference[] | undefined
   /** The application's own suites, from `defineSuite`. */
   suites?: readonly Suite[] | undefined

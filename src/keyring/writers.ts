@@ -1,8 +1,4 @@
-import type { SealingKey } from '../envelope/seal.js'
-import { invalidArgument } from '../errors.js'
 import type { KeyCache } from '../kdf/key-cache.js'
-import { belongTogether } from '../kdf/key-pairs.js'
-import type { Task } from '../task.js'
 import { nameOf, type Policy, type Target } from './policy.js'
 import type { HeldSecret } from './secret.js'
 import { Writer } from './writer.js'
@@ -12,7 +8,7 @@ const MAX_OTHER_WRITERS = 32
 
 /** A keyring's writers: its usual one, and one for each other suite or cost that calls ask for. */
 export class Writers {
-  readonly #secrets: readonly HeldSecret[]
+  readonly #secret: HeldSecret | undefined
   readonly #policy: Policy
   readonly #cache: KeyCache
   readonly #cacheIsShared: boolean
@@ -20,12 +16,12 @@ export class Writers {
   #usual: Writer | undefined
 
   constructor(
-    secrets: readonly HeldSecret[],
+    secret: HeldSecret | undefined,
     policy: Policy,
     cache: KeyCache,
     cacheIsShared: boolean,
   ) {
-    this.#secrets = secrets
+    this.#secret = secret
     this.#policy = policy
     this.#cache = cache
     this.#cacheIsShared = cacheIsShared
@@ -33,7 +29,7 @@ export class Writers {
 
   /** The policy gives out a target only where there is a secret to write with. */
   get(target: Target): Writer {
-    const secret = this.#secrets[0] as HeldSecret
+    const secret = this.#secret as HeldSecret
     if (target === this.#policy.usual) {
       // Its root is pinned, so that a keyring never pays twice to read what it wrote.
       this.#usual ??= new Writer(secret, target, this.#cache, this.#cacheIsShared ? 'keep' : 'pin')
@@ -46,19 +42,6 @@ export class Writers {
     const [oldest] = this.#others.keys()
     if (this.#others.size > MAX_OTHER_WRITERS) this.#others.delete(oldest as string)
     return writer
-  }
-
-  /** As `Writer#keyFor`, for a key that has to be worked out first. */
-  *obtainKey(target: Target, length: number): Task<SealingKey> {
-    const [own, ...others] = this.#secrets
-    const twin = others.find(({ pair, id }) => pair && id !== undefined && id === own?.id)
-    // Otherwise the keyring would write what its own private key cannot read.
-    if (own?.pair && twin?.pair && !(yield* belongTogether(own.pair, twin.pair))) {
-      throw invalidArgument(
-        `keys has two different key pairs with the id "${own.id}". Keep one of them.`,
-      )
-    }
-    return yield* this.get(target).obtainKey(length)
   }
 
   wipe(): void {

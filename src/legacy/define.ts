@@ -2,19 +2,18 @@
 import { isRecord, readOptions } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
 import { checkCost } from '../kdf/cost.js'
-import { scrypt } from '../kdf/password-kdfs.js'
+import { NODE_SCRYPT, scrypt } from '../kdf/password-kdfs.js'
 import type { LegacyReader } from '../keyring/legacy.js'
 import { HIGHEST_LIMITS } from '../limits.js'
 import { NO_BYTES } from '../platform/bytes.js'
 import { platform } from '../platform/index.js'
 import { accepts } from '../platform/node/foreign.js'
-import { Blob } from './engine/blob.js'
+import { LegacyBlob } from './engine/blob.js'
 import {
   evpKey,
   fixedKey,
   hashedKey,
   type KeySource,
-  NODE_SCRYPT,
   pbkdf2Key,
   scryptKey,
   spelledHashKey,
@@ -183,7 +182,9 @@ function splitterOf({ layout, encoding, separator, prefix, iv }: Definition): Sp
   }
   const whole = joined(encoding, layout)
   const afterPrefix: Splitter = (blob) =>
-    blob.text?.startsWith(prefix) ? whole(new Blob(blob.text.slice(prefix.length))) : undefined
+    blob.text?.startsWith(prefix)
+      ? whole(new LegacyBlob(blob.text.slice(prefix.length)))
+      : undefined
   let split = prefix === '' ? whole : afterPrefix
   if (separator !== undefined) split = separated(separator, encoding as Encoding, layout, prefix)
   return (blob) => {
@@ -227,7 +228,7 @@ export function defineLegacyReader(definition: LegacyDefinition): LegacyReader {
     ...reading(splitterOf(checked), scheme),
     // A MAC under a key of its own says nothing of the cipher's.
     caveat: cipher.isAead ? undefined : ('key unproven' as const),
-    isMarked: (blob: Blob) => prefix !== '' && blob.startsWith(prefix),
+    isMarked: (blob: LegacyBlob) => prefix !== '' && blob.startsWith(prefix),
   }
   return createReader(format, blobs, 'text', checked)
 }

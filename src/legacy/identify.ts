@@ -8,12 +8,12 @@ import { KeyCache } from '../kdf/key-cache.js'
 import type { LegacyReader, LegacyTools } from '../keyring/legacy.js'
 import type { Encrypted } from '../keyring/types.js'
 import { DEFAULT_LIMITS, type Limits, readLimits } from '../limits.js'
-import { fromUtf8 } from '../platform/bytes.js'
+import { fromUtf8 } from '../platform/encoding.js'
 import { platform } from '../platform/index.js'
 import { runAsync } from '../task.js'
 import { type Candidate, listCandidates } from './candidates.js'
-import { Blob } from './engine/blob.js'
-import { type Attempt, CONVINCING_LENGTH } from './engine/format.js'
+import { LegacyBlob } from './engine/blob.js'
+import { type Attempt, CONVINCING_LENGTH, hasProof } from './engine/format.js'
 import { Deriver, SLOW } from './engine/keys.js'
 import { createReader } from './engine/reader.js'
 import { printableText } from './engine/text.js'
@@ -88,15 +88,15 @@ export async function identify(
   return summarise(findings)
 }
 
-function toBlob(sample: unknown, limits: Limits): Blob | undefined {
-  if (isRecord(sample)) return new Blob({ ...sample })
+function toBlob(sample: unknown, limits: Limits): LegacyBlob | undefined {
+  if (isRecord(sample)) return new LegacyBlob({ ...sample })
   const stored = readStored(sample)
   checkStoredSize(stored, limits)
-  return isEnvelope(stored) ? undefined : new Blob(stored)
+  return isEnvelope(stored) ? undefined : new LegacyBlob(stored)
 }
 
 /** The candidates that can parse the blob. A marker rules the unmarked ones out. */
-function fitting(candidates: readonly Candidate[], blob: Blob): [Candidate, Attempt][] {
+function fitting(candidates: readonly Candidate[], blob: LegacyBlob): [Candidate, Attempt][] {
   const marked = candidates.filter(({ reading }) => reading.isMarked?.(blob))
   return (marked.length > 0 ? marked : candidates).flatMap((candidate): [Candidate, Attempt][] => {
     const attempt = candidate.reading.parse(blob)
@@ -104,11 +104,11 @@ function fitting(candidates: readonly Candidate[], blob: Blob): [Candidate, Atte
   })
 }
 
-function byShape(candidates: readonly Candidate[], blob: Blob, sample: number): Finding[] {
+function byShape(candidates: readonly Candidate[], blob: LegacyBlob, sample: number): Finding[] {
   const firstOfEach = new Map<string, Finding>()
   for (const [candidate, attempt] of fitting(candidates, blob)) {
     if (firstOfEach.has(candidate.format)) continue
-    const isAuthenticated = candidate.reading.authenticates && !attempt.isDowngraded
+    const isAuthenticated = hasProof(candidate.reading, attempt)
     firstOfEach.set(candidate.format, {
       candidate,
       sample,
@@ -134,7 +134,7 @@ interface Search {
 }
 
 /** Rows of one column mostly share a writer, so what has worked is tried before all the rest. */
-async function byOpening(search: Search, blob: Blob, sample: number): Promise<Finding[]> {
+async function byOpening(search: Search, blob: LegacyBlob, sample: number): Promise<Finding[]> {
   const { candidates, tools, failuresByShape } = search
   const known = new Set(search.findings.map((one) => one.candidate))
   const findings = await tryAll(fitting([...known], blob), sample, tools)
@@ -187,7 +187,7 @@ async function tryOpening(
   if (plain === undefined) return undefined
 
   const { reading, declaration } = candidate
-  const isAuthenticated = reading.authenticates && !attempt.isDowngraded
+  const isAuthenticated = hasProof(reading, attempt)
   const isProven = isAuthenticated && reading.caveat !== 'key unproven'
   const isText = (isProven ? fromUtf8 : printableText)(plain.bytes) !== undefined
   plain.bytes.fill(0)

@@ -1,9 +1,7 @@
 // What the adapters share: the checks on a field, and its values in the form that drivers take.
 import type { Field } from '../db/field.js'
-import type { Output } from '../envelope/seal.js'
+import type { Output, Stored } from '../envelope/text-form.js'
 import { invalidArgument } from '../errors.js'
-
-export type Stored = string | Uint8Array
 
 export function isField(value: unknown): value is Field<unknown, Output> {
   return typeof (value as Partial<Field> | undefined)?.encryptSync === 'function'

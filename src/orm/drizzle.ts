@@ -1,12 +1,16 @@
 import { type Column, inArray, type SQL, sql } from 'drizzle-orm'
 import { type MySqlCustomColumnBuilder, customType as mysqlType } from 'drizzle-orm/mysql-core'
-import { type PgCustomColumnBuilder, customType as pgType } from 'drizzle-orm/pg-core'
+import {
+  type CustomTypeParams,
+  type PgCustomColumnBuilder,
+  customType as pgType,
+} from 'drizzle-orm/pg-core'
 import { type SQLiteCustomColumnBuilder, customType as sqliteType } from 'drizzle-orm/sqlite-core'
 import { readName, readOptions } from '../arguments.js'
 import type { Field } from '../db/field.js'
-import type { Output } from '../envelope/seal.js'
+import type { Output, Stored } from '../envelope/text-form.js'
 import { invalidArgument } from '../errors.js'
-import { checkField, forDriver, isField, type Stored } from './codec.js'
+import { checkField, forDriver, isField } from './codec.js'
 
 export interface EncryptedColumnOptions {
   /** The SQL type, such as `'varchar(255)'`. The default is the dialect's text or binary type. */
@@ -56,7 +60,11 @@ const MYSQL: Dialect = {
 // SQLite refuses to put a blob in JSON, so text here is a legacy value that was stored as text.
 const SQLITE: Dialect = { types: { text: 'text', bytes: 'blob' }, fromJson: (text) => text }
 
-function typeOf<T>(dialect: Dialect, field: Field<T, Output>, options: unknown) {
+function typeOf<T>(
+  dialect: Dialect,
+  field: Field<T, Output>,
+  options: unknown,
+): CustomTypeParams<Values<T>> {
   checkField(field, 'Drizzle')
   const { type = dialect.types[field.output] } = readOptions(options, ['type'])
   const dataType = readName(type, 'type')

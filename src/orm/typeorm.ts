@@ -1,7 +1,7 @@
 import { FindOperator, type ValueTransformer } from 'typeorm'
 import type { Field } from '../db/field.js'
-import type { Output } from '../envelope/seal.js'
-import { checkField, forDriver, type Stored } from './codec.js'
+import type { Output, Stored } from '../envelope/text-form.js'
+import { checkField, forDriver } from './codec.js'
 
 /**
  * A transformer that encrypts a column.

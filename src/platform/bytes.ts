@@ -1,16 +1,9 @@
-import { platform, type Workspace } from './index.js'
-
 export const NO_BYTES = new Uint8Array(0)
 
 const encoder = new TextEncoder()
 
 export function utf8(text: string): Uint8Array {
   return encoder.encode(text)
-}
-
-/** Returns undefined for invalid UTF-8. */
-export function fromUtf8(bytes: Uint8Array): string | undefined {
-  return platform.wrap(bytes).readUtf8(0, bytes.length)
 }
 
 /** A plain array with a buffer of its own. `Buffer#slice` would share memory instead. */
@@ -62,21 +55,4 @@ export function uintBytes(value: number, size: number): Uint8Array {
   const bytes = new Uint8Array(size)
   writeUint(bytes, 0, size, value)
   return bytes
-}
-
-export function allocate(length: number): Workspace {
-  return platform.wrap(new Uint8Array(length))
-}
-
-/**
- * Reuses one buffer for everything that fits in it, because allocating costs more than encrypting
- * a short field. What it hands out is good until the next call: never across a wait or a callback.
- */
-export function scratch(capacity: number): (length: number) => Workspace {
-  let shared: Workspace | undefined
-  return (length) => {
-    if (length > capacity) return allocate(length)
-    shared ??= allocate(capacity)
-    return shared
-  }
 }

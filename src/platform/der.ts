@@ -27,6 +27,20 @@ export function readElement(bytes: Uint8Array | undefined, tag: number): Element
   }
 }
 
+/** The two numbers at the start of a PKCS#1 key, and the bytes that they take up. */
+export function readRsaNumbers(
+  bytes: Uint8Array | undefined,
+): { modulus: Uint8Array; exponent: Uint8Array; encoded: Uint8Array } | undefined {
+  const n = readElement(bytes, INTEGER)
+  const e = readElement(n?.rest, INTEGER)
+  if (!bytes || !n || !e) return undefined
+  return {
+    modulus: n.content.subarray(n.content[0] === 0 ? 1 : 0),
+    exponent: e.content,
+    encoded: bytes.subarray(0, bytes.length - e.rest.length),
+  }
+}
+
 /** For content of 256 to 65,535 bytes, as every RSA key that we take has. */
 export function writeElement(tag: number, ...parts: Uint8Array[]): Uint8Array {
   const content = concat(...parts)

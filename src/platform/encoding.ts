@@ -1,6 +1,12 @@
-// Strict base64 and hex. Node's own decoders skip what they don't understand.
-import { allocate } from './bytes.js'
+// Strict UTF-8, base64 and hex. Node's own decoders skip what they don't understand.
+
 import { platform, type Workspace } from './index.js'
+import { allocate } from './scratch.js'
+
+/** Returns undefined for invalid UTF-8. */
+export function fromUtf8(bytes: Uint8Array): string | undefined {
+  return platform.wrap(bytes).readUtf8(0, bytes.length)
+}
 
 export function toBase64Url(bytes: Uint8Array): string {
   return platform.wrap(bytes).readBase64Url(0, bytes.length)

@@ -1,10 +1,12 @@
 // A file that appears whole or not at all.
-import { closeSync, fdatasync, fsync, openSync, rmSync, write } from 'node:fs'
-import { link, lstat, open, realpath, rename, stat } from 'node:fs/promises'
+
+import { closeSync, fdatasync, fsync, openSync, rmSync } from 'node:fs'
+import { link, lstat, realpath, rename, stat } from 'node:fs/promises'
 import { basename, dirname, join } from 'node:path'
 import { promisify } from 'node:util'
 import { type EversealError, invalidArgument } from '../errors.js'
 import { toBase64Url } from '../platform/encoding.js'
+import { syncDirectory, writeAll } from '../platform/node/files.js'
 import { randomBytes } from '../platform/random.js'
 import { inBackground, type Sink } from './pump.js'
 
@@ -42,13 +44,6 @@ export async function checkTarget(path: string, overwrite: boolean): Promise<str
     throw invalidArgument(`${path} is not a regular file. Choose another name.`)
   if (!overwrite) throw alreadyThere(path)
   return realpath(path)
-}
-
-export async function writeAll(descriptor: number, bytes: Uint8Array): Promise<void> {
-  for (let offset = 0; offset < bytes.length; ) {
-    offset += (await promisify(write)(descriptor, bytes, offset, bytes.length - offset))
-      .bytesWritten
-  }
 }
 
 export async function writeAtomically(
@@ -104,11 +99,4 @@ async function claimName(temporary: string, target: string): Promise<void> {
     // Either the name is taken, or the file system has no hard links.
     await rename(temporary, await checkTarget(target, false))
   }
-}
-
-/** Makes a new name survive a crash, where the system allows it. */
-export async function syncDirectory(directory: string): Promise<void> {
-  const handle = await open(directory, 'r').catch(() => undefined)
-  await handle?.sync().catch(() => {})
-  await handle?.close()
 }

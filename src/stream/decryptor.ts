@@ -15,8 +15,8 @@ import { checkMessageSize } from '../limits.js'
 import { NO_BYTES, utf8 } from '../platform/bytes.js'
 import { runAsync } from '../task.js'
 import { Chunker } from './chunker.js'
-import { type Allocate, type Codec, FLOW_OPTIONS, Flow, type FlowOptions } from './codec.js'
 import { Collector } from './collector.js'
+import { type Allocate, type Codec, FLOW_OPTIONS, Flow, type FlowOptions } from './flow.js'
 import { HEAD_LENGTH, isBinaryStream, openPreamble } from './preamble.js'
 
 export interface DecryptStreamOptions extends DecryptOptions, FlowOptions {}

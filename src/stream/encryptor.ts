@@ -10,7 +10,7 @@ import type { KeyringCore } from '../keyring/core.js'
 import { NO_BYTES } from '../platform/bytes.js'
 import { runAsync, type Task } from '../task.js'
 import { Chunker } from './chunker.js'
-import { type Allocate, type Codec, FLOW_OPTIONS, Flow, type FlowOptions } from './codec.js'
+import { type Allocate, type Codec, FLOW_OPTIONS, Flow, type FlowOptions } from './flow.js'
 
 export interface EncryptStreamOptions extends Omit<EncryptOptions, 'output' | 'pad'>, FlowOptions {}
 
@@ -55,7 +55,7 @@ class Encryptor implements Codec {
 
   *#begin(): Task<ChunkCipher> {
     // The chunks are under a key of their own, so they take nothing from the epoch's bytes.
-    const key = yield* this.#core.writers.obtainKey(this.#call.target, 0)
+    const key = yield* this.#core.writers.get(this.#call.target).obtainKey(0)
     const { preamble, cipher } = beginStream(key, this.#call)
     this.#preamble = preamble
     this.#cipher = cipher

@@ -1,7 +1,8 @@
 import { Transform, type TransformCallback } from 'node:stream'
-import { coreFrom, type Flow, type KeyringOrSecret } from './codec.js'
 import { type DecryptStreamOptions, decryption } from './decryptor.js'
 import { type EncryptStreamOptions, encryption } from './encryptor.js'
+import type { Flow } from './flow.js'
+import { coreFrom, type KeyringOrSecret } from './keyring-or-secret.js'
 
 function pass(step: Promise<Uint8Array>, callback: TransformCallback): void {
   // On the next tick, so that what a listener throws is not swallowed by the promise.

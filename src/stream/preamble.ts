@@ -1,5 +1,4 @@
 import type { ChunkCipher } from '../envelope/chunks.js'
-import { Envelope } from '../envelope/envelope.js'
 import { FLAG_STREAM, FLAGS_OFFSET, MAX_OVERHEAD } from '../envelope/format.js'
 import { decodeMetadata } from '../envelope/metadata.js'
 import { formOf } from '../envelope/text-form.js'
@@ -24,11 +23,7 @@ export function* openPreamble(
 ): Task<{ cipher: ChunkCipher; bodyStart: number }> {
   core.checkAlive()
   const bytes = copyOf(head.subarray(0, HEAD_LENGTH))
-  const envelope = new Envelope(
-    { space: platform.wrap(bytes), length: bytes.length },
-    core.policy.suites,
-  )
-  core.policy.checkReadable(envelope.suite)
+  const envelope = core.policy.admit({ space: platform.wrap(bytes), length: bytes.length })
   decodeMetadata(envelope.space, envelope.header)
   const { dataKey } = yield* core.finder.find(envelope, limits)
   return { cipher: chunkCipherOf(envelope, dataKey, context), bodyStart: envelope.bodyStart }

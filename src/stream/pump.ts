@@ -1,6 +1,6 @@
 // Moves bytes through a flow so that reading, the cipher and writing overlap.
 import type { FileHandle } from 'node:fs/promises'
-import { type Allocate, type Flow, untilAborted } from './codec.js'
+import { type Allocate, type Flow, untilAborted } from './flow.js'
 
 /** Resolves once the bytes may be overwritten. */
 export type Sink = (bytes: Uint8Array) => Promise<void>

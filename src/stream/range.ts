@@ -1,4 +1,4 @@
-import { isBytes, readInteger } from '../arguments.js'
+import { isBytes, readInteger, readSignal } from '../arguments.js'
 import { openChunks } from '../envelope/chunks.js'
 import { CHUNK_LENGTH } from '../envelope/format.js'
 import { notAnEnvelope } from '../envelope/lookalike.js'
@@ -11,13 +11,8 @@ import {
 } from '../keyring/call-options.js'
 import { checkMessageSize } from '../limits.js'
 import { copyOf } from '../platform/bytes.js'
-import {
-  coreFrom,
-  type FlowOptions,
-  type KeyringOrSecret,
-  readSignal,
-  untilAborted,
-} from './codec.js'
+import { type FlowOptions, untilAborted } from './flow.js'
+import { coreFrom, type KeyringOrSecret } from './keyring-or-secret.js'
 import { HEAD_LENGTH, isBinaryStream, openPreamble } from './preamble.js'
 
 /** Anything that can be read at an offset, such as an object in a store that takes range requests. */
@@ -87,7 +82,7 @@ export function rangeReader(
       checkMessageSize(to - from, call.limits)
 
       // A range that meets the end includes the last chunk, whose tag proves that it is the end.
-      const first = Math.min(Math.floor(Math.max(from, 0) / CHUNK_LENGTH), count - 1)
+      const first = Math.min(Math.floor(from / CHUNK_LENGTH), count - 1)
       const after = end >= plainSize ? count : Math.max(first + 1, Math.ceil(to / CHUNK_LENGTH))
       const body = await readExactly(
         source,

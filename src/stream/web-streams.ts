@@ -1,6 +1,7 @@
-import { coreFrom, type Flow, type KeyringOrSecret } from './codec.js'
 import { type DecryptStreamOptions, decryption } from './decryptor.js'
 import { type EncryptStreamOptions, encryption } from './encryptor.js'
+import type { Flow } from './flow.js'
+import { coreFrom, type KeyringOrSecret } from './keyring-or-secret.js'
 
 type ByteStream = TransformStream<Uint8Array, Uint8Array>
 type Controller = TransformStreamDefaultController<Uint8Array>

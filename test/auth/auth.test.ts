@@ -115,6 +115,8 @@ describe('passwords', () => {
     [`$argon2id$v=19$m=8,t=1,p=2${tail}`, 'MALFORMED'],
     ['', 'MALFORMED'],
     ['not a hash', 'MALFORMED'],
+    ['0101aa96', 'MALFORMED'],
+    [`$scrypt$ln=1,r=524288,p=1${tail}`, 'UNSUPPORTED'],
     [`$argon2id$v=20$m=8,t=1,p=1${tail}`, 'UNSUPPORTED'],
     [`$argon2id$v=19$m=8,t=1,p=1,keyid=AA${tail}`, 'UNSUPPORTED'],
     [`$2b$12$${'a'.repeat(53)}`, 'UNSUPPORTED'],

@@ -118,6 +118,30 @@ describe('a keyring', () => {
     expect(keyring.stats().derivations).toBe(before)
   })
 
+  it.each([1, 3])('still makes the key check after %i reads of an epoch', (reads) => {
+    const keyring = keyringFor(5)
+    const stored = keyring.encryptSync('x', { output: 'bytes' })
+    for (let i = 0; i < reads; i++) keyring.decryptSync(stored)
+    for (let at = 20; at < 36; at++)
+      fails(() => keyring.decryptSync(stored.with(at, stored[at] ^ 1)), 'WRONG_KEY')
+  })
+
+  it('serves cached keys through a flood of distinct salts, and stays within its bounds', async () => {
+    const keyring = keyringFor(2, { cache: { max: 8 } })
+    const good = withFreshSalt('good')
+    await keyring.decrypt(good)
+    const forged = times(500, (i) =>
+      Buffer.from(good, 'base64url').fill(`${i}`.padStart(4), 11, 27),
+    )
+    let refused = 0
+    const flood = forged.map((row) =>
+      rejects(keyring.decrypt(row), 'WRONG_KEY').then(() => refused++),
+    )
+    expect([await keyring.decrypt(good), refused]).toEqual(['good', 0])
+    await Promise.all(flood)
+    expect(keyring.stats()).toMatchObject({ roots: 1, epochs: 1, derivations: 501 })
+  })
+
   it('holds a cached key to the ceilings of each call', () => {
     const keyring = keyringFor(2)
     const stored = keyring.encryptSync('x')

@@ -93,6 +93,7 @@ describe.each([
     const keyring = createKeyring({ keys: [successor.publicKey, privateKey] })
     expect(keyring.needsUpgrade(stored)).toBe(true)
     const upgraded = keyring.upgradeSync(stored)
+    expect(keyring.needsUpgrade(upgraded)).toBe(false)
     expect(decryptSync(upgraded, successor.privateKey)).toBe('x')
     expect(createKeyring({ keys: [successor.privateKey, privateKey] }).needsUpgrade(upgraded)).toBe(
       false,
@@ -116,6 +117,7 @@ describe.each([
       () => createKeyring({ keys: [key], resolveKey: () => privateKey }).decryptSync(stored),
       'UNSUPPORTED',
     )
+    fails(() => createKeyring({ resolveKey: () => privateKey }).decryptSync(stored), 'UNSUPPORTED')
     fails(() => createKeyring({ keys: [privateKey, key] }).encryptSync('x'), 'UNSUPPORTED')
     expect(createKeyring({ keys: [key, privateKey], accept: [5, suite] }).decryptSync(stored)).toBe(
       'x',
@@ -124,7 +126,16 @@ describe.each([
 
   it('refuses halves of different pairs under one id', () => {
     const keys = [publicKey, another.privateKey].map((half) => ({ id: 'pair', key: half }))
-    fails(() => createKeyring({ keys }).encryptSync('x'), 'INVALID_ARGUMENT', /two different/)
+    fails(
+      () => createKeyring({ keys: [keys[0], ...keys] }).encryptSync('x'),
+      'INVALID_ARGUMENT',
+      /two different/,
+    )
+    fails(
+      () => createKeyring({ keys }).upgradeSync(encryptSync('x', keys[1])),
+      'INVALID_ARGUMENT',
+      /two different/,
+    )
   })
 
   it('works in streams and the command', async () => {
@@ -267,6 +278,13 @@ describe('suite 8', () => {
     generateKeyPairSync('ec', { namedCurve: 'P-256' }).publicKey,
     { key, passphrase: 'needless' },
     altered({ e: 'AQ' }),
+    createPrivateKey({
+      format: 'jwk',
+      key: {
+        ...privateObject.export({ format: 'jwk' }),
+        n: Buffer.alloc(256, 0xff).toString('base64url'),
+      },
+    }),
     altered({ e: 'Ag' }),
     altered({ n: Buffer.alloc(256, 0xfe).toString('base64url') }),
   ])('refuses what is not a usable RSA key (%#)', (secret) =>
@@ -287,6 +305,17 @@ describe('suite 8', () => {
       stderr: expect.stringMatching(/--passphrase-env/),
     })
   })
+})
+
+it.each([
+  rsa.publicKey.split('\n').slice(1, -2).join('\n'),
+  JSON.stringify(rsa.publicKey.split('\n').slice(1, -2).join('\n')),
+  `"${btoa(`\n${rsa.publicKey}`)}"`,
+  createPublicKey(rsa.publicKey).export({ type: 'spki', format: 'der' }).toString('hex'),
+  btoa(hybrid.publicKey),
+  hybrid.publicKey.split('.')[2],
+])('never takes a public key in another spelling as a password (%#)', (text) => {
+  fails(() => encryptSync('x', text), 'INVALID_ARGUMENT', /not taken as a password/)
 })
 
 it('takes a secret KeyObject as a raw key', () => {

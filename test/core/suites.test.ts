@@ -12,7 +12,7 @@ import {
 } from '../../src/index.js'
 import { CIPHERS } from '../../src/suites/ciphers.js'
 import { RAW_KEY, schedule } from '../support/forge.js'
-import { CHEAP, fails, keyringFor, PASSWORD } from '../support/helpers.js'
+import { CHEAP, expectBytes, fails, keyringFor, PASSWORD, pattern } from '../support/helpers.js'
 
 it('lists the registry, read-only', () => {
   expect(
@@ -95,6 +95,20 @@ describe('defineSuite', () => {
       }
     }
   })
+
+  it.each(['aes-256-gcm', 'aes-256-ocb', 'chacha20-poly1305'])(
+    'carries megabytes in %s',
+    (cipher) => {
+      const keyring = createKeyring({
+        keys: [RAW_KEY],
+        suite: defineSuite({ id: 200, kdf: 'none', cipher }),
+      })
+      const given = pattern(2 * 2 ** 20 + 7)
+      const stored = keyring.encryptSync(given, { output: 'bytes' })
+      expectBytes(keyring.decryptSync(stored), given)
+      fails(() => keyring.decryptSync(stored.with(99, stored[99] ^ 1)), 'AUTH_FAILED')
+    },
+  )
 
   it('lays CTR with HMAC out as SUITES.md says', () => {
     const suite = defineSuite({ id: 129, kdf: 'none', cipher: 'aes-256-ctr-hmac-sha256' })

@@ -80,6 +80,7 @@ describe.each(DATABASES.filter(({ name }) => name !== 'PGlite'))(
       ])
       expect(opened((await read()).slice(0, 3))).toEqual(['Ann', 'Bob', '0'])
       expect((await read('i'))[0]).toBe(createBlindIndex(after, context).token('ann'))
+      expect((await run('migrate --undo j --bind-row')).code).toBe(2)
       expect(await run('migrate --undo j')).toMatchObject({
         code: 0,
         stdout: expect.stringMatching(/^3 restored/),

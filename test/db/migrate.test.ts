@@ -325,6 +325,19 @@ describe.each(DATABASES)('on $name', ({ open, family, binary, isServer }) => {
       expect(opened(await read())).toEqual([theirs, 'bob'])
     })
 
+    it.runIf(isServer && family === 'postgres')(
+      'wins under a collation that ignores case',
+      async () => {
+        await database.run(
+          "CREATE COLLATION lax (provider = icu, locale = 'und-u-ks-level2', deterministic = false)",
+        )
+        const { target, read, set } = await tableOf(['ann'], { v: 'text COLLATE lax' })
+        beforeSwap(() => set(1, 'ANN'))
+        await run(target, { journal: newJournal() })
+        expect(opened(await read())).toEqual(['ANN'])
+      },
+    )
+
     it('may delete the row or set it to NULL', async () => {
       const { table, target, read, set } = await tableOf([underOld('a'), underOld('b')])
       beforeSwap(() =>

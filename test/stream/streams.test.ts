@@ -251,6 +251,16 @@ describe.each(KINDS)('$name streams', ({ through, encrypter, decrypter }) => {
   )
 })
 
+it('upgrades an empty stream to CCM', async () => {
+  const ring = createKeyring({
+    keys: [generateKey()],
+    suite: defineSuite({ id: 128, kdf: 'none', cipher: 'aes-128-ccm' }),
+  })
+  expect(
+    ring.decryptSync(ring.upgradeSync(await throughWeb(encryptStream(ring, { suite: 5 }), []))),
+  ).toHaveLength(0)
+})
+
 it('refuses text in a Web stream', async () => {
   await rejects(throughWeb(encryptStream(keyring), ['text']), 'INVALID_ARGUMENT')
 })

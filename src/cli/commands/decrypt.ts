@@ -1,16 +1,16 @@
 import { isDeepStrictEqual, inspect as show } from 'node:util'
 import { inspect } from '../../envelope/inspect.js'
 import { coreOf } from '../../keyring/keyring.js'
-import { DEFAULT_LIMITS, HIGHEST_LIMITS, readLimits } from '../../limits.js'
+import { HIGHEST_LIMITS } from '../../limits.js'
 import { utf8 } from '../../platform/bytes.js'
 import { decryption } from '../../stream/decryptor.js'
 import type { SecretKind } from '../../suites/suite.js'
 import { BUILT_IN_SUITES } from '../../suites/table.js'
+import { readLimitFlags } from '../flag-values.js'
 import type { OutputFlags, SecretFlags } from '../flags.js'
 import { openStored } from '../input.js'
 import { keyringFrom } from '../keyring-flags.js'
 import { prepareOutput } from '../output.js'
-import { readLimitFlags } from '../pairs.js'
 import { formatJson } from '../terminal.js'
 import { transfer } from '../transfer.js'
 
@@ -38,13 +38,10 @@ export async function decrypt(
   file: string | undefined,
   flags: SecretFlags & OutputFlags & { context?: string[] },
 ): Promise<void> {
-  const options = { context: flags.context, limits: readLimitFlags(flags.limit) }
+  const options = { context: flags.context }
   const output = await prepareOutput(flags, true)
   // A configured keyring has limits of its own, which decrypting applies.
-  const input = await openStored(
-    file,
-    readLimits(options.limits, flags.config ? HIGHEST_LIMITS : DEFAULT_LIMITS),
-  )
+  const input = await openStored(file, flags.config ? HIGHEST_LIMITS : readLimitFlags(flags.limit))
   const core = coreOf(
     await keyringFrom(flags, { isWriting: false, kind: kindOfSecret(input.head) }),
   )

@@ -1,13 +1,14 @@
 import { invalidArgument } from '../../errors.js'
 import { coreOf } from '../../keyring/keyring.js'
-import { checkMessageSize, readLimits } from '../../limits.js'
-import { fromUtf8, utf8 } from '../../platform/bytes.js'
+import { checkMessageSize } from '../../limits.js'
+import { utf8 } from '../../platform/bytes.js'
+import { fromUtf8 } from '../../platform/encoding.js'
 import { encryption } from '../../stream/encryptor.js'
+import { kindOfSuite, readSuiteFlag, splitPair } from '../flag-values.js'
 import type { OutputFlags, SecretFlags } from '../flags.js'
 import { openInput, readAll } from '../input.js'
 import { keyringFrom } from '../keyring-flags.js'
 import { binaryOnTerminal, prepareOutput } from '../output.js'
-import { kindOfSuite, readLimitFlags, readSuiteFlag, splitPair } from '../pairs.js'
 import { transfer } from '../transfer.js'
 
 interface Flags extends SecretFlags, OutputFlags {
@@ -23,7 +24,6 @@ export async function encrypt(file: string | undefined, flags: Flags): Promise<v
   const options = {
     suite,
     context: flags.context,
-    limits: readLimitFlags(flags.limit),
     metadata:
       flags.metadata &&
       Object.fromEntries(flags.metadata.map((pair) => splitPair(pair, '--metadata'))),
@@ -35,7 +35,7 @@ export async function encrypt(file: string | undefined, flags: Flags): Promise<v
 
   const keyring = await keyringFrom(flags, { isWriting: true, kind })
   const core = coreOf(keyring)
-  const limits = readLimits(options.limits, core.policy.limits)
+  const { limits } = core.policy
   const canStream = !core.policy.target(suite, undefined, limits).suite.deterministic
   if (canStream && !flags.text && !flags.utf8) {
     return transfer(input, output, (flow) => encryption(core, { ...options, ...flow }))

@@ -3,21 +3,12 @@ import { migrate as migrateColumn } from '../../db/migration/migrate.js'
 import type { MigrateReport } from '../../db/migration/run.js'
 import { undo } from '../../db/migration/undo.js'
 import { invalidArgument } from '../../errors.js'
-import {
-  columnOptions,
-  type DatabaseFlags,
-  formatCount,
-  formatKey,
-  indexOptions,
-  reportRow,
-  walkOptions,
-  warn,
-  withRowProgress,
-} from '../database-flags.js'
+import { columnOptions, type DatabaseFlags, indexOptions, walkOptions } from '../database-flags.js'
 import { EXIT, failedTo } from '../failure.js'
+import { kindOfSuite, readSuiteFlag } from '../flag-values.js'
 import { keyringFrom } from '../keyring-flags.js'
 import { print } from '../output.js'
-import { kindOfSuite, readSuiteFlag } from '../pairs.js'
+import { formatCount, formatKey, reportRow, warn, withRowProgress } from '../row-report.js'
 import { formatJson } from '../terminal.js'
 
 interface Flags extends DatabaseFlags {

@@ -1,16 +1,9 @@
 import { type ScanReport, scan as scanColumn } from '../../db/migration/scan.js'
-import {
-  columnOptions,
-  type DatabaseFlags,
-  formatCount,
-  indexOptions,
-  reportRow,
-  walkOptions,
-  withRowProgress,
-} from '../database-flags.js'
+import { columnOptions, type DatabaseFlags, indexOptions, walkOptions } from '../database-flags.js'
 import { EXIT } from '../failure.js'
 import { keyringFrom } from '../keyring-flags.js'
 import { print } from '../output.js'
+import { formatCount, reportRow, withRowProgress } from '../row-report.js'
 import { formatJson, formatTable } from '../terminal.js'
 
 function nameOfKey({

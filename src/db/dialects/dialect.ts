@@ -1,13 +1,12 @@
 // What differs between databases. Everything crosses the driver as text where it can, so that no
 // setting of the caller's connection can round a key or reinterpret a value.
-import type { Output } from '../../envelope/seal.js'
-import type { Stored } from '../../envelope/text-form.js'
+import type { Output, Stored } from '../../envelope/text-form.js'
 import { type EversealError, invalidArgument } from '../../errors.js'
 import { equalBytes } from '../../platform/bytes.js'
 
 /** One column of a primary key, exactly and as JSON. Only SQLite's untyped columns need the last two. */
 export type KeyPart = string | { hex: string } | { integer: string } | { real: number }
-export type Key = readonly KeyPart[]
+export type PrimaryKey = readonly KeyPart[]
 
 /** Undefined for what cannot be read: a number in SQLite, or a value over MySQL's packet size. */
 export type Cell = Stored | null | undefined
@@ -54,7 +53,7 @@ export interface Shape {
 }
 
 export interface Change {
-  readonly key: Key
+  readonly key: PrimaryKey
   readonly before: Stored
   readonly after: Stored
   /** For a shape with an index column. */
@@ -73,7 +72,7 @@ export interface Dialect {
   describe(names: Names): Promise<Shape | undefined>
   /**
    * Writes each change whose row still holds exactly the old bytes, and says which it wrote. It
-   * writes none if one would be stored altered. Only a batch of one waits for a lock: waiting while
+   * writes none if one would be stored altered. Only a batch of one waits long for a lock: waiting while
    * holding others could deadlock a transaction of the application's.
    */
   swap(shape: Shape, changes: readonly Change[]): Promise<boolean[]>
@@ -91,6 +90,27 @@ export function isSameCell(a: Cell, b: Cell): boolean {
 
 export function quoted(name: string, quote = '"'): string {
   return quote + name.replaceAll(quote, quote + quote) + quote
+}
+
+export function qualified({ schema, table }: Names, quote = '"'): string {
+  return schema === undefined
+    ? quoted(table, quote)
+    : `${quoted(schema, quote)}.${quoted(table, quote)}`
+}
+
+export async function inTransaction<T>(
+  client: { query(sql: string): Promise<unknown> },
+  work: () => Promise<T>,
+): Promise<T> {
+  await client.query('START TRANSACTION')
+  try {
+    const result = await work()
+    await client.query('COMMIT')
+    return result
+  } catch (error) {
+    await client.query('ROLLBACK').catch(() => {})
+    throw error
+  }
 }
 
 export function unusableType(role: string, name: string, type: string): EversealError {

@@ -1,12 +1,14 @@
 import { invalidArgument } from '../../errors.js'
-import { fromUtf8, NO_BYTES, utf8 } from '../../platform/bytes.js'
-import { fromHex, toHex } from '../../platform/encoding.js'
+import { NO_BYTES, utf8 } from '../../platform/bytes.js'
+import { fromHex, fromUtf8, toHex } from '../../platform/encoding.js'
 import {
   type Change,
   type Dialect,
   type Fault,
+  inTransaction,
   type KeyColumn,
   type Names,
+  qualified,
   quoted,
   type Shape,
   shapeOf,
@@ -207,9 +209,7 @@ export async function mysql(client: MysqlClient, release: () => Promise<void>): 
         keyPosition: Number(positions.get(name) ?? 0),
       }),
     )
-    const table = [names.schema, names.table]
-      .flatMap((part) => (part ? backticked(part) : []))
-      .join('.')
+    const table = qualified(names, '`')
     return shapeOf(table, columns, names, toKey, toValue)
   }
 
@@ -221,8 +221,7 @@ export async function mysql(client: MysqlClient, release: () => Promise<void>): 
     }
     const statements = new RowStatements(shape, `${shape.value.select} = ?`)
     const written: boolean[] = []
-    await client.query('START TRANSACTION')
-    try {
+    await inTransaction(client, async () => {
       for (const change of changes) {
         const parameters = statements.updateParameters(change)
         // The server would answer a packet over its limit by dropping the connection.
@@ -244,11 +243,7 @@ export async function mysql(client: MysqlClient, release: () => Promise<void>): 
           (await query(statements.readBack, statements.keyParameters(change)))[0],
         )
       }
-      await client.query('COMMIT')
-    } catch (error) {
-      await client.query('ROLLBACK').catch(() => {})
-      throw error
-    }
+    })
     return written
   }
 

@@ -4,8 +4,10 @@ import {
   type Change,
   type Dialect,
   type Fault,
+  inTransaction,
   type KeyColumn,
   type Names,
+  qualified,
   quoted,
   type Shape,
   StoredAltered,
@@ -134,31 +136,13 @@ function swapStatements({ table, keys, value, index }: Shape): {
   }
 }
 
-async function inTransaction<T>(
-  client: PostgresClient,
-  work: (client: PostgresClient) => Promise<T>,
-): Promise<T> {
-  if (client.transaction) return client.transaction(work)
-  await client.query('BEGIN')
-  try {
-    const result = await work(client)
-    await client.query('COMMIT')
-    return result
-  } catch (error) {
-    await client.query('ROLLBACK').catch(() => {})
-    throw error
-  }
-}
-
 export function postgres(client: PostgresClient, close: () => Promise<void>): Dialect {
   async function query(sql: string, parameters: unknown[]): Promise<unknown[][]> {
     return (await client.query(sql, parameters)).rows.map(Object.values)
   }
 
   async function describe(names: Names): Promise<Shape | undefined> {
-    const table = [names.schema, names.table]
-      .flatMap((part) => (part ? quoted(part) : []))
-      .join('.')
+    const table = qualified(names)
     const rows = (await query(COLUMNS, [table])) as [string, string, string, string, string][]
     if (rows.length === 0) return undefined
     const [isFiltered, isInherited] = (await query(HAZARDS, [table]))[0] ?? []
@@ -191,7 +175,7 @@ export function postgres(client: PostgresClient, close: () => Promise<void>): Di
       changes.map((change) => index?.encode(change.index) ?? null),
     ]
     const { update, readBack } = swapStatements(shape)
-    return inTransaction(client, async (inside) => {
+    async function write(inside: PostgresClient): Promise<boolean[]> {
       const positions = async (sql: string): Promise<Set<number>> =>
         new Set(
           (await inside.query(sql, parameters)).rows.map(
@@ -205,7 +189,8 @@ export function postgres(client: PostgresClient, close: () => Promise<void>): Di
       const intact = await positions(readBack)
       if ([...written].some((position) => !intact.has(position))) throw new StoredAltered()
       return changes.map((_, position) => written.has(position))
-    })
+    }
+    return client.transaction?.(write) ?? inTransaction(client, () => write(client))
   }
 
   function faultOf(error: unknown): Fault {

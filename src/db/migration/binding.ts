@@ -3,7 +3,7 @@ import { readFlag } from '../../arguments.js'
 import { type Context, type ContextParts, readContext } from '../../envelope/context.js'
 import { invalidArgument } from '../../errors.js'
 import { fromHex } from '../../platform/encoding.js'
-import type { Key, KeyPart, Shape } from '../dialects/dialect.js'
+import type { KeyPart, PrimaryKey, Shape } from '../dialects/dialect.js'
 
 export interface BindingOptions {
   /** A field's label, or `null` for none. */
@@ -32,7 +32,7 @@ export class Binding {
     )
   }
 
-  contextOf(key: Key): ContextParts {
+  contextOf(key: PrimaryKey): ContextParts {
     return this.#bindRow ? [...this.#parts, ...key.map(toContextPart)] : this.#parts
   }
 }

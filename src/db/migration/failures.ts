@@ -1,6 +1,6 @@
 import { readCallback } from '../../arguments.js'
 import { type ErrorCode, EversealError } from '../../errors.js'
-import type { Key } from '../dialects/dialect.js'
+import type { PrimaryKey } from '../dialects/dialect.js'
 
 export interface Problem {
   code: ErrorCode | 'LOOKS_ENCRYPTED' | 'TOO_LONG' | 'KEEPS_CHANGING' | 'INDEX_DIFFERS'
@@ -9,7 +9,7 @@ export interface Problem {
 
 /** A row that was left as it is. */
 export interface RowFailure extends Problem {
-  key: Key
+  key: PrimaryKey
 }
 
 export interface FailureOptions {
@@ -28,7 +28,7 @@ export class Failures {
     this.#onFailure = readCallback(onFailure, 'onFailure')
   }
 
-  add(key: Key, { code, message }: Problem): void {
+  add(key: PrimaryKey, { code, message }: Problem): void {
     const failure = { key, code, message }
     if (++this.count <= MAX_LISTED) this.listed.push(failure)
     this.#onFailure?.(failure)

@@ -46,8 +46,7 @@ export function readIndexColumn(
     name: readName(column, 'index.column'),
     checker({ index: target }) {
       const index = createBlindIndex(keyring, scope, { ...options, output: target?.output })
-      const needed =
-        ((options.bytes as number | undefined) ?? 32) * (target?.output === 'text' ? 2 : 1)
+      const needed = index.bytes * (target?.output === 'text' ? 2 : 1)
       if (needed > (target?.width ?? 0)) {
         throw invalidArgument(
           `The index column holds ${target?.width}, and a token needs ${needed}. Widen it.`,

@@ -10,9 +10,9 @@ import type { Keyring } from '../../keyring/types.js'
 import { HIGHEST_LIMITS } from '../../limits.js'
 import { copyOf, utf8 } from '../../platform/bytes.js'
 import { platform } from '../../platform/index.js'
-import { syncDirectory, writeAll } from '../../stream/atomic-file.js'
-import type { Cell, Key, Names } from '../dialects/dialect.js'
-import { isKey } from '../table.js'
+import { syncDirectory, writeAll } from '../../platform/node/files.js'
+import { isKey } from '../column-options.js'
+import type { Cell, Names, PrimaryKey } from '../dialects/dialect.js'
 import type { Planned } from './convert.js'
 
 const FIRST_LINE = 'everseal journal 1'
@@ -23,7 +23,7 @@ const { maxMessageBytes, maxValueItems } = HIGHEST_LIMITS
 const OPTIONS = { context: CONTEXT, limits: { maxMessageBytes, maxValueItems } }
 
 export interface Entry {
-  readonly key: Key
+  readonly key: PrimaryKey
   readonly before: Stored
   /** Of the value that replaced it. */
   readonly digest: Uint8Array

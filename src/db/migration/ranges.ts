@@ -1,12 +1,7 @@
 import { readInteger, readOptions } from '../../arguments.js'
-import type { Key } from '../dialects/dialect.js'
-import {
-  COLUMN_OPTIONS,
-  type ColumnOptions,
-  type KeyRange,
-  readNames,
-  withTable,
-} from '../table.js'
+import { COLUMN_OPTIONS, type ColumnOptions, type KeyRange, readNames } from '../column-options.js'
+import type { PrimaryKey } from '../dialects/dialect.js'
+import { withTable } from '../table.js'
 
 export interface SplitOptions extends ColumnOptions {
   rowsPerRange: number
@@ -21,7 +16,7 @@ export async function splitRanges(options: SplitOptions): Promise<KeyRange[]> {
   const size = readInteger(given.rowsPerRange, 'rowsPerRange', 1, Number.MAX_SAFE_INTEGER)
   return withTable(given.db, readNames(given), true, async (table) => {
     const ranges: KeyRange[] = []
-    let after: Key | undefined
+    let after: PrimaryKey | undefined
     do {
       const through = await table.keyAt(after, size)
       ranges.push({ ...(after && { after }), ...(through && { through }) })

@@ -1,5 +1,5 @@
 import { readOptions } from '../../arguments.js'
-import { Envelope } from '../../envelope/envelope.js'
+import type { Envelope } from '../../envelope/envelope.js'
 import { inspect, isEnvelope } from '../../envelope/inspect.js'
 import { readValue } from '../../envelope/payload.js'
 import { decodeStored, formOf, type Stored } from '../../envelope/text-form.js'
@@ -11,7 +11,8 @@ import { isStale } from '../../keyring/staleness.js'
 import type { Keyring } from '../../keyring/types.js'
 import { HIGHEST_LIMITS } from '../../limits.js'
 import type { Task } from '../../task.js'
-import { COLUMN_OPTIONS, type ColumnOptions, type Row, readNames, withTable } from '../table.js'
+import { COLUMN_OPTIONS, type ColumnOptions, readNames } from '../column-options.js'
+import { type Row, withTable } from '../table.js'
 import { Binding, type BindingOptions } from './binding.js'
 import {
   asProblem,
@@ -104,12 +105,11 @@ function* examine(
 ): Task<Finding> {
   const { key, value } = row
   if (value == null) return { format: 'unknown', problem: NOT_STORED_DATA }
-  const { limits, suites } = core.policy
+  const { limits } = core.policy
   try {
     const form = formOf(value)
     if (binding === undefined && form !== undefined && isEnvelope(value)) {
-      const envelope = new Envelope(decodeStored(value, form), suites)
-      core.policy.checkReadable(envelope.suite)
+      const envelope = core.policy.admit(decodeStored(value, form))
       return ofEnvelope(core, envelope, (yield* core.finder.find(envelope, limits)).secret)
     }
     const opened = yield* core.open(

@@ -3,7 +3,7 @@
 import { describeLookalike } from '../../envelope/lookalike.js'
 import type { Stored } from '../../envelope/text-form.js'
 import type { LegacyResult } from '../../keyring/legacy.js'
-import { fromUtf8 } from '../../platform/bytes.js'
+import { fromUtf8 } from '../../platform/encoding.js'
 import type { Problem } from './failures.js'
 
 const EXAMINED_LENGTH = 2048

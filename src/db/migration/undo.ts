@@ -3,8 +3,9 @@ import { EversealError, invalidArgument } from '../../errors.js'
 import { coreOf } from '../../keyring/keyring.js'
 import type { Keyring } from '../../keyring/types.js'
 import { equalBytes } from '../../platform/bytes.js'
-import { type Change, isSameCell, type Key, type Names } from '../dialects/dialect.js'
-import { COLUMN_OPTIONS, type ColumnOptions, readNames, type Table, withTable } from '../table.js'
+import { COLUMN_OPTIONS, type ColumnOptions, readNames } from '../column-options.js'
+import { type Change, isSameCell, type Names, type PrimaryKey } from '../dialects/dialect.js'
+import { type Table, withTable } from '../table.js'
 import { type FailureOptions, Failures, type RowFailure } from './failures.js'
 import { type Batch, digestOf, readJournal } from './journal.js'
 
@@ -14,7 +15,7 @@ export interface UndoOptions extends ColumnOptions, FailureOptions {
   journal: string
   dryRun?: boolean | undefined
   /** Gets the key of each row that is left because it has changed. */
-  onChanged?: ((key: Key) => void) | undefined
+  onChanged?: ((key: PrimaryKey) => void) | undefined
 }
 
 export interface UndoReport {
@@ -59,7 +60,7 @@ export async function undo(options: UndoOptions): Promise<UndoReport> {
     dryRun,
   }
 
-  function leave(key: Key): void {
+  function leave(key: PrimaryKey): void {
     report.changedSince++
     onChanged?.(key)
   }

@@ -1,9 +1,9 @@
 // Goes through a column in batches, in constant memory.
 import { setTimeout as sleep } from 'node:timers/promises'
-import { readCallback, readInteger, readOptions } from '../../arguments.js'
-import { readSignal } from '../../stream/codec.js'
-import type { Key } from '../dialects/dialect.js'
-import { type KeyRange, type Row, readRange, type Table } from '../table.js'
+import { readCallback, readInteger, readOptions, readSignal } from '../../arguments.js'
+import { type KeyRange, readRange } from '../column-options.js'
+import type { PrimaryKey } from '../dialects/dialect.js'
+import type { Row, Table } from '../table.js'
 
 export interface WalkOptions {
   /** The most rows in a batch. Default 1,000. */
@@ -28,7 +28,7 @@ const BATCH_MS = 3000
  * Shards go by hash and not by range: processes that start at different times would split a changing
  * table at different keys, and miss the rows between. This is FNV-1a, and must never change.
  */
-function shardOf(key: Key, count: number): number {
+function shardOf(key: PrimaryKey, count: number): number {
   const text = JSON.stringify(key)
   let hash = 0x811c9dc5
   for (let i = 0; i < text.length; i++) hash = Math.imul(hash ^ text.charCodeAt(i), 0x01000193)

@@ -2,7 +2,8 @@
 // extensions, which an application's use of the main one leaves alone.
 import { Decoder, Tag } from 'cbor-x/index-no-eval'
 import type { Limits } from '../../limits.js'
-import { copyOf, fromUtf8 } from '../../platform/bytes.js'
+import { copyOf } from '../../platform/bytes.js'
+import { fromUtf8 } from '../../platform/encoding.js'
 import { checkCbor, notInProfile, type Survey } from './check.js'
 
 // As objects, cbor-x would rename a "__proto__" key.

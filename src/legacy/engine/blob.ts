@@ -3,8 +3,8 @@ import { isBytes } from '../../arguments.js'
 import { type Stored, unwrapLines, withoutHexPrefix } from '../../envelope/text-form.js'
 import type { LegacyParts } from '../../keyring/legacy.js'
 import { checkStringLength } from '../../limits.js'
-import { copyOf, fromUtf8 } from '../../platform/bytes.js'
-import { fromBase64, fromHex } from '../../platform/encoding.js'
+import { copyOf } from '../../platform/bytes.js'
+import { fromBase64, fromHex, fromUtf8 } from '../../platform/encoding.js'
 import { decodeText, type Encoding, isLatin1, parseJsonObject, printableText } from './text.js'
 
 /** How a writer handed its bytes over: as they are, or as text. */
@@ -13,7 +13,7 @@ export type Carrier = 'bytes' | Encoding
 /** One AES block in base64. Anything shorter could be hex, base64 or raw bytes by chance. */
 const SHORTEST_GUESS = 22
 
-export class Blob {
+export class LegacyBlob {
   /** The text, without line wraps and surrounding white space. Undefined for binary data. */
   readonly text: string | undefined
   /** The bytes of a byte array, or of PostgreSQL's `\x` spelling of one. */
@@ -74,5 +74,5 @@ function tidyText(bytes: Uint8Array | undefined): string | undefined {
 export function partBytes(part: unknown, encoding: Encoding): Uint8Array | undefined {
   if (isBytes(part)) return copyOf(part)
   if (typeof part !== 'string' || isLatin1(encoding)) return decodeText(part, encoding)
-  return new Blob(part).bytes(encoding)
+  return new LegacyBlob(part).bytes(encoding)
 }

@@ -1,7 +1,7 @@
 // What a legacy format has to say about itself.
 import type { Caveat } from '../../keyring/legacy.js'
 import type { Task } from '../../task.js'
-import type { Blob } from './blob.js'
+import type { LegacyBlob } from './blob.js'
 import type { Deriver } from './keys.js'
 import type { Checked, Given, Schema } from './options.js'
 import type { LegacySecret } from './secret.js'
@@ -36,9 +36,13 @@ export interface Reading {
   readonly authenticates: boolean
   readonly caveat?: Caveat | undefined
   /** Whether the blob has the format's marker, even if the rest of it is damaged. */
-  isMarked?(blob: Blob): boolean
+  isMarked?(blob: LegacyBlob): boolean
   /** Does no cryptography. */
-  parse(blob: Blob): Attempt | undefined
+  parse(blob: LegacyBlob): Attempt | undefined
+}
+
+export function hasProof(reading: Reading, attempt: Attempt): boolean {
+  return reading.authenticates && !attempt.isDowngraded
 }
 
 export interface Format<S extends Schema = Schema> {

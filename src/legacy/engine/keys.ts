@@ -1,4 +1,5 @@
 // The ways in which old writers got from a secret to a key.
+
 import { malformed } from '../../errors.js'
 import { checkCost } from '../../kdf/cost.js'
 import { derivation } from '../../kdf/derivation.js'
@@ -6,6 +7,7 @@ import { fingerprint } from '../../kdf/fingerprint.js'
 import {
   argon2id,
   type CostValues,
+  NODE_SCRYPT,
   type PasswordKdf,
   pbkdf2,
   scrypt,
@@ -14,13 +16,7 @@ import type { LegacyTools } from '../../keyring/legacy.js'
 import type { Limits } from '../../limits.js'
 import { concat, copyOf, NO_BYTES, utf8 } from '../../platform/bytes.js'
 import { toBase64Url } from '../../platform/encoding.js'
-import {
-  type Argon2Cost,
-  type Digest,
-  type KdfInput,
-  platform,
-  type ScryptCost,
-} from '../../platform/index.js'
+import { type Argon2Cost, type Digest, type KdfInput, platform } from '../../platform/index.js'
 import { bytesToText } from '../../platform/node/foreign.js'
 import { immediately, perform, type Task } from '../../task.js'
 
@@ -42,7 +38,7 @@ export class Deriver {
     kdf: PasswordKdf,
     cost: CostValues,
     input: KdfInput,
-    retention: Retention,
+    retention: WhenToCache,
   ): Task<Uint8Array> {
     checkCost(kdf, cost, this.limits, malformed)
     const step = derivation(kdf, input, cost)
@@ -75,7 +71,7 @@ export class Deriver {
 }
 
 /** A key from configuration alone is right for the reader, whatever becomes of one blob. */
-type Retention = 'always' | 'if it opens' | 'never'
+type WhenToCache = 'always' | 'if it opens' | 'never'
 
 /** Rough, and only for putting attempts in order. */
 function microseconds(kdf: PasswordKdf, cost: CostValues): number {
@@ -145,9 +141,6 @@ export function pbkdf2Key(
 ): KeySource {
   return slowKey(pbkdf2(digest), { iterations }, password, fixedSalt)
 }
-
-/** What `crypto.scrypt` does when it is given no options. */
-export const NODE_SCRYPT: ScryptCost = { logN: 14, r: 8, p: 1 }
 
 export function scryptKey(
   password: Uint8Array,

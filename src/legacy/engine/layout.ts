@@ -1,5 +1,5 @@
 // Cuts a blob into its fields.
-import type { Blob, Carrier } from './blob.js'
+import type { Carrier, LegacyBlob } from './blob.js'
 import { decodeText, type Encoding } from './text.js'
 
 export const FIELD_NAMES = ['header', 'salt', 'iv', 'aad', 'tag', 'ciphertext', 'mac'] as const
@@ -49,7 +49,7 @@ export function decodeFields(
   return fields as Fields
 }
 
-export type Splitter = (blob: Blob) => Fields | undefined
+export type Splitter = (blob: LegacyBlob) => Fields | undefined
 
 /** The fields one after another, then carried as a whole. */
 export function joined(carrier: Carrier, layout: Layout): Splitter {

@@ -1,6 +1,8 @@
 // A format's options: each is a function that checks what was given, and so also carries its type.
+
 import { isBytes, readChoice, readFlag, readInteger, readOptions } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
+import { readDigest } from '../../kdf/digests.js'
 import { copyOf, utf8 } from '../../platform/bytes.js'
 import type { Digest } from '../../platform/index.js'
 import { type ForeignCipher, findCipher } from '../../platform/node/foreign.js'
@@ -68,23 +70,7 @@ export const data: Option<string | Uint8Array, Uint8Array> = (given, name) => {
   throw invalidArgument(`${name} must be a string or a Uint8Array.`)
 }
 
-const DIGESTS: Digest[] = [
-  'md5',
-  'sha1',
-  'sha224',
-  'sha256',
-  'sha384',
-  'sha512',
-  'sha3-224',
-  'sha3-256',
-  'sha3-384',
-  'sha3-512',
-  'ripemd160',
-]
-
-/** Writers spell one hash `sha256`, `SHA256` or `SHA-256`. */
-export const digest: Option<string, Digest> = (given, name) =>
-  readChoice(text(given, name).toLowerCase().replace('sha-', 'sha'), name, DIGESTS)
+export const digest: Option<string, Digest> = readDigest
 
 export const cipher: Option<string, ForeignCipher> = (given, name) => {
   const found = findCipher(text(given, name))

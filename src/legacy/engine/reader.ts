@@ -1,16 +1,19 @@
 // Turns a format's reading into a keyring's reader, adding the checks that all formats share.
+
 import { readCallback } from '../../arguments.js'
 import type { Stored } from '../../envelope/text-form.js'
 import { EversealError, invalidArgument } from '../../errors.js'
 import { CLAIM, type Claim, type ClaimingReader, type LegacyTools } from '../../keyring/legacy.js'
 import { checkMessageSize } from '../../limits.js'
-import { copyOf, fromUtf8 } from '../../platform/bytes.js'
+import { copyOf } from '../../platform/bytes.js'
+import { fromUtf8 } from '../../platform/encoding.js'
 import { bytesToText } from '../../platform/node/foreign.js'
 import { immediately, type Task } from '../../task.js'
-import { Blob } from './blob.js'
+import { LegacyBlob } from './blob.js'
 import {
   type Attempt,
   CONVINCING_LENGTH,
+  hasProof,
   type Plain,
   type PlaintextType,
   type Reading,
@@ -104,11 +107,11 @@ export function createReader(
   return {
     format,
     [CLAIM](given): Claim | undefined {
-      const blob = new Blob(given)
+      const blob = new LegacyBlob(given)
       const marked = reading.isMarked?.(blob) ?? false
       const attempt = reading.parse(blob) ?? (marked ? HOPELESS : undefined)
       if (attempt === undefined) return undefined
-      const isAuthenticated = reading.authenticates && !attempt.isDowngraded
+      const isAuthenticated = hasProof(reading, attempt)
       return {
         proof: isAuthenticated ? 'authenticated' : 'unauthenticated',
         caveat: reading.caveat,

@@ -1,5 +1,4 @@
-import { fromUtf8 } from '../../platform/bytes.js'
-import { fromBase64, fromHex } from '../../platform/encoding.js'
+import { fromBase64, fromHex, fromUtf8 } from '../../platform/encoding.js'
 import { lowBytes } from '../../platform/node/foreign.js'
 
 /** The lossless encodings of Node's Buffer. `binary` is its old name for `latin1`. */

@@ -2,8 +2,8 @@
 import { matchesAt, NO_BYTES, uintBytes } from '../../platform/bytes.js'
 import type { Digest } from '../../platform/index.js'
 import type { ForeignCipher } from '../../platform/node/foreign.js'
-import { immediately } from '../../task.js'
-import type { Blob } from '../engine/blob.js'
+import { immediately, type Task } from '../../task.js'
+import type { LegacyBlob } from '../engine/blob.js'
 import { combinations, format, type Reading } from '../engine/format.js'
 import { type Fields, sliceFields } from '../engine/layout.js'
 import { digest, optional, text, withDefault } from '../engine/options.js'
@@ -23,7 +23,7 @@ const RSA_COST = 2000
 const passphrase = optional(text)
 
 /** The RSA block is the `header`. Version 3 puts its length in front. */
-function split(blob: Blob, key: RsaPrivateKey, version: 2 | 3): Fields | undefined {
+function split(blob: LegacyBlob, key: RsaPrivateKey, version: 2 | 3): Fields | undefined {
   const bytes = blob.bytes('bytes')
   const prefix = version === 3 ? uintBytes(key.modulus.length, 4) : NO_BYTES
   if (bytes === undefined || !matchesAt(bytes, 0, prefix)) return undefined
@@ -43,7 +43,8 @@ function streamReading(
     authenticates: false,
     parse(blob) {
       const fields = split(blob, key, version)
-      const unwrap = () => immediately(key.unwrapWith(hash, fields?.header as Uint8Array))
+      const unwrap = (): Task<Uint8Array | undefined> =>
+        immediately(key.unwrapWith(hash, fields?.header as Uint8Array))
       return fields && wrappedStream(fields.ciphertext, algorithm, RSA_COST, unwrap)
     },
   }

@@ -1,6 +1,6 @@
 import { matchesAt } from '../../platform/bytes.js'
 import { platform } from '../../platform/index.js'
-import type { Blob } from '../engine/blob.js'
+import type { LegacyBlob } from '../engine/blob.js'
 import { format } from '../engine/format.js'
 import { fixedKey } from '../engine/keys.js'
 import { sliceFields } from '../engine/layout.js'
@@ -13,7 +13,7 @@ const WITH_MAC = 2
 const WAS_A_STRING = 0x01
 
 /** The header is `FA DE`, flags, cipher and the IV's length. */
-function marked(blob: Blob): Uint8Array | undefined {
+function marked(blob: LegacyBlob): Uint8Array | undefined {
   const bytes = blob.bytes('bytes')
   if (bytes === undefined || !matchesAt(bytes, 0, MAGIC) || bytes[4] !== 16) return undefined
   return bytes[3] === WITHOUT_MAC || bytes[3] === WITH_MAC ? bytes : undefined

@@ -1,5 +1,5 @@
-import { EversealError } from '../../errors.js'
 import { readUint } from '../../platform/bytes.js'
+import { CLOCK_SKEW_SECONDS, expired } from '../engine/expiry.js'
 import { format } from '../engine/format.js'
 import { fixedKey } from '../engine/keys.js'
 import { joined, type Splitter } from '../engine/layout.js'
@@ -7,12 +7,6 @@ import { integer, knownCipher, optional } from '../engine/options.js'
 import { reading } from '../engine/scheme.js'
 
 const VERSION = 0x80
-export const CLOCK_SKEW_SECONDS = 60
-
-export function expired(format: string, option: string): EversealError {
-  const message = `The input is authentic "${format}", but outside its time limit. Drop "${option}" to read it.`
-  return new EversealError('AUTH_FAILED', message)
-}
 
 // The header is the version and a timestamp.
 const split: Splitter = (blob) => {

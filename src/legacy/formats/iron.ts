@@ -1,5 +1,7 @@
-import { equalBytes, fromUtf8, utf8 } from '../../platform/bytes.js'
+import { equalBytes, utf8 } from '../../platform/bytes.js'
+import { fromUtf8 } from '../../platform/encoding.js'
 import { platform } from '../../platform/index.js'
+import { CLOCK_SKEW_SECONDS, expired } from '../engine/expiry.js'
 import { format } from '../engine/format.js'
 import { fixedKey, type KeySource, pbkdf2Key } from '../engine/keys.js'
 import { decodeFields } from '../engine/layout.js'
@@ -14,7 +16,6 @@ import {
 } from '../engine/options.js'
 import { attempt } from '../engine/scheme.js'
 import { parseJson } from '../engine/text.js'
-import { CLOCK_SKEW_SECONDS, expired } from './fernet.js'
 
 const MARKER = 'Fe26.2*'
 const SESSION_SUFFIX = '~2'

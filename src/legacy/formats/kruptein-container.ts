@@ -1,9 +1,10 @@
 // kruptein's fields, from its JSON or its DER.
 import { isRecord } from '../../arguments.js'
-import { fromUtf8, NO_BYTES, utf8 } from '../../platform/bytes.js'
+import { NO_BYTES, utf8 } from '../../platform/bytes.js'
 import { OCTET_STRING, readElement, SEQUENCE } from '../../platform/der.js'
+import { fromUtf8 } from '../../platform/encoding.js'
 import { decodeLeniently } from '../../platform/node/foreign.js'
-import type { Blob } from '../engine/blob.js'
+import type { LegacyBlob } from '../engine/blob.js'
 import { decodeText, type Encoding } from '../engine/text.js'
 
 export interface Container {
@@ -21,7 +22,7 @@ const SALT_LENGTH = 128
 
 /** Before 3.4, DER held the ciphertext, the MAC and the AAD as text. */
 export function readContainer(
-  blob: Blob,
+  blob: LegacyBlob,
   encoding: Encoding,
   derHoldsText: boolean,
 ): Container | undefined {
@@ -55,7 +56,7 @@ function toBytes(field: unknown, encoding: Encoding): Uint8Array | undefined {
 }
 
 /** Whether the blob is kruptein's, under any release, even if it was cut short. */
-export function hasContainer(blob: Blob, encoding: Encoding): boolean {
+export function hasContainer(blob: LegacyBlob, encoding: Encoding): boolean {
   const json = blob.record()
   if (json !== undefined) return 'ct' in json && 'hmac' in json && 'salt' in json
   if (blob.startsWith('{"hmac":') || blob.startsWith('{"ct":"')) return true

@@ -1,6 +1,7 @@
 // kruptein stores no setting and no version, so a reader tries those of each release in turn.
 import { isRecord } from '../../arguments.js'
-import { concat, equalBytes, fromUtf8, utf8 } from '../../platform/bytes.js'
+import { concat, equalBytes, utf8 } from '../../platform/bytes.js'
+import { fromUtf8 } from '../../platform/encoding.js'
 import { type Digest, platform } from '../../platform/index.js'
 import { bytesToText } from '../../platform/node/foreign.js'
 import { type Attempt, combinations, type Format, format, type Plain } from '../engine/format.js'

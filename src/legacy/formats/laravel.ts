@@ -1,5 +1,5 @@
 import { NO_BYTES, utf8 } from '../../platform/bytes.js'
-import type { Blob } from '../engine/blob.js'
+import type { LegacyBlob } from '../engine/blob.js'
 import { format } from '../engine/format.js'
 import { fixedKey } from '../engine/keys.js'
 import { decodeFields } from '../engine/layout.js'
@@ -10,7 +10,7 @@ import { decodeText, parseJsonObject, printableText } from '../engine/text.js'
 const KEY_PREFIX = 'base64:'
 
 function payloadOf(
-  blob: Blob,
+  blob: LegacyBlob,
 ): { iv: string; value: string; mac: unknown; tag: unknown } | undefined {
   if (!blob.startsWith('eyJ')) return undefined
   const { iv, value, mac, tag } =

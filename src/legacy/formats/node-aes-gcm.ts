@@ -1,11 +1,11 @@
-import { type Blob, partBytes } from '../engine/blob.js'
+import { type LegacyBlob, partBytes } from '../engine/blob.js'
 import { format } from '../engine/format.js'
 import { fixedKey } from '../engine/keys.js'
 import type { Fields } from '../engine/layout.js'
 import { knownCipher } from '../engine/options.js'
 import { reading } from '../engine/scheme.js'
 
-function split(blob: Blob): Fields | undefined {
+function split(blob: LegacyBlob): Fields | undefined {
   const parts = blob.record()
   const [ciphertext, tag, iv, aad] = [
     parts?.ciphertext,

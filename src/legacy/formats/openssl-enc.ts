@@ -1,6 +1,6 @@
 import { invalidArgument } from '../../errors.js'
 import { matchesAt, NO_BYTES, utf8 } from '../../platform/bytes.js'
-import type { Blob } from '../engine/blob.js'
+import type { LegacyBlob } from '../engine/blob.js'
 import { combinations, format } from '../engine/format.js'
 import { evpKey, pbkdf2Key } from '../engine/keys.js'
 import { type Fields, joined, sliceFields } from '../engine/layout.js'
@@ -18,11 +18,11 @@ import { decodeText } from '../engine/text.js'
 
 const SALTED = utf8('Salted__')
 
-export function isSalted(blob: Blob): boolean {
+export function isSalted(blob: LegacyBlob): boolean {
   return blob.startsWith('U2FsdGVkX1') || matchesAt(blob.bytes('bytes') ?? NO_BYTES, 0, SALTED)
 }
 
-export function splitSalted(blob: Blob): Fields | undefined {
+export function splitSalted(blob: LegacyBlob): Fields | undefined {
   const bytes = blob.bytes('bytes') ?? NO_BYTES
   if (!matchesAt(bytes, 0, SALTED)) return undefined
   return sliceFields(bytes, { header: SALTED.length, salt: 8, ciphertext: 'any' })
@@ -58,7 +58,8 @@ export const opensslEnc = format({
         : evpKey(secret.bytes, md, given)
     // With -nosalt, and from OpenSSL 3 with -S, there is no header.
     const bare = joined('bytes', { ciphertext: 'any' })
-    const split = nosalt || given ? (blob: Blob) => splitSalted(blob) ?? bare(blob) : splitSalted
+    const split =
+      nosalt || given ? (blob: LegacyBlob) => splitSalted(blob) ?? bare(blob) : splitSalted
     return { ...reading(split, { cipher, key }), isMarked: isSalted }
   },
 })

@@ -1,6 +1,7 @@
 import { isRecord } from '../../arguments.js'
 import { type Limits, limitExceeded } from '../../limits.js'
-import { fromUtf8, NO_BYTES } from '../../platform/bytes.js'
+import { NO_BYTES } from '../../platform/bytes.js'
+import { fromUtf8 } from '../../platform/encoding.js'
 import type { Digest } from '../../platform/index.js'
 import { inflate } from '../../platform/node/foreign.js'
 import { format, type Plain } from '../engine/format.js'

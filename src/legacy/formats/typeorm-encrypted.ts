@@ -1,4 +1,4 @@
-import { Blob } from '../engine/blob.js'
+import { LegacyBlob } from '../engine/blob.js'
 import { combinations, format } from '../engine/format.js'
 import { fixedKey } from '../engine/keys.js'
 import { joined } from '../engine/layout.js'
@@ -6,9 +6,9 @@ import { cipher, integer, tagLength, withDefault } from '../engine/options.js'
 import { reading, tagField } from '../engine/scheme.js'
 
 /** Its JSON transformer stored `{ "encrypted": blob }`. */
-function unwrap(blob: Blob): Blob {
+function unwrap(blob: LegacyBlob): LegacyBlob {
   const inner = blob.record()?.encrypted
-  return typeof inner === 'string' ? new Blob(inner) : blob
+  return typeof inner === 'string' ? new LegacyBlob(inner) : blob
 }
 
 const OPTIONS = {

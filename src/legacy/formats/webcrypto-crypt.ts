@@ -3,7 +3,7 @@ import { fromBase64 } from '../../platform/encoding.js'
 import type { Digest } from '../../platform/index.js'
 import { bytesToText, decipher, indexOfBytes } from '../../platform/node/foreign.js'
 import { immediately } from '../../task.js'
-import type { Blob } from '../engine/blob.js'
+import type { LegacyBlob } from '../engine/blob.js'
 import { type Attempt, format } from '../engine/format.js'
 import { pbkdf2Key } from '../engine/keys.js'
 import { sliceFields } from '../engine/layout.js'
@@ -21,20 +21,20 @@ const MOST_DELIMITERS_IN_A_CHUNK = 3
 /** The header states the tag's length, and no tag covers the header. */
 const OPTIONS = { minTagBits: withDefault(integer(32, 128), 96) }
 
-function bytesOf(blob: Blob): Uint8Array | undefined {
+function bytesOf(blob: LegacyBlob): Uint8Array | undefined {
   if (!blob.text?.startsWith(MARKER_BASE64)) return blob.bytes('bytes')
   // Its "URI-safe" alphabet is its own, with "-" for padding.
   return fromBase64(blob.text.replaceAll('.', '+').replaceAll('-', '='))
 }
 
-function isMarked(blob: Blob): boolean {
+function isMarked(blob: LegacyBlob): boolean {
   return blob.startsWith(MARKER_BASE64) || matchesAt(bytesOf(blob) ?? NO_BYTES, 0, MARKER)
 }
 
 type OpenChunk = (sealed: Uint8Array) => Uint8Array | undefined
 
 function parse(
-  blob: Blob,
+  blob: LegacyBlob,
   password: Uint8Array,
   minTagBits: number,
   openBody: (body: Uint8Array, openChunk: OpenChunk) => Uint8Array | undefined,

@@ -47,7 +47,8 @@ function conditionsOn(column: Column, filter: unknown): Input[] {
 
 function rewriteRelationFilter(target: Model, filter: unknown): unknown {
   // A to-one relation also takes the target's own filter, with no quantifier around it.
-  const isQuantifier = (name: string) => QUANTIFIERS.includes(name) && !target.encrypted.has(name)
+  const isQuantifier = (name: string): boolean =>
+    QUANTIFIERS.includes(name) && !target.encrypted.has(name)
   const quantified = mapProperties(filter, (name, where) =>
     isQuantifier(name) ? rewriteWhere(target, where) : where,
   )

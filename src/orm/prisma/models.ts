@@ -1,8 +1,10 @@
 // Joins the caller's fields to the client's schema, and refuses what could store plaintext.
+
 import { isRecord, readName, readOptions } from '../../arguments.js'
 import type { BlindIndex } from '../../db/blind-index.js'
+import { FULL_TOKEN_LENGTH } from '../../db/blind-index.js'
 import type { Field } from '../../db/field.js'
-import type { Output } from '../../envelope/seal.js'
+import type { Output } from '../../envelope/text-form.js'
 import { invalidArgument } from '../../errors.js'
 import { checkField, isField } from '../codec.js'
 
@@ -50,7 +52,6 @@ interface ClientInternals {
 }
 
 const PRISMA_TYPES = { text: 'String', bytes: 'Bytes' } as const
-const FULL_TOKEN_LENGTH = { text: 64, bytes: 32 } as const
 
 /** The run-time data model leaves defaults out, so they are read from the schema's text. */
 function fieldsWithDefaults(schema: string): Set<string> {
@@ -80,7 +81,7 @@ function readIndex(index: unknown, indexField: unknown, path: string): Index {
   if (typeof codec?.token !== 'function') {
     throw invalidArgument(`The index of ${path} must come from createBlindIndex().`)
   }
-  const truncated = codec.token(new Uint8Array()).length < FULL_TOKEN_LENGTH[codec.output]
+  const truncated = codec.bytes < FULL_TOKEN_LENGTH
   return { name: readName(indexField, `The indexField of ${path}`), codec, truncated }
 }
 

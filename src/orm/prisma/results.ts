@@ -1,5 +1,5 @@
 // Decrypts the rows of a result, and of the relations that came with them.
-import type { Stored } from '../codec.js'
+import type { Stored } from '../../envelope/text-form.js'
 import type { Model } from './models.js'
 import type { Input } from './shapes.js'
 

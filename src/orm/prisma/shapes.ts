@@ -1,7 +1,7 @@
 // The shapes that Prisma's arguments come in.
 import { isBytes, isRecord } from '../../arguments.js'
+import type { Stored } from '../../envelope/text-form.js'
 import { invalidArgument } from '../../errors.js'
-import type { Stored } from '../codec.js'
 
 export type Input = Record<string, unknown>
 

@@ -1,4 +1,5 @@
 import {
+  type CipherCCM,
   type CipherCCMTypes,
   createCipheriv,
   createDecipheriv,
@@ -13,6 +14,14 @@ import { loadSodium } from './sodium.js'
 /** Up to here OpenSSL's set-up costs more than its faster inner loop wins back. */
 const SODIUM_MAX_BYTES = 16 * 1024
 const SODIUM_TAG_LENGTH = 16
+
+/** Node allocates each call's output, so a large message goes through in slices. */
+const SLICE_LENGTH = 2 ** 20
+
+/** OpenSSL's CCM skips the tag when its input is a null pointer, as an empty array's may be. */
+export function backed(bytes: Uint8Array): Uint8Array {
+  return bytes.length > 0 ? bytes : new Uint8Array(new ArrayBuffer(1), 0, 0)
+}
 
 export function aead(mode: AeadMode, keyLength: number, tagLength: number): Aead {
   if (mode !== 'chacha20-poly1305')
@@ -37,36 +46,51 @@ function openSslAead(name: string, mode: AeadMode, authTagLength: number): Aead 
     }
   }
 
+  // CCM takes its whole input in one call.
+  const sliceLength = mode === 'ccm' ? Number.POSITIVE_INFINITY : SLICE_LENGTH
+
+  /** Throws for a wrong tag. */
+  function transform(
+    state: CipherCCM | DecipherCCM,
+    aad: Uint8Array,
+    input: Uint8Array,
+    output: Uint8Array,
+  ): void {
+    state.setAAD(aad, { plaintextLength: input.length })
+    let [read, written] = [0, 0]
+    function take(piece: Uint8Array): void {
+      if (piece.length === 0) return
+      output.set(piece, written)
+      written += piece.length
+      piece.fill(0)
+    }
+    do {
+      take(
+        state.update(
+          input.length <= sliceLength ? backed(input) : input.subarray(read, read + sliceLength),
+        ),
+      )
+      read += sliceLength
+    } while (read < input.length)
+    take(state.final())
+  }
+
   return {
     seal(key, nonce, aad, plain, sealed) {
       const cipher = start(() => createCipheriv(algorithm, key, nonce, { authTagLength }))
-      cipher.setAAD(aad, { plaintextLength: plain.length })
-      const head = cipher.update(plain)
-      const tail = cipher.final()
-      sealed.set(head)
-      if (tail.length > 0) sealed.set(tail, head.length)
+      transform(cipher, aad, plain, sealed)
       sealed.set(cipher.getAuthTag(), plain.length)
     },
 
     open(key, nonce, aad, sealed, plain) {
-      const decipher: DecipherCCM = start(() =>
-        createDecipheriv(algorithm, key, nonce, { authTagLength }),
-      )
+      const decipher = start(() => createDecipheriv(algorithm, key, nonce, { authTagLength }))
       decipher.setAuthTag(sealed.subarray(plain.length))
-      decipher.setAAD(aad, { plaintextLength: plain.length })
-      const head = decipher.update(sealed.subarray(0, plain.length))
       try {
-        const tail = decipher.final()
-        plain.set(head)
-        if (tail.length > 0) {
-          plain.set(tail, head.length)
-          tail.fill(0)
-        }
+        transform(decipher, aad, sealed.subarray(0, plain.length), plain)
         return true
       } catch {
+        plain.fill(0)
         return false
-      } finally {
-        head.fill(0)
       }
     },
   }

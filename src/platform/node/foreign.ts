@@ -1,8 +1,10 @@
 // What reading other libraries' data needs beyond the envelope's primitives. Node only.
+
 import { Buffer } from 'node:buffer'
 import { type CipherCCMTypes, createDecipheriv, type DecipherCCM, getCipherInfo } from 'node:crypto'
 import { inflateSync } from 'node:zlib'
 import { concat } from '../bytes.js'
+import { backed } from './aead.js'
 
 export interface ForeignCipher {
   readonly name: string
@@ -92,11 +94,6 @@ export function decipher(cipher: ForeignCipher, input: DecipherInput): Uint8Arra
   }
 }
 
-/** OpenSSL's CCM skips the tag when its input is a null pointer, as an empty array's may be. */
-function backed(bytes: Uint8Array): Uint8Array {
-  return bytes.length > 0 ? bytes : Buffer.alloc(1).subarray(0, 0)
-}
-
 export function inflate(bytes: Uint8Array, maxLength: number): Uint8Array | 'too long' | undefined {
   try {
     return inflateSync(bytes, { maxOutputLength: maxLength })
@@ -125,6 +122,6 @@ export function lowBytes(text: string): Uint8Array {
   return bytes
 }
 
-export function indexOfBytes(bytes: Uint8Array, needle: Uint8Array, from = 0): number {
+export function indexOfBytes(bytes: Uint8Array, needle: Uint8Array, from: number): number {
   return asBuffer(bytes).indexOf(needle, from)
 }

@@ -7,7 +7,7 @@ import {
   publicEncrypt,
 } from 'node:crypto'
 import { atOnce } from '../../task.js'
-import { fromBase64 } from '../encoding.js'
+import { readElement, readRsaNumbers, SEQUENCE } from '../der.js'
 import type { Digest, RsaKey } from '../types.js'
 
 export interface NodeRsaKey extends RsaKey {
@@ -37,7 +37,10 @@ export function rsaKey(source: unknown, passphrase?: string): NodeRsaKey | undef
   if (key?.asymmetricKeyType !== 'rsa') return undefined
   const isPrivate = key.type === 'private'
   const publicKey = isPrivate ? createPublicKey(key) : key
-  const { n = '', e = '' } = orUndefined(() => publicKey.export({ format: 'jwk' })) ?? {}
+  // Not as a JWK: that export can deadlock on a key that was just generated.
+  const der = orUndefined(() => publicKey.export({ format: 'der', type: 'pkcs1' }))
+  const numbers = readRsaNumbers(readElement(der, SEQUENCE)?.content)
+  if (numbers === undefined) return undefined
   const padding = constants.RSA_PKCS1_OAEP_PADDING
 
   const unwrapWith: NodeRsaKey['unwrapWith'] = (oaepHash, wrapped) =>
@@ -45,8 +48,8 @@ export function rsaKey(source: unknown, passphrase?: string): NodeRsaKey | undef
 
   return {
     isPrivate,
-    modulus: fromBase64(n) as Uint8Array,
-    exponent: fromBase64(e) as Uint8Array,
+    modulus: numbers.modulus,
+    exponent: numbers.exponent,
     wrap: (root) =>
       atOnce(() =>
         orUndefined(() => publicEncrypt({ key: publicKey, oaepHash: 'sha256', padding }, root)),

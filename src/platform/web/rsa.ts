@@ -3,13 +3,21 @@ import type { webcrypto } from 'node:crypto'
 import { EversealError } from '../../errors.js'
 import type { Step } from '../../task.js'
 import { matchesAt } from '../bytes.js'
-import { BIT_STRING, INTEGER, OCTET_STRING, readElement, SEQUENCE, writeElement } from '../der.js'
-import { fromBase64, fromHex } from '../encoding.js'
+import {
+  BIT_STRING,
+  INTEGER,
+  OCTET_STRING,
+  readElement,
+  readRsaNumbers,
+  SEQUENCE,
+  writeElement,
+} from '../der.js'
 import type { RsaKey } from '../types.js'
+import { PlainWorkspace } from './workspace.js'
 
 const ALGORITHM = { name: 'RSA-OAEP', hash: 'SHA-256' }
 /** The AlgorithmIdentifier of rsaEncryption. */
-const RSA_ENCRYPTION = '300d06092a864886f70d0101010500'
+const RSA_ENCRYPTION = Uint8Array.of(48, 13, 6, 9, 42, 134, 72, 134, 247, 13, 1, 1, 1, 5, 0)
 const VERSION_ZERO = Uint8Array.of(INTEGER, 1, 0)
 
 function asyncOnly<T>(work: () => Promise<T>): Step<T> {
@@ -25,16 +33,12 @@ function asyncOnly<T>(work: () => Promise<T>): Step<T> {
 }
 
 /** The content of the PKCS#1 key, which the other two forms wrap. */
-function unwrapPem(
-  label: string,
-  der: Uint8Array | undefined,
-  algorithm: Uint8Array,
-): Uint8Array | undefined {
+function unwrapPem(label: string, der: Uint8Array | undefined): Uint8Array | undefined {
   let content = readElement(der, SEQUENCE)?.content
   if (label.startsWith('RSA ')) return content
   if (label === 'PRIVATE KEY') content = content?.subarray(VERSION_ZERO.length)
-  if (content === undefined || !matchesAt(content, 0, algorithm)) return undefined
-  const wrapped = content.subarray(algorithm.length)
+  if (content === undefined || !matchesAt(content, 0, RSA_ENCRYPTION)) return undefined
+  const wrapped = content.subarray(RSA_ENCRYPTION.length)
   const inner =
     readElement(wrapped, OCTET_STRING)?.content ??
     readElement(wrapped, BIT_STRING)?.content.subarray(1)
@@ -54,23 +58,22 @@ export function rsaKey(source: unknown): RsaKey | undefined {
     `-----BEGIN ((?:RSA )?${isPrivate ? 'PRIVATE' : 'PUBLIC'} KEY)-----([^-]+)-`,
   )
   const [, label = '', body = ''] = pattern.exec(source) ?? []
-  const algorithm = fromHex(RSA_ENCRYPTION) as Uint8Array
-  const content = unwrapPem(label, fromBase64(body.replace(/\s/g, '')), algorithm)
-  const numbers = isPrivate ? content?.subarray(VERSION_ZERO.length) : content
-  const n = readElement(numbers, INTEGER)
-  const e = readElement(n?.rest, INTEGER)
-  if (!content || !numbers || !n || !e) return undefined
+  const digits = body.replace(/[\s=]/g, '')
+  const der = new PlainWorkspace(new Uint8Array(Math.floor((digits.length * 3) / 4)))
+  const content = der.writeBase64(digits) ? unwrapPem(label, der.bytes) : undefined
+  const numbers = readRsaNumbers(isPrivate ? content?.subarray(VERSION_ZERO.length) : content)
+  if (!content || !numbers) return undefined
 
-  const publicPart = writeElement(SEQUENCE, numbers.subarray(0, numbers.length - e.rest.length))
+  const publicPart = writeElement(SEQUENCE, numbers.encoded)
   const spki = writeElement(
     SEQUENCE,
-    algorithm,
+    RSA_ENCRYPTION,
     writeElement(BIT_STRING, Uint8Array.of(0), publicPart),
   )
   const pkcs8 = writeElement(
     SEQUENCE,
     VERSION_ZERO,
-    algorithm,
+    RSA_ENCRYPTION,
     writeElement(OCTET_STRING, writeElement(SEQUENCE, content)),
   )
   const keys: { encrypt?: Promise<webcrypto.CryptoKey>; decrypt?: Promise<webcrypto.CryptoKey> } =
@@ -92,8 +95,8 @@ export function rsaKey(source: unknown): RsaKey | undefined {
 
   return {
     isPrivate,
-    modulus: n.content.slice(n.content[0] === 0 ? 1 : 0),
-    exponent: e.content,
+    modulus: numbers.modulus,
+    exponent: numbers.exponent,
     wrap: (root) => asyncOnly(() => crypt('encrypt', root)),
     unwrap: (wrapped) => asyncOnly(() => crypt('decrypt', wrapped)),
   }

@@ -9,13 +9,12 @@ export function splitPair(pair: string, flag: string): [name: string, value: str
   return [pair.slice(0, at), pair.slice(at + 1)]
 }
 
-/** Only those that were given, so that a configured keyring's own limits stand. */
-export function readLimitFlags(pairs: readonly string[] | undefined): Partial<Limits> | undefined {
-  if (pairs === undefined) return undefined
+export function readLimitFlags(pairs: readonly string[] = []): Limits {
   const entries = pairs.map((pair) => splitPair(pair, '--limit'))
-  const limits = Object.fromEntries(entries.map(([name, value]) => [name, Number(value)]))
-  readLimits(limits, DEFAULT_LIMITS)
-  return limits
+  return readLimits(
+    Object.fromEntries(entries.map(([name, value]) => [name, Number(value)])),
+    DEFAULT_LIMITS,
+  )
 }
 
 /** Undefined where no suite is named, or where a configured keyring may have suites of its own. */

@@ -1,10 +1,7 @@
 // What every kind of stream is a thin adapter over.
-import { isBytes, isRecord, readCallback } from '../arguments.js'
+import { isBytes, readCallback, readSignal } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
 import type { KeyringCore } from '../keyring/core.js'
-import { coreOf, createKeyring } from '../keyring/keyring.js'
-import type { Secret } from '../keyring/secret.js'
-import type { Keyring } from '../keyring/types.js'
 
 export interface Progress {
   bytesRead: number
@@ -24,7 +21,7 @@ export const FLOW_OPTIONS = ['signal', 'onProgress']
 /** Supplies the array for one call's output. */
 export type Allocate = (length: number) => Uint8Array
 
-export const allocateFresh: Allocate = (length) => new Uint8Array(length)
+const allocateFresh: Allocate = (length) => new Uint8Array(length)
 
 /** Turns pieces of input into pieces of output, one call at a time. It keeps no piece that it is given. */
 export interface Codec {
@@ -94,19 +91,4 @@ export function untilAborted<T>(work: Promise<T>, signal: AbortSignal | undefine
     signal.addEventListener('abort', abort)
     work.then(resolve, reject).finally(() => signal.removeEventListener('abort', abort))
   })
-}
-
-export function readSignal(signal: unknown): AbortSignal | undefined {
-  if (signal === undefined || typeof (signal as AbortSignal)?.throwIfAborted === 'function') {
-    return signal as AbortSignal | undefined
-  }
-  throw invalidArgument('signal must be an AbortSignal.')
-}
-
-/** A keyring, or one secret that stands for a keyring of it. */
-export type KeyringOrSecret = Keyring | Secret
-
-export function coreFrom(given: KeyringOrSecret): KeyringCore {
-  const isKeyringLike = isRecord(given) && 'encrypt' in given
-  return coreOf(isKeyringLike ? given : createKeyring({ keys: [given as Secret] }))
 }

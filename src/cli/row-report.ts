@@ -1,0 +1,33 @@
+// How scan and migrate speak of rows while they run.
+import type { PrimaryKey } from '../db/dialects/dialect.js'
+import type { RowFailure } from '../db/migration/failures.js'
+import type { WalkOptions } from '../db/migration/walk.js'
+import { inFlagTerms } from './failure.js'
+import { CLEAR_LINE, withProgressBar } from './progress-bar.js'
+import { escapeControls } from './terminal.js'
+
+export const formatCount = (count: number): string => Math.round(count).toLocaleString('en-US')
+
+export function formatKey(key: PrimaryKey): string {
+  return key.map((part) => (typeof part === 'string' ? part : Object.values(part)[0])).join(', ')
+}
+
+export function warn(line: string): void {
+  // The progress bar may be on this line.
+  process.stderr.write(`${process.stderr.isTTY ? CLEAR_LINE : ''}${escapeControls(line)}\n`)
+}
+
+/** Failures go to standard error as they happen, so that none is left out and the report stays short. */
+export function reportRow({ key, code, message }: RowFailure): void {
+  warn(`row ${formatKey(key)}: ${inFlagTerms(message)} [${code}]`)
+}
+
+export function withRowProgress<T>(
+  work: (options: Pick<WalkOptions, 'onProgress'>) => Promise<T>,
+): Promise<T> {
+  if (!process.stderr.isTTY) return work({})
+  return withProgressBar(
+    (count) => `${formatCount(count)} rows`,
+    (report) => work({ onProgress: ({ rows, totalRows }) => report(rows, totalRows) }),
+  )
+}
