@@ -1,10 +1,14 @@
 // Just enough DER to take a structure apart. It trusts no length.
-import { concat, readUint, uintBytes } from './bytes.js'
+import { concat, matchesAt, readUint, uintBytes } from './bytes.js'
 
 export const INTEGER = 0x02
 export const BIT_STRING = 0x03
 export const OCTET_STRING = 0x04
 export const SEQUENCE = 0x30
+
+/** The AlgorithmIdentifier of rsaEncryption. */
+export const RSA_ENCRYPTION = Uint8Array.of(48, 13, 6, 9, 42, 134, 72, 134, 247, 13, 1, 1, 1, 5, 0)
+export const VERSION_ZERO = Uint8Array.of(INTEGER, 1, 0)
 
 export interface Element {
   /** As stated. The content is shorter if the bytes were cut. */
@@ -25,6 +29,19 @@ export function readElement(bytes: Uint8Array | undefined, tag: number): Element
     content: bytes.subarray(start, start + length),
     rest: bytes.subarray(start + length),
   }
+}
+
+/** The content of a PKCS#1 key, which SPKI and PKCS#8 wrap. `label` is that of its PEM form. */
+export function unwrapRsaKey(label: string, der: Uint8Array | undefined): Uint8Array | undefined {
+  let content = readElement(der, SEQUENCE)?.content
+  if (label.startsWith('RSA ')) return content
+  if (label === 'PRIVATE KEY') content = content?.subarray(VERSION_ZERO.length)
+  if (content === undefined || !matchesAt(content, 0, RSA_ENCRYPTION)) return undefined
+  const wrapped = content.subarray(RSA_ENCRYPTION.length)
+  const inner =
+    readElement(wrapped, OCTET_STRING)?.content ??
+    readElement(wrapped, BIT_STRING)?.content.subarray(1)
+  return readElement(inner, SEQUENCE)?.content
 }
 
 /** The two numbers at the start of a PKCS#1 key, and the bytes that they take up. */

@@ -7,7 +7,7 @@ import {
   publicEncrypt,
 } from 'node:crypto'
 import { atOnce } from '../../task.js'
-import { readElement, readRsaNumbers, SEQUENCE } from '../der.js'
+import { readRsaNumbers, unwrapRsaKey } from '../der.js'
 import type { Digest, RsaKey } from '../types.js'
 
 export interface NodeRsaKey extends RsaKey {
@@ -37,9 +37,9 @@ export function rsaKey(source: unknown, passphrase?: string): NodeRsaKey | undef
   if (key?.asymmetricKeyType !== 'rsa') return undefined
   const isPrivate = key.type === 'private'
   const publicKey = isPrivate ? createPublicKey(key) : key
-  // Not as a JWK: that export can deadlock on a key that was just generated.
-  const der = orUndefined(() => publicKey.export({ format: 'der', type: 'pkcs1' }))
-  const numbers = readRsaNumbers(readElement(der, SEQUENCE)?.content)
+  // As a JWK, a key that was just generated can deadlock; as PKCS#1, some fail on Node 24.
+  const der = orUndefined(() => publicKey.export({ format: 'der', type: 'spki' }))
+  const numbers = readRsaNumbers(unwrapRsaKey('PUBLIC KEY', der))
   if (numbers === undefined) return undefined
   const padding = constants.RSA_PKCS1_OAEP_PADDING
 

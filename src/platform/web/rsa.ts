@@ -2,23 +2,20 @@
 import type { webcrypto } from 'node:crypto'
 import { EversealError } from '../../errors.js'
 import type { Step } from '../../task.js'
-import { matchesAt } from '../bytes.js'
 import {
   BIT_STRING,
-  INTEGER,
   OCTET_STRING,
-  readElement,
+  RSA_ENCRYPTION,
   readRsaNumbers,
   SEQUENCE,
+  unwrapRsaKey,
+  VERSION_ZERO,
   writeElement,
 } from '../der.js'
 import type { RsaKey } from '../types.js'
 import { PlainWorkspace } from './workspace.js'
 
 const ALGORITHM = { name: 'RSA-OAEP', hash: 'SHA-256' }
-/** The AlgorithmIdentifier of rsaEncryption. */
-const RSA_ENCRYPTION = Uint8Array.of(48, 13, 6, 9, 42, 134, 72, 134, 247, 13, 1, 1, 1, 5, 0)
-const VERSION_ZERO = Uint8Array.of(INTEGER, 1, 0)
 
 function asyncOnly<T>(work: () => Promise<T>): Step<T> {
   return {
@@ -30,19 +27,6 @@ function asyncOnly<T>(work: () => Promise<T>): Step<T> {
       throw new EversealError('UNSUPPORTED', 'RSA needs WebCrypto. Serve the page over HTTPS.')
     },
   }
-}
-
-/** The content of the PKCS#1 key, which the other two forms wrap. */
-function unwrapPem(label: string, der: Uint8Array | undefined): Uint8Array | undefined {
-  let content = readElement(der, SEQUENCE)?.content
-  if (label.startsWith('RSA ')) return content
-  if (label === 'PRIVATE KEY') content = content?.subarray(VERSION_ZERO.length)
-  if (content === undefined || !matchesAt(content, 0, RSA_ENCRYPTION)) return undefined
-  const wrapped = content.subarray(RSA_ENCRYPTION.length)
-  const inner =
-    readElement(wrapped, OCTET_STRING)?.content ??
-    readElement(wrapped, BIT_STRING)?.content.subarray(1)
-  return readElement(inner, SEQUENCE)?.content
 }
 
 export function rsaKey(source: unknown): RsaKey | undefined {
@@ -60,7 +44,7 @@ export function rsaKey(source: unknown): RsaKey | undefined {
   const [, label = '', body = ''] = pattern.exec(source) ?? []
   const digits = body.replace(/[\s=]/g, '')
   const der = new PlainWorkspace(new Uint8Array(Math.floor((digits.length * 3) / 4)))
-  const content = der.writeBase64(digits) ? unwrapPem(label, der.bytes) : undefined
+  const content = der.writeBase64(digits) ? unwrapRsaKey(label, der.bytes) : undefined
   const numbers = readRsaNumbers(isPrivate ? content?.subarray(VERSION_ZERO.length) : content)
   if (!content || !numbers) return undefined
 
