@@ -59,7 +59,8 @@ function signWith(
     core.wipeOnDestroy(derivePurposeKey(secret.material, 'sign', NO_BYTES))
   signingKeys.set(secret, key)
   const label = `${PREFIX}.${id}.`
-  const bound = associatedData(utf8(label), context)
+  const header = utf8(label)
+  const bound = associatedData(header, header.length, context)
   return (
     label + toBase64Url(platform.hmac('sha256', key, uintBytes(bound.length, 4), bound, message))
   )

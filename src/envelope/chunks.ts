@@ -26,11 +26,11 @@ export class ChunkCipher {
     preamble: Uint8Array,
     context: ContextParts,
   ) {
-    const header = preamble.subarray(0, -STREAM_SALT_LENGTH)
-    const salt = preamble.subarray(-STREAM_SALT_LENGTH)
+    const headerLength = preamble.length - STREAM_SALT_LENGTH
+    const salt = preamble.subarray(headerLength)
     this.tagLength = suite.tagLength
     this.#suite = suite
-    this.#key = deriveStreamKey(dataKey, salt, associatedData(header, context))
+    this.#key = deriveStreamKey(dataKey, salt, associatedData(preamble, headerLength, context))
   }
 
   seal(index: number, isLast: boolean, plain: Uint8Array, sealed: Uint8Array): Task<void> {

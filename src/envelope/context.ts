@@ -51,14 +51,18 @@ function readPart(part: unknown): string | Uint8Array | undefined {
 const aadSpace = scratch(16 * 1024)
 const MAX_UTF8_PER_UNIT = 3
 
-/** The header followed by the context. Good until the next call. */
-export function associatedData(header: Uint8Array, context: ContextParts): Uint8Array {
-  let room = header.length
+/** The first `headerLength` bytes, followed by the context. Good until the next call. */
+export function associatedData(
+  bytes: Uint8Array,
+  headerLength: number,
+  context: ContextParts,
+): Uint8Array {
+  let room = headerLength
   for (const part of context) room += PART_LENGTH_SIZE + part.length * MAX_UTF8_PER_UNIT
   const space = aadSpace(room)
 
-  space.bytes.set(header)
-  let end = header.length
+  for (let i = 0; i < headerLength; i++) space.bytes[i] = bytes[i] as number
+  let end = headerLength
   for (const part of context) {
     const start = end + PART_LENGTH_SIZE
     let length = part.length

@@ -94,11 +94,12 @@ export function* seal(key: SealingKey, payload: Payload, options: SealOptions): 
   if (options.stream) return yield* sealStream(key, payload.data as Uint8Array, options)
 
   const { suite } = key
+  const { aead } = suite
   const { pad, metadata } = options
   const bodyStart = key.header.length + (metadata?.length ?? 0) + suite.nonceLength
   const plainEnd = bodyStart + paddedLength(payload.length, pad)
   const end = plainEnd + suite.tagLength
-  const space = suite.aead.background ? allocate(end) : messageSpace(end)
+  const space = aead.background ? allocate(end) : messageSpace(end)
   const { bytes } = space
 
   const flags = PAYLOAD_TYPES.indexOf(payload.type) | (pad === undefined ? 0 : FLAG_PADDED)
@@ -107,14 +108,14 @@ export function* seal(key: SealingKey, payload: Payload, options: SealOptions): 
   else bytes.set(payload.data, bodyStart)
   if (pad !== undefined) writePadding(bytes, bodyStart + payload.length, plainEnd)
 
+  const nonce = space.view(headerEnd, bodyStart)
+  const aad = associatedData(bytes, headerEnd, options.context)
+  const plain = space.view(bodyStart, plainEnd)
+  const sealed = space.view(bodyStart, end)
   try {
-    yield* sealing(suite.aead, [
-      key.dataKey,
-      space.view(headerEnd, bodyStart),
-      associatedData(space.view(0, headerEnd), options.context),
-      space.view(bodyStart, plainEnd),
-      space.view(bodyStart, end),
-    ])
+    // A level of generator shows in the time of a short field, so the usual case skips one.
+    if (aead.background) yield* sealing(aead, [key.dataKey, nonce, aad, plain, sealed])
+    else aead.seal(key.dataKey, nonce, aad, plain, sealed)
   } catch (error) {
     bytes.fill(0, bodyStart, end)
     throw error

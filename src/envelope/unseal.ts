@@ -28,29 +28,22 @@ export function* unseal<T>(
   let end = bodyStart + envelope.paddedLength
   try {
     if (envelope.isStream) yield* openStream(envelope, dataKey, context)
-    else if (!(yield* openMessage(envelope, dataKey, context))) throw notAuthentic(context)
+    else {
+      if (end - bodyStart > suite.maxBytes) throw malformed(`it is too long for ${suite.cipher}`)
+      const nonce = space.view(header.end, bodyStart)
+      const aad = associatedData(space.bytes, header.end, context)
+      const sealed = space.view(bodyStart, envelope.length)
+      const plain = space.view(bodyStart, end)
+      const isAuthentic = suite.aead.background
+        ? yield* opening(suite.aead, [dataKey, nonce, aad, sealed, plain])
+        : suite.aead.open(dataKey, nonce, aad, sealed, plain)
+      if (!isAuthentic) throw notAuthentic(context)
+    }
     if (header.flags & FLAG_PADDED) end = findPadding(space.bytes, bodyStart, end)
     return read(header.type, space, bodyStart, end, limits)
   } finally {
     space.bytes.fill(0, bodyStart, envelope.length)
   }
-}
-
-function openMessage(
-  envelope: Envelope,
-  dataKey: Uint8Array,
-  context: ContextParts,
-): Task<boolean> {
-  const { space, header, suite, bodyStart, length } = envelope
-  const plainEnd = length - suite.tagLength
-  if (plainEnd - bodyStart > suite.maxBytes) throw malformed(`it is too long for ${suite.cipher}`)
-  return opening(suite.aead, [
-    dataKey,
-    space.view(header.end, bodyStart),
-    associatedData(space.view(0, header.end), context),
-    space.view(bodyStart, length),
-    space.view(bodyStart, plainEnd),
-  ])
 }
 
 function notAuthentic(context: ContextParts): EversealError {

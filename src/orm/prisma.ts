@@ -58,7 +58,8 @@ async function run(model: Model, call: Call): Promise<unknown> {
 export function encryptedFields(models: EncryptedModels): EncryptionExtension {
   return (client) => {
     const schema = readModels(client, models)
-    const $allOperations = (call: Call) => run(schema.get(call.model) as Model, call)
+    const $allOperations = (call: Call): Promise<unknown> =>
+      run(schema.get(call.model) as Model, call)
     const extensible = client as { $extends(extension: object): ReturnType<EncryptionExtension> }
     return extensible.$extends({ name: 'everseal', query: { $allModels: { $allOperations } } })
   }

@@ -11,7 +11,7 @@ const encoder = new Encoder({ useRecords: false, mapsAsObjects: false, tagUint8A
 const RETAINED_BYTES = 2 ** 20
 
 export function encodeCbor(value: unknown, argument: string, limits: Limits): Uint8Array {
-  const shared = encoder.encode(snapshot(value, argument, limits))
+  const shared = encode(snapshot(value, argument, limits), argument)
   try {
     checkMessageSize(shared.length, limits)
     checkCbor(shared, limits)
@@ -23,6 +23,18 @@ export function encodeCbor(value: unknown, argument: string, limits: Limits): Ui
   } finally {
     shared.fill(0)
     if (shared.buffer.byteLength > RETAINED_BYTES) releaseBuffer(shared)
+  }
+}
+
+function encode(copied: unknown, argument: string): Uint8Array {
+  try {
+    return encoder.encode(copied)
+  } catch {
+    // A snapshot can fail only by its size: cbor-x reserves three bytes for each character.
+    throw new EversealError(
+      'LIMIT_EXCEEDED',
+      `${argument} is too large to encode in memory. Split it, or use a stream.`,
+    )
   }
 }
 

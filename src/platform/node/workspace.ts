@@ -1,6 +1,8 @@
 import { Buffer, isUtf8 } from 'node:buffer'
 import type { Workspace } from '../types.js'
 
+const SHORT_TEXT = 24
+
 /** Node's decoders read only the low byte of a character, so they would take "Ł" for "A". */
 function isAscii(text: string): boolean {
   return Buffer.byteLength(text) === text.length
@@ -24,6 +26,13 @@ export class BufferWorkspace implements Workspace {
   }
 
   writeUtf8(text: string, start: number): number {
+    // A label or an id is copied here sooner than the call into Node returns.
+    if (text.length <= SHORT_TEXT) {
+      let i = 0
+      for (; i < text.length && text.charCodeAt(i) < 0x80; i++)
+        this.bytes[start + i] = text.charCodeAt(i)
+      if (i === text.length) return i
+    }
     return this.#buffer.write(text, start)
   }
 
