@@ -1,5 +1,5 @@
 // Each contender turns a string into stored text and back, bound to a context where it has a way.
-import { createCipheriv, createDecipheriv, randomBytes } from 'node:crypto'
+import { createCipheriv, createDecipheriv, generateKeyPairSync, randomBytes } from 'node:crypto'
 import cloak from '@47ng/cloak'
 import aws from '@aws-crypto/client-node'
 import Cryptr from 'cryptr'
@@ -12,10 +12,16 @@ export const CONTEXT = 'users.ssn'
 const PASSWORD = 'an invented password'
 const key = randomBytes(32)
 
+function secretFor(suite, isPassword) {
+  if (suite === 7) return everseal.generateKeyPair().privateKey
+  if (suite === 8) return generateKeyPairSync('rsa', { modulusLength: 2048 }).privateKey
+  return isPassword ? PASSWORD : everseal.generateKey()
+}
+
 export async function keyring(suite, { isAsync = false } = {}) {
   const isPassword = everseal.suites.find(({ id }) => id === suite).secret === 'password'
   const ring = everseal.createKeyring({
-    keys: [isPassword ? PASSWORD : everseal.generateKey()],
+    keys: [secretFor(suite, isPassword)],
     suite,
   })
   await ring.ready()

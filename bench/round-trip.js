@@ -40,7 +40,7 @@ export async function roundTrip() {
   const { handWritten, sodiumByHand, keyring } = contenders
   const cloak = contenders.cloakPeer()
   const field = [
-    ...(await Promise.all([5, 2, 3, 4, 1, 6].map((suite) => keyring(suite)))),
+    ...(await Promise.all([5, 2, 3, 4, 1, 6, 7, 8].map((suite) => keyring(suite)))),
     await keyring(5, { isAsync: true }),
     await keyring(4, { isAsync: true }),
     contenders.oneCall(),

@@ -16,13 +16,15 @@ const pages = [
   'README.md',
   'SECURITY.md',
   'SUITES.md',
-  ...readdirSync(`${ROOT}docs`).map((name) => `docs/${name}`),
+  ...readdirSync(`${ROOT}docs`)
+    .filter((name) => name.endsWith('.md'))
+    .map((name) => `docs/${name}`),
 ].map((path) => ({ path, text: readFileSync(ROOT + path, 'utf8') }))
 
 function samples(language) {
   return pages.flatMap(({ path, text }) =>
     [...text.matchAll(new RegExp(`^\`\`\`${language}\n(.*?)^\`\`\``, 'gms'))].map(
-      ([, code], i) => ({ name: `${path.replace(/\W/g, '-')}-${i}`, code }),
+      ([, code], i) => ({ path, name: `${path.replace(/\W/g, '-')}-${i}`, code }),
     ),
   )
 }
@@ -34,6 +36,7 @@ const env = {
   DATABASE_URL: 'sqlite:shop.db',
 }
 const SHOP = `node -e "require('better-sqlite3')('shop.db').exec('CREATE TABLE users (id integer PRIMARY KEY, ssn text, ssn_index text)')"`
+const PLAIN_ROW = `node -e "require('better-sqlite3')('shop.db').exec('INSERT INTO users (ssn) VALUES (42)')"`
 
 it('compiles every TypeScript sample, and runs those that need no server', {
   timeout: 300_000,
@@ -71,10 +74,13 @@ it('compiles every TypeScript sample, and runs those that need no server', {
     await promisify(execFile)(process.execPath, [`${name}.js`], { cwd: application.root, env })
 })
 
-it.each(samples('sh'))('runs the commands of $name', async ({ code }) => {
+const commands = samples('sh')
+it.each([...new Set(commands.map(({ path }) => path))])('runs the commands of %s', async (page) => {
+  const code = commands.flatMap(({ path, code }) => (path === page ? code : [])).join('')
   const cryptr = `node -e "console.log(new (require('cryptr'))(process.env.OLD, { saltLength: 10 }).encrypt('x'))"`
   // Other programs, and the database server, have stand-ins.
   const setUp = `${SHOP}; ${cryptr} > old.txt; echo x > dump.sql
+    ${code.includes('--legacy plaintext') ? PLAIN_ROW : ''}
     npx() { "$@"; }; pg_dump() { echo x; }; psql() { cat old.txt; }
     npm() { [[ " install ci test ${Object.keys(scripts).join(' ')} " == *" \${2/everseal/install} "* || $# = 1 ]]; }`
   const script = `set -eo pipefail; ${setUp}\n${code.replace(/postgres:\/\/\S+/g, 'sqlite:shop.db')}`
