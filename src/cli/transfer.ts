@@ -4,6 +4,15 @@ import type { Input } from './input.js'
 import type { Destination } from './output.js'
 import { formatBytes, type ReportProgress, withProgressBar } from './progress-bar.js'
 
+/**
+ * Node allocates each chunk's output, and glibc may return that memory to the system after every
+ * collection, which can triple the time. Freeing one large block raises its threshold for doing so:
+ * see M_MMAP_THRESHOLD in mallopt(3). The block is never touched, so it takes no memory.
+ */
+function keepFreedMemory(): void {
+  Buffer.allocUnsafeSlow(30 * 2 ** 20)
+}
+
 export function transfer(
   input: Input,
   output: Destination,
@@ -13,6 +22,7 @@ export function transfer(
     const flow = createFlow({ onProgress: ({ bytesRead }) => report?.(bytesRead, input.size) })
     return output.write((sink) => pump(input.pieces, flow, sink))
   }
+  keepFreedMemory()
   // A bar would be drawn over the output.
   return output.isTerminal ? run() : withProgressBar(formatBytes, run)
 }
