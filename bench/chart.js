@@ -25,9 +25,9 @@ function fieldBars(column, peers) {
 const PANELS = {
   'A 64-byte round trip, µs': fieldBars(1, []),
   'Those 64 bytes as stored, characters': fieldBars(4, ['jose', 'AWS Encryption SDK']),
-  'Encrypting a 1 GiB file, s': ['everseal', 'age', 'age-encryption'].map((name, i) => [
+  'Encrypting 1 GiB to /dev/null, s': ['everseal', 'age', 'age-encryption'].map((name, i) => [
     name,
-    cell('encrypt to a file', i + 1),
+    cell('encrypt to /dev/null', i + 1),
   ]),
 }
 
