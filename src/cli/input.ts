@@ -4,6 +4,7 @@ import { checkStoredSize, formOf } from '../envelope/text-form.js'
 import { unquote } from '../keyring/key-text.js'
 import { checkStringLength, type Limits } from '../limits.js'
 import { utf8 } from '../platform/bytes.js'
+import { platform } from '../platform/index.js'
 import { Collector } from '../stream/collector.js'
 import { HEAD_LENGTH } from '../stream/preamble.js'
 import { readPieces } from '../stream/pump.js'
@@ -89,6 +90,6 @@ function tidy(bytes: Uint8Array, isWhole: boolean): Uint8Array {
   if (text === undefined) return bytes
   const bare = isWhole ? unquote(text) : text.trimStart().replace(/^["'`]/, '')
   if (formOf(bare) !== undefined) return utf8(bare)
-  const isAscii = utf8(text).length === text.length
+  const isAscii = platform.utf8Length(text) === text.length
   return isAscii && decodeUtf16(bytes) !== undefined ? utf8(text) : bytes
 }

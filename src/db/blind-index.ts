@@ -1,7 +1,6 @@
 import { isBytes, readChoice, readInteger, readName, readOptions } from '../arguments.js'
 import type { ContextPart } from '../envelope/context.js'
-import type { Output } from '../envelope/text-form.js'
-import { readOutput } from '../envelope/text-form.js'
+import { type Output, readOutput } from '../envelope/text-form.js'
 import { invalidArgument } from '../errors.js'
 import { derivePurposeKey } from '../kdf/schedule.js'
 import { coreOf } from '../keyring/keyring.js'

@@ -127,11 +127,9 @@ export class Table {
   /** The key of the `position`th row after `after`, counting from 1. */
   async keyAt(after: PrimaryKey | undefined, position: number): Promise<PrimaryKey | undefined> {
     const parameters: unknown[] = []
-    const { table, keys } = this.shape
-    const sql = `SELECT ${keys.map(({ select }, i) => `${select} AS c${i}`).join(', ')} FROM ${table} AS t
-      WHERE ${this.#within({ after }, parameters)} ORDER BY ${this.#keyList()} LIMIT 1 OFFSET ${position - 1}`
-    const [row] = await this.#query(sql, parameters)
-    return row && keys.map((column, i) => column.decode(row[i]))
+    const condition = `${this.#within({ after }, parameters)} ORDER BY ${this.#keyList()} LIMIT 1 OFFSET ${position - 1}`
+    const [row] = await this.#select(this.shape.keys, condition, parameters)
+    return row && this.#keyOf(row)
   }
 
   /** A row that is locked, or that the database refuses, does not keep the rest of the batch from being written. */
@@ -153,19 +151,30 @@ export class Table {
   }
 
   async #rows(condition: string, parameters: unknown[]): Promise<Row[]> {
-    const { table, keys, value, index } = this.shape
-    const columns = [...keys, value, ...(index ? [index] : [])].map(
-      ({ select }, i) => `${select} AS c${i}`,
-    )
-    const rows = await this.#query(
-      `SELECT ${columns.join(', ')} FROM ${table} AS t WHERE ${condition}`,
-      parameters,
-    )
+    const { keys, value, index } = this.shape
+    const columns = [...keys, value, ...(index ? [index] : [])]
+    const rows = await this.#select(columns, condition, parameters)
     return rows.map((row) => ({
-      key: keys.map((column, i) => column.decode(row[i])),
+      key: this.#keyOf(row),
       value: value.decode(row[keys.length]),
       index: index?.decode(row[keys.length + 1]),
     }))
+  }
+
+  #select(
+    columns: readonly { select: string }[],
+    condition: string,
+    parameters: unknown[],
+  ): Promise<unknown[][]> {
+    const list = columns.map(({ select }, i) => `${select} AS c${i}`).join(', ')
+    return this.#query(
+      `SELECT ${list} FROM ${this.shape.table} AS t WHERE ${condition}`,
+      parameters,
+    )
+  }
+
+  #keyOf(row: unknown[]): PrimaryKey {
+    return this.shape.keys.map((column, i) => column.decode(row[i]))
   }
 
   #query(sql: string, parameters: unknown[]): Promise<unknown[][]> {

@@ -22,8 +22,7 @@ import {
 } from './format.js'
 import { paddedLength, writePadding } from './padding.js'
 import type { Payload } from './payload.js'
-import type { Output } from './text-form.js'
-import { messageSpace, type Stored } from './text-form.js'
+import { messageSpace, type Output, type Stored } from './text-form.js'
 
 /** What all the envelopes of one epoch share. */
 export interface SealingKey {

@@ -8,8 +8,7 @@ import { GENERATED_ID_LENGTH } from './format.js'
 import { headerLength, readKeyId } from './header.js'
 import { encodeMetadata, type Metadata } from './metadata.js'
 import { paddedLength, readPad } from './padding.js'
-import type { Output } from './text-form.js'
-import { readOutput } from './text-form.js'
+import { type Output, readOutput } from './text-form.js'
 
 export interface SizeOptions {
   /** Default 5, which a key writes. A password writes 2. Pass a custom suite as its row. */

@@ -1,5 +1,5 @@
 import { generateKeyPair } from '../../keyring/generate-pair.js'
-import { generateKey } from '../../keyring/key-text.js'
+import { generateKey, parseKeyText } from '../../keyring/key-text.js'
 import { utf8 } from '../../platform/bytes.js'
 import type { OutputFlags } from '../flags.js'
 import { prepareOutput, print } from '../output.js'
@@ -16,7 +16,7 @@ export async function keygen(flags: Flags): Promise<void> {
   const options = { id: flags.id }
   const pair = flags.pair ? generateKeyPair(options) : undefined
   const secret = pair?.privateKey ?? generateKey(options)
-  const id = secret.split('.')[1]
+  const { id } = parseKeyText(secret, 'The new key')
 
   let text = pair ? `${pair.publicKey}\n${secret}` : secret
   if (flags.json) text = formatJson(pair ? { id, ...pair } : { id, key: secret })

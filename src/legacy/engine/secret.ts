@@ -1,5 +1,7 @@
 // A reader's secret, in the forms that old writers used it in. It is never normalised.
+
 import { invalidArgument } from '../../errors.js'
+import { NO_BYTES } from '../../platform/bytes.js'
 import { type NodeRsaKey, rsaKey } from '../../platform/node/rsa.js'
 import { data } from './options.js'
 import { decodeText, type Encoding, printableText } from './text.js'
@@ -53,7 +55,7 @@ export function readLegacySecret(given: unknown, name: string): LegacySecret {
 
 /** Fits every format and opens nothing, so that a format can be asked about shape alone. */
 export const NO_SECRET: LegacySecret = {
-  bytes: new Uint8Array(0),
+  bytes: NO_BYTES,
   text: '',
   key: (lengths) => new Uint8Array(lengths[0] ?? 0),
   rsaKey: () => ({ modulus: new Uint8Array(256), unwrapWith: () => undefined }),

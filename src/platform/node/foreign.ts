@@ -3,7 +3,7 @@
 import { Buffer } from 'node:buffer'
 import { type CipherCCMTypes, createDecipheriv, type DecipherCCM, getCipherInfo } from 'node:crypto'
 import { inflateSync } from 'node:zlib'
-import { concat } from '../bytes.js'
+import { concat, NO_BYTES } from '../bytes.js'
 import { backed } from './aead.js'
 
 export interface ForeignCipher {
@@ -83,7 +83,7 @@ export function decipher(cipher: ForeignCipher, input: DecipherInput): Uint8Arra
     const state = start(cipher, key, iv, tag?.length ?? 0)
     if (cipher.isAead) {
       state.setAuthTag(tag as Uint8Array)
-      state.setAAD(backed(aad ?? new Uint8Array(0)), { plaintextLength: ciphertext.length })
+      state.setAAD(backed(aad ?? NO_BYTES), { plaintextLength: ciphertext.length })
     } else state.setAutoPadding(false)
     head = state.update(backed(ciphertext))
     return concat(head, state.final())
