@@ -1,4 +1,4 @@
-const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP', 'SIGQUIT'] as const
+import { ENDING_SIGNALS } from '../stream/unfinished.js'
 
 let controller: AbortController | undefined
 
@@ -13,7 +13,7 @@ export function interrupt(name: NodeJS.Signals): void {
 export function interruption(): AbortSignal {
   if (controller === undefined) {
     controller = new AbortController()
-    for (const name of SIGNALS) process.on(name, interrupt)
+    for (const name of ENDING_SIGNALS) process.on(name, interrupt)
   }
   return controller.signal
 }

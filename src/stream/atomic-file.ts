@@ -1,17 +1,19 @@
 // A file that appears whole or not at all.
 
-import { closeSync, fdatasync, fsync, openSync, rmSync } from 'node:fs'
-import { link, lstat, realpath, rename, stat } from 'node:fs/promises'
+import { closeSync, fdatasync, fsync, openSync, rmSync, type Stats } from 'node:fs'
+import { link, lstat, realpath, rename, rm, stat } from 'node:fs/promises'
 import { basename, dirname, join } from 'node:path'
 import { promisify } from 'node:util'
 import { type EversealError, invalidArgument } from '../errors.js'
 import { toBase64Url } from '../platform/encoding.js'
 import { syncDirectory, writeAll } from '../platform/node/files.js'
 import { randomBytes } from '../platform/random.js'
+import { inheritPermissions, initialMode } from './permissions.js'
 import { inBackground, type Sink } from './pump.js'
+import { forget, removeIfProcessEnds } from './unfinished.js'
 
 export interface AtomicOptions {
-  /** Whether only the owner may read it. Otherwise the umask decides. */
+  /** Whether only the owner may read it. Otherwise the file that it replaces decides, or the umask. */
   readonly isPrivate: boolean
   readonly overwrite: boolean
   readonly signal: AbortSignal | undefined
@@ -19,17 +21,6 @@ export interface AtomicOptions {
 
 /** Flushing as we go leaves little for the final fsync to wait for. */
 const FLUSH_EVERY = 32 * 2 ** 20
-
-const unfinished = new Set<string>()
-
-function removeUnfinished(): void {
-  for (const path of unfinished) rmSync(path, { force: true })
-}
-
-function removeOnExit(path: string): void {
-  unfinished.add(path)
-  if (!process.listeners('exit').includes(removeUnfinished)) process.on('exit', removeUnfinished)
-}
 
 function alreadyThere(path: string): EversealError {
   return invalidArgument(
@@ -52,23 +43,42 @@ export async function writeAtomically(
   produce: (sink: Sink) => Promise<void>,
 ): Promise<void> {
   const target = await checkTarget(path, overwrite)
+  const findReplaced = async (): Promise<Stats | undefined> =>
+    overwrite ? stat(target).catch(() => undefined) : undefined
+  const mode = initialMode(await findReplaced(), isPrivate)
   signal?.throwIfAborted()
   const name = `.${basename(target).slice(0, 50)}.${toBase64Url(randomBytes(6))}.tmp`
   const temporary = join(dirname(target), name)
 
-  // Both are synchronous, so that a process that aborts and exits at once leaves nothing behind.
-  const descriptor = openSync(temporary, 'wx', isPrivate ? 0o600 : 0o666)
-  const remove = (): void => rmSync(temporary, { force: true })
-  signal?.addEventListener('abort', remove)
-  removeOnExit(temporary)
+  // Opening and discarding are synchronous, so that a process that aborts and exits at once
+  // leaves nothing behind.
+  function discard(): void {
+    rmSync(temporary, { force: true })
+    forget(temporary)
+  }
+  removeIfProcessEnds(temporary)
+  signal?.addEventListener('abort', discard)
   try {
-    await fill(descriptor, produce).finally(() => closeSync(descriptor))
+    const descriptor = openSync(temporary, 'wx', mode)
+    try {
+      await fill(descriptor, produce)
+      // Looked up again, since its permissions may have changed during long work.
+      const replaced = await findReplaced()
+      if (replaced !== undefined) await inheritPermissions(descriptor, replaced, isPrivate)
+      await promisify(fsync)(descriptor)
+    } finally {
+      closeSync(descriptor)
+    }
     signal?.throwIfAborted()
     await (overwrite ? rename(temporary, target) : claimName(temporary, target))
+  } catch (error) {
+    // An abort may have removed the file just before it would have got its name.
+    signal?.throwIfAborted()
+    throw error
   } finally {
-    signal?.removeEventListener('abort', remove)
-    remove()
-    unfinished.delete(temporary)
+    signal?.removeEventListener('abort', discard)
+    // Node drops a signal whose listener goes before it is delivered. Waiting lets it arrive.
+    await rm(temporary, { force: true }).finally(() => forget(temporary))
   }
   await syncDirectory(dirname(target))
 }
@@ -85,7 +95,6 @@ async function fill(descriptor: number, produce: (sink: Sink) => Promise<void>):
       flushing = inBackground(flushing.then(() => promisify(fdatasync)(descriptor)))
     })
     await flushing
-    await promisify(fsync)(descriptor)
   } finally {
     await flushing.catch(() => {})
   }

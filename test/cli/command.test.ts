@@ -183,6 +183,14 @@ describe('an output file', () => {
     ).toBe(0)
   })
 
+  it('is no more open than the file that it replaces', async () => {
+    const { root, mode } = folderWith({ data: 'x', key: 'old' })
+    const script = `umask 022; chmod 600 data; chmod 400 key
+      everseal encrypt data -o data --force && everseal keygen -o key --force`
+    expect((await sh(script, { cwd: root, env })).code).toBe(0)
+    expect([mode('data'), mode('key')]).toEqual([0o600, 0o400])
+  })
+
   it.each(['SIGINT', 'SIGTERM'])('leaves nothing behind on %s', async (signal) => {
     const { root, list } = folderWith()
     const { child, done } = start('exec "$NODE" "$BIN" encrypt -o out', { cwd: root, env })

@@ -1,6 +1,7 @@
-import { lstatSync, symlinkSync } from 'node:fs'
+import { chmodSync, chownSync, lstatSync, promises, statSync, symlinkSync } from 'node:fs'
+import { syncBuiltinESMExports } from 'node:module'
 import { pathToFileURL } from 'node:url'
-import { expect, it, vi } from 'vitest'
+import { describe, expect, it, onTestFinished, vi } from 'vitest'
 import { decryptFile, decryptRange, encryptFile } from '../../src/stream/node.js'
 import { folderWith } from '../support/folder.js'
 import { expectBytes, keyringFor, pattern, rejects } from '../support/helpers.js'
@@ -78,4 +79,94 @@ it('leaves nothing behind after a failure or an abort', async () => {
     code: 'ENOENT',
   })
   expect([list(), read('kept', 'utf8')]).toEqual([['kept', 'plain', 'sealed'], 'old'])
+})
+
+it.each([
+  ['rename', true],
+  ['link', false],
+])('is aborted or succeeds, when the abort races with the final %s', async (call, overwrite) => {
+  const real = promises[call]
+  const spy = vi.spyOn(promises, call)
+  syncBuiltinESMExports()
+  onTestFinished(() => {
+    spy.mockRestore()
+    syncBuiltinESMExports()
+  })
+  const { path, read, list } = folderWith({ plain: 'x' })
+  const encrypt = ({ signal }) =>
+    encryptFile(keyring, path('plain'), path('out'), { signal, overwrite })
+
+  const [early, late] = [new AbortController(), new AbortController()]
+  spy.mockImplementationOnce((...paths) => {
+    early.abort('the reason')
+    return real(...paths)
+  })
+  await expect(encrypt(early)).rejects.toBe('the reason')
+  expect(list()).toEqual(['plain'])
+
+  spy.mockImplementationOnce((...paths) => real(...paths).then(() => late.abort()))
+  await encrypt(late)
+  expect([list(), late.signal.aborted]).toEqual([['out', 'plain'], true])
+  expectBytes(await keyring.decrypt(read('out')), read('plain'))
+})
+
+describe('a replacement', () => {
+  const overwrite = true
+  const isRoot = process.getuid?.() === 0
+  const [USER, GROUP] = [12_345, 23_456]
+
+  function access(path) {
+    const { uid, gid, mode } = statSync(path)
+    return [uid, gid, mode & 0o7777]
+  }
+
+  it.each([
+    [0o600, 0o600, 0o600],
+    [0o400, 0o400, 0o400],
+    [0o640, 0o640, 0o600],
+    [0o664, 0o664, 0o600],
+    [0o755, 0o644, 0o600],
+  ])('is never more open than the old file (case %#)', async (before, sealed, opened) => {
+    const { path, list, mode } = folderWith({ data: plain })
+    chmodSync(path('data'), before)
+    const meanwhile = new Set()
+    const options = { overwrite, onProgress: () => meanwhile.add(mode(list()[0])) }
+    await encryptFile(keyring, path('data'), path('data'), options)
+    expect(mode('data')).toBe(sealed)
+    await decryptFile(keyring, path('data'), path('data'), options)
+    expect([mode('data'), ...meanwhile]).toEqual([opened, opened])
+  })
+
+  it('follows a change of mode during the work', async () => {
+    const { path, mode } = folderWith({ data: 'x' })
+    chmodSync(path('data'), 0o644)
+    const onProgress = () => chmodSync(path('data'), 0o600)
+    await encryptFile(keyring, path('data'), path('data'), { overwrite, onProgress })
+    expect(mode('data')).toBe(0o600)
+  })
+
+  it.runIf(isRoot)('keeps the owner and group, but gives plaintext to nobody else', async () => {
+    const { path } = folderWith({ data: 'x' })
+    chownSync(path('data'), USER, GROUP)
+    chmodSync(path('data'), 0o640)
+    await encryptFile(keyring, path('data'), path('data'), { overwrite })
+    expect(access(path('data'))).toEqual([USER, GROUP, 0o640])
+    await decryptFile(keyring, path('data'), path('data'), { overwrite })
+    expect(access(path('data'))).toEqual([0, process.getgid(), 0o600])
+  })
+
+  it.runIf(isRoot).each([
+    [0o640, 0o600],
+    [0o604, 0o600],
+    [0o664, 0o644],
+  ])("gives another group none of the old group's rights (case %#)", async (before, after) => {
+    const { path, root } = folderWith({ data: 'x' })
+    for (const each of [root, path('data')]) chownSync(each, USER, GROUP)
+    chmodSync(path('data'), before)
+    process.seteuid(USER)
+    await encryptFile(keyring, path('data'), path('data'), { overwrite }).finally(() =>
+      process.seteuid(0),
+    )
+    expect(access(path('data'))).toEqual([USER, process.getgid(), after])
+  })
 })
