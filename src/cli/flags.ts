@@ -1,9 +1,21 @@
 // Flags that several commands share. This file is loaded for --help, so it imports little.
 import { type Command, Option } from 'commander'
+import { repeatable } from './repeated-flags.js'
 
-export function collect(value: string, earlier: string[] = []): string[] {
-  return [...earlier, value]
+/** `earlier` is false after the flag's `--no-` form. */
+function append(value: string, earlier?: string[] | false): string[] {
+  return [...(earlier || []), value]
 }
+
+function nameInPair(pair: string): string {
+  return pair.replace(/=.*/s, '')
+}
+
+/** For a flag that may be repeated. Any other flag with a value is refused the second time. */
+export const collect = repeatable(append)
+
+/** For a NAME=VALUE flag that may be repeated, once for each name. */
+export const collectPairs = repeatable(append, nameInPair)
 
 /** One of the `--legacy…` flags. Their order matters, so they are gathered in one list. */
 export interface LegacyFlag {
@@ -70,8 +82,22 @@ export function addSecretFlags(command: Command): Command {
     .option(
       '--limit <name=number>',
       'change a ceiling, such as maxMessageBytes (repeatable)',
-      collect,
+      collectPairs,
     )
+}
+
+/** The flags of the latest --legacy. Those that come before any belong to the first. */
+function latestGroup(flags: readonly LegacyFlag[]): readonly LegacyFlag[] {
+  const starts = flags.flatMap(({ name }, index) => (name === 'legacy' ? [index] : []))
+  return starts.length > 1 ? flags.slice(starts.at(-1)) : flags
+}
+
+/** Whether one would undo the other. An option overlaps those that are nested in it. */
+function overlap(a: LegacyFlag, b: LegacyFlag): boolean {
+  if (a.name === 'secret-encoding') return b.name === a.name
+  if (!a.name.startsWith('option') || !b.name.startsWith('option')) return false
+  const [first, second] = [`${nameInPair(a.value)}.`, `${nameInPair(b.value)}.`]
+  return first.startsWith(second) || second.startsWith(first)
 }
 
 function addLegacyFlag(
@@ -81,11 +107,15 @@ function addLegacyFlag(
   help: string,
 ): void {
   const flag = name === 'legacy' ? '--legacy' : `--legacy-${name}`
-  command.option(`${flag} <${value}>`, help, (given: string) => {
+  const gather = repeatable((given: string) => {
     const earlier: LegacyFlag[] = command.getOptionValue('legacyFlags') ?? []
-    command.setOptionValue('legacyFlags', [...earlier, { name, value: given }])
+    const latest = { name, value: given }
+    if (latestGroup(earlier).some((other) => overlap(latest, other)))
+      command.error(`${flag} sets what an earlier flag has set. Set it once for each format.`)
+    command.setOptionValue('legacyFlags', [...earlier, latest])
     return given
   })
+  command.option(`${flag} <${value}>`, help, gather)
 }
 
 export function addLegacySecretFlags(command: Command): Command {
@@ -117,11 +147,7 @@ export function addDatabaseFlags(command: Command): Command {
     .option('--schema <name>', "default: the connection's own")
     .requiredOption('--table <name>')
     .requiredOption('--column <name>')
-    .option(
-      '--context <text>',
-      "what the values are bound to: the field's label",
-      (value, earlier?: string[] | false) => collect(value, earlier || []),
-    )
+    .option('--context <text>', "what the values are bound to: the field's label", collect)
     .option('--no-context', 'the values are bound to nothing')
     .option('--bind-row', "the row's primary key follows the context")
     .option('--batch-size <rows>', 'the most rows in a batch (default: 1000)')

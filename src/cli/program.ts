@@ -10,8 +10,10 @@ import {
   addOutputFlags,
   addSecretFlags,
   collect,
+  collectPairs,
   examples,
 } from './flags.js'
+import { refuseRepeats } from './repeated-flags.js'
 import { checkDecoded } from './terminal.js'
 
 const EXIT_CODES = `
@@ -63,7 +65,8 @@ export function createProgram(): Command {
     .addHelpText(
       'after',
       `${examples(
-        'export EVERSEAL_KEYS=$(everseal keygen)',
+        'everseal keygen -o everseal.key   # back it up before you use it',
+        'export EVERSEAL_KEYS=$(cat everseal.key)',
         'everseal encrypt dump.sql -o dump.sql.evsl',
         'everseal decrypt dump.sql.evsl -o dump.sql',
       )}\n${EXIT_CODES}`,
@@ -76,7 +79,7 @@ export function createProgram(): Command {
     .addHelpText(
       'after',
       examples(
-        'everseal keygen',
+        'everseal keygen -o everseal.key',
         'everseal keygen --id 2027-01 -o keys.txt',
         'everseal keygen --pair -o private.txt > public.txt',
       ),
@@ -91,7 +94,7 @@ export function createProgram(): Command {
     .option('--utf8', 'store the input as text, so that decrypt() returns a string')
     .option('--suite <suite>', 'a number or name from "everseal suites"')
     .option('--context <text>', CONTEXT_HELP, collect)
-    .option('--metadata <name=value>', 'a public, authenticated label (repeatable)', collect)
+    .option('--metadata <name=value>', 'a public, authenticated label (repeatable)', collectPairs)
   addSecretFlags(encrypt)
     .addHelpText(
       'after',
@@ -194,5 +197,5 @@ export function createProgram(): Command {
     )
     .action(async (flags) => (await import('./commands/migrate.js')).migrate(flags))
 
-  return program
+  return refuseRepeats(program)
 }
