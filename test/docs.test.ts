@@ -6,6 +6,7 @@ import { promisify } from 'node:util'
 import ts from 'typescript'
 import { expect, it } from 'vitest'
 import { scripts } from '../package.json'
+import { createProgram } from '../src/cli/program.js'
 import { generateKey } from '../src/index.js'
 import { generateClient } from './orm/prisma-client.js'
 import { applicationWith, ROOT } from './support/application.js'
@@ -31,6 +32,7 @@ function samples(language) {
 
 const env = {
   EVERSEAL_KEYS: generateKey(),
+  NEW_KEY: generateKey(),
   OLD_PASSWORD: 'an old password',
   OLD: 'an old password',
   DATABASE_URL: 'sqlite:shop.db',
@@ -84,9 +86,27 @@ it.each([...new Set(commands.map(({ path }) => path))])('runs the commands of %s
     npx() { "$@"; }; pg_dump() { echo x; }; psql() { cat old.txt; }
     npm() { [[ " install ci test ${Object.keys(scripts).join(' ')} " == *" \${2/everseal/install} "* || $# = 1 ]]; }`
   const script = `set -eo pipefail; ${setUp}\n${code.replace(/postgres:\/\/\S+/g, 'sqlite:shop.db')}`
+  const { root: cwd } = folderWith()
   expect(
-    await sh(script, { cwd: folderWith().root, env: { ...env, NODE_PATH: `${ROOT}node_modules` } }),
+    await sh(script, { cwd, env: { ...env, NODE_PATH: `${ROOT}node_modules` } }),
   ).toMatchObject({ code: 0, stderr: '' })
+  if (page !== 'README.md') return
+  // A new shell has only what the quick start saved.
+  expect((await sh('everseal decrypt dump.evsl --key-file everseal.key', { cwd })).stdout).toBe(
+    'x\n',
+  )
+})
+
+it('saves every key that a sample or the help makes', () => {
+  let help = ''
+  const program = createProgram()
+  for (const command of [program, ...program.commands])
+    command.configureOutput({ writeOut: (text) => (help += text) }).outputHelp()
+  const lines = [...commands.map(({ code }) => code), help]
+    .flatMap((text) => text.split('\n'))
+    .filter((line) => /everseal keygen(?! \[options)/.test(line))
+  expect(lines.length).toBeGreaterThan(4)
+  expect(lines.filter((line) => !line.includes(' -o '))).toEqual([])
 })
 
 it('has no broken link', () => {

@@ -7,6 +7,18 @@ import { bytesOf, CHEAP } from '../support/helpers.js'
 const key = generateKey()
 const env = { EVERSEAL_KEYS: key }
 
+it('reminds a person to save a new key, and keeps that out of the key', async () => {
+  const { root: cwd, read } = folderWith()
+  const captured = await onTerminal('KEY=$(everseal keygen); echo "$KEY" > key', { cwd })
+  expect(captured.screen).toMatch(/^Save this key .*\r\n$/)
+  expect(read('key', 'utf8')).toMatch(/^evsk\.\S+\n$/)
+  expect((await onTerminal('everseal keygen --pair -o private > public', { cwd })).screen).toMatch(
+    /^Keep a copy of this private key /,
+  )
+  await onTerminal('everseal keygen 2> errors', { cwd })
+  expect(read('errors', 'utf8')).toBe('')
+})
+
 it('asks twice for a hidden password, while the data comes from a pipe', async () => {
   const { root, read } = folderWith()
   const dialogue = [

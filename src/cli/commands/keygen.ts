@@ -23,4 +23,11 @@ export async function keygen(flags: Flags): Promise<void> {
   await output.write((sink) => sink(utf8(`${text}\n`)))
   // The public half is there to be handed out.
   if (pair && !output.isStandard) await print(pair.publicKey)
+  if (process.stderr.isTTY) {
+    const advice = output.isStandard ? 'Save' : 'Keep a copy of'
+    process.stderr.write(
+      `${advice} this ${pair ? 'private key' : 'key'} somewhere safe before you use it. ` +
+        'If it is lost, so is the data.\n',
+    )
+  }
 }
