@@ -2,25 +2,22 @@ import { isBytes, isRecord, readList, readOptions } from '../arguments.js'
 import { readStored } from '../envelope/envelope.js'
 import { isEnvelope } from '../envelope/inspect.js'
 import { checkStoredSize } from '../envelope/text-form.js'
-import { EversealError, invalidArgument } from '../errors.js'
+import { invalidArgument } from '../errors.js'
 import { DEFAULT_CACHE } from '../kdf/expiring-lru.js'
 import { KeyCache } from '../kdf/key-cache.js'
-import type { LegacyReader, LegacyTools } from '../keyring/legacy.js'
+import type { LegacyReader } from '../keyring/legacy.js'
 import type { Encrypted } from '../keyring/types.js'
 import { DEFAULT_LIMITS, type Limits, readLimits } from '../limits.js'
-import { fromUtf8 } from '../platform/encoding.js'
-import { platform } from '../platform/index.js'
-import { runAsync } from '../task.js'
-import { type Candidate, listCandidates } from './candidates.js'
 import { LegacyBlob } from './engine/blob.js'
-import { type Attempt, CONVINCING_LENGTH, hasProof } from './engine/format.js'
-import { Deriver, SLOW } from './engine/keys.js'
+import { Deriver } from './engine/keys.js'
 import { createReader } from './engine/reader.js'
-import { printableText } from './engine/text.js'
 import type { CipherFormat } from './formats/index.js'
-
-/** `proven`: a tag verified. `plausible`: it decrypts to readable text. `shape`: it only parses. */
-export type Confidence = 'proven' | 'plausible' | 'shape'
+import { listCandidates, type Secrets } from './identify/candidates.js'
+import { withConstantIvs } from './identify/constant-iv.js'
+import { CONFIDENCES, type Confidence, type Fit, forget, isConvincing } from './identify/finding.js'
+import { findByOpening, findByShape } from './identify/search.js'
+import { likeness } from './identify/text-likeness.js'
+import { type MatchWarning, warningsOf } from './identify/warnings.js'
 
 /** A reader configuration that fits. It holds no secret and no plaintext, so it is safe to print. */
 export interface Match {
@@ -28,33 +25,20 @@ export interface Match {
   confidence: Confidence
   /** For `legacyReader`, beside the secret. */
   options: Record<string, unknown>
-  /** Which of the secrets. Undefined for a match by shape. */
+  /** Which of the secrets. Undefined if none was given. */
   secretIndex: number | undefined
   /** Options that take one of the secrets too, such as a salt, with which one. */
   secretOptions: Record<string, number>
   /** The positions of the samples that it fits. */
   samples: number[]
+  /** What the samples leave in doubt. Settle each before you rewrite any data. */
+  warnings: MatchWarning[]
   /** The reader, ready for a keyring. Undefined for a match by shape. */
   reader: LegacyReader | undefined
 }
 
 export interface IdentifyOptions {
   limits?: Partial<Limits> | undefined
-}
-
-/** After this many samples of one shape have resisted everything, the rest would too. */
-const PATIENCE = 3
-const CONFIDENCES: Confidence[] = ['proven', 'plausible', 'shape']
-
-interface Finding {
-  readonly candidate: Candidate
-  readonly sample: number
-  readonly confidence: Confidence
-  /** The bytes of ciphertext that a wrong key would have had to turn into text. */
-  readonly evidence: number
-  readonly isAuthenticated: boolean
-  /** Set where the format's default would not do. */
-  readonly plaintext?: 'text' | 'bytes' | undefined
 }
 
 /**
@@ -74,18 +58,17 @@ export async function identify(
   if (blobs.length === 0) throw invalidArgument('samples must hold at least one stored value.')
   const list =
     typeof secrets === 'string' || isBytes(secrets) ? [secrets] : readList(secrets, 'secrets')
-  const candidates = listCandidates(list as (string | Uint8Array)[])
+  const candidates = listCandidates(list as Secrets)
+  if (list.length === 0) return summarise(findByShape(candidates, blobs))
 
   const tools = { limits, cache: new KeyCache(DEFAULT_CACHE) }
-  const findings: Finding[] = []
-  const search: Search = { candidates, findings, tools, failuresByShape: new Map() }
-  for (const [sample, blob] of blobs.entries()) {
-    if (blob === undefined) continue
-    if (list.length === 0) findings.push(...byShape(candidates, blob, sample))
-    else findings.push(...(await byOpening(search, blob, sample)))
-  }
+  const search = { blobs, secrets: list as Secrets, newDeriver: () => new Deriver(tools) }
+  const found = await findByOpening(candidates, search)
+  const fits = await withConstantIvs(found, search)
+  const matches = summarise(fits)
   tools.cache.clear()
-  return summarise(findings)
+  for (const finding of [...found, ...fits].flatMap(({ findings }) => findings)) forget(finding)
+  return matches
 }
 
 function toBlob(sample: unknown, limits: Limits): LegacyBlob | undefined {
@@ -95,130 +78,33 @@ function toBlob(sample: unknown, limits: Limits): LegacyBlob | undefined {
   return isEnvelope(stored) ? undefined : new LegacyBlob(stored)
 }
 
-/** The candidates that can parse the blob. A marker rules the unmarked ones out. */
-function fitting(candidates: readonly Candidate[], blob: LegacyBlob): [Candidate, Attempt][] {
-  const marked = candidates.filter(({ reading }) => reading.isMarked?.(blob))
-  return (marked.length > 0 ? marked : candidates).flatMap((candidate): [Candidate, Attempt][] => {
-    const attempt = candidate.reading.parse(blob)
-    return attempt === undefined ? [] : [[candidate, attempt]]
-  })
-}
-
-function byShape(candidates: readonly Candidate[], blob: LegacyBlob, sample: number): Finding[] {
-  const firstOfEach = new Map<string, Finding>()
-  for (const [candidate, attempt] of fitting(candidates, blob)) {
-    if (firstOfEach.has(candidate.format)) continue
-    const isAuthenticated = hasProof(candidate.reading, attempt)
-    firstOfEach.set(candidate.format, {
-      candidate,
-      sample,
-      confidence: 'shape',
-      evidence: Number.POSITIVE_INFINITY,
-      isAuthenticated,
-    })
-  }
-  return [...firstOfEach.values()]
-}
-
-/** Among many samples, some of a byte or two will pass for text by chance, so those do not add up. */
-function isConvincing(findings: readonly Finding[]): boolean {
-  const telling = findings.filter(({ evidence }) => evidence >= CONVINCING_LENGTH / 2)
-  return telling.reduce((sum, { evidence }) => sum + evidence, 0) >= CONVINCING_LENGTH
-}
-
-interface Search {
-  readonly candidates: readonly Candidate[]
-  readonly findings: readonly Finding[]
-  readonly tools: LegacyTools
-  readonly failuresByShape: Map<string, number>
-}
-
-/** Rows of one column mostly share a writer, so what has worked is tried before all the rest. */
-async function byOpening(search: Search, blob: LegacyBlob, sample: number): Promise<Finding[]> {
-  const { candidates, tools, failuresByShape } = search
-  const known = new Set(search.findings.map((one) => one.candidate))
-  const findings = await tryAll(fitting([...known], blob), sample, tools)
-  if (isConvincing(findings.slice(0, 1))) return findings
-
-  const others = fitting(candidates, blob).filter(([candidate]) => !known.has(candidate))
-  const shape = [...new Set(others.map(([{ format }]) => format))].join()
-  const failures = failuresByShape.get(shape) ?? 0
-  // The cheap ones are always worth a try.
-  const worthTrying = failures < PATIENCE ? others : others.filter(([, { cost }]) => cost < SLOW)
-  const fresh = await tryAll(worthTrying, sample, tools)
-  if (fresh[0]?.confidence === 'proven') return fresh
-  failuresByShape.set(shape, failures + 1)
-  return [...findings, ...fresh]
-}
-
-/** The first that is proven, or else all that are plausible. */
-async function tryAll(
-  pairs: [Candidate, Attempt][],
-  sample: number,
-  tools: LegacyTools,
-): Promise<Finding[]> {
-  const findings: Finding[] = []
-  const width = 2 * platform.parallelism()
-  for (let start = 0; start < pairs.length; start += width) {
-    const batch = pairs.slice(start, start + width)
-    for (const finding of await Promise.all(
-      batch.map((pair) => tryOpening(...pair, sample, tools)),
-    )) {
-      if (finding?.confidence === 'proven') return [finding]
-      if (finding !== undefined) findings.push(finding)
-    }
-  }
-  return findings
-}
-
-async function tryOpening(
-  candidate: Candidate,
-  attempt: Attempt,
-  sample: number,
-  tools: LegacyTools,
-): Promise<Finding | undefined> {
-  const deriver = new Deriver(tools)
-  const plain = await runAsync(attempt.open(deriver)).catch((error) => {
-    if (error instanceof EversealError) return undefined
-    throw error
-  })
-  // Many candidates differ only after their KDF, so here a failure's key is worth keeping too.
-  deriver.keepDerived()
-  if (plain === undefined) return undefined
-
-  const { reading, declaration } = candidate
-  const isAuthenticated = hasProof(reading, attempt)
-  const isProven = isAuthenticated && reading.caveat !== 'key unproven'
-  const isText = (isProven ? fromUtf8 : printableText)(plain.bytes) !== undefined
-  plain.bytes.fill(0)
-  if (!isProven && (!isText || attempt.ciphertextLength === 0)) return undefined
-
-  const usual = plain.type ?? declaration.plaintext
-  // Asking for text is the only check that an unauthenticated reader has.
-  const wanted = isProven && (usual === 'bytes' || !isText) ? 'bytes' : 'text'
-  return {
-    candidate,
-    sample,
-    confidence: isProven ? 'proven' : 'plausible',
-    evidence: isProven ? Number.POSITIVE_INFINITY : attempt.ciphertextLength,
-    isAuthenticated,
-    plaintext: wanted === usual ? undefined : wanted,
-  }
-}
-
-function summarise(findings: readonly Finding[]): Match[] {
-  const groups = new Map<Candidate, Finding[]>()
-  for (const finding of findings) {
-    groups.set(finding.candidate, [...(groups.get(finding.candidate) ?? []), finding])
-  }
-  const matches = [...groups].filter(([, group]) => isConvincing(group)).map(toMatch)
+function summarise(fits: readonly Fit[]): Match[] {
+  const all = fits
+    .filter(({ findings }) => isConvincing(findings))
+    .map((fit) => ({ match: toMatch(fit), likeness: likenessOf(fit), fit }))
 
   // A setting that these samples make no use of is left out.
-  const distinct = matches.filter(
-    (match, i) => !matches.slice(0, i).some((earlier) => onlyAdds(match, earlier)),
+  const distinct = all.filter(
+    ({ match }, i) => !all.slice(0, i).some((earlier) => onlyAdds(match, earlier.match)),
   )
-  const rank = (match: Match): number => CONFIDENCES.indexOf(match.confidence)
-  return distinct.sort((a, b) => rank(a) - rank(b) || b.samples.length - a.samples.length)
+  distinct.sort(
+    (a, b) =>
+      rankOf(a.fit) - rankOf(b.fit) ||
+      b.match.samples.length - a.match.samples.length ||
+      b.likeness - a.likeness,
+  )
+  return distinct.map(({ match }) => match)
+}
+
+/** The position in CONFIDENCES of its weakest finding. */
+function rankOf({ findings, lacksIv }: Fit): number {
+  if (lacksIv) return CONFIDENCES.indexOf('shape')
+  return findings.reduce((rank, one) => Math.max(rank, CONFIDENCES.indexOf(one.confidence)), 0)
+}
+
+/** Decides between readings that give different text, as CTR and CFB do after one block. */
+function likenessOf({ findings }: Fit): number {
+  return findings.reduce((sum, { excerpt }) => sum + likeness(excerpt), 0)
 }
 
 function onlyAdds(match: Match, earlier: Match): boolean {
@@ -230,15 +116,18 @@ function onlyAdds(match: Match, earlier: Match): boolean {
   return scope(match) === scope(earlier) && keeps
 }
 
-function toMatch([candidate, findings]: [Candidate, Finding[]]): Match {
+function toMatch(fit: Fit): Match {
+  const { findings, candidate, lacksIv } = fit
   const { format, reading, declaration, secretIndex, secretOptions } = candidate
-  const weakest = CONFIDENCES.findLast((level) => findings.some((one) => one.confidence === level))
+  const warnings = warningsOf(fit)
+  const weakest = CONFIDENCES[rankOf(fit)] as Confidence
   const plaintext = findings.find((one) => one.plaintext !== undefined)?.plaintext
-  const allowUnauthenticated = findings.some((one) => !one.isAuthenticated)
+  // Without the consent, options that would lose data make no reader.
+  const allowUnauthenticated = !lacksIv && findings.some((one) => !one.isAuthenticated)
   const shared = { plaintext, allowUnauthenticated, validate: undefined }
   return {
     format,
-    confidence: weakest as Confidence,
+    confidence: weakest === 'proven' && warnings.length > 0 ? 'plausible' : weakest,
     options: {
       ...structuredClone(candidate.options),
       ...(plaintext && { plaintext }),
@@ -247,8 +136,9 @@ function toMatch([candidate, findings]: [Candidate, Finding[]]): Match {
     secretIndex,
     secretOptions: { ...secretOptions },
     samples: findings.map((one) => one.sample),
+    warnings,
     reader:
-      secretIndex === undefined
+      weakest === 'shape'
         ? undefined
         : createReader(format, reading, declaration.plaintext, shared),
   }

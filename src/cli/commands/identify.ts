@@ -38,24 +38,40 @@ function optionFlags(options: Record<string, unknown>, prefix = ''): string[] {
   })
 }
 
-function describe(match: Match, sampleCount: number, given: readonly LegacyFlag[]): string {
+function readerFlags(match: Match, secretIndex: number, given: readonly LegacyFlag[]): string {
   const sources = given.filter(({ name }) => name !== 'secret-encoding')
   const spelling = given.filter(({ name }) => name === 'secret-encoding')
-  const { format, confidence, samples, secretIndex } = match
-  const heading = `${format}: ${confidence === 'shape' ? 'the shape fits' : confidence}, ${samples.length} of ${sampleCount}`
-  if (secretIndex === undefined) return heading
   const source = sources[secretIndex] ?? { name: 'secret-env', value: 'NAME' }
   const secretOptions = Object.entries(match.secretOptions).map(([name, index]) => {
     const variable = sources[index]?.name === 'secret-env' ? sources[index].value : 'NAME'
     return `--legacy-option-env ${name}=${variable}`
   })
   const flags = [
-    `--legacy ${format}`,
+    `--legacy ${match.format}`,
     ...[source, ...spelling].map(({ name, value }) => `--legacy-${name} ${value}`),
     ...optionFlags(match.options),
     ...secretOptions,
   ]
-  return `${heading}\n  ${flags.join(' ')}`
+  return flags.join(' ')
+}
+
+/** These flags are refused until the variable holds an IV. */
+function withIvToGive(flags: string): string[] {
+  return [
+    'Put the IV in the variable OLD_IV. If it is spelt in hex or base64, set the option ivEncoding too.',
+    `${flags} --legacy-option-env iv=OLD_IV --allow-unauthenticated`,
+  ]
+}
+
+function describe(match: Match, sampleCount: number, given: readonly LegacyFlag[]): string {
+  const { format, confidence, samples, secretIndex, reader, options } = match
+  const heading = `${format}: ${confidence === 'shape' ? 'the shape fits' : confidence}, ${samples.length} of ${sampleCount}`
+  if (secretIndex === undefined) return heading
+  const flags = readerFlags(match, secretIndex, given)
+  const lines = match.warnings.map(({ message }) => `Warning: ${message}`)
+  if (reader !== undefined) lines.unshift(flags)
+  else if (options.layout === 'ct') lines.push(...withIvToGive(flags))
+  return [heading, ...lines].join('\n  ')
 }
 
 export async function identify(
@@ -92,7 +108,8 @@ export async function identify(
   }
 
   const envelopes = samples.filter(isEnvelope).length
-  if (matches.length === 0 && envelopes === 0) process.exitCode = EXIT.data
+  const isFound = matches.some(({ reader }) => reader !== undefined || secrets.length === 0)
+  if (!isFound && envelopes === 0) process.exitCode = EXIT.data
   if (flags.json) {
     const shown = matches.map(({ reader: _, ...match }) => match)
     return print(formatJson({ samples: samples.length, envelopes, matches: shown }))

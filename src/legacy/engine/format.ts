@@ -18,6 +18,13 @@ export interface Plain {
 /** A wrong key gives this much readable text less than once in 50,000 tries. */
 export const CONVINCING_LENGTH = 12
 
+/** A block that is taken for the IV, and might be the first block of the ciphertext. */
+export interface LeadingIv {
+  readonly block: Uint8Array
+  /** In CBC, the block decrypted. If it is ciphertext, that is its plaintext XOR the real IV. */
+  decrypt(deriver: Deriver): Task<Uint8Array | undefined>
+}
+
 /** One way to open one blob whose shape fits. */
 export interface Attempt {
   /** Rough microseconds. */
@@ -27,6 +34,9 @@ export interface Attempt {
   readonly isBare?: boolean
   /** The blob has dropped the authentication that its format can have. */
   readonly isDowngraded?: boolean
+  readonly leadingIv?: LeadingIv | undefined
+  /** In CTR, CFB and OFB, the length of the first block, which all three decrypt alike. */
+  readonly sharedLength?: number | undefined
   /** Undefined for a wrong tag, a wrong MAC and bad padding alike. */
   open(deriver: Deriver): Task<Plain | undefined>
 }

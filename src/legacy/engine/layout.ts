@@ -10,6 +10,8 @@ export type Layout = { readonly [Name in FieldName]?: number | 'any' }
 
 export type Fields = { readonly [Name in FieldName]?: Uint8Array | undefined } & {
   readonly ciphertext: Uint8Array
+  /** Set where nothing but its length parts the IV from the ciphertext after it. */
+  readonly isIvLeading?: boolean
 }
 
 export function entriesOf(layout: Layout): [FieldName, number | 'any'][] {
@@ -29,7 +31,8 @@ export function sliceFields(bytes: Uint8Array | undefined, layout: Layout): Fiel
     fields[name] = bytes.subarray(offset, end)
     offset = end
   }
-  return fields as Fields
+  const names = entries.map(([name]) => name)
+  return { ...fields, isIvLeading: names[names.indexOf('ciphertext') - 1] === 'iv' } as Fields
 }
 
 /** For fields that were encoded one by one. */

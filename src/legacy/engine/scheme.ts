@@ -4,7 +4,7 @@ import { concat, matchesAt, NO_BYTES } from '../../platform/bytes.js'
 import { type Digest, platform } from '../../platform/index.js'
 import { accepts, decipher, type ForeignCipher } from '../../platform/node/foreign.js'
 import type { Task } from '../../task.js'
-import type { Attempt, Plain, Reading } from './format.js'
+import type { Attempt, LeadingIv, Plain, Reading } from './format.js'
 import type { Deriver, KeySource } from './keys.js'
 import type { Fields, Splitter } from './layout.js'
 
@@ -18,8 +18,10 @@ export interface Mac {
 
 export interface Scheme {
   readonly cipher: ForeignCipher
-  /** Where the fields have no IV and the cipher needs one, it follows the key. */
+  /** Where there is no other IV and the cipher needs one, it follows the key. */
   readonly key: KeySource
+  /** For a writer that stored no IV, and always used the same. */
+  readonly constantIv?: ((key: Uint8Array) => Uint8Array) | undefined
   /** For an AEAD, in bytes. Default 16. A blob whose tag has another length is not claimed. */
   readonly tagLength?: number | undefined
   /** Used where the fields have none. */
@@ -51,7 +53,22 @@ export function attempt(fields: Fields | undefined, scheme: Scheme): Attempt | u
     cost: scheme.key.cost,
     ciphertextLength: fields.ciphertext.length,
     isBare: fields.iv === undefined && fields.salt === undefined,
+    leadingIv: leadingIvOf(fields, scheme),
+    sharedLength: /-(ctr|cfb|ofb)$/.test(scheme.cipher.name) ? scheme.cipher.ivLength : undefined,
     open: (deriver) => openFields(fields, scheme, deriver),
+  }
+}
+
+function leadingIvOf({ isIvLeading, iv, salt }: Fields, scheme: Scheme): LeadingIv | undefined {
+  const { cipher, key } = scheme
+  if (!isIvLeading || iv === undefined) return undefined
+  return {
+    block: iv,
+    *decrypt(deriver) {
+      if (cipher.mode !== 'cbc') return undefined
+      const fields = { salt, iv: new Uint8Array(iv.length), ciphertext: iv }
+      return (yield* openFields(fields, { cipher, key, padded: false }, deriver))?.bytes
+    },
   }
 }
 
@@ -80,14 +97,15 @@ export function* openFields(
   scheme: Scheme,
   deriver: Deriver,
 ): Task<Plain | undefined> {
-  const { cipher, mac } = scheme
+  const { cipher, mac, constantIv } = scheme
   if (mac !== undefined && !isMacRight(mac, fields)) return undefined
 
-  const derivedIvLength = fields.iv === undefined ? cipher.ivLength : 0
+  const derivedIvLength = fields.iv === undefined && !constantIv ? cipher.ivLength : 0
   const derived = yield* scheme.key.get(cipher.keyLength + derivedIvLength, fields.salt, deriver)
+  const key = derived.subarray(0, cipher.keyLength)
   const decrypted = (scheme.decipher ?? decipher)(cipher, {
-    key: derived.subarray(0, cipher.keyLength),
-    iv: fields.iv ?? derived.subarray(cipher.keyLength),
+    key,
+    iv: fields.iv ?? constantIv?.(key) ?? derived.subarray(cipher.keyLength),
     ciphertext: fields.ciphertext,
     tag: fields.tag,
     aad: fields.aad ?? scheme.aad,

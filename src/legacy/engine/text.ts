@@ -17,6 +17,10 @@ export function decodeText(text: unknown, encoding: Encoding): Uint8Array | unde
   return bytes.every((byte, i) => byte === text.charCodeAt(i)) ? bytes : undefined
 }
 
+export function isAscii(bytes: Uint8Array): boolean {
+  return bytes.every((byte) => byte < 0x80)
+}
+
 function isControl(byte: number): boolean {
   return byte < 0x20 && byte !== 0x09 && byte !== 0x0a && byte !== 0x0d
 }

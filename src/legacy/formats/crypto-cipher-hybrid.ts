@@ -91,6 +91,8 @@ export const cryptoCipherHybridV3 = format({
         const { header } = outer
         return {
           ...shape,
+          // The RSA block vouches for the layout, and `shape` lacks the password.
+          leadingIv: undefined,
           *open(deriver) {
             const password = key.unwrapWith('sha256', header)
             return password && (yield* openFields(inner, bufferScheme(password, options), deriver))

@@ -1,22 +1,25 @@
 // Every reader configuration that `identify` considers.
-import { EversealError } from '../errors.js'
-import type { Format, Reading } from './engine/format.js'
-import { checkOptions } from './engine/options.js'
-import { NO_SECRET, readLegacySecret } from './engine/secret.js'
-import { type CipherFormat, FORMATS } from './formats/index.js'
+import { EversealError } from '../../errors.js'
+import type { Format, Reading } from '../engine/format.js'
+import { checkOptions } from '../engine/options.js'
+import { type LegacySecret, NO_SECRET, readLegacySecret } from '../engine/secret.js'
+import { type CipherFormat, FORMATS } from '../formats/index.js'
 
 export interface Candidate {
   readonly format: CipherFormat
   readonly declaration: Format
   readonly options: Readonly<Record<string, unknown>>
+  readonly secret: LegacySecret
   readonly secretIndex: number | undefined
   /** Options that take one of the secrets, with its position. */
   readonly secretOptions: Readonly<Record<string, number>>
   readonly reading: Reading
 }
 
+export type Secrets = readonly (string | Uint8Array)[]
+
 /** With no secrets, the candidates can parse and never open. */
-export function listCandidates(secrets: readonly (string | Uint8Array)[]): Candidate[] {
+export function listCandidates(secrets: Secrets): Candidate[] {
   const held = secrets.map((secret, i) => readLegacySecret(secret, `secrets[${i}]`))
   const indexes = held.length > 0 ? [...held.keys()] : [undefined]
   const candidates: Candidate[] = []
@@ -29,19 +32,11 @@ export function listCandidates(secrets: readonly (string | Uint8Array)[]): Candi
       for (const secretIndex of indexes) {
         const secret = held[secretIndex ?? 0] ?? NO_SECRET
         const tryWith = (second: number | undefined): boolean => {
-          const extra =
-            second === undefined ? {} : { [secretOption as string]: secrets[second] ?? '' }
-          const reading = unlessUnfit(() =>
-            declaration.read(
-              secret,
-              checkOptions(declaration.options, { ...options, ...extra }, format),
-            ),
-          )
-          const secretOptions =
-            second === undefined || held.length === 0 ? {} : { [secretOption as string]: second }
-          if (reading)
-            candidates.push({ format, declaration, options, secretIndex, secretOptions, reading })
-          return reading !== undefined
+          const secretOptions = second === undefined ? {} : { [secretOption as string]: second }
+          const settings = { format, declaration, options, secret, secretIndex, secretOptions }
+          const candidate = toCandidate(settings, secrets)
+          if (candidate) candidates.push(candidate)
+          return candidate !== undefined
         }
         if (!tryWith(undefined)) seconds.forEach(tryWith)
       }
@@ -51,9 +46,18 @@ export function listCandidates(secrets: readonly (string | Uint8Array)[]): Candi
 }
 
 /** Most secrets do not fit most formats: a password is no 32-byte key. */
-function unlessUnfit(configure: () => Reading): Reading | undefined {
+export function toCandidate(
+  settings: Omit<Candidate, 'reading'>,
+  secrets: Secrets,
+): Candidate | undefined {
+  const { format, declaration, secret } = settings
+  const options = { ...settings.options }
+  for (const [name, index] of Object.entries(settings.secretOptions)) {
+    options[name] = secrets[index] ?? ''
+  }
   try {
-    return configure()
+    const reading = declaration.read(secret, checkOptions(declaration.options, options, format))
+    return { ...settings, secretOptions: secrets.length > 0 ? settings.secretOptions : {}, reading }
   } catch (error) {
     if (error instanceof EversealError && error.code === 'INVALID_ARGUMENT') return undefined
     throw error

@@ -1,0 +1,152 @@
+// A second look at each reading that takes the first block for an IV: is that block data?
+import { equalBytes } from '../../platform/bytes.js'
+import { isAscii } from '../engine/text.js'
+import { withoutStoredIv } from '../formats/node-cipheriv.js'
+import { type Candidate, type Secrets, toCandidate } from './candidates.js'
+import { type Finding, type Fit, forget, isModeShown } from './finding.js'
+import { areCiphertext, distinct, type FirstBlock, isPlainlyIv, masked } from './first-block.js'
+import { findByOpening, type Search } from './search.js'
+import { likeness, likenessOfIv } from './text-likeness.js'
+
+const IV_SOURCES = ['zeros', 'key', 'secret', 'secret-md5'].map((ivFrom) => ({ ivFrom }))
+const ASCII_ZEROS = '0'.repeat(16)
+const TUTORIAL_IVS = [
+  { iv: ASCII_ZEROS },
+  { iv: '1234567890123456' },
+  { iv: '0123456789012345' },
+  { iv: '0123456789abcdef' },
+  { iv: '0102030405060708' },
+  { iv: '1234567891011121' },
+  { iv: '000102030405060708090a0b0c0d0e0f', ivEncoding: 'hex' },
+  { iv: '0102030405060708090a0b0c0d0e0f10', ivEncoding: 'hex' },
+]
+
+/** A wrong IV in ASCII often gives printable text too, so the text must be this likely, in bits. */
+const LIKELY_ENOUGH = 8
+
+/** The findings whose first block may be data. */
+export function inDoubt({ findings }: Fit): (Finding & { firstBlock: FirstBlock })[] {
+  // Past one block, only CBC and CFB recover from a wrong IV, and no guess has CFB after an IV.
+  if (findings.some((one) => one.sharedLength !== undefined) && isModeShown(findings)) return []
+  return findings.flatMap(({ firstBlock, ...finding }) =>
+    firstBlock === undefined || isPlainlyIv(firstBlock) ? [] : [{ ...finding, firstBlock }],
+  )
+}
+
+/** What comes from a secret is listed before the constants, lest one of them spell that secret. */
+function withEachIv(candidate: Candidate, secrets: Secrets): Candidate[] {
+  const bare = withoutStoredIv(candidate.options)
+  const given = [...secrets.keys()].filter((index) => typeof secrets[index] === 'string')
+  const variant = (options: object, secretOptions = {}): Candidate | [] =>
+    toCandidate({ ...candidate, options: { ...bare, ...options }, secretOptions }, secrets) ?? []
+  return [
+    ...IV_SOURCES.map((options) => variant(options)),
+    ...given.flatMap((iv) =>
+      [{}, { ivEncoding: 'hex' }, { ivEncoding: 'base64' }].map((one) => variant(one, { iv })),
+    ),
+    ...TUTORIAL_IVS.map((options) => variant(options)),
+  ].flat()
+}
+
+/** In bits. The tutorials' IVs are near so many others that each needs more to speak for it. */
+function rarityOf({ options: { iv } }: Candidate): number {
+  return iv === undefined || iv === ASCII_ZEROS ? 0 : 12
+}
+
+interface Trial {
+  readonly fit: Fit
+  /** The evidence for its IV. */
+  readonly bits: number
+  /** Whether it gives text for every first block that was in doubt. */
+  readonly isComplete: boolean
+}
+
+/** Weighs `whole`, which reads the first block as data, against `cut`, which reads it as the IV. */
+function weigh(whole: Fit, cut: Fit): Trial | undefined {
+  const doubted = inDoubt(cut)
+  const excerpts = new Map(whole.findings.map(({ sample, excerpt }) => [sample, excerpt]))
+  const explained = doubted.filter(({ sample }) => excerpts.has(sample))
+  const others = doubted.filter(({ sample }) => !excerpts.has(sample))
+  const [first] = explained
+  // The right IV opens every row that stores none.
+  if (first === undefined || areCiphertext(others.map((one) => one.firstBlock))) return undefined
+
+  const { length } = first.firstBlock.stored
+  const starts = explained.map(({ sample }) =>
+    (excerpts.get(sample) as Uint8Array).subarray(0, length),
+  )
+  const isComplete = others.length === 0
+  const mask = masked(first.firstBlock).map((byte, i) => byte ^ (starts[0]?.[i] ?? 0))
+  if (!isAscii(mask)) {
+    // A guess that looks random is right or gives noise. Of many rows, one's noise may be printable.
+    const isAlone = !isComplete && distinct(explained.map((one) => one.firstBlock)).length === 1
+    const bits = isAlone ? likeness(starts[0] as Uint8Array) : Number.POSITIVE_INFINITY
+    return { fit: whole, bits, isComplete }
+  }
+
+  // The padding of a value shorter than a block confirms the end of the IV.
+  const confirmed = Math.max(0, ...whole.findings.map(({ excerpt }) => length - excerpt.length))
+  const rests = explained.map(({ excerpt }) => excerpt)
+  const bits = likenessOfIv(mask, starts, rests) + 7 * confirmed - rarityOf(whole.candidate)
+  return { fit: { ...whole, isIvGuessed: true }, bits, isComplete }
+}
+
+function givesTheSame(a: Fit, b: Fit): boolean {
+  return a.findings.every(({ excerpt }, i) => {
+    const other = b.findings[i]
+    return other !== undefined && equalBytes(excerpt, other.excerpt)
+  })
+}
+
+async function tryIvs(cut: Fit, search: Search): Promise<Trial[]> {
+  if (cut.candidate.format !== 'node-cipheriv' || inDoubt(cut).length === 0) return []
+  const trials: Trial[] = []
+  for (const candidate of withEachIv(cut.candidate, search.secrets)) {
+    const [whole] = await findByOpening([candidate], search)
+    const isNew = whole && !trials.some(({ fit }) => givesTheSame(whole, fit))
+    const trial = isNew ? weigh(whole, cut) : undefined
+    if (trial !== undefined) trials.push(trial)
+    else whole?.findings.forEach(forget)
+  }
+  return trials.sort((a, b) => b.bits - a.bits)
+}
+
+function withoutIv({ candidate }: Fit, findings: readonly Finding[]): Fit {
+  const isOurs = candidate.format === 'node-cipheriv'
+  const options = isOurs ? withoutStoredIv(candidate.options) : candidate.options
+  return { candidate: { ...candidate, options }, findings, lacksIv: true }
+}
+
+/**
+ * Adds the readings under a constant IV that explain the first block. A reading that would drop
+ * that block is left out, or marked as lacking its IV.
+ */
+export async function withConstantIvs(fits: readonly Fit[], search: Search): Promise<Fit[]> {
+  const wholes: Fit[] = []
+  const reported = new Set<number>()
+  const storeNoIv = new Set<number>()
+  for (const fit of fits) {
+    for (const [i, trial] of (await tryIvs(fit, search)).entries()) {
+      const isBelieved = i === 0 && trial.bits >= LIKELY_ENOUGH
+      for (const { sample } of trial.fit.findings) {
+        if (isBelieved) reported.add(sample)
+        if (isBelieved || trial.isComplete) storeNoIv.add(sample)
+      }
+      if (isBelieved) wholes.push(trial.fit)
+      else trial.fit.findings.forEach(forget)
+    }
+  }
+
+  // Several formats share a layout, so what is learnt of a sample holds for them all.
+  const others = fits.flatMap((fit) => {
+    const doubted = inDoubt(fit)
+    const dropsData =
+      doubted.some(({ sample }) => storeNoIv.has(sample)) ||
+      areCiphertext(doubted.map((one) => one.firstBlock))
+    if (!dropsData) return fit
+    const unread = fit.findings.filter(({ sample }) => !reported.has(sample))
+    for (const { sample } of unread) reported.add(sample)
+    return withoutIv(fit, unread)
+  })
+  return [...wholes, ...others]
+}

@@ -1,0 +1,97 @@
+// Whether the block that a reading takes for the IV is one.
+//
+// CBC and CFB need only the block before to decrypt a block. So where no IV is stored, a reading
+// that takes the first block for one gives all the rest of the text, and looks right.
+import { toHex } from '../../platform/encoding.js'
+import { isAscii, printableText } from '../engine/text.js'
+
+export interface FirstBlock {
+  readonly stored: Uint8Array
+  /** In CBC only. */
+  readonly decrypted: Uint8Array | undefined
+  /** The text after it begins in the middle of a character. */
+  readonly splitsCharacter: boolean
+}
+
+/** A real IV is called ciphertext only on evidence that has a chance of 2^-16, by one of five tests. */
+const CONVINCING_BITS = 16
+
+/** Bytes of text tend to agree in their top bit, in their top three, and altogether. */
+const TOP_BITS = [1, 3, 8]
+
+/** Whether this is UTF-8 that has lost its start. Latin-1 may begin alike, but does not go on so. */
+export function beginsMidCharacter(bytes: Uint8Array): boolean {
+  const start = bytes.findIndex((byte) => byte >> 6 !== 0b10)
+  const rest = bytes.subarray(start)
+  return start >= 1 && start <= 3 && !isAscii(rest) && printableText(rest) !== undefined
+}
+
+/** Text or zeros, which ciphertext is not. */
+export function isPlainlyIv({ stored }: FirstBlock): boolean {
+  return isAscii(stored)
+}
+
+/** A repeated block is no new evidence: some writers store the same IV in every row. */
+export function distinct(blocks: readonly FirstBlock[]): FirstBlock[] {
+  return [...new Map(blocks.map((block) => [toHex(block.stored), block])).values()]
+}
+
+/** If the block is ciphertext, this is its plaintext XOR a constant. */
+export function masked({ stored, decrypted }: FirstBlock): Uint8Array {
+  return decrypted ?? stored
+}
+
+/** Chernoff's bound: so many hits, each with a chance of 2^-bits, have a chance of 2^-result at most. */
+function surprise(hits: readonly boolean[], bits: number): number {
+  const count = hits.filter(Boolean).length
+  const share = count / hits.length
+  const chance = 2 ** -bits
+  if (!(share > chance)) return 0
+  const misses = hits.length - count
+  const ofMisses = misses === 0 ? 0 : misses * Math.log2((1 - share) / (1 - chance))
+  return count * (Math.log2(share) + bits) + ofMisses
+}
+
+/** The XOR of each block with the next, in which a constant cancels out. */
+function differences(blocks: readonly Uint8Array[]): number[][] {
+  return blocks
+    .slice(1)
+    .map((block, i) => [...block].map((byte, j) => byte ^ (blocks[i]?.[j] ?? 0)))
+}
+
+/** An IV, however it was chosen, has nothing to do with the key, and so decrypts to noise. */
+function surpriseOfDecrypted(blocks: readonly Uint8Array[]): number {
+  const changes = differences(blocks).flat()
+  const bytes = blocks.flatMap((block) => [...block])
+  return Math.max(
+    ...TOP_BITS.map((bits) =>
+      surprise(
+        changes.map((byte) => byte >> (8 - bits) === 0),
+        bits,
+      ),
+    ),
+    surprise(
+      bytes.map((byte) => byte < 0x80),
+      1,
+    ),
+    // Only some rows of a column may lack their IV.
+    surprise(blocks.map(isAscii), blocks[0]?.length ?? 0),
+  )
+}
+
+/** A stored IV may be a counter or hold a time. Those change in a few places, or in top bits too. */
+function surpriseOfStored(blocks: readonly Uint8Array[]): number {
+  const changes = differences(blocks)
+  const [first = []] = changes
+  const places = [...first.keys()].filter((j) => changes.some((change) => change[j] !== 0))
+  if (places.length <= first.length / 2 || changes.flat().some((byte) => byte >= 0x80)) return 0
+  return changes.length * first.length
+}
+
+/** Whether the blocks show that they, or some of them, are ciphertext under a constant IV. */
+export function areCiphertext(all: readonly FirstBlock[]): boolean {
+  const blocks = distinct(all.filter((block) => !isPlainlyIv(block)))
+  if (blocks.some((block) => block.splitsCharacter)) return true
+  const measure = blocks[0]?.decrypted === undefined ? surpriseOfStored : surpriseOfDecrypted
+  return measure(blocks.map(masked)) >= CONVINCING_BITS
+}
