@@ -1,7 +1,9 @@
 // How scan and migrate speak of rows while they run.
-import type { PrimaryKey } from '../db/dialects/dialect.js'
+
 import type { RowFailure } from '../db/migration/failures.js'
+import type { ColumnPlace } from '../db/migration/target.js'
 import type { WalkOptions } from '../db/migration/walk.js'
+import type { PrimaryKey } from '../db/store/rows.js'
 import { inFlagTerms } from './failure.js'
 import { CLEAR_LINE, withProgressBar } from './progress-bar.js'
 import { escapeControls } from './terminal.js'
@@ -10,6 +12,10 @@ export const formatCount = (count: number): string => Math.round(count).toLocale
 
 export function formatKey(key: PrimaryKey): string {
   return key.map((part) => (typeof part === 'string' ? part : Object.values(part)[0])).join(', ')
+}
+
+export function formatPlace({ database, schema, table, column }: ColumnPlace): string {
+  return escapeControls(`Database ${database}, schema ${schema}, table ${table}, column ${column}.`)
 }
 
 export function warn(line: string): void {

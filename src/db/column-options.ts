@@ -1,12 +1,12 @@
 // How a caller names a column, and a range of its rows.
 import { isRecord, readName, readOptions } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
-import type { Database } from './connect.js'
-import type { KeyPart, Names, PrimaryKey } from './dialects/dialect.js'
+import type { Database } from './store/connect.js'
+import type { KeyPart, KeyRange, PrimaryKey, TableName } from './store/rows.js'
 
 export interface ColumnOptions {
   db: Database | undefined
-  /** Default: the connection's own. */
+  /** Default: the URL's `schema` parameter, or else the connection's own. */
   schema?: string | undefined
   table: string
   column: string
@@ -14,12 +14,9 @@ export interface ColumnOptions {
 
 export const COLUMN_OPTIONS = ['db', 'schema', 'table', 'column']
 
-/** Rows in the order of the primary key. It is plain JSON, so it can travel through a job queue. */
-export interface KeyRange {
-  /** Default: from the first row. */
-  readonly after?: PrimaryKey | undefined
-  /** Default: to the last row. */
-  readonly through?: PrimaryKey | undefined
+export interface Names extends TableName {
+  readonly column: string
+  readonly indexColumn: string | undefined
 }
 
 export function readNames(given: Readonly<Record<string, unknown>>, indexColumn?: string): Names {

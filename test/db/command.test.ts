@@ -102,6 +102,17 @@ describe.each(DATABASES.filter(({ name }) => name !== 'PGlite'))(
       )
     })
 
+    it('names what it worked on, and says why it has no proof', async () => {
+      const { table, flags, options } = await prepare([])
+      const run = async (rest) => (await sh(`everseal ${rest} ${flags}`, options)).stdout
+      const report = JSON.parse(await run('scan --json'))
+      expect(report).toMatchObject({ table, column: 'v', noProof: { code: 'EMPTY_TABLE' } })
+      const place = `Database ${report.database}, schema ${report.schema}, table ${table}, column v.`
+      expect(await run('scan')).toContain('does not prove any key unused. The table is empty.')
+      for (const rest of ['scan', 'migrate --no-context --journal j', 'migrate --undo j'])
+        expect(await run(rest)).toContain(place)
+    })
+
     it('loses no write of a busy application', async () => {
       const { flags, options, read, set } = await prepare(oldRows(200))
       const expected = times(200, String)

@@ -9,7 +9,7 @@ import {
   undo,
 } from '../../src/db/index.js'
 import { JournalWriter } from '../../src/db/migration/journal.js'
-import { Table } from '../../src/db/table.js'
+import { Table } from '../../src/db/store/table.js'
 import { createKeyring, encryptSync, generateKey, inspect } from '../../src/index.js'
 import * as upgrading from '../../src/keyring/upgrade.js'
 import { legacyReader } from '../../src/legacy/index.js'
@@ -653,7 +653,7 @@ describe.each(DATABASES)('on $name', ({ open, family, binary, isServer }) => {
       v: 'longblob',
     })
     await set(1, underOld(new Uint8Array(9e6), { output: 'bytes' }))
-    await set(2, underOld(new Uint8Array(5e6), { output: 'bytes' }))
+    await set(2, underOld(new Uint8Array(2 ** 23 - 200), { output: 'bytes' }))
     await database.run(`UPDATE ${table} SET id = 1${'0'.repeat(38)} WHERE id = 3`)
     const message = expect.stringContaining('max_allowed_packet')
     expect(await run(target)).toMatchObject({ nulls: 1, failures: [{ message }, { message }] })

@@ -1,9 +1,14 @@
 // Real databases behind one small interface: embedded ones always, servers where there are some.
+import { spawn } from 'node:child_process'
 import { randomUUID } from 'node:crypto'
+import { once } from 'node:events'
 import { mkdtempSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
+import { createInterface } from 'node:readline'
+import { fileURLToPath } from 'node:url'
 import { PGlite } from '@electric-sql/pglite'
+import { citext } from '@electric-sql/pglite/contrib/citext'
 import Sqlite from 'better-sqlite3'
 import mysql from 'mysql2/promise'
 import pg from 'pg'
@@ -36,12 +41,12 @@ async function openSqlite() {
 }
 
 async function openPglite() {
-  const connection = await PGlite.create()
+  const connection = await PGlite.create({ extensions: { citext } })
   const run = async (sql, parameters) => (await connection.query(numbered(sql), parameters)).rows
   return { connection, run, close: () => connection.close() }
 }
 
-async function openPostgres(server) {
+export async function openPostgres(server) {
   const [admin, name] = [new pg.Client(server), uniqueName()]
   await admin.connect()
   await admin.query(`CREATE DATABASE ${name}`)
@@ -71,7 +76,7 @@ async function openPostgres(server) {
   }
 }
 
-async function openMysql(server) {
+export async function openMysql(server) {
   const [own, name] = [await mysql.createConnection(server), uniqueName()]
   await own.query(`CREATE DATABASE ${name} CHARACTER SET utf8mb4`)
   await own.query(`USE ${name}`)
@@ -103,6 +108,8 @@ async function openMysql(server) {
 const POSTGRES = { family: 'postgres', binary: 'bytea' }
 const [postgresUrl, mysqlUrl] = [serverUrl('POSTGRES'), serverUrl('MYSQL')]
 
+export const HAS_SERVERS = Boolean(postgresUrl && mysqlUrl)
+
 export const DATABASES = [
   { name: 'SQLite', family: 'sqlite', binary: 'blob', open: openSqlite },
   { name: 'PGlite', ...POSTGRES, open: openPglite },
@@ -120,6 +127,26 @@ export const DATABASES = [
     open: () => openMysql(mysqlUrl),
   },
 ].filter(Boolean)
+
+/** Servers for one test file alone, which it may configure as it likes. */
+export async function startServers(env = {}) {
+  const report =
+    'echo "$EVERSEAL_TEST_POSTGRES $EVERSEAL_TEST_MYSQL $EVERSEAL_TEST_SERVER_FILES"; read -r _'
+  const child = spawn(
+    fileURLToPath(new URL('../../.ci/servers', import.meta.url)),
+    ['sh', '-c', report],
+    {
+      env: { ...process.env, ...env },
+      stdio: ['pipe', 'pipe', 'inherit'],
+    },
+  )
+  const exited = once(child, 'exit')
+  for await (const line of createInterface(child.stdout)) {
+    const [postgres, mysql, folder] = line.split(' ')
+    return { postgres, mysql, folder, stop: () => child.stdin.end() && exited }
+  }
+  throw new Error('The servers did not start.')
+}
 
 /** A table with an `id` and a value `v`, filled with `[id, v]` pairs or with values for ids from 1. */
 export async function createTable(

@@ -8,7 +8,14 @@ import { EXIT, failedTo } from '../failure.js'
 import { kindOfSuite, readSuiteFlag } from '../flag-values.js'
 import { keyringFrom } from '../keyring-flags.js'
 import { print } from '../output.js'
-import { formatCount, formatKey, reportRow, warn, withRowProgress } from '../row-report.js'
+import {
+  formatCount,
+  formatKey,
+  formatPlace,
+  reportRow,
+  warn,
+  withRowProgress,
+} from '../row-report.js'
 import { formatJson } from '../terminal.js'
 
 interface Flags extends DatabaseFlags {
@@ -56,7 +63,7 @@ function describe(report: MigrateReport): string {
   if (report.widthNeeded) lines.push(`Widen the column to at least ${report.widthNeeded}.`)
   if (report.stoppedEarly)
     lines.push('Stopped early, as nearly every row failed. Mend the cause, or pass --keep-going.')
-  return lines.join('\n')
+  return [...lines, formatPlace(report)].join('\n')
 }
 
 async function undoMigration(flags: Flags, journal: string): Promise<void> {
@@ -88,7 +95,7 @@ async function undoMigration(flags: Flags, journal: string): Promise<void> {
     lines.push(
       `${report.unfinishedBatches} batches are incomplete, as after a crash or a partial copy.`,
     )
-  await print(lines.join('\n'))
+  await print([...lines, formatPlace(report)].join('\n'))
 }
 
 export async function migrate(flags: Flags): Promise<void> {

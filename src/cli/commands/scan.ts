@@ -3,7 +3,7 @@ import { columnOptions, type DatabaseFlags, indexOptions, walkOptions } from '..
 import { EXIT } from '../failure.js'
 import { keyringFrom } from '../keyring-flags.js'
 import { print } from '../output.js'
-import { formatCount, reportRow, withRowProgress } from '../row-report.js'
+import { formatCount, formatPlace, reportRow, withRowProgress } from '../row-report.js'
 import { formatJson, formatTable } from '../terminal.js'
 
 function nameOfKey({
@@ -25,6 +25,8 @@ function describe(report: ScanReport, hasIndex: boolean): string {
     group.unreadable ? formatCount(group.unreadable) : '',
   ])
   const lines = [
+    formatPlace(report),
+    '',
     formatTable([['format', 'suite', 'key', 'rows', 'unreadable'], ...groups]),
     '',
     `${formatCount(report.rows)} rows: ${formatCount(report.nulls)} NULL, ${formatCount(report.stale)} to migrate, ${formatCount(report.unreadable)} unreadable.`,
@@ -33,6 +35,7 @@ function describe(report: ScanReport, hasIndex: boolean): string {
     lines.push(
       `No row of this column needs: ${report.unusedKeys.map(nameOfKey).join(', ')}.${hasIndex ? '' : ' If it has a blind index, scan that too: see --index-column.'}`,
     )
+  if (report.noProof) lines.push(`This does not prove any key unused. ${report.noProof.message}`)
   if (!report.verified)
     lines.push('Keys were checked, and tags were not. Give --context or --no-context for that.')
   return lines.join('\n')
@@ -54,6 +57,7 @@ export async function scan(flags: DatabaseFlags): Promise<void> {
       onFailure: flags.json ? undefined : reportRow,
     }),
   )
-  if (report.unreadable > 0) process.exitCode = EXIT.data
+  if (report.unreadable > 0 || report.noProof?.code === 'COUNT_DIFFERS')
+    process.exitCode = EXIT.data
   await print(flags.json ? formatJson(report) : describe(report, options.index !== undefined))
 }

@@ -3,7 +3,7 @@ import { readFlag } from '../../arguments.js'
 import { type Context, type ContextParts, readContext } from '../../envelope/context.js'
 import { invalidArgument } from '../../errors.js'
 import { fromHex } from '../../platform/encoding.js'
-import type { KeyPart, PrimaryKey, Shape } from '../dialects/dialect.js'
+import type { KeyColumn, KeyPart, PrimaryKey } from '../store/rows.js'
 
 export interface BindingOptions {
   /** A field's label, or `null` for none. */
@@ -23,11 +23,11 @@ export class Binding {
     this.#bindRow = readFlag(bindRow, `${prefix}bindRow`)
   }
 
-  check({ keys }: Shape): void {
+  check(keys: readonly KeyColumn[]): void {
     const unfit = keys.find((key) => this.#bindRow && !key.isBindable)
     if (unfit === undefined) return
     throw invalidArgument(
-      `Values cannot be bound to the key column ${unfit.name}: an application could not spell it ` +
+      `Values cannot be bound to the key column "${unfit.name}": an application could not spell it ` +
         'the same way. Only integers, UUIDs, text and bytes can be bound.',
     )
   }

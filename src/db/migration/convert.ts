@@ -16,8 +16,7 @@ import { reseal } from '../../keyring/upgrade.js'
 import { copyOf, equalBytes, utf8 } from '../../platform/bytes.js'
 import { platform } from '../../platform/index.js'
 import type { Task } from '../../task.js'
-import { type Cell, type Change, isSameCell, type Shape } from '../dialects/dialect.js'
-import type { Row } from '../table.js'
+import { type Cell, type Change, type Column, isSameCell, type Row } from '../store/rows.js'
 import type { Binding } from './binding.js'
 import { asProblem, NOT_STORED_DATA, type Problem } from './failures.js'
 import type { CheckIndex } from './index-column.js'
@@ -25,7 +24,7 @@ import { suspicionOf } from './suspicion.js'
 
 export interface Conversion {
   readonly core: KeyringCore
-  readonly shape: Shape
+  readonly column: Column
   readonly wish: Wish
   readonly binding: Binding
   readonly oldBinding: Binding | undefined
@@ -33,9 +32,12 @@ export interface Conversion {
   readonly confirmPlaintext: boolean
 }
 
+type ValueAndToken = readonly [value: Stored, token?: Cell]
+
 export interface Planned extends Change {
   readonly kind: 'change'
-  readonly indexBefore: Cell
+  readonly before: ValueAndToken
+  readonly after: ValueAndToken
   /** Whether a wrong secret could have produced the value. */
   readonly isUnproven: boolean
 }
@@ -48,10 +50,11 @@ export type Outcome =
 type Opened = OpenedEnvelope<Payload> | LegacyResult
 
 export function* convert(conversion: Conversion, row: Row): Task<Outcome> {
-  if (row.value === null) return { kind: 'null' }
-  if (row.value === undefined) return { kind: 'failed', problem: NOT_STORED_DATA }
+  const [value] = row.cells
+  if (value === null) return { kind: 'null' }
+  if (value === undefined) return { kind: 'failed', problem: NOT_STORED_DATA }
   try {
-    return yield* plan(conversion, row, row.value)
+    return yield* plan(conversion, row, value)
   } catch (error) {
     conversion.core.checkAlive()
     return { kind: 'failed', problem: asProblem(error) }
@@ -79,7 +82,8 @@ function* openEitherWay(
 }
 
 function* plan(conversion: Conversion, row: Row, before: Stored): Task<Outcome> {
-  const { core, shape, wish } = conversion
+  const { core, column, wish } = conversion
+  const [, indexBefore] = row.cells
   const context = conversion.binding.contextOf(row.key)
   const [opened, isRebinding] = yield* openEitherWay(conversion, row, before, context)
   const isLegacy = !('envelope' in opened)
@@ -90,26 +94,24 @@ function* plan(conversion: Conversion, row: Row, before: Stored): Task<Outcome> 
   const { type, data } = isLegacy ? toPayload(opened.value, wish.limits) : opened.value
   const original = typeof data === 'string' ? data : copyOf(data)
   try {
-    const check = conversion.checkIndex?.(valueFrom(type, original, wish), row.index)
+    const check = conversion.checkIndex?.(valueFrom(type, original, wish), indexBefore)
     if (check?.problem) return { kind: 'failed', problem: check.problem }
     const index = check?.token
     let after = before
     if (isLegacy || isRebinding || isStale(core, opened.envelope, opened.secret, wish)) {
       // A search compares the stored form, so where the column does not fix that, it stays.
       const ownForm = typeof before === 'string' ? 'text' : 'bytes'
-      const output = shape.value.isLoose && !isLegacy ? ownForm : shape.value.output
+      const output = column.isLoose && !isLegacy ? ownForm : column.output
       after = yield* reseal(core, opened, { wish, context, output })
-      if (after.length > shape.value.width) return tooLong(after.length, shape)
+      if (after.length > column.width) return tooLong(after.length, column)
       yield* verify(conversion, after, context, type, original)
-    } else if (isSameCell(index, row.index)) return { kind: 'current' }
+    } else if (isSameCell(index, indexBefore)) return { kind: 'current' }
     const isUnproven = isLegacy && !opened.isKeyProven
     return {
       kind: 'change',
       key: row.key,
-      before,
-      after,
-      index,
-      indexBefore: row.index,
+      before: check ? [before, indexBefore] : [before],
+      after: check ? [after, index] : [after],
       isUnproven,
     }
   } finally {
@@ -124,9 +126,9 @@ function valueFrom(type: Payload['type'], data: Stored, { limits }: Wish): unkno
     : readValue(type, platform.wrap(copyOf(data)), 0, data.length, limits)
 }
 
-function tooLong(widthNeeded: number, { value }: Shape): Outcome {
-  const unit = value.output === 'text' ? 'characters' : 'bytes'
-  const message = `The new value needs ${widthNeeded} ${unit}, and the column holds ${value.width}. Widen it.`
+function tooLong(widthNeeded: number, { output, width }: Column): Outcome {
+  const unit = output === 'text' ? 'characters' : 'bytes'
+  const message = `The new value needs ${widthNeeded} ${unit}, and the column holds ${width}. Widen it.`
   return { kind: 'failed', problem: { code: 'TOO_LONG', message }, widthNeeded }
 }
 

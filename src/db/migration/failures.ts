@@ -1,6 +1,6 @@
 import { readCallback } from '../../arguments.js'
 import { type ErrorCode, EversealError } from '../../errors.js'
-import type { PrimaryKey } from '../dialects/dialect.js'
+import type { PrimaryKey } from '../store/rows.js'
 
 export interface Problem {
   code: ErrorCode | 'LOOKS_ENCRYPTED' | 'TOO_LONG' | 'KEEPS_CHANGING' | 'INDEX_DIFFERS'
@@ -44,5 +44,5 @@ export function asProblem(error: unknown): Problem {
 export const NOT_STORED_DATA: Problem = {
   code: 'INVALID_ARGUMENT',
   message:
-    "The value is a number, or too large for MySQL's max_allowed_packet. Make it text, or raise that.",
+    "The value is a number, ill-formed text, or too large for MySQL's max_allowed_packet. Make it valid text, or raise that.",
 }

@@ -4,7 +4,7 @@ import type { ContextPart } from '../../envelope/context.js'
 import { invalidArgument } from '../../errors.js'
 import type { Keyring } from '../../keyring/types.js'
 import { type BlindIndexOptions, createBlindIndex } from '../blind-index.js'
-import { type Cell, isSameCell, type Shape } from '../dialects/dialect.js'
+import { type Cell, type Column, isSameCell } from '../store/rows.js'
 import type { Problem } from './failures.js'
 
 export interface IndexOptions extends Omit<BlindIndexOptions, 'output'> {
@@ -36,7 +36,7 @@ export function readIndexColumn(
   given: unknown,
   keyring: Keyring,
   context: unknown,
-): { name: string; checker(shape: Shape): CheckIndex } | undefined {
+): { name: string; checker(target: Column | undefined): CheckIndex } | undefined {
   if (given === undefined) return undefined
   const usualLabel = Array.isArray(context) && context.length === 1 ? context[0] : context
   const known = ['column', 'label', 'normalize', 'bytes', 'rebuild']
@@ -44,7 +44,7 @@ export function readIndexColumn(
   const [scope, mayRebuild] = [readName(label, 'index.label'), readFlag(rebuild, 'index.rebuild')]
   return {
     name: readName(column, 'index.column'),
-    checker({ index: target }) {
+    checker(target) {
       const index = createBlindIndex(keyring, scope, { ...options, output: target?.output })
       const needed = index.bytes * (target?.output === 'text' ? 2 : 1)
       if (needed > (target?.width ?? 0)) {

@@ -11,8 +11,8 @@ import { HIGHEST_LIMITS } from '../../limits.js'
 import { copyOf, utf8 } from '../../platform/bytes.js'
 import { platform } from '../../platform/index.js'
 import { syncDirectory, writeAll } from '../../platform/node/files.js'
-import { isKey } from '../column-options.js'
-import type { Cell, Names, PrimaryKey } from '../dialects/dialect.js'
+import { isKey, type Names } from '../column-options.js'
+import type { Cell, PrimaryKey } from '../store/rows.js'
 import type { Planned } from './convert.js'
 
 const FIRST_LINE = 'everseal journal 1'
@@ -77,7 +77,7 @@ export class JournalWriter {
   async save(changes: readonly Planned[]): Promise<void> {
     if (changes.length === 0) return
     const entries = changes.map(
-      ({ key, before, after, indexBefore }): Entry => ({
+      ({ key, before: [before, indexBefore], after: [after] }): Entry => ({
         key,
         before,
         digest: digestOf(after),

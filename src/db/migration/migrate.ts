@@ -3,12 +3,14 @@ import { coreOf } from '../../keyring/keyring.js'
 import type { Keyring } from '../../keyring/types.js'
 import type { SuiteReference } from '../../suites/suite.js'
 import { COLUMN_OPTIONS, type ColumnOptions, readNames } from '../column-options.js'
-import { withTable } from '../table.js'
+import { withStore } from '../store/store.js'
 import { Binding, type BindingOptions } from './binding.js'
+import { walkAll } from './coverage.js'
 import { type FailureOptions, Failures } from './failures.js'
 import { type IndexOptions, readIndexColumn } from './index-column.js'
 import { JournalWriter } from './journal.js'
 import { type MigrateReport, Run } from './run.js'
+import { openTarget } from './target.js'
 import { readWalk, WALK_OPTIONS, type WalkOptions } from './walk.js'
 
 export interface MigrateOptions extends ColumnOptions, BindingOptions, WalkOptions, FailureOptions {
@@ -74,17 +76,18 @@ export async function migrate(options: MigrateOptions): Promise<MigrateReport> {
   const confirmPlaintext = readFlag(given.confirmPlaintext, 'confirmPlaintext')
   const journalPath = given.journal === undefined ? undefined : readName(given.journal, 'journal')
 
-  return withTable(given.db, names, dryRun, async (table) => {
-    const { shape } = table
-    binding.check(shape)
-    oldBinding?.check(shape)
+  return withStore(given.db, dryRun ? 'read' : 'write', async (store) => {
+    const target = await openTarget(store, names)
+    const { table, place } = target
+    binding.check(table.keys)
+    oldBinding?.check(table.keys)
     const conversion = {
       core,
-      shape,
+      column: target.value,
       wish,
       binding,
       oldBinding,
-      checkIndex: index?.checker(shape),
+      checkIndex: index?.checker(target.index),
       confirmPlaintext,
     }
     const journal =
@@ -92,11 +95,8 @@ export async function migrate(options: MigrateOptions): Promise<MigrateReport> {
         ? undefined
         : await JournalWriter.open(journalPath, keyring, names)
     try {
-      const run = new Run({ table, conversion, journal, failures, dryRun, keepGoing })
-      for await (const batch of walk(table)) {
-        await run.process(batch)
-        if (run.report.stoppedEarly) break
-      }
+      const run = new Run({ table, place, conversion, journal, failures, dryRun, keepGoing })
+      await walkAll(store, table, walk, run)
       return run.report
     } finally {
       await journal?.close()

@@ -1,7 +1,8 @@
 import { readInteger, readOptions } from '../../arguments.js'
-import { COLUMN_OPTIONS, type ColumnOptions, type KeyRange, readNames } from '../column-options.js'
-import type { PrimaryKey } from '../dialects/dialect.js'
-import { withTable } from '../table.js'
+import { COLUMN_OPTIONS, type ColumnOptions, readNames } from '../column-options.js'
+import type { KeyRange, PrimaryKey } from '../store/rows.js'
+import { withStore } from '../store/store.js'
+import { openTarget } from './target.js'
 
 export interface SplitOptions extends ColumnOptions {
   rowsPerRange: number
@@ -14,7 +15,9 @@ export interface SplitOptions extends ColumnOptions {
 export async function splitRanges(options: SplitOptions): Promise<KeyRange[]> {
   const given = readOptions(options, [...COLUMN_OPTIONS, 'rowsPerRange'])
   const size = readInteger(given.rowsPerRange, 'rowsPerRange', 1, Number.MAX_SAFE_INTEGER)
-  return withTable(given.db, readNames(given), true, async (table) => {
+  const names = readNames(given)
+  return withStore(given.db, 'read', async (store) => {
+    const { table } = await openTarget(store, names)
     const ranges: KeyRange[] = []
     let after: PrimaryKey | undefined
     do {

@@ -1,12 +1,14 @@
 // One batch after another: convert, save the old values, swap, and look again at what changed.
 import { invalidArgument } from '../../errors.js'
-import type { Row, Table } from '../table.js'
+import type { Row } from '../store/rows.js'
+import type { Table } from '../store/table.js'
 import { type Conversion, convert, type Planned } from './convert.js'
 import type { Failures, Problem, RowFailure } from './failures.js'
 import type { JournalWriter } from './journal.js'
+import type { ColumnPlace } from './target.js'
 import { FIRST_BATCH } from './walk.js'
 
-export interface MigrateReport {
+export interface MigrateReport extends ColumnPlace {
   rows: number
   nulls: number
   /** Rows that needed nothing. */
@@ -28,6 +30,7 @@ export interface MigrateReport {
 
 interface Parts {
   readonly table: Table
+  readonly place: ColumnPlace
   readonly conversion: Conversion
   readonly journal: JournalWriter | undefined
   readonly failures: Failures
@@ -40,8 +43,7 @@ const MAX_LOOKS = 8
 
 const KEEPS_CHANGING: Problem = {
   code: 'KEEPS_CHANGING',
-  message:
-    'The row was different at every attempt to write it, or the update was ignored. Run again.',
+  message: 'The row was different at every attempt to write it. Run again.',
 }
 
 export class Run {
@@ -49,15 +51,17 @@ export class Run {
   readonly #counts = { nulls: 0, current: 0, migrated: 0, unproven: 0, conflicts: 0 }
   #widthNeeded: number | undefined
   #stoppedEarly = false
+  #isSecondPass = false
 
   constructor(parts: Parts) {
     this.#parts = parts
   }
 
   get report(): MigrateReport {
-    const { failures, dryRun } = this.#parts
+    const { place, failures, dryRun } = this.#parts
     const { nulls, current, migrated } = this.#counts
     return {
+      ...place,
       rows: nulls + current + migrated + failures.count,
       ...this.#counts,
       failed: failures.count,
@@ -66,6 +70,12 @@ export class Run {
       stoppedEarly: this.#stoppedEarly,
       dryRun,
     }
+  }
+
+  /** Prepares for a second pass, unless that would count rows twice as failed or still to migrate. */
+  lookAgain(): boolean {
+    this.#isSecondPass = !this.#parts.dryRun && this.#parts.failures.count === 0
+    return this.#isSecondPass
   }
 
   async process(batch: readonly Row[]): Promise<void> {
@@ -96,9 +106,9 @@ export class Run {
     const changes: Planned[] = []
     for (const [i, outcome] of outcomes.entries()) {
       if (outcome.kind === 'change') changes.push(outcome)
-      else if (outcome.kind !== 'failed')
-        this.#counts[outcome.kind === 'null' ? 'nulls' : 'current']++
-      else {
+      else if (outcome.kind !== 'failed') {
+        if (!this.#isSecondPass) this.#counts[outcome.kind === 'null' ? 'nulls' : 'current']++
+      } else {
         failures.add((rows[i] as Row).key, outcome.problem)
         if (outcome.widthNeeded)
           this.#widthNeeded = Math.max(this.#widthNeeded ?? 0, outcome.widthNeeded)

@@ -1,34 +1,17 @@
 import { readOptions } from '../../arguments.js'
-import type { Envelope } from '../../envelope/envelope.js'
-import { inspect, isEnvelope } from '../../envelope/inspect.js'
-import { readValue } from '../../envelope/payload.js'
-import { decodeStored, formOf, type Stored } from '../../envelope/text-form.js'
-import type { KeyringCore } from '../../keyring/core.js'
 import { coreOf } from '../../keyring/keyring.js'
 import { liveKeys } from '../../keyring/live-keys.js'
 import type { HeldSecret } from '../../keyring/secret.js'
-import { isStale } from '../../keyring/staleness.js'
 import type { Keyring } from '../../keyring/types.js'
-import { HIGHEST_LIMITS } from '../../limits.js'
-import type { Task } from '../../task.js'
 import { COLUMN_OPTIONS, type ColumnOptions, readNames } from '../column-options.js'
-import { type Row, withTable } from '../table.js'
+import type { Row } from '../store/rows.js'
+import { withStore } from '../store/store.js'
 import { Binding, type BindingOptions } from './binding.js'
-import {
-  asProblem,
-  type FailureOptions,
-  Failures,
-  NOT_STORED_DATA,
-  type Problem,
-  type RowFailure,
-} from './failures.js'
-import {
-  type CheckIndex,
-  type IndexCheck,
-  type IndexOptions,
-  readIndexColumn,
-} from './index-column.js'
-import { suspicionOf } from './suspicion.js'
+import { examine, type Finding } from './examine.js'
+import { type FailureOptions, Failures, type RowFailure } from './failures.js'
+import { type IndexOptions, readIndexColumn } from './index-column.js'
+import { type NoProof, noProof, readForProof } from './proof.js'
+import { type ColumnPlace, openTarget, type Target } from './target.js'
 import { readWalk, WALK_OPTIONS, type WalkOptions } from './walk.js'
 
 /** Without a `context`, an envelope's key is checked and its tag is not. */
@@ -53,7 +36,7 @@ export interface ScanGroup {
   unreadable: number
 }
 
-export interface ScanReport {
+export interface ScanReport extends ColumnPlace {
   rows: number
   nulls: number
   groups: ScanGroup[]
@@ -63,70 +46,10 @@ export interface ScanReport {
   failures: RowFailure[]
   /** Whether tags were checked. */
   verified: boolean
-  /** The keyring's old secrets that no row needs. Empty if a row is unreadable, or for part of a table. */
+  /** The keyring's old secrets that no row needed, at one moment. Empty if there is `noProof`. */
   unusedKeys: { keyIndex: number; keyId: string | undefined }[]
-}
-
-interface Finding {
-  readonly format: string
-  readonly suite?: number | undefined
-  readonly keyId?: string | undefined
-  readonly secret?: HeldSecret
-  readonly isStale?: boolean
-  readonly index?: IndexCheck | undefined
-  readonly problem?: Problem | undefined
-}
-
-function ofEnvelope(core: KeyringCore, envelope: Envelope, secret: HeldSecret): Finding {
-  const { suite, keyId } = envelope
-  return {
-    format: 'everseal',
-    suite: suite.id,
-    keyId,
-    secret,
-    isStale: isStale(core, envelope, secret, { limits: HIGHEST_LIMITS }),
-  }
-}
-
-function ofUnreadable(value: Stored, problem: Problem): Finding {
-  try {
-    const { suite, keyId } = inspect(value)
-    return { format: 'everseal', suite, keyId, problem }
-  } catch {
-    return { format: 'unknown', problem }
-  }
-}
-
-function* examine(
-  core: KeyringCore,
-  binding: Binding | undefined,
-  checkIndex: CheckIndex | undefined,
-  row: Row,
-): Task<Finding> {
-  const { key, value } = row
-  if (value == null) return { format: 'unknown', problem: NOT_STORED_DATA }
-  const { limits } = core.policy
-  try {
-    const form = formOf(value)
-    if (binding === undefined && form !== undefined && isEnvelope(value)) {
-      const envelope = core.policy.admit(decodeStored(value, form))
-      return ofEnvelope(core, envelope, (yield* core.finder.find(envelope, limits)).secret)
-    }
-    const opened = yield* core.open(
-      value,
-      { context: binding?.contextOf(key) ?? [], limits },
-      readValue,
-    )
-    const found: Finding =
-      'envelope' in opened
-        ? ofEnvelope(core, opened.envelope, opened.secret)
-        : { format: opened.format, isStale: true, problem: suspicionOf(opened) }
-    const index = checkIndex?.(opened.value, row.index)
-    return { ...found, index, problem: found.problem ?? index?.problem }
-  } catch (error) {
-    core.checkAlive()
-    return ofUnreadable(value, asProblem(error))
-  }
+  /** Why no key can be called unused, if that is so. */
+  noProof: NoProof | undefined
 }
 
 /** Counts a column's rows by key, suite and format. It writes nothing. */
@@ -174,12 +97,11 @@ export async function scan(options: ScanOptions): Promise<ScanReport> {
     }
   }
 
-  await withTable(given.db, readNames(given, indexColumn?.name), true, async (table) => {
-    binding?.check(table.shape)
-    const checkIndex = indexColumn?.checker(table.shape)
-    for await (const batch of walk(table)) {
+  async function read({ table, index }: Target): Promise<number> {
+    const checkIndex = indexColumn?.checker(index)
+    for await (const { rows: batch } of walk.batches(table)) {
       core.checkAlive()
-      const rows = batch.filter(({ value }) => value !== null)
+      const rows = batch.filter(({ cells }) => cells[0] !== null)
       const findings = await Promise.all(
         rows.map((row) => core.runAsync(examine(core, binding, checkIndex, row))),
       )
@@ -187,7 +109,16 @@ export async function scan(options: ScanOptions): Promise<ScanReport> {
       counts.rows += batch.length
       counts.nulls += batch.length - rows.length
     }
+    return counts.rows
+  }
+
+  const names = readNames(given, indexColumn?.name)
+  const [place, gap] = await withStore(given.db, 'read', async (store) => {
+    const target = await openTarget(store, names)
+    binding?.check(target.table.keys)
+    return [target.place, await readForProof(store, target.table, walk.isWhole, () => read(target))]
   })
+  const doubt = gap ?? (failures.count > 0 ? noProof('UNREADABLE_ROWS') : undefined)
 
   const used = new Set([...groups.values()].map(({ keyIndex }) => keyIndex))
   const unused = core.secrets
@@ -196,14 +127,14 @@ export async function scan(options: ScanOptions): Promise<ScanReport> {
       ({ keyIndex }) =>
         keyIndex > 0 && !used.has(keyIndex) && !usedByIndex.has(core.secrets[keyIndex]),
     )
-  const isWhole =
-    (options.shard?.count ?? 1) === 1 && !options.range?.after && !options.range?.through
   return {
+    ...place,
     ...counts,
     groups: [...groups.values()].sort((a, b) => b.rows - a.rows),
     unreadable: failures.count,
     failures: failures.listed,
     verified: binding !== undefined,
-    unusedKeys: isWhole && failures.count === 0 ? unused : [],
+    unusedKeys: doubt ? [] : unused,
+    noProof: doubt,
   }
 }

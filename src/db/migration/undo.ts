@@ -3,11 +3,12 @@ import { EversealError, invalidArgument } from '../../errors.js'
 import { coreOf } from '../../keyring/keyring.js'
 import type { Keyring } from '../../keyring/types.js'
 import { equalBytes } from '../../platform/bytes.js'
-import { COLUMN_OPTIONS, type ColumnOptions, readNames } from '../column-options.js'
-import { type Change, isSameCell, type Names, type PrimaryKey } from '../dialects/dialect.js'
-import { type Table, withTable } from '../table.js'
+import { COLUMN_OPTIONS, type ColumnOptions, type Names, readNames } from '../column-options.js'
+import { areSameCells, type Change, type PrimaryKey } from '../store/rows.js'
+import { withStore } from '../store/store.js'
 import { type FailureOptions, Failures, type RowFailure } from './failures.js'
 import { type Batch, digestOf, readJournal } from './journal.js'
+import { type ColumnPlace, openTarget, type Target } from './target.js'
 
 export interface UndoOptions extends ColumnOptions, FailureOptions {
   /** It must hold the key that wrote the journal. */
@@ -18,7 +19,7 @@ export interface UndoOptions extends ColumnOptions, FailureOptions {
   onChanged?: ((key: PrimaryKey) => void) | undefined
 }
 
-export interface UndoReport {
+export interface UndoReport extends ColumnPlace {
   restored: number
   /** Rows that hold their old value already. */
   unchanged: number
@@ -65,15 +66,15 @@ export async function undo(options: UndoOptions): Promise<UndoReport> {
     onChanged?.(key)
   }
 
-  async function restore(table: Table, { entries }: Batch): Promise<void> {
+  async function restore({ table, index }: Target, { entries }: Batch): Promise<void> {
     const changes: Change[] = []
     for (const { key, before, digest, indexBefore } of entries) {
       const row = await table.row(key)
-      const value = row?.value
-      const isOld = isSameCell(value, before) && isSameCell(row?.index, indexBefore)
-      if (isOld) report.unchanged++
-      else if (value == null || !equalBytes(digestOf(value), digest)) leave(key)
-      else changes.push({ key, before: value, after: before, index: indexBefore })
+      const old = index ? [before, indexBefore] : [before]
+      const value = row?.cells[0]
+      if (row && areSameCells(row.cells, old)) report.unchanged++
+      else if (!row || value == null || !equalBytes(digestOf(value), digest)) leave(key)
+      else changes.push({ key: row.key, before: row.cells, after: old })
     }
     const results = dryRun ? undefined : await table.swap(changes)
     for (const [i, { key }] of changes.entries()) {
@@ -86,7 +87,8 @@ export async function undo(options: UndoOptions): Promise<UndoReport> {
 
   let damage: EversealError | undefined
   let source: Names | undefined
-  await withTable(given.db, names, dryRun, async (table) => {
+  const place = await withStore(given.db, dryRun ? 'read' : 'write', async (store) => {
+    let target = await openTarget(store, names)
     for await (const record of readJournal(path, keyring)) {
       if (record === 'unfinished') report.unfinishedBatches++
       else if (record instanceof EversealError) {
@@ -94,9 +96,13 @@ export async function undo(options: UndoOptions): Promise<UndoReport> {
         damage ??= record
       } else {
         source = record
-        await restore(await table.withIndex(record.indexColumn), record)
+        const { indexColumn } = record
+        if (indexColumn !== target.index?.name)
+          target = await openTarget(store, { ...names, indexColumn })
+        await restore(target, record)
       }
     }
+    return target.place
   })
 
   if (source === undefined && damage !== undefined) throw damage
@@ -107,5 +113,5 @@ export async function undo(options: UndoOptions): Promise<UndoReport> {
       `No row matches the journal, which is of the column "${source?.column}" of "${source?.table}".`,
     )
   }
-  return { ...report, failed: failures.count }
+  return { ...place, ...report, failed: failures.count }
 }

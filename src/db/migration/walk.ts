@@ -1,9 +1,10 @@
 // Goes through a column in batches, in constant memory.
 import { setTimeout as sleep } from 'node:timers/promises'
 import { readCallback, readInteger, readOptions, readSignal } from '../../arguments.js'
-import { type KeyRange, readRange } from '../column-options.js'
-import type { PrimaryKey } from '../dialects/dialect.js'
-import type { Row, Table } from '../table.js'
+import { readRange } from '../column-options.js'
+import { unstableKey } from '../store/errors.js'
+import type { KeyRange, PrimaryKey, Row } from '../store/rows.js'
+import type { Table } from '../store/table.js'
 
 export interface WalkOptions {
   /** The most rows in a batch. Default 1,000. */
@@ -14,7 +15,6 @@ export interface WalkOptions {
   shard?: { index: number; count: number } | undefined
   /** Stops after the batch in hand, with the signal's reason. */
   signal?: AbortSignal | undefined
-  /** Setting it costs one `count(*)`. */
   onProgress?: ((progress: { rows: number; totalRows: number }) => void) | undefined
 }
 
@@ -35,7 +35,19 @@ function shardOf(key: PrimaryKey, count: number): number {
   return ((hash ^ (hash >>> 16)) >>> 0) % count
 }
 
-export type Walk = (table: Table) => AsyncGenerator<Row[]>
+export interface WalkStep {
+  readonly rows: Row[]
+  /** With those of other shards. */
+  readonly passed: number
+}
+
+export interface Walk {
+  readonly range: KeyRange
+  /** Whether it is neither a range nor a shard. */
+  readonly isWhole: boolean
+  /** `counted` is the number of rows in the range, if that is known already. */
+  batches(table: Table, counted?: number): AsyncGenerator<WalkStep>
+}
 
 export function readWalk(given: WalkOptions): Walk {
   const rate = readInteger(
@@ -52,8 +64,8 @@ export function readWalk(given: WalkOptions): Walk {
   const signal = readSignal(given.signal)
   const onProgress = readCallback(given.onProgress, 'onProgress')
 
-  return async function* (table) {
-    const totalRows = onProgress ? await table.count(range) : 0
+  async function* batches(table: Table, counted?: number): AsyncGenerator<WalkStep> {
+    const totalRows = counted ?? (onProgress ? await table.count(range) : 0)
     let { after } = range
     let size = Math.min(FIRST_BATCH, largest)
     for (let rows = 0; ; ) {
@@ -62,9 +74,10 @@ export function readWalk(given: WalkOptions): Walk {
       const page = await table.page({ ...range, after }, size)
       const last = page.at(-1)
       if (last === undefined) return
+      if (JSON.stringify(last.key) === JSON.stringify(after)) throw unstableKey()
       after = last.key
       const own = count === 1 ? page : page.filter(({ key }) => shardOf(key, count) === index)
-      yield own
+      yield { rows: own, passed: page.length }
 
       rows += page.length
       onProgress?.({ rows, totalRows: Math.max(rows, totalRows) })
@@ -75,4 +88,6 @@ export function readWalk(given: WalkOptions): Walk {
       if (pause > 0) await sleep(pause, undefined, { signal }).catch(() => {})
     }
   }
+
+  return { range, isWhole: count === 1 && !range.after && !range.through, batches }
 }

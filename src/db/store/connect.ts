@@ -1,0 +1,42 @@
+// From a URL or a caller's connection to a dialect.
+import { invalidArgument } from '../../errors.js'
+import { adopt } from './adopt.js'
+import type { Connection } from './driver.js'
+import { databaseError } from './errors.js'
+import { openMysql } from './mysql/open.js'
+import { openPostgres } from './postgres/open.js'
+import { openSqlite } from './sqlite/open.js'
+
+/**
+ * A URL (`postgres://`, `mysql://`, `mariadb://`, `sqlite:PATH`, `file:PATH`), or your own client or
+ * pool of `pg` or `mysql2`, PGlite, or a database of better-sqlite3. Yours is left open.
+ */
+export type Database = string | object
+
+function open(url: string, isReadOnly: boolean): Promise<Connection> {
+  if (/^(sqlite|file):/.test(url)) return openSqlite(url, isReadOnly)
+  if (!/^(postgres(ql)?|mysql|mariadb):\/\//.test(url)) {
+    throw invalidArgument('db must begin with postgres://, mysql://, mariadb://, sqlite: or file:')
+  }
+  // A stray delimiter would move part of the password into the host, where errors would quote it,
+  // or hide the parameters that follow it.
+  const afterHost = url.slice(url.indexOf('//') + 2).replace(/^[^/?#]*/, '')
+  if (/[@#]/.test(afterHost)) {
+    throw invalidArgument(
+      'db is not a clear URL. Percent-encode any / ? # or @ in its password and options.',
+    )
+  }
+  return url.startsWith('postgres') ? openPostgres(url) : openMysql(url)
+}
+
+export async function connect(db: unknown, isReadOnly: boolean): Promise<Connection> {
+  if (!db || (typeof db !== 'string' && typeof db !== 'object')) {
+    throw invalidArgument('db must be a database URL or a connection.')
+  }
+  try {
+    if (typeof db === 'string') return await open(db.trim(), isReadOnly)
+    return { dialect: await adopt(db), schema: undefined }
+  } catch (error) {
+    throw databaseError(error, typeof db === 'string' ? db : undefined)
+  }
+}

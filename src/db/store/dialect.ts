@@ -1,0 +1,90 @@
+// What differs between databases.
+import type { Layout } from './layout.js'
+import type { Change, PrimaryKey, TableName } from './rows.js'
+
+export interface Statement {
+  readonly sql: string
+  readonly parameters: unknown[]
+}
+
+/** A transaction's work: it yields statements and gets their rows, so SQLite can run it without a wait. */
+export type Steps<T> = Generator<Statement, T, unknown[][]>
+
+/** Waiting for a lock while holding others could deadlock a transaction of the application's. */
+export type LockPolicy = 'wait' | 'give way'
+
+/** `busy` is worth another try, and `locked` a smaller batch. `row` is the fault of a row's data, whose message may quote it. */
+export type Fault = 'busy' | 'locked' | 'row' | 'other'
+
+/** One connection, with how it was come by. */
+export interface Lease<Client> {
+  readonly client: Client
+  /** Whether the application holds it too. */
+  readonly isShared: boolean
+  /** Gives back, or closes, what was taken or opened. */
+  release(): Promise<void>
+}
+
+export interface Dialect {
+  parameter(position: number): string
+  query(statement: Statement): Promise<unknown[][]>
+  /** Undefined if there is no such table. */
+  describe(name: TableName, columnNames: readonly string[]): Promise<Layout | undefined>
+  /** Statements that select these rows' `selectList`, and lock them if there is a policy. */
+  lookUp(layout: Layout, keys: readonly PrimaryKey[], lock?: LockPolicy): Statement[]
+  /** Statements that give the columns at `positions` their new cells. They send no other cell. */
+  update(layout: Layout, positions: readonly number[], changes: readonly Change[]): Statement[]
+  /** Commits if the steps return, and rolls back if they throw. */
+  transact<T>(steps: Steps<T>, lock: LockPolicy): Promise<T>
+  /** Runs `work`, and says whether all that it read of these tables was of one moment. */
+  snapshot(layouts: readonly Layout[], work: () => Promise<void>): Promise<boolean>
+  faultOf(error: unknown): Fault
+  close(): Promise<void>
+}
+
+export function quoted(name: string, quote = '"'): string {
+  return quote + name.replaceAll(quote, quote + quote) + quote
+}
+
+/** Adds a parameter to the statement being written, and gives its placeholder. */
+export type AddParameter = (value: unknown) => string
+
+export function statementOf(
+  placeholder: Dialect['parameter'],
+  write: (add: AddParameter) => string,
+): Statement {
+  const parameters: unknown[] = []
+  return { sql: write((value) => placeholder(parameters.push(value))), parameters }
+}
+
+export async function runSteps<T>(steps: Steps<T>, query: Dialect['query']): Promise<T> {
+  let step = steps.next()
+  while (!step.done) step = steps.next(await query(step.value))
+  return step.value
+}
+
+export async function inTransaction<T>(
+  run: (sql: string) => Promise<unknown>,
+  work: () => Promise<T>,
+  start = 'START TRANSACTION',
+): Promise<T> {
+  await run(start)
+  try {
+    const result = await work()
+    await run('COMMIT')
+    return result
+  } catch (error) {
+    await run('ROLLBACK').catch(() => {})
+    throw error
+  }
+}
+
+/** Stands in for a snapshot where no transaction may be held. `stamp` must change with every write. */
+export async function isUnchangedBy(
+  work: () => Promise<void>,
+  stamp: () => Promise<unknown[]>,
+): Promise<boolean> {
+  const before = String(await stamp())
+  await work()
+  return before === String(await stamp())
+}

@@ -1,0 +1,126 @@
+// A table as SQL sees it. Every expression reads from the table aliased as `t`.
+
+import { Buffer, isUtf8 } from 'node:buffer'
+import { type EversealError, invalidArgument } from '../../errors.js'
+import { fromHex, toHex } from '../../platform/encoding.js'
+import { unstableKey } from './errors.js'
+import type { Cell, Column, KeyColumn, KeyPart, Limitation, Place } from './rows.js'
+
+export type Comparison = '<' | '<=' | '=' | '>=' | '>'
+
+interface Crossing<T> {
+  /** The expression that selects it. */
+  readonly select: string
+  /** The expression that turns an encoded parameter into a value of the column. */
+  bind(parameter: string): string
+  /** Undefined for what the column cannot hold. */
+  encode(value: T): unknown
+  decode(selected: unknown): T
+}
+
+export interface SqlKey extends KeyColumn, Crossing<KeyPart> {
+  /** The column as its index compares it. */
+  readonly operand: string
+  /** What a selected key is sent back as, where that is not `select`. */
+  readonly echo?: string
+  /** The index's own operators, where they may not be the usual ones. */
+  readonly operators?: Readonly<Record<Comparison, string>>
+}
+
+export interface SqlColumn extends Column, Crossing<Cell> {
+  /** An expression for a value's length, which does not fetch it. */
+  readonly size: string
+}
+
+export interface Layout {
+  readonly place: Place
+  /** Quoted, with its schema and its alias. */
+  readonly source: string
+  readonly keys: readonly SqlKey[]
+  readonly columns: readonly SqlColumn[]
+  /** Whether `(a, b) > (x, y)` follows the key's order, and can use its index. */
+  readonly comparesRows: boolean
+  readonly limitation: Limitation | undefined
+  /** Why it must not be written to. */
+  readonly writeRefusal?: string | undefined
+}
+
+// Servers send and take hex, which no character set, parser or setting of a connection can alter.
+const hexOf = (value: string | Uint8Array): string =>
+  typeof value === 'string' ? Buffer.from(value).toString('hex') : toHex(value)
+
+/** Undefined unless it is the hex of well-formed UTF-8. */
+export function textFromHex(selected: unknown): string | undefined {
+  const hex = String(selected)
+  const bytes = Buffer.from(hex, 'hex')
+  const text = 2 * bytes.length === hex.length && isUtf8(bytes) ? bytes.toString() : undefined
+  // A small buffer is part of a pool that the whole process shares.
+  bytes.fill(0)
+  return text
+}
+
+export const KEY_AS_HEX: Record<Column['output'], Pick<SqlKey, 'encode' | 'decode'>> = {
+  text: {
+    encode: (part) => (typeof part === 'string' ? hexOf(part) : undefined),
+    decode(hex) {
+      const text = textFromHex(hex)
+      if (text === undefined) throw unstableKey()
+      return text
+    },
+  },
+  bytes: {
+    encode: (part) =>
+      typeof part !== 'string' && 'hex' in part && fromHex(part.hex) ? part.hex : undefined,
+    decode: (hex) => ({ hex: String(hex).toLowerCase() }),
+  },
+}
+
+export function cellAsHex(output: Column['output']): Pick<SqlColumn, 'encode' | 'decode'> {
+  const decode = output === 'text' ? textFromHex : (hex: unknown) => fromHex(String(hex))
+  return {
+    encode: (cell) => (cell == null ? null : hexOf(cell)),
+    decode: (hex) => (hex === null ? null : decode(hex)),
+  }
+}
+
+export function unusableKey(name: string, type: string): EversealError {
+  return invalidArgument(`The key column "${name}" is of type ${type}, which cannot be used.`)
+}
+
+export function unusableColumn(name: string, type: string): EversealError {
+  return invalidArgument(
+    `The column "${name}" is of type ${type}, which cannot be used. ` +
+      'Change it to a text or binary type of variable length.',
+  )
+}
+
+interface Described {
+  readonly name: string
+  /** From 1, or 0 outside the primary key. */
+  readonly keyPosition: number
+}
+
+/** Picks the key's columns and the named ones from all of a table's. */
+export function pickColumns<C extends Described>(
+  table: string,
+  all: readonly C[],
+  names: readonly string[],
+): { keys: C[]; columns: C[] } {
+  const keys = all
+    .filter((one) => one.keyPosition > 0)
+    .sort((a, b) => a.keyPosition - b.keyPosition)
+  if (keys.length === 0)
+    throw invalidArgument(`The table "${table}" has no primary key to page by. Add one.`)
+
+  const columns = names.map((name) => {
+    const column = all.find((one) => one.name === name)
+    if (column === undefined) {
+      const known = all.map((one) => one.name).join(', ')
+      throw invalidArgument(`The table "${table}" has no column "${name}". It has: ${known}.`)
+    }
+    if (column.keyPosition > 0)
+      throw invalidArgument(`The column "${name}" is part of the primary key.`)
+    return column
+  })
+  return { keys, columns }
+}

@@ -1,0 +1,49 @@
+import { isIP, type Socket, connect as tcpConnect } from 'node:net'
+import { type Closable, type Connection, loadDriver, ownLease } from '../driver.js'
+import { rethrowAfter } from '../errors.js'
+import { connectWithTls, type TlsAdvice } from '../tls.js'
+import { type MysqlClient, mysql } from './dialect.js'
+import { type MysqlSettings, readMysqlUrl } from './url.js'
+
+interface Driver {
+  createConnection(options: object): Promise<MysqlClient & Closable>
+}
+
+const ADVICE: TlsAdvice = {
+  off: 'ssl-mode=DISABLED',
+  authority: 'ssl-ca=FILE',
+  anyName: 'ssl-mode=VERIFY_CA',
+  unchecked: 'ssl-mode=REQUIRED',
+}
+
+/**
+ * For an address, the driver gives Node no name to check the certificate against, and Node then
+ * checks it against "localhost", unless the socket has a name.
+ */
+function socketTo({ config: { host, port } }: { config: { host: string; port: number } }): Socket {
+  const socket = tcpConnect({ host, port, noDelay: true, keepAlive: true })
+  return isIP(host) ? Object.assign(socket, { _host: host }) : socket
+}
+
+function tlsOptions({ tls: { check, files }, driverTls, socketPath }: MysqlSettings): object {
+  if (typeof driverTls === 'string') return { ssl: driverTls }
+  const verifyIdentity = check === 'host'
+  return {
+    ssl: { ...driverTls, ...files, rejectUnauthorized: check !== 'none', verifyIdentity },
+    stream: verifyIdentity && !socketPath ? socketTo : undefined,
+  }
+}
+
+export async function openMysql(url: string): Promise<Connection> {
+  const settings = await readMysqlUrl(url)
+  const { uri, socketPath, timeoutMs: connectTimeout, schema } = settings
+  const driver = await loadDriver<Driver>('mysql2/promise')
+  const dialect = await connectWithTls(url, settings.tls, ADVICE, async (isEncrypted) => {
+    const tls = isEncrypted && tlsOptions(settings)
+    const lease = ownLease(
+      await driver.createConnection({ uri, socketPath, connectTimeout, ...tls }),
+    )
+    return mysql(lease).catch(rethrowAfter(lease.release))
+  })
+  return { dialect, schema }
+}

@@ -1,0 +1,172 @@
+import { randomUUID } from 'node:crypto'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { compared, selectList } from '../clauses.js'
+import {
+  type Dialect,
+  type Fault,
+  inTransaction,
+  isUnchangedBy,
+  type Lease,
+  type LockPolicy,
+  quoted,
+  runSteps,
+  type Statement,
+  type Steps,
+} from '../dialect.js'
+import { insideTransaction } from '../errors.js'
+import type { Layout, SqlColumn } from '../layout.js'
+import type { Change, KeyPart, PrimaryKey } from '../rows.js'
+import { describe } from './catalogue.js'
+
+/** One connection of `pg`, or PGlite. */
+export interface PostgresClient {
+  query(sql: string, parameters?: unknown[]): Promise<{ rows: object[] }>
+  /** PGlite's, which keeps other users of its one connection out. */
+  transaction?<T>(work: (client: PostgresClient) => Promise<T>): Promise<T>
+  /** PGlite's. */
+  isInTransaction?(): boolean
+}
+
+const IN_FAILED_TRANSACTION = '25P02'
+const NO_PRIVILEGE = '42501'
+const PGLITE_PATIENCE_MS = 5000
+
+/** The batch travels as an array for each column, so no limit on parameters is ever near. */
+function batchOf(
+  layout: Layout,
+  keys: readonly PrimaryKey[],
+  cells: unknown[][] = [],
+): { parameters: unknown[]; joined: string } {
+  const parameters = [
+    ...layout.keys.map((column, i) => keys.map((key) => column.encode(key[i] as KeyPart))),
+    ...cells,
+  ]
+  const arrays = parameters.map((_, i) => `$${i + 1}::text[]`)
+  const fields = [...layout.keys.map((_, i) => `k${i}`), ...cells.map((_, i) => `c${i}`)]
+  const isRow = layout.keys.map((key, i) => compared(key, '=', `v.k${i}`)).join(' AND ')
+  return {
+    parameters,
+    joined: `unnest(${arrays.join(', ')}) AS v(${fields.join(', ')}) WHERE ${isRow}`,
+  }
+}
+
+function lookUp(layout: Layout, keys: readonly PrimaryKey[], lock?: LockPolicy): Statement[] {
+  const { parameters, joined } = batchOf(layout, keys)
+  // The weaker lock lets foreign keys be checked. But the update may need the stronger, and one
+  // who waits must not do so with the weaker in hand.
+  const locking = lock ? ` FOR ${lock === 'wait' ? 'UPDATE' : 'NO KEY UPDATE'} OF t` : ''
+  return [
+    { sql: `SELECT ${selectList(layout)} FROM ${layout.source}, ${joined}${locking}`, parameters },
+  ]
+}
+
+function update(
+  layout: Layout,
+  positions: readonly number[],
+  changes: readonly Change[],
+): Statement[] {
+  const columnAt = (position: number): SqlColumn => layout.columns[position] as SqlColumn
+  const { parameters, joined } = batchOf(
+    layout,
+    changes.map(({ key }) => key),
+    positions.map((at) => changes.map(({ after }) => columnAt(at).encode(after[at]))),
+  )
+  const assignments = positions
+    .map(columnAt)
+    .map((column, i) => `${quoted(column.name)} = ${column.bind(`v.c${i}`)}`)
+  return [
+    { sql: `UPDATE ${layout.source} SET ${assignments.join(', ')} FROM ${joined}`, parameters },
+  ]
+}
+
+function faultOf(error: unknown): Fault {
+  const code = String((error as { code?: unknown })?.code)
+  if (code === '55P03') return 'locked'
+  if (code === '40001' || code === '40P01') return 'busy'
+  return /^(22|23|27|44|54|P0)/.test(code) ? 'row' : 'other'
+}
+
+function queryOn(client: PostgresClient): Dialect['query'] {
+  return async ({ sql, parameters }) =>
+    (await client.query(sql, parameters)).rows.map(Object.values)
+}
+
+/** A local setting outlives its statement only inside a transaction. */
+async function checkIdle(client: PostgresClient): Promise<void> {
+  await client.query("SELECT set_config('everseal.probe', 'open', true)").catch((error) => {
+    throw error?.code === IN_FAILED_TRANSACTION ? insideTransaction() : error
+  })
+  const { rows } = await client.query(
+    "SELECT WHERE current_setting('everseal.probe', true) = 'open'",
+  )
+  if (rows.length > 0) throw insideTransaction()
+}
+
+/** PGlite makes a statement wait for its `transaction()`, which never ends if that awaits this job. */
+async function awaitPglite(client: PostgresClient): Promise<void> {
+  const answered = new AbortController()
+  const giveUp = sleep(PGLITE_PATIENCE_MS, undefined, answered).then(() => {
+    throw insideTransaction()
+  })
+  const turn = client.query('SELECT').catch(() => {})
+  await Promise.race([turn, giveUp]).finally(() => answered.abort())
+}
+
+export async function postgres(lease: Lease<PostgresClient>): Promise<Dialect> {
+  const { client, isShared } = lease
+  const query = queryOn(client)
+  const run = (sql: string): Promise<unknown> => client.query(sql)
+  if (client.isInTransaction?.()) await awaitPglite(client)
+  await checkIdle(client)
+
+  async function transact<T>(steps: Steps<T>, lock: LockPolicy): Promise<T> {
+    async function write(inside: PostgresClient): Promise<T> {
+      // Deferred triggers too must have run before the values are read back.
+      await inside.query('SET CONSTRAINTS ALL IMMEDIATE')
+      if (lock === 'give way') await inside.query("SET LOCAL lock_timeout = '20ms'")
+      return runSteps(steps, queryOn(inside))
+    }
+    if (isShared) await checkIdle(client)
+    return client.transaction?.(write) ?? inTransaction(run, () => write(client))
+  }
+
+  /** Any write gives a row a new version, and even one that is rolled back leaves its mark in xmax. */
+  async function versionsOf({ source }: Layout): Promise<unknown> {
+    const version = "concat_ws(' ', t.tableoid, t.ctid, t.xmin, t.xmax)"
+    const sql = `SELECT concat_ws(' ', count(*), sum(hashtextextended(${version}, 0))) FROM ${source}`
+    return query({ sql, parameters: [] }).catch((error) => {
+      // A role that may read only some columns cannot see versions, and so cannot show them unchanged.
+      if (error?.code === NO_PRIVILEGE) return randomUUID()
+      throw error
+    })
+  }
+
+  async function snapshot(layouts: readonly Layout[], work: () => Promise<void>): Promise<boolean> {
+    if (isShared) {
+      return isUnchangedBy(work, async () => {
+        const stamps = []
+        for (const layout of layouts) stamps.push(await versionsOf(layout))
+        return stamps
+      })
+    }
+    // With row security off, a policy that was added meanwhile is an error and not a filter.
+    await inTransaction(
+      run,
+      () => run('SET LOCAL row_security = off').then(work),
+      'START TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY',
+    )
+    return true
+  }
+
+  return {
+    parameter: (position) => `$${position}`,
+    query,
+    describe: (name, columnNames) => describe(query, name, columnNames),
+    lookUp,
+    update,
+    transact,
+    snapshot,
+    faultOf,
+    close: lease.release,
+  }
+}

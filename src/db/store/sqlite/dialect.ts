@@ -1,0 +1,130 @@
+import { compared, encodeKey, selectList } from '../clauses.js'
+import {
+  type Dialect,
+  type Fault,
+  inTransaction,
+  isUnchangedBy,
+  type Lease,
+  quoted,
+  type Statement,
+  type Steps,
+} from '../dialect.js'
+import { insideTransaction } from '../errors.js'
+import type { Layout, SqlColumn } from '../layout.js'
+import type { Change, PrimaryKey } from '../rows.js'
+import { describe } from './catalogue.js'
+
+interface Prepared {
+  readonly reader: boolean
+  raw(): Prepared
+  safeIntegers(): Prepared
+  all(parameters: unknown[]): unknown[][]
+  run(parameters: unknown[]): unknown
+}
+
+/** A database of better-sqlite3. */
+export interface SqliteClient {
+  readonly inTransaction: boolean
+  prepare(sql: string): Prepared
+  transaction<T>(work: () => T): { immediate(): T }
+}
+
+const parameter = (): string => '?'
+
+const isOneRow = ({ keys }: Layout): string =>
+  keys.map((key) => compared(key, '=', '?')).join(' AND ')
+
+/** The transaction locks the whole database, and a statement costs no round trip. */
+function lookUp(layout: Layout, keys: readonly PrimaryKey[]): Statement[] {
+  const select = `SELECT ${selectList(layout)} FROM ${layout.source}`
+  const sql = `${select} WHERE ${isOneRow(layout)}`
+  return keys.map((key) => ({ sql, parameters: encodeKey(layout, key) }))
+}
+
+function update(
+  layout: Layout,
+  positions: readonly number[],
+  changes: readonly Change[],
+): Statement[] {
+  const columns = positions.map((position) => layout.columns[position] as SqlColumn)
+  const assignments = columns.map(({ name }) => `${quoted(name)} = ?`).join(', ')
+  // Without OR ABORT, a constraint's own ON CONFLICT REPLACE would delete the other row.
+  const sql = `UPDATE OR ABORT ${layout.source} SET ${assignments} WHERE ${isOneRow(layout)}`
+  return changes.map(({ key, after }) => {
+    const cells = positions.map((position, i) => columns[i]?.encode(after[position]))
+    return { sql, parameters: [...cells, ...encodeKey(layout, key)] }
+  })
+}
+
+function faultOf(error: unknown): Fault {
+  const code = String((error as { code?: unknown })?.code)
+  if (/^SQLITE_(BUSY|LOCKED)/.test(code)) return 'busy'
+  return /^SQLITE_(CONSTRAINT|TOOBIG)/.test(code) ? 'row' : 'other'
+}
+
+export async function sqlite({ client, isShared, release }: Lease<SqliteClient>): Promise<Dialect> {
+  if (client.inTransaction) throw insideTransaction()
+
+  /** What is read or written inside a transaction of the application's could be rolled back with it. */
+  function checkIdle(): void {
+    if (!isShared || !client.inTransaction) return
+    const message = 'the application has a transaction open on this connection'
+    throw Object.assign(new Error(message), { code: 'SQLITE_BUSY' })
+  }
+
+  let last: { sql: string; prepared: Prepared } | undefined
+
+  function execute({ sql, parameters }: Statement): unknown[][] {
+    if (last?.sql !== sql) last = { sql, prepared: client.prepare(sql) }
+    const { prepared } = last
+    if (prepared.reader) return prepared.raw().safeIntegers().all(parameters)
+    prepared.run(parameters)
+    return []
+  }
+
+  const run = (sql: string): unknown[][] => execute({ sql, parameters: [] })
+
+  async function query(statement: Statement): Promise<unknown[][]> {
+    // The driver is synchronous, and a long run must not starve the event loop.
+    await new Promise(setImmediate)
+    checkIdle()
+    return execute(statement)
+  }
+
+  async function transact<T>(steps: Steps<T>): Promise<T> {
+    checkIdle()
+    const write = (): T => {
+      let step = steps.next()
+      while (!step.done) step = steps.next(execute(step.value))
+      return step.value
+    }
+    return client.transaction(write).immediate()
+  }
+
+  async function snapshot(layouts: readonly Layout[], work: () => Promise<void>): Promise<boolean> {
+    const pragma = (name: string): unknown[] =>
+      layouts.map(({ place }) => run(`PRAGMA ${quoted(place.schema)}.${name}`))
+    // Without a write-ahead log, a reader's transaction would keep every writer out.
+    if (isShared || pragma('journal_mode').some((mode) => String(mode) !== 'wal')) {
+      return isUnchangedBy(work, async () => [
+        pragma('data_version'),
+        pragma('schema_version'),
+        run('SELECT total_changes()'),
+      ])
+    }
+    await inTransaction(async (sql) => run(sql), work, 'BEGIN')
+    return true
+  }
+
+  return {
+    parameter,
+    query,
+    describe: (name, columnNames) => describe(query, name, columnNames),
+    lookUp,
+    update,
+    transact,
+    snapshot,
+    faultOf,
+    close: release,
+  }
+}

@@ -1,0 +1,21 @@
+import { fileURLToPath } from 'node:url'
+import { type Connection, loadDriver } from '../driver.js'
+import { PRISMA_TUNING, UrlParameters } from '../url.js'
+import { type SqliteClient, sqlite } from './dialect.js'
+
+type Driver = new (path: string, options: object) => SqliteClient & { close(): void }
+
+/** All that follows `sqlite:` is the path. A `file:` URL, as Prisma has it, can have parameters. */
+function pathOf(url: string): string {
+  if (url.startsWith('sqlite:')) return url.replace(/^sqlite:(\/\/)?/, '')
+  const base = new UrlParameters(url).finish([...PRISMA_TUNING, 'connect_timeout'])
+  return base.startsWith('file://') ? fileURLToPath(base) : base.slice('file:'.length)
+}
+
+export async function openSqlite(url: string, isReadOnly: boolean): Promise<Connection> {
+  const path = pathOf(url)
+  const Sqlite = await loadDriver<Driver>('better-sqlite3')
+  const client = new Sqlite(path, { fileMustExist: true, readonly: isReadOnly })
+  const release = async (): Promise<void> => client.close()
+  return { dialect: await sqlite({ client, isShared: false, release }), schema: undefined }
+}

@@ -1,0 +1,82 @@
+// One connection to a database. All SQL is behind this and `Table`.
+import { invalidArgument } from '../../errors.js'
+import { connect } from './connect.js'
+import type { Dialect } from './dialect.js'
+import { databaseError, failInDatabase } from './errors.js'
+import type { Layout } from './layout.js'
+import type { TableName } from './rows.js'
+import { Table } from './table.js'
+
+export interface Snapshot<T> {
+  readonly result: T
+  /** Whether all that was read was of one moment. */
+  readonly isConsistent: boolean
+}
+
+export class Store {
+  readonly #dialect: Dialect
+  readonly #urlSchema: string | undefined
+  readonly #layouts = new WeakMap<Table, Layout>()
+
+  constructor(dialect: Dialect, urlSchema: string | undefined) {
+    this.#dialect = dialect
+    this.#urlSchema = urlSchema
+  }
+
+  /** A dot is part of the name if there is such a table, and otherwise follows a schema. */
+  async table({ schema, table }: TableName, columnNames: readonly string[]): Promise<Table> {
+    const usual = this.#urlSchema
+    if (schema !== undefined && usual !== undefined && schema !== usual) {
+      throw invalidArgument(
+        `The schema is given as "${schema}", and as "${usual}" in the URL. Leave one out.`,
+      )
+    }
+    const describe = (name: TableName): Promise<Layout | undefined> =>
+      this.#dialect.describe(name, columnNames).catch(failInDatabase)
+    const dot = schema === undefined ? table.indexOf('.') : -1
+    let layout = await describe({ schema: schema ?? usual, table })
+    if (layout === undefined && dot > 0)
+      layout = await describe({ schema: table.slice(0, dot), table: table.slice(dot + 1) })
+    if (layout === undefined)
+      throw invalidArgument(`There is no table "${table}". Check its case and its schema.`)
+
+    const found = new Table(this.#dialect, layout)
+    this.#layouts.set(found, layout)
+    return found
+  }
+
+  /** `work` may only read, and only from `tables`. */
+  async snapshot<T>(tables: readonly Table[], work: () => Promise<T>): Promise<Snapshot<T>> {
+    const layouts = tables.map((table) => this.#layouts.get(table) as Layout)
+    let outcome: Promise<T> | undefined
+    const isConsistent = await this.#dialect
+      .snapshot(layouts, async () => {
+        outcome = work()
+        await outcome
+      })
+      .catch(async (error) => {
+        // An error of the work's own, such as an abort, is not the database's.
+        await outcome
+        throw databaseError(error)
+      })
+    return { result: await (outcome as Promise<T>), isConsistent }
+  }
+
+  close(): Promise<void> {
+    return this.#dialect.close()
+  }
+}
+
+export async function withStore<T>(
+  db: unknown,
+  access: 'read' | 'write',
+  use: (store: Store) => Promise<T>,
+): Promise<T> {
+  const { dialect, schema } = await connect(db, access === 'read')
+  const store = new Store(dialect, schema)
+  try {
+    return await use(store)
+  } finally {
+    await store.close()
+  }
+}

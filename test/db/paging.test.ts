@@ -1,0 +1,232 @@
+import { afterEach, describe, expect, it, vi } from 'vitest'
+import { migrate, scan, splitRanges, undo } from '../../src/db/index.js'
+import { Table } from '../../src/db/store/table.js'
+import { inspect } from '../../src/index.js'
+import { createTable, DATABASES } from '../support/databases.js'
+import { folderWith } from '../support/folder.js'
+import { rejects } from '../support/helpers.js'
+import { job, keyring, times, underOld, useDatabase } from './support.js'
+
+const WORDS = ['ann', 'Bob', 'cy', 'Dee', 'éva', 'Flo', '_x', 'Zed', 'zoo', '10', '9']
+const LABELS = ['z', 'm', 'a', 'y', 'b']
+const ENUM = `ENUM (${LABELS.map((label) => `'${label}'`)})`
+const LONG = WORDS.map((word) => 'x'.repeat(1500) + word)
+
+const SETUP = {
+  postgres: [
+    'CREATE SCHEMA ext',
+    'CREATE EXTENSION citext SCHEMA ext',
+    'CREATE DOMAIN ext.login AS ext.citext',
+    'CREATE DOMAIN handle AS ext.login',
+    `CREATE TYPE ext.rank AS ${ENUM}`,
+    'CREATE DOMAIN ranked AS ext.rank',
+    'CREATE TYPE pair AS (a ext.citext, b int)',
+    'CREATE TYPE ext.span AS RANGE (subtype = text, collation = "C")',
+    // By search_path, this would be taken for the key's own operator.
+    "CREATE FUNCTION never(varchar, varchar) RETURNS boolean LANGUAGE sql AS 'SELECT false'",
+    'CREATE OPERATOR > (leftarg = varchar, rightarg = varchar, function = never)',
+  ],
+}
+const ICU = [
+  "CREATE COLLATION ext.lax (provider = icu, locale = 'und-u-ks-level2-kn', deterministic = false)",
+]
+
+/** The types of the key's columns, the values of each, and the key's own definition. */
+const KEYS = {
+  postgres: [
+    [['ext.citext'], [WORDS]],
+    [['handle'], [WORDS]],
+    [['varchar(9)'], [WORDS]],
+    [['text'], [['a', '\ufeffa', '\ufeffb', 'b', '\ufffd']]],
+    [['ext.rank'], [LABELS]],
+    [['ranked'], [LABELS]],
+    [['pair'], [WORDS.map((word) => `(${word},1)`)]],
+    [['ext.span'], [['[a,b)', '[B,c)', '[a,c)']]],
+    [['ext.citext[]'], [WORDS.map((word) => `{${word}}`)]],
+    [['cidr'], [['10.0.0.0/8', '9.0.0.0/8', '10.0.0.0/16', '::/0']]],
+    [['bit(3)'], [['001', '100', '101', '110']]],
+    [['interval'], [['1 day', '25 hours', '-1 mon 3 days', '1 year']]],
+    [
+      ['ext.citext', 'int'],
+      [WORDS, [9, 10]],
+    ],
+    [
+      ['ranked', 'handle', 'bool'],
+      [LABELS, ['B', 'a'], ['t', 'f']],
+    ],
+    [
+      ['ext.citext', 'handle'],
+      [WORDS, ['B', 'a']],
+    ],
+  ],
+  icu: [
+    [['text COLLATE ext.lax'], [WORDS]],
+    [
+      ['text COLLATE "sv-x-icu"', 'text COLLATE "C"'],
+      [WORDS, ['B', 'a']],
+    ],
+  ],
+  mysql: [
+    ...[
+      'utf8mb4_general_ci',
+      'utf8mb4_bin',
+      'utf8mb4_unicode_520_nopad_ci',
+      'latin1_swedish_ci',
+      'utf16_czech_ci',
+    ].map((collation) => [[`varchar(9) COLLATE ${collation}`], [[...WORDS, 'ann\t', 'ch']]]),
+    [['char(9)'], [WORDS]],
+    [[ENUM], [LABELS]],
+    [
+      ['year', 'time(2)'],
+      [
+        [1999, 2030],
+        ['-10:00:00', '09:00:00.5', '100:00:00'],
+      ],
+    ],
+    [
+      ['int(5) zerofill', 'decimal(4, 2)'],
+      [
+        [9, 10],
+        ['-1.5', '0', '10.25'],
+      ],
+    ],
+    [
+      [ENUM, 'varchar(9)'],
+      [LABELS, WORDS],
+    ],
+    // Mixed directions force a sort, which by default looks at 1,024 bytes.
+    [
+      ['varchar(1600) CHARSET latin1', 'int'],
+      [LONG.map((word) => word.replace('é', 'e')), [1, 2]],
+      'k0, k1 DESC',
+    ],
+  ],
+  sqlite: [
+    [['text COLLATE NOCASE'], [WORDS]],
+    [['text'], [WORDS], 'k0 COLLATE NOCASE DESC'],
+    [['text'], [['a', '\ufeffa', '\ufeffb', 'b', '\ufffd']]],
+    [
+      ['text COLLATE NOCASE', 'numeric'],
+      [
+        ['a', 'A', 'b'],
+        [9, 10, 1.5, 'x'],
+      ],
+      'k0 COLLATE BINARY, k1',
+    ],
+  ],
+}
+
+const combinations = ([first, ...rest]) =>
+  first ? first.flatMap((value) => combinations(rest).map((tail) => [value, ...tail])) : [[]]
+
+afterEach(() => vi.restoreAllMocks())
+
+describe.each(DATABASES)('paging on $name', ({ open, family, isServer }) => {
+  const hasIcu = family === 'postgres' && isServer
+  const database = useDatabase(async () => {
+    const opened = await open()
+    for (const sql of [...(SETUP[family] ?? []), ...(hasIcu ? ICU : [])]) await opened.run(sql)
+    return opened
+  })
+  let tables = 0
+
+  it.each([...KEYS[family], ...(hasIcu ? KEYS.icu : [])].map(([a, b, c]) => [a, b, c]))(
+    'reaches each row once by a key of %j',
+    async (types, values, definition = types.map((_, i) => `k${i}`)) => {
+      const table = `paged_${++tables}`
+      const rows = combinations(values).map((key) => [...key, underOld(`${key}`.slice(-20))])
+      await database.runAll(
+        `CREATE TABLE ${table} (${types.map((type, i) => `k${i} ${type}`)}, v text, PRIMARY KEY (${definition}))`,
+        `INSERT INTO ${table} VALUES ${rows.map((row) => `(${row.map((cell) => `'${cell}'`)})`)}`,
+      )
+      const target = { db: database.connection, table, column: 'v' }
+      const stored = async () => (await database.run(`SELECT v FROM ${table}`)).map(({ v }) => v)
+      const journal = folderWith().path('journal')
+
+      let migrated = 0
+      for (const range of await splitRanges({ ...target, rowsPerRange: 3 })) {
+        const report = await migrate({ ...target, ...job, range, batchSize: 2, journal })
+        expect([report.rows <= 3, report.current]).toEqual([true, 0])
+        migrated += report.migrated
+      }
+      expect(migrated).toBe(rows.length)
+      expect((await stored()).map((v) => inspect(v).keyId)).toEqual(rows.map(() => 'new'))
+      expect(await scan({ ...target, ...job, batchSize: 1 })).toMatchObject({
+        rows: rows.length,
+        unusedKeys: [{ keyId: 'old' }],
+      })
+      expect(await undo({ ...target, keyring, journal })).toMatchObject({ restored: rows.length })
+      expect((await stored()).sort()).toEqual(rows.map((row) => row.at(-1)).sort())
+    },
+  )
+
+  const staleTable = (count) =>
+    createTable(
+      database,
+      times(count, () => underOld('x')),
+    )
+
+  it('migrates a row whose key moves behind it', async () => {
+    const { table, target, read } = await staleTable(4)
+    const { swap } = Table.prototype
+    vi.spyOn(Table.prototype, 'swap').mockImplementation(async function (changes) {
+      await database.run(`UPDATE ${table} SET id = 0 WHERE id = 4`)
+      return swap.call(this, changes)
+    })
+    expect(await migrate({ ...target, ...job, batchSize: 2 })).toMatchObject({
+      rows: 4,
+      migrated: 4,
+    })
+    expect((await read()).map((v) => inspect(v).keyId)).toEqual(times(4, () => 'new'))
+  })
+
+  it('fails, and proves nothing, if paging passes a row by', async () => {
+    const { target, set } = await staleTable(4)
+    await set(2, null)
+    const { page } = Table.prototype
+    vi.spyOn(Table.prototype, 'page').mockImplementation(async function (...given) {
+      return (await page.apply(this, given)).filter(({ key }) => key[0] !== '3')
+    })
+    await rejects(migrate({ ...target, ...job }), 'DATABASE_ERROR', /fewer rows than count/)
+    expect(await scan({ ...target, ...job })).toMatchObject({
+      stale: 0,
+      unusedKeys: [],
+      noProof: { code: 'COUNT_DIFFERS' },
+    })
+  })
+
+  it.skipIf(family === 'sqlite')('refuses a range of another kind of key', async () => {
+    const { target } = await staleTable(1)
+    const range = { after: [{ hex: '00' }] }
+    await rejects(migrate({ ...target, ...job, range }), 'INVALID_ARGUMENT', /does not fit/)
+  })
+
+  it.runIf(family === 'mysql')('refuses a key that does not survive being sent back', async () => {
+    const { table, target } = await createTable(database, [], { id: 'varchar(4) CHARSET ascii' })
+    await database.run(`INSERT INTO ${table} VALUES (_binary x'61e9', 'x')`)
+    await rejects(scan({ ...target, ...job }), 'DATABASE_ERROR', /does not read back/)
+    await rejects(
+      splitRanges({ ...target, rowsPerRange: 1 }),
+      'DATABASE_ERROR',
+      /does not read back/,
+    )
+  })
+
+  it.runIf(hasIcu)("uses the key's index for pages and for writes", async () => {
+    await database.runAll(
+      'CREATE TABLE large (a handle, b text COLLATE ext.lax, v text, PRIMARY KEY (a, b))',
+      `INSERT INTO large SELECT 'k' || g, g, CASE WHEN g % 5000 < 2 THEN '${underOld('x')}' END FROM generate_series(1, 20000) AS g`,
+      'ANALYZE large',
+    )
+    const client = await database.connect()
+    const query = vi.spyOn(client, 'query')
+    await migrate({ db: client, table: 'large', column: 'v', ...job })
+    const statements = query.mock.calls.filter(([sql]) => /"large"/.test(sql) && !/count/.test(sql))
+    expect(statements.some(([sql]) => sql.startsWith('UPDATE'))).toBe(true)
+    for (const [sql, parameters] of statements) {
+      const { rows } = await client.query(`EXPLAIN ${sql}`, parameters)
+      expect(JSON.stringify(rows)).not.toMatch(/Seq Scan/)
+    }
+    await client.end()
+  })
+})
