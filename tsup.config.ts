@@ -60,7 +60,7 @@ export default defineConfig([
     entry: {
       index: entry.index,
       stream: 'src/stream/web.ts',
-      pair: 'src/keyring/generate-pair.ts',
+      pair: 'src/keyring/secrets/generate-pair.ts',
     },
     esbuildPlugins: redirect(/\/node\/(index|x-wing-loader)/, (path) => ({
       path: resolve('src/platform/web', path.includes('x-wing') ? 'x-wing-now.ts' : 'index.ts'),

@@ -52,9 +52,43 @@ export function malformed(problem: string): EversealError {
 }
 
 export function cutShort(problem: string): EversealError {
-  return new EversealError(
-    'MALFORMED',
-    `Malformed envelope: ${problem}. It may have been cut short by a column that is too narrow; ` +
-      'envelopeSize() gives the width needed.',
-  )
+  return advised('MALFORMED', `Malformed envelope: ${problem}.`, {
+    remedy: 'widen column',
+    text: 'It may have been cut short by a column that is too narrow; envelopeSize() gives the width needed.',
+  })
+}
+
+/** What to do about a failure, where the command would say it with flags and not with options. */
+export interface Advice {
+  readonly remedy: Remedy
+  /** In the library's terms. */
+  readonly text: string
+  /** The setting that it is about, where the remedy fits several. */
+  readonly subject?: string
+}
+
+export type Remedy =
+  | `add ${'key' | 'reader' | 'suite'}`
+  | `give ${'context' | 'journal' | 'passphrase'}`
+  | `allow ${'overwrite' | 'unauthenticated' | 'plaintext' | 'rebuild'}`
+  | 'generate key'
+  | 'identify'
+  | 'raise limit'
+  | 'read bytes'
+  | 'skip empty'
+  | 'widen column'
+
+/** A failure with this hidden property keeps the two halves of its message apart. */
+const ADVICE = Symbol.for('everseal.advice')
+
+export function adviceOf(failure: object): (Advice & { readonly problem: string }) | undefined {
+  return (failure as Record<symbol, never>)[ADVICE]
+}
+
+export function withAdvice<T extends object>(failure: T, advice: ReturnType<typeof adviceOf>): T {
+  return Object.defineProperty(failure, ADVICE, { value: advice })
+}
+
+export function advised(code: ErrorCode, problem: string, advice: Advice): EversealError {
+  return withAdvice(new EversealError(code, `${problem} ${advice.text}`), { ...advice, problem })
 }

@@ -1,5 +1,5 @@
 import { readInteger, readOptions } from './arguments.js'
-import { EversealError } from './errors.js'
+import { advised, EversealError } from './errors.js'
 
 /** Ceilings on what an input can make us spend. They hold when writing and when reading. */
 export interface Limits {
@@ -15,25 +15,29 @@ export interface Limits {
   maxArgon2MemoryKiB: number
   /** Memory × passes. Default 1 GiB. */
   maxArgon2WorkKiB: number
+  /** Combining marks in a row, in a password or in text that an index normalises. Default 256. */
+  maxCombiningMarks?: number
 }
 
-export const DEFAULT_LIMITS: Readonly<Limits> = {
+export const DEFAULT_LIMITS: Readonly<Required<Limits>> = {
   maxMessageBytes: 2 ** 28,
   maxValueItems: 2 ** 21,
   maxPbkdf2Iterations: 5_000_000,
   maxScryptWork: 2 ** 22,
   maxArgon2MemoryKiB: 2 ** 19,
   maxArgon2WorkKiB: 2 ** 20,
+  maxCombiningMarks: 256,
 }
 
 /** Past these, the engine or a primitive would give out before our own check. */
-export const HIGHEST_LIMITS: Readonly<Limits> = {
+export const HIGHEST_LIMITS: Readonly<Required<Limits>> = {
   maxMessageBytes: 2 ** 30,
   maxValueItems: 2 ** 24,
   maxPbkdf2Iterations: 2 ** 31 - 1,
   maxScryptWork: 2 ** 30,
   maxArgon2MemoryKiB: 2 ** 22 - 1,
   maxArgon2WorkKiB: 2 ** 30,
+  maxCombiningMarks: 2 ** 20,
 }
 
 const LIMIT_NAMES = Object.keys(DEFAULT_LIMITS) as (keyof Limits)[]
@@ -51,11 +55,11 @@ export function readLimits(given: unknown, base: Limits): Limits {
 }
 
 export function limitExceeded(limits: Limits, name: keyof Limits, subject: string): EversealError {
-  return new EversealError(
-    'LIMIT_EXCEEDED',
-    `${subject} is over limits.${name} (${limits[name]}). If you trust the input, raise it with ` +
-      `{ limits: { ${name} } } on the call or the keyring, for readers as well as writers.`,
-  )
+  return advised('LIMIT_EXCEEDED', `${subject} is over limits.${name} (${limits[name]}).`, {
+    remedy: 'raise limit',
+    subject: name,
+    text: `If you trust the input, raise it with { limits: { ${name} } } on the call or the keyring, for readers as well as writers.`,
+  })
 }
 
 export function checkMessageSize(length: number, limits: Limits): void {
@@ -64,6 +68,16 @@ export function checkMessageSize(length: number, limits: Limits): void {
 
 export function checkItemCount(count: number, limits: Limits): void {
   if (count > limits.maxValueItems) throw limitExceeded(limits, 'maxValueItems', 'The value')
+}
+
+/** Normalising sorts each run of combining marks, in a time that grows with its square. */
+export function toNfc(text: string, limits: Limits): string {
+  const { maxCombiningMarks = DEFAULT_LIMITS.maxCombiningMarks } = limits
+  const longRun = `(?<!\\p{M})\\p{M}{${maxCombiningMarks + 1}}`
+  if (text.length > maxCombiningMarks && new RegExp(longRun, 'u').test(text)) {
+    throw limitExceeded(limits, 'maxCombiningMarks', 'A run of combining marks')
+  }
+  return text.normalize('NFC')
 }
 
 /** V8's longest string, the shortest among the engines. */

@@ -54,25 +54,3 @@ export async function runAsync<T>(task: Task<T>, afterWait?: () => void): Promis
   }
   return state.value
 }
-
-/** Lets concurrent callers share one piece of work. It forgets the outcome, good or bad. */
-export class SingleFlight<T> {
-  readonly #flights = new Map<string, { result: Promise<T>; startedAt: number }>()
-  readonly #patienceMs: number
-
-  /** Work older than `patienceMs` may never end, so a new caller starts afresh. */
-  constructor(patienceMs = Number.POSITIVE_INFINITY) {
-    this.#patienceMs = patienceMs
-  }
-
-  join(key: string, start: () => Promise<T>): Promise<T> {
-    const now = performance.now()
-    const flight = this.#flights.get(key)
-    if (flight !== undefined && now - flight.startedAt < this.#patienceMs) return flight.result
-    const result: Promise<T> = start().finally(() => {
-      if (this.#flights.get(key)?.result === result) this.#flights.delete(key)
-    })
-    this.#flights.set(key, { result, startedAt: now })
-    return result
-  }
-}

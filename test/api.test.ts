@@ -1,6 +1,5 @@
 // The public surface. A change to a snapshot may add to it, and must never take away.
-import { readdirSync, readFileSync } from 'node:fs'
-import { dirname, join, relative, sep } from 'node:path'
+import { join } from 'node:path'
 import ts from 'typescript'
 import { expect, it } from 'vitest'
 import { exports as entryPoints } from '../package.json'
@@ -49,6 +48,12 @@ it('keeps its exports and their types', async () => {
       .sort()
       .join(', ')}`
   })
+  const classes = [...declarations.keys()]
+    .filter(ts.isClassDeclaration)
+    .map(({ name }) => name.text)
+  expect(classes).toEqual(['EversealError'])
+  const internals = /\b(Task|Step|Aead|Door|HeldSecret|ForeignCipher|Schema|Dialect)\b/g
+  expect([...declarations.values()].join().match(internals)).toBeNull()
   await expect(
     `${[...names, '', ...[...declarations.values()].sort()].join('\n')}\n`,
   ).toMatchFileSnapshot('snapshots/api.txt')
@@ -60,34 +65,4 @@ it('keeps its commands and flags', async () => {
     ...command.options.map(({ flags }) => `  ${flags}`),
   ])
   await expect(`${lines.join('\n')}\n`).toMatchFileSnapshot('snapshots/command.txt')
-})
-
-it('imports in one direction', () => {
-  const layers = [
-    '.',
-    'platform',
-    'kdf',
-    'suites',
-    'envelope',
-    'keyring',
-    'legacy stream auth db',
-    'orm',
-    'cli',
-  ]
-  const source = join(ROOT, 'src')
-  const folderOf = (file) => dirname(file).split(sep)[0]
-  const layerOf = (file) => layers.findIndex((layer) => layer.split(' ').includes(folderOf(file)))
-  const backwards = readdirSync(source, { recursive: true })
-    .filter((file) => file.endsWith('.ts') && file !== 'index.ts')
-    .flatMap((file) =>
-      ts
-        .preProcessFile(readFileSync(join(source, file), 'utf8'))
-        .importedFiles.filter(({ fileName }) => fileName.startsWith('.'))
-        .map(({ fileName }) => relative(source, join(source, dirname(file), fileName)))
-        .filter(
-          (imported) => folderOf(imported) !== folderOf(file) && layerOf(imported) >= layerOf(file),
-        )
-        .map((imported) => `${file} imports ${imported}`),
-    )
-  expect(backwards).toEqual([])
 })

@@ -2,9 +2,8 @@ import { readChoice, readOptions } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
 import { type Cost, checkCost, isWeaker, readCost, SALT_LENGTH } from '../kdf/cost.js'
 import { derivation } from '../kdf/derivation.js'
-import type { CostValues, PasswordKdf } from '../kdf/password-kdfs.js'
-import { readPassword } from '../keyring/secret.js'
-import { DEFAULT_LIMITS, HIGHEST_LIMITS, type Limits, readLimits } from '../limits.js'
+import { type CostValues, type PasswordKdf, readPassword } from '../kdf/password-kdfs.js'
+import { DEFAULT_LIMITS, HIGHEST_LIMITS, type Limits, readLimits, toNfc } from '../limits.js'
 import { equalBytes, utf8 } from '../platform/bytes.js'
 import { randomBytes } from '../platform/random.js'
 import { perform, runAsync, runSync, type Task } from '../task.js'
@@ -69,7 +68,8 @@ function* hashing(password: unknown, options: unknown): Task<string> {
   const { algorithm, kdf, cost, limits } = readWanted(options)
   kdf.checkCeiling(cost, limits)
   const salt = randomBytes(SALT_LENGTH)
-  const hash = yield* derive(readPassword(password, 'password'), { kdf, cost, salt }, HASH_LENGTH)
+  const bytes = readPassword(password, 'password', limits)
+  const hash = yield* derive(bytes, { kdf, cost, salt }, HASH_LENGTH)
   return formatPhc(SCHEMES[algorithm], { cost, salt, hash })
 }
 
@@ -83,7 +83,7 @@ function* verifying(password: unknown, text: unknown, options: unknown): Task<Pa
   checkCost(stored.kdf, stored.cost, wanted.limits, malformedHash)
 
   // We hash the NFC form, and other libraries hash what was typed.
-  const normalised = password.normalize('NFC')
+  const normalised = toNfc(password, wanted.limits)
   for (const spelling of new Set([normalised, password])) {
     const hash = yield* derive(utf8(spelling), stored, stored.hash.length)
     // HMAC pads its key with NULs, and UTF-8 turns every lone surrogate into U+FFFD.

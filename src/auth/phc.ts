@@ -1,7 +1,6 @@
 // Password hashes in the PHC string format: $name$parameters$salt$hash.
 import { EversealError } from '../errors.js'
 import {
-  argon2,
   argon2id,
   type CostValues,
   type PasswordKdf,
@@ -10,7 +9,7 @@ import {
 } from '../kdf/password-kdfs.js'
 import { NO_BYTES } from '../platform/bytes.js'
 import { fromBase64, toBase64Url } from '../platform/encoding.js'
-import type { Argon2Variant } from '../platform/index.js'
+import { type Argon2Cost, type Argon2Variant, platform } from '../platform/index.js'
 
 export interface StoredHash {
   readonly kdf: PasswordKdf
@@ -28,7 +27,9 @@ interface Scheme {
   readonly parameters: Readonly<Record<string, string>>
 }
 
-export const SCHEMES = {
+export type PasswordAlgorithm = 'argon2id' | 'scrypt' | 'pbkdf2'
+
+export const SCHEMES: Record<PasswordAlgorithm, Scheme> = {
   argon2id: {
     kdf: argon2id,
     prefix: 'argon2id$v=19',
@@ -36,9 +37,7 @@ export const SCHEMES = {
   },
   scrypt: { kdf: scrypt, prefix: 'scrypt', parameters: { ln: 'logN', r: 'r', p: 'p' } },
   pbkdf2: { kdf: pbkdf2('sha256'), prefix: 'pbkdf2-sha256', parameters: { i: 'iterations' } },
-} satisfies Record<string, Scheme>
-
-export type PasswordAlgorithm = keyof typeof SCHEMES
+}
 
 const MAX_LENGTH = 1024
 const PHC = /^\$([a-z0-9-]+)(?:\$v=(\d+))?\$([^$]*)\$([^$]*)\$([^$]*)$/
@@ -86,6 +85,14 @@ function readVariant(name: string, version = '16', data = ''): Argon2Variant | u
   return isUsual
     ? undefined
     : { type: name as Argon2Variant['type'], version: Number(version), associatedData }
+}
+
+function argon2(variant: Argon2Variant): PasswordKdf<Argon2Cost> {
+  return {
+    ...argon2id,
+    name: variant.type,
+    derive: (input, cost) => platform.argon2(input, cost, variant),
+  }
 }
 
 export function parsePhc(text: string): StoredHash {

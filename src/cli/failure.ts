@@ -1,6 +1,6 @@
 // From an error to a message and an exit code.
 import { getSystemErrorMap } from 'node:util'
-import { type ErrorCode, EversealError } from '../errors.js'
+import { adviceOf, type ErrorCode, EversealError, type Remedy } from '../errors.js'
 import { escapeControls } from './terminal.js'
 
 export const EXIT = { data: 1, usage: 2, key: 3, system: 4, closedPipe: 141 } as const
@@ -13,29 +13,27 @@ const EXIT_BY_CODE: Partial<Record<ErrorCode, number>> = {
 }
 
 /** The library's advice names its options. Here the same things are flags. */
-const ADVICE: [RegExp, string][] = [
-  [/\{ limits: \{ (\w+) \} \} on the call or the keyring/, '--limit $1=N'],
-  [/set overwrite/, 'pass --force'],
-  [/allowUnauthenticated: true/, '--allow-unauthenticated'],
-  [/plaintext: 'bytes'/, '--legacy-option plaintext=bytes'],
-  [/Add it to the keyring/, 'Give it with EVERSEAL_KEYS, --key-file or a password option'],
-  [
-    /add a reader from everseal\/legacy|Add a reader for it from everseal\/legacy to the keyring/,
-    'see --legacy and "everseal identify"',
-  ],
-  [/\. see --legacy/, '. See --legacy'],
-  [/identify\(\)/, '"everseal identify"'],
-  [/generateKey\(\)/g, '"everseal keygen"'],
-  [/, or pass \{ password \} if it really is one/, ''],
-  [/set confirmPlaintext/, 'pass --confirm-plaintext'],
-  [/Give a journal file/, 'Give --journal FILE'],
-  [/ Store a missing value as NULL.*/, ''],
-  [/; envelopeSize\(\) gives the width needed/, ', or by a copy'],
-  [/"accept"/, '--accept'],
-  [/pass \{ key, passphrase \}/, 'check the passphrase, or give --passphrase-env'],
-  [/set index.rebuild/, 'pass --index-rebuild'],
-  [/Pass the context/, 'Pass the --context'],
-]
+const REMEDIES: Record<Remedy, (subject: string | undefined) => string> = {
+  'add key': () => 'Give it with EVERSEAL_KEYS, --key-file or a password option.',
+  'add reader': () => 'See --legacy and "everseal identify".',
+  'add suite': () => 'Add it to --accept.',
+  'allow overwrite': () => 'Choose another name, or pass --force to replace it.',
+  'allow plaintext': () => 'If it is plain, pass --confirm-plaintext.',
+  'allow rebuild': () => 'If they are right, pass --index-rebuild.',
+  'allow unauthenticated': () => 'Pass --allow-unauthenticated to read it all the same.',
+  'generate key': () => 'Use a key from "everseal keygen".',
+  'give context': () =>
+    'Pass the --context that it was encrypted with, and check that the envelope was not changed or cut short.',
+  'give journal': () => 'Give --journal FILE, so that converting them can be undone.',
+  'give passphrase': () => 'For a locked one, check the passphrase, or give --passphrase-env.',
+  identify: () =>
+    `Check the reader's secret and options ("everseal identify" can find them), and that the data is unchanged.`,
+  'raise limit': (name) =>
+    `If you trust the input, raise it with --limit ${name}=N, for readers as well as writers.`,
+  'read bytes': () => 'If it is binary, pass --legacy-option plaintext=bytes.',
+  'skip empty': () => '',
+  'widen column': () => 'It may have been cut short by a column that is too narrow, or by a copy.',
+}
 
 /** A failure of the system, already put in words that are safe to show. */
 class SystemFailure extends Error {
@@ -67,8 +65,10 @@ function withoutSecrets(text: string): string {
     .replace(/(:\/\/[^:/\s]*:)\S*@/g, '$1…@')
 }
 
-export function inFlagTerms(message: string): string {
-  return ADVICE.reduce((text, [pattern, flag]) => text.replace(pattern, flag), message)
+export function inFlagTerms(failure: { readonly message: string }): string {
+  const advice = adviceOf(failure)
+  if (advice === undefined) return failure.message
+  return `${advice.problem} ${REMEDIES[advice.remedy](advice.subject)}`.trimEnd()
 }
 
 export function errorLine(code: string, message: string): string {
@@ -82,6 +82,8 @@ export function reportFailure(error: unknown): number {
   const { code = 'INTERNAL', message = String(error) } = (error ?? {}) as NodeJS.ErrnoException
   if (code === 'EPIPE') return EXIT.closedPipe
 
-  process.stderr.write(errorLine(code, inFlagTerms(message)))
+  process.stderr.write(
+    errorLine(code, error instanceof EversealError ? inFlagTerms(error) : message),
+  )
   return error instanceof EversealError ? (EXIT_BY_CODE[error.code] ?? EXIT.data) : EXIT.system
 }

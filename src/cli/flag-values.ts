@@ -1,7 +1,7 @@
 import { invalidArgument } from '../errors.js'
 import { DEFAULT_LIMITS, type Limits, readLimits } from '../limits.js'
+import { BUILT_IN_SUITES, findSuite } from '../suites/registry.js'
 import type { SecretKind } from '../suites/suite.js'
-import { BUILT_IN_SUITES } from '../suites/table.js'
 
 export function splitPair(pair: string, flag: string): [name: string, value: string] {
   const at = pair.indexOf('=')
@@ -26,7 +26,7 @@ export function kindOfSuite({
   config?: string
 }): SecretKind | undefined {
   if (suite === undefined || config !== undefined) return undefined
-  return BUILT_IN_SUITES.find(readSuiteFlag(suite), '--suite').secret
+  return findSuite(BUILT_IN_SUITES, readSuiteFlag(suite), '--suite').secret
 }
 
 export function readSuiteFlag(suite: string | undefined): number | string | undefined {

@@ -143,7 +143,10 @@ export function addDatabaseFlags(command: Command): Command {
   let hasNoContext = false
   let hasContext = false
   return command
-    .option('--db <url>', 'postgres://…, mysql://… or sqlite:PATH (default: DATABASE_URL)')
+    .option(
+      '--db <url>',
+      'postgres://…, mysql://…, sqlite:PATH or file:PATH (default: DATABASE_URL)',
+    )
     .option('--schema <name>', "default: the connection's own")
     .requiredOption('--table <name>')
     .requiredOption('--column <name>')

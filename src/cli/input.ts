@@ -1,7 +1,7 @@
 import { fstatSync } from 'node:fs'
 import { open } from 'node:fs/promises'
-import { checkStoredSize, formOf } from '../envelope/text-form.js'
-import { unquote } from '../keyring/key-text.js'
+import { formOf, readStored } from '../envelope/stored.js'
+import { unquote } from '../keyring/secrets/key-text.js'
 import { checkStringLength, type Limits } from '../limits.js'
 import { utf8 } from '../platform/bytes.js'
 import { platform } from '../platform/index.js'
@@ -80,7 +80,7 @@ export async function openStored(path: string | undefined, limits: Limits): Prom
   const isWhole = head.length < HEAD_LENGTH
   const start = tidy(head.subarray(0, 1024), false)
   if (formOf(head) === 'binary' || (!isWhole && formOf(start) === undefined)) return whole
-  return inMemory(tidy(await readAll(whole, (bytes) => checkStoredSize(bytes, limits)), true))
+  return inMemory(tidy(await readAll(whole, (bytes) => readStored(bytes, limits)), true))
 }
 
 /** Undoes UTF-16, and quotes around an envelope. Other quotes may be data. */

@@ -1,10 +1,12 @@
 // From the flags and the environment to a keyring.
+import { statSync } from 'node:fs'
 import { resolve } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import { EversealError, invalidArgument } from '../errors.js'
-import { isPem } from '../keyring/key-text.js'
-import { createKeyring, isKeyring } from '../keyring/keyring.js'
-import type { Secret } from '../keyring/secret.js'
+import { isKeyring } from '../keyring/door.js'
+import { createKeyring } from '../keyring/keyring.js'
+import { isPem } from '../keyring/secrets/key-text.js'
+import type { Secret } from '../keyring/secrets/secret.js'
 import type { Keyring } from '../keyring/types.js'
 import type { SecretKind } from '../suites/suite.js'
 import { readLimitFlags, readSuiteFlag } from './flag-values.js'
@@ -23,6 +25,9 @@ async function loadConfig(path: string): Promise<Keyring> {
   let exported: { default?: unknown; keyring?: unknown }
   divertLogging()
   try {
+    // Node's realpath stops following links if the last file that it looked at was a pipe, as
+    // standard input may be. Under pnpm, the module's imports would then load wrongly.
+    statSync(path)
     exported = await import(pathToFileURL(resolve(path)).href)
   } catch (error) {
     if (error instanceof EversealError) throw error

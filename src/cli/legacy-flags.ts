@@ -2,8 +2,8 @@
 
 import { readChoice } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
-import { isPem } from '../keyring/key-text.js'
-import type { LegacyReader } from '../keyring/legacy.js'
+import type { LegacyReader } from '../keyring/door.js'
+import { isPem } from '../keyring/secrets/key-text.js'
 import type { Format } from '../legacy/engine/format.js'
 import { decodeText } from '../legacy/engine/text.js'
 import { type CipherFormat, FORMATS } from '../legacy/formats/index.js'
@@ -97,6 +97,8 @@ export async function legacyReadersFrom(
       return legacyReader(format, { ...options, allowUnauthenticated: true })
 
     const own = secretsOfEach[index] as Secret[]
+    if (own.length === 0 && group.some(({ name }) => name === 'secret-encoding'))
+      throw invalidArgument(`--legacy-secret-encoding needs a secret after --legacy ${format}.`)
     const secrets = own.length > 0 || all.length > 1 ? own : all
     if (secrets.length === 0)
       throw invalidArgument(`--legacy ${format} needs a --legacy-secret-env after it.`)

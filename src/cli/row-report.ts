@@ -24,8 +24,8 @@ export function warn(line: string): void {
 }
 
 /** Failures go to standard error as they happen, so that none is left out and the report stays short. */
-export function reportRow({ key, code, message }: RowFailure): void {
-  warn(`row ${formatKey(key)}: ${inFlagTerms(message)} [${code}]`)
+export function reportRow(failure: RowFailure): void {
+  warn(`row ${formatKey(failure.key)}: ${inFlagTerms(failure)} [${failure.code}]`)
 }
 
 export function withRowProgress<T>(

@@ -2,7 +2,13 @@
 // secret that was passed by mistake.
 import { createReadStream } from 'node:fs'
 import { invalidArgument } from '../errors.js'
-import { isKeyText, isPem, parseKeyText, splitKeyTexts, unquote } from '../keyring/key-text.js'
+import {
+  isKeyText,
+  isPem,
+  parseKeyText,
+  splitKeyTexts,
+  unquote,
+} from '../keyring/secrets/key-text.js'
 import { concat } from '../platform/bytes.js'
 import { failedTo } from './failure.js'
 import { decodeSavedText, splitLines } from './saved-text.js'
@@ -67,7 +73,7 @@ export function parseKeyList(text: string, source: string): string[] {
     }
   }
   if (keys.length === 0)
-    throw invalidArgument(`There is no key in ${source}. Make one with generateKey().`)
+    throw invalidArgument(`There is no key in ${source}. Make one with "everseal keygen".`)
   return keys
 }
 

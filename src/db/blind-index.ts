@@ -1,24 +1,22 @@
 import { isBytes, readChoice, readInteger, readName, readOptions } from '../arguments.js'
-import type { ContextPart } from '../envelope/context.js'
-import { type Output, readOutput } from '../envelope/text-form.js'
+import type { ContextPart } from '../envelope/index.js'
+import { type Output, readOutput } from '../envelope/index.js'
 import { invalidArgument } from '../errors.js'
-import { derivePurposeKey } from '../kdf/schedule.js'
-import { coreOf } from '../keyring/keyring.js'
-import { liveKeys } from '../keyring/live-keys.js'
-import type { Keyring } from '../keyring/types.js'
+import { doorOf, type Keyring, type MacKey } from '../keyring/door.js'
+import { type Limits, toNfc } from '../limits.js'
 import { copyOf, utf8 } from '../platform/bytes.js'
 import { toHex } from '../platform/encoding.js'
-import { platform } from '../platform/index.js'
 import type { StoredAs } from './field.js'
 
 /** Stored tokens depend on these, so they never change. SUITES.md specifies them. */
-const NORMALISERS = {
-  trim: (text: string): string => text.trim().normalize('NFC'),
-  lowercase: (text: string): string => text.trim().toLowerCase().normalize('NFC'),
-  digits: (text: string): string => [...text].filter((unit) => unit >= '0' && unit <= '9').join(''),
+const NORMALISERS: Record<NormaliserName, (text: string, limits: Limits) => string> = {
+  trim: (text, limits) => toNfc(text.trim(), limits),
+  lowercase: (text, limits) => toNfc(text.trim().toLowerCase(), limits),
+  digits: (text) => text.replace(/[^0-9]/g, ''),
 }
 
-export type Normaliser = keyof typeof NORMALISERS | ((text: string) => string)
+type NormaliserName = 'trim' | 'lowercase' | 'digits'
+export type Normaliser = NormaliserName | ((text: string) => string)
 
 export interface BlindIndexOptions<O extends Output = Output> {
   /** Makes spellings of one text match. */
@@ -45,10 +43,10 @@ export interface BlindIndex<O extends Output = 'text'> {
 
 export const FULL_TOKEN_LENGTH = 32
 
-function readNormaliser(given: unknown): (text: string) => string {
+function readNormaliser(given: unknown): (text: string, limits: Limits) => string {
   if (given === undefined) return (text) => text
   if (typeof given !== 'function') {
-    return NORMALISERS[readChoice(given, 'normalize', Object.keys(NORMALISERS) as 'trim'[])]
+    return NORMALISERS[readChoice(given, 'normalize', Object.keys(NORMALISERS) as NormaliserName[])]
   }
   return (text) => {
     try {
@@ -72,29 +70,29 @@ export function createBlindIndex<O extends Output = 'text'>(
   label: string,
   options?: BlindIndexOptions<O>,
 ): BlindIndex<O> {
-  const core = coreOf(keyring)
-  const scope = utf8(readName(label, 'label'))
+  const door = doorOf(keyring)
+  readName(label, 'label')
   const given = readOptions(options, ['normalize', 'bytes', 'output'])
   const normalise = readNormaliser(given.normalize)
   const length = readInteger(given.bytes ?? FULL_TOKEN_LENGTH, 'bytes', 1, FULL_TOKEN_LENGTH)
   const output = readOutput(given.output)
-  const keys = liveKeys(core).map((key) =>
-    core.wipeOnDestroy(derivePurposeKey(key.material, 'index', scope)),
-  )
+  const keys = (): readonly [MacKey, ...MacKey[]] => door.macKeys('index', label)
+  // A keyring that cannot make tokens is refused now, and not at the first query.
+  keys()
 
   function inputOf(value: unknown): Uint8Array {
     if (isBytes(value)) return value
     const isInteger = typeof value === 'bigint' || Number.isSafeInteger(value)
-    const text = typeof value === 'string' || isInteger ? normalise(String(value)) : undefined
+    const isText = typeof value === 'string' || isInteger
+    const text = isText ? normalise(String(value), door.limits) : undefined
     if (typeof text === 'string' && text.isWellFormed()) return utf8(text)
     throw invalidArgument(
       'A blind index takes well-formed text, bytes or an integer. For NULL, use IS NULL.',
     )
   }
 
-  function hash(key: Uint8Array, input: Uint8Array): string | Uint8Array {
-    core.checkAlive()
-    const token = platform.hmac('sha256', key, input).subarray(0, length)
+  function hash(key: MacKey, input: Uint8Array): string | Uint8Array {
+    const token = key.mac(input).subarray(0, length)
     return output === 'text' ? toHex(token) : copyOf(token)
   }
 
@@ -102,11 +100,10 @@ export function createBlindIndex<O extends Output = 'text'>(
     label,
     output,
     bytes: length,
-    token: (value: unknown) =>
-      value == null ? value : hash(keys[0] as Uint8Array, inputOf(value)),
+    token: (value: unknown) => (value == null ? value : hash(keys()[0], inputOf(value))),
     tokens(value: unknown) {
       const input = inputOf(value)
-      return keys.map((key) => hash(key, input))
+      return keys().map((key) => hash(key, input))
     },
   }) as BlindIndex<O>
 }

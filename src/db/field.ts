@@ -1,13 +1,14 @@
 import { readFlag, readName, readOptions } from '../arguments.js'
-import { type Context, type ContextPart, readContext } from '../envelope/context.js'
-import { readPad } from '../envelope/padding.js'
-import { toPayload } from '../envelope/payload.js'
-import { type Output, readOutput } from '../envelope/text-form.js'
+import {
+  type Context,
+  type ContextPart,
+  type Output,
+  readContext,
+  readOutput,
+  readPad,
+} from '../envelope/index.js'
 import { invalidArgument } from '../errors.js'
-import { readEncryptOptions } from '../keyring/call-options.js'
-import { coreOf } from '../keyring/keyring.js'
-import { sealUnderEachKey } from '../keyring/live-keys.js'
-import type { Encrypted, Keyring } from '../keyring/types.js'
+import { doorOf, type Encrypted, type EncryptOptions, type Keyring } from '../keyring/door.js'
 import { DETERMINISTIC_SUITE } from '../suites/registry.js'
 
 /** A row's primary key: one part, or one for each column in the key's order. */
@@ -61,8 +62,7 @@ export function createField<T = string, O extends Output = 'text'>(
   label: string,
   options?: FieldOptions<O>,
 ): Field<T, O> {
-  const core = coreOf(keyring)
-  const { policy } = core
+  const door = doorOf(keyring)
   readName(label, 'label')
   const given = readOptions(options, ['output', 'bindRow', 'deterministic', 'pad'])
   const bindRow = readFlag(given.bindRow, 'bindRow')
@@ -73,9 +73,6 @@ export function createField<T = string, O extends Output = 'text'>(
       'A deterministic field takes neither bindRow nor pad. Use a blind index instead.',
     )
   }
-  // A field says for itself whether it is deterministic, whatever the keyring usually writes.
-  let suite = policy.usual?.suite.deterministic ? policy.randomisedSuite() : undefined
-  if (deterministic) suite = DETERMINISTIC_SUITE
 
   function contextOf(rowKey: RowKey | undefined): Context {
     if (bindRow === (rowKey === undefined)) {
@@ -87,10 +84,16 @@ export function createField<T = string, O extends Output = 'text'>(
     return bindRow ? [label, ...readContext(rowKey, 'rowKey')] : label
   }
 
+  function writing(rowKey: RowKey | undefined): EncryptOptions {
+    const context = contextOf(rowKey)
+    // A field says for itself whether it is deterministic, whatever the keyring usually writes.
+    if (deterministic) return { context, output, suite: DETERMINISTIC_SUITE }
+    const suite = door.suiteFor().deterministic ? door.randomisedSuite() : undefined
+    return { context, output, suite, pad }
+  }
+
   function encryptSync(value: unknown, rowKey?: RowKey): unknown {
-    return value == null
-      ? value
-      : keyring.encryptSync(value, { context: contextOf(rowKey), output, suite, pad })
+    return value == null ? value : keyring.encryptSync(value, writing(rowKey))
   }
 
   function decryptSync(stored: Encrypted | Nullish, rowKey?: RowKey): unknown {
@@ -98,9 +101,7 @@ export function createField<T = string, O extends Output = 'text'>(
   }
 
   async function encrypt(value: unknown, rowKey?: RowKey): Promise<unknown> {
-    return value == null
-      ? value
-      : keyring.encrypt(value, { context: contextOf(rowKey), output, suite, pad })
+    return value == null ? value : keyring.encrypt(value, writing(rowKey))
   }
 
   async function decrypt(stored: Encrypted | Nullish, rowKey?: RowKey): Promise<unknown> {
@@ -114,8 +115,7 @@ export function createField<T = string, O extends Output = 'text'>(
       )
     }
     if (value == null) throw invalidArgument('NULL is stored as it is: query with IS NULL.')
-    const call = readEncryptOptions({ context: label, output, suite }, policy)
-    return sealUnderEachKey(core, toPayload(value, policy.limits), call)
+    return door.searchForms(value, label, output)
   }
 
   const field = {

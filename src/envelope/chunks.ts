@@ -1,23 +1,22 @@
 // The body of a stream envelope: chunks that each carry their place and whether they are the last.
 import { EversealError, malformed } from '../errors.js'
-import { deriveStreamKey } from '../kdf/schedule.js'
-import { NO_BYTES, writeUint } from '../platform/bytes.js'
-import { opening, sealing } from '../platform/crypt.js'
-import { NONCE_LENGTH, type WorkingSuite } from '../suites/suite.js'
+import { deriveKey } from '../kdf/schedule.js'
+import { NO_BYTES, uintBytes } from '../platform/bytes.js'
+import { NONCE_LENGTH, runCipher, type WorkingSuite } from '../suites/suite.js'
 import type { Task } from '../task.js'
 import { associatedData, type ContextParts } from './context.js'
-import { CHUNK_COUNTER_LENGTH, CHUNK_LENGTH, STREAM_SALT_LENGTH } from './format.js'
+import { CHUNK_LENGTH, STREAM_SALT_LENGTH } from './format.js'
 
-/** An empty stream still has one chunk. */
-export function chunkCount(plainLength: number): number {
-  return Math.max(1, Math.ceil(plainLength / CHUNK_LENGTH))
+/** The chunk's index, and then a byte that marks the last one. */
+function nonceOf(index: number, isLast: boolean): Uint8Array {
+  return uintBytes(index * 256 + Number(isLast), NONCE_LENGTH)
 }
 
+/** The cipher of one stream, with a key of its own. */
 export class ChunkCipher {
   readonly tagLength: number
   readonly #suite: WorkingSuite
   readonly #key: Uint8Array
-  readonly #nonce = new Uint8Array(NONCE_LENGTH)
 
   /** `preamble` is everything before the first chunk: the header and the stream salt. */
   constructor(
@@ -26,21 +25,16 @@ export class ChunkCipher {
     preamble: Uint8Array,
     context: ContextParts,
   ) {
-    const headerLength = preamble.length - STREAM_SALT_LENGTH
-    const salt = preamble.subarray(headerLength)
+    const aad = associatedData(preamble.subarray(0, -STREAM_SALT_LENGTH), context)
+    const salt = preamble.subarray(-STREAM_SALT_LENGTH)
     this.tagLength = suite.tagLength
     this.#suite = suite
-    this.#key = deriveStreamKey(dataKey, salt, associatedData(preamble, headerLength, context))
+    this.#key = deriveKey(dataKey, 'stream', aad, dataKey.length, salt)
   }
 
-  seal(index: number, isLast: boolean, plain: Uint8Array, sealed: Uint8Array): Task<void> {
-    return sealing(this.#suite.aead, [
-      this.#key,
-      this.#nonceOf(index, isLast),
-      NO_BYTES,
-      plain,
-      sealed,
-    ])
+  seal(index: number, isLast: boolean, plain: Uint8Array, sealed: Uint8Array): Task<unknown> {
+    const nonce = nonceOf(index, isLast)
+    return runCipher(this.#suite.aead, 'seal', [this.#key, nonce, NO_BYTES, plain, sealed])
   }
 
   /** How much plaintext the chunk at `index` holds, if it can be a chunk at all. */
@@ -51,8 +45,9 @@ export class ChunkCipher {
   }
 
   *open(index: number, isLast: boolean, sealed: Uint8Array, plain: Uint8Array): Task<void> {
-    const nonce = this.#nonceOf(index, isLast)
-    if (yield* opening(this.#suite.aead, [this.#key, nonce, NO_BYTES, sealed, plain])) return
+    const nonce = nonceOf(index, isLast)
+    if (yield* runCipher(this.#suite.aead, 'open', [this.#key, nonce, NO_BYTES, sealed, plain]))
+      return
     throw new EversealError(
       'AUTH_FAILED',
       `The key is right, but chunk ${index} of the stream is not authentic. The stream was ` +
@@ -60,40 +55,23 @@ export class ChunkCipher {
     )
   }
 
+  /** Opens chunks from `first` on, leaves their plaintext at the start of `body`, and wipes the key. */
+  *openRange(body: Uint8Array, first: number, reachesEnd: boolean): Task<void> {
+    const stride = CHUNK_LENGTH + this.tagLength
+    try {
+      for (let i = 0; i * stride < body.length; i++) {
+        const start = i * stride
+        const sealed = body.subarray(start, start + stride)
+        const plain = sealed.subarray(0, this.plainLength(first + i, sealed.length))
+        yield* this.open(first + i, reachesEnd && start + stride >= body.length, sealed, plain)
+        body.copyWithin(i * CHUNK_LENGTH, start, start + plain.length)
+      }
+    } finally {
+      this.wipe()
+    }
+  }
+
   wipe(): void {
     this.#key.fill(0)
-  }
-
-  #nonceOf(index: number, isLast: boolean): Uint8Array {
-    writeUint(this.#nonce, 0, CHUNK_COUNTER_LENGTH, index)
-    this.#nonce[CHUNK_COUNTER_LENGTH] = isLast ? 1 : 0
-    return this.#nonce
-  }
-}
-
-export function* sealChunks(cipher: ChunkCipher, plain: Uint8Array, body: Uint8Array): Task<void> {
-  const count = chunkCount(plain.length)
-  for (let index = 0; index < count; index++) {
-    const chunk = plain.subarray(index * CHUNK_LENGTH, (index + 1) * CHUNK_LENGTH)
-    const start = index * (CHUNK_LENGTH + cipher.tagLength)
-    const sealed = body.subarray(start, start + chunk.length + cipher.tagLength)
-    yield* cipher.seal(index, index === count - 1, chunk, sealed)
-  }
-}
-
-/** Opens consecutive chunks from `first`, and leaves their plaintext at the start of `body`. */
-export function* openChunks(
-  cipher: ChunkCipher,
-  body: Uint8Array,
-  first = 0,
-  reachesEnd = true,
-): Task<void> {
-  const stride = CHUNK_LENGTH + cipher.tagLength
-  for (let i = 0; i * stride < body.length; i++) {
-    const start = i * stride
-    const sealed = body.subarray(start, start + stride)
-    const plain = sealed.subarray(0, cipher.plainLength(first + i, sealed.length))
-    yield* cipher.open(first + i, reachesEnd && start + stride >= body.length, sealed, plain)
-    body.copyWithin(i * CHUNK_LENGTH, start, start + plain.length)
   }
 }

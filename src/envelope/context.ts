@@ -1,7 +1,8 @@
 import { isBytes } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
 import { copyOf, writeUint } from '../platform/bytes.js'
-import { scratch } from '../platform/scratch.js'
+import { platform, type Workspace } from '../platform/index.js'
+import { allocate } from '../platform/scratch.js'
 
 /** An integer is bound as its decimal text, so `42`, `42n` and `"42"` agree. */
 export type ContextPart = string | number | bigint | Uint8Array
@@ -17,8 +18,10 @@ export type ContextParts = readonly (string | Uint8Array)[]
 
 const PART_LENGTH_SIZE = 4
 const MAX_CONTEXT_SIZE = 2 ** 20
+const MAX_UTF8_PER_UNIT = 3
 const NO_CONTEXT: ContextParts = []
 
+/** For reading. It measures text in UTF-16 units, as contexts that long have been written. */
 export function readContext(context: unknown, argument = 'context'): ContextParts {
   if (context === undefined) return NO_CONTEXT
   const given: readonly unknown[] = Array.isArray(context) ? context : [context]
@@ -36,10 +39,26 @@ export function readContext(context: unknown, argument = 'context'): ContextPart
       )
     }
     size += PART_LENGTH_SIZE + part.length
-    if (size > MAX_CONTEXT_SIZE) throw invalidArgument(`${argument} is over 1 MiB. Bind its hash.`)
+    if (size > MAX_CONTEXT_SIZE) throw tooLong(argument)
     parts.push(part)
   }
   return parts
+}
+
+/** For writing. It measures text in bytes. */
+export function readNewContext(context: unknown, argument = 'context'): ContextParts {
+  const parts = readContext(context, argument)
+  if (roomForContext(parts) <= MAX_CONTEXT_SIZE) return parts
+  const sizes = parts.map((part) =>
+    typeof part === 'string' ? platform.utf8Length(part) : part.length,
+  )
+  if (sizes.reduce((sum, size) => sum + PART_LENGTH_SIZE + size, 0) <= MAX_CONTEXT_SIZE)
+    return parts
+  throw tooLong(argument)
+}
+
+function tooLong(argument: string): Error {
+  return invalidArgument(`${argument} is over 1 MiB. Bind its hash.`)
 }
 
 function readPart(part: unknown): string | Uint8Array | undefined {
@@ -48,21 +67,21 @@ function readPart(part: unknown): string | Uint8Array | undefined {
   return isBytes(part) ? copyOf(part) : undefined
 }
 
-const aadSpace = scratch(16 * 1024)
-const MAX_UTF8_PER_UNIT = 3
-
-/** The first `headerLength` bytes, followed by the context. Good until the next call. */
-export function associatedData(
-  bytes: Uint8Array,
-  headerLength: number,
-  context: ContextParts,
-): Uint8Array {
-  let room = headerLength
+/** No less than the context takes in the AAD. */
+export function roomForContext(context: ContextParts): number {
+  let room = 0
   for (const part of context) room += PART_LENGTH_SIZE + part.length * MAX_UTF8_PER_UNIT
-  const space = aadSpace(room)
+  return room
+}
 
-  for (let i = 0; i < headerLength; i++) space.bytes[i] = bytes[i] as number
-  let end = headerLength
+/** The header followed by the context, as a view of `space`. */
+export function associatedData(
+  header: Uint8Array,
+  context: ContextParts,
+  space: Workspace = allocate(header.length + roomForContext(context)),
+): Uint8Array {
+  space.bytes.set(header)
+  let end = header.length
   for (const part of context) {
     const start = end + PART_LENGTH_SIZE
     let length = part.length

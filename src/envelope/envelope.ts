@@ -1,100 +1,127 @@
-import { isBytes } from '../arguments.js'
-import { cutShort, invalidArgument, malformed } from '../errors.js'
+// Parses an envelope. Nothing in the result has been verified, and none of it is a view of the input.
+import { cutShort, EversealError, malformed } from '../errors.js'
 import { checkCost, decodeParams } from '../kdf/cost.js'
+import { KEY_CHECK_LENGTH } from '../kdf/schedule.js'
 import type { Limits } from '../limits.js'
-import { copyOf } from '../platform/bytes.js'
-import { platform, type Workspace } from '../platform/index.js'
+import { NO_BYTES, readUint } from '../platform/bytes.js'
+import { FIRST_CUSTOM_SUITE, type SuiteTable } from '../suites/registry.js'
 import type { WorkingSuite } from '../suites/suite.js'
-import type { SuiteTable } from '../suites/table.js'
-import {
-  CHUNK_LENGTH,
-  FLAG_METADATA,
-  FLAG_STREAM,
-  KEY_ID_OFFSET,
-  STREAM_SALT_LENGTH,
-  SUITE_OFFSET,
-} from './format.js'
-import { type Header, readHeader } from './header.js'
-import { type Decoded, messageSpace, type Stored } from './text-form.js'
+import * as format from './format.js'
 
-export function readStored(input: unknown): Stored {
-  if (typeof input === 'string' || isBytes(input)) return input
-  throw invalidArgument('The input must be a string or a Uint8Array. Check for NULL first.')
+/** Reading a header needs no knowledge of its suite. */
+export interface Header {
+  readonly type: format.PayloadType
+  readonly isStream: boolean
+  readonly isPadded: boolean
+  readonly suiteId: number
+  readonly keyId: string | undefined
+  readonly params: Uint8Array
+  /** As CBOR. */
+  readonly metadata: Uint8Array | undefined
+  readonly keyCheckStart: number
+  readonly end: number
 }
 
-export function keyIdOf(space: Workspace, header: Header): string | undefined {
-  return space.readUtf8(KEY_ID_OFFSET, header.keyIdEnd) || undefined
-}
-
-/** A well-formed envelope of a known suite. Nothing in it has been verified. */
-export class Envelope {
-  space: Workspace
-  readonly length: number
+export interface Envelope {
   readonly header: Header
   readonly suite: WorkingSuite
-
-  constructor({ space, length }: Decoded, suites: SuiteTable) {
-    this.space = space
-    this.length = length
-    this.header = readHeader(space.bytes, length, suites)
-    this.suite = suites.get(this.header.suiteId) as WorkingSuite
-
-    const { header, suite } = this
-    const paramsLength = header.epochStart - header.paramsStart
-    if (paramsLength < suite.paramsLength.min || paramsLength > suite.paramsLength.max) {
-      throw malformed(`its KDF parameters have the wrong length for suite ${suite.id}`)
-    }
-    if (suite.deterministic) this.#checkDeterministic()
-    if (length < this.bodyStart + suite.tagLength) throw cutShort('it has no room for its tag')
-  }
-
-  get keyId(): string | undefined {
-    return keyIdOf(this.space, this.header)
-  }
-
-  get params(): Uint8Array {
-    return this.space.view(this.header.paramsStart, this.header.epochStart)
-  }
-
-  get descriptor(): Uint8Array {
-    return this.space.view(SUITE_OFFSET, this.header.keyCheckStart)
-  }
-
-  get isStream(): boolean {
-    return (this.header.flags & FLAG_STREAM) !== 0
-  }
-
   /** Where the ciphertext begins: after the nonce, or after a stream's salt. */
-  get bodyStart(): number {
-    return this.header.end + (this.isStream ? STREAM_SALT_LENGTH : this.suite.nonceLength)
-  }
-
+  readonly bodyStart: number
   /** The length of what was encrypted, padding included. */
-  get paddedLength(): number {
-    const { tagLength } = this.suite
-    const body = this.length - this.bodyStart
-    const tags = this.isStream ? Math.ceil(body / (CHUNK_LENGTH + tagLength)) : 1
-    return body - tags * tagLength
-  }
+  readonly paddedLength: number
+  readonly length: number
+}
 
-  checkCost(limits: Limits): void {
-    const kdf = this.suite.passwordKdf
-    if (kdf) checkCost(kdf, decodeParams(kdf, this.params).cost, limits, malformed)
-  }
+const { LENGTH_FIELD, EPOCH_LENGTH, KEY_ID_OFFSET } = format
+export const SHORTEST_HEADER = KEY_ID_OFFSET + LENGTH_FIELD + EPOCH_LENGTH + KEY_CHECK_LENGTH
 
-  /** Moves out of the shared scratch space. Call it before waiting for anything. */
-  detach(): void {
-    if (this.space !== messageSpace(0)) return
-    this.space = platform.wrap(copyOf(this.space.view(0, this.length)))
-  }
+const NEWER_WRITER = 'A newer version of everseal may have written it: upgrade to read it.'
 
-  #checkDeterministic(): void {
-    const { flags, type, epochStart, keyCheckStart } = this.header
-    if (type === 'value' || flags & (FLAG_METADATA | FLAG_STREAM)) {
+/** `bytes` begins with the magic, and its first `length` bytes are the input. */
+export function readHeader(
+  bytes: Uint8Array,
+  length: number,
+  suites: { has(id: number): boolean },
+): Header {
+  if (length < SHORTEST_HEADER) throw cutShort('it ends inside its header')
+
+  // A newer writer may lay out what follows differently, so the flags and suite are judged first.
+  const flags = readUint(bytes, format.FLAGS_OFFSET, 1)
+  const type = format.PAYLOAD_TYPES[flags & format.PAYLOAD_MASK]
+  if (type === undefined || flags & format.FLAGS_RESERVED) {
+    const problem = `The envelope's flags (0x${flags.toString(16)}) are not known here.`
+    throw new EversealError('UNSUPPORTED', `${problem} ${NEWER_WRITER}`)
+  }
+  const isStream = (flags & format.FLAG_STREAM) !== 0
+  const isPadded = (flags & format.FLAG_PADDED) !== 0
+  if (isStream && (type !== 'bytes' || isPadded))
+    throw malformed('a stream must hold unpadded bytes')
+  const suiteId = readUint(bytes, format.SUITE_OFFSET, 1)
+  if (!suites.has(suiteId)) throw unknownSuite(suiteId)
+
+  const keyIdLength = readUint(bytes, KEY_ID_OFFSET - 1, 1)
+  if (keyIdLength > format.MAX_KEY_ID_LENGTH) throw malformed('its key id is too long')
+  const keyIdEnd = KEY_ID_OFFSET + keyIdLength
+  const params = readField(bytes, length, keyIdEnd)
+  const keyId = keyIdLength === 0 ? undefined : readKeyIdField(bytes, keyIdEnd)
+
+  const keyCheckStart = keyIdEnd + LENGTH_FIELD + params.length + EPOCH_LENGTH
+  let end = keyCheckStart + KEY_CHECK_LENGTH
+  const metadata = flags & format.FLAG_METADATA ? readField(bytes, length, end) : undefined
+  if (metadata !== undefined) {
+    if (metadata.length === 0 || metadata.length > format.MAX_METADATA_LENGTH)
+      throw malformed('the length of its metadata is out of range')
+    end += LENGTH_FIELD + metadata.length
+  }
+  if (end > length) throw cutShort('it ends inside its header')
+  return { type, isStream, isPadded, suiteId, keyId, params, metadata, keyCheckStart, end }
+}
+
+/** A copy of the field whose length stands at `offset`. */
+function readField(bytes: Uint8Array, length: number, offset: number): Uint8Array {
+  const start = offset + LENGTH_FIELD
+  const end = start > length ? start : start + readUint(bytes, offset, LENGTH_FIELD)
+  if (end > length) throw cutShort('it ends inside its header')
+  return end === start ? NO_BYTES : bytes.slice(start, end)
+}
+
+function readKeyIdField(bytes: Uint8Array, end: number): string {
+  let id = ''
+  for (let i = KEY_ID_OFFSET; i < end; i++) id += String.fromCharCode(bytes[i] as number)
+  if (format.isKeyId(id)) return id
+  throw malformed('its key id has a bad character')
+}
+
+function unknownSuite(id: number): EversealError {
+  const advice =
+    id >= FIRST_CUSTOM_SUITE
+      ? `It is an application's own: pass its definition to createKeyring in "suites".`
+      : NEWER_WRITER
+  return new EversealError('UNSUPPORTED', `Suite ${id} is not known here. ${advice}`)
+}
+
+export function readEnvelope(bytes: Uint8Array, length: number, suites: SuiteTable): Envelope {
+  const header = readHeader(bytes, length, suites)
+  const suite = suites.get(header.suiteId) as WorkingSuite
+  const { params, isStream } = header
+  if (params.length < suite.paramsLength.min || params.length > suite.paramsLength.max) {
+    throw malformed(`its KDF parameters have the wrong length for suite ${suite.id}`)
+  }
+  if (suite.deterministic) {
+    if (header.type === 'value' || header.metadata || isStream)
       throw malformed('a deterministic suite holds only text or bytes, without metadata')
-    }
-    if (this.space.view(epochStart, keyCheckStart).some((byte) => byte !== 0)) {
+    if (readUint(bytes, header.keyCheckStart - EPOCH_LENGTH, EPOCH_LENGTH) !== 0)
       throw malformed('a deterministic suite has an epoch of zero')
-    }
   }
+
+  const bodyStart = header.end + (isStream ? format.STREAM_SALT_LENGTH : suite.nonceLength)
+  const body = length - bodyStart
+  if (body < suite.tagLength) throw cutShort('it has no room for its tag')
+  const tags = isStream ? Math.ceil(body / (format.CHUNK_LENGTH + suite.tagLength)) : 1
+  return { header, suite, bodyStart, paddedLength: body - tags * suite.tagLength, length }
+}
+
+export function checkStoredCost({ suite, header }: Envelope, limits: Limits): void {
+  const kdf = suite.passwordKdf
+  if (kdf) checkCost(kdf, decodeParams(kdf, header.params).cost, limits, malformed)
 }

@@ -1,5 +1,5 @@
 // The constants of the wire format. SUITES.md specifies it.
-import { NONCE_LENGTH } from '../suites/suite.js'
+import { invalidArgument } from '../errors.js'
 
 /** Base64 spells these bytes "EVSL". */
 export const MAGIC = Uint8Array.of(0x11, 0x54, 0x8b)
@@ -22,23 +22,21 @@ export type PayloadType = (typeof PAYLOAD_TYPES)[number]
 
 export const MAX_KEY_ID_LENGTH = 64
 export const GENERATED_ID_LENGTH = 4
+export const LENGTH_FIELD = 2
 export const EPOCH_LENGTH = 8
 export const MAX_METADATA_LENGTH = 4096
 
 export const STREAM_SALT_LENGTH = 16
 export const CHUNK_LENGTH = 65_536
-export const CHUNK_COUNTER_LENGTH = NONCE_LENGTH - 1
 
 /** More than any header, with its nonce and tag. */
 export const MAX_OVERHEAD = 8192
 
-export function isKeyIdCharacter(code: number): boolean {
-  const lower = code | 0x20
-  const isLetter = lower >= 0x61 && lower <= 0x7a
-  return isLetter || (code >= 0x30 && code <= 0x39) || code === 0x2d || code === 0x5f
+export function isKeyId(id: unknown): id is string {
+  return typeof id === 'string' && id.length <= MAX_KEY_ID_LENGTH && /^[\w-]+$/.test(id)
 }
 
-export function isKeyId(id: unknown): id is string {
-  if (typeof id !== 'string' || id.length === 0 || id.length > MAX_KEY_ID_LENGTH) return false
-  return [...id].every((character) => isKeyIdCharacter(character.charCodeAt(0)))
+export function readKeyId(id: unknown, argument: string): string {
+  if (isKeyId(id)) return id
+  throw invalidArgument(`${argument} must be 1 to ${MAX_KEY_ID_LENGTH} of A-Z a-z 0-9 _ -`)
 }

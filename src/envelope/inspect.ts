@@ -1,23 +1,24 @@
-import { isBytes, readList, readOptions } from '../arguments.js'
+// What can be told of an envelope without a key.
+import { readList, readOptions } from '../arguments.js'
 import { type Cost, decodeParams } from '../kdf/cost.js'
 import { HIGHEST_LIMITS } from '../limits.js'
 import { readUint } from '../platform/bytes.js'
 import { toBase64Url } from '../platform/encoding.js'
-import { FIRST_CUSTOM_SUITE } from '../suites/registry.js'
+import { allocate } from '../platform/scratch.js'
+import { suitesWith } from '../suites/custom.js'
+import { BUILT_IN_SUITES, FIRST_CUSTOM_SUITE } from '../suites/registry.js'
 import type { Suite } from '../suites/suite.js'
-import { BUILT_IN_SUITES, type SuiteTable } from '../suites/table.js'
-import { Envelope, keyIdOf, readStored } from './envelope.js'
+import { readEnvelope, readHeader } from './envelope.js'
 import {
+  EPOCH_LENGTH,
   FLAG_METADATA,
-  FLAG_PADDED,
   FLAG_STREAM,
   FLAGS_OFFSET,
   type PayloadType,
 } from './format.js'
-import { readHeader } from './header.js'
-import { notAnEnvelope } from './lookalike.js'
 import { decodeMetadata, type Metadata } from './metadata.js'
-import { checkStoredSize, type Decoded, decodeStored, formOf } from './text-form.js'
+import { notAnEnvelope } from './not-an-envelope.js'
+import { decodeInto, type Form, formOf, readStored, roomFor, type Stored } from './stored.js'
 
 /** What an envelope says of itself. None of it is verified: anyone can write any header. */
 export interface EnvelopeInfo {
@@ -42,35 +43,37 @@ export interface InspectOptions {
   suites?: readonly Suite[] | undefined
 }
 
-/** Reads an envelope's header. It needs no key, and so it proves nothing. */
-export function inspect(input: string | Uint8Array, options?: InspectOptions): EnvelopeInfo {
-  const stored = readStored(input)
-  const suites = BUILT_IN_SUITES.with(readList(readOptions(options, ['suites']).suites, 'suites'))
-  const form = formOf(stored)
-  if (form === undefined) throw notAnEnvelope(stored)
-  checkStoredSize(stored, HIGHEST_LIMITS)
-  return describe(decodeStored(stored, form), suites)
+/** The binary form, in memory of its own. */
+export function binaryOf(stored: Stored, form: Form): Uint8Array {
+  const space = allocate(roomFor(stored, form))
+  return space.view(0, decodeInto(space, stored, form))
 }
 
-function describe(decoded: Decoded, suites: SuiteTable): EnvelopeInfo {
-  const { space, length } = decoded
-  const header = readHeader(space.bytes, length, {
-    get: (id) => id >= FIRST_CUSTOM_SUITE || suites.get(id),
+/** Reads an envelope's header. It needs no key, and so it proves nothing. */
+export function inspect(input: string | Uint8Array, options?: InspectOptions): EnvelopeInfo {
+  const stored = readStored(input, HIGHEST_LIMITS)
+  const suites = suitesWith(readList(readOptions(options, ['suites']).suites, 'suites'))
+  const form = formOf(stored)
+  if (form === undefined) throw notAnEnvelope(stored)
+
+  const bytes = binaryOf(stored, form)
+  const header = readHeader(bytes, bytes.length, {
+    has: (id) => id >= FIRST_CUSTOM_SUITE || suites.has(id),
   })
-  const known = suites.get(header.suiteId) && new Envelope(decoded, suites)
-  const params = known?.suite.passwordKdf && decodeParams(known.suite.passwordKdf, known.params)
+  const suite = suites.get(header.suiteId) && readEnvelope(bytes, bytes.length, suites).suite
+  const params = suite?.passwordKdf && decodeParams(suite.passwordKdf, header.params)
   return {
     suite: header.suiteId,
-    suiteName: known?.suite.name,
-    keyId: keyIdOf(space, header),
+    suiteName: suite?.name,
+    keyId: header.keyId,
     type: header.type,
-    stream: (header.flags & FLAG_STREAM) !== 0,
-    padded: (header.flags & FLAG_PADDED) !== 0,
-    metadata: decodeMetadata(space, header),
+    stream: header.isStream,
+    padded: header.isPadded,
+    metadata: decodeMetadata(header.metadata),
     cost: params?.cost,
     salt: params && toBase64Url(params.salt),
-    epoch: space.readBase64Url(header.epochStart, header.keyCheckStart),
-    size: length,
+    epoch: toBase64Url(bytes.subarray(header.keyCheckStart - EPOCH_LENGTH, header.keyCheckStart)),
+    size: bytes.length,
   }
 }
 
@@ -79,17 +82,16 @@ function describe(decoded: Decoded, suites: SuiteTable): EnvelopeInfo {
  * does not show that the envelope is authentic.
  */
 export function isEnvelope(input: unknown): boolean {
-  if (typeof input !== 'string' && !isBytes(input)) return false
-  const form = formOf(input)
-  if (form === undefined) return false
+  if (typeof input !== 'string' && !ArrayBuffer.isView(input)) return false
   try {
-    checkStoredSize(input, HIGHEST_LIMITS)
-    const { space, length } = decodeStored(input, form)
+    const stored = readStored(input, HIGHEST_LIMITS)
+    const form = formOf(stored)
+    if (form === undefined) return false
+    const bytes = binaryOf(stored, form)
     // Whatever a newer writer adds, the fields that we know must be in place.
-    space.bytes[FLAGS_OFFSET] =
-      readUint(space.bytes, FLAGS_OFFSET, 1) & (FLAG_METADATA | FLAG_STREAM)
-    const { suiteId } = readHeader(space.bytes, length, { get: () => true })
-    if (BUILT_IN_SUITES.get(suiteId)) new Envelope({ space, length }, BUILT_IN_SUITES)
+    bytes[FLAGS_OFFSET] = readUint(bytes, FLAGS_OFFSET, 1) & (FLAG_METADATA | FLAG_STREAM)
+    const { suiteId } = readHeader(bytes, bytes.length, { has: () => true })
+    if (BUILT_IN_SUITES.has(suiteId)) readEnvelope(bytes, bytes.length, BUILT_IN_SUITES)
     return true
   } catch {
     return false

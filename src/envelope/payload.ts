@@ -1,7 +1,7 @@
-// Between a caller's value and the bytes that are encrypted.
-import { isBytes } from '../arguments.js'
+// Between a caller's value and the bytes that are encrypted, padding included.
+import { isBytes, readInteger } from '../arguments.js'
 import { invalidArgument, malformed } from '../errors.js'
-import { checkStringLength, type Limits } from '../limits.js'
+import { checkStringLength, HIGHEST_LIMITS, type Limits } from '../limits.js'
 import { copyOf } from '../platform/bytes.js'
 import { platform, type Workspace } from '../platform/index.js'
 import { decodeCbor } from './cbor/decode.js'
@@ -14,10 +14,11 @@ export interface Payload {
   readonly data: string | Uint8Array
   /** In bytes. */
   readonly length: number
-  /** Whether `data` is our own copy, to wipe after use, and not the caller's. */
-  readonly owned: boolean
 }
 
+const PADDING_MARKER = 0x80
+
+/** Only for a typed value is the data a copy, which the caller should wipe. */
 export function toPayload(value: unknown, limits: Limits): Payload {
   if (typeof value === 'string') {
     if (!value.isWellFormed()) {
@@ -25,25 +26,16 @@ export function toPayload(value: unknown, limits: Limits): Payload {
     }
     const length = platform.utf8Length(value)
     checkStringLength(length)
-    return { type: 'text', data: value, length, owned: false }
+    return { type: 'text', data: value, length }
   }
-  if (isBytes(value)) return { type: 'bytes', data: value, length: value.length, owned: false }
+  if (isBytes(value)) return { type: 'bytes', data: value, length: value.length }
   if (value === undefined) throw invalidArgument('value is undefined. Pass null for "no value".')
-  return ownedPayload('value', encodeCbor(value, 'value', limits))
+  const data = encodeCbor(value, 'value', limits)
+  return { type: 'value', data, length: data.length }
 }
 
-function ownedPayload(type: PayloadType, data: Uint8Array): Payload {
-  return { type, data, length: data.length, owned: true }
-}
-
-/** A payload that the caller can no longer change. */
-export function capturePayload(payload: Payload): Payload {
-  const { type, data, owned } = payload
-  return typeof data === 'string' || owned ? payload : ownedPayload(type, copyOf(data))
-}
-
-export function wipePayload({ data, owned }: Payload): void {
-  if (owned && typeof data !== 'string') data.fill(0)
+export function wipePayload({ data }: Payload): void {
+  if (typeof data !== 'string') data.fill(0)
 }
 
 /** Reads verified plaintext, which is wiped afterwards: the result must not be a view of it. */
@@ -64,9 +56,27 @@ export const readValue: PayloadReader<unknown> = (type, space, start, end, limit
   return text
 }
 
-/** Keeps the bytes as they are, for encrypting again, once they have proved readable. */
-export const readPayload: PayloadReader<Payload> = (type, space, start, end, limits) => {
-  const payload = ownedPayload(type, copyOf(space.view(start, end)))
-  if (type !== 'bytes') readValue(type, space, start, end, limits)
-  return payload
+export function readPad(pad: unknown): number | undefined {
+  return pad === undefined ? undefined : readInteger(pad, 'pad', 1, HIGHEST_LIMITS.maxMessageBytes)
+}
+
+/** The marker always takes a byte, so a whole multiple grows by a whole block. */
+export function paddedLength(length: number, pad: number | undefined): number {
+  return pad === undefined ? length : Math.ceil((length + 1) / pad) * pad
+}
+
+/** Writes the payload at `start`, and pads it up to `end` if there is room left. */
+export function writePayload(space: Workspace, payload: Payload, start: number, end: number): void {
+  if (typeof payload.data === 'string') space.writeUtf8(payload.data, start)
+  else space.bytes.set(payload.data, start)
+  const marker = start + payload.length
+  if (marker < end) space.bytes.fill(0, marker, end)[marker] = PADDING_MARKER
+}
+
+/** Returns where the padding begins. It runs only on authenticated plaintext. */
+export function findPadding(bytes: Uint8Array, start: number, end: number): number {
+  let position = end - 1
+  while (position >= start && bytes[position] === 0) position--
+  if (position >= start && bytes[position] === PADDING_MARKER) return position
+  throw malformed('its padding is missing')
 }

@@ -1,14 +1,14 @@
 import { readInteger, readOptions } from '../arguments.js'
 import { HIGHEST_LIMITS } from '../limits.js'
 import { base64Length } from '../platform/encoding.js'
-import { DEFAULT_SUITE } from '../suites/registry.js'
+import { isCustomRow, suitesWith } from '../suites/custom.js'
+import { DEFAULT_SUITE, findSuite } from '../suites/registry.js'
 import type { SuiteReference } from '../suites/suite.js'
-import { BUILT_IN_SUITES, isCustomRow } from '../suites/table.js'
-import { GENERATED_ID_LENGTH } from './format.js'
-import { headerLength, readKeyId } from './header.js'
+import { SHORTEST_HEADER } from './envelope.js'
+import { GENERATED_ID_LENGTH, LENGTH_FIELD, readKeyId } from './format.js'
 import { encodeMetadata, type Metadata } from './metadata.js'
-import { paddedLength, readPad } from './padding.js'
-import { type Output, readOutput } from './text-form.js'
+import { paddedLength, readPad } from './payload.js'
+import { type Output, readOutput } from './stored.js'
 
 export interface SizeOptions {
   /** Default 5, which a key writes. A password writes 2. Pass a custom suite as its row. */
@@ -30,8 +30,8 @@ export function envelopeSize(plaintextBytes: number, options?: SizeOptions): num
   const length = readInteger(plaintextBytes, 'plaintextBytes', 0, HIGHEST_LIMITS.maxMessageBytes)
   const given = readOptions(options, ['suite', 'keyId', 'output', 'pad', 'metadata', 'modulusBits'])
   const { suite: reference = DEFAULT_SUITE.key, keyId } = given
-  const suites = BUILT_IN_SUITES.with(isCustomRow(reference) ? [reference] : [])
-  const suite = suites.find(reference, 'suite')
+  const suites = suitesWith(isCustomRow(reference) ? [reference] : [])
+  const suite = findSuite(suites, reference, 'suite')
 
   let keyIdLength = suite.secret === 'key' || suite.secret === 'key pair' ? GENERATED_ID_LENGTH : 0
   if (keyId !== undefined) keyIdLength = keyId === '' ? 0 : readKeyId(keyId, 'keyId').length
@@ -41,9 +41,12 @@ export function envelopeSize(plaintextBytes: number, options?: SizeOptions): num
     readInteger(given.modulusBits ?? min * 8, 'modulusBits', min * 8, max * 8) / 8,
   )
 
+  const metadata = encodeMetadata(given.metadata)
   const size =
-    headerLength(keyIdLength, paramsLength) +
-    (encodeMetadata(given.metadata)?.length ?? 0) +
+    SHORTEST_HEADER +
+    keyIdLength +
+    paramsLength +
+    (metadata === undefined ? 0 : LENGTH_FIELD + metadata.length) +
     suite.nonceLength +
     paddedLength(length, readPad(given.pad)) +
     suite.tagLength

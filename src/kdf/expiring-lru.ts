@@ -18,13 +18,22 @@ interface Behaviour<V> {
   readonly onDrop?: (value: V) => void
 }
 
-/** An LRU that drops expired entries even when nobody asks for them. */
-export class ExpiringLru<V extends object> {
-  readonly #entries: LRUCache<string, V>
-  #sweepPlanned = false
+/** Drops one entry, and shows nothing of it. */
+type Holder = () => void
+
+/**
+ * An LRU that drops expired entries even when nobody asks for them. lru-cache publishes its keys and
+ * values on a diagnostics channel, so it is given only holders: the names and values stay here.
+ */
+export class ExpiringLru<V> {
+  readonly #entries = new Map<string, { value: V; holder: Holder }>()
+  readonly #holders: LRUCache<Holder, Holder>
+  readonly #onDrop: Behaviour<V>['onDrop']
+  #isSweepPlanned = false
 
   constructor({ max, ttlMs }: CacheOptions, { renewOnUse, onDrop }: Behaviour<V>) {
-    this.#entries = new LRUCache<string, V>({
+    this.#onDrop = onDrop
+    this.#holders = new LRUCache<Holder, Holder>({
       // `max` would allocate room for every entry up front.
       maxSize: max,
       sizeCalculation: () => 1,
@@ -32,49 +41,51 @@ export class ExpiringLru<V extends object> {
       // Any other resolution relies on a timer, which stands still during synchronous work.
       ttlResolution: 0,
       updateAgeOnGet: renewOnUse,
-      dispose: onDrop,
+      dispose: (drop) => drop(),
     })
   }
 
   get size(): number {
-    this.#entries.purgeStale()
+    this.#holders.purgeStale()
     return this.#entries.size
   }
 
-  get(key: string): V | undefined {
-    return this.#entries.get(key)
+  get(name: string): V | undefined {
+    const entry = this.#entries.get(name)
+    return entry && this.#holders.get(entry.holder) && entry.value
   }
 
-  set(key: string, value: V): void {
-    this.#entries.set(key, value)
+  set(name: string, value: V): void {
+    const earlier = this.#entries.get(name)
+    if (earlier !== undefined) this.#holders.delete(earlier.holder)
+    const holder: Holder = () => {
+      this.#entries.delete(name)
+      this.#onDrop?.(value)
+    }
+    this.#entries.set(name, { value, holder })
+    this.#holders.set(holder, holder)
     this.#planSweep()
   }
 
-  delete(key: string): void {
-    this.#entries.delete(key)
-  }
-
-  /** Expired entries too. */
-  values(): V[] {
-    return this.#entries.dump().map(([, entry]) => entry.value)
-  }
-
   clear(): void {
-    this.#entries.clear()
+    this.#holders.clear()
   }
 
   // The timer keeps neither the process nor an abandoned cache alive.
   #planSweep(): void {
-    if (this.#sweepPlanned) return
-    this.#sweepPlanned = true
-    const timer: Timer = setTimeout(ExpiringLru.#sweep, SWEEP_INTERVAL_MS, new WeakRef(this))
+    if (this.#isSweepPlanned) return
+    this.#isSweepPlanned = true
+    const planned = [new WeakRef(this), this.#holders.perf.now()] as const
+    const timer: Timer = setTimeout(ExpiringLru.#sweep, SWEEP_INTERVAL_MS, ...planned)
     timer.unref?.()
   }
 
-  static #sweep<V extends object>(reference: WeakRef<ExpiringLru<V>>): void {
+  static #sweep<V>(reference: WeakRef<ExpiringLru<V>>, plannedAt: number): void {
     const cache = reference.deref()
     if (cache === undefined) return
-    cache.#sweepPlanned = false
-    if (cache.size > 0) cache.#planSweep()
+    cache.#isSweepPlanned = false
+    // A fake timer fires while the clock stands still, so nothing would ever expire.
+    const hasTimePassed = cache.#holders.perf.now() - plannedAt > SWEEP_INTERVAL_MS / 2
+    if (cache.size > 0 && hasTimePassed) cache.#planSweep()
   }
 }

@@ -1,26 +1,23 @@
 // The derived-key cache. Its levels are separate LRUs, so that many cheap entries cannot evict an
-// expensive one. A dropped key is wiped, which is safe because the cache owns its copies and
-// callers use what it lends them before they wait for anything.
-import { copyOf } from '../platform/bytes.js'
-import { SingleFlight, type Step } from '../task.js'
+// expensive one. It wipes every key that it drops.
+import { copyOf, utf8 } from '../platform/bytes.js'
+import { toBase64Url } from '../platform/encoding.js'
+import { platform } from '../platform/index.js'
+import { randomBytes } from '../platform/random.js'
+import { perform, type Step, type Task } from '../task.js'
 import { type CacheOptions, ExpiringLru } from './expiring-lru.js'
 import type { EpochKey } from './schedule.js'
 
-export interface CacheStats {
-  /** Runs of a slow KDF. */
-  derivations: number
-  /** Reads that found their key in the cache. */
-  hits: number
-  /** Reads that had to work their key out, whether by one HKDF or by a slow KDF. */
-  misses: number
-  /** Entries now held: outputs of slow KDFs, data keys, and keys of legacy formats. */
-  roots: number
-  epochs: number
-  legacyKeys: number
+let processKey: Uint8Array | undefined
+
+/** Every entry's name begins with this, so that it serves only the secret that made it. */
+export function fingerprint(kind: string, material: Uint8Array): string {
+  processKey ??= randomBytes(32)
+  return toBase64Url(platform.hmac('sha256', processKey, utf8(`${kind}:`), material))
 }
 
-/** One level of slow KDF outputs. */
-class DerivedKeys {
+/** One level of slow KDF outputs. Only copies go in and come out. */
+class SlowKeys {
   readonly #entries: ExpiringLru<Uint8Array>
   readonly #pinned = new Map<string, Uint8Array>()
 
@@ -32,15 +29,17 @@ class DerivedKeys {
     return this.#entries.size + this.#pinned.size
   }
 
+  has(name: string): boolean {
+    return this.#pinned.has(name) || this.#entries.get(name) !== undefined
+  }
+
   get(name: string): Uint8Array | undefined {
-    return this.#pinned.get(name) ?? this.#entries.get(name)
+    const key = this.#pinned.get(name) ?? this.#entries.get(name)
+    return key && copyOf(key)
   }
 
   keep(name: string, key: Uint8Array): void {
-    // Copied first: `key` may be this very entry, which is wiped if the lookup finds it expired.
-    const copy = copyOf(key)
-    if (this.get(name) === undefined) this.#entries.set(name, copy)
-    else copy.fill(0)
+    if (!this.has(name)) this.#entries.set(name, copyOf(key))
   }
 
   /** Keeps a key until `clear`. */
@@ -55,41 +54,55 @@ class DerivedKeys {
   }
 }
 
-/** Every name begins with the fingerprint of the secret that made the entry. */
+/** The callers who want one derivation. The last to leave wipes what the KDF gave. */
+interface Run {
+  callers: number
+  result?: Promise<Uint8Array>
+  readonly outputs: Uint8Array[]
+}
+
 export class KeyCache {
-  readonly roots: DerivedKeys
-  readonly legacyKeys: DerivedKeys
+  readonly roots: SlowKeys
+  readonly legacyKeys: SlowKeys
+  /** It lends its keys: use one before waiting for anything. */
   readonly epochs: ExpiringLru<EpochKey>
   readonly counts = { derivations: 0, hits: 0, misses: 0 }
-  readonly #flights = new SingleFlight<Uint8Array>()
+  readonly #running = new Map<string, Run>()
 
   constructor(options: CacheOptions) {
-    this.roots = new DerivedKeys(options)
-    this.legacyKeys = new DerivedKeys(options)
+    this.roots = new SlowKeys(options)
+    this.legacyKeys = new SlowKeys(options)
     this.epochs = new ExpiringLru(options, {
       renewOnUse: true,
       onDrop: ({ dataKey }) => dataKey.fill(0),
     })
   }
 
-  /** Counts a derivation and shares it among concurrent callers. They keep it once it proves right. */
-  shared(name: string, derivation: Step<Uint8Array>): Step<Uint8Array> {
-    return {
-      sync: () => {
-        this.counts.derivations++
-        return derivation.sync()
-      },
-      async: () =>
-        this.#flights.join(name, () => {
-          this.counts.derivations++
-          return derivation.async()
-        }),
+  /** Concurrent callers share one derivation. Each gets a copy, to keep once it proves right. */
+  *derive(name: string, derivation: Step<Uint8Array>): Task<Uint8Array> {
+    const run = this.#running.get(name) ?? { callers: 0, outputs: [] }
+    const hold = (output: Uint8Array): Uint8Array => {
+      run.outputs.push(output)
+      return output
     }
-  }
-
-  stats(): CacheStats {
-    const { roots, epochs, legacyKeys } = this
-    return { ...this.counts, roots: roots.size, epochs: epochs.size, legacyKeys: legacyKeys.size }
+    const start = (): Step<Uint8Array> => {
+      this.counts.derivations++
+      return derivation
+    }
+    this.#running.set(name, run)
+    run.callers++
+    try {
+      const output = yield* perform({
+        sync: () => hold(start().sync()),
+        async: () => (run.result ??= start().async().then(hold)),
+      })
+      return copyOf(output)
+    } finally {
+      if (--run.callers === 0) {
+        this.#running.delete(name)
+        for (const output of run.outputs) output.fill(0)
+      }
+    }
   }
 
   clear(): void {

@@ -77,28 +77,3 @@ export function rsaPair(key: RsaKey): KeyPair {
     },
   }
 }
-
-/** Before each use, makes sure that `twins` are halves of the same pair. That may need suite 7 loaded. */
-export function checkedAgainst(
-  pair: KeyPair,
-  twins: readonly KeyPair[],
-  mismatch: () => Error,
-): KeyPair {
-  function* publicKey(): Task<Uint8Array> {
-    const own = yield* pair.publicKey()
-    for (const twin of twins) if (!equalBytes(own, yield* twin.publicKey())) throw mismatch()
-    return own
-  }
-  return {
-    isPrivate: pair.isPrivate,
-    publicKey,
-    *encapsulate() {
-      yield* publicKey()
-      return yield* pair.encapsulate()
-    },
-    *decapsulate(params) {
-      yield* publicKey()
-      return yield* pair.decapsulate(params)
-    },
-  }
-}

@@ -1,8 +1,9 @@
 // The slow KDFs: what a cost is made of, what it spends, and when it is too much.
-import { type Limits, limitExceeded } from '../limits.js'
+import { invalidArgument } from '../errors.js'
+import { type Limits, limitExceeded, toNfc } from '../limits.js'
+import { utf8 } from '../platform/bytes.js'
 import {
   type Argon2Cost,
-  type Argon2Variant,
   type Digest,
   type KdfInput,
   type Pbkdf2Cost,
@@ -25,6 +26,21 @@ export interface PasswordKdf<Cost extends CostValues = CostValues> {
   /** What makes a cost meaningless to this KDF, other than a zero. */
   flaw?(cost: Cost): string | undefined
   derive(input: KdfInput, cost: Cost): Step<Uint8Array>
+}
+
+/** The bytes that a password enters a KDF as. */
+export function readPassword(password: unknown, argument: string, limits: Limits): Uint8Array {
+  if (typeof password !== 'string' || password === '') {
+    throw invalidArgument(`${argument} must be a string that is not empty.`)
+  }
+  // HMAC pads its key with NULs, and UTF-8 turns every lone surrogate into U+FFFD.
+  if (password.includes('\0') || !password.isWellFormed()) {
+    throw invalidArgument(
+      `${argument} has a NUL or a lone surrogate, so it would collide with another password. ` +
+        'Pass binary secrets as a 32-byte key.',
+    )
+  }
+  return utf8(toNfc(password, limits))
 }
 
 export function pbkdf2(digest: Digest): PasswordKdf<Pbkdf2Cost> {
@@ -75,14 +91,6 @@ export const argon2id: PasswordKdf<Argon2Cost> = {
   flaw: ({ memoryKiB, lanes }) =>
     memoryKiB < 8 * lanes ? 'Argon2 needs at least 8 KiB for each lane' : undefined,
   derive: (input, cost) => platform.argon2(input, cost),
-}
-
-export function argon2(variant: Argon2Variant): PasswordKdf<Argon2Cost> {
-  return {
-    ...argon2id,
-    name: variant.type,
-    derive: (input, cost) => platform.argon2(input, cost, variant),
-  }
 }
 
 /** What `crypto.scrypt` does when it is given no options. */

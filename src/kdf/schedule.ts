@@ -5,12 +5,21 @@ import { platform } from '../platform/index.js'
 export const ROOT_LENGTH = 32
 export const KEY_CHECK_LENGTH = 16
 
-const EPOCH_LABEL = utf8('everseal/1 key')
-const STREAM_LABEL = utf8('everseal/1 stream')
-
 export interface EpochKey {
   readonly keyCheck: Uint8Array
   readonly dataKey: Uint8Array
+}
+
+/** Every key comes from here. Its purpose keeps it apart from the keys of other purposes. */
+export function deriveKey(
+  parent: Uint8Array,
+  purpose: 'key' | 'stream' | 'index' | 'sign',
+  scope: Uint8Array,
+  length: number,
+  salt: Uint8Array = NO_BYTES,
+): Uint8Array {
+  const info = concat(utf8(`everseal/1 ${purpose}`), platform.hash('sha256', scope))
+  return platform.hkdfSha256(parent, salt, info, length)
 }
 
 /** `descriptor` is the envelope from its suite byte through its epoch. */
@@ -19,29 +28,9 @@ export function deriveEpochKey(
   descriptor: Uint8Array,
   keyLength: number,
 ): EpochKey {
-  const info = concat(EPOCH_LABEL, platform.hash('sha256', descriptor))
-  const output = platform.hkdfSha256(root, NO_BYTES, info, KEY_CHECK_LENGTH + keyLength)
+  const output = deriveKey(root, 'key', descriptor, KEY_CHECK_LENGTH + keyLength)
   return {
     keyCheck: output.subarray(0, KEY_CHECK_LENGTH),
     dataKey: output.subarray(KEY_CHECK_LENGTH),
   }
-}
-
-/** A key for a purpose other than envelopes. Its label keeps it apart from theirs, and from the rest. */
-export function derivePurposeKey(
-  root: Uint8Array,
-  purpose: 'index' | 'sign',
-  scope: Uint8Array,
-): Uint8Array {
-  const info = concat(utf8(`everseal/1 ${purpose}`), platform.hash('sha256', scope))
-  return platform.hkdfSha256(root, NO_BYTES, info, ROOT_LENGTH)
-}
-
-export function deriveStreamKey(
-  dataKey: Uint8Array,
-  salt: Uint8Array,
-  aad: Uint8Array,
-): Uint8Array {
-  const info = concat(STREAM_LABEL, platform.hash('sha256', aad))
-  return platform.hkdfSha256(dataKey, salt, info, dataKey.length)
 }

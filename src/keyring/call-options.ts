@@ -1,14 +1,13 @@
 import { readOptions } from '../arguments.js'
-import { type Context, readContext } from '../envelope/context.js'
+import { type Context, readContext, readNewContext } from '../envelope/context.js'
+import type { SealOptions, UnsealOptions } from '../envelope/crypt.js'
 import { encodeMetadata, type Metadata } from '../envelope/metadata.js'
-import { readPad } from '../envelope/padding.js'
-import type { SealOptions } from '../envelope/seal.js'
-import { type Output, readOutput } from '../envelope/text-form.js'
-import type { UnsealOptions } from '../envelope/unseal.js'
+import { readPad } from '../envelope/payload.js'
+import { type Output, readOutput } from '../envelope/stored.js'
 import type { Cost } from '../kdf/cost.js'
 import { type Limits, readLimits } from '../limits.js'
 import type { SuiteReference } from '../suites/suite.js'
-import type { Policy, Target } from './policy.js'
+import type { Policy, Target } from './keys/policy.js'
 
 export interface DecryptOptions {
   context?: Context | undefined
@@ -28,6 +27,9 @@ export interface EncryptOptions extends DecryptOptions, TargetOptions {
   metadata?: Metadata | undefined
 }
 
+export type AsText = { output?: 'text' | undefined }
+export type AsBytes = { output: 'bytes' }
+
 export interface EncryptCall extends SealOptions {
   readonly target: Target
 }
@@ -37,27 +39,22 @@ const ENCRYPT_OPTIONS = ['context', 'output', 'suite', 'cost', 'pad', 'metadata'
 
 export function readDecryptOptions(
   options: unknown,
-  policy: Policy,
+  usualLimits: Limits,
   known = DECRYPT_OPTIONS,
 ): UnsealOptions {
   const given = readOptions(options, known)
-  return { context: readContext(given.context), limits: readLimits(given.limits, policy.limits) }
+  return { context: readContext(given.context), limits: readLimits(given.limits, usualLimits) }
 }
 
-export function readEncryptOptions(
-  options: unknown,
-  policy: Policy,
-  known = ENCRYPT_OPTIONS,
-): EncryptCall {
-  const given = readOptions(options, known)
+export function readEncryptOptions(options: unknown, policy: Policy): EncryptCall {
+  const given = readOptions(options, ENCRYPT_OPTIONS)
   const limits = readLimits(given.limits, policy.limits)
   return {
-    context: readContext(given.context),
+    context: readNewContext(given.context),
     limits,
     output: readOutput(given.output),
     pad: readPad(given.pad),
     metadata: encodeMetadata(given.metadata),
-    stream: false,
     target: policy.target(given.suite, given.cost, limits),
   }
 }

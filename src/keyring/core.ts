@@ -1,105 +1,115 @@
-// A keyring's state, and the two steps that every operation is built from: seal and open.
-
+// Encrypting and decrypting under one list of secrets. Every other operation is built on these steps.
 import { isBytes, isRecord } from '../arguments.js'
-import { type Envelope, readStored } from '../envelope/envelope.js'
-import { notAnEnvelope } from '../envelope/lookalike.js'
-import { decodeMetadata, type Metadata } from '../envelope/metadata.js'
-import { paddedLength } from '../envelope/padding.js'
 import {
-  capturePayload,
+  checkSealable,
+  seal,
+  type Unlocked,
+  type UnsealOptions,
+  unseal,
+} from '../envelope/crypt.js'
+import { type Envelope, readEnvelope } from '../envelope/envelope.js'
+import { decodeMetadata, type Metadata } from '../envelope/metadata.js'
+import { notAnEnvelope } from '../envelope/not-an-envelope.js'
+import {
   type Payload,
   type PayloadReader,
+  paddedLength,
+  readValue,
+  toPayload,
   wipePayload,
 } from '../envelope/payload.js'
-import { checkSealable, seal } from '../envelope/seal.js'
-import { checkStoredSize, decodeStored, formOf, type Stored } from '../envelope/text-form.js'
-import { type UnsealOptions, unseal } from '../envelope/unseal.js'
+import {
+  decodeInto,
+  type Form,
+  formOf,
+  messageScratch,
+  readStored,
+  roomFor,
+  type Stored,
+} from '../envelope/stored.js'
 import { EversealError, invalidArgument } from '../errors.js'
 import type { KeyCache } from '../kdf/key-cache.js'
 import { checkMessageSize, type Limits } from '../limits.js'
 import { copyOf } from '../platform/bytes.js'
-import { runAsync, type Task } from '../task.js'
-import type { EncryptCall } from './call-options.js'
-import { type FoundKey, KeyFinder } from './key-finder.js'
-import {
-  type ClaimingReader,
-  collectClaims,
-  type LegacyParts,
-  type LegacyResult,
-  type NamedClaim,
-  openAuthenticated,
-  openLegacy,
-} from './legacy.js'
-import type { Policy } from './policy.js'
-import type { Resolver } from './resolver.js'
-import type { HeldSecret } from './secret.js'
-import { Writers } from './writers.js'
+import { allocate } from '../platform/scratch.js'
+import type { Task } from '../task.js'
+import { type EncryptCall, readDecryptOptions, readEncryptOptions } from './call-options.js'
+import { KeyFinder, type OutsideKeys } from './keys/finder.js'
+import { Policy, type PolicySettings, type Target } from './keys/policy.js'
+import { Writer } from './keys/writer.js'
+import type { ClaimBlob, Claims, LegacyParts, LegacyResult } from './legacy-hook.js'
+import type { HeldSecret } from './secrets/secret.js'
+import type { Secrets } from './secrets/secrets.js'
 
-export interface CoreParts {
-  readonly secrets: readonly HeldSecret[]
-  readonly policy: Policy
+export interface CoreSettings extends PolicySettings {
   readonly cache: KeyCache
-  /** True where other keyrings use the cache too, so that nothing may stay in it for good. */
-  readonly cacheIsShared: boolean
-  readonly legacy: readonly ClaimingReader[]
-  readonly resolver: Resolver | undefined
+  /** `pin` keeps the writer's root cached for good, which only a cache of the keyring's own allows. */
+  readonly retention: 'keep' | 'pin'
+  readonly legacy?: ClaimBlob | undefined
+  readonly outsideKeys?: OutsideKeys | undefined
 }
 
-export interface OpenedEnvelope<T> {
+export interface EnvelopeResult<T> {
+  readonly kind: 'envelope'
   readonly value: T
-  /** It may be in the scratch space: read what is needed before the next call or wait. */
   readonly envelope: Envelope
-  readonly secret: HeldSecret
+  readonly author: HeldSecret
   readonly metadata: Metadata | undefined
 }
 
-export class KeyringCore {
-  readonly secrets: readonly HeldSecret[]
-  readonly policy: Policy
-  readonly cache: KeyCache
-  readonly legacy: readonly ClaimingReader[]
-  readonly resolver: Resolver | undefined
-  readonly finder: KeyFinder
-  readonly writers: Writers
-  readonly #cacheIsShared: boolean
-  #derivedKeys: WeakRef<Uint8Array>[] = []
-  #isDestroyed = false
+/** Bounds what a stream of distinct per-call costs can leave behind. */
+const MAX_WRITERS = 32
 
-  constructor({ secrets, policy, cache, cacheIsShared, legacy, resolver }: CoreParts) {
+export class Core {
+  readonly secrets: Secrets
+  readonly policy: Policy
+  readonly settings: CoreSettings
+  readonly #finder: KeyFinder
+  readonly #writers = new Map<string, Writer>()
+  #usualWriter: Writer | undefined
+  #isWiped = false
+
+  constructor(secrets: Secrets, settings: CoreSettings) {
     this.secrets = secrets
-    this.policy = policy
-    this.cache = cache
-    this.#cacheIsShared = cacheIsShared
-    this.legacy = legacy
-    this.resolver = resolver
-    this.finder = new KeyFinder(secrets, cache, resolver)
-    this.writers = new Writers(secrets[0], policy, cache, cacheIsShared)
+    this.policy = new Policy(settings, secrets.writer?.kind)
+    this.settings = settings
+    this.#finder = new KeyFinder(secrets, settings.cache, settings.outsideKeys)
   }
 
   // Checked after every wait too: a key wiped in the meantime is a key of zeros.
   readonly checkAlive = (): void => {
-    if (this.#isDestroyed) throw invalidArgument('This keyring was destroyed. Create a new one.')
-  }
+    if (this.#isWiped) throw invalidArgument('This keyring was destroyed. Create a new one.')
+  };
 
-  runAsync<T>(task: Task<T>): Promise<T> {
-    return runAsync(task, this.checkAlive)
-  }
-
-  *seal(given: Payload, call: EncryptCall): Task<Stored> {
-    let payload = given
+  *encrypt(value: unknown, options: unknown): Task<Stored> {
+    const call = readEncryptOptions(options, this.policy)
+    const payload = toPayload(value, call.limits)
     try {
-      this.checkAlive()
-      checkSealable(call.target.suite, payload, call)
-      const length = paddedLength(payload.length, call.pad)
-      const writer = this.writers.get(call.target)
-      let key = writer.keyFor(length)
-      if (key === undefined) {
-        payload = capturePayload(payload)
-        key = yield* writer.obtainKey(length)
-      }
-      return yield* seal(key, payload, call)
+      return yield* this.seal(payload, call)
     } finally {
-      wipePayload(payload)
+      if (payload.type === 'value') wipePayload(payload)
+    }
+  }
+
+  *decrypt(input: unknown, options: unknown): Task<unknown> {
+    const call = readDecryptOptions(options, this.policy.limits)
+    return (yield* this.open(input, call, readValue)).value
+  }
+
+  *seal(payload: Payload, call: EncryptCall): Task<Stored> {
+    this.checkAlive()
+    checkSealable(call.target.suite, payload, call)
+    const length = paddedLength(payload.length, call.pad)
+    const writer = this.writerFor(call.target)
+    const key = writer.keyFor(length)
+    if (key !== undefined) return yield* seal(key, payload, call)
+
+    // The caller may change its bytes while we wait for the key.
+    const copy = { ...payload, data: isBytes(payload.data) ? copyOf(payload.data) : payload.data }
+    try {
+      return yield* seal(yield* writer.obtainKey(length), copy, call)
+    } finally {
+      wipePayload(copy)
     }
   }
 
@@ -107,44 +117,62 @@ export class KeyringCore {
     input: unknown,
     call: UnsealOptions,
     read: PayloadReader<T>,
-  ): Task<OpenedEnvelope<T> | LegacyResult> {
-    this.checkAlive()
+  ): Task<EnvelopeResult<T> | LegacyResult> {
     const { limits } = call
+    const { cache, legacy } = this.settings
     const blob = this.readBlob(input, limits)
     const form = isRecord(blob) ? undefined : formOf(blob)
-    if (form === undefined) {
-      return yield* openLegacy(this.requireClaims(blob), { limits, cache: this.cache })
-    }
+    if (form === undefined) return yield* this.claims(blob).open({ limits, cache })
 
-    // For legacy readers, should it prove to be no envelope. Binary input has a copy in `envelope`.
-    const kept = form !== 'binary' && isBytes(blob) && this.legacy.length > 0 ? copyOf(blob) : blob
-    let envelope: Envelope | undefined
-    let found: FoundKey
+    const space = messageScratch.take(roomFor(blob as Stored, form))
+    let unlocked: (Unlocked & { author: HeldSecret }) | undefined
     try {
-      envelope = this.policy.admit(decodeStored(blob as Stored, form))
-      checkMessageSize(envelope.paddedLength, limits)
-      found = this.finder.recent(envelope, limits) ?? (yield* this.finder.find(envelope, limits))
+      unlocked = yield* this.unlock(blob as Stored, form, limits, space)
+      const { envelope, author } = unlocked
+      const value = yield* unseal(unlocked, call, read)
+      const metadata = decodeMetadata(envelope.header.metadata)
+      return { kind: 'envelope', value, envelope, author, metadata }
     } catch (error) {
-      const original =
-        form === 'binary' && envelope ? envelope.space.view(0, envelope.length) : kept
-      return yield* this.#openLookalike(original, limits, error)
+      // A legacy blob can begin with our magic by chance. Only a tag is proof enough of that.
+      this.checkAlive()
+      const claims = unlocked === undefined ? legacy?.(blob) : undefined
+      const result = claims && (yield* claims.openByTag({ limits, cache }))
+      if (result === undefined) throw error
+      return result
+    } finally {
+      messageScratch.release(space)
     }
-    const value = yield* unseal(envelope, found.dataKey, call, read)
-    const metadata = decodeMetadata(envelope.space, envelope.header)
-    return { value, envelope, secret: found.secret, metadata }
   }
 
+  /** Decodes an envelope, checks it against the policy, and finds its key. */
+  *unlock(
+    stored: Stored,
+    form: Form,
+    limits: Limits,
+    space = allocate(roomFor(stored, form)),
+  ): Task<Unlocked & { author: HeldSecret }> {
+    this.checkAlive()
+    const envelope = readEnvelope(space.bytes, decodeInto(space, stored, form), this.policy.suites)
+    this.policy.checkReadable(envelope.suite)
+    checkMessageSize(envelope.paddedLength, limits)
+    const { author, dataKey } =
+      this.#finder.recent(space, limits) ?? (yield* this.#finder.find(space, envelope, limits))
+    return { envelope, space, author, dataKey }
+  }
+
+  /** With legacy readers, input may be a record, and may be looked at again after a wait. */
   readBlob(input: unknown, limits: Limits): Stored | LegacyParts {
-    if (this.legacy.length > 0 && isRecord(input)) return input
-    const stored = readStored(input)
-    checkStoredSize(stored, limits)
-    return stored
+    this.checkAlive()
+    if (this.settings.legacy === undefined) return readStored(input, limits)
+    if (isRecord(input)) return input
+    const stored = readStored(input, limits)
+    return isBytes(stored) ? copyOf(stored) : stored
   }
 
-  /** Throws if no reader knows the blob. */
-  requireClaims(blob: Stored | LegacyParts): NamedClaim[] {
-    const claims = collectClaims(this.legacy, blob)
-    if (claims.length > 0) return claims
+  /** Throws if no legacy reader knows the blob. */
+  claims(blob: Stored | LegacyParts): Claims {
+    const claims = this.settings.legacy?.(blob)
+    if (claims !== undefined) return claims
     if (!isRecord(blob)) throw notAnEnvelope(blob)
     throw new EversealError(
       'NOT_AN_ENVELOPE',
@@ -152,33 +180,31 @@ export class KeyringCore {
     )
   }
 
-  /** For a key that something outside has derived. Held weakly, as its owner may be short-lived. */
-  wipeOnDestroy(key: Uint8Array): Uint8Array {
-    if (this.#derivedKeys.length % 1024 === 0)
-      this.#derivedKeys = this.#derivedKeys.filter((held) => held.deref())
-    this.#derivedKeys.push(new WeakRef(key))
-    return key
+  /** The policy gives out a target only where there is a secret to write with. */
+  writerFor(target: Target): Writer {
+    const { usual } = this.policy
+    const { cache, retention } = this.settings
+    const secret = this.secrets.writer as HeldSecret
+    if (usual !== undefined && (target === usual || nameOf(target) === nameOf(usual))) {
+      this.#usualWriter ??= new Writer(secret, usual, cache, retention)
+      return this.#usualWriter
+    }
+    const writer = this.#writers.get(nameOf(target)) ?? new Writer(secret, target, cache, 'keep')
+    this.#writers.set(nameOf(target), writer)
+    // The oldest is dropped unwiped, as a call may still be waiting on it.
+    const [oldest] = this.#writers.keys()
+    if (this.#writers.size > MAX_WRITERS) this.#writers.delete(oldest as string)
+    return writer
   }
 
-  destroy(): void {
-    this.#isDestroyed = true
-    for (const held of this.#derivedKeys) held.deref()?.fill(0)
-    for (const secret of this.secrets) secret.material.fill(0)
-    this.writers.wipe()
-    this.resolver?.wipe()
-    if (!this.#cacheIsShared) this.cache.clear()
+  /** Wipes the secrets and what writes with them. The cache is its owner's to clear. */
+  wipe(): void {
+    this.#isWiped = true
+    for (const secret of this.secrets.all) secret.material.fill(0)
+    for (const writer of [this.#usualWriter, ...this.#writers.values()]) writer?.wipe()
   }
+}
 
-  /** A legacy blob can begin with our magic by chance. Only a tag is proof enough of that. */
-  *#openLookalike(
-    blob: Stored | LegacyParts,
-    limits: Limits,
-    failure: unknown,
-  ): Task<LegacyResult> {
-    this.checkAlive()
-    const claims = collectClaims(this.legacy, blob)
-    const result = yield* openAuthenticated(claims, { limits, cache: this.cache })
-    if (result === undefined) throw failure
-    return result
-  }
+function nameOf({ suite, cost }: Target): string {
+  return [suite.id, ...Object.values(cost)].join()
 }

@@ -1,18 +1,13 @@
-import { isRecord, readInteger, readOptions } from '../arguments.js'
-import { invalidArgument } from '../errors.js'
-import { type CacheOptions, DEFAULT_CACHE } from '../kdf/expiring-lru.js'
-import { KeyCache } from '../kdf/key-cache.js'
+import { readOptions } from '../arguments.js'
 import { runSync } from '../task.js'
-import { KeyringCore } from './core.js'
-import { readLegacyReaders } from './legacy.js'
-import { decrypt, encrypt, open } from './operations.js'
-import { Policy } from './policy.js'
-import { ready } from './ready.js'
-import { Resolver } from './resolver.js'
-import { readSecretList } from './secret-list.js'
-import { needsUpgrade } from './staleness.js'
-import type { Keyring, KeyringOptions } from './types.js'
-import { upgrade } from './upgrade.js'
+import { createDoor } from './operations/door.js'
+import { open } from './operations/open.js'
+import { ready } from './operations/ready.js'
+import { needsUpgrade } from './operations/staleness.js'
+import { upgrade } from './operations/upgrade.js'
+import { readSettings } from './settings.js'
+import { KeyringState } from './state.js'
+import type { CacheStats, Keyring, KeyringOptions } from './types.js'
 
 const KEYRING_OPTIONS = [
   'keys',
@@ -22,9 +17,14 @@ const KEYRING_OPTIONS = [
   'suites',
   'legacy',
   'resolveKey',
+  'resolveTimeoutMs',
   'cache',
   'limits',
 ]
+
+// Registered, so that the other entry points can use a keyring from either module system's build.
+// The number changes whenever the door does.
+export const DOOR = Symbol.for('everseal.keyring.2')
 
 /**
  * Holds secrets, derives once for each password, and reuses the result.
@@ -35,57 +35,28 @@ const KEYRING_OPTIONS = [
  * keyring.decryptSync(stored, { context: ['users.ssn', id] })
  */
 export function createKeyring(options: KeyringOptions): Keyring {
-  const core = createCore(readOptions(options, KEYRING_OPTIONS))
+  const given = readOptions(options, KEYRING_OPTIONS)
+  const state = new KeyringState(readSettings(given), 'keys' in given ? given.keys : [])
   // Closures, so that there is nothing for a logger to find and every method works detached.
   const keyring: Record<keyof Keyring, (input?: unknown, options?: unknown) => unknown> = {
-    encrypt: (value, options) => core.runAsync(encrypt(core, value, options)),
-    encryptSync: (value, options) => runSync(encrypt(core, value, options)),
-    decrypt: (input, options) => core.runAsync(decrypt(core, input, options)),
-    decryptSync: (input, options) => runSync(decrypt(core, input, options)),
-    open: (input, options) => core.runAsync(open(core, input, options)),
-    openSync: (input, options) => runSync(open(core, input, options)),
-    needsUpgrade: (input, options) => runSync(needsUpgrade(core, input, options)),
-    upgrade: (input, options) => core.runAsync(upgrade(core, input, options)),
-    upgradeSync: (input, options) => runSync(upgrade(core, input, options)),
-    ready: (options) => core.runAsync(ready(core, options)),
-    stats: () => core.cache.stats(),
-    destroy: () => core.destroy(),
+    encrypt: (value, options) => state.run(state.core.encrypt(value, options)),
+    encryptSync: (value, options) => runSync(state.core.encrypt(value, options)),
+    decrypt: (input, options) => state.run(state.core.decrypt(input, options)),
+    decryptSync: (input, options) => runSync(state.core.decrypt(input, options)),
+    open: (input, options) => state.run(open(state.core, input, options)),
+    openSync: (input, options) => runSync(open(state.core, input, options)),
+    needsUpgrade: (input, options) => runSync(needsUpgrade(state.core, input, options)),
+    upgrade: (input, options) => state.run(upgrade(state.core, input, options)),
+    upgradeSync: (input, options) => runSync(upgrade(state.core, input, options)),
+    ready: (options) => state.run(ready(state.core, state.settings.outsideKeys, options)),
+    stats: () => statsOf(state),
+    destroy: () => state.destroy(),
   }
-  return Object.defineProperty(keyring, CORE, { value: () => core }) as Keyring
+  const door = createDoor(state)
+  return Object.defineProperty(keyring, DOOR, { value: () => door }) as Keyring
 }
 
-// Registered, so that the other entry points can use a keyring from either module system's build.
-// The number changes whenever the core's shape does.
-const CORE = Symbol.for('everseal.keyring.1')
-
-export function isKeyring(value: unknown): value is Keyring {
-  return isRecord(value) && CORE in value
-}
-
-export function coreOf(keyring: unknown): KeyringCore {
-  if (isKeyring(keyring)) return (keyring as unknown as { [CORE](): KeyringCore })[CORE]()
-  throw invalidArgument('keyring must come from createKeyring(), in this version of everseal.')
-}
-
-function createCore(given: Readonly<Record<string, unknown>>): KeyringCore {
-  const cacheOptions = readCacheOptions(given.cache)
-  const legacy = readLegacyReaders(given.legacy)
-  const resolver =
-    given.resolveKey === undefined ? undefined : new Resolver(given.resolveKey, cacheOptions)
-  const secrets = 'keys' in given ? readSecretList(given.keys) : []
-  if (secrets.length === 0 && legacy.length === 0 && resolver === undefined) {
-    throw invalidArgument('keys is empty. Give at least one secret, such as generateKey().')
-  }
-  const policy = new Policy(given, secrets)
-  const cache = new KeyCache(cacheOptions)
-  return new KeyringCore({ secrets, policy, cache, cacheIsShared: false, legacy, resolver })
-}
-
-function readCacheOptions(options: unknown): CacheOptions {
-  const given = readOptions(options, ['max', 'ttlMs'], 'cache')
-  const { max = DEFAULT_CACHE.max, ttlMs = DEFAULT_CACHE.ttlMs } = given
-  return {
-    max: readInteger(max, 'cache.max', 1, 2 ** 23),
-    ttlMs: readInteger(ttlMs, 'cache.ttlMs', 1, Number.MAX_SAFE_INTEGER),
-  }
+function statsOf({ settings }: KeyringState): CacheStats {
+  const { counts, roots, epochs, legacyKeys } = settings.cache
+  return { ...counts, roots: roots.size, epochs: epochs.size, legacyKeys: legacyKeys.size }
 }

@@ -1,73 +1,56 @@
-// encrypt and decrypt with no set-up: a keyring of one secret, over a cache that all calls share.
+// encrypt and decrypt with no set-up: a core of one secret, over a cache that all calls share.
+import { isRecord } from '../arguments.js'
 import { DEFAULT_CACHE, ExpiringLru } from '../kdf/expiring-lru.js'
 import { KeyCache } from '../kdf/key-cache.js'
+import { DEFAULT_LIMITS, readLimits } from '../limits.js'
+import { BUILT_IN_SUITES } from '../suites/registry.js'
 import { runAsync, runSync, type Task } from '../task.js'
-import type { DecryptOptions, EncryptOptions } from './call-options.js'
-import { KeyringCore } from './core.js'
-import * as operations from './operations.js'
-import { Policy } from './policy.js'
-import { type HeldSecret, readSecret, type Secret } from './secret.js'
-import type { AsBytes, AsText } from './types.js'
+import type { AsBytes, AsText, DecryptOptions, EncryptOptions } from './call-options.js'
+import { Core } from './core.js'
+import { readSecret, type Secret } from './secrets/secret.js'
+import { Secrets } from './secrets/secrets.js'
 
-interface Shared {
-  readonly cache: KeyCache
-  /** A key's keyring is kept, so that its envelopes share an epoch. No other secret's is. */
-  readonly keyrings: ExpiringLru<KeyringCore>
-}
+let cache: KeyCache | undefined
 
-let shared: Shared | undefined
+// A key's core is kept, so that its envelopes share an epoch. It can be wiped at any time, because a
+// call has finished with a key before it waits for anything.
+const keptCores = new ExpiringLru<Core>(
+  { ...DEFAULT_CACHE, max: 256 },
+  { renewOnUse: true, onDrop: (core) => core.wipe() },
+)
 
-function* withSecret<T>(given: unknown, operation: (core: KeyringCore) => Task<T>): Task<T> {
-  const secret = readSecret(given, 'secret')
-  shared ??= {
-    cache: new KeyCache(DEFAULT_CACHE),
-    keyrings: new ExpiringLru(
-      { ...DEFAULT_CACHE, max: 256 },
-      // A call has finished with its key before it waits for anything.
-      { renewOnUse: true, onDrop: (core) => core.destroy() },
-    ),
-  }
-  if (secret.kind === 'key') return yield* operation(keptKeyring(secret, shared))
-
-  const core = keyringOf(secret, shared.cache)
-  try {
-    return yield* operation(core)
-  } finally {
-    core.destroy()
-  }
-}
-
-function keyringOf(secret: HeldSecret, cache: KeyCache): KeyringCore {
-  const secrets = [secret]
-  const policy = new Policy({}, secrets)
-  return new KeyringCore({
-    secrets,
-    policy,
-    cache,
-    cacheIsShared: true,
-    legacy: [],
-    resolver: undefined,
-  })
-}
-
-function keptKeyring(secret: HeldSecret, { cache, keyrings }: Shared): KeyringCore {
+function* withSecret(
+  operation: 'encrypt' | 'decrypt',
+  input: unknown,
+  given: unknown,
+  options: unknown,
+): Task<unknown> {
+  const limits = readLimits(isRecord(options) ? options.limits : undefined, DEFAULT_LIMITS)
+  const secret = readSecret(given, 'secret', limits)
   const name = `${secret.fingerprint} ${secret.id ?? ''}`
-  const kept = keyrings.get(name)
+  const kept = keptCores.get(name)
   if (kept !== undefined) {
     secret.material.fill(0)
-    return kept
+    return yield* kept[operation](input, options)
   }
-  const core = keyringOf(secret, cache)
-  keyrings.set(name, core)
-  return core
+
+  cache ??= new KeyCache(DEFAULT_CACHE)
+  const settings = { suites: BUILT_IN_SUITES, limits: DEFAULT_LIMITS, cache }
+  const core = new Core(new Secrets([secret]), { ...settings, retention: 'keep' })
+  if (secret.kind === 'key') keptCores.set(name, core)
+  try {
+    return yield* core[operation](input, options)
+  } finally {
+    if (secret.kind !== 'key') core.wipe()
+  }
 }
 
 /** Forgets what the one-call functions have derived. A keyring has a cache of its own. */
 export function clearCache(): void {
-  shared?.keyrings.clear()
-  shared?.cache.clear()
+  keptCores.clear()
+  cache?.clear()
   // Derivations in flight finish into the old cache, which nothing else can reach.
-  shared = undefined
+  cache = undefined
 }
 
 /**
@@ -97,8 +80,8 @@ export function encrypt(
   value: unknown,
   secret: Secret,
   options?: EncryptOptions,
-): Promise<string | Uint8Array> {
-  return runAsync(withSecret(secret, (core) => operations.encrypt(core, value, options)))
+): Promise<unknown> {
+  return runAsync(withSecret('encrypt', value, secret, options))
 }
 
 /** `encrypt`, blocking while a password is derived. */
@@ -117,12 +100,8 @@ export function encryptSync(
   secret: Secret,
   options?: EncryptOptions,
 ): string | Uint8Array
-export function encryptSync(
-  value: unknown,
-  secret: Secret,
-  options?: EncryptOptions,
-): string | Uint8Array {
-  return runSync(withSecret(secret, (core) => operations.encrypt(core, value, options)))
+export function encryptSync(value: unknown, secret: Secret, options?: EncryptOptions): unknown {
+  return runSync(withSecret('encrypt', value, secret, options))
 }
 
 /** Returns what `encrypt` was given. `T` is your word for its type, and is not checked. */
@@ -131,7 +110,7 @@ export function decrypt<T = unknown>(
   secret: Secret,
   options?: DecryptOptions,
 ): Promise<T> {
-  return runAsync(withSecret(secret, (core) => operations.decrypt(core, input, options) as Task<T>))
+  return runAsync(withSecret('decrypt', input, secret, options) as Task<T>)
 }
 
 /** `decrypt`, blocking while a password is derived. */
@@ -140,5 +119,5 @@ export function decryptSync<T = unknown>(
   secret: Secret,
   options?: DecryptOptions,
 ): T {
-  return runSync(withSecret(secret, (core) => operations.decrypt(core, input, options) as Task<T>))
+  return runSync(withSecret('decrypt', input, secret, options) as Task<T>)
 }

@@ -1,14 +1,20 @@
+// The keyring as users see it.
 import type { CacheOptions } from '../kdf/expiring-lru.js'
-import type { CacheStats } from '../kdf/key-cache.js'
 import type { Limits } from '../limits.js'
 import type { Suite, SuiteReference } from '../suites/suite.js'
-import type { DecryptOptions, EncryptOptions, TargetOptions } from './call-options.js'
-import type { LegacyParts, LegacyReader } from './legacy.js'
-import type { Opened } from './operations.js'
-import type { ReadyOptions } from './ready.js'
-import type { ResolveKey } from './resolver.js'
-import type { Secret } from './secret.js'
-import type { UpgradeOptions } from './upgrade.js'
+import type {
+  AsBytes,
+  AsText,
+  DecryptOptions,
+  EncryptOptions,
+  TargetOptions,
+} from './call-options.js'
+import type { ResolveKey } from './keys/resolver.js'
+import type { LegacyParts, LegacyReader } from './legacy-hook.js'
+import type { Opened } from './operations/open.js'
+import type { ReadyOptions } from './operations/ready.js'
+import type { UpgradeOptions } from './operations/upgrade.js'
+import type { Secret } from './secrets/secret.js'
 
 export interface KeyringOptions extends TargetOptions {
   /**
@@ -22,6 +28,8 @@ export interface KeyringOptions extends TargetOptions {
   suites?: readonly Suite[] | undefined
   legacy?: readonly LegacyReader[] | undefined
   resolveKey?: ResolveKey | undefined
+  /** How long a call waits for `resolveKey` before it fails. Default 10 seconds. */
+  resolveTimeoutMs?: number | undefined
   cache?: Partial<CacheOptions> | undefined
   limits?: Partial<Limits> | undefined
 }
@@ -29,8 +37,18 @@ export interface KeyringOptions extends TargetOptions {
 /** An envelope in any of its forms, or whatever a legacy reader takes. */
 export type Encrypted = string | Uint8Array | LegacyParts
 
-export type AsText = { output?: 'text' | undefined }
-export type AsBytes = { output: 'bytes' }
+export interface CacheStats {
+  /** Runs of a slow KDF. */
+  derivations: number
+  /** Reads that found their key in the cache. */
+  hits: number
+  /** Reads that had to work their key out, whether by one HKDF or by a slow KDF. */
+  misses: number
+  /** Entries now held: outputs of slow KDFs, data keys, and keys of legacy formats. */
+  roots: number
+  epochs: number
+  legacyKeys: number
+}
 
 type Result<T, Async> = Async extends true ? Promise<T> : T
 

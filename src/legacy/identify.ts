@@ -1,12 +1,9 @@
 import { isBytes, isRecord, readList, readOptions } from '../arguments.js'
-import { readStored } from '../envelope/envelope.js'
-import { isEnvelope } from '../envelope/inspect.js'
-import { checkStoredSize } from '../envelope/text-form.js'
+import { isEnvelope, readStored } from '../envelope/index.js'
 import { invalidArgument } from '../errors.js'
 import { DEFAULT_CACHE } from '../kdf/expiring-lru.js'
 import { KeyCache } from '../kdf/key-cache.js'
-import type { LegacyReader } from '../keyring/legacy.js'
-import type { Encrypted } from '../keyring/types.js'
+import type { Encrypted, LegacyReader } from '../keyring/door.js'
 import { DEFAULT_LIMITS, type Limits, readLimits } from '../limits.js'
 import { LegacyBlob } from './engine/blob.js'
 import { Deriver } from './engine/keys.js'
@@ -73,8 +70,7 @@ export async function identify(
 
 function toBlob(sample: unknown, limits: Limits): LegacyBlob | undefined {
   if (isRecord(sample)) return new LegacyBlob({ ...sample })
-  const stored = readStored(sample)
-  checkStoredSize(stored, limits)
+  const stored = readStored(sample, limits)
   return isEnvelope(stored) ? undefined : new LegacyBlob(stored)
 }
 

@@ -1,7 +1,7 @@
 import { readChoice } from '../arguments.js'
-import type { LegacyReader } from '../keyring/legacy.js'
+import type { LegacyReader } from '../keyring/door.js'
 import type { Format } from './engine/format.js'
-import { checkOptions, type Given } from './engine/options.js'
+import { checkOptions } from './engine/options.js'
 import { createReader, SHARED_OPTIONS, type Validator } from './engine/reader.js'
 import { readLegacySecret } from './engine/secret.js'
 import { type CipherFormat, FORMATS } from './formats/index.js'
@@ -24,7 +24,7 @@ export interface SecretOption {
 }
 
 export type LegacyOptions<F extends LegacyFormat> = CommonReaderOptions &
-  (F extends CipherFormat ? SecretOption & Given<(typeof FORMATS)[F]['options']> : unknown)
+  (F extends CipherFormat ? SecretOption & NonNullable<(typeof FORMATS)[F]['given']> : unknown)
 
 export const LEGACY_FORMATS = [...Object.keys(FORMATS), 'plaintext'] as LegacyFormat[]
 

@@ -1,6 +1,6 @@
 // What the adapters share: the checks on a field, and its values in the form that drivers take.
 import type { Field } from '../db/field.js'
-import type { Output, Stored } from '../envelope/text-form.js'
+import type { Output, Stored } from '../envelope/index.js'
 import { invalidArgument } from '../errors.js'
 
 export function isField(value: unknown): value is Field<unknown, Output> {

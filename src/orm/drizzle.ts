@@ -8,7 +8,7 @@ import {
 import { type SQLiteCustomColumnBuilder, customType as sqliteType } from 'drizzle-orm/sqlite-core'
 import { readName, readOptions } from '../arguments.js'
 import type { Field } from '../db/field.js'
-import type { Output, Stored } from '../envelope/text-form.js'
+import type { Output, Stored } from '../envelope/index.js'
 import { invalidArgument } from '../errors.js'
 import { checkField, forDriver, isField } from './codec.js'
 
@@ -32,13 +32,14 @@ interface Values<T> {
   config: { field: unknown }
 }
 
-interface Dialect {
+/** How one kind of database stores an envelope. */
+interface Storage {
   readonly types: Readonly<Record<Output, string>>
   /** Reads a binary column that arrives as text: relational queries return it through JSON. */
   readonly fromJson: (text: string, label: string) => Stored
 }
 
-const POSTGRES: Dialect = {
+const POSTGRES: Storage = {
   types: { text: 'text', bytes: 'bytea' },
   fromJson(text, label) {
     if (text.startsWith('\\x')) return Buffer.from(text.slice(2), 'hex')
@@ -46,7 +47,7 @@ const POSTGRES: Dialect = {
   },
 }
 
-const MYSQL: Dialect = {
+const MYSQL: Storage = {
   // TEXT and BLOB stop at 64 KiB, where a server that is not strict cuts the value short.
   types: { text: 'longtext', bytes: 'longblob' },
   fromJson(_text, label) {
@@ -58,22 +59,22 @@ const MYSQL: Dialect = {
 }
 
 // SQLite refuses to put a blob in JSON, so text here is a legacy value that was stored as text.
-const SQLITE: Dialect = { types: { text: 'text', bytes: 'blob' }, fromJson: (text) => text }
+const SQLITE: Storage = { types: { text: 'text', bytes: 'blob' }, fromJson: (text) => text }
 
 function typeOf<T>(
-  dialect: Dialect,
+  storage: Storage,
   field: Field<T, Output>,
   options: unknown,
 ): CustomTypeParams<Values<T>> {
   checkField(field, 'Drizzle')
-  const { type = dialect.types[field.output] } = readOptions(options, ['type'])
+  const { type = storage.types[field.output] } = readOptions(options, ['type'])
   const dataType = readName(type, 'type')
   return {
     dataType: (): string => dataType,
     toDriver: (value: T): Stored => forDriver(field.encryptSync(value) as Stored),
     fromDriver(stored: Stored): T {
       if (typeof stored !== 'string' || field.output === 'text') return field.decryptSync(stored)
-      return field.decryptSync(dialect.fromJson(stored, field.label))
+      return field.decryptSync(storage.fromJson(stored, field.label))
     },
   }
 }

@@ -1,9 +1,9 @@
 import { invalidArgument } from '../errors.js'
 import { rewriteArguments } from './prisma/arguments.js'
 import { findsByEncryptedField, toOrdinaryFilter } from './prisma/filters.js'
+import type { Input } from './prisma/inputs.js'
 import { type EncryptedModels, type Model, readModels } from './prisma/models.js'
 import { decryptResult } from './prisma/results.js'
-import type { Input } from './prisma/shapes.js'
 
 export type { EncryptedModels, IndexedField } from './prisma/models.js'
 

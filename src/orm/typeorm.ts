@@ -1,6 +1,6 @@
 import { FindOperator, type ValueTransformer } from 'typeorm'
 import type { Field } from '../db/field.js'
-import type { Output, Stored } from '../envelope/text-form.js'
+import type { Output, Stored } from '../envelope/index.js'
 import { checkField, forDriver } from './codec.js'
 
 /**

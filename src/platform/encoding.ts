@@ -20,7 +20,7 @@ export function base64Length(byteLength: number): number {
   return Math.ceil((byteLength * 4) / 3)
 }
 
-export function decodedBase64Length(text: string): number {
+export function decodedBase64Length(text: { length: number }): number {
   return Math.floor((text.length * 3) / 4)
 }
 

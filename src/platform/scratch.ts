@@ -5,14 +5,31 @@ export function allocate(length: number): Workspace {
 }
 
 /**
- * Reuses one buffer for everything that fits in it, because allocating costs more than encrypting
- * a short field. What it hands out is good until the next call: never across a wait or a callback.
+ * Reuses one buffer, because allocating costs more than encrypting a short field. It has one holder
+ * at a time: a call that starts during that holder's wait or callback gets memory of its own.
  */
-export function scratch(capacity: number): (length: number) => Workspace {
-  let shared: Workspace | undefined
-  return (length) => {
-    if (length > capacity) return allocate(length)
-    shared ??= allocate(capacity)
-    return shared
+export class Scratch {
+  readonly #capacity: number
+  #buffer: Workspace | undefined
+  #isTaken = false
+
+  constructor(capacity: number) {
+    this.#capacity = capacity
+  }
+
+  take(length: number): Workspace {
+    if (this.#isTaken || length > this.#capacity) return allocate(length)
+    this.#buffer ??= allocate(this.#capacity)
+    this.#isTaken = true
+    return this.#buffer
+  }
+
+  /** All that was taken as `space`, in an array that outlives its release. */
+  keep(space: Workspace, length: number): Uint8Array {
+    return space === this.#buffer ? space.bytes.slice(0, length) : space.bytes
+  }
+
+  release(space: Workspace): void {
+    if (space === this.#buffer) this.#isTaken = false
   }
 }

@@ -4,7 +4,7 @@ import { closeSync, fdatasync, fsync, openSync, rmSync, type Stats } from 'node:
 import { link, lstat, realpath, rename, rm, stat } from 'node:fs/promises'
 import { basename, dirname, join } from 'node:path'
 import { promisify } from 'node:util'
-import { type EversealError, invalidArgument } from '../errors.js'
+import { advised, type EversealError, invalidArgument } from '../errors.js'
 import { toBase64Url } from '../platform/encoding.js'
 import { syncDirectory, writeAll } from '../platform/node/files.js'
 import { randomBytes } from '../platform/random.js'
@@ -23,9 +23,8 @@ export interface AtomicOptions {
 const FLUSH_EVERY = 32 * 2 ** 20
 
 function alreadyThere(path: string): EversealError {
-  return invalidArgument(
-    `${path} exists already. Choose another name, or set overwrite to replace it.`,
-  )
+  const text = 'Choose another name, or set overwrite to replace it.'
+  return advised('INVALID_ARGUMENT', `${path} exists already.`, { remedy: 'allow overwrite', text })
 }
 
 /** Where the file will be. A symbolic link is followed, not replaced. */

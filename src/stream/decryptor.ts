@@ -1,23 +1,20 @@
-import type { ChunkCipher } from '../envelope/chunks.js'
-import { CHUNK_LENGTH } from '../envelope/format.js'
-import { notAnEnvelope } from '../envelope/lookalike.js'
-import { readValue } from '../envelope/payload.js'
-import { checkStoredSize, formOf, leadingText } from '../envelope/text-form.js'
-import type { UnsealOptions } from '../envelope/unseal.js'
+import { CHUNK_LENGTH, formOf, leadingText, notAnEnvelope, readStored } from '../envelope/index.js'
 import { invalidArgument } from '../errors.js'
 import {
+  type ChunkCipher,
   DECRYPT_OPTIONS,
   type DecryptOptions,
+  type Door,
   readDecryptOptions,
-} from '../keyring/call-options.js'
-import type { KeyringCore } from '../keyring/core.js'
+  type UnsealOptions,
+} from '../keyring/door.js'
 import { checkMessageSize } from '../limits.js'
-import { NO_BYTES, utf8 } from '../platform/bytes.js'
+import { NO_BYTES } from '../platform/bytes.js'
 import { runAsync } from '../task.js'
 import { Chunker } from './chunker.js'
 import { Collector } from './collector.js'
 import { type Allocate, type Codec, FLOW_OPTIONS, Flow, type FlowOptions } from './flow.js'
-import { HEAD_LENGTH, isBinaryStream, openPreamble } from './preamble.js'
+import { HEAD_LENGTH, isBinaryStream } from './preamble.js'
 
 export interface DecryptStreamOptions extends DecryptOptions, FlowOptions {}
 
@@ -29,12 +26,12 @@ function refuseValue(): never {
 }
 
 export function decryption(
-  core: KeyringCore,
+  door: Door,
   options: DecryptStreamOptions | undefined,
   render: ValueRenderer = refuseValue,
 ): Flow {
-  const call = readDecryptOptions(options, core.policy, [...DECRYPT_OPTIONS, ...FLOW_OPTIONS])
-  return new Flow(core, new Decryptor(core, call, render), options)
+  const call = readDecryptOptions(options, door.limits, [...DECRYPT_OPTIONS, ...FLOW_OPTIONS])
+  return new Flow(door, new Decryptor(door, call, render), options)
 }
 
 /** The chunks of a stream, released one by one as they verify. */
@@ -73,7 +70,7 @@ class ChunkReader implements Codec {
 
 /** Hands a binary stream to a `ChunkReader`. Anything else is gathered, and opened whole. */
 class Decryptor implements Codec {
-  readonly #core: KeyringCore
+  readonly #door: Door
   readonly #call: UnsealOptions
   readonly #render: ValueRenderer
   readonly #gathered = new Collector()
@@ -82,8 +79,8 @@ class Decryptor implements Codec {
   /** Why a stream's header did not open, while a legacy reader may yet claim the whole. */
   #failure: unknown
 
-  constructor(core: KeyringCore, call: UnsealOptions, render: ValueRenderer) {
-    this.#core = core
+  constructor(door: Door, call: UnsealOptions, render: ValueRenderer) {
+    this.#door = door
     this.#call = call
     this.#render = render
   }
@@ -103,12 +100,10 @@ class Decryptor implements Codec {
     // Less than a head is less than a chunk, so this gives no output yet.
     await this.#beginChunks(allocate)
     if (this.#chunks !== undefined) return this.#chunks.end(allocate)
-    const opened = await this.#core.runAsync(
-      this.#core.open(this.#gathered.bytes, this.#call, readValue),
-    )
-    const { value } = opened
-    if ('envelope' in opened && opened.envelope.header.type === 'value') return this.#render(value)
-    return typeof value === 'string' ? utf8(value) : (value as Uint8Array)
+    const { contents } = await this.#door.run(this.#door.open(this.#gathered.bytes, this.#call))
+    if (contents.type !== 'value') return contents.plaintext
+    contents.plaintext.fill(0)
+    return this.#render(contents.value)
   }
 
   close(): void {
@@ -130,7 +125,7 @@ class Decryptor implements Codec {
 
   /** Returns where the chunks begin, if the input is a binary stream. */
   async #judge(head: Uint8Array): Promise<number | undefined> {
-    const hasReaders = this.#core.legacy.length > 0
+    const { hasReaders } = this.#door
     if (!isBinaryStream(head)) {
       const isHopeless =
         !hasReaders && formOf(head) === undefined && leadingText(head, 8).length === 8
@@ -138,9 +133,7 @@ class Decryptor implements Codec {
       return undefined
     }
     try {
-      const { cipher, bodyStart } = await this.#core.runAsync(
-        openPreamble(this.#core, head, this.#call),
-      )
+      const { cipher, bodyStart } = await this.#door.run(this.#door.openStream(head, this.#call))
       this.#chunks = new ChunkReader(cipher)
       return bodyStart
     } catch (error) {
@@ -153,7 +146,7 @@ class Decryptor implements Codec {
   #checkSize(bytes: Uint8Array): void {
     const { limits } = this.#call
     try {
-      checkStoredSize(bytes, limits)
+      readStored(bytes, limits)
       if (formOf(bytes.subarray(0, 8)) === 'binary')
         checkMessageSize(bytes.length - HEAD_LENGTH, limits)
     } catch (error) {

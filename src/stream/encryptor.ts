@@ -1,12 +1,6 @@
-import type { ChunkCipher } from '../envelope/chunks.js'
-import { CHUNK_LENGTH } from '../envelope/format.js'
-import { beginStream, tooMuchForDeterminism } from '../envelope/seal.js'
-import {
-  type EncryptCall,
-  type EncryptOptions,
-  readEncryptOptions,
-} from '../keyring/call-options.js'
-import type { KeyringCore } from '../keyring/core.js'
+import { readOptions } from '../arguments.js'
+import { CHUNK_LENGTH } from '../envelope/index.js'
+import type { ChunkCipher, Door, EncryptOptions } from '../keyring/door.js'
 import { NO_BYTES } from '../platform/bytes.js'
 import { runAsync, type Task } from '../task.js'
 import { Chunker } from './chunker.js'
@@ -16,34 +10,34 @@ export interface EncryptStreamOptions extends Omit<EncryptOptions, 'output' | 'p
 
 const OPTIONS = ['context', 'suite', 'cost', 'metadata', 'limits', ...FLOW_OPTIONS]
 
-export function encryption(core: KeyringCore, options: EncryptStreamOptions | undefined): Flow {
-  const call = readEncryptOptions(options, core.policy, OPTIONS)
-  if (call.target.suite.deterministic) throw tooMuchForDeterminism(call.target.suite)
-  return new Flow(core, new Encryptor(core, call), options)
+export function encryption(door: Door, options: EncryptStreamOptions | undefined): Flow {
+  const { signal: _signal, onProgress: _onProgress, ...sealing } = readOptions(options, OPTIONS)
+  const beginning = door.beginStream(sealing)
+  return new Flow(door, new Encryptor(() => door.run(beginning)), options)
 }
 
+type Begin = () => Promise<{ preamble: Uint8Array; cipher: ChunkCipher }>
+
 class Encryptor implements Codec {
-  readonly #core: KeyringCore
-  readonly #call: EncryptCall
+  readonly #begin: Begin
   readonly #chunker = new Chunker(CHUNK_LENGTH)
   #cipher: ChunkCipher | undefined
   /** Goes out with the first chunk. */
   #preamble: Uint8Array = NO_BYTES
   #index = 0
 
-  constructor(core: KeyringCore, call: EncryptCall) {
-    this.#core = core
-    this.#call = call
+  constructor(begin: Begin) {
+    this.#begin = begin
   }
 
   async write(piece: Uint8Array, allocate: Allocate): Promise<Uint8Array> {
-    const cipher = this.#cipher ?? (await this.#core.runAsync(this.#begin()))
+    const cipher = this.#cipher ?? (await this.#start())
     const length = this.#chunker.countFor(piece) * (CHUNK_LENGTH + cipher.tagLength)
     return runAsync(this.#seal(cipher, this.#chunker.cut(piece), false, length, allocate))
   }
 
   async end(allocate: Allocate): Promise<Uint8Array> {
-    const cipher = this.#cipher ?? (await this.#core.runAsync(this.#begin()))
+    const cipher = this.#cipher ?? (await this.#start())
     const { last } = this.#chunker
     return runAsync(this.#seal(cipher, [last], true, last.length + cipher.tagLength, allocate))
   }
@@ -53,10 +47,8 @@ class Encryptor implements Codec {
     this.#chunker.wipe()
   }
 
-  *#begin(): Task<ChunkCipher> {
-    // The chunks are under a key of their own, so they take nothing from the epoch's bytes.
-    const key = yield* this.#core.writers.get(this.#call.target).obtainKey(0)
-    const { preamble, cipher } = beginStream(key, this.#call)
+  async #start(): Promise<ChunkCipher> {
+    const { preamble, cipher } = await this.#begin()
     this.#preamble = preamble
     this.#cipher = cipher
     return cipher

@@ -2,11 +2,11 @@ import { type FileHandle, open } from 'node:fs/promises'
 import { fileURLToPath } from 'node:url'
 import { isRecord, readFlag } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
+import { doorFor, type KeyringOrSecret } from '../keyring/door.js'
 import { writeAtomically } from './atomic-file.js'
 import { type DecryptStreamOptions, decryption } from './decryptor.js'
 import { type EncryptStreamOptions, encryption } from './encryptor.js'
 import type { Flow } from './flow.js'
-import { coreFrom, type KeyringOrSecret } from './keyring-or-secret.js'
 import { inBackground, pump, readPieces } from './pump.js'
 import { type RangeOptions, type RangeSource, rangeReader } from './range.js'
 
@@ -71,7 +71,7 @@ export async function encryptFile(
   options?: EncryptStreamOptions & FileOptions,
 ): Promise<void> {
   const [overwrite, rest] = splitOptions(options)
-  await convert(encryption(coreFrom(keyring), rest), input, output, overwrite, false)
+  await convert(encryption(doorFor(keyring), rest), input, output, overwrite, false)
 }
 
 /** The output appears, with mode 0600, only once all of the input has been verified. */
@@ -82,7 +82,7 @@ export async function decryptFile(
   options?: DecryptStreamOptions & FileOptions,
 ): Promise<void> {
   const [overwrite, rest] = splitOptions(options)
-  await convert(decryption(coreFrom(keyring), rest), input, output, overwrite, true)
+  await convert(decryption(doorFor(keyring), rest), input, output, overwrite, true)
 }
 
 /** Decrypts part of a stream, reading only its header and the chunks that hold that part. */

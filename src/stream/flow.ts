@@ -1,7 +1,7 @@
 // What every kind of stream is a thin adapter over.
 import { isBytes, readCallback, readSignal } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
-import type { KeyringCore } from '../keyring/core.js'
+import type { Door } from '../keyring/door.js'
 
 export interface Progress {
   bytesRead: number
@@ -36,15 +36,15 @@ export class Flow {
   readonly signal: AbortSignal | undefined
   totalBytes: number | undefined
   readonly #codec: Codec
-  readonly #core: KeyringCore
+  readonly #door: Door
   readonly #onProgress: FlowOptions['onProgress']
   #bytesRead = 0
   #bytesWritten = 0
   #isClosed = false
 
-  constructor(core: KeyringCore, codec: Codec, { signal, onProgress }: FlowOptions = {}) {
+  constructor(door: Door, codec: Codec, { signal, onProgress }: FlowOptions = {}) {
     this.signal = readSignal(signal)
-    this.#core = core
+    this.#door = door
     this.#codec = codec
     this.#onProgress = readCallback(onProgress, 'onProgress')
   }
@@ -68,7 +68,7 @@ export class Flow {
 
   #checkOpen(): void {
     this.signal?.throwIfAborted()
-    this.#core.checkAlive()
+    this.#door.checkAlive()
     if (this.#isClosed) throw invalidArgument('The stream has been closed.')
   }
 

@@ -1,8 +1,8 @@
 import { Transform, type TransformCallback } from 'node:stream'
+import { doorFor, type KeyringOrSecret } from '../keyring/door.js'
 import { type DecryptStreamOptions, decryption } from './decryptor.js'
 import { type EncryptStreamOptions, encryption } from './encryptor.js'
 import type { Flow } from './flow.js'
-import { coreFrom, type KeyringOrSecret } from './keyring-or-secret.js'
 
 function pass(step: Promise<Uint8Array>, callback: TransformCallback): void {
   // On the next tick, so that what a listener throws is not swallowed by the promise.
@@ -34,7 +34,7 @@ export function createEncryptStream(
   keyring: KeyringOrSecret,
   options?: EncryptStreamOptions,
 ): Transform {
-  return toTransform(encryption(coreFrom(keyring), options))
+  return toTransform(encryption(doorFor(keyring), options))
 }
 
 /** `decryptStream` as a Node stream. Its output counts only if it finishes without an error. */
@@ -42,5 +42,5 @@ export function createDecryptStream(
   keyring: KeyringOrSecret,
   options?: DecryptStreamOptions,
 ): Transform {
-  return toTransform(decryption(coreFrom(keyring), options))
+  return toTransform(decryption(doorFor(keyring), options))
 }

@@ -1,19 +1,17 @@
 import { isBytes, readInteger, readSignal } from '../arguments.js'
-import { openChunks } from '../envelope/chunks.js'
-import { CHUNK_LENGTH } from '../envelope/format.js'
-import { notAnEnvelope } from '../envelope/lookalike.js'
-import { formOf } from '../envelope/text-form.js'
+import { CHUNK_LENGTH, formOf, notAnEnvelope } from '../envelope/index.js'
 import { invalidArgument, malformed } from '../errors.js'
 import {
   DECRYPT_OPTIONS,
   type DecryptOptions,
+  doorFor,
+  type KeyringOrSecret,
   readDecryptOptions,
-} from '../keyring/call-options.js'
+} from '../keyring/door.js'
 import { checkMessageSize } from '../limits.js'
 import { copyOf } from '../platform/bytes.js'
 import { type FlowOptions, untilAborted } from './flow.js'
-import { coreFrom, type KeyringOrSecret } from './keyring-or-secret.js'
-import { HEAD_LENGTH, isBinaryStream, openPreamble } from './preamble.js'
+import { HEAD_LENGTH, isBinaryStream } from './preamble.js'
 
 /** Anything that can be read at an offset, such as an object in a store that takes range requests. */
 export interface RangeSource {
@@ -52,8 +50,8 @@ export function rangeReader(
   keyring: KeyringOrSecret,
   options: RangeOptions | undefined,
 ): (source: RangeSource | Blob) => Promise<Uint8Array> {
-  const core = coreFrom(keyring)
-  const call = readDecryptOptions(options, core.policy, [
+  const door = doorFor(keyring)
+  const call = readDecryptOptions(options, door.limits, [
     ...DECRYPT_OPTIONS,
     'start',
     'end',
@@ -73,7 +71,7 @@ export function rangeReader(
     if (!isBinaryStream(head))
       throw invalidArgument('Only a stream in binary form has ranges. Use decrypt().')
 
-    const { cipher, bodyStart } = await core.runAsync(openPreamble(core, head, call))
+    const { cipher, bodyStart } = await door.run(door.openStream(head, call))
     try {
       const stride = CHUNK_LENGTH + cipher.tagLength
       const count = Math.ceil((size - bodyStart) / stride)
@@ -91,7 +89,7 @@ export function rangeReader(
       )
       try {
         signal?.throwIfAborted()
-        await core.runAsync(openChunks(cipher, body, first, after === count))
+        await door.run(cipher.openRange(body, first, after === count))
         return copyOf(body.subarray(from - first * CHUNK_LENGTH, to - first * CHUNK_LENGTH))
       } finally {
         body.fill(0)

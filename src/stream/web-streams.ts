@@ -1,7 +1,7 @@
+import { doorFor, type KeyringOrSecret } from '../keyring/door.js'
 import { type DecryptStreamOptions, decryption } from './decryptor.js'
 import { type EncryptStreamOptions, encryption } from './encryptor.js'
 import type { Flow } from './flow.js'
-import { coreFrom, type KeyringOrSecret } from './keyring-or-secret.js'
 
 type ByteStream = TransformStream<Uint8Array, Uint8Array>
 type Controller = TransformStreamDefaultController<Uint8Array>
@@ -51,7 +51,7 @@ export function encryptStream(
   keyring: KeyringOrSecret,
   options?: EncryptStreamOptions,
 ): ByteStream {
-  return toTransformStream(encryption(coreFrom(keyring), options))
+  return toTransformStream(encryption(doorFor(keyring), options))
 }
 
 /**
@@ -62,5 +62,5 @@ export function decryptStream(
   keyring: KeyringOrSecret,
   options?: DecryptStreamOptions,
 ): ByteStream {
-  return toTransformStream(decryption(coreFrom(keyring), options))
+  return toTransformStream(decryption(doorFor(keyring), options))
 }

@@ -2,44 +2,16 @@
 import { paramsLength } from '../kdf/cost.js'
 import { RSA_MODULUS_BITS, X_WING_PARAMS_LENGTH } from '../kdf/key-pairs.js'
 import { argon2id, type PasswordKdf, pbkdf2, scrypt } from '../kdf/password-kdfs.js'
-import type { Aead } from '../platform/index.js'
-import { CIPHERS, type Cipher, type CipherName } from './ciphers.js'
+import type { Aead, AeadCall } from '../platform/index.js'
+import { perform, type Task } from '../task.js'
 
 export type SecretKind = 'password' | 'key' | 'key pair' | 'RSA key'
-
-/** How a suite gets from its secret to a root. */
-interface Kdf {
-  readonly secret: SecretKind
-  readonly passwordKdf?: PasswordKdf
-  readonly paramsLength: { readonly min: number; readonly max: number }
-}
-
-function exactly(length: number): Kdf['paramsLength'] {
-  return { min: length, max: length }
-}
-
-function slow(passwordKdf: PasswordKdf): Kdf {
-  return { secret: 'password', passwordKdf, paramsLength: exactly(paramsLength(passwordKdf)) }
-}
-
-const KDFS = {
-  pbkdf2: slow(pbkdf2('sha256')),
-  scrypt: slow(scrypt),
-  argon2id: slow(argon2id),
-  none: { secret: 'key', paramsLength: exactly(0) },
-  'x-wing': { secret: 'key pair', paramsLength: exactly(X_WING_PARAMS_LENGTH) },
-  'rsa-oaep': {
-    secret: 'RSA key',
-    paramsLength: { min: RSA_MODULUS_BITS.min / 8, max: RSA_MODULUS_BITS.max / 8 },
-  },
-} satisfies Record<string, Kdf>
-
-export type KdfName = keyof typeof KDFS
-
-/** Whether anyone who has the public half can write with it. */
-export function isAsymmetric(kind: SecretKind): boolean {
-  return kind === 'key pair' || kind === 'RSA key'
-}
+export type KdfName = 'pbkdf2' | 'scrypt' | 'argon2id' | 'none' | 'x-wing' | 'rsa-oaep'
+export type CipherName =
+  | `aes-${128 | 192 | 256}-${'gcm' | 'ccm' | 'ocb'}`
+  | 'aes-256-ctr-hmac-sha256'
+  | 'aes-256-siv'
+  | 'chacha20-poly1305'
 
 /** One row of the registry. */
 export interface Suite {
@@ -57,16 +29,50 @@ export interface Suite {
 /** A suite by its byte, its name or its row. */
 export type SuiteReference = number | string | Suite
 
-export interface WorkingSuite extends Suite {
-  readonly passwordKdf: PasswordKdf | undefined
-  readonly paramsLength: Kdf['paramsLength']
+/** How a suite gets from its secret to a root. */
+interface Kdf {
+  readonly secret: SecretKind
+  readonly passwordKdf?: PasswordKdf | undefined
+  readonly paramsLength: { readonly min: number; readonly max: number }
+}
+
+export interface Cipher {
   readonly keyLength: number
-  readonly nonceLength: number
-  readonly maxBytes: number
+  /** The longest message that the mode itself allows, where that is within reach. */
+  readonly maxBytes?: number
   readonly aead: Aead
 }
 
+export interface WorkingSuite extends Suite, Kdf, Required<Cipher> {
+  readonly nonceLength: number
+}
+
 export const NONCE_LENGTH = 12
+
+function exactly(length: number): Kdf['paramsLength'] {
+  return { min: length, max: length }
+}
+
+function slow(passwordKdf: PasswordKdf): Kdf {
+  return { secret: 'password', passwordKdf, paramsLength: exactly(paramsLength(passwordKdf)) }
+}
+
+const KDFS: Record<KdfName, Kdf> = {
+  pbkdf2: slow(pbkdf2('sha256')),
+  scrypt: slow(scrypt),
+  argon2id: slow(argon2id),
+  none: { secret: 'key', paramsLength: exactly(0) },
+  'x-wing': { secret: 'key pair', paramsLength: exactly(X_WING_PARAMS_LENGTH) },
+  'rsa-oaep': {
+    secret: 'RSA key',
+    paramsLength: { min: RSA_MODULUS_BITS.min / 8, max: RSA_MODULUS_BITS.max / 8 },
+  },
+}
+
+/** Whether anyone who has the public half can write with it. */
+export function isAsymmetric(kind: SecretKind): boolean {
+  return kind === 'key pair' || kind === 'RSA key'
+}
 
 export function describeSuite(
   id: number,
@@ -75,21 +81,35 @@ export function describeSuite(
   cipher: CipherName,
   tagLength = 16,
 ): Suite {
-  const { secret } = KDFS[kdf]
-  const deterministic = 'deterministic' in CIPHERS[cipher]
-  return Object.freeze({ id, name, secret, kdf, cipher, tagLength, deterministic })
+  const deterministic = cipher === 'aes-256-siv'
+  return Object.freeze({
+    id,
+    name,
+    secret: KDFS[kdf].secret,
+    kdf,
+    cipher,
+    tagLength,
+    deterministic,
+  })
 }
 
-export function assembleSuite(suite: Suite): WorkingSuite {
-  const kdf: Kdf = KDFS[suite.kdf]
-  const cipher: Cipher = CIPHERS[suite.cipher]
-  return {
-    ...suite,
-    passwordKdf: kdf.passwordKdf,
-    paramsLength: kdf.paramsLength,
-    keyLength: cipher.keyLength,
-    nonceLength: suite.deterministic ? 0 : NONCE_LENGTH,
-    maxBytes: cipher.maxBytes ?? Number.POSITIVE_INFINITY,
-    aead: cipher.create(suite.tagLength),
-  }
+export function assembleSuite(suite: Suite, cipher: Cipher): WorkingSuite {
+  const { passwordKdf, paramsLength } = KDFS[suite.kdf]
+  const { keyLength, aead, maxBytes = Number.POSITIVE_INFINITY } = cipher
+  const nonceLength = suite.deterministic ? 0 : NONCE_LENGTH
+  return { ...suite, passwordKdf, paramsLength, keyLength, aead, maxBytes, nonceLength }
+}
+
+/** Runs a cipher on the spot, unless the runtime has a better form for async calls. */
+export function* runCipher(
+  aead: Aead,
+  direction: 'seal' | 'open',
+  args: Parameters<AeadCall<unknown>>,
+): Task<unknown> {
+  const { background } = aead
+  if (background === undefined) return aead[direction](...args)
+  return yield* perform<unknown>({
+    sync: () => aead[direction](...args),
+    async: () => background[direction](...args),
+  })
 }

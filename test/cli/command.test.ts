@@ -1,6 +1,7 @@
 import { describe, expect, it, vi } from 'vitest'
 import { version } from '../../package.json'
 import { decryptSync, encryptSync, generateKey, inspect, suites } from '../../src/index.js'
+import { applicationWith } from '../support/application.js'
 import { sh, start } from '../support/command.js'
 import { folderWith } from '../support/folder.js'
 import { bytesOf, CHEAP, expectBytes, pattern } from '../support/helpers.js'
@@ -300,12 +301,24 @@ it('loads a keyring from a module of either kind', async () => {
   expectFailure(await sh('everseal encrypt --config missing.mjs', options), 2, /did not load/)
 })
 
+it('loads a module whose dependencies are links, with a pipe for input', async () => {
+  const { root } = applicationWith({
+    'a.mjs':
+      "import { createKeyring } from 'everseal'\nexport default createKeyring({ keys: process.env.MINE })",
+  })
+  const script = 'printf x | "$NODE" node_modules/everseal/dist/cli.cjs encrypt --config a.mjs'
+  expect(decryptSync((await sh(script, { cwd: root, env: { MINE: key } })).bytes, key)).toEqual(
+    bytesOf('x'),
+  )
+})
+
 it.each([
   [
     "console.log('a banner'); setInterval(() => {}, 1000); const options = { keys: process.env.MINE }",
     0,
   ],
-  ['const options = { resolveKey: () => new Promise(() => {}) }', 4],
+  ['const options = { resolveKey: () => new Promise(() => {}), resolveTimeoutMs: 50 }', 3],
+  ['const options = await new Promise(() => {})', 4],
   [
     "const options = { resolveKey: () => new Promise(() => setImmediate(() => { throw new Error('lost') })) }",
     4,

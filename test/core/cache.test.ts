@@ -1,4 +1,4 @@
-import { afterEach, describe, expect, it, vi } from 'vitest'
+import { afterEach, describe, expect, it, onTestFinished, vi } from 'vitest'
 import {
   clearCache,
   createKeyring,
@@ -10,7 +10,7 @@ import {
   generateSalt,
   inspect,
 } from '../../src/index.js'
-import { KeyCache } from '../../src/kdf/key-cache.js'
+import { ExpiringLru } from '../../src/kdf/expiring-lru.js'
 import { platform } from '../../src/platform/index.js'
 import { CHEAP, fails, keyringFor, PASSWORD, rejects } from '../support/helpers.js'
 
@@ -152,14 +152,34 @@ describe('a keyring', () => {
   })
 })
 
-it('keeps a root whole when it expires just as it is kept again', () => {
+it.each([
+  ['only timers', ['setTimeout', 'clearTimeout', 'Date']],
+  ['everything', undefined],
+])('lets fake timers run out, where they fake %s', (_, toFake) => {
+  vi.useFakeTimers({ ...(toFake && { toFake }), loopLimit: 100 })
+  onTestFinished(() => vi.useRealTimers())
+  const keyring = keyringFor(5)
+  keyring.decryptSync(keyring.encryptSync('x'))
+  vi.runAllTimers()
+  expect(vi.getTimerCount()).toBe(0)
+})
+
+it('drops an expired entry that nobody asks for', () => {
   const now = vi.spyOn(performance, 'now').mockReturnValue(1000)
-  const { roots } = new KeyCache({ max: 1, ttlMs: 1 })
-  roots.keep('name', Uint8Array.of(7))
-  const lent = roots.get('name')
-  now.mockReturnValue(1005)
-  roots.keep('name', lent)
-  expect(roots.get('name')).toEqual(Uint8Array.of(7))
+  vi.useFakeTimers({ toFake: ['setTimeout'] })
+  onTestFinished(() => vi.useRealTimers())
+  const onDrop = vi.fn()
+  const cache = new ExpiringLru({ max: 2, ttlMs: 90_000 }, { renewOnUse: true, onDrop })
+  cache.set('name', 'value')
+  for (const [time, dropped] of [
+    [61_000, []],
+    [121_000, [['value']]],
+  ]) {
+    now.mockReturnValue(time)
+    vi.advanceTimersByTime(60_000)
+    expect(onDrop.mock.calls).toEqual(dropped)
+  }
+  expect([cache.size, vi.getTimerCount()]).toEqual([0, 0])
 })
 
 describe('async derivation', () => {

@@ -1,6 +1,8 @@
+import { subscribe, unsubscribe } from 'node:diagnostics_channel'
 import { inspect as show } from 'node:util'
-import { describe, expect, it } from 'vitest'
-import { messageSpace } from '../../src/envelope/text-form.js'
+import { describe, expect, it, onTestFinished, vi } from 'vitest'
+import { sign } from '../../src/auth/index.js'
+import { messageScratch } from '../../src/envelope/stored.js'
 import {
   createKeyring,
   decryptSync,
@@ -9,7 +11,9 @@ import {
   encryptSync,
   generateKey,
 } from '../../src/index.js'
+import { platform } from '../../src/platform/index.js'
 import { bytesOf, CHEAP, fails, keyringFor, PASSWORD, rejects } from '../support/helpers.js'
+import { readerOf, typical } from '../support/legacy.js'
 
 const SECRET_TEXT = 'a-very-private-value'
 const everything = { depth: null, showHidden: true, getters: true }
@@ -70,7 +74,9 @@ it("leaves no plaintext in its scratch space, nor in Buffer's pool", () => {
   const secret = `${SECRET_TEXT}-${Math.random()}`
   const needle = new TextEncoder().encode(secret)
   keyring.decryptSync(keyring.encryptSync(secret))
-  expect(Buffer.from(messageSpace(0).bytes.buffer).includes(needle)).toBe(false)
+  const space = messageScratch.take(0)
+  messageScratch.release(space)
+  expect([space.bytes.length > 0, Buffer.from(space.bytes).includes(needle)]).toEqual([true, false])
   expect(Buffer.from(Buffer.allocUnsafe(1).buffer).includes(needle)).toBe(false)
 })
 
@@ -157,4 +163,83 @@ describe('destroy', () => {
       fails(() => keyring[method](stored), 'INVALID_ARGUMENT', /destroyed/)
     }
   })
+})
+
+it('shows a monitor of lru-cache neither keys nor the names of its entries', async () => {
+  const messages = []
+  const listen = (message) => messages.push(message)
+  subscribe('lru-cache:metrics', listen)
+  onTestFinished(() => unsubscribe('lru-cache:metrics', listen))
+
+  const secret = { id: 'tenant', password: PASSWORD }
+  const stored = encryptSync('x', secret, { cost: CHEAP.scrypt })
+  await createKeyring({ resolveKey: () => secret }).decrypt(stored)
+  const keyring = createKeyring({ keys: [generateKey()] })
+  keyring.decryptSync(keyring.encryptSync('x'))
+  encryptSync('x', generateKey())
+  sign(keyring, 'x')
+
+  const shown = messages.flatMap(({ key, value, cache }) => [key, value, ...cache.dump().flat()])
+  const holders = shown.map((one) => one?.value ?? one).filter((one) => one !== undefined)
+  expect(messages.length).toBeGreaterThan(4)
+  expect(new Set(holders.map((one) => show(one, { getters: true })))).toEqual(
+    new Set(['[Function: holder]']),
+  )
+})
+
+it.each([
+  'encryptSync',
+  'encrypt',
+  'decryptSync',
+  'decrypt',
+  'a wrong password',
+  'a legacy read',
+  'destroy',
+])('wipes what the KDF gave, after %s', async (step) => {
+  const cryptoShelf = typical('crypto-shelf')
+  const stored = keyringFor(2).encryptSync('x')
+  const foreign = encryptSync('x', 'another password', { cost: CHEAP.scrypt })
+  const outputs = []
+  const noted = (output) => outputs[outputs.push(output) - 1]
+  const { scrypt } = platform
+  const spy = vi.spyOn(platform, 'scrypt').mockImplementation((...args) => ({
+    sync: () => noted(scrypt(...args).sync()),
+    async: () =>
+      scrypt(...args)
+        .async()
+        .then(noted),
+  }))
+  onTestFinished(() => spy.mockRestore())
+
+  const keyring = keyringFor(2, { legacy: [readerOf(cryptoShelf)] })
+  const action =
+    {
+      'a wrong password': () => keyring.decrypt(foreign),
+      'a legacy read': () => keyring.decrypt(cryptoShelf.blob),
+      destroy: () => keyring.encrypt('x'),
+    }[step] ?? (() => keyring[step](stored))
+  const pending = [action(), action()]
+  if (step === 'destroy') keyring.destroy()
+  await Promise.allSettled(pending)
+  expect(new Set(outputs.map((output) => output.some(Boolean)))).toEqual(new Set([false]))
+})
+
+it('lends its scratch space to one call at a time', () => {
+  const other = keyringFor(5)
+  const held = messageScratch.take(10)
+  onTestFinished(() => messageScratch.release(held))
+  held.bytes.fill(7)
+  other.decryptSync(other.encryptSync('x', { metadata: { owner: 'bob' } }))
+  expect(held.bytes.every((byte) => byte === 7)).toBe(true)
+})
+
+it('refuses bytes that a later getter resizes', () => {
+  const bytes = new Uint8Array(new ArrayBuffer(8, { maxByteLength: 8 }))
+  const value = {
+    bytes,
+    get later() {
+      return bytes.buffer.resize(1)
+    },
+  }
+  fails(() => keyringFor(5).encryptSync(value), 'INVALID_ARGUMENT', /resized/)
 })

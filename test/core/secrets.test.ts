@@ -1,5 +1,5 @@
 import { generateKeyPairSync } from 'node:crypto'
-import { describe, expect, it, vi } from 'vitest'
+import { describe, expect, it } from 'vitest'
 import {
   createKeyring,
   decryptSync,
@@ -8,7 +8,7 @@ import {
   generateSalt,
   inspect,
 } from '../../src/index.js'
-import { CHEAP, fails, PASSWORD, rejects } from '../support/helpers.js'
+import { CHEAP, fails, PASSWORD } from '../support/helpers.js'
 
 const cost = CHEAP.scrypt
 const key = generateKey({ id: 'main' })
@@ -145,89 +145,5 @@ describe('finding the key', () => {
 
   it('names the id that it lacks', () => {
     fails(() => decryptSync(encryptSync('x', key), generateKey()), 'UNKNOWN_KEY', /"main"/)
-  })
-})
-
-describe('resolveKey', () => {
-  const stored = encryptSync('x', key)
-
-  it('is asked once for concurrent misses, and then not again', async () => {
-    const resolveKey = vi.fn(async () => key)
-    const keyring = createKeyring({ keys: [new Uint8Array(32)], resolveKey })
-    expect(
-      new Set(await Promise.all(Array.from({ length: 100 }, () => keyring.decrypt(stored)))),
-    ).toEqual(new Set('x'))
-    expect(keyring.decryptSync(stored)).toBe('x')
-    expect(resolveKey.mock.calls).toEqual([['main']])
-  })
-
-  it('tells a sync call how to load the key', async () => {
-    const keyring = createKeyring({ resolveKey: async () => raw })
-    fails(
-      () => keyring.decryptSync(stored),
-      'UNKNOWN_KEY',
-      /keyring\.ready\(\{ keyIds: \['main'\] \}\)/,
-    )
-    await keyring.ready({ keyIds: ['main'] })
-    expect(keyring.decryptSync(stored)).toBe('x')
-    fails(() => keyring.encryptSync('x'), 'INVALID_ARGUMENT', /no key to write/)
-  })
-
-  it('caches no failure', async () => {
-    const outage = new Error('outage')
-    const resolveKey = vi.fn().mockRejectedValueOnce(outage)
-    for (const answer of [undefined, generateKey(), new Uint8Array(32), PASSWORD, key])
-      resolveKey.mockResolvedValueOnce(answer)
-    const keyring = createKeyring({ resolveKey })
-    expect((await rejects(keyring.decrypt(stored), 'UNKNOWN_KEY')).cause).toBe(outage)
-    for (const code of ['UNKNOWN_KEY', 'INVALID_ARGUMENT', 'WRONG_KEY', 'UNKNOWN_KEY'])
-      await rejects(keyring.decrypt(stored), code)
-    expect(await keyring.decrypt(stored)).toBe('x')
-  })
-
-  it('is asked once while a password that it gave is being derived', async () => {
-    const row = encryptSync('x', { id: 'p', password: PASSWORD }, { cost: { logN: 14 } })
-    const resolveKey = vi.fn(async () => PASSWORD)
-    const keyring = createKeyring({ resolveKey })
-    const first = keyring.decrypt(row)
-    await new Promise(setImmediate)
-    expect(await Promise.all([first, keyring.decrypt(row)])).toEqual(['x', 'x'])
-    expect(resolveKey).toHaveBeenCalledTimes(1)
-  })
-
-  it('forgets a bad answer to ready, and keeps a good one through a damaged envelope', async () => {
-    const resolveKey = vi.fn(async () => key).mockResolvedValueOnce(raw.toString('base64'))
-    const keyring = createKeyring({ resolveKey, cache: { max: 1 } })
-    await keyring.ready({ keyIds: ['main'] })
-    await rejects(keyring.decrypt(stored), 'UNKNOWN_KEY', /gave a password/)
-    expect(await keyring.decrypt(stored)).toBe('x')
-    await rejects(keyring.decrypt(encryptSync('x', generateKey({ id: 'main' }))), 'WRONG_KEY')
-    expect(keyring.decryptSync(stored)).toBe('x')
-    await keyring.ready({ keyIds: ['main'] })
-    expect(resolveKey).toHaveBeenCalledTimes(3)
-    await rejects(keyring.ready({ keyIds: ['a', 'b'] }), 'LIMIT_EXCEEDED')
-  })
-
-  it('is asked anew when an earlier call hangs', async () => {
-    const now = vi.spyOn(performance, 'now').mockReturnValue(1000)
-    const resolveKey = vi.fn(async () => key).mockReturnValueOnce(new Promise(() => {}))
-    const keyring = createKeyring({ resolveKey })
-    keyring.decrypt(stored)
-    now.mockReturnValue(11_000)
-    expect(await keyring.decrypt(stored)).toBe('x')
-    now.mockRestore()
-  })
-
-  it('lets a withdrawn key expire, however much it is used', async () => {
-    const now = vi.spyOn(performance, 'now').mockReturnValue(1000)
-    const resolveKey = vi.fn().mockResolvedValueOnce(key)
-    const keyring = createKeyring({ resolveKey, cache: { ttlMs: 100 } })
-    for (const time of [1000, 1040, 1080]) {
-      now.mockReturnValue(time)
-      expect(await keyring.decrypt(stored)).toBe('x')
-    }
-    now.mockReturnValue(1120)
-    await rejects(keyring.decrypt(stored), 'UNKNOWN_KEY')
-    now.mockRestore()
   })
 })

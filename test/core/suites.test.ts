@@ -10,7 +10,7 @@ import {
   inspect,
   suites,
 } from '../../src/index.js'
-import { CIPHERS } from '../../src/suites/ciphers.js'
+import { CUSTOM_CIPHERS } from '../../src/suites/ciphers.js'
 import { RAW_KEY, schedule } from '../support/forge.js'
 import { CHEAP, expectBytes, fails, keyringFor, PASSWORD, pattern } from '../support/helpers.js'
 
@@ -75,9 +75,9 @@ describe('suite 6', () => {
 })
 
 describe('defineSuite', () => {
-  const combinations = Object.entries(CIPHERS)
-    .filter(([cipher]) => cipher !== 'aes-256-siv')
-    .flatMap(([cipher, { tagLengths }]) => tagLengths.map((tagLength) => ({ cipher, tagLength })))
+  const combinations = Object.entries(CUSTOM_CIPHERS).flatMap(([cipher, { tagLengths }]) =>
+    tagLengths.map((tagLength) => ({ cipher, tagLength })),
+  )
 
   it.each(combinations)('authenticates $cipher with a tag of $tagLength', (parts) => {
     const suite = defineSuite({ id: 200, kdf: 'none', ...parts })

@@ -58,6 +58,14 @@ describe('a field', () => {
     fails(() => plain.tokens('x'), 'INVALID_ARGUMENT', /cannot be searched/)
   })
 
+  it('still finds what a raw key wrote before it was given an id', () => {
+    const fieldOf = (...keys) => createField(createKeyring({ keys }), 'a', { deterministic: true })
+    const named = { id: 'k1', key: RAW_KEY }
+    const rows = [fieldOf(named), fieldOf(RAW_KEY)].map((field) => field.encryptSync('x'))
+    expect(fieldOf(named).tokens('x')).toEqual(rows)
+    expect(fieldOf(named, RAW_KEY).tokens('x')).toEqual(rows)
+  })
+
   it.each([
     [{}, 'a'],
     [during, ''],
@@ -121,7 +129,7 @@ describe('a blind index', () => {
 })
 
 describe('plaintext is held back', () => {
-  const isHeld = (value) => suspicionOf({ format: 'plaintext', value }) !== undefined
+  const isHeld = (value) => suspicionOf('plaintext', value) !== undefined
 
   it('if it is the blob of any legacy vector that is not tiny', () => {
     const blobs = Object.values(LEGACY_VECTORS)

@@ -11,8 +11,9 @@ import {
 import { JournalWriter } from '../../src/db/migration/journal.js'
 import { Table } from '../../src/db/store/table.js'
 import { createKeyring, encryptSync, generateKey, inspect } from '../../src/index.js'
-import * as upgrading from '../../src/keyring/upgrade.js'
+import { doorOf } from '../../src/keyring/door.js'
 import { legacyReader } from '../../src/legacy/index.js'
+import { immediately } from '../../src/task.js'
 import { createTable, DATABASES } from '../support/databases.js'
 import { folderWith } from '../support/folder.js'
 import { bytesOf, rejects } from '../support/helpers.js'
@@ -460,19 +461,32 @@ describe.each(DATABASES)('on $name', ({ open, family, binary, isServer }) => {
       expect(await read()).toEqual([value])
     })
 
-    it('when its new value does not decrypt to the old', async () => {
-      const value = underOld('a')
+    it.each([
+      ['plaintext', 'b', {}],
+      ['type', bytesOf('a'), {}],
+      ['metadata', 'a', { metadata: { owner: 'bob' } }],
+      ['padding', 'a', { pad: 16 }],
+      ['determinism', 'a', { suite: 6, metadata: undefined }, { metadata: undefined }],
+    ])('when its new value differs from the old in its %s', async (_, other, changes, common) => {
+      const options = { context, metadata: { owner: 'ann' }, pad: 32, ...common }
+      const value = underOld('a', options)
       const { target, read } = await tableOf([value])
-      vi.spyOn(upgrading, 'reseal').mockImplementation(() => ({
-        [Symbol.iterator]: () => ({
-          next: () => ({ done: true, value: keyring.encryptSync('b', { context }) }),
-        }),
-      }))
+      const wrong = keyring.encryptSync(other, { ...options, ...changes })
+      vi.spyOn(doorOf(keyring), 'reseal').mockImplementation(() => immediately(wrong))
       expect((await run(target)).failures).toMatchObject([
         { message: expect.stringContaining('does not decrypt to') },
       ])
       expect(await read()).toEqual([value])
     })
+  })
+
+  it('keeps the metadata when a normaliser encrypts', async () => {
+    const { target, read } = await tableOf([underOld('a', { metadata: { owner: 'ann' } })], {
+      more: ', i text',
+    })
+    const normalize = (text) => newOnly.encryptSync('audit', { metadata: { owner: 'bob' } }) && text
+    expect(await run(target, { index: { column: 'i', normalize } })).toMatchObject({ migrated: 1 })
+    expect(inspect((await read())[0]).metadata).toEqual({ owner: 'ann' })
   })
 
   it('stops early when nearly everything fails, writing none of the rest', async () => {

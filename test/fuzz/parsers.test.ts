@@ -15,7 +15,7 @@ import {
   inspect,
   isEnvelope,
 } from '../../src/index.js'
-import { readSecret } from '../../src/keyring/secret.js'
+import { readSecret } from '../../src/keyring/secrets/secret.js'
 import { identify, legacyReader } from '../../src/legacy/index.js'
 import { DEFAULT_LIMITS } from '../../src/limits.js'
 import { rsaKey as webRsaKey } from '../../src/platform/web/rsa.js'
@@ -119,7 +119,9 @@ describe('secrets', () => {
     .filter((text) => /^ev|^---/.test(text))
   const texts = keys.filter((text) => text.startsWith('ev'))
   const pems = keys.filter((text) => text.startsWith('---'))
-  const material = new Set(texts.map((text) => readSecret(text, 'secret').fingerprint))
+  const material = new Set(
+    texts.map((text) => readSecret(text, 'secret', DEFAULT_LIMITS).fingerprint),
+  )
 
   it('as key text', () =>
     fuzz(
@@ -127,7 +129,7 @@ describe('secrets', () => {
       3000,
       (random) => mutateText(random, random.pick(texts)),
       (text) => {
-        const secret = readSecret(text, 'secret')
+        const secret = readSecret(text, 'secret', DEFAULT_LIMITS)
         ok(
           secret.kind === 'password'
             ? !/ev(sk|pk|pr)\./.test(text)
@@ -147,7 +149,7 @@ describe('secrets', () => {
         ),
       (text) => {
         for (const key of parseKeyList(text, 'the file'))
-          ok(material.has(readSecret(key, 'key').fingerprint))
+          ok(material.has(readSecret(key, 'key', DEFAULT_LIMITS).fingerprint))
       },
     ))
 

@@ -12,12 +12,15 @@ export function schedule(suite, keyLength, epoch = randomBytes(8)) {
 }
 
 /** A suite 4 envelope under RAW_KEY. */
-export function forge(flags, plaintext, metadata) {
+export function forge(flags, plaintext, metadata, context) {
   const { descriptor, keyCheck, dataKey } = schedule(4, 32)
   const field = metadata ? [Buffer.of(metadata.length >> 8, metadata.length & 255), metadata] : []
   const header = Buffer.concat([Buffer.of(0x11, 0x54, 0x8b, flags), descriptor, keyCheck, ...field])
   const nonce = randomBytes(12)
-  const cipher = createCipheriv('aes-256-gcm', dataKey, nonce).setAAD(header)
+  const part = context === undefined ? [] : [Buffer.alloc(4), Buffer.from(context)]
+  part[0]?.writeUint32BE(part[1].length)
+  const aad = Buffer.concat([header, ...part])
+  const cipher = createCipheriv('aes-256-gcm', dataKey, nonce).setAAD(aad)
   return Buffer.concat([
     header,
     nonce,

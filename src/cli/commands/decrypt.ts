@@ -1,11 +1,11 @@
 import { isDeepStrictEqual, inspect as show } from 'node:util'
 import { inspect } from '../../envelope/inspect.js'
-import { coreOf } from '../../keyring/keyring.js'
+import { doorOf } from '../../keyring/door.js'
 import { HIGHEST_LIMITS } from '../../limits.js'
 import { utf8 } from '../../platform/bytes.js'
 import { decryption } from '../../stream/decryptor.js'
+import { BUILT_IN_SUITES } from '../../suites/registry.js'
 import type { SecretKind } from '../../suites/suite.js'
-import { BUILT_IN_SUITES } from '../../suites/table.js'
 import { readLimitFlags } from '../flag-values.js'
 import type { OutputFlags, SecretFlags } from '../flags.js'
 import { openStored } from '../input.js'
@@ -42,8 +42,8 @@ export async function decrypt(
   const output = await prepareOutput(flags, true)
   // A configured keyring has limits of its own, which decrypting applies.
   const input = await openStored(file, flags.config ? HIGHEST_LIMITS : readLimitFlags(flags.limit))
-  const core = coreOf(
+  const door = doorOf(
     await keyringFrom(flags, { isWriting: false, kind: kindOfSecret(input.head) }),
   )
-  await transfer(input, output, (flow) => decryption(core, { ...options, ...flow }, renderValue))
+  await transfer(input, output, (flow) => decryption(door, { ...options, ...flow }, renderValue))
 }

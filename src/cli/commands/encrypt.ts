@@ -1,5 +1,5 @@
 import { invalidArgument } from '../../errors.js'
-import { coreOf } from '../../keyring/keyring.js'
+import { doorOf } from '../../keyring/door.js'
 import { checkMessageSize } from '../../limits.js'
 import { utf8 } from '../../platform/bytes.js'
 import { fromUtf8 } from '../../platform/encoding.js'
@@ -34,11 +34,11 @@ export async function encrypt(file: string | undefined, flags: Flags): Promise<v
   if (output.isTerminal && !flags.text) binaryOnTerminal('Use --text, -o, or a pipe.')
 
   const keyring = await keyringFrom(flags, { isWriting: true, kind })
-  const core = coreOf(keyring)
-  const { limits } = core.policy
-  const canStream = !core.policy.target(suite, undefined, limits).suite.deterministic
+  const door = doorOf(keyring)
+  const { limits } = door
+  const canStream = !door.suiteFor(suite).deterministic
   if (canStream && !flags.text && !flags.utf8) {
-    return transfer(input, output, (flow) => encryption(core, { ...options, ...flow }))
+    return transfer(input, output, (flow) => encryption(door, { ...options, ...flow }))
   }
 
   const bytes = await readAll(input, ({ length }) => checkMessageSize(length, limits))

@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs'
 import { inspect as readHeader } from '../../envelope/inspect.js'
-import { formOf } from '../../envelope/text-form.js'
+import { formOf } from '../../envelope/stored.js'
 import { HIGHEST_LIMITS } from '../../limits.js'
 import { utf8 } from '../../platform/bytes.js'
 import { inMemory, openStored, type StoredInput } from '../input.js'

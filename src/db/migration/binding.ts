@@ -1,6 +1,6 @@
 // What the values of a column are bound to.
 import { readFlag } from '../../arguments.js'
-import { type Context, type ContextParts, readContext } from '../../envelope/context.js'
+import { type Context, type ContextParts, readContext } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import { fromHex } from '../../platform/encoding.js'
 import type { KeyColumn, KeyPart, PrimaryKey } from '../store/rows.js'

@@ -1,31 +1,18 @@
 // Works out what one row should become, without touching the database.
-import type { ContextParts } from '../../envelope/context.js'
-import {
-  type Payload,
-  readPayload,
-  readValue,
-  toPayload,
-  wipePayload,
-} from '../../envelope/payload.js'
-import { formOf, type Stored } from '../../envelope/text-form.js'
-import { EversealError } from '../../errors.js'
-import type { KeyringCore, OpenedEnvelope } from '../../keyring/core.js'
-import type { LegacyResult } from '../../keyring/legacy.js'
-import { isStale, type Wish } from '../../keyring/staleness.js'
-import { reseal } from '../../keyring/upgrade.js'
-import { copyOf, equalBytes, utf8 } from '../../platform/bytes.js'
-import { platform } from '../../platform/index.js'
+import { type ContextParts, formOf, type Stored } from '../../envelope/index.js'
+import type { Door, Opening } from '../../keyring/door.js'
 import type { Task } from '../../task.js'
 import { type Cell, type Change, type Column, isSameCell, type Row } from '../store/rows.js'
 import type { Binding } from './binding.js'
 import { asProblem, NOT_STORED_DATA, type Problem } from './failures.js'
 import type { CheckIndex } from './index-column.js'
 import { suspicionOf } from './suspicion.js'
+import { verify } from './verify.js'
 
 export interface Conversion {
-  readonly core: KeyringCore
+  readonly door: Door
   readonly column: Column
-  readonly wish: Wish
+  readonly suite: number | undefined
   readonly binding: Binding
   readonly oldBinding: Binding | undefined
   readonly checkIndex: CheckIndex | undefined
@@ -47,8 +34,6 @@ export type Outcome =
   | { kind: 'null' | 'current' }
   | { kind: 'failed'; problem: Problem; widthNeeded?: number }
 
-type Opened = OpenedEnvelope<Payload> | LegacyResult
-
 export function* convert(conversion: Conversion, row: Row): Task<Outcome> {
   const [value] = row.cells
   if (value === null) return { kind: 'null' }
@@ -56,97 +41,65 @@ export function* convert(conversion: Conversion, row: Row): Task<Outcome> {
   try {
     return yield* plan(conversion, row, value)
   } catch (error) {
-    conversion.core.checkAlive()
+    conversion.door.checkAlive()
     return { kind: 'failed', problem: asProblem(error) }
   }
 }
 
 /** The new context comes first, since an earlier run or the application may have moved the row. */
 function* openEitherWay(
-  { core, wish, oldBinding }: Conversion,
+  { door, suite, oldBinding }: Conversion,
   row: Row,
   value: Stored,
   context: ContextParts,
-): Task<[Opened, isRebinding: boolean]> {
-  const { limits } = wish
+): Task<[Opening, isRebinding: boolean]> {
+  const { limits } = door
   try {
-    return [yield* core.open(value, { context, limits }, readPayload), false]
+    return [yield* door.open(value, { context, limits }, suite), false]
   } catch (error) {
     const mayBeOld = asProblem(error).code === 'AUTH_FAILED' && formOf(value) !== undefined
     if (oldBinding === undefined || !mayBeOld) throw error
-    return [
-      yield* core.open(value, { context: oldBinding.contextOf(row.key), limits }, readPayload),
-      true,
-    ]
+    return [yield* door.open(value, { context: oldBinding.contextOf(row.key), limits }), true]
   }
 }
 
 function* plan(conversion: Conversion, row: Row, before: Stored): Task<Outcome> {
-  const { core, column, wish } = conversion
+  const { door, column, suite } = conversion
   const [, indexBefore] = row.cells
   const context = conversion.binding.contextOf(row.key)
-  const [opened, isRebinding] = yield* openEitherWay(conversion, row, before, context)
-  const isLegacy = !('envelope' in opened)
-  const problem = isLegacy && !conversion.confirmPlaintext ? suspicionOf(opened) : undefined
-  if (problem !== undefined) return { kind: 'failed', problem }
-
-  // Sealing wipes what it is given.
-  const { type, data } = isLegacy ? toPayload(opened.value, wish.limits) : opened.value
-  const original = typeof data === 'string' ? data : copyOf(data)
+  const [opening, isRebinding] = yield* openEitherWay(conversion, row, before, context)
+  const { contents } = opening
+  const isLegacy = opening.kind === 'legacy'
   try {
-    const check = conversion.checkIndex?.(valueFrom(type, original, wish), indexBefore)
+    const suspicion =
+      isLegacy && !conversion.confirmPlaintext && suspicionOf(opening.format, contents.value)
+    if (suspicion) return { kind: 'failed', problem: suspicion }
+    const check = conversion.checkIndex?.(contents.value, indexBefore)
     if (check?.problem) return { kind: 'failed', problem: check.problem }
     const index = check?.token
     let after = before
-    if (isLegacy || isRebinding || isStale(core, opened.envelope, opened.secret, wish)) {
+    if (isLegacy || isRebinding || opening.isStale) {
       // A search compares the stored form, so where the column does not fix that, it stays.
       const ownForm = typeof before === 'string' ? 'text' : 'bytes'
       const output = column.isLoose && !isLegacy ? ownForm : column.output
-      after = yield* reseal(core, opened, { wish, context, output })
+      after = yield* door.reseal(contents, context, output, suite)
       if (after.length > column.width) return tooLong(after.length, column)
-      yield* verify(conversion, after, context, type, original)
+      yield* verify(door, contents, after, context, suite)
     } else if (isSameCell(index, indexBefore)) return { kind: 'current' }
-    const isUnproven = isLegacy && !opened.isKeyProven
     return {
       kind: 'change',
       key: row.key,
       before: check ? [before, indexBefore] : [before],
       after: check ? [after, index] : [after],
-      isUnproven,
+      isUnproven: isLegacy && !opening.isKeyProven,
     }
   } finally {
-    if (typeof original !== 'string') original.fill(0)
-    if (!isLegacy) wipePayload(opened.value)
+    contents.plaintext.fill(0)
   }
-}
-
-function valueFrom(type: Payload['type'], data: Stored, { limits }: Wish): unknown {
-  return typeof data === 'string'
-    ? data
-    : readValue(type, platform.wrap(copyOf(data)), 0, data.length, limits)
 }
 
 function tooLong(widthNeeded: number, { output, width }: Column): Outcome {
   const unit = output === 'text' ? 'characters' : 'bytes'
   const message = `The new value needs ${widthNeeded} ${unit}, and the column holds ${width}. Widen it.`
   return { kind: 'failed', problem: { code: 'TOO_LONG', message }, widthNeeded }
-}
-
-function* verify(
-  { core, wish }: Conversion,
-  stored: Stored,
-  context: ContextParts,
-  type: Payload['type'],
-  original: Stored,
-): Task<void> {
-  const opened = yield* core.open(
-    stored,
-    { context, limits: wish.limits },
-    (readType, space, start, end) => {
-      const expected = typeof original === 'string' ? utf8(original) : original
-      return readType === type && equalBytes(space.view(start, end), expected)
-    },
-  )
-  if (opened.value !== true)
-    throw new EversealError('AUTH_FAILED', 'The new value does not decrypt to the old one.')
 }

@@ -1,5 +1,5 @@
 import { readCallback } from '../../arguments.js'
-import { type ErrorCode, EversealError } from '../../errors.js'
+import { type Advice, adviceOf, type ErrorCode, EversealError, withAdvice } from '../../errors.js'
 import type { PrimaryKey } from '../store/rows.js'
 
 export interface Problem {
@@ -28,11 +28,18 @@ export class Failures {
     this.#onFailure = readCallback(onFailure, 'onFailure')
   }
 
-  add(key: PrimaryKey, { code, message }: Problem): void {
-    const failure = { key, code, message }
+  add(key: PrimaryKey, problem: Problem): void {
+    const failure = withAdvice(
+      { key, code: problem.code, message: problem.message },
+      adviceOf(problem),
+    )
     if (++this.count <= MAX_LISTED) this.listed.push(failure)
     this.#onFailure?.(failure)
   }
+}
+
+export function rowProblem(code: Problem['code'], problem: string, advice: Advice): Problem {
+  return withAdvice({ code, message: `${problem} ${advice.text}` }, { ...advice, problem })
 }
 
 /** Only our own errors are a row's fault. */

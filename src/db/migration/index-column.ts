@@ -1,11 +1,11 @@
 // The blind index that goes with a column.
 import { readFlag, readName, readOptions } from '../../arguments.js'
-import type { ContextPart } from '../../envelope/context.js'
+import type { ContextPart } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
-import type { Keyring } from '../../keyring/types.js'
+import type { Keyring } from '../../keyring/door.js'
 import { type BlindIndexOptions, createBlindIndex } from '../blind-index.js'
 import { type Cell, type Column, isSameCell } from '../store/rows.js'
-import type { Problem } from './failures.js'
+import { type Problem, rowProblem } from './failures.js'
 
 export interface IndexOptions extends Omit<BlindIndexOptions, 'output'> {
   column: string
@@ -26,11 +26,11 @@ export interface IndexCheck {
 export type CheckIndex = (value: unknown, stored: Cell) => IndexCheck
 
 // Settings that differ from the application's would silently make every row unfindable.
-const DIFFERS: Problem = {
-  code: 'INDEX_DIFFERS',
-  message:
-    "The row's token was not made with these index settings or keys. If they are right, set index.rebuild.",
-}
+const DIFFERS = rowProblem(
+  'INDEX_DIFFERS',
+  "The row's token was not made with these index settings or keys.",
+  { remedy: 'allow rebuild', text: 'If they are right, set index.rebuild.' },
+)
 
 export function readIndexColumn(
   given: unknown,

@@ -3,10 +3,10 @@ import { createReadStream } from 'node:fs'
 import { type FileHandle, open } from 'node:fs/promises'
 import { dirname } from 'node:path'
 import { isBytes, isRecord } from '../../arguments.js'
-import type { Stored } from '../../envelope/text-form.js'
+import type { Stored } from '../../envelope/index.js'
 import { EversealError, invalidArgument } from '../../errors.js'
-import { coreOf } from '../../keyring/keyring.js'
-import type { Keyring } from '../../keyring/types.js'
+import type { Keyring } from '../../keyring/door.js'
+import { doorOf } from '../../keyring/door.js'
 import { HIGHEST_LIMITS } from '../../limits.js'
 import { copyOf, utf8 } from '../../platform/bytes.js'
 import { platform } from '../../platform/index.js'
@@ -85,7 +85,7 @@ export class JournalWriter {
       }),
     )
     const batch: Batch = { ...this.#names, entries }
-    const suite = coreOf(this.#keyring).policy.randomisedSuite()
+    const suite = doorOf(this.#keyring).randomisedSuite()
     const sealed = await this.#keyring.encrypt(batch, { ...OPTIONS, suite })
     // The first newline ends whatever a crash left unfinished, so nothing is ever cut off the file.
     await writeAll(this.#file.fd, utf8(`\n${sealed}${TERMINATOR}\n`))

@@ -1,6 +1,6 @@
 import { readFlag, readName, readOptions } from '../../arguments.js'
-import { coreOf } from '../../keyring/keyring.js'
-import type { Keyring } from '../../keyring/types.js'
+import type { Keyring } from '../../keyring/door.js'
+import { doorOf } from '../../keyring/door.js'
 import type { SuiteReference } from '../../suites/suite.js'
 import { COLUMN_OPTIONS, type ColumnOptions, readNames } from '../column-options.js'
 import { withStore } from '../store/store.js'
@@ -56,10 +56,9 @@ const OPTIONS = [
 export async function migrate(options: MigrateOptions): Promise<MigrateReport> {
   const given = readOptions(options, OPTIONS)
   const { keyring } = options
-  const core = coreOf(keyring)
-  const { limits } = core.policy
-  const { suite } = core.policy.target(given.suite, undefined, limits)
-  const wish = { suite: given.suite === undefined ? undefined : suite.id, limits }
+  const door = doorOf(keyring)
+  const { id } = door.suiteFor(given.suite)
+  const suite = given.suite === undefined ? undefined : id
   const binding = new Binding(given)
   const oldBinding =
     given.from === undefined
@@ -82,9 +81,9 @@ export async function migrate(options: MigrateOptions): Promise<MigrateReport> {
     binding.check(table.keys)
     oldBinding?.check(table.keys)
     const conversion = {
-      core,
+      door,
       column: target.value,
-      wish,
+      suite,
       binding,
       oldBinding,
       checkIndex: index?.checker(target.index),

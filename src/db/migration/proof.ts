@@ -14,6 +14,7 @@ const REASONS = {
   COUNT_DIFFERS:
     "Paging found another number of rows than count(*) did. The primary key's index may be damaged: rebuild it.",
   EMPTY_TABLE: 'The table is empty. Check that it is the right one, in the right database.',
+  KEYS_CHANGED: "The keyring's keys changed during the scan. Scan again.",
   UNREADABLE_ROWS: 'A row that cannot be read may need any key.',
 }
 

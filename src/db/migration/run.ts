@@ -1,5 +1,5 @@
 // One batch after another: convert, save the old values, swap, and look again at what changed.
-import { invalidArgument } from '../../errors.js'
+import { advised } from '../../errors.js'
 import type { Row } from '../store/rows.js'
 import type { Table } from '../store/table.js'
 import { type Conversion, convert, type Planned } from './convert.js'
@@ -101,7 +101,7 @@ export class Run {
     const { conversion, failures } = this.#parts
     // All at once, so that slow derivations fill the thread pool.
     const outcomes = await Promise.all(
-      rows.map((row) => conversion.core.runAsync(convert(conversion, row))),
+      rows.map((row) => conversion.door.run(convert(conversion, row))),
     )
     const changes: Planned[] = []
     for (const [i, outcome] of outcomes.entries()) {
@@ -127,9 +127,13 @@ export class Run {
   async #write(changes: readonly Planned[]): Promise<Planned[]> {
     const { table, journal, failures, dryRun } = this.#parts
     if (!dryRun && journal === undefined && changes.some((change) => change.isUnproven)) {
-      throw invalidArgument(
-        'Some rows are plaintext, or in a format that cannot prove that its secret is right. ' +
-          'Give a journal file, so that converting them can be undone.',
+      throw advised(
+        'INVALID_ARGUMENT',
+        'Some rows are plaintext, or in a format that cannot prove that its secret is right.',
+        {
+          remedy: 'give journal',
+          text: 'Give a journal file, so that converting them can be undone.',
+        },
       )
     }
     await journal?.save(changes)

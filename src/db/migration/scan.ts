@@ -1,8 +1,6 @@
 import { readOptions } from '../../arguments.js'
-import { coreOf } from '../../keyring/keyring.js'
-import { liveKeys } from '../../keyring/live-keys.js'
-import type { HeldSecret } from '../../keyring/secret.js'
-import type { Keyring } from '../../keyring/types.js'
+import type { Keyring } from '../../keyring/door.js'
+import { doorOf } from '../../keyring/door.js'
 import { COLUMN_OPTIONS, type ColumnOptions, readNames } from '../column-options.js'
 import type { Row } from '../store/rows.js'
 import { withStore } from '../store/store.js'
@@ -63,11 +61,12 @@ export async function scan(options: ScanOptions): Promise<ScanReport> {
     'index',
     'onFailure',
   ])
-  const core = coreOf(given.keyring)
+  const door = doorOf(given.keyring)
+  const keys = door.keys()
   const binding =
     given.context === undefined && !given.bindRow && !given.index ? undefined : new Binding(given)
   const indexColumn = readIndexColumn(given.index, options.keyring, given.context)
-  const usedByIndex = new Set<HeldSecret | undefined>()
+  const used = new Set<number | undefined>()
   const walk = readWalk(given)
   const failures = new Failures(given)
   const groups = new Map<string, ScanGroup>()
@@ -75,21 +74,21 @@ export async function scan(options: ScanOptions): Promise<ScanReport> {
 
   function tally(
     { key }: Row,
-    { format, suite, keyId, secret, isStale, index, problem }: Finding,
+    { format, suite, keyId, key: author, isStale, index, problem }: Finding,
   ): void {
-    const position = core.secrets.indexOf(secret as HeldSecret)
-    const name = [format, suite, keyId, position].join(' ')
+    const keyIndex = author?.keyIndex
+    const name = [format, suite, keyId, keyIndex].join(' ')
     const group = groups.get(name) ?? {
       format,
       suite,
       keyId,
-      keyIndex: position < 0 ? undefined : position,
+      keyIndex,
       rows: 0,
       unreadable: 0,
     }
     groups.set(name, group)
     group.rows++
-    if (index) usedByIndex.add(liveKeys(core)[index.keyPosition])
+    used.add(keyIndex).add(index && door.macKeys('index', '')[index.keyPosition]?.keyIndex)
     if (problem === undefined) counts.stale += Number(isStale || (index?.keyPosition ?? 0) !== 0)
     else {
       group.unreadable++
@@ -100,10 +99,10 @@ export async function scan(options: ScanOptions): Promise<ScanReport> {
   async function read({ table, index }: Target): Promise<number> {
     const checkIndex = indexColumn?.checker(index)
     for await (const { rows: batch } of walk.batches(table)) {
-      core.checkAlive()
+      door.checkAlive()
       const rows = batch.filter(({ cells }) => cells[0] !== null)
       const findings = await Promise.all(
-        rows.map((row) => core.runAsync(examine(core, binding, checkIndex, row))),
+        rows.map((row) => door.run(examine(door, binding, checkIndex, row))),
       )
       for (const [i, row] of rows.entries()) tally(row, findings[i] as Finding)
       counts.rows += batch.length
@@ -118,15 +117,9 @@ export async function scan(options: ScanOptions): Promise<ScanReport> {
     binding?.check(target.table.keys)
     return [target.place, await readForProof(store, target.table, walk.isWhole, () => read(target))]
   })
-  const doubt = gap ?? (failures.count > 0 ? noProof('UNREADABLE_ROWS') : undefined)
-
-  const used = new Set([...groups.values()].map(({ keyIndex }) => keyIndex))
-  const unused = core.secrets
-    .map(({ id }, keyIndex) => ({ keyIndex, keyId: id }))
-    .filter(
-      ({ keyIndex }) =>
-        keyIndex > 0 && !used.has(keyIndex) && !usedByIndex.has(core.secrets[keyIndex]),
-    )
+  let doubt = gap ?? (failures.count > 0 ? noProof('UNREADABLE_ROWS') : undefined)
+  if (door.keys() !== keys) doubt ??= noProof('KEYS_CHANGED')
+  const unused = keys.slice(1).filter(({ keyIndex }) => !used.has(keyIndex))
   return {
     ...place,
     ...counts,
@@ -134,7 +127,7 @@ export async function scan(options: ScanOptions): Promise<ScanReport> {
     unreadable: failures.count,
     failures: failures.listed,
     verified: binding !== undefined,
-    unusedKeys: doubt ? [] : unused,
+    unusedKeys: doubt ? [] : structuredClone(unused),
     noProof: doubt,
   }
 }

@@ -1,10 +1,8 @@
 // The plaintext reader takes anything, another system's ciphertext included. Encrypting that as if
 // it were the value would hide it behind a valid envelope.
-import { describeLookalike } from '../../envelope/lookalike.js'
-import type { Stored } from '../../envelope/text-form.js'
-import type { LegacyResult } from '../../keyring/legacy.js'
+import { hasKnownBeginning, type Stored } from '../../envelope/index.js'
 import { fromUtf8 } from '../../platform/encoding.js'
-import type { Problem } from './failures.js'
+import { type Problem, rowProblem } from './failures.js'
 
 const EXAMINED_LENGTH = 2048
 const SHORTEST_CIPHERTEXT = 16
@@ -23,7 +21,7 @@ function looksEncrypted(value: Stored): boolean {
   if (whole === undefined) return value.length >= SHORTEST_CIPHERTEXT
   const text = whole.trim().slice(0, EXAMINED_LENGTH)
   if (text.length < SHORTEST_CIPHERTEXT) return false
-  if (describeLookalike(text) !== undefined) return true
+  if (hasKnownBeginning(text)) return true
   if (/\p{Cc}/u.test(text.replace(/\s/g, '')) || /"(hmac|ct|iv|ciphertext|authTag)":/.test(text))
     return true
   const isProse = !text.startsWith('{') && text.includes(' ')
@@ -36,11 +34,10 @@ function looksEncrypted(value: Stored): boolean {
   )
 }
 
-export function suspicionOf({ format, value }: LegacyResult): Problem | undefined {
-  if (format !== 'plaintext' || !looksEncrypted(value)) return undefined
-  return {
-    code: 'LOOKS_ENCRYPTED',
-    message:
-      'No reader opens the value, and it looks like ciphertext. If it is plain, set confirmPlaintext.',
-  }
+export function suspicionOf(format: string, value: unknown): Problem | undefined {
+  if (format !== 'plaintext' || !looksEncrypted(value as Stored)) return undefined
+  return rowProblem('LOOKS_ENCRYPTED', 'No reader opens the value, and it looks like ciphertext.', {
+    remedy: 'allow plaintext',
+    text: 'If it is plain, set confirmPlaintext.',
+  })
 }

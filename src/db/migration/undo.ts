@@ -1,7 +1,7 @@
 import { readCallback, readFlag, readName, readOptions } from '../../arguments.js'
 import { EversealError, invalidArgument } from '../../errors.js'
-import { coreOf } from '../../keyring/keyring.js'
-import type { Keyring } from '../../keyring/types.js'
+import type { Keyring } from '../../keyring/door.js'
+import { doorOf } from '../../keyring/door.js'
 import { equalBytes } from '../../platform/bytes.js'
 import { COLUMN_OPTIONS, type ColumnOptions, type Names, readNames } from '../column-options.js'
 import { areSameCells, type Change, type PrimaryKey } from '../store/rows.js'
@@ -45,7 +45,7 @@ export async function undo(options: UndoOptions): Promise<UndoReport> {
     'onChanged',
   ])
   const { keyring } = options
-  coreOf(keyring)
+  doorOf(keyring)
   const [names, path] = [readNames(given), readName(given.journal, 'journal')]
   const onChanged = readCallback(options.onChanged, 'onChanged')
   const failures = new Failures(given)

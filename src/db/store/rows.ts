@@ -1,5 +1,5 @@
 // What goes into a store and comes out of it, whatever the database.
-import type { Output, Stored } from '../../envelope/text-form.js'
+import type { Output, Stored } from '../../envelope/index.js'
 import { equalBytes } from '../../platform/bytes.js'
 
 /** One column of a primary key, exactly and as JSON. Only SQLite's untyped columns need the last two. */

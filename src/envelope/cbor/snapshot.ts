@@ -11,7 +11,7 @@ const BIGINT_BOUND = 1n << BigInt(8 * MAX_BIGINT_BYTES)
 export function snapshot(value: unknown, argument: string, limits: Limits): unknown {
   const copier = new Copier(argument, limits)
   try {
-    return copier.copy(value)
+    return copier.copyWhole(value)
   } catch (error) {
     // What a getter or a proxy threw may quote the data.
     throw error instanceof EversealError ? error : copier.refuse('threw an error when it was read')
@@ -30,12 +30,22 @@ class Copier {
   readonly #ancestors: object[] = []
   /** For each ancestor, the property name or position being copied. */
   readonly #path: (string | number)[] = []
+  /** Bytes are not copied but viewed. Each view is listed with the length that it had. */
+  readonly #views = new Map<Uint8Array, number>()
   #items = 0
   #leastBytes = 0
 
   constructor(argument: string, limits: Limits) {
     this.#argument = argument
     this.#limits = limits
+  }
+
+  copyWhole(value: unknown): unknown {
+    const copied = this.copy(value)
+    for (const [view, length] of this.#views) {
+      if (view.length !== length) throw this.refuse('has bytes that a getter resized. Copy them')
+    }
+    return copied
   }
 
   copy(value: unknown): unknown {
@@ -73,7 +83,9 @@ class Copier {
 
   #object(value: object): unknown {
     if (isBytes(value)) {
-      return this.#counted(new Uint8Array(value.buffer, value.byteOffset, value.length))
+      const view = new Uint8Array(value.buffer, value.byteOffset, value.length)
+      this.#views.set(view, view.length)
+      return this.#counted(view)
     }
     const kind = builtInClass(value)
     if (kind === 'Object' && isRecord(value)) return this.#inside(value, () => this.#record(value))

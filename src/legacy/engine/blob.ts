@@ -1,7 +1,7 @@
 // A stored value as databases and people hand it over, and the clean readings of it.
 import { isBytes } from '../../arguments.js'
-import { type Stored, unwrapLines, withoutHexPrefix } from '../../envelope/text-form.js'
-import type { LegacyParts } from '../../keyring/legacy.js'
+import { type Stored, unwrapLines, withoutHexPrefix } from '../../envelope/index.js'
+import type { LegacyParts } from '../../keyring/door.js'
 import { checkStringLength } from '../../limits.js'
 import { copyOf } from '../../platform/bytes.js'
 import { fromBase64, fromHex, fromUtf8 } from '../../platform/encoding.js'

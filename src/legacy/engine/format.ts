@@ -1,7 +1,8 @@
 // What a legacy format has to say about itself.
-import type { Caveat } from '../../keyring/legacy.js'
+
 import type { Task } from '../../task.js'
 import type { LegacyBlob } from './blob.js'
+import type { Caveat } from './claims.js'
 import type { Deriver } from './keys.js'
 import type { Checked, Given, Schema } from './options.js'
 import type { LegacySecret } from './secret.js'
@@ -66,8 +67,20 @@ export interface Format<S extends Schema = Schema> {
   read(secret: LegacySecret, options: Checked<S>): Reading
 }
 
-export function format<S extends Schema>(declaration: Format<S>): Format<S> {
-  return declaration
+/** A format as the public types know it: by its options alone. */
+export interface Declared<Options> {
+  readonly given?: Options
+}
+
+// A conditional type is worked out on the spot, so declarations show the options and not the engine.
+type SpeltOut<T> = T extends string | number | boolean | Uint8Array | undefined
+  ? T
+  : { [Name in keyof T]: SpeltOut<T[Name]> }
+
+export type DeclaredBy<S extends Schema> = S extends unknown ? Declared<SpeltOut<Given<S>>> : never
+
+export function format<S extends Schema>(declaration: Format<S>): DeclaredBy<S> {
+  return declaration as never
 }
 
 type Axes = Record<string, readonly unknown[]>

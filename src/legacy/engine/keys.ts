@@ -3,7 +3,7 @@
 import { malformed } from '../../errors.js'
 import { checkCost } from '../../kdf/cost.js'
 import { derivation } from '../../kdf/derivation.js'
-import { fingerprint } from '../../kdf/fingerprint.js'
+import { fingerprint } from '../../kdf/key-cache.js'
 import {
   argon2id,
   type CostValues,
@@ -12,9 +12,9 @@ import {
   pbkdf2,
   scrypt,
 } from '../../kdf/password-kdfs.js'
-import type { LegacyTools } from '../../keyring/legacy.js'
+import type { LegacyTools } from '../../keyring/door.js'
 import type { Limits } from '../../limits.js'
-import { concat, copyOf, NO_BYTES, utf8 } from '../../platform/bytes.js'
+import { concat, NO_BYTES, utf8 } from '../../platform/bytes.js'
 import { toBase64Url } from '../../platform/encoding.js'
 import { type Argon2Cost, type Digest, type KdfInput, platform } from '../../platform/index.js'
 import { bytesToText } from '../../platform/node/foreign.js'
@@ -28,13 +28,26 @@ export class Deriver {
   readonly limits: Limits
   readonly #tools: LegacyTools
   readonly #derived = new Map<string, Uint8Array>()
+  readonly #handedOut: Uint8Array[] = []
 
   constructor(tools: LegacyTools) {
     this.limits = tools.limits
     this.#tools = tools
   }
 
+  /** The key is good until `wipe`. */
   *derive(
+    kdf: PasswordKdf,
+    cost: CostValues,
+    input: KdfInput,
+    retention: WhenToCache,
+  ): Task<Uint8Array> {
+    const key = yield* this.#obtain(kdf, cost, input, retention)
+    this.#handedOut.push(key)
+    return key
+  }
+
+  *#obtain(
     kdf: PasswordKdf,
     cost: CostValues,
     input: KdfInput,
@@ -56,10 +69,9 @@ export class Deriver {
     ].join(' ')
     const cached = this.#derived.get(name) ?? cache.legacyKeys.get(name)
     cache.counts[cached === undefined ? 'misses' : 'hits']++
-    // The attempt may wait again before it uses the key, and by then the cache may have wiped its own.
-    if (cached !== undefined) return copyOf(cached)
+    if (cached !== undefined) return cached
 
-    const key = yield* perform(cache.shared(name, step))
+    const key = yield* cache.derive(name, step)
     if (retention === 'always') cache.legacyKeys.keep(name, key)
     else this.#derived.set(name, key)
     return key
@@ -67,6 +79,10 @@ export class Deriver {
 
   keepDerived(): void {
     for (const [name, key] of this.#derived) this.#tools.cache.legacyKeys.keep(name, key)
+  }
+
+  wipe(): void {
+    for (const key of this.#handedOut) key.fill(0)
   }
 }
 

@@ -1,15 +1,16 @@
 // Turns a format's reading into a keyring's reader, adding the checks that all formats share.
 
 import { readCallback } from '../../arguments.js'
-import type { Stored } from '../../envelope/text-form.js'
-import { EversealError, invalidArgument } from '../../errors.js'
-import { CLAIM, type Claim, type ClaimingReader, type LegacyTools } from '../../keyring/legacy.js'
+import type { Stored } from '../../envelope/index.js'
+import { advised, EversealError } from '../../errors.js'
+import type { LegacyReader, LegacyTools } from '../../keyring/door.js'
 import { checkMessageSize } from '../../limits.js'
 import { copyOf } from '../../platform/bytes.js'
 import { fromUtf8 } from '../../platform/encoding.js'
 import { bytesToText } from '../../platform/node/foreign.js'
 import { immediately, type Task } from '../../task.js'
 import { LegacyBlob } from './blob.js'
+import { type Claim, toReader } from './claims.js'
 import {
   type Attempt,
   CONVINCING_LENGTH,
@@ -32,12 +33,15 @@ export const SHARED_OPTIONS = {
 
 export type SharedOptions = Checked<typeof SHARED_OPTIONS>
 
+const CONSENT = {
+  remedy: 'allow unauthenticated',
+  text: 'Pass allowUnauthenticated: true to read it all the same.',
+} as const
+
 export function requireConsent(format: string, options: SharedOptions): void {
   if (options.allowUnauthenticated) return
-  throw invalidArgument(
-    `"${format}" cannot authenticate with these options, so changed data or a wrong key may go ` +
-      'unnoticed. Pass allowUnauthenticated: true to read it all the same.',
-  )
+  const problem = `"${format}" cannot authenticate with these options, so changed data or a wrong key may go unnoticed.`
+  throw advised('INVALID_ARGUMENT', problem, CONSENT)
 }
 
 /** A validator that throws, as JSON.parse does, has said no. Its error may quote the plaintext. */
@@ -65,7 +69,7 @@ export function createReader(
   reading: Reading,
   usualType: PlaintextType,
   options: SharedOptions,
-): ClaimingReader {
+): LegacyReader {
   if (!reading.authenticates) requireConsent(format, options)
 
   function* open(
@@ -74,16 +78,24 @@ export function createReader(
     tools: LegacyTools,
   ): Task<Stored | undefined> {
     if (attempt.isDowngraded && !options.allowUnauthenticated) {
-      throw new EversealError(
-        'AUTH_FAILED',
-        `The input is a form of "${format}" that has no authentication. If such data was really ` +
-          'written, pass allowUnauthenticated: true; if not, it has been tampered with.',
-      )
+      const problem = `The input is a form of "${format}" that has no authentication. Unless such data was really written, it has been tampered with.`
+      throw advised('AUTH_FAILED', problem, CONSENT)
     }
     const deriver = new Deriver(tools)
-    const plain = yield* attempt.open(deriver)
+    try {
+      return accept(yield* attempt.open(deriver), isAuthenticated, deriver)
+    } finally {
+      deriver.wipe()
+    }
+  }
+
+  function accept(
+    plain: Plain | undefined,
+    isAuthenticated: boolean,
+    deriver: Deriver,
+  ): Stored | undefined {
     if (plain === undefined) return undefined
-    checkMessageSize(plain.bytes.length, tools.limits)
+    checkMessageSize(plain.bytes.length, deriver.limits)
     const value = toValue(plain, options.plaintext ?? plain.type ?? usualType)
     plain.bytes.fill(0)
     if (value !== undefined && isValid(value, options)) {
@@ -93,35 +105,29 @@ export function createReader(
     if (!isAuthenticated) return undefined
 
     // The tag has settled whose blob this is, so no weaker reader may have it.
-    const advice = reading.caveat === 'key unproven' ? 'Check the secret, or set' : 'Set'
-    const problem =
-      value === undefined
-        ? `is not UTF-8. ${advice} plaintext: 'bytes'`
-        : 'was refused by "validate"'
-    throw new EversealError(
-      'AUTH_FAILED',
-      `The input is authentic "${format}", but its content ${problem}.`,
-    )
+    const problem = `The input is authentic "${format}", but its content`
+    if (value !== undefined)
+      throw new EversealError('AUTH_FAILED', `${problem} was refused by "validate".`)
+    const doubt = reading.caveat === 'key unproven' ? ' The secret may be wrong.' : ''
+    const text = "If it is binary, set plaintext: 'bytes'."
+    throw advised('AUTH_FAILED', `${problem} is not UTF-8.${doubt}`, { remedy: 'read bytes', text })
   }
 
-  return {
-    format,
-    [CLAIM](given): Claim | undefined {
-      const blob = new LegacyBlob(given)
-      const marked = reading.isMarked?.(blob) ?? false
-      const attempt = reading.parse(blob) ?? (marked ? HOPELESS : undefined)
-      if (attempt === undefined) return undefined
-      const isAuthenticated = hasProof(reading, attempt)
-      return {
-        proof: isAuthenticated ? 'authenticated' : 'unauthenticated',
-        caveat: reading.caveat,
-        doubt: options.validate === undefined ? doubtOf(attempt) : undefined,
-        marked,
-        cost: attempt.cost,
-        open: (tools) => open(attempt, isAuthenticated, tools),
-      }
-    },
-  }
+  return toReader(format, (given) => {
+    const blob = new LegacyBlob(given)
+    const marked = reading.isMarked?.(blob) ?? false
+    const attempt = reading.parse(blob) ?? (marked ? HOPELESS : undefined)
+    if (attempt === undefined) return undefined
+    const isAuthenticated = hasProof(reading, attempt)
+    return {
+      proof: isAuthenticated ? 'authenticated' : 'unauthenticated',
+      caveat: reading.caveat,
+      doubt: options.validate === undefined ? doubtOf(attempt) : undefined,
+      marked,
+      cost: attempt.cost,
+      open: (tools) => open(attempt, isAuthenticated, tools),
+    }
+  })
 }
 
 /** For a blob that has a format's marker and not its shape. */

@@ -4,7 +4,13 @@ import { concat, equalBytes, utf8 } from '../../platform/bytes.js'
 import { fromUtf8 } from '../../platform/encoding.js'
 import { type Digest, platform } from '../../platform/index.js'
 import { bytesToText } from '../../platform/node/foreign.js'
-import { type Attempt, combinations, type Format, format, type Plain } from '../engine/format.js'
+import {
+  type Attempt,
+  combinations,
+  type DeclaredBy,
+  format,
+  type Plain,
+} from '../engine/format.js'
 import { argon2Key, fixedKey, type KeySource, pbkdf2Key, scryptKey } from '../engine/keys.js'
 import {
   type Checked,
@@ -62,7 +68,7 @@ function keySources(
   return options.use_argon2 ? [...usual, argon2Key(password, ARGON2)] : usual
 }
 
-function kruptein(generation: Generation): Format<typeof OPTIONS> {
+function kruptein(generation: Generation): DeclaredBy<typeof OPTIONS> {
   return format({
     plaintext: 'text',
     options: OPTIONS,

@@ -1,6 +1,6 @@
 import { NO_BYTES } from '../../platform/bytes.js'
 import { partBytes } from '../engine/blob.js'
-import { combinations, type Format, format } from '../engine/format.js'
+import { combinations, type DeclaredBy, format } from '../engine/format.js'
 import { fixedKey } from '../engine/keys.js'
 import { choice, cipher, encoding, optional, tagLength, withDefault } from '../engine/options.js'
 import { attempt } from '../engine/scheme.js'
@@ -20,7 +20,7 @@ const OPTIONS = {
 const SHORTEST_STATED_TAG = 12
 
 /** `{ data, iv, authTag?, authTagLength? }`. The record does not say which cipher wrote it. */
-function nodeCiphers(families: string[], modes: string[]): Format<typeof OPTIONS> {
+function nodeCiphers(families: string[], modes: string[]): DeclaredBy<typeof OPTIONS> {
   const algorithms = modes.flatMap((mode) => families.map((family) => `${family}-${mode}`))
   const allBase64 = { encryptOutput: 'base64', iv: 'base64', authTag: 'base64' } as const
   const inHex = combinations({ algorithm: algorithms, key: [undefined, 'hex', 'base64'] })

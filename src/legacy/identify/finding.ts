@@ -79,6 +79,7 @@ export async function tryOpening(
   })
   // Many candidates differ only after their KDF, so here a failure's key is worth keeping too.
   deriver.keepDerived()
+  deriver.wipe()
   if (plain === undefined) return undefined
 
   const { reading, declaration } = candidate

@@ -2,8 +2,8 @@
 import { isRecord } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
 import { rewriteUniqueWhere, rewriteWhere } from './filters.js'
+import { entriesOf, type Input, listOf, mapProperties } from './inputs.js'
 import type { Model } from './models.js'
-import { entriesOf, type Input, listOf, mapProperties } from './shapes.js'
 import { encryptData } from './writes.js'
 
 const BY_UNIQUE_KEY = ['findUnique', 'findUniqueOrThrow', 'update', 'upsert', 'delete']

@@ -1,7 +1,6 @@
 // Turns conditions on encrypted fields into conditions on their tokens.
 import { isRecord } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
-import type { Column, Model } from './models.js'
 import {
   entriesOf,
   type Input,
@@ -9,8 +8,9 @@ import {
   listOf,
   mapInputs,
   mapProperties,
-  readValue,
-} from './shapes.js'
+  readTextOrBytes,
+} from './inputs.js'
+import type { Column, Model } from './models.js'
 
 const LOGICAL = ['AND', 'OR', 'NOT']
 const QUANTIFIERS = ['some', 'every', 'none', 'is', 'isNot']
@@ -24,7 +24,7 @@ function amongTokens(column: Column, operator: 'in' | 'notIn', values: unknown[]
         `Filter on ${index.name} with the index's tokens(), and compare the rows that come back.`,
     )
   }
-  const tokens = values.flatMap((value) => source.tokens(readValue(value, path)))
+  const tokens = values.flatMap((value) => source.tokens(readTextOrBytes(value, path)))
   return { [index?.name ?? name]: { [operator]: tokens } }
 }
 

@@ -3,7 +3,7 @@
 import { isRecord, readName, readOptions } from '../../arguments.js'
 import { type BlindIndex, FULL_TOKEN_LENGTH } from '../../db/blind-index.js'
 import type { Field } from '../../db/field.js'
-import type { Output } from '../../envelope/text-form.js'
+import type { Output } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import { checkField, isField } from '../codec.js'
 

@@ -1,7 +1,7 @@
 // Decrypts the rows of a result, and of the relations that came with them.
-import type { Stored } from '../../envelope/text-form.js'
+import type { Stored } from '../../envelope/index.js'
+import type { Input } from './inputs.js'
 import type { Model } from './models.js'
-import type { Input } from './shapes.js'
 
 const WITHOUT_ROWS = ['count', 'aggregate', 'groupBy', 'createMany', 'updateMany', 'deleteMany']
 

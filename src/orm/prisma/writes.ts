@@ -2,8 +2,15 @@
 import { isRecord } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
 import { rewriteUniqueWhere, rewriteWhere } from './filters.js'
+import {
+  entriesOf,
+  type Input,
+  isAbsent,
+  mapInputs,
+  mapProperties,
+  readTextOrBytes,
+} from './inputs.js'
 import type { Column, Model } from './models.js'
-import { entriesOf, type Input, isAbsent, mapInputs, mapProperties, readValue } from './shapes.js'
 
 type Rewrite = (model: Model, value: unknown) => unknown
 
@@ -11,7 +18,7 @@ function encryptColumn({ name, path, field, index }: Column, given: unknown): In
   const isSet = isRecord(given) && Object.keys(given).every((key) => key === 'set')
   const assigned = isSet ? given.set : given
   if (isAbsent(assigned)) return {}
-  const value = assigned === null ? null : readValue(assigned, path)
+  const value = assigned === null ? null : readTextOrBytes(assigned, path)
   const written: Input = { [name]: field.encryptSync(value) }
   if (index) written[index.name] = index.codec.token(value)
   return written

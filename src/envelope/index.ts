@@ -1,0 +1,23 @@
+// What the layers above the keyring may know of envelopes. None of it takes a key or lends a buffer.
+export {
+  associatedData,
+  type Context,
+  type ContextPart,
+  type ContextParts,
+  readContext,
+  readNewContext,
+} from './context.js'
+export { CHUNK_LENGTH, FLAG_STREAM, FLAGS_OFFSET, MAX_OVERHEAD } from './format.js'
+export { inspect, isEnvelope } from './inspect.js'
+export { hasKnownBeginning, notAnEnvelope } from './not-an-envelope.js'
+export { readPad } from './payload.js'
+export {
+  formOf,
+  leadingText,
+  type Output,
+  readOutput,
+  readStored,
+  type Stored,
+  unwrapLines,
+  withoutHexPrefix,
+} from './stored.js'

@@ -1,0 +1,119 @@
+// From an envelope as people and databases hand it over to its bytes.
+import { isBytes, readChoice } from '../arguments.js'
+import { cutShort, invalidArgument, malformed } from '../errors.js'
+import { checkMessageSize, checkStringLength, type Limits } from '../limits.js'
+import { matchesAt } from '../platform/bytes.js'
+import {
+  decodeBase64Into,
+  decodedBase64Length,
+  fromBase64,
+  fromHex,
+  fromUtf8,
+} from '../platform/encoding.js'
+import { platform, type Workspace } from '../platform/index.js'
+import { allocate, Scratch } from '../platform/scratch.js'
+import { MAGIC, MAGIC_BASE64, MAGIC_HEX, MAX_OVERHEAD } from './format.js'
+
+export type Stored = string | Uint8Array
+
+export type Output = 'text' | 'bytes'
+
+export function readOutput(output: unknown): Output {
+  return output === undefined ? 'text' : readChoice(output, 'output', ['text', 'bytes'])
+}
+
+/** Refuses, before anything is allocated, input that no spelling of an allowed message reaches. */
+export function readStored(input: unknown, limits: Limits): Stored {
+  if (typeof input !== 'string' && !isBytes(input)) {
+    throw invalidArgument('The input must be a string or a Uint8Array. Check for NULL first.')
+  }
+  const charactersPerByte = 3
+  checkMessageSize(input.length / charactersPerByte - MAX_OVERHEAD, limits)
+  return input
+}
+
+/** Where a message is put together or taken apart. Fits 64 KiB of plaintext and then some. */
+export const messageScratch = new Scratch(96 * 1024)
+
+const UTF8_BOM = Uint8Array.of(0xef, 0xbb, 0xbf)
+const HEX_PREFIXES = ['\\x', '0x', '0X']
+
+function isBlank(code: number): boolean {
+  return code === 0x20 || (code >= 0x09 && code <= 0x0d)
+}
+
+export function withoutHexPrefix(text: string): string {
+  return HEX_PREFIXES.includes(text.slice(0, 2)) ? text.slice(2) : text
+}
+
+/** The first characters of text, or of text held in bytes, after any white space and BOM. */
+export function leadingText(input: Stored, count: number): string {
+  if (typeof input === 'string') return input.trimStart().slice(0, count)
+  let start = 0
+  while (start < input.length) {
+    if (isBlank(input[start] as number)) start += 1
+    else if (matchesAt(input, start, UTF8_BOM)) start += UTF8_BOM.length
+    else break
+  }
+  return String.fromCharCode(...input.subarray(start, start + count))
+}
+
+export type Form = 'binary' | 'base64' | 'hex'
+
+/** How the input spells the magic, if it does. */
+export function formOf(input: Stored): Form | undefined {
+  if (typeof input === 'string') {
+    if (input.startsWith(MAGIC_BASE64)) return 'base64'
+  } else if (matchesAt(input, 0, MAGIC)) return 'binary'
+  const start = leadingText(input, 8)
+  if (start.startsWith(MAGIC_BASE64)) return 'base64'
+  return withoutHexPrefix(start).toLowerCase().startsWith(MAGIC_HEX) ? 'hex' : undefined
+}
+
+/** Drops surrounding white space, and line breaks with their indentation. Nothing else. */
+export function unwrapLines(text: string): string {
+  const trimmed = text.trim()
+  if (!trimmed.includes('\n') && !trimmed.includes('\r')) return trimmed
+
+  const space = allocate(platform.utf8Length(trimmed))
+  const { bytes } = space
+  const length = space.writeUtf8(trimmed, 0)
+  let kept = 0
+  let blanksStart = 0
+  let atLineStart = false
+  for (let i = 0; i < length; i++) {
+    const byte = bytes[i] as number
+    if (byte === 0x0a || byte === 0x0d) {
+      kept = blanksStart
+      atLineStart = true
+    } else if (!isBlank(byte)) {
+      bytes[kept++] = byte
+      blanksStart = kept
+      atLineStart = false
+    } else if (!atLineStart) bytes[kept++] = byte
+  }
+  return space.readUtf8(0, kept) as string
+}
+
+/** The most bytes that the input can decode to. */
+export function roomFor(input: Stored, form: Form): number {
+  return form === 'binary' ? input.length : decodedBase64Length(input)
+}
+
+/** Returns the number of bytes that it wrote to `space`. */
+export function decodeInto(space: Workspace, input: Stored, form: Form): number {
+  if (form === 'binary') {
+    space.bytes.set(input as Uint8Array)
+    return input.length
+  }
+  checkStringLength(input.length)
+  const text = typeof input === 'string' ? input : fromUtf8(input)
+  if (text === undefined) throw malformed('it begins as text, but goes on as something else')
+  if (form === 'base64' && decodeBase64Into(space, text)) return decodedBase64Length(text)
+
+  const tidy = unwrapLines(text)
+  const bytes = form === 'hex' ? fromHex(withoutHexPrefix(tidy)) : fromBase64(tidy)
+  if (bytes === undefined) throw cutShort(`it has a stray character, or its ${form} ends badly`)
+  space.bytes.set(bytes)
+  return bytes.length
+}

@@ -1,0 +1,106 @@
+// The one way into a keyring for `db`, `stream`, `auth` and `legacy`. No key passes through it, and
+// whatever it returns is the caller's own, to hold across any wait or callback.
+import { isRecord } from '../arguments.js'
+import type { ChunkCipher } from '../envelope/chunks.js'
+import type { ContextParts } from '../envelope/context.js'
+import type { UnsealOptions } from '../envelope/crypt.js'
+import type { Output, Stored } from '../envelope/stored.js'
+import { invalidArgument } from '../errors.js'
+import type { Limits } from '../limits.js'
+import type { Suite } from '../suites/suite.js'
+import type { Task } from '../task.js'
+import { createKeyring, DOOR } from './keyring.js'
+import type { MacPurpose } from './keys/mac-keys.js'
+import type { Contents } from './operations/contents.js'
+import type { Secret } from './secrets/secret.js'
+import type { Keyring } from './types.js'
+
+export type { DecryptOptions, EncryptOptions } from './call-options.js'
+export { DECRYPT_OPTIONS, readDecryptOptions } from './call-options.js'
+export * from './legacy-hook.js'
+export type { Encrypted, Keyring } from './types.js'
+export type { ChunkCipher, Contents, Secret, UnsealOptions }
+
+/** Stands for one of the keyring's secrets, for as long as its list of secrets is not replaced. */
+export interface KeyName {
+  readonly keyIndex: number
+  readonly keyId: string | undefined
+}
+
+/** What the key check shows of an envelope. */
+export interface Provenance {
+  readonly suite: number
+  /** As the envelope has it. */
+  readonly keyId: string | undefined
+  /** Undefined for a key from `resolveKey`. */
+  readonly key: KeyName | undefined
+  /** Whether the keyring would write it differently today. */
+  readonly isStale: boolean
+}
+
+export interface MacKey extends KeyName {
+  mac(...parts: Uint8Array[]): Uint8Array
+}
+
+/** Where a method takes a `suite`, it stands in for the keyring's own. */
+export interface Door {
+  readonly limits: Limits
+  readonly hasReaders: boolean
+  checkAlive(): void
+  /** Runs one of the tasks below, and ends it if the keyring is destroyed meanwhile. */
+  run<T>(task: Task<T>): Promise<T>
+
+  /** The secrets in their order. It is the same array until they are replaced. */
+  keys(): readonly KeyName[]
+  replaceKeys(keys: unknown): void
+  /** The suite that would be written. It throws if that is not possible. */
+  suiteFor(suite?: unknown): Suite
+  /** The usual suite if it is randomised, and otherwise the nearest one that is. */
+  randomisedSuite(): number
+
+  /** Finds an envelope's key, and leaves its tag unchecked. */
+  checkKey(stored: Stored): Task<Provenance>
+  open(stored: Stored, call: UnsealOptions, suite?: number): Task<Opening>
+  /** Encrypts again what was opened, keeping its type, metadata and padded length. */
+  reseal(contents: Contents, context: ContextParts, output: Output, suite?: number): Task<Stored>
+
+  /** Each form that a deterministic field may have stored the value in, the writer's first. */
+  searchForms(value: unknown, label: string, output: Output): Stored[]
+  /** One for each key, the writer's first. */
+  macKeys(purpose: MacPurpose, scope: string): readonly [MacKey, ...MacKey[]]
+
+  /** Checks the options of `encrypt` at once. The task gives all that precedes the first chunk. */
+  beginStream(options: unknown): Task<{ preamble: Uint8Array; cipher: ChunkCipher }>
+  /** For the binary stream that begins with `head`. */
+  openStream(
+    head: Uint8Array,
+    call: UnsealOptions,
+  ): Task<{ bodyStart: number; cipher: ChunkCipher }>
+}
+
+export type Opening =
+  | ({ readonly kind: 'envelope'; readonly contents: Contents } & Provenance)
+  | {
+      readonly kind: 'legacy'
+      readonly contents: Contents
+      readonly format: string
+      /** Whether a wrong secret would certainly have failed. */
+      readonly isKeyProven: boolean
+    }
+
+export function isKeyring(value: unknown): value is Keyring {
+  return isRecord(value) && DOOR in value
+}
+
+export function doorOf(keyring: unknown): Door {
+  if (isKeyring(keyring)) return (keyring as unknown as { [DOOR](): Door })[DOOR]()
+  throw invalidArgument('keyring must come from createKeyring(), in this version of everseal.')
+}
+
+/** A keyring, or one secret that stands for a keyring of it. */
+export type KeyringOrSecret = Keyring | Secret
+
+export function doorFor(given: KeyringOrSecret): Door {
+  const isKeyringLike = isRecord(given) && 'encrypt' in given
+  return doorOf(isKeyringLike ? given : createKeyring({ keys: [given as Secret] }))
+}

@@ -1,0 +1,42 @@
+// What a keyring asks of its readers for older formats. everseal/legacy holds all of their code.
+import type { Stored } from '../envelope/stored.js'
+import type { KeyCache } from '../kdf/key-cache.js'
+import type { Limits } from '../limits.js'
+import type { Task } from '../task.js'
+
+/** A reader for an older format, from `everseal/legacy`. */
+export interface LegacyReader {
+  readonly format: string
+}
+
+/** The fields of a format that stores them apart. */
+export type LegacyParts = Readonly<Record<string, unknown>>
+
+/** Every reader has this method, which puts a list of readers to work together. */
+export const COMBINE = Symbol.for('everseal.legacy.combine')
+export type Combine = (readers: readonly LegacyReader[]) => ClaimBlob
+
+/** Undefined if no reader knows the blob. It does no cryptography, and copies what it needs. */
+export type ClaimBlob = (blob: Stored | LegacyParts) => Claims | undefined
+
+export interface Claims {
+  /** Whether any of the readers would check a tag. */
+  readonly hasTag: boolean
+  open(tools: LegacyTools): Task<LegacyResult>
+  /** Undefined unless a tag proves the blob to be a reader's. */
+  openByTag(tools: LegacyTools): Task<LegacyResult | undefined>
+}
+
+export interface LegacyTools {
+  readonly limits: Limits
+  readonly cache: KeyCache
+}
+
+export interface LegacyResult {
+  readonly kind: 'legacy'
+  readonly value: Stored
+  readonly format: string
+  readonly authenticated: boolean
+  /** Whether a wrong secret would certainly have failed. */
+  readonly isKeyProven: boolean
+}

@@ -1,0 +1,141 @@
+// What stands behind the door.
+import { ChunkCipher } from '../../envelope/chunks.js'
+import { checkSealable, seal } from '../../envelope/crypt.js'
+import type { Envelope } from '../../envelope/envelope.js'
+import { MAX_OVERHEAD } from '../../envelope/format.js'
+import { decodeMetadata } from '../../envelope/metadata.js'
+import { toPayload } from '../../envelope/payload.js'
+import type { Output, Stored } from '../../envelope/stored.js'
+import { advised } from '../../errors.js'
+import { HIGHEST_LIMITS } from '../../limits.js'
+import { DETERMINISTIC_SUITE } from '../../suites/registry.js'
+import { runSync } from '../../task.js'
+import { readEncryptOptions } from '../call-options.js'
+import type { Core } from '../core.js'
+import type { Door, KeyName, MacKey, Provenance } from '../door.js'
+import { Writer } from '../keys/writer.js'
+import type { HeldSecret } from '../secrets/secret.js'
+import type { Secrets } from '../secrets/secrets.js'
+import type { KeyringState } from '../state.js'
+import { checkStreamable, openContents, reseal, startStream } from './contents.js'
+import { checkKey, isStale, randomisedSuite } from './staleness.js'
+
+const names = new WeakMap<Secrets, readonly KeyName[]>()
+
+function namesOf(secrets: Secrets): readonly KeyName[] {
+  const known =
+    names.get(secrets) ?? secrets.all.map(({ id }, keyIndex) => ({ keyIndex, keyId: id }))
+  names.set(secrets, known)
+  return known
+}
+
+function provenanceOf(
+  core: Core,
+  { envelope, author }: { envelope: Envelope; author: HeldSecret },
+  suite?: number,
+): Provenance {
+  return {
+    suite: envelope.suite.id,
+    keyId: envelope.header.keyId,
+    key: namesOf(core.secrets)[core.secrets.all.indexOf(author)],
+    // The question is what the keyring would write, which a call's ceilings have no say in.
+    isStale: isStale(core, envelope, author, { suite, limits: HIGHEST_LIMITS }),
+  }
+}
+
+/** The keys that tokens and signatures may have been made with, the writer first. */
+function liveKeys(core: Core): HeldSecret[] {
+  core.checkAlive()
+  const { writer, all } = core.secrets
+  // A password's root changes with its salt and cost, so nothing stable can be derived from it.
+  if (writer?.kind === 'key') return all.filter(({ kind }) => kind === 'key')
+  const problem = 'Searching and signing need a keyring that writes with a key.'
+  const text = 'Put a key from generateKey() first.'
+  throw advised('INVALID_ARGUMENT', problem, { remedy: 'generate key', text })
+}
+
+function searchForms(core: Core, value: unknown, context: string, output: Output): Stored[] {
+  const call = readEncryptOptions({ context, output, suite: DETERMINISTIC_SUITE }, core.policy)
+  const payload = toPayload(value, call.limits)
+  checkSealable(call.target.suite, payload, call)
+
+  // The id is part of the stored form, and a raw key also opens what it wrote before it had one.
+  const keys = liveKeys(core)
+  const unnamed = keys.filter(({ isRaw, id }) => isRaw && id !== undefined)
+  const isListed = (key: HeldSecret): boolean =>
+    keys.some(({ id, fingerprint }) => id === undefined && fingerprint === key.fingerprint)
+  const earlier = unnamed.filter((key) => !isListed(key)).map((key) => ({ ...key, id: undefined }))
+
+  return [...keys, ...earlier].map((key) => {
+    const writer = new Writer(key, call.target, core.settings.cache, 'keep')
+    try {
+      return runSync(seal(runSync(writer.obtainKey(payload.length)), payload, call))
+    } finally {
+      writer.wipe()
+    }
+  })
+}
+
+export function createDoor(state: KeyringState): Door {
+  const { limits, legacy } = state.settings
+  return {
+    limits,
+    hasReaders: legacy !== undefined,
+    checkAlive: () => state.core.checkAlive(),
+    run: (task) => state.run(task),
+
+    keys: () => namesOf(state.core.secrets),
+    replaceKeys: (keys) => state.replaceKeys(keys),
+    suiteFor: (suite) => state.core.policy.target(suite, undefined, limits).suite,
+    randomisedSuite: () => randomisedSuite(state.core.policy),
+
+    *checkKey(stored) {
+      const { core } = state
+      return provenanceOf(core, yield* checkKey(core, stored, limits))
+    },
+
+    *open(stored, call, suite) {
+      const { core } = state
+      const [contents, result] = yield* openContents(core, stored, call)
+      if (result.kind === 'envelope')
+        return { kind: 'envelope', contents, ...provenanceOf(core, result, suite) }
+      return { kind: 'legacy', contents, format: result.format, isKeyProven: result.isKeyProven }
+    },
+
+    reseal: (contents, context, output, suite) =>
+      reseal(state.core, contents, { suite, limits }, context, output),
+
+    searchForms: (value, label, output) => searchForms(state.core, value, label, output),
+
+    macKeys(purpose, scope) {
+      const { core } = state
+      const keys = liveKeys(core).map((key) => ({
+        keyIndex: core.secrets.all.indexOf(key),
+        keyId: key.id,
+        mac(...parts: Uint8Array[]) {
+          core.checkAlive()
+          return state.macKeys.mac(key, purpose, scope, parts)
+        },
+      }))
+      return keys as [MacKey, ...MacKey[]]
+    },
+
+    beginStream(options) {
+      const { core } = state
+      const call = readEncryptOptions(options, core.policy)
+      checkStreamable(call)
+      return startStream(core, call)
+    },
+
+    *openStream(head, call) {
+      // A stream has no limit on its size.
+      const limits = { ...call.limits, maxMessageBytes: HIGHEST_LIMITS.maxMessageBytes }
+      const start = head.subarray(0, MAX_OVERHEAD)
+      const { envelope, space, dataKey } = yield* state.core.unlock(start, 'binary', limits)
+      const { suite, header, bodyStart } = envelope
+      decodeMetadata(header.metadata)
+      const cipher = new ChunkCipher(suite, dataKey, space.view(0, bodyStart), call.context)
+      return { bodyStart, cipher }
+    },
+  }
+}

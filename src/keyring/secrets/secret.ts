@@ -1,0 +1,164 @@
+import { isBytes, isRecord, readName, readOptions } from '../../arguments.js'
+import { readKeyId } from '../../envelope/format.js'
+import { advised, invalidArgument } from '../../errors.js'
+import { SALT_LENGTH } from '../../kdf/cost.js'
+import { fingerprint } from '../../kdf/key-cache.js'
+import { type KeyPair, RSA_MODULUS_BITS, rsaPair, xWingPair } from '../../kdf/key-pairs.js'
+import { readPassword } from '../../kdf/password-kdfs.js'
+import { ROOT_LENGTH } from '../../kdf/schedule.js'
+import type { Limits } from '../../limits.js'
+import { copyOf, readUint } from '../../platform/bytes.js'
+import { fromBase64, fromUtf8 } from '../../platform/encoding.js'
+import { platform } from '../../platform/index.js'
+import type { SecretKind } from '../../suites/suite.js'
+import { isKeyText, isPem, parseKeyText, unquote } from './key-text.js'
+import { describeMistake } from './mistaken-password.js'
+
+/** Node's `KeyObject`, spelt so that other runtimes need none of Node's types. */
+export interface KeyObjectLike {
+  readonly type: 'secret' | 'public' | 'private'
+  export(...args: never[]): unknown
+}
+
+/** Key text, an RSA key, 32 raw bytes, any other text as a password, or one of them spelt out. */
+export type Secret =
+  | string
+  | Uint8Array
+  | KeyObjectLike
+  | {
+      id?: string | undefined
+      key: string | Uint8Array | KeyObjectLike
+      passphrase?: string | undefined
+    }
+  | { id?: string | undefined; password: string; salt?: string | Uint8Array | undefined }
+
+/** A checked secret, in memory of our own. */
+export interface HeldSecret {
+  readonly kind: SecretKind
+  readonly id: string | undefined
+  /** For an RSA key, only its modulus. */
+  readonly material: Uint8Array
+  readonly fingerprint: string
+  /** A password's pinned salt. */
+  readonly salt: Uint8Array | undefined
+  readonly pair: KeyPair | undefined
+  /** A raw key comes without an id, so it may have written before it was given this one. */
+  readonly isRaw: boolean
+}
+
+function hold(
+  kind: SecretKind,
+  material: Uint8Array,
+  id?: string,
+  { salt, pair, isRaw = false }: Partial<HeldSecret> = {},
+): HeldSecret {
+  return { kind, id, material, salt, pair, isRaw, fingerprint: fingerprint(kind, material) }
+}
+
+function isKeyObject(value: unknown): value is KeyObjectLike {
+  return Object.prototype.toString.call(value) === '[object KeyObject]'
+}
+
+export function readSecret(secret: unknown, argument: string, limits: Limits): HeldSecret {
+  const isKey =
+    typeof secret === 'string'
+      ? isKeyText(secret) || isPem(secret)
+      : isBytes(secret) || isKeyObject(secret)
+  if (isKey) return readKey({ key: secret }, undefined, argument)
+  if (typeof secret === 'string') {
+    const mistake = describeMistake(secret)
+    if (mistake === undefined) return hold('password', readPassword(secret, argument, limits))
+    const problem = `${argument} looks like ${mistake}, which is not taken as a password.`
+    throw advised('INVALID_ARGUMENT', problem, {
+      remedy: 'generate key',
+      text: 'Use a key from generateKey(), or pass { password } if it really is one.',
+    })
+  }
+  if (!isRecord(secret) || !('key' in secret || 'password' in secret)) {
+    throw invalidArgument(
+      `${argument} must be key text, PEM, a password, 32 bytes, { id?, key } or { id?, password, salt? }.` +
+        (secret === undefined ? ' It is undefined: is its environment variable set?' : ''),
+    )
+  }
+
+  const given = readOptions(
+    secret,
+    'key' in secret ? ['id', 'key', 'passphrase'] : ['id', 'password', 'salt'],
+    argument,
+  )
+  const id = given.id === undefined ? undefined : readKeyId(given.id, `${argument}.id`)
+  if ('key' in given) return readKey(given, id, `${argument}.key`)
+  const salt = readSalt(given.salt, `${argument}.salt`)
+  const password = readPassword(given.password, `${argument}.password`, limits)
+  return hold('password', password, id, { salt })
+}
+
+function readKey(
+  { key: given, passphrase }: Record<string, unknown>,
+  id: string | undefined,
+  argument: string,
+): HeldSecret {
+  const key = isKeyObject(given) && given.type === 'secret' ? given.export() : given
+  const text = isBytes(key) && key.length !== ROOT_LENGTH ? fromUtf8(key) : key
+  if (isKeyObject(key) || (typeof text === 'string' && isPem(text)))
+    return readRsaKey(text, passphrase, id, argument)
+  if (passphrase !== undefined)
+    throw invalidArgument(`${argument} is not PEM, so it takes no passphrase.`)
+
+  if (isBytes(key) && key.length === ROOT_LENGTH)
+    return hold('key', copyOf(key), id, { isRaw: true })
+  if (typeof key !== 'string' || !isKeyText(key)) {
+    throw invalidArgument(
+      `${argument} must be key text from generateKey(), an RSA key, or exactly ${ROOT_LENGTH} bytes. ` +
+        'Decode hex or base64 first, and pass a password or the text of a key file as a string.',
+    )
+  }
+  const parsed = parseKeyText(key, argument)
+  if (id !== undefined && id !== parsed.id) {
+    throw invalidArgument(`${argument} has an id of its own, "${parsed.id}". Leave out the other.`)
+  }
+  if (parsed.prefix === 'evsk') return hold('key', parsed.key, parsed.id)
+  return hold('key pair', parsed.key, parsed.id, { pair: xWingPair(parsed.key) })
+}
+
+function readRsaKey(
+  source: unknown,
+  passphrase: unknown,
+  id: string | undefined,
+  argument: string,
+): HeldSecret {
+  // An environment variable often holds PEM in quotes, or with its line breaks spelt out.
+  const tidy =
+    typeof source === 'string'
+      ? unquote(source)
+          .replace(/(\\r)?\\n|\r\n?/g, '\n')
+          .replace(/^[ \t]+/gm, '')
+      : source
+  const key = platform.rsaKey(
+    tidy,
+    passphrase === undefined ? undefined : readName(passphrase, 'passphrase'),
+  )
+  if (key === undefined) {
+    throw advised('INVALID_ARGUMENT', `${argument} is not an RSA key, or is locked.`, {
+      remedy: 'give passphrase',
+      text: 'For a locked one, pass { key, passphrase }.',
+    })
+  }
+  const bits = 8 * key.modulus.length - (Math.clz32(key.modulus[0] ?? 0) - 24)
+  const { min, max } = RSA_MODULUS_BITS
+  if (bits < min || bits > max)
+    throw invalidArgument(`${argument} has ${bits} bits. Use an RSA key of ${min} to ${max}.`)
+  // An exponent of 1 would leave the root in the clear, and an even one could not be undone.
+  const isOdd = (key.exponent.at(-1) ?? 0) % 2 === 1
+  if (!isOdd || readUint(key.exponent, 0, key.exponent.length) < 3) {
+    throw invalidArgument(`${argument} has an unsafe public exponent. Make a new RSA key.`)
+  }
+  return hold('RSA key', copyOf(key.modulus), id, { pair: rsaPair(key) })
+}
+
+function readSalt(salt: unknown, argument: string): Uint8Array | undefined {
+  if (salt === undefined) return undefined
+  const bytes = typeof salt === 'string' ? fromBase64(unquote(salt)) : salt
+  if (isBytes(bytes) && bytes.length === SALT_LENGTH) return copyOf(bytes)
+  throw invalidArgument(`${argument} must come from generateSalt(), or be ${SALT_LENGTH} bytes.`)
+}

@@ -1,0 +1,158 @@
+// How a keyring's readers are asked about a blob, and in what order they are believed.
+import type { Stored } from '../../envelope/index.js'
+import { advised, EversealError } from '../../errors.js'
+import {
+  COMBINE,
+  type Combine,
+  type LegacyParts,
+  type LegacyReader,
+  type LegacyResult,
+  type LegacyTools,
+} from '../../keyring/door.js'
+import { equalBytes, utf8 } from '../../platform/bytes.js'
+import type { Task } from '../../task.js'
+
+/** Registered, so that readers from the CommonJS and the ESM build work together. */
+const CLAIM = Symbol.for('everseal.legacy.claim')
+
+/** What a format's tag leaves open. */
+export type Caveat = 'key unproven' | 'forgeable'
+
+/** A reader's offer to open one blob, made from its shape alone. */
+export interface Claim {
+  /** `none` is a reader that takes anything as it is. */
+  readonly proof: 'authenticated' | 'unauthenticated' | 'none'
+  readonly caveat?: Caveat | undefined
+  /** Whether the blob has a marker that other data would not have by chance. */
+  readonly marked: boolean
+  /** Set where so little is decrypted that unrelated data would often pass. */
+  readonly doubt?: 'empty' | 'short' | undefined
+  /** Rough microseconds for one attempt. */
+  readonly cost: number
+  /** Gives undefined for a blob that does not open, whatever the reason. */
+  open(tools: LegacyTools): Task<Stored | undefined>
+}
+
+/** Copies what it needs of the blob, since the claim may be opened after a wait. */
+type MakeClaim = (blob: Stored | LegacyParts) => Claim | undefined
+
+interface NamedClaim {
+  readonly format: string
+  readonly claim: Claim
+}
+
+export function toReader(format: string, claim: MakeClaim): LegacyReader {
+  const reader = { format, [CLAIM]: claim, [COMBINE]: combine }
+  return reader
+}
+
+const combine: Combine = (readers) => (blob) => {
+  const claims = collectClaims(readers, blob)
+  if (claims.length === 0) return undefined
+  return {
+    hasTag: withProof(claims, 'authenticated').length > 0,
+    open: (tools) => openLegacy(claims, tools),
+    openByTag: (tools) => openAuthenticated(claims, tools),
+  }
+}
+
+/** Marked claims first, then cheap ones, and otherwise in the order of the readers. */
+function collectClaims(readers: readonly LegacyReader[], blob: Stored | LegacyParts): NamedClaim[] {
+  const claims: NamedClaim[] = []
+  for (const reader of readers) {
+    const claim = (reader as LegacyReader & { [CLAIM]: MakeClaim })[CLAIM](blob)
+    if (claim !== undefined) claims.push({ format: reader.format, claim })
+  }
+  return claims.sort(
+    ({ claim: a }, { claim: b }) => Number(b.marked) - Number(a.marked) || a.cost - b.cost,
+  )
+}
+
+function withProof(claims: readonly NamedClaim[], proof: Claim['proof']): NamedClaim[] {
+  return claims.filter(({ claim }) => claim.proof === proof)
+}
+
+/** The first claim whose tag verifies. One reader's ceiling does not keep the next from trying. */
+function* openAuthenticated(
+  claims: readonly NamedClaim[],
+  tools: LegacyTools,
+): Task<LegacyResult | undefined> {
+  let overLimit: EversealError | undefined
+  for (const { format, claim } of withProof(claims, 'authenticated')) {
+    try {
+      const value = yield* claim.open(tools)
+      if (value === undefined) continue
+      const { caveat } = claim
+      return {
+        kind: 'legacy',
+        value,
+        format,
+        authenticated: caveat !== 'forgeable',
+        isKeyProven: caveat !== 'key unproven',
+      }
+    } catch (error) {
+      if (!(error instanceof EversealError) || error.code !== 'LIMIT_EXCEEDED') throw error
+      overLimit ??= error
+    }
+  }
+  if (overLimit !== undefined) throw overLimit
+  return undefined
+}
+
+/** Nothing proves one of these right, so all are tried, and those that accept must agree. */
+function* openUnproven(
+  claims: readonly NamedClaim[],
+  tools: LegacyTools,
+): Task<LegacyResult | undefined> {
+  let accepted = yield* accepting(withProof(claims, 'unauthenticated'), tools)
+  // Reading a whole blob as an IV tests nothing, so any other reading is likelier.
+  const tested = accepted.filter(({ claim }) => claim.doubt !== 'empty')
+  if (tested.length > 0) accepted = tested
+  if (accepted.every(({ claim }) => claim.doubt !== undefined)) {
+    accepted.push(...(yield* accepting(withProof(claims, 'none'), tools)).slice(0, 1))
+  }
+
+  const [first] = accepted
+  if (first === undefined) return undefined
+  const { value, format } = first
+  const rival = accepted.find(
+    (other) => other.value !== value && !equalBytes(asBytes(other.value), asBytes(value)),
+  )
+  if (rival === undefined)
+    return { kind: 'legacy', value, format, authenticated: false, isKeyProven: false }
+  throw new EversealError(
+    'AUTH_FAILED',
+    `The legacy readers "${format}" and "${rival.format}" both accept the input, with different ` +
+      'results, and neither can authenticate it. Give them a "validate" function, or remove one.',
+  )
+}
+
+function* accepting(
+  claims: readonly NamedClaim[],
+  tools: LegacyTools,
+): Task<(NamedClaim & { value: Stored })[]> {
+  const accepted = []
+  for (const named of claims) {
+    const value = yield* named.claim.open(tools)
+    if (value !== undefined) accepted.push({ ...named, value })
+  }
+  return accepted
+}
+
+function asBytes(value: Stored): Uint8Array {
+  return typeof value === 'string' ? utf8(value) : value
+}
+
+function* openLegacy(claims: readonly NamedClaim[], tools: LegacyTools): Task<LegacyResult> {
+  // A marker settles what the blob is: if its readers fail, a weaker reading would hide the damage.
+  const isMarked = claims.some(({ claim }) => claim.marked)
+  const weaker = isMarked ? claims.filter(({ claim }) => claim.marked) : claims
+  const result = (yield* openAuthenticated(claims, tools)) ?? (yield* openUnproven(weaker, tools))
+  if (result !== undefined) return result
+
+  const formats = [...new Set(weaker.map(({ format }) => `"${format}"`))].join(', ')
+  throw advised('AUTH_FAILED', `The input has the shape of ${formats}, but does not open.`, {
+    remedy: 'identify',
+    text: "Check the reader's secret and options (identify() can find them), and that the data is unchanged.",
+  })
+}

@@ -1,0 +1,85 @@
+// Suites of an application's own.
+import { isRecord, readChoice, readInteger, readOptions } from '../arguments.js'
+import { invalidArgument } from '../errors.js'
+import { CUSTOM_CIPHERS, type CustomCipherName } from './ciphers.js'
+import {
+  BUILT_IN_SUITES,
+  FIRST_CUSTOM_SUITE,
+  isSameSuite,
+  type SuiteTable,
+  suites,
+} from './registry.js'
+import { assembleSuite, describeSuite, type Suite } from './suite.js'
+
+export interface SuiteDefinition {
+  /** 128 to 255. Once data is stored under it, never give it another meaning. */
+  id: number
+  /** Default `custom-<id>`. */
+  name?: string
+  /** `none` takes a key; the others take a password. */
+  kdf: (typeof KDF_NAMES)[number]
+  cipher: CustomCipherName
+  /** In bytes, at least 12. Default 16. */
+  tagLength?: number
+}
+
+// The last two let a finished suite be checked again, as one from another copy of the library is.
+const FIELDS = ['id', 'name', 'kdf', 'cipher', 'tagLength', 'secret', 'deterministic']
+const KDF_NAMES = ['none', 'pbkdf2', 'scrypt', 'argon2id'] as const
+const CIPHER_NAMES = Object.keys(CUSTOM_CIPHERS) as CustomCipherName[]
+
+/**
+ * Describes a suite of the application's own. Nothing is registered globally: every keyring that
+ * writes or reads it needs it in `suites`.
+ *
+ * @example
+ * const ocb = defineSuite({ id: 128, kdf: 'none', cipher: 'aes-256-ocb' })
+ * createKeyring({ keys, suites: [ocb], suite: 128 })
+ */
+export function defineSuite(definition: SuiteDefinition): Suite {
+  const given = readOptions(definition, FIELDS, 'The suite')
+  const id = readInteger(given.id, "The suite's id", FIRST_CUSTOM_SUITE, 255)
+  const kdf = readChoice(given.kdf, "The suite's kdf", KDF_NAMES)
+  const cipher = readChoice(given.cipher, "The suite's cipher", CIPHER_NAMES)
+  const { name = `custom-${id}`, tagLength = 16 } = given
+
+  if (typeof name !== 'string' || !/^[a-z][\w.+-]{0,63}$/i.test(name)) {
+    throw invalidArgument("The suite's name must be a letter and up to 63 of A-Z a-z 0-9 _ . + -")
+  }
+  if (suites.some((suite) => suite.name === name)) {
+    throw invalidArgument("The suite's name belongs to a built-in suite. Choose another.")
+  }
+  const { tagLengths } = CUSTOM_CIPHERS[cipher]
+  if (typeof tagLength !== 'number' || !tagLengths.includes(tagLength)) {
+    throw invalidArgument(`The tagLength of ${cipher} must be one of: ${tagLengths.join(', ')}.`)
+  }
+  const suite = describeSuite(id, name, kdf, cipher, tagLength)
+  for (const derived of ['secret', 'deterministic'] as const) {
+    if (derived in given && given[derived] !== suite[derived]) {
+      throw invalidArgument(
+        `The suite's "${derived}" follows from its kdf and cipher. Leave it out.`,
+      )
+    }
+  }
+  return suite
+}
+
+/** Whether a suite reference is the row of a custom suite, rather than a byte or a name. */
+export function isCustomRow(reference: unknown): boolean {
+  return isRecord(reference) && Number(reference.id) >= FIRST_CUSTOM_SUITE
+}
+
+/** The built-in suites, and these. */
+export function suitesWith(custom: readonly unknown[]): SuiteTable {
+  const table = new Map(BUILT_IN_SUITES)
+  for (const suite of custom.map((row) => defineSuite(row as SuiteDefinition))) {
+    const rival = [...table.values()].find(({ id, name }) => id === suite.id || name === suite.name)
+    if (rival === undefined) {
+      const cipher = CUSTOM_CIPHERS[suite.cipher as CustomCipherName].create(suite.tagLength)
+      table.set(suite.id, assembleSuite(suite, cipher))
+    } else if (!isSameSuite(rival, suite)) {
+      throw invalidArgument(`Two different suites share the byte or name of suite ${suite.id}.`)
+    }
+  }
+  return table
+}

@@ -1,0 +1,46 @@
+// Who may import what. docs/development.md gives the reasons.
+import { readdirSync, readFileSync } from 'node:fs'
+import { dirname, join, relative, sep } from 'node:path'
+import ts from 'typescript'
+import { expect, it } from 'vitest'
+import { ROOT } from './support/application.js'
+
+const LAYERS = [
+  '.',
+  'platform',
+  'kdf',
+  'suites',
+  'envelope',
+  'keyring',
+  'legacy stream auth db',
+  'orm',
+  'cli',
+]
+const source = join(ROOT, 'src')
+const folderOf = (file) => dirname(file).split(sep)[0]
+const layerOf = (file) => LAYERS.findIndex((layer) => layer.split(' ').includes(folderOf(file)))
+
+const imports = readdirSync(source, { recursive: true })
+  .filter((file) => file.endsWith('.ts') && file !== 'index.ts')
+  .flatMap((file) =>
+    ts
+      .preProcessFile(readFileSync(join(source, file), 'utf8'))
+      .importedFiles.filter(({ fileName }) => fileName.startsWith('.'))
+      .map(({ fileName }) => [file, relative(source, join(source, dirname(file), fileName))]),
+  )
+  .filter(([file, imported]) => folderOf(imported) !== folderOf(file))
+
+it('imports in one direction', () => {
+  expect(imports.filter(([file, imported]) => layerOf(imported) >= layerOf(file))).toEqual([])
+})
+
+it('reaches the keyring through its door, and envelopes through their index', () => {
+  const inward = imports.filter(
+    ([file, imported]) =>
+      !['keyring', 'cli'].includes(folderOf(file)) &&
+      ['keyring', 'envelope'].includes(folderOf(imported)),
+  )
+  expect(new Set(inward.map(([, imported]) => imported))).toEqual(
+    new Set([join('keyring', 'door.js'), join('envelope', 'index.js')]),
+  )
+})
