@@ -37,7 +37,8 @@ export type Outcome =
 export function* convert(conversion: Conversion, row: Row): Task<Outcome> {
   const [value] = row.cells
   if (value === null) return { kind: 'null' }
-  if (value === undefined) return { kind: 'failed', problem: NOT_STORED_DATA }
+  if (value === undefined || typeof value === 'number' || typeof value === 'bigint')
+    return { kind: 'failed', problem: NOT_STORED_DATA }
   try {
     return yield* plan(conversion, row, value)
   } catch (error) {

@@ -31,7 +31,8 @@ export function* examine(
 ): Task<Finding> {
   const { key } = row
   const [value, token] = row.cells
-  if (value == null) return { format: 'unknown', problem: NOT_STORED_DATA }
+  if (value == null || typeof value === 'number' || typeof value === 'bigint')
+    return { format: 'unknown', problem: NOT_STORED_DATA }
   try {
     if (binding === undefined && isEnvelope(value))
       return { format: 'everseal', ...(yield* door.checkKey(value)) }

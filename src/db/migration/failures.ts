@@ -1,9 +1,15 @@
 import { readCallback } from '../../arguments.js'
 import { type Advice, adviceOf, type ErrorCode, EversealError, withAdvice } from '../../errors.js'
-import type { PrimaryKey } from '../store/rows.js'
+import type { PrimaryKey, Refusal } from '../store/rows.js'
 
 export interface Problem {
-  code: ErrorCode | 'LOOKS_ENCRYPTED' | 'TOO_LONG' | 'KEEPS_CHANGING' | 'INDEX_DIFFERS'
+  code:
+    | ErrorCode
+    | Refusal['code']
+    | 'LOOKS_ENCRYPTED'
+    | 'TOO_LONG'
+    | 'KEEPS_CHANGING'
+    | 'INDEX_DIFFERS'
   message: string
 }
 

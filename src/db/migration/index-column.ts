@@ -55,7 +55,10 @@ export function readIndexColumn(
       return (value, stored) => {
         const tokens = index.tokens(value as ContextPart)
         const keyPosition = tokens.findIndex((token) => isSameCell(token, stored))
-        const isForeign = keyPosition === -1 && stored !== null && stored?.length !== 0
+        const isForeign =
+          keyPosition === -1 &&
+          stored !== null &&
+          (stored as Uint8Array | string | undefined)?.length !== 0
         return {
           token: tokens[0],
           keyPosition,

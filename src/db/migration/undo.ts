@@ -73,7 +73,14 @@ export async function undo(options: UndoOptions): Promise<UndoReport> {
       const old = index ? [before, indexBefore] : [before]
       const value = row?.cells[0]
       if (row && areSameCells(row.cells, old)) report.unchanged++
-      else if (!row || value == null || !equalBytes(digestOf(value), digest)) leave(key)
+      else if (
+        !row ||
+        value == null ||
+        typeof value === 'number' ||
+        typeof value === 'bigint' ||
+        !equalBytes(digestOf(value), digest)
+      )
+        leave(key)
       else changes.push({ key: row.key, before: row.cells, after: old })
     }
     const results = dryRun ? undefined : await table.swap(changes)

@@ -1,9 +1,10 @@
 // The parts of statements that all databases share. Order and comparison both come from the key's
 // index, since rows would be skipped if the two disagreed.
+import { Buffer } from 'node:buffer'
 import { invalidArgument } from '../../errors.js'
 import type { AddParameter } from './dialect.js'
 import { unstableKey } from './errors.js'
-import type { Comparison, Layout, SqlKey } from './layout.js'
+import type { Comparison, Layout, SqlColumn, SqlKey } from './layout.js'
 import type { KeyRange, PrimaryKey, Row } from './rows.js'
 
 /** `encoded` is an expression for an encoded part of a key. */
@@ -52,9 +53,37 @@ export function isWithin(layout: Layout, { after, through }: KeyRange, add: AddP
   return through ? `${lower} AND ${isBeyond(layout, through, '<=', add)}` : lower
 }
 
-export function keyOrder({ keys }: Layout): string {
+/** To follow another condition. */
+export function andFilter({ filter }: Layout, add: AddParameter): string {
+  return filter.map((condition) => ` AND ${condition(add)}`).join('')
+}
+
+const MAGIC_BASE64 = 'EVSL'
+const MAGIC = Buffer.from(MAGIC_BASE64, 'base64')
+const MAGIC_HEX = MAGIC.toString('hex')
+const HEX_STARTS = ['', '0x', '\\x'].flatMap((lead) => [
+  lead + MAGIC_HEX,
+  lead + MAGIC_HEX.toUpperCase(),
+])
+const TEXT_STARTS = [MAGIC_BASE64, ...HEX_STARTS]
+const BYTE_STARTS = [MAGIC, ...TEXT_STARTS.map((text) => new TextEncoder().encode(text))]
+
+export function beginsLikeEnvelope(column: SqlColumn, add: AddParameter): string {
+  const { value, output, isLoose, bind, encode } = column
+  const ownStarts = output === 'text' ? TEXT_STARTS : BYTE_STARTS
+  const tests = (isLoose ? [...TEXT_STARTS, ...BYTE_STARTS] : ownStarts).map(
+    (start) => `substr(${value}, 1, ${start.length}) = ${bind(add(encode(start)))}`,
+  )
+  return `(${tests.join(' OR ')})`
+}
+
+export function keyOrder({ keys }: Layout, isBackwards = false): string {
+  const [comparison, direction] = isBackwards ? (['>', ' DESC'] as const) : (['<', ''] as const)
   return keys
-    .map(({ operand, operators }) => (operators ? `${operand} USING ${operators['<']}` : operand))
+    .map(
+      ({ operand, operators }) =>
+        operand + (operators ? ` USING ${operators[comparison]}` : direction),
+    )
     .join(', ')
 }
 

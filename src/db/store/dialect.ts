@@ -1,6 +1,6 @@
 // What differs between databases.
 import type { Layout } from './layout.js'
-import type { Change, PrimaryKey, TableName } from './rows.js'
+import type { Change, PrimaryKey, TableName, TableOptions } from './rows.js'
 
 export interface Statement {
   readonly sql: string
@@ -29,8 +29,12 @@ export interface Dialect {
   parameter(position: number): string
   query(statement: Statement): Promise<unknown[][]>
   /** Undefined if there is no such table. */
-  describe(name: TableName, columnNames: readonly string[]): Promise<Layout | undefined>
-  /** Statements that select these rows' `selectList`, and lock them if there is a policy. */
+  describe(
+    name: TableName,
+    columnNames: readonly string[],
+    options?: TableOptions,
+  ): Promise<Layout | undefined>
+  /** Statements that select these rows' `selectList` if they pass the filter, and lock them if there is a policy. */
   lookUp(layout: Layout, keys: readonly PrimaryKey[], lock?: LockPolicy): Statement[]
   /** Statements that give the columns at `positions` their new cells. They send no other cell. */
   update(layout: Layout, positions: readonly number[], changes: readonly Change[]): Statement[]
@@ -48,6 +52,8 @@ export function quoted(name: string, quote = '"'): string {
 
 /** Adds a parameter to the statement being written, and gives its placeholder. */
 export type AddParameter = (value: unknown) => string
+
+export type Condition = (add: AddParameter) => string
 
 export function statementOf(
   placeholder: Dialect['parameter'],

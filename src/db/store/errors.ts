@@ -1,6 +1,7 @@
 // From a driver's errors to ours. The driver's own are left out: they can hold a URL or a row's data.
 import { unescape as percentDecoded } from 'node:querystring'
 import { EversealError, invalidArgument } from '../../errors.js'
+import type { Refusal } from './rows.js'
 
 /** Thrown inside a transaction, to roll it back. */
 export class StoredAltered extends Error {}
@@ -29,13 +30,13 @@ export function failInDatabase(error: unknown): never {
 }
 
 /** Gives the code and not the message, which may quote the row. */
-export function refusalOfRow(error: unknown): EversealError {
+export function refusalOfRow(error: unknown): Refusal {
   const { code, constraint } = error as { code?: string; constraint?: string }
   const message =
     error instanceof StoredAltered
       ? "The database would have stored something else than it was given. Check the column's type and triggers."
       : `The database refused the new value (${[code, constraint].filter(Boolean).join(', ')}). Check its constraints, locks and limits.`
-  return new EversealError('DATABASE_ERROR', message)
+  return { code: 'DATABASE_ERROR', message }
 }
 
 export function unstableKey(): EversealError {

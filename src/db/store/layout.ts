@@ -1,8 +1,10 @@
 // A table as SQL sees it. Every expression reads from the table aliased as `t`.
 
 import { Buffer, isUtf8 } from 'node:buffer'
+import { isBytes } from '../../arguments.js'
 import { type EversealError, invalidArgument } from '../../errors.js'
 import { fromHex, toHex } from '../../platform/encoding.js'
+import type { Condition } from './dialect.js'
 import { unstableKey } from './errors.js'
 import type { Cell, Column, KeyColumn, KeyPart, Limitation, Place } from './rows.js'
 
@@ -28,6 +30,8 @@ export interface SqlKey extends KeyColumn, Crossing<KeyPart> {
 }
 
 export interface SqlColumn extends Column, Crossing<Cell> {
+  /** The expression for its text or bytes. */
+  readonly value: string
   /** An expression for a value's length, which does not fetch it. */
   readonly size: string
 }
@@ -38,6 +42,9 @@ export interface Layout {
   readonly source: string
   readonly keys: readonly SqlKey[]
   readonly columns: readonly SqlColumn[]
+  /** What a row must meet to be seen at all. */
+  readonly filter: readonly Condition[]
+  readonly remains: string
   /** Whether `(a, b) > (x, y)` follows the key's order, and can use its index. */
   readonly comparesRows: boolean
   readonly limitation: Limitation | undefined
@@ -46,7 +53,7 @@ export interface Layout {
 }
 
 // Servers send and take hex, which no character set, parser or setting of a connection can alter.
-const hexOf = (value: string | Uint8Array): string =>
+export const hexOf = (value: string | Uint8Array): string =>
   typeof value === 'string' ? Buffer.from(value).toString('hex') : toHex(value)
 
 /** Undefined unless it is the hex of well-formed UTF-8. */
@@ -78,7 +85,7 @@ export const KEY_AS_HEX: Record<Column['output'], Pick<SqlKey, 'encode' | 'decod
 export function cellAsHex(output: Column['output']): Pick<SqlColumn, 'encode' | 'decode'> {
   const decode = output === 'text' ? textFromHex : (hex: unknown) => fromHex(String(hex))
   return {
-    encode: (cell) => (cell == null ? null : hexOf(cell)),
+    encode: (cell) => (cell == null ? null : hexOf(isBytes(cell) ? cell : String(cell))),
     decode: (hex) => (hex === null ? null : decode(hex)),
   }
 }
@@ -100,6 +107,17 @@ interface Described {
   readonly keyPosition: number
 }
 
+export function columnNamed<C extends { readonly name: string }>(
+  table: string,
+  all: readonly C[],
+  name: string,
+): C {
+  const column = all.find((one) => one.name === name)
+  if (column !== undefined) return column
+  const known = all.map((one) => one.name).join(', ')
+  throw invalidArgument(`The table "${table}" has no column "${name}". It has: ${known}.`)
+}
+
 /** Picks the key's columns and the named ones from all of a table's. */
 export function pickColumns<C extends Described>(
   table: string,
@@ -113,11 +131,7 @@ export function pickColumns<C extends Described>(
     throw invalidArgument(`The table "${table}" has no primary key to page by. Add one.`)
 
   const columns = names.map((name) => {
-    const column = all.find((one) => one.name === name)
-    if (column === undefined) {
-      const known = all.map((one) => one.name).join(', ')
-      throw invalidArgument(`The table "${table}" has no column "${name}". It has: ${known}.`)
-    }
+    const column = columnNamed(table, all, name)
     if (column.keyPosition > 0)
       throw invalidArgument(`The column "${name}" is part of the primary key.`)
     return column

@@ -14,8 +14,32 @@ export interface KeyRange {
   readonly through?: PrimaryKey | undefined
 }
 
-/** Undefined for what cannot be read: a number, ill-formed text, or a value over MySQL's packet size. */
-export type Cell = Stored | null | undefined
+/**
+ * Only SQLite gives numbers. Undefined for what cannot be read: ill-formed text, or a value over
+ * MySQL's packet size.
+ */
+export type Cell = Stored | number | bigint | null | undefined
+
+/** The rows whose columns have these values. `null` matches NULL. */
+export type Where = Readonly<Record<string, string | number | bigint | boolean | Uint8Array | null>>
+
+export interface TableOptions {
+  readonly where?: Where | undefined
+  /** Reads a column of any type as the text that converting it would give. */
+  readonly anyType?: boolean | undefined
+  /** How long one locked row is waited for. */
+  readonly lockTimeoutMs?: number | undefined
+  /** Called when the wait for a locked row begins. */
+  readonly onWait?: ((key: PrimaryKey) => void) | undefined
+}
+
+/** Why a row was not written. */
+export interface Refusal {
+  readonly code: 'DATABASE_ERROR' | 'LOCKED' | 'DUPLICATE'
+  readonly message: string
+  /** For a duplicate, the row that holds the value already. */
+  readonly otherKey?: PrimaryKey | undefined
+}
 
 export interface Row {
   readonly key: PrimaryKey
@@ -59,6 +83,12 @@ export interface Column {
   readonly isLoose: boolean
   /** Whether it fills a shorter value up with zeros. */
   readonly isPadded: boolean
+  /** Set for a type other than text or bytes. Its cells are text all the same. */
+  readonly holds?: 'json' | 'other' | undefined
+  /** How the database spells them as text. Default 0 and 1. */
+  readonly booleans?: readonly [no: string, yes: string] | undefined
+  /** Whether the text is UTF-8 that was kept in a one-byte character set, and so reads wrongly. */
+  isGarbled?(text: string): boolean
 }
 
 /** Why even a table's every row may not be all of the data at one moment. */

@@ -4,7 +4,7 @@ import { connect } from './connect.js'
 import type { Dialect } from './dialect.js'
 import { databaseError, failInDatabase } from './errors.js'
 import type { Layout } from './layout.js'
-import type { TableName } from './rows.js'
+import type { TableName, TableOptions } from './rows.js'
 import { Table } from './table.js'
 
 export interface Snapshot<T> {
@@ -24,7 +24,11 @@ export class Store {
   }
 
   /** A dot is part of the name if there is such a table, and otherwise follows a schema. */
-  async table({ schema, table }: TableName, columnNames: readonly string[]): Promise<Table> {
+  async table(
+    { schema, table }: TableName,
+    columnNames: readonly string[],
+    options: TableOptions = {},
+  ): Promise<Table> {
     const usual = this.#urlSchema
     if (schema !== undefined && usual !== undefined && schema !== usual) {
       throw invalidArgument(
@@ -32,7 +36,7 @@ export class Store {
       )
     }
     const describe = (name: TableName): Promise<Layout | undefined> =>
-      this.#dialect.describe(name, columnNames).catch(failInDatabase)
+      this.#dialect.describe(name, columnNames, options).catch(failInDatabase)
     const dot = schema === undefined ? table.indexOf('.') : -1
     let layout = await describe({ schema: schema ?? usual, table })
     if (layout === undefined && dot > 0)

@@ -18,7 +18,12 @@ export function* swapSteps(
     const byKey = new Map(some.map((change) => [JSON.stringify(change.key), change]))
     const keys = some.map(({ key }) => key)
     const found: Change[] = []
-    for (const statement of dialect.lookUp(layout, keys, side === 'before' ? lock : undefined)) {
+    // A trigger may take a row out of the filter as it is written.
+    const statements =
+      side === 'before'
+        ? dialect.lookUp(layout, keys, lock)
+        : dialect.lookUp({ ...layout, filter: [] }, keys)
+    for (const statement of statements) {
       for (const selected of yield statement) {
         const { key, cells } = decodeRow(layout, selected)
         const change = byKey.get(JSON.stringify(key))

@@ -1,10 +1,19 @@
 // Some columns of one table: reading them by key order, and writing them by compare-and-swap.
 import { setTimeout as sleep } from 'node:timers/promises'
-import { type EversealError, invalidArgument } from '../../errors.js'
-import { decodeRow, fits, isRow, isWithin, keyOrder, selectList } from './clauses.js'
-import { type AddParameter, type Dialect, statementOf } from './dialect.js'
+import { invalidArgument } from '../../errors.js'
+import {
+  andFilter,
+  beginsLikeEnvelope,
+  decodeRow,
+  fits,
+  isRow,
+  isWithin,
+  keyOrder,
+  selectList,
+} from './clauses.js'
+import { type Condition, type Dialect, statementOf } from './dialect.js'
 import { databaseError, failInDatabase, refusalOfRow, StoredAltered } from './errors.js'
-import type { Layout } from './layout.js'
+import type { Layout, SqlColumn } from './layout.js'
 import type {
   Change,
   Column,
@@ -13,14 +22,13 @@ import type {
   Limitation,
   Place,
   PrimaryKey,
+  Refusal,
   Row,
 } from './rows.js'
 import { swapSteps } from './swap.js'
 
 /** Whether a change was written, found its row changed, or was refused for the reason given. */
-export type SwapResult = 'written' | 'changed' | EversealError
-
-type Condition = (add: AddParameter) => string
+export type SwapResult = 'written' | 'changed' | Refusal
 
 const BUSY_TRIES = 6
 const PAGE_BYTES = 2 * 2 ** 20
@@ -30,6 +38,8 @@ export class Table {
   readonly keys: readonly KeyColumn[]
   readonly columns: readonly Column[]
   readonly limitation: Limitation | undefined
+  /** Where the database keeps copies of overwritten values, and how to clear them. */
+  readonly remains: string
   readonly #dialect: Dialect
   readonly #layout: Layout
 
@@ -40,6 +50,7 @@ export class Table {
     this.keys = layout.keys
     this.columns = layout.columns
     this.limitation = layout.limitation
+    this.remains = layout.remains
   }
 
   /** As many rows as fit in `PAGE_BYTES`, and at least one. */
@@ -69,6 +80,21 @@ export class Table {
   async keyAt(after: PrimaryKey | undefined, position: number): Promise<PrimaryKey | undefined> {
     const keysOnly = { ...this.#layout, columns: [] }
     return (await this.#rows(this.#inOrder({ after }, 1, position - 1), keysOnly))[0]?.key
+  }
+
+  /** Up to `limit` rows whose cell at `position` begins like an envelope, from both ends of the table. */
+  async sampleEnvelopes(position: number, limit: number): Promise<Row[]> {
+    const layout = this.#layout
+    const column = layout.columns[position] as SqlColumn
+    const from = (range: KeyRange, count: number, isBackwards: boolean): Promise<Row[]> =>
+      this.#rows(
+        (add) =>
+          `${beginsLikeEnvelope(column, add)} AND ${isWithin(layout, range, add)} ORDER BY ${keyOrder(layout, isBackwards)} LIMIT ${count}`,
+      )
+    const half = Math.ceil(limit / 2)
+    const first = await from({}, half, false)
+    if (first.length < half) return first
+    return [...first, ...(await from({ after: first.at(-1)?.key }, limit - half, true)).reverse()]
   }
 
   /**
@@ -111,7 +137,8 @@ export class Table {
   #select(list: string, condition: Condition): Promise<unknown[][]> {
     const statement = statementOf(
       this.#dialect.parameter,
-      (add) => `SELECT ${list} FROM ${this.#layout.source} WHERE ${condition(add)}`,
+      (add) =>
+        `SELECT ${list} FROM ${this.#layout.source} WHERE 1 = 1${andFilter(this.#layout, add)} AND ${condition(add)}`,
     )
     return this.#patiently(() => this.#dialect.query(statement)).catch(failInDatabase)
   }

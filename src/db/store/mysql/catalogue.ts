@@ -1,6 +1,6 @@
 // A table's layout, from the catalogue of MariaDB or MySQL.
 import { invalidArgument } from '../../../errors.js'
-import { type Dialect, quoted } from '../dialect.js'
+import type { Dialect } from '../dialect.js'
 import {
   cellAsHex,
   KEY_AS_HEX,
@@ -12,42 +12,41 @@ import {
   unusableColumn,
   unusableKey,
 } from '../layout.js'
-import type { TableName } from '../rows.js'
+import { mysqlRemains } from '../remains.js'
+import type { TableName, TableOptions } from '../rows.js'
+import { filterOf } from '../where.js'
 
-interface Described {
-  readonly name: string
+import {
+  backticked,
+  bindBytes,
+  bindCollated,
+  bindText,
+  isBinary,
+  isText,
+  match,
+  selectText,
+  type Typed,
+} from './values.js'
+
+interface Described extends Typed {
   readonly keyPosition: number
-  readonly type: string
-  readonly fullType: string
-  readonly width: number
-  readonly charset: string
-  readonly collation: string
 }
 
-export const backticked = (name: string): string => quoted(name, '`')
-const isText = (type: string): boolean => /^((var)?char|(tiny|medium|long)?text)$/.test(type)
-const isBinary = (type: string): boolean => /^((var)?binary|(tiny|medium|long)?blob)$/.test(type)
-
-const bindBytes = (parameter: string): string => `UNHEX(${parameter})`
-const selectText = (sql: string): string => `HEX(CONVERT(${sql} USING utf8mb4))`
-const bindText = (parameter: string): string => `CONVERT(UNHEX(${parameter}) USING utf8mb4)`
-
 /** Compared with a string, a BIGINT would be rounded to a double, and an ENUM would go by its label. */
-function castOf({ type, fullType }: Described): string | undefined {
+function castOf({ type, declared }: Described): string | undefined {
   if (/^(tiny|small|medium|big)?int$/.test(type))
-    return fullType.includes('unsigned') ? 'UNSIGNED' : 'SIGNED'
-  if (type === 'decimal') return /^decimal\(\d+,\d+\)/.exec(fullType)?.[0]
+    return declared.includes('unsigned') ? 'UNSIGNED' : 'SIGNED'
+  if (type === 'decimal') return /^decimal\(\d+,\d+\)/.exec(declared)?.[0]
   if (['date', 'datetime', 'timestamp'].includes(type)) return 'DATETIME(6)'
   return { enum: 'UNSIGNED', year: 'UNSIGNED', time: 'TIME(6)', uuid: 'CHAR', inet6: 'CHAR' }[type]
 }
 
 function toKey(column: Described): SqlKey {
-  const { name, type, charset, collation } = column
+  const { name, type } = column
   const operand = `t.${backticked(name)}`
   const common = { name, operand, isBindable: true }
   if (isText(type)) {
-    const bind = (parameter: string): string =>
-      `CONVERT(${bindText(parameter)} USING ${backticked(charset)}) COLLATE ${backticked(collation)}`
+    const bind = (parameter: string): string => bindCollated(column, parameter)
     return { ...common, select: selectText(operand), bind, ...KEY_AS_HEX.text }
   }
   if (isBinary(type))
@@ -76,6 +75,7 @@ function toColumn({ name, type, width }: Described): SqlColumn {
     width,
     isLoose: false,
     isPadded: type === 'binary',
+    value: output === 'text' ? `CONVERT(${value} USING utf8mb4)` : value,
     size: `LENGTH(${value})`,
     // HEX gives NULL for a result over max_allowed_packet, which must not pass for a NULL value.
     select: `IF(${value} IS NULL, NULL, IFNULL(${hex}, 'too large'))`,
@@ -95,6 +95,7 @@ const TABLE = catalogue('TABLES', [
   'TABLE_TYPE',
   'ENGINE',
   '(SELECT TRANSACTIONS FROM information_schema.ENGINES AS e WHERE e.ENGINE = TABLES.ENGINE)',
+  'VERSION()',
 ])
 const COLUMNS = catalogue('COLUMNS', [
   'COLUMN_NAME',
@@ -114,12 +115,13 @@ export async function describe(
   query: Dialect['query'],
   name: TableName,
   columnNames: readonly string[],
+  options: TableOptions,
 ): Promise<Layout | undefined> {
   const parameters = [name.schema, name.table].map(cellAsHex('text').encode)
   const read = async (sql: string): Promise<(string | undefined)[][]> =>
     (await query({ sql, parameters })).map((row) => row.map(textFromHex))
 
-  const [schema, table, kind, engine, canRollBack] = (await read(TABLE))[0] ?? []
+  const [schema, table, kind, engine, canRollBack, version] = (await read(TABLE))[0] ?? []
   if (schema === undefined || table === undefined) return undefined
   if (kind === 'SYSTEM VERSIONED') {
     throw invalidArgument(
@@ -134,23 +136,33 @@ export async function describe(
   }
   const positions = new Map(keyParts as [string, string][])
   const all = (await read(COLUMNS)).map(
-    ([name = '', type = '', fullType = '', width, charset = '', collation = '']) => ({
+    ([name = '', type = '', declared = '', width, charset = '', collation = '']) => ({
       name,
       type,
       charset,
       collation,
-      fullType,
+      declared,
       width: Number(width),
       keyPosition: Number(positions.get(name) ?? 0),
     }),
   )
   const { keys, columns } = pickColumns(table, all, columnNames)
+  const place = { database: schema, schema, table }
   return {
-    place: { database: schema, schema, table },
+    place,
     // A scan of a small table would lock rows that are not being written.
     source: `${backticked(schema)}.${backticked(table)} AS t FORCE INDEX (PRIMARY)`,
     keys: keys.map(toKey),
     columns: columns.map(toColumn),
+    filter: await filterOf(table, all, columnNames, options.where, {
+      quote: backticked,
+      match: (column, value) => match(query, column, value),
+    }),
+    remains: mysqlRemains(
+      `${backticked(schema)}.${backticked(table)}`,
+      place,
+      String(version).includes('MariaDB'),
+    ),
     comparesRows: false,
     // Engines that pass rows on from other servers have transactions, but no snapshots.
     limitation: engine === 'InnoDB' ? undefined : 'no snapshots',

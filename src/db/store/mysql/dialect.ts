@@ -1,4 +1,4 @@
-import { isRow, selectList } from '../clauses.js'
+import { andFilter, isRow, selectList } from '../clauses.js'
 import {
   type AddParameter,
   type Dialect,
@@ -14,7 +14,8 @@ import {
 import { insideTransaction, rethrowAfter } from '../errors.js'
 import type { Layout, SqlColumn } from '../layout.js'
 import type { Change, PrimaryKey } from '../rows.js'
-import { backticked, describe } from './catalogue.js'
+import { describe } from './catalogue.js'
+import { backticked } from './values.js'
 
 /** One connection of `mysql2/promise`. */
 export interface MysqlClient {
@@ -73,7 +74,7 @@ function lookUp(layout: Layout, keys: readonly PrimaryKey[], lock?: LockPolicy):
     layout,
     keys,
     (some, add) =>
-      `SELECT ${selectList(layout)} FROM ${layout.source} WHERE ${isAnyOf(layout, some, add)}${locking}`,
+      `SELECT ${selectList(layout)} FROM ${layout.source} WHERE (${isAnyOf(layout, some, add)})${andFilter(layout, add)}${locking}`,
   )
 }
 
@@ -186,7 +187,7 @@ export async function mysql({ client, isShared, release }: Lease<MysqlClient>): 
   return {
     parameter,
     query,
-    describe: (name, columnNames) => describe(query, name, columnNames),
+    describe: (name, columnNames, options = {}) => describe(query, name, columnNames, options),
     lookUp,
     update,
     transact,

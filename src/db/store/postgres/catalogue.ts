@@ -12,15 +12,14 @@ import {
   unusableColumn,
   unusableKey,
 } from '../layout.js'
-import type { Limitation, TableName } from '../rows.js'
+import { postgresRemains } from '../remains.js'
+import type { Limitation, TableName, TableOptions } from '../rows.js'
+import { filterOf } from '../where.js'
 
-interface Attribute {
-  readonly name: string
+import { bindBytes, bindText, match, selectBytes, selectText, type Typed } from './values.js'
+
+interface Attribute extends Typed {
   readonly keyPosition: number
-  readonly declared: string
-  /** Beneath any domains. */
-  readonly base: string
-  readonly qualifiedBase: string
   readonly modifier: number
   /** The rest is of the primary key's index: the type that its operators take, unless they take any. */
   readonly operandType: string | null
@@ -65,6 +64,8 @@ const ATTRIBUTES = `
   )
   SELECT attname AS name, coalesce(place, 0) AS "keyPosition", declared, typname AS base, modifier,
     ${inSchema('typnamespace', 'typname')} AS "qualifiedBase",
+    format('OPERATOR(%s.=)', coalesce((SELECT oprnamespace::regnamespace::text FROM pg_operator
+      WHERE oprname = '=' AND oprleft = base AND oprright = base AND oprnamespace = typnamespace), 'pg_catalog')) AS equality,
     (SELECT ${inSchema('o.typnamespace', 'o.typname')} FROM pg_type AS o
       WHERE o.oid = opcintype AND o.typtype <> 'p') AS "operandType",
     (SELECT ${inSchema('collnamespace', 'collname')} FROM pg_collation WHERE oid = collated) AS collation,
@@ -78,11 +79,6 @@ const TEXT_TYPES = ['text', 'varchar', 'bpchar', 'citext']
 const BINDABLE_TYPES = [...TEXT_TYPES, 'int2', 'int4', 'int8', 'numeric', 'uuid', 'bytea']
 /** A length modifier includes the four bytes of the value's own header. */
 const MODIFIER_OFFSET = 4
-
-const selectBytes = (sql: string): string => `encode(${sql}, 'hex')`
-const bindBytes = (parameter: string): string => `decode(${parameter}, 'hex')`
-const selectText = (sql: string): string => selectBytes(`convert_to(${sql}, 'UTF8')`)
-const bindText = (parameter: string): string => `convert_from(${bindBytes(parameter)}, 'UTF8')`
 
 function keyCrossing({ name, base, qualifiedBase }: Attribute): Pick<SqlKey, 'select' | 'bind'> {
   const column = `t.${quoted(name)}`
@@ -132,6 +128,7 @@ function toColumn({ name, declared, base, modifier }: Attribute): SqlColumn {
     width: modifier > MODIFIER_OFFSET ? modifier - MODIFIER_OFFSET : Number.POSITIVE_INFINITY,
     isLoose: false,
     isPadded: false,
+    value,
     size: `octet_length(${value})`,
     select: isText ? selectText(value) : selectBytes(value),
     // With no cast, a value that is too long is an error. A cast would cut it.
@@ -153,6 +150,7 @@ export async function describe(
   query: Dialect['query'],
   name: TableName,
   columnNames: readonly string[],
+  options: TableOptions,
 ): Promise<Layout | undefined> {
   async function read<T>(sql: string, table: TableName): Promise<T[]> {
     const asJson = `SELECT to_json(found)::text FROM (${sql}) AS found`
@@ -173,13 +171,19 @@ export async function describe(
       `Row-level security could hide rows of "${table}". Connect as a role that bypasses it.`,
     )
   }
-  const picked = pickColumns(table, await read<Attribute>(ATTRIBUTES, relation), columnNames)
+  const all = await read<Attribute>(ATTRIBUTES, relation)
+  const picked = pickColumns(table, all, columnNames)
   const keys = picked.keys.map(toKey)
   return {
     place: { database, schema, table },
     source: `${qualified(relation)} AS t`,
     keys,
     columns: picked.columns.map(toColumn),
+    filter: await filterOf(table, all, columnNames, options.where, {
+      quote: quoted,
+      match: (column, value) => match(query, column, value),
+    }),
+    remains: postgresRemains(qualified(relation)),
     // A comparison of rows names one operator for all of its columns.
     comparesRows: new Set(picked.keys.map(({ operators }) => String(operators))).size === 1,
     limitation: limitationOf(relation),

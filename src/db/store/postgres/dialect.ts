@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { compared, selectList } from '../clauses.js'
+import { andFilter, compared, selectList } from '../clauses.js'
 import {
   type Dialect,
   type Fault,
@@ -55,8 +55,12 @@ function lookUp(layout: Layout, keys: readonly PrimaryKey[], lock?: LockPolicy):
   // The weaker lock lets foreign keys be checked. But the update may need the stronger, and one
   // who waits must not do so with the weaker in hand.
   const locking = lock ? ` FOR ${lock === 'wait' ? 'UPDATE' : 'NO KEY UPDATE'} OF t` : ''
+  const filter = andFilter(layout, (value) => `$${parameters.push(value)}`)
   return [
-    { sql: `SELECT ${selectList(layout)} FROM ${layout.source}, ${joined}${locking}`, parameters },
+    {
+      sql: `SELECT ${selectList(layout)} FROM ${layout.source}, ${joined}${filter}${locking}`,
+      parameters,
+    },
   ]
 }
 
@@ -161,7 +165,7 @@ export async function postgres(lease: Lease<PostgresClient>): Promise<Dialect> {
   return {
     parameter: (position) => `$${position}`,
     query,
-    describe: (name, columnNames) => describe(query, name, columnNames),
+    describe: (name, columnNames, options = {}) => describe(query, name, columnNames, options),
     lookUp,
     update,
     transact,

@@ -6,12 +6,14 @@ import { fromHex, toHex } from '../../../platform/encoding.js'
 import { type Dialect, quoted } from '../dialect.js'
 import { unstableKey } from '../errors.js'
 import { type Layout, pickColumns, type SqlColumn, type SqlKey, textFromHex } from '../layout.js'
-import type { KeyPart, TableName } from '../rows.js'
+import { sqliteRemains } from '../remains.js'
+import type { KeyPart, TableName, TableOptions } from '../rows.js'
+import { filterOf } from '../where.js'
 
-interface Described {
-  readonly name: string
+import { isUntyped, match, type Typed } from './values.js'
+
+interface Described extends Typed {
   readonly keyPosition: number
-  readonly type: string
   readonly collation: string | undefined
 }
 
@@ -50,9 +52,7 @@ function encodeKey(part: KeyPart): unknown {
   return 'integer' in part ? BigInt(part.integer) : part.real
 }
 
-function toKey({ name, type, collation }: Described, decodeText: DecodeText): SqlKey {
-  // Any other column turns the text of an integer back into the integer, exactly.
-  const isUntyped = /^(|.*BLOB.*|ANY)$/i.test(type)
+function toKey({ name, declared, collation }: Described, decodeText: DecodeText): SqlKey {
   return {
     name,
     isBindable: true,
@@ -64,7 +64,8 @@ function toKey({ name, type, collation }: Described, decodeText: DecodeText): Sq
     decode(value) {
       if (isBytes(value)) return { hex: toHex(value) }
       if (typeof value === 'number') return { real: value }
-      if (typeof value === 'bigint') return isUntyped ? { integer: String(value) } : String(value)
+      if (typeof value === 'bigint')
+        return isUntyped(declared) ? { integer: String(value) } : String(value)
       const text = decodeText(String(value))
       if (text === undefined) throw unstableKey()
       return text
@@ -72,14 +73,15 @@ function toKey({ name, type, collation }: Described, decodeText: DecodeText): Sq
   }
 }
 
-function toColumn({ name, type }: Described, decodeText: DecodeText): SqlColumn {
+function toColumn({ name, declared }: Described, decodeText: DecodeText): SqlColumn {
   return {
     name,
-    output: /BLOB|BINARY/i.test(type) ? 'bytes' : 'text',
+    output: /BLOB|BINARY/i.test(declared) ? 'bytes' : 'text',
     // SQLite does not enforce a declared length.
     width: Number.POSITIVE_INFINITY,
     isLoose: true,
     isPadded: false,
+    value: `t.${quoted(name)}`,
     size: `length(t.${quoted(name)})`,
     select: selectExactly(name),
     bind: (parameter) => parameter,
@@ -96,6 +98,7 @@ export async function describe(
   query: Dialect['query'],
   name: TableName,
   columnNames: readonly string[],
+  options: TableOptions,
 ): Promise<Layout | undefined> {
   const read = async (sql: string, ...parameters: string[]): Promise<string[][]> =>
     (await query({ sql, parameters })).map((row) => row.map(String))
@@ -106,9 +109,9 @@ export async function describe(
     (await read(KEY_COLLATIONS, table, schema, schema)) as [string, string][],
   )
   const all = (await read('SELECT name, type, pk FROM pragma_table_info(?, ?)', table, schema)).map(
-    ([name = '', type = '', position]) => ({
+    ([name = '', declared = '', position]) => ({
       name,
-      type,
+      declared,
       collation: collations.get(name),
       keyPosition: Number(position),
     }),
@@ -123,11 +126,14 @@ export async function describe(
     )
   }
   const decodeText = textDecoder(String(await read('PRAGMA encoding')))
+  const place = { database: file || ':memory:', schema, table }
   return {
-    place: { database: file || ':memory:', schema, table },
+    place,
     source,
     keys: keys.map((key) => toKey(key, decodeText)),
     columns: columns.map((column) => toColumn(column, decodeText)),
+    filter: await filterOf(table, all, columnNames, options.where, { quote: quoted, match }),
+    remains: sqliteRemains(`${quoted(schema)}.${quoted(table)}`, place),
     comparesRows: true,
     limitation: undefined,
   }

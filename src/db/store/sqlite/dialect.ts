@@ -1,4 +1,4 @@
-import { compared, encodeKey, selectList } from '../clauses.js'
+import { andFilter, compared, encodeKey, selectList } from '../clauses.js'
 import {
   type Dialect,
   type Fault,
@@ -8,6 +8,7 @@ import {
   quoted,
   type Statement,
   type Steps,
+  statementOf,
 } from '../dialect.js'
 import { insideTransaction } from '../errors.js'
 import type { Layout, SqlColumn } from '../layout.js'
@@ -37,8 +38,11 @@ const isOneRow = ({ keys }: Layout): string =>
 /** The transaction locks the whole database, and a statement costs no round trip. */
 function lookUp(layout: Layout, keys: readonly PrimaryKey[]): Statement[] {
   const select = `SELECT ${selectList(layout)} FROM ${layout.source}`
-  const sql = `${select} WHERE ${isOneRow(layout)}`
-  return keys.map((key) => ({ sql, parameters: encodeKey(layout, key) }))
+  const { sql, parameters } = statementOf(
+    parameter,
+    (add) => `${select} WHERE ${isOneRow(layout)}${andFilter(layout, add)}`,
+  )
+  return keys.map((key) => ({ sql, parameters: [...encodeKey(layout, key), ...parameters] }))
 }
 
 function update(
@@ -119,7 +123,7 @@ export async function sqlite({ client, isShared, release }: Lease<SqliteClient>)
   return {
     parameter,
     query,
-    describe: (name, columnNames) => describe(query, name, columnNames),
+    describe: (name, columnNames, options = {}) => describe(query, name, columnNames, options),
     lookUp,
     update,
     transact,
