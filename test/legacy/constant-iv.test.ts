@@ -155,16 +155,20 @@ describe('an unknown IV', () => {
     expect(read(best.reader, rows)).toEqual(values)
   })
 
-  it('after a salt gives no reader, nor options that make one', async () => {
-    const rows = VALUES.map((value, i) => {
-      const salt = hash(`salt ${i}`)
-      return seal(value, ZEROS, { key: scryptSync('walnut', salt, 32), before: salt })
-    })
-    const matches = await identify(rows, 'walnut')
-    expect(matches).toMatchObject([{ reader: undefined, warnings: [{ code: 'iv unknown' }] }])
-    const [{ format, options }] = matches
-    fails(() => legacyReader(format, { secret: 'walnut', ...options }), 'INVALID_ARGUMENT')
-  })
+  it.each([128, 256])(
+    'after a salt gives no reader, nor options for one (AES-%i)',
+    async (bits) => {
+      const rows = VALUES.map((value, i) => {
+        const salt = hash(`salt ${i}`)
+        const key = scryptSync('walnut', salt, bits / 8)
+        return seal(value, ZEROS, { key, algorithm: `aes-${bits}-cbc`, before: salt })
+      })
+      const matches = await identify(rows, 'walnut')
+      expect(matches).toMatchObject([{ reader: undefined, warnings: [{ code: 'iv unknown' }] }])
+      const [{ format, options }] = matches
+      fails(() => legacyReader(format, { secret: 'walnut', ...options }), 'INVALID_ARGUMENT')
+    },
+  )
 
   it('under DES gives no match', async () => {
     const key = KEY.slice(0, 24)

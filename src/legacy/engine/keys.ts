@@ -81,8 +81,10 @@ export class Deriver {
     for (const [name, key] of this.#derived) this.#tools.cache.legacyKeys.keep(name, key)
   }
 
+  /** It forgets them too, so that no key of zeros is ever handed out or cached. */
   wipe(): void {
-    for (const key of this.#handedOut) key.fill(0)
+    for (const key of this.#handedOut.splice(0)) key.fill(0)
+    this.#derived.clear()
   }
 }
 

@@ -109,7 +109,7 @@ export async function tryOpening(
     plaintext: wanted === usual ? undefined : wanted,
     firstBlock: leadingIv && {
       stored: leadingIv.block,
-      decrypted: await runAsync(leadingIv.decrypt(deriver)),
+      decrypted: await runAsync(leadingIv.decrypt(deriver)).finally(() => deriver.wipe()),
       splitsCharacter,
     },
     sharedLength,
