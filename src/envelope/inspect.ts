@@ -44,7 +44,7 @@ export interface InspectOptions {
 }
 
 /** The binary form, in memory of its own. */
-export function binaryOf(stored: Stored, form: Form): Uint8Array {
+function binaryOf(stored: Stored, form: Form): Uint8Array {
   const space = allocate(roomFor(stored, form))
   return space.view(0, decodeInto(space, stored, form))
 }

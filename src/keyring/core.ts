@@ -31,6 +31,7 @@ import { EversealError, invalidArgument } from '../errors.js'
 import type { KeyCache } from '../kdf/key-cache.js'
 import { checkMessageSize, type Limits } from '../limits.js'
 import { copyOf } from '../platform/bytes.js'
+import type { Workspace } from '../platform/index.js'
 import { allocate } from '../platform/scratch.js'
 import type { Task } from '../task.js'
 import { type EncryptCall, readDecryptOptions, readEncryptOptions } from './call-options.js'
@@ -56,6 +57,8 @@ export interface EnvelopeResult<T> {
   readonly author: HeldSecret
   readonly metadata: Metadata | undefined
 }
+
+type Authored = Unlocked & { readonly author: HeldSecret }
 
 /** Bounds what a stream of distinct per-call costs can leave behind. */
 const MAX_WRITERS = 32
@@ -125,17 +128,19 @@ export class Core {
     if (form === undefined) return yield* this.claims(blob).open({ limits, cache })
 
     const space = messageScratch.take(roomFor(blob as Stored, form))
-    let unlocked: (Unlocked & { author: HeldSecret }) | undefined
+    let unlocked: Authored | undefined
     try {
-      unlocked = yield* this.unlock(blob as Stored, form, limits, space)
-      const { envelope, author } = unlocked
+      const envelope = this.#admit(space, blob as Stored, form)
+      checkMessageSize(envelope.paddedLength, limits)
+      unlocked = yield* this.findKey(space, envelope, limits)
       const value = yield* unseal(unlocked, call, read)
       const metadata = decodeMetadata(envelope.header.metadata)
-      return { kind: 'envelope', value, envelope, author, metadata }
+      return { kind: 'envelope', value, envelope, author: unlocked.author, metadata }
     } catch (error) {
+      if (unlocked !== undefined) throw error
       // A legacy blob can begin with our magic by chance. Only a tag is proof enough of that.
       this.checkAlive()
-      const claims = unlocked === undefined ? legacy?.(blob) : undefined
+      const claims = legacy?.(blob)
       const result = claims && (yield* claims.openByTag({ limits, cache }))
       if (result === undefined) throw error
       return result
@@ -144,17 +149,21 @@ export class Core {
     }
   }
 
-  /** Decodes an envelope, checks it against the policy, and finds its key. */
-  *unlock(
-    stored: Stored,
-    form: Form,
-    limits: Limits,
-    space = allocate(roomFor(stored, form)),
-  ): Task<Unlocked & { author: HeldSecret }> {
+  /** Finds the key of an envelope whose body is not opened here, and so may be of any size. */
+  *unlock(stored: Stored, form: Form, limits: Limits): Task<Authored> {
+    const space = allocate(roomFor(stored, form))
+    return yield* this.findKey(space, this.#admit(space, stored, form), limits)
+  }
+
+  /** Decodes an envelope into `space`, and checks its suite against the policy. */
+  #admit(space: Workspace, stored: Stored, form: Form): Envelope {
     this.checkAlive()
     const envelope = readEnvelope(space.bytes, decodeInto(space, stored, form), this.policy.suites)
     this.policy.checkReadable(envelope.suite)
-    checkMessageSize(envelope.paddedLength, limits)
+    return envelope
+  }
+
+  *findKey(space: Workspace, envelope: Envelope, limits: Limits): Task<Authored> {
     const { author, dataKey } =
       this.#finder.recent(space, limits) ?? (yield* this.#finder.find(space, envelope, limits))
     return { envelope, space, author, dataKey }

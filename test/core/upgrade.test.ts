@@ -159,3 +159,24 @@ describe('upgrade', () => {
     fails(() => keyring.upgradeSync(keyring.encryptSync('x', { context: 'a' })), 'AUTH_FAILED')
   })
 })
+
+describe('a call that reads only the header', () => {
+  const keys = [pattern(32), new Uint8Array(32).fill(1)]
+  const rows = keys.map((key) => encryptSync('x'.repeat(100), key))
+  const limits = { maxMessageBytes: 99 }
+
+  it.each([{ limits }, { accept: [4] }])(
+    'tells who wrote what it would not open (%o)',
+    (options) => {
+      const ring = createKeyring({ keys, ...options })
+      expect(rows.map((row) => ring.needsUpgrade(row))).toEqual([false, true])
+    },
+  )
+
+  it('derives ahead for a message that needs a higher limit', async () => {
+    const ring = createKeyring({ keys, limits })
+    await ring.ready({ envelopes: rows })
+    fails(() => ring.decryptSync(rows[1]), 'LIMIT_EXCEEDED')
+    expect(ring.decryptSync(rows[1], { limits: { maxMessageBytes: 100 } })).toHaveLength(100)
+  })
+})

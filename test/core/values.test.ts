@@ -1,8 +1,8 @@
 import { runInNewContext } from 'node:vm'
 import { describe, expect, it } from 'vitest'
-import { createKeyring, envelopeSize, inspect } from '../../src/index.js'
+import { clearCache, createKeyring, decrypt, envelopeSize, inspect } from '../../src/index.js'
 import { forge, RAW_KEY } from '../support/forge.js'
-import { bytesOf, fails } from '../support/helpers.js'
+import { bytesOf, fails, rejects } from '../support/helpers.js'
 
 const keyring = createKeyring({ keys: [RAW_KEY] })
 const roundTrip = (value) => keyring.decryptSync(keyring.encryptSync(value))
@@ -191,4 +191,11 @@ describe('padding', () => {
   it.each(['', '0000', '8001'])('is malformed as "%s"', (hex) => {
     fails(() => keyring.decryptSync(forge(0x10, bytesOf(hex, 'hex'))), 'MALFORMED', /padding/)
   })
+})
+
+// On the web platform, the cipher of suite 4 is a wait.
+it('fails by its tag when the cache is cleared during the call', async () => {
+  const pending = decrypt(keyring.encryptSync('x', { suite: 4, context: 'a' }), RAW_KEY)
+  clearCache()
+  await rejects(pending, 'AUTH_FAILED')
 })

@@ -1,13 +1,13 @@
 // Whether an envelope is what the keyring would write today, and if not, what it should become.
 import { isRecord, readOptions } from '../../arguments.js'
 import { checkStoredCost, type Envelope, readEnvelope } from '../../envelope/envelope.js'
-import { binaryOf } from '../../envelope/inspect.js'
 import { notAnEnvelope } from '../../envelope/not-an-envelope.js'
-import { formOf, readStored, type Stored } from '../../envelope/stored.js'
+import { decodeInto, formOf, readStored, roomFor, type Stored } from '../../envelope/stored.js'
 import { EversealError } from '../../errors.js'
 import { decodeParams, isWeaker } from '../../kdf/cost.js'
 import { type Limits, readLimits } from '../../limits.js'
 import { equalBytes } from '../../platform/bytes.js'
+import { allocate } from '../../platform/scratch.js'
 import type { WorkingSuite } from '../../suites/suite.js'
 import type { Task } from '../../task.js'
 import type { Core } from '../core.js'
@@ -83,11 +83,12 @@ export function* needsUpgrade(core: Core, input: unknown, options: unknown): Tas
   const form = isRecord(blob) ? undefined : formOf(blob)
   if (form === undefined) return Boolean(core.claims(blob))
 
+  const space = allocate(roomFor(blob as Stored, form))
   let envelope: Envelope
   try {
     // A suite outside `accept` is simply stale here.
-    const bytes = binaryOf(blob as Stored, form)
-    envelope = readEnvelope(bytes, bytes.length, core.policy.suites)
+    const length = decodeInto(space, blob as Stored, form)
+    envelope = readEnvelope(space.bytes, length, core.policy.suites)
     checkStoredCost(envelope, wish.limits)
   } catch (error) {
     if (core.settings.legacy?.(blob)?.hasTag) return true
@@ -101,7 +102,7 @@ export function* needsUpgrade(core: Core, input: unknown, options: unknown): Tas
   const rivals = core.secrets.candidates(envelope).filter((one) => !isSameSecret(one, writer))
   if (envelope.header.keyId !== undefined || rivals.length === 0) return false
   try {
-    return !isSameSecret((yield* checkKey(core, blob, wish.limits)).author, writer)
+    return !isSameSecret((yield* core.findKey(space, envelope, wish.limits)).author, writer)
   } catch (error) {
     // No private key opens it. A writer that has only a public key may well have written it.
     if (error instanceof EversealError && error.code === 'WRONG_KEY')
