@@ -7,7 +7,18 @@ export {
   readContext,
   readNewContext,
 } from './context.js'
-export { CHUNK_LENGTH, FLAG_STREAM, FLAGS_OFFSET, MAX_OVERHEAD } from './format.js'
+export {
+  CHUNK_LENGTH,
+  EPOCH_LENGTH,
+  FLAG_STREAM,
+  FLAGS_OFFSET,
+  isKeyId,
+  KEY_ID_OFFSET,
+  LENGTH_FIELD,
+  MAGIC,
+  MAX_OVERHEAD,
+  SUITE_OFFSET,
+} from './format.js'
 export { inspect, isEnvelope } from './inspect.js'
 export { hasKnownBeginning, notAnEnvelope } from './not-an-envelope.js'
 export { readPad } from './payload.js'

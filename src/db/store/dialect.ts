@@ -1,6 +1,7 @@
 // What differs between databases.
 import type { Layout } from './layout.js'
 import type { Change, PrimaryKey, TableName, TableOptions } from './rows.js'
+import type { Searcher } from './search/searcher.js'
 
 export interface Statement {
   readonly sql: string
@@ -25,7 +26,11 @@ export interface Lease<Client> {
   release(): Promise<void>
 }
 
+/** What a snapshot must know of a table that is read in it. */
+export type Watched = Pick<Layout, 'place' | 'source' | 'limitation'>
+
 export interface Dialect {
+  readonly searcher: Searcher
   parameter(position: number): string
   query(statement: Statement): Promise<unknown[][]>
   /** Undefined if there is no such table. */
@@ -41,7 +46,7 @@ export interface Dialect {
   /** Commits if the steps return, and rolls back if they throw. */
   transact<T>(steps: Steps<T>, lock: LockPolicy): Promise<T>
   /** Runs `work`, and says whether all that it read of these tables was of one moment. */
-  snapshot(layouts: readonly Layout[], work: () => Promise<void>): Promise<boolean>
+  snapshot(layouts: readonly Watched[], work: () => Promise<void>): Promise<boolean>
   faultOf(error: unknown): Fault
   close(): Promise<void>
 }

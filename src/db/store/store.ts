@@ -5,6 +5,7 @@ import type { Dialect } from './dialect.js'
 import { databaseError, failInDatabase } from './errors.js'
 import type { Layout } from './layout.js'
 import type { TableName, TableOptions } from './rows.js'
+import { Inventory } from './search/inventory.js'
 import { Table } from './table.js'
 
 export interface Snapshot<T> {
@@ -49,12 +50,22 @@ export class Store {
     return found
   }
 
-  /** `work` may only read, and only from `tables`. */
-  async snapshot<T>(tables: readonly Table[], work: () => Promise<T>): Promise<Snapshot<T>> {
+  /** Every table of the database, or of the databases that `tables` are in. */
+  inventory(tables: readonly Table[]): Promise<Inventory> {
+    const schemas = [this.#urlSchema ?? [], ...tables.map(({ place }) => place.schema)].flat()
+    return Inventory.take(this.#dialect, schemas)
+  }
+
+  /** `work` may only read, and only from `tables` and the `inventory`. */
+  async snapshot<T>(
+    tables: readonly Table[],
+    work: () => Promise<T>,
+    inventory?: Inventory,
+  ): Promise<Snapshot<T>> {
     const layouts = tables.map((table) => this.#layouts.get(table) as Layout)
     let outcome: Promise<T> | undefined
     const isConsistent = await this.#dialect
-      .snapshot(layouts, async () => {
+      .snapshot([...layouts, ...(inventory?.watched ?? [])], async () => {
         outcome = work()
         await outcome
       })

@@ -10,17 +10,19 @@ import {
   type Statement,
   type Steps,
   statementOf,
+  type Watched,
 } from '../dialect.js'
 import { insideTransaction, rethrowAfter } from '../errors.js'
 import type { Layout, SqlColumn } from '../layout.js'
 import type { Change, PrimaryKey } from '../rows.js'
+import { type MysqlStreams, mysqlSearcher } from '../search/mysql.js'
 import { describe } from './catalogue.js'
 import { backticked } from './values.js'
 
 /** One connection of `mysql2/promise`. */
 export interface MysqlClient {
   /** The driver's connection beneath this one, of which there can be several. */
-  readonly connection: object
+  readonly connection: MysqlStreams
   query(sql: string): Promise<[unknown, unknown]>
   execute(statement: object, parameters: unknown[]): Promise<[unknown, unknown]>
   unprepare(statement: object): void
@@ -160,7 +162,10 @@ export async function mysql({ client, isShared, release }: Lease<MysqlClient>): 
     }
   }
 
-  async function snapshot(layouts: readonly Layout[], work: () => Promise<void>): Promise<boolean> {
+  async function snapshot(
+    layouts: readonly Watched[],
+    work: () => Promise<void>,
+  ): Promise<boolean> {
     if (layouts.some(({ limitation }) => limitation)) return work().then(() => false)
     if (isShared) await checkIdle()
     await run('SET TRANSACTION ISOLATION LEVEL REPEATABLE READ')
@@ -187,6 +192,7 @@ export async function mysql({ client, isShared, release }: Lease<MysqlClient>): 
   return {
     parameter,
     query,
+    searcher: mysqlSearcher(query, client.connection),
     describe: (name, columnNames, options = {}) => describe(query, name, columnNames, options),
     lookUp,
     update,

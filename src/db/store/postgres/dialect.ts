@@ -12,10 +12,12 @@ import {
   runSteps,
   type Statement,
   type Steps,
+  type Watched,
 } from '../dialect.js'
 import { insideTransaction } from '../errors.js'
 import type { Layout, SqlColumn } from '../layout.js'
 import type { Change, KeyPart, PrimaryKey } from '../rows.js'
+import { postgresSearcher } from '../search/postgres.js'
 import { describe } from './catalogue.js'
 
 /** One connection of `pg`, or PGlite. */
@@ -135,7 +137,7 @@ export async function postgres(lease: Lease<PostgresClient>): Promise<Dialect> {
   }
 
   /** Any write gives a row a new version, and even one that is rolled back leaves its mark in xmax. */
-  async function versionsOf({ source }: Layout): Promise<unknown> {
+  async function versionsOf({ source }: Watched): Promise<unknown> {
     const version = "concat_ws(' ', t.tableoid, t.ctid, t.xmin, t.xmax)"
     const sql = `SELECT concat_ws(' ', count(*), sum(hashtextextended(${version}, 0))) FROM ${source}`
     return query({ sql, parameters: [] }).catch((error) => {
@@ -145,7 +147,10 @@ export async function postgres(lease: Lease<PostgresClient>): Promise<Dialect> {
     })
   }
 
-  async function snapshot(layouts: readonly Layout[], work: () => Promise<void>): Promise<boolean> {
+  async function snapshot(
+    layouts: readonly Watched[],
+    work: () => Promise<void>,
+  ): Promise<boolean> {
     if (isShared) {
       return isUnchangedBy(work, async () => {
         const stamps = []
@@ -165,6 +170,7 @@ export async function postgres(lease: Lease<PostgresClient>): Promise<Dialect> {
   return {
     parameter: (position) => `$${position}`,
     query,
+    searcher: postgresSearcher(query, isShared),
     describe: (name, columnNames, options = {}) => describe(query, name, columnNames, options),
     lookUp,
     update,

@@ -9,10 +9,12 @@ import {
   type Statement,
   type Steps,
   statementOf,
+  type Watched,
 } from '../dialect.js'
 import { insideTransaction } from '../errors.js'
 import type { Layout, SqlColumn } from '../layout.js'
 import type { Change, PrimaryKey } from '../rows.js'
+import { sqliteSearcher } from '../search/sqlite.js'
 import { describe } from './catalogue.js'
 
 interface Prepared {
@@ -20,6 +22,7 @@ interface Prepared {
   raw(): Prepared
   safeIntegers(): Prepared
   all(parameters: unknown[]): unknown[][]
+  iterate(parameters: unknown[]): Iterable<unknown[]>
   run(parameters: unknown[]): unknown
 }
 
@@ -95,6 +98,12 @@ export async function sqlite({ client, isShared, release }: Lease<SqliteClient>)
     return execute(statement)
   }
 
+  async function prepare(sql: string): Promise<Pick<Prepared, 'iterate'>> {
+    await new Promise(setImmediate)
+    checkIdle()
+    return client.prepare(sql).raw().safeIntegers()
+  }
+
   async function transact<T>(steps: Steps<T>): Promise<T> {
     checkIdle()
     const write = (): T => {
@@ -105,7 +114,10 @@ export async function sqlite({ client, isShared, release }: Lease<SqliteClient>)
     return client.transaction(write).immediate()
   }
 
-  async function snapshot(layouts: readonly Layout[], work: () => Promise<void>): Promise<boolean> {
+  async function snapshot(
+    layouts: readonly Watched[],
+    work: () => Promise<void>,
+  ): Promise<boolean> {
     const pragma = (name: string): unknown[] =>
       layouts.map(({ place }) => run(`PRAGMA ${quoted(place.schema)}.${name}`))
     // Without a write-ahead log, a reader's transaction would keep every writer out.
@@ -123,6 +135,7 @@ export async function sqlite({ client, isShared, release }: Lease<SqliteClient>)
   return {
     parameter,
     query,
+    searcher: sqliteSearcher(query, prepare),
     describe: (name, columnNames, options = {}) => describe(query, name, columnNames, options),
     lookUp,
     update,

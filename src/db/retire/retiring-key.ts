@@ -1,0 +1,115 @@
+// Which of a keyring's secrets is to be retired, and whether something that was found needs it.
+import { Buffer } from 'node:buffer'
+import { isKeyId } from '../../envelope/index.js'
+import { EversealError, invalidArgument } from '../../errors.js'
+import type { Door, KeyName, MacKey } from '../../keyring/door.js'
+import { equalBytes } from '../../platform/bytes.js'
+import { BUILT_IN_SUITES } from '../../suites/registry.js'
+import { isAsymmetric } from '../../suites/suite.js'
+import { type Sighting, standInFor } from './headers.js'
+import type { Trace } from './traces.js'
+
+/** `maybe` is for what names no key of the keyring's, and cannot be checked. */
+export type Verdict = 'yes' | 'maybe' | 'no'
+
+const BY_POSITION = /^keys\[(0|[1-9]\d{0,8})\]$/
+const REMEMBERED_HEADERS = 1024
+
+function macKeysOf(door: Door): readonly MacKey[] {
+  try {
+    return door.macKeys('index', '')
+  } catch {
+    // The keyring does not write with a key.
+    door.checkAlive()
+    return []
+  }
+}
+
+/** One secret can be listed twice: as the halves of a pair, or with and without an id. */
+function withTwins(door: Door, named: KeyName, macKeys: readonly MacKey[]): KeyName[] {
+  const markOf = ({ keyIndex }: KeyName): Uint8Array | undefined =>
+    macKeys.find((key) => key.keyIndex === keyIndex)?.mac()
+  const mark = markOf(named)
+  return door.keys().filter((key) => {
+    if (key === named || (key.keyId !== undefined && key.keyId === named.keyId)) return true
+    const other = mark && markOf(key)
+    return mark !== undefined && other !== undefined && equalBytes(mark, other)
+  })
+}
+
+export class RetiringKey {
+  /** As it was given: an id, or `keys[N]`. */
+  readonly name: string
+  readonly #door: Door
+  /** Where it stands in the keyring, which may be nowhere. */
+  readonly #entries: readonly KeyName[]
+  readonly #isSymmetric: boolean
+  /** A failed check is not cached by the keyring, and may have cost a slow KDF. */
+  readonly #verdicts = new Map<string, Verdict>()
+
+  constructor(door: Door, given: unknown) {
+    const position = typeof given === 'string' ? BY_POSITION.exec(given)?.[1] : undefined
+    if (position === undefined && !isKeyId(given)) {
+      throw invalidArgument(
+        "retire must be a key's id, or keys[N] for a key without one. Never pass the key itself.",
+      )
+    }
+    const keys = door.keys()
+    const named = position ? keys[Number(position)] : keys.find(({ keyId }) => keyId === given)
+    const macKeys = macKeysOf(door)
+    this.name = given as string
+    this.#door = door
+    this.#entries = named ? withTwins(door, named, macKeys) : []
+    this.#isSymmetric = macKeys.some(({ keyIndex }) => this.isAt(keyIndex))
+  }
+
+  get isKnown(): boolean {
+    return this.#entries.length > 0
+  }
+
+  isAt(keyIndex: number | undefined): boolean {
+    return this.#entries.some((entry) => entry.keyIndex === keyIndex)
+  }
+
+  hasId(id: string | undefined): boolean {
+    return id !== undefined && (id === this.name || this.#entries.some(({ keyId }) => keyId === id))
+  }
+
+  /** It answers at once unless there is a key check to make. */
+  isNeededBy(trace: Trace): Verdict | Promise<Verdict> {
+    const { keyId } = trace
+    if (this.hasId(keyId)) return 'yes'
+    const takesOtherIds = this.#entries.some((entry) => entry.keyId === undefined)
+    if (!this.isKnown || (keyId !== undefined && !takesOtherIds)) return 'no'
+    // A signature cannot be checked without the data that it signs.
+    if (trace.kind === 'signature')
+      return keyId !== undefined && this.#door.keys().some((key) => key.keyId === keyId)
+        ? 'no'
+        : 'maybe'
+    if (trace.header === undefined) return 'no'
+    return this.#verdicts.get(trace.header) ?? this.#check(trace, trace.header)
+  }
+
+  async #check({ suite }: Sighting, header: string): Promise<Verdict> {
+    const door = this.#door
+    const standIn = standInFor(header)
+    const verdict = await door.run(door.checkKey(standIn)).then(
+      ({ key }): Verdict => (this.isAt(key?.keyIndex) ? 'yes' : 'no'),
+      (error) => this.#afterFailure(error, suite),
+    )
+    if (this.#verdicts.size === REMEMBERED_HEADERS) this.#verdicts.clear()
+    // A copy, as a slice of a string would keep the whole cell in memory.
+    this.#verdicts.set(Buffer.from(header, 'latin1').toString('latin1'), verdict)
+    return verdict
+  }
+
+  #afterFailure(error: unknown, suite: number): Verdict {
+    this.#door.checkAlive()
+    if (!(error instanceof EversealError)) throw error
+    if (error.code === 'MALFORMED') return 'no'
+    if (error.code !== 'WRONG_KEY' && error.code !== 'UNKNOWN_KEY') return 'maybe'
+    // If the keyring has only the public half, the key was never tried.
+    const needsPair = isAsymmetric(BUILT_IN_SUITES.get(suite)?.secret ?? 'key')
+    return needsPair && !this.#isSymmetric ? 'maybe' : 'no'
+  }
+}

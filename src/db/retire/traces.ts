@@ -1,0 +1,120 @@
+// Finds envelopes and signatures anywhere inside a cell, by undoing each spelling that could hide one.
+// Bytes are held as latin1 strings throughout, so that one pattern serves for text and for bytes.
+import { Buffer } from 'node:buffer'
+import { type Sighting, sightEnvelopes } from './headers.js'
+
+export type Trace = Sighting | { readonly kind: 'signature'; readonly keyId: string | undefined }
+
+/** How many times over base64 or hex is undone. A database's own output can account for one. */
+const MAX_ENCODINGS = 4
+/** Each level of quoting doubles a backslash, so no cell that fits a window has more. */
+const MAX_QUOTINGS = 24
+
+const WINDOW_BYTES = 2 ** 20
+/** Room for the longest header, under several encodings and escapes. */
+const OVERLAP_BYTES = 2 ** 18
+const BINARY_OVERLAP_BYTES = 2 ** 13
+
+const BLANKS = /[\t-\r ]+/g
+/** UTF-16 or UTF-32, which without its zeros is ASCII. */
+const WIDE_TEXT = /(?:[\t-~]\0{1,3}){16}/
+const SIGNATURE = /evsg1\.(?=([\w-]{0,64})\.)/g
+// Not {40,}, which overflows the stack on a long run.
+const BASE64_RUN = /(?<![\w+/-])[\w+/-]{40}[\w+/-]*/g
+const HEX_RUN = /[\da-f]{60}[\da-f]*/gi
+const SHORTEST_TRACE = 30
+
+const CONTROLS: Record<string, string> = { b: '\b', f: '\f', n: '\n', r: '\r', t: '\t', v: '\v' }
+
+const latin1 = (bytes: Uint8Array): string =>
+  Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).toString('latin1')
+
+function byteOf(digits: string, radix: number): string {
+  const code = Number.parseInt(digits, radix)
+  return code < 256 ? String.fromCharCode(code) : '?'
+}
+
+/** One level of JSON's escapes, which covers those of PostgreSQL's arrays, composites and hstore. */
+function unquote(text: string): string {
+  return text.replace(/\\(?:u([\da-fA-F]{4})|([bfnrtv"/\\]))/g, (_, code, letter) =>
+    code ? byteOf(code, 16) : (CONTROLS[letter] ?? letter),
+  )
+}
+
+const RESPELLINGS: readonly ((text: string) => string)[] = [
+  // In a URL.
+  (text) => text.replace(/%([\da-f]{2})/gi, (_, code) => byteOf(code, 16)),
+  // In XML.
+  (text) =>
+    text.replace(/&#(?:x([\da-f]{1,8})|(\d{1,8}));/gi, (_, hex, decimal) =>
+      hex ? byteOf(hex, 16) : byteOf(decimal, 10),
+    ),
+  // Bytes in PostgreSQL's escape format.
+  (text) =>
+    text.includes('\\021T\\213')
+      ? text.replace(/\\(\\|[0-3][0-7]{2})/g, (_, code) => (code === '\\' ? code : byteOf(code, 8)))
+      : text,
+  // Bytes that were taken for latin1 text, and stored as UTF-8.
+  (text) => (text.includes('T\xc2\x8b') ? Buffer.from(text, 'latin1').toString() : text),
+  // A Buffer or Uint8Array in JSON, or an array of integers.
+  (text) =>
+    /17,\s*(?:"1":\s*)?84,\s*(?:"2":\s*)?139,/.test(text)
+      ? text.replace(/(?:"\d+":\s*)?(\d+),?\s*/g, (_, code) => byteOf(code, 10))
+      : text,
+]
+
+function* spellingsOf(original: string): Generator<string> {
+  let text = original
+  for (let level = 0; level < MAX_QUOTINGS; level++) {
+    yield text
+    // Each stands alone, as one could spoil what is spelt in another.
+    for (const respell of RESPELLINGS) {
+      const other = respell(text)
+      if (other !== text) yield other
+    }
+    const unquoted = unquote(text)
+    if (unquoted === text) return
+    text = unquoted
+  }
+}
+
+/** A run may begin with text that is no part of what it encodes, so it is read from every phase. */
+function* decodingsOf(compact: string): Generator<string> {
+  for (const [run] of compact.matchAll(BASE64_RUN)) {
+    for (const phase of [0, 1, 2, 3]) yield latin1(Buffer.from(run.slice(phase), 'base64'))
+    for (const [hex] of run.matchAll(HEX_RUN))
+      for (const phase of [0, 1]) yield latin1(Buffer.from(hex.slice(phase), 'hex'))
+  }
+}
+
+function* tracesInText(original: string, encodings: number): Generator<Trace> {
+  if (original.length < SHORTEST_TRACE) return
+  if (WIDE_TEXT.test(original)) yield* tracesInText(original.replaceAll('\0', ''), encodings)
+  for (const text of spellingsOf(original)) {
+    yield* sightEnvelopes(text)
+    const compact = text.replace(BLANKS, '')
+    for (const [, id] of compact.matchAll(SIGNATURE))
+      yield { kind: 'signature', keyId: id || undefined }
+    if (encodings === MAX_ENCODINGS) continue
+    for (const decoded of decodingsOf(compact)) yield* tracesInText(decoded, encodings + 1)
+  }
+}
+
+/** Takes a cell's pieces in order, and holds only a window of it. A trace may be given more than once. */
+export class Tracer {
+  #carried = '';
+
+  *tracesIn(piece: Uint8Array): Generator<Trace> {
+    for (let start = 0; start < piece.length; start += WINDOW_BYTES) {
+      const window = this.#overlap() + latin1(piece.subarray(start, start + WINDOW_BYTES))
+      this.#carried = window
+      yield* tracesInText(window, 0)
+    }
+  }
+
+  /** Indentation may be of any length, so it does not count, except where it could be a header's bytes. */
+  #overlap(): string {
+    const older = this.#carried.slice(0, -BINARY_OVERLAP_BYTES).replace(BLANKS, '')
+    return older.slice(-OVERLAP_BYTES) + this.#carried.slice(-BINARY_OVERLAP_BYTES)
+  }
+}

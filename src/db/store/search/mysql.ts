@@ -1,0 +1,147 @@
+// Every table of some databases of MariaDB or MySQL. Rows are streamed, since a table may have no key.
+import { randomUUID } from 'node:crypto'
+import type { EventEmitter } from 'node:events'
+import type { Readable } from 'node:stream'
+import type { Dialect } from '../dialect.js'
+import { cellAsHex, textFromHex } from '../layout.js'
+import { backticked, bindText, selectText } from '../mysql/values.js'
+import {
+  BATCH_BYTES,
+  BATCH_ROWS,
+  failure,
+  type Gap,
+  type Listing,
+  type Relation,
+  type Searcher,
+  sizeOf,
+} from './searcher.js'
+
+type Cells = (Uint8Array | null)[]
+
+/** The connection beneath one of `mysql2/promise`. */
+export interface MysqlStreams extends EventEmitter {
+  query(statement: object): { stream(options: object): Readable }
+}
+
+const NO_SUCH_TABLE = 1146
+const ACCESS_DENIED = [1044, 1142]
+/** Without a limit of its own, a statement is cut at the server's sql_select_limit. */
+const ALL_ROWS = 'LIMIT 18446744073709551615'
+
+/** Too short for any envelope, or numbers. Every other type is searched, known or not. */
+const TEXTLESS =
+  /^((tiny|small|medium|big)?int|decimal|float|double|bit|date|datetime|timestamp|time|year|uuid|inet[46])$/
+
+const catalogue = (view: string, fields: string[]): string =>
+  `SELECT ${fields.map((field) => selectText(`IFNULL(${field}, '')`)).join(', ')}
+    FROM information_schema.${view} WHERE TABLE_SCHEMA = ${bindText('?')} ${ALL_ROWS}`
+
+const TABLES = catalogue('TABLES', ['TABLE_NAME', 'TABLE_TYPE', 'ENGINE', 'CREATE_TIME'])
+const COLUMNS = catalogue('COLUMNS', ['TABLE_NAME', 'COLUMN_NAME', 'DATA_TYPE'])
+const REPLICATION = `SHOW GLOBAL STATUS
+  WHERE Variable_name IN ('Slave_running', 'Slaves_running') AND Value NOT IN ('OFF', '0')`
+
+export function mysqlSearcher(query: Dialect['query'], connection: MysqlStreams): Searcher {
+  const select = (sql: string): Promise<unknown[][]> => query({ sql, parameters: [] })
+
+  async function read(sql: string, ...texts: string[]): Promise<string[][]> {
+    const rows = await query({ sql, parameters: texts.map(cellAsHex('text').encode) })
+    return rows.map((row) => row.map((hex) => textFromHex(hex) ?? ''))
+  }
+
+  async function* stream(sql: string): AsyncGenerator<Cells> {
+    const typeCast = (field: { buffer(): Uint8Array | null }): unknown => field.buffer()
+    const options = {
+      sql,
+      typeCast,
+      rowsAsArray: true,
+      nestTables: false,
+      namedPlaceholders: false,
+    }
+    // The driver tells a stream nothing of a connection that is lost, or was lost already.
+    await select('SELECT 1')
+    const rows = connection.query(options).stream({ highWaterMark: 1 })
+    const fail = (error: Error): unknown => rows.destroy(error)
+    connection.on('error', fail)
+    try {
+      yield* rows
+    } finally {
+      connection.off('error', fail)
+    }
+  }
+
+  /**
+   * The catalogue leaves out what a user has no grant on. Only one who may read the whole database
+   * is told that a table does not exist, so the server itself weighs the roles and wildcards.
+   */
+  function mayReadAllOf(schema: string): Promise<boolean> {
+    return select(`SELECT 1 FROM ${backticked(schema)}.${backticked(randomUUID())}`).then(
+      () => false,
+      (error) => {
+        if (error?.errno !== NO_SUCH_TABLE && !ACCESS_DENIED.includes(error?.errno)) throw error
+        return error.errno === NO_SUCH_TABLE
+      },
+    )
+  }
+
+  async function* rowsOf(name: string, source: string, columns: string[]): AsyncGenerator<Cells[]> {
+    for await (const [, definition] of stream(`SHOW CREATE TABLE ${name}`))
+      if (String(definition).startsWith('CREATE TEMPORARY'))
+        throw failure('hidden by a temporary table')
+
+    // Unlike HEX and CAST, CONVERT gives a value that is over max_allowed_packet, and not NULL.
+    const cells = columns.map((column) => `CONVERT(t.${backticked(column)} USING binary)`)
+    let batch: Cells[] = []
+    let bytes = 0
+    for await (const row of stream(`SELECT ${cells.join(', ')} FROM ${source} ${ALL_ROWS}`)) {
+      bytes += sizeOf(row)
+      if (batch.push(row) < BATCH_ROWS && bytes < BATCH_BYTES) continue
+      yield batch
+      batch = []
+      bytes = 0
+    }
+    yield batch
+  }
+
+  async function relationsOf(schema: string): Promise<Relation[]> {
+    const described = new Map<string, { column: string; type: string }[]>()
+    for (const [table = '', column = '', type = ''] of await read(COLUMNS, schema))
+      described.set(table, [...(described.get(table) ?? []), { column, type }])
+
+    const tables = (await read(TABLES, schema)).filter(([, kind]) => !kind?.endsWith('VIEW'))
+    return tables.map(([table = '', kind, engine, created]) => {
+      const all = described.get(table) ?? []
+      const columns = all.filter(({ type }) => !TEXTLESS.test(type)).map(({ column }) => column)
+      const name = `${backticked(schema)}.${backticked(table)}`
+      const source = `${name}${kind === 'SYSTEM VERSIONED' ? ' FOR SYSTEM_TIME ALL' : ''} AS t`
+      const hasSnapshots = engine === 'InnoDB' || columns.length === 0
+      const obstacle = hasSnapshots ? undefined : 'no snapshots'
+      return {
+        place: { database: schema, schema, table },
+        source,
+        columns,
+        version: JSON.stringify([kind, engine, created, all.map(Object.values).sort()]),
+        // A table that the server cannot open is listed without columns.
+        obstacle: all.length === 0 ? 'failed' : obstacle,
+        rows: () => rowsOf(name, source, columns),
+      }
+    })
+  }
+
+  async function list(schemas: readonly string[]): Promise<Listing> {
+    const [[own = '', readOnly] = []] = await read(
+      `SELECT ${selectText("IFNULL(DATABASE(), '')")}, ${selectText('@@read_only')} LIMIT 1`,
+    )
+    const isReplica =
+      !['0', 'OFF'].includes(`${readOnly}`) || (await select(REPLICATION)).length > 0
+    const gaps: Gap[] = isReplica ? [{ obstacle: 'replica' }] : []
+    const relations: Relation[][] = []
+    for (const schema of new Set([own, ...schemas].filter(Boolean))) {
+      if (!(await mayReadAllOf(schema))) gaps.push({ obstacle: 'hidden tables', schema })
+      relations.push(await relationsOf(schema))
+    }
+    return { relations: relations.flat(), gaps }
+  }
+
+  return { list }
+}

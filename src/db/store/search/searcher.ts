@@ -1,0 +1,68 @@
+// Reading everything that a database stores, whatever its tables' keys and types.
+import type { Layout } from '../layout.js'
+
+/** A cell's bytes, or its text in the database's encoding. A large one may come in pieces. */
+export type Content = Uint8Array | AsyncIterable<Uint8Array> | null
+
+/** Why something cannot be seen. */
+export type Obstacle =
+  | 'no permission'
+  | 'hidden tables'
+  | 'row security'
+  | 'foreign'
+  | 'unpopulated'
+  | 'temporary'
+  | 'no snapshots'
+  | 'replica'
+  | 'prepared transaction'
+  | 'redefined'
+  | 'miscounted'
+  | 'failed'
+
+export interface Gap {
+  readonly obstacle: Obstacle
+  readonly schema?: string | undefined
+  readonly table?: string | undefined
+  /** The driver's code for a failure. Its message is left out, as it may quote a row. */
+  readonly errorCode?: string | undefined
+}
+
+/** A table, or anything else that stores rows. */
+export interface Relation extends Pick<Layout, 'place' | 'source'> {
+  /** Where a write to it shows, if not in `source`. */
+  readonly changesIn?: string
+  /** Those that could hold text or bytes. */
+  readonly columns: readonly string[]
+  /** For a partition, the table at the top. */
+  readonly partOf?: { readonly schema: string; readonly table: string } | undefined
+  /** Changes whenever the table is replaced or altered. */
+  readonly version: string
+  readonly obstacle: Obstacle | undefined
+  /** In batches of bounded size, with a cell for each of `columns`. */
+  rows(): AsyncIterable<Content[][]>
+}
+
+export interface Listing {
+  readonly relations: readonly Relation[]
+  /** Those that belong to no one table. */
+  readonly gaps: readonly Gap[]
+}
+
+export interface Searcher {
+  /** `schemas` are in use. They matter where a schema is a database, and the others are not ours. */
+  list(schemas: readonly string[]): Promise<Listing>
+  /** Runs the reading of one relation, so that its failure does not end the snapshot. */
+  isolate?<T>(read: () => Promise<T>): Promise<T>
+}
+
+export const BATCH_ROWS = 1000
+export const BATCH_BYTES = 2 * 2 ** 20
+
+export function sizeOf(cells: readonly (Uint8Array | null)[]): number {
+  return cells.reduce((sum, cell) => sum + (cell?.length ?? 0), 0)
+}
+
+/** A failure that the database itself would not report. */
+export function failure(code: string): Error {
+  return Object.assign(new Error(code), { code })
+}
