@@ -71,8 +71,10 @@ export type Remedy =
   | `add ${'key' | 'reader' | 'suite'}`
   | `give ${'context' | 'journal' | 'passphrase'}`
   | `allow ${'overwrite' | 'unauthenticated' | 'plaintext' | 'rebuild'}`
+  | `allow ${'side effects' | 'determinism change' | 'older key'}`
   | 'generate key'
   | 'identify'
+  | 'match binding'
   | 'raise limit'
   | 'read bytes'
   | 'skip empty'
@@ -91,4 +93,15 @@ export function withAdvice<T extends object>(failure: T, advice: ReturnType<type
 
 export function advised(code: ErrorCode, problem: string, advice: Advice): EversealError {
   return withAdvice(new EversealError(code, `${problem} ${advice.text}`), { ...advice, problem })
+}
+
+/** The same failure, with a sentence in front that says where it happened. */
+export function located(where: string, error: unknown): unknown {
+  if (!(error instanceof EversealError)) return error
+  const options = 'cause' in error ? { cause: error.cause } : undefined
+  const advice = adviceOf(error)
+  return withAdvice(
+    new EversealError(error.code, `${where} ${error.message}`, options),
+    advice && { ...advice, problem: `${where} ${advice.problem}` },
+  )
 }

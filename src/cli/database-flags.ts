@@ -1,8 +1,7 @@
 // What scan and migrate share on the command line.
 
-import type { Normaliser } from '../db/blind-index.js'
-import type { ColumnOptions } from '../db/column-options.js'
-import type { IndexOptions } from '../db/migration/index-column.js'
+import type { Normaliser } from '../db/fields/blind-index.js'
+import type { ColumnOptions, IndexOptions } from '../db/migration/options.js'
 import type { WalkOptions } from '../db/migration/walk.js'
 import { invalidArgument } from '../errors.js'
 import type { SecretFlags } from './flags.js'

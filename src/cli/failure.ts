@@ -17,6 +17,10 @@ const REMEDIES: Record<Remedy, (subject: string | undefined) => string> = {
   'add key': () => 'Give it with EVERSEAL_KEYS, --key-file or a password option.',
   'add reader': () => 'See --legacy and "everseal identify".',
   'add suite': () => 'Add it to --accept.',
+  'allow determinism change': () => 'If that is meant, pass --allow-determinism-change.',
+  'allow older key': () =>
+    'List the newer key first, or to go back on purpose, pass --allow-older-key.',
+  'allow side effects': () => 'To go on all the same, pass --allow-side-effects.',
   'allow overwrite': () => 'Choose another name, or pass --force to replace it.',
   'allow plaintext': () => 'If it is plain, pass --confirm-plaintext.',
   'allow rebuild': () => 'If they are right, pass --index-rebuild.',
@@ -28,6 +32,8 @@ const REMEDIES: Record<Remedy, (subject: string | undefined) => string> = {
   'give passphrase': () => 'For a locked one, check the passphrase, or give --passphrase-env.',
   identify: () =>
     `Check the reader's secret and options ("everseal identify" can find them), and that the data is unchanged.`,
+  'match binding': () =>
+    "Give the application's own --context and --bind-row, or to change them, --from-context.",
   'raise limit': (name) =>
     `If you trust the input, raise it with --limit ${name}=N, for readers as well as writers.`,
   'read bytes': () => 'If it is binary, pass --legacy-option plaintext=bytes.',

@@ -1,12 +1,41 @@
-export { type BlindIndex, type BlindIndexOptions, createBlindIndex } from './blind-index.js'
-export { createField, type Field, type FieldOptions, type RowKey } from './field.js'
+export { type BlindIndex, type BlindIndexOptions, createBlindIndex } from './fields/blind-index.js'
+export {
+  type ColumnDefinition,
+  type ColumnField,
+  type Columns,
+  defineColumns,
+  type IndexDefinition,
+  type TableDefinitions,
+} from './fields/define-columns.js'
+export type { DocumentField } from './fields/document.js'
+export { createField, type Field, type FieldOptions, type RowKey } from './fields/field.js'
+export type { Caveat } from './migration/caveats.js'
 export type { RowFailure } from './migration/failures.js'
-export { type MigrateOptions, migrate } from './migration/migrate.js'
+export {
+  type MigrateColumnsOptions,
+  type MigrateColumnsReport,
+  type MigrateOptions,
+  migrate,
+} from './migration/migrate.js'
+export type { TableRange } from './migration/options.js'
 export type { NoProof } from './migration/proof.js'
-export { type SplitOptions, splitRanges } from './migration/ranges.js'
-export type { MigrateReport } from './migration/run.js'
-export { type ScanOptions, type ScanReport, scan } from './migration/scan.js'
+export { type SplitColumnsOptions, type SplitOptions, splitRanges } from './migration/ranges.js'
+export {
+  type ColumnScan,
+  type ScanColumnsOptions,
+  type ScanColumnsReport,
+  type ScanOptions,
+  type ScanReport,
+  scan,
+} from './migration/scan.js'
+export type { MigrateReport } from './migration/tally.js'
 export type { ColumnPlace } from './migration/target.js'
-export { type UndoOptions, type UndoReport, undo } from './migration/undo.js'
+export {
+  type UndoColumnsOptions,
+  type UndoColumnsReport,
+  type UndoOptions,
+  type UndoReport,
+  undo,
+} from './migration/undo.js'
 export type { Database } from './store/connect.js'
-export type { KeyRange, PrimaryKey } from './store/rows.js'
+export type { KeyRange, PrimaryKey, Where } from './store/rows.js'

@@ -120,17 +120,18 @@ export class Core {
     input: unknown,
     call: UnsealOptions,
     read: PayloadReader<T>,
+    legacy = this.settings.legacy,
   ): Task<EnvelopeResult<T> | LegacyResult> {
     const { limits } = call
-    const { cache, legacy } = this.settings
-    const blob = this.readBlob(input, limits)
+    const { cache } = this.settings
+    const blob = this.readBlob(input, limits, legacy)
     const form = isRecord(blob) ? undefined : formOf(blob)
-    if (form === undefined) return yield* this.claims(blob).open({ limits, cache })
+    if (form === undefined) return yield* this.claims(blob, legacy).open({ limits, cache })
 
     const space = messageScratch.take(roomFor(blob as Stored, form))
     let unlocked: Authored | undefined
     try {
-      const envelope = this.#admit(space, blob as Stored, form)
+      const envelope = this.admit(space, blob as Stored, form)
       checkMessageSize(envelope.paddedLength, limits)
       unlocked = yield* this.findKey(space, envelope, limits)
       const value = yield* unseal(unlocked, call, read)
@@ -152,11 +153,11 @@ export class Core {
   /** Finds the key of an envelope whose body is not opened here, and so may be of any size. */
   *unlock(stored: Stored, form: Form, limits: Limits): Task<Authored> {
     const space = allocate(roomFor(stored, form))
-    return yield* this.findKey(space, this.#admit(space, stored, form), limits)
+    return yield* this.findKey(space, this.admit(space, stored, form), limits)
   }
 
   /** Decodes an envelope into `space`, and checks its suite against the policy. */
-  #admit(space: Workspace, stored: Stored, form: Form): Envelope {
+  admit(space: Workspace, stored: Stored, form: Form): Envelope {
     this.checkAlive()
     const envelope = readEnvelope(space.bytes, decodeInto(space, stored, form), this.policy.suites)
     this.policy.checkReadable(envelope.suite)
@@ -170,17 +171,17 @@ export class Core {
   }
 
   /** With legacy readers, input may be a record, and may be looked at again after a wait. */
-  readBlob(input: unknown, limits: Limits): Stored | LegacyParts {
+  readBlob(input: unknown, limits: Limits, legacy = this.settings.legacy): Stored | LegacyParts {
     this.checkAlive()
-    if (this.settings.legacy === undefined) return readStored(input, limits)
+    if (legacy === undefined) return readStored(input, limits)
     if (isRecord(input)) return input
     const stored = readStored(input, limits)
     return isBytes(stored) ? copyOf(stored) : stored
   }
 
   /** Throws if no legacy reader knows the blob. */
-  claims(blob: Stored | LegacyParts): Claims {
-    const claims = this.settings.legacy?.(blob)
+  claims(blob: Stored | LegacyParts, legacy = this.settings.legacy): Claims {
+    const claims = legacy?.(blob)
     if (claims !== undefined) return claims
     if (!isRecord(blob)) throw notAnEnvelope(blob)
     throw new EversealError(

@@ -9,10 +9,13 @@ import { invalidArgument } from '../errors.js'
 import type { Limits } from '../limits.js'
 import type { Suite } from '../suites/suite.js'
 import type { Task } from '../task.js'
-import { createKeyring, DOOR } from './keyring.js'
+import type { EncryptOptions } from './call-options.js'
+import { createKeyring, STATE } from './keyring.js'
 import type { MacPurpose } from './keys/mac-keys.js'
-import type { Contents } from './operations/contents.js'
+import type { Contents, ResealOptions } from './operations/contents.js'
+import { createDoor } from './operations/door.js'
 import type { Secret } from './secrets/secret.js'
+import type { KeyringState } from './state.js'
 import type { Keyring } from './types.js'
 
 export type { DecryptOptions, EncryptOptions } from './call-options.js'
@@ -38,6 +41,10 @@ export interface Provenance {
   readonly isStale: boolean
 }
 
+export interface Resealing extends ResealOptions {
+  readonly suite?: number | undefined
+}
+
 export interface MacKey extends KeyName {
   mac(...parts: Uint8Array[]): Uint8Array
 }
@@ -46,6 +53,8 @@ export interface MacKey extends KeyName {
 export interface Door {
   readonly limits: Limits
   readonly hasReaders: boolean
+  /** A door to the same keys that tries these readers too. `argument` names them in an error. */
+  withReaders(readers: unknown, argument: string): Door
   checkAlive(): void
   /** Runs one of the tasks below, and ends it if the keyring is destroyed meanwhile. */
   run<T>(task: Task<T>): Promise<T>
@@ -58,11 +67,18 @@ export interface Door {
   /** The usual suite if it is randomised, and otherwise the nearest one that is. */
   randomisedSuite(): number
 
+  /** As the keyring's own. */
+  encrypt(value: unknown, options: EncryptOptions): Task<Stored>
+  /** The format is `'everseal'`, or that of a legacy reader. */
+  decrypt(input: unknown, context: ContextParts): Task<{ value: unknown; format: string }>
+
   /** Finds an envelope's key, and leaves its tag unchecked. */
   checkKey(stored: Stored): Task<Provenance>
   open(stored: Stored, call: UnsealOptions, suite?: number): Task<Opening>
+  /** The same contents, with another value in them. */
+  withValue(contents: Contents, value: unknown): Contents
   /** Encrypts again what was opened, keeping its type, metadata and padded length. */
-  reseal(contents: Contents, context: ContextParts, output: Output, suite?: number): Task<Stored>
+  reseal(contents: Contents, how: Resealing): Task<Stored>
 
   /** Each form that a deterministic field may have stored the value in, the writer's first. */
   searchForms(value: unknown, label: string, output: Output): Stored[]
@@ -89,12 +105,19 @@ export type Opening =
     }
 
 export function isKeyring(value: unknown): value is Keyring {
-  return isRecord(value) && DOOR in value
+  return isRecord(value) && STATE in value
 }
 
+type Hidden = { [STATE](): KeyringState }
+
+const doors = new WeakMap<Keyring, Door>()
+
 export function doorOf(keyring: unknown): Door {
-  if (isKeyring(keyring)) return (keyring as unknown as { [DOOR](): Door })[DOOR]()
-  throw invalidArgument('keyring must come from createKeyring(), in this version of everseal.')
+  if (!isKeyring(keyring))
+    throw invalidArgument('keyring must come from createKeyring(), in this version of everseal.')
+  const door = doors.get(keyring) ?? createDoor((keyring as never as Hidden)[STATE]())
+  doors.set(keyring, door)
+  return door
 }
 
 /** A keyring, or one secret that stands for a keyring of it. */

@@ -1,6 +1,5 @@
 import { readOptions } from '../arguments.js'
 import { runSync } from '../task.js'
-import { createDoor } from './operations/door.js'
 import { open } from './operations/open.js'
 import { ready } from './operations/ready.js'
 import { needsUpgrade } from './operations/staleness.js'
@@ -23,8 +22,8 @@ const KEYRING_OPTIONS = [
 ]
 
 // Registered, so that the other entry points can use a keyring from either module system's build.
-// The number changes whenever the door does.
-export const DOOR = Symbol.for('everseal.keyring.2')
+// The number changes whenever the state's shape does.
+export const STATE = Symbol.for('everseal.keyring.2')
 
 /**
  * Holds secrets, derives once for each password, and reuses the result.
@@ -52,8 +51,7 @@ export function createKeyring(options: KeyringOptions): Keyring {
     stats: () => statsOf(state),
     destroy: () => state.destroy(),
   }
-  const door = createDoor(state)
-  return Object.defineProperty(keyring, DOOR, { value: () => door }) as Keyring
+  return Object.defineProperty(keyring, STATE, { value: () => state }) as Keyring
 }
 
 function statsOf({ settings }: KeyringState): CacheStats {

@@ -14,8 +14,11 @@ import type { Secrets } from './secrets/secrets.js'
 
 export interface Settings extends CoreSettings {
   readonly cacheOptions: CacheOptions
+  readonly readers: readonly Reader[]
   readonly outsideKeys: Resolver | undefined
 }
+
+type Reader = LegacyReader & { readonly [COMBINE]: Combine }
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1
 
@@ -35,6 +38,7 @@ export function readSettings(given: Readonly<Record<string, unknown>>): Settings
   const { resolveTimeoutMs = 10_000 } = given
   const timeoutMs = readInteger(resolveTimeoutMs, 'resolveTimeoutMs', 1, LONGEST_TIMER_MS)
 
+  const readers = readReaders(given.legacy)
   return {
     suites,
     limits,
@@ -45,7 +49,8 @@ export function readSettings(given: Readonly<Record<string, unknown>>): Settings
     cache: new KeyCache(cache),
     cacheOptions: cache,
     retention: 'pin',
-    legacy: readLegacyReaders(given.legacy),
+    readers,
+    legacy: combine(readers),
     outsideKeys: resolveKey && new Resolver({ resolveKey, timeoutMs, cache, limits }),
   }
 }
@@ -69,11 +74,13 @@ function readCacheOptions(options: unknown): CacheOptions {
   }
 }
 
-function readLegacyReaders(given: unknown): ClaimBlob | undefined {
-  const readers = readList(given, 'legacy').map((reader, index) => {
-    if (isRecord(reader) && COMBINE in reader)
-      return reader as unknown as LegacyReader & { [COMBINE]: Combine }
-    throw invalidArgument(`legacy[${index}] must come from legacyReader() in everseal/legacy.`)
+export function readReaders(given: unknown, argument = 'legacy'): Reader[] {
+  return readList(given, argument).map((reader, index) => {
+    if (isRecord(reader) && COMBINE in reader) return reader as unknown as Reader
+    throw invalidArgument(`${argument}[${index}] must come from legacyReader() in everseal/legacy.`)
   })
+}
+
+export function combine(readers: readonly Reader[]): ClaimBlob | undefined {
   return readers[0]?.[COMBINE](readers)
 }

@@ -3,21 +3,17 @@
 import { invalidArgument } from '../errors.js'
 import { runAsync, type Task } from '../task.js'
 import { Core } from './core.js'
-import { MacKeys } from './keys/mac-keys.js'
 import { readSecretList } from './secrets/secret-list.js'
 import { Secrets } from './secrets/secrets.js'
 import { type Settings, settingsFor } from './settings.js'
 
 export class KeyringState {
   readonly settings: Settings
-  readonly macKeys: MacKeys
-  /** Calls may still be using an earlier core, so it is wiped only with the keyring. */
-  readonly #earlier: Core[] = []
+  readonly #wipers: (() => void)[] = []
   #core: Core
 
   constructor(settings: Settings, keys: unknown) {
     this.settings = settings
-    this.macKeys = new MacKeys(settings.cacheOptions)
     this.#core = this.#coreOf(keys)
   }
 
@@ -32,16 +28,21 @@ export class KeyringState {
   /** If the new keys are refused, the old ones stay. */
   replaceKeys(keys: unknown): void {
     this.#core.checkAlive()
-    const core = this.#coreOf(keys)
-    this.#earlier.push(this.#core)
-    this.#core = core
+    const earlier = this.#core
+    this.#core = this.#coreOf(keys)
+    // Calls may still be using it, so it is wiped only with the keyring.
+    this.onDestroy(() => earlier.wipe())
+  }
+
+  onDestroy(wipe: () => void): void {
+    this.#wipers.push(wipe)
   }
 
   destroy(): void {
-    for (const core of [...this.#earlier, this.#core]) core.wipe()
+    this.#core.wipe()
     this.settings.outsideKeys?.wipe()
     this.settings.cache.clear()
-    this.macKeys.wipe()
+    for (const wipe of this.#wipers) wipe()
   }
 
   #coreOf(keys: unknown): Core {

@@ -1,5 +1,5 @@
 // What the adapters share: the checks on a field, and its values in the form that drivers take.
-import type { Field } from '../db/field.js'
+import type { Field } from '../db/fields/field.js'
 import type { Output, Stored } from '../envelope/index.js'
 import { invalidArgument } from '../errors.js'
 

@@ -7,7 +7,7 @@ import {
 } from 'drizzle-orm/pg-core'
 import { type SQLiteCustomColumnBuilder, customType as sqliteType } from 'drizzle-orm/sqlite-core'
 import { readName, readOptions } from '../arguments.js'
-import type { Field } from '../db/field.js'
+import type { Field } from '../db/fields/field.js'
 import type { Output, Stored } from '../envelope/index.js'
 import { invalidArgument } from '../errors.js'
 import { checkField, forDriver, isField } from './codec.js'

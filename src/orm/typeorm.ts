@@ -1,5 +1,5 @@
 import { FindOperator, type ValueTransformer } from 'typeorm'
-import type { Field } from '../db/field.js'
+import type { Field } from '../db/fields/field.js'
 import type { Output, Stored } from '../envelope/index.js'
 import { checkField, forDriver } from './codec.js'
 

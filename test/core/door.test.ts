@@ -1,8 +1,8 @@
 // What the other entry points rely on: they follow a keyring whose secrets are replaced.
 import { expect, it } from 'vitest'
 import { sign, verifySignature } from '../../src/auth/index.js'
-import { createBlindIndex } from '../../src/db/blind-index.js'
-import { createField } from '../../src/db/field.js'
+import { createBlindIndex } from '../../src/db/fields/blind-index.js'
+import { createField } from '../../src/db/fields/field.js'
 import { createKeyring, encryptSync, generateKey, inspect } from '../../src/index.js'
 import { doorOf } from '../../src/keyring/door.js'
 import { DEFAULT_LIMITS } from '../../src/limits.js'
@@ -60,7 +60,7 @@ it('gives contents that later calls leave alone', () => {
   const stored = encryptSync('hello', first, { metadata: { owner: 'ann' }, pad: 32 })
   const { contents, key } = runSync(door.open(stored, { context: [], limits: DEFAULT_LIMITS }))
   keyring.decryptSync(keyring.encryptSync('audit', { metadata: { owner: 'bob' } }))
-  const resealed = runSync(door.reseal(contents, [], 'text'))
+  const resealed = runSync(door.reseal(contents, { context: [], output: 'text' }))
   expect(key).toBe(door.keys()[1])
   expect(keyring.openSync(resealed)).toMatchObject({
     value: 'hello',

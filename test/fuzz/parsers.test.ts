@@ -286,13 +286,13 @@ it('journals', async ({ onTestFinished }) => {
   const options = { ...table.target, keyring, journal: path('journal') }
   await migrate({ ...options, context: null, batchSize: 2 })
   const [journal, migrated] = [read('journal', 'utf8'), await table.read()]
-  const context = 'everseal/1 journal'
+  const context = 'everseal/2 journal'
   const batch = keyring.decryptSync(journal.split('\n')[2].slice(0, -1), { context })
 
   function generate(random) {
     if (random.below(2)) return mutateBytes(random, journal)
     const odd = mutateTree(random, batch) ?? null
-    return `everseal journal 1\n${keyring.encryptSync(odd, { context })};\n`
+    return `everseal journal 2\n${keyring.encryptSync(odd, { context: `everseal/${1 + random.below(2)} journal` })};\n`
   }
   await fuzz('journal', 300, generate, async (content) => {
     write('journal', content)

@@ -1,6 +1,6 @@
 import type { BindingOptions } from '../../db/migration/binding.js'
 import { migrate as migrateColumn } from '../../db/migration/migrate.js'
-import type { MigrateReport } from '../../db/migration/run.js'
+import type { MigrateReport } from '../../db/migration/tally.js'
 import { undo } from '../../db/migration/undo.js'
 import { invalidArgument } from '../../errors.js'
 import { columnOptions, type DatabaseFlags, indexOptions, walkOptions } from '../database-flags.js'

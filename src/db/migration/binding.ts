@@ -13,18 +13,22 @@ export interface BindingOptions {
 }
 
 export class Binding {
+  readonly bindRow: boolean
   readonly #parts: ContextParts
-  readonly #bindRow: boolean
 
   constructor({ context, bindRow }: Readonly<Record<string, unknown>>, prefix = '') {
     if (context === undefined)
       throw invalidArgument(`${prefix}context must be given, or be null for none.`)
     this.#parts = readContext(context ?? undefined, `${prefix}context`)
-    this.#bindRow = readFlag(bindRow, `${prefix}bindRow`)
+    this.bindRow = readFlag(bindRow, `${prefix}bindRow`)
+  }
+
+  get context(): Context | null {
+    return this.#parts.length > 0 ? this.#parts : null
   }
 
   check(keys: readonly KeyColumn[]): void {
-    const unfit = keys.find((key) => this.#bindRow && !key.isBindable)
+    const unfit = keys.find((key) => this.bindRow && !key.isBindable)
     if (unfit === undefined) return
     throw invalidArgument(
       `Values cannot be bound to the key column "${unfit.name}": an application could not spell it ` +
@@ -33,7 +37,7 @@ export class Binding {
   }
 
   contextOf(key: PrimaryKey): ContextParts {
-    return this.#bindRow ? [...this.#parts, ...key.map(toContextPart)] : this.#parts
+    return this.bindRow ? [...this.#parts, ...key.map(toContextPart)] : this.#parts
   }
 }
 

@@ -1,106 +1,119 @@
-// Works out what one row should become, without touching the database.
-import { type ContextParts, formOf, type Stored } from '../../envelope/index.js'
-import type { Door, Opening } from '../../keyring/door.js'
+// Works out what one column of one row should become, without touching the database.
+import type { Stored } from '../../envelope/index.js'
 import type { Task } from '../../task.js'
-import { type Cell, type Change, type Column, isSameCell, type Row } from '../store/rows.js'
-import type { Binding } from './binding.js'
-import { asProblem, NOT_STORED_DATA, type Problem } from './failures.js'
-import type { CheckIndex } from './index-column.js'
-import { suspicionOf } from './suspicion.js'
+import { type Cell, type Column, isSameCell, type Row } from '../store/rows.js'
+import { asProblem, type Problem } from './failures.js'
+import { type Leaf, replaceLeaves } from './leaves.js'
+import { checkToken, isPlaintext, type Part, partsOf, type Reading, withReading } from './read.js'
+import type { ColumnTarget } from './target.js'
 import { verify } from './verify.js'
 
-export interface Conversion {
-  readonly door: Door
-  readonly column: Column
-  readonly suite: number | undefined
-  readonly binding: Binding
-  readonly oldBinding: Binding | undefined
-  readonly checkIndex: CheckIndex | undefined
-  readonly confirmPlaintext: boolean
+/** Where a value that is being rewritten came from. */
+export interface Source {
+  readonly kind: 'envelope' | 'legacy' | 'plaintext'
+  readonly keyId?: string | undefined
+  /** Whether a wrong secret could have produced the value. */
+  readonly isUnproven?: boolean
 }
 
-type ValueAndToken = readonly [value: Stored, token?: Cell]
-
-export interface Planned extends Change {
+export interface Planned {
   readonly kind: 'change'
-  readonly before: ValueAndToken
-  readonly after: ValueAndToken
-  /** Whether a wrong secret could have produced the value. */
-  readonly isUnproven: boolean
+  /** The value, and then a token for each index. */
+  readonly before: readonly Cell[]
+  readonly after: readonly Cell[]
+  /** Empty if only tokens change. */
+  readonly sources: readonly Source[]
+  /** Of the new value, in characters or bytes. */
+  readonly width: number
 }
 
 export type Outcome =
   | Planned
-  | { kind: 'null' | 'current' }
-  | { kind: 'failed'; problem: Problem; widthNeeded?: number }
+  | { readonly kind: 'null' | 'current' }
+  | { readonly kind: 'failed'; readonly problem: Problem; readonly width?: number }
 
-export function* convert(conversion: Conversion, row: Row): Task<Outcome> {
-  const [value] = row.cells
-  if (value === null) return { kind: 'null' }
-  if (value === undefined || typeof value === 'number' || typeof value === 'bigint')
-    return { kind: 'failed', problem: NOT_STORED_DATA }
+/** What becomes of one part. With neither `replacement` nor `problem`, it stays as it is. */
+export interface Step {
+  readonly problem?: Problem | undefined
+  /** For a leaf, JSON text. */
+  readonly replacement?: { readonly stored: Stored; readonly source: Source }
+  readonly tokens?: readonly Cell[]
+}
+
+export type Direction = (target: ColumnTarget, row: Row, part: Part) => Task<Step>
+
+export function* convert(direction: Direction, target: ColumnTarget, row: Row): Task<Outcome> {
+  const cell = row.cells[target.position]
+  if (cell === null) return { kind: 'null' }
+  const before = [cell, ...target.indexes.map(({ position }) => row.cells[position])]
+  const after = [...before]
+  const leaves = new Map<Leaf, string>()
+  const sources: Source[] = []
   try {
-    return yield* plan(conversion, row, value)
+    for (const part of partsOf(target, cell)) {
+      const { problem, replacement, tokens } = yield* direction(target, row, part)
+      if (problem !== undefined) return { kind: 'failed', problem }
+      if (tokens !== undefined) after.splice(1, tokens.length, ...tokens)
+      if (replacement === undefined) continue
+      sources.push(replacement.source)
+      if (part.leaf) leaves.set(part.leaf, replacement.stored as string)
+      else after[0] = replacement.stored
+    }
   } catch (error) {
-    conversion.door.checkAlive()
+    target.door.checkAlive()
     return { kind: 'failed', problem: asProblem(error) }
   }
+  if (leaves.size > 0) after[0] = replaceLeaves(cell as string, leaves)
+
+  if (after.every((one, i) => isSameCell(one, before[i]))) return { kind: 'current' }
+  const width = sources.length > 0 ? widthOf(after[0] as Stored) : 0
+  if (width > target.column.width)
+    return { kind: 'failed', problem: tooLong(width, target.column), width }
+  return { kind: 'change', before, after, sources, width }
 }
 
-/** The new context comes first, since an earlier run or the application may have moved the row. */
-function* openEitherWay(
-  { door, suite, oldBinding }: Conversion,
-  row: Row,
-  value: Stored,
-  context: ContextParts,
-): Task<[Opening, isRebinding: boolean]> {
-  const { limits } = door
-  try {
-    return [yield* door.open(value, { context, limits }, suite), false]
-  } catch (error) {
-    const mayBeOld = asProblem(error).code === 'AUTH_FAILED' && formOf(value) !== undefined
-    if (oldBinding === undefined || !mayBeOld) throw error
-    return [yield* door.open(value, { context: oldBinding.contextOf(row.key), limits }), true]
-  }
+/** A database counts a surrogate pair as one character. */
+function widthOf(stored: Stored): number {
+  return (
+    stored.length -
+    (typeof stored === 'string' ? (stored.match(/[\ud800-\udbff]/g)?.length ?? 0) : 0)
+  )
 }
 
-function* plan(conversion: Conversion, row: Row, before: Stored): Task<Outcome> {
-  const { door, column, suite } = conversion
-  const [, indexBefore] = row.cells
-  const context = conversion.binding.contextOf(row.key)
-  const [opening, isRebinding] = yield* openEitherWay(conversion, row, before, context)
-  const { contents } = opening
-  const isLegacy = opening.kind === 'legacy'
-  try {
-    const suspicion =
-      isLegacy && !conversion.confirmPlaintext && suspicionOf(opening.format, contents.value)
-    if (suspicion) return { kind: 'failed', problem: suspicion }
-    const check = conversion.checkIndex?.(contents.value, indexBefore)
-    if (check?.problem) return { kind: 'failed', problem: check.problem }
-    const index = check?.token
-    let after = before
-    if (isLegacy || isRebinding || opening.isStale) {
-      // A search compares the stored form, so where the column does not fix that, it stays.
-      const ownForm = typeof before === 'string' ? 'text' : 'bytes'
-      const output = column.isLoose && !isLegacy ? ownForm : column.output
-      after = yield* door.reseal(contents, context, output, suite)
-      if (after.length > column.width) return tooLong(after.length, column)
-      yield* verify(door, contents, after, context, suite)
-    } else if (isSameCell(index, indexBefore)) return { kind: 'current' }
-    return {
-      kind: 'change',
-      key: row.key,
-      before: check ? [before, indexBefore] : [before],
-      after: check ? [after, index] : [after],
-      isUnproven: isLegacy && !opening.isKeyProven,
-    }
-  } finally {
-    contents.plaintext.fill(0)
-  }
-}
-
-function tooLong(widthNeeded: number, { output, width }: Column): Outcome {
+function tooLong(needed: number, { output, width }: Column): Problem {
   const unit = output === 'text' ? 'characters' : 'bytes'
-  const message = `The new value needs ${widthNeeded} ${unit}, and the column holds ${width}. Widen it.`
-  return { kind: 'failed', problem: { code: 'TOO_LONG', message }, widthNeeded }
+  const message = `The new value needs ${needed} ${unit}, and the column holds ${width}. Widen it.`
+  return { code: 'TOO_LONG', message }
+}
+
+export const INEXACT: Problem = {
+  code: 'INEXACT',
+  message:
+    'The value has more digits than its declared type keeps, such as microseconds in a date. Round it, or declare the column as text.',
+}
+
+/** Brings a value to the keyring's key and the column's settings. */
+export function sealing(confirmPlaintext: boolean): Direction {
+  function* seal(target: ColumnTarget, row: Row, part: Part, reading: Reading): Task<Step> {
+    const { opening, contents, context, output, doubt } = reading
+    if (doubt !== undefined && !confirmPlaintext) return { problem: doubt }
+    if (!reading.isExact) return { problem: INEXACT }
+    const checks = target.indexes.map((index) =>
+      checkToken(index, reading.value, row.cells[index.position]),
+    )
+    const tokens = checks.map(({ token }) => token)
+    const problem = checks.find((check) => check.problem)?.problem
+    if (problem !== undefined || !reading.isStale) return { problem, tokens }
+
+    const how = { context, output, suite: target.suite, pad: target.declared?.sealer.pad }
+    const stored = yield* target.door.reseal(contents, how)
+    yield* verify(target.door, contents, stored, how)
+    const source: Source =
+      opening.kind === 'envelope'
+        ? { kind: 'envelope', keyId: opening.keyId }
+        : { kind: isPlaintext(opening) ? 'plaintext' : 'legacy', isUnproven: !opening.isKeyProven }
+    return { tokens, replacement: { stored: part.leaf ? JSON.stringify(stored) : stored, source } }
+  }
+  return (target, row, part) =>
+    withReading(target, row.key, part, (reading) => seal(target, row, part, reading))
 }

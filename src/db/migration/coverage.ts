@@ -29,7 +29,7 @@ export async function walkAll(store: Store, table: Table, walk: Walk, run: Run):
   const pass = (): Promise<boolean> =>
     fallsShort(table, walk, async (rows) => {
       await run.process(rows)
-      return run.report.stoppedEarly ? 'stop' : undefined
+      return run.isOver ? 'stop' : undefined
     })
   if (!(await pass())) return
   if (run.lookAgain() && !(await pass())) return

@@ -1,25 +1,31 @@
-import { readCallback } from '../../arguments.js'
 import { type Advice, adviceOf, type ErrorCode, EversealError, withAdvice } from '../../errors.js'
-import type { PrimaryKey, Refusal } from '../store/rows.js'
+import type { PrimaryKey } from '../store/rows.js'
 
 export interface Problem {
   code:
     | ErrorCode
-    | Refusal['code']
     | 'LOOKS_ENCRYPTED'
     | 'TOO_LONG'
     | 'KEEPS_CHANGING'
     | 'INDEX_DIFFERS'
+    | 'GARBLED'
+    | 'INEXACT'
+    | 'LOCKED'
+    | 'DUPLICATE'
   message: string
+  /** For a duplicate, the row that holds the value already. */
+  otherKey?: PrimaryKey | undefined
 }
 
-/** A row that was left as it is. */
+/** A value that was left as it is. */
 export interface RowFailure extends Problem {
+  table: string
+  column: string
   key: PrimaryKey
 }
 
 export interface FailureOptions {
-  /** Gets every failure. A report lists only the first 1,000. */
+  /** Gets every failure. A report lists only the first 1,000 of each column. */
   onFailure?: ((failure: RowFailure) => void) | undefined
 }
 
@@ -28,17 +34,18 @@ const MAX_LISTED = 1000
 export class Failures {
   readonly listed: RowFailure[] = []
   count = 0
+  readonly #place: { table: string; column: string }
   readonly #onFailure: FailureOptions['onFailure']
 
-  constructor({ onFailure }: FailureOptions) {
-    this.#onFailure = readCallback(onFailure, 'onFailure')
+  constructor({ table, column }: { table: string; column: string }, { onFailure }: FailureOptions) {
+    this.#place = { table, column }
+    this.#onFailure = onFailure
   }
 
   add(key: PrimaryKey, problem: Problem): void {
-    const failure = withAdvice(
-      { key, code: problem.code, message: problem.message },
-      adviceOf(problem),
-    )
+    const { code, message, otherKey } = problem
+    const failure = { ...this.#place, key, code, message, ...(otherKey && { otherKey }) }
+    withAdvice(failure, adviceOf(problem))
     if (++this.count <= MAX_LISTED) this.listed.push(failure)
     this.#onFailure?.(failure)
   }
@@ -52,10 +59,4 @@ export function rowProblem(code: Problem['code'], problem: string, advice: Advic
 export function asProblem(error: unknown): Problem {
   if (error instanceof EversealError) return error
   throw error
-}
-
-export const NOT_STORED_DATA: Problem = {
-  code: 'INVALID_ARGUMENT',
-  message:
-    "The value is a number, ill-formed text, or too large for MySQL's max_allowed_packet. Make it valid text, or raise that.",
 }

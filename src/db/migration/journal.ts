@@ -3,45 +3,56 @@ import { createReadStream } from 'node:fs'
 import { type FileHandle, open } from 'node:fs/promises'
 import { dirname } from 'node:path'
 import { isBytes, isRecord } from '../../arguments.js'
-import type { Stored } from '../../envelope/index.js'
 import { EversealError, invalidArgument } from '../../errors.js'
-import type { Keyring } from '../../keyring/door.js'
-import { doorOf } from '../../keyring/door.js'
+import type { Door } from '../../keyring/door.js'
 import { HIGHEST_LIMITS } from '../../limits.js'
 import { copyOf, utf8 } from '../../platform/bytes.js'
 import { platform } from '../../platform/index.js'
 import { syncDirectory, writeAll } from '../../platform/node/files.js'
-import { isKey, type Names } from '../column-options.js'
 import type { Cell, PrimaryKey } from '../store/rows.js'
 import type { Planned } from './convert.js'
+import { isKey } from './options.js'
+import type { ColumnTarget } from './target.js'
 
-const FIRST_LINE = 'everseal journal 1'
-const CONTEXT = 'everseal/1 journal'
+const FIRST_LINE = 'everseal journal 2'
+const FIRST_LINES = [FIRST_LINE, 'everseal journal 1']
+const CONTEXT = 'everseal/2 journal'
+const FIRST_CONTEXT = 'everseal/1 journal'
 const TERMINATOR = ';'
 const NEWLINE = 0x0a
 const { maxMessageBytes, maxValueItems } = HIGHEST_LIMITS
-const OPTIONS = { context: CONTEXT, limits: { maxMessageBytes, maxValueItems } }
+const LIMITS = { maxMessageBytes, maxValueItems }
 
 export interface Entry {
   readonly key: PrimaryKey
-  readonly before: Stored
+  /** The value, and then a token for each index. */
+  readonly before: readonly Cell[]
   /** Of the value that replaced it. */
   readonly digest: Uint8Array
-  readonly indexBefore: Cell
 }
 
-export interface Batch extends Names {
+/** Some rows of one column. */
+export interface Batch {
+  readonly schema: string | undefined
+  readonly table: string
+  readonly column: string
+  readonly indexColumns: readonly string[]
   readonly entries: readonly Entry[]
 }
 
-export function digestOf(value: Stored): Uint8Array {
-  return copyOf(platform.hash('sha256', typeof value === 'string' ? utf8(value) : value))
+export interface ColumnChanges {
+  readonly target: ColumnTarget
+  readonly changes: readonly (Planned & { readonly key: PrimaryKey })[]
+}
+
+export function digestOf(value: Cell): Uint8Array {
+  return copyOf(platform.hash('sha256', isBytes(value) ? value : utf8(String(value))))
 }
 
 async function checkFirstLine(file: FileHandle, path: string): Promise<void> {
   const { buffer, bytesRead } = await file.read(new Uint8Array(64), 0, 64, 0)
   const start = new TextDecoder().decode(buffer.subarray(0, bytesRead))
-  if (start.split('\n')[0]?.trim() === FIRST_LINE) return
+  if (FIRST_LINES.includes(start.split('\n')[0]?.trim() ?? '')) return
   throw invalidArgument(
     `${path} is not a journal, or is no longer in ASCII. Its first line must be "${FIRST_LINE}".`,
   )
@@ -49,17 +60,15 @@ async function checkFirstLine(file: FileHandle, path: string): Promise<void> {
 
 export class JournalWriter {
   readonly #file: FileHandle
-  readonly #keyring: Keyring
-  readonly #names: Names
+  readonly #door: Door
 
-  private constructor(file: FileHandle, keyring: Keyring, names: Names) {
+  private constructor(file: FileHandle, door: Door) {
     this.#file = file
-    this.#keyring = keyring
-    this.#names = names
+    this.#door = door
   }
 
   /** Adds to the journal of an earlier run, and never to any other file. */
-  static async open(path: string, keyring: Keyring, names: Names): Promise<JournalWriter> {
+  static async open(path: string, door: Door): Promise<JournalWriter> {
     const file = await open(path, 'a+', 0o600)
     try {
       if ((await file.stat()).size === 0) await writeAll(file.fd, utf8(`${FIRST_LINE}\n`))
@@ -70,26 +79,32 @@ export class JournalWriter {
       await file.close()
       throw error
     }
-    return new JournalWriter(file, keyring, names)
+    return new JournalWriter(file, door)
   }
 
   /** Resolves once the old values are on disk. */
-  async save(changes: readonly Planned[]): Promise<void> {
-    if (changes.length === 0) return
-    const entries = changes.map(
-      ({ key, before: [before, indexBefore], after: [after] }): Entry => ({
-        key,
-        before,
-        digest: digestOf(after),
-        indexBefore,
-      }),
-    )
-    const batch: Batch = { ...this.#names, entries }
-    const suite = doorOf(this.#keyring).randomisedSuite()
-    const sealed = await this.#keyring.encrypt(batch, { ...OPTIONS, suite })
-    // The first newline ends whatever a crash left unfinished, so nothing is ever cut off the file.
-    await writeAll(this.#file.fd, utf8(`\n${sealed}${TERMINATOR}\n`))
-    await this.#file.datasync()
+  async save(columns: readonly ColumnChanges[]): Promise<void> {
+    const door = this.#door
+    const due = columns.filter(({ changes }) => changes.length > 0)
+    for (const { target, changes } of due) {
+      const { schema, table, column } = target.place
+      const batch: Batch = {
+        schema,
+        table,
+        column,
+        indexColumns: target.indexes.map((index) => index.column.name),
+        entries: changes.map(({ key, before, after }) => ({
+          key,
+          before,
+          digest: digestOf(after[0]),
+        })),
+      }
+      const options = { context: CONTEXT, limits: LIMITS, suite: door.randomisedSuite() }
+      const sealed = await door.run(door.encrypt(batch, options))
+      // The first newline ends whatever a crash left unfinished, so nothing is ever cut off the file.
+      await writeAll(this.#file.fd, utf8(`\n${sealed}${TERMINATOR}\n`))
+    }
+    if (due.length > 0) await this.#file.datasync()
   }
 
   close(): Promise<void> {
@@ -112,47 +127,66 @@ async function findLines(path: string): Promise<[start: number, end: number][]> 
   return lines.slice(1)
 }
 
-function isEntry(entry: unknown): entry is Entry {
+function isEntry(entry: unknown, cellCount: number): entry is Entry {
   if (!isRecord(entry)) return false
-  const isStored = (cell: unknown): boolean => typeof cell === 'string' || isBytes(cell)
-  const { key, before, digest, indexBefore } = entry
-  return (
-    isKey(key) &&
-    isStored(before) &&
-    isBytes(digest) &&
-    (indexBefore == null || isStored(indexBefore))
-  )
+  const isCell = (cell: unknown): boolean =>
+    cell == null || isBytes(cell) || ['string', 'number', 'bigint'].includes(typeof cell)
+  const { key, before, digest } = entry
+  const hasCells = Array.isArray(before) && before.length === cellCount && before[0] != null
+  return isKey(key) && hasCells && before.every(isCell) && isBytes(digest)
 }
 
 function isBatch(batch: unknown): batch is Batch {
-  if (!isRecord(batch) || !Array.isArray(batch.entries) || !batch.entries.every(isEntry))
-    return false
-  const { table, column, indexColumn = '' } = batch
-  return [table, column, indexColumn].every((name) => typeof name === 'string')
+  if (!isRecord(batch)) return false
+  const { table, column, indexColumns, entries } = batch
+  return (
+    Array.isArray(indexColumns) &&
+    [table, column, ...indexColumns].every((name) => typeof name === 'string') &&
+    Array.isArray(entries) &&
+    entries.every((entry) => isEntry(entry, 1 + indexColumns.length))
+  )
+}
+
+/** Version 1 had room for one index. */
+function fromFirstVersion(batch: unknown): unknown {
+  if (!isRecord(batch) || !Array.isArray(batch.entries) || !batch.entries.every(isRecord))
+    return undefined
+  const indexColumns = batch.indexColumn === undefined ? [] : [batch.indexColumn]
+  const entries = batch.entries.map((entry) => ({
+    ...entry,
+    before: [entry.before, ...indexColumns.map(() => entry.indexBefore)],
+  }))
+  return { ...batch, indexColumns, entries }
 }
 
 export type JournalRecord = Batch | EversealError | 'unfinished'
 
 /** The latest first, so that a row converted twice goes back step by step. */
-export async function* readJournal(path: string, keyring: Keyring): AsyncGenerator<JournalRecord> {
+export async function* readJournal(path: string, door: Door): AsyncGenerator<JournalRecord> {
   const file = await open(path)
   try {
     await checkFirstLine(file, path)
     for (const [start, end] of (await findLines(path)).reverse()) {
       const { buffer } = await file.read(new Uint8Array(end - start), 0, end - start, start)
       const line = new TextDecoder().decode(buffer).trim()
-      if (line === '' || line === FIRST_LINE) continue
-      yield line.endsWith(TERMINATOR) ? await openRecord(line.slice(0, -1), keyring) : 'unfinished'
+      if (line === '' || FIRST_LINES.includes(line)) continue
+      yield line.endsWith(TERMINATOR) ? await openRecord(line.slice(0, -1), door) : 'unfinished'
     }
   } finally {
     await file.close()
   }
 }
 
-async function openRecord(sealed: string, keyring: Keyring): Promise<JournalRecord> {
+async function openRecord(sealed: string, door: Door): Promise<JournalRecord> {
+  async function openAs(context: string): Promise<unknown> {
+    const call = { context: [context], limits: { ...door.limits, ...LIMITS } }
+    const { contents } = await door.run(door.open(sealed, call))
+    if (contents.type === 'value') contents.plaintext.fill(0)
+    return contents.value
+  }
   try {
     // A legacy reader gives text or bytes, so it can never pass for a batch.
-    const batch = await keyring.decrypt(sealed, OPTIONS)
+    const batch = await openAs(CONTEXT).catch(() => openAs(FIRST_CONTEXT).then(fromFirstVersion))
     return isBatch(batch)
       ? batch
       : new EversealError('MALFORMED', 'A line of the journal is not a batch of rows.')

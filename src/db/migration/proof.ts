@@ -4,7 +4,7 @@ import type { Store } from '../store/store.js'
 import type { Table } from '../store/table.js'
 
 const REASONS = {
-  PART_OF_TABLE: 'A shard or a range is only part of the table. Scan all of it.',
+  PART_OF_TABLE: 'A shard, a range or a filter is only part of the data. Scan all of it.',
   PARTITION: 'The table is only a part of another. Scan its parent.',
   REPLICA: 'The server is a standby, which may lag behind. Scan the primary.',
   NO_SNAPSHOT: "The table's engine cannot show all rows as of one moment. Convert it to InnoDB.",
@@ -34,21 +34,33 @@ export function noProof(code: NoProof['code']): NoProof {
   return { code, message: REASONS[code] }
 }
 
-/** `read` walks the table and counts its rows. It gets a snapshot only if a proof could come of it. */
+export interface TableReader {
+  readonly table: Table
+  /** Walks the table, and counts its rows. */
+  read(): Promise<number>
+}
+
+/** Reads each table. They share one snapshot, if a proof could come of it. */
 export async function readForProof(
   store: Store,
-  table: Table,
+  readers: readonly TableReader[],
   isWhole: boolean,
-  read: () => Promise<number>,
 ): Promise<NoProof | undefined> {
-  const known = isWhole ? table.limitation && BY_LIMITATION[table.limitation] : 'PART_OF_TABLE'
-  if (known) return read().then(() => noProof(known))
+  const tables = readers.map(({ table }) => table)
+  const limitation = tables.find((table) => table.limitation)?.limitation
+  const known = isWhole ? limitation && BY_LIMITATION[limitation] : 'PART_OF_TABLE'
+  if (known) {
+    for (const { read } of readers) await read()
+    return noProof(known)
+  }
 
-  const { result, isConsistent } = await store.snapshot([table], async () => ({
-    counted: await table.count({}),
-    seen: await read(),
-  }))
+  const { result: counts, isConsistent } = await store.snapshot(tables, async () => {
+    const all: { counted: number; seen: number }[] = []
+    for (const { table, read } of readers)
+      all.push({ counted: await table.count({}), seen: await read() })
+    return all
+  })
   if (!isConsistent) return noProof('CHANGED')
-  if (result.seen !== result.counted) return noProof('COUNT_DIFFERS')
-  return result.seen === 0 ? noProof('EMPTY_TABLE') : undefined
+  if (counts.some(({ counted, seen }) => counted !== seen)) return noProof('COUNT_DIFFERS')
+  return counts.every(({ seen }) => seen === 0) ? noProof('EMPTY_TABLE') : undefined
 }

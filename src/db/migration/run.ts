@@ -1,44 +1,27 @@
-// One batch after another: convert, save the old values, swap, and look again at what changed.
-import { advised } from '../../errors.js'
-import type { Row } from '../store/rows.js'
-import type { Table } from '../store/table.js'
-import { type Conversion, convert, type Planned } from './convert.js'
-import type { Failures, Problem, RowFailure } from './failures.js'
+// One batch of a table after another: convert, save the old values, swap, and look again at what changed.
+import type { Change, Row } from '../store/rows.js'
+import type { SwapResult } from '../store/table.js'
+import { convert, type Direction, type Outcome, type Planned } from './convert.js'
+import type { Problem } from './failures.js'
 import type { JournalWriter } from './journal.js'
-import type { ColumnPlace } from './target.js'
-import { FIRST_BATCH } from './walk.js'
+import type { Tally } from './tally.js'
+import type { Target } from './target.js'
 
-export interface MigrateReport extends ColumnPlace {
-  rows: number
-  nulls: number
-  /** Rows that needed nothing. */
-  current: number
-  /** Rows written, or in a dry run, rows that would be. */
-  migrated: number
-  /** Of those, the ones whose source could not prove its key. */
-  unproven: number
-  /** Times that another writer got to a row first. */
-  conflicts: number
-  failed: number
-  failures: RowFailure[]
-  /** The width that the longest value refused as `TOO_LONG` needs. */
-  widthNeeded: number | undefined
-  /** Nearly every row failed, so the rest were not tried. */
-  stoppedEarly: boolean
-  dryRun: boolean
-}
+/** Throws to stop the run before a batch with this change is written. */
+export type Guard = (change: Planned, tally: Tally) => void
 
-interface Parts {
-  readonly table: Table
-  readonly place: ColumnPlace
-  readonly conversion: Conversion
+export interface RunSettings {
+  readonly direction: Direction
+  readonly guards: readonly Guard[]
   readonly journal: JournalWriter | undefined
-  readonly failures: Failures
   readonly dryRun: boolean
-  readonly keepGoing: boolean
 }
 
-const HOPELESS_SHARE = 0.95
+interface RowPlan {
+  readonly row: Row
+  readonly outcomes: Map<Tally, Outcome>
+}
+
 const MAX_LOOKS = 8
 
 const KEEPS_CHANGING: Problem = {
@@ -46,105 +29,108 @@ const KEEPS_CHANGING: Problem = {
   message: 'The row was different at every attempt to write it. Run again.',
 }
 
-export class Run {
-  readonly #parts: Parts
-  readonly #counts = { nulls: 0, current: 0, migrated: 0, unproven: 0, conflicts: 0 }
-  #widthNeeded: number | undefined
-  #stoppedEarly = false
-  #isSecondPass = false
+function plannedIn({ outcomes }: RowPlan): [Tally, Planned][] {
+  return [...outcomes].filter((entry): entry is [Tally, Planned] => entry[1].kind === 'change')
+}
 
-  constructor(parts: Parts) {
-    this.#parts = parts
+/** One update for all of the row's columns and indexes. */
+function toChange(plan: RowPlan): Change {
+  const { key, cells } = plan.row
+  const after = [...cells]
+  for (const [{ target }, planned] of plannedIn(plan)) {
+    for (const [i, { position }] of [target, ...target.indexes].entries())
+      after[position] = planned.after[i]
+  }
+  return { key, before: cells, after }
+}
+
+export class Run {
+  readonly #target: Target
+  readonly #tallies: readonly Tally[]
+  readonly #settings: RunSettings
+
+  /** There is a tally for each of the target's columns. */
+  constructor(target: Target, tallies: readonly Tally[], settings: RunSettings) {
+    this.#target = target
+    this.#tallies = tallies
+    this.#settings = settings
   }
 
-  get report(): MigrateReport {
-    const { place, failures, dryRun } = this.#parts
-    const { nulls, current, migrated } = this.#counts
-    return {
-      ...place,
-      rows: nulls + current + migrated + failures.count,
-      ...this.#counts,
-      failed: failures.count,
-      failures: failures.listed,
-      widthNeeded: this.#widthNeeded,
-      stoppedEarly: this.#stoppedEarly,
-      dryRun,
-    }
+  get isOver(): boolean {
+    return this.#tallies.every(({ isStopped }) => isStopped)
   }
 
   /** Prepares for a second pass, unless that would count rows twice as failed or still to migrate. */
   lookAgain(): boolean {
-    this.#isSecondPass = !this.#parts.dryRun && this.#parts.failures.count === 0
-    return this.#isSecondPass
+    if (this.#settings.dryRun || this.#tallies.some(({ failures }) => failures.count > 0))
+      return false
+    for (const tally of this.#tallies) tally.isSecondPass = true
+    return true
   }
 
   async process(batch: readonly Row[]): Promise<void> {
-    const { table, failures } = this.#parts
     let rows = batch
     for (let look = 1; rows.length > 0; look++) {
-      const changes = await this.#plan(rows)
-      // Where nearly all fail, the few that passed may have done so by chance.
-      this.#stoppedEarly ||= this.#isHopeless(changes.length)
-      if (this.#stoppedEarly) return
+      const plans = await this.#plan(rows)
+      const due = plans.filter((plan) => plannedIn(plan).length > 0)
+      const results = new Map((await this.#write(due)).map((result, i) => [due[i], result]))
 
       const again: Row[] = []
-      for (const { key } of await this.#write(changes)) {
-        this.#counts.conflicts++
-        const row = look < MAX_LOOKS ? await table.row(key) : failures.add(key, KEEPS_CHANGING)
-        if (row) again.push(row)
+      for (const plan of plans) {
+        let result: SwapResult | Problem = results.get(plan) ?? 'written'
+        if (result === 'changed') {
+          for (const [tally] of plannedIn(plan)) tally.conflicts++
+          if (look < MAX_LOOKS) {
+            const row = await this.#target.table.row(plan.row.key)
+            if (row) again.push(row)
+            continue
+          }
+          result = KEEPS_CHANGING
+        }
+        const problem = result === 'written' ? undefined : result
+        for (const [tally, outcome] of plan.outcomes) {
+          tally.count(
+            plan.row.key,
+            problem && outcome.kind === 'change' ? { kind: 'failed', problem } : outcome,
+          )
+        }
       }
       rows = again
     }
   }
 
-  async #plan(rows: readonly Row[]): Promise<Planned[]> {
-    const { conversion, failures } = this.#parts
-    // All at once, so that slow derivations fill the thread pool.
-    const outcomes = await Promise.all(
-      rows.map((row) => conversion.door.run(convert(conversion, row))),
-    )
-    const changes: Planned[] = []
-    for (const [i, outcome] of outcomes.entries()) {
-      if (outcome.kind === 'change') changes.push(outcome)
-      else if (outcome.kind !== 'failed') {
-        if (!this.#isSecondPass) this.#counts[outcome.kind === 'null' ? 'nulls' : 'current']++
-      } else {
-        failures.add((rows[i] as Row).key, outcome.problem)
-        if (outcome.widthNeeded)
-          this.#widthNeeded = Math.max(this.#widthNeeded ?? 0, outcome.widthNeeded)
+  async #plan(rows: readonly Row[]): Promise<RowPlan[]> {
+    const plans = rows.map((row): RowPlan => ({ row, outcomes: new Map() }))
+    for (const tally of this.#tallies.filter(({ isStopped }) => !isStopped)) {
+      const { target } = tally
+      // All at once, so that slow derivations fill the thread pool.
+      const outcomes = await Promise.all(
+        rows.map((row) => target.door.run(convert(this.#settings.direction, target, row))),
+      )
+      // Where nearly all fail, the few that passed may have done so by chance.
+      tally.stopIfHopeless(outcomes)
+      for (const [i, outcome] of outcomes.entries()) {
+        if (!tally.isStopped || outcome.kind !== 'change') plans[i]?.outcomes.set(tally, outcome)
       }
     }
-    return changes
+    return plans
   }
 
-  #isHopeless(pending: number): boolean {
-    const { failures, keepGoing } = this.#parts
-    const tried = failures.count + this.#counts.current + this.#counts.migrated + pending
-    return !keepGoing && tried >= FIRST_BATCH && failures.count >= HOPELESS_SHARE * tried
-  }
-
-  /** Returns the changes whose rows another writer had changed. */
-  async #write(changes: readonly Planned[]): Promise<Planned[]> {
-    const { table, journal, failures, dryRun } = this.#parts
-    if (!dryRun && journal === undefined && changes.some((change) => change.isUnproven)) {
-      throw advised(
-        'INVALID_ARGUMENT',
-        'Some rows are plaintext, or in a format that cannot prove that its secret is right.',
-        {
-          remedy: 'give journal',
-          text: 'Give a journal file, so that converting them can be undone.',
-        },
-      )
+  async #write(plans: readonly RowPlan[]): Promise<SwapResult[]> {
+    const { guards, journal, dryRun } = this.#settings
+    for (const [tally, planned] of plans.flatMap(plannedIn)) {
+      for (const guard of guards) guard(planned, tally)
     }
-    await journal?.save(changes)
-    const results = dryRun ? undefined : await table.swap(changes)
-    return changes.filter((change, i) => {
-      const result = results?.[i] ?? 'written'
-      if (result === 'written') {
-        this.#counts.migrated++
-        this.#counts.unproven += Number(change.isUnproven)
-      } else if (result !== 'changed') failures.add(change.key, result)
-      return result === 'changed'
-    })
+    if (dryRun) return plans.map(() => 'written')
+    await journal?.save(
+      this.#tallies.map((tally) => ({
+        target: tally.target,
+        changes: plans.flatMap(({ row, outcomes }) => {
+          const outcome = outcomes.get(tally)
+          return outcome?.kind === 'change' ? { ...outcome, key: row.key } : []
+        }),
+      })),
+    )
+    return this.#target.table.swap(plans.map(toChange))
   }
 }

@@ -1,133 +1,180 @@
-import { readOptions } from '../../arguments.js'
+import { readCallback, readOptions } from '../../arguments.js'
 import type { Keyring } from '../../keyring/door.js'
-import { doorOf } from '../../keyring/door.js'
-import { COLUMN_OPTIONS, type ColumnOptions, readNames } from '../column-options.js'
-import type { Row } from '../store/rows.js'
 import { withStore } from '../store/store.js'
-import { Binding, type BindingOptions } from './binding.js'
-import { examine, type Finding } from './examine.js'
-import { type FailureOptions, Failures, type RowFailure } from './failures.js'
-import { type IndexOptions, readIndexColumn } from './index-column.js'
+import type { BindingOptions } from './binding.js'
+import { type Caveat, INDEX_NOT_NAMED, listCaveats } from './caveats.js'
+import { Census, type ScanGroup, type TokenGroup } from './census.js'
+import type { FailureOptions, RowFailure } from './failures.js'
+import { declaredJob, type Job, singleJob } from './job.js'
+import {
+  COLUMN_OPTIONS,
+  type ColumnOptions,
+  DECLARED_OPTIONS,
+  type DeclaredOptions,
+  type Given,
+  type IndexOptions,
+  isDeclaredCall,
+  type WhereOptions,
+} from './options.js'
 import { type NoProof, noProof, readForProof } from './proof.js'
 import { type ColumnPlace, openTarget, type Target } from './target.js'
-import { readWalk, WALK_OPTIONS, type WalkOptions } from './walk.js'
+import { readWalks, WALK_OPTIONS, type WalkOptions } from './walk.js'
 
 /** Without a `context`, an envelope's key is checked and its tag is not. */
 export interface ScanOptions
   extends ColumnOptions,
     Partial<BindingOptions>,
     WalkOptions,
+    WhereOptions,
     FailureOptions {
   keyring: Keyring
   /** A blind index, whose tokens need their key too. */
   index?: IndexOptions | undefined
 }
 
-export interface ScanGroup {
-  /** `'everseal'`, a legacy format, or `'unknown'`. */
-  format: string
-  suite: number | undefined
-  keyId: string | undefined
-  /** The position in the keyring's `keys` of the secret that opens them. */
-  keyIndex: number | undefined
-  rows: number
-  unreadable: number
-}
+export interface ScanColumnsOptions
+  extends DeclaredOptions,
+    WalkOptions,
+    WhereOptions,
+    FailureOptions {}
 
-export interface ScanReport extends ColumnPlace {
+/** What one column holds. */
+export interface ColumnScan extends ColumnPlace {
   rows: number
   nulls: number
   groups: ScanGroup[]
+  tokens: TokenGroup[]
   /** Readable rows that `migrate` would rewrite. */
   stale: number
   unreadable: number
   failures: RowFailure[]
-  /** Whether tags were checked. */
-  verified: boolean
-  /** The keyring's old secrets that no row needed, at one moment. Empty if there is `noProof`. */
+}
+
+interface Verdict {
+  /** The keyring's old secrets that no row of the scanned columns needed, at one moment. Empty if there is `noProof`. */
   unusedKeys: { keyIndex: number; keyId: string | undefined }[]
   /** Why no key can be called unused, if that is so. */
   noProof: NoProof | undefined
+  /** What the figures alone do not say. */
+  caveats: Caveat[]
 }
 
-/** Counts a column's rows by key, suite and format. It writes nothing. */
-export async function scan(options: ScanOptions): Promise<ScanReport> {
-  const given = readOptions(options, [
-    ...COLUMN_OPTIONS,
-    ...WALK_OPTIONS,
-    'keyring',
-    'context',
-    'bindRow',
-    'index',
-    'onFailure',
-  ])
-  const door = doorOf(given.keyring)
-  const keys = door.keys()
-  const binding =
-    given.context === undefined && !given.bindRow && !given.index ? undefined : new Binding(given)
-  const indexColumn = readIndexColumn(given.index, options.keyring, given.context)
-  const used = new Set<number | undefined>()
-  const walk = readWalk(given)
-  const failures = new Failures(given)
-  const groups = new Map<string, ScanGroup>()
-  const counts = { rows: 0, nulls: 0, stale: 0 }
+export interface ScanReport extends ColumnScan, Verdict {
+  /** Whether tags were checked. */
+  verified: boolean
+}
 
-  function tally(
-    { key }: Row,
-    { format, suite, keyId, key: author, isStale, index, problem }: Finding,
-  ): void {
-    const keyIndex = author?.keyIndex
-    const name = [format, suite, keyId, keyIndex].join(' ')
-    const group = groups.get(name) ?? {
-      format,
-      suite,
-      keyId,
-      keyIndex,
-      rows: 0,
-      unreadable: 0,
-    }
-    groups.set(name, group)
-    group.rows++
-    used.add(keyIndex).add(index && door.macKeys('index', '')[index.keyPosition]?.keyIndex)
-    if (problem === undefined) counts.stale += Number(isStale || (index?.keyPosition ?? 0) !== 0)
-    else {
-      group.unreadable++
-      failures.add(key, problem)
-    }
+export interface ScanColumnsReport extends Verdict {
+  columns: ColumnScan[]
+  /** Summed over the columns. */
+  stale: number
+  unreadable: number
+}
+
+const COMMON = [...WALK_OPTIONS, 'where', 'onFailure']
+const FOR_ONE = [...COLUMN_OPTIONS, 'keyring', 'context', 'bindRow', 'index']
+
+const TAGS_UNCHECKED: Caveat = {
+  code: 'TAGS_UNCHECKED',
+  message:
+    'Keys were checked, and tags were not. For that, give the context, or say that there is none.',
+}
+
+const ONLY_DECLARED: Caveat = {
+  code: 'ONLY_DECLARED',
+  message:
+    'Only the declared columns were read. Before you destroy a key, scan with retire (--retire), which searches the rest.',
+}
+
+/**
+ * Counts the rows of every declared column by key, suite and format, in one snapshot. It writes nothing.
+ *
+ * @example
+ * const { stale, unreadable } = await scan({ db, columns })
+ */
+export function scan(options: ScanColumnsOptions): Promise<ScanColumnsReport>
+/** The same for one column, with its settings spelt out. */
+export function scan(options: ScanOptions): Promise<ScanReport>
+export async function scan(options: unknown): Promise<unknown> {
+  if (isDeclaredCall(options)) {
+    const given = readOptions(options, [...DECLARED_OPTIONS, ...COMMON])
+    const report = await scanJob(declaredJob(given), given)
+    const caveats = listCaveats(...report.caveats, report.unusedKeys.length > 0 && ONLY_DECLARED)
+    return { ...report, caveats }
   }
-
-  async function read({ table, index }: Target): Promise<number> {
-    const checkIndex = indexColumn?.checker(index)
-    for await (const { rows: batch } of walk.batches(table)) {
-      door.checkAlive()
-      const rows = batch.filter(({ cells }) => cells[0] !== null)
-      const findings = await Promise.all(
-        rows.map((row) => door.run(examine(door, binding, checkIndex, row))),
-      )
-      for (const [i, row] of rows.entries()) tally(row, findings[i] as Finding)
-      counts.rows += batch.length
-      counts.nulls += batch.length - rows.length
-    }
-    return counts.rows
-  }
-
-  const names = readNames(given, indexColumn?.name)
-  const [place, gap] = await withStore(given.db, 'read', async (store) => {
-    const target = await openTarget(store, names)
-    binding?.check(target.table.keys)
-    return [target.place, await readForProof(store, target.table, walk.isWhole, () => read(target))]
-  })
-  let doubt = gap ?? (failures.count > 0 ? noProof('UNREADABLE_ROWS') : undefined)
-  if (door.keys() !== keys) doubt ??= noProof('KEYS_CHANGED')
-  const unused = keys.slice(1).filter(({ keyIndex }) => !used.has(keyIndex))
+  const given = readOptions(options, [...FOR_ONE, ...COMMON])
+  const verified = given.context !== undefined || Boolean(given.bindRow || given.index)
+  const { columns, unusedKeys, noProof, caveats } = await scanJob(singleJob(given, verified), given)
   return {
-    ...place,
+    ...columns[0],
+    verified,
+    unusedKeys,
+    noProof,
+    caveats: listCaveats(
+      ...caveats,
+      unusedKeys.length > 0 && INDEX_NOT_NAMED,
+      !verified && TAGS_UNCHECKED,
+    ),
+  }
+}
+
+function toColumnScan({ target, counts, groups, tokens, failures }: Census): ColumnScan {
+  return {
+    ...target.place,
     ...counts,
-    groups: [...groups.values()].sort((a, b) => b.rows - a.rows),
+    groups,
+    tokens,
     unreadable: failures.count,
     failures: failures.listed,
-    verified: binding !== undefined,
-    unusedKeys: doubt ? [] : structuredClone(unused),
+  }
+}
+
+async function scanJob(
+  { door, tables, isFiltered }: Job,
+  given: Given,
+): Promise<ScanColumnsReport> {
+  const keys = door.keys()
+  const walksOver = readWalks(given)
+  const onFailure = readCallback(given.onFailure as FailureOptions['onFailure'], 'onFailure')
+  const columns: ColumnScan[] = []
+
+  let doubt = await withStore(given.db, 'read', async (store) => {
+    const targets: Target[] = []
+    for (const job of tables) targets.push(await openTarget(store, job))
+    const walks = await walksOver(targets)
+    const readers = walks.map(([target, walk]) => ({
+      table: target.table,
+      async read(): Promise<number> {
+        const censuses = target.columns.map((column) => new Census(column, { onFailure }))
+        for await (const { rows } of walk.batches(target.table)) {
+          for (const census of censuses) await census.add(rows)
+        }
+        columns.push(...censuses.map(toColumnScan))
+        return censuses[0]?.counts.rows ?? 0
+      },
+    }))
+    return readForProof(store, readers, !isFiltered && walks.every(([, { isWhole }]) => isWhole))
+  })
+
+  const unreadable = columns.reduce((sum, column) => sum + column.unreadable, 0)
+  if (unreadable > 0) doubt ??= noProof('UNREADABLE_ROWS')
+  if (door.keys() !== keys) doubt ??= noProof('KEYS_CHANGED')
+  const used = new Set(
+    columns.flatMap(({ groups, tokens }) => [...groups, ...tokens]).map(({ keyIndex }) => keyIndex),
+  )
+  return {
+    columns,
+    stale: columns.reduce((sum, column) => sum + column.stale, 0),
+    unreadable,
+    unusedKeys: doubt
+      ? []
+      : structuredClone(keys.slice(1).filter(({ keyIndex }) => !used.has(keyIndex))),
     noProof: doubt,
+    caveats: listCaveats(
+      doubt && {
+        code: 'NO_PROOF',
+        message: `This does not prove any key unused. ${doubt.message}`,
+      },
+    ),
   }
 }

@@ -2,6 +2,7 @@
 // it were the value would hide it behind a valid envelope.
 import { hasKnownBeginning, type Stored } from '../../envelope/index.js'
 import { fromUtf8 } from '../../platform/encoding.js'
+import type { Column } from '../store/rows.js'
 import { type Problem, rowProblem } from './failures.js'
 
 const EXAMINED_LENGTH = 2048
@@ -34,8 +35,15 @@ function looksEncrypted(value: Stored): boolean {
   )
 }
 
-export function suspicionOf(format: string, value: unknown): Problem | undefined {
-  if (format !== 'plaintext' || !looksEncrypted(value as Stored)) return undefined
+export function suspicionOf(format: string, value: unknown, column?: Column): Problem | undefined {
+  if (format !== 'plaintext') return undefined
+  if (typeof value === 'string' && column?.isGarbled?.(value)) {
+    const problem =
+      "The value looks like UTF-8 that was kept in a one-byte character set, and would be sealed as mojibake. Convert the column's character set first."
+    const text = 'If it is plain as it reads, set confirmPlaintext.'
+    return rowProblem('GARBLED', problem, { remedy: 'allow plaintext', text })
+  }
+  if (!looksEncrypted(value as Stored)) return undefined
   return rowProblem('LOOKS_ENCRYPTED', 'No reader opens the value, and it looks like ciphertext.', {
     remedy: 'allow plaintext',
     text: 'If it is plain, set confirmPlaintext.',

@@ -1,32 +1,104 @@
-// The one column, with its index if it has one, that scan, migrate and undo work on.
+// A job's columns, joined to a table of the database.
+import type { Output } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
-import type { Names } from '../column-options.js'
-import type { Column, Place } from '../store/rows.js'
+import type { BlindIndex } from '../fields/blind-index.js'
+import type { Column, Place, TableOptions } from '../store/rows.js'
 import type { Store } from '../store/store.js'
 import type { Table } from '../store/table.js'
+import type { ColumnJob, TableJob } from './job.js'
 
 /** What a job worked on, as the database names it. */
 export interface ColumnPlace extends Place {
   column: string
 }
 
-export interface Target {
-  /** A row's cells are its value, and then its token if there is an index. */
-  readonly table: Table
-  readonly place: ColumnPlace
-  readonly value: Column
-  readonly index: Column | undefined
+export interface IndexTarget {
+  readonly column: Column
+  /** Of its cell in a row. */
+  readonly position: number
+  readonly index: BlindIndex<Output, unknown>
+  readonly mayRebuild: boolean
 }
 
-export async function openTarget(store: Store, names: Names): Promise<Target> {
-  const { column, indexColumn } = names
-  const table = await store.table(names, indexColumn ? [column, indexColumn] : [column])
-  const [value, index] = table.columns as [Column, Column?]
-  // Padding suits only tokens, which all have one length.
-  if (value.isPadded) {
-    throw invalidArgument(
-      `The column "${column}" is of type binary, which pads its values. Change it to a type of variable length.`,
-    )
+export interface ColumnTarget extends Omit<ColumnJob, 'indexes'> {
+  readonly place: ColumnPlace
+  readonly column: Column
+  /** Of its cell in a row. */
+  readonly position: number
+  readonly indexes: readonly IndexTarget[]
+}
+
+export interface Target {
+  readonly table: Table
+  readonly columns: readonly ColumnTarget[]
+}
+
+/** It does not check that the columns suit their settings: `openTarget` does. */
+export async function describeTarget(
+  store: Store,
+  job: TableJob,
+  options?: TableOptions,
+): Promise<Target> {
+  const names = job.columns.flatMap(({ name, indexes }) => [
+    name,
+    ...indexes.map((one) => one.name),
+  ])
+  const table = await store.table(job.name, names, { ...options, where: job.where })
+  const find = (name: string): { position: number; column: Column } => {
+    const position = names.indexOf(name)
+    return { position, column: table.columns[position] as Column }
   }
-  return { table, place: { ...table.place, column }, value, index }
+  const columns = job.columns.map((column) => ({
+    ...column,
+    ...find(column.name),
+    place: { ...table.place, column: column.name },
+    indexes: column.indexes.map(({ name, indexFor, mayRebuild }) => {
+      const found = find(name)
+      return { ...found, mayRebuild, index: indexFor(found.column.output) }
+    }),
+  }))
+  return { table, columns }
+}
+
+export async function openTarget(
+  store: Store,
+  job: TableJob,
+  options?: TableOptions,
+): Promise<Target> {
+  const target = await describeTarget(store, job, options)
+  for (const column of target.columns) {
+    column.binding?.check(target.table.keys)
+    column.oldBinding?.check(target.table.keys)
+    const problem = [misfitOf(column), ...column.indexes.map(misfitOfIndex)].find(Boolean)
+    if (problem) throw invalidArgument(`In the table "${column.place.table}", ${problem}`)
+  }
+  return target
+}
+
+function misfitOfOutput({ name, output, isLoose }: Column, declared: Output): string | undefined {
+  if (isLoose || output === declared) return undefined
+  return `the column "${name}" holds ${output}, and is declared to get ${declared}. Set its output to '${output}', or change its type.`
+}
+
+export function misfitOf({ column, declared }: ColumnTarget): string | undefined {
+  const { name, holds } = column
+  // Padding suits only tokens, which all have one length.
+  if (column.isPadded)
+    return `the column "${name}" is of type binary, which pads its values. Change it to a type of variable length.`
+  if (holds === 'json' && declared?.paths === undefined)
+    return `the column "${name}" is of type json, which cannot hold an envelope. Change it to text, or declare its paths.`
+  return declared && misfitOfOutput(column, declared.sealer.output)
+}
+
+export function tokenWidthOf({ bytes, output }: BlindIndex<Output, unknown>): number {
+  return bytes * (output === 'text' ? 2 : 1)
+}
+
+export function misfitOfIndex({ column, index }: IndexTarget): string | undefined {
+  const needed = tokenWidthOf(index)
+  if (column.holds !== undefined)
+    return `the index column "${column.name}" is neither text nor binary. Change its type.`
+  if (needed > column.width)
+    return `the index column "${column.name}" holds ${column.width}, and a token needs ${needed}. Widen it.`
+  return misfitOfOutput(column, index.output)
 }

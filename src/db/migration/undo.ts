@@ -1,124 +1,164 @@
 import { readCallback, readFlag, readName, readOptions } from '../../arguments.js'
 import { EversealError, invalidArgument } from '../../errors.js'
 import type { Keyring } from '../../keyring/door.js'
-import { doorOf } from '../../keyring/door.js'
-import { equalBytes } from '../../platform/bytes.js'
-import { COLUMN_OPTIONS, type ColumnOptions, type Names, readNames } from '../column-options.js'
-import { areSameCells, type Change, type PrimaryKey } from '../store/rows.js'
+import type { PrimaryKey } from '../store/rows.js'
 import { withStore } from '../store/store.js'
-import { type FailureOptions, Failures, type RowFailure } from './failures.js'
-import { type Batch, digestOf, readJournal } from './journal.js'
-import { type ColumnPlace, openTarget, type Target } from './target.js'
+import { type Caveat, listCaveats } from './caveats.js'
+import type { FailureOptions } from './failures.js'
+import { declaredJob, type Job, singleJob } from './job.js'
+import { type Batch, readJournal } from './journal.js'
+import { LOCK_OPTIONS, type LockOptions, readLockOptions } from './migrate.js'
+import {
+  COLUMN_OPTIONS,
+  type ColumnOptions,
+  DECLARED_OPTIONS,
+  type DeclaredOptions,
+  type Given,
+  isDeclaredCall,
+} from './options.js'
+import { type ColumnUndo, Restorer } from './restorer.js'
+import type { ColumnPlace } from './target.js'
 
-export interface UndoOptions extends ColumnOptions, FailureOptions {
-  /** It must hold the key that wrote the journal. */
-  keyring: Keyring
+interface CommonOptions extends FailureOptions, LockOptions {
   journal: string
   dryRun?: boolean | undefined
-  /** Gets the key of each row that is left because it has changed. */
-  onChanged?: ((key: PrimaryKey) => void) | undefined
+  /** Gets the key of each row that is left because it has changed. With declared columns, also which column. */
+  onChanged?: ((key: PrimaryKey, place?: ColumnPlace) => void) | undefined
 }
 
-export interface UndoReport extends ColumnPlace {
-  restored: number
-  /** Rows that hold their old value already. */
-  unchanged: number
-  /** Rows that were written or deleted after the migration, and are left as they are. */
-  changedSince: number
-  failed: number
-  failures: RowFailure[]
+export interface UndoOptions extends ColumnOptions, CommonOptions {
+  /** It must hold the key that wrote the journal. */
+  keyring: Keyring
+}
+
+export interface UndoColumnsOptions extends DeclaredOptions, CommonOptions {}
+
+interface JournalState {
   /** Batches that a crash cut short. None of their rows had been written. */
   unfinishedBatches: number
   /** Batches that do not decrypt, so that their rows could not be restored. */
   damagedBatches: number
+  /** Whether it did its job: nothing failed, and rows were restored or held their old values already. */
+  succeeded: boolean
   dryRun: boolean
+  /** What the figures alone do not say. */
+  caveats: Caveat[]
 }
 
-/** Puts back the values that a journal saved, in the rows that still hold what the migration wrote. */
-export async function undo(options: UndoOptions): Promise<UndoReport> {
-  const given = readOptions(options, [
-    ...COLUMN_OPTIONS,
-    'keyring',
-    'journal',
-    'dryRun',
-    'onFailure',
-    'onChanged',
-  ])
-  const { keyring } = options
-  doorOf(keyring)
-  const [names, path] = [readNames(given), readName(given.journal, 'journal')]
-  const onChanged = readCallback(options.onChanged, 'onChanged')
-  const failures = new Failures(given)
+export interface UndoReport extends ColumnUndo, JournalState {}
+
+export interface UndoColumnsReport extends JournalState {
+  columns: ColumnUndo[]
+  /** Summed over the columns. */
+  restored: number
+  failed: number
+}
+
+const COMMON = [...LOCK_OPTIONS, 'journal', 'dryRun', 'onFailure', 'onChanged']
+
+/** Puts back the values that a journal saved, in the cells that still hold what the migration wrote. */
+export function undo(options: UndoColumnsOptions): Promise<UndoColumnsReport>
+/** The same for one column. */
+export function undo(options: UndoOptions): Promise<UndoReport>
+export async function undo(options: unknown): Promise<unknown> {
+  if (isDeclaredCall(options)) {
+    const given = readOptions(options, [...DECLARED_OPTIONS, ...COMMON])
+    return undoJob(declaredJob(given), given, true)
+  }
+  const given = readOptions(options, [...COLUMN_OPTIONS, 'keyring', ...COMMON])
+  const { columns, ...rest } = await undoJob(singleJob(given, false), given, false)
+  return { ...columns[0], ...rest }
+}
+
+/** A schema may have been given or not, and a database may be a copy under another name. */
+function ownerOf(
+  { schema, table, column }: Batch,
+  restorers: readonly Restorer[],
+): Restorer | undefined {
+  const named = restorers.filter(
+    ({ place }) =>
+      place.column === column && [place.table, `${place.schema}.${place.table}`].includes(table),
+  )
+  return named.find(({ place }) => place.schema === schema) ?? named[0]
+}
+
+async function undoJob(
+  { door, tables }: Job,
+  given: Given,
+  isDeclared: boolean,
+): Promise<UndoColumnsReport> {
+  const path = readName(given.journal, 'journal')
   const dryRun = readFlag(given.dryRun, 'dryRun')
-  const report = {
-    restored: 0,
-    unchanged: 0,
-    changedSince: 0,
-    failed: 0,
-    failures: failures.listed,
-    unfinishedBatches: 0,
-    damagedBatches: 0,
-    dryRun,
-  }
+  const lockOptionsOf = readLockOptions(given)
+  const onFailure = readCallback(given.onFailure as FailureOptions['onFailure'], 'onFailure')
+  const onChanged = readCallback(given.onChanged as CommonOptions['onChanged'], 'onChanged')
+  const leave = (key: PrimaryKey, place: ColumnPlace): void =>
+    isDeclared ? onChanged?.(key, place) : onChanged?.(key)
 
-  function leave(key: PrimaryKey): void {
-    report.changedSince++
-    onChanged?.(key)
-  }
-
-  async function restore({ table, index }: Target, { entries }: Batch): Promise<void> {
-    const changes: Change[] = []
-    for (const { key, before, digest, indexBefore } of entries) {
-      const row = await table.row(key)
-      const old = index ? [before, indexBefore] : [before]
-      const value = row?.cells[0]
-      if (row && areSameCells(row.cells, old)) report.unchanged++
-      else if (
-        !row ||
-        value == null ||
-        typeof value === 'number' ||
-        typeof value === 'bigint' ||
-        !equalBytes(digestOf(value), digest)
-      )
-        leave(key)
-      else changes.push({ key: row.key, before: row.cells, after: old })
+  const restorers: Restorer[] = []
+  const damages: EversealError[] = []
+  const others = new Set<string>()
+  let [unfinishedBatches, ownBatches] = [0, 0]
+  await withStore(given.db, dryRun ? 'read' : 'write', async (store) => {
+    for (const { name, columns } of tables) {
+      const settings = { store, name, options: lockOptionsOf(name.table), dryRun, onFailure, leave }
+      for (const column of columns) restorers.push(await Restorer.open(column.name, settings))
     }
-    const results = dryRun ? undefined : await table.swap(changes)
-    for (const [i, { key }] of changes.entries()) {
-      const result = results?.[i] ?? 'written'
-      if (result === 'written') report.restored++
-      else if (result === 'changed') leave(key)
-      else failures.add(key, result)
-    }
-  }
-
-  let damage: EversealError | undefined
-  let source: Names | undefined
-  const place = await withStore(given.db, dryRun ? 'read' : 'write', async (store) => {
-    let target = await openTarget(store, names)
-    for await (const record of readJournal(path, keyring)) {
-      if (record === 'unfinished') report.unfinishedBatches++
-      else if (record instanceof EversealError) {
-        report.damagedBatches++
-        damage ??= record
-      } else {
-        source = record
-        const { indexColumn } = record
-        if (indexColumn !== target.index?.name)
-          target = await openTarget(store, { ...names, indexColumn })
-        await restore(target, record)
+    for await (const record of readJournal(path, door)) {
+      if (record === 'unfinished') unfinishedBatches++
+      else if (record instanceof EversealError) damages.push(record)
+      else {
+        const owner = ownerOf(record, restorers)
+        if (owner === undefined) others.add(`the column "${record.column}" of "${record.table}"`)
+        else ownBatches++
+        await owner?.restore(record)
       }
     }
-    return target.place
+    if (isDeclared || ownBatches > 0 || others.size !== 1) return
+    // The column may have been renamed. The digests guard every row, so it is safe to try.
+    for await (const record of readJournal(path, door)) {
+      if (record !== 'unfinished' && !(record instanceof EversealError))
+        await restorers[0]?.restore(record)
+    }
   })
 
-  if (source === undefined && damage !== undefined) throw damage
-  // The digests guard every row, so the names may differ, as after a rename.
-  const isElsewhere = source && (source.table !== names.table || source.column !== names.column)
-  if (isElsewhere && report.restored + report.unchanged + failures.count === 0) {
-    throw invalidArgument(
-      `No row matches the journal, which is of the column "${source?.column}" of "${source?.table}".`,
-    )
+  const columns = restorers.map(({ report }) => report)
+  const sum = (name: 'restored' | 'unchanged' | 'changedSince' | 'failed'): number =>
+    columns.reduce((total, column) => total + column[name], 0)
+  const [restored, unchanged, failed] = [sum('restored'), sum('unchanged'), sum('failed')]
+  const elsewhere = [...others].join(', and ')
+  if (ownBatches + others.size === 0 && damages[0] !== undefined) throw damages[0]
+  if (ownBatches === 0 && others.size > 0 && restored + unchanged + failed === 0)
+    throw invalidArgument(`No row matches the journal, which is of ${elsewhere}.`)
+
+  const isInVain = restored === 0 && (unchanged === 0 || sum('changedSince') > 0)
+  return {
+    columns,
+    restored,
+    failed,
+    unfinishedBatches,
+    damagedBatches: damages.length,
+    succeeded: !isInVain && failed + damages.length === 0,
+    dryRun,
+    caveats: listCaveats(
+      isInVain && {
+        code: 'NOTHING_RESTORED',
+        message:
+          'Nothing was restored. A row that was written or rotated since is left as it is. To decrypt such rows, migrate to plaintext.',
+      },
+      damages.length > 0 && {
+        code: 'DAMAGED_BATCHES',
+        message: `${damages.length} batches of the journal do not decrypt. Is a key missing?`,
+      },
+      unfinishedBatches > 0 && {
+        code: 'UNFINISHED_BATCHES',
+        message: `${unfinishedBatches} batches are incomplete, as after a crash or a partial copy.`,
+      },
+      ownBatches > 0 &&
+        others.size > 0 && {
+          code: 'OTHER_COLUMNS',
+          message: `The journal also holds values of ${elsewhere}, which were left as they are.`,
+        },
+    ),
   }
-  return { ...place, ...report, failed: failures.count }
 }

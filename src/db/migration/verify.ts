@@ -1,14 +1,13 @@
 // The last check before a row is overwritten.
-import type { ContextParts, Stored } from '../../envelope/index.js'
+import type { Stored } from '../../envelope/index.js'
 import { EversealError } from '../../errors.js'
-import type { Contents, Door } from '../../keyring/door.js'
+import type { Contents, Door, Resealing } from '../../keyring/door.js'
 import { equalBytes, NO_BYTES } from '../../platform/bytes.js'
 import type { Task } from '../../task.js'
+import { isPaddedTo } from './read.js'
 
-/** All that encrypting again keeps, but for the plaintext and the metadata. */
-function traitsOf({ type, envelope }: Contents): string {
-  const padding = envelope?.header.isPadded ? envelope.paddedLength : 'unpadded'
-  return `${type} ${padding} ${envelope?.header.isStream === true}`
+function paddingOf({ envelope }: Contents): number | undefined {
+  return envelope?.header.isPadded ? envelope.paddedLength : undefined
 }
 
 /** Opens `stored` afresh, and throws unless it holds all that `original` did. */
@@ -16,8 +15,7 @@ export function* verify(
   door: Door,
   original: Contents,
   stored: Stored,
-  context: ContextParts,
-  suite: number | undefined,
+  { context, suite, pad }: Resealing,
 ): Task<void> {
   const { kind, contents } = yield* door.open(stored, { context, limits: door.limits })
   const [before, after] = [original.envelope, contents.envelope]
@@ -28,7 +26,9 @@ export function* verify(
   const isSame =
     kind === 'envelope' &&
     keepsSuite &&
-    traitsOf(contents) === traitsOf(original) &&
+    contents.type === original.type &&
+    (pad ? isPaddedTo(contents, pad) : paddingOf(contents) === paddingOf(original)) &&
+    after?.header.isStream === (before?.header.isStream ?? false) &&
     equalBytes(contents.plaintext, original.plaintext) &&
     equalBytes(after?.header.metadata ?? NO_BYTES, before?.header.metadata ?? NO_BYTES)
   contents.plaintext.fill(0)

@@ -1,21 +1,31 @@
 // Goes through a column in batches, in constant memory.
 import { setTimeout as sleep } from 'node:timers/promises'
 import { readCallback, readInteger, readOptions, readSignal } from '../../arguments.js'
-import { readRange } from '../column-options.js'
 import { unstableKey } from '../store/errors.js'
 import type { KeyRange, PrimaryKey, Row } from '../store/rows.js'
 import type { Table } from '../store/table.js'
+import { readRange, type TableRange } from './options.js'
+import type { Target } from './target.js'
 
 export interface WalkOptions {
   /** The most rows in a batch. Default 1,000. */
   batchSize?: number | undefined
   rowsPerSecond?: number | undefined
-  range?: KeyRange | undefined
+  /** From `splitRanges`. */
+  range?: TableRange | undefined
   /** Takes only this share of the rows, by a hash of their keys. `index` counts from 0. */
   shard?: { index: number; count: number } | undefined
   /** Stops after the batch in hand, with the signal's reason. */
   signal?: AbortSignal | undefined
-  onProgress?: ((progress: { rows: number; totalRows: number }) => void) | undefined
+  onProgress?: ((progress: RowProgress) => void) | undefined
+}
+
+/** Over all the tables of a job. */
+export interface RowProgress {
+  rows: number
+  totalRows: number
+  /** With declared columns, the table in hand. */
+  table?: string
 }
 
 export const WALK_OPTIONS = ['batchSize', 'rowsPerSecond', 'range', 'shard', 'signal', 'onProgress']
@@ -49,7 +59,7 @@ export interface Walk {
   batches(table: Table, counted?: number): AsyncGenerator<WalkStep>
 }
 
-export function readWalk(given: WalkOptions): Walk {
+function readWalk(given: WalkOptions): Walk {
   const rate = readInteger(
     given.rowsPerSecond ?? Number.MAX_SAFE_INTEGER,
     'rowsPerSecond',
@@ -57,7 +67,8 @@ export function readWalk(given: WalkOptions): Walk {
     Number.MAX_SAFE_INTEGER,
   )
   const largest = Math.min(rate, readInteger(given.batchSize ?? 1000, 'batchSize', 1, 100_000))
-  const range = readRange(given.range)
+  const { after: first, through } = readRange(given.range)
+  const range = { after: first, through }
   const shard = readOptions(given.shard ?? { index: 0, count: 1 }, ['index', 'count'], 'shard')
   const count = readInteger(shard.count, 'shard.count', 1, 2 ** 16)
   const index = readInteger(shard.index, 'shard.index', 0, count - 1)
@@ -90,4 +101,31 @@ export function readWalk(given: WalkOptions): Walk {
   }
 
   return { range, isWhole: count === 1 && !range.after && !range.through, batches }
+}
+
+/** Checks the options at once. It gives a walk for each table, and they report their progress as one. */
+export function readWalks(
+  given: WalkOptions,
+): (targets: readonly Target[]) => Promise<[Target, Walk][]> {
+  const walk = readWalk(given)
+  const { onProgress } = given
+  return async (targets) => {
+    if (onProgress === undefined || targets[0]?.columns[0]?.declared === undefined)
+      return targets.map((target) => [target, walk])
+    const walks: [Target, Walk][] = []
+    let totalRows = 0
+    for (const target of targets) {
+      const [earlier, counted] = [totalRows, await target.table.count(walk.range)]
+      totalRows += counted
+      const report = ({ rows }: RowProgress): void =>
+        onProgress({
+          rows: earlier + Math.min(rows, counted),
+          totalRows,
+          table: target.table.place.table,
+        })
+      const own = readWalk({ ...given, onProgress: report })
+      walks.push([target, { ...own, batches: (table) => own.batches(table, counted) }])
+    }
+    return walks
+  }
 }

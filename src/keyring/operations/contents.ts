@@ -6,11 +6,12 @@ import type { PayloadType } from '../../envelope/format.js'
 import { type PayloadReader, readValue, toPayload } from '../../envelope/payload.js'
 import { beginStream, finishStream, type StreamStart } from '../../envelope/seal-stream.js'
 import type { Output, Stored } from '../../envelope/stored.js'
+import type { Limits } from '../../limits.js'
 import { copyOf, utf8 } from '../../platform/bytes.js'
 import type { Task } from '../../task.js'
 import type { EncryptCall } from '../call-options.js'
 import type { Core, EnvelopeResult } from '../core.js'
-import type { LegacyResult } from '../legacy-hook.js'
+import type { ClaimBlob, LegacyResult } from '../legacy-hook.js'
 import { upgradeTarget, type Wish } from './staleness.js'
 
 export interface Contents {
@@ -35,20 +36,34 @@ export function* openContents(
   core: Core,
   input: unknown,
   call: UnsealOptions,
+  legacy?: ClaimBlob,
 ): Task<[Contents, EnvelopeResult<unknown> | LegacyResult]> {
-  const result = yield* core.open(input, call, readPlaintext)
+  const result = yield* core.open(input, call, readPlaintext, legacy)
   if (result.kind === 'envelope') return [{ ...result.value, envelope: result.envelope }, result]
-  const { type, data } = toPayload(result.value, call.limits)
-  const plaintext = typeof data === 'string' ? utf8(data) : data
-  return [{ type, plaintext, value: result.value, envelope: undefined }, result]
+  return [contentsOf(result.value, undefined, call.limits), result]
+}
+
+export function contentsOf(
+  value: unknown,
+  envelope: Envelope | undefined,
+  limits: Limits,
+): Contents {
+  const { type, data } = toPayload(value, limits)
+  return { type, plaintext: typeof data === 'string' ? utf8(data) : data, value, envelope }
+}
+
+export interface ResealOptions {
+  readonly context: ContextParts
+  readonly output: Output
+  /** Default: the padded length stays as it is. */
+  readonly pad?: number | undefined
 }
 
 export function* reseal(
   core: Core,
   { type, plaintext, envelope }: Contents,
   wish: Wish,
-  context: ContextParts,
-  output: Output,
+  { context, output, pad }: ResealOptions,
 ): Task<Stored> {
   const { limits } = wish
   const call: EncryptCall = {
@@ -58,7 +73,7 @@ export function* reseal(
     context,
     limits,
     output,
-    pad: envelope?.header.isPadded ? envelope.paddedLength : undefined,
+    pad: pad ?? (envelope?.header.isPadded ? envelope.paddedLength : undefined),
     metadata: envelope?.header.metadata,
   }
   if (!envelope?.header.isStream)

@@ -4,20 +4,23 @@ import { checkSealable, seal } from '../../envelope/crypt.js'
 import type { Envelope } from '../../envelope/envelope.js'
 import { MAX_OVERHEAD } from '../../envelope/format.js'
 import { decodeMetadata } from '../../envelope/metadata.js'
-import { toPayload } from '../../envelope/payload.js'
+import { readValue, toPayload } from '../../envelope/payload.js'
 import type { Output, Stored } from '../../envelope/stored.js'
 import { advised } from '../../errors.js'
 import { HIGHEST_LIMITS } from '../../limits.js'
+import { allocate } from '../../platform/scratch.js'
 import { DETERMINISTIC_SUITE } from '../../suites/registry.js'
 import { runSync } from '../../task.js'
 import { readEncryptOptions } from '../call-options.js'
 import type { Core } from '../core.js'
 import type { Door, KeyName, MacKey, Provenance } from '../door.js'
+import { MacKeys } from '../keys/mac-keys.js'
 import { Writer } from '../keys/writer.js'
 import type { HeldSecret } from '../secrets/secret.js'
 import type { Secrets } from '../secrets/secrets.js'
+import { combine, readReaders, type Settings } from '../settings.js'
 import type { KeyringState } from '../state.js'
-import { checkStreamable, openContents, reseal, startStream } from './contents.js'
+import { checkStreamable, contentsOf, openContents, reseal, startStream } from './contents.js'
 import { checkKey, isStale, randomisedSuite } from './staleness.js'
 
 const names = new WeakMap<Secrets, readonly KeyName[]>()
@@ -77,10 +80,18 @@ function searchForms(core: Core, value: unknown, context: string, output: Output
 }
 
 export function createDoor(state: KeyringState): Door {
-  const { limits, legacy } = state.settings
+  const macKeys = new MacKeys(state.settings.cacheOptions)
+  state.onDestroy(() => macKeys.wipe())
+  return doorWith(state, macKeys, state.settings.readers)
+}
+
+function doorWith(state: KeyringState, macKeys: MacKeys, readers: Settings['readers']): Door {
+  const { limits } = state.settings
+  const legacy = combine(readers)
   return {
     limits,
     hasReaders: legacy !== undefined,
+    withReaders: (more, name) => doorWith(state, macKeys, [...readReaders(more, name), ...readers]),
     checkAlive: () => state.core.checkAlive(),
     run: (task) => state.run(task),
 
@@ -89,6 +100,13 @@ export function createDoor(state: KeyringState): Door {
     suiteFor: (suite) => state.core.policy.target(suite, undefined, limits).suite,
     randomisedSuite: () => randomisedSuite(state.core.policy),
 
+    encrypt: (value, options) => state.core.encrypt(value, options),
+
+    *decrypt(input, context) {
+      const result = yield* state.core.open(input, { context, limits }, readValue, legacy)
+      return { value: result.value, format: result.kind === 'legacy' ? result.format : 'everseal' }
+    },
+
     *checkKey(stored) {
       const { core } = state
       return provenanceOf(core, yield* checkKey(core, stored, limits))
@@ -96,14 +114,14 @@ export function createDoor(state: KeyringState): Door {
 
     *open(stored, call, suite) {
       const { core } = state
-      const [contents, result] = yield* openContents(core, stored, call)
+      const [contents, result] = yield* openContents(core, stored, call, legacy)
       if (result.kind === 'envelope')
         return { kind: 'envelope', contents, ...provenanceOf(core, result, suite) }
       return { kind: 'legacy', contents, format: result.format, isKeyProven: result.isKeyProven }
     },
 
-    reseal: (contents, context, output, suite) =>
-      reseal(state.core, contents, { suite, limits }, context, output),
+    withValue: ({ envelope }, value) => contentsOf(value, envelope, limits),
+    reseal: (contents, how) => reseal(state.core, contents, { suite: how.suite, limits }, how),
 
     searchForms: (value, label, output) => searchForms(state.core, value, label, output),
 
@@ -114,7 +132,7 @@ export function createDoor(state: KeyringState): Door {
         keyId: key.id,
         mac(...parts: Uint8Array[]) {
           core.checkAlive()
-          return state.macKeys.mac(key, purpose, scope, parts)
+          return macKeys.mac(key, purpose, scope, parts)
         },
       }))
       return keys as [MacKey, ...MacKey[]]
@@ -128,12 +146,12 @@ export function createDoor(state: KeyringState): Door {
     },
 
     *openStream(head, call) {
-      // A stream has no limit on its size.
-      const limits = { ...call.limits, maxMessageBytes: HIGHEST_LIMITS.maxMessageBytes }
-      const start = head.subarray(0, MAX_OVERHEAD)
-      const { envelope, space, dataKey } = yield* state.core.unlock(start, 'binary', limits)
+      const { core } = state
+      const space = allocate(Math.min(head.length, MAX_OVERHEAD))
+      const envelope = core.admit(space, head.subarray(0, MAX_OVERHEAD), 'binary')
       const { suite, header, bodyStart } = envelope
       decodeMetadata(header.metadata)
+      const { dataKey } = yield* core.findKey(space, envelope, call.limits)
       const cipher = new ChunkCipher(suite, dataKey, space.view(0, bodyStart), call.context)
       return { bodyStart, cipher }
     },

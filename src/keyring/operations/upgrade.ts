@@ -43,7 +43,7 @@ export function* upgrade(core: Core, input: unknown, options: unknown): Task<Sto
       const wasChanged = isBytes(input) && !equalBytes(input, captured as Uint8Array)
       return (wasChanged ? captured : input) as Stored
     }
-    const stored = yield* reseal(core, contents, wish, newContext, output)
+    const stored = yield* reseal(core, contents, wish, { context: newContext, output })
     return wantsTextInBytes ? utf8(stored as string) : stored
   } finally {
     contents.plaintext.fill(0)

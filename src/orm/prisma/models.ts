@@ -1,8 +1,8 @@
 // Joins the caller's fields to the client's schema, and refuses what could store plaintext.
 
 import { isRecord, readName, readOptions } from '../../arguments.js'
-import { type BlindIndex, FULL_TOKEN_LENGTH } from '../../db/blind-index.js'
-import type { Field } from '../../db/field.js'
+import { type BlindIndex, FULL_TOKEN_LENGTH } from '../../db/fields/blind-index.js'
+import type { Field } from '../../db/fields/field.js'
 import type { Output } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import { checkField, isField } from '../codec.js'

@@ -128,7 +128,7 @@ function toColumn({ name, declared, base, modifier }: Attribute): SqlColumn {
     width: modifier > MODIFIER_OFFSET ? modifier - MODIFIER_OFFSET : Number.POSITIVE_INFINITY,
     isLoose: false,
     isPadded: false,
-    value,
+    value: isText ? `${value} COLLATE "C"` : value,
     size: `octet_length(${value})`,
     select: isText ? selectText(value) : selectBytes(value),
     // With no cast, a value that is too long is an error. A cast would cut it.

@@ -1,11 +1,11 @@
-import { isBytes, readChoice, readInteger, readName, readOptions } from '../arguments.js'
-import type { ContextPart } from '../envelope/index.js'
-import { type Output, readOutput } from '../envelope/index.js'
-import { invalidArgument } from '../errors.js'
-import { doorOf, type Keyring, type MacKey } from '../keyring/door.js'
-import { type Limits, toNfc } from '../limits.js'
-import { copyOf, utf8 } from '../platform/bytes.js'
-import { toHex } from '../platform/encoding.js'
+import { isBytes, readChoice, readInteger, readName, readOptions } from '../../arguments.js'
+import type { ContextPart } from '../../envelope/index.js'
+import { type Output, readOutput } from '../../envelope/index.js'
+import { invalidArgument } from '../../errors.js'
+import { type Door, doorOf, type Keyring, type MacKey } from '../../keyring/door.js'
+import { type Limits, toNfc } from '../../limits.js'
+import { copyOf, utf8 } from '../../platform/bytes.js'
+import { toHex } from '../../platform/encoding.js'
 import type { StoredAs } from './field.js'
 
 /** Stored tokens depend on these, so they never change. SUITES.md specifies them. */
@@ -28,18 +28,18 @@ export interface BlindIndexOptions<O extends Output = Output> {
 }
 
 /** Tokens for a second column, by which an encrypted one can be searched. */
-export interface BlindIndex<O extends Output = 'text'> {
+export interface BlindIndex<O extends Output = 'text', T = ContextPart> {
   readonly label: string
   readonly output: O
   /** A token's length, before any hex. */
   readonly bytes: number
   /** What to store. `null` and `undefined` pass through. */
-  token<V extends ContextPart | null | undefined>(
-    value: V,
-  ): V extends null | undefined ? V : StoredAs<O>
+  token<V extends T | null | undefined>(value: V): V extends null | undefined ? V : StoredAs<O>
   /** The token under each of the keyring's keys: query with IN. */
-  tokens(value: ContextPart): StoredAs<O>[]
+  tokens(value: T): StoredAs<O>[]
 }
+
+export const INDEX_OPTIONS = ['normalize', 'bytes', 'output']
 
 export const FULL_TOKEN_LENGTH = 32
 
@@ -70,9 +70,17 @@ export function createBlindIndex<O extends Output = 'text'>(
   label: string,
   options?: BlindIndexOptions<O>,
 ): BlindIndex<O> {
-  const door = doorOf(keyring)
-  readName(label, 'label')
-  const given = readOptions(options, ['normalize', 'bytes', 'output'])
+  const given = readOptions(options, INDEX_OPTIONS)
+  return blindIndexOf(doorOf(keyring), readName(label, 'label'), given) as BlindIndex<O>
+}
+
+/** `spell` turns a column's typed value into text or bytes. */
+export function blindIndexOf(
+  door: Door,
+  label: string,
+  given: Readonly<Record<string, unknown>>,
+  spell: (value: unknown) => unknown = (value) => value,
+): BlindIndex<Output, unknown> {
   const normalise = readNormaliser(given.normalize)
   const length = readInteger(given.bytes ?? FULL_TOKEN_LENGTH, 'bytes', 1, FULL_TOKEN_LENGTH)
   const output = readOutput(given.output)
@@ -80,7 +88,8 @@ export function createBlindIndex<O extends Output = 'text'>(
   // A keyring that cannot make tokens is refused now, and not at the first query.
   keys()
 
-  function inputOf(value: unknown): Uint8Array {
+  function inputOf(typed: unknown): Uint8Array {
+    const value = typed == null ? typed : spell(typed)
     if (isBytes(value)) return value
     const isInteger = typeof value === 'bigint' || Number.isSafeInteger(value)
     const isText = typeof value === 'string' || isInteger
@@ -105,5 +114,5 @@ export function createBlindIndex<O extends Output = 'text'>(
       const input = inputOf(value)
       return keys().map((key) => hash(key, input))
     },
-  }) as BlindIndex<O>
+  }) as BlindIndex<Output, unknown>
 }

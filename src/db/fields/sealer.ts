@@ -1,0 +1,97 @@
+// One column's settings, and the sealing and opening of one of its values.
+import { readFlag } from '../../arguments.js'
+import {
+  type ContextParts,
+  type Output,
+  readContext,
+  readOutput,
+  readPad,
+  type Stored,
+} from '../../envelope/index.js'
+import { invalidArgument, located } from '../../errors.js'
+import type { Door } from '../../keyring/door.js'
+import { DETERMINISTIC_SUITE } from '../../suites/registry.js'
+import type { Task } from '../../task.js'
+import { AS_IT_IS, type ValueType } from './value-types.js'
+
+export const FIELD_OPTIONS = ['output', 'bindRow', 'deterministic', 'pad']
+
+export class Sealer {
+  readonly door: Door
+  readonly label: string
+  readonly output: Output
+  readonly bindRow: boolean
+  readonly deterministic: boolean
+  readonly pad: number | undefined
+  readonly type: ValueType
+
+  constructor(
+    door: Door,
+    label: string,
+    given: Readonly<Record<string, unknown>>,
+    type: ValueType,
+  ) {
+    this.door = door
+    this.label = label
+    this.output = readOutput(given.output)
+    this.bindRow = readFlag(given.bindRow, 'bindRow')
+    this.deterministic = readFlag(given.deterministic, 'deterministic')
+    this.pad = readPad(given.pad)
+    this.type = type
+    if (this.deterministic && (this.bindRow || this.pad !== undefined)) {
+      throw invalidArgument(
+        'A deterministic field takes neither bindRow nor pad. Use a blind index instead.',
+      )
+    }
+  }
+
+  /** A field says for itself whether it is deterministic, whatever the keyring usually writes. */
+  get suite(): number | undefined {
+    if (this.deterministic) return DETERMINISTIC_SUITE
+    return this.door.suiteFor().deterministic ? this.door.randomisedSuite() : undefined
+  }
+
+  contextOf(rowKey: unknown): ContextParts {
+    if (this.bindRow === (rowKey === undefined)) {
+      const problem = this.bindRow
+        ? "is bound to its row: pass the row's key"
+        : 'has no bindRow: leave the key out'
+      throw invalidArgument(`The field "${this.label}" ${problem}.`)
+    }
+    return this.bindRow ? [this.label, ...readContext(rowKey, 'rowKey')] : [this.label]
+  }
+
+  /** Refuses a value of another type, and gives the one text or bytes that stands for it. */
+  spell(value: unknown): unknown {
+    return this.type.spell(this.#checked(value))
+  }
+
+  /** Suite 6 holds only text and bytes, so there a typed value is sealed as its text. */
+  toSealed(value: unknown): unknown {
+    return this.deterministic ? this.spell(value) : this.#checked(value)
+  }
+
+  seal(value: unknown, context: ContextParts): Task<Stored> {
+    const { output, suite, pad } = this
+    return this.door.encrypt(this.toSealed(value), { context, output, suite, pad })
+  }
+
+  /** `asPlain` stands in for what the plaintext reader gives, where `stored` only spells the value. */
+  *open(stored: unknown, context: ContextParts, asPlain?: unknown): Task<unknown> {
+    try {
+      // SQLite hands back the plaintext of a numeric column as a number.
+      const isNumber = typeof stored === 'number' || typeof stored === 'bigint'
+      const input = isNumber && this.type !== AS_IT_IS ? String(stored) : stored
+      const { value, format } = yield* this.door.decrypt(input, context)
+      if (format === 'plaintext' && asPlain !== undefined) return asPlain
+      return this.type.read(value, format === 'everseal').value
+    } catch (error) {
+      throw located(`The field "${this.label}" could not be read.`, error)
+    }
+  }
+
+  #checked(value: unknown): unknown {
+    if (this.type.holds(value)) return value
+    throw invalidArgument(`The field "${this.label}" takes ${this.type.description}.`)
+  }
+}

@@ -1,0 +1,65 @@
+// What a report's figures do not say. The command prints these, so its text and its JSON agree.
+import type { Table } from '../store/table.js'
+import type { MigrateReport } from './tally.js'
+import type { ColumnTarget } from './target.js'
+
+export interface Caveat {
+  /** For a program to branch on. More may be added. */
+  code: string
+  message: string
+}
+
+/** Leaves out the empty entries, and says nothing twice. */
+export function listCaveats(...entries: (Caveat | false | undefined)[]): Caveat[] {
+  const caveats = entries.filter((entry) => entry !== false && entry !== undefined)
+  return [...new Map(caveats.map((caveat) => [caveat.message, caveat])).values()]
+}
+
+export const INDEX_NOT_NAMED: Caveat = {
+  code: 'INDEX_NOT_NAMED',
+  message:
+    'If the column has a blind index that was not named here, its tokens may still need an old key. Declare the columns to have them all covered.',
+}
+
+export function caveatsOfMigration(
+  report: Omit<MigrateReport, 'caveats'>,
+  { declared, indexes, door }: ColumnTarget,
+  table: Table,
+  isToPlaintext: boolean,
+): Caveat[] {
+  const { dryRun, unproven, plaintext, widthNeeded, fromKeys, migrated } = report
+  const name = `${report.table}.${report.column}`
+  const writer = door.keys()[0]?.keyId
+  const oldKeys = fromKeys.filter((id) => id !== writer).map((id) => `"${id}"`)
+  const journalAdvice = dryRun
+    ? 'That needs a journal.'
+    : 'Check some of them before you delete the journal.'
+  return listCaveats(
+    oldKeys.length > 0 && {
+      code: 'ROTATED',
+      message: `Rows ${dryRun ? 'would move' : 'moved'} from the key ${oldKeys.join(', ')} to ${writer ? `"${writer}"` : 'the one listed first'}.`,
+    },
+    oldKeys.length > 0 && declared === undefined && INDEX_NOT_NAMED,
+    unproven > 0 && {
+      code: 'UNPROVEN',
+      message: `${unproven} values of ${name} came from a source that cannot prove its secret. ${journalAdvice}`,
+    },
+    widthNeeded !== undefined && {
+      code: 'TOO_NARROW',
+      message: report.stoppedEarly
+        ? `The rows tried so far need a width of ${widthNeeded} in ${name}, and others may need more. "everseal plan" measures them all.`
+        : `Widen the column ${name} to at least ${widthNeeded}.`,
+    },
+    report.stoppedEarly && {
+      code: 'STOPPED_EARLY',
+      message: `Stopped early in ${name}, as nearly every row failed. Mend the cause, or set keepGoing (--keep-going).`,
+    },
+    plaintext > 0 && !dryRun && { code: 'COPIES_REMAIN', message: table.remains },
+    isToPlaintext &&
+      migrated > 0 &&
+      indexes.length > 0 && {
+        code: 'TOKENS_REMAIN',
+        message: `The index columns of ${name} keep their tokens. Drop them once nothing searches by them.`,
+      },
+  )
+}

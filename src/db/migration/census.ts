@@ -1,0 +1,153 @@
+// Counts one column's rows by format, suite and key.
+import { inspect, isEnvelope } from '../../envelope/index.js'
+import type { Provenance } from '../../keyring/door.js'
+import { immediately, type Task } from '../../task.js'
+import type { Row } from '../store/rows.js'
+import { asProblem, type FailureOptions, Failures, type Problem } from './failures.js'
+import {
+  checkToken,
+  type Part,
+  partsOf,
+  type Reading,
+  type TokenCheck,
+  withReading,
+} from './read.js'
+import type { ColumnTarget } from './target.js'
+
+export interface ScanGroup {
+  /** `'everseal'`, a legacy format, or `'unknown'`. */
+  format: string
+  suite: number | undefined
+  keyId: string | undefined
+  /** The position in the keyring's `keys` of the secret that opens them. */
+  keyIndex: number | undefined
+  /** A document whose leaves differ counts in each of their groups. */
+  rows: number
+  unreadable: number
+}
+
+/** How many rows of an index column have a token under one key. */
+export interface TokenGroup {
+  column: string
+  keyId: string | undefined
+  /** Undefined for rows that have no token yet, or one that no key made. */
+  keyIndex: number | undefined
+  rows: number
+}
+
+/** What one part of a cell holds. */
+interface Finding extends Partial<Provenance> {
+  readonly format: string
+  readonly tokens?: readonly TokenCheck[]
+  readonly problem?: Problem | undefined
+}
+
+function ofReading({ indexes }: ColumnTarget, row: Row, reading: Reading): Finding {
+  const { opening, value, isStale, doubt } = reading
+  const tokens = indexes.map((index) => checkToken(index, value, row.cells[index.position]))
+  const problem = doubt ?? tokens.find((token) => token.problem)?.problem
+  if (opening.kind === 'legacy') return { format: opening.format, isStale, tokens, problem }
+  const { suite, keyId, key } = opening
+  return { format: 'everseal', suite, keyId, key, isStale, tokens, problem }
+}
+
+function ofUnreadable(part: Part | undefined, problem: Problem): Finding {
+  try {
+    const { suite, keyId } = inspect(part?.stored ?? '')
+    return { format: 'everseal', suite, keyId, problem }
+  } catch {
+    return { format: 'unknown', problem }
+  }
+}
+
+/** It ends with the first part that cannot be read. */
+function* examine(target: ColumnTarget, row: Row): Task<Finding[]> {
+  const findings: Finding[] = []
+  let part: Part | undefined
+  try {
+    for (part of partsOf(target, row.cells[target.position] ?? undefined)) {
+      findings.push(
+        target.binding === undefined && isEnvelope(part.stored)
+          ? { format: 'everseal', ...(yield* target.door.checkKey(part.stored)) }
+          : yield* withReading(target, row.key, part, (reading) =>
+              immediately(ofReading(target, row, reading)),
+            ),
+      )
+    }
+  } catch (error) {
+    target.door.checkAlive()
+    findings.push(ofUnreadable(part, asProblem(error)))
+  }
+  return findings
+}
+
+function countIn<G extends { rows: number }>(groups: Map<string, G>, empty: G): G {
+  const name = JSON.stringify(empty)
+  const group = groups.get(name) ?? empty
+  groups.set(name, group)
+  return group
+}
+
+export class Census {
+  readonly target: ColumnTarget
+  readonly failures: Failures
+  readonly counts = { rows: 0, nulls: 0, stale: 0 }
+  readonly #groups = new Map<string, ScanGroup>()
+  readonly #tokens = new Map<string, TokenGroup>()
+
+  constructor(target: ColumnTarget, options: FailureOptions) {
+    this.target = target
+    this.failures = new Failures(target.place, options)
+  }
+
+  get groups(): ScanGroup[] {
+    return [...this.#groups.values()].sort((a, b) => b.rows - a.rows)
+  }
+
+  get tokens(): TokenGroup[] {
+    return [...this.#tokens.values()]
+  }
+
+  async add(batch: readonly Row[]): Promise<void> {
+    const { target } = this
+    target.door.checkAlive()
+    const rows = batch.filter(({ cells }) => cells[target.position] !== null)
+    const findings = await Promise.all(rows.map((row) => target.door.run(examine(target, row))))
+    for (const [i, row] of rows.entries()) this.#count(row, findings[i] as Finding[])
+    this.counts.rows += batch.length
+    this.counts.nulls += batch.length - rows.length
+  }
+
+  #count(row: Row, findings: readonly Finding[]): void {
+    const groups = findings.map(({ format, suite, keyId, key }) =>
+      countIn(this.#groups, {
+        format,
+        suite,
+        keyId,
+        keyIndex: key?.keyIndex,
+        rows: 0,
+        unreadable: 0,
+      }),
+    )
+    for (const group of new Set(groups)) group.rows++
+
+    const { door, indexes } = this.target
+    const tokens = findings[0]?.tokens ?? []
+    for (const [i, { keyPosition }] of tokens.entries()) {
+      const { keyId, keyIndex } = door.macKeys('index', '')[keyPosition] ?? {}
+      countIn(this.#tokens, { column: indexes[i]?.column.name as string, keyId, keyIndex, rows: 0 })
+        .rows++
+    }
+
+    const failed = findings.findIndex(({ problem }) => problem !== undefined)
+    if (failed >= 0) {
+      ;(groups[failed] as ScanGroup).unreadable++
+      this.failures.add(row.key, findings[failed]?.problem as Problem)
+    } else if (
+      findings.some(({ isStale }) => isStale) ||
+      tokens.some(({ keyPosition }) => keyPosition !== 0)
+    ) {
+      this.counts.stale++
+    }
+  }
+}

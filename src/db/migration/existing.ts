@@ -1,0 +1,126 @@
+// Settings typed by hand can differ from the application's. The envelopes that it has already
+// written show that, so they are looked at before the first write.
+import { formOf, type Stored } from '../../envelope/index.js'
+import { advised, type EversealError, invalidArgument } from '../../errors.js'
+import type { Task } from '../../task.js'
+import type { Row } from '../store/rows.js'
+import type { Table } from '../store/table.js'
+import { Binding } from './binding.js'
+import { asProblem } from './failures.js'
+import { openPart } from './read.js'
+import type { Guard } from './run.js'
+import type { ColumnTarget } from './target.js'
+
+const SAMPLE_SIZE = 40
+
+export interface Leeway {
+  readonly keepGoing: boolean
+  readonly allowDeterminismChange: boolean
+}
+
+/** Undefined for a failure that says nothing of the settings, such as a missing key. */
+function* sample(
+  target: ColumnTarget,
+  row: Row,
+): Task<'deterministic' | 'randomised' | 'other context' | undefined> {
+  const stored = row.cells[target.position] as Stored | undefined
+  if (stored === undefined || formOf(stored) === undefined) return undefined
+  try {
+    const { contents } = (yield* openPart(target, row.key, { stored })).opening
+    contents.plaintext.fill(0)
+    return (
+      contents.envelope && (contents.envelope.suite.deterministic ? 'deterministic' : 'randomised')
+    )
+  } catch (error) {
+    return asProblem(error).code === 'AUTH_FAILED' ? 'other context' : undefined
+  }
+}
+
+/** The bindings that a slip of the hand is likely to have missed, each with how to say it. */
+function alternativesTo(
+  binding: Binding,
+  { place }: ColumnTarget,
+  table: Table,
+): [Binding, string][] {
+  const label = `${place.table}.${place.column}`
+  const contexts = [
+    [binding.context, 'this context'],
+    [null, 'no context'],
+    [label, `the context "${label}"`],
+  ] as const
+  const bindRows = table.keys.every(({ isBindable }) => isBindable) ? [true, false] : [false]
+  return contexts.flatMap(([context, name]) =>
+    bindRows.map((bindRow): [Binding, string] => [
+      new Binding({ context, bindRow }),
+      `${name}, and ${bindRow ? 'also' : 'not'} to their rows`,
+    ]),
+  )
+}
+
+function otherBinding(finding: string): EversealError {
+  return advised(
+    'INVALID_ARGUMENT',
+    `Nothing was written, as envelopes already in the column are bound to ${finding}.`,
+    {
+      remedy: 'match binding',
+      text: 'Give the context and bindRow that the application uses, or to change them, give "from" too.',
+    },
+  )
+}
+
+function otherDeterminism(existing: string, advice: string): EversealError {
+  return advised(
+    'INVALID_ARGUMENT',
+    `The envelopes already in the column are ${existing}. ${advice}`,
+    {
+      remedy: 'allow determinism change',
+      text: 'If the change is meant, set allowDeterminismChange.',
+    },
+  )
+}
+
+/** Throws if they contradict the settings. Where only rows that are not envelopes would, it gives a guard. */
+export async function checkExisting(
+  table: Table,
+  target: ColumnTarget,
+  leeway: Leeway,
+): Promise<Guard[]> {
+  const { door, binding } = target
+  const { deterministic } = door.suiteFor(target.suite)
+  if (deterministic && target.suite !== undefined && binding?.bindRow)
+    throw invalidArgument(
+      'A deterministic column cannot be bound to its rows, as no search would find them.',
+    )
+
+  const rows = await table.sampleEnvelopes(target.position, SAMPLE_SIZE)
+  const kinds = await Promise.all(rows.map((row) => door.run(sample(target, row))))
+  const strangers = rows.filter((_, i) => kinds[i] === 'other context')
+  for (const [other, name] of binding ? alternativesTo(binding, target, table) : []) {
+    for (const row of strangers) {
+      if ((await door.run(sample({ ...target, binding: other }, row))) !== 'other context')
+        throw otherBinding(name)
+    }
+  }
+  const [wanted, opposite] = deterministic
+    ? (['deterministic', 'randomised'] as const)
+    : (['randomised', 'deterministic'] as const)
+  const isAnyReadable = kinds.includes(wanted) || kinds.includes(opposite)
+  if (strangers.length > 0 && !isAnyReadable && !leeway.keepGoing)
+    throw otherBinding('another context, or are damaged')
+
+  if (leeway.allowDeterminismChange || kinds.includes(wanted) || !kinds.includes(opposite))
+    return []
+  const contradiction = otherDeterminism(
+    opposite,
+    deterministic
+      ? 'Suite 6 would show which of its values are equal.'
+      : 'Without suite 6, searches would miss the rows that this run writes.',
+  )
+  if (target.suite !== undefined) throw contradiction
+  // With no suite named, envelopes keep their determinism.
+  return [
+    ({ sources }) => {
+      if (sources.some(({ kind }) => kind !== 'envelope')) throw contradiction
+    },
+  ]
+}

@@ -1,0 +1,50 @@
+// Signs that a run was asked for by mistake. Each stops it before the rows in question are written.
+import { advised } from '../../errors.js'
+import type { Guard } from './run.js'
+
+export const needsJournal: Guard = ({ sources }) => {
+  if (!sources.some(({ isUnproven }) => isUnproven)) return
+  throw advised(
+    'INVALID_ARGUMENT',
+    'Some rows are plaintext, or in a format that cannot prove that its secret is right.',
+    { remedy: 'give journal', text: 'Give a journal file, so that converting them can be undone.' },
+  )
+}
+
+const AGES = [['old', 'older', 'previous', 'prev'], ['current'], ['new', 'newer', 'next']]
+
+/** An id as its wording and its age, where it has a date, a version, or a word such as "old". */
+function ageOf(id: string): [wording: string, age: number[]] | undefined {
+  const words = id.toLowerCase().split(/[-_]/)
+  const age = AGES.findIndex((names) => words.some((word) => names.includes(word)))
+  if (age >= 0) return [words.filter((word) => !AGES[age]?.includes(word)).join(), [age]]
+  // Four random characters may happen to look like a year or a version.
+  const isNumbered = id.length !== 4 && /(^|\D)20\d\d(\D|$|[01]\d)|(^|[-_])v\d+$/i.test(id)
+  return isNumbered || /^20\d\d$/.test(id)
+    ? [id.replace(/\d+/g, '#'), (id.match(/\d+/g) ?? []).map(Number)]
+    : undefined
+}
+
+/** A key has no date, so only names that say so can show which of two is the older. */
+export function isOlder(id: string, than: string): boolean {
+  const [a, b] = [ageOf(id), ageOf(than)]
+  if (a === undefined || b === undefined || a[0] !== b[0]) return false
+  return (
+    (a[1].map((part, i) => part - (b[1][i] ?? 0)).find((difference) => difference !== 0) ?? 0) < 0
+  )
+}
+
+export const goesForwards: Guard = ({ sources }, { target }) => {
+  const writer = target.door.keys()[0]?.keyId
+  const newer =
+    writer && sources.find(({ keyId }) => keyId && keyId !== writer && isOlder(writer, keyId))
+  if (!newer) return
+  throw advised(
+    'INVALID_ARGUMENT',
+    `Rows would move from the key "${newer.keyId}" back to "${writer}", which is listed first and by its name is the older.`,
+    {
+      remedy: 'allow older key',
+      text: 'List the newer key first, or to go back on purpose, set allowOlderKey.',
+    },
+  )
+}

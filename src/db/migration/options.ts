@@ -1,0 +1,100 @@
+// How a caller says what to work on: one column with its settings, or a whole declaration.
+import { isBytes, isRecord, readOptions } from '../../arguments.js'
+import { invalidArgument } from '../../errors.js'
+import type { BlindIndexOptions } from '../fields/blind-index.js'
+import type { Database } from '../store/connect.js'
+import type { KeyPart, KeyRange, PrimaryKey, Where } from '../store/rows.js'
+
+export type Given = Readonly<Record<string, unknown>>
+
+export interface ColumnOptions {
+  db: Database | undefined
+  /** Default: the URL's `schema` parameter, or else the connection's own. */
+  schema?: string | undefined
+  table: string
+  column: string
+}
+
+export interface DeclaredOptions {
+  db: Database | undefined
+  /** For the tables whose declared names have none. Default: the URL's, or else the connection's own. */
+  schema?: string | undefined
+  /** From `defineColumns`. */
+  columns: object
+}
+
+export interface IndexOptions extends Omit<BlindIndexOptions, 'output'> {
+  column: string
+  /** As given to `createBlindIndex`. Default: the context, if that is one string. */
+  label?: string | undefined
+  /** Replaces tokens that these settings did not make, rather than fail their rows. */
+  rebuild?: boolean | undefined
+}
+
+export interface WhereOptions {
+  /**
+   * Takes only the rows whose columns have these values, in every table. To treat tables
+   * differently, give the values under each table's name: the tables left out are then skipped.
+   */
+  where?: Where | Readonly<Record<string, Where>> | undefined
+}
+
+/** A range of one declared table. */
+export interface TableRange extends KeyRange {
+  readonly table?: string | undefined
+}
+
+export const COLUMN_OPTIONS = ['db', 'schema', 'table', 'column']
+export const DECLARED_OPTIONS = ['db', 'schema', 'columns']
+
+export function isDeclaredCall(options: unknown): boolean {
+  return isRecord(options) && 'columns' in options
+}
+
+function isKeyPart(part: unknown): part is KeyPart {
+  if (!isRecord(part)) return typeof part === 'string'
+  const { hex, integer, real } = part
+  return typeof hex === 'string' || /^-?\d+$/.test(String(integer)) || typeof real === 'number'
+}
+
+export function isKey(key: unknown): key is PrimaryKey {
+  return Array.isArray(key) && key.every(isKeyPart)
+}
+
+export function readRange(range: unknown): TableRange {
+  const { table, ...bounds } = readOptions(range, ['table', 'after', 'through'], 'range')
+  const isBound = (key: unknown): boolean => key === undefined || isKey(key)
+  if (Object.values(bounds).every(isBound) && (table === undefined || typeof table === 'string'))
+    return structuredClone({ table, ...bounds })
+  throw invalidArgument('range must come from splitRanges().')
+}
+
+function readValues(given: unknown, argument: string): Where {
+  const entries = isRecord(given) ? Object.entries(given) : []
+  if (entries.length === 0) throw invalidArgument(`${argument} must name at least one column.`)
+  for (const [name, value] of entries) {
+    const isScalar =
+      ['string', 'bigint', 'boolean'].includes(typeof value) || Number.isFinite(value)
+    if (isScalar || value === null || isBytes(value)) continue
+    throw invalidArgument(`${argument}.${name} must be text, a number, a boolean, bytes or null.`)
+  }
+  return Object.fromEntries(entries) as Where
+}
+
+/** The tables that are to be worked on, each with its filter if it has one. */
+export function readWhere(
+  given: unknown,
+  tables: readonly string[],
+): Map<string, Where | undefined> {
+  if (!isRecord(given) || !Object.values(given).some(isRecord)) {
+    const where = given === undefined ? undefined : readValues(given, 'where')
+    return new Map(tables.map((table) => [table, where]))
+  }
+  const stray = Object.keys(given).find((table) => !tables.includes(table))
+  if (stray !== undefined)
+    throw invalidArgument(
+      `where names "${stray}", which is not one of the tables: ${tables.join(', ')}.`,
+    )
+  const named = tables.filter((table) => Object.hasOwn(given, table))
+  return new Map(named.map((table) => [table, readValues(given[table], `where.${table}`)]))
+}

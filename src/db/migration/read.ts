@@ -1,0 +1,171 @@
+// Reads a cell as the application would. scan and migrate both begin here, so they cannot disagree.
+import { type ContextParts, formOf, type Output, type Stored } from '../../envelope/index.js'
+import { invalidArgument } from '../../errors.js'
+import type { Contents, Opening } from '../../keyring/door.js'
+import type { Task } from '../../task.js'
+import { type Parsed, parseJson } from '../fields/value-text.js'
+import { AS_IT_IS } from '../fields/value-types.js'
+import { type Cell, isSameCell, type PrimaryKey } from '../store/rows.js'
+import { asProblem, type Problem, rowProblem } from './failures.js'
+import { findLeaves, type Leaf } from './leaves.js'
+import { suspicionOf } from './suspicion.js'
+import type { ColumnTarget, IndexTarget } from './target.js'
+
+/** A whole cell, or one leaf of a document. */
+export interface Part {
+  readonly stored: Stored
+  readonly leaf?: Leaf
+  /** Whether `stored` is the JSON text of a leaf that is not a string. */
+  readonly isSpelt?: boolean
+}
+
+export function partsOf({ declared }: ColumnTarget, cell: Exclude<Cell, null>): Part[] {
+  if (cell === undefined) {
+    throw invalidArgument(
+      "The value is ill-formed text, or too large for MySQL's max_allowed_packet. Make it valid text, or raise that.",
+    )
+  }
+  const isNumber = typeof cell === 'number' || typeof cell === 'bigint'
+  if (isNumber && declared === undefined)
+    throw invalidArgument(
+      'The value is a number. Make it text, or declare the column with its type.',
+    )
+  const stored = isNumber ? String(cell) : cell
+  if (declared?.paths === undefined) return [{ stored }]
+  if (typeof stored !== 'string')
+    throw invalidArgument('The document is stored as bytes. Make it text.')
+  return findLeaves(stored, declared.paths).map((leaf) => {
+    const json = stored.slice(leaf.start, leaf.end)
+    return json.startsWith('"')
+      ? { stored: JSON.parse(json), leaf }
+      : { stored: json, leaf, isSpelt: true }
+  })
+}
+
+export interface Unsealed {
+  readonly opening: Opening
+  /** What it is to be bound to, and whether it is still bound to the old context. */
+  readonly context: ContextParts
+  readonly isRebinding: boolean
+}
+
+/** The new context comes first, since an earlier run or the application may have moved the row. */
+export function* openPart(
+  target: ColumnTarget,
+  key: PrimaryKey,
+  { stored, leaf }: Part,
+): Task<Unsealed> {
+  const { door, binding, oldBinding, suite } = target
+  const { limits } = door
+  const ofRow = binding?.contextOf(key) ?? []
+  const context = leaf ? [...ofRow, leaf.pointer] : ofRow
+  try {
+    return {
+      opening: yield* door.open(stored, { context, limits }, suite),
+      context,
+      isRebinding: false,
+    }
+  } catch (error) {
+    const mayBeOld = asProblem(error).code === 'AUTH_FAILED' && formOf(stored) !== undefined
+    if (oldBinding === undefined || !mayBeOld) throw error
+    const opening = yield* door.open(stored, { context: oldBinding.contextOf(key), limits })
+    return { opening, context, isRebinding: true }
+  }
+}
+
+export function isPlaintext(opening: Opening): boolean {
+  return opening.kind === 'legacy' && opening.format === 'plaintext'
+}
+
+/** The value as the column's field would give it. */
+export function interpret({ declared }: ColumnTarget, part: Part, opening: Opening): Parsed {
+  if (part.isSpelt && isPlaintext(opening)) return parseJson(part.stored as string) as Parsed
+  return (declared?.sealer.type ?? AS_IT_IS).read(
+    opening.contents.value,
+    opening.kind === 'envelope',
+  )
+}
+
+export interface Reading extends Unsealed, Parsed {
+  /** What a new envelope should hold, and its form. */
+  readonly contents: Contents
+  readonly output: Output
+  /** Whether it differs from what the application would write today. */
+  readonly isStale: boolean
+  /** Why a plain value may not be what it seems. */
+  readonly doubt: Problem | undefined
+}
+
+/** Lets `use` see the reading, and then wipes it. */
+export function* withReading<T>(
+  target: ColumnTarget,
+  key: PrimaryKey,
+  part: Part,
+  use: (reading: Reading) => Task<T>,
+): Task<T> {
+  const { door, column } = target
+  const sealer = target.declared?.sealer
+  const unsealed = yield* openPart(target, key, part)
+  const { opening } = unsealed
+  let { contents } = opening
+  try {
+    const parsed = interpret(target, part, opening)
+    const sealed = sealer ? sealer.toSealed(parsed.value) : parsed.value
+    if (!Object.is(sealed, contents.value)) contents = door.withValue(contents, sealed)
+
+    // A search compares the stored form, so where nothing else fixes that, it stays.
+    const ownForm = typeof part.stored === 'string' ? 'text' : 'bytes'
+    const keepsForm = column.isLoose && opening.kind === 'envelope'
+    const output = sealer?.output ?? (keepsForm ? ownForm : column.output)
+    const isStale =
+      opening.kind === 'legacy' ||
+      opening.isStale ||
+      unsealed.isRebinding ||
+      contents !== opening.contents ||
+      (sealer !== undefined && (output !== ownForm || !isPaddedTo(contents, sealer.pad)))
+    const doubt =
+      opening.kind === 'legacy'
+        ? suspicionOf(opening.format, opening.contents.value, column)
+        : undefined
+    return yield* use({ ...unsealed, ...parsed, contents, output, isStale, doubt })
+  } finally {
+    opening.contents.plaintext.fill(0)
+    contents.plaintext.fill(0)
+  }
+}
+
+export function isPaddedTo({ envelope }: Contents, pad: number | undefined): boolean {
+  return (
+    pad === undefined || (envelope?.header.isPadded === true && envelope.paddedLength % pad === 0)
+  )
+}
+
+export interface TokenCheck {
+  /** What the row should hold. */
+  readonly token: Cell
+  /** Which of the keys that make tokens made the one that it does hold, or -1. */
+  readonly keyPosition: number
+  readonly problem: Problem | undefined
+}
+
+export function checkToken(
+  { index, column, mayRebuild }: IndexTarget,
+  value: unknown,
+  stored: Cell,
+): TokenCheck {
+  const tokens = index.tokens(value)
+  const keyPosition = tokens.findIndex((token) => isSameCell(token, stored))
+  const isEmpty = stored === null || (stored as Stored | undefined)?.length === 0
+  if (keyPosition >= 0 || isEmpty || mayRebuild)
+    return { token: tokens[0], keyPosition, problem: undefined }
+  // Settings that differ from the application's would silently make every row unfindable.
+  const problem = rowProblem(
+    'INDEX_DIFFERS',
+    `The token in "${column.name}" was not made with these index settings or keys.`,
+    {
+      remedy: 'allow rebuild',
+      text: 'If they are right, set rebuildIndexes, or for one column index.rebuild.',
+    },
+  )
+  return { token: tokens[0], keyPosition, problem }
+}

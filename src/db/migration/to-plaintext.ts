@@ -1,0 +1,79 @@
+// The way out: a value goes back to the plain form that its column would have held.
+import { isBytes } from '../../arguments.js'
+import { formOf, hasKnownBeginning, type Stored } from '../../envelope/index.js'
+import { EversealError, invalidArgument } from '../../errors.js'
+import { copyOf, utf8 } from '../../platform/bytes.js'
+import type { Task } from '../../task.js'
+import { parseJson } from '../fields/value-text.js'
+import { AS_IT_IS } from '../fields/value-types.js'
+import { isSameCell } from '../store/rows.js'
+import { type Direction, INEXACT } from './convert.js'
+import { asProblem, type Problem } from './failures.js'
+import { interpret, isPlaintext, openPart, type Part, type Unsealed } from './read.js'
+import type { ColumnTarget } from './target.js'
+
+const AMBIGUOUS: Problem = {
+  code: 'LOOKS_ENCRYPTED',
+  message:
+    'The plain value would itself be taken for an encrypted one, and decrypted again. Restore it by hand.',
+}
+
+/** Spells the value, and makes sure that the result reads back as the same. */
+function toCell({ declared, column }: ColumnTarget, { leaf }: Part, value: unknown): Stored {
+  const type = declared?.sealer.type ?? AS_IT_IS
+  if (!type.holds(value)) throw invalidArgument(`The value is not ${type.description}.`)
+  const [no, yes] = column.booleans ?? ['0', '1']
+  let cell = type.spell(value)
+  if (declared?.typeName === 'boolean') cell = value ? yes : no
+  if (typeof cell !== 'string' && !isBytes(cell))
+    throw invalidArgument(
+      'The value is neither text nor bytes, so it has no plain form. Declare the type of its column.',
+    )
+  if (isBytes(cell) && column.output === 'text' && !column.isLoose)
+    throw invalidArgument(
+      'The value is bytes, and the column holds text. Change it to a binary type.',
+    )
+
+  const readBack = leaf ? parseJson(cell as string)?.value : type.read(cell, isBytes(cell)).value
+  if (!isSameCell(type.spell(readBack) as Stored, type.spell(value) as Stored))
+    throw new EversealError(
+      'AUTH_FAILED',
+      'The plain value does not read back as the encrypted one.',
+    )
+  if (isBytes(cell)) return copyOf(cell)
+  return column.output === 'bytes' && !column.isLoose ? utf8(cell) : cell
+}
+
+function* wouldOpen({ door }: ColumnTarget, plain: Stored): Task<boolean> {
+  if (formOf(plain) !== undefined) return true
+  try {
+    return door.hasReaders && (yield* door.decrypt(plain, [])).format !== 'plaintext'
+  } catch (error) {
+    return !asProblem(error)
+  }
+}
+
+/** It leaves tokens as they are, so that searches go on working until their columns are dropped. */
+export const toPlaintext: Direction = function* (target, { key }, part) {
+  let unsealed: Unsealed
+  try {
+    unsealed = yield* openPart(target, key, part)
+  } catch (error) {
+    // An earlier run may have got this far, and it needed no reader for plaintext.
+    if (asProblem(error).code === 'NOT_AN_ENVELOPE' && !hasKnownBeginning(part.stored)) return {}
+    throw error
+  }
+  const { opening } = unsealed
+  try {
+    if (isPlaintext(opening)) return {}
+    const { value, isExact } = interpret(target, part, opening)
+    if (!isExact) return { problem: INEXACT }
+    const stored = toCell(target, part, value)
+    if (yield* wouldOpen(target, part.leaf && typeof value === 'string' ? value : stored))
+      return { problem: AMBIGUOUS }
+    const isUnproven = opening.kind === 'legacy' && !opening.isKeyProven
+    return { replacement: { stored, source: { kind: opening.kind, isUnproven } } }
+  } finally {
+    opening.contents.plaintext.fill(0)
+  }
+}
