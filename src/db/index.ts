@@ -37,5 +37,6 @@ export {
   type UndoReport,
   undo,
 } from './migration/undo.js'
+export type { KeyNeed, RetireReport, Unseen } from './retire/report.js'
 export type { Database } from './store/connect.js'
 export type { KeyRange, PrimaryKey, Where } from './store/rows.js'

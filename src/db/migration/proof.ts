@@ -1,5 +1,6 @@
 // Whether a scan saw enough to call a key unused. People destroy keys on that.
 import type { Limitation } from '../store/rows.js'
+import type { Inventory } from '../store/search/inventory.js'
 import type { Store } from '../store/store.js'
 import type { Table } from '../store/table.js'
 
@@ -40,11 +41,15 @@ export interface TableReader {
   read(): Promise<number>
 }
 
-/** Reads each table. They share one snapshot, if a proof could come of it. */
+/** Reads the rest of the database, after so many rows of the tables. */
+export type SearchRest = (inventory: Inventory, rowsSoFar: number) => Promise<void>
+
+/** Reads each table. If a proof could come of it, they share one snapshot, and `searchRest` runs in it too. */
 export async function readForProof(
   store: Store,
   readers: readonly TableReader[],
   isWhole: boolean,
+  searchRest?: SearchRest,
 ): Promise<NoProof | undefined> {
   const tables = readers.map(({ table }) => table)
   const limitation = tables.find((table) => table.limitation)?.limitation
@@ -54,12 +59,18 @@ export async function readForProof(
     return noProof(known)
   }
 
-  const { result: counts, isConsistent } = await store.snapshot(tables, async () => {
+  const inventory = searchRest && (await store.inventory(tables))
+  async function readAll(): Promise<{ counted: number; seen: number }[]> {
+    await inventory?.recheck()
     const all: { counted: number; seen: number }[] = []
     for (const { table, read } of readers)
       all.push({ counted: await table.count({}), seen: await read() })
+    const rows = all.reduce((sum, { seen }) => sum + seen, 0)
+    if (inventory) await searchRest?.(inventory, rows)
     return all
-  })
+  }
+  const { result: counts, isConsistent } = await store.snapshot(tables, readAll, inventory)
+  await inventory?.recheck()
   if (!isConsistent) return noProof('CHANGED')
   if (counts.some(({ counted, seen }) => counted !== seen)) return noProof('COUNT_DIFFERS')
   return counts.every(({ seen }) => seen === 0) ? noProof('EMPTY_TABLE') : undefined

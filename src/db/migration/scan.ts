@@ -1,5 +1,7 @@
 import { readCallback, readOptions } from '../../arguments.js'
 import type { Keyring } from '../../keyring/door.js'
+import { RETIRE_CAVEATS, type RetireReport } from '../retire/report.js'
+import { Retirement } from '../retire/retirement.js'
 import { withStore } from '../store/store.js'
 import type { BindingOptions } from './binding.js'
 import { type Caveat, INDEX_NOT_NAMED, listCaveats } from './caveats.js'
@@ -36,7 +38,10 @@ export interface ScanColumnsOptions
   extends DeclaredOptions,
     WalkOptions,
     WhereOptions,
-    FailureOptions {}
+    FailureOptions {
+  /** A key's id, or `keys[N]`. The whole database is then searched for anything that needs it. */
+  retire?: string | undefined
+}
 
 /** What one column holds. */
 export interface ColumnScan extends ColumnPlace {
@@ -69,6 +74,8 @@ export interface ScanColumnsReport extends Verdict {
   /** Summed over the columns. */
   stale: number
   unreadable: number
+  /** Only with the option `retire`. */
+  retire?: RetireReport
 }
 
 const COMMON = [...WALK_OPTIONS, 'where', 'onFailure']
@@ -86,6 +93,10 @@ const ONLY_DECLARED: Caveat = {
     'Only the declared columns were read. Before you destroy a key, scan with retire (--retire), which searches the rest.',
 }
 
+/** Scans the declared columns, and says whether anything in the database needs one key. */
+export function scan(
+  options: ScanColumnsOptions & { retire: string },
+): Promise<ScanColumnsReport & { retire: RetireReport }>
 /**
  * Counts the rows of every declared column by key, suite and format, in one snapshot. It writes nothing.
  *
@@ -97,9 +108,14 @@ export function scan(options: ScanColumnsOptions): Promise<ScanColumnsReport>
 export function scan(options: ScanOptions): Promise<ScanReport>
 export async function scan(options: unknown): Promise<unknown> {
   if (isDeclaredCall(options)) {
-    const given = readOptions(options, [...DECLARED_OPTIONS, ...COMMON])
+    const given = readOptions(options, [...DECLARED_OPTIONS, ...COMMON, 'retire'])
     const report = await scanJob(declaredJob(given), given)
-    const caveats = listCaveats(...report.caveats, report.unusedKeys.length > 0 && ONLY_DECLARED)
+    const hasUnsearchedKeys = report.unusedKeys.length > (report.retire?.proved ? 1 : 0)
+    const caveats = listCaveats(
+      ...report.caveats,
+      hasUnsearchedKeys && ONLY_DECLARED,
+      ...(report.retire ? RETIRE_CAVEATS : []),
+    )
     return { ...report, caveats }
   }
   const given = readOptions(options, [...FOR_ONE, ...COMMON])
@@ -136,6 +152,8 @@ async function scanJob(
   const keys = door.keys()
   const walksOver = readWalks(given)
   const onFailure = readCallback(given.onFailure as FailureOptions['onFailure'], 'onFailure')
+  const retirement =
+    given.retire === undefined ? undefined : new Retirement(door, given.retire, given)
   const columns: ColumnScan[] = []
 
   let doubt = await withStore(given.db, 'read', async (store) => {
@@ -148,12 +166,14 @@ async function scanJob(
         const censuses = target.columns.map((column) => new Census(column, { onFailure }))
         for await (const { rows } of walk.batches(target.table)) {
           for (const census of censuses) await census.add(rows)
+          for (const column of target.columns) await retirement?.searchDeclared(column, rows)
         }
         columns.push(...censuses.map(toColumnScan))
         return censuses[0]?.counts.rows ?? 0
       },
     }))
-    return readForProof(store, readers, !isFiltered && walks.every(([, { isWhole }]) => isWhole))
+    const isWhole = !isFiltered && walks.every(([, walk]) => walk.isWhole)
+    return readForProof(store, readers, isWhole, retirement?.searchRest.bind(retirement))
   })
 
   const unreadable = columns.reduce((sum, column) => sum + column.unreadable, 0)
@@ -162,7 +182,12 @@ async function scanJob(
   const used = new Set(
     columns.flatMap(({ groups, tokens }) => [...groups, ...tokens]).map(({ keyIndex }) => keyIndex),
   )
+  const retire = retirement?.report(columns, doubt)
+  // Unused by the declared columns is not enough for the key that was asked about.
+  if (!retire?.proved)
+    for (const { keyIndex } of keys) if (retirement?.key.isAt(keyIndex)) used.add(keyIndex)
   return {
+    ...(retire && { retire }),
     columns,
     stale: columns.reduce((sum, column) => sum + column.stale, 0),
     unreadable,

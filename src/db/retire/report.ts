@@ -1,0 +1,134 @@
+// What a scan says of a key that is to be retired, and the sentences that it says it in.
+import type { Caveat } from '../migration/caveats.js'
+import type { NoProof } from '../migration/proof.js'
+import type { Gap, Obstacle } from '../store/search/searcher.js'
+
+/** Something in the database that needs the key. */
+export interface KeyNeed {
+  /** A declared column's own `value`, a declared `index`, or what was found by searching. */
+  kind: 'value' | 'index' | 'envelope' | 'signature'
+  schema: string
+  table: string
+  column: string
+  rows: number
+  message: string
+}
+
+/** Something that stands in the way of a proof. */
+export interface Unseen {
+  /** For a program to branch on. More may be added. */
+  code:
+    | NoProof['code']
+    | 'KEY_WRITES'
+    | 'UNKNOWN_KEY'
+    | 'NO_PERMISSION'
+    | 'ROW_SECURITY'
+    | 'FOREIGN_TABLE'
+    | 'UNPOPULATED'
+    | 'TEMPORARY_TABLE'
+    | 'PREPARED_TRANSACTION'
+    | 'TABLE_CHANGED'
+    | 'READ_FAILED'
+  schema?: string | undefined
+  table?: string | undefined
+  message: string
+}
+
+export interface RetireReport {
+  /** As it was given. */
+  keyId: string
+  /** Whether nothing in the database needed the key, at one moment. Then both lists are empty. */
+  proved: boolean
+  needs: KeyNeed[]
+  unseen: Unseen[]
+}
+
+const BY_OBSTACLE: Record<Obstacle, readonly [code: Unseen['code'], predicate: string]> = {
+  'no permission': [
+    'NO_PERMISSION',
+    'may not be read. Grant SELECT on it, and USAGE on its schema.',
+  ],
+  'hidden tables': [
+    'NO_PERMISSION',
+    'may have tables or columns that are hidden from this user. Grant SELECT on the whole of it.',
+  ],
+  'row security': [
+    'ROW_SECURITY',
+    'has row-level security, which could hide rows. Connect as a role that bypasses it.',
+  ],
+  foreign: ['FOREIGN_TABLE', 'is a foreign table, whose rows no snapshot of this database covers.'],
+  unpopulated: ['UNPOPULATED', 'is a materialised view that is not populated. Refresh it.'],
+  temporary: [
+    'TEMPORARY_TABLE',
+    'is a temporary table of another session. Scan again when it is gone.',
+  ],
+  'no snapshots': [
+    'NO_SNAPSHOT',
+    'has an engine that cannot show all rows as of one moment. Convert it to InnoDB.',
+  ],
+  replica: ['REPLICA', 'is read-only or a replica, and may lag behind. Scan the primary.'],
+  'prepared transaction': [
+    'PREPARED_TRANSACTION',
+    'has a prepared transaction, whose rows cannot be seen. Commit it or roll it back.',
+  ],
+  redefined: ['TABLE_CHANGED', 'was created, altered or dropped during the scan. Scan again.'],
+  miscounted: ['COUNT_DIFFERS', 'gave another number of rows than count(*) did.'],
+  failed: ['READ_FAILED', 'could not be read.'],
+}
+
+export function unseenOf({ obstacle, schema, table, errorCode }: Gap): Unseen {
+  const [code, predicate] = BY_OBSTACLE[obstacle]
+  const database = schema === undefined ? 'The database' : `The database ${schema}`
+  const subject = table === undefined ? database : `${schema}.${table}`
+  const reason = errorCode ? ` The reason given: ${errorCode}.` : ''
+  return { code, schema, table, message: `${subject} ${predicate}${reason}` }
+}
+
+export function keyWrites(name: string): Unseen {
+  const message = `The key "${name}" is the one that writes. Put a new key first, and migrate.`
+  return { code: 'KEY_WRITES', message }
+}
+
+export function unknownKey(name: string): Unseen {
+  const message = `The keyring has no key "${name}", so its tokens cannot be checked. Check the spelling, or put the key back.`
+  return { code: 'UNKNOWN_KEY', message }
+}
+
+const BY_KIND: Record<KeyNeed['kind'], readonly [what: string, remedy: string]> = {
+  value: ['a value', 'Run migrate.'],
+  index: ['an index token', 'Run migrate.'],
+  envelope: ['an undeclared envelope', 'Declare it and migrate, or replace or delete it.'],
+  signature: ['a signature', 'Sign it again, or delete it.'],
+}
+
+export function needOf(found: Omit<KeyNeed, 'message'>, isCertain = true): KeyNeed {
+  const { kind, schema, table, column, rows } = found
+  const [what, remedy] = BY_KIND[kind]
+  const subject = `${rows} ${rows === 1 ? 'row' : 'rows'} of ${schema}.${table}.${column}`
+  const needs = isCertain ? 'needs the key' : 'may need the key, and cannot be checked'
+  const message = `${subject} ${rows === 1 ? 'holds' : 'hold'} ${what} that ${needs}. ${remedy}`
+  return { kind, schema, table, column, rows, message }
+}
+
+export const RETIRE_CAVEATS: readonly Caveat[] = [
+  {
+    code: 'OUTSIDE_DATABASE',
+    message:
+      'Backups, migration journals, replicas, files, queues and other databases were not searched. Keep the key for as long as you may need to read any of them.',
+  },
+  {
+    code: 'UNDECLARED_INDEXES',
+    message:
+      'The tokens of a blind index cannot be recognised. An index that is not declared may still need the key.',
+  },
+  {
+    code: 'DISGUISED_ENVELOPES',
+    message:
+      'An envelope cannot be found if it was compressed or split over several cells, or encrypted again outside a declared column.',
+  },
+  {
+    code: 'LATER_WRITES',
+    message:
+      'The scan shows one moment. Make sure that no process still has the key first in its keyring.',
+  },
+]
