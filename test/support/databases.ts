@@ -46,10 +46,10 @@ async function openPglite() {
   return { connection, run, close: () => connection.close() }
 }
 
-export async function openPostgres(server) {
+export async function openPostgres(server, settings = '') {
   const [admin, name] = [new pg.Client(server), uniqueName()]
   await admin.connect()
-  await admin.query(`CREATE DATABASE ${name}`)
+  await admin.query(`CREATE DATABASE ${name} ${settings}`)
   const url = inDatabase(server, name)
   const connection = new pg.Pool({ connectionString: url, application_name: 'test' }).on(
     'error',
@@ -117,7 +117,7 @@ export const DATABASES = [
     name: 'PostgreSQL',
     ...POSTGRES,
     isServer: true,
-    open: () => openPostgres(postgresUrl),
+    open: (settings) => openPostgres(postgresUrl, settings),
   },
   mysqlUrl && {
     name: 'MariaDB',

@@ -1,4 +1,5 @@
 // What differs between databases.
+import { setTimeout as sleep } from 'node:timers/promises'
 import type { Layout } from './layout.js'
 import type { Change, PrimaryKey, TableName, TableOptions } from './rows.js'
 import type { Searcher } from './search/searcher.js'
@@ -14,8 +15,16 @@ export type Steps<T> = Generator<Statement, T, unknown[][]>
 /** Waiting for a lock while holding others could deadlock a transaction of the application's. */
 export type LockPolicy = 'wait' | 'give way'
 
-/** `busy` is worth another try, and `locked` a smaller batch. `row` is the fault of a row's data, whose message may quote it. */
-export type Fault = 'busy' | 'locked' | 'row' | 'other'
+/**
+ * `busy` is worth another try, `locked` a wait, and `timeout` a smaller batch. `row` and `duplicate`
+ * are faults of a row's data, whose message may quote it.
+ */
+export type Fault = 'busy' | 'locked' | 'timeout' | 'row' | 'duplicate' | 'other'
+
+/** How long a transaction that gives way still waits, for a lock that it cannot skip. */
+export const GIVE_WAY_MS = 20
+export const LOCK_POLL_MS = 50
+const BUSY_TRIES = 6
 
 /** One connection, with how it was come by. */
 export interface Lease<Client> {
@@ -32,22 +41,25 @@ export type Watched = Pick<Layout, 'place' | 'source' | 'limitation'>
 export interface Dialect {
   readonly searcher: Searcher
   parameter(position: number): string
-  query(statement: Statement): Promise<unknown[][]>
+  /** With `waitMs`, a lock fails it after that long or sooner, and a failure leaves a snapshot usable. */
+  query(statement: Statement, waitMs?: number): Promise<unknown[][]>
   /** Undefined if there is no such table. */
   describe(
     name: TableName,
     columnNames: readonly string[],
     options?: TableOptions,
   ): Promise<Layout | undefined>
-  /** Statements that select these rows' `selectList` if they pass the filter, and lock them if there is a policy. */
+  /** Statements that select these rows' `selectList` if they pass the filter, and lock them if there is a policy. To give way is to skip a locked row. */
   lookUp(layout: Layout, keys: readonly PrimaryKey[], lock?: LockPolicy): Statement[]
   /** Statements that give the columns at `positions` their new cells. They send no other cell. */
   update(layout: Layout, positions: readonly number[], changes: readonly Change[]): Statement[]
-  /** Commits if the steps return, and rolls back if they throw. */
-  transact<T>(steps: Steps<T>, lock: LockPolicy): Promise<T>
+  /** Commits if the steps return, and rolls back if they throw. With a `waitMs` of 0 it gives way. */
+  transact<T>(steps: Steps<T>, waitMs: number): Promise<T>
   /** Runs `work`, and says whether all that it read of these tables was of one moment. */
   snapshot(layouts: readonly Watched[], work: () => Promise<void>): Promise<boolean>
   faultOf(error: unknown): Fault
+  /** Names a fault without the driver's message. */
+  reasonOf(error: unknown): string
   close(): Promise<void>
 }
 
@@ -72,6 +84,17 @@ export async function runSteps<T>(steps: Steps<T>, query: Dialect['query']): Pro
   let step = steps.next()
   while (!step.done) step = steps.next(await query(step.value))
   return step.value
+}
+
+export async function patiently<T>(dialect: Dialect, work: () => Promise<T>): Promise<T> {
+  for (let tries = 1; ; tries++) {
+    try {
+      return await work()
+    } catch (error) {
+      if (tries === BUSY_TRIES || dialect.faultOf(error) !== 'busy') throw error
+      await sleep(25 * 2 ** tries * (1 + Math.random()))
+    }
+  }
 }
 
 export async function inTransaction<T>(

@@ -29,14 +29,38 @@ export function failInDatabase(error: unknown): never {
   throw databaseError(error)
 }
 
-/** Gives the code and not the message, which may quote the row. */
-export function refusalOfRow(error: unknown): Refusal {
+export function codeAndConstraint(error: unknown): string {
   const { code, constraint } = error as { code?: string; constraint?: string }
-  const message =
-    error instanceof StoredAltered
-      ? "The database would have stored something else than it was given. Check the column's type and triggers."
-      : `The database refused the new value (${[code, constraint].filter(Boolean).join(', ')}). Check its constraints, locks and limits.`
+  return [code, constraint].filter(Boolean).join(', ')
+}
+
+export function refusalOfRow(reason: string): Refusal {
+  const message = `The database refused the new value (${reason}). Check its constraints and limits.`
   return { code: 'DATABASE_ERROR', message }
+}
+
+export const ALTERED: Refusal = {
+  code: 'DATABASE_ERROR',
+  message:
+    "The database would have stored something else than it was given. Check the column's type and triggers.",
+}
+
+export const TOO_SLOW: Refusal = {
+  code: 'DATABASE_ERROR',
+  message:
+    "Writing this row alone took longer than the database's statement timeout. Raise that, and run again.",
+}
+
+export const LOCKED: Refusal = {
+  code: 'LOCKED',
+  message: 'Another transaction kept the row, or its table, locked. Run again when that has ended.',
+}
+
+export function lockedTable(table: string): EversealError {
+  return new EversealError(
+    'DATABASE_ERROR',
+    `Another connection keeps the table "${table}" locked, even against reading. Run again when it has finished.`,
+  )
 }
 
 export function unstableKey(): EversealError {

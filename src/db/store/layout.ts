@@ -6,6 +6,7 @@ import { type EversealError, invalidArgument } from '../../errors.js'
 import { fromHex, toHex } from '../../platform/encoding.js'
 import type { Condition } from './dialect.js'
 import { unstableKey } from './errors.js'
+import { type Index, namesIn } from './key-choice.js'
 import type { Cell, Column, KeyColumn, KeyPart, Limitation, Place } from './rows.js'
 
 export type Comparison = '<' | '<=' | '=' | '>=' | '>'
@@ -34,13 +35,34 @@ export interface SqlColumn extends Column, Crossing<Cell> {
   readonly value: string
   /** An expression for a value's length, which does not fetch it. */
   readonly size: string
+  /** Whether a cell that reads back otherwise than it was given is the same value all the same. */
+  readonly keeps?: ((given: Cell, stored: Cell) => boolean) | undefined
+}
+
+/** A unique index on plain columns. */
+export interface UniqueKey {
+  readonly name: string
+  readonly parts: readonly {
+    readonly name: string
+    readonly column: string
+    /** Compares the column with an expression. */
+    equals(other: string): string
+  }[]
+  /** Of a partial index, where the catalogue gives it. */
+  readonly predicate?: string | null
 }
 
 export interface Layout {
   readonly place: Place
   /** Quoted, with its schema and its alias. */
   readonly source: string
+  /** Where `source` forces the key's index. */
+  readonly unhintedSource?: string
   readonly keys: readonly SqlKey[]
+  readonly rivalKeys: readonly (readonly string[])[]
+  readonly uniqueKeys: readonly UniqueKey[]
+  /** Columns that the server would set by itself in an update, unless they are assigned to. */
+  readonly selfUpdating?: readonly string[]
   readonly columns: readonly SqlColumn[]
   /** What a row must meet to be seen at all. */
   readonly filter: readonly Condition[]
@@ -97,14 +119,8 @@ export function unusableKey(name: string, type: string): EversealError {
 export function unusableColumn(name: string, type: string): EversealError {
   return invalidArgument(
     `The column "${name}" is of type ${type}, which cannot be used. ` +
-      'Change it to a text or binary type of variable length.',
+      'It must be of a text or binary type of variable length: "everseal plan" gives the statements that change it.',
   )
-}
-
-interface Described {
-  readonly name: string
-  /** From 1, or 0 outside the primary key. */
-  readonly keyPosition: number
 }
 
 export function columnNamed<C extends { readonly name: string }>(
@@ -118,23 +134,16 @@ export function columnNamed<C extends { readonly name: string }>(
   throw invalidArgument(`The table "${table}" has no column "${name}". It has: ${known}.`)
 }
 
-/** Picks the key's columns and the named ones from all of a table's. */
-export function pickColumns<C extends Described>(
+/** Picks the named columns from all of a table's. */
+export function pickColumns<C extends { readonly name: string }>(
   table: string,
   all: readonly C[],
+  key: Index,
   names: readonly string[],
-): { keys: C[]; columns: C[] } {
-  const keys = all
-    .filter((one) => one.keyPosition > 0)
-    .sort((a, b) => a.keyPosition - b.keyPosition)
-  if (keys.length === 0)
-    throw invalidArgument(`The table "${table}" has no primary key to page by. Add one.`)
-
-  const columns = names.map((name) => {
-    const column = columnNamed(table, all, name)
-    if (column.keyPosition > 0)
+): C[] {
+  return names.map((name) => {
+    if (namesIn(key).includes(name))
       throw invalidArgument(`The column "${name}" is part of the primary key.`)
-    return column
+    return columnNamed(table, all, name)
   })
-  return { keys, columns }
 }

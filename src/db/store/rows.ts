@@ -27,9 +27,9 @@ export interface TableOptions {
   readonly where?: Where | undefined
   /** Reads a column of any type as the text that converting it would give. */
   readonly anyType?: boolean | undefined
-  /** How long one locked row is waited for. */
+  /** How long a locked row is waited for, at most. Default 10,000. */
   readonly lockTimeoutMs?: number | undefined
-  /** Called when the wait for a locked row begins. */
+  /** Called when the wait for a locked row begins, for the first ten of a batch. */
   readonly onWait?: ((key: PrimaryKey) => void) | undefined
 }
 
@@ -40,6 +40,9 @@ export interface Refusal {
   /** For a duplicate, the row that holds the value already. */
   readonly otherKey?: PrimaryKey | undefined
 }
+
+/** Whether a change was written, found its row changed, or was refused. */
+export type SwapResult = 'written' | 'changed' | Refusal
 
 export interface Row {
   readonly key: PrimaryKey

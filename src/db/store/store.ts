@@ -45,7 +45,7 @@ export class Store {
     if (layout === undefined)
       throw invalidArgument(`There is no table "${table}". Check its case and its schema.`)
 
-    const found = new Table(this.#dialect, layout)
+    const found = new Table(this.#dialect, layout, options)
     this.#layouts.set(found, layout)
     return found
   }

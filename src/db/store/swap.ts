@@ -4,44 +4,66 @@ import { decodeRow } from './clauses.js'
 import type { Dialect, LockPolicy, Steps } from './dialect.js'
 import { StoredAltered } from './errors.js'
 import type { Layout } from './layout.js'
-import { areSameCells, type Change, isSameCell } from './rows.js'
+import { areSameCells, type Cell, type Change, isSameCell, type SwapResult } from './rows.js'
 
-/** Says which changes it wrote. It throws `StoredAltered` if one does not read back. */
+type Found = Map<string, readonly Cell[]>
+
+/** Keys must match exactly: one that is merely equal would give another context. */
+const idOf = ({ key }: Pick<Change, 'key'>): string => JSON.stringify(key)
+
+/** Gives no result for a row that is locked. It throws `StoredAltered` if one does not read back. */
 export function* swapSteps(
   dialect: Dialect,
   layout: Layout,
   changes: readonly Change[],
   lock: LockPolicy,
-): Steps<boolean[]> {
-  /** Keys must match exactly too: one that is merely equal would give another context. */
-  function* holding(some: readonly Change[], side: 'before' | 'after'): Steps<Change[]> {
-    const byKey = new Map(some.map((change) => [JSON.stringify(change.key), change]))
-    const keys = some.map(({ key }) => key)
-    const found: Change[] = []
-    // A trigger may take a row out of the filter as it is written.
-    const statements =
-      side === 'before'
-        ? dialect.lookUp(layout, keys, lock)
-        : dialect.lookUp({ ...layout, filter: [] }, keys)
-    for (const statement of statements) {
+): Steps<Map<Change, SwapResult>> {
+  function* find(within: Layout, some: readonly Change[], policy?: LockPolicy): Steps<Found> {
+    const found: Found = new Map()
+    if (some.length === 0) return found
+    for (const statement of dialect.lookUp(
+      within,
+      some.map(({ key }) => key),
+      policy,
+    )) {
       for (const selected of yield statement) {
-        const { key, cells } = decodeRow(layout, selected)
-        const change = byKey.get(JSON.stringify(key))
-        if (change && areSameCells(cells, change[side])) found.push(change)
+        const row = decodeRow(layout, selected)
+        found.set(idOf(row), row.cells)
       }
     }
     return found
   }
 
-  const due = yield* holding(changes, 'before')
+  function isUnchangedIn(found: Found, change: Change): boolean {
+    const cells = found.get(idOf(change))
+    return cells !== undefined && areSameCells(cells, change.before)
+  }
+
+  function isKeptIn(found: Found, change: Change): boolean {
+    const { after } = change
+    const isKept = (cell: Cell, i: number): boolean | undefined =>
+      isSameCell(cell, after[i]) || layout.columns[i]?.keeps?.(after[i], cell)
+    return found.get(idOf(change))?.every(isKept) === true
+  }
+
+  const held = yield* find(layout, changes, lock)
+  // A row that was skipped is locked if it is still there to be read.
+  const skipped = yield* find(
+    layout,
+    changes.filter((change) => lock === 'give way' && !held.has(idOf(change))),
+  )
+  const due = changes.filter((change) => isUnchangedIn(held, change))
   for (const [positions, group] of byChangedCells(due)) {
     for (const statement of dialect.update(layout, positions, group)) yield statement
   }
-  // A trigger or a lenient mode may have stored something else than it was given.
-  if (due.length > 0 && (yield* holding(due, 'after')).length !== due.length)
-    throw new StoredAltered()
+  // A trigger or a lenient mode may have stored something else than it was given. A trigger may
+  // also take the row out of the filter, which is no fault.
+  const stored = yield* find({ ...layout, filter: [] }, due)
+  if (!due.every((change) => isKeptIn(stored, change))) throw new StoredAltered()
+
   const written = new Set(due)
-  return changes.map((change) => written.has(change))
+  const settled = changes.filter((change) => !isUnchangedIn(skipped, change))
+  return new Map(settled.map((change) => [change, written.has(change) ? 'written' : 'changed']))
 }
 
 function byChangedCells(changes: readonly Change[]): Iterable<[positions: number[], Change[]]> {

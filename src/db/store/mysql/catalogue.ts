@@ -1,20 +1,27 @@
 // A table's layout, from the catalogue of MariaDB or MySQL.
 import { invalidArgument } from '../../../errors.js'
-import type { Dialect } from '../dialect.js'
+import { type Dialect, quoted } from '../dialect.js'
+import { garbleTest, HIGH_BYTES } from '../garbled.js'
+import { chooseKey, type Index, namesIn } from '../key-choice.js'
 import {
   cellAsHex,
+  columnNamed,
+  hexOf,
   KEY_AS_HEX,
   type Layout,
   pickColumns,
   type SqlColumn,
   type SqlKey,
   textFromHex,
+  type UniqueKey,
   unusableColumn,
   unusableKey,
 } from '../layout.js'
 import { mysqlRemains } from '../remains.js'
 import type { TableName, TableOptions } from '../rows.js'
+import { isSameJson } from '../same-value.js'
 import { filterOf } from '../where.js'
+import { spelling } from './spelling.js'
 
 import {
   backticked,
@@ -29,8 +36,14 @@ import {
 } from './values.js'
 
 interface Described extends Typed {
-  readonly keyPosition: number
+  readonly isNullable: boolean
+  /** Says whether it is generated, or set by every update. */
+  readonly extra: string
+  readonly isOneByte: boolean
+  readonly isJson: boolean
 }
+
+export const isMariaDb = (version: string): boolean => version.includes('MariaDB')
 
 /** Compared with a string, a BIGINT would be rounded to a double, and an ENUM would go by its label. */
 function castOf({ type, declared }: Described): string | undefined {
@@ -64,30 +77,61 @@ function toKey(column: Described): SqlKey {
   }
 }
 
-function toColumn({ name, type, width }: Described): SqlColumn {
-  if (!isText(type) && !isBinary(type)) throw unusableColumn(name, type)
-  const output = isText(type) ? 'text' : 'bytes'
-  const value = `t.${backticked(name)}`
-  const hex = output === 'text' ? selectText(value) : `HEX(${value})`
+function toColumn(described: Described, anyType = false): SqlColumn {
+  const { name, type, charset, isJson, isOneByte } = described
+  const isOther = !isText(type) && !isBinary(type) && !isJson
+  if (isOther && !anyType) throw unusableColumn(name, type)
+  const output = isBinary(type) ? 'bytes' : 'text'
+  const column = `t.${backticked(name)}`
+  const value = output === 'text' ? spelling(column, type) : column
+  // A byte that stands for no character would be read as a question mark.
+  const hex = isOneByte
+    ? `IF(HEX(CONVERT(${value} USING ${backticked(charset)})) = HEX(${column}), HEX(${value}), NULL)`
+    : `HEX(${value})`
   return {
     name,
     output,
-    width,
+    width: isOther || type === 'json' ? Number.POSITIVE_INFINITY : described.width,
     isLoose: false,
     isPadded: type === 'binary',
-    value: output === 'text' ? `CONVERT(${value} USING utf8mb4)` : value,
-    size: `LENGTH(${value})`,
+    ...(isOther && { holds: 'other' }),
+    ...(isJson && { holds: 'json' }),
+    // MySQL's own type reformats. MariaDB's is text.
+    ...(type === 'json' && { keeps: isSameJson }),
+    value,
+    size: `LENGTH(${column})`,
     // HEX gives NULL for a result over max_allowed_packet, which must not pass for a NULL value.
-    select: `IF(${value} IS NULL, NULL, IFNULL(${hex}, 'too large'))`,
+    select: `IF(${column} <=> NULL, NULL, IFNULL(${hex}, 'unreadable'))`,
     bind: output === 'text' ? bindText : bindBytes,
     ...cellAsHex(output),
   }
 }
 
+async function garbleTestOf(
+  query: Dialect['query'],
+  { isOneByte, charset }: Described,
+): Promise<Pick<SqlColumn, 'isGarbled'>> {
+  if (!isOneByte) return {}
+  const sql = `SELECT ${selectText(`CONVERT(UNHEX(?) USING ${backticked(charset)})`)}`
+  const [row] = await query({ sql, parameters: [hexOf(HIGH_BYTES)] })
+  return { isGarbled: garbleTest(textFromHex(row?.[0]) ?? '', HIGH_BYTES) }
+}
+
+function toUniquePart({ name, type, charset, collation }: Described): UniqueKey['parts'][number] {
+  const column = `t.${backticked(name)}`
+  const collated = (other: string): string =>
+    `CONVERT(${other} USING ${backticked(charset)}) COLLATE ${backticked(collation)}`
+  return {
+    name,
+    column,
+    equals: (other) => `${column} = ${isText(type) ? collated(other) : other}`,
+  }
+}
+
 const IS_TABLE = `TABLE_SCHEMA = COALESCE(${bindText('?')}, DATABASE()) AND TABLE_NAME = ${bindText('?')}`
-const catalogue = (view: string, fields: string[], condition = 'TRUE'): string =>
+const catalogue = (view: string, fields: string[], rest = ''): string =>
   `SELECT ${fields.map((field) => selectText(`IFNULL(${field}, '')`)).join(', ')}
-    FROM information_schema.${view} WHERE ${IS_TABLE} AND ${condition}`
+    FROM information_schema.${view} WHERE ${IS_TABLE} ${rest}`
 
 const TABLE = catalogue('TABLES', [
   'TABLE_SCHEMA',
@@ -97,19 +141,96 @@ const TABLE = catalogue('TABLES', [
   '(SELECT TRANSACTIONS FROM information_schema.ENGINES AS e WHERE e.ENGINE = TABLES.ENGINE)',
   'VERSION()',
 ])
-const COLUMNS = catalogue('COLUMNS', [
-  'COLUMN_NAME',
-  'DATA_TYPE',
-  'COLUMN_TYPE',
-  'CHARACTER_MAXIMUM_LENGTH',
-  'CHARACTER_SET_NAME',
-  'COLLATION_NAME',
-])
-const PRIMARY_KEY = catalogue(
-  'STATISTICS',
-  ['COLUMN_NAME', 'SEQ_IN_INDEX', 'SUB_PART'],
-  "INDEX_NAME = 'PRIMARY'",
+const COLUMNS = catalogue(
+  'COLUMNS',
+  [
+    'COLUMN_NAME',
+    'DATA_TYPE',
+    'COLUMN_TYPE',
+    'CHARACTER_MAXIMUM_LENGTH',
+    'CHARACTER_SET_NAME',
+    'COLLATION_NAME',
+    'IS_NULLABLE',
+    'EXTRA',
+    '(SELECT MAXLEN FROM information_schema.CHARACTER_SETS AS s WHERE s.CHARACTER_SET_NAME = COLUMNS.CHARACTER_SET_NAME)',
+  ],
+  'ORDER BY ORDINAL_POSITION',
 )
+const UNIQUE_PARTS = catalogue(
+  'STATISTICS',
+  ['INDEX_NAME', 'COLUMN_NAME', 'SUB_PART', 'INDEX_TYPE'],
+  'AND NON_UNIQUE = 0 ORDER BY INDEX_NAME, SEQ_IN_INDEX',
+)
+const MARIADB_CHECKS = catalogue('CHECK_CONSTRAINTS', ['CHECK_CLAUSE']).replace(
+  'TABLE_SCHEMA',
+  'CONSTRAINT_SCHEMA',
+)
+const NO_SUCH_INDEX = 1176
+
+type Read = (sql: string) => Promise<(string | undefined)[][]>
+
+async function readColumns(read: Read, version: string): Promise<Described[]> {
+  // MariaDB's JSON is a text column with this check, whose quotes depend on the session.
+  const checks = isMariaDb(version) ? (await read(MARIADB_CHECKS)).flat() : []
+  const isChecked = (name: string): boolean =>
+    [backticked(name), quoted(name), name].some((spelt) => checks.includes(`json_valid(${spelt})`))
+  return (await read(COLUMNS)).map(
+    ([
+      name = '',
+      type = '',
+      declared = '',
+      width,
+      charset = '',
+      collation = '',
+      nullable,
+      extra = '',
+      bytesEach,
+    ]) => ({
+      name,
+      type,
+      declared,
+      width: Number(width),
+      charset,
+      collation,
+      extra,
+      isNullable: nullable === 'YES',
+      isOneByte: isText(type) && bytesEach === '1',
+      isJson: type === 'json' || (isText(type) && isChecked(name)),
+    }),
+  )
+}
+
+/** Those on whole columns. `isUsable` tells an index that the server has been told to ignore. */
+async function readUniqueIndexes(
+  read: Read,
+  table: string,
+  all: readonly Described[],
+  isUsable: (index: string) => Promise<boolean>,
+): Promise<Index[]> {
+  const rows = await read(UNIQUE_PARTS)
+  const names = new Set(rows.map(([index = '']) => index))
+  const indexes: Index[] = []
+  for (const name of names) {
+    const own = rows.filter(([index]) => index === name)
+    const isPrimary = name === 'PRIMARY'
+    if (own.some(([, column, prefix]) => column === '' || prefix !== '')) {
+      if (!isPrimary) continue
+      throw invalidArgument(
+        `The primary key of "${table}" covers only a prefix, so it cannot be paged by.`,
+      )
+    }
+    const parts = own.map(([, column = '']) => columnNamed(table, all, column))
+    const canPage =
+      !names.has('PRIMARY') &&
+      own.every(([, , , kind]) => kind === 'BTREE') &&
+      !parts.some(
+        ({ isNullable, extra }) => isNullable || /(VIRTUAL|STORED) GENERATED/.test(extra),
+      ) &&
+      (await isUsable(name))
+    indexes.push({ name, isPrimary, canPage, parts })
+  }
+  return indexes
+}
 
 export async function describe(
   query: Dialect['query'],
@@ -118,51 +239,51 @@ export async function describe(
   options: TableOptions,
 ): Promise<Layout | undefined> {
   const parameters = [name.schema, name.table].map(cellAsHex('text').encode)
-  const read = async (sql: string): Promise<(string | undefined)[][]> =>
+  const read: Read = async (sql) =>
     (await query({ sql, parameters })).map((row) => row.map(textFromHex))
 
-  const [schema, table, kind, engine, canRollBack, version] = (await read(TABLE))[0] ?? []
+  const [schema, table, kind, engine, canRollBack, version = ''] = (await read(TABLE))[0] ?? []
   if (schema === undefined || table === undefined) return undefined
   if (kind === 'SYSTEM VERSIONED') {
     throw invalidArgument(
       `The history of "${table}" would keep its old values. Drop its system versioning first.`,
     )
   }
-  const keyParts = await read(PRIMARY_KEY)
-  if (keyParts.some(([, , prefix]) => prefix !== '')) {
-    throw invalidArgument(
-      `The primary key of "${table}" covers only a prefix, so it cannot be paged by.`,
+  const qualified = `${backticked(schema)}.${backticked(table)}`
+  const through = (index: string): string => `${qualified} AS t FORCE INDEX (${backticked(index)})`
+  const isUsable = (index: string): Promise<boolean> =>
+    query({ sql: `SELECT 1 FROM ${through(index)} LIMIT 0`, parameters: [] }).then(
+      () => true,
+      (error) => (error?.errno === NO_SUCH_INDEX ? false : Promise.reject(error)),
     )
-  }
-  const positions = new Map(keyParts as [string, string][])
-  const all = (await read(COLUMNS)).map(
-    ([name = '', type = '', declared = '', width, charset = '', collation = '']) => ({
-      name,
-      type,
-      charset,
-      collation,
-      declared,
-      width: Number(width),
-      keyPosition: Number(positions.get(name) ?? 0),
-    }),
-  )
-  const { keys, columns } = pickColumns(table, all, columnNames)
+  const all = await readColumns(read, version)
+  const columnsOf = (index: Index): Described[] =>
+    namesIn(index).map((name) => columnNamed(table, all, name))
+  const indexes = await readUniqueIndexes(read, table, all, isUsable)
+  const { key, rivalKeys } = chooseKey(table, all, indexes, columnNames)
+  const columns: SqlColumn[] = []
+  for (const column of pickColumns(table, all, key, columnNames))
+    columns.push({ ...toColumn(column, options.anyType), ...(await garbleTestOf(query, column)) })
+
   const place = { database: schema, schema, table }
   return {
     place,
     // A scan of a small table would lock rows that are not being written.
-    source: `${backticked(schema)}.${backticked(table)} AS t FORCE INDEX (PRIMARY)`,
-    keys: keys.map(toKey),
-    columns: columns.map(toColumn),
+    source: through(key.name),
+    unhintedSource: `${qualified} AS t`,
+    keys: columnsOf(key).map(toKey),
+    rivalKeys,
+    uniqueKeys: indexes.map((index) => ({
+      name: index.name,
+      parts: columnsOf(index).map(toUniquePart),
+    })),
+    selfUpdating: all.filter(({ extra }) => /on update/i.test(extra)).map(({ name }) => name),
+    columns,
     filter: await filterOf(table, all, columnNames, options.where, {
       quote: backticked,
       match: (column, value) => match(query, column, value),
     }),
-    remains: mysqlRemains(
-      `${backticked(schema)}.${backticked(table)}`,
-      place,
-      String(version).includes('MariaDB'),
-    ),
+    remains: mysqlRemains(qualified, place, isMariaDb(version)),
     comparesRows: false,
     // Engines that pass rows on from other servers have transactions, but no snapshots.
     limitation: engine === 'InnoDB' ? undefined : 'no snapshots',

@@ -2,7 +2,6 @@ import { andFilter, isRow, selectList } from '../clauses.js'
 import {
   type AddParameter,
   type Dialect,
-  type Fault,
   inTransaction,
   type Lease,
   type LockPolicy,
@@ -16,7 +15,8 @@ import { insideTransaction, rethrowAfter } from '../errors.js'
 import type { Layout, SqlColumn } from '../layout.js'
 import type { Change, PrimaryKey } from '../rows.js'
 import { type MysqlStreams, mysqlSearcher } from '../search/mysql.js'
-import { describe } from './catalogue.js'
+import { describe, isMariaDb } from './catalogue.js'
+import { faultOf, PACKET_TOO_LARGE, reasonOf } from './faults.js'
 import { backticked } from './values.js'
 
 /** One connection of `mysql2/promise`. */
@@ -28,12 +28,9 @@ export interface MysqlClient {
   unprepare(statement: object): void
 }
 
-const PACKET_TOO_LARGE = 1153
 const PACKET_OVERHEAD = 1024
 const PARAMETER_OVERHEAD = 12
-const ROW_FAULTS = [PACKET_TOO_LARGE, 1048, 1062, 1264, 1366, 1406, 1451, 1452, 1644, 3819, 4025]
-const BUSY_FAULTS = [1020, 1213]
-const LOCK_FAULTS = [1205, 3572]
+const CANNOT_SKIP = /^10\.[0-5]\./
 const STATUS_IN_TRANSACTION = 1
 const ROWS_PER_STATEMENT = 100
 const MAX_PARAMETERS = 65_535
@@ -45,6 +42,9 @@ const SESSION = {
   autocommit: '1',
   // A sort looks only at this many bytes of a key, where a comparison looks at all.
   max_sort_length: '65536',
+  // These change from statement to statement, and are here to be put back.
+  innodb_lock_wait_timeout: '@@innodb_lock_wait_timeout',
+  lock_wait_timeout: '@@lock_wait_timeout',
 }
 
 const setEach = (assign: (name: string, value: string) => string): string =>
@@ -70,13 +70,24 @@ function isAnyOf(layout: Layout, keys: readonly PrimaryKey[], add: AddParameter)
   return keys.map((key) => isRow(layout, key, add)).join(' OR ')
 }
 
-function lookUp(layout: Layout, keys: readonly PrimaryKey[], lock?: LockPolicy): Statement[] {
-  const locking = lock ? ` FOR UPDATE${lock === 'wait' ? '' : ' NOWAIT'}` : ''
+function lookUp(
+  version: string,
+  layout: Layout,
+  keys: readonly PrimaryKey[],
+  lock?: LockPolicy,
+): Statement[] {
+  const givingWay = CANNOT_SKIP.test(version) ? ' NOWAIT' : ' SKIP LOCKED'
+  const locking = lock ? ` FOR UPDATE${lock === 'wait' ? '' : givingWay}` : ''
+  // MariaDB cannot commit a transaction that skipped a row while this limit was 0.
+  const start =
+    lock === 'give way' && isMariaDb(version)
+      ? 'SET STATEMENT innodb_lock_wait_timeout = 1 FOR SELECT'
+      : 'SELECT'
   return inStatements(
     layout,
     keys,
     (some, add) =>
-      `SELECT ${selectList(layout)} FROM ${layout.source} WHERE (${isAnyOf(layout, some, add)})${andFilter(layout, add)}${locking}`,
+      `${start} ${selectList(layout)} FROM ${layout.source} WHERE (${isAnyOf(layout, some, add)})${andFilter(layout, add)}${locking}`,
   )
 }
 
@@ -94,16 +105,11 @@ function update(
       )
       return `t.${backticked(name)} = CASE ${cases.join(' ')} END`
     })
+    for (const name of layout.selfUpdating ?? [])
+      assignments.push(`t.${backticked(name)} = t.${backticked(name)}`)
     const keys = some.map(({ key }) => key)
     return `UPDATE ${layout.source} SET ${assignments.join(', ')} WHERE ${isAnyOf(layout, keys, add)}`
   })
-}
-
-function faultOf(error: unknown): Fault {
-  const errno = Number((error as { errno?: unknown })?.errno)
-  if (LOCK_FAULTS.includes(errno)) return 'locked'
-  if (BUSY_FAULTS.includes(errno)) return 'busy'
-  return ROW_FAULTS.includes(errno) ? 'row' : 'other'
 }
 
 export async function mysql({ client, isShared, release }: Lease<MysqlClient>): Promise<Dialect> {
@@ -122,35 +128,55 @@ export async function mysql({ client, isShared, release }: Lease<MysqlClient>): 
     namedPlaceholders: false,
   })
 
-  async function query({ sql, parameters }: Statement): Promise<unknown[][]> {
+  async function execute({ sql, parameters }: Statement): Promise<unknown[][]> {
     return (await client.execute(optionsOf(sql), parameters))[0] as unknown[][]
   }
 
   await checkIdle()
-  const [[packetLimit]] = (await query({ sql: 'SELECT @@max_allowed_packet', parameters: [] })) as [
-    [unknown],
-  ]
+  const [[packetLimit, version]] = (await execute({
+    sql: 'SELECT @@max_allowed_packet, @@version',
+    parameters: [],
+  })) as [[unknown, unknown]]
   await run(setEach((name) => `@everseal_${name} = @@session.${name}`))
   await run(setEach((name, value) => `${name} = ${value}`))
 
-  async function transact<T>(steps: Steps<T>): Promise<T> {
+  let waitSeconds: number | undefined
+
+  /** The server counts whole seconds, and MySQL at least one. */
+  async function limitWaits(waitMs: number | undefined): Promise<void> {
+    const least = isMariaDb(String(version)) ? 0 : 1
+    const seconds = waitMs === undefined ? undefined : Math.max(least, Math.floor(waitMs / 1000))
+    if (seconds === waitSeconds) return
+    const limits = ['innodb_lock_wait_timeout', 'lock_wait_timeout'].map(
+      (name) => `${name} = ${seconds ?? `@everseal_${name}`}`,
+    )
+    await run(`SET ${limits.join(', ')}`)
+    waitSeconds = seconds
+  }
+
+  async function query(statement: Statement, waitMs?: number): Promise<unknown[][]> {
+    await limitWaits(waitMs)
+    return execute(statement)
+  }
+
+  async function transact<T>(steps: Steps<T>, waitMs: number): Promise<T> {
     const prepared = new Set<string>()
     function send(statement: Statement): Promise<unknown[][]> {
       const { sql, parameters } = statement
       const size = parameters.join('').length + PARAMETER_OVERHEAD * parameters.length
       // The server would answer a packet over its limit by dropping the connection.
       if (Math.max(size, sql.length) + PACKET_OVERHEAD > Number(packetLimit))
-        throw Object.assign(new Error(), {
-          errno: PACKET_TOO_LARGE,
-          code: 'over max_allowed_packet',
-        })
+        throw Object.assign(new Error(), { errno: PACKET_TOO_LARGE })
       prepared.add(sql)
-      return query(statement)
+      return execute(statement)
     }
     if (isShared) await checkIdle()
+    await limitWaits(waitMs)
     // Each size of batch is another statement, and the server keeps only so many for all its clients.
     return inTransaction(run, () => runSteps(steps, send)).finally(() => {
       for (const sql of prepared) forget(sql)
+      // The application's own statements must not fail at the first lock.
+      return isShared && limitWaits(undefined).catch(() => {})
     })
   }
 
@@ -194,11 +220,12 @@ export async function mysql({ client, isShared, release }: Lease<MysqlClient>): 
     query,
     searcher: mysqlSearcher(query, client.connection),
     describe: (name, columnNames, options = {}) => describe(query, name, columnNames, options),
-    lookUp,
+    lookUp: (layout, keys, lock) => lookUp(String(version), layout, keys, lock),
     update,
     transact,
     snapshot,
     faultOf,
+    reasonOf,
     close,
   }
 }

@@ -2,33 +2,57 @@
 // schemas: by search_path, a citext key could be sorted as citext and compared as text.
 import { invalidArgument } from '../../../errors.js'
 import { type Dialect, quoted } from '../dialect.js'
+import { garbleTest, HIGH_BYTES } from '../garbled.js'
+import { chooseKey, type Index } from '../key-choice.js'
 import {
   cellAsHex,
+  columnNamed,
+  hexOf,
   KEY_AS_HEX,
   type Layout,
   pickColumns,
   type SqlColumn,
   type SqlKey,
+  textFromHex,
   unusableColumn,
   unusableKey,
 } from '../layout.js'
 import { postgresRemains } from '../remains.js'
 import type { Limitation, TableName, TableOptions } from '../rows.js'
+import { isSameJson } from '../same-value.js'
 import { filterOf } from '../where.js'
+import { spelling } from './spelling.js'
 
-import { bindBytes, bindText, match, selectBytes, selectText, type Typed } from './values.js'
+import {
+  bindBytes,
+  bindText,
+  equals,
+  match,
+  selectBytes,
+  selectText,
+  type Typed,
+} from './values.js'
 
 interface Attribute extends Typed {
-  readonly keyPosition: number
   readonly modifier: number
-  /** The rest is of the primary key's index: the type that its operators take, unless they take any. */
+}
+
+interface IndexPart {
+  readonly name: string
+  /** The type that its operators take, unless they take any. */
   readonly operandType: string | null
   readonly collation: string | null
   /** In the order of B-tree strategies. */
   readonly operators: [string, string, string, string, string] | null
 }
 
+interface UniqueIndex extends Index {
+  readonly parts: readonly IndexPart[]
+  readonly predicate: string | null
+}
+
 interface Relation {
+  readonly encoding: string
   readonly database: string
   readonly schema: string
   readonly table: string
@@ -43,6 +67,7 @@ const inSchema = (namespace: string, name: string): string =>
 
 const RELATION = `
   SELECT current_database() AS database, nspname AS schema, relname AS table,
+    current_setting('server_encoding') AS encoding,
     row_security_active(pg_class.oid) AS "isFiltered",
     relkind = 'r' AND EXISTS (SELECT FROM pg_inherits WHERE inhparent = pg_class.oid) AS "isInherited",
     EXISTS (SELECT FROM pg_inherits WHERE inhrelid = pg_class.oid) AS "isPart",
@@ -57,24 +82,48 @@ const ATTRIBUTES = `
     UNION ALL
     SELECT attname, attnum, declared, typbasetype, typtypmod
     FROM typed JOIN pg_type ON pg_type.oid = base WHERE typtype = 'd'
-  ), keyed AS (
-    SELECT indkey[i] AS attnum, i + 1 AS place, indcollation[i] AS collated, opcfamily, opcintype
-    FROM pg_index, generate_series(0, indnkeyatts - 1) AS i, pg_opclass
-    WHERE indrelid = to_regclass($1) AND indisprimary AND pg_opclass.oid = indclass[i]
   )
-  SELECT attname AS name, coalesce(place, 0) AS "keyPosition", declared, typname AS base, modifier,
+  SELECT attname AS name, declared, typname AS base, modifier,
     ${inSchema('typnamespace', 'typname')} AS "qualifiedBase",
     format('OPERATOR(%s.=)', coalesce((SELECT oprnamespace::regnamespace::text FROM pg_operator
-      WHERE oprname = '=' AND oprleft = base AND oprright = base AND oprnamespace = typnamespace), 'pg_catalog')) AS equality,
+      WHERE oprname = '=' AND oprleft = base AND oprright = base AND oprnamespace = typnamespace), 'pg_catalog')) AS equality
+  FROM typed JOIN pg_type ON pg_type.oid = base AND typtype <> 'd'
+  ORDER BY attnum`
+
+const INDEX_PARTS = `
+  SELECT i, attname AS name,
+    attnotnull AND attgenerated = '' AND NOT EXISTS (SELECT FROM pg_constraint
+      WHERE conrelid = indrelid AND contype = 'n' AND NOT convalidated AND attnum = ANY (conkey)) AS "isFixed",
     (SELECT ${inSchema('o.typnamespace', 'o.typname')} FROM pg_type AS o
       WHERE o.oid = opcintype AND o.typtype <> 'p') AS "operandType",
-    (SELECT ${inSchema('collnamespace', 'collname')} FROM pg_collation WHERE oid = collated) AS collation,
+    (SELECT ${inSchema('collnamespace', 'collname')} FROM pg_collation WHERE oid = indcollation[i]) AS collation,
     (SELECT json_agg(format('OPERATOR(%s.%s)', oprnamespace::regnamespace, oprname) ORDER BY amopstrategy)
       FROM pg_amop JOIN pg_operator ON pg_operator.oid = amopopr
       WHERE amopfamily = opcfamily AND amoplefttype = opcintype AND amoprighttype = opcintype) AS operators
-  FROM typed JOIN pg_type ON pg_type.oid = base AND typtype <> 'd' LEFT JOIN keyed USING (attnum)
-  ORDER BY attnum`
+  FROM generate_series(0, indnkeyatts - 1) AS i
+    JOIN pg_opclass ON pg_opclass.oid = indclass[i]
+    JOIN pg_attribute ON attrelid = indrelid AND attnum = indkey[i]`
 
+const UNIQUE_INDEXES = `
+  SELECT relname AS name, indisprimary AS "isPrimary", parts, pg_get_expr(indpred, indrelid) AS predicate,
+    indisvalid AND indimmediate AND indpred IS NULL AND "areFixed" AS "canPage"
+  FROM pg_index JOIN pg_class ON pg_class.oid = indexrelid,
+    LATERAL (SELECT json_agg(part ORDER BY i) AS parts, bool_and("isFixed") AS "areFixed"
+      FROM (${INDEX_PARTS}) AS part) AS listed
+  WHERE indrelid = to_regclass($1) AND indisunique AND indexprs IS NULL
+  ORDER BY relname`
+
+/** One-byte encodings, with the bytes that stand for no character, which the server refuses to convert. */
+const UNASSIGNED_BYTES: Readonly<Record<string, number[]>> = {
+  LATIN1: [],
+  LATIN2: [],
+  LATIN9: [],
+  WIN1250: [0x81, 0x83, 0x88, 0x90, 0x98],
+  WIN1251: [0x98],
+  WIN1252: [0x81, 0x8d, 0x8f, 0x90, 0x9d],
+}
+
+const JSON_TYPES = ['json', 'jsonb']
 const TEXT_TYPES = ['text', 'varchar', 'bpchar', 'citext']
 const BINDABLE_TYPES = [...TEXT_TYPES, 'int2', 'int4', 'int8', 'numeric', 'uuid', 'bytea']
 /** A length modifier includes the four bytes of the value's own header. */
@@ -98,12 +147,12 @@ function keyCrossing({ name, base, qualifiedBase }: Attribute): Pick<SqlKey, 'se
   }
 }
 
-function toKey(attribute: Attribute): SqlKey {
-  const { name, base, collation, operators } = attribute
+function toKey(attribute: Attribute, { operandType, collation, operators }: IndexPart): SqlKey {
+  const { name, base } = attribute
   // The text of a float depends on the session's settings, and may be rounded.
   if (base.startsWith('float') || operators?.length !== 5)
     throw unusableKey(name, attribute.declared)
-  const type = attribute.operandType ?? attribute.qualifiedBase
+  const type = operandType ?? attribute.qualifiedBase
   const { select, bind } = keyCrossing(attribute)
   const [less, atMost, equal, atLeast, greater] = operators
   return {
@@ -117,24 +166,54 @@ function toKey(attribute: Attribute): SqlKey {
   }
 }
 
-function toColumn({ name, declared, base, modifier }: Attribute): SqlColumn {
-  const isText = TEXT_TYPES.includes(base)
-  if (!isText && base !== 'bytea') throw unusableColumn(name, declared)
-  const output = isText ? 'text' : 'bytes'
-  const value = `t.${quoted(name)}${isText ? '::text' : ''}`
+function toColumn(
+  { name, declared, base, modifier }: Attribute,
+  { encoding }: Relation,
+  anyType = false,
+): SqlColumn {
+  const [isBytes, isText, isJson] = [
+    base === 'bytea',
+    TEXT_TYPES.includes(base),
+    JSON_TYPES.includes(base),
+  ]
+  const isOther = !isBytes && !isText && !isJson
+  if (isOther && !anyType) throw unusableColumn(name, declared)
+  const output = isBytes ? 'bytes' : 'text'
+  const column = `t.${quoted(name)}`
+  const value = isOther ? spelling(column, base) : `${column}${isBytes ? '' : '::text'}`
+  // SQL_ASCII holds any bytes, and converting one bad value would fail its whole page.
+  const bytes = `convert_to(${value}, '${encoding === 'SQL_ASCII' ? encoding : 'UTF8'}')`
+  // With no cast, a value that is too long is an error. A cast would cut it.
+  const bind = isBytes ? bindBytes : bindText
   return {
     name,
     output,
-    width: modifier > MODIFIER_OFFSET ? modifier - MODIFIER_OFFSET : Number.POSITIVE_INFINITY,
+    width:
+      isText && modifier > MODIFIER_OFFSET ? modifier - MODIFIER_OFFSET : Number.POSITIVE_INFINITY,
     isLoose: false,
     isPadded: false,
-    value: isText ? `${value} COLLATE "C"` : value,
+    ...(isOther && { holds: 'other' }),
+    booleans: ['false', 'true'],
+    value: isBytes ? value : `${value} COLLATE "C"`,
     size: `octet_length(${value})`,
-    select: isText ? selectText(value) : selectBytes(value),
-    // With no cast, a value that is too long is an error. A cast would cut it.
-    bind: isText ? bindText : bindBytes,
+    select: selectBytes(isBytes ? value : bytes),
+    bind,
+    ...(isJson && { holds: 'json', bind: (parameter) => `${bind(parameter)}::pg_catalog.${base}` }),
+    ...(base === 'jsonb' && { keeps: isSameJson }),
     ...cellAsHex(output),
   }
+}
+
+async function garbleTestOf(
+  query: Dialect['query'],
+  { encoding }: Relation,
+): Promise<Pick<SqlColumn, 'isGarbled'>> {
+  const unassigned = UNASSIGNED_BYTES[encoding]
+  if (unassigned === undefined) return {}
+  const bytes = HIGH_BYTES.filter((byte) => !unassigned.includes(byte))
+  const sql = `SELECT ${selectBytes(`convert(${bindBytes('$1')}, '${encoding}', 'UTF8')`)}`
+  const [row] = await query({ sql, parameters: [hexOf(bytes)] })
+  return { isGarbled: garbleTest(textFromHex(row?.[0]) ?? '', bytes) }
 }
 
 function qualified({ schema, table }: TableName): string {
@@ -172,20 +251,35 @@ export async function describe(
     )
   }
   const all = await read<Attribute>(ATTRIBUTES, relation)
-  const picked = pickColumns(table, all, columnNames)
-  const keys = picked.keys.map(toKey)
+  const named = ({ name }: IndexPart): Attribute => columnNamed(table, all, name)
+  const indexes = await read<UniqueIndex>(UNIQUE_INDEXES, relation)
+  const { key, rivalKeys } = chooseKey(table, all, indexes, columnNames)
+  const garbling = await garbleTestOf(query, relation)
   return {
     place: { database, schema, table },
     source: `${qualified(relation)} AS t`,
-    keys,
-    columns: picked.columns.map(toColumn),
+    keys: key.parts.map((part) => toKey(named(part), part)),
+    rivalKeys,
+    uniqueKeys: indexes.map(({ name, parts, predicate }) => ({
+      name,
+      predicate,
+      parts: parts.map(named).map((part) => ({
+        name: part.name,
+        column: `t.${quoted(part.name)}`,
+        equals: (other) => equals(part, other),
+      })),
+    })),
+    columns: pickColumns(table, all, key, columnNames).map((column) => ({
+      ...toColumn(column, relation, options.anyType),
+      ...garbling,
+    })),
     filter: await filterOf(table, all, columnNames, options.where, {
       quote: quoted,
       match: (column, value) => match(query, column, value),
     }),
     remains: postgresRemains(qualified(relation)),
     // A comparison of rows names one operator for all of its columns.
-    comparesRows: new Set(picked.keys.map(({ operators }) => String(operators))).size === 1,
+    comparesRows: new Set(key.parts.map(({ operators }) => String(operators))).size === 1,
     limitation: limitationOf(relation),
   }
 }

@@ -4,6 +4,7 @@ import { andFilter, compared, selectList } from '../clauses.js'
 import {
   type Dialect,
   type Fault,
+  GIVE_WAY_MS,
   inTransaction,
   isUnchangedBy,
   type Lease,
@@ -14,7 +15,7 @@ import {
   type Steps,
   type Watched,
 } from '../dialect.js'
-import { insideTransaction } from '../errors.js'
+import { codeAndConstraint, insideTransaction, rethrowAfter } from '../errors.js'
 import type { Layout, SqlColumn } from '../layout.js'
 import type { Change, KeyPart, PrimaryKey } from '../rows.js'
 import { postgresSearcher } from '../search/postgres.js'
@@ -57,10 +58,11 @@ function lookUp(layout: Layout, keys: readonly PrimaryKey[], lock?: LockPolicy):
   // The weaker lock lets foreign keys be checked. But the update may need the stronger, and one
   // who waits must not do so with the weaker in hand.
   const locking = lock ? ` FOR ${lock === 'wait' ? 'UPDATE' : 'NO KEY UPDATE'} OF t` : ''
+  const skipping = lock === 'give way' ? ' SKIP LOCKED' : ''
   const filter = andFilter(layout, (value) => `$${parameters.push(value)}`)
   return [
     {
-      sql: `SELECT ${selectList(layout)} FROM ${layout.source}, ${joined}${filter}${locking}`,
+      sql: `SELECT ${selectList(layout)} FROM ${layout.source}, ${joined}${filter}${locking}${skipping}`,
       parameters,
     },
   ]
@@ -88,6 +90,8 @@ function update(
 function faultOf(error: unknown): Fault {
   const code = String((error as { code?: unknown })?.code)
   if (code === '55P03') return 'locked'
+  if (code === '57014') return 'timeout'
+  if (code === '23505') return 'duplicate'
   if (code === '40001' || code === '40P01') return 'busy'
   return /^(22|23|27|44|54|P0)/.test(code) ? 'row' : 'other'
 }
@@ -120,20 +124,46 @@ async function awaitPglite(client: PostgresClient): Promise<void> {
 
 export async function postgres(lease: Lease<PostgresClient>): Promise<Dialect> {
   const { client, isShared } = lease
-  const query = queryOn(client)
   const run = (sql: string): Promise<unknown> => client.query(sql)
   if (client.isInTransaction?.()) await awaitPglite(client)
   await checkIdle(client)
 
-  async function transact<T>(steps: Steps<T>, lock: LockPolicy): Promise<T> {
+  let isInSnapshot = false
+  let lastTurn: Promise<unknown> = Promise.resolve()
+
+  /** Transactions that overlapped on the one connection would end each other. */
+  function inTurn<T>(work: () => Promise<T>): Promise<T> {
+    const turn = lastTurn.then(work)
+    lastTurn = turn.catch(() => {})
+    return turn
+  }
+
+  /** A setting of the session could outlive the job behind a pooler, so the wait is limited locally. */
+  function query(statement: Statement, waitMs?: number): Promise<unknown[][]> {
+    const send = (): Promise<unknown[][]> => queryOn(client)(statement)
+    // On the application's connection, a transaction would take in its statements too.
+    if (waitMs === undefined || isShared) return send()
+    const limit = `SET LOCAL lock_timeout = ${waitMs}`
+    if (!isInSnapshot) return inTurn(() => inTransaction(run, send, `START TRANSACTION; ${limit}`))
+    return inTurn(async () => {
+      await run(`SAVEPOINT everseal_read; ${limit}`)
+      const rows = await send().catch(
+        rethrowAfter(() => run('ROLLBACK TO everseal_read; RELEASE everseal_read')),
+      )
+      await run('RELEASE everseal_read')
+      return rows
+    })
+  }
+
+  async function transact<T>(steps: Steps<T>, waitMs: number): Promise<T> {
     async function write(inside: PostgresClient): Promise<T> {
       // Deferred triggers too must have run before the values are read back.
       await inside.query('SET CONSTRAINTS ALL IMMEDIATE')
-      if (lock === 'give way') await inside.query("SET LOCAL lock_timeout = '20ms'")
+      await inside.query(`SET LOCAL lock_timeout = ${waitMs || GIVE_WAY_MS}`)
       return runSteps(steps, queryOn(inside))
     }
     if (isShared) await checkIdle(client)
-    return client.transaction?.(write) ?? inTransaction(run, () => write(client))
+    return client.transaction?.(write) ?? inTurn(() => inTransaction(run, () => write(client)))
   }
 
   /** Any write gives a row a new version, and even one that is rolled back leaves its mark in xmax. */
@@ -142,7 +172,8 @@ export async function postgres(lease: Lease<PostgresClient>): Promise<Dialect> {
     const sql = `SELECT concat_ws(' ', count(*), sum(hashtextextended(${version}, 0))) FROM ${source}`
     return query({ sql, parameters: [] }).catch((error) => {
       // A role that may read only some columns cannot see versions, and so cannot show them unchanged.
-      if (error?.code === NO_PRIVILEGE) return randomUUID()
+      // Nor can a statement that times out.
+      if (error?.code === NO_PRIVILEGE || faultOf(error) === 'timeout') return randomUUID()
       throw error
     })
   }
@@ -159,11 +190,14 @@ export async function postgres(lease: Lease<PostgresClient>): Promise<Dialect> {
       })
     }
     // With row security off, a policy that was added meanwhile is an error and not a filter.
+    isInSnapshot = true
     await inTransaction(
       run,
       () => run('SET LOCAL row_security = off').then(work),
       'START TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY',
-    )
+    ).finally(() => {
+      isInSnapshot = false
+    })
     return true
   }
 
@@ -177,6 +211,7 @@ export async function postgres(lease: Lease<PostgresClient>): Promise<Dialect> {
     transact,
     snapshot,
     faultOf,
+    reasonOf: codeAndConstraint,
     close: lease.release,
   }
 }

@@ -5,33 +5,73 @@ import { copyOf } from '../../../platform/bytes.js'
 import { fromHex, toHex } from '../../../platform/encoding.js'
 import { type Dialect, quoted } from '../dialect.js'
 import { unstableKey } from '../errors.js'
-import { type Layout, pickColumns, type SqlColumn, type SqlKey, textFromHex } from '../layout.js'
+import { chooseKey, type Index } from '../key-choice.js'
+import {
+  type Layout,
+  pickColumns,
+  type SqlColumn,
+  type SqlKey,
+  textFromHex,
+  unusableColumn,
+} from '../layout.js'
 import { sqliteRemains } from '../remains.js'
-import type { KeyPart, TableName, TableOptions } from '../rows.js'
+import type { Cell, KeyPart, TableName, TableOptions } from '../rows.js'
+import { isSameNumber } from '../same-value.js'
 import { filterOf } from '../where.js'
+import { spelling } from './spelling.js'
 
 import { isUntyped, match, type Typed } from './values.js'
 
 interface Described extends Typed {
+  /** From 1, or 0 outside the primary key. */
   readonly keyPosition: number
-  readonly collation: string | undefined
+  readonly isNullable: boolean
+}
+
+interface KeyedColumn extends Described {
+  readonly collation?: string | undefined
+}
+
+interface UniqueIndex extends Index {
+  readonly parts: readonly KeyedColumn[]
 }
 
 /** Undefined for ill-formed text. */
 type DecodeText = (hex: string) => string | undefined
 
-const TABLE = `SELECT base.file, base.name, list.name FROM pragma_database_list AS base
+const TABLE = `SELECT base.file, base.name, list.name, list.strict FROM pragma_database_list AS base
   JOIN pragma_table_list AS list ON list.schema = base.name
   WHERE base.name = ? AND list.name = ? COLLATE NOCASE`
 
-const KEY_COLLATIONS = `SELECT part.name, part.coll
+const COLUMNS = 'SELECT name, type, pk, "notnull" FROM pragma_table_info(?, ?)'
+
+const UNIQUE_PARTS = `SELECT list.name, list.origin, list.partial, coalesce(part.name, ''), part.coll
   FROM pragma_index_list(?, ?) AS list, pragma_index_xinfo(list.name, ?) AS part
-  WHERE list.origin = 'pk' AND part.key`
+  WHERE list."unique" AND part.key ORDER BY list.name, part.seqno`
 
 /** Text comes as hex, since the driver would mend what is ill-formed and so hide a loss. */
-function selectExactly(name: string): string {
-  const value = `t.${quoted(name)}`
+function selectExactly(value: string): string {
   return `CASE typeof(${value}) WHEN 'text' THEN hex(${value}) ELSE ${value} END`
+}
+
+function operandOf({ name, collation }: KeyedColumn): string {
+  return `t.${quoted(name)}${collation ? ` COLLATE ${quoted(collation)}` : ''}`
+}
+
+/** Those on plain columns. A key that is the rowid has no index, and is one here. */
+function uniqueIndexesOf(rows: readonly string[][], all: readonly Described[]): UniqueIndex[] {
+  const indexes = [...new Set(rows.map(([index = '']) => index))].flatMap((name) => {
+    const own = rows.filter(([index]) => index === name)
+    const [, origin, partial] = own[0] ?? []
+    const parts = own.flatMap(([, , , column, collation]) =>
+      all.filter((one) => one.name === column).map((one) => ({ ...one, collation })),
+    )
+    const canPage = partial === '0' && !parts.some(({ isNullable }) => isNullable)
+    return parts.length === own.length ? [{ name, isPrimary: origin === 'pk', canPage, parts }] : []
+  })
+  const rowid = all.filter(({ keyPosition }) => keyPosition > 0)
+  if (rowid.length === 0 || indexes.some(({ isPrimary }) => isPrimary)) return indexes
+  return [{ name: 'rowid', isPrimary: true, canPage: true, parts: rowid }, ...indexes]
 }
 
 function textDecoder(encoding: string): DecodeText {
@@ -52,12 +92,13 @@ function encodeKey(part: KeyPart): unknown {
   return 'integer' in part ? BigInt(part.integer) : part.real
 }
 
-function toKey({ name, declared, collation }: Described, decodeText: DecodeText): SqlKey {
+function toKey(column: KeyedColumn, decodeText: DecodeText): SqlKey {
+  const { name, declared } = column
   return {
     name,
     isBindable: true,
-    operand: `t.${quoted(name)}${collation ? ` COLLATE ${quoted(collation)}` : ''}`,
-    select: selectExactly(name),
+    operand: operandOf(column),
+    select: selectExactly(`t.${quoted(name)}`),
     echo: `t.${quoted(name)}`,
     bind: (parameter) => parameter,
     encode: encodeKey,
@@ -73,7 +114,16 @@ function toKey({ name, declared, collation }: Described, decodeText: DecodeText)
   }
 }
 
-function toColumn({ name, declared }: Described, decodeText: DecodeText): SqlColumn {
+function toColumn(
+  { name, declared }: Described,
+  decodeText: DecodeText,
+  isStrict: boolean,
+  anyType = false,
+): SqlColumn {
+  // Outside a STRICT table, any column can hold an envelope.
+  const isOther = isStrict && /^(INT|INTEGER|REAL)$/i.test(declared)
+  if (isOther && !anyType) throw unusableColumn(name, declared)
+  const value = isOther ? spelling(`t.${quoted(name)}`) : `t.${quoted(name)}`
   return {
     name,
     output: /BLOB|BINARY/i.test(declared) ? 'bytes' : 'text',
@@ -81,15 +131,16 @@ function toColumn({ name, declared }: Described, decodeText: DecodeText): SqlCol
     width: Number.POSITIVE_INFINITY,
     isLoose: true,
     isPadded: false,
-    value: `t.${quoted(name)}`,
+    ...(isOther && { holds: 'other' }),
+    value,
     size: `length(t.${quoted(name)})`,
-    select: selectExactly(name),
+    select: selectExactly(value),
+    keeps: isSameNumber,
     bind: (parameter) => parameter,
     encode: (cell) => cell ?? null,
-    decode(value) {
-      if (isBytes(value)) return copyOf(value)
-      if (typeof value === 'string') return decodeText(value)
-      return value === null ? null : undefined
+    decode(selected) {
+      if (isBytes(selected)) return copyOf(selected)
+      return typeof selected === 'string' ? decodeText(selected) : (selected as Cell)
     },
   }
 }
@@ -103,23 +154,23 @@ export async function describe(
   const read = async (sql: string, ...parameters: string[]): Promise<string[][]> =>
     (await query({ sql, parameters })).map((row) => row.map(String))
 
-  const [file, schema, table] = (await read(TABLE, name.schema ?? 'main', name.table))[0] ?? []
+  const [file, schema, table, strict] =
+    (await read(TABLE, name.schema ?? 'main', name.table))[0] ?? []
   if (schema === undefined || table === undefined) return undefined
-  const collations = new Map(
-    (await read(KEY_COLLATIONS, table, schema, schema)) as [string, string][],
-  )
-  const all = (await read('SELECT name, type, pk FROM pragma_table_info(?, ?)', table, schema)).map(
-    ([name = '', declared = '', position]) => ({
+  const all = (await read(COLUMNS, table, schema)).map(
+    ([name = '', declared = '', position, notNull]) => ({
       name,
       declared,
-      collation: collations.get(name),
       keyPosition: Number(position),
+      isNullable: notNull === '0',
     }),
   )
-  const { keys, columns } = pickColumns(table, all, columnNames)
+  const indexes = uniqueIndexesOf(await read(UNIQUE_PARTS, table, schema, schema), all)
+  const { key, rivalKeys } = chooseKey(table, all, indexes, columnNames)
+  const columns = pickColumns(table, all, key, columnNames)
 
   const source = `${quoted(schema)}.${quoted(table)} AS t`
-  const isKeyless = keys.map((key) => `t.${quoted(key.name)} IS NULL`).join(' OR ')
+  const isKeyless = key.parts.map(({ name }) => `t.${quoted(name)} IS NULL`).join(' OR ')
   if ((await read(`SELECT 1 FROM ${source} WHERE ${isKeyless} LIMIT 1`)).length > 0) {
     throw invalidArgument(
       `Some rows of "${table}" have NULL in their primary key. Give them a key.`,
@@ -130,8 +181,17 @@ export async function describe(
   return {
     place,
     source,
-    keys: keys.map((key) => toKey(key, decodeText)),
-    columns: columns.map((column) => toColumn(column, decodeText)),
+    keys: key.parts.map((part) => toKey(part, decodeText)),
+    rivalKeys,
+    uniqueKeys: indexes.map(({ name, parts }) => ({
+      name,
+      parts: parts.map((part) => ({
+        name: part.name,
+        column: `t.${quoted(part.name)}`,
+        equals: (other) => `${operandOf(part)} = ${other}`,
+      })),
+    })),
+    columns: columns.map((column) => toColumn(column, decodeText, strict === '1', options.anyType)),
     filter: await filterOf(table, all, columnNames, options.where, { quote: quoted, match }),
     remains: sqliteRemains(`${quoted(schema)}.${quoted(table)}`, place),
     comparesRows: true,

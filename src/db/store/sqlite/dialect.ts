@@ -2,6 +2,7 @@ import { andFilter, compared, encodeKey, selectList } from '../clauses.js'
 import {
   type Dialect,
   type Fault,
+  GIVE_WAY_MS,
   inTransaction,
   isUnchangedBy,
   type Lease,
@@ -11,7 +12,7 @@ import {
   statementOf,
   type Watched,
 } from '../dialect.js'
-import { insideTransaction } from '../errors.js'
+import { codeAndConstraint, insideTransaction } from '../errors.js'
 import type { Layout, SqlColumn } from '../layout.js'
 import type { Change, PrimaryKey } from '../rows.js'
 import { sqliteSearcher } from '../search/sqlite.js'
@@ -30,8 +31,13 @@ interface Prepared {
 export interface SqliteClient {
   readonly inTransaction: boolean
   prepare(sql: string): Prepared
+  pragma(source: string, options?: { simple: boolean }): unknown
   transaction<T>(work: () => T): { immediate(): T }
 }
+
+const IN_TRANSACTION = 'IN_TRANSACTION'
+/** The driver's wait stops the whole process, which may be what holds the lock. */
+const LONGEST_WAIT_MS = 250
 
 const parameter = (): string => '?'
 
@@ -65,7 +71,9 @@ function update(
 
 function faultOf(error: unknown): Fault {
   const code = String((error as { code?: unknown })?.code)
-  if (/^SQLITE_(BUSY|LOCKED)/.test(code)) return 'busy'
+  if (code === IN_TRANSACTION) return 'busy'
+  if (/^SQLITE_(BUSY|LOCKED)/.test(code)) return 'locked'
+  if (code === 'SQLITE_CONSTRAINT_UNIQUE') return 'duplicate'
   return /^SQLITE_(CONSTRAINT|TOOBIG)/.test(code) ? 'row' : 'other'
 }
 
@@ -76,7 +84,7 @@ export async function sqlite({ client, isShared, release }: Lease<SqliteClient>)
   function checkIdle(): void {
     if (!isShared || !client.inTransaction) return
     const message = 'the application has a transaction open on this connection'
-    throw Object.assign(new Error(message), { code: 'SQLITE_BUSY' })
+    throw Object.assign(new Error(message), { code: IN_TRANSACTION })
   }
 
   let last: { sql: string; prepared: Prepared } | undefined
@@ -91,11 +99,21 @@ export async function sqlite({ client, isShared, release }: Lease<SqliteClient>)
 
   const run = (sql: string): unknown[][] => execute({ sql, parameters: [] })
 
-  async function query(statement: Statement): Promise<unknown[][]> {
+  function waitingUpTo<T>(waitMs: number, work: () => T): T {
+    const usual = client.pragma('busy_timeout', { simple: true })
+    client.pragma(`busy_timeout = ${Math.min(waitMs, LONGEST_WAIT_MS)}`)
+    try {
+      return work()
+    } finally {
+      client.pragma(`busy_timeout = ${usual}`)
+    }
+  }
+
+  async function query(statement: Statement, waitMs?: number): Promise<unknown[][]> {
     // The driver is synchronous, and a long run must not starve the event loop.
     await new Promise(setImmediate)
     checkIdle()
-    return execute(statement)
+    return waitMs === undefined ? execute(statement) : waitingUpTo(waitMs, () => execute(statement))
   }
 
   async function prepare(sql: string): Promise<Pick<Prepared, 'iterate'>> {
@@ -104,14 +122,14 @@ export async function sqlite({ client, isShared, release }: Lease<SqliteClient>)
     return client.prepare(sql).raw().safeIntegers()
   }
 
-  async function transact<T>(steps: Steps<T>): Promise<T> {
+  async function transact<T>(steps: Steps<T>, waitMs: number): Promise<T> {
     checkIdle()
     const write = (): T => {
       let step = steps.next()
       while (!step.done) step = steps.next(execute(step.value))
       return step.value
     }
-    return client.transaction(write).immediate()
+    return waitingUpTo(waitMs || GIVE_WAY_MS, () => client.transaction(write).immediate())
   }
 
   async function snapshot(
@@ -142,6 +160,7 @@ export async function sqlite({ client, isShared, release }: Lease<SqliteClient>)
     transact,
     snapshot,
     faultOf,
+    reasonOf: codeAndConstraint,
     close: release,
   }
 }

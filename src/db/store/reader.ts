@@ -1,0 +1,183 @@
+// Reads a table by the order of its key, in statements small enough for the server's time limit.
+import { setTimeout as sleep } from 'node:timers/promises'
+import {
+  andFilter,
+  beginsLikeEnvelope,
+  decodeRow,
+  fits,
+  isRow,
+  isWithin,
+  keyOrder,
+  selectList,
+} from './clauses.js'
+import { type Condition, type Dialect, LOCK_POLL_MS, patiently, statementOf } from './dialect.js'
+import { databaseError, failInDatabase, lockedTable } from './errors.js'
+import type { Layout, SqlColumn } from './layout.js'
+import type { KeyRange, PrimaryKey, Row } from './rows.js'
+import { Stride } from './stride.js'
+
+const PAGE_BYTES = 2 * 2 ** 20
+/** What a statement that timed out is taken to have covered, if nothing bounded it. */
+const LONG_SCAN_ROWS = 2 ** 17
+/** A change of schema locks a table for a moment, which should not end even an impatient job. */
+const LEAST_WAIT_MS = 1000
+
+interface Sweep {
+  readonly stride: Stride
+  readonly isBackwards?: boolean
+  /** The most rows that a visit looks at, however large its part. */
+  readonly mostRows?: number
+}
+
+export class Reader {
+  readonly #dialect: Dialect
+  readonly #layout: Layout
+  readonly #waitMs: number
+  readonly #pages = new Stride()
+  readonly #scans = new Stride()
+
+  constructor(dialect: Dialect, layout: Layout, lockTimeoutMs: number) {
+    this.#dialect = dialect
+    this.#layout = layout
+    this.#waitMs = Math.max(lockTimeoutMs, LEAST_WAIT_MS)
+  }
+
+  async page(range: KeyRange, limit: number): Promise<Row[]> {
+    const { columns, filter } = this.#layout
+    const size = ['0', ...columns.map((column) => `coalesce(${column.size}, 0)`)].join(' + ')
+    const sweep = { stride: this.#pages, ...(filter.length === 0 && { mostRows: limit }) }
+    let rows: Row[] = []
+    await this.#inParts(range, sweep, async (part) => {
+      const sized = await this.#select(size, this.#inOrder(part, limit))
+      let bytes = 0
+      const tooMuch = sized.findIndex(([size]) => {
+        bytes += Number(size)
+        return bytes > PAGE_BYTES
+      })
+      rows = await this.#rows(this.#inOrder(part, tooMuch === -1 ? limit : Math.max(1, tooMuch)))
+      return rows.length > 0
+    })
+    return rows
+  }
+
+  async row(key: PrimaryKey): Promise<Row | undefined> {
+    if (!fits(this.#layout, key)) return undefined
+    return (await this.#rows((add) => isRow(this.#layout, key, add)).catch(failInDatabase))[0]
+  }
+
+  async count(range: KeyRange): Promise<number> {
+    let count = 0
+    await this.#inParts(range, { stride: this.#scans }, async (part) => {
+      count += await this.#count(part)
+      return false
+    })
+    return count
+  }
+
+  async keyAt(after: PrimaryKey | undefined, position: number): Promise<PrimaryKey | undefined> {
+    let key: PrimaryKey | undefined
+    let offset = position - 1
+    await this.#inParts({ after }, { stride: this.#scans }, async (part) => {
+      key = (await this.keys(this.#inOrder(part, 1, offset)))[0]
+      if (key === undefined && part.through) offset -= await this.#count(part)
+      return key !== undefined
+    })
+    return key
+  }
+
+  async sampleEnvelopes(position: number, limit: number): Promise<Row[]> {
+    const column = this.#layout.columns[position] as SqlColumn
+    const take = async (range: KeyRange, count: number, isBackwards: boolean): Promise<Row[]> => {
+      const rows: Row[] = []
+      await this.#inParts(range, { stride: this.#scans, isBackwards }, async (part) => {
+        const inOrder = this.#inOrder(part, count - rows.length, 0, isBackwards)
+        rows.push(
+          ...(await this.#rows((add) => `${beginsLikeEnvelope(column, add)} AND ${inOrder(add)}`)),
+        )
+        return rows.length === count
+      })
+      return rows
+    }
+    const half = Math.ceil(limit / 2)
+    const first = await take({}, half, false)
+    if (first.length < half) return first
+    return [...first, ...(await take({ after: first.at(-1)?.key }, limit - half, true)).reverse()]
+  }
+
+  /** It throws the driver's errors. */
+  async keys(condition: Condition, layout = this.#layout): Promise<PrimaryKey[]> {
+    return (await this.#rows(condition, { ...layout, columns: [] })).map(({ key }) => key)
+  }
+
+  /** Visits the range until `visit` says that it is done: whole at first, and after a timeout in parts. */
+  async #inParts(
+    range: KeyRange,
+    sweep: Sweep,
+    visit: (part: KeyRange) => Promise<boolean>,
+  ): Promise<void> {
+    const { stride, isBackwards = false, mostRows = LONG_SCAN_ROWS } = sweep
+    for (let rest: KeyRange | undefined = range; rest !== undefined; ) {
+      const { rows } = stride
+      try {
+        const [part, beyond]: [KeyRange, KeyRange?] = await this.#split(rest, rows, isBackwards)
+        rest = (await visit(part)) ? undefined : beyond
+        stride.succeeded()
+      } catch (error) {
+        if (this.#dialect.faultOf(error) !== 'timeout' || rows === 1) throw databaseError(error)
+        stride.timedOut(Math.min(rows, mostRows))
+      }
+    }
+  }
+
+  /** Rows that the filter drops take time too, so they count. */
+  async #split(
+    range: KeyRange,
+    rows: number,
+    isBackwards: boolean,
+  ): Promise<[part: KeyRange, beyond?: KeyRange]> {
+    if (rows > Number.MAX_SAFE_INTEGER) return [range]
+    const atBound = this.#inOrder(range, 1, isBackwards ? rows : rows - 1, isBackwards)
+    const [bound] = await this.keys(atBound, { ...this.#layout, filter: [] })
+    if (bound === undefined) return [range]
+    const [low, high] = [
+      { ...range, through: bound },
+      { ...range, after: bound },
+    ]
+    return isBackwards ? [high, low] : [low, high]
+  }
+
+  #inOrder(range: KeyRange, limit: number, offset = 0, isBackwards = false): Condition {
+    const layout = this.#layout
+    return (add) =>
+      `${isWithin(layout, range, add)} ORDER BY ${keyOrder(layout, isBackwards)} LIMIT ${limit} OFFSET ${offset}`
+  }
+
+  async #count(range: KeyRange): Promise<number> {
+    const [row] = await this.#select('count(*)', (add) => isWithin(this.#layout, range, add))
+    return Number(row?.[0])
+  }
+
+  async #rows(condition: Condition, layout = this.#layout): Promise<Row[]> {
+    const rows = await this.#select(selectList(layout), condition, layout)
+    return rows.map((selected) => decodeRow(layout, selected))
+  }
+
+  async #select(list: string, condition: Condition, layout = this.#layout): Promise<unknown[][]> {
+    const dialect = this.#dialect
+    const statement = statementOf(
+      dialect.parameter,
+      (add) =>
+        `SELECT ${list} FROM ${layout.source} WHERE 1 = 1${andFilter(layout, add)} AND ${condition(add)}`,
+    )
+    const deadline = performance.now() + this.#waitMs
+    for (let left = this.#waitMs; left > 0; left = Math.ceil(deadline - performance.now())) {
+      try {
+        return await patiently(dialect, () => dialect.query(statement, left))
+      } catch (error) {
+        if (dialect.faultOf(error) !== 'locked') throw error
+        await sleep(LOCK_POLL_MS)
+      }
+    }
+    throw lockedTable(layout.place.table)
+  }
+}
