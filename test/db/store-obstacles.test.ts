@@ -1,6 +1,7 @@
 import Sqlite from 'better-sqlite3'
 import { describe, expect, it, onTestFinished, vi } from 'vitest'
 import { createTable, DATABASES } from '../support/databases.js'
+import { folderWith } from '../support/folder.js'
 import { rejects } from '../support/helpers.js'
 import { changesOf, codesOf, idsOf, withTable } from './store-support.js'
 import { times, underOld, useDatabase } from './support.js'
@@ -284,6 +285,17 @@ describe('a locked SQLite file', () => {
     ).toEqual(times(400, () => 'LOCKED'))
     expect(tries.mock.calls.length).toBeLessThan(30)
     expect(database.connection.pragma('busy_timeout', { simple: true })).toBe(5000)
+  })
+
+  it('ends a job that cannot even read it', async () => {
+    const path = folderWith().path('test.db')
+    const other = new Sqlite(path).exec('CREATE TABLE t (id integer PRIMARY KEY, v text)')
+    await withTable(`sqlite:${path}`, 't', ['v'], { lockTimeoutMs: 0 }, async (opened) => {
+      other.exec('BEGIN EXCLUSIVE')
+      await rejects(opened.page({}, 1), 'DATABASE_ERROR', /keeps the table .* locked/)
+      setTimeout(() => other.close())
+      expect(await opened.count({})).toBe(0)
+    })
   })
 
   it('can be freed by this process during the wait', async () => {
