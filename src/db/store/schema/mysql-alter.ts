@@ -1,0 +1,142 @@
+// Changing a column's type in MariaDB, where MODIFY forgets whatever it is not told again.
+import { backticked, isBinary, isText } from '../mysql/catalogue.js'
+import type { Check, Retyping } from './schema.js'
+
+/** As the catalogue spells them, with an empty string for NULL. */
+export type Described = Record<
+  | 'name'
+  | 'type'
+  | 'fullType'
+  | 'width'
+  | 'characterBytes'
+  | 'collation'
+  | 'nullable'
+  | 'byDefault'
+  | 'extra'
+  | 'comment'
+  | 'generatedBy',
+  string
+>
+export type KeyPart = Record<
+  'index' | 'column' | 'nonUnique' | 'prefix' | 'order' | 'method' | 'comment',
+  string
+>
+
+export interface OwnCheck extends Check {
+  /** The column in whose definition it stands. */
+  readonly owner: string | undefined
+}
+
+type Literal = (text: string) => string
+
+interface AlteredTable {
+  readonly source: string
+  readonly columns: readonly Described[]
+  readonly keys: readonly (readonly [KeyPart, ...KeyPart[]])[]
+  readonly checks: readonly OwnCheck[]
+  readonly rowFormat: string
+  readonly literal: Literal
+}
+
+const KEY_BYTES = 3072
+const OLD_KEY_PART_BYTES = 767
+const UTF8_BYTES = 4
+/** More than any number, time or address takes, stored or as text. */
+const SCALAR_BYTES = 80
+/** All of a row's varchars share 65,535 bytes. */
+const WIDEST_VARCHAR = 2048
+
+export const hasDefault = ({ byDefault }: Described): boolean =>
+  byDefault !== '' && byDefault !== 'NULL'
+
+export function definitionOf(column: Described, literal: Literal): string {
+  const { name, fullType, collation, nullable, byDefault, extra, comment } = column
+  return [
+    backticked(name),
+    fullType,
+    collation && `COLLATE ${backticked(collation)}`,
+    nullable === 'NO' ? 'NOT NULL' : 'NULL',
+    hasDefault(column) && `DEFAULT ${byDefault}`,
+    extra.replaceAll(',', ''),
+    comment && `COMMENT ${literal(comment)}`,
+  ]
+    .filter(Boolean)
+    .join(' ')
+}
+
+const unitOf = ({ type, characterBytes }: Described): number =>
+  isBinary(type) ? 1 : Number(characterBytes) || UTF8_BYTES
+
+function capacityOf({ type, width }: Described): number {
+  if (width === '') return SCALAR_BYTES
+  return Number(width) * (/binary|blob|text/.test(type) ? 1 : UTF8_BYTES)
+}
+
+function typeFor(column: Described, room: number, isIndexed: boolean): string {
+  const [varying, large] = isBinary(column.type) ? ['varbinary', 'blob'] : ['varchar', 'text']
+  if (isIndexed && room <= WIDEST_VARCHAR) return `${varying}(${room})`
+  if (room < 2 ** 16) return large
+  return `${room < 2 ** 24 ? 'medium' : 'long'}${large}`
+}
+
+/** Gives an index that would outgrow its limit a prefix, which tells envelopes apart as well as the whole does. */
+function refitted(
+  { columns, rowFormat, literal }: AlteredTable,
+  parts: readonly [KeyPart, ...KeyPart[]],
+  rooms: ReadonlyMap<string, number>,
+): string[] {
+  const [{ index, nonUnique, method, comment }] = parts
+  const columnOf = (part: KeyPart): Described =>
+    columns.find(({ name }) => name === part.column) as Described
+  const grows = ({ column, prefix }: KeyPart): boolean => rooms.has(column) && prefix === ''
+  const bytesOf = (part: KeyPart): number =>
+    Number(part.prefix || columnOf(part).width) * unitOf(columnOf(part)) || SCALAR_BYTES
+  const taken = parts.reduce((sum, part) => sum + (grows(part) ? 0 : bytesOf(part)), 0)
+  const share = Math.min(
+    (KEY_BYTES - taken) / parts.filter(grows).length,
+    /compact|redundant/i.test(rowFormat) ? OLD_KEY_PART_BYTES : KEY_BYTES,
+  )
+  const fitting = (part: KeyPart): number =>
+    Math.min(WIDEST_VARCHAR, Math.floor(share / unitOf(columnOf(part))))
+  const isCut = (part: KeyPart): boolean =>
+    grows(part) && (rooms.get(part.column) as number) > fitting(part)
+  if (method !== 'BTREE' || !parts.some(isCut)) return []
+
+  const list = parts.map((part) => {
+    const prefix = isCut(part) ? fitting(part) : part.prefix
+    return `${backticked(part.column)}${prefix && `(${prefix})`}${part.order === 'D' ? ' DESC' : ''}`
+  })
+  const kind = nonUnique === '0' ? 'UNIQUE INDEX' : 'INDEX'
+  return [
+    `DROP INDEX ${backticked(index)}`,
+    `ADD ${kind} ${backticked(index)} (${list.join(', ')})${comment && ` COMMENT ${literal(comment)}`}`,
+  ]
+}
+
+export function retypeStatements(table: AlteredTable, retypings: readonly Retyping[]): string[] {
+  const { source, keys, checks, literal } = table
+  const rooms = new Map<string, number>()
+  const first: string[] = []
+  let hasMoment = false
+  const clauses = retypings.map(({ column: name, keepsDefault, roomFor }) => {
+    const column = table.columns.find((one) => one.name === name) as Described
+    const room = roomFor(capacityOf(column))
+    rooms.set(name, room)
+    hasMoment ||= column.type === 'timestamp'
+    const bare = {
+      ...column,
+      byDefault: keepsDefault && (isText(column.type) || isBinary(column.type)) ? column.byDefault : '',
+      extra: column.extra.includes('INVISIBLE') ? 'INVISIBLE' : '',
+    }
+    const check = checks.find(({ owner }) => owner === name)
+    const modify = (fullType: string): string =>
+      `MODIFY ${definitionOf({ ...bare, fullType }, literal)}${check ? ` CHECK (${check.sql})` : ''}`
+    // Bits would become the characters with those bits, and not a number's digits.
+    if (column.type === 'bit') first.push(`ALTER TABLE ${source} ${modify('bigint unsigned')}`)
+    const isIndexed = keys.flat().some((part) => part.column === name && part.method === 'BTREE')
+    return modify(typeFor(column, room, isIndexed))
+  })
+  const refits = keys.flatMap((parts) => refitted(table, parts, rooms))
+  const inUtc = hasMoment ? "SET STATEMENT time_zone = '+00:00' FOR " : ''
+  return [...first, `${inUtc}ALTER TABLE ${source} ${[...clauses, ...refits].join(', ')}`]
+}

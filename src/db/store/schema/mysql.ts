@@ -1,0 +1,218 @@
+// A table's constraints and dependants in MariaDB. MySQL has the same catalogue, but for its checks.
+import { EversealError } from '../../../errors.js'
+import type { Dialect } from '../dialect.js'
+import { failInDatabase } from '../errors.js'
+import { cellAsHex, textFromHex } from '../layout.js'
+import { backticked, bindBytes, bindText, isBinary, isText, selectText } from '../mysql/catalogue.js'
+import type { Place } from '../rows.js'
+import { evaluator } from './evaluate.js'
+import {
+  type Described,
+  definitionOf,
+  hasDefault,
+  type KeyPart,
+  type OwnCheck,
+  retypeStatements,
+} from './mysql-alter.js'
+import type { ForeignKey, Schema, SchemaColumn } from './schema.js'
+import { formulaOf } from './sql-text.js'
+
+const { encode } = cellAsHex('text')
+const isTable = (schema = 'TABLE_SCHEMA', table = 'TABLE_NAME'): string =>
+  `${schema} = ${bindText('?')} AND ${table} = ${bindText('?')}`
+
+const COLUMNS = {
+  from: `COLUMNS LEFT JOIN information_schema.CHARACTER_SETS USING (CHARACTER_SET_NAME)
+    WHERE ${isTable()} ORDER BY ORDINAL_POSITION`,
+  name: 'COLUMN_NAME',
+  type: 'DATA_TYPE',
+  fullType: 'COLUMN_TYPE',
+  width: 'CHARACTER_MAXIMUM_LENGTH',
+  characterBytes: 'MAXLEN',
+  collation: 'COLLATION_NAME',
+  nullable: 'IS_NULLABLE',
+  byDefault: 'COLUMN_DEFAULT',
+  extra: 'EXTRA',
+  comment: 'COLUMN_COMMENT',
+  generatedBy: 'GENERATION_EXPRESSION',
+}
+const KEY_PARTS = {
+  from: `STATISTICS WHERE ${isTable()} ORDER BY INDEX_NAME, SEQ_IN_INDEX`,
+  index: 'INDEX_NAME',
+  column: 'COLUMN_NAME',
+  nonUnique: 'NON_UNIQUE',
+  prefix: 'SUB_PART',
+  order: 'COLLATION',
+  method: 'INDEX_TYPE',
+  comment: 'INDEX_COMMENT',
+}
+const REFERENCES = {
+  from: `KEY_COLUMN_USAGE AS k JOIN information_schema.REFERENTIAL_CONSTRAINTS AS r
+    USING (CONSTRAINT_SCHEMA, CONSTRAINT_NAME, TABLE_NAME, REFERENCED_TABLE_NAME)
+    WHERE ${isTable()} OR ${isTable('REFERENCED_TABLE_SCHEMA', 'REFERENCED_TABLE_NAME')}
+    ORDER BY CONSTRAINT_NAME, ORDINAL_POSITION`,
+  name: 'CONSTRAINT_NAME',
+  schema: 'TABLE_SCHEMA',
+  table: 'TABLE_NAME',
+  column: 'COLUMN_NAME',
+  toSchema: 'REFERENCED_TABLE_SCHEMA',
+  toTable: 'REFERENCED_TABLE_NAME',
+  toColumn: 'REFERENCED_COLUMN_NAME',
+  onUpdate: 'UPDATE_RULE',
+}
+const TRIGGERS = {
+  from: `TRIGGERS WHERE ${isTable('EVENT_OBJECT_SCHEMA', 'EVENT_OBJECT_TABLE')}
+    AND EVENT_MANIPULATION = 'UPDATE' ORDER BY TRIGGER_NAME`,
+  name: 'TRIGGER_NAME',
+}
+const CHECKS = {
+  from: `CHECK_CONSTRAINTS WHERE ${isTable('CONSTRAINT_SCHEMA')}`,
+  name: 'CONSTRAINT_NAME',
+  level: 'LEVEL',
+  sql: 'CHECK_CLAUSE',
+}
+const SETTINGS = {
+  from: `TABLES WHERE ${isTable()}`,
+  rowFormat: 'ROW_FORMAT',
+  mode: '@@sql_mode',
+  version: 'VERSION()',
+}
+
+type Found<Query> = Record<Exclude<keyof Query, 'from'>, string>
+
+function holdsOf(type: string): SchemaColumn['holds'] {
+  if (isText(type)) return 'text'
+  return isBinary(type) ? 'bytes' : 'other'
+}
+
+function toColumn(column: Described, names: readonly string[]): SchemaColumn {
+  const { name, type, generatedBy } = column
+  return {
+    name,
+    type: type === 'enum' || type === 'set' ? type : column.fullType,
+    holds: holdsOf(type),
+    width: holdsOf(type) === 'other' ? Number.POSITIVE_INFINITY : Number(column.width),
+    isPadded: type === 'char' || type === 'binary',
+    isRequired: column.nullable === 'NO',
+    defaultFrom: hasDefault(column) ? 'column' : undefined,
+    ignoresCase: column.collation.endsWith('_ci'),
+    isStamped: /on update/i.test(column.extra),
+    generatedBy: generatedBy ? formulaOf(generatedBy, 'mysql', names) : undefined,
+  }
+}
+
+function groupsOf<T>(all: readonly T[], keyOf: (one: T) => string): [T, ...T[]][] {
+  const keys = [...new Set(all.map(keyOf))]
+  return keys.map((key) => all.filter((one) => keyOf(one) === key) as [T, ...T[]])
+}
+
+const qualified = (schema: string, table: string): string =>
+  `${backticked(schema)}.${backticked(table)}`
+
+function toForeignKeys(
+  parts: readonly Found<typeof REFERENCES>[],
+  source: string,
+  names: readonly string[],
+): ForeignKey[] {
+  // A foreign key keeps a column's name in whichever case it was typed.
+  const spelt = (typed: string): string[] =>
+    names.filter((name) => name.toLowerCase() === typed.toLowerCase())
+  return groupsOf(parts, (part) => qualified(part.schema, part.table) + part.name).map((own) => {
+    const [{ name, schema, table, toSchema, toTable, onUpdate }] = own
+    const owner = qualified(schema, table)
+    return {
+      name,
+      table,
+      onUpdate,
+      from: owner === source ? own.flatMap(({ column }) => spelt(column)) : [],
+      to: qualified(toSchema, toTable) === source ? own.flatMap((one) => spelt(one.toColumn)) : [],
+      drop: `ALTER TABLE ${owner} DROP FOREIGN KEY ${backticked(name)}`,
+    }
+  })
+}
+
+export async function mysqlSchema(dialect: Dialect, place: Place): Promise<Schema> {
+  const source = qualified(place.schema, place.table)
+  async function read<Query extends Record<'from', string>>(query: Query): Promise<Found<Query>[]> {
+    const { from, ...fields } = query
+    const list = Object.values(fields).map((field) => selectText(`IFNULL(${field}, '')`))
+    const parameters = (from.match(/\?/g) ?? []).map((_, i) =>
+      encode(i % 2 ? place.table : place.schema),
+    )
+    const sql = `SELECT ${list.join(', ')} FROM information_schema.${from}`
+    const rows = await dialect.query({ sql, parameters }).catch(failInDatabase)
+    return rows.map((row) =>
+      Object.fromEntries(Object.keys(fields).map((key, i) => [key, textFromHex(row[i])])),
+    ) as Found<Query>[]
+  }
+
+  const described: Described[] = await read(COLUMNS)
+  const names = described.map(({ name }) => name)
+  const describedAs = (name: string): Described => described[names.indexOf(name)] as Described
+  const keys = groupsOf<KeyPart>(await read(KEY_PARTS), ({ index }) => index)
+  const [{ rowFormat = '', mode = '', version = '' } = {}] = await read(SETTINGS)
+  const literal = (text: string): string =>
+    `'${text.replace(mode.includes('NO_BACKSLASH_ESCAPES') ? /'/g : /['\\]/g, '$&$&')}'`
+
+  async function checks(): Promise<OwnCheck[]> {
+    if (!version.includes('MariaDB')) {
+      throw new EversealError(
+        'UNSUPPORTED',
+        "MySQL's constraints cannot be read. Check the table's types, widths and constraints by hand.",
+      )
+    }
+    return (await read(CHECKS)).map(({ name, level, sql }) => {
+      // A column's own check has that column's name, and goes only when the column is defined anew.
+      const owner = level === 'Column' ? describedAs(name) : undefined
+      const clause = owner
+        ? `MODIFY ${definitionOf(owner, literal)}`
+        : `DROP CONSTRAINT ${backticked(name)}`
+      const drop = owner?.generatedBy ? undefined : `ALTER TABLE ${source} ${clause}`
+      return { ...formulaOf(sql, 'mysql', names), name, owner: owner?.name, drop }
+    })
+  }
+
+  return {
+    columns: described.map((column) => toColumn(column, names)),
+    indexes: keys.map((parts) => ({
+      name: parts[0].index,
+      isUnique: parts[0].nonUnique === '0',
+      parts: parts.map(({ column, prefix }) => ({ column, prefix: Number(prefix) || undefined })),
+      formulas: [],
+    })),
+    foreignKeys: toForeignKeys(await read(REFERENCES), source, names),
+    triggers: (await read(TRIGGERS)).map(({ name }) => ({ kind: 'trigger', name, columns: [] })),
+    checks,
+    evaluate: evaluator(dialect, {
+      source,
+      table: place.table,
+      quote: backticked,
+      bind({ column, value }, add) {
+        const hex = add(encode(value))
+        if (typeof value !== 'string') return bindBytes(hex)
+        const { collation } = describedAs(column)
+        if (collation === '') return bindText(hex)
+        const charset = backticked(collation.split('_')[0] as string)
+        return `CONVERT(${bindText(hex)} USING ${charset}) COLLATE ${backticked(collation)}`
+      },
+      isOfFormula: (error) => /^(22|HY)/.test(String(Object(error).sqlState)),
+      hasWarned: async () =>
+        Number(await dialect.query({ sql: 'SELECT @@warning_count', parameters: [] })) > 0,
+    }),
+    async blockers(column) {
+      const isShape = /geometry|point|linestring|polygon/.test(describedAs(column).type)
+      return isShape ? ['its spatial type, which has no text of its own'] : []
+    },
+    async retype(retypings, dropped) {
+      const kept = (await checks()).filter(({ drop }) => !dropped.some((one) => one.drop === drop))
+      const table = { source, columns: described, keys, checks: kept, rowFormat, literal }
+      return retypeStatements(table, retypings)
+    },
+    dropDefault: (column) =>
+      `ALTER TABLE ${source} ALTER COLUMN ${backticked(column)} ${describedAs(column).nullable === 'NO' ? 'DROP DEFAULT' : 'SET DEFAULT NULL'}`,
+    addColumn: (column, width) =>
+      `ALTER TABLE ${source} ADD COLUMN ${backticked(column)} varchar(${width})`,
+    addIndex: (column) => `ALTER TABLE ${source} ADD INDEX (${backticked(column)})`,
+    byHand: 'Change that by hand, and plan again.',
+  }
+}
