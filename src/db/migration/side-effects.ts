@@ -1,0 +1,73 @@
+// What else an update of some columns does, as far as the catalogue shows, and the consent for it.
+import { advised } from '../../errors.js'
+import type { Formula, Schema } from '../store/schema/schema.js'
+import type { Store } from '../store/store.js'
+import type { Table } from '../store/table.js'
+
+export interface SideEffect {
+  kind: 'trigger' | 'rule' | 'timestamp' | 'foreign key' | 'generated column' | 'expression index'
+  name: string
+  /** Whether it overwrites other data, so that `migrate` needs `allowSideEffects`. */
+  destroys: boolean
+  message: string
+}
+
+const ACTIONS: Readonly<Record<string, string>> = {
+  CASCADE: 'be overwritten with the new values',
+  'SET NULL': 'be set to NULL',
+  'SET DEFAULT': 'be set to their default',
+}
+
+/** With the generated columns that follow from them, however indirectly. */
+function changedWith(schema: Schema, written: readonly string[]): Set<string> {
+  const changed = new Set(written)
+  for (const source of changed) {
+    for (const { name, generatedBy } of schema.columns)
+      if (generatedBy?.columns.includes(source)) changed.add(name)
+  }
+  return changed
+}
+
+export function sideEffectsOf(
+  schema: Schema,
+  table: string,
+  written: readonly string[],
+): SideEffect[] {
+  const changed = changedWith(schema, written)
+  const among = (columns: readonly string[]): string =>
+    columns
+      .filter((column) => changed.has(column))
+      .map((column) => `"${table}.${column}"`)
+      .join(' and ')
+  const inputsOf = (formulas: readonly Formula[]): string =>
+    among([...new Set(formulas.flatMap(({ columns }) => columns))])
+  const effects: SideEffect[] = []
+  const add = (kind: SideEffect['kind'], name: string, message: string): void => {
+    effects.push({ kind, name, destroys: kind === 'foreign key' || kind === 'generated column', message })
+  }
+
+  for (const { name, table: owner, to, onUpdate } of schema.foreignKeys) {
+    if (!among(to) || !ACTIONS[onUpdate]) continue
+    const message = `The foreign key "${name}" of "${owner}" has ON UPDATE ${onUpdate}, so its references to ${among(to)} will ${ACTIONS[onUpdate]}.`
+    add('foreign key', name, message)
+  }
+  for (const { name, generatedBy, isStamped } of schema.columns) {
+    const inputs = generatedBy && inputsOf([generatedBy])
+    const subject = `column "${table}.${name}"`
+    if (inputs)
+      add('generated column', name, `The generated ${subject} will be computed from the new values of ${inputs}.`)
+    else if (isStamped && !changed.has(name))
+      add('timestamp', name, `The ${subject} has ON UPDATE CURRENT_TIMESTAMP. migrate keeps its values as they are.`)
+  }
+  for (const { name, formulas } of schema.indexes) {
+    const inputs = inputsOf(formulas)
+    if (inputs)
+      add('expression index', name, `The index "${name}" is computed from ${inputs}, and can make nothing of what is encrypted.`)
+  }
+  for (const { kind, name, columns } of schema.triggers) {
+    if (columns.length > 0 && !among(columns)) continue
+    const message = `The ${kind} "${name}" runs when rows of "${table}" are rewritten. Check that it neither copies their old values nor changes other data.`
+    add(kind, name, message)
+  }
+  return effects
+}
