@@ -2,7 +2,8 @@
 import { advised } from '../../errors.js'
 import type { Formula, Schema } from '../store/schema/schema.js'
 import type { Store } from '../store/store.js'
-import type { Table } from '../store/table.js'
+import { type Caveat, listCaveats } from './caveats.js'
+import type { ColumnTarget, Target } from './target.js'
 
 export interface SideEffect {
   kind: 'trigger' | 'rule' | 'timestamp' | 'foreign key' | 'generated column' | 'expression index'
@@ -28,12 +29,9 @@ function changedWith(schema: Schema, written: readonly string[]): Set<string> {
   return changed
 }
 
-export function sideEffectsOf(
-  schema: Schema,
-  table: string,
-  written: readonly string[],
-): SideEffect[] {
-  const changed = changedWith(schema, written)
+export function sideEffectsOf(schema: Schema, { place, indexes }: ColumnTarget): SideEffect[] {
+  const { table, column: own } = place
+  const changed = changedWith(schema, [own, ...indexes.map(({ column }) => column.name)])
   const among = (columns: readonly string[]): string =>
     columns
       .filter((column) => changed.has(column))
@@ -70,4 +68,30 @@ export function sideEffectsOf(
     add(kind, name, message)
   }
   return effects
+}
+
+export function caveatOfEffect({ destroys, message }: SideEffect): Caveat {
+  return { code: destroys ? 'DESTROYS_DATA' : 'SIDE_EFFECT', message }
+}
+
+/** Gives each column's side effects as caveats. Unless they are allowed, it throws if any destroys data. */
+export async function checkSideEffects(
+  store: Store,
+  targets: readonly Target[],
+  areAllowed: boolean,
+): Promise<Map<ColumnTarget, Caveat[]>> {
+  const effects: [ColumnTarget, SideEffect[]][] = []
+  for (const { table, columns } of targets) {
+    const schema = await store.schema(table)
+    for (const column of columns) effects.push([column, sideEffectsOf(schema, column)])
+  }
+  const harms = effects.flatMap(([, own]) => own).filter(({ destroys }) => destroys)
+  if (areAllowed || harms.length === 0)
+    return new Map(effects.map(([column, own]) => [column, own.map(caveatOfEffect)]))
+  const named = listCaveats(...harms.map(caveatOfEffect)).map(({ message }) => message)
+  throw advised(
+    'INVALID_ARGUMENT',
+    `Nothing was written, as that would destroy other data. ${named.join(' ')}`,
+    { remedy: 'allow side effects', text: 'Remove them first, or to accept that, set allowSideEffects.' },
+  )
 }

@@ -1,5 +1,5 @@
 // What must be altered in a table before its columns take what `migrate` will write.
-import type { Stored } from '../../envelope/index.js'
+import type { Output, Stored } from '../../envelope/index.js'
 import type { Check, Formula, Index, Sample, Schema, SchemaColumn } from '../store/schema/schema.js'
 
 /** In the order in which they must be taken. */
@@ -24,9 +24,10 @@ export interface PlanStep {
 /** What one column must take. */
 export interface Need {
   readonly column: string
+  readonly output: Output
   readonly content: 'envelope' | 'document' | 'token'
   readonly width: number
-  /** Real ones. There may be none of a document. */
+  /** Of what will be written. There may be none. */
   readonly samples: readonly Stored[]
   /** Whether equal values are stored alike, and every row is as it will stay. */
   readonly isSettled: boolean
@@ -88,7 +89,7 @@ class Planner {
   }
 
   #add(kind: PlanStep['kind'], { column }: Need, message: string, statement?: string): void {
-    if (statement) this.steps.push({ kind, column, message, statements: [statement] })
+    if (statement) this.steps.push({ kind, column, message, statements: [`${statement};`] })
     else this.steps.push({ kind, column, message: `${message} ${this.#schema.byHand}`, statements: [] })
   }
 
@@ -126,9 +127,9 @@ class Planner {
   }
 
   #missing(need: Need): void {
-    const { column, width } = need
+    const { column, output, width } = need
     const message = `Add the column "${column}", for the tokens of the blind index.`
-    this.#add('add column', need, message, this.#schema.addColumn(column, width))
+    this.#add('add column', need, message, this.#schema.addColumn(column, output, width))
     this.#addIndex(need)
   }
 
@@ -168,7 +169,7 @@ class Planner {
     const isUnfit =
       holds === 'other' ||
       (holds === 'json' && content !== 'document') ||
-      (holds === 'mixed' && content === 'token') ||
+      (holds === 'mixed' && content === 'token' && need.output === 'text') ||
       (isPadded && !(content === 'token' && width === need.width))
     const change = `Change "${name}" from ${type} to ${holds === 'bytes' ? 'bytes of any length' : 'text'}`
     const loss = domain ? " The domain's checks will no longer apply." : ''
@@ -231,10 +232,11 @@ class Planner {
   async #retype(together: readonly Retyped[], step: PlanStep): Promise<void> {
     const retypings = together.map(({ need }) => ({
       column: need.column,
+      isSearched: need.content === 'token',
       keepsDefault: need.content !== 'envelope',
       roomFor: (bytes: number) => Math.max(need.width, need.roomFor(bytes)),
     }))
-    step.statements = await this.#schema.retype(retypings, this.#dropped)
+    step.statements = (await this.#schema.retype(retypings, this.#dropped)).map((sql) => `${sql};`)
   }
 }
 

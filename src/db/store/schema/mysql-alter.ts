@@ -1,5 +1,5 @@
 // Changing a column's type in MariaDB, where MODIFY forgets whatever it is not told again.
-import { backticked, isBinary, isText } from '../mysql/catalogue.js'
+import { backticked, isBinary, isText } from '../mysql/values.js'
 import type { Check, Retyping } from './schema.js'
 
 /** As the catalogue spells them, with an empty string for NULL. */
@@ -118,7 +118,7 @@ export function retypeStatements(table: AlteredTable, retypings: readonly Retypi
   const rooms = new Map<string, number>()
   const first: string[] = []
   let hasMoment = false
-  const clauses = retypings.map(({ column: name, keepsDefault, roomFor }) => {
+  const clauses = retypings.map(({ column: name, keepsDefault, isSearched, roomFor }) => {
     const column = table.columns.find((one) => one.name === name) as Described
     const room = roomFor(capacityOf(column))
     rooms.set(name, room)
@@ -134,7 +134,7 @@ export function retypeStatements(table: AlteredTable, retypings: readonly Retypi
     // Bits would become the characters with those bits, and not a number's digits.
     if (column.type === 'bit') first.push(`ALTER TABLE ${source} ${modify('bigint unsigned')}`)
     const isIndexed = keys.flat().some((part) => part.column === name && part.method === 'BTREE')
-    return modify(typeFor(column, room, isIndexed))
+    return modify(typeFor(column, room, isIndexed || isSearched))
   })
   const refits = keys.flatMap((parts) => refitted(table, parts, rooms))
   const inUtc = hasMoment ? "SET STATEMENT time_zone = '+00:00' FOR " : ''

@@ -3,7 +3,7 @@ import { EversealError } from '../../../errors.js'
 import type { Dialect } from '../dialect.js'
 import { failInDatabase } from '../errors.js'
 import { cellAsHex, textFromHex } from '../layout.js'
-import { backticked, bindBytes, bindText, isBinary, isText, selectText } from '../mysql/catalogue.js'
+import { backticked, bindBytes, bindText, isBinary, isText, selectText } from '../mysql/values.js'
 import type { Place } from '../rows.js'
 import { evaluator } from './evaluate.js'
 import {
@@ -210,8 +210,8 @@ export async function mysqlSchema(dialect: Dialect, place: Place): Promise<Schem
     },
     dropDefault: (column) =>
       `ALTER TABLE ${source} ALTER COLUMN ${backticked(column)} ${describedAs(column).nullable === 'NO' ? 'DROP DEFAULT' : 'SET DEFAULT NULL'}`,
-    addColumn: (column, width) =>
-      `ALTER TABLE ${source} ADD COLUMN ${backticked(column)} varchar(${width})`,
+    addColumn: (column, output, width) =>
+      `ALTER TABLE ${source} ADD COLUMN ${backticked(column)} ${output === 'text' ? 'varchar' : 'varbinary'}(${width})`,
     addIndex: (column) => `ALTER TABLE ${source} ADD INDEX (${backticked(column)})`,
     byHand: 'Change that by hand, and plan again.',
   }

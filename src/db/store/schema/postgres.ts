@@ -2,7 +2,7 @@
 import { type Dialect, quoted } from '../dialect.js'
 import { failInDatabase } from '../errors.js'
 import { cellAsHex } from '../layout.js'
-import { bindBytes, bindText, spelling } from '../postgres/catalogue.js'
+import { bindBytes, bindText, spelling } from '../postgres/values.js'
 import type { Place } from '../rows.js'
 import { evaluator } from './evaluate.js'
 import type { ForeignKey, Formula, Schema, SchemaColumn, Trigger } from './schema.js'
@@ -24,7 +24,7 @@ interface Attribute {
   readonly expression: string | null
   /** Null for the database's own. */
   readonly collation: string | null
-  readonly isLoosely: boolean | null
+  readonly isLenient: boolean | null
 }
 
 interface Constraint extends Omit<ForeignKey, 'drop'> {
@@ -62,7 +62,7 @@ const ATTRIBUTES = `
     own.typtype = 'd' AS "isDomain", attnotnull AS "isNotNull", required AS "isTypeNotNull",
     own.typdefault IS NOT NULL AS "hasTypeDefault", attidentity <> '' AS "isIdentity",
     attgenerated <> '' AS "isGenerated", attinhcount > 0 AS "isInherited",
-    pg_get_expr(adbin, adrelid) AS expression, NOT collisdeterministic AS "isLoosely",
+    pg_get_expr(adbin, adrelid) AS expression, NOT collisdeterministic AS "isLenient",
     collnamespace::regnamespace || '.' || quote_ident(nullif(collname, 'default')) AS collation
   FROM typed JOIN pg_attribute USING (attnum)
   JOIN pg_type AS b ON b.oid = base AND b.typtype <> 'd'
@@ -166,7 +166,7 @@ function toColumn(attribute: Attribute, formula: (sql: string) => Formula): Sche
     isPadded: base === 'bpchar',
     isRequired: attribute.isNotNull || attribute.isTypeNotNull,
     defaultFrom: defaultOf(attribute),
-    ignoresCase: base === 'citext' || attribute.isLoosely === true,
+    ignoresCase: base === 'citext' || attribute.isLenient === true,
     isStamped: false,
     generatedBy: attribute.isGenerated ? formula(String(expression)) : undefined,
     domain: attribute.isDomain ? { sql: `${quoted(name)}::${type}`, columns: [name] } : undefined,
@@ -251,7 +251,7 @@ export async function postgresSchema(dialect: Dialect, place: Place): Promise<Sc
     },
     dropDefault: (column) =>
       `ALTER TABLE ${source} ALTER COLUMN ${quoted(column)} DROP ${attributeOf(column).isIdentity ? 'IDENTITY' : 'DEFAULT'}`,
-    addColumn: (column) => `ALTER TABLE ${source} ADD COLUMN ${quoted(column)} text`,
+    addColumn: (column, output) => `ALTER TABLE ${source} ADD COLUMN ${quoted(column)} ${output === 'text' ? 'text' : 'bytea'}`,
     addIndex: (column) => `CREATE INDEX ON ${source} (${quoted(column)})`,
     byHand: attributes.some(({ isInherited }) => isInherited)
       ? 'Declare the table that this one is a part of instead.'

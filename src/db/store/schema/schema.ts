@@ -1,5 +1,5 @@
 // What the catalogue says of one table, and the statements that alter it, whatever the database.
-import type { Stored } from '../../../envelope/index.js'
+import type { Output, Stored } from '../../../envelope/index.js'
 
 /** An expression over a row. Its SQL means something only to the schema that it came from. */
 export interface Formula {
@@ -11,8 +11,8 @@ export interface SchemaColumn {
   readonly name: string
   /** As people know it. */
   readonly type: string
-  /** `mixed` keeps text, unless that looks like a number. */
-  readonly holds: 'text' | 'bytes' | 'json' | 'mixed' | 'other'
+  /** `any` takes text and bytes alike. So does `mixed`, but it makes a number of what looks like one. */
+  readonly holds: 'text' | 'bytes' | 'json' | 'any' | 'mixed' | 'other'
   /** In characters or bytes. */
   readonly width: number
   readonly isPadded: boolean
@@ -80,6 +80,8 @@ export interface Verdict {
 export interface Retyping {
   readonly column: string
   readonly keepsDefault: boolean
+  /** Whether it is to have an index, even if it has none yet. */
+  readonly isSearched: boolean
   /** The width to give a column whose values took up to this many bytes. */
   roomFor(bytes: number): number
 }
@@ -102,7 +104,7 @@ export interface Schema {
   /** For columns that nothing blocks, once the `dropped` checks are gone. */
   retype(retypings: readonly Retyping[], dropped: readonly Check[]): Promise<string[]>
   dropDefault(column: string): string | undefined
-  addColumn(column: string, width: number): string
+  addColumn(column: string, output: Output, width: number): string
   addIndex(column: string): string
   /** A sentence on how to make a change that has no statement. */
   readonly byHand: string

@@ -33,12 +33,11 @@ function withPlainStrings(tokens: readonly Token[], names: readonly string[]): T
 const toFormula = (tokens: readonly Token[], names: readonly string[]): Formula =>
   formulaOf(sourceOf(withPlainStrings(tokens, names)).trim(), 'sqlite', names)
 
+const STRICT_TYPES: Readonly<Record<string, SchemaColumn['holds']>> = { TEXT: 'text', BLOB: 'bytes', ANY: 'any' }
+
 function holdsOf(type: string, isStrict: boolean): SchemaColumn['holds'] {
-  if (/INT/i.test(type)) return isStrict ? 'other' : 'mixed'
-  if (/BLOB/i.test(type)) return 'bytes'
-  if (/CHAR|CLOB|TEXT|^$/i.test(type)) return 'text'
-  if (isStrict) return /ANY/i.test(type) ? 'text' : 'other'
-  return /BINARY/i.test(type) ? 'bytes' : 'mixed'
+  if (!isStrict) return /INT/i.test(type) || !/CHAR|CLOB|TEXT|BLOB|^$/i.test(type) ? 'mixed' : 'any'
+  return STRICT_TYPES[type.toUpperCase()] ?? 'other'
 }
 
 function checksIn(definition: readonly Token[], names: readonly string[]): Check[] {
@@ -174,7 +173,7 @@ export async function sqliteSchema(dialect: Dialect, place: Place): Promise<Sche
     blockers: async () => [isStrict ? 'the STRICT table' : "SQLite's ALTER TABLE"],
     retype: async () => [],
     dropDefault: () => undefined,
-    addColumn: (column) => `ALTER TABLE ${source} ADD COLUMN ${quoted(column)} TEXT`,
+    addColumn: (column, output) => `ALTER TABLE ${source} ADD COLUMN ${quoted(column)} ${output === 'text' ? 'TEXT' : 'BLOB'}`,
     addIndex,
     byHand:
       'Rebuild the table with that change: https://www.sqlite.org/lang_altertable.html#otheralter',

@@ -1,0 +1,97 @@
+// From a column's survey to what its table must take, and what the reader of a plan should know.
+import { randomBytes } from 'node:crypto'
+import type { Stored } from '../../envelope/index.js'
+import { toHex } from '../../platform/encoding.js'
+import type { DeclaredColumn } from '../fields/declaration.js'
+import { type Caveat, listCaveats } from '../migration/caveats.js'
+import { tokenWidthOf } from '../migration/target.js'
+import type { Schema, SchemaColumn } from '../store/schema/schema.js'
+import { isSearchable, type Need, type PlanStep, SAMPLE_COUNT } from './steps.js'
+import type { Survey } from './survey.js'
+
+/** More than a value's type and length add to it inside an envelope. */
+const FRAMING = 16
+const MOST_BYTES_A_CHARACTER = 4
+
+/** The declared column's need comes first, and then those of its indexes. */
+export async function needsOf(survey: Survey): Promise<[Need, ...Need[]]> {
+  const { target, samples, state } = survey
+  const { sealer, paths } = target.declared as DeclaredColumn
+  const { door, label, output, suite, pad, deterministic } = sealer
+  const madeUp = (i: number): Promise<Stored> =>
+    door.run(door.encrypt(i.toString(36), { context: [label], output, suite, pad }))
+  const least = (await madeUp(0)).length
+  const isDone = state.current > 0 && state.current + state.nulls === state.rows
+  while (!paths && !isDone && samples.length < SAMPLE_COUNT) samples.push(await madeUp(samples.length))
+
+  const ofValue: Need = {
+    column: target.name,
+    output,
+    content: paths ? 'document' : 'envelope',
+    width: state.widthNeeded || least,
+    samples,
+    isSettled: isDone && deterministic,
+    roomFor: (bytes) => least + Math.ceil((bytes + FRAMING) * (output === 'text' ? 4 / 3 : 1)),
+  }
+  const ofTokens = target.indexes.map(({ column, index }): Need => {
+    // Nothing can tell a token from random bytes.
+    const tokens = Array.from({ length: SAMPLE_COUNT }, () => randomBytes(index.bytes))
+    return {
+      column: column.name,
+      output: index.output,
+      content: 'token',
+      width: tokenWidthOf(index),
+      samples: index.output === 'text' ? tokens.map(toHex) : tokens,
+      isSettled: isDone,
+      roomFor: () => tokenWidthOf(index),
+    }
+  })
+  return [ofValue, ...ofTokens]
+}
+
+export function caveatsOf(survey: Survey, schema: Schema, steps: readonly PlanStep[]): Caveat[] {
+  const { target, state, objection } = survey
+  const { sealer, paths } = target.declared as DeclaredColumn
+  const { table } = target.place
+  const name = `"${table}.${target.name}"`
+  const column = schema.columns.find((one) => one.name === target.name) as SchemaColumn
+  const hasStep = (wanted: string, ...kinds: PlanStep['kind'][]): boolean =>
+    steps.some((step) => step.column === wanted && kinds.includes(step.kind))
+  const isFirstTime = state.current + state.stale === 0 || state.legacy > 0
+  const unique = schema.indexes.filter(
+    ({ isUnique, parts, formulas }) =>
+      isUnique &&
+      (parts.some((part) => part.column === target.name) ||
+        (!paths && formulas.some(({ columns }) => columns.includes(target.name)))),
+  )
+  return listCaveats(
+    ...(sealer.deterministic ? [] : unique).map((index) => ({
+      code: 'NOT_UNIQUE',
+      message: `Equal values of ${name} get different envelopes, so "${index.name}" cannot keep them out. Make a blind index of it unique, or declare it deterministic.`,
+    })),
+    sealer.deterministic &&
+      column.ignoresCase && {
+        code: 'IGNORES_CASE',
+        message: `${name} is compared without regard to case, but "A" and "a" get unrelated envelopes, so searches and uniqueness will mind case. Normalise values before they are written, or use a blind index.`,
+      },
+    isFirstTime &&
+      column.width < 2 ** 16 / MOST_BYTES_A_CHARACTER &&
+      !hasStep(target.name, 'type', 'widen') && {
+        code: 'LITTLE_ROOM',
+        message: `${name} is wide enough for its rows, but once encrypted, a value near its width of ${column.width} will not fit. envelopeSize() gives the width for your longest.`,
+      },
+    ...target.indexes.map(
+      ({ column: { name: token } }) =>
+        !isSearchable(schema, token) &&
+        !hasStep(token, 'add index') && {
+          code: 'NOT_INDEXED',
+          message: `The database has no index on "${table}.${token}", so a search by it reads every row.`,
+        },
+    ),
+    objection && { code: 'OLDER_KEY', message: objection.message },
+    survey.needsJournal && {
+      code: 'NEEDS_JOURNAL',
+      message: 'Some rows are plaintext, or in a format that cannot prove its secret, so migrate needs a journal.',
+    },
+  )
+}

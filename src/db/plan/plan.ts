@@ -1,0 +1,118 @@
+import { readFlag, readOptions } from '../../arguments.js'
+import { type Caveat, listCaveats } from '../migration/caveats.js'
+import { sealing } from '../migration/convert.js'
+import type { Problem } from '../migration/failures.js'
+import { goesForwards } from '../migration/guards.js'
+import { declaredJob } from '../migration/job.js'
+import type { MigrateColumnsOptions } from '../migration/migrate.js'
+import { DECLARED_OPTIONS, type DeclaredOptions } from '../migration/options.js'
+import { caveatOfEffect, type SideEffect, sideEffectsOf } from '../migration/side-effects.js'
+import { readWalks } from '../migration/walk.js'
+import { withStore } from '../store/store.js'
+import { caveatsOf, needsOf } from './needs.js'
+import { type Outlook, outlookOf } from './outlook.js'
+import { inOrder, type PlanStep, stepsFor } from './steps.js'
+import { type ColumnState, NO_ROWS, Survey } from './survey.js'
+
+const SHARED_OPTIONS = [
+  'batchSize',
+  'rowsPerSecond',
+  'signal',
+  'onProgress',
+  'confirmPlaintext',
+  'rebuildIndexes',
+  'allowOlderKey',
+  'allowSideEffects',
+] as const
+
+/** The consents are those that you mean to give to `migrate`. */
+export interface PlanOptions
+  extends DeclaredOptions,
+    Pick<MigrateColumnsOptions, (typeof SHARED_OPTIONS)[number]> {}
+
+export interface ColumnPlan extends ColumnState {
+  /** As it was declared. */
+  table: string
+  column: string
+  /** Why it could not be looked at, as when it does not exist. Its counts are then zero. */
+  problem: Problem | undefined
+  /** What must happen first, to it and to the columns of its indexes. */
+  steps: PlanStep[]
+  sideEffects: SideEffect[]
+  caveats: Caveat[]
+}
+
+export interface PlanReport {
+  /** Whether `migrate`, with the same options and a journal, has nothing in its way. */
+  ready: boolean
+  columns: ColumnPlan[]
+  /** Those of all the steps, in the order in which to run them. Each ends with a semicolon. */
+  statements: string[]
+  /** Those of all the columns, their side effects included. */
+  caveats: Caveat[]
+}
+
+async function planTable(
+  { job, problems, found }: Outlook,
+  surveys: readonly Survey[],
+): Promise<ColumnPlan[]> {
+  const needs = await Promise.all(surveys.map(needsOf))
+  const allSteps = found ? await stepsFor(found.schema, needs.flat()) : []
+  return job.columns.map(({ name, indexes }) => {
+    const head = { table: job.name.table, column: name, problem: problems.get(name) }
+    const survey = surveys.find(({ target }) => target.name === name)
+    if (!found || !survey)
+      return { ...head, ...NO_ROWS, failures: [], steps: [], sideEffects: [], caveats: [] }
+    const own = [name, ...indexes.map((index) => index.name)]
+    const steps = allSteps.filter(({ column }) => own.includes(column))
+    const sideEffects = sideEffectsOf(found.schema, survey.target)
+    const caveats = [...sideEffects.map(caveatOfEffect), ...caveatsOf(survey, found.schema, steps)]
+    return { ...head, ...survey.state, steps, sideEffects, caveats }
+  })
+}
+
+/**
+ * Says what each declared column holds, and what must be altered before `migrate` can encrypt it.
+ * It reads every row, and writes nothing.
+ *
+ * @example
+ * const { ready, statements } = await plan({ db, columns })
+ */
+export async function plan(options: PlanOptions): Promise<PlanReport> {
+  const given = readOptions(options, [...DECLARED_OPTIONS, ...SHARED_OPTIONS])
+  const { tables } = declaredJob(given)
+  const flag = (name: string): boolean => readFlag(given[name], name)
+  const direction = sealing(flag('confirmPlaintext'))
+  const guard = flag('allowOlderKey') ? undefined : goesForwards
+  const allowSideEffects = flag('allowSideEffects')
+  const walksOver = readWalks(given)
+
+  return withStore(given.db, 'read', async (store) => {
+    const outlooks: Outlook[] = []
+    for (const job of tables) outlooks.push(await outlookOf(store, job))
+    const walks = new Map(await walksOver(outlooks.flatMap(({ found }) => found?.target ?? [])))
+    const columns: ColumnPlan[] = []
+    let isOpposed = false
+    for (const outlook of outlooks) {
+      const target = outlook.found?.target
+      const surveys = (target?.columns ?? []).map((column) => new Survey(column, direction, guard))
+      for await (const { rows } of (target && walks.get(target)?.batches(target.table)) ?? []) {
+        for (const survey of surveys) await survey.add(rows)
+      }
+      isOpposed ||= surveys.some(({ objection }) => objection)
+      columns.push(...(await planTable(outlook, surveys)))
+    }
+
+    const steps = inOrder(columns.flatMap((column) => column.steps))
+    const isHeldUp = ({ problem, unreadable, sideEffects }: ColumnPlan): boolean =>
+      problem !== undefined ||
+      unreadable > 0 ||
+      (!allowSideEffects && sideEffects.some(({ destroys }) => destroys))
+    return {
+      ready: steps.length === 0 && !isOpposed && !columns.some(isHeldUp),
+      columns,
+      statements: [...new Set(steps.flatMap(({ statements }) => statements))],
+      caveats: listCaveats(...columns.flatMap(({ caveats }) => caveats)),
+    }
+  })
+}

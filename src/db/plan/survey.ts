@@ -1,0 +1,127 @@
+// Converts every row of a column as `migrate` would, and keeps only counts, a width and a few samples.
+import { formOf, type Stored } from '../../envelope/index.js'
+import type { DeclaredColumn } from '../fields/declaration.js'
+import { convert, type Direction, type Outcome, sealing, widthOf } from '../migration/convert.js'
+import { asProblem, type Problem, type RowFailure } from '../migration/failures.js'
+import type { Guard } from '../migration/run.js'
+import { Tally } from '../migration/tally.js'
+import type { ColumnTarget } from '../migration/target.js'
+import type { Row } from '../store/rows.js'
+import { SAMPLE_COUNT } from './steps.js'
+
+export interface ColumnState {
+  rows: number
+  nulls: number
+  /** Rows that need nothing. */
+  current: number
+  /** Envelopes that need a new key, suite or token. */
+  stale: number
+  /** Plaintext, or in another library's format. */
+  legacy: number
+  /** Rows that `migrate` would leave as they are, and report. */
+  unreadable: number
+  /** The first of those. */
+  failures: RowFailure[]
+  /** Of the longest value once all are converted, in characters or bytes. */
+  widthNeeded: number
+}
+
+export const NO_ROWS: Readonly<Omit<ColumnState, 'failures'>> = {
+  ...{ rows: 0, nulls: 0, current: 0, stale: 0, legacy: 0, unreadable: 0 },
+  widthNeeded: 0,
+}
+
+const LISTED_FAILURES = 10
+
+/** What a value that fails would become if it were taken for plaintext, as it well may be next time. */
+const hopefully: Direction = function* (target, row, part) {
+  try {
+    return yield* sealing(true)({ ...target, indexes: [] }, row, part)
+  } catch (error) {
+    if (formOf(part.stored) !== undefined) throw error
+    const { sealer } = target.declared as DeclaredColumn
+    const { value } = sealer.type.read(part.stored, false)
+    const sealed = yield* sealer.seal(value, target.binding?.contextOf(row.key) ?? [])
+    const stored = part.leaf ? JSON.stringify(sealed) : sealed
+    return { replacement: { stored, source: { kind: 'plaintext' } } }
+  }
+}
+
+export class Survey {
+  readonly target: ColumnTarget
+  /** Why `migrate` would stop at one of the rows. */
+  objection: Problem | undefined
+  readonly #direction: Direction
+  readonly #guard: Guard | undefined
+  readonly #tally: Tally
+  readonly #first: Stored[] = []
+  #shortest: Stored | undefined
+  #longest: Stored | undefined
+  #legacy = 0
+  #width = 0
+
+  constructor(target: ColumnTarget, direction: Direction, guard: Guard | undefined) {
+    this.target = target
+    this.#direction = direction
+    this.#guard = guard
+    this.#tally = new Tally(target, {}, true)
+  }
+
+  async add(rows: readonly Row[]): Promise<void> {
+    const { target } = this
+    const outcomes = await Promise.all(
+      rows.map(async (row) => {
+        const outcome = await target.door.run(convert(this.#direction, target, row))
+        const hasFailed = outcome.kind === 'failed'
+        const hope = hasFailed ? await target.door.run(convert(hopefully, target, row)) : outcome
+        return { row, outcome, hope }
+      }),
+    )
+    for (const { row, outcome, hope } of outcomes) {
+      this.#count(row, outcome)
+      if (hope.kind === 'change') this.#measure(hope.after[0] as Stored, true)
+      else if (hope.kind === 'current') this.#measure(row.cells[target.position] as Stored, false)
+    }
+  }
+
+  #count({ key }: Row, outcome: Outcome): void {
+    this.#tally.count(key, outcome)
+    if (outcome.kind !== 'change') return
+    if (outcome.sources.some(({ kind }) => kind !== 'envelope')) this.#legacy++
+    try {
+      if (this.objection === undefined) this.#guard?.(outcome, this.#tally)
+    } catch (error) {
+      this.objection = asProblem(error)
+    }
+  }
+
+  #measure(value: Stored, isToBeWritten: boolean): void {
+    this.#width = Math.max(this.#width, widthOf(value))
+    if (!isToBeWritten) return
+    if (this.#first.length < SAMPLE_COUNT - 2) this.#first.push(value)
+    if (value.length <= (this.#shortest ?? value).length) this.#shortest = value
+    if (value.length >= (this.#longest ?? value).length) this.#longest = value
+  }
+
+  /** Of what would be written. */
+  get samples(): Stored[] {
+    const all = new Set([this.#shortest, this.#longest, ...this.#first])
+    return [...all].filter((sample) => sample !== undefined)
+  }
+
+  get needsJournal(): boolean {
+    return this.#tally.report(true).unproven > 0
+  }
+
+  get state(): ColumnState {
+    const { rows, nulls, current, migrated, failed, failures } = this.#tally.report(true)
+    return {
+      ...{ rows, nulls, current },
+      stale: migrated - this.#legacy,
+      legacy: this.#legacy,
+      unreadable: failed,
+      failures: failures.slice(0, LISTED_FAILURES),
+      widthNeeded: this.#width,
+    }
+  }
+}

@@ -1,0 +1,223 @@
+// Schemas that only one of the databases can have.
+import { describe, expect, it } from 'vitest'
+import { DATABASES } from '../support/databases.js'
+import { kindsOf, planning, stepsOf } from './plan-support.js'
+import { useDatabase } from './support.js'
+
+const only = (wanted) => DATABASES.filter(({ family }) => family === wanted)
+const messagesOf = (report) => stepsOf(report).map(({ message }) => message)
+
+function reader(database) {
+  return async (fields, table) => {
+    const [row] = await database.run(`SELECT * FROM ${table}`)
+    const entries = Object.entries(fields[table])
+    return Object.fromEntries(entries.map(([name, field]) => [name, field.decryptSync(row[name])]))
+  }
+}
+
+describe.each(only('postgres'))('plan on $name', ({ open }) => {
+  const database = useDatabase(open)
+  const { planOf, carryOut } = planning(database)
+  const decrypted = reader(database)
+
+  it("converts its own types, whatever the session's settings", async () => {
+    const id = 'a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11'
+    await database.runAll(
+      "CREATE TYPE mood AS ENUM ('sad', 'glad')",
+      `CREATE TABLE kinds (id int PRIMARY KEY, u uuid DEFAULT gen_random_uuid(), m mood DEFAULT 'sad' CHECK (m <> 'sad'),
+        at timestamptz, day date, j jsonb, ip inet, serial int GENERATED ALWAYS AS IDENTITY, f float8)`,
+      `INSERT INTO kinds VALUES (1, '${id}', 'glad', '2020-06-01 12:00:00.5+02', '2020-02-01', '{"a": 1}', '10.0.0.1', DEFAULT, 0.30000000000000004)`,
+    )
+    const date = { type: 'date' }
+    const kinds = { u: {}, m: {}, at: date, day: date, j: { type: 'json' }, ip: {}, serial: { type: 'integer' }, f: { type: 'number' } }
+    const { statements } = await planOf({ kinds })
+    const settings = "SET LOCAL datestyle = 'SQL, DMY'; SET LOCAL timezone = 'Asia/Tokyo'; SET LOCAL extra_float_digits = 1;"
+    await database.run(`DO $$ BEGIN ${settings} ${statements.join(' ')} END $$`)
+    expect(await decrypted((await carryOut({ kinds })).fields, 'kinds')).toEqual({
+      ...{ u: id, m: 'glad', at: new Date('2020-06-01T10:00:00.5Z'), day: new Date('2020-02-01') },
+      ...{ j: { a: 1 }, ip: '10.0.0.1', serial: 1, f: 0.30000000000000004 },
+    })
+  })
+
+  it("keeps comments, indexes, collations and a domain's NOT NULL", async () => {
+    await database.runAll(
+      'CREATE SCHEMA "Bill ing"',
+      `CREATE DOMAIN "Bill ing".required AS text NOT NULL`,
+      `CREATE DOMAIN "Bill ing".address AS "Bill ing".required CHECK (VALUE LIKE '%@%')`,
+      "CREATE DOMAIN filled AS text CHECK (VALUE <> '')",
+      "CREATE DOMAIN preset AS text DEFAULT 'none'",
+      'CREATE TABLE "Bill ing".kept (id int PRIMARY KEY, a "Bill ing".address, b filled, c preset, d varchar(9) COLLATE "C")',
+      'CREATE INDEX both_ ON "Bill ing".kept (a, d varchar_pattern_ops) WHERE d IS NOT NULL',
+      `COMMENT ON COLUMN "Bill ing".kept.d IS 'a comment'`,
+      `INSERT INTO "Bill ing".kept VALUES (1, 'a@b', 'b', 'c', 'd')`,
+    )
+    const catalogue = () =>
+      database.run(`SELECT col_description(attrelid, attnum), attcollation, pg_get_indexdef('"Bill ing".both_'::regclass)
+        FROM pg_attribute WHERE attrelid = '"Bill ing".kept'::regclass AND attname = 'd'`)
+    const before = await catalogue()
+    const report = await carryOut({ 'Bill ing.kept': { a: {}, b: {}, c: {}, d: {} } })
+    expect(kindsOf(report)).toEqual(['a: type', 'c: type', 'd: widen'])
+    expect(await catalogue()).toEqual(before)
+    await expect(database.run('UPDATE "Bill ing".kept SET a = NULL')).rejects.toThrow(/null/)
+  })
+
+  it.each([
+    ['view by_view', 'CREATE VIEW by_view AS SELECT v FROM $'],
+    ['materialized view frozen', 'CREATE MATERIALIZED VIEW frozen AS SELECT v FROM $'],
+    ['policy mine', 'CREATE POLICY mine ON $ USING (v IS NULL)'],
+    ['trigger same', 'CREATE TRIGGER same BEFORE UPDATE OF v ON $ FOR EACH ROW EXECUTE FUNCTION suppress_redundant_updates_trigger()'],
+    ['generated column has', 'ALTER TABLE $ ADD has boolean GENERATED ALWAYS AS (v IS NULL) STORED'],
+    ['index inverted', 'CREATE INDEX inverted ON $ USING gin (v)'],
+    ['index "by_a"', "CREATE INDEX by_a ON $ ((v ->> 'a'))"],
+    ['column whole', 'CREATE TABLE history (whole $)'],
+  ])('names the %s that blocks a change, and prints no statement for it', async (name, sql) => {
+    const table = `blocked_${name.replace(/\W/g, '')}`
+    await database.runAll(`CREATE TABLE ${table} (id int PRIMARY KEY, v jsonb)`, sql.replace('$', table))
+    const report = await planOf({ [table]: { v: { type: 'json' } } })
+    expect(report).toMatchObject({ ready: false, statements: [] })
+    expect(messagesOf(report).at(-1)).toContain(`blocked by the ${name}`)
+    await expect(database.run(`ALTER TABLE ${table} ALTER v TYPE text`)).rejects.toThrow()
+  })
+
+  it('alters a partitioned table, and the checks of its partitions', async () => {
+    await database.runAll(
+      "CREATE TABLE parted (id int PRIMARY KEY, v varchar(9) CHECK (v LIKE 'a%')) PARTITION BY RANGE (id)",
+      "CREATE TABLE part PARTITION OF parted (CHECK (v LIKE '%@')) DEFAULT",
+      'CREATE INDEX ON parted (v)',
+      "INSERT INTO parted VALUES (1, 'a@')",
+    )
+    expect(messagesOf(await planOf({ part: { v: {} } })).at(-1)).toContain('Declare the table')
+    expect((await carryOut({ parted: { v: {} } })).statements).toHaveLength(3)
+  })
+
+  it('names an index that long envelopes would overflow', async () => {
+    await database.runAll(
+      'CREATE TABLE long (id int PRIMARY KEY, v text)',
+      'CREATE INDEX sorted ON long (v)',
+      "INSERT INTO long VALUES (1, repeat('a ', 1500))",
+    )
+    expect(messagesOf(await planOf({ long: { v: {} } }))).toEqual([expect.stringContaining('"sorted"')])
+  })
+
+  it('judges the checks of a document by the document', async () => {
+    await database.runAll(
+      `CREATE TABLE docs (id int PRIMARY KEY, v jsonb, CONSTRAINT own CHECK ((v ->> 'id')::int = id),
+        CONSTRAINT shape CHECK (jsonb_typeof(v) = 'object'), CONSTRAINT pin CHECK (length(v ->> 'pin') = 4))`,
+      `INSERT INTO docs VALUES (1, '{"id": 1, "pin": "1234"}'), (2, '{"id": 2, "pin": "4321"}')`,
+    )
+    const { statements } = await carryOut({ docs: { v: { paths: ['pin'] } } })
+    expect(statements).toEqual(['ALTER TABLE "public"."docs" DROP CONSTRAINT "pin";'])
+  })
+})
+
+describe.each(only('mysql'))('plan on $name', ({ open }) => {
+  const database = useDatabase(open)
+  const { planOf, carryOut } = planning(database)
+  const decrypted = reader(database)
+  const definitionOf = async (table) => (await database.run(`SHOW CREATE TABLE ${table}`))[0]['Create Table']
+
+  it("converts its own types, whatever the session's zone", async () => {
+    const id = 'a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11'
+    await database.runAll(
+      "SET time_zone = '+09:00'",
+      `CREATE TABLE kinds (id int PRIMARY KEY, u uuid, m enum('sad', 'glad') NOT NULL DEFAULT 'sad', b bit(1),
+        at timestamp(1) NOT NULL DEFAULT current_timestamp(1) ON UPDATE current_timestamp(1), local datetime, y year,
+        z int(5) zerofill, f float, n int AUTO_INCREMENT UNIQUE, raw binary(2))`,
+      `INSERT INTO kinds VALUES (1, '${id}', 'glad', 1, '2020-06-01 12:00:00.5', '2020-02-01 03:04:05', 1999, 42, 0.1, 3, x'ff')`,
+    )
+    const [date, integer] = [{ type: 'date' }, { type: 'integer' }]
+    const kinds = {
+      ...{ u: {}, m: {}, b: { type: 'boolean' }, at: date, local: date, y: integer, z: integer },
+      ...{ f: { type: 'number' }, n: integer, raw: { output: 'bytes' } },
+    }
+    const { fields, statements } = await carryOut({ kinds })
+    expect(statements.join()).not.toContain('glad')
+    expect(await decrypted(fields, 'kinds')).toEqual({
+      ...{ u: id, m: 'glad', b: true, at: new Date('2020-06-01T03:00:00.5Z') },
+      ...{ local: new Date('2020-02-01T03:04:05Z'), y: 1999, z: 42, f: 0.1, n: 3, raw: Uint8Array.of(255, 0) },
+    })
+  })
+
+  it('says again all that MODIFY would forget', async () => {
+    await database.runAll(
+      `CREATE TABLE kept (id int PRIMARY KEY,
+        a varchar(9) CHARACTER SET latin1 COLLATE latin1_bin NOT NULL COMMENT 'it''s a \\\\ é' CHECK (a <> ''),
+        b varchar(9) INVISIBLE, c text NOT NULL COMMENT 'wide' CHECK (c LIKE '%@%'))`,
+      "INSERT INTO kept (id, a, b, c) VALUES (1, 'é', 'b', '@')",
+    )
+    await carryOut({ kept: { a: {}, b: {}, c: {} } })
+    const definition = await definitionOf('kept')
+    expect(definition).toContain(`"a" text CHARACTER SET latin1 COLLATE latin1_bin NOT NULL COMMENT 'it''s a \\\\ é' CHECK ("a" <> '')`)
+    expect(definition).toMatch(/"b" text INVISIBLE/)
+    expect(definition).toContain(`"c" text NOT NULL COMMENT 'wide',`)
+  })
+
+  it.each(['DYNAMIC', 'COMPACT'])('keeps every index within its limit, in %s rows', async (format) => {
+    const table = `keyed_${format}`
+    await database.runAll(
+      `CREATE TABLE ${table} (id int PRIMARY KEY, tenant int, a varchar(190), b varchar(150), c varchar(9), d date,
+        UNIQUE one (tenant, a) COMMENT 'why', INDEX two (a, b DESC, d), INDEX three (c), FULLTEXT four (b)) ROW_FORMAT = ${format}`,
+      `INSERT INTO ${table} VALUES (1, 1, repeat('a ', 95), repeat('b ', 75), 'c', '2020-01-01')`,
+    )
+    const indexes = () =>
+      database.run(`SELECT INDEX_NAME, COLUMN_NAME, NON_UNIQUE, COLLATION, INDEX_TYPE, INDEX_COMMENT FROM information_schema.STATISTICS
+        WHERE TABLE_SCHEMA = DATABASE() AND TABLE_NAME = '${table}' ORDER BY 1, SEQ_IN_INDEX`)
+    const before = await indexes()
+    await carryOut({ [table]: { a: { deterministic: true }, b: {}, c: {}, d: { type: 'date' } } })
+    expect(await indexes()).toEqual(before)
+    expect(await definitionOf(table)).toMatch(/"c" varchar/)
+  })
+
+  it('outgrows text, and names a unique prefix that envelopes share', async () => {
+    await database.runAll(
+      'CREATE TABLE big (id int PRIMARY KEY, v text, w text, UNIQUE start (w(8)))',
+      "INSERT INTO big VALUES (1, repeat('a ', 30000), 'w')",
+    )
+    expect((await carryOut({ big: { v: {} } })).statements).toEqual([expect.stringContaining('mediumtext')])
+    expect(messagesOf(await planOf({ big: { w: {} } }))).toEqual([expect.stringContaining('"start"')])
+  })
+})
+
+describe.each(only('sqlite'))('plan on $name', ({ open }) => {
+  const database = useDatabase(open)
+  const { planOf, carryOut } = planning(database)
+
+  it('needs no change of type, unless the table is STRICT', async () => {
+    await database.runAll(
+      'CREATE TABLE loose (id integer PRIMARY KEY, n integer, at date)',
+      'CREATE TABLE firm (id integer PRIMARY KEY, n integer, t text, a any) STRICT',
+      "INSERT INTO loose VALUES (1, 5, '2020-01-01')",
+      "INSERT INTO firm VALUES (1, 5, 't', 'a')",
+    )
+    const n = { type: 'integer' }
+    const { fields, statements } = await carryOut({ loose: { n, at: { type: 'date' } } })
+    expect(statements).toEqual([])
+    expect(await reader(database)(fields, 'loose')).toEqual({ n: 5, at: new Date('2020-01-01') })
+    const report = await planOf({ firm: { n, t: {}, a: {} } })
+    expect(report).toMatchObject({ ready: false, statements: [] })
+    expect(messagesOf(report)).toEqual([expect.stringMatching(/STRICT.*Rebuild the table/)])
+  })
+
+  it('finds constraints in the text that made the table, and says that they need a rebuild', async () => {
+    await database.runAll(
+      'CREATE TABLE target (id integer PRIMARY KEY, name text UNIQUE)',
+      `CREATE TABLE written ( -- CHECK (v = 1), it's (
+        id integer PRIMARY KEY, /* check (0) */ [check] text DEFAULT 'CHECK (v = 2), )',
+        V text DEFAULT 'x' CHECK (written.v <> "") REFERENCES Target (NAME),
+        CHECK (length(/* ) */ \`v\`) < 9), CHECK ([check] <> 'v'))`,
+    )
+    const report = await planOf({ written: { V: {} } })
+    expect(report.statements).toEqual([])
+    expect(messagesOf(report)).toEqual([
+      expect.stringMatching(/^The check "length\(`v`\) < 9".*Rebuild/),
+      expect.stringMatching(/foreign key.*Rebuild/),
+      expect.stringMatching(/default.*Rebuild/),
+    ])
+  })
+
+  it('gives an index a name that is free, and keeps tokens out of numeric columns', async () => {
+    await database.runAll('CREATE TABLE a (id integer PRIMARY KEY, v text, n numeric)', 'CREATE TABLE a_b (x)')
+    await carryOut({ a: { v: { indexes: { b: {} } } } })
+    expect(kindsOf(await planOf({ a: { v: { indexes: { n: {} } } } }))).toEqual(['n: type'])
+  })
+})
