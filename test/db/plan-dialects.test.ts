@@ -122,19 +122,19 @@ describe.each(only('mysql'))('plan on $name', ({ open }) => {
       "SET time_zone = '+09:00'",
       `CREATE TABLE kinds (id int PRIMARY KEY, u uuid, m enum('sad', 'glad') NOT NULL DEFAULT 'sad', b bit(1),
         at timestamp(1) NOT NULL DEFAULT current_timestamp(1) ON UPDATE current_timestamp(1), local datetime, y year,
-        z int(5) zerofill, f float, n int AUTO_INCREMENT UNIQUE, raw binary(2))`,
-      `INSERT INTO kinds VALUES (1, '${id}', 'glad', 1, '2020-06-01 12:00:00.5', '2020-02-01 03:04:05', 1999, 42, 0.1, 3, x'ff')`,
+        z int(5) zerofill, f float, g float, n int AUTO_INCREMENT UNIQUE, raw binary(2))`,
+      `INSERT INTO kinds VALUES (1, '${id}', 'glad', 1, '2020-06-01 12:00:00.5', '2020-02-01 03:04:05', 1999, 42, 0.1, 16777215, 3, x'ff')`,
     )
     const [date, integer] = [{ type: 'date' }, { type: 'integer' }]
     const kinds = {
-      ...{ u: {}, m: {}, b: { type: 'boolean' }, at: date, local: date, y: integer, z: integer },
-      ...{ f: { type: 'number' }, n: integer, raw: { output: 'bytes' } },
+      ...{ u: {}, m: {}, b: { type: 'boolean' }, at: date, local: date, y: integer, z: {} },
+      ...{ f: { type: 'number' }, g: { type: 'number' }, n: integer, raw: { output: 'bytes' } },
     }
     const { fields, statements } = await carryOut({ kinds })
     expect(statements.join()).not.toContain('glad')
     expect(await decrypted(fields, 'kinds')).toEqual({
       ...{ u: id, m: 'glad', b: true, at: new Date('2020-06-01T03:00:00.5Z') },
-      ...{ local: new Date('2020-02-01T03:04:05Z'), y: 1999, z: 42, f: 0.1, n: 3, raw: Uint8Array.of(255, 0) },
+      ...{ local: new Date('2020-02-01T03:04:05Z'), y: 1999, z: '42', f: 0.1, g: 16777215, n: 3, raw: Uint8Array.of(255, 0) },
     })
   })
 

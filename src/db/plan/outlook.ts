@@ -77,8 +77,9 @@ export async function outlookOf(store: Store, job: TableJob): Promise<Outlook> {
   const problems = new Map<string, Problem>()
   try {
     const table = await store.table(job.name, [])
-    table.checkWritable()
+    if (table.writeRefusal) throw invalidArgument(table.writeRefusal)
     const schema = await store.schema(table)
+    // This refuses a server whose checks cannot be read, before any row is.
     await schema.checks()
     for (const column of job.columns) {
       await checkFit(store, schema, job, column).catch((error) => {

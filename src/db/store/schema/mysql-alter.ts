@@ -34,6 +34,8 @@ interface AlteredTable {
   readonly columns: readonly Described[]
   readonly keys: readonly (readonly [KeyPart, ...KeyPart[]])[]
   readonly checks: readonly OwnCheck[]
+  /** The float columns that have values of more than six digits. */
+  readonly longFloats: readonly string[]
   readonly rowFormat: string
   readonly literal: Literal
 }
@@ -77,6 +79,13 @@ function typeFor(column: Described, room: number, isIndexed: boolean): string {
   if (isIndexed && room <= WIDEST_VARCHAR) return `${varying}(${room})`
   if (room < 2 ** 16) return large
   return `${room < 2 ** 24 ? 'medium' : 'long'}${large}`
+}
+
+/** MODIFY has no USING, so a type whose own text would mislead goes by way of another. */
+function typeBetween({ type, fullType }: Described, isLongFloat: boolean): string | undefined {
+  if (type === 'bit') return 'bigint unsigned'
+  if (isLongFloat) return 'double'
+  return / zerofill$/.test(fullType) ? fullType.replace(' zerofill', '') : undefined
 }
 
 /** Gives an index that would outgrow its limit a prefix, which tells envelopes apart as well as the whole does. */
@@ -131,8 +140,8 @@ export function retypeStatements(table: AlteredTable, retypings: readonly Retypi
     const check = checks.find(({ owner }) => owner === name)
     const modify = (fullType: string): string =>
       `MODIFY ${definitionOf({ ...bare, fullType }, literal)}${check ? ` CHECK (${check.sql})` : ''}`
-    // Bits would become the characters with those bits, and not a number's digits.
-    if (column.type === 'bit') first.push(`ALTER TABLE ${source} ${modify('bigint unsigned')}`)
+    const between = typeBetween(column, table.longFloats.includes(name))
+    if (between) first.push(`ALTER TABLE ${source} ${modify(between)}`)
     const isIndexed = keys.flat().some((part) => part.column === name && part.method === 'BTREE')
     return modify(typeFor(column, room, isIndexed || isSearched))
   })

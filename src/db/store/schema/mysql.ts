@@ -172,6 +172,13 @@ export async function mysqlSchema(dialect: Dialect, place: Place): Promise<Schem
     })
   }
 
+  async function isLongFloat(name: string): Promise<boolean> {
+    if (describedAs(name).type !== 'float') return false
+    const column = backticked(name)
+    const sql = `SELECT 1 FROM ${source} WHERE CAST(CAST(${column} AS CHAR) AS FLOAT) <> ${column} LIMIT 1`
+    return (await dialect.query({ sql, parameters: [] }).catch(failInDatabase)).length > 0
+  }
+
   return {
     columns: described.map((column) => toColumn(column, names)),
     indexes: keys.map((parts) => ({
@@ -201,11 +208,13 @@ export async function mysqlSchema(dialect: Dialect, place: Place): Promise<Schem
     }),
     async blockers(column) {
       const isShape = /geometry|point|linestring|polygon/.test(describedAs(column).type)
-      return isShape ? ['its spatial type, which has no text of its own'] : []
+      return isShape ? ['its spatial type, which needs ST_AsText()'] : []
     },
     async retype(retypings, dropped) {
       const kept = (await checks()).filter(({ drop }) => !dropped.some((one) => one.drop === drop))
-      const table = { source, columns: described, keys, checks: kept, rowFormat, literal }
+      const longFloats: string[] = []
+      for (const { column } of retypings) if (await isLongFloat(column)) longFloats.push(column)
+      const table = { source, columns: described, keys, checks: kept, longFloats, rowFormat, literal }
       return retypeStatements(table, retypings)
     },
     dropDefault: (column) =>

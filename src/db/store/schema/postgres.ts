@@ -2,7 +2,8 @@
 import { type Dialect, quoted } from '../dialect.js'
 import { failInDatabase } from '../errors.js'
 import { cellAsHex } from '../layout.js'
-import { bindBytes, bindText, spelling } from '../postgres/values.js'
+import { spelling } from '../postgres/spelling.js'
+import { bindBytes, bindText } from '../postgres/values.js'
 import type { Place } from '../rows.js'
 import { evaluator } from './evaluate.js'
 import type { ForeignKey, Formula, Schema, SchemaColumn, Trigger } from './schema.js'
@@ -177,7 +178,7 @@ function retypeClauses(attribute: Attribute): string[] {
   const { name, base, collation, isTypeNotNull } = attribute
   const column = quoted(name)
   const type = base === 'bytea' ? 'bytea' : `text${collation ? ` COLLATE ${collation}` : ''}`
-  const using = base === 'bytea' || base === 'varchar' ? '' : ` USING ${spelling(column, base)}`
+  const using = HOLDS.has(base) ? '' : ` USING ${spelling(column, base)}`
   return [
     `ALTER COLUMN ${column} TYPE ${type}${using}`,
     ...(isTypeNotNull ? [`ALTER COLUMN ${column} SET NOT NULL`] : []),
