@@ -28,6 +28,7 @@ export {
   type ScanReport,
   scan,
 } from './migration/scan.js'
+export type { SideEffect } from './migration/side-effects.js'
 export type { MigrateReport } from './migration/tally.js'
 export type { ColumnPlace } from './migration/target.js'
 export {
@@ -37,6 +38,8 @@ export {
   type UndoReport,
   undo,
 } from './migration/undo.js'
+export { type ColumnPlan, type PlanOptions, type PlanReport, plan } from './plan/plan.js'
+export type { PlanStep } from './plan/steps.js'
 export type { KeyNeed, RetireReport, Unseen } from './retire/report.js'
 export type { Database } from './store/connect.js'
 export type { KeyRange, PrimaryKey, Where } from './store/rows.js'

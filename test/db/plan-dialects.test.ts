@@ -26,16 +26,26 @@ describe.each(only('postgres'))('plan on $name', ({ open }) => {
       "CREATE TYPE mood AS ENUM ('sad', 'glad')",
       `CREATE TABLE kinds (id int PRIMARY KEY, u uuid DEFAULT gen_random_uuid(), m mood DEFAULT 'sad' CHECK (m <> 'sad'),
         at timestamptz, day date, j jsonb, ip inet, serial int GENERATED ALWAYS AS IDENTITY, f float8)`,
-      `INSERT INTO kinds VALUES (1, '${id}', 'glad', '2020-06-01 12:00:00.5+02', '2020-02-01', '{"a": 1}', '10.0.0.1', DEFAULT, 0.30000000000000004)`,
+      `INSERT INTO kinds VALUES (1, '${id}', 'glad', '2020-06-01 12:00:00.5+02', '2020-02-01', '{"a": 1}', '10.0.0.1/8', DEFAULT, 0.30000000000000004)`,
     )
     const date = { type: 'date' }
-    const kinds = { u: {}, m: {}, at: date, day: date, j: { type: 'json' }, ip: {}, serial: { type: 'integer' }, f: { type: 'number' } }
+    const kinds = {
+      u: {},
+      m: {},
+      at: date,
+      day: date,
+      j: { type: 'json' },
+      ip: {},
+      serial: { type: 'integer' },
+      f: { type: 'number' },
+    }
     const { statements } = await planOf({ kinds })
-    const settings = "SET LOCAL datestyle = 'SQL, DMY'; SET LOCAL timezone = 'Asia/Tokyo'; SET LOCAL extra_float_digits = 1;"
+    const settings =
+      "SET LOCAL datestyle = 'SQL, DMY'; SET LOCAL timezone = 'Asia/Tokyo'; SET LOCAL extra_float_digits = 1;"
     await database.run(`DO $$ BEGIN ${settings} ${statements.join(' ')} END $$`)
     expect(await decrypted((await carryOut({ kinds })).fields, 'kinds')).toEqual({
       ...{ u: id, m: 'glad', at: new Date('2020-06-01T10:00:00.5Z'), day: new Date('2020-02-01') },
-      ...{ j: { a: 1 }, ip: '10.0.0.1', serial: 1, f: 0.30000000000000004 },
+      ...{ j: { a: 1 }, ip: '10.0.0.1/8', serial: 1, f: 0.30000000000000004 },
     })
   })
 
@@ -65,14 +75,23 @@ describe.each(only('postgres'))('plan on $name', ({ open }) => {
     ['view by_view', 'CREATE VIEW by_view AS SELECT v FROM $'],
     ['materialized view frozen', 'CREATE MATERIALIZED VIEW frozen AS SELECT v FROM $'],
     ['policy mine', 'CREATE POLICY mine ON $ USING (v IS NULL)'],
-    ['trigger same', 'CREATE TRIGGER same BEFORE UPDATE OF v ON $ FOR EACH ROW EXECUTE FUNCTION suppress_redundant_updates_trigger()'],
-    ['generated column has', 'ALTER TABLE $ ADD has boolean GENERATED ALWAYS AS (v IS NULL) STORED'],
+    [
+      'trigger same',
+      'CREATE TRIGGER same BEFORE UPDATE OF v ON $ FOR EACH ROW EXECUTE FUNCTION suppress_redundant_updates_trigger()',
+    ],
+    [
+      'generated column has',
+      'ALTER TABLE $ ADD has boolean GENERATED ALWAYS AS (v IS NULL) STORED',
+    ],
     ['index inverted', 'CREATE INDEX inverted ON $ USING gin (v)'],
     ['index "by_a"', "CREATE INDEX by_a ON $ ((v ->> 'a'))"],
     ['column whole', 'CREATE TABLE history (whole $)'],
   ])('names the %s that blocks a change, and prints no statement for it', async (name, sql) => {
     const table = `blocked_${name.replace(/\W/g, '')}`
-    await database.runAll(`CREATE TABLE ${table} (id int PRIMARY KEY, v jsonb)`, sql.replace('$', table))
+    await database.runAll(
+      `CREATE TABLE ${table} (id int PRIMARY KEY, v jsonb)`,
+      sql.replace('$', table),
+    )
     const report = await planOf({ [table]: { v: { type: 'json' } } })
     expect(report).toMatchObject({ ready: false, statements: [] })
     expect(messagesOf(report).at(-1)).toContain(`blocked by the ${name}`)
@@ -96,7 +115,9 @@ describe.each(only('postgres'))('plan on $name', ({ open }) => {
       'CREATE INDEX sorted ON long (v)',
       "INSERT INTO long VALUES (1, repeat('a ', 1500))",
     )
-    expect(messagesOf(await planOf({ long: { v: {} } }))).toEqual([expect.stringContaining('"sorted"')])
+    expect(messagesOf(await planOf({ long: { v: {} } }))).toEqual([
+      expect.stringContaining('"sorted"'),
+    ])
   })
 
   it('judges the checks of a document by the document', async () => {
@@ -114,7 +135,8 @@ describe.each(only('mysql'))('plan on $name', ({ open }) => {
   const database = useDatabase(open)
   const { planOf, carryOut } = planning(database)
   const decrypted = reader(database)
-  const definitionOf = async (table) => (await database.run(`SHOW CREATE TABLE ${table}`))[0]['Create Table']
+  const definitionOf = async (table) =>
+    (await database.run(`SHOW CREATE TABLE ${table}`))[0]['Create Table']
 
   it("converts its own types, whatever the session's zone", async () => {
     const id = 'a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11'
@@ -134,7 +156,15 @@ describe.each(only('mysql'))('plan on $name', ({ open }) => {
     expect(statements.join()).not.toContain('glad')
     expect(await decrypted(fields, 'kinds')).toEqual({
       ...{ u: id, m: 'glad', b: true, at: new Date('2020-06-01T03:00:00.5Z') },
-      ...{ local: new Date('2020-02-01T03:04:05Z'), y: 1999, z: '42', f: 0.1, g: 16777215, n: 3, raw: Uint8Array.of(255, 0) },
+      ...{
+        local: new Date('2020-02-01T03:04:05Z'),
+        y: 1999,
+        z: '42',
+        f: 0.1,
+        g: 16777215,
+        n: 3,
+        raw: Uint8Array.of(255, 0),
+      },
     })
   })
 
@@ -147,34 +177,43 @@ describe.each(only('mysql'))('plan on $name', ({ open }) => {
     )
     await carryOut({ kept: { a: {}, b: {}, c: {} } })
     const definition = await definitionOf('kept')
-    expect(definition).toContain(`"a" text CHARACTER SET latin1 COLLATE latin1_bin NOT NULL COMMENT 'it''s a \\\\ é' CHECK ("a" <> '')`)
+    expect(definition).toContain(
+      `"a" text CHARACTER SET latin1 COLLATE latin1_bin NOT NULL COMMENT 'it''s a \\\\ é' CHECK ("a" <> '')`,
+    )
     expect(definition).toMatch(/"b" text INVISIBLE/)
     expect(definition).toContain(`"c" text NOT NULL COMMENT 'wide',`)
   })
 
-  it.each(['DYNAMIC', 'COMPACT'])('keeps every index within its limit, in %s rows', async (format) => {
-    const table = `keyed_${format}`
-    await database.runAll(
-      `CREATE TABLE ${table} (id int PRIMARY KEY, tenant int, a varchar(190), b varchar(150), c varchar(9), d date,
+  it.each(['DYNAMIC', 'COMPACT'])(
+    'keeps every index within its limit, in %s rows',
+    async (format) => {
+      const table = `keyed_${format}`
+      await database.runAll(
+        `CREATE TABLE ${table} (id int PRIMARY KEY, tenant int, a varchar(190), b varchar(150), c varchar(9), d date,
         UNIQUE one (tenant, a) COMMENT 'why', INDEX two (a, b DESC, d), INDEX three (c), FULLTEXT four (b)) ROW_FORMAT = ${format}`,
-      `INSERT INTO ${table} VALUES (1, 1, repeat('a ', 95), repeat('b ', 75), 'c', '2020-01-01')`,
-    )
-    const indexes = () =>
-      database.run(`SELECT INDEX_NAME, COLUMN_NAME, NON_UNIQUE, COLLATION, INDEX_TYPE, INDEX_COMMENT FROM information_schema.STATISTICS
+        `INSERT INTO ${table} VALUES (1, 1, repeat('a ', 95), repeat('b ', 75), 'c', '2020-01-01')`,
+      )
+      const indexes = () =>
+        database.run(`SELECT INDEX_NAME, COLUMN_NAME, NON_UNIQUE, COLLATION, INDEX_TYPE, INDEX_COMMENT FROM information_schema.STATISTICS
         WHERE TABLE_SCHEMA = DATABASE() AND TABLE_NAME = '${table}' ORDER BY 1, SEQ_IN_INDEX`)
-    const before = await indexes()
-    await carryOut({ [table]: { a: { deterministic: true }, b: {}, c: {}, d: { type: 'date' } } })
-    expect(await indexes()).toEqual(before)
-    expect(await definitionOf(table)).toMatch(/"c" varchar/)
-  })
+      const before = await indexes()
+      await carryOut({ [table]: { a: { deterministic: true }, b: {}, c: {}, d: { type: 'date' } } })
+      expect(await indexes()).toEqual(before)
+      expect(await definitionOf(table)).toMatch(/"c" varchar/)
+    },
+  )
 
   it('outgrows text, and names a unique prefix that envelopes share', async () => {
     await database.runAll(
       'CREATE TABLE big (id int PRIMARY KEY, v text, w text, UNIQUE start (w(8)))',
       "INSERT INTO big VALUES (1, repeat('a ', 30000), 'w')",
     )
-    expect((await carryOut({ big: { v: {} } })).statements).toEqual([expect.stringContaining('mediumtext')])
-    expect(messagesOf(await planOf({ big: { w: {} } }))).toEqual([expect.stringContaining('"start"')])
+    expect((await carryOut({ big: { v: {} } })).statements).toEqual([
+      expect.stringContaining('mediumtext'),
+    ])
+    expect(messagesOf(await planOf({ big: { w: {} } }))).toEqual([
+      expect.stringContaining('"start"'),
+    ])
   })
 })
 
@@ -203,9 +242,12 @@ describe.each(only('sqlite'))('plan on $name', ({ open }) => {
       'CREATE TABLE target (id integer PRIMARY KEY, name text UNIQUE)',
       `CREATE TABLE written ( -- CHECK (v = 1), it's (
         id integer PRIMARY KEY, /* check (0) */ [check] text DEFAULT 'CHECK (v = 2), )',
-        V text DEFAULT 'x' CHECK (written.v <> "") REFERENCES Target (NAME),
+        V text DEFAULT 'x' CHECK (written.v <> '') REFERENCES Target (NAME),
         CHECK (length(/* ) */ \`v\`) < 9), CHECK ([check] <> 'v'))`,
     )
+    // Other builds of SQLite let a schema have text in double quotes.
+    database.connection.unsafeMode().exec(`PRAGMA writable_schema = ON;
+      UPDATE sqlite_schema SET sql = replace(sql, '<> ''''', '<> ""'); PRAGMA writable_schema = RESET`)
     const report = await planOf({ written: { V: {} } })
     expect(report.statements).toEqual([])
     expect(messagesOf(report)).toEqual([
@@ -216,7 +258,10 @@ describe.each(only('sqlite'))('plan on $name', ({ open }) => {
   })
 
   it('gives an index a name that is free, and keeps tokens out of numeric columns', async () => {
-    await database.runAll('CREATE TABLE a (id integer PRIMARY KEY, v text, n numeric)', 'CREATE TABLE a_b (x)')
+    await database.runAll(
+      'CREATE TABLE a (id integer PRIMARY KEY, v text, n numeric)',
+      'CREATE TABLE a_b (x)',
+    )
     await carryOut({ a: { v: { indexes: { b: {} } } } })
     expect(kindsOf(await planOf({ a: { v: { indexes: { n: {} } } } }))).toEqual(['n: type'])
   })

@@ -6,7 +6,8 @@ import { keyring } from './support.js'
 
 export const stepsOf = (report) => report.columns.flatMap(({ steps }) => steps)
 export const kindsOf = (report) => stepsOf(report).map(({ kind, column }) => `${column}: ${kind}`)
-export const codesOf = (report) => report.caveats.map(({ code }) => code).filter((code) => code !== 'NEEDS_JOURNAL')
+export const codesOf = (report) =>
+  report.caveats.map(({ code }) => code).filter((code) => code !== 'NEEDS_JOURNAL')
 
 export function planning(database) {
   const jobOf = (tables) => ({ db: database.connection, columns: defineColumns(keyring, tables) })
@@ -24,7 +25,9 @@ export function planning(database) {
       expect(second).toMatchObject({ ready: true, statements: [] })
       const widths = ({ columns }) => columns.map(({ widthNeeded }) => widthNeeded)
       expect(widths(second)).toEqual(widths(first))
-      expect(await migrate({ ...job, journal: folderWith().path('journal') })).toMatchObject({ failed: 0 })
+      expect(await migrate({ ...job, journal: folderWith().path('journal') })).toMatchObject({
+        failed: 0,
+      })
       const last = await plan(job)
       expect(last.ready).toBe(true)
       for (const { rows, nulls, current } of last.columns) expect(nulls + current).toBe(rows)

@@ -26,7 +26,7 @@ describe.each(DATABASES)('plan on $name', ({ open, family }) => {
     expect(report.columns).toMatchObject([
       { table, column: 'v', rows: 6, nulls: 1, current: 1, stale: 1, legacy: 2, unreadable: 1 },
     ])
-    expect(report.columns[0].failures).toMatchObject([{ key: ['6'], code: 'KEY_NOT_FOUND' }])
+    expect(report.columns[0].failures).toMatchObject([{ key: ['6'], code: 'UNKNOWN_KEY' }])
     expect(await read()).toEqual(values)
   })
 
@@ -35,7 +35,10 @@ describe.each(DATABASES)('plan on $name', ({ open, family }) => {
     const columns = defineColumns(createKeyring({ keys: [old] }), { [table]: { v: {} } })
     const report = await plan({ db: database.connection, columns })
     expect(report).toMatchObject({ ready: false, columns: [{ unreadable: 1 }] })
-    expect(report.columns[0].failures[0].message).toMatch(/plaintext/)
+    expect(report.caveats).toContainEqual({
+      code: 'NEEDS_READER',
+      message: expect.stringContaining("legacyReader('plaintext'"),
+    })
     expect(kindsOf(report)).toEqual(canAlter ? ['v: widen'] : [])
     expect(JSON.stringify(report)).not.toContain('secret-value')
   })
@@ -47,24 +50,30 @@ describe.each(DATABASES)('plan on $name', ({ open, family }) => {
     expect(columns[0].widthNeeded).toBe(Math.max(...(await read()).map(({ length }) => length)))
   })
 
-  it.runIf(canAlter)('leaves room for what could be written before, even with no rows', async () => {
-    const { table, read } = await createTable(database, [], { v: 'varchar(255) UNIQUE' })
-    const short = await createTable(database, [], { v: 'varchar(11)' })
-    await database.run(`INSERT INTO ${table} VALUES (1, ?)`, ['x'.repeat(255)])
-    const report = await carryOut({ [table]: { v: {} }, [short.table]: { v: {} } })
-    expect(kindsOf(report)).toEqual(['v: widen', 'v: widen'])
-    const longest = report.fields[table].v.encryptSync('😀'.repeat(255))
-    await database.run(`INSERT INTO ${table} VALUES (2, ?)`, [longest])
-    expect((await read())[1]).toBe(longest)
-    await expect(database.run(`INSERT INTO ${table} VALUES (3, ?)`, [longest])).rejects.toThrow()
-  })
+  it.runIf(canAlter)(
+    'leaves room for what could be written before, even with no rows',
+    async () => {
+      const { table, read } = await createTable(database, [], { v: 'varchar(255) UNIQUE' })
+      const short = await createTable(database, [], { v: 'varchar(11)' })
+      await database.run(`INSERT INTO ${table} VALUES (1, ?)`, ['x'.repeat(255)])
+      const report = await carryOut({ [table]: { v: {} }, [short.table]: { v: {} } })
+      expect(kindsOf(report)).toEqual(['v: widen', 'v: widen'])
+      const longest = report.fields[table].v.encryptSync('😀'.repeat(255))
+      await database.run(`INSERT INTO ${table} VALUES (2, ?)`, [longest])
+      expect((await read())[1]).toBe(longest)
+      await expect(database.run(`INSERT INTO ${table} VALUES (3, ?)`, [longest])).rejects.toThrow()
+    },
+  )
 
-  it.runIf(canAlter)('says when a column fits its rows, but not all that it could hold', async () => {
-    const { table } = await createTable(database, ['short'], { v: 'varchar(255)' })
-    const report = await planOf({ [table]: { v: {} } })
-    expect(report.ready).toBe(true)
-    expect(codesOf(report)).toEqual(['LITTLE_ROOM'])
-  })
+  it.runIf(canAlter)(
+    'says when a column fits its rows, but not all that it could hold',
+    async () => {
+      const { table } = await createTable(database, ['short'], { v: 'varchar(255)' })
+      const report = await planOf({ [table]: { v: {} } })
+      expect(report.ready).toBe(true)
+      expect(codesOf(report)).toEqual(['LITTLE_ROOM'])
+    },
+  )
 
   it('adds the columns of blind indexes, each with an index', async () => {
     const { table, read } = await createTable(database, ['555-1234', null])
@@ -76,7 +85,10 @@ describe.each(DATABASES)('plan on $name', ({ open, family }) => {
       'whole: add index',
       'part: add index',
     ])
-    expect(await read('whole')).toEqual([report.fields[table].v.indexes.whole.token('5551234'), null])
+    expect(await read('whole')).toEqual([
+      report.fields[table].v.indexes.whole.token('5551234'),
+      null,
+    ])
     expect(codesOf(await planOf({ [table]: { v: { indexes } } }))).toEqual([])
   })
 
@@ -85,7 +97,10 @@ describe.each(DATABASES)('plan on $name', ({ open, family }) => {
     const { table } = await createTable(database, ['a'], { more })
     const report = await carryOut({ [table]: { v: { indexes: { narrow: {}, exact: {} } } } })
     expect(kindsOf(report)).toEqual(['narrow: widen', 'narrow: add index'])
-    expect(report.caveats).toContainEqual({ code: 'NOT_INDEXED', message: expect.stringContaining('.exact') })
+    expect(report.caveats).toContainEqual({
+      code: 'NOT_INDEXED',
+      message: expect.stringContaining('.exact'),
+    })
   })
 
   it('drops only the checks that refuse an envelope', async () => {
@@ -99,7 +114,10 @@ describe.each(DATABASES)('plan on $name', ({ open, family }) => {
     const { table } = await createTable(database, ['a@b', 'c@d'], { more })
     const tables = { [table]: { v: {} } }
     const steps = stepsOf(await (canAlter ? carryOut : planOf)(tables))
-    expect(steps.map(({ message }) => /"(\w+)"/.exec(message)[1]).sort()).toEqual(['address', 'brief'])
+    expect(steps.map(({ message }) => /"(\w+)"/.exec(message)[1]).sort()).toEqual([
+      'address',
+      'brief',
+    ])
     await expect(database.run(`INSERT INTO ${table} (id, v) VALUES (0, '')`)).rejects.toThrow()
   })
 
@@ -145,13 +163,17 @@ describe.each(DATABASES)('plan on $name', ({ open, family }) => {
     const email = { deterministic: true, label: 'email' }
     const tables = { parent: { email }, child: { email } }
     expect((await carryOut(tables)).statements).toHaveLength(3)
-    expect(await database.run('SELECT child.id FROM child JOIN parent USING (email)')).toEqual([{ id: 1 }])
+    expect(await database.run('SELECT child.id FROM child JOIN parent USING (email)')).toEqual([
+      { id: 1 },
+    ])
   })
 
   it('quotes every name', async () => {
-    const [table, column, index] = ['Odd "t` ;--', "select 'a\" `b", 'In dex']
+    const [table, column, index] = ['Odd "t` ;--', 'select \'a" `b', 'In dex']
     const q = (name) => `"${name.replaceAll('"', '""')}"`
-    const type = canAlter ? `varchar(9) DEFAULT 'x', CONSTRAINT ${q('c"`')} CHECK (length(${q(column)}) < 9)` : 'text'
+    const type = canAlter
+      ? `varchar(9) DEFAULT 'x', CONSTRAINT ${q('c"`')} CHECK (length(${q(column)}) < 9)`
+      : 'text'
     await database.runAll(
       `CREATE TABLE ${q(table)} (id integer PRIMARY KEY, ${q(column)} ${type})`,
       `INSERT INTO ${q(table)} VALUES (1, 'a')`,
@@ -163,16 +185,24 @@ describe.each(DATABASES)('plan on $name', ({ open, family }) => {
   it('notes what encryption does to uniqueness and to case', async () => {
     const caseless = { sqlite: 'text COLLATE NOCASE', postgres: 'citext', mysql: 'text' }[family]
     if (family === 'postgres') await database.run('CREATE EXTENSION IF NOT EXISTS citext')
-    const { table } = await createTable(database, ['a'], { v: 'text UNIQUE', more: `, w ${caseless}` })
+    const { table } = await createTable(database, ['a'], {
+      v: 'text UNIQUE',
+      more: `, w ${caseless}`,
+    })
     const codes = async (v, w) => codesOf(await planOf({ [table]: { v, w } }))
     expect(await codes({}, { deterministic: true })).toEqual(['NOT_UNIQUE', 'IGNORES_CASE'])
-    expect(await codes({ deterministic: true }, {})).toEqual(family === 'mysql' ? ['IGNORES_CASE'] : [])
+    expect(await codes({ deterministic: true }, {})).toEqual(
+      family === 'mysql' ? ['IGNORES_CASE'] : [],
+    )
   })
 
   it('reports what is missing or cannot be encrypted, and plans the rest', async () => {
     const more = ', made text GENERATED ALWAYS AS (lower(w)) STORED, w text'
     const { table } = await createTable(database, ['a'], { more })
-    const report = await planOf({ nowhere: { a: {} }, [table]: { typo: {}, id: {}, made: {}, v: {} } })
+    const report = await planOf({
+      nowhere: { a: {} },
+      [table]: { typo: {}, id: {}, made: {}, v: {} },
+    })
     expect(report.ready).toBe(false)
     expect(report.columns.map(({ problem }) => problem?.message)).toEqual([
       expect.stringContaining('no table "nowhere"'),

@@ -8,7 +8,9 @@ import { planning } from './plan-support.js'
 import { job, useDatabase } from './support.js'
 
 const effectsOf = (report) =>
-  report.columns.flatMap(({ sideEffects }) => sideEffects.map(({ kind, name }) => `${kind} ${name}`))
+  report.columns.flatMap(({ sideEffects }) =>
+    sideEffects.map(({ kind, name }) => `${kind} ${name}`),
+  )
 
 describe.each(DATABASES)('side effects on $name', ({ open, family }) => {
   const database = useDatabase(open)
@@ -48,7 +50,9 @@ describe.each(DATABASES)('side effects on $name', ({ open, family }) => {
   it('sees no harm in a foreign key that only refuses, or that is its own', async () => {
     const { parent } = await referenced('RESTRICT')
     const { child } = await referenced('CASCADE')
-    expect(effectsOf(await planOf({ [parent.table]: { v: {} }, [child.table]: { v: {} } }))).toEqual([])
+    expect(
+      effectsOf(await planOf({ [parent.table]: { v: {} }, [child.table]: { v: {} } })),
+    ).toEqual([])
   })
 
   const storages = ['STORED', ...(family === 'postgres' ? [] : ['VIRTUAL'])]
@@ -89,7 +93,8 @@ describe.each(DATABASES)('side effects on $name', ({ open, family }) => {
       mysql: 'SET @seen = 1',
       sqlite: 'BEGIN SELECT 1; END',
     }[family]
-    const trigger = (name, event) => `CREATE TRIGGER ${name} BEFORE ${event} ON ${table} FOR EACH ROW ${body}`
+    const trigger = (name, event) =>
+      `CREATE TRIGGER ${name} BEFORE ${event} ON ${table} FOR EACH ROW ${body}`
     await database.runAll(trigger('touch', 'UPDATE'), trigger('born', 'INSERT'))
     if (family !== 'mysql') {
       await database.runAll(
@@ -98,7 +103,8 @@ describe.each(DATABASES)('side effects on $name', ({ open, family }) => {
         `CREATE INDEX plain ON ${table} (v DESC, lower(w))`,
       )
     }
-    if (family === 'postgres') await database.run(`CREATE RULE tell AS ON UPDATE TO ${table} DO ALSO NOTIFY changed`)
+    if (family === 'postgres')
+      await database.run(`CREATE RULE tell AS ON UPDATE TO ${table} DO ALSO NOTIFY changed`)
     const expected = {
       postgres: ['expression index lowered', 'rule tell', 'trigger touch'],
       mysql: ['timestamp at', 'trigger touch'],

@@ -73,7 +73,7 @@ export function* convert(direction: Direction, target: ColumnTarget, row: Row): 
 }
 
 /** A database counts a surrogate pair as one character. */
-function widthOf(stored: Stored): number {
+export function widthOf(stored: Stored): number {
   return (
     stored.length -
     (typeof stored === 'string' ? (stored.match(/[\ud800-\udbff]/g)?.length ?? 0) : 0)

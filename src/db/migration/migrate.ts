@@ -24,6 +24,7 @@ import {
   type WhereOptions,
 } from './options.js'
 import { type Guard, Run } from './run.js'
+import { checkSideEffects } from './side-effects.js'
 import { type MigrateReport, Tally } from './tally.js'
 import { openTarget, type Target } from './target.js'
 import { toPlaintext } from './to-plaintext.js'
@@ -48,6 +49,8 @@ interface CommonOptions extends WalkOptions, WhereOptions, FailureOptions, LockO
   toPlaintext?: boolean | undefined
   /** Consents to moving rows to a key whose id says that it is the older. */
   allowOlderKey?: boolean | undefined
+  /** Consents to foreign keys and generated columns that overwrite other data. `plan` names them. */
+  allowSideEffects?: boolean | undefined
 }
 
 export interface MigrateOptions extends ColumnOptions, BindingOptions, CommonOptions {
@@ -89,7 +92,7 @@ const COMMON = [
   ...WALK_OPTIONS,
   ...LOCK_OPTIONS,
   ...['where', 'journal', 'dryRun', 'keepGoing', 'onFailure'],
-  ...['toPlaintext', 'confirmPlaintext', 'allowOlderKey'],
+  ...['toPlaintext', 'confirmPlaintext', 'allowOlderKey', 'allowSideEffects'],
 ]
 const FOR_ONE = [
   ...COLUMN_OPTIONS,
@@ -158,6 +161,7 @@ async function migrateJob({ door, tables }: Job, given: Given): Promise<MigrateR
   const direction = isToPlaintext ? toPlaintext : sealing(flag('confirmPlaintext'))
   const guards: Guard[] = flag('allowOlderKey') ? [] : [goesForwards]
   if (!dryRun && journalPath === undefined) guards.push(needsJournal)
+  const allowSideEffects = flag('allowSideEffects')
   const walksOver = readWalks(given)
   const lockOptionsOf = readLockOptions(given)
   const onFailure = readCallback(given.onFailure as FailureOptions['onFailure'], 'onFailure')
@@ -167,6 +171,7 @@ async function migrateJob({ door, tables }: Job, given: Given): Promise<MigrateR
     const targets: Target[] = []
     for (const job of tables)
       targets.push(await openTarget(store, job, lockOptionsOf(job.name.table)))
+    const sideEffects = await checkSideEffects(store, targets, allowSideEffects || dryRun)
     for (const { table, columns } of isToPlaintext ? [] : targets) {
       for (const column of columns) {
         if (column.declared === undefined)
@@ -190,7 +195,10 @@ async function migrateJob({ door, tables }: Job, given: Given): Promise<MigrateR
           const report = tally.report(dryRun)
           reports.push({
             ...report,
-            caveats: caveatsOfMigration(report, tally.target, target.table, isToPlaintext),
+            caveats: [
+              ...caveatsOfMigration(report, tally.target, target.table, isToPlaintext),
+              ...(sideEffects.get(tally.target) ?? []),
+            ],
           })
         }
       }

@@ -41,7 +41,12 @@ export function sideEffectsOf(schema: Schema, { place, indexes }: ColumnTarget):
     among([...new Set(formulas.flatMap(({ columns }) => columns))])
   const effects: SideEffect[] = []
   const add = (kind: SideEffect['kind'], name: string, message: string): void => {
-    effects.push({ kind, name, destroys: kind === 'foreign key' || kind === 'generated column', message })
+    effects.push({
+      kind,
+      name,
+      destroys: kind === 'foreign key' || kind === 'generated column',
+      message,
+    })
   }
 
   for (const { name, table: owner, to, onUpdate } of schema.foreignKeys) {
@@ -53,14 +58,26 @@ export function sideEffectsOf(schema: Schema, { place, indexes }: ColumnTarget):
     const inputs = generatedBy && inputsOf([generatedBy])
     const subject = `column "${table}.${name}"`
     if (inputs)
-      add('generated column', name, `The generated ${subject} will be computed from the new values of ${inputs}.`)
+      add(
+        'generated column',
+        name,
+        `The generated ${subject} will be computed from the new values of ${inputs}.`,
+      )
     else if (isStamped && !changed.has(name))
-      add('timestamp', name, `The ${subject} has ON UPDATE CURRENT_TIMESTAMP. migrate keeps its values as they are.`)
+      add(
+        'timestamp',
+        name,
+        `The ${subject} has ON UPDATE CURRENT_TIMESTAMP. migrate keeps its values as they are.`,
+      )
   }
   for (const { name, formulas } of schema.indexes) {
     const inputs = inputsOf(formulas)
     if (inputs)
-      add('expression index', name, `The index "${name}" is computed from ${inputs}, and can make nothing of what is encrypted.`)
+      add(
+        'expression index',
+        name,
+        `The index "${name}" is computed from ${inputs}, and can make nothing of what is encrypted.`,
+      )
   }
   for (const { kind, name, columns } of schema.triggers) {
     if (columns.length > 0 && !among(columns)) continue
@@ -92,6 +109,9 @@ export async function checkSideEffects(
   throw advised(
     'INVALID_ARGUMENT',
     `Nothing was written, as that would destroy other data. ${named.join(' ')}`,
-    { remedy: 'allow side effects', text: 'Remove them first, or to accept that, set allowSideEffects.' },
+    {
+      remedy: 'allow side effects',
+      text: 'Remove them first, or to accept that, set allowSideEffects.',
+    },
   )
 }

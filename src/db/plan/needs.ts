@@ -1,6 +1,7 @@
 // From a column's survey to what its table must take, and what the reader of a plan should know.
 import { randomBytes } from 'node:crypto'
 import type { Stored } from '../../envelope/index.js'
+import { adviceOf } from '../../errors.js'
 import { toHex } from '../../platform/encoding.js'
 import type { DeclaredColumn } from '../fields/declaration.js'
 import { type Caveat, listCaveats } from '../migration/caveats.js'
@@ -22,7 +23,8 @@ export async function needsOf(survey: Survey): Promise<[Need, ...Need[]]> {
     door.run(door.encrypt(i.toString(36), { context: [label], output, suite, pad }))
   const least = (await madeUp(0)).length
   const isDone = state.current > 0 && state.current + state.nulls === state.rows
-  while (!paths && !isDone && samples.length < SAMPLE_COUNT) samples.push(await madeUp(samples.length))
+  while (!paths && !isDone && samples.length < SAMPLE_COUNT)
+    samples.push(await madeUp(samples.length))
 
   const ofValue: Need = {
     column: target.name,
@@ -88,10 +90,15 @@ export function caveatsOf(survey: Survey, schema: Schema, steps: readonly PlanSt
           message: `The database has no index on "${table}.${token}", so a search by it reads every row.`,
         },
     ),
+    state.failures.some((failure) => adviceOf(failure)?.remedy === 'add reader') && {
+      code: 'NEEDS_READER',
+      message: `No reader opens some values of ${name}. If they are plaintext, declare the column with legacy: [legacyReader('plaintext', { allowUnauthenticated: true })].`,
+    },
     objection && { code: 'OLDER_KEY', message: objection.message },
     survey.needsJournal && {
       code: 'NEEDS_JOURNAL',
-      message: 'Some rows are plaintext, or in a format that cannot prove its secret, so migrate needs a journal.',
+      message:
+        'Some rows are plaintext, or in a format that cannot prove its secret, so migrate needs a journal.',
     },
   )
 }

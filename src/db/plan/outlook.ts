@@ -42,7 +42,11 @@ async function describe(store: Store, schema: Schema, job: TableJob): Promise<Ta
     ...column,
     indexes: column.indexes.filter(({ name }) => columnIn(schema, name)),
   }))
-  const { table, columns } = await describeTarget(store, { ...job, columns: present }, { anyType: true })
+  const { table, columns } = await describeTarget(
+    store,
+    { ...job, columns: present },
+    { anyType: true },
+  )
   const toTarget = (target: ColumnTarget, i: number): ColumnTarget => {
     const column = altered(schema, target.column)
     const indexes = (job.columns[i] as ColumnJob).indexes.map(({ name, indexFor }): IndexTarget => {
@@ -58,7 +62,12 @@ async function describe(store: Store, schema: Schema, job: TableJob): Promise<Ta
   return { table, columns: columns.map(toTarget) }
 }
 
-async function checkFit(store: Store, schema: Schema, job: TableJob, one: ColumnJob): Promise<void> {
+async function checkFit(
+  store: Store,
+  schema: Schema,
+  job: TableJob,
+  one: ColumnJob,
+): Promise<void> {
   const generated = [one, ...one.indexes].find(({ name }) => columnIn(schema, name)?.generatedBy)
   if (generated) {
     throw invalidArgument(

@@ -90,7 +90,13 @@ class Planner {
 
   #add(kind: PlanStep['kind'], { column }: Need, message: string, statement?: string): void {
     if (statement) this.steps.push({ kind, column, message, statements: [`${statement};`] })
-    else this.steps.push({ kind, column, message: `${message} ${this.#schema.byHand}`, statements: [] })
+    else
+      this.steps.push({
+        kind,
+        column,
+        message: `${message} ${this.#schema.byHand}`,
+        statements: [],
+      })
   }
 
   #needsIn({ columns }: Formula): Need[] {
@@ -163,7 +169,10 @@ class Planner {
     if (need.content === 'token' && !isSearchable(schema, name)) this.#addIndex(need)
   }
 
-  async #changeOf(need: Need, column: SchemaColumn): Promise<['type' | 'widen', string] | undefined> {
+  async #changeOf(
+    need: Need,
+    column: SchemaColumn,
+  ): Promise<['type' | 'widen', string] | undefined> {
     const { name, type, holds, width, isPadded, domain } = column
     const { content } = need
     const isUnfit =
@@ -201,7 +210,11 @@ class Planner {
       }
     }
     for (const phrase of failing)
-      this.#add('constraint', need, `The ${phrase} cannot be computed from ${CONTENTS[need.content]}, and must go.`)
+      this.#add(
+        'constraint',
+        need,
+        `The ${phrase} cannot be computed from ${CONTENTS[need.content]}, and must go.`,
+      )
     return [...failing].map((phrase) => `the ${phrase}`)
   }
 

@@ -1,7 +1,8 @@
 // What differs between databases.
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Layout } from './layout.js'
-import type { Change, PrimaryKey, TableName, TableOptions } from './rows.js'
+import type { Change, Place, PrimaryKey, TableName, TableOptions } from './rows.js'
+import type { Schema } from './schema/schema.js'
 import type { Searcher } from './search/searcher.js'
 
 export interface Statement {
@@ -49,6 +50,7 @@ export interface Dialect {
     columnNames: readonly string[],
     options?: TableOptions,
   ): Promise<Layout | undefined>
+  schema(place: Place): Promise<Schema>
   /** Statements that select these rows' `selectList` if they pass the filter, and lock them if there is a policy. To give way is to skip a locked row. */
   lookUp(layout: Layout, keys: readonly PrimaryKey[], lock?: LockPolicy): Statement[]
   /** Statements that give the columns at `positions` their new cells. They send no other cell. */

@@ -5,6 +5,7 @@ import type { Dialect } from './dialect.js'
 import { databaseError, failInDatabase } from './errors.js'
 import type { Layout } from './layout.js'
 import type { TableName, TableOptions } from './rows.js'
+import type { Schema } from './schema/schema.js'
 import { Inventory } from './search/inventory.js'
 import { Table } from './table.js'
 
@@ -48,6 +49,11 @@ export class Store {
     const found = new Table(this.#dialect, layout, options)
     this.#layouts.set(found, layout)
     return found
+  }
+
+  /** A table's constraints and dependants. */
+  schema({ place }: Table): Promise<Schema> {
+    return this.#dialect.schema(place)
   }
 
   /** Every table of the database, or of the databases that `tables` are in. */

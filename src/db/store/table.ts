@@ -31,7 +31,8 @@ export class Table {
   readonly limitation: Limitation | undefined
   /** Where the database keeps copies of overwritten values, and how to clear them. */
   readonly remains: string
-  readonly #writeRefusal: string | undefined
+  /** Why `swap` would refuse. */
+  readonly writeRefusal: string | undefined
   readonly #reader: Reader
   readonly #writer: Writer
 
@@ -44,7 +45,7 @@ export class Table {
     this.columns = layout.columns
     this.limitation = layout.limitation
     this.remains = layout.remains
-    this.#writeRefusal = anyType
+    this.writeRefusal = anyType
       ? 'A table that was opened with anyType can only be read.'
       : layout.writeRefusal
     this.#reader = new Reader(dialect, layout, lockTimeoutMs)
@@ -80,7 +81,7 @@ export class Table {
    * cells that differ. A row that is locked, or that the database refuses, does not hold up the rest.
    */
   async swap(changes: readonly Change[]): Promise<SwapResult[]> {
-    if (changes.length > 0 && this.#writeRefusal) throw invalidArgument(this.#writeRefusal)
+    if (changes.length > 0 && this.writeRefusal) throw invalidArgument(this.writeRefusal)
     return this.#writer.swap(changes)
   }
 }

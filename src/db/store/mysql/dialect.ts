@@ -14,6 +14,7 @@ import {
 import { insideTransaction, rethrowAfter } from '../errors.js'
 import type { Layout, SqlColumn } from '../layout.js'
 import type { Change, PrimaryKey } from '../rows.js'
+import { mysqlSchema } from '../schema/mysql.js'
 import { type MysqlStreams, mysqlSearcher } from '../search/mysql.js'
 import { describe, isMariaDb } from './catalogue.js'
 import { faultOf, PACKET_TOO_LARGE, reasonOf } from './faults.js'
@@ -219,6 +220,7 @@ export async function mysql({ client, isShared, release }: Lease<MysqlClient>): 
     parameter,
     query,
     searcher: mysqlSearcher(query, client.connection),
+    schema: (place) => mysqlSchema(query, place),
     describe: (name, columnNames, options = {}) => describe(query, name, columnNames, options),
     lookUp: (layout, keys, lock) => lookUp(String(version), layout, keys, lock),
     update,

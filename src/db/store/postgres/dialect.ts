@@ -18,6 +18,7 @@ import {
 import { codeAndConstraint, insideTransaction, rethrowAfter } from '../errors.js'
 import type { Layout, SqlColumn } from '../layout.js'
 import type { Change, KeyPart, PrimaryKey } from '../rows.js'
+import { postgresSchema } from '../schema/postgres.js'
 import { postgresSearcher } from '../search/postgres.js'
 import { describe } from './catalogue.js'
 
@@ -205,6 +206,7 @@ export async function postgres(lease: Lease<PostgresClient>): Promise<Dialect> {
     parameter: (position) => `$${position}`,
     query,
     searcher: postgresSearcher(query, isShared),
+    schema: (place) => postgresSchema(query, place),
     describe: (name, columnNames, options = {}) => describe(query, name, columnNames, options),
     lookUp,
     update,

@@ -7,6 +7,7 @@ export interface Evaluation {
   /** Quoted, with its schema. */
   readonly source: string
   readonly table: string
+  readonly parameter: Dialect['parameter']
   quote(name: string): string
   bind(sample: Sample, add: AddParameter): string
   /** Whether an error comes from the formula and its values, and not from the connection. */
@@ -16,8 +17,8 @@ export interface Evaluation {
 }
 
 export function evaluator(
-  { query, parameter }: Dialect,
-  { source, table, quote, bind, isOfFormula, hasWarned }: Evaluation,
+  query: Dialect['query'],
+  { source, table, parameter, quote, bind, isOfFormula, hasWarned }: Evaluation,
 ): Schema['evaluate'] {
   return async ({ sql, columns }, samples, as) => {
     // A formula of one column needs no rows, and so is judged rightly for an empty table too.
@@ -32,7 +33,7 @@ export function evaluator(
       })
       const rows = `SELECT ${values.join(', ')}${needsRows ? ` FROM ${source}` : ''}`
       const counted = as === 'condition' ? `CASE WHEN NOT (${sql}) THEN 1 END` : `(${sql})`
-      return `SELECT count(*), count(${counted}) FROM (${rows}) AS ${quote(table)}`
+      return `SELECT count(*) AS total, count(${counted}) AS counted FROM (${rows}) AS ${quote(table)}`
     })
     try {
       const [[rows, counted] = []] = await query(statement)

@@ -134,7 +134,8 @@ export function retypeStatements(table: AlteredTable, retypings: readonly Retypi
     hasMoment ||= column.type === 'timestamp'
     const bare = {
       ...column,
-      byDefault: keepsDefault && (isText(column.type) || isBinary(column.type)) ? column.byDefault : '',
+      byDefault:
+        keepsDefault && (isText(column.type) || isBinary(column.type)) ? column.byDefault : '',
       extra: column.extra.includes('INVISIBLE') ? 'INVISIBLE' : '',
     }
     const check = checks.find(({ owner }) => owner === name)

@@ -131,16 +131,18 @@ function toForeignKeys(
   })
 }
 
-export async function mysqlSchema(dialect: Dialect, place: Place): Promise<Schema> {
+export async function mysqlSchema(query: Dialect['query'], place: Place): Promise<Schema> {
   const source = qualified(place.schema, place.table)
-  async function read<Query extends Record<'from', string>>(query: Query): Promise<Found<Query>[]> {
-    const { from, ...fields } = query
+  async function read<Query extends Record<'from', string>>(
+    wanted: Query,
+  ): Promise<Found<Query>[]> {
+    const { from, ...fields } = wanted
     const list = Object.values(fields).map((field) => selectText(`IFNULL(${field}, '')`))
     const parameters = (from.match(/\?/g) ?? []).map((_, i) =>
       encode(i % 2 ? place.table : place.schema),
     )
     const sql = `SELECT ${list.join(', ')} FROM information_schema.${from}`
-    const rows = await dialect.query({ sql, parameters }).catch(failInDatabase)
+    const rows = await query({ sql, parameters }).catch(failInDatabase)
     return rows.map((row) =>
       Object.fromEntries(Object.keys(fields).map((key, i) => [key, textFromHex(row[i])])),
     ) as Found<Query>[]
@@ -176,7 +178,7 @@ export async function mysqlSchema(dialect: Dialect, place: Place): Promise<Schem
     if (describedAs(name).type !== 'float') return false
     const column = backticked(name)
     const sql = `SELECT 1 FROM ${source} WHERE CAST(CAST(${column} AS CHAR) AS FLOAT) <> ${column} LIMIT 1`
-    return (await dialect.query({ sql, parameters: [] }).catch(failInDatabase)).length > 0
+    return (await query({ sql, parameters: [] }).catch(failInDatabase)).length > 0
   }
 
   return {
@@ -190,7 +192,8 @@ export async function mysqlSchema(dialect: Dialect, place: Place): Promise<Schem
     foreignKeys: toForeignKeys(await read(REFERENCES), source, names),
     triggers: (await read(TRIGGERS)).map(({ name }) => ({ kind: 'trigger', name, columns: [] })),
     checks,
-    evaluate: evaluator(dialect, {
+    evaluate: evaluator(query, {
+      parameter: () => '?',
       source,
       table: place.table,
       quote: backticked,
@@ -204,7 +207,7 @@ export async function mysqlSchema(dialect: Dialect, place: Place): Promise<Schem
       },
       isOfFormula: (error) => /^(22|HY)/.test(String(Object(error).sqlState)),
       hasWarned: async () =>
-        Number(await dialect.query({ sql: 'SELECT @@warning_count', parameters: [] })) > 0,
+        Number(await query({ sql: 'SELECT @@warning_count', parameters: [] })) > 0,
     }),
     async blockers(column) {
       const isShape = /geometry|point|linestring|polygon/.test(describedAs(column).type)
@@ -214,7 +217,15 @@ export async function mysqlSchema(dialect: Dialect, place: Place): Promise<Schem
       const kept = (await checks()).filter(({ drop }) => !dropped.some((one) => one.drop === drop))
       const longFloats: string[] = []
       for (const { column } of retypings) if (await isLongFloat(column)) longFloats.push(column)
-      const table = { source, columns: described, keys, checks: kept, longFloats, rowFormat, literal }
+      const table = {
+        source,
+        columns: described,
+        keys,
+        checks: kept,
+        longFloats,
+        rowFormat,
+        literal,
+      }
       return retypeStatements(table, retypings)
     },
     dropDefault: (column) =>

@@ -185,12 +185,12 @@ function retypeClauses(attribute: Attribute): string[] {
   ]
 }
 
-export async function postgresSchema(dialect: Dialect, place: Place): Promise<Schema> {
+export async function postgresSchema(query: Dialect['query'], place: Place): Promise<Schema> {
   const source = `${quoted(place.schema)}.${quoted(place.table)}`
   async function read<T>(sql: string, ...more: string[]): Promise<T[]> {
     const asJson = `SELECT to_json(found)::text FROM (${sql}) AS found`
     const statement = { sql: asJson, parameters: [source, ...more] }
-    const rows = await dialect.query(statement).catch(failInDatabase)
+    const rows = await query(statement).catch(failInDatabase)
     return rows.map(([json]) => JSON.parse(String(json)))
   }
 
@@ -228,7 +228,8 @@ export async function postgresSchema(dialect: Dialect, place: Place): Promise<Sc
           columns: one.from,
           drop: dropOf(one),
         })),
-    evaluate: evaluator(dialect, {
+    evaluate: evaluator(query, {
+      parameter: (position) => `$${position}`,
       source,
       table: place.table,
       quote: quoted,
@@ -252,7 +253,8 @@ export async function postgresSchema(dialect: Dialect, place: Place): Promise<Sc
     },
     dropDefault: (column) =>
       `ALTER TABLE ${source} ALTER COLUMN ${quoted(column)} DROP ${attributeOf(column).isIdentity ? 'IDENTITY' : 'DEFAULT'}`,
-    addColumn: (column, output) => `ALTER TABLE ${source} ADD COLUMN ${quoted(column)} ${output === 'text' ? 'text' : 'bytea'}`,
+    addColumn: (column, output) =>
+      `ALTER TABLE ${source} ADD COLUMN ${quoted(column)} ${output === 'text' ? 'text' : 'bytea'}`,
     addIndex: (column) => `CREATE INDEX ON ${source} (${quoted(column)})`,
     byHand: attributes.some(({ isInherited }) => isInherited)
       ? 'Declare the table that this one is a part of instead.'

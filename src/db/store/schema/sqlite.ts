@@ -33,7 +33,11 @@ function withPlainStrings(tokens: readonly Token[], names: readonly string[]): T
 const toFormula = (tokens: readonly Token[], names: readonly string[]): Formula =>
   formulaOf(sourceOf(withPlainStrings(tokens, names)).trim(), 'sqlite', names)
 
-const STRICT_TYPES: Readonly<Record<string, SchemaColumn['holds']>> = { TEXT: 'text', BLOB: 'bytes', ANY: 'any' }
+const STRICT_TYPES: Readonly<Record<string, SchemaColumn['holds']>> = {
+  TEXT: 'text',
+  BLOB: 'bytes',
+  ANY: 'any',
+}
 
 function holdsOf(type: string, isStrict: boolean): SchemaColumn['holds'] {
   if (!isStrict) return /INT/i.test(type) || !/CHAR|CLOB|TEXT|BLOB|^$/i.test(type) ? 'mixed' : 'any'
@@ -110,11 +114,11 @@ function toTriggers([name = '', sql = '']: string[], names: readonly string[]): 
   return [{ kind: 'trigger', name, columns }]
 }
 
-export async function sqliteSchema(dialect: Dialect, place: Place): Promise<Schema> {
+export async function sqliteSchema(query: Dialect['query'], place: Place): Promise<Schema> {
   const { schema, table } = place
   const source = `${quoted(schema)}.${quoted(table)}`
   const read: Read = async (sql, ...parameters) =>
-    (await dialect.query({ sql, parameters }).catch(failInDatabase)).map((row) =>
+    (await query({ sql, parameters }).catch(failInDatabase)).map((row) =>
       row.map((value) => String(value ?? '')),
     )
   const made = `SELECT name, sql FROM ${quoted(schema)}.sqlite_schema`
@@ -133,7 +137,10 @@ export async function sqliteSchema(dialect: Dialect, place: Place): Promise<Sche
   const names = described.map(([name]) => String(name))
   const taken = (await read(made)).map(([name]) => name)
 
-  function toColumn([name = '', type = '', notNull, byDefault = '']: string[], i: number): SchemaColumn {
+  function toColumn(
+    [name = '', type = '', notNull, byDefault = '']: string[],
+    i: number,
+  ): SchemaColumn {
     const definition = definitions[i] ?? []
     const generatedBy = after(definition, 'AS')[0]?.inner
     return {
@@ -163,7 +170,8 @@ export async function sqliteSchema(dialect: Dialect, place: Place): Promise<Sche
     foreignKeys: await readForeignKeys(read, place, names),
     triggers: (await madeAs('trigger')).flatMap((trigger) => toTriggers(trigger, names)),
     checks: async () => definitions.flatMap((definition) => checksIn(definition, names)),
-    evaluate: evaluator(dialect, {
+    evaluate: evaluator(query, {
+      parameter: () => '?',
       source,
       table,
       quote: quoted,
@@ -173,7 +181,8 @@ export async function sqliteSchema(dialect: Dialect, place: Place): Promise<Sche
     blockers: async () => [isStrict ? 'the STRICT table' : "SQLite's ALTER TABLE"],
     retype: async () => [],
     dropDefault: () => undefined,
-    addColumn: (column, output) => `ALTER TABLE ${source} ADD COLUMN ${quoted(column)} ${output === 'text' ? 'TEXT' : 'BLOB'}`,
+    addColumn: (column, output) =>
+      `ALTER TABLE ${source} ADD COLUMN ${quoted(column)} ${output === 'text' ? 'TEXT' : 'BLOB'}`,
     addIndex,
     byHand:
       'Rebuild the table with that change: https://www.sqlite.org/lang_altertable.html#otheralter',

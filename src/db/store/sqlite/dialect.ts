@@ -15,6 +15,7 @@ import {
 import { codeAndConstraint, insideTransaction } from '../errors.js'
 import type { Layout, SqlColumn } from '../layout.js'
 import type { Change, PrimaryKey } from '../rows.js'
+import { sqliteSchema } from '../schema/sqlite.js'
 import { sqliteSearcher } from '../search/sqlite.js'
 import { describe } from './catalogue.js'
 
@@ -154,6 +155,7 @@ export async function sqlite({ client, isShared, release }: Lease<SqliteClient>)
     parameter,
     query,
     searcher: sqliteSearcher(query, prepare),
+    schema: (place) => sqliteSchema(query, place),
     describe: (name, columnNames, options = {}) => describe(query, name, columnNames, options),
     lookUp,
     update,
