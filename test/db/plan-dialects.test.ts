@@ -2,7 +2,7 @@
 import { describe, expect, it } from 'vitest'
 import { DATABASES } from '../support/databases.js'
 import { kindsOf, planning, stepsOf } from './plan-support.js'
-import { useDatabase } from './support.js'
+import { times, useDatabase } from './support.js'
 
 const only = (wanted) => DATABASES.filter(({ family }) => family === wanted)
 const messagesOf = (report) => stepsOf(report).map(({ message }) => message)
@@ -98,6 +98,16 @@ describe.each(only('postgres'))('plan on $name', ({ open }) => {
     await expect(database.run(`ALTER TABLE ${table} ALTER v TYPE text`)).rejects.toThrow()
   })
 
+  it('names a partial index whose condition is the column', async () => {
+    await database.runAll(
+      'CREATE TABLE flags (id int PRIMARY KEY, v boolean)',
+      'CREATE INDEX live ON flags (id) WHERE v',
+    )
+    const report = await planOf({ flags: { v: { type: 'boolean' } } })
+    expect(report.statements).toEqual([])
+    expect(messagesOf(report).at(-1)).toContain('blocked by the index "live"')
+  })
+
   it('alters a partitioned table, and the checks of its partitions', async () => {
     await database.runAll(
       "CREATE TABLE parted (id int PRIMARY KEY, v varchar(9) CHECK (v LIKE 'a%')) PARTITION BY RANGE (id)",
@@ -150,7 +160,12 @@ describe.each(only('mysql'))('plan on $name', ({ open }) => {
     const [date, integer] = [{ type: 'date' }, { type: 'integer' }]
     const kinds = {
       ...{ u: {}, m: {}, b: { type: 'boolean' }, at: date, local: date, y: integer, z: {} },
-      ...{ f: { type: 'number' }, g: { type: 'number' }, n: integer, raw: { output: 'bytes' } },
+      ...{
+        f: { type: 'number' },
+        g: { type: 'number' },
+        n: integer,
+        raw: { type: 'bytes', output: 'bytes' },
+      },
     }
     const { fields, statements } = await carryOut({ kinds })
     expect(statements.join()).not.toContain('glad')
@@ -171,8 +186,9 @@ describe.each(only('mysql'))('plan on $name', ({ open }) => {
   it('says again all that MODIFY would forget', async () => {
     await database.runAll(
       `CREATE TABLE kept (id int PRIMARY KEY,
-        a varchar(9) CHARACTER SET latin1 COLLATE latin1_bin NOT NULL COMMENT 'it''s a \\\\ é' CHECK (a <> ''),
+        was varchar(9) CHARACTER SET latin1 COLLATE latin1_bin NOT NULL COMMENT 'it''s a \\\\ é' CHECK (was <> ''),
         b varchar(9) INVISIBLE, c text NOT NULL COMMENT 'wide' CHECK (c LIKE '%@%'))`,
+      'ALTER TABLE kept RENAME COLUMN was TO a',
       "INSERT INTO kept (id, a, b, c) VALUES (1, 'é', 'b', '@')",
     )
     await carryOut({ kept: { a: {}, b: {}, c: {} } })
@@ -190,11 +206,11 @@ describe.each(only('mysql'))('plan on $name', ({ open }) => {
       const table = `keyed_${format}`
       await database.runAll(
         `CREATE TABLE ${table} (id int PRIMARY KEY, tenant int, a varchar(190), b varchar(150), c varchar(9), d date,
-        UNIQUE one (tenant, a) COMMENT 'why', INDEX two (a, b DESC, d), INDEX three (c), FULLTEXT four (b)) ROW_FORMAT = ${format}`,
+        UNIQUE one (tenant, a) COMMENT 'why', INDEX two (a, b DESC, d) IGNORED, INDEX three (c), FULLTEXT four (b)) ROW_FORMAT = ${format}`,
         `INSERT INTO ${table} VALUES (1, 1, repeat('a ', 95), repeat('b ', 75), 'c', '2020-01-01')`,
       )
       const indexes = () =>
-        database.run(`SELECT INDEX_NAME, COLUMN_NAME, NON_UNIQUE, COLLATION, INDEX_TYPE, INDEX_COMMENT FROM information_schema.STATISTICS
+        database.run(`SELECT INDEX_NAME, COLUMN_NAME, NON_UNIQUE, COLLATION, INDEX_TYPE, INDEX_COMMENT, IGNORED FROM information_schema.STATISTICS
         WHERE TABLE_SCHEMA = DATABASE() AND TABLE_NAME = '${table}' ORDER BY 1, SEQ_IN_INDEX`)
       const before = await indexes()
       await carryOut({ [table]: { a: { deterministic: true }, b: {}, c: {}, d: { type: 'date' } } })
@@ -202,6 +218,27 @@ describe.each(only('mysql'))('plan on $name', ({ open }) => {
       expect(await definitionOf(table)).toMatch(/"c" varchar/)
     },
   )
+
+  it('keeps a row of many indexed columns within its limit', async () => {
+    const names = times(14, (i) => `c${i}`)
+    await database.runAll(
+      `CREATE TABLE wide (id int PRIMARY KEY, ${names.map((name) => `${name} varchar(255) UNIQUE`)})`,
+      `INSERT INTO wide VALUES (1, ${names.map(() => "repeat('a ', 120)")})`,
+    )
+    await carryOut({ wide: Object.fromEntries(names.map((name) => [name, {}])) })
+    expect((await definitionOf('wide')).match(/UNIQUE KEY .*\(768\)/g)).toHaveLength(14)
+  })
+
+  it('names a period, and an engine that cannot roll back', async () => {
+    await database.runAll(
+      'CREATE TABLE spans (id int PRIMARY KEY, s date, e date, PERIOD FOR p (s, e))',
+      'CREATE TABLE isam (id int PRIMARY KEY, v text) ENGINE = MyISAM',
+    )
+    const report = await planOf({ spans: { s: { type: 'date' } }, isam: { v: {} } })
+    expect(report.statements).toEqual([])
+    expect(messagesOf(report)).toEqual([expect.stringContaining('PERIOD')])
+    expect(report.columns[1].problem.message).toContain('MyISAM')
+  })
 
   it('outgrows text, and names a unique prefix that envelopes share', async () => {
     await database.runAll(

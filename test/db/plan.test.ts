@@ -168,6 +168,14 @@ describe.each(DATABASES)('plan on $name', ({ open, family }) => {
     ])
   })
 
+  it.runIf(canAlter)('names a generated column that an envelope would overflow', async () => {
+    const more = ', low varchar(20) GENERATED ALWAYS AS (lower(v)) STORED'
+    const { table } = await createTable(database, ['a'], { more })
+    expect(stepsOf(await planOf({ [table]: { v: {} } }))).toMatchObject([
+      { kind: 'constraint', message: expect.stringContaining('"low"'), statements: [] },
+    ])
+  })
+
   it('quotes every name', async () => {
     const [table, column, index] = ['Odd "t` ;--', 'select \'a" `b', 'In dex']
     const q = (name) => `"${name.replaceAll('"', '""')}"`

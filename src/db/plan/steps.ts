@@ -195,20 +195,22 @@ class Planner {
   /** Adds a step for each thing that cannot be computed from the new values, and names them. */
   async #obstacles(need: Need): Promise<string[]> {
     const { columns, indexes } = this.#schema
-    const dependants = [
-      ...columns.map(({ name, generatedBy }) => ({
-        phrase: `generated column "${name}"`,
-        formulas: generatedBy ? [generatedBy] : [],
-      })),
-      ...indexes.map(({ name, formulas }) => ({ phrase: `index "${name}"`, formulas })),
-    ]
     const failing = new Set<string>()
-    for (const { phrase, formulas } of dependants) {
-      for (const formula of formulas.filter(({ columns }) => columns.includes(need.column))) {
-        this.#ties.push(formula.columns)
-        if (await this.#refuses(formula, 'value')) failing.add(phrase)
-      }
+    const attempt = async (
+      phrase: string,
+      formula: Formula | undefined,
+      as: 'condition' | 'value',
+    ): Promise<void> => {
+      if (!formula?.columns.includes(need.column)) return
+      this.#ties.push(formula.columns)
+      if (await this.#refuses(formula, as)) failing.add(phrase)
     }
+    for (const { name, generatedBy, fits } of columns) {
+      await attempt(`generated column "${name}"`, generatedBy, 'value')
+      await attempt(`generated column "${name}"`, fits, 'condition')
+    }
+    for (const { name, formulas } of indexes)
+      for (const formula of formulas) await attempt(`index "${name}"`, formula, 'value')
     for (const phrase of failing)
       this.#add(
         'constraint',

@@ -36,6 +36,8 @@ interface AlteredTable {
   readonly checks: readonly OwnCheck[]
   /** The float columns that have values of more than six digits. */
   readonly longFloats: readonly string[]
+  /** The indexes that the optimiser has been told to ignore. */
+  readonly ignored: readonly string[]
   readonly rowFormat: string
   readonly literal: Literal
 }
@@ -45,8 +47,8 @@ const OLD_KEY_PART_BYTES = 767
 const UTF8_BYTES = 4
 /** More than any number, time or address takes, stored or as text. */
 const SCALAR_BYTES = 80
-/** All of a row's varchars share 65,535 bytes. */
-const WIDEST_VARCHAR = 2048
+/** What all of a row's columns share, less some for those of tokens. Text takes next to none of it. */
+const ROW_BYTES = 60_000
 
 export const hasDefault = ({ byDefault }: Described): boolean =>
   byDefault !== '' && byDefault !== 'NULL'
@@ -74,9 +76,19 @@ function capacityOf({ type, width }: Described): number {
   return Number(width) * (/binary|blob|text/.test(type) ? 1 : UTF8_BYTES)
 }
 
-function typeFor(column: Described, room: number, isIndexed: boolean): string {
+const bytesOf = (column: Described, length = column.width): number =>
+  Number(length) * unitOf(column) || SCALAR_BYTES
+
+/** By how many bytes every indexed column could grow, and still leave a row within its limit. */
+function spareBytes({ columns, keys }: AlteredTable): number {
+  const inRow = columns.filter(({ type }) => !/text|blob/.test(type))
+  const taken = inRow.reduce((sum, column) => sum + bytesOf(column), 0)
+  return (ROW_BYTES - taken) / (new Set(keys.flat().map(({ column }) => column)).size + 1)
+}
+
+function typeFor(column: Described, room: number, isInRow: boolean): string {
   const [varying, large] = isBinary(column.type) ? ['varbinary', 'blob'] : ['varchar', 'text']
-  if (isIndexed && room <= WIDEST_VARCHAR) return `${varying}(${room})`
+  if (isInRow) return `${varying}(${room})`
   if (room < 2 ** 16) return large
   return `${room < 2 ** 24 ? 'medium' : 'long'}${large}`
 }
@@ -90,7 +102,7 @@ function typeBetween({ type, fullType }: Described, isLongFloat: boolean): strin
 
 /** Gives an index that would outgrow its limit a prefix, which tells envelopes apart as well as the whole does. */
 function refitted(
-  { columns, rowFormat, literal }: AlteredTable,
+  { columns, ignored, rowFormat, literal }: AlteredTable,
   parts: readonly [KeyPart, ...KeyPart[]],
   rooms: ReadonlyMap<string, number>,
 ): string[] {
@@ -98,15 +110,15 @@ function refitted(
   const columnOf = (part: KeyPart): Described =>
     columns.find(({ name }) => name === part.column) as Described
   const grows = ({ column, prefix }: KeyPart): boolean => rooms.has(column) && prefix === ''
-  const bytesOf = (part: KeyPart): number =>
-    Number(part.prefix || columnOf(part).width) * unitOf(columnOf(part)) || SCALAR_BYTES
-  const taken = parts.reduce((sum, part) => sum + (grows(part) ? 0 : bytesOf(part)), 0)
+  const taken = parts.reduce(
+    (sum, part) => sum + (grows(part) ? 0 : bytesOf(columnOf(part), part.prefix || undefined)),
+    0,
+  )
   const share = Math.min(
     (KEY_BYTES - taken) / parts.filter(grows).length,
     /compact|redundant/i.test(rowFormat) ? OLD_KEY_PART_BYTES : KEY_BYTES,
   )
-  const fitting = (part: KeyPart): number =>
-    Math.min(WIDEST_VARCHAR, Math.floor(share / unitOf(columnOf(part))))
+  const fitting = (part: KeyPart): number => Math.floor(share / unitOf(columnOf(part)))
   const isCut = (part: KeyPart): boolean =>
     grows(part) && (rooms.get(part.column) as number) > fitting(part)
   if (method !== 'BTREE' || !parts.some(isCut)) return []
@@ -118,7 +130,7 @@ function refitted(
   const kind = nonUnique === '0' ? 'UNIQUE INDEX' : 'INDEX'
   return [
     `DROP INDEX ${backticked(index)}`,
-    `ADD ${kind} ${backticked(index)} (${list.join(', ')})${comment && ` COMMENT ${literal(comment)}`}`,
+    `ADD ${kind} ${backticked(index)} (${list.join(', ')})${comment && ` COMMENT ${literal(comment)}`}${ignored.includes(index) ? ' IGNORED' : ''}`,
   ]
 }
 
@@ -130,7 +142,6 @@ export function retypeStatements(table: AlteredTable, retypings: readonly Retypi
   const clauses = retypings.map(({ column: name, keepsDefault, isSearched, roomFor }) => {
     const column = table.columns.find((one) => one.name === name) as Described
     const room = roomFor(capacityOf(column))
-    rooms.set(name, room)
     hasMoment ||= column.type === 'timestamp'
     const bare = {
       ...column,
@@ -144,7 +155,9 @@ export function retypeStatements(table: AlteredTable, retypings: readonly Retypi
     const between = typeBetween(column, table.longFloats.includes(name))
     if (between) first.push(`ALTER TABLE ${source} ${modify(between)}`)
     const isIndexed = keys.flat().some((part) => part.column === name && part.method === 'BTREE')
-    return modify(typeFor(column, room, isIndexed || isSearched))
+    const isInRow = (isIndexed || isSearched) && room * unitOf(column) <= spareBytes(table)
+    rooms.set(name, isInRow ? room : Number.POSITIVE_INFINITY)
+    return modify(typeFor(column, room, isInRow))
   })
   const refits = keys.flatMap((parts) => refitted(table, parts, rooms))
   const inUtc = hasMoment ? "SET STATEMENT time_zone = '+00:00' FOR " : ''

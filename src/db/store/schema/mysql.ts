@@ -15,7 +15,7 @@ import {
   retypeStatements,
 } from './mysql-alter.js'
 import type { ForeignKey, Schema, SchemaColumn } from './schema.js'
-import { formulaOf } from './sql-text.js'
+import { formulaOf, listIn, sourceOf, type Token, tokensOf } from './sql-text.js'
 
 const { encode } = cellAsHex('text')
 const isTable = (schema = 'TABLE_SCHEMA', table = 'TABLE_NAME'): string =>
@@ -98,6 +98,10 @@ function toColumn(column: Described, names: readonly string[]): SchemaColumn {
     ignoresCase: column.collation.endsWith('_ci'),
     isStamped: /on update/i.test(column.extra),
     generatedBy: generatedBy ? formulaOf(generatedBy, 'mysql', names) : undefined,
+    fits:
+      generatedBy && isText(type)
+        ? formulaOf(`CHAR_LENGTH(${generatedBy}) <= ${column.width}`, 'mysql', names)
+        : undefined,
   }
 }
 
@@ -105,6 +109,9 @@ function groupsOf<T>(all: readonly T[], keyOf: (one: T) => string): [T, ...T[]][
   const keys = [...new Set(all.map(keyOf))]
   return keys.map((key) => all.filter((one) => keyOf(one) === key) as [T, ...T[]])
 }
+
+const has = (tokens: readonly Token[], wanted: string): boolean =>
+  tokens.some(({ word }) => word === wanted)
 
 const qualified = (schema: string, table: string): string =>
   `${backticked(schema)}.${backticked(table)}`
@@ -156,6 +163,13 @@ export async function mysqlSchema(query: Dialect['query'], place: Place): Promis
   const literal = (text: string): string =>
     `'${text.replace(mode.includes('NO_BACKSLASH_ESCAPES') ? /'/g : /['\\]/g, '$&$&')}'`
 
+  /** For what the catalogue's views leave out. The columns come first, in their order. */
+  async function definitions(): Promise<Token[][]> {
+    const statement = { sql: `SHOW CREATE TABLE ${source}`, parameters: [] }
+    const [row] = await query(statement).catch(failInDatabase)
+    return listIn(tokensOf(String(row?.[1]), 'mysql'))
+  }
+
   async function checks(): Promise<OwnCheck[]> {
     if (!version.includes('MariaDB')) {
       throw new EversealError(
@@ -163,9 +177,12 @@ export async function mysqlSchema(query: Dialect['query'], place: Place): Promis
         "MySQL's constraints cannot be read. Check the table's types, widths and constraints by hand.",
       )
     }
+    // A column's own check keeps its name when the column is renamed, so only their order pairs them.
+    const defined = await definitions()
+    const owners = described.filter((_, i) => has(defined[i] ?? [], 'CHECK'))
     return (await read(CHECKS)).map(({ name, level, sql }) => {
-      // A column's own check has that column's name, and goes only when the column is defined anew.
-      const owner = level === 'Column' ? describedAs(name) : undefined
+      // A column's own check goes only when that column is defined anew.
+      const owner = level === 'Column' ? owners.shift() : undefined
       const clause = owner
         ? `MODIFY ${definitionOf(owner, literal)}`
         : `DROP CONSTRAINT ${backticked(name)}`
@@ -211,10 +228,18 @@ export async function mysqlSchema(query: Dialect['query'], place: Place): Promis
     }),
     async blockers(column) {
       const isShape = /geometry|point|linestring|polygon/.test(describedAs(column).type)
-      return isShape ? ['its spatial type, which needs ST_AsText()'] : []
+      if (isShape) return ['its spatial type, which needs ST_AsText()']
+      const periods = (await definitions()).filter(([first]) => first?.word === 'PERIOD')
+      const isInPeriod =
+        formulaOf(sourceOf(periods.flat().flatMap(({ inner = [] }) => inner)), 'mysql', [column])
+          .columns.length > 0
+      return isInPeriod ? ['the PERIOD that it is a part of'] : []
     },
     async retype(retypings, dropped) {
       const kept = (await checks()).filter(({ drop }) => !dropped.some((one) => one.drop === drop))
+      const ignored = (await definitions())
+        .filter((one) => has(one, 'IGNORED'))
+        .flatMap((one) => one.find(({ word }) => word === '')?.name ?? [])
       const longFloats: string[] = []
       for (const { column } of retypings) if (await isLongFloat(column)) longFloats.push(column)
       const table = {
@@ -223,6 +248,7 @@ export async function mysqlSchema(query: Dialect['query'], place: Place): Promis
         keys,
         checks: kept,
         longFloats,
+        ignored,
         rowFormat,
         literal,
       }

@@ -170,6 +170,10 @@ function toColumn(attribute: Attribute, formula: (sql: string) => Formula): Sche
     ignoresCase: base === 'citext' || attribute.isLenient === true,
     isStamped: false,
     generatedBy: attribute.isGenerated ? formula(String(expression)) : undefined,
+    fits:
+      attribute.isGenerated && isBounded
+        ? formula(`char_length((${expression})::text) <= ${modifier - MODIFIER_OFFSET}`)
+        : undefined,
     domain: attribute.isDomain ? { sql: `${quoted(name)}::${type}`, columns: [name] } : undefined,
   }
 }
@@ -210,9 +214,11 @@ export async function postgresSchema(query: Dialect['query'], place: Place): Pro
       name: index.name,
       isUnique: index.isUnique,
       parts: index.columns.map((column) => ({ column })),
-      formulas: [index.expressions && `ROW(${index.expressions})`, index.predicate].flatMap(
-        (sql) => (sql ? [formula(sql)] : []),
-      ),
+      formulas: [
+        ...(index.expressions ? [formula(`ROW(${index.expressions})`)] : []),
+        // NOT fails for a predicate that is no longer boolean.
+        ...(index.predicate ? [formula(`NOT (${index.predicate})`)] : []),
+      ],
       longest: index.isBtree ? LONGEST_IN_BTREE : undefined,
     })),
     foreignKeys: constraints

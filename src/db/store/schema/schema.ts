@@ -23,6 +23,8 @@ export interface SchemaColumn {
   /** Whether it has ON UPDATE CURRENT_TIMESTAMP. */
   readonly isStamped: boolean
   readonly generatedBy: Formula | undefined
+  /** False where what is generated is too long for the column. */
+  readonly fits?: Formula | undefined
   /** Fails for a value that the column's domain refuses. */
   readonly domain?: Formula | undefined
 }

@@ -52,9 +52,10 @@ export function tokensOf(sql: string, syntax: Syntax): Token[] {
   return tokens
 }
 
-export function splitAtCommas(tokens: readonly Token[]): Token[][] {
+/** The items in the first pair of brackets, such as the definitions of a CREATE TABLE. */
+export function listIn(tokens: readonly Token[]): Token[][] {
   const parts: Token[][] = [[]]
-  for (const token of tokens) {
+  for (const token of tokens.find(({ inner }) => inner)?.inner ?? []) {
     if (token.word === ',') parts.push([])
     else parts.at(-1)?.push(token)
   }

@@ -4,7 +4,7 @@ import { failInDatabase } from '../errors.js'
 import type { Place } from '../rows.js'
 import { evaluator } from './evaluate.js'
 import type { Check, ForeignKey, Formula, Index, Schema, SchemaColumn, Trigger } from './schema.js'
-import { formulaOf, sourceOf, splitAtCommas, type Token, tokensOf } from './sql-text.js'
+import { formulaOf, listIn, sourceOf, type Token, tokensOf } from './sql-text.js'
 
 type Read = (sql: string, ...parameters: string[]) => Promise<string[][]>
 
@@ -14,8 +14,6 @@ const after = (tokens: readonly Token[], word: string): Token[] => {
   const at = tokens.findIndex((token) => token.word === word)
   return at === -1 ? [] : tokens.slice(at + 1)
 }
-const listIn = (tokens: readonly Token[]): Token[][] =>
-  splitAtCommas(tokens.find(({ inner }) => inner)?.inner ?? [])
 
 /** A schema may have text in double quotes, which a query of ours may not. */
 function withPlainStrings(tokens: readonly Token[], names: readonly string[]): Token[] {
