@@ -9,7 +9,7 @@ import {
 } from '../kdf/password-kdfs.js'
 import { NO_BYTES } from '../platform/bytes.js'
 import { fromBase64, toBase64Url } from '../platform/encoding.js'
-import { type Argon2Cost, type Argon2Variant, platform } from '../platform/index.js'
+import { type Argon2Variant, argon2 } from './argon2-variants.js'
 
 export interface StoredHash {
   readonly kdf: PasswordKdf
@@ -85,14 +85,6 @@ function readVariant(name: string, version = '16', data = ''): Argon2Variant | u
   return isUsual
     ? undefined
     : { type: name as Argon2Variant['type'], version: Number(version), associatedData }
-}
-
-function argon2(variant: Argon2Variant): PasswordKdf<Argon2Cost> {
-  return {
-    ...argon2id,
-    name: variant.type,
-    derive: (input, cost) => platform.argon2(input, cost, variant),
-  }
 }
 
 export function parsePhc(text: string): StoredHash {

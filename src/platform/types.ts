@@ -32,13 +32,6 @@ export type Pbkdf2Cost = { iterations: number }
 export type ScryptCost = { logN: number; r: number; p: number }
 export type Argon2Cost = { memoryKiB: number; passes: number; lanes: number }
 
-/** Anything but Argon2id in its current version, as other libraries' password hashes may have. */
-export interface Argon2Variant {
-  readonly type: 'argon2id' | 'argon2i' | 'argon2d'
-  readonly version: number
-  readonly associatedData: Uint8Array
-}
-
 export interface Kem {
   getPublicKey(seed: Uint8Array): Uint8Array
   encapsulate(publicKey: Uint8Array): { cipherText: Uint8Array; sharedSecret: Uint8Array }
@@ -93,7 +86,8 @@ export interface Platform {
 
   pbkdf2(input: KdfInput, cost: Pbkdf2Cost, digest: Digest): Step<Uint8Array>
   scrypt(input: KdfInput, cost: ScryptCost): Step<Uint8Array>
-  argon2(input: KdfInput, cost: Argon2Cost, variant?: Argon2Variant): Step<Uint8Array>
+  /** Argon2id, in its current version. */
+  argon2(input: KdfInput, cost: Argon2Cost): Step<Uint8Array>
   /** How many async derivations can usefully run side by side. */
   parallelism(): number
 

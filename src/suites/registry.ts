@@ -2,7 +2,7 @@
 import { isRecord } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
 import { platform } from '../platform/index.js'
-import { aesSiv } from '../platform/portable-aead.js'
+import { aesSiv } from '../platform/portable.js'
 import {
   assembleSuite,
   type Cipher,

@@ -2,7 +2,7 @@ import { createCipheriv } from 'node:crypto'
 import { chacha20poly1305 } from '@noble/ciphers/chacha.js'
 import fc from 'fast-check'
 import { afterEach, expect, it, vi } from 'vitest'
-import { portableArgon2 } from '../../src/platform/portable-argon2.js'
+import { portableArgon2 } from '../../src/platform/portable.js'
 import { bytesOf, expectBytes, SEED } from '../support/helpers.js'
 
 async function loadPlatform(noSodium) {

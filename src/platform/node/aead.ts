@@ -7,7 +7,7 @@ import {
   getCiphers,
 } from 'node:crypto'
 import { EversealError } from '../../errors.js'
-import { portableAead } from '../portable-aead.js'
+import { portableAead } from '../portable.js'
 import type { Aead, AeadMode } from '../types.js'
 import { loadSodium } from './sodium.js'
 
@@ -65,11 +65,7 @@ function openSslAead(name: string, mode: AeadMode, authTagLength: number): Aead 
       piece.fill(0)
     }
     do {
-      take(
-        state.update(
-          input.length <= sliceLength ? backed(input) : input.subarray(read, read + sliceLength),
-        ),
-      )
+      take(state.update(backed(input.subarray(read, read + sliceLength))))
       read += sliceLength
     } while (read < input.length)
     take(state.final())

@@ -1,16 +1,9 @@
-import crypto from 'node:crypto'
+import crypto, { type ScryptOptions } from 'node:crypto'
 import { availableParallelism } from 'node:os'
 import { promisify } from 'node:util'
 import type { Step } from '../../task.js'
-import { portableArgon2 } from '../portable-argon2.js'
-import type {
-  Argon2Cost,
-  Argon2Variant,
-  Digest,
-  KdfInput,
-  Pbkdf2Cost,
-  ScryptCost,
-} from '../types.js'
+import { portableArgon2 } from '../portable.js'
+import type { Argon2Cost, Digest, KdfInput, Pbkdf2Cost, ScryptCost } from '../types.js'
 import { loadSodium } from './sodium.js'
 
 export function pbkdf2(input: KdfInput, cost: Pbkdf2Cost, digest: Digest): Step<Uint8Array> {
@@ -23,48 +16,39 @@ export function scrypt(input: KdfInput, { logN, r, p }: ScryptCost): Step<Uint8A
   // Exactly what OpenSSL will ask for: Node's default of 32 MiB is below our default cost.
   const maxmem = 128 * r * (N + p + 2)
   const args = [input.password, input.salt, input.length, { N, r, p, maxmem }] as const
-  return {
-    sync: () => crypto.scryptSync(...args),
-    async: () =>
-      new Promise((resolve, reject) => {
-        crypto.scrypt(...args, (error, key) => (error ? reject(error) : resolve(key)))
-      }),
-  }
+  const scryptAsync = promisify<Uint8Array, Uint8Array, number, ScryptOptions, Buffer>(
+    crypto.scrypt,
+  )
+  return { sync: () => crypto.scryptSync(...args), async: () => scryptAsync(...args) }
 }
 
-export function argon2(
-  input: KdfInput,
-  cost: Argon2Cost,
-  variant?: Argon2Variant,
-): Step<Uint8Array> {
-  const native = variant ? undefined : (builtInArgon2id(input, cost) ?? sodiumArgon2id(input, cost))
-  return native ?? portableArgon2(input, cost, variant)
+let hasBuiltIn: boolean | undefined
+
+export function argon2(input: KdfInput, cost: Argon2Cost): Step<Uint8Array> {
+  hasBuiltIn ??= probeBuiltIn()
+  if (hasBuiltIn) return builtInArgon2id(input, cost)
+  return sodiumArgon2id(input, cost) ?? portableArgon2(input, cost)
 }
 
 /** From Node 24.7. */
 interface BuiltInArgon2 {
   argon2Sync(type: string, parameters: object): Uint8Array
-  argon2(
-    type: string,
-    parameters: object,
-    done: (error: Error | null, key: Uint8Array) => void,
-  ): void
+  argon2(type: string, parameters: object, done: (error: unknown, key: Uint8Array) => void): void
 }
 
-const builtIn = crypto as unknown as BuiltInArgon2
-let hasBuiltIn: boolean | undefined
-
-function toParameters(
-  { password, salt, length }: KdfInput,
-  { memoryKiB, passes, lanes }: Argon2Cost,
-): object {
+function builtInArgon2id(input: KdfInput, cost: Argon2Cost): Step<Uint8Array> {
+  const builtIn = crypto as unknown as BuiltInArgon2
+  const parameters = {
+    message: input.password,
+    nonce: input.salt,
+    tagLength: input.length,
+    memory: cost.memoryKiB,
+    passes: cost.passes,
+    parallelism: cost.lanes,
+  }
   return {
-    message: password,
-    nonce: salt,
-    tagLength: length,
-    memory: memoryKiB,
-    passes,
-    parallelism: lanes,
+    sync: () => builtIn.argon2Sync('argon2id', parameters),
+    async: () => promisify(builtIn.argon2)('argon2id', parameters),
   }
 }
 
@@ -72,22 +56,9 @@ function toParameters(
 function probeBuiltIn(): boolean {
   const input = { password: new Uint8Array(8), salt: new Uint8Array(8), length: 8 }
   try {
-    return (
-      builtIn.argon2Sync('argon2id', toParameters(input, { memoryKiB: 8, passes: 1, lanes: 1 }))
-        .length > 0
-    )
+    return builtInArgon2id(input, { memoryKiB: 8, passes: 1, lanes: 1 }).sync().length > 0
   } catch {
     return false
-  }
-}
-
-function builtInArgon2id(input: KdfInput, cost: Argon2Cost): Step<Uint8Array> | undefined {
-  hasBuiltIn ??= probeBuiltIn()
-  if (!hasBuiltIn) return undefined
-  const parameters = toParameters(input, cost)
-  return {
-    sync: () => builtIn.argon2Sync('argon2id', parameters),
-    async: () => promisify(builtIn.argon2)('argon2id', parameters),
   }
 }
 
@@ -106,10 +77,7 @@ function sodiumArgon2id(input: KdfInput, cost: Argon2Cost): Step<Uint8Array> | u
       sodium.crypto_pwhash(...args)
       return key
     },
-    async async() {
-      await sodium.crypto_pwhash_async(...args)
-      return key
-    },
+    async: () => sodium.crypto_pwhash_async(...args).then(() => key),
   }
 }
 

@@ -1,3 +1,4 @@
+import { Buffer } from 'node:buffer'
 import {
   constants,
   createPrivateKey,
@@ -7,7 +8,6 @@ import {
   publicEncrypt,
 } from 'node:crypto'
 import { atOnce } from '../../task.js'
-import { readRsaNumbers, unwrapRsaKey } from '../der.js'
 import type { Digest, RsaKey } from '../types.js'
 
 export interface NodeRsaKey extends RsaKey {
@@ -24,6 +24,12 @@ function parse(source: unknown, passphrase: string | undefined): KeyObject | und
     : createPublicKey(source)
 }
 
+/** By way of a copy, as a key that was just generated can deadlock when it is exported as a JWK. */
+function numbersOf(publicKey: KeyObject): { n?: string; e?: string } {
+  const copy = createPublicKey(publicKey.export({ format: 'pem', type: 'spki' }))
+  return copy.export({ format: 'jwk' })
+}
+
 function orUndefined<T>(work: () => T): T | undefined {
   try {
     return work()
@@ -37,10 +43,8 @@ export function rsaKey(source: unknown, passphrase?: string): NodeRsaKey | undef
   if (key?.asymmetricKeyType !== 'rsa') return undefined
   const isPrivate = key.type === 'private'
   const publicKey = isPrivate ? createPublicKey(key) : key
-  // As a JWK, a key that was just generated can deadlock; as PKCS#1, some fail on Node 24.
-  const der = orUndefined(() => publicKey.export({ format: 'der', type: 'spki' }))
-  const numbers = readRsaNumbers(unwrapRsaKey('PUBLIC KEY', der))
-  if (numbers === undefined) return undefined
+  const { n, e } = orUndefined(() => numbersOf(publicKey)) ?? {}
+  if (n === undefined || e === undefined) return undefined
   const padding = constants.RSA_PKCS1_OAEP_PADDING
 
   const unwrapWith: NodeRsaKey['unwrapWith'] = (oaepHash, wrapped) =>
@@ -48,8 +52,8 @@ export function rsaKey(source: unknown, passphrase?: string): NodeRsaKey | undef
 
   return {
     isPrivate,
-    modulus: numbers.modulus,
-    exponent: numbers.exponent,
+    modulus: Buffer.from(n, 'base64url'),
+    exponent: Buffer.from(e, 'base64url'),
     wrap: (root) =>
       atOnce(() =>
         orUndefined(() => publicEncrypt({ key: publicKey, oaepHash: 'sha256', padding }, root)),

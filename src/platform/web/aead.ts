@@ -1,6 +1,6 @@
 import type { webcrypto } from 'node:crypto'
 import { copyOf } from '../bytes.js'
-import { portableAead } from '../portable-aead.js'
+import { portableAead } from '../portable.js'
 import type { Aead, AeadMode } from '../types.js'
 
 const imported = new WeakMap<Uint8Array, Promise<webcrypto.CryptoKey>>()

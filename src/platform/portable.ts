@@ -1,17 +1,13 @@
-// Ciphers from @noble, for where the runtime has none of its own.
+// Primitives from @noble, for where the runtime has none of its own.
 import { aessiv, gcm } from '@noble/ciphers/aes.js'
 import { chacha20poly1305 } from '@noble/ciphers/chacha.js'
+import type { Cipher } from '@noble/ciphers/utils.js'
+import { type ArgonOpts, argon2id, argon2idAsync } from '@noble/hashes/argon2.js'
 import { EversealError } from '../errors.js'
-import type { Aead, AeadMode } from './types.js'
+import type { Step } from '../task.js'
+import type { Aead, AeadMode, Argon2Cost, KdfInput } from './types.js'
 
-type Create = (
-  key: Uint8Array,
-  nonce: Uint8Array,
-  aad: Uint8Array,
-) => {
-  encrypt(plain: Uint8Array): Uint8Array
-  decrypt(sealed: Uint8Array): Uint8Array
-}
+type Create = (key: Uint8Array, nonce: Uint8Array, aad: Uint8Array) => Cipher
 
 function fromNoble(create: Create): Aead {
   return {
@@ -44,4 +40,14 @@ export function portableAead(mode: AeadMode, tagLength: number): Aead {
     throw new EversealError('UNSUPPORTED', message)
   }
   return { seal: refuse, open: refuse }
+}
+
+export function argon2Options({ memoryKiB, passes, lanes }: Argon2Cost, length: number): ArgonOpts {
+  // Our own ceiling has been checked already. The async form gives way to the event loop every 10 ms.
+  return { m: memoryKiB, t: passes, p: lanes, dkLen: length, maxmem: 2 ** 32 - 1, asyncTick: 10 }
+}
+
+export function portableArgon2(input: KdfInput, cost: Argon2Cost): Step<Uint8Array> {
+  const args = [input.password, input.salt, argon2Options(cost, input.length)] as const
+  return { sync: () => argon2id(...args), async: async () => argon2idAsync(...args) }
 }
