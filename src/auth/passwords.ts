@@ -1,8 +1,16 @@
 import { readChoice, readOptions } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
-import { type Cost, checkCost, isWeaker, readCost, SALT_LENGTH } from '../kdf/cost.js'
 import { derivation } from '../kdf/derivation.js'
-import { type CostValues, type PasswordKdf, readPassword } from '../kdf/password-kdfs.js'
+import {
+  type Cost,
+  type CostValues,
+  checkCost,
+  isWeaker,
+  type PasswordKdf,
+  readCost,
+  readPassword,
+  SALT_LENGTH,
+} from '../kdf/password-kdfs.js'
 import { DEFAULT_LIMITS, HIGHEST_LIMITS, type Limits, readLimits, toNfc } from '../limits.js'
 import { equalBytes, utf8 } from '../platform/bytes.js'
 import { randomBytes } from '../platform/random.js'

@@ -1,7 +1,9 @@
-// The body of a stream envelope: chunks that each carry their place and whether they are the last.
+// A stream envelope: a preamble, and then chunks that each carry their place and whether they are the last.
 import { EversealError, malformed } from '../errors.js'
 import { deriveKey } from '../kdf/schedule.js'
 import { NO_BYTES, uintBytes } from '../platform/bytes.js'
+import type { Workspace } from '../platform/index.js'
+import { allocate } from '../platform/scratch.js'
 import { NONCE_LENGTH, runCipher, type WorkingSuite } from '../suites/suite.js'
 import type { Task } from '../task.js'
 import { associatedData, type ContextParts } from './context.js'
@@ -35,6 +37,26 @@ export class ChunkCipher {
   seal(index: number, isLast: boolean, plain: Uint8Array, sealed: Uint8Array): Task<unknown> {
     const nonce = nonceOf(index, isLast)
     return runCipher(this.#suite.aead, 'seal', [this.#key, nonce, NO_BYTES, plain, sealed])
+  }
+
+  /** Returns the whole envelope, and wipes the key. */
+  *sealAll(preamble: Uint8Array, plain: Uint8Array): Task<Workspace> {
+    // An empty stream still has one chunk.
+    const count = Math.max(1, Math.ceil(plain.length / CHUNK_LENGTH))
+    let end = preamble.length
+    const space = allocate(end + plain.length + count * this.tagLength)
+    space.bytes.set(preamble)
+    try {
+      for (let index = 0; index < count; index++) {
+        const chunk = plain.subarray(index * CHUNK_LENGTH, (index + 1) * CHUNK_LENGTH)
+        const sealed = space.view(end, end + chunk.length + this.tagLength)
+        yield* this.seal(index, index === count - 1, chunk, sealed)
+        end += sealed.length
+      }
+      return space
+    } finally {
+      this.wipe()
+    }
   }
 
   /** How much plaintext the chunk at `index` holds, if it can be a chunk at all. */

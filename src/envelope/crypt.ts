@@ -1,8 +1,6 @@
 // Seals and unseals one envelope, given its key. Both work in place.
 import { advised, EversealError, invalidArgument, malformed } from '../errors.js'
-import { checkMessageSize, checkStringLength, type Limits } from '../limits.js'
-import { writeUint } from '../platform/bytes.js'
-import { base64Length } from '../platform/encoding.js'
+import { checkMessageSize, type Limits } from '../limits.js'
 import type { Workspace } from '../platform/index.js'
 import { writeNonce } from '../platform/random.js'
 import { Scratch } from '../platform/scratch.js'
@@ -10,8 +8,15 @@ import { runCipher, type WorkingSuite } from '../suites/suite.js'
 import type { Task } from '../task.js'
 import { ChunkCipher } from './chunks.js'
 import { associatedData, type ContextParts, roomForContext } from './context.js'
-import type { Envelope } from './envelope.js'
-import { FLAG_METADATA, FLAG_PADDED, FLAGS_OFFSET, LENGTH_FIELD, PAYLOAD_TYPES } from './format.js'
+import {
+  type Envelope,
+  FLAG_PADDED,
+  FLAG_STREAM,
+  headerLength,
+  PAYLOAD_TYPES,
+  STREAM_SALT_LENGTH,
+  writeHeader,
+} from './format.js'
 import {
   findPadding,
   type Payload,
@@ -19,7 +24,7 @@ import {
   paddedLength,
   writePayload,
 } from './payload.js'
-import { messageScratch, type Output, type Stored } from './stored.js'
+import { messageScratch, type Output, type Stored, toOutput } from './stored.js'
 
 /** What all the envelopes of one epoch share. */
 export interface SealingKey {
@@ -62,27 +67,10 @@ export function checkSealable(suite: WorkingSuite, payload: Payload, options: Se
   }
 }
 
-export function headerLength(key: SealingKey, metadata: Uint8Array | undefined): number {
-  return key.header.length + (metadata === undefined ? 0 : LENGTH_FIELD + metadata.length)
-}
-
-export function writeHeader(
-  bytes: Uint8Array,
-  key: SealingKey,
-  flags: number,
-  metadata: Uint8Array | undefined,
-): void {
-  bytes.set(key.header)
-  bytes[FLAGS_OFFSET] = metadata === undefined ? flags : flags | FLAG_METADATA
-  if (metadata === undefined) return
-  writeUint(bytes, key.header.length, LENGTH_FIELD, metadata.length)
-  bytes.set(metadata, key.header.length + LENGTH_FIELD)
-}
-
 export function* seal(key: SealingKey, payload: Payload, options: SealOptions): Task<Stored> {
   const { suite, dataKey } = key
   const { pad, metadata, context } = options
-  const headerEnd = headerLength(key, metadata)
+  const headerEnd = headerLength(key.header, metadata)
   const bodyStart = headerEnd + suite.nonceLength
   const plainEnd = bodyStart + paddedLength(payload.length, pad)
   const end = plainEnd + suite.tagLength
@@ -91,7 +79,7 @@ export function* seal(key: SealingKey, payload: Payload, options: SealOptions): 
   const space = messageScratch.take(end)
   const aadSpace = aadScratch.take(headerEnd + roomForContext(context))
   try {
-    writeHeader(space.bytes, key, flags, metadata)
+    writeHeader(space.bytes, key.header, flags, metadata)
     writeNonce(space.bytes, headerEnd, suite.nonceLength)
     writePayload(space, payload, bodyStart, plainEnd)
     const nonce = space.view(headerEnd, bodyStart)
@@ -108,10 +96,18 @@ export function* seal(key: SealingKey, payload: Payload, options: SealOptions): 
   }
 }
 
-export function toOutput(space: Workspace, end: number, output: Output): Stored {
-  if (output === 'bytes') return messageScratch.keep(space, end)
-  checkStringLength(base64Length(end))
-  return space.readBase64Url(0, end)
+export interface StreamStart {
+  /** All that comes before the first chunk. */
+  readonly preamble: Uint8Array
+  readonly cipher: ChunkCipher
+}
+
+export function beginStream(key: SealingKey, { context, metadata }: SealOptions): StreamStart {
+  const headerEnd = headerLength(key.header, metadata)
+  const preamble = new Uint8Array(headerEnd + STREAM_SALT_LENGTH)
+  writeHeader(preamble, key.header, FLAG_STREAM, metadata)
+  writeNonce(preamble, headerEnd, STREAM_SALT_LENGTH)
+  return { preamble, cipher: new ChunkCipher(key.suite, key.dataKey, preamble, context) }
 }
 
 /** An envelope whose key has passed the key check. */

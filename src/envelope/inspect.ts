@@ -1,6 +1,6 @@
 // What can be told of an envelope without a key.
 import { readList, readOptions } from '../arguments.js'
-import { type Cost, decodeParams } from '../kdf/cost.js'
+import { type Cost, decodeParams } from '../kdf/password-kdfs.js'
 import { HIGHEST_LIMITS } from '../limits.js'
 import { readUint } from '../platform/bytes.js'
 import { toBase64Url } from '../platform/encoding.js'
@@ -8,13 +8,14 @@ import { allocate } from '../platform/scratch.js'
 import { suitesWith } from '../suites/custom.js'
 import { BUILT_IN_SUITES, FIRST_CUSTOM_SUITE } from '../suites/registry.js'
 import type { Suite } from '../suites/suite.js'
-import { readEnvelope, readHeader } from './envelope.js'
 import {
   EPOCH_LENGTH,
   FLAG_METADATA,
   FLAG_STREAM,
   FLAGS_OFFSET,
   type PayloadType,
+  readEnvelope,
+  readHeader,
 } from './format.js'
 import { decodeMetadata, type Metadata } from './metadata.js'
 import { notAnEnvelope } from './not-an-envelope.js'

@@ -1,9 +1,10 @@
-// From an envelope as people and databases hand it over to its bytes.
+// Between an envelope as people and databases hand it over, and its bytes.
 import { isBytes, readChoice } from '../arguments.js'
 import { cutShort, invalidArgument, malformed } from '../errors.js'
 import { checkMessageSize, checkStringLength, type Limits } from '../limits.js'
 import { matchesAt } from '../platform/bytes.js'
 import {
+  base64Length,
   decodeBase64Into,
   decodedBase64Length,
   fromBase64,
@@ -116,4 +117,10 @@ export function decodeInto(space: Workspace, input: Stored, form: Form): number 
   if (bytes === undefined) throw cutShort(`it has a stray character, or its ${form} ends badly`)
   space.bytes.set(bytes)
   return bytes.length
+}
+
+export function toOutput(space: Workspace, end: number, output: Output): Stored {
+  if (output === 'bytes') return messageScratch.keep(space, end)
+  checkStringLength(base64Length(end))
+  return space.readBase64Url(0, end)
 }

@@ -7,7 +7,7 @@ import {
   type UnsealOptions,
   unseal,
 } from '../envelope/crypt.js'
-import { type Envelope, readEnvelope } from '../envelope/envelope.js'
+import { type Envelope, readEnvelope } from '../envelope/format.js'
 import { decodeMetadata, type Metadata } from '../envelope/metadata.js'
 import { notAnEnvelope } from '../envelope/not-an-envelope.js'
 import {

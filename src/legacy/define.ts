@@ -1,8 +1,7 @@
 // The engine, offered for in-house layouts.
 import { isRecord, readOptions } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
-import { checkCost } from '../kdf/cost.js'
-import { NODE_SCRYPT, scrypt } from '../kdf/password-kdfs.js'
+import { checkCost, NODE_SCRYPT, scrypt } from '../kdf/password-kdfs.js'
 import type { LegacyReader } from '../keyring/door.js'
 import { HIGHEST_LIMITS } from '../limits.js'
 import { NO_BYTES } from '../platform/bytes.js'

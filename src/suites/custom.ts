@@ -1,7 +1,9 @@
 // Suites of an application's own.
+
 import { isRecord, readChoice, readInteger, readOptions } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
-import { CUSTOM_CIPHERS, type CustomCipherName } from './ciphers.js'
+import { type AeadMode, platform } from '../platform/index.js'
+import { ctrHmac } from './ctr-hmac.js'
 import {
   BUILT_IN_SUITES,
   FIRST_CUSTOM_SUITE,
@@ -9,7 +11,43 @@ import {
   type SuiteTable,
   suites,
 } from './registry.js'
-import { assembleSuite, describeSuite, type Suite } from './suite.js'
+import { assembleSuite, type Cipher, type CipherName, describeSuite, type Suite } from './suite.js'
+
+type CustomCipherName = Exclude<CipherName, 'aes-256-siv'>
+
+interface CipherChoice {
+  readonly mode: AeadMode | 'ctr-hmac'
+  readonly keyLength: number
+  readonly tagLengths: readonly number[]
+}
+
+function range(from: number, to: number): number[] {
+  return Array.from({ length: to - from + 1 }, (_, i) => from + i)
+}
+
+/** The ciphers that a custom suite can name. Every one of them authenticates. */
+export const CUSTOM_CIPHERS: Record<CustomCipherName, CipherChoice> = {
+  'aes-128-gcm': { mode: 'gcm', keyLength: 16, tagLengths: range(12, 16) },
+  'aes-192-gcm': { mode: 'gcm', keyLength: 24, tagLengths: range(12, 16) },
+  'aes-256-gcm': { mode: 'gcm', keyLength: 32, tagLengths: range(12, 16) },
+  'aes-128-ccm': { mode: 'ccm', keyLength: 16, tagLengths: [12, 14, 16] },
+  'aes-192-ccm': { mode: 'ccm', keyLength: 24, tagLengths: [12, 14, 16] },
+  'aes-256-ccm': { mode: 'ccm', keyLength: 32, tagLengths: [12, 14, 16] },
+  'aes-128-ocb': { mode: 'ocb', keyLength: 16, tagLengths: range(12, 16) },
+  'aes-192-ocb': { mode: 'ocb', keyLength: 24, tagLengths: range(12, 16) },
+  'aes-256-ocb': { mode: 'ocb', keyLength: 32, tagLengths: range(12, 16) },
+  'aes-256-ctr-hmac-sha256': { mode: 'ctr-hmac', keyLength: 64, tagLengths: range(12, 32) },
+  'chacha20-poly1305': { mode: 'chacha20-poly1305', keyLength: 32, tagLengths: range(12, 16) },
+}
+
+/** A 12-byte nonce leaves CCM three bytes for the message length. */
+const CCM_MAX_BYTES = 2 ** 24 - 1
+
+function cipherOf({ cipher, tagLength }: Suite): Cipher {
+  const { mode, keyLength } = CUSTOM_CIPHERS[cipher as CustomCipherName]
+  const aead = mode === 'ctr-hmac' ? ctrHmac(tagLength) : platform.aead(mode, keyLength, tagLength)
+  return mode === 'ccm' ? { keyLength, aead, maxBytes: CCM_MAX_BYTES } : { keyLength, aead }
+}
 
 export interface SuiteDefinition {
   /** 128 to 255. Once data is stored under it, never give it another meaning. */
@@ -74,10 +112,8 @@ export function suitesWith(custom: readonly unknown[]): SuiteTable {
   const table = new Map(BUILT_IN_SUITES)
   for (const suite of custom.map((row) => defineSuite(row as SuiteDefinition))) {
     const rival = [...table.values()].find(({ id, name }) => id === suite.id || name === suite.name)
-    if (rival === undefined) {
-      const cipher = CUSTOM_CIPHERS[suite.cipher as CustomCipherName].create(suite.tagLength)
-      table.set(suite.id, assembleSuite(suite, cipher))
-    } else if (!isSameSuite(rival, suite)) {
+    if (rival === undefined) table.set(suite.id, assembleSuite(suite, cipherOf(suite)))
+    else if (!isSameSuite(rival, suite)) {
       throw invalidArgument(`Two different suites share the byte or name of suite ${suite.id}.`)
     }
   }

@@ -1,7 +1,7 @@
 // A suite as callers see it, and the same suite joined to the code that runs it.
-import { paramsLength } from '../kdf/cost.js'
+
 import { RSA_MODULUS_BITS, X_WING_PARAMS_LENGTH } from '../kdf/key-pairs.js'
-import { argon2id, type PasswordKdf, pbkdf2, scrypt } from '../kdf/password-kdfs.js'
+import { argon2id, type PasswordKdf, paramsLength, pbkdf2, scrypt } from '../kdf/password-kdfs.js'
 import type { Aead, AeadCall } from '../platform/index.js'
 import { perform, type Task } from '../task.js'
 
@@ -81,16 +81,9 @@ export function describeSuite(
   cipher: CipherName,
   tagLength = 16,
 ): Suite {
+  const { secret } = KDFS[kdf]
   const deterministic = cipher === 'aes-256-siv'
-  return Object.freeze({
-    id,
-    name,
-    secret: KDFS[kdf].secret,
-    kdf,
-    cipher,
-    tagLength,
-    deterministic,
-  })
+  return Object.freeze({ id, name, secret, kdf, cipher, tagLength, deterministic })
 }
 
 export function assembleSuite(suite: Suite, cipher: Cipher): WorkingSuite {

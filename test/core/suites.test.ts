@@ -10,7 +10,7 @@ import {
   inspect,
   suites,
 } from '../../src/index.js'
-import { CUSTOM_CIPHERS } from '../../src/suites/ciphers.js'
+import { CUSTOM_CIPHERS } from '../../src/suites/custom.js'
 import { RAW_KEY, schedule } from '../support/forge.js'
 import { CHEAP, expectBytes, fails, keyringFor, PASSWORD, pattern } from '../support/helpers.js'
 

@@ -4,7 +4,7 @@ import { Decoder, Tag } from 'cbor-x/index-no-eval'
 import type { Limits } from '../../limits.js'
 import { copyOf } from '../../platform/bytes.js'
 import { fromUtf8 } from '../../platform/encoding.js'
-import { checkCbor, notInProfile, type Survey } from './check.js'
+import { checkCbor, notInProfile, type Survey } from './profile.js'
 
 // As objects, cbor-x would rename a "__proto__" key.
 const decoder = new Decoder({ useRecords: false, mapsAsObjects: false })

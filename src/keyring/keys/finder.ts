@@ -1,6 +1,5 @@
 // Works out which secret wrote an envelope, and the data key that opens it.
-import { checkStoredCost, type Envelope } from '../../envelope/envelope.js'
-import { SUITE_OFFSET } from '../../envelope/format.js'
+import { checkStoredCost, type Envelope, SUITE_OFFSET } from '../../envelope/format.js'
 import { advised, EversealError } from '../../errors.js'
 import type { KeyCache } from '../../kdf/key-cache.js'
 import { deriveEpochKey, KEY_CHECK_LENGTH } from '../../kdf/schedule.js'

@@ -1,7 +1,6 @@
 // Which suites a keyring reads, and which suite and cost it writes.
 import { advised, invalidArgument } from '../../errors.js'
-import { readCost } from '../../kdf/cost.js'
-import type { CostValues } from '../../kdf/password-kdfs.js'
+import { type CostValues, readCost } from '../../kdf/password-kdfs.js'
 import { DEFAULT_LIMITS, type Limits } from '../../limits.js'
 import { DEFAULT_SUITE, findSuite, type SuiteTable } from '../../suites/registry.js'
 import { isAsymmetric, type SecretKind, type WorkingSuite } from '../../suites/suite.js'

@@ -6,7 +6,7 @@
 //   doubted  It was loaded, and failed the key check. It stays, as the envelope may be what is
 //            damaged, but the next async call that it fails asks again.
 //   proven   It has passed a key check, so a failure is the envelope's fault.
-import type { Envelope } from '../../envelope/envelope.js'
+import type { Envelope } from '../../envelope/format.js'
 import { EversealError, invalidArgument } from '../../errors.js'
 import { type CacheOptions, ExpiringLru } from '../../kdf/expiring-lru.js'
 import type { Limits } from '../../limits.js'

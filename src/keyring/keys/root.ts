@@ -1,6 +1,6 @@
-import { decodeParams } from '../../kdf/cost.js'
 import { derivation } from '../../kdf/derivation.js'
 import type { KeyCache } from '../../kdf/key-cache.js'
+import { decodeParams } from '../../kdf/password-kdfs.js'
 import { ROOT_LENGTH } from '../../kdf/schedule.js'
 import { copyOf } from '../../platform/bytes.js'
 import { toBase64Url } from '../../platform/encoding.js'

@@ -1,7 +1,7 @@
 import type { SealingKey } from '../../envelope/crypt.js'
 import { EPOCH_LENGTH, LENGTH_FIELD, MAGIC } from '../../envelope/format.js'
-import { encodeParams, SALT_LENGTH } from '../../kdf/cost.js'
 import type { KeyCache } from '../../kdf/key-cache.js'
+import { encodeParams, SALT_LENGTH } from '../../kdf/password-kdfs.js'
 import { deriveEpochKey } from '../../kdf/schedule.js'
 import { concat, NO_BYTES, uintBytes, utf8 } from '../../platform/bytes.js'
 import { randomBytes } from '../../platform/random.js'

@@ -1,11 +1,14 @@
 // Everything about a stored value that survives encrypting it again.
 import type { ContextParts } from '../../envelope/context.js'
-import { tooMuchForDeterminism, type UnsealOptions } from '../../envelope/crypt.js'
-import type { Envelope } from '../../envelope/envelope.js'
-import type { PayloadType } from '../../envelope/format.js'
+import {
+  beginStream,
+  type StreamStart,
+  tooMuchForDeterminism,
+  type UnsealOptions,
+} from '../../envelope/crypt.js'
+import type { Envelope, PayloadType } from '../../envelope/format.js'
 import { type PayloadReader, readValue, toPayload } from '../../envelope/payload.js'
-import { beginStream, finishStream, type StreamStart } from '../../envelope/seal-stream.js'
-import type { Output, Stored } from '../../envelope/stored.js'
+import { type Output, type Stored, toOutput } from '../../envelope/stored.js'
 import type { Limits } from '../../limits.js'
 import { copyOf, utf8 } from '../../platform/bytes.js'
 import type { Task } from '../../task.js'
@@ -79,7 +82,9 @@ export function* reseal(
   if (!envelope?.header.isStream)
     return yield* core.seal({ type, data: plaintext, length: plaintext.length }, call)
   checkStreamable(call)
-  return yield* finishStream(yield* startStream(core, call), plaintext, output)
+  const { preamble, cipher } = yield* startStream(core, call)
+  const space = yield* cipher.sealAll(preamble, plaintext)
+  return toOutput(space, space.bytes.length, output)
 }
 
 export function checkStreamable({ target: { suite } }: EncryptCall): void {

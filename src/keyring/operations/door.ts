@@ -1,8 +1,7 @@
 // What stands behind the door.
 import { ChunkCipher } from '../../envelope/chunks.js'
 import { checkSealable, seal } from '../../envelope/crypt.js'
-import type { Envelope } from '../../envelope/envelope.js'
-import { MAX_OVERHEAD } from '../../envelope/format.js'
+import { type Envelope, MAX_OVERHEAD } from '../../envelope/format.js'
 import { decodeMetadata } from '../../envelope/metadata.js'
 import { readValue, toPayload } from '../../envelope/payload.js'
 import type { Output, Stored } from '../../envelope/stored.js'

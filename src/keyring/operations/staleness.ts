@@ -1,10 +1,10 @@
 // Whether an envelope is what the keyring would write today, and if not, what it should become.
 import { isRecord, readOptions } from '../../arguments.js'
-import { checkStoredCost, type Envelope, readEnvelope } from '../../envelope/envelope.js'
+import { checkStoredCost, type Envelope, readEnvelope } from '../../envelope/format.js'
 import { notAnEnvelope } from '../../envelope/not-an-envelope.js'
 import { decodeInto, formOf, readStored, roomFor, type Stored } from '../../envelope/stored.js'
 import { EversealError } from '../../errors.js'
-import { decodeParams, isWeaker } from '../../kdf/cost.js'
+import { decodeParams, isWeaker } from '../../kdf/password-kdfs.js'
 import { type Limits, readLimits } from '../../limits.js'
 import { equalBytes } from '../../platform/bytes.js'
 import { allocate } from '../../platform/scratch.js'

@@ -1,7 +1,7 @@
 // New keys and salts.
 import { readOptions } from '../../arguments.js'
 import { GENERATED_ID_LENGTH, readKeyId } from '../../envelope/format.js'
-import { SALT_LENGTH } from '../../kdf/cost.js'
+import { SALT_LENGTH } from '../../kdf/password-kdfs.js'
 import { ROOT_LENGTH } from '../../kdf/schedule.js'
 import { concat } from '../../platform/bytes.js'
 import { toBase64Url } from '../../platform/encoding.js'

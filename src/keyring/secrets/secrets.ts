@@ -1,4 +1,4 @@
-import type { Envelope } from '../../envelope/envelope.js'
+import type { Envelope } from '../../envelope/format.js'
 import type { Suite } from '../../suites/suite.js'
 import type { HeldSecret } from './secret.js'
 

@@ -1,12 +1,12 @@
 // The ways in which old writers got from a secret to a key.
 
 import { malformed } from '../../errors.js'
-import { checkCost } from '../../kdf/cost.js'
 import { derivation } from '../../kdf/derivation.js'
 import { fingerprint } from '../../kdf/key-cache.js'
 import {
   argon2id,
   type CostValues,
+  checkCost,
   NODE_SCRYPT,
   type PasswordKdf,
   pbkdf2,
