@@ -110,18 +110,11 @@ export function beginStream(key: SealingKey, { context, metadata }: SealOptions)
   return { preamble, cipher: new ChunkCipher(key.suite, key.dataKey, preamble, context) }
 }
 
-/** An envelope whose key has passed the key check. */
-export interface Unlocked {
-  readonly envelope: Envelope
-  /** Holds the envelope's bytes. */
-  readonly space: Workspace
-  /** Lent by the cache: use it before waiting for anything. */
-  readonly dataKey: Uint8Array
-}
-
-/** Lets `read` see the verified plaintext, and wipes it. */
+/** Lets `read` see the verified plaintext, and wipes it. `dataKey` is used before any wait. */
 export function* unseal<T>(
-  { envelope, space, dataKey }: Unlocked,
+  space: Workspace,
+  envelope: Envelope,
+  dataKey: Uint8Array,
   { context, limits }: UnsealOptions,
   read: PayloadReader<T>,
 ): Task<T> {

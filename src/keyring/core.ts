@@ -1,12 +1,6 @@
 // Encrypting and decrypting under one list of secrets. Every other operation is built on these steps.
 import { isBytes, isRecord } from '../arguments.js'
-import {
-  checkSealable,
-  seal,
-  type Unlocked,
-  type UnsealOptions,
-  unseal,
-} from '../envelope/crypt.js'
+import { checkSealable, seal, type UnsealOptions, unseal } from '../envelope/crypt.js'
 import { type Envelope, readEnvelope } from '../envelope/format.js'
 import { decodeMetadata, type Metadata } from '../envelope/metadata.js'
 import { notAnEnvelope } from '../envelope/not-an-envelope.js'
@@ -32,22 +26,29 @@ import type { KeyCache } from '../kdf/key-cache.js'
 import { checkMessageSize, type Limits } from '../limits.js'
 import { copyOf } from '../platform/bytes.js'
 import type { Workspace } from '../platform/index.js'
-import { allocate } from '../platform/scratch.js'
+import type { SuiteTable } from '../suites/registry.js'
+import type { WorkingSuite } from '../suites/suite.js'
 import type { Task } from '../task.js'
 import { type EncryptCall, readDecryptOptions, readEncryptOptions } from './call-options.js'
-import { KeyFinder, type OutsideKeys } from './keys/finder.js'
-import { Policy, type PolicySettings, type Target } from './keys/policy.js'
+import { type FoundKey, KeyFinder } from './keys/finder.js'
+import { Policy, type Target } from './keys/policy.js'
+import type { Resolver } from './keys/resolver.js'
 import { Writer } from './keys/writer.js'
 import type { ClaimBlob, Claims, LegacyParts, LegacyResult } from './legacy-hook.js'
 import type { HeldSecret } from './secrets/secret.js'
 import type { Secrets } from './secrets/secrets.js'
 
-export interface CoreSettings extends PolicySettings {
+export interface CoreSettings {
+  readonly suites: SuiteTable
+  readonly limits: Limits
+  readonly accepted?: ReadonlySet<WorkingSuite> | undefined
+  readonly suite?: unknown
+  readonly cost?: unknown
   readonly cache: KeyCache
   /** `pin` keeps the writer's root cached for good, which only a cache of the keyring's own allows. */
   readonly retention: 'keep' | 'pin'
   readonly legacy?: ClaimBlob | undefined
-  readonly outsideKeys?: OutsideKeys | undefined
+  readonly resolver?: Resolver | undefined
 }
 
 export interface EnvelopeResult<T> {
@@ -58,8 +59,6 @@ export interface EnvelopeResult<T> {
   readonly metadata: Metadata | undefined
 }
 
-type Authored = Unlocked & { readonly author: HeldSecret }
-
 /** Bounds what a stream of distinct per-call costs can leave behind. */
 const MAX_WRITERS = 32
 
@@ -67,16 +66,16 @@ export class Core {
   readonly secrets: Secrets
   readonly policy: Policy
   readonly settings: CoreSettings
-  readonly #finder: KeyFinder
+  readonly finder: KeyFinder
   readonly #writers = new Map<string, Writer>()
   #usualWriter: Writer | undefined
   #isWiped = false
 
   constructor(secrets: Secrets, settings: CoreSettings) {
     this.secrets = secrets
-    this.policy = new Policy(settings, secrets.writer?.kind)
+    this.policy = new Policy(secrets, settings)
     this.settings = settings
-    this.#finder = new KeyFinder(secrets, settings.cache, settings.outsideKeys)
+    this.finder = new KeyFinder(secrets, settings.cache, settings.resolver)
   }
 
   // Checked after every wait too: a key wiped in the meantime is a key of zeros.
@@ -129,16 +128,16 @@ export class Core {
     if (form === undefined) return yield* this.claims(blob, legacy).open({ limits, cache })
 
     const space = messageScratch.take(roomFor(blob as Stored, form))
-    let unlocked: Authored | undefined
+    let key: FoundKey | undefined
     try {
       const envelope = this.admit(space, blob as Stored, form)
       checkMessageSize(envelope.paddedLength, limits)
-      unlocked = yield* this.findKey(space, envelope, limits)
-      const value = yield* unseal(unlocked, call, read)
+      key = yield* this.finder.find(space, envelope, limits)
+      const value = yield* unseal(space, envelope, key.dataKey, call, read)
       const metadata = decodeMetadata(envelope.header.metadata)
-      return { kind: 'envelope', value, envelope, author: unlocked.author, metadata }
+      return { kind: 'envelope', value, envelope, author: key.author, metadata }
     } catch (error) {
-      if (unlocked !== undefined) throw error
+      if (key !== undefined) throw error
       // A legacy blob can begin with our magic by chance. Only a tag is proof enough of that.
       this.checkAlive()
       const claims = legacy?.(blob)
@@ -150,24 +149,12 @@ export class Core {
     }
   }
 
-  /** Finds the key of an envelope whose body is not opened here, and so may be of any size. */
-  *unlock(stored: Stored, form: Form, limits: Limits): Task<Authored> {
-    const space = allocate(roomFor(stored, form))
-    return yield* this.findKey(space, this.admit(space, stored, form), limits)
-  }
-
   /** Decodes an envelope into `space`, and checks its suite against the policy. */
   admit(space: Workspace, stored: Stored, form: Form): Envelope {
     this.checkAlive()
     const envelope = readEnvelope(space.bytes, decodeInto(space, stored, form), this.policy.suites)
     this.policy.checkReadable(envelope.suite)
     return envelope
-  }
-
-  *findKey(space: Workspace, envelope: Envelope, limits: Limits): Task<Authored> {
-    const { author, dataKey } =
-      this.#finder.recent(space, limits) ?? (yield* this.#finder.find(space, envelope, limits))
-    return { envelope, space, author, dataKey }
   }
 
   /** With legacy readers, input may be a record, and may be looked at again after a wait. */

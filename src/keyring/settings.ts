@@ -6,16 +6,13 @@ import { KeyCache } from '../kdf/key-cache.js'
 import { DEFAULT_LIMITS, readLimits } from '../limits.js'
 import { isCustomRow, suitesWith } from '../suites/custom.js'
 import { findSuite } from '../suites/registry.js'
-import { isAsymmetric } from '../suites/suite.js'
 import type { CoreSettings } from './core.js'
 import { type ResolveKey, Resolver } from './keys/resolver.js'
 import { type ClaimBlob, COMBINE, type Combine, type LegacyReader } from './legacy-hook.js'
-import type { Secrets } from './secrets/secrets.js'
 
 export interface Settings extends CoreSettings {
   readonly cacheOptions: CacheOptions
   readonly readers: readonly Reader[]
-  readonly outsideKeys: Resolver | undefined
 }
 
 type Reader = LegacyReader & { readonly [COMBINE]: Combine }
@@ -51,18 +48,8 @@ export function readSettings(given: Readonly<Record<string, unknown>>): Settings
     retention: 'pin',
     readers,
     legacy: combine(readers),
-    outsideKeys: resolveKey && new Resolver({ resolveKey, timeoutMs, cache, limits }),
+    resolver: resolveKey && new Resolver({ resolveKey, timeoutMs, cache, limits }),
   }
-}
-
-/** Anyone can write to a public key. Beside secrets that prove who wrote, that needs consent. */
-export function settingsFor({ all }: Secrets, settings: Settings): CoreSettings {
-  const resolves = settings.outsideKeys !== undefined
-  const mayHoldPrivate = resolves || all.some(({ pair }) => pair?.isPrivate)
-  const mayHoldOthers = (resolves && all.length === 0) || all.some(({ pair }) => !pair)
-  if (settings.accepted !== undefined || !mayHoldPrivate || !mayHoldOthers) return settings
-  const symmetric = [...settings.suites.values()].filter(({ secret }) => !isAsymmetric(secret))
-  return { ...settings, accepted: new Set(symmetric) }
 }
 
 function readCacheOptions(options: unknown): CacheOptions {

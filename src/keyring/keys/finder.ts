@@ -9,6 +9,7 @@ import type { Workspace } from '../../platform/index.js'
 import type { Task } from '../../task.js'
 import type { HeldSecret } from '../secrets/secret.js'
 import type { Secrets } from '../secrets/secrets.js'
+import type { Resolver } from './resolver.js'
 import { rootSource } from './root.js'
 
 export interface FoundKey {
@@ -19,11 +20,6 @@ export interface FoundKey {
 
 /** Gives the key of the first candidate that passes the key check. */
 export type Attempt = (candidates: readonly HeldSecret[]) => Task<FoundKey | undefined>
-
-/** Takes over the search for a key id that none of the keyring's own secrets has. */
-export interface OutsideKeys {
-  find(id: string, envelope: Envelope, secrets: Secrets, attempt: Attempt): Task<FoundKey>
-}
 
 /** The last epoch read. Rows written together share one, so most reads need no other lookup. */
 interface RecentEpoch {
@@ -38,35 +34,38 @@ interface RecentEpoch {
 export class KeyFinder {
   readonly #secrets: Secrets
   readonly #cache: KeyCache
-  readonly #outside: OutsideKeys | undefined
+  readonly #resolver: Resolver | undefined
   #recent: RecentEpoch | undefined
 
-  constructor(secrets: Secrets, cache: KeyCache, outside: OutsideKeys | undefined) {
+  constructor(secrets: Secrets, cache: KeyCache, resolver: Resolver | undefined) {
     this.#secrets = secrets
     this.#cache = cache
-    this.#outside = outside
+    this.#resolver = resolver
   }
 
-  /** The fast path: undefined unless the envelope in `space` is of the same epoch as the last. */
-  recent(space: Workspace, limits: Limits): FoundKey | undefined {
-    const recent = this.#recent
-    if (recent?.limits !== limits || !matchesAt(space.bytes, SUITE_OFFSET, recent.bytes)) return
-    const key = this.#cache.epochs.get(recent.name)
-    if (key === undefined) return
-    this.#cache.counts.hits++
-    return { author: recent.author, dataKey: key.dataKey }
-  }
-
+  /** `space` holds the envelope's bytes. */
   *find(space: Workspace, envelope: Envelope, limits: Limits): Task<FoundKey> {
+    const recent = this.#recent
+    if (recent?.limits === limits && matchesAt(space.bytes, SUITE_OFFSET, recent.bytes)) {
+      const key = this.#cache.epochs.get(recent.name)
+      if (key !== undefined) {
+        this.#cache.counts.hits++
+        return { author: recent.author, dataKey: key.dataKey }
+      }
+    }
+    return yield* this.#search(space, envelope, limits)
+  }
+
+  *#search(space: Workspace, envelope: Envelope, limits: Limits): Task<FoundKey> {
     checkStoredCost(envelope, limits)
     const { keyId, keyCheckStart } = envelope.header
     const own = this.#secrets.candidates(envelope)
     // The key check is left out of the name, because a map does not compare in constant time.
     const epoch = space.readBase64Url(SUITE_OFFSET, keyCheckStart)
     const attempt: Attempt = (candidates) => this.#attempt(space, envelope, epoch, candidates)
-    // An outside key never becomes the recent one, as it would then never expire.
-    if (this.#outside !== undefined && keyId !== undefined && own[0]?.id !== keyId) {
-      return yield* this.#outside.find(keyId, envelope, this.#secrets, attempt)
+    // A resolved key never becomes the recent one, as it would then never expire.
+    if (this.#resolver !== undefined && keyId !== undefined && own[0]?.id !== keyId) {
+      return yield* this.#resolver.find(keyId, envelope, this.#secrets, attempt)
     }
 
     const found = yield* attempt(own)

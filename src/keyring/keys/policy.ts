@@ -4,6 +4,8 @@ import { type CostValues, readCost } from '../../kdf/password-kdfs.js'
 import { DEFAULT_LIMITS, type Limits } from '../../limits.js'
 import { DEFAULT_SUITE, findSuite, type SuiteTable } from '../../suites/registry.js'
 import { isAsymmetric, type SecretKind, type WorkingSuite } from '../../suites/suite.js'
+import type { CoreSettings } from '../core.js'
+import type { Secrets } from '../secrets/secrets.js'
 
 /** What to write. A suite without a slow KDF has an empty cost. */
 export interface Target {
@@ -11,13 +13,11 @@ export interface Target {
   readonly cost: CostValues
 }
 
-export interface PolicySettings {
-  readonly suites: SuiteTable
-  readonly limits: Limits
-  /** Default all. */
-  readonly accepted?: ReadonlySet<WorkingSuite> | undefined
-  readonly suite?: unknown
-  readonly cost?: unknown
+/** Anyone can write to a public key. Beside secrets that prove who wrote, that needs consent. */
+function acceptsPairsUnasked({ all }: Secrets, resolves: boolean): boolean {
+  const mayHoldPrivate = resolves || all.some(({ pair }) => pair?.isPrivate)
+  const mayHoldOthers = (resolves && all.length === 0) || all.some(({ pair }) => !pair)
+  return !mayHoldPrivate || !mayHoldOthers
 }
 
 export class Policy {
@@ -25,25 +25,27 @@ export class Policy {
   readonly limits: Limits
   /** What it writes unless a call says otherwise. Undefined for a keyring that only reads. */
   readonly usual: Target | undefined
-  readonly #accepted: PolicySettings['accepted']
+  readonly #accepted: CoreSettings['accepted']
+  readonly #acceptsPairs: boolean
   readonly #writerKind: SecretKind | undefined
 
-  constructor(settings: PolicySettings, writerKind: SecretKind | undefined) {
+  constructor(secrets: Secrets, settings: CoreSettings) {
     const { suite, cost } = settings
     this.suites = settings.suites
     this.limits = settings.limits
     this.#accepted = settings.accepted
-    this.#writerKind = writerKind
+    this.#acceptsPairs = acceptsPairsUnasked(secrets, settings.resolver !== undefined)
+    this.#writerKind = secrets.writer?.kind
     if (suite !== undefined || cost !== undefined) {
       this.usual = this.#choose(suite, cost, this.limits)
-    } else if (writerKind !== undefined && this.accepts(this.defaultSuite())) {
+    } else if (secrets.writer !== undefined && this.accepts(this.defaultSuite())) {
       // The default cost is not held to the keyring's ceilings yet: a low one may be meant for reading.
       this.usual = this.#choose(undefined, undefined, DEFAULT_LIMITS)
     }
   }
 
   accepts(suite: WorkingSuite): boolean {
-    return this.#accepted?.has(suite) ?? true
+    return this.#accepted?.has(suite) ?? (this.#acceptsPairs || !isAsymmetric(suite.secret))
   }
 
   checkReadable(suite: WorkingSuite): void {

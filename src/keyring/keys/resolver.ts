@@ -13,7 +13,7 @@ import type { Limits } from '../../limits.js'
 import { perform, type Task } from '../../task.js'
 import { type HeldSecret, readSecret, type Secret } from '../secrets/secret.js'
 import { canOpen, type Secrets } from '../secrets/secrets.js'
-import { type Attempt, type FoundKey, noKey, type OutsideKeys } from './finder.js'
+import { type Attempt, type FoundKey, noKey } from './finder.js'
 
 /**
  * Fetches the secret for a key id, or gives `undefined` if there is none. The id comes from an
@@ -23,7 +23,7 @@ export type ResolveKey = (
   id: string,
 ) => Secret | null | undefined | Promise<Secret | null | undefined>
 
-export interface ResolverSettings {
+interface ResolverSettings {
   readonly resolveKey: ResolveKey
   readonly timeoutMs: number
   readonly cache: CacheOptions
@@ -42,7 +42,7 @@ interface Question {
 
 const MISSING_MS = 5000
 
-export class Resolver implements OutsideKeys {
+export class Resolver {
   readonly capacity: number
   readonly #settings: ResolverSettings
   readonly #asked = new Map<string, Question>()
@@ -64,6 +64,7 @@ export class Resolver implements OutsideKeys {
     this.#kept = new ExpiringLru(settings.cache, { renewOnUse: false, onDrop })
   }
 
+  /** Takes over the search for a key id that none of the keyring's own secrets has. */
   *find(id: string, envelope: Envelope, secrets: Secrets, attempt: Attempt): Task<FoundKey> {
     const own = secrets.candidates(envelope)
     const fitting = (secret: HeldSecret | undefined): HeldSecret[] =>

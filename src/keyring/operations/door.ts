@@ -13,14 +13,14 @@ import { runSync } from '../../task.js'
 import { readEncryptOptions } from '../call-options.js'
 import type { Core } from '../core.js'
 import type { Door, KeyName, MacKey, Provenance } from '../door.js'
+import type { KeyringState } from '../keyring.js'
 import { MacKeys } from '../keys/mac-keys.js'
 import { Writer } from '../keys/writer.js'
 import type { HeldSecret } from '../secrets/secret.js'
 import type { Secrets } from '../secrets/secrets.js'
 import { combine, readReaders, type Settings } from '../settings.js'
-import type { KeyringState } from '../state.js'
-import { checkStreamable, contentsOf, openContents, reseal, startStream } from './contents.js'
 import { checkKey, isStale, randomisedSuite } from './staleness.js'
+import { checkStreamable, contentsOf, openContents, reseal, startStream } from './upgrade.js'
 
 const names = new WeakMap<Secrets, readonly KeyName[]>()
 
@@ -150,7 +150,7 @@ function doorWith(state: KeyringState, macKeys: MacKeys, readers: Settings['read
       const envelope = core.admit(space, head.subarray(0, MAX_OVERHEAD), 'binary')
       const { suite, header, bodyStart } = envelope
       decodeMetadata(header.metadata)
-      const { dataKey } = yield* core.findKey(space, envelope, call.limits)
+      const { dataKey } = yield* core.finder.find(space, envelope, call.limits)
       const cipher = new ChunkCipher(suite, dataKey, space.view(0, bodyStart), call.context)
       return { bodyStart, cipher }
     },

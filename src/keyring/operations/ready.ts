@@ -6,7 +6,6 @@ import { encodeParams } from '../../kdf/password-kdfs.js'
 import { copyOf } from '../../platform/bytes.js'
 import { perform, type Task } from '../../task.js'
 import type { Core } from '../core.js'
-import type { Resolver } from '../keys/resolver.js'
 import { rootSource } from '../keys/root.js'
 import { checkKey } from './staleness.js'
 
@@ -17,9 +16,9 @@ export interface ReadyOptions {
   envelopes?: readonly (string | Uint8Array)[] | undefined
 }
 
-export function* ready(core: Core, resolver: Resolver | undefined, options: unknown): Task<void> {
+export function* ready(core: Core, options: unknown): Task<void> {
   core.checkAlive()
-  const { limits } = core.policy
+  const { limits, resolver } = core.settings
   const given = readOptions(options, ['keyIds', 'envelopes'])
   const keyIds = readList(given.keyIds, 'keyIds').map((id, i) => readKeyId(id, `keyIds[${i}]`))
   const envelopes = readList(given.envelopes, 'envelopes')
@@ -33,7 +32,7 @@ export function* ready(core: Core, resolver: Resolver | undefined, options: unkn
   for (const { pair } of core.secrets.all) if (pair) yield* pair.publicKey()
   yield* deriveOwnRoots(core)
   for (const id of keyIds) {
-    if (core.secrets.all.some((secret) => secret.id === id)) continue
+    if (core.secrets.withId(id).length > 0) continue
     if (yield* perform({ sync: () => false, async: async () => resolver?.load(id) })) continue
     throw new EversealError('UNKNOWN_KEY', `Neither "keys" nor resolveKey has the key "${id}".`)
   }

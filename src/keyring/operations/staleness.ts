@@ -13,7 +13,7 @@ import type { Task } from '../../task.js'
 import type { Core } from '../core.js'
 import type { Policy, Target } from '../keys/policy.js'
 import type { HeldSecret } from '../secrets/secret.js'
-import { isSameSecret } from '../secrets/secret-list.js'
+import { isSameSecret } from '../secrets/secrets.js'
 
 /** A call's own `suite` and `cost`, unchecked, and its limits. */
 export interface Wish {
@@ -72,7 +72,10 @@ export function* checkKey(
   const stored = readStored(input, limits)
   const form = formOf(stored)
   if (form === undefined) throw notAnEnvelope(stored)
-  const { envelope, author } = yield* core.unlock(stored, form, limits)
+  // The body is not opened, and so may be of any size.
+  const space = allocate(roomFor(stored, form))
+  const envelope = core.admit(space, stored, form)
+  const { author } = yield* core.finder.find(space, envelope, limits)
   return { envelope, author }
 }
 
@@ -102,7 +105,7 @@ export function* needsUpgrade(core: Core, input: unknown, options: unknown): Tas
   const rivals = core.secrets.candidates(envelope).filter((one) => !isSameSecret(one, writer))
   if (envelope.header.keyId !== undefined || rivals.length === 0) return false
   try {
-    return !isSameSecret((yield* core.findKey(space, envelope, wish.limits)).author, writer)
+    return !isSameSecret((yield* core.finder.find(space, envelope, wish.limits)).author, writer)
   } catch (error) {
     // No private key opens it. A writer that has only a public key may well have written it.
     if (error instanceof EversealError && error.code === 'WRONG_KEY')

@@ -1,13 +1,27 @@
+// Opens a stored value, and encrypts it again.
 import { isBytes, readOptions } from '../../arguments.js'
-import { type Context, readContext, readNewContext } from '../../envelope/context.js'
-import { formOf, type Output, readOutput, type Stored } from '../../envelope/stored.js'
-import { readLimits } from '../../limits.js'
+import {
+  type Context,
+  type ContextParts,
+  readContext,
+  readNewContext,
+} from '../../envelope/context.js'
+import {
+  beginStream,
+  type StreamStart,
+  tooMuchForDeterminism,
+  type UnsealOptions,
+} from '../../envelope/crypt.js'
+import type { Envelope, PayloadType } from '../../envelope/format.js'
+import { type PayloadReader, readValue, toPayload } from '../../envelope/payload.js'
+import { formOf, type Output, readOutput, type Stored, toOutput } from '../../envelope/stored.js'
+import { type Limits, readLimits } from '../../limits.js'
 import { copyOf, equalBytes, utf8 } from '../../platform/bytes.js'
 import type { Task } from '../../task.js'
-import type { DecryptOptions, TargetOptions } from '../call-options.js'
-import type { Core } from '../core.js'
-import { openContents, reseal } from './contents.js'
-import { isStale, type Wish } from './staleness.js'
+import type { DecryptOptions, EncryptCall, TargetOptions } from '../call-options.js'
+import type { Core, EnvelopeResult } from '../core.js'
+import type { ClaimBlob, LegacyResult } from '../legacy-hook.js'
+import { isStale, upgradeTarget, type Wish } from './staleness.js'
 
 export interface UpgradeOptions extends DecryptOptions, TargetOptions {
   /** Binds the result to another context than the one that it is read with. `null` binds none. */
@@ -59,4 +73,85 @@ function captureWish({ policy }: Core, { suite, cost, limits }: Wish): Wish {
     cost: cost === undefined ? undefined : target.cost,
     limits,
   }
+}
+
+/** Everything about a stored value that survives encrypting it again. */
+export interface Contents {
+  readonly type: PayloadType
+  /** As it is encrypted, without padding. Wipe it after use. */
+  readonly plaintext: Uint8Array
+  /** As `decrypt` would give it. Bytes are the plaintext itself. */
+  readonly value: unknown
+  /** With the rest that is kept. Undefined for a legacy blob. */
+  readonly envelope: Envelope | undefined
+}
+
+type Plaintext = Omit<Contents, 'envelope'>
+
+const readPlaintext: PayloadReader<Plaintext> = (type, space, start, end, limits) => {
+  const plaintext = copyOf(space.view(start, end))
+  const value = type === 'bytes' ? plaintext : readValue(type, space, start, end, limits)
+  return { type, plaintext, value }
+}
+
+export function* openContents(
+  core: Core,
+  input: unknown,
+  call: UnsealOptions,
+  legacy?: ClaimBlob,
+): Task<[Contents, EnvelopeResult<unknown> | LegacyResult]> {
+  const result = yield* core.open(input, call, readPlaintext, legacy)
+  if (result.kind === 'envelope') return [{ ...result.value, envelope: result.envelope }, result]
+  return [contentsOf(result.value, undefined, call.limits), result]
+}
+
+export function contentsOf(
+  value: unknown,
+  envelope: Envelope | undefined,
+  limits: Limits,
+): Contents {
+  const { type, data } = toPayload(value, limits)
+  return { type, plaintext: typeof data === 'string' ? utf8(data) : data, value, envelope }
+}
+
+export interface ResealOptions {
+  readonly context: ContextParts
+  readonly output: Output
+  /** Default: the padded length stays as it is. */
+  readonly pad?: number | undefined
+}
+
+export function* reseal(
+  core: Core,
+  { type, plaintext, envelope }: Contents,
+  wish: Wish,
+  { context, output, pad }: ResealOptions,
+): Task<Stored> {
+  const { limits } = wish
+  const call: EncryptCall = {
+    target: envelope
+      ? upgradeTarget(core, envelope, wish)
+      : core.policy.target(wish.suite, wish.cost, limits),
+    context,
+    limits,
+    output,
+    pad: pad ?? (envelope?.header.isPadded ? envelope.paddedLength : undefined),
+    metadata: envelope?.header.metadata,
+  }
+  if (!envelope?.header.isStream)
+    return yield* core.seal({ type, data: plaintext, length: plaintext.length }, call)
+  checkStreamable(call)
+  const { preamble, cipher } = yield* startStream(core, call)
+  const space = yield* cipher.sealAll(preamble, plaintext)
+  return toOutput(space, space.bytes.length, output)
+}
+
+export function checkStreamable({ target: { suite } }: EncryptCall): void {
+  if (suite.deterministic) throw tooMuchForDeterminism(suite)
+}
+
+export function* startStream(core: Core, call: EncryptCall): Task<StreamStart> {
+  core.checkAlive()
+  // The chunks are under a key of their own, so they take nothing from the epoch's bytes.
+  return beginStream(yield* core.writerFor(call.target).obtainKey(0), call)
 }
