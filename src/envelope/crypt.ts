@@ -1,4 +1,4 @@
-// Seals and unseals one envelope, given its key. Both work in place.
+// Seals and unseals one envelope in place, or begins a stream, given its key.
 import { advised, EversealError, invalidArgument, malformed } from '../errors.js'
 import { checkMessageSize, type Limits } from '../limits.js'
 import type { Workspace } from '../platform/index.js'
@@ -69,6 +69,7 @@ export function checkSealable(suite: WorkingSuite, payload: Payload, options: Se
 
 export function* seal(key: SealingKey, payload: Payload, options: SealOptions): Task<Stored> {
   const { suite, dataKey } = key
+  const { aead } = suite
   const { pad, metadata, context } = options
   const headerEnd = headerLength(key.header, metadata)
   const bodyStart = headerEnd + suite.nonceLength
@@ -84,8 +85,11 @@ export function* seal(key: SealingKey, payload: Payload, options: SealOptions): 
     writePayload(space, payload, bodyStart, plainEnd)
     const nonce = space.view(headerEnd, bodyStart)
     const aad = associatedData(space.view(0, headerEnd), context, aadSpace)
-    const [plain, sealed] = [space.view(bodyStart, plainEnd), space.view(bodyStart, end)]
-    yield* runCipher(suite.aead, 'seal', [dataKey, nonce, aad, plain, sealed])
+    const plain = space.view(bodyStart, plainEnd)
+    const sealed = space.view(bodyStart, end)
+    // Starting a task takes a noticeable part of a short message's time, so it is only for a wait.
+    if (aead.background) yield* runCipher(aead, 'seal', [dataKey, nonce, aad, plain, sealed])
+    else aead.seal(dataKey, nonce, aad, plain, sealed)
     return toOutput(space, end, options.output)
   } catch (error) {
     space.bytes.fill(0, bodyStart, end)
@@ -131,7 +135,9 @@ export function* unseal<T>(
       const nonce = space.view(header.end, bodyStart)
       const aad = associatedData(space.view(0, header.end), context, aadSpace)
       const plain = space.view(bodyStart, end)
-      const isAuthentic = yield* runCipher(suite.aead, 'open', [dataKey, nonce, aad, sealed, plain])
+      const isAuthentic = suite.aead.background
+        ? yield* runCipher(suite.aead, 'open', [dataKey, nonce, aad, sealed, plain])
+        : suite.aead.open(dataKey, nonce, aad, sealed, plain)
       if (!isAuthentic) throw notAuthentic(context)
     }
     if (header.isPadded) end = findPadding(space.bytes, bodyStart, end)

@@ -76,6 +76,7 @@ export function unwrapLines(text: string): string {
   const trimmed = text.trim()
   if (!trimmed.includes('\n') && !trimmed.includes('\r')) return trimmed
 
+  // A pattern would run out of memory on millions of short lines.
   const space = allocate(platform.utf8Length(trimmed))
   const { bytes } = space
   const length = space.writeUtf8(trimmed, 0)
