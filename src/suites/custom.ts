@@ -1,5 +1,4 @@
 // Suites of an application's own.
-
 import { isRecord, readChoice, readInteger, readOptions } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
 import { type AeadMode, platform } from '../platform/index.js'

@@ -26,6 +26,7 @@ function parse(source: unknown, passphrase: string | undefined): KeyObject | und
 
 /** By way of a copy, as a key that was just generated can deadlock when it is exported as a JWK. */
 function numbersOf(publicKey: KeyObject): { n?: string; e?: string } {
+  // As PKCS#1, some keys fail to export on Node 24.
   const copy = createPublicKey(publicKey.export({ format: 'pem', type: 'spki' }))
   return copy.export({ format: 'jwk' })
 }
