@@ -63,6 +63,7 @@ describe('a declaration', () => {
     [{ type: 'json', deterministic: true }, /no single spelling/],
     [{ deterministic: true, bindRow: true }, /neither bindRow/],
     [{ indexes: { c: {} } }, /declared twice/],
+    [{ type: 'bytes', indexes: { i: { normalize: 'trim' } } }, /takes no normalize/],
     [{ indexes: { i: { normalise: 'trim' } } }, /indexes.i has an unknown/],
     [{ legacy: ['plaintext'] }, /legacy\[0\]/],
     [{ paths: [] }, /at least one/],

@@ -87,6 +87,8 @@ function readColumn(door: Door, table: string, name: string, options: unknown): 
     given.indexes === undefined ? [] : entriesOf(given.indexes, 'indexes', 'a column')
   ).map(([column, settings]) => {
     const index = readOptions(settings, ['label', ...INDEX_OPTIONS], `indexes.${column}`)
+    if (typeName === 'bytes' && index.normalize !== undefined)
+      throw invalidArgument(`indexes.${column} takes no normalize, as that is for text.`)
     const scope = readName(index.label ?? `${table}.${column}`, `indexes.${column}.label`)
     return [column, blindIndexOf(door, scope, index, (value) => sealer.spell(value))] as const
   })

@@ -1,7 +1,6 @@
 // What a report's figures do not say. The command prints these, so its text and its JSON agree.
 import type { Table } from '../store/table.js'
-import type { MigrateReport } from './tally.js'
-import type { ColumnTarget } from './target.js'
+import type { MigrateReport, Tally } from './tally.js'
 
 export interface Caveat {
   /** For a program to branch on. More may be added. */
@@ -23,7 +22,7 @@ export const INDEX_NOT_NAMED: Caveat = {
 
 export function caveatsOfMigration(
   report: Omit<MigrateReport, 'caveats'>,
-  { declared, indexes, door }: ColumnTarget,
+  { target: { declared, indexes, door }, confirmed }: Tally,
   table: Table,
   isToPlaintext: boolean,
 ): Caveat[] {
@@ -44,6 +43,13 @@ export function caveatsOfMigration(
       code: 'UNPROVEN',
       message: `${unproven} values of ${name} came from a source that cannot prove its secret. ${journalAdvice}`,
     },
+    ...Object.entries(confirmed).map(
+      ([look, count]) =>
+        count > 0 && {
+          code: 'CONFIRMED_PLAINTEXT',
+          message: `${count} values of ${name} look like ${look}, and ${dryRun ? 'would be' : 'were'} encrypted as they read, since plaintext was confirmed.`,
+        },
+    ),
     widthNeeded !== undefined && {
       code: 'TOO_NARROW',
       message: report.stoppedEarly
@@ -55,6 +61,12 @@ export function caveatsOfMigration(
       message: `Stopped early in ${name}, as nearly every row failed. Mend the cause, or set keepGoing (--keep-going).`,
     },
     plaintext > 0 && !dryRun && { code: 'COPIES_REMAIN', message: table.remains },
+    isToPlaintext &&
+      migrated > 0 &&
+      declared?.typeName === 'date' && {
+        code: 'DATES_IN_UTC',
+        message: `The dates of ${name} are in UTC, and those at midnight have no time or zone. Change the column's type in a session whose time zone is UTC.`,
+      },
     isToPlaintext &&
       migrated > 0 &&
       indexes.length > 0 && {

@@ -14,6 +14,8 @@ export interface Source {
   readonly keyId?: string | undefined
   /** Whether a wrong secret could have produced the value. */
   readonly isUnproven?: boolean
+  /** What `confirmPlaintext` overruled. */
+  readonly doubt?: Problem['code'] | undefined
 }
 
 export interface Planned {
@@ -111,7 +113,11 @@ export function sealing(confirmPlaintext: boolean): Direction {
     const source: Source =
       opening.kind === 'envelope'
         ? { kind: 'envelope', keyId: opening.keyId }
-        : { kind: isPlaintext(opening) ? 'plaintext' : 'legacy', isUnproven: !opening.isKeyProven }
+        : {
+            kind: isPlaintext(opening) ? 'plaintext' : 'legacy',
+            isUnproven: !opening.isKeyProven,
+            doubt: doubt?.code,
+          }
     return { tokens, replacement: { stored: part.leaf ? JSON.stringify(stored) : stored, source } }
   }
   return (target, row, part) =>

@@ -79,6 +79,20 @@ function otherDeterminism(existing: string, advice: string): EversealError {
   )
 }
 
+/** A declaration cannot say which key the application passes for a row, so that may differ too. */
+export async function checkRowKey(table: Table, target: ColumnTarget): Promise<void> {
+  const rows = await table.sampleEnvelopes(target.position, SAMPLE_SIZE)
+  const kinds = await Promise.all(rows.map((row) => target.door.run(sample(target, row))))
+  if (!kinds.includes('other context') || kinds.some((kind) => kind && kind !== 'other context'))
+    return
+  const { place } = target
+  const key = table.keys.map(({ name }) => name).join(', ')
+  throw invalidArgument(
+    `Nothing was written, as the envelopes already in ${place.table}.${place.column} are not bound to its label and to the key (${key}). ` +
+      'The application must pass that key, in that order. To bind them anew, migrate the column alone, with "from". If they are damaged, set keepGoing (--keep-going).',
+  )
+}
+
 /** Throws if they contradict the settings. Where only rows that are not envelopes would, it gives a guard. */
 export async function checkExisting(
   table: Table,

@@ -13,25 +13,26 @@ export const needsJournal: Guard = ({ sources }) => {
 
 const AGES = [['old', 'older', 'previous', 'prev'], ['current'], ['new', 'newer', 'next']]
 
+const DATE = /(?<!\d)(20\d\d)(?:[-_]?q?(\d\d?)(?:[-_]?(\d\d?))?)?(?!\d)/i
+const VERSION = /(?<=^|[-_])v(\d+)$/i
+
 /** An id as its wording and its age, where it has a date, a version, or a word such as "old". */
 function ageOf(id: string): [wording: string, age: number[]] | undefined {
   const words = id.toLowerCase().split(/[-_]/)
   const age = AGES.findIndex((names) => words.some((word) => names.includes(word)))
   if (age >= 0) return [words.filter((word) => !AGES[age]?.includes(word)).join(), [age]]
-  // Four random characters may happen to look like a year or a version.
-  const isNumbered = id.length !== 4 && /(^|\D)20\d\d(\D|$|[01]\d)|(^|[-_])v\d+$/i.test(id)
-  return isNumbered || /^20\d\d$/.test(id)
-    ? [id.replace(/\d+/g, '#'), (id.match(/\d+/g) ?? []).map(Number)]
-    : undefined
+  // Other numbers stay in the wording: the 1 of "q1-2025" does not make it older than "q4-2024".
+  const [date, version] = [DATE.exec(id)?.slice(1) ?? [], VERSION.exec(id)?.slice(1) ?? []]
+  const parts = [...date, ...version].map(Number)
+  return parts.length > 0 ? [id.replace(DATE, '#').replace(VERSION, '@'), parts] : undefined
 }
 
 /** A key has no date, so only names that say so can show which of two is the older. */
 export function isOlder(id: string, than: string): boolean {
   const [a, b] = [ageOf(id), ageOf(than)]
   if (a === undefined || b === undefined || a[0] !== b[0]) return false
-  return (
-    (a[1].map((part, i) => part - (b[1][i] ?? 0)).find((difference) => difference !== 0) ?? 0) < 0
-  )
+  // A part that one of them lacks gives NaN, and so decides nothing.
+  return (a[1].map((part, i) => part - (b[1][i] as number)).find(Boolean) ?? 0) < 0
 }
 
 export const goesForwards: Guard = ({ sources }, { target }) => {

@@ -57,13 +57,14 @@ export function declaredJob(given: Given): Job {
     throw invalidArgument('range must come from splitRanges(), for these columns.')
 
   const toJob = (declared: DeclaredColumn): ColumnJob => {
-    const { door, label, bindRow, suite } = declared.sealer
+    const { door, label, bindRow } = declared.sealer
     return {
       name: declared.name,
       door,
       binding: new Binding({ context: label, bindRow }),
       oldBinding: undefined,
-      suite: door.suiteFor(suite).id,
+      // A keyring with only `resolveKey` writes no suite, and can still scan and decrypt.
+      suite: door.keys().length > 0 ? door.suiteFor(declared.sealer.suite).id : undefined,
       indexes: [...declared.indexes].map(([name, index]) => ({
         name,
         mayRebuild,

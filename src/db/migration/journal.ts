@@ -6,10 +6,12 @@ import { isBytes, isRecord } from '../../arguments.js'
 import { EversealError, invalidArgument } from '../../errors.js'
 import type { Door } from '../../keyring/door.js'
 import { HIGHEST_LIMITS } from '../../limits.js'
-import { copyOf, utf8 } from '../../platform/bytes.js'
+import { copyOf, equalBytes, utf8 } from '../../platform/bytes.js'
 import { platform } from '../../platform/index.js'
 import { syncDirectory, writeAll } from '../../platform/node/files.js'
+import { parseJson } from '../fields/value-text.js'
 import type { Cell, PrimaryKey } from '../store/rows.js'
+import { isSameJson } from '../store/same-value.js'
 import type { Planned } from './convert.js'
 import { isKey } from './options.js'
 import type { ColumnTarget } from './target.js'
@@ -29,6 +31,8 @@ export interface Entry {
   readonly before: readonly Cell[]
   /** Of the value that replaced it. */
   readonly digest: Uint8Array
+  /** That value itself for a JSON column, which may respell it. */
+  readonly json?: string | undefined
 }
 
 /** Some rows of one column. */
@@ -37,6 +41,8 @@ export interface Batch {
   readonly table: string
   readonly column: string
   readonly indexColumns: readonly string[]
+  /** The run's other columns in the table. Without a primary key, they bear on which key it went by. */
+  readonly otherColumns: readonly string[]
   readonly entries: readonly Entry[]
 }
 
@@ -45,7 +51,7 @@ export interface ColumnChanges {
   readonly changes: readonly (Planned & { readonly key: PrimaryKey })[]
 }
 
-export function digestOf(value: Cell): Uint8Array {
+function digestOf(value: Cell): Uint8Array {
   return copyOf(platform.hash('sha256', isBytes(value) ? value : utf8(String(value))))
 }
 
@@ -86,6 +92,8 @@ export class JournalWriter {
   async save(columns: readonly ColumnChanges[]): Promise<void> {
     const door = this.#door
     const due = columns.filter(({ changes }) => changes.length > 0)
+    const namesOf = ({ target }: ColumnChanges): string[] =>
+      [target, ...target.indexes].map(({ column }) => column.name)
     for (const { target, changes } of due) {
       const { schema, table, column } = target.place
       const batch: Batch = {
@@ -93,10 +101,12 @@ export class JournalWriter {
         table,
         column,
         indexColumns: target.indexes.map((index) => index.column.name),
+        otherColumns: columns.filter((other) => other.target !== target).flatMap(namesOf),
         entries: changes.map(({ key, before, after }) => ({
           key,
           before,
           digest: digestOf(after[0]),
+          ...(target.column.holds === 'json' && { json: after[0] as string }),
         })),
       }
       const options = { context: CONTEXT, limits: LIMITS, suite: door.randomisedSuite() }
@@ -127,6 +137,12 @@ async function findLines(path: string): Promise<[start: number, end: number][]> 
   return lines.slice(1)
 }
 
+export function isWhatWasWritten(value: Cell, { digest, json }: Entry): boolean {
+  if (value == null) return false
+  if (equalBytes(digestOf(value), digest)) return true
+  return json !== undefined && parseJson(String(value)) !== undefined && isSameJson(json, value)
+}
+
 function isEntry(entry: unknown, cellCount: number): entry is Entry {
   if (!isRecord(entry)) return false
   const isCell = (cell: unknown): boolean =>
@@ -138,10 +154,11 @@ function isEntry(entry: unknown, cellCount: number): entry is Entry {
 
 function isBatch(batch: unknown): batch is Batch {
   if (!isRecord(batch)) return false
-  const { table, column, indexColumns, entries } = batch
+  const { table, column, indexColumns, otherColumns, entries } = batch
   return (
     Array.isArray(indexColumns) &&
-    [table, column, ...indexColumns].every((name) => typeof name === 'string') &&
+    Array.isArray(otherColumns) &&
+    [table, column, ...indexColumns, ...otherColumns].every((name) => typeof name === 'string') &&
     Array.isArray(entries) &&
     entries.every((entry) => isEntry(entry, 1 + indexColumns.length))
   )
@@ -156,7 +173,7 @@ function fromFirstVersion(batch: unknown): unknown {
     ...entry,
     before: [entry.before, ...indexColumns.map(() => entry.indexBefore)],
   }))
-  return { ...batch, indexColumns, entries }
+  return { ...batch, indexColumns, otherColumns: [], entries }
 }
 
 export type JournalRecord = Batch | EversealError | 'unfinished'

@@ -8,7 +8,7 @@ import type { BindingOptions } from './binding.js'
 import { type Caveat, caveatsOfMigration, listCaveats } from './caveats.js'
 import { sealing } from './convert.js'
 import { walkAll } from './coverage.js'
-import { checkExisting } from './existing.js'
+import { checkExisting, checkRowKey } from './existing.js'
 import type { FailureOptions } from './failures.js'
 import { goesForwards, needsJournal } from './guards.js'
 import { declaredJob, type Job, singleJob } from './job.js'
@@ -176,6 +176,7 @@ async function migrateJob({ door, tables }: Job, given: Given): Promise<MigrateR
       for (const column of columns) {
         if (column.declared === undefined)
           guards.push(...(await checkExisting(table, column, leeway)))
+        else if (column.binding?.bindRow && !keepGoing) await checkRowKey(table, column)
       }
     }
 
@@ -196,7 +197,7 @@ async function migrateJob({ door, tables }: Job, given: Given): Promise<MigrateR
           reports.push({
             ...report,
             caveats: [
-              ...caveatsOfMigration(report, tally.target, target.table, isToPlaintext),
+              ...caveatsOfMigration(report, tally, target.table, isToPlaintext),
               ...(sideEffects.get(tally.target) ?? []),
             ],
           })

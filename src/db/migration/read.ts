@@ -2,6 +2,7 @@
 import { type ContextParts, formOf, type Output, type Stored } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import type { Contents, Opening } from '../../keyring/door.js'
+import { DETERMINISTIC_SUITE } from '../../suites/registry.js'
 import type { Task } from '../../task.js'
 import { type Parsed, parseJson } from '../fields/value-text.js'
 import { AS_IT_IS } from '../fields/value-types.js'
@@ -96,6 +97,13 @@ export interface Reading extends Unsealed, Parsed {
   readonly doubt: Problem | undefined
 }
 
+/** A deterministic field searches for unpadded envelopes. Metadata is never dropped: its row fails. */
+function losesPadding({ suite, declared }: ColumnTarget, { envelope }: Contents): boolean {
+  if (suite !== DETERMINISTIC_SUITE || !envelope?.header.isPadded) return false
+  const isForField = declared !== undefined || !envelope.suite.deterministic
+  return isForField && envelope.header.metadata === undefined
+}
+
 /** Lets `use` see the reading, and then wipes it. */
 export function* withReading<T>(
   target: ColumnTarget,
@@ -112,6 +120,7 @@ export function* withReading<T>(
     const parsed = interpret(target, part, opening)
     const sealed = sealer ? sealer.toSealed(parsed.value) : parsed.value
     if (!Object.is(sealed, contents.value)) contents = door.withValue(contents, sealed)
+    if (losesPadding(target, contents)) contents = { ...contents, envelope: undefined }
 
     // A search compares the stored form, so where nothing else fixes that, it stays.
     const ownForm = typeof part.stored === 'string' ? 'text' : 'bytes'
@@ -122,7 +131,11 @@ export function* withReading<T>(
       opening.isStale ||
       unsealed.isRebinding ||
       contents !== opening.contents ||
-      (sealer !== undefined && (output !== ownForm || !isPaddedTo(contents, sealer.pad)))
+      (sealer !== undefined && (output !== ownForm || !isPaddedTo(contents, sealer.pad))) ||
+      // A change of the column's type leaves envelopes in spellings that open, but match no search.
+      (sealer !== undefined &&
+        target.suite === DETERMINISTIC_SUITE &&
+        !isSameCell(part.stored, yield* sealer.seal(parsed.value, unsealed.context)))
     const doubt =
       opening.kind === 'legacy'
         ? suspicionOf(opening.format, opening.contents.value, column)

@@ -1,5 +1,4 @@
 // Puts a journal's batches back into one column and its indexes.
-import { equalBytes } from '../../platform/bytes.js'
 import {
   areSameCells,
   type Change,
@@ -10,7 +9,7 @@ import {
 import type { Store } from '../store/store.js'
 import type { Table } from '../store/table.js'
 import { type FailureOptions, Failures, type RowFailure } from './failures.js'
-import { type Batch, digestOf } from './journal.js'
+import { type Batch, isWhatWasWritten } from './journal.js'
 import type { ColumnPlace } from './target.js'
 
 export interface ColumnUndo extends ColumnPlace {
@@ -37,6 +36,7 @@ export class Restorer {
   readonly #failures: Failures
   readonly #counts = { restored: 0, unchanged: 0, changedSince: 0 }
   #table: Table
+  #layout: string | undefined
 
   private constructor(table: Table, column: string, settings: Settings) {
     this.place = { ...table.place, column }
@@ -62,19 +62,16 @@ export class Restorer {
     }
   }
 
-  async restore({ indexColumns, entries }: Batch): Promise<void> {
-    const { store, name, options, dryRun } = this.#settings
-    const names = [this.place.column, ...indexColumns]
-    if (String(names) !== String(this.#table.columns.map((column) => column.name)))
-      this.#table = await store.table(name, names, options)
-
+  async restore(batch: Batch): Promise<void> {
+    const { dryRun } = this.#settings
+    await this.#openFor(batch)
     const changes: Change[] = []
-    for (const { key, before, digest } of entries) {
-      const row = await this.#table.row(key)
-      const value = row?.cells[0]
-      if (row && areSameCells(row.cells, before)) this.#counts.unchanged++
-      else if (!row || value == null || !equalBytes(digestOf(value), digest)) this.#leave(key)
-      else changes.push({ key: row.key, before: row.cells, after: before })
+    for (const entry of batch.entries) {
+      const row = await this.#table.row(entry.key)
+      const after = [...entry.before, ...(row?.cells.slice(entry.before.length) ?? [])]
+      if (row && areSameCells(row.cells, after)) this.#counts.unchanged++
+      else if (!row || !isWhatWasWritten(row.cells[0], entry)) this.#leave(entry.key)
+      else changes.push({ key: row.key, before: row.cells, after })
     }
     const results = dryRun ? undefined : await this.#table.swap(changes)
     for (const [i, { key }] of changes.entries()) {
@@ -83,6 +80,21 @@ export class Restorer {
       else if (result === 'changed') this.#leave(key)
       else this.#failures.add(key, result)
     }
+  }
+
+  /** A table is never keyed by a column that it is opened with, so this gives the key that the run had. */
+  async #openFor({ indexColumns, otherColumns }: Batch): Promise<void> {
+    const { store, name, options } = this.#settings
+    const layout = JSON.stringify([indexColumns, otherColumns])
+    if (layout === this.#layout) return
+    const names = [this.place.column]
+    let more = indexColumns
+    do {
+      names.push(...more)
+      this.#table = await store.table(name, names, options)
+      more = this.#table.keys.map((key) => key.name).filter((key) => otherColumns.includes(key))
+    } while (more.length > 0)
+    this.#layout = layout
   }
 
   #leave(key: PrimaryKey): void {

@@ -17,9 +17,16 @@ export interface RunSettings {
   readonly dryRun: boolean
 }
 
-interface RowPlan {
-  readonly row: Row
+/** A row, and its columns that have not been counted yet. */
+interface Pending {
+  row: Row
+  readonly tallies: readonly Tally[]
+}
+
+interface RowPlan extends Pending {
   readonly outcomes: Map<Tally, Outcome>
+  /** Empty where nothing was sent. */
+  readonly results: Map<Tally, SwapResult>
 }
 
 const MAX_LOOKS = 8
@@ -33,15 +40,35 @@ function plannedIn({ outcomes }: RowPlan): [Tally, Planned][] {
   return [...outcomes].filter((entry): entry is [Tally, Planned] => entry[1].kind === 'change')
 }
 
-/** One update for all of the row's columns and indexes. */
-function toChange(plan: RowPlan): Change {
+function toChange(plan: RowPlan, tallies: readonly Tally[]): Change {
   const { key, cells } = plan.row
   const after = [...cells]
-  for (const [{ target }, planned] of plannedIn(plan)) {
+  for (const [{ target }, planned] of plannedIn(plan).filter(([one]) => tallies.includes(one))) {
     for (const [i, { position }] of [target, ...target.indexes].entries())
       after[position] = planned.after[i]
   }
   return { key, before: cells, after }
+}
+
+function isRefusal(result: SwapResult | undefined): boolean {
+  return typeof result === 'object' && result.code !== 'LOCKED'
+}
+
+/** Counts the row in the columns that are done with it, and returns those that must look again. */
+function settle({ row, outcomes, results }: RowPlan, isLastLook: boolean): Tally[] {
+  const again: Tally[] = []
+  for (const [tally, outcome] of outcomes) {
+    const result = results.get(tally) ?? 'written'
+    if (result === 'changed' && outcome.kind === 'change') tally.conflicts++
+    if (result === 'changed' && !isLastLook) again.push(tally)
+    else if (result === 'written' || outcome.kind !== 'change') tally.count(row.key, outcome)
+    else
+      tally.count(row.key, {
+        kind: 'failed',
+        problem: result === 'changed' ? KEEPS_CHANGING : result,
+      })
+  }
+  return again
 }
 
 export class Run {
@@ -69,59 +96,45 @@ export class Run {
   }
 
   async process(batch: readonly Row[]): Promise<void> {
-    let rows = batch
-    for (let look = 1; rows.length > 0; look++) {
-      const plans = await this.#plan(rows)
-      const due = plans.filter((plan) => plannedIn(plan).length > 0)
-      const results = new Map((await this.#write(due)).map((result, i) => [due[i], result]))
-
-      const again: Row[] = []
+    let pending = batch.map((row): Pending => ({ row, tallies: this.#tallies }))
+    for (let look = 1; pending.length > 0; look++) {
+      const plans = await this.#plan(pending)
+      await this.#write(plans.filter((plan) => plannedIn(plan).length > 0))
+      pending = []
       for (const plan of plans) {
-        let result: SwapResult | Problem = results.get(plan) ?? 'written'
-        if (result === 'changed') {
-          for (const [tally] of plannedIn(plan)) tally.conflicts++
-          if (look < MAX_LOOKS) {
-            const row = await this.#target.table.row(plan.row.key)
-            if (row) again.push(row)
-            continue
-          }
-          result = KEEPS_CHANGING
-        }
-        const problem = result === 'written' ? undefined : result
-        for (const [tally, outcome] of plan.outcomes) {
-          tally.count(
-            plan.row.key,
-            problem && outcome.kind === 'change' ? { kind: 'failed', problem } : outcome,
-          )
-        }
+        const tallies = settle(plan, look === MAX_LOOKS)
+        const row = tallies.length > 0 && (await this.#target.table.row(plan.row.key))
+        if (row) pending.push({ row, tallies })
       }
-      rows = again
     }
   }
 
-  async #plan(rows: readonly Row[]): Promise<RowPlan[]> {
-    const plans = rows.map((row): RowPlan => ({ row, outcomes: new Map() }))
+  async #plan(pending: readonly Pending[]): Promise<RowPlan[]> {
+    const plans = pending.map(
+      (one): RowPlan => ({ ...one, outcomes: new Map(), results: new Map() }),
+    )
     for (const tally of this.#tallies.filter(({ isStopped }) => !isStopped)) {
       const { target } = tally
+      const own = plans.filter(({ tallies }) => tallies.includes(tally))
       // All at once, so that slow derivations fill the thread pool.
       const outcomes = await Promise.all(
-        rows.map((row) => target.door.run(convert(this.#settings.direction, target, row))),
+        own.map(({ row }) => target.door.run(convert(this.#settings.direction, target, row))),
       )
       // Where nearly all fail, the few that passed may have done so by chance.
       tally.stopIfHopeless(outcomes)
       for (const [i, outcome] of outcomes.entries()) {
-        if (!tally.isStopped || outcome.kind !== 'change') plans[i]?.outcomes.set(tally, outcome)
+        if (!tally.isStopped || outcome.kind !== 'change') own[i]?.outcomes.set(tally, outcome)
       }
     }
     return plans
   }
 
-  async #write(plans: readonly RowPlan[]): Promise<SwapResult[]> {
+  async #write(plans: readonly RowPlan[]): Promise<void> {
     const { guards, journal, dryRun } = this.#settings
     for (const [tally, planned] of plans.flatMap(plannedIn)) {
       for (const guard of guards) guard(planned, tally)
     }
-    if (dryRun) return plans.map(() => 'written')
+    if (dryRun) return
     await journal?.save(
       this.#tallies.map((tally) => ({
         target: tally.target,
@@ -131,6 +144,25 @@ export class Run {
         }),
       })),
     )
-    return this.#target.table.swap(plans.map(toChange))
+    const results = await this.#swap(plans, this.#tallies)
+
+    // What the database refuses in one column must not hold up the row's others.
+    const refused = plans.filter((plan, i) => isRefusal(results[i]) && plannedIn(plan).length > 1)
+    for (const tally of this.#tallies) {
+      const own = refused.filter(({ outcomes }) => outcomes.get(tally)?.kind === 'change')
+      if (own.length > 0) await this.#swap(own, [tally])
+    }
+  }
+
+  /** Writes these columns of each row in one update, and notes the result in its plan. */
+  async #swap(plans: readonly RowPlan[], tallies: readonly Tally[]): Promise<SwapResult[]> {
+    const changes = plans.map((plan) => toChange(plan, tallies))
+    const results = await this.#target.table.swap(changes)
+    for (const [i, plan] of plans.entries()) {
+      const [{ key, after }, result] = [changes[i] as Change, results[i] as SwapResult]
+      for (const tally of tallies) plan.results.set(tally, result)
+      if (result === 'written') plan.row = { key, cells: after }
+    }
+    return results
   }
 }

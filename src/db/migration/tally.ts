@@ -39,6 +39,8 @@ const MAX_LISTED_KEYS = 100
 export class Tally {
   readonly target: ColumnTarget
   readonly failures: Failures
+  /** Values that were encrypted only because `confirmPlaintext` was set. */
+  readonly confirmed = { ciphertext: 0, mojibake: 0 }
   conflicts = 0
   isStopped = false
   /** Rows that need nothing have been counted already. */
@@ -75,6 +77,8 @@ export class Tally {
       counts.migrated++
       counts.unproven += Number(sources.some(({ isUnproven }) => isUnproven))
       counts.plaintext += Number(sources.some(({ kind }) => kind === 'plaintext'))
+      this.confirmed.ciphertext += Number(sources.some(({ doubt }) => doubt === 'LOOKS_ENCRYPTED'))
+      this.confirmed.mojibake += Number(sources.some(({ doubt }) => doubt === 'GARBLED'))
       for (const { keyId } of sources)
         if (keyId && this.#fromKeys.size < MAX_LISTED_KEYS) this.#fromKeys.add(keyId)
     } else if (!this.isSecondPass) counts[outcome.kind === 'null' ? 'nulls' : 'current']++

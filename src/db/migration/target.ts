@@ -69,10 +69,24 @@ export async function openTarget(
   for (const column of target.columns) {
     column.binding?.check(target.table.keys)
     column.oldBinding?.check(target.table.keys)
-    const problem = [misfitOf(column), ...column.indexes.map(misfitOfIndex)].find(Boolean)
+    const problem = [
+      misfitOfKey(target.table, column),
+      misfitOf(column),
+      ...column.indexes.map(misfitOfIndex),
+    ].find(Boolean)
     if (problem) throw invalidArgument(`In the table "${column.place.table}", ${problem}`)
   }
   return target
+}
+
+/** Nothing says which of several unique keys the application binds its rows to. */
+export function misfitOfKey(
+  { keys, rivalKeys }: Table,
+  { binding, name }: ColumnTarget,
+): string | undefined {
+  if (!binding?.bindRow || rivalKeys.length === 0) return undefined
+  const all = [keys.map((key) => key.name), ...rivalKeys].map((key) => `(${key.join(', ')})`)
+  return `the column "${name}" could be bound to any of the unique keys ${all.join(' and ')}. Make the one that the application passes the primary key.`
 }
 
 function misfitOfOutput({ name, output, isLoose }: Column, declared: Output): string | undefined {

@@ -41,7 +41,8 @@ function toCell({ declared, column }: ColumnTarget, { leaf }: Part, value: unkno
       'The plain value does not read back as the encrypted one.',
     )
   if (isBytes(cell)) return copyOf(cell)
-  return column.output === 'bytes' && !column.isLoose ? utf8(cell) : cell
+  const takesText = column.isLoose && declared?.sealer.output !== 'bytes'
+  return column.output === 'bytes' && !takesText ? utf8(cell) : cell
 }
 
 function* wouldOpen({ door }: ColumnTarget, plain: Stored): Task<boolean> {

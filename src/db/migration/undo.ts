@@ -1,12 +1,12 @@
 import { readCallback, readFlag, readName, readOptions } from '../../arguments.js'
 import { EversealError, invalidArgument } from '../../errors.js'
-import type { Keyring } from '../../keyring/door.js'
+import type { Door, Keyring } from '../../keyring/door.js'
 import type { PrimaryKey } from '../store/rows.js'
 import { withStore } from '../store/store.js'
 import { type Caveat, listCaveats } from './caveats.js'
 import type { FailureOptions } from './failures.js'
 import { declaredJob, type Job, singleJob } from './job.js'
-import { type Batch, readJournal } from './journal.js'
+import { readJournal } from './journal.js'
 import { LOCK_OPTIONS, type LockOptions, readLockOptions } from './migrate.js'
 import {
   COLUMN_OPTIONS,
@@ -16,6 +16,7 @@ import {
   type Given,
   isDeclaredCall,
 } from './options.js'
+import { findOwners, idOf, isNamed, type Origin } from './owners.js'
 import { type ColumnUndo, Restorer } from './restorer.js'
 import type { ColumnPlace } from './target.js'
 
@@ -70,16 +71,19 @@ export async function undo(options: unknown): Promise<unknown> {
   return { ...columns[0], ...rest }
 }
 
-/** A schema may have been given or not, and a database may be a copy under another name. */
-function ownerOf(
-  { schema, table, column }: Batch,
-  restorers: readonly Restorer[],
-): Restorer | undefined {
-  const named = restorers.filter(
-    ({ place }) =>
-      place.column === column && [place.table, `${place.schema}.${place.table}`].includes(table),
-  )
-  return named.find(({ place }) => place.schema === schema) ?? named[0]
+/** The columns that a journal has values of. */
+async function originsIn(path: string, door: Door): Promise<Origin[]> {
+  const origins = new Map<string, Origin>()
+  for await (const record of readJournal(path, door)) {
+    if (record === 'unfinished' || record instanceof EversealError) continue
+    const { schema, table, column } = record
+    origins.set(idOf(record), { schema, table, column })
+  }
+  return [...origins.values()]
+}
+
+function nameOf({ schema, table, column }: Origin): string {
+  return `the column "${column}" of "${table}"${schema === undefined ? '' : ` in "${schema}"`}`
 }
 
 async function undoJob(
@@ -97,28 +101,24 @@ async function undoJob(
 
   const restorers: Restorer[] = []
   const damages: EversealError[] = []
-  const others = new Set<string>()
+  const [others, renamed] = [new Set<string>(), new Set<string>()]
   let [unfinishedBatches, ownBatches] = [0, 0]
   await withStore(given.db, dryRun ? 'read' : 'write', async (store) => {
     for (const { name, columns } of tables) {
       const settings = { store, name, options: lockOptionsOf(name.table), dryRun, onFailure, leave }
       for (const column of columns) restorers.push(await Restorer.open(column.name, settings))
     }
+    const owners = await findOwners(store, await originsIn(path, door), restorers, !isDeclared)
     for await (const record of readJournal(path, door)) {
       if (record === 'unfinished') unfinishedBatches++
       else if (record instanceof EversealError) damages.push(record)
       else {
-        const owner = ownerOf(record, restorers)
-        if (owner === undefined) others.add(`the column "${record.column}" of "${record.table}"`)
-        else ownBatches++
+        const owner = owners.get(idOf(record))
+        if (owner === undefined) others.add(nameOf(record))
+        else if (isNamed(record, owner)) ownBatches++
+        else renamed.add(nameOf(record))
         await owner?.restore(record)
       }
-    }
-    if (isDeclared || ownBatches > 0 || others.size !== 1) return
-    // The column may have been renamed. The digests guard every row, so it is safe to try.
-    for await (const record of readJournal(path, door)) {
-      if (record !== 'unfinished' && !(record instanceof EversealError))
-        await restorers[0]?.restore(record)
     }
   })
 
@@ -126,9 +126,9 @@ async function undoJob(
   const sum = (name: 'restored' | 'unchanged' | 'changedSince' | 'failed'): number =>
     columns.reduce((total, column) => total + column[name], 0)
   const [restored, unchanged, failed] = [sum('restored'), sum('unchanged'), sum('failed')]
-  const elsewhere = [...others].join(', and ')
-  if (ownBatches + others.size === 0 && damages[0] !== undefined) throw damages[0]
-  if (ownBatches === 0 && others.size > 0 && restored + unchanged + failed === 0)
+  const elsewhere = [...others, ...renamed].join(', and ')
+  if (ownBatches === 0 && elsewhere === '' && damages[0] !== undefined) throw damages[0]
+  if (ownBatches === 0 && elsewhere !== '' && restored + unchanged + failed === 0)
     throw invalidArgument(`No row matches the journal, which is of ${elsewhere}.`)
 
   const isInVain = restored === 0 && (unchanged === 0 || sum('changedSince') > 0)
@@ -146,6 +146,13 @@ async function undoJob(
         message:
           'Nothing was restored. A row that was written or rotated since is left as it is. To decrypt such rows, migrate to plaintext.',
       },
+      ...columns.map(
+        ({ table, column, changedSince }) =>
+          changedSince > 0 && {
+            code: 'CHANGED_SINCE',
+            message: `${changedSince} saved values of ${table}.${column} were not restored, as their rows were written or deleted since.`,
+          },
+      ),
       damages.length > 0 && {
         code: 'DAMAGED_BATCHES',
         message: `${damages.length} batches of the journal do not decrypt. Is a key missing?`,
@@ -154,11 +161,10 @@ async function undoJob(
         code: 'UNFINISHED_BATCHES',
         message: `${unfinishedBatches} batches are incomplete, as after a crash or a partial copy.`,
       },
-      ownBatches > 0 &&
-        others.size > 0 && {
-          code: 'OTHER_COLUMNS',
-          message: `The journal also holds values of ${elsewhere}, which were left as they are.`,
-        },
+      others.size > 0 && {
+        code: 'OTHER_COLUMNS',
+        message: `The journal also holds values of ${[...others].join(', and ')}, which were left as they are.`,
+      },
     ),
   }
 }
