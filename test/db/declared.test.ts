@@ -364,7 +364,7 @@ describe.each(DATABASES)('on $name', ({ open, family, binary }) => {
     it('says what is left to do, and can be undone', async () => {
       const table = await tableOf(`born text, i text, doc ${JSON_TYPE}`, {
         born: { type: 'date', indexes: { i: {} } },
-        doc: { paths: ['a'] },
+        doc: { paths: ['a'], bindRow: true },
       })
       await table.insert(['1990-05-17', null, '{"a": {"pin": 1e21, "b": [1.5]}, "n": 1.10}'])
       await run(table.job)
@@ -391,6 +391,19 @@ describe.each(DATABASES)('on $name', ({ open, family, binary }) => {
       ])
       const contradiction = migrate({ ...job, toPlaintext: true, rebuildIndexes: true })
       await rejects(contradiction, 'INVALID_ARGUMENT', /does not go with/)
+    })
+
+    it('can be taken again over bytes that begin like a damaged envelope by chance', async () => {
+      const table = await tableOf(`v ${binary}`, { v: { type: 'bytes', output: 'bytes' } })
+      const values = [Uint8Array.of(1, 0x54, 9), Uint8Array.of(0xff, 0xfe)]
+      await table.insert(...values.map((value) => [table.after.v.encryptSync(value)]))
+      await table.insert([bytesOf('Salted__12345678')])
+      const columns = defineColumns(createKeyring({ keys: [current] }), table.declared)
+      for (const migrated of [2, 0]) {
+        const report = await migrate({ ...table.job, columns, toPlaintext: true })
+        expect([report.migrated, failuresOf(report)]).toEqual([migrated, ['v 3 NOT_AN_ENVELOPE']])
+      }
+      expect((await table.read('v')).slice(0, 2)).toEqual(values)
     })
 
     it('and a scan need no key to write with', async () => {

@@ -10,6 +10,7 @@ import { legacyReader } from '../../src/legacy/index.js'
 import { randomFrom } from '../fuzz/mutate.js'
 import { DATABASES } from '../support/databases.js'
 import { folderWith } from '../support/folder.js'
+import { failuresOf } from './declared-support.js'
 import { declare } from './model/declare.mjs'
 import { Model } from './model/model.js'
 import { randomSchema } from './model/schema.js'
@@ -101,12 +102,10 @@ describe.each(DATABASES.filter(({ name }) => name !== 'PGlite'))('on $name', (se
 
       const leaving = { db, columns: last, journal: path('out') }
       const left = await migrate({ ...leaving, toPlaintext: true })
-      expect(left.columns.flatMap(({ failures }) => failures)).toEqual([])
+      expect(failuresOf(left)).toEqual([])
       await model.expectPlain()
-      expect(await migrate({ ...leaving, toPlaintext: true })).toMatchObject({
-        migrated: 0,
-        failed: 0,
-      })
+      const again = await migrate({ ...leaving, toPlaintext: true })
+      expect([again.migrated, failuresOf(again)]).toEqual([0, []])
       expect(await undo(leaving)).toMatchObject({ succeeded: true, restored: left.migrated })
       await model.expectSealed(last)
     },

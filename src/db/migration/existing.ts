@@ -81,6 +81,8 @@ function otherDeterminism(existing: string, advice: string): EversealError {
 
 /** A declaration cannot say which key the application passes for a row, so that may differ too. */
 export async function checkRowKey(table: Table, target: ColumnTarget): Promise<void> {
+  // A document does not begin like an envelope, so there is no way to sample those that hold one.
+  if (target.declared?.paths !== undefined) return
   const rows = await table.sampleEnvelopes(target.position, SAMPLE_SIZE)
   const kinds = await Promise.all(rows.map((row) => target.door.run(sample(target, row))))
   if (!kinds.includes('other context') || kinds.some((kind) => kind && kind !== 'other context'))

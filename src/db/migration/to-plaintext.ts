@@ -54,6 +54,12 @@ function* wouldOpen({ door }: ColumnTarget, plain: Stored): Task<boolean> {
   }
 }
 
+/** One in a thousand random byte strings begins like a mangled envelope, so in bytes only words count. */
+function isMarkedAsEncrypted(stored: Stored): boolean {
+  const isBinary = isBytes(stored) && !/[ -~]/.test(String.fromCharCode(stored[0] ?? 0))
+  return !isBinary && hasKnownBeginning(stored)
+}
+
 /** It leaves tokens as they are, so that searches go on working until their columns are dropped. */
 export const toPlaintext: Direction = function* (target, { key }, part) {
   let unsealed: Unsealed
@@ -61,7 +67,7 @@ export const toPlaintext: Direction = function* (target, { key }, part) {
     unsealed = yield* openPart(target, key, part)
   } catch (error) {
     // An earlier run may have got this far, and it needed no reader for plaintext.
-    if (asProblem(error).code === 'NOT_AN_ENVELOPE' && !hasKnownBeginning(part.stored)) return {}
+    if (asProblem(error).code === 'NOT_AN_ENVELOPE' && !isMarkedAsEncrypted(part.stored)) return {}
     throw error
   }
   const { opening } = unsealed

@@ -43,7 +43,14 @@ function deckOf(random, cards) {
 
 export function randomSchema(random, { family, binary }, prefix) {
   const maybe = (value) => (random.below(3) === 0 ? value : undefined)
-  const [nextType, nextDocument] = [deckOf(random, TYPES), deckOf(random, DOCUMENT_TYPES)]
+  const nextType = deckOf(random, TYPES)
+  const nextDocument = deckOf(
+    random,
+    DOCUMENT_TYPES.flatMap((sql) => [
+      [sql, true],
+      [sql, false],
+    ]),
+  )
   const nextMode = deckOf(random, [
     {},
     { bindRow: true },
@@ -77,9 +84,9 @@ export function randomSchema(random, { family, binary }, prefix) {
   }
 
   function document() {
-    const sql = nextDocument()
+    const [sql, bindRow] = nextDocument()
     return {
-      options: { paths: PATHS, ...nextMode(), deterministic: undefined },
+      options: { paths: PATHS, bindRow, pad: maybe(16) },
       sql: sql === 'jsonb' && family !== 'postgres' ? 'json' : sql,
     }
   }
