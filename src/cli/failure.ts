@@ -1,6 +1,7 @@
 // From an error to a message and an exit code.
 import { getSystemErrorMap } from 'node:util'
 import { adviceOf, type ErrorCode, EversealError, type Remedy } from '../errors.js'
+import { describeForeignError } from './foreign-error.js'
 import { escapeControls } from './terminal.js'
 
 export const EXIT = { data: 1, usage: 2, key: 3, system: 4, closedPipe: 141 } as const
@@ -71,25 +72,58 @@ function withoutSecrets(text: string): string {
     .replace(/(:\/\/[^:/\s]*:)\S*@/g, '$1…@')
 }
 
+const OF_THE_KEYRING: readonly Remedy[] = [
+  ...(['add key', 'add reader', 'add suite', 'allow unauthenticated'] as const),
+  ...(['give passphrase', 'raise limit', 'read bytes'] as const),
+]
+
+/** The remedies whose flags the command in hand would refuse. The library's own advice fits then. */
+const remediesInCode = new Set<Remedy>()
+let isConfigRunning = false
+
+/** From here on, the keyring is set in a module, and an error may come from that module's code. */
+export function adviseForConfig(): void {
+  isConfigRunning = true
+  for (const remedy of OF_THE_KEYRING) remediesInCode.add(remedy)
+}
+
+/** From here on, contexts are set there too. */
+export function adviseForDeclaration(): void {
+  remediesInCode.add('give context')
+}
+
 export function inFlagTerms(failure: { readonly message: string }): string {
   const advice = adviceOf(failure)
-  if (advice === undefined) return failure.message
+  if (advice === undefined || remediesInCode.has(advice.remedy)) return failure.message
   return `${advice.problem} ${REMEDIES[advice.remedy](advice.subject)}`.trimEnd()
+}
+
+export function wantsJson(): boolean {
+  return process.argv.includes('--json')
 }
 
 export function errorLine(code: string, message: string): string {
   const text = withoutSecrets(message)
-  const isJson = process.argv.includes('--json')
-  return `${escapeControls(isJson ? JSON.stringify({ error: { code, message: text } }) : `everseal: ${text} [${code}]`)}\n`
+  return `${escapeControls(wantsJson() ? JSON.stringify({ error: { code, message: text } }) : `everseal: ${text} [${code}]`)}\n`
+}
+
+function messageOf(error: unknown): string {
+  if (error instanceof EversealError) return inFlagTerms(error)
+  if (isConfigRunning && !(error instanceof SystemFailure)) return describeForeignError(error)
+  return (error as Error | undefined)?.message ?? String(error)
 }
 
 /** Returns the exit code. */
 export function reportFailure(error: unknown): number {
-  const { code = 'INTERNAL', message = String(error) } = (error ?? {}) as NodeJS.ErrnoException
+  const { code = 'INTERNAL' } = (error ?? {}) as NodeJS.ErrnoException
   if (code === 'EPIPE') return EXIT.closedPipe
 
-  process.stderr.write(
-    errorLine(code, error instanceof EversealError ? inFlagTerms(error) : message),
-  )
+  process.stderr.write(errorLine(code, messageOf(error)))
   return error instanceof EversealError ? (EXIT_BY_CODE[error.code] ?? EXIT.data) : EXIT.system
+}
+
+export function reportStall(): number {
+  const message = 'The work stalled: something that it awaits never settles.'
+  process.stderr.write(errorLine('INTERNAL', message))
+  return EXIT.system
 }

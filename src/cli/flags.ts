@@ -53,8 +53,18 @@ export function addOutputFlags(command: Command): Command {
     .option('-f, --force', 'replace the output file if it exists')
 }
 
+/** The module makes the whole keyring, so these flags would have no effect. */
+const NOT_WITH_CONFIG = [
+  ...['keyFile', 'prompt', 'passwordFile', 'passwordEnv', 'passphraseEnv', 'accept', 'limit'],
+  ...['legacy', 'legacySecretEnv', 'legacySecretFile', 'legacySecretEncoding'],
+  ...['legacyOption', 'legacyOptionEnv', 'allowUnauthenticated'],
+]
+
+export function addConfigFlag(command: Command, help: string): Command {
+  return command.addOption(new Option('--config <module>', help).conflicts(NOT_WITH_CONFIG))
+}
+
 export function addSecretFlags(command: Command): Command {
-  const config = new Option('--config <module>', 'use the keyring that this module exports')
   return command
     .optionsGroup('Secrets (default: EVERSEAL_KEYS and EVERSEAL_PASSWORD, or else a prompt):')
     .option(
@@ -67,18 +77,6 @@ export function addSecretFlags(command: Command): Command {
     .option('--password-env <name>', 'read a password from an environment variable')
     .option('--passphrase-env <name>', "read a PEM key's passphrase from a variable, not a prompt")
     .option('--accept <suites>', 'read and write only these, separated by commas')
-    .addOption(
-      config.conflicts([
-        'accept',
-        'limit',
-        'passphraseEnv',
-        'keyFile',
-        'prompt',
-        'passwordFile',
-        'passwordEnv',
-        'legacy',
-      ]),
-    )
     .option(
       '--limit <name=number>',
       'change a ceiling, such as maxMessageBytes (repeatable)',
@@ -137,45 +135,6 @@ export function addLegacyFlags(command: Command): Command {
   addLegacyFlag(command, 'option', 'name=value', "set one of the format's options")
   addLegacyFlag(command, 'option-env', 'name=variable', 'set an option that is a secret')
   return command.option('--allow-unauthenticated', 'read legacy data that no tag protects')
-}
-
-export function addDatabaseFlags(command: Command): Command {
-  let hasNoContext = false
-  let hasContext = false
-  return command
-    .option(
-      '--db <url>',
-      'postgres://…, mysql://…, sqlite:PATH or file:PATH (default: DATABASE_URL)',
-    )
-    .option('--schema <name>', "default: the connection's own")
-    .requiredOption('--table <name>')
-    .requiredOption('--column <name>')
-    .option('--context <text>', "what the values are bound to: the field's label", collect)
-    .option('--no-context', 'the values are bound to nothing')
-    .option('--bind-row', "the row's primary key follows the context")
-    .option('--batch-size <rows>', 'the most rows in a batch (default: 1000)')
-    .option('--rate <rows>', 'the most rows a second')
-    .option('--shard <i/n>', 'take one of n shares of the rows, counting from 0')
-    .option('--json', 'print JSON')
-    .on('option:context', () => {
-      hasContext = true
-    })
-    .on('option:no-context', () => {
-      hasNoContext = true
-    })
-    .hook('preAction', () => {
-      if (hasContext && hasNoContext)
-        command.error('error: give --context or --no-context, not both')
-    })
-}
-
-export function addIndexFlags(command: Command): Command {
-  return command
-    .optionsGroup("The column's blind index, with the application's settings:")
-    .option('--index-column <name>', 'the column of its tokens')
-    .option('--index-label <text>', 'default: the context')
-    .option('--index-normalize <name>', 'trim, lowercase or digits')
-    .option('--index-bytes <count>', "the tokens' length (default: 32)")
 }
 
 export function examples(...lines: string[]): string {

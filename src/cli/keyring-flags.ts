@@ -1,9 +1,5 @@
 // From the flags and the environment to a keyring.
-import { statSync } from 'node:fs'
-import { resolve } from 'node:path'
-import { pathToFileURL } from 'node:url'
 import { EversealError, invalidArgument } from '../errors.js'
-import { isKeyring } from '../keyring/door.js'
 import { createKeyring } from '../keyring/keyring.js'
 import { isPem } from '../keyring/secrets/key-text.js'
 import type { Secret } from '../keyring/secrets/secret.js'
@@ -12,8 +8,8 @@ import type { SecretKind } from '../suites/suite.js'
 import { readLimitFlags, readSuiteFlag } from './flag-values.js'
 import type { SecretFlags } from './flags.js'
 import { askHidden, noTerminal } from './prompt.js'
+import { decodeAsciiOf } from './saved-text.js'
 import { parseKeyList, parseSecretLine, readSecretFile, readVariable } from './secret-sources.js'
-import { divertLogging } from './stdout.js'
 
 export interface Need {
   readonly isWriting: boolean
@@ -21,35 +17,16 @@ export interface Need {
   readonly kind: SecretKind | undefined
 }
 
-async function loadConfig(path: string): Promise<Keyring> {
-  let exported: { default?: unknown; keyring?: unknown }
-  divertLogging()
-  try {
-    // Node's realpath stops following links if the last file that it looked at was a pipe, as
-    // standard input may be. Under pnpm, the module's imports would then load wrongly.
-    statSync(path)
-    exported = await import(pathToFileURL(resolve(path)).href)
-  } catch (error) {
-    if (error instanceof EversealError) throw error
-    throw invalidArgument(`The module given to --config did not load: ${(error as Error)?.message}`)
-  }
-  const fromCommonJs = (exported.default as { keyring?: unknown } | undefined)?.keyring
-  const keyring = (await Promise.all([exported.keyring, exported.default, fromCommonJs])).find(
-    isKeyring,
-  )
-  if (keyring !== undefined) return keyring
-  throw invalidArgument(
-    'The module given to --config must export a keyring, as "default" or "keyring".',
-  )
-}
-
 async function readKeys({ keyFile }: SecretFlags): Promise<string[]> {
-  const { EVERSEAL_KEYS } = process.env
-  if (keyFile === undefined)
+  if (keyFile === undefined) {
+    const { EVERSEAL_KEYS } = process.env
     return EVERSEAL_KEYS ? parseKeyList(EVERSEAL_KEYS, 'EVERSEAL_KEYS') : []
+  }
   const keys: string[] = []
   for (const path of keyFile)
-    keys.push(...parseKeyList(await readSecretFile(path, '--key-file'), 'the key file'))
+    keys.push(
+      ...parseKeyList(await readSecretFile(path, '--key-file', decodeAsciiOf), 'the key file'),
+    )
   return keys
 }
 
@@ -76,7 +53,10 @@ async function readFlaggedPassword(
 }
 
 export async function keyringFrom(flags: SecretFlags, need: Need): Promise<Keyring> {
-  if (flags.config !== undefined) return loadConfig(flags.config)
+  if (flags.config !== undefined) {
+    const { keyringOf, loadConfig } = await import('./config.js')
+    return keyringOf(await loadConfig(flags.config))
+  }
   const { legacyFlags, allowUnauthenticated } = flags
   const legacy = legacyFlags
     ? await (await import('./legacy-flags.js')).legacyReadersFrom(legacyFlags, allowUnauthenticated)

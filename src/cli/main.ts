@@ -1,7 +1,7 @@
 #!/usr/bin/env node
 import { availableParallelism } from 'node:os'
 import { CommanderError } from 'commander'
-import { EXIT, reportFailure } from './failure.js'
+import { EXIT, reportFailure, reportStall } from './failure.js'
 import { createProgram } from './program.js'
 
 // Derivations run on this pool, which would otherwise leave all but four cores idle.
@@ -22,9 +22,7 @@ function fail(error: unknown): void {
 }
 
 process.on('uncaughtException', fail)
-process.on('beforeExit', () =>
-  fail(new Error('The work stalled: something that it awaits never settles.')),
-)
+process.on('beforeExit', () => exit(reportStall()))
 
 createProgram()
   .parseAsync()

@@ -1,10 +1,10 @@
 // The commands and their help. Each is loaded only when it runs, so that --help starts fast.
-import { Command, Option } from 'commander'
+import { Command } from 'commander'
 import { version } from '../../package.json'
+import { addDatabaseCommands } from './database/commands.js'
 import { errorLine } from './failure.js'
 import {
-  addDatabaseFlags,
-  addIndexFlags,
+  addConfigFlag,
   addLegacyFlags,
   addLegacySecretFlags,
   addOutputFlags,
@@ -19,34 +19,20 @@ import { checkDecoded } from './terminal.js'
 const EXIT_CODES = `
 Exit codes:
   0  success
-  1  the data is damaged, unrecognised or over a limit, or some rows failed
+  1  the data is damaged, unrecognised or over a limit, some rows failed,
+     or scan --check or --retire says no
   2  a bad argument or secret
   3  the key or password is missing or wrong
   4  a file, the database or the system failed`
 
 const CONTEXT_HELP = 'what the data is bound to; repeat it for several parts'
+const CONFIG_HELP = 'use the keyring that this module exports'
 const JSON_HELP = 'print JSON'
 const FILE_HELP = 'default: standard input'
 
-const NOT_FOR_UNDO = [
-  'context',
-  'bindRow',
-  'suite',
-  'journal',
-  'batchSize',
-  'rate',
-  'shard',
-  'keepGoing',
-  'confirmPlaintext',
-  'fromContext',
-  'fromNoContext',
-  'fromBindRow',
-  'indexColumn',
-]
-
 export function createProgram(): Command {
   const program = new Command('everseal')
-    .description('Encrypt, decrypt and inspect everseal envelopes.')
+    .description('Encrypt files and database columns, and change their keys.')
     .version(version)
     .exitOverride()
     .hook('preAction', () => checkDecoded(process.argv.join(), 'An argument'))
@@ -69,6 +55,8 @@ export function createProgram(): Command {
         'export EVERSEAL_KEYS=$(cat everseal.key)',
         'everseal encrypt dump.sql -o dump.sql.evsl',
         'everseal decrypt dump.sql.evsl -o dump.sql',
+        'everseal plan                     # for the columns in everseal.config.ts',
+        'everseal migrate --journal first.journal',
       )}\n${EXIT_CODES}`,
     )
 
@@ -95,7 +83,7 @@ export function createProgram(): Command {
     .option('--suite <suite>', 'a number or name from "everseal suites"')
     .option('--context <text>', CONTEXT_HELP, collect)
     .option('--metadata <name=value>', 'a public, authenticated label (repeatable)', collectPairs)
-  addSecretFlags(encrypt)
+  addConfigFlag(addSecretFlags(encrypt), CONFIG_HELP)
     .addHelpText(
       'after',
       examples(
@@ -111,7 +99,7 @@ export function createProgram(): Command {
   )
     .argument('[file]', FILE_HELP)
     .option('--context <text>', CONTEXT_HELP, collect)
-  addLegacyFlags(addSecretFlags(decrypt))
+  addLegacyFlags(addConfigFlag(addSecretFlags(decrypt), CONFIG_HELP))
     .addHelpText(
       'after',
       examples(
@@ -154,48 +142,7 @@ export function createProgram(): Command {
     )
     .action(async (file, flags) => (await import('./commands/identify.js')).identify(file, flags))
 
-  const scan = program.command('scan').description("count a column's rows by key, suite and format")
-  addLegacyFlags(addSecretFlags(addIndexFlags(addDatabaseFlags(scan))))
-    .addHelpText(
-      'after',
-      examples('everseal scan --db sqlite:app.db --table users --column ssn --context users.ssn'),
-    )
-    .action(async (flags) => (await import('./commands/scan.js')).scan(flags))
-
-  const migrate = addDatabaseFlags(
-    program
-      .command('migrate')
-      .description('bring a column to the current key and suite, while it is in use'),
-  )
-    .option('--suite <suite>', "default: the key's own; 6 for a deterministic field")
-    .option('--dry-run', 'report what would happen, and write nothing')
-    .option('--journal <file>', 'save the old values here first, encrypted')
-    .addOption(
-      new Option('--undo <file>', "put a journal's old values back").conflicts(NOT_FOR_UNDO),
-    )
-    .option('--confirm-plaintext', 'encrypt even plain values that look like ciphertext')
-    .option('--keep-going', 'go on even when nearly every row fails')
-    .optionsGroup('Changing the context:')
-    .option('--from-context <text>', 'what the envelopes are bound to now', collect)
-    .addOption(
-      new Option('--from-no-context', 'they are bound to nothing now').conflicts('fromContext'),
-    )
-    .option('--from-bind-row', 'they are bound to their rows now')
-  addIndexFlags(migrate).option(
-    '--index-rebuild',
-    'replace tokens that these settings did not make',
-  )
-  addLegacyFlags(addSecretFlags(migrate))
-    .addHelpText(
-      'after',
-      examples(
-        'everseal migrate --table users --column ssn --context users.ssn --dry-run',
-        'everseal migrate --table users --column ssn --context users.ssn \\',
-        '    --legacy cryptr --legacy-secret-env OLD --legacy plaintext --journal ssn.journal',
-        'everseal migrate --table users --column ssn --undo ssn.journal',
-      ),
-    )
-    .action(async (flags) => (await import('./commands/migrate.js')).migrate(flags))
+  addDatabaseCommands(program)
 
   return refuseRepeats(program)
 }

@@ -1,4 +1,5 @@
 import { interruption } from './interruption.js'
+import { escapeControls } from './terminal.js'
 
 const QUIET_MS = 500
 const REDRAW_MS = 100
@@ -18,7 +19,7 @@ function formatDuration(seconds: number): string {
   return `${hours > 0 ? `${hours}:${two(minutes)}` : minutes}:${two(whole % 60)}`
 }
 
-export type ReportProgress = (done: number, total: number | undefined) => void
+export type ReportProgress = (done: number, total: number | undefined, subject?: string) => void
 
 function describe(
   done: number,
@@ -51,12 +52,13 @@ export async function withProgressBar<T>(
   }
 
   interruption().addEventListener('abort', clear)
-  return work((done, total) => {
+  return work((done, total, subject) => {
     const now = performance.now()
     if (now < nextDraw) return
     nextDraw = now + REDRAW_MS
     isShown = true
-    const line = describe(done, total, (now - started) / 1000, format)
+    const figures = describe(done, total, (now - started) / 1000, format)
+    const line = subject === undefined ? figures : `${figures}  ${escapeControls(subject)}`
     stderr.write(CLEAR_LINE + line.slice(0, (stderr.columns || 80) - 1))
   }).finally(clear)
 }

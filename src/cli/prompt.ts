@@ -9,16 +9,37 @@ import { checkDecoded } from './terminal.js'
 const [INPUT, OUTPUT] =
   process.platform === 'win32' ? ['\\\\.\\CONIN$', '\\\\.\\CONOUT$'] : ['/dev/tty', '/dev/tty']
 
-/** Asks on the terminal itself, so that standard input can be a pipe. Undefined if there is none. */
-export async function askHidden(label: string, confirm: boolean): Promise<string | undefined> {
-  let input: ReadStream
-  let output: number
+/** The terminal itself, so that standard input can be a pipe. */
+function openTerminal(): { input: ReadStream; output: number } | undefined {
   try {
-    input = new ReadStream(openSync(INPUT, 'r+'))
-    output = openSync(OUTPUT, 'w')
+    return { input: new ReadStream(openSync(INPUT, 'r+')), output: openSync(OUTPUT, 'w') }
   } catch {
     return undefined
   }
+}
+
+/** Whether the answer is the whole word "yes". Undefined if there is no terminal. */
+export async function askYes(question: string): Promise<boolean | undefined> {
+  const terminal = openTerminal()
+  if (terminal === undefined) return undefined
+  const { input, output } = terminal
+  const lines = createInterface({ input })
+  try {
+    writeSync(output, `${question}\nType "yes" to go on: `)
+    const { value } = await lines[Symbol.asyncIterator]().next()
+    if (value === undefined) writeSync(output, '\n')
+    return value?.trim().toLowerCase() === 'yes'
+  } finally {
+    lines.close()
+    input.destroy()
+  }
+}
+
+/** Undefined if there is no terminal. */
+export async function askHidden(label: string, confirm: boolean): Promise<string | undefined> {
+  const terminal = openTerminal()
+  if (terminal === undefined) return undefined
+  const { input, output } = terminal
   // readline does the line editing, and echoes into nothing.
   const silence = new Writable({ write: (_piece, _encoding, done) => done() })
   const editor = createInterface({ input, output: silence, terminal: true, historySize: 0 })

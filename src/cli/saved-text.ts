@@ -29,6 +29,16 @@ export function decodeSavedText(bytes: Uint8Array): string | undefined {
   return text?.includes('\0') ? undefined : text
 }
 
+/** The same, but of a legacy code page it gives the ASCII, with U+FFFD for every other byte. */
+export function decodeAsciiOf(bytes: Uint8Array): string | undefined {
+  const text = decodeSavedText(bytes)
+  if (text !== undefined || bytes.includes(0)) return text
+  const unmarked = Buffer.from(bytes)
+    .toString('latin1')
+    .replace(/^\xef\xbb\xbf/, '')
+  return unmarked.replace(/[\x80-\xff]/g, '\ufffd')
+}
+
 export function splitLines(text: string): string[] {
   return text.split(/\r*\n|\r/)
 }

@@ -28,14 +28,18 @@ export function readVariable(name: string, flag: string): string {
   return value
 }
 
-export async function readSecretFile(path: string, flag: string): Promise<string> {
+export async function readSecretFile(
+  path: string,
+  flag: string,
+  decode = decodeSavedText,
+): Promise<string> {
   const pieces = await createReadStream(path, { end: MAX_FILE_LENGTH })
     .toArray()
     .catch(failedTo(`read the file given to ${flag}`))
   const bytes = concat(...pieces)
   if (bytes.length > MAX_FILE_LENGTH)
     throw invalidArgument(`The file given to ${flag} is over 1 MiB. Is it the right one?`)
-  const text = decodeSavedText(bytes)
+  const text = decode(bytes)
   if (text !== undefined) return text
   throw invalidArgument(`The file given to ${flag} is not UTF-8 or UTF-16 text. Save it as UTF-8.`)
 }
@@ -64,6 +68,8 @@ export function parseKeyList(text: string, source: string): string[] {
     if (!isOurs) continue
     const place = lines.length > 1 ? `Line ${index + 1} of ${source}` : `A part of ${source}`
     for (const key of splitKeyTexts(assignment?.[2] ?? line)) {
+      if (key.includes('\ufffd'))
+        throw invalidArgument(`${place} is not a key, and is not UTF-8. Keys are plain ASCII.`)
       if (!isKeyText(key) && !isPem(key))
         throw invalidArgument(
           `${place} is not a key. The file takes keys as plain text, and comments after #.`,

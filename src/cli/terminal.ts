@@ -12,15 +12,18 @@ export function escapeControls(text: string): string {
   })
 }
 
-/** Left-aligned columns. */
-export function formatTable(rows: readonly (readonly unknown[])[]): string {
+/** Columns are aligned on the left, but for those that `isRight` picks. */
+export function formatTable(
+  rows: readonly (readonly unknown[])[],
+  isRight: (column: number) => boolean = () => false,
+): string {
   const cells = rows.map((row) => row.map((cell) => escapeControls(String(cell))))
   const widthOf = (column: number): number =>
     Math.max(...cells.map((row) => row[column]?.length ?? 0))
   const widths = (cells[0] ?? []).map((_, column) => widthOf(column))
   const lines = cells.map((row) =>
     row
-      .map((cell, i) => cell.padEnd(widths[i] ?? 0))
+      .map((cell, i) => (isRight(i) ? cell.padStart(widths[i] ?? 0) : cell.padEnd(widths[i] ?? 0)))
       .join('  ')
       .trimEnd(),
   )

@@ -10,6 +10,7 @@ const REPEATABLE = [
   '--key-file',
   '--limit',
   '--metadata',
+  '--where',
   '--legacy',
   '--legacy-secret-env',
   '--legacy-secret-file',

@@ -1,33 +1,49 @@
 import type { BindingOptions } from '../../db/migration/binding.js'
-import { migrate as migrateColumn } from '../../db/migration/migrate.js'
+import { declaredJob, singleJob } from '../../db/migration/job.js'
+import {
+  type MigrateColumnsReport,
+  migrate as migrateDatabase,
+} from '../../db/migration/migrate.js'
 import type { MigrateReport } from '../../db/migration/tally.js'
-import { undo } from '../../db/migration/undo.js'
+import type { WalkOptions } from '../../db/migration/walk.js'
 import { invalidArgument } from '../../errors.js'
-import { columnOptions, type DatabaseFlags, indexOptions, walkOptions } from '../database-flags.js'
+import { confirmDecrypting } from '../database/confirm.js'
+import {
+  formatCaveats,
+  formatCount,
+  formatCounts,
+  formatHeading,
+  formatPlace,
+  nameColumns,
+  plural,
+  printReport,
+  type Sections,
+} from '../database/layout.js'
+import {
+  type ConsentFlags,
+  columnOptions,
+  consentOptions,
+  type DatabaseFlags,
+  declaredOptions,
+  indexOptions,
+  lockTimeoutMs,
+  walkOptions,
+} from '../database/options.js'
+import { RowLog, reportWait, withRowProgress } from '../database/row-report.js'
 import { EXIT, failedTo } from '../failure.js'
 import { kindOfSuite, readSuiteFlag } from '../flag-values.js'
-import { keyringFrom } from '../keyring-flags.js'
-import { print } from '../output.js'
-import {
-  formatCount,
-  formatKey,
-  formatPlace,
-  reportRow,
-  warn,
-  withRowProgress,
-} from '../row-report.js'
-import { formatJson } from '../terminal.js'
 
-interface Flags extends DatabaseFlags {
+interface Flags extends DatabaseFlags, ConsentFlags {
   fromContext?: string[]
   fromNoContext?: boolean
   fromBindRow?: boolean
   suite?: string
   journal?: string
-  undo?: string
   dryRun?: boolean
-  confirmPlaintext?: boolean
   keepGoing?: boolean
+  toPlaintext?: boolean
+  yes?: boolean
+  allowDeterminismChange?: boolean
 }
 
 function oldBinding({
@@ -42,84 +58,94 @@ function oldBinding({
   return undefined
 }
 
-function describe(report: MigrateReport): string {
-  const [rows, migrated, current, nulls, failed, unproven] = [
-    report.rows,
-    report.migrated,
-    report.current,
-    report.nulls,
-    report.failed,
-    report.unproven,
-  ].map(formatCount)
-  const lines = [
-    `${rows} rows: ${migrated} ${report.dryRun ? 'to migrate' : 'migrated'}, ${current} current, ${nulls} NULL, ${failed} failed.`,
-  ]
-  if (report.unproven > 0) {
-    const advice = report.dryRun
-      ? 'That needs --journal.'
-      : 'Check some of them before you delete the journal.'
-    lines.push(`${unproven} came from a source that cannot prove its secret. ${advice}`)
-  }
-  if (report.widthNeeded) lines.push(`Widen the column to at least ${report.widthNeeded}.`)
-  if (report.stoppedEarly)
-    lines.push('Stopped early, as nearly every row failed. Mend the cause, or pass --keep-going.')
-  return [...lines, formatPlace(report)].join('\n')
+/** For the rows that were written, and for those that needed nothing. */
+function wordsFor({ toPlaintext, dryRun }: Flags): [written: string, current: string] {
+  if (toPlaintext) return [dryRun ? 'to decrypt' : 'decrypted', 'plain']
+  return [dryRun ? 'to migrate' : 'migrated', 'current']
 }
 
-async function undoMigration(flags: Flags, journal: string): Promise<void> {
-  const options = { ...columnOptions(flags), journal, dryRun: flags.dryRun }
-  const keyring = await keyringFrom(flags, { isWriting: false, kind: undefined })
-  const report = await undo({
-    ...options,
-    keyring,
-    onFailure: flags.json ? undefined : reportRow,
-    onChanged: flags.json
-      ? undefined
-      : (key) => warn(`row ${formatKey(key)}: It has changed since, and is left as it is.`),
-  }).catch(failedTo(`read ${journal}`))
-  if (report.failed + report.damagedBatches > 0) process.exitCode = EXIT.data
-  if (flags.json) return print(formatJson(report))
-
-  const [restored, unchanged, changed, failed] = [
-    report.restored,
-    report.unchanged,
-    report.changedSince,
-    report.failed,
-  ].map(formatCount)
-  const lines = [
-    `${restored} ${report.dryRun ? 'to restore' : 'restored'}, ${unchanged} as they were, ${changed} changed since, ${failed} failed.`,
+function describeColumn(report: MigrateReport, flags: Flags): Sections {
+  const [written, current] = wordsFor(flags)
+  const counts = [
+    `${formatCount(report.migrated)} ${written}`,
+    `${formatCount(report.current)} ${current}`,
+    `${formatCount(report.nulls)} NULL`,
+    `${formatCount(report.failed)} failed`,
   ]
-  if (report.damagedBatches > 0)
-    lines.push(`${report.damagedBatches} batches of the journal do not decrypt. Is a key missing?`)
-  if (report.unfinishedBatches > 0)
-    lines.push(
-      `${report.unfinishedBatches} batches are incomplete, as after a crash or a partial copy.`,
-    )
-  await print([...lines, formatPlace(report)].join('\n'))
+  return [
+    `${formatCount(report.rows)} rows: ${counts.join(', ')}.\n${formatPlace(report)}`,
+    formatCaveats(report.caveats),
+  ]
+}
+
+function describeDeclared(report: MigrateColumnsReport, url: string, flags: Flags): Sections {
+  const { columns, migrated, failed, dryRun } = report
+  const [written, current] = wordsFor(flags)
+  const names = nameColumns(columns)
+  return [
+    formatHeading(url, columns),
+    formatCounts(
+      ['column', 'rows', 'NULL', current, written, 'failed'],
+      columns.map((one, i) => [
+        names[i] as string,
+        one.rows,
+        one.nulls,
+        one.current,
+        one.migrated,
+        one.failed,
+      ]),
+    ),
+    `${plural(columns.length, 'column')}: ${plural(migrated, 'value')} ${written}, ${formatCount(failed)} failed.${dryRun ? ' Nothing was written.' : ''}`,
+    formatCaveats(report.caveats),
+  ]
 }
 
 export async function migrate(flags: Flags): Promise<void> {
-  if (flags.undo !== undefined) return undoMigration(flags, flags.undo)
+  const { journal, dryRun, keepGoing, toPlaintext } = flags
+  const mustAsk = toPlaintext && !flags.yes && !dryRun
+  const log = new RowLog(flags)
+  const common = {
+    ...walkOptions(flags),
+    ...consentOptions(flags),
+    ...{ journal, dryRun, keepGoing, toPlaintext },
+    ...{ lockTimeoutMs: lockTimeoutMs(flags), onWait: reportWait, onFailure: log.onFailure },
+  }
+
+  async function run<R extends { failed: number }>(
+    work: (progress: WalkOptions) => Promise<R>,
+  ): Promise<R> {
+    const report = await withRowProgress(work)
+      .catch(failedTo(`write ${journal}`))
+      .finally(log.close)
+    if (report.failed > 0) process.exitCode = EXIT.data
+    return report
+  }
+
+  if (flags.table === undefined) {
+    const declared = await declaredOptions(flags)
+    const options = { ...common, ...declared, rebuildIndexes: flags.indexRebuild }
+    if (mustAsk) await confirmDecrypting(options.db, declaredJob(options))
+    const report = await run((progress) => migrateDatabase({ ...options, ...progress }))
+    return printReport(report, flags, () => describeDeclared(report, options.db, flags))
+  }
+
   if (flags.context === undefined) {
     throw invalidArgument(
       'Give the --context that your application uses for this column, or --no-context.',
     )
   }
-  const { bindRow, journal, dryRun, confirmPlaintext, keepGoing } = flags
+  const isWriting = !toPlaintext || journal !== undefined
   const options = {
-    ...columnOptions(flags),
-    ...walkOptions(flags),
-    ...{ bindRow, journal, dryRun, confirmPlaintext, keepGoing },
+    ...common,
     context: flags.context || null,
+    bindRow: flags.bindRow,
     from: oldBinding(flags),
     suite: readSuiteFlag(flags.suite),
     index: indexOptions(flags),
-    onFailure: flags.json ? undefined : reportRow,
+    allowDeterminismChange: flags.allowDeterminismChange,
+    ...(await columnOptions(flags, { isWriting, kind: kindOfSuite(flags) })),
   }
-  const keyring = await keyringFrom(flags, { isWriting: true, kind: kindOfSuite(flags) })
-  const report = await withRowProgress((progress) =>
-    migrateColumn({ ...options, ...progress, keyring }),
-  ).catch(failedTo(`write ${journal}`))
-  if (report.failed > 0) process.exitCode = EXIT.data
-  await print(flags.json ? formatJson(report) : describe(report))
+  if (mustAsk) await confirmDecrypting(options.db, singleJob(options, true))
+  const report = await run((progress) => migrateDatabase({ ...options, ...progress }))
+  await printReport(report, flags, () => describeColumn(report, flags))
 }

@@ -1,22 +1,49 @@
-import { type ScanReport, scan as scanColumn } from '../../db/migration/scan.js'
-import { columnOptions, type DatabaseFlags, indexOptions, walkOptions } from '../database-flags.js'
+import {
+  type ColumnScan,
+  type ScanColumnsReport,
+  type ScanReport,
+  scan as scanDatabase,
+} from '../../db/migration/scan.js'
+import type { RetireReport } from '../../db/retire/report.js'
+import {
+  formatCaveats,
+  formatCount,
+  formatCounts,
+  formatHeading,
+  formatItem,
+  formatList,
+  formatPlace,
+  nameColumns,
+  plural,
+  printReport,
+  type Sections,
+} from '../database/layout.js'
+import {
+  columnOptions,
+  type DatabaseFlags,
+  declaredOptions,
+  indexOptions,
+  walkOptions,
+} from '../database/options.js'
+import { RowLog, withRowProgress } from '../database/row-report.js'
 import { EXIT } from '../failure.js'
-import { keyringFrom } from '../keyring-flags.js'
-import { print } from '../output.js'
-import { formatCount, formatPlace, reportRow, withRowProgress } from '../row-report.js'
-import { formatJson, formatTable } from '../terminal.js'
+import { formatTable } from '../terminal.js'
 
-function nameOfKey({
-  keyId,
-  keyIndex,
-}: {
+interface Flags extends DatabaseFlags {
+  check?: boolean
+  retire?: string
+}
+
+interface KeyName {
   keyId: string | undefined
   keyIndex: number | undefined
-}): string {
+}
+
+function nameOfKey({ keyId, keyIndex }: KeyName): string {
   return keyId ?? (keyIndex === undefined ? '' : `keys[${keyIndex}]`)
 }
 
-function describe(report: ScanReport, hasIndex: boolean): string {
+function describeColumn(report: ScanReport): Sections {
   const groups = report.groups.map((group) => [
     group.format,
     group.suite ?? '',
@@ -25,39 +52,109 @@ function describe(report: ScanReport, hasIndex: boolean): string {
     group.unreadable ? formatCount(group.unreadable) : '',
   ])
   const lines = [
-    formatPlace(report),
-    '',
-    formatTable([['format', 'suite', 'key', 'rows', 'unreadable'], ...groups]),
-    '',
     `${formatCount(report.rows)} rows: ${formatCount(report.nulls)} NULL, ${formatCount(report.stale)} to migrate, ${formatCount(report.unreadable)} unreadable.`,
   ]
   if (report.unusedKeys.length > 0)
-    lines.push(
-      `No row of this column needs: ${report.unusedKeys.map(nameOfKey).join(', ')}.${hasIndex ? '' : ' If it has a blind index, scan that too: see --index-column.'}`,
-    )
-  if (report.noProof) lines.push(`This does not prove any key unused. ${report.noProof.message}`)
-  if (!report.verified)
-    lines.push('Keys were checked, and tags were not. Give --context or --no-context for that.')
-  return lines.join('\n')
+    lines.push(`No row of this column needs: ${report.unusedKeys.map(nameOfKey).join(', ')}.`)
+  return [
+    formatPlace(report),
+    formatTable([['format', 'suite', 'key', 'rows', 'unreadable'], ...groups]),
+    lines.join('\n'),
+    formatCaveats(report.caveats),
+  ]
 }
 
-export async function scan(flags: DatabaseFlags): Promise<void> {
-  const options = { ...columnOptions(flags), ...walkOptions(flags), index: indexOptions(flags) }
-  const keyring = await keyringFrom(flags, { isWriting: false, kind: undefined })
-  const binding = {
+/** The counts are left out where the rows are all alike. */
+function formatShares(shares: readonly (readonly [name: string, rows: number])[]): string {
+  if (shares.length === 1) return shares[0]?.[0] ?? ''
+  return shares.map(([name, rows]) => `${name} (${formatCount(rows)})`).join(', ')
+}
+
+/** A line for the column, and one beneath it for each index. */
+function linesOf(scanned: ColumnScan, name: string): (string | number)[][] {
+  const { rows, nulls, stale, unreadable, groups, tokens } = scanned
+  const suites = new Set(groups.flatMap(({ suite }) => suite ?? []))
+  const contents = groups.map((group) => {
+    const key = nameOfKey(group)
+    const suite = suites.size > 1 || !key ? ` suite ${group.suite}` : ''
+    const what = group.format === 'everseal' ? `${key && `key ${key}`}${suite}` : group.format
+    return [what.trim(), group.rows] as const
+  })
+  const indexes = [...new Set(tokens.map(({ column }) => column))].map((index) => {
+    const own = tokens.filter(({ column }) => column === index).sort((a, b) => b.rows - a.rows)
+    const shares = own.map(
+      (group) => [nameOfKey(group) ? `key ${nameOfKey(group)}` : 'no token', group.rows] as const,
+    )
+    return [`  index ${index}`, '', '', '', '', '', formatShares(shares)]
+  })
+  const current = rows - nulls - stale - unreadable
+  return [[name, rows, nulls, current, stale, unreadable, formatShares(contents)], ...indexes]
+}
+
+function describeVerdict({ keyId, proved, needs, unseen }: RetireReport): Sections {
+  const messagesOf = (items: readonly { message: string }[]): string[] =>
+    items.map(({ message }) => message)
+  const refusal = needs.length > 0 ? 'It is still needed.' : 'It is not proved to be unused.'
+  return [
+    formatList('What needs the key:', messagesOf(needs)),
+    formatList('What stands in the way of a proof:', messagesOf(unseen)),
+    formatItem(
+      proved
+        ? `Proved: nothing in this database needs the key "${keyId}".`
+        : `Keep the key "${keyId}". ${refusal}`,
+      '',
+    ),
+  ]
+}
+
+function describeDeclared(report: ScanColumnsReport, url: string): Sections {
+  const { columns, stale, unreadable, unusedKeys, retire } = report
+  const names = nameColumns(columns)
+  const lines = [
+    `${plural(columns.length, 'column')}: ${plural(stale, 'value')} to migrate, ${formatCount(unreadable)} unreadable.`,
+  ]
+  const unused = unusedKeys.map(nameOfKey).filter((name) => name !== retire?.keyId)
+  if (unused.length > 0) lines.push(`No declared column or index needs: ${unused.join(', ')}.`)
+  return [
+    formatHeading(url, columns),
+    formatCounts(
+      ['column', 'rows', 'NULL', 'current', 'to migrate', 'unreadable', 'holds'],
+      columns.flatMap((column, i) => linesOf(column, names[i] as string)),
+    ),
+    lines.join('\n'),
+    ...(retire ? describeVerdict(retire) : []),
+    formatCaveats(report.caveats),
+  ]
+}
+
+function setExitCode(report: ScanReport | ScanColumnsReport, { check }: Flags): void {
+  const isRefuted = 'retire' in report && !report.retire?.proved
+  const isDamaged = report.unreadable > 0 || report.noProof?.code === 'COUNT_DIFFERS'
+  if (isRefuted || isDamaged || (check && report.stale > 0)) process.exitCode = EXIT.data
+}
+
+export async function scan(flags: Flags): Promise<void> {
+  const log = new RowLog(flags)
+  const common = { ...walkOptions(flags), onFailure: log.onFailure }
+  if (flags.table === undefined) {
+    const options = { ...common, ...(await declaredOptions(flags)), retire: flags.retire }
+    const report = await withRowProgress((progress) =>
+      scanDatabase({ ...options, ...progress }),
+    ).finally(log.close)
+    setExitCode(report, flags)
+    return printReport(report, flags, () => describeDeclared(report, options.db))
+  }
+
+  const options = {
+    ...common,
     context: flags.context === false ? null : flags.context,
     bindRow: flags.bindRow,
+    index: indexOptions(flags),
+    ...(await columnOptions(flags, { isWriting: false, kind: undefined })),
   }
   const report = await withRowProgress((progress) =>
-    scanColumn({
-      ...options,
-      ...binding,
-      ...progress,
-      keyring,
-      onFailure: flags.json ? undefined : reportRow,
-    }),
-  )
-  if (report.unreadable > 0 || report.noProof?.code === 'COUNT_DIFFERS')
-    process.exitCode = EXIT.data
-  await print(flags.json ? formatJson(report) : describe(report, options.index !== undefined))
+    scanDatabase({ ...options, ...progress }),
+  ).finally(log.close)
+  setExitCode(report, flags)
+  await printReport(report, flags, () => describeColumn(report))
 }

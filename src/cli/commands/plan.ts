@@ -1,0 +1,135 @@
+import { isatty } from 'node:tty'
+import { type ColumnPlan, type PlanReport, plan as planDatabase } from '../../db/plan/plan.js'
+import { inOrder, type PlanStep } from '../../db/plan/steps.js'
+import {
+  formatCaveats,
+  formatCounts,
+  formatHeading,
+  formatItem,
+  formatList,
+  nameColumn,
+  plural,
+  printReport,
+  type Sections,
+} from '../database/layout.js'
+import {
+  type ConsentFlags,
+  consentOptions,
+  type DatabaseFlags,
+  declaredOptions,
+  paceOptions,
+} from '../database/options.js'
+import { describeFailure, withRowProgress } from '../database/row-report.js'
+import { EXIT } from '../failure.js'
+import { print } from '../output.js'
+import { escapeControls } from '../terminal.js'
+
+interface Flags extends DatabaseFlags, ConsentFlags {
+  sql?: boolean
+}
+
+function stepsOf({ columns }: PlanReport): (PlanStep & { table: string })[] {
+  const steps = columns.flatMap(({ table, steps }) => steps.map((step) => ({ ...step, table })))
+  return inOrder(steps) as typeof steps
+}
+
+/** A table that is missing is said once, and not for each of its columns. */
+function problemsOf({ columns }: PlanReport): string[] {
+  return [
+    ...new Set(
+      columns.flatMap(({ table, problem }) => (problem ? `${table}: ${problem.message}` : [])),
+    ),
+  ]
+}
+
+/** Each statement comes once, with the first of the steps that share it. */
+function withNewStatements<S extends PlanStep>(steps: readonly S[]): [S, string[]][] {
+  const seen = new Set<string>()
+  return steps.map((step) => [
+    step,
+    step.statements.filter((sql) => !seen.has(sql) && seen.add(sql)),
+  ])
+}
+
+function toScript(report: PlanReport): string[] {
+  const comment = (text: string): string => `-- ${escapeControls(text)}`
+  return [
+    ...problemsOf(report).map((problem) => comment(`Not planned. ${problem}`)),
+    ...withNewStatements(stepsOf(report)).flatMap(([step, statements]) => {
+      if (step.statements.length === 0) return comment(`By hand, in ${step.table}: ${step.message}`)
+      return isatty(1) ? statements.map(escapeControls) : statements
+    }),
+  ]
+}
+
+function stateOf(column: ColumnPlan, { allowSideEffects }: Flags): string {
+  const { problem, steps, sideEffects, unreadable, stale, legacy } = column
+  if (problem) return 'not planned'
+  const obstacles = [
+    steps.length > 0 && plural(steps.length, 'step'),
+    !allowSideEffects && sideEffects.some(({ destroys }) => destroys) && 'consent',
+    unreadable > 0 && 'review',
+  ].filter(Boolean)
+  return obstacles.join(', ') || (stale + legacy > 0 ? 'migrate' : 'nothing')
+}
+
+function describeSteps(report: PlanReport): string | false {
+  const steps = withNewStatements(stepsOf(report))
+  const items = steps.map(([step, statements], i) => {
+    const marker = `${String(i + 1).padStart(String(steps.length).length)}. `
+    const lines = [`${step.table}: ${step.message}`, ...statements.map((sql) => `  ${sql}`)]
+    return formatItem(lines.map(escapeControls).join('\n'), marker)
+  })
+  return items.length > 0 && ['Steps to take first:', ...items].join('\n')
+}
+
+/** One row for each kind of failure. */
+function unreadableOf({ columns }: PlanReport): string[] {
+  return columns.flatMap((column) =>
+    column.failures
+      .filter(({ code }, i, all) => all.findIndex((other) => other.code === code) === i)
+      .map((failure) => `${nameColumn(column)}, ${describeFailure(failure)}`),
+  )
+}
+
+function verdictOf({ ready, columns, statements }: PlanReport): string {
+  if (!ready)
+    return `Not ready to migrate.${statements.length > 0 ? ' "everseal plan --sql" prints the statements alone.' : ''}`
+  const due = columns.reduce((sum, { stale, legacy }) => sum + stale + legacy, 0)
+  return due > 0 ? `Ready to migrate ${plural(due, 'value')}.` : 'There is nothing to migrate.'
+}
+
+function describe(report: PlanReport, url: string, flags: Flags): Sections {
+  const rows = report.columns.map((column) => {
+    const { rows, nulls, current, stale, legacy, unreadable, widthNeeded } = column
+    const counts = [rows, nulls, current, stale, legacy, unreadable, widthNeeded]
+    return [nameColumn(column), ...counts, stateOf(column, flags)]
+  })
+  return [
+    formatHeading(url),
+    formatCounts(
+      ['column', 'rows', 'NULL', 'current', 'stale', 'legacy', 'unreadable', 'width', 'needs'],
+      rows,
+    ),
+    verdictOf(report),
+    formatList('Not planned:', problemsOf(report)),
+    describeSteps(report),
+    formatList('Unreadable rows, one of each kind:', unreadableOf(report)),
+    formatCaveats(report.caveats),
+  ]
+}
+
+export async function plan(flags: Flags): Promise<void> {
+  const options = {
+    ...paceOptions(flags),
+    ...consentOptions(flags),
+    ...(await declaredOptions(flags)),
+    rebuildIndexes: flags.indexRebuild,
+  }
+  const report = await withRowProgress((progress) => planDatabase({ ...options, ...progress }))
+  // Steps are what a plan is for. A column that it could not look at makes it incomplete.
+  if (report.columns.some(({ problem }) => problem)) process.exitCode = EXIT.data
+  if (!flags.sql) return printReport(report, flags, () => describe(report, options.db, flags))
+  const script = toScript(report)
+  if (script.length > 0) await print(script.join('\n'))
+}

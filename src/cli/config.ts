@@ -1,0 +1,118 @@
+// Finds and runs the user's config module, and picks from its exports.
+import { existsSync, readFileSync, statSync } from 'node:fs'
+import { resolve } from 'node:path'
+import { pathToFileURL } from 'node:url'
+import { declarationOf, isDeclared } from '../db/fields/declaration.js'
+import { EversealError, invalidArgument, located } from '../errors.js'
+import { isKeyring } from '../keyring/door.js'
+import type { Keyring } from '../keyring/types.js'
+import { adviseForConfig } from './failure.js'
+import { describeForeignError } from './foreign-error.js'
+import { decodeUtf16 } from './saved-text.js'
+import { divertLogging } from './stdout.js'
+
+type Exports = Readonly<Record<string, unknown>>
+
+export interface Config {
+  readonly path: string
+  readonly exports: Exports
+}
+
+const USUAL_NAMES = ['ts', 'mts', 'js', 'mjs', 'cjs'].map((ending) => `everseal.config.${ending}`)
+
+/** The one in the current folder, if there is one. */
+export function findConfig(): string | undefined {
+  const found = USUAL_NAMES.filter((name) => existsSync(name))
+  if (found.length <= 1) return found[0]
+  throw invalidArgument(
+    `This folder has ${found.join(' and ')}. Keep one, or choose with --config.`,
+  )
+}
+
+async function importTypeScript(path: string): Promise<Exports> {
+  const { createJiti } = await import('jiti')
+  // The source may hold secrets, so no copy of it is kept on disk or logged.
+  const discreet = { fsCache: false, esmEvalTempFile: false, debug: false }
+  return createJiti(path, { ...discreet, tsconfigPaths: true }).import<Exports>(path)
+}
+
+function whyNotLoaded(path: string, error: unknown): string {
+  if (!existsSync(path)) return 'There is no such file.'
+  try {
+    if (decodeUtf16(readFileSync(path)) !== undefined) return 'It is UTF-16. Save it as UTF-8.'
+  } catch (cause) {
+    return `It cannot be read (${(cause as NodeJS.ErrnoException).code}).`
+  }
+  return describeForeignError(error)
+}
+
+export async function loadConfig(path: string): Promise<Config> {
+  divertLogging()
+  adviseForConfig()
+  const file = resolve(path)
+  try {
+    // Node's realpath stops following links if the last file that it looked at was a pipe, as
+    // standard input may be. Under pnpm, the module's imports would then load wrongly.
+    statSync(file)
+    const isTypeScript = /\.[cm]?ts$/.test(file)
+    const exports = await (isTypeScript ? importTypeScript(file) : import(pathToFileURL(file).href))
+    return { path, exports }
+  } catch (error) {
+    throw notLoaded(path, error)
+  }
+}
+
+function notLoaded(path: string, error: unknown): unknown {
+  // What names no file may be a secret, given to the wrong flag.
+  const failure = `${existsSync(path) ? path : 'The module given to --config'} did not load.`
+  if (error instanceof EversealError) return located(failure, error)
+  return invalidArgument(`${failure} ${whyNotLoaded(path, error)}`)
+}
+
+/** What fits among the export called `name` and the default one, in that order. Promises are awaited. */
+async function exported<T>(
+  { path, exports }: Config,
+  name: string,
+  fits: (value: unknown) => boolean,
+): Promise<T[]> {
+  try {
+    // Imported by Node, CommonJS has its exports under "default". Through jiti, they are the module.
+    const [named, main] = await Promise.all([exports[name], exports.default])
+    const values = [named, main, await (main as Exports | undefined)?.[name], exports]
+    return [...new Set(values.filter(fits))] as T[]
+  } catch (error) {
+    throw notLoaded(path, error)
+  }
+}
+
+async function findColumns(config: Config): Promise<object | undefined> {
+  const declarations = await exported<object>(config, 'columns', isDeclared)
+  if (new Set(declarations.map(declarationOf)).size <= 1) return declarations[0]
+  throw invalidArgument(
+    `${config.path} exports two declarations, as "default" and "columns". Make them one.`,
+  )
+}
+
+export async function columnsOf(config: Config): Promise<object> {
+  const columns = await findColumns(config)
+  if (columns === undefined) {
+    throw invalidArgument(
+      `${config.path} must export the result of defineColumns(), as "default" or "columns".`,
+    )
+  }
+  // Source in a legacy code page loads, with U+FFFD for its accents. Rows would be bound to those.
+  if (!JSON.stringify(columns).includes('\ufffd')) return columns
+  throw invalidArgument(
+    `A name, label or path in ${config.path} is not UTF-8. Save the file that declares it as UTF-8.`,
+  )
+}
+
+export async function keyringOf(config: Config): Promise<Keyring> {
+  const [keyring] = await exported<Keyring>(config, 'keyring', isKeyring)
+  if (keyring !== undefined) return keyring
+  const columns = await findColumns(config)
+  if (columns !== undefined) return declarationOf(columns).keyring as Keyring
+  throw invalidArgument(
+    `${config.path} must export a keyring, as "default" or "keyring", or the result of defineColumns().`,
+  )
+}

@@ -1,0 +1,32 @@
+// The question before columns are decrypted for good.
+import type { Job } from '../../db/migration/job.js'
+import { type ColumnPlace, openTarget } from '../../db/migration/target.js'
+import { withStore } from '../../db/store/store.js'
+import { invalidArgument } from '../../errors.js'
+import { askYes } from '../prompt.js'
+import { escapeControls } from '../terminal.js'
+import { formatHeading, nameColumns } from './layout.js'
+
+/** It connects first, so as to name the database as that names itself. */
+export async function confirmDecrypting(url: string, { tables, isFiltered }: Job): Promise<void> {
+  const places: ColumnPlace[] = []
+  await withStore(url, 'read', async (store) => {
+    for (const job of tables)
+      places.push(...(await openTarget(store, job)).columns.map(({ place }) => place))
+  })
+  const rows = isFiltered ? ' in the rows that --where picks' : ''
+  const isAgreed = await askYes(
+    [
+      formatHeading(url, places),
+      '',
+      `These columns will be decrypted${rows}, and stored as plaintext:`,
+      ...nameColumns(places).map((name) => `  ${escapeControls(name)}`),
+      '',
+    ].join('\n'),
+  )
+  if (isAgreed === undefined)
+    throw invalidArgument(
+      '--to-plaintext asks first, and there is no terminal. Pass --yes to go on.',
+    )
+  if (!isAgreed) throw invalidArgument('The answer was not "yes". Nothing was written.')
+}

@@ -1,0 +1,129 @@
+// From the flags of plan, scan and migrate to the library's options.
+import type { Normaliser } from '../../db/fields/blind-index.js'
+import { declarationOf } from '../../db/fields/declaration.js'
+import type {
+  ColumnOptions,
+  DeclaredOptions,
+  IndexOptions,
+  WhereOptions,
+} from '../../db/migration/options.js'
+import type { WalkOptions } from '../../db/migration/walk.js'
+import { invalidArgument } from '../../errors.js'
+import type { Keyring } from '../../keyring/types.js'
+import { columnsOf, findConfig, loadConfig } from '../config.js'
+import { loadEnvFile } from '../env-file.js'
+import { adviseForDeclaration } from '../failure.js'
+import type { SecretFlags } from '../flags.js'
+import { keyringFrom, type Need } from '../keyring-flags.js'
+import { databaseUrl } from './url.js'
+import { readWhereFlags } from './where.js'
+
+export interface DatabaseFlags extends SecretFlags {
+  db?: string
+  schema?: string
+  /** Without it, the command takes the whole declaration. */
+  table?: string
+  column?: string
+  /** False for --no-context. */
+  context?: string[] | false
+  bindRow?: boolean
+  batchSize?: string
+  rate?: string
+  shard?: string
+  where?: string[]
+  lockTimeout?: string
+  indexColumn?: string
+  indexLabel?: string
+  indexNormalize?: string
+  indexBytes?: string
+  indexRebuild?: boolean
+  json?: boolean
+}
+
+export interface ConsentFlags {
+  confirmPlaintext?: boolean
+  allowSideEffects?: boolean
+  allowOlderKey?: boolean
+}
+
+interface Source extends WhereOptions {
+  db: string
+}
+
+export async function declaredOptions(flags: DatabaseFlags): Promise<DeclaredOptions & Source> {
+  const config = flags.config ?? findConfig()
+  if (config === undefined) {
+    throw invalidArgument(
+      'This folder has no everseal.config.ts (or .mts, .js, .mjs or .cjs). Write one as --help shows, or give --config. For one column, scan and migrate take --table and --column instead.',
+    )
+  }
+  await loadEnvFile(false)
+  adviseForDeclaration()
+  const columns = await columnsOf(await loadConfig(config))
+  const where = readWhereFlags(flags.where, [...declarationOf(columns).tables.keys()])
+  return { db: databaseUrl({ ...flags, config }), schema: flags.schema, columns, ...where }
+}
+
+export async function columnOptions(
+  flags: DatabaseFlags,
+  need: Need,
+): Promise<ColumnOptions & Source & { keyring: Keyring }> {
+  const { schema, table = '', column = '', config, keyFile } = flags
+  const where = readWhereFlags(flags.where, [table])
+  await loadEnvFile(config === undefined && keyFile === undefined)
+  const db = databaseUrl(flags)
+  return { db, schema, table, column, ...where, keyring: await keyringFrom(flags, need) }
+}
+
+export function consentOptions({
+  confirmPlaintext,
+  allowSideEffects,
+  allowOlderKey,
+}: ConsentFlags): ConsentFlags {
+  return { confirmPlaintext, allowSideEffects, allowOlderKey }
+}
+
+function numberFrom(flag: string | undefined): number | undefined {
+  return flag === undefined ? undefined : Number(flag)
+}
+
+export function paceOptions({
+  batchSize,
+  rate,
+}: DatabaseFlags): Pick<WalkOptions, 'batchSize' | 'rowsPerSecond'> {
+  return { batchSize: numberFrom(batchSize), rowsPerSecond: numberFrom(rate) }
+}
+
+export function walkOptions({ shard, ...flags }: DatabaseFlags): WalkOptions {
+  const [, index, count] = /^(\d+)\/(\d+)$/.exec(shard ?? '0/1')?.map(Number) ?? []
+  if (index === undefined || count === undefined || index >= count) {
+    throw invalidArgument('--shard takes i/n, with i from 0 to n - 1.')
+  }
+  return { ...paceOptions(flags), shard: { index, count } }
+}
+
+export function lockTimeoutMs({ lockTimeout = '10' }: DatabaseFlags): number {
+  const milliseconds = /^\d*\.?\d+$/.test(lockTimeout) ? Math.round(1000 * Number(lockTimeout)) : 0
+  if (milliseconds >= 1 && milliseconds <= 86_400_000) return milliseconds
+  throw invalidArgument('--lock-timeout takes a number of seconds, from 0.001 to 86400.')
+}
+
+export function indexOptions(flags: DatabaseFlags): IndexOptions | undefined {
+  const {
+    indexColumn: column,
+    indexLabel: label,
+    indexNormalize,
+    indexBytes,
+    indexRebuild: rebuild,
+  } = flags
+  if (column !== undefined)
+    return {
+      column,
+      label,
+      normalize: indexNormalize as Normaliser,
+      bytes: numberFrom(indexBytes),
+      rebuild,
+    }
+  if ((label ?? indexNormalize ?? indexBytes ?? rebuild) === undefined) return undefined
+  throw invalidArgument('The --index flags need --index-column.')
+}

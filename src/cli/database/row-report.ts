@@ -1,0 +1,80 @@
+// How the commands speak of rows while they run, on standard error.
+import { Socket } from 'node:net'
+import type { RowFailure } from '../../db/migration/failures.js'
+import type { ColumnPlace } from '../../db/migration/target.js'
+import type { WalkOptions } from '../../db/migration/walk.js'
+import type { PrimaryKey } from '../../db/store/rows.js'
+import { inFlagTerms } from '../failure.js'
+import { notify } from '../notices.js'
+import { withProgressBar } from '../progress-bar.js'
+import { formatCount, nameColumn, plural } from './layout.js'
+import type { DatabaseFlags } from './options.js'
+
+/** Of one column's rows that have the same thing to say. */
+const MOST_SHOWN = 3
+
+function formatKey(key: PrimaryKey): string {
+  return key.map((part) => (typeof part === 'string' ? part : Object.values(part)[0])).join(', ')
+}
+
+export function describeFailure(failure: RowFailure): string {
+  const other = failure.otherKey ? ` The other is row ${formatKey(failure.otherKey)}.` : ''
+  return `row ${formatKey(failure.key)}: ${inFlagTerms(failure)}${other} [${failure.code}]`
+}
+
+export function reportWait({ table, key }: { table: string; key: PrimaryKey }): void {
+  notify(`Waiting for row ${formatKey(key)} of ${table}, which another transaction has locked.`)
+}
+
+export function withRowProgress<T>(
+  work: (options: Pick<WalkOptions, 'onProgress'>) => Promise<T>,
+): Promise<T> {
+  if (!process.stderr.isTTY) return work({})
+  return withProgressBar(
+    (count) => `${formatCount(count)} rows`,
+    (report) =>
+      work({ onProgress: ({ rows, totalRows, table }) => report(rows, totalRows, table) }),
+  )
+}
+
+/** Names rows as they are met. A file gets them all, and a screen only the first few of each kind. */
+export class RowLog {
+  readonly #isSilent: boolean
+  readonly #isDeclared: boolean
+  readonly #most: number
+  readonly #kinds = new Map<string, { place: string; what: string; rows: number }>()
+
+  constructor({ json = false, table }: DatabaseFlags) {
+    this.#isSilent = json
+    this.#isDeclared = table === undefined
+    // A pipe is a socket too. Scripts that read one column's failures from it rely on getting all.
+    const isScreen = this.#isDeclared ? process.stderr instanceof Socket : process.stderr.isTTY
+    this.#most = isScreen ? MOST_SHOWN : Number.POSITIVE_INFINITY
+  }
+
+  readonly onFailure = (failure: RowFailure): void => {
+    this.#add(failure, `failed with ${failure.code}`, describeFailure(failure))
+  }
+
+  readonly onChanged = (key: PrimaryKey, place?: ColumnPlace): void => {
+    const line = `row ${formatKey(key)}: It has changed since, and is left as it is.`
+    this.#add(place, 'changed since', line)
+  }
+
+  /** Counts the rows that were not named. */
+  readonly close = (): void => {
+    const cut = [...this.#kinds.values()].filter(({ rows }) => rows > this.#most)
+    for (const { place, what, rows } of cut)
+      notify(`${place && `${place}: `}${plural(rows - this.#most, 'more row')} ${what}.`)
+    if (cut.length > 0) notify('To list every row, send standard error to a file: 2> FILE')
+    if (this.#kinds.size > 0 && process.stderr.isTTY) notify('')
+  }
+
+  #add(column: { table: string; column: string } | undefined, what: string, line: string): void {
+    if (this.#isSilent) return
+    const place = column && this.#isDeclared ? nameColumn(column) : ''
+    const kind = this.#kinds.get(`${place} ${what}`) ?? { place, what, rows: 0 }
+    this.#kinds.set(`${place} ${what}`, kind)
+    if (++kind.rows <= this.#most) notify(place ? `${place}, ${line}` : line)
+  }
+}
