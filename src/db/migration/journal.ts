@@ -3,6 +3,7 @@ import { createReadStream } from 'node:fs'
 import { type FileHandle, open } from 'node:fs/promises'
 import { dirname } from 'node:path'
 import { isBytes, isRecord } from '../../arguments.js'
+import { formOf, type Stored } from '../../envelope/index.js'
 import { EversealError, invalidArgument } from '../../errors.js'
 import type { Door } from '../../keyring/door.js'
 import { HIGHEST_LIMITS } from '../../limits.js'
@@ -43,6 +44,8 @@ export interface Batch {
   readonly indexColumns: readonly string[]
   /** The run's other columns in the table. Without a primary key, they bear on which key it went by. */
   readonly otherColumns: readonly string[]
+  /** Whether a new value is plaintext, or a document, and so may be found in other columns too. */
+  readonly wrotePlaintext?: boolean | undefined
   readonly entries: readonly Entry[]
 }
 
@@ -102,6 +105,7 @@ export class JournalWriter {
         column,
         indexColumns: target.indexes.map((index) => index.column.name),
         otherColumns: columns.filter((other) => other.target !== target).flatMap(namesOf),
+        wrotePlaintext: changes.some(({ after }) => formOf(after[0] as Stored) === undefined),
         entries: changes.map(({ key, before, after }) => ({
           key,
           before,

@@ -4,7 +4,7 @@ import { asProblem } from './failures.js'
 import type { Batch } from './journal.js'
 import type { Restorer } from './restorer.js'
 
-export type Origin = Pick<Batch, 'schema' | 'table' | 'column'>
+export type Origin = Pick<Batch, 'schema' | 'table' | 'column' | 'wrotePlaintext'>
 
 export function idOf({ schema, table, column }: Origin): string {
   return JSON.stringify([schema, table, column])
@@ -19,27 +19,22 @@ function isInSchema({ schema }: Origin, { place }: Restorer): boolean {
   return schema === undefined || schema === place.schema
 }
 
-function isExact(origin: Origin, restorer: Restorer): boolean {
-  return isNamed(origin, restorer) && isInSchema(origin, restorer)
-}
-
-async function isStillThere(store: Store, origin: Origin): Promise<boolean> {
+/** A column that is refused for another reason, such as its type, is still there. */
+async function isGone(store: Store, origin: Origin): Promise<boolean> {
   try {
     await store.table(origin, [origin.column])
-    return true
+    return false
   } catch (error) {
-    if (asProblem(error).code === 'INVALID_ARGUMENT') return false
-    throw error
+    const { code, message } = asProblem(error)
+    if (code !== 'INVALID_ARGUMENT') throw error
+    return /^There is no table |" has no column "/.test(message)
   }
 }
 
-async function goneOf(store: Store, origins: readonly Origin[]): Promise<Origin[]> {
-  const gone: Origin[] = []
-  for (const origin of origins) if (!(await isStillThere(store, origin))) gone.push(origin)
-  return gone
-}
-
-/** By `idOf`. The digests guard every row, so a wrong guess restores nothing. */
+/**
+ * By `idOf`. The digest of an envelope guards its row against a wrong guess. Plaintext may be the
+ * same in any column, so it follows only a column that has gone, to its one namesake.
+ */
 export async function findOwners(
   store: Store,
   origins: readonly Origin[],
@@ -47,32 +42,28 @@ export async function findOwners(
   mayBeRenamed: boolean,
 ): Promise<Map<string, Restorer>> {
   const owners = new Map<string, Restorer>()
-  const unowned = (): Origin[] => origins.filter((origin) => !owners.has(idOf(origin)))
-  function give(restorer: Restorer, own: readonly Origin[]): void {
-    for (const origin of own) owners.set(idOf(origin), restorer)
+  for (const origin of origins) {
+    const exact = restorers.find((one) => isNamed(origin, one) && isInSchema(origin, one))
+    if (exact) owners.set(idOf(origin), exact)
   }
 
-  for (const restorer of restorers)
-    give(
-      restorer,
-      unowned().filter((one) => isExact(one, restorer)),
-    )
   for (const restorer of restorers) {
-    // The database may be a copy under another name. Otherwise, another schema is another table.
-    const namesakes = unowned().filter((origin) => isNamed(origin, restorer))
-    const isSeen = origins.some((one) => one.schema !== undefined && isExact(one, restorer))
-    if (isSeen) continue
-    const former = namesakes.length === 1 ? namesakes : await goneOf(store, namesakes)
-    if (former.length === 1) give(restorer, former)
+    const own = origins.filter((one) => owners.get(idOf(one)) === restorer)
+    // If the journal has this column with its schema, a namesake is another table's.
+    const mayBeMoved = own.every(({ schema }) => schema === undefined)
+    const mayBeOwn = (origin: Origin): boolean =>
+      isNamed(origin, restorer)
+        ? mayBeMoved && restorers.filter((one) => isNamed(origin, one)).length === 1
+        : mayBeRenamed &&
+          !origin.wrotePlaintext &&
+          (isInSchema(origin, restorer) || origins.length === 1)
+    const strays = origins.filter((one) => !owners.has(idOf(one)) && mayBeOwn(one))
+    const mayBeCopy = own.length === 0 && strays.length === 1
+    const former: Origin[] = []
+    for (const origin of strays)
+      if ((mayBeCopy && !origin.wrotePlaintext) || (await isGone(store, origin)))
+        former.push(origin)
+    if (former.length === 1) owners.set(idOf(former[0] as Origin), restorer)
   }
-
-  const [only] = restorers
-  if (!mayBeRenamed || only === undefined) return owners
-  const gone = await goneOf(
-    store,
-    unowned().filter((origin) => isInSchema(origin, only)),
-  )
-  const former = owners.size === 0 && origins.length === 1 ? origins : gone
-  if (former.length === 1) give(only, former)
   return owners
 }

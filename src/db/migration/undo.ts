@@ -77,7 +77,8 @@ async function originsIn(path: string, door: Door): Promise<Origin[]> {
   for await (const record of readJournal(path, door)) {
     if (record === 'unfinished' || record instanceof EversealError) continue
     const { schema, table, column } = record
-    origins.set(idOf(record), { schema, table, column })
+    const wrotePlaintext = record.wrotePlaintext || origins.get(idOf(record))?.wrotePlaintext
+    origins.set(idOf(record), { schema, table, column, wrotePlaintext })
   }
   return [...origins.values()]
 }
