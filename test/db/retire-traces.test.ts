@@ -45,6 +45,24 @@ describe('an envelope inside a cell', () => {
     )
   })
 
+  const hex = (byte) => `\\x${byte.toString(16).padStart(2, '0')}`
+  const python = (byte) =>
+    ({ 9: '\\t', 10: '\\n', 13: '\\r', 39: "\\'", 92: '\\\\' })[byte] ??
+    (byte >= 32 && byte < 127 ? String.fromCharCode(byte) : hex(byte))
+  it.each([
+    ['signed bytes', (bytes) => JSON.stringify([...new Int8Array(bytes)])],
+    ['an Int8Array', (bytes) => JSON.stringify(new Int8Array(bytes), null, 1)],
+    ['escapes', (bytes) => [...bytes].map(hex).join('')],
+    ["Python's bytes in JSON", (bytes) => JSON.stringify(`b'${[...bytes].map(python).join('')}'`)],
+    ['quoted-printable', (bytes) => bytes.toString('base64url').replace(/.{7}/g, '$&=\r\n')],
+  ])('is found as %s', async (_, spell) => {
+    for (let i = 0; i < 50; i++) {
+      const cell = spell(Buffer.from(sealed(raw)))
+      expect(await verdict(keyring, 'keys[2]', cell)).toBe('yes')
+      expect(await verdict(keyring, 'old', cell)).toBe('no')
+    }
+  })
+
   it('is found across the edge of a window, and across any indentation', async () => {
     const text = encryptSync('x', raw)
     for (const before of [2 ** 20 - 20, 2 ** 20 - 2])

@@ -31,7 +31,7 @@ const latin1 = (bytes: Uint8Array): string =>
 
 function byteOf(digits: string, radix: number): string {
   const code = Number.parseInt(digits, radix)
-  return code < 256 ? String.fromCharCode(code) : '?'
+  return code >= -128 && code < 256 ? String.fromCharCode(code & 0xff) : '?'
 }
 
 /** One level of JSON's escapes, which covers those of PostgreSQL's arrays, composites and hstore. */
@@ -56,10 +56,19 @@ const RESPELLINGS: readonly ((text: string) => string)[] = [
       : text,
   // Bytes that were taken for latin1 text, and stored as UTF-8.
   (text) => (text.includes('T\xc2\x8b') ? Buffer.from(text, 'latin1').toString() : text),
-  // A Buffer or Uint8Array in JSON, or an array of integers.
+  // Bytes in a literal of C or Python.
   (text) =>
-    /17,\s*(?:"1":\s*)?84,\s*(?:"2":\s*)?139,/.test(text)
-      ? text.replace(/(?:"\d+":\s*)?(\d+),?\s*/g, (_, code) => byteOf(code, 10))
+    /\\x11(?:T|\\x54)\\x8b/i.test(text)
+      ? text.replace(/\\(?:x([\da-fA-F]{2})|([bfnrtv"'\\]))/g, (_, code, letter) =>
+          code ? byteOf(code, 16) : (CONTROLS[letter] ?? letter),
+        )
+      : text,
+  // The line breaks of quoted-printable mail.
+  (text) => text.replace(/=\r?\n/g, ''),
+  // A Buffer or typed array in JSON, or an array of integers. Java's bytes are signed.
+  (text) =>
+    /17,\s*(?:"1":\s*)?84,\s*(?:"2":\s*)?(?:139|-117),/.test(text)
+      ? text.replace(/(?:"\d+":\s*)?(-?\d+),?\s*/g, (_, code) => byteOf(code, 10))
       : text,
 ]
 
