@@ -56,6 +56,16 @@ describe.each(DATABASES)('finding the column on $name', ({ name, open, family, i
     if (family === 'mysql') await database.run(`DROP SCHEMA ${schema}`)
   })
 
+  it.runIf(isServer)('takes the URLs of other frameworks', async () => {
+    const { target } = await createTable(database, [underOld('x')])
+    const own = {
+      postgres: 'charset=utf8&encoding=unicode&timezone=Asia/Kolkata',
+      mysql: 'charset=utf8mb4&encoding=utf8mb4&useUnicode=true&characterEncoding=UTF-8&loc=Local',
+    }[family]
+    const db = `${database.url}?serverVersion=15&pool=5&serverTimezone=UTC&${own}`
+    expect(await migrate({ ...target, ...job, db })).toMatchObject({ migrated: 1 })
+  })
+
   it.runIf(isServer)('refuses a parameter that it would have to ignore', async () => {
     const { target } = await createTable(database, [])
     const own = {
@@ -90,6 +100,7 @@ describe.each(DATABASES)('finding the column on $name', ({ name, open, family, i
       'sslaccept=',
       'sslcert=/nonesuch',
       'encrypt=true',
+      'encoding=latin1',
       'connect_timeout=soon',
     ])
       await refuses(query, `"${query.split('=')[0]}"`)

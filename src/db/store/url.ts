@@ -19,6 +19,14 @@ export const PRISMA_TUNING = [
   'max_idle_connection_lifetime',
 ]
 
+/** They tell Rails, Doctrine or JDBC of its pool and its server, and how to show it times. */
+export const FRAMEWORK_HINTS = [
+  ...['pool', 'checkout_timeout', 'reaping_frequency', 'prepared_statements'],
+  ...['serverVersion', 'serverTimezone'],
+]
+
+const UTF8 = { utf8: true, utf8mb4: true, unicode: true }
+
 /** Clients spell one parameter as `ssl-mode`, `sslMode` and `ssl_mode`. */
 const normalised = (name: string): string => name.toLowerCase().replace(/[-_]/g, '')
 
@@ -75,6 +83,11 @@ export class UrlParameters {
     const choice = known.find((one) => normalised(one) === normalised(parameter.value))
     if (choice === undefined) throw cannotHonour(parameter, `It can be: ${known.join(', ')}.`)
     return choices[choice]
+  }
+
+  /** Each of these names an encoding, and only UTF-8 is spoken. */
+  takeEncodings(...names: string[]): void {
+    for (const name of names) this.takeChoice(name, UTF8)
   }
 
   /** In milliseconds, from seconds. Zero is no limit. */

@@ -15,7 +15,13 @@ import {
   takeSslAccept,
   takeTlsFiles,
 } from '../tls.js'
-import { cannotHonour, PRISMA_TUNING, type UrlParameter, UrlParameters } from '../url.js'
+import {
+  cannotHonour,
+  FRAMEWORK_HINTS,
+  PRISMA_TUNING,
+  type UrlParameter,
+  UrlParameters,
+} from '../url.js'
 
 export interface MysqlSettings {
   /** With only the parameters that `mysql2` honours. */
@@ -38,10 +44,12 @@ const FOR_DRIVER = [
 /** Besides Prisma's, they tune a pool, or how the application's own statements and results look. */
 const HARMLESS = [
   ...PRISMA_TUNING,
+  ...FRAMEWORK_HINTS,
   ...['connectionLimit', 'maxIdle', 'idleTimeout', 'queueLimit', 'waitForConnections'],
   ...['resetOnRelease', 'gracefulEnd', 'multipleStatements', 'namedPlaceholders', 'nestTables'],
   ...['rowsAsArray', 'typeCast', 'dateStrings', 'supportBigNumbers', 'bigNumberStrings'],
   ...['decimalNumbers', 'jsonStrings', 'stringifyObjects', 'reconnect', 'parseTime'],
+  ...['useUnicode', 'autoReconnect', 'loc'],
 ]
 
 const DRIVER_TLS_OPTIONS = [
@@ -114,6 +122,7 @@ async function takeTls(
 
 export async function readMysqlUrl(url: string): Promise<MysqlSettings> {
   const parameters = new UrlParameters(url)
+  parameters.takeEncodings('encoding', 'characterEncoding')
   const schema = parameters.take('schema')?.value
   // The driver's connectTimeout is in milliseconds, and Prisma's connect_timeout in seconds.
   const isInMs = /[?&]connectTimeout=/.test(url)

@@ -13,7 +13,7 @@ import {
   takeSslAccept,
   takeTlsFiles,
 } from '../tls.js'
-import { PRISMA_TUNING, UrlParameters } from '../url.js'
+import { FRAMEWORK_HINTS, PRISMA_TUNING, UrlParameters } from '../url.js'
 
 export interface PostgresSettings {
   /** With only the parameters that `pg` honours. */
@@ -35,6 +35,9 @@ const FOR_DRIVER = [
 
 const HARMLESS = [
   ...PRISMA_TUNING,
+  ...FRAMEWORK_HINTS,
+  // Times are read in UTC, whatever the session's zone.
+  'timezone',
   ...['keepalives', 'keepalives_idle', 'keepalives_interval', 'keepalives_count'],
   // The last is a label in Supabase's URLs.
   ...['tcp_user_timeout', 'supa'],
@@ -121,6 +124,7 @@ export async function readPostgresUrl(url: string): Promise<PostgresSettings> {
   const takeWord = <T extends string>(name: string, words: T[]): T | undefined =>
     parameters.takeChoice(name, Object.fromEntries(words.map((word) => [word, word])))
 
+  parameters.takeEncodings('charset', 'encoding')
   takeWord('gssencmode', ['disable', 'prefer'])
   const negotiation = takeWord('sslnegotiation', ['postgres', 'direct'])
   const channelBinding = takeWord('channel_binding', ['disable', 'prefer', 'require'])
