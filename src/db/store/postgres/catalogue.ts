@@ -21,6 +21,7 @@ import { postgresRemains } from '../remains.js'
 import type { Limitation, TableName, TableOptions } from '../rows.js'
 import { isSameJson } from '../same-value.js'
 import { filterOf } from '../where.js'
+import { readObjects, WITH_BASE_TYPES, widthOfText } from './attributes.js'
 import { spelling } from './spelling.js'
 
 import {
@@ -75,19 +76,12 @@ const RELATION = `
   FROM pg_class JOIN pg_namespace ON pg_namespace.oid = relnamespace
   WHERE pg_class.oid = to_regclass($1)`
 
-const ATTRIBUTES = `
-  WITH RECURSIVE typed AS (
-    SELECT attname, attnum, format_type(atttypid, atttypmod) AS declared, atttypid AS base, atttypmod AS modifier
-    FROM pg_attribute WHERE attrelid = to_regclass($1) AND attnum > 0 AND NOT attisdropped
-    UNION ALL
-    SELECT attname, attnum, declared, typbasetype, typtypmod
-    FROM typed JOIN pg_type ON pg_type.oid = base WHERE typtype = 'd'
-  )
-  SELECT attname AS name, declared, typname AS base, modifier,
+const ATTRIBUTES = `${WITH_BASE_TYPES}
+  SELECT attname AS name, format_type(atttypid, atttypmod) AS declared, typname AS base, modifier,
     ${inSchema('typnamespace', 'typname')} AS "qualifiedBase",
     format('OPERATOR(%s.=)', coalesce((SELECT oprnamespace::regnamespace::text FROM pg_operator
       WHERE oprname = '=' AND oprleft = base AND oprright = base AND oprnamespace = typnamespace), 'pg_catalog')) AS equality
-  FROM typed JOIN pg_type ON pg_type.oid = base AND typtype <> 'd'
+  FROM typed JOIN pg_type ON pg_type.oid = base
   ORDER BY attnum`
 
 const INDEX_PARTS = `
@@ -126,8 +120,6 @@ const UNASSIGNED_BYTES: Readonly<Record<string, number[]>> = {
 const JSON_TYPES = ['json', 'jsonb']
 const TEXT_TYPES = ['text', 'varchar', 'bpchar', 'citext']
 const BINDABLE_TYPES = [...TEXT_TYPES, 'int2', 'int4', 'int8', 'numeric', 'uuid', 'bytea']
-/** A length modifier includes the four bytes of the value's own header. */
-const MODIFIER_OFFSET = 4
 
 function keyCrossing({ name, base, qualifiedBase }: Attribute): Pick<SqlKey, 'select' | 'bind'> {
   const column = `t.${quoted(name)}`
@@ -188,8 +180,7 @@ function toColumn(
   return {
     name,
     output,
-    width:
-      isText && modifier > MODIFIER_OFFSET ? modifier - MODIFIER_OFFSET : Number.POSITIVE_INFINITY,
+    width: isText ? widthOfText(modifier) : Number.POSITIVE_INFINITY,
     isLoose: false,
     isPadded: false,
     ...(isOther && { holds: 'other' }),
@@ -231,11 +222,8 @@ export async function describe(
   columnNames: readonly string[],
   options: TableOptions,
 ): Promise<Layout | undefined> {
-  async function read<T>(sql: string, table: TableName): Promise<T[]> {
-    const asJson = `SELECT to_json(found)::text FROM (${sql}) AS found`
-    const rows = await query({ sql: asJson, parameters: [qualified(table)] })
-    return rows.map(([json]) => JSON.parse(String(json)))
-  }
+  const read = <T>(sql: string, table: TableName): Promise<T[]> =>
+    readObjects(query, sql, [qualified(table)])
 
   const [relation] = await read<Relation>(RELATION, name)
   if (relation === undefined) return undefined

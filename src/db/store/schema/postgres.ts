@@ -2,6 +2,7 @@
 import { type Dialect, quoted } from '../dialect.js'
 import { failInDatabase } from '../errors.js'
 import { cellAsHex } from '../layout.js'
+import { readObjects, WITH_BASE_TYPES, widthOfText } from '../postgres/attributes.js'
 import { spelling } from '../postgres/spelling.js'
 import { bindBytes, bindText } from '../postgres/values.js'
 import type { Place } from '../rows.js'
@@ -51,26 +52,18 @@ const namesOf = (relation: string, numbers: string): string => `ARRAY(
   SELECT attname FROM unnest(${numbers}) WITH ORDINALITY AS listed(attnum, place)
   JOIN pg_attribute USING (attnum) WHERE attrelid = ${relation} ORDER BY place)`
 
-const ATTRIBUTES = `
-  WITH RECURSIVE typed AS (
-    SELECT attnum, atttypid AS base, atttypmod AS modifier, false AS required
-    FROM pg_attribute WHERE attrelid = ${SELF} AND attnum > 0 AND NOT attisdropped
-    UNION ALL
-    SELECT attnum, typbasetype, typtypmod, required OR typnotnull
-    FROM typed JOIN pg_type ON pg_type.oid = base WHERE typtype = 'd'
-  )
+const ATTRIBUTES = `${WITH_BASE_TYPES}
   SELECT attname AS name, format_type(atttypid, atttypmod) AS type, b.typname AS base, modifier,
     own.typtype = 'd' AS "isDomain", attnotnull AS "isNotNull", required AS "isTypeNotNull",
     own.typdefault IS NOT NULL AS "hasTypeDefault", attidentity <> '' AS "isIdentity",
     attgenerated <> '' AS "isGenerated", attinhcount > 0 AS "isInherited",
     pg_get_expr(adbin, adrelid) AS expression, NOT collisdeterministic AS "isLenient",
     collnamespace::regnamespace || '.' || quote_ident(nullif(collname, 'default')) AS collation
-  FROM typed JOIN pg_attribute USING (attnum)
-  JOIN pg_type AS b ON b.oid = base AND b.typtype <> 'd'
+  FROM typed JOIN pg_type AS b ON b.oid = base
   JOIN pg_type AS own ON own.oid = atttypid
   LEFT JOIN pg_attrdef ON adrelid = attrelid AND adnum = attnum
   LEFT JOIN pg_collation ON pg_collation.oid = attcollation
-  WHERE attrelid = ${SELF} ORDER BY attnum`
+  ORDER BY attnum`
 
 // A partition has a copy of each constraint of its parent's, which counts only if the parent is not in view.
 const CONSTRAINTS = `
@@ -143,8 +136,6 @@ const HOLDS = new Map<string, SchemaColumn['holds']>([
   ['json', 'json'],
   ['jsonb', 'json'],
 ])
-/** A length modifier includes the four bytes of the value's own header. */
-const MODIFIER_OFFSET = 4
 /** What a B-tree entry holds of a value that does not compress, with pages of the usual size. */
 const LONGEST_IN_BTREE = 2692
 
@@ -158,12 +149,12 @@ function defaultOf(attribute: Attribute): SchemaColumn['defaultFrom'] {
 function toColumn(attribute: Attribute, formula: (sql: string) => Formula): SchemaColumn {
   const { name, type, base, modifier, expression } = attribute
   const holds = HOLDS.get(base) ?? 'other'
-  const isBounded = holds === 'text' && modifier > MODIFIER_OFFSET
+  const width = holds === 'text' ? widthOfText(modifier) : Number.POSITIVE_INFINITY
   return {
     name,
     type,
     holds,
-    width: isBounded ? modifier - MODIFIER_OFFSET : Number.POSITIVE_INFINITY,
+    width,
     isPadded: base === 'bpchar',
     isRequired: attribute.isNotNull || attribute.isTypeNotNull,
     defaultFrom: defaultOf(attribute),
@@ -171,8 +162,8 @@ function toColumn(attribute: Attribute, formula: (sql: string) => Formula): Sche
     isStamped: false,
     generatedBy: attribute.isGenerated ? formula(String(expression)) : undefined,
     fits:
-      attribute.isGenerated && isBounded
-        ? formula(`char_length((${expression})::text) <= ${modifier - MODIFIER_OFFSET}`)
+      attribute.isGenerated && Number.isFinite(width)
+        ? formula(`char_length((${expression})::text) <= ${width}`)
         : undefined,
     domain: attribute.isDomain ? { sql: `${quoted(name)}::${type}`, columns: [name] } : undefined,
   }
@@ -191,12 +182,8 @@ function retypeClauses(attribute: Attribute): string[] {
 
 export async function postgresSchema(query: Dialect['query'], place: Place): Promise<Schema> {
   const source = `${quoted(place.schema)}.${quoted(place.table)}`
-  async function read<T>(sql: string, ...more: string[]): Promise<T[]> {
-    const asJson = `SELECT to_json(found)::text FROM (${sql}) AS found`
-    const statement = { sql: asJson, parameters: [source, ...more] }
-    const rows = await query(statement).catch(failInDatabase)
-    return rows.map(([json]) => JSON.parse(String(json)))
-  }
+  const read = <T>(sql: string, ...more: string[]): Promise<T[]> =>
+    readObjects<T>(query, sql, [source, ...more]).catch(failInDatabase)
 
   const attributes = await read<Attribute>(ATTRIBUTES)
   const constraints = await read<Constraint>(CONSTRAINTS)
