@@ -2,6 +2,7 @@ import { inspect as show } from 'node:util'
 import fc from 'fast-check'
 import { describe, expect, it } from 'vitest'
 import { readPaths } from '../../src/db/fields/paths.js'
+import { parseJson, parseNumber } from '../../src/db/fields/value-text.js'
 import { createBlindIndex, createField, defineColumns } from '../../src/db/index.js'
 import { findLeaves } from '../../src/db/migration/leaves.js'
 import { createKeyring, generateKey, inspect } from '../../src/index.js'
@@ -280,4 +281,16 @@ describe('a document', () => {
       numRuns: 300,
     })
   })
+})
+
+it.each([
+  ['987654321.12345612', false],
+  ['0.10000000000000001', false],
+  ['9.999999999999999e+22', false],
+  ['987654321.1234561', true],
+  ['0.30000000000000004', true],
+  ['1.500e3', true],
+  ['-0.00', true],
+])('knows whether a number has all the digits of %s', (text, isExact) => {
+  expect([parseNumber(text).isExact, parseJson(`[${text}]`).isExact]).toEqual([isExact, isExact])
 })

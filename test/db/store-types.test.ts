@@ -1,7 +1,10 @@
+import fc from 'fast-check'
 import { describe, expect, it } from 'vitest'
+import { plan } from '../../src/db/index.js'
 import { isSameJson } from '../../src/db/store/same-value.js'
 import { createTable, DATABASES } from '../support/databases.js'
-import { rejects } from '../support/helpers.js'
+import { rejects, SEED } from '../support/helpers.js'
+import { planning } from './plan-support.js'
 import { changesOf, codesOf, withTable } from './store-support.js'
 import { useDatabase } from './support.js'
 
@@ -29,6 +32,8 @@ const SPELLINGS = {
     ['timestamptz', "'0044-03-15 10:00Z BC'", '0044-03-15T10:00:00+00:00 BC'],
     ['timestamptz', "'infinity'", 'infinity'],
     ['interval', "'14 months -3 days 25:00:01.5'", 'P1Y2M-3DT25H0M1.5S'],
+    ['float8', '1e23', '1e+23'],
+    ['inet', "'203.0.113.7'", '203.0.113.7'],
     ['money', '1234.5', '1234.50'],
     ['daterange', "'[2020-02-01,2020-03-01)'", '[2020-02-01,2020-03-01)'],
     ['date[]', "'{2020-02-01}'", '["2020-02-01"]'],
@@ -48,7 +53,7 @@ const SPELLINGS = {
   ],
   sqlite: [
     ['integer', '-9007199254740993', '-9007199254740993'],
-    ['real', '0.30000000000000004', '0.30000000000000004'],
+    ['real', '0.30000000000000004', 0.30000000000000004],
   ],
 }
 const ODD_SETTINGS = {
@@ -62,6 +67,33 @@ const ODD_SETTINGS = {
   sqlite: [],
 }
 
+const AS_SHOWN = [
+  ['inet', '203.0.113.7'],
+  ['inet', '2001:db8::1'],
+  ['inet', '10.0.0.1/8'],
+  ['address', '203.0.113.7'],
+  ['cidr', '10.0.0.1'],
+  ['macaddr', '08-00-2B-01-02-03'],
+  ['xml', '<?xml version="1.0"?><a/>'],
+  ['"char"', 'x'],
+  ['name', ''],
+  ['bit(3)', '101'],
+  ['point', '(0.1,2)'],
+  ['int4range', '[1,5]'],
+  ['tsvector', 'b a'],
+  ['timetz', '10:00+02'],
+  ['regclass', 'pg_class'],
+  ['pair', '(,)'],
+  ['pair', '(1,203.0.113.7)'],
+]
+
+const DOUBLES = [
+  ...[0.1, 1 / 3, 100, 1e23, -1e23, 5e-324, Number.MAX_VALUE, 2 ** 53, 2 ** 60, 1e-7],
+  ...fc.sample(fc.double({ noNaN: true, noDefaultInfinity: true }), { seed: SEED, numRuns: 100 }),
+  ...Array.from({ length: 200 }, (_, i) => ((i + 1) / 7) * 10 ** ((i % 40) - 15)),
+  ...Array.from({ length: 100 }, (_, i) => 2 ** (54 + (i % 8)) * (1 + i / 101)),
+].filter((value) => value !== 0)
+
 const cellsOf = async (opened) => (await opened.page({}, 100)).map(({ cells }) => cells[0])
 
 describe.each(DATABASES)('the columns of $name', ({ open, family, isServer }) => {
@@ -71,6 +103,8 @@ describe.each(DATABASES)('the columns of $name', ({ open, family, isServer }) =>
       "CREATE TYPE mood AS ENUM ('sad', 'glad')",
       'CREATE DOMAIN birthday AS date',
       'CREATE DOMAIN settings AS jsonb',
+      'CREATE DOMAIN address AS inet',
+      'CREATE TYPE pair AS (n int, ip inet)',
     ]
     for (const sql of family === 'postgres' ? types : []) await opened.run(sql)
     return opened
@@ -95,6 +129,42 @@ describe.each(DATABASES)('the columns of $name', ({ open, family, isServer }) =>
     })
     if (isServer) await db.end()
     else if (family === 'postgres') await db.query('RESET ALL')
+  })
+
+  it.runIf(family === 'postgres' && isServer).each(AS_SHOWN)(
+    'turn %s %j into the text that the server sends',
+    async (v, literal) => {
+      const { table, read } = await createTable(database, [literal, null], { v })
+      const { rows } = await database.connection.query({
+        text: `SELECT v FROM ${table} ORDER BY id`,
+        types: { getTypeParser: () => String },
+      })
+      const { fields } = await planning(database).carryOut({ [table]: { v: {} } })
+      expect((await read()).map((cell) => fields[table].v.decryptSync(cell))).toEqual([
+        rows[0].v,
+        null,
+      ])
+    },
+  )
+
+  it.each([
+    [family === 'sqlite' ? 'real' : 'double precision', DOUBLES],
+    ...(family === 'mysql' ? [['double(40, 20)', [0.1, 1 / 3, 1234.56, 1e15 / 7]]] : []),
+  ])('take every number of type %s as exact', async (v, values) => {
+    const { table, read } = await createTable(database, values, { v })
+    const stored = await read()
+    const { fields } = await planning(database).carryOut(
+      { [table]: { v: { type: 'number' } } },
+      { confirmPlaintext: true },
+    )
+    expect((await read()).map((cell) => fields[table].v.decryptSync(cell))).toEqual(stored)
+  })
+
+  it.runIf(family === 'sqlite')('plan for every REAL of a STRICT table', async () => {
+    await database.run('CREATE TABLE reals (id integer PRIMARY KEY, v real) STRICT')
+    for (const value of DOUBLES) await database.run('INSERT INTO reals (v) VALUES (?)', [value])
+    const { columns } = await plan(planning(database).jobOf({ reals: { v: { type: 'number' } } }))
+    expect(columns).toMatchObject([{ rows: DOUBLES.length, legacy: DOUBLES.length, unreadable: 0 }])
   })
 
   it.each({ postgres: ['json', 'jsonb', 'settings'], mysql: ['json'], sqlite: [] }[family])(
@@ -186,6 +256,22 @@ describe.each(DATABASES)('the columns of $name', ({ open, family, isServer }) =>
       const before = await read('at')
       expect(await withColumn(table, (opened) => put(opened))).toEqual(['written'])
       expect([await read('at'), await read('never')]).toEqual([before, [null]])
+    })
+
+    it('name the grant that keeping that time needs', async () => {
+      const more = ', at timestamp NULL ON UPDATE NOW()'
+      const { table } = await createTable(database, ['a'], { more })
+      const user = `${table}@'127.0.0.1'`
+      await database.runAll(
+        `CREATE USER ${user}`,
+        `GRANT SELECT, UPDATE (v) ON ${table} TO ${user}`,
+      )
+      const write = () =>
+        withTable(database.url.replace('root', table), table, ['v'], {}, (opened) => put(opened))
+      const { message } = await rejects(write(), 'DATABASE_ERROR', /ON UPDATE.*UPDATE \(`at`\)/)
+      await database.run(`${/GRANT.*`/.exec(message)[0]} TO ${user}`)
+      expect(await write()).toEqual(['written'])
+      await database.run(`DROP USER ${user}`)
     })
 
     it('name a failed CHECK as that', async () => {

@@ -28,12 +28,7 @@ export function parseNumber(text: string): Parsed<number> | undefined {
   if (/^(NaN|-?Infinity)$/.test(text)) return { value, isExact: true }
   const digits = significantDigits(text)
   if (digits === undefined || !Number.isFinite(value)) return undefined
-  const spellings = [String(value)]
-  // A database may spell a double with more digits than it needs, as in 0.10000000000000001.
-  // A long integer is no such spelling, and would come back with other digits.
-  if (Math.abs(value) <= Number.MAX_SAFE_INTEGER || /e/i.test(text))
-    spellings.push(value.toPrecision(Math.min(Math.max(digits.length, 1), 100)))
-  return { value, isExact: spellings.some((spelt) => significantDigits(spelt) === digits) }
+  return { value, isExact: significantDigits(String(value)) === digits }
 }
 
 export function parseBoolean(text: string): Parsed<boolean> | undefined {

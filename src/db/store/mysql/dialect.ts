@@ -1,3 +1,4 @@
+import { EversealError } from '../../../errors.js'
 import { andFilter, isRow, selectList } from '../clauses.js'
 import {
   type AddParameter,
@@ -29,6 +30,12 @@ export interface MysqlClient {
   unprepare(statement: object): void
 }
 
+interface MysqlStatement extends Statement {
+  /** What to throw if the user may not write one of its columns. */
+  readonly denial?: (said: string) => EversealError | undefined
+}
+
+const COLUMN_DENIED = 1143
 const PACKET_OVERHEAD = 1024
 const PARAMETER_OVERHEAD = 12
 const CANNOT_SKIP = /^10\.[0-5]\./
@@ -92,12 +99,26 @@ function lookUp(
   )
 }
 
+/** The server's message names a column that the user never asked to have written. */
+function denialOfStamp(
+  { place, selfUpdating = [] }: Layout,
+  said: string,
+): EversealError | undefined {
+  if (!selfUpdating.some((name) => said.includes(`'${name}'`))) return undefined
+  const columns = selfUpdating.map(backticked).join(', ')
+  const grant = `GRANT SELECT (${columns}), UPDATE (${columns}) ON ${backticked(place.schema)}.${backticked(place.table)}`
+  return new EversealError(
+    'DATABASE_ERROR',
+    `A column with ON UPDATE keeps its time only if it is assigned to itself, which this user may not do. It needs: ${grant}.`,
+  )
+}
+
 function update(
   layout: Layout,
   positions: readonly number[],
   changes: readonly Change[],
-): Statement[] {
-  return inStatements(layout, changes, (some, add) => {
+): MysqlStatement[] {
+  const statements = inStatements(layout, changes, (some, add) => {
     const assignments = positions.map((position) => {
       const { name, bind, encode } = layout.columns[position] as SqlColumn
       const cases = some.map(
@@ -111,6 +132,7 @@ function update(
     const keys = some.map(({ key }) => key)
     return `UPDATE ${layout.source} SET ${assignments.join(', ')} WHERE ${isAnyOf(layout, keys, add)}`
   })
+  return statements.map((one) => ({ ...one, denial: (said) => denialOfStamp(layout, said) }))
 }
 
 export async function mysql({ client, isShared, release }: Lease<MysqlClient>): Promise<Dialect> {
@@ -162,14 +184,16 @@ export async function mysql({ client, isShared, release }: Lease<MysqlClient>): 
 
   async function transact<T>(steps: Steps<T>, waitMs: number): Promise<T> {
     const prepared = new Set<string>()
-    function send(statement: Statement): Promise<unknown[][]> {
+    function send(statement: MysqlStatement): Promise<unknown[][]> {
       const { sql, parameters } = statement
       const size = parameters.join('').length + PARAMETER_OVERHEAD * parameters.length
       // The server would answer a packet over its limit by dropping the connection.
       if (Math.max(size, sql.length) + PACKET_OVERHEAD > Number(packetLimit))
         throw Object.assign(new Error(), { errno: PACKET_TOO_LARGE })
       prepared.add(sql)
-      return execute(statement)
+      return execute(statement).catch((error) => {
+        throw (error?.errno === COLUMN_DENIED && statement.denial?.(error.message)) || error
+      })
     }
     if (isShared) await checkIdle()
     await limitWaits(waitMs)

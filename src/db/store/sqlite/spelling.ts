@@ -1,7 +1,6 @@
-// A number as text that loses nothing.
+// A number in a form that loses nothing.
 
-/** `column` is an expression. Older versions of SQLite spell a REAL with only 15 digits. */
+/** `column` is an expression. A REAL stays a number, as SQLite spells one with too few digits or too many. */
 export function spelling(column: string): string {
-  const text = `CAST(${column} AS TEXT)`
-  return `CASE WHEN typeof(${column}) = 'real' AND CAST(${text} AS REAL) <> ${column} THEN printf('%!.17g', ${column}) ELSE ${text} END`
+  return `CASE typeof(${column}) WHEN 'real' THEN ${column} ELSE CAST(${column} AS TEXT) END`
 }
