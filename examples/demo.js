@@ -1,91 +1,110 @@
-// A column that several writers filled over the years: scan it, migrate it, and search it.
+// A small shop on SQLite, from plaintext to a retired key: plan, encrypt, rotate, retire.
 import assert from 'node:assert/strict'
-import { createCipheriv, createHash, randomBytes } from 'node:crypto'
+import { spawnSync } from 'node:child_process'
 import { mkdtempSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { PGlite } from '@electric-sql/pglite'
-import CryptoJS from 'crypto-js'
+import { fileURLToPath } from 'node:url'
+import Sqlite from 'better-sqlite3'
 import Cryptr from 'cryptr'
-import { createKeyring, generateKey, generateSalt } from 'everseal'
-import { createBlindIndex, createField, migrate, scan } from 'everseal/db'
-import { legacyReader } from 'everseal/legacy'
+import { encryptSync, generateKey } from 'everseal'
 
 const COUNT = 2000
-const context = 'users.ssn'
-const secret = 'an old password'
-const ssnOf = (id) => `900-${String(id % 100).padStart(2, '0')}-${String(id).padStart(4, '0')}`
-
-function asTutorialsDo(text) {
-  const iv = randomBytes(16)
-  const cipher = createCipheriv('aes-256-cbc', createHash('sha256').update(secret).digest(), iv)
-  return `${iv.toString('hex')}:${cipher.update(text, 'utf8', 'hex')}${cipher.final('hex')}`
-}
-
-console.log(`1. A table of ${COUNT} invented people, whose column five writers filled.`)
-const password = { id: 'first', password: 'an invented password', salt: generateSalt() }
-const earlier = createKeyring({ keys: [password], suite: 1 })
-const cryptr = new Cryptr(secret, { pbkdf2Iterations: 1000 })
-const writers = [
-  (text) => text,
-  asTutorialsDo,
-  (text) => CryptoJS.AES.encrypt(text, secret).toString(),
-  (text) => cryptr.encrypt(text),
-  (text) => earlier.encryptSync(text, { context }),
-]
-const values = Array.from({ length: COUNT }, (_, i) => writers[i % writers.length](ssnOf(i + 1)))
-const db = await PGlite.create()
-await db.query('CREATE TABLE users (id serial PRIMARY KEY, ssn text, ssn_index text)')
-await db.query('INSERT INTO users (ssn) SELECT unnest($1::text[])', [values])
-for (const value of values.slice(0, writers.length)) console.log(`   ${value.slice(0, 72)}`)
-
-const key = generateKey({ id: 'second' })
-const consent = { allowUnauthenticated: true }
-const keyring = createKeyring({
-  keys: [key, password],
-  legacy: [
-    legacyReader('cryptr', { secret, pbkdf2Iterations: 1000 }),
-    legacyReader('crypto-js', { secret, ...consent }),
-    legacyReader('node-cipheriv', { secret, keyFrom: 'sha256', ...consent }),
-    legacyReader('plaintext', consent),
-  ],
-})
-const column = { db, table: 'users', column: 'ssn', keyring, context }
-const index = { column: 'ssn_index', normalize: 'digits' }
-
-async function census() {
-  const { groups, unusedKeys } = await scan({ ...column, index })
-  for (const { rows, format, suite, keyId } of groups) {
-    console.log(`   ${rows} rows: ${format}${suite ? `, suite ${suite}, key "${keyId}"` : ''}`)
-  }
-  for (const { keyId } of unusedKeys) console.log(`   No row needs "${keyId}" any more.`)
-}
-
-console.log('\n2. Scan it, with a new key first and a reader for each old format.')
-await census()
-
-console.log('\n3. Migrate it, saving the old values in a journal and filling a blind index.')
+const here = (path) => fileURLToPath(new URL(path, import.meta.url))
 const folder = mkdtempSync(join(tmpdir(), 'everseal-demo-'))
-const { migrated, failed } = await migrate({ ...column, index, journal: join(folder, 'journal') })
-rmSync(folder, { recursive: true })
-console.log(`   ${migrated} rows migrated, ${failed} failed.`)
+process.on('exit', () => rmSync(folder, { recursive: true }))
 
-console.log('\n4. Scan it again.')
-await census()
-const { derivations, hits, misses } = keyring.stats()
-console.log(`   The cache so far: ${derivations} slow derivations, ${hits} hits, ${misses} misses.`)
+const [first, second] = [generateKey({ id: '2026' }), generateKey({ id: '2027' })]
+const { env } = process
+env.DATABASE_URL = `sqlite:${join(folder, 'shop.db')}`
+env.OLD_PASSWORD = 'an invented password'
 
-console.log('\n5. Search it, with the new key alone.')
-const final = createKeyring({ keys: [key] })
-const ssn = createField(final, context)
-const tokens = createBlindIndex(final, context, { normalize: 'digits' }).tokens('900 34 1234')
-const [found] = (await db.query('SELECT id, ssn FROM users WHERE ssn_index = ANY($1)', [tokens]))
-  .rows
+function everseal(line, expectedCode = 0) {
+  console.log(`\n$ everseal ${line}`)
+  const args = [
+    here('../dist/cli.cjs'),
+    ...line.split(' '),
+    '--config',
+    here('shop/everseal.config.js'),
+  ]
+  const { status, stdout, stderr } = spawnSync(process.execPath, args, {
+    cwd: folder,
+    encoding: 'utf8',
+  })
+  console.log(`${stderr}${stdout}`.trimEnd())
+  assert.equal(status, expectedCode)
+  return stdout
+}
+
+const digits = (id, length) => String(id).padStart(length, '0')
+const userOf = (id) => ({
+  ssn: `900-11-${digits(id, 4)}`,
+  email: `user${id}@example.com`,
+  born: new Date(Date.UTC(1980, 0, id)),
+  phone: `555-${digits(id, 4)}`,
+  notes: `Note ${id}`,
+  settings: { theme: 'dark', smtp: { password: `password ${id}` } },
+})
+
 console.log(
-  `   "900 34 1234" is user ${found.id}: ${found.ssn.slice(0, 24)}… is ${ssn.decryptSync(found.ssn)}`,
+  `1. A table of ${COUNT} invented people. cryptr wrote the notes, and the rest is plaintext.`,
+)
+const db = new Sqlite(join(folder, 'shop.db'))
+db.exec(`CREATE TABLE users (id integer PRIMARY KEY, ssn text, email text UNIQUE, born text,
+  phone text, notes text, settings text, reset_token text)`)
+const cryptr = new Cryptr(env.OLD_PASSWORD, { pbkdf2Iterations: 100 })
+const insert = db.prepare('INSERT INTO users VALUES (?, ?, ?, ?, ?, ?, ?, NULL)')
+db.transaction(() => {
+  for (let id = 1; id <= COUNT; id++) {
+    const { ssn, email, born, phone, notes, settings } = userOf(id)
+    insert.run(
+      id,
+      ssn,
+      email,
+      born.toISOString().slice(0, 10),
+      phone,
+      cryptr.encrypt(notes),
+      JSON.stringify(settings),
+    )
+  }
+})()
+
+console.log('\n2. Ask what the columns of examples/shop/everseal.config.js need, and do it.')
+env.EVERSEAL_KEYS = first
+everseal('plan')
+db.exec(everseal('plan --sql'))
+
+console.log('\n3. Encrypt them.')
+everseal('migrate --journal shop.journal')
+
+console.log(
+  '\n4. Put a new key first, and rotate. One envelope is in a column that nobody declared.',
+)
+db.prepare('UPDATE users SET reset_token = ? WHERE id = 7').run(encryptSync('reset', first))
+env.EVERSEAL_KEYS = `${second},${first}`
+everseal('migrate')
+
+console.log('\n5. Ask whether the old key can go, before and after clearing that column.')
+everseal('scan --retire 2026', 1)
+db.exec('UPDATE users SET reset_token = NULL')
+everseal('scan --retire 2026')
+
+console.log('\n6. Search and read it, with the new key alone.')
+env.EVERSEAL_KEYS = second
+const { users } = (await import('./shop/everseal.config.js')).default
+const [token] = users.phone.indexes.phone_index.tokens('555 1234')
+const found = db.prepare('SELECT id, email FROM users WHERE phone_index = ?').get(token)
+console.log(
+  `   555 1234 is user ${found.id}: ${found.email.slice(0, 20)}… is ${users.email.decryptSync(found.email)}`,
 )
 
-const { rows } = await db.query('SELECT id, ssn FROM users')
-for (const row of rows) assert.equal(ssn.decryptSync(row.ssn), ssnOf(row.id))
+const rows = db.prepare('SELECT * FROM users').all()
+for (const row of rows) {
+  for (const [name, value] of Object.entries(userOf(row.id)))
+    assert.deepEqual(
+      users[name].decryptSync(row[name], users[name].bindRow ? row.id : undefined),
+      value,
+    )
+}
 console.log(`   All ${rows.length} rows read back intact.`)
-await db.close()
+db.close()

@@ -11,7 +11,6 @@ import { generateKey } from '../src/index.js'
 import { generateClient } from './orm/prisma-client.js'
 import { applicationWith, ROOT } from './support/application.js'
 import { sh } from './support/command.js'
-import { folderWith } from './support/folder.js'
 
 const pages = [
   'README.md',
@@ -30,15 +29,20 @@ function samples(language) {
   )
 }
 
+const declaration = samples('ts').find(({ path }) => path === 'docs/database.md')
 const env = {
-  EVERSEAL_KEYS: generateKey(),
+  EVERSEAL_KEYS: `${generateKey({ id: 'new' })},${generateKey({ id: 'old' })}`,
   NEW_KEY: generateKey(),
   OLD_PASSWORD: 'an old password',
   OLD: 'an old password',
   DATABASE_URL: 'sqlite:shop.db',
 }
-const SHOP = `node -e "require('better-sqlite3')('shop.db').exec('CREATE TABLE users (id integer PRIMARY KEY, ssn text, ssn_index text)')"`
-const PLAIN_ROW = `node -e "require('better-sqlite3')('shop.db').exec('INSERT INTO users (ssn) VALUES (42)')"`
+const inShop = (sql) => `node -e "require('better-sqlite3')('shop.db').exec('${sql}')"`
+const COLUMNS = ['ssn', 'ssn_index', 'email', 'born', 'phone', 'phone_index', 'settings']
+const SHOP = inShop(
+  `CREATE TABLE users (id integer PRIMARY KEY, ${COLUMNS.map((name) => `${name} text`)}); INSERT INTO users (id) VALUES (1)`,
+)
+const PLAIN_ROW = inShop('INSERT INTO users (ssn) VALUES (42)')
 
 it('compiles every TypeScript sample, and runs those that need no server', {
   timeout: 300_000,
@@ -46,6 +50,7 @@ it('compiles every TypeScript sample, and runs those that need no server', {
   const all = samples('ts')
   const application = applicationWith({
     ...Object.fromEntries(all.map(({ name, code }) => [`${name}.ts`, code])),
+    'everseal.config.ts': declaration.code,
     'dump.sql': 'x'.repeat(5000),
   })
   generateClient(application.root, 'postgresql', samples('prisma')[0].code)
@@ -86,10 +91,8 @@ it.each([...new Set(commands.map(({ path }) => path))])('runs the commands of %s
     npx() { "$@"; }; pg_dump() { echo x; }; psql() { cat old.txt; }
     npm() { [[ " install ci test ${Object.keys(scripts).join(' ')} " == *" \${2/everseal/install} "* || $# = 1 ]]; }`
   const script = `set -eo pipefail; ${setUp}\n${code.replace(/postgres:\/\/\S+/g, 'sqlite:shop.db')}`
-  const { root: cwd } = folderWith()
-  expect(
-    await sh(script, { cwd, env: { ...env, NODE_PATH: `${ROOT}node_modules` } }),
-  ).toMatchObject({ code: 0, stderr: '' })
+  const { root: cwd } = applicationWith({ 'everseal.config.ts': declaration.code })
+  expect(await sh(script, { cwd, env })).toMatchObject({ code: 0, stderr: '' })
   if (page !== 'README.md') return
   // A new shell has only what the quick start saved.
   expect((await sh('everseal decrypt dump.evsl --key-file everseal.key', { cwd })).stdout).toBe(

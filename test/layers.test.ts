@@ -20,13 +20,18 @@ const source = join(ROOT, 'src')
 const folderOf = (file) => dirname(file).split(sep)[0]
 const layerOf = (file) => LAYERS.findIndex((layer) => layer.split(' ').includes(folderOf(file)))
 
-const imports = readdirSync(source, { recursive: true })
-  .filter((file) => file.endsWith('.ts') && file !== 'index.ts')
+const files = readdirSync(source, { recursive: true }).filter((file) => file.endsWith('.ts'))
+const namedBy = (file) =>
+  ts
+    .preProcessFile(readFileSync(join(source, file), 'utf8'))
+    .importedFiles.map(({ fileName }) => fileName)
+
+const imports = files
+  .filter((file) => file !== 'index.ts')
   .flatMap((file) =>
-    ts
-      .preProcessFile(readFileSync(join(source, file), 'utf8'))
-      .importedFiles.filter(({ fileName }) => fileName.startsWith('.'))
-      .map(({ fileName }) => [file, relative(source, join(source, dirname(file), fileName))]),
+    namedBy(file)
+      .filter((name) => name.startsWith('.'))
+      .map((name) => [file, relative(source, join(source, dirname(file), name))]),
   )
   .filter(([file, imported]) => folderOf(imported) !== folderOf(file))
 
@@ -43,4 +48,10 @@ it('reaches the keyring through its door, and envelopes through their index', ()
   expect(new Set(inward.map(([, imported]) => imported))).toEqual(
     new Set([join('keyring', 'door.js'), join('envelope', 'index.js')]),
   )
+})
+
+it('keeps fields free of Node, of drivers and of the rest of db/', () => {
+  const names = files.filter((file) => file.startsWith(join('db', 'fields'))).flatMap(namedBy)
+  expect(names).toContain('../../keyring/door.js')
+  expect(names.filter((name) => !/^\.\/|^\.\.\/\.\.\//.test(name))).toEqual([])
 })

@@ -1,5 +1,6 @@
 // Checked by the compiler against the built declarations, and never run.
 import { createKeyring, decrypt, encrypt, encryptSync } from 'everseal'
+import { defineColumns } from 'everseal/db'
 import { legacyReader } from 'everseal/legacy'
 
 const secret = process.env.SECRET
@@ -24,3 +25,29 @@ legacyReader('cryptr', { secret, encoding: 'utf8' })
 legacyReader('node-create-cipher', { secret })
 // @ts-expect-error: the secret is required
 legacyReader('fernet', {})
+
+const { users } = defineColumns(keyring, {
+  users: {
+    born: { type: 'date' },
+    photo: { type: 'bytes', output: 'bytes' },
+    age: { type: 'integer', indexes: { age_index: { output: 'bytes' } } },
+    phone: { indexes: { phone_end: { normalize: (text) => text.slice(-4) } } },
+    settings: { paths: ['smtp.password'] },
+  },
+})
+users.born.decryptSync('') satisfies Date
+users.born.encryptSync(null) satisfies null
+users.photo.encryptSync(new Uint8Array()) satisfies Uint8Array
+users.age.indexes.age_index.token(5) satisfies Uint8Array
+users.phone.indexes.phone_end.tokens('555') satisfies string[]
+users.settings.encryptSync({ smtp: { password: 'x' } })
+// @ts-expect-error: not a date
+users.born.encryptSync('1815-12-10')
+// @ts-expect-error: not an integer
+users.age.indexes.age_index.token('5')
+// @ts-expect-error: no such column
+users.ssn
+// @ts-expect-error: no such index
+users.phone.indexes.phone_index
+// @ts-expect-error: no such type
+defineColumns(keyring, { users: { born: { type: 'timestamp' } } })

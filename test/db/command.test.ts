@@ -1,16 +1,14 @@
-import { fileURLToPath } from 'node:url'
 import Cryptr from 'cryptr'
-import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest'
-import { createBlindIndex, scan } from '../../src/db/index.js'
+import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest'
+import { createBlindIndex } from '../../src/db/index.js'
 import { createKeyring, generateKey } from '../../src/index.js'
 import { onTerminal, sh, start } from '../support/command.js'
 import { createTable, DATABASES } from '../support/databases.js'
 import { folderWith } from '../support/folder.js'
-import { serverUrl } from '../support/servers.js'
 
 const [current, old] = [generateKey({ id: 'new' }), generateKey({ id: 'old' })]
 const [before, after] = [old, current].map((key) => createKeyring({ keys: [key] }))
-const keyring = createKeyring({ keys: [current, old] })
+const _keyring = createKeyring({ keys: [current, old] })
 const context = 'users.ssn'
 const times = (count, make) => Array.from({ length: count }, (_, i) => make(i))
 const oldRows = (count) => times(count, (i) => before.encryptSync(`${i}`, { context }))
@@ -181,43 +179,6 @@ describe.each(DATABASES.filter(({ name }) => name !== 'PGlite'))(
         }
       }
     })
-
-    const redis = serverUrl('REDIS')
-
-    it.runIf(name === 'PostgreSQL' && redis)(
-      'runs the BullMQ example, though a worker is killed',
-      async () => {
-        const { table, options, target, read, untilBegun } = await prepare(oldRows(600))
-        const folder = fileURLToPath(new URL('../../examples/bullmq', import.meta.url))
-        const env = {
-          ...options.env,
-          REDIS_URL: redis,
-          QUEUE: table,
-          ROWS_PER_JOB: '100',
-          ROWS_PER_SECOND: '50',
-          LOCK_MS: '2000',
-        }
-        expect(
-          (await sh(`"$NODE" enqueue.js ${table} v ${context}`, { cwd: folder, env })).stdout,
-        ).toMatch(/7 jobs/)
-
-        const startWorker = () => {
-          const { child } = start('exec "$NODE" worker.js', { cwd: folder, env })
-          onTestFinished(() => child.kill('SIGKILL'))
-          return child
-        }
-        const doomed = startWorker()
-        await untilBegun()
-        startWorker()
-        doomed.kill('SIGKILL')
-        await vi.waitFor(
-          async () => expect((await scan({ ...target, keyring, context })).stale).toBe(0),
-          { timeout: 100_000, interval: 500 },
-        )
-        expect(opened(await read())).toEqual(times(600, String))
-      },
-      120_000,
-    )
   },
 )
 

@@ -85,7 +85,7 @@ export function mutateTree(random, tree) {
   if (typeof tree !== 'object' || tree === null || tree instanceof Uint8Array || !random.below(8))
     return random.pick(ODD_VALUES)
   const copy = Array.isArray(tree) ? [...tree] : { ...tree }
-  const name = random.pick(Object.keys(copy))
+  const name = random.pick(Object.keys(copy)) ?? 0
   return Object.assign(copy, { [name]: mutateTree(random, copy[name]) })
 }
 
