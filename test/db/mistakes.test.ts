@@ -1,6 +1,6 @@
 // What people get wrong, and what busy tables do to a run.
 import { describe, expect, it, onTestFinished, vi } from 'vitest'
-import { createField, defineColumns, migrate, scan, undo } from '../../src/db/index.js'
+import { createField, defineColumns, migrate, plan, scan, undo } from '../../src/db/index.js'
 import { isOlder } from '../../src/db/migration/guards.js'
 import { createKeyring, generateKey } from '../../src/index.js'
 import { createTable, DATABASES } from '../support/databases.js'
@@ -101,6 +101,66 @@ describe.each(DATABASES)('on $name', ({ open, family, isServer }) => {
     expect(failuresOf(await migrate({ ...options, keepGoing: true }))).toEqual(['v 3 AUTH_FAILED'])
   })
 
+  it('stops where the application binds a document to another key', async () => {
+    const type = { postgres: 'jsonb', mysql: 'json', sqlite: 'text' }[family]
+    const table = await tableOf(`v ${type}`, { v: { paths: ['a'], bindRow: true } })
+    const sealed = table.after.v.encryptSync({ a: 'c' }, 'public id')
+    await table.insert(['{"a": "b"}'], [JSON.stringify(sealed)])
+    const options = { ...table.job, journal: newJournal() }
+    await rejects(migrate(options), 'INVALID_ARGUMENT', /to the key \(id\)/)
+  })
+
+  it('looks at the envelopes outside a where too', async () => {
+    const table = await plainTable('v text', { bindRow: true })
+    await table.insert([table.after.v.encryptSync('c', 3)])
+    const flags = { context: table.after.v.label, where: { id: 1 } }
+    await rejects(run(table.single, flags), 'INVALID_ARGUMENT', /also to their rows/)
+  })
+
+  it('names a path that no row has', async () => {
+    const table = await tableOf('v text', { v: { paths: ['smtp.pasword', 'tokens.*'] } })
+    await table.insert(['{"smtp": {"password": "a"}}'], [null], ['{"tokens": ["b"]}'])
+    for (const command of [plan, scan, (job) => migrate({ ...job, dryRun: true })]) {
+      const { caveats } = await command(table.job)
+      expect(caveats.filter(({ code }) => code === 'PATH_UNMATCHED')).toEqual([
+        { code: 'PATH_UNMATCHED', message: expect.stringContaining('"smtp.pasword"') },
+      ])
+    }
+  })
+
+  it('refuses a table that is declared under two names', async () => {
+    const { table, job, read } = await plainTable()
+    const [{ schema }] = (await scan(job)).columns
+    const columns = defineColumns(keyring, {
+      [table]: { v: {} },
+      [`${schema}.${table}`]: { v: { deterministic: true } },
+    })
+    for (const command of [plan, scan, migrate])
+      await rejects(command({ ...job, columns }), 'INVALID_ARGUMENT', /two names/)
+    expect(await read('v')).toEqual(['a', 'b'])
+  })
+
+  it("does not call another library's ciphertext plain on the way out", async () => {
+    const { job, insert, after } = await tableOf('v text', { v: {} })
+    await insert([after.v.encryptSync('a')], ['b'], ['9f86d081884c7d659a2feaa0c55ad015a3bf4f1b'])
+    const leave = async (more) => failuresOf(await migrate({ ...job, toPlaintext: true, ...more }))
+    expect(await leave()).toEqual(['v 3 LOOKS_ENCRYPTED'])
+    expect(await leave({ confirmPlaintext: true })).toEqual([])
+  })
+
+  it.runIf(family === 'mysql')('leaves dates that the server can cast back', async () => {
+    const { table, job, insert, after, read } = await tableOf('v text', { v: { type: 'date' } })
+    const dates = ['2020-01-02', '2020-01-02T10:00:00Z', '2020-01-02T10:00:00.120Z']
+    await insert(...dates.map((date) => [after.v.encryptSync(new Date(date))]))
+    await migrate({ ...job, toPlaintext: true })
+    await database.run(`ALTER TABLE ${table} MODIFY v datetime(3)`)
+    expect(await read('CAST(v AS char)')).toEqual([
+      '2020-01-02 00:00:00.000',
+      '2020-01-02 10:00:00.000',
+      '2020-01-02 10:00:00.120',
+    ])
+  })
+
   describe('a table with two unique keys and no primary one', () => {
     async function twoKeys(ssn) {
       const table = `two_keys_${Object.keys(ssn).length}`
@@ -124,6 +184,8 @@ describe.each(DATABASES)('on $name', ({ open, family, isServer }) => {
       const { table, options } = await twoKeys({ bindRow: true })
       const alone = run({ db: options.db, table, column: 'ssn' }, { bindRow: true })
       await rejects(alone, 'INVALID_ARGUMENT', /\(email\) and \(uid\)/)
+      const columns = defineColumns(keyring, { [table]: { ssn: { bindRow: true } } })
+      expect(await plan({ db: options.db, columns })).toMatchObject({ ready: false })
       expect(await migrate(options)).toMatchObject({ migrated: 2 })
     })
   })

@@ -104,7 +104,7 @@ describe.each(DATABASES.filter(({ name }) => name !== 'PGlite'))('on $name', (se
       const left = await migrate({ ...leaving, toPlaintext: true })
       expect(failuresOf(left)).toEqual([])
       await model.expectPlain()
-      const again = await migrate({ ...leaving, toPlaintext: true })
+      const again = await migrate({ ...leaving, toPlaintext: true, confirmPlaintext: true })
       expect([again.migrated, failuresOf(again)]).toEqual([0, []])
       expect(await undo(leaving)).toMatchObject({ succeeded: true, restored: left.migrated })
       await model.expectSealed(last)

@@ -114,9 +114,7 @@ describe.each(DATABASES)('a table of $name', ({ open, family, binary }) => {
     await database.run(`UPDATE ${table} SET a = id % 2, b = id % 3`)
     await filtered(table, { a: '0', b: '0' }, async (opened) => {
       const rows = await opened.page({}, 10)
-      expect([idsOf(rows), idsOf(await opened.sampleEnvelopes(0, 10))]).toEqual(
-        times(2, () => [6, 12]),
-      )
+      expect(idsOf(rows)).toEqual([6, 12])
       expect([await opened.count({}), await opened.count({ after: ['6'] })]).toEqual([2, 1])
       expect([await opened.keyAt(undefined, 2), await opened.row(['2'])]).toEqual([
         ['12'],

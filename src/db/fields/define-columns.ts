@@ -62,19 +62,16 @@ export function defineColumns<const T extends TableDefinitions>(
 ): Columns<T> {
   const declaration: Declaration = { keyring, tables: readTables(doorOf(keyring), tables) }
 
-  function toField(
-    table: string,
-    { name, sealer, typeName, paths, indexes }: DeclaredColumn,
-  ): object {
+  function toField({ sealer, typeName, paths, indexes }: DeclaredColumn): object {
     const extras = { type: typeName, indexes: frozen(indexes) }
     if (paths === undefined) return Object.freeze({ ...fieldOf(sealer), ...extras })
-    const names = Object.freeze([...(tables[table]?.[name]?.paths ?? [])])
+    const names = Object.freeze(paths.paths)
     return Object.freeze({ ...documentFieldOf(sealer, paths), ...extras, paths: names })
   }
 
   const columns = [...declaration.tables].map(([table, declared]) => [
     table,
-    frozen(declared.map((column) => [column.name, toField(table, column)])),
+    frozen(declared.map((column) => [column.name, toField(column)])),
   ])
   // A function, so that there is nothing for a logger to find.
   const hidden = { value: () => declaration }

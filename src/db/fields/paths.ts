@@ -16,6 +16,11 @@ export class Place {
     this.pointer = pointer
   }
 
+  /** What is left of the paths from here on. */
+  get paths(): string[] {
+    return this.#rest.map((path) => path.join('.'))
+  }
+
   get isLeaf(): boolean {
     return this.#rest.some((path) => path.length === 0)
   }

@@ -22,7 +22,7 @@ export const INDEX_NOT_NAMED: Caveat = {
 
 export function caveatsOfMigration(
   report: Omit<MigrateReport, 'caveats'>,
-  { target: { declared, indexes, door }, confirmed }: Tally,
+  { target: { declared, indexes, door }, confirmed, paths }: Tally,
   table: Table,
   isToPlaintext: boolean,
 ): Caveat[] {
@@ -50,6 +50,7 @@ export function caveatsOfMigration(
           message: `${count} values of ${name} look like ${look}, and ${dryRun ? 'would be' : 'were'} encrypted as they read, since plaintext was confirmed.`,
         },
     ),
+    ...paths.caveats,
     widthNeeded !== undefined && {
       code: 'TOO_NARROW',
       message: report.stoppedEarly
@@ -65,7 +66,7 @@ export function caveatsOfMigration(
       migrated > 0 &&
       declared?.typeName === 'date' && {
         code: 'DATES_IN_UTC',
-        message: `The dates of ${name} are in UTC, and those at midnight have no time or zone. Change the column's type in a session whose time zone is UTC.`,
+        message: `The dates of ${name} are in UTC, and not all of them say so. Change the column's type in a session whose time zone is UTC.`,
       },
     isToPlaintext &&
       migrated > 0 &&

@@ -4,6 +4,7 @@ import type { Provenance } from '../../keyring/door.js'
 import { immediately, type Task } from '../../task.js'
 import type { Row } from '../store/rows.js'
 import { asProblem, type FailureOptions, Failures, type Problem } from './failures.js'
+import { PathWatch } from './path-watch.js'
 import {
   checkToken,
   type Part,
@@ -91,6 +92,7 @@ function countIn<G extends { rows: number }>(groups: Map<string, G>, empty: G): 
 export class Census {
   readonly target: ColumnTarget
   readonly failures: Failures
+  readonly paths: PathWatch
   readonly counts = { rows: 0, nulls: 0, stale: 0 }
   readonly #groups = new Map<string, ScanGroup>()
   readonly #tokens = new Map<string, TokenGroup>()
@@ -98,6 +100,7 @@ export class Census {
   constructor(target: ColumnTarget, options: FailureOptions) {
     this.target = target
     this.failures = new Failures(target.place, options)
+    this.paths = new PathWatch(target)
   }
 
   get groups(): ScanGroup[] {
@@ -119,6 +122,7 @@ export class Census {
   }
 
   #count(row: Row, findings: readonly Finding[]): void {
+    this.paths.see(row)
     const groups = findings.map(({ format, suite, keyId, key }) =>
       countIn(this.#groups, {
         format,

@@ -1,13 +1,13 @@
 // Settings typed by hand can differ from the application's. The envelopes that it has already
 // written show that, so they are looked at before the first write.
-import { formOf, type Stored } from '../../envelope/index.js'
+import { formOf } from '../../envelope/index.js'
 import { advised, type EversealError, invalidArgument } from '../../errors.js'
 import type { Task } from '../../task.js'
 import type { Row } from '../store/rows.js'
 import type { Table } from '../store/table.js'
 import { Binding } from './binding.js'
 import { asProblem } from './failures.js'
-import { openPart } from './read.js'
+import { openPart, partsOf } from './read.js'
 import type { Guard } from './run.js'
 import type { ColumnTarget } from './target.js'
 
@@ -19,14 +19,14 @@ export interface Leeway {
 }
 
 /** Undefined for a failure that says nothing of the settings, such as a missing key. */
-function* sample(
-  target: ColumnTarget,
-  row: Row,
-): Task<'deterministic' | 'randomised' | 'other context' | undefined> {
-  const stored = row.cells[target.position] as Stored | undefined
-  if (stored === undefined || formOf(stored) === undefined) return undefined
+type Kind = 'deterministic' | 'randomised' | 'other context' | undefined
+
+function* sample(target: ColumnTarget, row: Row): Task<Kind> {
   try {
-    const { contents } = (yield* openPart(target, row.key, { stored })).opening
+    const parts = partsOf(target, row.cells[target.position] ?? undefined)
+    const part = parts.find(({ stored }) => formOf(stored) !== undefined)
+    if (part === undefined) return undefined
+    const { contents } = (yield* openPart(target, row.key, part)).opening
     contents.plaintext.fill(0)
     return (
       contents.envelope && (contents.envelope.suite.deterministic ? 'deterministic' : 'randomised')
@@ -34,6 +34,12 @@ function* sample(
   } catch (error) {
     return asProblem(error).code === 'AUTH_FAILED' ? 'other context' : undefined
   }
+}
+
+async function sampleColumn(table: Table, target: ColumnTarget): Promise<[Row[], Kind[]]> {
+  const isDocument = target.declared?.paths !== undefined
+  const rows = await table.sampleEnvelopes(target.position, SAMPLE_SIZE, isDocument)
+  return [rows, await Promise.all(rows.map((row) => target.door.run(sample(target, row))))]
 }
 
 /** The bindings that a slip of the hand is likely to have missed, each with how to say it. */
@@ -81,10 +87,7 @@ function otherDeterminism(existing: string, advice: string): EversealError {
 
 /** A declaration cannot say which key the application passes for a row, so that may differ too. */
 export async function checkRowKey(table: Table, target: ColumnTarget): Promise<void> {
-  // A document does not begin like an envelope, so there is no way to sample those that hold one.
-  if (target.declared?.paths !== undefined) return
-  const rows = await table.sampleEnvelopes(target.position, SAMPLE_SIZE)
-  const kinds = await Promise.all(rows.map((row) => target.door.run(sample(target, row))))
+  const [, kinds] = await sampleColumn(table, target)
   if (!kinds.includes('other context') || kinds.some((kind) => kind && kind !== 'other context'))
     return
   const { place } = target
@@ -108,8 +111,7 @@ export async function checkExisting(
       'A deterministic column cannot be bound to its rows, as no search would find them.',
     )
 
-  const rows = await table.sampleEnvelopes(target.position, SAMPLE_SIZE)
-  const kinds = await Promise.all(rows.map((row) => door.run(sample(target, row))))
+  const [rows, kinds] = await sampleColumn(table, target)
   const strangers = rows.filter((_, i) => kinds[i] === 'other context')
   for (const [other, name] of binding ? alternativesTo(binding, target, table) : []) {
     for (const row of strangers) {

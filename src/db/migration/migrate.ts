@@ -26,7 +26,7 @@ import {
 import { type Guard, Run } from './run.js'
 import { checkSideEffects } from './side-effects.js'
 import { type MigrateReport, Tally } from './tally.js'
-import { openTarget, type Target } from './target.js'
+import { openTargets } from './target.js'
 import { toPlaintext } from './to-plaintext.js'
 import { readWalks, WALK_OPTIONS, type WalkOptions } from './walk.js'
 
@@ -41,9 +41,9 @@ interface CommonOptions extends WalkOptions, WhereOptions, FailureOptions, LockO
   /** A file for the old values. Required for sources that cannot prove their key. */
   journal?: string | undefined
   dryRun?: boolean | undefined
-  /** Encrypts even the plaintext values that look like ciphertext, or like mojibake. */
+  /** Takes values for plaintext even if they look like ciphertext, or like mojibake. */
   confirmPlaintext?: boolean | undefined
-  /** Goes on even when nearly every row fails. */
+  /** Goes on even when nearly every row fails, or none of the envelopes sampled beforehand opens. */
   keepGoing?: boolean | undefined
   /** Decrypts the columns for good, instead of encrypting them. */
   toPlaintext?: boolean | undefined
@@ -81,13 +81,7 @@ export interface MigrateColumnsReport {
 }
 
 export const LOCK_OPTIONS = ['lockTimeoutMs', 'onWait']
-const SEALING = [
-  'confirmPlaintext',
-  'allowOlderKey',
-  'rebuildIndexes',
-  'suite',
-  'allowDeterminismChange',
-]
+const SEALING = ['allowOlderKey', 'rebuildIndexes', 'suite', 'allowDeterminismChange']
 const COMMON = [
   ...WALK_OPTIONS,
   ...LOCK_OPTIONS,
@@ -158,7 +152,7 @@ async function migrateJob({ door, tables }: Job, given: Given): Promise<MigrateR
   const journalPath = given.journal === undefined ? undefined : readName(given.journal, 'journal')
   if (!isToPlaintext || journalPath !== undefined) door.suiteFor(given.suite)
   const leeway = { keepGoing, allowDeterminismChange: flag('allowDeterminismChange') }
-  const direction = isToPlaintext ? toPlaintext : sealing(flag('confirmPlaintext'))
+  const direction = (isToPlaintext ? toPlaintext : sealing)(flag('confirmPlaintext'))
   const guards: Guard[] = flag('allowOlderKey') ? [] : [goesForwards]
   if (!dryRun && journalPath === undefined) guards.push(needsJournal)
   const allowSideEffects = flag('allowSideEffects')
@@ -168,9 +162,7 @@ async function migrateJob({ door, tables }: Job, given: Given): Promise<MigrateR
 
   return withStore(given.db, dryRun ? 'read' : 'write', async (store) => {
     // Whatever can stop the run is looked for in every table, before any of them is written.
-    const targets: Target[] = []
-    for (const job of tables)
-      targets.push(await openTarget(store, job, lockOptionsOf(job.name.table)))
+    const targets = await openTargets(store, tables, lockOptionsOf)
     const sideEffects = await checkSideEffects(store, targets, allowSideEffects || dryRun)
     for (const { table, columns } of isToPlaintext ? [] : targets) {
       for (const column of columns) {

@@ -11,7 +11,7 @@ import {
   isDeclaredCall,
   type TableRange,
 } from './options.js'
-import { openTarget } from './target.js'
+import { openTargets } from './target.js'
 
 export interface SplitOptions extends ColumnOptions {
   rowsPerRange: number
@@ -55,9 +55,9 @@ export async function splitRanges(
   const { tables } = declaredJob(given)
   return withStore(given.db, 'read', async (store) => {
     const ranges: TableRange[][] = []
-    for (const job of tables) {
-      const ofTable = await split((await openTarget(store, job)).table, size)
-      ranges.push(ofTable.map((range) => ({ table: job.name.table, ...range })))
+    for (const [i, { table }] of (await openTargets(store, tables)).entries()) {
+      const ofTable = await split(table, size)
+      ranges.push(ofTable.map((range) => ({ table: tables[i]?.name.table, ...range })))
     }
     return ranges.flat()
   })

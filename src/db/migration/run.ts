@@ -61,9 +61,9 @@ function settle({ row, outcomes, results }: RowPlan, isLastLook: boolean): Tally
     const result = results.get(tally) ?? 'written'
     if (result === 'changed' && outcome.kind === 'change') tally.conflicts++
     if (result === 'changed' && !isLastLook) again.push(tally)
-    else if (result === 'written' || outcome.kind !== 'change') tally.count(row.key, outcome)
+    else if (result === 'written' || outcome.kind !== 'change') tally.count(row, outcome)
     else
-      tally.count(row.key, {
+      tally.count(row, {
         kind: 'failed',
         problem: result === 'changed' ? KEEPS_CHANGING : result,
       })

@@ -19,7 +19,7 @@ import {
   type WhereOptions,
 } from './options.js'
 import { type NoProof, noProof, readForProof } from './proof.js'
-import { type ColumnPlace, openTarget, type Target } from './target.js'
+import { type ColumnPlace, openTargets } from './target.js'
 import { readWalks, WALK_OPTIONS, type WalkOptions } from './walk.js'
 
 /** Without a `context`, an envelope's key is checked and its tag is not. */
@@ -155,11 +155,10 @@ async function scanJob(
   const retirement =
     given.retire === undefined ? undefined : new Retirement(door, given.retire, given)
   const columns: ColumnScan[] = []
+  const ofPaths: Caveat[] = []
 
   let doubt = await withStore(given.db, 'read', async (store) => {
-    const targets: Target[] = []
-    for (const job of tables) targets.push(await openTarget(store, job))
-    const walks = await walksOver(targets)
+    const walks = await walksOver(await openTargets(store, tables))
     const readers = walks.map(([target, walk]) => ({
       table: target.table,
       async read(): Promise<number> {
@@ -169,6 +168,7 @@ async function scanJob(
           for (const column of target.columns) await retirement?.searchDeclared(column, rows)
         }
         columns.push(...censuses.map(toColumnScan))
+        ofPaths.push(...censuses.flatMap(({ paths }) => paths.caveats))
         return censuses[0]?.counts.rows ?? 0
       },
     }))
@@ -196,6 +196,7 @@ async function scanJob(
       : structuredClone(keys.slice(1).filter(({ keyIndex }) => !used.has(keyIndex))),
     noProof: doubt,
     caveats: listCaveats(
+      ...ofPaths,
       doubt && {
         code: 'NO_PROOF',
         message: `This does not prove any key unused. ${doubt.message}`,

@@ -1,8 +1,9 @@
 // What has become of one column's rows so far.
-import type { PrimaryKey } from '../store/rows.js'
+import type { Row } from '../store/rows.js'
 import type { Caveat } from './caveats.js'
 import type { Outcome } from './convert.js'
 import { type FailureOptions, Failures, type RowFailure } from './failures.js'
+import { PathWatch } from './path-watch.js'
 import type { ColumnPlace, ColumnTarget } from './target.js'
 import { FIRST_BATCH } from './walk.js'
 
@@ -39,6 +40,7 @@ const MAX_LISTED_KEYS = 100
 export class Tally {
   readonly target: ColumnTarget
   readonly failures: Failures
+  readonly paths: PathWatch
   /** Values that were encrypted only because `confirmPlaintext` was set. */
   readonly confirmed = { ciphertext: 0, mojibake: 0 }
   conflicts = 0
@@ -53,6 +55,7 @@ export class Tally {
   constructor(target: ColumnTarget, options: FailureOptions, keepGoing: boolean) {
     this.target = target
     this.failures = new Failures(target.place, options)
+    this.paths = new PathWatch(target)
     this.#keepGoing = keepGoing
   }
 
@@ -67,10 +70,11 @@ export class Tally {
     this.isStopped = !this.#keepGoing && tried >= FIRST_BATCH && failed >= HOPELESS_SHARE * tried
   }
 
-  count(key: PrimaryKey, outcome: Outcome): void {
+  count(row: Row, outcome: Outcome): void {
     const counts = this.#counts
+    this.paths.see(row)
     if (outcome.kind === 'failed') {
-      this.failures.add(key, outcome.problem)
+      this.failures.add(row.key, outcome.problem)
       if (outcome.width) this.#widthNeeded = Math.max(this.#widthNeeded ?? 0, outcome.width)
     } else if (outcome.kind === 'change') {
       const { sources } = outcome

@@ -33,7 +33,7 @@ export interface Target {
   readonly columns: readonly ColumnTarget[]
 }
 
-/** It does not check that the columns suit their settings: `openTarget` does. */
+/** It does not check that the columns suit their settings: `checkFit` does. */
 export async function describeTarget(
   store: Store,
   job: TableJob,
@@ -60,27 +60,45 @@ export async function describeTarget(
   return { table, columns }
 }
 
-export async function openTarget(
+export async function openTargets(
   store: Store,
-  job: TableJob,
-  options?: TableOptions,
-): Promise<Target> {
-  const target = await describeTarget(store, job, options)
-  for (const column of target.columns) {
-    column.binding?.check(target.table.keys)
-    column.oldBinding?.check(target.table.keys)
-    const problem = [
-      misfitOfKey(target.table, column),
-      misfitOf(column),
-      ...column.indexes.map(misfitOfIndex),
-    ].find(Boolean)
+  jobs: readonly TableJob[],
+  optionsOf?: (table: string) => TableOptions,
+): Promise<Target[]> {
+  const targets: Target[] = []
+  for (const job of jobs) {
+    const target = await describeTarget(store, job, optionsOf?.(job.name.table))
+    checkFit(target)
+    targets.push(target)
+  }
+  checkDistinct(targets)
+  return targets
+}
+
+/** Under two names, one column could get two sets of settings. */
+export function checkDistinct(targets: readonly Target[]): void {
+  const names = targets.map(({ table: { place } }) => `"${place.table}" in "${place.schema}"`)
+  const repeated = names.find((name, i) => names.indexOf(name) !== i)
+  if (repeated === undefined) return
+  throw invalidArgument(
+    `The table ${repeated} is declared under two names. Declare it once, and keep each column's label.`,
+  )
+}
+
+export function checkFit({ table, columns }: Target): void {
+  for (const column of columns) {
+    column.binding?.check(table.keys)
+    column.oldBinding?.check(table.keys)
+    const problem =
+      misfitOfKey(table, column) ??
+      misfitOf(column) ??
+      column.indexes.map(misfitOfIndex).find(Boolean)
     if (problem) throw invalidArgument(`In the table "${column.place.table}", ${problem}`)
   }
-  return target
 }
 
 /** Nothing says which of several unique keys the application binds its rows to. */
-export function misfitOfKey(
+function misfitOfKey(
   { keys, rivalKeys }: Table,
   { binding, name }: ColumnTarget,
 ): string | undefined {
@@ -94,7 +112,7 @@ function misfitOfOutput({ name, output, isLoose }: Column, declared: Output): st
   return `the column "${name}" holds ${output}, and is declared to get ${declared}. Set its output to '${output}', or change its type.`
 }
 
-export function misfitOf({ column, declared }: ColumnTarget): string | undefined {
+function misfitOf({ column, declared }: ColumnTarget): string | undefined {
   const { name, holds } = column
   // Padding suits only tokens, which all have one length.
   if (column.isPadded)
@@ -108,7 +126,7 @@ export function tokenWidthOf({ bytes, output }: BlindIndex<Output, unknown>): nu
   return bytes * (output === 'text' ? 2 : 1)
 }
 
-export function misfitOfIndex({ column, index }: IndexTarget): string | undefined {
+function misfitOfIndex({ column, index }: IndexTarget): string | undefined {
   const needed = tokenWidthOf(index)
   if (column.holds !== undefined)
     return `the index column "${column.name}" is neither text nor binary. Change its type.`

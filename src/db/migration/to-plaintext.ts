@@ -2,14 +2,16 @@
 import { isBytes } from '../../arguments.js'
 import { formOf, hasKnownBeginning, type Stored } from '../../envelope/index.js'
 import { EversealError, invalidArgument } from '../../errors.js'
+import type { Opening } from '../../keyring/door.js'
 import { copyOf, utf8 } from '../../platform/bytes.js'
 import type { Task } from '../../task.js'
 import { parseJson } from '../fields/value-text.js'
 import { AS_IT_IS } from '../fields/value-types.js'
-import { isSameCell } from '../store/rows.js'
+import { isSameCell, type Row } from '../store/rows.js'
 import { type Direction, INEXACT } from './convert.js'
 import { asProblem, type Problem } from './failures.js'
-import { interpret, isPlaintext, openPart, type Part, type Unsealed } from './read.js'
+import { interpret, isPlaintext, openPart, type Part } from './read.js'
+import { suspicionOf } from './suspicion.js'
 import type { ColumnTarget } from './target.js'
 
 const AMBIGUOUS: Problem = {
@@ -25,6 +27,8 @@ function toCell({ declared, column }: ColumnTarget, { leaf }: Part, value: unkno
   const [no, yes] = column.booleans ?? ['0', '1']
   let cell = type.spell(value)
   if (declared?.typeName === 'boolean') cell = value ? yes : no
+  if (declared?.typeName === 'date' && column.lacksZones)
+    cell = (cell as string).replace(/T(.*?)(?:\.000)?Z/, ' $1')
   if (typeof cell !== 'string' && !isBytes(cell))
     throw invalidArgument(
       'The value is neither text nor bytes, so it has no plain form. Declare the type of its column.',
@@ -60,27 +64,39 @@ function isMarkedAsEncrypted(stored: Stored): boolean {
   return !isBinary && hasKnownBeginning(stored)
 }
 
-/** It leaves tokens as they are, so that searches go on working until their columns are dropped. */
-export const toPlaintext: Direction = function* (target, { key }, part) {
-  let unsealed: Unsealed
+/** Undefined for a value that is plain already. An earlier run needed no reader to make it so. */
+function* openUnlessPlain(
+  target: ColumnTarget,
+  { key }: Row,
+  part: Part,
+): Task<Opening | undefined> {
   try {
-    unsealed = yield* openPart(target, key, part)
-  } catch (error) {
-    // An earlier run may have got this far, and it needed no reader for plaintext.
-    if (asProblem(error).code === 'NOT_AN_ENVELOPE' && !isMarkedAsEncrypted(part.stored)) return {}
-    throw error
-  }
-  const { opening } = unsealed
-  try {
-    if (isPlaintext(opening)) return {}
-    const { value, isExact } = interpret(target, part, opening)
-    if (!isExact) return { problem: INEXACT }
-    const stored = toCell(target, part, value)
-    if (yield* wouldOpen(target, part.leaf && typeof value === 'string' ? value : stored))
-      return { problem: AMBIGUOUS }
-    const isUnproven = opening.kind === 'legacy' && !opening.isKeyProven
-    return { replacement: { stored, source: { kind: opening.kind, isUnproven } } }
-  } finally {
+    const { opening } = yield* openPart(target, key, part)
+    if (!isPlaintext(opening)) return opening
     opening.contents.plaintext.fill(0)
+  } catch (error) {
+    if (asProblem(error).code !== 'NOT_AN_ENVELOPE' || isMarkedAsEncrypted(part.stored)) throw error
+  }
+  return undefined
+}
+
+/** It leaves tokens as they are, so that searches go on working until their columns are dropped. */
+export function toPlaintext(confirmPlaintext: boolean): Direction {
+  return function* (target, row, part) {
+    const opening = yield* openUnlessPlain(target, row, part)
+    // Whoever is told that all is plain will drop the secret that such a value needs.
+    if (opening === undefined)
+      return confirmPlaintext ? {} : { problem: suspicionOf('plaintext', part.stored) }
+    try {
+      const { value, isExact } = interpret(target, part, opening)
+      if (!isExact) return { problem: INEXACT }
+      const stored = toCell(target, part, value)
+      if (yield* wouldOpen(target, part.leaf && typeof value === 'string' ? value : stored))
+        return { problem: AMBIGUOUS }
+      const isUnproven = opening.kind === 'legacy' && !opening.isKeyProven
+      return { replacement: { stored, source: { kind: opening.kind, isUnproven } } }
+    } finally {
+      opening.contents.plaintext.fill(0)
+    }
   }
 }

@@ -4,10 +4,9 @@ import type { Problem } from '../migration/failures.js'
 import type { ColumnJob, TableJob } from '../migration/job.js'
 import {
   type ColumnTarget,
+  checkFit,
   describeTarget,
   type IndexTarget,
-  misfitOf,
-  misfitOfIndex,
   type Target,
 } from '../migration/target.js'
 import type { Column } from '../store/rows.js'
@@ -62,7 +61,7 @@ async function describe(store: Store, schema: Schema, job: TableJob): Promise<Ta
   return { table, columns: columns.map(toTarget) }
 }
 
-async function checkFit(
+async function checkColumn(
   store: Store,
   schema: Schema,
   job: TableJob,
@@ -74,12 +73,7 @@ async function checkFit(
       `The column "${generated.name}" is generated, so nothing can be written to it. Make it an ordinary column.`,
     )
   }
-  const { table, columns } = await describe(store, schema, { ...job, columns: [one] })
-  for (const column of columns) {
-    column.binding?.check(table.keys)
-    const misfit = [misfitOf(column), ...column.indexes.map(misfitOfIndex)].find(Boolean)
-    if (misfit) throw invalidArgument(`In the table "${column.place.table}", ${misfit}`)
-  }
+  checkFit(await describe(store, schema, { ...job, columns: [one] }))
 }
 
 export async function outlookOf(store: Store, job: TableJob): Promise<Outlook> {
@@ -91,7 +85,7 @@ export async function outlookOf(store: Store, job: TableJob): Promise<Outlook> {
     // This refuses a server whose checks cannot be read, before any row is.
     await schema.checks()
     for (const column of job.columns) {
-      await checkFit(store, schema, job, column).catch((error) => {
+      await checkColumn(store, schema, job, column).catch((error) => {
         problems.set(column.name, asFinding(error))
       })
     }

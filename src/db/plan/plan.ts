@@ -7,6 +7,7 @@ import { declaredJob } from '../migration/job.js'
 import type { MigrateColumnsOptions } from '../migration/migrate.js'
 import { DECLARED_OPTIONS, type DeclaredOptions } from '../migration/options.js'
 import { caveatOfEffect, type SideEffect, sideEffectsOf } from '../migration/side-effects.js'
+import { checkDistinct } from '../migration/target.js'
 import { readWalks } from '../migration/walk.js'
 import { withStore } from '../store/store.js'
 import { caveatsOf, needsOf } from './needs.js'
@@ -66,7 +67,11 @@ async function planTable(
     const own = [name, ...indexes.map((index) => index.name)]
     const steps = allSteps.filter(({ column }) => own.includes(column))
     const sideEffects = sideEffectsOf(found.schema, survey.target)
-    const caveats = [...sideEffects.map(caveatOfEffect), ...caveatsOf(survey, found.schema, steps)]
+    const caveats = [
+      ...sideEffects.map(caveatOfEffect),
+      ...survey.caveats,
+      ...caveatsOf(survey, found.schema, steps),
+    ]
     return { ...head, ...survey.state, steps, sideEffects, caveats }
   })
 }
@@ -90,7 +95,9 @@ export async function plan(options: PlanOptions): Promise<PlanReport> {
   return withStore(given.db, 'read', async (store) => {
     const outlooks: Outlook[] = []
     for (const job of tables) outlooks.push(await outlookOf(store, job))
-    const walks = new Map(await walksOver(outlooks.flatMap(({ found }) => found?.target ?? [])))
+    const targets = outlooks.flatMap(({ found }) => found?.target ?? [])
+    checkDistinct(targets)
+    const walks = new Map(await walksOver(targets))
     const columns: ColumnPlan[] = []
     let isOpposed = false
     for (const outlook of outlooks) {

@@ -1,6 +1,7 @@
 // Converts every row of a column as `migrate` would, and keeps only counts, a width and a few samples.
 import { formOf, type Stored } from '../../envelope/index.js'
 import type { DeclaredColumn } from '../fields/declaration.js'
+import type { Caveat } from '../migration/caveats.js'
 import { convert, type Direction, type Outcome, sealing, widthOf } from '../migration/convert.js'
 import { asProblem, type Problem, type RowFailure } from '../migration/failures.js'
 import type { Guard } from '../migration/run.js'
@@ -84,8 +85,8 @@ export class Survey {
     }
   }
 
-  #count({ key }: Row, outcome: Outcome): void {
-    this.#tally.count(key, outcome)
+  #count(row: Row, outcome: Outcome): void {
+    this.#tally.count(row, outcome)
     if (outcome.kind !== 'change') return
     if (outcome.sources.some(({ kind }) => kind !== 'envelope')) this.#legacy++
     try {
@@ -107,6 +108,10 @@ export class Survey {
   get samples(): Stored[] {
     const all = new Set([this.#shortest, this.#longest, ...this.#first])
     return [...all].filter((sample) => sample !== undefined)
+  }
+
+  get caveats(): Caveat[] {
+    return this.#tally.paths.caveats
   }
 
   get needsJournal(): boolean {

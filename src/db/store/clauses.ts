@@ -77,6 +77,10 @@ export function beginsLikeEnvelope(column: SqlColumn, add: AddParameter): string
   return `(${tests.join(' OR ')})`
 }
 
+export function hasEnvelopeLeaf({ value }: SqlColumn): string {
+  return `${value} LIKE '%"${MAGIC_BASE64}%'`
+}
+
 export function keyOrder({ keys }: Layout, isBackwards = false): string {
   const [comparison, direction] = isBackwards ? (['>', ' DESC'] as const) : (['<', ''] as const)
   return keys

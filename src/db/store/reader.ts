@@ -5,6 +5,7 @@ import {
   beginsLikeEnvelope,
   decodeRow,
   fits,
+  hasEnvelopeLeaf,
   isRow,
   isWithin,
   keyOrder,
@@ -85,14 +86,17 @@ export class Reader {
     return key
   }
 
-  async sampleEnvelopes(position: number, limit: number): Promise<Row[]> {
+  async sampleEnvelopes(position: number, limit: number, asLeaves: boolean): Promise<Row[]> {
     const column = this.#layout.columns[position] as SqlColumn
+    const unfiltered = { ...this.#layout, filter: [] }
+    const isSample: Condition = (add) =>
+      asLeaves ? hasEnvelopeLeaf(column) : beginsLikeEnvelope(column, add)
     const take = async (range: KeyRange, count: number, isBackwards: boolean): Promise<Row[]> => {
       const rows: Row[] = []
       await this.#inParts(range, { stride: this.#scans, isBackwards }, async (part) => {
         const inOrder = this.#inOrder(part, count - rows.length, 0, isBackwards)
         rows.push(
-          ...(await this.#rows((add) => `${beginsLikeEnvelope(column, add)} AND ${inOrder(add)}`)),
+          ...(await this.#rows((add) => `${isSample(add)} AND ${inOrder(add)}`, unfiltered)),
         )
         return rows.length === count
       })

@@ -90,6 +90,8 @@ export interface Column {
   readonly holds?: 'json' | 'other' | undefined
   /** How the database spells them as text. Default 0 and 1. */
   readonly booleans?: readonly [no: string, yes: string] | undefined
+  /** Whether the database refuses to cast a time with a zone. */
+  readonly lacksZones?: boolean | undefined
   /** Whether the text is UTF-8 that was kept in a one-byte character set, and so reads wrongly. */
   isGarbled?(text: string): boolean
 }

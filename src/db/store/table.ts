@@ -71,9 +71,12 @@ export class Table {
     return this.#reader.keyAt(after, position)
   }
 
-  /** Up to `limit` rows whose cell at `position` begins like an envelope, from both ends of the table. */
-  sampleEnvelopes(position: number, limit: number): Promise<Row[]> {
-    return this.#reader.sampleEnvelopes(position, limit)
+  /**
+   * Up to `limit` rows whose cell at `position` looks like an envelope, or like a document with one.
+   * They come from both ends of the whole table, whatever its `where`.
+   */
+  sampleEnvelopes(position: number, limit: number, asLeaves = false): Promise<Row[]> {
+    return this.#reader.sampleEnvelopes(position, limit, asLeaves)
   }
 
   /**

@@ -134,7 +134,9 @@ export function randomValue(random, type, family) {
       const iso = new Date(1000 * n * 1001 + 1).toISOString()
       const day = iso.slice(0, 10)
       if (n % 2 === 0) return spelt(new Date(day), day, `${day} 02:00:00+02`)
-      return spelt(new Date(iso), iso, iso.replace('T', ' ').replace('Z', '000'))
+      const zoneless = iso.replace('T', ' ').slice(0, -1)
+      const plain = family === 'mysql' ? zoneless.replace('.000', '') : iso
+      return spelt(new Date(iso), plain, iso, `${zoneless}000`)
     }
     case 'json': {
       const value = randomJson(random)

@@ -94,6 +94,7 @@ function toColumn(described: Described, anyType = false): SqlColumn {
     width: isOther || type === 'json' ? Number.POSITIVE_INFINITY : described.width,
     isLoose: false,
     isPadded: type === 'binary',
+    lacksZones: true,
     ...(isOther && { holds: 'other' }),
     ...(isJson && { holds: 'json' }),
     // MySQL's own type reformats. MariaDB's is text.
