@@ -141,6 +141,7 @@ describe.each(DATABASES)('a table of $name', ({ open, family, binary }) => {
         [2, 3, 6, 7],
       ])
       for (const limit of [5, 8, 100]) expect(await sample(limit)).toEqual([2, 3, 5, 6, 7])
+      expect(idsOf(await opened.sampleEnvelopes(0, 10, { reach: 2 }))).toEqual([2, 7])
     })
   })
 })

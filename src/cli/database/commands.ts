@@ -24,10 +24,11 @@ folder. Variables that are not set are taken from .env.
 const INDEX = ['--index-column', '--index-label', '--index-normalize', '--index-bytes']
 const FOR_ENCRYPTING = [
   ...INDEX,
-  ...['--index-rebuild', '--suite', '--confirm-plaintext'],
+  ...['--index-rebuild', '--suite'],
   ...['--allow-older-key', '--allow-determinism-change'],
 ]
 const NOT_FOR_UNDO = [
+  '--confirm-plaintext',
   ...FOR_ENCRYPTING,
   ...['--context', '--no-context', '--bind-row'],
   ...['--from-context', '--from-no-context', '--from-bind-row'],
@@ -72,7 +73,7 @@ function addRows(command: Command): Command {
 function addConsents(command: Command, heading: string): Command {
   return command
     .optionsGroup(heading)
-    .option('--confirm-plaintext', 'encrypt even plain values that look like ciphertext')
+    .option('--confirm-plaintext', 'take values for plain though they look like ciphertext')
     .option('--index-rebuild', 'replace tokens that these settings did not make')
     .option('--allow-side-effects', 'let cascades and generated columns overwrite other data')
     .option('--allow-older-key', 'move rows to a key whose id says that it is older')

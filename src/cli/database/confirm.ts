@@ -1,6 +1,6 @@
 // The question before columns are decrypted for good.
 import type { Job } from '../../db/migration/job.js'
-import { type ColumnPlace, openTarget } from '../../db/migration/target.js'
+import { openTargets } from '../../db/migration/target.js'
 import { withStore } from '../../db/store/store.js'
 import { invalidArgument } from '../../errors.js'
 import { askYes } from '../prompt.js'
@@ -9,11 +9,8 @@ import { formatHeading, nameColumns } from './layout.js'
 
 /** It connects first, so as to name the database as that names itself. */
 export async function confirmDecrypting(url: string, { tables, isFiltered }: Job): Promise<void> {
-  const places: ColumnPlace[] = []
-  await withStore(url, 'read', async (store) => {
-    for (const job of tables)
-      places.push(...(await openTarget(store, job)).columns.map(({ place }) => place))
-  })
+  const targets = await withStore(url, 'read', (store) => openTargets(store, tables))
+  const places = targets.flatMap(({ columns }) => columns.map(({ place }) => place))
   const rows = isFiltered ? ' in the rows that --where picks' : ''
   const isAgreed = await askYes(
     [

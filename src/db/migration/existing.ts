@@ -12,8 +12,11 @@ import type { Guard } from './run.js'
 import type { ColumnTarget } from './target.js'
 
 const SAMPLE_SIZE = 40
+/** Otherwise each of a table's many ranges would read all of its plaintext rows. */
+const REACH_FOR_RANGE = 10_000
 
 export interface Leeway {
+  readonly isRange: boolean
   readonly keepGoing: boolean
   readonly allowDeterminismChange: boolean
 }
@@ -36,9 +39,15 @@ function* sample(target: ColumnTarget, row: Row): Task<Kind> {
   }
 }
 
-async function sampleColumn(table: Table, target: ColumnTarget): Promise<[Row[], Kind[]]> {
-  const isDocument = target.declared?.paths !== undefined
-  const rows = await table.sampleEnvelopes(target.position, SAMPLE_SIZE, isDocument)
+async function sampleColumn(
+  table: Table,
+  target: ColumnTarget,
+  { isRange }: Leeway,
+): Promise<[Row[], Kind[]]> {
+  const rows = await table.sampleEnvelopes(target.position, SAMPLE_SIZE, {
+    asLeaves: target.declared?.paths !== undefined,
+    reach: isRange ? REACH_FOR_RANGE : undefined,
+  })
   return [rows, await Promise.all(rows.map((row) => target.door.run(sample(target, row))))]
 }
 
@@ -86,8 +95,12 @@ function otherDeterminism(existing: string, advice: string): EversealError {
 }
 
 /** A declaration cannot say which key the application passes for a row, so that may differ too. */
-export async function checkRowKey(table: Table, target: ColumnTarget): Promise<void> {
-  const [, kinds] = await sampleColumn(table, target)
+export async function checkRowKey(
+  table: Table,
+  target: ColumnTarget,
+  leeway: Leeway,
+): Promise<void> {
+  const [, kinds] = await sampleColumn(table, target, leeway)
   if (!kinds.includes('other context') || kinds.some((kind) => kind && kind !== 'other context'))
     return
   const { place } = target
@@ -111,7 +124,7 @@ export async function checkExisting(
       'A deterministic column cannot be bound to its rows, as no search would find them.',
     )
 
-  const [rows, kinds] = await sampleColumn(table, target)
+  const [rows, kinds] = await sampleColumn(table, target, leeway)
   const strangers = rows.filter((_, i) => kinds[i] === 'other context')
   for (const [other, name] of binding ? alternativesTo(binding, target, table) : []) {
     for (const row of strangers) {

@@ -151,7 +151,11 @@ async function migrateJob({ door, tables }: Job, given: Given): Promise<MigrateR
     throw invalidArgument(`${pointless} is for encrypting, so it does not go with toPlaintext.`)
   const journalPath = given.journal === undefined ? undefined : readName(given.journal, 'journal')
   if (!isToPlaintext || journalPath !== undefined) door.suiteFor(given.suite)
-  const leeway = { keepGoing, allowDeterminismChange: flag('allowDeterminismChange') }
+  const leeway = {
+    keepGoing,
+    isRange: given.range !== undefined,
+    allowDeterminismChange: flag('allowDeterminismChange'),
+  }
   const direction = (isToPlaintext ? toPlaintext : sealing)(flag('confirmPlaintext'))
   const guards: Guard[] = flag('allowOlderKey') ? [] : [goesForwards]
   if (!dryRun && journalPath === undefined) guards.push(needsJournal)
@@ -168,7 +172,7 @@ async function migrateJob({ door, tables }: Job, given: Given): Promise<MigrateR
       for (const column of columns) {
         if (column.declared === undefined)
           guards.push(...(await checkExisting(table, column, leeway)))
-        else if (column.binding?.bindRow && !keepGoing) await checkRowKey(table, column)
+        else if (column.binding?.bindRow && !keepGoing) await checkRowKey(table, column, leeway)
       }
     }
 

@@ -23,6 +23,13 @@ const LONG_SCAN_ROWS = 2 ** 17
 /** A change of schema locks a table for a moment, which should not end even an impatient job. */
 const LEAST_WAIT_MS = 1000
 
+export interface Sampling {
+  /** Whether to look for documents with an envelope in them. */
+  readonly asLeaves?: boolean
+  /** How many rows to look at from each end of the table. Default all. */
+  readonly reach?: number | undefined
+}
+
 interface Sweep {
   readonly stride: Stride
   readonly isBackwards?: boolean
@@ -86,14 +93,16 @@ export class Reader {
     return key
   }
 
-  async sampleEnvelopes(position: number, limit: number, asLeaves: boolean): Promise<Row[]> {
+  async sampleEnvelopes(position: number, limit: number, how: Sampling): Promise<Row[]> {
+    const { asLeaves, reach = Number.POSITIVE_INFINITY } = how
     const column = this.#layout.columns[position] as SqlColumn
     const unfiltered = { ...this.#layout, filter: [] }
     const isSample: Condition = (add) =>
       asLeaves ? hasEnvelopeLeaf(column) : beginsLikeEnvelope(column, add)
     const take = async (range: KeyRange, count: number, isBackwards: boolean): Promise<Row[]> => {
       const rows: Row[] = []
-      await this.#inParts(range, { stride: this.#scans, isBackwards }, async (part) => {
+      const [end] = await this.#split(range, reach, isBackwards).catch(failInDatabase)
+      await this.#inParts(end, { stride: this.#scans, isBackwards }, async (part) => {
         const inOrder = this.#inOrder(part, count - rows.length, 0, isBackwards)
         rows.push(
           ...(await this.#rows((add) => `${isSample(add)} AND ${inOrder(add)}`, unfiltered)),
@@ -104,7 +113,7 @@ export class Reader {
     }
     const half = Math.ceil(limit / 2)
     const first = await take({}, half, false)
-    if (first.length < half) return first
+    if (first.length < half && how.reach === undefined) return first
     return [...first, ...(await take({ after: first.at(-1)?.key }, limit - half, true)).reverse()]
   }
 

@@ -3,7 +3,7 @@ import { readInteger } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
 import type { Dialect } from './dialect.js'
 import type { Layout } from './layout.js'
-import { Reader } from './reader.js'
+import { Reader, type Sampling } from './reader.js'
 import type {
   Change,
   Column,
@@ -75,8 +75,8 @@ export class Table {
    * Up to `limit` rows whose cell at `position` looks like an envelope, or like a document with one.
    * They come from both ends of the whole table, whatever its `where`.
    */
-  sampleEnvelopes(position: number, limit: number, asLeaves = false): Promise<Row[]> {
-    return this.#reader.sampleEnvelopes(position, limit, asLeaves)
+  sampleEnvelopes(position: number, limit: number, how: Sampling = {}): Promise<Row[]> {
+    return this.#reader.sampleEnvelopes(position, limit, how)
   }
 
   /**
