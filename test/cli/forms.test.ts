@@ -36,7 +36,7 @@ it.each([
   ],
   [
     'migrate --to-plaintext',
-    `${COMMON} ${ROWS} ${WRITING} --journal --yes --keep-going --allow-side-effects`,
+    `--confirm-plaintext ${COMMON} ${ROWS} ${WRITING} --journal --yes --keep-going --allow-side-effects`,
   ],
   ['migrate --undo j', `${COMMON} ${WRITING}`],
   [`migrate ${ONE} --undo j`, `${COMMON} ${WRITING} ${SECRETS}`],

@@ -153,10 +153,7 @@ describe.each(DATABASES)('the columns of $name', ({ open, family, isServer }) =>
   ])('take every number of type %s as exact', async (v, values) => {
     const { table, read } = await createTable(database, values, { v })
     const stored = await read()
-    const { fields } = await planning(database).carryOut(
-      { [table]: { v: { type: 'number' } } },
-      { confirmPlaintext: true },
-    )
+    const { fields } = await planning(database).carryOut({ [table]: { v: { type: 'number' } } })
     expect((await read()).map((cell) => fields[table].v.decryptSync(cell))).toEqual(stored)
   })
 

@@ -23,6 +23,8 @@ function looksEncrypted(value: Stored): boolean {
   const text = whole.trim().slice(0, EXAMINED_LENGTH)
   if (text.length < SHORTEST_CIPHERTEXT) return false
   if (hasKnownBeginning(text)) return true
+  // The digits and exponent of a double would pass for hex.
+  if (/^-?\d+\.\d{1,17}(e[+-]?\d{1,3})?$/.test(text)) return false
   if (/\p{Cc}/u.test(text.replace(/\s/g, '')) || /"(hmac|ct|iv|ciphertext|authTag)":/.test(text))
     return true
   const isProse = !text.startsWith('{') && text.includes(' ')
