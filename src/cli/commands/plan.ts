@@ -106,7 +106,7 @@ function describe(report: PlanReport, url: string, flags: Flags): Sections {
     return [nameColumn(column), ...counts, stateOf(column, flags)]
   })
   return [
-    formatHeading(url),
+    formatHeading(url, report.columns),
     formatCounts(
       ['column', 'rows', 'NULL', 'current', 'stale', 'legacy', 'unreadable', 'width', 'needs'],
       rows,

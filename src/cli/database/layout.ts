@@ -33,8 +33,12 @@ export function formatPlace({ database, schema, table, column }: ColumnPlace): s
   return escapeControls(`Database ${database}, schema ${schema}, table ${table}, column ${column}.`)
 }
 
-export function formatHeading(url: string, [place]: readonly ColumnPlace[] = []): string {
-  return escapeControls(`Database ${nameDatabase(url, place?.database)}`)
+export function formatHeading(
+  url: string,
+  places: readonly { database: string | undefined }[],
+): string {
+  const database = places.find((place) => place.database)?.database
+  return escapeControls(`Database ${nameDatabase(url, database)}`)
 }
 
 /** Counts are aligned on the right, with a dash for none, so that those that matter stand out. */

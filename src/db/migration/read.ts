@@ -87,7 +87,7 @@ export function interpret({ declared }: ColumnTarget, part: Part, opening: Openi
   )
 }
 
-export interface Reading extends Unsealed, Parsed {
+export interface Reading extends Omit<Unsealed, 'isRebinding'>, Parsed {
   /** What a new envelope should hold, and its form. */
   readonly contents: Contents
   readonly output: Output
@@ -140,7 +140,9 @@ export function* withReading<T>(
       opening.kind === 'legacy'
         ? suspicionOf(opening.format, opening.contents.value, column)
         : undefined
-    return yield* use({ ...unsealed, ...parsed, contents, output, isStale, doubt })
+    // Spelt out, as V8 is slow to add properties to a spread, and this runs for every value.
+    const [{ context }, { value, isExact }] = [unsealed, parsed]
+    return yield* use({ opening, context, value, isExact, contents, output, isStale, doubt })
   } finally {
     opening.contents.plaintext.fill(0)
     contents.plaintext.fill(0)

@@ -111,7 +111,7 @@ export class Run {
 
   async #plan(pending: readonly Pending[]): Promise<RowPlan[]> {
     const plans = pending.map(
-      (one): RowPlan => ({ ...one, outcomes: new Map(), results: new Map() }),
+      ({ row, tallies }): RowPlan => ({ row, tallies, outcomes: new Map(), results: new Map() }),
     )
     for (const tally of this.#tallies.filter(({ isStopped }) => !isStopped)) {
       const { target } = tally
@@ -140,7 +140,7 @@ export class Run {
         target: tally.target,
         changes: plans.flatMap(({ row, outcomes }) => {
           const outcome = outcomes.get(tally)
-          return outcome?.kind === 'change' ? { ...outcome, key: row.key } : []
+          return outcome?.kind === 'change' ? { key: row.key, ...outcome } : []
         }),
       })),
     )

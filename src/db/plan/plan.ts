@@ -32,6 +32,9 @@ export interface PlanOptions
     Pick<MigrateColumnsOptions, (typeof SHARED_OPTIONS)[number]> {}
 
 export interface ColumnPlan extends ColumnState {
+  /** As the database resolved them. Undefined if the table could not be opened. */
+  database: string | undefined
+  schema: string | undefined
   /** As it was declared. */
   table: string
   column: string
@@ -60,7 +63,14 @@ async function planTable(
   const needs = await Promise.all(surveys.map(needsOf))
   const allSteps = found ? await stepsFor(found.schema, needs.flat()) : []
   return job.columns.map(({ name, indexes }) => {
-    const head = { table: job.name.table, column: name, problem: problems.get(name) }
+    const { database, schema } = found?.target.table.place ?? {}
+    const head = {
+      database,
+      schema,
+      table: job.name.table,
+      column: name,
+      problem: problems.get(name),
+    }
     const survey = surveys.find(({ target }) => target.name === name)
     if (!found || !survey)
       return { ...head, ...NO_ROWS, failures: [], steps: [], sideEffects: [], caveats: [] }

@@ -101,7 +101,7 @@ export function* openContents(
   legacy?: ClaimBlob,
 ): Task<[Contents, EnvelopeResult<unknown> | LegacyResult]> {
   const result = yield* core.open(input, call, readPlaintext, legacy)
-  if (result.kind === 'envelope') return [{ ...result.value, envelope: result.envelope }, result]
+  if (result.kind === 'envelope') return [{ envelope: result.envelope, ...result.value }, result]
   return [contentsOf(result.value, undefined, call.limits), result]
 }
 
