@@ -2,7 +2,7 @@
 import { createKeyring } from 'everseal'
 import { defineColumns } from 'everseal/db'
 
-export default defineColumns(createKeyring({ keys: process.env.EVERSEAL_KEYS }), {
+export default defineColumns(createKeyring({ keys: () => process.env.EVERSEAL_KEYS }), {
   users: { ssn: { bindRow: true }, email: { indexes: { email_index: {} } } },
   notes: { body: {} },
 })

@@ -3,7 +3,7 @@ import { createKeyring } from 'everseal'
 import { defineColumns } from 'everseal/db'
 import { legacyReader } from 'everseal/legacy'
 
-const keyring = createKeyring({ keys: process.env.EVERSEAL_KEYS })
+const keyring = createKeyring({ keys: () => process.env.EVERSEAL_KEYS })
 
 // Take each reader away once its columns have been migrated.
 const legacy = [legacyReader('plaintext', { allowUnauthenticated: true })]

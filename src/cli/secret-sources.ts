@@ -72,7 +72,7 @@ export function parseKeyList(text: string, source: string): string[] {
         throw invalidArgument(`${place} is not a key, and is not UTF-8. Keys are plain ASCII.`)
       if (!isKeyText(key) && !isPem(key))
         throw invalidArgument(
-          `${place} is not a key. The file takes keys as plain text, and comments after #.`,
+          `${place} is not a key. The file takes keys as plain text, and comments after #. For a raw key in hex or base64, use --config with { key, encoding }.`,
         )
       if (!isPem(key)) parseKeyText(key, place)
       keys.push(key)

@@ -62,6 +62,10 @@ export interface EnvelopeResult<T> {
 /** Bounds what a stream of distinct per-call costs can leave behind. */
 const MAX_WRITERS = 32
 
+export function failAsDestroyed(): never {
+  throw invalidArgument('This keyring was destroyed. Create a new one.')
+}
+
 export class Core {
   readonly secrets: Secrets
   readonly policy: Policy
@@ -80,7 +84,7 @@ export class Core {
 
   // Checked after every wait too: a key wiped in the meantime is a key of zeros.
   readonly checkAlive = (): void => {
-    if (this.#isWiped) throw invalidArgument('This keyring was destroyed. Create a new one.')
+    if (this.#isWiped) failAsDestroyed()
   };
 
   *encrypt(value: unknown, options: unknown): Task<Stored> {

@@ -52,12 +52,15 @@ export interface MacKey extends KeyName {
 export interface Door {
   readonly limits: Limits
   readonly hasReaders: boolean
+  readonly hasResolver: boolean
   /** A door to the same keys that tries these readers too. `argument` names them in an error. */
   withReaders(readers: unknown, argument: string): Door
   checkAlive(): void
   /** Runs one of the tasks below, and ends it if the keyring is destroyed meanwhile. */
   run<T>(task: Task<T>): Promise<T>
 
+  /** False while `keys` is a function that nothing has needed yet. Any other method here calls it. */
+  hasReadKeys(): boolean
   /** The secrets in their order. It is the same array until they are replaced. */
   keys(): readonly KeyName[]
   replaceKeys(keys: unknown): void

@@ -1,7 +1,7 @@
 import { readOptions } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
 import { runAsync, runSync, type Task } from '../task.js'
-import { Core } from './core.js'
+import { Core, failAsDestroyed } from './core.js'
 import { open } from './operations/open.js'
 import { ready } from './operations/ready.js'
 import { needsUpgrade } from './operations/staleness.js'
@@ -27,29 +27,33 @@ const KEYRING_OPTIONS = [
 // The number changes whenever the state's shape does.
 export const STATE = Symbol.for('everseal.keyring.2')
 
+type Operation = (core: Core, input: unknown, options: unknown) => Task<unknown>
+
 /**
  * Holds secrets, derives once for each password, and reuses the result.
  *
  * @example
- * const keyring = createKeyring({ keys: process.env.EVERSEAL_KEYS })
+ * const keyring = createKeyring({ keys: () => process.env.EVERSEAL_KEYS })
  * const stored = keyring.encryptSync('078-05-1120', { context: ['users.ssn', id] })
  * keyring.decryptSync(stored, { context: ['users.ssn', id] })
  */
 export function createKeyring(options: KeyringOptions): Keyring {
   const given = readOptions(options, KEYRING_OPTIONS)
   const state = new KeyringState(readSettings(given), 'keys' in given ? given.keys : [])
+  const encrypt: Operation = (core, value, options) => core.encrypt(value, options)
+  const decrypt: Operation = (core, input, options) => core.decrypt(input, options)
   // Closures, so that there is nothing for a logger to find and every method works detached.
   const keyring: Record<keyof Keyring, (input?: unknown, options?: unknown) => unknown> = {
-    encrypt: (value, options) => state.run(state.core.encrypt(value, options)),
+    encrypt: (value, options) => state.start(encrypt, value, options),
     encryptSync: (value, options) => runSync(state.core.encrypt(value, options)),
-    decrypt: (input, options) => state.run(state.core.decrypt(input, options)),
+    decrypt: (input, options) => state.start(decrypt, input, options),
     decryptSync: (input, options) => runSync(state.core.decrypt(input, options)),
-    open: (input, options) => state.run(open(state.core, input, options)),
+    open: (input, options) => state.start(open, input, options),
     openSync: (input, options) => runSync(open(state.core, input, options)),
     needsUpgrade: (input, options) => runSync(needsUpgrade(state.core, input, options)),
-    upgrade: (input, options) => state.run(upgrade(state.core, input, options)),
+    upgrade: (input, options) => state.start(upgrade, input, options),
     upgradeSync: (input, options) => runSync(upgrade(state.core, input, options)),
-    ready: (options) => state.run(ready(state.core, options)),
+    ready: (options) => state.start(ready, options),
     stats: () => statsOf(state),
     destroy: () => state.destroy(),
   }
@@ -68,25 +72,44 @@ function statsOf({ settings }: KeyringState): CacheStats {
 export class KeyringState {
   readonly settings: Settings
   readonly #wipers: (() => void)[] = []
-  #core: Core
+  #core: Core | undefined
+  #readKeys: () => unknown = () => []
 
   constructor(settings: Settings, keys: unknown) {
     this.settings = settings
-    this.#core = this.#coreOf(keys)
+    if (typeof keys === 'function') this.#readKeys = keys as () => unknown
+    else this.#core = this.#coreOf(keys)
   }
 
+  get hasReadKeys(): boolean {
+    return this.#core !== undefined
+  }
+
+  /** If a function gives no usable keys, it is asked again at the next use. */
   get core(): Core {
+    this.#core ??= this.#coreOf(this.#readKeys.call(undefined))
     return this.#core
   }
 
   run<T>(task: Task<T>): Promise<T> {
-    return runAsync(task, this.#core.checkAlive)
+    return runAsync(task, this.#checkAlive)
+  }
+
+  readonly #checkAlive = (): void => this.core.checkAlive()
+
+  /** Rejects, rather than throws, if the keys cannot be read. */
+  start(operation: Operation, input: unknown, options?: unknown): Promise<unknown> {
+    try {
+      return this.run(operation(this.core, input, options))
+    } catch (error) {
+      return Promise.reject(error)
+    }
   }
 
   /** If the new keys are refused, the old ones stay. */
   replaceKeys(keys: unknown): void {
-    this.#core.checkAlive()
-    const earlier = this.#core
+    const earlier = this.core
+    earlier.checkAlive()
     this.#core = this.#coreOf(keys)
     // Calls may still be using it, so it is wiped only with the keyring.
     this.onDestroy(() => earlier.wipe())
@@ -97,7 +120,8 @@ export class KeyringState {
   }
 
   destroy(): void {
-    this.#core.wipe()
+    this.#readKeys = failAsDestroyed
+    this.#core?.wipe()
     this.settings.resolver?.wipe()
     this.settings.cache.clear()
     for (const wipe of this.#wipers) wipe()

@@ -27,7 +27,7 @@ function* withSecret(
 ): Task<unknown> {
   const limits = readLimits(isRecord(options) ? options.limits : undefined, DEFAULT_LIMITS)
   const secret = readSecret(given, 'secret', limits)
-  const name = `${secret.fingerprint} ${secret.id ?? ''}`
+  const name = `${secret.fingerprint()} ${secret.id ?? ''}`
   const kept = keptCores.get(name)
   if (kept !== undefined) {
     secret.material.fill(0)

@@ -16,12 +16,16 @@ import type { ReadyOptions } from './operations/ready.js'
 import type { UpgradeOptions } from './operations/upgrade.js'
 import type { Secret } from './secrets/secret.js'
 
+type Keys = readonly Secret[] | string | undefined
+
 export interface KeyringOptions extends TargetOptions {
   /**
    * The first secret writes, and all of them read. One string holds key texts separated by commas
    * or white space. `undefined`, as from a variable that is not set, is an error.
+   *
+   * A function is called on first use, so that a build, which has no keys, can load the module.
    */
-  keys?: readonly Secret[] | string | undefined
+  keys?: Keys | (() => Keys)
   /** The suites that it reads, and may write. Default all, but 7 and 8 need listing beside other secrets. */
   accept?: readonly SuiteReference[] | undefined
   /** The application's own suites, from `defineSuite`. */

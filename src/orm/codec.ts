@@ -1,14 +1,35 @@
 // What the adapters share: the checks on a field, and its values in the form that drivers take.
-import type { Field } from '../db/fields/field.js'
+import { isBytes } from '../arguments.js'
+import type { BlindIndex } from '../db/fields/blind-index.js'
+import type { BLIND_SPOT, BlindSpot, Field } from '../db/fields/field.js'
+import type { TypeName } from '../db/fields/value-types.js'
 import type { Output, Stored } from '../envelope/index.js'
 import { invalidArgument } from '../errors.js'
 
-export function isField(value: unknown): value is Field<unknown, Output> {
+/** From `createField` or `defineColumns`. That of a document takes and gives objects. */
+export interface AnyField extends Field<unknown, Output> {
+  readonly type?: TypeName | undefined
+  readonly indexes?: Readonly<Record<string, BlindIndex<Output, unknown>>>
+  readonly paths?: readonly string[]
+  readonly [BLIND_SPOT]?: BlindSpot
+}
+
+export function isDocument(field: AnyField): boolean {
+  return field.paths !== undefined
+}
+
+/** By the names that their columns have in the database. */
+export function indexesOf(field: AnyField): [string, BlindIndex<Output, unknown>][] {
+  return Object.entries(field.indexes ?? {})
+}
+
+export function isField(value: unknown): value is AnyField {
   return typeof (value as Partial<Field> | undefined)?.encryptSync === 'function'
 }
 
-export function checkField(field: unknown, orm: string): asserts field is Field<unknown, Output> {
-  if (!isField(field)) throw invalidArgument('field must come from createField().')
+export function checkField(field: unknown, orm: string): asserts field is AnyField {
+  if (!isField(field))
+    throw invalidArgument('field must come from defineColumns() or createField().')
   if (field.bindRow) {
     throw invalidArgument(
       `The field "${field.label}" is bound to its row, and ${orm} does not give the row's key ` +
@@ -17,8 +38,8 @@ export function checkField(field: unknown, orm: string): asserts field is Field<
   }
 }
 
-/** Not every driver takes a plain Uint8Array for binary, and all of them take a Buffer. */
+/** Not every driver takes a plain Uint8Array for binary, and all of them take a Buffer where there is one. */
 export function forDriver<V extends Stored | null | undefined>(stored: V): V {
-  if (stored == null || typeof stored === 'string') return stored
+  if (!isBytes(stored) || typeof Buffer === 'undefined') return stored
   return Buffer.from(stored.buffer, stored.byteOffset, stored.length) as Stored as V
 }

@@ -73,8 +73,9 @@ function typeOf<T>(
     dataType: (): string => dataType,
     toDriver: (value: T): Stored => forDriver(field.encryptSync(value) as Stored),
     fromDriver(stored: Stored): T {
-      if (typeof stored !== 'string' || field.output === 'text') return field.decryptSync(stored)
-      return field.decryptSync(storage.fromJson(stored, field.label))
+      if (typeof stored !== 'string' || field.output === 'text')
+        return field.decryptSync(stored) as T
+      return field.decryptSync(storage.fromJson(stored, field.label)) as T
     },
   }
 }

@@ -147,3 +147,38 @@ describe('finding the key', () => {
     fails(() => decryptSync(encryptSync('x', key), generateKey()), 'UNKNOWN_KEY', /"main"/)
   })
 })
+
+describe('a key in hex or base64', () => {
+  const stored = encryptSync('x', raw)
+
+  it.each([
+    ['hex', raw.toString('hex')],
+    ['hex', `"${raw.toString('hex').toUpperCase()}"\n`],
+    ['base64', raw.toString('base64')],
+    ['base64', raw.toString('base64url')],
+  ])('is the raw key that it spells (%#)', (encoding, text) => {
+    expect(decryptSync(stored, { key: text, encoding })).toBe('x')
+    const named = encryptSync('y', { id: 'a', key: text, encoding })
+    expect([inspect(named).keyId, decryptSync(named, raw)]).toEqual(['a', 'y'])
+  })
+
+  it.each([
+    ['hex', raw.toString('base64'), /32 bytes in hex/],
+    ['base64', raw.toString('hex'), /32 bytes in base64/],
+    ['hex', raw.toString('hex').slice(2), /32 bytes/],
+    ['hex', raw, /32 bytes in hex/],
+    ['hex', undefined, /environment variable/],
+    ['utf8', 'a'.repeat(32), /encoding/],
+    [undefined, raw.toString('hex'), /add encoding/],
+  ])('is refused unless it is exactly that (%#)', (encoding, text, message) => {
+    fails(() => encryptSync('x', { key: text, encoding }), 'INVALID_ARGUMENT', message)
+  })
+
+  it('is not advised to pass as a password', () => {
+    fails(
+      () => createKeyring({ keys: raw.toString('hex') }),
+      'INVALID_ARGUMENT',
+      /^(?!.*password).*encoding/,
+    )
+  })
+})

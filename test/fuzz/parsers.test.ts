@@ -120,7 +120,7 @@ describe('secrets', () => {
   const texts = keys.filter((text) => text.startsWith('ev'))
   const pems = keys.filter((text) => text.startsWith('---'))
   const material = new Set(
-    texts.map((text) => readSecret(text, 'secret', DEFAULT_LIMITS).fingerprint),
+    texts.map((text) => readSecret(text, 'secret', DEFAULT_LIMITS).fingerprint()),
   )
 
   it('as key text', () =>
@@ -133,7 +133,7 @@ describe('secrets', () => {
         ok(
           secret.kind === 'password'
             ? !/ev(sk|pk|pr)\./.test(text)
-            : material.has(secret.fingerprint),
+            : material.has(secret.fingerprint()),
         )
       },
     ))
@@ -149,7 +149,7 @@ describe('secrets', () => {
         ),
       (text) => {
         for (const key of parseKeyList(text, 'the file'))
-          ok(material.has(readSecret(key, 'key', DEFAULT_LIMITS).fingerprint))
+          ok(material.has(readSecret(key, 'key', DEFAULT_LIMITS).fingerprint()))
       },
     ))
 

@@ -33,6 +33,7 @@ export interface BlindIndex<O extends Output = 'text', T = ContextPart> {
   readonly output: O
   /** A token's length, before any hex. */
   readonly bytes: number
+  readonly normalize?: Normaliser | undefined
   /** What to store. `null` and `undefined` pass through. */
   token<V extends T | null | undefined>(value: V): V extends null | undefined ? V : StoredAs<O>
   /** The token under each of the keyring's keys: query with IN. */
@@ -86,7 +87,7 @@ export function blindIndexOf(
   const output = readOutput(given.output)
   const keys = (): readonly [MacKey, ...MacKey[]] => door.macKeys('index', label)
   // A keyring that cannot make tokens is refused now, and not at the first query.
-  keys()
+  if (door.hasReadKeys()) keys()
 
   function inputOf(typed: unknown): Uint8Array {
     const value = typed == null ? typed : spell(typed)
@@ -109,6 +110,7 @@ export function blindIndexOf(
     label,
     output,
     bytes: length,
+    normalize: given.normalize as Normaliser | undefined,
     token: (value: unknown) => (value == null ? value : hash(keys()[0], inputOf(value))),
     tokens(value: unknown) {
       const input = inputOf(value)

@@ -64,6 +64,11 @@ export function createField<T = string, O extends Output = 'text'>(
   ) as never
 }
 
+/** Registered, so that an adapter can use a field from either module system's build. */
+export const BLIND_SPOT = Symbol.for('everseal.blind-spot.1')
+/** Why a column may have rows that the field reads and its tokens do not find. */
+export type BlindSpot = 'readers' | 'resolver' | undefined
+
 type Operation = (input: unknown, rowKey: RowKey | undefined) => Task<unknown>
 
 /** A field's methods. For a document, `seal` and `open` go through its leaves. */
@@ -88,7 +93,13 @@ export function fieldOf(
     return door.searchForms(sealer.toSealed(value), label, output)
   }
 
+  const blindSpot: BlindSpot = door.hasReaders
+    ? 'readers'
+    : door.hasResolver
+      ? 'resolver'
+      : undefined
   return {
+    [BLIND_SPOT]: blindSpot,
     label,
     output,
     bindRow,

@@ -71,7 +71,7 @@ export class KeyFinder {
     const found = yield* attempt(own)
     if (found === undefined) throw noKey(envelope, this.#secrets, own.length > 0)
     const bytes = space.bytes.slice(SUITE_OFFSET, keyCheckStart + KEY_CHECK_LENGTH)
-    this.#recent = { bytes, name: found.author.fingerprint + epoch, author: found.author, limits }
+    this.#recent = { bytes, name: found.author.fingerprint() + epoch, author: found.author, limits }
     return found
   }
 
@@ -84,7 +84,7 @@ export class KeyFinder {
   ): Task<FoundKey | undefined> {
     const cache = this.#cache
     for (const author of candidates) {
-      const key = cache.epochs.get(author.fingerprint + epoch)
+      const key = cache.epochs.get(author.fingerprint() + epoch)
       if (key === undefined || !matchesAt(space.bytes, header.keyCheckStart, key.keyCheck)) continue
       cache.counts.hits++
       return { author, dataKey: key.dataKey }
@@ -103,7 +103,7 @@ export class KeyFinder {
       if (!isRight) continue
       const author = source.secret
       // A key pair's epoch is never seen twice.
-      if (!author.pair) cache.epochs.set(author.fingerprint + epoch, { keyCheck, dataKey })
+      if (!author.pair) cache.epochs.set(author.fingerprint() + epoch, { keyCheck, dataKey })
       return { author, dataKey }
     }
     return undefined

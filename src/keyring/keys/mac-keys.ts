@@ -16,7 +16,7 @@ export class MacKeys {
 
   /** HMAC-SHA256, under a key for this secret, purpose and scope alone. */
   mac(secret: HeldSecret, purpose: MacPurpose, scope: string, parts: Uint8Array[]): Uint8Array {
-    const name = `${secret.fingerprint} ${purpose} ${scope}`
+    const name = `${secret.fingerprint()} ${purpose} ${scope}`
     let key = this.#keys.get(name)
     if (key === undefined) {
       key = deriveKey(secret.material, purpose, utf8(scope), ROOT_LENGTH)

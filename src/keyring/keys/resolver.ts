@@ -114,7 +114,7 @@ export class Resolver {
     if (secret === undefined || this.#isWiped) return false
     const earlier = this.#kept.get(id)
     const isProven =
-      earlier?.state === 'proven' && earlier.secret.fingerprint === secret.fingerprint
+      earlier?.state === 'proven' && earlier.secret.fingerprint() === secret.fingerprint()
     this.#kept.set(id, { secret, state: isProven ? 'proven' : 'loaded' })
     return true
   }
@@ -189,6 +189,6 @@ function unfit(id: string, { kind, pair }: HeldSecret, { suite }: Envelope): Eve
   return new EversealError(
     'UNKNOWN_KEY',
     `resolveKey gave a ${given} for "${id}", but suite ${suite.id} takes a ${suite.secret}. ` +
-      'A string other than key text is a password; give raw keys as bytes.',
+      'A string other than key text is a password; give a raw key as bytes, or as { key, encoding }.',
   )
 }

@@ -28,7 +28,7 @@ export function rootSource(
 ): RootSource {
   const { material, pair } = secret
   const kdf = suite.passwordKdf
-  const name = kdf ? `${secret.fingerprint} ${suite.kdf} ${toBase64Url(params)}` : ''
+  const name = kdf ? `${secret.fingerprint()} ${suite.kdf} ${toBase64Url(params)}` : ''
   return {
     secret,
     isAtHand: kdf ? cache.roots.has(name) : pair === undefined,

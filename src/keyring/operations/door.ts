@@ -17,7 +17,7 @@ import type { KeyringState } from '../keyring.js'
 import { MacKeys } from '../keys/mac-keys.js'
 import { Writer } from '../keys/writer.js'
 import type { HeldSecret } from '../secrets/secret.js'
-import type { Secrets } from '../secrets/secrets.js'
+import { isSameSecret, type Secrets } from '../secrets/secrets.js'
 import { combine, readReaders, type Settings } from '../settings.js'
 import { checkKey, isStale, randomisedSuite } from './staleness.js'
 import { checkStreamable, contentsOf, openContents, reseal, startStream } from './upgrade.js'
@@ -65,7 +65,7 @@ function searchForms(core: Core, value: unknown, context: string, output: Output
   const keys = liveKeys(core)
   const unnamed = keys.filter(({ isRaw, id }) => isRaw && id !== undefined)
   const isListed = (key: HeldSecret): boolean =>
-    keys.some(({ id, fingerprint }) => id === undefined && fingerprint === key.fingerprint)
+    keys.some((other) => other.id === undefined && isSameSecret(other, key))
   const earlier = unnamed.filter((key) => !isListed(key)).map((key) => ({ ...key, id: undefined }))
 
   return [...keys, ...earlier].map((key) => {
@@ -90,10 +90,12 @@ function doorWith(state: KeyringState, macKeys: MacKeys, readers: Settings['read
   return {
     limits,
     hasReaders: legacy !== undefined,
+    hasResolver: state.settings.resolver !== undefined,
     withReaders: (more, name) => doorWith(state, macKeys, [...readReaders(more, name), ...readers]),
     checkAlive: () => state.core.checkAlive(),
     run: (task) => state.run(task),
 
+    hasReadKeys: () => state.hasReadKeys,
     keys: () => namesOf(state.core.secrets),
     replaceKeys: (keys) => state.replaceKeys(keys),
     suiteFor: (suite) => state.core.policy.target(suite, undefined, limits).suite,

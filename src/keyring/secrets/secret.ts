@@ -1,4 +1,4 @@
-import { isBytes, isRecord, readName, readOptions } from '../../arguments.js'
+import { isBytes, isRecord, readChoice, readName, readOptions } from '../../arguments.js'
 import { readKeyId } from '../../envelope/format.js'
 import { advised, invalidArgument } from '../../errors.js'
 import { fingerprint } from '../../kdf/key-cache.js'
@@ -7,7 +7,7 @@ import { readPassword, SALT_LENGTH } from '../../kdf/password-kdfs.js'
 import { ROOT_LENGTH } from '../../kdf/schedule.js'
 import type { Limits } from '../../limits.js'
 import { copyOf, readUint } from '../../platform/bytes.js'
-import { fromBase64, fromUtf8 } from '../../platform/encoding.js'
+import { fromBase64, fromHex, fromUtf8 } from '../../platform/encoding.js'
 import { platform } from '../../platform/index.js'
 import type { SecretKind } from '../../suites/suite.js'
 import { isKeyText, isPem, parseKeyText, unquote } from './key-text.js'
@@ -29,6 +29,7 @@ export type Secret =
       key: string | Uint8Array | KeyObjectLike
       passphrase?: string | undefined
     }
+  | { id?: string | undefined; key: string | undefined; encoding: 'hex' | 'base64' }
   | { id?: string | undefined; password: string; salt?: string | Uint8Array | undefined }
 
 /** A checked secret, in memory of our own. */
@@ -37,7 +38,8 @@ export interface HeldSecret {
   readonly id: string | undefined
   /** For an RSA key, only its modulus. */
   readonly material: Uint8Array
-  readonly fingerprint: string
+  /** Made on first use: it needs random bytes, which a Worker cannot draw while it loads. */
+  fingerprint(): string
   /** A password's pinned salt. */
   readonly salt: Uint8Array | undefined
   readonly pair: KeyPair | undefined
@@ -51,7 +53,9 @@ function hold(
   id?: string,
   { salt, pair, isRaw = false }: Partial<HeldSecret> = {},
 ): HeldSecret {
-  return { kind, id, material, salt, pair, isRaw, fingerprint: fingerprint(kind, material) }
+  let known: string | undefined
+  const own = (): string => (known ??= fingerprint(kind, material))
+  return { kind, id, material, salt, pair, isRaw, fingerprint: own }
 }
 
 function isKeyObject(value: unknown): value is KeyObjectLike {
@@ -75,21 +79,35 @@ export function readSecret(secret: unknown, argument: string, limits: Limits): H
   }
   if (!isRecord(secret) || !('key' in secret || 'password' in secret)) {
     throw invalidArgument(
-      `${argument} must be key text, PEM, a password, 32 bytes, { id?, key } or { id?, password, salt? }.` +
-        (secret === undefined ? ' It is undefined: is its environment variable set?' : ''),
+      `${argument} must be key text, PEM, a password, 32 bytes, { id?, key } or { id?, password, salt? }.${ifUnset(secret)}`,
     )
   }
 
   const given = readOptions(
     secret,
-    'key' in secret ? ['id', 'key', 'passphrase'] : ['id', 'password', 'salt'],
+    'key' in secret ? ['id', 'key', 'encoding', 'passphrase'] : ['id', 'password', 'salt'],
     argument,
   )
   const id = given.id === undefined ? undefined : readKeyId(given.id, `${argument}.id`)
-  if ('key' in given) return readKey(given, id, `${argument}.key`)
+  if ('key' in given) return readKey(decoded(given, argument), id, `${argument}.key`)
   const salt = readSalt(given.salt, `${argument}.salt`)
   const password = readPassword(given.password, `${argument}.password`, limits)
   return hold('password', password, id, { salt })
+}
+
+function decoded(given: Record<string, unknown>, argument: string): Record<string, unknown> {
+  if (given.encoding === undefined) return given
+  const encoding = readChoice(given.encoding, `${argument}.encoding`, ['hex', 'base64'])
+  const text = typeof given.key === 'string' ? unquote(given.key) : ''
+  const key = encoding === 'hex' ? fromHex(text) : fromBase64(text)
+  if (key?.length === ROOT_LENGTH) return { ...given, key }
+  throw invalidArgument(
+    `${argument}.key must be exactly ${ROOT_LENGTH} bytes in ${encoding}.${ifUnset(given.key)}`,
+  )
+}
+
+export function ifUnset(given: unknown): string {
+  return given === undefined ? ' It is undefined: is its environment variable set?' : ''
 }
 
 function readKey(
@@ -109,7 +127,7 @@ function readKey(
   if (typeof key !== 'string' || !isKeyText(key)) {
     throw invalidArgument(
       `${argument} must be key text from generateKey(), an RSA key, or exactly ${ROOT_LENGTH} bytes. ` +
-        'Decode hex or base64 first, and pass a password or the text of a key file as a string.',
+        "For a key in hex or base64, add encoding: 'hex' or 'base64'. Pass the text of a key file as a string.",
     )
   }
   const parsed = parseKeyText(key, argument)

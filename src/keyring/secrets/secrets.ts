@@ -7,7 +7,7 @@ import { equalBytes } from '../../platform/bytes.js'
 import type { Suite } from '../../suites/suite.js'
 import type { Task } from '../../task.js'
 import { isKeyText, isPem, splitKeyTexts } from './key-text.js'
-import { type HeldSecret, readSecret } from './secret.js'
+import { type HeldSecret, ifUnset, readSecret } from './secret.js'
 
 /** A keyring's secrets. The value never changes: a keyring with other secrets gets a new one. */
 export class Secrets {
@@ -57,7 +57,7 @@ export function readSecrets(keys: unknown, limits: Limits): Secrets {
 export function isSameSecret(a: HeldSecret, b: HeldSecret): boolean {
   const areHalves =
     a.kind === 'key pair' && b.kind === a.kind && a.pair?.isPrivate !== b.pair?.isPrivate
-  return areHalves ? a.id === b.id : a.fingerprint === b.fingerprint
+  return areHalves ? a.id === b.id : a.kind === b.kind && equalBytes(a.material, b.material)
 }
 
 /** Before each use, makes sure that `twins` are halves of the same pair. That may need suite 7 loaded. */
@@ -89,15 +89,14 @@ function listOf(keys: unknown): readonly unknown[] {
   if (Array.isArray(keys)) return keys
   if (typeof keys !== 'string') {
     throw invalidArgument(
-      'keys must be an array of secrets, or one string of key texts.' +
-        (keys === undefined ? ' It is undefined: is its environment variable set?' : ''),
+      `keys must be an array of secrets, or one string of key texts.${ifUnset(keys)}`,
     )
   }
   const texts = splitKeyTexts(keys)
   const stray = texts.findIndex((text) => !isKeyText(text) && !isPem(text))
   if (stray === -1) return texts
   throw invalidArgument(
-    `keys[${stray}] is not key text. A string of keys holds only keys from generateKey(); ` +
-      'pass a password in an array.',
+    `keys[${stray}] is not key text, and a string of keys holds only keys from generateKey(). ` +
+      "For 32 bytes in hex or base64, pass [{ key, encoding: 'hex' }], or 'base64'.",
   )
 }
