@@ -10,6 +10,7 @@ import { readName, readOptions } from '../arguments.js'
 import type { Field } from '../db/fields/field.js'
 import type { Output, Stored } from '../envelope/index.js'
 import { invalidArgument } from '../errors.js'
+import { fromHex } from '../platform/encoding.js'
 import { checkField, forDriver, isField } from './codec.js'
 
 export interface EncryptedColumnOptions {
@@ -42,7 +43,8 @@ interface Storage {
 const POSTGRES: Storage = {
   types: { text: 'text', bytes: 'bytea' },
   fromJson(text, label) {
-    if (text.startsWith('\\x')) return Buffer.from(text.slice(2), 'hex')
+    const bytes = text.startsWith('\\x') ? fromHex(text.slice(2)) : undefined
+    if (bytes) return bytes
     throw invalidArgument(`The field "${label}" needs a bytea column, and bytea_output = 'hex'.`)
   },
 }
@@ -73,6 +75,8 @@ function typeOf<T>(
     dataType: (): string => dataType,
     toDriver: (value: T): Stored => forDriver(field.encryptSync(value) as Stored),
     fromDriver(stored: Stored): T {
+      // D1 returns a blob as an array of numbers.
+      if (Array.isArray(stored)) return field.decryptSync(Uint8Array.from(stored)) as T
       if (typeof stored !== 'string' || field.output === 'text')
         return field.decryptSync(stored) as T
       return field.decryptSync(storage.fromJson(stored, field.label)) as T
