@@ -1,0 +1,114 @@
+// Stands between one Sequelize instance and its SQL generator. Scopes, includes, hooks and validators
+// have all had their turn by then, and no option gets round it.
+import { columnsOf } from './columns.js'
+import { Clauses } from './filters.js'
+import type { Attributes, Model, Options, Sequelize } from './internals.js'
+import { Names } from './names.js'
+import { decryptResults, expectResults, wholeRowOf } from './results.js'
+import { rewriteSelect } from './selects.js'
+import { checkAmounts, rewriteConflict, sealRow } from './writes.js'
+
+const GUARDED = Symbol.for('everseal.sequelize.guarded.1')
+
+const ownerOf = (attributes: Attributes): Model | undefined =>
+  Object.values(attributes ?? {})[0]?.Model
+
+/** For calls of the query interface, which may name a table and no model. */
+function protectedModelOf(sequelize: Sequelize, table: unknown): Model | undefined {
+  const nameOf = (name: unknown): string => {
+    const { schema, tableName = name } = Object(name)
+    return `${schema ?? 'public'}.${tableName}`
+  }
+  return Object.values(sequelize.models).find(
+    (model) => columnsOf(model).length > 0 && nameOf(model.getTableName()) === nameOf(table),
+  )
+}
+
+export function guardStatements(sequelize: Sequelize): void {
+  const { queryInterface } = sequelize
+  const generator = queryInterface.queryGenerator
+  if (GUARDED in generator) return
+  Object.defineProperty(generator, GUARDED, { value: true })
+  decryptResults(sequelize)
+
+  /** Undefined where the table has no encrypted column. */
+  function beginWrite(
+    table: unknown,
+    given: Model | undefined,
+    options: Options,
+  ): Clauses | undefined {
+    const model = given ?? protectedModelOf(sequelize, table)
+    if (model === undefined) return undefined
+    const names = new Names(model)
+    if (columnsOf(model).length === 0) return undefined
+    expectResults(sequelize, options, wholeRowOf(model))
+    return new Clauses(names)
+  }
+
+  const select = generator.selectQuery.bind(generator)
+  generator.selectQuery = (table, options = {}, given) => {
+    const model = given ?? protectedModelOf(sequelize, table)
+    if (model === undefined) return select(table, options, given)
+    const { changes, selected } = rewriteSelect(model, options)
+    expectResults(sequelize, options, selected)
+    // The generator leaves notes on these options for the query, so it cannot be given a copy.
+    const { include } = options
+    try {
+      return select(table, Object.assign(options, changes), given)
+    } finally {
+      if (include) options.include = include
+    }
+  }
+
+  const insert = generator.insertQuery.bind(generator)
+  generator.insertQuery = (table, row, attributes, options = {}) => {
+    const clauses = beginWrite(table, ownerOf(attributes), options)
+    if (clauses === undefined) return insert(table, row, attributes, options)
+    const sealed = sealRow(clauses, row)
+    Object.assign(options, rewriteConflict(clauses, [sealed], options))
+    return insert(table, sealed, attributes, options)
+  }
+
+  const bulkInsert = generator.bulkInsertQuery.bind(generator)
+  generator.bulkInsertQuery = (table, rows, options = {}, attributes) => {
+    const clauses = beginWrite(table, ownerOf(attributes), options)
+    if (clauses === undefined) return bulkInsert(table, rows, options, attributes)
+    const sealed = rows.map((row) => sealRow(clauses, row))
+    Object.assign(options, rewriteConflict(clauses, sealed, options))
+    return bulkInsert(table, sealed, options, attributes ?? clauses.own.fieldRawAttributesMap)
+  }
+
+  const update = generator.updateQuery.bind(generator)
+  generator.updateQuery = (table, row, where, options = {}, attributes) => {
+    const clauses = beginWrite(table, ownerOf(attributes), options)
+    if (clauses === undefined) return update(table, row, where, options, attributes)
+    // omitNull spares some columns by their names, which would part a value from its token.
+    const omitNull = options.omitNull ?? sequelize.options.omitNull
+    const kept = sequelize.Sequelize.Utils.removeNullValuesFromHash(row, omitNull, options)
+    options.omitNull = false
+    const [sealed, filter] = [sealRow(clauses, kept), clauses.rewriteFilter(where)]
+    return update(table, sealed, filter, options, attributes ?? clauses.own.rawAttributes)
+  }
+
+  // These two alone do not tell the generator their model.
+  for (const name of ['increment', 'decrement'] as const) {
+    const original = queryInterface[name].bind(queryInterface)
+    queryInterface[name] = (model, table, where, amounts, others, options) =>
+      original(model, table, where, amounts, others, { ...options, model })
+  }
+
+  const arithmetic = generator.arithmeticQuery.bind(generator)
+  generator.arithmeticQuery = (operator, table, where, amounts, others, options = {}) => {
+    const clauses = beginWrite(table, options.model, options)
+    if (clauses === undefined) return arithmetic(operator, table, where, amounts, others, options)
+    checkAmounts(clauses, amounts)
+    const [sealed, filter] = [sealRow(clauses, others ?? {}), clauses.rewriteFilter(where)]
+    return arithmetic(operator, table, filter, amounts, sealed, options)
+  }
+
+  const remove = generator.deleteQuery.bind(generator)
+  generator.deleteQuery = (table, where, options = {}, model) => {
+    const clauses = beginWrite(table, model, options)
+    return remove(table, clauses ? clauses.rewriteFilter(where) : where, options, model)
+  }
+}

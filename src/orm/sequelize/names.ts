@@ -1,0 +1,74 @@
+// Which encrypted column a name in a statement stands for.
+import { type Column, checkAssociations, columnOf, hasColumn, isSameName } from './columns.js'
+import type { Include, Model, Options, Sequelize } from './internals.js'
+
+export interface Table {
+  /** The aliases of the includes that lead to it, with dots between. Empty for the main table. */
+  readonly path: string
+  readonly model: Model
+}
+
+export const pathTo = (parent: string, name: string): string =>
+  parent ? `${parent}.${name}` : name
+
+/** `a->b.c` and `"a"."b"."c"` both give `a.b` and `c`. */
+export function splitName(reference: string): [table: string, column: string] {
+  const parts = reference.replace(/["`]/g, '').split(/\.|->/)
+  const column = parts.pop() ?? ''
+  return [parts.join('.'), column]
+}
+
+function joinedTables(includes: Include[] | undefined, parent: string): Table[] {
+  return (includes ?? [])
+    .filter(({ separate }) => !separate)
+    .flatMap(({ as, model, include }) => {
+      const path = pathTo(parent, as)
+      return [{ path, model }, ...joinedTables(include, path)]
+    })
+}
+
+export class Names {
+  readonly sequelize: Sequelize
+  readonly tables: readonly Table[]
+  /** The encrypted columns of the result, by their names in it. */
+  readonly selected = new Map<string, Column>()
+  readonly #mainNames: readonly string[]
+
+  constructor(
+    readonly main: Model,
+    { include, tableAs }: Options = {},
+  ) {
+    this.sequelize = main.sequelize
+    this.tables = [{ path: '', model: main }, ...joinedTables(include, '')]
+    this.#mainNames = tableAs ? [tableAs] : [main.name, main.tableName]
+    for (const { model } of this.tables) checkAssociations(model)
+  }
+
+  modelAt(alias: string): Model | undefined {
+    const aliases = [
+      ...this.tables.slice(1),
+      ...this.#mainNames.map((path) => ({ path, model: this.main })),
+    ]
+    const exact = aliases.find(({ path }) => path === alias)
+    return (exact ?? aliases.find(({ path }) => isSameName(path, alias)))?.model
+  }
+
+  /** For a name that Sequelize passes on as it is, in a clause that belongs to `own`. */
+  find(reference: string, own: Model): Column | undefined {
+    const [alias, name] = splitName(reference)
+    if (alias) {
+      const model = this.modelAt(alias)
+      return model && (columnOf(model, name) ?? this.#aliasOf(model, alias, name))
+    }
+    const models = [own, ...this.tables.map(({ model }) => model)]
+    const holder = models.find((model) => hasColumn(model, name))
+    if (holder) return columnOf(holder, name)
+    return models.map((model) => columnOf(model, name)).find(Boolean) ?? this.selected.get(name)
+  }
+
+  /** Outside a subquery, its columns go by the names that it gave them. */
+  #aliasOf(model: Model, alias: string, name: string): Column | undefined {
+    if (hasColumn(model, name)) return undefined
+    return this.selected.get(model === this.main ? name : pathTo(alias, name))
+  }
+}

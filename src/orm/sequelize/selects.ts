@@ -1,0 +1,115 @@
+// A SELECT: which of its results are encrypted, its filters and joins, and its order and groups.
+import { isRecord } from '../../arguments.js'
+import { refusal, type Use } from '../search.js'
+import { type Column, columnOf, columnsOf } from './columns.js'
+import { Clauses } from './filters.js'
+import {
+  type Association,
+  type Include,
+  isAttribute,
+  type Model,
+  type Options,
+} from './internals.js'
+import { Names, pathTo, splitName } from './names.js'
+
+const DIRECTION = /^(asc|desc|((asc|desc) )?nulls (first|last))$/i
+
+function noteAttributes(clauses: Clauses, attributes: unknown, path: string): void {
+  const { names, own } = clauses
+  for (const attribute of Array.isArray(attributes) ? attributes : ['*']) {
+    const [source, alias] = Array.isArray(attribute) ? attribute : [attribute]
+    const reference = typeof source === 'string' ? source : clauses.referenceIn(source)
+    if (reference === undefined) {
+      clauses.checkExpression(source)
+      names.selected.delete(pathTo(path, alias))
+      continue
+    }
+    const [table, name] = splitName(reference)
+    if (name === '*') {
+      const everyTable = typeof source === 'string' ? [own] : names.tables.map(({ model }) => model)
+      for (const model of table ? [names.modelAt(table) ?? own] : everyTable)
+        for (const column of columnsOf(model)) names.selected.set(pathTo(path, column.name), column)
+      continue
+    }
+    const column = names.find(reference, own)
+    if (column === undefined) names.selected.delete(pathTo(path, alias ?? name))
+    else names.selected.set(pathTo(path, alias ?? name), column)
+    // SQLite answers with the column's own spelling.
+    if (column && alias === undefined) names.selected.set(pathTo(path, column.name), column)
+  }
+}
+
+function noteIncludes(names: Names, includes: Include[] | undefined, parent: string): void {
+  for (const { as, model, attributes, include, separate } of includes ?? []) {
+    if (separate) continue
+    noteAttributes(new Clauses(names, model), attributes, pathTo(parent, as))
+    noteIncludes(names, include, pathTo(parent, as))
+  }
+}
+
+/** Copies them, since instances keep the originals for `reload()`. */
+function rewriteInclude(names: Names, include: Include, parent: unknown): Include {
+  if (include.separate) {
+    // It gets a statement of its own. This refuses it before the first one is sent.
+    rewriteSelect(include.model, include)
+    return include
+  }
+  const clauses = new Clauses(names, include.model)
+  const copy: Include = { ...include, parent }
+  if (include.where) copy.where = clauses.rewriteFilter(include.where)
+  if (include.on) copy.on = clauses.rewriteFilter(include.on)
+  if (include.through?.model) copy.through = rewriteInclude(names, include.through, copy)
+  if (include.include) {
+    copy.include = include.include.map((child) =>
+      child._pseudo && copy.through ? copy.through : rewriteInclude(names, child, copy),
+    )
+  }
+  return copy
+}
+
+/** Where a step of `[Post, 'author', 'email', 'DESC']` leads, if it names an include. */
+function modelAfter(step: unknown, from: Model): Model | undefined {
+  if (typeof step === 'string') return from.associations[step]?.target
+  if (typeof step === 'function') return step as unknown as Model
+  return isRecord(step) ? (step.model as Model) : (step as Association | undefined)?.target
+}
+
+function checkTerm(clauses: Clauses, term: unknown, use: Use): void {
+  const { names } = clauses
+  let joined: Model | undefined
+  for (const [position, step] of [term].flat().entries()) {
+    const model = joined ?? names.main
+    const next = isAttribute(step) ? undefined : modelAfter(step, model)
+    if (next) joined = next
+    else if (typeof step !== 'string') clauses.checkExpression(step, use)
+    else if (position === 0 || !DIRECTION.test(step)) {
+      const [first = ''] = step.split('.')
+      const attribute = model.rawAttributes[first]
+      const aliased = joined ? undefined : names.selected.get(step)
+      const column = aliased ?? columnOf(model, attribute?.field ?? first)
+      if (column) throw refusal(column.title, use)
+      if (!joined && !attribute) clauses.checkPath(step, use)
+    }
+  }
+}
+
+/** Gives the options that are to change, and the encrypted columns of the result. */
+export function rewriteSelect(
+  model: Model,
+  options: Options,
+): { changes: Options; selected: Map<string, Column> } {
+  const names = new Names(model, options)
+  const clauses = new Clauses(names)
+  noteAttributes(clauses, options.attributes, '')
+  if (options.includeIgnoreAttributes !== false) noteIncludes(names, options.include, '')
+
+  for (const term of [options.order ?? []].flat()) checkTerm(clauses, term, 'ordering')
+  for (const term of [options.group ?? []].flat()) checkTerm(clauses, term, 'grouping or DISTINCT')
+  clauses.checkFilter(options.having, 'grouping or DISTINCT')
+
+  const changes: Options = {}
+  if (options.where) changes.where = clauses.rewriteFilter(options.where)
+  if (options.include)
+    changes.include = options.include.map((one) => rewriteInclude(names, one, one.parent))
+  return { changes, selected: names.selected }
+}

@@ -1,0 +1,100 @@
+// What an INSERT or UPDATE stores: ciphertext and tokens, in place of the application's values.
+import { type EversealError, invalidArgument } from '../../errors.js'
+import { forDriver, indexesOf, isDocument } from '../codec.js'
+import { refusal } from '../search.js'
+import { type Column, columnOf, indexedBy, nameOfIndexField, uniqueColumnsOf } from './columns.js'
+import type { Clauses } from './filters.js'
+import { isMysql, type Model, type Options, type Row } from './internals.js'
+
+const MYSQL_SIZES: Record<string, number> = { tiny: 2 ** 8, '': 2 ** 16, medium: 2 ** 24 }
+
+/** MySQL cuts a long value short under INSERT IGNORE, and outside its strict mode. */
+function checkFits(model: Model, name: string, stored: unknown): void {
+  const attribute = model.fieldRawAttributesMap[name]
+  if (!isMysql(model.sequelize) || !attribute) return
+  const type = String(attribute.type).toLowerCase()
+  const [, size] = /^(\w*)(?:text|blob)\b/.exec(type) ?? []
+  const [, width] = /\((\d+)\)/.exec(type) ?? []
+  const capacity = width ? Number(width) : (MYSQL_SIZES[size ?? 'long'] ?? Infinity) - 1
+  const length = typeof stored === 'string' ? Buffer.byteLength(stored) : (stored as Buffer)?.length
+  if (length > capacity) {
+    throw invalidArgument(
+      `The column ${model.name}.${attribute.fieldName} holds ${capacity} bytes, and this value takes ${length} once it is encrypted. Widen the column.`,
+    )
+  }
+}
+
+function cellsFor(model: Model, { title, name, attribute, field }: Column, value: unknown): Row {
+  const { DataTypes, Utils } = model.sequelize.Sequelize
+  if (value instanceof Utils.SequelizeMethod) throw refusal(title, 'an SQL expression')
+  const stored = forDriver(field.encryptSync(value))
+  const isJsonText = isDocument(field) && stored && !(attribute.type instanceof DataTypes.JSON)
+  const cells: Row = { [name]: isJsonText ? JSON.stringify(stored) : stored }
+  for (const [index, source] of indexesOf(field)) cells[index] = forDriver(source.token(value))
+  for (const [column, cell] of Object.entries(cells)) checkFits(model, column, cell)
+  return cells
+}
+
+function loneIndex(index: string, { title }: Column): EversealError {
+  return invalidArgument(
+    `The column ${index} is a blind index of ${title}, and is filled when that is written. Write ${title} instead.`,
+  )
+}
+
+/** `names` are those of the columns that a statement writes. */
+function checkIndexes(model: Model, names: string[]): void {
+  for (const name of names) {
+    const column = indexedBy(model, name)
+    if (column && !names.some((other) => columnOf(model, other) === column))
+      throw loneIndex(name, column)
+  }
+}
+
+export function sealRow(clauses: Clauses, row: Row): Row {
+  const { own } = clauses
+  checkIndexes(own, Object.keys(row))
+  const sealed: Row = {}
+  for (const [name, value] of Object.entries(row)) {
+    const column = columnOf(own, name)
+    if (column) Object.assign(sealed, cellsFor(own, column, value ?? null))
+    else if (!indexedBy(own, name)) {
+      if (value instanceof own.sequelize.Sequelize.Utils.SequelizeMethod)
+        clauses.checkExpression(value)
+      sealed[name] = value
+    }
+  }
+  return sealed
+}
+
+export function checkAmounts(clauses: Clauses, amounts: Row): void {
+  checkIndexes(clauses.own, Object.keys(amounts))
+  for (const [name, amount] of Object.entries(amounts)) {
+    const column = columnOf(clauses.own, name)
+    if (column) throw refusal(column.title, 'an SQL expression')
+    clauses.checkExpression(amount)
+  }
+}
+
+/** The columns on which the database will look for a row that is already there. */
+function conflictKeys(model: Model, rows: Row[], options: Options): string[] {
+  const { updateOnDuplicate, ignoreDuplicates, upsertKeys = [], where } = options
+  if (updateOnDuplicate && !isMysql(model.sequelize)) return upsertKeys.map(nameOfIndexField)
+  // With a filter this is findCreateFind, which has already looked under every key.
+  if (!updateOnDuplicate && (!ignoreDuplicates || where)) return []
+  return uniqueColumnsOf(model).filter((name) => rows.some((row) => row[name] != null))
+}
+
+/** Checks what an INSERT of sealed `rows` does on a conflict, and gives the options that are to change. */
+export function rewriteConflict(clauses: Clauses, rows: Row[], options: Options): Options {
+  const { own } = clauses
+  for (const name of conflictKeys(own, rows, options)) {
+    const column = columnOf(own, name) ?? indexedBy(own, name)
+    if (column) throw refusal(column.title, 'the key of an upsert')
+  }
+  clauses.checkFilter(options.conflictWhere, 'the key of an upsert')
+  const { updateOnDuplicate: names } = options
+  if (!names) return {}
+  checkIndexes(own, names)
+  const indexes = names.flatMap((name) => Object.keys(columnOf(own, name)?.field.indexes ?? {}))
+  return { updateOnDuplicate: [...new Set([...names, ...indexes])] }
+}
