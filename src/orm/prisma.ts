@@ -1,11 +1,19 @@
-import { invalidArgument } from '../errors.js'
 import { rewriteArguments } from './prisma/arguments.js'
-import { findsByEncryptedField, toOrdinaryFilter } from './prisma/filters.js'
-import type { Input } from './prisma/inputs.js'
-import { type EncryptedModels, type Model, readModels } from './prisma/models.js'
+import { isDeclaredField } from './prisma/columns.js'
+import { type Input, withSkips } from './prisma/inputs.js'
+import { encryptedKeyParts, toOrdinaryFilter, toStoredKey } from './prisma/keys.js'
+import {
+  type Covered,
+  type DeclaredModels,
+  type EncryptedModels,
+  type Model,
+  readModels,
+} from './prisma/models.js'
 import { decryptResult } from './prisma/results.js'
+import { unsupportedClient } from './prisma/schema.js'
 
-export type { EncryptedModels, IndexedField } from './prisma/models.js'
+export { matches } from './prisma/matches.js'
+export type { DeclaredModels, EncryptedModels, IndexedField } from './prisma/models.js'
 
 type Nothing = Record<never, never>
 
@@ -16,8 +24,11 @@ export type EncryptionExtension = (client: unknown) => {
 
 interface Request {
   action: string
+  /** As the caller gave them. A call has a copy. */
+  args?: unknown
   /** `['select', 'posts']` for the fluent call `user.findUnique().posts()`. */
   dataPath: string[]
+  transaction?: { kind: string }
 }
 
 interface Call {
@@ -33,34 +44,65 @@ const FIND_FIRST: Readonly<Record<string, string>> = {
   findUniqueOrThrow: 'findFirstOrThrow',
 }
 
-async function run(model: Model, call: Call): Promise<unknown> {
-  let { operation, args, __internalParams: request } = call
-  if (!Array.isArray(request?.dataPath)) {
-    throw invalidArgument('This version of Prisma Client is not supported.')
-  }
+interface Client {
+  $extends(extension: object): ReturnType<EncryptionExtension>
+  _eversealFields?(): Covered
+}
+
+/** The result, not decrypted yet. */
+async function send(model: Model, call: Call, request: Request): Promise<unknown> {
+  const { operation, query } = call
+  const args = withSkips(call.args, request.args) as Input
+  const keyParts = encryptedKeyParts(model, args.where)
+  const { where, ...rest } = args as { where: Input }
+
   // A unique lookup takes one value, and a row may be under any of the keys.
-  const findFirst = FIND_FIRST[operation]
-  if (findFirst && findsByEncryptedField(model, args.where)) {
-    operation = findFirst
-    request = { ...request, action: findFirst }
-    args = { ...args, where: toOrdinaryFilter(model, args.where) }
+  const action = FIND_FIRST[operation]
+  if (action && keyParts.length > 0) {
+    const ordinary = { ...rest, where: toOrdinaryFilter(model, where) }
+    return query(rewriteArguments(model, action, ordinary), { ...request, action })
   }
-  const result = await call.query(rewriteArguments(model, operation, args), request)
-  return decryptResult(model, operation, request.dataPath, result)
+
+  // These take a second query, which a batch has no place for.
+  const looksUp = ['update', 'delete'].includes(operation) && request.transaction?.kind !== 'batch'
+  if (looksUp && keyParts.length > 0 && keyParts.every(({ field }) => isDeclaredField(field))) {
+    const rewritten = rewriteArguments(model, operation, rest)
+    const stored = await toStoredKey(model, where, (lookup) =>
+      query(lookup, { ...request, action: 'findMany', dataPath: [] }),
+    )
+    return query({ ...rewritten, where: stored }, request)
+  }
+
+  return query(rewriteArguments(model, operation, args), request)
+}
+
+async function run(model: Model, call: Call): Promise<unknown> {
+  const request = call.__internalParams
+  if (!Array.isArray(request?.dataPath)) throw unsupportedClient()
+  return decryptResult(model, call.operation, request.dataPath, await send(model, call, request))
 }
 
 /**
  * A client extension that encrypts the given fields. Add it after any other query extension.
  *
+ * @param models What `defineColumns` returned, or its tables or single fields by the names of their models.
  * @example
- * const prisma = new PrismaClient({ adapter }).$extends(encryptedFields({ User: { ssn } }))
+ * const prisma = new PrismaClient({ adapter }).$extends(encryptedFields(columns))
  */
-export function encryptedFields(models: EncryptedModels): EncryptionExtension {
-  return (client) => {
-    const schema = readModels(client, models)
+export function encryptedFields(models: EncryptedModels | DeclaredModels): EncryptionExtension {
+  return (given) => {
+    const client = given as Client
+    const covered = new Map(client?._eversealFields?.())
+    const schema = readModels(client, models, covered)
+    for (const { encrypted } of schema.values()) {
+      for (const { path, field } of encrypted.values()) covered.set(path, field)
+    }
     const $allOperations = (call: Call): Promise<unknown> =>
       run(schema.get(call.model) as Model, call)
-    const extensible = client as { $extends(extension: object): ReturnType<EncryptionExtension> }
-    return extensible.$extends({ name: 'everseal', query: { $allModels: { $allOperations } } })
+    return client.$extends({
+      name: 'everseal',
+      query: { $allModels: { $allOperations } },
+      client: { _eversealFields: () => covered },
+    })
   }
 }

@@ -1,13 +1,25 @@
 // Sends each argument of an operation to what rewrites it, and refuses what needs plaintext.
 import { isRecord } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
-import { rewriteUniqueWhere, rewriteWhere } from './filters.js'
+import { refusal, type Use } from '../search.js'
+import { type Column, isDeclaredField } from './columns.js'
+import { refuseComparisons, rewriteWhere } from './filters.js'
 import { entriesOf, type Input, listOf, mapProperties } from './inputs.js'
+import { checkSkipDuplicates, rewriteUniqueWhere } from './keys.js'
 import type { Model } from './models.js'
 import { encryptData } from './writes.js'
 
 const BY_UNIQUE_KEY = ['findUnique', 'findUniqueOrThrow', 'update', 'upsert', 'delete']
-const NEED_PLAINTEXT = ['orderBy', 'distinct', 'by', 'having', '_min', '_max', '_sum', '_avg']
+const NEED_PLAINTEXT = new Map<string, Use>([
+  ['orderBy', 'ordering'],
+  ...['distinct', 'by', 'having'].map((name) => [name, 'grouping or DISTINCT'] as const),
+  ...['_min', '_max', '_sum', '_avg'].map((name) => [name, 'an aggregate'] as const),
+])
+
+function needsPlaintext({ field, path }: Column, argument: string): Error {
+  if (isDeclaredField(field)) return refusal(path, NEED_PLAINTEXT.get(argument) as Use)
+  return invalidArgument(`${path} is encrypted: ${argument} cannot use it.`)
+}
 
 /** These arguments name fields as strings or as keys, in lists and through relations. */
 function refuseEncrypted(model: Model, argument: string, given: unknown): void {
@@ -19,10 +31,10 @@ function refuseEncrypted(model: Model, argument: string, given: unknown): void {
       const counts = isRecord(value) && Object.keys(value).join() === '_count'
       if (name === '_count' || counts || value === false) continue
       const [column, target] = [model.encrypted.get(name), model.relations.get(name)]
-      if (column) throw invalidArgument(`${column.path} is encrypted: ${argument} cannot use it.`)
+      if (column) throw needsPlaintext(column, argument)
       if (target) refuseEncrypted(target, argument, value)
       else if (name === '_relevance') refuseEncrypted(model, argument, (value as Input)?.fields)
-      else if (!model.types.has(name) && typeof value === 'object') {
+      else if (!model.fields.has(name) && typeof value === 'object') {
         refuseEncrypted(model, argument, value)
       }
     }
@@ -38,10 +50,16 @@ function rewriteSelection(model: Model, selection: unknown): unknown {
 
 export function rewriteArguments(model: Model, operation: string, args: Input): Input {
   return mapProperties(args, (argument, value) => {
-    if (NEED_PLAINTEXT.includes(argument)) refuseEncrypted(model, argument, value)
+    if (NEED_PLAINTEXT.has(argument)) refuseEncrypted(model, argument, value)
     switch (argument) {
       case 'where':
         return (BY_UNIQUE_KEY.includes(operation) ? rewriteUniqueWhere : rewriteWhere)(model, value)
+      case 'having':
+        refuseComparisons(model, value)
+        return value
+      case 'skipDuplicates':
+        if (value) checkSkipDuplicates(model)
+        return value
       case 'cursor':
         return rewriteUniqueWhere(model, value)
       case 'data':

@@ -1,48 +1,91 @@
 // Turns conditions on encrypted fields into conditions on their tokens.
 import { isRecord } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
+import { isDocument } from '../codec.js'
+import { refusal, type Use } from '../search.js'
+import { type Column, isDeclaredField } from './columns.js'
 import {
   entriesOf,
   type Input,
   isAbsent,
+  isJsonNull,
   listOf,
   mapInputs,
   mapProperties,
-  readTextOrBytes,
+  referencedField,
 } from './inputs.js'
-import type { Column, Model } from './models.js'
+import { MATCHES, matchedValue } from './matches.js'
+import type { Model } from './models.js'
 
-const LOGICAL = ['AND', 'OR', 'NOT']
+export const LOGICAL = ['AND', 'OR', 'NOT']
 const QUANTIFIERS = ['some', 'every', 'none', 'is', 'isNot']
 
-function amongTokens(column: Column, operator: 'in' | 'notIn', values: unknown[]): Input {
-  const { name, path, field, index } = column
-  const source = index?.codec ?? field
-  if (index?.truncated) {
-    throw invalidArgument(
-      `The index of ${path} is truncated, so it matches other values too. ` +
-        `Filter on ${index.name} with the index's tokens(), and compare the rows that come back.`,
-    )
+const USES = new Map<string, Use>([
+  ...['lt', 'lte', 'gt', 'gte'].map((name) => [name, 'a range'] as const),
+  ...['contains', 'startsWith', 'endsWith', 'search', 'mode'].map(
+    (name) => [name, 'LIKE or another pattern'] as const,
+  ),
+])
+
+function amongTokens(
+  column: Column,
+  operator: 'in' | 'notIn',
+  values: unknown[],
+  migratedOnly = false,
+): Input {
+  if (values.some(referencedField)) throw refusal(column.path, 'a comparison with another column')
+  const [name, tokens] = column.search(values, migratedOnly)
+  return { [name]: { [operator]: tokens } }
+}
+
+/** A document can be compared only with NULL, which Prisma has values of its own for. */
+function conditionsOnDocument({ name, path }: Column, filter: unknown): Input[] {
+  const isNullTest = ([operator, operand]: [string, unknown]): boolean =>
+    ['equals', 'not'].includes(operator) && (operand === null || isJsonNull(operand))
+  if (isRecord(filter) && entriesOf(filter).every(isNullTest)) return [{ [name]: filter }]
+  throw invalidArgument(
+    `The column ${path} is an encrypted document, so it can be compared only with Prisma.DbNull, JsonNull or AnyNull. Keep what you search by in a column of its own.`,
+  )
+}
+
+function negationsOn(column: Column, filter: unknown): Input[] {
+  // Prisma takes `not: { not: value }` for a single negation, so no answer is both its own and right.
+  if (isDeclaredField(column.field) && isRecord(filter) && !isAbsent(filter.not)) {
+    throw invalidArgument(`The filter on ${column.path} has not inside not. Use equals or in.`)
   }
-  const tokens = values.flatMap((value) => source.tokens(readTextOrBytes(value, path)))
-  return { [index?.name ?? name]: { [operator]: tokens } }
+  return conditionsOn(column, filter).map((NOT) => ({ NOT }))
 }
 
 /** Conditions that must all hold. */
 function conditionsOn(column: Column, filter: unknown): Input[] {
+  if (isDocument(column.field)) return conditionsOnDocument(column, filter)
   if (filter === null) return [{ [column.name]: null }]
   if (!isRecord(filter)) return [amongTokens(column, 'in', [filter])]
   return entriesOf(filter).flatMap(([operator, operand]) => {
     if (operator === 'mode' && operand === 'default') return []
-    if (operator === 'not') return conditionsOn(column, operand).map((NOT) => ({ NOT }))
+    if (operator === 'not') return negationsOn(column, operand)
     if (operator === 'equals' && !isRecord(operand)) return conditionsOn(column, operand)
     if (operator === 'in' || operator === 'notIn') {
       return [amongTokens(column, operator, listOf(operand))]
     }
+    if (operator === MATCHES) {
+      return [amongTokens(column, 'in', [matchedValue(column, operand)], true)]
+    }
+    const use = USES.get(operator)
+    if (use && isDeclaredField(column.field)) throw refusal(column.path, use)
     throw invalidArgument(
       `${column.path} is encrypted: it can be filtered only with equals, not, in and notIn.`,
     )
   })
+}
+
+/** Looks through the filter of a plain field. Prisma allows references to its own model alone. */
+export function refuseComparisons(model: Model, filter: unknown): void {
+  const name = referencedField(filter)
+  const column = name === undefined ? undefined : model.encrypted.get(name)
+  if (column) throw refusal(column.path, 'a comparison with another column')
+  if (!isRecord(filter) && !Array.isArray(filter)) return
+  for (const operand of Object.values(filter)) refuseComparisons(model, operand)
 }
 
 function rewriteRelationFilter(target: Model, filter: unknown): unknown {
@@ -66,64 +109,9 @@ export function rewriteWhere(model: Model, where: unknown): unknown {
         conditions.push(...conditionsOn(column, filter))
       } else if (target) rewritten[name] = rewriteRelationFilter(target, filter)
       else if (LOGICAL.includes(name)) rewritten[name] = rewriteWhere(model, filter)
+      else refuseComparisons(model, filter)
     }
     if (conditions.length > 0) rewritten.AND = [...listOf(rewritten.AND), ...conditions]
     return rewritten
-  })
-}
-
-/** The parts of each `@@unique([a, b])`, which Prisma takes as `a_b: { a, b }`. */
-function compoundKeys(model: Model, where: Input): [string, Input][] {
-  return entriesOf(where).filter(
-    (entry): entry is [string, Input] =>
-      !model.types.has(entry[0]) && !LOGICAL.includes(entry[0]) && isRecord(entry[1]),
-  )
-}
-
-function encryptedKeyPart(model: Model, where: Input): Column | undefined {
-  const keys = [where, ...compoundKeys(model, where).map(([, parts]) => parts)]
-  return keys
-    .flatMap(entriesOf)
-    .map(([name]) => model.encrypted.get(name))
-    .find(Boolean)
-}
-
-export function findsByEncryptedField(model: Model, where: unknown): where is Input {
-  return isRecord(where) && encryptedKeyPart(model, where) !== undefined
-}
-
-/** An ordinary filter takes NULL, operators and `undefined`, and would find some other row. */
-function checkExact(model: Model, parts: [string, unknown][]): void {
-  for (const [name, value] of parts) {
-    if (value !== null && !isAbsent(value) && !isRecord(value)) continue
-    throw invalidArgument(
-      `findUnique needs an exact value for ${model.name}.${name}. Put other conditions inside AND.`,
-    )
-  }
-}
-
-/** The ordinary filter that selects the same row as a unique one. */
-export function toOrdinaryFilter(model: Model, where: Input): Input {
-  const encrypted = entriesOf(where).filter(([name]) => model.encrypted.has(name))
-  checkExact(model, encrypted)
-  const AND = [...listOf(where.AND)]
-  const spread: Input = { ...where, AND }
-  for (const [name, parts] of compoundKeys(model, where)) {
-    delete spread[name]
-    checkExact(model, Object.entries(parts))
-    AND.push(parts)
-  }
-  return spread
-}
-
-/** Refuses even while there is one key: otherwise the program would break when a rotation starts. */
-export function rewriteUniqueWhere(model: Model, where: unknown): unknown {
-  return mapInputs(where, (input) => {
-    const column = encryptedKeyPart(model, input)
-    if (!column) return rewriteWhere(model, input)
-    throw invalidArgument(
-      `${column.path} is encrypted: as a unique key it would miss rows under another key. ` +
-        'Find the row first and use its id. Beside an id, put this condition inside AND.',
-    )
   })
 }

@@ -1,6 +1,5 @@
 // The forms that Prisma's arguments come in.
-import { isBytes, isRecord } from '../../arguments.js'
-import type { Stored } from '../../envelope/index.js'
+import { isRecord } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
 
 export type Input = Record<string, unknown>
@@ -8,6 +7,16 @@ export type Input = Record<string, unknown>
 /** `undefined`, or `Prisma.skip`, which is known by its method since each client has its own. */
 export function isAbsent(value: unknown): boolean {
   return value === undefined || typeof (value as Input | null)?.ifUndefined === 'function'
+}
+
+/** Prisma 6 copies `Prisma.skip` as an empty object, which would replace a document. */
+export function withSkips(copy: unknown, original: unknown): unknown {
+  if (original !== undefined && isAbsent(original)) return original
+  const restore = (item: unknown, key: string | number): unknown =>
+    withSkips(item, (original as Input | null | undefined)?.[key])
+  if (Array.isArray(copy)) return copy.map(restore)
+  if (!isRecord(copy)) return copy
+  return Object.fromEntries(Object.entries(copy).map(([key, item]) => [key, restore(item, key)]))
 }
 
 export function entriesOf(input: Input): [string, unknown][] {
@@ -40,8 +49,13 @@ export function mapProperties(
   })
 }
 
-/** Prisma copies arguments before an extension sees them, and a Map or Set arrives empty. */
-export function readTextOrBytes(value: unknown, path: string): Stored {
-  if (typeof value === 'string' || isBytes(value)) return value
-  throw invalidArgument(`${path} is encrypted, and takes only a string or bytes here.`)
+/** `Prisma.DbNull`, `JsonNull` or `AnyNull`. */
+export function isJsonNull(value: unknown): boolean {
+  return typeof (value as Input | null | undefined)?._getName === 'function'
+}
+
+/** The name of the field that a reference such as `prisma.user.fields.email` stands for. */
+export function referencedField(value: unknown): string | undefined {
+  const reference = value as { name: string; _toGraphQLInputType?: unknown } | null | undefined
+  return typeof reference?._toGraphQLInputType === 'function' ? reference.name : undefined
 }

@@ -1,13 +1,28 @@
-// Joins the caller's fields to the client's schema, and refuses what could store plaintext.
-
-import { isRecord, readName, readOptions } from '../../arguments.js'
-import { type BlindIndex, FULL_TOKEN_LENGTH } from '../../db/fields/blind-index.js'
+// Joins the caller's fields to the client's schema.
+import { isRecord } from '../../arguments.js'
+import type { BlindIndex } from '../../db/fields/blind-index.js'
+import { isDeclared } from '../../db/fields/declaration.js'
+import type { DocumentField } from '../../db/fields/document.js'
 import type { Field } from '../../db/fields/field.js'
 import type { Output } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
-import { checkField, isField } from '../codec.js'
+import type { AnyField } from '../codec.js'
+import {
+  type Column,
+  declaredColumn,
+  fieldOfColumn,
+  isDeclaredField,
+  singleColumn,
+} from './columns.js'
+import { readSchema, type SchemaField, type SchemaModel } from './schema.js'
 
 type PrismaField = Field<string, Output> | Field<Uint8Array, Output>
+
+/** A column's field from `defineColumns`, of any type. */
+export type DeclaredField = Pick<Field<unknown, Output>, 'label' | 'output'> & {
+  readonly type: unknown
+  readonly indexes: object
+}
 
 /** A field that is searched through a blind index. */
 export interface IndexedField {
@@ -20,121 +35,102 @@ export interface IndexedField {
 /** By model and field, each named as in the Prisma schema. */
 export type EncryptedModels = Record<string, Record<string, PrismaField | IndexedField>>
 
-export interface Index {
-  readonly name: string
-  readonly codec: BlindIndex<Output>
-  readonly truncated: boolean
-}
+/** A whole declaration, or its tables by the names of their models. */
+export type DeclaredModels = Record<
+  string,
+  Record<string, DeclaredField | DocumentField | PrismaField | IndexedField>
+>
 
-export interface Column {
-  readonly name: string
-  /** `Model.field`, for messages. */
-  readonly path: string
-  readonly field: Field<unknown, Output>
-  readonly index: Index | undefined
-}
-
-export interface Model {
-  readonly name: string
-  /** The Prisma type of every field. */
-  readonly types: Map<string, string>
+export interface Model extends SchemaModel {
   readonly relations: Map<string, Model>
   readonly encrypted: Map<string, Column>
-  /** The encrypted columns, by the name of their index field. */
+  /** The encrypted columns, by the names of their index fields. */
   readonly indexed: Map<string, Column>
 }
 
-/** Prisma has no public way to read the schema at run time. */
-interface ClientInternals {
-  _runtimeDataModel?: { models: Record<string, { fields: { name: string; type: string }[] }> }
-  _engineConfig?: { inlineSchema?: string }
+function modelNamed(models: Map<string, Model>, name: string): Model {
+  const model = models.get(name)
+  if (model) return model
+  throw invalidArgument(`The Prisma schema has no model "${name}".`)
 }
 
-const PRISMA_TYPES = { text: 'String', bytes: 'Bytes' } as const
-
-/** The run-time data model leaves defaults out, so they are read from the schema's text. */
-function fieldsWithDefaults(schema: string): Set<string> {
-  const paths = new Set<string>()
-  let model: string | undefined
-  for (const line of schema.split('\n')) {
-    const code = line.replace(/"(?:[^"\\]|\\.)*"|\/\/.*/g, '').trim()
-    model = /^model\s+(\S+?)\s*\{/.exec(code)?.[1] ?? model
-    if (code.includes('@default(')) paths.add(`${model}.${code.split(/\s/)[0]}`)
-  }
-  return paths
+/** A model without `@@schema` is in the schema that the connection chooses. */
+function modelOfTable(models: Map<string, Model>, declared: string): Model {
+  const [model, other] = [...models.values()].filter(({ table, schema }) => {
+    if (declared === table) return true
+    return schema === undefined ? declared.endsWith(`.${table}`) : declared === `${schema}.${table}`
+  })
+  if (model && !other) return model
+  throw invalidArgument(
+    `The Prisma schema has ${model ? 'more than one' : 'no'} model for the table "${declared}". ` +
+      'Pass the tables by their models, as in encryptedFields({ User: columns.users }).',
+  )
 }
 
-function checkType(model: Model, name: string, output: Output): void {
-  const [type, wanted] = [model.types.get(name), PRISMA_TYPES[output]]
-  if (type === undefined) throw invalidArgument(`The model ${model.name} has no field "${name}".`)
-  if (type !== wanted) {
-    throw invalidArgument(`${model.name}.${name} must be ${wanted}, to hold ${output} output.`)
+/** A declaration has the names of the database. A list that is written out may have Prisma's too. */
+function holderOf(model: Model, name: string, takesFieldNames: boolean): SchemaField {
+  const byColumn = fieldOfColumn(model, name)
+  const byField = takesFieldNames ? model.fields.get(name) : undefined
+  if (byColumn && byField && byColumn !== byField) {
+    throw invalidArgument(
+      `"${name}" is a field of ${model.name}, and the column of its field ${byColumn.name}. ` +
+        'Pass the whole declaration, whose names are those of the database.',
+    )
   }
-  if (model.encrypted.has(name) || model.indexed.has(name)) {
-    throw invalidArgument(`${model.name}.${name} is listed twice.`)
-  }
+  const holder = byColumn ?? byField
+  if (holder) return holder
+  throw invalidArgument(`The model ${model.name} has no field for the column "${name}".`)
 }
 
-function readIndex(index: unknown, indexField: unknown, path: string): Index {
-  const codec = index as BlindIndex<Output>
-  if (typeof codec?.token !== 'function') {
-    throw invalidArgument(`The index of ${path} must come from createBlindIndex().`)
+function addColumn(model: Model, column: Column): void {
+  const claim = (names: Map<string, Column>, name: string): void => {
+    if (model.encrypted.has(name) || model.indexed.has(name)) {
+      throw invalidArgument(`${model.name}.${name} is listed twice.`)
+    }
+    names.set(name, column)
   }
-  const truncated = codec.bytes < FULL_TOKEN_LENGTH
-  return { name: readName(indexField, `The indexField of ${path}`), codec, truncated }
+  claim(model.encrypted, column.name)
+  for (const { name } of column.indexes) claim(model.indexed, name)
 }
 
-function addColumn(model: Model, name: string, given: unknown): void {
-  const path = `${model.name}.${name}`
-  const indexed = isField(given)
-    ? undefined
-    : readOptions(given, ['field', 'index', 'indexField'], path)
-  const field = indexed ? indexed.field : given
-  checkField(field, 'Prisma')
-  const index = indexed && readIndex(indexed.index, indexed.indexField, path)
-  const column = { name, path, field, index }
-  checkType(model, name, field.output)
-  model.encrypted.set(name, column)
-  if (!index) return
-  checkType(model, index.name, index.codec.output)
-  model.indexed.set(index.name, column)
+/** The fields that earlier extensions of a client encrypt, by `Model.field`. */
+export type Covered = ReadonlyMap<string, AnyField>
+
+/** A second extension would encrypt the envelopes of the first. */
+function isCovered({ path, field }: Column, covered: Covered): boolean {
+  const earlier = covered.get(path)
+  if (earlier === undefined || ![earlier, field].some(isDeclaredField)) return false
+  if (earlier === field) return true
+  throw invalidArgument(`An earlier extension of this client already encrypts ${path}.`)
 }
 
 /** Every model of the client, since any of them may lead to an encrypted field. */
-export function readModels(client: unknown, given: unknown): Map<string, Model> {
-  const { _runtimeDataModel: dataModel, _engineConfig: config } = client as ClientInternals
-  if (!dataModel || !config?.inlineSchema) {
-    throw invalidArgument('This version of Prisma Client is not supported.')
-  }
+export function readModels(client: unknown, given: unknown, covered: Covered): Map<string, Model> {
   const models = new Map<string, Model>()
-  for (const [name, { fields }] of Object.entries(dataModel.models)) {
-    const types = new Map(fields.map((field) => [field.name, field.type]))
-    models.set(name, {
-      name,
-      types,
-      relations: new Map(),
-      encrypted: new Map(),
-      indexed: new Map(),
-    })
+  for (const model of readSchema(client)) {
+    const maps = { relations: new Map(), encrypted: new Map(), indexed: new Map() }
+    models.set(model.name, { ...model, ...maps })
   }
   for (const model of models.values()) {
-    for (const [name, type] of model.types) {
+    for (const { name, type } of model.fields.values()) {
       const target = models.get(type)
       if (target) model.relations.set(name, target)
     }
   }
 
   if (!isRecord(given)) throw invalidArgument('models must be a plain object.')
-  const defaults = fieldsWithDefaults(config.inlineSchema)
-  for (const [modelName, fields] of Object.entries(given)) {
-    const model = models.get(modelName)
-    if (!model) throw invalidArgument(`The Prisma schema has no model "${modelName}".`)
-    if (!isRecord(fields)) throw invalidArgument(`models.${modelName} must be a plain object.`)
+  const isWhole = isDeclared(given)
+  const seen = new Set<Model>()
+  for (const [key, fields] of Object.entries(given)) {
+    const model = (isWhole ? modelOfTable : modelNamed)(models, key)
+    if (seen.has(model)) throw invalidArgument(`Two declared tables fit the model ${model.name}.`)
+    seen.add(model)
+    if (!isRecord(fields)) throw invalidArgument(`models.${key} must be a plain object.`)
     for (const [name, field] of Object.entries(fields)) {
-      addColumn(model, name, field)
-      if (defaults.has(`${modelName}.${name}`)) {
-        throw invalidArgument(`${modelName}.${name} has a @default, which would not be encrypted.`)
-      }
+      const column = isDeclaredField(field)
+        ? declaredColumn(model, holderOf(model, name, !isWhole), field)
+        : singleColumn(model, name, field)
+      if (!isCovered(column, covered)) addColumn(model, column)
     }
   }
   return models

@@ -14,8 +14,10 @@ async function decryptRows(model: Model, result: unknown): Promise<unknown> {
   }
   // A copy, since Prisma may hand one object to several callers whose queries it merged.
   const row: Input = { ...result }
-  for (const [name, { field }] of model.encrypted) {
-    if (Object.hasOwn(row, name)) row[name] = await field.decrypt(row[name] as Stored | null)
+  for (const [name, { field, values }] of model.encrypted) {
+    if (!Object.hasOwn(row, name)) continue
+    const value = await field.decrypt(row[name] as Stored | null)
+    row[name] = value == null ? value : values.toClient(value)
   }
   for (const [name, target] of model.relations) {
     if (Object.hasOwn(row, name)) row[name] = await decryptRows(target, row[name])

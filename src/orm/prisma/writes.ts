@@ -1,26 +1,24 @@
 // Encrypts the data of a write, at any depth.
 import { isRecord } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
-import { rewriteUniqueWhere, rewriteWhere } from './filters.js'
-import {
-  entriesOf,
-  type Input,
-  isAbsent,
-  mapInputs,
-  mapProperties,
-  readTextOrBytes,
-} from './inputs.js'
-import type { Column, Model } from './models.js'
+import { isDocument } from '../codec.js'
+import type { Column } from './columns.js'
+import { rewriteWhere } from './filters.js'
+import { entriesOf, type Input, isAbsent, isJsonNull, mapInputs, mapProperties } from './inputs.js'
+import { checkSkipDuplicates, rewriteUniqueWhere } from './keys.js'
+import type { Model } from './models.js'
 
 type Rewrite = (model: Model, value: unknown) => unknown
 
-function encryptColumn({ name, path, field, index }: Column, given: unknown): Input {
+function encryptColumn({ name, field, indexes, values }: Column, given: unknown): Input {
+  // A Json field has no `set`: such an object is the document.
+  if (isDocument(field)) return { [name]: isJsonNull(given) ? given : field.encryptSync(given) }
   const isSet = isRecord(given) && Object.keys(given).every((key) => key === 'set')
   const assigned = isSet ? given.set : given
   if (isAbsent(assigned)) return {}
-  const value = assigned === null ? null : readTextOrBytes(assigned, path)
+  const value = assigned === null ? null : values.toField(assigned)
   const written: Input = { [name]: field.encryptSync(value) }
-  if (index) written[index.name] = index.codec.token(value)
+  for (const index of indexes) written[index.name] = index.codec.token(value)
   return written
 }
 
@@ -48,6 +46,7 @@ export function encryptData(model: Model, data: unknown): unknown {
 function withParts(rewriteFilter: Rewrite): Rewrite {
   return (model, write) =>
     mapProperties(write, (part, value) => {
+      if (part === 'skipDuplicates' && value) checkSkipDuplicates(model)
       if (part === 'where') return rewriteFilter(model, value)
       return ['data', 'create', 'update'].includes(part) ? encryptData(model, value) : value
     })
@@ -58,8 +57,14 @@ function isWrappedUpdate(model: Model, update: Input): boolean {
   const names = entriesOf(update).map(([name]) => name)
   const { data } = update
   if (!isRecord(data) || names.some((name) => name !== 'data' && name !== 'where')) return false
-  if (!model.types.has('data') || names.includes('where')) return true
-  return entriesOf(data).every(([name]) => model.types.has(name))
+  if (!model.fields.has('data') || names.includes('where')) return true
+  const column = model.encrypted.get('data')
+  if (column && isDocument(column.field)) {
+    throw invalidArgument(
+      `Prisma could take this update for the document ${column.path}. Write it as { where: {}, data }.`,
+    )
+  }
+  return entriesOf(data).every(([name]) => model.fields.has(name))
 }
 
 const onOneRow = withParts(rewriteUniqueWhere)

@@ -1,0 +1,106 @@
+// Unique keys that have an encrypted part. Prisma takes one value for it, and a row may be under any key.
+import { isRecord } from '../../arguments.js'
+import { invalidArgument } from '../../errors.js'
+import { refusal } from '../search.js'
+import { type Column, isDeclaredField } from './columns.js'
+import { LOGICAL, rewriteWhere } from './filters.js'
+import { entriesOf, type Input, isAbsent, listOf, mapInputs } from './inputs.js'
+import type { Model } from './models.js'
+
+/** The parts of each `@@unique([a, b])`, which Prisma takes as `a_b: { a, b }`. */
+function compoundKeys(model: Model, where: Input): [string, Input][] {
+  return entriesOf(where).filter(
+    (entry): entry is [string, Input] =>
+      !model.fields.has(entry[0]) && !LOGICAL.includes(entry[0]) && isRecord(entry[1]),
+  )
+}
+
+export function encryptedKeyParts(model: Model, where: unknown): Column[] {
+  if (!isRecord(where)) return []
+  const keys = [where, ...compoundKeys(model, where).map(([, parts]) => parts)]
+  return keys.flatMap(entriesOf).flatMap(([name]) => model.encrypted.get(name) ?? [])
+}
+
+/** An ordinary filter takes NULL, operators and `undefined`, and would find some other row. */
+function checkExact(model: Model, parts: [string, unknown][]): void {
+  for (const [name, value] of parts) {
+    if (value !== null && !isAbsent(value) && !isRecord(value)) continue
+    throw invalidArgument(
+      `A unique lookup needs an exact value for ${model.name}.${name}. Put other conditions inside AND.`,
+    )
+  }
+}
+
+/** The ordinary filter that selects the same row as a unique one. */
+export function toOrdinaryFilter(model: Model, where: Input): Input {
+  const encrypted = entriesOf(where).filter(([name]) => model.encrypted.has(name))
+  checkExact(model, encrypted)
+  const AND = [...listOf(where.AND)]
+  const spread: Input = { ...where, AND }
+  for (const [name, parts] of compoundKeys(model, where)) {
+    delete spread[name]
+    checkExact(model, Object.entries(parts))
+    AND.push(parts)
+  }
+  return spread
+}
+
+/** Refuses even while there is one key: otherwise the program would break when a rotation starts. */
+export function rewriteUniqueWhere(model: Model, where: unknown): unknown {
+  return mapInputs(where, (input) => {
+    const [column] = encryptedKeyParts(model, input)
+    if (!column) return rewriteWhere(model, input)
+    throw invalidArgument(
+      `${column.path} is encrypted: as a unique key it would miss rows under another key. ` +
+        'Find the row first and use its id. Beside an id, put this condition inside AND.',
+    )
+  })
+}
+
+/** `skipDuplicates` is an upsert that every unique field is the key of. */
+export function checkSkipDuplicates(model: Model): void {
+  for (const [name, { field, path }] of [...model.encrypted, ...model.indexed]) {
+    if (isDeclaredField(field) && model.fields.get(name)?.isUnique) {
+      throw refusal(path, 'the key of an upsert')
+    }
+  }
+}
+
+/**
+ * The unique filter with what the row stores in place of each encrypted part. `findStored` runs
+ * `findMany` without decrypting. The write repeats the whole condition, so it touches no other row.
+ */
+export async function toStoredKey(
+  model: Model,
+  where: Input,
+  findStored: (args: Input) => Promise<unknown>,
+): Promise<Input> {
+  const columns = encryptedKeyParts(model, where)
+  const filter = rewriteWhere(model, toOrdinaryFilter(model, where))
+  const select = Object.fromEntries(columns.map(({ name }) => [name, true]))
+  const [row, other] = (await findStored({ where: filter, select, take: 2 })) as Input[]
+  if (other) {
+    throw invalidArgument(
+      `More than one row has this value of ${columns[0]?.path}. Find the row first and use its id.`,
+    )
+  }
+
+  // Without a row, a value that none has leaves the error to Prisma.
+  const storedIn = ({ name, field }: Column): unknown =>
+    row?.[name] ?? (field.output === 'bytes' ? new Uint8Array() : '')
+  const withStored = (parts: Input): Input => {
+    const present = columns.filter(({ name }) => !isAbsent(parts[name]))
+    return { ...parts, ...Object.fromEntries(present.map((part) => [part.name, storedIn(part)])) }
+  }
+  const scalars = entriesOf(where).filter(([name]) => isScalar(model, name))
+  const compounds = compoundKeys(model, where).map(([name, parts]) => [name, withStored(parts)])
+  return {
+    ...withStored(Object.fromEntries(scalars)),
+    ...Object.fromEntries(compounds),
+    AND: [filter],
+  }
+}
+
+function isScalar(model: Model, name: string): boolean {
+  return model.fields.has(name) && !model.relations.has(name)
+}
