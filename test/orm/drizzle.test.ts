@@ -143,7 +143,7 @@ for (const target of TARGETS) {
       expect(await db.query.users.findMany({ where })).toHaveLength(2)
     })
 
-    test("cannot see Drizzle's own operators, as the manual says", async () => {
+    test("leaves Drizzle's own operators alone without protect", async () => {
       await db.insert(old.users).values({ id: 1, ssn: '078', email: 'a@x' })
       await db.insert(users).values({ id: 2, ssn: '078', email: 'a@x' })
       expect(await ids(eq(users.email, 'a@x'))).toEqual([2])

@@ -1,0 +1,140 @@
+// The column types, which encrypt a value on its way to the driver and decrypt it on its way back.
+import { type MySqlCustomColumnBuilder, customType as mysqlType } from 'drizzle-orm/mysql-core'
+import {
+  type CustomTypeParams,
+  type PgCustomColumnBuilder,
+  customType as pgType,
+} from 'drizzle-orm/pg-core'
+import { type SQLiteCustomColumnBuilder, customType as sqliteType } from 'drizzle-orm/sqlite-core'
+import { readName, readOptions } from '../../arguments.js'
+import type { DocumentField } from '../../db/fields/document.js'
+import type { Field } from '../../db/fields/field.js'
+import type { Output, Stored } from '../../envelope/index.js'
+import { invalidArgument } from '../../errors.js'
+import { fromHex } from '../../platform/encoding.js'
+import { checkField, forDriver, isDocument } from '../codec.js'
+import { withDataType } from './data-types.js'
+
+export interface EncryptedColumnOptions {
+  /** The SQL type, such as `'varchar(255)'`. The default is the dialect's text or binary type. */
+  type?: string | undefined
+}
+
+interface ColumnConfig<Name extends string, T, Kind extends string> {
+  name: Name
+  dataType: 'custom'
+  columnType: Kind
+  data: T
+  driverParam: Stored
+  enumValues: undefined
+}
+
+interface Values {
+  data: unknown
+  driverData: Stored
+  config: { field: unknown }
+}
+
+/** How one kind of database stores an envelope. */
+interface Storage {
+  readonly types: Readonly<Record<Output, string>>
+  /** Reads a binary column that arrives as text: relational queries return it through JSON. */
+  readonly fromJson: (text: string, label: string) => Stored
+}
+
+const POSTGRES: Storage = {
+  types: { text: 'text', bytes: 'bytea' },
+  fromJson(text, label) {
+    const bytes = text.startsWith('\\x') ? fromHex(text.slice(2)) : undefined
+    if (bytes) return bytes
+    throw invalidArgument(`The field "${label}" needs a bytea column, and bytea_output = 'hex'.`)
+  },
+}
+
+const MYSQL: Storage = {
+  // TEXT and BLOB stop at 64 KiB, where a server that is not strict cuts the value short.
+  types: { text: 'longtext', bytes: 'longblob' },
+  fromJson(_text, label) {
+    throw invalidArgument(
+      `The binary field "${label}" came back as text, as it does in a relational query. ` +
+        'Use a join, or a text field.',
+    )
+  },
+}
+
+// SQLite refuses to put a blob in JSON, so text here is a legacy value that was stored as text.
+const SQLITE: Storage = { types: { text: 'text', bytes: 'blob' }, fromJson: (text) => text }
+
+function typeOf(storage: Storage, field: unknown, options: unknown): CustomTypeParams<Values> {
+  checkField(field, 'Drizzle')
+  const { type = storage.types[field.output] } = readOptions(options, ['type'])
+  const sqlType = readName(type, 'type')
+  const dataType = (): string => sqlType
+  if (isDocument(field)) {
+    return {
+      dataType,
+      // A prepared statement sends NULL through here too.
+      toDriver: (value) =>
+        (value == null ? value : JSON.stringify(field.encryptSync(value))) as Stored,
+      fromDriver: (stored) => field.decryptSync(stored),
+    }
+  }
+  return {
+    dataType,
+    toDriver: (value) => forDriver(field.encryptSync(value) as Stored),
+    fromDriver(stored: Stored): unknown {
+      // D1 returns a blob as an array of numbers.
+      if (Array.isArray(stored)) return field.decryptSync(Uint8Array.from(stored))
+      if (typeof stored !== 'string' || field.output === 'text') return field.decryptSync(stored)
+      return field.decryptSync(storage.fromJson(stored, field.label))
+    },
+  }
+}
+
+/** An encrypted column for `pgTable`. */
+export function pgEncrypted<Name extends string, T>(
+  name: Name,
+  field: Field<T, Output>,
+  options?: EncryptedColumnOptions,
+): PgCustomColumnBuilder<ColumnConfig<Name, T, 'PgCustomColumn'>>
+export function pgEncrypted<Name extends string>(
+  name: Name,
+  field: DocumentField,
+  options?: EncryptedColumnOptions,
+): PgCustomColumnBuilder<ColumnConfig<Name, Record<string, unknown>, 'PgCustomColumn'>>
+export function pgEncrypted(name: string, field: unknown, options?: unknown): unknown {
+  const builder = pgType<Values>(typeOf(POSTGRES, field, options))(name, { field })
+  return withDataType(builder, field, 'PgBigInt53')
+}
+
+/** An encrypted column for `mysqlTable`. */
+export function mysqlEncrypted<Name extends string, T>(
+  name: Name,
+  field: Field<T, Output>,
+  options?: EncryptedColumnOptions,
+): MySqlCustomColumnBuilder<ColumnConfig<Name, T, 'MySqlCustomColumn'>>
+export function mysqlEncrypted<Name extends string>(
+  name: Name,
+  field: DocumentField,
+  options?: EncryptedColumnOptions,
+): MySqlCustomColumnBuilder<ColumnConfig<Name, Record<string, unknown>, 'MySqlCustomColumn'>>
+export function mysqlEncrypted(name: string, field: unknown, options?: unknown): unknown {
+  const builder = mysqlType<Values>(typeOf(MYSQL, field, options))(name, { field })
+  return withDataType(builder, field, 'MySqlBigInt53')
+}
+
+/** An encrypted column for `sqliteTable`. */
+export function sqliteEncrypted<Name extends string, T>(
+  name: Name,
+  field: Field<T, Output>,
+  options?: EncryptedColumnOptions,
+): SQLiteCustomColumnBuilder<ColumnConfig<Name, T, 'SQLiteCustomColumn'>>
+export function sqliteEncrypted<Name extends string>(
+  name: Name,
+  field: DocumentField,
+  options?: EncryptedColumnOptions,
+): SQLiteCustomColumnBuilder<ColumnConfig<Name, Record<string, unknown>, 'SQLiteCustomColumn'>>
+export function sqliteEncrypted(name: string, field: unknown, options?: unknown): unknown {
+  const builder = sqliteType<Values>(typeOf(SQLITE, field, options))(name, { field })
+  return withDataType(builder, field, 'SQLiteInteger')
+}

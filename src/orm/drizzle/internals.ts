@@ -1,0 +1,171 @@
+// What the adapter reads of Drizzle that is not public, in the forms that 0.36 to 1.0 give it.
+import {
+  Column,
+  getTableName,
+  is,
+  Name,
+  SQL,
+  StringChunk,
+  Subquery,
+  Table,
+  type View,
+} from 'drizzle-orm'
+import { type AnyField, isField } from '../codec.js'
+
+export type Row = Readonly<Record<string, unknown>>
+
+export interface SelectBuilder {
+  readonly dialect: unknown
+  readonly config: SelectConfig
+  getSQL(): SQL
+}
+
+export interface SelectConfig {
+  readonly table: unknown
+  readonly fields: unknown
+  readonly fieldsFlat?: readonly SelectedField[]
+  readonly joins?: readonly { table: unknown }[]
+  readonly distinct?: boolean | { on: unknown[] }
+  readonly orderBy?: unknown[]
+  readonly groupBy?: unknown[]
+  readonly setOperators: readonly SetOperator[]
+}
+
+export interface SetOperator {
+  readonly type: string
+  readonly isAll: boolean
+  readonly rightSelect: SelectBuilder
+  readonly orderBy?: unknown[]
+}
+
+export interface InsertConfig {
+  readonly table: Table
+  readonly values: readonly Row[] | SelectBuilder | SQL
+  readonly select?: boolean
+  readonly columnList?: readonly string[] | undefined
+  readonly onConflict?: SQL | SQL[]
+  readonly ignore?: boolean
+}
+
+export interface SelectedField {
+  readonly path: readonly string[]
+  readonly field: unknown
+}
+
+/** A database, its transactions and its builders all share one, and make every statement with it. */
+export interface Dialect {
+  readonly casing?: { getColumnCasing(column: Column): string }
+  buildSelectQuery(config: SelectConfig): SQL
+  buildSelection(fields: readonly SelectedField[], options?: unknown): SQL
+  buildInsertQuery(config: InsertConfig): unknown
+  buildUpdateSet(table: Table, set: Row): SQL
+  sqlToQuery(query: SQL, source?: unknown): unknown
+  _sqlToQuery?(query: SQL, source?: unknown): unknown
+}
+
+/** A subquery or a view. One that only the database defines has no `query`. */
+export interface Source {
+  readonly name: string
+  readonly query: SQL | undefined
+  readonly fields: unknown
+}
+
+interface ColumnInternals {
+  readonly table: Table
+  readonly baseColumn?: Column
+  readonly config?: { fieldConfig?: { field?: unknown } }
+}
+
+export const internalsOf = (column: Column) => column as unknown as ColumnInternals
+
+/** Aliases and relational queries wrap a column in a proxy, so its identity cannot be the key. */
+export function fieldOf(column: unknown): AnyField | undefined {
+  if (!is(column, Column)) return undefined
+  const { config, baseColumn } = internalsOf(column)
+  const field = config?.fieldConfig?.field
+  return isField(field) ? field : fieldOf(baseColumn)
+}
+
+export const isEncrypted = (chunk: unknown): boolean => fieldOf(chunk) !== undefined
+
+export const tableNameOf = (column: Column): string => getTableName(internalsOf(column).table)
+
+export const titleOf = (column: Column): string => `${tableNameOf(column)}.${column.name}`
+
+/** As the database has it, which depends on the `casing` option. */
+export function nameOf(dialect: Dialect, column: Column): string {
+  return dialect.casing?.getColumnCasing(column) ?? column.name
+}
+
+const bySymbol = (owner: object, name: string): unknown =>
+  (owner as Record<symbol, unknown>)[Symbol.for(`drizzle:${name}`)]
+
+export const columnsOf = (table: Table) => bySymbol(table, 'Columns') as Record<string, Column>
+
+export const isAlias = (table: Table): boolean => bySymbol(table, 'IsAlias') === true
+
+/** Goes past a selection's proxy, which renames columns and throws for an expression with no alias. */
+export function unproxied(owner: object, key: PropertyKey): unknown {
+  return Object.getOwnPropertyDescriptor(owner, key)?.value
+}
+
+export function sourceOf(source: Subquery | View): Source {
+  if (is(source, Subquery)) {
+    const { alias, sql, selectedFields } = unproxied(source, '_') as Subquery['_']
+    return { name: alias, query: sql, fields: selectedFields }
+  }
+  const key = Symbol.for('drizzle:ViewBaseConfig')
+  const { query, selectedFields } = unproxied(source, key) as {
+    query?: SQL
+    selectedFields: unknown
+  }
+  const { name } = bySymbol(source, 'ViewBaseConfig') as { name: string }
+  return { name, query, fields: selectedFields }
+}
+
+/** The columns and expressions of a selection, in order. */
+export function leavesOf(fields: unknown): unknown[] {
+  if (is(fields, Column) || is(fields, SQL) || is(fields, SQL.Aliased)) return [fields]
+  if (is(fields, Table)) return Object.values(columnsOf(fields))
+  if (is(fields, Subquery)) return leavesOf(sourceOf(fields).fields)
+  if (typeof fields !== 'object' || fields === null) return []
+  return Object.keys(fields).flatMap((key) => leavesOf(unproxied(fields, key)))
+}
+
+export function isSelectBuilder(chunk: unknown): chunk is SelectBuilder {
+  return Array.isArray((chunk as Partial<SelectBuilder> | undefined)?.config?.setOperators)
+}
+
+export function textOf(chunk: unknown): string | undefined {
+  return is(chunk, StringChunk) ? [chunk.value].flat().join('') : undefined
+}
+
+export function partsOf(expression: SQL): unknown[] {
+  return expression.queryChunks.filter(
+    (chunk) => chunk !== undefined && textOf(chunk)?.trim() !== '',
+  )
+}
+
+/** What an expression comes to, if it only wraps or renames one thing. */
+export function unwrapped(chunk: unknown): unknown {
+  if (is(chunk, SQL.Aliased)) return unwrapped(chunk.sql)
+  const parts = is(chunk, SQL) ? partsOf(chunk) : []
+  return parts.length === 1 ? unwrapped(parts[0]) : chunk
+}
+
+/** The encrypted column whose stored value a selected field is. */
+export function encryptedIn(field: unknown): Column | undefined {
+  const inner = unwrapped(field)
+  return isEncrypted(inner) ? (inner as Column) : undefined
+}
+
+/** Rough SQL, for recognising a phrase: names have no quotes or table, and all else is a `?`. */
+export function sketchOf(dialect: Dialect, chunk: unknown): string {
+  const each = (chunks: unknown[]) => chunks.map((inner) => sketchOf(dialect, inner))
+  if (chunk === undefined) return ''
+  if (is(chunk, SQL)) return each(chunk.queryChunks).join('')
+  if (Array.isArray(chunk)) return `(${each(chunk).join(',')})`
+  if (is(chunk, Column)) return nameOf(dialect, chunk)
+  if (is(chunk, Name)) return chunk.value
+  return textOf(chunk)?.replace(/["`]/g, '') ?? '?'
+}

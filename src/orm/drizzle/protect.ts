@@ -1,0 +1,102 @@
+// Puts the checks between one database's builders and its dialect.
+import { type Column, is, Subquery, Table } from 'drizzle-orm'
+import { invalidArgument } from '../../errors.js'
+import { refusal, unsupportedVersion } from '../search.js'
+import { fillInsert } from './inserts.js'
+import { type Dialect, isEncrypted, titleOf } from './internals.js'
+import { own, Rewriter, settle } from './rewriter.js'
+import { checkSelect } from './selects.js'
+import { isKnownDialect, passesSelfTest } from './self-test.js'
+import { checkTable } from './tables.js'
+import { fillUpdate } from './writes.js'
+
+/** Registered, so that neither module system's build protects what the other has. */
+const PROTECTED = Symbol.for('everseal.drizzle.protected.1')
+const METHODS = [
+  'buildSelectQuery',
+  'buildSelection',
+  'buildInsertQuery',
+  'buildUpdateSet',
+  'sqlToQuery',
+] as const
+
+type RelationKey = { _?: { column?: unknown } }
+type Relation = { sourceColumns?: RelationKey[]; targetColumns?: RelationKey[] }
+
+interface Database {
+  readonly dialect?: Dialect
+  readonly $primary?: object
+  readonly $replicas?: object[]
+  readonly _?: {
+    readonly fullSchema?: Record<string, unknown>
+    /** From Drizzle 1 on. */
+    readonly relations?: Record<string, { table?: unknown; relations?: Record<string, Relation> }>
+  }
+}
+
+function checkSchema(
+  dialect: Dialect,
+  { fullSchema = {}, relations = {} }: Database['_'] = {},
+): void {
+  const related = Object.values(relations)
+  for (const table of [...Object.values(fullSchema), ...related.map((entry) => entry.table)])
+    if (is(table, Table)) checkTable(dialect, table)
+
+  // Drizzle 1 joins relations by the names of their columns, which a statement does not show for what they are.
+  const key = related
+    .flatMap((entry) => Object.values(entry.relations ?? {}))
+    .flatMap(({ sourceColumns = [], targetColumns = [] }) => [...sourceColumns, ...targetColumns])
+    .map((column) => column._?.column ?? column)
+    .find(isEncrypted)
+  if (key) throw refusal(titleOf(key as Column), 'a primary or foreign key')
+}
+
+function intercept(dialect: Dialect): void {
+  const { buildSelectQuery, buildSelection, buildInsertQuery, buildUpdateSet } = dialect
+  dialect.buildSelectQuery = (config) =>
+    own(buildSelectQuery.call(dialect, checkSelect(dialect, config)), config)
+  dialect.buildSelection = (fields, options) => {
+    // Drizzle gives a selected subquery its decoder in this call, and a rewritten copy is not the one it reads.
+    if (fields.some(({ field }) => is(field, Subquery)))
+      buildSelection.call(dialect, fields, options)
+    const checked = fields.map((one) => ({ ...one, field: new Rewriter(dialect).selected(one) }))
+    return settle(buildSelection.call(dialect, checked, options))
+  }
+  dialect.buildInsertQuery = (config) => buildInsertQuery.call(dialect, fillInsert(dialect, config))
+  dialect.buildUpdateSet = (table, set) =>
+    buildUpdateSet.call(dialect, table, fillUpdate(dialect, table, set))
+  for (const name of ['sqlToQuery', '_sqlToQuery'] as const) {
+    const toQuery = dialect[name]
+    if (toQuery)
+      dialect[name] = (query, source) =>
+        toQuery.call(dialect, new Rewriter(dialect).rewrite(query), source)
+  }
+}
+
+/**
+ * Makes a database's queries right on encrypted columns, or refuses them before any SQL is sent.
+ * It changes only this database and its transactions, and returns it.
+ *
+ * @example
+ * const db = protect(drizzle(process.env.DATABASE_URL, { schema }))
+ */
+export function protect<D extends object>(db: D): D {
+  const { dialect, _: schema, $primary, $replicas } = (db ?? {}) as Database
+  if ($primary) {
+    if (!$replicas)
+      throw invalidArgument('Protect each database before you pass it to withReplicas().')
+    for (const one of [$primary, ...$replicas]) protect(one)
+    return db
+  }
+  if (!dialect || !isKnownDialect(dialect))
+    throw invalidArgument('db must come from drizzle(), for PostgreSQL, MySQL or SQLite.')
+  if (PROTECTED in dialect) return db
+
+  const hasMethods = METHODS.every((name) => typeof dialect[name] === 'function')
+  if (hasMethods) intercept(dialect)
+  if (!hasMethods || !passesSelfTest(db, dialect))
+    throw unsupportedVersion('Drizzle', 'drizzle-orm 0.36 to 1.0')
+  checkSchema(dialect, schema)
+  Object.defineProperty(dialect, PROTECTED, { value: true })
+  return db
+}

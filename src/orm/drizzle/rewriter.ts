@@ -1,0 +1,268 @@
+// Walks a statement, turns equality on encrypted columns into searches, and refuses their other uses.
+import {
+  Column,
+  is,
+  isSQLWrapper,
+  Name,
+  Param,
+  Placeholder,
+  SQL,
+  type SQLChunk,
+  Subquery,
+  Table,
+  View,
+} from 'drizzle-orm'
+import { invalidArgument } from '../../errors.js'
+import { refusal, type Use } from '../search.js'
+import { type Equality, equalityIn, isSearch, searchFor } from './equality.js'
+import {
+  type Dialect,
+  encryptedIn,
+  fieldOf,
+  internalsOf,
+  isAlias,
+  isEncrypted,
+  isSelectBuilder,
+  leavesOf,
+  partsOf,
+  type SelectBuilder,
+  type SelectConfig,
+  type SelectedField,
+  type Source,
+  sketchOf,
+  sourceOf,
+  tableNameOf,
+  textOf,
+  titleOf,
+} from './internals.js'
+import { isIndexOf } from './tables.js'
+
+/** Pieces of SQL that have been checked as they were made, and may name an encrypted column. */
+const settled = new WeakSet<SQL>()
+/** The selects that a protected dialect has made, and what they select. */
+const ownSelects = new WeakMap<SQL, unknown>()
+
+export function settle(piece: SQL): SQL {
+  settled.add(piece)
+  return piece
+}
+
+export function own(select: SQL, { fields, fieldsFlat }: SelectConfig): SQL {
+  ownSelects.set(select, fieldsFlat?.map(({ field }) => field) ?? fields)
+  return select
+}
+
+/** A `QueryBuilder` has a dialect of its own, which checks nothing. */
+export function buildWith(dialect: Dialect, select: SelectBuilder): SQL {
+  // Drizzle 1 completes the settings in this call.
+  const built = select.getSQL()
+  return select.dialect === dialect ? built : dialect.buildSelectQuery(select.config)
+}
+
+/** For the wording of a refusal only, by the text on either side of the column. */
+const USES: readonly [RegExp, Use][] = [
+  [/@ ?(not )?(i?like|similar|regexp|glob|~)/, 'LIKE or another pattern'],
+  [/@ ?(asc|desc)\b/, 'ordering'],
+  [/\b(min|max|sum|avg)\((distinct)? ?@/, 'an aggregate'],
+  [/distinct ?@/, 'grouping or DISTINCT'],
+  [/@ ?([<>](?!>)|(not )?between)|([^<]>|<)=? ?@/, 'a range'],
+  [/(=|<>) ?@/, 'a comparison with another column'],
+]
+
+const ASKS_ONLY_FOR_NULL = /@ ?is (not )?null\b|\bcount\( ?@ ?\)/
+/** Where a subquery's values are not compared or computed with. */
+const TAKES_ROWS = /(^|\b(from|join|lateral|exists|explain|analyze))[ (]*$/
+const COMPARES = /(\bin|[=<>])[ (]*$/
+/** How a relational query before Drizzle 1 packs the columns of a related row. */
+const PACKS_ROW = /\bjson_(build_)?array\($/
+
+/** What stands for itself in a statement, with nothing inside to look at. */
+const LEAVES = [Column, Table, Name, Param, Placeholder, SQL.Aliased] as unknown as (typeof Name)[]
+
+function isList(expression: SQL): boolean {
+  const parts = partsOf(expression)
+  return parts.length > 0 && parts.every((part) => (textOf(part)?.trim() ?? ',') === ',')
+}
+
+function withChunks(original: SQL, chunks: unknown[]): SQL {
+  const copy = new SQL(chunks as SQLChunk[])
+  return (original as unknown as { shouldInlineParams?: boolean }).shouldInlineParams
+    ? copy.inlineParams()
+    : copy
+}
+
+/** It never changes what it is given: a piece with nothing to rewrite comes back as the same object. */
+export class Rewriter {
+  readonly #dialect: Dialect
+  readonly #use: Use | undefined
+  /** The selections of the subqueries and views met so far, by their aliases. */
+  readonly #sources = new Map<string, unknown[]>()
+  /** The last words before the piece at hand. */
+  #before: string
+  /** The words after which a list of columns is only being read. */
+  #readsAfter: RegExp | undefined
+
+  /** `use` is what the pieces are for, where the caller knows. */
+  constructor(dialect: Dialect, use?: Use) {
+    this.#dialect = dialect
+    this.#use = use
+    this.#before = use ? '?' : ''
+  }
+
+  rewrite<T>(piece: T): T {
+    return this.#visit(piece, undefined) as T
+  }
+
+  /** One field of a selection. A relational query gives its own no path. */
+  selected({ field, path }: SelectedField): unknown {
+    if (isEncrypted(field)) return field
+    if (is(field, Subquery)) return this.#subquery(field)
+    const isAliased = is(field, SQL.Aliased)
+    if (isAliased && (field as { isSelectionField?: boolean }).isSelectionField) return field
+    const expression = isAliased ? field.sql : field
+    const column = encryptedIn(expression)
+    if (column) {
+      if (fieldOf((expression as { decoder?: unknown }).decoder) === fieldOf(column)) return field
+      throw invalidArgument(
+        `The column ${titleOf(column)} is encrypted, so sql\`\` would give its stored form. Select the column itself, or add .mapWith(column).`,
+      )
+    }
+    this.#before = 'select'
+    this.#readsAfter = path.length === 0 ? PACKS_ROW : undefined
+    const rewritten = this.rewrite(expression)
+    if (rewritten === expression) return field
+    return isAliased ? (rewritten as SQL).as(field.fieldAlias) : rewritten
+  }
+
+  #visit(chunk: unknown, next: unknown): unknown {
+    const text = textOf(chunk)?.trim()
+    if (text) this.#before = text.toLowerCase().replace(/\s+/g, ' ')
+    if (text !== undefined || chunk === undefined) return chunk
+    if (is(chunk, SQL)) return this.#expression(chunk)
+    const result = this.#operand(chunk, next)
+    this.#before = '?'
+    return result
+  }
+
+  #operand(chunk: unknown, next: unknown): unknown {
+    if (Array.isArray(chunk)) return this.#each(chunk, false)
+    if (is(chunk, Subquery) || is(chunk, View)) {
+      this.#checkPlace(sourceOf(chunk).fields)
+      return is(chunk, Subquery) ? this.#subquery(chunk) : this.#view(chunk)
+    }
+    if (is(chunk, Param) && is(chunk.value, SQL)) return this.#inside(chunk, chunk.value)
+    const column = encryptedIn(is(chunk, Param) ? chunk.value : chunk)
+    if (column) this.#checkUse(column, next)
+    if (!isSQLWrapper(chunk) || LEAVES.some((kind) => is(chunk, kind))) return chunk
+    if (!isSelectBuilder(chunk)) return this.#inside(chunk, chunk.getSQL())
+    this.#checkPlace(chunk.config.fields)
+    return this.#inside(chunk, buildWith(this.#dialect, chunk))
+  }
+
+  /** `content` is the SQL that `wrapper` stands for. */
+  #inside(wrapper: object, content: SQL): unknown {
+    const rewritten = this.#expression(content)
+    if (rewritten === content && !isSelectBuilder(wrapper)) return wrapper
+    const omits = (wrapper as { shouldOmitSQLParens?(): boolean }).shouldOmitSQLParens?.()
+    return omits || is(wrapper, Param) ? rewritten : [rewritten]
+  }
+
+  #expression(expression: SQL): SQL {
+    if (settled.has(expression)) {
+      this.#before = '?'
+      return expression
+    }
+    if (COMPARES.test(this.#before)) this.#checkPlace(ownSelects.get(expression))
+    const equality = equalityIn(expression)
+    if (equality) {
+      this.#before = '?'
+      if (isSearch(equality)) return expression
+      const search = searchFor(this.#dialect, equality, (name) => this.#checkIndex(equality, name))
+      return withChunks(expression, search.queryChunks)
+    }
+    const isRead = this.#readsAfter?.test(this.#before) === true && isList(expression)
+    if (isRead && this.#readsAfter === PACKS_ROW) this.#readsAfter = undefined
+    const chunks = this.#each(expression.queryChunks, isRead)
+    return chunks === expression.queryChunks ? expression : withChunks(expression, chunks)
+  }
+
+  #each(chunks: unknown[], isRead: boolean): unknown[] {
+    const results = chunks.map((chunk, i) =>
+      isRead && isEncrypted(chunk) ? chunk : this.#visit(chunk, chunks[i + 1]),
+    )
+    return results.every((result, i) => Object.is(result, chunks[i])) ? chunks : results
+  }
+
+  #checkUse(column: Column, next: unknown): void {
+    const after = textOf(next)?.toLowerCase().replace(/\s+/g, ' ') ?? ''
+    const phrase = `${this.#before.replaceAll('@', '')}@${after.replaceAll('@', '')}`
+    if (ASKS_ONLY_FOR_NULL.test(phrase)) return
+    const use = this.#use ?? USES.find(([pattern]) => pattern.test(phrase))?.[1]
+    throw refusal(titleOf(column), use ?? 'an SQL expression')
+  }
+
+  #checkPlace(fields: unknown): void {
+    const column = !TAKES_ROWS.test(this.#before) && leavesOf(fields).map(encryptedIn).find(Boolean)
+    if (!column) return
+    const use = COMPARES.test(this.#before) ? 'a comparison with another column' : this.#use
+    throw refusal(titleOf(column), use ?? 'an SQL expression')
+  }
+
+  #checkIndex({ column, field }: Equality, name: string): void {
+    const leaves = isAlias(internalsOf(column).table) && this.#sources.get(tableNameOf(column))
+    if (!leaves) return
+    const hasIndex = (leaf: unknown) =>
+      leaves.some((other) => isIndexOf(this.#dialect, leaf as Column, name, other))
+    if (leaves.filter((leaf) => fieldOf(leaf) === field).every(hasIndex)) return
+    throw invalidArgument(
+      `The column ${titleOf(column)} is encrypted, and is searched through "${name}". Select that too in the subquery or view.`,
+    )
+  }
+
+  #subquery(subquery: Subquery): Subquery {
+    const source = sourceOf(subquery)
+    const query = source.query as SQL
+    const rewritten = this.#source(source, !subquery._.isWith)
+    return rewritten === query
+      ? subquery
+      : new Subquery(rewritten as SQL, source.fields as never, source.name)
+  }
+
+  /** The database keeps a view's definition, so it cannot be rewritten. */
+  #view(view: View): View {
+    const source = sourceOf(view)
+    if (this.#source(source, true) === source.query) return view
+    throw invalidArgument(
+      `The view ${source.name} compares an encrypted column with a value, which a rotation would break. Filter when you query the view.`,
+    )
+  }
+
+  /** A common table expression is not `isInline`: its query is met in the WITH clause. */
+  #source({ name, query, fields }: Source, isInline: boolean): SQL | undefined {
+    const leaves = leavesOf(fields)
+    const isForeign = query !== undefined && !ownSelects.has(query)
+    if (isForeign) this.#checkForeign(name, query, leaves)
+    const outer = this.#readsAfter
+    this.#readsAfter = isForeign ? /\bselect$/ : undefined
+    const rewritten = query && isInline ? this.#expression(query) : query
+    this.#readsAfter = outer
+    this.#sources.set(name, leaves)
+    return rewritten
+  }
+
+  /** A select that another dialect made has only names left in its selection. */
+  #checkForeign(name: string, query: SQL, leaves: unknown[]): void {
+    const isKept = (field: unknown) =>
+      new Rewriter(this.#dialect).selected({ field, path: [name] }) === field
+    const sketch = sketchOf(this.#dialect, query)
+    if (!/^[( ]*(select|with)\b/.test(sketch)) return
+    if (!leaves.every(isKept)) {
+      throw invalidArgument(
+        `The selection of ${name} compares an encrypted column. Make it a subquery of the protected database.`,
+      )
+    }
+    const column = leaves.map(encryptedIn).find(Boolean)
+    if (column && /\bselect distinct (?!on \()|\b(union(?! all)|intersect|except) /.test(sketch))
+      throw refusal(titleOf(column), 'grouping or DISTINCT')
+  }
+}

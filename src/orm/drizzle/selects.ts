@@ -1,0 +1,61 @@
+// The parts of a select that compare whole rows, or whose columns Drizzle reduces to names.
+import { is, type SQL, Table } from 'drizzle-orm'
+import { invalidArgument } from '../../errors.js'
+import { refusal, type Use } from '../search.js'
+import {
+  type Dialect,
+  encryptedIn,
+  fieldOf,
+  leavesOf,
+  type SelectBuilder,
+  type SelectConfig,
+  type SetOperator,
+  titleOf,
+} from './internals.js'
+import { buildWith, Rewriter } from './rewriter.js'
+import { checkTable } from './tables.js'
+
+/** The same select, which gives its SQL through `dialect`. */
+export function adopted(dialect: Dialect, select: SelectBuilder): SelectBuilder {
+  return Object.create(select, { getSQL: { value: (): SQL => buildWith(dialect, select) } })
+}
+
+function checkSetOperator(dialect: Dialect, fields: unknown, operator: SetOperator): SetOperator {
+  const { type, isAll, rightSelect, orderBy } = operator
+  const right = leavesOf(rightSelect.config.fields).map(encryptedIn)
+  for (const [i, left] of leavesOf(fields).map(encryptedIn).entries()) {
+    const column = left ?? right[i]
+    if (!column) continue
+    if (type !== 'union' || !isAll) throw refusal(titleOf(column), 'grouping or DISTINCT')
+    // Every row is decoded as the first select's.
+    if (fieldOf(left) !== fieldOf(right[i])) {
+      throw invalidArgument(
+        `The column ${titleOf(column)} is encrypted, so a union can only put it with the same field. Run the selects one by one.`,
+      )
+    }
+  }
+  return {
+    ...operator,
+    rightSelect: adopted(dialect, rightSelect),
+    orderBy: orderBy && new Rewriter(dialect, 'ordering').rewrite(orderBy),
+  }
+}
+
+export function checkSelect(dialect: Dialect, config: SelectConfig): SelectConfig {
+  const { table, joins = [], fields, distinct, orderBy, groupBy, setOperators } = config
+  for (const source of [table, ...joins.map((join) => join.table)])
+    if (is(source, Table)) checkTable(dialect, source)
+
+  // The whole statement is rewritten later. Here it is known what these lists are for.
+  const check = (list: unknown[] | undefined, use: Use) => new Rewriter(dialect, use).rewrite(list)
+  check(orderBy, 'ordering')
+  check(groupBy, 'grouping or DISTINCT')
+  if (typeof distinct === 'object') check(distinct.on, 'grouping or DISTINCT')
+  const compared = distinct === true && leavesOf(fields).map(encryptedIn).find(Boolean)
+  if (compared) throw refusal(titleOf(compared), 'grouping or DISTINCT')
+
+  return {
+    ...config,
+    setOperators: setOperators.map((operator) => checkSetOperator(dialect, fields, operator)),
+  }
+}
