@@ -1,0 +1,129 @@
+// Every query of TypeORM's comes from a query builder. A protected one is of a subclass made here.
+import type { EntityMetadata, ObjectLiteral } from 'typeorm'
+import { invalidArgument } from '../../errors.js'
+import { checkClauses, countable } from './clauses.js'
+import { builderConditions, findConditions } from './filters.js'
+import type { Builder } from './internals.js'
+import { rawReader, returnedColumns, selectedColumns } from './results.js'
+import { preparedWrite } from './writes.js'
+
+type Rows = ObjectLiteral[]
+
+/** The methods that are overridden, each where TypeORM's class has it. */
+interface Overridden extends Builder {
+  buildWhere(where: ObjectLiteral, entity: EntityMetadata, alias: string, embedded?: string): string
+  getPredicates(where: ObjectLiteral): unknown
+  getQuery(): string
+  computeDistinctCountExpression(selections: string[]): string
+  executeEntitiesAndRawResults(runner: unknown): Promise<unknown>
+  getRawMany(): Promise<Rows>
+  getRawAndEntities(): Promise<{ raw: Rows; entities: unknown[] }>
+  stream(): Promise<unknown>
+  execute(): Promise<Rows | { raw: unknown }>
+}
+type BuilderClass = new (...parameters: never[]) => Overridden
+
+/** These may give a builder of another class. */
+const CONVERSIONS = ['select', 'insert', 'update', 'delete', 'softDelete', 'restore', 'relation']
+
+function subclassOf(Base: BuilderClass): BuilderClass {
+  class Protected extends Base {
+    override buildWhere(
+      where: ObjectLiteral,
+      entity: EntityMetadata,
+      alias: string,
+      embedded?: string,
+    ) {
+      return super.buildWhere(findConditions(where, entity, embedded), entity, alias, embedded)
+    }
+
+    override getPredicates(where: ObjectLiteral) {
+      return super.getPredicates(builderConditions(this, where))
+    }
+
+    /** Listeners have had their say by now. They, and the caller, keep the objects that they gave. */
+    override getQuery() {
+      const map: ObjectLiteral = this.expressionMap
+      const prepared = preparedWrite(this)
+      checkClauses(this)
+      const given = Object.fromEntries(Object.keys(prepared).map((key) => [key, map[key]]))
+      Object.assign(map, prepared)
+      try {
+        return super.getQuery()
+      } finally {
+        Object.assign(map, given)
+      }
+    }
+
+    override computeDistinctCountExpression(selections: string[]) {
+      return super.computeDistinctCountExpression(countable(this, selections))
+    }
+
+    /** To find a page of joined rows, TypeORM first sorts them in a builder that is not ours. */
+    override async executeEntitiesAndRawResults(runner: unknown) {
+      const { skip, take } = this.expressionMap
+      if (skip || take) checkClauses(this)
+      return super.executeEntitiesAndRawResults(runner)
+    }
+
+    override async getRawMany() {
+      const read = rawReader(this, selectedColumns(this))
+      return read(await super.getRawMany())
+    }
+
+    /** `getMany` comes through here, and should not pay for rows that it drops. */
+    override async getRawAndEntities() {
+      const { raw, entities } = await super.getRawAndEntities()
+      const columns = selectedColumns(this)
+      const read = () => rawReader(this, columns)(raw)
+      let plain: Rows | undefined
+      return {
+        entities,
+        get raw() {
+          plain ??= read()
+          return plain
+        },
+        set raw(rows) {
+          plain = rows
+        },
+      }
+    }
+
+    override async stream() {
+      const [selected] = selectedColumns(this)
+      if (selected === undefined) return super.stream()
+      throw invalidArgument(
+        `The column ${selected.encrypted.name} is encrypted, and stream() cannot decrypt it. Read the rows in pages.`,
+      )
+    }
+
+    override async execute() {
+      const isSelect = this.expressionMap.queryType === 'select'
+      const read = rawReader(this, isSelect ? selectedColumns(this) : returnedColumns(this))
+      const result = await super.execute()
+      if (Array.isArray(result)) return read(result)
+      if (Array.isArray(result?.raw)) result.raw = read(result.raw)
+      return result
+    }
+  }
+
+  const [own, inherited]: [ObjectLiteral, ObjectLiteral] = [Protected.prototype, Base.prototype]
+  for (const name of Object.getOwnPropertyNames(own)) if (!(name in inherited)) delete own[name]
+  for (const name of CONVERSIONS) {
+    own[name] = function (this: object, ...parameters: unknown[]) {
+      return protectBuilder(inherited[name].apply(this, parameters))
+    }
+  }
+  return Protected
+}
+
+/** From each of TypeORM's classes, and from each subclass, to the subclass. */
+const subclasses = new WeakMap<object, BuilderClass>()
+
+/** Its clones, brackets and subqueries follow, as TypeORM makes them with `this.constructor`. */
+export function protectBuilder<B extends object>(builder: B): B {
+  const Base = builder.constructor as BuilderClass
+  const Protected = subclasses.get(Base) ?? subclassOf(Base)
+  subclasses.set(Base, Protected).set(Protected, Protected)
+  return Object.setPrototypeOf(builder, Protected.prototype)
+}

@@ -1,0 +1,83 @@
+// Lets save() see which values have changed. Each data source has column metadata of its own.
+import type { ObjectLiteral, ValueTransformer } from 'typeorm'
+import { encodeCbor } from '../../envelope/cbor/encode.js'
+import type { Stored } from '../../envelope/index.js'
+import { HIGHEST_LIMITS } from '../../limits.js'
+import { type AnyField, forDriver, isDocument } from '../codec.js'
+import { type EncryptedColumn, transformersOf } from './columns.js'
+import { type Column, isOperator } from './internals.js'
+
+/** A token of ours in a row that is being written. */
+export class Token {
+  constructor(readonly stored: Stored | null) {}
+}
+
+/** What a row has for a column, even where TypeORM is told otherwise. */
+export function valueIn(row: ObjectLiteral, column: Column): unknown {
+  return Object.getPrototypeOf(column).getEntityValue.call(column, row)
+}
+
+/** TypeORM 0.3 would hand it the operator that stands for a rewritten condition. */
+function forValuesOnly(transformer: ValueTransformer): ValueTransformer {
+  return {
+    to: (value) => (isOperator(value) ? value : transformer.to(value)),
+    from: (stored) => transformer.from(stored),
+  }
+}
+
+/** By their encodings, since the order of a Map or a Set is part of its value. */
+function holdSameValue(field: AnyField, a: unknown, b: unknown): boolean {
+  const [first, second] = [a, b].map((stored) => field.decryptSync(stored as Stored))
+  if (isDocument(field)) return JSON.stringify(first) === JSON.stringify(second)
+  if (typeof first !== 'object') return Object.is(first, second)
+  const encoded = (value: unknown) => encodeCbor(value, 'value', HIGHEST_LIMITS)
+  return Buffer.compare(encoded(first), encoded(second)) === 0
+}
+
+/**
+ * TypeORM transforms the database's value, then the entity's, and compares the two. For equal
+ * values, the second gets the ciphertext of the first. That one is new, is never written, and is
+ * given out once, so no two cells ever share it.
+ */
+function compareByValue({ column, field }: EncryptedColumn): void {
+  const transformers = transformersOf(column)
+  const own = transformers.pop() as ValueTransformer
+  const needsText = isDocument(field) && !String(column.type).includes('json')
+  let compared: unknown
+
+  function to(value: unknown): unknown {
+    const other = compared
+    compared = undefined
+    if (value == null || isOperator(value)) return value
+    const sealed = forDriver(field.encryptSync(value) as Stored)
+    const stored = needsText ? JSON.stringify(sealed) : sealed
+    return other != null && holdSameValue(field, other, stored) ? other : stored
+  }
+
+  column.transformer = [...transformers.map(forValuesOnly), { ...own, to }]
+  const getEntityValue = column.getEntityValue.bind(column)
+  column.getEntityValue = (entity, transform) => {
+    compared = undefined
+    const value = getEntityValue(entity, transform)
+    if (transform && !isOperator(value)) compared = value
+    return value
+  }
+}
+
+/** Beside its value, an entity's token is no change: it may be stale, and a write replaces it. */
+function ignoreTokenBesideValue(value: Column, index: Column): void {
+  index.getEntityValue = (entity, isForComparison) => {
+    const token = valueIn(entity, index)
+    if (token instanceof Token) return token.stored
+    return isForComparison || valueIn(entity, value) === undefined ? token : undefined
+  }
+}
+
+/** Entities that share a table share its columns too. */
+const tracked = new WeakSet<Column>()
+
+export function trackChanges(encrypted: EncryptedColumn): void {
+  if (!tracked.has(encrypted.column)) compareByValue(encrypted)
+  tracked.add(encrypted.column)
+  for (const { column } of encrypted.indexes) ignoreTokenBesideValue(encrypted.column, column)
+}

@@ -1,0 +1,131 @@
+// Refuses a query in which any clause asks of an encrypted column what ciphertext cannot answer.
+import type { ObjectLiteral } from 'typeorm'
+import { type EversealError, invalidArgument } from '../../errors.js'
+import { refusal, type Use } from '../search.js'
+import { valueIn } from './changes.js'
+import { type EncryptedColumn, encryptedColumns } from './columns.js'
+import { type Builder, metadataOf } from './internals.js'
+import { Scope } from './mentions.js'
+import { returnedNames, selectedColumns, sqlOf } from './results.js'
+
+type Place = Use | 'a condition' | 'the select list' | 'a subquery'
+type Piece = readonly [place: Place, sql: string]
+
+const AGGREGATE = /\b(SUM|AVG|MIN|MAX|\w+_AGG|GROUP_CONCAT)\s*\(/i
+
+function refusalIn([place, sql]: Piece, { name }: EncryptedColumn): EversealError {
+  const refuse = (rest: string) => invalidArgument(`The column ${name} is encrypted, so ${rest}`)
+  switch (place) {
+    case 'a condition':
+      return refuse(
+        'a condition in SQL can only test it with IS NULL or IS NOT NULL. Compare it with a value in an object, as in where({ property: value }).',
+      )
+    case 'a subquery':
+      return refuse('a subquery cannot select or compare it. Join its entity instead.')
+    case 'the select list':
+      if (/\bDISTINCT\b/i.test(sql)) return refusal(name, 'grouping or DISTINCT')
+      if (AGGREGATE.test(sql)) return refusal(name, 'an aggregate')
+      return refuse(
+        "it cannot be used for an SQL expression. Select it as it is, as in addSelect('alias.property', 'name').",
+      )
+    default:
+      return refusal(name, place)
+  }
+}
+
+/** The selections that TypeORM passes on as SQL, which are neither an entity nor a property of one. */
+function selectedSql({ expressionMap: { aliases, selects } }: Builder): string[] {
+  const isEntityOrProperty = (selection: string) =>
+    aliases.some(
+      (alias) =>
+        selection === alias.name ||
+        (alias.hasMetadata &&
+          selection.startsWith(`${alias.name}.`) &&
+          alias.metadata.findColumnWithPropertyPathStrict(selection.slice(alias.name.length + 1))),
+    )
+  return selects.map(({ selection }) => selection).filter((text) => !isEntityOrProperty(text))
+}
+
+/** The values that are given as `() => sql`. */
+function writtenSql(builder: Builder): string[] {
+  const rows: ObjectLiteral[] = [builder.expressionMap.valuesSet ?? []].flat()
+  const columns = metadataOf(builder)?.columns ?? []
+  return rows
+    .flatMap((row) => columns.map((column) => valueIn(row, column)))
+    .flatMap((value) => (typeof value === 'function' ? [String(value())] : []))
+}
+
+function piecesOf(builder: Builder): Piece[] {
+  const map = builder.expressionMap
+  const isSelect = map.queryType === 'select'
+  const at = (place: Place, texts: unknown[]): Piece[] =>
+    texts.flatMap((sql) => (typeof sql === 'string' && sql ? [[place, sql] as const] : []))
+  // A name from the select list stands for what it selects, whichever column has that name too.
+  const selectionOf = (key: string) =>
+    map.selects.find(({ aliasName }) => aliasName === key)?.selection ?? key
+  const orderBys = isSelect && map.mainAlias ? map.allOrderBys : map.orderBys
+  const isPlainReturning = typeof map.returning === 'string' && returnedNames(map.returning)
+
+  return [
+    ...at('the select list', isSelect ? selectedSql(builder) : []),
+    ...at('a condition', [
+      builder.createWhereClausesExpression(map.wheres),
+      builder.createWhereClausesExpression(map.onUpdate?.overwriteCondition ?? []),
+      ...[...map.joinAttributes, ...map.havings].map(({ condition }) => condition),
+    ]),
+    ...at('grouping or DISTINCT', [...map.groupBys, ...map.selectDistinctOn]),
+    ...at('ordering', Object.keys(orderBys).map(selectionOf)),
+    ...at('a subquery', [
+      ...map.aliases.map(({ subQuery }) => subQuery),
+      ...map.commonTableExpressions.map(({ queryBuilder: inner }) =>
+        typeof inner === 'string' ? inner : inner.getQuery(),
+      ),
+      map.insertFromSelect?.getQuery(),
+    ]),
+    ...at('an SQL expression', [
+      ...writtenSql(builder),
+      isPlainReturning ? undefined : map.returning,
+      map.onUpdate?.indexPredicate,
+      // TypeORM 0.3 takes a whole ON CONFLICT clause as text.
+      (map as { onConflict?: string }).onConflict,
+    ]),
+  ]
+}
+
+export function checkClauses(builder: Builder): void {
+  const pieces = piecesOf(builder)
+  const selected = selectedColumns(builder)
+  const results = new Map(selected.map(({ key, encrypted }) => [key, encrypted]))
+  const scope = new Scope(
+    builder,
+    pieces.map(([, sql]) => sql),
+  )
+  for (const piece of pieces) {
+    const [place, sql] = piece
+    const isByPosition =
+      (place === 'ordering' || place === 'grouping or DISTINCT') && /(^|,)\s*\d+\s*(,|$)/.test(sql)
+    const misused = (isByPosition && selected[0]?.encrypted) || scope.misuseIn(sql, results)
+    if (misused) throw refusalIn(piece, misused)
+  }
+  const alone = selected.find(({ hasRowKey }) => !hasRowKey)
+  if (alone && builder.expressionMap.selectDistinct)
+    throw refusal(alone.encrypted.name, 'grouping or DISTINCT')
+}
+
+/**
+ * TypeORM 1 counts the distinct rows of what find options select. Beside its row's key, all that
+ * counts of an encrypted column is whether it is NULL.
+ */
+export function countable(builder: Builder, selections: string[]): string[] {
+  const replacements = new Map<string, string>()
+  for (const alias of builder.expressionMap.aliases) {
+    if (!alias.hasMetadata) continue
+    const keys = alias.metadata.primaryColumns.map((column) => sqlOf(builder, alias.name, column))
+    if (keys.length === 0 || !keys.every((key) => selections.includes(key))) continue
+    for (const { column } of encryptedColumns(alias.metadata)) {
+      const sql = sqlOf(builder, alias.name, column)
+      replacements.set(sql, `CASE WHEN ${sql} IS NOT NULL THEN 1 END`)
+    }
+  }
+  return selections.map((sql) => replacements.get(sql) ?? sql)
+}

@@ -1,0 +1,66 @@
+// The parts of TypeORM that are not public, and the check that they are still there.
+import {
+  type DataSource,
+  type EntityMetadata,
+  FindOperator,
+  type ObjectLiteral,
+  type QueryBuilder,
+} from 'typeorm'
+import { unsupportedVersion } from '../search.js'
+
+export type Column = EntityMetadata['columns'][number]
+export type ExpressionMap = QueryBuilder<ObjectLiteral>['expressionMap']
+
+/** A query builder of any kind, from the inside. */
+export interface Builder {
+  /** TypeORM 0.3 calls it `connection`. */
+  readonly dataSource?: DataSource
+  readonly connection: DataSource
+  readonly expressionMap: ExpressionMap
+  readonly parentQueryBuilder?: Builder
+  escape(name: string): string
+  createPropertyPath(metadata: EntityMetadata, values: ObjectLiteral): string[]
+  findColumnsForPropertyPath(
+    path: string,
+  ): [alias: { metadata: EntityMetadata }, root: string[], columns: Column[]]
+  createWhereClausesExpression(clauses: ExpressionMap['wheres']): string
+  getInsertedColumns(): Column[]
+  buildEscapedEntityColumnSelects(alias: string, metadata: EntityMetadata): ExpressionMap['selects']
+}
+
+export const sourceOf = (builder: Builder): DataSource => builder.dataSource ?? builder.connection
+
+export function metadataOf({ expressionMap: { mainAlias } }: Builder): EntityMetadata | undefined {
+  return mainAlias?.hasMetadata ? mainAlias.metadata : undefined
+}
+
+const OPERATOR_KINDS = [Symbol.for('FindOperator'), Symbol.for('EqualOperator')]
+
+/** As TypeORM tells, which holds across two copies of it. */
+export function isOperator(value: unknown): value is FindOperator<unknown> {
+  return OPERATOR_KINDS.includes((value as ObjectLiteral | undefined)?.['@instanceof'])
+}
+
+export function requireMethods(owner: object | undefined, names: readonly string[]): void {
+  if (names.some((name) => typeof (owner as ObjectLiteral | undefined)?.[name] !== 'function'))
+    throw unsupportedVersion('TypeORM', 'the latest 0.3, or 1')
+}
+
+export function checkOperators(): void {
+  requireMethods(FindOperator?.prototype, ['transformValue'])
+}
+
+export function checkInternals(source: DataSource): void {
+  requireMethods(source, ['buildMetadatas', 'createEntityManager'])
+  requireMethods(source.driver, ['createGeneratedMap', 'prepareHydratedValue'])
+  requireMethods(source.createQueryBuilder(), [
+    'buildWhere',
+    'getPredicates',
+    'createPropertyPath',
+    'findColumnsForPropertyPath',
+    'createWhereClausesExpression',
+    'buildEscapedEntityColumnSelects',
+    'executeEntitiesAndRawResults',
+  ])
+  requireMethods(source.createQueryBuilder().insert(), ['getInsertedColumns'])
+}

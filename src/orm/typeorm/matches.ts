@@ -1,0 +1,36 @@
+import { FindOperator } from 'typeorm'
+import type { Field } from '../../db/fields/field.js'
+import type { Output, Stored } from '../../envelope/index.js'
+import { checkField, forDriver } from '../codec.js'
+
+/** Registered, so that either module system's build knows the other's operators. */
+const LABEL = Symbol.for('everseal.typeorm.tokens.1')
+
+class InTokens<T> extends FindOperator<T> {
+  readonly [LABEL]: string
+
+  constructor(label: string, tokens: Stored[]) {
+    super('in', tokens as T, true, true)
+    this[LABEL] = label
+  }
+
+  /** TypeORM runs operands through the transformer, which would encrypt these a second time. */
+  override transformValue(): void {}
+}
+
+/**
+ * Equality on a deterministic column, under each of the keyring's keys. A protected data source
+ * needs it only to search a column that has legacy readers.
+ *
+ * @example
+ * users.findBy({ email: matches(email, 'ada@example.com') })
+ */
+export function matches<T>(field: Field<T, Output>, value: NoInfer<T>): FindOperator<T> {
+  checkField(field, 'TypeORM')
+  return new InTokens<T>(field.label, field.tokens(value).map(forDriver))
+}
+
+/** The label of the field whose tokens an operator holds, if `matches` made it. */
+export function labelOfTokens(operator: FindOperator<unknown>): string | undefined {
+  return (operator as { [LABEL]?: string })[LABEL]
+}

@@ -1,0 +1,130 @@
+// Checks an insert or an update, and adds its blind indexes. The transformer encrypts the values.
+import type { EntityMetadata, ObjectLiteral } from 'typeorm'
+import { type EversealError, invalidArgument } from '../../errors.js'
+import { forDriver } from '../codec.js'
+import { refusal } from '../search.js'
+import { Token, valueIn } from './changes.js'
+import { type EncryptedColumn, encryptedColumns, uniqueColumns } from './columns.js'
+import {
+  type Builder,
+  type Column,
+  type ExpressionMap,
+  isOperator,
+  metadataOf,
+  sourceOf,
+} from './internals.js'
+import { withValueAt } from './paths.js'
+
+type Upsert = ExpressionMap['onUpdate']
+
+const indexColumns = ({ indexes }: EncryptedColumn): Column[] => indexes.map(({ column }) => column)
+
+function indexAlone({ name }: EncryptedColumn): EversealError {
+  return invalidArgument(
+    `A blind index of the column ${name} cannot be written alone. Write the value, which fills it.`,
+  )
+}
+
+function withTokens(row: ObjectLiteral, encrypted: EncryptedColumn, indexes = encrypted.indexes) {
+  const value = valueIn(row, encrypted.column)
+  if (typeof value === 'function' || isOperator(value))
+    throw refusal(encrypted.name, 'an SQL expression')
+  return indexes.reduce((result, { column, index }) => {
+    const token = forDriver(index.token(encrypted.plain(value)) ?? null)
+    return withValueAt(result, column.propertyPath, new Token(token))
+  }, row)
+}
+
+function forUpdate(builder: Builder, metadata: EntityMetadata): Partial<ExpressionMap> {
+  const given: ObjectLiteral = builder.expressionMap.valuesSet ?? {}
+  const defined = Object.fromEntries(Object.entries(given).filter(([, v]) => v !== undefined))
+  // Inside an embedded entity, TypeORM writes undefined as NULL.
+  const written = builder
+    .createPropertyPath(metadata, defined)
+    .flatMap((path) => metadata.findColumnsWithPropertyPath(path))
+    .filter(({ isUpdate }) => isUpdate)
+
+  let row = given
+  for (const encrypted of encryptedColumns(metadata)) {
+    if (written.includes(encrypted.column)) {
+      // An embedded entity that is set to null takes its tokens with it, and must stay null.
+      const isCleared = (column: Column) =>
+        written.includes(column) &&
+        [column, encrypted.column].every((each) => valueIn(given, each) == null)
+      const indexes = encrypted.indexes.filter(({ column }) => !isCleared(column))
+      row = withTokens(row, encrypted, indexes)
+    } else if (encrypted.column.isUpdate || valueIn(given, encrypted.column) === undefined) {
+      if (indexColumns(encrypted).some((column) => written.includes(column)))
+        throw indexAlone(encrypted)
+    }
+  }
+  return row === given ? {} : { valuesSet: row }
+}
+
+function checkConflictKey(builder: Builder, metadata: EntityMetadata, encrypted: EncryptedColumn) {
+  const { onUpdate, onIgnore } = builder.expressionMap
+  if (!onUpdate && !onIgnore) return
+  const named = Array.isArray(onUpdate?.conflict) ? onUpdate.conflict : []
+  // MySQL takes any unique key for the conflict, whichever one is named.
+  const isAnyKey =
+    onIgnore || named.length === 0 || /mysql|mariadb/.test(sourceOf(builder).options.type)
+  const isKey = (column: Column) =>
+    named.includes(column.databaseName) || (isAnyKey && uniqueColumns(metadata).includes(column))
+  if ([encrypted.column, ...indexColumns(encrypted)].some(isKey))
+    throw refusal(encrypted.name, 'the key of an upsert')
+}
+
+function withIndexesOverwritten(upsert: Upsert, encrypted: EncryptedColumn): Upsert {
+  const own = encrypted.column.databaseName
+  const indexes = indexColumns(encrypted).map(({ databaseName }) => databaseName)
+  const { overwrite = [], columns = [] } = upsert
+  // TypeORM 0.3 sets these to parameters, which pass no transformer.
+  if ([own, ...indexes].some((name) => columns.includes(name)))
+    throw refusal(encrypted.name, 'a placeholder')
+  if (!overwrite.includes(own)) {
+    if (indexes.some((name) => overwrite.includes(name))) throw indexAlone(encrypted)
+    return upsert
+  }
+  if (upsert.skipUpdateIfNoValuesChanged) {
+    throw invalidArgument(
+      `The column ${encrypted.name} is encrypted, so skipUpdateIfNoValuesChanged cannot compare it. Use save().`,
+    )
+  }
+  return { ...upsert, overwrite: [...new Set([...overwrite, ...indexes])] }
+}
+
+function forInsert(builder: Builder, metadata: EntityMetadata): Partial<ExpressionMap> {
+  const { valuesSet, insertFromSelect } = builder.expressionMap
+  let { insertColumns, onUpdate } = builder.expressionMap
+  let rows: ObjectLiteral[] = [valuesSet ?? []].flat()
+  const written = builder.getInsertedColumns()
+
+  for (const encrypted of encryptedColumns(metadata)) {
+    const indexes = indexColumns(encrypted)
+    const isWritten = written.includes(encrypted.column)
+    const writtenIndexes = indexes.filter((column) => written.includes(column))
+    checkConflictKey(builder, metadata, encrypted)
+    if (onUpdate) onUpdate = withIndexesOverwritten(onUpdate, encrypted)
+    if (insertFromSelect && (isWritten || writtenIndexes.length > 0))
+      throw refusal(encrypted.name, 'an SQL expression')
+
+    rows = rows.map((row) => {
+      const hasValue = isWritten && valueIn(row, encrypted.column) !== undefined
+      if (!hasValue && writtenIndexes.some((column) => valueIn(row, column) != null))
+        throw indexAlone(encrypted)
+      return isWritten ? withTokens(row, encrypted) : row
+    })
+    if (isWritten && insertColumns.length > 0)
+      insertColumns = [...insertColumns, ...indexes.map(({ propertyPath }) => propertyPath)]
+  }
+  return { valuesSet: valuesSet && rows, insertColumns, onUpdate }
+}
+
+/** What is to stand in for parts of the builder's state while it makes its SQL. */
+export function preparedWrite(builder: Builder): Partial<ExpressionMap> {
+  const metadata = metadataOf(builder)
+  if (metadata === undefined || encryptedColumns(metadata).length === 0) return {}
+  const { queryType } = builder.expressionMap
+  if (queryType === 'insert') return forInsert(builder, metadata)
+  return queryType === 'update' ? forUpdate(builder, metadata) : {}
+}

@@ -1,0 +1,415 @@
+import { inspect } from 'node:util'
+import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest'
+import { createField, defineColumns, migrate } from '../../src/db/index.js'
+import { createKeyring } from '../../src/index.js'
+import { during, PROFILE, refusal } from './support.js'
+import { KEYS } from './twin.js'
+import { optionsFor, SETUPS, VERSIONS } from './typeorm-versions.js'
+
+const keyring = createKeyring({ keys: [KEYS.new, KEYS.old] })
+const { users: fields, posts: postFields } = defineColumns(keyring, {
+  users: {
+    ssn: {},
+    email: { deterministic: true },
+    card: { deterministic: true, output: 'bytes' },
+    born: { type: 'date' },
+    phone: { indexes: { phone_index: { normalize: 'digits' } } },
+    zip: { indexes: { zip_index: { output: 'bytes' } } },
+    settings: { paths: ['smtp.password'] },
+    notes: { paths: ['secret'] },
+  },
+  posts: { body: {} },
+})
+const profile = createField(keyring, 'users.profile')
+
+const id = { type: 'integer', primary: true }
+const text = { type: 'text', nullable: true }
+const lowercase = { to: (value) => value?.toLowerCase() ?? value, from: (value) => value }
+
+function entitiesOf({ orm: { EntitySchema }, encrypted, binary, family }) {
+  const column = (field, type = 'text') => ({ type, nullable: true, transformer: encrypted(field) })
+  const address = new EntitySchema({
+    name: 'address',
+    columns: { city: text, code: { ...column(fields.zip), name: 'zip' } },
+  })
+  const users = new EntitySchema({
+    name: 'users',
+    columns: {
+      id,
+      name: text,
+      ssn: { ...column(fields.ssn), default: null },
+      email: { ...text, transformer: [lowercase, encrypted(fields.email)] },
+      card: column(fields.card, binary),
+      born: column(fields.born),
+      phone: column(fields.phone),
+      phoneIndex: { ...text, name: 'phone_index' },
+      zipIndex: { type: binary, nullable: true, name: 'zip_index', select: false },
+      profile: column(profile),
+      settings: column(fields.settings, family === 'postgres' ? 'jsonb' : 'json'),
+      notes: column(fields.notes),
+      version: { type: 'integer', version: true },
+      gone: { type: Date, deleteDate: true, nullable: true },
+    },
+    embeddeds: { address: { schema: address, prefix: false } },
+    relations: { posts: { type: 'one-to-many', target: 'posts', inverseSide: 'user' } },
+  })
+  const posts = new EntitySchema({
+    name: 'posts',
+    columns: { id, email: text, body: column(postFields.body) },
+    relations: { user: { type: 'many-to-one', target: 'users', cascade: true } },
+  })
+  return [users, posts]
+}
+
+const ada = () => ({
+  id: 1,
+  name: 'Ada',
+  ssn: '078.05',
+  email: 'ada@x',
+  card: '41.11',
+  born: new Date(0),
+  phone: '555 0100',
+  profile: PROFILE,
+  settings: { smtp: { host: 'h', password: 'hunter.2' } },
+  notes: { secret: 'hunter.3' },
+  address: { city: 'London', code: 'N1 9' },
+})
+const PLAINTEXT = /078\.05|ada@x|41\.11|555 0100|hunter\.|N1 9/
+
+describe.for(SETUPS)('TypeORM $version on $name, protected', (setup) => {
+  const { orm, protect, matches } = setup
+  const { In, IsNull, Like, Not, Raw } = orm
+  let [database, source, users, posts] = []
+  const sent = []
+  const query = () => users.createQueryBuilder('u')
+  const ids = async (where) => (await users.findBy(where)).map(({ id }) => id)
+
+  beforeAll(async () => {
+    database = await setup.open()
+    const logger = new orm.SimpleConsoleLogger(false)
+    logger.logQuery = (sql, parameters) => sent.push(`${sql} ${JSON.stringify(parameters)}`)
+    const options = { entities: entitiesOf(setup), synchronize: true, cache: true, logger }
+    source = protect(new orm.DataSource({ ...optionsFor(setup.name, database), ...options }))
+    await source.initialize()
+    ;[users, posts] = ['users', 'posts'].map((name) => source.getRepository(name))
+  })
+  afterAll(async () => {
+    await source.destroy()
+    await database.close()
+  })
+  beforeEach(async () => {
+    for (const table of ['posts', 'users']) await database.run(`DELETE FROM ${table}`)
+    await posts.save({ id: 1, email: 'plain', body: 'hello', user: ada() })
+    await users.insert({ id: 2, email: 'bob@x', phone: '556' })
+    sent.length = 0
+    return () => expect(sent.join('\n')).not.toMatch(PLAINTEXT)
+  })
+
+  test('stores no plaintext, and reads every value back', async () => {
+    expect(JSON.stringify(await database.run('SELECT * FROM users'))).not.toMatch(PLAINTEXT)
+    expect(await users.findOneBy({ id: 1 })).toMatchObject(ada())
+  })
+
+  test('saves an unchanged entity without writing, and a change alone', async () => {
+    const user = await users.findOneBy({ id: 1 })
+    const updates = () => sent.splice(0).filter((sql) => sql.startsWith('UPDATE'))
+    await users.save(user)
+    await users.save(ada())
+    expect(updates()).toEqual([])
+    user.phone = '999'
+    user.born.setTime(5)
+    await users.save(user)
+    expect(updates()).toEqual([expect.not.stringMatching(/ssn|profile|settings|notes|zip/)])
+    await users.save(user)
+    expect(updates()).toEqual([])
+    expect(await users.findBy({ phone: '9-9-9' })).toMatchObject([
+      { born: new Date(5), version: 2 },
+    ])
+  })
+
+  test('saves a change of order alone', async () => {
+    for (const tags of ['ab', 'ba']) await users.save({ id: 1, profile: new Set(tags) })
+    expect([...(await users.findOneBy({ id: 1 })).profile]).toEqual(['b', 'a'])
+  })
+
+  test('never gives two cells one ciphertext', async () => {
+    await users.save({ id: 1, ssn: null })
+    await users.save([1, 2, 3].map((id) => ({ id, ssn: '078.05' })))
+    expect(await database.run('SELECT DISTINCT ssn FROM users')).toHaveLength(3)
+  })
+
+  test('filters through relations, embedded entities and other transformers', async () => {
+    const user = { email: 'ADA@x', card: In(['41.11']), address: { code: 'N1 9' } }
+    const found = await posts.findAndCount({ where: { user }, relations: { user: true }, take: 1 })
+    expect(found).toMatchObject([[{ body: 'hello', user: ada() }], 1])
+    const joined = posts.createQueryBuilder('p').innerJoin('p.user', 'u')
+    expect(await joined.where({ user }).andWhere("p.email = 'plain'").getCount()).toBe(1)
+    expect((await posts.update({ user: ada() }, { body: 'bye' })).affected).toBe(1)
+    expect(await ids({ phoneIndex: In(fields.phone.indexes.phone_index.tokens('556')) })).toEqual([
+      2,
+    ])
+    expect(await ids({ email: Not(matches(fields.email, 'ada@x')) })).toEqual([2])
+    const own = posts.createQueryBuilder('p').where('p.user = u.id AND p.body IS NOT NULL')
+    expect(await query().where({ phone: '5550100' }).andWhereExists(own).getCount()).toBe(1)
+  })
+
+  test("keeps an embedded column's index", async () => {
+    await users.update(1, { address: { code: 'E2' } })
+    expect(await ids({ address: { code: 'E2' } })).toEqual([1])
+    await users.update(1, { address: { code: undefined } })
+    expect(await ids({ zipIndex: IsNull(), address: { code: IsNull() } })).toHaveLength(2)
+  })
+
+  test('soft-deletes and restores, with one filter that stays as it was', async () => {
+    const where = Object.freeze({ phone: Object.freeze(Not(Object.freeze(In(['556'])))) })
+    await users.softDelete(where)
+    expect(await ids({})).toEqual([2])
+    await users.restore(where)
+    expect(await ids(where)).toEqual([1])
+  })
+
+  test('indexes what a subscriber sets, and leaves tokens out of the given objects', async () => {
+    const beforeInsert = ({ entity }) => Object.assign(entity, { phone: '777' })
+    source.subscribers.push({ beforeInsert })
+    const row = { id: 3 }
+    await users.insert(row).finally(() => source.subscribers.pop())
+    expect(await ids({ phone: '777' })).toEqual([3])
+    expect(row).not.toHaveProperty('phoneIndex')
+  })
+
+  test('gives plaintext from the cache, and keeps none in it', async () => {
+    const find = () => users.find({ where: { email: 'ada@x', card: '41.11' }, cache: 600_000 })
+    await find()
+    await users.update(1, { ssn: 'changed' })
+    expect(await find()).toMatchObject([ada()])
+    const cached = await source.createQueryBuilder().from('query-result-cache', 'c').getRawMany()
+    expect(cached).toHaveLength(1)
+    expect(JSON.stringify(cached)).not.toMatch(PLAINTEXT)
+  })
+
+  test('decrypts raw rows', async () => {
+    const first = () => query().where({ id: 1 })
+    const { ssn, card, settings } = ada()
+    expect(await first().getRawOne()).toMatchObject({ u_card: card, u_settings: settings })
+    expect(await first().select('*').execute()).toMatchObject([{ ssn, zip: 'N1 9' }])
+    expect((await first().distinct().getRawAndEntities()).raw).toMatchObject([{ u_ssn: ssn }])
+    if (setup.family !== 'postgres') return
+    const update = users.createQueryBuilder().update({ name: 'A' }).where({ id: 1 })
+    expect((await update.returning('id, ssn').execute()).raw).toEqual([{ id: 1, ssn }])
+  })
+
+  test("merges no ciphertext into the caller's entity", async () => {
+    const rows = [3, 4, 5].map((id) => ({ ...ada(), id }))
+    await users.save(rows[0])
+    await users.insert(rows[1])
+    if (setup.family !== 'sqlite')
+      await users.createQueryBuilder().insert().values(rows[2]).returning('*').execute()
+    expect(rows).toMatchObject([3, 4, 5].map((id) => ({ ...ada(), id })))
+  })
+
+  test('writes documents that migrate reads, and reads those that it writes', async () => {
+    const newer = createKeyring({ keys: [KEYS.old, KEYS.new] })
+    for (const [column, paths] of [
+      ['settings', ['smtp.password']],
+      ['notes', ['secret']],
+    ]) {
+      const [before] = await database.run(`SELECT ${column} FROM users WHERE id = 1`)
+      const columns = defineColumns(newer, { users: { [column]: { paths } } })
+      const report = await migrate({ db: database.connection, columns, allowOlderKey: true })
+      expect(report).toMatchObject({ migrated: 1, failed: 0 })
+      expect(await database.run(`SELECT ${column} FROM users WHERE id = 1`)).not.toEqual([before])
+    }
+    expect(await users.findOneBy({ id: 1 })).toMatchObject(ada())
+  })
+
+  test('keeps plaintext out of the error for a missing row', async () => {
+    const where = { id: 9, email: 'ada@x' }
+    for (const find of [
+      () => users.findOneByOrFail(where),
+      () => source.transaction((manager) => manager.findOneOrFail('users', { where })),
+      () => query().where(where).getOneOrFail(),
+    ]) {
+      const error = await find().catch((error) => error)
+      expect(error).toBeInstanceOf(orm.EntityNotFoundError)
+      expect(inspect(error, { depth: 9 })).not.toMatch(PLAINTEXT)
+    }
+  })
+
+  test('refuses what ciphertext cannot answer, before it sends anything', async () => {
+    const many = (change) => () => change(query()).getRawMany()
+    const insert = () => users.createQueryBuilder().insert()
+    const emails = (from) => from.select('o.email').from('users', 'o')
+    const cases = [
+      [/users.ssn.*no index/, () => ids({ ssn: '078.05' })],
+      [/users.settings.*of its own/, () => ids({ settings: {} })],
+      [/users.email.*LIKE/, () => posts.findBy({ user: { email: Not(Like('a%')) } })],
+      [/users.born.*range/, () => users.delete({ born: orm.LessThan(new Date()) })],
+      [/users.email.*SQL expression/, () => ids({ email: Raw((path) => `${path} > ''`) })],
+      [/users.email.*condition/, () => ids({ name: Raw((path) => `${path} = users.email`) })],
+      [/needs the field/, () => ids({ email: matches(fields.card, '41.11') })],
+      [/users.ssn.*ordering/, () => posts.find({ order: { user: { ssn: 'ASC' } }, take: 1 })],
+      [/address.code.*ordering/, () => users.find({ order: { address: { code: 'ASC' } } })],
+      [/users.born.*aggregate/, () => users.sum('born')],
+      [/users.email.*condition/, many((q) => q.where('u.email=:e', { e: 'ada@x' }))],
+      [/users.email.*condition/, many((q) => q.where('LOWER(EMAIL) IS NULL'))],
+      [/address.code.*condition/, many((q) => q.where('u.address.code > 1'))],
+      [/address.code.*condition/, many((q) => q.having('MAX("u"."zip") > 1'))],
+      [/users.email.*condition/, many((q) => q.innerJoin('posts', 'p', 'p.email = u.email'))],
+      [/users.ssn.*ordering/, many((q) => q.select('u.ssn', 's').orderBy('s'))],
+      [/users.ssn.*ordering/, many((q) => q.orderBy('u_ssn'))],
+      [/users.ssn.*grouping/, many((q) => q.select('u.ssn').groupBy('1'))],
+      [/users.ssn.*DISTINCT/, many((q) => q.select('u.ssn').distinct())],
+      [/users.ssn.*DISTINCT/, many((q) => q.select('COUNT(DISTINCT u.ssn)'))],
+      [/users.ssn.*DISTINCT/, many((q) => q.distinctOn(['u.ssn']))],
+      [/users.ssn.*Select it as it is/, many((q) => q.select('u.ssn AS s'))],
+      [/users.email.*shares its name/, many((q) => q.select('*').innerJoin('u.posts', 'p'))],
+      [/users.email.*subquery/, () => source.createQueryBuilder().from(emails, 't').getRawMany()],
+      [
+        /users.email.*condition/,
+        () =>
+          posts
+            .createQueryBuilder('p')
+            .where((q) => `p.email IN ${emails(q.subQuery()).getQuery()}`)
+            .getMany(),
+      ],
+      [/users.ssn.*stream/, () => query().stream()],
+      [/users.ssn.*SQL expression/, () => users.update(1, { ssn: () => "'x'" })],
+      [/users.ssn.*SQL expression/, () => users.update(1, { name: () => 'ssn' })],
+      [/users.ssn.*SQL expression/, () => users.insert({ id: 3, ssn: () => "'x'" })],
+      [/users.phone.*alone/, () => users.update(1, { phoneIndex: 'x' })],
+      [/users.phone.*alone/, () => users.insert({ id: 3, phoneIndex: 'x' })],
+      [/users.phone.*alone/, () => users.upsert({ id: 1, phoneIndex: null }, ['id'])],
+      [/users.email.*upsert/, () => users.upsert({ id: 3, email: 'ada@x' }, ['email'])],
+      [/users.phone.*upsert/, () => users.upsert({ id: 3, phone: '1' }, ['phoneIndex'])],
+      [
+        /users.ssn.*skipUpdate/,
+        () =>
+          insert()
+            .values({ id: 1, ssn: '078.05' })
+            .orUpdate(['ssn'], ['id'], { skipUpdateIfNoValuesChanged: true })
+            .execute(),
+      ],
+      [/users.born.*Date/i, () => users.update(1, { born: 'yesterday' })],
+    ]
+    for (const [message, work] of cases)
+      await expect(async () => work(), String(work)).rejects.toEqual(refusal(message))
+    expect(sent).toEqual([])
+  })
+})
+
+describe.for(VERSIONS)('TypeORM $version', ({ orm, encrypted, matches, protect }) => {
+  const sourceOf = (columns, entity = {}, options = {}) =>
+    new orm.DataSource({
+      type: 'better-sqlite3',
+      database: ':memory:',
+      synchronize: true,
+      entities: [new orm.EntitySchema({ name: 't', columns: { id, ...columns }, ...entity })],
+      ...options,
+    })
+  const column = (field, more = {}) => ({ ...text, transformer: encrypted(field), ...more })
+  const open = async (source) => (await source.initialize()).getRepository('t')
+
+  test.for([
+    [/t.a.*default/, { a: column(fields.ssn, { default: 'none' }) }],
+    [/t.a.*primary/, { a: column(fields.email, { primary: true, nullable: false }) }],
+    [/t.a.*ordering/, { a: column(fields.ssn) }, { orderBy: { a: 'ASC' } }],
+    [/t.a.*cannot be unique/, { a: column(fields.ssn, { unique: true }) }],
+    [/t.a.*such as text/, { a: column(fields.born, { type: 'date' }) }],
+    [/t.a.*phone_index/, { a: column(fields.phone) }],
+    [/t.a.*a default/, { a: column(fields.phone), phone_index: { ...text, default: '' } }],
+    [/t.a.*same inserts/, { a: column(fields.phone), phone_index: { ...text, update: false } }],
+    [/of another column/, { a: column(fields.phone), b: column(fields.phone), phone_index: text }],
+    [/t.a.*last/, { a: { ...text, transformer: [encrypted(fields.ssn), lowercase] } }],
+  ])('refuses a schema at start-up: %s', async ([message, columns, entity]) => {
+    await expect(protect(sourceOf(columns, entity)).initialize()).rejects.toEqual(refusal(message))
+  })
+
+  test('refuses an insert that any unique key may stop, where one is encrypted', async () => {
+    const table = await open(protect(sourceOf({ a: column(fields.email, { unique: true }) })))
+    const insert = table.createQueryBuilder().insert().values({ id: 1, a: 'x' }).orIgnore()
+    await expect(insert.execute()).rejects.toEqual(refusal(/t.a.*upsert/))
+  })
+
+  test('protects one data source, at any time, and reads no key to do it', async () => {
+    const keys = () => expect.unreachable()
+    const lazy = defineColumns(createKeyring({ keys }), { t: { a: { indexes: { i: {} } } } })
+    await protect(sourceOf({ a: column(lazy.t.a), i: text })).initialize()
+
+    const first = await sourceOf({ a: column(fields.ssn) }).initialize()
+    const second = await new orm.DataSource(first.options).initialize()
+    expect(protect(protect(first))).toBe(first)
+    const find = async (source) => source.getRepository('t').findBy({ a: 'x' })
+    await expect(find(first)).rejects.toEqual(refusal(/no index/))
+    expect(await find(second)).toEqual([])
+    await first.destroy()
+    await expect(find(await first.initialize())).rejects.toEqual(refusal(/no index/))
+  })
+
+  test('covers entities that share a table', async () => {
+    class Person {}
+    class Member extends Person {}
+    const entities = [
+      {
+        name: 'Person',
+        target: Person,
+        columns: { id, kind: text },
+        inheritance: { pattern: 'STI', column: 'kind' },
+      },
+      {
+        name: 'Member',
+        target: Member,
+        type: 'entity-child',
+        columns: { phone: column(fields.phone), phone_index: text },
+      },
+    ].map((options) => new orm.EntitySchema(options))
+    const { manager } = await protect(sourceOf({}, {}, { entities })).initialize()
+    await manager.save(Member, { id: 1, phone: '1' })
+    await manager.save(Member, { id: 1, phone: '2' })
+    for (const entity of [Person, Member])
+      expect(await manager.findBy(entity, { phone: '2' })).toMatchObject([{ phone: '2' }])
+  })
+
+  test('refuses what is no data source, and one whose internals have moved', () => {
+    expect(() => protect({})).toThrow(refusal(/takes a DataSource/))
+    const moved = Object.assign(sourceOf({}), { buildMetadatas: undefined })
+    expect(() => protect(moved)).toThrow(refusal(/not supported/))
+  })
+
+  test('searches a column with legacy readers by matches() alone', async () => {
+    const field = createField(during, 't.a', { deterministic: true })
+    const table = await open(protect(sourceOf({ a: column(field) })))
+    await table.insert({ id: 1, a: 'x' })
+    await expect(async () => table.countBy({ a: 'x' })).rejects.toEqual(refusal(/legacy readers/))
+    expect(await table.countBy({ a: matches(field, 'x') })).toBe(1)
+  })
+
+  describe.for([
+    ['text', fields.email],
+    ['blob', fields.card],
+  ])('unprotected, in a %s column', ([type, field]) => {
+    const filled = async () => {
+      const table = await open(sourceOf({ a: column(field, { type }) }, {}, { cache: true }))
+      await table.insert(['keep', 'drop'].map((a, i) => ({ id: i + 1, a })))
+      return table
+    }
+
+    test('a filter can be used again', async () => {
+      const [table, others] = [await filled(), { a: orm.Not(orm.In(['keep'])) }]
+      expect([await table.countBy(others), await table.countBy(others)]).toEqual([1, 1])
+      await table.delete(others)
+      expect(await table.find()).toEqual([{ id: 1, a: 'keep' }])
+    })
+
+    test("a value that is the column's own ciphertext is still encrypted", async () => {
+      const [table, a] = [await filled(), field.encryptSync('keep')]
+      await table.update(2, { a })
+      expect(await table.findOneBy({ id: 2 })).toEqual({ id: 2, a })
+    })
+
+    test('the cache gives values', async () => {
+      const table = await filled()
+      const find = () => table.findOne({ where: { id: 1 }, cache: 600_000 })
+      expect([await find(), await find()]).toMatchObject([{ a: 'keep' }, { a: 'keep' }])
+    })
+  })
+})
