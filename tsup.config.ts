@@ -1,6 +1,7 @@
-import { copyFile } from 'node:fs/promises'
+import { writeFile } from 'node:fs/promises'
 import { resolve } from 'node:path'
 import { defineConfig, type Options } from 'tsup'
+import manifest from './package.json'
 
 const entry = {
   index: 'src/index.ts',
@@ -11,22 +12,28 @@ const entry = {
   drizzle: 'src/orm/drizzle.ts',
   typeorm: 'src/orm/typeorm.ts',
   prisma: 'src/orm/prisma.ts',
+  sequelize: 'src/orm/sequelize.ts',
 }
 
 const common: Options = {
   target: 'es2022',
   splitting: true,
+  // The optional peers have no ranges, so tsup would take them for code to bundle.
+  external: Object.keys(manifest.peerDependenciesMeta),
   // This also has Rollup write the CommonJS chunks. The default, Sucrase, breaks a `yield` after `??`.
   treeshake: true,
   removeNodeProtocol: false,
 }
 
+/** @noble is ESM only, which Jest and other CommonJS loaders cannot require. */
+const NOBLE = [/^@noble\//]
+
 type Resolved = { path: string; external?: boolean }
 
-function redirect(filter: RegExp, to: (path: string) => Resolved): Options['esbuildPlugins'] {
-  return [
-    { name: 'redirect', setup: (build) => build.onResolve({ filter }, ({ path }) => to(path)) },
-  ]
+type Plugin = NonNullable<Options['esbuildPlugins']>[number]
+
+function redirect(filter: RegExp, to: Resolved): Plugin {
+  return { name: 'redirect', setup: (build) => build.onResolve({ filter }, () => to) }
 }
 
 export default defineConfig([
@@ -35,11 +42,21 @@ export default defineConfig([
     format: 'esm',
     entry,
     dts: true,
-    esbuildPlugins: redirect(/x-wing-loader/, () => ({
-      path: './x-wing-loader.cjs',
-      external: true,
-    })),
-    onSuccess: () => copyFile('src/platform/node/x-wing-loader.cjs', 'dist/x-wing-loader.cjs'),
+    esbuildPlugins: [redirect(/x-wing-loader/, { path: './x-wing-loader.cjs', external: true })],
+  },
+  {
+    // Suite 7, for the two ESM builds. Jest can load @noble's own files in neither: its `require`
+    // takes only CommonJS, and in its jsdom the parts that we never use fail for want of TextEncoder.
+    ...common,
+    format: ['cjs', 'esm'],
+    platform: 'neutral',
+    entry: ['src/platform/x-wing-kem.ts'],
+    noExternal: NOBLE,
+    onSuccess: () =>
+      writeFile(
+        'dist/x-wing-loader.cjs',
+        "exports.loadXWing = () => require('./x-wing-kem.cjs').ml_kem768_x25519\n",
+      ),
   },
   {
     ...common,
@@ -47,8 +64,7 @@ export default defineConfig([
     // CommonJS starts sooner, and before Node has fixed the size of its thread pool.
     entry: { ...entry, cli: 'src/cli/main.ts' },
     dts: { entry },
-    // @noble is ESM only, which Jest and other CommonJS loaders cannot require.
-    noExternal: [/^@noble\//],
+    noExternal: NOBLE,
     define: { 'import.meta.url': '__filename' },
   },
   {
@@ -60,10 +76,14 @@ export default defineConfig([
     entry: {
       index: entry.index,
       stream: 'src/stream/web.ts',
+      db: 'src/db/web.ts',
+      drizzle: entry.drizzle,
       pair: 'src/keyring/secrets/generate-pair.ts',
     },
-    esbuildPlugins: redirect(/\/node\/(index|x-wing-loader)/, (path) => ({
-      path: resolve('src/platform/web', path.includes('x-wing') ? 'x-wing-now.ts' : 'index.ts'),
-    })),
+    esbuildPlugins: [
+      redirect(/\/node\/index/, { path: resolve('src/platform/web/index.ts') }),
+      redirect(/\/node\/x-wing-loader/, { path: resolve('src/platform/web/x-wing-now.ts') }),
+      redirect(/x-wing-kem/, { path: '../x-wing-kem.js', external: true }),
+    ],
   },
 ])

@@ -1,6 +1,14 @@
 // Installs the package as users do, outside the checkout. It needs the npm registry.
 import { execFileSync } from 'node:child_process'
-import { cpSync, existsSync, mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
+import {
+  cpSync,
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readFileSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { fileURLToPath, pathToFileURL } from 'node:url'
@@ -16,6 +24,8 @@ const env = Object.fromEntries(
 )
 const run = (cwd, command, ...args) =>
   execFileSync(command, args, { cwd, env, encoding: 'utf8', stdio: 'pipe' })
+
+const LOCK_ONLY = '--package-lock-only'
 
 const ENTRY_POINTS = Object.entries({
   everseal: 'everseal',
@@ -102,6 +112,29 @@ describe('the packed tarball', { timeout: 300_000 }, () => {
     const mixed = `import('everseal').then(({ EversealError }) =>
       require('everseal').decrypt('x', 'y').catch((error) => console.log(error instanceof EversealError)))`
     expect(run(project, 'node', '-e', mixed)).toBe('true\n')
+  })
+
+  it.each([
+    'typeorm@0.3 better-sqlite3@9',
+    '@prisma/client@5 better-sqlite3@11',
+    '@prisma/client@6 better-sqlite3@13',
+    'drizzle-orm@0.36 sequelize@6',
+    'drizzle-orm@1.0.0-rc.6',
+  ])('installs beside %s', (packages) => {
+    const project = install(packages.replace(/\W/g, '-'), LOCK_ONLY, ...packages.split(' '))
+    const locked = () => JSON.parse(readFileSync(join(project, 'package-lock.json'))).packages
+    const { '': _, ...before } = locked()
+    run(project, 'npm', 'install', '--prefer-offline', LOCK_ONLY, '--strict-peer-deps', tarball)
+    for (const name of Object.keys(locked()[''].dependencies).filter((name) => name !== 'everseal'))
+      expect(locked()[`node_modules/${name}`].version).toBe(before[`node_modules/${name}`].version)
+    expect(locked()).toHaveProperty(['node_modules/everseal'])
+  })
+
+  it('gives the Sequelize adapter to both module systems', () => {
+    const project = install('with-sequelize', tarball, 'sequelize@6')
+    const both = `import('everseal/sequelize').then(({ protect }) =>
+      console.log(typeof protect, typeof require('everseal/sequelize').protect))`
+    expect(run(project, 'node', '-e', both)).toBe('function function\n')
   })
 
   it('works without its optional dependencies', () => {

@@ -1,14 +1,3 @@
-export { type BlindIndex, type BlindIndexOptions, createBlindIndex } from './fields/blind-index.js'
-export {
-  type ColumnDefinition,
-  type ColumnField,
-  type Columns,
-  defineColumns,
-  type IndexDefinition,
-  type TableDefinitions,
-} from './fields/define-columns.js'
-export type { DocumentField } from './fields/document.js'
-export { createField, type Field, type FieldOptions, type RowKey } from './fields/field.js'
 export type { Caveat } from './migration/caveats.js'
 export type { RowFailure } from './migration/failures.js'
 export {
@@ -43,3 +32,4 @@ export type { PlanStep } from './plan/steps.js'
 export type { KeyNeed, RetireReport, Unseen } from './retire/report.js'
 export type { Database } from './store/connect.js'
 export type { KeyRange, PrimaryKey, Where } from './store/rows.js'
+export * from './web.js'

@@ -47,6 +47,7 @@ async function inTurn<T>(memoryBytes: number, work: () => Promise<T>): Promise<T
 /** The caller has checked `cost` against the ceilings. */
 export function derivation(kdf: PasswordKdf, input: KdfInput, cost: CostValues): Step<Uint8Array> {
   function failed(cause: unknown): never {
+    if (cause instanceof EversealError && cause.code === 'UNSUPPORTED') throw cause
     const message = `${kdf.name} could not run at this cost. Free some memory, or lower the cost.`
     throw new EversealError('LIMIT_EXCEEDED', message, { cause })
   }

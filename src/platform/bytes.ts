@@ -1,9 +1,11 @@
+export { utf8 } from './utf8.js'
+
 export const NO_BYTES = new Uint8Array(0)
 
-const encoder = new TextEncoder()
-
-export function utf8(text: string): Uint8Array {
-  return encoder.encode(text)
+/** The same memory, as @noble takes it: it refuses a Buffer of another realm, such as Jest's jsdom has. */
+export function inThisRealm(bytes: Uint8Array): Uint8Array {
+  const { buffer, byteOffset, length } = bytes
+  return bytes instanceof Uint8Array ? bytes : new Uint8Array(buffer, byteOffset, length)
 }
 
 /** A plain array with a buffer of its own. `Buffer#slice` would share memory instead. */

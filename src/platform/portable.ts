@@ -5,20 +5,23 @@ import type { Cipher } from '@noble/ciphers/utils.js'
 import { type ArgonOpts, argon2id, argon2idAsync } from '@noble/hashes/argon2.js'
 import { EversealError } from '../errors.js'
 import type { Step } from '../task.js'
+import { inThisRealm } from './bytes.js'
 import type { Aead, AeadMode, Argon2Cost, KdfInput } from './types.js'
 
 type Create = (key: Uint8Array, nonce: Uint8Array, aad: Uint8Array) => Cipher
 
-function fromNoble(create: Create): Aead {
+function fromNoble(createCipher: Create): Aead {
+  const create: Create = (key, nonce, aad) =>
+    createCipher(inThisRealm(key), inThisRealm(nonce), inThisRealm(aad))
   return {
     seal(key, nonce, aad, plain, sealed) {
-      sealed.set(create(key, nonce, aad).encrypt(plain))
+      sealed.set(create(key, nonce, aad).encrypt(inThisRealm(plain)))
     },
 
     open(key, nonce, aad, sealed, plain) {
       let opened: Uint8Array
       try {
-        opened = create(key, nonce, aad).decrypt(sealed)
+        opened = create(key, nonce, aad).decrypt(inThisRealm(sealed))
       } catch {
         return false
       }
@@ -48,6 +51,7 @@ export function argon2Options({ memoryKiB, passes, lanes }: Argon2Cost, length: 
 }
 
 export function portableArgon2(input: KdfInput, cost: Argon2Cost): Step<Uint8Array> {
-  const args = [input.password, input.salt, argon2Options(cost, input.length)] as const
+  const options = argon2Options(cost, input.length)
+  const args = [inThisRealm(input.password), inThisRealm(input.salt), options] as const
   return { sync: () => argon2id(...args), async: async () => argon2idAsync(...args) }
 }

@@ -48,7 +48,7 @@ it.runIf(hasRuntimes).each([
 })
 
 const LOADED = `import { encryptSync, generateKey, generateKeyPair } from 'everseal'
-  const isLoaded = () => Object.keys(createRequire(import.meta.url).cache).some((file) => file.includes('post-quantum'))
+  const isLoaded = () => Object.keys(createRequire(import.meta.url).cache).some((file) => file.endsWith('x-wing-kem.cjs'))
   import { createRequire } from 'node:module'`
 
 it('loads suite 7 only when it is used', () => {

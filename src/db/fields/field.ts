@@ -35,11 +35,14 @@ export interface Field<T = string, O extends Output = 'text'> {
     rowKey?: RowKey,
   ): Promise<V extends Nullish ? V : StoredAs<O>>
   encryptSync<V extends T | Nullish>(value: V, rowKey?: RowKey): V extends Nullish ? V : StoredAs<O>
-  decrypt<V extends Encrypted | Nullish>(
+  decrypt<V extends Encrypted | readonly number[] | Nullish>(
     stored: V,
     rowKey?: RowKey,
   ): Promise<V extends Nullish ? V : T>
-  decryptSync<V extends Encrypted | Nullish>(stored: V, rowKey?: RowKey): V extends Nullish ? V : T
+  decryptSync<V extends Encrypted | readonly number[] | Nullish>(
+    stored: V,
+    rowKey?: RowKey,
+  ): V extends Nullish ? V : T
 
   /** What a deterministic column holds for `value` under each of the keyring's keys: query with IN. */
   tokens(value: T): StoredAs<O>[]

@@ -79,15 +79,23 @@ export class Sealer {
   /** `asPlain` stands in for what the plaintext reader gives, where `stored` only spells the value. */
   *open(stored: unknown, context: ContextParts, asPlain?: unknown): Task<unknown> {
     try {
-      // SQLite hands back the plaintext of a numeric column as a number.
-      const isNumber = typeof stored === 'number' || typeof stored === 'bigint'
-      const input = isNumber && this.type !== AS_IT_IS ? String(stored) : stored
-      const { value, format } = yield* this.door.decrypt(input, context)
+      const { value, format } = yield* this.door.decrypt(this.#fromDriver(stored), context)
       if (format === 'plaintext' && asPlain !== undefined) return asPlain
       return this.type.read(value, format === 'everseal').value
     } catch (error) {
       throw located(`The field "${this.label}" could not be read.`, error)
     }
+  }
+
+  #fromDriver(stored: unknown): unknown {
+    // D1 hands back a blob as an array of numbers.
+    if (Array.isArray(stored)) {
+      const bytes = Uint8Array.from(stored, (item) => (typeof item === 'number' ? item : 0))
+      return bytes.every((byte, i) => byte === stored[i]) ? bytes : stored
+    }
+    // SQLite hands back the plaintext of a numeric column as a number.
+    const isNumber = typeof stored === 'number' || typeof stored === 'bigint'
+    return isNumber && this.type !== AS_IT_IS ? String(stored) : stored
   }
 
   #checked(value: unknown): unknown {

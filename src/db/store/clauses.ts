@@ -66,7 +66,7 @@ const HEX_STARTS = ['', '0x', '\\x'].flatMap((lead) => [
   lead + MAGIC_HEX.toUpperCase(),
 ])
 const TEXT_STARTS = [MAGIC_BASE64, ...HEX_STARTS]
-const BYTE_STARTS = [MAGIC, ...TEXT_STARTS.map((text) => new TextEncoder().encode(text))]
+const BYTE_STARTS = [MAGIC, ...TEXT_STARTS.map((text) => Buffer.from(text))]
 
 export function beginsLikeEnvelope(column: SqlColumn, add: AddParameter): string {
   const { value, output, isLoose, bind, encode } = column

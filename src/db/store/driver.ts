@@ -15,19 +15,30 @@ export interface Closable {
 
 export const CONNECT_TIMEOUT_MS = 30_000
 
-export async function loadDriver<Driver>(
-  name: 'pg' | 'mysql2/promise' | 'better-sqlite3',
-): Promise<Driver> {
+// better-sqlite3 13 no longer runs on Node 20.
+const TO_INSTALL = {
+  pg: 'pg@8',
+  'mysql2/promise': 'mysql2@3',
+  'better-sqlite3': 'better-sqlite3@12',
+}
+
+export async function loadDriver<Driver>(name: keyof typeof TO_INSTALL): Promise<Driver> {
   try {
     return (await import(/* @vite-ignore */ /* webpackIgnore: true */ name)).default
   } catch (cause) {
-    const driver = name === 'better-sqlite3' ? `${name}@12` : name.split('/')[0]
     throw new EversealError(
       'UNSUPPORTED',
-      `This database needs its driver. Run: npm install ${driver}`,
+      `This database needs its driver. Run: npm install ${TO_INSTALL[name]}`,
       { cause },
     )
   }
+}
+
+export function driverLacks(name: keyof typeof TO_INSTALL, what: string): EversealError {
+  return new EversealError(
+    'UNSUPPORTED',
+    `The installed driver is too old ${what}. Update it: npm install ${TO_INSTALL[name]}`,
+  )
 }
 
 export function ownLease<Client extends Closable>(client: Client): Lease<Client> {

@@ -1,11 +1,11 @@
 // A format's options: each is a function that checks what was given, and so also carries its type.
 
 import { isBytes, readChoice, readFlag, readInteger, readOptions } from '../../arguments.js'
-import { invalidArgument } from '../../errors.js'
+import { EversealError, invalidArgument } from '../../errors.js'
 import { readDigest } from '../../kdf/digests.js'
 import { copyOf, utf8 } from '../../platform/bytes.js'
 import type { Digest } from '../../platform/index.js'
-import { type ForeignCipher, findCipher } from '../../platform/node/foreign.js'
+import { type ForeignCipher, findCipher, isInNode } from '../../platform/node/foreign.js'
 import { ENCODINGS, type Encoding } from './text.js'
 
 export type Option<Given, Checked = Given> = (given: Given, name: string) => Checked
@@ -73,8 +73,11 @@ export const data: Option<string | Uint8Array, Uint8Array> = (given, name) => {
 export const digest: Option<string, Digest> = readDigest
 
 export const cipher: Option<string, ForeignCipher> = (given, name) => {
-  const found = findCipher(text(given, name))
+  const wanted = text(given, name)
+  const found = findCipher(wanted)
   if (found !== undefined) return found
+  if (isInNode(wanted))
+    throw new EversealError('UNSUPPORTED', `This runtime has no ${wanted}. Use Node.`)
   throw invalidArgument(
     `${name} must be a cipher that this Node can use, such as aes-256-cbc. ` +
       'Old ones like DES, RC4 and Blowfish need node --openssl-legacy-provider.',

@@ -1,5 +1,5 @@
 // kruptein's fields, from its JSON or its DER.
-import { isRecord } from '../../arguments.js'
+import { isBytes, isRecord } from '../../arguments.js'
 import { NO_BYTES, utf8 } from '../../platform/bytes.js'
 import { OCTET_STRING, readElement, SEQUENCE } from '../../platform/der.js'
 import { fromUtf8 } from '../../platform/encoding.js'
@@ -47,7 +47,7 @@ export function readContainer(
 }
 
 function toBytes(field: unknown, encoding: Encoding): Uint8Array | undefined {
-  if (field instanceof Uint8Array) return new Uint8Array(field)
+  if (isBytes(field)) return new Uint8Array(field)
   // What JSON.stringify makes of a Buffer.
   if (isRecord(field) && Array.isArray(field.data)) {
     return field.data.every(Number.isInteger) ? Uint8Array.from(field.data) : undefined

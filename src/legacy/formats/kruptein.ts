@@ -40,10 +40,9 @@ const ARGON2 = { memoryKiB: 65_536, passes: 3, lanes: 4 }
 
 /** What the MAC has covered over the years. */
 type MacInput = (container: Container) => Uint8Array
-const lossy = new TextDecoder('utf-8', { ignoreBOM: true })
 const ciphertextText: MacInput = ({ spelt }) => spelt
 const allAsText: MacInput = ({ spelt, salt, iv }) =>
-  concat(spelt, utf8(lossy.decode(salt) + lossy.decode(iv)))
+  concat(spelt, utf8(bytesToText(salt, 'utf8') + bytesToText(iv, 'utf8')))
 const allAsBytes: MacInput = ({ ciphertext, salt, iv }) => concat(ciphertext, salt, iv)
 
 interface Generation {

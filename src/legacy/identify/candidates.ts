@@ -59,7 +59,8 @@ export function toCandidate(
     const reading = declaration.read(secret, checkOptions(declaration.options, options, format))
     return { ...settings, secretOptions: secrets.length > 0 ? settings.secretOptions : {}, reading }
   } catch (error) {
-    if (error instanceof EversealError && error.code === 'INVALID_ARGUMENT') return undefined
+    const code = error instanceof EversealError && error.code
+    if (code === 'INVALID_ARGUMENT' || code === 'UNSUPPORTED') return undefined
     throw error
   }
 }

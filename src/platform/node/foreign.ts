@@ -7,7 +7,10 @@ import { concat, NO_BYTES } from '../bytes.js'
 import { backed } from './aead.js'
 
 export interface ForeignCipher {
+  /** The same for all its aliases, and in lower case. */
   readonly name: string
+  /** The name that it was found by: workerd does not take all the names that it reports. */
+  readonly alias: string
   readonly mode: string
   readonly keyLength: number
   /** The usual length, for a mode that allows others. */
@@ -29,6 +32,15 @@ export interface DecipherInput {
 const PLAIN_MODES = ['cbc', 'ecb', 'ctr', 'cfb', 'ofb', 'stream']
 const AEAD_MODES = ['gcm', 'ccm', 'ocb']
 
+const IN_NODE = [
+  /^(aes|aria|camellia)-?(128|192|256)(-(cbc|ecb|ctr|cfb[18]?|ofb))?$/,
+  /^(aes-|aria-|id-aes)(128|192|256)-(gcm|ccm)$/,
+  /^aes-(128|192|256)-ocb$/,
+  /^des-ede3?(-(cbc|ecb|cfb|ofb))?$|^des-ede3-cfb[18]$/,
+  /^sm4(-(cbc|ecb|ctr|cfb|ofb))?$/,
+  /^chacha20(-poly1305)?$/,
+]
+
 const found = new Map<string, ForeignCipher>()
 
 /** Looks up an OpenSSL name or alias. Undefined if this runtime cannot decrypt with it. */
@@ -38,15 +50,34 @@ export function findCipher(name: string): ForeignCipher | undefined {
   return cipher
 }
 
+/** Whether Node has this cipher with no flag, so that only the runtime can be to blame for its lack. */
+export function isInNode(name: string): boolean {
+  return IN_NODE.some((pattern) => pattern.test(name.toLowerCase()))
+}
+
 function describeCipher(given: string): ForeignCipher | undefined {
-  const info = getCipherInfo(given)
+  // Short names that only OpenSSL knows.
+  const alias = given
+    .replace(/^aes(128|192|256)$/i, 'aes-$1-cbc')
+    .replace(/^des3$/i, 'des-ede3-cbc')
+  const info = getCipherInfo(alias)
   if (info === undefined || info.name.includes('hmac')) return undefined
-  const { name, mode, keyLength, ivLength = 0, blockSize = 1 } = info
+  const name = info.name.toLowerCase()
+  const { mode, keyLength, ivLength = 0, blockSize = 1 } = info
   const isAead = AEAD_MODES.includes(mode) || name === 'chacha20-poly1305'
   if (!isAead && !PLAIN_MODES.includes(mode)) return undefined
 
   const isBlockMode = mode === 'cbc' || mode === 'ecb'
-  const cipher = { name, mode, keyLength, ivLength, blockLength: blockSize, isAead, isBlockMode }
+  const cipher = {
+    name,
+    alias,
+    mode,
+    keyLength,
+    ivLength,
+    blockLength: blockSize,
+    isAead,
+    isBlockMode,
+  }
   // OpenSSL 3 still lists the ciphers of its legacy provider, and refuses them only in use.
   return accepts(cipher, ivLength, 16) ? cipher : undefined
 }
@@ -59,7 +90,7 @@ function start(
 ): DecipherCCM {
   const options = cipher.isAead ? { authTagLength } : undefined
   return createDecipheriv(
-    cipher.name as CipherCCMTypes,
+    cipher.alias as CipherCCMTypes,
     key,
     iv,
     options as { authTagLength: number },
@@ -94,19 +125,25 @@ export function decipher(cipher: ForeignCipher, input: DecipherInput): Uint8Arra
   }
 }
 
+/** workerd refuses a higher limit, whatever the input. */
+const PORTABLE_INFLATE_LIMIT = 2 ** 27
+
 export function inflate(bytes: Uint8Array, maxLength: number): Uint8Array | 'too long' | undefined {
-  try {
-    return inflateSync(bytes, { maxOutputLength: maxLength })
-  } catch (error) {
-    return (error as { code?: string }).code === 'ERR_BUFFER_TOO_LARGE' ? 'too long' : undefined
+  for (const maxOutputLength of new Set([Math.min(maxLength, PORTABLE_INFLATE_LIMIT), maxLength])) {
+    try {
+      return inflateSync(bytes, { maxOutputLength })
+    } catch (error) {
+      if ((error as Error).name !== 'RangeError') return undefined
+    }
   }
+  return 'too long'
 }
 
 function asBuffer(bytes: Uint8Array): Buffer {
   return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length)
 }
 
-export function bytesToText(bytes: Uint8Array, encoding: 'hex' | 'base64' | 'latin1'): string {
+export function bytesToText(bytes: Uint8Array, encoding: BufferEncoding): string {
   return asBuffer(bytes).toString(encoding)
 }
 

@@ -3,6 +3,7 @@ import { createCipheriv, createHash, createHmac, hkdfSync, randomFillSync } from
 import { atOnce } from '../../task.js'
 import type { Platform } from '../types.js'
 import { aead } from './aead.js'
+import { available } from './digests.js'
 import { argon2, parallelism, pbkdf2, scrypt } from './kdf.js'
 import { rsaKey } from './rsa.js'
 import { BufferWorkspace } from './workspace.js'
@@ -23,8 +24,8 @@ export const platform: Platform = {
   utf8Length: (text) => Buffer.byteLength(text),
   fillRandom: (bytes) => void randomFillSync(bytes),
 
-  hash: (digest, ...parts) => digestOf(createHash(digest), parts),
-  hmac: (digest, key, ...parts) => digestOf(createHmac(digest, key), parts),
+  hash: (digest, ...parts) => digestOf(createHash(available(digest)), parts),
+  hmac: (digest, key, ...parts) => digestOf(createHmac(available(digest), key), parts),
   hkdfSha256: (secret, salt, info, length) =>
     new Uint8Array(hkdfSync('sha256', secret, salt, info, length)),
 

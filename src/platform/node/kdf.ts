@@ -4,10 +4,17 @@ import { promisify } from 'node:util'
 import type { Step } from '../../task.js'
 import { portableArgon2 } from '../portable.js'
 import type { Argon2Cost, Digest, KdfInput, Pbkdf2Cost, ScryptCost } from '../types.js'
+import { available } from './digests.js'
 import { loadSodium } from './sodium.js'
 
 export function pbkdf2(input: KdfInput, cost: Pbkdf2Cost, digest: Digest): Step<Uint8Array> {
-  const args = [input.password, input.salt, cost.iterations, input.length, digest] as const
+  const args = [
+    input.password,
+    input.salt,
+    cost.iterations,
+    input.length,
+    available(digest),
+  ] as const
   return { sync: () => crypto.pbkdf2Sync(...args), async: () => promisify(crypto.pbkdf2)(...args) }
 }
 

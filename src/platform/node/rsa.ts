@@ -9,6 +9,7 @@ import {
 } from 'node:crypto'
 import { atOnce } from '../../task.js'
 import type { Digest, RsaKey } from '../types.js'
+import { available } from './digests.js'
 
 export interface NodeRsaKey extends RsaKey {
   /** Undefined where OAEP decoding fails. */
@@ -39,6 +40,17 @@ function orUndefined<T>(work: () => T): T | undefined {
   }
 }
 
+/** Beside options, workerd takes a key only as PEM. */
+function withKey<T>(key: KeyObject, work: (key: KeyObject | string) => T): T {
+  try {
+    return work(key)
+  } catch (error) {
+    if ((error as { code?: string }).code !== 'ERR_INVALID_ARG_TYPE') throw error
+    const type = key.type === 'private' ? 'pkcs8' : 'spki'
+    return work(key.export({ format: 'pem', type }) as string)
+  }
+}
+
 export function rsaKey(source: unknown, passphrase?: string): NodeRsaKey | undefined {
   const key = orUndefined(() => parse(source, passphrase))
   if (key?.asymmetricKeyType !== 'rsa') return undefined
@@ -48,8 +60,10 @@ export function rsaKey(source: unknown, passphrase?: string): NodeRsaKey | undef
   if (n === undefined || e === undefined) return undefined
   const padding = constants.RSA_PKCS1_OAEP_PADDING
 
-  const unwrapWith: NodeRsaKey['unwrapWith'] = (oaepHash, wrapped) =>
-    orUndefined(() => privateDecrypt({ key, oaepHash, padding }, wrapped))
+  const unwrapWith: NodeRsaKey['unwrapWith'] = (digest, wrapped) => {
+    const options = { oaepHash: available(digest), padding }
+    return orUndefined(() => withKey(key, (key) => privateDecrypt({ key, ...options }, wrapped)))
+  }
 
   return {
     isPrivate,
@@ -57,7 +71,9 @@ export function rsaKey(source: unknown, passphrase?: string): NodeRsaKey | undef
     exponent: Buffer.from(e, 'base64url'),
     wrap: (root) =>
       atOnce(() =>
-        orUndefined(() => publicEncrypt({ key: publicKey, oaepHash: 'sha256', padding }, root)),
+        orUndefined(() =>
+          withKey(publicKey, (key) => publicEncrypt({ key, oaepHash: 'sha256', padding }, root)),
+        ),
       ),
     unwrap: (wrapped) => atOnce(() => unwrapWith('sha256', wrapped)),
     unwrapWith,

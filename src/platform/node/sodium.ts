@@ -1,4 +1,4 @@
-import { createRequire } from 'node:module'
+import { unbundledRequire } from './unbundled.js'
 
 type PasswordHashArguments = [
   output: Uint8Array,
@@ -43,8 +43,7 @@ export function loadSodium(): Sodium | null {
     // Its async calls go straight to libuv, which crashes runtimes that only imitate Node.
     const isUsable =
       !process.versions.deno && !process.versions.bun && !process.env.EVERSEAL_NO_SODIUM
-    // Bundlers don't follow createRequire, so they never try to inline the native addon.
-    loaded = isUsable ? (createRequire(import.meta.url)('sodium-native') as Sodium) : null
+    loaded = isUsable ? (unbundledRequire()('sodium-native') as Sodium) : null
   } catch {
     loaded = null
   }

@@ -6,6 +6,7 @@ import { scrypt, scryptAsync } from '@noble/hashes/scrypt.js'
 import { sha256 } from '@noble/hashes/sha2.js'
 import { EversealError } from '../../errors.js'
 import type { Step } from '../../task.js'
+import { inThisRealm } from '../bytes.js'
 import { portableArgon2 } from '../portable.js'
 import type { Digest, KdfInput, Platform } from '../types.js'
 import { aead } from './aead.js'
@@ -48,9 +49,13 @@ export const platform: Platform = {
   fillRandom: (bytes) => void crypto.getRandomValues(bytes),
 
   hash: (digest, ...parts) =>
-    parts.reduce((state, part) => state.update(part), hashOf(digest).create()).digest(),
+    parts
+      .reduce((state, part) => state.update(inThisRealm(part)), hashOf(digest).create())
+      .digest(),
   hmac: (digest, key, ...parts) =>
-    parts.reduce((state, part) => state.update(part), hmac.create(hashOf(digest), key)).digest(),
+    parts
+      .reduce((state, part) => state.update(inThisRealm(part)), hmac.create(hashOf(digest), key))
+      .digest(),
   hkdfSha256: (secret, salt, info, length) => hkdf(sha256, secret, salt, info, length),
 
   pbkdf2(input, { iterations }, digest) {

@@ -1,10 +1,8 @@
 import type { Workspace } from '../types.js'
+import { decodeUtf8, encodeUtf8Into } from '../utf8.js'
 
 const BASE64URL = 'ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_'
 const HEX = '0123456789abcdef'
-
-const encoder = new TextEncoder()
-const decoder = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true })
 
 /** From a character code to its value, or to -1. */
 function valuesOf(...alphabets: string[]): Int8Array {
@@ -40,12 +38,12 @@ export class PlainWorkspace implements Workspace {
   }
 
   writeUtf8(text: string, start: number): number {
-    return encoder.encodeInto(text, this.bytes.subarray(start)).written
+    return encodeUtf8Into(text, this.bytes.subarray(start))
   }
 
   readUtf8(start: number, end: number): string | undefined {
     try {
-      return decoder.decode(this.view(start, end))
+      return decodeUtf8(this.view(start, end))
     } catch {
       return undefined
     }
@@ -90,6 +88,6 @@ export class PlainWorkspace implements Workspace {
       bits -= bitsEach
       digits[i] = alphabet.charCodeAt((held >> bits) & (alphabet.length - 1))
     }
-    return decoder.decode(digits)
+    return decodeUtf8(digits)
   }
 }

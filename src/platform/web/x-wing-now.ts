@@ -1,5 +1,5 @@
-import { ml_kem768_x25519 } from '@noble/post-quantum/hybrid.js'
 import type { Kem } from '../types.js'
+import { ml_kem768_x25519 } from '../x-wing-kem.js'
 import { remember } from './x-wing.js'
 
 export function loadXWing(): Kem {

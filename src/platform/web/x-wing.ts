@@ -18,6 +18,5 @@ export const xWing: Step<Kem> = {
       'Suite 7 is not loaded yet. Use the async form, or first await keyring.ready().',
     )
   },
-  async: async () =>
-    loaded ?? remember((await import('@noble/post-quantum/hybrid.js')).ml_kem768_x25519),
+  async: async () => loaded ?? remember((await import('../x-wing-kem.js')).ml_kem768_x25519),
 }

@@ -1,5 +1,7 @@
 import { isIP, type Socket, connect as tcpConnect } from 'node:net'
-import { type Closable, type Connection, loadDriver, ownLease } from '../driver.js'
+import { dirname, join } from 'node:path'
+import { unbundledRequire } from '../../../platform/node/unbundled.js'
+import { type Closable, type Connection, driverLacks, loadDriver, ownLease } from '../driver.js'
 import { rethrowAfter } from '../errors.js'
 import { connectWithTls, type TlsAdvice } from '../tls.js'
 import { type MysqlClient, mysql } from './dialect.js'
@@ -34,10 +36,23 @@ function tlsOptions({ tls: { check, files }, driverTls, socketPath }: MysqlSetti
   }
 }
 
+/** Before version 3, the driver takes `verifyIdentity` and ignores it. */
+function isBeforeVersion3(): boolean {
+  try {
+    const load = unbundledRequire()
+    // Its `exports` hide this file in the older versions.
+    const { version } = load(join(dirname(load.resolve('mysql2')), 'package.json'))
+    return Number.parseInt(version, 10) < 3
+  } catch {
+    return false
+  }
+}
+
 export async function openMysql(url: string): Promise<Connection> {
   const settings = await readMysqlUrl(url)
   const { uri, socketPath, timeoutMs: connectTimeout, schema } = settings
   const driver = await loadDriver<Driver>('mysql2/promise')
+  if (isBeforeVersion3()) throw driverLacks('mysql2/promise', 'for everseal, which needs version 3')
   const dialect = await connectWithTls(url, settings.tls, ADVICE, async (isEncrypted) => {
     const tls = isEncrypted && tlsOptions(settings)
     const lease = ownLease(

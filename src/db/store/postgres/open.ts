@@ -1,7 +1,7 @@
 import type { EventEmitter } from 'node:events'
 import type { Duplex } from 'node:stream'
 import { EversealError } from '../../../errors.js'
-import { type Closable, type Connection, loadDriver, ownLease } from '../driver.js'
+import { type Closable, type Connection, driverLacks, loadDriver, ownLease } from '../driver.js'
 import { rethrowAfter } from '../errors.js'
 import { connectWithTls, type Tls, type TlsAdvice } from '../tls.js'
 import { type PostgresClient, postgres } from './dialect.js'
@@ -10,6 +10,8 @@ import { readPostgresUrl } from './url.js'
 interface Client extends PostgresClient, Closable {
   connect(): Promise<unknown>
   readonly connection: EventEmitter & { readonly stream: Duplex }
+  readonly enableChannelBinding?: boolean
+  readonly sslNegotiation?: string
   readonly saslSession?: { readonly mechanism: string }
 }
 
@@ -53,6 +55,11 @@ export async function openPostgres(url: string): Promise<Connection> {
   const driver = await loadDriver<{ Client: new (options: object) => Client }>('pg')
 
   async function start(client: Client): Promise<void> {
+    // An older driver ignores the options that it does not know.
+    if (channelBinding === 'require' && client.enableChannelBinding === undefined)
+      throw driverLacks('pg', 'for channel_binding=require')
+    if (settings.negotiation === 'direct' && client.sslNegotiation === undefined)
+      throw driverLacks('pg', 'for sslnegotiation=direct')
     await (channelBinding === 'require' ? connectBound(client) : client.connect())
     if (sessionCheck && (await client.query(`SELECT WHERE ${sessionCheck}`)).rows.length === 0)
       throw unmet('target_session_attrs')

@@ -1,5 +1,5 @@
 import { fileURLToPath } from 'node:url'
-import { type Connection, loadDriver } from '../driver.js'
+import { type Connection, driverLacks, loadDriver } from '../driver.js'
 import { PRISMA_TUNING, UrlParameters } from '../url.js'
 import { type SqliteClient, sqlite } from './dialect.js'
 
@@ -12,10 +12,18 @@ function pathOf(url: string): string {
   return base.startsWith('file://') ? fileURLToPath(base) : base.slice('file:'.length)
 }
 
+/** The first with `pragma_table_list`. */
+const OLDEST_SQLITE = '3.37'
+
 export async function openSqlite(url: string, isReadOnly: boolean): Promise<Connection> {
   const path = pathOf(url)
   const Sqlite = await loadDriver<Driver>('better-sqlite3')
   const client = new Sqlite(path, { fileMustExist: true, readonly: isReadOnly })
   const release = async (): Promise<void> => client.close()
+  const version = String(client.prepare('SELECT sqlite_version()').raw().all([]))
+  if (version.localeCompare(OLDEST_SQLITE, 'en', { numeric: true }) < 0) {
+    await release()
+    throw driverLacks('better-sqlite3', `for everseal, which needs SQLite ${OLDEST_SQLITE}`)
+  }
   return { dialect: await sqlite({ client, isShared: false, release }), schema: undefined }
 }

@@ -1,0 +1,6 @@
+import { createRequire } from 'node:module'
+
+/** A `require` that bundlers leave alone. webpack would follow a direct call of `createRequire`. */
+export function unbundledRequire(): NodeJS.Require {
+  return Reflect.apply(createRequire, undefined, [import.meta.url])
+}
