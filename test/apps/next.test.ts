@@ -1,0 +1,41 @@
+import { spawn } from 'node:child_process'
+import { expect, it, onTestFinished } from 'vitest'
+import { ENV, hasApps, packedApplication } from './packed.js'
+import { expectRewritten, KEY, STORED } from './row.js'
+
+const NEXT = 'node_modules/next/dist/bin/next'
+
+function start(cwd) {
+  const args = [NEXT, 'start', 'next', '--hostname', '127.0.0.1', '--port', '0']
+  const server = spawn(process.execPath, args, { cwd, env: { ...ENV, EVERSEAL_KEYS: KEY } })
+  onTestFinished(() => void server.kill('SIGKILL'))
+  return new Promise((resolve, reject) => {
+    let said = ''
+    const listen = (text) => {
+      said += text
+      if (said.includes('Ready')) resolve(said.match(/http:\/\/127\.0\.0\.1:\d+/)?.[0])
+    }
+    server.stdout.on('data', listen)
+    server.stderr.on('data', listen)
+    server.on('exit', () => reject(new Error(said)))
+  })
+}
+
+it.runIf(hasApps).each(['turbopack'])(
+  'Next.js builds with %s and no key, then serves node and edge routes',
+  { timeout: 600_000 },
+  async (bundler) => {
+    const application = packedApplication(['next', 'react', 'react-dom', 'drizzle-orm'])
+    const { stdout, stderr } = await application.node(NEXT, 'build', 'next', `--${bundler}`)
+    expect(stdout + stderr).not.toMatch(/Critical dependency|node_modules\/everseal|warnings/)
+
+    const origin = await start(application.root)
+    for (const route of ['node', 'edge']) {
+      const request = { method: 'POST', body: JSON.stringify(STORED) }
+      const row = await (await fetch(`${origin}/${route}`, request)).json()
+      expectRewritten(row)
+      expect(row.isEdge).toBe(route === 'edge')
+    }
+    expect(await (await fetch(`${origin}/node`, { method: 'PUT' })).json()).toBe('INVALID_ARGUMENT')
+  },
+)
