@@ -160,7 +160,12 @@ describe.each(DATABASES)('protected Drizzle on $name', (target) => {
       expect(await db.select().from(joined).where(eq(joined.email, 'a'))).toEqual([{ email: 'a' }])
 
       await database.run('CREATE VIEW everyone AS SELECT * FROM users')
-      const view = kit.view('everyone').as((qb) => qb.select().from(users))
+      const view = kit.view('everyone').as((qb) =>
+        qb
+          .select()
+          .from(users)
+          .where(kit.exists(qb.select({ id: other.id }).from(other))),
+      )
       const found = await db.select().from(view).where(eq(view.phone, '1'))
       await database.run('DROP VIEW everyone')
       expect(found).toMatchObject([{ email: 'a' }])
@@ -188,9 +193,12 @@ describe.each(DATABASES)('protected Drizzle on $name', (target) => {
             .all(params)
             .map((row) => row.map(asD1)),
         })
-        const db = protect(
-          bundle['sqlite-proxy'].drizzle(expect.unreachable, async (queries) => queries.map(run)),
-        )
+        const batch = async (queries) => queries.map(run)
+        const handlers =
+          version === '1.0'
+            ? [{ batch: async (queries) => queries.map(run).map(({ rows }) => rows) }]
+            : [expect.unreachable, batch]
+        const db = protect(bundle['sqlite-proxy'].drizzle(...handlers))
         const [, found] = await db.batch([
           db.insert(users).values({ id: 1, card: '4111' }).returning(),
           db.select({ card: users.card }).from(users).where(eq(users.card, '4111')),
@@ -283,6 +291,10 @@ describe.each(DATABASES)('protected Drizzle on $name', (target) => {
         [/aggregate/, () => only(kit.min(users.born))],
         [/aggregate/, () => db.select().from(only(kit.max(users.email).as('most'), qb).as('most'))],
         [/aggregate/, () => all().where(eq(users.note, only(kit.max(users.email), qb)))],
+        [
+          /selection of hit/,
+          () => db.select().from(only(eq(users.email, SECRET).as('hit'), qb).as('hit')),
+        ],
         [/Select that too/, () => db.select().from(narrow).where(eq(narrow.value, '1'))],
         [
           /view ada/,

@@ -27,6 +27,7 @@ interface ColumnConfig<Name extends string, T, Kind extends string> {
   data: T
   driverParam: Stored
   enumValues: undefined
+  generated: undefined
 }
 
 interface Values {

@@ -91,7 +91,7 @@ function withChunks(original: SQL, chunks: unknown[]): SQL {
     : copy
 }
 
-/** It never changes what it is given: a piece with nothing to rewrite comes back as the same object. */
+/** It never changes what it is given: whatever it rewrites, it copies. */
 export class Rewriter {
   readonly #dialect: Dialect
   readonly #use: Use | undefined
@@ -101,6 +101,7 @@ export class Rewriter {
   #before: string
   /** The words after which a list of columns is only being read. */
   #readsAfter: RegExp | undefined
+  #searchesMade = 0
 
   /** `use` is what the pieces are for, where the caller knows. */
   constructor(dialect: Dialect, use?: Use) {
@@ -178,6 +179,7 @@ export class Rewriter {
       this.#before = '?'
       if (isSearch(equality)) return expression
       const search = searchFor(this.#dialect, equality, (name) => this.#checkIndex(equality, name))
+      this.#searchesMade++
       return withChunks(expression, search.queryChunks)
     }
     const isRead = this.#readsAfter?.test(this.#before) === true && isList(expression)
@@ -231,7 +233,9 @@ export class Rewriter {
   /** The database keeps a view's definition, so it cannot be rewritten. */
   #view(view: View): View {
     const source = sourceOf(view)
-    if (this.#source(source, true) === source.query) return view
+    const madeBefore = this.#searchesMade
+    this.#source(source, true)
+    if (this.#searchesMade === madeBefore) return view
     throw invalidArgument(
       `The view ${source.name} compares an encrypted column with a value, which a rotation would break. Filter when you query the view.`,
     )
@@ -252,11 +256,11 @@ export class Rewriter {
 
   /** A select that another dialect made has only names left in its selection. */
   #checkForeign(name: string, query: SQL, leaves: unknown[]): void {
-    const isKept = (field: unknown) =>
-      new Rewriter(this.#dialect).selected({ field, path: [name] }) === field
     const sketch = sketchOf(this.#dialect, query)
     if (!/^[( ]*(select|with)\b/.test(sketch)) return
-    if (!leaves.every(isKept)) {
+    const trial = new Rewriter(this.#dialect)
+    for (const field of leaves) trial.selected({ field, path: [name] })
+    if (trial.#searchesMade > 0) {
       throw invalidArgument(
         `The selection of ${name} compares an encrypted column. Make it a subquery of the protected database.`,
       )
