@@ -1,8 +1,10 @@
 // Encrypted columns for Sequelize 6.
 import type { Model, ModelStatic } from 'sequelize'
 import { declareColumns } from './sequelize/columns.js'
+import { Clauses } from './sequelize/filters.js'
 import { guardStatements } from './sequelize/guard.js'
 import { readModel } from './sequelize/internals.js'
+import { Names } from './sequelize/names.js'
 
 /**
  * Encrypts some columns of a model, and returns the model. `columns` has their fields, by the names
@@ -20,5 +22,7 @@ export function protect<M extends ModelStatic<Model>>(
   const defined = readModel(model)
   declareColumns(defined, columns)
   guardStatements(defined.sequelize)
+  const clauses = new Clauses(new Names(defined))
+  for (const { fields } of defined._indexes) clauses.checkExpression(fields)
   return model
 }

@@ -1,20 +1,43 @@
 import { existsSync } from 'node:fs'
 import { createRequire } from 'node:module'
-import { Sequelize } from 'sequelize'
+import * as current from 'sequelize'
 import { DATABASES } from '../support/databases.js'
 
 const versions = new URL('../versions/sequelize/', import.meta.url)
-const hasSqlite = existsSync(new URL('node_modules/sqlite3', versions))
-if (!hasSqlite && process.env.EVERSEAL_TEST_EVERYTHING)
+const load = createRequire(versions)
+const isInstalled = existsSync(new URL('node_modules', versions))
+if (!isInstalled && process.env.EVERSEAL_TEST_EVERYTHING)
   throw new Error('test/versions/sequelize is not installed')
 
-export const TARGETS = DATABASES.filter(
-  ({ family, isServer }) => isServer || (family === 'sqlite' && hasSqlite),
-)
+const SQLITE = isInstalled && { dialect: 'sqlite', dialectModule: load('sqlite3') }
+const on = (name, variant?, more?) =>
+  DATABASES.filter((one) => one.name === name).map((one) => ({
+    ...one,
+    name: variant ? `${name}, ${variant}` : name,
+    library: current,
+    ...more,
+  }))
 
-export function connect({ url }, options) {
-  const common = { logging: false, define: { timestamps: false }, ...options }
-  if (!url.startsWith('sqlite:')) return new Sequelize(url, common)
-  const dialectModule = createRequire(versions)('sqlite3')
-  return new Sequelize({ dialect: 'sqlite', storage: url.slice(7), dialectModule, ...common })
+export const TARGETS = [
+  ...on('PostgreSQL'),
+  ...on('MariaDB'),
+  ...(isInstalled ? on('SQLite', '', { options: SQLITE }) : []),
+]
+
+export const VARIANTS = [
+  ...on('PostgreSQL', 'minifyAliases', { options: { minifyAliases: true } }),
+  ...(isInstalled
+    ? [
+        ...on('SQLite', 'Sequelize 6.19', { library: load('sequelize-old'), options: SQLITE }),
+        ...on('MariaDB', 'its own driver', {
+          options: { dialect: 'mariadb', dialectModule: load('mariadb') },
+        }),
+      ]
+    : []),
+]
+
+export function connect({ library: { Sequelize }, options }, { url }, more?) {
+  const all = { logging: false, define: { timestamps: false }, ...options, ...more }
+  if (all.dialect === 'sqlite') return new Sequelize({ ...all, storage: url.slice(7) })
+  return new Sequelize(all.dialect ? url.replace(/^\w+/, all.dialect) : url, all)
 }

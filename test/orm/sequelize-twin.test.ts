@@ -1,10 +1,9 @@
-import { col, DataTypes, fn, Op, where } from 'sequelize'
+import { Op } from 'sequelize'
 import { expect, test } from 'vitest'
 import { protect } from '../../src/orm/sequelize.js'
-import { connect, TARGETS } from './sequelize-support.js'
+import { connect, TARGETS, VARIANTS } from './sequelize-support.js'
 import { compareWithTwin, people, TABLES } from './twin.js'
 
-const { INTEGER, TEXT } = DataTypes
 const NAMES = ['id', 'team', 'email', 'mobile', 'age', 'ssn']
 const attribute = (column) => (column === 'phone' ? 'mobile' : column)
 const values = (row) => Object.fromEntries(Object.entries(row).map(([k, v]) => [attribute(k), v]))
@@ -12,6 +11,7 @@ const shown = (row) => row && NAMES.map((name) => row[name] ?? null)
 const byId = () => [['id', 'ASC']]
 
 function sideOf(sequelize, tableName, more) {
+  const { INTEGER, TEXT } = sequelize.Sequelize
   const id = () => ({ type: INTEGER, primaryKey: true })
   const mobile = { type: TEXT, field: 'phone' }
   const attributes = { id: id(), team: INTEGER, email: TEXT, mobile, ssn: TEXT, ...more }
@@ -23,7 +23,6 @@ function sideOf(sequelize, tableName, more) {
 }
 
 const AS_KEY = (column, condition) => ({ [attribute(column)]: condition })
-const AS_WHERE = (column, condition) => where(col(column), condition)
 const nested = (path) => (column, condition) => ({ [`$${path}.${column}$`]: condition })
 
 /** Each comparison is spelled in one of the ways that Sequelize has for it. */
@@ -63,9 +62,9 @@ const membersOf = (teams) =>
 const findAll = async ({ Person, where }) =>
   (await Person.findAll({ where, order: byId(), hooks: false })).map(shown)
 
-const operations = {
+const operationsOf = ({ col, fn, where }) => ({
   findAll: filtered(findAll),
-  'where()': filtered(findAll, AS_WHERE),
+  'where()': filtered(findAll, (column, condition) => where(col(column), condition)),
   raw: filtered(async ({ Person, where }) =>
     (await Person.findAll({ where, order: byId(), raw: true })).map(shown),
   ),
@@ -133,13 +132,17 @@ const operations = {
   group: impossible((Person, name) => Person.count({ group: [name] })),
   max: impossible((Person, name) => Person.max(name)),
   function: impossible((Person, name) => Person.update({ [name]: fn('now') }, { where: {} })),
-}
+})
 
-test.skipIf(TARGETS.length === 0).each(TARGETS)(
+const RUNS = [...TARGETS, ...VARIANTS.map((variant) => ({ ...variant, count: 150 }))]
+
+test.skipIf(RUNS.length === 0).each(RUNS)(
   'Sequelize answers as it does on plaintext, or refuses, on $name',
-  async ({ open }) => {
+  async (target) => {
+    const { open, library, count } = target
+    const { INTEGER, TEXT } = library.DataTypes
     const database = await open()
-    const connections = [connect(database), connect(database)]
+    const connections = [connect(target, database), connect(target, database)]
     try {
       for (const sql of TABLES) await database.run(sql)
       await database.run('CREATE TABLE teams (id integer PRIMARY KEY)')
@@ -148,7 +151,8 @@ test.skipIf(TARGETS.length === 0).each(TARGETS)(
       const encrypted = sideOf(connections[0], 'people', { age: TEXT, ...indexes })
       const plain = sideOf(connections[1], 'twins', { age: INTEGER })
       expect(protect(encrypted.Person, people)).toBe(encrypted.Person)
-      await compareWithTwin({ run: database.run, sides: { encrypted, plain }, operations })
+      const operations = operationsOf(library)
+      await compareWithTwin({ run: database.run, sides: { encrypted, plain }, operations, count })
     } finally {
       await Promise.all(connections.map((one) => one.close()))
       await database.close()

@@ -33,11 +33,10 @@ export class Clauses {
 
   /** For a name that may go on into a JSON document. */
   checkPath(path: string, use: Use): void {
-    const parts = path.split(/->|#>|::|[.[]/).map((part) => part.trim())
-    const column =
-      this.names.find(parts[0] ?? '', this.own) ??
-      this.names.find(parts.slice(0, 2).join('.'), this.own) ??
-      this.names.find(path, this.own)
+    const { names, own } = this
+    const [first = '', second = ''] = path.split(/->|#>|::|[.[]/).map((part) => part.trim())
+    const start = second && names.modelAt(first) ? `${first}.${second}` : first
+    const column = names.find(start, own) ?? names.find(path, own)
     if (column) throw refusal(column.title, use)
   }
 

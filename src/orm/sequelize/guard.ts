@@ -64,7 +64,7 @@ export function guardStatements(sequelize: Sequelize): void {
   generator.insertQuery = (table, row, attributes, options = {}) => {
     const clauses = beginWrite(table, ownerOf(attributes), options)
     if (clauses === undefined) return insert(table, row, attributes, options)
-    const sealed = sealRow(clauses, row)
+    const sealed = sealRow(clauses, row, attributes)
     Object.assign(options, rewriteConflict(clauses, [sealed], options))
     return insert(table, sealed, attributes, options)
   }
@@ -73,9 +73,9 @@ export function guardStatements(sequelize: Sequelize): void {
   generator.bulkInsertQuery = (table, rows, options = {}, attributes) => {
     const clauses = beginWrite(table, ownerOf(attributes), options)
     if (clauses === undefined) return bulkInsert(table, rows, options, attributes)
-    const sealed = rows.map((row) => sealRow(clauses, row))
+    const sealed = rows.map((row) => sealRow(clauses, row, attributes))
     Object.assign(options, rewriteConflict(clauses, sealed, options))
-    return bulkInsert(table, sealed, options, attributes ?? clauses.own.fieldRawAttributesMap)
+    return bulkInsert(table, sealed, options, attributes)
   }
 
   const update = generator.updateQuery.bind(generator)
@@ -86,8 +86,8 @@ export function guardStatements(sequelize: Sequelize): void {
     const omitNull = options.omitNull ?? sequelize.options.omitNull
     const kept = sequelize.Sequelize.Utils.removeNullValuesFromHash(row, omitNull, options)
     options.omitNull = false
-    const [sealed, filter] = [sealRow(clauses, kept), clauses.rewriteFilter(where)]
-    return update(table, sealed, filter, options, attributes ?? clauses.own.rawAttributes)
+    const [sealed, filter] = [sealRow(clauses, kept, attributes), clauses.rewriteFilter(where)]
+    return update(table, sealed, filter, options, attributes)
   }
 
   // These two alone do not tell the generator their model.

@@ -80,15 +80,19 @@ function checkTerm(clauses: Clauses, term: unknown, use: Use): void {
   for (const [position, step] of [term].flat().entries()) {
     const model = joined ?? names.main
     const next = isAttribute(step) ? undefined : modelAfter(step, model)
+    // Here a name of the result comes before a column of the table.
+    const name = typeof step === 'string' ? step : clauses.referenceIn(step)
+    const aliased = joined || next || !name ? undefined : names.selected.get(name)
+    if (aliased) throw refusal(aliased.title, use)
     if (next) joined = next
     else if (typeof step !== 'string') clauses.checkExpression(step, use)
     else if (position === 0 || !DIRECTION.test(step)) {
       const [first = ''] = step.split('.')
       const attribute = model.rawAttributes[first]
-      const aliased = joined ? undefined : names.selected.get(step)
-      const column = aliased ?? columnOf(model, attribute?.field ?? first)
+      const column = columnOf(model, attribute?.field ?? first)
       if (column) throw refusal(column.title, use)
-      if (!joined && !attribute) clauses.checkPath(step, use)
+      // Sequelize turns an attribute's name into its column's for an order, but not for a group.
+      if (!joined && !(attribute && use === 'ordering')) clauses.checkPath(step, use)
     }
   }
 }

@@ -4,7 +4,7 @@ import { forDriver, indexesOf, isDocument } from '../codec.js'
 import { refusal } from '../search.js'
 import { type Column, columnOf, indexedBy, nameOfIndexField, uniqueColumnsOf } from './columns.js'
 import type { Clauses } from './filters.js'
-import { isMysql, type Model, type Options, type Row } from './internals.js'
+import { type Attributes, isMysql, type Model, type Options, type Row } from './internals.js'
 
 const MYSQL_SIZES: Record<string, number> = { tiny: 2 ** 8, '': 2 ** 16, medium: 2 ** 24 }
 
@@ -24,11 +24,24 @@ function checkFits(model: Model, name: string, stored: unknown): void {
   }
 }
 
-function cellsFor(model: Model, { title, name, attribute, field }: Column, value: unknown): Row {
-  const { DataTypes, Utils } = model.sequelize.Sequelize
+/** Sequelize makes JSON text itself only where the statement has an attribute of that type. */
+function isWrittenAsJson(model: Model, name: string, attributes: Attributes): boolean {
+  const { JSON: Json } = model.sequelize.Sequelize.DataTypes
+  return Object.entries(attributes ?? {}).some(
+    ([key, { field = key, type }]) => field === name && type instanceof Json,
+  )
+}
+
+function cellsFor(
+  model: Model,
+  { title, name, field }: Column,
+  value: unknown,
+  attributes: Attributes,
+): Row {
+  const { Utils } = model.sequelize.Sequelize
   if (value instanceof Utils.SequelizeMethod) throw refusal(title, 'an SQL expression')
   const stored = forDriver(field.encryptSync(value))
-  const isJsonText = isDocument(field) && stored && !(attribute.type instanceof DataTypes.JSON)
+  const isJsonText = isDocument(field) && stored && !isWrittenAsJson(model, name, attributes)
   const cells: Row = { [name]: isJsonText ? JSON.stringify(stored) : stored }
   for (const [index, source] of indexesOf(field)) cells[index] = forDriver(source.token(value))
   for (const [column, cell] of Object.entries(cells)) checkFits(model, column, cell)
@@ -50,13 +63,13 @@ function checkIndexes(model: Model, names: string[]): void {
   }
 }
 
-export function sealRow(clauses: Clauses, row: Row): Row {
+export function sealRow(clauses: Clauses, row: Row, attributes?: Attributes): Row {
   const { own } = clauses
   checkIndexes(own, Object.keys(row))
   const sealed: Row = {}
   for (const [name, value] of Object.entries(row)) {
     const column = columnOf(own, name)
-    if (column) Object.assign(sealed, cellsFor(own, column, value ?? null))
+    if (column) Object.assign(sealed, cellsFor(own, column, value ?? null, attributes))
     else if (!indexedBy(own, name)) {
       if (value instanceof own.sequelize.Sequelize.Utils.SequelizeMethod)
         clauses.checkExpression(value)
