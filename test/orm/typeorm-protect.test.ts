@@ -149,6 +149,7 @@ describe.for(SETUPS)('TypeORM $version on $name, protected', (setup) => {
       2,
     ])
     expect(await ids({ email: Not(matches(fields.email, 'ada@x')) })).toEqual([2])
+    expect(await ids({ phone: Not(orm.Any(['556', '1'])) })).toEqual([1])
     const own = posts.createQueryBuilder('p').where('p.user = u.id AND p.body IS NOT NULL')
     expect(await query().where({ phone: '5550100' }).andWhereExists(own).getCount()).toBe(1)
   })
@@ -289,6 +290,18 @@ describe.for(SETUPS)('TypeORM $version on $name, protected', (setup) => {
             .orUpdate(['ssn'], ['id'], { skipUpdateIfNoValuesChanged: true })
             .execute(),
       ],
+      ...(insert().valuesFromSelect
+        ? [
+            [
+              /users.ssn.*SQL expression/,
+              () =>
+                insert()
+                  .into('users', ['id', 'ssn'])
+                  .valuesFromSelect(posts.createQueryBuilder('p').select(['p.id', 'p.email']))
+                  .execute(),
+            ],
+          ]
+        : []),
       [/users.born.*Date/i, () => users.update(1, { born: 'yesterday' })],
     ]
     for (const [message, work] of cases)
@@ -318,6 +331,7 @@ describe.for(VERSIONS)('TypeORM $version', ({ orm, encrypted, matches, protect }
     [/t.a.*phone_index/, { a: column(fields.phone) }],
     [/t.a.*a default/, { a: column(fields.phone), phone_index: { ...text, default: '' } }],
     [/t.a.*same inserts/, { a: column(fields.phone), phone_index: { ...text, update: false } }],
+    [/t.a.*same inserts/, { a: column(fields.phone, { update: false }), phone_index: text }],
     [/of another column/, { a: column(fields.phone), b: column(fields.phone), phone_index: text }],
     [/t.a.*last/, { a: { ...text, transformer: [encrypted(fields.ssn), lowercase] } }],
   ])('refuses a schema at start-up: %s', async ([message, columns, entity]) => {
@@ -328,6 +342,9 @@ describe.for(VERSIONS)('TypeORM $version', ({ orm, encrypted, matches, protect }
     const table = await open(protect(sourceOf({ a: column(fields.email, { unique: true }) })))
     const insert = table.createQueryBuilder().insert().values({ id: 1, a: 'x' }).orIgnore()
     await expect(insert.execute()).rejects.toEqual(refusal(/t.a.*upsert/))
+    if (insert.onConflict === undefined) return
+    const asText = insert.orIgnore(false).onConflict('DO NOTHING')
+    await expect(asText.execute()).rejects.toEqual(refusal(/t.a.*upsert/))
   })
 
   test('protects one data source, at any time, and reads no key to do it', async () => {

@@ -86,8 +86,7 @@ function piecesOf(builder: Builder): Piece[] {
       ...writtenSql(builder),
       isPlainReturning ? undefined : map.returning,
       map.onUpdate?.indexPredicate,
-      // TypeORM 0.3 takes a whole ON CONFLICT clause as text.
-      (map as { onConflict?: string }).onConflict,
+      map.onConflict,
     ]),
   ]
 }

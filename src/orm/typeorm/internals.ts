@@ -9,7 +9,10 @@ import {
 import { unsupportedVersion } from '../search.js'
 
 export type Column = EntityMetadata['columns'][number]
-export type ExpressionMap = QueryBuilder<ObjectLiteral>['expressionMap']
+export type ExpressionMap = QueryBuilder<ObjectLiteral>['expressionMap'] & {
+  /** TypeORM 0.3 takes a whole ON CONFLICT clause as text. */
+  onConflict?: string
+}
 
 /** A query builder of any kind, from the inside. */
 export interface Builder {

@@ -31,7 +31,7 @@ function checkIndexes(encrypted: EncryptedColumn, all: EncryptedColumn[]): void 
       throw invalidArgument(`${subject}, and of another column. Give each a field of its own.`)
     if (hasDefault(column) || column.transformer)
       throw invalidArgument(`${subject}, so it cannot have a default or a transformer.`)
-    if ((value.isInsert && !column.isInsert) || (value.isUpdate && !column.isUpdate))
+    if (value.isInsert !== column.isInsert || value.isUpdate !== column.isUpdate)
       throw invalidArgument(`${subject}, so it must allow the same inserts and updates.`)
   }
 }

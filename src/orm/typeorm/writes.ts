@@ -25,7 +25,11 @@ function indexAlone({ name }: EncryptedColumn): EversealError {
   )
 }
 
-function withTokens(row: ObjectLiteral, encrypted: EncryptedColumn, indexes = encrypted.indexes) {
+function withTokens(
+  row: ObjectLiteral,
+  encrypted: EncryptedColumn,
+  indexes = encrypted.indexes,
+): ObjectLiteral {
   const value = valueIn(row, encrypted.column)
   if (typeof value === 'function' || isOperator(value))
     throw refusal(encrypted.name, 'an SQL expression')
@@ -53,17 +57,20 @@ function forUpdate(builder: Builder, metadata: EntityMetadata): Partial<Expressi
         [column, encrypted.column].every((each) => valueIn(given, each) == null)
       const indexes = encrypted.indexes.filter(({ column }) => !isCleared(column))
       row = withTokens(row, encrypted, indexes)
-    } else if (encrypted.column.isUpdate || valueIn(given, encrypted.column) === undefined) {
-      if (indexColumns(encrypted).some((column) => written.includes(column)))
-        throw indexAlone(encrypted)
+    } else if (indexColumns(encrypted).some((column) => written.includes(column))) {
+      throw indexAlone(encrypted)
     }
   }
   return row === given ? {} : { valuesSet: row }
 }
 
-function checkConflictKey(builder: Builder, metadata: EntityMetadata, encrypted: EncryptedColumn) {
-  const { onUpdate, onIgnore } = builder.expressionMap
-  if (!onUpdate && !onIgnore) return
+function checkConflictKey(
+  builder: Builder,
+  metadata: EntityMetadata,
+  encrypted: EncryptedColumn,
+): void {
+  const { onUpdate, onIgnore, onConflict } = builder.expressionMap
+  if (!onUpdate && !onIgnore && !onConflict) return
   const named = Array.isArray(onUpdate?.conflict) ? onUpdate.conflict : []
   // MySQL takes any unique key for the conflict, whichever one is named.
   const isAnyKey =
