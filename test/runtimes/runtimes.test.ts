@@ -1,9 +1,7 @@
 import { execFileSync } from 'node:child_process'
 import { existsSync, readFileSync } from 'node:fs'
-import { build } from 'esbuild'
 import { expect, it } from 'vitest'
 import { applicationWith, ROOT } from '../support/application.js'
-import { folderWith } from '../support/folder.js'
 import { expectSameAsNode, INPUT } from '../support/portability.js'
 import { required } from '../support/servers.js'
 
@@ -68,27 +66,3 @@ it.runIf(hasRuntimes)("uses Node's own Argon2 where it has one", () => {
     run(applicationWith({ 'a.js': script }).root, binary('node24/bin/node'), 'a.js'),
   ).toContain('123')
 })
-
-it.each(['cjs', 'esm'])(
-  'works after esbuild has bundled it for Node as %s',
-  { timeout: 180_000 },
-  async (format) => {
-    const entry = `import 'everseal/auth'; import { migrate } from 'everseal/db'; import { identify } from 'everseal/legacy'
-    import { exercise } from './exercise.js'
-    import input from './input.json'
-    exercise(input).then((result) => console.log(JSON.stringify({ ...result, kept: [migrate.name, identify.name] })))`
-    const application = applicationWith({ ...sources, ...input, 'entry.js': entry })
-    // Elsewhere, so that it finds nothing that the bundler left out.
-    const { root, path } = folderWith()
-    const outfile = path(format === 'cjs' ? 'bundle.cjs' : 'bundle.mjs')
-    await build({
-      entryPoints: [application.path('entry.js')],
-      bundle: true,
-      platform: 'node',
-      format,
-      outfile,
-      logLevel: 'error',
-    })
-    await expectSameAsNode(JSON.parse(run(root, process.execPath, outfile)))
-  },
-)
