@@ -125,3 +125,18 @@ it('advises no flag that a config rules out', async () => {
   expect(stderr).toContain('NOT_AN_ENVELOPE')
   expect(stderr).not.toContain('--legacy')
 })
+
+it('takes keys from a function, and keeps what that throws to itself', async () => {
+  const lazy = (body) => DECLARED.replace('process.env.EVERSEAL_KEYS', `() => ${body}`)
+  const { run } = shopWith({
+    'everseal.config.mjs': `${IMPORTS}export default ${lazy('process.env.EVERSEAL_KEYS')}`,
+    'bad.mjs': `${IMPORTS}export default ${lazy("JSON.parse('hunter2')")}`,
+  })
+  expect(await run('migrate')).toMatchObject({ code: 0, stderr: '' })
+  expect(await run('scan', { EVERSEAL_KEYS: undefined })).toMatchObject({
+    code: 2,
+    stderr: expect.stringContaining('environment variable'),
+  })
+  const { stderr } = await run('scan --config bad.mjs')
+  expect([stderr.includes('SyntaxError'), stderr.includes('hunter2')]).toEqual([true, false])
+})
