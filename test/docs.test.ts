@@ -16,7 +16,7 @@ const pages = [
   'README.md',
   'SECURITY.md',
   'SUITES.md',
-  ...readdirSync(`${ROOT}docs`)
+  ...readdirSync(`${ROOT}docs`, { recursive: true })
     .filter((name) => name.endsWith('.md'))
     .map((name) => `docs/${name}`),
 ].map((path) => ({ path, text: readFileSync(ROOT + path, 'utf8') }))
@@ -29,7 +29,8 @@ function samples(language) {
   )
 }
 
-const declaration = samples('ts').find(({ path }) => path === 'docs/database.md')
+const declarationIn = (page) => samples('ts').find(({ path }) => path === page).code
+const declaration = declarationIn('docs/database.md')
 const env = {
   EVERSEAL_KEYS: `${generateKey({ id: 'new' })},${generateKey({ id: 'old' })}`,
   NEW_KEY: generateKey(),
@@ -44,16 +45,16 @@ const SHOP = inShop(
 )
 const PLAIN_ROW = inShop('INSERT INTO users (ssn) VALUES (42)')
 
-it('compiles every TypeScript sample, and runs those that need no server', {
-  timeout: 300_000,
-}, async () => {
-  const all = samples('ts')
+const isOfOrms = ({ path }) => path.startsWith('docs/orms')
+
+/** Gives the application in which the samples are compiled, beside their declaration. */
+function compiled(all, declaration, prepare) {
   const application = applicationWith({
     ...Object.fromEntries(all.map(({ name, code }) => [`${name}.ts`, code])),
-    'everseal.config.ts': declaration.code,
+    'everseal.config.ts': declaration,
     'dump.sql': 'x'.repeat(5000),
   })
-  generateClient(application.root, 'postgresql', samples('prisma')[0].code)
+  prepare?.(application.root)
   const options = {
     strict: true,
     skipLibCheck: true,
@@ -73,9 +74,21 @@ it('compiles every TypeScript sample, and runs those that need no server', {
         `${file?.fileName}: ${ts.flattenDiagnosticMessageText(messageText, '\n')}`,
     ),
   ).toEqual([])
+  return application
+}
 
+it('compiles the samples for ORMs', { timeout: 300_000 }, () => {
+  const all = samples('ts').filter(isOfOrms)
+  expect(all.length).toBeGreaterThan(5)
+  compiled(all, declarationIn('docs/orms.md'), (root) =>
+    generateClient(root, 'postgresql', samples('prisma')[0].code),
+  )
+})
+
+it('compiles and runs every other TypeScript sample', { timeout: 300_000 }, async () => {
+  const runnable = samples('ts').filter((sample) => !isOfOrms(sample))
+  const application = compiled(runnable, declaration)
   await sh(SHOP, { cwd: application.root })
-  const runnable = all.filter(({ name }) => !name.includes('orms'))
   expect(runnable.length).toBeGreaterThan(12)
   for (const { name } of runnable)
     await promisify(execFile)(process.execPath, [`${name}.js`], { cwd: application.root, env })
@@ -91,7 +104,7 @@ it.each([...new Set(commands.map(({ path }) => path))])('runs the commands of %s
     npx() { "$@"; }; pg_dump() { echo x; }; psql() { cat old.txt; }
     npm() { [[ " install ci test ${Object.keys(scripts).join(' ')} " == *" \${2/everseal/install} "* || $# = 1 ]]; }`
   const script = `set -eo pipefail; ${setUp}\n${code.replace(/postgres:\/\/\S+/g, 'sqlite:shop.db')}`
-  const { root: cwd } = applicationWith({ 'everseal.config.ts': declaration.code })
+  const { root: cwd } = applicationWith({ 'everseal.config.ts': declaration })
   expect(await sh(script, { cwd, env })).toMatchObject({ code: 0, stderr: '' })
   if (page !== 'README.md') return
   // A new shell has only what the quick start saved.
