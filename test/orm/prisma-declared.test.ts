@@ -246,6 +246,7 @@ describe.each(TARGETS)('declared columns in Prisma $version on $name', (target) 
       ...filters.map(([where, message]) => ['findMany', { where }, message]),
       ['findMany', { orderBy: { born: 'asc' } }, /User.born .* ordering/],
       ['groupBy', { by: 'phone' }, /grouping/],
+      ['groupBy', { by: 'byPhone' }, /User.phone .* grouping/],
       ['groupBy', { by: 'name', having: { name: { equals: mail } } }, /another column/],
       ['aggregate', { _min: { born: true } }, /an aggregate/],
       ['upsert', { where: { mail: secret }, create: { id: 1 }, update: {} }, /unique key/],

@@ -32,6 +32,9 @@ function refuseEncrypted(model: Model, argument: string, given: unknown): void {
       if (name === '_count' || counts || value === false) continue
       const [column, target] = [model.encrypted.get(name), model.relations.get(name)]
       if (column) throw needsPlaintext(column, argument)
+      // During a rotation, one value has several tokens.
+      const indexed = model.indexed.get(name)
+      if (indexed && isDeclaredField(indexed.field)) throw needsPlaintext(indexed, argument)
       if (target) refuseEncrypted(target, argument, value)
       else if (name === '_relevance') refuseEncrypted(model, argument, (value as Input)?.fields)
       else if (!model.fields.has(name) && typeof value === 'object') {
