@@ -351,6 +351,73 @@ describe.each(DATABASES)('protected Drizzle on $name', (target) => {
       expect(sent).toEqual([])
     })
 
+    test("filters on an index's own column, and refuses its other uses", async () => {
+      const db = open()
+      await db.insert(users).values([{ id: 1, phone: '1' }, { id: 2, phone: '2' }, { id: 3 }])
+      await db.update(users).set({ phone: users.phone })
+      const index = users.phoneIndex
+      const tokens = fields.phone.indexes.phone_index.tokens('1')
+      expect(await ids(db, kit.inArray(index, tokens))).toEqual([1])
+      expect(await ids(db, kit.or(...tokens.map((token) => eq(index, token))))).toEqual([1])
+      expect(await ids(db, sql`${index} not in ${tokens} or ${index} is null`)).toEqual([2, 3])
+      expect(await db.select({ n: kit.count(index) }).from(users)).toEqual([{ n: 2 }])
+
+      const other = kit.alias(users, 'other')
+      const only = (column = index) => db.select({ column }).from(users)
+      const inner = only().as('inner')
+      const once = new kit.QueryBuilder().selectDistinct({ index }).from(users).as('once')
+      for (const query of [
+        () => only().groupBy(index),
+        () => only().orderBy(kit.desc(index)),
+        () => only(kit.countDistinct(index)),
+        () => only(users.note).union(only()),
+        () => db.selectDistinct({ index }).from(users),
+        () => db.select().from(once),
+        () => db.select().from(inner).groupBy(inner.column),
+        () => only().innerJoin(other, eq(other.phoneIndex, index)),
+        () => only().innerJoin(other, eq(index, other.note)),
+        () => only().where(kit.inArray(users.note, only())),
+        () => only().where(kit.inArray(index, only(users.note))),
+        () => only().where(kit.like(index, '1%')),
+      ])
+        expect(() => query().toSQL(), String(query)).toThrow(refusal(/phone_index is a blind/))
+    })
+
+    test('refuses a whole row in an expression, if it has an encrypted column', () => {
+      const plain = kit.table('plain', { id: kit.integer('id') })
+      const select = (value) => () => open().select({ value }).from(users).toSQL()
+      for (const value of [
+        sql`json_agg(${users})`,
+        sql`to_jsonb(${users}.*)`,
+        sql`json_build_object('user', ${users})`,
+        sql`jsonb_agg(DISTINCT ${users})`,
+      ])
+        expect(select(value)).toThrow(refusal(/users.email.*SQL expression/))
+      for (const value of [
+        sql`json_agg(${plain})`,
+        sql`count(${users}.*)`,
+        sql`json_agg(${users}.id)`,
+        sql`bm25(${users})`,
+        sql`(select count(*) from ${users})`,
+      ])
+        expect(select(value)).not.toThrow()
+    })
+
+    test.runIf(family === 'postgres')('refreshes a materialized view', () => {
+      const view = kit.pgMaterializedView('kept').as((qb) => qb.select().from(users))
+      const refresh = () => open().refreshMaterializedView(view)
+      expect(refresh().toSQL().sql).toBe('refresh materialized view "kept"')
+      expect(refresh().concurrently().toSQL().sql).toMatch(/concurrently "kept"$/)
+    })
+
+    test('takes a unique key on a deterministic column, and a check for NULL', () => {
+      const email = encrypted('email', fields.email).unique()
+      const table = usersOf(kit, target, { email }, (t) => ({
+        some: kit.check('some', sql`${t.ssn} IS NOT NULL or ${kit.isNull(t.born)}`),
+      }))
+      expect(() => open(withSchema({ table }))).not.toThrow()
+    })
+
     test('refuses a schema that cannot work, at start-up or on first use', () => {
       const ssn = () => encrypted('ssn', fields.ssn)
       const cases = [
@@ -359,6 +426,19 @@ describe.each(DATABASES)('protected Drizzle on $name', (target) => {
         [
           /primary or foreign key/,
           usersOf(kit, target, { note: kit.text('note').references(() => users.ssn) }),
+        ],
+        [
+          /foreign key/,
+          usersOf(kit, target, { note: kit.text('note').references(() => users.phoneIndex) }),
+        ],
+        [/duplicates/, usersOf(kit, target, { ssn: ssn().unique() })],
+        [
+          /duplicates/,
+          usersOf(kit, target, {}, (t) => ({ one: kit.uniqueIndex('one').on(t.id, t.ssn) })),
+        ],
+        [
+          /a check/,
+          usersOf(kit, target, {}, (t) => ({ set: kit.check('set', sql`${t.ssn} <> ''`) })),
         ],
         [/"phone_index"/, usersOf(kit, target, { phoneIndex: kit.text('other') })],
         [

@@ -1,9 +1,10 @@
 // Puts the checks between one database's builders and its dialect.
-import { type Column, is, Subquery, Table } from 'drizzle-orm'
+import { is, Subquery, Table } from 'drizzle-orm'
 import { invalidArgument } from '../../errors.js'
-import { refusal, unsupportedVersion } from '../search.js'
+import { unsupportedVersion } from '../search.js'
+import { opaqueAmong, refusalOf } from './index-columns.js'
 import { fillInsert } from './inserts.js'
-import { type Dialect, isEncrypted, titleOf } from './internals.js'
+import type { Dialect } from './internals.js'
 import { own, Rewriter, settle } from './rewriter.js'
 import { checkSelect } from './selects.js'
 import { isKnownDialect, passesSelfTest } from './self-test.js'
@@ -43,12 +44,12 @@ function checkSchema(
     if (is(table, Table)) checkTable(dialect, table)
 
   // Drizzle 1 joins relations by the names of their columns, which a statement does not show for what they are.
-  const key = related
+  const keys = related
     .flatMap((entry) => Object.values(entry.relations ?? {}))
     .flatMap(({ sourceColumns = [], targetColumns = [] }) => [...sourceColumns, ...targetColumns])
     .map((column) => column._?.column ?? column)
-    .find(isEncrypted)
-  if (key) throw refusal(titleOf(key as Column), 'a primary or foreign key')
+  const key = opaqueAmong(dialect, keys)
+  if (key) throw refusalOf(key, 'a primary or foreign key')
 }
 
 function intercept(dialect: Dialect): void {

@@ -15,6 +15,7 @@ import {
 import { invalidArgument } from '../../errors.js'
 import { refusal, type Use } from '../search.js'
 import { type Equality, equalityIn, isSearch, searchFor } from './equality.js'
+import { isTokenFilter, opaqueAmong, opaqueIn, refusalOf } from './index-columns.js'
 import {
   type Dialect,
   encryptedIn,
@@ -34,6 +35,7 @@ import {
   tableNameOf,
   textOf,
   titleOf,
+  unwrapped,
 } from './internals.js'
 import { isIndexOf } from './tables.js'
 
@@ -66,13 +68,15 @@ const USES: readonly [RegExp, Use][] = [
   [/\b(min|max|sum|avg)\((distinct)? ?@/, 'an aggregate'],
   [/distinct ?@/, 'grouping or DISTINCT'],
   [/@ ?([<>](?!>)|(not )?between)|([^<]>|<)=? ?@/, 'a range'],
-  [/(=|<>) ?@/, 'a comparison with another column'],
+  [/(=|<>) ?@|@ ?(=|<>|(not )?in) ?$/, 'a comparison with another column'],
 ]
 
 const ASKS_ONLY_FOR_NULL = /@ ?is (not )?null\b|\bcount\( ?@ ?\)/
 /** Where a subquery's values are not compared or computed with. */
-const TAKES_ROWS = /(^|\b(from|join|lateral|exists|explain|analyze))[ (]*$/
+const TAKES_ROWS = /(^|\b(from|join|lateral|exists|explain|analyze|view|concurrently))[ (]*$/
 const COMPARES = /(\bin|[=<>])[ (]*$/
+/** Where a table stands for its whole row, as in `json_agg(users)`. */
+const TAKES_WHOLE_ROW = /(json\w*|_agg|hstore|\brow) ?\( ?(distinct)?$|', ?$/
 /** How a relational query before Drizzle 1 packs the columns of a related row. */
 const PACKS_ROW = /\bjson_(build_)?array\($/
 
@@ -111,12 +115,12 @@ export class Rewriter {
   }
 
   rewrite<T>(piece: T): T {
-    return this.#visit(piece, undefined) as T
+    return this.#visit(piece, []) as T
   }
 
   /** One field of a selection. A relational query gives its own no path. */
   selected({ field, path }: SelectedField): unknown {
-    if (isEncrypted(field)) return field
+    if (is(field, Column)) return field
     if (is(field, Subquery)) return this.#subquery(field)
     const isAliased = is(field, SQL.Aliased)
     if (isAliased && (field as { isSelectionField?: boolean }).isSelectionField) return field
@@ -128,6 +132,7 @@ export class Rewriter {
         `The column ${titleOf(column)} is encrypted, so sql\`\` would give its stored form. Select the column itself, or add .mapWith(column).`,
       )
     }
+    if (is(unwrapped(expression), Column)) return field
     this.#before = 'select'
     this.#readsAfter = path.length === 0 ? PACKS_ROW : undefined
     const rewritten = this.rewrite(expression)
@@ -135,7 +140,8 @@ export class Rewriter {
     return isAliased ? (rewritten as SQL).as(field.fieldAlias) : rewritten
   }
 
-  #visit(chunk: unknown, next: unknown): unknown {
+  /** `next` is the two pieces after `chunk`. */
+  #visit(chunk: unknown, next: unknown[]): unknown {
     const text = textOf(chunk)?.trim()
     if (text) this.#before = text.toLowerCase().replace(/\s+/g, ' ')
     if (text !== undefined || chunk === undefined) return chunk
@@ -145,14 +151,15 @@ export class Rewriter {
     return result
   }
 
-  #operand(chunk: unknown, next: unknown): unknown {
+  #operand(chunk: unknown, next: unknown[]): unknown {
     if (Array.isArray(chunk)) return this.#each(chunk, false)
     if (is(chunk, Subquery) || is(chunk, View)) {
       this.#checkPlace(sourceOf(chunk).fields)
       return is(chunk, Subquery) ? this.#subquery(chunk) : this.#view(chunk)
     }
     if (is(chunk, Param) && is(chunk.value, SQL)) return this.#inside(chunk, chunk.value)
-    const column = encryptedIn(is(chunk, Param) ? chunk.value : chunk)
+    if (is(chunk, Table)) this.#checkWholeRow(chunk, next)
+    const column = opaqueIn(this.#dialect, is(chunk, Param) ? chunk.value : chunk)
     if (column) this.#checkUse(column, next)
     if (!isSQLWrapper(chunk) || LEAVES.some((kind) => is(chunk, kind))) return chunk
     if (!isSelectBuilder(chunk)) return this.#inside(chunk, chunk.getSQL())
@@ -190,24 +197,32 @@ export class Rewriter {
 
   #each(chunks: unknown[], isRead: boolean): unknown[] {
     const results = chunks.map((chunk, i) =>
-      isRead && isEncrypted(chunk) ? chunk : this.#visit(chunk, chunks[i + 1]),
+      isRead && is(chunk, Column) ? chunk : this.#visit(chunk, chunks.slice(i + 1, i + 3)),
     )
     return results.every((result, i) => Object.is(result, chunks[i])) ? chunks : results
   }
 
-  #checkUse(column: Column, next: unknown): void {
+  #checkUse(column: Column, [next, operand]: unknown[]): void {
+    if (!isEncrypted(column) && isTokenFilter(next, operand)) return
     const after = textOf(next)?.toLowerCase().replace(/\s+/g, ' ') ?? ''
     const phrase = `${this.#before.replaceAll('@', '')}@${after.replaceAll('@', '')}`
     if (ASKS_ONLY_FOR_NULL.test(phrase)) return
     const use = this.#use ?? USES.find(([pattern]) => pattern.test(phrase))?.[1]
-    throw refusal(titleOf(column), use ?? 'an SQL expression')
+    throw refusalOf(column, use ?? 'an SQL expression')
+  }
+
+  #checkWholeRow(table: Table, [next]: unknown[]): void {
+    if (!TAKES_WHOLE_ROW.test(this.#before)) return
+    const namesOneColumn = /^\.(?!\*)/.test(textOf(next) ?? '')
+    const column = !namesOneColumn && leavesOf(table).map(encryptedIn).find(Boolean)
+    if (column) throw refusal(titleOf(column), 'an SQL expression')
   }
 
   #checkPlace(fields: unknown): void {
-    const column = !TAKES_ROWS.test(this.#before) && leavesOf(fields).map(encryptedIn).find(Boolean)
+    const column = !TAKES_ROWS.test(this.#before) && opaqueAmong(this.#dialect, leavesOf(fields))
     if (!column) return
     const use = COMPARES.test(this.#before) ? 'a comparison with another column' : this.#use
-    throw refusal(titleOf(column), use ?? 'an SQL expression')
+    throw refusalOf(column, use ?? 'an SQL expression')
   }
 
   #checkIndex({ column, field }: Equality, name: string): void {
@@ -265,8 +280,10 @@ export class Rewriter {
         `The selection of ${name} compares an encrypted column. Make it a subquery of the protected database.`,
       )
     }
-    const column = leaves.map(encryptedIn).find(Boolean)
-    if (column && /\bselect distinct (?!on \()|\b(union(?! all)|intersect|except) /.test(sketch))
-      throw refusal(titleOf(column), 'grouping or DISTINCT')
+    const comparesRows = /\bselect distinct (?!on \()|\b(union(?! all)|intersect|except) /.test(
+      sketch,
+    )
+    const column = comparesRows && opaqueAmong(this.#dialect, leaves)
+    if (column) throw refusalOf(column, 'grouping or DISTINCT')
   }
 }

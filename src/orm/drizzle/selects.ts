@@ -1,7 +1,8 @@
 // The parts of a select that compare whole rows, or whose columns Drizzle reduces to names.
 import { is, type SQL, Table } from 'drizzle-orm'
 import { invalidArgument } from '../../errors.js'
-import { refusal, type Use } from '../search.js'
+import type { Use } from '../search.js'
+import { opaqueAmong, refusalOf } from './index-columns.js'
 import {
   type Dialect,
   encryptedIn,
@@ -22,11 +23,15 @@ export function adopted(dialect: Dialect, select: SelectBuilder): SelectBuilder 
 
 function checkSetOperator(dialect: Dialect, fields: unknown, operator: SetOperator): SetOperator {
   const { type, isAll, rightSelect, orderBy } = operator
-  const right = leavesOf(rightSelect.config.fields).map(encryptedIn)
+  const rightLeaves = leavesOf(rightSelect.config.fields)
+  const comparesRows = type !== 'union' || !isAll
+  const compared = comparesRows && opaqueAmong(dialect, [...leavesOf(fields), ...rightLeaves])
+  if (compared) throw refusalOf(compared, 'grouping or DISTINCT')
+
+  const right = rightLeaves.map(encryptedIn)
   for (const [i, left] of leavesOf(fields).map(encryptedIn).entries()) {
     const column = left ?? right[i]
     if (!column) continue
-    if (type !== 'union' || !isAll) throw refusal(titleOf(column), 'grouping or DISTINCT')
     // Every row is decoded as the first select's.
     if (fieldOf(left) !== fieldOf(right[i])) {
       throw invalidArgument(
@@ -51,8 +56,8 @@ export function checkSelect(dialect: Dialect, config: SelectConfig): SelectConfi
   check(orderBy, 'ordering')
   check(groupBy, 'grouping or DISTINCT')
   if (typeof distinct === 'object') check(distinct.on, 'grouping or DISTINCT')
-  const compared = distinct === true && leavesOf(fields).map(encryptedIn).find(Boolean)
-  if (compared) throw refusal(titleOf(compared), 'grouping or DISTINCT')
+  const compared = distinct === true && opaqueAmong(dialect, leavesOf(fields))
+  if (compared) throw refusalOf(compared, 'grouping or DISTINCT')
 
   return {
     ...config,

@@ -8,6 +8,7 @@ import type { Output } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import { type AnyField, indexesOf } from '../codec.js'
 import { refusal } from '../search.js'
+import { opaqueAmong, refusalOf } from './index-columns.js'
 import {
   columnsOf,
   type Dialect,
@@ -16,6 +17,7 @@ import {
   isEncrypted,
   nameOf,
   tableNameOf,
+  textOf,
   titleOf,
 } from './internals.js'
 
@@ -67,6 +69,7 @@ export function encryptedColumnsOf(dialect: Dialect, table: Table): EncryptedCol
 }
 
 interface Constraints {
+  readonly checks: readonly { value: SQL }[]
   readonly primaryKeys: readonly { columns: unknown[] }[]
   readonly uniqueConstraints: readonly { columns: unknown[] }[]
   readonly indexes: readonly { config: { unique?: boolean | undefined; columns: unknown[] } }[]
@@ -84,11 +87,8 @@ function piecesOf(chunk: unknown): unknown[] {
   return is(chunk, SQL) ? chunk.queryChunks.flatMap(piecesOf) : [chunk]
 }
 
-/** The encrypted column, if any, whose value or index is part of a unique key that the schema declares. */
-export function uniqueAmong(
-  table: Table,
-  encrypted: readonly EncryptedColumn[],
-): Column | undefined {
+/** Tells whether a column is part of a unique key that the schema declares. */
+function uniquenessIn(table: Table): (one: { column: Column }) => boolean {
   const { uniqueConstraints, indexes } = constraintsOf(table)
   const keys = [
     ...uniqueConstraints,
@@ -98,8 +98,15 @@ export function uniqueAmong(
   const names = keys
     .flatMap(({ columns }) => columns.flatMap(piecesOf))
     .map((piece) => (piece as Partial<Column> | undefined)?.name)
-  const isUnique = ({ column }: { column: Column }) =>
-    column.isUnique || names.includes(column.name)
+  return ({ column }) => column.isUnique || names.includes(column.name)
+}
+
+/** The encrypted column, if any, whose value or index is part of a unique key. */
+export function uniqueAmong(
+  table: Table,
+  encrypted: readonly EncryptedColumn[],
+): Column | undefined {
+  const isUnique = uniquenessIn(table)
   return encrypted.find((one) => isUnique(one) || one.indexes.some(isUnique))?.column
 }
 
@@ -120,7 +127,7 @@ function checkColumn({ column, indexes }: EncryptedColumn): void {
   }
 }
 
-function checkKeys(table: Table, encrypted: readonly EncryptedColumn[]): void {
+function checkKeys(dialect: Dialect, table: Table, encrypted: readonly EncryptedColumn[]): void {
   const { primaryKeys, foreignKeys } = constraintsOf(table)
   const keys = [
     ...Object.values(columnsOf(table)).filter(({ primary }) => primary),
@@ -131,8 +138,33 @@ function checkKeys(table: Table, encrypted: readonly EncryptedColumn[]): void {
     [one, ...one.indexes].some(({ column }) => keys.includes(column.name)),
   )
   const column =
-    keyed?.column ?? foreignKeys.flatMap((key) => key.reference().foreignColumns).find(isEncrypted)
-  if (column) throw refusal(titleOf(column as Column), 'a primary or foreign key')
+    keyed?.column ??
+    opaqueAmong(
+      dialect,
+      foreignKeys.flatMap((key) => key.reference().foreignColumns),
+    )
+  if (column) throw refusalOf(column, 'a primary or foreign key')
+}
+
+/** The database would enforce these on ciphertext. */
+function checkConstraints(table: Table, encrypted: readonly EncryptedColumn[]): void {
+  const random = encrypted.filter(({ field }) => !field.deterministic).find(uniquenessIn(table))
+  if (random) {
+    throw invalidArgument(
+      `The column ${titleOf(random.column)} is encrypted differently each time, so a unique key on it would let duplicates in. ` +
+        'Put the key on a blind index, or make the field deterministic.',
+    )
+  }
+  const pieces = constraintsOf(table).checks.flatMap(({ value }) => piecesOf(value))
+  const column = pieces.find(
+    (piece, i) =>
+      isEncrypted(piece) && !/^\s*is\s+(not\s+)?null\b/i.test(textOf(pieces[i + 1]) ?? ''),
+  )
+  if (column) {
+    throw invalidArgument(
+      `The column ${titleOf(column as Column)} is encrypted, so a check can only ask whether it is NULL. Validate the value in the application.`,
+    )
+  }
 }
 
 function checkGenerated(table: Table): void {
@@ -153,7 +185,8 @@ export function checkTable(dialect: Dialect, table: Table): void {
   if (!identity || known.has(identity)) return
   const encrypted = encryptedColumnsOf(dialect, table)
   encrypted.forEach(checkColumn)
-  checkKeys(table, encrypted)
+  checkKeys(dialect, table, encrypted)
+  checkConstraints(table, encrypted)
   checkGenerated(table)
   checked.set(dialect, known.add(identity))
 }

@@ -65,7 +65,8 @@ function writeOf(dialect: Dialect, target: EncryptedColumn, cell: unknown): Writ
   if (is(given, Param) && fieldOf(given.encoder) === field) return writeOf(dialect, target, given)
   if (isNullText(dialect, given)) return writeOfValue(column, null)
   if (fieldOf(given) === field) {
-    const token = ({ name }: IndexColumn) => sql`${indexBeside(dialect, given as Column, name)[1]}`
+    const token = ({ name }: IndexColumn) =>
+      settle(sql`${indexBeside(dialect, given as Column, name)[1]}`)
     return { value: settle(sql`${given}`), token }
   }
   const [name, sketch] = [nameOf(dialect, column), sketchOf(dialect, given)]
