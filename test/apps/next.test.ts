@@ -21,12 +21,13 @@ function start(cwd) {
   })
 }
 
-it.runIf(hasApps).each(['turbopack'])(
-  'Next.js builds with %s and no key, then serves node and edge routes',
+// With Turbopack, the default. Given --webpack, Next.js 16.5 fails to build even an empty edge route.
+it.runIf(hasApps)(
+  'Next.js builds with no key, then serves node and edge routes',
   { timeout: 600_000 },
-  async (bundler) => {
+  async () => {
     const application = packedApplication(['next', 'react', 'react-dom', 'drizzle-orm'])
-    const { stdout, stderr } = await application.node(NEXT, 'build', 'next', `--${bundler}`)
+    const { stdout, stderr } = await application.node(NEXT, 'build', 'next')
     expect(stdout + stderr).not.toMatch(/Critical dependency|node_modules\/everseal|warnings/)
 
     const origin = await start(application.root)
