@@ -161,6 +161,26 @@ describe.for(SETUPS)('TypeORM $version on $name, protected', (setup) => {
     expect(await ids({ zipIndex: IsNull(), address: { code: IsNull() } })).toHaveLength(2)
   })
 
+  test("selects, counts and filters by an index's own column", async () => {
+    const tokens = fields.phone.indexes.phone_index.tokens('556')
+    expect(await query().where('u.phoneIndex IN (:...tokens)', { tokens }).getCount()).toBe(1)
+    expect(await ids({ phoneIndex: Not(tokens[0]) })).toEqual([1])
+    const select = { id: true, phoneIndex: true }
+    expect(await users.findAndCount({ select, where: { id: 2 }, take: 1 })).toMatchObject([
+      [{ phoneIndex: tokens[0] }],
+      1,
+    ])
+  })
+
+  test('allows a result named like an encrypted column, and an entity inside EXISTS', async () => {
+    const ordered = (builder, key) => builder.orderBy(key, 'DESC').getRawMany()
+    const rows = [{ ssn: 2 }, { ssn: 1 }]
+    expect(await ordered(query().select('u.id AS ssn'), 'ssn')).toEqual(rows)
+    expect(await ordered(query().select('u.id', 'ssn'), source.driver.escape('ssn'))).toEqual(rows)
+    const exists = `EXISTS (${query().where('u.id = 2').getQuery()})`
+    expect(await posts.createQueryBuilder('p').where(exists).getCount()).toBe(1)
+  })
+
   test('soft-deletes and restores, with one filter that stays as it was', async () => {
     const where = Object.freeze({ phone: Object.freeze(Not(Object.freeze(In(['556'])))) })
     await users.softDelete(where)
@@ -194,6 +214,8 @@ describe.for(SETUPS)('TypeORM $version on $name, protected', (setup) => {
     expect(await first().getRawOne()).toMatchObject({ u_card: card, u_settings: settings })
     expect(await first().select('*').execute()).toMatchObject([{ ssn, zip: 'N1 9' }])
     expect((await first().distinct().getRawAndEntities()).raw).toMatchObject([{ u_ssn: ssn }])
+    const starred = first().select(`DISTINCT ${source.driver.escape('u')}.*`)
+    expect(await starred.getRawOne()).toMatchObject({ ssn })
     if (setup.family !== 'postgres') return
     const update = users.createQueryBuilder().update({ name: 'A' }).where({ id: 1 })
     expect((await update.returning('id, ssn').execute()).raw).toEqual([{ id: 1, ssn }])
@@ -240,6 +262,7 @@ describe.for(SETUPS)('TypeORM $version on $name, protected', (setup) => {
     const many = (change) => () => change(query()).getRawMany()
     const insert = () => users.createQueryBuilder().insert()
     const emails = (from) => from.select('o.email').from('users', 'o')
+    const everything = (from) => from.select('o.*').from('users', 'o')
     const cases = [
       [/users.ssn.*no index/, () => ids({ ssn: '078.05' })],
       [/users.settings.*of its own/, () => ids({ settings: {} })],
@@ -272,6 +295,19 @@ describe.for(SETUPS)('TypeORM $version on $name, protected', (setup) => {
             .createQueryBuilder('p')
             .where((q) => `p.email IN ${emails(q.subQuery()).getQuery()}`)
             .getMany(),
+      ],
+      [/phoneIndex is a blind/, () => users.find({ order: { phoneIndex: 'ASC' } })],
+      [/phoneIndex is a blind/, many((q) => q.select('COUNT(*)').groupBy('u.phone_index'))],
+      [/phoneIndex is a blind/, many((q) => q.select('u.phoneIndex', 'i').groupBy('i'))],
+      [/phoneIndex is a blind/, many((q) => q.select('u.phoneIndex').distinct())],
+      [/phoneIndex is a blind/, many((q) => q.select('COUNT(DISTINCT u.phoneIndex)'))],
+      [/phoneIndex is a/, many((q) => q.innerJoin('users', 'o', 'o.phoneIndex = u.phoneIndex'))],
+      [/subquery/, () => source.createQueryBuilder().from(everything, 't').getRawMany()],
+      [/by its entity/, () => insert().into('main.users').values({ ssn: '078.05' }).execute()],
+      [/by its entity/, () => source.createQueryBuilder().from('USERS', 'u').getRawMany()],
+      [
+        /users.phone exactly/,
+        () => insert().values({ id: 1 }).orUpdate(['PHONE'], ['id']).execute(),
       ],
       [/users.ssn.*stream/, () => query().stream()],
       [/users.ssn.*SQL expression/, () => users.update(1, { ssn: () => "'x'" })],
@@ -310,7 +346,7 @@ describe.for(SETUPS)('TypeORM $version on $name, protected', (setup) => {
   })
 })
 
-describe.for(VERSIONS)('TypeORM $version', ({ orm, encrypted, matches, protect }) => {
+describe.for(VERSIONS)('TypeORM $version', ({ version, orm, encrypted, matches, protect }) => {
   const sourceOf = (columns, entity = {}, options = {}) =>
     new orm.DataSource({
       type: 'better-sqlite3',
@@ -386,6 +422,67 @@ describe.for(VERSIONS)('TypeORM $version', ({ orm, encrypted, matches, protect }
       expect(await manager.findBy(entity, { phone: '2' })).toMatchObject([{ phone: '2' }])
   })
 
+  describe('with decorators', () => {
+    // Decorators write to one global store, which each version builds in its own way.
+    beforeEach(() => void delete globalThis.typeormMetadataArgsStorage)
+    const entity = (Class, columns, decorator = orm.Entity()) => {
+      for (const [name, options] of Object.entries(columns))
+        orm.Column(options)(Class.prototype, name)
+      decorator?.(Class)
+      return Class
+    }
+    const start = (...entities) => protect(sourceOf({}, {}, { entities })).initialize()
+
+    test('indexes what listeners and subscribers set, and inherited values', async () => {
+      const Base = entity(class Base {}, { id, phone: column(fields.phone) }, null)
+      class Caller extends Base {
+        fill() {
+          this.phone ??= '1'
+        }
+      }
+      orm.BeforeInsert()(Caller.prototype, 'fill')
+      const source = await start(entity(Caller, { name: text, phone_index: text }))
+      const table = source.getRepository(Caller)
+      const caller = await table.save(table.create({ id: 1 }))
+      expect(await table.existsBy({ phone: '1' })).toBe(true)
+      source.subscribers.push({
+        beforeUpdate: (event) => Object.assign(event.entity, { phone: '2' }),
+      })
+      await table.save(Object.assign(caller, { name: 'Ada' }))
+      source.subscribers.pop()
+      expect(await table.findBy({ phone: '2' })).toMatchObject([{ name: 'Ada', phone: '2' }])
+      await table.update(1, Object.create({ phone: '3' }))
+      expect(await table.findBy({ phone: '3' })).toMatchObject([{ phone: '3' }])
+      await table.remove(caller)
+      expect(await table.count()).toBe(0)
+    })
+
+    test('refuses an encrypted column that a plain declaration hides', async () => {
+      const Base = entity(class Base {}, { id, a: text }, null)
+      const Heir = entity(class Heir extends Base {}, { a: column(fields.ssn) })
+      await expect(start(Heir)).rejects.toEqual(refusal(/Heir.a is declared twice/))
+
+      const Root = entity(class Root {}, { id })
+      orm.TableInheritance({ column: { type: 'text', name: 'kind' } })(Root)
+      const Plain = entity(class Plain extends Root {}, { a: text }, orm.ChildEntity())
+      const Secret = entity(
+        class Secret extends Root {},
+        { a: column(fields.ssn) },
+        orm.ChildEntity(),
+      )
+      await expect(start(Root, Plain, Secret)).rejects.toEqual(
+        refusal(/Secret.a is declared twice/),
+      )
+    })
+  })
+
+  test('searches for what an earlier transformer makes of null', async () => {
+    const transformer = [{ to: JSON.stringify, from: JSON.parse }, encrypted(fields.phone)]
+    const table = await open(protect(sourceOf({ a: { ...text, transformer }, phone_index: text })))
+    await table.insert({ id: 1, a: null })
+    expect(await table.createQueryBuilder().where({ a: null }).getCount()).toBe(1)
+  })
+
   test('refuses what is no data source, and one whose internals have moved', () => {
     expect(() => protect({})).toThrow(refusal(/takes a DataSource/))
     const moved = Object.assign(sourceOf({}), { buildMetadatas: undefined })
@@ -410,9 +507,19 @@ describe.for(VERSIONS)('TypeORM $version', ({ orm, encrypted, matches, protect }
       return table
     }
 
-    test('a filter can be used again', async () => {
+    test.runIf(version === '0.3.20')("a query builder's operator can be used again", async () => {
       const [table, others] = [await filled(), { a: orm.Not(orm.In(['keep'])) }]
-      expect([await table.countBy(others), await table.countBy(others)]).toEqual([1, 1])
+      const count = () => table.createQueryBuilder().where(others).getCount()
+      expect([await count(), await count()]).toEqual([1, 1])
+    })
+
+    test('a filter can be used again only once it is protected', async () => {
+      const table = await filled()
+      const countTwice = async (where) => [await table.countBy(where), await table.countBy(where)]
+      expect(await countTwice({ a: orm.Not(orm.In(['keep'])) })).toEqual([1, 2])
+      protect(table.manager.dataSource ?? table.manager.connection)
+      const others = { a: orm.Not(orm.In(['keep'])) }
+      expect(await countTwice(others)).toEqual([1, 1])
       await table.delete(others)
       expect(await table.find()).toEqual([{ id: 1, a: 'keep' }])
     })

@@ -3,17 +3,20 @@ import type { ObjectLiteral } from 'typeorm'
 import { type EversealError, invalidArgument } from '../../errors.js'
 import { refusal, type Use } from '../search.js'
 import { valueIn } from './changes.js'
-import { type EncryptedColumn, encryptedColumns } from './columns.js'
-import { type Builder, metadataOf } from './internals.js'
+import { encryptedColumns, indexRefusal, type OpaqueColumn, opaqueColumns } from './columns.js'
+import { type Builder, metadataOf, sourceOf } from './internals.js'
 import { Scope } from './mentions.js'
 import { returnedNames, selectedColumns, sqlOf } from './results.js'
 
 type Place = Use | 'a condition' | 'the select list' | 'a subquery'
 type Piece = readonly [place: Place, sql: string]
 
+const NEW_NAME = /\bAS\s+["`]?(\w+)["`]?\s*$/i
 const AGGREGATE = /\b(SUM|AVG|MIN|MAX|\w+_AGG|GROUP_CONCAT)\s*\(/i
 
-function refusalIn([place, sql]: Piece, { name }: EncryptedColumn): EversealError {
+function refusalIn([place, sql]: Piece, opaque: OpaqueColumn): EversealError {
+  if (opaque.isIndex) return indexRefusal(opaque)
+  const { name } = opaque
   const refuse = (rest: string) => invalidArgument(`The column ${name} is encrypted, so ${rest}`)
   switch (place) {
     case 'a condition':
@@ -62,7 +65,10 @@ function piecesOf(builder: Builder): Piece[] {
     texts.flatMap((sql) => (typeof sql === 'string' && sql ? [[place, sql] as const] : []))
   // A name from the select list stands for what it selects, whichever column has that name too.
   const selectionOf = (key: string) =>
-    map.selects.find(({ aliasName }) => aliasName === key)?.selection ?? key
+    map.selects.find(
+      ({ aliasName, selection }) =>
+        (aliasName ?? NEW_NAME.exec(selection)?.[1]) === key.replace(/["`]/g, ''),
+    )?.selection ?? key
   const orderBys = isSelect && map.mainAlias ? map.allOrderBys : map.orderBys
   const isPlainReturning = typeof map.returning === 'string' && returnedNames(map.returning)
 
@@ -91,9 +97,28 @@ function piecesOf(builder: Builder): Piece[] {
   ]
 }
 
+/** Under another spelling, such as `public.users`, TypeORM knows no entity and runs no transformer. */
+function checkTableNames(builder: Builder): void {
+  for (const { hasMetadata, tablePath } of builder.expressionMap.aliases) {
+    if (hasMetadata || typeof tablePath !== 'string') continue
+    const [table, schema] = tablePath.toLowerCase().replace(/["`]/g, '').split('.').reverse()
+    const entity = sourceOf(builder).entityMetadatas.find(
+      (metadata) =>
+        metadata.tableName.toLowerCase() === table &&
+        (!schema || !metadata.schema || metadata.schema.toLowerCase() === schema) &&
+        encryptedColumns(metadata).length > 0,
+    )
+    if (entity === undefined) continue
+    throw invalidArgument(
+      `The table ${tablePath} has encrypted columns, so a query must name it by its entity, ${entity.name}.`,
+    )
+  }
+}
+
 export function checkClauses(builder: Builder): void {
+  checkTableNames(builder)
   const pieces = piecesOf(builder)
-  const selected = selectedColumns(builder)
+  const selected = selectedColumns(builder, opaqueColumns)
   const results = new Map(selected.map(({ key, encrypted }) => [key, encrypted]))
   const scope = new Scope(
     builder,
@@ -103,17 +128,20 @@ export function checkClauses(builder: Builder): void {
     const [place, sql] = piece
     const isByPosition =
       (place === 'ordering' || place === 'grouping or DISTINCT') && /(^|,)\s*\d+\s*(,|$)/.test(sql)
-    const misused = (isByPosition && selected[0]?.encrypted) || scope.misuseIn(sql, results)
+    const misused =
+      (isByPosition && selected[0]?.encrypted) ||
+      (place === 'a subquery' && scope.starredIn(sql)) ||
+      scope.misuseIn(sql, results)
     if (misused) throw refusalIn(piece, misused)
   }
   const alone = selected.find(({ hasRowKey }) => !hasRowKey)
   if (alone && builder.expressionMap.selectDistinct)
-    throw refusal(alone.encrypted.name, 'grouping or DISTINCT')
+    throw refusalIn(['grouping or DISTINCT', ''], alone.encrypted)
 }
 
 /**
  * TypeORM 1 counts the distinct rows of what find options select. Beside its row's key, all that
- * counts of an encrypted column is whether it is NULL.
+ * counts of an opaque column is whether it is NULL.
  */
 export function countable(builder: Builder, selections: string[]): string[] {
   const replacements = new Map<string, string>()
@@ -121,7 +149,7 @@ export function countable(builder: Builder, selections: string[]): string[] {
     if (!alias.hasMetadata) continue
     const keys = alias.metadata.primaryColumns.map((column) => sqlOf(builder, alias.name, column))
     if (keys.length === 0 || !keys.every((key) => selections.includes(key))) continue
-    for (const { column } of encryptedColumns(alias.metadata)) {
+    for (const { column } of opaqueColumns(alias.metadata)) {
       const sql = sqlOf(builder, alias.name, column)
       replacements.set(sql, `CASE WHEN ${sql} IS NOT NULL THEN 1 END`)
     }

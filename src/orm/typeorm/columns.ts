@@ -2,16 +2,21 @@
 import type { EntityMetadata, ValueTransformer } from 'typeorm'
 import type { BlindIndex } from '../../db/fields/blind-index.js'
 import type { Output } from '../../envelope/index.js'
-import { invalidArgument } from '../../errors.js'
+import { type EversealError, invalidArgument } from '../../errors.js'
 import { type AnyField, indexesOf } from '../codec.js'
 import type { Column } from './internals.js'
 import { fieldOf } from './transformer.js'
 
-export interface EncryptedColumn {
+/** A column in which equal values need not look equal: an encrypted one, or its blind index. */
+export interface OpaqueColumn {
   readonly column: Column
-  readonly field: AnyField
   /** For messages. */
   readonly name: string
+  readonly isIndex?: true
+}
+
+export interface EncryptedColumn extends OpaqueColumn {
+  readonly field: AnyField
   readonly indexes: readonly { column: Column; index: BlindIndex<Output, unknown> }[]
   /** What the field gets for a property's value, after any transformers that come before it. */
   plain(value: unknown): unknown
@@ -47,6 +52,23 @@ export function encryptedColumns(metadata: EntityMetadata): EncryptedColumn[] {
     known.get(metadata) ?? metadata.columns.flatMap((column) => describe(metadata, column))
   known.set(metadata, columns)
   return columns
+}
+
+export function opaqueColumns(metadata: EntityMetadata): OpaqueColumn[] {
+  return encryptedColumns(metadata).flatMap((encrypted): OpaqueColumn[] => [
+    encrypted,
+    ...encrypted.indexes.map(({ column }) => ({
+      column,
+      name: `${metadata.name}.${column.propertyPath}`,
+      isIndex: true as const,
+    })),
+  ])
+}
+
+export function indexRefusal({ name }: OpaqueColumn): EversealError {
+  return invalidArgument(
+    `The column ${name} is a blind index, in which a value has another token under each key. It can only be selected as it is, tested for NULL, or compared with tokens in a parameter.`,
+  )
 }
 
 export function asEncrypted(

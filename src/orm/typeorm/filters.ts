@@ -105,7 +105,8 @@ export function builderConditions(builder: Builder, where: ObjectLiteral): Objec
   return builder.createPropertyPath(main, where).reduce((result, path) => {
     const [{ metadata }, , [column]] = builder.findColumnsForPropertyPath(path)
     const [encrypted, condition] = [asEncrypted(metadata, column), valueAt(where, path)]
-    if (encrypted === undefined || condition == null) return result
+    // Here TypeORM passes null to the transformers, one of which may make a value of it.
+    if (encrypted === undefined || (condition ?? encrypted.plain(condition)) == null) return result
     return withValueAt(result, path, rewritten(encrypted, condition))
   }, where)
 }

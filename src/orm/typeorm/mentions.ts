@@ -1,6 +1,6 @@
 // Finds the encrypted columns that a piece of a query builder's SQL names.
 import type { EntityMetadata } from 'typeorm'
-import { asEncrypted, type EncryptedColumn } from './columns.js'
+import { type OpaqueColumn, opaqueColumns } from './columns.js'
 import { TOKENS_PARAMETER } from './filters.js'
 import { type Builder, metadataOf, sourceOf } from './internals.js'
 
@@ -20,6 +20,18 @@ const RIGHT_ANSWER = new RegExp(
   `\\s+IS\\s+(?:NOT\\s+)?NULL\\b| IN \\(:\\.{3}${TOKENS_PARAMETER}\\d+\\)|(?<=\\bCOUNT\\s*\\(\\s*${PATH})\\s*\\)`,
   'iuy',
 )
+/** What may follow a blind index besides: equality with tokens that the caller made. */
+const WITH_TOKENS = /\s*(?:!?=|<>|(?:NOT\s+)?IN\b)\s*(?:(?:ANY|ALL)\s*)?\(?\s*(?::[\w.]|x?')/iy
+/** A select list with `*` in it. */
+const STAR = new RegExp(
+  `(?<!\\bEXISTS\\s*\\(\\s*)(?:\\bSELECT(?:\\s+DISTINCT)?|,)\\s*(?:${PATH}\\.)?\\*`,
+  'iu',
+)
+/** What EXISTS selects is never read. This is the list that TypeORM makes for an entity. */
+const UNREAD = new RegExp(
+  `(?<=\\bEXISTS\\s*\\(\\s*SELECT )${PATH} AS ${NAME}(?:, ${PATH} AS ${NAME})*(?= FROM )`,
+  'giu',
+)
 
 const unquoted = (text: string): string => text.replace(/["`]/g, '')
 const isSame = (a: string, b: string): boolean => a.toLowerCase() === b.toLowerCase()
@@ -38,13 +50,13 @@ function tablesOf(builder: Builder | undefined): Table[] {
   ]
 }
 
-function columnIn({ metadata }: Table, path: string): EncryptedColumn | undefined {
+function columnIn({ metadata }: Table, path: string): OpaqueColumn | undefined {
   const named = metadata.columns.filter(
     ({ propertyPath, databaseName }) => propertyPath === path || isSame(databaseName, path),
   )
   // TypeORM also takes the last part of an embedded column's path for the whole.
   const columns = named.length > 0 ? named : metadata.columns.filter((c) => c.propertyName === path)
-  return columns.map((column) => asEncrypted(metadata, column)).find(Boolean)
+  return opaqueColumns(metadata).find(({ column }) => columns.includes(column))
 }
 
 /** The tables that the pieces of one query can name: the builder's, and those of their subqueries. */
@@ -53,16 +65,23 @@ export class Scope {
   readonly #all: Table[]
   /** By piece, the same SQL without the names of its tables. */
   readonly #rest = new Map<string, string>()
+  /** By piece, an encrypted column that `*` may pass on. */
+  readonly #starred = new Map<string, OpaqueColumn>()
 
   constructor(builder: Builder, pieces: readonly string[]) {
     const { entityMetadatas } = sourceOf(builder)
     for (const piece of pieces) {
-      const rest = piece.replace(TABLE, (whole, path: string, alias: string | undefined) => {
-        const name = unquoted(path).split('.').at(-1) ?? ''
-        const found = entityMetadatas.filter(({ tableName }) => isSame(tableName, name))
-        for (const metadata of found) this.#inner.push({ alias: unquoted(alias ?? name), metadata })
-        return found.length > 0 && /^["`]/.test(alias ?? '') ? ' AS' : whole
-      })
+      const rest = piece
+        .replace(UNREAD, '1')
+        .replace(TABLE, (whole, path: string, alias: string | undefined) => {
+          const name = unquoted(path).split('.').at(-1) ?? ''
+          const found = entityMetadatas.filter(({ tableName }) => isSame(tableName, name))
+          for (const metadata of found)
+            this.#inner.push({ alias: unquoted(alias ?? name), metadata })
+          const [first] = found.flatMap(opaqueColumns)
+          if (first && STAR.test(piece)) this.#starred.set(piece, first)
+          return found.length > 0 && /^["`]/.test(alias ?? '') ? ' AS' : whole
+        })
       this.#rest.set(piece, rest)
     }
     const main = metadataOf(builder)
@@ -70,7 +89,11 @@ export class Scope {
     this.#all = [...tablesOf(builder), ...this.#inner, ...excluded]
   }
 
-  #resolve(path: string): EncryptedColumn | undefined {
+  starredIn(piece: string): OpaqueColumn | undefined {
+    return this.#starred.get(piece)
+  }
+
+  #resolve(path: string): OpaqueColumn | undefined {
     const find = (tables: Table[], name: string) =>
       tables.map((table) => columnIn(table, name)).find(Boolean)
     const parts = path.split('.')
@@ -90,13 +113,10 @@ export class Scope {
   }
 
   /**
-   * The first encrypted column in a piece that is more than tested for NULL, counted or compared with
-   * our tokens. `results` are the names that the select list gives to encrypted columns.
+   * The first opaque column in a piece that is more than tested for NULL, counted or compared with
+   * tokens. `results` are the names that the select list gives to such columns.
    */
-  misuseIn(
-    piece: string,
-    results?: ReadonlyMap<string, EncryptedColumn>,
-  ): EncryptedColumn | undefined {
+  misuseIn(piece: string, results?: ReadonlyMap<string, OpaqueColumn>): OpaqueColumn | undefined {
     const sql = this.#rest.get(piece) ?? piece
     for (const { 0: text, 1: path, index } of sql.matchAll(TOKEN)) {
       RIGHT_ANSWER.lastIndex = index + text.length
@@ -104,8 +124,10 @@ export class Scope {
       if (path === undefined || isFunction) continue
       const name = unquoted(path)
       const result = [...(results ?? [])].find(([key]) => isSame(key, name))
-      const encrypted = result?.[1] ?? this.#resolve(name)
-      if (encrypted && !RIGHT_ANSWER.test(sql)) return encrypted
+      const opaque = result?.[1] ?? this.#resolve(name)
+      WITH_TOKENS.lastIndex = RIGHT_ANSWER.lastIndex
+      if (opaque?.isIndex && WITH_TOKENS.test(sql)) continue
+      if (opaque && !RIGHT_ANSWER.test(sql)) return opaque
     }
     return undefined
   }

@@ -1,13 +1,13 @@
 // The encrypted columns among a query's raw rows, which pass no transformer.
-import type { ObjectLiteral } from 'typeorm'
+import type { EntityMetadata, ObjectLiteral } from 'typeorm'
 import { invalidArgument } from '../../errors.js'
-import { type EncryptedColumn, encryptedColumns } from './columns.js'
+import { encryptedColumns, type OpaqueColumn } from './columns.js'
 import { type Builder, type Column, metadataOf, sourceOf } from './internals.js'
 
 export interface Selected {
   /** In a raw row. */
   readonly key: string
-  readonly encrypted: EncryptedColumn
+  readonly encrypted: OpaqueColumn
   /** With its row's primary key beside it, equal values are told apart whatever they look like. */
   readonly hasRowKey: boolean
 }
@@ -17,7 +17,10 @@ export function sqlOf(builder: Builder, alias: string, { databaseName }: Column)
 }
 
 /** What TypeORM selects for an entity's alias, or for `alias.property`. */
-export function selectedColumns(builder: Builder): Selected[] {
+export function selectedColumns(
+  builder: Builder,
+  among: (metadata: EntityMetadata) => OpaqueColumn[] = encryptedColumns,
+): Selected[] {
   const { aliases, queryType } = builder.expressionMap
   if (queryType !== 'select') return []
   return aliases.flatMap((alias) => {
@@ -34,7 +37,7 @@ export function selectedColumns(builder: Builder): Selected[] {
     const hasRowKey =
       metadata.primaryColumns.length > 0 &&
       metadata.primaryColumns.every((column) => keysOf(column).length > 0)
-    return encryptedColumns(metadata).flatMap((encrypted) =>
+    return among(metadata).flatMap((encrypted) =>
       keysOf(encrypted.column).map((key) => ({ key, encrypted, hasRowKey })),
     )
   })
@@ -42,8 +45,12 @@ export function selectedColumns(builder: Builder): Selected[] {
 
 /** Whether a select has `*` or `alias.*`, which give columns under their own names. */
 function isStarred({ expressionMap: { selects, queryType } }: Builder, alias: string): boolean {
-  const items = selects.flatMap(({ selection }) => selection.replace(/["`\s]/g, '').split(','))
-  const isAll = items.length === 0 || items.includes('*') || items.includes(`${alias}.*`)
+  // Only the last word of an item counts, since DISTINCT may come before it.
+  const items = selects
+    .flatMap(({ selection }) => selection.toLowerCase().replace(/["`]/g, '').split(','))
+    .map((item) => item.trim().split(/[\s)]/).at(-1))
+  const isAll =
+    items.length === 0 || items.includes('*') || items.includes(`${alias.toLowerCase()}.*`)
   return queryType === 'select' && isAll
 }
 

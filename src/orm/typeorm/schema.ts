@@ -1,10 +1,11 @@
 // What a schema may not ask of an encrypted column.
-import type { EntityMetadata } from 'typeorm'
+import { type EntityMetadata, getMetadataArgsStorage } from 'typeorm'
 import { invalidArgument } from '../../errors.js'
 import { isDocument } from '../codec.js'
 import { refusal } from '../search.js'
-import { type EncryptedColumn, encryptedColumns, uniqueColumns } from './columns.js'
+import { asEncrypted, type EncryptedColumn, encryptedColumns, uniqueColumns } from './columns.js'
 import type { Column } from './internals.js'
+import { fieldOf } from './transformer.js'
 
 const TEXT_TYPES = /char|text|string|json/i
 const BINARY_TYPES = /blob|binary|bytea|buffer|uint8array/i
@@ -36,6 +37,27 @@ function checkIndexes(encrypted: EncryptedColumn, all: EncryptedColumn[]): void 
   }
 }
 
+/** Of two decorators for one property, in a base class or a sibling, TypeORM drops the later. */
+function checkDeclarations(metadata: EntityMetadata): void {
+  const declared = getMetadataArgsStorage().columns.filter(({ options }) =>
+    [options.transformer ?? []].flat().some(fieldOf),
+  )
+  for (const column of metadata.columns) {
+    const owner = column.embeddedMetadata?.type ?? metadata.target
+    if (typeof owner !== 'function' || asEncrypted(metadata, column)) continue
+    const isDropped = declared.some(
+      ({ target, propertyName }) =>
+        propertyName === column.propertyName &&
+        typeof target === 'function' &&
+        (owner === target || owner.prototype instanceof target),
+    )
+    if (!isDropped) continue
+    throw invalidArgument(
+      `The column ${metadata.name}.${column.propertyPath} is declared twice, and TypeORM uses the declaration without encrypted(). Remove that one.`,
+    )
+  }
+}
+
 export function checkSchema(metadatas: readonly EntityMetadata[]): void {
   const keys = new Set(
     metadatas.flatMap(({ primaryColumns, columns, foreignKeys }) => [
@@ -45,6 +67,7 @@ export function checkSchema(metadatas: readonly EntityMetadata[]): void {
     ]),
   )
   for (const metadata of metadatas) {
+    checkDeclarations(metadata)
     const all = encryptedColumns(metadata)
     for (const encrypted of all) {
       const { column, field, name } = encrypted

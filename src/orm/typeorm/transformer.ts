@@ -1,9 +1,8 @@
-import { isDeepStrictEqual } from 'node:util'
-import type { ValueTransformer } from 'typeorm'
+import type { FindOperator, ValueTransformer } from 'typeorm'
 import { isRecord } from '../../arguments.js'
 import type { DocumentField } from '../../db/fields/document.js'
 import type { Field } from '../../db/fields/field.js'
-import { isEnvelope, type Output, type Stored } from '../../envelope/index.js'
+import type { Output, Stored } from '../../envelope/index.js'
 import { type AnyField, checkField, forDriver, isDocument } from '../codec.js'
 import { checkOperators, isOperator } from './internals.js'
 
@@ -20,20 +19,10 @@ function revived(stored: unknown): unknown {
   return isBuffer ? Uint8Array.from(stored.data as number[]) : stored
 }
 
-/**
- * Without `protect`, TypeORM overwrites an operator's operands with their ciphertexts, and a second
- * use brings those back here. Only the caller tells one from a value that is being written, which
- * must be encrypted whatever it looks like.
- */
-function isUsedOperand(field: AnyField, value: unknown): boolean {
-  if (!field.deterministic || !isEnvelope(value)) return false
-  if (!new Error().stack?.includes('.transformValue ')) return false
-  try {
-    const again = field.encryptSync(field.decryptSync(value as Stored))
-    return isDeepStrictEqual(forDriver(again as Stored), value)
-  } catch {
-    return false
-  }
+/** `transformValue` overwrites an operator's operands, and those of the one inside it. */
+function copyOf(operator: FindOperator<unknown>): FindOperator<unknown> {
+  const inner = operator.child && { _value: copyOf(operator.child) }
+  return Object.assign(Object.create(Object.getPrototypeOf(operator)), operator, inner)
 }
 
 /**
@@ -49,12 +38,11 @@ export function encrypted(field: unknown): ValueTransformer {
   const transformer = {
     [FIELD]: field,
     to(value: unknown): unknown {
-      // TypeORM 0.3 hands over whole operators, where 1 hands over their operands.
-      if (isOperator(value)) {
-        value.transformValue(transformer)
-        return value
-      }
-      return isUsedOperand(field, value) ? value : forDriver(field.encryptSync(value) as Stored)
+      if (!isOperator(value)) return forDriver(field.encryptSync(value) as Stored)
+      // The query builders of TypeORM 0.3 hand over whole operators.
+      const copy = copyOf(value)
+      copy.transformValue(transformer)
+      return copy
     },
     from: (stored: unknown) =>
       field.decryptSync((isDocument(field) ? stored : revived(stored)) as Stored),

@@ -4,7 +4,7 @@ import { type EversealError, invalidArgument } from '../../errors.js'
 import { forDriver } from '../codec.js'
 import { refusal } from '../search.js'
 import { Token, valueIn } from './changes.js'
-import { type EncryptedColumn, encryptedColumns, uniqueColumns } from './columns.js'
+import { type EncryptedColumn, encryptedColumns, opaqueColumns, uniqueColumns } from './columns.js'
 import {
   type Builder,
   type Column,
@@ -41,14 +41,16 @@ function withTokens(
 
 function forUpdate(builder: Builder, metadata: EntityMetadata): Partial<ExpressionMap> {
   const given: ObjectLiteral = builder.expressionMap.valuesSet ?? {}
-  const defined = Object.fromEntries(Object.entries(given).filter(([, v]) => v !== undefined))
+  // TypeORM writes inherited properties too.
+  const defined: ObjectLiteral = {}
+  for (const key in given) if (given[key] !== undefined) defined[key] = given[key]
   // Inside an embedded entity, TypeORM writes undefined as NULL.
   const written = builder
     .createPropertyPath(metadata, defined)
     .flatMap((path) => metadata.findColumnsWithPropertyPath(path))
     .filter(({ isUpdate }) => isUpdate)
 
-  let row = given
+  let row = defined
   for (const encrypted of encryptedColumns(metadata)) {
     if (written.includes(encrypted.column)) {
       // An embedded entity that is set to null takes its tokens with it, and must stay null.
@@ -61,7 +63,21 @@ function forUpdate(builder: Builder, metadata: EntityMetadata): Partial<Expressi
       throw indexAlone(encrypted)
     }
   }
-  return row === given ? {} : { valuesSet: row }
+  return row === defined ? {} : { valuesSet: row }
+}
+
+/** SQLite and MySQL ignore the case of a column's name, where the checks below do not. */
+function checkSpelling(upsert: Upsert, metadata: EntityMetadata): void {
+  const names = [upsert.overwrite ?? [], upsert.columns ?? [], upsert.conflict ?? []].flat()
+  for (const name of names.filter((name) => !metadata.findColumnWithDatabaseName(name))) {
+    const meant = opaqueColumns(metadata).find(
+      ({ column }) => column.databaseName.toLowerCase() === name.toLowerCase(),
+    )
+    if (meant === undefined) continue
+    throw invalidArgument(
+      `An upsert must name the column ${meant.name} exactly, as "${meant.column.databaseName}".`,
+    )
+  }
 }
 
 function checkConflictKey(
@@ -105,6 +121,7 @@ function forInsert(builder: Builder, metadata: EntityMetadata): Partial<Expressi
   let { insertColumns, onUpdate } = builder.expressionMap
   let rows: ObjectLiteral[] = [valuesSet ?? []].flat()
   const written = builder.getInsertedColumns()
+  if (onUpdate) checkSpelling(onUpdate, metadata)
 
   for (const encrypted of encryptedColumns(metadata)) {
     const indexes = indexColumns(encrypted)
