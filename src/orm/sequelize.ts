@@ -21,7 +21,7 @@ export function protect<M extends ModelStatic<Model>>(
 ): M {
   const defined = readModel(model)
   declareColumns(defined, columns)
-  guardStatements(defined.sequelize)
+  guardStatements(defined)
   const clauses = new Clauses(new Names(defined))
   for (const { fields } of defined._indexes) clauses.checkExpression(fields)
   return model

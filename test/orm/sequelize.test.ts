@@ -1,6 +1,6 @@
 import { cast, col, DataTypes, fn, json, literal, Model, Op, Sequelize, where } from 'sequelize'
 import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest'
-import { defineColumns } from '../../src/db/index.js'
+import { defineColumns, migrate } from '../../src/db/index.js'
 import { createKeyring } from '../../src/index.js'
 import { protect } from '../../src/orm/sequelize.js'
 import { connect, TARGETS } from './sequelize-support.js'
@@ -9,7 +9,7 @@ import { KEYS } from './twin.js'
 
 const { BLOB, DATE, INTEGER, STRING, TEXT } = DataTypes
 const keyring = createKeyring({ keys: [KEYS.new, KEYS.old] })
-const columns = defineColumns(keyring, {
+const DECLARED = {
   users: {
     ssn: {},
     work_email: { deterministic: true },
@@ -21,7 +21,8 @@ const columns = defineColumns(keyring, {
     notes: { paths: ['pin'] },
   },
   members: { role: { indexes: { role_index: { output: 'bytes' } } } },
-})
+}
+const columns = defineColumns(keyring, DECLARED)
 // Every secret has a "!", which no ciphertext, token or statement has outside "!=".
 const SECRET = /!(?!=)/
 const ADA = {
@@ -36,7 +37,7 @@ const ADA = {
   notes: { pin: '12!34' },
 }
 
-function defineModels(sequelize) {
+function defineModels(sequelize, { users, members } = columns) {
   const define = (name, attributes, options?) =>
     sequelize.define(name, attributes, { underscored: true, ...options })
   const User = define(
@@ -59,8 +60,8 @@ function defineModels(sequelize) {
   )
   const Member = define('Member', { role: TEXT, roleIndex: { type: BLOB, allowNull: false } })
   const [Post, Club] = ['Post', 'Club'].map((name) => define(name, { ssn: STRING }))
-  protect(User, columns.users)
-  protect(Member, columns.members)
+  protect(User, users)
+  protect(Member, members)
   User.hasMany(Post)
   Post.belongsTo(User)
   Club.belongsToMany(User, { through: Member })
@@ -140,6 +141,62 @@ describe.skipIf(TARGETS.length === 0).each(TARGETS)('on $name', (target) => {
     const mapped = { model: User, mapToModel: true }
     const [found] = await sequelize.query("SELECT * FROM users WHERE name = 'Ada'", mapped)
     expect(found.toJSON()).toMatchObject(ADA)
+    const renamed = `SELECT work_email AS ${sequelize.getQueryInterface().quoteIdentifier('workEmail')} FROM users WHERE name = 'Ada'`
+    expect(await sequelize.query(renamed, mapped)).toMatchObject([{ workEmail: ADA.workEmail }])
+  })
+
+  test('models that share the definition of an attribute keep their own columns', async () => {
+    const id = { type: INTEGER, primaryKey: true }
+    const define = (name) => sequelize.define(name, { id, ssn: TEXT }, { tableName: name })
+    for (const names of [
+      ['secret1', 'open1'],
+      ['open2', 'secret2'],
+    ]) {
+      const models = names.map(define)
+      protect(
+        models.find(({ name }) => name.startsWith('secret')),
+        { ssn: columns.users.ssn },
+      )
+      for (const model of models) {
+        await model.sync()
+        const [, second] = await model.bulkCreate([1, 2, 3].map((id) => ({ id, ssn: 'a b' })))
+        await second.update({ ssn: 'b c' })
+        await model.update({ ssn: 'c d' }, { where: { id: 3 } })
+        await model.create({ id: 4, ssn: 'd e' })
+        await model.upsert({ id: 5, ssn: 'e f' })
+        const rows = await database.run(`SELECT ssn FROM ${model.name} ORDER BY id`)
+        const read = model.name.startsWith('open')
+          ? String
+          : (ssn) => columns.users.ssn.decryptSync(ssn)
+        expect(rows.map(({ ssn }) => read(ssn))).toEqual(['a b', 'b c', 'c d', 'd e', 'e f'])
+      }
+    }
+  })
+
+  test('migrate rotates what the adapter wrote, and the adapter reads and finds it', async () => {
+    const under = (key) => defineColumns(createKeyring({ keys: [key] }), DECLARED)
+    const [before, after] = [connect(target, database), connect(target, database)]
+    try {
+      await User.destroy({ where: {}, force: true })
+      await defineModels(before, under(KEYS.old)).User.bulkCreate([ADA, { name: 'Bob' }])
+      const report = await migrate({ db: database.connection, columns, allowOlderKey: true })
+      expect(report).toMatchObject({ failed: 0 })
+      const Rotated = defineModels(after, under(KEYS.new)).User
+      for (const name of ['workEmail', 'admin', 'card', 'phone'])
+        expect(await Rotated.findAll({ where: { [name]: ADA[name] }, raw: true })).toMatchObject([
+          ADA,
+        ])
+    } finally {
+      await Promise.all([before.close(), after.close()])
+    }
+  })
+
+  test('DISTINCT and counts work where no ciphertext is compared', async () => {
+    const attributes = [[fn('DISTINCT', col('logins')), 'logins']]
+    expect(await User.findAll({ attributes, raw: true })).toEqual([{ logins: 0 }])
+    expect(await User.count({ col: 'adminIndex' })).toBe(1)
+    const counted = { attributes: [[fn('count', col('*')), 'users']], order: col('users') }
+    expect(await User.findAll(counted)).toHaveLength(1)
   })
 
   test('equality works in each of its spellings', async () => {
@@ -268,6 +325,17 @@ describe.skipIf(TARGETS.length === 0).each(TARGETS)('on $name', (target) => {
     [/grouping/, posts({ group: 'User.ssn' })],
     [/grouping/, find({ attributes: [['phone', 'p']], having: { p: '1!' } })],
     [/grouping/, () => User.count({ col: 'workEmail', distinct: true })],
+    [/grouping/, find({ attributes: [[fn('DISTINCT', col('name')), 'name'], 'workEmail'] })],
+    [/grouping/, find({ attributes: [literal('DISTINCT name'), 'phoneIndex'] })],
+    [/grouping/, () => User.count({ group: ['phone_index'] })],
+    [/grouping/, () => User.count({ col: 'phoneIndex', distinct: true })],
+    [/grouping/, posts({ group: col('User.phone_index') })],
+    [/ordering/, find({ order: [['phoneIndex', 'DESC']] })],
+    [/ordering/, find({ attributes: [['phone_index', 'token']], order: ['token'] })],
+    [/ordering/, posts({ order: [[User, 'phoneIndex', 'ASC']] })],
+    [/aggregate/, () => User.max('phoneIndex')],
+    [/aggregate/, posts({ attributes: [[fn('json_agg', col('User.*')), 'users']] })],
+    [/expression/, find({ attributes: [[fn('row_to_json', col('User')), 'user']] })],
     [/aggregate/, () => User.min('born')],
     [/equality/, posts({ where: { '$User.ssn$': ADA.ssn } })],
     [
@@ -328,6 +396,12 @@ describe('protect', () => {
     await expect(Post.create({ UserSsn: '1!' })).rejects.toThrow(
       refusal(/User\.ssn .* foreign key/),
     )
+  })
+
+  test('refuses an association that is keyed by a blind index', async () => {
+    const User = protect(modelOf({ phone: TEXT, phone_index: TEXT }), { phone })
+    User.hasMany(User.sequelize.define('Call', {}), { sourceKey: 'phone_index' })
+    await expect(User.findAll()).rejects.toThrow(refusal(/User\.phone_index .* foreign key/))
   })
 
   test('refuses what is not a model, and internals that have moved', () => {

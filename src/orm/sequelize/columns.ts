@@ -28,6 +28,16 @@ export function columnsOf(model: Model): readonly Column[] {
   return Object.getOwnPropertyDescriptor(definingClass(model), COLUMNS)?.value ?? []
 }
 
+/** The columns of its blind indexes. During a rotation one value has several tokens there. */
+export function indexColumnsOf(model: Model): readonly Column[] {
+  return columnsOf(model).flatMap(({ field }) =>
+    indexesOf(field).map(([name]) => {
+      const attribute = model.fieldRawAttributesMap[name] as Attribute
+      return { title: `${model.name}.${attribute.fieldName}`, name, attribute, field }
+    }),
+  )
+}
+
 /** MySQL and SQLite ignore case in names. */
 export function isSameName(one: string, other: string): boolean {
   return one.toLowerCase() === other.toLowerCase()
@@ -38,8 +48,11 @@ export function hasColumn(model: Model, name: string): boolean {
 }
 
 /** By its name in the database or, if no column has that name, by its attribute's. */
-export function columnOf(model: Model, name: string): Column | undefined {
-  const columns = columnsOf(model)
+export function columnOf(
+  model: Model,
+  name: string,
+  columns = columnsOf(model),
+): Column | undefined {
   if (hasColumn(model, name)) return columns.find((column) => column.name === name)
   return columns.find(
     (column) => isSameName(column.name, name) || column.attribute.fieldName === name,
@@ -78,7 +91,8 @@ function keysOf(association: Association): [Model, string | undefined][] {
 /** Associations can be added at any time, so each statement asks again. */
 export function checkAssociations(model: Model): void {
   for (const [owner, key] of Object.values(model.associations).flatMap(keysOf)) {
-    const column = columnsOf(owner).find(({ attribute }) => attribute.fieldName === key)
+    const columns = [...columnsOf(owner), ...indexColumnsOf(owner)]
+    const column = columns.find(({ attribute }) => attribute.fieldName === key)
     if (column) throw refusal(column.title, 'a primary or foreign key')
   }
 }

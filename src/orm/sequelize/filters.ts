@@ -1,7 +1,7 @@
 // Walks through filters and SQL expressions, to find the encrypted columns in them.
 import { isRecord } from '../../arguments.js'
 import { refusal, type Use } from '../search.js'
-import { type Column, columnOf } from './columns.js'
+import type { Column } from './columns.js'
 import { conditionOf, rewriteCondition } from './conditions.js'
 import { entriesOf, isAttribute, type Model, Op, type Where } from './internals.js'
 import { type Names, pathTo, splitName } from './names.js'
@@ -26,7 +26,7 @@ export class Clauses {
   }
 
   columnIn(node: unknown): Column | undefined {
-    if (isAttribute(node)) return columnOf(node.Model, node.field)
+    if (isAttribute(node)) return this.names.columnOf(node.Model, node.field)
     const reference = this.referenceIn(node)
     return reference === undefined ? undefined : this.names.find(reference, this.own)
   }
@@ -64,15 +64,17 @@ export class Clauses {
   }
 
   #checkCall(name: string, args: unknown[], outerUse: Use): void {
-    if (/^count$/i.test(name) && args.length === 1 && this.columnIn(args[0])) return
+    if (/^count$/i.test(name) && args.length === 1 && this.referenceIn(args[0])) return
     let use = outerUse
     if (AGGREGATES.test(name)) use = 'an aggregate'
     else if (/distinct/i.test(name)) use = 'grouping or DISTINCT'
     for (const argument of args) this.#checkArgument(argument, use)
   }
 
-  /** There, Sequelize takes a plain object for a filter. */
+  /** There, Sequelize takes a plain object for a filter, and SQL takes a table for its row. */
   #checkArgument(argument: unknown, use: Use): void {
+    const inRow = this.names.findInRow(this.referenceIn(argument) ?? '')
+    if (inRow) throw refusal(inRow.title, use)
     if (isRecord(argument) && !isAttribute(argument)) this.checkFilter(argument, use)
     else this.checkExpression(argument, use)
   }
@@ -132,12 +134,12 @@ export class Clauses {
     if (isNested(key)) return this.names.find(key.slice(1, -1), this.own)
     if (key.includes('.')) {
       const [first = ''] = key.split('.')
-      if (!this.own.rawAttributes[first] || columnOf(this.own, first))
+      if (!this.own.rawAttributes[first] || this.names.columnOf(this.own, first))
         this.checkPath(key, EXPRESSION)
       return undefined
     }
     if (only) return this.names.selected.get(key) ?? this.names.find(key, this.own)
-    return columnOf(this.own, splitName(key)[1])
+    return this.names.columnOf(this.own, splitName(key)[1])
   }
 
   #rewriteWhere(where: Where, only: Use | undefined): unknown {

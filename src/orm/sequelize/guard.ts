@@ -2,7 +2,7 @@
 // have all had their turn by then, and no option gets round it.
 import { columnsOf } from './columns.js'
 import { Clauses } from './filters.js'
-import type { Attributes, Model, Options, Sequelize } from './internals.js'
+import type { Attributes, Model, Options } from './internals.js'
 import { Names } from './names.js'
 import { decryptResults, expectResults, wholeRowOf } from './results.js'
 import { rewriteSelect } from './selects.js'
@@ -10,25 +10,38 @@ import { checkAmounts, rewriteConflict, sealRow } from './writes.js'
 
 const GUARDED = Symbol.for('everseal.sequelize.guarded.1')
 
-const ownerOf = (attributes: Attributes): Model | undefined =>
-  Object.values(attributes ?? {})[0]?.Model
+/** An attribute's own `Model` can't say: models may share a definition, and it names only the last. */
+function ownerOf(models: Model[], attributes: Attributes, options: Options): Model | undefined {
+  const [first] = Object.values(attributes ?? {})
+  if (!first?.Model) return undefined
+  // An instance's statement has the model's own attributes, and a bulk statement names its model.
+  return models.find((model) => model.rawAttributes === attributes) ?? options.model ?? first.Model
+}
 
 /** For calls of the query interface, which may name a table and no model. */
-function protectedModelOf(sequelize: Sequelize, table: unknown): Model | undefined {
+function protectedModelOf(models: Model[], table: unknown): Model | undefined {
   const nameOf = (name: unknown): string => {
     const { schema, tableName = name } = Object(name)
     return `${schema ?? 'public'}.${tableName}`
   }
-  return Object.values(sequelize.models).find(
+  return models.find(
     (model) => columnsOf(model).length > 0 && nameOf(model.getTableName()) === nameOf(table),
   )
 }
 
-export function guardStatements(sequelize: Sequelize): void {
+export function guardStatements(protectedModel: Model): void {
+  const { sequelize } = protectedModel
   const { queryInterface } = sequelize
   const generator = queryInterface.queryGenerator
-  if (GUARDED in generator) return
-  Object.defineProperty(generator, GUARDED, { value: true })
+  if (GUARDED in generator) {
+    const known = generator[GUARDED] as Set<Model>
+    known.add(protectedModel)
+    return
+  }
+  // Sequelize forgets a model when another takes its name, though the first one still works.
+  const guarded = new Set([protectedModel])
+  const models = (): Model[] => [...Object.values(sequelize.models), ...guarded]
+  Object.defineProperty(generator, GUARDED, { value: guarded })
   decryptResults(sequelize)
 
   /** Undefined where the table has no encrypted column. */
@@ -37,7 +50,7 @@ export function guardStatements(sequelize: Sequelize): void {
     given: Model | undefined,
     options: Options,
   ): Clauses | undefined {
-    const model = given ?? protectedModelOf(sequelize, table)
+    const model = given ?? protectedModelOf(models(), table)
     if (model === undefined) return undefined
     const names = new Names(model)
     if (columnsOf(model).length === 0) return undefined
@@ -47,7 +60,7 @@ export function guardStatements(sequelize: Sequelize): void {
 
   const select = generator.selectQuery.bind(generator)
   generator.selectQuery = (table, options = {}, given) => {
-    const model = given ?? protectedModelOf(sequelize, table)
+    const model = given ?? protectedModelOf(models(), table)
     if (model === undefined) return select(table, options, given)
     const { changes, selected } = rewriteSelect(model, options)
     expectResults(sequelize, options, selected)
@@ -62,7 +75,7 @@ export function guardStatements(sequelize: Sequelize): void {
 
   const insert = generator.insertQuery.bind(generator)
   generator.insertQuery = (table, row, attributes, options = {}) => {
-    const clauses = beginWrite(table, ownerOf(attributes), options)
+    const clauses = beginWrite(table, ownerOf(models(), attributes, options), options)
     if (clauses === undefined) return insert(table, row, attributes, options)
     const sealed = sealRow(clauses, row, attributes)
     Object.assign(options, rewriteConflict(clauses, [sealed], options))
@@ -71,7 +84,7 @@ export function guardStatements(sequelize: Sequelize): void {
 
   const bulkInsert = generator.bulkInsertQuery.bind(generator)
   generator.bulkInsertQuery = (table, rows, options = {}, attributes) => {
-    const clauses = beginWrite(table, ownerOf(attributes), options)
+    const clauses = beginWrite(table, ownerOf(models(), attributes, options), options)
     if (clauses === undefined) return bulkInsert(table, rows, options, attributes)
     const sealed = rows.map((row) => sealRow(clauses, row, attributes))
     Object.assign(options, rewriteConflict(clauses, sealed, options))
@@ -80,7 +93,7 @@ export function guardStatements(sequelize: Sequelize): void {
 
   const update = generator.updateQuery.bind(generator)
   generator.updateQuery = (table, row, where, options = {}, attributes) => {
-    const clauses = beginWrite(table, ownerOf(attributes), options)
+    const clauses = beginWrite(table, ownerOf(models(), attributes, options), options)
     if (clauses === undefined) return update(table, row, where, options, attributes)
     // omitNull spares some columns by their names, which would part a value from its token.
     const omitNull = options.omitNull ?? sequelize.options.omitNull

@@ -1,5 +1,12 @@
 // Which encrypted column a name in a statement stands for.
-import { type Column, checkAssociations, columnOf, hasColumn, isSameName } from './columns.js'
+import {
+  type Column,
+  checkAssociations,
+  columnOf,
+  columnsOf,
+  hasColumn,
+  isSameName,
+} from './columns.js'
 import type { Include, Model, Options, Sequelize } from './internals.js'
 
 export interface Table {
@@ -37,11 +44,25 @@ export class Names {
   constructor(
     readonly main: Model,
     { include, tableAs }: Options = {},
+    /** Which of a model's columns to look for. */
+    readonly soughtIn: (model: Model) => readonly Column[] = columnsOf,
   ) {
     this.sequelize = main.sequelize
     this.tables = [{ path: '', model: main }, ...joinedTables(include, '')]
     this.#mainNames = tableAs ? [tableAs] : [main.name, main.tableName]
     for (const { model } of this.tables) checkAssociations(model)
+  }
+
+  columnOf(model: Model, name: string): Column | undefined {
+    return columnOf(model, name, this.soughtIn(model))
+  }
+
+  /** One that is in the whole row that `User.*` or `User` stands for. */
+  findInRow(reference: string): Column | undefined {
+    const [table, name] = splitName(reference)
+    if (name !== '*' && this.tables.some(({ model }) => hasColumn(model, name))) return undefined
+    const model = this.modelAt(name === '*' ? table : pathTo(table, name))
+    return model && this.soughtIn(model)[0]
   }
 
   modelAt(alias: string): Model | undefined {
@@ -58,12 +79,14 @@ export class Names {
     const [alias, name] = splitName(reference)
     if (alias) {
       const model = this.modelAt(alias)
-      return model && (columnOf(model, name) ?? this.#aliasOf(model, alias, name))
+      return model && (this.columnOf(model, name) ?? this.#aliasOf(model, alias, name))
     }
     const models = [own, ...this.tables.map(({ model }) => model)]
     const holder = models.find((model) => hasColumn(model, name))
-    if (holder) return columnOf(holder, name)
-    return models.map((model) => columnOf(model, name)).find(Boolean) ?? this.selected.get(name)
+    if (holder) return this.columnOf(holder, name)
+    return (
+      models.map((model) => this.columnOf(model, name)).find(Boolean) ?? this.selected.get(name)
+    )
   }
 
   /** Outside a subquery, its columns go by the names that it gave them. */

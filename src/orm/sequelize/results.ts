@@ -1,7 +1,7 @@
 // Decrypts rows as they come from the driver, before Sequelize nests them or builds instances.
 import type { Stored } from '../../envelope/index.js'
 import { forDriver } from '../codec.js'
-import { type Column, columnsOf } from './columns.js'
+import { type Column, columnsOf, hasColumn } from './columns.js'
 import type { Model, Options, Row, Sequelize } from './internals.js'
 
 type Results = ReadonlyMap<string, Column>
@@ -26,6 +26,16 @@ export function expectResults(sequelize: Sequelize, options: Options, selected: 
 
 export function wholeRowOf(model: Model): Results {
   return new Map(columnsOf(model).map((column) => [column.name, column]))
+}
+
+/** Raw SQL may name a column as its attribute does, and an instance takes either name. */
+function instanceRowOf(model: Model): Results {
+  const results = new Map(wholeRowOf(model))
+  for (const column of columnsOf(model)) {
+    const { fieldName } = column.attribute
+    if (!hasColumn(model, fieldName)) results.set(fieldName, column)
+  }
+  return results
 }
 
 function openRows(rows: Row[], results: Results): void {
@@ -76,7 +86,7 @@ export function decryptResults(sequelize: Sequelize): void {
       const { type, model, raw } = this.options
       // Raw SQL has no noted results, but instances of a model must hold plaintext all the same.
       const results: Results | undefined =
-        Reflect.get(this.options, RESULTS) ?? (model && !raw ? wholeRowOf(model) : undefined)
+        Reflect.get(this.options, RESULTS) ?? (model && !raw ? instanceRowOf(model) : undefined)
       if (results && type === 'SELECT') openRows(rows, results)
       return super.handleSelectQuery(rows)
     }

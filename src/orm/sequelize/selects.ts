@@ -1,7 +1,7 @@
 // A SELECT: which of its results are encrypted, its filters and joins, and its order and groups.
 import { isRecord } from '../../arguments.js'
 import { refusal, type Use } from '../search.js'
-import { type Column, columnOf, columnsOf } from './columns.js'
+import { type Column, indexColumnsOf } from './columns.js'
 import { Clauses } from './filters.js'
 import {
   type Association,
@@ -28,7 +28,8 @@ function noteAttributes(clauses: Clauses, attributes: unknown, path: string): vo
     if (name === '*') {
       const everyTable = typeof source === 'string' ? [own] : names.tables.map(({ model }) => model)
       for (const model of table ? [names.modelAt(table) ?? own] : everyTable)
-        for (const column of columnsOf(model)) names.selected.set(pathTo(path, column.name), column)
+        for (const column of names.soughtIn(model))
+          names.selected.set(pathTo(path, column.name), column)
       continue
     }
     const column = names.find(reference, own)
@@ -89,12 +90,34 @@ function checkTerm(clauses: Clauses, term: unknown, use: Use): void {
     else if (position === 0 || !DIRECTION.test(step)) {
       const [first = ''] = step.split('.')
       const attribute = model.rawAttributes[first]
-      const column = columnOf(model, attribute?.field ?? first)
+      const column = names.columnOf(model, attribute?.field ?? first)
       if (column) throw refusal(column.title, use)
       // Sequelize turns an attribute's name into its column's for an order, but not for a group.
       if (!joined && !(attribute && use === 'ordering')) clauses.checkPath(step, use)
     }
   }
+}
+
+/** `fn('DISTINCT', …)` looks like a call, but in SQL it applies to every column of the result. */
+function isDistinct({ sequelize }: Names, attributes: unknown): boolean {
+  const { Fn, Literal } = sequelize.Sequelize.Utils
+  const [first] = [attributes].flat(2)
+  const text = first instanceof Fn ? first.fn : first instanceof Literal && first.val
+  return /^\s*distinct\b(?!\s+on\b)/i.test(String(text))
+}
+
+/** Notes the columns of the result, and checks every clause but the filters and joins. */
+function checkResult(names: Names, options: Options): void {
+  const clauses = new Clauses(names)
+  noteAttributes(clauses, options.attributes, '')
+  if (options.includeIgnoreAttributes !== false) noteIncludes(names, options.include, '')
+
+  for (const term of [options.order ?? []].flat()) checkTerm(clauses, term, 'ordering')
+  for (const term of [options.group ?? []].flat()) checkTerm(clauses, term, 'grouping or DISTINCT')
+  clauses.checkFilter(options.having, 'grouping or DISTINCT')
+  const [column] = names.selected.values()
+  if (column && isDistinct(names, options.attributes))
+    throw refusal(column.title, 'grouping or DISTINCT')
 }
 
 /** Gives the options that are to change, and the encrypted columns of the result. */
@@ -103,16 +126,11 @@ export function rewriteSelect(
   options: Options,
 ): { changes: Options; selected: Map<string, Column> } {
   const names = new Names(model, options)
-  const clauses = new Clauses(names)
-  noteAttributes(clauses, options.attributes, '')
-  if (options.includeIgnoreAttributes !== false) noteIncludes(names, options.include, '')
-
-  for (const term of [options.order ?? []].flat()) checkTerm(clauses, term, 'ordering')
-  for (const term of [options.group ?? []].flat()) checkTerm(clauses, term, 'grouping or DISTINCT')
-  clauses.checkFilter(options.having, 'grouping or DISTINCT')
+  checkResult(names, options)
+  checkResult(new Names(model, options, indexColumnsOf), options)
 
   const changes: Options = {}
-  if (options.where) changes.where = clauses.rewriteFilter(options.where)
+  if (options.where) changes.where = new Clauses(names).rewriteFilter(options.where)
   if (options.include)
     changes.include = options.include.map((one) => rewriteInclude(names, one, one.parent))
   return { changes, selected: names.selected }
