@@ -31,6 +31,7 @@ it.runIf(hasApps)(
     expect(stdout + stderr).not.toMatch(/Critical dependency|node_modules\/everseal|warnings/)
 
     const origin = await start(application.root)
+    expect(await (await fetch(origin)).text()).toContain('users.email')
     for (const route of ['node', 'edge']) {
       const request = { method: 'POST', body: JSON.stringify(STORED) }
       const row = await (await fetch(`${origin}/${route}`, request)).json()
