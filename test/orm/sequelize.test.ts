@@ -334,6 +334,8 @@ describe.skipIf(TARGETS.length === 0).each(TARGETS)('on $name', (target) => {
     [/ordering/, find({ attributes: [['phone_index', 'token']], order: ['token'] })],
     [/ordering/, posts({ order: [[User, 'phoneIndex', 'ASC']] })],
     [/aggregate/, () => User.max('phoneIndex')],
+    [/another column/, find({ where: { name: { [Op.col]: 'User.phone_index' } } })],
+    [/another column/, find({ where: { name: col('phone_index') } })],
     [/aggregate/, posts({ attributes: [[fn('json_agg', col('User.*')), 'users']] })],
     [/expression/, find({ attributes: [[fn('row_to_json', col('User')), 'user']] })],
     [/aggregate/, () => User.min('born')],

@@ -116,7 +116,7 @@ export class Clauses {
       return [[key, this.#rewrite(value, key === Op.or ? Op.or : Op.and, only)]]
     const column = typeof key === 'string' ? this.#columnAt(key, only) : undefined
     if (column === undefined || typeof key !== 'string') {
-      this.checkExpression({ [key]: value }, only ?? 'a comparison with another column')
+      this.#checkOperand({ [key]: value }, only)
       return [[key, value]]
     }
     const { index, condition } = rewriteCondition(this.names.sequelize, column, value, only)
@@ -128,6 +128,14 @@ export class Clauses {
       [key, NO_CONDITION],
       [keyFor(index), condition],
     ]
+  }
+
+  /** Nor may it be an index's own column, since a rotation gives one value several tokens. */
+  #checkOperand(operand: unknown, only: Use | undefined): void {
+    const use = only ?? 'a comparison with another column'
+    this.checkExpression(operand, use)
+    if (only === undefined && typeof operand === 'object')
+      new Clauses(this.names.forIndexes(), this.own).checkExpression(operand, use)
   }
 
   #columnAt(key: string, only: Use | undefined): Column | undefined {
@@ -147,7 +155,7 @@ export class Clauses {
     const column = this.columnIn(where.attribute)
     if (column === undefined) {
       this.checkExpression(where.attribute, only)
-      this.checkExpression(where.logic, only ?? 'a comparison with another column')
+      this.#checkOperand(where.logic, only)
       return where
     }
     const { index, condition } = rewriteCondition(sequelize, column, conditionOf(where), only)

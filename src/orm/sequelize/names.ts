@@ -5,6 +5,7 @@ import {
   columnOf,
   columnsOf,
   hasColumn,
+  indexColumnsOf,
   isSameName,
 } from './columns.js'
 import type { Include, Model, Options, Sequelize } from './internals.js'
@@ -40,17 +41,25 @@ export class Names {
   /** The encrypted columns of the result, by their names in it. */
   readonly selected = new Map<string, Column>()
   readonly #mainNames: readonly string[]
+  readonly #options: Options
 
   constructor(
     readonly main: Model,
-    { include, tableAs }: Options = {},
+    options: Options = {},
     /** Which of a model's columns to look for. */
     readonly soughtIn: (model: Model) => readonly Column[] = columnsOf,
   ) {
+    const { include, tableAs } = options
+    this.#options = options
     this.sequelize = main.sequelize
     this.tables = [{ path: '', model: main }, ...joinedTables(include, '')]
     this.#mainNames = tableAs ? [tableAs] : [main.name, main.tableName]
     for (const { model } of this.tables) checkAssociations(model)
+  }
+
+  /** The same statement, looked at for the columns of blind indexes. */
+  forIndexes(): Names {
+    return new Names(this.main, this.#options, indexColumnsOf)
   }
 
   columnOf(model: Model, name: string): Column | undefined {

@@ -1,7 +1,7 @@
 // A SELECT: which of its results are encrypted, its filters and joins, and its order and groups.
 import { isRecord } from '../../arguments.js'
 import { refusal, type Use } from '../search.js'
-import { type Column, indexColumnsOf } from './columns.js'
+import type { Column } from './columns.js'
 import { Clauses } from './filters.js'
 import {
   type Association,
@@ -127,7 +127,7 @@ export function rewriteSelect(
 ): { changes: Options; selected: Map<string, Column> } {
   const names = new Names(model, options)
   checkResult(names, options)
-  checkResult(new Names(model, options, indexColumnsOf), options)
+  checkResult(names.forIndexes(), options)
 
   const changes: Options = {}
   if (options.where) changes.where = new Clauses(names).rewriteFilter(options.where)
