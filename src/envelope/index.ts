@@ -1,4 +1,5 @@
 // What the layers above the keyring may know of envelopes. None of it takes a key or lends a buffer.
+export { encodeCbor } from './cbor/encode.js'
 export {
   associatedData,
   type Context,
