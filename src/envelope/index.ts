@@ -17,6 +17,8 @@ export {
   KEY_ID_OFFSET,
   LENGTH_FIELD,
   MAGIC,
+  MAGIC_BASE64,
+  MAGIC_HEX,
   MAX_OVERHEAD,
   SUITE_OFFSET,
 } from './format.js'

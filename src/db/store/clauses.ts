@@ -1,7 +1,7 @@
 // The parts of statements that all databases share. Order and comparison both come from the key's
 // index, since rows would be skipped if the two disagreed.
 import { Buffer } from 'node:buffer'
-import { MAGIC } from '../../envelope/index.js'
+import { MAGIC, MAGIC_BASE64, MAGIC_HEX } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import type { AddParameter } from './dialect.js'
 import { unstableKey } from './errors.js'
@@ -59,8 +59,6 @@ export function andFilter({ filter }: Layout, add: AddParameter): string {
   return filter.map((condition) => ` AND ${condition(add)}`).join('')
 }
 
-const MAGIC_BASE64 = Buffer.from(MAGIC).toString('base64')
-const MAGIC_HEX = Buffer.from(MAGIC).toString('hex')
 const HEX_STARTS = ['', '0x', '\\x'].flatMap((lead) => [
   lead + MAGIC_HEX,
   lead + MAGIC_HEX.toUpperCase(),

@@ -84,8 +84,6 @@ function typeOf(storage: Storage, field: unknown, options: unknown): CustomTypeP
     dataType,
     toDriver: (value) => forDriver(field.encryptSync(value) as Stored),
     fromDriver(stored: Stored): unknown {
-      // D1 returns a blob as an array of numbers.
-      if (Array.isArray(stored)) return field.decryptSync(Uint8Array.from(stored))
       if (typeof stored !== 'string' || field.output === 'text') return field.decryptSync(stored)
       return field.decryptSync(storage.fromJson(stored, field.label))
     },

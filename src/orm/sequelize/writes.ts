@@ -108,6 +108,8 @@ export function rewriteConflict(clauses: Clauses, rows: Row[], options: Options)
   const { updateOnDuplicate: names } = options
   if (!names) return {}
   checkIndexes(own, names)
-  const indexes = names.flatMap((name) => Object.keys(columnOf(own, name)?.field.indexes ?? {}))
+  const indexes = names
+    .flatMap((name) => columnOf(own, name) ?? [])
+    .flatMap(({ field }) => indexesOf(field).map(([index]) => index))
   return { updateOnDuplicate: [...new Set([...names, ...indexes])] }
 }

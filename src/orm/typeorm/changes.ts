@@ -1,7 +1,6 @@
 // Lets save() see which values have changed. Each data source has column metadata of its own.
 import type { ObjectLiteral, ValueTransformer } from 'typeorm'
-import type { Stored } from '../../envelope/index.js'
-import { encodeCbor } from '../../envelope/index.js'
+import { encodeCbor, type Stored } from '../../envelope/index.js'
 import { HIGHEST_LIMITS } from '../../limits.js'
 import { type AnyField, forDriver, isDocument } from '../codec.js'
 import { type EncryptedColumn, transformersOf } from './columns.js'
