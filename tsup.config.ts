@@ -36,13 +36,18 @@ function redirect(filter: RegExp, to: Resolved): Plugin {
   return { name: 'redirect', setup: (build) => build.onResolve({ filter }, () => to) }
 }
 
+const NACL_ON_DEMAND = redirect(/nacl-loader/, { path: './nacl-loader.cjs', external: true })
+
 export default defineConfig([
   {
     ...common,
     format: 'esm',
     entry,
     dts: true,
-    esbuildPlugins: [redirect(/x-wing-loader/, { path: './x-wing-loader.cjs', external: true })],
+    esbuildPlugins: [
+      redirect(/x-wing-loader/, { path: './x-wing-loader.cjs', external: true }),
+      NACL_ON_DEMAND,
+    ],
   },
   {
     // Suite 7, for the two ESM builds. Jest can load @noble's own files in neither: its `require`
@@ -59,8 +64,23 @@ export default defineConfig([
       ),
   },
   {
+    // The ciphers that only a few legacy readers need, loaded when one of them first does.
     ...common,
     format: 'cjs',
+    entry: { nacl: 'src/platform/node/nacl-loader.cjs' },
+    noExternal: NOBLE,
+    splitting: false,
+    treeshake: false,
+    onSuccess: () =>
+      writeFile(
+        'dist/nacl-loader.cjs',
+        "exports.loadNacl = () => require('./nacl.cjs').loadNacl()\n",
+      ),
+  },
+  {
+    ...common,
+    format: 'cjs',
+    esbuildPlugins: [NACL_ON_DEMAND],
     // CommonJS starts sooner, and before Node has fixed the size of its thread pool.
     entry: { ...entry, cli: 'src/cli/main.ts' },
     dts: { entry },

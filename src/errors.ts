@@ -69,7 +69,7 @@ export interface Advice {
 
 export type Remedy =
   | `add ${'key' | 'reader' | 'suite'}`
-  | `give ${'context' | 'journal' | 'passphrase'}`
+  | `give ${'context' | 'journal' | 'passphrase' | 'text encoding'}`
   | `allow ${'overwrite' | 'unauthenticated' | 'plaintext' | 'rebuild'}`
   | `allow ${'side effects' | 'determinism change' | 'older key'}`
   | 'generate key'

@@ -16,7 +16,8 @@ const EXIT_BY_CODE: Partial<Record<ErrorCode, number>> = {
 /** The library's advice names its options. Here the same things are flags. */
 const REMEDIES: Record<Remedy, (subject: string | undefined) => string> = {
   'add key': () => 'Give it with EVERSEAL_KEYS, --key-file or a password option.',
-  'add reader': () => 'See --legacy and "everseal identify".',
+  'add reader': () =>
+    'See --legacy and "everseal identify", or put a functionReader() with your own decrypt function in everseal.config.',
   'add suite': () => 'Add it to --accept.',
   'allow determinism change': () => 'If that is meant, pass --allow-determinism-change.',
   'allow older key': () =>
@@ -31,13 +32,16 @@ const REMEDIES: Record<Remedy, (subject: string | undefined) => string> = {
     'Pass the --context that it was encrypted with, and check that the envelope was not changed or cut short.',
   'give journal': () => 'Give --journal FILE, so that converting them can be undone.',
   'give passphrase': () => 'For a locked one, check the passphrase, or give --passphrase-env.',
+  'give text encoding': () =>
+    'Pass --legacy-option textEncoding=utf-16le, or textEncoding=utf-8 to take it as it is.',
   identify: () =>
     `Check the reader's secret and options ("everseal identify" can find them), and that the data is unchanged.`,
   'match binding': () =>
     "Give the application's own --context and --bind-row, or to change them, --from-context.",
   'raise limit': (name) =>
     `If you trust the input, raise it with --limit ${name}=N, for readers as well as writers.`,
-  'read bytes': () => 'If it is binary, pass --legacy-option plaintext=bytes.',
+  'read bytes': () =>
+    'If it is text in another encoding, pass --legacy-option textEncoding=NAME. If it is binary, pass --legacy-option plaintext=bytes.',
   'skip empty': () => '',
   'widen column': () => 'It may have been cut short by a column that is too narrow, or by a copy.',
 }

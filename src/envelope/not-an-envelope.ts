@@ -14,6 +14,13 @@ const MISHAPS: readonly [RegExp, string][] = [
 
 const OTHER_FORMATS: readonly [RegExp, string][] = [
   [/^(U2FsdGVkX1|Salted__)/, 'the output of openssl enc or crypto-js'],
+  [
+    /^(ww0E|(\\x)?c30d04|-----BEGIN PGP M)/,
+    "an OpenPGP message, as pgcrypto's pgp_sym_encrypt writes",
+  ],
+  [/^(nacl|fips|brng):/, 'the output of CipherSweet'],
+  [/^def50200/, 'the output of defuse/php-encryption'],
+  [/^\$ba\$\d/, 'the output of better-auth'],
   [/^v1\.aesgcm256\./, 'the output of @47ng/cloak'],
   [/^gAAAAA/, 'a Fernet token'],
   [/^Fe26\.2\*/, 'an Iron seal'],
@@ -31,8 +38,20 @@ export function hasKnownBeginning(input: Stored): boolean {
   return recognise(input, [...MISHAPS, ...OTHER_FORMATS]) !== undefined
 }
 
-export function notAnEnvelope(input: Stored): EversealError {
+const ADD_READER = {
+  remedy: 'add reader',
+  text: 'Add a reader from everseal/legacy to the keyring: legacyReader() for a known format, or functionReader() for a decrypt function of your own.',
+} as const
+
+/** `input` is undefined for a record. `nearMiss` is why a legacy reader just failed to know it. */
+export function notAnEnvelope(input: Stored | undefined, nearMiss?: string): EversealError {
   const problem = 'The input is not an everseal envelope.'
+  if (nearMiss) return new EversealError('NOT_AN_ENVELOPE', `${problem} ${nearMiss}`)
+  if (input === undefined) {
+    const unknown =
+      'The input is an object, and no legacy reader knows its fields. It should be the stored value itself.'
+    return advised('NOT_AN_ENVELOPE', unknown, ADD_READER)
+  }
   if (leadingText(input, 1) === '') {
     const text = 'Store a missing value as NULL, and do not pass it to decrypt.'
     return advised('NOT_AN_ENVELOPE', `${problem} It is empty.`, { remedy: 'skip empty', text })
@@ -43,6 +62,5 @@ export function notAnEnvelope(input: Stored): EversealError {
   const guess = format
     ? `It looks like ${format}.`
     : 'Another library may have written it, or it may not be encrypted yet.'
-  const text = 'Add a reader for it from everseal/legacy to the keyring.'
-  return advised('NOT_AN_ENVELOPE', `${problem} ${guess}`, { remedy: 'add reader', text })
+  return advised('NOT_AN_ENVELOPE', `${problem} ${guess}`, ADD_READER)
 }

@@ -21,7 +21,7 @@ import {
   roomFor,
   type Stored,
 } from '../envelope/stored.js'
-import { EversealError, invalidArgument } from '../errors.js'
+import { invalidArgument } from '../errors.js'
 import type { KeyCache } from '../kdf/key-cache.js'
 import { checkMessageSize, type Limits } from '../limits.js'
 import { copyOf } from '../platform/bytes.js'
@@ -172,13 +172,10 @@ export class Core {
 
   /** Throws if no legacy reader knows the blob. */
   claims(blob: Stored | LegacyParts, legacy = this.settings.legacy): Claims {
-    const claims = legacy?.(blob)
+    const nearMisses: string[] = []
+    const claims = legacy?.(blob, nearMisses)
     if (claims !== undefined) return claims
-    if (!isRecord(blob)) throw notAnEnvelope(blob)
-    throw new EversealError(
-      'NOT_AN_ENVELOPE',
-      'The input is an object, and no legacy reader knows its fields. Pass the stored value itself.',
-    )
+    throw notAnEnvelope(isRecord(blob) ? undefined : blob, nearMisses[0])
   }
 
   /** The policy gives out a target only where there is a secret to write with. */

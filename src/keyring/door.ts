@@ -12,6 +12,7 @@ import type { Task } from '../task.js'
 import type { EncryptOptions } from './call-options.js'
 import { createKeyring, type KeyringState, STATE } from './keyring.js'
 import type { MacPurpose } from './keys/mac-keys.js'
+import type { LegacyResult } from './legacy-hook.js'
 import { createDoor } from './operations/door.js'
 import type { Contents, ResealOptions } from './operations/upgrade.js'
 import type { Secret } from './secrets/secret.js'
@@ -38,6 +39,14 @@ export interface Provenance {
   readonly key: KeyName | undefined
   /** Whether the keyring would write it differently today. */
   readonly isStale: boolean
+}
+
+export interface Decryption {
+  readonly value: unknown
+  /** `'everseal'`, or that of a legacy reader. */
+  readonly format: string
+  /** False where a legacy reader gave text or bytes, which may be the spelling of a value. */
+  readonly isTyped: boolean
 }
 
 export interface Resealing extends ResealOptions {
@@ -71,8 +80,7 @@ export interface Door {
 
   /** As the keyring's own. */
   encrypt(value: unknown, options: EncryptOptions): Task<Stored>
-  /** The format is `'everseal'`, or that of a legacy reader. */
-  decrypt(input: unknown, context: ContextParts): Task<{ value: unknown; format: string }>
+  decrypt(input: unknown, context: ContextParts): Task<Decryption>
 
   /** Finds an envelope's key, and leaves its tag unchecked. */
   checkKey(stored: Stored): Task<Provenance>
@@ -98,13 +106,7 @@ export interface Door {
 
 export type Opening =
   | ({ readonly kind: 'envelope'; readonly contents: Contents } & Provenance)
-  | {
-      readonly kind: 'legacy'
-      readonly contents: Contents
-      readonly format: string
-      /** Whether a wrong secret would certainly have failed. */
-      readonly isKeyProven: boolean
-    }
+  | ({ readonly contents: Contents } & Omit<LegacyResult, 'value' | 'authenticated'>)
 
 export function isKeyring(value: unknown): value is Keyring {
   return isRecord(value) && STATE in value

@@ -16,8 +16,11 @@ export type LegacyParts = Readonly<Record<string, unknown>>
 export const COMBINE = Symbol.for('everseal.legacy.combine')
 export type Combine = (readers: readonly LegacyReader[]) => ClaimBlob
 
-/** Undefined if no reader knows the blob. It does no cryptography, and copies what it needs. */
-export type ClaimBlob = (blob: Stored | LegacyParts) => Claims | undefined
+/**
+ * Undefined if no reader knows the blob. It does no cryptography, and copies what it needs. Readers
+ * that almost know it say in `nearMisses` what is amiss.
+ */
+export type ClaimBlob = (blob: Stored | LegacyParts, nearMisses?: string[]) => Claims | undefined
 
 export interface Claims {
   /** Whether any of the readers would check a tag. */
@@ -34,7 +37,9 @@ export interface LegacyTools {
 
 export interface LegacyResult {
   readonly kind: 'legacy'
-  readonly value: Stored
+  readonly value: unknown
+  /** Whether the value is more than the text or bytes that were encrypted. */
+  readonly isParsed: boolean
   readonly format: string
   readonly authenticated: boolean
   /** Whether a wrong secret would certainly have failed. */

@@ -64,7 +64,9 @@ function readCacheOptions(options: unknown): CacheOptions {
 export function readReaders(given: unknown, argument = 'legacy'): Reader[] {
   return readList(given, argument).map((reader, index) => {
     if (isRecord(reader) && COMBINE in reader) return reader as unknown as Reader
-    throw invalidArgument(`${argument}[${index}] must come from legacyReader() in everseal/legacy.`)
+    throw invalidArgument(
+      `${argument}[${index}] must be a reader from everseal/legacy, such as legacyReader() gives.`,
+    )
   })
 }
 

@@ -41,11 +41,11 @@ import {
   text,
   withDefault,
 } from './engine/options.js'
-import { createReader, SHARED_OPTIONS } from './engine/reader.js'
+import { createReader } from './engine/reader.js'
 import { type Mac, reading } from './engine/scheme.js'
-import { type KeyEncoding, readLegacySecret } from './engine/secret.js'
+import { type KeyEncoding, readLegacySecret, type SecretOption } from './engine/secret.js'
+import { type CommonReaderOptions, SHARED_OPTIONS } from './engine/shared-options.js'
 import { ENCODINGS, type Encoding } from './engine/text.js'
-import type { CommonReaderOptions, SecretOption } from './legacy-reader.js'
 
 /** How the cipher's key comes from the secret. `salt` is for a constant one that blobs do not carry. */
 export type KeyRecipe =

@@ -7,7 +7,9 @@ import type { Encrypted, LegacyReader } from '../keyring/door.js'
 import { DEFAULT_LIMITS, type Limits, readLimits } from '../limits.js'
 import { LegacyBlob } from './engine/blob.js'
 import { Deriver } from './engine/keys.js'
+import { checkOptions } from './engine/options.js'
 import { createReader } from './engine/reader.js'
+import { SHARED_OPTIONS } from './engine/shared-options.js'
 import type { CipherFormat } from './formats/index.js'
 import { listCandidates, type Secrets } from './identify/candidates.js'
 import { withConstantIvs } from './identify/constant-iv.js'
@@ -120,7 +122,7 @@ function toMatch(fit: Fit): Match {
   const plaintext = findings.find((one) => one.plaintext !== undefined)?.plaintext
   // Without the consent, options that would lose data make no reader.
   const allowUnauthenticated = !lacksIv && findings.some((one) => !one.isAuthenticated)
-  const shared = { plaintext, allowUnauthenticated, validate: undefined }
+  const shared = checkOptions(SHARED_OPTIONS, { plaintext, allowUnauthenticated }, format)
   return {
     format,
     confidence: weakest === 'proven' && warnings.length > 0 ? 'plausible' : weakest,

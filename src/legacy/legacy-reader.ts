@@ -1,27 +1,15 @@
 import { readChoice } from '../arguments.js'
 import type { LegacyReader } from '../keyring/door.js'
 import type { Format } from './engine/format.js'
+import { lazily } from './engine/lazy.js'
 import { checkOptions } from './engine/options.js'
-import { createReader, SHARED_OPTIONS, type Validator } from './engine/reader.js'
-import { readLegacySecret } from './engine/secret.js'
+import { createReader } from './engine/reader.js'
+import { readSecretOption, type SecretOption } from './engine/secret.js'
+import { type CommonReaderOptions, SHARED_OPTIONS } from './engine/shared-options.js'
 import { type CipherFormat, FORMATS } from './formats/index.js'
 import { plaintextReader } from './plaintext.js'
 
 export type LegacyFormat = CipherFormat | 'plaintext'
-
-export interface CommonReaderOptions {
-  /** What `decrypt` returns. `text` must be valid UTF-8, and is the default where the writer took strings. */
-  plaintext?: 'text' | 'bytes' | undefined
-  /** Consent to read data that no tag protects. Harmless where there is one. */
-  allowUnauthenticated?: boolean | undefined
-  /** Return `true` for a value that your application could have written. */
-  validate?: Validator | undefined
-}
-
-export interface SecretOption {
-  /** Exactly what the writer was given. `undefined`, as from a variable that is not set, is an error. */
-  secret: string | Uint8Array | undefined
-}
 
 export type LegacyOptions<F extends LegacyFormat> = CommonReaderOptions &
   (F extends CipherFormat ? SecretOption & NonNullable<(typeof FORMATS)[F]['given']> : unknown)
@@ -42,12 +30,8 @@ export function legacyReader<F extends LegacyFormat>(
   if (name === 'plaintext') return plaintextReader(checkOptions(SHARED_OPTIONS, options, name))
 
   const declaration = FORMATS[name] as unknown as Format
-  const schema = { secret: readLegacySecret, ...declaration.options, ...SHARED_OPTIONS }
+  const schema = { secret: readSecretOption, ...declaration.options, ...SHARED_OPTIONS }
   const checked = checkOptions(schema, options, name)
-  return createReader(
-    name,
-    declaration.read(checked.secret, checked),
-    declaration.plaintext,
-    checked,
-  )
+  const reading = lazily(checked.secret, (secret) => declaration.read(secret, checked))
+  return createReader(name, reading, declaration.plaintext, checked)
 }

@@ -1,7 +1,7 @@
 // Which leaves of a document are encrypted.
 import { readList } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
-import { parseJson } from './value-text.js'
+import { parseJson } from '../../exact.js'
 
 type Path = readonly string[]
 

@@ -79,9 +79,9 @@ export class Sealer {
   /** `asPlain` stands in for what the plaintext reader gives, where `stored` only spells the value. */
   *open(stored: unknown, context: ContextParts, asPlain?: unknown): Task<unknown> {
     try {
-      const { value, format } = yield* this.door.decrypt(this.#fromDriver(stored), context)
+      const { value, format, isTyped } = yield* this.door.decrypt(this.#fromDriver(stored), context)
       if (format === 'plaintext' && asPlain !== undefined) return asPlain
-      return this.type.read(value, format === 'everseal').value
+      return this.type.read(value, isTyped).value
     } catch (error) {
       throw located(`The field "${this.label}" could not be read.`, error)
     }

@@ -1,17 +1,10 @@
 // What a column's values are: which ones it takes, and what its plaintext and legacy rows mean.
 import { isBytes, isRecord } from '../../arguments.js'
 import { EversealError } from '../../errors.js'
+import { type Parsed, parseJson, parseNumber } from '../../exact.js'
 import { utf8 } from '../../platform/bytes.js'
 import { fromUtf8 } from '../../platform/encoding.js'
-import {
-  type Parsed,
-  parseBoolean,
-  parseDate,
-  parseInteger,
-  parseJson,
-  parseNumber,
-  spellDate,
-} from './value-text.js'
+import { parseBoolean, parseDate, parseInteger, spellDate } from './value-text.js'
 
 /** The values of a column, by its declared `type`. */
 export interface ValueOfType {
@@ -30,8 +23,11 @@ export interface ValueType {
   /** Completes "The field takes …". */
   readonly description: string
   holds(value: unknown): boolean
-  /** The value that decrypted data stands for. It throws if there is none. */
-  read(decrypted: unknown, isEnvelope: boolean): Parsed
+  /**
+   * The value that decrypted data stands for. It throws if there is none. `isTyped` is for what an
+   * envelope or a reader's `parse` gave, where a string is not the spelling of something else.
+   */
+  read(decrypted: unknown, isTyped: boolean): Parsed
   /** The text or bytes of a value that it holds. */
   spell(value: unknown): unknown
 }
@@ -54,8 +50,8 @@ function valueType(
     description,
     holds,
     spell: spell as ValueType['spell'],
-    read(decrypted, isEnvelope) {
-      if (isEnvelope && holds(decrypted)) return { value: decrypted, isExact: true }
+    read(decrypted, isTyped) {
+      if (isTyped && holds(decrypted)) return { value: decrypted, isExact: true }
       const text = isBytes(decrypted) ? fromUtf8(decrypted) : decrypted
       return (typeof text === 'string' && parse(text)) || notOfType(description)
     },

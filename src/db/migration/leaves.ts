@@ -1,7 +1,7 @@
 // Finds and replaces the leaves of a document in its text, so that all the rest stays as it is spelt.
 import { EversealError } from '../../errors.js'
+import { endOfString, parseJson } from '../../exact.js'
 import type { Place } from '../fields/paths.js'
-import { endOfString, parseJson } from '../fields/value-text.js'
 
 export interface Leaf {
   readonly pointer: string

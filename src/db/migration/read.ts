@@ -1,10 +1,10 @@
 // Reads a cell as the application would. scan and migrate both begin here, so they cannot disagree.
 import { type ContextParts, formOf, type Output, type Stored } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
+import { type Parsed, parseJson } from '../../exact.js'
 import type { Contents, Opening } from '../../keyring/door.js'
 import { DETERMINISTIC_SUITE } from '../../suites/registry.js'
 import type { Task } from '../../task.js'
-import { type Parsed, parseJson } from '../fields/value-text.js'
 import { AS_IT_IS } from '../fields/value-types.js'
 import { type Cell, isSameCell, type PrimaryKey } from '../store/rows.js'
 import { asProblem, type Problem, rowProblem } from './failures.js'
@@ -83,7 +83,7 @@ export function interpret({ declared }: ColumnTarget, part: Part, opening: Openi
   if (part.isSpelt && isPlaintext(opening)) return parseJson(part.stored as string) as Parsed
   return (declared?.sealer.type ?? AS_IT_IS).read(
     opening.contents.value,
-    opening.kind === 'envelope',
+    opening.kind === 'envelope' || opening.isParsed,
   )
 }
 
@@ -138,7 +138,11 @@ export function* withReading<T>(
         !isSameCell(part.stored, yield* sealer.seal(parsed.value, unsealed.context)))
     const doubt =
       opening.kind === 'legacy'
-        ? suspicionOf(opening.format, opening.contents.value, column)
+        ? suspicionOf(
+            opening.format,
+            opening.isParsed ? part.stored : opening.contents.value,
+            column,
+          )
         : undefined
     // Spelt out, as V8 is slow to add properties to a spread, and this runs for every value.
     const [{ context }, { value, isExact }] = [unsealed, parsed]

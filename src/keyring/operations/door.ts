@@ -105,7 +105,9 @@ function doorWith(state: KeyringState, macKeys: MacKeys, readers: Settings['read
 
     *decrypt(input, context) {
       const result = yield* state.core.open(input, { context, limits }, readValue, legacy)
-      return { value: result.value, format: result.kind === 'legacy' ? result.format : 'everseal' }
+      const { value } = result
+      if (result.kind === 'envelope') return { value, format: 'everseal', isTyped: true }
+      return { value, format: result.format, isTyped: result.isParsed }
     },
 
     *checkKey(stored) {
@@ -118,7 +120,8 @@ function doorWith(state: KeyringState, macKeys: MacKeys, readers: Settings['read
       const [contents, result] = yield* openContents(core, stored, call, legacy)
       if (result.kind === 'envelope')
         return { kind: 'envelope', contents, ...provenanceOf(core, result, suite) }
-      return { kind: 'legacy', contents, format: result.format, isKeyProven: result.isKeyProven }
+      const { format, isKeyProven, isParsed } = result
+      return { kind: 'legacy', contents, format, isKeyProven, isParsed }
     },
 
     withValue: ({ envelope }, value) => contentsOf(value, envelope, limits),

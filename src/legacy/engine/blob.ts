@@ -44,10 +44,16 @@ export class LegacyBlob {
     return fromHex(withoutHexPrefix(text)) ?? fromBase64(text) ?? this.#raw
   }
 
-  /** The fields of a record, or of its JSON text. */
-  record(): LegacyParts | undefined {
+  /**
+   * The fields of a record, or of its JSON text. A declared column passes its own cell as `value`,
+   * which a format that calls it something else gets under the name `main`.
+   */
+  record(main = 'value'): LegacyParts | undefined {
     const given = this.#given
-    return typeof given === 'string' || isBytes(given) ? parseJsonObject(this.text) : given
+    const parts = typeof given === 'string' || isBytes(given) ? parseJsonObject(this.text) : given
+    if (parts?.value === undefined || main in parts) return parts
+    const { value, ...others } = parts
+    return { ...others, [main]: value }
   }
 
   /** Whether the text, or else the bytes, begin with this ASCII. */

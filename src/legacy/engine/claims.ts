@@ -1,4 +1,6 @@
 // How a keyring's readers are asked about a blob, and in what order they are believed.
+import { isDeepStrictEqual } from 'node:util'
+import { isBytes } from '../../arguments.js'
 import type { Stored } from '../../envelope/index.js'
 import { advised, EversealError } from '../../errors.js'
 import {
@@ -30,11 +32,16 @@ export interface Claim {
   /** Rough microseconds for one attempt. */
   readonly cost: number
   /** Gives undefined for a blob that does not open, whatever the reason. */
-  open(tools: LegacyTools): Task<Stored | undefined>
+  open(tools: LegacyTools): Task<Value | undefined>
 }
 
-/** Copies what it needs of the blob, since the claim may be opened after a wait. */
-type MakeClaim = (blob: Stored | LegacyParts) => Claim | undefined
+export type Value = Pick<LegacyResult, 'value' | 'isParsed'>
+
+/**
+ * Copies what it needs of the blob, since the claim may be opened after a wait. A string says why
+ * a blob of nearly the right shape is not claimed.
+ */
+type MakeClaim = (blob: Stored | LegacyParts) => Claim | string | undefined
 
 interface NamedClaim {
   readonly format: string
@@ -46,8 +53,8 @@ export function toReader(format: string, claim: MakeClaim): LegacyReader {
   return reader
 }
 
-const combine: Combine = (readers) => (blob) => {
-  const claims = collectClaims(readers, blob)
+const combine: Combine = (readers) => (blob, nearMisses) => {
+  const claims = collectClaims(readers, blob, nearMisses)
   if (claims.length === 0) return undefined
   return {
     hasTag: withProof(claims, 'authenticated').length > 0,
@@ -57,11 +64,17 @@ const combine: Combine = (readers) => (blob) => {
 }
 
 /** Marked claims first, then cheap ones, and otherwise in the order of the readers. */
-function collectClaims(readers: readonly LegacyReader[], blob: Stored | LegacyParts): NamedClaim[] {
+function collectClaims(
+  readers: readonly LegacyReader[],
+  blob: Stored | LegacyParts,
+  nearMisses?: string[],
+): NamedClaim[] {
   const claims: NamedClaim[] = []
   for (const reader of readers) {
     const claim = (reader as LegacyReader & { [CLAIM]: MakeClaim })[CLAIM](blob)
-    if (claim !== undefined) claims.push({ format: reader.format, claim })
+    const { format } = reader
+    if (typeof claim === 'object') claims.push({ format, claim })
+    else if (claim) nearMisses?.push(`It has the shape of "${format}", but ${claim}.`)
   }
   return claims.sort(
     ({ claim: a }, { claim: b }) => Number(b.marked) - Number(a.marked) || a.cost - b.cost,
@@ -80,12 +93,13 @@ function* openAuthenticated(
   let overLimit: EversealError | undefined
   for (const { format, claim } of withProof(claims, 'authenticated')) {
     try {
-      const value = yield* claim.open(tools)
-      if (value === undefined) continue
+      const opened = yield* claim.open(tools)
+      if (opened === undefined) continue
       const { caveat } = claim
       return {
         kind: 'legacy',
-        value,
+        value: opened.value,
+        isParsed: opened.isParsed,
         format,
         authenticated: caveat !== 'forgeable',
         isKeyProven: caveat !== 'key unproven',
@@ -114,12 +128,10 @@ function* openUnproven(
 
   const [first] = accepted
   if (first === undefined) return undefined
-  const { value, format } = first
-  const rival = accepted.find(
-    (other) => other.value !== value && !equalBytes(asBytes(other.value), asBytes(value)),
-  )
+  const { value, isParsed, format } = first
+  const rival = accepted.find((other) => other !== first && !isSame(other, first))
   if (rival === undefined)
-    return { kind: 'legacy', value, format, authenticated: false, isKeyProven: false }
+    return { kind: 'legacy', value, isParsed, format, authenticated: false, isKeyProven: false }
   throw new EversealError(
     'AUTH_FAILED',
     `The legacy readers "${format}" and "${rival.format}" both accept the input, with different ` +
@@ -130,17 +142,20 @@ function* openUnproven(
 function* accepting(
   claims: readonly NamedClaim[],
   tools: LegacyTools,
-): Task<(NamedClaim & { value: Stored })[]> {
+): Task<(NamedClaim & Value)[]> {
   const accepted = []
   for (const named of claims) {
-    const value = yield* named.claim.open(tools)
-    if (value !== undefined) accepted.push({ ...named, value })
+    const opened = yield* named.claim.open(tools)
+    if (opened !== undefined) accepted.push({ ...named, ...opened })
   }
   return accepted
 }
 
-function asBytes(value: Stored): Uint8Array {
-  return typeof value === 'string' ? utf8(value) : value
+/** Text and its UTF-8 count as the same result. */
+function isSame(...pair: [Value, Value]): boolean {
+  const [a, b] = pair.map(({ value }) => (typeof value === 'string' ? utf8(value) : value))
+  if (pair[0].isParsed !== pair[1].isParsed) return false
+  return isBytes(a) && isBytes(b) ? equalBytes(a, b) : isDeepStrictEqual(a, b)
 }
 
 function* openLegacy(claims: readonly NamedClaim[], tools: LegacyTools): Task<LegacyResult> {

@@ -2,6 +2,7 @@
 
 import type { Task } from '../../task.js'
 import type { LegacyBlob } from './blob.js'
+import type { TextEncoding } from './charsets.js'
 import type { Caveat } from './claims.js'
 import type { Deriver } from './keys.js'
 import type { Checked, Given, Schema } from './options.js'
@@ -13,7 +14,9 @@ export type PlaintextType = 'text' | 'bytes'
 export interface Plain {
   readonly bytes: Uint8Array
   readonly type?: PlaintextType
-  readonly charset?: 'latin1'
+  readonly charset?: TextEncoding
+  /** Zeros were taken off the end, and one of them may have been half of a UTF-16 unit. */
+  readonly isZeroPadded?: boolean
 }
 
 /** A wrong key gives this much readable text less than once in 50,000 tries. */
@@ -50,6 +53,8 @@ export interface Reading {
   isMarked?(blob: LegacyBlob): boolean
   /** Does no cryptography. */
   parse(blob: LegacyBlob): Attempt | undefined
+  /** Where `parse` gave nothing: completes "It has the shape of the format, but …", if it has. */
+  nearMiss?(blob: LegacyBlob): string | undefined
 }
 
 export function hasProof(reading: Reading, attempt: Attempt): boolean {

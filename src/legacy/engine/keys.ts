@@ -17,7 +17,7 @@ import type { Limits } from '../../limits.js'
 import { concat, NO_BYTES, utf8 } from '../../platform/bytes.js'
 import { toBase64Url } from '../../platform/encoding.js'
 import { type Argon2Cost, type Digest, type KdfInput, platform } from '../../platform/index.js'
-import { bytesToText } from '../../platform/node/foreign.js'
+import { bytesToText, hkdf } from '../../platform/node/foreign.js'
 import { immediately, perform, type Task } from '../../task.js'
 
 /** Below this many microseconds, a derivation costs less than a trip to another thread. */
@@ -124,16 +124,56 @@ export function spelledHashKey(
   return fixedKey(utf8(bytesToText(platform.hash(digest, secret), spelling)))
 }
 
-/** OpenSSL's EVP_BytesToKey with one round, which Node no longer exposes. */
-export function evpKey(password: Uint8Array, digest: Digest, fixedSalt?: Uint8Array): KeySource {
+/** Cut or filled with zeros, as PHP and pgcrypto do with a key or an IV. */
+export function fitted(bytes: Uint8Array, length: number): Uint8Array {
+  return Uint8Array.from({ length }, (_, i) => bytes[i] ?? 0)
+}
+
+/** Computes once for each length, where the blob has no salt to make every key differ. */
+function salted(
+  fixedSalt: Uint8Array | undefined,
+  compute: (length: number, salt: Uint8Array) => Uint8Array,
+): KeySource {
+  const constant = new Map<number, Uint8Array>()
   return instant((length, blobSalt) => {
-    const salt = blobSalt ?? fixedSalt ?? NO_BYTES
+    if (blobSalt !== undefined) return compute(length, blobSalt)
+    const key = constant.get(length) ?? compute(length, fixedSalt ?? NO_BYTES)
+    constant.set(length, key)
+    return key
+  })
+}
+
+/** OpenSSL's EVP_BytesToKey, which Node no longer exposes. */
+export function evpKey(
+  password: Uint8Array,
+  digest: Digest,
+  fixedSalt?: Uint8Array,
+  iterations = 1,
+): KeySource {
+  const { get } = salted(fixedSalt, (length, salt) => {
     let output: Uint8Array = NO_BYTES
     for (let block: Uint8Array = NO_BYTES; output.length < length; output = concat(output, block)) {
       block = platform.hash(digest, block, password, salt)
+      for (let round = 1; round < iterations; round++) block = platform.hash(digest, block)
     }
     return output.subarray(0, length)
   })
+  return {
+    cost: iterations,
+    get(length, salt, deriver) {
+      checkCost(pbkdf2(digest), { iterations }, deriver.limits, malformed)
+      return get(length, salt, deriver)
+    },
+  }
+}
+
+export function hkdfKey(
+  secret: Uint8Array,
+  digest: Digest,
+  info: Uint8Array,
+  fixedSalt?: Uint8Array,
+): KeySource {
+  return salted(fixedSalt, (length, salt) => hkdf(digest, secret, salt, info, length))
 }
 
 function slowKey(

@@ -80,7 +80,7 @@ export const cipher: Option<string, ForeignCipher> = (given, name) => {
     throw new EversealError('UNSUPPORTED', `This runtime has no ${wanted}. Use Node.`)
   throw invalidArgument(
     `${name} must be a cipher that this Node can use, such as aes-256-cbc. ` +
-      'Old ones like DES, RC4 and Blowfish need node --openssl-legacy-provider.',
+      'Old ones like RC4, Blowfish and CAST5 need node --openssl-legacy-provider.',
   )
 }
 

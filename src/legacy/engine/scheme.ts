@@ -16,6 +16,9 @@ export interface Mac {
   covers(fields: Fields): Uint8Array[]
 }
 
+export const PADDINGS = ['pkcs7', 'zero', 'none'] as const
+export type Padding = (typeof PADDINGS)[number]
+
 export interface Scheme {
   readonly cipher: ForeignCipher
   /** Where there is no other IV and the cipher needs one, it follows the key. */
@@ -27,8 +30,8 @@ export interface Scheme {
   /** Used where the fields have none. */
   readonly aad?: Uint8Array | undefined
   readonly mac?: Mac | undefined
-  /** Whether PKCS#7 padding is removed. Default: in CBC and ECB. */
-  readonly padded?: boolean | undefined
+  /** What is removed from the end. Default: PKCS#7 in CBC and ECB, and otherwise none. */
+  readonly padding?: Padding | undefined
   /** For a writer whose mode departs from the standard. */
   readonly decipher?: typeof decipher | undefined
   /** Runs on what has been decrypted and verified. */
@@ -43,6 +46,7 @@ export function reading(split: Splitter, scheme: Scheme): Reading {
   return {
     authenticates: cipher.isAead || scheme.mac !== undefined,
     parse: (blob) => attempt(split(blob), scheme),
+    nearMiss: (blob) => misfitOf(split(blob), scheme),
   }
 }
 
@@ -67,23 +71,41 @@ function leadingIvOf({ isIvLeading, iv, salt }: Fields, scheme: Scheme): Leading
     *decrypt(deriver) {
       if (cipher.mode !== 'cbc') return undefined
       const fields = { salt, iv: new Uint8Array(iv.length), ciphertext: iv }
-      return (yield* openFields(fields, { cipher, key, padded: false }, deriver))?.bytes
+      return (yield* openFields(fields, { cipher, key, padding: 'none' }, deriver))?.bytes
     },
   }
 }
 
-function isPadded({ padded, cipher }: Scheme): boolean {
-  return padded ?? cipher.isBlockMode
+function paddingOf({ padding, cipher }: Scheme): Padding {
+  return padding ?? (cipher.isBlockMode ? 'pkcs7' : 'none')
 }
 
-function fits({ ciphertext, iv, tag, mac }: Fields, scheme: Scheme): boolean {
-  const { cipher, tagLength = 16 } = scheme
-  if (scheme.mac !== undefined && mac?.length !== scheme.mac.length) return false
-  if (cipher.isAead) return tag?.length === tagLength && iv?.length !== 0
-  if (iv !== undefined && iv.length !== cipher.ivLength) return false
-  if (!isPadded(scheme) && !cipher.isBlockMode) return true
+function fits(fields: Fields, scheme: Scheme): boolean {
+  if (misfitOf(fields, scheme) !== undefined) return false
+  const { length } = fields.ciphertext
+  const padding = paddingOf(scheme)
+  if (padding === 'none' && !scheme.cipher.isBlockMode) return true
+  return length % blockLengthOf(scheme.cipher) === 0 && (length > 0 || padding !== 'pkcs7')
+}
+
+/** Says which of the fields beside the ciphertext has a length that the scheme does not write. */
+export function misfitOf(fields: Fields | undefined, scheme: Scheme): string | undefined {
+  if (fields === undefined) return undefined
+  const { cipher, mac, tagLength = 16 } = scheme
+  const differs = (
+    name: string,
+    field: Uint8Array | undefined,
+    wanted: number,
+  ): string | undefined =>
+    field?.length === wanted
+      ? undefined
+      : `its ${name} has ${field?.length ?? 'no'} bytes, not ${wanted}`
+  const isIvFree = cipher.isAead && cipher.mode !== 'nacl' && fields.iv?.length !== 0
+  const tag = cipher.isAead ? differs('tag', fields.tag, tagLength) : undefined
   return (
-    ciphertext.length % blockLengthOf(cipher) === 0 && (ciphertext.length > 0 || !isPadded(scheme))
+    (mac && differs('MAC', fields.mac, mac.length)) ??
+    (tag && `${tag}. If the writer cut its tags, and the format has authTagLength, set that`) ??
+    (fields.iv && !isIvFree ? differs('IV', fields.iv, cipher.ivLength) : undefined)
   )
 }
 
@@ -110,9 +132,10 @@ export function* openFields(
     tag: fields.tag,
     aad: fields.aad ?? scheme.aad,
   })
-  const bytes = decrypted && isPadded(scheme) ? unpad(decrypted, blockLengthOf(cipher)) : decrypted
+  const padding = paddingOf(scheme)
+  const bytes = decrypted && UNPAD[padding](decrypted, blockLengthOf(cipher))
   if (bytes === undefined) return undefined
-  return scheme.finish ? scheme.finish(bytes, fields) : { bytes }
+  return scheme.finish ? scheme.finish(bytes, fields) : { bytes, isZeroPadded: padding === 'zero' }
 }
 
 function isMacRight(mac: Mac, fields: Fields): boolean {
@@ -128,6 +151,17 @@ export function unpad(bytes: Uint8Array, blockLength: number): Uint8Array | unde
     wrong |= Number(i <= count) & Number(bytes[bytes.length - i] !== count)
   }
   return wrong === 0 ? bytes.subarray(0, bytes.length - count) : undefined
+}
+
+function withoutZeros(bytes: Uint8Array, blockLength: number): Uint8Array {
+  const end = bytes.findLastIndex((byte) => byte !== 0) + 1
+  return bytes.subarray(0, Math.max(end, bytes.length - blockLength))
+}
+
+const UNPAD: Record<Padding, typeof unpad> = {
+  pkcs7: unpad,
+  zero: withoutZeros,
+  none: (bytes) => bytes,
 }
 
 /** The first of several attempts that opens, for a writer whose settings only a tag can tell apart. */

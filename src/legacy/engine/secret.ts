@@ -20,6 +20,23 @@ export interface LegacySecret {
   rsaKey(passphrase: string | undefined): RsaPrivateKey
 }
 
+type GivenSecret = string | Uint8Array | undefined
+
+export interface SecretOption {
+  /**
+   * Exactly what the writer was given. `undefined`, as from a variable that is not set, is an error.
+   * A function is called on first use, so that a build, which has no secrets, can load the module.
+   */
+  secret: GivenSecret | (() => GivenSecret)
+}
+
+export type SecretSource = LegacySecret | (() => LegacySecret)
+
+export function readSecretOption(given: unknown, name: string): SecretSource {
+  if (typeof given !== 'function') return readLegacySecret(given, name)
+  return () => readLegacySecret(given(), name)
+}
+
 export function readLegacySecret(given: unknown, name: string): LegacySecret {
   if (given === undefined) {
     throw invalidArgument(`${name} is undefined: is its environment variable set?`)

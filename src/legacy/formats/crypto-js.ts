@@ -1,7 +1,9 @@
 import { concat, readUint } from '../../platform/bytes.js'
 import { decipher } from '../../platform/node/foreign.js'
+import { type LegacyBlob, partBytes } from '../engine/blob.js'
 import { combinations, format } from '../engine/format.js'
 import { evpKey } from '../engine/keys.js'
+import type { Fields } from '../engine/layout.js'
 import { choice, digest, knownCipher, withDefault } from '../engine/options.js'
 import { reading, type Scheme } from '../engine/scheme.js'
 import { isSalted, splitSalted } from './openssl-enc.js'
@@ -20,11 +22,20 @@ export const wrappingCtr: NonNullable<Scheme['decipher']> = (cipher, input) => {
   return before && after && concat(before, after)
 }
 
+/** `{ ct, iv, s }`, from the JSON formatter in its manual. The IV is derived, so `iv` adds nothing. */
+function splitFormatted(blob: LegacyBlob): Fields | undefined {
+  const parts = blob.record('ct')
+  const [ciphertext, salt] = [partBytes(parts?.ct, 'base64'), partBytes(parts?.s, 'hex')]
+  return ciphertext && salt?.length === 8 ? { ciphertext, salt } : undefined
+}
+
+const PADDINGS = { Pkcs7: 'pkcs7', ZeroPadding: 'zero', NoPadding: 'none' } as const
+
 const OPTIONS = {
   cipher: withDefault(choice('AES', 'TripleDES'), 'AES'),
   hasher: withDefault(digest, 'MD5'),
   mode: withDefault(choice('CBC', 'CTR', 'CFB', 'OFB', 'ECB'), 'CBC'),
-  padding: withDefault(choice('Pkcs7', 'NoPadding'), 'Pkcs7'),
+  padding: withDefault(choice('Pkcs7', 'ZeroPadding', 'NoPadding'), 'Pkcs7'),
 }
 
 /** `CryptoJS.AES.encrypt(message, passphrase).toString()`. */
@@ -37,6 +48,7 @@ export const cryptoJs = format({
       mode: [undefined, 'ECB', 'CTR', 'CFB', 'OFB'],
     }),
     ...combinations({ mode: ['CTR', 'CFB', 'OFB'], padding: ['NoPadding'] }),
+    ...combinations({ mode: [undefined, 'ECB'], padding: ['ZeroPadding'] }),
     { cipher: 'TripleDES' },
   ],
   read(secret, { cipher, hasher, mode, padding }) {
@@ -44,9 +56,12 @@ export const cryptoJs = format({
       cipher: knownCipher(`${cipher === 'AES' ? 'aes-256' : 'des-ede3'}-${mode.toLowerCase()}`),
       key: evpKey(secret.bytes, hasher),
       // It pads the stream modes too.
-      padded: padding === 'Pkcs7',
+      padding: PADDINGS[padding],
       decipher: mode === 'CTR' ? wrappingCtr : undefined,
     }
-    return { ...reading(splitSalted, scheme), isMarked: isSalted }
+    return {
+      ...reading((blob) => splitSalted(blob) ?? splitFormatted(blob), scheme),
+      isMarked: (blob) => isSalted(blob) || splitFormatted(blob) !== undefined,
+    }
   },
 })

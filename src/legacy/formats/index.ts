@@ -22,6 +22,8 @@ import { nodeAesGcm } from './node-aes-gcm.js'
 import { nodeCipheriv } from './node-cipheriv.js'
 import { nodeCiphersAes, nodeCiphersDes } from './node-ciphers.js'
 import { nodeCreateCipher } from './node-create-cipher.js'
+import { DATABASE_FORMATS } from './of-databases.js'
+import { SDK_FORMATS } from './of-sdks.js'
 import { opensslEnc } from './openssl-enc.js'
 import { railsActiveRecord } from './rails-active-record.js'
 import { stringCipher } from './string-cipher.js'
@@ -43,6 +45,8 @@ export const FORMATS = {
   iron,
   laravel,
   'rails-active-record': railsActiveRecord,
+  ...DATABASE_FORMATS,
+  ...SDK_FORMATS,
   'string-cipher': stringCipher,
   'easy-crypto': easyCrypto,
   'kruptein-v2': krupteinV2,

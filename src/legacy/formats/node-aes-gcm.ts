@@ -6,7 +6,7 @@ import { knownCipher } from '../engine/options.js'
 import { reading } from '../engine/scheme.js'
 
 function split(blob: LegacyBlob): Fields | undefined {
-  const parts = blob.record()
+  const parts = blob.record('ciphertext')
   const [ciphertext, tag, iv, aad] = [
     parts?.ciphertext,
     parts?.auth_tag,

@@ -2,7 +2,14 @@
 import { invalidArgument } from '../../errors.js'
 import { platform } from '../../platform/index.js'
 import { combinations, format } from '../engine/format.js'
-import { fixedKey, hashedKey, type KeySource, scryptKey, spelledHashKey } from '../engine/keys.js'
+import {
+  fitted,
+  fixedKey,
+  hashedKey,
+  type KeySource,
+  scryptKey,
+  spelledHashKey,
+} from '../engine/keys.js'
 import { joined, type Layout, separated } from '../engine/layout.js'
 import {
   type Checked,
@@ -46,11 +53,6 @@ function keyOf(secret: LegacySecret, { keyFrom, salt, algorithm }: Options): Key
   if (keyFrom === 'sha256') return hashedKey(secret.bytes, 'sha256')
   if (keyFrom === 'sha256-base64-32') return spelledHashKey(secret.bytes, 'sha256', 'base64')
   return fixedKey(secret.key([algorithm.keyLength], keyFrom === 'raw' ? 'utf8' : keyFrom))
-}
-
-/** Cut or filled with zeros, as PHP and pgcrypto do with an IV. */
-function fitted(bytes: Uint8Array, length: number): Uint8Array {
-  return Uint8Array.from({ length }, (_, i) => bytes[i] ?? 0)
 }
 
 function constantIvOf(secret: LegacySecret, options: Options): Scheme['constantIv'] {

@@ -1,9 +1,10 @@
 import { NO_BYTES } from '../../platform/bytes.js'
-import { partBytes } from '../engine/blob.js'
+import { type LegacyBlob, partBytes } from '../engine/blob.js'
 import { combinations, type DeclaredBy, format } from '../engine/format.js'
 import { fixedKey } from '../engine/keys.js'
+import type { Fields } from '../engine/layout.js'
 import { choice, cipher, encoding, optional, tagLength, withDefault } from '../engine/options.js'
-import { attempt } from '../engine/scheme.js'
+import { attempt, misfitOf, type Scheme } from '../engine/scheme.js'
 import { ENCODINGS } from '../engine/text.js'
 
 const hexUnlessSaid = withDefault(encoding, 'hex')
@@ -31,22 +32,20 @@ function nodeCiphers(families: string[], modes: string[]): DeclaredBy<typeof OPT
     read(secret, options) {
       const { algorithm } = options
       const key = fixedKey(secret.key([algorithm.keyLength], options.key))
+      function split(blob: LegacyBlob): [Fields | undefined, Scheme] {
+        const parts = blob.record('data')
+        const ciphertext = partBytes(parts?.data, options.encryptOutput)
+        const iv = algorithm.ivLength === 0 ? NO_BYTES : partBytes(parts?.iv, options.iv)
+        const tag = partBytes(parts?.authTag, options.authTag)
+        const { authTagLength: own } = parts ?? {}
+        const stated = typeof own === 'number' ? Math.max(SHORTEST_STATED_TAG, own) : 16
+        const tagLength = options.authTagLength ?? stated
+        return [ciphertext && iv && { ciphertext, iv, tag }, { cipher: algorithm, key, tagLength }]
+      }
       return {
         authenticates: algorithm.isAead,
-        parse(blob) {
-          const parts = blob.record()
-          const ciphertext = partBytes(parts?.data, options.encryptOutput)
-          const iv = algorithm.ivLength === 0 ? NO_BYTES : partBytes(parts?.iv, options.iv)
-          if (ciphertext === undefined || iv === undefined) return undefined
-          const { authTagLength: own } = parts ?? {}
-          const stated = typeof own === 'number' ? Math.max(SHORTEST_STATED_TAG, own) : 16
-          const fields = { ciphertext, iv, tag: partBytes(parts?.authTag, options.authTag) }
-          return attempt(fields, {
-            cipher: algorithm,
-            key,
-            tagLength: options.authTagLength ?? stated,
-          })
-        },
+        parse: (blob) => attempt(...split(blob)),
+        nearMiss: (blob) => misfitOf(...split(blob)),
       }
     },
   })

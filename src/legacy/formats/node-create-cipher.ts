@@ -10,7 +10,7 @@ import type { Encoding } from '../engine/text.js'
 /** An AEAD's tag was kept apart: `{ data, authTag }`. */
 function detached(textEncoding: Encoding): Splitter {
   return (blob) => {
-    const parts = blob.record()
+    const parts = blob.record('data')
     const ciphertext = partBytes(parts?.data, textEncoding)
     return ciphertext && { ciphertext, tag: partBytes(parts?.authTag, textEncoding) }
   }

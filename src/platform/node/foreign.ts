@@ -1,33 +1,22 @@
 // What reading other libraries' data needs beyond the envelope's primitives. Node only.
 
 import { Buffer } from 'node:buffer'
-import { type CipherCCMTypes, createDecipheriv, type DecipherCCM, getCipherInfo } from 'node:crypto'
-import { inflateSync } from 'node:zlib'
+import {
+  type CipherCCMTypes,
+  createDecipheriv,
+  type DecipherCCM,
+  getCipherInfo,
+  hkdfSync,
+} from 'node:crypto'
+import { inflateRawSync, inflateSync } from 'node:zlib'
 import { concat, NO_BYTES } from '../bytes.js'
+import type { Digest } from '../types.js'
 import { backed } from './aead.js'
+import { available } from './digests.js'
+import type { DecipherInput, ForeignCipher } from './foreign-types.js'
+import { decipherNacl, describeNacl } from './nacl.js'
 
-export interface ForeignCipher {
-  /** The same for all its aliases, and in lower case. */
-  readonly name: string
-  /** The name that it was found by: workerd does not take all the names that it reports. */
-  readonly alias: string
-  readonly mode: string
-  readonly keyLength: number
-  /** The usual length, for a mode that allows others. */
-  readonly ivLength: number
-  readonly blockLength: number
-  readonly isAead: boolean
-  /** Whether it works on whole blocks, and so is padded. */
-  readonly isBlockMode: boolean
-}
-
-export interface DecipherInput {
-  readonly key: Uint8Array
-  readonly iv: Uint8Array
-  readonly ciphertext: Uint8Array
-  readonly tag?: Uint8Array | undefined
-  readonly aad?: Uint8Array | undefined
-}
+export type { ForeignCipher }
 
 const PLAIN_MODES = ['cbc', 'ecb', 'ctr', 'cfb', 'ofb', 'stream']
 const AEAD_MODES = ['gcm', 'ccm', 'ocb']
@@ -36,16 +25,19 @@ const IN_NODE = [
   /^(aes|aria|camellia)-?(128|192|256)(-(cbc|ecb|ctr|cfb[18]?|ofb))?$/,
   /^(aes-|aria-|id-aes)(128|192|256)-(gcm|ccm)$/,
   /^aes-(128|192|256)-ocb$/,
-  /^des-ede3?(-(cbc|ecb|cfb|ofb))?$|^des-ede3-cfb[18]$/,
+  /^des(-ede3?)?(-(cbc|ecb|cfb|ofb))?$|^des-ede3-cfb[18]$/,
   /^sm4(-(cbc|ecb|ctr|cfb|ofb))?$/,
   /^chacha20(-poly1305)?$/,
 ]
+
+/** OpenSSL 3 keeps single DES behind a flag. Triple DES with one key three times is the same. */
+const SINGLE_DES = /^des(?:-(cbc|ecb|cfb|ofb))?$/i
 
 const found = new Map<string, ForeignCipher>()
 
 /** Looks up an OpenSSL name or alias. Undefined if this runtime cannot decrypt with it. */
 export function findCipher(name: string): ForeignCipher | undefined {
-  const cipher = found.get(name) ?? describeCipher(name)
+  const cipher = found.get(name) ?? describeNacl(name) ?? describeDes(name) ?? describeCipher(name)
   if (cipher !== undefined) found.set(name, cipher)
   return cipher
 }
@@ -53,6 +45,14 @@ export function findCipher(name: string): ForeignCipher | undefined {
 /** Whether Node has this cipher with no flag, so that only the runtime can be to blame for its lack. */
 export function isInNode(name: string): boolean {
   return IN_NODE.some((pattern) => pattern.test(name.toLowerCase()))
+}
+
+function describeDes(given: string): ForeignCipher | undefined {
+  const [isDes, mode = 'cbc'] = SINGLE_DES.exec(given.toLowerCase()) ?? []
+  const triple = isDes
+    ? describeCipher(mode === 'ecb' ? 'des-ede3' : `des-ede3-${mode}`)
+    : undefined
+  return triple && { ...triple, name: `des-${mode}`, keyLength: 8 }
 }
 
 function describeCipher(given: string): ForeignCipher | undefined {
@@ -91,13 +91,14 @@ function start(
   const options = cipher.isAead ? { authTagLength } : undefined
   return createDecipheriv(
     cipher.alias as CipherCCMTypes,
-    key,
+    SINGLE_DES.test(cipher.name) ? concat(key, key, key) : key,
     iv,
     options as { authTagLength: number },
   )
 }
 
 export function accepts(cipher: ForeignCipher, ivLength: number, tagLength: number): boolean {
+  if (cipher.mode === 'nacl') return ivLength === cipher.ivLength && tagLength === 16
   try {
     start(cipher, new Uint8Array(cipher.keyLength), new Uint8Array(ivLength), tagLength)
     return true
@@ -109,6 +110,7 @@ export function accepts(cipher: ForeignCipher, ivLength: number, tagLength: numb
 /** Leaves any padding on. Undefined for a wrong tag, or for lengths that the cipher refuses. */
 export function decipher(cipher: ForeignCipher, input: DecipherInput): Uint8Array | undefined {
   const { key, iv, ciphertext, tag, aad } = input
+  if (cipher.mode === 'nacl') return decipherNacl(cipher.name, input)
   let head: Uint8Array | undefined
   try {
     const state = start(cipher, key, iv, tag?.length ?? 0)
@@ -125,13 +127,27 @@ export function decipher(cipher: ForeignCipher, input: DecipherInput): Uint8Arra
   }
 }
 
+export function hkdf(
+  digest: Digest,
+  secret: Uint8Array,
+  salt: Uint8Array,
+  info: Uint8Array,
+  length: number,
+): Uint8Array {
+  return new Uint8Array(hkdfSync(available(digest), secret, salt, info, length))
+}
+
 /** workerd refuses a higher limit, whatever the input. */
 const PORTABLE_INFLATE_LIMIT = 2 ** 27
 
-export function inflate(bytes: Uint8Array, maxLength: number): Uint8Array | 'too long' | undefined {
+export function inflate(
+  bytes: Uint8Array,
+  maxLength: number,
+  framing: 'zlib' | 'raw' = 'zlib',
+): Uint8Array | 'too long' | undefined {
   for (const maxOutputLength of new Set([Math.min(maxLength, PORTABLE_INFLATE_LIMIT), maxLength])) {
     try {
-      return inflateSync(bytes, { maxOutputLength })
+      return (framing === 'raw' ? inflateRawSync : inflateSync)(bytes, { maxOutputLength })
     } catch (error) {
       if ((error as Error).name !== 'RangeError') return undefined
     }
@@ -139,7 +155,7 @@ export function inflate(bytes: Uint8Array, maxLength: number): Uint8Array | 'too
   return 'too long'
 }
 
-function asBuffer(bytes: Uint8Array): Buffer {
+export function asBuffer(bytes: Uint8Array): Buffer {
   return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length)
 }
 

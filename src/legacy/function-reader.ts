@@ -1,0 +1,171 @@
+// An application's own decrypt function, as a reader.
+import { isBytes, isRecord } from '../arguments.js'
+import type { Stored } from '../envelope/index.js'
+import { invalidArgument } from '../errors.js'
+import type { LegacyParts, LegacyReader } from '../keyring/door.js'
+import { checkMessageSize, type Limits } from '../limits.js'
+import { copyOf, equalBytes } from '../platform/bytes.js'
+import { platform } from '../platform/index.js'
+import { asBuffer } from '../platform/node/foreign.js'
+import { perform, type Task } from '../task.js'
+import { toReader, type Value } from './engine/claims.js'
+import { CONVINCING_LENGTH } from './engine/format.js'
+import { checkOptions, type Option, optional } from './engine/options.js'
+import {
+  type CommonReaderOptions,
+  checkShared,
+  ownFormat,
+  SHARED_OPTIONS,
+  type SharedOptions,
+} from './engine/shared-options.js'
+import { isPromise, judge, type Origin, quietly, toValue } from './engine/value.js'
+
+export interface FunctionReaderOptions<Input = string> extends CommonReaderOptions {
+  /** The name that `open` and `scan` report. */
+  format: string
+  /**
+   * Whether `decrypt` always fails for a wrong key and for changed data, because it checks a tag or
+   * a MAC. GCM and secretbox do; CBC, CTR and ECB alone do not, and need `allowUnauthenticated`.
+   */
+  authenticated: boolean
+  /** Says that a stored value is certainly in this format. If `decrypt` then fails, no weaker reader gets it. */
+  matches?: ((stored: Input) => boolean) | undefined
+  /**
+   * Gets the stored string, bytes (as a Buffer) or record, and returns the value or a promise of it.
+   * To refuse, it throws or returns `undefined` or `null`. What it throws is never shown.
+   */
+  decrypt: (stored: Input) => unknown
+}
+
+type Blob = Stored | LegacyParts
+type Callback = (stored: Blob) => unknown
+
+const callback: Option<Callback> = (given, name) => {
+  if (typeof given === 'function') return given
+  throw invalidArgument(`${name} must be a function.`)
+}
+
+const stated: Option<boolean> = (given, name) => {
+  if (typeof given === 'boolean') return given
+  throw invalidArgument(
+    `${name} must be true if decrypt checks a tag or a MAC, and otherwise false.`,
+  )
+}
+
+const SCHEMA = {
+  format: ownFormat,
+  authenticated: stated,
+  matches: optional(callback),
+  decrypt: callback,
+  ...SHARED_OPTIONS,
+}
+
+/** Nothing is known of the function, so it is tried after every reader that needs no slow KDF. */
+const ASSUMED_COST = 1000
+
+/** Each call gets a copy, so that a function which decrypts in place harms no other reader. */
+function copied<T>(given: T): T {
+  if (isBytes(given)) return asBuffer(copyOf(given)) as T
+  if (!isRecord(given)) return given
+  return Object.fromEntries(Object.entries(given).map(([name, part]) => [name, copied(part)])) as T
+}
+
+function call(format: string, decrypt: () => unknown): Task<unknown> {
+  return perform({
+    sync() {
+      const result = quietly(decrypt)
+      if (!isPromise(result)) return result
+      throw invalidArgument(
+        `The reader "${format}" has an async decrypt, which a sync call cannot wait for. Use the async form.`,
+      )
+    },
+    async: () => (async () => decrypt())().catch(() => undefined),
+  })
+}
+
+function isSameStored(a: unknown, b: unknown): boolean {
+  return isBytes(a) && isBytes(b) ? equalBytes(a, b) : a === b
+}
+
+/** What hand-written functions return, rather than throw, when they fail or have the wrong key. */
+function isSignOfFailure(
+  result: unknown,
+  blob: Blob,
+  origin: Origin,
+  isValidated: boolean,
+): boolean {
+  if (result === undefined || result === null || result instanceof Error) return true
+  if (isSameStored(result, isRecord(blob) ? blob.value : blob)) return true
+  if (!origin.mayBeGarbage || isValidated) return false
+  if (typeof result === 'string') return result === '' || result.includes('\ufffd')
+  return result === false || (isBytes(result) && result.length === 0)
+}
+
+function resultToValue(
+  result: unknown,
+  origin: Origin,
+  options: SharedOptions,
+  limits: Limits,
+): Value | undefined {
+  if (isBytes(result)) {
+    checkMessageSize(result.length, limits)
+    return toValue({ bytes: result }, origin, options)
+  }
+  const isText = typeof result === 'string'
+  const unusable = (['textEncoding', 'parse', 'plaintext'] as const).find(
+    (name) => options[name] !== undefined && (!isText || name === 'textEncoding'),
+  )
+  if (unusable) {
+    throw invalidArgument(
+      `The decrypt of "${origin.format}" returned ${isText ? 'a string' : 'a parsed value'}, so leave ${unusable} out.`,
+    )
+  }
+  if (!isText) return judge({ value: result, isParsed: true }, origin, options)
+  checkMessageSize(platform.utf8Length(result), limits)
+  return toValue(result, origin, options)
+}
+
+/**
+ * A reader for any format at all, made from the function that decrypts it today. If that is async,
+ * so must be every call that meets such a value. Throws INVALID_ARGUMENT for a bad option.
+ *
+ * @example
+ * createKeyring({ keys, legacy: [functionReader({ format: 'ours', authenticated: true, decrypt })] })
+ */
+export function functionReader<Input = string>(
+  options: FunctionReaderOptions<Input>,
+): LegacyReader {
+  const checked = checkOptions(SCHEMA, options, 'functionReader')
+  const { format, authenticated, matches, decrypt, validate } = checked
+  checkShared(format, authenticated, checked)
+  const origin: Origin = {
+    format,
+    usualType: 'bytes',
+    isAuthenticated: authenticated,
+    mayBeGarbage: !authenticated,
+  }
+
+  function isMatch(blob: Blob): boolean {
+    const answer = quietly(() => matches?.(copied(blob)))
+    if (!isPromise(answer)) return Boolean(answer)
+    throw invalidArgument(`The matches of "${format}" must not be async.`)
+  }
+
+  return toReader(format, (given) => {
+    const blob = copied(given)
+    const marked = isMatch(blob)
+    if (matches !== undefined && !marked) return undefined
+    const isShort = !isRecord(blob) && blob.length < 2 * CONVINCING_LENGTH
+    return {
+      proof: authenticated ? 'authenticated' : 'unauthenticated',
+      marked,
+      doubt: isShort && !marked && validate === undefined ? 'short' : undefined,
+      cost: ASSUMED_COST,
+      *open({ limits }) {
+        const result = yield* call(format, () => decrypt(copied(blob)))
+        if (isSignOfFailure(result, blob, origin, validate !== undefined)) return undefined
+        return resultToValue(result, origin, checked, limits)
+      },
+    }
+  })
+}
