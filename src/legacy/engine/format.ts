@@ -67,6 +67,8 @@ export interface Format<S extends Schema = Schema> {
   readonly options: S
   /** The settings that `identify` tries, likeliest first. Default: only the defaults. */
   readonly guesses?: readonly NoInfer<Partial<Given<S>>>[]
+  /** Where keys come from names: the settings that `identify` tries too, each with every guess. */
+  fromNames?(table: string, column: string): readonly NoInfer<Partial<Given<S>>>[]
   /** An option that is a secret too. `identify` tries each of its secrets there. */
   readonly secretOption?: string
   read(secret: LegacySecret, options: Checked<S>): Reading
