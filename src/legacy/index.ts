@@ -1,4 +1,5 @@
-export { defineLegacyReader, type KeyRecipe, type LegacyDefinition } from './define.js'
+export type { KeyRecipe, LegacyDefinition } from './define/definition.js'
+export { defineLegacyReader } from './define.js'
 export { type FunctionReaderOptions, functionReader } from './function-reader.js'
 export type { MatchWarning } from './identify/warnings.js'
 export { type IdentifyOptions, identify, type Match } from './identify.js'

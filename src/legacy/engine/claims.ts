@@ -27,6 +27,8 @@ export interface Claim {
   readonly caveat?: Caveat | undefined
   /** Whether the blob has a marker that other data would not have by chance. */
   readonly marked: boolean
+  /** Why a blob with the marker cannot be opened, where its shape alone shows that. */
+  readonly nearMiss?: string | undefined
   /** Set where so little is decrypted that unrelated data would often pass. */
   readonly doubt?: 'empty' | 'short' | undefined
   /** Rough microseconds for one attempt. */
@@ -165,6 +167,11 @@ function* openLegacy(claims: readonly NamedClaim[], tools: LegacyTools): Task<Le
   const result = (yield* openAuthenticated(claims, tools)) ?? (yield* openUnproven(weaker, tools))
   if (result !== undefined) return result
 
+  const nearest = weaker.find(({ claim }) => claim.nearMiss)
+  if (nearest && weaker.every(({ claim }) => claim.nearMiss)) {
+    const message = `The input has the shape of "${nearest.format}", but ${nearest.claim.nearMiss}.`
+    throw new EversealError('AUTH_FAILED', message)
+  }
   const formats = [...new Set(weaker.map(({ format }) => `"${format}"`))].join(', ')
   throw advised('AUTH_FAILED', `The input has the shape of ${formats}, but does not open.`, {
     remedy: 'identify',

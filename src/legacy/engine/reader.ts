@@ -58,14 +58,17 @@ export function createReader(
   return toReader(format, (given) => {
     const blob = new LegacyBlob(given)
     const marked = reading.isMarked?.(blob) ?? false
-    const attempt = reading.parse(blob) ?? (marked ? HOPELESS : undefined)
-    if (attempt === undefined) return reading.nearMiss?.(blob)
+    const parsed = reading.parse(blob)
+    const nearMiss = parsed ? undefined : reading.nearMiss?.(blob)
+    if (parsed === undefined && !marked) return nearMiss
+    const attempt = parsed ?? HOPELESS
     const isAuthenticated = hasProof(reading, attempt)
     return {
       proof: isAuthenticated ? 'authenticated' : 'unauthenticated',
       caveat: reading.caveat,
       doubt: options.validate === undefined ? doubtOf(attempt) : undefined,
       marked,
+      nearMiss,
       cost: attempt.cost,
       open: (tools) => open(attempt, isAuthenticated, tools),
     }

@@ -1,17 +1,20 @@
 import { isRecord } from '../../arguments.js'
+import { invalidArgument } from '../../errors.js'
 import { type Limits, limitExceeded } from '../../limits.js'
 import { NO_BYTES } from '../../platform/bytes.js'
 import { fromUtf8 } from '../../platform/encoding.js'
 import type { Digest } from '../../platform/index.js'
 import { inflate } from '../../platform/node/foreign.js'
 import { format, type Plain } from '../engine/format.js'
-import { fixedKey, pbkdf2Key } from '../engine/keys.js'
+import { fixedKey, type KeySource, pbkdf2Key } from '../engine/keys.js'
 import type { Fields } from '../engine/layout.js'
 import { data, digest, knownCipher, optional } from '../engine/options.js'
 import { attempt, firstOf, openFields } from '../engine/scheme.js'
+import { type LegacySecret, NO_SECRET } from '../engine/secret.js'
 import { decodeText } from '../engine/text.js'
 
 const ITERATIONS = 65_536
+const KEY_LENGTH = 32
 const TEXT_ENCODINGS = ['', 'UTF-8', 'US-ASCII']
 
 interface Message {
@@ -43,7 +46,21 @@ function unpack(
   return inflated && { bytes: inflated, type: TEXT_ENCODINGS.includes(encoding) ? 'text' : 'bytes' }
 }
 
-const OPTIONS = { key_derivation_salt: data, hash_digest_class: optional(digest) }
+/** Without a salt, the application's key provider gave the key itself. */
+function keysOf(secret: LegacySecret, salt?: Uint8Array, given?: Digest): KeySource[] {
+  if (salt !== undefined) {
+    // One Rails 7.0 application can hold rows under both.
+    const digests: Digest[] = given === undefined ? ['sha256', 'sha1'] : [given]
+    return digests.map((hash) => pbkdf2Key(secret.bytes, hash, ITERATIONS, salt))
+  }
+  if (given === undefined && (secret === NO_SECRET || secret.bytes.length === KEY_LENGTH))
+    return [fixedKey(secret.key([KEY_LENGTH], 'utf8'))]
+  throw invalidArgument(
+    'rails-active-record needs key_derivation_salt, unless its secret is a raw key of 32 bytes and there is no hash_digest_class.',
+  )
+}
+
+const OPTIONS = { key_derivation_salt: optional(data), hash_digest_class: optional(digest) }
 
 export const railsActiveRecord = format({
   plaintext: 'text',
@@ -51,9 +68,7 @@ export const railsActiveRecord = format({
   secretOption: 'key_derivation_salt',
   read(secret, { key_derivation_salt: salt, hash_digest_class: given }) {
     const cipher = knownCipher('aes-256-gcm')
-    // One Rails 7.0 application can hold rows under both.
-    const digests: Digest[] = given === undefined ? ['sha256', 'sha1'] : [given]
-    const keys = digests.map((hash) => pbkdf2Key(secret.bytes, hash, ITERATIONS, salt))
+    const keys = keysOf(secret, salt, given)
     return {
       authenticates: true,
       isMarked: (blob) => blob.startsWith('{"p":"') || readMessage(blob.record()) !== undefined,

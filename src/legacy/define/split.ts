@@ -1,0 +1,127 @@
+// From a definition's layout and encodings to the fields of a blob.
+import { isBytes } from '../../arguments.js'
+import { invalidArgument } from '../../errors.js'
+import type { LegacyParts } from '../../keyring/door.js'
+import { utf8 } from '../../platform/bytes.js'
+import { LegacyBlob, partBytes } from '../engine/blob.js'
+import {
+  entriesOf,
+  type FieldName,
+  type Fields,
+  joined,
+  type Layout,
+  type Splitter,
+  separated,
+} from '../engine/layout.js'
+import type { Definition } from './definition.js'
+
+type Parts = NonNullable<Definition['parts']>
+
+/** A string says why a record has the right properties and still gives no fields. */
+type Split = Fields | string | undefined
+
+export interface Splitting {
+  split(blob: LegacyBlob): Split
+  isMarked(blob: LegacyBlob): boolean
+}
+
+/** A salt or associated data that has a property to itself needs no fixed length. */
+const MAY_VARY: readonly string[] = ['salt', 'aad']
+
+function check({ layout, parts, encoding, separator, prefix }: Definition): void {
+  if (encoding === 'bytes' && (separator !== undefined || prefix !== ''))
+    throw invalidArgument('separator and prefix are for text. Give an encoding, or a header field.')
+  for (const [field, size] of entriesOf(layout)) {
+    const mayVary = field === 'ciphertext' || (MAY_VARY.includes(field) && parts?.[field])
+    if (size === 'any' && !mayVary)
+      throw invalidArgument(`definition.layout.${field} must be a length in bytes.`)
+  }
+  const stray = Object.keys(parts ?? {}).find((field) => !layout[field as FieldName])
+  if (stray) throw invalidArgument(`definition.parts names ${stray}, which the layout lacks.`)
+  if (parts?.ciphertext?.encoding !== undefined)
+    throw invalidArgument('definition.encoding says how the ciphertext is spelt, not its part.')
+}
+
+function unwrapped(blob: LegacyBlob, { outerEncoding }: Definition): LegacyBlob | undefined {
+  if (outerEncoding === undefined) return blob
+  const bytes = blob.bytes(outerEncoding)
+  return bytes && new LegacyBlob(bytes)
+}
+
+/** For the fields of `layout`, all in one string or byte array. */
+function together(layout: Layout, { encoding, separator, prefix }: Definition): Splitter {
+  if (separator !== undefined && encoding !== 'bytes')
+    return separated(separator, encoding, layout, prefix)
+  const split = joined(encoding, layout)
+  if (prefix === '') return split
+  return ({ text }) =>
+    text?.startsWith(prefix) ? split(new LegacyBlob(text.slice(prefix.length))) : undefined
+}
+
+function bytesOf(part: unknown, encoding: Definition['encoding'] | 'utf8'): Uint8Array | undefined {
+  if (typeof part !== 'string') return partBytes(part, 'hex')
+  if (encoding === 'utf8') return utf8(part)
+  return encoding === 'bytes' ? new LegacyBlob(part).bytes(encoding) : partBytes(part, encoding)
+}
+
+/** Without `parts`, a record must spell out its fields: an IV that it lacked would be cut from the ciphertext. */
+function partsByName(record: LegacyParts, layout: Layout): Parts | undefined {
+  const names = Object.keys(record)
+  if (names.length < 2 || !names.every((name) => Object.hasOwn(layout, name))) return undefined
+  return Object.fromEntries(names.map((name) => [name, { name, encoding: undefined }]))
+}
+
+function splitRecord(blob: LegacyBlob, definition: Definition, isWrapped: boolean): Split {
+  const { layout } = definition
+  const main = definition.parts?.ciphertext?.name ?? 'ciphertext'
+  const record = blob.record(main)
+  const stored = record?.[main]
+  if (record === undefined || (typeof stored !== 'string' && !isBytes(stored))) return undefined
+  const parts = definition.parts ?? partsByName(record, layout)
+  if (parts === undefined)
+    return 'its properties are not the fields of the layout. Name them in parts'
+
+  const apart: Partial<Record<FieldName, Uint8Array>> = {}
+  const rest: Record<string, number | 'any'> = {}
+  for (const [field, size] of entriesOf(layout)) {
+    const source = field === 'ciphertext' ? undefined : parts[field]
+    if (source === undefined) {
+      rest[field] = size
+      continue
+    }
+    const encoding = source.encoding ?? definition.encoding
+    const bytes = bytesOf(record[source.name], encoding)
+    if (bytes === undefined) return `its "${source.name}" is missing, or is not ${encoding}`
+    if (size !== 'any' && bytes.length !== size)
+      return `its "${source.name}" has ${bytes.length} bytes, and the layout says ${size}`
+    apart[field] = bytes
+  }
+  const inner = isWrapped ? unwrapped(new LegacyBlob(stored), definition) : new LegacyBlob(stored)
+  const fields = inner && together(rest, definition)(inner)
+  return fields && { ...fields, ...apart }
+}
+
+export function splittingOf(definition: Definition): Splitting {
+  check(definition)
+  const { layout, parts, prefix, iv, ciphertextEncoding } = definition
+  const whole: Splitter = parts ? () => undefined : together(layout, definition)
+
+  function split(given: LegacyBlob): Split {
+    // Around JSON text the outer layer covers everything, and in a record only the ciphertext.
+    const blob = given.record() ? given : unwrapped(given, definition)
+    const fields = blob && (whole(blob) ?? splitRecord(blob, definition, blob === given))
+    if (typeof fields !== 'object') return fields
+    const ciphertext = ciphertextEncoding
+      ? new LegacyBlob(fields.ciphertext).bytes(ciphertextEncoding)
+      : fields.ciphertext
+    return ciphertext && { iv, ...fields, ciphertext }
+  }
+
+  return {
+    split,
+    isMarked: (blob) =>
+      parts
+        ? split(blob) !== undefined
+        : prefix !== '' && unwrapped(blob, definition)?.startsWith(prefix) === true,
+  }
+}
