@@ -207,14 +207,21 @@ describe('legacy readers', () => {
     if (typeof blob !== 'string') return mutateTree(random, blob)
     if (random.below(2)) return mutateText(random, blob)
     if (blob.startsWith('{')) return JSON.stringify(mutateTree(random, JSON.parse(blob))) ?? ''
-    if (blob.startsWith('eyJ'))
+    if (/^eyJ[^.]*$/.test(blob))
       return btoa(
         unescape(
           encodeURIComponent(JSON.stringify(mutateTree(random, JSON.parse(atob(blob)))) ?? ''),
         ),
       )
-    const encoding = /^[0-9a-f]+$/.test(blob) ? 'hex' : 'base64'
-    return mutateBytes(random, Buffer.from(blob, encoding)).toString(encoding)
+    const pieces = blob.split(/([.:$()]|\\x)/)
+    const at = 2 * random.below((pieces.length + 1) / 2)
+    return pieces.with(at, mutateEncoded(random, pieces[at])).join('')
+  }
+
+  function mutateEncoded(random, text) {
+    const base64 = /[+/=]/.test(text) ? 'base64' : 'base64url'
+    const encoding = /^[0-9a-f]+$/i.test(text) ? 'hex' : base64
+    return mutateBytes(random, Buffer.from(text, encoding)).toString(encoding)
   }
 
   it.each(Object.entries(LEGACY_VECTORS))('%s', (format, vectors) => {
@@ -223,7 +230,7 @@ describe('legacy readers', () => {
       const index = random.below(vectors.length)
       return [index, mutateBlob(random, vectors[index].blob)]
     }
-    const isSlow = /crypto-cipher|evilcrypt|cryptr$|kruptein/.test(format)
+    const isSlow = /crypto-cipher|evilcrypt|cryptr$|kruptein|defuse/.test(format)
     return fuzz(format, isSlow ? 25 : 250, generate, ([index, blob]) => {
       const { value, authenticated } = keyrings[index].openSync(blob)
       // These two leave their structure outside the tag, as docs/legacy.md says.

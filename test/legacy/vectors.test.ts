@@ -11,7 +11,10 @@ const otherRsaKey = generateKeyPairSync('rsa', { modulusLength: 2048 }).privateK
 })
 
 /** Another secret of the same form. */
-function wrongSecret(secret) {
+function wrongSecret({ format, secret }) {
+  // These two have a structure around the key, which must stay sound.
+  if (format === 'tink-aead') return secret.with(-20, secret.at(-20) ^ 0x10)
+  if (format === 'defuse-php') return LEGACY_VECTORS[format][0].secret
   if (typeof secret !== 'string') return secret.map((byte) => byte ^ 0x10)
   if (secret.startsWith('-----')) return otherRsaKey
   const change = (text, at) =>
@@ -62,7 +65,7 @@ describe.each(Object.entries(LEGACY_VECTORS))('%s', (format, cases) => {
   })
 
   it('fails with a wrong key', async () => {
-    const keyring = ringOf(readerOf(vector, { secret: wrongSecret(vector.secret) }))
+    const keyring = ringOf(readerOf(vector, { secret: wrongSecret(vector) }))
     await rejects(keyring.decrypt(vector.blob), 'AUTH_FAILED', new RegExp(format))
   })
 
