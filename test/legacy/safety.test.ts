@@ -44,12 +44,17 @@ describe('consent', () => {
     'crypto-cipher-stream-v3',
     'crypto-js',
     'cryptr-ctr',
+    'jasypt',
+    'mongoose-encryption',
     'mongoose-field-encryption',
+    'mysql-aes',
     'node-cipheriv',
     'node-ciphers-aes',
     'node-ciphers-des',
     'node-create-cipher',
     'openssl-enc',
+    'pgcrypto-raw',
+    'spring-security',
     'typeorm-encrypted',
   ]
 
@@ -304,6 +309,9 @@ describe('the plaintext reader', () => {
     'kruptein-v2',
     'kruptein-v3',
     'kruptein-v3-4',
+    'pgcrypto-pgp',
+    'jasypt',
+    'defuse-php',
   ])('never takes a cut blob with the marker of %s', (format) => {
     const vector = typical(format)
     const cut = vector.blob.slice(0, 23)
