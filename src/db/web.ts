@@ -10,3 +10,4 @@ export {
 } from './fields/define-columns.js'
 export type { DocumentField } from './fields/document.js'
 export { createField, type Field, type FieldOptions, type RowKey } from './fields/field.js'
+export type { PartedField } from './fields/parted-field.js'

@@ -12,7 +12,7 @@ import type { Task } from '../task.js'
 import type { EncryptOptions } from './call-options.js'
 import { createKeyring, type KeyringState, STATE } from './keyring.js'
 import type { MacPurpose } from './keys/mac-keys.js'
-import type { LegacyResult } from './legacy-hook.js'
+import type { LegacyParts, LegacyResult } from './legacy-hook.js'
 import { createDoor } from './operations/door.js'
 import type { Contents, ResealOptions } from './operations/upgrade.js'
 import type { Secret } from './secrets/secret.js'
@@ -80,11 +80,12 @@ export interface Door {
 
   /** As the keyring's own. */
   encrypt(value: unknown, options: EncryptOptions): Task<Stored>
-  decrypt(input: unknown, context: ContextParts): Task<Decryption>
+  /** Here and in `open`, legacy readers get a value that has `parts` in one record with them. */
+  decrypt(input: unknown, context: ContextParts, parts?: LegacyParts): Task<Decryption>
 
   /** Finds an envelope's key, and leaves its tag unchecked. */
   checkKey(stored: Stored): Task<Provenance>
-  open(stored: Stored, call: UnsealOptions, suite?: number): Task<Opening>
+  open(stored: Stored, call: UnsealOptions, suite?: number, parts?: LegacyParts): Task<Opening>
   /** The same contents, with another value in them. */
   withValue(contents: Contents, value: unknown): Contents
   /** Encrypts again what was opened, keeping its type, metadata and padded length. */

@@ -4,6 +4,7 @@ import type { Output } from '../../envelope/index.js'
 import { invalidArgument, located } from '../../errors.js'
 import type { Door, Keyring } from '../../keyring/door.js'
 import { type BlindIndex, blindIndexOf, INDEX_OPTIONS } from './blind-index.js'
+import type { PartColumns } from './parts.js'
 import { type Place, readPaths } from './paths.js'
 import { FIELD_OPTIONS, Sealer } from './sealer.js'
 import { LEAF, type TypeName, UNDECLARED, VALUE_TYPES } from './value-types.js'
@@ -14,6 +15,8 @@ export interface DeclaredColumn {
   readonly typeName: TypeName | undefined
   /** Set for a document. */
   readonly paths: Place | undefined
+  /** Empty for a column whose legacy values stand alone. */
+  readonly parts: PartColumns
   /** By the names of their columns. */
   readonly indexes: ReadonlyMap<string, BlindIndex<Output, unknown>>
 }
@@ -54,18 +57,39 @@ export function readTables(door: Door, given: unknown): Declaration['tables'] {
         }
       },
     )
-    const names = columns.flatMap(({ name, indexes }) => [name, ...indexes.keys()])
-    const repeated = names.find((name, i) => names.indexOf(name) !== i)
-    if (repeated === undefined) return [table, columns] as const
-    throw invalidArgument(
-      `The column "${table}.${repeated}" is declared twice. An index needs a column of its own.`,
-    )
+    checkRoles(table, columns)
+    return [table, columns] as const
   })
   return new Map(tables)
 }
 
-const COLUMN_OPTIONS = ['label', 'type', ...FIELD_OPTIONS, 'indexes', 'legacy', 'paths']
-const NOT_FOR_DOCUMENTS = ['type', 'output', 'deterministic', 'indexes']
+/** A column that is written has one job, and is nobody's part. */
+function checkRoles(table: string, columns: readonly DeclaredColumn[]): void {
+  const written = columns.flatMap(({ name, indexes }) => [name, ...indexes.keys()])
+  const repeated = written.find((name, i) => written.indexOf(name) !== i)
+  if (repeated !== undefined) {
+    throw invalidArgument(
+      `The column "${table}.${repeated}" is declared twice. An index needs a column of its own.`,
+    )
+  }
+  for (const { name, parts } of columns) {
+    const overwritten = [...parts.values()].find((column) => written.includes(column))
+    if (overwritten === undefined) continue
+    throw invalidArgument(
+      `The column "${table}.${overwritten}" is a part of "${name}", so it can be neither encrypted nor an index. Migrate "${name}" first, and then take its parts away.`,
+    )
+  }
+}
+
+function readParts(given: unknown): PartColumns {
+  const parts = given === undefined ? [] : entriesOf(given, 'parts', 'a part')
+  if (parts.some(([name]) => name === 'value'))
+    throw invalidArgument('No part can be named "value", as that is the column\'s own cell.')
+  return new Map(parts.map(([name, column]) => [name, readName(column, `parts.${name}`)]))
+}
+
+const COLUMN_OPTIONS = ['label', 'type', ...FIELD_OPTIONS, 'indexes', 'legacy', 'parts', 'paths']
+const NOT_FOR_DOCUMENTS = ['type', 'output', 'deterministic', 'indexes', 'parts']
 
 function readColumn(door: Door, table: string, name: string, options: unknown): DeclaredColumn {
   const given = readOptions(options, COLUMN_OPTIONS, 'It')
@@ -92,5 +116,5 @@ function readColumn(door: Door, table: string, name: string, options: unknown): 
     const scope = readName(index.label ?? `${table}.${column}`, `indexes.${column}.label`)
     return [column, blindIndexOf(door, scope, index, (value) => sealer.spell(value))] as const
   })
-  return { name, sealer, typeName, paths, indexes: new Map(indexes) }
+  return { name, sealer, typeName, paths, parts: readParts(given.parts), indexes: new Map(indexes) }
 }

@@ -4,6 +4,7 @@ import type { BlindIndex, BlindIndexOptions } from './blind-index.js'
 import { DECLARATION, type Declaration, type DeclaredColumn, readTables } from './declaration.js'
 import { type DocumentField, documentFieldOf } from './document.js'
 import { type Field, type FieldOptions, fieldOf } from './field.js'
+import { type PartedField, partedFieldOf } from './parted-field.js'
 import type { TypeName, ValueOfType } from './value-types.js'
 
 export interface IndexDefinition extends BlindIndexOptions {
@@ -20,6 +21,11 @@ export interface ColumnDefinition extends FieldOptions {
   indexes?: Readonly<Record<string, IndexDefinition>> | undefined
   /** Readers for this column alone, beside the keyring's. */
   legacy?: readonly LegacyReader[] | undefined
+  /**
+   * Other columns that its legacy values need, by the reader's name for each: `{ iv: 'ssn_iv' }`.
+   * Readers then get `{ value, iv }`, and so must the field's `decrypt`.
+   */
+  parts?: Readonly<Record<string, string>> | undefined
   /** Encrypts only these leaves of a JSON document. `*` stands for any one name or position. */
   paths?: readonly string[] | undefined
 }
@@ -32,10 +38,14 @@ type ValueOf<D, Otherwise> = D extends { type: infer T extends TypeName }
   ? ValueOfType[T]
   : Otherwise
 
+type ValueField<D> = D extends { parts: infer P extends object }
+  ? PartedField<ValueOf<D, string>, OutputOf<D>, keyof P>
+  : Field<ValueOf<D, string>, OutputOf<D>>
+
 /** The field of a declared column. */
 export type ColumnField<D> = D extends { paths: readonly string[] }
   ? DocumentField
-  : Field<ValueOf<D, string>, OutputOf<D>> & {
+  : ValueField<D> & {
       readonly type: D extends { type: infer T } ? T : undefined
       readonly indexes: D extends { indexes: infer I }
         ? { readonly [Name in keyof I]: BlindIndex<OutputOf<I[Name]>, ValueOf<D, ContextPart>> }
@@ -62,8 +72,9 @@ export function defineColumns<const T extends TableDefinitions>(
 ): Columns<T> {
   const declaration: Declaration = { keyring, tables: readTables(doorOf(keyring), tables) }
 
-  function toField({ sealer, typeName, paths, indexes }: DeclaredColumn): object {
+  function toField({ sealer, typeName, paths, parts, indexes }: DeclaredColumn): object {
     const extras = { type: typeName, indexes: frozen(indexes) }
+    if (parts.size > 0) return Object.freeze({ ...partedFieldOf(sealer, parts), ...extras })
     if (paths === undefined) return Object.freeze({ ...fieldOf(sealer), ...extras })
     const names = Object.freeze(paths.paths)
     return Object.freeze({ ...documentFieldOf(sealer, paths), ...extras, paths: names })

@@ -107,7 +107,7 @@ export function documentFieldOf(sealer: Sealer, root: Place): object {
           // Any other leaf is not encrypted yet, or is a legacy record: the readers decide which.
           typeof leaf === 'string'
             ? sealer.open(leaf, context)
-            : sealer.open(JSON.stringify(leaf), context, leaf),
+            : sealer.open(JSON.stringify(leaf), context, { asPlain: leaf }),
       ),
   )
 }

@@ -9,12 +9,25 @@ import {
   type Stored,
 } from '../../envelope/index.js'
 import { invalidArgument, located } from '../../errors.js'
-import type { Door } from '../../keyring/door.js'
+import type { Door, LegacyParts } from '../../keyring/door.js'
 import { DETERMINISTIC_SUITE } from '../../suites/registry.js'
 import type { Task } from '../../task.js'
 import { AS_IT_IS, type ValueType } from './value-types.js'
 
 export const FIELD_OPTIONS = ['output', 'bindRow', 'deterministic', 'pad']
+
+/** D1 hands back a blob as an array of numbers. */
+export function fromByteList(cell: unknown): unknown {
+  if (!Array.isArray(cell)) return cell
+  const bytes = Uint8Array.from(cell, (item) => (typeof item === 'number' ? item : 0))
+  return bytes.every((byte, i) => byte === cell[i]) ? bytes : cell
+}
+
+interface Surroundings {
+  /** Stands in for what the plaintext reader gives, where `stored` only spells the value. */
+  readonly asPlain?: unknown
+  readonly parts?: LegacyParts | undefined
+}
 
 export class Sealer {
   readonly door: Door
@@ -76,10 +89,17 @@ export class Sealer {
     return this.door.encrypt(this.toSealed(value), { context, output, suite, pad })
   }
 
-  /** `asPlain` stands in for what the plaintext reader gives, where `stored` only spells the value. */
-  *open(stored: unknown, context: ContextParts, asPlain?: unknown): Task<unknown> {
+  *open(
+    stored: unknown,
+    context: ContextParts,
+    { asPlain, parts }: Surroundings = {},
+  ): Task<unknown> {
     try {
-      const { value, format, isTyped } = yield* this.door.decrypt(this.#fromDriver(stored), context)
+      const { value, format, isTyped } = yield* this.door.decrypt(
+        this.fromDriver(stored),
+        context,
+        parts,
+      )
       if (format === 'plaintext' && asPlain !== undefined) return asPlain
       return this.type.read(value, isTyped).value
     } catch (error) {
@@ -87,15 +107,10 @@ export class Sealer {
     }
   }
 
-  #fromDriver(stored: unknown): unknown {
-    // D1 hands back a blob as an array of numbers.
-    if (Array.isArray(stored)) {
-      const bytes = Uint8Array.from(stored, (item) => (typeof item === 'number' ? item : 0))
-      return bytes.every((byte, i) => byte === stored[i]) ? bytes : stored
-    }
+  fromDriver(stored: unknown): unknown {
     // SQLite hands back the plaintext of a numeric column as a number.
     const isNumber = typeof stored === 'number' || typeof stored === 'bigint'
-    return isNumber && this.type !== AS_IT_IS ? String(stored) : stored
+    return isNumber && this.type !== AS_IT_IS ? String(stored) : fromByteList(stored)
   }
 
   #checked(value: unknown): unknown {

@@ -26,6 +26,7 @@ export interface ValueType {
   /**
    * The value that decrypted data stands for. It throws if there is none. `isTyped` is for what an
    * envelope or a reader's `parse` gave, where a string is not the spelling of something else.
+   * There, `null` is no value, whatever the type.
    */
   read(decrypted: unknown, isTyped: boolean): Parsed
   /** The text or bytes of a value that it holds. */
@@ -51,7 +52,8 @@ function valueType(
     holds,
     spell: spell as ValueType['spell'],
     read(decrypted, isTyped) {
-      if (isTyped && holds(decrypted)) return { value: decrypted, isExact: true }
+      if (isTyped && (decrypted === null || holds(decrypted)))
+        return { value: decrypted, isExact: true }
       const text = isBytes(decrypted) ? fromUtf8(decrypted) : decrypted
       return (typeof text === 'string' && parse(text)) || notOfType(description)
     },
@@ -98,7 +100,7 @@ export const VALUE_TYPES: Record<TypeName, ValueType> = {
     holds: isBytes,
     read(decrypted) {
       const value = typeof decrypted === 'string' ? utf8(decrypted) : decrypted
-      return isBytes(value) ? { value, isExact: true } : notOfType('bytes')
+      return isBytes(value) || value === null ? { value, isExact: true } : notOfType('bytes')
     },
   },
 }

@@ -22,7 +22,7 @@ export const INDEX_NOT_NAMED: Caveat = {
 
 export function caveatsOfMigration(
   report: Omit<MigrateReport, 'caveats'>,
-  { target: { declared, indexes, door }, confirmed, paths }: Tally,
+  { target: { declared, indexes, parts, door }, confirmed, paths }: Tally,
   table: Table,
   isToPlaintext: boolean,
 ): Caveat[] {
@@ -73,6 +73,12 @@ export function caveatsOfMigration(
       indexes.length > 0 && {
         code: 'TOKENS_REMAIN',
         message: `The index columns of ${name} keep their tokens. Drop them once nothing searches by them.`,
+      },
+    isToPlaintext &&
+      migrated > 0 &&
+      parts.length > 0 && {
+        code: 'PARTS_REMAIN',
+        message: `The rows of ${name} keep their parts, and a plain value that has parts cannot be read. Once no row fails, take parts out of its declaration.`,
       },
   )
 }

@@ -7,8 +7,8 @@ import { asProblem, type FailureOptions, Failures, type Problem } from './failur
 import { PathWatch } from './path-watch.js'
 import {
   checkToken,
-  type Part,
-  partsOf,
+  type Piece,
+  piecesOf,
   type Reading,
   type TokenCheck,
   withReading,
@@ -36,7 +36,7 @@ export interface TokenGroup {
   rows: number
 }
 
-/** What one part of a cell holds. */
+/** What one piece of a cell holds. */
 interface Finding extends Partial<Provenance> {
   readonly format: string
   readonly tokens?: readonly TokenCheck[]
@@ -52,32 +52,32 @@ function ofReading({ indexes }: ColumnTarget, row: Row, reading: Reading): Findi
   return { format: 'everseal', suite, keyId, key, isStale, tokens, problem }
 }
 
-function ofUnreadable(part: Part | undefined, problem: Problem): Finding {
+function ofUnreadable(piece: Piece | undefined, problem: Problem): Finding {
   try {
-    const { suite, keyId } = inspect(part?.stored ?? '')
+    const { suite, keyId } = inspect(piece?.stored ?? '')
     return { format: 'everseal', suite, keyId, problem }
   } catch {
     return { format: 'unknown', problem }
   }
 }
 
-/** It ends with the first part that cannot be read. */
+/** It ends with the first piece that cannot be read. */
 function* examine(target: ColumnTarget, row: Row): Task<Finding[]> {
   const findings: Finding[] = []
-  let part: Part | undefined
+  let piece: Piece | undefined
   try {
-    for (part of partsOf(target, row.cells[target.position] ?? undefined)) {
+    for (piece of piecesOf(target, row)) {
       findings.push(
-        target.binding === undefined && isEnvelope(part.stored)
-          ? { format: 'everseal', ...(yield* target.door.checkKey(part.stored)) }
-          : yield* withReading(target, row.key, part, (reading) =>
+        target.binding === undefined && isEnvelope(piece.stored)
+          ? { format: 'everseal', ...(yield* target.door.checkKey(piece.stored)) }
+          : yield* withReading(target, row.key, piece, (reading) =>
               immediately(ofReading(target, row, reading)),
             ),
       )
     }
   } catch (error) {
     target.door.checkAlive()
-    findings.push(ofUnreadable(part, asProblem(error)))
+    findings.push(ofUnreadable(piece, asProblem(error)))
   }
   return findings
 }

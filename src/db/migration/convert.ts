@@ -4,7 +4,7 @@ import type { Task } from '../../task.js'
 import { type Cell, type Column, isSameCell, type Row } from '../store/rows.js'
 import { asProblem, type Problem } from './failures.js'
 import { type Leaf, replaceLeaves } from './leaves.js'
-import { checkToken, isPlaintext, type Part, partsOf, type Reading, withReading } from './read.js'
+import { checkToken, isPlaintext, type Piece, piecesOf, type Reading, withReading } from './read.js'
 import type { ColumnTarget } from './target.js'
 import { verify } from './verify.js'
 
@@ -23,6 +23,8 @@ export interface Planned {
   /** The value, and then a token for each index. */
   readonly before: readonly Cell[]
   readonly after: readonly Cell[]
+  /** The cells of the column's parts, unless the old value is an envelope and so needs none. */
+  readonly parts: readonly Cell[]
   /** Empty if only tokens change. */
   readonly sources: readonly Source[]
   /** Of the new value, in characters or bytes. */
@@ -34,15 +36,15 @@ export type Outcome =
   | { readonly kind: 'null' | 'current' }
   | { readonly kind: 'failed'; readonly problem: Problem; readonly width?: number }
 
-/** What becomes of one part. With neither `replacement` nor `problem`, it stays as it is. */
+/** What becomes of one piece. With neither `replacement` nor `problem`, it stays as it is. */
 export interface Step {
   readonly problem?: Problem | undefined
   /** For a leaf, JSON text. */
-  readonly replacement?: { readonly stored: Stored; readonly source: Source }
+  readonly replacement?: { readonly stored: Stored | null; readonly source: Source }
   readonly tokens?: readonly Cell[]
 }
 
-export type Direction = (target: ColumnTarget, row: Row, part: Part) => Task<Step>
+export type Direction = (target: ColumnTarget, row: Row, piece: Piece) => Task<Step>
 
 export function* convert(direction: Direction, target: ColumnTarget, row: Row): Task<Outcome> {
   const cell = row.cells[target.position]
@@ -52,13 +54,13 @@ export function* convert(direction: Direction, target: ColumnTarget, row: Row): 
   const leaves = new Map<Leaf, string>()
   const sources: Source[] = []
   try {
-    for (const part of partsOf(target, cell)) {
-      const { problem, replacement, tokens } = yield* direction(target, row, part)
+    for (const piece of piecesOf(target, row)) {
+      const { problem, replacement, tokens } = yield* direction(target, row, piece)
       if (problem !== undefined) return { kind: 'failed', problem }
       if (tokens !== undefined) after.splice(1, tokens.length, ...tokens)
       if (replacement === undefined) continue
       sources.push(replacement.source)
-      if (part.leaf) leaves.set(part.leaf, replacement.stored as string)
+      if (piece.leaf) leaves.set(piece.leaf, (replacement.stored ?? 'null') as string)
       else after[0] = replacement.stored
     }
   } catch (error) {
@@ -68,10 +70,12 @@ export function* convert(direction: Direction, target: ColumnTarget, row: Row): 
   if (leaves.size > 0) after[0] = replaceLeaves(cell as string, leaves)
 
   if (after.every((one, i) => isSameCell(one, before[i]))) return { kind: 'current' }
-  const width = sources.length > 0 ? widthOf(after[0] as Stored) : 0
+  const width = sources.length > 0 && after[0] !== null ? widthOf(after[0] as Stored) : 0
   if (width > target.column.width)
     return { kind: 'failed', problem: tooLong(width, target.column), width }
-  return { kind: 'change', before, after, sources, width }
+  const needsParts = sources.some(({ kind }) => kind !== 'envelope')
+  const parts = needsParts ? target.parts.map(({ position }) => row.cells[position]) : []
+  return { kind: 'change', before, after, parts, sources, width }
 }
 
 /** A database counts a surrogate pair as one character. */
@@ -96,7 +100,7 @@ export const INEXACT: Problem = {
 
 /** Brings a value to the keyring's key and the column's settings. */
 export function sealing(confirmPlaintext: boolean): Direction {
-  function* seal(target: ColumnTarget, row: Row, part: Part, reading: Reading): Task<Step> {
+  function* seal(target: ColumnTarget, row: Row, piece: Piece, reading: Reading): Task<Step> {
     const { opening, contents, context, output, doubt } = reading
     if (doubt !== undefined && !confirmPlaintext) return { problem: doubt }
     if (!reading.isExact) return { problem: INEXACT }
@@ -107,9 +111,6 @@ export function sealing(confirmPlaintext: boolean): Direction {
     const problem = checks.find((check) => check.problem)?.problem
     if (problem !== undefined || !reading.isStale) return { problem, tokens }
 
-    const how = { context, output, suite: target.suite, pad: target.declared?.sealer.pad }
-    const stored = yield* target.door.reseal(contents, how)
-    yield* verify(target.door, contents, stored, how)
     const source: Source =
       opening.kind === 'envelope'
         ? { kind: 'envelope', keyId: opening.keyId }
@@ -118,8 +119,13 @@ export function sealing(confirmPlaintext: boolean): Direction {
             isUnproven: !opening.isKeyProven,
             doubt: doubt?.code,
           }
-    return { tokens, replacement: { stored: part.leaf ? JSON.stringify(stored) : stored, source } }
+    if (reading.isNull) return { tokens, replacement: { stored: null, source } }
+
+    const how = { context, output, suite: target.suite, pad: target.declared?.sealer.pad }
+    const stored = yield* target.door.reseal(contents, how)
+    yield* verify(target.door, contents, stored, how)
+    return { tokens, replacement: { stored: piece.leaf ? JSON.stringify(stored) : stored, source } }
   }
-  return (target, row, part) =>
-    withReading(target, row.key, part, (reading) => seal(target, row, part, reading))
+  return (target, row, piece) =>
+    withReading(target, row.key, piece, (reading) => seal(target, row, piece, reading))
 }

@@ -7,7 +7,7 @@ import type { Row } from '../store/rows.js'
 import type { Table } from '../store/table.js'
 import { Binding } from './binding.js'
 import { asProblem } from './failures.js'
-import { openPart, partsOf } from './read.js'
+import { openPiece, piecesOf } from './read.js'
 import type { Guard } from './run.js'
 import type { ColumnTarget } from './target.js'
 
@@ -26,10 +26,10 @@ type Kind = 'deterministic' | 'randomised' | 'other context' | undefined
 
 function* sample(target: ColumnTarget, row: Row): Task<Kind> {
   try {
-    const parts = partsOf(target, row.cells[target.position] ?? undefined)
-    const part = parts.find(({ stored }) => formOf(stored) !== undefined)
-    if (part === undefined) return undefined
-    const { contents } = (yield* openPart(target, row.key, part)).opening
+    const pieces = piecesOf(target, row)
+    const piece = pieces.find(({ stored }) => formOf(stored) !== undefined)
+    if (piece === undefined) return undefined
+    const { contents } = (yield* openPiece(target, row.key, piece)).opening
     contents.plaintext.fill(0)
     return (
       contents.envelope && (contents.envelope.suite.deterministic ? 'deterministic' : 'randomised')

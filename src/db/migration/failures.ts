@@ -12,6 +12,7 @@ export interface Problem {
     | 'INEXACT'
     | 'LOCKED'
     | 'DUPLICATE'
+    | 'PARTS_CHANGED'
   message: string
   /** For a duplicate, the row that holds the value already. */
   otherKey?: PrimaryKey | undefined

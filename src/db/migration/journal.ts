@@ -8,7 +8,7 @@ import { EversealError, invalidArgument } from '../../errors.js'
 import { parseJson } from '../../exact.js'
 import type { Door } from '../../keyring/door.js'
 import { HIGHEST_LIMITS } from '../../limits.js'
-import { copyOf, equalBytes, utf8 } from '../../platform/bytes.js'
+import { copyOf, equalBytes, NO_BYTES, utf8 } from '../../platform/bytes.js'
 import { platform } from '../../platform/index.js'
 import { syncDirectory, writeAll } from '../../platform/node/files.js'
 import type { Cell, PrimaryKey } from '../store/rows.js'
@@ -28,9 +28,9 @@ const LIMITS = { maxMessageBytes, maxValueItems }
 
 export interface Entry {
   readonly key: PrimaryKey
-  /** The value, and then a token for each index. */
+  /** The value, a token for each index, and then, if the value needs them, the cells of its parts. */
   readonly before: readonly Cell[]
-  /** Of the value that replaced it. */
+  /** Of the value that replaced it. Empty for NULL. */
   readonly digest: Uint8Array
   /** That value itself for a JSON column, which may respell it. */
   readonly json?: string | undefined
@@ -42,6 +42,7 @@ export interface Batch {
   readonly table: string
   readonly column: string
   readonly indexColumns: readonly string[]
+  readonly partColumns?: readonly string[] | undefined
   /** The run's other columns in the table. Without a primary key, they bear on which key it went by. */
   readonly otherColumns: readonly string[]
   /** Whether a new value is plaintext, or a document, and so may be found in other columns too. */
@@ -55,6 +56,7 @@ export interface ColumnChanges {
 }
 
 function digestOf(value: Cell): Uint8Array {
+  if (value === null) return NO_BYTES
   return copyOf(platform.hash('sha256', isBytes(value) ? value : utf8(String(value))))
 }
 
@@ -104,11 +106,16 @@ export class JournalWriter {
         table,
         column,
         indexColumns: target.indexes.map((index) => index.column.name),
+        ...(target.parts.length > 0 && {
+          partColumns: target.parts.map((part) => part.column.name),
+        }),
         otherColumns: columns.filter((other) => other.target !== target).flatMap(namesOf),
-        wrotePlaintext: changes.some(({ after }) => formOf(after[0] as Stored) === undefined),
-        entries: changes.map(({ key, before, after }) => ({
+        wrotePlaintext: changes.some(
+          ({ after }) => formOf((after[0] ?? '') as Stored) === undefined,
+        ),
+        entries: changes.map(({ key, before, parts, after }) => ({
           key,
-          before,
+          before: [...before, ...parts],
           digest: digestOf(after[0]),
           ...(target.column.holds === 'json' && { json: after[0] as string }),
         })),
@@ -142,29 +149,37 @@ async function findLines(path: string): Promise<[start: number, end: number][]> 
 }
 
 export function isWhatWasWritten(value: Cell, { digest, json }: Entry): boolean {
-  if (value == null) return false
+  if (value === undefined) return false
   if (equalBytes(digestOf(value), digest)) return true
   return json !== undefined && parseJson(String(value)) !== undefined && isSameJson(json, value)
 }
 
-function isEntry(entry: unknown, cellCount: number): entry is Entry {
+function isEntry(entry: unknown, cellCounts: readonly number[]): entry is Entry {
   if (!isRecord(entry)) return false
   const isCell = (cell: unknown): boolean =>
     cell == null || isBytes(cell) || ['string', 'number', 'bigint'].includes(typeof cell)
   const { key, before, digest } = entry
-  const hasCells = Array.isArray(before) && before.length === cellCount && before[0] != null
+  const hasCells = Array.isArray(before) && cellCounts.includes(before.length) && before[0] != null
   return isKey(key) && hasCells && before.every(isCell) && isBytes(digest)
 }
 
 function isBatch(batch: unknown): batch is Batch {
   if (!isRecord(batch)) return false
-  const { table, column, indexColumns, otherColumns, entries } = batch
+  const { table, column, indexColumns, partColumns = [], otherColumns, entries } = batch
   return (
     Array.isArray(indexColumns) &&
+    Array.isArray(partColumns) &&
     Array.isArray(otherColumns) &&
-    [table, column, ...indexColumns, ...otherColumns].every((name) => typeof name === 'string') &&
+    [table, column, ...indexColumns, ...partColumns, ...otherColumns].every(
+      (name) => typeof name === 'string',
+    ) &&
     Array.isArray(entries) &&
-    entries.every((entry) => isEntry(entry, 1 + indexColumns.length))
+    entries.every((entry) =>
+      isEntry(
+        entry,
+        [1, 1 + partColumns.length].map((count) => count + indexColumns.length),
+      ),
+    )
   )
 }
 
@@ -201,12 +216,12 @@ export async function* readJournal(path: string, door: Door): AsyncGenerator<Jou
 async function openRecord(sealed: string, door: Door): Promise<JournalRecord> {
   async function openAs(context: string): Promise<unknown> {
     const call = { context: [context], limits: { ...door.limits, ...LIMITS } }
-    const { contents } = await door.run(door.open(sealed, call))
+    const { kind, contents } = await door.run(door.open(sealed, call))
     if (contents.type === 'value') contents.plaintext.fill(0)
-    return contents.value
+    // What a legacy reader parses was not written by a migration.
+    return kind === 'envelope' ? contents.value : undefined
   }
   try {
-    // A legacy reader gives text or bytes, so it can never pass for a batch.
     const batch = await openAs(CONTEXT).catch(() => openAs(FIRST_CONTEXT).then(fromFirstVersion))
     return isBatch(batch)
       ? batch

@@ -2,25 +2,30 @@
 import { type ContextParts, formOf, type Output, type Stored } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import { type Parsed, parseJson } from '../../exact.js'
-import type { Contents, Opening } from '../../keyring/door.js'
+import type { Contents, LegacyParts, Opening } from '../../keyring/door.js'
 import { DETERMINISTIC_SUITE } from '../../suites/registry.js'
 import type { Task } from '../../task.js'
-import { AS_IT_IS } from '../fields/value-types.js'
-import { type Cell, isSameCell, type PrimaryKey } from '../store/rows.js'
+import { partsFor } from '../fields/parts.js'
+import { AS_IT_IS, type ValueType } from '../fields/value-types.js'
+import { type Cell, isSameCell, type PrimaryKey, type Row } from '../store/rows.js'
 import { asProblem, type Problem, rowProblem } from './failures.js'
 import { findLeaves, type Leaf } from './leaves.js'
 import { suspicionOf } from './suspicion.js'
 import type { ColumnTarget, IndexTarget } from './target.js'
 
 /** A whole cell, or one leaf of a document. */
-export interface Part {
+export interface Piece {
   readonly stored: Stored
   readonly leaf?: Leaf
   /** Whether `stored` is the JSON text of a leaf that is not a string. */
   readonly isSpelt?: boolean
+  /** What the readers get with it, from other columns. */
+  readonly parts?: LegacyParts | undefined
 }
 
-export function partsOf({ declared }: ColumnTarget, cell: Exclude<Cell, null>): Part[] {
+export function piecesOf({ declared, position, parts }: ColumnTarget, { cells }: Row): Piece[] {
+  const cell = cells[position]
+  if (cell === null) return []
   if (cell === undefined) {
     throw invalidArgument(
       "The value is ill-formed text, or too large for MySQL's max_allowed_packet. Make it valid text, or raise that.",
@@ -32,7 +37,10 @@ export function partsOf({ declared }: ColumnTarget, cell: Exclude<Cell, null>): 
       'The value is a number. Make it text, or declare the column with its type.',
     )
   const stored = isNumber ? String(cell) : cell
-  if (declared?.paths === undefined) return [{ stored }]
+  if (declared?.paths === undefined) {
+    const beside = parts.map(({ name, position }) => [name, cells[position]] as const)
+    return [{ stored, parts: partsFor(stored, beside) }]
+  }
   if (typeof stored !== 'string')
     throw invalidArgument('The document is stored as bytes. Make it text.')
   return findLeaves(stored, declared.paths).map((leaf) => {
@@ -51,10 +59,10 @@ export interface Unsealed {
 }
 
 /** The new context comes first, since an earlier run or the application may have moved the row. */
-export function* openPart(
+export function* openPiece(
   target: ColumnTarget,
   key: PrimaryKey,
-  { stored, leaf }: Part,
+  { stored, leaf, parts }: Piece,
 ): Task<Unsealed> {
   const { door, binding, oldBinding, suite } = target
   const { limits } = door
@@ -62,7 +70,7 @@ export function* openPart(
   const context = leaf ? [...ofRow, leaf.pointer] : ofRow
   try {
     return {
-      opening: yield* door.open(stored, { context, limits }, suite),
+      opening: yield* door.open(stored, { context, limits }, suite, parts),
       context,
       isRebinding: false,
     }
@@ -78,13 +86,27 @@ export function isPlaintext(opening: Opening): boolean {
   return opening.kind === 'legacy' && opening.format === 'plaintext'
 }
 
+export function typeOf({ declared }: ColumnTarget): ValueType {
+  return declared?.sealer.type ?? AS_IT_IS
+}
+
 /** The value as the column's field would give it. */
-export function interpret({ declared }: ColumnTarget, part: Part, opening: Opening): Parsed {
-  if (part.isSpelt && isPlaintext(opening)) return parseJson(part.stored as string) as Parsed
-  return (declared?.sealer.type ?? AS_IT_IS).read(
+export function interpret(target: ColumnTarget, piece: Piece, opening: Opening): Parsed {
+  if (piece.isSpelt && isPlaintext(opening)) return parseJson(piece.stored as string) as Parsed
+  return typeOf(target).read(
     opening.contents.value,
     opening.kind === 'envelope' || opening.isParsed,
   )
+}
+
+/**
+ * Whether the old writer encrypted "no value", which the application now stores as NULL. An envelope
+ * of `null` stays one, unless the column's type or an index has no room for it.
+ */
+export function standsForNull(target: ColumnTarget, opening: Opening, value: unknown): boolean {
+  if (value !== null) return false
+  if (opening.kind === 'legacy') return opening.isParsed
+  return target.indexes.length > 0 || !typeOf(target).holds(null)
 }
 
 export interface Reading extends Omit<Unsealed, 'isRebinding'>, Parsed {
@@ -93,6 +115,8 @@ export interface Reading extends Omit<Unsealed, 'isRebinding'>, Parsed {
   readonly output: Output
   /** Whether it differs from what the application would write today. */
   readonly isStale: boolean
+  /** Whether it is to become NULL, and not an envelope. */
+  readonly isNull: boolean
   /** Why a plain value may not be what it seems. */
   readonly doubt: Problem | undefined
 }
@@ -108,26 +132,28 @@ function losesPadding({ suite, declared }: ColumnTarget, { envelope }: Contents)
 export function* withReading<T>(
   target: ColumnTarget,
   key: PrimaryKey,
-  part: Part,
+  piece: Piece,
   use: (reading: Reading) => Task<T>,
 ): Task<T> {
   const { door, column } = target
   const sealer = target.declared?.sealer
-  const unsealed = yield* openPart(target, key, part)
+  const unsealed = yield* openPiece(target, key, piece)
   const { opening } = unsealed
   let { contents } = opening
   try {
-    const parsed = interpret(target, part, opening)
-    const sealed = sealer ? sealer.toSealed(parsed.value) : parsed.value
+    const parsed = interpret(target, piece, opening)
+    const isNull = standsForNull(target, opening, parsed.value)
+    const sealed = sealer && !isNull ? sealer.toSealed(parsed.value) : parsed.value
     if (!Object.is(sealed, contents.value)) contents = door.withValue(contents, sealed)
     if (losesPadding(target, contents)) contents = { ...contents, envelope: undefined }
 
     // A search compares the stored form, so where nothing else fixes that, it stays.
-    const ownForm = typeof part.stored === 'string' ? 'text' : 'bytes'
+    const ownForm = typeof piece.stored === 'string' ? 'text' : 'bytes'
     const keepsForm = column.isLoose && opening.kind === 'envelope'
     const output = sealer?.output ?? (keepsForm ? ownForm : column.output)
     const isStale =
       opening.kind === 'legacy' ||
+      isNull ||
       opening.isStale ||
       unsealed.isRebinding ||
       contents !== opening.contents ||
@@ -135,18 +161,28 @@ export function* withReading<T>(
       // A change of the column's type leaves envelopes in spellings that open, but match no search.
       (sealer !== undefined &&
         target.suite === DETERMINISTIC_SUITE &&
-        !isSameCell(part.stored, yield* sealer.seal(parsed.value, unsealed.context)))
+        !isSameCell(piece.stored, yield* sealer.seal(parsed.value, unsealed.context)))
     const doubt =
       opening.kind === 'legacy'
         ? suspicionOf(
             opening.format,
-            opening.isParsed ? part.stored : opening.contents.value,
+            opening.isParsed ? piece.stored : opening.contents.value,
             column,
           )
         : undefined
     // Spelt out, as V8 is slow to add properties to a spread, and this runs for every value.
     const [{ context }, { value, isExact }] = [unsealed, parsed]
-    return yield* use({ opening, context, value, isExact, contents, output, isStale, doubt })
+    return yield* use({
+      opening,
+      context,
+      value,
+      isExact,
+      contents,
+      output,
+      isStale,
+      isNull,
+      doubt,
+    })
   } finally {
     opening.contents.plaintext.fill(0)
     contents.plaintext.fill(0)
@@ -172,6 +208,7 @@ export function checkToken(
   value: unknown,
   stored: Cell,
 ): TokenCheck {
+  if (value === null) return { token: null, keyPosition: -1, problem: undefined }
   const tokens = index.tokens(value)
   const keyPosition = tokens.findIndex((token) => isSameCell(token, stored))
   const isEmpty = stored === null || (stored as Stored | undefined)?.length === 0

@@ -1,14 +1,17 @@
 // Puts a journal's batches back into one column and its indexes.
+import { areEmpty } from '../fields/parts.js'
 import {
   areSameCells,
+  type Cell,
   type Change,
   type PrimaryKey,
+  type Row,
   type TableName,
   type TableOptions,
 } from '../store/rows.js'
 import type { Store } from '../store/store.js'
 import type { Table } from '../store/table.js'
-import { type FailureOptions, Failures, type RowFailure } from './failures.js'
+import { type FailureOptions, Failures, type Problem, type RowFailure } from './failures.js'
 import { type Batch, isWhatWasWritten } from './journal.js'
 import type { ColumnPlace } from './target.js'
 
@@ -28,6 +31,12 @@ interface Settings extends FailureOptions {
   readonly options: TableOptions
   readonly dryRun: boolean
   leave(key: PrimaryKey, place: ColumnPlace): void
+}
+
+const PARTS_CHANGED: Problem = {
+  code: 'PARTS_CHANGED',
+  message:
+    'The old value needs its parts, whose columns have been changed, renamed or dropped since. Put them back and undo again, or migrate to plaintext.',
 }
 
 export class Restorer {
@@ -65,12 +74,15 @@ export class Restorer {
   async restore(batch: Batch): Promise<void> {
     const { dryRun } = this.#settings
     await this.#openFor(batch)
+    const written = 1 + batch.indexColumns.length
     const changes: Change[] = []
     for (const entry of batch.entries) {
       const row = await this.#table.row(entry.key)
-      const after = [...entry.before, ...(row?.cells.slice(entry.before.length) ?? [])]
+      const after = [...entry.before.slice(0, written), ...(row?.cells.slice(written) ?? [])]
       if (row && areSameCells(row.cells, after)) this.#counts.unchanged++
       else if (!row || !isWhatWasWritten(row.cells[0], entry)) this.#leave(entry.key)
+      else if (!this.#hasParts(row, batch, entry.before.slice(written)))
+        this.#failures.add(entry.key, PARTS_CHANGED)
       else changes.push({ key: row.key, before: row.cells, after })
     }
     const results = dryRun ? undefined : await this.#table.swap(changes)
@@ -82,16 +94,28 @@ export class Restorer {
     }
   }
 
+  /** A column that has gone counts as NULL. The swap then sees to it that the others stay as they are. */
+  #hasParts({ cells }: Row, { partColumns = [] }: Batch, saved: readonly Cell[]): boolean {
+    if (saved.length === 0) return true
+    const names = this.#table.columns.map(({ name }) => name)
+    const parts = partColumns.map((name) =>
+      names.includes(name) ? cells[names.indexOf(name)] : null,
+    )
+    return areSameCells(parts, saved) || areEmpty([...parts, ...saved])
+  }
+
   /** A table is never keyed by a column that it is opened with, so this gives the key that the run had. */
-  async #openFor({ indexColumns, otherColumns }: Batch): Promise<void> {
+  async #openFor({ indexColumns, partColumns = [], otherColumns }: Batch): Promise<void> {
     const { store, name, options } = this.#settings
-    const layout = JSON.stringify([indexColumns, otherColumns])
+    const layout = JSON.stringify([indexColumns, partColumns, otherColumns])
     if (layout === this.#layout) return
+    const present = partColumns.length > 0 ? (await store.schema(this.#table)).columns : []
+    const watched = present.map(({ name }) => name).filter((name) => partColumns.includes(name))
     const names = [this.place.column]
     let more = indexColumns
     do {
       names.push(...more)
-      this.#table = await store.table(name, names, options)
+      this.#table = await store.table(name, names, { ...options, watched })
       more = this.#table.keys.map((key) => key.name).filter((key) => otherColumns.includes(key))
     } while (more.length > 0)
     this.#layout = layout

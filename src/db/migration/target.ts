@@ -20,12 +20,21 @@ export interface IndexTarget {
   readonly mayRebuild: boolean
 }
 
+export interface PartTarget {
+  /** What the readers call it. */
+  readonly name: string
+  readonly column: Column
+  /** Of its cell in a row. */
+  readonly position: number
+}
+
 export interface ColumnTarget extends Omit<ColumnJob, 'indexes'> {
   readonly place: ColumnPlace
   readonly column: Column
   /** Of its cell in a row. */
   readonly position: number
   readonly indexes: readonly IndexTarget[]
+  readonly parts: readonly PartTarget[]
 }
 
 export interface Target {
@@ -43,9 +52,11 @@ export async function describeTarget(
     name,
     ...indexes.map((one) => one.name),
   ])
-  const table = await store.table(job.name, names, { ...options, where: job.where })
+  const partsOf = ({ declared }: ColumnJob): [string, string][] => [...(declared?.parts ?? [])]
+  const watched = [...new Set(job.columns.flatMap(partsOf).map(([, column]) => column))]
+  const table = await store.table(job.name, names, { ...options, watched, where: job.where })
   const find = (name: string): { position: number; column: Column } => {
-    const position = names.indexOf(name)
+    const position = [...names, ...watched].indexOf(name)
     return { position, column: table.columns[position] as Column }
   }
   const columns = job.columns.map((column) => ({
@@ -56,6 +67,7 @@ export async function describeTarget(
       const found = find(name)
       return { ...found, mayRebuild, index: indexFor(found.column.output) }
     }),
+    parts: partsOf(column).map(([name, source]) => ({ name, ...find(source) })),
   }))
   return { table, columns }
 }
@@ -92,7 +104,8 @@ export function checkFit({ table, columns }: Target): void {
     const problem =
       misfitOfKey(table, column) ??
       misfitOf(column) ??
-      column.indexes.map(misfitOfIndex).find(Boolean)
+      column.indexes.map(misfitOfIndex).find(Boolean) ??
+      column.parts.map(misfitOfPart).find(Boolean)
     if (problem) throw invalidArgument(`In the table "${column.place.table}", ${problem}`)
   }
 }
@@ -124,6 +137,11 @@ function misfitOf({ column, declared }: ColumnTarget): string | undefined {
 
 export function tokenWidthOf({ bytes, output }: BlindIndex<Output, unknown>): number {
   return bytes * (output === 'text' ? 2 : 1)
+}
+
+function misfitOfPart({ column }: PartTarget): string | undefined {
+  if (column.isBindable) return undefined
+  return `the column "${column.name}" cannot be a part, as an application could not spell it the same way. Only text, bytes, integers and UUIDs can.`
 }
 
 function misfitOfIndex({ column, index }: IndexTarget): string | undefined {

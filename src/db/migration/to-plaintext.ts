@@ -1,28 +1,34 @@
 // The way out: a value goes back to the plain form that its column would have held.
+import { isDeepStrictEqual } from 'node:util'
 import { isBytes } from '../../arguments.js'
 import { formOf, hasKnownBeginning, type Stored } from '../../envelope/index.js'
 import { EversealError, invalidArgument } from '../../errors.js'
 import { parseJson } from '../../exact.js'
-import type { Opening } from '../../keyring/door.js'
+import type { Decryption, LegacyParts, Opening } from '../../keyring/door.js'
 import { copyOf, utf8 } from '../../platform/bytes.js'
 import type { Task } from '../../task.js'
-import { AS_IT_IS } from '../fields/value-types.js'
 import { isSameCell, type Row } from '../store/rows.js'
 import { type Direction, INEXACT } from './convert.js'
-import { asProblem, type Problem } from './failures.js'
-import { interpret, isPlaintext, openPart, type Part } from './read.js'
+import { asProblem, type Problem, rowProblem } from './failures.js'
+import { interpret, isPlaintext, openPiece, type Piece, standsForNull, typeOf } from './read.js'
 import { suspicionOf } from './suspicion.js'
 import type { ColumnTarget } from './target.js'
 
 const AMBIGUOUS: Problem = {
   code: 'LOOKS_ENCRYPTED',
   message:
-    'The plain value would itself be taken for an encrypted one, and decrypted again. Restore it by hand.',
+    'The plain value would itself be decrypted or parsed by a reader, and come back as another. Restore it by hand.',
 }
 
+const SHUT_WITH_PARTS = rowProblem('LOOKS_ENCRYPTED', 'No reader opens the value with its parts.', {
+  remedy: 'allow plaintext',
+  text: 'If an earlier run decrypted it, set confirmPlaintext.',
+})
+
 /** Spells the value, and makes sure that the result reads back as the same. */
-function toCell({ declared, column }: ColumnTarget, { leaf }: Part, value: unknown): Stored {
-  const type = declared?.sealer.type ?? AS_IT_IS
+function toCell(target: ColumnTarget, { leaf }: Piece, value: unknown): Stored {
+  const { declared, column } = target
+  const type = typeOf(target)
   if (!type.holds(value)) throw invalidArgument(`The value is not ${type.description}.`)
   const [no, yes] = column.booleans ?? ['0', '1']
   let cell = type.spell(value)
@@ -49,10 +55,33 @@ function toCell({ declared, column }: ColumnTarget, { leaf }: Part, value: unkno
   return column.output === 'bytes' && !takesText ? utf8(cell) : cell
 }
 
-function* wouldOpen({ door }: ColumnTarget, plain: Stored): Task<boolean> {
+const bytesOf = (stored: Stored): Uint8Array => (isBytes(stored) ? stored : utf8(stored))
+
+/** The plaintext reader changes what it is given, if it has `parse` or `textEncoding`. */
+function isReadAsItIs(
+  target: ColumnTarget,
+  plain: Stored,
+  value: unknown,
+  read: Decryption,
+): boolean {
+  if (read.format !== 'plaintext') return false
+  if (!read.isTyped) return isSameCell(bytesOf(read.value as Stored), bytesOf(plain))
+  return isDeepStrictEqual(typeOf(target).read(read.value, true).value, value)
+}
+
+/** A reading that fails does no such harm, since it shows. */
+function* wouldBeMisread(
+  target: ColumnTarget,
+  plain: Stored,
+  value: unknown,
+  parts?: LegacyParts,
+): Task<boolean> {
+  const { door } = target
   if (formOf(plain) !== undefined) return true
   try {
-    return door.hasReaders && (yield* door.decrypt(plain, [])).format !== 'plaintext'
+    return (
+      door.hasReaders && !isReadAsItIs(target, plain, value, yield* door.decrypt(plain, [], parts))
+    )
   } catch (error) {
     return !asProblem(error)
   }
@@ -68,33 +97,46 @@ function isMarkedAsEncrypted(stored: Stored): boolean {
 function* openUnlessPlain(
   target: ColumnTarget,
   { key }: Row,
-  part: Part,
+  piece: Piece,
 ): Task<Opening | undefined> {
   try {
-    const { opening } = yield* openPart(target, key, part)
+    const { opening } = yield* openPiece(target, key, piece)
     if (!isPlaintext(opening)) return opening
     opening.contents.plaintext.fill(0)
   } catch (error) {
-    if (asProblem(error).code !== 'NOT_AN_ENVELOPE' || isMarkedAsEncrypted(part.stored)) throw error
+    const { code } = asProblem(error)
+    // The parts that an earlier run left behind make readers try a plain value.
+    const mayBePlain =
+      code === 'NOT_AN_ENVELOPE' || (code === 'AUTH_FAILED' && piece.parts && !formOf(piece.stored))
+    if (!mayBePlain || isMarkedAsEncrypted(piece.stored)) throw error
   }
   return undefined
 }
 
-/** It leaves tokens as they are, so that searches go on working until their columns are dropped. */
+/** It leaves parts and tokens as they are, so that searches go on working until their columns are dropped. */
 export function toPlaintext(confirmPlaintext: boolean): Direction {
-  return function* (target, row, part) {
-    const opening = yield* openUnlessPlain(target, row, part)
+  return function* (target, row, piece) {
+    const opening = yield* openUnlessPlain(target, row, piece)
     // Whoever is told that all is plain will drop the secret that such a value needs.
-    if (opening === undefined)
-      return confirmPlaintext ? {} : { problem: suspicionOf('plaintext', part.stored) }
+    if (opening === undefined) {
+      if (confirmPlaintext || piece.stored.length === 0) return {}
+      return { problem: piece.parts ? SHUT_WITH_PARTS : suspicionOf('plaintext', piece.stored) }
+    }
     try {
-      const { value, isExact } = interpret(target, part, opening)
+      const { value, isExact } = interpret(target, piece, opening)
       if (!isExact) return { problem: INEXACT }
-      const stored = toCell(target, part, value)
-      if (yield* wouldOpen(target, part.leaf && typeof value === 'string' ? value : stored))
-        return { problem: AMBIGUOUS }
       const isUnproven = opening.kind === 'legacy' && !opening.isKeyProven
-      return { replacement: { stored, source: { kind: opening.kind, isUnproven } } }
+      const source = { kind: opening.kind, isUnproven }
+      if (standsForNull(target, opening, value)) return { replacement: { stored: null, source } }
+      const stored = toCell(target, piece, value)
+      const plain = piece.leaf && typeof value === 'string' ? value : stored
+      // It will be read with its parts for as long as they stay, and then without them.
+      const isAmbiguous =
+        (yield* wouldBeMisread(target, plain, value)) ||
+        (piece.parts &&
+          plain.length > 0 &&
+          (yield* wouldBeMisread(target, plain, value, piece.parts)))
+      return isAmbiguous ? { problem: AMBIGUOUS } : { replacement: { stored, source } }
     } finally {
       opening.contents.plaintext.fill(0)
     }

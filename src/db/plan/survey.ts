@@ -35,15 +35,15 @@ export const NO_ROWS: Readonly<Omit<ColumnState, 'failures'>> = {
 const LISTED_FAILURES = 10
 
 /** What a value that fails would become if it were taken for plaintext, as it well may be next time. */
-const hopefully: Direction = function* (target, row, part) {
+const hopefully: Direction = function* (target, row, piece) {
   try {
-    return yield* sealing(true)({ ...target, indexes: [] }, row, part)
+    return yield* sealing(true)({ ...target, indexes: [] }, row, piece)
   } catch (error) {
-    if (formOf(part.stored) !== undefined) throw error
+    if (formOf(piece.stored) !== undefined || piece.parts !== undefined) throw error
     const { sealer } = target.declared as DeclaredColumn
-    const { value } = sealer.type.read(part.stored, false)
+    const { value } = sealer.type.read(piece.stored, false)
     const sealed = yield* sealer.seal(value, target.binding?.contextOf(row.key) ?? [])
-    const stored = part.leaf ? JSON.stringify(sealed) : sealed
+    const stored = piece.leaf ? JSON.stringify(sealed) : sealed
     return { replacement: { stored, source: { kind: 'plaintext' } } }
   }
 }
@@ -52,6 +52,8 @@ export class Survey {
   readonly target: ColumnTarget
   /** Why `migrate` would stop at one of the rows. */
   objection: Problem | undefined
+  /** Whether some value is an encrypted `null`, which becomes NULL. */
+  writesNull = false
   readonly #direction: Direction
   readonly #guard: Guard | undefined
   readonly #tally: Tally
@@ -80,7 +82,7 @@ export class Survey {
     )
     for (const { row, outcome, hope } of outcomes) {
       this.#count(row, outcome)
-      if (hope.kind === 'change') this.#measure(hope.after[0] as Stored, true)
+      if (hope.kind === 'change') this.#measure(hope.after[0] as Stored | null, true)
       else if (hope.kind === 'current') this.#measure(row.cells[target.position] as Stored, false)
     }
   }
@@ -96,7 +98,11 @@ export class Survey {
     }
   }
 
-  #measure(value: Stored, isToBeWritten: boolean): void {
+  #measure(value: Stored | null, isToBeWritten: boolean): void {
+    if (value === null) {
+      this.writesNull = true
+      return
+    }
     this.#width = Math.max(this.#width, widthOf(value))
     if (!isToBeWritten) return
     if (this.#first.length < SAMPLE_COUNT - 2) this.#first.push(value)

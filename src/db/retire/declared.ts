@@ -2,7 +2,7 @@
 import { Buffer } from 'node:buffer'
 import { isEnvelope } from '../../envelope/index.js'
 import type { Task } from '../../task.js'
-import { openPart, partsOf } from '../migration/read.js'
+import { openPiece, piecesOf } from '../migration/read.js'
 import type { ColumnScan } from '../migration/scan.js'
 import type { ColumnTarget } from '../migration/target.js'
 import type { Row } from '../store/rows.js'
@@ -29,21 +29,21 @@ export function declaredNeeds(key: RetiringKey, scanned: ColumnScan): KeyNeed[] 
 }
 
 /**
- * Adds to `stretches` all of a cell but its own envelopes, and the plaintext of each part: a value
+ * Adds to `stretches` all of a cell but its own envelopes, and the plaintext of each piece: a value
  * may hold an envelope that `migrate` has sealed up with it. They are the caller's to wipe.
- * It throws if a part cannot be read.
+ * It throws if a piece cannot be read.
  */
 export function* collectInsides(
   target: ColumnTarget,
-  { key, cells }: Row,
+  row: Row,
   stretches: Uint8Array[],
 ): Task<void> {
-  const cell = cells[target.position]
+  const cell = row.cells[target.position]
   if (cell === null) return
-  const parts = partsOf(target, cell)
+  const pieces = piecesOf(target, row)
   if (target.declared?.paths !== undefined) {
     const document = cell as string
-    const sealed = parts.flatMap(({ stored, leaf }) => (leaf && isEnvelope(stored) ? [leaf] : []))
+    const sealed = pieces.flatMap(({ stored, leaf }) => (leaf && isEnvelope(stored) ? [leaf] : []))
     let from = 0
     for (const { start, end } of sealed.sort((a, b) => a.start - b.start)) {
       stretches.push(Buffer.from(document.slice(from, start)))
@@ -51,9 +51,9 @@ export function* collectInsides(
     }
     stretches.push(Buffer.from(document.slice(from)))
   }
-  for (const part of parts) {
-    if (!part.leaf && !isEnvelope(part.stored)) stretches.push(Buffer.from(part.stored))
-    const { plaintext, envelope } = (yield* openPart(target, key, part)).opening.contents
+  for (const piece of pieces) {
+    if (!piece.leaf && !isEnvelope(piece.stored)) stretches.push(Buffer.from(piece.stored))
+    const { plaintext, envelope } = (yield* openPiece(target, row.key, piece)).opening.contents
     stretches.push(plaintext)
     if (envelope?.header.metadata) stretches.push(Buffer.from(envelope.header.metadata))
   }

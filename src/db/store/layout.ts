@@ -7,7 +7,7 @@ import { fromHex, toHex } from '../../platform/encoding.js'
 import type { Condition } from './dialect.js'
 import { unstableKey } from './errors.js'
 import { type Index, namesIn } from './key-choice.js'
-import type { Cell, Column, KeyColumn, KeyPart, Limitation, Place } from './rows.js'
+import type { Cell, Column, KeyColumn, KeyPart, Limitation, Place, TableOptions } from './rows.js'
 
 export type Comparison = '<' | '<=' | '=' | '>=' | '>'
 
@@ -132,6 +132,14 @@ export function columnNamed<C extends { readonly name: string }>(
   if (column !== undefined) return column
   const known = all.map((one) => one.name).join(', ')
   throw invalidArgument(`The table "${table}" has no column "${name}". It has: ${known}.`)
+}
+
+export function pickWatched<C extends { readonly name: string }>(
+  table: string,
+  all: readonly C[],
+  { watched = [] }: TableOptions,
+): C[] {
+  return watched.map((name) => columnNamed(table, all, name))
 }
 
 /** Picks the named columns from all of a table's. */

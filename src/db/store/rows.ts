@@ -27,6 +27,11 @@ export interface TableOptions {
   readonly where?: Where | undefined
   /** Reads a column of any type as the text that converting it would give. */
   readonly anyType?: boolean | undefined
+  /**
+   * Columns that are read and compared, and never written. Their cells follow the others. They may be
+   * of any type, and in the key or in `where`.
+   */
+  readonly watched?: readonly string[] | undefined
   /** How long a locked row is waited for, at most. Default 10,000. */
   readonly lockTimeoutMs?: number | undefined
   /** Called when the wait for a locked row begins, for the first ten of a batch. */
@@ -88,6 +93,8 @@ export interface Column {
   readonly isPadded: boolean
   /** Set for a type other than text or bytes. Its cells are text all the same. */
   readonly holds?: 'json' | 'other' | undefined
+  /** For a watched column, whether an application sees the same text, bytes or integer. */
+  readonly isBindable?: boolean | undefined
   /** How the database spells them as text. Default 0 and 1. */
   readonly booleans?: readonly [no: string, yes: string] | undefined
   /** Whether the database refuses to cast a time with a zone. */

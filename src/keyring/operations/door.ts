@@ -21,6 +21,7 @@ import { isSameSecret, type Secrets } from '../secrets/secrets.js'
 import { combine, readReaders, type Settings } from '../settings.js'
 import { checkKey, isStale, randomisedSuite } from './staleness.js'
 import { checkStreamable, contentsOf, openContents, reseal, startStream } from './upgrade.js'
+import { withParts } from './with-parts.js'
 
 const names = new WeakMap<Secrets, readonly KeyName[]>()
 
@@ -103,8 +104,13 @@ function doorWith(state: KeyringState, macKeys: MacKeys, readers: Settings['read
 
     encrypt: (value, options) => state.core.encrypt(value, options),
 
-    *decrypt(input, context) {
-      const result = yield* state.core.open(input, { context, limits }, readValue, legacy)
+    *decrypt(input, context, parts) {
+      const result = yield* state.core.open(
+        input,
+        { context, limits },
+        readValue,
+        withParts(legacy, parts),
+      )
       const { value } = result
       if (result.kind === 'envelope') return { value, format: 'everseal', isTyped: true }
       return { value, format: result.format, isTyped: result.isParsed }
@@ -115,9 +121,9 @@ function doorWith(state: KeyringState, macKeys: MacKeys, readers: Settings['read
       return provenanceOf(core, yield* checkKey(core, stored, limits))
     },
 
-    *open(stored, call, suite) {
+    *open(stored, call, suite, parts) {
       const { core } = state
-      const [contents, result] = yield* openContents(core, stored, call, legacy)
+      const [contents, result] = yield* openContents(core, stored, call, withParts(legacy, parts))
       if (result.kind === 'envelope')
         return { kind: 'envelope', contents, ...provenanceOf(core, result, suite) }
       const { format, isKeyProven, isParsed } = result

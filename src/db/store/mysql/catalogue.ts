@@ -10,6 +10,7 @@ import {
   KEY_AS_HEX,
   type Layout,
   pickColumns,
+  pickWatched,
   type SqlColumn,
   type SqlKey,
   textFromHex,
@@ -106,6 +107,12 @@ function toColumn(described: Described, anyType = false): SqlColumn {
     bind: output === 'text' ? bindText : bindBytes,
     ...cellAsHex(output),
   }
+}
+
+function toWatched(described: Described): SqlColumn {
+  const column = toColumn(described, true)
+  const isExact = /^((tiny|small|medium|big)?int|decimal|uuid)$/.test(described.type)
+  return { ...column, isBindable: isExact || column.holds === undefined }
 }
 
 async function garbleTestOf(
@@ -265,6 +272,7 @@ export async function describe(
   const columns: SqlColumn[] = []
   for (const column of pickColumns(table, all, key, columnNames))
     columns.push({ ...toColumn(column, options.anyType), ...(await garbleTestOf(query, column)) })
+  columns.push(...pickWatched(table, all, options).map(toWatched))
 
   const place = { database: schema, schema, table }
   return {

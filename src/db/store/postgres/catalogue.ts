@@ -11,6 +11,7 @@ import {
   KEY_AS_HEX,
   type Layout,
   pickColumns,
+  pickWatched,
   type SqlColumn,
   type SqlKey,
   textFromHex,
@@ -195,6 +196,15 @@ function toColumn(
   }
 }
 
+function toWatched(attribute: Attribute, relation: Relation): SqlColumn {
+  return {
+    ...toColumn(attribute, relation, true),
+    // Drivers keep the spaces of a char(n).
+    ...(attribute.base === 'bpchar' && { select: keyCrossing(attribute).select }),
+    isBindable: BINDABLE_TYPES.includes(attribute.base),
+  }
+}
+
 async function garbleTestOf(
   query: Dialect['query'],
   { encoding }: Relation,
@@ -257,10 +267,13 @@ export async function describe(
         equals: (other) => equals(part, other),
       })),
     })),
-    columns: pickColumns(table, all, key, columnNames).map((column) => ({
-      ...toColumn(column, relation, options.anyType),
-      ...garbling,
-    })),
+    columns: [
+      ...pickColumns(table, all, key, columnNames).map((column) => ({
+        ...toColumn(column, relation, options.anyType),
+        ...garbling,
+      })),
+      ...pickWatched(table, all, options).map((column) => toWatched(column, relation)),
+    ],
     filter: await filterOf(table, all, columnNames, options.where, {
       quote: quoted,
       match: (column, value) => match(query, column, value),

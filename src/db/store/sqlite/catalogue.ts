@@ -9,6 +9,7 @@ import { chooseKey, type Index } from '../key-choice.js'
 import {
   type Layout,
   pickColumns,
+  pickWatched,
   type SqlColumn,
   type SqlKey,
   textFromHex,
@@ -191,7 +192,13 @@ export async function describe(
         equals: (other) => `${operandOf(part)} = ${other}`,
       })),
     })),
-    columns: columns.map((column) => toColumn(column, decodeText, strict === '1', options.anyType)),
+    columns: [
+      ...columns.map((column) => toColumn(column, decodeText, strict === '1', options.anyType)),
+      ...pickWatched(table, all, options).map((column) => ({
+        ...toColumn(column, decodeText, false),
+        isBindable: true,
+      })),
+    ],
     filter: await filterOf(table, all, columnNames, options.where, { quote: quoted, match }),
     remains: sqliteRemains(`${quoted(schema)}.${quoted(table)}`, place),
     comparesRows: true,

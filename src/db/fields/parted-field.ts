@@ -1,0 +1,63 @@
+// A field for a column whose legacy values have parts in other columns.
+import { isBytes, isRecord } from '../../arguments.js'
+import { formOf, type Output, type Stored } from '../../envelope/index.js'
+import { invalidArgument, located } from '../../errors.js'
+import type { LegacyParts } from '../../keyring/door.js'
+import { immediately, type Task } from '../../task.js'
+import { type Field, fieldOf, type Nullish, type RowKey } from './field.js'
+import { type PartColumns, partsFor } from './parts.js'
+import { fromByteList, type Sealer } from './sealer.js'
+
+type Cell = Stored | readonly number[] | null
+
+/** A column's own cell as `value`, and the cell of each of its parts, as the driver gave them. */
+export type WithParts<V, Name extends PropertyKey> = { readonly value: V } & {
+  readonly [Part in Name]: Cell | number | bigint
+}
+
+/** The field of a column with `parts`. It opens an envelope alone, and any other value only with them. */
+export interface PartedField<T, O extends Output, Name extends PropertyKey>
+  extends Omit<Field<T, O>, 'decrypt' | 'decryptSync'> {
+  /** @example await ssn.decrypt({ value: row.ssn, iv: row.ssn_iv }) */
+  decrypt<V extends Cell | undefined>(
+    stored: V | WithParts<V, Name>,
+    rowKey?: RowKey,
+  ): Promise<V extends Nullish ? V : T>
+  decryptSync<V extends Cell | undefined>(
+    stored: V | WithParts<V, Name>,
+    rowKey?: RowKey,
+  ): V extends Nullish ? V : T
+}
+
+export function partedFieldOf(sealer: Sealer, columns: PartColumns): object {
+  const names = [...columns.keys()]
+  const shape = `{ value, ${names.join(', ')} }`
+
+  function partsIn(given: unknown, stored: unknown): LegacyParts | undefined {
+    if (typeof stored !== 'string' && !isBytes(stored))
+      throw invalidArgument(`Pass ${shape}, where value is the column's text or bytes.`)
+    if (isRecord(given)) {
+      return partsFor(
+        stored,
+        names.map((name) => [name, fromByteList(given[name])]),
+      )
+    }
+    if (formOf(stored) !== undefined) return undefined
+    throw invalidArgument(
+      `The value is not an envelope, so it needs its row's parts: pass ${shape}. An ORM adapter cannot, so migrate the column before one reads it.`,
+    )
+  }
+
+  function open(given: unknown, rowKey: RowKey | undefined): Task<unknown> {
+    const stored = sealer.fromDriver(isRecord(given) ? given.value : given)
+    if (stored === null) return immediately(null)
+    const context = sealer.contextOf(rowKey)
+    try {
+      return sealer.open(stored, context, { parts: partsIn(given, stored) })
+    } catch (error) {
+      throw located(`The field "${sealer.label}" could not be read.`, error)
+    }
+  }
+
+  return fieldOf(sealer, undefined, open)
+}
