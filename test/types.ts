@@ -33,6 +33,7 @@ const { users } = defineColumns(keyring, {
     age: { type: 'integer', indexes: { age_index: { output: 'bytes' } } },
     phone: { indexes: { phone_end: { normalize: (text) => text.slice(-4) } } },
     settings: { paths: ['smtp.password'] },
+    pin: { type: 'integer', parts: { iv: 'pin_iv', aad: 'id' } },
   },
 })
 users.born.decryptSync('') satisfies Date
@@ -41,6 +42,13 @@ users.photo.encryptSync(new Uint8Array()) satisfies Uint8Array
 users.age.indexes.age_index.token(5) satisfies Uint8Array
 users.phone.indexes.phone_end.tokens('555') satisfies string[]
 users.settings.encryptSync({ smtp: { password: 'x' } })
+users.pin.decryptSync({ value: '', iv: null, aad: 7 }) satisfies number
+users.pin.decryptSync({ value: null, iv: '', aad: 7 }) satisfies null
+users.pin.decryptSync(users.pin.encryptSync(5)) satisfies number
+// @ts-expect-error: the value may be NULL
+users.pin.decryptSync({ value: '' as string | null, iv: '', aad: 7 }) satisfies number
+// @ts-expect-error: a part is missing
+users.pin.decryptSync({ value: '', iv: '' })
 // @ts-expect-error: not a date
 users.born.encryptSync('1815-12-10')
 // @ts-expect-error: not an integer

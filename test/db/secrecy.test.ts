@@ -4,8 +4,9 @@ import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import Sqlite from 'better-sqlite3'
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest'
-import { createBlindIndex, migrate, scan, undo } from '../../src/db/index.js'
+import { createBlindIndex, defineColumns, migrate, scan, undo } from '../../src/db/index.js'
 import { createKeyring } from '../../src/index.js'
+import { functionReader } from '../../src/legacy/index.js'
 import {
   createTable,
   DATABASES,
@@ -102,6 +103,23 @@ describe.each(WITNESSES)('$name', ({ open, record }) => {
 
     await undo({ ...target, db, keyring, journal })
     expect([...plain, token].filter(wasSent)).toEqual([plain[0], plain[1], token])
+    if (db instanceof Sqlite) db.close()
+  })
+
+  it('is sent no part, even by undo', async () => {
+    const salt = 'the salt of the first row'
+    const { table } = await createTable(database, ['old'], { more: ', salt text' })
+    await database.run(`UPDATE ${table} SET salt = ?`, [salt])
+    const decrypt = (row) => row.salt === salt && 'opened'
+    const legacy = [functionReader({ format: 'ours', authenticated: true, decrypt })]
+    const columns = defineColumns(keyring, { [table]: { v: { legacy, parts: { salt: 'salt' } } } })
+
+    const [db, sent] = await record(database)
+    const options = { db, columns, journal: folderWith().path('journal') }
+    const before = sent().length
+    expect([(await migrate(options)).migrated, (await undo(options)).restored]).toEqual([1, 1])
+    const log = sent().slice(before).toLowerCase()
+    expect([table, ...spellingsOf(salt)].filter((text) => log.includes(text))).toEqual([table])
     if (db instanceof Sqlite) db.close()
   })
 })

@@ -16,7 +16,7 @@ const MOST_BYTES_A_CHARACTER = 4
 
 /** The declared column's need comes first, and then those of its indexes. */
 export async function needsOf(survey: Survey): Promise<[Need, ...Need[]]> {
-  const { target, samples, state } = survey
+  const { target, samples, state, writesNull } = survey
   const { sealer, paths } = target.declared as DeclaredColumn
   const { door, label, output, suite, pad, deterministic } = sealer
   const madeUp = (i: number): Promise<Stored> =>
@@ -33,6 +33,7 @@ export async function needsOf(survey: Survey): Promise<[Need, ...Need[]]> {
     width: state.widthNeeded || least,
     samples,
     isSettled: isDone && deterministic,
+    writesNull,
     roomFor: (bytes) => least + Math.ceil((bytes + FRAMING) * (output === 'text' ? 4 / 3 : 1)),
   }
   const ofTokens = target.indexes.map(({ column, index }): Need => {
@@ -45,6 +46,7 @@ export async function needsOf(survey: Survey): Promise<[Need, ...Need[]]> {
       width: tokenWidthOf(index),
       samples: index.output === 'text' ? tokens.map(toHex) : tokens,
       isSettled: isDone,
+      writesNull,
       roomFor: () => tokenWidthOf(index),
     }
   })

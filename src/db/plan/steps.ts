@@ -31,6 +31,8 @@ export interface Need {
   readonly samples: readonly Stored[]
   /** Whether equal values are stored alike, and every row is as it will stay. */
   readonly isSettled: boolean
+  /** Whether a value that is not NULL now will become so. */
+  readonly writesNull?: boolean
   /** The width for a value of this many bytes. */
   roomFor(bytes: number): number
 }
@@ -73,6 +75,10 @@ class Planner {
       const column = this.#columnOf(need)
       if (column) await this.#existing(need, column)
       else this.#missing(need)
+      if (need.writesNull && column?.isRequired) {
+        const message = 'Some values are an encrypted null, which becomes NULL. NOT NULL must go.'
+        this.#add('constraint', need, message)
+      }
     }
     const tied = this.#retyped.filter(({ need }) =>
       this.#ties.some(

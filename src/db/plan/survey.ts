@@ -82,7 +82,8 @@ export class Survey {
     )
     for (const { row, outcome, hope } of outcomes) {
       this.#count(row, outcome)
-      if (hope.kind === 'change') this.#measure(hope.after[0] as Stored | null, true)
+      if (hope.kind === 'change' && hope.after[0] === null) this.writesNull = true
+      else if (hope.kind === 'change') this.#measure(hope.after[0] as Stored, true)
       else if (hope.kind === 'current') this.#measure(row.cells[target.position] as Stored, false)
     }
   }
@@ -98,11 +99,7 @@ export class Survey {
     }
   }
 
-  #measure(value: Stored | null, isToBeWritten: boolean): void {
-    if (value === null) {
-      this.writesNull = true
-      return
-    }
+  #measure(value: Stored, isToBeWritten: boolean): void {
     this.#width = Math.max(this.#width, widthOf(value))
     if (!isToBeWritten) return
     if (this.#first.length < SAMPLE_COUNT - 2) this.#first.push(value)
