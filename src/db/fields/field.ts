@@ -23,8 +23,8 @@ export interface FieldOptions<O extends Output = Output> {
 
 export type Nullish = null | undefined
 
-/** Encrypts the values of one column. `null` and `undefined` pass through. */
-export interface Field<T = string, O extends Output = 'text'> {
+/** All of a field but its reading, which differs for a column with `parts`. */
+export interface FieldBase<T, O extends Output> {
   readonly label: string
   readonly output: O
   readonly bindRow: boolean
@@ -35,6 +35,13 @@ export interface Field<T = string, O extends Output = 'text'> {
     rowKey?: RowKey,
   ): Promise<V extends Nullish ? V : StoredAs<O>>
   encryptSync<V extends T | Nullish>(value: V, rowKey?: RowKey): V extends Nullish ? V : StoredAs<O>
+
+  /** What a deterministic column holds for `value` under each of the keyring's keys: query with IN. */
+  tokens(value: T): StoredAs<O>[]
+}
+
+/** Encrypts the values of one column. `null` and `undefined` pass through. */
+export interface Field<T = string, O extends Output = 'text'> extends FieldBase<T, O> {
   decrypt<V extends Encrypted | readonly number[] | Nullish>(
     stored: V,
     rowKey?: RowKey,
@@ -43,9 +50,6 @@ export interface Field<T = string, O extends Output = 'text'> {
     stored: V,
     rowKey?: RowKey,
   ): V extends Nullish ? V : T
-
-  /** What a deterministic column holds for `value` under each of the keyring's keys: query with IN. */
-  tokens(value: T): StoredAs<O>[]
 }
 
 /**

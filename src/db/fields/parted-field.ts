@@ -4,7 +4,7 @@ import { formOf, type Output, type Stored } from '../../envelope/index.js'
 import { invalidArgument, located } from '../../errors.js'
 import type { LegacyParts } from '../../keyring/door.js'
 import { immediately, type Task } from '../../task.js'
-import { type Field, fieldOf, type Nullish, type RowKey } from './field.js'
+import { type FieldBase, fieldOf, type Nullish, type RowKey } from './field.js'
 import { type PartColumns, partsFor } from './parts.js'
 import { fromByteList, type Sealer } from './sealer.js'
 
@@ -17,7 +17,7 @@ export type WithParts<V, Name extends PropertyKey> = { readonly value: V } & {
 
 /** The field of a column with `parts`. It opens an envelope alone, and any other value only with them. */
 export interface PartedField<T, O extends Output, Name extends PropertyKey>
-  extends Omit<Field<T, O>, 'decrypt' | 'decryptSync'> {
+  extends FieldBase<T, O> {
   /** @example await ssn.decrypt({ value: row.ssn, iv: row.ssn_iv }) */
   decrypt<V extends Cell | undefined>(
     stored: V | WithParts<V, Name>,

@@ -154,12 +154,13 @@ export function isWhatWasWritten(value: Cell, { digest, json }: Entry): boolean 
   return json !== undefined && parseJson(String(value)) !== undefined && isSameJson(json, value)
 }
 
-function isEntry(entry: unknown, cellCounts: readonly number[]): entry is Entry {
+function isEntry(entry: unknown, written: number, parts: number): entry is Entry {
   if (!isRecord(entry)) return false
   const isCell = (cell: unknown): boolean =>
     cell == null || isBytes(cell) || ['string', 'number', 'bigint'].includes(typeof cell)
   const { key, before, digest } = entry
-  const hasCells = Array.isArray(before) && cellCounts.includes(before.length) && before[0] != null
+  const hasCells =
+    Array.isArray(before) && [written, written + parts].includes(before.length) && before[0] != null
   return isKey(key) && hasCells && before.every(isCell) && isBytes(digest)
 }
 
@@ -174,12 +175,7 @@ function isBatch(batch: unknown): batch is Batch {
       (name) => typeof name === 'string',
     ) &&
     Array.isArray(entries) &&
-    entries.every((entry) =>
-      isEntry(
-        entry,
-        [1, 1 + partColumns.length].map((count) => count + indexColumns.length),
-      ),
-    )
+    entries.every((entry) => isEntry(entry, 1 + indexColumns.length, partColumns.length))
   )
 }
 

@@ -145,12 +145,8 @@ export function* withReading<T>(
     const isNull = standsForNull(target, opening, parsed.value)
     const sealed = sealer && !isNull ? sealer.toSealed(parsed.value) : parsed.value
     if (!Object.is(sealed, contents.value)) contents = door.withValue(contents, sealed)
-    if (
-      sealer?.deterministic &&
-      opening.kind === 'legacy' &&
-      contents.type === 'value' &&
-      !isNull
-    ) {
+    const isParsedValue = opening.kind === 'legacy' && contents.type === 'value' && !isNull
+    if (isParsedValue && sealer?.deterministic) {
       throw invalidArgument(
         'The parsed value is neither text nor bytes, so a deterministic column needs a type for it. Declare one.',
       )

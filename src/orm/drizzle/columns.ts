@@ -8,7 +8,7 @@ import {
 import { type SQLiteCustomColumnBuilder, customType as sqliteType } from 'drizzle-orm/sqlite-core'
 import { readName, readOptions } from '../../arguments.js'
 import type { DocumentField } from '../../db/fields/document.js'
-import type { Field } from '../../db/fields/field.js'
+import type { FieldBase } from '../../db/fields/field.js'
 import type { Output, Stored } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import { fromHex } from '../../platform/encoding.js'
@@ -93,7 +93,7 @@ function typeOf(storage: Storage, field: unknown, options: unknown): CustomTypeP
 /** An encrypted column for `pgTable`. */
 export function pgEncrypted<Name extends string, T>(
   name: Name,
-  field: Field<T, Output>,
+  field: FieldBase<T, Output>,
   options?: EncryptedColumnOptions,
 ): PgCustomColumnBuilder<ColumnConfig<Name, T, 'PgCustomColumn'>>
 export function pgEncrypted<Name extends string>(
@@ -109,7 +109,7 @@ export function pgEncrypted(name: string, field: unknown, options?: unknown): un
 /** An encrypted column for `mysqlTable`. */
 export function mysqlEncrypted<Name extends string, T>(
   name: Name,
-  field: Field<T, Output>,
+  field: FieldBase<T, Output>,
   options?: EncryptedColumnOptions,
 ): MySqlCustomColumnBuilder<ColumnConfig<Name, T, 'MySqlCustomColumn'>>
 export function mysqlEncrypted<Name extends string>(
@@ -125,7 +125,7 @@ export function mysqlEncrypted(name: string, field: unknown, options?: unknown):
 /** An encrypted column for `sqliteTable`. */
 export function sqliteEncrypted<Name extends string, T>(
   name: Name,
-  field: Field<T, Output>,
+  field: FieldBase<T, Output>,
   options?: EncryptedColumnOptions,
 ): SQLiteCustomColumnBuilder<ColumnConfig<Name, T, 'SQLiteCustomColumn'>>
 export function sqliteEncrypted<Name extends string>(

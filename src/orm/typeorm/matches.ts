@@ -1,5 +1,5 @@
 import { FindOperator } from 'typeorm'
-import type { Field } from '../../db/fields/field.js'
+import type { FieldBase } from '../../db/fields/field.js'
 import type { Output, Stored } from '../../envelope/index.js'
 import { checkField, forDriver } from '../codec.js'
 
@@ -25,7 +25,7 @@ class InTokens<T> extends FindOperator<T> {
  * @example
  * users.findBy({ email: matches(email, 'ada@example.com') })
  */
-export function matches<T>(field: Field<T, Output>, value: NoInfer<T>): FindOperator<T> {
+export function matches<T>(field: FieldBase<T, Output>, value: NoInfer<T>): FindOperator<T> {
   checkField(field, 'TypeORM')
   return new InTokens<T>(field.label, field.tokens(value).map(forDriver))
 }

@@ -1,7 +1,7 @@
 import type { FindOperator, ValueTransformer } from 'typeorm'
 import { isRecord } from '../../arguments.js'
 import type { DocumentField } from '../../db/fields/document.js'
-import type { Field } from '../../db/fields/field.js'
+import type { FieldBase } from '../../db/fields/field.js'
 import type { Output, Stored } from '../../envelope/index.js'
 import { type AnyField, checkField, forDriver, isDocument } from '../codec.js'
 import { checkOperators, isOperator } from './internals.js'
@@ -31,7 +31,7 @@ function copyOf(operator: FindOperator<unknown>): FindOperator<unknown> {
  * @example
  * const columns = { ssn: { type: 'text', transformer: encrypted(ssn) } }
  */
-export function encrypted<T>(field: Field<T, Output> | DocumentField): ValueTransformer
+export function encrypted<T>(field: FieldBase<T, Output> | DocumentField): ValueTransformer
 export function encrypted(field: unknown): ValueTransformer {
   checkField(field, 'TypeORM')
   checkOperators()
