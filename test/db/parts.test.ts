@@ -4,7 +4,7 @@ import { afterEach, describe, expect, it, vi } from 'vitest'
 import { defineColumns, migrate, plan, scan, undo } from '../../src/db/index.js'
 import { Table } from '../../src/db/store/table.js'
 import { createKeyring } from '../../src/index.js'
-import { defineLegacyReader, functionReader } from '../../src/legacy/index.js'
+import { defineLegacyReader, functionReader, legacyReader } from '../../src/legacy/index.js'
 import { encrypted } from '../../src/orm/typeorm.js'
 import { DATABASES } from '../support/databases.js'
 import { rejects } from '../support/helpers.js'
@@ -160,6 +160,20 @@ describe.each(DATABASES)('on $name', ({ open, family, binary }) => {
     expect(await opened(table)).toEqual([expected])
     expect(table.after.w.decryptSync((await table.read('w'))[0], 1)).toBe('{"aad":"5000000000"}')
     expect(await undo({ ...table.job, journal })).toMatchObject({ restored: 2 })
+  })
+
+  it('migrates a table as attr_encrypted leaves it', async () => {
+    const iv = randomBytes(12)
+    const cipher = createCipheriv('aes-256-gcm', secret, iv)
+    const sealed = Buffer.concat([cipher.update(LONG), cipher.final(), cipher.getAuthTag()])
+    const inLines = (bytes) => bytes.toString('base64').replace(/.{1,60}/g, '$&\n')
+    const rows = [inLines(sealed), '', null].map((value) => [value, inLines(iv)])
+    const table = await filled(rows, {
+      ...WITH_IV,
+      legacy: [legacyReader('attr-encrypted', { secret })],
+    })
+    expect(await run(table.job)).toMatchObject({ migrated: 2, failed: 0 })
+    expect(await opened(table)).toEqual([LONG, '', null])
   })
 
   it('pages by a unique key that is a part', async () => {
