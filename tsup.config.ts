@@ -1,3 +1,4 @@
+import { readFileSync } from 'node:fs'
 import { writeFile } from 'node:fs/promises'
 import { resolve } from 'node:path'
 import { defineConfig, type Options } from 'tsup'
@@ -36,7 +37,26 @@ function redirect(filter: RegExp, to: Resolved): Plugin {
   return { name: 'redirect', setup: (build) => build.onResolve({ filter }, () => to) }
 }
 
-const NACL_ON_DEMAND = redirect(/nacl-loader/, { path: './nacl-loader.cjs', external: true })
+const LOADERS = ['nacl', 'bcrypt'].map((name) =>
+  redirect(new RegExp(`${name}-loader`), { path: `./${name}-loader.cjs`, external: true }),
+)
+
+/** Bundles what a loader requires into a file of its own, which is read at the first `load()`. */
+function onDemand(name: string, load: string): Options {
+  return {
+    ...common,
+    format: 'cjs',
+    entry: { [name]: `src/platform/node/${name}-loader.cjs` },
+    noExternal: NOBLE,
+    splitting: false,
+    treeshake: false,
+    onSuccess: () =>
+      writeFile(
+        `dist/${name}-loader.cjs`,
+        `exports.${load} = () => require('./${name}.cjs').${load}()\n`,
+      ),
+  }
+}
 
 export default defineConfig([
   {
@@ -46,7 +66,7 @@ export default defineConfig([
     dts: true,
     esbuildPlugins: [
       redirect(/x-wing-loader/, { path: './x-wing-loader.cjs', external: true }),
-      NACL_ON_DEMAND,
+      ...LOADERS,
     ],
   },
   {
@@ -63,24 +83,21 @@ export default defineConfig([
         "exports.loadXWing = () => require('./x-wing-kem.cjs').ml_kem768_x25519\n",
       ),
   },
+  // The ciphers that only a few legacy readers need.
+  onDemand('nacl', 'loadNacl'),
   {
-    // The ciphers that only a few legacy readers need, loaded when one of them first does.
-    ...common,
-    format: 'cjs',
-    entry: { nacl: 'src/platform/node/nacl-loader.cjs' },
-    noExternal: NOBLE,
-    splitting: false,
-    treeshake: false,
-    onSuccess: () =>
-      writeFile(
-        'dist/nacl-loader.cjs',
-        "exports.loadNacl = () => require('./nacl.cjs').loadNacl()\n",
-      ),
+    // As published, bcryptjs requires `crypto`, which fails in an ESM bundle. It does so only to
+    // make salts, and for a browser it goes without.
+    ...onDemand('bcrypt', 'loadBcryptJs'),
+    platform: 'browser',
+    // Or a later bundler would follow its AMD branch to `crypto`.
+    define: { define: 'undefined' },
+    banner: { js: `/*! ${readFileSync('node_modules/bcryptjs/LICENSE', 'utf8')}*/` },
   },
   {
     ...common,
     format: 'cjs',
-    esbuildPlugins: [NACL_ON_DEMAND],
+    esbuildPlugins: LOADERS,
     // CommonJS starts sooner, and before Node has fixed the size of its thread pool.
     entry: { ...entry, cli: 'src/cli/main.ts' },
     dts: { entry },

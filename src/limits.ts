@@ -15,6 +15,8 @@ export interface Limits {
   maxArgon2MemoryKiB: number
   /** Memory × passes. Default 1 GiB. */
   maxArgon2WorkKiB: number
+  /** Of a stored password hash. Each step doubles the work. Default 16. */
+  maxBcryptCost?: number
   /** Combining marks in a row, in a password or in text that an index normalises. Default 256. */
   maxCombiningMarks?: number
 }
@@ -26,6 +28,7 @@ export const DEFAULT_LIMITS: Readonly<Required<Limits>> = {
   maxScryptWork: 2 ** 22,
   maxArgon2MemoryKiB: 2 ** 19,
   maxArgon2WorkKiB: 2 ** 20,
+  maxBcryptCost: 16,
   maxCombiningMarks: 256,
 }
 
@@ -37,6 +40,7 @@ export const HIGHEST_LIMITS: Readonly<Required<Limits>> = {
   maxScryptWork: 2 ** 30,
   maxArgon2MemoryKiB: 2 ** 22 - 1,
   maxArgon2WorkKiB: 2 ** 30,
+  maxBcryptCost: 31,
   maxCombiningMarks: 2 ** 20,
 }
 

@@ -13,6 +13,7 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { fileURLToPath, pathToFileURL } from 'node:url'
 import { afterAll, beforeAll, describe, expect, it } from 'vitest'
+import { cases, passwords } from './vectors/password-hashes.json'
 
 const root = fileURLToPath(new URL('..', import.meta.url))
 const scratch = mkdtempSync(join(tmpdir(), 'everseal-package-'))
@@ -35,6 +36,9 @@ const ENTRY_POINTS = Object.entries({
   db: 'everseal/db',
   prisma: 'everseal/prisma',
 })
+const FOREIGN_HASHES = ['bcrypt', 'argon2id'].map(
+  (name) => cases.find(({ scheme, password }) => scheme === name && password === 'decomposed').hash,
+)
 const ROUND_TRIP = `
   const reader = legacy.legacyReader('plaintext', { allowUnauthenticated: true })
   const keyring = everseal.createKeyring({ keys: [everseal.generateKey()], legacy: [reader] })
@@ -45,7 +49,9 @@ const ROUND_TRIP = `
     everseal.decryptSync(everseal.encryptSync({ a: 1n }, pair.publicKey), pair.privateKey).a,
     keyring.decryptSync(keyring.upgradeSync('b', { suite: 6 })),
     everseal.decryptSync(argon2, 'a password'),
-    process.report.getReport().sharedObjects.some((file) => file.includes('sodium-native')),
+    ${JSON.stringify(FOREIGN_HASHES)}.every((hash) => auth.verifyPasswordSync('${passwords.decomposed}', hash).valid),
+    ...['sodium-native', '@node-rs/bcrypt'].map((name) =>
+      process.report.getReport().sharedObjects.some((file) => file.includes(name))),
   )`
 
 function install(name, ...args) {
@@ -66,12 +72,11 @@ function install(name, ...args) {
   return project
 }
 
-function expectRoundTrips(project, hasSodium) {
+function expectRoundTrips(project, hasAddons) {
+  const expected = `1n b c true ${hasAddons} ${hasAddons}\n`
   expect(run(project, 'node_modules/.bin/everseal', 'keygen')).toMatch(/^evsk/)
-  expect(run(project, 'node', 'esm.mjs')).toBe(`1n b c ${hasSodium}\n`)
-  expect(run(project, 'node', '--no-experimental-require-module', 'cjs.cjs')).toBe(
-    `1n b c ${hasSodium}\n`,
-  )
+  expect(run(project, 'node', 'esm.mjs')).toBe(expected)
+  expect(run(project, 'node', '--no-experimental-require-module', 'cjs.cjs')).toBe(expected)
 }
 
 /** The checkout without what git ignores. */

@@ -8,14 +8,14 @@ import { equalBytes, NO_BYTES } from '../platform/bytes.js'
 import { fromBase64, fromHex } from '../platform/encoding.js'
 import { platform } from '../platform/index.js'
 import { decodeLeniently } from '../platform/node/foreign.js'
-import { malformedHash, type StoredHash } from './phc.js'
+import { endsInNul, type StoredHash } from './stored-hash.js'
 
 /** The package allowed even one byte, which one password in 256 would match. */
 const SHORTEST_HASH = 8
 const LONGEST_HASH = 2 * (2 + 255 + 255)
 
 /** `salt length ‖ hash length ‖ salt ‖ hash`. The lengths show which encoding it is in. */
-export function parseShelfHash(text: string): StoredHash {
+export function parseShelfHash(text: string): StoredHash | undefined {
   for (const decode of [fromHex, fromBase64]) {
     const bytes = (text.length <= LONGEST_HASH && decode(text)) || NO_BYTES
     const [saltLength = 0, hashLength = 0] = bytes
@@ -26,9 +26,14 @@ export function parseShelfHash(text: string): StoredHash {
     )
       continue
     const [salt, hash] = [bytes.subarray(2, 2 + saltLength), bytes.subarray(2 + saltLength)]
-    return { kdf: scrypt, cost: NODE_SCRYPT, salt, hash, isForeign: true }
+    return { kdf: scrypt, cost: NODE_SCRYPT, salt, hash, isForeign: true, mayCollide: endsInNul }
   }
-  throw malformedHash('it is neither a PHC string nor a long enough hash of crypto-shelf')
+  return undefined
+}
+
+/** It starts with the package's default lengths, 16 and 48, and has less than they call for. */
+export function isCutShelfHash(text: string): boolean {
+  return /^(1030[0-9a-f]{0,127}|ED[A-D][\w+/-]{0,84})$/.test(text)
 }
 
 /** A bare HMAC of the data, which names no key and binds no context. */

@@ -15,15 +15,9 @@ import { DEFAULT_LIMITS, HIGHEST_LIMITS, type Limits, readLimits, toNfc } from '
 import { equalBytes, utf8 } from '../platform/bytes.js'
 import { randomBytes } from '../platform/random.js'
 import { perform, runAsync, runSync, type Task } from '../task.js'
-import { parseShelfHash } from './crypto-shelf.js'
-import {
-  formatPhc,
-  malformedHash,
-  type PasswordAlgorithm,
-  parsePhc,
-  SCHEMES,
-  type StoredHash,
-} from './phc.js'
+import { parseHash } from './forms.js'
+import { formatPhc, type PasswordAlgorithm, SCHEMES } from './phc.js'
+import { malformedHash, type StoredHash } from './stored-hash.js'
 
 /** What to write. Give `verifyPassword` the same, so that it knows what is out of date. */
 export interface PasswordOptions {
@@ -86,17 +80,15 @@ function* verifying(password: unknown, text: unknown, options: unknown): Task<Pa
     throw invalidArgument('password and hash must be strings, in that order.')
   }
   const wanted = readWanted(options)
-  const trimmed = text.trim()
-  const stored = trimmed.startsWith('$') ? parsePhc(trimmed) : parseShelfHash(trimmed)
+  const stored = parseHash(text.trim())
   checkCost(stored.kdf, stored.cost, wanted.limits, malformedHash)
 
   // We hash the NFC form, and other libraries hash what was typed.
   const normalised = toNfc(password, wanted.limits)
-  for (const spelling of new Set([normalised, password])) {
+  for (const spelling of new Set(stored.isVerbatim ? [password] : [normalised, password])) {
     const hash = yield* derive(utf8(spelling), stored, stored.hash.length)
-    // HMAC pads its key with NULs, and UTF-8 turns every lone surrogate into U+FFFD.
-    const mayCollide =
-      !password.isWellFormed() || (password.endsWith('\0') && !stored.kdf.name.startsWith('argon2'))
+    // UTF-8 turns every lone surrogate into U+FFFD.
+    const mayCollide = !password.isWellFormed() || stored.mayCollide?.(password)
     if (!equalBytes(hash, stored.hash) || mayCollide) continue
     return { valid: true, needsRehash: spelling !== normalised || isOutdated(stored, wanted) }
   }
@@ -118,7 +110,8 @@ export function hashPasswordSync(password: string, options?: PasswordOptions): s
 }
 
 /**
- * Checks a password in constant time. Test `valid`: the result itself is always truthy.
+ * Checks a password in constant time, against our own hashes, bcrypt, Argon2, and those of Django
+ * and passlib. Test `valid`: the result itself is always truthy.
  *
  * @example
  * const { valid, needsRehash } = await verifyPassword(password, user.hash)

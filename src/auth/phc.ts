@@ -1,24 +1,10 @@
 // Password hashes in the PHC string format: $name$parameters$salt$hash.
-import { EversealError } from '../errors.js'
-import {
-  argon2id,
-  type CostValues,
-  type PasswordKdf,
-  pbkdf2,
-  scrypt,
-} from '../kdf/password-kdfs.js'
+import { argon2id, type PasswordKdf, pbkdf2, scrypt } from '../kdf/password-kdfs.js'
 import { NO_BYTES } from '../platform/bytes.js'
 import { fromBase64, toBase64Url } from '../platform/encoding.js'
-import { type Argon2Variant, argon2 } from './argon2-variants.js'
-
-export interface StoredHash {
-  readonly kdf: PasswordKdf
-  readonly cost: CostValues
-  readonly salt: Uint8Array
-  readonly hash: Uint8Array
-  /** Set for a form that we read and never write. */
-  readonly isForeign?: boolean
-}
+import type { Argon2Variant } from '../platform/node/argon2.js'
+import { argon2 } from './argon2-variants.js'
+import { endsInNul, malformedHash, type StoredHash, unsupportedHash } from './stored-hash.js'
 
 interface Scheme {
   readonly kdf: PasswordKdf
@@ -42,20 +28,6 @@ export const SCHEMES: Record<PasswordAlgorithm, Scheme> = {
 const MAX_LENGTH = 1024
 const PHC = /^\$([a-z0-9-]+)(?:\$v=(\d+))?\$([^$]*)\$([^$]*)\$([^$]*)$/
 
-export function malformedHash(problem: string): EversealError {
-  return new EversealError(
-    'MALFORMED',
-    `Malformed password hash: ${problem}. Check that its column is wide enough.`,
-  )
-}
-
-function unsupported(): EversealError {
-  return new EversealError(
-    'UNSUPPORTED',
-    'The hash is not of Argon2, scrypt or PBKDF2-SHA256. Verify it with the library that wrote it, then hash anew.',
-  )
-}
-
 export function formatPhc(
   { prefix, parameters }: Scheme,
   { cost, salt, hash }: Omit<StoredHash, 'kdf'>,
@@ -78,13 +50,13 @@ function readSettings(text: string): Map<string, string> {
 }
 
 function readVariant(name: string, version = '16', data = ''): Argon2Variant | undefined {
-  if (version !== '16' && version !== '19') throw unsupported()
+  if (version !== '16' && version !== '19') throw unsupportedHash('another version of Argon2')
   const associatedData = data === '' ? NO_BYTES : fromBase64(data)
   if (associatedData === undefined) throw malformedHash('its data is not base64')
   const isUsual = name === 'argon2id' && version === '19' && data === ''
   return isUsual
     ? undefined
-    : { type: name as Argon2Variant['type'], version: Number(version), associatedData }
+    : { type: name as Argon2Variant['type'], version: version === '16' ? 16 : 19, associatedData }
 }
 
 export function parsePhc(text: string): StoredHash {
@@ -92,7 +64,7 @@ export function parsePhc(text: string): StoredHash {
   const scheme: Scheme | undefined = isArgon2
     ? SCHEMES.argon2id
     : Object.values(SCHEMES).find(({ prefix }) => text.startsWith(`$${prefix}$`))
-  if (scheme === undefined) throw unsupported()
+  if (scheme === undefined) throw unsupportedHash()
   const [, name = '', version, parameters, saltText = '', hashText = ''] =
     (text.length <= MAX_LENGTH && PHC.exec(text)) || []
   if (parameters === undefined || (version !== undefined && !isArgon2))
@@ -117,13 +89,15 @@ export function parsePhc(text: string): StoredHash {
   }
   if (isArgon2) settings.delete('data')
   if (settings.get('l') === String(hash.length)) settings.delete('l')
+  if (settings.size > 0) throw unsupportedHash(`${scheme.kdf.name} with further parameters`)
   // Past a byte each, scrypt's r and p take memory that the ceiling does not count.
-  if (settings.size > 0 || Math.max(cost.r ?? 0, cost.p ?? 0) > 255) throw unsupported()
+  if (Math.max(cost.r ?? 0, cost.p ?? 0) > 255) throw unsupportedHash('scrypt with r or p over 255')
   return {
     kdf: variant ? argon2(variant) : scheme.kdf,
     cost,
     salt,
     hash,
     isForeign: variant !== undefined,
+    ...(!isArgon2 && { mayCollide: endsInNul }),
   }
 }

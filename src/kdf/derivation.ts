@@ -30,18 +30,17 @@ function admitWaiting(): void {
   }
 }
 
-async function inTurn<T>(memoryBytes: number, work: () => Promise<T>): Promise<T> {
-  await new Promise<void>((admit) => {
+function waitForTurn(memoryBytes: number): Promise<void> {
+  return new Promise((admit) => {
     waiting.add({ memoryBytes, admit })
     admitWaiting()
   })
-  try {
-    return await work()
-  } finally {
-    running--
-    memoryInUse -= memoryBytes
-    admitWaiting()
-  }
+}
+
+function endTurn(memoryBytes: number): void {
+  running--
+  memoryInUse -= memoryBytes
+  admitWaiting()
 }
 
 /** The caller has checked `cost` against the ceilings. */
@@ -59,6 +58,17 @@ export function derivation(kdf: PasswordKdf, input: KdfInput, cost: CostValues):
         return failed(cause)
       }
     },
-    async: () => inTurn(kdf.memoryBytes(cost), () => kdf.derive(input, cost).async()).catch(failed),
+    // Not a callback to a helper: webpack's minifier would inline it, and mix up the variables.
+    async async() {
+      const memoryBytes = kdf.memoryBytes(cost)
+      await waitForTurn(memoryBytes)
+      try {
+        return await kdf.derive(input, cost).async()
+      } catch (cause) {
+        return failed(cause)
+      } finally {
+        endTurn(memoryBytes)
+      }
+    },
   }
 }

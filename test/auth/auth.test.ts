@@ -119,7 +119,7 @@ describe('passwords', () => {
     [`$scrypt$ln=1,r=524288,p=1${tail}`, 'UNSUPPORTED'],
     [`$argon2id$v=20$m=8,t=1,p=1${tail}`, 'UNSUPPORTED'],
     [`$argon2id$v=19$m=8,t=1,p=1,keyid=AA${tail}`, 'UNSUPPORTED'],
-    [`$2b$12$${'a'.repeat(53)}`, 'UNSUPPORTED'],
+    [`$2x$12$${'a'.repeat(53)}`, 'UNSUPPORTED'],
     [null, 'INVALID_ARGUMENT'],
   ])('are never valid against %s', (hash, code) => rejects(verifyPassword(PASSWORD, hash), code))
 

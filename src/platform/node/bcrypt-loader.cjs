@@ -1,0 +1,2 @@
+// bcrypt in JavaScript. CommonJS, as x-wing-loader.cjs explains.
+exports.loadBcryptJs = () => require('bcryptjs')

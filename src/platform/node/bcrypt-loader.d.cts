@@ -1,0 +1,1 @@
+export function loadBcryptJs(): typeof import('bcryptjs')
