@@ -102,13 +102,13 @@ function readKeys(secret: Uint8Array): Key[] {
 
 function parse(bytes: Uint8Array, keys: readonly Key[], aad: Uint8Array): Parsed {
   const attempts = keys
-    .filter(({ prefix }) => matchesAt(bytes, 0, prefix))
+    .filter(({ prefix, opener }) => opener && matchesAt(bytes, 0, prefix))
     .map(({ prefix, opener }) => opener?.(bytes.subarray(prefix.length), aad))
-  const found = firstOf(attempts)
-  if (found !== undefined || bytes[0] !== 1 || bytes.length < SHORTEST_USUAL) return found
+  if (attempts.length > 0) return firstOf(attempts)
+  if (bytes[0] !== 1 || bytes.length < SHORTEST_USUAL) return undefined
   // With no keyset, `identify` is asking about the shape alone.
   if (keys.length === 0) return quickAttempt(bytes.length - SHORTEST_USUAL, () => undefined)
-  return 'the keyset has no key with its id'
+  return 'the keyset has no enabled key with its id'
 }
 
 const OPTIONS = { associatedData: optional(data) }
