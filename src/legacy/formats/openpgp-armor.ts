@@ -30,6 +30,11 @@ function afterHeaders(blob: LegacyBlob): string | undefined {
   return start < 0 ? undefined : new LegacyBlob(lines.slice(start)).text
 }
 
+/** A string with characters beyond Latin-1 does not show its lines. As bytes, it would. */
+export function hidesHeaders(blob: LegacyBlob): boolean {
+  return isArmored(blob) && Boolean(blob.text?.includes(':')) && blob.bytes('latin1') === undefined
+}
+
 /** Undefined for damaged armor. */
 export function dearmor(blob: LegacyBlob): Uint8Array | undefined {
   const { text = '' } = blob

@@ -7,10 +7,11 @@ import type { LegacyBlob } from '../engine/blob.js'
 import { format, type Plain } from '../engine/format.js'
 import { integer, withDefault } from '../engine/options.js'
 import { SHARED_OPTIONS } from '../engine/shared-options.js'
-import { dearmor, isArmored } from './openpgp-armor.js'
+import { dearmor, hidesHeaders, isArmored } from './openpgp-armor.js'
 import { type Literal, openData } from './openpgp-content.js'
 import { type Packet, readPackets, TAG } from './openpgp-packets.js'
 import { isSessionHeader, openSession, sessionCost, unsupportedPgp } from './openpgp-session.js'
+import { unsupported } from './sdk-reading.js'
 
 const [CR, LF] = [0x0d, 0x0a]
 
@@ -83,6 +84,8 @@ export const pgcryptoPgp = format({
       isMarked: (blob) =>
         isArmored(blob) || startsLikeMessage(blob) || messageOf(blob) !== undefined,
       parse(blob) {
+        if (hidesHeaders(blob))
+          return unsupported('The armor has a header that is not Latin-1. Pass it as bytes.')
         const message = messageOf(blob)
         if (message === undefined) return undefined
         const { sessions, data } = message
