@@ -1,6 +1,6 @@
 // Columns that the database itself encrypted, written by the real servers and moved by migrate.
 import { beforeAll, describe, expect, it } from 'vitest'
-import { migrate } from '../../src/db/index.js'
+import { defineColumns, migrate } from '../../src/db/index.js'
 import { createKeyring } from '../../src/index.js'
 import { legacyReader } from '../../src/legacy/index.js'
 import { createTable, DATABASES, HAS_SERVERS } from '../support/databases.js'
@@ -110,6 +110,20 @@ describe.skipIf(!HAS_SERVERS)('pgcrypto', () => {
   ])('migrates %s', async (sql, v, options) => {
     const table = await encrypted(database, sql, { v })
     expect(await migrated(table, 'pgcrypto-raw', { ...consent, ...options })).toEqual(VALUES)
+  })
+
+  it('migrates encrypt_iv with an IV in another column', async () => {
+    const { table, read } = await encrypted(database, 'NULL', { v: 'bytea' })
+    await database.runAll(
+      `ALTER TABLE ${table} ADD iv bytea DEFAULT gen_random_bytes(16)`,
+      `UPDATE ${table} SET v = encrypt_iv(${bytes}, '${secret}', iv, 'aes')`,
+    )
+    const legacy = [legacyReader('pgcrypto-raw', { secret, ...consent })]
+    const declared = { legacy, parts: { iv: 'iv' }, output: 'bytes' }
+    const columns = defineColumns(newOnly, { [table]: { v: declared } })
+    await migrate({ db: database.connection, columns, journal: folderWith().path('journal') })
+    const { v } = defineColumns(newOnly, { [table]: { v: {} } })[table]
+    expect((await read()).map((cell) => v.decryptSync(cell))).toEqual(VALUES)
   })
 })
 

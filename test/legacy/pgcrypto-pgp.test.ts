@@ -58,7 +58,7 @@ describe('damage', () => {
   it('gives one error for the repeated bytes, the hash and a wrong password', () => {
     const blob = message(literal('x'))
     const flipped = (at) => () => ring().decryptSync(blob.with(at, blob.at(at) ^ 1))
-    const failures = [flipped(29), flipped(-1), () => ring({ secret: 'other' }).decryptSync(blob)]
+    const failures = [flipped(29), flipped(-1), () => ring({ secret: '' }).decryptSync(blob)]
     expect(new Set(failures.map((one) => fails(one, 'AUTH_FAILED').message)).size).toBe(1)
   })
 

@@ -49,7 +49,7 @@ export function isSessionHeader(length: number, start: ArrayLike<number>): boole
 
 /** `unit` again and again up to `count` bytes, as views of one short array. */
 function repeated(unit: Uint8Array, count: number): Uint8Array[] {
-  if (count <= unit.length) return [unit]
+  if (count <= unit.length || unit.length === 0) return [unit]
   const chunk = new Uint8Array(unit.length * Math.ceil(Math.min(count, CHUNK_LENGTH) / unit.length))
   chunk.set(unit)
   for (let filled = unit.length; filled < chunk.length; filled *= 2)
