@@ -21,7 +21,7 @@ async function webpack(entry, target) {
     entry,
     target,
     mode: 'production',
-    optimization: { minimize: false },
+    optimization: { minimize: true },
     performance: false,
     output: { path: out.root, publicPath: '' },
   })

@@ -128,3 +128,11 @@ it('applies the common options to what the function returns, or refuses them', (
   fails(() => giving({}, { parse: 'json' }), 'INVALID_ARGUMENT', /leave parse out/)
   fails(() => giving('hi', { textEncoding: 'latin1' }), 'INVALID_ARGUMENT', /textEncoding/)
 })
+
+it('takes over what a built-in reader finds unsupported', () => {
+  const header = Buffer.from('{"alg":"RSA-OAEP","enc":"A256GCM"}').toString('base64url')
+  const token = [header, 'AAAA', 'A'.repeat(16), 'AAAA', 'A'.repeat(22)].join('.')
+  const jwe = legacyReader('jwe', { secret: new Uint8Array(32) })
+  fails(() => ringOf(jwe, plain).decryptSync(token), 'UNSUPPORTED')
+  expect(ringOf(jwe, tagged({ decrypt: () => text })).decryptSync(token)).toBe(text)
+})

@@ -2,7 +2,7 @@
 import { isDeepStrictEqual } from 'node:util'
 import { isBytes } from '../../arguments.js'
 import type { Stored } from '../../envelope/index.js'
-import { advised, EversealError } from '../../errors.js'
+import { advised, type ErrorCode, EversealError } from '../../errors.js'
 import {
   COMBINE,
   type Combine,
@@ -87,12 +87,15 @@ function withProof(claims: readonly NamedClaim[], proof: Claim['proof']): NamedC
   return claims.filter(({ claim }) => claim.proof === proof)
 }
 
-/** The first claim whose tag verifies. One reader's ceiling does not keep the next from trying. */
+/** What one reader will not do, the next may. */
+const OUT_OF_REACH: readonly ErrorCode[] = ['LIMIT_EXCEEDED', 'UNSUPPORTED']
+
+/** The first claim whose tag verifies. */
 function* openAuthenticated(
   claims: readonly NamedClaim[],
   tools: LegacyTools,
 ): Task<LegacyResult | undefined> {
-  let overLimit: EversealError | undefined
+  let refusal: EversealError | undefined
   for (const { format, claim } of withProof(claims, 'authenticated')) {
     try {
       const opened = yield* claim.open(tools)
@@ -107,11 +110,11 @@ function* openAuthenticated(
         isKeyProven: caveat !== 'key unproven',
       }
     } catch (error) {
-      if (!(error instanceof EversealError) || error.code !== 'LIMIT_EXCEEDED') throw error
-      overLimit ??= error
+      if (!(error instanceof EversealError) || !OUT_OF_REACH.includes(error.code)) throw error
+      refusal ??= error
     }
   }
-  if (overLimit !== undefined) throw overLimit
+  if (refusal !== undefined) throw refusal
   return undefined
 }
 
