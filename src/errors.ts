@@ -17,6 +17,10 @@ export type ErrorCode =
   | 'LIMIT_EXCEEDED'
   /** The database could not be reached, or refused a statement. */
   | 'DATABASE_ERROR'
+  /** A key service or a keyset's store failed or refused. It never means that a key is gone. */
+  | 'KEY_SERVICE_ERROR'
+  /** The tenant's keys were shredded on purpose. */
+  | 'SHREDDED'
 
 // A program can load both the ESM and the CommonJS build, so `instanceof` goes by a shared brand.
 const BRAND = Symbol.for('everseal.error')
@@ -24,10 +28,17 @@ const BRAND = Symbol.for('everseal.error')
 /** Every failure of ours. Its message never holds a key, a password or plaintext, so it is safe to log. */
 export class EversealError extends Error {
   readonly code: ErrorCode
+  /** For KEY_SERVICE_ERROR: whether the same call may succeed later, with nothing else changed. */
+  declare readonly retryable?: boolean
 
-  constructor(code: ErrorCode, message: string, options?: { cause?: unknown }) {
+  constructor(
+    code: ErrorCode,
+    message: string,
+    options?: { cause?: unknown; retryable?: boolean },
+  ) {
     super(message, options)
     this.code = code
+    if (options?.retryable !== undefined) this.retryable = options.retryable
     Object.defineProperty(this, BRAND, { value: true })
   }
 
@@ -72,6 +83,7 @@ export type Remedy =
   | `give ${'context' | 'journal' | 'passphrase' | 'text encoding'}`
   | `allow ${'overwrite' | 'unauthenticated' | 'plaintext' | 'rebuild'}`
   | `allow ${'side effects' | 'determinism change' | 'older key'}`
+  | 'force promotion'
   | 'generate key'
   | 'identify'
   | 'match binding'
@@ -98,7 +110,7 @@ export function advised(code: ErrorCode, problem: string, advice: Advice): Evers
 /** The same failure, with a sentence in front that says where it happened. */
 export function located(where: string, error: unknown): unknown {
   if (!(error instanceof EversealError)) return error
-  const options = 'cause' in error ? { cause: error.cause } : undefined
+  const options = { retryable: error.retryable, ...('cause' in error && { cause: error.cause }) }
   const advice = adviceOf(error)
   return withAdvice(
     new EversealError(error.code, `${where} ${error.message}`, options),

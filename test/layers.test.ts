@@ -13,7 +13,7 @@ const LAYERS = [
   'envelope',
   'keyring',
   'legacy stream auth db',
-  'orm',
+  'orm keys',
   'cli',
 ]
 const source = join(ROOT, 'src')

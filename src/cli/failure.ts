@@ -10,7 +10,9 @@ const EXIT_BY_CODE: Partial<Record<ErrorCode, number>> = {
   INVALID_ARGUMENT: EXIT.usage,
   UNKNOWN_KEY: EXIT.key,
   WRONG_KEY: EXIT.key,
+  SHREDDED: EXIT.key,
   DATABASE_ERROR: EXIT.system,
+  KEY_SERVICE_ERROR: EXIT.system,
 }
 
 /** The library's advice names its options. Here the same things are flags. */
@@ -27,6 +29,7 @@ const REMEDIES: Record<Remedy, (subject: string | undefined) => string> = {
   'allow plaintext': () => 'If it is plain, pass --confirm-plaintext.',
   'allow rebuild': () => 'If they are right, pass --index-rebuild.',
   'allow unauthenticated': () => 'Pass --allow-unauthenticated to read it all the same.',
+  'force promotion': () => 'If you know that all have it, pass --force.',
   'generate key': () => 'Use a key from "everseal keygen".',
   'give context': () =>
     'Pass the --context that it was encrypted with, and check that the envelope was not changed or cut short.',

@@ -1,5 +1,5 @@
-// The one way into a keyring for `db`, `stream`, `auth` and `legacy`. No key passes through it, and
-// whatever it returns is the caller's own, to hold across any wait or callback.
+// The one way into a keyring for `db`, `stream`, `auth`, `legacy` and `keys`. No key comes out of it,
+// and whatever it returns is the caller's own, to hold across any wait or callback.
 import { isRecord } from '../arguments.js'
 import type { ChunkCipher } from '../envelope/chunks.js'
 import type { ContextParts } from '../envelope/context.js'
@@ -16,13 +16,17 @@ import type { LegacyParts, LegacyResult } from './legacy-hook.js'
 import { createDoor } from './operations/door.js'
 import type { Contents, ResealOptions } from './operations/upgrade.js'
 import type { Secret } from './secrets/secret.js'
+import type { Withheld } from './secrets/secrets.js'
 import type { Keyring } from './types.js'
 
 export type { DecryptOptions, EncryptOptions } from './call-options.js'
 export { DECRYPT_OPTIONS, readDecryptOptions } from './call-options.js'
 export * from './legacy-hook.js'
-export type { Encrypted, Keyring } from './types.js'
+export { generateKey, readNewId } from './secrets/generate.js'
+export { splitKeyTexts, unquote } from './secrets/key-text.js'
+export type { Encrypted, Keyring, KeyringOptions } from './types.js'
 export type { ChunkCipher, Contents, Secret, UnsealOptions }
+export { createKeyring }
 
 /** Stands for one of the keyring's secrets, for as long as its list of secrets is not replaced. */
 export interface KeyName {
@@ -37,6 +41,8 @@ export interface Provenance {
   readonly keyId: string | undefined
   /** Undefined for a key from `resolveKey`. */
   readonly key: KeyName | undefined
+  /** False for a suite that anyone with the public key can write. */
+  readonly isAuthenticated: boolean
   /** Whether the keyring would write it differently today. */
   readonly isStale: boolean
 }
@@ -72,7 +78,13 @@ export interface Door {
   hasReadKeys(): boolean
   /** The secrets in their order. It is the same array until they are replaced. */
   keys(): readonly KeyName[]
-  replaceKeys(keys: unknown): void
+  /** `withheld` says, by their ids, why some keys that once were there are not. */
+  replaceKeys(keys: unknown, withheld?: Withheld): void
+  /** Has `check` run before every use of the keyring, so that it can refuse by throwing. */
+  guard(check: () => void): void
+  onDestroy(wipe: () => void): void
+  /** False if it writes to a public key whose private half it lacks. */
+  canReadBack(): boolean
   /** The suite that would be written. It throws if that is not possible. */
   suiteFor(suite?: unknown): Suite
   /** The usual suite if it is randomised, and otherwise the nearest one that is. */

@@ -6,7 +6,7 @@ import { open } from './operations/open.js'
 import { ready } from './operations/ready.js'
 import { needsUpgrade } from './operations/staleness.js'
 import { upgrade } from './operations/upgrade.js'
-import { readSecrets } from './secrets/secrets.js'
+import { readSecrets, type Withheld } from './secrets/secrets.js'
 import { readSettings, type Settings } from './settings.js'
 import type { CacheStats, Keyring, KeyringOptions } from './types.js'
 
@@ -72,7 +72,10 @@ function statsOf({ settings }: KeyringState): CacheStats {
 export class KeyringState {
   readonly settings: Settings
   readonly #wipers: (() => void)[] = []
+  /** Cores that were replaced. Calls may still be using them, and once none is they can be collected. */
+  #earlier: WeakRef<Core>[] = []
   #core: Core | undefined
+  #guard: (() => void) | undefined
   #readKeys: () => unknown = () => []
 
   constructor(settings: Settings, keys: unknown) {
@@ -87,6 +90,7 @@ export class KeyringState {
 
   /** If a function gives no usable keys, it is asked again at the next use. */
   get core(): Core {
+    this.#guard?.()
     this.#core ??= this.#coreOf(this.#readKeys.call(undefined))
     return this.#core
   }
@@ -107,12 +111,17 @@ export class KeyringState {
   }
 
   /** If the new keys are refused, the old ones stay. */
-  replaceKeys(keys: unknown): void {
-    const earlier = this.core
-    earlier.checkAlive()
-    this.#core = this.#coreOf(keys)
-    // Calls may still be using it, so it is wiped only with the keyring.
-    this.onDestroy(() => earlier.wipe())
+  replaceKeys(keys: unknown, withheld?: Withheld): void {
+    if (this.#readKeys === failAsDestroyed) failAsDestroyed()
+    const earlier = this.#core
+    this.#core = this.#coreOf(keys, withheld)
+    this.settings.cache.epochs.clear()
+    this.#earlier = this.#earlier.filter((core) => core.deref())
+    if (earlier !== undefined) this.#earlier.push(new WeakRef(earlier))
+  }
+
+  guard(check: () => void): void {
+    this.#guard = check
   }
 
   onDestroy(wipe: () => void): void {
@@ -122,14 +131,15 @@ export class KeyringState {
   destroy(): void {
     this.#readKeys = failAsDestroyed
     this.#core?.wipe()
+    for (const core of this.#earlier) core.deref()?.wipe()
     this.settings.resolver?.wipe()
     this.settings.cache.clear()
     for (const wipe of this.#wipers) wipe()
   }
 
-  #coreOf(keys: unknown): Core {
+  #coreOf(keys: unknown, withheld?: Withheld): Core {
     const { settings } = this
-    const secrets = readSecrets(keys, settings.limits)
+    const secrets = readSecrets(keys, settings.limits, withheld)
     if (secrets.writer === undefined && !settings.legacy && !settings.resolver) {
       throw invalidArgument('keys is empty. Give at least one secret, such as generateKey().')
     }

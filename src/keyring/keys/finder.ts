@@ -127,5 +127,7 @@ export function noKey(envelope: Envelope, secrets: Secrets, hasTried: boolean): 
     return new EversealError('UNKNOWN_KEY', message)
   }
   const problem = `The envelope (suite ${suiteId}) needs the ${wanted}.`
+  const reason = secrets.withheld?.get(keyId)
+  if (reason) return new EversealError('UNKNOWN_KEY', `${problem} ${reason}`)
   return advised('UNKNOWN_KEY', problem, { remedy: 'add key', text: 'Add it to the keyring.' })
 }

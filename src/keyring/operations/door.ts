@@ -41,6 +41,7 @@ function provenanceOf(
     suite: envelope.suite.id,
     keyId: envelope.header.keyId,
     key: namesOf(core.secrets)[core.secrets.all.indexOf(author)],
+    isAuthenticated: author.pair === undefined,
     // The question is what the keyring would write, which a call's ceilings have no say in.
     isStale: isStale(core, envelope, author, { suite, limits: HIGHEST_LIMITS }),
   }
@@ -55,6 +56,11 @@ function liveKeys(core: Core): HeldSecret[] {
   const problem = 'Searching and signing need a keyring that writes with a key.'
   const text = 'Put a key from generateKey() first.'
   throw advised('INVALID_ARGUMENT', problem, { remedy: 'generate key', text })
+}
+
+function canReadBack({ writer, all }: Secrets): boolean {
+  const opens = (secret: HeldSecret): boolean => secret.pair?.isPrivate !== false
+  return writer !== undefined && all.some((one) => opens(one) && isSameSecret(one, writer))
 }
 
 function searchForms(core: Core, value: unknown, context: string, output: Output): Stored[] {
@@ -98,7 +104,13 @@ function doorWith(state: KeyringState, macKeys: MacKeys, readers: Settings['read
 
     hasReadKeys: () => state.hasReadKeys,
     keys: () => namesOf(state.core.secrets),
-    replaceKeys: (keys) => state.replaceKeys(keys),
+    replaceKeys(keys, withheld) {
+      state.replaceKeys(keys, withheld)
+      macKeys.wipe()
+    },
+    guard: (check) => state.guard(check),
+    onDestroy: (wipe) => state.onDestroy(wipe),
+    canReadBack: () => canReadBack(state.core.secrets),
     suiteFor: (suite) => state.core.policy.target(suite, undefined, limits).suite,
     randomisedSuite: () => randomisedSuite(state.core.policy),
 

@@ -9,14 +9,19 @@ import type { Task } from '../../task.js'
 import { isKeyText, isPem, splitKeyTexts } from './key-text.js'
 import { type HeldSecret, ifUnset, readSecret } from './secret.js'
 
+/** Why a key is not among a keyring's secrets, by its id. */
+export type Withheld = ReadonlyMap<string | undefined, string | undefined>
+
 /** A keyring's secrets. The value never changes: a keyring with other secrets gets a new one. */
 export class Secrets {
   readonly all: readonly HeldSecret[]
   /** The one that writes. Undefined for a keyring that only reads. */
   readonly writer: HeldSecret | undefined
+  readonly withheld: Withheld | undefined
   readonly #byId = new Map<string | undefined, HeldSecret[]>()
 
-  constructor(all: readonly HeldSecret[]) {
+  constructor(all: readonly HeldSecret[], withheld?: Withheld) {
+    this.withheld = withheld
     this.all = Object.freeze([...all])
     this.writer = all[0]
     for (const secret of all) this.#byId.set(secret.id, [...this.withId(secret.id), secret])
@@ -40,7 +45,7 @@ export function canOpen({ kind, pair }: HeldSecret, suite: Suite): boolean {
 }
 
 /** Reads a keyring's `keys`, and makes sure that no id stands for two secrets. */
-export function readSecrets(keys: unknown, limits: Limits): Secrets {
+export function readSecrets(keys: unknown, limits: Limits, withheld?: Withheld): Secrets {
   const read = (secret: unknown, i: number): HeldSecret => readSecret(secret, `keys[${i}]`, limits)
   const given = new Secrets(Array.from(listOf(keys), read))
   const checked = given.all.map((secret) => {
@@ -50,7 +55,7 @@ export function readSecrets(keys: unknown, limits: Limits): Secrets {
     const halves = twins.map(({ pair }) => pair as KeyPair)
     return { ...secret, pair: checkedAgainst(secret.pair, halves, () => sharedId(secret)) }
   })
-  return new Secrets(checked)
+  return new Secrets(checked, withheld)
 }
 
 /** The halves of a key pair count as one. Only their id shows that without loading suite 7. */

@@ -1,0 +1,61 @@
+// Which stored keysets a process accepts. A store is not trusted, so it may offer any that ever existed.
+import { EversealError, invalidArgument } from '../errors.js'
+import type { KeysetDocument, Scope } from './document.js'
+import type { KeySecrets } from './sealing.js'
+import type { Source } from './source.js'
+
+export interface Opened {
+  readonly document: KeysetDocument
+  readonly secrets: KeySecrets
+}
+
+function refused(problem: string): EversealError {
+  return new EversealError('AUTH_FAILED', `The stored keyset is refused: ${problem}.`)
+}
+
+export function checkScope(stored: Scope, wanted: Scope): void {
+  if (stored.tenant !== wanted.tenant) {
+    if (stored.tenant === undefined) throw refused('it belongs to no tenant')
+    throw refused(wanted.tenant ? 'it belongs to another tenant' : 'it belongs to a tenant')
+  }
+  if (stored.name === wanted.name) return
+  const spelt = ({ name }: Scope): string => (name === undefined ? 'no name' : `the name "${name}"`)
+  throw refused(`it has ${spelt(stored)}, and the application gives ${spelt(wanted)}`)
+}
+
+export function checkTrusted({ fingerprint, revision }: KeysetDocument, source: Source): void {
+  const { pins, minRevision } = source
+  if (pins?.length === 0)
+    throw invalidArgument('fingerprint is undefined: is its environment variable set?')
+  if (pins !== undefined && !pins.includes(fingerprint))
+    throw refused('it does not have the pinned fingerprint, so it was rewrapped or replaced')
+  if (revision < minRevision)
+    throw refused(`it has revision ${revision}, and minRevision is ${minRevision}`)
+}
+
+/** What can be told before a service is asked. Authentication later confirms these same fields. */
+export function checkFollows(known: KeysetDocument, next: KeysetDocument): void {
+  if (next.id !== known.id) throw refused('it is another keyset than the one that is open')
+  if (next.revision < known.revision)
+    throw refused(`it has gone back from revision ${known.revision} to ${next.revision}`)
+  const isForked =
+    (next.revision === known.revision && next.sealed !== known.sealed) ||
+    next.generation < known.generation ||
+    (next.generation === known.generation && next.fingerprint !== known.fingerprint)
+  if (isForked) throw forked(known)
+}
+
+/** A backup that was restored and then changed can have a later revision, and lack a key. */
+export function checkKeysKept(known: Opened, next: Opened): void {
+  const states = new Map(next.document.keys.map(({ id, state }) => [id, state]))
+  const isKept = ({ id }: { id: string }): boolean =>
+    states.get(id) === 'destroyed' ||
+    (states.has(id) && next.secrets.get(id) === known.secrets.get(id))
+  if (!known.document.keys.every(isKept)) throw forked(known.document)
+}
+
+function forked({ revision }: KeysetDocument): EversealError {
+  return refused(
+    `it does not follow from revision ${revision}, so an older copy was restored and changed`,
+  )
+}

@@ -1,0 +1,137 @@
+// The states of a keyset's keys, and the changes between them. Nothing here touches a store.
+import { advised, EversealError, invalidArgument } from '../errors.js'
+import { generateKey, readNewId } from '../keyring/door.js'
+import { type Header, type KeyEntry, type KeyState, MAX_KEYS } from './document.js'
+import type { KeySecrets } from './sealing.js'
+import type { Source } from './source.js'
+
+export interface Keys {
+  readonly keys: readonly KeyEntry[]
+  readonly secrets: KeySecrets
+}
+
+/** It returns the same keys where there is nothing to do, so that every step can be repeated. */
+export type Transition = (header: Header, id: string) => readonly KeyEntry[]
+
+const today = (): string => new Date().toISOString()
+
+function entry(id: string, state: KeyState, now: string): KeyEntry {
+  return { id, state, created: now, changed: now, published: now }
+}
+
+/** The first secret writes. The entries are oldest first, as later ones will be. */
+export function firstKeys(secrets: KeySecrets): Keys {
+  if (secrets.size > MAX_KEYS) throw tooManyKeys()
+  const now = today()
+  const keys = [...secrets.keys()].map((id, i) => entry(id, i === 0 ? 'primary' : 'enabled', now))
+  return { keys: keys.reverse(), secrets }
+}
+
+export function newSecret(options?: unknown): [id: string, secret: string] {
+  const id = readNewId(options)
+  return [id, generateKey({ id })]
+}
+
+function tooManyKeys(): EversealError {
+  return new EversealError(
+    'LIMIT_EXCEEDED',
+    `A keyset holds at most ${MAX_KEYS} keys, destroyed ones included.`,
+  )
+}
+
+export function staged({ keys, secrets }: Keys, id: string, secret: string): Keys {
+  if (keys.some((key) => key.id === id))
+    throw invalidArgument(`The keyset has had a key "${id}" already. Choose another id.`)
+  if (keys.length === MAX_KEYS) throw tooManyKeys()
+  return {
+    keys: [...keys, entry(id, 'staged', today())],
+    secrets: new Map(secrets).set(id, secret),
+  }
+}
+
+/** An application may know that a keyset reaches it only by deployment, whatever the keyset says. */
+export function asDistributed(header: Header, { refreshMs }: Source): Header {
+  return refreshMs === false ? { ...header, refreshMs: null } : header
+}
+
+/**
+ * When every process has seen a change that was made at `time`: one interval for its next refresh,
+ * and one more for a slow or failed refresh and for clocks that differ. Undefined if none refreshes.
+ */
+export function seenByAll({ refreshMs }: Header, time: string): Date | undefined {
+  return refreshMs === null ? undefined : new Date(Date.parse(time) + 2 * refreshMs)
+}
+
+function find({ keys }: Header, id: string): KeyEntry {
+  const key = keys.find((one) => one.id === id)
+  if (key !== undefined) return key
+  // What was given may be a key, and not its id.
+  const ids = keys.map((one) => one.id).join(', ')
+  throw new EversealError('UNKNOWN_KEY', `The keyset has no key with that id. It has: ${ids}.`)
+}
+
+function refusal({ id, state }: KeyEntry, advice: string): EversealError {
+  return invalidArgument(
+    `The key "${id}" is ${state}. ${state === 'destroyed' ? 'That cannot be undone.' : advice}`,
+  )
+}
+
+function moved({ keys }: Header, changes: ReadonlyMap<KeyEntry, KeyState>): KeyEntry[] {
+  const changed = today()
+  return keys.map((key) => {
+    const state = changes.get(key)
+    if (state === undefined) return key
+    const published = key.state === 'disabled' && state === 'enabled' ? changed : key.published
+    return { ...key, state, changed, published }
+  })
+}
+
+function checkSeen(header: Header, { id, published }: KeyEntry): void {
+  const time = seenByAll(header, published)
+  if (time !== undefined && time.getTime() <= Date.now()) return
+  const problem =
+    time === undefined
+      ? `Processes get this keyset only by deployment, so nothing shows that all of them have the key "${id}".`
+      : `Some processes may not have the key "${id}" before ${time.toISOString()}, and could not read what it writes.`
+  const text = 'If you know that all have it, pass { force: true }.'
+  throw advised('INVALID_ARGUMENT', problem, { remedy: 'force promotion', text })
+}
+
+export function promote(isForced: boolean): Transition {
+  return (header, id) => {
+    const key = find(header, id)
+    if (key.state === 'primary') return header.keys
+    if (key.state === 'disabled' || key.state === 'destroyed')
+      throw refusal(key, 'Enable it first.')
+    if (!isForced) checkSeen(header, key)
+    const earlier = header.keys.find(({ state }) => state === 'primary') as KeyEntry
+    return moved(
+      header,
+      new Map([
+        [earlier, 'enabled'],
+        [key, 'primary'],
+      ]),
+    )
+  }
+}
+
+export const disable: Transition = (header, id) => {
+  const key = find(header, id)
+  if (key.state === 'disabled') return header.keys
+  if (key.state === 'primary' || key.state === 'destroyed')
+    throw refusal(key, 'Promote another first.')
+  return moved(header, new Map([[key, 'disabled']]))
+}
+
+export const enable: Transition = (header, id) => {
+  const key = find(header, id)
+  if (key.state === 'destroyed') throw refusal(key, '')
+  return key.state === 'disabled' ? moved(header, new Map([[key, 'enabled']])) : header.keys
+}
+
+export const destroy: Transition = (header, id) => {
+  const key = find(header, id)
+  if (key.state === 'destroyed') return header.keys
+  if (key.state !== 'disabled') throw refusal(key, 'Only a disabled key can be destroyed.')
+  return moved(header, new Map([[key, 'destroyed']]))
+}

@@ -1,0 +1,162 @@
+// A keyset in this process: the latest revision that it has seen, and the keyring that follows it.
+import { type EversealError, invalidArgument } from '../errors.js'
+import { createKeyring, type Door, doorOf, type Keyring } from '../keyring/door.js'
+import { checkFollows, checkKeysKept } from './acceptance.js'
+import { ageOf, type Moment, now } from './clock.js'
+import type { KeyEntry } from './document.js'
+import { usableSecrets } from './secrets.js'
+import type { Source } from './source.js'
+import {
+  findDocument,
+  noKeyset,
+  type Opening,
+  openRevision,
+  type Revision,
+  shredded,
+  swapText,
+  untilSwapped,
+} from './stored.js'
+
+const WITHHELD: Partial<Record<KeyEntry['state'], string>> = {
+  disabled: 'That key is disabled in the keyset. Enable it to read this.',
+  destroyed: 'That key was destroyed. Only a backup of the keyset can still have it.',
+}
+
+function failAsNotOpen(): never {
+  throw invalidArgument('The keyset is not open yet. Await keyset.ready() before you use it.')
+}
+
+/**
+ * Loads and changes may overlap without a queue: each checks what it read against what was known
+ * when it began, and `#adopt` only ever moves forwards.
+ */
+export class LoadedKeyset {
+  readonly keyring: Keyring
+  source: Source
+  readonly #door: Door
+  #latest: Revision | undefined
+  /** When the read began that last found `#latest` in the store. */
+  #readAt: Moment | undefined
+  #end: (() => EversealError) | undefined
+
+  /** `guard` runs before every use of the keyring, and may throw to refuse it. */
+  constructor(source: Source, guard: (keyset: LoadedKeyset) => void) {
+    this.source = source
+    this.keyring = createKeyring({ ...source.keyring, keys: failAsNotOpen })
+    this.#door = doorOf(this.keyring)
+    this.#door.guard(() => {
+      this.checkNotEnded()
+      if (this.isOpen) guard(this)
+    })
+    this.#door.onDestroy(() => this.#forget(closed))
+  }
+
+  get isOpen(): boolean {
+    return this.#latest !== undefined
+  }
+
+  get hasEnded(): boolean {
+    return this.#end !== undefined
+  }
+
+  get latest(): Revision {
+    this.checkNotEnded()
+    return this.#latest ?? failAsNotOpen()
+  }
+
+  /** Milliseconds since the store last confirmed the keys. */
+  get age(): number {
+    return this.#readAt ? ageOf(this.#readAt) : Number.POSITIVE_INFINITY
+  }
+
+  checkNotEnded(): void {
+    if (this.#end !== undefined) throw this.#end()
+  }
+
+  /** If it fails, the keys stay as they are, unless it finds that they were shredded. */
+  async load(how: Partial<Omit<Opening, 'known'>> = {}): Promise<Revision> {
+    this.checkNotEnded()
+    const [startedAt, known] = [now(), this.#latest]
+    const opening = { timeoutMs: this.source.timeoutMs, ...how, known }
+    const found = await findDocument(this.source, opening)
+    this.checkNotEnded()
+    if (found === undefined) throw noKeyset(this.source)
+    const { text, document } = found
+    if ('shredded' in document) {
+      this.end(() => shredded(document))
+      throw shredded(document)
+    }
+    const isUnchanged = text === known?.text && !how.unwrapsAgain
+    const revision = isUnchanged
+      ? known
+      : await openRevision({ text, document }, this.source, opening)
+    this.#adopt(revision, startedAt)
+    return revision
+  }
+
+  /** Stores `next` if the store still holds `base`. No key is used before it is stored. */
+  async save(base: Revision | undefined, next: Revision): Promise<boolean> {
+    this.checkNotEnded()
+    const startedAt = now()
+    if (!(await swapText(this.source, base?.text, next.text))) return false
+    if (!this.hasEnded) this.#adopt(next, startedAt)
+    return true
+  }
+
+  /** `edit` gets the store's latest revision, and is asked again if another change gets there first. */
+  change(edit: (base: Revision) => Revision | Promise<Revision>): Promise<void> {
+    return untilSwapped(this.source, async () => {
+      const base = await this.load()
+      const next = await edit(base)
+      return next === base || this.save(base, next)
+    })
+  }
+
+  /** Lets this process alone read with a disabled key, until the keyset next changes. */
+  lendDisabled(id: string): void {
+    const { document, secrets } = this.latest
+    const lend = (key: KeyEntry): KeyEntry =>
+      key.id === id && key.state === 'disabled' ? { ...key, state: 'enabled' } : key
+    this.#useKeys(document.keys.map(lend), secrets)
+  }
+
+  /** Wipes the keyring, which from now on throws `reason()`. */
+  end(reason = closed): void {
+    this.#forget(reason)
+    this.keyring.destroy()
+  }
+
+  #forget(reason: () => EversealError): void {
+    this.#end ??= reason
+    this.#latest?.documentKey.fill(0)
+    this.#latest = undefined
+  }
+
+  #adopt(next: Revision, readAt: Moment): void {
+    this.checkNotEnded()
+    const known = this.#latest
+    if (known !== undefined && known !== next) {
+      // A later call has overtaken this one.
+      if (
+        next.document.id === known.document.id &&
+        next.document.revision < known.document.revision
+      )
+        return
+      checkFollows(known.document, next.document)
+      checkKeysKept(known, next)
+    }
+    if (next.document.revision !== known?.document.revision)
+      this.#useKeys(next.document.keys, next.secrets)
+    this.#latest = next
+    if (ageOf(readAt) < this.age) this.#readAt = readAt
+  }
+
+  #useKeys(keys: readonly KeyEntry[], secrets: Revision['secrets']): void {
+    const reasons = keys.map(({ id, state }) => [id, WITHHELD[state]] as const)
+    this.#door.replaceKeys(usableSecrets(keys, secrets), new Map(reasons))
+  }
+}
+
+function closed(): EversealError {
+  return invalidArgument('This keyset was closed, and its keyring with it. Open it again.')
+}

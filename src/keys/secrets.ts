@@ -1,0 +1,57 @@
+// A key's secret as a keyset keeps it: key text, PEM, or the hex of a raw key.
+import { isBytes, isRecord } from '../arguments.js'
+import { invalidArgument } from '../errors.js'
+import { createKeyring, doorOf, type Secret, splitKeyTexts, unquote } from '../keyring/door.js'
+import { fromBase64, toHex } from '../platform/encoding.js'
+import type { KeyEntry } from './document.js'
+import type { KeySecrets } from './sealing.js'
+
+const isRaw = (secret: string): boolean => /^[0-9a-f]{64}$/.test(secret)
+
+export function isSymmetric(secret: string): boolean {
+  return isRaw(secret) || secret.startsWith('evsk.')
+}
+
+/** For a keyring: the primary key, and then the others that read, newest first. */
+export function usableSecrets(keys: readonly KeyEntry[], secrets: KeySecrets): Secret[] {
+  const readers = keys.filter(({ state }) => state === 'staged' || state === 'enabled').reverse()
+  return [...keys.filter(({ state }) => state === 'primary'), ...readers].flatMap(({ id }) => {
+    const secret = secrets.get(id) as string
+    if (isRaw(secret)) return { id, key: secret, encoding: 'hex' as const }
+    return splitKeyTexts(secret).map((key): Secret => ({ id, key }))
+  })
+}
+
+/** The keyring has checked `given` already. */
+function spell(given: unknown, argument: string): string {
+  const { key, encoding, passphrase } = isRecord(given) ? given : { key: given }
+  if (isBytes(key) && key.length === 32) return toHex(key)
+  if (typeof key === 'string' && encoding === 'hex') return unquote(key).toLowerCase()
+  if (typeof key === 'string' && encoding) return toHex(fromBase64(unquote(key)) as Uint8Array)
+  if (typeof key === 'string' && passphrase === undefined)
+    return key.includes('-----') ? unquote(key) : unquote(key).replace(/\s/g, '')
+  throw invalidArgument(
+    `${argument} cannot go into a keyset, which holds keys and unlocked PEM text. Migrate its data to a key first.`,
+  )
+}
+
+/** Reads keys as `createKeyring` takes them. The first is the one that writes. */
+export function importSecrets(keys: unknown): KeySecrets {
+  const keyring = createKeyring({ keys: keys as string })
+  const ids = doorOf(keyring).keys()
+  keyring.destroy()
+  const list: unknown[] = typeof keys === 'string' ? splitKeyTexts(keys) : (keys as unknown[])
+
+  const texts = new Map<string, Set<string>>()
+  for (const { keyId, keyIndex } of ids) {
+    const argument = `keys[${keyIndex}]`
+    if (keyId === undefined) {
+      throw invalidArgument(
+        `${argument} has no id, and every key in a keyset needs one. Pass a key as { id, key }: it still opens what it wrote without one. A password cannot be imported.`,
+      )
+    }
+    texts.set(keyId, (texts.get(keyId) ?? new Set<string>()).add(spell(list[keyIndex], argument)))
+  }
+  // Only the halves of a pair share an id. A raw key also opens all that its key text does.
+  return new Map([...texts].map(([id, all]) => [id, [...all].find(isRaw) ?? [...all].join(',')]))
+}

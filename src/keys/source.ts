@@ -1,0 +1,143 @@
+// What an application says about its keyset, and the checks on it.
+import { readCallback, readInteger, readList, readOptions } from '../arguments.js'
+import { type EversealError, invalidArgument } from '../errors.js'
+import type { KeyringOptions } from '../keyring/door.js'
+import { isFingerprint, isLabel, MAX_WRAPPINGS, REFRESH_MS, type Scope } from './document.js'
+import type { KeysetStore } from './stores/store.js'
+import type { Wrapper } from './wrappers/wrapper.js'
+
+export interface CommonOptions {
+  store: KeysetStore
+  /** Tells this keyset from others under the same wrappers, such as `'production'`. It cannot change later. */
+  name?: string | undefined
+  /** For the keyring, as `createKeyring` takes them. */
+  keyring?: Pick<KeyringOptions, (typeof KEYRING_OPTIONS)[number]> | undefined
+  /** How long each call to the store or a wrapper may take. Default 10 seconds. */
+  timeoutMs?: number | undefined
+  /** Told of failures that no call throws: a refresh in the background, or a wrapper that was passed over. Default: `console.warn`. */
+  onError?: ((error: EversealError) => void) | undefined
+}
+
+/** One fingerprint, or several while it changes. */
+export type Pin = string | readonly string[]
+
+export interface KeysetSource extends CommonOptions {
+  /** The wrappers that the application trusts. They are tried in this order, and any one opens the keyset. */
+  wrappers: readonly Wrapper[]
+  /** Refuses a keyset with any other fingerprint. `undefined`, as from a variable that is not set, is an error. */
+  fingerprint?: Pin | undefined
+  /** Refuses an older revision. A process that has just started has no other way to notice one. */
+  minRevision?: number | undefined
+  /**
+   * How often the store is read again. Default one minute. A new keyset records this, and no process
+   * will then wait longer. `false` is for a keyset that reaches processes only by deployment.
+   */
+  refreshMs?: number | false | undefined
+  /** Makes the keyring refuse all work while its last successful refresh is longer ago than this. Default: never. */
+  maxStaleMs?: number | undefined
+}
+
+export interface Common {
+  readonly store: KeysetStore
+  readonly name: string | undefined
+  readonly keyring: NonNullable<CommonOptions['keyring']>
+  readonly timeoutMs: number
+  report(error: EversealError): void
+}
+
+export interface Source extends Common, Scope {
+  readonly wrappers: readonly Wrapper[]
+  /** Empty for a fingerprint that was meant to be given, and is not set. */
+  readonly pins: readonly string[] | undefined
+  readonly minRevision: number
+  readonly refreshMs: number | false | undefined
+  readonly maxStaleMs: number | undefined
+}
+
+const KEYRING_OPTIONS = ['suite', 'accept', 'suites', 'legacy', 'cache', 'limits'] as const
+export const COMMON_OPTIONS = [
+  'store',
+  'wrappers',
+  'name',
+  'keyring',
+  'timeoutMs',
+  'onError',
+  'fingerprint',
+]
+
+export const DEFAULT_REFRESH_MS = 60_000
+
+export function readInterval(given: unknown, argument: string): number {
+  return readInteger(given, argument, REFRESH_MS.min, REFRESH_MS.max)
+}
+
+export function readLabel(given: unknown, argument: string): string {
+  if (isLabel(given)) return given as string
+  throw invalidArgument(
+    `${argument} must be text of 1 to 255 characters, with no control characters.`,
+  )
+}
+
+export function readWrappers(given: unknown): Wrapper[] {
+  const wrappers = readList(given, 'wrappers') as Wrapper[]
+  if (wrappers.length === 0 || wrappers.length > MAX_WRAPPINGS)
+    throw invalidArgument(
+      `wrappers must list 1 to ${MAX_WRAPPINGS} wrappers, such as keyWrapper(key).`,
+    )
+  for (const [i, wrapper] of wrappers.entries()) {
+    if (typeof wrapper?.wrap !== 'function' || !('unwrap' in wrapper))
+      throw invalidArgument(
+        `wrappers[${i}] must be { id, wrap, unwrap }, such as keyWrapper(key) gives.`,
+      )
+    readLabel(wrapper.id, `wrappers[${i}].id`)
+  }
+  return wrappers
+}
+
+export function readPins(given: unknown): string[] {
+  if (given === undefined) return []
+  const pins =
+    typeof given === 'string' ? given.trim().split(/[\s,]+/) : readList(given, 'fingerprint')
+  if (pins.length > 0 && pins.every(isFingerprint)) return pins as string[]
+  throw invalidArgument('fingerprint must be one or more fingerprints, which begin with "evfp.".')
+}
+
+export function readCommon(given: Readonly<Record<string, unknown>>): Common {
+  const store = given.store as KeysetStore
+  if (typeof store?.read !== 'function')
+    throw invalidArgument('store must be a store of keysets, such as fileStore(path) gives.')
+  const onError = readCallback(given.onError as CommonOptions['onError'], 'onError') ?? warn
+  return {
+    store,
+    name: given.name === undefined ? undefined : readLabel(given.name, 'name'),
+    keyring: { ...readOptions(given.keyring, KEYRING_OPTIONS, 'keyring') },
+    timeoutMs: readInteger(given.timeoutMs ?? 10_000, 'timeoutMs', 1, REFRESH_MS.max),
+    // A reporter that fails must not take down a process whose keys still work.
+    report: (error) => void (async () => onError(error))().catch(() => warn(error)),
+  }
+}
+
+function warn({ code, message }: EversealError): void {
+  console.warn(`everseal: ${message} (${code})`)
+}
+
+export function readSource(source: unknown): Source {
+  const given = readOptions(
+    source,
+    [...COMMON_OPTIONS, 'minRevision', 'refreshMs', 'maxStaleMs'],
+    'source',
+  )
+  const { minRevision = 1, refreshMs, maxStaleMs } = given
+  return {
+    ...readCommon(given),
+    tenant: undefined,
+    wrappers: readWrappers(given.wrappers),
+    pins: 'fingerprint' in given ? readPins(given.fingerprint) : undefined,
+    minRevision: readInteger(minRevision, 'minRevision', 1, Number.MAX_SAFE_INTEGER),
+    refreshMs:
+      refreshMs === undefined || refreshMs === false
+        ? refreshMs
+        : readInterval(refreshMs, 'refreshMs'),
+    maxStaleMs: maxStaleMs === undefined ? undefined : readInterval(maxStaleMs, 'maxStaleMs'),
+  }
+}

@@ -1,0 +1,142 @@
+// One keyset in its store: reading and opening it, and writing its next revision.
+import { EversealError, invalidArgument } from '../errors.js'
+import { createKeyring } from '../keyring/door.js'
+import { checkFollows, checkKeysKept, checkScope, checkTrusted, type Opened } from './acceptance.js'
+import {
+  formatDocument,
+  type Header,
+  type KeysetDocument,
+  parseDocument,
+  type Scope,
+  type Tombstone,
+} from './document.js'
+import { type KeySecrets, openDocument, sealDocument } from './sealing.js'
+import { usableSecrets } from './secrets.js'
+import { callService, type Patience, serviceError } from './service.js'
+import type { Common, Source } from './source.js'
+import { unwrapWithAny } from './wrapping.js'
+
+type Place = Common & Scope
+
+export interface Revision extends Opened {
+  /** As the store holds it. */
+  readonly text: string
+  readonly documentKey: Uint8Array
+}
+
+export interface Found<Document = KeysetDocument | Tombstone> {
+  readonly text: string
+  readonly document: Document
+}
+
+export async function readText(
+  place: Place,
+  patience: Patience = place,
+): Promise<string | undefined> {
+  const { store, name, tenant } = place
+  const text = await callService('The store', patience, (signal) =>
+    store.read({ name, tenant, signal }),
+  )
+  if (text === undefined || typeof text === 'string') return text
+  throw invalidArgument("The store's read must return text, or undefined if there is no keyset.")
+}
+
+/** It is not authenticated yet. */
+export async function findDocument(place: Place, patience?: Patience): Promise<Found | undefined> {
+  const text = await readText(place, patience)
+  if (text === undefined) return undefined
+  const document = parseDocument(text)
+  checkScope(document, place)
+  return { text, document }
+}
+
+export function noKeyset({ tenant }: Scope): EversealError {
+  const problem =
+    tenant === undefined
+      ? 'The store holds no keyset. If there never was one, make it with createKeyset() or "everseal keys init".'
+      : 'The store holds no keyset for this tenant. If it is a new one, create it first.'
+  return new EversealError('UNKNOWN_KEY', problem)
+}
+
+export function shredded({ shredded: date }: Tombstone): EversealError {
+  return new EversealError(
+    'SHREDDED',
+    `This tenant's keys were shredded on ${date}, so its data is gone for good.`,
+  )
+}
+
+export interface Opening extends Patience {
+  /** What this process has seen already. */
+  readonly known: Revision | undefined
+  /** Asks a wrapper even if the document key is known, so that a withdrawn permission takes effect. */
+  readonly unwrapsAgain?: boolean | undefined
+}
+
+export async function openRevision(
+  { text, document }: Found<KeysetDocument>,
+  source: Source,
+  how: Opening,
+): Promise<Revision> {
+  const { known, unwrapsAgain } = how
+  if (known !== undefined) checkFollows(known.document, document)
+  // The pins may have been written before this process rewrapped the keyset itself.
+  const isKeyKnown = known?.document.fingerprint === document.fingerprint
+  if (!isKeyKnown || unwrapsAgain) checkTrusted(document, source)
+  const { wrappers, report, pins } = source
+  const documentKey =
+    isKeyKnown && !unwrapsAgain
+      ? known.documentKey
+      : await unwrapWithAny(document, { ...how, wrappers, report, isPinned: pins !== undefined })
+  const next = { text, document, documentKey, secrets: openDocument(document, documentKey) }
+  if (known !== undefined) checkKeysKept(known, next)
+  return next
+}
+
+/** Opens its own result, and makes a keyring of it, so that nothing unusable is ever written. */
+export function makeRevision(
+  header: Header,
+  secrets: KeySecrets,
+  documentKey: Uint8Array,
+  { keyring }: Common,
+): Revision {
+  const text = formatDocument(sealDocument(header, secrets, documentKey))
+  const document = parseDocument(text) as KeysetDocument
+  const made = { text, document, documentKey, secrets: openDocument(document, documentKey) }
+  checkKeysKept({ document, secrets }, made)
+  createKeyring({ ...keyring, keys: usableSecrets(document.keys, made.secrets) }).destroy()
+  return made
+}
+
+export function checkWritable({ store }: Common): void {
+  if (store.swap === undefined)
+    throw invalidArgument(
+      'The store is read-only. Change the keyset where it is kept, and deploy that.',
+    )
+}
+
+export async function swapText(
+  place: Place,
+  expected: string | undefined,
+  next: string,
+): Promise<boolean> {
+  const { store, name, tenant } = place
+  const isSwapped = await callService('The store', place, (signal) =>
+    store.swap?.(expected, next, { name, tenant, signal }),
+  )
+  if (typeof isSwapped === 'boolean') return isSwapped
+  throw invalidArgument("The store's swap must return whether it stored the text.")
+}
+
+const MAX_TRIES = 50
+const LONGEST_PAUSE_MS = 100
+
+/** `attempt` reads, changes and swaps, and says whether it was the first to do so. */
+export async function untilSwapped(place: Place, attempt: () => Promise<boolean>): Promise<void> {
+  checkWritable(place)
+  for (let tries = 1; tries <= MAX_TRIES; tries++) {
+    if (await attempt()) return
+    const pause = Math.random() * Math.min(2 ** tries, LONGEST_PAUSE_MS)
+    await new Promise((resolve) => setTimeout(resolve, pause))
+  }
+  throw serviceError('Others kept changing the keyset, so this change was not made.', true)
+}

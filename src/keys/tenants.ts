@@ -1,0 +1,211 @@
+// A keyset for each tenant, behind a bounded cache with a hard expiry.
+import { readInteger, readOptions } from '../arguments.js'
+import { type EversealError, invalidArgument } from '../errors.js'
+import { ExpiringLru } from '../kdf/expiring-lru.js'
+import type { Keyring } from '../keyring/door.js'
+import { create } from './changes.js'
+import { formatDocument, type Tombstone } from './document.js'
+import { type CreateKeysetOptions, type Keyset, toKeyset } from './keyset.js'
+import { LoadedKeyset } from './loaded.js'
+import { Refresher } from './refresher.js'
+import { callService, serviceError } from './service.js'
+import { Sharing } from './sharing.js'
+import {
+  COMMON_OPTIONS,
+  type Common,
+  type CommonOptions,
+  type Pin,
+  readCommon,
+  readInterval,
+  readLabel,
+  readPins,
+  readWrappers,
+  type Source,
+} from './source.js'
+import { findDocument, noKeyset, shredded, swapText, untilSwapped } from './stored.js'
+import type { Wrapper } from './wrappers/wrapper.js'
+
+/** An integer stands for its decimal text, so `42`, `42n` and `'42'` are one tenant. */
+export type TenantId = string | number | bigint
+
+type ForTenant<T> = (id: string) => T | Promise<T>
+
+export interface TenantsOptions extends CommonOptions {
+  /** The wrappers that the application trusts, or a function that gives each tenant its own. */
+  wrappers: readonly Wrapper[] | ForTenant<readonly Wrapper[]>
+  /** Gives a tenant's pinned fingerprint, from a place that you trust more than the store. */
+  fingerprint?: ForTenant<Pin | undefined> | undefined
+  cache?:
+    | {
+        /** How many tenants' keyrings are kept. Default 10,000. */
+        max?: number | undefined
+        /** How long a keyring works after its keyset was read, however much it is used. Default five minutes. */
+        ttlMs?: number | undefined
+      }
+    | undefined
+}
+
+/** Each method throws UNKNOWN_KEY for a tenant that was never created, and SHREDDED for one that was shredded. */
+export interface Tenants {
+  /** Makes a tenant's keyset. It never overwrites one, and never revives a shredded id. */
+  create(
+    id: TenantId,
+    options?: CreateKeysetOptions,
+  ): Promise<Pick<Keyset, 'keyring' | 'fingerprint'>>
+  /** The tenant's keyring, good for at least a fifth of `cache.ttlMs`. Ask again for each request. */
+  keyring(id: TenantId): Promise<Keyring>
+  /** The tenant's keyset, to rotate its keys or to run a long job. It refreshes itself until you close it. */
+  keyset(id: TenantId): Promise<Keyset>
+  /** Replaces the tenant's keyset with a tombstone, which makes all its data unreadable. It can be repeated. */
+  shred(id: TenantId): Promise<void>
+}
+
+const DEFAULT_CACHE = { max: 10_000, ttlMs: 300_000 }
+
+/** A keyring is renewed after this part of its time, so that a request can finish with it. */
+const RENEWAL = 4 / 5
+
+function readTenantId(given: unknown): string {
+  const isInteger = typeof given === 'bigint' || Number.isSafeInteger(given)
+  return readLabel(isInteger ? String(given) : given, "A tenant's id")
+}
+
+function expired(): EversealError {
+  return serviceError(
+    "This tenant's keyring has expired. Await tenants.keyring(id) for each request.",
+    true,
+  )
+}
+
+class TenantKeysets {
+  readonly #common: Common
+  readonly #wrappersOf: ForTenant<unknown>
+  readonly #pinOf: ForTenant<unknown> | undefined
+  readonly #ttlMs: number
+  readonly #cache: ExpiringLru<LoadedKeyset>
+  readonly #fetches: Sharing<Keyring>
+  /** Keyrings that were handed out may outlive their place in the cache, by up to one `ttlMs`. */
+  readonly #shredded: ExpiringLru<Tombstone>
+
+  constructor(options: unknown) {
+    const given = readOptions(options, [...COMMON_OPTIONS, 'cache'])
+    const cache = readOptions(given.cache, ['max', 'ttlMs'], 'cache')
+    const max = readInteger(cache.max ?? DEFAULT_CACHE.max, 'cache.max', 1, 2 ** 23)
+    const ttlMs = readInterval(cache.ttlMs ?? DEFAULT_CACHE.ttlMs, 'cache.ttlMs')
+    const { wrappers, fingerprint } = given
+    if (fingerprint !== undefined && typeof fingerprint !== 'function')
+      throw invalidArgument('fingerprint must be a function, since each tenant has its own.')
+    const shared = typeof wrappers === 'function' ? undefined : readWrappers(wrappers)
+
+    this.#common = readCommon(given)
+    this.#wrappersOf = shared ? () => shared : (wrappers as ForTenant<unknown>)
+    this.#pinOf = fingerprint as ForTenant<unknown> | undefined
+    this.#ttlMs = ttlMs
+    const onDrop = (keyset: LoadedKeyset): void => void (keyset.age >= ttlMs && keyset.end(expired))
+    this.#cache = new ExpiringLru({ max, ttlMs }, { renewOnUse: false, onDrop })
+    this.#fetches = new Sharing(Math.min(3 * this.#common.timeoutMs, ttlMs))
+    this.#shredded = new ExpiringLru({ max: 2 ** 23, ttlMs: 2 * ttlMs }, { renewOnUse: false })
+  }
+
+  async create(id: string, options: unknown): ReturnType<Tenants['create']> {
+    const keyset = new LoadedKeyset(await this.#sourceOf(id), this.#guard)
+    await create(keyset, options)
+    this.#cache.set(id, keyset)
+    return { keyring: keyset.keyring, fingerprint: keyset.latest.document.fingerprint }
+  }
+
+  async keyring(id: string): Promise<Keyring> {
+    const cached = this.#cache.get(id)
+    if (cached?.isOpen && cached.age < RENEWAL * this.#lifeOf(cached)) return cached.keyring
+    return this.#fetches.run(id, () => this.#fetch(id, cached))
+  }
+
+  async keyset(id: string): Promise<Keyset> {
+    const source = { ...(await this.#sourceOf(id)), maxStaleMs: this.#ttlMs }
+    const refresher = new Refresher(source, this.#checkNotShredded)
+    await refresher.ready()
+    // The cached keyring follows this process's own changes at once.
+    const follow = async (): Promise<void> => {
+      const cached = this.#cache.get(id)
+      if (cached?.isOpen) await this.#fetch(id, cached).catch(this.#common.report)
+    }
+    return toKeyset(refresher, follow)
+  }
+
+  /** It needs no wrapper, so that it works when the tenant has withdrawn its own key. */
+  shred(tenant: string): Promise<void> {
+    const place = { ...this.#common, tenant }
+    return untilSwapped(place, async () => {
+      const found = await findDocument(place)
+      if (found === undefined) throw noKeyset(place)
+      const { text, document } = found
+      const fresh = { name: place.name, tenant, shredded: new Date().toISOString() }
+      const tombstone = 'shredded' in document ? document : fresh
+      if (tombstone === fresh && !(await swapText(place, text, formatDocument(fresh)))) return false
+      this.#shredded.set(tenant, tombstone)
+      this.#cache.get(tenant)?.end(() => shredded(tombstone))
+      return true
+    })
+  }
+
+  async #fetch(id: string, cached: LoadedKeyset | undefined): Promise<Keyring> {
+    const source = await this.#sourceOf(id)
+    // One that is still open remembers its revision, and keeps its keyring.
+    const keyset = cached?.isOpen ? cached : new LoadedKeyset(source, this.#guard)
+    keyset.source = source
+    await keyset.load({ unwrapsAgain: true })
+    this.#guard(keyset)
+    this.#cache.set(id, keyset)
+    return keyset.keyring
+  }
+
+  async #sourceOf(tenant: string): Promise<Source> {
+    const ask = (option: string, give: ForTenant<unknown>): Promise<unknown> =>
+      callService(`The ${option} function`, this.#common, () => give(tenant))
+    return {
+      ...this.#common,
+      tenant,
+      wrappers: readWrappers(await ask('wrappers', this.#wrappersOf)),
+      pins: this.#pinOf && readPins(await ask('fingerprint', this.#pinOf)),
+      minRevision: 1,
+      refreshMs: this.#ttlMs,
+      maxStaleMs: undefined,
+    }
+  }
+
+  /** The keyset's own interval is a promise to whoever promotes a key, so the cache can only shorten it. */
+  #lifeOf({ latest }: LoadedKeyset): number {
+    return Math.min(this.#ttlMs, latest.document.refreshMs ?? this.#ttlMs)
+  }
+
+  readonly #checkNotShredded = (keyset: LoadedKeyset): void => {
+    const tombstone = this.#shredded.get(keyset.source.tenant as string)
+    if (tombstone !== undefined) keyset.end(() => shredded(tombstone))
+    keyset.checkNotEnded()
+  }
+
+  readonly #guard = (keyset: LoadedKeyset): void => {
+    this.#checkNotShredded(keyset)
+    if (keyset.age >= this.#lifeOf(keyset)) throw expired()
+  }
+}
+
+/**
+ * Keeps a keyset for each tenant, so that one tenant's keyring never opens another's values, and a
+ * tenant's data can be erased by shredding its keys.
+ *
+ * @throws INVALID_ARGUMENT for a bad option.
+ * @example
+ * const tenants = createTenants({ store: sqlStore(pool), wrappers })
+ * await tenants.create('acme')
+ * const keyring = await tenants.keyring('acme')
+ */
+export function createTenants(options: TenantsOptions): Tenants {
+  const keysets = new TenantKeysets(options)
+  return {
+    create: async (id, options) => keysets.create(readTenantId(id), options),
+    keyring: async (id) => keysets.keyring(readTenantId(id)),
+    keyset: async (id) => keysets.keyset(readTenantId(id)),
+    shred: async (id) => keysets.shred(readTenantId(id)),
+  }
+}

@@ -1,0 +1,2 @@
+export { type KeyWrapperOptions, keyWrapper } from './key.js'
+export type { UnwrapRequest, Wrapper, WrapRequest } from './wrapper.js'

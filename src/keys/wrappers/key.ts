@@ -1,0 +1,71 @@
+// A wrapper that needs no service: a secret or a keyring of the application's own.
+import { isBytes, readOptions } from '../../arguments.js'
+import { isEnvelope } from '../../envelope/index.js'
+import { EversealError, invalidArgument } from '../../errors.js'
+import {
+  createKeyring,
+  type Door,
+  doorFor,
+  doorOf,
+  type KeyringOrSecret,
+} from '../../keyring/door.js'
+import { needsPin } from '../wrapping.js'
+import { contextText, type Wrapper, type WrapRequest } from './wrapper.js'
+
+type Given = KeyringOrSecret | undefined
+
+export interface KeyWrapperOptions {
+  /** Its name in the keyset. Default `key`, which several wrappers may share. */
+  id?: string | undefined
+}
+
+const contextOf = ({ context }: WrapRequest): string[] => [
+  'everseal/1 keyset key',
+  contextText(context),
+]
+
+function doorTo(given: unknown): Door {
+  if (given === undefined)
+    throw invalidArgument("keyWrapper's secret is undefined: is its environment variable set?")
+  const isList = typeof given === 'string' && /,\s*ev(sk|pk|pr)\./.test(given)
+  const door = isList ? doorOf(createKeyring({ keys: given })) : doorFor(given as KeyringOrSecret)
+  if (!door.hasResolver) return door
+  throw invalidArgument(
+    'keyWrapper takes no keyring with resolveKey, as the stored keyset could then choose the key.',
+  )
+}
+
+/**
+ * Wraps with a secret or a keyring of your own. A function is called on first use. Given a public
+ * key, it only wraps; the private key then opens the keyset, against a pinned `fingerprint`.
+ *
+ * @throws INVALID_ARGUMENT for a secret that is missing or damaged.
+ * @example
+ * const wrappers = [keyWrapper(() => process.env.EVERSEAL_MASTER_KEY)]
+ */
+export function keyWrapper(secret: Given | (() => Given), options?: KeyWrapperOptions): Wrapper {
+  const { id = 'key' } = readOptions(options, ['id'])
+  let held = typeof secret === 'function' ? undefined : doorTo(secret)
+  const door = (): Door => (held ??= doorTo((secret as () => Given)()))
+
+  const unwrap: Wrapper['unwrap'] = async (wrapped, request) => {
+    // Only an envelope will do, or a legacy reader on the keyring could vouch for anything.
+    const call = { context: contextOf(request), limits: door().limits }
+    const opening = isEnvelope(wrapped) ? await door().run(door().open(wrapped, call)) : undefined
+    if (opening?.kind !== 'envelope' || !isBytes(opening.contents.value))
+      throw new EversealError('AUTH_FAILED', 'The wrapping is not one that keyWrapper made.')
+    if (!opening.isAuthenticated && !request.isPinned) throw needsPin(id as string)
+    return opening.contents.value
+  }
+
+  return {
+    id: id as string,
+    async wrap(key, request) {
+      const call = { context: contextOf(request), output: 'bytes' } as const
+      return (await door().run(door().encrypt(key, call))) as Uint8Array
+    },
+    get unwrap() {
+      return door().canReadBack() ? unwrap : undefined
+    },
+  }
+}
