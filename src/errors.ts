@@ -83,7 +83,7 @@ export type Remedy =
   | `give ${'context' | 'journal' | 'passphrase' | 'text encoding'}`
   | `allow ${'overwrite' | 'unauthenticated' | 'plaintext' | 'rebuild'}`
   | `allow ${'side effects' | 'determinism change' | 'older key'}`
-  | 'force promotion'
+  | 'force'
   | 'generate key'
   | 'identify'
   | 'match binding'

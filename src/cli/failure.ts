@@ -29,7 +29,7 @@ const REMEDIES: Record<Remedy, (subject: string | undefined) => string> = {
   'allow plaintext': () => 'If it is plain, pass --confirm-plaintext.',
   'allow rebuild': () => 'If they are right, pass --index-rebuild.',
   'allow unauthenticated': () => 'Pass --allow-unauthenticated to read it all the same.',
-  'force promotion': () => 'If you know that all have it, pass --force.',
+  force: () => 'If you know better, pass --force.',
   'generate key': () => 'Use a key from "everseal keygen".',
   'give context': () =>
     'Pass the --context that it was encrypted with, and check that the envelope was not changed or cut short.',

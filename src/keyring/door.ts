@@ -23,7 +23,7 @@ export type { DecryptOptions, EncryptOptions } from './call-options.js'
 export { DECRYPT_OPTIONS, readDecryptOptions } from './call-options.js'
 export * from './legacy-hook.js'
 export { generateKey, readNewId } from './secrets/generate.js'
-export { splitKeyTexts, unquote } from './secrets/key-text.js'
+export { isPem, splitKeyTexts, unquote } from './secrets/key-text.js'
 export type { Encrypted, Keyring, KeyringOptions } from './types.js'
 export type { ChunkCipher, Contents, Secret, UnsealOptions }
 export { createKeyring }

@@ -1,12 +1,12 @@
 // Which stored keysets a process accepts. A store is not trusted, so it may offer any that ever existed.
 import { EversealError, invalidArgument } from '../errors.js'
-import type { KeysetDocument, Scope } from './document.js'
-import type { KeySecrets } from './sealing.js'
+import type { KeyEntry, KeysetDocument, Scope } from './document.js'
+import { ancestorOf, type Contents } from './sealing.js'
 import type { Source } from './source.js'
 
-export interface Opened {
+export interface Opened extends Contents {
   readonly document: KeysetDocument
-  readonly secrets: KeySecrets
+  readonly documentKey: Uint8Array
 }
 
 function refused(problem: string): EversealError {
@@ -30,7 +30,7 @@ export function checkTrusted({ fingerprint, revision }: KeysetDocument, source: 
   if (pins !== undefined && !pins.includes(fingerprint))
     throw refused('it does not have the pinned fingerprint, so it was rewrapped or replaced')
   if (revision < minRevision)
-    throw refused(`it has revision ${revision}, and minRevision is ${minRevision}`)
+    throw refused(`it has revision ${revision}, and at least ${minRevision} is expected`)
 }
 
 /** What can be told before a service is asked. Authentication later confirms these same fields. */
@@ -45,12 +45,20 @@ export function checkFollows(known: KeysetDocument, next: KeysetDocument): void 
   if (isForked) throw forked(known)
 }
 
-/** A backup that was restored and then changed can have a later revision, and lack a key. */
-export function checkKeysKept(known: Opened, next: Opened): void {
-  const states = new Map(next.document.keys.map(({ id, state }) => [id, state]))
-  const isKept = ({ id }: { id: string }): boolean =>
-    states.get(id) === 'destroyed' ||
-    (states.has(id) && next.secrets.get(id) === known.secrets.get(id))
+/** A backup that was restored and then changed can have a later revision, and lack a key or a change. */
+export function checkDescends(known: Opened, next: Opened): void {
+  const { generation } = known.document
+  const isRewrapped = next.document.generation > generation
+  if (isRewrapped && next.ancestors[generation - 1] !== ancestorOf(known.documentKey))
+    throw refused('it was rewrapped by someone who had not opened the keyset')
+
+  const entries = new Map(next.document.keys.map((key) => [key.id, key]))
+  function isKept({ id, state, changed }: KeyEntry): boolean {
+    const entry = entries.get(id)
+    if (entry === undefined || entry.changed < changed) return false
+    if (entry.changed === changed && entry.state !== state) return false
+    return entry.state === 'destroyed' || next.secrets.get(id) === known.secrets.get(id)
+  }
   if (!known.document.keys.every(isKept)) throw forked(known.document)
 }
 

@@ -9,13 +9,12 @@ import {
   firstKeys,
   type Keys,
   newSecret,
-  promote,
   staged,
   type Transition,
 } from './lifecycle.js'
 import type { LoadedKeyset } from './loaded.js'
-import { fingerprintOf, newDocumentKey } from './sealing.js'
-import { importSecrets, isSymmetric } from './secrets.js'
+import { ancestorOf, fingerprintOf, newDocumentKey } from './sealing.js'
+import { importSecrets } from './secrets.js'
 import { serviceError } from './service.js'
 import { DEFAULT_REFRESH_MS, readWrappers, type Source } from './source.js'
 import { checkWritable, makeRevision, type Revision, readText, shredded } from './stored.js'
@@ -24,7 +23,7 @@ import { wrapForAll } from './wrapping.js'
 
 interface Protection {
   readonly documentKey: Uint8Array
-  readonly fields: Identity & Pick<Header, 'fingerprint' | 'wrappings'>
+  readonly fields: Identity & Pick<Header, 'fingerprint' | 'wrapped' | 'wrappings'>
 }
 
 async function protect(
@@ -34,10 +33,14 @@ async function protect(
 ): Promise<Protection> {
   const documentKey = newDocumentKey(identity)
   const wrappings = await wrapForAll(wrappers, documentKey, identity, source)
-  return {
-    documentKey,
-    fields: { ...identity, fingerprint: fingerprintOf(documentKey), wrappings },
-  }
+  const [fingerprint, wrapped] = [fingerprintOf(documentKey), new Date().toISOString()]
+  return { documentKey, fields: { ...identity, fingerprint, wrapped, wrappings } }
+}
+
+/** The application's pins were written before this process made the new document key. */
+function trust(keyset: LoadedKeyset, fingerprint: string): void {
+  const { pins } = keyset.source
+  keyset.source = { ...keyset.source, pins: pins && [...pins, fingerprint] }
 }
 
 async function checkAbsent(source: Source): Promise<void> {
@@ -61,33 +64,38 @@ export async function create(keyset: LoadedKeyset, options: unknown): Promise<vo
   await checkAbsent(source)
   if (source.pins?.length || source.minRevision > 1)
     throw invalidArgument(
-      'fingerprint or minRevision says that the keyset exists already. Restore it, or leave them out.',
+      'A fingerprint or a revision is known of this keyset, so it existed already. Restore it, or leave out fingerprint and minRevision.',
     )
 
   const identity = { id: toBase64Url(randomBytes(16)), name, tenant, generation: 1 }
   const { documentKey, fields } = await protect(identity, source.wrappers, source)
+  trust(keyset, fields.fingerprint)
   const header = { ...fields, revision: 1, refreshMs: refreshMs || null, keys }
-  if (await keyset.save(undefined, makeRevision(header, secrets, documentKey, source))) return
+  if (
+    await keyset.save(
+      undefined,
+      makeRevision(header, { secrets, ancestors: [] }, documentKey, source),
+    )
+  )
+    return
   await checkAbsent(source)
   throw serviceError('The store did not take the new keyset.', true)
 }
 
 function successor(base: Revision, { keys, secrets }: Keys, source: Source): Revision {
   const header = { ...base.document, revision: base.document.revision + 1, keys }
-  return makeRevision(header, secrets, base.documentKey, source)
+  return makeRevision(header, { secrets, ancestors: base.ancestors }, base.documentKey, source)
 }
 
 export async function add(keyset: LoadedKeyset, options: unknown): Promise<string> {
   const [id, secret] = newSecret(options)
-  await keyset.change((base) => {
-    const { document, secrets } = base
-    if (![...secrets.values()].some(isSymmetric) && keyset.source.keyring.accept === undefined) {
-      throw invalidArgument(
-        'Beside a new key, the key pairs in this keyset would read only the suites in keyring.accept. Set that in every process first.',
-      )
-    }
-    return successor(base, staged({ keys: document.keys, secrets }, id, secret), keyset.source)
-  })
+  await keyset.change((base) =>
+    successor(
+      base,
+      staged({ keys: base.document.keys, secrets: base.secrets }, id, secret),
+      keyset.source,
+    ),
+  )
   return id
 }
 
@@ -99,12 +107,14 @@ export function move(keyset: LoadedKeyset, id: string, transition: Transition): 
   })
 }
 
-export async function promoteKey(
+/** For a change that waits for other processes, unless it is forced. */
+export async function moveInTime(
   keyset: LoadedKeyset,
   id: string,
+  transition: (isForced: boolean) => Transition,
   options: unknown,
 ): Promise<void> {
-  await move(keyset, id, promote(readFlag(readOptions(options, ['force']).force, 'force')))
+  await move(keyset, id, transition(readFlag(readOptions(options, ['force']).force, 'force')))
 }
 
 export async function rewrap(
@@ -123,14 +133,17 @@ export async function rewrap(
   const { documentKey, fields } = await protect(identity, wrappers, keyset.source)
   await beforeSave?.(fields.fingerprint)
 
-  await keyset.change(({ document, secrets }) => {
+  trust(keyset, fields.fingerprint)
+  await keyset.change((base) => {
+    const { document, secrets } = base
     if (document.generation !== generation)
       throw serviceError(
         'Someone else rewrapped the keyset meanwhile, so this change was not made.',
         true,
       )
     const header = { ...document, ...fields, revision: document.revision + 1 }
-    return makeRevision(header, secrets, documentKey, keyset.source)
+    const ancestors = [...base.ancestors, ancestorOf(base.documentKey)]
+    return makeRevision(header, { secrets, ancestors }, documentKey, keyset.source)
   })
   keyset.source = { ...keyset.source, wrappers }
   return fields.fingerprint

@@ -3,11 +3,12 @@
 import { isRecord } from '../arguments.js'
 import { isKeyId } from '../envelope/index.js'
 import { EversealError } from '../errors.js'
+import { endOfString } from '../exact.js'
 
 const VERSION = 'keyset/1'
 
-export const MAX_TEXT_LENGTH = 2 ** 20
-export const MAX_KEYS = 1000
+/** Room for some 15,000 keys. */
+const MAX_TEXT_LENGTH = 2 ** 22
 export const MAX_WRAPPINGS = 16
 export const MAX_WRAPPED_BYTES = 6144
 export const REFRESH_MS = { min: 10, max: 7 * 86_400_000 }
@@ -37,8 +38,8 @@ export interface KeyEntry {
 
 export interface Wrapping {
   readonly wrapper: string
-  /** In base64url. */
-  readonly wrapped: string
+  /** The wrapped document key, in base64url. */
+  readonly key: string
 }
 
 /** What every wrapping is bound to. */
@@ -53,6 +54,8 @@ export interface Header extends Identity {
   /** Null where processes get changes only by being deployed. */
   readonly refreshMs: number | null
   readonly fingerprint: string
+  /** When the document key was made. */
+  readonly wrapped: string
   readonly keys: readonly KeyEntry[]
   readonly wrappings: readonly Wrapping[]
 }
@@ -63,6 +66,8 @@ export interface KeysetDocument extends Header {
 }
 
 export interface Tombstone extends Scope {
+  /** Of the keyset that it replaced, to find that in backups and in a service's logs. */
+  readonly id: string
   readonly shredded: string
 }
 
@@ -77,6 +82,7 @@ const matches =
 export const isLabel: Check = matches(/^[^\p{Cc}\p{Cs}]{1,255}$/u)
 export const isFingerprint: Check = matches(/^evfp\.[\w-]{43}$/)
 
+const isKeysetId: Check = matches(/^[\w-]{22}$/)
 const isOptionalLabel: Check = (value) => value === undefined || isLabel(value)
 const isCount: Check = (value) => Number.isSafeInteger(value) && (value as number) >= 1
 const isDate: Check = (value) =>
@@ -96,7 +102,7 @@ function faultOf(value: unknown, checks: Record<string, Check>): string | undefi
   return wrong && `its "${wrong}" is missing or wrong`
 }
 
-function isListOf(checks: Record<string, Check>, max: number): Check {
+function isListOf(checks: Record<string, Check>, max = Number.POSITIVE_INFINITY): Check {
   return (list) =>
     Array.isArray(list) &&
     list.length >= 1 &&
@@ -113,7 +119,7 @@ const KEY: Record<keyof KeyEntry, Check> = {
 }
 
 function areKeys(value: unknown): boolean {
-  if (!isListOf(KEY, MAX_KEYS)(value)) return false
+  if (!isListOf(KEY)(value)) return false
   const keys = value as KeyEntry[]
   const hasOnePrimary = keys.filter(({ state }) => state === 'primary').length === 1
   return hasOnePrimary && new Set(keys.map(({ id }) => id)).size === keys.length
@@ -121,24 +127,26 @@ function areKeys(value: unknown): boolean {
 
 const WRAPPING: Record<keyof Wrapping, Check> = {
   wrapper: isLabel,
-  wrapped: matches(new RegExp(`^[\\w-]{2,${(MAX_WRAPPED_BYTES * 4) / 3}}$`)),
+  key: matches(new RegExp(`^[\\w-]{2,${(MAX_WRAPPED_BYTES * 4) / 3}}$`)),
 }
 
 /** In the order in which they are written. */
 const DOCUMENT: Record<keyof KeysetDocument, Check> = {
-  id: matches(/^[\w-]{22}$/),
+  id: isKeysetId,
   name: isOptionalLabel,
   tenant: isOptionalLabel,
   generation: isCount,
   revision: isCount,
   refreshMs: isInterval,
   fingerprint: isFingerprint,
+  wrapped: isDate,
   keys: areKeys,
   wrappings: isListOf(WRAPPING, MAX_WRAPPINGS),
   sealed: matches(/^EVSL[\w-]+$/),
 }
 
 const TOMBSTONE: Record<keyof Tombstone, Check> = {
+  id: isKeysetId,
   name: isOptionalLabel,
   tenant: isLabel,
   shredded: isDate,
@@ -160,8 +168,21 @@ export function parseJsonQuietly(text: string): unknown {
   }
 }
 
+function countFields(json: string): number {
+  let count = 0
+  for (let i = 0; i < json.length; i++) {
+    if (json[i] === '"') i = endOfString(json, i) - 1
+    else if (json[i] === ':') count++
+  }
+  return count
+}
+
+function tooLarge(): EversealError {
+  return new EversealError('LIMIT_EXCEEDED', 'A keyset holds at most 4 MiB of text.')
+}
+
 export function parseDocument(text: string): KeysetDocument | Tombstone {
-  if (text.length > MAX_TEXT_LENGTH) throw damaged('it is over 1 MiB')
+  if (text.length > MAX_TEXT_LENGTH) throw tooLarge()
   const json = parseJsonQuietly(text.trim())
   if (!isRecord(json)) throw damaged('it is not a JSON object')
   const { everseal: version, ...fields } = json
@@ -170,6 +191,8 @@ export function parseDocument(text: string): KeysetDocument | Tombstone {
     throw new EversealError('UNSUPPORTED', 'The keyset is of a newer version. Update everseal.')
   const fault = faultOf(fields, 'shredded' in fields ? TOMBSTONE : DOCUMENT)
   if (fault !== undefined) throw damaged(fault)
+  // JSON.parse takes the last of two, and a person who reviews the text may take the first.
+  if (countFields(text) !== countFields(JSON.stringify(json))) throw damaged('it repeats a field')
   return fields as unknown as KeysetDocument | Tombstone
 }
 

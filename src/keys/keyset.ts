@@ -2,9 +2,9 @@
 import { isRecord } from '../arguments.js'
 import { EversealError } from '../errors.js'
 import type { Keyring, Secret } from '../keyring/door.js'
-import { add, create, move, promoteKey, rewrap } from './changes.js'
+import { add, create, move, moveInTime, rewrap } from './changes.js'
 import type { Header, KeyEntry, KeyState } from './document.js'
-import { asDistributed, destroy, disable, enable, seenByAll } from './lifecycle.js'
+import { asDistributed, destroy, disable, enable, promote, seenByAll } from './lifecycle.js'
 import { Refresher } from './refresher.js'
 import { type KeysetSource, readSource } from './source.js'
 import type { Wrapper } from './wrappers/wrapper.js'
@@ -30,8 +30,8 @@ export interface RewrapOptions {
 }
 
 /**
- * Keys that are kept in a store, under wrappers. Each change reads the store first, is atomic, and
- * does nothing if it was made already. One that the key's state forbids throws INVALID_ARGUMENT.
+ * Keys that are kept in a store, under wrappers. Each change reads the store first, and is atomic.
+ * One that the key's state forbids throws INVALID_ARGUMENT.
  */
 export interface Keyset {
   /** An ordinary keyring, which follows every change. Using it never calls the store or a service. */
@@ -44,6 +44,8 @@ export interface Keyset {
   readonly revision: number
   /** Stands for this keyset until it is rewrapped. It is no secret. */
   readonly fingerprint: string
+  /** When it was created or last rewrapped. */
+  readonly wrappedAt: Date
   /** When the store last confirmed these keys, for a health check. */
   readonly refreshedAt: Date
 
@@ -65,8 +67,11 @@ export interface Keyset {
   disable(id: string): Promise<void>
   /** Lets a disabled key read again. */
   enable(id: string): Promise<void>
-  /** Removes a disabled key for good, and with it all that it encrypted. First prove with `scan` that nothing needs it. */
-  destroy(id: string): Promise<void>
+  /**
+   * Removes a disabled key for good, and with it all that it encrypted: first prove with `scan` that
+   * nothing needs it. Unless forced, it refuses while a process may not have seen the last promotion.
+   */
+  destroy(id: string, options?: { force?: boolean | undefined }): Promise<void>
   /** Seals the same keys under a new document key, for exactly these wrappers. It returns the new fingerprint. */
   rewrap(wrappers: readonly Wrapper[], options?: RewrapOptions): Promise<string>
 }
@@ -114,6 +119,9 @@ export function toKeyset(refresher: Refresher, onChange?: () => unknown): Keyset
     get fingerprint() {
       return header().fingerprint
     },
+    get wrappedAt() {
+      return new Date(header().wrapped)
+    },
     get refreshedAt() {
       header()
       return new Date(Date.now() - keyset.age)
@@ -124,10 +132,10 @@ export function toKeyset(refresher: Refresher, onChange?: () => unknown): Keyset
     close: () => refresher.close(),
 
     add: (options) => changing(add(keyset, options)),
-    promote: (id, options) => changing(promoteKey(keyset, id, options)),
+    promote: (id, options) => changing(moveInTime(keyset, id, promote, options)),
     disable: (id) => changing(move(keyset, id, disable)),
     enable: (id) => changing(move(keyset, id, enable)),
-    destroy: (id) => changing(move(keyset, id, destroy)),
+    destroy: (id, options) => changing(moveInTime(keyset, id, destroy, options)),
     rewrap: (wrappers, options) => changing(rewrap(keyset, wrappers, options)),
   }
   const internals = (): Internals => ({

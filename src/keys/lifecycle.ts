@@ -1,7 +1,7 @@
 // The states of a keyset's keys, and the changes between them. Nothing here touches a store.
 import { advised, EversealError, invalidArgument } from '../errors.js'
 import { generateKey, readNewId } from '../keyring/door.js'
-import { type Header, type KeyEntry, type KeyState, MAX_KEYS } from './document.js'
+import type { Header, KeyEntry, KeyState } from './document.js'
 import type { KeySecrets } from './sealing.js'
 import type { Source } from './source.js'
 
@@ -21,7 +21,6 @@ function entry(id: string, state: KeyState, now: string): KeyEntry {
 
 /** The first secret writes. The entries are oldest first, as later ones will be. */
 export function firstKeys(secrets: KeySecrets): Keys {
-  if (secrets.size > MAX_KEYS) throw tooManyKeys()
   const now = today()
   const keys = [...secrets.keys()].map((id, i) => entry(id, i === 0 ? 'primary' : 'enabled', now))
   return { keys: keys.reverse(), secrets }
@@ -32,17 +31,9 @@ export function newSecret(options?: unknown): [id: string, secret: string] {
   return [id, generateKey({ id })]
 }
 
-function tooManyKeys(): EversealError {
-  return new EversealError(
-    'LIMIT_EXCEEDED',
-    `A keyset holds at most ${MAX_KEYS} keys, destroyed ones included.`,
-  )
-}
-
 export function staged({ keys, secrets }: Keys, id: string, secret: string): Keys {
   if (keys.some((key) => key.id === id))
     throw invalidArgument(`The keyset has had a key "${id}" already. Choose another id.`)
-  if (keys.length === MAX_KEYS) throw tooManyKeys()
   return {
     keys: [...keys, entry(id, 'staged', today())],
     secrets: new Map(secrets).set(id, secret),
@@ -77,10 +68,11 @@ function refusal({ id, state }: KeyEntry, advice: string): EversealError {
 }
 
 function moved({ keys }: Header, changes: ReadonlyMap<KeyEntry, KeyState>): KeyEntry[] {
-  const changed = today()
   return keys.map((key) => {
     const state = changes.get(key)
     if (state === undefined) return key
+    // Whatever the clocks say, a key's date moves forwards: that is how a restored backup is noticed.
+    const changed = new Date(Math.max(Date.now(), Date.parse(key.changed) + 1)).toISOString()
     const published = key.state === 'disabled' && state === 'enabled' ? changed : key.published
     return { ...key, state, changed, published }
   })
@@ -94,7 +86,7 @@ function checkSeen(header: Header, { id, published }: KeyEntry): void {
       ? `Processes get this keyset only by deployment, so nothing shows that all of them have the key "${id}".`
       : `Some processes may not have the key "${id}" before ${time.toISOString()}, and could not read what it writes.`
   const text = 'If you know that all have it, pass { force: true }.'
-  throw advised('INVALID_ARGUMENT', problem, { remedy: 'force promotion', text })
+  throw advised('INVALID_ARGUMENT', problem, { remedy: 'force', text })
 }
 
 export function promote(isForced: boolean): Transition {
@@ -129,9 +121,23 @@ export const enable: Transition = (header, id) => {
   return key.state === 'disabled' ? moved(header, new Map([[key, 'enabled']])) : header.keys
 }
 
-export const destroy: Transition = (header, id) => {
-  const key = find(header, id)
-  if (key.state === 'destroyed') return header.keys
-  if (key.state !== 'disabled') throw refusal(key, 'Only a disabled key can be destroyed.')
-  return moved(header, new Map([[key, 'destroyed']]))
+/** A promotion that did not wait was forced, and so says that there is no process to wait for. */
+function checkNoneWrites(header: Header): void {
+  const { changed, published } = header.keys.find(({ state }) => state === 'primary') as KeyEntry
+  const [allowed, settled] = [seenByAll(header, published), seenByAll(header, changed)]
+  const hasWaited = allowed !== undefined && allowed.getTime() <= Date.parse(changed)
+  if (!hasWaited || settled === undefined || settled.getTime() <= Date.now()) return
+  const problem = `Some processes may write with an earlier key until ${settled.toISOString()}.`
+  const text = 'If you know that none does, pass { force: true }.'
+  throw advised('INVALID_ARGUMENT', problem, { remedy: 'force', text })
+}
+
+export function destroy(isForced: boolean): Transition {
+  return (header, id) => {
+    const key = find(header, id)
+    if (key.state === 'destroyed') return header.keys
+    if (key.state !== 'disabled') throw refusal(key, 'Only a disabled key can be destroyed.')
+    if (!isForced) checkNoneWrites(header)
+    return moved(header, new Map([[key, 'destroyed']]))
+  }
 }

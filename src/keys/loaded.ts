@@ -1,7 +1,7 @@
 // A keyset in this process: the latest revision that it has seen, and the keyring that follows it.
 import { type EversealError, invalidArgument } from '../errors.js'
 import { createKeyring, type Door, doorOf, type Keyring } from '../keyring/door.js'
-import { checkFollows, checkKeysKept } from './acceptance.js'
+import { checkDescends, checkFollows } from './acceptance.js'
 import { ageOf, type Moment, now } from './clock.js'
 import type { KeyEntry } from './document.js'
 import { usableSecrets } from './secrets.js'
@@ -9,7 +9,6 @@ import type { Source } from './source.js'
 import {
   findDocument,
   noKeyset,
-  type Opening,
   openRevision,
   type Revision,
   shredded,
@@ -74,22 +73,20 @@ export class LoadedKeyset {
   }
 
   /** If it fails, the keys stay as they are, unless it finds that they were shredded. */
-  async load(how: Partial<Omit<Opening, 'known'>> = {}): Promise<Revision> {
+  async load({ isBackground = false } = {}): Promise<Revision> {
     this.checkNotEnded()
     const [startedAt, known] = [now(), this.#latest]
-    const opening = { timeoutMs: this.source.timeoutMs, ...how, known }
+    const opening = { timeoutMs: this.source.timeoutMs, isBackground, known }
     const found = await findDocument(this.source, opening)
     this.checkNotEnded()
     if (found === undefined) throw noKeyset(this.source)
     const { text, document } = found
     if ('shredded' in document) {
+      this.source.remember?.(document)
       this.end(() => shredded(document))
       throw shredded(document)
     }
-    const isUnchanged = text === known?.text && !how.unwrapsAgain
-    const revision = isUnchanged
-      ? known
-      : await openRevision({ text, document }, this.source, opening)
+    const revision = await openRevision({ text, document }, this.source, opening)
     this.#adopt(revision, startedAt)
     return revision
   }
@@ -143,11 +140,12 @@ export class LoadedKeyset {
       )
         return
       checkFollows(known.document, next.document)
-      checkKeysKept(known, next)
+      checkDescends(known, next)
     }
     if (next.document.revision !== known?.document.revision)
       this.#useKeys(next.document.keys, next.secrets)
     this.#latest = next
+    this.source.remember?.(next.document)
     if (ageOf(readAt) < this.age) this.#readAt = readAt
   }
 

@@ -1,4 +1,5 @@
 // All the cryptography of a keyset: its document key, what that is bound to, and the sealed secrets.
+import { isRecord } from '../arguments.js'
 import { associatedData } from '../envelope/index.js'
 import { EversealError } from '../errors.js'
 import { createKeyring, type Keyring } from '../keyring/door.js'
@@ -19,6 +20,13 @@ const AES_256_GCM = 4
 
 /** The secret of each key that is not destroyed, by its id. */
 export type KeySecrets = ReadonlyMap<string, string>
+
+/** All that is sealed. */
+export interface Contents {
+  readonly secrets: KeySecrets
+  /** For each earlier generation, a proof that its document key was known. */
+  readonly ancestors: readonly string[]
+}
 
 function hashOf(...parts: (string | Uint8Array)[]): Uint8Array {
   return platform.hash('sha256', associatedData(NO_BYTES, parts))
@@ -43,6 +51,11 @@ export function fingerprintOf(documentKey: Uint8Array): string {
   return `evfp.${toBase64Url(hashOf('everseal/1 keyset fingerprint', documentKey))}`
 }
 
+/** Unlike the fingerprint it is secret, so someone who can only wrap cannot pass for a successor. */
+export function ancestorOf(documentKey: Uint8Array): string {
+  return toBase64Url(hashOf('everseal/1 keyset ancestor', documentKey))
+}
+
 export function isKeyOf(header: Header, documentKey: Uint8Array): boolean {
   const isBound = equalBytes(documentKey.subarray(KEY_LENGTH), bindingOf(header))
   return isBound && fingerprintOf(documentKey) === header.fingerprint
@@ -50,13 +63,13 @@ export function isKeyOf(header: Header, documentKey: Uint8Array): boolean {
 
 /** It goes by the values, so a formatter or a change of line endings does a keyset no harm. */
 function contextOf(header: Header): Uint8Array {
-  const { revision, refreshMs, fingerprint, keys, wrappings } = header
+  const { revision, refreshMs, fingerprint, wrapped, keys, wrappings } = header
   return hashOf(
     'everseal/1 keyset',
     ...identityParts(header),
-    ...[revision, refreshMs ?? '', fingerprint, keys.length].map(String),
+    ...[revision, refreshMs ?? '', fingerprint, wrapped, keys.length].map(String),
     ...keys.flatMap((key) => [key.id, key.state, key.created, key.changed, key.published]),
-    ...wrappings.flatMap(({ wrapper, wrapped }) => [wrapper, wrapped]),
+    ...wrappings.flatMap((wrapping) => [wrapping.wrapper, wrapping.key]),
   )
 }
 
@@ -85,10 +98,13 @@ function idsWithSecrets({ keys }: Header): string[] {
 
 export function sealDocument(
   header: Header,
-  secrets: KeySecrets,
+  { secrets, ancestors }: Contents,
   documentKey: Uint8Array,
 ): KeysetDocument {
-  const json = JSON.stringify(idsWithSecrets(header).map((id) => secrets.get(id)))
+  const json = JSON.stringify({
+    secrets: idsWithSecrets(header).map((id) => secrets.get(id)),
+    ancestors,
+  })
   const sealed = withKeyring(header, documentKey, (keyring) =>
     keyring.encryptSync(json, { context: contextOf(header) }),
   )
@@ -96,7 +112,7 @@ export function sealDocument(
 }
 
 /** Once this returns, every field of the document is authentic. */
-export function openDocument(document: KeysetDocument, documentKey: Uint8Array): KeySecrets {
+export function openDocument(document: KeysetDocument, documentKey: Uint8Array): Contents {
   const json = withKeyring(document, documentKey, (keyring) => {
     try {
       return keyring.decryptSync(document.sealed, { context: contextOf(document) })
@@ -104,9 +120,17 @@ export function openDocument(document: KeysetDocument, documentKey: Uint8Array):
       throw notAuthentic()
     }
   })
-  const secrets = typeof json === 'string' ? parseJsonQuietly(json) : undefined
+  const contents = typeof json === 'string' ? parseJsonQuietly(json) : undefined
+  const { secrets, ancestors, ...unknown } = isRecord(contents) ? contents : { contents }
   const ids = idsWithSecrets(document)
-  const isList = Array.isArray(secrets) && secrets.every((secret) => typeof secret === 'string')
-  if (!isList || secrets.length !== ids.length) throw damaged('its secrets do not match its keys')
-  return new Map(ids.map((id, i) => [id, secrets[i] as string]))
+  const isWhole = areStrings(secrets, ids.length) && areStrings(ancestors, document.generation - 1)
+  if (!isWhole || Object.keys(unknown).length > 0)
+    throw damaged('its sealed part does not fit the rest')
+  return { secrets: new Map(ids.map((id, i) => [id, secrets[i] as string])), ancestors }
+}
+
+function areStrings(list: unknown, count: number): list is string[] {
+  return (
+    Array.isArray(list) && list.length === count && list.every((one) => typeof one === 'string')
+  )
 }

@@ -1,25 +1,47 @@
 // A key's secret as a keyset keeps it: key text, PEM, or the hex of a raw key.
 import { isBytes, isRecord } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
-import { createKeyring, doorOf, type Secret, splitKeyTexts, unquote } from '../keyring/door.js'
+import {
+  createKeyring,
+  doorOf,
+  isPem,
+  type KeyringOptions,
+  splitKeyTexts,
+  unquote,
+} from '../keyring/door.js'
 import { fromBase64, toHex } from '../platform/encoding.js'
 import type { KeyEntry } from './document.js'
 import type { KeySecrets } from './sealing.js'
 
 const isRaw = (secret: string): boolean => /^[0-9a-f]{64}$/.test(secret)
 
-export function isSymmetric(secret: string): boolean {
-  return isRaw(secret) || secret.startsWith('evsk.')
-}
+type Usable = { id: string; key: string; encoding?: 'hex' }
 
 /** For a keyring: the primary key, and then the others that read, newest first. */
-export function usableSecrets(keys: readonly KeyEntry[], secrets: KeySecrets): Secret[] {
+export function usableSecrets(keys: readonly KeyEntry[], secrets: KeySecrets): Usable[] {
   const readers = keys.filter(({ state }) => state === 'staged' || state === 'enabled').reverse()
   return [...keys.filter(({ state }) => state === 'primary'), ...readers].flatMap(({ id }) => {
     const secret = secrets.get(id) as string
     if (isRaw(secret)) return { id, key: secret, encoding: 'hex' as const }
-    return splitKeyTexts(secret).map((key): Secret => ({ id, key }))
+    return splitKeyTexts(secret).map((key): Usable => ({ id, key }))
   })
+}
+
+/** Throws unless a keyring can be made of them that reads what each has written. */
+export function checkReadable(keys: readonly Usable[], options: KeyringOptions): void {
+  createKeyring({ ...options, keys }).destroy()
+  const hasPrivate = keys.some(({ key }) => /^evpr\.|PRIVATE KEY-----/.test(key))
+  const hasSymmetric = keys.some(({ key }) => isRaw(key) || key.startsWith('evsk.'))
+  if (!hasPrivate || !hasSymmetric || options.accept !== undefined) return
+  throw invalidArgument(
+    'Beside other keys, a key pair reads only the suites in keyring.accept. Set that in every process first.',
+  )
+}
+
+/** The first block, without what a variable or a file had around it. */
+function tidyPem(text: string): string {
+  const lines = text.split(/(?:\\[rn]|[\r\n])+/).map((line) => line.trim())
+  return splitKeyTexts(lines.join('\n')).find(isPem) as string
 }
 
 /** The keyring has checked `given` already. */
@@ -29,7 +51,7 @@ function spell(given: unknown, argument: string): string {
   if (typeof key === 'string' && encoding === 'hex') return unquote(key).toLowerCase()
   if (typeof key === 'string' && encoding) return toHex(fromBase64(unquote(key)) as Uint8Array)
   if (typeof key === 'string' && passphrase === undefined)
-    return key.includes('-----') ? unquote(key) : unquote(key).replace(/\s/g, '')
+    return isPem(key) ? tidyPem(key) : unquote(key).replace(/\s/g, '')
   throw invalidArgument(
     `${argument} cannot go into a keyset, which holds keys and unlocked PEM text. Migrate its data to a key first.`,
   )

@@ -2,7 +2,15 @@
 import { readCallback, readInteger, readList, readOptions } from '../arguments.js'
 import { type EversealError, invalidArgument } from '../errors.js'
 import type { KeyringOptions } from '../keyring/door.js'
-import { isFingerprint, isLabel, MAX_WRAPPINGS, REFRESH_MS, type Scope } from './document.js'
+import {
+  isFingerprint,
+  isLabel,
+  type KeysetDocument,
+  MAX_WRAPPINGS,
+  REFRESH_MS,
+  type Scope,
+  type Tombstone,
+} from './document.js'
 import type { KeysetStore } from './stores/store.js'
 import type { Wrapper } from './wrappers/wrapper.js'
 
@@ -52,6 +60,8 @@ export interface Source extends Common, Scope {
   readonly minRevision: number
   readonly refreshMs: number | false | undefined
   readonly maxStaleMs: number | undefined
+  /** Told of each revision that is accepted, and of a tombstone. */
+  remember?(document: KeysetDocument | Tombstone): void
 }
 
 const KEYRING_OPTIONS = ['suite', 'accept', 'suites', 'legacy', 'cache', 'limits'] as const

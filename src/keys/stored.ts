@@ -1,7 +1,6 @@
 // One keyset in its store: reading and opening it, and writing its next revision.
 import { EversealError, invalidArgument } from '../errors.js'
-import { createKeyring } from '../keyring/door.js'
-import { checkFollows, checkKeysKept, checkScope, checkTrusted, type Opened } from './acceptance.js'
+import { checkDescends, checkFollows, checkScope, checkTrusted, type Opened } from './acceptance.js'
 import {
   formatDocument,
   type Header,
@@ -10,8 +9,8 @@ import {
   type Scope,
   type Tombstone,
 } from './document.js'
-import { type KeySecrets, openDocument, sealDocument } from './sealing.js'
-import { usableSecrets } from './secrets.js'
+import { type Contents, openDocument, sealDocument } from './sealing.js'
+import { checkReadable, usableSecrets } from './secrets.js'
 import { callService, type Patience, serviceError } from './service.js'
 import type { Common, Source } from './source.js'
 import { unwrapWithAny } from './wrapping.js'
@@ -21,7 +20,6 @@ type Place = Common & Scope
 export interface Revision extends Opened {
   /** As the store holds it. */
   readonly text: string
-  readonly documentKey: Uint8Array
 }
 
 export interface Found<Document = KeysetDocument | Tombstone> {
@@ -68,8 +66,6 @@ export function shredded({ shredded: date }: Tombstone): EversealError {
 export interface Opening extends Patience {
   /** What this process has seen already. */
   readonly known: Revision | undefined
-  /** Asks a wrapper even if the document key is known, so that a withdrawn permission takes effect. */
-  readonly unwrapsAgain?: boolean | undefined
 }
 
 export async function openRevision(
@@ -77,33 +73,33 @@ export async function openRevision(
   source: Source,
   how: Opening,
 ): Promise<Revision> {
-  const { known, unwrapsAgain } = how
+  const { known } = how
+  const { wrappers, report, pins, tenant } = source
   if (known !== undefined) checkFollows(known.document, document)
-  // The pins may have been written before this process rewrapped the keyset itself.
-  const isKeyKnown = known?.document.fingerprint === document.fingerprint
-  if (!isKeyKnown || unwrapsAgain) checkTrusted(document, source)
-  const { wrappers, report, pins } = source
-  const documentKey =
-    isKeyKnown && !unwrapsAgain
-      ? known.documentKey
-      : await unwrapWithAny(document, { ...how, wrappers, report, isPinned: pins !== undefined })
-  const next = { text, document, documentKey, secrets: openDocument(document, documentKey) }
-  if (known !== undefined) checkKeysKept(known, next)
+  checkTrusted(document, source)
+  // A tenant's wrapper is asked every time, so that a tenant can withdraw its permission.
+  const isKeyAtHand = known?.document.fingerprint === document.fingerprint && tenant === undefined
+  if (isKeyAtHand && text === known.text) return known
+  const documentKey = isKeyAtHand
+    ? known.documentKey
+    : await unwrapWithAny(document, { ...how, wrappers, report, isPinned: pins !== undefined })
+  const next = { text, document, documentKey, ...openDocument(document, documentKey) }
+  if (known !== undefined) checkDescends(known, next)
   return next
 }
 
 /** Opens its own result, and makes a keyring of it, so that nothing unusable is ever written. */
 export function makeRevision(
   header: Header,
-  secrets: KeySecrets,
+  contents: Contents,
   documentKey: Uint8Array,
   { keyring }: Common,
 ): Revision {
-  const text = formatDocument(sealDocument(header, secrets, documentKey))
+  const text = formatDocument(sealDocument(header, contents, documentKey))
   const document = parseDocument(text) as KeysetDocument
-  const made = { text, document, documentKey, secrets: openDocument(document, documentKey) }
-  checkKeysKept({ document, secrets }, made)
-  createKeyring({ ...keyring, keys: usableSecrets(document.keys, made.secrets) }).destroy()
+  const made = { text, document, documentKey, ...openDocument(document, documentKey) }
+  checkDescends({ ...made, secrets: contents.secrets }, made)
+  checkReadable(usableSecrets(document.keys, made.secrets), keyring)
   return made
 }
 
@@ -122,7 +118,11 @@ export async function swapText(
   const { store, name, tenant } = place
   const isSwapped = await callService('The store', place, (signal) =>
     store.swap?.(expected, next, { name, tenant, signal }),
-  )
+  ).catch(async (error) => {
+    // The text may have been stored, and only the answer lost.
+    if ((await readText(place).catch(() => undefined)) === next) return true
+    throw error
+  })
   if (typeof isSwapped === 'boolean') return isSwapped
   throw invalidArgument("The store's swap must return whether it stored the text.")
 }

@@ -62,6 +62,8 @@ export interface Tenants {
 
 const DEFAULT_CACHE = { max: 10_000, ttlMs: 300_000 }
 
+const REMEMBERED_TENANTS = 100_000
+
 /** A keyring is renewed after this part of its time, so that a request can finish with it. */
 const RENEWAL = 4 / 5
 
@@ -84,8 +86,8 @@ class TenantKeysets {
   readonly #ttlMs: number
   readonly #cache: ExpiringLru<LoadedKeyset>
   readonly #fetches: Sharing<Keyring>
-  /** Keyrings that were handed out may outlive their place in the cache, by up to one `ttlMs`. */
-  readonly #shredded: ExpiringLru<Tombstone>
+  /** Each tenant's latest revision or its tombstone, kept for longer than its keys, to notice a rollback. */
+  readonly #seen: ExpiringLru<number | Tombstone>
 
   constructor(options: unknown) {
     const given = readOptions(options, [...COMMON_OPTIONS, 'cache'])
@@ -101,10 +103,10 @@ class TenantKeysets {
     this.#wrappersOf = shared ? () => shared : (wrappers as ForTenant<unknown>)
     this.#pinOf = fingerprint as ForTenant<unknown> | undefined
     this.#ttlMs = ttlMs
-    const onDrop = (keyset: LoadedKeyset): void => void (keyset.age >= ttlMs && keyset.end(expired))
-    this.#cache = new ExpiringLru({ max, ttlMs }, { renewOnUse: false, onDrop })
+    this.#cache = new ExpiringLru({ max, ttlMs }, { renewOnUse: false })
     this.#fetches = new Sharing(Math.min(3 * this.#common.timeoutMs, ttlMs))
-    this.#shredded = new ExpiringLru({ max: 2 ** 23, ttlMs: 2 * ttlMs }, { renewOnUse: false })
+    const forGood = { max: Math.max(max, REMEMBERED_TENANTS), ttlMs: Number.MAX_SAFE_INTEGER }
+    this.#seen = new ExpiringLru(forGood, { renewOnUse: false })
   }
 
   async create(id: string, options: unknown): ReturnType<Tenants['create']> {
@@ -139,10 +141,15 @@ class TenantKeysets {
       const found = await findDocument(place)
       if (found === undefined) throw noKeyset(place)
       const { text, document } = found
-      const fresh = { name: place.name, tenant, shredded: new Date().toISOString() }
+      const fresh = {
+        id: document.id,
+        name: place.name,
+        tenant,
+        shredded: new Date().toISOString(),
+      }
       const tombstone = 'shredded' in document ? document : fresh
       if (tombstone === fresh && !(await swapText(place, text, formatDocument(fresh)))) return false
-      this.#shredded.set(tenant, tombstone)
+      this.#seen.set(tenant, tombstone)
       this.#cache.get(tenant)?.end(() => shredded(tombstone))
       return true
     })
@@ -153,7 +160,7 @@ class TenantKeysets {
     // One that is still open remembers its revision, and keeps its keyring.
     const keyset = cached?.isOpen ? cached : new LoadedKeyset(source, this.#guard)
     keyset.source = source
-    await keyset.load({ unwrapsAgain: true })
+    await keyset.load()
     this.#guard(keyset)
     this.#cache.set(id, keyset)
     return keyset.keyring
@@ -162,15 +169,25 @@ class TenantKeysets {
   async #sourceOf(tenant: string): Promise<Source> {
     const ask = (option: string, give: ForTenant<unknown>): Promise<unknown> =>
       callService(`The ${option} function`, this.#common, () => give(tenant))
+    const seen = this.#seen.get(tenant) ?? 1
+    if (typeof seen === 'object') throw shredded(seen)
     return {
       ...this.#common,
       tenant,
       wrappers: readWrappers(await ask('wrappers', this.#wrappersOf)),
       pins: this.#pinOf && readPins(await ask('fingerprint', this.#pinOf)),
-      minRevision: 1,
+      minRevision: seen,
       refreshMs: this.#ttlMs,
       maxStaleMs: undefined,
+      remember: (document) =>
+        this.#remember(tenant, 'shredded' in document ? document : document.revision),
     }
+  }
+
+  #remember(tenant: string, found: number | Tombstone): void {
+    const seen = this.#seen.get(tenant) ?? 0
+    if (typeof seen === 'number' && (typeof found === 'object' || found > seen))
+      this.#seen.set(tenant, found)
   }
 
   /** The keyset's own interval is a promise to whoever promotes a key, so the cache can only shorten it. */
@@ -179,8 +196,8 @@ class TenantKeysets {
   }
 
   readonly #checkNotShredded = (keyset: LoadedKeyset): void => {
-    const tombstone = this.#shredded.get(keyset.source.tenant as string)
-    if (tombstone !== undefined) keyset.end(() => shredded(tombstone))
+    const seen = this.#seen.get(keyset.source.tenant as string)
+    if (typeof seen === 'object') keyset.end(() => shredded(seen))
     keyset.checkNotEnded()
   }
 

@@ -8,9 +8,10 @@ import { isKeyOf, notAuthentic } from './sealing.js'
 import { callService, type Patience, serviceError } from './service.js'
 import type { Wrapper, WrapRequest } from './wrappers/wrapper.js'
 
-function contextOf({ id, name, tenant }: Identity): WrapRequest['context'] {
+function contextOf({ id, name, tenant, generation }: Identity): WrapRequest['context'] {
   return {
     'everseal:keyset': id,
+    'everseal:generation': String(generation),
     ...(name && { 'everseal:name': name }),
     ...(tenant && { 'everseal:tenant': tenant }),
   }
@@ -27,13 +28,13 @@ export function needsPin(id: string): EversealError {
 
 async function unwrapOne(
   wrapper: Wrapper,
-  { wrapped }: Wrapping,
+  wrapping: Wrapping,
   identity: Identity,
   isPinned: boolean,
   patience: Patience,
 ): Promise<Uint8Array> {
   if (wrapper.forgeable && !isPinned) throw needsPin(wrapper.id)
-  const bytes = fromBase64(wrapped)
+  const bytes = fromBase64(wrapping.key)
   if (bytes === undefined) throw notAuthentic()
   const key = await callService(nameOf(wrapper), patience, (signal) =>
     wrapper.unwrap?.(copyOf(bytes), { context: contextOf(identity), signal, isPinned }),
@@ -56,7 +57,7 @@ async function wrapOne(
       `${nameOf(wrapper)} must return a Uint8Array of 1 to ${MAX_WRAPPED_BYTES} bytes from wrap.`,
     )
   }
-  const wrapping = { wrapper: wrapper.id, wrapped: toBase64Url(wrapped) }
+  const wrapping = { wrapper: wrapper.id, key: toBase64Url(wrapped) }
   if (wrapper.unwrap === undefined) return wrapping
   if (equalBytes(await unwrapOne(wrapper, wrapping, identity, true, patience), key)) return wrapping
   throw serviceError(`${nameOf(wrapper)} did not give back what it wrapped.`, false)

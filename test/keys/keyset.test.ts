@@ -149,7 +149,9 @@ describe('importing', () => {
     const pem = rsa.export({ format: 'pem', type: 'pkcs8' })
     const stored = [publicKey, pem].map((key) => createKeyring({ keys: [key] }).encryptSync('x'))
     const source = newSource()
-    const keyset = await create(source, { keys: [publicKey, privateKey, { id: 'rsa', key: pem }] })
+    const keyset = await create(source, {
+      keys: [publicKey, privateKey, { id: 'rsa', key: `${pem.replaceAll('\n', '\\n')}` }],
+    })
     await rejects(keyset.add(), 'INVALID_ARGUMENT', /accept/)
 
     const accepting = await open({ ...source, keyring: { accept: [5, 7, 8] } })
@@ -197,6 +199,8 @@ describe('the life of a key', () => {
 
     await app.disable(old)
     const { length } = source.store.text
+    await rejects(app.destroy(old), 'INVALID_ARGUMENT', /may write with an earlier key/)
+    await vi.advanceTimersByTimeAsync(MINUTE)
     await app.destroy(old)
     expect(source.store.text.length).toBeLessThan(length - 60)
     fails(() => t.a.decryptSync(stored), 'UNKNOWN_KEY', /destroyed/)
@@ -219,8 +223,9 @@ describe('the life of a key', () => {
     ]
     for (const [step, key] of [...steps, ['disable', id], ['destroy', id]]) {
       const { revision } = keyset
-      await keyset[step](key)
-      await keyset[step](key)
+      const options = step === 'destroy' ? force : undefined
+      await keyset[step](key, options)
+      await keyset[step](key, options)
       expect(keyset.revision).toBe(revision + 1)
     }
   })
@@ -272,6 +277,20 @@ describe('the life of a key', () => {
     source.store.swap.mockRejectedValueOnce(new Error('disk full'))
     await rejects(keyset.promote(id, force), 'KEY_SERVICE_ERROR')
     expect(writerOf(keyset)).not.toBe(id)
+  })
+
+  it('knows that a change was stored, though the answer was lost', async () => {
+    const source = newSource()
+    const keyset = await create(source)
+    source.store.swap.mockImplementationOnce(async (_, next) => {
+      source.store.text = next
+      throw new Error('connection reset')
+    })
+    const id = await keyset.add()
+    await keyset.promote(id, force)
+    await keyset.disable(keyset.keys[0].id)
+    await keyset.destroy(keyset.keys[0].id)
+    expect(statesOf(keyset)).toEqual(['destroyed', 'primary'])
   })
 
   it('stores nothing under a document key that was wiped meanwhile', async () => {

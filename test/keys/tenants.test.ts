@@ -105,6 +105,49 @@ describe('the cache', () => {
     fails(() => field.encryptSync('x'), 'KEY_SERVICE_ERROR')
   })
 
+  it('closes an open keyset too, when the service withdraws its permission', async () => {
+    vi.useFakeTimers()
+    const { options, tenants } = await setUp()
+    const { keyring } = closing(await tenants.keyset('a'))
+    await vi.advanceTimersByTimeAsync(3 * TTL)
+    const stored = keyring.encryptSync('x')
+    options.wrappers[0].unwrap.mockRejectedValue(new Error('denied'))
+    await vi.advanceTimersByTimeAsync(TTL + 1)
+    fails(() => keyring.decryptSync(stored), 'KEY_SERVICE_ERROR')
+    expect(options.onError).toHaveBeenCalled()
+  })
+
+  it('finishes a renewal during which the keyring expires', async () => {
+    vi.useFakeTimers()
+    const { tenants, store } = await setUp()
+    vi.advanceTimersByTime(TTL - 1)
+    store.read.mockImplementationOnce(async () => {
+      vi.advanceTimersByTime(1000)
+      return store.texts.get('a')
+    })
+    const first = tenants.keyring('a')
+    await vi.advanceTimersByTimeAsync(0)
+    for (const keyring of [await tenants.keyring('a'), await first])
+      expect(keyring.encryptSync('x')).toMatch(/^EVSL/)
+  })
+
+  it('refuses an older revision, or a shredded one, long after it left the cache', async () => {
+    vi.useFakeTimers()
+    const { tenants, elsewhere, store } = await setUp({ cache: { max: 1 } }, ['a', 'b', 'c'])
+    const backup = new Map(store.texts)
+    const keyset = await tenants.keyset('a')
+    await keyset.add()
+    keyset.close()
+    await tenants.shred('b')
+    await elsewhere.keyring('a')
+    await rejects(elsewhere.keyring('b'), 'SHREDDED')
+    await elsewhere.keyring('c')
+    for (const [id, text] of backup) store.texts.set(id, text)
+    await vi.advanceTimersByTimeAsync(10 * TTL)
+    await rejects(elsewhere.keyring('a'), 'AUTH_FAILED', /revision 1/)
+    await rejects(elsewhere.keyring('b'), 'SHREDDED')
+  })
+
   it('follows a rotation: here at once, and elsewhere before promote allows it', async () => {
     vi.useFakeTimers()
     const { options, tenants } = await setUp()
@@ -134,6 +177,7 @@ describe('shredding', () => {
     await tenants.shred('a')
     expect(Object.keys(JSON.parse(store.texts.get('a')))).toEqual([
       'everseal',
+      'id',
       'tenant',
       'shredded',
     ])

@@ -9,6 +9,7 @@ import {
   openDocument,
   sealDocument,
 } from '../../src/keys/sealing.js'
+import { wrapForAll } from '../../src/keys/wrapping.js'
 import { legacyReader } from '../../src/legacy/index.js'
 import { fails, rejects } from '../support/helpers.js'
 import { create, edited, memoryStore, newSource, open, service, statesOf } from './support.js'
@@ -23,6 +24,7 @@ describe('editing', () => {
     revision: (d) => d.revision++,
     refreshMs: (d) => Object.assign(d, { refreshMs: null }),
     fingerprint: (d) => Object.assign(d, { fingerprint: `evfp.${'A'.repeat(43)}` }),
+    wrapped: (d) => Object.assign(d, { wrapped: DATE }),
     'a key id': (d) => Object.assign(d.keys[1], { id: 'other' }),
     'a state': (d) => Object.assign(d.keys[1], { state: 'disabled' }),
     created: (d) => Object.assign(d.keys[1], { created: DATE }),
@@ -32,7 +34,7 @@ describe('editing', () => {
     'the number of keys': (d) => d.keys.pop(),
     'the number of wrappings': (d) => d.wrappings.pop(),
     "another wrapper's id": (d) => Object.assign(d.wrappings[1], { wrapper: 'other' }),
-    "another wrapper's bytes": (d) => Object.assign(d.wrappings[1], { wrapped: 'AAAA' }),
+    "another wrapper's bytes": (d) => Object.assign(d.wrappings[1], { key: 'AAAA' }),
     sealed: (d) => Object.assign(d, { sealed: `${d.sealed.slice(0, -8)}AAAAAAAA` }),
   }
 
@@ -85,6 +87,25 @@ describe('substitution', () => {
     await rejects(create(newSource({ wrappers: [keyWrapper(publicKey)] })), 'INVALID_ARGUMENT')
   })
 
+  it('refuses a successor from someone who can wrap, and has not opened it', async () => {
+    const source = newSource()
+    const keyset = await create(source)
+    const document = parseDocument(source.store.text)
+    const [old] = document.keys
+    const keys = [
+      { ...old, state: 'destroyed', changed: '2999-01-01T00:00:00.000Z' },
+      { ...old, id: 'theirs' },
+    ]
+    const header = { ...document, generation: 2, revision: 2, keys }
+    const documentKey = newDocumentKey(header)
+    header.fingerprint = fingerprintOf(documentKey)
+    header.wrappings = await wrapForAll(source.wrappers, documentKey, header, { timeoutMs: 10_000 })
+    const secrets = new Map([['theirs', generateKey({ id: 'theirs' })]])
+    const ancestors = [document.fingerprint.slice(5)]
+    source.store.text = formatDocument(sealDocument(header, { secrets, ancestors }, documentKey))
+    await rejects(keyset.refresh(), 'AUTH_FAILED', /had not opened/)
+  })
+
   it('lets no legacy reader or resolver vouch for a wrapping', async () => {
     const identity = { id: 'key', wrap: (key) => key, unwrap: (key) => key }
     const source = newSource({ wrappers: [identity] })
@@ -107,7 +128,7 @@ describe('rollback', () => {
     await rejects(keyset.refresh(), 'AUTH_FAILED', /gone back from revision 3 to 1/)
     await rejects(keyset.add(), 'AUTH_FAILED')
     expect(inspect(keyset.keyring.encryptSync('x')).keyId).toBe(id)
-    await rejects(open({ ...source, minRevision: 3 }), 'AUTH_FAILED', /minRevision/)
+    await rejects(open({ ...source, minRevision: 3 }), 'AUTH_FAILED', /at least 3/)
   })
 
   it('is refused after the restored copy has caught up, as it lacks a key', async () => {
@@ -121,6 +142,18 @@ describe('rollback', () => {
       await restored.add({ id })
       await rejects(keyset.refresh(), 'AUTH_FAILED', /does not follow/)
     }
+  })
+
+  it('is refused where the restored copy has the keys, and not their states', async () => {
+    const source = newSource()
+    const keyset = await create(source)
+    const id = await keyset.add()
+    const { text } = source.store
+    await keyset.promote(id, force)
+    source.store.text = text
+    const restored = await open(source)
+    await Promise.all([restored.add(), restored.add()])
+    await rejects(keyset.refresh(), 'AUTH_FAILED', /does not follow/)
   })
 
   it('is not seen where a slow read was merely overtaken', async () => {
