@@ -31,6 +31,7 @@ export interface KeyringOptions extends TargetOptions {
   /** The application's own suites, from `defineSuite`. */
   suites?: readonly Suite[] | undefined
   legacy?: readonly LegacyReader[] | undefined
+  /** Fetches the key that an envelope names. Any envelope can name any key, so it does not keep tenants apart: `createTenants` does. */
   resolveKey?: ResolveKey | undefined
   /** How long a call waits for `resolveKey` before it fails. Default 10 seconds. */
   resolveTimeoutMs?: number | undefined

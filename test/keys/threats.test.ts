@@ -50,6 +50,21 @@ describe('editing', () => {
   })
 })
 
+it.each([
+  ['a repeated field', (text) => text.replace('{', '{"revision":9,'), 'MALFORMED'],
+  ['an unknown field', (text) => text.replace('{', '{"address":"x",'), 'MALFORMED'],
+  ['two primary keys', (text) => text.replace('staged', 'primary'), 'MALFORMED'],
+  ['a newer version', (text) => text.replace('keyset/1', 'keyset/2'), 'UNSUPPORTED'],
+  ['too much text', (text) => text.padEnd(2 ** 22 + 1), 'LIMIT_EXCEEDED'],
+])('refuses %s before it asks a service', async (_, edit, code) => {
+  const source = newSource()
+  await (await create(source)).add()
+  source.store.text = edit(source.store.text)
+  source.wrappers[0].unwrap.mockClear()
+  await rejects(open(source), code)
+  expect(source.wrappers[0].unwrap).not.toHaveBeenCalled()
+})
+
 describe('substitution', () => {
   it('refuses a keyset of another name, even if the name is edited', async () => {
     const staging = newSource({ name: 'staging' })
