@@ -1,4 +1,5 @@
-import { isBytes, isRecord, readList, readOptions } from '../arguments.js'
+// Finds out what wrote some values: checks the arguments, runs the searches, and words the matches.
+import { isBytes, isRecord, readList, readName, readOptions } from '../arguments.js'
 import { isEnvelope, readStored } from '../envelope/index.js'
 import { invalidArgument } from '../errors.js'
 import { DEFAULT_CACHE } from '../kdf/expiring-lru.js'
@@ -11,17 +12,32 @@ import { checkOptions } from './engine/options.js'
 import { createReader } from './engine/reader.js'
 import { SHARED_OPTIONS } from './engine/shared-options.js'
 import type { CipherFormat } from './formats/index.js'
-import { listCandidates, type Secrets } from './identify/candidates.js'
+import { findBare, mayHaveWrongIv, withEcbDoubts } from './identify/bare.js'
+import { listCandidates, type Names, type Secrets } from './identify/candidates.js'
 import { withConstantIvs } from './identify/constant-iv.js'
-import { CONFIDENCES, type Confidence, type Fit, forget, isConvincing } from './identify/finding.js'
-import { findByOpening, findByShape } from './identify/search.js'
-import { likeness } from './identify/text-likeness.js'
+import type { Known } from './identify/content.js'
+import {
+  type Finding,
+  type Fit,
+  forget,
+  isConvincing,
+  knownIn,
+  tryOpening,
+} from './identify/finding.js'
+import { ranked } from './identify/ranking.js'
+import { completed, findByOpening, type Search } from './identify/search.js'
+import { inOneEncoding, settingsOf } from './identify/settings.js'
+import { findByShape, type Shape } from './identify/shape.js'
 import { type MatchWarning, warningsOf } from './identify/warnings.js'
 
 /** A reader configuration that fits. It holds no secret and no plaintext, so it is safe to print. */
 export interface Match {
   format: CipherFormat
-  confidence: Confidence
+  /**
+   * `proven`: a tag verified. `confirmed`: there is no tag, but it gives the known value. Neither has
+   * a warning. `plausible`: it gives readable text, or has a warning. `shape`: there is no reader.
+   */
+  confidence: 'proven' | 'confirmed' | 'plausible' | 'shape'
   /** For `legacyReader`, beside the secret. */
   options: Record<string, unknown>
   /** Which of the secrets. Undefined if none was given. */
@@ -30,6 +46,10 @@ export interface Match {
   secretOptions: Record<string, number>
   /** The positions of the samples that it fits. */
   samples: number[]
+  /** Whether a sample has the format's marker, which other data would not have by chance. */
+  hasMarker: boolean
+  /** Whether it reads one of the samples as the `known` value. */
+  givesKnown: boolean
   /** What the samples leave in doubt. Settle each before you rewrite any data. */
   warnings: MatchWarning[]
   /** The reader, ready for a keyring. Undefined for a match by shape. */
@@ -37,12 +57,18 @@ export interface Match {
 }
 
 export interface IdentifyOptions {
+  /** The name of the samples' table, for formats that derive keys from names. It needs `column`. */
+  table?: string | undefined
+  /** The name of the samples' column. It needs `table`. */
+  column?: string | undefined
+  /** The whole value that one of the samples holds. If no match gives it, none has a reader. */
+  known?: string | Uint8Array | undefined
   limits?: Partial<Limits> | undefined
 }
 
 /**
- * Finds out what wrote the samples, by trying the formats and their common settings. The best match
- * comes first. With no secret, it lists the formats whose shape fits.
+ * Finds out what wrote the samples, by trying the formats and their common settings. The match that
+ * explains the most bytes comes first. With no secret, it lists the formats whose shape fits.
  *
  * @example
  * const [best] = await identify(rows.map((row) => row.ssn), [oldPassword])
@@ -52,22 +78,62 @@ export async function identify(
   secrets: readonly (string | Uint8Array)[] | string | Uint8Array = [],
   options?: IdentifyOptions,
 ): Promise<Match[]> {
-  const limits = readLimits(readOptions(options, ['limits']).limits, DEFAULT_LIMITS)
+  const given = readOptions(options, ['table', 'column', 'known', 'limits'])
+  const limits = readLimits(given.limits, DEFAULT_LIMITS)
   const blobs = readList(samples, 'samples').map((sample) => toBlob(sample, limits))
   if (blobs.length === 0) throw invalidArgument('samples must hold at least one stored value.')
-  const list =
+  const list = (
     typeof secrets === 'string' || isBytes(secrets) ? [secrets] : readList(secrets, 'secrets')
-  const candidates = listCandidates(list as Secrets)
-  if (list.length === 0) return summarise(findByShape(candidates, blobs))
+  ) as Secrets
+  const known = readKnown(given.known, list)
+  const candidates = listCandidates(list, blobs, readNames(given.table, given.column))
+  if (list.length === 0) return findByShape(candidates, blobs).map(shapeMatch)
 
   const tools = { limits, cache: new KeyCache(DEFAULT_CACHE) }
-  const search = { blobs, secrets: list as Secrets, newDeriver: () => new Deriver(tools) }
-  const found = await findByOpening(candidates, search)
-  const fits = await withConstantIvs(found, search)
-  const matches = summarise(fits)
-  tools.cache.clear()
-  for (const finding of [...found, ...fits].flatMap(({ findings }) => findings)) forget(finding)
-  return matches
+  const findings: Finding[] = []
+  const search: Search = {
+    blobs,
+    secrets: list,
+    hasKnown: known !== undefined,
+    async open(pair, sample, takesBinary = false) {
+      const deriver = new Deriver(tools)
+      const finding = await tryOpening(...pair, sample, { deriver, known, takesBinary })
+      if (finding !== undefined) findings.push(finding)
+      return finding
+    },
+  }
+  try {
+    const opened = await withConstantIvs(await findByOpening(candidates, search), search)
+    const found = await completed(
+      [...opened, ...(await findBare(candidates, opened, search))],
+      search,
+    )
+    const convincing = found
+      .map(inOneEncoding)
+      .filter(
+        (fit) => isConvincing(fit.findings, blobs.filter(Boolean).length) && !mayHaveWrongIv(fit),
+      )
+    const fits = ranked(withEcbDoubts(convincing))
+    const isRefuted = search.hasKnown && fits.flatMap(knownIn).length === 0
+    return fits.map((fit) => toMatch(fit, blobs, isRefuted))
+  } finally {
+    tools.cache.clear()
+    findings.forEach(forget)
+  }
+}
+
+function readNames(table: unknown, column: unknown): Names | undefined {
+  if (table === undefined && column === undefined) return undefined
+  return [readName(table, 'table'), readName(column, 'column')]
+}
+
+function readKnown(known: unknown, secrets: Secrets): Known | undefined {
+  if (known === undefined) return undefined
+  if (!(typeof known === 'string' || isBytes(known)) || known.length === 0)
+    throw invalidArgument('known must be a string or a Uint8Array, and not empty.')
+  if (secrets.length === 0)
+    throw invalidArgument('A known value can be checked only with a secret.')
+  return known
 }
 
 function toBlob(sample: unknown, limits: Limits): LegacyBlob | undefined {
@@ -76,68 +142,47 @@ function toBlob(sample: unknown, limits: Limits): LegacyBlob | undefined {
   return isEnvelope(stored) ? undefined : new LegacyBlob(stored)
 }
 
-function summarise(fits: readonly Fit[]): Match[] {
-  const all = fits
-    .filter(({ findings }) => isConvincing(findings))
-    .map((fit) => ({ match: toMatch(fit), likeness: likenessOf(fit), fit }))
-
-  // A setting that these samples make no use of is left out.
-  const distinct = all.filter(
-    ({ match }, i) => !all.slice(0, i).some((earlier) => onlyAdds(match, earlier.match)),
-  )
-  distinct.sort(
-    (a, b) =>
-      rankOf(a.fit) - rankOf(b.fit) ||
-      b.match.samples.length - a.match.samples.length ||
-      b.likeness - a.likeness,
-  )
-  return distinct.map(({ match }) => match)
+function shapeMatch({ candidate, samples, hasMarker }: Shape): Match {
+  return {
+    format: candidate.format,
+    confidence: 'shape',
+    options: structuredClone(candidate.options),
+    secretIndex: undefined,
+    secretOptions: {},
+    samples,
+    hasMarker,
+    givesKnown: false,
+    warnings: [],
+    reader: undefined,
+  }
 }
 
-/** The position in CONFIDENCES of its weakest finding. */
-function rankOf({ findings, lacksIv }: Fit): number {
-  if (lacksIv) return CONFIDENCES.indexOf('shape')
-  return findings.reduce((rank, one) => Math.max(rank, CONFIDENCES.indexOf(one.confidence)), 0)
+function confidenceOf(fit: Fit, warnings: readonly MatchWarning[]): Match['confidence'] {
+  if (warnings.length > 0) return 'plausible'
+  if (fit.findings.every(({ isProven }) => isProven)) return 'proven'
+  return knownIn(fit).length > 0 ? 'confirmed' : 'plausible'
 }
 
-/** Decides between readings that give different text, as CTR and CFB do after one block. */
-function likenessOf({ findings }: Fit): number {
-  return findings.reduce((sum, { excerpt }) => sum + likeness(excerpt), 0)
-}
-
-function onlyAdds(match: Match, earlier: Match): boolean {
-  const scope = ({ format, secretIndex, samples }: Match): string =>
-    [format, secretIndex, samples].join(' ')
-  const keeps = Object.entries(earlier.options).every(
-    ([name, value]) => match.options[name] === value,
-  )
-  return scope(match) === scope(earlier) && keeps
-}
-
-function toMatch(fit: Fit): Match {
+function toMatch(fit: Fit, blobs: Search['blobs'], isRefuted: boolean): Match {
   const { findings, candidate, lacksIv } = fit
   const { format, reading, declaration, secretIndex, secretOptions } = candidate
-  const warnings = warningsOf(fit)
-  const weakest = CONFIDENCES[rankOf(fit)] as Confidence
-  const plaintext = findings.find((one) => one.plaintext !== undefined)?.plaintext
+  const warnings = warningsOf(fit, isRefuted)
+  const hasReader = !lacksIv && !isRefuted
   // Without the consent, options that would lose data make no reader.
-  const allowUnauthenticated = !lacksIv && findings.some((one) => !one.isAuthenticated)
-  const shared = checkOptions(SHARED_OPTIONS, { plaintext, allowUnauthenticated }, format)
+  const allowUnauthenticated = hasReader && findings.some((one) => !one.isAuthenticated)
+  const shared = { ...settingsOf(fit), ...(allowUnauthenticated && { allowUnauthenticated }) }
+  const samples = findings.map((one) => one.sample)
+  const checked = checkOptions(SHARED_OPTIONS, shared, format)
   return {
     format,
-    confidence: weakest === 'proven' && warnings.length > 0 ? 'plausible' : weakest,
-    options: {
-      ...structuredClone(candidate.options),
-      ...(plaintext && { plaintext }),
-      ...(allowUnauthenticated && { allowUnauthenticated }),
-    },
+    confidence: hasReader ? confidenceOf(fit, warnings) : 'shape',
+    options: { ...structuredClone(candidate.options), ...shared },
     secretIndex,
     secretOptions: { ...secretOptions },
-    samples: findings.map((one) => one.sample),
+    samples,
+    hasMarker: samples.some((sample) => reading.isMarked?.(blobs[sample] as LegacyBlob)),
+    givesKnown: knownIn(fit).length > 0,
     warnings,
-    reader:
-      weakest === 'shape'
-        ? undefined
-        : createReader(format, reading, declaration.plaintext, shared),
+    reader: hasReader ? createReader(format, reading, declaration.plaintext, checked) : undefined,
   }
 }

@@ -81,17 +81,22 @@ describe('a usual IV', () => {
     const values = [...VALUES, 'short', 'sixteen letters.']
     const rows = values.map((value) => seal(value, iv, options))
     const matches = await find(rows, secret)
-    expect(matches.map(codes)).toEqual([warnings])
-    const [best] = matches
-    for (const reader of [best.reader, legacyReader(best.format, { secret, ...best.options })])
-      expect(read(reader, rows)).toEqual(values)
-    expect(JSON.stringify(best)).not.toContain(secret.slice(0, 16))
+    expect(matches.filter(({ format }) => format === 'node-cipheriv')).toHaveLength(1)
+    for (const match of matches) {
+      expect(codes(match)).toEqual(warnings)
+      for (const reader of [match.reader, legacyReader(match.format, { secret, ...match.options })])
+        expect(read(reader, rows)).toEqual(values)
+    }
+    expect(JSON.stringify(matches)).not.toContain(secret.slice(0, 16))
   })
 
   it("is found in one value of pgcrypto's encrypt()", async () => {
     const row = '\\x5f47e4af2b6e6b515046b66ae8583d999bc61ff396fc58205e8897e87132754a'
     const matches = await find([row], '0123456789abcdef0123456789abcdef')
-    expect(matches.map(({ reader }) => read(reader, [row]))).toEqual([['ada.lovelace@example.com']])
+    expect(matches.map(({ format, reader }) => [format, ...read(reader, [row])])).toEqual([
+      ['pgcrypto-raw', 'ada.lovelace@example.com'],
+      ['node-cipheriv', 'ada.lovelace@example.com'],
+    ])
   })
 
   it('is not printed where it spells the secret', async () => {
@@ -115,7 +120,8 @@ describe('a usual IV', () => {
       JSON.stringify({ id: 100 + 43 * i, name: names[i % 4] }),
     )
     const rows = values.map((value) => seal(value, '0'.repeat(16)))
-    expect(read((await find(rows))[0].reader, rows)).toEqual(values)
+    const objects = read((await find(rows))[0].reader, rows)
+    expect(objects.map((one) => JSON.stringify(one))).toEqual(values)
   })
 
   it('in only some rows leaves no reader that would cut them', async () => {
@@ -237,7 +243,7 @@ describe('the command', () => {
 
   it('says what is in doubt, in JSON too', async () => {
     const rows = VALUES.map((value, i) => sealWithIv(value, noise(i)))
-    expect((await run(rows)).stdout).toMatch(/Warning: .*cannot show.*check its first 16 bytes/)
+    expect((await run(rows)).stdout).toMatch(/Warning: .*cannot show.*A known value settles/)
     expect(codes(JSON.parse((await run(rows, '--json')).stdout).matches[0])).toEqual([
       'iv unconfirmed',
     ])

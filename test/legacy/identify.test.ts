@@ -4,16 +4,17 @@ import { encryptSync, generateKey } from '../../src/index.js'
 import { identify, legacyReader } from '../../src/legacy/index.js'
 import { rejects } from '../support/helpers.js'
 import { LEGACY_VECTORS, readerOf, ringOf, typical } from '../support/legacy.js'
+import { hintsOf, isGuessable } from './identify-support.js'
 
-const asText = (value) => Buffer.from(value).toString()
+const asText = (value) =>
+  value.constructor === Object ? JSON.stringify(value) : Buffer.from(value).toString()
 
 it.each(Object.keys(LEGACY_VECTORS))(
   'finds a reader for %s, and its shape without a secret',
   async (format) => {
-    const vector = typical(format)
-    const { key_derivation_salt, hmacKey, passphrase } = vector.options
-    const secrets = [vector.secret, key_derivation_salt ?? hmacKey ?? passphrase].filter(Boolean)
-    const [best] = await identify([vector.blob], secrets)
+    const vector = typical(format, isGuessable)
+    const { secrets, names } = hintsOf(vector)
+    const [best] = await identify([vector.blob], secrets, names)
 
     const { authenticated } = ringOf(readerOf(vector)).openSync(vector.blob)
     const hasTag = authenticated || format === 'crypto-cipher-hybrid-v3'
@@ -28,6 +29,8 @@ it.each(Object.keys(LEGACY_VECTORS))(
     for (const reader of [best.reader, rebuilt])
       expect(asText(ringOf(reader).decryptSync(vector.blob))).toBe(vector.value)
 
+    // Only its keyset says what a blob of Tink looks like.
+    if (format === 'tink-aead') return
     expect((await identify([vector.blob])).map((match) => match.format)).toContain(format)
   },
 )
@@ -50,18 +53,18 @@ it('tells the writers of a mixed column apart, and reveals nothing', async () =>
   )
   expect(matches).toMatchObject([
     {
-      format: 'cryptr',
-      confidence: 'proven',
-      options: vectors[0].options,
-      secretIndex: 0,
-      samples: [2],
-    },
-    {
       format: 'node-cipheriv',
       confidence: 'plausible',
       options: { keyFrom: 'sha256-base64-32', allowUnauthenticated: true },
       secretIndex: 1,
       samples: [0, 4],
+    },
+    {
+      format: 'cryptr',
+      confidence: 'proven',
+      options: vectors[0].options,
+      secretIndex: 0,
+      samples: [2],
     },
   ])
   for (const { secret, value } of vectors)

@@ -13,12 +13,17 @@ export type Carrier = 'bytes' | Encoding
 /** One AES block in base64. Anything shorter could be hex, base64 or raw bytes by chance. */
 const SHORTEST_GUESS = 22
 
+/** OpenSSL's `Salted__` in base64. No other text begins so, and its spaces can only have been `+`. */
+const SALTED_BASE64 = 'U2FsdGVkX1'
+
 export class LegacyBlob {
   /** The text, without line wraps and surrounding white space. Undefined for binary data. */
   readonly text: string | undefined
   /** The bytes of a byte array, or of PostgreSQL's `\x` spelling of one. */
   readonly #raw: Uint8Array | undefined
   readonly #given: Stored | LegacyParts
+  /** `identify` asks hundreds of times for the same. */
+  readonly #decoded = new Map<Carrier, Uint8Array | undefined>()
 
   constructor(given: Stored | LegacyParts) {
     this.#given = given
@@ -30,11 +35,32 @@ export class LegacyBlob {
       text = tidyText(bytea)
     }
     this.#raw = raw
-    this.text = text
+    const isSpaced =
+      text?.startsWith(SALTED_BASE64) && (text.includes(' ') || text.length % 4 !== 0)
+    this.text = (isSpaced && this.withPluses()) || text
   }
 
-  /** The writer's bytes. */
+  /** The writer's bytes. They must not be changed. */
   bytes(carrier: Carrier): Uint8Array | undefined {
+    if (!this.#decoded.has(carrier)) this.#decoded.set(carrier, this.#decode(carrier))
+    return this.#decoded.get(carrier)
+  }
+
+  /** The text without its line breaks, but with the spaces at its ends. */
+  untrimmed(): string | undefined {
+    const given = this.#raw === undefined ? this.#given : printableText(this.#raw)
+    return typeof given === 'string' ? given.replaceAll(/[\r\n]/g, '') : undefined
+  }
+
+  /** Padded base64 as it was before a URL or a form turned each `+` into a space. */
+  withPluses(): string | undefined {
+    const text = this.untrimmed()
+    // A space at either end may be a `+` too, or mere white space. Whole groups of four tell which.
+    const whole = text === undefined ? [] : [text.trim(), text]
+    return whole.find(({ length }) => length % 4 === 0)?.replaceAll(' ', '+')
+  }
+
+  #decode(carrier: Carrier): Uint8Array | undefined {
     const { text } = this
     if (isLatin1(carrier)) return this.#latin1()
     if (text === undefined) return this.#raw

@@ -1,10 +1,17 @@
 // A second look at each reading that takes the first block for an IV: is that block data?
-import { equalBytes } from '../../platform/bytes.js'
+import { concat } from '../../platform/bytes.js'
 import { isAscii } from '../engine/text.js'
-import { withoutStoredIv } from '../formats/node-cipheriv.js'
+import { withoutStoredIv } from '../formats/node-cipheriv-guesses.js'
 import { type Candidate, type Secrets, toCandidate } from './candidates.js'
-import { type Finding, type Fit, forget, isModeShown } from './finding.js'
-import { areCiphertext, distinct, type FirstBlock, isPlainlyIv, masked } from './first-block.js'
+import { type Finding, type Fit, isModeShown, isRepeatedBy, knownIn } from './finding.js'
+import {
+  areCiphertext,
+  BLOCK,
+  distinct,
+  type FirstBlock,
+  isPlainlyIv,
+  masked,
+} from './first-block.js'
 import { findByOpening, type Search } from './search.js'
 import { likeness, likenessOfIv } from './text-likeness.js'
 
@@ -22,19 +29,21 @@ const TUTORIAL_IVS = [
 ]
 
 /** A wrong IV in ASCII often gives printable text too, so the text must be this likely, in bits. */
-const LIKELY_ENOUGH = 8
+export const LIKELY_ENOUGH = 8
+/** More bits than any text gives, and fewer than the known value does. */
+const CERTAIN = 2 ** 16
 
 /** The findings whose first block may be data. */
 export function inDoubt({ findings }: Fit): (Finding & { firstBlock: FirstBlock })[] {
   // Past one block, only CBC and CFB recover from a wrong IV, and no guess has CFB after an IV.
-  if (findings.some((one) => one.sharedLength !== undefined) && isModeShown(findings)) return []
+  if (findings.some((one) => one.sharedEvidence !== undefined) && isModeShown(findings)) return []
   return findings.flatMap(({ firstBlock, ...finding }) =>
     firstBlock === undefined || isPlainlyIv(firstBlock) ? [] : [{ ...finding, firstBlock }],
   )
 }
 
 /** What comes from a secret is listed before the constants, lest one of them spell that secret. */
-function withEachIv(candidate: Candidate, secrets: Secrets): Candidate[] {
+export function withEachIv(candidate: Candidate, secrets: Secrets): Candidate[] {
   const bare = withoutStoredIv(candidate.options)
   const given = [...secrets.keys()].filter((index) => typeof secrets[index] === 'string')
   const variant = (options: object, secretOptions = {}): Candidate | [] =>
@@ -62,25 +71,30 @@ interface Trial {
 }
 
 /** Weighs `whole`, which reads the first block as data, against `cut`, which reads it as the IV. */
-function weigh(whole: Fit, cut: Fit): Trial | undefined {
+function weigh(whole: Fit, cut: Fit): Trial {
   const doubted = inDoubt(cut)
   const excerpts = new Map(whole.findings.map(({ sample, excerpt }) => [sample, excerpt]))
   const explained = doubted.filter(({ sample }) => excerpts.has(sample))
   const others = doubted.filter(({ sample }) => !excerpts.has(sample))
   const [first] = explained
+  const refuted = { fit: whole, bits: -CERTAIN, isComplete: false }
   // The right IV opens every row that stores none.
-  if (first === undefined || areCiphertext(others.map((one) => one.firstBlock))) return undefined
+  if (first === undefined || areCiphertext(others.map((one) => one.firstBlock))) return refuted
 
   const { length } = first.firstBlock.stored
   const starts = explained.map(({ sample }) =>
     (excerpts.get(sample) as Uint8Array).subarray(0, length),
   )
   const isComplete = others.length === 0
+  if (knownIn(whole).length > 0) return { fit: whole, bits: Number.MAX_VALUE, isComplete }
+  // Noise passes for Latin-1 a thousand times as often as for UTF-8.
+  const isLenient = whole.findings.every(({ content }) => content.discount > 0)
+  if (isLenient && likeness(concat(...starts)) < 2 * LIKELY_ENOUGH) return refuted
   const mask = masked(first.firstBlock).map((byte, i) => byte ^ (starts[0]?.[i] ?? 0))
   if (!isAscii(mask)) {
     // A guess that looks random is right or gives noise. Of many rows, one's noise may be printable.
     const isAlone = !isComplete && distinct(explained.map((one) => one.firstBlock)).length === 1
-    const bits = isAlone ? likeness(starts[0] as Uint8Array) : Number.POSITIVE_INFINITY
+    const bits = isAlone ? likeness(starts[0] as Uint8Array) : CERTAIN
     return { fit: whole, bits, isComplete }
   }
 
@@ -91,24 +105,25 @@ function weigh(whole: Fit, cut: Fit): Trial | undefined {
   return { fit: { ...whole, isIvGuessed: true }, bits, isComplete }
 }
 
-function givesTheSame(a: Fit, b: Fit): boolean {
-  return a.findings.every(({ excerpt }, i) => {
-    const other = b.findings[i]
-    return other !== undefined && equalBytes(excerpt, other.excerpt)
-  })
-}
-
 async function tryIvs(cut: Fit, search: Search): Promise<Trial[]> {
   if (cut.candidate.format !== 'node-cipheriv' || inDoubt(cut).length === 0) return []
   const trials: Trial[] = []
   for (const candidate of withEachIv(cut.candidate, search.secrets)) {
     const [whole] = await findByOpening([candidate], search)
-    const isNew = whole && !trials.some(({ fit }) => givesTheSame(whole, fit))
-    const trial = isNew ? weigh(whole, cut) : undefined
-    if (trial !== undefined) trials.push(trial)
-    else whole?.findings.forEach(forget)
+    if (whole && !trials.some(({ fit }) => isRepeatedBy(whole, fit))) trials.push(weigh(whole, cut))
   }
   return trials.sort((a, b) => b.bits - a.bits)
+}
+
+/** pgcrypto's CBC under DES or Blowfish, which no trial covers: encrypt_iv writes the same shape. */
+function assumesZeros({ candidate: { format, options }, findings }: Fit): boolean {
+  const isOldCipher = /^(3?des|bf|cast5)(-cbc)?$/.test(String(options.type))
+  return format === 'pgcrypto-raw' && isOldCipher && findings.every(({ isBare }) => isBare)
+}
+
+function beginsLikeText(fit: Fit): boolean {
+  const starts = fit.findings.map(({ excerpt }) => excerpt.subarray(0, BLOCK / 2))
+  return knownIn(fit).length > 0 || likeness(concat(...starts)) > 0
 }
 
 function withoutIv({ candidate }: Fit, findings: readonly Finding[]): Fit {
@@ -123,6 +138,7 @@ function withoutIv({ candidate }: Fit, findings: readonly Finding[]): Fit {
  */
 export async function withConstantIvs(fits: readonly Fit[], search: Search): Promise<Fit[]> {
   const wholes: Fit[] = []
+  const disbelieved: Fit[] = []
   const reported = new Set<number>()
   const storeNoIv = new Set<number>()
   for (const fit of fits) {
@@ -133,12 +149,18 @@ export async function withConstantIvs(fits: readonly Fit[], search: Search): Pro
         if (isBelieved || trial.isComplete) storeNoIv.add(sample)
       }
       if (isBelieved) wholes.push(trial.fit)
-      else trial.fit.findings.forEach(forget)
+      else disbelieved.push(trial.fit)
     }
   }
 
   // Several formats share a layout, so what is learnt of a sample holds for them all.
   const others = fits.flatMap((fit) => {
+    // A format whose IV is always zeros has made one of the same guesses.
+    const twin = wholes.find((whole) => isRepeatedBy(fit, whole))
+    if (twin !== undefined) return { ...fit, isIvGuessed: twin.isIvGuessed }
+    const isChained = fit.findings.some(({ ciphertextLength }) => ciphertextLength > BLOCK)
+    if (isChained && disbelieved.some((whole) => isRepeatedBy(fit, whole))) return []
+    if (assumesZeros(fit)) return beginsLikeText(fit) ? { ...fit, isIvGuessed: true } : []
     const doubted = inDoubt(fit)
     const dropsData =
       doubted.some(({ sample }) => storeNoIv.has(sample)) ||

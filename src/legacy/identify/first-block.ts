@@ -5,6 +5,9 @@
 import { toHex } from '../../platform/encoding.js'
 import { isAscii, printableText } from '../engine/text.js'
 
+/** Of AES, in bytes. */
+export const BLOCK = 16
+
 export interface FirstBlock {
   readonly stored: Uint8Array
   /** In CBC only. */

@@ -1,11 +1,11 @@
 // Tries the candidates on the samples, and spares the work that earlier samples make needless.
-import { NO_BYTES } from '../../platform/bytes.js'
 import { platform } from '../../platform/index.js'
 import type { LegacyBlob } from '../engine/blob.js'
-import { type Attempt, hasProof } from '../engine/format.js'
-import { type Deriver, SLOW } from '../engine/keys.js'
+import type { Attempt } from '../engine/format.js'
+import { SLOW } from '../engine/keys.js'
 import type { Candidate, Secrets } from './candidates.js'
-import { type Finding, type Fit, isConvincing, tryOpening } from './finding.js'
+import { type Finding, type Fit, isConvincing, knownIn } from './finding.js'
+import { BLOCK } from './first-block.js'
 
 /** After this many samples of one shape have resisted everything, the rest would too. */
 const PATIENCE = 3
@@ -14,13 +14,16 @@ export interface Search {
   /** An envelope leaves a gap. */
   readonly blobs: readonly (LegacyBlob | undefined)[]
   readonly secrets: Secrets
-  newDeriver(): Deriver
+  readonly hasKnown: boolean
+  open(pair: Pair, sample: number, takesBinary?: boolean): Promise<Finding | undefined>
 }
 
+export type Pair = [Candidate, Attempt]
+
 /** The candidates that can parse the blob. A marker rules the unmarked ones out. */
-function fitting(candidates: readonly Candidate[], blob: LegacyBlob): [Candidate, Attempt][] {
+export function fitting(candidates: readonly Candidate[], blob: LegacyBlob): Pair[] {
   const marked = candidates.filter(({ reading }) => reading.isMarked?.(blob))
-  return (marked.length > 0 ? marked : candidates).flatMap((candidate): [Candidate, Attempt][] => {
+  return (marked.length > 0 ? marked : candidates).flatMap((candidate): Pair[] => {
     const attempt = candidate.reading.parse(blob)
     return attempt === undefined ? [] : [[candidate, attempt]]
   })
@@ -33,26 +36,6 @@ function toFits(all: readonly Finding[]): Fit[] {
   }))
 }
 
-export function findByShape(candidates: readonly Candidate[], blobs: Search['blobs']): Fit[] {
-  return toFits(blobs.flatMap((blob, sample) => (blob ? byShape(candidates, blob, sample) : [])))
-}
-
-function byShape(candidates: readonly Candidate[], blob: LegacyBlob, sample: number): Finding[] {
-  const firstOfEach = new Map<string, Finding>()
-  for (const [candidate, attempt] of fitting(candidates, blob)) {
-    if (firstOfEach.has(candidate.format)) continue
-    firstOfEach.set(candidate.format, {
-      candidate,
-      sample,
-      confidence: 'shape',
-      evidence: Number.POSITIVE_INFINITY,
-      isAuthenticated: hasProof(candidate.reading, attempt),
-      excerpt: NO_BYTES,
-    })
-  }
-  return [...firstOfEach.values()]
-}
-
 /** Rows of one column mostly share a writer, so what has worked is tried before all the rest. */
 export async function findByOpening(
   candidates: readonly Candidate[],
@@ -62,17 +45,17 @@ export async function findByOpening(
   const failuresByShape = new Map<string, number>()
 
   async function open(blob: LegacyBlob, sample: number): Promise<Finding[]> {
-    const known = new Set(findings.map((one) => one.candidate))
-    const again = await tryAll(fitting([...known], blob), sample, search)
-    if (isConvincing(again.slice(0, 1))) return again
+    const worked = new Set(findings.map((one) => one.candidate))
+    const again = await tryAll(fitting([...worked], blob), sample, search)
+    if (again.some((one) => isConvincing([one]))) return again
 
-    const others = fitting(candidates, blob).filter(([candidate]) => !known.has(candidate))
+    const others = fitting(candidates, blob).filter(([candidate]) => !worked.has(candidate))
     const shape = [...new Set(others.map(([{ format }]) => format))].join()
     const failures = failuresByShape.get(shape) ?? 0
     // The cheap ones are always worth a try.
     const worthTrying = failures < PATIENCE ? others : others.filter(([, { cost }]) => cost < SLOW)
     const fresh = await tryAll(worthTrying, sample, search)
-    if (fresh[0]?.confidence === 'proven') return fresh
+    if (fresh[0]?.isProven) return fresh
     failuresByShape.set(shape, failures + 1)
     return [...again, ...fresh]
   }
@@ -83,21 +66,61 @@ export async function findByOpening(
   return toFits(findings)
 }
 
-/** The first that is proven, or else all that are plausible. */
-async function tryAll(
-  pairs: [Candidate, Attempt][],
-  sample: number,
-  search: Search,
-): Promise<Finding[]> {
+/** Tries a fit on more samples. One that gives a known binary value takes any result. */
+export async function extended(fit: Fit, samples: Iterable<number>, search: Search): Promise<Fit> {
+  const findings = new Map(fit.findings.map((one) => [one.sample, one]))
+  const takesBinary = knownIn(fit).some(({ content }) => content.kind === 'binary')
+  for (const sample of takesBinary ? search.blobs.keys() : samples) {
+    const blob = findings.has(sample) ? undefined : search.blobs[sample]
+    const attempt = blob && fit.candidate.reading.parse(blob)
+    const finding = attempt && (await search.open([fit.candidate, attempt], sample, takesBinary))
+    if (finding) findings.set(sample, finding)
+  }
+  return { ...fit, findings: [...findings.values()].sort((a, b) => a.sample - b.sample) }
+}
+
+/** Settings that were found late may read the earlier samples of their format too. */
+export async function completed(fits: readonly Fit[], search: Search): Promise<Fit[]> {
+  const complete: Fit[] = []
+  for (const fit of fits) {
+    const kin = fits.filter(({ candidate }) => candidate.format === fit.candidate.format)
+    const samples = kin.flatMap(({ findings }) => findings.map(({ sample }) => sample))
+    const isWorthIt = !fit.lacksIv && isConvincing(fit.findings)
+    complete.push(isWorthIt ? await extended(fit, new Set(samples), search) : fit)
+  }
+  return complete
+}
+
+const keepsPadding = ({ content }: Finding): boolean =>
+  content.leftovers.some(({ kind, mayBeChance }) => kind === 'padding' && !mayBeChance)
+
+/** A tag verifies whether or not the reader takes the padding off, so look for one that does. */
+async function unpadded(proven: Finding, pairs: Pair[], search: Search): Promise<Finding> {
+  const kin = pairs.filter(([{ format }]) => format === proven.candidate.format)
+  for (const pair of keepsPadding(proven) ? kin : []) {
+    const finding = await search.open(pair, proven.sample)
+    if (finding?.isProven && !keepsPadding(finding)) return finding
+  }
+  return proven
+}
+
+/** All that are quick count as equal, and so keep the order of the formats. */
+const costOf = ([, { cost }]: Pair): number => Math.max(cost, SLOW - 1)
+
+/** The first that is proven, or else all that are plausible. A right key spares the dearer ones. */
+async function tryAll(pairs: Pair[], sample: number, search: Search): Promise<Finding[]> {
   const findings: Finding[] = []
   const width = 2 * platform.parallelism()
-  for (let start = 0; start < pairs.length; start += width) {
-    const batch = pairs.slice(start, start + width)
-    for (const finding of await Promise.all(
-      batch.map((pair) => tryOpening(...pair, sample, search.newDeriver())),
-    )) {
-      if (finding?.confidence === 'proven') return [finding]
-      if (finding !== undefined) findings.push(finding)
+  let waiting = pairs.toSorted((a, b) => costOf(a) - costOf(b))
+  while (waiting.length > 0) {
+    const batch = waiting.splice(0, width)
+    const results = await Promise.all(batch.map((pair) => search.open(pair, sample)))
+    for (const [i, finding] of results.entries()) {
+      if (finding === undefined) continue
+      if (finding.isProven) return [await unpadded(finding, pairs, search)]
+      findings.push(finding)
+      if (finding.evidence >= BLOCK)
+        waiting = waiting.filter((pair) => costOf(pair) <= costOf(batch[i] as Pair))
     }
   }
   return findings
