@@ -9,6 +9,17 @@ export function splitPair(pair: string, flag: string): [name: string, value: str
   return [pair.slice(0, at), pair.slice(at + 1)]
 }
 
+/** The columns that hold other parts of the values in `column`, by the parts' names. */
+export function readPartFlags(
+  pairs: readonly string[] | undefined,
+  column: string,
+): Record<string, string> | undefined {
+  const entries = pairs?.map((pair) => splitPair(pair, '--part'))
+  if (entries?.some(([part, name]) => part === 'value' || name === column))
+    throw invalidArgument('--column is the part "value". --part is for the others, such as iv.')
+  return entries && Object.fromEntries(entries)
+}
+
 export function readLimitFlags(pairs: readonly string[] = []): Limits {
   const entries = pairs.map((pair) => splitPair(pair, '--limit'))
   return readLimits(

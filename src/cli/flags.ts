@@ -122,8 +122,8 @@ export function addLegacySecretFlags(command: Command): Command {
   addLegacyFlag(
     command,
     'secret-encoding',
-    'hex|base64',
-    'the old secret was bytes, spelt this way',
+    'encoding',
+    "hex, base64 or latin1 if the old secret was bytes, or raw for its file's exact bytes",
   )
   return command
 }

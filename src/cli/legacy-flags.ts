@@ -1,35 +1,19 @@
 // From the --legacy flags to readers.
 
 import { readChoice } from '../arguments.js'
-import { invalidArgument } from '../errors.js'
+import { EversealError, invalidArgument } from '../errors.js'
 import type { LegacyReader } from '../keyring/door.js'
-import { isPem } from '../keyring/secrets/key-text.js'
 import type { Format } from '../legacy/engine/format.js'
-import { decodeText } from '../legacy/engine/text.js'
+import { checkOptions } from '../legacy/engine/options.js'
+import { NO_SECRET } from '../legacy/engine/secret.js'
+import { SHARED_OPTIONS } from '../legacy/engine/shared-options.js'
 import { type CipherFormat, FORMATS } from '../legacy/formats/index.js'
 import { LEGACY_FORMATS, legacyReader } from '../legacy/legacy-reader.js'
 import { splitPair } from './flag-values.js'
 import type { LegacyFlag } from './flags.js'
-import { parseSecretLine, readSecretFile, readVariable } from './secret-sources.js'
-
-type Secret = string | Uint8Array
-
-export async function readLegacySecrets(flags: readonly LegacyFlag[]): Promise<Secret[]> {
-  const spelling = flags.findLast(({ name }) => name === 'secret-encoding')?.value
-  const encoding = spelling && readChoice(spelling, '--legacy-secret-encoding', ['hex', 'base64'])
-  const texts: string[] = []
-  for (const { name, value } of flags) {
-    if (name === 'secret-env') texts.push(readVariable(value, '--legacy-secret-env'))
-    if (name !== 'secret-file') continue
-    const text = await readSecretFile(value, '--legacy-secret-file')
-    texts.push(isPem(text) ? text : parseSecretLine(text, '--legacy-secret-file'))
-  }
-  return texts.map((text) => {
-    const secret = encoding ? decodeText(text.trim(), encoding) : text
-    if (secret === undefined) throw invalidArgument(`The old secret is not valid ${encoding}.`)
-    return secret
-  })
-}
+import { type OldSecret, onlyWhole, readOldSecrets } from './legacy-secrets.js'
+import { notify } from './notices.js'
+import { readVariable } from './secret-sources.js'
 
 /** One group for each --legacy. Flags that come before any belong to the first. */
 function groupByFormat(flags: readonly LegacyFlag[]): LegacyFlag[][] {
@@ -78,12 +62,41 @@ function readOptionFlags(
   return options
 }
 
+function provesItsKey(name: CipherFormat, options: object): boolean {
+  const format = FORMATS[name] as unknown as Format
+  const checked = checkOptions({ ...format.options, ...SHARED_OPTIONS }, options, name)
+  const { authenticates, caveat } = format.read(NO_SECRET, checked)
+  return authenticates && caveat !== 'key unproven'
+}
+
+/** Where a tag will tell which is right, a file's line and its exact bytes are both tried. */
+function readersFor(
+  format: CipherFormat,
+  options: object,
+  { asked, whole }: OldSecret,
+): LegacyReader[] {
+  const readings = whole && provesItsKey(format, options) ? [asked, whole] : [asked]
+  const results = readings.map((reading) => {
+    if (reading instanceof EversealError) return reading
+    try {
+      return legacyReader(format, { ...options, secret: reading.value } as never)
+    } catch (error) {
+      if (error instanceof EversealError) return error
+      throw error
+    }
+  })
+  const readers = results.filter((one): one is LegacyReader => !(one instanceof EversealError))
+  if (readers.length === 0) throw results[0]
+  if (asked instanceof EversealError) notify(onlyWhole(asked))
+  return readers
+}
+
 export async function legacyReadersFrom(
   flags: readonly LegacyFlag[],
   allowUnauthenticated: boolean | undefined,
 ): Promise<LegacyReader[]> {
   const groups = groupByFormat(flags)
-  const secretsOfEach = await Promise.all(groups.map(readLegacySecrets))
+  const secretsOfEach = await Promise.all(groups.map(readOldSecrets))
   const all = secretsOfEach.flat()
   return groups.flatMap((group, index) => {
     const format = readChoice(
@@ -96,12 +109,12 @@ export async function legacyReadersFrom(
     if (format === 'plaintext')
       return legacyReader(format, { ...options, allowUnauthenticated: true })
 
-    const own = secretsOfEach[index] as Secret[]
+    const own = secretsOfEach[index] as OldSecret[]
     if (own.length === 0 && group.some(({ name }) => name === 'secret-encoding'))
       throw invalidArgument(`--legacy-secret-encoding needs a secret after --legacy ${format}.`)
     const secrets = own.length > 0 || all.length > 1 ? own : all
     if (secrets.length === 0)
       throw invalidArgument(`--legacy ${format} needs a --legacy-secret-env after it.`)
-    return secrets.map((secret) => legacyReader(format, { ...options, secret } as never))
+    return secrets.flatMap((secret) => readersFor(format, options, secret))
   })
 }

@@ -6,13 +6,13 @@ import { errorLine } from './failure.js'
 import {
   addConfigFlag,
   addLegacyFlags,
-  addLegacySecretFlags,
   addOutputFlags,
   addSecretFlags,
   collect,
   collectPairs,
   examples,
 } from './flags.js'
+import { addIdentify } from './identify/flags.js'
 import { refuseRepeats } from './repeated-flags.js'
 import { checkDecoded } from './terminal.js'
 
@@ -127,21 +127,7 @@ export function createProgram(): Command {
     .addHelpText('after', examples('everseal suites --json'))
     .action(async (flags) => (await import('./commands/suites.js')).listSuites(flags))
 
-  const identify = program
-    .command('identify')
-    .description('find out which library wrote some values')
-    .argument('[file]', `one value a line, or one blob; ${FILE_HELP}`)
-  addLegacySecretFlags(identify)
-    .option('--prompt', 'ask for the old secret on the terminal')
-    .option('--json', JSON_HELP)
-    .addHelpText(
-      'after',
-      examples(
-        "psql -Atc 'SELECT ssn FROM users LIMIT 20' | everseal identify --legacy-secret-env OLD",
-      ),
-    )
-    .action(async (file, flags) => (await import('./commands/identify.js')).identify(file, flags))
-
+  addIdentify(program)
   addDatabaseCommands(program)
 
   return refuseRepeats(program)

@@ -1,7 +1,7 @@
 // Secrets from files and the environment. Messages name the flag and not its value, which may be a
 // secret that was passed by mistake.
 import { createReadStream } from 'node:fs'
-import { invalidArgument } from '../errors.js'
+import { type EversealError, invalidArgument } from '../errors.js'
 import {
   isKeyText,
   isPem,
@@ -28,20 +28,30 @@ export function readVariable(name: string, flag: string): string {
   return value
 }
 
-export async function readSecretFile(
-  path: string,
-  flag: string,
-  decode = decodeSavedText,
-): Promise<string> {
+export async function readSecretBytes(path: string, flag: string): Promise<Uint8Array> {
   const pieces = await createReadStream(path, { end: MAX_FILE_LENGTH })
     .toArray()
     .catch(failedTo(`read the file given to ${flag}`))
   const bytes = concat(...pieces)
   if (bytes.length > MAX_FILE_LENGTH)
     throw invalidArgument(`The file given to ${flag} is over 1 MiB. Is it the right one?`)
-  const text = decode(bytes)
-  if (text !== undefined) return text
-  throw invalidArgument(`The file given to ${flag} is not UTF-8 or UTF-16 text. Save it as UTF-8.`)
+  return bytes
+}
+
+export function notText(flag: string, advice = ''): EversealError {
+  return invalidArgument(
+    `The file given to ${flag} is not UTF-8 or UTF-16 text. Save it as UTF-8. ${advice}`.trimEnd(),
+  )
+}
+
+export async function readSecretFile(
+  path: string,
+  flag: string,
+  decode = decodeSavedText,
+): Promise<string> {
+  const text = decode(await readSecretBytes(path, flag))
+  if (text === undefined) throw notText(flag)
+  return text
 }
 
 /** A PEM key is read with its line breaks spelt out too. */
@@ -84,7 +94,11 @@ export function parseKeyList(text: string, source: string): string[] {
 }
 
 /** Where it is unclear which characters belong to the secret, guessing could lock the data away. */
-export function parseSecretLine(text: string, flag: string): string {
+export function parseSecretLine(
+  text: string,
+  flag: string,
+  advice = 'Leave only the secret in it, or if that is the secret, pass it in an environment variable.',
+): string {
   const lines = splitLines(text).filter((line) => line.trim() !== '')
   const [line = ''] = lines
   let problem: string | undefined
@@ -96,8 +110,5 @@ export function parseSecretLine(text: string, flag: string): string {
   else if (/^(export )?[A-Z_]*(EVERSEAL|PASSWORD|SECRET|KEY)[A-Z_]*=./.test(line))
     problem = 'sets a variable'
   if (problem === undefined) return line
-  throw invalidArgument(
-    `The file given to ${flag} ${problem}. Leave only the secret in it, or if that is the secret, ` +
-      'pass it in an environment variable.',
-  )
+  throw invalidArgument(`The file given to ${flag} ${problem}. ${advice}`)
 }

@@ -11,6 +11,8 @@ const REPEATABLE = [
   '--limit',
   '--metadata',
   '--where',
+  '--part',
+  '--known-row',
   '--legacy',
   '--legacy-secret-env',
   '--legacy-secret-file',

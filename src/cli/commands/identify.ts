@@ -1,124 +1,150 @@
-import { isRecord } from '../../arguments.js'
-import { isEnvelope } from '../../envelope/inspect.js'
-import { invalidArgument } from '../../errors.js'
-import { printableText } from '../../legacy/engine/text.js'
-import { type Match, identify as search } from '../../legacy/identify.js'
-import { checkMessageSize, DEFAULT_LIMITS } from '../../limits.js'
-import { utf8 } from '../../platform/bytes.js'
+import { EversealError } from '../../errors.js'
+import { decodeText } from '../../legacy/engine/text.js'
+import { type IdentifyOptions, type Match, identify as search } from '../../legacy/identify.js'
+import { loadEnvFile } from '../env-file.js'
 import { EXIT } from '../failure.js'
-import type { LegacyFlag } from '../flags.js'
-import { openInput, readAll } from '../input.js'
-import { readLegacySecrets } from '../legacy-flags.js'
+import { readPartFlags } from '../flag-values.js'
+import type { IdentifyFlags } from '../identify/flags.js'
+import { readKnown } from '../identify/known.js'
+import { partsStep, recipeOf, type TriedSecret } from '../identify/recipe.js'
+import { asJson, asText, type Report } from '../identify/report.js'
+import { fromColumn, fromFile, isWrapped, type Samples } from '../identify/samples.js'
+import {
+  decodeSecret,
+  encodingIn,
+  type OldSecret,
+  onlyWhole,
+  readOldSecrets,
+} from '../legacy-secrets.js'
 import { print } from '../output.js'
 import { askHidden, noTerminal } from '../prompt.js'
-import { decodeSavedText, splitLines } from '../saved-text.js'
-import { formatJson } from '../terminal.js'
 
-interface Flags {
-  legacyFlags?: LegacyFlag[]
-  prompt?: boolean
-  json?: boolean
-}
-
-const MAX_SAMPLES = 100
-const MAX_SAMPLE_LENGTH = 2 ** 20
-
-/** A CSV export puts quotes around a value, and doubles those inside it. */
-function withoutCsvQuotes(line: string): string {
-  const isQuoted = line.length > 1 && line.startsWith('"') && line.endsWith('"')
-  return isQuoted ? line.slice(1, -1).replaceAll('""', '"') : line
-}
-
-function optionFlags(options: Record<string, unknown>, prefix = ''): string[] {
-  return Object.entries(options).flatMap(([name, value]) => {
-    if (name === 'allowUnauthenticated') return '--allow-unauthenticated'
-    if (isRecord(value)) return optionFlags(value, `${name}.`)
-    const pair = `${prefix}${name}=${value}`
-    return `--legacy-option ${pair.includes('|') ? `'${pair}'` : pair}`
-  })
-}
-
-function readerFlags(match: Match, secretIndex: number, given: readonly LegacyFlag[]): string {
-  const sources = given.filter(({ name }) => name !== 'secret-encoding')
-  const spelling = given.filter(({ name }) => name === 'secret-encoding')
-  const source = sources[secretIndex] ?? { name: 'secret-env', value: 'NAME' }
-  const secretOptions = Object.entries(match.secretOptions).map(([name, index]) => {
-    const variable = sources[index]?.name === 'secret-env' ? sources[index].value : 'NAME'
-    return `--legacy-option-env ${name}=${variable}`
-  })
-  const flags = [
-    `--legacy ${match.format}`,
-    ...[source, ...spelling].map(({ name, value }) => `--legacy-${name} ${value}`),
-    ...optionFlags(match.options),
-    ...secretOptions,
-  ]
-  return flags.join(' ')
-}
-
-/** These flags are refused until the variable holds an IV. */
-function withIvToGive(flags: string): string[] {
-  return [
-    'Put the IV in the variable OLD_IV. If it is spelt in hex or base64, set the option ivEncoding too.',
-    `${flags} --legacy-option-env iv=OLD_IV --allow-unauthenticated`,
-  ]
-}
-
-function describe(match: Match, sampleCount: number, given: readonly LegacyFlag[]): string {
-  const { format, confidence, samples, secretIndex, reader, options } = match
-  const heading = `${format}: ${confidence === 'shape' ? 'the shape fits' : confidence}, ${samples.length} of ${sampleCount}`
-  if (secretIndex === undefined) return heading
-  const flags = readerFlags(match, secretIndex, given)
-  const lines = match.warnings.map(({ message }) => `Warning: ${message}`)
-  if (reader !== undefined) lines.unshift(flags)
-  else if (options.layout === 'ct') lines.push(...withIvToGive(flags))
-  return [heading, ...lines].join('\n  ')
-}
-
-export async function identify(
-  file: string | undefined,
-  { legacyFlags = [], ...flags }: Flags,
-): Promise<void> {
-  const secrets = await readLegacySecrets(legacyFlags)
-  const bytes = await readAll(await openInput(file), ({ length }) =>
-    checkMessageSize(length, DEFAULT_LIMITS),
+/** The readings that the flags ask for come first, so that another is named only where it is needed. */
+function readingsOf(secrets: readonly OldSecret[]): TriedSecret[] {
+  const asked = secrets.flatMap(({ source, asked }, index) =>
+    asked instanceof EversealError ? [] : { ...asked, source, index },
   )
-  if (flags.prompt) secrets.push((await askHidden('Old secret', false)) ?? noTerminal())
+  const wholes = secrets.flatMap(({ source, whole }, index) =>
+    whole ? { ...whole, source, index } : [],
+  )
+  const inLatin1 = asked.flatMap((one): TriedSecret | [] => {
+    const hasAccent = typeof one.value === 'string' && /\P{ASCII}/u.test(one.value)
+    const value = hasAccent && decodeText(one.value, 'latin1')
+    return value ? { ...one, value, encoding: 'latin1' } : []
+  })
+  return [...asked, ...wholes, ...inLatin1]
+}
 
-  const text = printableText(utf8(decodeSavedText(bytes) ?? '\0'))
-  const lines = text && splitLines(text).map((line) => withoutCsvQuotes(line.trim()))
-  let samples: (string | Uint8Array)[] = lines
-    ? lines.filter(Boolean).slice(0, MAX_SAMPLES)
-    : [bytes]
-  if (bytes.length === 0 || samples.length === 0) throw invalidArgument('The input is empty.')
-  if (samples.some(({ length }) => length > MAX_SAMPLE_LENGTH)) {
-    throw invalidArgument(
-      'A value is over 1 MiB, and each of many settings would have to decrypt it. Give a smaller one.',
+interface Result {
+  readonly samples: Samples
+  readonly matches: Match[]
+}
+
+async function searchIn(
+  samples: Samples,
+  tried: readonly TriedSecret[],
+  options: IdentifyOptions,
+): Promise<Result> {
+  const { values, joined } = samples
+  const secrets = tried.map(({ value }) => value)
+  const among = async (values: Samples['values']): Promise<Result> => ({
+    samples: { ...samples, values },
+    matches: values.length > 0 ? await search(values, secrets, options) : [],
+  })
+  const isRead = ({ matches }: Result): boolean => matches.some(({ reader }) => reader)
+  // The lines of a wrapped blob may each decrypt too, so the whole is tried before them.
+  const early = joined !== undefined && isWrapped(values) ? await among([joined]) : undefined
+  if (early && isRead(early)) return early
+  const apart = await among(values)
+  if (joined === undefined || apart.matches.length > 0) return apart
+  const asOne = early ?? (await among([joined]))
+  return asOne.matches.length > 0 ? asOne : apart
+}
+
+async function whyNothingFits(
+  { values, joined }: Samples,
+  secrets: readonly OldSecret[],
+): Promise<string[]> {
+  const shapes = await search([...values, ...(joined ? [joined] : [])])
+  const marked = shapes.filter(({ hasMarker }) => hasMarker).map(({ format }) => format)
+  return [
+    marked.length > 0
+      ? `The values have the marker of ${marked.join(' or ')}, but do not open. Check the secret, and the settings that the format takes.`
+      : 'No known format fits. Check the secret, or try longer values or a known value. Your own decrypt function can become a reader with functionReader().',
+    ...secrets.flatMap(({ asked }) => (asked instanceof EversealError ? onlyWhole(asked) : [])),
+  ]
+}
+
+async function notesOn(
+  { samples, matches }: Result,
+  secrets: readonly OldSecret[],
+  flags: IdentifyFlags,
+): Promise<string[]> {
+  const { values, envelopes, rows } = samples
+  if (values.length === (rows ? 0 : envelopes))
+    return rows ? ['There is no old value among them.'] : []
+  if (matches.length === 0) return whyNothingFits(samples, secrets)
+  if (secrets.length === 0) return ['Give --legacy-secret-env or --prompt to find out which.']
+
+  const hasKnown = flags.knownFile !== undefined || flags.knownPrompt
+  const row = rows && !flags.knownRow ? ', and name its row with --known-row' : ''
+  if (hasKnown && !matches.some(({ givesKnown }) => givesKnown))
+    return [
+      `No match gives the known value. Give it exactly, with its spaces and accents, in UTF-8 or UTF-16${row}.`,
+    ]
+  const isOpen = !hasKnown && matches[0]?.confidence !== 'proven'
+  const notes = isOpen
+    ? [`To confirm a match, give a value that you know with --known-prompt or --known-file${row}.`]
+    : []
+  if (matches.some(({ options }) => options.parse === 'json'))
+    notes.push(
+      'With parse, old values come back as objects. If your application expects JSON text, leave it out.',
     )
+  return notes
+}
+
+function reportOf(
+  result: Result,
+  notes: string[],
+  tried: readonly TriedSecret[],
+  { part, column = '' }: IdentifyFlags,
+): Report {
+  const parts = readPartFlags(part, column)
+  const indexOf = (position: number): number => (tried[position] as TriedSecret).index
+  const matches = result.matches.map((match) => {
+    const recipe = recipeOf(match, tried)
+    if (parts) recipe?.steps.push(partsStep(column, parts))
+    const secretOptions = Object.entries(match.secretOptions).map(([name, i]) => [name, indexOf(i)])
+    const secretIndex = match.secretIndex === undefined ? undefined : indexOf(match.secretIndex)
+    return { ...match, secretIndex, secretOptions: Object.fromEntries(secretOptions), ...recipe }
+  })
+  return { samples: result.samples, matches, notes }
+}
+
+export async function identify(file: string | undefined, flags: IdentifyFlags): Promise<void> {
+  const { legacyFlags = [], column } = flags
+  const isOfDatabase = file === undefined && column !== undefined
+  if (isOfDatabase) await loadEnvFile(false)
+  const secrets = await readOldSecrets(legacyFlags)
+  const samples = await (isOfDatabase ? fromColumn(flags) : fromFile(file, flags))
+  if (flags.prompt) {
+    const typed = (await askHidden('Old secret', false)) ?? noTerminal()
+    secrets.push({ source: undefined, asked: decodeSecret(typed, encodingIn(legacyFlags)) })
   }
-  let matches = await search(samples, secrets)
-  if (
-    matches.length === 0 &&
-    text !== undefined &&
-    text.length <= MAX_SAMPLE_LENGTH &&
-    samples.length > 1
-  ) {
-    // The lines may be those of one wrapped blob.
-    matches = await search([text], secrets)
-    if (matches.length > 0) samples = [text]
+  const [known, ...otherwise] = await readKnown(flags, secrets.length > 0)
+
+  const tried = readingsOf(secrets)
+  const names = { table: samples.table, column }
+  let result = await searchIn(samples, tried, { ...names, known })
+  for (const known of otherwise) {
+    if (!result.matches.some(({ givesKnown }) => givesKnown))
+      result = await searchIn(samples, tried, { ...names, known })
   }
 
-  const envelopes = samples.filter(isEnvelope).length
-  const isFound = matches.some(({ reader }) => reader !== undefined || secrets.length === 0)
-  if (!isFound && envelopes === 0) process.exitCode = EXIT.data
-  if (flags.json) {
-    const shown = matches.map(({ reader: _, ...match }) => match)
-    return print(formatJson({ samples: samples.length, envelopes, matches: shown }))
-  }
-  const report = matches.map((match) => describe(match, samples.length, legacyFlags))
-  if (envelopes > 0) report.push(`everseal envelopes: ${envelopes} of ${samples.length}`)
-  if (report.length === 0)
-    report.push('No known format fits. Check the secret, or try longer values.')
-  else if (secrets.length === 0 && matches.length > 0)
-    report.push('Give --legacy-secret-env or --prompt to find out which.')
-  await print(report.join('\n'))
+  const isFound = result.matches.some(({ reader }) => reader !== undefined || secrets.length === 0)
+  const isAllSealed =
+    samples.envelopes > 0 && samples.values.length === (samples.rows ? 0 : samples.envelopes)
+  if (!isFound && (known !== undefined || !isAllSealed)) process.exitCode = EXIT.data
+  const report = reportOf(result, await notesOn(result, secrets, flags), tried, flags)
+  await print(flags.json ? asJson(report) : asText(report))
 }

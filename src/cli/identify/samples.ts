@@ -1,0 +1,86 @@
+// Where identify's samples come from: a file, or a column.
+import { MAX_SAMPLE_LENGTH, type RowCounts, sampleColumn } from '../../db/sample.js'
+import type { Where } from '../../db/store/rows.js'
+import { isEnvelope } from '../../envelope/inspect.js'
+import { invalidArgument } from '../../errors.js'
+import type { Encrypted } from '../../keyring/door.js'
+import { printableText } from '../../legacy/engine/text.js'
+import { checkMessageSize, DEFAULT_LIMITS } from '../../limits.js'
+import { utf8 } from '../../platform/bytes.js'
+import { databaseUrl } from '../database/url.js'
+import { readWhereFlags } from '../database/where.js'
+import { readPartFlags } from '../flag-values.js'
+import { openInput, readAll } from '../input.js'
+import { decodeSavedText, splitLines } from '../saved-text.js'
+import type { IdentifyFlags } from './flags.js'
+
+const MAX_SAMPLES = 100
+
+export interface Samples {
+  readonly values: readonly Encrypted[]
+  /** The lines of a file together, as they may be those of one wrapped blob. */
+  readonly joined?: string | undefined
+  readonly envelopes: number
+  readonly table: string | undefined
+  /** Of a column. */
+  readonly rows?: RowCounts & { readonly isWhole: boolean }
+}
+
+/** A CSV export puts quotes around a value, and doubles those inside it. */
+function withoutCsvQuotes(line: string): string {
+  const isQuoted = line.length > 1 && line.startsWith('"') && line.endsWith('"')
+  return isQuoted ? line.slice(1, -1).replaceAll('""', '"') : line
+}
+
+/** In base64 that has spaces for its pluses, one at either end completes a group of four. */
+function trimmed(line: string): string {
+  const isSpacedBase64 =
+    line.length % 4 === 0 && line.trim().length % 4 !== 0 && /^[\w/ ]{22,}=*$/.test(line)
+  return isSpacedBase64 && !/^[\da-f ]+$/i.test(line) ? line : line.trim()
+}
+
+/** Whether the lines have the widths at which Ruby, OpenSSL and MIME break base64. */
+export function isWrapped(lines: Samples['values']): boolean {
+  const widths = new Set(lines.slice(0, -1).map((line) => line.length))
+  return widths.size === 1 && [60, 64, 76].some((width) => widths.has(width))
+}
+
+export async function fromFile(file: string | undefined, flags: IdentifyFlags): Promise<Samples> {
+  if (flags.db ?? flags.schema ?? flags.part ?? flags.knownRow)
+    throw invalidArgument('--db, --schema, --part and --known-row do not go with a file.')
+  const bytes = await readAll(await openInput(file), ({ length }) =>
+    checkMessageSize(length, DEFAULT_LIMITS),
+  )
+  const text = printableText(utf8(decodeSavedText(bytes) ?? '\0'))
+  const lines = text && splitLines(text).map((line) => withoutCsvQuotes(trimmed(line)))
+  const values = lines ? lines.filter((line) => line.trim()).slice(0, MAX_SAMPLES) : [bytes]
+  if (text === '' || values.length === 0) throw invalidArgument('The input is empty.')
+  if (values.some(({ length }) => length > MAX_SAMPLE_LENGTH)) {
+    throw invalidArgument(
+      'A value is over 1 MiB, and each of many settings would have to decrypt it. Give a smaller one.',
+    )
+  }
+  const mayBeOne = values.length > 1 && (text as string).length <= MAX_SAMPLE_LENGTH
+  const envelopes = values.filter(isEnvelope).length
+  return { values, joined: mayBeOne ? text : undefined, envelopes, table: flags.table }
+}
+
+export async function fromColumn(flags: IdentifyFlags): Promise<Samples> {
+  const { schema, table = '', column = '', knownRow } = flags
+  if (knownRow?.some((pair) => /^[^=]*\./.test(pair)))
+    throw invalidArgument('--known-row takes COLUMN=VALUE, without a table.')
+  const { samples, rows, isWhole, ...found } = await sampleColumn({
+    db: databaseUrl(flags),
+    schema,
+    table,
+    column,
+    parts: readPartFlags(flags.part, column) ?? {},
+    chosen: knownRow && (readWhereFlags(knownRow, []).where as Where),
+  })
+  return {
+    values: samples,
+    envelopes: rows.envelopes,
+    table: found.table,
+    rows: { ...rows, isWhole },
+  }
+}
