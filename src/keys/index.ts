@@ -1,1 +1,4 @@
+// All of everseal/keys, with the stores that need Node.
+export { fileStore } from './stores/file.js'
+export { type SqlStoreOptions, sqlStore } from './stores/sql.js'
 export * from './web.js'

@@ -31,6 +31,17 @@ const isPglite = (given: unknown): given is PostgresClient =>
 const isMysqlConnection = (given: unknown): given is MysqlClient =>
   isInstanceWith(given, ['execute', 'beginTransaction', 'unprepare'], 'connection')
 
+/** One connection of `pg` or `mysql2`, as opposed to a pool or an embedded database. */
+export function isServerConnection(given: unknown): boolean {
+  return isPgClient(given) || isInstanceWith(given, ['execute', 'beginTransaction', 'unprepare'])
+}
+
+/** For an embedded database, which can tell without a statement. */
+export function isInTransaction(given: unknown): boolean {
+  if (isSqlite(given)) return given.inTransaction
+  return isPglite(given) && given.isInTransaction?.() === true
+}
+
 function notOneConnection(): EversealError {
   return invalidArgument(
     'db must be a URL, or a connection or pool of pg, PGlite, mysql2 or better-sqlite3. Pass the ' +

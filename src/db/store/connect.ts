@@ -13,7 +13,18 @@ import { openSqlite } from './sqlite/open.js'
  */
 export type Database = string | object
 
-function open(url: string, isReadOnly: boolean): Promise<Connection> {
+interface ConnectOptions {
+  /** Cuts a connection that was opened from a URL, even if the server never answers. */
+  readonly signal?: AbortSignal
+  /** Ends the message of a failure. */
+  readonly advice?: string
+}
+
+function open(
+  url: string,
+  isReadOnly: boolean,
+  signal: AbortSignal | undefined,
+): Promise<Connection> {
   if (/^(sqlite|file):/.test(url)) return openSqlite(url, isReadOnly)
   if (!/^(postgres(ql)?|mysql|mariadb):\/\//.test(url)) {
     throw invalidArgument('db must begin with postgres://, mysql://, mariadb://, sqlite: or file:')
@@ -26,17 +37,21 @@ function open(url: string, isReadOnly: boolean): Promise<Connection> {
       'db is not a clear URL. Percent-encode any / ? # or @ in its password and options.',
     )
   }
-  return url.startsWith('postgres') ? openPostgres(url) : openMysql(url)
+  return url.startsWith('postgres') ? openPostgres(url, signal) : openMysql(url, signal)
 }
 
-export async function connect(db: unknown, isReadOnly: boolean): Promise<Connection> {
+export async function connect(
+  db: unknown,
+  isReadOnly: boolean,
+  { signal, advice }: ConnectOptions = {},
+): Promise<Connection> {
   if (!db || (typeof db !== 'string' && typeof db !== 'object')) {
     throw invalidArgument('db must be a database URL or a connection.')
   }
   try {
-    if (typeof db === 'string') return await open(db.trim(), isReadOnly)
+    if (typeof db === 'string') return await open(db.trim(), isReadOnly, signal)
     return { dialect: await adopt(db), schema: undefined }
   } catch (error) {
-    throw databaseError(error, typeof db === 'string' ? db : undefined)
+    throw databaseError(error, typeof db === 'string' ? db : undefined, advice)
   }
 }

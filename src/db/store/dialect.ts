@@ -40,6 +40,7 @@ export interface Lease<Client> {
 export type Watched = Pick<Layout, 'place' | 'source' | 'limitation'>
 
 export interface Dialect {
+  readonly family: 'postgres' | 'mysql' | 'sqlite'
   readonly searcher: Searcher
   parameter(position: number): string
   /** With `waitMs`, a lock fails it after that long or sooner, and a failure leaves a snapshot usable. */
@@ -55,8 +56,11 @@ export interface Dialect {
   lookUp(layout: Layout, keys: readonly PrimaryKey[], lock?: LockPolicy): Statement[]
   /** Statements that give the columns at `positions` their new cells. They send no other cell. */
   update(layout: Layout, positions: readonly number[], changes: readonly Change[]): Statement[]
-  /** Commits if the steps return, and rolls back if they throw. With a `waitMs` of 0 it gives way. */
-  transact<T>(steps: Steps<T>, waitMs: number): Promise<T>
+  /**
+   * Commits if the steps return, and rolls back if they throw. With a `waitMs` of 0 it gives way.
+   * With `isDurable`, the commit waits for the disk even where the session's setting would not.
+   */
+  transact<T>(steps: Steps<T>, waitMs: number, isDurable?: boolean): Promise<T>
   /** Runs `work`, and says whether all that it read of these tables was of one moment. */
   snapshot(layouts: readonly Watched[], work: () => Promise<void>): Promise<boolean>
   faultOf(error: unknown): Fault

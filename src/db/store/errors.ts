@@ -11,18 +11,43 @@ function passwordsIn(url: string): string[] {
   return spelt.flatMap((password) => (password ? [password, percentDecoded(password)] : []))
 }
 
+/** Of the network, of SQLite, of mysql2, and as SQLSTATE: a lost connection, a lock, or a server that is full or stopping. */
+const TRANSIENT_CODES = [
+  /^E(CONN[A-Z]+|TIMEDOUT|PIPE|AI_AGAIN|NOTFOUND|(HOST|NET)UNREACH|MFILE|NOENT)$/,
+  /^(SQLITE_(BUSY|LOCKED|IOERR|PROTOCOL)|IN_TRANSACTION)/,
+  /^(PROTOCOL_CONNECTION_LOST|ER_(LOCK_|CON_COUNT|TOO_MANY_USER|USER_LIMIT|SERVER_SHUTDOWN))/,
+  /^(08...|40...|53...|55P03|57...|70100)$/,
+]
+/** The drivers give these no code. */
+const TRANSIENT_MESSAGES = /^Connection terminated|timeout|connection error|in closed state/i
+
+const transientErrors = new WeakSet<EversealError>()
+
+/** Whether what `databaseError` reports may pass by itself. */
+export function isTransient(error: EversealError): boolean {
+  return transientErrors.has(error)
+}
+
 export function databaseError(
   error: unknown,
   url = '',
   advice = 'It is safe to run the same job again.',
 ): EversealError {
   if (error instanceof EversealError) return error
-  const { message, code } = (error ?? {}) as { message?: string; code?: string }
+  const { message, code, sqlState } = (error ?? {}) as Record<string, string | undefined>
   const said = passwordsIn(url).reduce(
     (text, password) => text.replaceAll(password, '…'),
     message || code || 'no reason given',
   )
-  return new EversealError('DATABASE_ERROR', `The database failed: ${said}. ${advice}`)
+  const failure = new EversealError(
+    'DATABASE_ERROR',
+    `The database failed: ${said}. ${advice}`.trim(),
+  )
+  const mayPass =
+    TRANSIENT_CODES.some((codes) => codes.test(code ?? '') || codes.test(sqlState ?? '')) ||
+    (!code && TRANSIENT_MESSAGES.test(said))
+  if (mayPass) transientErrors.add(failure)
+  return failure
 }
 
 export function failInDatabase(error: unknown): never {

@@ -241,6 +241,7 @@ export async function mysql({ client, isShared, release }: Lease<MysqlClient>): 
   }
 
   return {
+    family: 'mysql',
     parameter,
     query,
     searcher: mysqlSearcher(query, client.connection),

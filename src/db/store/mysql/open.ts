@@ -11,6 +11,10 @@ interface Driver {
   createConnection(options: object): Promise<MysqlClient & Closable>
 }
 
+interface Target {
+  readonly config: { host: string; port: number; socketPath?: string }
+}
+
 const ADVICE: TlsAdvice = {
   off: 'ssl-mode=DISABLED',
   authority: 'ssl-ca=FILE',
@@ -22,8 +26,9 @@ const ADVICE: TlsAdvice = {
  * For an address, the driver gives Node no name to check the certificate against, and Node then
  * checks it against "localhost", unless the socket has a name.
  */
-function socketTo({ config: { host, port } }: { config: { host: string; port: number } }): Socket {
-  const socket = tcpConnect({ host, port, noDelay: true, keepAlive: true })
+function socketTo({ config: { host, port, socketPath } }: Target, signal?: AbortSignal): Socket {
+  if (socketPath) return tcpConnect({ path: socketPath, signal })
+  const socket = tcpConnect({ host, port, noDelay: true, keepAlive: true, signal })
   return isIP(host) ? Object.assign(socket, { _host: host }) : socket
 }
 
@@ -48,15 +53,16 @@ function isBeforeVersion3(): boolean {
   }
 }
 
-export async function openMysql(url: string): Promise<Connection> {
+export async function openMysql(url: string, signal?: AbortSignal): Promise<Connection> {
   const settings = await readMysqlUrl(url)
   const { uri, socketPath, timeoutMs: connectTimeout, schema } = settings
   const driver = await loadDriver<Driver>('mysql2/promise')
   if (isBeforeVersion3()) throw driverLacks('mysql2/promise', 'for everseal, which needs version 3')
   const dialect = await connectWithTls(url, settings.tls, ADVICE, async (isEncrypted) => {
     const tls = isEncrypted && tlsOptions(settings)
+    const abortable = signal && { stream: (target: Target) => socketTo(target, signal) }
     const lease = ownLease(
-      await driver.createConnection({ uri, socketPath, connectTimeout, ...tls }),
+      await driver.createConnection({ uri, socketPath, connectTimeout, ...tls, ...abortable }),
     )
     return mysql(lease).catch(rethrowAfter(lease.release))
   })

@@ -34,6 +34,8 @@ export interface PostgresClient {
 const IN_FAILED_TRANSACTION = '25P02'
 const NO_PRIVILEGE = '42501'
 const PGLITE_PATIENCE_MS = 5000
+const COMMIT_TO_DISK =
+  "SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'"
 
 /** The batch travels as an array for each column, so no limit on parameters is ever near. */
 function batchOf(
@@ -156,11 +158,12 @@ export async function postgres(lease: Lease<PostgresClient>): Promise<Dialect> {
     })
   }
 
-  async function transact<T>(steps: Steps<T>, waitMs: number): Promise<T> {
+  async function transact<T>(steps: Steps<T>, waitMs: number, isDurable = false): Promise<T> {
     async function write(inside: PostgresClient): Promise<T> {
       // Deferred triggers too must have run before the values are read back.
       await inside.query('SET CONSTRAINTS ALL IMMEDIATE')
       await inside.query(`SET LOCAL lock_timeout = ${waitMs || GIVE_WAY_MS}`)
+      if (isDurable) await inside.query(COMMIT_TO_DISK)
       return runSteps(steps, queryOn(inside))
     }
     if (isShared) await checkIdle(client)
@@ -203,6 +206,7 @@ export async function postgres(lease: Lease<PostgresClient>): Promise<Dialect> {
   }
 
   return {
+    family: 'postgres',
     parameter: (position) => `$${position}`,
     query,
     searcher: postgresSearcher(query, isShared),

@@ -49,12 +49,14 @@ async function connectBound(client: Client): Promise<void> {
   if (!isBound) throw unmet('channel_binding=require')
 }
 
-export async function openPostgres(url: string): Promise<Connection> {
+export async function openPostgres(url: string, signal?: AbortSignal): Promise<Connection> {
   const settings = await readPostgresUrl(url)
   const { tls, channelBinding, sessionCheck } = settings
   const driver = await loadDriver<{ Client: new (options: object) => Client }>('pg')
 
   async function start(client: Client): Promise<void> {
+    signal?.throwIfAborted()
+    signal?.addEventListener('abort', () => client.connection.stream.destroy(), { once: true })
     // An older driver ignores the options that it does not know.
     if (channelBinding === 'require' && client.enableChannelBinding === undefined)
       throw driverLacks('pg', 'for channel_binding=require')

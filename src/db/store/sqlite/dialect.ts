@@ -123,14 +123,28 @@ export async function sqlite({ client, isShared, release }: Lease<SqliteClient>)
     return client.prepare(sql).raw().safeIntegers()
   }
 
-  async function transact<T>(steps: Steps<T>, waitMs: number): Promise<T> {
+  /** With a write-ahead log, the driver's default lets a power cut undo a commit. */
+  function durably<T>(work: () => T): T {
+    const usual = run("SELECT name FROM pragma_database_list WHERE name <> 'temp'")
+      .map(([schema]) => `${quoted(String(schema))}.synchronous`)
+      .map((setting) => [setting, client.pragma(setting, { simple: true })])
+    try {
+      for (const [setting] of usual) client.pragma(`${setting} = EXTRA`)
+      return work()
+    } finally {
+      for (const [setting, value] of usual) client.pragma(`${setting} = ${value}`)
+    }
+  }
+
+  async function transact<T>(steps: Steps<T>, waitMs: number, isDurable = false): Promise<T> {
     checkIdle()
     const write = (): T => {
       let step = steps.next()
       while (!step.done) step = steps.next(execute(step.value))
       return step.value
     }
-    return waitingUpTo(waitMs || GIVE_WAY_MS, () => client.transaction(write).immediate())
+    const commit = (): T => client.transaction(write).immediate()
+    return waitingUpTo(waitMs || GIVE_WAY_MS, isDurable ? () => durably(commit) : commit)
   }
 
   async function snapshot(
@@ -152,6 +166,7 @@ export async function sqlite({ client, isShared, release }: Lease<SqliteClient>)
   }
 
   return {
+    family: 'sqlite',
     parameter,
     query,
     searcher: sqliteSearcher(query, prepare),

@@ -1,0 +1,54 @@
+// Keysets in a database. The code that speaks to one is loaded at the first call.
+import { readOptions } from '../../arguments.js'
+import type { Database } from '../../db/store/connect.js'
+import type { TableName } from '../../db/store/rows.js'
+import { invalidArgument } from '../../errors.js'
+import type { KeysetTable } from './sql-table.js'
+import type { KeysetStore, StoreRequest } from './store.js'
+
+export interface SqlStoreOptions {
+  /** As `table` or `schema.table`. Default `everseal_keysets`. It is made at the first write. */
+  table?: string | undefined
+}
+
+type Given = Database | undefined
+
+function readTable(given: unknown): TableName {
+  const [, schema, table] =
+    (typeof given === 'string' && /^(?:([^.\0]+)\.)?([^.\0]+)$/.exec(given)) || []
+  if (table === undefined) throw invalidArgument('table must be a name, or "schema.name".')
+  return { schema, table }
+}
+
+/**
+ * Keeps keysets in a table of PostgreSQL, MariaDB or SQLite, with a row for each name and tenant.
+ * `db` is a URL, a pool of `pg` or `mysql2`, PGlite, or a database of better-sqlite3. A function is
+ * called for it at every read and write.
+ *
+ * @throws INVALID_ARGUMENT for a bad option.
+ * @example
+ * const store = sqlStore(() => process.env.DATABASE_URL)
+ */
+export function sqlStore(
+  db: Given | (() => Given | Promise<Given>),
+  options?: SqlStoreOptions,
+): KeysetStore {
+  const table = readTable(readOptions(options, ['table']).table ?? 'everseal_keysets')
+
+  async function use<T>(
+    action: 'read' | 'written',
+    { signal }: StoreRequest,
+    work: (keysets: KeysetTable) => Promise<T>,
+  ): Promise<T> {
+    const given: unknown = await (typeof db === 'function' ? db() : db)
+    if (!given) throw invalidArgument("sqlStore's db is missing: is its environment variable set?")
+    const { withKeysets } = await import('./sql-connection.js')
+    return withKeysets({ db: given, table, action, signal }, work)
+  }
+
+  return {
+    read: (request) => use('read', request, (keysets) => keysets.read(request)),
+    swap: (expected, next, request) =>
+      use('written', request, (keysets) => keysets.swap(expected, next, request)),
+  }
+}
