@@ -1,0 +1,170 @@
+// A wrapper for AWS KMS, around the application's own client.
+import { readOptions } from '../../arguments.js'
+import { invalidArgument } from '../../errors.js'
+import {
+  answeredBytes,
+  asClientError,
+  type Failure,
+  failed,
+  failureOfStatus,
+  lasting,
+  THROTTLED,
+  UNAVAILABLE,
+  UNEXPECTED,
+} from './failures.js'
+import { joinNamed, splitNamed } from './named.js'
+import {
+  hasMethods,
+  type Lazy,
+  lazily,
+  readId,
+  readMatch,
+  type ServiceOptions,
+} from './settings.js'
+import type { Wrapper, WrapRequest } from './wrapper.js'
+
+interface AwsInput {
+  KeyId: string
+  EncryptionAlgorithm: 'SYMMETRIC_DEFAULT'
+  EncryptionContext: Record<string, string>
+}
+
+/** What is used of the class `KMS` in `@aws-sdk/client-kms`. */
+export interface AwsKmsClient {
+  encrypt(
+    input: AwsInput & { Plaintext: Uint8Array },
+    options: { abortSignal: AbortSignal },
+  ): Promise<{ CiphertextBlob?: Uint8Array | undefined; KeyId?: string | undefined }>
+  decrypt(
+    input: AwsInput & { CiphertextBlob: Uint8Array },
+    options: { abortSignal: AbortSignal },
+  ): Promise<{ Plaintext?: Uint8Array | undefined }>
+}
+
+export interface AwsKmsOptions extends ServiceOptions {
+  /** `new KMS()` from `@aws-sdk/client-kms`. A bare `KMSClient` lacks the methods. */
+  client: Lazy<AwsKmsClient>
+  /** The ARN, id or alias of a symmetric key. Prefer the ARN, since an alias can be moved. */
+  keyId: Lazy<string | undefined>
+}
+
+const SERVICE = 'AWS KMS'
+const KEY_ID = /^(arn:[\w-]+:kms:[\w-]+:\d{12}:(key|alias)\/[\w/-]+|alias\/[\w/-]+|[\w-]+)$/
+const KEY_ARN = /^arn:[a-z-]{3,32}:kms:[a-z\d-]{1,32}:\d{12}:key\/[\w-]{1,64}$/
+const ALIAS = /(^|:)alias\//
+
+const NO_CREDENTIALS = lasting(
+  "got no valid credentials. Check the client's credentials, and this machine's clock.",
+)
+const FAILURES = new Map<unknown, Failure>(
+  Object.entries({
+    ThrottlingException: THROTTLED,
+    KMSInternalException: UNAVAILABLE,
+    DependencyTimeoutException: UNAVAILABLE,
+    KeyUnavailableException: UNAVAILABLE,
+    CredentialsProviderError: NO_CREDENTIALS,
+    UnrecognizedClientException: NO_CREDENTIALS,
+    InvalidSignatureException: NO_CREDENTIALS,
+    ExpiredTokenException: NO_CREDENTIALS,
+    AccessDeniedException: lasting(
+      'denied access. Check that the IAM and key policies allow kms:Decrypt, and kms:Encrypt to wrap.',
+    ),
+    DisabledException: lasting('says that the key is disabled. Enable it.'),
+    KMSInvalidStateException: lasting(
+      'cannot use the key in its present state. If it is pending deletion, cancel that now.',
+    ),
+    NotFoundException: lasting("did not find the key. Check keyId, and the client's region."),
+    InvalidKeyUsageException: lasting(
+      'cannot use this kind of key. Give a symmetric encryption key.',
+    ),
+    IncorrectKeyException: lasting('says that another key made the wrapping. Check keyId.'),
+    InvalidCiphertextException: lasting(
+      'rejected the wrapping. Check that the keyset was stored unchanged.',
+    ),
+  }),
+)
+const NO_REGION = lasting('was not called, as the client has no region. Set AWS_REGION.')
+
+function failureOf(error: unknown): Failure {
+  const { name, message, $metadata } = asClientError(error)
+  if (message === 'Region is missing') return NO_REGION
+  return FAILURES.get(name) ?? failureOfStatus($metadata?.httpStatusCode)
+}
+
+function fail(error: unknown): never {
+  throw failed(SERVICE, failureOf(error), error)
+}
+
+/** What a moved alias may fail with: its new key is another, is missing, or is not ours to use. */
+const OF_MOVED_ALIAS: readonly unknown[] = [
+  'IncorrectKeyException',
+  'NotFoundException',
+  'AccessDeniedException',
+]
+
+function aliasMoved({ problem }: Failure, arn: string, id: string): Failure {
+  return lasting(
+    `${problem} The alias may have moved: the keyset says that it was wrapped with ${arn}. ` +
+      `If that key is yours, point the alias back, or add a wrapper with that keyId and the id "${id}", and rewrap.`,
+  )
+}
+
+function readClient(client: unknown): AwsKmsClient {
+  if (hasMethods(client, 'encrypt', 'decrypt')) return client as AwsKmsClient
+  const advice = hasMethods(client, 'send')
+    ? ' A KMSClient has no encrypt or decrypt; KMS takes the same options.'
+    : ''
+  throw invalidArgument(`awsKms's client must be new KMS() from @aws-sdk/client-kms.${advice}`)
+}
+
+const readKeyId = (keyId: unknown): string =>
+  readMatch(keyId, KEY_ID, "awsKms's keyId", 'the ARN, the id or the alias of a key')
+
+const inputOf = (KeyId: string, { context }: WrapRequest): AwsInput => ({
+  KeyId,
+  // With any other algorithm, a public key could forge a wrapping, and the context would be ignored.
+  EncryptionAlgorithm: 'SYMMETRIC_DEFAULT',
+  EncryptionContext: { ...context },
+})
+
+/**
+ * Wraps with a symmetric key in AWS KMS. It needs `kms:Decrypt`, and `kms:Encrypt` to create or rewrap.
+ *
+ * @throws INVALID_ARGUMENT for a client or a key id of the wrong kind.
+ * @example
+ * const wrappers = [awsKms({ client: new KMS(), keyId: 'alias/everseal' })]
+ */
+export function awsKms(options: AwsKmsOptions): Wrapper {
+  const given = readOptions(options, ['client', 'keyId', 'id'])
+  const getClient = lazily(given.client, readClient)
+  const getKeyId = lazily(given.keyId, readKeyId)
+  const id = readId(given.id, 'aws-kms', given.keyId, "awsKms's keyId")
+
+  return {
+    id,
+    async wrap(key, request) {
+      const [client, keyId] = await Promise.all([getClient(), getKeyId()])
+      const { KeyId: name = '', CiphertextBlob } = await client
+        .encrypt({ ...inputOf(keyId, request), Plaintext: key }, { abortSignal: request.signal })
+        .catch(fail)
+      if (!KEY_ARN.test(name)) throw failed(SERVICE, UNEXPECTED)
+      return joinNamed({ name, ciphertext: answeredBytes(SERVICE, CiphertextBlob) })
+    },
+    async unwrap(wrapped, request) {
+      const { name: arn, ciphertext } = splitNamed(wrapped, KEY_ARN)
+      const [client, keyId] = await Promise.all([getClient(), getKeyId()])
+      const decryptUnder = (name: string): ReturnType<AwsKmsClient['decrypt']> =>
+        client.decrypt(
+          { ...inputOf(name, request), CiphertextBlob: ciphertext },
+          { abortSignal: request.signal },
+        )
+      const { Plaintext } = await decryptUnder(keyId).catch((error: unknown) => {
+        if (!ALIAS.test(keyId) || !OF_MOVED_ALIAS.includes(asClientError(error).name)) fail(error)
+        // The stored ARN could be an attacker's key. Only a fingerprint would expose what that gives.
+        if (request.isPinned) return decryptUnder(arn).catch(fail)
+        throw failed(SERVICE, aliasMoved(failureOf(error), arn, id), error)
+      })
+      return answeredBytes(SERVICE, Plaintext)
+    },
+  }
+}

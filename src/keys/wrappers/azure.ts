@@ -1,0 +1,143 @@
+// A wrapper for Azure Key Vault and Managed HSM, around the application's own client.
+import { readChoice, readOptions } from '../../arguments.js'
+import { invalidArgument } from '../../errors.js'
+import {
+  answeredBytes,
+  asClientError,
+  type Failure,
+  failed,
+  failureOfStatus,
+  lasting,
+} from './failures.js'
+import { joinNamed, splitNamed } from './named.js'
+import { hasMethods, type Lazy, lazily, readId, type ServiceOptions } from './settings.js'
+import type { Wrapper } from './wrapper.js'
+
+const ALGORITHMS = ['RSA-OAEP-256', 'A256KW'] as const
+type AzureAlgorithm = (typeof ALGORITHMS)[number]
+
+type AzureOperation = (
+  algorithm: AzureAlgorithm,
+  bytes: Uint8Array,
+  options: { abortSignal: AbortSignal },
+) => Promise<{ result: Uint8Array }>
+
+/** What is used of `CryptographyClient` in `@azure/keyvault-keys`. */
+export interface AzureKeyVaultClient {
+  readonly keyID: string | undefined
+  readonly vaultUrl: string
+  wrapKey: AzureOperation
+  unwrapKey: AzureOperation
+}
+
+export interface AzureKeyVaultOptions extends ServiceOptions {
+  /** `new CryptographyClient(keyUrl, credential)`, where the URL ends in the key's version. */
+  client: Lazy<AzureKeyVaultClient>
+  /**
+   * The default, `RSA-OAEP-256`, opens a keyset only against a pinned `fingerprint`, since anyone
+   * with the public key can wrap. `A256KW`, for an AES key in Managed HSM, needs none.
+   */
+  algorithm?: AzureAlgorithm | undefined
+}
+
+const SERVICE = 'Azure Key Vault'
+const VERSIONED_NAME = /^[a-z\d-]{1,127}\/[\da-f]{32}$/
+
+const NO_CREDENTIALS = lasting(
+  "got no valid credentials. Check the client's credential and its tenant.",
+)
+const NOT_USABLE = lasting(
+  'has a key that is expired, not yet valid, or not meant for wrapKey and unwrapKey. Check its attributes.',
+)
+const FAILURES = new Map<unknown, Failure>([
+  [
+    400,
+    lasting(
+      'rejected the request. Check that the algorithm suits the key, and that the keyset was stored unchanged.',
+    ),
+  ],
+  [401, NO_CREDENTIALS],
+  [
+    403,
+    lasting(
+      "denied access. Check that the key is enabled, that the vault's firewall lets you in, and that the identity may unwrapKey, and wrapKey to wrap.",
+    ),
+  ],
+  [404, lasting('did not find the key. Check its URL, or recover it if it was deleted.')],
+])
+
+function failureOf(error: unknown): Failure {
+  const { name, message, statusCode } = asClientError(error)
+  if (/CredentialUnavailable|Authentication/.test(String(name))) return NO_CREDENTIALS
+  // A client that may read the key's attributes checks them itself, and throws a plain Error.
+  if (/^Key \S+ (expired|can't be used)|^Operation \w+ is not supported/.test(String(message)))
+    return NOT_USABLE
+  return FAILURES.get(statusCode) ?? failureOfStatus(statusCode)
+}
+
+function otherVersion(name: string): Failure {
+  return lasting(
+    `could not unwrap with this key. The keyset says that it was wrapped with ${name}. ` +
+      'If that key is yours, open the keyset with a client for that version, and rewrap.',
+  )
+}
+
+/** The key's name and version, in lower case as Azure ignores case. */
+function nameOf({ keyID }: AzureKeyVaultClient): string {
+  const name = /^https?:\/\/[^/]+\/keys\/(.*)$/.exec(String(keyID))?.[1]?.toLowerCase() ?? ''
+  if (VERSIONED_NAME.test(name)) return name
+  throw invalidArgument(
+    "azureKeyVault's client needs a key URL with a version, https://…/keys/NAME/VERSION. " +
+      'Without one, the keyset would not open after the key was rotated.',
+  )
+}
+
+function readClient(given: unknown): { client: AzureKeyVaultClient; name: string } {
+  const client = given as AzureKeyVaultClient
+  // One that was made from a JSON Web Key has no vault, and cannot unwrap.
+  if (hasMethods(client, 'wrapKey', 'unwrapKey') && client.vaultUrl)
+    return { client, name: nameOf(client) }
+  throw invalidArgument(
+    "azureKeyVault's client must be new CryptographyClient(keyUrl, credential) from @azure/keyvault-keys.",
+  )
+}
+
+/**
+ * Wraps with one version of a key in Azure Key Vault or Managed HSM. It needs `unwrapKey`, and
+ * `wrapKey` to create or rewrap. With an RSA key, the keyset opens only against a pinned `fingerprint`.
+ *
+ * @throws INVALID_ARGUMENT for a client of the wrong kind, or whose key URL has no version.
+ * @example
+ * const wrappers = [azureKeyVault({ client: new CryptographyClient(keyUrl, credential) })]
+ */
+export function azureKeyVault(options: AzureKeyVaultOptions): Wrapper {
+  const given = readOptions(options, ['client', 'algorithm', 'id'])
+  const algorithm = readChoice(given.algorithm ?? 'RSA-OAEP-256', 'algorithm', ALGORITHMS)
+  const getClient = lazily(given.client, readClient)
+  const knownName = typeof given.client === 'function' ? undefined : readClient(given.client).name
+
+  return {
+    id: readId(given.id, 'azure-key-vault', knownName, "azureKeyVault's client"),
+    forgeable: algorithm !== 'A256KW',
+    async wrap(key, { signal }) {
+      const { client, name } = await getClient()
+      const { result } = await client
+        .wrapKey(algorithm, key, { abortSignal: signal })
+        .catch((error: unknown) => {
+          throw failed(SERVICE, failureOf(error), error)
+        })
+      return joinNamed({ name, ciphertext: answeredBytes(SERVICE, result) })
+    },
+    async unwrap(wrapped, { signal }) {
+      const stored = splitNamed(wrapped, VERSIONED_NAME)
+      const { client, name } = await getClient()
+      const { result } = await client
+        .unwrapKey(algorithm, stored.ciphertext, { abortSignal: signal })
+        .catch((error: unknown) => {
+          const isOtherKey = asClientError(error).statusCode === 400 && stored.name !== name
+          throw failed(SERVICE, isOtherKey ? otherVersion(stored.name) : failureOf(error), error)
+        })
+      return answeredBytes(SERVICE, result)
+    },
+  }
+}

@@ -1,0 +1,204 @@
+// A wrapper for Google Cloud KMS, around the application's own client.
+import { readCallback, readOptions } from '../../arguments.js'
+import { invalidArgument } from '../../errors.js'
+import { utf8 } from '../../platform/bytes.js'
+import { crc32c } from './crc32c.js'
+import {
+  answeredBytes,
+  asClientError,
+  type Failure,
+  failed,
+  lasting,
+  passing,
+  REFUSED,
+  THROTTLED,
+  UNAVAILABLE,
+  UNREACHABLE,
+  withRetries,
+} from './failures.js'
+import {
+  hasMethods,
+  type Lazy,
+  lazily,
+  readId,
+  readMatch,
+  type ServiceOptions,
+} from './settings.js'
+import { contextText, type Wrapper, type WrapRequest } from './wrapper.js'
+
+interface Checksum {
+  value: number
+}
+
+interface GcpInput {
+  name: string
+  additionalAuthenticatedData: Uint8Array
+  additionalAuthenticatedDataCrc32c: Checksum
+}
+
+interface GcpCallOptions {
+  timeout: number
+  retry: null
+}
+
+type GcpAnswer<Field extends string> = Promise<[{ [F in Field]?: unknown }, ...unknown[]]>
+
+/** What is used of `KeyManagementServiceClient` in `@google-cloud/kms`. */
+export interface GcpKmsClient {
+  initialize?(): Promise<unknown>
+  encrypt(
+    input: GcpInput & { plaintext: Uint8Array; plaintextCrc32c: Checksum },
+    options: GcpCallOptions,
+  ): GcpAnswer<
+    | 'name'
+    | 'ciphertext'
+    | 'ciphertextCrc32c'
+    | 'verifiedPlaintextCrc32c'
+    | 'verifiedAdditionalAuthenticatedDataCrc32c'
+  >
+  decrypt(
+    input: GcpInput & { ciphertext: Uint8Array; ciphertextCrc32c: Checksum },
+    options: GcpCallOptions,
+  ): GcpAnswer<'plaintext' | 'plaintextCrc32c' | 'usedPrimary'>
+}
+
+export interface GcpKmsOptions extends ServiceOptions {
+  /** `new KeyManagementServiceClient()` from `@google-cloud/kms`. */
+  client: Lazy<GcpKmsClient>
+  /** `projects/…/locations/…/keyRings/…/cryptoKeys/…`, without a version. */
+  keyName: Lazy<string | undefined>
+  /** Called when a wrapping opens under a version that is no longer the key's primary. */
+  onRewrapDue?: (() => void) | undefined
+}
+
+const SERVICE = 'Google Cloud KMS'
+const KEY_NAME = /^projects\/[\w.:-]+\/locations\/[\w-]+\/keyRings\/[\w-]+\/cryptoKeys\/[\w-]+$/
+
+const DAMAGED = passing('exchanged a message that was damaged on the way. Try again.')
+const NOT_STARTED = lasting(
+  'was not called, as the client could not start. Check its credentials, and make a new client.',
+)
+/** By gRPC status. */
+const FAILURES = new Map<unknown, Failure>([
+  [3, lasting('rejected the request. Check keyName, and that the keyset was stored unchanged.')],
+  [4, UNREACHABLE],
+  [5, lasting('did not find the key. Check keyName.')],
+  [
+    7,
+    lasting(
+      'denied access. Check keyName, and that the account has cloudkms.cryptoKeyVersions.useToDecrypt, and useToEncrypt to wrap.',
+    ),
+  ],
+  [8, THROTTLED],
+  [
+    9,
+    lasting(
+      'cannot use the key. Check that it is symmetric, and that the version in use is not disabled or being destroyed.',
+    ),
+  ],
+  [11, REFUSED],
+  [12, REFUSED],
+  [13, UNAVAILABLE],
+  [14, passing('is unavailable or out of reach. Check the network, or try again later.')],
+  [16, lasting("got no valid credentials. Check the client's credentials.")],
+])
+
+function fail(error: unknown): never {
+  const { code, message } = asClientError(error)
+  const isDamaged = code === 3 && /checksum/i.test(String(message))
+  throw failed(SERVICE, isDamaged ? DAMAGED : (FAILURES.get(code) ?? UNREACHABLE), error)
+}
+
+function readClient(client: unknown): GcpKmsClient {
+  if (hasMethods(client, 'encrypt', 'decrypt')) return client as GcpKmsClient
+  throw invalidArgument(
+    "gcpKms's client must be new KeyManagementServiceClient() from @google-cloud/kms.",
+  )
+}
+
+function readKeyName(keyName: unknown): string {
+  const form = 'projects/…/locations/…/keyRings/…/cryptoKeys/…, without /cryptoKeyVersions/…'
+  return readMatch(keyName, KEY_NAME, "gcpKms's keyName", form)
+}
+
+const checksumOf = (bytes: Uint8Array): Checksum => ({ value: crc32c(bytes) })
+
+/** The client gives a checksum as a string, a number or a Long. */
+function checked(value: unknown, checksum: unknown): Uint8Array {
+  const bytes = answeredBytes(SERVICE, value)
+  if (String((checksum as Checksum | null)?.value) === String(crc32c(bytes))) return bytes
+  throw failed(SERVICE, DAMAGED)
+}
+
+/** A project has both an id and a number, which cannot be compared with each other. */
+function isVersionOf(version: unknown, keyName: string): boolean {
+  const [, project = '', ...path] = keyName.split('/')
+  const [, answeredProject = '', ...answeredPath] = String(version).split('/')
+  const areComparable = /^\d+$/.test(project) === /^\d+$/.test(answeredProject)
+  if (areComparable && project !== answeredProject) return false
+  return answeredPath.slice(0, -1).join('/') === `${path.join('/')}/cryptoKeyVersions`
+}
+
+/** The client takes no signal and would retry for a minute, so each attempt is bounded and is ours. */
+const oneAttempt = (): GcpCallOptions => ({ timeout: 10_000, retry: null })
+
+/**
+ * Wraps with a symmetric key in Google Cloud KMS. It needs `useToDecrypt`, and `useToEncrypt` to
+ * create or rewrap.
+ *
+ * @throws INVALID_ARGUMENT for a client or a key name of the wrong kind.
+ * @example
+ * const wrappers = [gcpKms({ client: new KeyManagementServiceClient(), keyName })]
+ */
+export function gcpKms(options: GcpKmsOptions): Wrapper {
+  const given = readOptions(options, ['client', 'keyName', 'onRewrapDue', 'id'])
+  const getClient = lazily(given.client, readClient)
+  const getKeyName = lazily(given.keyName, readKeyName)
+  const onRewrapDue = readCallback(given.onRewrapDue as () => void, 'onRewrapDue')
+
+  async function prepare({ context }: WrapRequest): Promise<[GcpKmsClient, GcpInput]> {
+    const [client, name] = await Promise.all([getClient(), getKeyName()])
+    // Left to encrypt or decrypt, a failure to start is an unhandled rejection, which ends the process.
+    await client.initialize?.().catch((error: unknown) => {
+      throw failed(SERVICE, NOT_STARTED, error)
+    })
+    const data = utf8(contextText(context))
+    return [
+      client,
+      {
+        name,
+        additionalAuthenticatedData: data,
+        additionalAuthenticatedDataCrc32c: checksumOf(data),
+      },
+    ]
+  }
+
+  return {
+    id: readId(given.id, 'gcp-kms', given.keyName, "gcpKms's keyName"),
+    async wrap(plaintext, request) {
+      const [client, input] = await prepare(request)
+      return withRetries(request.signal, async () => {
+        const [answer] = await client
+          .encrypt({ ...input, plaintext, plaintextCrc32c: checksumOf(plaintext) }, oneAttempt())
+          .catch(fail)
+        const isIntact =
+          answer.verifiedPlaintextCrc32c === true &&
+          answer.verifiedAdditionalAuthenticatedDataCrc32c === true &&
+          isVersionOf(answer.name, input.name)
+        if (!isIntact) throw failed(SERVICE, DAMAGED)
+        return checked(answer.ciphertext, answer.ciphertextCrc32c)
+      })
+    },
+    async unwrap(ciphertext, request) {
+      const [client, input] = await prepare(request)
+      return withRetries(request.signal, async () => {
+        const [answer] = await client
+          .decrypt({ ...input, ciphertext, ciphertextCrc32c: checksumOf(ciphertext) }, oneAttempt())
+          .catch(fail)
+        const key = checked(answer.plaintext, answer.plaintextCrc32c)
+        if (answer.usedPrimary !== true) onRewrapDue?.()
+        return key
+      })
+    },
+  }
+}

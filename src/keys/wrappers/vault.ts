@@ -1,0 +1,135 @@
+// A wrapper for the transit engine of Vault and OpenBao.
+import { readFlag, readOptions } from '../../arguments.js'
+import { type EversealError, invalidArgument } from '../../errors.js'
+import { utf8 } from '../../platform/bytes.js'
+import { fromBase64, fromUtf8 } from '../../platform/encoding.js'
+import { notAuthentic } from '../sealing.js'
+import {
+  answeredBytes,
+  asClientError,
+  failed,
+  passing,
+  UNEXPECTED,
+  withRetries,
+} from './failures.js'
+import { type Lazy, lazily, readId, readMatch, type ServiceOptions } from './settings.js'
+import { IGNORES_CONTEXT, postToVault, SERVICE } from './vault-http.js'
+import { contextText, type Wrapper, type WrapRequest } from './wrapper.js'
+
+export interface VaultTransitOptions extends ServiceOptions {
+  /** The server's address, as in `VAULT_ADDR`. It must be https, unless it is on this machine. */
+  url: Lazy<string | undefined>
+  /** A function is called for every request, so it can give a renewed token. */
+  token: Lazy<string | undefined>
+  /** The name of a transit key, of the type `aes256-gcm96` or another with associated data. */
+  key: Lazy<string | undefined>
+  /** Where the transit engine is mounted. Default `transit`. */
+  mount?: string | undefined
+  /** The namespace that the engine is in, if any. */
+  namespace?: string | undefined
+  /** Allows plain http to another machine. The token and the document key then travel unencrypted. */
+  allowHttp?: boolean | undefined
+}
+
+const OPTIONS = ['url', 'token', 'key', 'mount', 'namespace', 'allowHttp', 'id']
+const NAME = /^\w[\w.-]*$/
+const PATH = /^\w[\w.-]*(\/\w[\w.-]*)*\/?$/
+const LOOPBACK = /^(localhost|127(\.\d+){3}|\[::1\])$/
+const CIPHERTEXT = /^vault:v\d+:[A-Za-z\d+/]+={0,2}$/
+const NO_TOKEN = passing(
+  "was not called, as the function for the token failed. See this error's cause.",
+)
+
+function readUrl(given: unknown, allowHttp: boolean): string {
+  const argument = "vaultTransit's url"
+  const form = 'an https address with no user, query or fragment'
+  const text = readMatch(given, /^https?:\/\/[^\s@?#]+$/i, argument, form)
+  if (!URL.canParse(text)) throw invalidArgument(`${argument} must be ${form}.`)
+  const { protocol, hostname, href } = new URL(text)
+  if (protocol === 'https:' || LOOPBACK.test(hostname) || allowHttp) return href.replace(/\/$/, '')
+  throw invalidArgument(
+    `${argument} must be https, or the token and the key would travel unencrypted. ` +
+      'If something else encrypts the connection, set allowHttp.',
+  )
+}
+
+/** `fetch` would quote a token that is no valid header. One from a file may end in a line break. */
+const readToken = (token: unknown): string =>
+  readMatch(token, /^[!-~]+\s*$/, "vaultTransit's token", 'a Vault token').trimEnd()
+
+const readKey = (key: unknown): string =>
+  readMatch(key, NAME, "vaultTransit's key", 'the name of a transit key, with no path')
+
+const readPath = (path: unknown, option: string): string =>
+  readMatch(path, PATH, `vaultTransit's ${option}`, 'a path such as team/app').replace(/\/$/, '')
+
+function tokenFrom(given: unknown): () => Promise<string> {
+  if (typeof given !== 'function') return lazily(given, readToken)
+  return async () => {
+    const token = await (async () => given())().catch((error: unknown) => {
+      throw failed(SERVICE, NO_TOKEN, error)
+    })
+    return readToken(token)
+  }
+}
+
+const toBase64 = (bytes: Uint8Array): string => btoa(String.fromCharCode(...bytes))
+
+/**
+ * Wraps with a transit key in Vault or OpenBao, by `fetch`. The token needs `update` on the key's
+ * decrypt path, and on its encrypt path to create or rewrap.
+ *
+ * @throws INVALID_ARGUMENT for a setting that is missing, or an address that is not safe.
+ * @example
+ * const wrappers = [vaultTransit({ url, token: () => process.env.VAULT_TOKEN, key: 'everseal' })]
+ */
+export function vaultTransit(options: VaultTransitOptions): Wrapper {
+  const given = readOptions(options, OPTIONS)
+  const allowHttp = readFlag(given.allowHttp, 'allowHttp')
+  const getUrl = lazily(given.url, (url) => readUrl(url, allowHttp))
+  const getToken = tokenFrom(given.token)
+  const getKey = lazily(given.key, readKey)
+  const mount = readPath(given.mount ?? 'transit', 'mount')
+  const namespace =
+    given.namespace === undefined ? undefined : readPath(given.namespace, 'namespace')
+
+  async function call(
+    operation: 'encrypt' | 'decrypt',
+    fields: Record<string, string>,
+    { context, signal }: WrapRequest,
+  ): Promise<Record<string, unknown>> {
+    const url = `${await getUrl()}/v1/${mount}/${operation}/${await getKey()}`
+    const body = { ...fields, associated_data: toBase64(utf8(contextText(context))) }
+    return withRetries(signal, async () =>
+      postToVault({ url, token: await getToken(), namespace, body, signal }),
+    )
+  }
+
+  /** An older server only warns of a parameter that it does not know, even for an RSA key. */
+  async function proveBound(ciphertext: string, request: WrapRequest): Promise<void> {
+    try {
+      await call('decrypt', { ciphertext }, { ...request, context: { 'everseal:probe': 'wrong' } })
+    } catch (error) {
+      if (asClientError((error as EversealError).cause).statusCode === 400) return
+      throw error
+    }
+    throw failed(SERVICE, IGNORES_CONTEXT)
+  }
+
+  return {
+    id: readId(given.id, 'vault-transit', given.key, "vaultTransit's key"),
+    async wrap(key, request) {
+      const { ciphertext } = await call('encrypt', { plaintext: toBase64(key) }, request)
+      if (typeof ciphertext !== 'string' || !CIPHERTEXT.test(ciphertext))
+        throw failed(SERVICE, UNEXPECTED)
+      await proveBound(ciphertext, request)
+      return utf8(ciphertext)
+    },
+    async unwrap(wrapped, request) {
+      const ciphertext = fromUtf8(wrapped) ?? ''
+      if (!CIPHERTEXT.test(ciphertext)) throw notAuthentic()
+      const { plaintext } = await call('decrypt', { ciphertext }, request)
+      return answeredBytes(SERVICE, typeof plaintext === 'string' && fromBase64(plaintext))
+    },
+  }
+}
