@@ -1,5 +1,6 @@
 import { readFileSync } from 'node:fs'
-import { writeFile } from 'node:fs/promises'
+import { copyFile } from 'node:fs/promises'
+import { createRequire } from 'node:module'
 import { resolve } from 'node:path'
 import { defineConfig, type Options } from 'tsup'
 import manifest from './package.json'
@@ -38,25 +39,27 @@ function redirect(filter: RegExp, to: Resolved): Plugin {
   return { name: 'redirect', setup: (build) => build.onResolve({ filter }, () => to) }
 }
 
-const LOADERS = ['nacl', 'bcrypt'].map((name) =>
-  redirect(new RegExp(`${name}-loader`), { path: `./${name}-loader.cjs`, external: true }),
-)
-
-/** Bundles what a loader requires into a file of its own, which is read at the first `load()`. */
-function onDemand(name: string, load: string): Options {
+/** Ships what a module exports, in place of the module. */
+function runAtBuildTime(filter: RegExp): Plugin {
+  const run = (path: string): string => JSON.stringify(createRequire(path)(path))
   return {
-    ...common,
-    format: 'cjs',
-    entry: { [name]: `src/platform/node/${name}-loader.cjs` },
-    noExternal: NOBLE,
-    splitting: false,
-    treeshake: false,
-    onSuccess: () =>
-      writeFile(
-        `dist/${name}-loader.cjs`,
-        `exports.${load} = () => require('./${name}.cjs').${load}()\n`,
-      ),
+    name: 'run',
+    setup: (build) =>
+      build.onLoad({ filter }, ({ path }) => ({ contents: `module.exports = ${run(path)}` })),
   }
+}
+
+function licenceOf(name: string): Options['banner'] {
+  return { js: `/*! ${name}\n\n${readFileSync(`node_modules/${name}/LICENSE`, 'utf8')}*/` }
+}
+
+const ON_DEMAND = 'src/platform/node/on-demand'
+const LOADERS = [redirect(/loaders\.cjs/, { path: './loaders.cjs', external: true })]
+
+/** A file of its own, which loaders.cjs reads when it is first needed. */
+function onDemand(name: string): Options {
+  const entry = { [name]: `${ON_DEMAND}/${name}.cjs` }
+  return { ...common, format: 'cjs', entry, noExternal: NOBLE, splitting: false, treeshake: false }
 }
 
 export default defineConfig([
@@ -65,35 +68,34 @@ export default defineConfig([
     format: 'esm',
     entry,
     dts: true,
-    esbuildPlugins: [
-      redirect(/x-wing-loader/, { path: './x-wing-loader.cjs', external: true }),
-      ...LOADERS,
-    ],
+    esbuildPlugins: LOADERS,
   },
   {
-    // Suite 7, for the two ESM builds. Jest can load @noble's own files in neither: its `require`
+    // Suite 7, for Node and for the web. Jest can load @noble's own files in neither: its `require`
     // takes only CommonJS, and in its jsdom the parts that we never use fail for want of TextEncoder.
     ...common,
     format: ['cjs', 'esm'],
     platform: 'neutral',
     entry: ['src/platform/x-wing-kem.ts'],
     noExternal: NOBLE,
-    onSuccess: () =>
-      writeFile(
-        'dist/x-wing-loader.cjs',
-        "exports.loadXWing = () => require('./x-wing-kem.cjs').ml_kem768_x25519\n",
-      ),
   },
-  // The ciphers that only a few legacy readers need.
-  onDemand('nacl', 'loadNacl'),
+  {
+    ...onDemand('noble'),
+    onSuccess: () => copyFile(`${ON_DEMAND}/loaders.cjs`, 'dist/loaders.cjs'),
+  },
+  {
+    ...onDemand('libsodium'),
+    esbuildPlugins: [runAtBuildTime(/libsodium\.cjs/)],
+    banner: licenceOf('libsodium-sumo'),
+  },
   {
     // As published, bcryptjs requires `crypto`, which fails in an ESM bundle. It does so only to
     // make salts, and for a browser it goes without.
-    ...onDemand('bcrypt', 'loadBcryptJs'),
+    ...onDemand('bcrypt'),
     platform: 'browser',
     // Or a later bundler would follow its AMD branch to `crypto`.
     define: { define: 'undefined' },
-    banner: { js: `/*! ${readFileSync('node_modules/bcryptjs/LICENSE', 'utf8')}*/` },
+    banner: licenceOf('bcryptjs'),
   },
   {
     ...common,
@@ -121,7 +123,7 @@ export default defineConfig([
     },
     esbuildPlugins: [
       redirect(/\/node\/index/, { path: resolve('src/platform/web/index.ts') }),
-      redirect(/\/node\/x-wing-loader/, { path: resolve('src/platform/web/x-wing-now.ts') }),
+      redirect(/\/on-demand\/loaders/, { path: resolve('src/platform/web/x-wing-now.ts') }),
       redirect(/x-wing-kem/, { path: '../x-wing-kem.js', external: true }),
     ],
   },

@@ -12,7 +12,12 @@ export default defineConfig({
         resolve: {
           alias: { 'everseal/stream': source('stream/node.ts'), everseal: source('index.ts') },
         },
-        test: { name: 'default', include: ['test/**/*.test.ts'], ...timeouts },
+        test: {
+          name: 'default',
+          include: ['test/**/*.test.ts'],
+          setupFiles: ['test/support/warm.ts'],
+          ...timeouts,
+        },
       },
       {
         test: {

@@ -1,12 +1,16 @@
 // An operation is written once, as a generator that yields its slow steps. The sync form runs each
 // step on the spot and the async form awaits it; with nothing to wait for, both run straight through.
+// A function that returns a task may do some or all of its work at once, so run the task straight away.
 
 export interface Step<T> {
   sync(): T
   async(): Promise<T>
 }
 
-export type Task<T> = Generator<Step<unknown>, T, unknown>
+export interface Task<T> extends Iterator<Step<unknown>, T, unknown> {
+  throw(error: unknown): IteratorResult<Step<unknown>, T>
+  [Symbol.iterator](): Task<T>
+}
 
 export function* perform<T>(step: Step<T>): Task<T> {
   return (yield step) as T
@@ -17,13 +21,42 @@ export function atOnce<T>(work: () => T): Step<T> {
   return { sync: work, async: async () => work() }
 }
 
+/** A task that has finished already. A generator would take a noticeable part of a short message's time. */
+class Finished<T> implements Task<T> {
+  readonly value: T
+
+  constructor(value: T) {
+    this.value = value
+  }
+
+  next(): IteratorResult<Step<unknown>, T> {
+    return { done: true, value: this.value }
+  }
+
+  throw(error: unknown): never {
+    throw error
+  }
+
+  [Symbol.iterator](): this {
+    return this
+  }
+}
+
 /** A task with nothing to wait for. */
-// biome-ignore lint/correctness/useYield: that is its purpose
-export function* immediately<T>(value: T): Task<T> {
-  return value
+export function immediately<T>(value: T): Task<T> {
+  return new Finished(value)
+}
+
+export function andThen<T, U>(task: Task<T>, next: (value: T) => U): Task<U> {
+  return task instanceof Finished ? new Finished(next(task.value)) : afterWaiting(task, next)
+}
+
+function* afterWaiting<T, U>(task: Task<T>, next: (value: T) => U): Task<U> {
+  return next(yield* task)
 }
 
 export function runSync<T>(task: Task<T>): T {
+  if (task instanceof Finished) return task.value
   let state = task.next()
   while (!state.done) {
     let result: unknown

@@ -74,14 +74,9 @@ export function roomForContext(context: ContextParts): number {
   return room
 }
 
-/** The header followed by the context, as a view of `space`. */
-export function associatedData(
-  header: Uint8Array,
-  context: ContextParts,
-  space: Workspace = allocate(header.length + roomForContext(context)),
-): Uint8Array {
-  space.bytes.set(header)
-  let end = header.length
+/** Writes the context at `offset`, and returns where it ends. */
+export function writeContext(space: Workspace, offset: number, context: ContextParts): number {
+  let end = offset
   for (const part of context) {
     const start = end + PART_LENGTH_SIZE
     let length = part.length
@@ -90,5 +85,12 @@ export function associatedData(
     writeUint(space.bytes, end, PART_LENGTH_SIZE, length)
     end = start + length
   }
-  return space.view(0, end)
+  return end
+}
+
+/** The header followed by the context. */
+export function associatedData(header: Uint8Array, context: ContextParts): Uint8Array {
+  const space = allocate(header.length + roomForContext(context))
+  space.bytes.set(header)
+  return space.view(0, writeContext(space, header.length, context))
 }

@@ -3,27 +3,19 @@ import { advised, EversealError, invalidArgument, malformed } from '../errors.js
 import { checkMessageSize, type Limits } from '../limits.js'
 import type { Workspace } from '../platform/index.js'
 import { writeNonce } from '../platform/random.js'
-import { Scratch } from '../platform/scratch.js'
 import { runCipher, type WorkingSuite } from '../suites/suite.js'
 import type { Task } from '../task.js'
 import { ChunkCipher } from './chunks.js'
-import { associatedData, type ContextParts, roomForContext } from './context.js'
+import type { ContextParts } from './context.js'
 import {
   type Envelope,
-  FLAG_PADDED,
   FLAG_STREAM,
   headerLength,
-  PAYLOAD_TYPES,
   STREAM_SALT_LENGTH,
   writeHeader,
 } from './format.js'
-import {
-  findPadding,
-  type Payload,
-  type PayloadReader,
-  paddedLength,
-  writePayload,
-} from './payload.js'
+import { argumentsFor, assemble, cryptAtOnce, messageOf, releaseAad, wipeBody } from './message.js'
+import { findPadding, type Payload, type PayloadReader, paddedLength } from './payload.js'
 import { messageScratch, type Output, type Stored, toOutput } from './stored.js'
 
 /** What all the envelopes of one epoch share. */
@@ -46,8 +38,6 @@ export interface SealOptions extends UnsealOptions {
   readonly metadata: Uint8Array | undefined
 }
 
-const aadScratch = new Scratch(16 * 1024)
-
 export function tooMuchForDeterminism({ id }: WorkingSuite): EversealError {
   return invalidArgument(
     `Suite ${id} is deterministic: it takes text or bytes, with no metadata and no stream.`,
@@ -67,36 +57,34 @@ export function checkSealable(suite: WorkingSuite, payload: Payload, options: Se
   }
 }
 
-export function* seal(key: SealingKey, payload: Payload, options: SealOptions): Task<Stored> {
-  const { suite, dataKey } = key
-  const { aead } = suite
-  const { pad, metadata, context } = options
-  const headerEnd = headerLength(key.header, metadata)
-  const bodyStart = headerEnd + suite.nonceLength
-  const plainEnd = bodyStart + paddedLength(payload.length, pad)
-  const end = plainEnd + suite.tagLength
-  const flags = PAYLOAD_TYPES.indexOf(payload.type) | (pad === undefined ? 0 : FLAG_PADDED)
-
-  const space = messageScratch.take(end)
-  const aadSpace = aadScratch.take(headerEnd + roomForContext(context))
+export function sealAtOnce(key: SealingKey, payload: Payload, options: SealOptions): Stored {
+  const message = assemble(key, payload, options)
   try {
-    writeHeader(space.bytes, key.header, flags, metadata)
-    writeNonce(space.bytes, headerEnd, suite.nonceLength)
-    writePayload(space, payload, bodyStart, plainEnd)
-    const nonce = space.view(headerEnd, bodyStart)
-    const aad = associatedData(space.view(0, headerEnd), context, aadSpace)
-    const plain = space.view(bodyStart, plainEnd)
-    const sealed = space.view(bodyStart, end)
-    // Starting a task takes a noticeable part of a short message's time, so it is only for a wait.
-    if (aead.background) yield* runCipher(aead, 'seal', [dataKey, nonce, aad, plain, sealed])
-    else aead.seal(dataKey, nonce, aad, plain, sealed)
-    return toOutput(space, end, options.output)
+    cryptAtOnce(key.suite, 'seal', key.dataKey, message)
+    return toOutput(message.space, message.end, options.output)
   } catch (error) {
-    space.bytes.fill(0, bodyStart, end)
+    wipeBody(message)
     throw error
   } finally {
-    aadScratch.release(aadSpace)
-    messageScratch.release(space)
+    releaseAad(message)
+    messageScratch.release(message.space)
+  }
+}
+
+/** The same, but it may wait for a runtime's async cipher. */
+export function* seal(key: SealingKey, payload: Payload, options: SealOptions): Task<Stored> {
+  const { suite, dataKey } = key
+  if (!suite.aead.background) return sealAtOnce(key, payload, options)
+  const message = assemble(key, payload, options)
+  try {
+    yield* runCipher(suite.aead, 'seal', argumentsFor('seal', dataKey, message))
+    return toOutput(message.space, message.end, options.output)
+  } catch (error) {
+    wipeBody(message)
+    throw error
+  } finally {
+    releaseAad(message)
+    messageScratch.release(message.space)
   }
 }
 
@@ -114,38 +102,64 @@ export function beginStream(key: SealingKey, { context, metadata }: SealOptions)
   return { preamble, cipher: new ChunkCipher(key.suite, key.dataKey, preamble, context) }
 }
 
-/** Lets `read` see the verified plaintext, and wipes it. `dataKey` is used before any wait. */
-export function* unseal<T>(
-  space: Workspace,
-  envelope: Envelope,
-  dataKey: Uint8Array,
-  { context, limits }: UnsealOptions,
-  read: PayloadReader<T>,
-): Task<T> {
+/** An envelope that has been decoded into `space`, and whose key has been found. */
+export interface Unsealing<T> extends UnsealOptions {
+  readonly space: Workspace
+  readonly envelope: Envelope
+  /** It is used before any wait. */
+  readonly dataKey: Uint8Array
+  /** Sees the verified plaintext, which is then wiped. */
+  readonly read: PayloadReader<T>
+}
+
+export function needsWait({ header, suite }: Envelope): boolean {
+  return header.isStream || suite.aead.background !== undefined
+}
+
+/** For an envelope that needs no wait. */
+export function unsealAtOnce<T>(job: Unsealing<T>): T {
+  const { space, envelope, dataKey, context } = job
+  const { suite, paddedLength } = envelope
+  if (paddedLength > suite.maxBytes) throw malformed(`it is too long for ${suite.cipher}`)
+  const message = messageOf(space, envelope, context)
+  try {
+    if (!cryptAtOnce(suite, 'open', dataKey, message)) throw notAuthentic(context)
+    return readVerified(job)
+  } finally {
+    wipeBody(message)
+    releaseAad(message)
+  }
+}
+
+export function* unseal<T>(job: Unsealing<T>): Task<T> {
+  const { space, envelope, dataKey, context } = job
+  if (!needsWait(envelope)) return unsealAtOnce(job)
   const { header, suite, bodyStart, length } = envelope
-  const sealed = space.view(bodyStart, length)
-  let end = bodyStart + envelope.paddedLength
-  const aadSpace = aadScratch.take(header.end + roomForContext(context))
+  const message = messageOf(space, envelope, context)
   try {
     if (header.isStream) {
       const cipher = new ChunkCipher(suite, dataKey, space.view(0, bodyStart), context)
-      yield* cipher.openRange(sealed, 0, true)
-    } else {
-      if (end - bodyStart > suite.maxBytes) throw malformed(`it is too long for ${suite.cipher}`)
-      const nonce = space.view(header.end, bodyStart)
-      const aad = associatedData(space.view(0, header.end), context, aadSpace)
-      const plain = space.view(bodyStart, end)
-      const isAuthentic = suite.aead.background
-        ? yield* runCipher(suite.aead, 'open', [dataKey, nonce, aad, sealed, plain])
-        : suite.aead.open(dataKey, nonce, aad, sealed, plain)
-      if (!isAuthentic) throw notAuthentic(context)
+      yield* cipher.openRange(space.view(bodyStart, length), 0, true)
+    } else if (!(yield* runCipher(suite.aead, 'open', argumentsFor('open', dataKey, message)))) {
+      throw notAuthentic(context)
     }
-    if (header.isPadded) end = findPadding(space.bytes, bodyStart, end)
-    return read(header.type, space, bodyStart, end, limits)
+    return readVerified(job)
   } finally {
-    sealed.fill(0)
-    aadScratch.release(aadSpace)
+    wipeBody(message)
+    releaseAad(message)
   }
+}
+
+function readVerified<T>({ space, envelope, read, limits }: Unsealing<T>): T {
+  const { header, bodyStart, paddedLength } = envelope
+  const end = bodyStart + paddedLength
+  return read(
+    header.type,
+    space,
+    bodyStart,
+    header.isPadded ? findPadding(space.bytes, bodyStart, end) : end,
+    limits,
+  )
 }
 
 function notAuthentic(context: ContextParts): EversealError {

@@ -10,15 +10,22 @@ export interface EpochKey {
   readonly dataKey: Uint8Array
 }
 
+const LABELS = {
+  key: utf8('everseal/1 key'),
+  stream: utf8('everseal/1 stream'),
+  index: utf8('everseal/1 index'),
+  sign: utf8('everseal/1 sign'),
+}
+
 /** Every key comes from here. Its purpose keeps it apart from the keys of other purposes. */
 export function deriveKey(
   parent: Uint8Array,
-  purpose: 'key' | 'stream' | 'index' | 'sign',
+  purpose: keyof typeof LABELS,
   scope: Uint8Array,
   length: number,
   salt: Uint8Array = NO_BYTES,
 ): Uint8Array {
-  const info = concat(utf8(`everseal/1 ${purpose}`), platform.hash('sha256', scope))
+  const info = concat(LABELS[purpose], platform.hash('sha256', scope))
   return platform.hkdfSha256(parent, salt, info, length)
 }
 

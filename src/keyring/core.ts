@@ -1,6 +1,6 @@
 // Encrypting and decrypting under one list of secrets. Every other operation is built on these steps.
 import { isBytes, isRecord } from '../arguments.js'
-import { checkSealable, seal, type UnsealOptions, unseal } from '../envelope/crypt.js'
+import { checkSealable, seal, sealAtOnce, type UnsealOptions, unseal } from '../envelope/crypt.js'
 import { type Envelope, readEnvelope } from '../envelope/format.js'
 import { decodeMetadata, type Metadata } from '../envelope/metadata.js'
 import { notAnEnvelope } from '../envelope/not-an-envelope.js'
@@ -28,8 +28,9 @@ import { copyOf } from '../platform/bytes.js'
 import type { Workspace } from '../platform/index.js'
 import type { SuiteTable } from '../suites/registry.js'
 import type { WorkingSuite } from '../suites/suite.js'
-import type { Task } from '../task.js'
+import { andThen, immediately, type Task } from '../task.js'
 import { type EncryptCall, readDecryptOptions, readEncryptOptions } from './call-options.js'
+import { openKnown } from './fast-path.js'
 import { type FoundKey, KeyFinder } from './keys/finder.js'
 import { Policy, type Target } from './keys/policy.js'
 import type { Resolver } from './keys/resolver.js'
@@ -85,31 +86,45 @@ export class Core {
   // Checked after every wait too: a key wiped in the meantime is a key of zeros.
   readonly checkAlive = (): void => {
     if (this.#isWiped) failAsDestroyed()
-  };
+  }
 
-  *encrypt(value: unknown, options: unknown): Task<Stored> {
+  encrypt(value: unknown, options: unknown): Task<Stored> {
     const call = readEncryptOptions(options, this.policy)
     const payload = toPayload(value, call.limits)
-    try {
-      return yield* this.seal(payload, call)
-    } finally {
-      if (payload.type === 'value') wipePayload(payload)
-    }
+    return payload.type === 'value' ? this.#sealAndWipe(payload, call) : this.seal(payload, call)
   }
 
-  *decrypt(input: unknown, options: unknown): Task<unknown> {
+  decrypt(input: unknown, options: unknown): Task<unknown> {
     const call = readDecryptOptions(options, this.policy.limits)
-    return (yield* this.open(input, call, readValue)).value
+    return andThen(this.open(input, call, readValue), ({ value }) => value)
   }
 
-  *seal(payload: Payload, call: EncryptCall): Task<Stored> {
+  seal(payload: Payload, call: EncryptCall): Task<Stored> {
     this.checkAlive()
     checkSealable(call.target.suite, payload, call)
     const length = paddedLength(payload.length, call.pad)
     const writer = this.writerFor(call.target)
     const key = writer.keyFor(length)
-    if (key !== undefined) return yield* seal(key, payload, call)
+    if (key === undefined) return this.#sealWithNewKey(writer, length, payload, call)
+    return key.suite.aead.background
+      ? seal(key, payload, call)
+      : immediately(sealAtOnce(key, payload, call))
+  }
 
+  *#sealAndWipe(payload: Payload, call: EncryptCall): Task<Stored> {
+    try {
+      return yield* this.seal(payload, call)
+    } finally {
+      wipePayload(payload)
+    }
+  }
+
+  *#sealWithNewKey(
+    writer: Writer,
+    length: number,
+    payload: Payload,
+    call: EncryptCall,
+  ): Task<Stored> {
     // The caller may change its bytes while we wait for the key.
     const copy = { ...payload, data: isBytes(payload.data) ? copyOf(payload.data) : payload.data }
     try {
@@ -119,33 +134,45 @@ export class Core {
     }
   }
 
-  *open<T>(
+  open<T>(
     input: unknown,
     call: UnsealOptions,
     read: PayloadReader<T>,
     legacy = this.settings.legacy,
   ): Task<EnvelopeResult<T> | LegacyResult> {
     const { limits } = call
-    const { cache } = this.settings
     const blob = this.readBlob(input, limits, legacy)
     const form = isRecord(blob) ? undefined : formOf(blob)
-    if (form === undefined) return yield* this.claims(blob, legacy).open({ limits, cache })
+    if (form === undefined)
+      return this.claims(blob, legacy).open({ limits, cache: this.settings.cache })
+    const result = openKnown(this, blob as Stored, form, call, read)
+    return result
+      ? immediately(result)
+      : this.#findAndOpen(blob as Stored, form, call, read, legacy)
+  }
 
-    const space = messageScratch.take(roomFor(blob as Stored, form))
+  *#findAndOpen<T>(
+    stored: Stored,
+    form: Form,
+    { context, limits }: UnsealOptions,
+    read: PayloadReader<T>,
+    legacy: ClaimBlob | undefined,
+  ): Task<EnvelopeResult<T> | LegacyResult> {
+    const space = messageScratch.take(roomFor(stored, form))
     let key: FoundKey | undefined
     try {
-      const envelope = this.admit(space, blob as Stored, form)
+      const envelope = this.admit(space, stored, form)
       checkMessageSize(envelope.paddedLength, limits)
       key = yield* this.finder.find(space, envelope, limits)
-      const value = yield* unseal(space, envelope, key.dataKey, call, read)
+      const value = yield* unseal({ space, envelope, dataKey: key.dataKey, context, limits, read })
       const metadata = decodeMetadata(envelope.header.metadata)
       return { kind: 'envelope', value, envelope, author: key.author, metadata }
     } catch (error) {
       if (key !== undefined) throw error
       // A legacy blob can begin with our magic by chance. Only a tag is proof enough of that.
       this.checkAlive()
-      const claims = legacy?.(blob)
-      const result = claims && (yield* claims.openByTag({ limits, cache }))
+      const claims = legacy?.(stored)
+      const result = claims && (yield* claims.openByTag({ limits, cache: this.settings.cache }))
       if (result === undefined) throw error
       return result
     } finally {
@@ -183,12 +210,14 @@ export class Core {
     const { usual } = this.policy
     const { cache, retention } = this.settings
     const secret = this.secrets.writer as HeldSecret
-    if (usual !== undefined && (target === usual || nameOf(target) === nameOf(usual))) {
+    if (usual !== undefined && target.name === usual.name) {
       this.#usualWriter ??= new Writer(secret, usual, cache, retention)
       return this.#usualWriter
     }
-    const writer = this.#writers.get(nameOf(target)) ?? new Writer(secret, target, cache, 'keep')
-    this.#writers.set(nameOf(target), writer)
+    const known = this.#writers.get(target.name)
+    if (known !== undefined) return known
+    const writer = new Writer(secret, target, cache, 'keep')
+    this.#writers.set(target.name, writer)
     // The oldest is dropped unwiped, as a call may still be waiting on it.
     const [oldest] = this.#writers.keys()
     if (this.#writers.size > MAX_WRITERS) this.#writers.delete(oldest as string)
@@ -201,8 +230,4 @@ export class Core {
     for (const secret of this.secrets.all) secret.material.fill(0)
     for (const writer of [this.#usualWriter, ...this.#writers.values()]) writer?.wipe()
   }
-}
-
-function nameOf({ suite, cost }: Target): string {
-  return [suite.id, ...Object.values(cost)].join()
 }

@@ -1,5 +1,6 @@
 import { readOptions } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
+import { platform } from '../platform/index.js'
 import { runAsync, runSync, type Task } from '../task.js'
 import { Core, failAsDestroyed } from './core.js'
 import { open } from './operations/open.js'
@@ -62,7 +63,8 @@ export function createKeyring(options: KeyringOptions): Keyring {
 
 function statsOf({ settings }: KeyringState): CacheStats {
   const { counts, roots, epochs, legacyKeys } = settings.cache
-  return { ...counts, roots: roots.size, epochs: epochs.size, legacyKeys: legacyKeys.size }
+  const sizes = { roots: roots.size, epochs: epochs.size, legacyKeys: legacyKeys.size }
+  return { ...counts, ...sizes, backEnds: platform.backEnds() }
 }
 
 /**

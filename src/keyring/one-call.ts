@@ -1,13 +1,15 @@
 // encrypt and decrypt with no set-up: a core of one secret, over a cache that all calls share.
-import { isRecord } from '../arguments.js'
+
+import { isBytes, isRecord } from '../arguments.js'
 import { DEFAULT_CACHE, ExpiringLru } from '../kdf/expiring-lru.js'
 import { KeyCache } from '../kdf/key-cache.js'
 import { DEFAULT_LIMITS, readLimits } from '../limits.js'
+import { equalBytes } from '../platform/bytes.js'
 import { BUILT_IN_SUITES } from '../suites/registry.js'
 import { runAsync, runSync, type Task } from '../task.js'
 import type { AsBytes, AsText, DecryptOptions, EncryptOptions } from './call-options.js'
 import { Core } from './core.js'
-import { readSecret, type Secret } from './secrets/secret.js'
+import { type HeldSecret, readSecret, type Secret } from './secrets/secret.js'
 import { Secrets } from './secrets/secrets.js'
 
 let cache: KeyCache | undefined
@@ -19,15 +21,53 @@ const keptCores = new ExpiringLru<Core>(
   { renewOnUse: true, onDrop: (core) => core.wipe() },
 )
 
-function* withSecret(
-  operation: 'encrypt' | 'decrypt',
+type Operation = 'encrypt' | 'decrypt'
+
+/** The names of raw keys, which are not put into a string, as that could not be wiped. */
+const namesOfBytes = new WeakMap<Uint8Array, string>()
+
+/** A name for a key as it was given, so that it need not be parsed and hashed at every call. */
+function nameAsGiven(given: unknown): string | undefined {
+  if (typeof given === 'string') return given.startsWith('evsk.') ? given : undefined
+  if (isBytes(given)) return namesOfBytes.get(given)
+  const isSpelt =
+    isRecord(given) &&
+    'key' in given &&
+    Object.values(given).every((one) => typeof one === 'string')
+  return isSpelt ? JSON.stringify(given) : undefined
+}
+
+function keptFor(given: unknown): Core | undefined {
+  const name = nameAsGiven(given)
+  const core = name === undefined ? undefined : keptCores.get(name)
+  // The caller may have put another key into the same array.
+  return isBytes(given) && core && !equalBytes(given, (core.secrets.writer as HeldSecret).material)
+    ? undefined
+    : core
+}
+
+function withSecret(
+  operation: Operation,
+  input: unknown,
+  given: unknown,
+  options: unknown,
+): Task<unknown> {
+  return (
+    keptFor(given)?.[operation](input, options) ?? withNewSecret(operation, input, given, options)
+  )
+}
+
+function* withNewSecret(
+  operation: Operation,
   input: unknown,
   given: unknown,
   options: unknown,
 ): Task<unknown> {
   const limits = readLimits(isRecord(options) ? options.limits : undefined, DEFAULT_LIMITS)
   const secret = readSecret(given, 'secret', limits)
-  const name = `${secret.fingerprint()} ${secret.id ?? ''}`
+  const ownName = `${secret.fingerprint()} ${secret.id ?? ''}`
+  if (isBytes(given)) namesOfBytes.set(given, ownName)
+  const name = nameAsGiven(given) ?? ownName
   const kept = keptCores.get(name)
   if (kept !== undefined) {
     secret.material.fill(0)
@@ -76,7 +116,7 @@ export function encrypt(
   secret: Secret,
   options?: EncryptOptions,
 ): Promise<string | Uint8Array>
-export function encrypt(
+export async function encrypt(
   value: unknown,
   secret: Secret,
   options?: EncryptOptions,
@@ -105,7 +145,7 @@ export function encryptSync(value: unknown, secret: Secret, options?: EncryptOpt
 }
 
 /** Returns what `encrypt` was given. `T` is your word for its type, and is not checked. */
-export function decrypt<T = unknown>(
+export async function decrypt<T = unknown>(
   input: string | Uint8Array,
   secret: Secret,
   options?: DecryptOptions,

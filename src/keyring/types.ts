@@ -1,6 +1,7 @@
 // The keyring as users see it.
 import type { CacheOptions } from '../kdf/expiring-lru.js'
 import type { Limits } from '../limits.js'
+import type { BackEnds } from '../platform/index.js'
 import type { Suite, SuiteReference } from '../suites/suite.js'
 import type {
   AsBytes,
@@ -53,6 +54,8 @@ export interface CacheStats {
   roots: number
   epochs: number
   legacyKeys: number
+  /** What runs each primitive in this process. */
+  backEnds: BackEnds
 }
 
 type Result<T, Async> = Async extends true ? Promise<T> : T

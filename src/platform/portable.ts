@@ -1,12 +1,20 @@
 // Primitives from @noble, for where the runtime has none of its own.
-import { aessiv, gcm } from '@noble/ciphers/aes.js'
-import { chacha20poly1305 } from '@noble/ciphers/chacha.js'
 import type { Cipher } from '@noble/ciphers/utils.js'
-import { type ArgonOpts, argon2id, argon2idAsync } from '@noble/hashes/argon2.js'
+import type { ArgonOpts } from '@noble/hashes/argon2.js'
 import { EversealError } from '../errors.js'
 import type { Step } from '../task.js'
 import { inThisRealm } from './bytes.js'
 import type { Aead, AeadMode, Argon2Cost, KdfInput } from './types.js'
+
+export type Noble = Pick<typeof import('@noble/ciphers/aes.js'), 'aessiv' | 'gcm'> &
+  Pick<typeof import('@noble/ciphers/chacha.js'), 'chacha20poly1305'> &
+  Pick<typeof import('@noble/hashes/argon2.js'), 'argon2id' | 'argon2idAsync'>
+
+export interface Portable {
+  aead(mode: AeadMode, tagLength: number): Aead
+  readonly aesSiv: Aead
+  argon2(input: KdfInput, cost: Argon2Cost): Step<Uint8Array>
+}
 
 type Create = (key: Uint8Array, nonce: Uint8Array, aad: Uint8Array) => Cipher
 
@@ -32,12 +40,7 @@ function fromNoble(createCipher: Create): Aead {
   }
 }
 
-/** With one associated string. Neither node:crypto nor WebCrypto offers it. */
-export const aesSiv = fromNoble((key, _nonce, aad) => aessiv(key, aad))
-
-export function portableAead(mode: AeadMode, tagLength: number): Aead {
-  if (tagLength === 16 && mode === 'gcm') return fromNoble(gcm)
-  if (tagLength === 16 && mode === 'chacha20-poly1305') return fromNoble(chacha20poly1305)
+function unsupported(mode: AeadMode, tagLength: number): Aead {
   function refuse(): never {
     const message = `This runtime has no ${mode} with a tag of ${tagLength} bytes. Use Node, or another suite.`
     throw new EversealError('UNSUPPORTED', message)
@@ -50,8 +53,24 @@ export function argon2Options({ memoryKiB, passes, lanes }: Argon2Cost, length: 
   return { m: memoryKiB, t: passes, p: lanes, dkLen: length, maxmem: 2 ** 32 - 1, asyncTick: 10 }
 }
 
-export function portableArgon2(input: KdfInput, cost: Argon2Cost): Step<Uint8Array> {
-  const options = argon2Options(cost, input.length)
-  const args = [inThisRealm(input.password), inThisRealm(input.salt), options] as const
-  return { sync: () => argon2id(...args), async: async () => argon2idAsync(...args) }
+/** `noble` is not called until a primitive runs. */
+export function portable(noble: () => Noble): Portable {
+  return {
+    aead(mode, tagLength) {
+      if (tagLength !== 16 || mode === 'ccm' || mode === 'ocb') return unsupported(mode, tagLength)
+      const name = mode === 'gcm' ? 'gcm' : 'chacha20poly1305'
+      return fromNoble((key, nonce, aad) => noble()[name](key, nonce, aad))
+    },
+
+    aesSiv: fromNoble((key, _nonce, aad) => noble().aessiv(key, aad)),
+
+    argon2(input, cost) {
+      const options = argon2Options(cost, input.length)
+      const args = [inThisRealm(input.password), inThisRealm(input.salt), options] as const
+      return {
+        sync: () => noble().argon2id(...args),
+        async: async () => noble().argon2idAsync(...args),
+      }
+    },
+  }
 }

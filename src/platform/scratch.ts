@@ -7,6 +7,7 @@ export function allocate(length: number): Workspace {
 /**
  * Reuses one buffer, because allocating costs more than encrypting a short field. It has one holder
  * at a time: a call that starts during that holder's wait or callback gets memory of its own.
+ * The buffer moves into the cipher's own memory once there is such a thing.
  */
 export class Scratch {
   readonly #capacity: number
@@ -19,7 +20,9 @@ export class Scratch {
 
   take(length: number): Workspace {
     if (this.#isTaken || length > this.#capacity) return allocate(length)
-    this.#buffer ??= allocate(this.#capacity)
+    if (this.#buffer?.address === undefined)
+      this.#buffer =
+        platform.cipherMemory(this.#capacity) ?? this.#buffer ?? allocate(this.#capacity)
     this.#isTaken = true
     return this.#buffer
   }

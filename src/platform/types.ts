@@ -10,7 +10,29 @@ export type AeadCall<Result> = (
   output: Uint8Array,
 ) => Result
 
+/** A message that lies in a workspace, followed by room for its tag, and its AAD at the start of another. */
+export interface Message {
+  readonly space: Workspace
+  readonly nonceStart: number
+  readonly bodyStart: number
+  /** Of the plaintext. */
+  readonly length: number
+  /** Where the tag ends. */
+  readonly end: number
+  readonly aad: Workspace
+  readonly aadLength: number
+}
+
+/** Says whether it succeeded. Undefined, with nothing done, for a message that it does not take. */
+export type Direct = (
+  direction: 'seal' | 'open',
+  key: Uint8Array,
+  message: Message,
+) => boolean | undefined
+
 export interface Aead {
+  /** A quicker way, for messages in `cipherMemory`. */
+  readonly direct?: Direct
   readonly seal: AeadCall<void>
   /** Returns false for a wrong tag, and then leaves no plaintext in the output. */
   readonly open: AeadCall<boolean>
@@ -59,6 +81,8 @@ export interface KdfInput {
 /** Bytes, with the runtime's fastest ways to move text in and out of them. */
 export interface Workspace {
   readonly bytes: Uint8Array
+  /** Where it begins in the cipher's own memory, if it is there. */
+  readonly address?: number | undefined
   view(start: number, end: number): Uint8Array
   /** Returns the number of bytes written. The caller has made room. */
   writeUtf8(text: string, start: number): number
@@ -73,6 +97,19 @@ export interface Workspace {
   writeHex(text: string): boolean
   readBase64Url(start: number, end: number): string
   readHex(start: number, end: number): string
+}
+
+/** What runs a primitive. `native` is an optional package, and `WebAssembly` is libsodium. */
+export type BackEnd = 'node:crypto' | 'native' | 'WebAssembly' | 'WebCrypto' | 'JavaScript'
+
+export interface BackEnds {
+  /** For short values. Long ones go to node:crypto where there is one. */
+  chacha20Poly1305: BackEnd
+  /** With `WebCrypto`, sync calls use JavaScript. */
+  aesGcm: BackEnd
+  aesSiv: BackEnd
+  /** With one lane. */
+  argon2id: BackEnd
 }
 
 export interface Platform {
@@ -92,8 +129,16 @@ export interface Platform {
   parallelism(): number
 
   aead(mode: AeadMode, keyLength: number, tagLength: number): Aead
+  /** With one associated string. */
+  readonly aesSiv: Aead
+  /** Memory in which an `Aead`'s `direct` form can work. Undefined while there is none. */
+  cipherMemory(length: number): Workspace | undefined
+  /** It loads them, to find out. */
+  backEnds(): BackEnds
   aesCtr(key: Uint8Array, counter: Uint8Array, data: Uint8Array): Uint8Array
 
+  /** Loads it on first use. */
+  cbor(): Pick<typeof import('cbor-x/index-no-eval'), 'Decoder' | 'Encoder' | 'Tag'>
   /** Loads it on first use. */
   readonly xWing: Step<Kem>
   /** From PEM or a `KeyObject`. Undefined for anything but an RSA key that `passphrase` unlocks. */

@@ -2,7 +2,6 @@
 import { isRecord } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
 import { platform } from '../platform/index.js'
-import { aesSiv } from '../platform/portable.js'
 import {
   assembleSuite,
   type Cipher,
@@ -27,7 +26,7 @@ export const suites: readonly Suite[] = Object.freeze([
 const CIPHERS: Record<string, Cipher> = {
   'aes-256-gcm': { keyLength: 32, aead: platform.aead('gcm', 32, 16) },
   'chacha20-poly1305': { keyLength: 32, aead: platform.aead('chacha20-poly1305', 32, 16) },
-  'aes-256-siv': { keyLength: 64, aead: aesSiv },
+  'aes-256-siv': { keyLength: 64, aead: platform.aesSiv },
 }
 
 /** Fixed within a major version, so that a rollback can read what was written. */

@@ -1,13 +1,16 @@
-// This entry point of cbor-x has no `eval` and no native code, and keeps its own list of
-// extensions, which an application's use of the main one leaves alone.
-import { Decoder, Tag } from 'cbor-x/index-no-eval'
+// From CBOR of the profile to a value.
+
 import type { Limits } from '../../limits.js'
 import { copyOf } from '../../platform/bytes.js'
 import { fromUtf8 } from '../../platform/encoding.js'
+import { platform } from '../../platform/index.js'
+import { once } from '../../platform/once.js'
 import { checkCbor, notInProfile, type Survey } from './profile.js'
 
 // As objects, cbor-x would rename a "__proto__" key.
-const decoder = new Decoder({ useRecords: false, mapsAsObjects: false })
+const decoder = once(
+  () => new (platform.cbor().Decoder)({ useRecords: false, mapsAsObjects: false }),
+)
 
 const TEXT_TO_BYTES = 0x20
 
@@ -28,7 +31,7 @@ export function decodeCbor(bytes: Uint8Array, limits: Limits): unknown {
     if (typeof item !== 'object' || item === null) return item
     if (Array.isArray(item)) return item.map(rebuild)
     if (item instanceof Map) return Object.fromEntries(rebuildEntries(item))
-    if (item instanceof Tag) return rebuildEntries(item.value)
+    if (item instanceof platform.cbor().Tag) return rebuildEntries(item.value)
     if (item instanceof Set) return new Set([...item].map(rebuild))
     if (item instanceof Date) {
       if (Number.isNaN(item.getTime())) throw notInProfile('has a date out of range')
@@ -38,7 +41,7 @@ export function decodeCbor(bytes: Uint8Array, limits: Limits): unknown {
     return survey.bomTexts.has(view.byteOffset - bytes.byteOffset) ? fromUtf8(view) : copyOf(view)
   }
 
-  const value = rebuild(decoder.decode(bytes))
+  const value = rebuild(decoder().decode(bytes))
   if (entries !== survey.entries) throw notInProfile('repeats a key')
   return value
 }

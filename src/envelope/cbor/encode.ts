@@ -1,12 +1,23 @@
 // From a value to CBOR of the profile.
-import { Encoder, Tag } from 'cbor-x/index-no-eval'
+import type { Encoder, Tag } from 'cbor-x/index-no-eval'
 import { isBytes, isPrintableName, isRecord } from '../../arguments.js'
 import { EversealError, invalidArgument } from '../../errors.js'
 import { checkItemCount, checkMessageSize, type Limits } from '../../limits.js'
 import { copyOf } from '../../platform/bytes.js'
+import { platform } from '../../platform/index.js'
+import { once } from '../../platform/once.js'
 import { checkCbor, MAX_BIGINT_BYTES, MAX_DEPTH, TAG_DATE, TAG_MAP, TAG_SET } from './profile.js'
 
-const encoder = new Encoder({ useRecords: false, mapsAsObjects: false, tagUint8Array: false })
+const encoder = once(
+  () =>
+    new (platform.cbor().Encoder)({
+      useRecords: false,
+      mapsAsObjects: false,
+      tagUint8Array: false,
+    }),
+)
+
+const tagged = (value: unknown, tag: number): Tag => new (platform.cbor().Tag)(value, tag)
 
 /** The most that cbor-x's shared buffer may keep after a call. */
 const RETAINED_BYTES = 2 ** 20
@@ -29,7 +40,7 @@ export function encodeCbor(value: unknown, argument: string, limits: Limits): Ui
 
 function encode(copied: unknown, argument: string): Uint8Array {
   try {
-    return encoder.encode(copied)
+    return encoder().encode(copied)
   } catch {
     // A snapshot can fail only by its size: cbor-x reserves three bytes for each character.
     throw new EversealError(
@@ -43,7 +54,7 @@ function encode(copied: unknown, argument: string): Uint8Array {
 function releaseBuffer(previous: Uint8Array): void {
   const sameClass = previous.constructor as { alloc?(length: number): Uint8Array }
   const small = sameClass.alloc?.(8192) ?? new Uint8Array(8192)
-  ;(encoder as Encoder & { useBuffer(buffer: Uint8Array): void }).useBuffer(small)
+  ;(encoder() as Encoder & { useBuffer(buffer: Uint8Array): void }).useBuffer(small)
 }
 
 const BIGINT_BOUND = 1n << BigInt(8 * MAX_BIGINT_BYTES)
@@ -160,14 +171,14 @@ class Copier {
 
   #container(value: object, kind: string | undefined): unknown {
     if (kind === 'Array') return this.#list(value as unknown[])
-    if (kind === 'Set') return new Tag(this.#list([...(value as Set<unknown>)]), TAG_SET)
+    if (kind === 'Set') return tagged(this.#list([...(value as Set<unknown>)]), TAG_SET)
     // cbor-x writes a Map as a plain CBOR map, whatever its keys are called.
     const copied = new Map<unknown, unknown>()
     if (kind === 'Map') {
       for (const [key, item] of value as Map<unknown, unknown>) {
         this.#at(copied.size, () => copied.set(this.#copy(key), this.#copy(item)))
       }
-      return new Tag(copied, TAG_MAP)
+      return tagged(copied, TAG_MAP)
     }
     for (const key of Object.keys(value)) {
       this.#at(key, () => copied.set(this.#copy(key), this.#copy(Reflect.get(value, key))))
@@ -193,7 +204,7 @@ class Copier {
 
   #date(date: Date): Tag {
     const seconds = date.getTime() / 1000
-    if (Math.round(seconds * 1000) === date.getTime()) return new Tag(seconds, TAG_DATE)
+    if (Math.round(seconds * 1000) === date.getTime()) return tagged(seconds, TAG_DATE)
     throw this.#refuse(
       'is an invalid Date, or too distant to keep its milliseconds. Store a number',
     )

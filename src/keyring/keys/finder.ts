@@ -6,7 +6,7 @@ import { deriveEpochKey, KEY_CHECK_LENGTH } from '../../kdf/schedule.js'
 import type { Limits } from '../../limits.js'
 import { matchesAt } from '../../platform/bytes.js'
 import type { Workspace } from '../../platform/index.js'
-import type { Task } from '../../task.js'
+import { immediately, type Task } from '../../task.js'
 import type { HeldSecret } from '../secrets/secret.js'
 import type { Secrets } from '../secrets/secrets.js'
 import type { Resolver } from './resolver.js'
@@ -21,8 +21,8 @@ export interface FoundKey {
 /** Gives the key of the first candidate that passes the key check. */
 export type Attempt = (candidates: readonly HeldSecret[]) => Task<FoundKey | undefined>
 
-/** The last epoch read. Rows written together share one, so most reads need no other lookup. */
-interface RecentEpoch {
+/** An epoch that has passed every check before. */
+interface KnownEpoch {
   /** The header from its suite byte through its key check. */
   readonly bytes: Uint8Array
   readonly name: string
@@ -31,11 +31,21 @@ interface RecentEpoch {
   readonly limits: Limits
 }
 
+const MAX_KNOWN_EPOCHS = 4096
+
+/** FNV-1a of the public part of a header. It only picks a candidate, which is then compared whole. */
+function slotOf({ bytes }: Workspace, { header }: Envelope): number {
+  let hash = 0x811c9dc5
+  for (let i = SUITE_OFFSET; i < header.keyCheckStart; i++)
+    hash = Math.imul(hash ^ (bytes[i] as number), 0x01000193)
+  return hash >>> 2
+}
+
 export class KeyFinder {
   readonly #secrets: Secrets
   readonly #cache: KeyCache
   readonly #resolver: Resolver | undefined
-  #recent: RecentEpoch | undefined
+  readonly #known = new Map<number, KnownEpoch>()
 
   constructor(secrets: Secrets, cache: KeyCache, resolver: Resolver | undefined) {
     this.#secrets = secrets
@@ -44,16 +54,20 @@ export class KeyFinder {
   }
 
   /** `space` holds the envelope's bytes. */
-  *find(space: Workspace, envelope: Envelope, limits: Limits): Task<FoundKey> {
-    const recent = this.#recent
-    if (recent?.limits === limits && matchesAt(space.bytes, SUITE_OFFSET, recent.bytes)) {
-      const key = this.#cache.epochs.get(recent.name)
-      if (key !== undefined) {
-        this.#cache.counts.hits++
-        return { author: recent.author, dataKey: key.dataKey }
-      }
-    }
-    return yield* this.#search(space, envelope, limits)
+  find(space: Workspace, envelope: Envelope, limits: Limits): Task<FoundKey> {
+    const known = this.known(space, envelope, limits)
+    return known ? immediately(known) : this.#search(space, envelope, limits)
+  }
+
+  /** Rows share their writer's epoch, so most reads need no more than this. */
+  known(space: Workspace, envelope: Envelope, limits: Limits): FoundKey | undefined {
+    const epoch = this.#known.get(slotOf(space, envelope))
+    if (epoch?.limits !== limits || !matchesAt(space.bytes, SUITE_OFFSET, epoch.bytes))
+      return undefined
+    const key = this.#cache.epochs.get(epoch.name)
+    if (key === undefined) return undefined
+    this.#cache.counts.hits++
+    return { author: epoch.author, dataKey: key.dataKey }
   }
 
   *#search(space: Workspace, envelope: Envelope, limits: Limits): Task<FoundKey> {
@@ -63,15 +77,23 @@ export class KeyFinder {
     // The key check is left out of the name, because a map does not compare in constant time.
     const epoch = space.readBase64Url(SUITE_OFFSET, keyCheckStart)
     const attempt: Attempt = (candidates) => this.#attempt(space, envelope, epoch, candidates)
-    // A resolved key never becomes the recent one, as it would then never expire.
+    // A resolved key never becomes a known one, as it would then never expire.
     if (this.#resolver !== undefined && keyId !== undefined && own[0]?.id !== keyId) {
       return yield* this.#resolver.find(keyId, envelope, this.#secrets, attempt)
     }
 
     const found = yield* attempt(own)
     if (found === undefined) throw noKey(envelope, this.#secrets, own.length > 0)
+    const { author } = found
+    if (author.pair !== undefined) return found
+    if (this.#known.size === MAX_KNOWN_EPOCHS) this.#known.clear()
     const bytes = space.bytes.slice(SUITE_OFFSET, keyCheckStart + KEY_CHECK_LENGTH)
-    this.#recent = { bytes, name: found.author.fingerprint() + epoch, author: found.author, limits }
+    this.#known.set(slotOf(space, envelope), {
+      bytes,
+      name: author.fingerprint() + epoch,
+      author,
+      limits,
+    })
     return found
   }
 

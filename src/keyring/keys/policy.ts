@@ -11,6 +11,8 @@ import type { Secrets } from '../secrets/secrets.js'
 export interface Target {
   readonly suite: WorkingSuite
   readonly cost: CostValues
+  /** The same for equal targets. */
+  readonly name: string
 }
 
 /** Anyone can write to a public key. Beside secrets that prove who wrote, that needs consent. */
@@ -86,7 +88,9 @@ export class Policy {
       throw invalidArgument(`cost applies to passwords, and suite ${suite.id} takes none.`)
     }
     const base = usual && usual.suite.passwordKdf === kdf ? usual.cost : kdf?.defaultCost
-    return { suite, cost: kdf && base ? readCost(kdf, givenCost, base, limits) : {} }
+    if (kdf === undefined || base === undefined) return { suite, cost: {}, name: suite.name }
+    const cost = readCost(kdf, givenCost, base, limits)
+    return { suite, cost, name: [suite.name, ...Object.values(cost)].join() }
   }
 
   #checkWritable(suite: WorkingSuite): void {

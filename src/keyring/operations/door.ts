@@ -1,6 +1,6 @@
 // What stands behind the door.
 import { ChunkCipher } from '../../envelope/chunks.js'
-import { checkSealable, seal } from '../../envelope/crypt.js'
+import { checkSealable, sealAtOnce } from '../../envelope/crypt.js'
 import { type Envelope, MAX_OVERHEAD } from '../../envelope/format.js'
 import { decodeMetadata } from '../../envelope/metadata.js'
 import { readValue, toPayload } from '../../envelope/payload.js'
@@ -9,7 +9,7 @@ import { advised } from '../../errors.js'
 import { HIGHEST_LIMITS } from '../../limits.js'
 import { allocate } from '../../platform/scratch.js'
 import { DETERMINISTIC_SUITE } from '../../suites/registry.js'
-import { runSync } from '../../task.js'
+import { andThen, runSync } from '../../task.js'
 import { readEncryptOptions } from '../call-options.js'
 import type { Core } from '../core.js'
 import type { Door, KeyName, MacKey, Provenance } from '../door.js'
@@ -78,7 +78,7 @@ function searchForms(core: Core, value: unknown, context: string, output: Output
   return [...keys, ...earlier].map((key) => {
     const writer = new Writer(key, call.target, core.settings.cache, 'keep')
     try {
-      return runSync(seal(runSync(writer.obtainKey(payload.length)), payload, call))
+      return sealAtOnce(runSync(writer.obtainKey(payload.length)), payload, call)
     } finally {
       writer.wipe()
     }
@@ -116,16 +116,18 @@ function doorWith(state: KeyringState, macKeys: MacKeys, readers: Settings['read
 
     encrypt: (value, options) => state.core.encrypt(value, options),
 
-    *decrypt(input, context, parts) {
-      const result = yield* state.core.open(
+    decrypt(input, context, parts) {
+      const opening = state.core.open(
         input,
         { context, limits },
         readValue,
         withParts(legacy, parts),
       )
-      const { value } = result
-      if (result.kind === 'envelope') return { value, format: 'everseal', isTyped: true }
-      return { value, format: result.format, isTyped: result.isParsed }
+      return andThen(opening, (result) => {
+        const { value } = result
+        if (result.kind === 'envelope') return { value, format: 'everseal', isTyped: true }
+        return { value, format: result.format, isTyped: result.isParsed }
+      })
     },
 
     *checkKey(stored) {

@@ -7,13 +7,11 @@ import {
   getCiphers,
 } from 'node:crypto'
 import { EversealError } from '../../errors.js'
-import { portableAead } from '../portable.js'
+import { once } from '../once.js'
 import type { Aead, AeadMode } from '../types.js'
-import { loadSodium } from './sodium.js'
-
-/** Up to here OpenSSL's set-up costs more than its faster inner loop wins back. */
-const SODIUM_MAX_BYTES = 16 * 1024
-const SODIUM_TAG_LENGTH = 16
+import { chachaInPlace } from './chacha.js'
+import { inJavaScript } from './noble.js'
+import { givesBlocksAtOnce, opensslSiv } from './siv.js'
 
 /** Node allocates each call's output, so a large message goes through in slices. */
 const SLICE_LENGTH = 2 ** 20
@@ -23,66 +21,86 @@ export function backed(bytes: Uint8Array): Uint8Array {
   return bytes.length > 0 ? bytes : new Uint8Array(new ArrayBuffer(1), 0, 0)
 }
 
+const ciphers = once(getCiphers)
+
+/** Other runtimes' node:crypto lacks some of them. */
+export const hasCipher = (name: string): boolean => ciphers().includes(name)
+export const hasSiv = once(givesBlocksAtOnce)
+
+/** Chooses on first use, since a program needs few of the suites. */
+function chosenLater(choose: () => Aead): Aead {
+  const chosen = once(choose)
+  return {
+    seal: (key, nonce, aad, input, output) => chosen().seal(key, nonce, aad, input, output),
+    open: (key, nonce, aad, input, output) => chosen().open(key, nonce, aad, input, output),
+  }
+}
+
+export const aesSiv = chosenLater(() => (hasSiv() ? opensslSiv : inJavaScript.aesSiv))
+
 export function aead(mode: AeadMode, keyLength: number, tagLength: number): Aead {
-  if (mode !== 'chacha20-poly1305')
-    return openSslAead(`aes-${keyLength * 8}-${mode}`, mode, tagLength)
-  const openSsl = openSslAead(mode, mode, tagLength)
-  return tagLength === SODIUM_TAG_LENGTH ? sodiumWhenShort(openSsl) : openSsl
+  const isChaCha = mode === 'chacha20-poly1305'
+  const name = isChaCha ? mode : `aes-${keyLength * 8}-${mode}`
+  const general = chosenLater(() =>
+    hasCipher(name) ? openSslAead(name, mode, tagLength) : inJavaScript.aead(mode, tagLength),
+  )
+  return isChaCha && tagLength === 16 ? { ...general, direct: chachaInPlace } : general
 }
 
 function openSslAead(name: string, mode: AeadMode, authTagLength: number): Aead {
-  // Other runtimes' node:crypto lacks some of them.
-  if (!getCiphers().includes(name)) return portableAead(mode, authTagLength)
-
   // CCM has the most demanding interface, and the other modes accept the same calls.
   const algorithm = name as CipherCCMTypes
-
-  function start<T>(create: () => T): T {
-    try {
-      return create()
-    } catch (cause) {
-      const message = `This runtime's node:crypto refuses ${name}. Use another suite or runtime.`
-      throw new EversealError('UNSUPPORTED', message, { cause })
-    }
-  }
-
+  const options = { authTagLength }
   // CCM takes its whole input in one call.
   const sliceLength = mode === 'ccm' ? Number.POSITIVE_INFINITY : SLICE_LENGTH
 
-  /** Throws for a wrong tag. */
+  function refused(cause: unknown): EversealError {
+    const message = `This runtime's node:crypto refuses ${name}. Use another suite or runtime.`
+    return new EversealError('UNSUPPORTED', message, { cause })
+  }
+
+  /** Takes as much of `input` as `length` says. It throws for a wrong tag. */
   function transform(
     state: CipherCCM | DecipherCCM,
     aad: Uint8Array,
     input: Uint8Array,
+    length: number,
     output: Uint8Array,
   ): void {
-    state.setAAD(aad, { plaintextLength: input.length })
-    let [read, written] = [0, 0]
-    function take(piece: Uint8Array): void {
-      if (piece.length === 0) return
-      output.set(piece, written)
-      written += piece.length
-      piece.fill(0)
-    }
+    state.setAAD(aad, { plaintextLength: length })
+    let read = 0
+    let written = 0
     do {
-      take(state.update(backed(input.subarray(read, read + sliceLength))))
-      read += sliceLength
-    } while (read < input.length)
-    take(state.final())
+      const end = Math.min(read + sliceLength, length)
+      const slice = end - read === input.length ? input : input.subarray(read, end)
+      written = move(state.update(backed(slice)), output, written)
+      read = end
+    } while (read < length)
+    move(state.final(), output, written)
   }
 
   return {
     seal(key, nonce, aad, plain, sealed) {
-      const cipher = start(() => createCipheriv(algorithm, key, nonce, { authTagLength }))
-      transform(cipher, aad, plain, sealed)
+      let cipher: CipherCCM
+      try {
+        cipher = createCipheriv(algorithm, key, nonce, options)
+      } catch (cause) {
+        throw refused(cause)
+      }
+      transform(cipher, aad, plain, plain.length, sealed)
       sealed.set(cipher.getAuthTag(), plain.length)
     },
 
     open(key, nonce, aad, sealed, plain) {
-      const decipher = start(() => createDecipheriv(algorithm, key, nonce, { authTagLength }))
+      let decipher: DecipherCCM
+      try {
+        decipher = createDecipheriv(algorithm, key, nonce, options)
+      } catch (cause) {
+        throw refused(cause)
+      }
       decipher.setAuthTag(sealed.subarray(plain.length))
       try {
-        transform(decipher, aad, sealed.subarray(0, plain.length), plain)
+        transform(decipher, aad, sealed, plain.length, plain)
         return true
       } catch {
         plain.fill(0)
@@ -92,23 +110,10 @@ function openSslAead(name: string, mode: AeadMode, authTagLength: number): Aead 
   }
 }
 
-function sodiumWhenShort(openSsl: Aead): Aead {
-  return {
-    seal(key, nonce, aad, plain, sealed) {
-      const sodium = plain.length <= SODIUM_MAX_BYTES ? loadSodium() : null
-      if (sodium === null) openSsl.seal(key, nonce, aad, plain, sealed)
-      else sodium.crypto_aead_chacha20poly1305_ietf_encrypt(sealed, plain, aad, null, nonce, key)
-    },
-
-    open(key, nonce, aad, sealed, plain) {
-      const sodium = plain.length <= SODIUM_MAX_BYTES ? loadSodium() : null
-      if (sodium === null) return openSsl.open(key, nonce, aad, sealed, plain)
-      try {
-        sodium.crypto_aead_chacha20poly1305_ietf_decrypt(plain, null, sealed, aad, nonce, key)
-        return true
-      } catch {
-        return false
-      }
-    },
-  }
+/** Copies a piece to `offset`, wipes it, and returns where it ends. */
+function move(piece: Uint8Array, output: Uint8Array, offset: number): number {
+  if (piece.length === 0) return offset
+  output.set(piece, offset)
+  piece.fill(0)
+  return offset + piece.length
 }

@@ -3,9 +3,9 @@ import crypto from 'node:crypto'
 import { promisify } from 'node:util'
 import type { Step } from '../../task.js'
 import { NO_BYTES } from '../bytes.js'
-import type { Argon2Cost, KdfInput } from '../types.js'
+import { once } from '../once.js'
+import type { Argon2Cost, BackEnd, KdfInput } from '../types.js'
 import { loadAddon } from './addons.js'
-import { loadSodium } from './sodium.js'
 
 export interface Argon2Variant {
   readonly type: 'argon2d' | 'argon2i' | 'argon2id'
@@ -21,18 +21,22 @@ type Provider = (
 
 const USUAL: Argon2Variant = { type: 'argon2id', version: 19, associatedData: NO_BYTES }
 
-let hasBuiltIn: boolean | undefined
+const hasBuiltIn = once(probeBuiltIn)
 
-/** Undefined where only JavaScript is left. */
+export function argon2Source(): BackEnd | undefined {
+  if (hasBuiltIn()) return 'node:crypto'
+  return loadAddon('@node-rs/argon2') ? 'native' : undefined
+}
+
+/** Undefined where the runtime has none, and no native package is installed. */
 export function nativeArgon2(
   input: KdfInput,
   cost: Argon2Cost,
   variant: Argon2Variant = USUAL,
 ): Step<Uint8Array> | undefined {
-  hasBuiltIn ??= probeBuiltIn()
-  if (hasBuiltIn && variant.version === 19) return fromNode(input, cost, variant)
+  if (hasBuiltIn() && variant.version === 19) return fromNode(input, cost, variant)
   if (variant.associatedData.length > 0) return undefined
-  return fromSodium(input, cost, variant) ?? fromAddon(input, cost, variant)
+  return fromAddon(input, cost, variant)
 }
 
 /** From Node 24.7. */
@@ -65,24 +69,6 @@ function probeBuiltIn(): boolean {
     return fromNode(input, { memoryKiB: 8, passes: 1, lanes: 1 }, USUAL)?.sync().length === 8
   } catch {
     return false
-  }
-}
-
-const fromSodium: Provider = ({ password, salt, length }, cost, { type, version }) => {
-  const sodium = cost.lanes === 1 && type === 'argon2id' && version === 19 ? loadSodium() : null
-  if (sodium === null) return undefined
-  if (salt.length !== sodium.crypto_pwhash_SALTBYTES) return undefined
-  if (length < sodium.crypto_pwhash_BYTES_MIN) return undefined
-
-  const key = new Uint8Array(length)
-  const algorithm = sodium.crypto_pwhash_ALG_ARGON2ID13
-  const args = [key, password, salt, cost.passes, cost.memoryKiB * 1024, algorithm] as const
-  return {
-    sync() {
-      sodium.crypto_pwhash(...args)
-      return key
-    },
-    async: () => sodium.crypto_pwhash_async(...args).then(() => key),
   }
 }
 

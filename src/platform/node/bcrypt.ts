@@ -3,7 +3,7 @@ import { Buffer } from 'node:buffer'
 import type { Step } from '../../task.js'
 import type { KdfInput } from '../types.js'
 import { loadAddon } from './addons.js'
-import { loadBcryptJs } from './bcrypt-loader.cjs'
+import { loadBcryptJs } from './on-demand/loaders.cjs'
 
 export type BcryptCost = { logRounds: number }
 

@@ -1,13 +1,17 @@
 import { Buffer } from 'node:buffer'
-import { createCipheriv, createHash, createHmac, hkdfSync, randomFillSync } from 'node:crypto'
+import { createCipheriv, createHash, createHmac, randomFillSync } from 'node:crypto'
 import { atOnce } from '../../task.js'
+import { once } from '../once.js'
 import type { Platform } from '../types.js'
-import { aead } from './aead.js'
+import { aead, aesSiv } from './aead.js'
+import { backEnds } from './back-ends.js'
+import { cipherMemory } from './chacha.js'
 import { available } from './digests.js'
+import { hkdfSha256 } from './hkdf.js'
 import { argon2, parallelism, pbkdf2, scrypt } from './kdf.js'
+import { loadCbor, loadXWing } from './on-demand/loaders.cjs'
 import { rsaKey } from './rsa.js'
 import { BufferWorkspace } from './workspace.js'
-import { loadXWing } from './x-wing-loader.cjs'
 
 interface Hasher {
   update(part: Uint8Array): unknown
@@ -26,8 +30,7 @@ export const platform: Platform = {
 
   hash: (digest, ...parts) => digestOf(createHash(available(digest)), parts),
   hmac: (digest, key, ...parts) => digestOf(createHmac(available(digest), key), parts),
-  hkdfSha256: (secret, salt, info, length) =>
-    new Uint8Array(hkdfSync('sha256', secret, salt, info, length)),
+  hkdfSha256,
 
   pbkdf2,
   scrypt,
@@ -35,9 +38,13 @@ export const platform: Platform = {
   parallelism,
 
   aead,
+  aesSiv,
+  cipherMemory,
+  backEnds,
   aesCtr: (key, counter, data) =>
     createCipheriv(`aes-${key.length * 8}-ctr`, key, counter).update(data),
 
+  cbor: once(loadCbor),
   xWing: atOnce(loadXWing),
   rsaKey,
 }

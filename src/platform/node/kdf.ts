@@ -2,10 +2,11 @@ import crypto, { type ScryptOptions } from 'node:crypto'
 import { availableParallelism } from 'node:os'
 import { promisify } from 'node:util'
 import type { Step } from '../../task.js'
-import { portableArgon2 } from '../portable.js'
 import type { Argon2Cost, Digest, KdfInput, Pbkdf2Cost, ScryptCost } from '../types.js'
 import { nativeArgon2 } from './argon2.js'
 import { available } from './digests.js'
+import { inJavaScript } from './noble.js'
+import { wasmArgon2 } from './wasm-argon2.js'
 
 export function pbkdf2(input: KdfInput, cost: Pbkdf2Cost, digest: Digest): Step<Uint8Array> {
   const args = [
@@ -30,7 +31,7 @@ export function scrypt(input: KdfInput, { logN, r, p }: ScryptCost): Step<Uint8A
 }
 
 export function argon2(input: KdfInput, cost: Argon2Cost): Step<Uint8Array> {
-  return nativeArgon2(input, cost) ?? portableArgon2(input, cost)
+  return nativeArgon2(input, cost) ?? wasmArgon2(input, cost) ?? inJavaScript.argon2(input, cost)
 }
 
 export function parallelism(): number {

@@ -1,16 +1,9 @@
 // XChaCha20, XSalsa20 and BLAKE2b for legacy readers. They load when a reader first needs one.
 import { concat, inThisRealm, NO_BYTES } from '../bytes.js'
 import type { DecipherInput, ForeignCipher } from './foreign-types.js'
-import { loadNacl } from './nacl-loader.cjs'
+import { noble } from './noble.js'
 
 const NAMES = ['xchacha20-poly1305', 'xsalsa20-poly1305', 'xchacha20']
-
-let loaded: ReturnType<typeof loadNacl> | undefined
-
-function nacl(): ReturnType<typeof loadNacl> {
-  loaded ??= loadNacl()
-  return loaded
-}
 
 export function describeNacl(given: string): ForeignCipher | undefined {
   const name = given.toLowerCase()
@@ -22,16 +15,16 @@ export function describeNacl(given: string): ForeignCipher | undefined {
 
 /** Undefined for a wrong tag. XSalsa20-Poly1305 cannot check associated data, so it takes none. */
 export function decipherNacl(name: string, input: DecipherInput): Uint8Array | undefined {
-  const { chacha, salsa } = nacl()
+  const { xchacha20, xchacha20poly1305, xsalsa20poly1305 } = noble()
   const { ciphertext, tag = NO_BYTES } = input
   const [key, iv] = [inThisRealm(input.key), inThisRealm(input.iv)]
   const aad = inThisRealm(input.aad ?? NO_BYTES)
   try {
-    if (name === 'xchacha20') return chacha.xchacha20(key, iv, inThisRealm(ciphertext))
+    if (name === 'xchacha20') return xchacha20(key, iv, inThisRealm(ciphertext))
     if (name === 'xchacha20-poly1305')
-      return chacha.xchacha20poly1305(key, iv, aad).decrypt(concat(ciphertext, tag))
+      return xchacha20poly1305(key, iv, aad).decrypt(concat(ciphertext, tag))
     if (aad.length > 0) return undefined
-    return salsa.xsalsa20poly1305(key, iv).decrypt(concat(tag, ciphertext))
+    return xsalsa20poly1305(key, iv).decrypt(concat(tag, ciphertext))
   } catch {
     return undefined
   }
@@ -39,7 +32,7 @@ export function decipherNacl(name: string, input: DecipherInput): Uint8Array | u
 
 /** With an output of 32 bytes, as libsodium's `crypto_generichash` gives. */
 export function blake2b256(data: Uint8Array, key?: Uint8Array): Uint8Array {
-  return nacl().blake2.blake2b(inThisRealm(data), {
+  return noble().blake2b(inThisRealm(data), {
     dkLen: 32,
     ...(key && { key: inThisRealm(key) }),
   })

@@ -10,11 +10,13 @@ function isAscii(text: string): boolean {
 
 export class BufferWorkspace implements Workspace {
   readonly bytes: Uint8Array
+  readonly address: number | undefined
   readonly #memory: ArrayBufferLike
   readonly #offset: number
   readonly #buffer: Buffer
 
-  constructor(bytes: Uint8Array) {
+  constructor(bytes: Uint8Array, address?: number) {
+    this.address = address
     this.bytes = bytes
     this.#memory = bytes.buffer
     this.#offset = bytes.byteOffset

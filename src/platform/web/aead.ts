@@ -1,7 +1,7 @@
 import type { webcrypto } from 'node:crypto'
 import { copyOf } from '../bytes.js'
-import { portableAead } from '../portable.js'
 import type { Aead, AeadMode } from '../types.js'
+import { inJavaScript } from './noble.js'
 
 const imported = new WeakMap<Uint8Array, Promise<webcrypto.CryptoKey>>()
 
@@ -26,7 +26,7 @@ async function crypt(
 
 /** Async calls get the browser's AES-GCM, which is faster than JavaScript's and constant-time. */
 export function aead(mode: AeadMode, keyLength: number, tagLength: number): Aead {
-  const portable = portableAead(mode, tagLength)
+  const portable = inJavaScript.aead(mode, tagLength)
   // WebCrypto is absent on a page that is not secure, and Chromium's has no AES-192.
   if (mode !== 'gcm' || tagLength !== 16 || keyLength === 24 || !globalThis.crypto?.subtle)
     return portable

@@ -4,12 +4,13 @@ import { hmac } from '@noble/hashes/hmac.js'
 import { pbkdf2, pbkdf2Async } from '@noble/hashes/pbkdf2.js'
 import { scrypt, scryptAsync } from '@noble/hashes/scrypt.js'
 import { sha256 } from '@noble/hashes/sha2.js'
+import { Decoder, Encoder, Tag } from 'cbor-x/index-no-eval'
 import { EversealError } from '../../errors.js'
 import type { Step } from '../../task.js'
 import { inThisRealm } from '../bytes.js'
-import { portableArgon2 } from '../portable.js'
 import type { Digest, KdfInput, Platform } from '../types.js'
 import { aead } from './aead.js'
+import { inJavaScript } from './noble.js'
 import { rsaKey } from './rsa.js'
 import { PlainWorkspace, utf8Length } from './workspace.js'
 import { xWing } from './x-wing.js'
@@ -74,11 +75,20 @@ export const platform: Platform = {
     const args = [input.password, input.salt, options] as const
     return politely({ sync: () => scrypt(...args), async: () => scryptAsync(...args) })
   },
-  argon2: (...args) => politely(portableArgon2(...args)),
+  argon2: (...args) => politely(inJavaScript.argon2(...args)),
   // The JavaScript KDFs share the page's thread, so more at once would only take more memory.
   parallelism: () => 2,
 
   aead,
+  aesSiv: inJavaScript.aesSiv,
+  cipherMemory: () => undefined,
+  backEnds: () => ({
+    chacha20Poly1305: 'JavaScript',
+    aesGcm: globalThis.crypto?.subtle ? 'WebCrypto' : 'JavaScript',
+    aesSiv: 'JavaScript',
+    argon2id: 'JavaScript',
+  }),
+  cbor: () => ({ Decoder, Encoder, Tag }),
   aesCtr: (key, counter, data) => ctr(key, counter).encrypt(data),
   xWing,
   rsaKey,

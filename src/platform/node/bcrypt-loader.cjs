@@ -1,2 +1,0 @@
-// bcrypt in JavaScript. CommonJS, as x-wing-loader.cjs explains.
-exports.loadBcryptJs = () => require('bcryptjs')

@@ -1,1 +1,0 @@
-export function loadBcryptJs(): typeof import('bcryptjs')

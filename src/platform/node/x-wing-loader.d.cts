@@ -1,3 +1,0 @@
-import type { Kem } from '../types.js'
-
-export function loadXWing(): Kem

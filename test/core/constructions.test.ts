@@ -1,0 +1,110 @@
+// The two constructions that are composed here, against their RFCs and the libraries that they replace.
+import { hkdfSync } from 'node:crypto'
+import { aessiv } from '@noble/ciphers/aes.js'
+import fc from 'fast-check'
+import { describe, expect, it, vi } from 'vitest'
+import { hkdfSha256 } from '../../src/platform/node/hkdf.js'
+import { opensslSiv } from '../../src/platform/node/siv.js'
+import { bytesOf, expectBytes, pattern, SEED } from '../support/helpers.js'
+
+const hex = (text) => bytesOf(text, 'hex')
+const run = (from, to) => Uint8Array.from({ length: to - from + 1 }, (_, i) => from + i)
+const upTo = (maxLength) => fc.uint8Array({ maxLength, size: 'max' })
+const NONE = new Uint8Array(0)
+
+describe('HKDF-SHA256', () => {
+  const elevens = new Uint8Array(22).fill(0x0b)
+
+  it.each([
+    [
+      elevens,
+      run(0, 0x0c),
+      run(0xf0, 0xf9),
+      '3cb25f25faacd57a90434f64d0362f2a2d2d0a90cf1a5a4c5db02d56ecc4c5bf34007208d5b887185865',
+    ],
+    [
+      run(0, 0x4f),
+      run(0x60, 0xaf),
+      run(0xb0, 0xff),
+      'b11e398dc80327a1c8e7f78c596a49344f012eda2d4efad8a050cc4c19afa97c59045a99cac7827271cb41c65e590e09da3275600c2f09b8367793a9aca3db71cc30c58179ec3e87c14c01d5c1f3434f1d87',
+    ],
+    [
+      elevens,
+      NONE,
+      NONE,
+      '8da4e775a563c18f715f802a063c5a31b8a11f5c5ee1879ec3454e5f3c738d2d9d201395faa4b61a96c8',
+    ],
+  ])('gives the result of RFC 5869, case %#', (secret, salt, info, expected) => {
+    expectBytes(hkdfSha256(secret, salt, info, expected.length / 2), hex(expected))
+  })
+
+  it("agrees with Node's own", () => {
+    const secrets = fc.uint8Array({ minLength: 1, maxLength: 100 })
+    const property = fc.property(
+      secrets,
+      upTo(100),
+      upTo(100),
+      fc.integer({ min: 1, max: 200 }),
+      (...args) => expectBytes(hkdfSha256(...args), new Uint8Array(hkdfSync('sha256', ...args))),
+    )
+    fc.assert(property, { seed: SEED, numRuns: 300 })
+  })
+})
+
+describe('AES-SIV', () => {
+  /** In place, as envelopes use it. */
+  function seal(key, aad, plain) {
+    const sealed = new Uint8Array(plain.length + 16)
+    sealed.set(plain)
+    opensslSiv.seal(key, NONE, aad, sealed.subarray(0, plain.length), sealed)
+    return sealed
+  }
+
+  function open(key, aad, sealed) {
+    const copy = sealed.slice()
+    const plain = copy.subarray(0, -16)
+    return [opensslSiv.open(key, NONE, aad, copy, plain), plain]
+  }
+
+  it('gives the result of RFC 5297, A.1', () => {
+    const key = Uint8Array.of(...run(0xf0, 0xff).reverse(), ...run(0xf0, 0xff))
+    const sealed = seal(key, run(0x10, 0x27), hex('112233445566778899aabbccddee'))
+    expectBytes(sealed, hex('85632d07c6e8f37f950acd320a2ecc9340c02b9690c4dc04daef7f6afe5c'))
+  })
+
+  it('agrees with @noble at every length, with one key in use throughout', () => {
+    const key = pattern(64)
+    for (const length of [...Array(300).keys(), 4096, 70_001]) {
+      const [aad, plain] = [pattern((length * 7) % 290), pattern(length)]
+      const sealed = seal(key, aad, plain)
+      expectBytes(sealed, aessiv(key, aad).encrypt(plain))
+      expect(open(key, aad, sealed)[0]).toBe(true)
+    }
+  })
+
+  it('agrees with @noble on any input, and releases nothing after any change', () => {
+    const keys = fc.uint8Array({ minLength: 64, maxLength: 64 })
+    const property = fc.property(keys, upTo(80), upTo(400), fc.nat(), (key, aad, plain, bit) => {
+      const sealed = seal(key, aad, plain)
+      expectBytes(sealed, aessiv(key, aad).encrypt(plain))
+      expect(open(key, aad, sealed)).toEqual([true, plain])
+      sealed[(bit >> 3) % sealed.length] ^= 1 << (bit & 7)
+      expect(open(key, aad, sealed)).toEqual([false, new Uint8Array(plain.length)])
+    })
+    fc.assert(property, { seed: SEED, numRuns: 500 })
+  })
+
+  it('is still right after a call that failed halfway', async () => {
+    const { Cipheriv } = await import('node:crypto')
+    const [key, aad, plain] = [64, 20, 40].map(pattern)
+    const expected = seal(key, aad, plain)
+    const { update } = Cipheriv.prototype
+    const spy = vi.spyOn(Cipheriv.prototype, 'update').mockImplementationOnce(function (data) {
+      update.call(this, data)
+      throw new RangeError('Maximum call stack size exceeded')
+    })
+    expect(() => seal(key, aad, plain)).toThrow(RangeError)
+    spy.mockRestore()
+    expectBytes(seal(key, aad, plain), expected)
+  })
+})
