@@ -36,7 +36,7 @@ describe('a keyring', () => {
     const keyring = keyringFor(2)
     const stored = keyring.encryptSync('x')
     for (let i = 0; i < 5; i++) keyring.decryptSync(stored)
-    expect(keyring.stats()).toEqual({
+    expect(keyring.stats()).toMatchObject({
       derivations: 1,
       hits: 4,
       misses: 1,

@@ -15,6 +15,12 @@ const MESSAGES_BEFORE_LOADING = 100
 
 const KEY_LENGTH = 32
 
+/**
+ * libsodium leaves a message's last block on its stack. That lies just below the first allocation,
+ * which is the key's, and the allocator's 8 bytes before it. A test holds this to the pinned build.
+ */
+const STACK = { from: -1024, to: -8 }
+
 interface Engine {
   readonly sodium: Libsodium
   /** All of its memory, which never grows. */
@@ -66,5 +72,6 @@ export const chachaInPlace: Direct = (direction, key, message) => {
     return status === 0
   } finally {
     heap.fill(0, k, k + KEY_LENGTH)
+    heap.fill(0, k + STACK.from, k + STACK.to)
   }
 }
