@@ -25,7 +25,7 @@ export function deriveKey(
   length: number,
   salt: Uint8Array = NO_BYTES,
 ): Uint8Array {
-  const info = concat(LABELS[purpose], platform.hash('sha256', scope))
+  const info = concat(LABELS[purpose], platform.sha256(scope))
   return platform.hkdfSha256(parent, salt, info, length)
 }
 
@@ -36,8 +36,11 @@ export function deriveEpochKey(
   keyLength: number,
 ): EpochKey {
   const output = deriveKey(root, 'key', descriptor, KEY_CHECK_LENGTH + keyLength)
-  return {
-    keyCheck: output.subarray(0, KEY_CHECK_LENGTH),
-    dataKey: output.subarray(KEY_CHECK_LENGTH),
+  // Copies, since a view of so small an array costs V8 an allocation outside its heap.
+  const key = {
+    keyCheck: output.slice(0, KEY_CHECK_LENGTH),
+    dataKey: output.slice(KEY_CHECK_LENGTH),
   }
+  output.fill(0)
+  return key
 }

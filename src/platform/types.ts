@@ -118,7 +118,10 @@ export interface Platform {
   fillRandom(bytes: Uint8Array): void
 
   hash(digest: Digest, ...parts: Uint8Array[]): Uint8Array
+  /** The key schedule's hash, which has a quicker way. */
+  sha256(data: Uint8Array): Uint8Array
   hmac(digest: Digest, key: Uint8Array, ...parts: Uint8Array[]): Uint8Array
+  /** It returns a plain array, and never a Buffer. */
   hkdfSha256(secret: Uint8Array, salt: Uint8Array, info: Uint8Array, length: number): Uint8Array
 
   pbkdf2(input: KdfInput, cost: Pbkdf2Cost, digest: Digest): Step<Uint8Array>

@@ -1,9 +1,9 @@
-import { createCipheriv } from 'node:crypto'
+import { createCipheriv, randomBytes } from 'node:crypto'
 import fc from 'fast-check'
 import { afterEach, describe, expect, it, vi } from 'vitest'
 import { createKeyring, generateKey } from '../../src/index.js'
 import { platform } from '../../src/platform/index.js'
-import { loadEngine } from '../../src/platform/node/chacha.js'
+import { loadEngine } from '../../src/platform/node/engine.js'
 import { inJavaScript } from '../../src/platform/node/noble.js'
 import { wasmArgon2 } from '../../src/platform/node/wasm-argon2.js'
 import { bytesOf, expectBytes, fails, SEED } from '../support/helpers.js'
@@ -62,12 +62,12 @@ describe('ChaCha20-Poly1305', () => {
   })
 
   it("leaves neither the key nor the plaintext in libsodium's memory", () => {
-    const { heap, sodium, keyAddress } = loadEngine()
+    const { heap, sodium, slots } = loadEngine()
     const text = 'a value that nothing else here has, and that is over one block of 64 bytes'
     let key: Buffer
     const { seal } = sodium
     vi.spyOn(sodium, 'seal').mockImplementation((...args) => {
-      key = Buffer.from(heap.slice(keyAddress, keyAddress + 32))
+      key = Buffer.from(heap.slice(slots, slots + 32))
       return seal(...args)
     })
     const memory = Buffer.from(heap.buffer)
@@ -83,10 +83,17 @@ describe('ChaCha20-Poly1305', () => {
     expect(secrets().filter((secret) => memory.includes(secret))).toEqual([])
   })
 
+  it('leaves nothing of a derivation in it either', () => {
+    const { heap, slots } = loadEngine()
+    const [secret, salt, info] = [32, 16, 46].map((length) => randomBytes(length))
+    platform.hkdfSha256(secret, salt, info, 80)
+    expect(heap.subarray(slots - 32_768, slots + 480).filter(Boolean).length).toBeLessThanOrEqual(4)
+  })
+
   it('compiles libsodium only for a program that seals many values', async () => {
     const compile = vi.spyOn(WebAssembly.Module, 'imports')
     const keyring = (await freshLibrary()).createKeyring({ keys })
-    const stored = Array.from({ length: 50 }, () => keyring.encryptSync('x'))
+    const stored = Array.from({ length: 45 }, () => keyring.encryptSync('x'))
     expect(compile).not.toHaveBeenCalled()
     for (const one of [...stored, ...stored]) expect(keyring.decryptSync(one)).toBe('x')
     expect(compile).toHaveBeenCalledOnce()

@@ -1,9 +1,9 @@
-// The two constructions that are composed here, against their RFCs and the libraries that they replace.
-import { hkdfSync } from 'node:crypto'
+// AES-SIV as it is composed here, and HKDF as libsodium is called, against their RFCs and other libraries.
+import { createHash, hkdfSync } from 'node:crypto'
 import { aessiv } from '@noble/ciphers/aes.js'
 import fc from 'fast-check'
 import { describe, expect, it, vi } from 'vitest'
-import { hkdfSha256 } from '../../src/platform/node/hkdf.js'
+import { shortHkdf, shortSha256 } from '../../src/platform/node/engine.js'
 import { opensslSiv } from '../../src/platform/node/siv.js'
 import { bytesOf, expectBytes, pattern, SEED } from '../support/helpers.js'
 
@@ -35,20 +35,25 @@ describe('HKDF-SHA256', () => {
       '8da4e775a563c18f715f802a063c5a31b8a11f5c5ee1879ec3454e5f3c738d2d9d201395faa4b61a96c8',
     ],
   ])('gives the result of RFC 5869, case %#', (secret, salt, info, expected) => {
-    expectBytes(hkdfSha256(secret, salt, info, expected.length / 2), hex(expected))
+    expectBytes(shortHkdf(secret, salt, info, expected.length / 2), hex(expected))
   })
 
   it("agrees with Node's own", () => {
-    const secrets = fc.uint8Array({ minLength: 1, maxLength: 100 })
+    const secrets = fc.uint8Array({ minLength: 1, maxLength: 96 })
     const property = fc.property(
       secrets,
-      upTo(100),
-      upTo(100),
-      fc.integer({ min: 1, max: 200 }),
-      (...args) => expectBytes(hkdfSha256(...args), new Uint8Array(hkdfSync('sha256', ...args))),
+      upTo(96),
+      upTo(96),
+      fc.integer({ min: 1, max: 96 }),
+      (...args) => expectBytes(shortHkdf(...args), new Uint8Array(hkdfSync('sha256', ...args))),
     )
     fc.assert(property, { seed: SEED, numRuns: 300 })
   })
+})
+
+it("gets Node's SHA-256 from libsodium", () => {
+  for (let length = 0; length <= 96; length++)
+    expectBytes(shortSha256(pattern(length)), createHash('sha256').update(pattern(length)).digest())
 })
 
 describe('AES-SIV', () => {

@@ -10,12 +10,14 @@ import { immediately, type Task } from '../../task.js'
 import type { HeldSecret } from '../secrets/secret.js'
 import type { Secrets } from '../secrets/secrets.js'
 import type { Resolver } from './resolver.js'
-import { rootSource } from './root.js'
+import { RootSource } from './root.js'
 
 export interface FoundKey {
   readonly author: HeldSecret
   /** Lent by the cache: use it before waiting for anything. */
   readonly dataKey: Uint8Array
+  /** Its name in the cache. */
+  readonly name: string
 }
 
 /** Gives the key of the first candidate that passes the key check. */
@@ -67,7 +69,7 @@ export class KeyFinder {
     const key = this.#cache.epochs.get(epoch.name)
     if (key === undefined) return undefined
     this.#cache.counts.hits++
-    return { author: epoch.author, dataKey: key.dataKey }
+    return { author: epoch.author, dataKey: key.dataKey, name: epoch.name }
   }
 
   *#search(space: Workspace, envelope: Envelope, limits: Limits): Task<FoundKey> {
@@ -84,16 +86,11 @@ export class KeyFinder {
 
     const found = yield* attempt(own)
     if (found === undefined) throw noKey(envelope, this.#secrets, own.length > 0)
-    const { author } = found
+    const { author, name } = found
     if (author.pair !== undefined) return found
     if (this.#known.size === MAX_KNOWN_EPOCHS) this.#known.clear()
     const bytes = space.bytes.slice(SUITE_OFFSET, keyCheckStart + KEY_CHECK_LENGTH)
-    this.#known.set(slotOf(space, envelope), {
-      bytes,
-      name: author.fingerprint() + epoch,
-      author,
-      limits,
-    })
+    this.#known.set(slotOf(space, envelope), { bytes, name, author, limits })
     return found
   }
 
@@ -106,14 +103,15 @@ export class KeyFinder {
   ): Task<FoundKey | undefined> {
     const cache = this.#cache
     for (const author of candidates) {
-      const key = cache.epochs.get(author.fingerprint() + epoch)
+      const name = author.fingerprint() + epoch
+      const key = cache.epochs.get(name)
       if (key === undefined || !matchesAt(space.bytes, header.keyCheckStart, key.keyCheck)) continue
       cache.counts.hits++
-      return { author, dataKey: key.dataKey }
+      return { author, dataKey: key.dataKey, name }
     }
 
     if (candidates.length > 0) cache.counts.misses++
-    const sources = candidates.map((secret) => rootSource(secret, suite, header.params, cache))
+    const sources = candidates.map((secret) => new RootSource(secret, suite, header.params, cache))
     for (const source of sources.sort((a, b) => Number(b.isAtHand) - Number(a.isAtHand))) {
       const root = yield* source.obtain()
       const descriptor = space.view(SUITE_OFFSET, header.keyCheckStart)
@@ -124,9 +122,10 @@ export class KeyFinder {
       root.fill(0)
       if (!isRight) continue
       const author = source.secret
+      const name = author.fingerprint() + epoch
       // A key pair's epoch is never seen twice.
-      if (!author.pair) cache.epochs.set(author.fingerprint() + epoch, { keyCheck, dataKey })
-      return { author, dataKey }
+      if (!author.pair) cache.epochs.set(name, { keyCheck, dataKey })
+      return { author, dataKey, name }
     }
     return undefined
   }

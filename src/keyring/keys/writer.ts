@@ -9,7 +9,7 @@ import type { WorkingSuite } from '../../suites/suite.js'
 import type { Task } from '../../task.js'
 import type { HeldSecret } from '../secrets/secret.js'
 import type { Target } from './policy.js'
-import { type RootSource, rootSource } from './root.js'
+import { RootSource } from './root.js'
 
 // Within these, random 96-bit nonces collide with a chance below 2^-48.
 const EPOCH_MESSAGES = 2 ** 24
@@ -31,7 +31,7 @@ export class Writer {
     const kdf = suite.passwordKdf
     this.#suite = suite
     this.#params = kdf ? encodeParams(kdf, cost, secret.salt ?? randomBytes(SALT_LENGTH)) : NO_BYTES
-    this.#source = rootSource(secret, suite, this.#params, cache)
+    this.#source = new RootSource(secret, suite, this.#params, cache)
     this.#retention = retention
   }
 

@@ -6,7 +6,7 @@ import { encodeParams } from '../../kdf/password-kdfs.js'
 import { copyOf } from '../../platform/bytes.js'
 import { perform, type Task } from '../../task.js'
 import type { Core } from '../core.js'
-import { rootSource } from '../keys/root.js'
+import { RootSource } from '../keys/root.js'
 import { checkKey } from './staleness.js'
 
 export interface ReadyOptions {
@@ -50,7 +50,7 @@ function* deriveOwnRoots(core: Core): Task<void> {
   for (const secret of secrets.all) {
     if (kdf === undefined || secret.salt === undefined) continue
     const params = encodeParams(kdf, target.cost, secret.salt)
-    const source = rootSource(secret, target.suite, params, settings.cache)
+    const source = new RootSource(secret, target.suite, params, settings.cache)
     const root = yield* source.obtain()
     source.remember(root, 'pin')
     root.fill(0)

@@ -9,7 +9,7 @@ import {
 import { EversealError } from '../../errors.js'
 import { once } from '../once.js'
 import type { Aead, AeadMode } from '../types.js'
-import { chachaInPlace } from './chacha.js'
+import { chachaInPlace } from './engine.js'
 import { inJavaScript } from './noble.js'
 import { givesBlocksAtOnce, opensslSiv } from './siv.js'
 

@@ -3,7 +3,7 @@ import { once } from '../once.js'
 import type { BackEnd, BackEnds } from '../types.js'
 import { hasCipher, hasSiv } from './aead.js'
 import { argon2Source } from './argon2.js'
-import { loadEngine } from './chacha.js'
+import { loadEngine } from './engine.js'
 
 const orJavaScript = (isInNode: boolean): BackEnd => (isInNode ? 'node:crypto' : 'JavaScript')
 

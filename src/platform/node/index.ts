@@ -1,13 +1,12 @@
 import { Buffer } from 'node:buffer'
-import { createCipheriv, createHash, createHmac, randomFillSync } from 'node:crypto'
+import { createCipheriv, createHash, createHmac, hkdfSync, randomFillSync } from 'node:crypto'
 import { atOnce } from '../../task.js'
 import { once } from '../once.js'
 import type { Platform } from '../types.js'
 import { aead, aesSiv } from './aead.js'
 import { backEnds } from './back-ends.js'
-import { cipherMemory } from './chacha.js'
 import { available } from './digests.js'
-import { hkdfSha256 } from './hkdf.js'
+import { cipherMemory, shortHkdf, shortSha256 } from './engine.js'
 import { argon2, parallelism, pbkdf2, scrypt } from './kdf.js'
 import { loadCbor, loadXWing } from './on-demand/loaders.cjs'
 import { rsaKey } from './rsa.js'
@@ -29,8 +28,11 @@ export const platform: Platform = {
   fillRandom: (bytes) => void randomFillSync(bytes),
 
   hash: (digest, ...parts) => digestOf(createHash(available(digest)), parts),
+  sha256: (data) => shortSha256(data) ?? createHash('sha256').update(data).digest(),
   hmac: (digest, key, ...parts) => digestOf(createHmac(available(digest), key), parts),
-  hkdfSha256,
+  hkdfSha256: (secret, salt, info, length) =>
+    shortHkdf(secret, salt, info, length) ??
+    new Uint8Array(hkdfSync('sha256', secret, salt, info, length)),
 
   pbkdf2,
   scrypt,

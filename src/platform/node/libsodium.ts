@@ -24,6 +24,9 @@ export interface Libsodium {
   readonly malloc: Call
   readonly seal: Call
   readonly open: Call
+  readonly sha256: Call
+  readonly extract: Call
+  readonly expand: Call
   readonly argon2: Call
 }
 

@@ -53,6 +53,7 @@ export const platform: Platform = {
     parts
       .reduce((state, part) => state.update(inThisRealm(part)), hashOf(digest).create())
       .digest(),
+  sha256: (data) => sha256(inThisRealm(data)),
   hmac: (digest, key, ...parts) =>
     parts
       .reduce((state, part) => state.update(inThisRealm(part)), hmac.create(hashOf(digest), key))

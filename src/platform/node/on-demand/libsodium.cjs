@@ -18,6 +18,9 @@ module.exports = {
     malloc: exported('malloc'),
     seal: exported('crypto_aead_chacha20poly1305_ietf_encrypt'),
     open: exported('crypto_aead_chacha20poly1305_ietf_decrypt'),
+    sha256: exported('crypto_hash_sha256'),
+    extract: exported('crypto_kdf_hkdf_sha256_extract'),
+    expand: exported('crypto_kdf_hkdf_sha256_expand'),
     argon2: exported('crypto_pwhash'),
   },
 }

@@ -7,7 +7,19 @@ export function loadCbor(): typeof import('cbor-x/index-no-eval')
 
 export function loadLibsodium(): {
   base64: string
-  names: Record<'random' | 'memory' | 'init' | 'malloc' | 'seal' | 'open' | 'argon2', string>
+  names: Record<
+    | 'random'
+    | 'memory'
+    | 'init'
+    | 'malloc'
+    | 'seal'
+    | 'open'
+    | 'sha256'
+    | 'extract'
+    | 'expand'
+    | 'argon2',
+    string
+  >
 }
 
 export function loadNoble(): Noble &
