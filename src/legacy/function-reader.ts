@@ -1,12 +1,13 @@
 // An application's own decrypt function, as a reader.
+import { isDeepStrictEqual, types } from 'node:util'
 import { isBytes, isRecord } from '../arguments.js'
 import type { Stored } from '../envelope/index.js'
-import { invalidArgument } from '../errors.js'
+import { EversealError, invalidArgument } from '../errors.js'
 import type { LegacyParts, LegacyReader } from '../keyring/door.js'
 import { checkMessageSize, type Limits } from '../limits.js'
 import { copyOf, equalBytes } from '../platform/bytes.js'
 import { platform } from '../platform/index.js'
-import { asBuffer } from '../platform/node/foreign.js'
+import { asBuffer, bytesToText } from '../platform/node/foreign.js'
 import { perform, type Task } from '../task.js'
 import { toReader, type Value } from './engine/claims.js'
 import { CONVINCING_LENGTH } from './engine/format.js'
@@ -63,6 +64,8 @@ const SCHEMA = {
 /** Nothing is known of the function, so it is tried after every reader that needs no slow KDF. */
 const ASSUMED_COST = 1000
 
+const BLOCK_LENGTH = 16
+
 /** Each call gets a copy, so that a function which decrypts in place harms no other reader. */
 function copied<T>(given: T): T {
   if (isBytes(given)) return asBuffer(copyOf(given)) as T
@@ -83,8 +86,26 @@ function call(format: string, decrypt: () => unknown): Task<unknown> {
   })
 }
 
+const isStored = (value: unknown): value is Stored => typeof value === 'string' || isBytes(value)
+
+const asText = (stored: Stored): string => (isBytes(stored) ? bytesToText(stored, 'utf8') : stored)
+
 function isSameStored(a: unknown, b: unknown): boolean {
-  return isBytes(a) && isBytes(b) ? equalBytes(a, b) : a === b
+  if (!isStored(a) || !isStored(b)) return false
+  return isBytes(a) && isBytes(b) ? equalBytes(a, b) : asText(a) === asText(b)
+}
+
+/** A short part of a record, such as an id, may well equal the true value. */
+function isEcho(result: unknown, blob: Blob): boolean {
+  if (!isRecord(blob)) return isSameStored(result, blob)
+  const long = Object.values(blob).filter((part) => isStored(part) && part.length >= BLOCK_LENGTH)
+  const echoes = [blob.value, ...long]
+  return isDeepStrictEqual(result, blob) || echoes.some((part) => isSameStored(result, part))
+}
+
+/** What many functions return when they fail, though it could be a value too. */
+function isBlank(result: unknown): boolean {
+  return result === false || Number.isNaN(result) || (isStored(result) && result.length === 0)
 }
 
 /** What hand-written functions return, rather than throw, when they fail or have the wrong key. */
@@ -95,10 +116,17 @@ function isSignOfFailure(
   isValidated: boolean,
 ): boolean {
   if (result === undefined || result === null || result instanceof Error) return true
-  if (isSameStored(result, isRecord(blob) ? blob.value : blob)) return true
+  if (isEcho(result, blob)) return true
   if (!origin.mayBeGarbage || isValidated) return false
-  if (typeof result === 'string') return result === '' || result.includes('\ufffd')
-  return result === false || (isBytes(result) && result.length === 0)
+  return isBlank(result) || (typeof result === 'string' && result.includes('\ufffd'))
+}
+
+/** Taken as proven, it would let `migrate` blank a whole column under a wrong key, with no journal. */
+function blankResult(format: string): EversealError {
+  return new EversealError(
+    'AUTH_FAILED',
+    `The decrypt of "${format}" returned an empty result, false or NaN, as many do when they fail. Make it throw then. If your data has such values, give a validate that accepts them.`,
+  )
 }
 
 function resultToValue(
@@ -162,8 +190,11 @@ export function functionReader<Input = string>(
       doubt: isShort && !marked && validate === undefined ? 'short' : undefined,
       cost: ASSUMED_COST,
       *open({ limits }) {
-        const result = yield* call(format, () => decrypt(copied(blob)))
+        const returned = yield* call(format, () => decrypt(copied(blob)))
+        // WebCrypto gives its bytes so.
+        const result = types.isArrayBuffer(returned) ? new Uint8Array(returned) : returned
         if (isSignOfFailure(result, blob, origin, validate !== undefined)) return undefined
+        if (isBlank(result) && validate === undefined) throw blankResult(format)
         return resultToValue(result, origin, checked, limits)
       },
     }

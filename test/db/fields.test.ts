@@ -139,7 +139,17 @@ describe('plaintext is held back', () => {
   })
 
   it.each([
+    'q3k9x0vz1mab7c2d8efgHw==',
+    '-----BEGIN PGP MESSAGE-----\n\nww0EBwMC\n-----END PGP MESSAGE-----',
+    '\\303a \\251\\377k7\\210\\344Qx\\201z',
+    'k§Ü7 ¾aÿ]x÷Q‰m2å',
+  ])('if it is %j', (value) => expect(isHeld(value)).toBe(true))
+
+  it.each([
     '',
+    'Þórður Þórðarson',
+    '«Déjà été» – 5 €',
+    'C:\\2024\\201\\report.txt',
     '078-05-1120',
     '4111111111111111',
     'Evslin',

@@ -30,6 +30,7 @@ const readerOf = (mode) =>
     cipher: `aes-256-${mode}`,
     key: { from: 'secret' },
     layout: { iv: 16, ciphertext: 'any' },
+    parts: { iv: 'iv' },
     encoding: 'hex',
     allowUnauthenticated: true,
   })
@@ -67,7 +68,7 @@ describe('a field with parts', () => {
     await rejects(field.decrypt(value), 'INVALID_ARGUMENT', /"t.v".*pass \{ value, iv \}/)
     await rejects(field.decrypt({ value }), 'INVALID_ARGUMENT', /part "iv" is missing/)
     await rejects(field.decrypt({ iv }), 'INVALID_ARGUMENT', /Pass \{ value, iv \}/)
-    await rejects(field.decrypt({ value: 'plain', iv }), 'NOT_AN_ENVELOPE')
+    await rejects(field.decrypt({ value: 'plain', iv }), 'AUTH_FAILED')
     const unread = fieldOf({ parts: { iv: 'iv' } })
     await rejects(unread.decrypt({ value, iv }), 'NOT_AN_ENVELOPE', /with its parts \(iv\)/)
     expect(() => encrypted(field).from(value)).toThrow(/migrate the column before/)
@@ -288,7 +289,7 @@ describe.each(DATABASES)('on $name', ({ open, family, binary }) => {
     expect(failuresOf(report)).toEqual(['v 2 LOOKS_ENCRYPTED'])
     expect(caveatCodes(report)).toContain('PARTS_REMAIN')
     expect(await table.read('v')).toEqual(['Ada', rows[1][0], ''])
-    await rejects(table.after.v.decrypt({ value: 'Ada', iv: rows[0][1] }), 'NOT_AN_ENVELOPE')
+    await rejects(table.after.v.decrypt({ value: 'Ada', iv: rows[0][1] }), 'AUTH_FAILED')
 
     expect(await run(job, { toPlaintext: true })).toMatchObject({ migrated: 0, failed: 2 })
     const confirmed = await run(job, { toPlaintext: true, confirmPlaintext: true })

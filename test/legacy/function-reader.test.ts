@@ -79,11 +79,35 @@ it('refuses the empty string that crypto-js gives for a wrong key', () => {
   fails(() => ringOf(untagged(decrypt)).decryptSync(stored), 'AUTH_FAILED')
 })
 
-it.each(['', 'garb\ufffdge', false])('takes %j only with a tag, or from validate', (result) => {
-  const decrypt = () => result
+it('takes U+FFFD only with a tag, or from validate', () => {
+  const decrypt = () => 'garb\ufffdge'
   fails(() => ringOf(untagged(decrypt)).decryptSync(blob), 'AUTH_FAILED')
-  expect(ringOf(untagged(decrypt, { validate: () => true })).decryptSync(blob)).toBe(result)
-  expect(ringOf(tagged({ decrypt })).decryptSync(blob)).toBe(result)
+  for (const reader of [untagged(decrypt, { validate: () => true }), tagged({ decrypt })])
+    expect(ringOf(reader).decryptSync(blob)).toBe(decrypt())
+})
+
+it.each(['', false, Number.NaN])('takes %o only from validate, even with a tag', (result) => {
+  const decrypt = () => result
+  const validate = () => true
+  fails(() => ringOf(untagged(decrypt)).decryptSync(blob), 'AUTH_FAILED')
+  fails(() => ringOf(tagged({ decrypt }), plain).upgradeSync(blob), 'AUTH_FAILED', /validate/)
+  for (const reader of [untagged(decrypt, { validate }), tagged({ decrypt, validate })])
+    expect(ringOf(reader).decryptSync(blob)).toBe(result)
+})
+
+it.each([
+  ['its record', { value: blob, iv: bytesOf('iv') }, (record) => record],
+  ['its ciphertext', { content: blob, iv: 'iv' }, ({ content }) => content],
+  ['its bytes as text', bytesOf(blob), String],
+  ['its text as bytes', blob, (stored) => Buffer.from(stored)],
+])('has failed if it gives back %s', (_, stored, decrypt) => {
+  fails(() => ringOf(tagged({ decrypt })).decryptSync(stored), 'AUTH_FAILED')
+})
+
+it('may return a value that equals a short part, or an ArrayBuffer', () => {
+  const giving = (result) => ringOf(tagged({ decrypt: () => result, plaintext: 'text' }))
+  expect(giving('7').decryptSync({ value: blob, id: '7' })).toBe('7')
+  expect(giving(Uint8Array.of(104, 105).buffer).decryptSync(blob)).toBe('hi')
 })
 
 it('takes its turn: a tag first, then agreement, then plaintext', () => {

@@ -51,11 +51,19 @@ describe('padding', () => {
     fails(() => read(ECB, blob), 'AUTH_FAILED')
   })
 
-  it.each(['Oak', 'Дуб', 'eight ch'])('leaves the last unit of "%s" whole in UTF-16', (value) => {
-    const blob = zeroPadded(Buffer.from(value, 'utf16le'))
-    expect(read({ ...ECB, padding: 'zero', textEncoding: 'utf-16le' }, blob)).toBe(value)
-    fails(() => read({ ...ECB, padding: 'zero' }, blob), 'AUTH_FAILED', /textEncoding/)
+  it.each(['Oak', 'fifteen letters', 'sixteen letters!'])('leaves no PKCS#7 on "%s"', (value) => {
+    const blob = base64(encrypt('aes-256-ecb', key, null, value))
+    fails(() => read({ ...ECB, padding: 'zero' }, blob), 'AUTH_FAILED')
   })
+
+  it.each(['Oak', 'Дуб', 'eight ch', 'Bogumił', 'Bogusł ł'])(
+    'leaves the last unit of "%s" whole in UTF-16',
+    (value) => {
+      const blob = zeroPadded(Buffer.from(value, 'utf16le'))
+      expect(read({ ...ECB, padding: 'zero', textEncoding: 'utf-16le' }, blob)).toBe(value)
+      fails(() => read({ ...ECB, padding: 'zero' }, blob), 'AUTH_FAILED', /textEncoding/)
+    },
+  )
 
   it('is refused for a cipher that has none', () => {
     const layout = { iv: 12, ciphertext: 'any', tag: 16 }
@@ -184,9 +192,22 @@ describe('parts in a record', () => {
   const CBC = { cipher: 'aes-256-cbc', layout: { iv: 16, ciphertext: 'any' } }
   const NAMED = { ...CBC, parts: { ciphertext: 'data', iv: { name: 'n', encoding: 'hex' } } }
 
-  it("are found by the layout's names", () => {
-    expect(read(CBC, { iv: base64(iv), ciphertext: value })).toBe(text)
-    expect(read(CBC, { iv, value })).toBe(text)
+  it("are found by the layout's names, where a tag shows that the IV was the right one", () => {
+    const GCM = { cipher: 'aes-256-gcm', layout: { ...CBC.layout, tag: 16 } }
+    const sealed = base64(encrypt('aes-256-gcm', key, iv))
+    expect(read(GCM, { iv: base64(iv), ciphertext: sealed })).toBe(text)
+    expect(read(GCM, { iv, value: sealed })).toBe(text)
+    fails(() => read(CBC, { iv, value }), 'NOT_AN_ENVELOPE', /Set parts/)
+  })
+
+  it('may be spelt in a binary column', () => {
+    for (const n of [iv, Buffer.from(iv.toString('hex'))])
+      expect(read(NAMED, { data: Buffer.from(value), n })).toBe(text)
+  })
+
+  it('are not taken for plaintext when the ciphertext is damaged', () => {
+    const damaged = JSON.stringify({ data: `${value}!`, n: iv.toString('hex') })
+    fails(() => read(NAMED, damaged, plain), 'AUTH_FAILED', /"data" does not fit/)
   })
 
   it('are found by the names given, in JSON too', () => {

@@ -43,9 +43,8 @@ describe('pgcrypto-raw', () => {
     }
   })
 
-  it('does not guess whether 16 digits are hex or the IV itself', () => {
-    const digits = '0'.repeat(16)
-    const blob = seal('aes-128-cbc', 16, digits)
+  it.each(['0'.repeat(16), '12345678'])('does not guess whether %s is hex or the IV', (digits) => {
+    const blob = seal('aes-128-cbc', 16, digits.padEnd(16, '\0'))
     fails(() => read(blob, { iv: digits }), 'INVALID_ARGUMENT', /ivEncoding/)
     fails(() => read({ data: blob, iv: digits }), 'NOT_AN_ENVELOPE', /ivEncoding/)
     expect(read(blob, { iv: digits, ivEncoding: 'utf8' })).toBe(value)

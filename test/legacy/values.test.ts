@@ -45,8 +45,31 @@ describe('textEncoding', () => {
     for (const text of ['\0\0\0\0', 'a\0bc', 'abc\0', '\0']) expect(read(text, {})).toBe(text)
   })
 
-  it('refuses half a unit, and half a surrogate pair', () => {
-    for (const hex of ['610062', '00d86100'])
+  it('lets validate choose the key, where a wrong one gives what looks like UTF-16', () => {
+    const iv = Buffer.alloc(16)
+    const ctr = (key, data) => createCipheriv('aes-256-ctr', key, iv).update(data)
+    const other = Buffer.alloc(32, 1)
+    const ciphertext = ctr(other, 'a\0')
+    const value = new Uint8Array(ctr(secret, ciphertext))
+    const keyring = ringOf(
+      reader({ secret: other, validate: () => false }, 'ctr'),
+      reader({ plaintext: 'bytes', validate: () => true }, 'ctr'),
+    )
+    expect(keyring.decryptSync(`${iv.toString('hex')}:${ciphertext.toString('hex')}`)).toEqual(
+      value,
+    )
+  })
+
+  it.each(['latin1', 'windows-1252'])('makes no mojibake of Unicode in %s', (textEncoding) => {
+    for (const mode of ['gcm', 'cbc']) {
+      fails(() => read('café', { textEncoding }, mode, plain()), 'AUTH_FAILED', /is UTF-8/)
+      const wide = Buffer.from('café', 'utf16le')
+      fails(() => read(wide, { textEncoding }, mode, plain()), 'AUTH_FAILED', /is UTF-16/)
+    }
+  })
+
+  it('refuses half a unit, half a surrogate pair, and the other byte order', () => {
+    for (const hex of ['610062', '00d86100', 'feff0061'])
       fails(() => read(bytesOf(hex, 'hex'), { textEncoding: 'utf16le' }), 'AUTH_FAILED', /UTF-16LE/)
   })
 

@@ -17,12 +17,31 @@ function isRandomLooking(word: string): boolean {
   )
 }
 
+/** The marks of OpenPGP's armor, and of base64 that ends in padding. */
+const ENCODED = /^-----BEGIN PGP MESSAGE|^(?:[\w+/-]{4}){5,}[\w+/-]{2}[\w+/=-]=$/
+
+/** PostgreSQL's escape format spells half of all bytes in octal. */
+function isEscapedBinary(text: string): boolean {
+  return (text.match(/\\[23][0-7]{2}/g)?.length ?? 0) >= Math.max(3, text.length / 16)
+}
+
+/** Raw bytes in a latin1 column: half are beyond ASCII, and unlike accents, many of those are signs. */
+function isLatin1Noise(text: string): boolean {
+  const high = text.replace(/\p{ASCII}/gu, '')
+  const isWindows1252 = /^[\x80-\xffŒœŠšŸŽžƒˆ˜–—‘’‚“”„†‡•…‰‹›€™]*$/.test(high)
+  return (
+    isWindows1252 && high.length >= text.length / 4 && /[^\p{Lu}\p{Ll}\s€–—‘’“”„«»…]/u.test(high)
+  )
+}
+
 function looksEncrypted(value: Stored): boolean {
   const whole = typeof value === 'string' ? value : fromUtf8(value)
   if (whole === undefined) return value.length >= SHORTEST_CIPHERTEXT
   const text = whole.trim().slice(0, EXAMINED_LENGTH)
+  if (whole.length >= SHORTEST_CIPHERTEXT && isLatin1Noise(whole.slice(0, EXAMINED_LENGTH)))
+    return true
   if (text.length < SHORTEST_CIPHERTEXT) return false
-  if (hasKnownBeginning(text)) return true
+  if (hasKnownBeginning(text) || ENCODED.test(text) || isEscapedBinary(text)) return true
   // The digits and exponent of a double would pass for hex.
   if (/^-?\d+\.\d{1,17}(e[+-]?\d{1,3})?$/.test(text)) return false
   if (/\p{Cc}/u.test(text.replace(/\s/g, '')) || /"(hmac|ct|iv|ciphertext|authTag)":/.test(text))

@@ -2,8 +2,8 @@
 import { isBytes } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
 import type { LegacyParts } from '../../keyring/door.js'
-import { utf8 } from '../../platform/bytes.js'
-import { LegacyBlob, partBytes } from '../engine/blob.js'
+import { copyOf, utf8 } from '../../platform/bytes.js'
+import { LegacyBlob } from '../engine/blob.js'
 import {
   entriesOf,
   type FieldName,
@@ -16,6 +16,7 @@ import {
 import type { Definition } from './definition.js'
 
 type Parts = NonNullable<Definition['parts']>
+type Source = NonNullable<Parts['iv']>
 
 /** A string says why a record has the right properties and still gives no fields. */
 type Split = Fields | string | undefined
@@ -59,9 +60,19 @@ function together(layout: Layout, { encoding, separator, prefix }: Definition): 
 }
 
 function bytesOf(part: unknown, encoding: Definition['encoding'] | 'utf8'): Uint8Array | undefined {
-  if (typeof part !== 'string') return partBytes(part, 'hex')
-  if (encoding === 'utf8') return utf8(part)
-  return encoding === 'bytes' ? new LegacyBlob(part).bytes(encoding) : partBytes(part, encoding)
+  if (typeof part !== 'string' && !isBytes(part)) return undefined
+  if (encoding === 'utf8') return isBytes(part) ? copyOf(part) : utf8(part)
+  return new LegacyBlob(part).bytes(encoding)
+}
+
+/** A binary column may hold a field itself or its spelling. The length tells, or else `encoding` must. */
+function isUnspelt(part: unknown, size: number | 'any', source: Source): part is Uint8Array {
+  return isBytes(part) && (size === 'any' ? source.encoding === undefined : part.length === size)
+}
+
+/** Such a reader would cut an IV out of any row whose IV column is empty, and lose a block unnoticed. */
+function mayLoseBlock({ cipher, mac, layout, separator }: Definition): boolean {
+  return !cipher.isAead && mac === undefined && separator === undefined && Boolean(layout.iv)
 }
 
 /** Without `parts`, a record must spell out its fields: an IV that it lacked would be cut from the ciphertext. */
@@ -80,6 +91,8 @@ function splitRecord(blob: LegacyBlob, definition: Definition, isWrapped: boolea
   const parts = definition.parts ?? partsByName(record, layout)
   if (parts === undefined)
     return 'its properties are not the fields of the layout. Name them in parts'
+  if (definition.parts === undefined && parts.iv && mayLoseBlock(definition))
+    return "without a tag, one reader cannot take the IV both from a record and from the value. Set parts: { iv: 'iv' }"
 
   const apart: Partial<Record<FieldName, Uint8Array>> = {}
   const rest: Record<string, number | 'any'> = {}
@@ -90,7 +103,8 @@ function splitRecord(blob: LegacyBlob, definition: Definition, isWrapped: boolea
       continue
     }
     const encoding = source.encoding ?? definition.encoding
-    const bytes = bytesOf(record[source.name], encoding)
+    const part = record[source.name]
+    const bytes = isUnspelt(part, size, source) ? copyOf(part) : bytesOf(part, encoding)
     if (bytes === undefined) return `its "${source.name}" is missing, or is not ${encoding}`
     if (size !== 'any' && bytes.length !== size)
       return `its "${source.name}" has ${bytes.length} bytes, and the layout says ${size}`
@@ -98,7 +112,7 @@ function splitRecord(blob: LegacyBlob, definition: Definition, isWrapped: boolea
   }
   const inner = isWrapped ? unwrapped(new LegacyBlob(stored), definition) : new LegacyBlob(stored)
   const fields = inner && together(rest, definition)(inner)
-  return fields && { ...fields, ...apart }
+  return fields ? { ...fields, ...apart } : `its "${main}" does not fit the layout and encoding`
 }
 
 export function splittingOf(definition: Definition): Splitting {

@@ -1,6 +1,7 @@
 // The encodings that old writers kept their text in.
 import { fromUtf8 } from '../../platform/encoding.js'
 import { bytesToText } from '../../platform/node/foreign.js'
+import { isAscii } from './text.js'
 
 export const TEXT_ENCODINGS = ['utf-8', 'utf-16le', 'latin1', 'windows-1252'] as const
 export type TextEncoding = (typeof TEXT_ENCODINGS)[number]
@@ -10,7 +11,9 @@ const WINDOWS_1252 = '€\x81‚ƒ„…†‡ˆ‰Š‹Œ\x8dŽ\x8f\x90‘’�
 
 function fromUtf16(bytes: Uint8Array): string | undefined {
   const text = bytesToText(bytes, 'utf16le')
-  return bytes.length % 2 === 0 && text.isWellFormed() ? text.replace(/^\ufeff/, '') : undefined
+  const isBigEndian = text.startsWith('\ufffe')
+  const isSound = bytes.length % 2 === 0 && text.isWellFormed() && !isBigEndian
+  return isSound ? text.replace(/^\ufeff/, '') : undefined
 }
 
 /** Undefined where the bytes are not text in that encoding. */
@@ -25,6 +28,11 @@ export function decodeCharset(bytes: Uint8Array, encoding: TextEncoding): string
 /** Other than tabs and line breaks. */
 export function hasControls(text: string): boolean {
   return /[^\P{Cc}\t\n\r]/u.test(text)
+}
+
+/** In a one-byte encoding, accents hardly ever fall so that they make UTF-8. */
+export function looksLikeUtf8(bytes: Uint8Array): boolean {
+  return !isAscii(bytes) && fromUtf8(bytes) !== undefined
 }
 
 /** The alphabets from Latin to Arabic have a high byte below this, where UTF-8 has only controls. */

@@ -4,10 +4,17 @@ import type { Stored } from '../../envelope/index.js'
 import { type Advice, advised, EversealError } from '../../errors.js'
 import { parseJson } from '../../exact.js'
 import { concat, copyOf, utf8 } from '../../platform/bytes.js'
-import { decodeCharset, hasControls, looksLikeUtf16 } from './charsets.js'
+import {
+  decodeCharset,
+  hasControls,
+  looksLikeUtf8,
+  looksLikeUtf16,
+  type TextEncoding,
+} from './charsets.js'
 import type { Value } from './claims.js'
-import type { Plain, PlaintextType } from './format.js'
+import { CONVINCING_LENGTH, type Plain, type PlaintextType } from './format.js'
 import { isPhpCompound, readPhpScalar } from './php.js'
+import { unpad } from './scheme.js'
 import type { SharedOptions } from './shared-options.js'
 
 /** Why content gives no value. */
@@ -44,6 +51,16 @@ const IS_UTF16 = {
   text: "Set textEncoding: 'utf-16le', or 'utf-8' to take it as it is.",
 } as const
 
+const IS_UTF8 =
+  "is UTF-8, which textEncoding would garble. For a column with both, set plaintext: 'bytes' and decode in a parse function"
+
+/** Zero padding has no check to fail, so it would leave PKCS#7's in the text. */
+function hasOtherPadding({ bytes, isZeroPadded }: Plain, encoding: TextEncoding): boolean {
+  // In UTF-16, the last byte of a letter such as ł is 01.
+  if (!isZeroPadded || (encoding === 'utf-16le' && bytes.at(-1) === 1)) return false
+  return bytes.length % 8 === 0 && unpad(bytes, 16) !== undefined
+}
+
 function decode(content: Plain | string, origin: Origin, options: SharedOptions): Stored | Refusal {
   const { plaintext, textEncoding, parse, validate } = options
   const isText = textEncoding !== undefined || typeof parse === 'string'
@@ -54,10 +71,16 @@ function decode(content: Plain | string, origin: Origin, options: SharedOptions)
   const encoding = textEncoding ?? content.charset ?? 'utf-8'
   const lostHalf = content.isZeroPadded && content.bytes.length % 2 === 1
   const units = lostHalf ? concat(content.bytes, new Uint8Array(1)) : content.bytes
-  const isUtf16 = !textEncoding && !content.charset && looksLikeUtf16(units)
+  const isOneByte = textEncoding === 'latin1' || textEncoding === 'windows-1252'
+  const isUtf16 = (isOneByte || (!textEncoding && !content.charset)) && looksLikeUtf16(units)
   const text = decodeCharset(encoding === 'utf-16le' ? units : content.bytes, encoding)
   if (lostHalf) units.fill(0)
-  if (isUtf16) return new Refusal('is UTF-16 text', { isCertain: true, advice: IS_UTF16 })
+
+  // A little garbage can look like either, and `validate` is there so that the right key still wins.
+  const isCertain = !(origin.mayBeGarbage && validate && units.length < CONVINCING_LENGTH)
+  if (isUtf16) return new Refusal('is UTF-16 text', { isCertain, advice: IS_UTF16 })
+  if (isOneByte && looksLikeUtf8(content.bytes)) return new Refusal(IS_UTF8, { isCertain })
+  if (hasOtherPadding(content, encoding)) return new Refusal('has PKCS#7 padding, not zeros')
 
   // Nearly any bytes are text in the other encodings, so a wrong key would go unnoticed.
   const needsCheck = origin.mayBeGarbage && !validate && (textEncoding ?? 'utf-8') !== 'utf-8'

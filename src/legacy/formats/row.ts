@@ -6,6 +6,7 @@ import { copyOf, utf8 } from '../../platform/bytes.js'
 import { LegacyBlob } from '../engine/blob.js'
 import type { Attempt, Reading } from '../engine/format.js'
 import { choice, data, type Option, optional } from '../engine/options.js'
+import { isAscii } from '../engine/text.js'
 
 /** A blob alone is a row with no other parts. */
 export interface Row {
@@ -66,8 +67,8 @@ export const spelledIv: Option<string | Uint8Array | undefined> = optional((give
 )
 
 /**
- * Text is hex by default. But text as long as the cipher's IV may be the IV itself, and the wrong
- * reading would only change some of the first block, so then `encoding` has to say.
+ * Text is hex by default, but may be the IV itself. Where the wrong reading would only change some
+ * letters of the first block, `encoding` has to say.
  */
 export function decodeIv(
   given: unknown,
@@ -78,7 +79,9 @@ export function decodeIv(
   if (isBytes(given)) return copyOf(given)
   if (typeof given !== 'string') return undefined
   if (encoding === 'utf8') return utf8(given)
-  return given.length === length ? undefined : new LegacyBlob(given).bytes('hex')
+  const bytes = new LegacyBlob(given).bytes('hex')
+  if (bytes === undefined || bytes.length === length || given.startsWith('\\x')) return bytes
+  return given.length === length || (given !== '' && isAscii(bytes)) ? undefined : bytes
 }
 
 export const IV_SPELLING = 'bytes, or text that ivEncoding (hex, base64 or utf8) describes'
