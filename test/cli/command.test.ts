@@ -46,7 +46,9 @@ it('makes keys', async () => {
 })
 
 it('lists the suites', async () => {
-  expect(JSON.parse((await sh('everseal suites --json')).stdout)).toEqual(suites)
+  expect(JSON.parse((await sh('everseal suites --json')).stdout)).toMatchObject(suites)
+  expect((await sh('everseal suites')).stdout).toMatch(/^5 .*WebAssembly$/m)
+  expect((await sh('EVERSEAL_NO_SODIUM=1 everseal suites')).stdout).toMatch(/^5 .*node:crypto$/m)
   expect((await sh('everseal suites')).stdout).toMatch(/^5 +chacha20-poly1305 +key +the default/m)
 })
 

@@ -57,6 +57,22 @@ export interface Reading {
   nearMiss?(blob: LegacyBlob): string | undefined
 }
 
+/** From one function that gives an attempt, or says why a blob nearly fits. */
+export function explained(
+  examine: (blob: LegacyBlob) => Attempt | string | undefined,
+): Pick<Reading, 'parse' | 'nearMiss'> {
+  return {
+    parse(blob) {
+      const found = examine(blob)
+      return typeof found === 'string' ? undefined : found
+    },
+    nearMiss(blob) {
+      const found = examine(blob)
+      return typeof found === 'string' ? found : undefined
+    },
+  }
+}
+
 export function hasProof(reading: Reading, attempt: Attempt): boolean {
   return reading.authenticates && !attempt.isDowngraded
 }

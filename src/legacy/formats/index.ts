@@ -1,34 +1,49 @@
-import { aesGcmStream } from './aes-gcm-stream.js'
-import { basicCrypto } from './basic-crypto.js'
-import { cloak } from './cloak.js'
-import { cryptoCipher, cryptoCipherStreamV2, cryptoCipherStreamV3 } from './crypto-cipher.js'
+// Every format, by its name. The folders here match the pages of docs/legacy/.
+
+import { mysqlAes } from './databases/mysql-aes.js'
+import { pgcryptoPgp } from './databases/pgcrypto-pgp.js'
+import { pgcryptoRaw } from './databases/pgcrypto-raw.js'
+import { attrEncrypted } from './frameworks/attr-encrypted.js'
+import { defusePhp } from './frameworks/defuse-php.js'
+import { fernet } from './frameworks/fernet.js'
+import { jasypt } from './frameworks/jasypt.js'
+import { laravel } from './frameworks/laravel.js'
+import { mongooseEncryption } from './frameworks/mongoose-encryption.js'
+import { opensslEnc } from './frameworks/openssl-enc.js'
+import { railsActiveRecord } from './frameworks/rails-active-record.js'
+import { springSecurity } from './frameworks/spring-security.js'
+import { betterAuth } from './libraries/better-auth.js'
+import { ciphersweet } from './libraries/ciphersweet.js'
+import { lockbox } from './libraries/lockbox.js'
+import { secretbox, xchacha20Poly1305 } from './libraries/sodium.js'
+import { aesGcmStream } from './node/aes-gcm-stream.js'
+import { basicCrypto } from './node/basic-crypto.js'
+import { cloak } from './node/cloak.js'
+import { cryptoCipher, cryptoCipherStreamV2, cryptoCipherStreamV3 } from './node/crypto-cipher.js'
 import {
   cryptoCipherHybridStreamV2,
   cryptoCipherHybridStreamV3,
   cryptoCipherHybridV3,
-} from './crypto-cipher-hybrid.js'
-import { cryptoJs } from './crypto-js.js'
-import { cryptoShelf } from './crypto-shelf.js'
-import { cryptr, cryptrCtr } from './cryptr.js'
-import { doctormckayCrypto } from './doctormckay-crypto.js'
-import { easyCrypto } from './easy-crypto.js'
-import { evilcrypt } from './evilcrypt.js'
-import { fernet } from './fernet.js'
-import { iron } from './iron.js'
-import { krupteinV2, krupteinV3, krupteinV34 } from './kruptein.js'
-import { laravel } from './laravel.js'
-import { mongooseFieldEncryption } from './mongoose-field-encryption.js'
-import { nodeAesGcm } from './node-aes-gcm.js'
-import { nodeCipheriv } from './node-cipheriv.js'
-import { nodeCiphersAes, nodeCiphersDes } from './node-ciphers.js'
-import { nodeCreateCipher } from './node-create-cipher.js'
-import { DATABASE_FORMATS } from './of-databases.js'
-import { SDK_FORMATS } from './of-sdks.js'
-import { opensslEnc } from './openssl-enc.js'
-import { railsActiveRecord } from './rails-active-record.js'
-import { stringCipher } from './string-cipher.js'
-import { typeormEncrypted } from './typeorm-encrypted.js'
-import { webcryptoCrypt, webcryptoCryptStream } from './webcrypto-crypt.js'
+} from './node/crypto-cipher-hybrid.js'
+import { cryptoJs } from './node/crypto-js.js'
+import { cryptoShelf } from './node/crypto-shelf.js'
+import { cryptr, cryptrCtr } from './node/cryptr.js'
+import { doctormckayCrypto } from './node/doctormckay-crypto.js'
+import { easyCrypto } from './node/easy-crypto.js'
+import { evilcrypt } from './node/evilcrypt.js'
+import { iron } from './node/iron.js'
+import { krupteinV2, krupteinV3, krupteinV34 } from './node/kruptein.js'
+import { mongooseFieldEncryption } from './node/mongoose-field-encryption.js'
+import { nodeAesGcm } from './node/node-aes-gcm.js'
+import { nodeCipheriv } from './node/node-cipheriv.js'
+import { nodeCiphersAes, nodeCiphersDes } from './node/node-ciphers.js'
+import { nodeCreateCipher } from './node/node-create-cipher.js'
+import { stringCipher } from './node/string-cipher.js'
+import { typeormEncrypted } from './node/typeorm-encrypted.js'
+import { webcryptoCrypt, webcryptoCryptStream } from './node/webcrypto-crypt.js'
+import { awsEncryptionSdk } from './sdks/aws-encryption-sdk.js'
+import { jwe } from './sdks/jwe.js'
+import { tinkAead } from './sdks/tink-aead.js'
 
 /** The more widely used come first: `identify` names the first that proves itself. */
 export const FORMATS = {
@@ -45,8 +60,23 @@ export const FORMATS = {
   iron,
   laravel,
   'rails-active-record': railsActiveRecord,
-  ...DATABASE_FORMATS,
-  ...SDK_FORMATS,
+  'pgcrypto-pgp': pgcryptoPgp,
+  'pgcrypto-raw': pgcryptoRaw,
+  'mysql-aes': mysqlAes,
+  'attr-encrypted': attrEncrypted,
+  'mongoose-encryption': mongooseEncryption,
+  jasypt,
+  'spring-security': springSecurity,
+  'defuse-php': defusePhp,
+  jwe,
+  secretbox,
+  // Before the general form of its cipher, which would miss the rows that have a version.
+  'better-auth': betterAuth,
+  'xchacha20-poly1305': xchacha20Poly1305,
+  'aws-encryption-sdk': awsEncryptionSdk,
+  'tink-aead': tinkAead,
+  lockbox,
+  ciphersweet,
   'string-cipher': stringCipher,
   'easy-crypto': easyCrypto,
   'kruptein-v2': krupteinV2,

@@ -4,7 +4,6 @@ import { invalidArgument } from '../../errors.js'
 import type { LegacyParts } from '../../keyring/door.js'
 import { copyOf, utf8 } from '../../platform/bytes.js'
 import { LegacyBlob } from '../engine/blob.js'
-import type { Attempt, Reading } from '../engine/format.js'
 import { choice, data, type Option, optional } from '../engine/options.js'
 import { isAscii } from '../engine/text.js'
 
@@ -33,22 +32,6 @@ export function rowOf(
   if (value === undefined) return undefined
   if (Object.keys(parts).every((name) => known.includes(name))) return { value, parts }
   return `it has a part other than ${[main, ...known].join(', ')}`
-}
-
-/** From one function that gives an attempt, or says why a blob nearly fits. */
-export function explained(
-  examine: (blob: LegacyBlob) => Attempt | string | undefined,
-): Pick<Reading, 'parse' | 'nearMiss'> {
-  return {
-    parse(blob) {
-      const found = examine(blob)
-      return typeof found === 'string' ? undefined : found
-    },
-    nearMiss(blob) {
-      const found = examine(blob)
-      return typeof found === 'string' ? found : undefined
-    },
-  }
 }
 
 /** Throws if one of these options was given. `where` completes "… does not apply". */

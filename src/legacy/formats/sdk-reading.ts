@@ -6,7 +6,7 @@ import type { Limits } from '../../limits.js'
 import { utf8 } from '../../platform/bytes.js'
 import { immediately } from '../../task.js'
 import { LegacyBlob } from '../engine/blob.js'
-import type { Attempt, Plain, Reading } from '../engine/format.js'
+import { type Attempt, explained, type Plain, type Reading } from '../engine/format.js'
 import { data } from '../engine/options.js'
 import { decodeText } from '../engine/text.js'
 
@@ -41,14 +41,7 @@ export function cellReading({ parts = {}, isMarked, parse }: CellFormat): Readin
   return {
     authenticates: true,
     isMarked: (blob) => isMarked?.(takeApart(blob).cell) ?? false,
-    parse(blob) {
-      const parsed = examine(blob)
-      return typeof parsed === 'string' ? undefined : parsed
-    },
-    nearMiss(blob) {
-      const parsed = examine(blob)
-      return typeof parsed === 'string' ? parsed : undefined
-    },
+    ...explained(examine),
   }
 }
 

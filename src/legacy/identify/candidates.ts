@@ -6,7 +6,7 @@ import { checkOptions } from '../engine/options.js'
 import { type LegacySecret, NO_SECRET, readLegacySecret } from '../engine/secret.js'
 import { printableText } from '../engine/text.js'
 import { type CipherFormat, FORMATS } from '../formats/index.js'
-import { type Guess, withRareSpellings } from '../formats/node-cipheriv-guesses.js'
+import { type Guess, withRareSpellings } from '../formats/node/node-cipheriv-guesses.js'
 
 export interface Candidate {
   readonly format: CipherFormat

@@ -1,7 +1,7 @@
 // A second look at each reading that takes the first block for an IV: is that block data?
 import { concat } from '../../platform/bytes.js'
 import { isAscii } from '../engine/text.js'
-import { withoutStoredIv } from '../formats/node-cipheriv-guesses.js'
+import { withoutStoredIv } from '../formats/node/node-cipheriv-guesses.js'
 import { type Candidate, type Secrets, toCandidate } from './candidates.js'
 import { type Finding, type Fit, isModeShown, isRepeatedBy, knownIn } from './finding.js'
 import {
