@@ -15,6 +15,7 @@ const SECTIONS = {
   files: ['./files.js', 'files'],
   pipes: ['./files.js', 'pipes'],
   migrate: ['./migrate.js', 'migration'],
+  tenants: ['./tenants.js', 'tenants'],
   'start-up': ['./files.js', 'startUp'],
   bundle: ['./bundle.js', 'bundle'],
 }

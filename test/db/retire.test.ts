@@ -131,7 +131,7 @@ describe.each(DATABASES)('retiring a key on $name', ({ open, family, binary, isS
 
   it('proves nothing of a part, of unreadable rows, or of no rows', async () => {
     const { run, retire } = await openShop(open)
-    for (const part of [{ shard: { index: 0, count: 2 } }, { where: { id: 1 } }])
+    for (const part of [{ shard: { index: 0, count: 2 } }, { where: { id: 2 } }])
       expect(unseenOf(await retire(part))).toEqual(['PART_OF_TABLE'])
     await run('UPDATE users SET ssn = ?', [encryptSync('x', current)])
     expect(unseenOf(await retire())).toEqual(['UNREADABLE_ROWS'])

@@ -1,5 +1,6 @@
 import { readCallback, readOptions } from '../../arguments.js'
 import type { Keyring } from '../../keyring/door.js'
+import { OTHER_ROWS, OtherRows } from '../retire/other-rows.js'
 import { RETIRE_CAVEATS, type RetireReport } from '../retire/report.js'
 import { Retirement } from '../retire/retirement.js'
 import { withStore } from '../store/store.js'
@@ -7,7 +8,7 @@ import type { BindingOptions } from './binding.js'
 import { type Caveat, INDEX_NOT_NAMED, listCaveats } from './caveats.js'
 import { Census, type ScanGroup, type TokenGroup } from './census.js'
 import type { FailureOptions, RowFailure } from './failures.js'
-import { declaredJob, type Job, singleJob } from './job.js'
+import { declaredJob, type Job, singleJob, type TableJob } from './job.js'
 import {
   COLUMN_OPTIONS,
   type ColumnOptions,
@@ -145,6 +146,13 @@ function toColumnScan({ target, counts, groups, tokens, failures }: Census): Col
   }
 }
 
+/** The job's tables without their filters, if it is `where` alone that narrows it, and only by rows. */
+function unfiltered(tables: readonly TableJob[], given: Given): readonly TableJob[] {
+  if (given.where === undefined || given.range !== undefined) return []
+  const whole = declaredJob({ ...given, where: undefined }).tables
+  return whole.length === tables.length ? whole : []
+}
+
 async function scanJob(
   { door, tables, isFiltered }: Job,
   given: Given,
@@ -154,29 +162,38 @@ async function scanJob(
   const onFailure = readCallback(given.onFailure as FailureOptions['onFailure'], 'onFailure')
   const retirement =
     given.retire === undefined ? undefined : new Retirement(door, given.retire, given)
+  const wholeTables = retirement ? unfiltered(tables, given) : []
+  const others = retirement && wholeTables.length > 0 ? new OtherRows(door, retirement) : undefined
   const columns: ColumnScan[] = []
   const ofPaths: Caveat[] = []
 
   let doubt = await withStore(given.db, 'read', async (store) => {
-    const walks = await walksOver(await openTargets(store, tables))
-    const readers = walks.map(([target, walk]) => ({
+    const walks = await walksOver([
+      ...(await openTargets(store, tables)),
+      ...(await openTargets(store, wholeTables)),
+    ])
+    const readers = walks.slice(0, tables.length).map(([target, walk]) => ({
       table: target.table,
       async read(): Promise<number> {
         const censuses = target.columns.map((column) => new Census(column, { onFailure }))
         for await (const { rows } of walk.batches(target.table)) {
           for (const census of censuses) await census.add(rows)
           for (const column of target.columns) await retirement?.searchDeclared(column, rows)
+          others?.seeInside(target, rows)
         }
         columns.push(...censuses.map(toColumnScan))
         ofPaths.push(...censuses.flatMap(({ paths }) => paths.caveats))
         return censuses[0]?.counts.rows ?? 0
       },
     }))
-    const isWhole = !isFiltered && walks.every(([, walk]) => walk.isWhole)
+    const isWhole = (!isFiltered || !!others) && walks.every(([, walk]) => walk.isWhole)
+    if (others && isWhole)
+      readers.push(...walks.slice(tables.length).map((whole) => others.readerOf(...whole)))
     return readForProof(store, readers, isWhole, retirement?.searchRest.bind(retirement))
   })
 
   const unreadable = columns.reduce((sum, column) => sum + column.unreadable, 0)
+  doubt ??= others?.doubt
   if (unreadable > 0) doubt ??= noProof('UNREADABLE_ROWS')
   if (door.keys() !== keys) doubt ??= noProof('KEYS_CHANGED')
   const used = new Set(
@@ -197,6 +214,7 @@ async function scanJob(
     noProof: doubt,
     caveats: listCaveats(
       ...ofPaths,
+      others && !doubt && OTHER_ROWS,
       doubt && {
         code: 'NO_PROOF',
         message: `This does not prove any key unused. ${doubt.message}`,

@@ -31,10 +31,15 @@ export class Retirement {
     this.#options = options
   }
 
-  async searchDeclared(target: ColumnTarget, rows: readonly Row[]): Promise<void> {
-    const { door, place } = target
+  holdingsIn({ place }: ColumnTarget): Holdings {
     const holdings = this.#declared.get(nameOf(place)) ?? this.#holdingsOf(place)
     this.#declared.set(nameOf(place), holdings)
+    return holdings
+  }
+
+  async searchDeclared(target: ColumnTarget, rows: readonly Row[]): Promise<void> {
+    const { door } = target
+    const holdings = this.holdingsIn(target)
     for (const row of rows) {
       const stretches: Uint8Array[] = []
       try {

@@ -1,0 +1,85 @@
+// One tenant's rotation, in a table that it shares with others and beside the table of keysets.
+import { describe, expect, it, onTestFinished } from 'vitest'
+import { defineColumns, migrate, scan } from '../../src/db/index.js'
+import { generateKey } from '../../src/index.js'
+import { createTenants, keyWrapper, sqlStore } from '../../src/keys/index.js'
+import { needsOf, unseenOf } from '../db/retire-support.js'
+import { DATABASES } from '../support/databases.js'
+import { closing, create } from './support.js'
+
+const declare = (keyring) =>
+  defineColumns(keyring, { users: { ssn: { bindRow: true, indexes: { ssn_index: {} } } } })
+
+describe.each(DATABASES)('$name', { timeout: 60_000 }, ({ open }) => {
+  async function openShop() {
+    const database = await open()
+    onTestFinished(() => database.close())
+    await database.run(
+      'CREATE TABLE users (id integer PRIMARY KEY, tenant_id varchar(9), ssn text, ssn_index text, note text)',
+    )
+    const db = database.url ?? database.connection
+    const source = { store: sqlStore(db), wrappers: [keyWrapper(generateKey())] }
+    async function insert(id, tenant, keyring) {
+      const [{ ssn }, value] = [declare(keyring).users, `ssn ${id}`]
+      const cells = [await ssn.encrypt(value, id), ssn.indexes.ssn_index.token(value)]
+      await database.run('INSERT INTO users VALUES (?, ?, ?, ?, NULL)', [id, tenant, ...cells])
+    }
+    return { run: database.run, db, source, insert }
+  }
+
+  it("rotates one tenant's key, and proves the old one unused only when it is", async () => {
+    const { run, db, source, insert } = await openShop()
+    const tenants = createTenants(source)
+    for (const tenant of ['acme', 'other']) await tenants.create(tenant)
+    for (const [id, tenant] of ['acme', 'other', 'acme', 'other'].entries())
+      await insert(id, tenant, await tenants.keyring(tenant))
+    const rowsOf = (tenant) => run('SELECT * FROM users WHERE tenant_id = ? ORDER BY id', [tenant])
+    const [before, others] = [await rowsOf('acme'), await rowsOf('other')]
+
+    const keyset = closing(await tenants.keyset('acme'))
+    const old = keyset.keys[0].id
+    await keyset.promote(await keyset.add(), { force: true })
+    const job = { db, columns: declare(keyset.keyring), where: { tenant_id: 'acme' } }
+    const retire = async (more) => (await scan({ ...job, retire: old, ...more })).retire
+    expect(needsOf(await retire())).toEqual(['users.ssn value 2', 'users.ssn_index index 2'])
+
+    expect(await migrate(job)).toMatchObject({ migrated: 2, failed: 0 })
+    expect(await rowsOf('other')).toEqual(others)
+    const { retire: verdict, caveats } = await scan({ ...job, retire: old })
+    expect(verdict.proved).toBe(true)
+    expect(caveats.map(({ code }) => code)).toContain('OTHER_ROWS')
+
+    expect(unseenOf(await retire({ where: undefined }))).toEqual(['UNREADABLE_ROWS'])
+    for (const part of [{ where: { tenant_id: 'acne' } }, { shard: { index: 0, count: 2 } }])
+      expect(unseenOf(await retire(part))).toEqual(['PART_OF_TABLE'])
+
+    // Outside the filter: its old value, its new value with an old token, and a value of nobody's.
+    const [{ ssn: renewed }] = await rowsOf('acme')
+    for (const ssn of [before[0].ssn, renewed, 'plain']) {
+      await run("INSERT INTO users VALUES (9, 'other', ?, ?, NULL)", [ssn, before[0].ssn_index])
+      expect(unseenOf(await retire())).toEqual(['PART_OF_TABLE'])
+      await run('DELETE FROM users WHERE id = 9')
+    }
+    await run('UPDATE users SET note = ? WHERE id = 1', [before[0].ssn])
+    expect(needsOf(await retire())).toEqual(['users.note envelope 1'])
+
+    await keyset.disable(old)
+    const { users } = declare(await createTenants(source).keyring('acme'))
+    expect(await users.ssn.decrypt(renewed, 0)).toBe('ssn 0')
+
+    // A tenant without rows may be in the wrong database.
+    await run("DELETE FROM users WHERE tenant_id = 'acme'")
+    expect(unseenOf(await retire({ retire: await keyset.add() }))).toEqual(['EMPTY_TABLE'])
+  })
+
+  it('proves a key unused with its own keyset in the database', async () => {
+    const { db, source, insert } = await openShop()
+    const keyset = await create(source)
+    await insert(1, 'acme', keyset.keyring)
+    const old = keyset.keys[0].id
+    await keyset.promote(await keyset.add(), { force: true })
+    const job = { db, columns: declare(keyset.keyring) }
+    await migrate(job)
+    expect(needsOf((await scan({ ...job, retire: old })).retire)).toEqual([])
+  })
+})
