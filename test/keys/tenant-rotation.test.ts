@@ -1,7 +1,8 @@
 // One tenant's rotation, in a table that it shares with others and beside the table of keysets.
+import { randomBytes } from 'node:crypto'
 import { describe, expect, it, onTestFinished } from 'vitest'
 import { defineColumns, migrate, scan } from '../../src/db/index.js'
-import { generateKey } from '../../src/index.js'
+import { createKeyring, generateKey } from '../../src/index.js'
 import { createTenants, keyWrapper, sqlStore } from '../../src/keys/index.js'
 import { needsOf, unseenOf } from '../db/retire-support.js'
 import { DATABASES } from '../support/databases.js'
@@ -70,6 +71,20 @@ describe.each(DATABASES)('$name', { timeout: 60_000 }, ({ open }) => {
     // A tenant without rows may be in the wrong database.
     await run("DELETE FROM users WHERE tenant_id = 'acme'")
     expect(unseenOf(await retire({ retire: await keyset.add() }))).toEqual(['EMPTY_TABLE'])
+  })
+
+  it("takes no row for another's if the keyring could open any key id", async () => {
+    const { db, insert } = await openShop()
+    const keys = ['new', 'old'].map((id) => generateKey({ id }))
+    await insert(1, 'acme', createKeyring({ keys }))
+    await insert(2, 'other', createKeyring({ keys: [generateKey()] }))
+    async function retire(options) {
+      const columns = declare(createKeyring({ keys, ...options }))
+      return (await scan({ db, columns, where: { tenant_id: 'acme' }, retire: 'old' })).retire
+    }
+    expect(needsOf(await retire())).toEqual([])
+    for (const options of [{ resolveKey: () => undefined }, { keys: [...keys, randomBytes(32)] }])
+      expect(unseenOf(await retire(options))).toEqual(['PART_OF_TABLE'])
   })
 
   it('proves a key unused with its own keyset in the database', async () => {

@@ -20,6 +20,8 @@ export const OTHER_ROWS: Caveat = {
 export class OtherRows {
   readonly #retirement: Retirement
   readonly #ownIds: ReadonlySet<string | undefined>
+  /** As `resolveKey` may, and a key without an id. */
+  readonly #opensOtherIds: boolean
   /** The cells that may be this keyring's, inside the filter and in the whole tables. */
   readonly #own = { inside: 0, whole: 0 }
   #hasRowsInside = false
@@ -27,6 +29,7 @@ export class OtherRows {
   constructor(door: Door, retirement: Retirement) {
     this.#retirement = retirement
     this.#ownIds = new Set(door.keys().map(({ keyId }) => keyId))
+    this.#opensOtherIds = door.hasResolver || this.#ownIds.has(undefined)
   }
 
   /** Once every row has been seen. */
@@ -35,7 +38,7 @@ export class OtherRows {
     if (outside === 0) return this.#hasRowsInside ? undefined : noProof('EMPTY_TABLE')
     return {
       code: 'PART_OF_TABLE',
-      message: `Of the values outside the filter, ${outside} may belong to this keyring: they name one of its keys, or no key. Migrate them, or scan all the data.`,
+      message: `Of the values outside the filter, ${outside} may belong to this keyring. Migrate them, or scan all the data.`,
     }
   }
 
@@ -66,12 +69,10 @@ export class OtherRows {
   }
 
   #mayBeOwn(column: ColumnTarget, row: Row): boolean {
-    const ids = this.#ownIds
     try {
       return piecesOf(column, row).some(({ stored }) => {
         const { keyId } = inspect(stored)
-        // A key without an id is tried on any envelope.
-        return keyId === undefined || ids.has(keyId) || ids.has(undefined)
+        return keyId === undefined || this.#ownIds.has(keyId) || this.#opensOtherIds
       })
     } catch {
       // It is no envelope, so one of the keyring's readers may take it.
