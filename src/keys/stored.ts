@@ -116,11 +116,11 @@ export async function swapText(
   next: string,
 ): Promise<boolean> {
   const { store, name, tenant } = place
-  const isSwapped = await callService('The store', place, (signal) =>
-    store.swap?.(expected, next, { name, tenant, signal }),
-  ).catch(async (error) => {
-    // The text may have been stored, and only the answer lost.
-    if ((await readText(place).catch(() => undefined)) === next) return true
+  const swap = (from: string | undefined): Promise<unknown> =>
+    callService('The store', place, (signal) => store.swap?.(from, next, { name, tenant, signal }))
+  const isSwapped = await swap(expected).catch(async (error) => {
+    // Only the answer may have been lost. Storing the text over itself shows that, and that it is durable.
+    if ((await swap(next).catch(() => false)) === true) return true
     throw error
   })
   if (typeof isSwapped === 'boolean') return isSwapped

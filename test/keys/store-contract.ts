@@ -23,6 +23,7 @@ export function keepsTheContract(newStore) {
       expect(await store.swap(wrong, 'two', request())).toBe(false)
     const long = 'x'.repeat(100_000)
     expect(await store.swap('one é😀\n', long, request())).toBe(true)
+    expect(await store.swap(long, long, request())).toBe(true)
     expect(await store.read(request())).toBe(long)
   })
 
