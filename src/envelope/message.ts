@@ -11,7 +11,10 @@ import { messageScratch } from './stored.js'
 
 const aadScratch = new Scratch(16 * 1024)
 
-/** All of a new envelope but its tag, with the plaintext where the ciphertext will be. */
+/**
+ * All of a new envelope but its tag, with the plaintext where the ciphertext will be. The caller
+ * releases both its space and its AAD.
+ */
 export function assemble(key: SealingKey, payload: Payload, options: SealOptions): Message {
   const { pad, metadata, context } = options
   const { nonceLength, tagLength } = key.suite
@@ -22,16 +25,24 @@ export function assemble(key: SealingKey, payload: Payload, options: SealOptions
   const flags = PAYLOAD_TYPES.indexOf(payload.type) | (pad === undefined ? 0 : FLAG_PADDED)
 
   const space = messageScratch.take(end)
-  const aad = aadScratch.take(nonceStart + roomForContext(context))
-  writeHeader(space.bytes, key.header, flags, metadata)
-  writeHeader(aad.bytes, key.header, flags, metadata)
-  const aadLength = writeContext(aad, nonceStart, context)
-  writeNonce(space.bytes, nonceStart, nonceLength)
-  writePayload(space, payload, bodyStart, bodyStart + length)
-  return { space, nonceStart, bodyStart, length, end, aad, aadLength }
+  let aad: Workspace | undefined
+  try {
+    aad = aadScratch.take(nonceStart + roomForContext(context))
+    writeHeader(space.bytes, key.header, flags, metadata)
+    writeHeader(aad.bytes, key.header, flags, metadata)
+    const aadLength = writeContext(aad, nonceStart, context)
+    writeNonce(space.bytes, nonceStart, nonceLength)
+    writePayload(space, payload, bodyStart, bodyStart + length)
+    return { space, nonceStart, bodyStart, length, end, aad, aadLength }
+  } catch (error) {
+    space.bytes.fill(0, bodyStart, end)
+    messageScratch.release(space)
+    if (aad) aadScratch.release(aad)
+    throw error
+  }
 }
 
-/** For an envelope that has been decoded into `space`. */
+/** For an envelope that has been decoded into `space`. The caller releases the AAD. */
 export function messageOf(space: Workspace, envelope: Envelope, context: ContextParts): Message {
   const { header, bodyStart, paddedLength: length, length: end } = envelope
   const aad = aadScratch.take(header.end + roomForContext(context))

@@ -1,6 +1,5 @@
 // encrypt and decrypt with no set-up: a core of one secret, over a cache that all calls share.
-
-import { isBytes, isRecord } from '../arguments.js'
+import { isBytes, isRecord, readOptions } from '../arguments.js'
 import { DEFAULT_CACHE, ExpiringLru } from '../kdf/expiring-lru.js'
 import { KeyCache } from '../kdf/key-cache.js'
 import { DEFAULT_LIMITS, readLimits } from '../limits.js'
@@ -9,7 +8,7 @@ import { BUILT_IN_SUITES } from '../suites/registry.js'
 import { runAsync, runSync, type Task } from '../task.js'
 import type { AsBytes, AsText, DecryptOptions, EncryptOptions } from './call-options.js'
 import { Core } from './core.js'
-import { type HeldSecret, readSecret, type Secret } from './secrets/secret.js'
+import { type HeldSecret, KEY_FIELDS, readSecret, type Secret } from './secrets/secret.js'
 import { Secrets } from './secrets/secrets.js'
 
 let cache: KeyCache | undefined
@@ -23,18 +22,27 @@ const keptCores = new ExpiringLru<Core>(
 
 type Operation = 'encrypt' | 'decrypt'
 
-/** The names of raw keys, which are not put into a string, as that could not be wiped. */
+/** A raw key is named by its fingerprint, since its bytes could not be wiped from a string. */
 const namesOfBytes = new WeakMap<Uint8Array, string>()
 
-/** A name for a key as it was given, so that it need not be parsed and hashed at every call. */
+/**
+ * Copies a `{ key }` object, reading each field once. The cache's name and the key itself then come
+ * from the same values, even if a field is hidden or a getter, or the object has a `toJSON`.
+ */
+function pinned(given: unknown): unknown {
+  if (!isRecord(given) || !('key' in given)) return given
+  const { id, key, encoding, passphrase } = readOptions(given, KEY_FIELDS, 'secret')
+  return { id, key, encoding, passphrase }
+}
+
+/** A name for a pinned key as it was given, so that it need not be parsed and hashed at every call. */
 function nameAsGiven(given: unknown): string | undefined {
   if (typeof given === 'string') return given.startsWith('evsk.') ? given : undefined
   if (isBytes(given)) return namesOfBytes.get(given)
-  const isSpelt =
-    isRecord(given) &&
-    'key' in given &&
-    Object.values(given).every((one) => typeof one === 'string')
-  return isSpelt ? JSON.stringify(given) : undefined
+  if (!isRecord(given) || !('key' in given) || given.passphrase !== undefined) return undefined
+  const fields = [given.id, given.key, given.encoding]
+  const isText = fields.every((field) => field === undefined || typeof field === 'string')
+  return isText ? JSON.stringify(fields) : undefined
 }
 
 function keptFor(given: unknown): Core | undefined {
@@ -49,9 +57,10 @@ function keptFor(given: unknown): Core | undefined {
 function withSecret(
   operation: Operation,
   input: unknown,
-  given: unknown,
+  secret: unknown,
   options: unknown,
 ): Task<unknown> {
+  const given = pinned(secret)
   return (
     keptFor(given)?.[operation](input, options) ?? withNewSecret(operation, input, given, options)
   )

@@ -27,9 +27,11 @@ function fromNoble(createCipher: Create): Aead {
     },
 
     open(key, nonce, aad, sealed, plain) {
+      // Outside the `try`: a failure to load @noble is no sign of a wrong tag.
+      const cipher = create(key, nonce, aad)
       let opened: Uint8Array
       try {
-        opened = create(key, nonce, aad).decrypt(inThisRealm(sealed))
+        opened = cipher.decrypt(inThisRealm(sealed))
       } catch {
         return false
       }

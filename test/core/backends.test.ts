@@ -1,11 +1,14 @@
-import { createCipheriv, randomBytes } from 'node:crypto'
+import { Cipheriv, createCipheriv, randomBytes } from 'node:crypto'
+import { Worker } from 'node:worker_threads'
 import fc from 'fast-check'
 import { afterEach, describe, expect, it, vi } from 'vitest'
 import { createKeyring, generateKey } from '../../src/index.js'
 import { platform } from '../../src/platform/index.js'
 import { loadEngine } from '../../src/platform/node/engine.js'
 import { inJavaScript } from '../../src/platform/node/noble.js'
+import { givesBlocksAtOnce } from '../../src/platform/node/siv.js'
 import { wasmArgon2 } from '../../src/platform/node/wasm-argon2.js'
+import { portable } from '../../src/platform/portable.js'
 import { bytesOf, expectBytes, fails, SEED } from '../support/helpers.js'
 
 /** Another copy of the library, which has not loaded libsodium. */
@@ -90,6 +93,58 @@ describe('ChaCha20-Poly1305', () => {
     expect(heap.subarray(slots - 32_768, slots + 480).filter(Boolean).length).toBeLessThanOrEqual(4)
   })
 
+  it('wipes as much of the stack as the longest message uses', () => {
+    const { heap, slots } = loadEngine()
+    const context = 'c'.repeat(5000)
+    warm.decryptSync(warm.encryptSync('x'.repeat(2048), { context }), { context })
+    expect(heap.subarray(slots - 32_768, slots - 8).some(Boolean)).toBe(false)
+  })
+
+  it('binds all of a context, at every length around the end of its buffer', () => {
+    for (let length = 5435; length < 5455; length++) {
+      const context = '€'.repeat(length)
+      const stored = warm.encryptSync('x', { context })
+      expect(warm.decryptSync(stored, { context })).toBe('x')
+      fails(() => warm.decryptSync(stored, { context: `${context.slice(1)}₭` }), 'AUTH_FAILED')
+    }
+  })
+
+  it('gives no envelope when libsodium refuses to seal', () => {
+    vi.spyOn(loadEngine().sodium, 'seal').mockReturnValueOnce(-1)
+    fails(() => warm.encryptSync('x'), 'UNSUPPORTED')
+  })
+
+  it('keeps its buffers after a call that failed while it filled them', () => {
+    warm.encryptSync('x')
+    vi.spyOn(Date, 'now').mockImplementationOnce(() => {
+      throw new RangeError('Maximum call stack size exceeded')
+    })
+    expect(() => warm.encryptSync('x')).toThrow(RangeError)
+    const seals = vi.spyOn(loadEngine().sodium, 'seal')
+    warm.encryptSync('x')
+    expect(seals).toHaveBeenCalledOnce()
+  })
+
+  it.each(['seal', 'open', 'sha256', 'expand', 'malloc'])(
+    'leaves libsodium alone for good once its %s was cut short',
+    async (name) => {
+      const library = await freshLibrary()
+      const { sodium } = (await import('../../src/platform/node/engine.js')).loadEngine()
+      const calls = vi.spyOn(sodium, name).mockImplementation(() => {
+        throw new RangeError('Maximum call stack size exceeded')
+      })
+      const roundTrip = () => {
+        const keyring = library.createKeyring({ keys })
+        expect(warm.decryptSync(keyring.encryptSync('x'))).toBe('x')
+        expect(keyring.decryptSync(warm.encryptSync('x'))).toBe('x')
+        return keyring
+      }
+      expect(roundTrip).toThrow(RangeError)
+      expect(roundTrip().stats().backEnds.chacha20Poly1305).toBe('node:crypto')
+      expect(calls).toHaveBeenCalledOnce()
+    },
+  )
+
   it('compiles libsodium only for a program that seals many values', async () => {
     const compile = vi.spyOn(WebAssembly.Module, 'imports')
     const keyring = (await freshLibrary()).createKeyring({ keys })
@@ -131,6 +186,28 @@ it.each(['chacha20-poly1305', 'gcm', 'ccm', 'ocb'])(
   },
 )
 
+it('takes no AES-SIV from a node:crypto that holds back the end of a message', () => {
+  expect(givesBlocksAtOnce()).toBe(true)
+  const { update } = Cipheriv.prototype
+  vi.spyOn(Cipheriv.prototype, 'update').mockImplementation(function (data) {
+    return update.call(this, data).subarray(0, data.length & ~15)
+  })
+  expect(givesBlocksAtOnce()).toBe(false)
+})
+
+it('does not blame the data for a package that fails to load', async () => {
+  const missing = () => {
+    throw new Error('Cannot find module')
+  }
+  const [key, none, sealed] = [64, 0, 16].map((length) => new Uint8Array(length))
+  expect(() => portable(missing).aesSiv.open(key, none, none, sealed, none)).toThrow(/Cannot find/)
+
+  const library = await freshLibrary()
+  const fresh = await import('../../src/platform/index.js')
+  vi.spyOn(fresh.platform, 'cbor').mockImplementation(missing)
+  expect(() => library.encryptSync({ a: 1 }, generateKey())).toThrow(/Cannot find/)
+})
+
 describe('Argon2id', () => {
   const input = { password: bytesOf('pässword'), salt: new Uint8Array(16).fill(9), length: 32 }
 
@@ -148,6 +225,22 @@ describe('Argon2id', () => {
       expect(fallback).not.toHaveBeenCalled()
     },
   )
+
+  it('has ended its worker by the time that it answers', async () => {
+    const listens = vi.spyOn(Worker.prototype, 'once')
+    await wasmArgon2(input, { memoryKiB: 8, passes: 1, lanes: 1 }).async()
+    expect(listens.mock.contexts.at(-1).threadId).toBe(-1)
+  })
+
+  it('gives no key of zeros where libsodium refuses, as it does an empty password', async () => {
+    const args = [
+      { ...input, password: new Uint8Array(0) },
+      { memoryKiB: 8, passes: 1, lanes: 1 },
+    ]
+    const expected = inJavaScript.argon2(...args).sync()
+    expectBytes(wasmArgon2(...args).sync(), expected)
+    expectBytes(await wasmArgon2(...args).async(), expected)
+  })
 
   it('falls back to JavaScript where there are no workers', async () => {
     const cost = { memoryKiB: 8, passes: 1, lanes: 1 }

@@ -142,6 +142,14 @@ describe('a keyring', () => {
     expect(keyring.stats()).toMatchObject({ roots: 1, epochs: 1, derivations: 501 })
   })
 
+  it('holds a known epoch to the size limit of the keyring', () => {
+    const keys = generateKey()
+    const writer = createKeyring({ keys })
+    const reader = createKeyring({ keys, limits: { maxMessageBytes: 4 } })
+    reader.decryptSync(writer.encryptSync('four'))
+    fails(() => reader.decryptSync(writer.encryptSync('longer')), 'LIMIT_EXCEEDED')
+  })
+
   it('holds a cached key to the ceilings of each call', () => {
     const keyring = keyringFor(2)
     const stored = keyring.encryptSync('x')
@@ -245,6 +253,46 @@ describe('the one-call functions', () => {
       for (let i = 0; i < 3; i++) expect(decryptSync(stored, right)).toBe('x')
       fails(() => decryptSync(stored, wrong), 'WRONG_KEY')
     }
+  })
+
+  it.each([
+    ['a hidden key', (key) => Object.defineProperty({}, 'key', { value: key })],
+    ['a toJSON', (key) => Object.defineProperty({ key }, 'toJSON', { value: () => 'redacted' })],
+  ])('tell apart two objects with %s', (_, wrap) => {
+    for (const key of times(2, () => generateKey()))
+      expect(decryptSync(encryptSync('x', wrap(key)), key)).toBe('x')
+  })
+
+  it('never keep one key under the name of another that the same getter gave', () => {
+    const keys = times(8, () => generateKey())
+    let reads = 0
+    encryptSync('x', {
+      get key() {
+        return keys[reads++]
+      },
+    })
+    for (const key of keys) expect(decryptSync(encryptSync('x', { key }), key)).toBe('x')
+  })
+
+  it('notice another key in the same array', () => {
+    const key = new Uint8Array(32)
+    for (const byte of [1, 2])
+      expect(decryptSync(encryptSync('x', key.fill(byte)), key.slice())).toBe('x')
+  })
+
+  it('still refuse a bad spelling of a key that they have kept', () => {
+    const good = { key: '07'.repeat(32), encoding: 'hex' }
+    expect(inspect(encryptSync('x', good)).keyId).toBeUndefined()
+    expect(inspect(encryptSync('x', { ...good, id: 'a' })).keyId).toBe('a')
+    for (const bad of [{ id: null }, { encoding: 'base64' }, { passphrase: 'p' }, { salt: 's' }])
+      fails(() => encryptSync('x', { ...good, ...bad }), 'INVALID_ARGUMENT')
+  })
+
+  it('reject, rather than throw, for a key that they have kept', async () => {
+    const key = generateKey()
+    encryptSync('x', key)
+    await rejects(encrypt(undefined, key), 'INVALID_ARGUMENT')
+    await rejects(decrypt('x', key), 'NOT_AN_ENVELOPE')
   })
 
   it('finish when the cache is cleared under them', async () => {

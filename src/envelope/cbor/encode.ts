@@ -39,8 +39,9 @@ export function encodeCbor(value: unknown, argument: string, limits: Limits): Ui
 }
 
 function encode(copied: unknown, argument: string): Uint8Array {
+  const loaded = encoder()
   try {
-    return encoder().encode(copied)
+    return loaded.encode(copied)
   } catch {
     // A snapshot can fail only by its size: cbor-x reserves three bytes for each character.
     throw new EversealError(

@@ -62,6 +62,8 @@ function isKeyObject(value: unknown): value is KeyObjectLike {
   return Object.prototype.toString.call(value) === '[object KeyObject]'
 }
 
+export const KEY_FIELDS = ['id', 'key', 'encoding', 'passphrase']
+
 export function readSecret(secret: unknown, argument: string, limits: Limits): HeldSecret {
   const isKey =
     typeof secret === 'string'
@@ -85,7 +87,7 @@ export function readSecret(secret: unknown, argument: string, limits: Limits): H
 
   const given = readOptions(
     secret,
-    'key' in secret ? ['id', 'key', 'encoding', 'passphrase'] : ['id', 'password', 'salt'],
+    'key' in secret ? KEY_FIELDS : ['id', 'password', 'salt'],
     argument,
   )
   const id = given.id === undefined ? undefined : readKeyId(given.id, `${argument}.id`)

@@ -18,8 +18,9 @@ const SLOT = 96
 const SLOTS = 5
 
 /**
- * libsodium leaves a message's last block on its stack. That lies just below the first allocation and
- * the allocator's 8 bytes before it. A test holds this to the pinned build.
+ * The part of libsodium's stack that our calls use, counted from the first slot. It is wiped after each
+ * call, as a message's last block is left there. The stack grows downwards, from just below the 8 bytes
+ * that the allocator keeps before its first allocation. A test holds this to the pinned build.
  */
 const STACK = { from: -1536, to: -8 }
 
@@ -27,7 +28,14 @@ interface Engine {
   readonly sodium: Libsodium
   /** All of its memory, which never grows. */
   readonly heap: Uint8Array
+  /** The address of the first slot. */
   readonly slots: number
+  /**
+   * Set while libsodium runs, so it stays set if a call is cut short, as by a stack overflow. Such a
+   * call never gives back its part of libsodium's stack, which would in time run into its constants.
+   * The engine is then left alone for good, and OpenSSL does its work.
+   */
+  isMidCall: boolean
 }
 
 let engine: Engine | undefined
@@ -41,12 +49,19 @@ export const loadEngine = once((): Engine | undefined => {
     sodium,
     heap: new Uint8Array(sodium.memory.buffer),
     slots: sodium.malloc(SLOT * SLOTS),
+    isMidCall: false,
   }
   return engine
 })
 
+/** The engine, if it is loaded and fit for use. */
+export function soundEngine(): Engine | undefined {
+  return engine?.isMidCall ? undefined : engine
+}
+
 function ifWorthLoading(): Engine | undefined {
-  return engine ?? (++calls === CALLS_BEFORE_LOADING ? loadEngine() : undefined)
+  if (engine === undefined && ++calls === CALLS_BEFORE_LOADING) loadEngine()
+  return soundEngine()
 }
 
 function wipe({ heap, slots }: Engine): void {
@@ -58,11 +73,15 @@ function refused(): EversealError {
   return new EversealError('UNSUPPORTED', 'libsodium refused a call. Set EVERSEAL_NO_SODIUM=1.')
 }
 
-/** It is never freed. Undefined until the engine is loaded. */
+/** Memory that libsodium can work in, which is never freed. Undefined while there is no engine. */
 export function cipherMemory(length: number): Workspace | undefined {
-  const address = engine?.sodium.malloc(length)
-  if (engine === undefined || !address) return undefined
-  return new BufferWorkspace(engine.heap.subarray(address, address + length), address)
+  const loaded = soundEngine()
+  if (!loaded) return undefined
+  loaded.isMidCall = true
+  const address = loaded.sodium.malloc(length)
+  loaded.isMidCall = false
+  if (address === 0) return undefined
+  return new BufferWorkspace(loaded.heap.subarray(address, address + length), address)
 }
 
 export const chachaInPlace: Direct = (direction, key, message) => {
@@ -72,21 +91,23 @@ export const chachaInPlace: Direct = (direction, key, message) => {
 
   const { sodium, heap, slots: k } = loaded
   const [nonce, body] = [space.address + nonceStart, space.address + bodyStart]
-  heap.set(key, k)
   try {
-    if (direction === 'open')
-      return (
-        sodium.open(body, 0, 0, body, end - bodyStart, 0, aad.address, aadLength, 0, nonce, k) === 0
-      )
-    if (sodium.seal(body, 0, body, length, 0, aad.address, aadLength, 0, 0, nonce, k) === 0)
-      return true
-    throw refused()
+    heap.set(key, k)
+    loaded.isMidCall = true
+    // The zeros are the high halves of lengths, and null for two pointers that libsodium can do without.
+    const status =
+      direction === 'open'
+        ? sodium.open(body, 0, 0, body, end - bodyStart, 0, aad.address, aadLength, 0, nonce, k)
+        : sodium.seal(body, 0, body, length, 0, aad.address, aadLength, 0, 0, nonce, k)
+    loaded.isMidCall = false
+    if (status !== 0 && direction === 'seal') throw refused()
+    return status === 0
   } finally {
     wipe(loaded)
   }
 }
 
-/** Undefined, with nothing done, until the engine is loaded or if the inputs are long. */
+/** HKDF-SHA256. Undefined, with nothing done, while there is no engine or if the inputs are long. */
 export function shortHkdf(
   secret: Uint8Array,
   salt: Uint8Array,
@@ -103,9 +124,11 @@ export function shortHkdf(
     heap.set(secret, at(0))
     heap.set(salt, at(1))
     heap.set(info, at(2))
+    loaded.isMidCall = true
     const status =
       sodium.extract(at(3), at(1), salt.length, at(0), secret.length) |
       sodium.expand(at(4), length, at(2), info.length, at(3))
+    loaded.isMidCall = false
     if (status !== 0) throw refused()
     return heap.slice(at(4), at(4) + length)
   } finally {
@@ -113,16 +136,21 @@ export function shortHkdf(
   }
 }
 
-/** As `shortHkdf`. */
+/** Undefined, with nothing done, while there is no engine or if the input is long. */
 export function shortSha256(data: Uint8Array): Uint8Array | undefined {
-  if (engine === undefined || data.length > SLOT) return undefined
-  const { sodium, heap, slots } = engine
+  const loaded = data.length <= SLOT ? soundEngine() : undefined
+  if (!loaded) return undefined
+
+  const { sodium, heap, slots } = loaded
   const digest = slots + SLOT
   try {
     heap.set(data, slots)
-    if (sodium.sha256(digest, slots, data.length, 0) !== 0) throw refused()
+    loaded.isMidCall = true
+    const status = sodium.sha256(digest, slots, data.length, 0)
+    loaded.isMidCall = false
+    if (status !== 0) throw refused()
     return heap.slice(digest, digest + 32)
   } finally {
-    wipe(engine)
+    wipe(loaded)
   }
 }

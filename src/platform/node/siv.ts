@@ -17,6 +17,9 @@ const rawAes = (mode: 'cbc' | 'ecb', key: Uint8Array): Cipher =>
     mode === 'cbc' ? ZEROS : null,
   ).setAutoPadding(false)
 
+const ctr = (key: Uint8Array, counter: Uint8Array, data: Uint8Array): Uint8Array =>
+  createCipheriv(`aes-${key.length * 8}-ctr`, key, counter).update(data)
+
 function xorInto(target: Uint8Array, offset: number, source: Uint8Array, length = BLOCK): void {
   for (let i = 0; i < length; i++)
     target[offset + i] = (target[offset + i] as number) ^ (source[i] as number)
@@ -45,14 +48,17 @@ function blocksFor(length: number): Uint8Array {
   return sharedViews[count] ?? new Uint8Array(count * BLOCK)
 }
 
+/** What is set up once for a key. Its first half makes the tag, and its second half encrypts. */
 class SivKey {
   readonly #cbc: Cipher
   readonly #ecb: Cipher
   readonly #ctrKey: Uint8Array
   /** The last block that `#cbc` gave, which it will mix into the next. Undefined during a call. */
   #chain: Uint8Array | undefined
+  /** CMAC's two subkeys: for a last block that is whole, and for one that is padded. */
   readonly #wholeSubkey: Uint8Array
   readonly #paddedSubkey: Uint8Array
+  /** S2V's state before the associated string, which depends only on the key. */
   readonly #start: Uint8Array
 
   constructor(key: Uint8Array) {
@@ -83,11 +89,7 @@ class SivKey {
     counter[8] = (tag[8] as number) & 0x7f
     counter[12] = (tag[12] as number) & 0x7f
     if (data.length > SHORT) {
-      const output = createCipheriv(
-        `aes-${this.#ctrKey.length * 8}-ctr`,
-        this.#ctrKey,
-        counter,
-      ).update(data)
+      const output = ctr(this.#ctrKey, counter, data)
       data.set(output)
       output.fill(0)
       return
@@ -134,7 +136,10 @@ class SivKey {
   }
 }
 
-/** A data key's array is never given other contents, except zeros when it is retired. */
+/**
+ * By the key's array, which is never given other contents, except zeros when it is retired. OpenSSL's
+ * copies of a retired key last until the array has been collected.
+ */
 const contexts = new WeakMap<Uint8Array, SivKey>()
 
 function contextOf(key: Uint8Array): SivKey {
@@ -145,11 +150,14 @@ function contextOf(key: Uint8Array): SivKey {
   return made
 }
 
-/** Some imitations of node:crypto hold a block back until `final`. */
+/** Some imitations of node:crypto hold output back until `final`, which is never called here. */
 export function givesBlocksAtOnce(): boolean {
+  const key = new Uint8Array(32)
   try {
-    return (['cbc', 'ecb'] as const).every(
-      (mode) => rawAes(mode, new Uint8Array(32)).update(ZEROS).length === BLOCK,
+    return (
+      rawAes('cbc', key).update(ZEROS).length === BLOCK &&
+      rawAes('ecb', key).update(ZEROS).length === BLOCK &&
+      ctr(key, ZEROS, new Uint8Array(BLOCK + 1)).length === BLOCK + 1
     )
   } catch {
     return false

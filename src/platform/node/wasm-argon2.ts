@@ -1,6 +1,6 @@
 // Argon2id of one lane from libsodium's WebAssembly, for a bundle that has no native package.
 import type { Step } from '../../task.js'
-import { concat } from '../bytes.js'
+import { concat, inThisRealm } from '../bytes.js'
 import type { Argon2Cost, KdfInput } from '../types.js'
 import { type Binary, binary, instantiate } from './libsodium.js'
 import { inJavaScript } from './noble.js'
@@ -67,11 +67,13 @@ const salt = sodium[names.malloc](bytes.length)
 const [password, output] = [salt + ${SALT_LENGTH}, salt + bytes.length - length]
 heap.set(bytes, salt)
 const status = sodium[names.argon2](output, length, 0, password, output - password, 0, salt, passes, 0, memoryBytes, ${ARGON2ID})
-parentPort.postMessage(status === 0 ? heap.slice(output, output + length) : undefined)
+const key = heap.slice(output, output + length)
 heap.fill(0)
 bytes.fill(0)
+if (status === 0) parentPort.postMessage(key, [key.buffer])
 `
 
+/** Settles only once the worker has ended, so that its memory is free before the next one starts. */
 async function inWorker(compiled: Binary, job: Job): Promise<Uint8Array | undefined> {
   const { Worker } = process.getBuiltinModule('node:worker_threads')
   // It takes none of the application's flags, which may preload agents.
@@ -82,14 +84,17 @@ async function inWorker(compiled: Binary, job: Job): Promise<Uint8Array | undefi
     workerData: { ...compiled, ...job },
   })
   return new Promise((resolve, reject) => {
+    let key: Uint8Array | undefined
     worker
-      .once('message', (key) => resolve(key && new Uint8Array(key)))
+      .once('message', (sent: Uint8Array) => {
+        key = inThisRealm(sent)
+      })
       .once('error', reject)
-      .once('exit', reject)
+      .once('exit', () => resolve(key))
   })
 }
 
-/** Undefined where it cannot take these parameters. If it fails to run, JavaScript takes over. */
+/** Undefined where it cannot take these parameters. If libsodium refuses, or the worker fails, JavaScript takes over. */
 export function wasmArgon2(input: KdfInput, cost: Argon2Cost): Step<Uint8Array> | undefined {
   const { password, salt, length } = input
   const fits = salt.length === SALT_LENGTH && length >= SHORTEST_OUTPUT
