@@ -226,6 +226,13 @@ describe('Argon2id', () => {
     },
   )
 
+  it('is not given to libsodium with lanes or a salt that it would ignore', () => {
+    const cost = { memoryKiB: 16, passes: 1, lanes: 1 }
+    expect(wasmArgon2(input, { ...cost, lanes: 2 })).toBeUndefined()
+    for (const length of [15, 17])
+      expect(wasmArgon2({ ...input, salt: new Uint8Array(length) }, cost)).toBeUndefined()
+  })
+
   it('has ended its worker by the time that it answers', async () => {
     const listens = vi.spyOn(Worker.prototype, 'once')
     await wasmArgon2(input, { memoryKiB: 8, passes: 1, lanes: 1 }).async()

@@ -1,3 +1,4 @@
+import { buffer } from 'node:stream/consumers'
 import { afterEach, describe, expect, it, onTestFinished, vi } from 'vitest'
 import {
   clearCache,
@@ -12,6 +13,7 @@ import {
 } from '../../src/index.js'
 import { ExpiringLru } from '../../src/kdf/expiring-lru.js'
 import { platform } from '../../src/platform/index.js'
+import { createEncryptStream } from '../../src/stream/node.js'
 import { CHEAP, fails, keyringFor, PASSWORD, rejects } from '../support/helpers.js'
 
 const cost = CHEAP.scrypt
@@ -140,6 +142,13 @@ describe('a keyring', () => {
     expect([await keyring.decrypt(good), refused]).toEqual(['good', 0])
     await Promise.all(flood)
     expect(keyring.stats()).toMatchObject({ roots: 1, epochs: 1, derivations: 501 })
+  })
+
+  it('opens a short stream of an epoch that it knows', async () => {
+    const keyring = keyringFor(5)
+    keyring.decryptSync(keyring.encryptSync('x'))
+    const stored = await buffer(createEncryptStream(keyring).end('abc'))
+    expect(keyring.decryptSync(stored)).toEqual(Uint8Array.of(97, 98, 99))
   })
 
   it('holds a known epoch to the size limit of the keyring', () => {

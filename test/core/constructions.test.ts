@@ -56,6 +56,13 @@ it("gets Node's SHA-256 from libsodium", () => {
     expectBytes(shortSha256(pattern(length)), createHash('sha256').update(pattern(length)).digest())
 })
 
+it('leaves to Node whatever is too long for a slot', () => {
+  const [short, long] = [32, 97].map(pattern)
+  expect(shortSha256(long)).toBeUndefined()
+  for (const [i, tooLong] of [long, long, long, 97].entries())
+    expect(shortHkdf(...[short, short, short, 32].with(i, tooLong))).toBeUndefined()
+})
+
 describe('AES-SIV', () => {
   /** In place, as envelopes use it. */
   function seal(key, aad, plain) {
