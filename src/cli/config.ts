@@ -2,10 +2,13 @@
 import { existsSync, readFileSync, statSync } from 'node:fs'
 import { resolve } from 'node:path'
 import { pathToFileURL } from 'node:url'
+import { isRecord } from '../arguments.js'
 import { declarationOf, isDeclared } from '../db/fields/declaration.js'
 import { EversealError, invalidArgument, located } from '../errors.js'
 import { isKeyring } from '../keyring/door.js'
 import type { Keyring } from '../keyring/types.js'
+import { defineKeyset, isKeyset, type Keyset, OWNER, UNOPENED } from '../keys/keyset.js'
+import type { KeysetSource } from '../keys/source.js'
 import { adviseForConfig } from './failure.js'
 import { describeForeignError } from './foreign-error.js'
 import { decodeUtf16 } from './saved-text.js'
@@ -65,8 +68,24 @@ export async function loadConfig(path: string): Promise<Config> {
 function notLoaded(path: string, error: unknown): unknown {
   // What names no file may be a secret, given to the wrong flag.
   const failure = `${existsSync(path) ? path : 'The module given to --config'} did not load.`
-  if (error instanceof EversealError) return located(failure, error)
-  return invalidArgument(`${failure} ${whyNotLoaded(path, error)}`)
+  if (!(error instanceof EversealError))
+    return invalidArgument(`${failure} ${whyNotLoaded(path, error)}`)
+  const value = Reflect.get(error, UNOPENED)
+  return Object.defineProperty(located(failure, error), UNOPENED, { value })
+}
+
+/** The keyset that a config failed to open, if that is why it did not load. */
+export function unopenedBy(error: unknown): Keyset | undefined {
+  return error instanceof EversealError ? Reflect.get(error, UNOPENED)?.() : undefined
+}
+
+/** The keyset that a keyring follows, if there is one. */
+export function ownerOf(keyring: Keyring): Keyset | undefined {
+  return Reflect.get(keyring, OWNER)?.()
+}
+
+export function keyringOfColumns(columns: object): Keyring {
+  return declarationOf(columns).keyring
 }
 
 /** What fits among the export called `name` and the default one, in that order. Promises are awaited. */
@@ -85,7 +104,7 @@ async function exported<T>(
   }
 }
 
-async function findColumns(config: Config): Promise<object | undefined> {
+export async function findColumns(config: Config): Promise<object | undefined> {
   const declarations = await exported<object>(config, 'columns', isDeclared)
   if (new Set(declarations.map(declarationOf)).size <= 1) return declarations[0]
   throw invalidArgument(
@@ -101,18 +120,51 @@ export async function columnsOf(config: Config): Promise<object> {
     )
   }
   // Source in a legacy code page loads, with U+FFFD for its accents. Rows would be bound to those.
-  if (!JSON.stringify(columns).includes('\ufffd')) return columns
-  throw invalidArgument(
-    `A name, label or path in ${config.path} is not UTF-8. Save the file that declares it as UTF-8.`,
-  )
+  if (JSON.stringify(columns).includes('\ufffd')) {
+    throw invalidArgument(
+      `A name, label or path in ${config.path} is not UTF-8. Save the file that declares it as UTF-8.`,
+    )
+  }
+  await ownerOf(keyringOfColumns(columns))?.ready()
+  return columns
 }
 
-export async function keyringOf(config: Config): Promise<Keyring> {
+async function findKeyring(config: Config): Promise<Keyring | undefined> {
   const [keyring] = await exported<Keyring>(config, 'keyring', isKeyring)
   if (keyring !== undefined) return keyring
   const columns = await findColumns(config)
-  if (columns !== undefined) return declarationOf(columns).keyring as Keyring
+  if (columns !== undefined) return keyringOfColumns(columns)
+  return (await exported<Keyset>(config, 'keyset', isKeyset))[0]?.keyring
+}
+
+export async function keyringOf(config: Config): Promise<Keyring> {
+  const keyring = await findKeyring(config)
+  if (keyring === undefined) {
+    throw invalidArgument(
+      `${config.path} must export a keyring, as "default" or "keyring", a keyset, or the result of defineColumns().`,
+    )
+  }
+  await ownerOf(keyring)?.ready()
+  return keyring
+}
+
+/** It may not be open yet. */
+export async function keysetOf(config: Config): Promise<Keyset> {
+  const keysets = await exported<Keyset>(config, 'keyset', isKeyset)
+  if (new Set(keysets.map(({ keyring }) => keyring)).size > 1) {
+    throw invalidArgument(
+      `${config.path} exports two keysets, as "default" and "keyset". Export only one.`,
+    )
+  }
+  if (keysets[0] !== undefined) return keysets[0]
+  const isSource = (value: unknown): boolean =>
+    isRecord(value) && value !== config.exports && 'store' in value && 'wrappers' in value
+  const [source] = await exported<KeysetSource>(config, 'keyset', isSource)
+  if (source !== undefined) return defineKeyset(source)
+  const keyring = await findKeyring(config)
+  const owner = keyring && ownerOf(keyring)
+  if (owner !== undefined) return owner
   throw invalidArgument(
-    `${config.path} must export a keyring, as "default" or "keyring", or the result of defineColumns().`,
+    `${config.path} must export the result of defineKeyset(), as "keyset" or "default". "everseal keys --help" shows how.`,
   )
 }

@@ -13,6 +13,7 @@ import {
   examples,
 } from './flags.js'
 import { addIdentify } from './identify/flags.js'
+import { addKeysetCommands } from './keys/commands.js'
 import { refuseRepeats } from './repeated-flags.js'
 import { checkDecoded } from './terminal.js'
 
@@ -20,10 +21,10 @@ const EXIT_CODES = `
 Exit codes:
   0  success
   1  the data is damaged, unrecognised or over a limit, some rows failed,
-     or scan --check or --retire says no
+     scan --check or --retire says no, or rotate stopped before its end
   2  a bad argument or secret
   3  the key or password is missing or wrong
-  4  a file, the database or the system failed`
+  4  a file, the database, a key service or the system failed`
 
 const CONTEXT_HELP = 'what the data is bound to; repeat it for several parts'
 const CONFIG_HELP = 'use the keyring that this module exports'
@@ -129,6 +130,7 @@ export function createProgram(): Command {
 
   addIdentify(program)
   addDatabaseCommands(program)
+  addKeysetCommands(program)
 
   return refuseRepeats(program)
 }

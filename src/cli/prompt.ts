@@ -19,7 +19,7 @@ function openTerminal(): { input: ReadStream; output: number } | undefined {
 }
 
 /** Whether the answer is the whole word "yes". Undefined if there is no terminal. */
-export async function askYes(question: string): Promise<boolean | undefined> {
+async function askYes(question: string): Promise<boolean | undefined> {
   const terminal = openTerminal()
   if (terminal === undefined) return undefined
   const { input, output } = terminal
@@ -35,8 +35,15 @@ export async function askYes(question: string): Promise<boolean | undefined> {
   }
 }
 
+/** Throws unless the answer is "yes". `withoutTerminal` is the message where nobody can be asked. */
+export async function confirm(question: string, withoutTerminal: string): Promise<void> {
+  const isAgreed = await askYes(question)
+  if (isAgreed === undefined) throw invalidArgument(withoutTerminal)
+  if (!isAgreed) throw invalidArgument('The answer was not "yes". Nothing was written.')
+}
+
 /** Undefined if there is no terminal. */
-export async function askHidden(label: string, confirm: boolean): Promise<string | undefined> {
+export async function askHidden(label: string, isTwice: boolean): Promise<string | undefined> {
   const terminal = openTerminal()
   if (terminal === undefined) return undefined
   const { input, output } = terminal
@@ -64,7 +71,7 @@ export async function askHidden(label: string, confirm: boolean): Promise<string
 
   try {
     const answer = await ask(label)
-    if (confirm && answer !== (await ask(`${label} again`))) {
+    if (isTwice && answer !== (await ask(`${label} again`))) {
       throw invalidArgument('The two entries differ. Nothing was written.')
     }
     return answer

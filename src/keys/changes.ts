@@ -87,7 +87,26 @@ function successor(base: Revision, { keys, secrets }: Keys, source: Source): Rev
   return makeRevision(header, { secrets, ancestors: base.ancestors }, base.documentKey, source)
 }
 
-export async function add(keyset: LoadedKeyset, options: unknown): Promise<string> {
+/** All that a change of keys needs. */
+export type Changeable = Pick<LoadedKeyset, 'source' | 'change'>
+
+/** Lets `work` change that revision and no other, and says whether it did. */
+export async function ifAt(
+  keyset: LoadedKeyset,
+  revision: number,
+  work: (keyset: Changeable) => Promise<unknown>,
+): Promise<boolean> {
+  let isAt = true
+  const change: Changeable['change'] = (edit) =>
+    keyset.change((base) => {
+      isAt = base.document.revision === revision
+      return isAt ? edit(base) : base
+    })
+  await work({ source: keyset.source, change })
+  return isAt
+}
+
+export async function add(keyset: Changeable, options: unknown): Promise<string> {
   const [id, secret] = newSecret(options)
   await keyset.change((base) =>
     successor(
@@ -99,7 +118,7 @@ export async function add(keyset: LoadedKeyset, options: unknown): Promise<strin
   return id
 }
 
-export function move(keyset: LoadedKeyset, id: string, transition: Transition): Promise<void> {
+export function move(keyset: Changeable, id: string, transition: Transition): Promise<void> {
   return keyset.change((base) => {
     const keys = transition(asDistributed(base.document, keyset.source), id)
     if (keys === base.document.keys) return base
@@ -109,7 +128,7 @@ export function move(keyset: LoadedKeyset, id: string, transition: Transition): 
 
 /** For a change that waits for other processes, unless it is forced. */
 export async function moveInTime(
-  keyset: LoadedKeyset,
+  keyset: Changeable,
   id: string,
   transition: (isForced: boolean) => Transition,
   options: unknown,

@@ -2,11 +2,12 @@
 import { isRecord } from '../arguments.js'
 import { EversealError } from '../errors.js'
 import type { Keyring, Secret } from '../keyring/door.js'
-import { add, create, move, moveInTime, rewrap } from './changes.js'
+import { add, type Changeable, create, ifAt, move, moveInTime, rewrap } from './changes.js'
+import { compareWrappers, type WrapperDifference } from './comparison.js'
 import type { Header, KeyEntry, KeyState } from './document.js'
 import { asDistributed, destroy, disable, enable, promote, seenByAll } from './lifecycle.js'
 import { Refresher } from './refresher.js'
-import { type KeysetSource, readSource } from './source.js'
+import { type KeysetSource, readSource, type Source } from './source.js'
 import type { Wrapper } from './wrappers/wrapper.js'
 
 export interface KeyInfo {
@@ -79,9 +80,16 @@ export interface Keyset {
 /** What the command needs beyond the public methods. Registered, to work across the two builds. */
 export const INTERNALS = Symbol.for('everseal.keyset.1')
 
+export type KeyChanges = Pick<Keyset, 'add' | 'promote' | 'disable' | 'enable' | 'destroy'>
+
 export interface Internals {
-  /** The application's wrappers, which may differ from the keyset's. */
-  readonly wrappers: readonly Wrapper[]
+  /** As the application gave it. Its wrappers may differ from the keyset's. */
+  readonly source: Source
+  compareWrappers(): Promise<WrapperDifference>
+  /** Makes a change only if the keyset is still at the revision that it was decided on. */
+  ifAt(revision: number, change: (keys: KeyChanges) => Promise<unknown>): Promise<boolean>
+  /** Has this process alone write with a staged key, until the keyset next changes. Store nothing meanwhile. */
+  rehearse(id: string): void
   create(options?: CreateKeysetOptions): Promise<void>
   /** Lets this process alone read with a disabled key, until the keyset next changes. */
   lendDisabled(id: string): void
@@ -94,6 +102,14 @@ export function isKeyset(value: unknown): value is Keyset & { [INTERNALS](): Int
 /** On an error from `openKeyset`, so that `everseal keys init` can work from a config that opens it. */
 export const UNOPENED = Symbol.for('everseal.keyset.unopened')
 
+/** On a keyring, so that the command can open its keyset where a config exports only the keyring. */
+export const OWNER = Symbol.for('everseal.keyset.owner')
+
+function owning(keyset: Keyset): Keyset {
+  Object.defineProperty(keyset.keyring, OWNER, { value: () => keyset })
+  return keyset
+}
+
 function infoOf(header: Header, { id, state, created, changed }: KeyEntry): KeyInfo {
   const dates = { created: new Date(created), changed: new Date(changed) }
   return { id, state, ...dates, settled: seenByAll(header, changed) }
@@ -104,6 +120,13 @@ export function toKeyset(refresher: Refresher, onChange?: () => unknown): Keyset
   const header = (): Header => asDistributed(keyset.latest.document, keyset.source)
   const loading = <T>(work: Promise<T>): Promise<T> => work.finally(() => refresher.schedule())
   const changing = <T>(work: Promise<T>): Promise<T> => loading(work).finally(onChange)
+  const changesTo = (target: Changeable): KeyChanges => ({
+    add: (options) => changing(add(target, options)),
+    promote: (id, options) => changing(moveInTime(target, id, promote, options)),
+    disable: (id) => changing(move(target, id, disable)),
+    enable: (id) => changing(move(target, id, enable)),
+    destroy: (id, options) => changing(moveInTime(target, id, destroy, options)),
+  })
 
   const face: Keyset = {
     keyring: keyset.keyring,
@@ -131,15 +154,14 @@ export function toKeyset(refresher: Refresher, onChange?: () => unknown): Keyset
     refresh: async () => void (await loading(keyset.load())),
     close: () => refresher.close(),
 
-    add: (options) => changing(add(keyset, options)),
-    promote: (id, options) => changing(moveInTime(keyset, id, promote, options)),
-    disable: (id) => changing(move(keyset, id, disable)),
-    enable: (id) => changing(move(keyset, id, enable)),
-    destroy: (id, options) => changing(moveInTime(keyset, id, destroy, options)),
+    ...changesTo(keyset),
     rewrap: (wrappers, options) => changing(rewrap(keyset, wrappers, options)),
   }
   const internals = (): Internals => ({
-    wrappers: keyset.source.wrappers,
+    source: keyset.source,
+    compareWrappers: () => compareWrappers(header(), keyset.source),
+    ifAt: (revision, change) => ifAt(keyset, revision, (target) => change(changesTo(target))),
+    rehearse: (id) => keyset.rehearse(id),
     create: (options) => changing(create(keyset, options)),
     lendDisabled: (id) => keyset.lendDisabled(id),
   })
@@ -156,7 +178,7 @@ export function toKeyset(refresher: Refresher, onChange?: () => unknown): Keyset
  * export default defineColumns(keyset.keyring, { users: { ssn: {} } })
  */
 export function defineKeyset(source: KeysetSource): Keyset {
-  return toKeyset(new Refresher(readSource(source)))
+  return owning(toKeyset(new Refresher(readSource(source))))
 }
 
 /**
@@ -191,5 +213,5 @@ export async function createKeyset(
   const refresher = new Refresher(readSource(source))
   await create(refresher.keyset, options)
   refresher.schedule()
-  return toKeyset(refresher)
+  return owning(toKeyset(refresher))
 }

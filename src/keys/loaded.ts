@@ -4,6 +4,7 @@ import { createKeyring, type Door, doorOf, type Keyring } from '../keyring/door.
 import { checkDescends, checkFollows } from './acceptance.js'
 import { ageOf, type Moment, now } from './clock.js'
 import type { KeyEntry } from './document.js'
+import { promote } from './lifecycle.js'
 import { usableSecrets } from './secrets.js'
 import type { Source } from './source.js'
 import {
@@ -115,6 +116,12 @@ export class LoadedKeyset {
     const lend = (key: KeyEntry): KeyEntry =>
       key.id === id && key.state === 'disabled' ? { ...key, state: 'enabled' } : key
     this.#useKeys(document.keys.map(lend), secrets)
+  }
+
+  /** Has this process alone write with a staged key, until the keyset next changes. */
+  rehearse(id: string): void {
+    const { document, secrets } = this.latest
+    this.#useKeys(promote(true)(document, id), secrets)
   }
 
   /** Wipes the keyring, which from now on throws `reason()`. */

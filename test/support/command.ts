@@ -50,7 +50,7 @@ export function sh(script, { input, ...options } = {}) {
 const PTY =
   'import os, pty, sys; sys.exit(os.waitstatus_to_exitcode(pty.spawn(sys.argv[1:])) % 256)'
 
-/** On a real pseudo-terminal. Each `[prompt, keys]` is typed once its prompt shows. */
+/** On a real pseudo-terminal. Each `[prompt, keys]` is typed once its prompt shows. `keys` may be a function. */
 export async function onTerminal(script, { cwd, env, dialogue = [] } = {}) {
   const child = spawn('python3', ['-c', PTY, ...inShell(script)], {
     cwd,
@@ -58,9 +58,11 @@ export async function onTerminal(script, { cwd, env, dialogue = [] } = {}) {
   })
   const steps = [...dialogue]
   let screen = ''
-  child.stdout.setEncoding('utf8').on('data', (text) => {
+  child.stdout.setEncoding('utf8').on('data', async (text) => {
     screen += text
-    if (steps.length > 0 && screen.endsWith(steps[0][0])) child.stdin.write(steps.shift()[1])
+    if (steps.length === 0 || !screen.endsWith(steps[0][0])) return
+    const [, keys] = steps.shift()
+    child.stdin.write(typeof keys === 'function' ? await keys() : keys)
   })
   const [code] = await once(child, 'close')
   return { code, screen }

@@ -78,7 +78,11 @@ function describeColumn(report: MigrateReport, flags: Flags): Sections {
   ]
 }
 
-function describeDeclared(report: MigrateColumnsReport, url: string, flags: Flags): Sections {
+export function describeMigration(
+  report: MigrateColumnsReport,
+  url: string,
+  flags: Flags,
+): Sections {
   const { columns, migrated, failed, dryRun } = report
   const [written, current] = wordsFor(flags)
   const names = nameColumns(columns)
@@ -126,7 +130,7 @@ export async function migrate(flags: Flags): Promise<void> {
     const options = { ...common, ...declared, rebuildIndexes: flags.indexRebuild }
     if (mustAsk) await confirmDecrypting(options.db, declaredJob(options))
     const report = await run((progress) => migrateDatabase({ ...options, ...progress }))
-    return printReport(report, flags, () => describeDeclared(report, options.db, flags))
+    return printReport(report, flags, () => describeMigration(report, options.db, flags))
   }
 
   if (flags.context === undefined) {

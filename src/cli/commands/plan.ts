@@ -99,7 +99,7 @@ function verdictOf({ ready, columns, statements }: PlanReport): string {
   return due > 0 ? `Ready to migrate ${plural(due, 'value')}.` : 'There is nothing to migrate.'
 }
 
-function describe(report: PlanReport, url: string, flags: Flags): Sections {
+export function describePlan(report: PlanReport, url: string, flags: Flags): Sections {
   const rows = report.columns.map((column) => {
     const { rows, nulls, current, stale, legacy, unreadable, widthNeeded } = column
     const counts = [rows, nulls, current, stale, legacy, unreadable, widthNeeded]
@@ -129,7 +129,7 @@ export async function plan(flags: Flags): Promise<void> {
   const report = await withRowProgress((progress) => planDatabase({ ...options, ...progress }))
   // Steps are what a plan is for. A column that it could not look at makes it incomplete.
   if (report.columns.some(({ problem }) => problem)) process.exitCode = EXIT.data
-  if (!flags.sql) return printReport(report, flags, () => describe(report, options.db, flags))
+  if (!flags.sql) return printReport(report, flags, () => describePlan(report, options.db, flags))
   const script = toScript(report)
   if (script.length > 0) await print(script.join('\n'))
 }

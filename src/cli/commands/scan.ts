@@ -27,6 +27,7 @@ import {
 } from '../database/options.js'
 import { RowLog, withRowProgress } from '../database/row-report.js'
 import { EXIT } from '../failure.js'
+import { lendIfDisabled } from '../keys/project.js'
 import { formatTable } from '../terminal.js'
 
 interface Flags extends DatabaseFlags {
@@ -91,7 +92,7 @@ function linesOf(scanned: ColumnScan, name: string): (string | number)[][] {
   return [[name, rows, nulls, current, stale, unreadable, formatShares(contents)], ...indexes]
 }
 
-function describeVerdict({ keyId, proved, needs, unseen }: RetireReport): Sections {
+export function describeVerdict({ keyId, proved, needs, unseen }: RetireReport): Sections {
   const messagesOf = (items: readonly { message: string }[]): string[] =>
     items.map(({ message }) => message)
   const refusal = needs.length > 0 ? 'It is still needed.' : 'It is not proved to be unused.'
@@ -138,6 +139,7 @@ export async function scan(flags: Flags): Promise<void> {
   const common = { ...walkOptions(flags), onFailure: log.onFailure }
   if (flags.table === undefined) {
     const options = { ...common, ...(await declaredOptions(flags)), retire: flags.retire }
+    lendIfDisabled(options.columns, flags.retire)
     const report = await withRowProgress((progress) =>
       scanDatabase({ ...options, ...progress }),
     ).finally(log.close)

@@ -36,24 +36,32 @@ const NOT_FOR_UNDO = [
   ...['--keep-going', '--to-plaintext', '--allow-side-effects'],
 ]
 
-/** The declared form and the examples come before the many flags. */
-function addCommand(program: Command, name: string, summary: string, ...lines: string[]): Command {
-  const command = program
-    .command(name)
-    .summary(summary)
-    .description(`${summary}\n${DECLARATION}${examples(...lines)}`)
+export function addDatabaseFlags(command: Command): Command {
+  return command
     .option(
       '--db <url>',
       'postgres://…, mysql://…, sqlite:PATH or file:PATH (default: DATABASE_URL)',
     )
     .option('--schema <name>', "default: the connection's own")
+}
+
+export function addProjectFlags(command: Command): Command {
   return addConfigFlag(command, 'use this module, not everseal.config.*').option(
     '--json',
     'print JSON',
   )
 }
 
-function addPace(command: Command): Command {
+/** The declared form and the examples come before the many flags. */
+function addCommand(program: Command, name: string, summary: string, ...lines: string[]): Command {
+  const command = program
+    .command(name)
+    .summary(summary)
+    .description(`${summary}\n${DECLARATION}${examples(...lines)}`)
+  return addProjectFlags(addDatabaseFlags(command))
+}
+
+export function addPace(command: Command): Command {
   return command
     .optionsGroup('Rows:')
     .option('--batch-size <rows>', 'the most rows in a batch (default: 1000)')
@@ -70,13 +78,26 @@ function addRows(command: Command): Command {
     )
 }
 
-function addConsents(command: Command, heading: string): Command {
+export function addLockTimeout(command: Command): Command {
+  return command.option(
+    '--lock-timeout <seconds>',
+    'how long to wait for a locked row (default: 10)',
+  )
+}
+
+export function addRowConsents(command: Command, heading: string): Command {
   return command
     .optionsGroup(heading)
     .option('--confirm-plaintext', 'take values for plain though they look like ciphertext')
     .option('--index-rebuild', 'replace tokens that these settings did not make')
     .option('--allow-side-effects', 'let cascades and generated columns overwrite other data')
-    .option('--allow-older-key', 'move rows to a key whose id says that it is older')
+}
+
+function addConsents(command: Command, heading: string): Command {
+  return addRowConsents(command, heading).option(
+    '--allow-older-key',
+    'move rows to a key whose id says that it is older',
+  )
 }
 
 /** `addOwn` adds the command's own flags for this form. */
@@ -160,9 +181,7 @@ function addMigrate(program: Command): void {
     .option('--undo <file>', "put a journal's old values back")
     .option('--to-plaintext', 'decrypt the columns for good; it asks first')
     .option('--yes', 'with --to-plaintext, do not ask')
-  addRows(migrate)
-    .option('--lock-timeout <seconds>', 'how long to wait for a locked row (default: 10)')
-    .option('--keep-going', 'go on even when nearly every row fails')
+  addLockTimeout(addRows(migrate)).option('--keep-going', 'go on even when nearly every row fails')
   addSingleColumn(addConsents(migrate, 'Consents:'), () =>
     migrate
       .option('--suite <suite>', "default: the key's own; 6 for a deterministic field")

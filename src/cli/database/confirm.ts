@@ -2,8 +2,7 @@
 import type { Job } from '../../db/migration/job.js'
 import { openTargets } from '../../db/migration/target.js'
 import { withStore } from '../../db/store/store.js'
-import { invalidArgument } from '../../errors.js'
-import { askYes } from '../prompt.js'
+import { confirm } from '../prompt.js'
 import { escapeControls } from '../terminal.js'
 import { formatHeading, nameColumns } from './layout.js'
 
@@ -12,7 +11,7 @@ export async function confirmDecrypting(url: string, { tables, isFiltered }: Job
   const targets = await withStore(url, 'read', (store) => openTargets(store, tables))
   const places = targets.flatMap(({ columns }) => columns.map(({ place }) => place))
   const rows = isFiltered ? ' in the rows that --where picks' : ''
-  const isAgreed = await askYes(
+  await confirm(
     [
       formatHeading(url, places),
       '',
@@ -20,10 +19,6 @@ export async function confirmDecrypting(url: string, { tables, isFiltered }: Job
       ...nameColumns(places).map((name) => `  ${escapeControls(name)}`),
       '',
     ].join('\n'),
+    '--to-plaintext asks first, and there is no terminal. Pass --yes to go on.',
   )
-  if (isAgreed === undefined)
-    throw invalidArgument(
-      '--to-plaintext asks first, and there is no terminal. Pass --yes to go on.',
-    )
-  if (!isAgreed) throw invalidArgument('The answer was not "yes". Nothing was written.')
 }

@@ -10,7 +10,7 @@ import type {
 import type { WalkOptions } from '../../db/migration/walk.js'
 import { invalidArgument } from '../../errors.js'
 import type { Keyring } from '../../keyring/types.js'
-import { columnsOf, findConfig, loadConfig } from '../config.js'
+import { type Config, columnsOf, findConfig, loadConfig } from '../config.js'
 import { loadEnvFile } from '../env-file.js'
 import { adviseForDeclaration } from '../failure.js'
 import type { SecretFlags } from '../flags.js'
@@ -50,7 +50,9 @@ interface Source extends WhereOptions {
   db: string
 }
 
-export async function declaredOptions(flags: DatabaseFlags): Promise<DeclaredOptions & Source> {
+export type Declared = DeclaredOptions & Source
+
+export async function declaredOptions(flags: DatabaseFlags): Promise<Declared> {
   const config = flags.config ?? findConfig()
   if (config === undefined) {
     throw invalidArgument(
@@ -58,10 +60,15 @@ export async function declaredOptions(flags: DatabaseFlags): Promise<DeclaredOpt
     )
   }
   await loadEnvFile(false)
+  return declaredIn(await loadConfig(config), flags)
+}
+
+export async function declaredIn(config: Config, flags: DatabaseFlags): Promise<Declared> {
   adviseForDeclaration()
-  const columns = await columnsOf(await loadConfig(config))
+  const columns = await columnsOf(config)
   const where = readWhereFlags(flags.where, [...declarationOf(columns).tables.keys()])
-  return { db: databaseUrl({ ...flags, config }), schema: flags.schema, columns, ...where }
+  const db = databaseUrl({ ...flags, config: config.path })
+  return { db, schema: flags.schema, columns, ...where }
 }
 
 export async function columnOptions(

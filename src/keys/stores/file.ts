@@ -73,6 +73,7 @@ export function fileStore(path: string | URL): KeysetStore {
   }
 
   return {
+    localPath: root,
     read: (request) =>
       read(request).catch((error) => {
         throw failure(error, `The keyset at ${root} could not be read`)

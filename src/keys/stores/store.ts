@@ -9,6 +9,8 @@ export interface StoreRequest extends Scope {
 
 /** Holds the text of keysets. It need not be trusted with secrets, since that text shows none. */
 export interface KeysetStore {
+  /** Set this if other machines may have their own copy, as of a file. `everseal rotate` then asks first. */
+  readonly localPath?: string | undefined
   /** The latest text, or `undefined` if there is certainly none. Any other failure must throw. */
   read(request: StoreRequest): string | undefined | Promise<string | undefined>
   /**

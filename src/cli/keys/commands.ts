@@ -1,0 +1,111 @@
+// The flags and help of keys and rotate. This file is loaded for --help, so it imports little.
+import { type Command, Option } from 'commander'
+import {
+  addDatabaseFlags,
+  addLockTimeout,
+  addPace,
+  addProjectFlags,
+  addRowConsents,
+} from '../database/commands.js'
+import { refuseWith } from '../database/forms.js'
+import { examples } from '../flags.js'
+
+const DEFINITION = `
+The keyset comes from everseal.config.ts (or .mts, .js, .mjs or .cjs) in this
+folder. Variables that are not set are taken from .env.
+
+  import { defineColumns } from 'everseal/db'
+  import { defineKeyset, keyWrapper, sqlStore } from 'everseal/keys'
+
+  export const keyset = defineKeyset({
+    store: sqlStore(() => process.env.DATABASE_URL),
+    wrappers: [keyWrapper(() => process.env.MASTER_KEY)],
+  })
+  export default defineColumns(keyset.keyring, { users: { ssn: {} } })
+`
+
+const ID_HELP = "the new key's name (default: 4 random characters)"
+const YES_HELP = 'do not ask'
+
+function addKeys(program: Command): void {
+  const summary = 'make a keyset, and list and change its keys'
+  const keys = program
+    .command('keys')
+    .summary(summary)
+    .description(
+      `${summary}\n${DEFINITION}${examples(
+        'everseal keys init --import   # with the keys in EVERSEAL_KEYS',
+        'everseal keys list',
+        'everseal keys destroy 2026    # some days after "everseal rotate"',
+      )}`,
+    )
+  const add = (name: string, description: string): Command =>
+    addProjectFlags(keys.command(name).description(description))
+  const states = () => import('./states.js')
+
+  add('init', 'make the keyset; it never overwrites one')
+    .option('--import', 'take the keys in EVERSEAL_KEYS, with their ids')
+    .addOption(
+      new Option('--fresh', 'start with a new key, though EVERSEAL_KEYS is set').conflicts(
+        'import',
+      ),
+    )
+    .action(async (flags) => (await import('./init.js')).init(flags))
+  add('list', 'show the keys and the wrappers').action(async (flags) =>
+    (await states()).list(flags),
+  )
+  add('add', 'stage a new key, which only reads')
+    .option('--id <id>', ID_HELP)
+    .action(async (flags) => (await states()).add(flags))
+  add('promote <key-id>', 'make a key the one that writes')
+    .option('--force', 'do not wait until every process has had time to get the key')
+    .action(async (id, flags) => (await states()).promote(id, flags))
+  add('disable <key-id>', 'stop a key from reading, until it is enabled').action(
+    async (id, flags) => (await states()).disable(id, flags),
+  )
+  add('enable <key-id>', 'let a disabled key read again').action(async (id, flags) =>
+    (await states()).enable(id, flags),
+  )
+
+  const destroy = add('destroy <key-id>', 'prove that a disabled key is unused, and remove it')
+    .option('--yes', YES_HELP)
+    .option('--force', 'do not wait until every process has had time to stop writing with it')
+    .option('--no-database', 'go without a proof, where the config declares no columns')
+  addPace(addDatabaseFlags(destroy)).action(async (id, flags) =>
+    (await import('./destroy.js')).destroy(id, flags),
+  )
+  const ofProof = ['--db', '--schema', '--batch-size', '--rate']
+  refuseWith(destroy, '--no-database', ofProof, 'It is for the proof.')
+
+  add('rewrap', "seal the keys again, for exactly the config's wrappers")
+    .option('--yes', 'do not ask before dropping a wrapper')
+    .option('--force', 'do not wait until the new fingerprint is pinned')
+    .action(async (flags) => (await import('./rewrap.js')).rewrap(flags))
+}
+
+function addRotate(program: Command): void {
+  const summary = 'move the columns to a new key of the keyset, while they are in use'
+  const rotate = program
+    .command('rotate')
+    .summary(summary)
+    .description(
+      `${summary}
+
+It adds a key, waits, promotes it, waits, migrates, proves that the old keys are
+unused, and disables them. Stop it at any point, and run it again to go on.
+${DEFINITION}${examples('everseal rotate', 'everseal rotate --id 2027-01 --rate 500')}`,
+    )
+  addProjectFlags(addDatabaseFlags(rotate))
+    .option('--id <id>', ID_HELP)
+    .option('--journal <file>', 'save the old values here first, encrypted')
+    .option('--yes', "every process reads the keyset's own file, so do not ask")
+    .option('--deployed <revision>', 'with refreshMs: false, every process has this revision')
+  addRowConsents(addLockTimeout(addPace(rotate)), 'Consents:').action(async (flags) =>
+    (await import('./rotate.js')).rotate(flags),
+  )
+}
+
+export function addKeysetCommands(program: Command): void {
+  addKeys(program)
+  addRotate(program)
+}

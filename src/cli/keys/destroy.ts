@@ -1,0 +1,109 @@
+// keys destroy
+import { RETIRE_CAVEATS, type RetireReport } from '../../db/retire/report.js'
+import { EversealError, invalidArgument } from '../../errors.js'
+import type { KeyInfo } from '../../keys/keyset.js'
+import { serviceError } from '../../keys/service.js'
+import { checkWritable } from '../../keys/stored.js'
+import { describeVerdict } from '../commands/scan.js'
+import { findColumns } from '../config.js'
+import { formatCaveats, formatHeading, formatItem } from '../database/layout.js'
+import type { DatabaseFlags } from '../database/options.js'
+import { EXIT } from '../failure.js'
+import { confirm } from '../prompt.js'
+import { deployStep, formatDeadline, formatNext, isPast, printKeyset, quoted } from './listing.js'
+import { columnsUnder, internalsOf, openProject, type Project, primaryOf } from './project.js'
+import { prove } from './proof.js'
+
+interface Flags extends DatabaseFlags {
+  yes?: boolean
+  force?: boolean
+  /** False for --no-database. */
+  database: boolean
+}
+
+const WARNING =
+  'Whatever needs the key will be lost for good, be it in a backup of the database, a journal, a file or a queue.'
+
+function findKey(keys: readonly KeyInfo[], id: string): KeyInfo {
+  const key = keys.find((one) => one.id === id)
+  if (key?.state === 'disabled' || key?.state === 'destroyed') return key
+  if (key !== undefined) {
+    throw invalidArgument(
+      `The key "${id}" is ${key.state}. Only a disabled key can be destroyed: see "everseal rotate" and "everseal keys disable".`,
+    )
+  }
+  // What was given may be a key, and not its id.
+  const ids = quoted(keys.map((one) => one.id))
+  throw new EversealError('UNKNOWN_KEY', `The keyset has no key with that id. It has: ${ids}.`)
+}
+
+/** A proof shows one moment, and so is worth nothing while a process may still write with the key. */
+function checkNoneWrites({ id, settled }: KeyInfo): void {
+  if (settled !== undefined && isPast(settled)) return
+  const problem =
+    settled === undefined
+      ? `Processes get this keyset only by deployment, so nothing shows that all of them write with "${id}".`
+      : `Some processes may write with an earlier key than "${id}" until ${formatDeadline(settled)}.`
+  throw invalidArgument(`${problem} If you know better, pass --force.`)
+}
+
+/** Undefined with --no-database. */
+async function proofFor(
+  id: string,
+  project: Project,
+  flags: Flags,
+): Promise<{ heading: string; retire: RetireReport } | undefined> {
+  const { path } = project.config
+  if ((await findColumns(project.config)) === undefined) {
+    if (!flags.database) return undefined
+    throw invalidArgument(
+      `${path} declares no columns, so nothing can prove that the key is unused. Export them, or if this keyset serves no database, pass --no-database.`,
+    )
+  }
+  if (!flags.database)
+    throw invalidArgument(`${path} declares columns, so --no-database does not hold.`)
+  const declared = await columnsUnder(project, flags)
+  return { retire: await prove(id, declared, flags), heading: formatHeading(declared.db, []) }
+}
+
+export async function destroy(id: string, flags: Flags): Promise<void> {
+  const project = await openProject(flags)
+  const { keyset } = project
+  const { keys, revision } = keyset
+  if (findKey(keys, id).state === 'destroyed') {
+    const outcome = { keyId: id, destroyed: true }
+    return printKeyset(keyset, flags, outcome, () => [`The key "${id}" was destroyed already.`])
+  }
+  checkWritable(internalsOf(keyset).source)
+  if (!flags.force) checkNoneWrites(primaryOf(keys))
+
+  const { heading, retire } = (await proofFor(id, project, flags)) ?? {}
+  const verdict = retire ? [heading, ...describeVerdict(retire)] : ['No database was searched.']
+  if (retire?.proved === false) {
+    process.exitCode = EXIT.data
+    const advice = `Nothing was destroyed. To read or migrate what needs the key, run "everseal keys enable ${id}" first.`
+    const outcome = { keyId: id, destroyed: false, retire }
+    return printKeyset(keyset, flags, outcome, () => [...verdict, formatItem(advice, '')])
+  }
+
+  const caveats = retire ? RETIRE_CAVEATS : []
+  const findings = [...verdict, formatCaveats(caveats)]
+  if (!flags.yes) {
+    const question = [...findings, formatItem(`The key "${id}" will be destroyed. ${WARNING}`, '')]
+    await confirm(
+      `${question.filter(Boolean).join('\n\n')}\n`,
+      `${WARNING} There is no terminal to ask on. Pass --yes to go on.`,
+    )
+  }
+  // The waiting was judged above, and more strictly than the library does.
+  if (!(await internalsOf(keyset).ifAt(revision, (keys) => keys.destroy(id, { force: true }))))
+    throw serviceError('The keyset changed meanwhile, so nothing was destroyed. Try again.', true)
+  await printKeyset(keyset, flags, { keyId: id, destroyed: true, retire, caveats }, () => [
+    ...(flags.yes ? findings : []),
+    `The key "${id}" is destroyed.`,
+    formatNext([
+      deployStep(keyset),
+      'Earlier backups of the keyset, and its history in git, still hold the key. Keep one for as long as any backup or journal needs the key, and then delete them.',
+    ]),
+  ])
+}
