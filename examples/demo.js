@@ -7,17 +7,18 @@ import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import Sqlite from 'better-sqlite3'
 import Cryptr from 'cryptr'
-import { encryptSync, generateKey } from 'everseal'
+import { generateKey } from 'everseal'
 
 const COUNT = 2000
 const here = (path) => fileURLToPath(new URL(path, import.meta.url))
 const folder = mkdtempSync(join(tmpdir(), 'everseal-demo-'))
 process.on('exit', () => rmSync(folder, { recursive: true }))
 
-const [first, second] = [generateKey({ id: '2026' }), generateKey({ id: '2027' })]
 const { env } = process
 env.DATABASE_URL = `sqlite:${join(folder, 'shop.db')}`
 env.OLD_PASSWORD = 'an invented password'
+env.KEYSET_FILE = join(folder, 'keyset.json')
+env.MASTER_KEY = generateKey()
 
 function everseal(line, expectedCode = 0) {
   console.log(`\n$ everseal ${line}`)
@@ -69,29 +70,27 @@ db.transaction(() => {
   }
 })()
 
-console.log('\n2. Ask what the columns of examples/shop/everseal.config.js need, and do it.')
-env.EVERSEAL_KEYS = first
+console.log('\n2. Make the keyset of examples/shop/everseal.config.js, and prepare its columns.')
+everseal('keys init --fresh')
 everseal('plan')
 db.exec(everseal('plan --sql'))
 
 console.log('\n3. Encrypt them.')
 everseal('migrate --journal shop.journal')
 
-console.log(
-  '\n4. Put a new key first, and rotate. One envelope is in a column that nobody declared.',
-)
-db.prepare('UPDATE users SET reset_token = ? WHERE id = 7').run(encryptSync('reset', first))
-env.EVERSEAL_KEYS = `${second},${first}`
-everseal('migrate')
+console.log('\n4. Rotate. One envelope is in a column that nobody declared, so the old key stays.')
+const { default: columns, keyset } = await import('./shop/everseal.config.js')
+await keyset.ready()
+db.prepare('UPDATE users SET reset_token = ? WHERE id = 7').run(keyset.keyring.encryptSync('reset'))
+everseal('rotate --yes', 1)
 
-console.log('\n5. Ask whether the old key can go, before and after clearing that column.')
-everseal('scan --retire 2026', 1)
+console.log('\n5. Clear that column, and go on.')
 db.exec('UPDATE users SET reset_token = NULL')
-everseal('scan --retire 2026')
+everseal('rotate --yes')
 
 console.log('\n6. Search and read it, with the new key alone.')
-env.EVERSEAL_KEYS = second
-const { users } = (await import('./shop/everseal.config.js')).default
+await keyset.refresh()
+const { users } = columns
 const [token] = users.phone.indexes.phone_index.tokens('555 1234')
 const found = db.prepare('SELECT id, email FROM users WHERE phone_index = ?').get(token)
 console.log(

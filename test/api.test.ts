@@ -60,9 +60,12 @@ it('keeps its exports and their types', async () => {
 })
 
 it('keeps its commands and flags', async () => {
-  const lines = createProgram().commands.flatMap((command) => [
-    `${command.name()} ${command.usage()}`,
-    ...command.options.map(({ flags }) => `  ${flags}`),
-  ])
+  const linesOf = (parent, prefix = '') =>
+    parent.commands.flatMap((command) => [
+      `${prefix}${command.name()} ${command.usage()}`,
+      ...command.options.map(({ flags }) => `  ${flags}`),
+      ...linesOf(command, `${command.name()} `),
+    ])
+  const lines = linesOf(createProgram())
   await expect(`${lines.join('\n')}\n`).toMatchFileSnapshot('snapshots/command.txt')
 })

@@ -31,9 +31,14 @@ function samples(language) {
 
 const declarationIn = (page) => samples('ts').find(({ path }) => path === page).code
 const declaration = declarationIn('docs/database.md')
+/** With an interval that a test can wait for. */
+const keysetDeclaration = samples('ts')
+  .find(({ code }) => code.includes('export const keyset = defineKeyset({'))
+  .code.replace('defineKeyset({', '$& refreshMs: 10,')
 const env = {
   EVERSEAL_KEYS: `${generateKey({ id: 'new' })},${generateKey({ id: 'old' })}`,
   NEW_KEY: generateKey(),
+  MASTER_KEY: generateKey(),
   OLD_PASSWORD: 'an old password',
   OLD: 'an old password',
   DATABASE_URL: 'sqlite:shop.db',
@@ -98,13 +103,17 @@ const commands = samples('sh')
 it.each([...new Set(commands.map(({ path }) => path))])('runs the commands of %s', async (page) => {
   const code = commands.flatMap(({ path, code }) => (path === page ? code : [])).join('')
   const cryptr = `node -e "console.log(new (require('cryptr'))(process.env.OLD, { saltLength: 10 }).encrypt('x'))"`
+  const needsKeyset = /^everseal (keys|rotate)/m.test(code)
   // Other programs, and the database server, have stand-ins.
   const setUp = `${SHOP}; ${cryptr} > old.txt; echo x > dump.sql
     ${code.includes('--legacy plaintext') ? PLAIN_ROW : ''}
+    ${needsKeyset && !code.includes('keys init') ? 'everseal keys init --import' : ''}
     npx() { "$@"; }; pg_dump() { echo x; }; psql() { cat old.txt; }
     npm() { [[ " install ci test ${Object.keys(scripts).join(' ')} " == *" \${2/everseal/install} "* || $# = 1 ]]; }`
   const script = `set -eo pipefail; ${setUp}\n${code.replace(/postgres:\/\/\S+/g, 'sqlite:shop.db')}`
-  const { root: cwd } = applicationWith({ 'everseal.config.ts': declaration })
+  const { root: cwd } = applicationWith({
+    'everseal.config.ts': needsKeyset ? keysetDeclaration : declaration,
+  })
   expect(await sh(script, { cwd, env })).toMatchObject({ code: 0, stderr: '' })
   if (page !== 'README.md') return
   // A new shell has only what the quick start saved.

@@ -1,15 +1,20 @@
 // The encrypted columns of the demo's shop. The application and the command both load this file.
-import { createKeyring } from 'everseal'
 import { defineColumns } from 'everseal/db'
+import { defineKeyset, fileStore, keyWrapper } from 'everseal/keys'
 import { legacyReader } from 'everseal/legacy'
 
-const keyring = createKeyring({ keys: () => process.env.EVERSEAL_KEYS })
+export const keyset = defineKeyset({
+  store: fileStore(process.env.KEYSET_FILE),
+  wrappers: [keyWrapper(() => process.env.MASTER_KEY)],
+  // The default is a minute, and a rotation waits four times as long.
+  refreshMs: 500,
+})
 
 // Take each reader away once its columns have been migrated.
 const legacy = [legacyReader('plaintext', { allowUnauthenticated: true })]
 const cryptr = legacyReader('cryptr', { secret: process.env.OLD_PASSWORD, pbkdf2Iterations: 100 })
 
-export default defineColumns(keyring, {
+export default defineColumns(keyset.keyring, {
   users: {
     ssn: { bindRow: true, legacy },
     email: { deterministic: true, legacy },
