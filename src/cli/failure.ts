@@ -114,8 +114,14 @@ export function errorLine(code: string, message: string): string {
   return `${escapeControls(wantsJson() ? JSON.stringify({ error: { code, message: text } }) : `everseal: ${text} [${code}]`)}\n`
 }
 
+/** Where a service's failure points to its cause, which a terminal cannot look into. */
+function causeOf({ code, message, cause }: EversealError): string {
+  const isPointedTo = code === 'KEY_SERVICE_ERROR' && message.includes("this error's cause")
+  return isPointedTo && cause !== undefined ? ` The cause: ${describeForeignError(cause)}` : ''
+}
+
 function messageOf(error: unknown): string {
-  if (error instanceof EversealError) return inFlagTerms(error)
+  if (error instanceof EversealError) return inFlagTerms(error) + causeOf(error)
   if (isConfigRunning && !(error instanceof SystemFailure)) return describeForeignError(error)
   return (error as Error | undefined)?.message ?? String(error)
 }

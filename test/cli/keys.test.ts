@@ -63,6 +63,14 @@ it('opens a keyset for every command, whatever the config exports of it', async 
   expect((await sh(line, options)).stdout).toBe('x')
 })
 
+it("tells the kind of a store's failure, and not its message", async () => {
+  const result = await bare({ store: "{ read() { throw new RangeError('hunter2') } }" }).run(
+    'keys list',
+  )
+  expectRefusal(result, /The cause: RangeError at everseal.config.mjs:3/, 4)
+  expect(result.stderr).not.toContain('hunter2')
+})
+
 it('takes a key through its states', async () => {
   const { run, json } = await shop({ refreshMs: 3_600_000 })
   const { keyId, keys } = await json('keys add --id k002')
