@@ -1,28 +1,65 @@
 // Needs PostgreSQL: run it as `.ci/servers npm run bench -- migrate`.
 import pg from 'pg'
+import { migrate } from '../dist/db.js'
 import { createKeyring, generateKey } from '../dist/index.js'
 import { columnsUnder } from './columns.js'
 import { here, measure, TIMED } from './command.js'
-import { figure, printTable, seconds } from './measure.js'
+import { figure, median, printTable, seconds } from './measure.js'
 
 const url = process.env.EVERSEAL_TEST_POSTGRES
 const keys = [generateKey(), generateKey()]
 const context = 'users.ssn'
 const TABLE = 'everseal_bench'
+const SEED = 'everseal_bench_seed'
+const VALUE = 'x'.repeat(64)
+const ROUNDS = 3
 const env = { DATABASE_URL: url, EVERSEAL_KEYS: keys.join() }
 
-async function fill(client, count) {
+/** Makes the rows once, so that every contender can start from the same. */
+async function seed(client, count) {
   const writer = createKeyring({ keys: [keys[1]] })
-  await client.query(
-    `DROP TABLE IF EXISTS ${TABLE}; CREATE TABLE ${TABLE} (id bigserial PRIMARY KEY, ssn text)`,
-  )
+  await client.query(`DROP TABLE IF EXISTS ${SEED}; CREATE TABLE ${SEED} (id bigserial, ssn text)`)
   for (let done = 0; done < count; done += 10_000) {
-    const values = Array.from({ length: 10_000 }, () =>
-      writer.encryptSync('078-05-1120', { context }),
-    )
-    await client.query(`INSERT INTO ${TABLE} (ssn) SELECT unnest($1::text[])`, [values])
+    const values = Array.from({ length: 10_000 }, () => writer.encryptSync(VALUE, { context }))
+    await client.query(`INSERT INTO ${SEED} (ssn) SELECT unnest($1::text[])`, [values])
   }
+}
+
+async function fill(client) {
+  await client.query(`DROP TABLE IF EXISTS ${TABLE};
+    CREATE TABLE ${TABLE} (id bigint PRIMARY KEY, ssn text);
+    INSERT INTO ${TABLE} SELECT * FROM ${SEED} ORDER BY id`)
   await client.query(`VACUUM ANALYZE ${TABLE}`)
+  await client.query('CHECKPOINT')
+}
+
+/** Each contender in turn, on a fresh table. The UPDATE gives every row another value of the same length. */
+async function round(client, count) {
+  await fill(client)
+  const update = await seconds(() => client.query(`UPDATE ${TABLE} SET ssn = reverse(ssn)`))
+  await fill(client)
+  const script = `${TIMED} node "$BIN" migrate --table ${TABLE} --column ssn --context ${context}`
+  const command = measure(script, { env })
+  await fill(client)
+  const call = await seconds(async () => {
+    const keyring = createKeyring({ keys })
+    const { migrated } = await migrate({ db: url, table: TABLE, column: 'ssn', keyring, context })
+    if (migrated !== count) throw new Error(`Only ${migrated} of ${count} rows were migrated.`)
+  })
+  return { update, command: command.seconds, call, peak: command.peak }
+}
+
+async function singleRow(client, count) {
+  await seed(client, count)
+  const rounds = []
+  while (rounds.length < ROUNDS) rounds.push(await round(client, count))
+  const [update, command, call, peak] = ['update', 'command', 'call', 'peak'].map((name) =>
+    median(rounds.map((one) => one[name])),
+  )
+  await fill(client)
+  const loop = await loopRate(client, 30_000)
+  const ratios = [command / update, call / update]
+  return [count, update, command, call, ...ratios, count / command, loop, peak].map(figure)
 }
 
 /** What one writes by hand. It is timed on the table's first rows, as the whole would take long. */
@@ -73,21 +110,23 @@ export async function migration() {
     )
   const client = new pg.Client(url)
   await client.connect()
-  const rows = []
-  for (const count of [100_000, 1_000_000]) {
-    await fill(client, count)
-    const script = `${TIMED} node "$BIN" migrate --table ${TABLE} --column ssn --context ${context}`
-    const run = measure(script, { env })
-    await fill(client, count)
-    const [ours, loop] = [count / run.seconds, await loopRate(client, 30_000)]
-    rows.push([count, run.seconds, ours, loop, ours / loop, run.peak].map(figure))
-  }
+  const rows = [await singleRow(client, 100_000), await singleRow(client, 1_000_000)]
   const declared = [await declaredRow(client, 20_000), await declaredRow(client, 200_000)]
-  await client.query(`DROP TABLE ${TABLE}`)
+  await client.query(`DROP TABLE ${TABLE}, ${SEED}`)
   await client.end()
   printTable(
-    'migrate on PostgreSQL',
-    ['rows', 's', 'rows/s', 'the loop, rows/s', '× the loop', 'resident, MiB'],
+    `migrate on PostgreSQL, 64 bytes, medians of ${ROUNDS}`,
+    [
+      'rows',
+      'UPDATE, s',
+      'command, s',
+      'function, s',
+      'command ÷ UPDATE',
+      'function ÷ UPDATE',
+      'command, rows/s',
+      'the loop, rows/s',
+      'resident, MiB',
+    ],
     rows,
   )
   printTable(

@@ -515,6 +515,30 @@ describe.each(DATABASES)('on $name', ({ open, family, binary, isServer }) => {
     expect(await run(target)).toMatchObject({ current: 4, migrated: 1 })
   })
 
+  describe('while it works ahead', () => {
+    const stale = (count) => times(count, () => underOld('x'))
+
+    it('writes and counts nothing beyond the batch in hand after an abort', async () => {
+      const { target } = await tableOf(stale(8))
+      const controller = new AbortController()
+      const onProgress = ({ rows }) => rows === 4 && controller.abort()
+      await expect(
+        run(target, { batchSize: 2, onProgress, signal: controller.signal }),
+      ).rejects.toMatchObject({ name: 'AbortError' })
+      expect(await run(target)).toMatchObject({ current: 4, migrated: 4 })
+    })
+
+    it('keeps a value that is written after its batch was converted', async () => {
+      const { target, read, set } = await tableOf(stale(6))
+      const onProgress = ({ rows }) => rows === 4 && beforeSwap(() => set(5, underOld('theirs')))
+      expect(await run(target, { batchSize: 2, onProgress })).toMatchObject({
+        migrated: 6,
+        conflicts: 1,
+      })
+      expect(opened(await read())).toEqual(['x', 'x', 'x', 'x', 'theirs', 'x'])
+    })
+  })
+
   describe('a journal', () => {
     it('restores the rows that have not changed since, across runs and crashes', async () => {
       const values = ['private one', cbc.blob, 'private three', underOld('four')]

@@ -1,3 +1,4 @@
+import Sqlite from 'better-sqlite3'
 import { afterEach, describe, expect, it, vi } from 'vitest'
 import { migrate, scan, splitRanges, undo } from '../../src/db/index.js'
 import { Table } from '../../src/db/store/table.js'
@@ -5,6 +6,7 @@ import { inspect } from '../../src/index.js'
 import { createTable, DATABASES } from '../support/databases.js'
 import { folderWith } from '../support/folder.js'
 import { rejects } from '../support/helpers.js'
+import { withTable } from './store-support.js'
 import { job, keyring, times, underOld, useDatabase } from './support.js'
 
 const WORDS = ['ann', 'Bob', 'cy', 'Dee', 'éva', 'Flo', '_x', 'Zed', 'zoo', '10', '9']
@@ -225,8 +227,66 @@ describe.each(DATABASES)('paging on $name', ({ open, family, isServer }) => {
     expect(statements.some(([sql]) => sql.startsWith('UPDATE'))).toBe(true)
     for (const [sql, parameters] of statements) {
       const { rows } = await client.query(`EXPLAIN ${sql}`, parameters)
-      expect(JSON.stringify(rows)).not.toMatch(/Seq Scan/)
+      expect(JSON.stringify(rows)).not.toMatch(/Seq Scan on large/)
     }
     await client.end()
   })
+
+  it.runIf(hasIcu)('does not scan a middling table for a full batch', async () => {
+    const { table, target } = await staleTable(3000)
+    await database.run(`ANALYZE ${table}`)
+    const db = await database.connect()
+    const query = vi.spyOn(db, 'query')
+    await migrate({ ...target, ...job, db })
+    const batches = query.mock.calls.filter(
+      ([sql]) => sql.includes('unnest') && sql.includes(table),
+    )
+    const plans = []
+    for (const [sql, parameters] of batches)
+      plans.push(await db.query(`EXPLAIN ${sql}`, parameters))
+    await db.end()
+    expect(plans).not.toEqual([])
+    expect(JSON.stringify(plans)).not.toContain(`Seq Scan on ${table}`)
+  })
+
+  it.runIf(isServer)('seeks to a page by all the parts of a key', async () => {
+    const numbers = family === 'mysql' ? 'seq_1_to_5000' : 'generate_series(1, 5000) AS seq'
+    await database.runAll(
+      'CREATE TABLE sought (a varchar(9), b int, v text, PRIMARY KEY (a, b))',
+      `INSERT INTO sought SELECT 'same', seq, NULL FROM ${numbers}`,
+      family === 'mysql' ? 'ANALYZE TABLE sought' : 'ANALYZE sought',
+    )
+    const client = await database.connect()
+    const send = family === 'mysql' ? 'execute' : 'query'
+    const { mock } = vi.spyOn(client, send)
+    await withTable(client, 'sought', ['v'], {}, (opened) =>
+      opened.page({ after: ['same', '4000'], through: ['same', '4010'] }, 5),
+    )
+    const [statement, parameters] = mock.calls.findLast(([one]) => /LIMIT 5/.test(one.sql ?? one))
+    const plan = await client[send](`EXPLAIN ${statement.sql ?? statement}`, parameters)
+    await client.end()
+    if (family === 'mysql') {
+      expect(plan[0]).toMatchObject([{ type: 'range', key: 'PRIMARY' }])
+      expect(Number(plan[0][0].rows)).toBeLessThan(20)
+    } else expect(JSON.stringify(plan.rows)).toMatch(/Index Cond: [^"]*ROW[^"]* > ROW[^"]* <= ROW/)
+  })
+})
+
+it.each([
+  ['a text, b int', 'PRIMARY KEY (a, b))'],
+  ['a text COLLATE NOCASE, b int', 'PRIMARY KEY (a, b))'],
+  ['a text, b int', 'PRIMARY KEY (a, b)) WITHOUT ROWID'],
+  ['a text, b int', 'PRIMARY KEY (a COLLATE NOCASE, b))'],
+])('SQLite seeks to a page of (%s, %s', async (columns, key) => {
+  const db = new Sqlite(':memory:')
+  db.exec(`CREATE TABLE t (${columns}, v text, ${key}`)
+  const { mock } = vi.spyOn(db, 'prepare')
+  await withTable(db, 't', ['v'], {}, (opened) =>
+    opened.page({ after: ['a', '1'], through: ['b', '2'] }, 5),
+  )
+  const [sql] = mock.calls.findLast(([one]) => /LIMIT 5/.test(one))
+  const plan = db.prepare(`EXPLAIN QUERY PLAN ${sql}`).all('a', '1', 'b', '2')
+  expect(plan.map(({ detail }) => detail)).toEqual([
+    expect.stringMatching(/^SEARCH .*\(\(a,b\)>\(\?,\?\) AND \(a,b\)<\(\?,\?\)\)/),
+  ])
 })

@@ -49,25 +49,27 @@ export type Direction = (target: ColumnTarget, row: Row, piece: Piece) => Task<S
 export function* convert(direction: Direction, target: ColumnTarget, row: Row): Task<Outcome> {
   const cell = row.cells[target.position]
   if (cell === null) return { kind: 'null' }
-  const before = [cell, ...target.indexes.map(({ position }) => row.cells[position])]
-  const after = [...before]
-  const leaves = new Map<Leaf, string>()
+  const before: Cell[] = [cell]
+  for (const { position } of target.indexes) before.push(row.cells[position])
+  const after = before.slice()
+  let leaves: Map<Leaf, string> | undefined
   const sources: Source[] = []
   try {
     for (const piece of piecesOf(target, row)) {
       const { problem, replacement, tokens } = yield* direction(target, row, piece)
       if (problem !== undefined) return { kind: 'failed', problem }
-      if (tokens !== undefined) after.splice(1, tokens.length, ...tokens)
+      if (tokens?.length) after.splice(1, tokens.length, ...tokens)
       if (replacement === undefined) continue
       sources.push(replacement.source)
-      if (piece.leaf) leaves.set(piece.leaf, (replacement.stored ?? 'null') as string)
+      if (piece.leaf)
+        leaves = (leaves ?? new Map()).set(piece.leaf, (replacement.stored ?? 'null') as string)
       else after[0] = replacement.stored
     }
   } catch (error) {
     target.door.checkAlive()
     return { kind: 'failed', problem: asProblem(error) }
   }
-  if (leaves.size > 0) after[0] = replaceLeaves(cell as string, leaves)
+  if (leaves) after[0] = replaceLeaves(cell as string, leaves)
 
   if (after.every((one, i) => isSameCell(one, before[i]))) return { kind: 'current' }
   const width = sources.length > 0 && after[0] !== null ? widthOf(after[0] as Stored) : 0

@@ -3,8 +3,8 @@ import { EversealError } from '../../errors.js'
 import type { Row } from '../store/rows.js'
 import type { Store } from '../store/store.js'
 import type { Table } from '../store/table.js'
-import type { Run } from './run.js'
-import type { Walk } from './walk.js'
+import type { Converted, Run } from './run.js'
+import type { Walk, WalkStep } from './walk.js'
 
 /**
  * Whether a walk saw fewer rows than there were both before and after it. Bad paging does
@@ -13,24 +13,34 @@ import type { Walk } from './walk.js'
 async function fallsShort(
   table: Table,
   { range, batches }: Walk,
-  take: (batch: Row[]) => Promise<'stop' | undefined>,
+  take: (step: WalkStep) => Promise<'stop' | undefined>,
 ): Promise<boolean> {
   const before = await table.count(range)
   let seen = 0
-  for await (const { rows, passed } of batches(table, before)) {
-    if ((await take(rows)) === 'stop') return false
-    seen += passed
+  for await (const step of batches(table, before)) {
+    if ((await take(step)) === 'stop') return false
+    seen += step.passed
   }
   return seen < before && seen < (await table.count(range))
 }
 
+/** Converts the next batch while the server writes this one. Statements still go one at a time. */
+function overlapping(run: Run): (step: WalkStep) => Promise<'stop' | undefined> {
+  let ahead: { rows: Row[]; converted: Promise<Converted> } | undefined
+  return async ({ rows, peek }) => {
+    const converted = await (ahead?.rows === rows ? ahead.converted : run.convert(rows))
+    const next = await peek()
+    ahead = next && { rows: next, converted: run.convert(next) }
+    // Neither may outlive a failure of the other. That of the conversion is thrown in its own turn.
+    const [written] = await Promise.allSettled([run.write(converted), ahead?.converted])
+    if (written.status === 'rejected') throw written.reason
+    return run.isOver ? 'stop' : undefined
+  }
+}
+
 /** Walks the table, and again if rows may have been missed. It throws rather than leave rows unseen. */
 export async function walkAll(store: Store, table: Table, walk: Walk, run: Run): Promise<void> {
-  const pass = (): Promise<boolean> =>
-    fallsShort(table, walk, async (rows) => {
-      await run.process(rows)
-      return run.isOver ? 'stop' : undefined
-    })
+  const pass = (): Promise<boolean> => fallsShort(table, walk, overlapping(run))
   if (!(await pass())) return
   if (run.lookAgain() && !(await pass())) return
 

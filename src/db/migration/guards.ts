@@ -35,10 +35,18 @@ export function isOlder(id: string, than: string): boolean {
   return (a[1].map((part, i) => part - (b[1][i] as number)).find(Boolean) ?? 0) < 0
 }
 
+/** Row after row asks about the same two ids. */
+let last = { id: '', than: '', isOlder: false }
+
+function isOlderAgain(id: string, than: string): boolean {
+  if (last.id !== id || last.than !== than) last = { id, than, isOlder: isOlder(id, than) }
+  return last.isOlder
+}
+
 export const goesForwards: Guard = ({ sources }, { target }) => {
   const writer = target.door.keys()[0]?.keyId
   const newer =
-    writer && sources.find(({ keyId }) => keyId && keyId !== writer && isOlder(writer, keyId))
+    writer && sources.find(({ keyId }) => keyId && keyId !== writer && isOlderAgain(writer, keyId))
   if (!newer) return
   throw advised(
     'INVALID_ARGUMENT',

@@ -166,7 +166,10 @@ async function migrateJob({ door, tables }: Job, given: Given): Promise<MigrateR
 
   return withStore(given.db, dryRun ? 'read' : 'write', async (store) => {
     // Whatever can stop the run is looked for in every table, before any of them is written.
-    const targets = await openTargets(store, tables, lockOptionsOf)
+    const targets = await openTargets(store, tables, (table) => ({
+      ...lockOptionsOf(table),
+      withVersions: !dryRun,
+    }))
     const sideEffects = await checkSideEffects(store, targets, allowSideEffects || dryRun)
     for (const { table, columns } of isToPlaintext ? [] : targets) {
       for (const column of columns) {

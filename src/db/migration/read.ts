@@ -38,6 +38,7 @@ export function piecesOf({ declared, position, parts }: ColumnTarget, { cells }:
     )
   const stored = isNumber ? String(cell) : cell
   if (declared?.paths === undefined) {
+    if (parts.length === 0) return [{ stored }]
     const beside = parts.map(({ name, position }) => [name, cells[position]] as const)
     return [{ stored, parts: partsFor(stored, beside) }]
   }
@@ -177,12 +178,11 @@ export function* withReading<T>(
           )
         : undefined
     // Spelt out, as V8 is slow to add properties to a spread, and this runs for every value.
-    const [{ context }, { value, isExact }] = [unsealed, parsed]
     return yield* use({
       opening,
-      context,
-      value,
-      isExact,
+      context: unsealed.context,
+      value: parsed.value,
+      isExact: parsed.isExact,
       contents,
       output,
       isStale,

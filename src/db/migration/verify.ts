@@ -18,7 +18,8 @@ export function* verify(
   { context, suite, pad }: Resealing,
 ): Task<void> {
   const { kind, contents } = yield* door.open(stored, { context, limits: door.limits })
-  const [before, after] = [original.envelope, contents.envelope]
+  const before = original.envelope
+  const after = contents.envelope
   const keepsSuite =
     suite === undefined
       ? before === undefined || before.suite.deterministic === after?.suite.deterministic

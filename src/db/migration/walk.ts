@@ -33,6 +33,8 @@ export const WALK_OPTIONS = ['batchSize', 'rowsPerSecond', 'range', 'shard', 'si
 export const FIRST_BATCH = 100
 // Batches shrink to keep near this, so that a slow KDF does not part a row's read from its write for long.
 const BATCH_MS = 3000
+/** After a slower batch nothing is done ahead, since slow work would make a write hold its locks longer. */
+const QUICK_BATCH_MS = 250
 
 /**
  * Shards go by hash and not by range: processes that start at different times would split a changing
@@ -49,7 +51,11 @@ export interface WalkStep {
   readonly rows: Row[]
   /** With those of other shards. */
   readonly passed: number
+  /** Reads the next step's rows now, as the same array that it will have. Undefined if they should wait. */
+  peek(): Promise<Row[] | undefined>
 }
+
+type Page = Omit<WalkStep, 'peek'>
 
 export interface Walk {
   readonly range: KeyRange
@@ -79,22 +85,38 @@ function readWalk(given: WalkOptions): Walk {
     const totalRows = counted ?? (onProgress ? await table.count(range) : 0)
     let { after } = range
     let size = Math.min(FIRST_BATCH, largest)
+    let ahead: Page | undefined
+    let mayPeek = false
+
+    async function read(): Promise<Page> {
+      const page = await table.page({ ...range, after }, size)
+      const last = page.at(-1)
+      if (last && JSON.stringify(last.key) === JSON.stringify(after)) throw unstableKey()
+      after = last?.key ?? after
+      const own = count === 1 ? page : page.filter(({ key }) => shardOf(key, count) === index)
+      return { rows: own, passed: page.length }
+    }
+
+    async function peek(): Promise<Row[] | undefined> {
+      if (mayPeek) ahead ??= await read()
+      return ahead?.rows
+    }
+
     for (let rows = 0; ; ) {
       signal?.throwIfAborted()
       const started = performance.now()
-      const page = await table.page({ ...range, after }, size)
-      const last = page.at(-1)
-      if (last === undefined) return
-      if (JSON.stringify(last.key) === JSON.stringify(after)) throw unstableKey()
-      after = last.key
-      const own = count === 1 ? page : page.filter(({ key }) => shardOf(key, count) === index)
-      yield { rows: own, passed: page.length }
+      // Rows may have been added since a peek found none.
+      const { rows: own, passed } = ahead?.passed ? ahead : await read()
+      ahead = undefined
+      if (passed === 0) return
+      yield { rows: own, passed, peek }
 
-      rows += page.length
+      rows += passed
       onProgress?.({ rows, totalRows: Math.max(rows, totalRows) })
       const elapsed = performance.now() - started
       const growth = Math.min(4, BATCH_MS / elapsed)
-      size = Math.min(largest, Math.max(1, Math.floor(page.length * growth)))
+      size = Math.min(largest, Math.max(1, Math.floor(passed * growth)))
+      mayPeek = elapsed < QUICK_BATCH_MS && given.rowsPerSecond === undefined
       const pause = (1000 * own.length) / rate - elapsed
       if (pause > 0) await sleep(pause, undefined, { signal }).catch(() => {})
     }

@@ -35,8 +35,10 @@ function isBeyond(layout: Layout, key: PrimaryKey, side: '>' | '<=', add: AddPar
     compared(keys[i] as SqlKey, comparison, part(i))
   if (keys.length === 1) return term(0, side)
   if (layout.comparesRows) {
-    const operands = keys.map(({ operand }) => operand).join(', ')
-    const bounds = keys.map((column, i) => column.bind(part(i))).join(', ')
+    const operands = keys.map((column) => (column.inRow ?? column).operand).join(', ')
+    const bounds = keys
+      .map(({ bind, inRow }, i) => bind(part(i)) + (inRow?.collate ?? ''))
+      .join(', ')
     return `(${operands}) ${keys[0]?.operators?.[side] ?? side} (${bounds})`
   }
 
@@ -89,21 +91,22 @@ export function keyOrder({ keys }: Layout, isBackwards = false): string {
     .join(', ')
 }
 
-/** Whether the key finds its own row again, then the key, then the cells. */
-export function selectList({ keys, columns }: Layout): string {
+/** Whether the key finds its own row again, then the key, the cells and any version. */
+export function selectList({ keys, columns, versions }: Layout): string {
   const findsItself = keys.map((key) => compared(key, '=', key.echo ?? key.select)).join(' AND ')
   return [
     `CASE WHEN ${findsItself} THEN 'y' ELSE 'n' END`,
-    ...[...keys, ...columns].map(({ select }) => select),
+    ...[...keys, ...columns, ...(versions ? [versions] : [])].map(({ select }) => select),
   ]
     .map((expression, i) => `${expression} AS c${i}`)
     .join(', ')
 }
 
-export function decodeRow({ keys, columns }: Layout, selected: readonly unknown[]): Row {
+export function decodeRow({ keys, columns, versions }: Layout, selected: readonly unknown[]): Row {
   if (String(selected[0]) !== 'y') throw unstableKey()
   return {
     key: keys.map((key, i) => key.decode(selected[1 + i])),
     cells: columns.map((column, i) => column.decode(selected[1 + keys.length + i])),
+    version: versions && String(selected.at(-1)),
   }
 }

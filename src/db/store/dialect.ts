@@ -57,6 +57,15 @@ export interface Dialect {
   /** Statements that give the columns at `positions` their new cells. They send no other cell. */
   update(layout: Layout, positions: readonly number[], changes: readonly Change[]): Statement[]
   /**
+   * The same for a layout with `versions`, in the rows that still have their change's version. For each
+   * of those it selects the change's number, from 1, and then the cells as they were stored.
+   */
+  updateVersions?(
+    layout: Layout,
+    positions: readonly number[],
+    changes: readonly Change[],
+  ): Statement
+  /**
    * Commits if the steps return, and rolls back if they throw. With a `waitMs` of 0 it gives way.
    * With `isDurable`, the commit waits for the disk even where the session's setting would not.
    */

@@ -24,6 +24,8 @@ interface Crossing<T> {
 export interface SqlKey extends KeyColumn, Crossing<KeyPart> {
   /** The column as its index compares it. */
   readonly operand: string
+  /** For a comparison of rows, where that uses the index only if the bound names the collation. */
+  readonly inRow?: { readonly operand: string; readonly collate: string }
   /** What a selected key is sent back as, where that is not `select`. */
   readonly echo?: string
   /** The index's own operators, where they may not be the usual ones. */
@@ -52,6 +54,14 @@ export interface UniqueKey {
   readonly predicate?: string | null
 }
 
+/** Where a row that has kept its version has kept its cells, and an update alone decides what is stored. */
+export interface Versions {
+  /** The expression for a row's version, which says nothing of its cells. */
+  readonly select: string
+  /** Whether all that is true of the table still. */
+  readonly stillHold: Condition
+}
+
 export interface Layout {
   readonly place: Place
   /** Quoted, with its schema and its alias. */
@@ -66,6 +76,7 @@ export interface Layout {
   readonly columns: readonly SqlColumn[]
   /** What a row must meet to be seen at all. */
   readonly filter: readonly Condition[]
+  readonly versions?: Versions | undefined
   readonly remains: string
   /** Whether `(a, b) > (x, y)` follows the key's order, and can use its index. */
   readonly comparesRows: boolean
@@ -74,13 +85,32 @@ export interface Layout {
   readonly writeRefusal?: string | undefined
 }
 
+/** Short text crosses through this, as a buffer for each value would take longer than its encryption. */
+const passage = Buffer.alloc(4096)
+const MOST_BYTES_A_UNIT = 3
+
+function leavePassage(length: number, encoding: 'hex' | 'utf8'): string {
+  const text = passage.toString(encoding, 0, length)
+  Uint8Array.prototype.fill.call(passage, 0, 0, length)
+  return text
+}
+
 // Servers send and take hex, which no character set, parser or setting of a connection can alter.
-export const hexOf = (value: string | Uint8Array): string =>
-  typeof value === 'string' ? Buffer.from(value).toString('hex') : toHex(value)
+export function hexOf(value: string | Uint8Array): string {
+  if (typeof value !== 'string') return toHex(value)
+  if (MOST_BYTES_A_UNIT * value.length > passage.length) return Buffer.from(value).toString('hex')
+  return leavePassage(passage.write(value), 'hex')
+}
 
 /** Undefined unless it is the hex of well-formed UTF-8. */
 export function textFromHex(selected: unknown): string | undefined {
   const hex = String(selected)
+  if (hex.length <= 2 * passage.length) {
+    const length = passage.write(hex, 'hex')
+    const text = leavePassage(length, 'utf8')
+    // Whatever is ill-formed reads as the replacement character.
+    if (2 * length === hex.length && !text.includes('\ufffd')) return text
+  }
   const bytes = Buffer.from(hex, 'hex')
   const text = 2 * bytes.length === hex.length && isUtf8(bytes) ? bytes.toString() : undefined
   // A small buffer is part of a pool that the whole process shares.

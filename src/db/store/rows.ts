@@ -32,6 +32,8 @@ export interface TableOptions {
    * of any type, and in the key or in `where`.
    */
   readonly watched?: readonly string[] | undefined
+  /** Reads each row's version too, where that would let `swap` write it sooner. */
+  readonly withVersions?: boolean | undefined
   /** How long a locked row is waited for, at most. Default 10,000. */
   readonly lockTimeoutMs?: number | undefined
   /** Called when the wait for a locked row begins, for the first ten of a batch. */
@@ -53,12 +55,15 @@ export interface Row {
   readonly key: PrimaryKey
   /** One for each column that the table was opened with. */
   readonly cells: readonly Cell[]
+  readonly version?: string | undefined
 }
 
 export interface Change {
   readonly key: PrimaryKey
   readonly before: readonly Cell[]
   readonly after: readonly Cell[]
+  /** That of the row whose cells are `before`. */
+  readonly version?: string | undefined
 }
 
 export interface TableName {

@@ -39,13 +39,6 @@ export function* swapSteps(
     return cells !== undefined && areSameCells(cells, change.before)
   }
 
-  function isKeptIn(found: Found, change: Change): boolean {
-    const { after } = change
-    const isKept = (cell: Cell, i: number): boolean | undefined =>
-      isSameCell(cell, after[i]) || layout.columns[i]?.keeps?.(after[i], cell)
-    return found.get(idOf(change))?.every(isKept) === true
-  }
-
   const held = yield* find(layout, changes, lock)
   // A row that was skipped is locked if it is still there to be read.
   const skipped = yield* find(
@@ -59,23 +52,52 @@ export function* swapSteps(
   // A trigger or a lenient mode may have stored something else than it was given. A trigger may
   // also take the row out of the filter, which is no fault.
   const stored = yield* find({ ...layout, filter: [] }, due)
-  if (!due.every((change) => isKeptIn(stored, change))) throw new StoredAltered()
+  if (!due.every((change) => isKept(layout, change, stored.get(idOf(change)))))
+    throw new StoredAltered()
 
   const written = new Set(due)
   const settled = changes.filter((change) => !isUnchangedIn(skipped, change))
   return new Map(settled.map((change) => [change, written.has(change) ? 'written' : 'changed']))
 }
 
+/**
+ * Writes the rows that have kept their version, and so their cells, without reading them first. It gives
+ * no result for the others, and cannot skip a locked row. It throws `StoredAltered` as `swapSteps` does.
+ */
+export function* swapByVersionSteps(
+  dialect: Dialect,
+  layout: Layout,
+  changes: readonly Change[],
+): Steps<Change[]> {
+  const written: Change[] = []
+  for (const [positions, group] of byChangedCells(changes)) {
+    const statement = dialect.updateVersions?.(layout, positions, group)
+    for (const selected of statement ? yield statement : []) {
+      const change = group[Number(selected[0]) - 1] as Change
+      const stored = layout.columns.map((column, i) => column.decode(selected[1 + i]))
+      if (!isKept(layout, change, stored)) throw new StoredAltered()
+      written.push(change)
+    }
+  }
+  return written
+}
+
+function isKept({ columns }: Layout, { after }: Change, stored?: readonly Cell[]): boolean {
+  const isSame = (cell: Cell, i: number): boolean | undefined =>
+    isSameCell(cell, after[i]) || columns[i]?.keeps?.(after[i], cell)
+  return stored?.every(isSame) === true
+}
+
 function byChangedCells(changes: readonly Change[]): Iterable<[positions: number[], Change[]]> {
   const groups = new Map<string, [number[], Change[]]>()
   for (const change of changes) {
-    const positions = [...change.after.keys()].filter(
-      (i) => !isSameCell(change.before[i], change.after[i]),
-    )
-    if (positions.length === 0) continue
-    const group = groups.get(String(positions)) ?? [positions, []]
-    groups.set(String(positions), group)
-    group[1].push(change)
+    const { before, after } = change
+    let marks = ''
+    for (let i = 0; i < after.length; i++) marks += isSameCell(before[i], after[i]) ? '-' : 'x'
+    if (!marks.includes('x')) continue
+    if (!groups.has(marks))
+      groups.set(marks, [[...after.keys()].filter((i) => marks[i] === 'x'), []])
+    groups.get(marks)?.[1].push(change)
   }
   return groups.values()
 }

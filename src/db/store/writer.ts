@@ -7,7 +7,7 @@ import type { Layout } from './layout.js'
 import type { Reader } from './reader.js'
 import type { Change, PrimaryKey, Refusal, SwapResult } from './rows.js'
 import { Stride } from './stride.js'
-import { swapSteps } from './swap.js'
+import { swapByVersionSteps, swapSteps } from './swap.js'
 
 export interface Waiting {
   readonly lockTimeoutMs: number
@@ -29,6 +29,8 @@ export class Writer {
   readonly #waiting: Waiting
   readonly #stride = new Stride()
   #patienceMs: number
+  /** Whether the last batch met a lock or a refusal, so that the next is likely to. */
+  #isObstructed = false
 
   constructor(dialect: Dialect, layout: Layout, reader: Reader, waiting: Waiting) {
     this.#dialect = dialect
@@ -40,10 +42,27 @@ export class Writer {
 
   async swap(changes: readonly Change[]): Promise<SwapResult[]> {
     const results: Results = new Map()
-    await this.#write(changes, results)
-    const locked = changes.filter((change) => !results.has(change))
+    if (!this.#isObstructed) await this.#writeByVersion(changes, results)
+    const unsettled = (some: readonly Change[]): Change[] => some.filter((one) => !results.has(one))
+    const rest = unsettled(changes)
+    await this.#write(rest, results)
+    const locked = unsettled(rest)
+    this.#isObstructed = rest.some((change) => typeof results.get(change) !== 'string')
     if (locked.length > 0 && this.#patienceMs > 0) await this.#outwait(locked, results)
     return changes.map((change) => results.get(change) ?? LOCKED)
+  }
+
+  /** The short way, for a batch that nothing stands in the way of. What it leaves goes the long way. */
+  async #writeByVersion(changes: readonly Change[], results: Results): Promise<void> {
+    const dialect = this.#dialect
+    const versioned = changes.filter(({ version }) => version !== undefined)
+    if (versioned.length === 0 || versioned.length > this.#stride.rows) return
+    try {
+      const steps = swapByVersionSteps(dialect, this.#layout, versioned)
+      for (const change of await dialect.transact(steps, 0)) results.set(change, 'written')
+    } catch (error) {
+      if (this.#faultOf(error) === 'other') throw databaseError(error)
+    }
   }
 
   /**
@@ -117,13 +136,17 @@ export class Writer {
       if (changes.length === this.#stride.rows) this.#stride.succeeded()
       return undefined
     } catch (error) {
-      const fault = error instanceof StoredAltered ? 'row' : dialect.faultOf(error)
+      const fault = this.#faultOf(error)
       if (fault === 'other' || (fault === 'busy' && only)) throw databaseError(error)
       // The server's limit on a statement may be shorter than our wait.
       if (fault === 'locked' || (fault === 'timeout' && lock === 'wait')) return 'locked'
       if (only) results.set(only, await this.#refusal(only, fault, error))
       return fault
     }
+  }
+
+  #faultOf(error: unknown): Fault {
+    return error instanceof StoredAltered ? 'row' : this.#dialect.faultOf(error)
   }
 
   async #refusal(change: Change, fault: Fault, error: unknown): Promise<Refusal> {

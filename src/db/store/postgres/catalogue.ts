@@ -3,7 +3,7 @@
 import { invalidArgument } from '../../../errors.js'
 import { type Dialect, quoted } from '../dialect.js'
 import { garbleTest, HIGH_BYTES } from '../garbled.js'
-import { chooseKey, type Index } from '../key-choice.js'
+import { chooseKey, type Index, namesIn } from '../key-choice.js'
 import {
   cellAsHex,
   columnNamed,
@@ -34,6 +34,7 @@ import {
   selectText,
   type Typed,
 } from './values.js'
+import { describeVersions } from './versions.js'
 
 interface Attribute extends Typed {
   readonly modifier: number
@@ -278,6 +279,9 @@ export async function describe(
       quote: quoted,
       match: (column, value) => match(query, column, value),
     }),
+    versions: options.withVersions
+      ? await describeVersions(query, qualified(relation), namesIn(key))
+      : undefined,
     remains: postgresRemains(qualified(relation)),
     // A comparison of rows names one operator for all of its columns.
     comparesRows: new Set(key.parts.map(({ operators }) => String(operators))).size === 1,

@@ -1,6 +1,5 @@
 import { randomUUID } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { andFilter, compared, selectList } from '../clauses.js'
 import {
   type Dialect,
   type Fault,
@@ -8,18 +7,15 @@ import {
   inTransaction,
   isUnchangedBy,
   type Lease,
-  type LockPolicy,
-  quoted,
   runSteps,
   type Statement,
   type Steps,
   type Watched,
 } from '../dialect.js'
 import { codeAndConstraint, insideTransaction, rethrowAfter } from '../errors.js'
-import type { Layout, SqlColumn } from '../layout.js'
-import type { Change, KeyPart, PrimaryKey } from '../rows.js'
 import { postgresSchema } from '../schema/postgres.js'
 import { postgresSearcher } from '../search/postgres.js'
+import { lookUp, parameter, update, updateVersions } from './batches.js'
 import { describe } from './catalogue.js'
 
 /** One connection of `pg`, or PGlite. */
@@ -36,59 +32,6 @@ const NO_PRIVILEGE = '42501'
 const PGLITE_PATIENCE_MS = 5000
 const COMMIT_TO_DISK =
   "SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'"
-
-/** The batch travels as an array for each column, so no limit on parameters is ever near. */
-function batchOf(
-  layout: Layout,
-  keys: readonly PrimaryKey[],
-  cells: unknown[][] = [],
-): { parameters: unknown[]; joined: string } {
-  const parameters = [
-    ...layout.keys.map((column, i) => keys.map((key) => column.encode(key[i] as KeyPart))),
-    ...cells,
-  ]
-  const arrays = parameters.map((_, i) => `$${i + 1}::text[]`)
-  const fields = [...layout.keys.map((_, i) => `k${i}`), ...cells.map((_, i) => `c${i}`)]
-  const isRow = layout.keys.map((key, i) => compared(key, '=', `v.k${i}`)).join(' AND ')
-  return {
-    parameters,
-    joined: `unnest(${arrays.join(', ')}) AS v(${fields.join(', ')}) WHERE ${isRow}`,
-  }
-}
-
-function lookUp(layout: Layout, keys: readonly PrimaryKey[], lock?: LockPolicy): Statement[] {
-  const { parameters, joined } = batchOf(layout, keys)
-  // The weaker lock lets foreign keys be checked. But the update may need the stronger, and one
-  // who waits must not do so with the weaker in hand.
-  const locking = lock ? ` FOR ${lock === 'wait' ? 'UPDATE' : 'NO KEY UPDATE'} OF t` : ''
-  const skipping = lock === 'give way' ? ' SKIP LOCKED' : ''
-  const filter = andFilter(layout, (value) => `$${parameters.push(value)}`)
-  return [
-    {
-      sql: `SELECT ${selectList(layout)} FROM ${layout.source}, ${joined}${filter}${locking}${skipping}`,
-      parameters,
-    },
-  ]
-}
-
-function update(
-  layout: Layout,
-  positions: readonly number[],
-  changes: readonly Change[],
-): Statement[] {
-  const columnAt = (position: number): SqlColumn => layout.columns[position] as SqlColumn
-  const { parameters, joined } = batchOf(
-    layout,
-    changes.map(({ key }) => key),
-    positions.map((at) => changes.map(({ after }) => columnAt(at).encode(after[at]))),
-  )
-  const assignments = positions
-    .map(columnAt)
-    .map((column, i) => `${quoted(column.name)} = ${column.bind(`v.c${i}`)}`)
-  return [
-    { sql: `UPDATE ${layout.source} SET ${assignments.join(', ')} FROM ${joined}`, parameters },
-  ]
-}
 
 function faultOf(error: unknown): Fault {
   const code = String((error as { code?: unknown })?.code)
@@ -159,15 +102,23 @@ export async function postgres(lease: Lease<PostgresClient>): Promise<Dialect> {
   }
 
   async function transact<T>(steps: Steps<T>, waitMs: number, isDurable = false): Promise<T> {
-    async function write(inside: PostgresClient): Promise<T> {
+    const settings = [
       // Deferred triggers too must have run before the values are read back.
-      await inside.query('SET CONSTRAINTS ALL IMMEDIATE')
-      await inside.query(`SET LOCAL lock_timeout = ${waitMs || GIVE_WAY_MS}`)
-      if (isDurable) await inside.query(COMMIT_TO_DISK)
-      return runSteps(steps, queryOn(inside))
-    }
+      'SET CONSTRAINTS ALL IMMEDIATE',
+      `SET LOCAL lock_timeout = ${waitMs || GIVE_WAY_MS}`,
+      ...(isDurable ? [COMMIT_TO_DISK] : []),
+    ]
+    const write = (inside: PostgresClient): Promise<T> => runSteps(steps, queryOn(inside))
     if (isShared) await checkIdle(client)
-    return client.transaction?.(write) ?? inTurn(() => inTransaction(run, () => write(client)))
+    if (client.transaction === undefined) {
+      return inTurn(() =>
+        inTransaction(run, () => run(settings.join('; ')).then(() => write(client))),
+      )
+    }
+    return client.transaction(async (inside) => {
+      for (const sql of settings) await inside.query(sql)
+      return write(inside)
+    })
   }
 
   /** Any write gives a row a new version, and even one that is rolled back leaves its mark in xmax. */
@@ -207,13 +158,14 @@ export async function postgres(lease: Lease<PostgresClient>): Promise<Dialect> {
 
   return {
     family: 'postgres',
-    parameter: (position) => `$${position}`,
+    parameter,
     query,
     searcher: postgresSearcher(query, isShared),
     schema: (place) => postgresSchema(query, place),
     describe: (name, columnNames, options = {}) => describe(query, name, columnNames, options),
     lookUp,
     update,
+    updateVersions,
     transact,
     snapshot,
     faultOf,

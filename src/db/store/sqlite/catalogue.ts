@@ -55,8 +55,12 @@ function selectExactly(value: string): string {
   return `CASE typeof(${value}) WHEN 'text' THEN hex(${value}) ELSE ${value} END`
 }
 
-function operandOf({ name, collation }: KeyedColumn): string {
-  return `t.${quoted(name)}${collation ? ` COLLATE ${quoted(collation)}` : ''}`
+function collateOf({ collation }: KeyedColumn): string {
+  return collation ? ` COLLATE ${quoted(collation)}` : ''
+}
+
+function operandOf(column: KeyedColumn): string {
+  return `t.${quoted(column.name)}${collateOf(column)}`
 }
 
 /** Those on plain columns. A key that is the rowid has no index, and is one here. */
@@ -99,6 +103,7 @@ function toKey(column: KeyedColumn, decodeText: DecodeText): SqlKey {
     name,
     isBindable: true,
     operand: operandOf(column),
+    inRow: { operand: `t.${quoted(name)}`, collate: collateOf(column) },
     select: selectExactly(`t.${quoted(name)}`),
     echo: `t.${quoted(name)}`,
     bind: (parameter) => parameter,
