@@ -517,21 +517,35 @@ describe.each(DATABASES)('on $name', ({ open, family, binary, isServer }) => {
 
   describe('while it works ahead', () => {
     const stale = (count) => times(count, () => underOld('x'))
+    const db = () => (isServer ? database.url : database.connection)
 
     it('writes and counts nothing beyond the batch in hand after an abort', async () => {
       const { target } = await tableOf(stale(8))
       const controller = new AbortController()
       const onProgress = ({ rows }) => rows === 4 && controller.abort()
       await expect(
-        run(target, { batchSize: 2, onProgress, signal: controller.signal }),
+        run(target, { db: db(), batchSize: 2, onProgress, signal: controller.signal }),
       ).rejects.toMatchObject({ name: 'AbortError' })
       expect(await run(target)).toMatchObject({ current: 4, migrated: 4 })
     })
 
+    it.runIf(isServer)(
+      "converts nothing during a write on the caller's own connection",
+      async () => {
+        const { target } = await tableOf(stale(8))
+        const client = await database.connect()
+        const reseal = vi.spyOn(doorOf(keyring), 'reseal')
+        const converted = []
+        const onProgress = () => converted.push(reseal.mock.calls.length)
+        await run(target, { db: client, batchSize: 2, onProgress }).finally(() => client.end())
+        expect(converted).toEqual([2, 4, 6, 8])
+      },
+    )
+
     it('keeps a value that is written after its batch was converted', async () => {
       const { target, read, set } = await tableOf(stale(6))
       const onProgress = ({ rows }) => rows === 4 && beforeSwap(() => set(5, underOld('theirs')))
-      expect(await run(target, { batchSize: 2, onProgress })).toMatchObject({
+      expect(await run(target, { db: db(), batchSize: 2, onProgress })).toMatchObject({
         migrated: 6,
         conflicts: 1,
       })

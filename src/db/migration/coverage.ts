@@ -1,4 +1,4 @@
-// A migration holds no snapshot, so counts are what shows that its walk passed rows by.
+// Takes a run through a table. It holds no snapshot, so counts are what shows that its walk passed rows by.
 import { EversealError } from '../../errors.js'
 import type { Row } from '../store/rows.js'
 import type { Store } from '../store/store.js'
@@ -29,7 +29,7 @@ function overlapping(run: Run): (step: WalkStep) => Promise<'stop' | undefined> 
   let ahead: { rows: Row[]; converted: Promise<Converted> } | undefined
   return async ({ rows, peek }) => {
     const converted = await (ahead?.rows === rows ? ahead.converted : run.convert(rows))
-    const next = await peek()
+    const next = run.mayOverlap ? await peek() : undefined
     ahead = next && { rows: next, converted: run.convert(next) }
     // Neither may outlive a failure of the other. That of the conversion is thrown in its own turn.
     const [written] = await Promise.allSettled([run.write(converted), ahead?.converted])

@@ -2,6 +2,7 @@ import { readCallback, readFlag, readInteger, readName, readOptions } from '../.
 import { invalidArgument } from '../../errors.js'
 import type { Keyring } from '../../keyring/door.js'
 import type { SuiteReference } from '../../suites/suite.js'
+import { isServerConnection } from '../store/adopt.js'
 import type { PrimaryKey, TableOptions } from '../store/rows.js'
 import { withStore } from '../store/store.js'
 import type { BindingOptions } from './binding.js'
@@ -160,6 +161,8 @@ async function migrateJob({ door, tables }: Job, given: Given): Promise<MigrateR
   const guards: Guard[] = flag('allowOlderKey') ? [] : [goesForwards]
   if (!dryRun && journalPath === undefined) guards.push(needsJournal)
   const allowSideEffects = flag('allowSideEffects')
+  // A reader or resolveKey might use the caller's connection, and land in a write's transaction.
+  const mayOverlap = !dryRun && !isServerConnection(given.db)
   const walksOver = readWalks(given)
   const lockOptionsOf = readLockOptions(given)
   const onFailure = readCallback(given.onFailure as FailureOptions['onFailure'], 'onFailure')
@@ -189,7 +192,7 @@ async function migrateJob({ door, tables }: Job, given: Given): Promise<MigrateR
           store,
           target.table,
           walk,
-          new Run(target, tallies, { direction, guards, journal, dryRun }),
+          new Run(target, tallies, { direction, guards, journal, dryRun, mayOverlap }),
         )
         for (const tally of tallies) {
           const report = tally.report(dryRun)

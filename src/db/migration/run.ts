@@ -16,6 +16,8 @@ export interface RunSettings {
   readonly guards: readonly Guard[]
   readonly journal: JournalWriter | undefined
   readonly dryRun: boolean
+  /** Whether a batch may be converted while another is written. */
+  readonly mayOverlap: boolean
 }
 
 /** What is to become of one column of a row. */
@@ -107,6 +109,10 @@ export class Run {
     this.#target = target
     this.#tallies = tallies
     this.#settings = settings
+  }
+
+  get mayOverlap(): boolean {
+    return this.#settings.mayOverlap
   }
 
   get isOver(): boolean {
