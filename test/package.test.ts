@@ -34,6 +34,7 @@ const ENTRY_POINTS = Object.entries({
   stream: 'everseal/stream',
   auth: 'everseal/auth',
   db: 'everseal/db',
+  keys: 'everseal/keys',
   prisma: 'everseal/prisma',
 })
 const FOREIGN_HASHES = ['bcrypt', 'argon2id'].map(
@@ -50,8 +51,9 @@ const ROUND_TRIP = `
     keyring.decryptSync(keyring.upgradeSync('b', { suite: 6 })),
     everseal.decryptSync(argon2, 'a password'),
     ${JSON.stringify(FOREIGN_HASHES)}.every((hash) => auth.verifyPasswordSync('${passwords.decomposed}', hash).valid),
-    ...['sodium-native', '@node-rs/bcrypt'].map((name) =>
-      process.report.getReport().sharedObjects.some((file) => file.includes(name))),
+    keys.keyWrapper(keyring).id,
+    keyring.stats().backEnds.chacha20Poly1305,
+    process.report.getReport().sharedObjects.some((file) => file.includes('@node-rs/bcrypt')),
   )`
 
 function install(name, ...args) {
@@ -73,7 +75,7 @@ function install(name, ...args) {
 }
 
 function expectRoundTrips(project, hasAddons) {
-  const expected = `1n b c true ${hasAddons} ${hasAddons}\n`
+  const expected = `1n b c true key WebAssembly ${hasAddons}\n`
   expect(run(project, 'node_modules/.bin/everseal', 'keygen')).toMatch(/^evsk/)
   expect(run(project, 'node', 'esm.mjs')).toBe(expected)
   expect(run(project, 'node', '--no-experimental-require-module', 'cjs.cjs')).toBe(expected)

@@ -4,13 +4,15 @@ import { build } from 'esbuild'
 import { describe, expect, it, onTestFinished } from 'vitest'
 import { CHROMIUM, launch } from '../support/browser.js'
 import { folderWith } from '../support/folder.js'
-import { expectSameAsNode, INPUT } from '../support/portability.js'
+import { BUNDLED_ARGON2, expectSameAsNode, INPUT, nodeBackEnds } from '../support/portability.js'
+import { expectRotated, KEYSET } from './keyset.js'
 import { hasApps, loadTool, packedApplication } from './packed.js'
 import { expectRewritten, KEY, STORED } from './row.js'
 
 const FILES = {
-  'input.json': JSON.stringify({ ...INPUT, key: KEY, stored: STORED }),
-  'page.js': "import * as columns from './columns.js'\nObject.assign(window, columns)",
+  'input.json': JSON.stringify({ ...INPUT, key: KEY, stored: STORED, keyset: KEYSET }),
+  'page.js':
+    "import * as columns from './columns.js'\nimport { rotate } from './keyset.js'\nObject.assign(window, columns, { rotate })",
 }
 
 // Each writes to a folder of its own, where the bundle finds nothing that was left out of it.
@@ -44,12 +46,13 @@ describe.runIf(hasApps)('with no warning', { timeout: 300_000 }, () => {
     ['esbuild, as ESM,', () => esbuild('esm')],
   ])('%s bundles a server', async (_, bundle) => {
     const output = execFileSync(process.execPath, [await bundle()], { maxBuffer: 2 ** 26 })
-    const [exercised, row] = JSON.parse(output)
-    await expectSameAsNode(exercised)
+    const [exercised, row, rotated] = JSON.parse(output)
+    await expectSameAsNode(exercised, nodeBackEnds(BUNDLED_ARGON2))
     expectRewritten(row)
+    await expectRotated(rotated)
   })
 
-  it.runIf(CHROMIUM)('webpack bundles a declaration file for a browser', async () => {
+  it.runIf(CHROMIUM)('webpack bundles a declaration file and a keyset for a browser', async () => {
     const path = await webpack('./page.js', 'web')
     const browser = await launch()
     onTestFinished(() => browser.close())
@@ -57,5 +60,6 @@ describe.runIf(hasApps)('with no warning', { timeout: 300_000 }, () => {
     await page.addScriptTag({ path })
     const inPage = ([key, stored]) => window.rewrite(window.declare(key), stored)
     expectRewritten(await page.evaluate(inPage, [KEY, STORED]))
+    await expectRotated(await page.evaluate((keyset) => window.rotate(keyset), KEYSET))
   })
 })

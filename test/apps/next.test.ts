@@ -1,9 +1,22 @@
 import { spawn } from 'node:child_process'
 import { expect, it, onTestFinished } from 'vitest'
+import {
+  expectSameAsNode,
+  INPUT,
+  NATIVE_ARGON2,
+  nodeBackEnds,
+  WEB_BACK_ENDS,
+  webLacks,
+} from '../support/portability.js'
+import { expectRotated, KEYSET } from './keyset.js'
 import { ENV, hasApps, packedApplication } from './packed.js'
 import { expectRewritten, KEY, STORED } from './row.js'
 
 const NEXT = 'node_modules/next/dist/bin/next'
+const ROUTES = [
+  ['node', nodeBackEnds(NATIVE_ARGON2)],
+  ['edge', WEB_BACK_ENDS, webLacks],
+]
 
 function start(cwd) {
   const args = [NEXT, 'start', 'next', '--hostname', '127.0.0.1', '--port', '0']
@@ -32,11 +45,14 @@ it.runIf(hasApps)(
 
     const origin = await start(application.root)
     expect(await (await fetch(origin)).text()).toContain('users.email')
-    for (const route of ['node', 'edge']) {
-      const request = { method: 'POST', body: JSON.stringify(STORED) }
-      const row = await (await fetch(`${origin}/${route}`, request)).json()
+    const body = JSON.stringify({ stored: STORED, input: INPUT, keyset: KEYSET })
+    for (const [route, backEnds, lacks] of ROUTES) {
+      const response = await fetch(`${origin}/${route}`, { method: 'POST', body })
+      const { row, exercised, rotated, isEdge } = await response.json()
+      expect(isEdge).toBe(route === 'edge')
       expectRewritten(row)
-      expect(row.isEdge).toBe(route === 'edge')
+      await expectRotated(rotated)
+      await expectSameAsNode(exercised, backEnds, lacks)
     }
     expect(await (await fetch(`${origin}/node`, { method: 'PUT' })).json()).toBe('INVALID_ARGUMENT')
   },

@@ -1,6 +1,7 @@
 import { build } from 'esbuild'
 import { describe, expect, it, onTestFinished } from 'vitest'
-import { expectSameAsNode, INPUT } from '../support/portability.js'
+import { expectSameAsNode, INPUT, WEB_BACK_ENDS, webLacks } from '../support/portability.js'
+import { expectRotated, KEYSET } from './keyset.js'
 import { LEGACY_INPUT, unread } from './legacy-vectors.js'
 import { hasApps, loadTool, packedApplication } from './packed.js'
 import { expectRewritten, fields, KEY, USER } from './row.js'
@@ -43,9 +44,12 @@ async function startWorker(entry, compatibilityFlags = []) {
 describe.runIf(hasApps)('in workerd', { timeout: 300_000 }, () => {
   it('the same envelopes are read and written', async () => {
     const { post } = await startWorker('worker.js')
-    const lacks = ({ cipher, tagLength }) =>
-      /ccm|ocb/.test(cipher) || (tagLength !== 16 && !cipher.includes('hmac'))
-    await expectSameAsNode(await post('exercise', JSON.stringify(INPUT)), lacks)
+    await expectSameAsNode(await post('exercise', JSON.stringify(INPUT)), WEB_BACK_ENDS, webLacks)
+  })
+
+  it('a keyset is opened and rotated', async () => {
+    const { post } = await startWorker('worker.js')
+    await expectRotated(await post('rotate', JSON.stringify(KEYSET)))
   })
 
   it.each([

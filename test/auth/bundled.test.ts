@@ -6,6 +6,7 @@ import { describe, expect, it } from 'vitest'
 import { hasApps, loadTool, packedApplication } from '../apps/packed.js'
 import { folderWith } from '../support/folder.js'
 import { readVectors } from '../support/helpers.js'
+import { BUNDLED_ARGON2, NATIVE_ARGON2 } from '../support/portability.js'
 
 const { passwords, cases } = readVectors('password-hashes.json')
 const FILES = {
@@ -13,12 +14,17 @@ const FILES = {
   'login.js': `
     import { verifyPassword } from 'everseal/auth'
     import logins from './logins.json'
+    let fromWorkers = 0
+    process.on('worker', (worker) => worker.on('message', (key) => key && fromWorkers++))
     Promise.all(logins.map((login) => verifyPassword(...login))).then((checks) =>
-      console.log(checks.filter(({ valid }) => valid).length))`,
+      console.log(JSON.stringify([checks.filter(({ valid }) => valid).length, fromWorkers > 0])))`,
 }
 
 function expectAllValid(bundle) {
-  expect(execFileSync(process.execPath, [bundle], { encoding: 'utf8' })).toBe(`${cases.length}\n`)
+  const [valid, usedWorkers] = JSON.parse(execFileSync(process.execPath, [bundle]))
+  expect(valid).toBe(cases.length)
+  // Had libsodium's thread failed, JavaScript would have given the same answers.
+  expect(usedWorkers).toBe(BUNDLED_ARGON2 === 'WebAssembly')
 }
 
 describe.runIf(hasApps)('every hash verifies, and the process ends', { timeout: 300_000 }, () => {
@@ -41,3 +47,23 @@ describe.runIf(hasApps)('every hash verifies, and the process ends', { timeout: 
     expectAllValid(outfile)
   })
 })
+
+it.runIf(hasApps).each([
+  ['cjs', 'main.cjs'],
+  ['esm', 'main.mjs'],
+])(
+  "esbuild's %s bundle uses a native package that is installed beside it",
+  async (format, name) => {
+    const { path, node } = packedApplication([], {
+      'ask.js': "import { backEnds } from './exercise.js'\nconsole.log(backEnds().argon2id)",
+    })
+    await build({
+      entryPoints: [path('ask.js')],
+      bundle: true,
+      platform: 'node',
+      format,
+      outfile: path(name),
+    })
+    expect((await node(name)).stdout.trim()).toEqual(NATIVE_ARGON2)
+  },
+)

@@ -7,7 +7,7 @@ import { decryptSync, encryptSync, generateKey, generateKeyPair } from '../../sr
 import { applicationWith, ROOT } from '../support/application.js'
 import { CHROMIUM, launch } from '../support/browser.js'
 import { CHEAP, expectBytes, pattern } from '../support/helpers.js'
-import { expectSameAsNode, INPUT } from '../support/portability.js'
+import { expectSameAsNode, INPUT, WEB_BACK_ENDS, webLacks } from '../support/portability.js'
 
 const PAGE = `<meta http-equiv="Content-Security-Policy" content="default-src 'self'"><script type="module" src="/main.js"></script>`
 
@@ -23,9 +23,9 @@ async function bundle(main, files = {}) {
 const SMALLEST =
   "import { decrypt, encrypt } from 'everseal'\nObject.assign(window, { decrypt, encrypt })"
 
-it('bundles for the browser with no Node built-in and no eval', async () => {
+it('bundles for the browser with no Node built-in, no eval and no WebAssembly', async () => {
   const { scripts } = await bundle(SMALLEST)
-  expect(scripts.join()).not.toMatch(/["'`]node:|browser-external|\beval\(|\bFunction\(/)
+  expect(scripts.join()).not.toMatch(/["'`]node:|browser-external|\beval\(|\bFunction\(|AGFzbQ/)
 })
 
 describe.runIf(CHROMIUM)('in Chromium', { timeout: 180_000 }, () => {
@@ -71,9 +71,11 @@ describe.runIf(CHROMIUM)('in Chromium', { timeout: 180_000 }, () => {
       "import { exercise } from './exercise.js'\nwindow.exercise = exercise",
       files,
     )
-    const lacks = ({ cipher, tagLength }) =>
-      /ccm|ocb/.test(cipher) || (tagLength !== 16 && !cipher.includes('hmac'))
-    await expectSameAsNode(await page.evaluate((input) => window.exercise(input), INPUT), lacks)
+    await expectSameAsNode(
+      await page.evaluate((input) => window.exercise(input), INPUT),
+      WEB_BACK_ENDS,
+      webLacks,
+    )
   })
 
   it('suite 7 is fetched only when it is used', async () => {

@@ -78,9 +78,14 @@ function syncRoundTrips(writers) {
   )
 }
 
+/** Asking loads libsodium, where it can run, so all that follows goes through it. */
+export const backEnds = () => createKeyring({ keys: [everseal.generateKey()] }).stats().backEnds
+
 export async function exercise({ cases, writers }) {
   return {
     read: await readAll(cases),
+    backEnds: backEnds(),
+    reread: await readAll(cases),
     written: await writeAll(writers),
     streams: await outcome(() => Promise.all([4, 5].map(streamThrough))),
     sync: await outcome(() => syncRoundTrips(writers)),

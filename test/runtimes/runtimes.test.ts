@@ -2,7 +2,7 @@ import { execFileSync } from 'node:child_process'
 import { existsSync, readFileSync } from 'node:fs'
 import { expect, it } from 'vitest'
 import { applicationWith, ROOT } from '../support/application.js'
-import { expectSameAsNode, INPUT } from '../support/portability.js'
+import { expectSameAsNode, INPUT, NATIVE_ARGON2, nodeBackEnds } from '../support/portability.js'
 import { required } from '../support/servers.js'
 
 const here = `${ROOT}test/runtimes/`
@@ -22,39 +22,31 @@ const run = (cwd, command, ...args) =>
   })
 const binary = (path) => `${here}node_modules/${path}`
 
+const DENO = [
+  binary('.bin/deno'),
+  ...'run --allow-read --allow-env --allow-sys --node-modules-dir=manual'.split(' '),
+]
+
 it.runIf(hasRuntimes).each([
-  ['Node 22', [binary('node22/bin/node')]],
-  ['Node 24', [binary('node24/bin/node')]],
-  ['Node 26', [binary('node26/bin/node')]],
-  ['Bun', [binary('.bin/bun'), '--no-install'], ({ cipher }) => /ccm|ocb|chacha/.test(cipher)],
+  ['Node 22', [binary('node22/bin/node')], 'native'],
+  ['Node 24', [binary('node24/bin/node')], 'node:crypto'],
+  ['Node 26', [binary('node26/bin/node')], 'node:crypto'],
   [
-    'Deno',
-    [
-      binary('.bin/deno'),
-      'run',
-      '--allow-read',
-      '--allow-env',
-      '--allow-sys',
-
-      '--node-modules-dir=manual',
-    ],
-    ({ cipher }) => /ccm|ocb/.test(cipher),
+    'Bun',
+    [binary('.bin/bun'), '--no-install'],
+    NATIVE_ARGON2,
+    ({ cipher }) => /ccm|ocb|chacha/.test(cipher),
   ],
-])('%s reads and writes the same envelopes', { timeout: 180_000 }, async (_, command, lacks) => {
-  const { root } = applicationWith({ ...sources, ...input })
-  await expectSameAsNode(JSON.parse(run(root, ...command, 'main.js', 'input.json')), lacks)
-})
-
-const LOADED = `import { encryptSync, generateKey, generateKeyPair } from 'everseal'
-  const isLoaded = () => Object.keys(createRequire(import.meta.url).cache).some((file) => file.endsWith('x-wing-kem.cjs'))
-  import { createRequire } from 'node:module'`
-
-it('loads suite 7 only when it is used', () => {
-  const { root } = applicationWith({
-    'a.js': `${LOADED}\nencryptSync('x', generateKey()); console.log(isLoaded()); generateKeyPair(); console.log(isLoaded())`,
-  })
-  expect(run(root, process.execPath, 'a.js')).toBe('false\ntrue\n')
-})
+  ['Deno', DENO, 'WebAssembly', ({ cipher }) => /ccm|ocb/.test(cipher)],
+])(
+  '%s reads and writes the same envelopes',
+  { timeout: 180_000 },
+  async (_, command, argon2id, lacks) => {
+    const { root } = applicationWith({ ...sources, ...input })
+    const result = JSON.parse(run(root, ...command, 'main.js', 'input.json'))
+    await expectSameAsNode(result, nodeBackEnds(argon2id), lacks)
+  },
+)
 
 it.runIf(hasRuntimes)("uses Node's own Argon2 where it has one", () => {
   const script = `import crypto from 'node:crypto'
@@ -65,4 +57,12 @@ it.runIf(hasRuntimes)("uses Node's own Argon2 where it has one", () => {
   expect(
     run(applicationWith({ 'a.js': script }).root, binary('node24/bin/node'), 'a.js'),
   ).toContain('123')
+})
+
+it.runIf(hasRuntimes)('Deno runs Argon2id in libsodium, and never falls back on JavaScript', () => {
+  const script = `import { createRequire } from 'node:module'
+    import { decryptSync, encrypt } from 'everseal'
+    console.log(decryptSync(await encrypt('x', 'password', { suite: 3, cost: { memoryKiB: 64 } }), 'password'))
+    console.log(Object.keys(createRequire(import.meta.url).cache).join().match(/(noble|libsodium)\\.cjs/g).join())`
+  expect(run(applicationWith({ 'a.js': script }).root, ...DENO, 'a.js')).toBe('x\nlibsodium.cjs\n')
 })

@@ -1,3 +1,4 @@
+import crypto from 'node:crypto'
 import { expect } from 'vitest'
 import { generateKey } from '../../src/index.js'
 import { describe as describeValue, readAll, SAMPLE, writeAll } from '../runtimes/exercise.js'
@@ -21,13 +22,36 @@ const expected = await readAll(cases)
 /** Every vector, and an envelope of each suite that Node has just written. */
 export const INPUT = { cases, writers }
 
+export const nodeBackEnds = (argon2id) => ({
+  chacha20Poly1305: 'WebAssembly',
+  aesGcm: 'node:crypto',
+  aesSiv: 'node:crypto',
+  argon2id,
+})
+
+/** Which of the two depends on the version of Node. */
+export const NATIVE_ARGON2 = expect.stringMatching(/^(native|node:crypto)$/)
+export const BUNDLED_ARGON2 = 'argon2' in crypto ? 'node:crypto' : 'WebAssembly'
+
+export const WEB_BACK_ENDS = {
+  chacha20Poly1305: 'JavaScript',
+  aesGcm: 'WebCrypto',
+  aesSiv: 'JavaScript',
+  argon2id: 'JavaScript',
+}
+
+export const webLacks = ({ cipher, tagLength }) =>
+  /ccm|ocb/.test(cipher) || (tagLength !== 16 && !cipher.includes('hmac'))
+
 /** `lacks` picks the custom suites that the runtime is documented not to have. */
-export async function expectSameAsNode(result, lacks = () => false) {
+export async function expectSameAsNode(result, backEnds, lacks = () => false) {
+  expect(result.backEnds).toEqual(backEnds)
   const named = (outcomes) => outcomes.map((outcome, i) => `${cases[i].name}: ${outcome}`)
   const wanted = expected.map((outcome, i) =>
     cases[i].definition && lacks(cases[i].definition) ? 'UNSUPPORTED' : outcome,
   )
   expect(named(result.read)).toEqual(named(wanted))
+  expect(named(result.reread)).toEqual(named(wanted))
 
   expect(await readAll(result.written)).toEqual(
     writers.map(({ suite }) => describeValue(suite === 6 ? SAMPLE.text : SAMPLE)),
