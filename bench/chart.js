@@ -25,7 +25,7 @@ function fieldBars(column, peers) {
 const PANELS = {
   'A 64-byte round trip, µs': fieldBars(1, []),
   'Those 64 bytes as stored, characters': fieldBars(4, ['jose', 'AWS Encryption SDK']),
-  'Encrypting 1 GiB to /dev/null, s': ['everseal', 'age', 'age-encryption'].map((name, i) => [
+  'Encrypting 512 MiB to /dev/null, s': ['everseal', 'age', 'age-encryption'].map((name, i) => [
     name,
     cell('encrypt to /dev/null', i + 1),
   ]),
@@ -33,8 +33,13 @@ const PANELS = {
 
 const LINE = 22
 const BAR_LEFT = 160
-const BAR_WIDTH = 400
-const numberOf = (text) => Number(text.replaceAll(',', ''))
+const BAR_WIDTH = 360
+
+/** A bar reaches the middle of a range. */
+function numberOf(text) {
+  const [least, most = least] = text.replaceAll(',', '').split('-').map(Number)
+  return (least + most) / 2
+}
 
 const shapes = []
 let y = 0

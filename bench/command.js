@@ -1,5 +1,8 @@
 // Runs the built command in a shell. Needs GNU time.
 import { spawnSync } from 'node:child_process'
+import { mkdtempSync, rmSync } from 'node:fs'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { generateKey } from '../dist/index.js'
 
@@ -10,6 +13,13 @@ export const ENV = {
   BIN: here('../dist/cli.cjs'),
 }
 export const TIMED = '/usr/bin/time -f %M'
+
+/** It is removed when the process ends. */
+export function scratchFolder() {
+  const folder = mkdtempSync(join(tmpdir(), 'everseal-bench-'))
+  process.once('exit', () => rmSync(folder, { recursive: true, force: true }))
+  return folder
+}
 
 /** Wall seconds, and the peak resident MiB of the parts that `TIMED` precedes. */
 export function measure(script, { cwd, env } = {}) {

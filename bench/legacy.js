@@ -1,10 +1,11 @@
+// What legacy readers cost an envelope, and how they compare with the library that they read.
+import assert from 'node:assert/strict'
 import { availableParallelism } from 'node:os'
 import Cryptr from 'cryptr'
 import { createKeyring, generateKey } from '../dist/index.js'
 import { legacyReader } from '../dist/legacy.js'
+import { PASSWORD as secret, TEXT } from './keyrings.js'
 import { figure, interleave, printTable, seconds } from './measure.js'
-
-const secret = 'an invented password'
 
 export async function legacy() {
   const keys = [generateKey()]
@@ -12,15 +13,18 @@ export async function legacy() {
     legacyReader(format, { secret, allowUnauthenticated: true }),
   )
   const [bare, withReaders] = [[], readers].map((legacy) => createKeyring({ keys, legacy }))
-  const stored = bare.encryptSync('x'.repeat(64))
+  const stored = bare.encryptSync(TEXT)
   const [without, withFive] = await interleave(
-    [bare, withReaders].map((ring) => ({ run: () => ring.decryptSync(stored) })),
+    [bare, withReaders].map((ring) => ({ run: () => ring.decryptSync(stored), expected: TEXT })),
   )
 
   const cryptr = new Cryptr(secret)
-  const rows = Array.from({ length: 100 }, (_, i) => cryptr.encrypt(`row ${i}`))
-  const own = await seconds(() => rows.map((row) => cryptr.decrypt(row)))
-  const ours = await seconds(() => Promise.all(rows.map((row) => withReaders.decrypt(row))))
+  const texts = Array.from({ length: 20 }, (_, i) => `row ${i}`)
+  const rows = texts.map((text) => cryptr.encrypt(text))
+  const timeWith = (decrypt) =>
+    seconds(async () => assert.deepEqual(await Promise.all(rows.map(decrypt)), texts))
+  const own = await timeWith((row) => cryptr.decrypt(row))
+  const ours = await timeWith((row) => withReaders.decrypt(row))
 
   printTable(
     'Legacy readers',
@@ -33,7 +37,7 @@ export async function legacy() {
         figure(without / withFive),
       ],
       [
-        `100 cryptr rows at once, ${availableParallelism()} cores; peer: cryptr`,
+        `${rows.length} cryptr rows at once, ${availableParallelism()} cores; peer: cryptr`,
         `${figure(ours)} s`,
         `${figure(own)} s`,
         figure(own / ours),

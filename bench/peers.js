@@ -1,70 +1,18 @@
-// Each contender turns a string into stored text and back, bound to a context where it has a way.
-import { createCipheriv, createDecipheriv, generateKeyPairSync, randomBytes } from 'node:crypto'
+// Each peer turns a string into stored text and back, bound to a context where it has a way.
+import { randomBytes } from 'node:crypto'
 import cloak from '@47ng/cloak'
 import aws from '@aws-crypto/client-node'
 import Cryptr from 'cryptr'
 import { CompactEncrypt, compactDecrypt } from 'jose'
 import sodium from 'sodium-native'
 import stringCipher from 'string-cipher'
-import * as everseal from '../dist/index.js'
+import { CONTEXT } from './hand-written.js'
+import { PASSWORD } from './keyrings.js'
 
-export const CONTEXT = 'users.ssn'
-const PASSWORD = 'an invented password'
 const key = randomBytes(32)
 
-function secretFor(suite, isPassword) {
-  if (suite === 7) return everseal.generateKeyPair().privateKey
-  if (suite === 8) return generateKeyPairSync('rsa', { modulusLength: 2048 }).privateKey
-  return isPassword ? PASSWORD : everseal.generateKey()
-}
-
-export async function keyring(suite, { isAsync = false } = {}) {
-  const isPassword = everseal.suites.find(({ id }) => id === suite).secret === 'password'
-  const ring = everseal.createKeyring({
-    keys: [secretFor(suite, isPassword)],
-    suite,
-  })
-  await ring.ready()
-  const { encrypt, decrypt } = isAsync
-    ? ring
-    : { encrypt: ring.encryptSync, decrypt: ring.decryptSync }
-  return {
-    name: `everseal suite ${suite}${isPassword ? ', warm' : ''}${isAsync ? ', async' : ''}`,
-    isAsync,
-    seal: (text) => encrypt(text, { context: CONTEXT }),
-    open: (stored) => decrypt(stored, { context: CONTEXT }),
-  }
-}
-
-export function oneCall() {
-  const secret = everseal.generateKey()
-  return {
-    name: 'everseal suite 5, one-call form',
-    seal: (text) => everseal.encryptSync(text, secret, { context: CONTEXT }),
-    open: (stored) => everseal.decryptSync(stored, secret, { context: CONTEXT }),
-  }
-}
-
-export const handWritten = {
-  name: 'hand-written node:crypto',
-  seal(text) {
-    const iv = randomBytes(12)
-    const cipher = createCipheriv('aes-256-gcm', key, iv).setAAD(Buffer.from(CONTEXT))
-    const parts = [iv, cipher.update(text, 'utf8'), cipher.final(), cipher.getAuthTag()]
-    return Buffer.concat(parts).toString('base64')
-  },
-  open(stored) {
-    const bytes = Buffer.from(stored, 'base64')
-    const decipher = createDecipheriv('aes-256-gcm', key, bytes.subarray(0, 12))
-    decipher.setAAD(Buffer.from(CONTEXT)).setAuthTag(bytes.subarray(-16))
-    const plain = decipher.update(bytes.subarray(12, -16))
-    decipher.final()
-    return plain.toString()
-  },
-}
-
 export const sodiumByHand = {
-  name: 'libsodium by hand',
+  name: 'sodium-native by hand',
   seal(text) {
     const plain = Buffer.from(text)
     const bytes = Buffer.allocUnsafe(12 + plain.length + 16)
@@ -96,16 +44,6 @@ export const sodiumByHand = {
     )
     return plain.toString()
   },
-}
-
-/** The floor: the two cipher calls on ready buffers, with no nonce, no text and nothing stored. */
-export function bareSodium(size) {
-  const [plain, sealed, nonce] = [size, size + 16, 12].map((length) => Buffer.alloc(length))
-  const aad = Buffer.from(CONTEXT)
-  return () => {
-    sodium.crypto_aead_chacha20poly1305_ietf_encrypt(sealed, plain, aad, null, nonce, key)
-    sodium.crypto_aead_chacha20poly1305_ietf_decrypt(plain, null, sealed, aad, nonce, key)
-  }
 }
 
 export function cloakPeer() {

@@ -1,1 +1,0 @@
-// The baseline for start-up time.
