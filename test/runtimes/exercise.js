@@ -82,10 +82,12 @@ function syncRoundTrips(writers) {
 export const backEnds = () => createKeyring({ keys: [everseal.generateKey()] }).stats().backEnds
 
 export async function exercise({ cases, writers }) {
+  const read = await readAll(cases)
+  const running = backEnds()
   return {
-    read: await readAll(cases),
-    backEnds: backEnds(),
-    reread: await readAll(cases),
+    read,
+    backEnds: running,
+    readWithLibsodium: running.chacha20Poly1305 === 'WebAssembly' && (await readAll(cases)),
     written: await writeAll(writers),
     streams: await outcome(() => Promise.all([4, 5].map(streamThrough))),
     sync: await outcome(() => syncRoundTrips(writers)),

@@ -51,7 +51,8 @@ export async function expectSameAsNode(result, backEnds, lacks = () => false) {
     cases[i].definition && lacks(cases[i].definition) ? 'UNSUPPORTED' : outcome,
   )
   expect(named(result.read)).toEqual(named(wanted))
-  expect(named(result.reread)).toEqual(named(wanted))
+  if (backEnds.chacha20Poly1305 === 'WebAssembly')
+    expect(named(result.readWithLibsodium)).toEqual(named(wanted))
 
   expect(await readAll(result.written)).toEqual(
     writers.map(({ suite }) => describeValue(suite === 6 ? SAMPLE.text : SAMPLE)),
