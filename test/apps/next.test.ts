@@ -24,7 +24,7 @@ function start(cwd) {
       if (said.includes('Ready')) resolve(said.match(/http:\/\/127\.0\.0\.1:\d+/)?.[0])
     }
     server.stdout.on('data', listen)
-    server.stderr.on('data', listen)
+    server.stderr.on('data', listen).pipe(process.stderr)
     server.on('exit', () => reject(new Error(said)))
   })
 }

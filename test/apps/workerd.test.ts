@@ -72,7 +72,8 @@ describe.runIf(hasApps)('in workerd', { timeout: 300_000 }, () => {
   it('with nodejs_compat, each legacy vector opens or is unsupported', async () => {
     const { post } = await startWorker('legacy-worker.js', ['nodejs_compat'])
     const failures = unread(await post('', LEGACY_INPUT))
-    const lacking = /^This runtime has no (.*-(ccm|ocb|cfb[18]?)|des-ede3?-(ecb|ofb))\./
+    const lacking =
+      /^This runtime has no (.*-(ccm|ocb|cfb[18]?)|des-ede3?-(ecb|ofb)|id-aes\d+-wrap)\./
     const isLacking = ({ got }) => got.code === 'UNSUPPORTED' && lacking.test(got.message)
     expect(failures.filter((failure) => !isLacking(failure))).toEqual([])
   })

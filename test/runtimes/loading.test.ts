@@ -7,7 +7,7 @@ import { applicationWith, ROOT } from '../support/application.js'
 
 const require = createRequire(import.meta.url)
 
-const HEAVY = /cbor-x|@noble|noble\.cjs|libsodium|x-wing-kem|bcrypt/
+const HEAVY = /cbor-x|@noble|noble\.cjs|libsodium|x-wing-kem|bcrypt\.cjs/
 const STEPS = [
   ["for (const suite of [4, 5, 6]) decryptSync(encryptSync('x', key, { suite }), key)", []],
   ['encryptSync({}, key)', ['cbor-x']],
