@@ -15,6 +15,7 @@ import {
 import type { LoadedKeyset } from './loaded.js'
 import { ancestorOf, fingerprintOf, newDocumentKey } from './sealing.js'
 import { importSecrets } from './secrets.js'
+import { checkNotSelfWrapped } from './self-wrapping.js'
 import { serviceError } from './service.js'
 import { DEFAULT_REFRESH_MS, readWrappers, type Source } from './source.js'
 import { checkWritable, makeRevision, type Revision, readText, shredded } from './stored.js'
@@ -71,13 +72,9 @@ export async function create(keyset: LoadedKeyset, options: unknown): Promise<vo
   const { documentKey, fields } = await protect(identity, source.wrappers, source)
   trust(keyset, fields.fingerprint)
   const header = { ...fields, revision: 1, refreshMs: refreshMs || null, keys }
-  if (
-    await keyset.save(
-      undefined,
-      makeRevision(header, { secrets, ancestors: [] }, documentKey, source),
-    )
-  )
-    return
+  const first = makeRevision(header, { secrets, ancestors: [] }, documentKey, source)
+  if ('keys' in given) await checkNotSelfWrapped(first, source)
+  if (await keyset.save(undefined, first)) return
   await checkAbsent(source)
   throw serviceError('The store did not take the new keyset.', true)
 }
@@ -153,7 +150,7 @@ export async function rewrap(
   await beforeSave?.(fields.fingerprint)
 
   trust(keyset, fields.fingerprint)
-  await keyset.change((base) => {
+  await keyset.change(async (base) => {
     const { document, secrets } = base
     if (document.generation !== generation)
       throw serviceError(
@@ -162,7 +159,9 @@ export async function rewrap(
       )
     const header = { ...document, ...fields, revision: document.revision + 1 }
     const ancestors = [...base.ancestors, ancestorOf(base.documentKey)]
-    return makeRevision(header, { secrets, ancestors }, documentKey, keyset.source)
+    const next = makeRevision(header, { secrets, ancestors }, documentKey, keyset.source)
+    await checkNotSelfWrapped(next, keyset.source)
+    return next
   })
   keyset.source = { ...keyset.source, wrappers }
   return fields.fingerprint

@@ -13,6 +13,16 @@ const force = { force: true }
 const writerOf = ({ keyring }) => inspect(keyring.encryptSync('x')).keyId
 
 describe('creating and opening', () => {
+  it('refuses a wrapper that uses a key of the keyset itself', async () => {
+    const keys = [generateKey(), generateKey()]
+    const source = newSource()
+    const wrappers = [...source.wrappers, keyWrapper(keys[1])]
+    await rejects(create({ ...source, wrappers }, { keys }), 'INVALID_ARGUMENT', /keyset itself/)
+    const keyset = await create(source, { keys })
+    await rejects(keyset.rewrap([keyWrapper(keyset.keyring)]), 'INVALID_ARGUMENT', /keyset itself/)
+    expect((await open(source)).revision).toBe(1)
+  })
+
   it('calls the service once to open, and never for a value or a refresh', async () => {
     const source = newSource()
     const made = await create(source)
