@@ -1,4 +1,5 @@
 // The flags and help of keys and rotate. This file is loaded for --help, so it imports little.
+import { format } from 'node:util'
 import { type Command, Option } from 'commander'
 import {
   addDatabaseFlags,
@@ -8,7 +9,9 @@ import {
   addRowConsents,
 } from '../database/commands.js'
 import { refuseWith } from '../database/forms.js'
+import { wantsJson } from '../failure.js'
 import { examples } from '../flags.js'
+import { notify } from '../notices.js'
 
 const DEFINITION = `
 The keyset comes from everseal.config.ts (or .mts, .js, .mjs or .cjs) in this
@@ -105,7 +108,13 @@ ${DEFINITION}${examples('everseal rotate', 'everseal rotate --id 2027-01 --rate 
   )
 }
 
+/** A keyset in the config reports to `console.warn` by default, whichever command opens it. */
+function warnInJson(): void {
+  if (wantsJson()) console.warn = (...parts) => notify(format(...parts))
+}
+
 export function addKeysetCommands(program: Command): void {
+  program.hook('preAction', warnInJson)
   addKeys(program)
   addRotate(program)
 }

@@ -10,6 +10,7 @@ import { formatCaveats, formatHeading, formatItem } from '../database/layout.js'
 import type { DatabaseFlags } from '../database/options.js'
 import { EXIT } from '../failure.js'
 import { confirm } from '../prompt.js'
+import { checkNotCopy } from './copy.js'
 import { deployStep, formatDeadline, formatNext, isPast, printKeyset, quoted } from './listing.js'
 import { columnsUnder, internalsOf, openProject, type Project, primaryOf } from './project.js'
 import { prove } from './proof.js'
@@ -63,6 +64,7 @@ async function proofFor(
   if (!flags.database)
     throw invalidArgument(`${path} declares columns, so --no-database does not hold.`)
   const declared = await columnsUnder(project, flags)
+  await checkNotCopy(project.keyset, declared.db)
   return { retire: await prove(id, declared, flags), heading: formatHeading(declared.db, []) }
 }
 

@@ -18,6 +18,7 @@ import {
 import { RowLog, reportWait, withRowProgress } from '../database/row-report.js'
 import { EXIT, failedTo } from '../failure.js'
 import { confirm } from '../prompt.js'
+import { checkNotCopy } from './copy.js'
 import { columnsUnder, internalsOf, openProject, primaryOf } from './project.js'
 import { prove } from './proof.js'
 import { Rotation } from './rotation.js'
@@ -88,7 +89,11 @@ export async function rotate(flags: RotateFlags): Promise<void> {
   const rotation = new Rotation(keyset, {
     id,
     deployed,
-    onStep: (step) => announceStep(step, flags),
+    async onStep(step) {
+      // Before each, since a fresh copy differs only once the keyset has changed.
+      await checkNotCopy(keyset, declared.db)
+      await announceStep(step, flags)
+    },
     async beforeChanges(report) {
       checkRows(report, flags)
       if (!flags.yes) await confirmShared(keyset)

@@ -4,7 +4,7 @@ import type { Database } from '../../db/store/connect.js'
 import type { TableName } from '../../db/store/rows.js'
 import { invalidArgument } from '../../errors.js'
 import type { KeysetTable } from './sql-table.js'
-import type { KeysetStore, StoreRequest } from './store.js'
+import { IN_DATABASE, type KeysetStore, type StoreRequest } from './store.js'
 
 export interface SqlStoreOptions {
   /** As `table` or `schema.table`. Default `everseal_keysets`. It is made at the first write. */
@@ -46,9 +46,12 @@ export function sqlStore(
     return withKeysets({ db: given, table, action, signal }, work)
   }
 
-  return {
+  const store: KeysetStore = {
     read: (request) => use('read', request, (keysets) => keysets.read(request)),
     swap: (expected, next, request) =>
       use('written', request, (keysets) => keysets.swap(expected, next, request)),
   }
+  return Object.defineProperty(store, IN_DATABASE, {
+    value: (other: Database) => sqlStore(other, options),
+  })
 }

@@ -1,6 +1,9 @@
 // Where keysets are kept.
 import type { Scope } from '../document.js'
 
+/** On a store in a database: gives the same table in another. Registered, to work across the two builds. */
+export const IN_DATABASE = Symbol.for('everseal.store.inDatabase')
+
 /** `name` and `tenant` say which keyset is meant. */
 export interface StoreRequest extends Scope {
   /** Aborted when the call has run out of time. */
