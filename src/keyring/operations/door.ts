@@ -20,7 +20,14 @@ import type { HeldSecret } from '../secrets/secret.js'
 import { isSameSecret, type Secrets } from '../secrets/secrets.js'
 import { combine, readReaders, type Settings } from '../settings.js'
 import { checkKey, isStale, randomisedSuite } from './staleness.js'
-import { checkStreamable, contentsOf, openContents, reseal, startStream } from './upgrade.js'
+import {
+  checkStreamable,
+  contentsIn,
+  contentsOf,
+  readPlaintext,
+  reseal,
+  startStream,
+} from './upgrade.js'
 import { withParts } from './with-parts.js'
 
 const names = new WeakMap<Secrets, readonly KeyName[]>()
@@ -135,13 +142,24 @@ function doorWith(state: KeyringState, macKeys: MacKeys, readers: Settings['read
       return provenanceOf(core, yield* checkKey(core, stored, limits))
     },
 
-    *open(stored, call, suite, parts) {
+    open(stored, call, suite, parts) {
       const { core } = state
-      const [contents, result] = yield* openContents(core, stored, call, withParts(legacy, parts))
-      if (result.kind === 'envelope')
-        return { kind: 'envelope', contents, ...provenanceOf(core, result, suite) }
-      const { format, isKeyProven, isParsed } = result
-      return { kind: 'legacy', contents, format, isKeyProven, isParsed }
+      return andThen(core.open(stored, call, readPlaintext, withParts(legacy, parts)), (result) => {
+        const contents = contentsIn(result, call.limits)
+        if (result.kind === 'legacy') {
+          const { format, isKeyProven, isParsed } = result
+          return { kind: 'legacy', contents, format, isKeyProven, isParsed }
+        }
+        // Spelt out, as V8 is slow to add properties to a spread, and a migration does this twice a row.
+        const {
+          suite: id,
+          keyId,
+          key,
+          isAuthenticated,
+          isStale,
+        } = provenanceOf(core, result, suite)
+        return { kind: 'envelope', contents, suite: id, keyId, key, isAuthenticated, isStale }
+      })
     },
 
     withValue: ({ envelope }, value) => contentsOf(value, envelope, limits),

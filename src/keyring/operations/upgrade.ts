@@ -6,12 +6,7 @@ import {
   readContext,
   readNewContext,
 } from '../../envelope/context.js'
-import {
-  beginStream,
-  type StreamStart,
-  tooMuchForDeterminism,
-  type UnsealOptions,
-} from '../../envelope/crypt.js'
+import { beginStream, type StreamStart, tooMuchForDeterminism } from '../../envelope/crypt.js'
 import type { Envelope, PayloadType } from '../../envelope/format.js'
 import { type PayloadReader, readValue, toPayload } from '../../envelope/payload.js'
 import { formOf, type Output, readOutput, type Stored, toOutput } from '../../envelope/stored.js'
@@ -20,7 +15,7 @@ import { copyOf, equalBytes, utf8 } from '../../platform/bytes.js'
 import type { Task } from '../../task.js'
 import type { DecryptOptions, EncryptCall, TargetOptions } from '../call-options.js'
 import type { Core, EnvelopeResult } from '../core.js'
-import type { ClaimBlob, LegacyResult } from '../legacy-hook.js'
+import type { LegacyResult } from '../legacy-hook.js'
 import { isStale, upgradeTarget, type Wish } from './staleness.js'
 
 export interface UpgradeOptions extends DecryptOptions, TargetOptions {
@@ -50,7 +45,8 @@ export function* upgrade(core: Core, input: unknown, options: unknown): Task<Sto
   const keepsForm =
     given.output === undefined || (output === 'text' ? !isBytes(captured) : !holdsText)
 
-  const [contents, result] = yield* openContents(core, captured, { context, limits })
+  const result = yield* core.open(captured, { context, limits }, readPlaintext)
+  const contents = contentsIn(result, limits)
   try {
     const mayStay = result.kind === 'envelope' && !isRebinding && keepsForm
     if (mayStay && !isStale(core, result.envelope, result.author, wish)) {
@@ -88,21 +84,19 @@ export interface Contents {
 
 type Plaintext = Omit<Contents, 'envelope'>
 
-const readPlaintext: PayloadReader<Plaintext> = (type, space, start, end, limits) => {
+export const readPlaintext: PayloadReader<Plaintext> = (type, space, start, end, limits) => {
   const plaintext = copyOf(space.view(start, end))
   const value = type === 'bytes' ? plaintext : readValue(type, space, start, end, limits)
   return { type, plaintext, value }
 }
 
-export function* openContents(
-  core: Core,
-  input: unknown,
-  call: UnsealOptions,
-  legacy?: ClaimBlob,
-): Task<[Contents, EnvelopeResult<unknown> | LegacyResult]> {
-  const result = yield* core.open(input, call, readPlaintext, legacy)
-  if (result.kind === 'envelope') return [{ envelope: result.envelope, ...result.value }, result]
-  return [contentsOf(result.value, undefined, call.limits), result]
+export function contentsIn(
+  result: EnvelopeResult<Plaintext> | LegacyResult,
+  limits: Limits,
+): Contents {
+  if (result.kind === 'legacy') return contentsOf(result.value, undefined, limits)
+  const { type, plaintext, value } = result.value
+  return { type, plaintext, value, envelope: result.envelope }
 }
 
 export function contentsOf(
@@ -121,7 +115,7 @@ export interface ResealOptions {
   readonly pad?: number | undefined
 }
 
-export function* reseal(
+export function reseal(
   core: Core,
   { type, plaintext, envelope }: Contents,
   wish: Wish,
@@ -138,12 +132,15 @@ export function* reseal(
     pad: pad ?? (envelope?.header.isPadded ? envelope.paddedLength : undefined),
     metadata: envelope?.header.metadata,
   }
-  if (!envelope?.header.isStream)
-    return yield* core.seal({ type, data: plaintext, length: plaintext.length }, call)
+  if (envelope?.header.isStream) return resealStream(core, plaintext, call)
+  return core.seal({ type, data: plaintext, length: plaintext.length }, call)
+}
+
+function* resealStream(core: Core, plaintext: Uint8Array, call: EncryptCall): Task<Stored> {
   checkStreamable(call)
   const { preamble, cipher } = yield* startStream(core, call)
   const space = yield* cipher.sealAll(preamble, plaintext)
-  return toOutput(space, space.bytes.length, output)
+  return toOutput(space, space.bytes.length, call.output)
 }
 
 export function checkStreamable({ target: { suite } }: EncryptCall): void {
