@@ -115,6 +115,12 @@ export function readHeader(
   return { type, isStream, isPadded, suiteId, keyId, params, metadata, keyCheckStart, end }
 }
 
+/** Where the key check would begin, if the header is whole. It checks nothing, and may give NaN. */
+export function keyCheckStartOf(bytes: Uint8Array): number {
+  const keyIdEnd = KEY_ID_OFFSET + readUint(bytes, KEY_ID_OFFSET - 1, 1)
+  return keyIdEnd + LENGTH_FIELD + readUint(bytes, keyIdEnd, LENGTH_FIELD) + EPOCH_LENGTH
+}
+
 /** A copy of the field whose length stands at `offset`. */
 function readField(bytes: Uint8Array, length: number, offset: number): Uint8Array {
   const start = offset + LENGTH_FIELD
@@ -151,7 +157,12 @@ export function readEnvelope(bytes: Uint8Array, length: number, suites: SuiteTab
     if (readUint(bytes, header.keyCheckStart - EPOCH_LENGTH, EPOCH_LENGTH) !== 0)
       throw malformed('a deterministic suite has an epoch of zero')
   }
+  return withBody(header, suite, length)
+}
 
+/** The envelope of `length` bytes that begins with this header. */
+export function withBody(header: Header, suite: WorkingSuite, length: number): Envelope {
+  const { isStream } = header
   const bodyStart = header.end + (isStream ? STREAM_SALT_LENGTH : suite.nonceLength)
   const body = length - bodyStart
   if (body < suite.tagLength) throw cutShort('it has no room for its tag')

@@ -42,11 +42,16 @@ export function assemble(key: SealingKey, payload: Payload, options: SealOptions
   }
 }
 
+/** Making a view of so few bytes would take longer than this loop. */
+function copyStart(source: Uint8Array, target: Uint8Array, length: number): void {
+  for (let i = 0; i < length; i++) target[i] = source[i] as number
+}
+
 /** For an envelope that has been decoded into `space`. The caller releases the AAD. */
 export function messageOf(space: Workspace, envelope: Envelope, context: ContextParts): Message {
   const { header, bodyStart, paddedLength: length, length: end } = envelope
   const aad = aadScratch.take(header.end + roomForContext(context))
-  aad.bytes.set(space.view(0, header.end))
+  copyStart(space.bytes, aad.bytes, header.end)
   const aadLength = writeContext(aad, header.end, context)
   return { space, nonceStart: header.end, bodyStart, length, end, aad, aadLength }
 }

@@ -30,7 +30,7 @@ import type { SuiteTable } from '../suites/registry.js'
 import type { WorkingSuite } from '../suites/suite.js'
 import { andThen, immediately, type Task } from '../task.js'
 import { type EncryptCall, readDecryptOptions, readEncryptOptions } from './call-options.js'
-import { openKnown } from './fast-path.js'
+import { FastPath } from './fast-path.js'
 import { type FoundKey, KeyFinder } from './keys/finder.js'
 import { Policy, type Target } from './keys/policy.js'
 import type { Resolver } from './keys/resolver.js'
@@ -72,6 +72,7 @@ export class Core {
   readonly policy: Policy
   readonly settings: CoreSettings
   readonly finder: KeyFinder
+  readonly #fastPath: FastPath
   readonly #writers = new Map<string, Writer>()
   #usualWriter: Writer | undefined
   #isWiped = false
@@ -81,6 +82,7 @@ export class Core {
     this.policy = new Policy(secrets, settings)
     this.settings = settings
     this.finder = new KeyFinder(secrets, settings.cache, settings.resolver)
+    this.#fastPath = new FastPath(settings.cache)
   }
 
   // Checked after every wait too: a key wiped in the meantime is a key of zeros.
@@ -145,7 +147,7 @@ export class Core {
     const form = isRecord(blob) ? undefined : formOf(blob)
     if (form === undefined)
       return this.claims(blob, legacy).open({ limits, cache: this.settings.cache })
-    const result = openKnown(this, blob as Stored, form, call, read)
+    const result = this.#fastPath.open(blob as Stored, form, call, read)
     return result
       ? immediately(result)
       : this.#findAndOpen(blob as Stored, form, call, read, legacy)
@@ -164,6 +166,9 @@ export class Core {
       const envelope = this.admit(space, stored, form)
       checkMessageSize(envelope.paddedLength, limits)
       key = yield* this.finder.find(space, envelope, limits)
+      // A resolved key is left out, as it would then never expire.
+      if (this.secrets.all.includes(key.author))
+        this.#fastPath.remember(space, envelope, key, limits)
       const value = yield* unseal({ space, envelope, dataKey: key.dataKey, context, limits, read })
       const metadata = decodeMetadata(envelope.header.metadata)
       return { kind: 'envelope', value, envelope, author: key.author, metadata }

@@ -64,6 +64,14 @@ describe('ChaCha20-Poly1305', () => {
     )
   })
 
+  it('refuses an envelope of a known header that is cut short, whatever is left in scratch memory', () => {
+    const stored = warm.encryptSync('', { output: 'bytes' })
+    for (let length = 3; length < stored.length; length++) {
+      expect(warm.decryptSync(stored)).toBe('')
+      fails(() => warm.decryptSync(stored.slice(0, length)), 'MALFORMED')
+    }
+  })
+
   it("leaves neither the key nor the plaintext in libsodium's memory", () => {
     const { heap, sodium, slots } = loadEngine()
     const text = 'a value that nothing else here has, and that is over one block of 64 bytes'

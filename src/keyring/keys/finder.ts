@@ -2,11 +2,11 @@
 import { checkStoredCost, type Envelope, SUITE_OFFSET } from '../../envelope/format.js'
 import { advised, EversealError } from '../../errors.js'
 import type { KeyCache } from '../../kdf/key-cache.js'
-import { deriveEpochKey, KEY_CHECK_LENGTH } from '../../kdf/schedule.js'
+import { deriveEpochKey } from '../../kdf/schedule.js'
 import type { Limits } from '../../limits.js'
 import { matchesAt } from '../../platform/bytes.js'
 import type { Workspace } from '../../platform/index.js'
-import { immediately, type Task } from '../../task.js'
+import type { Task } from '../../task.js'
 import type { HeldSecret } from '../secrets/secret.js'
 import type { Secrets } from '../secrets/secrets.js'
 import type { Resolver } from './resolver.js'
@@ -16,38 +16,17 @@ export interface FoundKey {
   readonly author: HeldSecret
   /** Lent by the cache: use it before waiting for anything. */
   readonly dataKey: Uint8Array
-  /** Its name in the cache. */
-  readonly name: string
+  /** Its name in the cache, if it was there already. */
+  readonly name: string | undefined
 }
 
 /** Gives the key of the first candidate that passes the key check. */
 export type Attempt = (candidates: readonly HeldSecret[]) => Task<FoundKey | undefined>
 
-/** An epoch that has passed every check before. */
-interface KnownEpoch {
-  /** The header from its suite byte through its key check. */
-  readonly bytes: Uint8Array
-  readonly name: string
-  readonly author: HeldSecret
-  /** The ceilings that its cost has passed. */
-  readonly limits: Limits
-}
-
-const MAX_KNOWN_EPOCHS = 4096
-
-/** FNV-1a of the public part of a header. It only picks a candidate, which is then compared whole. */
-function slotOf({ bytes }: Workspace, { header }: Envelope): number {
-  let hash = 0x811c9dc5
-  for (let i = SUITE_OFFSET; i < header.keyCheckStart; i++)
-    hash = Math.imul(hash ^ (bytes[i] as number), 0x01000193)
-  return hash >>> 2
-}
-
 export class KeyFinder {
   readonly #secrets: Secrets
   readonly #cache: KeyCache
   readonly #resolver: Resolver | undefined
-  readonly #known = new Map<number, KnownEpoch>()
 
   constructor(secrets: Secrets, cache: KeyCache, resolver: Resolver | undefined) {
     this.#secrets = secrets
@@ -56,41 +35,19 @@ export class KeyFinder {
   }
 
   /** `space` holds the envelope's bytes. */
-  find(space: Workspace, envelope: Envelope, limits: Limits): Task<FoundKey> {
-    const known = this.known(space, envelope, limits)
-    return known ? immediately(known) : this.#search(space, envelope, limits)
-  }
-
-  /** Rows share their writer's epoch, so most reads need no more than this. */
-  known(space: Workspace, envelope: Envelope, limits: Limits): FoundKey | undefined {
-    const epoch = this.#known.get(slotOf(space, envelope))
-    if (epoch?.limits !== limits || !matchesAt(space.bytes, SUITE_OFFSET, epoch.bytes))
-      return undefined
-    const key = this.#cache.epochs.get(epoch.name)
-    if (key === undefined) return undefined
-    this.#cache.counts.hits++
-    return { author: epoch.author, dataKey: key.dataKey, name: epoch.name }
-  }
-
-  *#search(space: Workspace, envelope: Envelope, limits: Limits): Task<FoundKey> {
+  *find(space: Workspace, envelope: Envelope, limits: Limits): Task<FoundKey> {
     checkStoredCost(envelope, limits)
     const { keyId, keyCheckStart } = envelope.header
     const own = this.#secrets.candidates(envelope)
     // The key check is left out of the name, because a map does not compare in constant time.
     const epoch = space.readBase64Url(SUITE_OFFSET, keyCheckStart)
     const attempt: Attempt = (candidates) => this.#attempt(space, envelope, epoch, candidates)
-    // A resolved key never becomes a known one, as it would then never expire.
     if (this.#resolver !== undefined && keyId !== undefined && own[0]?.id !== keyId) {
       return yield* this.#resolver.find(keyId, envelope, this.#secrets, attempt)
     }
 
     const found = yield* attempt(own)
     if (found === undefined) throw noKey(envelope, this.#secrets, own.length > 0)
-    const { author, name } = found
-    if (author.pair !== undefined) return found
-    if (this.#known.size === MAX_KNOWN_EPOCHS) this.#known.clear()
-    const bytes = space.bytes.slice(SUITE_OFFSET, keyCheckStart + KEY_CHECK_LENGTH)
-    this.#known.set(slotOf(space, envelope), { bytes, name, author, limits })
     return found
   }
 
@@ -122,10 +79,9 @@ export class KeyFinder {
       root.fill(0)
       if (!isRight) continue
       const author = source.secret
-      const name = author.fingerprint() + epoch
       // A key pair's epoch is never seen twice.
-      if (!author.pair) cache.epochs.set(name, { keyCheck, dataKey })
-      return { author, dataKey, name }
+      if (!author.pair) cache.epochs.set(author.fingerprint() + epoch, { keyCheck, dataKey })
+      return { author, dataKey, name: undefined }
     }
     return undefined
   }
