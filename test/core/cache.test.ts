@@ -146,7 +146,7 @@ describe('a keyring', () => {
 
   it('opens a short stream of an epoch that it knows', async () => {
     const keyring = keyringFor(5)
-    keyring.decryptSync(keyring.encryptSync('x'))
+    for (let i = 0; i < 3; i++) keyring.decryptSync(keyring.encryptSync(Uint8Array.of(1)))
     const stored = await buffer(createEncryptStream(keyring).end('abc'))
     expect(keyring.decryptSync(stored)).toEqual(Uint8Array.of(97, 98, 99))
   })
@@ -155,7 +155,7 @@ describe('a keyring', () => {
     const keys = generateKey()
     const writer = createKeyring({ keys })
     const reader = createKeyring({ keys, limits: { maxMessageBytes: 4 } })
-    reader.decryptSync(writer.encryptSync('four'))
+    for (let i = 0; i < 3; i++) reader.decryptSync(writer.encryptSync('four'))
     fails(() => reader.decryptSync(writer.encryptSync('longer')), 'LIMIT_EXCEEDED')
   })
 
