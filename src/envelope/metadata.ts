@@ -27,9 +27,16 @@ export function encodeMetadata(metadata: unknown): Uint8Array | undefined {
   )
 }
 
+/** Other writers spell an integer over 2³² in 8 bytes, which elsewhere stands for a bigint. */
+function withNumber([name, value]: [string, unknown]): [string, unknown] {
+  const isExact = typeof value === 'bigint' && Number.isSafeInteger(Number(value))
+  return [name, isExact ? Number(value) : value]
+}
+
 export function decodeMetadata(encoded: Uint8Array | undefined): Metadata | undefined {
   if (encoded === undefined) return undefined
-  const metadata = decodeCbor(copyOf(encoded), DEFAULT_LIMITS)
+  const decoded = decodeCbor(copyOf(encoded), DEFAULT_LIMITS)
+  const metadata = isRecord(decoded) && Object.fromEntries(Object.entries(decoded).map(withNumber))
   if (isMetadata(metadata)) return metadata
   throw malformed('its metadata is not a map of text, numbers and booleans')
 }

@@ -113,6 +113,16 @@ describe('CBOR from another writer', () => {
     ['fa3fc00000', 1.5],
     ['1801', 1],
     ['1b0000000000000001', 1n],
+    ['c11b0000000100000001', new Date(4_294_967_297_000)],
+    ['82c13b000000010000000001', [new Date(-4_294_967_297_000), 1]],
+    [
+      'd90103a201f51b0000000000000001f4',
+      new Map([
+        [1, true],
+        [1n, false],
+      ]),
+    ],
+    ['d90102820101', new Set([1])],
     ['c11a6553f100', new Date(1700000000000)],
     ['c240', 0n],
     ['da00000103a10102', new Map([[1, 2]])],
@@ -129,7 +139,10 @@ describe('CBOR from another writer', () => {
     ['a record tag', 'd9dfff80'],
     ['a tag on a tag', 'c1c101'],
     ['a date of text', 'c16130'],
-    ['a date of a bigint', 'c11b0000000000000001'],
+    ['1 and 1.0 as keys', 'd90103a201f5f93c00f4'],
+    ['0 and -0 as keys', 'd90103a200f5f98000f4'],
+    ['two NaNs as keys', 'd90103a2f97e00f5fa7fc00000f4'],
+    ['a date of too many seconds', 'c11b0020000000000001'],
     ['a date of NaN', 'c1f97e00'],
     ['a set of a map', 'd90102a0'],
     ['a Map of an array', 'd9010380'],
@@ -198,4 +211,13 @@ it('fails by its tag when the cache is cleared during the call', async () => {
   const pending = decrypt(keyring.encryptSync('x', { suite: 4, context: 'a' }), RAW_KEY)
   clearCache()
   await rejects(pending, 'AUTH_FAILED')
+})
+
+it("reads another writer's 8-byte integer in metadata, where it is exact", () => {
+  const keyring = createKeyring({ keys: [RAW_KEY] })
+  const withInteger = (hex) =>
+    keyring.openSync(forge(0x05, Buffer.from('x'), Buffer.from(`a16161${hex}`, 'hex')))
+  expect(withInteger('1b001fffffffffffff').metadata).toEqual({ a: 2 ** 53 - 1 })
+  expect(withInteger('3b0000000100000000').metadata).toEqual({ a: -(2 ** 32) - 1 })
+  fails(() => withInteger('1b0020000000000001'), 'MALFORMED')
 })

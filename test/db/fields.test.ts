@@ -163,3 +163,13 @@ describe('plaintext is held back', () => {
     expect([isHeld(value), isHeld(bytesOf(value))]).toEqual([false, false]),
   )
 })
+
+it('gives numerals of any script one token, and text without any its own', () => {
+  const keyring = createKeyring({ keys: generateKey() })
+  const [numerals, digits] = ['numerals', 'digits'].map((normalize) =>
+    createBlindIndex(keyring, 'phone', { normalize }),
+  )
+  for (const spelling of ['555-0190', '٥٥٥ ٠١٩٠', '５５５０１９０', '𝟝𝟝𝟝𝟘𝟙𝟡𝟘', '५५५ 0190'])
+    expect(numerals.token(spelling)).toBe(digits.token('5550190'))
+  expect(new Set(['', 'n/a', 'unknown'].map(numerals.token)).size).toBe(3)
+})

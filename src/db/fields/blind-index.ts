@@ -1,22 +1,14 @@
-import { isBytes, readChoice, readInteger, readName, readOptions } from '../../arguments.js'
+import { isBytes, readInteger, readName, readOptions } from '../../arguments.js'
 import type { ContextPart } from '../../envelope/index.js'
 import { type Output, readOutput } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import { type Door, doorOf, type Keyring, type MacKey } from '../../keyring/door.js'
-import { type Limits, toNfc } from '../../limits.js'
 import { copyOf, utf8 } from '../../platform/bytes.js'
 import { toHex } from '../../platform/encoding.js'
 import type { StoredAs } from './field.js'
+import { type Normaliser, readNormaliser } from './normalisers.js'
 
-/** Stored tokens depend on these, so they never change. SUITES.md specifies them. */
-const NORMALISERS: Record<NormaliserName, (text: string, limits: Limits) => string> = {
-  trim: (text, limits) => toNfc(text.trim(), limits),
-  lowercase: (text, limits) => toNfc(text.trim().toLowerCase(), limits),
-  digits: (text) => text.replace(/[^0-9]/g, ''),
-}
-
-type NormaliserName = 'trim' | 'lowercase' | 'digits'
-export type Normaliser = NormaliserName | ((text: string) => string)
+export type { Normaliser }
 
 export interface BlindIndexOptions<O extends Output = Output> {
   /** Makes spellings of one text match. */
@@ -43,21 +35,6 @@ export interface BlindIndex<O extends Output = 'text', T = ContextPart> {
 export const INDEX_OPTIONS = ['normalize', 'bytes', 'output']
 
 export const FULL_TOKEN_LENGTH = 32
-
-function readNormaliser(given: unknown): (text: string, limits: Limits) => string {
-  if (given === undefined) return (text) => text
-  if (typeof given !== 'function') {
-    return NORMALISERS[readChoice(given, 'normalize', Object.keys(NORMALISERS) as NormaliserName[])]
-  }
-  return (text) => {
-    try {
-      return given(text)
-    } catch {
-      // What it threw may quote the value.
-      throw invalidArgument('normalize threw an error for a value.')
-    }
-  }
-}
 
 /**
  * A keyed hash of a value, under a key of its own for each label.

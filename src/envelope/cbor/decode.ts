@@ -13,6 +13,7 @@ const decoder = once(
 )
 
 const TEXT_TO_BYTES = 0x20
+const DOUBLE = 0xfb
 
 /** Overwrites parts of `bytes`. The result shares no memory with them. */
 export function decodeCbor(bytes: Uint8Array, limits: Limits): unknown {
@@ -47,10 +48,15 @@ export function decodeCbor(bytes: Uint8Array, limits: Limits): unknown {
 }
 
 /**
- * cbor-x would lose two things, so it is shown something that it keeps: tag 259 becomes 260, which
- * it hands back as a `Tag`, and text with a leading BOM becomes a byte string.
+ * cbor-x would lose three things, so it is shown something that it keeps: tag 259 becomes 260, which
+ * it hands back as a `Tag`; text with a leading BOM becomes a byte string; and a date's 8-byte integer
+ * becomes a double, which is exact for every date that JavaScript can hold.
  */
-function disguise(bytes: Uint8Array, { mapTagEnds, bomTexts }: Survey): void {
+function disguise(bytes: Uint8Array, { mapTagEnds, bomTexts, longDates }: Survey): void {
   for (const end of mapTagEnds) bytes[end - 1] = (bytes[end - 1] as number) + 1
   for (const head of bomTexts.values()) bytes[head] = (bytes[head] as number) - TEXT_TO_BYTES
+  for (const [head, seconds] of longDates) {
+    bytes[head] = DOUBLE
+    new DataView(bytes.buffer, bytes.byteOffset).setFloat64(head + 1, seconds)
+  }
 }

@@ -38,6 +38,8 @@ export interface Survey {
   readonly mapTagEnds: number[]
   /** Text that begins with a BOM: where its content starts, and where its head does. */
   readonly bomTexts: Map<number, number>
+  /** Dates whose seconds are an 8-byte integer: where that starts, and its value. */
+  readonly longDates: Map<number, number>
 }
 
 export function notInProfile(problem: string): EversealError {
@@ -51,7 +53,12 @@ export function checkCbor(bytes: Uint8Array, limits: Limits): Survey {
 class Checker {
   readonly #space: Workspace
   readonly #limits: Limits
-  readonly #survey: Survey = { entries: 0, mapTagEnds: [], bomTexts: new Map() }
+  readonly #survey: Survey = {
+    entries: 0,
+    mapTagEnds: [],
+    bomTexts: new Map(),
+    longDates: new Map(),
+  }
   #position = 0
   #items = 0
 
@@ -84,7 +91,9 @@ class Checker {
     }
     checkItemCount(++this.#items, this.#limits)
 
-    if (major === BYTES) this.#take(argument)
+    if (tag === TAG_DATE && major !== SIMPLE && minor === EIGHT_BYTE_ARGUMENT)
+      this.#survey.longDates.set(start, major === NEGATIVE ? -1 - argument : argument)
+    else if (major === BYTES) this.#take(argument)
     else if (major === TEXT) this.#text(start, argument)
     else if (major === ARRAY || major === MAP) this.#container(major, argument, depth + 1, tag)
     else if (major === SIMPLE && (minor < FALSE || minor === ONE_BYTE_ARGUMENT)) {
@@ -144,9 +153,7 @@ class Checker {
 function fitsTag(tag: number, major: number, minor: number, argument: number): boolean {
   switch (tag) {
     case TAG_DATE:
-      // An integer with an 8-byte argument is a bigint in this profile, not a number.
-      if (major === UNSIGNED || major === NEGATIVE) return minor !== EIGHT_BYTE_ARGUMENT
-      return major === SIMPLE && minor >= HALF_FLOAT
+      return major === UNSIGNED || major === NEGATIVE || (major === SIMPLE && minor >= HALF_FLOAT)
     case TAG_BIGINT:
     case TAG_NEGATIVE_BIGINT:
       return major === BYTES && argument <= MAX_BIGINT_BYTES
