@@ -16,6 +16,8 @@ const pages = [
   'README.md',
   'SECURITY.md',
   'SUITES.md',
+  'ARCHITECTURE.md',
+  'CONTRIBUTING.md',
   ...readdirSync(`${ROOT}docs`, { recursive: true })
     .filter((name) => name.endsWith('.md'))
     .map((name) => `docs/${name}`),

@@ -1,4 +1,4 @@
-// Who may import what. docs/development.md gives the reasons.
+// Who may import what. ARCHITECTURE.md gives the reasons.
 import { readdirSync, readFileSync } from 'node:fs'
 import { dirname, join, relative, sep } from 'node:path'
 import ts from 'typescript'
