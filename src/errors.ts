@@ -1,3 +1,5 @@
+// The one error class, its codes, and the advice that an error carries.
+
 export type ErrorCode =
   /** A bad key, option or value. */
   | 'INVALID_ARGUMENT'

@@ -1,3 +1,5 @@
+// The entry point everseal.
+
 export type { Context, ContextPart } from './envelope/context.js'
 export { type EnvelopeInfo, type InspectOptions, inspect, isEnvelope } from './envelope/inspect.js'
 export type { Metadata } from './envelope/metadata.js'

@@ -1,3 +1,4 @@
+// The ceilings on what an input can make us spend, and the checks against them.
 import { readInteger, readOptions } from './arguments.js'
 import { advised, EversealError } from './errors.js'
 

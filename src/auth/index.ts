@@ -1,3 +1,5 @@
+// The entry point everseal/auth.
+
 export type { LegacySignature } from './crypto-shelf.js'
 export {
   hashPassword,

@@ -1,3 +1,4 @@
+// Hashes passwords for storage, and verifies them.
 import { readChoice, readOptions } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
 import { derivation } from '../kdf/derivation.js'

@@ -1,3 +1,4 @@
+// Signs data with a keyring's key, and verifies such signatures.
 import { isBytes, readList, readOptions } from '../arguments.js'
 import {
   associatedData,

@@ -1,3 +1,4 @@
+// Reads the values of flags that several commands share.
 import { invalidArgument } from '../errors.js'
 import { DEFAULT_LIMITS, type Limits, readLimits } from '../limits.js'
 import { BUILT_IN_SUITES, findSuite } from '../suites/registry.js'

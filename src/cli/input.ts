@@ -1,3 +1,4 @@
+// Opens the command's input, from a file or from standard input.
 import { fstatSync } from 'node:fs'
 import { open } from 'node:fs/promises'
 import { formOf, readStored } from '../envelope/stored.js'

@@ -1,3 +1,4 @@
+// Lets the command clean up when a signal stops it.
 import { ENDING_SIGNALS } from '../stream/unfinished.js'
 
 let controller: AbortController | undefined

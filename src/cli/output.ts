@@ -1,3 +1,4 @@
+// Where a command's result goes: a file, a pipe or the terminal.
 import { closeSync, open } from 'node:fs'
 import { stat } from 'node:fs/promises'
 import { isatty } from 'node:tty'

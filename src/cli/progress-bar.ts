@@ -1,3 +1,4 @@
+// Shows how far a long job has come.
 import { interruption } from './interruption.js'
 import { escapeControls } from './terminal.js'
 

@@ -1,3 +1,4 @@
+// Asks questions on the terminal.
 import { openSync, writeSync } from 'node:fs'
 import { createInterface } from 'node:readline'
 import { Writable } from 'node:stream'

@@ -1,3 +1,5 @@
+// Keeps standard output for the command's result alone.
+
 const { stdout, stderr } = process
 const write = stdout.write.bind(stdout)
 

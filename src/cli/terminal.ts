@@ -1,3 +1,4 @@
+// Text on its way from and to a terminal.
 import { invalidArgument } from '../errors.js'
 
 /** Node turns every byte that is not UTF-8 into U+FFFD, which would make different secrets equal. */

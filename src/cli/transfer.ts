@@ -1,3 +1,4 @@
+// Moves a large input through encryption or decryption to its destination.
 import type { Flow, FlowOptions } from '../stream/flow.js'
 import { pump } from '../stream/pump.js'
 import type { Input } from './input.js'

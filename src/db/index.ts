@@ -1,3 +1,5 @@
+// The entry point everseal/db on Node.
+
 export type { Caveat } from './migration/caveats.js'
 export type { RowFailure } from './migration/failures.js'
 export {

@@ -1,3 +1,4 @@
+// What a value is bound to, and how that enters the associated data.
 import { isBytes } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
 import { copyOf, writeUint } from '../platform/bytes.js'

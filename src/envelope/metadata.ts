@@ -1,3 +1,4 @@
+// The public labels in an envelope's header.
 import { isRecord } from '../arguments.js'
 import { invalidArgument, malformed } from '../errors.js'
 import { DEFAULT_LIMITS } from '../limits.js'

@@ -1,3 +1,4 @@
+// Works out how long an envelope will be, for sizing a column.
 import { readInteger, readOptions } from '../arguments.js'
 import { HIGHEST_LIMITS } from '../limits.js'
 import { base64Length } from '../platform/encoding.js'

@@ -1,3 +1,4 @@
+// The names of the hashes that other libraries' formats use.
 import { readChoice } from '../arguments.js'
 import type { Digest } from '../platform/index.js'
 

@@ -1,3 +1,4 @@
+// The bounded cache that holds derived keys for a limited time.
 import { LRUCache } from 'lru-cache'
 import type { Timer } from '../platform/index.js'
 

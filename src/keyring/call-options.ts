@@ -1,3 +1,4 @@
+// The options of one call to encrypt or decrypt, and their checks.
 import { readOptions } from '../arguments.js'
 import { type Context, readContext, readNewContext } from '../envelope/context.js'
 import type { SealOptions, UnsealOptions } from '../envelope/crypt.js'

@@ -1,3 +1,4 @@
+// Makes a keyring, and holds what it keeps while its secrets are replaced.
 import { readOptions } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
 import { platform } from '../platform/index.js'

@@ -1,3 +1,5 @@
+// The entry point everseal/legacy.
+
 export type { KeyRecipe, LegacyDefinition } from './define/definition.js'
 export { defineLegacyReader } from './define.js'
 export { type FunctionReaderOptions, functionReader } from './function-reader.js'

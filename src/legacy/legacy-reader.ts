@@ -1,3 +1,4 @@
+// Makes a reader for one of the known formats.
 import { readChoice } from '../arguments.js'
 import type { LegacyReader } from '../keyring/door.js'
 import type { Format } from './engine/format.js'

@@ -1,3 +1,4 @@
+// The reader for values that are not encrypted yet.
 import { isBytes, isRecord } from '../arguments.js'
 import type { LegacyReader } from '../keyring/door.js'
 import { checkMessageSize } from '../limits.js'

@@ -1,3 +1,5 @@
+// The entry point everseal/drizzle.
+
 export {
   type EncryptedColumnOptions,
   mysqlEncrypted,

@@ -1,3 +1,4 @@
+// The entry point everseal/prisma.
 import { rewriteArguments } from './prisma/arguments.js'
 import { isDeclaredField } from './prisma/columns.js'
 import { type Input, withSkips } from './prisma/inputs.js'

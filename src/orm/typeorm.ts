@@ -1,3 +1,5 @@
+// The entry point everseal/typeorm.
+
 export { matches } from './typeorm/matches.js'
 export { protect } from './typeorm/protect.js'
 export { encrypted } from './typeorm/transformer.js'

@@ -1,3 +1,5 @@
+// Small operations on byte arrays.
+
 export { utf8 } from './utf8.js'
 
 export const NO_BYTES = new Uint8Array(0)

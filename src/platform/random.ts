@@ -1,3 +1,4 @@
+// Random bytes for keys, and for nonces.
 import { platform } from './index.js'
 
 /** Straight from the system's generator: for keys, salts and epochs. */

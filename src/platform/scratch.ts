@@ -1,3 +1,4 @@
+// The memory in which short messages are put together.
 import { platform, type Workspace } from './index.js'
 
 export function allocate(length: number): Workspace {

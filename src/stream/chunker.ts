@@ -1,3 +1,5 @@
+// Cuts a stream into chunks.
+
 /**
  * Cuts pieces of any size into chunks of one size. It always holds the latest chunk back, since
  * only more input shows that a chunk is not the last.

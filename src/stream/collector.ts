@@ -1,3 +1,5 @@
+// Gathers input that must be whole before it can be opened.
+
 /** Gathers pieces into one array, whose room doubles so that tiny pieces stay cheap. */
 export class Collector {
   #room = new Uint8Array(0)

@@ -1,3 +1,4 @@
+// Decrypts a stream, piece by piece.
 import { CHUNK_LENGTH, formOf, leadingText, notAnEnvelope, readStored } from '../envelope/index.js'
 import { invalidArgument } from '../errors.js'
 import {

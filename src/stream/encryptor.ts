@@ -1,3 +1,4 @@
+// Encrypts a stream, piece by piece.
 import { readOptions } from '../arguments.js'
 import { CHUNK_LENGTH } from '../envelope/index.js'
 import type { ChunkCipher, Door, EncryptOptions } from '../keyring/door.js'

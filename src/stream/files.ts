@@ -1,3 +1,4 @@
+// Encrypts and decrypts files.
 import { type FileHandle, open } from 'node:fs/promises'
 import { fileURLToPath } from 'node:url'
 import { isRecord, readFlag } from '../arguments.js'

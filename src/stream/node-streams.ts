@@ -1,3 +1,4 @@
+// Encryption and decryption as Node streams.
 import { Transform, type TransformCallback } from 'node:stream'
 import { doorFor, type KeyringOrSecret } from '../keyring/door.js'
 import { type DecryptStreamOptions, decryption } from './decryptor.js'

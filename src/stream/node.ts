@@ -1,3 +1,5 @@
+// The entry point everseal/stream on Node.
+
 export type { DecryptStreamOptions } from './decryptor.js'
 export type { EncryptStreamOptions } from './encryptor.js'
 export { decryptFile, decryptRange, encryptFile, type FileOptions } from './files.js'

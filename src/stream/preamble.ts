@@ -1,3 +1,4 @@
+// Recognises the beginning of a stream.
 import { FLAG_STREAM, FLAGS_OFFSET, formOf, MAX_OVERHEAD } from '../envelope/index.js'
 
 /** This much of a stream holds all that comes before its first chunk. */

@@ -1,3 +1,4 @@
+// Decrypts a range of bytes from a stream, without reading the rest.
 import { isBytes, readInteger, readSignal } from '../arguments.js'
 import { CHUNK_LENGTH, formOf, notAnEnvelope } from '../envelope/index.js'
 import { invalidArgument, malformed } from '../errors.js'

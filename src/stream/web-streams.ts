@@ -1,3 +1,4 @@
+// Encryption and decryption as Web streams.
 import { doorFor, type KeyringOrSecret } from '../keyring/door.js'
 import { type DecryptStreamOptions, decryption } from './decryptor.js'
 import { type EncryptStreamOptions, encryption } from './encryptor.js'

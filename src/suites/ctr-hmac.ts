@@ -1,3 +1,4 @@
+// The cipher aes-256-ctr-hmac-sha256 of custom suites.
 import { concat, matchesAt, uintBytes } from '../platform/bytes.js'
 import { type Aead, platform } from '../platform/index.js'
 

@@ -128,6 +128,11 @@ describe('creating and opening', () => {
   })
 })
 
+it('takes no missing variable for a master key', () => {
+  for (const secret of [undefined, 'undefined'])
+    fails(() => keyWrapper(secret), 'INVALID_ARGUMENT', /variable/)
+})
+
 describe('importing', () => {
   it('keeps ids, the writer, tokens and signatures', async () => {
     const raw = randomBytes(32)

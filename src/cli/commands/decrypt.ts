@@ -1,3 +1,4 @@
+// everseal decrypt
 import { isDeepStrictEqual, inspect as show } from 'node:util'
 import { inspect } from '../../envelope/inspect.js'
 import { doorOf } from '../../keyring/door.js'

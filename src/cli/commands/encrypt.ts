@@ -1,3 +1,4 @@
+// everseal encrypt
 import { invalidArgument } from '../../errors.js'
 import { doorOf } from '../../keyring/door.js'
 import { checkMessageSize } from '../../limits.js'

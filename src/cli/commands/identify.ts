@@ -1,3 +1,4 @@
+// everseal identify
 import { EversealError } from '../../errors.js'
 import { decodeText } from '../../legacy/engine/text.js'
 import { type IdentifyOptions, type Match, identify as search } from '../../legacy/identify.js'

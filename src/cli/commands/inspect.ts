@@ -1,3 +1,4 @@
+// everseal inspect
 import { existsSync } from 'node:fs'
 import { inspect as readHeader } from '../../envelope/inspect.js'
 import { formOf } from '../../envelope/stored.js'

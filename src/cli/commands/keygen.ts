@@ -1,3 +1,4 @@
+// everseal keygen
 import { generateKey } from '../../keyring/secrets/generate.js'
 import { generateKeyPair } from '../../keyring/secrets/generate-pair.js'
 import { parseKeyText } from '../../keyring/secrets/key-text.js'

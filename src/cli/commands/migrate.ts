@@ -1,3 +1,4 @@
+// everseal migrate
 import type { BindingOptions } from '../../db/migration/binding.js'
 import { declaredJob, singleJob } from '../../db/migration/job.js'
 import {

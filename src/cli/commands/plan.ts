@@ -1,3 +1,4 @@
+// everseal plan
 import { isatty } from 'node:tty'
 import { type ColumnPlan, type PlanReport, plan as planDatabase } from '../../db/plan/plan.js'
 import { inOrder, type PlanStep } from '../../db/plan/steps.js'

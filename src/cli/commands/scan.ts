@@ -1,3 +1,4 @@
+// everseal scan
 import {
   type ColumnScan,
   type ScanColumnsReport,

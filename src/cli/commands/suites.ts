@@ -1,3 +1,4 @@
+// everseal suites
 import { platform } from '../../platform/index.js'
 import { DEFAULT_SUITE, suites } from '../../suites/registry.js'
 import type { Suite } from '../../suites/suite.js'

@@ -1,3 +1,4 @@
+// Blind indexes: keyed hashes by which an encrypted column can be searched.
 import { isBytes, readInteger, readName, readOptions } from '../../arguments.js'
 import type { ContextPart } from '../../envelope/index.js'
 import { type Output, readOutput } from '../../envelope/index.js'

@@ -1,3 +1,4 @@
+// Turns a declaration of encrypted columns into typed fields.
 import type { ContextPart, Output } from '../../envelope/index.js'
 import { doorOf, type Keyring, type LegacyReader } from '../../keyring/door.js'
 import type { BlindIndex, BlindIndexOptions } from './blind-index.js'

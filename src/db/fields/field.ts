@@ -1,3 +1,4 @@
+// A field, which encrypts and decrypts the values of one column.
 import { readName, readOptions } from '../../arguments.js'
 import type { ContextPart, Output } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'

@@ -1,3 +1,4 @@
+// How a row that could not be read or rewritten is reported.
 import { type Advice, adviceOf, type ErrorCode, EversealError, withAdvice } from '../../errors.js'
 import type { PrimaryKey } from '../store/rows.js'
 

@@ -1,3 +1,4 @@
+// migrate: brings every row to the keyring's key and its column's settings.
 import { readCallback, readFlag, readInteger, readName, readOptions } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
 import type { Keyring } from '../../keyring/door.js'

@@ -1,3 +1,4 @@
+// splitRanges: cuts a table into ranges, for several workers.
 import { readInteger, readName, readOptions } from '../../arguments.js'
 import type { KeyRange, PrimaryKey } from '../store/rows.js'
 import { withStore } from '../store/store.js'

@@ -1,3 +1,4 @@
+// scan: counts what the columns hold, and proves a key unused.
 import { readCallback, readOptions } from '../../arguments.js'
 import type { Keyring } from '../../keyring/door.js'
 import { OTHER_ROWS, OtherRows } from '../retire/other-rows.js'

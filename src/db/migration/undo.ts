@@ -1,3 +1,4 @@
+// undo: restores the values that a migration saved in its journal.
 import { readCallback, readFlag, readName, readOptions } from '../../arguments.js'
 import { EversealError, invalidArgument } from '../../errors.js'
 import type { Door, Keyring } from '../../keyring/door.js'

@@ -1,3 +1,4 @@
+// plan: says what must be altered before a migration, and writes nothing.
 import { readFlag, readOptions } from '../../arguments.js'
 import { type Caveat, listCaveats } from '../migration/caveats.js'
 import { sealing } from '../migration/convert.js'

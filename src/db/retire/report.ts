@@ -97,7 +97,10 @@ export function unknownKey(name: string): Unseen {
 const BY_KIND: Record<KeyNeed['kind'], readonly [what: string, remedy: string]> = {
   value: ['a value', 'Run migrate.'],
   index: ['an index token', 'Run migrate.'],
-  envelope: ['an undeclared envelope', 'Declare it and migrate, or replace or delete it.'],
+  envelope: [
+    'an undeclared envelope',
+    'Declare it and migrate, or replace or delete it. If it is part of a keyset, rewrap that instead.',
+  ],
   signature: ['a signature', 'Sign it again, or delete it.'],
 }
 

@@ -1,3 +1,4 @@
+// Gets from a secret to its root, through the cache where that takes a slow KDF.
 import { derivation } from '../../kdf/derivation.js'
 import type { KeyCache } from '../../kdf/key-cache.js'
 import { decodeParams, type PasswordKdf } from '../../kdf/password-kdfs.js'

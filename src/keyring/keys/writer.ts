@@ -1,3 +1,4 @@
+// Provides the key that the next envelope is sealed with.
 import type { SealingKey } from '../../envelope/crypt.js'
 import { EPOCH_LENGTH, LENGTH_FIELD, MAGIC } from '../../envelope/format.js'
 import type { KeyCache } from '../../kdf/key-cache.js'

@@ -1,3 +1,4 @@
+// open: decrypts, and says where the value came from.
 import type { Metadata } from '../../envelope/metadata.js'
 import { readValue } from '../../envelope/payload.js'
 import { HIGHEST_LIMITS } from '../../limits.js'

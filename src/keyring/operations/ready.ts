@@ -1,3 +1,4 @@
+// ready: derives and loads keys ahead of the calls that need them.
 import { isBytes, readList, readOptions } from '../../arguments.js'
 import { readKeyId } from '../../envelope/format.js'
 import { readStored } from '../../envelope/stored.js'

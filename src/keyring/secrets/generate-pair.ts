@@ -1,3 +1,4 @@
+// New key pairs for suite 7.
 import { X_WING_SEED_LENGTH } from '../../kdf/key-pairs.js'
 import { randomBytes } from '../../platform/random.js'
 import { loadXWing } from '../../platform/x-wing-now.js'

@@ -1,3 +1,4 @@
+// Reads one secret, in any of the forms that a caller may give it.
 import { isBytes, isRecord, readChoice, readName, readOptions } from '../../arguments.js'
 import { readKeyId } from '../../envelope/format.js'
 import { advised, invalidArgument } from '../../errors.js'

@@ -1,3 +1,5 @@
+// The wrappers that everseal/keys offers.
+
 export { type AwsKmsClient, type AwsKmsOptions, awsKms } from './aws.js'
 export { type AzureKeyVaultClient, type AzureKeyVaultOptions, azureKeyVault } from './azure.js'
 export { type GcpKmsClient, type GcpKmsOptions, gcpKms } from './gcp.js'

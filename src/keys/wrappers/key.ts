@@ -25,7 +25,8 @@ const contextOf = ({ context }: WrapRequest): string[] => [
 ]
 
 function doorTo(given: unknown): Door {
-  if (given === undefined)
+  // A template or String() spells a missing variable so, and it would pass for a password.
+  if (given === undefined || given === 'undefined')
     throw invalidArgument("keyWrapper's secret is undefined: is its environment variable set?")
   const isList = typeof given === 'string' && /,\s*ev(sk|pk|pr)\./.test(given)
   const door = isList ? doorOf(createKeyring({ keys: given })) : doorFor(given as KeyringOrSecret)

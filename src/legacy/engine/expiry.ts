@@ -1,3 +1,4 @@
+// For the formats whose blobs have a time limit.
 import { EversealError } from '../../errors.js'
 
 export const CLOCK_SKEW_SECONDS = 60

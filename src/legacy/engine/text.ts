@@ -1,3 +1,4 @@
+// Reads the text and JSON that blobs are spelt in.
 import { fromBase64, fromHex, fromUtf8 } from '../../platform/encoding.js'
 import { lowBytes } from '../../platform/node/foreign.js'
 

@@ -1,3 +1,4 @@
+// The operator that finds a value by its tokens.
 import { FindOperator } from 'typeorm'
 import type { FieldBase } from '../../db/fields/field.js'
 import type { Output, Stored } from '../../envelope/index.js'

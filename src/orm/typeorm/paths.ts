@@ -1,3 +1,4 @@
+// Reads and replaces a property inside embedded entities.
 import type { ObjectLiteral } from 'typeorm'
 
 export function valueAt(object: ObjectLiteral, path: string): unknown {

@@ -1,3 +1,4 @@
+// Protects one data source, so that its queries are right or are refused.
 import type { DataSource } from 'typeorm'
 import { invalidArgument } from '../../errors.js'
 import { protectBuilder } from './builders.js'

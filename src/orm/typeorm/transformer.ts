@@ -1,3 +1,4 @@
+// Puts a field behind a TypeORM column.
 import type { FindOperator, ValueTransformer } from 'typeorm'
 import { isRecord } from '../../arguments.js'
 import type { DocumentField } from '../../db/fields/document.js'

@@ -1,3 +1,4 @@
+// The authenticated ciphers on Node, and the choice of what runs each.
 import {
   type CipherCCM,
   type CipherCCMTypes,

@@ -1,3 +1,4 @@
+// Checks that this runtime has a hash.
 import { createHash } from 'node:crypto'
 import { EversealError } from '../../errors.js'
 import type { Digest } from '../types.js'

@@ -1,3 +1,4 @@
+// Writes files whole, and makes them survive a crash.
 import { write } from 'node:fs'
 import { open } from 'node:fs/promises'
 import { promisify } from 'node:util'

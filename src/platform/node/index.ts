@@ -1,3 +1,4 @@
+// The platform on Node, and on runtimes that imitate it.
 import { Buffer } from 'node:buffer'
 import { createCipheriv, createHash, createHmac, hkdfSync, randomFillSync } from 'node:crypto'
 import { atOnce } from '../../task.js'

@@ -1,3 +1,4 @@
+// The slow KDFs on Node.
 import crypto, { type ScryptOptions } from 'node:crypto'
 import { availableParallelism } from 'node:os'
 import { promisify } from 'node:util'

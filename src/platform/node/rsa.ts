@@ -1,3 +1,4 @@
+// RSA-OAEP on Node.
 import { Buffer } from 'node:buffer'
 import {
   constants,

@@ -1,3 +1,4 @@
+// Loads optional packages that must stay out of a bundle.
 import { createRequire } from 'node:module'
 
 /** A `require` that bundlers leave alone. webpack would follow a direct call of `createRequire`. */

@@ -1,3 +1,4 @@
+// Moves text in and out of bytes by way of Buffer.
 import { Buffer, isUtf8 } from 'node:buffer'
 import type { Workspace } from '../types.js'
 

@@ -1,3 +1,4 @@
+// The authenticated ciphers in browsers and at the edge.
 import type { webcrypto } from 'node:crypto'
 import { copyOf } from '../bytes.js'
 import type { Aead, AeadMode } from '../types.js'

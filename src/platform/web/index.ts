@@ -1,3 +1,4 @@
+// The platform where there is no Node built-in.
 import { ctr } from '@noble/ciphers/aes.js'
 import { hkdf } from '@noble/hashes/hkdf.js'
 import { hmac } from '@noble/hashes/hmac.js'

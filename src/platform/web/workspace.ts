@@ -1,3 +1,4 @@
+// Moves text in and out of bytes without Buffer.
 import type { Workspace } from '../types.js'
 import { decodeUtf8, encodeUtf8Into } from '../utf8.js'
 

@@ -1,3 +1,4 @@
+// The statements and transactions of MariaDB and MySQL.
 import { EversealError } from '../../../errors.js'
 import { andFilter, isRow, selectList } from '../clauses.js'
 import {

@@ -1,3 +1,4 @@
+// Connects to MariaDB or MySQL from a URL.
 import { isIP, type Socket, connect as tcpConnect } from 'node:net'
 import { dirname, join } from 'node:path'
 import { unbundledRequire } from '../../../platform/node/unbundled.js'

@@ -1,3 +1,4 @@
+// The statements and transactions of PostgreSQL.
 import { randomUUID } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
 import {

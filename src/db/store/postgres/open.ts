@@ -1,3 +1,4 @@
+// Connects to PostgreSQL from a URL.
 import type { EventEmitter } from 'node:events'
 import type { Duplex } from 'node:stream'
 import { EversealError } from '../../../errors.js'

@@ -1,3 +1,4 @@
+// The statements and transactions of SQLite.
 import { andFilter, compared, encodeKey, selectList } from '../clauses.js'
 import {
   type Dialect,

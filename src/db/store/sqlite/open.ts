@@ -1,3 +1,4 @@
+// Opens a SQLite file from a URL.
 import { fileURLToPath } from 'node:url'
 import { type Connection, driverLacks, loadDriver } from '../driver.js'
 import { PRISMA_TUNING, UrlParameters } from '../url.js'

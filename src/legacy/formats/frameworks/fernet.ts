@@ -1,3 +1,4 @@
+// Fernet tokens, as Python's cryptography writes them.
 import { readUint } from '../../../platform/bytes.js'
 import { CLOCK_SKEW_SECONDS, expired } from '../../engine/expiry.js'
 import { format } from '../../engine/format.js'

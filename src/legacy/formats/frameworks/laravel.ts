@@ -1,3 +1,4 @@
+// What Laravel's encrypter writes.
 import { NO_BYTES, utf8 } from '../../../platform/bytes.js'
 import type { LegacyBlob } from '../../engine/blob.js'
 import { format } from '../../engine/format.js'

@@ -1,3 +1,4 @@
+// What the command `openssl enc` writes.
 import { invalidArgument } from '../../../errors.js'
 import { matchesAt, NO_BYTES, utf8 } from '../../../platform/bytes.js'
 import type { LegacyBlob } from '../../engine/blob.js'

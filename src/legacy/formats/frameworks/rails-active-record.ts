@@ -1,3 +1,4 @@
+// What Active Record encryption writes.
 import { isRecord } from '../../../arguments.js'
 import { invalidArgument } from '../../../errors.js'
 import { type Limits, limitExceeded } from '../../../limits.js'

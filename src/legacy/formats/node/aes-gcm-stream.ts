@@ -1,3 +1,4 @@
+// What the package aes-gcm-stream writes.
 import { combinations, format } from '../../engine/format.js'
 import { fixedKey } from '../../engine/keys.js'
 import { joined } from '../../engine/layout.js'

@@ -1,3 +1,4 @@
+// What the package basic-crypto writes.
 import { invalidArgument } from '../../../errors.js'
 import { equalBytes, utf8 } from '../../../platform/bytes.js'
 import { toHex } from '../../../platform/encoding.js'

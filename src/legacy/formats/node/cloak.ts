@@ -1,3 +1,4 @@
+// What @47ng/cloak and prisma-field-encryption write.
 import { format } from '../../engine/format.js'
 import { fixedKey } from '../../engine/keys.js'
 import { type Splitter, separated, sliceFields } from '../../engine/layout.js'

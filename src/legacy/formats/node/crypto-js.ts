@@ -1,3 +1,4 @@
+// What the package crypto-js writes.
 import { concat, readUint } from '../../../platform/bytes.js'
 import { decipher } from '../../../platform/node/foreign.js'
 import { type LegacyBlob, partBytes } from '../../engine/blob.js'

@@ -1,3 +1,4 @@
+// What the package crypto-shelf writes.
 import { invalidArgument } from '../../../errors.js'
 import { combinations, format } from '../../engine/format.js'
 import { fixedKey, scryptKey } from '../../engine/keys.js'

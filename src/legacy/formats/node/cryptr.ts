@@ -1,3 +1,4 @@
+// What the package cryptr writes.
 import { utf8 } from '../../../platform/bytes.js'
 import { toHex } from '../../../platform/encoding.js'
 import { combinations, format } from '../../engine/format.js'

@@ -1,3 +1,4 @@
+// What @doctormckay/crypto writes.
 import { matchesAt } from '../../../platform/bytes.js'
 import { platform } from '../../../platform/index.js'
 import type { LegacyBlob } from '../../engine/blob.js'

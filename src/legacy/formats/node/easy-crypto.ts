@@ -1,3 +1,4 @@
+// What @emartech/easy-crypto writes.
 import { format } from '../../engine/format.js'
 import { pbkdf2Key } from '../../engine/keys.js'
 import { joined } from '../../engine/layout.js'

@@ -1,3 +1,4 @@
+// What the package evilcrypt writes.
 import { pbkdf2 } from '../../../kdf/password-kdfs.js'
 import { equalBytes } from '../../../platform/bytes.js'
 import { platform } from '../../../platform/index.js'

@@ -1,3 +1,4 @@
+// What @hapi/iron and iron-session write.
 import { equalBytes, utf8 } from '../../../platform/bytes.js'
 import { fromUtf8 } from '../../../platform/encoding.js'
 import { platform } from '../../../platform/index.js'

@@ -1,3 +1,4 @@
+// What the package mongoose-field-encryption writes.
 import { combinations, format } from '../../engine/format.js'
 import { evpKey, spelledHashKey } from '../../engine/keys.js'
 import { joined, separated } from '../../engine/layout.js'

@@ -1,3 +1,4 @@
+// What the package node-aes-gcm writes.
 import { type LegacyBlob, partBytes } from '../../engine/blob.js'
 import { format } from '../../engine/format.js'
 import { fixedKey } from '../../engine/keys.js'

@@ -1,3 +1,4 @@
+// What the package node-ciphers writes.
 import { NO_BYTES } from '../../../platform/bytes.js'
 import { type LegacyBlob, partBytes } from '../../engine/blob.js'
 import { combinations, type DeclaredBy, format } from '../../engine/format.js'

@@ -1,3 +1,4 @@
+// What Node's crypto.createCipher wrote.
 import { lowBytes } from '../../../platform/node/foreign.js'
 import { partBytes } from '../../engine/blob.js'
 import { combinations, format } from '../../engine/format.js'

@@ -1,3 +1,4 @@
+// What the package string-cipher writes.
 import { combinations, format } from '../../engine/format.js'
 import { pbkdf2Key } from '../../engine/keys.js'
 import { joined } from '../../engine/layout.js'

@@ -1,3 +1,4 @@
+// What the package typeorm-encrypted writes.
 import { LegacyBlob } from '../../engine/blob.js'
 import { combinations, format } from '../../engine/format.js'
 import { fixedKey } from '../../engine/keys.js'

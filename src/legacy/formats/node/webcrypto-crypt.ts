@@ -1,3 +1,4 @@
+// What the package webcrypto-crypt writes.
 import { equalBytes, matchesAt, NO_BYTES, utf8 } from '../../../platform/bytes.js'
 import { fromBase64 } from '../../../platform/encoding.js'
 import type { Digest } from '../../../platform/index.js'
