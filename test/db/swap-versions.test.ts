@@ -33,14 +33,15 @@ describe.each(POSTGRES)('swapping by version on $name', ({ open, isServer }) => 
     return client
   }
 
-  it.each(['', null, '-', ';', 'é'.repeat(3000)].map((value, i) => [i, value]))(
-    'writes value %i to a single row',
-    async (_, value) => {
-      const { table, read } = await createTable(database, ['a'], { more: ', w text' })
-      expect(await swapAround(table, () => {}, { value })).toEqual(['written'])
-      expect(await read()).toEqual([value])
-    },
-  )
+  it.each(
+    ['', null, '-', ';', 'é'.repeat(3000), 'EVSLa-_', 'EVSL;-', 'EVSLé', 'EVSL\\\n'].map(
+      (value, i) => [i, value],
+    ),
+  )('writes value %i to a single row', async (_, value) => {
+    const { table, read } = await createTable(database, ['a'], { more: ', w text' })
+    expect(await swapAround(table, () => {}, { value })).toEqual(['written'])
+    expect(await read()).toEqual([value])
+  })
 
   it.runIf(isServer)('takes one statement, even if a foreign key refers to the rows', async () => {
     const { table, read } = await tableOf()

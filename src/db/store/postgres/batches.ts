@@ -11,7 +11,7 @@ import {
 import type { Layout, SqlColumn, Versions } from '../layout.js'
 import type { Change, KeyPart, PrimaryKey } from '../rows.js'
 
-/** A name, and a value for each row. No value may hold a semicolon or be a dash, as hex never does. */
+/** A name, and a value for each row. No value may hold a semicolon or be a dash, as hex and envelopes never do. */
 type Field = readonly [name: string, values: readonly unknown[]]
 
 export const parameter = (position: number): string => `$${position}`

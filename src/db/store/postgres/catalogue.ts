@@ -33,6 +33,7 @@ import {
   selectBytes,
   selectText,
   type Typed,
+  withBareEnvelopes,
 } from './values.js'
 import { describeVersions } from './versions.js'
 
@@ -194,6 +195,7 @@ function toColumn(
     ...(isJson && { holds: 'json', bind: (parameter) => `${bind(parameter)}::pg_catalog.${base}` }),
     ...(base === 'jsonb' && { keeps: isSameJson }),
     ...cellAsHex(output),
+    ...(isText && encoding === 'UTF8' && withBareEnvelopes(value)),
   }
 }
 
