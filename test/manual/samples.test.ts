@@ -1,34 +1,25 @@
 // The manual's samples: TypeScript is compiled and run, and commands are held to the real flags.
 import { execFile } from 'node:child_process'
-import { existsSync, readdirSync, readFileSync } from 'node:fs'
+import { existsSync, readFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { promisify } from 'node:util'
-import ts from 'typescript'
 import { expect, it } from 'vitest'
-import { scripts } from '../package.json'
-import { createProgram } from '../src/cli/program.js'
-import { generateKey } from '../src/index.js'
-import { generateClient } from './orm/prisma-client.js'
-import { applicationWith, ROOT } from './support/application.js'
-import { sh } from './support/command.js'
-
-const pages = [
-  'README.md',
-  'SECURITY.md',
-  'SUITES.md',
-  'ARCHITECTURE.md',
-  'CONTRIBUTING.md',
-  ...readdirSync(`${ROOT}docs`, { recursive: true })
-    .filter((name) => name.endsWith('.md'))
-    .map((name) => `docs/${name}`),
-].map((path) => ({ path, text: readFileSync(ROOT + path, 'utf8') }))
+import { scripts } from '../../package.json'
+import { createProgram } from '../../src/cli/program.js'
+import { generateKey } from '../../src/index.js'
+import { generateClient } from '../orm/prisma-client.js'
+import { applicationWith, ROOT } from '../support/application.js'
+import { sh } from '../support/command.js'
+import { blocksOf, compile, isGuide, pages } from './pages.js'
 
 function samples(language) {
-  return pages.flatMap(({ path, text }) =>
-    [...text.matchAll(new RegExp(`^\`\`\`${language}\n(.*?)^\`\`\``, 'gms'))].map(
-      ([, code], i) => ({ path, name: `${path.replace(/\W/g, '-')}-${i}`, code }),
-    ),
-  )
+  return pages
+    .filter((page) => !isGuide(page))
+    .flatMap(({ path }) =>
+      blocksOf(path)
+        .filter((block) => block.language === language)
+        .map(({ code }, i) => ({ path, name: `${path.replace(/\W/g, '-')}-${i}`, code })),
+    )
 }
 
 const declarationIn = (page) => samples('ts').find(({ path }) => path === page).code
@@ -62,25 +53,10 @@ function compiled(all, declaration, prepare) {
     'dump.sql': 'x'.repeat(5000),
   })
   prepare?.(application.root)
-  const options = {
-    strict: true,
-    skipLibCheck: true,
-    module: ts.ModuleKind.NodeNext,
-    target: ts.ScriptTarget.ES2022,
-    types: ['node'],
-    typeRoots: [application.path('node_modules/@types')],
-  }
-  const program = ts.createProgram(
-    all.map(({ name }) => application.path(`${name}.ts`)),
-    options,
+  compile(
+    application,
+    all.map(({ name }) => `${name}.ts`),
   )
-  const problems = [...ts.getPreEmitDiagnostics(program), ...program.emit().diagnostics]
-  expect(
-    problems.map(
-      ({ file, messageText }) =>
-        `${file?.fileName}: ${ts.flattenDiagnosticMessageText(messageText, '\n')}`,
-    ),
-  ).toEqual([])
   return application
 }
 
@@ -117,11 +93,6 @@ it.each([...new Set(commands.map(({ path }) => path))])('runs the commands of %s
     'everseal.config.ts': needsKeyset ? keysetDeclaration : declaration,
   })
   expect(await sh(script, { cwd, env })).toMatchObject({ code: 0, stderr: '' })
-  if (page !== 'README.md') return
-  // A new shell has only what the quick start saved.
-  expect((await sh('everseal decrypt dump.evsl --key-file everseal.key', { cwd })).stdout).toBe(
-    'x\n',
-  )
 })
 
 it('saves every key that a sample or the help makes', () => {
@@ -129,7 +100,7 @@ it('saves every key that a sample or the help makes', () => {
   const program = createProgram()
   for (const command of [program, ...program.commands])
     command.configureOutput({ writeOut: (text) => (help += text) }).outputHelp()
-  const lines = [...commands.map(({ code }) => code), help]
+  const lines = [...pages.flatMap(({ path }) => blocksOf(path)).map(({ code }) => code), help]
     .flatMap((text) => text.split('\n'))
     .filter((line) => /everseal keygen(?! \[options)/.test(line))
   expect(lines.length).toBeGreaterThan(4)

@@ -1,0 +1,161 @@
+// Each guide is followed from start to finish, on a SQLite database that is in use meanwhile.
+import Sqlite from 'better-sqlite3'
+import CryptoJS from 'crypto-js'
+import { expect, it, onTestFinished } from 'vitest'
+import { createKeyring, generateKey } from '../../src/index.js'
+import { createKeyset, keyWrapper, openKeyset, sqlStore, textStore } from '../../src/keys/index.js'
+import { stubServer } from '../keys/services/support.js'
+import { transit } from '../keys/services/transit.js'
+import { applicationWith } from '../support/application.js'
+import { checkTypes, follow, shellIn } from './follow.js'
+import { isGuide, pages } from './pages.js'
+
+const SLOW = { timeout: 300_000 }
+const ssnOf = (id) => `078-05-${String(id).padStart(4, '0')}`
+const contextOf = (id) => ({ context: ['users.ssn', id] })
+const sealedBy = (keys) => {
+  const keyring = createKeyring({ keys })
+  return (ssn, id) => keyring.encryptSync(ssn, contextOf(id))
+}
+
+function shop(store, env = {}) {
+  const application = applicationWith({})
+  const db = new Sqlite(application.path('shop.db'))
+  onTestFinished(() => void db.close())
+  db.pragma('journal_mode = WAL')
+  db.exec('CREATE TABLE users (id integer PRIMARY KEY, ssn text)')
+  const insert = db.prepare('INSERT INTO users VALUES (?, ?)')
+  for (let id = 1; id <= 200; id++) insert.run(id, store(ssnOf(id), id))
+  const shell = shellIn(application, { DATABASE_URL: 'sqlite:shop.db', ...env })
+
+  function expectAllUnder(keyring) {
+    const rows = db.prepare('SELECT * FROM users').all()
+    for (const { id, ssn } of rows) expect(keyring.decryptSync(ssn, contextOf(id))).toBe(ssnOf(id))
+    return rows.length
+  }
+  return { application, db, shell, expectAllUnder }
+}
+
+/** The application at work: it adds a row through the guide's ssn.ts, and reads every row. */
+const TRAFFIC = `
+  import assert from 'node:assert'
+  import Sqlite from 'better-sqlite3'
+  import { fromDatabase, toDatabase } from './ssn.js'
+  const ssnOf = ${ssnOf}
+  const db = new Sqlite('shop.db')
+  const id = db.prepare('SELECT max(id) + 1 FROM users').pluck().get()
+  db.prepare('INSERT INTO users VALUES (?, ?)').run(id, await toDatabase(ssnOf(id), id))
+  for (const { id, ssn } of db.prepare('SELECT * FROM users').all())
+    assert.equal(await fromDatabase(ssn, id), ssnOf(id))`
+
+async function followUnderTraffic(guide, { application, shell, expectAllUnder }) {
+  application.write('traffic.js', TRAFFIC)
+  await follow(guide, shell, async () => {
+    if (application.list().includes('ssn.js')) await shell.run('node traffic.js')
+  })
+  expect(expectAllUnder(createKeyring({ keys: shell.env.EVERSEAL_KEYS }))).toBe(204)
+}
+
+async function open(source) {
+  const keyset = await openKeyset(source)
+  onTestFinished(() => keyset.close())
+  return keyset
+}
+
+it('types every guide', SLOW, () => {
+  const guides = pages.filter(isGuide).map(({ path }) => path)
+  expect(guides).toHaveLength(7)
+  checkTypes(applicationWith({}), guides)
+})
+
+it('follows the README', SLOW, async () => {
+  const application = applicationWith({})
+  const db = new Sqlite(application.path('shop.db'))
+  db.exec('CREATE TABLE users (id integer PRIMARY KEY, ssn text, email text)').close()
+  const shell = shellIn(application, {})
+  await follow('README.md', shell)
+  expect(shell.transcript).toContain('078-05-1120\n')
+  // A new shell has only what the reader was told to save.
+  await shellIn(application, {}).run(
+    'MASTER_KEY=$(cat master.key) DATABASE_URL=sqlite:shop.db everseal scan --check',
+  )
+})
+
+it('encrypts an existing column', SLOW, async () => {
+  await followUnderTraffic('docs/guides/encrypt-a-column.md', shop(String))
+})
+
+it('moves off another library', SLOW, async () => {
+  const env = { EVERSEAL_KEYS: generateKey(), OLD_SECRET: 'an old secret' }
+  const old = shop((ssn) => CryptoJS.AES.encrypt(ssn, env.OLD_SECRET).toString(), env)
+  await followUnderTraffic('docs/guides/leave-another-library.md', old)
+  expect(old.shell.transcript).toMatch(/confirmed.*legacyReader\('crypto-js'/s)
+})
+
+it('moves the keys to a key service', SLOW, async () => {
+  const answer = transit()
+  const vault = await stubServer((call) =>
+    call.headers['x-vault-token'] === 'dummy' ? answer(call) : [403, { errors: ['denied'] }],
+  )
+  const env = { EVERSEAL_KEYS: generateKey(), VAULT_ADDR: vault.url, VAULT_TOKEN: 'dummy' }
+  const { application, db, shell, expectAllUnder } = shop(sealedBy(env.EVERSEAL_KEYS), env)
+  await follow('docs/guides/key-service.md', shell)
+  await shell.run('node start.js')
+
+  expect(vault.calls.map(({ headers }) => headers['x-vault-token'])).toContain('refused')
+  const wrappers = [keyWrapper(application.read('recovery.key', 'utf8').trim())]
+  expectAllUnder((await open({ name: 'production', store: sqlStore(db), wrappers })).keyring)
+})
+
+it('rotates a key, and recovers from a leak', SLOW, async () => {
+  const [keys, MASTER_KEY] = [generateKey({ id: '2026' }), generateKey()]
+  const { db, shell, expectAllUnder } = shop(sealedBy(keys), { MASTER_KEY })
+  const leaked = { store: sqlStore(db), wrappers: [keyWrapper(MASTER_KEY)], refreshMs: 100 }
+  const created = await createKeyset(leaked, { keys })
+  created.close()
+  await follow('docs/guides/rotate-a-key.md', shell)
+
+  const wrappers = [keyWrapper(shell.env.MASTER_KEY_2, { id: 'master-2' })]
+  const keyset = await open({ ...leaked, wrappers })
+  expectAllUnder(keyset.keyring)
+  expect(Object.fromEntries(keyset.keys.map(({ id, state }) => [id, state]))).toEqual({
+    2026: 'destroyed',
+    2027: 'disabled',
+    '2027-b': 'primary',
+  })
+  await expect(openKeyset(leaked)).rejects.toMatchObject({ code: 'UNKNOWN_KEY' })
+})
+
+it('gives each tenant a key, and erases one', SLOW, async () => {
+  const application = applicationWith({ 'keys.db': '' })
+  await follow(
+    'docs/guides/tenants.md',
+    shellIn(application, { KEYS_DATABASE_URL: 'sqlite:keys.db' }),
+  )
+  expect(application.read('backup.txt', 'utf8')).toMatch(/^EVSL/)
+})
+
+it('deploys handlers for Next.js, Lambda and Workers', SLOW, async () => {
+  const application = applicationWith({})
+  const shell = shellIn(application, {})
+  await follow('docs/guides/deploy.md', shell)
+  await shell.run(
+    'for file in route lambda worker; do env -u KEYSET -u MASTER_KEY node $file.js; done',
+  )
+
+  const { KEYSET, MASTER_KEY } = shell.env
+  const source = { store: textStore(KEYSET), wrappers: [keyWrapper(MASTER_KEY)], refreshMs: false }
+  const { keyring } = await open(source)
+  const request = `new Request('http://127.0.0.1/', { method: 'POST', body: 'secret' })`
+  for (const call of [
+    `(await (await import('./route.js')).POST(${request})).text()`,
+    `(await (await import('./lambda.js')).handler({ body: 'secret' })).body`,
+    `(await (await import('./worker.js')).default.fetch(${request}, { ...process.env })).text()`,
+  ]) {
+    application.write('call.js', `process.stdout.write(await ${call})`)
+    await shell.run('node call.js > answer')
+    expect(keyring.decryptSync(application.read('answer', 'utf8'), { context: 'users.ssn' })).toBe(
+      'secret',
+    )
+  }
+})
