@@ -1,38 +1,52 @@
 // The one error class, its codes, and the advice that an error carries.
 
+/**
+ * Says what kind of failure an `EversealError` is.
+ *
+ * - `INVALID_ARGUMENT`: a secret, an option or a value is bad.
+ * - `NOT_AN_ENVELOPE`: the input is not an envelope, and no legacy reader takes it.
+ * - `MALFORMED`: the input is cut short, or does not follow the format.
+ * - `UNSUPPORTED`: it needs a newer version, a suite outside `accept`, or a missing algorithm or
+ * driver.
+ * - `UNKNOWN_KEY`: there is no secret to try.
+ * - `WRONG_KEY`: the secret is wrong, or the header is damaged.
+ * - `AUTH_FAILED`: the data was changed, or the context differs.
+ * - `LIMIT_EXCEEDED`: a cost or a size is over its limit.
+ * - `DATABASE_ERROR`: the database could not be reached, or refused a statement.
+ * - `KEY_SERVICE_ERROR`: a key service or a keyset's store failed. It never means that a key is
+ * gone.
+ * - `SHREDDED`: the tenant's keys were destroyed on purpose.
+ */
 export type ErrorCode =
-  /** A bad key, option or value. */
   | 'INVALID_ARGUMENT'
-  /** No magic, and no legacy reader claims the input. */
   | 'NOT_AN_ENVELOPE'
-  /** Cut short, or not to the format. */
   | 'MALFORMED'
-  /** A suite or flag from a newer writer, or a suite outside `accept`. */
   | 'UNSUPPORTED'
-  /** There is no secret to try. */
   | 'UNKNOWN_KEY'
-  /** The key check failed: a wrong secret or a damaged header. */
   | 'WRONG_KEY'
-  /** The key is right, but the data or the context differs. */
   | 'AUTH_FAILED'
-  /** A cost or a size is over its ceiling. */
   | 'LIMIT_EXCEEDED'
-  /** The database could not be reached, or refused a statement. */
   | 'DATABASE_ERROR'
-  /** A key service or a keyset's store failed or refused. It never means that a key is gone. */
   | 'KEY_SERVICE_ERROR'
-  /** The tenant's keys were shredded on purpose. */
   | 'SHREDDED'
 
 // A program can load both the ESM and the CommonJS build, so `instanceof` goes by a shared brand.
 const BRAND = Symbol.for('everseal.error')
 
-/** Every failure of ours. Its message never holds a key, a password or plaintext, so it is safe to log. */
+/**
+ * The error that everseal throws. Its message never holds a key, a password or plaintext, so it is
+ * safe to log.
+ *
+ * @example
+ * if (error instanceof EversealError && error.code === 'AUTH_FAILED') console.warn(error.message)
+ */
 export class EversealError extends Error {
+  /** The kind of failure. Branch on this, since the message may change between versions. */
   readonly code: ErrorCode
-  /** For KEY_SERVICE_ERROR: whether the same call may succeed later, with nothing else changed. */
+  /** For KEY_SERVICE_ERROR, this says whether the same call may succeed if you try it later. */
   declare readonly retryable?: boolean
 
+  /** Makes an error with a code. Keep secrets out of the message. */
   constructor(
     code: ErrorCode,
     message: string,
@@ -44,6 +58,7 @@ export class EversealError extends Error {
     Object.defineProperty(this, BRAND, { value: true })
   }
 
+  /** The name is always `'EversealError'`. */
   override get name(): 'EversealError' {
     return 'EversealError'
   }

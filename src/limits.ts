@@ -2,23 +2,32 @@
 import { readInteger, readOptions } from './arguments.js'
 import { advised, EversealError } from './errors.js'
 
-/** Ceilings on what an input can make us spend. They hold when writing and when reading. */
+/**
+ * Limits on the time and memory that one input can use. They apply to encrypting and decrypting
+ * alike, and a call that would pass one fails with LIMIT_EXCEEDED.
+ */
 export interface Limits {
-  /** Plaintext bytes of one message in memory, padding included. Default 256 MiB, at most 1 GiB. */
+  /**
+   * The most bytes of plaintext and padding in one value that is held in memory. The default is 256
+   * MiB, and it can be raised to 1 GiB.
+   */
   maxMessageBytes: number
-  /** Items in a typed value, counting every element, key and container. Default 2^21. */
+  /** The most elements, keys and containers in one value. The default is 2,097,152. */
   maxValueItems: number
-  /** Default 5,000,000. */
+  /** The most iterations of PBKDF2. The default is 5,000,000. */
   maxPbkdf2Iterations: number
-  /** N × r × p. Default 2^22, which allows 512 MiB. */
+  /** The highest N × r × p for scrypt. The default is 4,194,304, which allows 512 MiB. */
   maxScryptWork: number
-  /** Default 512 MiB. */
+  /** The most memory for Argon2, in KiB. The default is 524,288, which is 512 MiB. */
   maxArgon2MemoryKiB: number
-  /** Memory × passes. Default 1 GiB. */
+  /** The highest product of Argon2's memory in KiB and its passes. The default is 1,048,576. */
   maxArgon2WorkKiB: number
-  /** Of a stored password hash. Each step doubles the work. Default 16. */
+  /** The highest cost of a stored bcrypt hash. Each step doubles the work. The default is 16. */
   maxBcryptCost?: number
-  /** Combining marks in a row, in a password or in text that an index normalises. Default 256. */
+  /**
+   * The most Unicode combining marks in a row, in a password or in text that a blind index
+   * normalises. The default is 256.
+   */
   maxCombiningMarks?: number
 }
 

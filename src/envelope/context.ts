@@ -5,12 +5,14 @@ import { copyOf, writeUint } from '../platform/bytes.js'
 import { platform, type Workspace } from '../platform/index.js'
 import { allocate } from '../platform/scratch.js'
 
-/** An integer is bound as its decimal text, so `42`, `42n` and `"42"` agree. */
+/**
+ * One part of a context. An integer counts as its decimal text, so `42`, `42n` and `'42'` agree.
+ */
 export type ContextPart = string | number | bigint | Uint8Array
 
 /**
- * What a value is bound to, such as its column and row. It is not stored: the reader must give the
- * same one. A lone part equals a list of one.
+ * Says where a value belongs, such as its column and row. It is not stored, so the reader must give
+ * the same one. A single part is the same as a list of that one part.
  */
 export type Context = ContextPart | readonly ContextPart[]
 

@@ -21,26 +21,35 @@ import { decodeMetadata, type Metadata } from './metadata.js'
 import { notAnEnvelope } from './not-an-envelope.js'
 import { decodeInto, type Form, formOf, readStored, roomFor, type Stored } from './stored.js'
 
-/** What an envelope says of itself. None of it is verified: anyone can write any header. */
+/** What an envelope's header says. None of it is verified, since anyone can write any header. */
 export interface EnvelopeInfo {
+  /** The number of the suite (the set of algorithms) that wrote it. */
   suite: number
-  /** Undefined for a custom suite that was not passed in `suites`, as are `cost` and `salt`. */
+  /** The suite's name, or `undefined` for a custom suite that was not passed in `suites`. */
   suiteName: string | undefined
+  /** The id of the key that wrote it, if that key had one. */
   keyId: string | undefined
+  /** Whether it holds bytes, text, or another value such as an object or a number. */
   type: PayloadType
+  /** Whether it was written in chunks, as `everseal/stream` does. */
   stream: boolean
+  /** Whether the value was padded to hide its length. */
   padded: boolean
+  /** The metadata that was given to `encrypt`, if any. */
   metadata: Metadata | undefined
-  /** For a password suite. */
+  /** The cost of deriving its key, if its suite is known and takes a password. */
   cost: Cost | undefined
+  /** The salt in base64url, if its suite is known and takes a password. */
   salt: string | undefined
+  /** The random value that its data key is derived with, in base64url. */
   epoch: string
-  /** The envelope's length in its binary form. */
+  /** The envelope's length in bytes, in its binary form. */
   size: number
 }
 
+/** The options of `inspect`. */
 export interface InspectOptions {
-  /** The application's own suites. */
+  /** Your own suites, from `defineSuite`, so that their names and costs can be shown. */
   suites?: readonly Suite[] | undefined
 }
 
@@ -50,7 +59,13 @@ function binaryOf(stored: Stored, form: Form): Uint8Array {
   return space.view(0, decodeInto(space, stored, form))
 }
 
-/** Reads an envelope's header. It needs no key, and so it proves nothing. */
+/**
+ * Reads an envelope's header. It needs no key, and so it cannot show that the envelope is genuine.
+ *
+ * @throws NOT_AN_ENVELOPE, MALFORMED or UNSUPPORTED if the header cannot be read.
+ * @example
+ * const { keyId, suiteName } = inspect(stored)
+ */
 export function inspect(input: string | Uint8Array, options?: InspectOptions): EnvelopeInfo {
   const stored = readStored(input, HIGHEST_LIMITS)
   const suites = suitesWith(readList(readOptions(options, ['suites']).suites, 'suites'))
@@ -79,8 +94,8 @@ export function inspect(input: string | Uint8Array, options?: InspectOptions): E
 }
 
 /**
- * Whether the input is a well-formed envelope, or one from a newer writer. It never throws, and
- * does not show that the envelope is authentic.
+ * Says whether the input is a well-formed envelope, or one from a newer version of everseal. It
+ * never throws, and does not show that the envelope is genuine.
  */
 export function isEnvelope(input: unknown): boolean {
   if (typeof input !== 'string' && !ArrayBuffer.isView(input)) return false

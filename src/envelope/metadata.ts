@@ -7,7 +7,7 @@ import { decodeCbor } from './cbor/decode.js'
 import { encodeCbor } from './cbor/encode.js'
 import { MAX_METADATA_LENGTH } from './format.js'
 
-/** Stored in the clear, and authenticated. */
+/** Data in an envelope that anyone can read. Decrypting fails if it was changed. */
 export type Metadata = Record<string, string | number | boolean>
 
 function isMetadata(value: unknown): value is Metadata {

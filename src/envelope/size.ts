@@ -10,21 +10,35 @@ import { encodeMetadata, type Metadata } from './metadata.js'
 import { paddedLength, readPad } from './payload.js'
 import { type Output, readOutput } from './stored.js'
 
+/** Describes how the value will be encrypted, for `envelopeSize`. */
 export interface SizeOptions {
-  /** Default 5, which a key writes. A password writes 2. Pass a custom suite as its row. */
+  /**
+   * The default is 5, which is what a key writes. A password writes 2. For a custom suite, pass the
+   * object from `defineSuite`.
+   */
   suite?: SuiteReference | undefined
-  /** `''` for no id. The default is a generated id for a key or a key pair, and otherwise none. */
+  /**
+   * The key's id, or `''` if it has none. The default is a generated id for a key or a key pair,
+   * and no id for a password or an RSA key.
+   */
   keyId?: string | undefined
+  /** Whether the envelope is stored as text or as bytes. The default is `'text'`. */
   output?: Output | undefined
+  /** The `pad` that you give to `encrypt`, if any. */
   pad?: number | undefined
+  /** The `metadata` that you give to `encrypt`, if any. */
   metadata?: Metadata | undefined
-  /** For suite 8. Default 2,048. */
+  /** The size of the RSA key in bits, for suite 8. The default is 2,048. */
   modulusBits?: number | undefined
 }
 
 /**
- * The exact stored length of a plaintext of `plaintextBytes` (for text, its length in UTF-8): in
- * characters, or in bytes with `output: 'bytes'`.
+ * Returns the exact length of the envelope for a plaintext of this many bytes, so that you can size
+ * a column. Measure text in UTF-8. The result is in characters, or in bytes with `output: 'bytes'`.
+ *
+ * @throws INVALID_ARGUMENT for a bad length or option.
+ * @example
+ * const width = envelopeSize(255, { keyId: 'v2' })
  */
 export function envelopeSize(plaintextBytes: number, options?: SizeOptions): number {
   const length = readInteger(plaintextBytes, 'plaintextBytes', 0, HIGHEST_LIMITS.maxMessageBytes)

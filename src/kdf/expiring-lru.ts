@@ -2,10 +2,11 @@
 import { LRUCache } from 'lru-cache'
 import type { Timer } from '../platform/index.js'
 
+/** The size and lifetime of a keyring's cache of derived keys. */
 export interface CacheOptions {
-  /** Entries in each level of the cache. Default 4,096. */
+  /** The most keys of each kind that are kept. The default is 4,096. */
   max: number
-  /** How long an entry is kept after its last use. Default one hour. */
+  /** How long a key is kept after its last use, in milliseconds. The default is one hour. */
   ttlMs: number
 }
 

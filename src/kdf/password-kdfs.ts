@@ -98,7 +98,10 @@ export const argon2id: PasswordKdf<Argon2Cost> = {
 /** What `crypto.scrypt` does when it is given no options. */
 export const NODE_SCRYPT: ScryptCost = { logN: 14, r: 8, p: 1 }
 
-/** What a password suite spends on each derivation. Fields left out keep their defaults. */
+/**
+ * How much work it takes to derive a key from a password. Give the fields of the algorithm in use
+ * (PBKDF2, scrypt or Argon2id). Fields that are left out keep their defaults.
+ */
 export type Cost = Partial<Pbkdf2Cost> | Partial<ScryptCost> | Partial<Argon2Cost>
 
 export const SALT_LENGTH = 16

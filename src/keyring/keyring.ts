@@ -32,8 +32,11 @@ export const STATE = Symbol.for('everseal.keyring.2')
 type Operation = (core: Core, input: unknown, options: unknown) => Task<unknown>
 
 /**
- * Holds secrets, derives once for each password, and reuses the result.
+ * Makes a keyring, which holds your secrets. It encrypts with the first and decrypts with any of
+ * them, so that you can change keys without losing old data.
  *
+ * @throws INVALID_ARGUMENT for a bad option, or a secret that is missing or damaged. If `keys` is a
+ * function, its secrets are checked on first use instead.
  * @example
  * const keyring = createKeyring({ keys: () => process.env.EVERSEAL_KEYS })
  * const stored = keyring.encryptSync('078-05-1120', { context: ['users.ssn', id] })

@@ -4,12 +4,16 @@ import type { KeyCache } from '../kdf/key-cache.js'
 import type { Limits } from '../limits.js'
 import type { Task } from '../task.js'
 
-/** A reader for an older format, from `everseal/legacy`. */
+/**
+ * Decrypts one older format. Make one with `everseal/legacy`, and list it in the `legacy` option of
+ * a keyring or a column.
+ */
 export interface LegacyReader {
+  /** The format's name, which `open` and `scan` report. */
   readonly format: string
 }
 
-/** The fields of a format that stores them apart. */
+/** A legacy value whose pieces are stored apart, such as `{ iv, ciphertext }`. */
 export type LegacyParts = Readonly<Record<string, unknown>>
 
 /** Every reader has this method, which puts a list of readers to work together. */

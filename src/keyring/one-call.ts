@@ -94,7 +94,10 @@ function* withNewSecret(
   }
 }
 
-/** Forgets what the one-call functions have derived. A keyring has a cache of its own. */
+/**
+ * Forgets the keys that `encrypt`, `decrypt` and their sync forms have derived. It does not affect
+ * keyrings, which have caches of their own.
+ */
 export function clearCache(): void {
   keptCores.clear()
   cache?.clear()
@@ -103,23 +106,43 @@ export function clearCache(): void {
 }
 
 /**
- * Encrypts one value. A password gets a fresh salt, and so a slow derivation, at every call: for
- * many values use `createKeyring`.
+ * Encrypts a value, and returns an envelope: text that holds the ciphertext and says how it was
+ * made. The value may be text, bytes, or plain data such as objects, arrays and dates.
  *
+ * With a password that has no fixed `salt`, every call derives a new key, which is slow on purpose.
+ * For many values, use `createKeyring`.
+ *
+ * @throws INVALID_ARGUMENT for a bad secret or option, or a value that would not come back equal.
+ * @throws LIMIT_EXCEEDED if the value or the cost is over one of the `limits`.
  * @example
- * const note = await encrypt('hello', 'a password')
- * await decrypt(note, 'a password') // 'hello'
+ * const key = generateKey()
+ * const stored = await encrypt('hello', key)
+ * await decrypt(stored, key) // 'hello'
  */
 export function encrypt(
   value: unknown,
   secret: Secret,
   options?: EncryptOptions & AsText,
 ): Promise<string>
+/**
+ * Encrypts a value, and returns the envelope as bytes, for a binary column or a file.
+ *
+ * @throws INVALID_ARGUMENT for a bad secret or option, or a value that would not come back equal.
+ * @throws LIMIT_EXCEEDED if the value or the cost is over one of the `limits`.
+ * @example
+ * const bytes = await encrypt('hello', key, { output: 'bytes' })
+ */
 export function encrypt(
   value: unknown,
   secret: Secret,
   options: EncryptOptions & AsBytes,
 ): Promise<Uint8Array>
+/**
+ * Encrypts a value, and returns the envelope as text or as bytes, as `output` says.
+ *
+ * @throws INVALID_ARGUMENT for a bad secret or option, or a value that would not come back equal.
+ * @throws LIMIT_EXCEEDED if the value or the cost is over one of the `limits`.
+ */
 export function encrypt(
   value: unknown,
   secret: Secret,
@@ -133,17 +156,39 @@ export async function encrypt(
   return runAsync(withSecret('encrypt', value, secret, options))
 }
 
-/** `encrypt`, blocking while a password is derived. */
+/**
+ * Encrypts a value without a promise, and returns an envelope: text that holds the ciphertext and
+ * says how it was made. With a password, it blocks the thread while the key is derived.
+ *
+ * @throws INVALID_ARGUMENT for a bad secret or option, or a value that would not come back equal.
+ * @throws LIMIT_EXCEEDED if the value or the cost is over one of the `limits`.
+ * @example
+ * const stored = encryptSync('078-05-1120', key, { context: 'users.ssn' })
+ */
 export function encryptSync(
   value: unknown,
   secret: Secret,
   options?: EncryptOptions & AsText,
 ): string
+/**
+ * Encrypts a value without a promise, and returns the envelope as bytes. With a password, it blocks
+ * the thread while the key is derived.
+ *
+ * @throws INVALID_ARGUMENT for a bad secret or option, or a value that would not come back equal.
+ * @throws LIMIT_EXCEEDED if the value or the cost is over one of the `limits`.
+ */
 export function encryptSync(
   value: unknown,
   secret: Secret,
   options: EncryptOptions & AsBytes,
 ): Uint8Array
+/**
+ * Encrypts a value without a promise, and returns the envelope as text or as bytes, as `output`
+ * says. With a password, it blocks the thread while the key is derived.
+ *
+ * @throws INVALID_ARGUMENT for a bad secret or option, or a value that would not come back equal.
+ * @throws LIMIT_EXCEEDED if the value or the cost is over one of the `limits`.
+ */
 export function encryptSync(
   value: unknown,
   secret: Secret,
@@ -153,7 +198,18 @@ export function encryptSync(value: unknown, secret: Secret, options?: EncryptOpt
   return runSync(withSecret('encrypt', value, secret, options))
 }
 
-/** Returns what `encrypt` was given. `T` is your word for its type, and is not checked. */
+/**
+ * Decrypts an envelope, and returns the value that `encrypt` was given. The type `T` is not checked
+ * at run time.
+ *
+ * @throws UNKNOWN_KEY or WRONG_KEY if the secret that wrote the envelope was not given.
+ * @throws AUTH_FAILED if the data was changed, or `context` differs from the one it was written
+ * with.
+ * @throws NOT_AN_ENVELOPE, MALFORMED or UNSUPPORTED if the input is not in a form that can be read.
+ * @throws LIMIT_EXCEEDED if its size or cost is over one of the `limits`.
+ * @example
+ * const ssn = await decrypt<string>(stored, key, { context: 'users.ssn' })
+ */
 export async function decrypt<T = unknown>(
   input: string | Uint8Array,
   secret: Secret,
@@ -162,7 +218,18 @@ export async function decrypt<T = unknown>(
   return runAsync(withSecret('decrypt', input, secret, options) as Task<T>)
 }
 
-/** `decrypt`, blocking while a password is derived. */
+/**
+ * Decrypts an envelope without a promise, and returns the value that `encrypt` was given. With a
+ * password, it blocks the thread while the key is derived. The type `T` is not checked at run time.
+ *
+ * @throws UNKNOWN_KEY or WRONG_KEY if the secret that wrote the envelope was not given.
+ * @throws AUTH_FAILED if the data was changed, or `context` differs from the one it was written
+ * with.
+ * @throws NOT_AN_ENVELOPE, MALFORMED or UNSUPPORTED if the input is not in a form that can be read.
+ * @throws LIMIT_EXCEEDED if its size or cost is over one of the `limits`.
+ * @example
+ * const ssn = decryptSync<string>(stored, key, { context: 'users.ssn' })
+ */
 export function decryptSync<T = unknown>(
   input: string | Uint8Array,
   secret: Secret,

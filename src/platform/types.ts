@@ -50,9 +50,26 @@ export type AeadMode = 'gcm' | 'ccm' | 'ocb' | 'chacha20-poly1305'
 /** Envelopes use only SHA-256. The rest are for other libraries' formats. */
 export type Digest = 'md5' | 'ripemd160' | 'sha1' | `sha${'' | '3-'}${224 | 256 | 384 | 512}`
 
-export type Pbkdf2Cost = { iterations: number }
-export type ScryptCost = { logN: number; r: number; p: number }
-export type Argon2Cost = { memoryKiB: number; passes: number; lanes: number }
+export type Pbkdf2Cost = {
+  /** The number of PBKDF2 iterations. The default is 600,000. */
+  iterations: number
+}
+export type ScryptCost = {
+  /** Sets scrypt's N to 2 to this power. Each step doubles time and memory. The default is 17. */
+  logN: number
+  /** The block size of scrypt. The default is 8. */
+  r: number
+  /** The parallelism of scrypt. The default is 1. */
+  p: number
+}
+export type Argon2Cost = {
+  /** The memory that Argon2 uses, in KiB. The default is 65,536. */
+  memoryKiB: number
+  /** How many times Argon2 passes over its memory. The default is 3. */
+  passes: number
+  /** The parallelism of Argon2. The default is 1. */
+  lanes: number
+}
 
 export interface Kem {
   getPublicKey(seed: Uint8Array): Uint8Array
@@ -99,16 +116,18 @@ export interface Workspace {
   readHex(start: number, end: number): string
 }
 
-/** What runs a primitive. `native` is an optional package, and `WebAssembly` is libsodium. */
+/** What runs an algorithm. `native` is an optional package, and `WebAssembly` is libsodium. */
 export type BackEnd = 'node:crypto' | 'native' | 'WebAssembly' | 'WebCrypto' | 'JavaScript'
 
+/** Which implementation runs each algorithm. */
 export interface BackEnds {
-  /** For short values. Long ones go to node:crypto where there is one. */
+  /** What runs ChaCha20-Poly1305 for short values. Long ones use node:crypto where it exists. */
   chacha20Poly1305: BackEnd
-  /** With `WebCrypto`, sync calls use JavaScript. */
+  /** What runs AES-GCM. Where this is `WebCrypto`, sync calls use JavaScript. */
   aesGcm: BackEnd
+  /** What runs AES-SIV, the deterministic cipher. */
   aesSiv: BackEnd
-  /** With one lane. */
+  /** What runs Argon2id when its cost has one lane. */
   argon2id: BackEnd
 }
 

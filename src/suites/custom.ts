@@ -48,15 +48,19 @@ function cipherOf({ cipher, tagLength }: Suite): Cipher {
   return mode === 'ccm' ? { keyLength, aead, maxBytes: CCM_MAX_BYTES } : { keyLength, aead }
 }
 
+/** Describes a suite of your own, for `defineSuite`. */
 export interface SuiteDefinition {
-  /** 128 to 255. Once data is stored under it, never give it another meaning. */
+  /**
+   * The suite's number, from 128 to 255. Once data is stored under it, never change its meaning.
+   */
   id: number
-  /** Default `custom-<id>`. */
+  /** A name to refer to it by. The default is `custom-<id>`. */
   name?: string
-  /** `none` takes a key; the others take a password. */
+  /** How a key is derived from the secret. `'none'` takes a key, and the others take a password. */
   kdf: (typeof KDF_NAMES)[number]
+  /** The cipher that encrypts the values. */
   cipher: CustomCipherName
-  /** In bytes, at least 12. Default 16. */
+  /** The length of the authentication tag in bytes, at least 12. The default is 16. */
   tagLength?: number
 }
 
@@ -66,9 +70,10 @@ const KDF_NAMES = ['none', 'pbkdf2', 'scrypt', 'argon2id'] as const
 const CIPHER_NAMES = Object.keys(CUSTOM_CIPHERS) as CustomCipherName[]
 
 /**
- * Describes a suite of the application's own. Nothing is registered globally: every keyring that
- * writes or reads it needs it in `suites`.
+ * Defines a suite (a set of algorithms) of your own. Nothing is registered globally, so every
+ * keyring that writes or reads it needs it in `suites`.
  *
+ * @throws INVALID_ARGUMENT for a bad field, or a tag length that the cipher does not offer.
  * @example
  * const ocb = defineSuite({ id: 128, kdf: 'none', cipher: 'aes-256-ocb' })
  * createKeyring({ keys, suites: [ocb], suite: 128 })

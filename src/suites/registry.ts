@@ -11,7 +11,7 @@ import {
   type WorkingSuite,
 } from './suite.js'
 
-/** The built-in suites. A row never changes its meaning, and is never removed. */
+/** The built-in suites. A suite never changes its meaning, and is never removed. */
 export const suites: readonly Suite[] = Object.freeze([
   describeSuite(1, 'pbkdf2-aes-256-gcm', 'pbkdf2', 'aes-256-gcm'),
   describeSuite(2, 'scrypt-chacha20-poly1305', 'scrypt', 'chacha20-poly1305'),

@@ -13,20 +13,25 @@ export type CipherName =
   | 'aes-256-siv'
   | 'chacha20-poly1305'
 
-/** One row of the registry. */
+/** A numbered set of algorithms: one way to get a key from a secret, and one cipher. */
 export interface Suite {
-  /** The suite byte. */
+  /** The suite's number, which each of its envelopes stores. */
   readonly id: number
+  /** The suite's name, such as `'chacha20-poly1305'`. */
   readonly name: string
+  /** The kind of secret that it takes. */
   readonly secret: SecretKind
+  /** How it gets a key from the secret. It is `'none'` if the secret is a key already. */
   readonly kdf: KdfName
+  /** The cipher that encrypts the values. */
   readonly cipher: CipherName
+  /** The length of the authentication tag, in bytes. */
   readonly tagLength: number
-  /** Whether equal input gives an equal envelope. */
+  /** Whether the same value, key and context always give the same envelope. */
   readonly deterministic: boolean
 }
 
-/** A suite by its byte, its name or its row. */
+/** A suite's number, its name, or its object from `suites` or `defineSuite`. */
 export type SuiteReference = number | string | Suite
 
 /** How a suite gets from its secret to a root. */

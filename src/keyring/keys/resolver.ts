@@ -16,8 +16,11 @@ import { canOpen, type Secrets } from '../secrets/secrets.js'
 import { type Attempt, type FoundKey, noKey } from './finder.js'
 
 /**
- * Fetches the secret for a key id, or gives `undefined` if there is none. The id comes from an
- * envelope that is not verified yet: it is 1 to 64 of `A-Z a-z 0-9 _ -`, and nothing more is sure.
+ * Fetches the secret for a key id, or returns `undefined` if there is none. If it throws, the call
+ * fails with UNKNOWN_KEY and a `cause`.
+ *
+ * Treat the id as untrusted input, since its envelope is not verified yet. It has 1 to 64 of the
+ * characters `A-Z a-z 0-9 _ -`.
  */
 export type ResolveKey = (
   id: string,

@@ -7,17 +7,24 @@ import { readDecryptOptions } from '../call-options.js'
 import type { Core } from '../core.js'
 import { isStale } from './staleness.js'
 
-/** A value, and where it came from. */
+/** A decrypted value, and how it was stored. */
 export interface Opened<T = unknown> {
+  /** The value, as `decrypt` would return it. */
   value: T
-  /** `'everseal'`, or the name of a legacy format. */
+  /** This is `'everseal'` for an envelope, and otherwise the name of a legacy format. */
   format: string
-  /** Undefined for a legacy format. */
+  /** The number of the envelope's suite, or `undefined` for a legacy format. */
   suite: number | undefined
+  /** The id of the key that the envelope names, if it names one. */
   keyId: string | undefined
+  /** The metadata that was given to `encrypt`, if any. */
   metadata: Metadata | undefined
-  /** Whether a tag proved that a holder of the secret wrote exactly this. Anyone can write to a public key. */
+  /**
+   * Whether it is proved that a holder of the secret wrote exactly this value. It is false for a
+   * public key, which anyone can encrypt to, and for legacy formats that have no such proof.
+   */
   authenticated: boolean
+  /** Whether the value has an old key, suite, cost or salt, or is in a legacy format. */
   needsUpgrade: boolean
 }
 

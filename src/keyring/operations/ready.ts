@@ -10,10 +10,14 @@ import type { Core } from '../core.js'
 import { RootSource } from '../keys/root.js'
 import { checkKey } from './staleness.js'
 
+/** Names more keys for `keyring.ready` to prepare. */
 export interface ReadyOptions {
-  /** Keys to load afresh through `resolveKey`. They stay for `cache.ttlMs`. */
+  /**
+   * The ids of keys to fetch through `resolveKey`, so that sync calls can use them. They are kept
+   * for `cache.ttlMs`.
+   */
   keyIds?: readonly string[] | undefined
-  /** Envelopes whose keys to derive, such as one from each writer that used its own salt. */
+  /** Envelopes whose keys are derived now, such as one from each writer that had its own salt. */
   envelopes?: readonly (string | Uint8Array)[] | undefined
 }
 

@@ -18,10 +18,14 @@ import type { Core, EnvelopeResult } from '../core.js'
 import type { LegacyResult } from '../legacy-hook.js'
 import { isStale, upgradeTarget, type Wish } from './staleness.js'
 
+/** The options of `keyring.upgrade`. */
 export interface UpgradeOptions extends DecryptOptions, TargetOptions {
-  /** Binds the result to another context than the one that it is read with. `null` binds none. */
+  /**
+   * Ties the result to this context instead of `context`, or to none if it is `null`. By default
+   * the context stays the same.
+   */
   newContext?: Context | null | undefined
-  /** Default: the input's form. */
+  /** Whether the result is a string or bytes. By default it has the same form as the input. */
   output?: Output | undefined
 }
 

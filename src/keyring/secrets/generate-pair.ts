@@ -4,9 +4,19 @@ import { randomBytes } from '../../platform/random.js'
 import { loadXWing } from '../../platform/x-wing-now.js'
 import { formatKeyText, type GenerateKeyOptions, readNewId } from './generate.js'
 
-/** A post-quantum key pair for suite 7, as text. The public key encrypts, and cannot decrypt. */
+/**
+ * Makes a post-quantum key pair, as text. A service that has only the public key can encrypt, and
+ * cannot decrypt.
+ *
+ * @throws INVALID_ARGUMENT for a bad `id`.
+ * @example
+ * const { publicKey, privateKey } = generateKeyPair()
+ * await decrypt(await encrypt('hello', publicKey), privateKey)
+ */
 export function generateKeyPair(options?: GenerateKeyOptions): {
+  /** This key only encrypts, and need not be kept secret. */
   publicKey: string
+  /** This key decrypts, and also encrypts. Keep it secret. */
   privateKey: string
 } {
   const id = readNewId(options)

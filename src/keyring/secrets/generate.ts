@@ -21,8 +21,12 @@ function randomId(): string {
   }
 }
 
+/** The options of `generateKey` and `generateKeyPair`. */
 export interface GenerateKeyOptions {
-  /** Stored in each envelope, in the clear. The default, 4 random characters, suits one keyring. */
+  /**
+   * The key's name, which anyone can read in its envelopes. It has 1 to 64 of the characters
+   * `A-Z a-z 0-9 _ -`. The default is four random characters, which is enough for one keyring.
+   */
   id?: string | undefined
 }
 
@@ -31,12 +35,25 @@ export function readNewId(options: unknown): string {
   return readKeyId(id, 'id')
 }
 
-/** A new 256-bit key, as text that is ready for an environment variable. */
+/**
+ * Makes a random 256-bit key, as text that you can put in an environment variable.
+ *
+ * @throws INVALID_ARGUMENT for a bad `id`.
+ * @example
+ * const key = generateKey({ id: 'v2' }) // 'evsk.v2.…'
+ */
 export function generateKey(options?: GenerateKeyOptions): string {
   return formatKeyText('evsk', readNewId(options), randomBytes(ROOT_LENGTH))
 }
 
-/** A salt to pin beside a password, so that every process shares one derivation. It is no secret. */
+/**
+ * Makes a random salt to keep beside a password. Processes that share a salt share one slow key
+ * derivation. A salt is not secret.
+ *
+ * @example
+ * const salt = generateSalt() // Do this once, and keep the result in your settings.
+ * createKeyring({ keys: [{ password, salt }] })
+ */
 export function generateSalt(): string {
   return toBase64Url(randomBytes(SALT_LENGTH))
 }

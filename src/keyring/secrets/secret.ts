@@ -14,24 +14,45 @@ import type { SecretKind } from '../../suites/suite.js'
 import { isKeyText, isPem, parseKeyText, unquote } from './key-text.js'
 import { describeMistake } from './mistaken-password.js'
 
-/** Node's `KeyObject`, spelt so that other runtimes need none of Node's types. */
+/** Node's `KeyObject`, described so that other runtimes need none of Node's types. */
 export interface KeyObjectLike {
   readonly type: 'secret' | 'public' | 'private'
   export(...args: never[]): unknown
 }
 
-/** Key text, an RSA key, 32 raw bytes, any other text as a password, or one of them spelt out. */
+/**
+ * What encrypts and decrypts: a key from `generateKey` or `generateKeyPair`, an RSA key, 32 raw
+ * bytes, or a password. A string that does not look like a key is taken as a password. The object
+ * forms say which kind you mean, and can give it an id.
+ */
 export type Secret =
   | string
   | Uint8Array
   | KeyObjectLike
   | {
+      /** The name that envelopes know this secret by. Anyone can read it. */
       id?: string | undefined
+      /** A generated key, 32 raw bytes, or an RSA key as PEM or a `KeyObject`. */
       key: string | Uint8Array | KeyObjectLike
+      /** Unlocks an RSA private key whose PEM is encrypted. */
       passphrase?: string | undefined
     }
-  | { id?: string | undefined; key: string | undefined; encoding: 'hex' | 'base64' }
-  | { id?: string | undefined; password: string; salt?: string | Uint8Array | undefined }
+  | {
+      /** The name that envelopes know this secret by. Anyone can read it. */
+      id?: string | undefined
+      /** A raw key of 32 bytes, written as text. `undefined` is an error. */
+      key: string | undefined
+      /** How the text of `key` is encoded. */
+      encoding: 'hex' | 'base64'
+    }
+  | {
+      /** The name that envelopes know this secret by. Anyone can read it. */
+      id?: string | undefined
+      /** This is taken as a password, even if it looks like a key. */
+      password: string
+      /** A fixed salt from `generateSalt`. By default each keyring draws its own. */
+      salt?: string | Uint8Array | undefined
+    }
 
 /** A checked secret, in memory of our own. */
 export interface HeldSecret {
