@@ -11,25 +11,47 @@ import { type Normaliser, readNormaliser } from './normalisers.js'
 
 export type { Normaliser }
 
+/** The settings of a blind index. Changing one changes the tokens, and so needs a migration. */
 export interface BlindIndexOptions<O extends Output = Output> {
-  /** Makes spellings of one text match. */
+  /**
+   * Makes different spellings of a text match, as `'lowercase'` does for email addresses. By
+   * default the text must match exactly.
+   */
   normalize?: Normaliser | undefined
-  /** Cuts the token to this many bytes, so that other values share it. Default 32. */
+  /**
+   * The length of a token in bytes, from 1 to the default of 32. A short token also matches other
+   * values, so you must filter the rows after decrypting them.
+   */
   bytes?: number | undefined
-  /** `'text'` (default) is hex, which every collation compares rightly. */
+  /** Whether tokens are hex text, which is the default, or bytes. */
   output?: O | undefined
 }
 
-/** Tokens for a second column, by which an encrypted one can be searched. */
+/**
+ * Makes tokens (keyed hashes of values) to store in a second column, so that you can search an
+ * encrypted column for equal values.
+ */
 export interface BlindIndex<O extends Output = 'text', T = ContextPart> {
+  /** The name that the index's key is derived from. */
   readonly label: string
+  /** Whether its tokens are hex text or bytes. */
   readonly output: O
-  /** A token's length, before any hex. */
+  /** The length of a token in bytes. As hex, it has twice as many characters. */
   readonly bytes: number
+  /** What is done to text before it is hashed, if anything. */
   readonly normalize?: Normaliser | undefined
-  /** What to store. `null` and `undefined` pass through. */
+  /**
+   * Returns the token to store beside a value. `null` and `undefined` are returned as they are.
+   *
+   * @throws INVALID_ARGUMENT for a value of the wrong type.
+   */
   token<V extends T | null | undefined>(value: V): V extends null | undefined ? V : StoredAs<O>
-  /** The token under each of the keyring's keys: query with IN. */
+  /**
+   * Returns the value's token under each of the keyring's keys. Search for all of them with `IN`,
+   * so that the query also works while you change keys.
+   *
+   * @throws INVALID_ARGUMENT for `null`, or a value of the wrong type.
+   */
   tokens(value: T): StoredAs<O>[]
 }
 
@@ -38,8 +60,11 @@ export const INDEX_OPTIONS = ['normalize', 'bytes', 'output']
 export const FULL_TOKEN_LENGTH = 32
 
 /**
- * A keyed hash of a value, under a key of its own for each label.
+ * Makes a blind index, whose tokens let you search an encrypted column for equal values. Different
+ * labels give unrelated tokens, so choose the label once and keep it.
  *
+ * @throws INVALID_ARGUMENT for a bad option, or a keyring that does not encrypt with a symmetric
+ * key.
  * @example
  * const byEmail = createBlindIndex(keyring, 'users.email', { normalize: 'lowercase' })
  * await db.query('SELECT * FROM users WHERE email_index = ANY($1)', [byEmail.tokens(email)])

@@ -8,30 +8,49 @@ import { type Field, type FieldOptions, fieldOf } from './field.js'
 import { type PartedField, partedFieldOf } from './parted-field.js'
 import type { TypeName, ValueOfType } from './value-types.js'
 
+/** The settings of one blind index of a declared column. */
 export interface IndexDefinition extends BlindIndexOptions {
-  /** Default: the table's name, a dot, and the name of the index's own column. */
+  /**
+   * The name that the index's key is derived from. The default is `table.index_column`, so after a
+   * rename, set it to the old name.
+   */
   label?: string | undefined
 }
 
+/** The settings of one encrypted column. */
 export interface ColumnDefinition extends FieldOptions {
-  /** What every value is bound to. Default `table.column`: set it to the old one after a rename. */
+  /**
+   * The context that every value is tied to. The default is `table.column`, so after a rename, set
+   * it to the old name.
+   */
   label?: string | undefined
-  /** What the values are. Only such values are taken, and plaintext and legacy rows are read as such. */
+  /**
+   * The type of the column's values. The field refuses to write any other, and reads plaintext and
+   * legacy rows as this type.
+   */
   type?: TypeName | undefined
-  /** Blind indexes, by the names of the columns that hold their tokens. */
+  /**
+   * Blind indexes for searching the column, by the names of the columns that hold their tokens.
+   *
+   * @example
+   * const phone: ColumnDefinition = { indexes: { phone_index: { normalize: 'numerals' } } }
+   */
   indexes?: Readonly<Record<string, IndexDefinition>> | undefined
-  /** Readers for this column alone, beside the keyring's. */
+  /** Readers of older formats for this column alone, in addition to the keyring's. */
   legacy?: readonly LegacyReader[] | undefined
   /**
-   * Other columns that its legacy values need, by the reader's name for each: `{ iv: 'ssn_iv' }`.
-   * Readers then get `{ value, iv }`, and so must the field's `decrypt`.
+   * Names other columns that its legacy values need, such as `{ iv: 'ssn_iv' }`. You must then pass
+   * `{ value, iv }` to the field's `decrypt`.
    */
   parts?: Readonly<Record<string, string>> | undefined
-  /** Encrypts only these leaves of a JSON document. `*` stands for any one name or position. */
+  /**
+   * Encrypts only these places in a JSON document, such as `'smtp.password'`. A `*` stands for any
+   * one property name or array position.
+   */
   paths?: readonly string[] | undefined
 }
 
-/** From table names, which may begin with a schema, to their encrypted columns. */
+/** The encrypted columns of each table. A table's name may begin with a schema. */
 export type TableDefinitions = Readonly<Record<string, Readonly<Record<string, ColumnDefinition>>>>
 
 type OutputOf<D> = D extends { output: infer O extends Output } ? O : 'text'
@@ -43,11 +62,13 @@ type ValueField<D> = D extends { parts: infer P extends object }
   ? PartedField<ValueOf<D, string>, OutputOf<D>, keyof P>
   : Field<ValueOf<D, string>, OutputOf<D>>
 
-/** The field of a declared column. */
+/** The field of a declared column, which encrypts and decrypts its values. */
 export type ColumnField<D> = D extends { paths: readonly string[] }
   ? DocumentField
   : ValueField<D> & {
+      /** The `type` that the column was declared with, if any. */
       readonly type: D extends { type: infer T } ? T : undefined
+      /** The column's blind indexes, by the names of the columns that hold their tokens. */
       readonly indexes: D extends { indexes: infer I }
         ? { readonly [Name in keyof I]: BlindIndex<OutputOf<I[Name]>, ValueOf<D, ContextPart>> }
         : Record<never, never>
@@ -59,13 +80,14 @@ export type Columns<T = Record<string, Record<string, unknown>>> = {
 }
 
 /**
- * Declares the encrypted columns once, for the application and for `plan`, `migrate` and `scan`.
+ * Declares your encrypted columns once, for the application and for `plan`, `migrate` and `scan`.
+ * It returns a field for each column, which encrypts and decrypts its values.
  *
- * @throws INVALID_ARGUMENT, naming the column, for a setting that is unknown or cannot work.
+ * @throws INVALID_ARGUMENT for a setting that is unknown or cannot work. The message names the
+ * column.
  * @example
- * export default defineColumns(keyring, {
- *   users: { ssn: { bindRow: true }, born: { type: 'date' } },
- * })
+ * const columns = defineColumns(keyring, { users: { ssn: {}, born: { type: 'date' } } })
+ * const stored = columns.users.ssn.encryptSync('078-05-1120')
  */
 export function defineColumns<const T extends TableDefinitions>(
   keyring: Keyring,

@@ -10,25 +10,42 @@ import { VALUE_TYPES } from './value-types.js'
 
 type Document = Record<string, unknown>
 
-/** Takes and gives a document. In the stored one, each leaf that `paths` names is a text envelope. */
+/** The field of a JSON column, which encrypts only the places that its `paths` name. */
 export interface DocumentField {
+  /** The context that ties every encrypted place to this column. */
   readonly label: string
+  /** Whether values are tied to their rows, so that every call needs the row's key. */
   readonly bindRow: boolean
+  /** The places in the document that are encrypted. */
   readonly paths: readonly string[]
 
+  /**
+   * Returns a copy of the document in which each value that `paths` names is an envelope. Pass
+   * `rowKey` only if the field has `bindRow`.
+   *
+   * @throws INVALID_ARGUMENT if a path meets JSON text, a class instance or an array where it
+   * expects an object.
+   */
   encrypt<V extends object | Nullish>(
     document: V,
     rowKey?: RowKey,
   ): Promise<V extends Nullish ? V : Document>
+  /** Works like `encrypt`, without a promise, and throws the same errors. */
   encryptSync<V extends object | Nullish>(
     document: V,
     rowKey?: RowKey,
   ): V extends Nullish ? V : Document
-  /** Takes the stored document, or its JSON text. */
+  /**
+   * Takes a stored document or its JSON text, and returns the document with its values decrypted.
+   *
+   * @throws AUTH_FAILED if a value was changed or moved. It also throws the other errors of
+   * `keyring.decrypt`.
+   */
   decrypt<V extends object | string | Nullish>(
     stored: V,
     rowKey?: RowKey,
   ): Promise<V extends Nullish ? V : Document>
+  /** Works like `decrypt`, without a promise, and throws the same errors. */
   decryptSync<V extends object | string | Nullish>(
     stored: V,
     rowKey?: RowKey,

@@ -7,46 +7,99 @@ import { runSync, type Task } from '../../task.js'
 import { FIELD_OPTIONS, Sealer } from './sealer.js'
 import { AS_IT_IS } from './value-types.js'
 
-/** A row's primary key: one part, or one for each column in the key's order. */
+/**
+ * A row's primary key, as the database returns it. A composite key is a list in the key's order.
+ */
 export type RowKey = ContextPart | readonly ContextPart[]
 
 export type StoredAs<O extends Output> = O extends 'bytes' ? Uint8Array : string
 
+/** The settings of a field. */
 export interface FieldOptions<O extends Output = Output> {
-  /** `'text'` (default) for a text column, `'bytes'` for a binary one. */
+  /** Use `'text'`, the default, for a text column, and `'bytes'` for a binary one. */
   output?: O | undefined
-  /** Binds each value to its row too. Every call then needs the row's key. */
+  /**
+   * Ties each value to its row, so that a copy in another row fails to decrypt. Every call then
+   * needs the row's primary key. The default is false.
+   */
   bindRow?: boolean | undefined
-  /** Writes suite 6, so that `tokens` can find a value. Equal values then look equal. */
+  /**
+   * Gives equal values equal envelopes, so that `tokens` can search for them. Anyone who can read
+   * the table then sees which rows are equal. It cannot be combined with `bindRow` or `pad`, and
+   * the default is false.
+   */
   deterministic?: boolean | undefined
+  /**
+   * Hides lengths by padding each value to a multiple of this many bytes. By default there is no
+   * padding.
+   */
   pad?: number | undefined
 }
 
 export type Nullish = null | undefined
 
-/** All of a field but its reading, which differs for a column with `parts`. */
+/** What every field of a single value has, however it decrypts. */
 export interface FieldBase<T, O extends Output> {
+  /** The context that ties every value to this column. */
   readonly label: string
+  /** Whether the field writes text or bytes. */
   readonly output: O
+  /** Whether values are tied to their rows, so that every call needs the row's key. */
   readonly bindRow: boolean
+  /** Whether equal values give equal envelopes, so that `tokens` can search for them. */
   readonly deterministic: boolean
 
+  /**
+   * Encrypts a value for this column. `null` and `undefined` are returned as they are. Pass
+   * `rowKey` only if the field has `bindRow`.
+   *
+   * @throws INVALID_ARGUMENT for a value of the wrong type, or a `rowKey` that is missing or not
+   * wanted.
+   */
   encrypt<V extends T | Nullish>(
     value: V,
     rowKey?: RowKey,
   ): Promise<V extends Nullish ? V : StoredAs<O>>
+  /**
+   * Encrypts a value for this column, without a promise. `null` and `undefined` are returned as
+   * they are. Pass `rowKey` only if the field has `bindRow`.
+   *
+   * @throws INVALID_ARGUMENT for a value of the wrong type, or a `rowKey` that is missing or not
+   * wanted.
+   */
   encryptSync<V extends T | Nullish>(value: V, rowKey?: RowKey): V extends Nullish ? V : StoredAs<O>
 
-  /** What a deterministic column holds for `value` under each of the keyring's keys: query with IN. */
+  /**
+   * Returns what a deterministic column would hold for this value under each of the keyring's keys.
+   * Search for all of them with `IN`.
+   *
+   * @throws INVALID_ARGUMENT if the field is not deterministic, or the value is `null`.
+   * @example
+   * await db.query('SELECT * FROM users WHERE email = ANY($1)', [email.tokens('ada@example.com')])
+   */
   tokens(value: T): StoredAs<O>[]
 }
 
-/** Encrypts the values of one column. `null` and `undefined` pass through. */
+/** Encrypts and decrypts the values of one column. */
 export interface Field<T = string, O extends Output = 'text'> extends FieldBase<T, O> {
+  /**
+   * Decrypts a value from this column. `null` and `undefined` are returned as they are. Pass
+   * `rowKey` only if the field has `bindRow`.
+   *
+   * @throws AUTH_FAILED if the value was changed, or belongs to another column or row. It also
+   * throws the other errors of `keyring.decrypt`.
+   */
   decrypt<V extends Encrypted | readonly number[] | Nullish>(
     stored: V,
     rowKey?: RowKey,
   ): Promise<V extends Nullish ? V : T>
+  /**
+   * Decrypts a value from this column, without a promise. `null` and `undefined` are returned as
+   * they are. Pass `rowKey` only if the field has `bindRow`.
+   *
+   * @throws AUTH_FAILED if the value was changed, or belongs to another column or row. It also
+   * throws the other errors of `keyring.decrypt`.
+   */
   decryptSync<V extends Encrypted | readonly number[] | Nullish>(
     stored: V,
     rowKey?: RowKey,
@@ -54,8 +107,10 @@ export interface Field<T = string, O extends Output = 'text'> extends FieldBase<
 }
 
 /**
- * A codec for one column. The label is its context: choose it once, and keep it through any rename.
+ * Makes a field, which encrypts and decrypts the values of one column. Every value is tied to the
+ * label, so choose it once, and keep it even if you rename the column.
  *
+ * @throws INVALID_ARGUMENT for a bad label or option.
  * @example
  * const ssn = createField(keyring, 'users.ssn', { bindRow: true })
  * ssn.decryptSync(ssn.encryptSync('078-05-1120', id), id)

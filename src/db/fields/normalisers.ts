@@ -29,8 +29,9 @@ const NORMALISERS: Record<NormaliserName, (text: string, limits: Limits) => stri
 type NormaliserName = 'trim' | 'lowercase' | 'digits' | 'numerals'
 
 /**
- * `numerals` keeps the digits of any script, as ASCII, and leaves text without any digit as `trim` does.
- * `digits` keeps only 0 to 9, so all text without those shares one token.
+ * What a blind index does to text before it makes a token. `trim` removes white space from both
+ * ends, and `lowercase` also lowers the case. `numerals` keeps only the digits, of any script, and
+ * trims text that has none. `digits` keeps only 0 to 9, so all text without those shares one token.
  */
 export type Normaliser = NormaliserName | ((text: string) => string)
 

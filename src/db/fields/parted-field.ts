@@ -11,18 +11,33 @@ import { fromByteList, type Sealer } from './sealer.js'
 type Cell = Stored | readonly number[] | null
 
 /** A column's own cell as `value`, and the cell of each of its parts, as the driver gave them. */
-export type WithParts<V, Name extends PropertyKey> = { readonly value: V } & {
+export type WithParts<V, Name extends PropertyKey> = {
+  /** What the encrypted column itself holds. */
+  readonly value: V
+} & {
   readonly [Part in Name]: Cell | number | bigint
 }
 
-/** The field of a column with `parts`. It opens an envelope alone, and any other value only with them. */
+/**
+ * The field of a column with `parts`. To decrypt a legacy value, it also needs what those other
+ * columns hold.
+ */
 export interface PartedField<T, O extends Output, Name extends PropertyKey>
   extends FieldBase<T, O> {
-  /** @example await ssn.decrypt({ value: row.ssn, iv: row.ssn_iv }) */
+  /**
+   * Decrypts a value from this column. An envelope may be passed alone, but any other value must
+   * come with its parts.
+   *
+   * @throws AUTH_FAILED if the value was changed, or belongs to another column or row. It also
+   * throws the other errors of `keyring.decrypt`.
+   * @example
+   * await ssn.decrypt({ value: row.ssn, iv: row.ssn_iv })
+   */
   decrypt<V extends Cell | undefined>(
     stored: V | WithParts<V, Name>,
     rowKey?: RowKey,
   ): Promise<V extends Nullish ? V : T>
+  /** Works like `decrypt`, without a promise, and throws the same errors. */
   decryptSync<V extends Cell | undefined>(
     stored: V | WithParts<V, Name>,
     rowKey?: RowKey,

@@ -5,10 +5,13 @@ import { invalidArgument } from '../../errors.js'
 import { fromHex } from '../../platform/encoding.js'
 import type { KeyColumn, KeyPart, PrimaryKey } from '../store/rows.js'
 
+/** Says what a column's values are tied to. */
 export interface BindingOptions {
-  /** A field's label, or `null` for none. */
+  /**
+   * The context that the application encrypts with, which is a field's label, or `null` for none.
+   */
   context: Context | null
-  /** Whether the row's primary key follows the context. */
+  /** Whether each value is also tied to its row's primary key. The default is false. */
   bindRow?: boolean | undefined
 }
 

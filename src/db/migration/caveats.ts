@@ -2,9 +2,11 @@
 import type { Table } from '../store/table.js'
 import type { MigrateReport, Tally } from './tally.js'
 
+/** A warning about something that a report's counts do not show. */
 export interface Caveat {
-  /** For a program to branch on. More may be added. */
+  /** The kind of warning, for a program to branch on. Later versions may add more. */
   code: string
+  /** The warning, in words for a person. */
   message: string
 }
 

@@ -15,24 +15,34 @@ import {
 } from './read.js'
 import type { ColumnTarget } from './target.js'
 
+/** The rows of a column that share a format, a suite and a key. */
 export interface ScanGroup {
-  /** `'everseal'`, a legacy format, or `'unknown'`. */
+  /** This is `'everseal'` for envelopes, the name of a legacy format, or `'unknown'`. */
   format: string
+  /** The number of their suite, if they are envelopes. */
   suite: number | undefined
+  /** The key id that they name, if any. */
   keyId: string | undefined
-  /** The position in the keyring's `keys` of the secret that opens them. */
+  /** The position in the keyring's `keys` of the secret that opens them, if one does. */
   keyIndex: number | undefined
-  /** A document whose leaves differ counts in each of their groups. */
+  /** How many rows are in the group. A document counts in the group of each of its envelopes. */
   rows: number
+  /** How many of those rows could not be read. */
   unreadable: number
 }
 
-/** How many rows of an index column have a token under one key. */
+/** The rows of a blind index's column whose tokens were made with one key. */
 export interface TokenGroup {
+  /** The column that holds the tokens. */
   column: string
+  /** The id of the key that made them, if it has one. */
   keyId: string | undefined
-  /** Undefined for rows that have no token yet, or one that no key made. */
+  /**
+   * That key's position in the keyring's `keys`. It is `undefined` for rows that have no token yet,
+   * or a token that none of the keys made.
+   */
   keyIndex: number | undefined
+  /** How many rows are in the group. */
   rows: number
 }
 

@@ -2,7 +2,9 @@
 import { type Advice, adviceOf, type ErrorCode, EversealError, withAdvice } from '../../errors.js'
 import type { PrimaryKey } from '../store/rows.js'
 
+/** Why a row or a column could not be handled. */
 export interface Problem {
+  /** The kind of problem: an error code, or one of those that docs/migration.md explains. */
   code:
     | ErrorCode
     | 'LOOKS_ENCRYPTED'
@@ -14,20 +16,24 @@ export interface Problem {
     | 'LOCKED'
     | 'DUPLICATE'
     | 'PARTS_CHANGED'
+  /** What went wrong, in words for a person. */
   message: string
-  /** For a duplicate, the row that holds the value already. */
+  /** For `DUPLICATE`, this is the primary key of the row that holds the value already, if known. */
   otherKey?: PrimaryKey | undefined
 }
 
-/** A value that was left as it is. */
+/** A value that could not be read or rewritten, and was left as it is. */
 export interface RowFailure extends Problem {
+  /** The table that the row is in. */
   table: string
+  /** The column whose value failed. */
   column: string
+  /** The row's primary key. */
   key: PrimaryKey
 }
 
 export interface FailureOptions {
-  /** Gets every failure. A report lists only the first 1,000 of each column. */
+  /** Is called for every value that fails. A report lists only the first 1,000 of each column. */
   onFailure?: ((failure: RowFailure) => void) | undefined
 }
 

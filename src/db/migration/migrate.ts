@@ -33,52 +33,83 @@ import { toPlaintext } from './to-plaintext.js'
 import { readWalks, WALK_OPTIONS, type WalkOptions } from './walk.js'
 
 export interface LockOptions {
-  /** How long a locked row is waited for, before it is reported as `LOCKED`. Default 10 seconds. */
+  /**
+   * How long to wait for a locked row before reporting it as `LOCKED`. The default is 10 seconds.
+   */
   lockTimeoutMs?: number | undefined
-  /** Called when the wait for a locked row begins. */
+  /** Is called with the row's table and primary key when the wait for a locked row begins. */
   onWait?: ((row: { table: string; key: PrimaryKey }) => void) | undefined
 }
 
 interface CommonOptions extends WalkOptions, WhereOptions, FailureOptions, LockOptions {
-  /** A file for the old values. Required for sources that cannot prove their key. */
+  /**
+   * The path of a file in which the old values are saved, encrypted, for `undo`. It is required for
+   * plaintext rows, and for legacy formats that cannot prove that their secret is right.
+   */
   journal?: string | undefined
+  /** Does everything except write, and reports what would happen. The default is false. */
   dryRun?: boolean | undefined
-  /** Takes values for plaintext even if they look like ciphertext, or like mojibake. */
+  /**
+   * Treats values as plaintext even if they look like ciphertext or like wrongly decoded text. By
+   * default such rows are reported and left.
+   */
   confirmPlaintext?: boolean | undefined
-  /** Goes on even when nearly every row fails, or none of the envelopes sampled beforehand opens. */
+  /**
+   * Carries on even when nearly every row fails, or none of the envelopes that were sampled first
+   * can be decrypted. By default the run gives up.
+   */
   keepGoing?: boolean | undefined
-  /** Decrypts the columns for good, instead of encrypting them. */
+  /** Decrypts the columns in place, instead of encrypting them. The default is false. */
   toPlaintext?: boolean | undefined
-  /** Consents to moving rows to a key whose id says that it is the older. */
+  /**
+   * Allows moving rows to a key whose id suggests that it is older, as from `v2` to `v1`. By
+   * default that stops the run, since the keys may be listed in the wrong order.
+   */
   allowOlderKey?: boolean | undefined
-  /** Consents to foreign keys and generated columns that overwrite other data. `plan` names them. */
+  /**
+   * Allows updates that make foreign keys or generated columns overwrite other data. `plan` lists
+   * these. By default they stop the run before it writes.
+   */
   allowSideEffects?: boolean | undefined
 }
 
+/** The options of `migrate` for one column that has no declaration. */
 export interface MigrateOptions extends ColumnOptions, BindingOptions, CommonOptions {
+  /** The keyring that decrypts the old values, and encrypts the new ones with its first secret. */
   keyring: Keyring
-  /** What the envelopes are bound to now, if that is to change. */
+  /** What the envelopes are tied to now, if the migration is to change that. */
   from?: BindingOptions | undefined
-  /** Default: the keyring's. Name 6 for a deterministic field. */
+  /**
+   * The suite to write. The default is the keyring's, except that each envelope stays deterministic
+   * or randomised as it was. Pass 6 for a deterministic field.
+   */
   suite?: SuiteReference | undefined
   /** A blind index to fill in the same update. */
   index?: IndexOptions | undefined
-  /** Consents to making a deterministic column randomised, or a randomised one deterministic. */
+  /** Allows making a deterministic column randomised, or the reverse. The default is false. */
   allowDeterminismChange?: boolean | undefined
 }
 
+/** The options of `migrate` for declared columns. */
 export interface MigrateColumnsOptions extends DeclaredOptions, CommonOptions {
-  /** Replaces tokens that the declared settings did not make, rather than fail their rows. */
+  /**
+   * Replaces blind index tokens that the declared settings did not make. By default their rows fail
+   * with `INDEX_DIFFERS`.
+   */
   rebuildIndexes?: boolean | undefined
 }
 
+/** What `migrate` did to the declared columns. */
 export interface MigrateColumnsReport {
+  /** A report for each column. */
   columns: MigrateReport[]
-  /** Summed over the columns. */
+  /** How many values were written in all the columns, or would be in a dry run. */
   migrated: number
+  /** How many values in all the columns failed, and were left as they are. */
   failed: number
+  /** Whether this was a dry run, which wrote nothing. */
   dryRun: boolean
-  /** Those of all the columns. */
+  /** The warnings of all the columns. */
   caveats: Caveat[]
 }
 
@@ -110,17 +141,24 @@ export function readLockOptions(given: Given): (table: string) => TableOptions {
 }
 
 /**
- * Brings every row to the keyring's key and suite, while the application keeps writing. It makes one
- * pass over each table, and one update a row. A value that fails is left as it is: check `failed` in
- * the report. It is always safe to run again.
+ * Encrypts every row of the declared columns with the current key and suite, while the application
+ * keeps writing. It is safe to run again. A value that fails is reported and left as it is, so
+ * check `failed` in the report.
  *
+ * @throws INVALID_ARGUMENT for a bad option or table, or if it needs a `journal` or an `allow…`
+ * option that was not given.
+ * @throws DATABASE_ERROR if the database cannot be reached, or a table cannot be read.
  * @example
- * const { failed } = await migrate({ db, columns })
+ * const { failed } = await migrate({ db, columns, journal: 'shop.journal' })
  */
 export function migrate(options: MigrateColumnsOptions): Promise<MigrateColumnsReport>
 /**
- * The same for one column, with its settings spelt out.
+ * Encrypts every row of one column with the current key and suite. The settings must match the
+ * application's. A value that fails is reported and left as it is, so check `failed` in the report.
  *
+ * @throws INVALID_ARGUMENT for a bad option or table, or if it needs a `journal` or an `allow…`
+ * option that was not given.
+ * @throws DATABASE_ERROR if the database cannot be reached, or a table cannot be read.
  * @example
  * await migrate({ db, table: 'users', column: 'ssn', keyring, context: 'users.ssn' })
  */

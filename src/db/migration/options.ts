@@ -7,27 +7,49 @@ import type { KeyPart, KeyRange, PrimaryKey, Where } from '../store/rows.js'
 
 export type Given = Readonly<Record<string, unknown>>
 
+/** Names one column to work on. */
 export interface ColumnOptions {
+  /**
+   * The database, as a URL or as your driver's own object. `undefined`, as from a variable that is
+   * not set, is an error.
+   */
   db: Database | undefined
-  /** Default: the URL's `schema` parameter, or else the connection's own. */
+  /**
+   * The table's schema. The default is the URL's `schema` parameter, or else the connection's own.
+   */
   schema?: string | undefined
+  /** The table's name in the database. */
   table: string
+  /** The encrypted column's name in the database. */
   column: string
 }
 
+/** Names the declared columns to work on. */
 export interface DeclaredOptions {
+  /**
+   * The database, as a URL or as your driver's own object. `undefined`, as from a variable that is
+   * not set, is an error.
+   */
   db: Database | undefined
-  /** For the tables whose declared names have none. Default: the URL's, or else the connection's own. */
+  /**
+   * The schema of the tables that were declared without one. The default is the URL's `schema`
+   * parameter, or else the connection's own.
+   */
   schema?: string | undefined
-  /** From `defineColumns`. */
+  /** The object that `defineColumns` returned. */
   columns: object
 }
 
+/** Describes the blind index of a column that has no declaration. */
 export interface IndexOptions extends Omit<BlindIndexOptions, 'output'> {
+  /** The column that holds the tokens. */
   column: string
-  /** As given to `createBlindIndex`. Default: the context, if that is one string. */
+  /**
+   * The label that was given to `createBlindIndex`. The default is `context`, if that is one
+   * string.
+   */
   label?: string | undefined
-  /** Replaces tokens that these settings did not make, rather than fail their rows. */
+  /** Replaces tokens that these settings did not make. By default their rows fail. */
   rebuild?: boolean | undefined
 }
 
@@ -39,8 +61,9 @@ export interface WhereOptions {
   where?: Where | Readonly<Record<string, Where>> | undefined
 }
 
-/** A range of one declared table. */
+/** A range of a table's rows, from `splitRanges`. */
 export interface TableRange extends KeyRange {
+  /** The declared table that the range belongs to. */
   readonly table?: string | undefined
 }
 

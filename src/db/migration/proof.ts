@@ -21,7 +21,9 @@ const REASONS = {
 
 /** Why a scan cannot say that any key is unused. */
 export interface NoProof {
+  /** The reason, for a program to branch on. docs/migration.md explains each. */
   code: keyof typeof REASONS
+  /** The reason, in words for a person. */
   message: string
 }
 

@@ -14,11 +14,15 @@ import {
 } from './options.js'
 import { openTargets } from './target.js'
 
+/** The options of `splitRanges` for one table. */
 export interface SplitOptions extends ColumnOptions {
+  /** How many rows to put in each range. */
   rowsPerRange: number
 }
 
+/** The options of `splitRanges` for declared columns. */
 export interface SplitColumnsOptions extends DeclaredOptions {
+  /** How many rows to put in each range. */
   rowsPerRange: number
 }
 
@@ -34,9 +38,15 @@ async function split(table: Table, size: number): Promise<KeyRange[]> {
 }
 
 /**
- * Cuts a table, or each declared one, into ranges for `scan` and `migrate`. Together they cover every
- * key, those of rows added later too. Split once and hand the ranges out: two splits of a changing
- * table may differ.
+ * Splits a table, or each declared one, into ranges that workers can `scan` or `migrate`
+ * separately. Together they cover every row, including rows that are added later. Split once and
+ * hand the ranges out, since two splits of a changing table may differ.
+ *
+ * @throws INVALID_ARGUMENT for a bad option, or a table that it cannot work on.
+ * @throws DATABASE_ERROR if the database cannot be reached, or refuses a statement.
+ * @example
+ * const ranges = await splitRanges({ db, columns, rowsPerRange: 100_000 })
+ * for (const range of ranges) await migrate({ db, columns, range })
  */
 export async function splitRanges(
   options: SplitOptions | SplitColumnsOptions,

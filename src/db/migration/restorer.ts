@@ -15,13 +15,17 @@ import { type FailureOptions, Failures, type Problem, type RowFailure } from './
 import { type Batch, isWhatWasWritten } from './journal.js'
 import type { ColumnPlace } from './target.js'
 
+/** What `undo` did to one column. */
 export interface ColumnUndo extends ColumnPlace {
+  /** How many rows got their old value back, or would in a dry run. */
   restored: number
-  /** Rows that hold their old value already. */
+  /** How many rows held their old value already. */
   unchanged: number
-  /** Rows that were written or deleted after the migration, and are left as they are. */
+  /** How many rows were written or deleted after the migration, and so were left as they are. */
   changedSince: number
+  /** How many rows could not be restored. */
   failed: number
+  /** The first 1,000 rows that failed. `onFailure` is told of them all. */
   failures: RowFailure[]
 }
 

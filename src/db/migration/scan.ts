@@ -24,59 +24,81 @@ import { type NoProof, noProof, readForProof } from './proof.js'
 import { type ColumnPlace, openTargets } from './target.js'
 import { readWalks, WALK_OPTIONS, type WalkOptions } from './walk.js'
 
-/** Without a `context`, an envelope's key is checked and its tag is not. */
+/**
+ * The options of `scan` for one column that has no declaration. Without a `context`, it checks
+ * which key wrote each envelope, but not that the value is intact.
+ */
 export interface ScanOptions
   extends ColumnOptions,
     Partial<BindingOptions>,
     WalkOptions,
     WhereOptions,
     FailureOptions {
+  /** The keyring to read the values with. */
   keyring: Keyring
-  /** A blind index, whose tokens need their key too. */
+  /** The column's blind index, so that the keys of its tokens are counted too. */
   index?: IndexOptions | undefined
 }
 
+/** The options of `scan` for declared columns. */
 export interface ScanColumnsOptions
   extends DeclaredOptions,
     WalkOptions,
     WhereOptions,
     FailureOptions {
-  /** A key's id, or `keys[N]`. The whole database is then searched for anything that needs it. */
+  /**
+   * A key that you want to destroy, by its id or as `keys[N]`. The whole database is then searched
+   * for anything that still needs it.
+   */
   retire?: string | undefined
 }
 
 /** What one column holds. */
 export interface ColumnScan extends ColumnPlace {
+  /** How many rows were looked at. */
   rows: number
+  /** How many rows hold NULL in this column. */
   nulls: number
+  /** The rows, counted by format, suite and key. */
   groups: ScanGroup[]
+  /** The tokens of its blind indexes, counted by key. */
   tokens: TokenGroup[]
-  /** Readable rows that `migrate` would rewrite. */
+  /** How many readable rows `migrate` would rewrite. */
   stale: number
+  /** How many rows could not be read. */
   unreadable: number
+  /** The first 1,000 rows that failed. `onFailure` is told of them all. */
   failures: RowFailure[]
 }
 
 interface Verdict {
-  /** The keyring's old secrets that no row of the scanned columns needed, at one moment. Empty if there is `noProof`. */
+  /**
+   * The keyring's old secrets that no scanned row needed, each with its position in `keys` and its
+   * id. It is empty if `noProof` is set. Before you destroy a key, scan with `retire`, which also
+   * searches the other columns.
+   */
   unusedKeys: { keyIndex: number; keyId: string | undefined }[]
-  /** Why no key can be called unused, if that is so. */
+  /** If the scan cannot prove that any key is unused, this says why. */
   noProof: NoProof | undefined
-  /** What the figures alone do not say. */
+  /** Warnings that the counts alone do not show. Read them before you rely on the result. */
   caveats: Caveat[]
 }
 
+/** What `scan` found in one column. */
 export interface ScanReport extends ColumnScan, Verdict {
-  /** Whether tags were checked. */
+  /** Whether each envelope was checked to be intact, which needs the option `context`. */
   verified: boolean
 }
 
+/** What `scan` found in the declared columns. */
 export interface ScanColumnsReport extends Verdict {
+  /** A report for each column. */
   columns: ColumnScan[]
-  /** Summed over the columns. */
+  /** How many readable values in all the columns `migrate` would rewrite. */
   stale: number
+  /** How many values in all the columns could not be read. */
   unreadable: number
-  /** Only with the option `retire`. */
+  /** Whether the key is still needed. It is present only with the option `retire`. */
   retire?: RetireReport
 }
 
@@ -95,18 +117,41 @@ const ONLY_DECLARED: Caveat = {
     'Only the declared columns were read. Before you destroy a key, scan with retire (--retire), which searches the rest.',
 }
 
-/** Scans the declared columns, and says whether anything in the database needs one key. */
+/**
+ * Scans the declared columns, and searches the rest of the database for anything that still needs
+ * the key in `retire`. It writes nothing.
+ *
+ * @throws INVALID_ARGUMENT for a bad option, or a table that it cannot work on.
+ * @throws DATABASE_ERROR if the database cannot be reached, or refuses a statement.
+ * @example
+ * const { retire } = await scan({ db, columns, retire: 'v1' })
+ * if (retire.proved) console.log('Nothing in this database needs the key.')
+ */
 export function scan(
-  options: ScanColumnsOptions & { retire: string },
+  options: ScanColumnsOptions & {
+    /** Whether anything in the database still needs the key. */
+    retire: string
+  },
 ): Promise<ScanColumnsReport & { retire: RetireReport }>
 /**
- * Counts the rows of every declared column by key, suite and format, in one snapshot. It writes nothing.
+ * Counts the rows of every declared column by key, suite and format. It writes nothing, and reports
+ * the rows that it cannot read.
  *
+ * @throws INVALID_ARGUMENT for a bad option, or a table that it cannot work on.
+ * @throws DATABASE_ERROR if the database cannot be reached, or refuses a statement.
  * @example
  * const { stale, unreadable } = await scan({ db, columns })
  */
 export function scan(options: ScanColumnsOptions): Promise<ScanColumnsReport>
-/** The same for one column, with its settings spelt out. */
+/**
+ * Counts the rows of one column by key, suite and format. It writes nothing, and reports the rows
+ * that it cannot read.
+ *
+ * @throws INVALID_ARGUMENT for a bad option, or a table that it cannot work on.
+ * @throws DATABASE_ERROR if the database cannot be reached, or refuses a statement.
+ * @example
+ * await scan({ db, table: 'users', column: 'ssn', keyring, context: 'users.ssn' })
+ */
 export function scan(options: ScanOptions): Promise<ScanReport>
 export async function scan(options: unknown): Promise<unknown> {
   if (isDeclaredCall(options)) {

@@ -5,11 +5,15 @@ import type { Store } from '../store/store.js'
 import { type Caveat, listCaveats } from './caveats.js'
 import type { ColumnTarget, Target } from './target.js'
 
+/** Something else that the database does when the column is updated. */
 export interface SideEffect {
+  /** The kind of database object that causes it. */
   kind: 'trigger' | 'rule' | 'timestamp' | 'foreign key' | 'generated column' | 'expression index'
+  /** The name of that object. */
   name: string
   /** Whether it overwrites other data, so that `migrate` needs `allowSideEffects`. */
   destroys: boolean
+  /** What will happen, in words for a person. */
   message: string
 }
 

@@ -7,29 +7,35 @@ import { PathWatch } from './path-watch.js'
 import type { ColumnPlace, ColumnTarget } from './target.js'
 import { FIRST_BATCH } from './walk.js'
 
+/** What `migrate` did to one column. */
 export interface MigrateReport extends ColumnPlace {
+  /** The sum of `nulls`, `current`, `migrated` and `failed`. */
   rows: number
+  /** How many rows hold NULL in this column. */
   nulls: number
-  /** Rows that needed nothing. */
+  /** How many rows needed no change. */
   current: number
-  /** Rows written, or in a dry run, rows that would be. */
+  /** How many rows were written, or would be in a dry run. */
   migrated: number
-  /** Of those, the ones whose source could not prove its key. */
+  /** How many migrated rows came from a form that cannot prove that it was read rightly. */
   unproven: number
-  /** Of those, the ones that were plaintext. */
+  /** How many migrated rows were plaintext. */
   plaintext: number
-  /** The ids of the keys that the migrated envelopes were under. */
+  /** The ids of the keys that the migrated envelopes were under. It lists at most 100. */
   fromKeys: string[]
-  /** Times that another writer got to a row first. */
+  /** How many times another writer changed a row first, so that it was read again. */
   conflicts: number
+  /** How many rows failed, and were left as they are. */
   failed: number
+  /** The first 1,000 rows that failed. `onFailure` is told of them all. */
   failures: RowFailure[]
-  /** The width that the longest value refused as `TOO_LONG` needs. */
+  /** If any value failed as `TOO_LONG`, this is the column width that the longest of them needs. */
   widthNeeded: number | undefined
-  /** Nearly every row failed, so the rest were not tried. */
+  /** Whether the run gave this column up because nearly every row failed. */
   stoppedEarly: boolean
+  /** Whether this was a dry run, which wrote nothing. */
   dryRun: boolean
-  /** What the figures alone do not say. */
+  /** Warnings that the counts alone do not show. Read them before you rely on the result. */
   caveats: Caveat[]
 }
 

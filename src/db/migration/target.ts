@@ -7,8 +7,9 @@ import type { Store } from '../store/store.js'
 import type { Table } from '../store/table.js'
 import type { ColumnJob, TableJob } from './job.js'
 
-/** What a job worked on, as the database names it. */
+/** The column that a report is about, as the database names it. */
 export interface ColumnPlace extends Place {
+  /** The column's name. */
   column: string
 }
 

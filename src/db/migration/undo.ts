@@ -22,45 +22,76 @@ import { type ColumnUndo, Restorer } from './restorer.js'
 import type { ColumnPlace } from './target.js'
 
 interface CommonOptions extends FailureOptions, LockOptions {
+  /** The path of the journal that `migrate` wrote. */
   journal: string
+  /** Does everything except write, and reports what would happen. The default is false. */
   dryRun?: boolean | undefined
-  /** Gets the key of each row that is left because it has changed. With declared columns, also which column. */
+  /**
+   * Is called with the primary key of each row that is left because it has changed since the
+   * migration. With declared columns, it is also told which column.
+   */
   onChanged?: ((key: PrimaryKey, place?: ColumnPlace) => void) | undefined
 }
 
+/** The options of `undo` for one column that has no declaration. */
 export interface UndoOptions extends ColumnOptions, CommonOptions {
-  /** It must hold the key that wrote the journal. */
+  /** A keyring that holds the key which wrote the journal. */
   keyring: Keyring
 }
 
+/** The options of `undo` for declared columns. */
 export interface UndoColumnsOptions extends DeclaredOptions, CommonOptions {}
 
 interface JournalState {
-  /** Batches that a crash cut short. None of their rows had been written. */
+  /**
+   * How many batches of the journal are incomplete, as after a crash or a partial copy. A crash
+   * leaves the rows of such a batch unwritten.
+   */
   unfinishedBatches: number
-  /** Batches that do not decrypt, so that their rows could not be restored. */
+  /** How many batches of the journal did not decrypt, so that their rows could not be restored. */
   damagedBatches: number
-  /** Whether it did its job: nothing failed, and rows were restored or held their old values already. */
+  /** Whether nothing failed, and rows were restored or held their old values already. */
   succeeded: boolean
+  /** Whether this was a dry run, which wrote nothing. */
   dryRun: boolean
-  /** What the figures alone do not say. */
+  /** Warnings that the counts alone do not show. Read them before you rely on the result. */
   caveats: Caveat[]
 }
 
+/** What `undo` did to one column. */
 export interface UndoReport extends ColumnUndo, JournalState {}
 
+/** What `undo` did to the declared columns. */
 export interface UndoColumnsReport extends JournalState {
+  /** A report for each column. */
   columns: ColumnUndo[]
-  /** Summed over the columns. */
+  /** How many values were restored in all the columns, or would be in a dry run. */
   restored: number
+  /** How many values in all the columns could not be restored. */
   failed: number
 }
 
 const COMMON = [...LOCK_OPTIONS, 'journal', 'dryRun', 'onFailure', 'onChanged']
 
-/** Puts back the values that a journal saved, in the cells that still hold what the migration wrote. */
+/**
+ * Puts back the values that `migrate` saved in a journal. A value that has changed since the
+ * migration is left as it is. Check `succeeded` in the report.
+ *
+ * @throws INVALID_ARGUMENT for a bad option, or a journal that belongs to other columns.
+ * @throws DATABASE_ERROR if the database cannot be reached, and the errors of `keyring.decrypt` if
+ * none of the journal can be read.
+ * @example
+ * const { succeeded } = await undo({ db, columns, journal: 'shop.journal' })
+ */
 export function undo(options: UndoColumnsOptions): Promise<UndoColumnsReport>
-/** The same for one column. */
+/**
+ * Puts back the values of one column that `migrate` saved in a journal. A value that has changed
+ * since the migration is left as it is. Check `succeeded` in the report.
+ *
+ * @throws INVALID_ARGUMENT for a bad option, or a journal that belongs to other columns.
+ * @throws DATABASE_ERROR if the database cannot be reached, and the errors of `keyring.decrypt` if
+ * none of the journal can be read.
+ */
 export function undo(options: UndoOptions): Promise<UndoReport>
 export async function undo(options: unknown): Promise<unknown> {
   if (isDeclaredCall(options)) {

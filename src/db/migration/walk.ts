@@ -8,23 +8,30 @@ import { readRange, type TableRange } from './options.js'
 import type { Target } from './target.js'
 
 export interface WalkOptions {
-  /** The most rows in a batch. Default 1,000. */
+  /** The most rows to handle at once. The default is 1,000. */
   batchSize?: number | undefined
+  /** Limits the speed, to spare a busy database. By default there is no limit. */
   rowsPerSecond?: number | undefined
-  /** From `splitRanges`. */
+  /** Takes only the rows of one range from `splitRanges`. */
   range?: TableRange | undefined
-  /** Takes only this share of the rows, by a hash of their keys. `index` counts from 0. */
+  /**
+   * Takes only one of `count` shares of the rows, chosen by a hash of their primary keys, so that
+   * several machines can divide the work. `index` counts from 0.
+   */
   shard?: { index: number; count: number } | undefined
-  /** Stops after the batch in hand, with the signal's reason. */
+  /** Stops the work after the current batch. The call then rejects with the signal's reason. */
   signal?: AbortSignal | undefined
+  /** Is called after each batch. */
   onProgress?: ((progress: RowProgress) => void) | undefined
 }
 
-/** Over all the tables of a job. */
+/** How far the work has come, over all its tables. */
 export interface RowProgress {
+  /** How many rows have been passed so far, including those of other shards. */
   rows: number
+  /** How many rows there are to pass in all. */
   totalRows: number
-  /** With declared columns, the table in hand. */
+  /** With declared columns, this is the table that is being read. */
   table?: string
 }
 

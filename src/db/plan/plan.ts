@@ -27,33 +27,49 @@ const SHARED_OPTIONS = [
   'allowSideEffects',
 ] as const
 
-/** The consents are those that you mean to give to `migrate`. */
+/**
+ * The options of `plan`. Give it the same `confirmPlaintext`, `rebuildIndexes` and `allow…` options
+ * that you will give to `migrate`.
+ */
 export interface PlanOptions
   extends DeclaredOptions,
     Pick<MigrateColumnsOptions, (typeof SHARED_OPTIONS)[number]> {}
 
+/** What one column holds, and what it needs before it can be migrated. */
 export interface ColumnPlan extends ColumnState {
-  /** As the database resolved them. Undefined if the table could not be opened. */
+  /** The database that the table is in, or `undefined` if the table could not be opened. */
   database: string | undefined
+  /** The schema that the table is in, or `undefined` if the table could not be opened. */
   schema: string | undefined
-  /** As it was declared. */
+  /** The table's name, as it was declared. */
   table: string
+  /** The column's name. */
   column: string
-  /** Why it could not be looked at, as when it does not exist. Its counts are then zero. */
+  /**
+   * If the column could not be read, as when it does not exist, this says why. Its counts are then
+   * zero.
+   */
   problem: Problem | undefined
-  /** What must happen first, to it and to the columns of its indexes. */
+  /** The changes that this column and those of its blind indexes need first. */
   steps: PlanStep[]
+  /** What else the database does when the column is updated, such as running a trigger. */
   sideEffects: SideEffect[]
+  /** Warnings that the counts alone do not show. Read them before you rely on the result. */
   caveats: Caveat[]
 }
 
+/** What must happen before the declared columns can be migrated. */
 export interface PlanReport {
-  /** Whether `migrate`, with the same options and a journal, has nothing in its way. */
+  /** Whether `migrate` can run now, given the same options and a journal. */
   ready: boolean
+  /** A plan for each column. */
   columns: ColumnPlan[]
-  /** Those of all the steps, in the order in which to run them. Each ends with a semicolon. */
+  /**
+   * The SQL of all the steps, in the order in which to run it. Each statement ends with a
+   * semicolon.
+   */
   statements: string[]
-  /** Those of all the columns, their side effects included. */
+  /** The warnings of all the columns, including their side effects. */
   caveats: Caveat[]
 }
 
@@ -91,8 +107,11 @@ async function planTable(
  * Says what each declared column holds, and what must be altered before `migrate` can encrypt it.
  * It reads every row, and writes nothing.
  *
+ * @throws INVALID_ARGUMENT for a bad option.
+ * @throws DATABASE_ERROR if the database cannot be reached.
  * @example
  * const { ready, statements } = await plan({ db, columns })
+ * if (!ready) console.log(statements.join('\n'))
  */
 export async function plan(options: PlanOptions): Promise<PlanReport> {
   const given = readOptions(options, [...DECLARED_OPTIONS, ...SHARED_OPTIONS])

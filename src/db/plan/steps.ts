@@ -12,12 +12,18 @@ export const STEP_KINDS = [
   'add index',
 ] as const
 
+/** One change that a table needs before it can be migrated. */
 export interface PlanStep {
+  /** The kind of change. docs/plan.md explains each. */
   kind: (typeof STEP_KINDS)[number]
-  /** The declared column, or the column of one of its indexes. */
+  /** The column to change, which is the declared one or that of one of its blind indexes. */
   column: string
+  /** What must be done, in words for a person. */
   message: string
-  /** Empty if it must be done by hand. Steps that are taken together have the same statements. */
+  /**
+   * The SQL that makes the change. It is empty if you must do so by hand. Steps that are taken
+   * together have the same statements.
+   */
   statements: string[]
 }
 

@@ -11,19 +11,21 @@ import type { Row } from '../store/rows.js'
 import { SAMPLE_COUNT } from './steps.js'
 
 export interface ColumnState {
+  /** How many rows were looked at. */
   rows: number
+  /** How many rows hold NULL in this column. */
   nulls: number
-  /** Rows that need nothing. */
+  /** How many rows need no change. */
   current: number
-  /** Envelopes that need a new key, suite or token. */
+  /** How many rows hold envelopes that need a new key, suite or index token. */
   stale: number
-  /** Plaintext, or in another library's format. */
+  /** How many rows hold plaintext or another library's format that one of the readers takes. */
   legacy: number
-  /** Rows that `migrate` would leave as they are, and report. */
+  /** How many rows `migrate` would report as failed, and leave as they are. */
   unreadable: number
-  /** The first of those. */
+  /** The first ten unreadable rows. */
   failures: RowFailure[]
-  /** Of the longest value once all are converted, in characters or bytes. */
+  /** The length of the longest value once all are converted, in characters or in bytes. */
   widthNeeded: number
 }
 

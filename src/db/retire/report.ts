@@ -3,20 +3,31 @@ import type { Caveat } from '../migration/caveats.js'
 import type { NoProof } from '../migration/proof.js'
 import type { Gap, Obstacle } from '../store/search/searcher.js'
 
-/** Something in the database that needs the key. */
+/** Something in the database that still needs the key. */
 export interface KeyNeed {
-  /** A declared column's own `value`, a declared `index`, or what was found by searching. */
+  /**
+   * `value` and `index` are a declared column and its blind index. `envelope` and `signature` were
+   * found by searching the rest.
+   */
   kind: 'value' | 'index' | 'envelope' | 'signature'
+  /** The schema that it is in. */
   schema: string
+  /** The table that it is in. */
   table: string
+  /** The column that it is in. */
   column: string
+  /** How many rows need the key. */
   rows: number
+  /** What was found, in words for a person. */
   message: string
 }
 
-/** Something that stands in the way of a proof. */
+/** Something that keeps the scan from proving that the key is unused. */
 export interface Unseen {
-  /** For a program to branch on. More may be added. */
+  /**
+   * The reason, for a program to branch on. docs/retire.md explains each, and later versions may
+   * add more.
+   */
   code:
     | NoProof['code']
     | 'KEY_WRITES'
@@ -29,17 +40,26 @@ export interface Unseen {
     | 'PREPARED_TRANSACTION'
     | 'TABLE_CHANGED'
     | 'READ_FAILED'
+  /** The schema that it concerns, if any. */
   schema?: string | undefined
+  /** The table that it concerns, if any. */
   table?: string | undefined
+  /** The reason, in words for a person. */
   message: string
 }
 
+/** Says whether anything in the database still needs a key. */
 export interface RetireReport {
-  /** As it was given. */
+  /** The key, as the option `retire` named it. */
   keyId: string
-  /** Whether nothing in the database needed the key, at one moment. Then both lists are empty. */
+  /**
+   * Whether the scan saw everything, and nothing needed the key at that moment. It says nothing
+   * about backups, other databases or later writes.
+   */
   proved: boolean
+  /** What still needs the key. It is empty if `proved` is true. */
   needs: KeyNeed[]
+  /** What prevents a proof. It is empty if `proved` is true. */
   unseen: Unseen[]
 }
 

@@ -8,8 +8,9 @@ import { openPostgres } from './postgres/open.js'
 import { openSqlite } from './sqlite/open.js'
 
 /**
- * A URL (`postgres://`, `mysql://`, `mariadb://`, `sqlite:PATH`, `file:PATH`), or your own client or
- * pool of `pg` or `mysql2`, PGlite, or a database of better-sqlite3. Yours is left open.
+ * A URL (`postgres://`, `mysql://`, `mariadb://`, `sqlite:PATH` or `file:PATH`), a client or pool
+ * of `pg` or `mysql2`, PGlite, or a database of better-sqlite3. An object that you pass is left
+ * open.
  */
 export type Database = string | object
 

@@ -2,15 +2,21 @@
 import type { Output, Stored } from '../../envelope/index.js'
 import { equalBytes } from '../../platform/bytes.js'
 
-/** One column of a primary key, exactly and as JSON. Only SQLite's untyped columns need the last two. */
+/**
+ * One column of a primary key, in a form that JSON keeps exactly. Only SQLite's untyped columns
+ * need the last two forms.
+ */
 export type KeyPart = string | { hex: string } | { integer: string } | { real: number }
+/** A row's primary key, with one entry for each of its columns. */
 export type PrimaryKey = readonly KeyPart[]
 
-/** Rows in the order of the primary key. It is plain JSON, so it can travel through a job queue. */
+/**
+ * A range of rows in the order of the primary key. It is plain JSON, so a job queue can carry it.
+ */
 export interface KeyRange {
-  /** Default: from the first row. */
+  /** The range begins after this key. By default it begins with the first row. */
   readonly after?: PrimaryKey | undefined
-  /** Default: to the last row. */
+  /** The range ends with this key, and includes it. By default it ends with the last row. */
   readonly through?: PrimaryKey | undefined
 }
 
@@ -20,7 +26,7 @@ export interface KeyRange {
  */
 export type Cell = Stored | number | bigint | null | undefined
 
-/** The rows whose columns have these values. `null` matches NULL. */
+/** Selects the rows whose columns have these values. `null` matches NULL. */
 export type Where = Readonly<Record<string, string | number | bigint | boolean | Uint8Array | null>>
 
 export interface TableOptions {
@@ -72,12 +78,13 @@ export interface TableName {
   readonly table: string
 }
 
-/** Where a name led, as the database spells it. */
+/** Where a table is, as the database names it. */
 export interface Place {
-  /** For SQLite, its file. */
+  /** The database's name, or for SQLite its file. */
   database: string
-  /** In MariaDB and MySQL, the same as the database. */
+  /** The schema's name. In MariaDB and MySQL, it is the same as the database's. */
   schema: string
+  /** The table's name. */
   table: string
 }
 
