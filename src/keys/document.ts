@@ -14,15 +14,18 @@ export const MAX_WRAPPED_BYTES = 6144
 export const REFRESH_MS = { min: 10, max: 7 * 86_400_000 }
 
 /**
- * `staged` is new and only reads, `primary` writes, and `enabled` only reads. A `disabled` key is
- * kept but not used, and of a `destroyed` one only the id is left.
+ * Where a key is in its life. A `staged` key is new and only decrypts, the `primary` key also
+ * encrypts, and an `enabled` key only decrypts. A `disabled` key is kept but not used, and of a
+ * `destroyed` key only the id is left.
  */
 export type KeyState = 'staged' | 'primary' | 'enabled' | 'disabled' | 'destroyed'
 const STATES: readonly unknown[] = ['staged', 'primary', 'enabled', 'disabled', 'destroyed']
 
-/** Which of an application's keysets this is. */
+/** Says which of an application's keysets is meant. */
 export interface Scope {
+  /** The keyset's `name` option, if it has one. */
   readonly name: string | undefined
+  /** The id of the tenant that the keyset belongs to, if any. */
   readonly tenant: string | undefined
 }
 

@@ -10,70 +10,130 @@ import { Refresher } from './refresher.js'
 import { type KeysetSource, readSource, type Source } from './source.js'
 import type { Wrapper } from './wrappers/wrapper.js'
 
+/** Describes one key of a keyset. It holds nothing secret. */
 export interface KeyInfo {
+  /** The key's id, which its envelopes name. */
   readonly id: string
+  /** Whether the key encrypts, only decrypts, or is out of use. */
   readonly state: KeyState
+  /** When the key was added to the keyset. */
   readonly created: Date
-  /** When it got its state. */
+  /** When the key entered its present state. */
   readonly changed: Date
-  /** When every process knows that state. Undefined for a keyset that is deployed, and not refreshed. */
+  /**
+   * The time by which every process will have learnt of that state. It is `undefined` with
+   * `refreshMs: false`, where processes learn of changes only by deployment.
+   */
   readonly settled: Date | undefined
 }
 
+/** The options of `createKeyset` and `tenants.create`. */
 export interface CreateKeysetOptions {
-  /** Keys to import with their ids, as `createKeyring` takes them. The first becomes the primary. Default: one new key. */
+  /**
+   * Existing keys to import, in the form that `createKeyring` takes. Each needs an id, and the
+   * first becomes the primary. By default, one new key is generated.
+   */
   keys?: readonly Secret[] | string | undefined
 }
 
+/** The options of `keyset.rewrap`. */
 export interface RewrapOptions {
-  /** Awaited with the new fingerprint before anything is stored, so that it can be pinned first. If it throws, nothing changes. */
+  /**
+   * Is called with the new fingerprint, and awaited before anything is stored, so that you can pin
+   * it first. If it throws, nothing changes.
+   */
   beforeSave?: ((fingerprint: string) => unknown) | undefined
 }
 
 /**
- * Keys that are kept in a store, under wrappers. Each change reads the store first, and is atomic.
- * One that the key's state forbids throws INVALID_ARGUMENT.
+ * A set of keys that is kept in a store, encrypted under a key service or a master key. Each change
+ * is atomic, and throws KEY_SERVICE_ERROR if the store or a service fails.
  */
 export interface Keyset {
-  /** An ordinary keyring, which follows every change. Using it never calls the store or a service. */
+  /**
+   * The keyring to encrypt and decrypt with. It follows every change to the keyset, and using it
+   * never calls the store or a service.
+   */
   readonly keyring: Keyring
-  /** Oldest first. */
+  /** The ids, states and dates of the keys, oldest first. */
   readonly keys: readonly KeyInfo[]
-  /** The ids of the wrappers that can open it. */
+  /** The ids of the wrappers that can open the keyset. */
   readonly wrappers: readonly string[]
-  /** Counts its changes. */
+  /** A number that rises with every change to the keyset. */
   readonly revision: number
-  /** Stands for this keyset until it is rewrapped. It is no secret. */
+  /**
+   * Identifies this keyset until it is rewrapped, for the option `fingerprint`. It is not secret.
+   */
   readonly fingerprint: string
-  /** When it was created or last rewrapped. */
+  /** When the keyset was created, or last rewrapped. */
   readonly wrappedAt: Date
-  /** When the store last confirmed these keys, for a health check. */
+  /** When the store was last read successfully, which suits a health check. */
   readonly refreshedAt: Date
 
   /**
    * Opens the keyset if it is not open, and refreshes it if that is due. Where timers stop between
    * requests, as on Lambda and Workers, await it at the start of each.
+   *
+   * @throws The errors of `openKeyset`.
    */
   ready(): Promise<void>
-  /** Reads the store now. If that fails it throws, and keeps the keys that it has. */
+  /**
+   * Reads the store now. If that fails, the keyset keeps the keys that it has.
+   *
+   * @throws The errors of `openKeyset`.
+   */
   refresh(): Promise<void>
-  /** Stops refreshing, and wipes the keyring. */
+  /** Stops refreshing, and wipes the keyring, which cannot be used afterwards. */
   close(): void
 
-  /** Stages a new key, which only reads, and returns its id. */
+  /**
+   * Generates a new key, and returns its id, which is random unless you pass `id`. The key only
+   * decrypts until you promote it.
+   *
+   * @throws INVALID_ARGUMENT if the keyset has ever had a key with that id.
+   * @example
+   * const id = await keyset.add({ id: 'v2' })
+   */
   add(options?: { id?: string | undefined }): Promise<string>
-  /** Makes a key the one that writes. Unless forced, it refuses until every process has had time to get that key. */
+  /**
+   * Makes a key the one that encrypts. The previous one goes on decrypting.
+   *
+   * @throws INVALID_ARGUMENT if the key is disabled or destroyed, or some process may not have it
+   * yet. That takes two refresh intervals; pass `force` if you know that all have it.
+   * @throws UNKNOWN_KEY if the keyset has no key with that id.
+   */
   promote(id: string, options?: { force?: boolean | undefined }): Promise<void>
-  /** Stops a key from reading, until it is enabled again. */
+  /**
+   * Stops a key from decrypting, until you enable it again.
+   *
+   * @throws INVALID_ARGUMENT if the key is the primary, or is destroyed.
+   * @throws UNKNOWN_KEY if the keyset has no key with that id.
+   */
   disable(id: string): Promise<void>
-  /** Lets a disabled key read again. */
+  /**
+   * Lets a disabled key decrypt again.
+   *
+   * @throws INVALID_ARGUMENT if the key is destroyed.
+   * @throws UNKNOWN_KEY if the keyset has no key with that id.
+   */
   enable(id: string): Promise<void>
   /**
-   * Removes a disabled key for good, and with it all that it encrypted: first prove with `scan` that
-   * nothing needs it. Unless forced, it refuses while a process may not have seen the last promotion.
+   * Removes a disabled key for good, so that whatever it encrypted can no longer be read. It does
+   * not look at your data: first prove with `scan` and its option `retire` that nothing needs it.
+   *
+   * @throws INVALID_ARGUMENT if the key is not disabled, or some process may not have seen the last
+   * promotion yet. Pass `force` if you know that all have.
+   * @throws UNKNOWN_KEY if the keyset has no key with that id.
    */
   destroy(id: string, options?: { force?: boolean | undefined }): Promise<void>
-  /** Seals the same keys under a new document key, for exactly these wrappers. It returns the new fingerprint. */
+  /**
+   * Encrypts the same keys afresh for exactly these wrappers, as when you change the master key. No
+   * data is rewritten. It returns the keyset's new fingerprint.
+   *
+   * @throws KEY_SERVICE_ERROR if a key service or the store fails.
+   * @example
+   * const fingerprint = await keyset.rewrap([newWrapper, recoveryWrapper])
+   */
   rewrap(wrappers: readonly Wrapper[], options?: RewrapOptions): Promise<string>
 }
 
@@ -169,8 +229,8 @@ export function toKeyset(refresher: Refresher, onChange?: () => unknown): Keyset
 }
 
 /**
- * A keyset that is not open yet, for a module that a build must be able to load. Its keyring can be
- * given to fields and adapters at once, and works once `ready()` has been awaited.
+ * Describes a keyset without opening it, for a module that a build must be able to load. You can
+ * give its keyring to fields and adapters at once, and it works after you await `ready()`.
  *
  * @throws INVALID_ARGUMENT for a bad option.
  * @example
@@ -182,10 +242,13 @@ export function defineKeyset(source: KeysetSource): Keyset {
 }
 
 /**
- * Reads a keyset, and opens it with the first wrapper that works. It then refreshes itself.
+ * Reads a keyset from its store, and opens it with the first wrapper that works. It then refreshes
+ * itself in the background until you close it.
  *
- * @throws KEY_SERVICE_ERROR if a service or the store fails, UNKNOWN_KEY if there is no keyset or no
- * wrapper for it, WRONG_KEY for another secret, and AUTH_FAILED if it was changed or replaced.
+ * @throws KEY_SERVICE_ERROR if a key service or the store fails.
+ * @throws UNKNOWN_KEY if the store has no keyset, or it is wrapped for none of your wrappers.
+ * @throws WRONG_KEY if `keyWrapper` has another secret than the one that wrapped it.
+ * @throws AUTH_FAILED or MALFORMED if the stored keyset was edited, replaced or damaged.
  * @example
  * const keyset = await openKeyset({ store: fileStore('keyset.json'), wrappers })
  * keyset.keyring.encryptSync('078-05-1120')
@@ -200,11 +263,13 @@ export async function openKeyset(source: KeysetSource): Promise<Keyset> {
 }
 
 /**
- * Makes a keyset, stores it, and returns it open. Every wrapper must work.
+ * Makes a new keyset, stores it, and returns it open. Do this once, and use `openKeyset`
+ * afterwards. Every wrapper must work.
  *
- * @throws INVALID_ARGUMENT if the store holds one already, as it never overwrites.
+ * @throws INVALID_ARGUMENT for a bad option, or if the store has a keyset already.
+ * @throws KEY_SERVICE_ERROR if a key service or the store fails.
  * @example
- * await createKeyset(source, { keys: process.env.EVERSEAL_KEYS })
+ * await createKeyset({ store: fileStore('keyset.json'), wrappers })
  */
 export async function createKeyset(
   source: KeysetSource,

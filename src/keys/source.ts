@@ -15,33 +15,51 @@ import type { KeysetStore } from './stores/store.js'
 import type { Wrapper } from './wrappers/wrapper.js'
 
 export interface CommonOptions {
+  /** Where keysets are kept, such as a `fileStore` or a `sqlStore`. */
   store: KeysetStore
-  /** Tells this keyset from others under the same wrappers, such as `'production'`. It cannot change later. */
+  /**
+   * Tells this keyset from others under the same wrappers, such as `'production'`. It cannot change
+   * later. By default there is none.
+   */
   name?: string | undefined
-  /** For the keyring, as `createKeyring` takes them. */
+  /** Options for the keyset's keyring, as `createKeyring` takes them. */
   keyring?: Pick<KeyringOptions, (typeof KEYRING_OPTIONS)[number]> | undefined
-  /** How long each call to the store or a wrapper may take. Default 10 seconds. */
+  /** How long each call to the store or a wrapper may take. The default is 10 seconds. */
   timeoutMs?: number | undefined
-  /** Told of failures that no call throws: a refresh in the background, or a wrapper that was passed over. Default: `console.warn`. */
+  /**
+   * Is called for failures that no call throws, such as a failed background refresh or a wrapper
+   * that was skipped. The default is `console.warn`.
+   */
   onError?: ((error: EversealError) => void) | undefined
 }
 
 /** One fingerprint, or several while it changes. */
 export type Pin = string | readonly string[]
 
+/** Says where a keyset is kept, and what opens it. */
 export interface KeysetSource extends CommonOptions {
-  /** The wrappers that the application trusts. They are tried in this order, and any one opens the keyset. */
+  /** The wrappers that you trust. They are tried in this order, and any one opens the keyset. */
   wrappers: readonly Wrapper[]
-  /** Refuses a keyset with any other fingerprint. `undefined`, as from a variable that is not set, is an error. */
+  /**
+   * Refuses any keyset that does not have this fingerprint, or one in this list, so that nobody can
+   * substitute their own. `undefined`, as from a variable that is not set, is an error.
+   */
   fingerprint?: Pin | undefined
-  /** Refuses an older revision. A process that has just started has no other way to notice one. */
+  /**
+   * Refuses a keyset whose `revision` is lower. A process that has just started has no other way to
+   * notice that an old copy was put back.
+   */
   minRevision?: number | undefined
   /**
-   * How often the store is read again. Default one minute. A new keyset records this, and no process
-   * will then wait longer. `false` is for a keyset that reaches processes only by deployment.
+   * How often the store is read again. The default is one minute. A new keyset records this
+   * interval, and no process then refreshes less often. Use `false` for a keyset that is deployed
+   * with the application.
    */
   refreshMs?: number | false | undefined
-  /** Makes the keyring refuse all work while its last successful refresh is longer ago than this. Default: never. */
+  /**
+   * Makes the keyring refuse all work while no refresh has succeeded for this long. By default it
+   * keeps working with the keys that it has.
+   */
   maxStaleMs?: number | undefined
 }
 

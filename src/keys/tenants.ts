@@ -30,33 +30,64 @@ export type TenantId = string | number | bigint
 
 type ForTenant<T> = (id: string) => T | Promise<T>
 
+/** The options of `createTenants`. */
 export interface TenantsOptions extends CommonOptions {
-  /** The wrappers that the application trusts, or a function that gives each tenant its own. */
+  /** The wrappers that you trust, or a function from a tenant's id to its own wrappers. */
   wrappers: readonly Wrapper[] | ForTenant<readonly Wrapper[]>
-  /** Gives a tenant's pinned fingerprint, from a place that you trust more than the store. */
+  /**
+   * Returns the fingerprint that a tenant's keyset must have, from a place that you trust more than
+   * the store. By default none is required.
+   */
   fingerprint?: ForTenant<Pin | undefined> | undefined
+  /** How many tenants' keyrings are kept in memory, and for how long. */
   cache?:
     | {
-        /** How many tenants' keyrings are kept. Default 10,000. */
+        /** The most keyrings that are kept. The default is 10,000. */
         max?: number | undefined
-        /** How long a keyring works after its keyset was read, however much it is used. Default five minutes. */
+        /**
+         * How long a keyring works after its keyset was read, however much it is used. The default
+         * is five minutes.
+         */
         ttlMs?: number | undefined
       }
     | undefined
 }
 
-/** Each method throws UNKNOWN_KEY for a tenant that was never created, and SHREDDED for one that was shredded. */
+/** Manages a separate keyset for each tenant. Make it with `createTenants`. */
 export interface Tenants {
-  /** Makes a tenant's keyset. It never overwrites one, and never revives a shredded id. */
+  /**
+   * Makes a new tenant's keyset, and returns its keyring and fingerprint.
+   *
+   * @throws INVALID_ARGUMENT if the tenant exists already, and SHREDDED if it was shredded.
+   * @throws KEY_SERVICE_ERROR if a key service or the store fails.
+   */
   create(
     id: TenantId,
     options?: CreateKeysetOptions,
   ): Promise<Pick<Keyset, 'keyring' | 'fingerprint'>>
-  /** The tenant's keyring, good for at least a fifth of `cache.ttlMs`. Ask again for each request. */
+  /**
+   * Returns the tenant's keyring, usually from the cache. It expires, so ask again for each
+   * request. It works for at least a fifth of `cache.ttlMs`.
+   *
+   * @throws UNKNOWN_KEY if the tenant was never created, and SHREDDED if it was shredded. It also
+   * throws the other errors of `openKeyset`.
+   */
   keyring(id: TenantId): Promise<Keyring>
-  /** The tenant's keyset, to rotate its keys or to run a long job. It refreshes itself until you close it. */
+  /**
+   * Opens the tenant's keyset, so that you can rotate its keys or run a long job. It refreshes
+   * itself until you close it.
+   *
+   * @throws UNKNOWN_KEY if the tenant was never created, and SHREDDED if it was shredded. It also
+   * throws the other errors of `openKeyset`.
+   */
   keyset(id: TenantId): Promise<Keyset>
-  /** Replaces the tenant's keyset with a tombstone, which makes all its data unreadable. It can be repeated. */
+  /**
+   * Destroys the tenant's keys for good, which makes its data unreadable. Other processes stop
+   * within `cache.ttlMs`, and backups of the store still hold the keys. It is safe to repeat.
+   *
+   * @throws UNKNOWN_KEY if the tenant was never created.
+   * @throws KEY_SERVICE_ERROR if the store fails.
+   */
   shred(id: TenantId): Promise<void>
 }
 

@@ -6,8 +6,12 @@ import { invalidArgument } from '../../errors.js'
 import type { KeysetTable } from './sql-table.js'
 import { IN_DATABASE, type KeysetStore, type StoreRequest } from './store.js'
 
+/** The options of `sqlStore`. */
 export interface SqlStoreOptions {
-  /** As `table` or `schema.table`. Default `everseal_keysets`. It is made at the first write. */
+  /**
+   * The table's name, which may begin with a schema. The default is `everseal_keysets`. The first
+   * write creates the table.
+   */
   table?: string | undefined
 }
 
@@ -22,8 +26,8 @@ function readTable(given: unknown): TableName {
 
 /**
  * Keeps keysets in a table of PostgreSQL, MariaDB or SQLite, with a row for each name and tenant.
- * `db` is a URL, a pool of `pg` or `mysql2`, PGlite, or a database of better-sqlite3. A function is
- * called for it at every read and write.
+ * `db` is a URL, a pool of `pg` or `mysql2`, PGlite, or a database of better-sqlite3. It may also
+ * be a function that returns one, which is called at every read and write.
  *
  * @throws INVALID_ARGUMENT for a bad option.
  * @example

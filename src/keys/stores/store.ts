@@ -4,17 +4,26 @@ import type { Scope } from '../document.js'
 /** On a store in a database: gives the same table in another. Registered, to work across the two builds. */
 export const IN_DATABASE = Symbol.for('everseal.store.inDatabase')
 
-/** `name` and `tenant` say which keyset is meant. */
+/** Tells a store which keyset is meant, and when to give up. */
 export interface StoreRequest extends Scope {
-  /** Aborted when the call has run out of time. */
+  /** Is aborted when the call has taken longer than `timeoutMs`. */
   readonly signal: AbortSignal
 }
 
-/** Holds the text of keysets. It need not be trusted with secrets, since that text shows none. */
+/**
+ * Holds the text of keysets, which shows no secret. Implement it to keep them somewhere that the
+ * built-in stores do not reach.
+ */
 export interface KeysetStore {
-  /** Set this if other machines may have their own copy, as of a file. `everseal rotate` then asks first. */
+  /**
+   * Set this to the text's location if other machines may have their own copy, as with a file.
+   * `everseal rotate` then asks before it goes on.
+   */
   readonly localPath?: string | undefined
-  /** The latest text, or `undefined` if there is certainly none. Any other failure must throw. */
+  /**
+   * Returns the keyset's latest text, or `undefined` if there is certainly none. For any other
+   * failure it must throw.
+   */
   read(request: StoreRequest): string | undefined | Promise<string | undefined>
   /**
    * Stores `next` only if the text is still `expected`, which is `undefined` for a new keyset, and

@@ -7,8 +7,8 @@ import type { KeysetStore } from './store.js'
 type Text = string | undefined
 
 /**
- * A read-only store for the text of one keyset, or for that text in base64. A function is called at
- * every refresh.
+ * Makes a read-only store from the text of one keyset, or from that text in base64. If you pass a
+ * function, it is called at every refresh. Missing text is an error when the keyset is opened.
  *
  * @example
  * const store = textStore(() => process.env.EVERSEAL_KEYSET)

@@ -29,20 +29,26 @@ interface AwsInput {
   EncryptionContext: Record<string, string>
 }
 
-/** What is used of the class `KMS` in `@aws-sdk/client-kms`. */
+/** The methods that everseal calls on the class `KMS` from `@aws-sdk/client-kms`. */
 export interface AwsKmsClient {
+  /** Is called to wrap, when a keyset is created or rewrapped. */
   encrypt(
     input: AwsInput & { Plaintext: Uint8Array },
     options: { abortSignal: AbortSignal },
   ): Promise<{ CiphertextBlob?: Uint8Array | undefined; KeyId?: string | undefined }>
+  /** Is called to unwrap, as when a keyset is opened. */
   decrypt(
     input: AwsInput & { CiphertextBlob: Uint8Array },
     options: { abortSignal: AbortSignal },
   ): Promise<{ Plaintext?: Uint8Array | undefined }>
 }
 
+/** The options of `awsKms`. */
 export interface AwsKmsOptions extends ServiceOptions {
-  /** `new KMS()` from `@aws-sdk/client-kms`. A bare `KMSClient` lacks the methods. */
+  /**
+   * A `new KMS()` from `@aws-sdk/client-kms`, or a function that returns one. A bare `KMSClient`
+   * lacks the methods.
+   */
   client: Lazy<AwsKmsClient>
   /** The ARN, id or alias of a symmetric key. Prefer the ARN, since an alias can be moved. */
   keyId: Lazy<string | undefined>
@@ -128,11 +134,12 @@ const inputOf = (KeyId: string, { context }: WrapRequest): AwsInput => ({
 })
 
 /**
- * Wraps with a symmetric key in AWS KMS. It needs `kms:Decrypt`, and `kms:Encrypt` to create or rewrap.
+ * Makes a wrapper that protects a keyset with a symmetric key in AWS KMS. It needs the permission
+ * `kms:Decrypt`, and also `kms:Encrypt` to create or rewrap a keyset.
  *
  * @throws INVALID_ARGUMENT for a client or a key id of the wrong kind.
  * @example
- * const wrappers = [awsKms({ client: new KMS(), keyId: 'alias/everseal' })]
+ * const wrappers = [awsKms({ client: new KMS(), keyId: process.env.KMS_KEY_ARN })]
  */
 export function awsKms(options: AwsKmsOptions): Wrapper {
   const given = readOptions(options, ['client', 'keyId', 'id'])

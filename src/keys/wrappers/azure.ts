@@ -22,20 +22,28 @@ type AzureOperation = (
   options: { abortSignal: AbortSignal },
 ) => Promise<{ result: Uint8Array }>
 
-/** What is used of `CryptographyClient` in `@azure/keyvault-keys`. */
+/** What everseal uses of `CryptographyClient` from `@azure/keyvault-keys`. */
 export interface AzureKeyVaultClient {
+  /** The key's URL, which must end in its version. */
   readonly keyID: string | undefined
+  /** The URL of the vault that holds the key. */
   readonly vaultUrl: string
+  /** Is called to wrap, when a keyset is created or rewrapped. */
   wrapKey: AzureOperation
+  /** Is called to unwrap, as when a keyset is opened. */
   unwrapKey: AzureOperation
 }
 
+/** The options of `azureKeyVault`. */
 export interface AzureKeyVaultOptions extends ServiceOptions {
-  /** `new CryptographyClient(keyUrl, credential)`, where the URL ends in the key's version. */
+  /**
+   * A `new CryptographyClient(keyUrl, credential)`, or a function that returns one. The URL must
+   * end in the key's version.
+   */
   client: Lazy<AzureKeyVaultClient>
   /**
-   * The default, `RSA-OAEP-256`, opens a keyset only against a pinned `fingerprint`, since anyone
-   * with the public key can wrap. `A256KW`, for an AES key in Managed HSM, needs none.
+   * With the default, `RSA-OAEP-256`, you must also give the keyset's `fingerprint`, since anyone
+   * with the public key can wrap. `A256KW`, for an AES key in Managed HSM, does not need that.
    */
   algorithm?: AzureAlgorithm | undefined
 }
@@ -103,10 +111,11 @@ function readClient(given: unknown): { client: AzureKeyVaultClient; name: string
 }
 
 /**
- * Wraps with one version of a key in Azure Key Vault or Managed HSM. It needs `unwrapKey`, and
- * `wrapKey` to create or rewrap. With an RSA key, the keyset opens only against a pinned `fingerprint`.
+ * Makes a wrapper that protects a keyset with one version of a key in Azure Key Vault or Managed
+ * HSM. It needs the permission `unwrapKey`, and also `wrapKey` to create or rewrap a keyset. With
+ * an RSA key, the keyset opens only if you give its `fingerprint`.
  *
- * @throws INVALID_ARGUMENT for a client of the wrong kind, or whose key URL has no version.
+ * @throws INVALID_ARGUMENT for a client of the wrong kind, or one whose key URL has no version.
  * @example
  * const wrappers = [azureKeyVault({ client: new CryptographyClient(keyUrl, credential) })]
  */

@@ -43,9 +43,11 @@ interface GcpCallOptions {
 
 type GcpAnswer<Field extends string> = Promise<[{ [F in Field]?: unknown }, ...unknown[]]>
 
-/** What is used of `KeyManagementServiceClient` in `@google-cloud/kms`. */
+/** The methods that everseal calls on `KeyManagementServiceClient` from `@google-cloud/kms`. */
 export interface GcpKmsClient {
+  /** Is awaited before each request, so that a failure to start can be reported. */
   initialize?(): Promise<unknown>
+  /** Is called to wrap, when a keyset is created or rewrapped. */
   encrypt(
     input: GcpInput & { plaintext: Uint8Array; plaintextCrc32c: Checksum },
     options: GcpCallOptions,
@@ -56,18 +58,25 @@ export interface GcpKmsClient {
     | 'verifiedPlaintextCrc32c'
     | 'verifiedAdditionalAuthenticatedDataCrc32c'
   >
+  /** Is called to unwrap, as when a keyset is opened. */
   decrypt(
     input: GcpInput & { ciphertext: Uint8Array; ciphertextCrc32c: Checksum },
     options: GcpCallOptions,
   ): GcpAnswer<'plaintext' | 'plaintextCrc32c' | 'usedPrimary'>
 }
 
+/** The options of `gcpKms`. */
 export interface GcpKmsOptions extends ServiceOptions {
-  /** `new KeyManagementServiceClient()` from `@google-cloud/kms`. */
+  /**
+   * A `new KeyManagementServiceClient()` from `@google-cloud/kms`, or a function that returns one.
+   */
   client: Lazy<GcpKmsClient>
-  /** `projects/…/locations/…/keyRings/…/cryptoKeys/…`, without a version. */
+  /** The key's full name without a version, as `projects/…/locations/…/keyRings/…/cryptoKeys/…`. */
   keyName: Lazy<string | undefined>
-  /** Called when a wrapping opens under a version that is no longer the key's primary. */
+  /**
+   * Is called when a keyset was opened with an older version of the key. Rewrap the keyset before
+   * you disable that version.
+   */
   onRewrapDue?: (() => void) | undefined
 }
 
@@ -143,8 +152,9 @@ function isVersionOf(version: unknown, keyName: string): boolean {
 const oneAttempt = (): GcpCallOptions => ({ timeout: 10_000, retry: null })
 
 /**
- * Wraps with a symmetric key in Google Cloud KMS. It needs `useToDecrypt`, and `useToEncrypt` to
- * create or rewrap.
+ * Makes a wrapper that protects a keyset with a symmetric key in Google Cloud KMS. It needs the
+ * role `cloudkms.cryptoKeyDecrypter`, and also `cloudkms.cryptoKeyEncrypter` to create or rewrap a
+ * keyset.
  *
  * @throws INVALID_ARGUMENT for a client or a key name of the wrong kind.
  * @example

@@ -14,8 +14,9 @@ import { contextText, type Wrapper, type WrapRequest } from './wrapper.js'
 
 type Given = KeyringOrSecret | undefined
 
+/** The options of `keyWrapper`. */
 export interface KeyWrapperOptions {
-  /** Its name in the keyset. Default `key`, which several wrappers may share. */
+  /** The wrapper's name in the keyset. The default is `key`, which several wrappers may share. */
   id?: string | undefined
 }
 
@@ -37,8 +38,9 @@ function doorTo(given: unknown): Door {
 }
 
 /**
- * Wraps with a secret or a keyring of your own. A function is called on first use. Given a public
- * key, it only wraps; the private key then opens the keyset, against a pinned `fingerprint`.
+ * Makes a wrapper that protects a keyset with a secret or a keyring of your own. If you pass a
+ * function, it is called on first use. A public key can only wrap; the private key then opens the
+ * keyset, if you also give its `fingerprint`.
  *
  * @throws INVALID_ARGUMENT for a secret that is missing or damaged.
  * @example

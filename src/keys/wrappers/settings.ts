@@ -6,8 +6,8 @@ export type Lazy<T> = T | (() => T | Promise<T>)
 
 export interface ServiceOptions {
   /**
-   * Its name in the keyset, by which a wrapping finds its wrapper. The default is the kind of
-   * service and the key's name, so this is required where a function gives the key.
+   * The wrapper's name in the keyset. The default is the kind of service and the key's name, such
+   * as `aws-kms:alias/everseal`. It is required if a function gives the key.
    */
   id?: string | undefined
 }

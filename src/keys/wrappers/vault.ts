@@ -16,18 +16,27 @@ import { type Lazy, lazily, readId, readMatch, type ServiceOptions } from './set
 import { IGNORES_CONTEXT, postToVault, SERVICE } from './vault-http.js'
 import { contextText, type Wrapper, type WrapRequest } from './wrapper.js'
 
+/** The options of `vaultTransit`. */
 export interface VaultTransitOptions extends ServiceOptions {
   /** The server's address, as in `VAULT_ADDR`. It must be https, unless it is on this machine. */
   url: Lazy<string | undefined>
-  /** A function is called for every request, so it can give a renewed token. */
+  /**
+   * The Vault token. If it is a function, that is called for every request, so it can return a
+   * renewed token.
+   */
   token: Lazy<string | undefined>
-  /** The name of a transit key, of the type `aes256-gcm96` or another with associated data. */
+  /**
+   * The name of a transit key that takes associated data, such as one of the type `aes256-gcm96`.
+   */
   key: Lazy<string | undefined>
-  /** Where the transit engine is mounted. Default `transit`. */
+  /** The path at which the transit engine is mounted. The default is `transit`. */
   mount?: string | undefined
   /** The namespace that the engine is in, if any. */
   namespace?: string | undefined
-  /** Allows plain http to another machine. The token and the document key then travel unencrypted. */
+  /**
+   * Allows plain http to another machine. The token and the key that opens the keyset then travel
+   * unencrypted. The default is false.
+   */
   allowHttp?: boolean | undefined
 }
 
@@ -76,8 +85,8 @@ function tokenFrom(given: unknown): () => Promise<string> {
 const toBase64 = (bytes: Uint8Array): string => btoa(String.fromCharCode(...bytes))
 
 /**
- * Wraps with a transit key in Vault or OpenBao, by `fetch`. The token needs `update` on the key's
- * decrypt path, and on its encrypt path to create or rewrap.
+ * Makes a wrapper that protects a keyset with a transit key in Vault or OpenBao. The token needs
+ * `update` on the key's decrypt path, and also on its encrypt path to create or rewrap a keyset.
  *
  * @throws INVALID_ARGUMENT for a setting that is missing, or an address that is not safe.
  * @example

@@ -1,30 +1,43 @@
 // What protects a keyset's document key.
 
+/** What a wrapper is told when it wraps. */
 export interface WrapRequest {
-  /** Names the keyset, for a service that can bind it and log it. Unwrapping gets the same one. */
+  /**
+   * Identifies the keyset. Pass it on if your service can authenticate it. `unwrap` gets the same
+   * context.
+   */
   readonly context: Readonly<Record<string, string>>
-  /** Aborted when the call has run out of time. */
+  /** Is aborted when the call has taken longer than `timeoutMs`. */
   readonly signal: AbortSignal
 }
 
+/** What a wrapper is told when it unwraps. */
 export interface UnwrapRequest extends WrapRequest {
-  /** Whether the result will be held to a fingerprint that the application trusts. */
+  /** Whether the result will be checked against a fingerprint that the application trusts. */
   readonly isPinned: boolean
 }
 
 /**
- * Encrypts and decrypts 64 bytes, usually by asking a key service. To say that trying again will
- * not help, throw an error with `retryable: false`.
+ * Encrypts (wraps) and decrypts the 64 bytes that open a keyset, usually by asking a key service.
+ * What it throws becomes the `cause` of a KEY_SERVICE_ERROR. To say that trying again will not
+ * help, give your error `retryable: false`.
  */
 export interface Wrapper {
-  /** Stored beside the wrapping, so that it is given back to the same wrapper. It is no secret. */
+  /**
+   * The wrapper's name, by which a keyset gives each wrapped key back to the right wrapper. It is
+   * not secret.
+   */
   readonly id: string
-  /** Set this if anyone can wrap, as to a public key. It then opens a keyset only against a pinned fingerprint. */
+  /**
+   * Set this if anyone can wrap, as with a public key. The wrapper then opens a keyset only if the
+   * application gives its `fingerprint`.
+   */
   readonly forgeable?: boolean | undefined
+  /** Encrypts `key`, and returns up to 6,144 bytes to store in the keyset. */
   wrap(key: Uint8Array, request: WrapRequest): Uint8Array | Promise<Uint8Array>
   /**
-   * `wrapped` comes from the store, so it must never choose the key or the address that is used.
-   * It is left out where only the public half of a key is at hand.
+   * Decrypts what `wrap` returned. `wrapped` comes from the store, so never let it choose the key
+   * or the address that is used. Leave this method out if you have only a public key.
    */
   unwrap?:
     | ((wrapped: Uint8Array, request: UnwrapRequest) => Uint8Array | Promise<Uint8Array>)
