@@ -44,9 +44,10 @@ function checkCipher({ cipher, layout, iv, aad, padding }: Definition): void {
 }
 
 /**
- * A reader for a layout of your own. Throws INVALID_ARGUMENT for a definition that contradicts
- * itself. For a scheme that it cannot describe, use `functionReader`.
+ * Makes a reader from a description of how your own code encrypted its data. If you have a working
+ * `decrypt` function for Node, `functionReader` is simpler.
  *
+ * @throws INVALID_ARGUMENT for a definition that is incomplete, or contradicts itself.
  * @example
  * defineLegacyReader({
  *   format: 'ours', secret, cipher: 'aes-256-gcm', encoding: 'base64',

@@ -21,15 +21,19 @@ import {
 } from './engine/shared-options.js'
 import { isPromise, judge, type Origin, quietly, toValue } from './engine/value.js'
 
+/** The options of `functionReader`. */
 export interface FunctionReaderOptions<Input = string> extends CommonReaderOptions {
-  /** The name that `open` and `scan` report. */
+  /** A short name of your choice, which `open` and `scan` report. */
   format: string
   /**
    * Whether `decrypt` always fails for a wrong key and for changed data, because it checks a tag or
    * a MAC. GCM and secretbox do; CBC, CTR and ECB alone do not, and need `allowUnauthenticated`.
    */
   authenticated: boolean
-  /** Says that a stored value is certainly in this format. If `decrypt` then fails, no weaker reader gets it. */
+  /**
+   * Says whether a stored value is certainly in this format. Only such values go to `decrypt`, and
+   * if that fails, no unauthenticated reader tries them. It must not be async.
+   */
   matches?: ((stored: Input) => boolean) | undefined
   /**
    * Gets the stored string, bytes (as a Buffer) or record, and returns the value or a promise of it.
@@ -154,9 +158,10 @@ function resultToValue(
 }
 
 /**
- * A reader for any format at all, made from the function that decrypts it today. If that is async,
- * so must be every call that meets such a value. Throws INVALID_ARGUMENT for a bad option.
+ * Makes a reader for any format from the function that decrypts it today. If that function is
+ * async, sync calls cannot read its values.
  *
+ * @throws INVALID_ARGUMENT for a bad option.
  * @example
  * createKeyring({ keys, legacy: [functionReader({ format: 'ours', authenticated: true, decrypt })] })
  */

@@ -30,48 +30,70 @@ import { inOneEncoding, settingsOf } from './identify/settings.js'
 import { findByShape, type Shape } from './identify/shape.js'
 import { type MatchWarning, warningsOf } from './identify/warnings.js'
 
-/** A reader configuration that fits. It holds no secret and no plaintext, so it is safe to print. */
+/**
+ * A format, with its settings, that fits the samples. It shows no secret and no plaintext, so it is
+ * safe to print.
+ */
 export interface Match {
+  /** The format's name, for `legacyReader`. */
   format: CipherFormat
   /**
-   * `proven`: a tag verified. `confirmed`: there is no tag, but it gives the known value. Neither has
-   * a warning. `plausible`: it gives readable text, or has a warning. `shape`: there is no reader.
+   * How far you can trust the match.
+   *
+   * - `proven`: an authentication tag verified, and there is no warning.
+   * - `confirmed`: there is no tag, but it gives the `known` value, and there is no warning.
+   * - `plausible`: it gives readable text, or there is a warning.
+   * - `shape`: the samples look like this format, but there is no reader.
    */
   confidence: 'proven' | 'confirmed' | 'plausible' | 'shape'
-  /** For `legacyReader`, beside the secret. */
+  /** The options to give to `legacyReader`, along with the secret. */
   options: Record<string, unknown>
-  /** Which of the secrets. Undefined if none was given. */
+  /** The position of the secret that it uses, or `undefined` if you gave none. */
   secretIndex: number | undefined
-  /** Options that take one of the secrets too, such as a salt, with which one. */
+  /**
+   * Options whose value is another of your secrets, such as a salt, each with that secret's
+   * position.
+   */
   secretOptions: Record<string, number>
   /** The positions of the samples that it fits. */
   samples: number[]
-  /** Whether a sample has the format's marker, which other data would not have by chance. */
+  /**
+   * Whether a sample has a sign of this format, such as a prefix, that would not be there by
+   * chance.
+   */
   hasMarker: boolean
-  /** Whether it reads one of the samples as the `known` value. */
+  /** Whether it decrypts one of the samples to the `known` value. */
   givesKnown: boolean
   /** What the samples leave in doubt. Settle each before you rewrite any data. */
   warnings: MatchWarning[]
-  /** The reader, ready for a keyring. Undefined for a match by shape. */
+  /** A reader that is ready for a keyring, or `undefined` if `confidence` is `'shape'`. */
   reader: LegacyReader | undefined
 }
 
+/** The options of `identify`. */
 export interface IdentifyOptions {
   /** The name of the samples' table, for formats that derive keys from names. It needs `column`. */
   table?: string | undefined
   /** The name of the samples' column. It needs `table`. */
   column?: string | undefined
-  /** The whole value that one of the samples holds. If no match gives it, none has a reader. */
+  /**
+   * The whole plaintext of one of the samples, to confirm a match. If no match decrypts to it, none
+   * is given a reader.
+   */
   known?: string | Uint8Array | undefined
+  /** Changes the limits on size and cost. Those left out keep their defaults. */
   limits?: Partial<Limits> | undefined
 }
 
 /**
- * Finds out what wrote the samples, by trying the formats and their common settings. The match that
- * explains the most bytes comes first. With no secret, it lists the formats whose shape fits.
+ * Finds out which library wrote some stored values, by trying the secrets with each known format
+ * and its common settings. The best match comes first. With no secret, it lists the formats whose
+ * shape fits.
  *
+ * @throws INVALID_ARGUMENT if there are no samples, or for a bad option.
  * @example
  * const [best] = await identify(rows.map((row) => row.ssn), [oldPassword])
+ * console.log(best?.format, best?.confidence, best?.warnings)
  */
 export async function identify(
   samples: readonly Encrypted[],

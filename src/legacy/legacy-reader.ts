@@ -10,16 +10,23 @@ import { type CommonReaderOptions, SHARED_OPTIONS } from './engine/shared-option
 import { type CipherFormat, FORMATS } from './formats/index.js'
 import { plaintextReader } from './plaintext.js'
 
+/** The name of a format that `legacyReader` knows. docs/legacy/formats.md lists them. */
 export type LegacyFormat = CipherFormat | 'plaintext'
 
+/** The options of one format's reader. docs/legacy/formats.md leads to those of each format. */
 export type LegacyOptions<F extends LegacyFormat> = CommonReaderOptions &
   (F extends CipherFormat ? SecretOption & NonNullable<(typeof FORMATS)[F]['given']> : unknown)
 
 export const LEGACY_FORMATS = [...Object.keys(FORMATS), 'plaintext'] as LegacyFormat[]
 
 /**
- * A reader for what another library wrote, to list in a keyring's `legacy`. It only decrypts.
+ * Makes a reader for what another library wrote, to list in the `legacy` option of a keyring or a
+ * column. It only decrypts. The format `'plaintext'` reads values that are not encrypted yet.
  *
+ * Each format has options of its own: see docs/legacy/formats.md in the manual.
+ *
+ * @throws INVALID_ARGUMENT for an unknown format, a bad option or a missing secret, and for an
+ * unauthenticated format without `allowUnauthenticated`.
  * @example
  * createKeyring({ keys, legacy: [legacyReader('cryptr', { secret: oldPassword })] })
  */

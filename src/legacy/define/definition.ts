@@ -22,55 +22,118 @@ import { type KeyEncoding, readSecretOption, type SecretOption } from '../engine
 import { type CommonReaderOptions, ownFormat, SHARED_OPTIONS } from '../engine/shared-options.js'
 import { ENCODINGS, type Encoding } from '../engine/text.js'
 
-/** How the cipher's key comes from the secret. `salt` is for a constant one that blobs do not carry. */
+/** Says how the old code turned its secret into the cipher's key. */
 export type KeyRecipe =
   | {
+      /** The secret itself is the key. */
       from: 'secret'
+      /** How the secret's text is decoded to bytes. The default is `'utf8'`. */
       encoding?: KeyEncoding
-      /** `'zeros'` fills a short key with zeros and cuts a long one, as PHP does. */
+      /** Fills a short key with zeros and cuts a long one, as PHP does. */
       fit?: 'zeros'
     }
-  | { from: 'hash'; digest: string; spelling?: 'hex' | 'base64' }
-  | { from: 'evp'; digest: string; iterations?: number; salt?: string | Uint8Array }
-  | { from: 'pbkdf2'; digest: string; iterations: number; salt?: string | Uint8Array }
-  | { from: 'scrypt'; logN?: number; r?: number; p?: number; salt?: string | Uint8Array }
   | {
-      from: 'hkdf'
+      /** The key is the start of the secret's hash. */
+      from: 'hash'
+      /** The name of the hash, such as `'sha256'`. */
       digest: string
+      /** Takes the key from the hash's hex or base64 text, instead of from its bytes. */
+      spelling?: 'hex' | 'base64'
+    }
+  | {
+      /** The key comes from OpenSSL's `EVP_BytesToKey`. */
+      from: 'evp'
+      /** The name of the hash, such as `'md5'`. */
+      digest: string
+      /** The number of iterations. The default is 1. */
+      iterations?: number
+      /** A constant salt, for values that do not carry their own. */
+      salt?: string | Uint8Array
+    }
+  | {
+      /** The key comes from PBKDF2. */
+      from: 'pbkdf2'
+      /** The name of the hash, such as `'sha256'`. */
+      digest: string
+      /** The number of iterations. */
+      iterations: number
+      /** A constant salt, for values that do not carry their own. */
+      salt?: string | Uint8Array
+    }
+  | {
+      /** The key comes from scrypt. */
+      from: 'scrypt'
+      /** Sets N to 2 to this power. The default is 14, as in Node. */
+      logN?: number
+      /** The block size. The default is 8. */
+      r?: number
+      /** The parallelism. The default is 1. */
+      p?: number
+      /** A constant salt, for values that do not carry their own. */
+      salt?: string | Uint8Array
+    }
+  | {
+      /** The key comes from HKDF. */
+      from: 'hkdf'
+      /** The name of the hash, such as `'sha256'`. */
+      digest: string
+      /** How the secret's text is decoded to bytes. The default is `'utf8'`. */
       encoding?: KeyEncoding
+      /** HKDF's `info`, which is empty by default. */
       info?: string | Uint8Array
+      /** A constant salt, for values that do not carry their own. */
       salt?: string | Uint8Array
     }
 
-/** The property that holds a field, and how it is spelt if that differs from the rest. */
+/** The name of the property that holds a field, with its encoding if that differs from the rest. */
 export type PartSource = string | { name: string; encoding?: 'utf8' | Encoding | undefined }
 
+/** Describes how old values were encrypted and stored, for `defineLegacyReader`. */
 export interface LegacyDefinition extends CommonReaderOptions, SecretOption {
-  /** The name that `open` reports. */
+  /** A short name of your choice, which `open` and `scan` report. */
   format: string
-  /** An OpenSSL name such as `aes-256-gcm`, or `xchacha20-poly1305`, `xsalsa20-poly1305` or `xchacha20`. */
+  /**
+   * The cipher's name in OpenSSL, such as `aes-256-gcm`, or one of `xchacha20-poly1305`,
+   * `xsalsa20-poly1305` and `xchacha20`.
+   */
   cipher: string
+  /** How the cipher's key comes from the secret. */
   key: KeyRecipe
-  /** The fields in their stored order, with their lengths in bytes. The ciphertext's is `'any'`. */
+  /**
+   * The fields in their stored order, with their lengths in bytes. The ciphertext's length is
+   * `'any'`.
+   */
   layout: Layout
-  /** For fields that are kept in a record or in JSON. The other fields are with the ciphertext. */
+  /**
+   * For values that are records or JSON, this names the property that holds each field. Fields that
+   * it does not name are stored with the ciphertext.
+   */
   parts?: { [Name in FieldName]?: PartSource } | undefined
-  /** Default `'bytes'`. */
+  /** How the stored value is encoded. The default is `'bytes'`, which means not at all. */
   encoding?: 'bytes' | Encoding | undefined
-  /** A second layer of encoding, around the whole blob. */
+  /** A second layer of encoding around the whole value, if there is one. */
   outerEncoding?: Encoding | undefined
-  /** A second layer around the ciphertext alone, as PHP's `openssl_encrypt` adds by default. */
+  /**
+   * A second layer of encoding around the ciphertext alone, as PHP's `openssl_encrypt` adds by
+   * default.
+   */
   ciphertextEncoding?: Encoding | undefined
-  /** Between fields that were encoded one by one. */
+  /** The text between fields that were encoded one by one, such as `':'`. */
   separator?: string | undefined
-  /** Text in front of every blob. It counts as the format's marker. */
+  /**
+   * The text that every stored value begins with. A value that has it is taken to be in this
+   * format.
+   */
   prefix?: string | undefined
-  /** What is taken off the end. Default: `'pkcs7'` in CBC and ECB, and otherwise `'none'`. */
+  /** The padding to remove. The default is `'pkcs7'` for CBC and ECB, and otherwise `'none'`. */
   padding?: Padding | undefined
-  /** A constant IV. Without this or an `iv` field, the KDF gives the IV after the key. */
+  /**
+   * A constant IV. With neither this nor an `iv` in the layout, the IV is derived after the key.
+   */
   iv?: Uint8Array | undefined
+  /** Constant associated data that the writer gave to the cipher. */
   aad?: string | Uint8Array | undefined
-  /** An HMAC over all the other fields' bytes, in order. */
+  /** The hash and the key of an HMAC, which covers the bytes of all the other fields in order. */
   mac?: { digest: string; key: string | Uint8Array } | undefined
 }
 

@@ -24,8 +24,9 @@ type GivenSecret = string | Uint8Array | undefined
 
 export interface SecretOption {
   /**
-   * Exactly what the writer was given. `undefined`, as from a variable that is not set, is an error.
-   * A function is called on first use, so that a build, which has no secrets, can load the module.
+   * The key or password, exactly as the old code was given it. `undefined`, as from a variable that
+   * is not set, is an error. A function is called on first use, so that a build, which has no
+   * secrets, can load the module.
    */
   secret: GivenSecret | (() => GivenSecret)
 }

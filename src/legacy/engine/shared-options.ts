@@ -13,19 +13,33 @@ export type Validator = (value: Unchecked) => boolean
 /** Turns the decrypted text, or bytes, into the value that it stands for. */
 export type Parser = 'json' | 'php' | ((decrypted: Unchecked) => unknown)
 
+/** The options that every reader takes. */
 export interface CommonReaderOptions {
-  /** What `decrypt` returns. `text` must be well-formed, and is the default where the writer took strings. */
+  /**
+   * Whether a decrypted value is returned as a string or as bytes. The default depends on the
+   * format. With `'text'`, bytes that are not valid text are refused.
+   */
   plaintext?: 'text' | 'bytes' | undefined
-  /** How the writer turned its text into bytes. Default `'utf-8'`. .NET's `Encoding.Unicode` is `'utf-16le'`. */
+  /**
+   * How the old code turned its text into bytes. The default is `'utf-8'`, and .NET's
+   * `Encoding.Unicode` is `'utf-16le'`.
+   */
   textEncoding?: TextEncoding | 'utf8' | 'utf16le' | undefined
   /**
-   * Gives old rows back as the values that they were: `'json'`, `'php'` for the scalars of
-   * `serialize()`, or a function. If that throws or returns `undefined`, the value is refused.
+   * Turns the decrypted text back into the value that it stood for. Use `'json'`, `'php'` for the
+   * scalars of `serialize()`, or a function. If that throws or returns `undefined`, the value is
+   * refused. By default nothing is parsed.
    */
   parse?: Parser | undefined
-  /** Consent to read data that no tag protects. Harmless where there is one. */
+  /**
+   * Allows a format that cannot detect changed data or a wrong key, such as plain CBC or plaintext.
+   * Such formats are refused without it, and others are not affected.
+   */
   allowUnauthenticated?: boolean | undefined
-  /** Return `true` for a value that your application could have written. It runs after `parse`. */
+  /**
+   * Checks each value after `parse`, and refuses it unless you return `true`. Use it to catch a
+   * wrong key in a format that cannot detect one itself.
+   */
   validate?: Validator | undefined
 }
 

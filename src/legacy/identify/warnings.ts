@@ -5,7 +5,9 @@ import { distinct } from './first-block.js'
 import type { Leftover } from './leftovers.js'
 import { settingsOf } from './settings.js'
 
+/** A doubt about a match that the samples could not settle. */
 export interface MatchWarning {
+  /** The kind of doubt. docs/legacy/identify.md says how to settle each. */
   code:
     | 'iv unconfirmed'
     | 'iv repeated'
@@ -16,7 +18,7 @@ export interface MatchWarning {
     | 'known value differs'
     | 'padding'
     | 'framing'
-  /** What may be wrong, and how to check. */
+  /** What may be wrong, and how to check, in words for a person. */
   message: string
 }
 type Code = MatchWarning['code']
