@@ -17,6 +17,7 @@ import { Collector } from './collector.js'
 import { type Allocate, type Codec, FLOW_OPTIONS, Flow, type FlowOptions } from './flow.js'
 import { HEAD_LENGTH, isBinaryStream } from './preamble.js'
 
+/** The options for decrypting a stream or a file. */
 export interface DecryptStreamOptions extends DecryptOptions, FlowOptions {}
 
 /** Gives the bytes that stand for a typed value. */

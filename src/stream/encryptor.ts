@@ -7,6 +7,7 @@ import { runAsync, type Task } from '../task.js'
 import { Chunker } from './chunker.js'
 import { type Allocate, type Codec, FLOW_OPTIONS, Flow, type FlowOptions } from './flow.js'
 
+/** The options for encrypting a stream or a file. */
 export interface EncryptStreamOptions extends Omit<EncryptOptions, 'output' | 'pad'>, FlowOptions {}
 
 const OPTIONS = ['context', 'suite', 'cost', 'metadata', 'limits', ...FLOW_OPTIONS]

@@ -11,8 +11,9 @@ import type { Flow } from './flow.js'
 import { inBackground, pump, readPieces } from './pump.js'
 import { type RangeOptions, type RangeSource, rangeReader } from './range.js'
 
+/** The options for writing a file. */
 export interface FileOptions {
-  /** Whether an existing output file may be replaced. Default false. */
+  /** Allows replacing an output file that exists. The default is false. */
   overwrite?: boolean | undefined
 }
 
@@ -64,7 +65,15 @@ function convert(
   })
 }
 
-/** Encrypts a file of any size. The output appears whole or not at all. */
+/**
+ * Encrypts a file of any size, with a keyring or one secret. The output appears whole or not at
+ * all. Errors of the file system, such as `ENOENT`, pass through.
+ *
+ * @throws INVALID_ARGUMENT for a bad secret or option, or if the output exists and `overwrite` is
+ * not set.
+ * @example
+ * await encryptFile(keyring, 'dump.sql', 'dump.evsl', { context: 'backup' })
+ */
 export async function encryptFile(
   keyring: KeyringOrSecret,
   input: Path,
@@ -75,7 +84,15 @@ export async function encryptFile(
   await convert(encryption(doorFor(keyring), rest), input, output, overwrite, false)
 }
 
-/** The output appears, with mode 0600, only once all of the input has been verified. */
+/**
+ * Decrypts a file of any size. The output appears only once all of the input has been verified, and
+ * only its owner may read it (mode 0600). Errors of the file system pass through.
+ *
+ * @throws INVALID_ARGUMENT if the output exists and `overwrite` is not set. It also throws the
+ * errors of `keyring.decrypt`.
+ * @example
+ * await decryptFile(keyring, 'dump.evsl', 'restored.sql', { context: 'backup' })
+ */
 export async function decryptFile(
   keyring: KeyringOrSecret,
   input: Path,
@@ -86,7 +103,16 @@ export async function decryptFile(
   await convert(decryption(doorFor(keyring), rest), input, output, overwrite, true)
 }
 
-/** Decrypts part of a stream, reading only its header and the chunks that hold that part. */
+/**
+ * Decrypts the bytes from `start` up to `end` of an encrypted stream, and reads only the header and
+ * the chunks that hold them. It does not verify the rest.
+ *
+ * @throws INVALID_ARGUMENT if the source is an ordinary envelope, or a stream in text form.
+ * @throws LIMIT_EXCEEDED if the range is over `limits.maxMessageBytes`. It also throws the other
+ * errors of `keyring.decrypt`.
+ * @example
+ * const bytes = await decryptRange(keyring, 'video.evsl', { start: 1000, end: 2000 })
+ */
 export async function decryptRange(
   keyring: KeyringOrSecret,
   source: Path | Blob | RangeSource,

@@ -3,16 +3,20 @@ import { isBytes, readCallback, readSignal } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
 import type { Door } from '../keyring/door.js'
 
+/** How far a stream or a file has come. */
 export interface Progress {
+  /** How many bytes of input have been taken so far. */
   bytesRead: number
+  /** How many bytes of output have been produced so far. */
   bytesWritten: number
-  /** The size of the input, where it is known. */
+  /** The size of the input, which is known only for files. */
   totalBytes: number | undefined
 }
 
 export interface FlowOptions {
-  /** Ends the work with the signal's reason. */
+  /** Stops the work when it is aborted. The call or the stream then fails. */
   signal?: AbortSignal | undefined
+  /** Is called after each piece of input. */
   onProgress?: ((progress: Progress) => void) | undefined
 }
 

@@ -26,10 +26,12 @@ function toTransform(flow: Flow): Transform {
 }
 
 /**
- * `encryptStream` as a Node stream.
+ * Makes a Node stream that encrypts data of any size in constant memory, with a keyring or one
+ * secret.
  *
+ * @throws INVALID_ARGUMENT for a bad secret or option, or a deterministic suite.
  * @example
- * await pipeline(dump.stdout, createEncryptStream(keyring), upload)
+ * await pipeline(createReadStream('dump.sql'), createEncryptStream(keyring), upload)
  */
 export function createEncryptStream(
   keyring: KeyringOrSecret,
@@ -38,7 +40,16 @@ export function createEncryptStream(
   return toTransform(encryption(doorFor(keyring), options))
 }
 
-/** `decryptStream` as a Node stream. Its output counts only if it finishes without an error. */
+/**
+ * Makes a Node stream that decrypts, and releases each chunk once it is verified. A stream that was
+ * cut short fails only at its end, so treat the output as complete only once it has finished
+ * without an error.
+ *
+ * @throws INVALID_ARGUMENT for a bad secret or option. The stream itself fails with the errors of
+ * `keyring.decrypt`.
+ * @example
+ * await pipeline(createReadStream('dump.evsl'), createDecryptStream(keyring), destination)
+ */
 export function createDecryptStream(
   keyring: KeyringOrSecret,
   options?: DecryptStreamOptions,

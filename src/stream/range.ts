@@ -16,14 +16,20 @@ import { HEAD_LENGTH, isBinaryStream } from './preamble.js'
 
 /** Anything that can be read at an offset, such as an object in a store that takes range requests. */
 export interface RangeSource {
+  /** The length of the encrypted data, in bytes. */
   readonly size: number
+  /** Returns exactly `length` bytes of the encrypted data, starting at `offset`. */
   read(offset: number, length: number): Uint8Array | Promise<Uint8Array>
 }
 
+/** The options of `decryptRange`. */
 export interface RangeOptions extends DecryptOptions, Pick<FlowOptions, 'signal'> {
-  /** In the plaintext. Default 0. */
+  /** The position in the plaintext of the first byte to return. The default is 0. */
   start?: number | undefined
-  /** Not included. Default, and at most, the end of the plaintext. */
+  /**
+   * The position after the last byte to return. The default is the end of the plaintext, and a
+   * larger number means the same.
+   */
   end?: number | undefined
 }
 
@@ -103,7 +109,16 @@ export function rangeReader(
   return (source) => untilAborted(read(source), signal)
 }
 
-/** Decrypts part of a stream, reading only its header and the chunks that hold that part. */
+/**
+ * Decrypts the bytes from `start` up to `end` of an encrypted stream, and reads only the header and
+ * the chunks that hold them. It does not verify the rest.
+ *
+ * @throws INVALID_ARGUMENT if the source is an ordinary envelope, or a stream in text form.
+ * @throws LIMIT_EXCEEDED if the range is over `limits.maxMessageBytes`. It also throws the other
+ * errors of `keyring.decrypt`.
+ * @example
+ * const bytes = await decryptRange(keyring, blob, { start: 1000, end: 2000 })
+ */
 export async function decryptRange(
   keyring: KeyringOrSecret,
   source: Blob | RangeSource,

@@ -43,10 +43,12 @@ function toTransformStream(flow: Flow): ByteStream {
 }
 
 /**
- * Encrypts bytes in constant memory.
+ * Makes a Web stream that encrypts data of any size in constant memory, with a keyring or one
+ * secret.
  *
+ * @throws INVALID_ARGUMENT for a bad secret or option, or a deterministic suite.
  * @example
- * await response.body.pipeThrough(encryptStream(keyring)).pipeTo(destination)
+ * await file.stream().pipeThrough(encryptStream(keyring)).pipeTo(destination)
  */
 export function encryptStream(
   keyring: KeyringOrSecret,
@@ -56,8 +58,14 @@ export function encryptStream(
 }
 
 /**
- * Releases each chunk once it is verified. A cut shows only at the end, so the output counts only
- * if the stream finishes without an error.
+ * Makes a Web stream that decrypts, and releases each chunk once it is verified. A stream that was
+ * cut short fails only at its end, so treat the output as complete only once it has finished
+ * without an error.
+ *
+ * @throws INVALID_ARGUMENT for a bad secret or option. The stream itself fails with the errors of
+ * `keyring.decrypt`.
+ * @example
+ * await file.stream().pipeThrough(decryptStream(keyring)).pipeTo(destination)
  */
 export function decryptStream(
   keyring: KeyringOrSecret,
