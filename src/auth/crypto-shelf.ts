@@ -36,14 +36,21 @@ export function isCutShelfHash(text: string): boolean {
   return /^(1030[0-9a-f]{0,127}|ED[A-D][\w+/-]{0,84})$/.test(text)
 }
 
-/** A bare HMAC of the data, which names no key and binds no context. */
+/**
+ * Describes an older kind of signature to accept: a bare HMAC of the data, which names no key and
+ * has no context.
+ */
 export interface LegacySignature {
+  /** The format's name. There is only this one, and it also serves for other bare HMACs. */
   format: 'crypto-shelf-signature'
-  /** A string is decoded with `encoding`, as the package did. For other HMACs, pass bytes. */
+  /**
+   * The HMAC's key. A string is decoded with `encoding`, as the crypto-shelf package did, so pass
+   * bytes for any other HMAC.
+   */
   secret: string | Uint8Array | undefined
-  /** Default `'sha256'`. */
+  /** The HMAC's hash. The default is `'sha256'`. */
   algorithm?: string | undefined
-  /** Default `'base64'`. */
+  /** How the signature is written as text. The default is `'base64'`. */
   encoding?: 'base64' | 'base64url' | 'hex' | undefined
 }
 

@@ -20,17 +20,24 @@ import { parseHash } from './forms.js'
 import { formatPhc, type PasswordAlgorithm, SCHEMES } from './phc.js'
 import { malformedHash, type StoredHash } from './stored-hash.js'
 
-/** What to write. Give `verifyPassword` the same, so that it knows what is out of date. */
+/**
+ * Says how new passwords are hashed. Give the same options to `verifyPassword`, so that it knows
+ * which hashes are out of date.
+ */
 export interface PasswordOptions {
-  /** Default `'argon2id'`. */
+  /** The algorithm for new hashes. The default is `'argon2id'`. */
   algorithm?: PasswordAlgorithm | undefined
+  /** How much work a new hash takes, in the fields of that algorithm. Each has a default. */
   cost?: Cost | undefined
+  /** Changes the limits on what a hash may cost. Those left out keep their defaults. */
   limits?: Partial<Limits> | undefined
 }
 
+/** The result of checking a password. The object is always truthy, so test `valid`. */
 export interface PasswordCheck {
+  /** Whether the password is right. */
   valid: boolean
-  /** The password is right, and its hash should be replaced by a new one. */
+  /** Whether the password is right but its hash is out of date. If so, store a new hash. */
   needsRehash: boolean
 }
 
@@ -101,21 +108,40 @@ function isOutdated({ kdf, cost, salt, hash, isForeign }: StoredHash, wanted: Wa
   return isWeaker(kdf, cost, wanted.cost) || salt.length < SALT_LENGTH || hash.length < HASH_LENGTH
 }
 
-/** A salted PHC string to store, such as `$argon2id$v=19$m=65536,t=3,p=1$…`. */
+/**
+ * Hashes a password with a random salt, and returns a string to store, such as
+ * `$argon2id$v=19$m=65536,t=3,p=1$…`.
+ *
+ * @throws INVALID_ARGUMENT for a bad option, or a password that is empty or has a NUL.
+ * @throws LIMIT_EXCEEDED if the cost is over one of the `limits`.
+ * @example
+ * const hash = await hashPassword('correct horse')
+ */
 export function hashPassword(password: string, options?: PasswordOptions): Promise<string> {
   return runAsync(hashing(password, options))
 }
 
+/**
+ * Hashes a password with a random salt, and returns a string to store. It blocks the thread, so
+ * prefer `hashPassword` in a server.
+ *
+ * @throws INVALID_ARGUMENT for a bad option, or a password that is empty or has a NUL.
+ * @throws LIMIT_EXCEEDED if the cost is over one of the `limits`.
+ */
 export function hashPasswordSync(password: string, options?: PasswordOptions): string {
   return runSync(hashing(password, options))
 }
 
 /**
- * Checks a password in constant time, against our own hashes, bcrypt, Argon2, and those of Django
- * and passlib. Test `valid`: the result itself is always truthy.
+ * Checks a password against a stored hash from `hashPassword`, bcrypt, Argon2, Django or passlib. A
+ * wrong password does not throw, and the result is always truthy, so test its `valid`.
  *
+ * @throws UNSUPPORTED for a hash in a form that everseal does not read, and MALFORMED for a damaged
+ * one.
+ * @throws LIMIT_EXCEEDED if the hash names a cost over one of the `limits`.
  * @example
  * const { valid, needsRehash } = await verifyPassword(password, user.hash)
+ * if (valid && needsRehash) user.hash = await hashPassword(password)
  */
 export function verifyPassword(
   password: string,
@@ -125,6 +151,14 @@ export function verifyPassword(
   return runAsync(verifying(password, hash, options))
 }
 
+/**
+ * Checks a password against a stored hash. It blocks the thread, so prefer `verifyPassword` in a
+ * server. The result is always truthy, so test its `valid`.
+ *
+ * @throws UNSUPPORTED for a hash in a form that everseal does not read, and MALFORMED for a damaged
+ * one.
+ * @throws LIMIT_EXCEEDED if the hash names a cost over one of the `limits`.
+ */
 export function verifyPasswordSync(
   password: string,
   hash: string,

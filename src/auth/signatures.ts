@@ -14,21 +14,30 @@ import { equalBytes, uintBytes, utf8 } from '../platform/bytes.js'
 import { toBase64Url } from '../platform/encoding.js'
 import { bareVerifier, type LegacySignature } from './crypto-shelf.js'
 
+/** The options of `sign`. */
 export interface SignOptions {
-  /** What the signature is for, so that it cannot be used for anything else. */
+  /**
+   * Says what the signature is for, so that it cannot be used for anything else. Give the same
+   * context to sign and to verify. By default there is none.
+   */
   context?: Context | undefined
 }
 
+/** The options of `verifySignature`. */
 export interface VerifyOptions extends SignOptions {
-  /** Bare HMACs to accept as well. The context does not apply to them. */
+  /**
+   * Older signatures, which are bare HMACs, to accept as well. `context` does not apply to them.
+   */
   legacy?: readonly LegacySignature[] | undefined
 }
 
+/** The result of checking a signature. The object is always truthy, so test `valid`. */
 export interface SignatureCheck {
+  /** Whether the signature is right for this data. */
   valid: boolean
-  /** Of the key that signed, if the signature is valid and names one. */
+  /** The id of the key that signed, if the signature is valid and names one. */
   keyId: string | undefined
-  /** It is valid, but under an old key or in a legacy form. */
+  /** Whether the signature is valid, but was made with an old key or in a legacy form. */
   needsResign: boolean
 }
 
@@ -48,7 +57,15 @@ function signWith(key: MacKey, id: string, message: Uint8Array, context: Context
   return label + toBase64Url(key.mac(uintBytes(bound.length, 4), bound, message))
 }
 
-/** An HMAC-SHA256 under the keyring's first key, as `evsg1.<key id>.<mac>`. It is safe in a URL. */
+/**
+ * Signs text or bytes with HMAC-SHA256 and the keyring's first key. The signature has the form
+ * `evsg1.<key id>.<mac>`, and is safe in a URL.
+ *
+ * @throws INVALID_ARGUMENT for a bad option, or a keyring whose first secret is not a symmetric
+ * key.
+ * @example
+ * const signature = sign(keyring, 'user=42', { context: 'unsubscribe-link' })
+ */
 export function sign(keyring: Keyring, data: string | Uint8Array, options?: SignOptions): string {
   const door = doorOf(keyring)
   const context = readNewContext(readOptions(options, ['context']).context)
@@ -56,7 +73,15 @@ export function sign(keyring: Keyring, data: string | Uint8Array, options?: Sign
   return signWith(writer, writer.keyId ?? '', messageOf(data, door), context)
 }
 
-/** Test `valid`: the result itself is always truthy. A signature of any other form is not valid. */
+/**
+ * Checks a signature from `sign` against the keyring's own keys. One that is malformed or names an
+ * unknown key is simply not valid. The result is always truthy, so test its `valid`.
+ *
+ * @throws INVALID_ARGUMENT for a bad option, a signature that is not a string, or a keyring that
+ * could not sign.
+ * @example
+ * const { valid } = verifySignature(keyring, 'user=42', signature, { context: 'unsubscribe-link' })
+ */
 export function verifySignature(
   keyring: Keyring,
   data: string | Uint8Array,
