@@ -84,9 +84,14 @@ async function run(model: Model, call: Call): Promise<unknown> {
 }
 
 /**
- * A client extension that encrypts the given fields. Add it after any other query extension.
+ * Makes a Prisma client extension that encrypts and decrypts the given fields. A query that cannot
+ * be answered on ciphertext fails with INVALID_ARGUMENT. Add the extension last, and use only the
+ * extended client. Raw SQL is not encrypted or checked.
  *
- * @param models What `defineColumns` returned, or its tables or single fields by the names of their models.
+ * @param models What `defineColumns` returned, or its tables or single fields by the names of their
+ * models.
+ * @throws INVALID_ARGUMENT from `$extends`, if the Prisma schema lacks a field or defines it in a
+ * way that cannot work.
  * @example
  * const prisma = new PrismaClient({ adapter }).$extends(encryptedFields(columns))
  */

@@ -7,9 +7,9 @@ import { readModel } from './sequelize/internals.js'
 import { Names } from './sequelize/names.js'
 
 /**
- * Encrypts some columns of a model, and returns the model. `columns` has their fields, by the names
- * that the database gives them. From then on a query that involves one is right, or it is refused,
- * whichever model of the same Sequelize instance it starts from.
+ * Encrypts some columns of a Sequelize model, and returns the model. `columns` holds their fields,
+ * by their names in the database. A query on one then gives the answer that it would on plaintext,
+ * or fails with INVALID_ARGUMENT before it is sent. SQL that you write as text is not checked.
  *
  * @throws INVALID_ARGUMENT for a column that the model lacks, or defines in a way that cannot work.
  * @example

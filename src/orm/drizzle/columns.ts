@@ -15,6 +15,7 @@ import { fromHex } from '../../platform/encoding.js'
 import { checkField, forDriver, isDocument } from '../codec.js'
 import { withDataType } from './data-types.js'
 
+/** The options of an encrypted Drizzle column. */
 export interface EncryptedColumnOptions {
   /** The SQL type, such as `'varchar(255)'`. The default is the dialect's text or binary type. */
   type?: string | undefined
@@ -90,12 +91,25 @@ function typeOf(storage: Storage, field: unknown, options: unknown): CustomTypeP
   }
 }
 
-/** An encrypted column for `pgTable`. */
+/**
+ * Defines a column for `pgTable` that encrypts its values with the field. Pass the database to
+ * `protect` too, or queries on the column can give wrong answers.
+ *
+ * @throws INVALID_ARGUMENT for a field with `bindRow`, since an ORM does not give the row's key.
+ * @example
+ * const users = pgTable('users', { ssn: pgEncrypted('ssn', columns.users.ssn) })
+ */
 export function pgEncrypted<Name extends string, T>(
   name: Name,
   field: FieldBase<T, Output>,
   options?: EncryptedColumnOptions,
 ): PgCustomColumnBuilder<ColumnConfig<Name, T, 'PgCustomColumn'>>
+/**
+ * Defines a column for `pgTable` that holds a JSON document, and encrypts the places that the
+ * field's `paths` name. Pass the database to `protect` too.
+ *
+ * @throws INVALID_ARGUMENT for a field with `bindRow`, since an ORM does not give the row's key.
+ */
 export function pgEncrypted<Name extends string>(
   name: Name,
   field: DocumentField,
@@ -106,12 +120,25 @@ export function pgEncrypted(name: string, field: unknown, options?: unknown): un
   return withDataType(builder, field, 'PgBigInt53')
 }
 
-/** An encrypted column for `mysqlTable`. */
+/**
+ * Defines a column for `mysqlTable` that encrypts its values with the field. Pass the database to
+ * `protect` too, or queries on the column can give wrong answers.
+ *
+ * @throws INVALID_ARGUMENT for a field with `bindRow`, since an ORM does not give the row's key.
+ * @example
+ * const users = mysqlTable('users', { ssn: mysqlEncrypted('ssn', columns.users.ssn) })
+ */
 export function mysqlEncrypted<Name extends string, T>(
   name: Name,
   field: FieldBase<T, Output>,
   options?: EncryptedColumnOptions,
 ): MySqlCustomColumnBuilder<ColumnConfig<Name, T, 'MySqlCustomColumn'>>
+/**
+ * Defines a column for `mysqlTable` that holds a JSON document, and encrypts the places that the
+ * field's `paths` name. Pass the database to `protect` too.
+ *
+ * @throws INVALID_ARGUMENT for a field with `bindRow`, since an ORM does not give the row's key.
+ */
 export function mysqlEncrypted<Name extends string>(
   name: Name,
   field: DocumentField,
@@ -122,12 +149,25 @@ export function mysqlEncrypted(name: string, field: unknown, options?: unknown):
   return withDataType(builder, field, 'MySqlBigInt53')
 }
 
-/** An encrypted column for `sqliteTable`. */
+/**
+ * Defines a column for `sqliteTable` that encrypts its values with the field. Pass the database to
+ * `protect` too, or queries on the column can give wrong answers.
+ *
+ * @throws INVALID_ARGUMENT for a field with `bindRow`, since an ORM does not give the row's key.
+ * @example
+ * const users = sqliteTable('users', { ssn: sqliteEncrypted('ssn', columns.users.ssn) })
+ */
 export function sqliteEncrypted<Name extends string, T>(
   name: Name,
   field: FieldBase<T, Output>,
   options?: EncryptedColumnOptions,
 ): SQLiteCustomColumnBuilder<ColumnConfig<Name, T, 'SQLiteCustomColumn'>>
+/**
+ * Defines a column for `sqliteTable` that holds a JSON document, and encrypts the places that the
+ * field's `paths` name. Pass the database to `protect` too.
+ *
+ * @throws INVALID_ARGUMENT for a field with `bindRow`, since an ORM does not give the row's key.
+ */
 export function sqliteEncrypted<Name extends string>(
   name: Name,
   field: DocumentField,

@@ -23,10 +23,14 @@ const asParameter = (token: Stored | null): Param => new Param(token, TOKEN_ENCO
 const isToken = (operand: unknown): boolean => is(operand, Param) && IS_TOKEN in operand.encoder
 
 /**
- * Equality on a deterministic column, under each of the keyring's keys. With `protect`, use `eq`.
+ * Makes a condition that finds a value in a deterministic column, under each of the keyring's keys.
+ * With `protect`, you can use `eq` instead, unless the column has legacy readers or its keyring has
+ * `resolveKey`. It does not find rows that are not migrated yet.
  *
+ * @throws INVALID_ARGUMENT if the column is not encrypted and deterministic, or the value is
+ * `null`.
  * @example
- * db.select().from(users).where(matches(users.email, 'ada@example.com'))
+ * await db.select().from(users).where(matches(users.email, 'ada@example.com'))
  */
 export function matches<C extends Column>(column: C, value: C['_']['data']): SQL {
   const field = fieldOf(column)

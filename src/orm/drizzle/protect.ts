@@ -75,11 +75,14 @@ function intercept(dialect: Dialect): void {
 }
 
 /**
- * Makes a database's queries right on encrypted columns, or refuses them before any SQL is sent.
- * It changes only this database and its transactions, and returns it.
+ * Guards a Drizzle database and its transactions, and returns it. A query on an encrypted column
+ * then gives the answer that it would on plaintext, or fails with INVALID_ARGUMENT before it is
+ * sent. Blind indexes are filled on every write. SQL that you write as text is not checked.
  *
+ * @throws INVALID_ARGUMENT for an unsupported database or version of Drizzle, or a schema that
+ * cannot work.
  * @example
- * const db = protect(drizzle(process.env.DATABASE_URL, { schema }))
+ * const db = protect(drizzle(pool, { schema }))
  */
 export function protect<D extends object>(db: D): D {
   const { dialect, _: schema, $primary, $replicas } = (db ?? {}) as Database

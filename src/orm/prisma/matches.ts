@@ -12,11 +12,13 @@ export const MATCHES = 'eversealMatches'
 type Operand = () => { label: string; value: unknown }
 
 /**
- * Equality on a column that has legacy readers, or a keyring with `resolveKey`. It does not find the
- * rows that are not migrated yet.
+ * Makes a filter that finds a value in a searchable column while ordinary equality is refused,
+ * because the column has legacy readers or its keyring has `resolveKey`. It does not find rows that
+ * are not migrated yet.
  *
+ * @throws INVALID_ARGUMENT if `field` is not a field, or has `bindRow`.
  * @example
- * prisma.user.findMany({ where: { email: matches(columns.users.email, 'ada@example.com') } })
+ * await prisma.user.findMany({ where: { email: matches(columns.users.email, 'ada@example.com') } })
  */
 export function matches<V extends string | Uint8Array>(
   field: DeclaredField | Field<V, Output>,

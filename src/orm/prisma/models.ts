@@ -24,18 +24,20 @@ export type DeclaredField = Pick<Field<unknown, Output>, 'label' | 'output'> & {
   readonly indexes: object
 }
 
-/** A field that is searched through a blind index. */
+/** A field that is searched through a blind index, for use without `defineColumns`. */
 export interface IndexedField {
+  /** The field from `createField`, which encrypts the value. */
   field: PrismaField
+  /** The index from `createBlindIndex`, which makes its tokens. */
   index: BlindIndex<Output>
-  /** The model's field that holds the index's token. */
+  /** The name of the model's field that holds the tokens. */
   indexField: string
 }
 
-/** By model and field, each named as in the Prisma schema. */
+/** The fields to encrypt, by the names that the Prisma schema gives to each model and field. */
 export type EncryptedModels = Record<string, Record<string, PrismaField | IndexedField>>
 
-/** A whole declaration, or its tables by the names of their models. */
+/** What `defineColumns` returned, or some of its tables by the names of their Prisma models. */
 export type DeclaredModels = Record<
   string,
   Record<string, DeclaredField | DocumentField | PrismaField | IndexedField>

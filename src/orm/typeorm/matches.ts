@@ -20,11 +20,13 @@ class InTokens<T> extends FindOperator<T> {
 }
 
 /**
- * Equality on a deterministic column, under each of the keyring's keys. A protected data source
- * needs it only to search a column that has legacy readers.
+ * Makes a condition that finds a value in a deterministic column, under each of the keyring's keys.
+ * With `protect`, you need it only if the column has legacy readers or its keyring has
+ * `resolveKey`. It does not find rows that are not migrated yet.
  *
+ * @throws INVALID_ARGUMENT if the field is not deterministic, or the value is `null`.
  * @example
- * users.findBy({ email: matches(email, 'ada@example.com') })
+ * await users.findBy({ email: matches(columns.users.email, 'ada@example.com') })
  */
 export function matches<T>(field: FieldBase<T, Output>, value: NoInfer<T>): FindOperator<T> {
   checkField(field, 'TypeORM')

@@ -21,9 +21,12 @@ function protectEntities({ entityMetadatas }: DataSource): void {
 }
 
 /**
- * Makes each query on an encrypted column give the right answer, or be refused before it is sent.
- * It changes this data source alone, and returns it.
+ * Guards a TypeORM data source, and returns it. A query on an encrypted column then gives the
+ * answer that it would on plaintext, or fails with INVALID_ARGUMENT before it is sent. Blind
+ * indexes are filled on every write. Raw SQL is not checked.
  *
+ * @throws INVALID_ARGUMENT for an unsupported database or version of TypeORM. `initialize` throws
+ * it for an entity whose encrypted columns cannot work.
  * @example
  * const source = await protect(new DataSource({ type: 'postgres', url, entities })).initialize()
  */

@@ -27,10 +27,12 @@ function copyOf(operator: FindOperator<unknown>): FindOperator<unknown> {
 }
 
 /**
- * A transformer that encrypts a column. Pass its data source to `protect`.
+ * Makes a TypeORM transformer that encrypts a column with the field. Pass the data source to
+ * `protect` too, or queries on the column can give wrong answers.
  *
+ * @throws INVALID_ARGUMENT for a field with `bindRow`, since an ORM does not give the row's key.
  * @example
- * const columns = { ssn: { type: 'text', transformer: encrypted(ssn) } }
+ * const ssn: EntitySchemaColumnOptions = { type: 'text', transformer: encrypted(columns.users.ssn) }
  */
 export function encrypted<T>(field: FieldBase<T, Output> | DocumentField): ValueTransformer
 export function encrypted(field: unknown): ValueTransformer {
