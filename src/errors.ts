@@ -7,14 +7,14 @@
  * - `NOT_AN_ENVELOPE`: the input is not an envelope, and no legacy reader takes it.
  * - `MALFORMED`: the input is cut short, or does not follow the format.
  * - `UNSUPPORTED`: it needs a newer version, a suite outside `accept`, or a missing algorithm or
- * driver.
+ *   driver.
  * - `UNKNOWN_KEY`: there is no secret to try.
  * - `WRONG_KEY`: the secret is wrong, or the header is damaged.
- * - `AUTH_FAILED`: the data was changed, or the context differs.
+ * - `AUTH_FAILED`: the data was changed, the context differs, or a legacy value does not open.
  * - `LIMIT_EXCEEDED`: a cost or a size is over its limit.
  * - `DATABASE_ERROR`: the database could not be reached, or refused a statement.
  * - `KEY_SERVICE_ERROR`: a key service or a keyset's store failed. It never means that a key is
- * gone.
+ *   gone.
  * - `SHREDDED`: the tenant's keys were destroyed on purpose.
  */
 export type ErrorCode =

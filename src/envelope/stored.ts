@@ -17,6 +17,7 @@ import { MAGIC, MAGIC_BASE64, MAGIC_HEX, MAX_OVERHEAD } from './format.js'
 
 export type Stored = string | Uint8Array
 
+/** Whether a result is a string or a `Uint8Array`. */
 export type Output = 'text' | 'bytes'
 
 export function readOutput(output: unknown): Output {

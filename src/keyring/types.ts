@@ -30,8 +30,9 @@ export interface KeyringOptions extends TargetOptions {
    */
   keys?: Keys | (() => Keys)
   /**
-   * The suites that the keyring may read and write. The default is all of them, except that a
-   * keyring that mixes public-key secrets with others must list suites 7 and 8 to use them.
+   * The suites that the keyring may read and write. The default is all of them, with one exception.
+   * Anyone can write to a public key, so suites 7 and 8 must be listed here unless the keyring has
+   * secrets in `keys` and they are all public or private keys.
    */
   accept?: readonly SuiteReference[] | undefined
   /** Your own suites, from `defineSuite`. */

@@ -87,22 +87,30 @@ export interface Keyset {
   close(): void
 
   /**
-   * Generates a new key, and returns its id, which is random unless you pass `id`. The key only
-   * decrypts until you promote it.
+   * Generates a new key, and returns its id. The key only decrypts until you promote it.
    *
    * @throws INVALID_ARGUMENT if the keyset has ever had a key with that id.
    * @example
    * const id = await keyset.add({ id: 'v2' })
    */
-  add(options?: { id?: string | undefined }): Promise<string>
+  add(options?: {
+    /** The new key's id. The default is four random characters. */
+    id?: string | undefined
+  }): Promise<string>
   /**
    * Makes a key the one that encrypts. The previous one goes on decrypting.
    *
    * @throws INVALID_ARGUMENT if the key is disabled or destroyed, or some process may not have it
-   * yet. That takes two refresh intervals; pass `force` if you know that all have it.
+   * yet. A new key takes two refresh intervals to reach them all.
    * @throws UNKNOWN_KEY if the keyset has no key with that id.
    */
-  promote(id: string, options?: { force?: boolean | undefined }): Promise<void>
+  promote(
+    id: string,
+    options?: {
+      /** Skips the wait. Set it only if you know that every process has the key. */
+      force?: boolean | undefined
+    },
+  ): Promise<void>
   /**
    * Stops a key from decrypting, until you enable it again.
    *
@@ -122,10 +130,16 @@ export interface Keyset {
    * not look at your data: first prove with `scan` and its option `retire` that nothing needs it.
    *
    * @throws INVALID_ARGUMENT if the key is not disabled, or some process may not have seen the last
-   * promotion yet. Pass `force` if you know that all have.
+   * promotion yet.
    * @throws UNKNOWN_KEY if the keyset has no key with that id.
    */
-  destroy(id: string, options?: { force?: boolean | undefined }): Promise<void>
+  destroy(
+    id: string,
+    options?: {
+      /** Skips the wait. Set it only if you know that no process still encrypts with the key. */
+      force?: boolean | undefined
+    },
+  ): Promise<void>
   /**
    * Encrypts the same keys afresh for exactly these wrappers, as when you change the master key. No
    * data is rewritten. It returns the keyset's new fingerprint.

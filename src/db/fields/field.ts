@@ -12,6 +12,7 @@ import { AS_IT_IS } from './value-types.js'
  */
 export type RowKey = ContextPart | readonly ContextPart[]
 
+/** What is stored in the database: a string, or bytes with `output: 'bytes'`. */
 export type StoredAs<O extends Output> = O extends 'bytes' ? Uint8Array : string
 
 /** The settings of a field. */

@@ -17,6 +17,7 @@ export interface ValueOfType {
   json: unknown
 }
 
+/** The types that a column's values can be declared to have. */
 export type TypeName = keyof ValueOfType
 
 export interface ValueType {

@@ -37,7 +37,9 @@ export interface LockOptions {
    * How long to wait for a locked row before reporting it as `LOCKED`. The default is 10 seconds.
    */
   lockTimeoutMs?: number | undefined
-  /** Is called with the row's table and primary key when the wait for a locked row begins. */
+  /**
+   * Is called with the row's `table` and its primary `key` when the wait for a locked row begins.
+   */
   onWait?: ((row: { table: string; key: PrimaryKey }) => void) | undefined
 }
 

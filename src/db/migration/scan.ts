@@ -73,11 +73,15 @@ export interface ColumnScan extends ColumnPlace {
 
 interface Verdict {
   /**
-   * The keyring's old secrets that no scanned row needed, each with its position in `keys` and its
-   * id. It is empty if `noProof` is set. Before you destroy a key, scan with `retire`, which also
-   * searches the other columns.
+   * The keyring's old secrets that no scanned row needed. It is empty if `noProof` is set. Before
+   * you destroy a key, scan with `retire`, which also searches the other columns.
    */
-  unusedKeys: { keyIndex: number; keyId: string | undefined }[]
+  unusedKeys: {
+    /** The secret's position in the keyring's `keys`. */
+    keyIndex: number
+    /** The secret's id, if it has one. */
+    keyId: string | undefined
+  }[]
   /** If the scan cannot prove that any key is unused, this says why. */
   noProof: NoProof | undefined
   /** Warnings that the counts alone do not show. Read them before you rely on the result. */

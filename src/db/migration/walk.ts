@@ -15,10 +15,17 @@ export interface WalkOptions {
   /** Takes only the rows of one range from `splitRanges`. */
   range?: TableRange | undefined
   /**
-   * Takes only one of `count` shares of the rows, chosen by a hash of their primary keys, so that
-   * several machines can divide the work. `index` counts from 0.
+   * Takes only a share of the rows, chosen by a hash of their primary keys, so that several
+   * machines can divide the work.
    */
-  shard?: { index: number; count: number } | undefined
+  shard?:
+    | {
+        /** Which share to take, from 0 to `count` − 1. */
+        index: number
+        /** How many shares there are. */
+        count: number
+      }
+    | undefined
   /** Stops the work after the current batch. The call then rejects with the signal's reason. */
   signal?: AbortSignal | undefined
   /** Is called after each batch. */

@@ -19,8 +19,8 @@ export interface UnwrapRequest extends WrapRequest {
 
 /**
  * Encrypts (wraps) and decrypts the 64 bytes that open a keyset, usually by asking a key service.
- * What it throws becomes the `cause` of a KEY_SERVICE_ERROR. To say that trying again will not
- * help, give your error `retryable: false`.
+ * An error of your own that it throws becomes the `cause` of a KEY_SERVICE_ERROR. To say that
+ * trying again will not help, give that error `retryable: false`.
  */
 export interface Wrapper {
   /**

@@ -86,7 +86,14 @@ export type KeyRecipe =
     }
 
 /** The name of the property that holds a field, with its encoding if that differs from the rest. */
-export type PartSource = string | { name: string; encoding?: 'utf8' | Encoding | undefined }
+export type PartSource =
+  | string
+  | {
+      /** The name of the property. */
+      name: string
+      /** How this property is encoded. The default is the definition's `encoding`. */
+      encoding?: 'utf8' | Encoding | undefined
+    }
 
 /** Describes how old values were encrypted and stored, for `defineLegacyReader`. */
 export interface LegacyDefinition extends CommonReaderOptions, SecretOption {
@@ -133,8 +140,15 @@ export interface LegacyDefinition extends CommonReaderOptions, SecretOption {
   iv?: Uint8Array | undefined
   /** Constant associated data that the writer gave to the cipher. */
   aad?: string | Uint8Array | undefined
-  /** The hash and the key of an HMAC, which covers the bytes of all the other fields in order. */
-  mac?: { digest: string; key: string | Uint8Array } | undefined
+  /** An HMAC that covers the bytes of all the other fields, in order. */
+  mac?:
+    | {
+        /** The name of the HMAC's hash, such as `'sha256'`. */
+        digest: string
+        /** The HMAC's key. */
+        key: string | Uint8Array
+      }
+    | undefined
 }
 
 /** A value for each of some of the fields, in the order given. */
