@@ -30,9 +30,9 @@ export interface KeyringOptions extends TargetOptions {
    */
   keys?: Keys | (() => Keys)
   /**
-   * The suites that the keyring may read and write. The default is all of them, with one exception.
-   * Anyone can write to a public key, so suites 7 and 8 must be listed here unless the keyring has
-   * secrets in `keys` and they are all public or private keys.
+   * The suites that the keyring may read and write. The default is all of them, with one exception,
+   * because anyone can write to a public key. If the keyring could hold a private key as well as a
+   * key or a password, even through `resolveKey`, it uses suites 7 and 8 only if you list them.
    */
   accept?: readonly SuiteReference[] | undefined
   /** Your own suites, from `defineSuite`. */

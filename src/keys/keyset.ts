@@ -61,9 +61,7 @@ export interface Keyset {
   readonly wrappers: readonly string[]
   /** A number that rises with every change to the keyset. */
   readonly revision: number
-  /**
-   * Identifies this keyset until it is rewrapped, for the option `fingerprint`. It is not secret.
-   */
+  /** Identifies this keyset until it is rewrapped, and is not secret. Pin it in `KeysetSource`. */
   readonly fingerprint: string
   /** When the keyset was created, or last rewrapped. */
   readonly wrappedAt: Date

@@ -132,10 +132,7 @@ const ONLY_DECLARED: Caveat = {
  * if (retire.proved) console.log('Nothing in this database needs the key.')
  */
 export function scan(
-  options: ScanColumnsOptions & {
-    /** Whether anything in the database still needs the key. */
-    retire: string
-  },
+  options: ScanColumnsOptions & { retire: string },
 ): Promise<ScanColumnsReport & { retire: RetireReport }>
 /**
  * Counts the rows of every declared column by key, suite and format. It writes nothing, and reports
