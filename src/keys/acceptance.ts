@@ -64,6 +64,6 @@ export function checkDescends(known: Opened, next: Opened): void {
 
 function forked({ revision }: KeysetDocument): EversealError {
   return refused(
-    `it does not follow from revision ${revision}, so an older copy was restored and changed`,
+    `it does not follow from revision ${revision}, so an older copy was restored and changed. Keys may be missing from it: restore the latest backup of the keyset`,
   )
 }

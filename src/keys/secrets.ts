@@ -34,7 +34,7 @@ export function checkReadable(keys: readonly Usable[], options: KeyringOptions):
   const hasSymmetric = keys.some(({ key }) => isRaw(key) || key.startsWith('evsk.'))
   if (!hasPrivate || !hasSymmetric || options.accept !== undefined) return
   throw invalidArgument(
-    'Beside other keys, a key pair reads only the suites in keyring.accept. Set that in every process first.',
+    'A keyset that mixes a private key with other keys needs keyring.accept. List the suites of both kinds there, in every process, first.',
   )
 }
 

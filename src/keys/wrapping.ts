@@ -133,6 +133,6 @@ function summarise({ wrappings }: Header, failures: readonly EversealError[]): u
   const ids = [...new Set(wrappings.map(({ wrapper }) => `"${wrapper}"`))].join(', ')
   return new EversealError(
     'UNKNOWN_KEY',
-    `${problem} It is wrapped for ${ids}. List a wrapper that has one of these ids, and can unwrap.`,
+    `${problem} It is wrapped for ${ids}. List a wrapper with one of these ids that holds the secret or private key.`,
   )
 }

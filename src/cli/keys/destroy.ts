@@ -62,7 +62,9 @@ async function proofFor(
     )
   }
   if (!flags.database)
-    throw invalidArgument(`${path} declares columns, so --no-database does not hold.`)
+    throw invalidArgument(
+      `${path} declares columns, which must be checked. Leave out --no-database.`,
+    )
   const declared = await columnsUnder(project, flags)
   await checkNotCopy(project.keyset, declared.db)
   return { retire: await prove(id, declared, flags), heading: formatHeading(declared.db, []) }

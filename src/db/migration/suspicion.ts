@@ -60,13 +60,17 @@ export function suspicionOf(format: string, value: unknown, column?: Column): Pr
   if (format !== 'plaintext') return undefined
   if (typeof value === 'string' && column?.isGarbled?.(value)) {
     const problem =
-      "The value looks like UTF-8 that was kept in a one-byte character set, and would be sealed as mojibake. Convert the column's character set first."
-    const text = 'If it is plain as it reads, set confirmPlaintext.'
+      "The value looks like UTF-8 that was kept in a one-byte character set, and would be encrypted with the wrong characters. Convert the column's character set first."
+    const text = 'If those characters are right, set confirmPlaintext.'
     return rowProblem('GARBLED', problem, { remedy: 'allow plaintext', text })
   }
   if (!looksEncrypted(value as Stored)) return undefined
-  return rowProblem('LOOKS_ENCRYPTED', 'No reader opens the value, and it looks like ciphertext.', {
-    remedy: 'allow plaintext',
-    text: 'If it is plain, set confirmPlaintext.',
-  })
+  return rowProblem(
+    'LOOKS_ENCRYPTED',
+    'No reader opens the value, and it looks like ciphertext. A reader may be missing, or have the wrong secret.',
+    {
+      remedy: 'allow plaintext',
+      text: 'If it is plain, set confirmPlaintext.',
+    },
+  )
 }

@@ -17,7 +17,7 @@ import type { ColumnTarget } from './target.js'
 const AMBIGUOUS: Problem = {
   code: 'LOOKS_ENCRYPTED',
   message:
-    'The plain value would itself be decrypted or parsed by a reader, and come back as another. Restore it by hand.',
+    'A reader would decrypt or parse the plain value, so the application would read something else. It stays encrypted: remove that reader, and run again.',
 }
 
 const SHUT_WITH_PARTS = rowProblem('LOOKS_ENCRYPTED', 'No reader opens the value with its parts.', {

@@ -91,7 +91,7 @@ export function lockedTable(table: string): EversealError {
 export function unstableKey(): EversealError {
   return new EversealError(
     'DATABASE_ERROR',
-    'A primary key does not read back as it is stored, so it cannot be paged by.',
+    'A primary key does not read back as it is stored, so the rows cannot be read in order. Give the table a key of integers, UUIDs or valid text.',
   )
 }
 

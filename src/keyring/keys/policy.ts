@@ -104,7 +104,7 @@ export class Policy {
     }
     if (this.accepts(suite)) return
     const text = 'Add it to "accept", or set "suite".'
-    const problem = `This keyring could not read suite ${suite.id} back.`
+    const problem = `This keyring does not accept suite ${suite.id}, so it could not read back what it wrote.`
     throw advised('UNSUPPORTED', problem, { remedy: 'add suite', text })
   }
 }
