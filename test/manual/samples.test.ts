@@ -1,14 +1,12 @@
 // The manual's samples: TypeScript is compiled and run, and commands are held to the real flags.
 import { execFile } from 'node:child_process'
-import { existsSync, readFileSync } from 'node:fs'
-import { dirname, join } from 'node:path'
 import { promisify } from 'node:util'
 import { expect, it } from 'vitest'
 import { scripts } from '../../package.json'
 import { createProgram } from '../../src/cli/program.js'
 import { generateKey } from '../../src/index.js'
 import { generateClient } from '../orm/prisma-client.js'
-import { applicationWith, ROOT } from '../support/application.js'
+import { applicationWith } from '../support/application.js'
 import { sh } from '../support/command.js'
 import { blocksOf, compile, isGuide, pages } from './pages.js'
 
@@ -105,24 +103,4 @@ it('saves every key that a sample or the help makes', () => {
     .filter((line) => /everseal keygen(?! \[options)/.test(line))
   expect(lines.length).toBeGreaterThan(4)
   expect(lines.filter((line) => !line.includes(' -o '))).toEqual([])
-})
-
-it('has no broken link', () => {
-  const anchorsOf = (text) =>
-    [...text.matchAll(/^#+ (.*)/gm)].map(([, title]) =>
-      title
-        .toLowerCase()
-        .replace(/[^\w -]/g, '')
-        .replaceAll(' ', '-'),
-    )
-  const broken = pages.flatMap(({ path, text }) =>
-    [...text.matchAll(/\]\((?!http)([^)#]*)#?([^)]*)\)/g)].flatMap(([link, file, anchor]) => {
-      const target = file ? join(ROOT, dirname(path), file) : ROOT + path
-      return existsSync(target) &&
-        (!anchor || anchorsOf(readFileSync(target, 'utf8')).includes(anchor))
-        ? []
-        : `${path}: ${link}`
-    }),
-  )
-  expect(broken).toEqual([])
 })

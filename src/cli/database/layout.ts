@@ -86,10 +86,13 @@ function mergeStatements(messages: readonly string[]): string[] {
   return [...byProse.values()].map((lines) => lines.join('\n'))
 }
 
-export function formatCaveats(caveats: readonly Caveat[]): string | false {
+export function formatCaveats(
+  caveats: readonly Caveat[],
+  title: string = 'Notes:',
+): string | false {
   const codes = [...new Set(caveats.map(({ code }) => code))]
   const byKind = caveats.toSorted((a, b) => codes.indexOf(a.code) - codes.indexOf(b.code))
-  return formatList('Notes:', mergeStatements(byKind.map(({ message }) => message)))
+  return formatList(title, mergeStatements(byKind.map(({ message }) => message)))
 }
 
 export function printReport(

@@ -76,7 +76,7 @@ function describeEnd({ keyId, isNewKey, retired }: Outcome, keyset: Keyset): Sec
     keyset.keys.filter(({ state }) => state === wanted).map(({ id }) => id)
   const result = `The data is under "${keyId}"${retired.length > 0 ? `. Disabled: ${quoted(retired)}` : ''}.`
   return [
-    formatCaveats(RETIRE_CAVEATS),
+    formatCaveats(RETIRE_CAVEATS, 'What the proof does not cover:'),
     prose(
       isNewKey
         ? `Done. ${result}`
