@@ -37,7 +37,7 @@ export const NO_ROWS: Readonly<Omit<ColumnState, 'failures'>> = {
 const LISTED_FAILURES = 10
 
 /** What a value that fails would become if it were taken for plaintext, as it well may be next time. */
-const hopefully: Direction = function* (target, row, piece) {
+const asIfPlaintext: Direction = function* (target, row, piece) {
   try {
     return yield* sealing(true)({ ...target, indexes: [] }, row, piece)
   } catch (error) {
@@ -78,15 +78,18 @@ export class Survey {
       rows.map(async (row) => {
         const outcome = await target.door.run(convert(this.#direction, target, row))
         const hasFailed = outcome.kind === 'failed'
-        const hope = hasFailed ? await target.door.run(convert(hopefully, target, row)) : outcome
-        return { row, outcome, hope }
+        const forWidth = hasFailed
+          ? await target.door.run(convert(asIfPlaintext, target, row))
+          : outcome
+        return { row, outcome, forWidth }
       }),
     )
-    for (const { row, outcome, hope } of outcomes) {
+    for (const { row, outcome, forWidth } of outcomes) {
       this.#count(row, outcome)
-      if (hope.kind === 'change' && hope.after[0] === null) this.writesNull = true
-      else if (hope.kind === 'change') this.#measure(hope.after[0] as Stored, true)
-      else if (hope.kind === 'current') this.#measure(row.cells[target.position] as Stored, false)
+      if (forWidth.kind === 'change' && forWidth.after[0] === null) this.writesNull = true
+      else if (forWidth.kind === 'change') this.#measure(forWidth.after[0] as Stored, true)
+      else if (forWidth.kind === 'current')
+        this.#measure(row.cells[target.position] as Stored, false)
     }
   }
 
