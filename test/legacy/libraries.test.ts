@@ -1,7 +1,6 @@
 import { hkdfSync } from 'node:crypto'
 import { xchacha20poly1305 } from '@noble/ciphers/chacha.js'
 import { describe, expect, it } from 'vitest'
-import { SDK_FORMATS } from '../../src/legacy/formats/of-sdks.js'
 import { legacyReader } from '../../src/legacy/index.js'
 import { bytesOf, fails, pattern } from '../support/helpers.js'
 import { LEGACY_VECTORS, readerOf, ringOf, typical } from '../support/legacy.js'
@@ -13,7 +12,16 @@ const named = (format, name) => LEGACY_VECTORS[format].find((one) => one.name.in
 const reread = (vector, overrides, blob = vector.blob) =>
   ringOf(readerOf(vector, overrides)).decryptSync(blob)
 
-describe.each(Object.keys(SDK_FORMATS))('%s', (format) => {
+describe.each([
+  'jwe',
+  'secretbox',
+  'better-auth',
+  'xchacha20-poly1305',
+  'aws-encryption-sdk',
+  'tink-aead',
+  'lockbox',
+  'ciphersweet',
+])('%s', (format) => {
   const vector = typical(format)
   const short = LEGACY_VECTORS[format].filter(
     ({ name, blob }) => blob.length < 400 && !name.includes('p2c 20000'),
