@@ -1,24 +1,41 @@
 import { fileURLToPath } from 'node:url'
-import { defineConfig } from 'vitest/config'
+import { defaultExclude, defineConfig } from 'vitest/config'
 
 const timeouts = { testTimeout: 60_000, hookTimeout: 300_000 }
 const source = (path: string) => fileURLToPath(new URL(`src/${path}`, import.meta.url))
 const PORTABLE = 'test/core/{vectors,properties,suites,cache}.test.ts'
+const QUICK = [
+  'test/{api,engines,layers}.test.ts',
+  'test/{core,fuzz,stream}/*.test.ts',
+  'test/auth/!(bundled).test.ts',
+  'test/legacy/!(identify-whole).test.ts',
+  'test/keys/{keyset,tenants,threats,vectors,file-store}.test.ts',
+  'test/db/{fields,declared-fields,declared,migrate,proof}.test.ts',
+  'test/orm/{drizzle-protect,typeorm-protect,sequelize}.test.ts',
+  'test/cli/{forms,repeated-flags}.test.ts',
+  'test/manual/links.test.ts',
+]
+
+function onNode(name: string, include: string[], exclude: string[] = []) {
+  return {
+    resolve: {
+      alias: { 'everseal/stream': source('stream/node.ts'), everseal: source('index.ts') },
+    },
+    test: {
+      name,
+      include,
+      exclude: [...defaultExclude, ...exclude],
+      setupFiles: ['test/support/warm.ts'],
+      ...timeouts,
+    },
+  }
+}
 
 export default defineConfig({
   test: {
     projects: [
-      {
-        resolve: {
-          alias: { 'everseal/stream': source('stream/node.ts'), everseal: source('index.ts') },
-        },
-        test: {
-          name: 'default',
-          include: ['test/**/*.test.ts'],
-          setupFiles: ['test/support/warm.ts'],
-          ...timeouts,
-        },
-      },
+      onNode('default', QUICK),
+      onNode('slow', ['test/**/*.test.ts'], QUICK),
       {
         test: {
           name: 'without libsodium',

@@ -110,7 +110,7 @@ export async function migration() {
     )
   const client = new pg.Client(url)
   await client.connect()
-  const rows = [await singleRow(client, 100_000), await singleRow(client, 1_000_000)]
+  const rows = [await singleRow(client, 100_000)]
   const declared = [await declaredRow(client, 20_000), await declaredRow(client, 200_000)]
   await client.query(`DROP TABLE ${TABLE}, ${SEED}`)
   await client.end()
