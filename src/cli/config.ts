@@ -9,6 +9,7 @@ import { isKeyring } from '../keyring/door.js'
 import type { Keyring } from '../keyring/types.js'
 import { defineKeyset, isKeyset, type Keyset, OWNER, UNOPENED } from '../keys/keyset.js'
 import type { KeysetSource } from '../keys/source.js'
+import { loadEnvFile } from './env-file.js'
 import { adviseForConfig } from './failure.js'
 import { describeForeignError } from './foreign-error.js'
 import { decodeUtf16 } from './saved-text.js'
@@ -24,7 +25,7 @@ export interface Config {
 const USUAL_NAMES = ['ts', 'mts', 'js', 'mjs', 'cjs'].map((ending) => `everseal.config.${ending}`)
 
 /** The one in the current folder, if there is one. */
-export function findConfig(): string | undefined {
+function findConfig(): string | undefined {
   const found = USUAL_NAMES.filter((name) => existsSync(name))
   if (found.length <= 1) return found[0]
   throw invalidArgument(
@@ -167,4 +168,18 @@ export async function keysetOf(config: Config): Promise<Keyset> {
   throw invalidArgument(
     `${config.path} must export the result of defineKeyset(), as "keyset" or "default". "everseal keys --help" shows how.`,
   )
+}
+
+/** The module that --config names, or else this folder's. It may read variables, so .env comes first. */
+export async function loadProjectConfig(
+  given: string | undefined,
+  advice: string,
+): Promise<Config> {
+  const path = given ?? findConfig()
+  if (path === undefined)
+    throw invalidArgument(
+      `This folder has no everseal.config.ts (or .mts, .js, .mjs or .cjs). ${advice}`,
+    )
+  await loadEnvFile(false)
+  return loadConfig(path)
 }

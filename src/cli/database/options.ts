@@ -10,7 +10,7 @@ import type {
 import type { WalkOptions } from '../../db/migration/walk.js'
 import { invalidArgument } from '../../errors.js'
 import type { Keyring } from '../../keyring/types.js'
-import { type Config, columnsOf, findConfig, loadConfig } from '../config.js'
+import { type Config, columnsOf, loadProjectConfig } from '../config.js'
 import { loadEnvFile } from '../env-file.js'
 import { adviseForDeclaration } from '../failure.js'
 import type { SecretFlags } from '../flags.js'
@@ -53,14 +53,9 @@ interface Source extends WhereOptions {
 export type Declared = DeclaredOptions & Source
 
 export async function declaredOptions(flags: DatabaseFlags): Promise<Declared> {
-  const config = flags.config ?? findConfig()
-  if (config === undefined) {
-    throw invalidArgument(
-      'This folder has no everseal.config.ts (or .mts, .js, .mjs or .cjs). Write one as --help shows, or give --config. For one column, scan and migrate take --table and --column instead.',
-    )
-  }
-  await loadEnvFile(false)
-  return declaredIn(await loadConfig(config), flags)
+  const advice =
+    'Write one as --help shows, or give --config. For one column, scan and migrate take --table and --column instead.'
+  return declaredIn(await loadProjectConfig(flags.config, advice), flags)
 }
 
 export async function declaredIn(config: Config, flags: DatabaseFlags): Promise<Declared> {

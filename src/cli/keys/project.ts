@@ -1,16 +1,8 @@
 // The keyset that a command works on, and the columns that are encrypted with it.
 import { invalidArgument } from '../../errors.js'
 import { INTERNALS, type Internals, type KeyInfo, type Keyset } from '../../keys/keyset.js'
-import {
-  type Config,
-  findConfig,
-  keyringOfColumns,
-  keysetOf,
-  loadConfig,
-  ownerOf,
-} from '../config.js'
+import { type Config, keyringOfColumns, keysetOf, loadProjectConfig, ownerOf } from '../config.js'
 import { type DatabaseFlags, type Declared, declaredIn } from '../database/options.js'
-import { loadEnvFile } from '../env-file.js'
 
 export interface KeysFlags {
   config?: string
@@ -32,14 +24,8 @@ export function primaryOf(keys: readonly KeyInfo[]): KeyInfo {
 
 /** Its keyset may not be open. */
 export async function loadProject(flags: KeysFlags): Promise<Project> {
-  const path = flags.config ?? findConfig()
-  if (path === undefined) {
-    throw invalidArgument(
-      'This folder has no everseal.config.ts (or .mts, .js, .mjs or .cjs). Write one as "everseal keys --help" shows, or give --config.',
-    )
-  }
-  await loadEnvFile(false)
-  const config = await loadConfig(path)
+  const advice = 'Write one as "everseal keys --help" shows, or give --config.'
+  const config = await loadProjectConfig(flags.config, advice)
   return { config, keyset: await keysetOf(config) }
 }
 
