@@ -6,7 +6,7 @@ import { scripts } from '../../package.json'
 import { sh } from '../support/command.js'
 import { blocksOf, compile } from './pages.js'
 
-const STAND_INS = `npx() { "$@"; }; npm() { [[ "$*" =~ ^(install.everseal|ci|test|run.(${Object.keys(scripts).join('|')}))$ ]]; }`
+export const STAND_INS = `npx() { "$@"; }; npm() { [[ "$*" =~ ^(install.everseal|ci|test|run.(${Object.keys(scripts).join('|')}))$ ]]; }`
 
 const stepsOf = (page) =>
   blocksOf(page).map((block) => ({

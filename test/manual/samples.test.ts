@@ -2,12 +2,12 @@
 import { execFile } from 'node:child_process'
 import { promisify } from 'node:util'
 import { expect, it } from 'vitest'
-import { scripts } from '../../package.json'
 import { createProgram } from '../../src/cli/program.js'
 import { generateKey } from '../../src/index.js'
 import { generateClient } from '../orm/prisma-client.js'
 import { applicationWith } from '../support/application.js'
 import { sh } from '../support/command.js'
+import { STAND_INS } from './follow.js'
 import { blocksOf, compile, isGuide, pages } from './pages.js'
 
 function samples(language) {
@@ -28,7 +28,6 @@ const keysetDeclaration = samples('ts')
   .code.replace('defineKeyset({', '$& refreshMs: 10,')
 const env = {
   EVERSEAL_KEYS: `${generateKey({ id: 'new' })},${generateKey({ id: 'old' })}`,
-  NEW_KEY: generateKey(),
   MASTER_KEY: generateKey(),
   OLD_PASSWORD: 'an old password',
   OLD: 'an old password',
@@ -84,8 +83,7 @@ it.each([...new Set(commands.map(({ path }) => path))])('runs the commands of %s
   const setUp = `${SHOP}; ${cryptr} > old.txt; echo x > dump.sql
     ${code.includes('--legacy plaintext') ? PLAIN_ROW : ''}
     ${needsKeyset && !code.includes('keys init') ? 'everseal keys init --import' : ''}
-    npx() { "$@"; }; pg_dump() { echo x; }; psql() { cat old.txt; }
-    npm() { [[ " install ci test ${Object.keys(scripts).join(' ')} " == *" \${2/everseal/install} "* || $# = 1 ]]; }`
+    ${STAND_INS}; pg_dump() { echo x; }; psql() { cat old.txt; }`
   const script = `set -eo pipefail; ${setUp}\n${code.replace(/postgres:\/\/\S+/g, 'sqlite:shop.db')}`
   const { root: cwd } = applicationWith({
     'everseal.config.ts': needsKeyset ? keysetDeclaration : declaration,
