@@ -1,33 +1,16 @@
-import { spawn } from 'node:child_process'
-import { expect, it, onTestFinished } from 'vitest'
+import { expect, it } from 'vitest'
 import {
   expectSameAsNode,
   INPUT,
   NATIVE_ARGON2,
   nodeBackEnds,
   WEB_BACK_ENDS,
+  webLacks,
 } from '../support/portability.js'
 import { expectRotated, KEYSET } from './keyset.js'
-import { ENV, hasApps, packedApplication } from './packed.js'
+import { hasApps, packedApplication } from './packed.js'
+import { buildNext, startNext } from './platforms.js'
 import { expectRewritten, KEY, STORED } from './row.js'
-
-const NEXT = 'node_modules/next/dist/bin/next'
-
-function start(cwd) {
-  const args = [NEXT, 'start', 'next', '--hostname', '127.0.0.1', '--port', '0']
-  const server = spawn(process.execPath, args, { cwd, env: { ...ENV, EVERSEAL_KEYS: KEY } })
-  onTestFinished(() => void server.kill('SIGKILL'))
-  return new Promise((resolve, reject) => {
-    let said = ''
-    const listen = (text) => {
-      said += text
-      if (said.includes('Ready')) resolve(said.match(/http:\/\/127\.0\.0\.1:\d+/)?.[0])
-    }
-    server.stdout.on('data', listen)
-    server.stderr.on('data', listen).pipe(process.stderr)
-    server.on('exit', () => reject(new Error(said)))
-  })
-}
 
 // With Turbopack, the default. Given --webpack, Next.js 16.5 fails to build even an empty edge route.
 it.runIf(hasApps)(
@@ -35,22 +18,21 @@ it.runIf(hasApps)(
   { timeout: 600_000 },
   async () => {
     const application = packedApplication(['next', 'react', 'react-dom', 'drizzle-orm'])
-    const { stdout, stderr } = await application.node(NEXT, 'build', 'next')
+    const { stdout, stderr } = await buildNext(application)
     expect(stdout + stderr).not.toMatch(/Critical dependency|node_modules\/everseal|warnings/)
 
-    const origin = await start(application.root)
+    const origin = await startNext(application, { EVERSEAL_KEYS: KEY })
     expect(await (await fetch(origin)).text()).toContain('users.email')
-    async function ask(route, input?) {
-      const body = JSON.stringify({ stored: STORED, keyset: KEYSET, input })
+    async function ask(route) {
+      const body = JSON.stringify({ stored: STORED, keyset: KEYSET, input: INPUT })
       const answer = await (await fetch(`${origin}/${route}`, { method: 'POST', body })).json()
       expect(answer.isEdge).toBe(route === 'edge')
       expectRewritten(answer.row)
       await expectRotated(answer.rotated)
       return answer
     }
-    await expectSameAsNode((await ask('node', INPUT)).exercised, nodeBackEnds(NATIVE_ARGON2))
-    // The vectors' password costs would take minutes in the edge sandbox. workerd reads them with this build.
-    expect((await ask('edge')).backEnds).toEqual(WEB_BACK_ENDS)
+    await expectSameAsNode((await ask('node')).exercised, nodeBackEnds(NATIVE_ARGON2))
+    await expectSameAsNode((await ask('edge')).exercised, WEB_BACK_ENDS, webLacks)
     expect(await (await fetch(`${origin}/node`, { method: 'PUT' })).json()).toBe('INVALID_ARGUMENT')
   },
 )

@@ -1,33 +1,18 @@
-import { build } from 'esbuild'
-import { describe, expect, it, onTestFinished } from 'vitest'
+import { describe, expect, it } from 'vitest'
 import { expectSameAsNode, INPUT, WEB_BACK_ENDS, webLacks } from '../support/portability.js'
 import { expectRotated, KEYSET } from './keyset.js'
 import { LEGACY_INPUT, unread } from './legacy-vectors.js'
-import { hasApps, loadTool, packedApplication } from './packed.js'
+import { hasApps, packedApplication } from './packed.js'
+import { startWorkerd } from './platforms.js'
 import { expectRewritten, fields, KEY, USER } from './row.js'
 
 async function startWorker(entry, compatibilityFlags = []) {
   const application = packedApplication(['drizzle-orm'], { 'key.json': JSON.stringify(KEY) })
-  // As wrangler bundles.
-  const { outputFiles } = await build({
-    entryPoints: [application.path(entry)],
-    bundle: true,
-    format: 'esm',
-    conditions: ['workerd', 'worker', 'browser'],
-    external: compatibilityFlags.length > 0 ? ['node:*'] : [],
-    write: false,
-  })
-  const worker = new (loadTool('miniflare').Miniflare)({
-    modules: [{ type: 'ESModule', path: 'worker.js', contents: outputFiles[0].text }],
-    compatibilityDate: '2026-04-01',
+  const worker = await startWorkerd(
+    application.path(entry),
+    { EVERSEAL_KEYS: KEY },
     compatibilityFlags,
-    bindings: { EVERSEAL_KEYS: KEY },
-    d1Databases: ['DB'],
-    host: '127.0.0.1',
-    cf: false,
-    telemetry: { enabled: false },
-  })
-  onTestFinished(() => worker.dispose())
+  )
 
   async function post(route, body) {
     const response = await worker.dispatchFetch(`http://127.0.0.1/${route}`, {

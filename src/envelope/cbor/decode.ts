@@ -5,7 +5,7 @@ import { copyOf } from '../../platform/bytes.js'
 import { fromUtf8 } from '../../platform/encoding.js'
 import { platform } from '../../platform/index.js'
 import { once } from '../../platform/once.js'
-import { checkCbor, notInProfile, type Survey } from './profile.js'
+import { checkCbor, notInProfile, REPEATED_KEY, type Survey } from './profile.js'
 
 // As objects, cbor-x would rename a "__proto__" key.
 const decoder = once(
@@ -43,7 +43,7 @@ export function decodeCbor(bytes: Uint8Array, limits: Limits): unknown {
   }
 
   const value = rebuild(decoder().decode(bytes))
-  if (entries !== survey.entries) throw notInProfile('repeats a key')
+  if (entries !== survey.entries) throw notInProfile(REPEATED_KEY)
   return value
 }
 

@@ -6,7 +6,15 @@ import { checkItemCount, checkMessageSize, type Limits } from '../../limits.js'
 import { copyOf } from '../../platform/bytes.js'
 import { platform } from '../../platform/index.js'
 import { once } from '../../platform/once.js'
-import { checkCbor, MAX_BIGINT_BYTES, MAX_DEPTH, TAG_DATE, TAG_MAP, TAG_SET } from './profile.js'
+import {
+  checkCbor,
+  MAX_BIGINT_BYTES,
+  MAX_DEPTH,
+  REPEATED_KEY,
+  TAG_DATE,
+  TAG_MAP,
+  TAG_SET,
+} from './profile.js'
 
 const encoder = once(
   () =>
@@ -19,6 +27,10 @@ const encoder = once(
 
 const tagged = (value: unknown, tag: number): Tag => new (platform.cbor().Tag)(value, tag)
 
+/** cbor-x knows an array by its constructor, and in Next.js's edge runtime `Array` is a proxy for that. */
+const asArray = (list: unknown[]): unknown[] =>
+  list.constructor === Array ? list : Object.assign(list, { constructor: Array })
+
 /** The most that cbor-x's shared buffer may keep after a call. */
 const RETAINED_BYTES = 2 ** 20
 
@@ -29,8 +41,8 @@ export function encodeCbor(value: unknown, argument: string, limits: Limits): Ui
     checkCbor(shared, limits)
     return copyOf(shared)
   } catch (error) {
-    // The one way for a snapshot to leave the profile.
-    if (!(error instanceof EversealError) || error.code !== 'MALFORMED') throw error
+    // The one way in which a caller's value can leave the profile.
+    if (!(error instanceof EversealError) || !error.message.includes(REPEATED_KEY)) throw error
     throw invalidArgument(`${argument} has a Map with two equal keys. Merge them.`)
   } finally {
     shared.fill(0)
@@ -188,12 +200,13 @@ class Copier {
   }
 
   #list(list: readonly unknown[]): unknown[] {
-    return Array.from(list.keys(), (index) =>
+    const copied = Array.from(list.keys(), (index) =>
       this.#at(index, () => {
         if (!(index in list)) throw this.#refuse('is a hole. Put undefined or null there')
         return this.#copy(list[index])
       }),
     )
+    return asArray(copied)
   }
 
   #at<T>(step: string | number, copy: () => T): T {

@@ -42,6 +42,8 @@ export interface Survey {
   readonly longDates: Map<number, number>
 }
 
+export const REPEATED_KEY = 'repeats a key'
+
 export function notInProfile(problem: string): EversealError {
   return malformed(`its CBOR ${problem}`)
 }
@@ -134,7 +136,7 @@ class Checker {
       if (major !== TEXT && !anyKeys) throw notInProfile('has an object key that is not text')
       if (major === BYTES || (major >= ARRAY && major <= TAG)) {
         const digest = platform.hash('sha256', this.#space.view(start, this.#position)).join()
-        if (objectKeys.has(digest)) throw notInProfile('repeats a key')
+        if (objectKeys.has(digest)) throw notInProfile(REPEATED_KEY)
         objectKeys.add(digest)
       }
       this.#item(depth)
