@@ -163,8 +163,9 @@ function readVerified<T>({ space, envelope, read, limits }: Unsealing<T>): T {
 }
 
 function notAuthentic(context: ContextParts): EversealError {
-  const given = context.length === 0 ? 'none was' : `${context.length} part(s) were`
-  const problem = `The key is right, but the data or the context differs (${given} given here).`
+  const parts = context.length === 1 ? 'one part' : `${context.length} parts`
+  const given = context.length === 0 ? 'no context' : `a context of ${parts}`
+  const problem = `The key is right, but the data or the context differs. This call gave ${given}.`
   return advised('AUTH_FAILED', problem, {
     remedy: 'give context',
     text: 'Pass the context that it was encrypted with, and check that the envelope was not changed or cut short.',
