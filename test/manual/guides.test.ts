@@ -1,12 +1,14 @@
-// Each guide is followed from start to finish, on a SQLite database that is in use meanwhile.
+// Each guide is followed from start to finish, on each database, which is in use meanwhile.
+// The guide to deploying is followed on its platforms, in test/apps.
 import Sqlite from 'better-sqlite3'
 import CryptoJS from 'crypto-js'
-import { expect, it, onTestFinished } from 'vitest'
+import { describe, expect, it, onTestFinished } from 'vitest'
 import { createKeyring, generateKey } from '../../src/index.js'
-import { createKeyset, keyWrapper, openKeyset, sqlStore, textStore } from '../../src/keys/index.js'
+import { createKeyset, keyWrapper, openKeyset, sqlStore } from '../../src/keys/index.js'
 import { stubServer } from '../keys/services/support.js'
 import { transit } from '../keys/services/transit.js'
 import { applicationWith } from '../support/application.js'
+import { DATABASES } from '../support/databases.js'
 import { checkTypes, follow, shellIn } from './follow.js'
 import { isGuide, pages } from './pages.js'
 
@@ -18,42 +20,43 @@ const sealedBy = (keys) => {
   return (ssn, id) => keyring.encryptSync(ssn, contextOf(id))
 }
 
-function shop(store, env = {}) {
+async function shop(kind, store, env = {}) {
   const application = applicationWith({})
-  const db = new Sqlite(application.path('shop.db'))
-  onTestFinished(() => void db.close())
-  db.pragma('journal_mode = WAL')
-  db.exec('CREATE TABLE users (id integer PRIMARY KEY, ssn text)')
-  const insert = db.prepare('INSERT INTO users VALUES (?, ?)')
-  for (let id = 1; id <= 200; id++) insert.run(id, store(ssnOf(id), id))
-  const shell = shellIn(application, { DATABASE_URL: 'sqlite:shop.db', ...env })
+  const db = await kind.open()
+  onTestFinished(() => db.close())
+  await db.run('CREATE TABLE users (id integer PRIMARY KEY, ssn text)')
+  const insert = (id, ssn) => db.run('INSERT INTO users VALUES (?, ?)', [id, ssn])
+  const rows = () => db.run('SELECT * FROM users')
+  for (let id = 1; id <= 200; id++) await insert(id, store(ssnOf(id), id))
+  const shell = shellIn(application, { DATABASE_URL: db.url, ...env })
 
-  function expectAllUnder(keyring) {
-    const rows = db.prepare('SELECT * FROM users').all()
-    for (const { id, ssn } of rows) expect(keyring.decryptSync(ssn, contextOf(id))).toBe(ssnOf(id))
-    return rows.length
+  async function expectAllUnder(keyring) {
+    const all = await rows()
+    for (const { id, ssn } of all) expect(keyring.decryptSync(ssn, contextOf(id))).toBe(ssnOf(id))
+    return all.length
   }
-  return { application, db, shell, expectAllUnder }
+  return { application, db: db.connection, insert, rows, shell, expectAllUnder }
 }
 
-/** The application at work: it adds a row through the guide's ssn.ts, and reads every row. */
+/** The application at work: through the guide's ssn.ts, it reads every row and prints a new one. */
 const TRAFFIC = `
   import assert from 'node:assert'
-  import Sqlite from 'better-sqlite3'
+  import { readFileSync } from 'node:fs'
   import { fromDatabase, toDatabase } from './ssn.js'
   const ssnOf = ${ssnOf}
-  const db = new Sqlite('shop.db')
-  const id = db.prepare('SELECT max(id) + 1 FROM users').pluck().get()
-  db.prepare('INSERT INTO users VALUES (?, ?)').run(id, await toDatabase(ssnOf(id), id))
-  for (const { id, ssn } of db.prepare('SELECT * FROM users').all())
-    assert.equal(await fromDatabase(ssn, id), ssnOf(id))`
+  const rows = JSON.parse(readFileSync('rows.json'))
+  for (const { id, ssn } of rows) assert.equal(await fromDatabase(ssn, id), ssnOf(id))
+  const id = rows.length + 1
+  console.log(JSON.stringify([id, await toDatabase(ssnOf(id), id)]))`
 
-async function followUnderTraffic(guide, { application, shell, expectAllUnder }) {
+async function followUnderTraffic(guide, { application, insert, rows, shell, expectAllUnder }) {
   application.write('traffic.js', TRAFFIC)
   await follow(guide, shell, async () => {
-    if (application.list().includes('ssn.js')) await shell.run('node traffic.js')
+    if (!application.list().includes('ssn.js')) return
+    application.write('rows.json', JSON.stringify(await rows()))
+    await insert(...JSON.parse(await shell.run('node traffic.js')))
   })
-  expect(expectAllUnder(createKeyring({ keys: shell.env.EVERSEAL_KEYS }))).toBe(204)
+  expect(await expectAllUnder(createKeyring({ keys: shell.env.EVERSEAL_KEYS }))).toBe(204)
 }
 
 async function open(source) {
@@ -81,49 +84,57 @@ it('follows the README', SLOW, async () => {
   )
 })
 
-it('encrypts an existing column', SLOW, async () => {
-  await followUnderTraffic('docs/guides/encrypt-a-column.md', shop(String))
-})
-
-it('moves off another library', SLOW, async () => {
-  const env = { EVERSEAL_KEYS: generateKey(), OLD_SECRET: 'an old secret' }
-  const old = shop((ssn) => CryptoJS.AES.encrypt(ssn, env.OLD_SECRET).toString(), env)
-  await followUnderTraffic('docs/guides/leave-another-library.md', old)
-  expect(old.shell.transcript).toMatch(/confirmed.*legacyReader\('crypto-js'/s)
-})
-
-it('moves the keys to a key service', SLOW, async () => {
-  const answer = transit()
-  const vault = await stubServer((call) =>
-    call.headers['x-vault-token'] === 'dummy' ? answer(call) : [403, { errors: ['denied'] }],
-  )
-  const env = { EVERSEAL_KEYS: generateKey(), VAULT_ADDR: vault.url, VAULT_TOKEN: 'dummy' }
-  const { application, db, shell, expectAllUnder } = shop(sealedBy(env.EVERSEAL_KEYS), env)
-  await follow('docs/guides/key-service.md', shell)
-  await shell.run('node start.js')
-
-  expect(vault.calls.map(({ headers }) => headers['x-vault-token'])).toContain('refused')
-  const wrappers = [keyWrapper(application.read('recovery.key', 'utf8').trim())]
-  expectAllUnder((await open({ name: 'production', store: sqlStore(db), wrappers })).keyring)
-})
-
-it('rotates a key, and recovers from a leak', SLOW, async () => {
-  const [keys, MASTER_KEY] = [generateKey({ id: '2026' }), generateKey()]
-  const { db, shell, expectAllUnder } = shop(sealedBy(keys), { MASTER_KEY })
-  const leaked = { store: sqlStore(db), wrappers: [keyWrapper(MASTER_KEY)], refreshMs: 100 }
-  const created = await createKeyset(leaked, { keys })
-  created.close()
-  await follow('docs/guides/rotate-a-key.md', shell)
-
-  const wrappers = [keyWrapper(shell.env.MASTER_KEY_2, { id: 'master-2' })]
-  const keyset = await open({ ...leaked, wrappers })
-  expectAllUnder(keyset.keyring)
-  expect(Object.fromEntries(keyset.keys.map(({ id, state }) => [id, state]))).toEqual({
-    2026: 'destroyed',
-    2027: 'disabled',
-    '2027-b': 'primary',
+describe.each(DATABASES.filter(({ name }) => name !== 'PGlite'))('on $name', (kind) => {
+  it('encrypts an existing column', SLOW, async () => {
+    await followUnderTraffic('docs/guides/encrypt-a-column.md', await shop(kind, String))
   })
-  await expect(openKeyset(leaked)).rejects.toMatchObject({ code: 'UNKNOWN_KEY' })
+
+  it('moves off another library', SLOW, async () => {
+    const env = { EVERSEAL_KEYS: generateKey(), OLD_SECRET: 'an old secret' }
+    const old = await shop(kind, (ssn) => CryptoJS.AES.encrypt(ssn, env.OLD_SECRET).toString(), env)
+    await followUnderTraffic('docs/guides/leave-another-library.md', old)
+    expect(old.shell.transcript).toMatch(/confirmed.*legacyReader\('crypto-js'/s)
+  })
+
+  it('moves the keys to a key service', SLOW, async () => {
+    const answer = transit()
+    const vault = await stubServer((call) =>
+      call.headers['x-vault-token'] === 'dummy' ? answer(call) : [403, { errors: ['denied'] }],
+    )
+    const env = { EVERSEAL_KEYS: generateKey(), VAULT_ADDR: vault.url, VAULT_TOKEN: 'dummy' }
+    const { application, db, shell, expectAllUnder } = await shop(
+      kind,
+      sealedBy(env.EVERSEAL_KEYS),
+      env,
+    )
+    await follow('docs/guides/key-service.md', shell)
+    await shell.run('node start.js')
+
+    expect(vault.calls.map(({ headers }) => headers['x-vault-token'])).toContain('refused')
+    const wrappers = [keyWrapper(application.read('recovery.key', 'utf8').trim())]
+    await expectAllUnder(
+      (await open({ name: 'production', store: sqlStore(db), wrappers })).keyring,
+    )
+  })
+
+  it('rotates a key, and recovers from a leak', SLOW, async () => {
+    const [keys, MASTER_KEY] = [generateKey({ id: '2026' }), generateKey()]
+    const { db, shell, expectAllUnder } = await shop(kind, sealedBy(keys), { MASTER_KEY })
+    const leaked = { store: sqlStore(db), wrappers: [keyWrapper(MASTER_KEY)], refreshMs: 100 }
+    const created = await createKeyset(leaked, { keys })
+    created.close()
+    await follow('docs/guides/rotate-a-key.md', shell)
+
+    const wrappers = [keyWrapper(shell.env.MASTER_KEY_2, { id: 'master-2' })]
+    const keyset = await open({ ...leaked, wrappers })
+    await expectAllUnder(keyset.keyring)
+    expect(Object.fromEntries(keyset.keys.map(({ id, state }) => [id, state]))).toEqual({
+      2026: 'destroyed',
+      2027: 'disabled',
+      '2027-b': 'primary',
+    })
+    await expect(openKeyset(leaked)).rejects.toMatchObject({ code: 'UNKNOWN_KEY' })
+  })
 })
 
 it('gives each tenant a key, and erases one', SLOW, async () => {
@@ -133,29 +144,4 @@ it('gives each tenant a key, and erases one', SLOW, async () => {
     shellIn(application, { KEYS_DATABASE_URL: 'sqlite:keys.db' }),
   )
   expect(application.read('backup.txt', 'utf8')).toMatch(/^EVSL/)
-})
-
-it('deploys handlers for Next.js, Lambda and Workers', SLOW, async () => {
-  const application = applicationWith({})
-  const shell = shellIn(application, {})
-  await follow('docs/guides/deploy.md', shell)
-  await shell.run(
-    'for file in route lambda worker; do env -u KEYSET -u MASTER_KEY node $file.js; done',
-  )
-
-  const { KEYSET, MASTER_KEY } = shell.env
-  const source = { store: textStore(KEYSET), wrappers: [keyWrapper(MASTER_KEY)], refreshMs: false }
-  const { keyring } = await open(source)
-  const request = `new Request('http://127.0.0.1/', { method: 'POST', body: 'secret' })`
-  for (const call of [
-    `(await (await import('./route.js')).POST(${request})).text()`,
-    `(await (await import('./lambda.js')).handler({ body: 'secret' })).body`,
-    `(await (await import('./worker.js')).default.fetch(${request}, { ...process.env })).text()`,
-  ]) {
-    application.write('call.js', `process.stdout.write(await ${call})`)
-    await shell.run('node call.js > answer')
-    expect(keyring.decryptSync(application.read('answer', 'utf8'), { context: 'users.ssn' })).toBe(
-      'secret',
-    )
-  }
 })
