@@ -268,6 +268,31 @@ it('password hashes', () => {
   )
 })
 
+it('password hashes from other libraries', async () => {
+  const { passwords, cases } = readVectors('password-hashes.json')
+  const limits = { ...LOW_LIMITS, maxBcryptCost: 5 }
+  let compared = 0
+  await fuzz(
+    'foreign hashes',
+    1500,
+    (random) => {
+      const { password, hash } = random.pick(cases)
+      return [passwords[password], mutateText(random, hash)]
+    },
+    ([password, hash]) => {
+      try {
+        deepStrictEqual(verifyPasswordSync(`not ${password}`, hash, { limits }).valid, false)
+        compared++
+      } catch (error) {
+        // The column may hold a bare password, so no error quotes it.
+        ok(hash.length < 20 || !error.message.includes(hash.slice(-12)))
+        throw error
+      }
+    },
+  )
+  ok(compared > 10)
+})
+
 it('signatures', () => {
   const [{ key, data, signature }] = auth.signatures
   const keyring = createKeyring({ keys: [key] })
