@@ -63,13 +63,9 @@ function onDemand(name: string): Options {
 }
 
 export default defineConfig([
-  {
-    ...common,
-    format: 'esm',
-    entry,
-    dts: true,
-    esbuildPlugins: LOADERS,
-  },
+  { ...common, format: 'esm', entry, esbuildPlugins: LOADERS },
+  // The declarations take most of the build's time, so one pass makes both kinds.
+  { ...common, format: ['esm', 'cjs'], entry, dts: { only: true } },
   {
     // Suite 7, for Node and for the web. Jest can load @noble's own files in neither: its `require`
     // takes only CommonJS, and in its jsdom the parts that we never use fail for want of TextEncoder.
@@ -103,7 +99,6 @@ export default defineConfig([
     esbuildPlugins: LOADERS,
     // CommonJS starts sooner, and before Node has fixed the size of its thread pool.
     entry: { ...entry, cli: 'src/cli/main.ts' },
-    dts: { entry },
     noExternal: NOBLE,
     define: { 'import.meta.url': '__filename' },
   },
