@@ -1,14 +1,15 @@
 // The engine, offered for in-house layouts.
 import { invalidArgument } from '../errors.js'
 import type { LegacyReader } from '../keyring/door.js'
-import { NO_BYTES } from '../platform/bytes.js'
+import { equalBytes, NO_BYTES } from '../platform/bytes.js'
 import { platform } from '../platform/index.js'
 import { accepts } from '../platform/node/foreign.js'
 import { DEFINITION, type Definition, type LegacyDefinition } from './define/definition.js'
 import { readKeyRecipe } from './define/key.js'
-import { splittingOf } from './define/split.js'
+import { type Split, splittingOf } from './define/split.js'
+import type { LegacyBlob } from './engine/blob.js'
 import type { Reading } from './engine/format.js'
-import { entriesOf, type Splitter } from './engine/layout.js'
+import { entriesOf, type Fields, type Splitter } from './engine/layout.js'
 import { lazily } from './engine/lazy.js'
 import { checkOptions } from './engine/options.js'
 import { createReader } from './engine/reader.js'
@@ -37,10 +38,23 @@ function checkCipher({ cipher, layout, iv, aad, padding }: Definition): void {
     throw invalidArgument(`${cipher.name} takes no IV of ${ivLength} bytes.`)
   if (cipher.isAead !== Boolean(layout.tag))
     throw invalidArgument('The layout must have a tag field if, and only if, the cipher has a tag.')
-  if (cipher.name === 'xsalsa20-poly1305' && (aad !== undefined || layout.aad))
+  const hasUnusedAad = aad !== undefined && !cipher.isAead && !layout.aad
+  if (hasUnusedAad || (cipher.name === 'xsalsa20-poly1305' && (aad !== undefined || layout.aad)))
     throw invalidArgument(`${cipher.name} takes no associated data, so leave aad out.`)
   if ((padding ?? 'none') !== 'none' && !/-(cbc|ecb|ctr|cfb|ofb)|^des-ede3?$/.test(cipher.name))
     throw invalidArgument(`${cipher.name} is not padded, so leave padding out.`)
+}
+
+/** Where the layout has a field and the definition a constant for it, the two must agree. */
+function contradictionIn(fields: Fields, constants: Partial<Fields>): string | undefined {
+  const name = (['salt', 'aad'] as const).find((one) => {
+    const [own, constant] = [fields[one], constants[one]]
+    return own && constant && !equalBytes(own, constant)
+  })
+  return (
+    name &&
+    `its ${name} differs from the definition's constant one. If each value has its own, leave the constant out`
+  )
 }
 
 /**
@@ -58,11 +72,15 @@ function checkCipher({ cipher, layout, iv, aad, padding }: Definition): void {
 export function defineLegacyReader(definition: LegacyDefinition): LegacyReader {
   const checked = checkOptions(DEFINITION, definition, 'definition')
   const { format, cipher, layout, aad, padding } = checked
-  const { split, isMarked } = splittingOf(checked)
+  const splitting = splittingOf(checked)
   checkCipher(checked)
-  const makeKey = readKeyRecipe(checked)
+  const { makeKey, salt } = readKeyRecipe(checked)
   const scheme = { cipher, tagLength: Number(layout.tag), aad, padding, mac: macOf(checked) }
 
+  function split(blob: LegacyBlob): Split {
+    const fields = splitting.split(blob)
+    return typeof fields === 'object' ? (contradictionIn(fields, { salt, aad }) ?? fields) : fields
+  }
   const fieldsOf: Splitter = (blob) => {
     const fields = split(blob)
     return typeof fields === 'string' ? undefined : fields
@@ -71,7 +89,7 @@ export function defineLegacyReader(definition: LegacyDefinition): LegacyReader {
     ...reading(fieldsOf, { ...scheme, key: makeKey(secret) }),
     // A MAC under a key of its own says nothing of the cipher's.
     caveat: cipher.isAead ? undefined : 'key unproven',
-    isMarked,
+    isMarked: splitting.isMarked,
     nearMiss(blob) {
       const problem = split(blob)
       return typeof problem === 'string' ? problem : undefined

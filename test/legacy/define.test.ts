@@ -41,6 +41,21 @@ it('reads a salted AEAD layout', () => {
   fails(() => open(SALTED, blob), 'AUTH_FAILED')
 })
 
+it.each([
+  ['salt', (salt) => ({ key: { ...SALTED.key, salt } })],
+  ['aad', (aad) => ({ aad })],
+])('demands a constant %s of a value that has its own', (name, withConstant) => {
+  const [own, iv] = [Buffer.from('tenant 1'), randomBytes(16)]
+  const key = pbkdf2Sync(secret, own, 2145, 32, 'sha512')
+  const cipher = createCipheriv('aes-256-gcm', key, iv).setAAD(own)
+  const blob = Buffer.concat([own, own, iv, encryptWith(cipher), cipher.getAuthTag()])
+  const layout = { salt: 8, aad: 8, iv: 16, ciphertext: 'any', tag: 16 }
+  const read = (constant) =>
+    open({ ...SALTED, layout, ...withConstant(constant) }, blob.toString('base64')).value
+  expect([read(undefined), read('tenant 1')]).toEqual([text, text])
+  fails(() => read('tenant 2'), 'NOT_AN_ENVELOPE', new RegExp(`its ${name} differs`))
+})
+
 it('reads separated fields with a prefix and a MAC', () => {
   const iv = randomBytes(16)
   const ciphertext = encryptWith(
@@ -137,6 +152,12 @@ it.each([
   { key: 'sha256' },
   { key: { from: 'scrypt', logN: 17, r: 1 } },
   { cipher: 'aes-256-cbc', layout: { iv: 12, ciphertext: 'any' }, allowUnauthenticated: true },
+  {
+    cipher: 'aes-256-cbc',
+    layout: { iv: 16, ciphertext: 'any' },
+    aad: 'x',
+    allowUnauthenticated: true,
+  },
   { encoding: 'bytes', separator: ':' },
   { iv: new Uint8Array(16) },
 ])('refuses %j', (change) => fails(() => open({ ...SALTED, ...change }, ''), 'INVALID_ARGUMENT'))

@@ -47,7 +47,7 @@ export type KeyRecipe =
       digest: string
       /** The number of iterations. The default is 1. */
       iterations?: number
-      /** A constant salt, for values that do not carry their own. */
+      /** A constant salt. If the layout has a salt too, a value with another one is refused. */
       salt?: string | Uint8Array
     }
   | {
@@ -57,7 +57,7 @@ export type KeyRecipe =
       digest: string
       /** The number of iterations. */
       iterations: number
-      /** A constant salt, for values that do not carry their own. */
+      /** A constant salt. If the layout has a salt too, a value with another one is refused. */
       salt?: string | Uint8Array
     }
   | {
@@ -69,7 +69,7 @@ export type KeyRecipe =
       r?: number
       /** The parallelism. The default is 1. */
       p?: number
-      /** A constant salt, for values that do not carry their own. */
+      /** A constant salt. If the layout has a salt too, a value with another one is refused. */
       salt?: string | Uint8Array
     }
   | {
@@ -81,7 +81,7 @@ export type KeyRecipe =
       encoding?: KeyEncoding
       /** HKDF's `info`, which is empty by default. */
       info?: string | Uint8Array
-      /** A constant salt, for values that do not carry their own. */
+      /** A constant salt. If the layout has a salt too, a value with another one is refused. */
       salt?: string | Uint8Array
     }
 
@@ -138,7 +138,10 @@ export interface LegacyDefinition extends CommonReaderOptions, SecretOption {
    * A constant IV. With neither this nor an `iv` in the layout, the IV is derived after the key.
    */
   iv?: Uint8Array | undefined
-  /** Constant associated data that the writer gave to the cipher. */
+  /**
+   * Constant associated data that the writer gave to the cipher. If the layout has an `aad` too, a
+   * value with other data there is refused.
+   */
   aad?: string | Uint8Array | undefined
   /** An HMAC that covers the bytes of all the other fields, in order. */
   mac?:

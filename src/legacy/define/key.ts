@@ -36,12 +36,20 @@ const NAME = 'definition.key'
 
 type MakeKey = (secret: LegacySecret) => KeySource
 
+interface Recipe {
+  readonly makeKey: MakeKey
+  /** The constant one, if the definition gives it. */
+  readonly salt: Uint8Array | undefined
+}
+
 function recipe<S extends Schema>(
   schema: S,
   prepare: (given: Checked<S>, definition: Definition) => MakeKey,
-): (definition: Definition) => MakeKey {
-  return (definition) =>
-    prepare(checkOptions({ ...schema, from: text }, definition.key, NAME), definition)
+): (definition: Definition) => Recipe {
+  return (definition) => {
+    const given = checkOptions({ ...schema, from: text }, definition.key, NAME)
+    return { makeKey: prepare(given, definition), salt: given.salt as Recipe['salt'] }
+  }
 }
 
 /** A secret of any length. */
@@ -77,7 +85,7 @@ const SCRYPT = {
 /** Node's own limit. */
 const LONGEST_HKDF_INFO = 1024
 
-const RECIPES: Record<KeyRecipe['from'], (definition: Definition) => MakeKey> = {
+const RECIPES: Record<KeyRecipe['from'], (definition: Definition) => Recipe> = {
   secret: recipe(SECRET, ({ encoding, fit }, definition) => {
     requireIv(definition)
     const { keyLength } = definition.cipher
@@ -128,7 +136,7 @@ const RECIPES: Record<KeyRecipe['from'], (definition: Definition) => MakeKey> = 
 }
 
 /** Checks the recipe at once. The secret may come later. */
-export function readKeyRecipe(definition: Definition): MakeKey {
+export function readKeyRecipe(definition: Definition): Recipe {
   const { key } = definition
   const kinds = Object.keys(RECIPES) as KeyRecipe['from'][]
   const kind = choice(...kinds)((isRecord(key) ? key.from : undefined) as 'hash', `${NAME}.from`)

@@ -19,7 +19,7 @@ type Parts = NonNullable<Definition['parts']>
 type Source = NonNullable<Parts['iv']>
 
 /** A string says why a record has the right properties and still gives no fields. */
-type Split = Fields | string | undefined
+export type Split = Fields | string | undefined
 
 export interface Splitting {
   split(blob: LegacyBlob): Split
