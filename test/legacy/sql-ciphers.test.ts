@@ -25,6 +25,23 @@ describe('pgcrypto-raw', () => {
     expect(read(data, { type: 'Rijndael-CBC/PAD:PKCS', iv })).toBe(value)
   })
 
+  it("reads PostgreSQL's escape format, as text or as bytes", () => {
+    const escaped = (bytes, isSpelt) =>
+      bytes
+        .toString('latin1')
+        .replaceAll('\\', '\\\\')
+        .replace(isSpelt, (one) => `\\${one.charCodeAt(0).toString(8).padStart(3, '0')}`)
+    const long = value.repeat(40)
+    const data = seal('aes-128-cbc', 16, iv, long)
+    // encode() leaves control characters as they are, and bytea_output does not.
+    for (const isSpelt of [/[\0\x80-\xff]/g, /[^ -~]/g]) {
+      const text = escaped(data, isSpelt)
+      expect(text).toContain('\\\\')
+      for (const blob of [text, Buffer.from(text)]) expect(read(blob, { iv })).toBe(long)
+      fails(() => read(`${text}\\`, { iv }))
+    }
+  })
+
   it('reads one short block from text', () => {
     const block = seal('des-ede3-cbc', 24, Buffer.alloc(8), 'Ada')
     for (const encoding of ['hex', 'base64'])

@@ -5,7 +5,14 @@ import type { LegacyParts } from '../../keyring/door.js'
 import { checkStringLength } from '../../limits.js'
 import { copyOf } from '../../platform/bytes.js'
 import { fromBase64, fromHex, fromUtf8 } from '../../platform/encoding.js'
-import { decodeText, type Encoding, isLatin1, parseJsonObject, printableText } from './text.js'
+import {
+  decodeText,
+  type Encoding,
+  fromEscaped,
+  isLatin1,
+  parseJsonObject,
+  printableText,
+} from './text.js'
 
 /** How a writer handed its bytes over: as they are, or as text. */
 export type Carrier = 'bytes' | Encoding
@@ -19,7 +26,7 @@ const SALTED_BASE64 = 'U2FsdGVkX1'
 export class LegacyBlob {
   /** The text, without line wraps and surrounding white space. Undefined for binary data. */
   readonly text: string | undefined
-  /** The bytes of a byte array, or of PostgreSQL's `\x` spelling of one. */
+  /** The bytes of a byte array, or of one of PostgreSQL's two spellings of one. */
   readonly #raw: Uint8Array | undefined
   readonly #given: Stored | LegacyParts
   /** `identify` asks hundreds of times for the same. */
@@ -29,7 +36,7 @@ export class LegacyBlob {
     this.#given = given
     let raw = isBytes(given) ? copyOf(given) : undefined
     let text = typeof given === 'string' ? unwrapLines(given) : tidyText(raw)
-    const bytea = text?.startsWith('\\x') ? fromHex(text.slice(2)) : undefined
+    const bytea = text?.startsWith('\\x') ? fromHex(text.slice(2)) : fromEscaped(raw ?? given)
     if (bytea !== undefined) {
       raw = bytea
       text = tidyText(bytea)

@@ -1,6 +1,7 @@
 // Reads the text and JSON that blobs are spelt in.
+import { isBytes } from '../../arguments.js'
 import { fromBase64, fromHex, fromUtf8 } from '../../platform/encoding.js'
-import { lowBytes } from '../../platform/node/foreign.js'
+import { bytesToText, lowBytes } from '../../platform/node/foreign.js'
 
 /** The lossless encodings of Node's Buffer. `binary` is its old name for `latin1`. */
 export const ENCODINGS = ['hex', 'base64', 'base64url', 'latin1', 'binary'] as const
@@ -20,6 +21,33 @@ export function decodeText(text: unknown, encoding: Encoding): Uint8Array | unde
 
 export function isAscii(bytes: Uint8Array): boolean {
   return bytes.every((byte) => byte < 0x80)
+}
+
+const BACKSLASH = 0x5c
+
+/**
+ * PostgreSQL's escape format, which spells NUL and the bytes beyond ASCII in octal. Undefined unless
+ * the text has such a byte, as other text with backslashes might pass too.
+ */
+export function fromEscaped(given: unknown): Uint8Array | undefined {
+  const isCandidate = isBytes(given) && given.includes(BACKSLASH) && isAscii(given)
+  const text = isCandidate ? bytesToText(given, 'latin1') : given
+  if (typeof text !== 'string' || !text.includes('\\') || /\P{ASCII}/u.test(text)) return undefined
+  const bytes = new Uint8Array(text.length)
+  let length = 0
+  let isBinary = false
+  for (let i = 0; i < text.length; i++) {
+    let byte = text.charCodeAt(i)
+    if (byte === BACKSLASH && text[++i] !== '\\') {
+      const octal = text.slice(i, i + 3)
+      if (!/^[0-3][0-7]{2}$/.test(octal)) return undefined
+      byte = Number.parseInt(octal, 8)
+      isBinary ||= byte === 0 || byte >= 0x80
+      i += 2
+    }
+    bytes[length++] = byte
+  }
+  return isBinary ? bytes.subarray(0, length) : undefined
 }
 
 function isControl(byte: number): boolean {
