@@ -40,6 +40,27 @@ describe('textEncoding', () => {
     }
   })
 
+  it.each(NAMES)('never takes "%s" in UTF-16BE for other text', (name) => {
+    const bytes = Buffer.from(name, 'utf16le').swap16()
+    for (const textEncoding of [undefined, 'utf-16le', 'latin1'])
+      for (const mode of ['gcm', 'cbc'])
+        fails(() => read(bytes, { textEncoding }, mode, plain()), 'AUTH_FAILED', /UTF-16BE/)
+    const parse = (given) => Buffer.from(given).swap16().toString('utf16le')
+    expect(read(bytes, { plaintext: 'bytes', parse })).toBe(name)
+  })
+
+  it('takes UTF-8 for UTF-16LE only if validate accepts it', () => {
+    const textEncoding = 'utf-16le'
+    for (const text of ['900-11-00012', 'Zoë Hall\r\n!'])
+      for (const mode of ['gcm', 'cbc'])
+        fails(() => read(text, { textEncoding }, mode, plain()), 'AUTH_FAILED', /UTF-8.*validate/)
+    const wide = (text) => Buffer.from(text, 'utf16le')
+    for (const text of ['', '王小明']) expect(read(wide(text), { textEncoding })).toBe(text)
+    const validate = (text) => /^\p{Script=Han}+$/u.test(text)
+    for (const text of ['你好', '一'])
+      expect(read(wide(text), { textEncoding, validate })).toBe(text)
+  })
+
   it('takes NULs as they are when told to, or where they are not UTF-16', () => {
     expect(read('a\0b\0', { textEncoding: 'utf8' })).toBe('a\0b\0')
     for (const text of ['\0\0\0\0', 'a\0bc', 'abc\0', '\0']) expect(read(text, {})).toBe(text)

@@ -52,3 +52,12 @@ export function looksLikeUtf16(bytes: Uint8Array): boolean {
   const isTelling = hasMark || units >= 4 || fromUtf8(bytes) !== undefined
   return isTelling && text !== undefined && !hasControls(text)
 }
+
+/** The same for UTF-16BE, which Java's `UTF-16` and MySQL's `utf16` are. */
+export function looksLikeUtf16Be(bytes: Uint8Array): boolean {
+  if (bytes.length % 2 === 1 || !bytes.some((byte) => byte < ALPHABETS_END)) return false
+  const swapped = Uint8Array.from(bytes, (_, i) => bytes[i ^ 1] as number)
+  const answer = looksLikeUtf16(swapped) && !looksLikeUtf16(bytes)
+  swapped.fill(0)
+  return answer
+}

@@ -9,6 +9,7 @@ import {
   hasControls,
   looksLikeUtf8,
   looksLikeUtf16,
+  looksLikeUtf16Be,
   type TextEncoding,
 } from './charsets.js'
 import type { Value } from './claims.js'
@@ -16,6 +17,7 @@ import { CONVINCING_LENGTH, type Plain, type PlaintextType } from './format.js'
 import { isPhpCompound, readPhpScalar } from './php.js'
 import { unpad } from './scheme.js'
 import type { SharedOptions } from './shared-options.js'
+import { printableText } from './text.js'
 
 /** Why content gives no value. */
 export class Refusal {
@@ -54,6 +56,17 @@ const IS_UTF16 = {
 const IS_UTF8 =
   "is UTF-8, which textEncoding would garble. For a column with both, set plaintext: 'bytes' and decode in a parse function"
 
+const IS_UTF16_BE = "is UTF-16BE text. Set plaintext: 'bytes', and decode it in a parse function"
+
+/** Nearly any bytes are UTF-16LE, and other text that is read so turns mostly into Chinese. */
+function rivalOfUtf16(bytes: Uint8Array): string | undefined {
+  const rival = looksLikeUtf16Be(bytes) ? 'UTF-16BE' : printableText(bytes) && 'UTF-8'
+  return (
+    rival &&
+    `seems to be ${rival}, which textEncoding would garble. If it really is UTF-16LE, give a validate function that accepts it`
+  )
+}
+
 /** Zero padding has no check to fail, so it would leave PKCS#7's in the text. */
 function hasOtherPadding({ bytes, isZeroPadded }: Plain, encoding: TextEncoding): boolean {
   // In UTF-16, the last byte of a letter such as ł is 01.
@@ -72,13 +85,18 @@ function decode(content: Plain | string, origin: Origin, options: SharedOptions)
   const lostHalf = content.isZeroPadded && content.bytes.length % 2 === 1
   const units = lostHalf ? concat(content.bytes, new Uint8Array(1)) : content.bytes
   const isOneByte = textEncoding === 'latin1' || textEncoding === 'windows-1252'
-  const isUtf16 = (isOneByte || (!textEncoding && !content.charset)) && looksLikeUtf16(units)
+  const mayBeWide = isOneByte || (!textEncoding && !content.charset)
+  const isUtf16 = mayBeWide && looksLikeUtf16(units)
+  const isBigEndian = mayBeWide && looksLikeUtf16Be(units)
+  const rival = textEncoding === 'utf-16le' && !validate ? rivalOfUtf16(units) : undefined
   const text = decodeCharset(encoding === 'utf-16le' ? units : content.bytes, encoding)
   if (lostHalf) units.fill(0)
 
   // A little garbage can look like either, and `validate` is there so that the right key still wins.
   const isCertain = !(origin.mayBeGarbage && validate && units.length < CONVINCING_LENGTH)
   if (isUtf16) return new Refusal('is UTF-16 text', { isCertain, advice: IS_UTF16 })
+  if (isBigEndian) return new Refusal(IS_UTF16_BE, { isCertain })
+  if (rival) return new Refusal(rival, { isCertain })
   if (isOneByte && looksLikeUtf8(content.bytes)) return new Refusal(IS_UTF8, { isCertain })
   if (hasOtherPadding(content, encoding)) return new Refusal('has PKCS#7 padding, not zeros')
 
