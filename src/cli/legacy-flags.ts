@@ -52,11 +52,13 @@ function readOptionFlags(
         `${path} is a secret, so it cannot be an argument. Use --legacy-option-env.`,
       )
     }
+    if (path === 'secret')
+      throw invalidArgument('Give the secret with --legacy-secret-env or --legacy-secret-file.')
     const value =
       flag.name === 'option'
         ? typed(format, path, given)
         : readVariable(given, '--legacy-option-env')
-    const [outer = '', inner] = path.split('.')
+    const [outer = '', inner] = path.split(/\.(.*)/s)
     options[outer] = inner === undefined ? value : { ...(options[outer] as object), [inner]: value }
   }
   return options

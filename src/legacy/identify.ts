@@ -14,7 +14,7 @@ import { SHARED_OPTIONS } from './engine/shared-options.js'
 import type { CipherFormat } from './formats/index.js'
 import { findBare, mayHaveWrongIv, withEcbDoubts } from './identify/bare.js'
 import { listCandidates, type Names, type Secrets } from './identify/candidates.js'
-import { withConstantIvs } from './identify/constant-iv.js'
+import { withConstantIvs, withWeakIv } from './identify/constant-iv.js'
 import type { Known } from './identify/content.js'
 import {
   type Finding,
@@ -25,7 +25,7 @@ import {
   tryOpening,
 } from './identify/finding.js'
 import { ranked } from './identify/ranking.js'
-import { completed, findByOpening, type Search } from './identify/search.js'
+import { completed, findByOpening, inRightMode, type Search } from './identify/search.js'
 import { inOneEncoding, settingsOf } from './identify/settings.js'
 import { findByShape, type Shape } from './identify/shape.js'
 import { type MatchWarning, warningsOf } from './identify/warnings.js'
@@ -135,9 +135,10 @@ export async function identify(
       .filter(
         (fit) => isConvincing(fit.findings, blobs.filter(Boolean).length) && !mayHaveWrongIv(fit),
       )
-    const fits = ranked(withEcbDoubts(convincing))
+    const fits = ranked(withEcbDoubts(await inRightMode(convincing, search)))
     const isRefuted = search.hasKnown && fits.flatMap(knownIn).length === 0
-    return fits.map((fit) => toMatch(fit, blobs, isRefuted))
+    const weak = withWeakIv(fits)
+    return fits.map((fit) => toMatch(fit, blobs, isRefuted, weak.includes(fit)))
   } finally {
     tools.cache.clear()
     findings.forEach(forget)
@@ -185,11 +186,11 @@ function confidenceOf(fit: Fit, warnings: readonly MatchWarning[]): Match['confi
   return knownIn(fit).length > 0 ? 'confirmed' : 'plausible'
 }
 
-function toMatch(fit: Fit, blobs: Search['blobs'], isRefuted: boolean): Match {
+function toMatch(fit: Fit, blobs: Search['blobs'], isRefuted: boolean, isIvWeak: boolean): Match {
   const { findings, candidate, lacksIv } = fit
   const { format, reading, declaration, secretIndex, secretOptions } = candidate
   const warnings = warningsOf(fit, isRefuted)
-  const hasReader = !lacksIv && !isRefuted
+  const hasReader = !lacksIv && !isRefuted && !isIvWeak
   // Without the consent, options that would lose data make no reader.
   const allowUnauthenticated = hasReader && findings.some((one) => !one.isAuthenticated)
   const shared = { ...settingsOf(fit), ...(allowUnauthenticated && { allowUnauthenticated }) }

@@ -67,6 +67,23 @@ describe.each(DATABASES.filter(({ name }) => name !== 'PGlite'))('$name', ({ ope
     expect(await opened('a')).toEqual(VALUES)
   })
 
+  it.each([
+    ['c', 'one row', VALUES.slice(0, 1)],
+    ['d', 'rows that begin alike', VALUES.map((value) => `The same beginning: ${value}`)],
+  ])('offers no reader that would cut the values of table %s: %s', async (table, _name, values) => {
+    const rows = values.map((value) => {
+      const cipher = createCipheriv('aes-256-cbc', OLD, ivOf('a constant'))
+      return [Buffer.concat([cipher.update(value), cipher.final()]).toString('base64')]
+    })
+    const { run } = await projectOn(table, rows)
+    const report = await run(`identify --table ${table} --column v --legacy-secret-env OLD`)
+    expect(report).toMatchObject({
+      code: 1,
+      stdout: expect.stringContaining('known value settles'),
+    })
+    expect(report.stdout).not.toContain('--legacy node')
+  })
+
   it('reads an IV from its own column', async () => {
     const rows = VALUES.map((value) => [seal(value).toString('hex'), ivOf(value).toString('hex')])
     const project = await projectOn('b', rows, { known: VALUES[0] })
@@ -106,6 +123,18 @@ it('asks for the secret and the known value without showing them', async () => {
   })
   expect([code, screen]).toEqual([0, expect.stringMatching(/confirmed.*process\.env\.OLD_SECRET/s)])
   expect(screen).not.toMatch(/invented|Quarry/)
+})
+
+it('says when it has left some of a file out', async () => {
+  const { secret, blob } = typical('fernet')
+  const { run } = projectWith({ rows: `${blob}\n`.repeat(101) }, { OLD: secret })
+  expect((await run('identify rows --legacy-secret-env OLD')).stdout).toContain('the first 100')
+})
+
+it('refuses the secret as an option, which the other flags would override', async () => {
+  const flags = '--legacy cryptr --legacy-secret-env OLD --legacy-option-env secret=OLD'
+  const result = await projectWith({ rows: 'x' }, { OLD }).run(`decrypt rows ${flags}`)
+  expect(result).toMatchObject({ code: 2, stderr: expect.stringContaining('Give the secret with') })
 })
 
 it('names the format whose marker does not open', async () => {

@@ -69,7 +69,6 @@ describe('a usual IV', () => {
   it.each([
     ['zeros', ZEROS, KEY, {}, guessed],
     ['ASCII zeros', '0'.repeat(16), KEY, {}, guessed],
-    ['digits', '1234567890123456', KEY, {}, guessed],
     ['the key', KEY.slice(0, 16), KEY, {}, guessed],
     ['a hashed key', hashed.key.subarray(0, 16), 'walnut', hashed, []],
     ['a short secret', 'walnut'.padEnd(16, '\0'), 'walnut', hashed, guessed],
@@ -98,6 +97,20 @@ describe('a usual IV', () => {
       ['node-cipheriv', 'ada.lovelace@example.com'],
     ])
   })
+
+  it.each(['1234567890123456', '1234567890123457'])(
+    'from a tutorial gives a reader only with a known value, or once it is given: %s',
+    async (iv) => {
+      const rows = VALUES.map((value) => seal(value, iv))
+      const matches = await find(rows)
+      expect(matches).toMatchObject([{ reader: undefined, options: { iv: '1234567890123456' } }])
+      const [{ format, options }] = matches
+      fails(() => legacyReader(format, { secret: KEY, ...options }), 'INVALID_ARGUMENT')
+      expect(read((await find(rows, [KEY, iv]))[0].reader, rows)).toEqual(VALUES)
+      const [{ reader }] = await identify(rows, KEY, { limits, known: VALUES[0] })
+      expect(reader && read(reader, rows)).toEqual(iv === options.iv ? VALUES : undefined)
+    },
+  )
 
   it('is not printed where it spells the secret', async () => {
     const key = '1234567890123456'
@@ -176,6 +189,18 @@ describe('an unknown IV', () => {
     },
   )
 
+  it.each([
+    ['constant', () => noise(1), 'base64'],
+    ['kept in another column', noise, 'hex'],
+  ])('is shown by a value of one block: %s', async (_name, ivOf, encoding) => {
+    const rows = [VALUES[0], 'short'].map((value, i) =>
+      Buffer.from(seal(value, ivOf(i)), 'base64').toString(encoding),
+    )
+    expect(await find(rows)).toMatchObject([
+      { reader: undefined, warnings: [{ code: 'iv unknown' }] },
+    ])
+  })
+
   it('under DES gives no match', async () => {
     const key = KEY.slice(0, 24)
     const rows = VALUES.map((value) => seal(value, 'constant', { key, algorithm: 'des-ede3-cbc' }))
@@ -202,6 +227,22 @@ describe('a stored IV', () => {
     expect(best).toMatchObject({ confidence: 'plausible', options: { layout: 'iv|ct' } })
     expect(codes(best)).toEqual(warnings)
     expect(read(best.reader, rows)).toEqual(values)
+  })
+
+  it('is still read beside plaintext, or with a known value, whatever looks like one block', async () => {
+    const rows = VALUES.map((value, i) => sealWithIv(value, noise(i)))
+    const plain = ['sixteen letters.', btoa('sixteen letters.'), noise(9).toString('hex')]
+    const [best] = await find([...rows, ...plain, noise(9).toString('base64url')])
+    expect(read(best.reader, rows)).toEqual(VALUES)
+    const lone = noise(9).toString('base64')
+    const [confirmed] = await identify([...rows, lone], KEY, { limits, known: VALUES[0] })
+    expect(read(confirmed.reader, rows)).toEqual(VALUES)
+  })
+
+  it.each(['cfb', 'ofb'])('in %s is not read as CTR, once a long value shows it', async (mode) => {
+    const algorithm = `aes-256-${mode}`
+    const rows = [...short, VALUES[0]].map((value, i) => sealWithIv(value, noise(i), { algorithm }))
+    expect(await find(rows)).toEqual([])
   })
 
   it('cannot be told from an IV kept in another column', async () => {

@@ -61,7 +61,6 @@ describe('every match reads all of', () => {
     ['zero padding after an IV', afterIv({ zeros: true })],
     ['zero padding, the key as IV', bare({ iv: KEY.slice(0, 16), zeros: true })],
     ['one block, the key as IV', bare({ iv: KEY.slice(0, 16) }), KEY, SHORT],
-    ["one block, a tutorial's IV", bare({ iv: '1234567890123456' }), KEY, SHORT],
     ['CTR from zeros', bare({ algorithm: 'aes-256-ctr', iv: ZEROS })],
     ['a Latin-1 password', afterIv({ key: hash(Buffer.from('süß', 'latin1')) }), 'süß'],
     ['base64 twice', (v) => btoa(bare({ key: phpKey, iv: phpKey.slice(0, 16) })(v)), 'walnut'],
@@ -89,6 +88,14 @@ describe('every match reads all of', () => {
     const rows = many.map(spaced((value) => CryptoJS.AES.encrypt(value, KEY).toString()))
     expect(read((await find(rows))[0], rows)).toEqual(many)
   })
+})
+
+it("offers no reader for single blocks under a tutorial's IV until a value confirms it", async () => {
+  const rows = SHORT.map(bare({ iv: '1234567890123456' }))
+  expect(await find(rows)).toMatchObject([
+    { reader: undefined, warnings: [{ code: 'iv guessed' }] },
+  ])
+  expect(read((await find(rows, KEY, { known: SHORT[0] }))[0], rows)).toEqual(SHORT)
 })
 
 it('finds nothing in many short rows under a wrong secret', async () => {

@@ -62,6 +62,23 @@ async function searchIn(
   return asOne.matches.length > 0 ? asOne : apart
 }
 
+/**
+ * With fewer first blocks than this that differ, nothing could have shown that they are data. Values
+ * from a file get a reader all the same, as a caller may have only one value to give.
+ */
+const TELLING_SAMPLES = 3
+
+/** A column is about to be migrated, so it gets no reader that may well drop the start of its values. */
+function withoutBlindReader(match: Match): Match {
+  const isBlind = match.warnings.some(
+    ({ code }) =>
+      code === 'iv repeated' ||
+      (code === 'iv unconfirmed' && match.samples.length < TELLING_SAMPLES),
+  )
+  const { allowUnauthenticated: _, ...options } = match.options
+  return isBlind ? { ...match, options, confidence: 'shape', reader: undefined } : match
+}
+
 async function whyNothingFits(
   { values, joined }: Samples,
   secrets: readonly OldSecret[],
@@ -141,11 +158,15 @@ export async function identify(file: string | undefined, flags: IdentifyFlags): 
     if (!result.matches.some(({ givesKnown }) => givesKnown))
       result = await searchIn(samples, tried, { ...names, known })
   }
+  if (isOfDatabase) result = { samples, matches: result.matches.map(withoutBlindReader) }
 
   const isFound = result.matches.some(({ reader }) => reader !== undefined || secrets.length === 0)
   const isAllSealed =
     samples.envelopes > 0 && samples.values.length === (samples.rows ? 0 : samples.envelopes)
   if (!isFound && (known !== undefined || !isAllSealed)) process.exitCode = EXIT.data
-  const report = reportOf(result, await notesOn(result, secrets, flags), tried, flags)
+  const notes = await notesOn(result, secrets, flags)
+  if (result.samples.values === samples.values && samples.isCut)
+    notes.push(`Only the first ${samples.values.length} values of the input were tried.`)
+  const report = reportOf(result, notes, tried, flags)
   await print(flags.json ? asJson(report) : asText(report))
 }

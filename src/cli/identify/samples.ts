@@ -20,6 +20,8 @@ export interface Samples {
   readonly values: readonly Encrypted[]
   /** The lines of a file together, as they may be those of one wrapped blob. */
   readonly joined?: string | undefined
+  /** Whether a file has more values than these. */
+  readonly isCut?: boolean
   readonly envelopes: number
   readonly table: string | undefined
   /** Of a column. */
@@ -53,7 +55,8 @@ export async function fromFile(file: string | undefined, flags: IdentifyFlags): 
   )
   const text = printableText(utf8(decodeSavedText(bytes) ?? '\0'))
   const lines = text && splitLines(text).map((line) => withoutCsvQuotes(trimmed(line)))
-  const values = lines ? lines.filter((line) => line.trim()).slice(0, MAX_SAMPLES) : [bytes]
+  const all = lines ? lines.filter((line) => line.trim()) : [bytes]
+  const values = all.slice(0, MAX_SAMPLES)
   if (text === '' || values.length === 0) throw invalidArgument('The input is empty.')
   if (values.some(({ length }) => length > MAX_SAMPLE_LENGTH)) {
     throw invalidArgument(
@@ -62,7 +65,8 @@ export async function fromFile(file: string | undefined, flags: IdentifyFlags): 
   }
   const mayBeOne = values.length > 1 && (text as string).length <= MAX_SAMPLE_LENGTH
   const envelopes = values.filter(isEnvelope).length
-  return { values, joined: mayBeOne ? text : undefined, envelopes, table: flags.table }
+  const isCut = all.length > MAX_SAMPLES
+  return { values, joined: mayBeOne ? text : undefined, isCut, envelopes, table: flags.table }
 }
 
 export async function fromColumn(flags: IdentifyFlags): Promise<Samples> {

@@ -12,6 +12,7 @@ import {
   isPlainlyIv,
   masked,
 } from './first-block.js'
+import { besideLoneBlocks } from './lone-block.js'
 import { findByOpening, type Search } from './search.js'
 import { likeness, likenessOfIv } from './text-likeness.js'
 
@@ -57,9 +58,22 @@ export function withEachIv(candidate: Candidate, secrets: Secrets): Candidate[] 
   ].flat()
 }
 
-/** In bits. The tutorials' IVs are near so many others that each needs more to speak for it. */
-function rarityOf({ options: { iv } }: Candidate): number {
-  return iv === undefined || iv === ASCII_ZEROS ? 0 : 12
+/** The tutorials' IVs are near so many others that each needs more to speak for it. */
+function hasTutorialIv({ options: { iv } }: Candidate): boolean {
+  return iv !== undefined && iv !== ASCII_ZEROS
+}
+
+/** In bits. */
+const RARITY_OF_TUTORIAL_IV = 12
+
+/**
+ * The fits whose IV is too weak a guess for a reader: a tutorial's, which changes a few characters
+ * if the writer's was only like it, and any guess that is `ranked` below such a one.
+ */
+export function withWeakIv(ranked: readonly Fit[]): Fit[] {
+  const guesses = ranked.filter((fit) => fit.isIvGuessed && knownIn(fit).length === 0)
+  const first = guesses.findIndex(({ candidate }) => hasTutorialIv(candidate))
+  return first < 0 ? [] : guesses.slice(first)
 }
 
 interface Trial {
@@ -101,7 +115,8 @@ function weigh(whole: Fit, cut: Fit): Trial {
   // The padding of a value shorter than a block confirms the end of the IV.
   const confirmed = Math.max(0, ...whole.findings.map(({ excerpt }) => length - excerpt.length))
   const rests = explained.map(({ excerpt }) => excerpt)
-  const bits = likenessOfIv(mask, starts, rests) + 7 * confirmed - rarityOf(whole.candidate)
+  const rarity = hasTutorialIv(whole.candidate) ? RARITY_OF_TUTORIAL_IV : 0
+  const bits = likenessOfIv(mask, starts, rests) + 7 * confirmed - rarity
   return { fit: { ...whole, isIvGuessed: true }, bits, isComplete }
 }
 
@@ -152,6 +167,8 @@ export async function withConstantIvs(fits: readonly Fit[], search: Search): Pro
       else disbelieved.push(trial.fit)
     }
   }
+
+  for (const { sample } of besideLoneBlocks(fits, search.blobs)) storeNoIv.add(sample)
 
   // Several formats share a layout, so what is learnt of a sample holds for them all.
   const others = fits.flatMap((fit) => {

@@ -29,6 +29,13 @@ export function beginsMidCharacter(bytes: Uint8Array): boolean {
   return start >= 1 && start <= 3 && !isAscii(rest) && printableText(rest) !== undefined
 }
 
+/** Whether the bytes are text up to `length`, but for a character that is cut there, and not after. */
+export function turnsToNoise(bytes: Uint8Array, length: number): boolean {
+  const isTextTo = (end: number): boolean =>
+    [0, 1, 2, 3].some((cut) => printableText(bytes.subarray(0, end - cut)) !== undefined)
+  return isTextTo(length) && !isTextTo(bytes.length)
+}
+
 /** Text or zeros, which ciphertext is not. */
 export function isPlainlyIv({ stored }: FirstBlock): boolean {
   return isAscii(stored)

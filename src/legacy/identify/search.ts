@@ -4,8 +4,8 @@ import type { LegacyBlob } from '../engine/blob.js'
 import type { Attempt } from '../engine/format.js'
 import { SLOW } from '../engine/keys.js'
 import type { Candidate, Secrets } from './candidates.js'
-import { type Finding, type Fit, isConvincing, knownIn } from './finding.js'
-import { BLOCK } from './first-block.js'
+import { type Finding, type Fit, isConvincing, isModeShown, knownIn } from './finding.js'
+import { BLOCK, turnsToNoise } from './first-block.js'
 
 /** After this many samples of one shape have resisted everything, the rest would too. */
 const PATIENCE = 3
@@ -89,6 +89,29 @@ export async function completed(fits: readonly Fit[], search: Search): Promise<F
     complete.push(isWorthIt ? await extended(fit, new Set(samples), search) : fit)
   }
   return complete
+}
+
+/**
+ * CTR, CFB and OFB read one block alike. A sample that turns to noise after that block shows that
+ * the fit has the wrong one, which would change the end of values that are only a little longer.
+ */
+async function hasWrongMode({ candidate, findings }: Fit, search: Search): Promise<boolean> {
+  if (isModeShown(findings)) return false
+  for (const [sample, blob] of search.blobs.entries()) {
+    const attempt = blob && candidate.reading.parse(blob)
+    const shared = attempt?.sharedLength ?? Number.POSITIVE_INFINITY
+    if (!attempt || attempt.ciphertextLength <= shared) continue
+    const { excerpt } = (await search.open([candidate, attempt], sample, true)) ?? {}
+    if (excerpt && turnsToNoise(excerpt, shared)) return true
+  }
+  return false
+}
+
+/** Leaves out the fits that a longer sample shows to have the wrong mode. */
+export async function inRightMode(fits: readonly Fit[], search: Search): Promise<Fit[]> {
+  const kept: Fit[] = []
+  for (const fit of fits) if (!(await hasWrongMode(fit, search))) kept.push(fit)
+  return kept
 }
 
 const keepsPadding = ({ content }: Finding): boolean =>

@@ -34,12 +34,14 @@ const MESSAGES: Record<Code, string> = {
     `stored none and this reader drops the start of every value. ${CHECK_THE_START}`,
   'iv guessed':
     'No IV is stored, and this one is a guess. A similar IV gives text too, with some characters ' +
-    `changed. ${CHECK_THE_START}`,
+    `changed. ${CHECK_THE_START} If no reader is offered, you can also give the IV from the ` +
+    "writer's code as another secret.",
   'iv unknown':
     'The key is right, but in some or all of the samples the first block is data and not an IV, ' +
-    "so reading it as one would drop 16 bytes. Find the constant IV in the writer's code, and " +
-    'give it to node-cipheriv with the layout "ct": as "iv", or as "ivFrom" if it is zeros or ' +
-    'comes from the key. For a layout with a salt, give "iv" to defineLegacyReader.',
+    'so reading it as one would drop 16 bytes. If another column holds the IV, give it as a ' +
+    "part. Otherwise, find the constant IV in the writer's code, and give it to node-cipheriv " +
+    'with the layout "ct": as "iv", or as "ivFrom" if it is zeros or comes from the key. For a ' +
+    'layout with a salt, give "iv" to defineLegacyReader.',
   'mode unconfirmed':
     'The samples are too short to show the mode. CTR, CFB and OFB read the first block alike, and ' +
     'so do ECB and CBC with an IV of zeros. Add a value of 32 bytes or more.',
