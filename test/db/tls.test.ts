@@ -1,5 +1,6 @@
 import { execFileSync } from 'node:child_process'
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs'
+import { X509Certificate } from 'node:crypto'
+import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { afterAll, afterEach, beforeAll, describe, expect, it, vi } from 'vitest'
@@ -99,6 +100,9 @@ describe.runIf(HAS_SERVERS)('TLS', () => {
       await connects('sslmode=disable')
       vi.stubEnv('PGSSLMODE', 'required')
       await refuses(/PGSSLMODE/, '')
+      vi.stubEnv('PGCONNECT_TIMEOUT', 'soon')
+      await refuses(/PGCONNECT_TIMEOUT/, 'sslmode=disable')
+      vi.stubEnv('PGCONNECT_TIMEOUT', '20')
       vi.stubEnv('PGREQUIREAUTH', 'scram-sha-256')
       await refuses(/PGREQUIREAUTH/, 'sslmode=disable')
     })
@@ -111,7 +115,7 @@ describe.runIf(HAS_SERVERS)('TLS', () => {
       ...[
         'sslaccept=strict',
         'ssl-mode=REQUIRED',
-        'ssl_mode=verify_ca',
+        'ssl_mode=verify_ca&ssl-ca=@ca.pem',
         'sslMode=VERIFY_IDENTITY',
         'sslmode=require',
       ],
@@ -173,18 +177,20 @@ describe.runIf(HAS_SERVERS)('TLS', () => {
       'sslmode=require&sslrootcert=@ca.pem&channel_binding=require',
     ])('%s encrypts', (query) => connects(query, secured))
 
-    it.each([
-      ...[
-        'sslmode=require',
-        'sslmode=prefer',
-        'sslaccept=strict',
-        'sslrootcert=system',
-        'sslrootcert=@other.pem',
-      ],
-      'sslmode=require&uselibpqcompat=true&sslrootcert=@other.pem',
-    ])('%s does not trust it, and says what to add', (query) =>
-      fails(/sslrootcert=FILE.*sslmode=no-verify/, query),
+    it.each(['sslmode=require', 'sslmode=prefer', 'sslaccept=strict', 'sslrootcert=system'])(
+      '%s does not trust it, and says what to add',
+      (query) => fails(/sslrootcert=FILE.*sslmode=no-verify/, query),
     )
+
+    it('says what is wrong with a file of authorities', async () => {
+      for (const mode of ['', 'sslmode=require&uselibpqcompat=true&'])
+        await fails(/the right file/, `${mode}sslrootcert=@other.pem`)
+      const pem = readFileSync(file('ca.pem'), 'utf8')
+      for (const saved of [Buffer.from(pem, 'utf16le'), new X509Certificate(pem).raw, '']) {
+        writeFileSync(file('saved'), saved)
+        await fails(/no certificate in PEM/, 'sslrootcert=@saved')
+      }
+    })
 
     it("checks the server's name unless told not to", async () => {
       const host = 'localhost'
@@ -236,19 +242,14 @@ describe.runIf(HAS_SERVERS)('TLS', () => {
       ...['ssl-mode=VERIFY_IDENTITY&ssl-ca=@ca.pem', 'sslaccept=strict&sslcert=@ca.pem'],
     ])('%s encrypts', (query) => connects(query, secured))
 
-    it.each([
-      'sslaccept=strict',
-      'ssl=true',
-      'tls=true',
-      'ssl-mode=VERIFY_CA',
-      'ssl-mode=REQUIRED&ssl-ca=@other.pem',
-      'ssl={"rejectUnauthorized":true}',
-    ])('%s does not trust it, and says what to add', (query) =>
-      fails(/ssl-ca=FILE.*ssl-mode=REQUIRED/, query),
+    it.each(['sslaccept=strict', 'ssl=true', 'tls=true', 'ssl={"rejectUnauthorized":true}'])(
+      '%s does not trust it, and says what to add',
+      (query) => fails(/ssl-ca=FILE.*ssl-mode=REQUIRED/, query),
     )
 
     it("checks the server's name unless told not to", async () => {
       const host = 'localhost'
+      await fails(/the right file/, 'ssl-mode=REQUIRED&ssl-ca=@other.pem', { host })
       await fails(/VERIFY_CA/, 'ssl-mode=VERIFY_IDENTITY&ssl-ca=@ca.pem', { host })
       await connects('ssl-mode=VERIFY_CA&ssl-ca=@ca.pem', { host })
     })

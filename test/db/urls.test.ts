@@ -107,6 +107,8 @@ describe.each(DATABASES)('finding the column on $name', ({ name, open, family, i
     await refuses('sslmode=require&sslmode=disable', /twice/)
     await refuses('sslmode=disable&sslaccept=strict', /contradict/)
     await refuses('sslmode=verify-full&sslaccept=accept_invalid_certs', /contradict/)
+    const libpq = family === 'postgres' ? '&uselibpqcompat=true' : ''
+    await refuses(`sslmode=verify-ca${libpq}`, /does not check the server's name/)
     await refuses('schema=a#&sslmode=require', /not a clear URL/)
     expect((await refuses('password=hun&ter2')).message).not.toMatch(/hun|ter2/)
   })
@@ -131,5 +133,6 @@ describe.each(DATABASES)('finding the column on $name', ({ name, open, family, i
     ])
       expect(await census(db)).toMatchObject({ rows: 1, database: realpathSync(path) })
     await rejects(census(`file:${path}?key=secret`), 'INVALID_ARGUMENT', /"key"/)
+    await rejects(census(`sqlite:${path}?key=secret`), 'DATABASE_ERROR', /test\.db\?…, .* no such/)
   })
 })

@@ -84,6 +84,14 @@ export function settleTls(given: readonly (TlsDemand | undefined)[], files: TlsF
   return { encrypt: demands.length > 0 && 'if offered', check, files }
 }
 
+/** Anyone can get a certificate from a public authority, so psql, pg and mysql refuse this too. */
+export function checkAuthority({ check, files }: Tls, parameter: string): void {
+  if (check !== 'chain' || files.ca) return
+  throw invalidArgument(
+    `This TLS mode does not check the server's name, so it needs ${parameter}=FILE. Add that, or use the mode that checks the name.`,
+  )
+}
+
 /** What to add to a URL of this database. */
 export interface TlsAdvice {
   readonly off: string
@@ -92,10 +100,17 @@ export interface TlsAdvice {
   readonly unchecked: string
 }
 
+/** Node passes over a file that it cannot read as PEM, and then trusts nobody. */
+function whyNotTrusted(authority: Buffer): string {
+  return /-----BEGIN [A-Z\d ]*CERTIFICATE-----\s*\n/.test(authority.toString('latin1'))
+    ? "No authority in the given file signed the server's certificate. Check that it is the right file."
+    : 'The file of authorities holds no certificate in PEM. Save it as ASCII with ordinary line ends, or convert a binary one with "openssl x509 -inform der".'
+}
+
 /** Connects as `tls` says. If that is what fails, the error says what to change. */
 export async function connectWithTls<T>(
   url: string,
-  { encrypt }: Tls,
+  { encrypt, files }: Tls,
   advice: TlsAdvice,
   connect: (isEncrypted: boolean) => Promise<T>,
 ): Promise<T> {
@@ -111,6 +126,7 @@ export async function connectWithTls<T>(
     if (/does not match certificate/.test(message))
       throw explained(`Connect by a name that it lists, or use ${advice.anyName} in the URL.`)
     if (!/self.signed certificate|unable to (verify|get).* certificate/.test(message)) throw error
+    if (files.ca) throw explained(whyNotTrusted(files.ca))
     throw explained(
       `Add ${advice.authority} to the URL to trust the authority in that file, or use ${advice.unchecked} to encrypt without checking who answers.`,
     )

@@ -19,7 +19,7 @@ interface Target {
 const ADVICE: TlsAdvice = {
   off: 'ssl-mode=DISABLED',
   authority: 'ssl-ca=FILE',
-  anyName: 'ssl-mode=VERIFY_CA',
+  anyName: 'ssl-mode=VERIFY_CA&ssl-ca=FILE',
   unchecked: 'ssl-mode=REQUIRED',
 }
 

@@ -3,6 +3,7 @@ import { isRecord } from '../../../arguments.js'
 import { invalidArgument } from '../../../errors.js'
 import { CONNECT_TIMEOUT_MS } from '../driver.js'
 import {
+  checkAuthority,
   settleTls,
   TLS_CHAIN,
   TLS_FULL,
@@ -115,6 +116,7 @@ async function takeTls(
     parameters.takeChoice<TlsDemand>('ssl-verify-server-cert', checking),
   ]
   const tls = settleTls(demands, await takeTlsFiles(parameters, 'ssl-ca'))
+  if (driverTls === undefined) checkAuthority(tls, 'ssl-ca')
   if (typeof driverTls === 'string' && (tls.check === 'host' || Object.keys(tls.files).length > 0))
     throw invalidArgument('A profile in "ssl" cannot be combined with other TLS parameters.')
   return { tls, driverTls }

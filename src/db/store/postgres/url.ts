@@ -1,6 +1,7 @@
 // What a PostgreSQL URL asks for, with libpq's variables as its defaults.
 import { CONNECT_TIMEOUT_MS } from '../driver.js'
 import {
+  checkAuthority,
   settleTls,
   TLS_CHAIN,
   TLS_FULL,
@@ -45,6 +46,7 @@ const HARMLESS = [
 
 const VARIABLES = {
   channel_binding: 'PGCHANNELBINDING',
+  connect_timeout: 'PGCONNECT_TIMEOUT',
   gssencmode: 'PGGSSENCMODE',
   require_auth: 'PGREQUIREAUTH',
   requirepeer: 'PGREQUIREPEER',
@@ -115,7 +117,9 @@ async function takeTls(parameters: UrlParameters, isNeeded: boolean): Promise<Tl
     parameters.take('sslrootcert')
     demands.push(TLS_FULL)
   }
-  return settleTls(demands, await takeTlsFiles(parameters, 'sslrootcert'))
+  const tls = settleTls(demands, await takeTlsFiles(parameters, 'sslrootcert'))
+  checkAuthority(tls, 'sslrootcert')
+  return tls
 }
 
 export async function readPostgresUrl(url: string): Promise<PostgresSettings> {

@@ -1,5 +1,8 @@
 // Opens a SQLite file from a URL.
+import { existsSync } from 'node:fs'
+import { resolve } from 'node:path'
 import { fileURLToPath } from 'node:url'
+import { EversealError } from '../../../errors.js'
 import { type Connection, driverLacks, loadDriver } from '../driver.js'
 import { PRISMA_TUNING, UrlParameters } from '../url.js'
 import { type SqliteClient, sqlite } from './dialect.js'
@@ -19,6 +22,14 @@ const OLDEST_SQLITE = '3.37'
 export async function openSqlite(url: string, isReadOnly: boolean): Promise<Connection> {
   const path = pathOf(url)
   const Sqlite = await loadDriver<Driver>('better-sqlite3')
+  if (path !== ':memory:' && !existsSync(path)) {
+    // What follows a question mark may have been meant as a password.
+    const file = resolve(path).replace(/\?.*/s, '?…')
+    throw new EversealError(
+      'DATABASE_ERROR',
+      `SQLite is unable to open ${file}, as there is no such file. Check the path in the URL.`,
+    )
+  }
   const client = new Sqlite(path, { fileMustExist: true, readonly: isReadOnly })
   const release = async (): Promise<void> => client.close()
   const version = String(client.prepare('SELECT sqlite_version()').raw().all([]))
