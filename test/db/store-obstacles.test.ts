@@ -168,6 +168,18 @@ describe.each(DATABASES.filter(({ isServer }) => isServer))('on $name', ({ open,
         isPostgres ? `PERFORM pg_sleep(${seconds})` : `SET @slept = SLEEP(${seconds})`,
       )
 
+    /** MariaDB lets no column sleep, and one that is slow by its work would depend on the load. */
+    async function sleepingOnW() {
+      const client = await session()
+      const execute = client.execute.bind(client)
+      vi.spyOn(client, 'execute').mockImplementation(async (statement, ...rest) => {
+        const sql = statement.sql.replaceAll('t.`w`', '(t.`w` + SLEEP(0.01))')
+        await client.query(`SET max_statement_time = ${sql === statement.sql ? 0 : 0.3}`)
+        return execute({ ...statement, sql }, ...rest)
+      })
+      return client
+    }
+
     it('shrinks the batch for good', async () => {
       const { table } = await tableOf(32)
       await slowTrigger(table, 0.05)
@@ -206,12 +218,12 @@ describe.each(DATABASES.filter(({ isServer }) => isServer))('on $name', ({ open,
       }
       const w = isPostgres
         ? "slow GENERATED ALWAYS AS (CASE WHEN id % 2 = 0 THEN '0'::slow ELSE '1'::slow END) STORED"
-        : "int AS (id % 2 + 0 * length(sha2(repeat('x', 8000000 + id), 512))) VIRTUAL"
+        : 'int AS (id % 2) VIRTUAL'
       const values = times(48, (i) => ([3, 23, 43].includes(i) ? underOld('a') : 'a'))
       const { table } = await createTable(database, values, { more: `, w ${w}` })
       const db = isPostgres
         ? `${database.url}?options=-cstatement_timeout%3D300`
-        : await withTimeout(300)
+        : await sleepingOnW()
       const within = (read) =>
         withTable(db, table, ['v'], { where: { w: 0 } }, async (opened, store) => {
           const { result, isConsistent } = await store.snapshot([opened], () => read(opened))
