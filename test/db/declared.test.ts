@@ -74,6 +74,15 @@ describe.each(DATABASES)('on $name', ({ open, family, binary }) => {
       expect(await opened(table, 'b')).toEqual(times(250, String))
     })
 
+    it('when the database refuses every row of it, and stops early', async () => {
+      const table = await tableOf('a text, b text, CHECK (length(a) < 20)', { a: {}, b: {} })
+      await table.insert(...times(130, (i) => ['short', `${i}`]))
+      expect((await run(table.job)).columns).toMatchObject([
+        { failed: 100, migrated: 0, stoppedEarly: true },
+        { failed: 0, migrated: 130, stoppedEarly: false },
+      ])
+    })
+
     const withCheck = () =>
       tableOf('a text, b text, c text, CHECK (id <> 2 OR length(b) < 20)', { a: {}, b: {}, c: {} })
 
@@ -441,7 +450,7 @@ describe.each(DATABASES)('on $name', ({ open, family, binary }) => {
       await insert(['plain', 'c0ffee'.repeat(8)])
       const { caveats } = await run(job, { confirmPlaintext: true })
       expect(caveats.filter(({ code }) => code === 'CONFIRMED_PLAINTEXT')).toMatchObject([
-        { message: expect.stringContaining(`1 values of ${table}.b look like ciphertext`) },
+        { message: expect.stringContaining(`1 value of ${table}.b that looked like ciphertext`) },
       ])
     })
 

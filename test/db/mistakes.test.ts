@@ -269,6 +269,34 @@ describe.each(DATABASES)('on $name', ({ open, family, isServer }) => {
       expect(await read('w')).toEqual(['a', 'b'])
     })
 
+    it('does not put back values whose key has left the keyring', async () => {
+      const table = await tableOf('v text, doc text', { v: {}, doc: { paths: ['a', 'b'] } })
+      const { v, doc } = table.before
+      const halfOld = { ...table.after.doc.encryptSync({ a: 'a' }), ...doc.encryptSync({ b: 'b' }) }
+      await table.insert([v.encryptSync('1'), JSON.stringify(halfOld)], ['plain', '{"a":"a"}'])
+      const [journal, original] = [newJournal(), await table.read('v')]
+      await migrate({ ...table.job, journal })
+      const [migrated] = await table.read('v')
+
+      const columns = defineColumns(createKeyring({ keys: [current] }), table.declared)
+      const report = await undo({ ...table.job, columns, journal })
+      expect(report).toMatchObject({ succeeded: false, restored: 2 })
+      expect(failuresOf(report)).toEqual(['v 1 UNKNOWN_KEY', 'doc 1 UNKNOWN_KEY'])
+      expect(await table.read('v')).toEqual([migrated, 'plain'])
+
+      expect(await undo({ ...table.job, journal })).toMatchObject({ succeeded: true, restored: 2 })
+      expect(await table.read('v')).toEqual(original)
+    })
+
+    it('of one undeclared column needs only the key of the journal, and warns', async () => {
+      const sealed = underOld('a')
+      const { target, read } = await createTable(database, [sealed])
+      const journal = newJournal()
+      await run(target, { journal })
+      const report = await undo({ ...target, keyring: createKeyring({ keys: [current] }), journal })
+      expect([caveatCodes(report), await read()]).toEqual([['KEY_MISSING'], [sealed]])
+    })
+
     it('that restores nothing has not succeeded, and one that leaves a column says so', async () => {
       const [a, b] = [await plainTable(), await plainTable()]
       const journal = newJournal()
@@ -317,6 +345,29 @@ describe.each(DATABASES)('on $name', ({ open, family, isServer }) => {
 
     const patient = { ...options, lockTimeoutMs: 50_000, onWait: () => other.query('COMMIT') }
     expect(await migrate(patient)).toMatchObject({ migrated: 2, failed: 0 })
+  })
+
+  it.runIf(isServer)('does not give up on a column because its first rows are locked', async () => {
+    const table = await tableOf('a text', { a: {} })
+    await table.insert(...times(130, () => ['a']))
+    const other = await database.connect()
+    onTestFinished(() => other.end())
+    await other.query('BEGIN')
+    for (let id = 1; id <= 100; id++)
+      await other.query(`SELECT id FROM ${table.table} WHERE id = ${id} FOR UPDATE`)
+    const { columns } = await migrate({ ...table.job, journal: newJournal(), lockTimeoutMs: 1 })
+    expect(columns).toMatchObject([{ failed: 100, migrated: 30, stoppedEarly: false }])
+  })
+
+  it('says so when a filter matches no row', async () => {
+    const table = await tableOf('tenant text, v text', { v: {} })
+    await table.insert(['acme', null])
+    for (const work of [scan, migrate]) {
+      const codesFor = async (tenant) =>
+        caveatCodes(await work({ ...table.job, where: { tenant } }))
+      expect(await codesFor('acne')).toContain('NO_MATCH')
+      expect(await codesFor('acme')).not.toContain('NO_MATCH')
+    }
   })
 
   it.runIf(isServer && family === 'postgres')(

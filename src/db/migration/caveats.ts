@@ -1,6 +1,8 @@
 // What a report's figures do not say. The command prints these, so its text and its JSON agree.
 import type { Table } from '../store/table.js'
+import type { TableJob } from './job.js'
 import type { MigrateReport, Tally } from './tally.js'
+import type { Walk } from './walk.js'
 
 /** A warning about something that a report's counts do not show. */
 export interface Caveat {
@@ -14,6 +16,19 @@ export interface Caveat {
 export function listCaveats(...entries: (Caveat | false | undefined)[]): Caveat[] {
   const caveats = entries.filter((entry) => entry !== false && entry !== undefined)
   return [...new Map(caveats.map((caveat) => [caveat.message, caveat])).values()]
+}
+
+export function counted(count: number, noun: string): string {
+  return `${count} ${noun}${count === 1 ? '' : 's'}`
+}
+
+/** A mistyped value in `where` would look like a job well done. A shard or a range may well be empty. */
+export function noMatch({ name, where }: TableJob, walk: Walk, rows: number): Caveat | false {
+  if (where === undefined || !walk.isWhole || rows > 0) return false
+  return {
+    code: 'NO_MATCH',
+    message: `No row of ${name.table} matches the filter. Check the values in where (--where).`,
+  }
 }
 
 export const INDEX_NOT_NAMED: Caveat = {
@@ -34,7 +49,7 @@ export function caveatsOfMigration(
   const oldKeys = fromKeys.filter((id) => id !== writer).map((id) => `"${id}"`)
   const journalAdvice = dryRun
     ? 'That needs a journal.'
-    : 'Check some of them before you delete the journal.'
+    : 'Check your data before you delete the journal.'
   return listCaveats(
     oldKeys.length > 0 && {
       code: 'ROTATED',
@@ -43,13 +58,13 @@ export function caveatsOfMigration(
     oldKeys.length > 0 && declared === undefined && INDEX_NOT_NAMED,
     unproven > 0 && {
       code: 'UNPROVEN',
-      message: `${unproven} values of ${name} came from a source that cannot prove its secret. ${journalAdvice}`,
+      message: `${counted(unproven, 'value')} of ${name} came from plaintext, or from a format in which a wrong secret goes unnoticed. ${journalAdvice}`,
     },
     ...Object.entries(confirmed).map(
       ([look, count]) =>
         count > 0 && {
           code: 'CONFIRMED_PLAINTEXT',
-          message: `${count} values of ${name} look like ${look}, and ${dryRun ? 'would be' : 'were'} encrypted as they read, since plaintext was confirmed.`,
+          message: `Since plaintext was confirmed, the run ${dryRun ? 'would encrypt' : 'encrypted'} ${counted(count, 'value')} of ${name} that looked like ${look}.`,
         },
     ),
     ...paths.caveats,
@@ -61,7 +76,7 @@ export function caveatsOfMigration(
     },
     report.stoppedEarly && {
       code: 'STOPPED_EARLY',
-      message: `Stopped early in ${name}, as nearly every row failed. Mend the cause, or set keepGoing (--keep-going).`,
+      message: `The run gave up on ${name}, as nearly every row failed. Fix the cause, or set keepGoing (--keep-going).`,
     },
     plaintext > 0 && !dryRun && { code: 'COPIES_REMAIN', message: table.remains },
     isToPlaintext &&

@@ -7,7 +7,7 @@ import { isServerConnection } from '../store/adopt.js'
 import type { PrimaryKey, TableOptions } from '../store/rows.js'
 import { withStore } from '../store/store.js'
 import type { BindingOptions } from './binding.js'
-import { type Caveat, caveatsOfMigration, listCaveats } from './caveats.js'
+import { type Caveat, caveatsOfMigration, listCaveats, noMatch } from './caveats.js'
 import { sealing } from './convert.js'
 import { walkAll } from './coverage.js'
 import { checkExisting, checkRowKey } from './existing.js'
@@ -240,6 +240,7 @@ async function migrateJob({ door, tables }: Job, given: Given): Promise<MigrateR
           reports.push({
             ...report,
             caveats: [
+              ...listCaveats(noMatch(target.job, walk, report.rows)),
               ...caveatsOfMigration(report, tally, target.table, isToPlaintext),
               ...(sideEffects.get(tally.target) ?? []),
             ],

@@ -77,7 +77,8 @@ export function isDeclaredCall(options: unknown): boolean {
 function isKeyPart(part: unknown): part is KeyPart {
   if (!isRecord(part)) return typeof part === 'string'
   const { hex, integer, real } = part
-  return typeof hex === 'string' || /^-?\d+$/.test(String(integer)) || typeof real === 'number'
+  const isInteger = typeof integer !== 'object' && /^-?\d+$/.test(String(integer))
+  return typeof hex === 'string' || isInteger || typeof real === 'number'
 }
 
 export function isKey(key: unknown): key is PrimaryKey {

@@ -23,7 +23,10 @@ export interface Piece {
   readonly parts?: LegacyParts | undefined
 }
 
-export function piecesOf({ declared, position, parts }: ColumnTarget, { cells }: Row): Piece[] {
+export function piecesOf(
+  { declared, position, parts }: Pick<ColumnTarget, 'declared' | 'position' | 'parts'>,
+  { cells }: Pick<Row, 'cells'>,
+): Piece[] {
   const cell = cells[position]
   if (cell === null) return []
   if (cell === undefined) {

@@ -1,4 +1,5 @@
 // Puts a journal's batches back into one column and its indexes.
+import { formOf, type Stored } from '../../envelope/index.js'
 import { areEmpty } from '../fields/parts.js'
 import {
   areSameCells,
@@ -11,8 +12,16 @@ import {
 } from '../store/rows.js'
 import type { Store } from '../store/store.js'
 import type { Table } from '../store/table.js'
-import { type FailureOptions, Failures, type Problem, type RowFailure } from './failures.js'
+import {
+  asProblem,
+  type FailureOptions,
+  Failures,
+  type Problem,
+  type RowFailure,
+} from './failures.js'
+import type { ColumnJob } from './job.js'
 import { type Batch, isWhatWasWritten } from './journal.js'
+import { piecesOf } from './read.js'
 import type { ColumnPlace } from './target.js'
 
 /** What `undo` did to one column. */
@@ -43,25 +52,53 @@ const PARTS_CHANGED: Problem = {
     'The old value needs its parts, whose columns have been changed, renamed or dropped since. Put them back and undo again, or migrate to plaintext.',
 }
 
+function envelopesIn(cell: Cell, { declared }: ColumnJob): Stored[] {
+  try {
+    const pieces = piecesOf({ declared, position: 0, parts: [] }, { cells: [cell] })
+    return pieces.map(({ stored }) => stored).filter((stored) => formOf(stored) !== undefined)
+  } catch (error) {
+    // It is a number, or no document, and so was never encrypted.
+    asProblem(error)
+    return []
+  }
+}
+
+/** A journal outlives the keys of its old values, and a row that goes back to a destroyed key is lost. */
+async function checkKeys(cell: Cell, job: ColumnJob): Promise<Problem | undefined> {
+  try {
+    for (const stored of envelopesIn(cell, job)) await job.door.run(job.door.checkKey(stored))
+    return undefined
+  } catch (error) {
+    job.door.checkAlive()
+    const message =
+      'The keyring could not decrypt the old value, so the row keeps its new one. Put the old key back in the keyring, and undo again.'
+    return { code: asProblem(error).code, message }
+  }
+}
+
 export class Restorer {
   readonly place: ColumnPlace
+  /** How many of the old values that were put back need a key that the keyring lacks. */
+  keyless = 0
+  readonly #job: ColumnJob
   readonly #settings: Settings
   readonly #failures: Failures
   readonly #counts = { restored: 0, unchanged: 0, changedSince: 0 }
   #table: Table
   #layout: string | undefined
 
-  private constructor(table: Table, column: string, settings: Settings) {
-    this.place = { ...table.place, column }
+  private constructor(table: Table, job: ColumnJob, settings: Settings) {
+    this.place = { ...table.place, column: job.name }
+    this.#job = job
     this.#table = table
     this.#settings = settings
     this.#failures = new Failures(this.place, settings)
   }
 
-  static async open(column: string, settings: Settings): Promise<Restorer> {
+  static async open(job: ColumnJob, settings: Settings): Promise<Restorer> {
     return new Restorer(
-      await settings.store.table(settings.name, [column], settings.options),
-      column,
+      await settings.store.table(settings.name, [job.name], settings.options),
+      job,
       settings,
     )
   }
@@ -79,7 +116,7 @@ export class Restorer {
     const { dryRun } = this.#settings
     await this.#openFor(batch)
     const written = 1 + batch.indexColumns.length
-    const changes: Change[] = []
+    const due: Change[] = []
     for (const entry of batch.entries) {
       const row = await this.#table.row(entry.key)
       const after = [...entry.before.slice(0, written), ...(row?.cells.slice(written) ?? [])]
@@ -87,8 +124,9 @@ export class Restorer {
       else if (!row || !isWhatWasWritten(row.cells[0], entry)) this.#leave(entry.key)
       else if (!this.#hasParts(row, batch, entry.before.slice(written)))
         this.#failures.add(entry.key, PARTS_CHANGED)
-      else changes.push({ key: row.key, before: row.cells, after })
+      else due.push({ key: row.key, before: row.cells, after })
     }
+    const changes = await this.#readable(due)
     const results = dryRun ? undefined : await this.#table.swap(changes)
     for (const [i, { key }] of changes.entries()) {
       const result = results?.[i] ?? 'written'
@@ -96,6 +134,18 @@ export class Restorer {
       else if (result === 'changed') this.#leave(key)
       else this.#failures.add(key, result)
     }
+  }
+
+  /** Only a declaration is sure to have the application's whole keyring, so only it refuses a row. */
+  async #readable(changes: readonly Change[]): Promise<Change[]> {
+    const problems = await Promise.all(changes.map(({ after }) => checkKeys(after[0], this.#job)))
+    return changes.filter(({ key }, i) => {
+      const problem = problems[i]
+      if (problem === undefined) return true
+      if (this.#job.declared) this.#failures.add(key, problem)
+      else this.keyless++
+      return !this.#job.declared
+    })
   }
 
   /** A column that has gone counts as NULL. The swap then sees to it that the others stay as they are. */

@@ -144,6 +144,8 @@ export class Run {
       }
       plans = await this.#convert(again)
     }
+    // Only now is it known how many rows the database refused.
+    for (const tally of this.#tallies) tally.stopIfHopeless()
   }
 
   async #convert(plans: Converted): Promise<Converted> {

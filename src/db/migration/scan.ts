@@ -6,7 +6,7 @@ import { RETIRE_CAVEATS, type RetireReport } from '../retire/report.js'
 import { Retirement } from '../retire/retirement.js'
 import { withStore } from '../store/store.js'
 import type { BindingOptions } from './binding.js'
-import { type Caveat, INDEX_NOT_NAMED, listCaveats } from './caveats.js'
+import { type Caveat, INDEX_NOT_NAMED, listCaveats, noMatch } from './caveats.js'
 import { Census, type ScanGroup, type TokenGroup } from './census.js'
 import type { FailureOptions, RowFailure } from './failures.js'
 import { declaredJob, type Job, singleJob, type TableJob } from './job.js'
@@ -112,7 +112,7 @@ const FOR_ONE = [...COLUMN_OPTIONS, 'keyring', 'context', 'bindRow', 'index']
 const TAGS_UNCHECKED: Caveat = {
   code: 'TAGS_UNCHECKED',
   message:
-    'Keys were checked, and tags were not. For that, give the context, or say that there is none.',
+    'The scan found the key of each envelope, but did not check that the value decrypts. For that, give the context, or say that there is none.',
 }
 
 const ONLY_DECLARED: Caveat = {
@@ -212,7 +212,7 @@ async function scanJob(
   const wholeTables = retirement ? unfiltered(tables, given) : []
   const others = retirement && wholeTables.length > 0 ? new OtherRows(door, retirement) : undefined
   const columns: ColumnScan[] = []
-  const ofPaths: Caveat[] = []
+  const ofTables: (Caveat | false)[] = []
 
   let doubt = await withStore(given.db, 'read', async (store) => {
     const walks = await walksOver([
@@ -229,8 +229,10 @@ async function scanJob(
           others?.seeInside(target, rows)
         }
         columns.push(...censuses.map(toColumnScan))
-        ofPaths.push(...censuses.flatMap(({ paths }) => paths.caveats))
-        return censuses[0]?.counts.rows ?? 0
+        const seen = censuses[0]?.counts.rows ?? 0
+        ofTables.push(noMatch(target.job, walk, seen))
+        ofTables.push(...censuses.flatMap(({ paths }) => paths.caveats))
+        return seen
       },
     }))
     const isWhole = (!isFiltered || !!others) && walks.every(([, walk]) => walk.isWhole)
@@ -260,7 +262,7 @@ async function scanJob(
       : structuredClone(keys.slice(1).filter(({ keyIndex }) => !used.has(keyIndex))),
     noProof: doubt,
     caveats: listCaveats(
-      ...ofPaths,
+      ...ofTables,
       others && !doubt && OTHER_ROWS,
       doubt && {
         code: 'NO_PROOF',

@@ -57,6 +57,8 @@ export class Tally {
   readonly #counts = { nulls: 0, current: 0, migrated: 0, unproven: 0, plaintext: 0 }
   readonly #fromKeys = new Set<string>()
   #widthNeeded: number | undefined
+  /** These failures say nothing of the rows that are still to come. */
+  #locked = 0
 
   constructor(target: ColumnTarget, options: FailureOptions, keepGoing: boolean) {
     this.target = target
@@ -65,15 +67,14 @@ export class Tally {
     this.#keepGoing = keepGoing
   }
 
-  stopIfHopeless(pending: readonly Outcome[]): void {
+  /** `pending` have been converted, and not yet counted. */
+  stopIfHopeless(pending: readonly Outcome[] = []): void {
     const { current, migrated } = this.#counts
+    const earlier = this.failures.count - this.#locked
     const tried =
-      this.failures.count +
-      current +
-      migrated +
-      pending.filter(({ kind }) => kind !== 'null').length
-    const failed = this.failures.count + pending.filter(({ kind }) => kind === 'failed').length
-    this.isStopped = !this.#keepGoing && tried >= FIRST_BATCH && failed >= HOPELESS_SHARE * tried
+      earlier + current + migrated + pending.filter(({ kind }) => kind !== 'null').length
+    const failed = earlier + pending.filter(({ kind }) => kind === 'failed').length
+    this.isStopped ||= !this.#keepGoing && tried >= FIRST_BATCH && failed >= HOPELESS_SHARE * tried
   }
 
   count(row: Row, outcome: Outcome): void {
@@ -81,6 +82,7 @@ export class Tally {
     this.paths.see(row)
     if (outcome.kind === 'failed') {
       this.failures.add(row.key, outcome.problem)
+      if (outcome.problem.code === 'LOCKED') this.#locked++
       if (outcome.width) this.#widthNeeded = Math.max(this.#widthNeeded ?? 0, outcome.width)
     } else if (outcome.kind === 'change') {
       const { sources } = outcome

@@ -39,6 +39,7 @@ export interface ColumnTarget extends Omit<ColumnJob, 'indexes'> {
 }
 
 export interface Target {
+  readonly job: TableJob
   readonly table: Table
   readonly columns: readonly ColumnTarget[]
 }
@@ -70,7 +71,7 @@ export async function describeTarget(
     }),
     parts: partsOf(column).map(([name, source]) => ({ name, ...find(source) })),
   }))
-  return { table, columns }
+  return { job, table, columns }
 }
 
 export async function openTargets(

@@ -4,7 +4,7 @@ import { EversealError, invalidArgument } from '../../errors.js'
 import type { Door, Keyring } from '../../keyring/door.js'
 import type { PrimaryKey } from '../store/rows.js'
 import { withStore } from '../store/store.js'
-import { type Caveat, listCaveats } from './caveats.js'
+import { type Caveat, counted, listCaveats } from './caveats.js'
 import type { FailureOptions } from './failures.js'
 import { declaredJob, type Job, singleJob } from './job.js'
 import { readJournal } from './journal.js'
@@ -139,7 +139,7 @@ async function undoJob(
   await withStore(given.db, dryRun ? 'read' : 'write', async (store) => {
     for (const { name, columns } of tables) {
       const settings = { store, name, options: lockOptionsOf(name.table), dryRun, onFailure, leave }
-      for (const column of columns) restorers.push(await Restorer.open(column.name, settings))
+      for (const column of columns) restorers.push(await Restorer.open(column, settings))
     }
     const owners = await findOwners(store, await originsIn(path, door), restorers, !isDeclared)
     for await (const record of readJournal(path, door)) {
@@ -174,25 +174,31 @@ async function undoJob(
     succeeded: !isInVain && failed + damages.length === 0,
     dryRun,
     caveats: listCaveats(
-      isInVain && {
-        code: 'NOTHING_RESTORED',
+      restorers.some(({ keyless }) => keyless > 0) && {
+        code: 'KEY_MISSING',
         message:
-          'Nothing was restored. A row that was written or rotated since is left as it is. To decrypt such rows, migrate to plaintext.',
+          'Some of the old values need a key that this keyring lacks. The application cannot read them unless it still has that key.',
       },
+      isInVain &&
+        failed === 0 && {
+          code: 'NOTHING_RESTORED',
+          message:
+            'Nothing was restored. A row that was written or rotated since is left as it is. To decrypt such rows, migrate to plaintext.',
+        },
       ...columns.map(
         ({ table, column, changedSince }) =>
           changedSince > 0 && {
             code: 'CHANGED_SINCE',
-            message: `${changedSince} saved values of ${table}.${column} were not restored, as their rows were written or deleted since.`,
+            message: `Later writes or deletions kept ${counted(changedSince, 'saved value')} of ${table}.${column} from being restored.`,
           },
       ),
       damages.length > 0 && {
         code: 'DAMAGED_BATCHES',
-        message: `${damages.length} batches of the journal do not decrypt. Is a key missing?`,
+        message: `The keyring cannot decrypt ${damages.length} of the journal's batches. Check that it has every key that wrote to the journal, and that the file is intact.`,
       },
       unfinishedBatches > 0 && {
         code: 'UNFINISHED_BATCHES',
-        message: `${unfinishedBatches} batches are incomplete, as after a crash or a partial copy.`,
+        message: `The journal has an incomplete record of ${unfinishedBatches} of its batches. That is harmless after a crash. If the file is a partial copy, undo again with the whole of it.`,
       },
       others.size > 0 && {
         code: 'OTHER_COLUMNS',

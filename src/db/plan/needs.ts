@@ -100,7 +100,7 @@ export function caveatsOf(survey: Survey, schema: Schema, steps: readonly PlanSt
     survey.needsJournal && {
       code: 'NEEDS_JOURNAL',
       message:
-        'Some rows are plaintext, or in a format that cannot prove its secret, so migrate needs a journal.',
+        'Some rows are plaintext, or in a format in which a wrong secret goes unnoticed, so migrate needs a journal.',
     },
   )
 }

@@ -58,7 +58,7 @@ async function describe(store: Store, schema: Schema, job: TableJob): Promise<Ta
     })
     return { ...target, column, indexes }
   }
-  return { table, columns: columns.map(toTarget) }
+  return { job, table, columns: columns.map(toTarget) }
 }
 
 async function checkColumn(
