@@ -19,12 +19,17 @@ interface Setting {
 type Environment = Readonly<Record<string, string | undefined>>
 
 const GAP = '[^\\S\\n]*'
+// Not `.` or the flag m, for which U+2028 ends a line too.
+const REST = '[^\\n]*'
 const SETTING = new RegExp(
-  `^${GAP}(?:(?:export|set)[^\\S\\n]+|\\$env:)?(?<name>[A-Za-z_][\\w.-]*)${GAP}(?<sign>[=:])${GAP}` +
-    `(?:(?<quote>["'\`])(?<quoted>(?:(?!\\k<quote>)[^])*)\\k<quote>${GAP}(?:#.*)?$|(?<bare>.*))`,
-  'gm',
+  `(?<=^|\\n)${GAP}(?:(?:export|set)[^\\S\\n]+|\\$env:)?(?<name>[A-Za-z_][\\w.-]*)${GAP}(?<sign>[=:])${GAP}` +
+    `(?:(?<quote>["'\`])(?<quoted>(?:(?!\\k<quote>)[^])*)\\k<quote>${GAP}(?:#${REST})?(?=\\n|$)|(?<bare>${REST}))`,
+  'g',
 )
 const REFERENCE = /\$(?:\{(\w+)(?::-([^${}]*))?\}|([A-Za-z_]\w*)|[{(])/g
+/** References that go deeper or add more would exhaust the stack or the memory. */
+const MAX_DEPTH = 64
+const MAX_EXPANSION = 2 ** 20
 
 function readSettings(file: string): Map<string, Setting[]> {
   const text = splitLines(file).join('\n')
@@ -35,7 +40,7 @@ function readSettings(file: string): Map<string, Setting[]> {
     line += text.slice(counted, index).split('\n').length - 1
     counted = index
     const isMisspelt = sign !== '=' || /^["'`“”„‘’]/.test(bare)
-    const value = quoted ?? bare.replace(/(^|\s)#.*/, '').trim()
+    const value = quoted ?? bare.replace(/(^|\s)#.*/s, '').trim()
     const earlier = settings.get(name) ?? []
     settings.set(name, [...earlier, { line, quote, text: isMisspelt ? undefined : value }])
   }
@@ -61,26 +66,33 @@ export function parseEnvFile(file: string, environment: Environment): Map<string
   const settings = readSettings(file)
   const values = new Map<string, string | Doubt>()
 
-  function lookUp(name: string): string | Doubt | undefined {
+  function lookUp(name: string, depth = 0): string | Doubt | undefined {
     if (Object.hasOwn(environment, name)) return environment[name]
     const [first, ...others] = settings.get(name) ?? []
     if (first === undefined || values.has(name)) return values.get(name)
+    if (depth > MAX_DEPTH)
+      return { line: first.line, problem: 'is at the end of too long a chain.' }
     // This stands if the name is met again before its value is known.
     values.set(name, { line: first.line, problem: 'refers to itself.' })
     const other = others.find(({ text }) => text !== first.text)
     const problem = other ? `is set again on line ${other.line}. Keep one.` : problemOf(first)
-    values.set(name, problem ? { line: first.line, problem } : expand(first))
+    values.set(name, problem ? { line: first.line, problem } : expand(first, depth))
     return values.get(name)
   }
 
-  function expand({ line, text = '', quote }: Setting): string | Doubt {
+  function expand({ line, text = '', quote }: Setting, depth: number): string | Doubt {
     if (quote === "'") return text
     let problem: string | undefined
+    let added = 0
     const unescaped = quote === '"' ? text.replaceAll('\\n', '\n') : text
     const expanded = unescaped.replace(REFERENCE, (_, braced, fallback, bare) => {
-      const found = (braced ?? bare) && lookUp(braced ?? bare)
+      const found = (braced ?? bare) && lookUp(braced ?? bare, depth + 1)
       const value = found || (fallback ?? found)
-      if (typeof value === 'string') return value
+      if (typeof value === 'string') {
+        added += value.length
+        if (added <= MAX_EXPANSION) return value
+        problem ??= 'is too long once its references are expanded.'
+      }
       // A bare name is not shown, as it may be the end of a password.
       problem ??= braced
         ? `refers to ${braced}, which ${value ? 'has no sure value itself' : 'is not set'}.`

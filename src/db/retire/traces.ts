@@ -5,7 +5,7 @@ import { type Sighting, sightEnvelopes } from './headers.js'
 
 export type Trace = Sighting | { readonly kind: 'signature'; readonly keyId: string | undefined }
 
-/** How many times over base64 or hex is undone. A database's own output can account for one. */
+/** How many times over base64, hex or the like is undone. A database's own output can account for one. */
 const MAX_ENCODINGS = 4
 /** Each level of quoting doubles a backslash, so no cell that fits a window has more. */
 const MAX_QUOTINGS = 24
@@ -23,6 +23,8 @@ const SIGNATURE = /evsg1\.(?=([\w-]{0,64})\.)/g
 const BASE64_RUN = /(?<![\w+/-])[\w+/-]{40}[\w+/-]*/g
 const HEX_RUN = /[\da-f]{60}[\da-f]*/gi
 const SHORTEST_TRACE = 30
+const BYTE_LIST = /(?:,\s*(?:"\d+":\s*)?-?\d{1,3}){16}/
+const SOFT_BREAK = /=\r?\n/g
 
 const CONTROLS: Record<string, string> = { b: '\b', f: '\f', n: '\n', r: '\r', t: '\t', v: '\v' }
 
@@ -56,20 +58,29 @@ const RESPELLINGS: readonly ((text: string) => string)[] = [
       : text,
   // Bytes that were taken for latin1 text, and stored as UTF-8.
   (text) => (text.includes('T\xc2\x8b') ? Buffer.from(text, 'latin1').toString() : text),
-  // Bytes in a literal of C or Python.
+  // The line breaks of quoted-printable mail.
+  (text) => text.replace(SOFT_BREAK, ''),
+]
+
+/** Each spells any bytes, which may be in any spelling themselves. Undefined where it is not in use. */
+const BYTE_SPELLINGS: readonly ((text: string) => string | undefined)[] = [
+  // A literal of C or Python.
   (text) =>
-    /\\x11(?:T|\\x54)\\x8b/i.test(text)
+    /\\x[\da-f]{2}T?\\x/i.test(text)
       ? text.replace(/\\(?:x([\da-fA-F]{2})|([bfnrtv"'\\]))/g, (_, code, letter) =>
           code ? byteOf(code, 16) : (CONTROLS[letter] ?? letter),
         )
-      : text,
-  // The line breaks of quoted-printable mail.
-  (text) => text.replace(/=\r?\n/g, ''),
+      : undefined,
+  // Quoted-printable mail with a binary envelope in it, or with escaped line breaks.
+  (text) =>
+    /=11T=8B|=0[AD]/.test(text)
+      ? text.replace(/=([\dA-F]{2})/g, (_, code) => byteOf(code, 16))
+      : undefined,
   // A Buffer or typed array in JSON, or an array of integers. Java's bytes are signed.
   (text) =>
-    /17,\s*(?:"1":\s*)?84,\s*(?:"2":\s*)?(?:139|-117),/.test(text)
+    BYTE_LIST.test(text)
       ? text.replace(/(?:"\d+":\s*)?(-?\d+),?\s*/g, (_, code) => byteOf(code, 10))
-      : text,
+      : undefined,
 ]
 
 function* spellingsOf(original: string): Generator<string> {
@@ -88,7 +99,11 @@ function* spellingsOf(original: string): Generator<string> {
 }
 
 /** A run may begin with text that is no part of what it encodes, so it is read from every phase. */
-function* decodingsOf(compact: string): Generator<string> {
+function* decodingsOf(text: string, compact: string): Generator<string> {
+  for (const decode of BYTE_SPELLINGS) {
+    const bytes = decode(text)
+    if (bytes !== undefined) yield bytes
+  }
   for (const [run] of compact.matchAll(BASE64_RUN)) {
     for (const phase of [0, 1, 2, 3]) yield latin1(Buffer.from(run.slice(phase), 'base64'))
     for (const [hex] of run.matchAll(HEX_RUN))
@@ -105,7 +120,7 @@ function* tracesInText(original: string, encodings: number): Generator<Trace> {
     for (const [, id] of compact.matchAll(SIGNATURE))
       yield { kind: 'signature', keyId: id || undefined }
     if (encodings === MAX_ENCODINGS) continue
-    for (const decoded of decodingsOf(compact)) yield* tracesInText(decoded, encodings + 1)
+    for (const decoded of decodingsOf(text, compact)) yield* tracesInText(decoded, encodings + 1)
   }
 }
 
