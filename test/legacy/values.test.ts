@@ -49,6 +49,12 @@ describe('textEncoding', () => {
     expect(read(bytes, { plaintext: 'bytes', parse })).toBe(name)
   })
 
+  it('never takes UTF-32 for other text', () => {
+    for (const hex of ['0000004d0000006f', '4d0000006f000000'])
+      for (const textEncoding of [undefined, 'utf-16le', 'latin1'])
+        fails(() => read(bytesOf(hex, 'hex'), { textEncoding }), 'AUTH_FAILED', /UTF-32/)
+  })
+
   it('takes UTF-8 for UTF-16LE only if validate accepts it', () => {
     const textEncoding = 'utf-16le'
     for (const text of ['900-11-00012', 'Zoë Hall\r\n!'])
@@ -84,7 +90,7 @@ describe('textEncoding', () => {
   it.each(['latin1', 'windows-1252'])('makes no mojibake of Unicode in %s', (textEncoding) => {
     for (const mode of ['gcm', 'cbc']) {
       fails(() => read('café', { textEncoding }, mode, plain()), 'AUTH_FAILED', /is UTF-8/)
-      const wide = Buffer.from('café', 'utf16le')
+      const wide = Buffer.from('Zoë', 'utf16le')
       fails(() => read(wide, { textEncoding }, mode, plain()), 'AUTH_FAILED', /is UTF-16/)
     }
   })

@@ -38,8 +38,11 @@ export function looksLikeUtf8(bytes: Uint8Array): boolean {
 /** The alphabets from Latin to Arabic have a high byte below this, where UTF-8 has only controls. */
 const ALPHABETS_END = 9
 
-/** Whether the bytes are UTF-16LE text, which is often valid UTF-8 too, with a NUL after each letter. */
-export function looksLikeUtf16(bytes: Uint8Array): boolean {
+/**
+ * Whether the bytes are UTF-16LE text, which is often valid UTF-8 too, with a NUL after each letter.
+ * `isLenient` is for a caller whose encoding would take nearly any bytes.
+ */
+export function looksLikeUtf16(bytes: Uint8Array, isLenient = false): boolean {
   const hasMark = bytes[0] === 0xff && bytes[1] === 0xfe
   const units = (bytes.length >> 1) - Number(hasMark)
   const highest = units > 2 ? ALPHABETS_END : 1
@@ -49,15 +52,28 @@ export function looksLikeUtf16(bytes: Uint8Array): boolean {
   if (units === 0 || alphabetic < units * 0.75) return false
   const text = fromUtf16(bytes)
   // A few bytes of garbage can look so too. If they are not UTF-8, they are refused anyway.
-  const isTelling = hasMark || units >= 4 || fromUtf8(bytes) !== undefined
+  const isTelling = isLenient || hasMark || units >= 4 || fromUtf8(bytes) !== undefined
   return isTelling && text !== undefined && !hasControls(text)
 }
 
-/** The same for UTF-16BE, which Java's `UTF-16` and MySQL's `utf16` are. */
-export function looksLikeUtf16Be(bytes: Uint8Array): boolean {
-  if (bytes.length % 2 === 1 || !bytes.some((byte) => byte < ALPHABETS_END)) return false
+/** Two characters or more, in either byte order, and all below U+10000. */
+function looksLikeUtf32(bytes: Uint8Array): boolean {
+  const hasZerosAt = (high: number): boolean => {
+    for (let i = 0; i < bytes.length; i += 4) {
+      const [a, b] = [i + high, i + 2 - high]
+      if (bytes[a] || bytes[a + 1] || !(bytes[b] || bytes[b + 1])) return false
+    }
+    return true
+  }
+  return bytes.length >= 8 && bytes.length % 4 === 0 && (hasZerosAt(0) || hasZerosAt(2))
+}
+
+/** The form of Unicode that the bytes seem to have, if it is one that no `textEncoding` reads. */
+export function otherUnicodeOf(bytes: Uint8Array, isLenient: boolean): string | undefined {
+  if (bytes.length % 2 === 1 || !bytes.some((byte) => byte < ALPHABETS_END)) return undefined
+  if (looksLikeUtf32(bytes)) return 'UTF-32'
   const swapped = Uint8Array.from(bytes, (_, i) => bytes[i ^ 1] as number)
-  const answer = looksLikeUtf16(swapped) && !looksLikeUtf16(bytes)
+  const isBigEndian = looksLikeUtf16(swapped, isLenient) && !looksLikeUtf16(bytes, isLenient)
   swapped.fill(0)
-  return answer
+  return isBigEndian ? 'UTF-16BE' : undefined
 }

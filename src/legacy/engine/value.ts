@@ -9,7 +9,7 @@ import {
   hasControls,
   looksLikeUtf8,
   looksLikeUtf16,
-  looksLikeUtf16Be,
+  otherUnicodeOf,
   type TextEncoding,
 } from './charsets.js'
 import type { Value } from './claims.js'
@@ -56,11 +56,11 @@ const IS_UTF16 = {
 const IS_UTF8 =
   "is UTF-8, which textEncoding would garble. For a column with both, set plaintext: 'bytes' and decode in a parse function"
 
-const IS_UTF16_BE = "is UTF-16BE text. Set plaintext: 'bytes', and decode it in a parse function"
+const DECODE_IT = "Set plaintext: 'bytes', and decode it in a parse function"
 
 /** Nearly any bytes are UTF-16LE, and other text that is read so turns mostly into Chinese. */
 function rivalOfUtf16(bytes: Uint8Array): string | undefined {
-  const rival = looksLikeUtf16Be(bytes) ? 'UTF-16BE' : printableText(bytes) && 'UTF-8'
+  const rival = otherUnicodeOf(bytes, true) ?? (printableText(bytes) && 'UTF-8')
   return (
     rival &&
     `seems to be ${rival}, which textEncoding would garble. If it really is UTF-16LE, give a validate function that accepts it`
@@ -86,8 +86,8 @@ function decode(content: Plain | string, origin: Origin, options: SharedOptions)
   const units = lostHalf ? concat(content.bytes, new Uint8Array(1)) : content.bytes
   const isOneByte = textEncoding === 'latin1' || textEncoding === 'windows-1252'
   const mayBeWide = isOneByte || (!textEncoding && !content.charset)
-  const isUtf16 = mayBeWide && looksLikeUtf16(units)
-  const isBigEndian = mayBeWide && looksLikeUtf16Be(units)
+  const isUtf16 = mayBeWide && looksLikeUtf16(units, isOneByte)
+  const other = mayBeWide && otherUnicodeOf(units, isOneByte)
   const rival = textEncoding === 'utf-16le' && !validate ? rivalOfUtf16(units) : undefined
   const text = decodeCharset(encoding === 'utf-16le' ? units : content.bytes, encoding)
   if (lostHalf) units.fill(0)
@@ -95,7 +95,7 @@ function decode(content: Plain | string, origin: Origin, options: SharedOptions)
   // A little garbage can look like either, and `validate` is there so that the right key still wins.
   const isCertain = !(origin.mayBeGarbage && validate && units.length < CONVINCING_LENGTH)
   if (isUtf16) return new Refusal('is UTF-16 text', { isCertain, advice: IS_UTF16 })
-  if (isBigEndian) return new Refusal(IS_UTF16_BE, { isCertain })
+  if (other) return new Refusal(`is ${other} text. ${DECODE_IT}`, { isCertain })
   if (rival) return new Refusal(rival, { isCertain })
   if (isOneByte && looksLikeUtf8(content.bytes)) return new Refusal(IS_UTF8, { isCertain })
   if (hasOtherPadding(content, encoding)) return new Refusal('has PKCS#7 padding, not zeros')
