@@ -1,7 +1,7 @@
 import { createCipheriv, createHmac } from 'node:crypto'
 import { deflateRawSync } from 'node:zlib'
 import { describe, expect, it } from 'vitest'
-import { legacyReader } from '../../src/legacy/index.js'
+import { identify, legacyReader } from '../../src/legacy/index.js'
 import { bytesOf, fails, pattern } from '../support/helpers.js'
 import { LEGACY_VECTORS, readerOf, ringOf } from '../support/legacy.js'
 import {
@@ -204,12 +204,17 @@ describe('tink-aead', () => {
     [2, 'sha384', 48],
     [4, 'sha512', 64],
     [5, 'sha224', 16],
-  ])('reads AES-CTR with a short IV and hash %i', (hash, digest, tagSize) => {
+  ])('reads AES-CTR with a short IV and hash %i', async (hash, digest, tagSize) => {
     const iv = pattern(12)
     const ciphertext = createCipheriv('aes-256-ctr', secret, join(iv, [0, 0, 0, 0])).update(text)
     const mac = createHmac(digest, pattern(20)).update(join(iv, ciphertext, Buffer.alloc(8)))
     const value = join(blob.subarray(0, 5), iv, ciphertext, mac.digest().subarray(0, tagSize))
-    expect(read(value, { secret: tinkKeyset(ctrHmac(hash, tagSize)) })).toBe(text)
+    const keyset = tinkKeyset(ctrHmac(hash, tagSize))
+    expect(read(value, { secret: keyset })).toBe(text)
+    // The MAC has a key of its own, and so is no proof of the AES key.
+    expect(await identify([value], keyset)).toMatchObject([
+      { confidence: 'plausible', warnings: [] },
+    ])
   })
 
   it('uses no key that is disabled, and says when the keyset lacks one', () => {

@@ -37,7 +37,10 @@ const ALGORITHMS: Record<Algorithm, Construction> = {
 
 const algorithm: Option<Algorithm> = (given, name) => {
   if ((given as string) !== 'hybrid') return choice('aes-gcm', 'xsalsa20', 'xchacha20')(given, name)
-  throw new EversealError('UNSUPPORTED', `${name} cannot be 'hybrid', which uses public keys.`)
+  throw new EversealError(
+    'UNSUPPORTED',
+    `${name} cannot be 'hybrid', which uses public keys. Use functionReader.`,
+  )
 }
 
 const padding: Option<boolean | number, number | false> = (given, name) => {
@@ -96,7 +99,9 @@ export const lockbox = format({
   read(secret, options) {
     const { algorithm, associated_data } = options
     if (algorithm === 'xsalsa20' && associated_data !== undefined)
-      throw invalidArgument("The algorithm 'xsalsa20' cannot check associated_data.")
+      throw invalidArgument(
+        "The algorithm 'xsalsa20' cannot check associated_data. Leave that option out.",
+      )
     const { cipher, layout } = ALGORITHMS[algorithm]
     const scheme: Scheme = {
       cipher: knownCipher(cipher),

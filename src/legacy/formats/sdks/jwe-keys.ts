@@ -81,7 +81,10 @@ export function secretBytes({ bytes }: LegacySecret): Uint8Array {
   if (Array.isArray(jwk?.keys))
     throw invalidArgument('jwe.secret is a set of JWKs. List a reader for each of its keys.')
   if (text?.startsWith('-----BEGIN ') || (jwk?.kty !== undefined && jwk.kty !== 'oct'))
-    throw new EversealError('UNSUPPORTED', 'jwe.secret must be a shared key, not half of a pair.')
+    throw new EversealError(
+      'UNSUPPORTED',
+      'jwe.secret must be a shared key, not half of a pair. For RSA or ECDH, use functionReader.',
+    )
   if (jwk?.kty === undefined) return bytes
   const key = decodeText(jwk.k, 'base64url')
   if (key?.length) return key

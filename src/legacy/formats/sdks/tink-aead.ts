@@ -27,6 +27,8 @@ interface Key {
   readonly prefix: Uint8Array
   /** Undefined if the key is not enabled. */
   readonly opener: Opener | undefined
+  /** Its MAC has a key of its own, and so verifies even if the keyset's AES key is damaged. */
+  readonly hasOwnMacKey?: boolean
 }
 
 /** By Tink's numbers, which start at one. */
@@ -85,14 +87,18 @@ function toKey({ prefix, isEnabled, typeUrl, value }: KeysetEntry): Key {
   if (!isEnabled) return { prefix, opener: undefined }
   const read = KEY_TYPES.get(typeUrl)
   const isKnown = read !== undefined && messageOf(value).uint(1) === 0
-  return { prefix, opener: isKnown ? read(messageOf(value)) : ofOtherType }
+  const opener = isKnown ? read(messageOf(value)) : ofOtherType
+  return { prefix, opener, hasOwnMacKey: read === aesCtrHmac }
 }
 
 /** Those with a prefix come first, as Tink tries them. */
 function readKeys(secret: Uint8Array): Key[] {
   const keys = readKeyset(secret).map(toKey)
   const enabled = keys.filter(({ opener }) => opener !== undefined)
-  if (enabled.length === 0) throw invalidArgument('tink-aead.secret has no enabled key.')
+  if (enabled.length === 0)
+    throw invalidArgument(
+      'tink-aead.secret has no enabled key. Enable the keys that wrote the data.',
+    )
   const others = enabled.filter(({ opener }) => opener === ofOtherType)
   // Without a prefix, what such a key wrote could not be told from damage.
   if (others.length === enabled.length || others.some(({ prefix }) => prefix.length === 0))
@@ -118,7 +124,7 @@ export const tinkAead = format({
   options: OPTIONS,
   read(secret, { associatedData }) {
     const keys = secret === NO_SECRET ? [] : readKeys(secret.bytes)
-    return cellReading({
+    const reading = cellReading({
       parts: { associatedData },
       isMarked(cell) {
         const start = leadingBytes(cell) ?? NO_BYTES
@@ -127,5 +133,6 @@ export const tinkAead = format({
       parse: (cell, parts) =>
         withAad(parts.associatedData, (aad) => parse(cell.bytes('bytes') ?? NO_BYTES, keys, aad)),
     })
+    return { ...reading, caveat: keys.some((key) => key.hasOwnMacKey) ? 'key unproven' : undefined }
   },
 })
