@@ -70,7 +70,7 @@ export const data: Option<string | Uint8Array, Uint8Array> = (given, name) => {
   throw invalidArgument(`${name} must be a string or a Uint8Array.`)
 }
 
-export const digest: Option<string, Digest> = readDigest
+export const digest: Option<string, Digest> = (given, name) => readDigest(text(given, name), name)
 
 export const cipher: Option<string, ForeignCipher> = (given, name) => {
   const wanted = text(given, name)

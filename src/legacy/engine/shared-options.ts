@@ -2,7 +2,7 @@
 import { readCallback } from '../../arguments.js'
 import { advised, invalidArgument } from '../../errors.js'
 import { TEXT_ENCODINGS, type TextEncoding } from './charsets.js'
-import { type Checked, choice, flag, type Option, optional } from './options.js'
+import { type Checked, choice, flag, type Option, optional, text } from './options.js'
 
 // biome-ignore lint/suspicious/noExplicitAny: the reader's other options decide what the value is
 type Unchecked = any
@@ -44,7 +44,7 @@ export interface CommonReaderOptions {
 }
 
 const textEncoding: Option<string, TextEncoding> = (given, name) => {
-  const spelt = String(given)
+  const spelt = text(given, name)
     .toLowerCase()
     .replace(/^utf-?/, 'utf-')
   return choice(...TEXT_ENCODINGS)(spelt as TextEncoding, name)
