@@ -1,3 +1,4 @@
+import { hashSync } from 'bcryptjs'
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest'
 import { hashPassword, verifyPassword, verifyPasswordSync } from '../../src/auth/index.js'
 import { fails, readVectors, rejects } from '../support/helpers.js'
@@ -153,3 +154,13 @@ it.each([
     name,
   ),
 )
+
+it('does not normalise a password for a writer that never did', () => {
+  const hash = hashSync('caf\u00e9', 4)
+  expect([isValid('caf\u00e9', hash), isValid('cafe\u0301', hash)]).toEqual([true, false])
+})
+
+it('refuses text that is longer than any hash, before it is parsed', () => {
+  const hash = hashOf('pbkdf2_sha256').replace(/\$\d+\$/, `$&${'s'.repeat(2048)}`)
+  fails(() => isValid('x', hash), 'MALFORMED', /longer than any hash/)
+})

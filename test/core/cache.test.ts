@@ -12,6 +12,7 @@ import {
   inspect,
 } from '../../src/index.js'
 import { ExpiringLru } from '../../src/kdf/expiring-lru.js'
+import { KeyFinder } from '../../src/keyring/keys/finder.js'
 import { platform } from '../../src/platform/index.js'
 import { createEncryptStream } from '../../src/stream/node.js'
 import { CHEAP, fails, keyringFor, PASSWORD, rejects } from '../support/helpers.js'
@@ -309,4 +310,44 @@ describe('the one-call functions', () => {
     clearCache()
     expect(decryptSync(await pending, PASSWORD)).toBe('x')
   })
+})
+
+describe('a header that has been seen before', () => {
+  const keys = [generateKey()]
+  function warmedBy(stored, options = {}) {
+    const keyring = createKeyring({ keys, ...options })
+    for (let i = 0; i < 3; i++) keyring.decryptSync(stored)
+    return keyring
+  }
+
+  it('still comes with its metadata', () => {
+    const stored = createKeyring({ keys }).encryptSync('x', { metadata: { owner: 'ann' } })
+    expect(warmedBy(stored).openSync(stored).metadata).toEqual({ owner: 'ann' })
+  })
+
+  it('is refused in the same words, wherever its envelope is cut', () => {
+    const stored = createKeyring({ keys }).encryptSync('x', { output: 'bytes' })
+    for (let length = 0; length < stored.length; length++) {
+      const [warm, cold] = [warmedBy(stored), createKeyring({ keys })].map(
+        (keyring) => fails(() => keyring.decryptSync(stored.subarray(0, length))).message,
+      )
+      expect(warm).toBe(cold)
+    }
+  })
+
+  it('is forgotten after 4,096 others', () => {
+    const [first, ...others] = times(4200, () => createKeyring({ keys }).encryptSync('x'))
+    const keyring = warmedBy(first, { cache: { max: 5000 } })
+    for (const stored of [...others, ...others]) keyring.decryptSync(stored)
+    const find = vi.spyOn(KeyFinder.prototype, 'find')
+    for (const stored of [others.at(-1), first]) keyring.decryptSync(stored)
+    expect(find).toHaveBeenCalledOnce()
+  })
+})
+
+it('drops an entry when it is replaced, and not its replacement later', () => {
+  const onDrop = vi.fn()
+  const cache = new ExpiringLru({ max: 2, ttlMs: 60_000 }, { renewOnUse: true, onDrop })
+  for (const [name, value] of ['a1', 'a2', 'b3']) cache.set(name, value)
+  expect([cache.get('a'), onDrop.mock.calls]).toEqual(['2', [['1']]])
 })

@@ -1,9 +1,11 @@
 // AES-SIV as it is composed here, and HKDF as libsodium is called, against their RFCs and other libraries.
 import { createHash, hkdfSync } from 'node:crypto'
 import { aessiv } from '@noble/ciphers/aes.js'
+import { xsalsa20poly1305 } from '@noble/ciphers/salsa.js'
 import fc from 'fast-check'
 import { describe, expect, it, vi } from 'vitest'
 import { shortHkdf, shortSha256 } from '../../src/platform/node/engine.js'
+import { decipherNacl } from '../../src/platform/node/nacl.js'
 import { opensslSiv } from '../../src/platform/node/siv.js'
 import { bytesOf, expectBytes, pattern, SEED } from '../support/helpers.js'
 
@@ -106,6 +108,22 @@ describe('AES-SIV', () => {
     fc.assert(property, { seed: SEED, numRuns: 500 })
   })
 
+  it.each([5, 40, 300])(
+    'wipes the blocks that it made of %i bytes of plaintext',
+    async (length) => {
+      const { Cipheriv } = await import('node:crypto')
+      const key = pattern(64)
+      seal(key, NONE, NONE)
+      const spy = vi.spyOn(Cipheriv.prototype, 'update')
+      const sealed = seal(key, pattern(20), pattern(length))
+      const inputs = spy.mock.calls
+        .map(([data]) => data)
+        .filter((data) => data.buffer !== sealed.buffer)
+      spy.mockRestore()
+      expect(new Set(inputs.map((data) => data.some(Boolean)))).toEqual(new Set([false]))
+    },
+  )
+
   it('is still right after a call that failed halfway', async () => {
     const { Cipheriv } = await import('node:crypto')
     const [key, aad, plain] = [64, 20, 40].map(pattern)
@@ -119,4 +137,14 @@ describe('AES-SIV', () => {
     spy.mockRestore()
     expectBytes(seal(key, aad, plain), expected)
   })
+})
+
+it('opens nothing with XSalsa20-Poly1305 if there is associated data, which it cannot check', () => {
+  const [key, iv, plain] = [32, 24, 5].map(pattern)
+  const sealed = xsalsa20poly1305(key, iv).encrypt(plain)
+  const input = { key, iv, tag: sealed.subarray(0, 16), ciphertext: sealed.subarray(16) }
+  const opened = [NONE, pattern(1)].map((aad) =>
+    decipherNacl('xsalsa20-poly1305', { ...input, aad }),
+  )
+  expect(opened).toEqual([plain, undefined])
 })

@@ -3,7 +3,13 @@ import { expect, it } from 'vitest'
 import { sign, verifySignature } from '../../src/auth/index.js'
 import { createBlindIndex } from '../../src/db/fields/blind-index.js'
 import { createField } from '../../src/db/fields/field.js'
-import { createKeyring, encryptSync, generateKey, inspect } from '../../src/index.js'
+import {
+  createKeyring,
+  encryptSync,
+  generateKey,
+  generateKeyPair,
+  inspect,
+} from '../../src/index.js'
 import { doorOf } from '../../src/keyring/door.js'
 import { DEFAULT_LIMITS } from '../../src/limits.js'
 import { runSync } from '../../src/task.js'
@@ -68,4 +74,44 @@ it('gives contents that later calls leave alone', () => {
     keyId: 'second',
   })
   expect(inspect(resealed).size).toBe(inspect(stored).size + 1)
+})
+
+it('keeps no data key of the secrets that it replaces', () => {
+  const keyring = createKeyring({ keys: [first] })
+  keyring.decryptSync(keyring.encryptSync('x'))
+  doorOf(keyring).replaceKeys([second])
+  expect(keyring.stats().epochs).toBe(0)
+})
+
+it('takes no new secrets once it is destroyed, and makes no MAC with a wiped one', () => {
+  const keyring = createKeyring({ keys: [first] })
+  const door = doorOf(keyring)
+  const [key] = door.macKeys('sign', '')
+  keyring.destroy()
+  fails(() => door.replaceKeys([second]), 'INVALID_ARGUMENT', /destroyed/)
+  fails(() => key.mac(Uint8Array.of(1)), 'INVALID_ARGUMENT', /destroyed/)
+})
+
+it('has a MAC key for each purpose and scope', () => {
+  const door = doorOf(createKeyring({ keys: [first] }))
+  const macs = ['sign', 'index'].flatMap((purpose) =>
+    ['', 'a'].map((scope) => door.macKeys(purpose, scope)[0].mac(Uint8Array.of(1)).join()),
+  )
+  expect(new Set(macs).size).toBe(4)
+})
+
+it('vouches for the writer of an envelope, unless a public key was enough', () => {
+  const keys = [first, generateKeyPair().privateKey]
+  const door = doorOf(createKeyring({ keys, accept: [5, 7] }))
+  const checked = keys.map((key) => runSync(door.checkKey(encryptSync('x', key))))
+  expect(checked.map(({ isAuthenticated }) => isAuthenticated)).toEqual([true, false])
+})
+
+it('opens no stream whose metadata is malformed', () => {
+  const door = doorOf(createKeyring({ keys: [first] }))
+  const head = Buffer.alloc(200)
+  head.set(runSync(door.beginStream({ metadata: { owner: 'ann' } })).preamble)
+  head[head.indexOf('ann')] = 0xff
+  const call = { context: [], limits: DEFAULT_LIMITS }
+  fails(() => runSync(door.openStream(head, call)), 'MALFORMED', /UTF-8/)
 })

@@ -11,6 +11,8 @@ import {
   encryptSync,
   generateKey,
 } from '../../src/index.js'
+import { doorOf } from '../../src/keyring/door.js'
+import { COMBINE } from '../../src/keyring/legacy-hook.js'
 import { platform } from '../../src/platform/index.js'
 import { bytesOf, CHEAP, fails, keyringFor, PASSWORD, rejects } from '../support/helpers.js'
 import { readerOf, typical } from '../support/legacy.js'
@@ -124,6 +126,15 @@ describe('input is captured at the call', () => {
     keyringFor(5).encryptSync('other work in the meantime'.repeat(9))
     expect(await pending[0]).toBe('x')
     expect(keyring.decryptSync(await pending[1], { context: 'c' })).toBe('x')
+  })
+
+  it('for the legacy readers, which may get it after a wait', async () => {
+    const stored = encryptSync('x', 'another password', { cost: CHEAP.scrypt, output: 'bytes' })
+    const [before, claim] = [stored.slice(), vi.fn()]
+    const pending = keyringFor(2, { legacy: [{ [COMBINE]: () => claim }] }).decrypt(stored)
+    stored.fill(0)
+    await rejects(pending, 'WRONG_KEY')
+    expect(claim.mock.calls).toEqual([[before]])
   })
 })
 
@@ -242,4 +253,27 @@ it('refuses bytes that a later getter resizes', () => {
     },
   }
   fails(() => keyringFor(5).encryptSync(value), 'INVALID_ARGUMENT', /resized/)
+})
+
+describe('wipes its copy of a password', () => {
+  function watchPassword() {
+    const spy = vi.spyOn(platform, 'scrypt')
+    onTestFinished(() => spy.mockRestore())
+    return () => spy.mock.calls[0][0].password.some(Boolean)
+  }
+
+  it('when a call without a keyring ends', () => {
+    const isStillThere = watchPassword()
+    encryptSync('x', PASSWORD, { cost: CHEAP.scrypt })
+    expect(isStillThere()).toBe(false)
+  })
+
+  it('on destroy, even if it has been replaced', () => {
+    const [isStillThere, keyring] = [watchPassword(), keyringFor(2)]
+    keyring.encryptSync('x')
+    doorOf(keyring).replaceKeys(['another password'])
+    expect(isStillThere()).toBe(true)
+    keyring.destroy()
+    expect(isStillThere()).toBe(false)
+  })
 })

@@ -43,6 +43,10 @@ describe('the text form', () => {
       'a character whose low byte is right',
       text.slice(0, 50) + String.fromCharCode(256 + text.charCodeAt(50)) + text.slice(51),
     ],
+    [
+      'a hex digit whose low byte is right',
+      hex.slice(0, -1) + String.fromCharCode(256 + hex.charCodeAt(hex.length - 1)),
+    ],
     ['too little padding', `${text}=`],
     ['too much padding', `${text}===`],
     ['text after the padding', `${text}==AAAA`],

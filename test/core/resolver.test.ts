@@ -152,3 +152,10 @@ it('lets a withdrawn key expire, however much it is used', async () => {
   await rejects(keyring.decrypt(stored), 'UNKNOWN_KEY')
   now.mockRestore()
 })
+
+it('never tries a password as a key, even one with the same bytes', async () => {
+  const password = 'thirty-two characters, precisely'
+  const underItsBytes = encryptSync('x', { id: 'main', key: Buffer.from(password) })
+  const keyring = createKeyring({ resolveKey: () => password })
+  await rejects(keyring.decrypt(underItsBytes), 'UNKNOWN_KEY', /gave a password/)
+})
