@@ -61,7 +61,7 @@ describe('a declaration', () => {
   it.each([
     [{ bindrow: true }, /"t.c".*unknown property "bindrow"/],
     [{ type: 'string' }, /type must be one of/],
-    [{ type: 'json', deterministic: true }, /no single spelling/],
+    [{ type: 'json', deterministic: true }, /Equal JSON values/],
     [{ deterministic: true, bindRow: true }, /neither bindRow/],
     [{ indexes: { c: {} } }, /declared twice/],
     [{ type: 'bytes', indexes: { i: { normalize: 'trim' } } }, /takes no normalize/],
@@ -71,7 +71,7 @@ describe('a declaration', () => {
     [{ paths: ['a[0].b'] }, /paths\[0\]/],
     [{ paths: ['$.a'] }, /paths\[0\]/],
     [{ paths: ['a..b'] }, /paths\[0\]/],
-    [{ paths: ['a.*', 'a.b.c'] }, /leaf of another/],
+    [{ paths: ['a.*', 'a.b.c'] }, /inside another/],
     [{ paths: ['a'], indexes: { i: {} } }, /takes no indexes/],
     [true, /plain object/],
   ])(
@@ -231,6 +231,7 @@ describe('a document', () => {
     [JSON.stringify(document), /not JSON text/],
     [{ smtp: JSON.stringify(document.smtp) }, /JSON text/],
     [{ smtp: [document.smtp] }, /array/],
+    [{ 'smtp.password': 'private' }, /spells a path/],
     [
       {
         smtp: new (class {

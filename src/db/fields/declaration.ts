@@ -84,7 +84,9 @@ function checkRoles(table: string, columns: readonly DeclaredColumn[]): void {
 function readParts(given: unknown): PartColumns {
   const parts = given === undefined ? [] : entriesOf(given, 'parts', 'a part')
   if (parts.some(([name]) => name === 'value'))
-    throw invalidArgument('No part can be named "value", as that is the column\'s own cell.')
+    throw invalidArgument(
+      'No part can be named "value", as that name stands for the encrypted column itself.',
+    )
   return new Map(parts.map(([name, column]) => [name, readName(column, `parts.${name}`)]))
 }
 
@@ -102,7 +104,7 @@ function readColumn(door: Door, table: string, name: string, options: unknown): 
   const typeName = given.type === undefined ? undefined : readChoice(given.type, 'type', typeNames)
   if (typeName === 'json' && (given.deterministic || given.indexes))
     throw invalidArgument(
-      'JSON has no single spelling, so it can be neither deterministic nor indexed.',
+      'Equal JSON values can be written in different ways, so they can be neither deterministic nor indexed. Keep what you search by in a column of its own.',
     )
   const type = typeName ? VALUE_TYPES[typeName] : paths ? LEAF : UNDECLARED
   const sealer = new Sealer(door.withReaders(given.legacy, 'legacy'), label, given, type)

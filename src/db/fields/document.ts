@@ -66,7 +66,7 @@ function copyAlong(node: unknown, place: Place, slots: Slot[]): unknown {
   if (Array.isArray(node)) place.checkArray()
   else if (!isRecord(node) || typeof node.toJSON === 'function')
     throw invalidArgument(
-      'The document has a class instance where a path leads on. Use a plain object.',
+      'The document has a class instance where a path expects a plain object. Convert it first.',
     )
 
   const parent = (Array.isArray(node) ? [...node] : { ...node }) as Document

@@ -25,10 +25,13 @@ export class Place {
     return this.#rest.some((path) => path.length === 0)
   }
 
-  /** Undefined where no path leads. */
+  /** Undefined where no path leads. It throws for a name such as `'smtp.password'`, which spells one. */
   child(name: string): Place | undefined {
     const rest = this.#rest.filter(([first]) => first === name || first === '*')
-    if (rest.length === 0) return undefined
+    if (rest.length === 0) {
+      this.#checkDotted(name)
+      return undefined
+    }
     const escaped = name.replaceAll('~', '~0').replaceAll('/', '~1')
     return new Place(
       rest.map((path) => path.slice(1)),
@@ -37,6 +40,16 @@ export class Place {
   }
 
   // A path that misses by accident would leave its secret in the clear, so the likely accidents are refused.
+
+  #checkDotted(name: string): void {
+    const names = name.split('.')
+    const spells = (path: Path): boolean =>
+      path.length === names.length && path.every((one, i) => one === '*' || one === names[i])
+    if (!this.#rest.some(spells)) return
+    throw invalidArgument(
+      'The document has one property whose name, with its dots, spells a path. A dot in a path always leads into an object, so nest the value.',
+    )
+  }
 
   checkArray(): void {
     if (this.#rest.every(([first]) => /^(\*|\d+)$/.test(first as string))) return
@@ -47,7 +60,9 @@ export class Place {
 
   checkString(text: string): void {
     if (!/^\s*[[{]/.test(text) || parseJson(text) === undefined) return
-    throw invalidArgument('The document has JSON text where a path leads on. Parse it first.')
+    throw invalidArgument(
+      'The document has JSON text where a path expects an object or an array. Parse it first.',
+    )
   }
 }
 
@@ -68,6 +83,8 @@ export function readPaths(given: unknown, argument: string): Place {
     outer.length < inner.length &&
     outer.every((name, i) => name === inner[i] || [name, inner[i]].includes('*'))
   if (paths.some((outer) => paths.some((inner) => leadsInto(outer, inner))))
-    throw invalidArgument(`${argument} has a path that leads into the leaf of another. Keep one.`)
+    throw invalidArgument(
+      `${argument} has one path inside another, such as 'a.b' and 'a'. Keep only one of them.`,
+    )
   return new Place(paths)
 }
