@@ -23,6 +23,12 @@ export function indexesOf(field: AnyField): [string, BlindIndex<Output, unknown>
   return Object.entries(field.indexes ?? {})
 }
 
+/** Two fields write the same things to a column, and to its indexes, only if these are equal. */
+export function signatureOf(field: AnyField): string {
+  const indexes = indexesOf(field).map(([name, { label }]) => [name, label])
+  return JSON.stringify([field.label, field.deterministic, field.paths, indexes])
+}
+
 export function isField(value: unknown): value is AnyField {
   return typeof (value as Partial<Field> | undefined)?.encryptSync === 'function'
 }

@@ -1,8 +1,8 @@
-// Which questions about an encrypted column have a right answer, for every adapter.
+// How every adapter searches an encrypted column for equal values.
 import { type BlindIndex, FULL_TOKEN_LENGTH } from '../db/fields/blind-index.js'
 import { BLIND_SPOT } from '../db/fields/field.js'
 import type { Output, Stored } from '../envelope/index.js'
-import { type EversealError, invalidArgument } from '../errors.js'
+import { invalidArgument } from '../errors.js'
 import { type AnyField, forDriver, indexesOf, isDocument } from './codec.js'
 
 /** How to find the rows that have one of some values. */
@@ -11,34 +11,6 @@ export interface Search {
   readonly index: string | undefined
   /** Under every key. The caller deals with NULL. */
   tokens(values: readonly unknown[]): Stored[]
-}
-
-const REMEDIES = {
-  'LIKE or another pattern': 'Add a blind index on the part that you search by.',
-  'a range': 'Keep a coarse copy in a plain column, or filter the rows after reading them.',
-  ordering: 'Sort the rows after reading them.',
-  'grouping or DISTINCT': 'Group the rows after reading them.',
-  'an aggregate': 'Read the values, and work it out from those.',
-  'an SQL expression': 'Read the value, change it, and write it back.',
-  'a comparison with another column': 'Read both, and compare their values.',
-  'the key of an upsert': 'Find the row first, and use its primary key.',
-  'a primary or foreign key': 'Leave keys unencrypted, since a rotation changes the stored value.',
-  'a default in the schema': 'Have the application supply the value, so that it is encrypted.',
-  'a placeholder': 'Pass the value itself.',
-} as const
-
-export type Use = keyof typeof REMEDIES
-
-/** `column` names it as the application does. */
-export function refusal(column: string, use: Use): EversealError {
-  return invalidArgument(
-    `The column ${column} is encrypted, so it cannot be used for ${use}. ${REMEDIES[use]}`,
-  )
-}
-
-/** For internals of an ORM that are not where they were. */
-export function unsupportedVersion(orm: string, versions: string): EversealError {
-  return invalidArgument(`This version of ${orm} is not supported. Use ${versions}.`)
 }
 
 /** A named normaliser says which spellings are the same value. A function may keep only a part of it. */

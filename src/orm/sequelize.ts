@@ -9,7 +9,7 @@ import { Names } from './sequelize/names.js'
 /**
  * Encrypts some columns of a Sequelize model, and returns the model. `columns` holds their fields,
  * by their names in the database. A query on one then gives the answer that it would on plaintext,
- * or fails with INVALID_ARGUMENT before it is sent. SQL that you write as text is not checked.
+ * or fails with INVALID_ARGUMENT before it is sent. `sequelize.query` is not checked.
  *
  * @throws INVALID_ARGUMENT for a column that the model lacks, or defines in a way that cannot work.
  * @example
@@ -23,6 +23,9 @@ export function protect<M extends ModelStatic<Model>>(
   declareColumns(defined, columns)
   guardStatements(defined)
   const clauses = new Clauses(new Names(defined))
-  for (const { fields } of defined._indexes) clauses.checkExpression(fields)
+  for (const { fields, where } of defined._indexes) {
+    clauses.checkExpression(fields)
+    clauses.checkFilter(where, 'an SQL expression')
+  }
   return model
 }

@@ -403,6 +403,96 @@ describe.each(DATABASES)('protected Drizzle on $name', (target) => {
         expect(select(value)).not.toThrow()
     })
 
+    test('refuses SQL that names an encrypted column as text', () => {
+      const db = open()
+      const all = () => db.select().from(users)
+      const other = kit.alias(users, 'other')
+      const mails = db.select({ email: users.email }).from(users).as('mails')
+      const renamed = sql`${users.email}`.mapWith(users.email).as('mail')
+      const name = sql.identifier('email')
+      const raw = (query) => ({ toSQL: () => db.dialect.sqlToQuery(query) })
+      for (const query of [
+        () => all().where(sql`email = ${SECRET}`),
+        () => all().where(sql`${users}.email = ${SECRET}`),
+        () => all().where(sql`lower(${name}) = ${SECRET}`),
+        () => all().orderBy(kit.desc(name)),
+        () => all().orderBy(sql.raw('EMAIL')),
+        () => all().unionAll(all()).orderBy(sql`email`),
+        () => db.select({ id: other.id }).from(other).where(sql`other.email like 'a%'`),
+        () => db.select({ renamed }).from(users).orderBy(sql`mail`),
+        () => db.select({ n: sql`max(email)` }).from(users),
+        () => db.select({ rows: sql`json_agg(mails)` }).from(mails),
+        () => db.select({ id: users.id, email: users.email }).from(users).groupBy(sql`1, 2`),
+        () =>
+          all().where(kit.exists(db.select({ id: other.id }).from(other).where(sql`email > ''`))),
+        () => db.update(users).set({ note: sql`email` }),
+        () => upsert(db.insert(users).values({ id: 1 }), { note: sql`excluded.email` }),
+        () => raw(sql`select ${users}.* from ${users}`),
+        () => raw(sql`select * from ${users}`),
+        () => raw(sql`select id from ${users} u where u.email = ${SECRET}`),
+        () => raw(sql`update ${users} set email = ${SECRET}`),
+        () => raw(sql`update ${users} set ${name} = ${SECRET}`),
+        () => raw(sql`insert into ${users} (id, email) values (1, ${SECRET})`),
+      ])
+        expect(() => query().toSQL(), String(query)).toThrow(refusal(/users.email is encrypted/))
+      expect(() => all().groupBy(sql`phone_index`).toSQL()).toThrow(refusal(/phone_index is a/))
+
+      for (const query of [
+        () => all().where(sql`email is null or note = 'email' /* ssn */`),
+        () => all().where(sql`phone_index in ${['token']}`),
+        () => all().where(sql`settings->>'host' = 'mail'`),
+        () => all().where(sql`exists (select 1 from invites i where i.email = invites.email)`),
+        () => all().orderBy(sql`1, substr(note, 3, 1)`),
+        () => db.select({ email: sql`count(email)`.as('email') }).from(users),
+        () => raw(sql`select 1 where exists (select ${users}.* from ${users})`),
+        () => raw(sql`select * from posts where author in (select id from ${users})`),
+        () => raw(sql`select email from users`),
+      ])
+        expect(() => query().toSQL(), String(query)).not.toThrow()
+    })
+
+    test("takes none of Drizzle's own words for the name of a column", () => {
+      const words = ['key', 'value', 'values', 'from', 'set', 'order', 'desc', 'default', 'limit']
+      const columns = Object.fromEntries(words.map((word) => [word, encrypted(word, fields.ssn)]))
+      const table = kit.table('key', { id: kit.integer('id').primaryKey(), ...columns })
+      const db = open(withSchema({ table }))
+      const row = { id: 1, key: 'a', value: 'b' }
+      for (const query of [
+        db.select().from(table).orderBy(kit.desc(table.id)).limit(1),
+        db.query.table.findMany({ limit: 1 }),
+        db.update(table).set(row),
+        db.delete(table),
+        upsert(db.insert(table).values(row), row, table.id),
+      ])
+        expect(() => query.toSQL()).not.toThrow()
+      expect(() => db.delete(table).where(sql`value = 'b'`).toSQL()).toThrow(refusal(/key.value/))
+    })
+
+    test('refuses a second object for the table, if it lacks the field', () => {
+      const id = () => kit.integer('id')
+      const unindexed = fieldsUnder([KEYS.new], { phone: {} }).phone
+      for (const columns of [
+        { email: kit.text('email') },
+        { phone: encrypted('phone', unindexed) },
+      ]) {
+        const slim = kit.table('users', { id: id(), ...columns })
+        expect(() => open(withSchema({ users, slim }))).toThrow(refusal(/another table object/))
+        const db = open(withSchema({ users }))
+        expect(() => db.insert(slim).values({ id: 1 }).toSQL()).toThrow(refusal(/same column/))
+      }
+      const slim = kit.table('users', { id: id(), email: encrypted('email', fields.email) })
+      expect(() => open(withSchema({ users, slim }))).not.toThrow()
+    })
+
+    test.runIf(family === 'mysql')('refuses a value that MySQL would cut short', async () => {
+      const narrow = usersOf(kit, target, {
+        ssn: encrypted('ssn', fields.ssn, { type: 'varchar(255)' }),
+      })
+      const insert = async (ssn) => open().insert(narrow).ignore().values({ id: 1, ssn })
+      await expect(insert('1'.repeat(200))).rejects.toThrow(refusal(/users.ssn holds 255 bytes/))
+      await insert('1')
+    })
+
     test.runIf(family === 'postgres')('refreshes a materialized view', () => {
       const view = kit.pgMaterializedView('kept').as((qb) => qb.select().from(users))
       const refresh = () => open().refreshMaterializedView(view)
@@ -414,6 +504,8 @@ describe.each(DATABASES)('protected Drizzle on $name', (target) => {
       const email = encrypted('email', fields.email).unique()
       const table = usersOf(kit, target, { email }, (t) => ({
         some: kit.check('some', sql`${t.ssn} IS NOT NULL or ${kit.isNull(t.born)}`),
+        prefix: kit.index('prefix').on(sql`${t.email}(100)`),
+        host: kit.index('host').on(sql`(${t.settings}->>'host')`),
       }))
       expect(() => open(withSchema({ table }))).not.toThrow()
     })
@@ -440,13 +532,32 @@ describe.each(DATABASES)('protected Drizzle on $name', (target) => {
           /a check/,
           usersOf(kit, target, {}, (t) => ({ set: kit.check('set', sql`${t.ssn} <> ''`) })),
         ],
+        [/a check/, usersOf(kit, target, {}, () => ({ set: kit.check('set', sql`ssn <> ''`) }))],
+        [
+          /users.email.*in the schema/,
+          usersOf(kit, target, {}, (t) => ({
+            one: kit.uniqueIndex('one').on(sql`lower(${t.email})`),
+          })),
+        ],
+        family !== 'mysql' && [
+          /partial index/,
+          usersOf(kit, target, {}, (t) => ({
+            one: kit.uniqueIndex('one').on(t.note).where(sql`${t.email} <> ''`),
+          })),
+        ],
+        family === 'postgres' && [
+          /in the schema/,
+          usersOf(kit, target, {}, (t) => ({
+            own: kit.pgPolicy('own', { using: sql`${t.email} = current_user` }),
+          })),
+        ],
         [/"phone_index"/, usersOf(kit, target, { phoneIndex: kit.text('other') })],
         [
           /Take its default/,
           usersOf(kit, target, { phoneIndex: kit.text('phone_index').default('') }),
         ],
         [
-          /SQL expression/,
+          /generated column/,
           usersOf(kit, target, {
             note: kit.text('note').generatedAlwaysAs(sql`lower(${users.ssn})`),
           }),

@@ -22,6 +22,7 @@ model User {
   notes    Note[]
 
   @@unique([name, phone(sort: Desc)])
+  @@unique([name, byPhone])
   @@map("users")
 }
 
@@ -246,10 +247,15 @@ describe.each(TARGETS)('declared columns in Prisma $version on $name', (target) 
       ...filters.map(([where, message]) => ['findMany', { where }, message]),
       ['findMany', { orderBy: { born: 'asc' } }, /User.born .* ordering/],
       ['groupBy', { by: 'phone' }, /grouping/],
-      ['groupBy', { by: 'byPhone' }, /User.phone .* grouping/],
+      ['groupBy', { by: 'byPhone' }, /User.byPhone .* grouping/],
       ['groupBy', { by: 'name', having: { name: { equals: mail } } }, /another column/],
       ['aggregate', { _min: { born: true } }, /an aggregate/],
       ['upsert', { where: { mail: secret }, create: { id: 1 }, update: {} }, /unique key/],
+      [
+        'upsert',
+        { where: { name_byPhone: { name: 'a', byPhone: 'token' } }, create: { id: 1 }, update: {} },
+        /byPhone is a blind index/,
+      ],
       ['createMany', skipping, /key of an upsert/],
       ['create', { data: { id: 1, born: secret } }, /exact text of a Date/],
       ['create', { data: { id: 1, born: new Date() } }, /String to Prisma/],
@@ -267,17 +273,26 @@ describe.each(TARGETS)('declared columns in Prisma $version on $name', (target) 
     expect(statements).toEqual([])
   })
 
+  test.runIf(target.family === 'mysql')('refuses a value that MySQL would cut short', async () => {
+    const create = prisma.user.create({ data: { id: 1, mail: 'a'.repeat(120) } })
+    await expect(create).rejects.toEqual(refusal(/User.mail holds 191 bytes/))
+  })
+
   test('refuses a declaration that does not fit the schema', () => {
     const cases = [
       [{ User: { email: {} } }, /no model for the table "User"/],
       [{ users: { mail: {} } }, /no field for the column "mail"/],
-      [{ users: { email: { indexes: { lost: {} } } } }, /column "lost", which holds an index/],
+      [{ users: { email: { indexes: { lost: {} } } } }, /User.mail has a blind index in "lost"/],
       [{ users: { email: { indexes: { card: {} } } } }, /User.card must be String/],
       [{ users: { email: { paths: ['a'] } } }, /must be Json/],
       [{ users: { email: { bindRow: true } } }, /bound to its row/],
-      [{ users: { email: { type: 'bytes' } } }, /both type and output/],
+      [{ users: { born: { type: 'bytes' } } }, /both type and output/],
       [{ users: { card: { output: 'bytes' } } }, /both type and output/],
-      [{ users: { email: {} }, 'old.users': { born: {} } }, /Two declared tables/],
+      [
+        { users: { phone_index: { deterministic: true } }, 'old.users': { born: {} } },
+        /Two declared tables/,
+      ],
+      [{ users: { email: {} } }, /User.mail .* duplicates/],
       [{ Country: { motto: {} } }, /a default in the schema/],
       ...['code', 'part'].map((name) => [{ Country: { [name]: {} } }, /primary or foreign/]),
       ...['name', 'within'].map((name) => [{ City: { [name]: {} } }, /primary or foreign/]),

@@ -199,6 +199,13 @@ describe.skipIf(TARGETS.length === 0).each(TARGETS)('on $name', (target) => {
     expect(await User.findAll(counted)).toHaveLength(1)
   })
 
+  test('a literal may name a plain column, and test an encrypted one for NULL', async () => {
+    const posts = "(SELECT count(*) FROM posts WHERE posts.ssn = 'ssn') = 0"
+    const where = literal(`work_email IS NULL AND ${posts}`)
+    const order = literal('substr(name, 1, 2)')
+    expect(await User.findAll({ where, order })).toMatchObject([{ name: 'Bob' }])
+  })
+
   test('equality works in each of its spellings', async () => {
     const { phoneIndex } = await bob.reload()
     expect(await namesWhere({ phone: '(555) 0100!' })).toEqual(['Ada'])
@@ -339,6 +346,17 @@ describe.skipIf(TARGETS.length === 0).each(TARGETS)('on $name', (target) => {
     [/aggregate/, posts({ attributes: [[fn('json_agg', col('User.*')), 'users']] })],
     [/expression/, find({ attributes: [[fn('row_to_json', col('User')), 'user']] })],
     [/aggregate/, () => User.min('born')],
+    [/User.work_email is encrypted/, find({ where: literal("work_email = 'a!'") })],
+    [/User.ssn is encrypted/, find({ order: literal('id, ssn') })],
+    [/User.ssn is encrypted/, find({ attributes: [['ssn', 'code']], order: [literal('code')] })],
+    [/User.ssn is encrypted/, posts({ attributes: [[literal('max(User.ssn)'), 'most']] })],
+    [
+      /User.born is encrypted/,
+      () => Post.count({ where: literal('1 IN (SELECT born FROM users)') }),
+    ],
+    [/User.ssn is encrypted/, set({ name: literal('ssn') })],
+    [/phone_index is a blind/, find({ group: literal('phone_index') })],
+    [/ordering/, find({ attributes: ['ssn'], order: literal('1 DESC') })],
     [/equality/, posts({ where: { '$User.ssn$': ADA.ssn } })],
     [
       /equality/,
@@ -350,7 +368,7 @@ describe.skipIf(TARGETS.length === 0).each(TARGETS)('on $name', (target) => {
     [/expression/, () => User.increment('ssn', { where: {} })],
     [/expression/, set({ name: col('ssn') })],
     [/expression/, set({ ssn: col('name') })],
-    [/blind index of User\.phone/, set({ phoneIndex: 'token' })],
+    [/filled from User\.phone/, set({ phoneIndex: 'token' })],
     [/blind index/, () => Member.bulkCreate([{}], { updateOnDuplicate: ['roleIndex'] })],
     [/upsert/, () => User.upsert(ADA)],
     [/upsert/, () => User.bulkCreate([ADA], { updateOnDuplicate: ['name'] })],
@@ -375,7 +393,7 @@ describe('protect', () => {
     [/a default/, { ssn: { type: TEXT, defaultValue: '' } }, { ssn }],
     [/primary or foreign key/, { ssn: { type: TEXT, primaryKey: true } }, { ssn }],
     [/primary or foreign key/, { ssn: { type: TEXT, references: { model: 'a' } } }, { ssn }],
-    [/cannot be unique/, { ssn: { type: TEXT, unique: true } }, { ssn }],
+    [/duplicates/, { ssn: { type: TEXT, unique: true } }, { ssn }],
     [/use TEXT/, { ssn: DATE }, { ssn }],
     [/use BLOB/, { card: TEXT }, { card: columns.users.card }],
     [/field must come from/, { ssn: TEXT }, columns],
@@ -389,6 +407,24 @@ describe('protect', () => {
     const indexes = [{ name: 'lower_ssn', unique: true, fields: [fn('lower', col('ssn'))] }]
     const User = offline().define('User', { ssn: TEXT }, { indexes })
     expect(() => protect(User, { ssn })).toThrow(refusal(/an SQL expression/))
+  })
+
+  test('refuses a partial index that compares an encrypted column', () => {
+    const indexes = [{ unique: true, fields: ['id'], where: { ssn: { [Op.ne]: '' } } }]
+    const User = offline().define('User', { ssn: TEXT }, { indexes })
+    expect(() => protect(User, { ssn })).toThrow(refusal(/an SQL expression/))
+  })
+
+  test('refuses a second model of the table, if it lacks the field', () => {
+    const { sequelize } = protect(modelOf({ ssn: TEXT }), { ssn })
+    const define = (name, attributes) => sequelize.define(name, attributes, { tableName: 'Users' })
+    const select = (model) => () => model.queryGenerator.selectQuery('Users', {}, model)
+    const Slim = define('Slim', { ssn: TEXT })
+    expect(select(Slim)).toThrow(refusal(/User.ssn is encrypted, but the model Slim/))
+    expect(select(protect(Slim, { ssn }))).not.toThrow()
+    expect(select(define('Bare', {}))).not.toThrow()
+    const other = { ssn: columns.users.work_email }
+    expect(() => protect(define('Wrong', { ssn: TEXT }), other)).toThrow(refusal(/the model Wrong/))
   })
 
   test('refuses an association that is later keyed by an encrypted column', async () => {

@@ -258,6 +258,12 @@ describe.for(SETUPS)('TypeORM $version on $name, protected', (setup) => {
     }
   })
 
+  test.runIf(setup.family === 'mysql')('refuses a value that MySQL would cut short', async () => {
+    const insert = (ssn) => query().insert().values({ id: 3, ssn }).orIgnore().execute()
+    await expect(insert('1'.repeat(60_000))).rejects.toEqual(refusal(/users.ssn holds 65535/))
+    await insert('1')
+  })
+
   test('refuses what ciphertext cannot answer, before it sends anything', async () => {
     const many = (change) => () => change(query()).getRawMany()
     const insert = () => users.createQueryBuilder().insert()
@@ -309,6 +315,9 @@ describe.for(SETUPS)('TypeORM $version on $name, protected', (setup) => {
         /users.phone exactly/,
         () => insert().values({ id: 1 }).orUpdate(['PHONE'], ['id']).execute(),
       ],
+      [/users.ssn.*aggregate/, many((q) => q.select('json_agg(u.*)'))],
+      [/users.ssn.*SQL expression/, many((q) => q.select('row_to_json(u)', 'row'))],
+      [/users.email.*condition/, many((q) => q.where("name = 'O\\'N' AND email = 'a'"))],
       [/users.ssn.*stream/, () => query().stream()],
       [/users.ssn.*SQL expression/, () => users.update(1, { ssn: () => "'x'" })],
       [/users.ssn.*SQL expression/, () => users.update(1, { name: () => 'ssn' })],
@@ -362,8 +371,17 @@ describe.for(VERSIONS)('TypeORM $version', ({ version, orm, encrypted, matches, 
     [/t.a.*default/, { a: column(fields.ssn, { default: 'none' }) }],
     [/t.a.*primary/, { a: column(fields.email, { primary: true, nullable: false }) }],
     [/t.a.*ordering/, { a: column(fields.ssn) }, { orderBy: { a: 'ASC' } }],
-    [/t.a.*cannot be unique/, { a: column(fields.ssn, { unique: true }) }],
+    [/t.a.*duplicates/, { a: column(fields.ssn, { unique: true }) }],
     [/t.a.*such as text/, { a: column(fields.born, { type: 'date' }) }],
+    [/t.a.*such as text/, { a: column(fields.email, { type: 'simple-json' }) }],
+    [/t.a.*such as bytea/, { a: column(fields.card) }],
+    [/t.a.*a check/, { a: column(fields.ssn) }, { checks: [{ expression: `"a" <> ''` }] }],
+    [
+      /t.a.*partial index/,
+      { a: column(fields.ssn) },
+      { indices: [{ columns: ['id'], where: "a = 'x'" }] },
+    ],
+    [/t.a.*generated/, { a: column(fields.ssn), b: { ...text, asExpression: 'lower(a)' } }],
     [/t.a.*phone_index/, { a: column(fields.phone) }],
     [/t.a.*a default/, { a: column(fields.phone), phone_index: { ...text, default: '' } }],
     [/t.a.*same inserts/, { a: column(fields.phone), phone_index: { ...text, update: false } }],
@@ -372,6 +390,27 @@ describe.for(VERSIONS)('TypeORM $version', ({ version, orm, encrypted, matches, 
     [/t.a.*last/, { a: { ...text, transformer: [encrypted(fields.ssn), lowercase] } }],
   ])('refuses a schema at start-up: %s', async ([message, columns, entity]) => {
     await expect(protect(sourceOf(columns, entity)).initialize()).rejects.toEqual(refusal(message))
+  })
+
+  test('takes a check for NULL, and one on a plain column or a document', async () => {
+    const checks = ['a IS NOT NULL', "b <> 'a'", 'json_valid(c)'].map((expression) => ({
+      expression,
+    }))
+    const columns = { a: column(fields.ssn), b: text, c: column(fields.notes) }
+    expect(await (await open(protect(sourceOf(columns, { checks })))).count()).toBe(0)
+  })
+
+  test('refuses a second entity of the table, if it lacks the field', async () => {
+    const start = (columns) => {
+      const entities = Object.entries({ t: { a: column(fields.ssn) }, slim: columns }).map(
+        ([name, own]) => new orm.EntitySchema({ name, tableName: 't', columns: { id, ...own } }),
+      )
+      return protect(sourceOf({}, {}, { entities, synchronize: false })).initialize()
+    }
+    for (const a of [text, column(fields.email)])
+      await expect(start({ a })).rejects.toEqual(refusal(/t.a is encrypted, but the entity slim/))
+    await start({ a: column(fields.ssn) })
+    await start({ b: text })
   })
 
   test('refuses an insert that any unique key may stop, where one is encrypted', async () => {
@@ -455,6 +494,18 @@ describe.for(VERSIONS)('TypeORM $version', ({ version, orm, encrypted, matches, 
       expect(await table.findBy({ phone: '3' })).toMatchObject([{ phone: '3' }])
       await table.remove(caller)
       expect(await table.count()).toBe(0)
+    })
+
+    test('refuses a virtual column that reads an encrypted one, in any table', async () => {
+      const Secret = entity(class Secret {}, { id, a: column(fields.ssn) })
+      class Report {}
+      orm.VirtualColumn('text', { query: () => 'SELECT max(a) FROM secret' })(
+        Report.prototype,
+        'most',
+      )
+      await expect(start(Secret, entity(Report, { id }))).rejects.toEqual(
+        refusal(/Secret.a.*in the schema/),
+      )
     })
 
     test('refuses an encrypted column that a plain declaration hides', async () => {

@@ -3,7 +3,8 @@ import { Column, inArray, is, isSQLWrapper, Param, Placeholder, type SQL, sql } 
 import type { Stored } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import { type AnyField, forDriver } from '../codec.js'
-import { refusal, searchOf } from '../search.js'
+import { refusal } from '../refusals.js'
+import { searchOf } from '../search.js'
 import {
   type Dialect,
   fieldOf,

@@ -1,8 +1,7 @@
 // A blind index's own column, in which one value has a different token under each key.
 import { Column, is, SQL, Subquery } from 'drizzle-orm'
-import { invalidArgument } from '../../errors.js'
 import { indexesOf } from '../codec.js'
-import { refusal, type Use } from '../search.js'
+import { indexRefusal, refusal, type Use } from '../refusals.js'
 import {
   columnsOf,
   type Dialect,
@@ -36,11 +35,7 @@ export function opaqueAmong(dialect: Dialect, chunks: readonly unknown[]): Colum
 
 /** `column` is encrypted, or a blind index. */
 export function refusalOf(column: Column, use: Use): Error {
-  if (isEncrypted(column)) return refusal(titleOf(column), use)
-  return invalidArgument(
-    `The column ${titleOf(column)} is a blind index, whose tokens differ from key to key, so it cannot be used for ${use}. ` +
-      "Filter on it with the index's tokens(), or work on the values after reading them.",
-  )
+  return (isEncrypted(column) ? refusal : indexRefusal)(titleOf(column), use)
 }
 
 function readsRows(chunk: unknown): boolean {

@@ -1,7 +1,7 @@
 // The rows, the select and the conflict clause of an insert.
 import { is, SQL } from 'drizzle-orm'
 import { invalidArgument } from '../../errors.js'
-import { refusal } from '../search.js'
+import { loneIndex, refusal } from '../refusals.js'
 import {
   type Dialect,
   encryptedIn,
@@ -16,15 +16,10 @@ import {
   unproxied,
   unwrapped,
 } from './internals.js'
+import { checkTable } from './schema.js'
 import { adopted } from './selects.js'
-import {
-  checkTable,
-  type EncryptedColumn,
-  encryptedColumnsOf,
-  isIndexOf,
-  uniqueAmong,
-} from './tables.js'
-import { filled, isNullText, loneIndex } from './writes.js'
+import { type EncryptedColumn, encryptedColumnsOf, isIndexOf, uniqueAmong } from './tables.js'
+import { filled, isNullText } from './writes.js'
 
 /** Drizzle has already turned PostgreSQL's conflict target into text. */
 function checkConflicts(
@@ -85,7 +80,7 @@ function fillRows(
   const isListed = ({ key }: { key: string }) => columnList?.includes(key) ?? true
   for (const one of encrypted.filter((other) => !isListed(other))) {
     const index = one.indexes.find(isListed)
-    if (index) throw loneIndex(one, index)
+    if (index) throw loneIndex(titleOf(index.column), titleOf(one.column))
   }
   const written = encrypted.filter(isListed)
   const indexKeys = written.flatMap(({ indexes }) => indexes.map(({ key }) => key))

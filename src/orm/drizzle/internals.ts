@@ -102,6 +102,11 @@ const bySymbol = (owner: object, name: string): unknown =>
 
 export const columnsOf = (table: Table) => bySymbol(table, 'Columns') as Record<string, Column>
 
+/** As the database has it, whatever its alias. */
+export const originalNameOf = (table: Table) => bySymbol(table, 'OriginalName') as string
+
+export const schemaOf = (table: Table) => (bySymbol(table, 'Schema') ?? 'public') as string
+
 export const isAlias = (table: Table): boolean => bySymbol(table, 'IsAlias') === true
 
 /** Goes past a selection's proxy, which renames columns and throws for an expression with no alias. */

@@ -1,14 +1,15 @@
 // Puts the checks between one database's builders and its dialect.
 import { is, Subquery, Table } from 'drizzle-orm'
 import { invalidArgument } from '../../errors.js'
-import { unsupportedVersion } from '../search.js'
+import { unsupportedVersion } from '../refusals.js'
 import { opaqueAmong, refusalOf } from './index-columns.js'
 import { fillInsert } from './inserts.js'
 import type { Dialect } from './internals.js'
 import { own, Rewriter, settle } from './rewriter.js'
+import { checkTable } from './schema.js'
 import { checkSelect } from './selects.js'
 import { isKnownDialect, passesSelfTest } from './self-test.js'
-import { checkTable } from './tables.js'
+import { checkText, noteGenerated } from './text.js'
 import { fillUpdate } from './writes.js'
 
 /** Registered, so that neither module system's build protects what the other has. */
@@ -55,7 +56,7 @@ function checkSchema(
 function intercept(dialect: Dialect): void {
   const { buildSelectQuery, buildSelection, buildInsertQuery, buildUpdateSet } = dialect
   dialect.buildSelectQuery = (config) =>
-    own(buildSelectQuery.call(dialect, checkSelect(dialect, config)), config)
+    noteGenerated(own(buildSelectQuery.call(dialect, checkSelect(dialect, config)), config), config)
   dialect.buildSelection = (fields, options) => {
     // Drizzle gives a selected subquery its decoder in this call, and a rewritten copy is not the one it reads.
     if (fields.some(({ field }) => is(field, Subquery)))
@@ -65,19 +66,22 @@ function intercept(dialect: Dialect): void {
   }
   dialect.buildInsertQuery = (config) => buildInsertQuery.call(dialect, fillInsert(dialect, config))
   dialect.buildUpdateSet = (table, set) =>
-    buildUpdateSet.call(dialect, table, fillUpdate(dialect, table, set))
+    noteGenerated(buildUpdateSet.call(dialect, table, fillUpdate(dialect, table, set)), { table })
   for (const name of ['sqlToQuery', '_sqlToQuery'] as const) {
     const toQuery = dialect[name]
-    if (toQuery)
-      dialect[name] = (query, source) =>
-        toQuery.call(dialect, new Rewriter(dialect).rewrite(query), source)
+    if (!toQuery) continue
+    dialect[name] = (query, source) => {
+      const rewritten = new Rewriter(dialect).rewrite(query)
+      checkText(dialect, query)
+      return toQuery.call(dialect, rewritten, source)
+    }
   }
 }
 
 /**
  * Guards a Drizzle database and its transactions, and returns it. A query on an encrypted column
  * then gives the answer that it would on plaintext, or fails with INVALID_ARGUMENT before it is
- * sent. Blind indexes are filled on every write. SQL that you write as text is not checked.
+ * sent. Blind indexes are filled on every write. `db.execute` neither encrypts nor decrypts.
  *
  * @throws INVALID_ARGUMENT for an unsupported database or version of Drizzle, or a schema that
  * cannot work.

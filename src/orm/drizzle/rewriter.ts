@@ -13,7 +13,7 @@ import {
   View,
 } from 'drizzle-orm'
 import { invalidArgument } from '../../errors.js'
-import { refusal, type Use } from '../search.js'
+import { refusal, type Use } from '../refusals.js'
 import { type Equality, equalityIn, isSearch, searchFor } from './equality.js'
 import { isTokenFilter, opaqueAmong, opaqueIn, refusalOf } from './index-columns.js'
 import {

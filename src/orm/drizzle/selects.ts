@@ -1,7 +1,8 @@
 // The parts of a select that compare whole rows, or whose columns Drizzle reduces to names.
 import { is, type SQL, Table } from 'drizzle-orm'
 import { invalidArgument } from '../../errors.js'
-import type { Use } from '../search.js'
+import type { Use } from '../refusals.js'
+import { positionsIn } from '../sql-text.js'
 import { opaqueAmong, refusalOf } from './index-columns.js'
 import {
   type Dialect,
@@ -11,14 +12,31 @@ import {
   type SelectBuilder,
   type SelectConfig,
   type SetOperator,
+  sketchOf,
   titleOf,
 } from './internals.js'
 import { buildWith, Rewriter } from './rewriter.js'
-import { checkTable } from './tables.js'
+import { checkTable } from './schema.js'
 
 /** The same select, which gives its SQL through `dialect`. */
 export function adopted(dialect: Dialect, select: SelectBuilder): SelectBuilder {
   return Object.create(select, { getSQL: { value: (): SQL => buildWith(dialect, select) } })
+}
+
+/** The terms of an ORDER BY, GROUP BY or DISTINCT ON, where a number stands for one of `fields`. */
+function checkedList<List extends unknown[] | undefined>(
+  dialect: Dialect,
+  fields: unknown,
+  list: List,
+  use: Use,
+): List {
+  const positions = (list ?? []).flatMap((term) => positionsIn(sketchOf(dialect, term)))
+  const column = opaqueAmong(
+    dialect,
+    positions.map((position) => leavesOf(fields)[position - 1]),
+  )
+  if (column) throw refusalOf(column, use)
+  return new Rewriter(dialect, use).rewrite(list)
 }
 
 function checkSetOperator(dialect: Dialect, fields: unknown, operator: SetOperator): SetOperator {
@@ -42,7 +60,7 @@ function checkSetOperator(dialect: Dialect, fields: unknown, operator: SetOperat
   return {
     ...operator,
     rightSelect: adopted(dialect, rightSelect),
-    orderBy: orderBy && new Rewriter(dialect, 'ordering').rewrite(orderBy),
+    orderBy: orderBy && checkedList(dialect, fields, orderBy, 'ordering'),
   }
 }
 
@@ -52,7 +70,7 @@ export function checkSelect(dialect: Dialect, config: SelectConfig): SelectConfi
     if (is(source, Table)) checkTable(dialect, source)
 
   // The whole statement is rewritten later. Here it is known what these lists are for.
-  const check = (list: unknown[] | undefined, use: Use) => new Rewriter(dialect, use).rewrite(list)
+  const check = (list: unknown[] | undefined, use: Use) => checkedList(dialect, fields, list, use)
   check(orderBy, 'ordering')
   check(groupBy, 'grouping or DISTINCT')
   if (typeof distinct === 'object') check(distinct.on, 'grouping or DISTINCT')

@@ -1,14 +1,12 @@
-// A table's encrypted columns and their indexes, and what its schema may not ask of them.
+// A table's encrypted columns, their indexes, and the constraints that its schema declares.
 import { Column, is, SQL, type Table } from 'drizzle-orm'
 import { MySqlTable, getTableConfig as mysqlConfig } from 'drizzle-orm/mysql-core'
 import { PgTable, getTableConfig as pgConfig } from 'drizzle-orm/pg-core'
 import { type SQLiteTable, getTableConfig as sqliteConfig } from 'drizzle-orm/sqlite-core'
 import type { BlindIndex } from '../../db/fields/blind-index.js'
 import type { Output } from '../../envelope/index.js'
-import { invalidArgument } from '../../errors.js'
 import { type AnyField, indexesOf } from '../codec.js'
-import { refusal } from '../search.js'
-import { opaqueAmong, refusalOf } from './index-columns.js'
+import { missingIndex } from '../refusals.js'
 import {
   columnsOf,
   type Dialect,
@@ -17,7 +15,6 @@ import {
   isEncrypted,
   nameOf,
   tableNameOf,
-  textOf,
   titleOf,
 } from './internals.js'
 
@@ -42,9 +39,7 @@ export function indexBeside(dialect: Dialect, column: Column, name: string): [st
     ([, other]) => is(other, Column) && !isEncrypted(other) && nameOf(dialect, other) === name,
   )
   if (found) return found
-  throw invalidArgument(
-    `The column ${titleOf(column)} has a blind index in "${name}". Add that to its table, as an ordinary column.`,
-  )
+  throw missingIndex(titleOf(column), name)
 }
 
 /** Whether `other` holds the index `name` of the very rows that `column` is from. */
@@ -72,23 +67,26 @@ interface Constraints {
   readonly checks: readonly { value: SQL }[]
   readonly primaryKeys: readonly { columns: unknown[] }[]
   readonly uniqueConstraints: readonly { columns: unknown[] }[]
-  readonly indexes: readonly { config: { unique?: boolean | undefined; columns: unknown[] } }[]
+  readonly indexes: readonly {
+    config: { unique?: boolean | undefined; columns: unknown[]; where?: SQL | undefined }
+  }[]
+  readonly policies?: readonly { using?: SQL | undefined; withCheck?: SQL | undefined }[]
   readonly foreignKeys: readonly {
     reference(): { columns: unknown[]; foreignColumns: unknown[] }
   }[]
 }
 
-function constraintsOf(table: Table): Constraints {
+export function constraintsOf(table: Table): Constraints {
   if (is(table, PgTable)) return pgConfig(table)
   return is(table, MySqlTable) ? mysqlConfig(table) : sqliteConfig(table as SQLiteTable)
 }
 
-function piecesOf(chunk: unknown): unknown[] {
+export function piecesOf(chunk: unknown): unknown[] {
   return is(chunk, SQL) ? chunk.queryChunks.flatMap(piecesOf) : [chunk]
 }
 
 /** Tells whether a column is part of a unique key that the schema declares. */
-function uniquenessIn(table: Table): (one: { column: Column }) => boolean {
+export function uniquenessIn(table: Table): (one: { column: Column }) => boolean {
   const { uniqueConstraints, indexes } = constraintsOf(table)
   const keys = [
     ...uniqueConstraints,
@@ -108,85 +106,4 @@ export function uniqueAmong(
 ): Column | undefined {
   const isUnique = uniquenessIn(table)
   return encrypted.find((one) => isUnique(one) || one.indexes.some(isUnique))?.column
-}
-
-function checkColumn({ column, indexes }: EncryptedColumn): void {
-  if (internalsOf(column).baseColumn || (column as { dimensions?: number }).dimensions) {
-    throw invalidArgument(
-      `The column ${titleOf(column)} is an array of encrypted values. Encrypt the whole list, with the type 'json'.`,
-    )
-  }
-  if (column.default != null || column.generated)
-    throw refusal(titleOf(column), 'a default in the schema')
-  for (const { column: index } of indexes) {
-    if (index.default != null || index.generated || index.defaultFn || index.onUpdateFn) {
-      throw invalidArgument(
-        `The column ${titleOf(index)} is a blind index, which is filled from ${titleOf(column)}. Take its default away.`,
-      )
-    }
-  }
-}
-
-function checkKeys(dialect: Dialect, table: Table, encrypted: readonly EncryptedColumn[]): void {
-  const { primaryKeys, foreignKeys } = constraintsOf(table)
-  const keys = [
-    ...Object.values(columnsOf(table)).filter(({ primary }) => primary),
-    ...primaryKeys.flatMap(({ columns }) => columns),
-    ...foreignKeys.flatMap((key) => key.reference().columns),
-  ].map((key) => (key as Column).name)
-  const keyed = encrypted.find((one) =>
-    [one, ...one.indexes].some(({ column }) => keys.includes(column.name)),
-  )
-  const column =
-    keyed?.column ??
-    opaqueAmong(
-      dialect,
-      foreignKeys.flatMap((key) => key.reference().foreignColumns),
-    )
-  if (column) throw refusalOf(column, 'a primary or foreign key')
-}
-
-/** The database would enforce these on ciphertext. */
-function checkConstraints(table: Table, encrypted: readonly EncryptedColumn[]): void {
-  const random = encrypted.filter(({ field }) => !field.deterministic).find(uniquenessIn(table))
-  if (random) {
-    throw invalidArgument(
-      `The column ${titleOf(random.column)} is encrypted differently each time, so a unique key on it would let duplicates in. ` +
-        'Put the key on a blind index, or make the field deterministic.',
-    )
-  }
-  const pieces = constraintsOf(table).checks.flatMap(({ value }) => piecesOf(value))
-  const column = pieces.find(
-    (piece, i) =>
-      isEncrypted(piece) && !/^\s*is\s+(not\s+)?null\b/i.test(textOf(pieces[i + 1]) ?? ''),
-  )
-  if (column) {
-    throw invalidArgument(
-      `The column ${titleOf(column as Column)} is encrypted, so a check can only ask whether it is NULL. Validate the value in the application.`,
-    )
-  }
-}
-
-function checkGenerated(table: Table): void {
-  for (const { generated } of Object.values(columnsOf(table))) {
-    const expression = typeof generated?.as === 'function' ? generated.as() : generated?.as
-    const column = piecesOf(expression).find(isEncrypted)
-    if (column) throw refusal(titleOf(column as Column), 'an SQL expression')
-  }
-}
-
-/** By the settings of a table's first column, which all its aliases share. */
-const checked = new WeakMap<Dialect, WeakSet<object>>()
-
-export function checkTable(dialect: Dialect, table: Table): void {
-  const [first] = Object.values(columnsOf(table))
-  const identity = first && internalsOf(first).config
-  const known = checked.get(dialect) ?? new WeakSet()
-  if (!identity || known.has(identity)) return
-  const encrypted = encryptedColumnsOf(dialect, table)
-  encrypted.forEach(checkColumn)
-  checkKeys(dialect, table, encrypted)
-  checkConstraints(table, encrypted)
-  checkGenerated(table)
-  checked.set(dialect, known.add(identity))
 }

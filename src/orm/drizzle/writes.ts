@@ -9,9 +9,9 @@ import {
   sql,
   type Table,
 } from 'drizzle-orm'
-import { invalidArgument } from '../../errors.js'
+import { MySqlColumn } from 'drizzle-orm/mysql-core'
 import { forDriver } from '../codec.js'
-import { refusal } from '../search.js'
+import { checkFits, loneIndex, refusal } from '../refusals.js'
 import {
   type Dialect,
   fieldOf,
@@ -22,8 +22,8 @@ import {
   unwrapped,
 } from './internals.js'
 import { settle } from './rewriter.js'
+import { checkTable } from './schema.js'
 import {
-  checkTable,
   type EncryptedColumn,
   encryptedColumnsOf,
   type IndexColumn,
@@ -42,10 +42,21 @@ const givenIn = (cell: unknown): unknown => (is(cell, Param) ? cell.value : cell
 export const isNullText = (dialect: Dialect, cell: unknown): boolean =>
   /^\s*(null|default)\s*$/i.test(sketchOf(dialect, unwrapped(cell)))
 
+/** The column, as the encoder of a value that is written to it. */
+function encoderOf(column: Column): Column {
+  if (!is(column, MySqlColumn)) return column
+  function mapToDriverValue(value: unknown): unknown {
+    const stored = column.mapToDriverValue(value)
+    checkFits(titleOf(column), column.getSQLType(), stored)
+    return stored
+  }
+  return Object.create(column, { mapToDriverValue: { value: mapToDriverValue } })
+}
+
 /** `value` may be a placeholder, so the encoders do the work. */
 function writeOfValue(column: Column, value: unknown): Write {
   return {
-    value: sql`${new Param(value, column)}`,
+    value: sql`${new Param(value, encoderOf(column))}`,
     token: ({ index }) =>
       sql`${new Param(value, { mapToDriverValue: (given) => forDriver(index.token(given)) })}`,
   }
@@ -75,12 +86,6 @@ function writeOf(dialect: Dialect, target: EncryptedColumn, cell: unknown): Writ
   throw refusal(titleOf(column), 'an SQL expression')
 }
 
-export function loneIndex({ column }: EncryptedColumn, index: IndexColumn): Error {
-  return invalidArgument(
-    `The column ${titleOf(index.column)} is a blind index, which is filled from ${titleOf(column)}. Write that column instead.`,
-  )
-}
-
 /** A copy of `row`. Drizzle would call `$defaultFn` and `$onUpdate` too late for the indexes. */
 export function filled(
   dialect: Dialect,
@@ -101,7 +106,8 @@ export function filled(
     }
     for (const index of indexes) {
       const token = givenIn(row[index.key])
-      if (token !== undefined && (token !== null || kind === 'update')) throw loneIndex(one, index)
+      if (token !== undefined && (token !== null || kind === 'update'))
+        throw loneIndex(titleOf(index.column), titleOf(column))
     }
   }
   return result

@@ -1,8 +1,7 @@
 // Sends each argument of an operation to what rewrites it, and refuses what needs plaintext.
 import { isRecord } from '../../arguments.js'
-import { invalidArgument } from '../../errors.js'
-import { refusal, type Use } from '../search.js'
-import { type Column, isDeclaredField } from './columns.js'
+import { indexRefusal, refusal, type Use } from '../refusals.js'
+import { isDeclaredField } from './columns.js'
 import { refuseComparisons, rewriteWhere } from './filters.js'
 import { entriesOf, type Input, listOf, mapProperties } from './inputs.js'
 import { checkSkipDuplicates, rewriteUniqueWhere } from './keys.js'
@@ -16,13 +15,9 @@ const NEED_PLAINTEXT = new Map<string, Use>([
   ...['_min', '_max', '_sum', '_avg'].map((name) => [name, 'an aggregate'] as const),
 ])
 
-function needsPlaintext({ field, path }: Column, argument: string): Error {
-  if (isDeclaredField(field)) return refusal(path, NEED_PLAINTEXT.get(argument) as Use)
-  return invalidArgument(`${path} is encrypted: ${argument} cannot use it.`)
-}
-
 /** These arguments name fields as strings or as keys, in lists and through relations. */
 function refuseEncrypted(model: Model, argument: string, given: unknown): void {
+  const use = NEED_PLAINTEXT.get(argument) as Use
   for (const item of listOf(given)) {
     if (typeof item === 'string') refuseEncrypted(model, argument, { [item]: true })
     if (!isRecord(item)) continue
@@ -31,10 +26,11 @@ function refuseEncrypted(model: Model, argument: string, given: unknown): void {
       const counts = isRecord(value) && Object.keys(value).join() === '_count'
       if (name === '_count' || counts || value === false) continue
       const [column, target] = [model.encrypted.get(name), model.relations.get(name)]
-      if (column) throw needsPlaintext(column, argument)
+      if (column) throw refusal(column.path, use)
       // During a rotation, one value has several tokens.
       const indexed = model.indexed.get(name)
-      if (indexed && isDeclaredField(indexed.field)) throw needsPlaintext(indexed, argument)
+      if (indexed && isDeclaredField(indexed.field))
+        throw indexRefusal(`${model.name}.${name}`, use)
       if (target) refuseEncrypted(target, argument, value)
       else if (name === '_relevance') refuseEncrypted(model, argument, (value as Input)?.fields)
       else if (!model.fields.has(name) && typeof value === 'object') {

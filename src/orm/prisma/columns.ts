@@ -5,7 +5,8 @@ import { BLIND_SPOT } from '../../db/fields/field.js'
 import type { Output, Stored } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import { type AnyField, checkField, indexesOf, isDocument, isField } from '../codec.js'
-import { refusal, searchOf } from '../search.js'
+import { missingIndex, neverUnique, refusal } from '../refusals.js'
+import { searchOf } from '../search.js'
 import type { SchemaField, SchemaModel } from './schema.js'
 import { asTheyAre, declaredValues, type Values } from './values.js'
 
@@ -22,6 +23,8 @@ export interface Column {
   readonly field: AnyField
   readonly indexes: readonly Index[]
   readonly values: Values
+  /** Set on MySQL, for a declared column. */
+  readonly mysqlType?: string | undefined
   /** The field to compare, and what it holds for these values under every key. */
   search(values: unknown[], migratedOnly?: boolean): [name: string, tokens: Stored[]]
 }
@@ -100,7 +103,7 @@ function checkHolder(model: SchemaModel, holder: SchemaField): void {
 }
 
 export function declaredColumn(model: SchemaModel, holder: SchemaField, field: AnyField): Column {
-  const { name } = holder
+  const { name, mysqlType } = holder
   const path = `${model.name}.${name}`
   checkField(field, 'Prisma')
   checkHolder(model, holder)
@@ -110,15 +113,15 @@ export function declaredColumn(model: SchemaModel, holder: SchemaField, field: A
   const indexes = new Map<string | undefined, Index>()
   for (const [column, codec] of indexesOf(field)) {
     const index = fieldOfColumn(model, column)
-    if (!index) {
-      throw invalidArgument(
-        `The model ${model.name} has no field for the column "${column}", which holds an index of ${path}.`,
-      )
-    }
+    if (!index) throw missingIndex(path, column)
     checkHolder(model, index)
     checkType(model, index, codec.output)
     indexes.set(column, { name: index.name, codec })
   }
+
+  // Beside a unique index, `@unique` only lets Prisma take the field as a row's key.
+  const isEnforced = [...indexes.values()].some((index) => fieldNamed(model, index.name).isUnique)
+  if (holder.isUnique && !field.deterministic && !isEnforced) throw neverUnique(path)
 
   const values = declaredValues(field, path)
   function search(operands: unknown[], migratedOnly = false): [string, Stored[]] {
@@ -126,5 +129,5 @@ export function declaredColumn(model: SchemaModel, holder: SchemaField, field: A
     const { index, tokens } = searchOf(searched, path)
     return [indexes.get(index)?.name ?? name, tokens(operands.map(values.toField))]
   }
-  return { name, path, field, indexes: [...indexes.values()], values, search }
+  return { name, path, field, indexes: [...indexes.values()], values, mysqlType, search }
 }

@@ -2,7 +2,7 @@
 import { isRecord } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
 import { isDocument } from '../codec.js'
-import { refusal, type Use } from '../search.js'
+import { refusal, type Use } from '../refusals.js'
 import { type Column, isDeclaredField } from './columns.js'
 import {
   entriesOf,

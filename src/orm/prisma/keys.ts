@@ -1,7 +1,7 @@
 // Unique keys that have an encrypted part. Prisma takes one value for it, and a row may be under any key.
 import { isRecord } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
-import { refusal } from '../search.js'
+import { refusal } from '../refusals.js'
 import { type Column, isDeclaredField } from './columns.js'
 import { LOGICAL, rewriteWhere } from './filters.js'
 import { entriesOf, type Input, isAbsent, listOf, mapInputs } from './inputs.js'
@@ -15,10 +15,15 @@ function compoundKeys(model: Model, where: Input): [string, Input][] {
   )
 }
 
-export function encryptedKeyParts(model: Model, where: unknown): Column[] {
-  if (!isRecord(where)) return []
+function namesIn(model: Model, where: Input): string[] {
   const keys = [where, ...compoundKeys(model, where).map(([, parts]) => parts)]
-  return keys.flatMap(entriesOf).flatMap(([name]) => model.encrypted.get(name) ?? [])
+  return keys.flatMap(entriesOf).map(([name]) => name)
+}
+
+export function encryptedKeyParts(model: Model, where: unknown): Column[] {
+  return isRecord(where)
+    ? namesIn(model, where).flatMap((name) => model.encrypted.get(name) ?? [])
+    : []
 }
 
 /** An ordinary filter takes NULL, operators and `undefined`, and would find some other row. */
@@ -48,10 +53,13 @@ export function toOrdinaryFilter(model: Model, where: Input): Input {
 /** Refuses even while there is one key: otherwise the program would break when a rotation starts. */
 export function rewriteUniqueWhere(model: Model, where: unknown): unknown {
   return mapInputs(where, (input) => {
-    const [column] = encryptedKeyParts(model, input)
-    if (!column) return rewriteWhere(model, input)
+    const name = namesIn(model, input).find(
+      (one) => model.encrypted.has(one) || isDeclaredField(model.indexed.get(one)?.field),
+    )
+    if (name === undefined) return rewriteWhere(model, input)
+    const kind = model.encrypted.has(name) ? 'encrypted' : 'a blind index'
     throw invalidArgument(
-      `${column.path} is encrypted: as a unique key it would miss rows under another key. ` +
+      `The column ${model.name}.${name} is ${kind}, so as a unique key it would miss rows under another encryption key. ` +
         'Find the row first and use its id. Beside an id, put this condition inside AND.',
     )
   })

@@ -75,8 +75,8 @@ function holderOf(model: Model, name: string, takesFieldNames: boolean): SchemaF
   const byField = takesFieldNames ? model.fields.get(name) : undefined
   if (byColumn && byField && byColumn !== byField) {
     throw invalidArgument(
-      `"${name}" is a field of ${model.name}, and the column of its field ${byColumn.name}. ` +
-        'Pass the whole declaration, whose names are those of the database.',
+      `The name "${name}" could mean two fields: ${model.name}.${name}, or ${model.name}.${byColumn.name}, which has @map("${name}"). ` +
+        'Pass the whole declaration, as in encryptedFields(columns), where a name always means the column in the database.',
     )
   }
   const holder = byColumn ?? byField
@@ -87,7 +87,9 @@ function holderOf(model: Model, name: string, takesFieldNames: boolean): SchemaF
 function addColumn(model: Model, column: Column): void {
   const claim = (names: Map<string, Column>, name: string): void => {
     if (model.encrypted.has(name) || model.indexed.has(name)) {
-      throw invalidArgument(`${model.name}.${name} is listed twice.`)
+      throw invalidArgument(
+        `${model.name}.${name} is listed twice. Give each field and index a column of its own.`,
+      )
     }
     names.set(name, column)
   }
@@ -125,7 +127,10 @@ export function readModels(client: unknown, given: unknown, covered: Covered): M
   const seen = new Set<Model>()
   for (const [key, fields] of Object.entries(given)) {
     const model = (isWhole ? modelOfTable : modelNamed)(models, key)
-    if (seen.has(model)) throw invalidArgument(`Two declared tables fit the model ${model.name}.`)
+    if (seen.has(model))
+      throw invalidArgument(
+        `Two declared tables fit the model ${model.name}. Pass the tables by their models, as in encryptedFields({ User: columns.users }).`,
+      )
     seen.add(model)
     if (!isRecord(fields)) throw invalidArgument(`models.${key} must be a plain object.`)
     for (const [name, field] of Object.entries(fields)) {

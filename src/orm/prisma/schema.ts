@@ -1,6 +1,6 @@
 // Reads a client's schema. Prisma has no public way to do that at run time.
 import { type EversealError, invalidArgument } from '../../errors.js'
-import { unsupportedVersion } from '../search.js'
+import { unsupportedVersion } from '../refusals.js'
 
 export interface SchemaField {
   readonly name: string
@@ -13,6 +13,8 @@ export interface SchemaField {
   readonly isKey: boolean
   /** Alone, or with other fields. */
   readonly isUnique: boolean
+  /** Its SQL type, if the database is MySQL. */
+  readonly mysqlType: string | undefined
 }
 
 export interface SchemaModel {
@@ -36,10 +38,13 @@ interface ClientInternals {
 }
 
 const OLDEST_MAJOR = 6
+const MYSQL_DEFAULTS: Record<string, string> = { String: 'varchar(191)', Bytes: 'longblob' }
 
 export function unsupportedClient(): EversealError {
   return unsupportedVersion('Prisma Client', 'Prisma 6 or 7')
 }
+
+const STRING_OR_COMMENT = /("(?:[^"\\\n]|\\.)*")|\/\/.*|\/\*[\s\S]*?\*\//g
 
 /** What the run-time data model leaves out. Each set holds `Model.field`. */
 class SchemaText {
@@ -49,36 +54,46 @@ class SchemaText {
   readonly defaults = new Set<string>()
   readonly keys = new Set<string>()
   readonly uniques = new Set<string>()
+  /** From attributes such as `@db.VarChar(100)`. */
+  readonly nativeTypes = new Map<string, string>()
 
   constructor(text: string) {
     let model: string | undefined
-    for (const line of text.split('\n')) {
-      const code = line.replace(/"(?:[^"\\]|\\.)*"|\/\/.*/g, '').trim()
-      const [, kind, name] = /^(\w+)\s+(\S+?)\s*\{/.exec(code) ?? []
+    for (const line of text.replace(STRING_OR_COMMENT, '$1 ').split('\n')) {
+      // Prisma allows spaces around any punctuation.
+      const code = line
+        .replace(STRING_OR_COMMENT, '')
+        .trim()
+        .replace(/\s+/g, ' ')
+        .replace(/ ?([^\p{L}\p{N}_ ]) ?/gu, '$1')
+      const [, kind, name] = /^\}?(\w+) ([^ {@]+)\{/.exec(code) ?? []
       if (kind) model = ['model', 'view'].includes(kind) ? name : undefined
       if (model === undefined) continue
       if (kind) this.schemas.set(model, undefined)
-      else if (/^@@schema\b/.test(code)) this.schemas.set(model, /"([^"]*)"/.exec(line)?.[1])
+      else if (code.startsWith('@@schema(')) this.schemas.set(model, /"([^"]*)"/.exec(line)?.[1])
       else this.#readMember(model, code)
     }
   }
 
   #readMember(model: string, code: string): void {
-    const [name, type = ''] = code.split(/\s+/)
-    const addListed = (paths: Set<string>, owner: string, list: RegExp): void => {
-      // An item may have arguments, as in `email(sort: Desc)`.
-      const items = list.exec(code)?.[1]?.replace(/\([^)]*\)/g, '')
-      for (const item of items?.split(',') ?? []) paths.add(`${owner}.${item.trim()}`)
+    const [name, type = ''] = code.split(/[ ?@[]/)
+    const addListed = (paths: Set<string>, owner: string, argument: RegExp): void => {
+      // An item may have arguments, as in `email(sort: Desc)`. One item needs no brackets.
+      const rest = argument.exec(code)?.[1]?.replace(/\([^()]*\)/g, '') ?? ''
+      const [, list, single] = /^\[([^\]]*)|^([^,)]+)/.exec(rest) ?? []
+      for (const item of (list ?? single)?.split(',') ?? []) paths.add(`${owner}.${item}`)
     }
     const path = `${model}.${name}`
-    if (type.endsWith('[]')) this.lists.add(path)
-    if (/@default\s*\(/.test(code)) this.defaults.add(path)
+    if (code.startsWith(`${name} ${type}[]`)) this.lists.add(path)
+    if (code.includes('@default(')) this.defaults.add(path)
     if (/(?<!@)@id\b/.test(code)) this.keys.add(path)
     if (/(?<!@)@unique\b/.test(code)) this.uniques.add(path)
-    addListed(this.keys, model, /^@@id\b[^[]*\[([^\]]*)/)
-    addListed(this.uniques, model, /^@@unique\b[^[]*\[([^\]]*)/)
-    addListed(this.keys, model, /@relation\b.*\bfields\s*:\s*\[?([^\])]*)/)
-    addListed(this.keys, type.replace('?', ''), /@relation\b.*\breferences\s*:\s*\[?([^\])]*)/)
+    const nativeType = /@[\w-]+\.(\w+(?:\(\d+\))?)/.exec(code)?.[1]
+    if (nativeType) this.nativeTypes.set(path, nativeType)
+    addListed(this.keys, model, /^@@id\((?:.*\bfields:|(?:\w+:\w*,)*)(.*)/)
+    addListed(this.uniques, model, /^@@unique\((?:.*\bfields:|(?:\w+:\w*,)*)(.*)/)
+    addListed(this.keys, model, /@relation\(.*\bfields:(.*)/)
+    addListed(this.keys, type, /@relation\(.*\breferences:(.*)/)
   }
 }
 
@@ -93,6 +108,7 @@ export function readSchema(client: unknown): SchemaModel[] {
   }
 
   const text = new SchemaText(source)
+  const isMysql = internals._activeProvider === 'mysql'
   return Object.entries(models).map(([model, { dbName, fields }]) => {
     if (!text.schemas.has(model) || !Array.isArray(fields)) throw unsupportedClient()
     const described = fields.map(({ name, type, dbName }): [string, SchemaField] => {
@@ -105,6 +121,7 @@ export function readSchema(client: unknown): SchemaModel[] {
         hasDefault: text.defaults.has(path),
         isKey: text.keys.has(path),
         isUnique: text.uniques.has(path),
+        mysqlType: isMysql ? (text.nativeTypes.get(path) ?? MYSQL_DEFAULTS[type]) : undefined,
       }
       return [name, field]
     })

@@ -2,6 +2,7 @@
 import { isRecord } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
 import { isDocument } from '../codec.js'
+import { checkFits, loneIndex } from '../refusals.js'
 import type { Column } from './columns.js'
 import { rewriteWhere } from './filters.js'
 import { entriesOf, type Input, isAbsent, isJsonNull, mapInputs, mapProperties } from './inputs.js'
@@ -10,7 +11,8 @@ import type { Model } from './models.js'
 
 type Rewrite = (model: Model, value: unknown) => unknown
 
-function encryptColumn({ name, field, indexes, values }: Column, given: unknown): Input {
+function encryptColumn(column: Column, given: unknown): Input {
+  const { name, path, field, indexes, values, mysqlType } = column
   // A Json field has no `set`: such an object is the document.
   if (isDocument(field)) return { [name]: isJsonNull(given) ? given : field.encryptSync(given) }
   const isSet = isRecord(given) && Object.keys(given).every((key) => key === 'set')
@@ -18,6 +20,7 @@ function encryptColumn({ name, field, indexes, values }: Column, given: unknown)
   if (isAbsent(assigned)) return {}
   const value = assigned === null ? null : values.toField(assigned)
   const written: Input = { [name]: field.encryptSync(value) }
+  if (mysqlType) checkFits(path, mysqlType, written[name])
   for (const index of indexes) written[index.name] = index.codec.token(value)
   return written
 }
@@ -35,7 +38,7 @@ export function encryptData(model: Model, data: unknown): unknown {
     }
     for (const [name, { path }] of model.indexed) {
       if (!isAbsent(input[name]) && !(name in encrypted)) {
-        throw invalidArgument(`${model.name}.${name} is filled from ${path}: write that instead.`)
+        throw loneIndex(`${model.name}.${name}`, path)
       }
     }
     return { ...rewritten, ...encrypted }

@@ -2,8 +2,9 @@
 import { isRecord } from '../../arguments.js'
 import type { Output } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
-import { type AnyField, checkField, indexesOf, isDocument } from '../codec.js'
-import { refusal } from '../search.js'
+import { type AnyField, checkField, indexesOf, isDocument, signatureOf } from '../codec.js'
+import { definedTwice, neverUnique, refusal } from '../refusals.js'
+import { isSameName } from '../sql-text.js'
 import {
   type Association,
   type Attribute,
@@ -36,11 +37,6 @@ export function indexColumnsOf(model: Model): readonly Column[] {
       return { title: `${model.name}.${attribute.fieldName}`, name, attribute, field }
     }),
   )
-}
-
-/** MySQL and SQLite ignore case in names. */
-export function isSameName(one: string, other: string): boolean {
-  return one.toLowerCase() === other.toLowerCase()
 }
 
 export function hasColumn(model: Model, name: string): boolean {
@@ -97,6 +93,28 @@ export function checkAssociations(model: Model): void {
   }
 }
 
+/** Each is a name, or an object with a schema. */
+export function isSameTable(one: unknown, other: unknown): boolean {
+  const [first, second] = [one, other].map((table) => {
+    const { schema, tableName = table } = Object(table)
+    return `${schema ?? 'public'}.${tableName}`
+  })
+  return first === second
+}
+
+/** Through a second model without the field, plaintext would be written and searched for. */
+export function checkAgrees(model: Model): void {
+  for (const other of Object.values(model.sequelize.models)) {
+    if (other === model || other.tableName !== model.tableName) continue
+    if (!isSameTable(other.getTableName(), model.getTableName())) continue
+    for (const { name, title, field } of columnsOf(other)) {
+      const own = columnOf(model, name)?.field
+      if (hasColumn(model, name) && (!own || signatureOf(own) !== signatureOf(field)))
+        throw definedTwice(title, `the model ${model.name}`)
+    }
+  }
+}
+
 const SQL_TYPES = {
   text: /^(n?(var)?char|character|(tiny|medium|long)?text)\b[^[]*$/i,
   bytes: /^((tiny|medium|long)?blob|varbinary|bytea)\b[^[]*$/i,
@@ -127,11 +145,7 @@ function readColumn(model: Model, name: string, field: unknown): Column {
   const attribute = attributeFor(model, name, isDocument(field) ? 'document' : field.output)
   const title = `${model.name}.${attribute.fieldName}`
   for (const [index, { output }] of indexesOf(field)) attributeFor(model, index, output)
-  if (!field.deterministic && uniqueColumnsOf(model).includes(name)) {
-    throw invalidArgument(
-      `The column ${title} is encrypted differently each time, so it cannot be unique. Make it deterministic, or make a blind index of it unique.`,
-    )
-  }
+  if (!field.deterministic && uniqueColumnsOf(model).includes(name)) throw neverUnique(title)
   return { title, name, attribute, field }
 }
 

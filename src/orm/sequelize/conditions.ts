@@ -1,7 +1,8 @@
 // Turns a condition on one encrypted column into one on what is stored, or refuses it.
 import { isRecord } from '../../arguments.js'
 import { type EversealError, invalidArgument } from '../../errors.js'
-import { refusal, searchOf, type Use } from '../search.js'
+import { refusal, type Use } from '../refusals.js'
+import { searchOf } from '../search.js'
 import type { Column } from './columns.js'
 import { entriesOf, Op, type Sequelize, type Where } from './internals.js'
 

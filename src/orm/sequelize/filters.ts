@@ -1,6 +1,6 @@
 // Walks through filters and SQL expressions, to find the encrypted columns in them.
 import { isRecord } from '../../arguments.js'
-import { refusal, type Use } from '../search.js'
+import { refusal, type Use } from '../refusals.js'
 import type { Column } from './columns.js'
 import { conditionOf, rewriteCondition } from './conditions.js'
 import { entriesOf, isAttribute, type Model, Op, type Where } from './internals.js'
@@ -43,11 +43,12 @@ export class Clauses {
   /** Refuses an encrypted column anywhere in `node`, unless it is counted or tested for NULL. */
   checkExpression(node: unknown, use: Use = EXPRESSION): void {
     const { sequelize } = this.names
-    const { Cast, Fn, Json, Where } = sequelize.Sequelize.Utils
+    const { Cast, Fn, Json, Literal, Where } = sequelize.Sequelize.Utils
     const column = this.columnIn(node)
     if (column) throw refusal(column.title, use)
     if (isAttribute(node)) return
     if (node instanceof Fn) this.#checkCall(node.fn.trim(), node.args, use)
+    else if (node instanceof Literal) this.names.checkText(String(node.val))
     else if (node instanceof Cast) this.#checkArgument(node.val, use)
     else if (node instanceof Where) this.#rewriteWhere(node, use)
     else if (node instanceof Json) {

@@ -1,6 +1,6 @@
 // Stands between one Sequelize instance and its SQL generator. Scopes, includes, hooks and validators
 // have all had their turn by then, and no option gets round it.
-import { columnsOf } from './columns.js'
+import { columnsOf, isSameTable } from './columns.js'
 import { Clauses } from './filters.js'
 import type { Attributes, Model, Options } from './internals.js'
 import { Names } from './names.js'
@@ -20,12 +20,8 @@ function ownerOf(models: Model[], attributes: Attributes, options: Options): Mod
 
 /** For calls of the query interface, which may name a table and no model. */
 function protectedModelOf(models: Model[], table: unknown): Model | undefined {
-  const nameOf = (name: unknown): string => {
-    const { schema, tableName = name } = Object(name)
-    return `${schema ?? 'public'}.${tableName}`
-  }
   return models.find(
-    (model) => columnsOf(model).length > 0 && nameOf(model.getTableName()) === nameOf(table),
+    (model) => columnsOf(model).length > 0 && isSameTable(model.getTableName(), table),
   )
 }
 

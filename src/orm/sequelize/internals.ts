@@ -1,7 +1,7 @@
 // The parts of Sequelize that the adapter relies on, and the check that they are still there.
 // They come from the application's own instance, so that two copies of the package cannot disagree.
 import { invalidArgument } from '../../errors.js'
-import { unsupportedVersion } from '../search.js'
+import { unsupportedVersion } from '../refusals.js'
 
 export type Row = Record<string, unknown>
 type Class<T> = new (...args: unknown[]) => T
@@ -38,7 +38,11 @@ export interface Model {
   readonly fieldRawAttributesMap: Record<string, Attribute>
   readonly associations: Record<string, Association>
   readonly uniqueKeys: Record<string, { readonly fields: string[] }>
-  readonly _indexes: { readonly unique?: boolean; readonly fields: IndexField[] }[]
+  readonly _indexes: {
+    readonly unique?: boolean
+    readonly fields: IndexField[]
+    readonly where?: unknown
+  }[]
   getTableName(): unknown
 }
 

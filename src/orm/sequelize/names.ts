@@ -1,12 +1,21 @@
 // Which encrypted column a name in a statement stands for.
+import { isDocument } from '../codec.js'
+import {
+  isSameName,
+  misusedColumn,
+  type NamedTable,
+  namedColumns,
+  namesTable,
+  textRefusal,
+} from '../sql-text.js'
 import {
   type Column,
+  checkAgrees,
   checkAssociations,
   columnOf,
   columnsOf,
   hasColumn,
   indexColumnsOf,
-  isSameName,
 } from './columns.js'
 import type { Include, Model, Options, Sequelize } from './internals.js'
 
@@ -54,7 +63,10 @@ export class Names {
     this.sequelize = main.sequelize
     this.tables = [{ path: '', model: main }, ...joinedTables(include, '')]
     this.#mainNames = tableAs ? [tableAs] : [main.name, main.tableName]
-    for (const { model } of this.tables) checkAssociations(model)
+    for (const { model } of this.tables) {
+      checkAssociations(model)
+      checkAgrees(model)
+    }
   }
 
   /** The same statement, looked at for the columns of blind indexes. */
@@ -72,6 +84,28 @@ export class Names {
     if (name !== '*' && this.tables.some(({ model }) => hasColumn(model, name))) return undefined
     const model = this.modelAt(name === '*' ? table : pathTo(table, name))
     return model && this.soughtIn(model)[0]
+  }
+
+  /** Refuses SQL that is given as text, if it asks of a column what only plaintext could answer. */
+  checkText(sql: string): void {
+    const named = (model: Model, aliases: readonly string[]): NamedTable => ({
+      names: [model.tableName, ...aliases],
+      columns: columnsOf(model).flatMap(({ name, field }) => namedColumns(model.name, name, field)),
+    })
+    const results = [...this.selected]
+      .filter(([, { field }]) => !isDocument(field))
+      .map(([name, { title }]) => ({ name, title, isIndex: this.soughtIn !== columnsOf }))
+    const others = Object.values(this.sequelize.models).filter(
+      (model) => columnsOf(model).length > 0 && namesTable(sql, model.tableName),
+    )
+    const column = misusedColumn(sql, [
+      ...this.tables.map(({ model, path }) =>
+        named(model, path ? [path.replaceAll('.', '->')] : this.#mainNames),
+      ),
+      ...others.map((model) => named(model, [])),
+      { names: [], columns: results },
+    ])
+    if (column) throw textRefusal(column)
   }
 
   modelAt(alias: string): Model | undefined {

@@ -1,6 +1,7 @@
 // A SELECT: which of its results are encrypted, its filters and joins, and its order and groups.
 import { isRecord } from '../../arguments.js'
-import { refusal, type Use } from '../search.js'
+import { refusal, type Use } from '../refusals.js'
+import { positionsIn } from '../sql-text.js'
 import type { Column } from './columns.js'
 import { Clauses } from './filters.js'
 import {
@@ -77,6 +78,12 @@ function modelAfter(step: unknown, from: Model): Model | undefined {
 
 function checkTerm(clauses: Clauses, term: unknown, use: Use): void {
   const { names } = clauses
+  const { Literal } = names.sequelize.Sequelize.Utils
+  const [first] = [term].flat()
+  const [selected] = names.selected.values()
+  if (selected && first instanceof Literal && positionsIn(String(first.val)).length > 0)
+    throw refusal(selected.title, use)
+
   let joined: Model | undefined
   for (const [position, step] of [term].flat().entries()) {
     const model = joined ?? names.main
@@ -88,9 +95,9 @@ function checkTerm(clauses: Clauses, term: unknown, use: Use): void {
     if (next) joined = next
     else if (typeof step !== 'string') clauses.checkExpression(step, use)
     else if (position === 0 || !DIRECTION.test(step)) {
-      const [first = ''] = step.split('.')
-      const attribute = model.rawAttributes[first]
-      const column = names.columnOf(model, attribute?.field ?? first)
+      const [start = ''] = step.split('.')
+      const attribute = model.rawAttributes[start]
+      const column = names.columnOf(model, attribute?.field ?? start)
       if (column) throw refusal(column.title, use)
       // Sequelize turns an attribute's name into its column's for an order, but not for a group.
       if (!joined && !(attribute && use === 'ordering')) clauses.checkPath(step, use)

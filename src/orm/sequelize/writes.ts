@@ -1,28 +1,16 @@
 // What an INSERT or UPDATE stores: ciphertext and tokens, in place of the application's values.
-import { type EversealError, invalidArgument } from '../../errors.js'
 import { forDriver, indexesOf, isDocument } from '../codec.js'
-import { refusal } from '../search.js'
+import { checkFits, loneIndex, refusal } from '../refusals.js'
 import { type Column, columnOf, indexedBy, nameOfIndexField, uniqueColumnsOf } from './columns.js'
 import type { Clauses } from './filters.js'
-import { type Attributes, isMysql, type Model, type Options, type Row } from './internals.js'
-
-const MYSQL_SIZES: Record<string, number> = { tiny: 2 ** 8, '': 2 ** 16, medium: 2 ** 24 }
-
-/** MySQL cuts a long value short under INSERT IGNORE, and outside its strict mode. */
-function checkFits(model: Model, name: string, stored: unknown): void {
-  const attribute = model.fieldRawAttributesMap[name]
-  if (!isMysql(model.sequelize) || !attribute) return
-  const type = String(attribute.type).toLowerCase()
-  const [, size] = /^(\w*)(?:text|blob)\b/.exec(type) ?? []
-  const [, width] = /\((\d+)\)/.exec(type) ?? []
-  const capacity = width ? Number(width) : (MYSQL_SIZES[size ?? 'long'] ?? Infinity) - 1
-  const length = typeof stored === 'string' ? Buffer.byteLength(stored) : (stored as Buffer)?.length
-  if (length > capacity) {
-    throw invalidArgument(
-      `The column ${model.name}.${attribute.fieldName} holds ${capacity} bytes, and this value takes ${length} once it is encrypted. Widen the column.`,
-    )
-  }
-}
+import {
+  type Attribute,
+  type Attributes,
+  isMysql,
+  type Model,
+  type Options,
+  type Row,
+} from './internals.js'
 
 /** Sequelize makes JSON text itself only where the statement has an attribute of that type. */
 function isWrittenAsJson(model: Model, name: string, attributes: Attributes): boolean {
@@ -44,14 +32,11 @@ function cellsFor(
   const isJsonText = isDocument(field) && stored && !isWrittenAsJson(model, name, attributes)
   const cells: Row = { [name]: isJsonText ? JSON.stringify(stored) : stored }
   for (const [index, source] of indexesOf(field)) cells[index] = forDriver(source.token(value))
-  for (const [column, cell] of Object.entries(cells)) checkFits(model, column, cell)
+  for (const [column, cell] of isMysql(model.sequelize) ? Object.entries(cells) : []) {
+    const { fieldName, type } = model.fieldRawAttributesMap[column] as Attribute
+    checkFits(`${model.name}.${fieldName}`, String(type), cell)
+  }
   return cells
-}
-
-function loneIndex(index: string, { title }: Column): EversealError {
-  return invalidArgument(
-    `The column ${index} is a blind index of ${title}, and is filled when that is written. Write ${title} instead.`,
-  )
 }
 
 /** `names` are those of the columns that a statement writes. */
@@ -59,7 +44,7 @@ function checkIndexes(model: Model, names: string[]): void {
   for (const name of names) {
     const column = indexedBy(model, name)
     if (column && !names.some((other) => columnOf(model, other) === column))
-      throw loneIndex(name, column)
+      throw loneIndex(name, column.title)
   }
 }
 

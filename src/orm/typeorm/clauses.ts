@@ -1,9 +1,10 @@
 // Refuses a query in which any clause asks of an encrypted column what ciphertext cannot answer.
 import type { ObjectLiteral } from 'typeorm'
 import { type EversealError, invalidArgument } from '../../errors.js'
-import { refusal, type Use } from '../search.js'
+import { indexRefusal, isUse, refusal, type Use } from '../refusals.js'
+import { positionsIn } from '../sql-text.js'
 import { valueIn } from './changes.js'
-import { encryptedColumns, indexRefusal, type OpaqueColumn, opaqueColumns } from './columns.js'
+import { encryptedColumns, type OpaqueColumn, opaqueColumns } from './columns.js'
 import { type Builder, metadataOf, sourceOf } from './internals.js'
 import { Scope } from './mentions.js'
 import { returnedNames, selectedColumns, sqlOf } from './results.js'
@@ -15,8 +16,8 @@ const NEW_NAME = /\bAS\s+["`]?(\w+)["`]?\s*$/i
 const AGGREGATE = /\b(SUM|AVG|MIN|MAX|\w+_AGG|GROUP_CONCAT)\s*\(/i
 
 function refusalIn([place, sql]: Piece, opaque: OpaqueColumn): EversealError {
-  if (opaque.isIndex) return indexRefusal(opaque)
-  const { name } = opaque
+  const { name, isIndex } = opaque
+  if (isIndex) return indexRefusal(name, isUse(place) ? place : 'an SQL expression')
   const refuse = (rest: string) => invalidArgument(`The column ${name} is encrypted, so ${rest}`)
   switch (place) {
     case 'a condition':
@@ -127,7 +128,7 @@ export function checkClauses(builder: Builder): void {
   for (const piece of pieces) {
     const [place, sql] = piece
     const isByPosition =
-      (place === 'ordering' || place === 'grouping or DISTINCT') && /(^|,)\s*\d+\s*(,|$)/.test(sql)
+      (place === 'ordering' || place === 'grouping or DISTINCT') && positionsIn(sql).length > 0
     const misused =
       (isByPosition && selected[0]?.encrypted) ||
       (place === 'a subquery' && scope.starredIn(sql)) ||

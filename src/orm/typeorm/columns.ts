@@ -2,8 +2,9 @@
 import type { EntityMetadata, ValueTransformer } from 'typeorm'
 import type { BlindIndex } from '../../db/fields/blind-index.js'
 import type { Output } from '../../envelope/index.js'
-import { type EversealError, invalidArgument } from '../../errors.js'
+import { invalidArgument } from '../../errors.js'
 import { type AnyField, indexesOf } from '../codec.js'
+import { missingIndex } from '../refusals.js'
 import type { Column } from './internals.js'
 import { fieldOf } from './transformer.js'
 
@@ -37,9 +38,7 @@ function describe(metadata: EntityMetadata, column: Column): EncryptedColumn[] {
   const indexes = indexesOf(field).map(([databaseName, index]) => {
     const column = metadata.findColumnWithDatabaseName(databaseName)
     if (column !== undefined) return { column, index }
-    throw invalidArgument(
-      `The column ${name} has a blind index in "${databaseName}". Add that column to the entity.`,
-    )
+    throw missingIndex(name, databaseName)
   })
   const plain = (value: unknown) => before.reduce((result, each) => each.to(result), value)
   return [{ column, field, name, indexes, plain }]
@@ -63,12 +62,6 @@ export function opaqueColumns(metadata: EntityMetadata): OpaqueColumn[] {
       isIndex: true as const,
     })),
   ])
-}
-
-export function indexRefusal({ name }: OpaqueColumn): EversealError {
-  return invalidArgument(
-    `The column ${name} is a blind index, in which a value has another token under each key. It can only be selected as it is, tested for NULL, or compared with tokens in a parameter.`,
-  )
 }
 
 export function asEncrypted(

@@ -1,7 +1,8 @@
 // Rewrites the object conditions on encrypted columns, in copies of the caller's objects.
 import { type EntityMetadata, type FindOperator, type ObjectLiteral, Raw } from 'typeorm'
 import { invalidArgument } from '../../errors.js'
-import { refusal, searchOf, type Use } from '../search.js'
+import { refusal, type Use } from '../refusals.js'
+import { searchOf } from '../search.js'
 import { asEncrypted, type EncryptedColumn, encryptedColumns } from './columns.js'
 import { type Builder, isOperator, metadataOf } from './internals.js'
 import { labelOfTokens } from './matches.js'

@@ -6,7 +6,7 @@ import {
   type ObjectLiteral,
   type QueryBuilder,
 } from 'typeorm'
-import { unsupportedVersion } from '../search.js'
+import { unsupportedVersion } from '../refusals.js'
 
 export type Column = EntityMetadata['columns'][number]
 export type ExpressionMap = QueryBuilder<ObjectLiteral>['expressionMap'] & {

@@ -1,27 +1,16 @@
 // Finds the encrypted columns that a piece of a query builder's SQL names.
 import type { EntityMetadata } from 'typeorm'
+import { isSameName, mentionsIn, NAME, PATH, unquoted } from '../sql-text.js'
 import { type OpaqueColumn, opaqueColumns } from './columns.js'
 import { TOKENS_PARAMETER } from './filters.js'
 import { type Builder, metadataOf, sourceOf } from './internals.js'
 
-const NAME = '(?:"[^"]+"|`[^`]+`|[\\p{L}_][\\p{L}\\p{N}_$]*)'
-const PATH = `${NAME}(?:\\.${NAME})*`
-/** Literals, comments, parameters, casts and new names come first, so that no path is seen in them. */
-const TOKEN = new RegExp(
-  `'[^']*'|--\\s.*|/\\*[^]*?\\*/|:(?:\\.{3})?[\\w.]+|\\bAS\\s+${NAME}|(${PATH})`,
-  'giu',
-)
 const TABLE = new RegExp(
   `(?:\\b(?:FROM|JOIN|UPDATE)\\s+\\(?|,\\s*(?=${PATH} ["\`]))(${PATH})(?=(?:\\s+(?:AS\\s+)?(${NAME}))?)`,
   'giu',
 )
-/** What may follow an encrypted column anywhere. */
-const RIGHT_ANSWER = new RegExp(
-  `\\s+IS\\s+(?:NOT\\s+)?NULL\\b| IN \\(:\\.{3}${TOKENS_PARAMETER}\\d+\\)|(?<=\\bCOUNT\\s*\\(\\s*${PATH})\\s*\\)`,
-  'iuy',
-)
-/** What may follow a blind index besides: equality with tokens that the caller made. */
-const WITH_TOKENS = /\s*(?:!?=|<>|(?:NOT\s+)?IN\b)\s*(?:(?:ANY|ALL)\s*)?\(?\s*(?::[\w.]|x?')/iy
+/** A comparison that the adapter made. */
+const WITH_OUR_TOKENS = new RegExp(` IN \\(:\\.{3}${TOKENS_PARAMETER}\\d+\\)`, 'y')
 /** A select list with `*` in it. */
 const STAR = new RegExp(
   `(?<!\\bEXISTS\\s*\\(\\s*)(?:\\bSELECT(?:\\s+DISTINCT)?|,)\\s*(?:${PATH}\\.)?\\*`,
@@ -32,9 +21,6 @@ const UNREAD = new RegExp(
   `(?<=\\bEXISTS\\s*\\(\\s*SELECT )${PATH} AS ${NAME}(?:, ${PATH} AS ${NAME})*(?= FROM )`,
   'giu',
 )
-
-const unquoted = (text: string): string => text.replace(/["`]/g, '')
-const isSame = (a: string, b: string): boolean => a.toLowerCase() === b.toLowerCase()
 
 interface Table {
   readonly alias: string
@@ -52,7 +38,7 @@ function tablesOf(builder: Builder | undefined): Table[] {
 
 function columnIn({ metadata }: Table, path: string): OpaqueColumn | undefined {
   const named = metadata.columns.filter(
-    ({ propertyPath, databaseName }) => propertyPath === path || isSame(databaseName, path),
+    ({ propertyPath, databaseName }) => propertyPath === path || isSameName(databaseName, path),
   )
   // TypeORM also takes the last part of an embedded column's path for the whole.
   const columns = named.length > 0 ? named : metadata.columns.filter((c) => c.propertyName === path)
@@ -75,7 +61,7 @@ export class Scope {
         .replace(UNREAD, '1')
         .replace(TABLE, (whole, path: string, alias: string | undefined) => {
           const name = unquoted(path).split('.').at(-1) ?? ''
-          const found = entityMetadatas.filter(({ tableName }) => isSame(tableName, name))
+          const found = entityMetadatas.filter(({ tableName }) => isSameName(tableName, name))
           for (const metadata of found)
             this.#inner.push({ alias: unquoted(alias ?? name), metadata })
           const [first] = found.flatMap(opaqueColumns)
@@ -99,10 +85,10 @@ export class Scope {
     const parts = path.split('.')
     for (let end = 1; end < parts.length; end++) {
       const qualifier = parts.slice(0, end).join('.')
-      const aliased = this.#all.filter(({ alias }) => isSame(alias, qualifier))
+      const aliased = this.#all.filter(({ alias }) => isSameName(alias, qualifier))
       const tables = aliased.length
         ? aliased
-        : this.#all.filter(({ metadata }) => isSame(metadata.tableName, parts[end - 1] ?? ''))
+        : this.#all.filter(({ metadata }) => isSameName(metadata.tableName, parts[end - 1] ?? ''))
       const found = find(tables, parts.slice(end).join('.'))
       // With one part left, the table is known. With more, it may be an embedded entity's name.
       if (found || (tables.length > 0 && end === parts.length - 1))
@@ -118,16 +104,16 @@ export class Scope {
    */
   misuseIn(piece: string, results?: ReadonlyMap<string, OpaqueColumn>): OpaqueColumn | undefined {
     const sql = this.#rest.get(piece) ?? piece
-    for (const { 0: text, 1: path, index } of sql.matchAll(TOKEN)) {
-      RIGHT_ANSWER.lastIndex = index + text.length
-      const isFunction = sql[RIGHT_ANSWER.lastIndex] === '('
-      if (path === undefined || isFunction) continue
-      const name = unquoted(path)
-      const result = [...(results ?? [])].find(([key]) => isSame(key, name))
-      const opaque = result?.[1] ?? this.#resolve(name)
-      WITH_TOKENS.lastIndex = RIGHT_ANSWER.lastIndex
-      if (opaque?.isIndex && WITH_TOKENS.test(sql)) continue
-      if (opaque && !RIGHT_ANSWER.test(sql)) return opaque
+    for (const mention of mentionsIn(sql)) {
+      const { path, isStarred, isPackedRow } = mention
+      const [inRow] = (isPackedRow ? this.#all : [])
+        .filter(({ alias }) => isSameName(alias, path))
+        .flatMap(({ metadata }) => opaqueColumns(metadata))
+      if (inRow) return inRow
+      if (isStarred || mention.isFollowedBy(WITH_OUR_TOKENS)) continue
+      const result = [...(results ?? [])].find(([key]) => isSameName(key, path))
+      const opaque = result?.[1] ?? this.#resolve(path)
+      if (opaque && !mention.isHarmless(opaque.isIndex)) return opaque
     }
     return undefined
   }

@@ -1,13 +1,14 @@
 // What a schema may not ask of an encrypted column.
 import { type EntityMetadata, getMetadataArgsStorage } from 'typeorm'
 import { invalidArgument } from '../../errors.js'
-import { isDocument } from '../codec.js'
-import { refusal } from '../search.js'
+import { isDocument, signatureOf } from '../codec.js'
+import { definedTwice, neverUnique, refusal, schemaRefusal } from '../refusals.js'
+import { misusedColumn, type NamedTable, namedColumns, namesTable } from '../sql-text.js'
 import { asEncrypted, type EncryptedColumn, encryptedColumns, uniqueColumns } from './columns.js'
 import type { Column } from './internals.js'
 import { fieldOf } from './transformer.js'
 
-const TEXT_TYPES = /char|text|string|json/i
+const TEXT_TYPES = /char|text|string/i
 const BINARY_TYPES = /blob|binary|bytea|buffer|uint8array/i
 
 const hasDefault = (column: Column): boolean =>
@@ -15,10 +16,14 @@ const hasDefault = (column: Column): boolean =>
 
 function checkType({ column, field, name }: EncryptedColumn): void {
   const type = typeof column.type === 'function' ? column.type.name : column.type
-  const fits = TEXT_TYPES.test(type) || (BINARY_TYPES.test(type) && !isDocument(field))
+  // TypeORM would put an envelope in quotes for a JSON column, where no search or command finds it.
+  const fits = isDocument(field)
+    ? TEXT_TYPES.test(type) || /json/i.test(type)
+    : BINARY_TYPES.test(type) || (TEXT_TYPES.test(type) && field.output === 'text')
   if (fits && !column.isArray) return
+  const example = field.output === 'text' ? 'text' : 'bytea or blob'
   throw invalidArgument(
-    `The column ${name} is encrypted, so it needs the type of what is stored, such as text.`,
+    `The column ${name} is encrypted, so it needs the type of what is stored, such as ${example}.`,
   )
 }
 
@@ -58,6 +63,42 @@ function checkDeclarations(metadata: EntityMetadata): void {
   }
 }
 
+const isSameTable = (a: EntityMetadata, b: EntityMetadata): boolean =>
+  a.tableName === b.tableName &&
+  (a.schema ?? 'public') === (b.schema ?? 'public') &&
+  (a.database === b.database || !a.database || !b.database)
+
+/** Through a second entity without the field, plaintext would be written and searched for. */
+function checkAgrees({ column, field, name }: EncryptedColumn, other: EntityMetadata): void {
+  const same = other.findColumnWithDatabaseName(column.databaseName)
+  const theirs = asEncrypted(other, same)?.field
+  if (same && (!theirs || signatureOf(theirs) !== signatureOf(field)))
+    throw definedTwice(name, `the entity ${other.name}`)
+}
+
+function namedTable(metadata: EntityMetadata): NamedTable {
+  const columns = encryptedColumns(metadata).flatMap(({ column, field }) =>
+    namedColumns(metadata.name, column.databaseName, field),
+  )
+  return { names: [metadata.tableName], columns }
+}
+
+/** The database would work these out from ciphertext. */
+function checkExpressions(metadata: EntityMetadata, all: readonly EntityMetadata[]): void {
+  const { checks, exclusions, indices, columns, tableName } = metadata
+  const expressions = [
+    ...[...checks, ...exclusions].map(({ expression }) => expression),
+    ...indices.map(({ where }) => where),
+    ...columns.flatMap(({ asExpression, query }) => [asExpression, query?.(`"${tableName}"`)]),
+  ]
+  for (const sql of expressions) {
+    if (!sql) continue
+    const tables = all.filter((one) => one === metadata || namesTable(sql, one.tableName))
+    const column = misusedColumn(sql, tables.map(namedTable))
+    if (column) throw schemaRefusal(column.title)
+  }
+}
+
 export function checkSchema(metadatas: readonly EntityMetadata[]): void {
   const keys = new Set(
     metadatas.flatMap(({ primaryColumns, columns, foreignKeys }) => [
@@ -66,8 +107,8 @@ export function checkSchema(metadatas: readonly EntityMetadata[]): void {
       ...foreignKeys.flatMap((key) => [...key.columns, ...key.referencedColumns]),
     ]),
   )
+  metadatas.forEach(checkDeclarations)
   for (const metadata of metadatas) {
-    checkDeclarations(metadata)
     const all = encryptedColumns(metadata)
     for (const encrypted of all) {
       const { column, field, name } = encrypted
@@ -75,13 +116,11 @@ export function checkSchema(metadatas: readonly EntityMetadata[]): void {
       if (hasDefault(column)) throw refusal(name, 'a default in the schema')
       if (Object.hasOwn(metadata.orderBy ?? {}, column.propertyPath))
         throw refusal(name, 'ordering')
-      if (!field.deterministic && uniqueColumns(metadata).includes(column)) {
-        throw invalidArgument(
-          `The column ${name} is encrypted anew each time, so it cannot be unique. Put the constraint on a blind index.`,
-        )
-      }
+      if (!field.deterministic && uniqueColumns(metadata).includes(column)) throw neverUnique(name)
       checkType(encrypted)
       checkIndexes(encrypted, all)
+      for (const other of metadatas) if (isSameTable(metadata, other)) checkAgrees(encrypted, other)
     }
+    checkExpressions(metadata, metadatas)
   }
 }

@@ -2,7 +2,7 @@
 import type { EntityMetadata, ObjectLiteral } from 'typeorm'
 import { type EversealError, invalidArgument } from '../../errors.js'
 import { forDriver } from '../codec.js'
-import { refusal } from '../search.js'
+import { checkFits, loneIndex, refusal } from '../refusals.js'
 import { Token, valueIn } from './changes.js'
 import { type EncryptedColumn, encryptedColumns, opaqueColumns, uniqueColumns } from './columns.js'
 import {
@@ -19,10 +19,18 @@ type Upsert = ExpressionMap['onUpdate']
 
 const indexColumns = ({ indexes }: EncryptedColumn): Column[] => indexes.map(({ column }) => column)
 
-function indexAlone({ name }: EncryptedColumn): EversealError {
-  return invalidArgument(
-    `A blind index of the column ${name} cannot be written alone. Write the value, which fills it.`,
-  )
+function indexAlone({ name, indexes }: EncryptedColumn): EversealError {
+  return loneIndex(indexes.map(({ column }) => column.propertyPath).join(' or '), name)
+}
+
+const isMysql = (builder: Builder): boolean => /mysql|mariadb/.test(sourceOf(builder).options.type)
+
+/** TypeORM encrypts a value as it makes the SQL, so this encrypts it once more to learn its length. */
+function checkLength(builder: Builder, row: ObjectLiteral, encrypted: EncryptedColumn): void {
+  const { driver } = sourceOf(builder)
+  const { column, name } = encrypted
+  const type = `${driver.normalizeType(column)}(${driver.getColumnLength(column)})`
+  checkFits(name, type, driver.preparePersistentValue(valueIn(row, column), column))
 }
 
 function withTokens(
@@ -89,8 +97,7 @@ function checkConflictKey(
   if (!onUpdate && !onIgnore && !onConflict) return
   const named = Array.isArray(onUpdate?.conflict) ? onUpdate.conflict : []
   // MySQL takes any unique key for the conflict, whichever one is named.
-  const isAnyKey =
-    onIgnore || named.length === 0 || /mysql|mariadb/.test(sourceOf(builder).options.type)
+  const isAnyKey = onIgnore || named.length === 0 || isMysql(builder)
   const isKey = (column: Column) =>
     named.includes(column.databaseName) || (isAnyKey && uniqueColumns(metadata).includes(column))
   if ([encrypted.column, ...indexColumns(encrypted)].some(isKey))
@@ -117,7 +124,7 @@ function withIndexesOverwritten(upsert: Upsert, encrypted: EncryptedColumn): Ups
 }
 
 function forInsert(builder: Builder, metadata: EntityMetadata): Partial<ExpressionMap> {
-  const { valuesSet, insertFromSelect } = builder.expressionMap
+  const { valuesSet, insertFromSelect, onIgnore } = builder.expressionMap
   let { insertColumns, onUpdate } = builder.expressionMap
   let rows: ObjectLiteral[] = [valuesSet ?? []].flat()
   const written = builder.getInsertedColumns()
@@ -138,6 +145,8 @@ function forInsert(builder: Builder, metadata: EntityMetadata): Partial<Expressi
         throw indexAlone(encrypted)
       return isWritten ? withTokens(row, encrypted) : row
     })
+    if (isWritten && onIgnore && isMysql(builder))
+      for (const row of rows) checkLength(builder, row, encrypted)
     if (isWritten && insertColumns.length > 0)
       insertColumns = [...insertColumns, ...indexes.map(({ propertyPath }) => propertyPath)]
   }
