@@ -344,11 +344,15 @@ it('refuses what would lose or blur a secret', async () => {
     keys: key,
     twice: `EVERSEAL_KEYS=${key}\nEVERSEAL_KEYS=${generateKey()}`,
   })
-  expectFailure(
-    await sh('everseal encrypt --key-file keys -o keys -f', { cwd: root }),
-    2,
-    /holds the secret/,
-  )
+  for (const flag of [
+    'key-file',
+    'password-file',
+    'config',
+    'legacy cryptr --legacy-secret-file',
+  ]) {
+    const result = await sh(`everseal decrypt --${flag} keys -o keys -f`, { cwd: root })
+    expectFailure(result, 2, /holds the secret/)
+  }
   expect(read('keys', 'utf8')).toBe(key)
   expectFailure(await sh('everseal encrypt --key-file twice', { cwd: root }), 2, /set twice/)
   expectFailure(await sh("EVERSEAL_PASSWORD=$'caf\\xe9' everseal encrypt"), 2, /not UTF-8/)
