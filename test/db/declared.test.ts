@@ -1,5 +1,6 @@
 // scan, migrate and undo over declared columns, promise by promise.
 import { afterEach, describe, expect, it, vi } from 'vitest'
+import { VALUE_TYPES } from '../../src/db/fields/value-types.js'
 import { defineColumns, migrate, scan, splitRanges, undo } from '../../src/db/index.js'
 import { Table } from '../../src/db/store/table.js'
 import { createKeyring, inspect } from '../../src/index.js'
@@ -400,6 +401,15 @@ describe.each(DATABASES)('on $name', ({ open, family, binary }) => {
       ])
       const contradiction = migrate({ ...job, toPlaintext: true, rebuildIndexes: true })
       await rejects(contradiction, 'INVALID_ARGUMENT', /does not go with/)
+    })
+
+    it('does not write a plain value that reads back as another', async () => {
+      const { job, insert, read, after } = await tableOf('v text', { v: { type: 'integer' } })
+      const cell = after.v.encryptSync(5)
+      await insert([cell])
+      const spell = vi.spyOn(VALUE_TYPES.integer, 'spell').mockReturnValueOnce('6')
+      const report = await migrate({ ...job, toPlaintext: true }).finally(() => spell.mockRestore())
+      expect([failuresOf(report), await read('v')]).toEqual([['v 1 AUTH_FAILED'], [cell]])
     })
 
     it('can be taken again over bytes that begin like a damaged envelope by chance', async () => {

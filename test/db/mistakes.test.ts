@@ -1,4 +1,5 @@
 // What people get wrong, and what busy tables do to a run.
+import { appendFileSync } from 'node:fs'
 import { describe, expect, it, onTestFinished, vi } from 'vitest'
 import { createField, defineColumns, migrate, plan, scan, undo } from '../../src/db/index.js'
 import { isOlder } from '../../src/db/migration/guards.js'
@@ -295,6 +296,15 @@ describe.each(DATABASES)('on $name', ({ open, family, isServer }) => {
       await run(target, { journal })
       const report = await undo({ ...target, keyring: createKeyring({ keys: [current] }), journal })
       expect([caveatCodes(report), await read()]).toEqual([['KEY_MISSING'], [sealed]])
+    })
+
+    it('that cannot read a part of the journal has not succeeded', async () => {
+      const { single } = await plainTable()
+      const journal = newJournal()
+      await run(single, { journal })
+      appendFileSync(journal, `${underOld('no batch')};\n`)
+      const report = await undo({ ...single, journal })
+      expect(report).toMatchObject({ restored: 2, damagedBatches: 1, succeeded: false })
     })
 
     it('that restores nothing has not succeeded, and one that leaves a column says so', async () => {

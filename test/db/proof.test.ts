@@ -1,6 +1,7 @@
 import Sqlite from 'better-sqlite3'
 import { afterEach, describe, expect, it, vi } from 'vitest'
 import { scan } from '../../src/db/index.js'
+import { Store } from '../../src/db/store/store.js'
 import { Table } from '../../src/db/store/table.js'
 import { createTable, DATABASES } from '../support/databases.js'
 import { folderWith } from '../support/folder.js'
@@ -141,6 +142,24 @@ describe.each(DATABASES)('the proof on $name', ({ name, open, family, isServer }
     expect(await census({ ...target, db })).toMatchObject({ rows: 1, ...unproved('CHANGED') })
     await db.end()
   })
+
+  it.runIf(name === 'PostgreSQL')(
+    'is not given past a policy that was added just now',
+    async () => {
+      const { table, target } = await createTable(database, [underNew('x'), underOld('x')])
+      await database.runAll(
+        `GRANT SELECT ON ${table} TO pg_monitor`,
+        `CREATE POLICY first ON ${table} USING (id = 1)`,
+      )
+      const { snapshot } = Store.prototype
+      vi.spyOn(Store.prototype, 'snapshot').mockImplementation(async function (...given) {
+        await database.run(`ALTER TABLE ${table} ENABLE ROW LEVEL SECURITY`)
+        return snapshot.apply(this, given)
+      })
+      const db = `${database.url}?options=-crole%3Dpg_monitor`
+      await expect(census({ ...target, db })).rejects.toThrow(/row-level security/)
+    },
+  )
 
   it.runIf(name === 'PostgreSQL')(
     'is not given by a server that says it is a standby',

@@ -304,7 +304,11 @@ describe('SQLite', () => {
     await runAll(
       'CREATE VIRTUAL TABLE strange USING own',
       'CREATE TABLE masked (rowid, _rowid_, OID)',
+      'CREATE TABLE garbled (v text PRIMARY KEY) WITHOUT ROWID',
+      "INSERT INTO garbled VALUES (CAST(x'fe' AS text)), (CAST(x'ff' AS text))",
     )
-    expect(unseenOf(await retire())).toEqual(['READ_FAILED masked', 'READ_FAILED strange'])
+    expect(unseenOf(await retire())).toEqual(
+      ['garbled', 'masked', 'strange'].map((table) => `READ_FAILED ${table}`),
+    )
   })
 })

@@ -4,8 +4,11 @@ import { afterEach, describe, expect, it, vi } from 'vitest'
 import { sign } from '../../src/auth/index.js'
 import { defineColumns, migrate, scan } from '../../src/db/index.js'
 import { Inventory } from '../../src/db/store/search/inventory.js'
+import { Store } from '../../src/db/store/store.js'
 import { Table } from '../../src/db/store/table.js'
 import { createKeyring, encryptSync } from '../../src/index.js'
+import { doorOf } from '../../src/keyring/door.js'
+import { functionReader } from '../../src/legacy/index.js'
 import { DATABASES } from '../support/databases.js'
 import { folderWith } from '../support/folder.js'
 import { inBytes, inText } from './retire-forms.js'
@@ -224,6 +227,12 @@ describe.each(DATABASES)('retiring a key on $name', ({ open, family, binary, isS
 describe('the key to retire', () => {
   const { open } = DATABASES[0]
   const withKeys = (...keys) => defineColumns(createKeyring({ keys }), { users: { ssn: {} } })
+  function withReader(decrypt) {
+    const legacy = [
+      functionReader({ format: 'ours', authenticated: true, matches: () => true, decrypt }),
+    ]
+    return { columns: defineColumns(keyring, { users: { ssn: { legacy } } }) }
+  }
 
   it('must be in the keyring, and not the one that writes', async () => {
     const { run, retire } = await openShop(open)
@@ -249,6 +258,54 @@ describe('the key to retire', () => {
     const options = { context: 'users.ssn', metadata: { wrapped: stray() } }
     await run('UPDATE users SET ssn = ?', [encryptSync('x', current, options)])
     expect(needsOf(await retire())).toEqual(['users.ssn envelope 1'])
+  })
+
+  it('can be needed before a leaf, or by what a reader passes over', async () => {
+    const { run, retire } = await openShop(open)
+    const withSsn = (ssn) => ({ columns: defineColumns(keyring, { users: { ssn } }) })
+    const inDocument = withSsn({ paths: ['z'] })
+    const document = inDocument.columns.users.ssn.encryptSync({ a: stray(), z: 'z' })
+    await run('UPDATE users SET ssn = ?', [JSON.stringify(document)])
+    expect(needsOf(await retire(inDocument))).toEqual(['users.ssn envelope 1'])
+
+    await run('UPDATE users SET ssn = ?', [`ours ${stray()}`])
+    expect(needsOf(await retire(withReader(() => 'x')))).toEqual(['users.ssn envelope 1'])
+  })
+
+  it('is not proved unused by a value that could be read only once', async () => {
+    const { run, retire } = await openShop(open)
+    await run("UPDATE users SET ssn = 'ours'")
+    const decrypt = vi.fn().mockResolvedValueOnce('x').mockRejectedValue(new Error('Down'))
+    expect(unseenOf(await retire(withReader(decrypt)))).toEqual(['UNREADABLE_ROWS'])
+  })
+
+  it('is not proved unused if the keys change meanwhile', async () => {
+    const { retire } = await openShop(open)
+    const own = createKeyring({ keys: [current, old] })
+    const onProgress = () => doorOf(own).replaceKeys([current, old, randomBytes(32)])
+    const found = await retire({ columns: defineColumns(own, { users: { ssn: {} } }), onProgress })
+    expect(unseenOf(found)).toEqual(['KEYS_CHANGED'])
+  })
+
+  it('is not proved unused by a filter that skips a table', async () => {
+    const { run, retire } = await openShop(open)
+    await run('CREATE TABLE staff (id integer PRIMARY KEY, ssn text)')
+    const both = defineColumns(keyring, { users: { ssn: {} }, staff: { ssn: {} } })
+    const found = await retire({ columns: both, where: { users: { id: 1 } } })
+    expect(unseenOf(found)).toEqual(['PART_OF_TABLE'])
+  })
+
+  it('is not proved unused by a table that came and went around the snapshot', async () => {
+    const { runAll, retire } = await openShop(open)
+    await runAll(`CREATE TABLE notes AS SELECT '${stray()}' AS v`)
+    const { snapshot } = Store.prototype
+    vi.spyOn(Store.prototype, 'snapshot').mockImplementation(async function (...given) {
+      await runAll('CREATE TABLE brief AS SELECT * FROM notes', 'DELETE FROM notes')
+      const result = await snapshot.apply(this, given)
+      await runAll('INSERT INTO notes SELECT * FROM brief', 'DROP TABLE brief')
+      return result
+    })
+    expect(unseenOf(await retire())).toEqual(['TABLE_CHANGED brief'])
   })
 
   it('is given by name, and only with declared columns', async () => {

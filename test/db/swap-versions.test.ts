@@ -113,6 +113,14 @@ describe.each(POSTGRES)('swapping by version on $name', ({ open, isServer }) => 
     expect(rows.map(({ version }) => version)).toEqual([undefined, undefined])
   })
 
+  it.runIf(isServer)('gives no versions where a transaction could miss a new trigger', async () => {
+    const { table } = await tableOf()
+    const db = await session()
+    await db.query("SET default_transaction_isolation = 'repeatable read'")
+    const rows = await withTable(db, table, ['v'], { withVersions: true }, (one) => one.page({}, 9))
+    expect(rows.map(({ version }) => version)).toEqual([undefined, undefined])
+  })
+
   it.runIf(isServer)('gives way to a lock, and writes the other rows', async () => {
     const { table, read } = await tableOf()
     const holder = await session()

@@ -113,6 +113,14 @@ describe.each(DATABASES)('finding the column on $name', ({ name, open, family, i
     expect((await refuses('password=hun&ter2')).message).not.toMatch(/hun|ter2/)
   })
 
+  it.runIf(isServer)("keeps the password out of the server's complaint", async () => {
+    const { protocol, host } = new URL(database.url)
+    // The server quotes the user's name, which is here the password too.
+    const db = `${protocol}//hunter%2B2:hunter%2B2@${host}/nowhere`
+    const attempt = scan({ ...job, db, table: 't', column: 'v' })
+    expect((await rejects(attempt, 'DATABASE_ERROR', /…/)).message).not.toMatch(/hunter/)
+  })
+
   it.runIf(name === 'PostgreSQL')('honours target_session_attrs', async () => {
     const { target } = await createTable(database, [])
     const census = (kind) =>
