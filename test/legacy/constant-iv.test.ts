@@ -2,6 +2,7 @@
 import { createCipheriv, createHash, scryptSync } from 'node:crypto'
 import { describe, expect, it } from 'vitest'
 import { generateKey } from '../../src/index.js'
+import { withWeakIv } from '../../src/legacy/identify/constant-iv.js'
 import { areCiphertext } from '../../src/legacy/identify/first-block.js'
 import { identify, legacyReader } from '../../src/legacy/index.js'
 import { sh } from '../support/command.js'
@@ -112,6 +113,22 @@ describe('a usual IV', () => {
     },
   )
 
+  it("is not offered in place of a tutorial's IV that fits better", () => {
+    const [better, tutorial, worse] = [{ ivFrom: 'key' }, { iv: '1234567890123456' }, {}].map(
+      (options) => ({ candidate: { options }, findings: [], isIvGuessed: true }),
+    )
+    expect(withWeakIv([better, tutorial, worse])).toEqual([tutorial, worse])
+  })
+
+  it('is the only one offered, where a known value refutes a similar one', async () => {
+    const [iv, known] = ['one constant iv.', '900-11-0001']
+    const matches = await identify([seal(known, iv)], [KEY, 'nne constant iv.', iv], {
+      limits,
+      known,
+    })
+    expect(matches).toMatchObject([{ secretOptions: { iv: 2 }, givesKnown: true }])
+  })
+
   it('is not printed where it spells the secret', async () => {
     const key = '1234567890123456'
     const rows = VALUES.map((value) => seal(value, key, { key, algorithm: 'aes-128-cbc' }))
@@ -201,6 +218,11 @@ describe('an unknown IV', () => {
     ])
   })
 
+  it('is not taken for zeros where that gives printable nonsense', async () => {
+    const rows = [seal('margaretexamples@mail.example.org', '5183666072119904')]
+    expect((await find(rows)).filter(({ reader }) => reader)).toEqual([])
+  })
+
   it('under DES gives no match', async () => {
     const key = KEY.slice(0, 24)
     const rows = VALUES.map((value) => seal(value, 'constant', { key, algorithm: 'des-ede3-cbc' }))
@@ -237,6 +259,12 @@ describe('a stored IV', () => {
     const lone = noise(9).toString('base64')
     const [confirmed] = await identify([...rows, lone], KEY, { limits, known: VALUES[0] })
     expect(read(confirmed.reader, rows)).toEqual(VALUES)
+  })
+
+  it('is still read beside one block that another writer explains', async () => {
+    const rows = VALUES.map((value, i) => sealWithIv(value, noise(i)))
+    const [best] = await find([...rows, seal('Margaret Hale', null, { algorithm: 'aes-256-ecb' })])
+    expect(read(best.reader, rows)).toEqual(VALUES)
   })
 
   it.each(['cfb', 'ofb'])('in %s is not read as CTR, once a long value shows it', async (mode) => {

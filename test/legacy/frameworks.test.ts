@@ -2,9 +2,9 @@
 import { createHmac } from 'node:crypto'
 import { describe, expect, it } from 'vitest'
 import { createKeyring } from '../../src/index.js'
-import { legacyReader } from '../../src/legacy/index.js'
+import { identify, legacyReader } from '../../src/legacy/index.js'
 import { bytesOf, fails } from '../support/helpers.js'
-import { LEGACY_VECTORS, readerOf, ringOf } from '../support/legacy.js'
+import { LEGACY_VECTORS, readerOf, ringOf, typical } from '../support/legacy.js'
 
 const secret = 'an invented password'
 const named = (format, part) => LEGACY_VECTORS[format].find(({ name }) => name.includes(part))
@@ -127,6 +127,16 @@ describe('mongoose-encryption', () => {
       fails(() => read(vector, blob, { allowUnauthenticated: false }), 'AUTH_FAILED', /allowUnauth/)
       expect(ringOf(readerOf(vector)).openSync(blob).authenticated).toBe(false)
     }
+  })
+
+  it('does not take a signature under a key of its own for proof of the secret', async () => {
+    const { blob, secret, options } = typical(
+      'mongoose-encryption',
+      ({ options }) => options.signingKey && options.collectionId,
+    )
+    const names = { table: options.collectionId, column: '_ct' }
+    const [best] = await identify([blob], [secret, options.signingKey], names)
+    expect(best).toMatchObject({ confidence: 'plausible', warnings: [] })
   })
 
   it('demands a JSON object, even as bytes', () => {

@@ -153,6 +153,12 @@ it('applies the common options to what the function returns, or refuses them', (
   fails(() => giving('hi', { textEncoding: 'latin1' }), 'INVALID_ARGUMENT', /textEncoding/)
 })
 
+it.each(['a'.repeat(300), Buffer.alloc(300)])('bounds what the function returns (%#)', (result) => {
+  const keyring = ringOf(tagged({ decrypt: () => result }))
+  fails(() => keyring.decryptSync(blob, { limits: { maxMessageBytes: 299 } }), 'LIMIT_EXCEEDED')
+  expect(keyring.decryptSync(blob, { limits: { maxMessageBytes: 300 } })).toHaveLength(300)
+})
+
 it('takes over what a built-in reader finds unsupported', () => {
   const header = Buffer.from('{"alg":"RSA-OAEP","enc":"A256GCM"}').toString('base64url')
   const token = [header, 'AAAA', 'A'.repeat(16), 'AAAA', 'A'.repeat(22)].join('.')

@@ -239,6 +239,15 @@ describe('parts in a record', () => {
     fails(() => define({ ...CBC, parts: { salt: 's' } }), 'INVALID_ARGUMENT', /salt/)
   })
 
+  it("are not taken for PostgreSQL's escape format where their JSON has a backslash", () => {
+    const owner = 'domain\\200'
+    const sealed = base64(iv, encrypt('aes-256-gcm', key, iv, text, { aad: owner }))
+    const layout = { aad: 'any', iv: 16, ciphertext: 'any', tag: 16 }
+    const parts = { aad: { name: 'owner', encoding: 'utf8' } }
+    const json = JSON.stringify({ value: sealed, owner })
+    expect(read({ cipher: 'aes-256-gcm', layout, parts }, json)).toBe(text)
+  })
+
   it("are read from crypto-js's JSON formatter", () => {
     const made = CryptoJS.AES.encrypt(text, 'old')
     const ct = made.ciphertext.toString(CryptoJS.enc.Base64)

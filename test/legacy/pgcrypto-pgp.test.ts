@@ -62,6 +62,17 @@ describe('damage', () => {
     expect(new Set(failures.map((one) => fails(one, 'AUTH_FAILED').message)).size).toBe(1)
   })
 
+  it('to the packets behind the hash is noticed', () => {
+    const two = join(literal('a'), literal('b'))
+    const compressed = packet(8, [1], deflateRawSync(literal('a')))
+    const longName = packet(11, 't', [9, 0, 0, 0, 0], 'a')
+    for (const content of [two, join(compressed, literal('b')), longName])
+      fails(() => ring().decryptSync(message(content)), 'UNSUPPORTED')
+    const hashed = join(pattern(16), [14, 15], literal('abc'), [0, 0])
+    const unmarked = join(SESSION, packet(18, [1], cfb(KEY, join(hashed, sha1(hashed)))))
+    fails(() => ring().decryptSync(unmarked), 'AUTH_FAILED')
+  })
+
   it("is noticed by armor's checksum, which may be left out", () => {
     const vector = named('with a header')
     const read = (blob) => strict(vector).decryptSync(blob)
@@ -86,6 +97,18 @@ it('needs consent for a message without its hash', () => {
   fails(() => strict(vector).decryptSync(vector.blob), 'AUTH_FAILED', /allowUnauthenticated/)
   expect(ringOf(readerOf(vector)).openSync(vector.blob).authenticated).toBe(false)
   fails(() => ringOf(readerOf(vector, { secret })).decryptSync(vector.blob), 'AUTH_FAILED')
+})
+
+it('demands the repeated bytes of a message without its hash', () => {
+  function read(repeated) {
+    const prefix = cfb(KEY, join(pattern(16), repeated))
+    const content = createCipheriv('aes-128-cfb', KEY, prefix.subarray(2)).update(literal('x'))
+    return ring({ allowUnauthenticated: true }).decryptSync(
+      join(SESSION, packet(9, prefix, content)),
+    )
+  }
+  expect(read(pattern(16).subarray(14))).toBe('x')
+  fails(() => read([0, 0]), 'AUTH_FAILED')
 })
 
 it('does not open a row that the server left unencrypted', () => {
@@ -115,6 +138,11 @@ describe('bounds', () => {
     expect(within(100_000)()).toHaveLength(100_000)
     fails(within(99_999), 'LIMIT_EXCEEDED')
     fails(within(50_000), 'LIMIT_EXCEEDED', /decompressed/)
+  })
+
+  it('hold for the number of packets', () => {
+    const blob = join(...Array(32).fill(SESSION), data(literal('x')))
+    fails(() => ring().decryptSync(blob), 'AUTH_FAILED')
   })
 
   it('hold for the S2K count', () => {

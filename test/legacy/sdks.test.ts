@@ -1,6 +1,7 @@
 import { createCipheriv, createHmac } from 'node:crypto'
 import { deflateRawSync } from 'node:zlib'
 import { describe, expect, it } from 'vitest'
+import { readMessage } from '../../src/legacy/formats/sdks/aws-message.js'
 import { identify, legacyReader } from '../../src/legacy/index.js'
 import { bytesOf, fails, pattern } from '../support/helpers.js'
 import { LEGACY_VECTORS, readerOf, ringOf } from '../support/legacy.js'
@@ -51,6 +52,19 @@ describe('jwe', () => {
     fails(() => read(unwrapped.join('.')), 'AUTH_FAILED')
   })
 
+  it('demands the whole tag of a key that GCM wrapped', () => {
+    const [key, iv] = [pattern(32), pattern(12)]
+    const sealed = sealGcm(secret, iv, key)
+    const url = (bytes) => Buffer.from(bytes).toString('base64url')
+    const write = (end) =>
+      direct({ alg: 'A256GCMKW', iv: url(iv), tag: url(sealed.subarray(32, end)) })
+        .split('.')
+        .with(1, url(sealed.subarray(0, 32)))
+        .join('.')
+    expect(read(write(48))).toBe(text)
+    fails(() => read(write(36)), 'AUTH_FAILED')
+  })
+
   it.each([
     { alg: 'RSA-OAEP' },
     { alg: 'ECDH-ES' },
@@ -78,7 +92,11 @@ describe('jwe', () => {
 
     const zipped = direct({ zip: 'DEF' }, deflateRawSync('a'.repeat(5000)))
     expect(read(zipped, { limits: { maxMessageBytes: 5000 } })).toHaveLength(5000)
-    fails(() => read(zipped, { limits: { maxMessageBytes: 4999 } }), 'LIMIT_EXCEEDED')
+    fails(
+      () => read(zipped, { limits: { maxMessageBytes: 4999 } }),
+      'LIMIT_EXCEEDED',
+      /decompressed/,
+    )
     fails(() => read(direct({ zip: 'DEF' })), 'AUTH_FAILED')
   })
 
@@ -110,12 +128,20 @@ describe('aws-encryption-sdk', () => {
     for (const frames of [
       [],
       [first, second],
+      [first, second, [0, 0, 0, 9]],
       [first, last],
       [second, first, last],
       [renumbered(second, 1), renumbered(first, 2), last],
       [first, second, last, last],
     ])
       fails(() => read(join(header, ...frames)), 'AUTH_FAILED')
+  })
+
+  it("demands the header's tag, and no last frame that is longer than the others", () => {
+    const [header, frame] = writeAws(secret, text, { frameLength: 30 })
+    fails(() => read(join(header.with(-1, header.at(-1) ^ 1), frame)), 'AUTH_FAILED')
+    expect(readMessage(join(header, frame))).toBeDefined()
+    expect(readMessage(join(header.with(-29, 23), frame))).toBeUndefined()
   })
 
   it('demands the commitment, and the signature of this very message', () => {
@@ -172,11 +198,11 @@ describe('tink-aead', () => {
   const gcm = { value: { 3: secret } }
   const body = join(pattern(12), sealGcm(secret, pattern(12), text))
   const blob = join([1, 0, 0, 0, 7], body)
-  const ctrHmac = (hash, tagSize, ivSize = 12) => ({
+  const ctrHmac = (hash, tagSize, ivSize = 12, macKey = pattern(20)) => ({
     type: 'AesCtrHmacAeadKey',
     value: {
       2: { 2: { 1: ivSize }, 3: secret },
-      3: { 2: { 1: hash, 2: tagSize }, 3: pattern(20) },
+      3: { 2: { 1: hash, 2: tagSize }, 3: macKey },
     },
   })
 
@@ -246,11 +272,13 @@ describe('tink-aead', () => {
       ctrHmac(3, 33),
       ctrHmac(0, 16),
       ctrHmac(3, 16, 4),
+      ctrHmac(3, 16, 12, pattern(15)),
       { value: {} },
     ]
     for (const secret of [
       ...unsound.map((key) => tinkKeyset(key)),
       ...Array.from(whole, (_, length) => whole.subarray(0, length)),
+      join(whole, [0x2a, 9, 0]),
       'a password',
       '{"key":[null]}',
     ])

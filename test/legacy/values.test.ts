@@ -175,6 +175,7 @@ describe('parse', () => {
     const validate = (date) => date.getUTCFullYear() === 2020
     expect(read('2020-01-02', { parse, validate })).toEqual(new Date('2020-01-02'))
     fails(() => read('2021-01-02', { parse, validate }), 'AUTH_FAILED', /"validate"/)
+    fails(() => read('2020-01-02', { validate: () => 'yes' }), 'AUTH_FAILED', /"validate"/)
     const error = fails(() => read('private', { parse: JSON.parse }), 'AUTH_FAILED', /"parse"/)
     expect(`${error.message}${error.cause}`).not.toContain('private')
     fails(() => read('{', { parse: async (text) => JSON.parse(text) }), 'AUTH_FAILED', /async/)
