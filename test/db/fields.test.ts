@@ -113,6 +113,11 @@ describe('a blind index', () => {
     expect(is.token(null)).toBeNull()
   })
 
+  it('says that normalize threw, and not what it said', () => {
+    const index = createBlindIndex(keyring, 'a', { normalize: JSON.parse })
+    expect(() => index.token('private')).toThrow(/^normalize threw an error for a value\.$/)
+  })
+
   it('refuses what has no stable token', () => {
     const keyring = keyringFor(5)
     const index = createBlindIndex(keyring, 'a')

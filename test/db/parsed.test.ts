@@ -132,7 +132,7 @@ describe.each(DATABASES)('on $name', ({ open: connect, family, binary }) => {
     await migrate(old.job)
     expect(await old.read('v')).toEqual(old.field.tokens('Zoë'))
 
-    const v = { legacy: [plaintextWith({ textEncoding })], output: 'bytes' }
+    const v = { legacy: [plaintextWith({ textEncoding, validate: () => true })], output: 'bytes' }
     const plain = await filled(v, [Buffer.from('Zoë', 'utf16le')], `v ${binary}`)
     await migrate(plain.journaled)
     // In UTF-8, that reader would take it for two other characters.

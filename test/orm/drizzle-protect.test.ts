@@ -305,6 +305,11 @@ describe.each(DATABASES)('protected Drizzle on $name', (target) => {
         ],
         [/blind index/, () => db.update(users).set({ phoneIndex: null })],
         [/blind index/, () => db.insert(users).values({ id: 1, phoneIndex: 'token' })],
+        version !== '0.36' && [/from a select/, () => db.insert(users).select(sql`select 1`)],
+        version === '1.0' && [
+          /blind index/,
+          () => db.insert(users, 'id', 'phoneIndex').values({ id: 1, phoneIndex: 'x' }),
+        ],
         [/takes a Date/, () => db.insert(users).values({ id: 1, born: SECRET })],
         [
           /upsert/,
@@ -498,6 +503,10 @@ describe.each(DATABASES)('protected Drizzle on $name', (target) => {
       const refresh = () => open().refreshMaterializedView(view)
       expect(refresh().toSQL().sql).toBe('refresh materialized view "kept"')
       expect(refresh().concurrently().toSQL().sql).toMatch(/concurrently "kept"$/)
+    })
+
+    test.runIf(family === 'postgres')('refuses bytes that come back as other text than hex', () => {
+      expect(() => users.card.mapFromDriverValue('\\001')).toThrow(refusal(/bytea_output/))
     })
 
     test('takes a unique key on a deterministic column, and a check for NULL', () => {

@@ -306,7 +306,7 @@ describe.each(TARGETS)('declared columns in Prisma $version on $name', (target) 
     expect(() => prisma.$extends(other)).toThrow(refusal(/already encrypts User.mail/))
   })
 
-  test('checks the client at start-up, and reads no key', () => {
+  test('checks the client at start-up, and reads no key', async () => {
     const unread = createKeyring({ keys: () => expect.unreachable() })
     const extension = encryptedFields(defineColumns(unread, { users: USERS }))
     expect(plain.$extends(extension).user).toBeDefined()
@@ -318,6 +318,11 @@ describe.each(TARGETS)('declared columns in Prisma $version on $name', (target) 
       { _engineConfig: { inlineSchema: btoa(MODELS) } },
     ])
       expect(changed(changes)).toThrow(refusal(/Use Prisma 6 or 7/))
+    const { query } = extension(
+      new Proxy({}, { get: (_, name) => (name === '$extends' ? (given) => given : plain[name]) }),
+    )
+    const call = query.$allModels.$allOperations({ model: 'User', operation: 'findMany', args: {} })
+    await expect(call).rejects.toEqual(refusal(/Use Prisma 6 or 7/))
     expect(changed({ _activeProvider: 'mongodb' })).toThrow(refusal(/not MongoDB/))
   })
 })

@@ -346,6 +346,11 @@ describe.skipIf(TARGETS.length === 0).each(TARGETS)('on $name', (target) => {
     [/aggregate/, posts({ attributes: [[fn('json_agg', col('User.*')), 'users']] })],
     [/expression/, find({ attributes: [[fn('row_to_json', col('User')), 'user']] })],
     [/aggregate/, () => User.min('born')],
+    [/another column/, find({ where: { phone: { [Op.eq]: col('name') } } })],
+    [/pattern/, find({ where: { phone: { [Op.ne]: { [Op.like]: '1!' } } } })],
+    [/take an array/, find({ where: { phone: { [Op.in]: '1!' } } })],
+    [/whole values/, find({ where: { phone: { [Op.or]: '1!' } } })],
+    [/whole values/, find({ where: { phone: {} } })],
     [/User.work_email is encrypted/, find({ where: literal("work_email = 'a!'") })],
     [/User.ssn is encrypted/, find({ order: literal('id, ssn') })],
     [/User.ssn is encrypted/, find({ attributes: [['ssn', 'code']], order: [literal('code')] })],
@@ -445,6 +450,8 @@ describe('protect', () => {
   test('refuses what is not a model, and internals that have moved', () => {
     expect(() => protect(class extends Model {}, { ssn })).toThrow(refusal(/after its init/))
     const User = modelOf({ ssn: TEXT })
+    User.sequelize.options.dialect = 'mssql'
+    expect(() => protect(User, { ssn })).toThrow(refusal(/dialect mssql/))
     User.queryGenerator.arithmeticQuery = undefined
     expect(() => protect(User, { ssn })).toThrow(refusal(/version of Sequelize/))
   })

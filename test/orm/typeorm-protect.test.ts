@@ -276,6 +276,7 @@ describe.for(SETUPS)('TypeORM $version on $name, protected', (setup) => {
       [/users.born.*range/, () => users.delete({ born: orm.LessThan(new Date()) })],
       [/users.email.*SQL expression/, () => ids({ email: Raw((path) => `${path} > ''`) })],
       [/users.email.*condition/, () => ids({ name: Raw((path) => `${path} = users.email`) })],
+      [/users.email.*SQL expression/, () => ids({ email: In([Like('a%')]) })],
       [/needs the field/, () => ids({ email: matches(fields.card, '41.11') })],
       [/users.ssn.*ordering/, () => posts.find({ order: { user: { ssn: 'ASC' } }, take: 1 })],
       [/address.code.*ordering/, () => users.find({ order: { address: { code: 'ASC' } } })],
@@ -382,6 +383,7 @@ describe.for(VERSIONS)('TypeORM $version', ({ version, orm, encrypted, matches, 
       { indices: [{ columns: ['id'], where: "a = 'x'" }] },
     ],
     [/t.a.*generated/, { a: column(fields.ssn), b: { ...text, asExpression: 'lower(a)' } }],
+    [/t.a.*primary/, { a: column(fields.phone), phone_index: { type: 'text', primary: true } }],
     [/t.a.*phone_index/, { a: column(fields.phone) }],
     [/t.a.*a default/, { a: column(fields.phone), phone_index: { ...text, default: '' } }],
     [/t.a.*same inserts/, { a: column(fields.phone), phone_index: { ...text, update: false } }],
@@ -418,6 +420,12 @@ describe.for(VERSIONS)('TypeORM $version', ({ version, orm, encrypted, matches, 
     const insert = table.createQueryBuilder().insert().values({ id: 1, a: 'x' }).orIgnore()
     await expect(insert.execute()).rejects.toEqual(refusal(/t.a.*upsert/))
     if (insert.onConflict === undefined) return
+    const byParameter = table
+      .createQueryBuilder()
+      .insert()
+      .values({ id: 1, a: 'x' })
+      .orUpdate({ columns: ['a'], conflict_target: ['id'] })
+    await expect(byParameter.execute()).rejects.toEqual(refusal(/t.a.*placeholder/))
     const asText = insert.orIgnore(false).onConflict('DO NOTHING')
     await expect(asText.execute()).rejects.toEqual(refusal(/t.a.*upsert/))
   })
@@ -536,6 +544,9 @@ describe.for(VERSIONS)('TypeORM $version', ({ version, orm, encrypted, matches, 
 
   test('refuses what is no data source, and one whose internals have moved', () => {
     expect(() => protect({})).toThrow(refusal(/takes a DataSource/))
+    const other = sourceOf({})
+    other.options.type = 'mssql'
+    expect(() => protect(other)).toThrow(refusal(/of the type postgres/))
     const moved = Object.assign(sourceOf({}), { buildMetadatas: undefined })
     expect(() => protect(moved)).toThrow(refusal(/not supported/))
   })
