@@ -1,6 +1,6 @@
 import Sqlite from 'better-sqlite3'
 import { afterEach, describe, expect, it, vi } from 'vitest'
-import { scan } from '../../src/db/index.js'
+import { migrate, scan } from '../../src/db/index.js'
 import { Store } from '../../src/db/store/store.js'
 import { Table } from '../../src/db/store/table.js'
 import { createTable, DATABASES } from '../support/databases.js'
@@ -113,6 +113,13 @@ describe.each(DATABASES)('the proof on $name', ({ name, open, family, isServer }
     },
   )
 
+  it.runIf(family === 'mysql')('takes no write of the application into its snapshot', async () => {
+    const { table, target } = await createTable(database, fresh(1))
+    const db = await database.connect()
+    const write = () => expect(db.query(`DELETE FROM ${table}`)).rejects.toThrow(/READ ONLY/)
+    expect(await scanWhile({ ...target, db }, write).finally(() => db.end())).toMatchObject(PROVED)
+  })
+
   it.runIf(family === 'mysql').each(['MyISAM', 'Aria'])('is not given by %s', async (engine) => {
     const { table, target } = await createTable(database, fresh(1))
     await database.run(`ALTER TABLE ${table} ENGINE = ${engine}`)
@@ -158,6 +165,7 @@ describe.each(DATABASES)('the proof on $name', ({ name, open, family, isServer }
       })
       const db = `${database.url}?options=-crole%3Dpg_monitor`
       await expect(census({ ...target, db })).rejects.toThrow(/row-level security/)
+      await expect(migrate({ ...target, ...job, db })).rejects.toThrow(/could hide rows/)
     },
   )
 

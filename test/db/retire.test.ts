@@ -6,7 +6,7 @@ import { defineColumns, migrate, scan } from '../../src/db/index.js'
 import { Inventory } from '../../src/db/store/search/inventory.js'
 import { Store } from '../../src/db/store/store.js'
 import { Table } from '../../src/db/store/table.js'
-import { createKeyring, encryptSync } from '../../src/index.js'
+import { createKeyring, encryptSync, generateKey } from '../../src/index.js'
 import { doorOf } from '../../src/keyring/door.js'
 import { functionReader } from '../../src/legacy/index.js'
 import { DATABASES } from '../support/databases.js'
@@ -258,6 +258,13 @@ describe('the key to retire', () => {
     const options = { context: 'users.ssn', metadata: { wrapped: stray() } }
     await run('UPDATE users SET ssn = ?', [encryptSync('x', current, options)])
     expect(needsOf(await retire())).toEqual(['users.ssn envelope 1'])
+  })
+
+  it("can be needed inside another tenant's value", async () => {
+    const { run, retire } = await openShop(open)
+    const theirs = encryptSync('x', generateKey({ id: 'theirs' }), { metadata: { was: stray() } })
+    await run('INSERT INTO users VALUES (2, ?)', [theirs])
+    expect(needsOf(await retire({ where: { id: 1 } }))).toEqual(['users.ssn envelope 1'])
   })
 
   it('can be needed before a leaf, or by what a reader passes over', async () => {
