@@ -97,14 +97,13 @@ describe('keys destroy', () => {
   }
 
   it('takes only a disabled key, and asks', async () => {
-    const { run, options, states } = await withDisabled()
+    const { run, converse, states } = await withDisabled()
     expectRefusal(await run('keys destroy k002 --yes'), /Only a disabled key/)
     const mistaken = await run('keys destroy hunter2')
     expectRefusal(mistaken, /no key with that id/, 3)
     expect(mistaken.stderr).not.toContain('hunter2')
     expectRefusal(await run('keys destroy k001'), /backup.*journal.*--yes/)
-    const answer = (word) =>
-      onTerminal('everseal keys destroy k001', { ...options, dialogue: [[ASKED, `${word}\n`]] })
+    const answer = (word) => converse('keys destroy k001', `${word}\n`)
     expect((await answer('no')).code).toBe(2)
     expect(await states()).toContain('k001 disabled')
     expect(await answer('yes')).toMatchObject({
@@ -144,17 +143,13 @@ describe('keys destroy', () => {
   })
 
   it('gives up if the keyset changed since the proof', async () => {
-    const { options, states, keyset } = await withDisabled()
+    const { converse, states, keyset } = await withDisabled()
     async function answer() {
       await keyset.enable('k001')
       await keyset.disable('k001')
       return 'yes\n'
     }
-    const dialogue = [[ASKED, answer]]
-    const { code, screen } = await onTerminal('everseal keys destroy k001', {
-      ...options,
-      dialogue,
-    })
+    const { code, screen } = await converse('keys destroy k001', answer)
     expect(screen).toContain('changed meanwhile')
     expect(code).toBe(4)
     expect(await states()).toContain('k001 disabled')
@@ -180,7 +175,7 @@ describe('keys rewrap', () => {
       unchecked: [],
     })
     expectRefusal(await run('keys rewrap'), /Drop "key".*--yes/)
-    await run('keys rewrap --yes')
+    expect((await run('keys rewrap --yes')).stdout).toContain('No other keyset was rewrapped')
     use('A')
     expectRefusal(await run('keys list'), /another secret/, 3)
     use('B', 'MASTER_KEY', 'PUBLIC')

@@ -3,6 +3,7 @@ import { expect, onTestFinished } from 'vitest'
 import { defineColumns } from '../../src/db/index.js'
 import { generateKey } from '../../src/index.js'
 import { createKeyset, fileStore, keyWrapper, openKeyset, sqlStore } from '../../src/keys/index.js'
+import { onTerminal } from '../support/command.js'
 import { DATABASES } from '../support/databases.js'
 import { projectWith } from './project.js'
 
@@ -29,16 +30,19 @@ ${exports}`
 
 export const statesOf = ({ keys }) => keys.map(({ id, state }) => `${id} ${state}`)
 
-/** The keyset has `ids`, as if imported, and the rows are under the first. */
+/** The keyset has `ids`, as if imported, and the rows are under the first. On SQLite it is in a file, so commands get --confirm-names. */
 export async function shop(options = {}) {
   const { on = DATABASES[0], ids = ['k001'], rows = 3, refreshMs = 50, width = 200 } = options
   const database = await on.open()
   onTestFinished(() => database.close())
   const store = on.isServer ? 'sqlStore(process.env.DATABASE_URL)' : undefined
-  const project = projectWith(
-    { 'everseal.config.mjs': configOf({ store, ...options }) },
-    { MASTER_KEY, DATABASE_URL: database.url },
-  )
+  const env = { MASTER_KEY, DATABASE_URL: database.url }
+  const project = projectWith({ 'everseal.config.mjs': configOf({ store, ...options }) }, env)
+  const names = `${database.url.slice('sqlite:'.length)} + ${project.path('keyset.json')}`
+  const confirmed = (line) =>
+    !on.isServer && /^(rotate|keys destroy)/.test(line) && !line.includes('--no-database')
+      ? `${line} --confirm-names '${names}'`
+      : line
   const source = {
     store: on.isServer ? sqlStore(database.connection) : fileStore(project.path('keyset.json')),
     wrappers: [keyWrapper(MASTER_KEY)],
@@ -63,6 +67,14 @@ export async function shop(options = {}) {
 
   return {
     ...project,
+    names,
+    runUnconfirmed: project.run,
+    run: (line) => project.run(confirmed(line)),
+    converse: (line, answer) =>
+      onTerminal(`everseal ${confirmed(line)}`, {
+        ...project.options,
+        dialogue: [[ASKED, answer]],
+      }),
     database,
     keyset,
     users,
@@ -73,7 +85,7 @@ export async function shop(options = {}) {
       return states
     },
     async json(line, code = 0) {
-      const result = await project.run(`${line} --json`)
+      const result = await project.run(`${confirmed(line)} --json`)
       expect(result.code, result.stderr).toBe(code)
       return JSON.parse(result.stdout)
     },

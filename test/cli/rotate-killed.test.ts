@@ -26,7 +26,7 @@ it.each(DATABASES.filter(({ name }) => name !== 'PGlite'))(
   'lets no read or search fail on $name',
   { timeout: 180_000 },
   async (on) => {
-    const { options, write, database, states, json } = await shop({
+    const { options, write, database, states, json, names } = await shop({
       on,
       rows: ROWS,
       refreshMs: 750,
@@ -40,7 +40,8 @@ it.each(DATABASES.filter(({ name }) => name !== 'PGlite'))(
     const emails = () => database.run('SELECT id, email FROM users ORDER BY id')
     const isNew = ({ email }) => inspect(email).keyId === 'k002'
     const isBegun = () => vi.waitUntil(async () => isNew((await emails())[0]), 30_000)
-    const flags = ['--id', 'k002', '--batch-size', '20', ...(on.isServer ? [] : ['--yes'])]
+    const ofFile = on.isServer ? [] : ['--yes', '--confirm-names', names]
+    const flags = ['--id', 'k002', '--batch-size', '20', ...ofFile]
 
     // A kill may land a step late, and a wait may be over before the next run looks.
     for (let step = 1; step <= 7 && !(await states()).includes('k001 disabled'); step++) {
@@ -53,7 +54,7 @@ it.each(DATABASES.filter(({ name }) => name !== 'PGlite'))(
       const { code, stderr } = await ended
       expect([code ?? 0, stderr]).toEqual([0, ''])
     }
-    if (!(await states()).includes('k001 disabled')) await json(`rotate ${flags.join(' ')}`)
+    if (!(await states()).includes('k001 disabled')) await json('rotate --id k002 --yes')
     expect(await states()).toEqual(['k001 disabled', 'k002 primary'])
 
     // They must go on working once they too have dropped the old key.

@@ -1,8 +1,7 @@
 import { expect, it } from 'vitest'
 import { keyUnderWay } from '../../src/cli/keys/rotation.js'
-import { onTerminal } from '../support/command.js'
 import { DATABASES } from '../support/databases.js'
-import { ASKED, configOf, expectRefusal, shop, statesOf } from './keyset-project.js'
+import { configOf, expectRefusal, shop, statesOf } from './keyset-project.js'
 
 it.each([
   ['enabled primary', false, undefined],
@@ -18,9 +17,8 @@ it.each([
 })
 
 it('makes a new key for an imported keyset, and retires all the older ones', async () => {
-  const { options, states, json } = await shop({ ids: ['2027', '2026'] })
-  const dialogue = [[ASKED, 'yes\n']]
-  const { screen } = await onTerminal('everseal rotate --id 2025', { ...options, dialogue })
+  const { converse, states, json } = await shop({ ids: ['2027', '2026'] })
+  const { screen } = await converse('rotate --id 2025', 'yes\n')
   expect(screen).toMatch(/this very file.*1\/7.*3\/7.*5\/7.*7\/7.*Done\..*keys\s+destroy\s+2027/s)
   expect(await states()).toEqual(['2026 disabled', '2027 disabled', '2025 primary'])
   expect(await json('scan')).toMatchObject({ stale: 0, unreadable: 0 })
@@ -77,20 +75,22 @@ it('stops at each wait of a keyset that is deployed', async () => {
 })
 
 it('does not say done when someone calls the rotation off', async () => {
-  const { options, keyset, states } = await shop()
+  const { converse, keyset, states } = await shop()
   await keyset.add({ id: 'k002' })
-  const dialogue = [[ASKED, () => keyset.disable('k002').then(() => 'yes\n')]]
-  const { code, screen } = await onTerminal('everseal rotate', { ...options, dialogue })
+  const { code, screen } = await converse('rotate', () =>
+    keyset.disable('k002').then(() => 'yes\n'),
+  )
   expect(screen).toContain('called off')
   expect(code).toBe(2)
   expect(await states()).toEqual(['k001 primary', 'k002 disabled'])
 })
 
 it('does not say done when someone disables the old key too early', async () => {
-  const { options, keyset } = await shop()
+  const { converse, keyset } = await shop()
   await keyset.promote(await keyset.add(), { force: true })
-  const dialogue = [[ASKED, () => keyset.disable('k001').then(() => 'yes\n')]]
-  const { code, screen } = await onTerminal('everseal rotate', { ...options, dialogue })
+  const { code, screen } = await converse('rotate', () =>
+    keyset.disable('k001').then(() => 'yes\n'),
+  )
   expect(screen).toContain('That key is disabled')
   expect(code).not.toBe(0)
 })

@@ -3,9 +3,18 @@ import { readFileSync } from 'node:fs'
 import { expect, it } from 'vitest'
 import { configOf, expectRefusal, MASTER_KEY, shop, statesOf } from '../cli/keyset-project.js'
 import { projectWith } from '../cli/project.js'
+import { DATABASES } from '../support/databases.js'
 
-it('takes no key away on the word of a copy of the database', async () => {
-  const { run, json, database, path } = await shop({
+const codesOf = ({ stdout }) => JSON.parse(stdout).caveats.map(({ code }) => code)
+const namesAskedFor = ({ stderr }) => /--confirm-names "(.*)"/.exec(stderr)?.[1]
+
+it('notices a copy of the database by its table of keysets', async () => {
+  const {
+    runUnconfirmed: run,
+    json,
+    database,
+    path,
+  } = await shop({
     store: 'sqlStore(process.env.DATABASE_URL)',
   })
   await database.run(
@@ -16,11 +25,54 @@ it('takes no key away on the word of a copy of the database', async () => {
   ])
   await database.run('VACUUM INTO ?', [path('copy.db')])
 
-  expectRefusal(await run('rotate --id k002 --db sqlite:copy.db'), /seems to be a copy/)
+  // A fresh copy has the same keyset, which shows nothing.
+  const line = 'rotate --id k002 --db sqlite:copy.db'
+  const names = namesAskedFor(await run(line))
+  expectRefusal(await run(`${line} --confirm-names '${names}'`), /seems to be a copy/)
   expect(statesOf(await json('keys list'))).toEqual(['k001 primary', 'k002 staged'])
-  expect(await json('rotate')).toMatchObject({ done: true, retired: ['k001'] })
+  expectRefusal(await run('rotate --confirm-names other'), /not what --confirm-names says/)
+  expect(codesOf(await run('rotate --json'))).not.toContain('NAMES_CONFIRMED')
   expectRefusal(await run('keys destroy k001 --yes --db sqlite:copy.db'), /seems to be a copy/)
 })
+
+it('changes a keyset outside the database only if both are the ones confirmed', async () => {
+  const { runUnconfirmed: run, names, database, states, path, read, write } = await shop()
+  await database.run('VACUUM INTO ?', [path('copy.db')])
+  write('copy.mjs', configOf({ store: "fileStore('copy.json')" }))
+
+  for (const line of ['rotate --id k002 --yes', 'keys destroy k001 --yes --force']) {
+    const before = await states()
+    const confirmed = `${line} --confirm-names '${names}'`
+    expect(namesAskedFor(await run(line))).toBe(names)
+    expectRefusal(await run(`${confirmed} --db sqlite:copy.db`), /copy\.db.*not what/)
+    write('copy.json', read('keyset.json'))
+    expectRefusal(await run(`${confirmed} --config copy.mjs`), /copy\.json.*not what/)
+    expect(await states()).toEqual(before)
+    expect(codesOf(await run(`${confirmed} --json`))).toContain('NAMES_CONFIRMED')
+  }
+  expect(await states()).toEqual(['k001 destroyed', 'k002 primary'])
+})
+
+const onServer = (wanted) => DATABASES.filter(({ name }) => name === wanted)
+
+it.each(onServer('PostgreSQL'))('names a server by its parameters too, on $name', async (on) => {
+  const { run, database } = await shop({ on })
+  const { host, port, pathname } = new URL(database.url)
+  const name = `${pathname.slice(1)} on ${host}`
+  const asked = await run(`rotate --db '${database.url}?password=hunter2&port=${port}'`)
+  expect(namesAskedFor(asked)).toBe(`${name} port=${port} + ${name}`)
+})
+
+it.each(onServer('MariaDB'))(
+  "asks where the store's table names a database, on $name",
+  async (on) => {
+    const { run, write, database } = await shop({ on })
+    const table = `${new URL(database.url).pathname.slice(1)}.everseal_keysets`
+    const store = `sqlStore(process.env.DATABASE_URL, { table: '${table}' })`
+    write('everseal.config.mjs', configOf({ store }))
+    expectRefusal(await run('rotate'), /pass --confirm-names/)
+  },
+)
 
 it('reports a wrapper that was passed over as JSON, with --json', async () => {
   const exports = `const down = { id: 'key', wrap() {}, unwrap() { throw new Error() } }

@@ -29,6 +29,10 @@ folder. Variables that are not set are taken from .env.
 
 const ID_HELP = "the new key's name (default: 4 random characters)"
 const YES_HELP = 'do not ask'
+const CONFIRM_NAMES = [
+  '--confirm-names <names>',
+  'the database and the keyset that the application uses, if the keyset is kept outside it',
+] as const
 
 function addKeys(program: Command): void {
   const summary = 'make a keyset, and list and change its keys'
@@ -72,12 +76,13 @@ function addKeys(program: Command): void {
 
   const destroy = add('destroy <key-id>', 'prove that a disabled key is unused, and remove it')
     .option('--yes', YES_HELP)
+    .option(...CONFIRM_NAMES)
     .option('--force', 'do not wait until every process has had time to stop writing with it')
     .option('--no-database', 'go without a proof, where the config declares no columns')
   addPace(addDatabaseFlags(destroy)).action(async (id, flags) =>
     (await import('./destroy.js')).destroy(id, flags),
   )
-  const ofProof = ['--db', '--schema', '--batch-size', '--rate']
+  const ofProof = ['--db', '--schema', '--batch-size', '--rate', '--confirm-names']
   refuseWith(destroy, '--no-database', ofProof, 'It is for the proof.')
 
   add('rewrap', "seal the keys again, for exactly the config's wrappers")
@@ -102,6 +107,7 @@ ${DEFINITION}${examples('everseal rotate', 'everseal rotate --id 2027-01 --rate 
     .option('--id <id>', ID_HELP)
     .option('--journal <file>', 'save the old values here first, encrypted')
     .option('--yes', "every process reads the keyset's own file, so do not ask")
+    .option(...CONFIRM_NAMES)
     .option('--deployed <revision>', 'with refreshMs: false, every process has this revision')
   addRowConsents(addLockTimeout(addPace(rotate)), 'Consents:').action(async (flags) =>
     (await import('./rotate.js')).rotate(flags),

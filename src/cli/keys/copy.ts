@@ -1,15 +1,86 @@
-// Notices that the database is a copy, such as a restored backup, of the one that the keyset serves.
+// Guards against a copy, such as a restored backup, of the database or of the keyset. A copy opens
+// under the same keys. A proof on a copy of the database takes away a key that the original needs,
+// and a rotation in a copy of the keyset moves the data to a key that the application never gets.
+import type { Caveat } from '../../db/migration/caveats.js'
+import { declaredJob, type TableJob } from '../../db/migration/job.js'
+import { RETIRE_CAVEATS } from '../../db/retire/report.js'
+import { withStore } from '../../db/store/store.js'
 import { invalidArgument } from '../../errors.js'
 import type { Keyset } from '../../keys/keyset.js'
 import { readText } from '../../keys/stored.js'
-import { IN_DATABASE, type KeysetStore } from '../../keys/stores/store.js'
+import { IN_DATABASE, type InDatabase } from '../../keys/stores/store.js'
+import type { Declared } from '../database/options.js'
 import { nameDatabase } from '../database/url.js'
 import { internalsOf } from './project.js'
 
-/** A copy opens under the same keys, so a proof on it would take away a key that the original needs. */
+export interface CopyFlags {
+  confirmNames?: string
+}
+
+const NAMES_CONFIRMED: Caveat = {
+  code: 'NAMES_CONFIRMED',
+  message:
+    'everseal could not check that the application uses this database and this keyset. That rests on --confirm-names. If either is a copy, the proof says nothing about the original.',
+}
+
+function inDatabase(keyset: Keyset): InDatabase | undefined {
+  return Reflect.get(internalsOf(keyset).source.store, IN_DATABASE)
+}
+
+/** A server may be named only in the URL's parameters, as a socket is. */
+function nameInFull(url: string, name?: string): string {
+  const [, host, query = ''] = /\/\/(?:[^/?]*@)?([^/?]*)[^?]*\??(.*)/.exec(url.trim()) ?? []
+  const parameters = query.split('&').filter((one) => /^(host|port|socket)\w*=/i.test(one))
+  const server = parameters.length > 0 ? ['on', host, ...parameters] : []
+  return [nameDatabase(url, name), ...server].filter(Boolean).join(' ')
+}
+
+/** It connects first, so as to name the database as that names itself. */
+async function nameDeclared(declared: Declared): Promise<string> {
+  const { name } = declaredJob({ ...declared }).tables[0] as TableJob
+  const { place } = await withStore(declared.db, 'read', (store) => store.table(name, []))
+  return nameInFull(declared.db, place.database)
+}
+
+/** The store's name, where it has one, and whether it is certainly inside the database at `url`. */
+async function locateStore(keyset: Keyset, url: string): Promise<[string | undefined, boolean]> {
+  const { schema, currentUrl } = inDatabase(keyset) ?? {}
+  const own = (await currentUrl?.())?.trim()
+  if (own === undefined) return [internalsOf(keyset).source.store.localPath, false]
+  // Only in PostgreSQL is a schema a part of the URL's database.
+  if (schema !== undefined && /^(mysql|mariadb):/.test(own)) return [nameInFull(own, schema), false]
+  return [nameInFull(own), own === url.trim()]
+}
+
+/**
+ * A keyset inside the database is copied with it, and then neither original can come to harm. For
+ * any other, only the operator can tell. It returns the caveats of a proof on this database.
+ */
+export async function checkBelongTogether(
+  keyset: Keyset,
+  declared: Declared,
+  { confirmNames }: CopyFlags,
+): Promise<readonly Caveat[]> {
+  await checkNotCopy(keyset, declared.db)
+  const [store, isInside] = await locateStore(keyset, declared.db)
+  if (isInside && confirmNames === undefined) return RETIRE_CAVEATS
+  const database = await nameDeclared(declared)
+  const names = store === undefined ? database : `${database} + ${store}`
+  if (confirmNames === names)
+    return isInside ? RETIRE_CAVEATS : [NAMES_CONFIRMED, ...RETIRE_CAVEATS]
+
+  const found = `The database is ${database}, and the keyset is in ${store ?? "the config's store"}.`
+  throw invalidArgument(
+    confirmNames === undefined
+      ? `${found} everseal cannot tell whether one of them is a copy, such as staging or a restored backup. If one is, going on can make your data unreadable. If your application uses these very two, pass --confirm-names "${names}".`
+      : `${found} That is not what --confirm-names says, so nothing was changed. Check the database's URL and the config's store. To see the names that it expects, leave the flag out.`,
+  )
+}
+
+/** Where the database has a table of keysets too, a difference between the two shows a copy. */
 export async function checkNotCopy(keyset: Keyset, url: string): Promise<void> {
   const { source } = internalsOf(keyset)
-  const store: KeysetStore | undefined = Reflect.get(source.store, IN_DATABASE)?.(url)
+  const store = inDatabase(keyset)?.sameTableIn(url)
   if (store === undefined) return
   const stored = await readText(source)
   // The table's schema need not exist there. One that exists and cannot be read prevents the proof.

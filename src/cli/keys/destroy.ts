@@ -1,5 +1,6 @@
 // keys destroy
-import { RETIRE_CAVEATS, type RetireReport } from '../../db/retire/report.js'
+import type { Caveat } from '../../db/migration/caveats.js'
+import type { RetireReport } from '../../db/retire/report.js'
 import { EversealError, invalidArgument } from '../../errors.js'
 import type { KeyInfo } from '../../keys/keyset.js'
 import { serviceError } from '../../keys/service.js'
@@ -10,12 +11,12 @@ import { formatCaveats, formatHeading, formatItem } from '../database/layout.js'
 import type { DatabaseFlags } from '../database/options.js'
 import { EXIT } from '../failure.js'
 import { confirm } from '../prompt.js'
-import { checkNotCopy } from './copy.js'
+import { type CopyFlags, checkBelongTogether } from './copy.js'
 import { deployStep, formatDeadline, formatNext, isPast, printKeyset, quoted } from './listing.js'
 import { columnsUnder, internalsOf, openProject, type Project, primaryOf } from './project.js'
 import { prove } from './proof.js'
 
-interface Flags extends DatabaseFlags {
+interface Flags extends DatabaseFlags, CopyFlags {
   yes?: boolean
   force?: boolean
   /** False for --no-database. */
@@ -53,7 +54,7 @@ async function proofFor(
   id: string,
   project: Project,
   flags: Flags,
-): Promise<{ heading: string; retire: RetireReport } | undefined> {
+): Promise<{ heading: string; retire: RetireReport; caveats: readonly Caveat[] } | undefined> {
   const { path } = project.config
   if ((await findColumns(project.config)) === undefined) {
     if (!flags.database) return undefined
@@ -66,8 +67,9 @@ async function proofFor(
       `${path} declares columns, which must be checked. Leave out --no-database.`,
     )
   const declared = await columnsUnder(project, flags)
-  await checkNotCopy(project.keyset, declared.db)
-  return { retire: await prove(id, declared, flags), heading: formatHeading(declared.db, []) }
+  const caveats = await checkBelongTogether(project.keyset, declared, flags)
+  const retire = await prove(id, declared, flags)
+  return { heading: formatHeading(declared.db, []), retire, caveats }
 }
 
 export async function destroy(id: string, flags: Flags): Promise<void> {
@@ -81,7 +83,7 @@ export async function destroy(id: string, flags: Flags): Promise<void> {
   checkWritable(internalsOf(keyset).source)
   if (!flags.force) checkNoneWrites(primaryOf(keys))
 
-  const { heading, retire } = (await proofFor(id, project, flags)) ?? {}
+  const { heading, retire, caveats = [] } = (await proofFor(id, project, flags)) ?? {}
   const verdict = retire ? [heading, ...describeVerdict(retire)] : ['No database was searched.']
   if (retire?.proved === false) {
     process.exitCode = EXIT.data
@@ -90,7 +92,6 @@ export async function destroy(id: string, flags: Flags): Promise<void> {
     return printKeyset(keyset, flags, outcome, () => [...verdict, formatItem(advice, '')])
   }
 
-  const caveats = retire ? RETIRE_CAVEATS : []
   const findings = [...verdict, formatCaveats(caveats)]
   if (!flags.yes) {
     const question = [...findings, formatItem(`The key "${id}" will be destroyed. ${WARNING}`, '')]

@@ -56,6 +56,8 @@ export async function rewrap(flags: Flags): Promise<void> {
       deployStep(keyset),
       'Back up the keyset, and keep the new fingerprint with your recovery key.',
       isDropping && 'Earlier backups open with the earlier wrappers, so keep their keys as long.',
+      isDropping &&
+        "No other keyset was rewrapped, not even a tenant's. Rewrap every one that uses an earlier wrapper before you delete that wrapper's key, or its data is lost.",
     ]),
   ])
 }

@@ -18,13 +18,13 @@ import {
 import { RowLog, reportWait, withRowProgress } from '../database/row-report.js'
 import { EXIT, failedTo } from '../failure.js'
 import { confirm } from '../prompt.js'
-import { checkNotCopy } from './copy.js'
+import { type CopyFlags, checkBelongTogether, checkNotCopy } from './copy.js'
 import { columnsUnder, internalsOf, openProject, primaryOf } from './project.js'
 import { prove } from './proof.js'
 import { Rotation } from './rotation.js'
 import { announceResuming, announceStep, printOutcome } from './rotation-report.js'
 
-export interface RotateFlags extends DatabaseFlags, ConsentFlags {
+export interface RotateFlags extends DatabaseFlags, ConsentFlags, CopyFlags {
   id?: string
   journal?: string
   yes?: boolean
@@ -79,6 +79,7 @@ export async function rotate(flags: RotateFlags): Promise<void> {
   const { keyset } = project
   const declared = await columnsUnder(project, flags)
   checkKeyset(keyset)
+  const caveats = await checkBelongTogether(keyset, declared, flags)
   const common = {
     ...{ ...declared, ...paceOptions(flags), ...consentOptions(flags) },
     rebuildIndexes: flags.indexRebuild,
@@ -114,5 +115,10 @@ export async function rotate(flags: RotateFlags): Promise<void> {
   if (rotation.resumed) await announceResuming(rotation.resumed, flags)
   const outcome = await rotation.run()
   if (!outcome.done) process.exitCode = EXIT.data
-  await printOutcome(outcome, keyset, declared.db, flags)
+  await printOutcome(
+    { ...outcome, caveats: outcome.done ? caveats : [] },
+    keyset,
+    declared.db,
+    flags,
+  )
 }

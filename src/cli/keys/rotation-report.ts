@@ -1,5 +1,5 @@
 // What rotate says as it goes, and at its end.
-import { RETIRE_CAVEATS } from '../../db/retire/report.js'
+import type { Caveat } from '../../db/migration/caveats.js'
 import type { KeyInfo, Keyset } from '../../keys/keyset.js'
 import { describeMigration } from '../commands/migrate.js'
 import { describePlan } from '../commands/plan.js'
@@ -17,6 +17,8 @@ import {
 } from './listing.js'
 import type { RotateFlags } from './rotate.js'
 import type { Outcome, Step, Stop } from './rotation.js'
+
+type Report = Outcome & { readonly caveats: readonly Caveat[] }
 
 const prose = (text: string): string => formatItem(text, '')
 
@@ -71,12 +73,12 @@ function describeStop(stop: Stop, keyset: Keyset, url: string, flags: RotateFlag
   ]
 }
 
-function describeEnd({ keyId, isNewKey, retired }: Outcome, keyset: Keyset): Sections {
+function describeEnd({ keyId, isNewKey, retired, caveats }: Report, keyset: Keyset): Sections {
   const idsOf = (wanted: KeyInfo['state']): string[] =>
     keyset.keys.filter(({ state }) => state === wanted).map(({ id }) => id)
   const result = `The data is under "${keyId}"${retired.length > 0 ? `. Disabled: ${quoted(retired)}` : ''}.`
   return [
-    formatCaveats(RETIRE_CAVEATS, 'What the proof does not cover:'),
+    formatCaveats(caveats, 'What the proof does not cover:'),
     prose(
       isNewKey
         ? `Done. ${result}`
@@ -99,19 +101,18 @@ function describeEnd({ keyId, isNewKey, retired }: Outcome, keyset: Keyset): Sec
 }
 
 export function printOutcome(
-  outcome: Outcome,
+  report: Report,
   keyset: Keyset,
   url: string,
   flags: RotateFlags,
 ): Promise<void> {
-  const { stop, migration } = outcome
-  const report = { ...outcome, caveats: stop ? [] : RETIRE_CAVEATS }
+  const { stop, migration } = report
   return printKeyset(keyset, flags, report, () => {
     const sections = [
       ...(migration ? describeMigration(migration, url, flags) : []),
       ...(stop
         ? ['The rotation has stopped before its end.', ...describeStop(stop, keyset, url, flags)]
-        : describeEnd(outcome, keyset)),
+        : describeEnd(report, keyset)),
     ]
     // An empty line sets it apart from the steps.
     return sections.with(0, `\n${sections[0]}`)

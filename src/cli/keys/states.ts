@@ -61,7 +61,7 @@ export async function disable(id: string, flags: KeysFlags): Promise<void> {
     keyset,
     flags,
     id,
-    `Watch for reads that fail. "everseal scan --retire ${id}" finds what needs the key, and "everseal keys enable ${id}" brings it back.`,
+    `No data was searched, so watch for reads that fail. "everseal scan --retire ${id}" finds what needs the key, and "everseal keys enable ${id}" brings it back.`,
   )
 }
 

@@ -4,7 +4,7 @@ import type { Database } from '../../db/store/connect.js'
 import type { TableName } from '../../db/store/rows.js'
 import { invalidArgument } from '../../errors.js'
 import type { KeysetTable } from './sql-table.js'
-import { IN_DATABASE, type KeysetStore, type StoreRequest } from './store.js'
+import { IN_DATABASE, type InDatabase, type KeysetStore, type StoreRequest } from './store.js'
 
 /** The options of `sqlStore`. */
 export interface SqlStoreOptions {
@@ -38,13 +38,14 @@ export function sqlStore(
   options?: SqlStoreOptions,
 ): KeysetStore {
   const table = readTable(readOptions(options, ['table']).table ?? 'everseal_keysets')
+  const current = async (): Promise<unknown> => (typeof db === 'function' ? db() : db)
 
   async function use<T>(
     action: 'read' | 'written',
     { signal }: StoreRequest,
     work: (keysets: KeysetTable) => Promise<T>,
   ): Promise<T> {
-    const given: unknown = await (typeof db === 'function' ? db() : db)
+    const given = await current()
     if (!given) throw invalidArgument("sqlStore's db is missing: is its environment variable set?")
     const { withKeysets } = await import('./sql-connection.js')
     return withKeysets({ db: given, table, action, signal }, work)
@@ -55,7 +56,10 @@ export function sqlStore(
     swap: (expected, next, request) =>
       use('written', request, (keysets) => keysets.swap(expected, next, request)),
   }
-  return Object.defineProperty(store, IN_DATABASE, {
-    value: (other: Database) => sqlStore(other, options),
-  })
+  const value: InDatabase = {
+    schema: table.schema,
+    currentUrl: () => current().then((given) => (typeof given === 'string' ? given : undefined)),
+    sameTableIn: (url) => sqlStore(url, options),
+  }
+  return Object.defineProperty(store, IN_DATABASE, { value })
 }

@@ -1,8 +1,16 @@
 // Where keysets are kept.
 import type { Scope } from '../document.js'
 
-/** On a store in a database: gives the same table in another. Registered, to work across the two builds. */
+/** Holds a store's `InDatabase`. Registered, to work across the two builds. */
 export const IN_DATABASE = Symbol.for('everseal.store.inDatabase')
+
+/** What the command needs to know of a store in a database, to tell an original from a copy. */
+export interface InDatabase {
+  readonly schema: string | undefined
+  /** Undefined where the store was given a pool or an open database. */
+  currentUrl(): Promise<string | undefined>
+  sameTableIn(url: string): KeysetStore
+}
 
 /** Tells a store which keyset is meant, and when to give up. */
 export interface StoreRequest extends Scope {
@@ -17,7 +25,7 @@ export interface StoreRequest extends Scope {
 export interface KeysetStore {
   /**
    * Set this to the text's location if other machines may have their own copy, as with a file.
-   * `everseal rotate` then asks before it goes on.
+   * `everseal rotate` and `everseal keys destroy` then name it, and ask before they go on.
    */
   readonly localPath?: string | undefined
   /**
