@@ -16,6 +16,7 @@ import {
   swapText,
   untilSwapped,
 } from './stored.js'
+import { OF_KEYSET } from './wrappers/key.js'
 
 const WITHHELD: Partial<Record<KeyEntry['state'], string>> = {
   disabled: 'That key is disabled in the keyset. Enable it to read this.',
@@ -43,6 +44,7 @@ export class LoadedKeyset {
   constructor(source: Source, guard: (keyset: LoadedKeyset) => void) {
     this.source = source
     this.keyring = createKeyring({ ...source.keyring, keys: failAsNotOpen })
+    Object.defineProperty(this.keyring, OF_KEYSET, { value: true })
     this.#door = doorOf(this.keyring)
     this.#door.guard(() => {
       this.checkNotEnded()

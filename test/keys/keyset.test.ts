@@ -4,7 +4,7 @@ import { describe, expect, it, vi } from 'vitest'
 import { sign, verifySignature } from '../../src/auth/index.js'
 import { defineColumns } from '../../src/db/index.js'
 import { createKeyring, generateKey, generateKeyPair, inspect } from '../../src/index.js'
-import { defineKeyset, keyWrapper, textStore } from '../../src/keys/index.js'
+import { createTenants, defineKeyset, keyWrapper, textStore } from '../../src/keys/index.js'
 import { fails, rejects } from '../support/helpers.js'
 import { closing, create, newSource, open, service, statesOf } from './support.js'
 
@@ -19,9 +19,24 @@ describe('creating and opening', () => {
     const wrappers = [...source.wrappers, keyWrapper(keys[1])]
     await rejects(create({ ...source, wrappers }, { keys }), 'INVALID_ARGUMENT', /keyset itself/)
     const keyset = await create(source, { keys })
-    await rejects(keyset.rewrap([keyWrapper(keyset.keyring)]), 'INVALID_ARGUMENT', /keyset itself/)
+    await rejects(keyset.rewrap([keyWrapper(keys[0])]), 'INVALID_ARGUMENT', /keyset itself/)
     expect((await open(source)).revision).toBe(1)
   })
+
+  it('takes no keyring of a keyset for a master key, as a rotation would retire it', async () => {
+    const { keyring } = await create(newSource())
+    const tenant = await createTenants(newSource()).create('a')
+    for (const given of [keyring, tenant.keyring, defineKeyset(newSource()).keyring]) {
+      fails(() => keyWrapper(given), 'INVALID_ARGUMENT', /keyring of a keyset/)
+      const source = newSource({ wrappers: [keyWrapper(() => given)] })
+      await rejects(create(source), 'INVALID_ARGUMENT', /keyring of a keyset/)
+    }
+  })
+
+  it.each(['undefined', 'null', ' \n', '$MASTER_KEY', `\${master_key}`])(
+    'does not take the missing variable %j for a password',
+    (text) => fails(() => keyWrapper(text), 'INVALID_ARGUMENT', /variable set/),
+  )
 
   it('calls the service once to open, and never for a value or a refresh', async () => {
     const source = newSource()

@@ -12,6 +12,12 @@ import {
 import { needsPin } from '../wrapping.js'
 import { contextText, type Wrapper, type WrapRequest } from './wrapper.js'
 
+/** On the keyring of a keyset or a tenant. Registered, to work across the two builds. */
+export const OF_KEYSET = Symbol.for('everseal.keyring.ofKeyset')
+
+/** How templates and deployment files spell a variable that is missing. It would pass for a password. */
+const UNSET = /^(undefined|null|\$\{\w+\}|\$[A-Z_][A-Z\d_]*)?$/
+
 type Given = KeyringOrSecret | undefined
 
 /** The options of `keyWrapper`. */
@@ -26,9 +32,13 @@ const contextOf = ({ context }: WrapRequest): string[] => [
 ]
 
 function doorTo(given: unknown): Door {
-  // A template or String() spells a missing variable so, and it would pass for a password.
-  if (given === undefined || given === 'undefined')
-    throw invalidArgument("keyWrapper's secret is undefined: is its environment variable set?")
+  if (given === undefined || (typeof given === 'string' && UNSET.test(given.trim())))
+    throw invalidArgument("keyWrapper's secret is missing: is its environment variable set?")
+  if (OF_KEYSET in Object(given)) {
+    throw invalidArgument(
+      'keyWrapper does not take the keyring of a keyset, because rotating that keyset would lock every keyset that it wraps. Give it a master key of its own, or use a key service.',
+    )
+  }
   const isList = typeof given === 'string' && /,\s*ev(sk|pk|pr)\./.test(given)
   const door = isList ? doorOf(createKeyring({ keys: given })) : doorFor(given as KeyringOrSecret)
   if (!door.hasResolver) return door
@@ -42,7 +52,7 @@ function doorTo(given: unknown): Door {
  * function, it is called on first use. A public key can only wrap; the private key then opens the
  * keyset, if you also give its `fingerprint`.
  *
- * @throws INVALID_ARGUMENT for a secret that is missing or damaged.
+ * @throws INVALID_ARGUMENT for a secret that is missing or damaged, or the keyring of a keyset.
  * @example
  * const wrappers = [keyWrapper(() => process.env.EVERSEAL_MASTER_KEY)]
  */
