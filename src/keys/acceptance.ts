@@ -9,18 +9,27 @@ export interface Opened extends Contents {
   readonly documentKey: Uint8Array
 }
 
-function refused(problem: string): EversealError {
-  return new EversealError('AUTH_FAILED', `The stored keyset is refused: ${problem}.`)
+const RESTORE =
+  'Put the latest version of the keyset back. Until then, do not restart processes that still work, as they may hold keys that the store has lost.'
+
+function refused(problem: string, remedy: string): EversealError {
+  return new EversealError('AUTH_FAILED', `The stored keyset is refused: ${problem}. ${remedy}`)
 }
 
 export function checkScope(stored: Scope, wanted: Scope): void {
   if (stored.tenant !== wanted.tenant) {
-    if (stored.tenant === undefined) throw refused('it belongs to no tenant')
-    throw refused(wanted.tenant ? 'it belongs to another tenant' : 'it belongs to a tenant')
+    if (stored.tenant === undefined)
+      throw refused('it belongs to no tenant', 'Check the store, or open it with openKeyset().')
+    if (wanted.tenant === undefined)
+      throw refused('it belongs to a tenant', 'Check the store, or open it with createTenants().')
+    throw refused('it belongs to another tenant', "Restore this tenant's own keyset from a backup.")
   }
   if (stored.name === wanted.name) return
   const spelt = ({ name }: Scope): string => (name === undefined ? 'no name' : `the name "${name}"`)
-  throw refused(`it has ${spelt(stored)}, and the application gives ${spelt(wanted)}`)
+  throw refused(
+    `it has ${spelt(stored)}, and the application gives ${spelt(wanted)}`,
+    'Check that this is the right store, and the option "name".',
+  )
 }
 
 export function checkTrusted({ fingerprint, revision }: KeysetDocument, source: Source): void {
@@ -28,16 +37,19 @@ export function checkTrusted({ fingerprint, revision }: KeysetDocument, source: 
   if (pins?.length === 0)
     throw invalidArgument('fingerprint is undefined: is its environment variable set?')
   if (pins !== undefined && !pins.includes(fingerprint))
-    throw refused('it does not have the pinned fingerprint, so it was rewrapped or replaced')
+    throw refused(
+      'it does not have the pinned fingerprint, so it was rewrapped or replaced',
+      'If you rewrapped it, pin the fingerprint that the rewrap gave you. Otherwise check the store, and restore the keyset from a backup.',
+    )
   if (revision < minRevision)
-    throw refused(`it has revision ${revision}, and at least ${minRevision} is expected`)
+    throw refused(`it has revision ${revision}, and at least ${minRevision} is expected`, RESTORE)
 }
 
 /** What can be told before a service is asked. Authentication later confirms these same fields. */
 export function checkFollows(known: KeysetDocument, next: KeysetDocument): void {
-  if (next.id !== known.id) throw refused('it is another keyset than the one that is open')
+  if (next.id !== known.id) throw refused('it is another keyset than the one that is open', RESTORE)
   if (next.revision < known.revision)
-    throw refused(`it has gone back from revision ${known.revision} to ${next.revision}`)
+    throw refused(`it has gone back from revision ${known.revision} to ${next.revision}`, RESTORE)
   const isForked =
     (next.revision === known.revision && next.sealed !== known.sealed) ||
     next.generation < known.generation ||
@@ -50,7 +62,10 @@ export function checkDescends(known: Opened, next: Opened): void {
   const { generation } = known.document
   const isRewrapped = next.document.generation > generation
   if (isRewrapped && next.ancestors[generation - 1] !== ancestorOf(known.documentKey))
-    throw refused('it was rewrapped by someone who had not opened the keyset')
+    throw refused(
+      'it was rewrapped by someone who had not opened the keyset',
+      `Find out who can write to the store. ${RESTORE}`,
+    )
 
   const entries = new Map(next.document.keys.map((key) => [key.id, key]))
   function isKept({ id, state, changed }: KeyEntry): boolean {
@@ -64,6 +79,7 @@ export function checkDescends(known: Opened, next: Opened): void {
 
 function forked({ revision }: KeysetDocument): EversealError {
   return refused(
-    `it does not follow from revision ${revision}, so an older copy was restored and changed. Keys may be missing from it: restore the latest backup of the keyset`,
+    `it does not follow from revision ${revision}, so an older copy was restored and changed`,
+    `Save a copy of it, since it may hold keys of its own. ${RESTORE}`,
   )
 }

@@ -50,7 +50,7 @@ async function checkAbsent(source: Source): Promise<void> {
   const document = text.includes('"shredded"') ? parseDocument(text) : undefined
   if (document !== undefined && 'shredded' in document) throw shredded(document)
   throw invalidArgument(
-    'The store holds something there already, and a keyset is never overwritten.',
+    'The store holds something there already, and a keyset is never overwritten. Open the existing keyset, or choose another place for the new one.',
   )
 }
 
@@ -76,7 +76,7 @@ export async function create(keyset: LoadedKeyset, options: unknown): Promise<vo
   if ('keys' in given) await checkNotSelfWrapped(first, source)
   if (await keyset.save(undefined, first)) return
   await checkAbsent(source)
-  throw serviceError('The store did not take the new keyset.', true)
+  throw serviceError('The store did not take the new keyset. Try again.', true)
 }
 
 function successor(base: Revision, { keys, secrets }: Keys, source: Source): Revision {
@@ -154,7 +154,7 @@ export async function rewrap(
     const { document, secrets } = base
     if (document.generation !== generation)
       throw serviceError(
-        'Someone else rewrapped the keyset meanwhile, so this change was not made.',
+        'Someone else rewrapped the keyset meanwhile, so this change was not made. Try again.',
         true,
       )
     const header = { ...document, ...fields, revision: document.revision + 1 }

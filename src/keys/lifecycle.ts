@@ -136,7 +136,8 @@ export function destroy(isForced: boolean): Transition {
   return (header, id) => {
     const key = find(header, id)
     if (key.state === 'destroyed') return header.keys
-    if (key.state !== 'disabled') throw refusal(key, 'Only a disabled key can be destroyed.')
+    if (key.state !== 'disabled')
+      throw refusal(key, 'Only a disabled key can be destroyed, so disable it first.')
     if (!isForced) checkNoneWrites(header)
     return moved(header, new Map([[key, 'destroyed']]))
   }

@@ -51,8 +51,8 @@ export async function findDocument(place: Place, patience?: Patience): Promise<F
 export function noKeyset({ tenant }: Scope): EversealError {
   const problem =
     tenant === undefined
-      ? 'The store holds no keyset. If there never was one, make it with createKeyset() or "everseal keys init".'
-      : 'The store holds no keyset for this tenant. If it is a new one, create it first.'
+      ? 'The store holds no keyset. If there was one, check the store and the option "name", or restore it, because a new one cannot read your data. If there never was one, make it with createKeyset() or "everseal keys init".'
+      : 'The store holds no keyset for this tenant. If it had one, check its id, the store and the option "name", or restore the keyset. If it is a new tenant, create it first.'
   return new EversealError('UNKNOWN_KEY', problem)
 }
 
@@ -138,5 +138,8 @@ export async function untilSwapped(place: Place, attempt: () => Promise<boolean>
     const pause = Math.random() * Math.min(2 ** tries, LONGEST_PAUSE_MS)
     await new Promise((resolve) => setTimeout(resolve, pause))
   }
-  throw serviceError('Others kept changing the keyset, so this change was not made.', true)
+  throw serviceError(
+    'Others kept changing the keyset, so this change was not made. Try again.',
+    true,
+  )
 }

@@ -22,7 +22,7 @@ import {
   readWrappers,
   type Source,
 } from './source.js'
-import { findDocument, noKeyset, shredded, swapText, untilSwapped } from './stored.js'
+import { findDocument, noKeyset, readText, shredded, swapText, untilSwapped } from './stored.js'
 import type { Wrapper } from './wrappers/wrapper.js'
 
 /** An integer stands for its decimal text, so `42`, `42n` and `'42'` are one tenant. */
@@ -58,7 +58,7 @@ export interface Tenants {
   /**
    * Makes a new tenant's keyset, and returns its keyring and fingerprint.
    *
-   * @throws INVALID_ARGUMENT if the tenant exists already, and SHREDDED if it was shredded.
+   * @throws INVALID_ARGUMENT if the tenant exists or is known to have existed, and SHREDDED if it was shredded.
    * @throws KEY_SERVICE_ERROR if a key service or the store fails.
    */
   create(
@@ -141,7 +141,13 @@ class TenantKeysets {
   }
 
   async create(id: string, options: unknown): ReturnType<Tenants['create']> {
-    const keyset = new LoadedKeyset(await this.#sourceOf(id), this.#guard)
+    const source = await this.#sourceOf(id)
+    if (this.#seen.get(id) !== undefined && (await readText(source)) === undefined) {
+      throw invalidArgument(
+        'This tenant had a keyset, which the store has lost. A new one could not read its data, so restore the old one from a backup.',
+      )
+    }
+    const keyset = new LoadedKeyset(source, this.#guard)
     await create(keyset, options)
     this.#cache.set(id, keyset)
     return { keyring: keyset.keyring, fingerprint: keyset.latest.document.fingerprint }

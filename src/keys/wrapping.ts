@@ -60,7 +60,10 @@ async function wrapOne(
   const wrapping = { wrapper: wrapper.id, key: toBase64Url(wrapped) }
   if (wrapper.unwrap === undefined) return wrapping
   if (equalBytes(await unwrapOne(wrapper, wrapping, identity, true, patience), key)) return wrapping
-  throw serviceError(`${nameOf(wrapper)} did not give back what it wrapped.`, false)
+  throw serviceError(
+    `${nameOf(wrapper)} did not give back what it wrapped, so nothing was stored. Check its wrap and unwrap.`,
+    false,
+  )
 }
 
 /** Each wrapping is unwrapped again where it can be, and one failure fails them all. */
@@ -72,7 +75,7 @@ export async function wrapForAll(
 ): Promise<Wrapping[]> {
   if (wrappers.every(({ unwrap }) => unwrap === undefined))
     throw invalidArgument(
-      'None of the wrappers can unwrap, so nothing would show that the keyset opens.',
+      'None of the wrappers can unwrap, so nothing would show that the keyset opens. Add one that has a secret or private key.',
     )
   const wrappings: Wrapping[] = []
   for (const wrapper of wrappers) wrappings.push(await wrapOne(wrapper, key, identity, patience))
@@ -129,7 +132,10 @@ function summarise({ wrappings }: Header, failures: readonly EversealError[]): u
   const telling = failures.find((failure) => !isOfOtherKey(failure))
   if (telling !== undefined) return located(problem, telling)
   if (failures.length > 0)
-    return new EversealError('WRONG_KEY', `${problem} It was wrapped with another secret.`)
+    return new EversealError(
+      'WRONG_KEY',
+      `${problem} It was wrapped with another secret. Give keyWrapper the master key that it was last wrapped with. To change that key, list both the old and the new one, and rewrap.`,
+    )
   const ids = [...new Set(wrappings.map(({ wrapper }) => `"${wrapper}"`))].join(', ')
   return new EversealError(
     'UNKNOWN_KEY',

@@ -148,6 +148,15 @@ describe('the cache', () => {
     await rejects(elsewhere.keyring('b'), 'SHREDDED')
   })
 
+  it('does not create a tenant again when a restored store lacks it', async () => {
+    const { tenants, elsewhere, store } = await setUp()
+    await elsewhere.keyring('a')
+    store.texts.delete('a')
+    for (const one of [tenants, elsewhere])
+      await rejects(one.create('a'), 'INVALID_ARGUMENT', /store has lost/)
+    expect(store.texts.has('a')).toBe(false)
+  })
+
   it('follows a rotation: here at once, and elsewhere before promote allows it', async () => {
     vi.useFakeTimers()
     const { options, tenants } = await setUp()

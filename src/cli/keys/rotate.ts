@@ -41,7 +41,7 @@ function checkKeyset(keyset: Keyset): void {
   checkWritable(internalsOf(keyset).source)
   if (!isAsymmetric(doorOf(keyset.keyring).suiteFor().secret)) return
   throw invalidArgument(
-    'The primary key is a key pair, which rotate would replace with a secret key. Whoever writes with its public key could not follow.',
+    'The primary key is a key pair, which rotate would replace with a secret key. Whoever writes with its public key could not follow. To move to a new pair, rotate by hand, with the keys in EVERSEAL_KEYS.',
   )
 }
 

@@ -43,7 +43,7 @@ function doorTo(given: unknown): Door {
   const door = isList ? doorOf(createKeyring({ keys: given })) : doorFor(given as KeyringOrSecret)
   if (!door.hasResolver) return door
   throw invalidArgument(
-    'keyWrapper takes no keyring with resolveKey, as the stored keyset could then choose the key.',
+    'keyWrapper takes no keyring with resolveKey, as the stored keyset could then choose the key. Pass the master key itself.',
   )
 }
 
@@ -66,7 +66,10 @@ export function keyWrapper(secret: Given | (() => Given), options?: KeyWrapperOp
     const call = { context: contextOf(request), limits: door().limits }
     const opening = isEnvelope(wrapped) ? await door().run(door().open(wrapped, call)) : undefined
     if (opening?.kind !== 'envelope' || !isBytes(opening.contents.value))
-      throw new EversealError('AUTH_FAILED', 'The wrapping is not one that keyWrapper made.')
+      throw new EversealError(
+        'AUTH_FAILED',
+        'The wrapping is not one that keyWrapper made. Check the ids of your wrappers.',
+      )
     if (!opening.isAuthenticated && !request.isPinned) throw needsPin(id as string)
     return opening.contents.value
   }
