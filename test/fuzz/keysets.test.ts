@@ -1,8 +1,17 @@
 // Whatever the store holds, a keyset opens unchanged or gives an EversealError.
-import { deepStrictEqual } from 'node:assert/strict'
+import { deepStrictEqual, match } from 'node:assert/strict'
+import { readdirSync } from 'node:fs'
 import { it } from 'vitest'
+import { generateKey } from '../../src/index.js'
 import { parseDocument } from '../../src/keys/document.js'
-import { createTenants, keyWrapper, openKeyset, textStore } from '../../src/keys/index.js'
+import {
+  createTenants,
+  fileStore,
+  keyWrapper,
+  openKeyset,
+  textStore,
+} from '../../src/keys/index.js'
+import { folderWith } from '../support/folder.js'
 import { readVectors } from '../support/helpers.js'
 import { fuzz, mutateText, mutateTree } from './mutate.js'
 
@@ -30,4 +39,34 @@ it('as JSON', () => fuzz('keyset tree', 1000, generator(mutateJson), check))
 it('as a tombstone', () => {
   const mutate = (random) => random.pick([mutateText, mutateJson])(random, tombstone)
   return fuzz('tombstone', 500, mutate, parseDocument)
+})
+
+it("keeps a tenant's id exactly, in a file of its own, or refuses it", async () => {
+  const folder = folderWith()
+  const options = {
+    store: fileStore(folder.path('tenants')),
+    wrappers: [keyWrapper(generateKey())],
+  }
+  const ids = ['acme', 'Müller & Söhne', '../../x', 'a", "shredded": "', '42', '🔐'.repeat(254)]
+  const values = new Map()
+  await fuzz(
+    'tenant',
+    50,
+    (random) => mutateText(random, random.pick(ids)),
+    async (id) => {
+      const { keyring } = await createTenants(options)
+        .create(id)
+        .catch((error) => {
+          if (!values.has(id)) match(error.message, /1 to 255 characters/)
+          throw error
+        })
+      values.set(id, keyring.encryptSync(id))
+    },
+  )
+  for (const [id, stored] of values)
+    deepStrictEqual((await createTenants(options).keyring(id)).decryptSync(stored), id)
+  deepStrictEqual(
+    [folder.list(), readdirSync(folder.path('tenants')).length],
+    [['tenants'], values.size],
+  )
 })
