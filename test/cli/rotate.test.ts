@@ -1,7 +1,9 @@
 import { expect, it } from 'vitest'
 import { keyUnderWay } from '../../src/cli/keys/rotation.js'
+import { generateKeyPair } from '../../src/index.js'
 import { DATABASES } from '../support/databases.js'
-import { configOf, expectRefusal, shop, statesOf } from './keyset-project.js'
+import { configOf, expectRefusal, MASTER_KEY, shop, statesOf } from './keyset-project.js'
+import { projectWith } from './project.js'
 
 it.each([
   ['enabled primary', false, undefined],
@@ -57,6 +59,22 @@ it('changes nothing until its checks pass', async () => {
   await database.run('DELETE FROM users')
   expectRefusal(await run('rotate --yes'), /empty/)
   expect(read('keyset.json', 'utf8')).toBe(before)
+})
+
+it('does not replace a key pair with a secret key', async () => {
+  const project = projectWith({ 'everseal.config.mjs': configOf() }, { MASTER_KEY })
+  await project.run('keys init --import', { EVERSEAL_KEYS: generateKeyPair().privateKey })
+  expectRefusal(await project.run('rotate --yes --db sqlite:shop.db'), /key pair/)
+})
+
+it('wants a journal before it converts plaintext', async () => {
+  const exports = `import { legacyReader } from 'everseal/legacy'
+const legacy = [legacyReader('plaintext', { allowUnauthenticated: true })]
+export default defineColumns(defineKeyset(source).keyring, { users: { note: { legacy } } })`
+  const { run, database, states } = await shop({ exports })
+  await database.run("UPDATE users SET note = 'a plain note'")
+  expectRefusal(await run('rotate --yes'), /Give --journal/)
+  expect(await states()).toEqual(['k001 primary'])
 })
 
 it('stops at each wait of a keyset that is deployed', async () => {

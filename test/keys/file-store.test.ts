@@ -35,6 +35,14 @@ it('overtakes a stalled writer, which then loses, and leaves no copy of its text
   expect([...seen, texts()]).toEqual([['more keys', 'keys'], true, ['tombstone'], ['tombstone']])
 })
 
+it('writes nothing if the call runs out of time while its draft is synced', async () => {
+  const folder = folderWith({ k: 'old' })
+  const controller = new AbortController()
+  await onSync(async () => controller.abort())
+  await expect(fileStore(folder.path('k')).swap('old', 'new', controller)).rejects.toThrow()
+  expect([folder.list(), folder.read('k', 'utf8')]).toEqual([['k'], 'old'])
+})
+
 it.each([
   ['file', 0, 'old'],
   ['folder', 1, 'new'],

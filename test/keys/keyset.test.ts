@@ -66,6 +66,20 @@ describe('creating and opening', () => {
     }
   })
 
+  it('makes no new keyset where a pin or a revision shows that there was one', async () => {
+    const { fingerprint } = await create(newSource())
+    for (const known of [{ fingerprint }, { minRevision: 2 }])
+      await rejects(create(newSource(known)), 'INVALID_ARGUMENT', /existed already/)
+  })
+
+  it("does not take a store's silence, or a driver's result, for an answer", async () => {
+    for (const answer of [undefined, { rowCount: 0 }]) {
+      const source = newSource()
+      source.store.swap.mockResolvedValue(answer)
+      await rejects(create(source), 'INVALID_ARGUMENT', /swap must return/)
+    }
+  })
+
   it('stores nothing unless every wrapper gives back what it wrapped', async () => {
     const broken = [
       [{ ...service(), unwrap: () => randomBytes(64) }, 'KEY_SERVICE_ERROR'],
@@ -323,6 +337,15 @@ describe('the life of a key', () => {
     expect(statesOf(keyset)).toEqual(['destroyed', 'primary'])
   })
 
+  it('brings no destroyed key back', async () => {
+    const keyset = await create(newSource())
+    const id = await keyset.add()
+    await keyset.disable(id)
+    await keyset.destroy(id)
+    for (const change of ['disable', 'enable', 'promote'])
+      await rejects(keyset[change](id), 'INVALID_ARGUMENT', /cannot be undone/)
+  })
+
   it('stores nothing under a document key that was wiped meanwhile', async () => {
     const source = newSource()
     const keyset = await create(source)
@@ -354,6 +377,14 @@ describe('rewrapping', () => {
     expect((await open({ ...source, wrappers: [fresh] })).keyring.decryptSync(stored)).toBe('x')
     await app.refresh()
     expect(app.fingerprint).toBe(admin.fingerprint)
+  })
+
+  it('does not undo a rewrap that overtook it', async () => {
+    const source = newSource()
+    const [slow, fast] = [await create(source), await open(source)]
+    const beforeSave = () => fast.rewrap([...source.wrappers, service('recovery')])
+    await rejects(slow.rewrap(source.wrappers, { beforeSave }), 'KEY_SERVICE_ERROR', /meanwhile/)
+    expect((await open(source)).wrappers).toEqual(['service', 'recovery'])
   })
 
   it('lets the new fingerprint be pinned first, while other changes go on', async () => {
@@ -410,6 +441,21 @@ describe('outages', () => {
       expect(error.message).not.toContain('private')
     },
   )
+
+  it('passes over a wrapper that gives the wrong bytes', async () => {
+    const source = newSource({ wrappers: ['wrong', 'good'].map(service) })
+    await create(source)
+    source.wrappers[0].unwrap.mockResolvedValue(randomBytes(64))
+    expect(statesOf(await open(source))).toEqual(['primary'])
+  })
+
+  it('is worth retrying while any one service is only down', async () => {
+    const source = newSource({ wrappers: ['denied', 'down'].map(service) })
+    await create(source)
+    for (const [i, { unwrap }] of source.wrappers.entries())
+      unwrap.mockRejectedValue(Object.assign(new Error(), { retryable: i === 1 }))
+    expect((await rejects(open(source), 'KEY_SERVICE_ERROR')).retryable).toBe(true)
+  })
 
   it('keeps its keys through a failed refresh, reports it, and recovers', async () => {
     vi.useFakeTimers()

@@ -5,6 +5,7 @@ import { inspect } from 'node:util'
 import Sqlite from 'better-sqlite3'
 import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest'
 import { sqlStore } from '../../src/keys/index.js'
+import { KeysetTable } from '../../src/keys/stores/sql-table.js'
 import { DATABASES } from '../support/databases.js'
 import { folderWith } from '../support/folder.js'
 import { keepsTheContract, request } from './store-contract.js'
@@ -68,6 +69,9 @@ describe.each(DATABASES)('$name', ({ name, family, isServer, open }) => {
     }
     const keyless = await madeAs('(name varchar(9) PRIMARY KEY, tenant text, document text)')
     await fails(keyless.swap(undefined, 'x', request()), /primary key/)
+    const doubled = await madeAs('(name text, tenant text, document text)')
+    await database.run(`INSERT INTO keysets_${tables} VALUES ('', '', 'x'), ('', '', 'y')`)
+    await fails(doubled.read(request()), /several rows/)
 
     if (family === 'postgres') await database.run('CREATE EXTENSION citext')
     const label = { sqlite: 'text COLLATE NOCASE', postgres: 'citext', mysql: 'varchar(9)' }[family]
@@ -102,6 +106,7 @@ describe.each(DATABASES)('$name', ({ name, family, isServer, open }) => {
     const { table, store } = await holding('one')
     const client = await database.connect()
     onTestFinished(() => client.end())
+    await isRefused(sqlStore(client, { table }).read(request()), /single connection/)
     await client.query('BEGIN')
     await client.query(`UPDATE ${table} SET document = 'mine'`)
     for (const db of family === 'mysql' ? [client, client.connection] : [client])
@@ -150,6 +155,18 @@ it('does not take a SQLite file that is missing, or none at all, for an empty on
     sqlStore(new Sqlite(), { table: 'other.keys' }).read(request()),
     /not attached|unknown database/,
   )
+})
+
+it('does not take a replica that lags for an empty store', async () => {
+  const layout = { keys: [{ name: 'name' }, { name: 'tenant' }], limitation: 'replica' }
+  const dialect = {
+    family: 'postgres',
+    parameter: String,
+    query: async () => [],
+    describe: async () => layout,
+  }
+  const table = new KeysetTable(dialect, { table: 'keysets' }, true)
+  await expect(table.read(request())).rejects.toThrow(/Use the primary/)
 })
 
 it("has SQLite wait for the disk, and puts the application's setting back", async () => {

@@ -117,6 +117,15 @@ describe('the cache', () => {
     expect(options.onError).toHaveBeenCalled()
   })
 
+  it('lets a keyring expire though the clock was set back', async () => {
+    vi.useFakeTimers()
+    const { tenants } = await setUp()
+    const keyring = await tenants.keyring('a')
+    vi.setSystemTime(Date.now() - 10 * TTL)
+    vi.advanceTimersByTime(TTL)
+    fails(() => keyring.encryptSync('x'), 'KEY_SERVICE_ERROR', /expired/)
+  })
+
   it('finishes a renewal during which the keyring expires', async () => {
     vi.useFakeTimers()
     const { tenants, store } = await setUp()
@@ -196,6 +205,33 @@ describe('shredding', () => {
     for (const keyring of there) fails(() => keyring.decryptSync(stored))
     for (const call of ['keyring', 'keyset', 'create'])
       await rejects(elsewhere[call]('a'), 'SHREDDED')
+  })
+
+  it('wipes the keys of a process as soon as it reads the tombstone', async () => {
+    const { tenants, elsewhere } = await setUp()
+    const keyset = closing(await elsewhere.keyset('a'))
+    await tenants.shred('a')
+    await rejects(keyset.refresh(), 'SHREDDED')
+    fails(() => keyset.keys, 'SHREDDED')
+  })
+
+  it('wipes its own cached keyring without waiting for its next use', async () => {
+    const { tenants } = await setUp()
+    const destroy = vi.spyOn(await tenants.keyring('a'), 'destroy')
+    await tenants.shred('a')
+    expect(destroy).toHaveBeenCalled()
+  })
+
+  it('tries again when a change gets to the store first', async () => {
+    const { tenants, elsewhere, store } = await setUp()
+    const keyset = closing(await elsewhere.keyset('a'))
+    store.read.mockImplementationOnce(async () => {
+      const text = store.texts.get('a')
+      await keyset.add()
+      return text
+    })
+    await tenants.shred('a')
+    expect(JSON.parse(store.texts.get('a'))).toHaveProperty('shredded')
   })
 
   it('can be repeated, and refuses a tenant that never was', async () => {

@@ -1,10 +1,11 @@
 // What someone who can write to the store can and cannot do. docs/keysets.md makes these promises.
-import { describe, expect, it } from 'vitest'
+import { describe, expect, it, vi } from 'vitest'
 import { createKeyring, generateKey, generateKeyPair, inspect } from '../../src/index.js'
 import { formatDocument, parseDocument } from '../../src/keys/document.js'
 import { keyWrapper } from '../../src/keys/index.js'
 import {
   fingerprintOf,
+  isKeyOf,
   newDocumentKey,
   openDocument,
   sealDocument,
@@ -102,6 +103,50 @@ describe('substitution', () => {
     await rejects(create(newSource({ wrappers: [keyWrapper(publicKey)] })), 'INVALID_ARGUMENT')
   })
 
+  /** The stored keyset, sealed afresh by someone who holds `documentKey`. */
+  async function resealed(source, documentKey, change, contents) {
+    const header = { ...parseDocument(source.store.text), ...change }
+    header.fingerprint = fingerprintOf(documentKey)
+    header.wrappings = await wrapForAll(source.wrappers, documentKey, header, { timeoutMs: 10_000 })
+    return formatDocument(sealDocument(header, contents, documentKey))
+  }
+
+  async function withDocumentKey() {
+    const source = newSource()
+    const keyset = await create(source)
+    const [documentKey] = source.wrappers[0].wrap.mock.lastCall
+    const document = parseDocument(source.store.text)
+    return { source, keyset, documentKey, document, contents: openDocument(document, documentKey) }
+  }
+
+  it('refuses another version of the same revision, or another document key of the same generation', async () => {
+    const { source, keyset, documentKey, document, contents } = await withDocumentKey()
+    for (const [key, change] of [
+      [documentKey, { refreshMs: null }],
+      [newDocumentKey(document), { revision: 2 }],
+    ]) {
+      source.store.text = await resealed(source, key, change, contents)
+      await rejects(keyset.refresh(), 'AUTH_FAILED', /does not follow/)
+    }
+  })
+
+  it('ties a document key to its identity and its fingerprint', async () => {
+    const { documentKey, document, contents } = await withDocumentKey()
+    expect(isKeyOf(document, documentKey)).toBe(true)
+    for (const [header, key] of [
+      [{ ...document, tenant: 'other' }, documentKey],
+      [document, newDocumentKey(document)],
+      [document, new Uint8Array(64)],
+    ])
+      fails(() => sealDocument(header, contents, key), 'AUTH_FAILED')
+  })
+
+  it('refuses a sealed part that lacks a secret', async () => {
+    const { source, documentKey, contents } = await withDocumentKey()
+    source.store.text = await resealed(source, documentKey, {}, { ...contents, secrets: new Map() })
+    await rejects(open(source), 'MALFORMED', /sealed part/)
+  })
+
   it('refuses a successor from someone who can wrap, and has not opened it', async () => {
     const source = newSource()
     const keyset = await create(source)
@@ -169,6 +214,38 @@ describe('rollback', () => {
     const restored = await open(source)
     await Promise.all([restored.add(), restored.add()])
     await rejects(keyset.refresh(), 'AUTH_FAILED', /does not follow/)
+  })
+
+  it('is refused where the restored copy was changed at the same instant', async () => {
+    vi.useFakeTimers()
+    const source = newSource()
+    const keyset = await create(source)
+    const id = await keyset.add()
+    const { text } = source.store
+    const other = await open(source)
+    await keyset.disable(id)
+    source.store.text = text
+    await other.promote(id, force)
+    await other.add()
+    await rejects(keyset.refresh(), 'AUTH_FAILED', /does not follow/)
+  })
+
+  it('is refused where two reads that overlap find different histories', async () => {
+    const source = newSource()
+    const keyset = await create(source)
+    const { text } = source.store
+    const other = await open(source)
+    await other.add()
+    await other.add()
+    const fork = source.store.text
+    source.store.text = text
+    let answer: (text: string) => void
+    source.store.read.mockReturnValueOnce(new Promise((resolve) => (answer = resolve)))
+    const slow = keyset.refresh()
+    const id = await keyset.add()
+    answer(fork)
+    await rejects(slow, 'AUTH_FAILED', /does not follow/)
+    expect(keyset.keys.at(-1).id).toBe(id)
   })
 
   it('is not seen where a slow read was merely overtaken', async () => {

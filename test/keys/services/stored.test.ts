@@ -13,6 +13,12 @@ async function expectFrozen(wrapper, id, base64url) {
   expect(await wrapper.unwrap(stored, request())).toEqual(KEY)
 }
 
+it('stores nothing from AWS KMS under a name that could not be read back', async () => {
+  const encrypt = async () => ({ KeyId: 'alias/app', CiphertextBlob: CIPHERTEXT })
+  const wrapper = awsKms({ client: { encrypt, decrypt() {} }, keyId: 'alias/app' })
+  await expect(wrapper.wrap(KEY, request())).rejects.toThrow(/unknown form/)
+})
+
 it('AWS KMS', async () => {
   const KeyId = 'arn:aws:kms:eu-west-1:111122223333:key/1234abcd-12ab-34cd-56ef-1234567890ab'
   const client = {
