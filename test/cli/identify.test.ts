@@ -7,6 +7,7 @@ import { decryptSync, encryptSync, generateKey } from '../../src/index.js'
 import { onTerminal } from '../support/command.js'
 import { DATABASES } from '../support/databases.js'
 import { typical } from '../support/legacy.js'
+import { join, writeAws } from '../support/sdk-writers.js'
 import { IMPORTS, projectWith } from './project.js'
 
 const [KEY, OLD] = [generateKey(), 'an invented key of 32 characters']
@@ -135,6 +136,13 @@ it('refuses the secret as an option, which the other flags would override', asyn
   const flags = '--legacy cryptr --legacy-secret-env OLD --legacy-option-env secret=OLD'
   const result = await projectWith({ rows: 'x' }, { OLD }).run(`decrypt rows ${flags}`)
   expect(result).toMatchObject({ code: 2, stderr: expect.stringContaining('Give the secret with') })
+})
+
+it('keeps the whole name of a nested option that has dots', async () => {
+  const row = join(...writeAws(Buffer.from(OLD), 'Maple', { pairs: [['app.tenant', 'oak']] }))
+  const reader = '--legacy aws-encryption-sdk --legacy-secret-env OLD'
+  const line = `decrypt row ${reader} --legacy-option encryptionContext.app.tenant=oak`
+  expect((await projectWith({ row }, { OLD }).run(line)).stdout).toBe('Maple')
 })
 
 it('names the format whose marker does not open', async () => {
