@@ -1,6 +1,10 @@
 // The commands, when they are pointed at the wrong database or a service is down.
 import { readFileSync } from 'node:fs'
 import { expect, it } from 'vitest'
+import { checkBelongTogether } from '../../src/cli/keys/copy.js'
+import { defineColumns } from '../../src/db/index.js'
+import { RETIRE_CAVEATS } from '../../src/db/retire/report.js'
+import { defineKeyset, keyWrapper, sqlStore } from '../../src/keys/index.js'
 import { configOf, expectRefusal, MASTER_KEY, shop, statesOf } from '../cli/keyset-project.js'
 import { projectWith } from '../cli/project.js'
 import { DATABASES } from '../support/databases.js'
@@ -63,16 +67,23 @@ it.each(onServer('PostgreSQL'))('names a server by its parameters too, on $name'
   expect(namesAskedFor(asked)).toBe(`${name} port=${port} + ${name}`)
 })
 
-it.each(onServer('MariaDB'))(
-  "asks where the store's table names a database, on $name",
-  async (on) => {
-    const { run, write, database } = await shop({ on })
-    const table = `${new URL(database.url).pathname.slice(1)}.everseal_keysets`
-    const store = `sqlStore(process.env.DATABASE_URL, { table: '${table}' })`
-    write('everseal.config.mjs', configOf({ store }))
-    expectRefusal(await run('rotate'), /pass --confirm-names/)
-  },
-)
+it.each(onServer('MariaDB'))('tells the databases behind one URL apart, on $name', async (on) => {
+  const [here, there] = [await shop({ on }), await shop({ on })]
+  const db = here.database.url
+  const other = new URL(there.database.url).pathname.slice(1)
+  function check({ table, schema, confirmNames } = {}) {
+    const keyset = defineKeyset({
+      store: sqlStore(db, { table }),
+      wrappers: [keyWrapper(MASTER_KEY)],
+    })
+    const columns = defineColumns(keyset.keyring, { users: { email: {} } })
+    return checkBelongTogether(keyset, { db, schema, columns }, { confirmNames })
+  }
+  await expect(check()).resolves.toBe(RETIRE_CAVEATS)
+  await expect(check({ confirmNames: 'other' })).rejects.toThrow(/not what/)
+  for (const apart of [{ table: `${other}.everseal_keysets` }, { schema: other }])
+    await expect(check(apart)).rejects.toThrow(new RegExp(`pass --confirm-names .*${other}`))
+})
 
 it('reports a wrapper that was passed over as JSON, with --json', async () => {
   const exports = `const down = { id: 'key', wrap() {}, unwrap() { throw new Error() } }

@@ -42,14 +42,19 @@ async function nameDeclared(declared: Declared): Promise<string> {
   return nameInFull(declared.db, place.database)
 }
 
-/** The store's name, where it has one, and whether it is certainly inside the database at `url`. */
-async function locateStore(keyset: Keyset, url: string): Promise<[string | undefined, boolean]> {
+/** The store's name, where it has one, and whether it is certainly inside the declared tables' database. */
+async function locateStore(
+  keyset: Keyset,
+  declared: Declared,
+): Promise<[string | undefined, boolean]> {
   const { schema, currentUrl } = inDatabase(keyset) ?? {}
   const own = (await currentUrl?.())?.trim()
   if (own === undefined) return [internalsOf(keyset).source.store.localPath, false]
-  // Only in PostgreSQL is a schema a part of the URL's database.
-  if (schema !== undefined && /^(mysql|mariadb):/.test(own)) return [nameInFull(own, schema), false]
-  return [nameInFull(own), own === url.trim()]
+  const isSameUrl = own === declared.db.trim()
+  if (!/^(mysql|mariadb):/.test(own)) return [nameInFull(own), isSameUrl]
+  // There a schema is a database of its own, so one URL reaches several.
+  const name = nameInFull(own, schema)
+  return [name, isSameUrl && name === (await nameDeclared(declared))]
 }
 
 /**
@@ -62,7 +67,7 @@ export async function checkBelongTogether(
   { confirmNames }: CopyFlags,
 ): Promise<readonly Caveat[]> {
   await checkNotCopy(keyset, declared.db)
-  const [store, isInside] = await locateStore(keyset, declared.db)
+  const [store, isInside] = await locateStore(keyset, declared)
   if (isInside && confirmNames === undefined) return RETIRE_CAVEATS
   const database = await nameDeclared(declared)
   const names = store === undefined ? database : `${database} + ${store}`
