@@ -114,7 +114,7 @@ describe('a blind index', () => {
   })
 
   it('says that normalize threw, and not what it said', () => {
-    const index = createBlindIndex(keyring, 'a', { normalize: JSON.parse })
+    const index = createBlindIndex(keyringFor(5), 'a', { normalize: JSON.parse })
     expect(() => index.token('private')).toThrow(/^normalize threw an error for a value\.$/)
   })
 
