@@ -4,10 +4,11 @@ import { expect, it } from 'vitest'
 import { checkBelongTogether } from '../../src/cli/keys/copy.js'
 import { defineColumns } from '../../src/db/index.js'
 import { RETIRE_CAVEATS } from '../../src/db/retire/report.js'
-import { defineKeyset, keyWrapper, sqlStore } from '../../src/keys/index.js'
+import { keyWrapper, sqlStore } from '../../src/keys/index.js'
 import { configOf, expectRefusal, MASTER_KEY, shop, statesOf } from '../cli/keyset-project.js'
 import { projectWith } from '../cli/project.js'
 import { DATABASES } from '../support/databases.js'
+import { open } from './support.js'
 
 const codesOf = ({ stdout }) => JSON.parse(stdout).caveats.map(({ code }) => code)
 const namesAskedFor = ({ stderr }) => /--confirm-names "(.*)"/.exec(stderr)?.[1]
@@ -71,8 +72,8 @@ it.each(onServer('MariaDB'))('tells the databases behind one URL apart, on $name
   const [here, there] = [await shop({ on }), await shop({ on })]
   const db = here.database.url
   const other = new URL(there.database.url).pathname.slice(1)
-  function check({ table, schema, confirmNames } = {}) {
-    const keyset = defineKeyset({
+  async function check({ table, schema, confirmNames } = {}) {
+    const keyset = await open({
       store: sqlStore(db, { table }),
       wrappers: [keyWrapper(MASTER_KEY)],
     })
