@@ -421,6 +421,7 @@ describe.each(DATABASES)('protected Drizzle on $name', (target) => {
         () => all().where(sql`${users}.email = ${SECRET}`),
         () => all().where(sql`lower(${name}) = ${SECRET}`),
         () => all().orderBy(kit.desc(name)),
+        () => all().innerJoin(other, eq(name, SECRET)),
         () => all().orderBy(sql.raw('EMAIL')),
         () => all().unionAll(all()).orderBy(sql`email`),
         () => db.select({ id: other.id }).from(other).where(sql`other.email like 'a%'`),

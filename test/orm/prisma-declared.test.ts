@@ -196,6 +196,11 @@ describe.each(TARGETS)('declared columns in Prisma $version on $name', (target) 
     for (const [where, result] of cases)
       expect(await touch(where), JSON.stringify(where)).toBe(result)
 
+    // The row may change after it is found, so the write must repeat the whole condition.
+    statements.length = 0
+    await touch({ mail: 'a@x', NOT: { name: 'Eve' } })
+    expect(statements.slice(1).join()).toContain('Eve')
+
     const failing = prisma.$transaction(async (tx) => {
       await tx.user.create({ data: { id: 3, mail: 'c@x' } })
       throw new Error(`touched ${await touch({ mail: 'c@x' }, tx)}`)

@@ -275,6 +275,19 @@ describe.skipIf(TARGETS.length === 0).each(TARGETS)('on $name', (target) => {
     expect(await namesWhere({ phone: '7!' })).toEqual(['Ada'])
   })
 
+  test('a value and its token are written together, by an upsert and under omitNull', async () => {
+    await User.bulkCreate([{ id: bob.id, phone: '8!' }], {
+      updateOnDuplicate: ['phone'],
+      conflictAttributes: ['id'],
+    })
+    expect(await namesWhere({ phone: '8!' })).toEqual(['Bob'])
+    const options = { omitNull: true, allowNull: ['phone'] }
+    await sequelize
+      .getQueryInterface()
+      .bulkUpdate('users', { phone: null }, { id: bob.id }, options)
+    expect(await namesWhere({ phone: '8!' })).toEqual([])
+  })
+
   test("the query interface encrypts by a table's name", async () => {
     const queries = sequelize.getQueryInterface()
     await queries.bulkUpdate('users', { settings: ADA.settings }, { phone: bob.phone })

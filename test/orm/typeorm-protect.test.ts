@@ -161,6 +161,21 @@ describe.for(SETUPS)('TypeORM $version on $name, protected', (setup) => {
     expect(await ids({ zipIndex: IsNull(), address: { code: IsNull() } })).toHaveLength(2)
   })
 
+  test('overwrites the index with its value in an upsert', async () => {
+    await query().insert().values({ id: 2, phone: '777' }).orUpdate(['phone'], ['id']).execute()
+    expect(await ids({ phone: '777' })).toEqual([2])
+  })
+
+  test.runIf(setup.family === 'mysql')(
+    'refuses an upsert that a unique index may stop',
+    async () => {
+      const { uniques } = users.metadata
+      uniques.push({ columns: [users.metadata.findColumnWithDatabaseName('phone_index')] })
+      const upsert = users.upsert({ id: 3, phone: '1' }, ['id']).finally(() => uniques.pop())
+      await expect(upsert).rejects.toEqual(refusal(/users.phone.*upsert/))
+    },
+  )
+
   test("selects, counts and filters by an index's own column", async () => {
     const tokens = fields.phone.indexes.phone_index.tokens('556')
     expect(await query().where('u.phoneIndex IN (:...tokens)', { tokens }).getCount()).toBe(1)
@@ -251,6 +266,7 @@ describe.for(SETUPS)('TypeORM $version on $name, protected', (setup) => {
       () => users.findOneByOrFail(where),
       () => source.transaction((manager) => manager.findOneOrFail('users', { where })),
       () => query().where(where).getOneOrFail(),
+      () => users.findOneOrFail({ where, unprintable: 9n }),
     ]) {
       const error = await find().catch((error) => error)
       expect(error).toBeInstanceOf(orm.EntityNotFoundError)
