@@ -279,6 +279,7 @@ describe.each(DATABASES)('protected Drizzle on $name', (target) => {
         [/SQL expression/, () => db.update(users).set({ ssn: users.email })],
         [/SQL expression/, () => db.insert(users).values({ id: 1, ssn: sql`upper('a')` })],
         [/SQL expression/, () => upsert(insert(), { ssn: sql`excluded.email` })],
+        [/SQL expression/, () => only(sql`(${only(users.email)})`)],
         [/stored form/, () => only(sql`${users.email}`)],
         [/ordering/, () => all().orderBy(users.id, kit.desc(users.email))],
         [/ordering/, () => db.query.users.findMany({ orderBy: (t) => t.email })],

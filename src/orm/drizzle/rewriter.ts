@@ -143,7 +143,9 @@ export class Rewriter {
   /** `next` is the two pieces after `chunk`. */
   #visit(chunk: unknown, next: unknown[]): unknown {
     const text = textOf(chunk)?.trim()
-    if (text) this.#before = text.toLowerCase().replace(/\s+/g, ' ')
+    // A bracket that opens a selected field holds a value, and not rows.
+    const opensField = text === '(' && this.#before === 'select'
+    if (text && !opensField) this.#before = text.toLowerCase().replace(/\s+/g, ' ')
     if (text !== undefined || chunk === undefined) return chunk
     if (is(chunk, SQL)) return this.#expression(chunk)
     const result = this.#operand(chunk, next)
