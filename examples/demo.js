@@ -1,7 +1,7 @@
 // A small shop on SQLite, from plaintext to a retired key: plan, encrypt, rotate, retire.
 import assert from 'node:assert/strict'
 import { spawnSync } from 'node:child_process'
-import { mkdtempSync, rmSync } from 'node:fs'
+import { mkdtempSync, realpathSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
@@ -11,7 +11,7 @@ import { generateKey } from 'everseal'
 
 const COUNT = 2000
 const here = (path) => fileURLToPath(new URL(path, import.meta.url))
-const folder = mkdtempSync(join(tmpdir(), 'everseal-demo-'))
+const folder = realpathSync(mkdtempSync(join(tmpdir(), 'everseal-demo-')))
 process.on('exit', () => rmSync(folder, { recursive: true }))
 
 const { env } = process
@@ -20,11 +20,12 @@ env.OLD_PASSWORD = 'an invented password'
 env.KEYSET_FILE = join(folder, 'keyset.json')
 env.MASTER_KEY = generateKey()
 
-function everseal(line, expectedCode = 0) {
+function everseal(line, expectedCode = 0, ...more) {
   console.log(`\n$ everseal ${line}`)
   const args = [
     here('../dist/cli.cjs'),
     ...line.split(' '),
+    ...more,
     '--config',
     here('shop/everseal.config.js'),
   ]
@@ -82,11 +83,13 @@ console.log('\n4. Rotate. One envelope is in a column that nobody declared, so t
 const { default: columns, keyset } = await import('./shop/everseal.config.js')
 await keyset.ready()
 db.prepare('UPDATE users SET reset_token = ? WHERE id = 7').run(keyset.keyring.encryptSync('reset'))
-everseal('rotate --yes', 1)
+// The keyset is kept outside the database, so rotate wants both to be named.
+const names = ['--confirm-names', `${join(folder, 'shop.db')} + ${env.KEYSET_FILE}`]
+everseal('rotate --yes', 1, ...names)
 
 console.log('\n5. Clear that column, and go on.')
 db.exec('UPDATE users SET reset_token = NULL')
-everseal('rotate --yes')
+everseal('rotate --yes', 0, ...names)
 
 console.log('\n6. Search and read it, with the new key alone.')
 await keyset.refresh()
