@@ -401,14 +401,13 @@ describe.each(DATABASES)('on $name', ({ open, family, binary, isServer }) => {
     })
 
     it('when it looks like ciphertext, until that is confirmed', async () => {
-      const values = [typical('cryptr').blob, typical('fernet').blob, 'plain']
+      const values = [typical('cryptr').blob, typical('fernet').blob, 'q83vASNFZ4k=', 'plain']
       const { target, read } = await tableOf(values)
       const journal = newJournal()
-      expect((await run(target, { journal })).failures.map(({ code }) => code)).toEqual([
-        'LOOKS_ENCRYPTED',
-        'LOOKS_ENCRYPTED',
-      ])
-      expect((await read()).slice(0, 2)).toEqual(values.slice(0, 2))
+      expect((await run(target, { journal })).failures.map(({ code }) => code)).toEqual(
+        Array(3).fill('LOOKS_ENCRYPTED'),
+      )
+      expect((await read()).slice(0, 3)).toEqual(values.slice(0, 3))
       await run(target, { journal, confirmPlaintext: true })
       expect(opened(await read())).toEqual(values)
     })

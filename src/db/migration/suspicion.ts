@@ -20,6 +20,9 @@ function isRandomLooking(word: string): boolean {
 /** The marks of OpenPGP's armor, and of base64 that ends in padding. */
 const ENCODED = /^-----BEGIN PGP MESSAGE|^(?:[\w+/-]{4}){5,}[\w+/-]{2}[\w+/=-]=$/
 
+/** Eight bytes in padded base64, as DES and Blowfish make of a short value. */
+const ONE_SHORT_BLOCK = /^[\w+/-]{10}[AEIMQUYcgkosw048]=$/
+
 /** PostgreSQL's escape format spells half of all bytes in octal. */
 function isEscapedBinary(text: string): boolean {
   return (text.match(/\\[23][0-7]{2}/g)?.length ?? 0) >= Math.max(3, text.length / 16)
@@ -40,7 +43,7 @@ function looksEncrypted(value: Stored): boolean {
   const text = whole.trim().slice(0, EXAMINED_LENGTH)
   if (whole.length >= SHORTEST_CIPHERTEXT && isLatin1Noise(whole.slice(0, EXAMINED_LENGTH)))
     return true
-  if (text.length < SHORTEST_CIPHERTEXT) return false
+  if (text.length < SHORTEST_CIPHERTEXT) return ONE_SHORT_BLOCK.test(text)
   if (hasKnownBeginning(text) || ENCODED.test(text) || isEscapedBinary(text)) return true
   // The digits and exponent of a double would pass for hex.
   if (/^-?\d+\.\d{1,17}(e[+-]?\d{1,3})?$/.test(text)) return false
