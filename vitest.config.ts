@@ -6,11 +6,11 @@ const source = (path: string) => fileURLToPath(new URL(`src/${path}`, import.met
 const PORTABLE = 'test/core/{vectors,properties,suites,cache}.test.ts'
 const QUICK = [
   'test/{api,engines,layers}.test.ts',
-  'test/{core,fuzz,stream}/*.test.ts',
+  'test/{core,fuzz,stream}/!(signals|largest).test.ts',
   'test/auth/!(bundled).test.ts',
-  'test/legacy/!(identify-whole).test.ts',
+  'test/legacy/!(identify*|constant-iv).test.ts',
   'test/keys/{keyset,tenants,threats,vectors,file-store}.test.ts',
-  'test/db/{fields,declared-fields,declared,migrate,proof}.test.ts',
+  'test/db/{fields,declared-fields,declared,migrate}.test.ts',
   'test/orm/{drizzle-protect,typeorm-protect,sequelize}.test.ts',
   'test/cli/{forms,repeated-flags}.test.ts',
   'test/manual/links.test.ts',

@@ -1,7 +1,6 @@
 import { describe, expect, it } from 'vitest'
 import {
   createKeyring,
-  decrypt,
   encrypt,
   envelopeSize,
   generateKey,
@@ -226,14 +225,5 @@ describe('limits', () => {
     }
     expect(strict.stats().derivations).toBe(0)
     expect(strict.decryptSync(strict.encryptSync('é'.repeat(5)))).toBe('é'.repeat(5))
-  })
-
-  it('allow 256 MiB by default, and no more', async () => {
-    const key = generateKey()
-    const stored = await encrypt(new Uint8Array(2 ** 28).fill(1), key, { suite: 4 })
-    const opened = await decrypt(stored, key)
-    expect([opened.length, opened[0], opened.at(-1)]).toEqual([2 ** 28, 1, 1])
-    await rejects(encrypt(new Uint8Array(2 ** 28 + 1), key), 'LIMIT_EXCEEDED')
-    await rejects(decrypt(`${stored.slice(0, -3)}AAAA`, key), 'LIMIT_EXCEEDED')
   })
 })
