@@ -1,6 +1,7 @@
 // Encrypted columns for Sequelize 6.
 import type { Model, ModelStatic } from 'sequelize'
 import { declareColumns } from './sequelize/columns.js'
+import { concealValuesInErrors } from './sequelize/errors.js'
 import { Clauses } from './sequelize/filters.js'
 import { guardStatements } from './sequelize/guard.js'
 import { readModel } from './sequelize/internals.js'
@@ -22,6 +23,7 @@ export function protect<M extends ModelStatic<Model>>(
   const defined = readModel(model)
   declareColumns(defined, columns)
   guardStatements(defined)
+  concealValuesInErrors(defined)
   const clauses = new Clauses(new Names(defined))
   for (const { fields, where } of defined._indexes) {
     clauses.checkExpression(fields)

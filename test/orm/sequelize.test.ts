@@ -1,3 +1,4 @@
+import { inspect } from 'node:util'
 import { cast, col, DataTypes, fn, json, literal, Model, Op, Sequelize, where } from 'sequelize'
 import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest'
 import { defineColumns, migrate } from '../../src/db/index.js'
@@ -118,6 +119,37 @@ describe.skipIf(TARGETS.length === 0).each(TARGETS)('on $name', (target) => {
     await loaded.set(ADA).save()
     await ada.save()
     expect(statements).toHaveLength(before)
+  })
+
+  test("Sequelize's own errors show no plaintext, and still hold it for those who ask", async () => {
+    const invalid = { ...ADA, ssn: 'not!valid' }
+    const Versioned = sequelize.define('Versioned', { ssn: TEXT }, { version: true })
+    await protect(Versioned, { ssn: columns.users.ssn }).sync({ force: true })
+    const stale = await Versioned.create({ ssn: '1!1' })
+    await Versioned.increment('version', { where: {} })
+    const errors = []
+    for (const action of [
+      () => User.create(invalid, { hooks: false }),
+      () => User.update(invalid, { where: {} }),
+      () => User.scope('ada').bulkCreate([invalid], { validate: true }),
+      () => User.create(ADA),
+      () => User.findOrCreate({ where: { name: 'Eve' }, defaults: { ...ADA, name: 'Eve' } }),
+      () => stale.update({ ssn: '2!2' }),
+    ])
+      errors.push(await action().then(expect.unreachable, (error) => error))
+    for (const error of errors)
+      expect(inspect(error, { depth: 6 }) + JSON.stringify(error)).not.toMatch(/\w!\w/)
+    expect(errors[0].errors[0]).toMatchObject({ value: invalid.ssn, instance: { name: 'Ada' } })
+  })
+
+  test('a misspelt filter is refused, before its value reaches the database', async () => {
+    const where = { [Op.or]: [{ workEmial: ADA.workEmail }] }
+    for (const action of [
+      () => User.findAll({ where }),
+      () => User.destroy({ where, force: true }),
+      () => Post.findAll({ include: { model: User, where } }),
+    ])
+      await expect(action()).rejects.toThrow(refusal(/"workEmial" that the model User/))
   })
 
   test('an encrypted column is decrypted under any alias, and no other column is', async () => {

@@ -1,5 +1,5 @@
 // Which columns of a model are encrypted, and what their definitions must be like.
-import { isRecord } from '../../arguments.js'
+import { isPrintableName, isRecord } from '../../arguments.js'
 import type { Output } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import { type AnyField, checkField, indexesOf, isDocument, signatureOf } from '../codec.js'
@@ -52,6 +52,15 @@ export function columnOf(
   if (hasColumn(model, name)) return columns.find((column) => column.name === name)
   return columns.find(
     (column) => isSameName(column.name, name) || column.attribute.fieldName === name,
+  )
+}
+
+/** Sequelize sends an unknown name as it is. A misspelt one would take its plaintext to the database's log. */
+export function checkIsDefined(model: Model, name: string): void {
+  if (columnsOf(model).length === 0 || Object.hasOwn(model.rawAttributes, name)) return
+  if (Object.keys(model.fieldRawAttributesMap).some((known) => isSameName(known, name))) return
+  throw invalidArgument(
+    `A filter names a column${isPrintableName(name) ? ` "${name}"` : ''} that the model ${model.name} does not have. Check its spelling, or add it to the model.`,
   )
 }
 

@@ -1,7 +1,7 @@
 // Walks through filters and SQL expressions, to find the encrypted columns in them.
 import { isRecord } from '../../arguments.js'
 import { refusal, type Use } from '../refusals.js'
-import type { Column } from './columns.js'
+import { type Column, checkIsDefined } from './columns.js'
 import { conditionOf, rewriteCondition } from './conditions.js'
 import { entriesOf, isAttribute, type Model, Op, type Where } from './internals.js'
 import { type Names, pathTo, splitName } from './names.js'
@@ -148,7 +148,9 @@ export class Clauses {
       return undefined
     }
     if (only) return this.names.selected.get(key) ?? this.names.find(key, this.own)
-    return this.names.columnOf(this.own, splitName(key)[1])
+    const [, name] = splitName(key)
+    checkIsDefined(this.own, name)
+    return this.names.columnOf(this.own, name)
   }
 
   #rewriteWhere(where: Where, only: Use | undefined): unknown {
