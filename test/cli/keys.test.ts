@@ -187,6 +187,24 @@ describe('keys rewrap', () => {
     expectRefusal(await run('keys rewrap'), /could not be shown to be the same/)
   })
 
+  it('does not undo a rewrap that someone else makes while it compares the wrappers', async () => {
+    const { run, write } = bare()
+    await run('keys init')
+    const exports = `const [real] = source.wrappers
+let calls = 0
+async function unwrap(...args) {
+  if (++calls === 2) await (await openKeyset(source)).rewrap([real])
+  return real.unwrap(...args)
+}
+export default { ...source, wrappers: [{ ...real, unwrap }] }`
+    write('everseal.config.mjs', configOf({ exports }))
+    expectRefusal(
+      await run('keys rewrap --yes'),
+      /Someone else rewrapped the keyset meanwhile\. /,
+      4,
+    )
+  })
+
   it('shows a new fingerprint before it saves, where one is pinned', async () => {
     const { run, read, write, options } = bare()
     const { fingerprint } = JSON.parse((await run('keys init --json')).stdout)

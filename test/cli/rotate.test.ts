@@ -64,7 +64,7 @@ it('changes nothing until its checks pass', async () => {
 it('does not replace a key pair with a secret key', async () => {
   const project = projectWith({ 'everseal.config.mjs': configOf() }, { MASTER_KEY })
   await project.run('keys init --import', { EVERSEAL_KEYS: generateKeyPair().privateKey })
-  expectRefusal(await project.run('rotate --yes --db sqlite:shop.db'), /key pair/)
+  expectRefusal(await project.run('rotate --yes --db sqlite:shop.db'), /replace with a secret/)
 })
 
 it('wants a journal before it converts plaintext', async () => {

@@ -33,6 +33,7 @@ it('notices a copy of the database by its table of keysets', async () => {
   // A fresh copy has the same keyset, which shows nothing.
   const line = 'rotate --id k002 --db sqlite:copy.db'
   const names = namesAskedFor(await run(line))
+  expect(names).toMatch(/copy\.db \+ .*test\.db$/)
   expectRefusal(await run(`${line} --confirm-names '${names}'`), /seems to be a copy/)
   expect(statesOf(await json('keys list'))).toEqual(['k001 primary', 'k002 staged'])
   expectRefusal(await run('rotate --confirm-names other'), /not what --confirm-names says/)
