@@ -17,7 +17,7 @@ it.each([
   ['mysql2', '', 'mysql://127.0.0.1/app', 'version 3'],
   ['better-sqlite3', SQLITE, 'sqlite:app.db', 'SQLite 3.37'],
 ])('says when %s is too old (%#)', (driver, code, url, need) => {
-  const { root, path, write } = applicationWith()
+  const { root, path, write } = applicationWith({ 'app.db': '' })
   const home = `node_modules/${driver}`
   rmSync(path(home))
   mkdirSync(path(home))
