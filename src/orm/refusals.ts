@@ -1,7 +1,7 @@
 // The refusals that the adapters share. Each names a column as the application does.
 import type { Stored } from '../envelope/index.js'
 import { type EversealError, invalidArgument } from '../errors.js'
-import { utf8 } from '../platform/bytes.js'
+import { platform } from '../platform/index.js'
 
 const REMEDIES = {
   'LIKE or another pattern': 'Add a blind index on the part that you search by.',
@@ -77,7 +77,9 @@ export function checkFits(column: string, mysqlType: string, stored: unknown): v
   const [, width] = /\((\d+)\)/.exec(type) ?? []
   const capacity = width ? Number(width) : (MYSQL_SIZES[size ?? 'long'] ?? Infinity) - 1
   const length =
-    (typeof stored === 'string' ? utf8(stored) : (stored as Stored | null))?.length ?? 0
+    typeof stored === 'string'
+      ? platform.utf8Length(stored)
+      : ((stored as Stored | null)?.length ?? 0)
   if (length > capacity) {
     throw invalidArgument(
       `The column ${column} holds ${capacity} bytes, and this value takes ${length} once it is encrypted. Widen the column.`,

@@ -93,7 +93,7 @@ export function positionsIn(list: string): number[] {
   return positions
 }
 
-const lastOf = (path: string): string => unquoted(path).split('.').at(-1) as string
+export const lastOf = (path: string): string => unquoted(path).split('.').at(-1) as string
 
 /** Whether `sql` reads from a table of this name. */
 export const namesTable = (sql: string, table: string): boolean =>

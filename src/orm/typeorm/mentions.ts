@@ -1,6 +1,6 @@
 // Finds the encrypted columns that a piece of a query builder's SQL names.
 import type { EntityMetadata } from 'typeorm'
-import { isSameName, mentionsIn, NAME, PATH, unquoted } from '../sql-text.js'
+import { isSameName, lastOf, mentionsIn, NAME, PATH, unquoted } from '../sql-text.js'
 import { type OpaqueColumn, opaqueColumns } from './columns.js'
 import { TOKENS_PARAMETER } from './filters.js'
 import { type Builder, metadataOf, sourceOf } from './internals.js'
@@ -60,7 +60,7 @@ export class Scope {
       const rest = piece
         .replace(UNREAD, '1')
         .replace(TABLE, (whole, path: string, alias: string | undefined) => {
-          const name = unquoted(path).split('.').at(-1) ?? ''
+          const name = lastOf(path)
           const found = entityMetadatas.filter(({ tableName }) => isSameName(tableName, name))
           for (const metadata of found)
             this.#inner.push({ alias: unquoted(alias ?? name), metadata })
