@@ -106,9 +106,10 @@ export async function openMysql(server) {
 }
 
 const POSTGRES = { family: 'postgres', binary: 'bytea' }
-const [postgresUrl, mysqlUrl] = [serverUrl('POSTGRES'), serverUrl('MYSQL')]
+const MYSQL = { family: 'mysql', binary: 'blob', isServer: true }
+const [postgresUrl, mariaDbUrl, mysqlUrl] = ['POSTGRES', 'MARIADB', 'MYSQL'].map(serverUrl)
 
-export const HAS_SERVERS = Boolean(postgresUrl && mysqlUrl)
+export const HAS_SERVERS = Boolean(postgresUrl && mariaDbUrl && mysqlUrl)
 
 export const DATABASES = [
   { name: 'SQLite', family: 'sqlite', binary: 'blob', open: openSqlite },
@@ -119,13 +120,8 @@ export const DATABASES = [
     isServer: true,
     open: (settings) => openPostgres(postgresUrl, settings),
   },
-  mysqlUrl && {
-    name: 'MariaDB',
-    family: 'mysql',
-    binary: 'blob',
-    isServer: true,
-    open: () => openMysql(mysqlUrl),
-  },
+  mariaDbUrl && { name: 'MariaDB', ...MYSQL, open: () => openMysql(mariaDbUrl) },
+  mysqlUrl && { name: 'MySQL', ...MYSQL, open: () => openMysql(mysqlUrl) },
 ].filter(Boolean)
 
 /** Servers for one test file alone, which it may configure as it likes. */

@@ -7,6 +7,7 @@ import type { Layout } from './layout.js'
 import type { TableName, TableOptions } from './rows.js'
 import type { Schema } from './schema/schema.js'
 import { Inventory } from './search/inventory.js'
+import type { Searcher } from './search/searcher.js'
 import { Table } from './table.js'
 
 export interface Snapshot<T> {
@@ -23,6 +24,11 @@ export class Store {
   constructor(dialect: Dialect, urlSchema: string | undefined) {
     this.#dialect = dialect
     this.#urlSchema = urlSchema
+  }
+
+  /** What a proof must know of the database as a whole. */
+  get searcher(): Searcher {
+    return this.#dialect.searcher
   }
 
   /** A dot is part of the name if there is such a table, and otherwise follows a schema. */
