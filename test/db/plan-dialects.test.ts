@@ -1,7 +1,8 @@
 // Schemas that only one of the databases can have.
 import { describe, expect, it } from 'vitest'
-import { DATABASES } from '../support/databases.js'
-import { kindsOf, planning, stepsOf } from './plan-support.js'
+import { plan } from '../../src/db/index.js'
+import { createTable, DATABASES } from '../support/databases.js'
+import { codesOf, kindsOf, planning, stepsOf } from './plan-support.js'
 import { times, useDatabase } from './support.js'
 
 const only = (wanted) => DATABASES.filter(({ family }) => family === wanted)
@@ -141,9 +142,10 @@ describe.each(only('postgres'))('plan on $name', ({ open }) => {
   })
 })
 
-describe.each(only('mysql'))('plan on $name', ({ open }) => {
+describe.each(only('mysql'))('plan on $name', ({ open, name }) => {
+  const isMariaDb = name === 'MariaDB'
   const database = useDatabase(open)
-  const { planOf, carryOut } = planning(database)
+  const { jobOf, planOf, carryOut } = planning(database)
   const decrypted = reader(database)
   const definitionOf = async (table) =>
     (await database.run(`SHOW CREATE TABLE ${table}`))[0]['Create Table']
@@ -152,7 +154,7 @@ describe.each(only('mysql'))('plan on $name', ({ open }) => {
     const id = 'a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11'
     await database.runAll(
       "SET time_zone = '+09:00'",
-      `CREATE TABLE kinds (id int PRIMARY KEY, u uuid, m enum('sad', 'glad') NOT NULL DEFAULT 'sad', b bit(1),
+      `CREATE TABLE kinds (id int PRIMARY KEY, u ${isMariaDb ? 'uuid' : 'char(36)'}, m enum('sad', 'glad') NOT NULL DEFAULT 'sad', b bit(1),
         at timestamp(1) NOT NULL DEFAULT current_timestamp(1) ON UPDATE current_timestamp(1), local datetime, y year,
         z int(5) zerofill, f float, g float, n int AUTO_INCREMENT UNIQUE, raw binary(2))`,
       `INSERT INTO kinds VALUES (1, '${id}', 'glad', 1, '2020-06-01 12:00:00.5', '2020-02-01 03:04:05', 1999, 42, 0.1, 16777215, 3, x'ff')`,
@@ -184,20 +186,151 @@ describe.each(only('mysql'))('plan on $name', ({ open }) => {
   })
 
   it('says again all that MODIFY would forget', async () => {
+    // MySQL cannot rename a column that has a check.
+    const was = isMariaDb ? 'was' : 'a'
     await database.runAll(
       `CREATE TABLE kept (id int PRIMARY KEY,
-        was varchar(9) CHARACTER SET latin1 COLLATE latin1_bin NOT NULL COMMENT 'it''s a \\\\ é' CHECK (was <> ''),
+        ${was} varchar(9) CHARACTER SET latin1 COLLATE latin1_bin NOT NULL COMMENT 'it''s a \\\\ é' CHECK (${was} <> ''),
         b varchar(9) INVISIBLE, c text NOT NULL COMMENT 'wide' CHECK (c LIKE '%@%'))`,
-      'ALTER TABLE kept RENAME COLUMN was TO a',
+      `ALTER TABLE kept RENAME COLUMN ${was} TO a`,
       "INSERT INTO kept (id, a, b, c) VALUES (1, 'é', 'b', '@')",
     )
     await carryOut({ kept: { a: {}, b: {}, c: {} } })
     const definition = await definitionOf('kept')
     expect(definition).toContain(
-      `"a" text CHARACTER SET latin1 COLLATE latin1_bin NOT NULL COMMENT 'it''s a \\\\ é' CHECK ("a" <> '')`,
+      `"a" text CHARACTER SET latin1 COLLATE latin1_bin NOT NULL COMMENT 'it''s a \\\\ é'`,
     )
-    expect(definition).toMatch(/"b" text INVISIBLE/)
-    expect(definition).toContain(`"c" text NOT NULL COMMENT 'wide',`)
+    expect(definition.match(/CHECK \(+["`]./g)).toEqual([expect.stringMatching(/a$/)])
+    expect(definition).toMatch(/"b" text .*INVISIBLE/)
+    expect(definition).toMatch(/"c" text .*NOT NULL COMMENT 'wide'/)
+  })
+
+  // In that mode, MySQL itself cannot read a default that has an escape.
+  it.each(isMariaDb ? ['', 'NO_BACKSLASH_ESCAPES'] : [''])(
+    'keeps the defaults of documents, in the mode "%s"',
+    async (mode) => {
+      const document = `'{"pin": "1", "note": "it''s \\\\ é 😀"}'`
+      await database.runAll(
+        'DROP TABLE IF EXISTS preset',
+        `CREATE TABLE preset (id int PRIMARY KEY, a varchar(40) DEFAULT ${document.replace('😀', '')},
+        b varchar(40) DEFAULT ${isMariaDb ? "'{}'" : document}, c tinytext DEFAULT (concat('{"pin": "${isMariaDb ? 'é' : 'é 😀'}"}', '')))`,
+        `INSERT INTO preset VALUES (1, DEFAULT, '{"pin": "1"}', json_object('pin', repeat('1 ', 110)))`,
+        'INSERT INTO preset (id) VALUES (2)',
+      )
+      const defaults = () => database.run('SELECT a, b, c FROM preset WHERE id = 2')
+      const before = await defaults()
+      const db = await database.connect()
+      await db.query(`SET sql_mode = '${mode}'`)
+      const pin = { paths: ['pin'] }
+      const { statements } = await plan({ ...jobOf({ preset: { a: pin, b: pin, c: pin } }), db })
+      expect(statements).toHaveLength(3)
+      for (const sql of statements) await db.query(sql)
+      await db.end()
+      await database.runAll('DELETE FROM preset', 'INSERT INTO preset (id) VALUES (2)')
+      expect(await defaults()).toEqual(before)
+    },
+  )
+
+  it.each([`''`, 'NULL', `'NULL'`, `(concat('a', 'b'))`])(
+    'sees a default of %s for what it is',
+    async (value) => {
+      const { table } = await createTable(database, [], { v: `varchar(500) DEFAULT ${value}` })
+      const report = await carryOut({ [table]: { v: {} } })
+      expect(kindsOf(report)).toEqual(value === 'NULL' ? [] : ['v: default'])
+    },
+  )
+
+  it('converts every timestamp in UTC, and leaves the session its zone', async () => {
+    await database.runAll(
+      "SET time_zone = '+09:00'",
+      'CREATE TABLE moments (id int PRIMARY KEY, a timestamp NULL, b timestamp NULL)',
+      "INSERT INTO moments VALUES (1, '2020-06-01 12:00:00', '2020-06-01 13:00:00')",
+    )
+    const { fields } = await carryOut({ moments: { a: { type: 'date' }, b: { type: 'date' } } })
+    expect(await decrypted(fields, 'moments')).toEqual({
+      a: new Date('2020-06-01T03:00Z'),
+      b: new Date('2020-06-01T04:00Z'),
+    })
+    expect(await database.run('SELECT @@time_zone AS zone')).toEqual([{ zone: '+09:00' }])
+  })
+
+  it('keeps all of a JSON value, whatever its size and the character set of its table', async () => {
+    const value = { text: '😀 '.repeat(20_000) }
+    await database.run('CREATE TABLE western (id int PRIMARY KEY, v json) CHARACTER SET latin1')
+    await database.run('INSERT INTO western VALUES (1, ?)', [JSON.stringify(value)])
+    const { fields } = await carryOut({ western: { v: { type: 'json' } } })
+    expect(await decrypted(fields, 'western')).toEqual({ v: value })
+    expect(await definitionOf('western')).toContain('"v" longtext')
+  })
+
+  it('reads checks whatever their quotes and character set', async () => {
+    const column = 'é\'\\"'
+    const name = `\`${column}\``
+    await database.runAll(
+      `CREATE TABLE spelt (id int PRIMARY KEY, ${name} text,
+        CONSTRAINT passes CHECK (${name} NOT IN ('it''s', '"\\\\', 'é😀', _utf8mb3'x')),
+        CONSTRAINT fails CHECK (concat('"', ${name}, '"') LIKE '%@%'))`,
+    )
+    const { statements } = await carryOut({ spelt: { [column]: {} } })
+    expect(statements).toEqual([expect.stringMatching(/DROP \w+ `fails`/)])
+  })
+
+  it('tells apart tables whose names differ only in case', async () => {
+    await database.runAll(
+      'CREATE TABLE Twin (one int PRIMARY KEY, v varchar(9))',
+      'CREATE TABLE twin (other int PRIMARY KEY, v text, w text AS (lower(v)))',
+      "INSERT INTO Twin VALUES (1, 'a')",
+    )
+    const { columns } = await planOf({ Twin: { v: {} }, twin: { v: {} }, TWIN: { v: {} } })
+    expect(columns).toMatchObject([
+      { rows: 1, steps: [{ kind: 'widen' }], sideEffects: [] },
+      { rows: 0, steps: [], sideEffects: [{ name: 'w' }] },
+      { problem: { message: expect.stringContaining('no table') } },
+    ])
+  })
+
+  describe.skipIf(isMariaDb)('with what MariaDB lacks', () => {
+    it('leaves a check that is not enforced', async () => {
+      const more = ", CHECK (v LIKE '%@%') NOT ENFORCED"
+      const { table } = await createTable(database, ['a@b'], { more })
+      expect((await carryOut({ [table]: { v: {} } })).statements).toEqual([])
+    })
+
+    it.each(['(lower(v))', 'v, (id + 1)'])(
+      'names the index on %s that blocks a change',
+      async (parts) => {
+        const more = `, UNIQUE computed (${parts})`
+        const { table } = await createTable(database, ['a'], { v: 'varchar(9)', more })
+        const report = await planOf({ [table]: { v: {} } })
+        expect(report.statements).toEqual([])
+        expect(messagesOf(report)).toEqual([
+          expect.stringContaining('blocked by the index "computed".'),
+        ])
+        expect(codesOf(report)).toContain('NOT_UNIQUE')
+      },
+    )
+
+    it('judges the indexes of a document by its paths', async () => {
+      const more = `, INDEX tags ((CAST(v -> '$.tags' AS char(9) ARRAY))), INDEX pins ((CAST(v -> '$.pins' AS unsigned ARRAY))),
+        INDEX name ((CAST(v ->> '$.name' AS char(9))))`
+      const document = { tags: ['a'], pins: [1], name: 'n', free: 'f' }
+      const { table } = await createTable(database, [JSON.stringify(document)], { v: 'json', more })
+      for (const path of ['tags.*', 'pins.*', 'name']) {
+        const report = await planOf({ [table]: { v: { paths: [path] } } })
+        expect(messagesOf(report)).toEqual([expect.stringContaining(`index "${path.slice(0, 4)}"`)])
+      }
+      await carryOut({ [table]: { v: { paths: ['free'] } } })
+    })
+
+    it('names a vector, which no statement converts', async ({ skip }) => {
+      const [{ version }] = await database.run('SELECT version() AS version')
+      if (version.startsWith('8')) skip()
+      const { table } = await createTable(database, [], { v: 'vector(2)' })
+      await database.run(`INSERT INTO ${table} VALUES (1, to_vector('[1, 2]'))`)
+      expect(messagesOf(await planOf({ [table]: { v: {} } }))).toEqual([
+        expect.stringContaining('vector type'),
+      ])
+    })
   })
 
   it.each(['DYNAMIC', 'COMPACT'])(
@@ -206,11 +339,11 @@ describe.each(only('mysql'))('plan on $name', ({ open }) => {
       const table = `keyed_${format}`
       await database.runAll(
         `CREATE TABLE ${table} (id int PRIMARY KEY, tenant int, a varchar(190), b varchar(150), c varchar(9), d date,
-        UNIQUE one (tenant, a) COMMENT 'why', INDEX two (a, b DESC, d) IGNORED, INDEX three (c), FULLTEXT four (b)) ROW_FORMAT = ${format}`,
+        UNIQUE one (tenant, a) COMMENT 'why', INDEX two (a, b DESC, d) ${isMariaDb ? 'IGNORED' : 'INVISIBLE'}, INDEX three (c), FULLTEXT four (b)) ROW_FORMAT = ${format}`,
         `INSERT INTO ${table} VALUES (1, 1, repeat('a ', 95), repeat('b ', 75), 'c', '2020-01-01')`,
       )
       const indexes = () =>
-        database.run(`SELECT INDEX_NAME, COLUMN_NAME, NON_UNIQUE, COLLATION, INDEX_TYPE, INDEX_COMMENT, IGNORED FROM information_schema.STATISTICS
+        database.run(`SELECT INDEX_NAME, COLUMN_NAME, NON_UNIQUE, COLLATION, INDEX_TYPE, INDEX_COMMENT, ${isMariaDb ? 'IGNORED' : 'IS_VISIBLE'} FROM information_schema.STATISTICS
         WHERE TABLE_SCHEMA = DATABASE() AND TABLE_NAME = '${table}' ORDER BY 1, SEQ_IN_INDEX`)
       const before = await indexes()
       await carryOut({ [table]: { a: { deterministic: true }, b: {}, c: {}, d: { type: 'date' } } })
@@ -229,15 +362,18 @@ describe.each(only('mysql'))('plan on $name', ({ open }) => {
     expect((await definitionOf('wide')).match(/UNIQUE KEY .*\(768\)/g)).toHaveLength(14)
   })
 
-  it('names a period, and an engine that cannot roll back', async () => {
-    await database.runAll(
+  it('names an engine that cannot roll back', async () => {
+    await database.run('CREATE TABLE isam (id int PRIMARY KEY, v text) ENGINE = MyISAM')
+    expect((await planOf({ isam: { v: {} } })).columns[0].problem.message).toContain('MyISAM')
+  })
+
+  it.runIf(isMariaDb)('names a period', async () => {
+    await database.run(
       'CREATE TABLE spans (id int PRIMARY KEY, s date, e date, PERIOD FOR p (s, e))',
-      'CREATE TABLE isam (id int PRIMARY KEY, v text) ENGINE = MyISAM',
     )
-    const report = await planOf({ spans: { s: { type: 'date' } }, isam: { v: {} } })
+    const report = await planOf({ spans: { s: { type: 'date' } } })
     expect(report.statements).toEqual([])
     expect(messagesOf(report)).toEqual([expect.stringContaining('PERIOD')])
-    expect(report.columns[1].problem.message).toContain('MyISAM')
   })
 
   it('outgrows text, and names a unique prefix that envelopes share', async () => {

@@ -146,7 +146,7 @@ describe.each(DATABASES)('plan on $name', ({ open, family }) => {
   })
 
   it('leaves a column of documents as it is', async () => {
-    const v = `${family === 'postgres' ? 'jsonb' : 'json'} DEFAULT '{}'`
+    const v = `${family === 'postgres' ? 'jsonb' : 'json'} DEFAULT ('{}')`
     const { table } = await createTable(database, ['{"smtp": {"password": "p"}}', '{}'], { v })
     const report = await carryOut({ [table]: { v: { paths: ['smtp.password'] } } })
     expect(report.statements).toEqual([])
@@ -194,10 +194,11 @@ describe.each(DATABASES)('plan on $name', ({ open, family }) => {
     const caseless = { sqlite: 'text COLLATE NOCASE', postgres: 'citext', mysql: 'text' }[family]
     if (family === 'postgres') await database.run('CREATE EXTENSION IF NOT EXISTS citext')
     const { table } = await createTable(database, ['a'], {
-      v: 'text UNIQUE',
+      v: 'varchar(700) UNIQUE',
       more: `, w ${caseless}`,
     })
-    const codes = async (v, w) => codesOf(await planOf({ [table]: { v, w } }))
+    const codes = async (v, w) =>
+      codesOf(await planOf({ [table]: { v, w } })).filter((code) => code !== 'LITTLE_ROOM')
     expect(await codes({}, { deterministic: true })).toEqual(['NOT_UNIQUE', 'IGNORES_CASE'])
     expect(await codes({ deterministic: true }, {})).toEqual(
       family === 'mysql' ? ['IGNORES_CASE'] : [],

@@ -12,7 +12,7 @@ const effectsOf = (report) =>
     sideEffects.map(({ kind, name }) => `${kind} ${name}`),
   )
 
-describe.each(DATABASES)('side effects on $name', ({ open, family }) => {
+describe.each(DATABASES)('side effects on $name', ({ open, family, name }) => {
   const database = useDatabase(open)
   const { jobOf, planOf } = planning(database)
   const newJournal = () => folderWith().path('journal')
@@ -57,7 +57,7 @@ describe.each(DATABASES)('side effects on $name', ({ open, family }) => {
 
   const storages = ['STORED', ...(family === 'postgres' ? [] : ['VIRTUAL'])]
   it.each(storages)('stops for a %s generated column', async (storage) => {
-    const more = `, lower integer, low text GENERATED ALWAYS AS (lower(v)) ${storage},
+    const more = `, lower integer, low text GENERATED ALWAYS AS (CASE WHEN length('"') = 1 THEN replace(lower(v), '"', '') END) ${storage},
       other integer GENERATED ALWAYS AS (lower + length('v')) ${storage}`
     const { table, read } = await createTable(database, ['A'], { more })
     const options = jobOf({ [table]: { v: {} } })
@@ -86,8 +86,8 @@ describe.each(DATABASES)('side effects on $name', ({ open, family }) => {
 
   it('names triggers, rules, timestamps and expression indexes, and goes on', async () => {
     const stamp = family === 'mysql' ? ' ON UPDATE current_timestamp' : ''
-    const more = `, w text, at timestamp DEFAULT '2020-01-01 00:00:00'${stamp}`
-    const { table, target, read } = await createTable(database, ['a'], { more })
+    const more = `, w varchar(9), at timestamp DEFAULT '2020-01-01 00:00:00'${stamp}`
+    const { table, target, read } = await createTable(database, ['a'], { v: 'varchar(200)', more })
     const body = {
       postgres: 'EXECUTE FUNCTION suppress_redundant_updates_trigger()',
       mysql: 'SET @seen = 1',
@@ -96,18 +96,22 @@ describe.each(DATABASES)('side effects on $name', ({ open, family }) => {
     const trigger = (name, event) =>
       `CREATE TRIGGER ${name} BEFORE ${event} ON ${table} FOR EACH ROW ${body}`
     await database.runAll(trigger('touch', 'UPDATE'), trigger('born', 'INSERT'))
-    if (family !== 'mysql') {
+    if (family !== 'mysql') await database.run(trigger('elsewhere', 'UPDATE OF w'))
+    if (name !== 'MariaDB') {
       await database.runAll(
-        trigger('elsewhere', 'UPDATE OF w'),
-        `CREATE INDEX lowered ON ${table} (lower(v))`,
-        `CREATE INDEX plain ON ${table} (v DESC, lower(w))`,
+        `CREATE INDEX lowered ON ${table} ((lower(v)))`,
+        `CREATE INDEX plain ON ${table} (v DESC, (lower(w)))`,
       )
     }
     if (family === 'postgres')
       await database.run(`CREATE RULE tell AS ON UPDATE TO ${table} DO ALSO NOTIFY changed`)
     const expected = {
       postgres: ['expression index lowered', 'rule tell', 'trigger touch'],
-      mysql: ['timestamp at', 'trigger touch'],
+      mysql: [
+        'timestamp at',
+        ...(name === 'MySQL' ? ['expression index lowered'] : []),
+        'trigger touch',
+      ],
       sqlite: ['expression index lowered', 'trigger touch'],
     }[family]
     const planned = await planOf({ [table]: { v: {} } })

@@ -82,8 +82,6 @@ export async function outlookOf(store: Store, job: TableJob): Promise<Outlook> {
     const table = await store.table(job.name, [])
     if (table.writeRefusal) throw invalidArgument(table.writeRefusal)
     const schema = await store.schema(table)
-    // This refuses a server whose checks cannot be read, before any row is.
-    await schema.checks()
     for (const column of job.columns) {
       await checkColumn(store, schema, job, column).catch((error) => {
         problems.set(column.name, asFinding(error))

@@ -65,8 +65,8 @@ export interface PlanReport {
   /** A plan for each column. */
   columns: ColumnPlan[]
   /**
-   * The SQL of all the steps, in the order in which to run it. Each statement ends with a
-   * semicolon.
+   * The SQL of all the steps, in the order in which to run it on one connection. Each statement
+   * ends with a semicolon.
    */
   statements: string[]
   /** The warnings of all the columns, including their side effects. */
@@ -148,7 +148,9 @@ export async function plan(options: PlanOptions): Promise<PlanReport> {
     return {
       ready: steps.length === 0 && !isOpposed && !columns.some(isHeldUp),
       columns,
-      statements: [...new Set(steps.flatMap(({ statements }) => statements))],
+      statements: [
+        ...new Map(steps.map(({ statements }) => [statements.join(), statements])).values(),
+      ].flat(),
       caveats: listCaveats(...columns.flatMap(({ caveats }) => caveats)),
     }
   })

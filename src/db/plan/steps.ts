@@ -172,7 +172,7 @@ class Planner {
     if (change === undefined) return
 
     const [kind, message] = change
-    const blockers = [...(await schema.blockers(name)), ...obstacles]
+    const blockers = [...new Set([...(await schema.blockers(name)), ...obstacles])]
     if (blockers.length > 0)
       return this.#add(kind, need, `${message} That is blocked by ${blockers.join(', and by ')}.`)
     const step = { kind, column: name, message, statements: [] }

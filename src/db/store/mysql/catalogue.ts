@@ -35,6 +35,7 @@ import {
   selectText,
   type Typed,
 } from './values.js'
+import { aboutTable, isLikeTable, isTable } from './views.js'
 
 interface Described extends Typed {
   readonly isNullable: boolean
@@ -89,6 +90,8 @@ function toColumn(described: Described, anyType = false): SqlColumn {
   const hex = isOneByte
     ? `IF(HEX(CONVERT(${value} USING ${backticked(charset)})) = HEX(${column}), HEX(${value}), NULL)`
     : `HEX(${value})`
+  // A zero date passes IS NULL, and a vector cannot be compared.
+  const isNull = `${isOther ? `LENGTH(${column})` : column} IS NULL`
   return {
     name,
     output,
@@ -103,7 +106,7 @@ function toColumn(described: Described, anyType = false): SqlColumn {
     value,
     size: `LENGTH(${column})`,
     // HEX gives NULL for a result over max_allowed_packet, which must not pass for a NULL value.
-    select: `IF(${column} <=> NULL, NULL, IFNULL(${hex}, 'unreadable'))`,
+    select: `IF(${isNull}, NULL, IFNULL(${hex}, 'unreadable'))`,
     bind: output === 'text' ? bindText : bindBytes,
     ...cellAsHex(output),
   }
@@ -136,19 +139,23 @@ function toUniquePart({ name, type, charset, collation }: Described): UniqueKey[
   }
 }
 
-const IS_TABLE = `TABLE_SCHEMA = COALESCE(${bindText('?')}, DATABASE()) AND TABLE_NAME = ${bindText('?')}`
-const catalogue = (view: string, fields: string[], rest = ''): string =>
+const catalogue = (view: string, fields: string[], rest: string): string =>
   `SELECT ${fields.map((field) => selectText(`IFNULL(${field}, '')`)).join(', ')}
-    FROM information_schema.${view} WHERE ${IS_TABLE} ${rest}`
+    FROM information_schema.${view} ${rest}`
 
-const TABLE = catalogue('TABLES', [
-  'TABLE_SCHEMA',
-  'TABLE_NAME',
-  'TABLE_TYPE',
-  'ENGINE',
-  '(SELECT TRANSACTIONS FROM information_schema.ENGINES AS e WHERE e.ENGINE = TABLES.ENGINE)',
-  'VERSION()',
-])
+const TABLE = catalogue(
+  'TABLES',
+  [
+    'TABLE_SCHEMA',
+    'TABLE_NAME',
+    'TABLE_TYPE',
+    'ENGINE',
+    '(SELECT TRANSACTIONS FROM information_schema.ENGINES AS e WHERE e.ENGINE = TABLES.ENGINE)',
+    'VERSION()',
+    isTable(),
+  ],
+  `WHERE ${isLikeTable()}`,
+)
 const COLUMNS = catalogue(
   'COLUMNS',
   [
@@ -162,16 +169,17 @@ const COLUMNS = catalogue(
     'EXTRA',
     '(SELECT MAXLEN FROM information_schema.CHARACTER_SETS AS s WHERE s.CHARACTER_SET_NAME = COLUMNS.CHARACTER_SET_NAME)',
   ],
-  'ORDER BY ORDINAL_POSITION',
+  `WHERE ${isTable()} ORDER BY ORDINAL_POSITION`,
 )
 const UNIQUE_PARTS = catalogue(
   'STATISTICS',
   ['INDEX_NAME', 'COLUMN_NAME', 'SUB_PART', 'INDEX_TYPE'],
-  'AND NON_UNIQUE = 0 ORDER BY INDEX_NAME, SEQ_IN_INDEX',
+  `WHERE ${isTable()} AND NON_UNIQUE = 0 ORDER BY INDEX_NAME, SEQ_IN_INDEX`,
 )
-const MARIADB_CHECKS = catalogue('CHECK_CONSTRAINTS', ['CHECK_CLAUSE']).replace(
-  'TABLE_SCHEMA',
-  'CONSTRAINT_SCHEMA',
+const MARIADB_CHECKS = catalogue(
+  'CHECK_CONSTRAINTS',
+  ['CHECK_CLAUSE'],
+  `WHERE ${isTable('CONSTRAINT_SCHEMA')}`,
 )
 const NO_SUCH_INDEX = 1176
 
@@ -246,12 +254,16 @@ export async function describe(
   columnNames: readonly string[],
   options: TableOptions,
 ): Promise<Layout | undefined> {
-  const parameters = [name.schema, name.table].map(cellAsHex('text').encode)
-  const read: Read = async (sql) =>
-    (await query({ sql, parameters })).map((row) => row.map(textFromHex))
+  const readerOf =
+    (wanted: TableName): Read =>
+    async (sql) =>
+      (await query(aboutTable(sql, wanted))).map((row) => row.map(textFromHex))
 
-  const [schema, table, kind, engine, canRollBack, version = ''] = (await read(TABLE))[0] ?? []
+  const alike = await readerOf(name)(TABLE)
+  const found = alike.length === 1 ? alike[0] : alike.find((row) => row.at(-1) === '1')
+  const [schema, table, kind, engine, canRollBack, version = ''] = found ?? []
   if (schema === undefined || table === undefined) return undefined
+  const read = readerOf({ schema, table })
   if (kind === 'SYSTEM VERSIONED') {
     throw invalidArgument(
       `The history of "${table}" would keep its old values. Drop its system versioning first.`,

@@ -26,7 +26,7 @@ import { backticked } from './values.js'
 export interface MysqlClient {
   /** The driver's connection beneath this one, of which there can be several. */
   readonly connection: MysqlStreams
-  query(sql: string): Promise<[unknown, unknown]>
+  query(statement: string | object): Promise<[unknown, unknown]>
   execute(statement: object, parameters: unknown[]): Promise<[unknown, unknown]>
   unprepare(statement: object): void
 }
@@ -206,6 +206,12 @@ export async function mysql({ client, isShared, release }: Lease<MysqlClient>): 
     })
   }
 
+  /** MySQL cannot prepare a statement that asks for these. */
+  async function warnings(): Promise<number[]> {
+    const [rows] = await client.query(optionsOf('SHOW WARNINGS'))
+    return (rows as unknown[][]).map(([, code]) => Number(code))
+  }
+
   function forget(sql: string): void {
     try {
       client.unprepare(optionsOf(sql))
@@ -246,7 +252,8 @@ export async function mysql({ client, isShared, release }: Lease<MysqlClient>): 
     parameter,
     query,
     searcher: mysqlSearcher(query, client.connection),
-    schema: (place) => mysqlSchema(query, place),
+    schema: (place) =>
+      mysqlSchema({ query, isMariaDb: isMariaDb(String(version)), warnings }, place),
     describe: (name, columnNames, options = {}) => describe(query, name, columnNames, options),
     lookUp: (layout, keys, lock) => lookUp(String(version), layout, keys, lock),
     update,

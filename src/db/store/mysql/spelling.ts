@@ -1,4 +1,5 @@
 // A value of any type as text that loses nothing, whatever the session's settings.
+import { isShape } from './values.js'
 
 const asChar = (sql: string): string => `CONVERT(${sql} USING utf8mb4)`
 const isoMoment = (sql: string): string => `REPLACE(${asChar(sql)}, ' ', 'T')`
@@ -19,5 +20,7 @@ export function spelling(column: string, type: string): string {
     // The zero timestamp is no moment.
     return `IF(UNIX_TIMESTAMP(${column}) > 0, CONCAT(${isoMoment(inUtc)}, '+00:00'), ${isoMoment(column)})`
   }
-  return asChar(/geom|point|linestring|polygon/.test(type) ? `ST_AsText(${column})` : column)
+  // Each server reads its own of these comments.
+  if (type === 'vector') return asChar(`/*!90000 VECTOR_TO_STRING*/ /*M! VEC_ToText*/(${column})`)
+  return asChar(isShape(type) ? `ST_AsText(${column})` : column)
 }

@@ -17,6 +17,7 @@ export const backticked = (name: string): string => quoted(name, '`')
 export const isText = (type: string): boolean => /^((var)?char|(tiny|medium|long)?text)$/.test(type)
 export const isBinary = (type: string): boolean =>
   /^((var)?binary|(tiny|medium|long)?blob)$/.test(type)
+export const isShape = (type: string): boolean => /geom|point|linestring|polygon/.test(type)
 
 export const bindBytes = (parameter: string): string => `UNHEX(${parameter})`
 export const selectText = (sql: string): string => `HEX(CONVERT(${sql} USING utf8mb4))`

@@ -1,5 +1,5 @@
-// Changing a column's type in MariaDB, where MODIFY forgets whatever it is not told again.
-import { backticked, isBinary, isText } from '../mysql/values.js'
+// Changing a column's type in MariaDB and MySQL, where MODIFY forgets whatever it is not told again.
+import { backticked, isBinary } from '../mysql/values.js'
 import type { Check, Retyping } from './schema.js'
 
 /** As the catalogue spells them, with an empty string for NULL. */
@@ -18,7 +18,15 @@ export type Described = Record<
   string
 >
 export type KeyPart = Record<
-  'index' | 'column' | 'nonUnique' | 'prefix' | 'order' | 'method' | 'comment',
+  | 'index'
+  | 'column'
+  | 'nonUnique'
+  | 'prefix'
+  | 'order'
+  | 'method'
+  | 'comment'
+  | 'expression'
+  | 'hiding',
   string
 >
 
@@ -36,8 +44,9 @@ interface AlteredTable {
   readonly checks: readonly OwnCheck[]
   /** The float columns that have values of more than six digits. */
   readonly longFloats: readonly string[]
-  /** The indexes that the optimiser has been told to ignore. */
-  readonly ignored: readonly string[]
+  /** Those that are to be kept, as SQL. */
+  readonly defaults: ReadonlyMap<string, string>
+  readonly isMariaDb: boolean
   readonly rowFormat: string
   readonly literal: Literal
 }
@@ -72,6 +81,7 @@ const unitOf = ({ type, characterBytes }: Described): number =>
   isBinary(type) ? 1 : Number(characterBytes) || UTF8_BYTES
 
 function capacityOf({ type, width }: Described): number {
+  if (type === 'json') return 2 ** 32
   if (width === '') return SCALAR_BYTES
   return Number(width) * (/binary|blob|text/.test(type) ? 1 : UTF8_BYTES)
 }
@@ -81,7 +91,7 @@ const bytesOf = (column: Described, length = column.width): number =>
 
 /** By how many bytes every indexed column could grow, and still leave a row within its limit. */
 function spareBytes({ columns, keys }: AlteredTable): number {
-  const inRow = columns.filter(({ type }) => !/text|blob/.test(type))
+  const inRow = columns.filter(({ type }) => !/text|blob|json/.test(type))
   const taken = inRow.reduce((sum, column) => sum + bytesOf(column), 0)
   return (ROW_BYTES - taken) / (new Set(keys.flat().map(({ column }) => column)).size + 1)
 }
@@ -102,11 +112,12 @@ function typeBetween({ type, fullType }: Described, isLongFloat: boolean): strin
 
 /** Gives an index that would outgrow its limit a prefix, which tells envelopes apart as well as the whole does. */
 function refitted(
-  { columns, ignored, rowFormat, literal }: AlteredTable,
+  { columns, rowFormat, literal }: AlteredTable,
   parts: readonly [KeyPart, ...KeyPart[]],
   rooms: ReadonlyMap<string, number>,
 ): string[] {
-  const [{ index, nonUnique, method, comment }] = parts
+  const [{ index, nonUnique, method, comment, hiding }] = parts
+  if (method !== 'BTREE' || !parts.some(({ column }) => rooms.has(column))) return []
   const columnOf = (part: KeyPart): Described =>
     columns.find(({ name }) => name === part.column) as Described
   const grows = ({ column, prefix }: KeyPart): boolean => rooms.has(column) && prefix === ''
@@ -121,7 +132,7 @@ function refitted(
   const fitting = (part: KeyPart): number => Math.floor(share / unitOf(columnOf(part)))
   const isCut = (part: KeyPart): boolean =>
     grows(part) && (rooms.get(part.column) as number) > fitting(part)
-  if (method !== 'BTREE' || !parts.some(isCut)) return []
+  if (!parts.some(isCut)) return []
 
   const list = parts.map((part) => {
     const prefix = isCut(part) ? fitting(part) : part.prefix
@@ -130,8 +141,14 @@ function refitted(
   const kind = nonUnique === '0' ? 'UNIQUE INDEX' : 'INDEX'
   return [
     `DROP INDEX ${backticked(index)}`,
-    `ADD ${kind} ${backticked(index)} (${list.join(', ')})${comment && ` COMMENT ${literal(comment)}`}${ignored.includes(index) ? ' IGNORED' : ''}`,
+    `ADD ${kind} ${backticked(index)} (${list.join(', ')})${comment && ` COMMENT ${literal(comment)}`}${hiding && ` ${hiding}`}`,
   ]
+}
+
+function inUtc({ isMariaDb }: AlteredTable, sql: string): string[] {
+  const setting = "time_zone = '+00:00'"
+  if (isMariaDb) return [`SET STATEMENT ${setting} FOR ${sql}`]
+  return [`SET @zone = @@time_zone, ${setting}`, sql, 'SET time_zone = @zone']
 }
 
 export function retypeStatements(table: AlteredTable, retypings: readonly Retyping[]): string[] {
@@ -139,14 +156,19 @@ export function retypeStatements(table: AlteredTable, retypings: readonly Retypi
   const rooms = new Map<string, number>()
   const first: string[] = []
   let hasMoment = false
-  const clauses = retypings.map(({ column: name, keepsDefault, isSearched, roomFor }) => {
+  const clauses = retypings.map(({ column: name, isSearched, roomFor }) => {
     const column = table.columns.find((one) => one.name === name) as Described
     const room = roomFor(capacityOf(column))
     hasMoment ||= column.type === 'timestamp'
+    const isIndexed = keys.flat().some((part) => part.column === name && part.method === 'BTREE')
+    const isInRow = isSearched || (isIndexed && room * unitOf(column) <= spareBytes(table))
+    const byDefault = table.defaults.get(name) ?? ''
     const bare = {
       ...column,
-      byDefault:
-        keepsDefault && (isText(column.type) || isBinary(column.type)) ? column.byDefault : '',
+      // JSON is Unicode, whatever the table's own character set.
+      collation: column.type === 'json' ? 'utf8mb4_bin' : column.collation,
+      // In MySQL, the default of a text or a blob must be an expression.
+      byDefault: byDefault && !isInRow ? `(${byDefault})` : byDefault,
       extra: column.extra.includes('INVISIBLE') ? 'INVISIBLE' : '',
     }
     const check = checks.find(({ owner }) => owner === name)
@@ -154,12 +176,10 @@ export function retypeStatements(table: AlteredTable, retypings: readonly Retypi
       `MODIFY ${definitionOf({ ...bare, fullType }, literal)}${check ? ` CHECK (${check.sql})` : ''}`
     const between = typeBetween(column, table.longFloats.includes(name))
     if (between) first.push(`ALTER TABLE ${source} ${modify(between)}`)
-    const isIndexed = keys.flat().some((part) => part.column === name && part.method === 'BTREE')
-    const isInRow = (isIndexed || isSearched) && room * unitOf(column) <= spareBytes(table)
     rooms.set(name, isInRow ? room : Number.POSITIVE_INFINITY)
     return modify(typeFor(column, room, isInRow))
   })
   const refits = keys.flatMap((parts) => refitted(table, parts, rooms))
-  const inUtc = hasMoment ? "SET STATEMENT time_zone = '+00:00' FOR " : ''
-  return [...first, `${inUtc}ALTER TABLE ${source} ${[...clauses, ...refits].join(', ')}`]
+  const alter = `ALTER TABLE ${source} ${[...clauses, ...refits].join(', ')}`
+  return [...first, ...(hasMoment ? inUtc(table, alter) : [alter])]
 }

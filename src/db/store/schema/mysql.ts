@@ -1,9 +1,17 @@
-// A table's constraints and dependants in MariaDB. MySQL has the same catalogue, but for its checks.
-import { EversealError } from '../../../errors.js'
+// A table's constraints and dependants in MariaDB and MySQL.
 import type { Dialect } from '../dialect.js'
 import { failInDatabase } from '../errors.js'
 import { cellAsHex, textFromHex } from '../layout.js'
-import { backticked, bindBytes, bindText, isBinary, isText, selectText } from '../mysql/values.js'
+import {
+  backticked,
+  bindBytes,
+  bindText,
+  isBinary,
+  isShape,
+  isText,
+  selectText,
+} from '../mysql/values.js'
+import { aboutTable, isTable } from '../mysql/views.js'
 import type { Place } from '../rows.js'
 import { evaluator } from './evaluate.js'
 import {
@@ -14,12 +22,20 @@ import {
   type OwnCheck,
   retypeStatements,
 } from './mysql-alter.js'
-import type { ForeignKey, Schema, SchemaColumn } from './schema.js'
+import { fromMysqlView, spellerFor, withoutArrayCast } from './mysql-text.js'
+import type { ForeignKey, Formula, Index, Schema, SchemaColumn } from './schema.js'
 import { formulaOf, listIn, sourceOf, type Token, tokensOf } from './sql-text.js'
 
 const { encode } = cellAsHex('text')
-const isTable = (schema = 'TABLE_SCHEMA', table = 'TABLE_NAME'): string =>
-  `${schema} = ${bindText('?')} AND ${table} = ${bindText('?')}`
+/** Such as those for a string in utf8mb3, which say nothing of the values. */
+const DEPRECATIONS = [1287, 1681]
+
+interface Server {
+  readonly query: Dialect['query']
+  readonly isMariaDb: boolean
+  /** The numbers of the last statement's warnings. */
+  warnings(): Promise<number[]>
+}
 
 const COLUMNS = {
   from: `COLUMNS LEFT JOIN information_schema.CHARACTER_SETS USING (CHARACTER_SET_NAME)
@@ -45,6 +61,9 @@ const KEY_PARTS = {
   order: 'COLLATION',
   method: 'INDEX_TYPE',
   comment: 'INDEX_COMMENT',
+  expression: 'NULL',
+  // Older servers lack the column, and skip the comment.
+  hiding: "IF(0 /*M!100600 OR IGNORED = 'YES' */, 'IGNORED', NULL)",
 }
 const REFERENCES = {
   from: `KEY_COLUMN_USAGE AS k JOIN information_schema.REFERENTIAL_CONSTRAINTS AS r
@@ -75,32 +94,52 @@ const SETTINGS = {
   from: `TABLES WHERE ${isTable()}`,
   rowFormat: 'ROW_FORMAT',
   mode: '@@sql_mode',
-  version: 'VERSION()',
+}
+
+const IN_MARIADB = { columns: COLUMNS, keyParts: KEY_PARTS, checks: CHECKS }
+const IN_MYSQL: typeof IN_MARIADB = {
+  columns: {
+    ...COLUMNS,
+    // Quoted, the empty string and the word NULL are told from no default.
+    byDefault: "IF(EXTRA LIKE '%DEFAULT_GENERATED%', COLUMN_DEFAULT, QUOTE(COLUMN_DEFAULT))",
+  },
+  keyParts: {
+    ...KEY_PARTS,
+    expression: 'EXPRESSION',
+    hiding: "IF(IS_VISIBLE = 'NO', 'INVISIBLE', NULL)",
+  },
+  checks: {
+    ...CHECKS,
+    from: `CHECK_CONSTRAINTS JOIN information_schema.TABLE_CONSTRAINTS USING (CONSTRAINT_SCHEMA, CONSTRAINT_NAME)
+      WHERE ${isTable()} AND CONSTRAINT_TYPE = 'CHECK' AND ENFORCED = 'YES' ORDER BY CONSTRAINT_NAME`,
+    level: 'NULL',
+  },
 }
 
 type Found<Query> = Record<Exclude<keyof Query, 'from'>, string>
 
 function holdsOf(type: string): SchemaColumn['holds'] {
   if (isText(type)) return 'text'
+  if (type === 'json') return 'json'
   return isBinary(type) ? 'bytes' : 'other'
 }
 
-function toColumn(column: Described, names: readonly string[]): SchemaColumn {
+function toColumn(column: Described, formulaFor: (shown: string) => Formula): SchemaColumn {
   const { name, type, generatedBy } = column
   return {
     name,
     type: type === 'enum' || type === 'set' ? type : column.fullType,
     holds: holdsOf(type),
-    width: holdsOf(type) === 'other' ? Number.POSITIVE_INFINITY : Number(column.width),
+    width: isText(type) || isBinary(type) ? Number(column.width) : Number.POSITIVE_INFINITY,
     isPadded: type === 'char' || type === 'binary',
     isRequired: column.nullable === 'NO',
     defaultFrom: hasDefault(column) ? 'column' : undefined,
     ignoresCase: column.collation.endsWith('_ci'),
     isStamped: /on update/i.test(column.extra),
-    generatedBy: generatedBy ? formulaOf(generatedBy, 'mysql', names) : undefined,
+    generatedBy: generatedBy ? formulaFor(generatedBy) : undefined,
     fits:
       generatedBy && isText(type)
-        ? formulaOf(`CHAR_LENGTH(${generatedBy}) <= ${column.width}`, 'mysql', names)
+        ? formulaFor(`CHAR_LENGTH(${generatedBy}) <= ${column.width}`)
         : undefined,
   }
 }
@@ -138,30 +177,42 @@ function toForeignKeys(
   })
 }
 
-export async function mysqlSchema(query: Dialect['query'], place: Place): Promise<Schema> {
+export async function mysqlSchema(server: Server, place: Place): Promise<Schema> {
+  const { query, isMariaDb } = server
   const source = qualified(place.schema, place.table)
   async function read<Query extends Record<'from', string>>(
     wanted: Query,
   ): Promise<Found<Query>[]> {
     const { from, ...fields } = wanted
     const list = Object.values(fields).map((field) => selectText(`IFNULL(${field}, '')`))
-    const parameters = (from.match(/\?/g) ?? []).map((_, i) =>
-      encode(i % 2 ? place.table : place.schema),
-    )
     const sql = `SELECT ${list.join(', ')} FROM information_schema.${from}`
-    const rows = await query({ sql, parameters }).catch(failInDatabase)
+    const rows = await query(aboutTable(sql, place)).catch(failInDatabase)
     return rows.map((row) =>
       Object.fromEntries(Object.keys(fields).map((key, i) => [key, textFromHex(row[i])])),
     ) as Found<Query>[]
   }
 
-  const described: Described[] = await read(COLUMNS)
+  const views = isMariaDb ? IN_MARIADB : IN_MYSQL
+  const described: Described[] = await read(views.columns)
   const names = described.map(({ name }) => name)
   const describedAs = (name: string): Described => described[names.indexOf(name)] as Described
-  const keys = groupsOf<KeyPart>(await read(KEY_PARTS), ({ index }) => index)
-  const [{ rowFormat = '', mode = '', version = '' } = {}] = await read(SETTINGS)
-  const literal = (text: string): string =>
-    `'${text.replace(mode.includes('NO_BACKSLASH_ESCAPES') ? /'/g : /['\\]/g, '$&$&')}'`
+  const keys = groupsOf<KeyPart>(await read(views.keyParts), ({ index }) => index)
+  const [{ rowFormat = '', mode = '' } = {}] = await read(SETTINGS)
+  const { literal, respelt } = spellerFor(mode)
+
+  function formulaFor(shown: string): Formula {
+    const sql = isMariaDb ? shown : fromMysqlView(shown)
+    return { ...formulaOf(sql, 'mysql', names), sql: respelt(withoutArrayCast(sql)) }
+  }
+
+  const indexes = keys.map((parts) => ({
+    name: parts[0].index,
+    isUnique: parts[0].nonUnique === '0',
+    parts: parts
+      .filter(({ expression }) => !expression)
+      .map(({ column, prefix }) => ({ column, prefix: Number(prefix) || undefined })),
+    formulas: parts.flatMap(({ expression }) => (expression ? formulaFor(expression) : [])),
+  }))
 
   /** For what the catalogue's views leave out. The columns come first, in their order. */
   async function definitions(): Promise<Token[][]> {
@@ -170,24 +221,26 @@ export async function mysqlSchema(query: Dialect['query'], place: Place): Promis
     return listIn(tokensOf(String(row?.[1]), 'mysql'))
   }
 
+  /** As SQL. MySQL's view gives a constant bare, and cuts or garbles some. */
+  async function defaultOf(column: Described): Promise<string> {
+    if (isMariaDb) return respelt(column.byDefault)
+    if (column.extra.includes('DEFAULT_GENERATED')) return `(${formulaFor(column.byDefault).sql})`
+    const own = (await definitions()).find(([first]) => first?.name === column.name) ?? []
+    return respelt(own[own.findIndex(({ word }) => word === 'DEFAULT') + 1]?.source.trim() ?? '')
+  }
+
   async function checks(): Promise<OwnCheck[]> {
-    if (!version.includes('MariaDB')) {
-      throw new EversealError(
-        'UNSUPPORTED',
-        "MySQL's constraints cannot be read. Check the table's types, widths and constraints by hand.",
-      )
-    }
     // A column's own check keeps its name when the column is renamed, so only their order pairs them.
-    const defined = await definitions()
+    const defined = isMariaDb ? await definitions() : []
     const owners = described.filter((_, i) => has(defined[i] ?? [], 'CHECK'))
-    return (await read(CHECKS)).map(({ name, level, sql }) => {
+    return (await read(views.checks)).map(({ name, level, sql }) => {
       // A column's own check goes only when that column is defined anew.
       const owner = level === 'Column' ? owners.shift() : undefined
       const clause = owner
-        ? `MODIFY ${definitionOf(owner, literal)}`
-        : `DROP CONSTRAINT ${backticked(name)}`
+        ? `MODIFY ${definitionOf({ ...owner, byDefault: respelt(owner.byDefault) }, literal)}`
+        : `DROP ${isMariaDb ? 'CONSTRAINT' : 'CHECK'} ${backticked(name)}`
       const drop = owner?.generatedBy ? undefined : `ALTER TABLE ${source} ${clause}`
-      return { ...formulaOf(sql, 'mysql', names), name, owner: owner?.name, drop }
+      return { ...formulaFor(sql), name, owner: owner?.name, drop }
     })
   }
 
@@ -199,13 +252,8 @@ export async function mysqlSchema(query: Dialect['query'], place: Place): Promis
   }
 
   return {
-    columns: described.map((column) => toColumn(column, names)),
-    indexes: keys.map((parts) => ({
-      name: parts[0].index,
-      isUnique: parts[0].nonUnique === '0',
-      parts: parts.map(({ column, prefix }) => ({ column, prefix: Number(prefix) || undefined })),
-      formulas: [],
-    })),
+    columns: described.map((column) => toColumn(column, formulaFor)),
+    indexes,
     foreignKeys: toForeignKeys(await read(REFERENCES), source, names),
     triggers: (await read(TRIGGERS)).map(({ name }) => ({ kind: 'trigger', name, columns: [] })),
     checks,
@@ -214,21 +262,30 @@ export async function mysqlSchema(query: Dialect['query'], place: Place): Promis
       source,
       table: place.table,
       quote: backticked,
-      bind({ column, value }, add) {
+      bind({ column, value, isJson }, add) {
         const hex = add(encode(value))
         if (typeof value !== 'string') return bindBytes(hex)
+        if (isJson) return `CAST(${bindText(hex)} AS JSON)`
         const { collation } = describedAs(column)
         if (collation === '') return bindText(hex)
         const charset = backticked(collation.split('_')[0] as string)
         return `CONVERT(${bindText(hex)} USING ${charset}) COLLATE ${backticked(collation)}`
       },
       isOfFormula: (error) => /^(22|HY)/.test(String(Object(error).sqlState)),
-      hasWarned: async () =>
-        Number(await query({ sql: 'SELECT @@warning_count', parameters: [] })) > 0,
+      hasWarned: async () => (await server.warnings()).some((code) => !DEPRECATIONS.includes(code)),
     }),
     async blockers(column) {
-      const isShape = /geometry|point|linestring|polygon/.test(describedAs(column).type)
-      if (isShape) return ['its spatial type, which needs ST_AsText()']
+      const { type } = describedAs(column)
+      if (isShape(type)) return ['its spatial type, which needs ST_AsText()']
+      if (type === 'vector') return ['its vector type, which has no text of its own']
+      // An index cannot have a prefix of an expression, so it takes no text that is much wider.
+      if (!isMariaDb) {
+        const uses = ({ parts, formulas }: Index): boolean =>
+          formulas.some(({ columns }) =>
+            [...columns, ...parts.map((part) => part.column)].includes(column),
+          )
+        return indexes.filter(uses).map(({ name }) => `the index "${name}"`)
+      }
       const periods = (await definitions()).filter(([first]) => first?.word === 'PERIOD')
       const isInPeriod =
         formulaOf(sourceOf(periods.flat().flatMap(({ inner = [] }) => inner)), 'mysql', [column])
@@ -237,18 +294,22 @@ export async function mysqlSchema(query: Dialect['query'], place: Place): Promis
     },
     async retype(retypings, dropped) {
       const kept = (await checks()).filter(({ drop }) => !dropped.some((one) => one.drop === drop))
-      const ignored = (await definitions())
-        .filter((one) => has(one, 'IGNORED'))
-        .flatMap((one) => one.find(({ word }) => word === '')?.name ?? [])
       const longFloats: string[] = []
-      for (const { column } of retypings) if (await isLongFloat(column)) longFloats.push(column)
+      const defaults = new Map<string, string>()
+      for (const { column, keepsDefault } of retypings) {
+        if (await isLongFloat(column)) longFloats.push(column)
+        const old = describedAs(column)
+        if (keepsDefault && hasDefault(old) && holdsOf(old.type) !== 'other')
+          defaults.set(column, await defaultOf(old))
+      }
       const table = {
         source,
         columns: described,
         keys,
         checks: kept,
         longFloats,
-        ignored,
+        defaults,
+        isMariaDb,
         rowFormat,
         literal,
       }
