@@ -8,6 +8,8 @@ import {
   failed,
   failureOfStatus,
   lasting,
+  NO_CREDENTIALS,
+  passing,
   THROTTLED,
   UNAVAILABLE,
   UNEXPECTED,
@@ -59,7 +61,7 @@ const KEY_ID = /^(arn:[\w-]+:kms:[\w-]+:\d{12}:(key|alias)\/[\w/-]+|alias\/[\w/-
 const KEY_ARN = /^arn:[a-z-]{3,32}:kms:[a-z\d-]{1,32}:\d{12}:key\/[\w-]{1,64}$/
 const ALIAS = /(^|:)alias\//
 
-const NO_CREDENTIALS = lasting(
+const BAD_CREDENTIALS = lasting(
   "got no valid credentials. Check the client's credentials, and this machine's clock.",
 )
 const FAILURES = new Map<unknown, Failure>(
@@ -69,9 +71,12 @@ const FAILURES = new Map<unknown, Failure>(
     DependencyTimeoutException: UNAVAILABLE,
     KeyUnavailableException: UNAVAILABLE,
     CredentialsProviderError: NO_CREDENTIALS,
-    UnrecognizedClientException: NO_CREDENTIALS,
-    InvalidSignatureException: NO_CREDENTIALS,
-    ExpiredTokenException: NO_CREDENTIALS,
+    // These two come from STS, with the status 400.
+    Throttling: NO_CREDENTIALS,
+    IDPCommunicationErrorException: NO_CREDENTIALS,
+    UnrecognizedClientException: BAD_CREDENTIALS,
+    InvalidSignatureException: BAD_CREDENTIALS,
+    ExpiredTokenException: BAD_CREDENTIALS,
     AccessDeniedException: lasting(
       'denied access. Check that the IAM and key policies allow kms:Decrypt, and kms:Encrypt to wrap.',
     ),
@@ -89,12 +94,25 @@ const FAILURES = new Map<unknown, Failure>(
     ),
   }),
 )
-const NO_REGION = lasting('was not called, as the client has no region. Set AWS_REGION.')
+/** Where a name covers both an outage and a refusal, only the text tells them apart. */
+const BY_TEXT: readonly (readonly [string, RegExp, Failure])[] = [
+  [
+    'Error',
+    /^Region is missing$/,
+    lasting('was not called, as the client has no region. Set AWS_REGION.'),
+  ],
+  ['CredentialsProviderError', /status: 4(?!08|29)|aws (sso )?login/, BAD_CREDENTIALS],
+  [
+    'KMSInvalidStateException',
+    /cannot communicate|did not respond|request rate/,
+    passing('cannot reach the external key store. Try again later.'),
+  ],
+]
 
 function failureOf(error: unknown): Failure {
   const { name, message, $metadata } = asClientError(error)
-  if (message === 'Region is missing') return NO_REGION
-  return FAILURES.get(name) ?? failureOfStatus($metadata?.httpStatusCode)
+  const explained = BY_TEXT.find(([kind, text]) => kind === name && text.test(String(message)))
+  return explained?.[2] ?? FAILURES.get(name) ?? failureOfStatus($metadata?.httpStatusCode)
 }
 
 function fail(error: unknown): never {

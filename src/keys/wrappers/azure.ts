@@ -8,6 +8,7 @@ import {
   failed,
   failureOfStatus,
   lasting,
+  NO_CREDENTIALS,
 } from './failures.js'
 import { joinNamed, splitNamed } from './named.js'
 import { hasMethods, type Lazy, lazily, readId, type ServiceOptions } from './settings.js'
@@ -51,7 +52,7 @@ export interface AzureKeyVaultOptions extends ServiceOptions {
 const SERVICE = 'Azure Key Vault'
 const VERSIONED_NAME = /^[a-z\d-]{1,127}\/[\da-f]{32}$/
 
-const NO_CREDENTIALS = lasting(
+const BAD_CREDENTIALS = lasting(
   "got no valid credentials. Check the client's credential and its tenant.",
 )
 const NOT_USABLE = lasting(
@@ -64,7 +65,7 @@ const FAILURES = new Map<unknown, Failure>([
       'rejected the request. Check that the algorithm suits the key, and that the keyset was stored unchanged.',
     ),
   ],
-  [401, NO_CREDENTIALS],
+  [401, BAD_CREDENTIALS],
   [
     403,
     lasting(
@@ -74,9 +75,14 @@ const FAILURES = new Map<unknown, Failure>([
   [404, lasting('did not find the key. Check its URL, or recover it if it was deleted.')],
 ])
 
+/** OAuth's words for a refusal. A credential's error keeps only the text, and may make up a status. */
+const SIGN_IN_REFUSED =
+  /\b(invalid_[a-z]+|unauthorized_client|access_denied|(interaction|consent|login)_required)\b/
+
 function failureOf(error: unknown): Failure {
   const { name, message, statusCode } = asClientError(error)
-  if (/CredentialUnavailable|Authentication/.test(String(name))) return NO_CREDENTIALS
+  if (/CredentialUnavailable|Authentication/.test(String(name)))
+    return SIGN_IN_REFUSED.test(String(message)) ? BAD_CREDENTIALS : NO_CREDENTIALS
   // A client that may read the key's attributes checks them itself, and throws a plain Error.
   if (/^Key \S+ (expired|can't be used)|^Operation \w+ is not supported/.test(String(message)))
     return NOT_USABLE
@@ -125,16 +131,19 @@ export function azureKeyVault(options: AzureKeyVaultOptions): Wrapper {
   const getClient = lazily(given.client, readClient)
   const knownName = typeof given.client === 'function' ? undefined : readClient(given.client).name
 
+  function fail(error: unknown): never {
+    const failure = failureOf(error)
+    // The client never reads the attributes again, so it would not notice that they were mended.
+    if (failure === NOT_USABLE) getClient.forget?.()
+    throw failed(SERVICE, failure, error)
+  }
+
   return {
     id: readId(given.id, 'azure-key-vault', knownName, "azureKeyVault's client"),
     forgeable: algorithm !== 'A256KW',
     async wrap(key, { signal }) {
       const { client, name } = await getClient()
-      const { result } = await client
-        .wrapKey(algorithm, key, { abortSignal: signal })
-        .catch((error: unknown) => {
-          throw failed(SERVICE, failureOf(error), error)
-        })
+      const { result } = await client.wrapKey(algorithm, key, { abortSignal: signal }).catch(fail)
       return joinNamed({ name, ciphertext: answeredBytes(SERVICE, result) })
     },
     async unwrap(wrapped, { signal }) {
@@ -144,7 +153,8 @@ export function azureKeyVault(options: AzureKeyVaultOptions): Wrapper {
         .unwrapKey(algorithm, stored.ciphertext, { abortSignal: signal })
         .catch((error: unknown) => {
           const isOtherKey = asClientError(error).statusCode === 400 && stored.name !== name
-          throw failed(SERVICE, isOtherKey ? otherVersion(stored.name) : failureOf(error), error)
+          if (!isOtherKey) fail(error)
+          throw failed(SERVICE, otherVersion(stored.name), error)
         })
       return answeredBytes(SERVICE, result)
     },

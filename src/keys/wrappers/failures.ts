@@ -17,6 +17,10 @@ export const UNAVAILABLE = passing('is failing or unavailable. Try again later.'
 export const UNREACHABLE = passing(
   "gave no usable answer. Check the network, the address and this error's cause.",
 )
+/** A chain of credentials fails in the same words when none is set up as when their source is down. */
+export const NO_CREDENTIALS = passing(
+  "was not called, as the client could not get credentials. Try again later, or check their source and this error's cause.",
+)
 export const REFUSED = lasting("refused the request. See this error's cause.")
 export const UNEXPECTED = lasting('gave an answer of an unknown form. Check the address.')
 

@@ -8,7 +8,9 @@ import {
   asClientError,
   type Failure,
   failed,
+  failureOfStatus,
   lasting,
+  NO_CREDENTIALS,
   passing,
   REFUSED,
   THROTTLED,
@@ -69,6 +71,7 @@ export interface GcpKmsClient {
 export interface GcpKmsOptions extends ServiceOptions {
   /**
    * A `new KeyManagementServiceClient()` from `@google-cloud/kms`, or a function that returns one.
+   * Prefer the function, which is called again if the client could not start.
    */
   client: Lazy<GcpKmsClient>
   /** The key's full name without a version, as `projects/…/locations/…/keyRings/…/cryptoKeys/…`. */
@@ -85,37 +88,56 @@ const KEY_NAME = /^projects\/[\w.:-]+\/locations\/[\w-]+\/keyRings\/[\w-]+\/cryp
 
 const DAMAGED = passing('exchanged a message that was damaged on the way. Try again.')
 const NOT_STARTED = lasting(
-  'was not called, as the client could not start. Check its credentials, and make a new client.',
+  'was not called, as the client could not start, and it never tries again. Check its credentials, and give gcpKms a function that makes the client.',
 )
-/** By gRPC status. */
-const FAILURES = new Map<unknown, Failure>([
-  [3, lasting('rejected the request. Check keyName, and that the keyset was stored unchanged.')],
-  [4, UNREACHABLE],
-  [5, lasting('did not find the key. Check keyName.')],
+/** Each gRPC status, by its number and by its name. */
+const FAILURES: readonly (readonly [number, string, Failure])[] = [
+  [
+    3,
+    'INVALID_ARGUMENT',
+    lasting('rejected the request. Check keyName, and that the keyset was stored unchanged.'),
+  ],
+  [4, 'DEADLINE_EXCEEDED', UNREACHABLE],
+  [5, 'NOT_FOUND', lasting('did not find the key. Check keyName.')],
   [
     7,
+    'PERMISSION_DENIED',
     lasting(
       'denied access. Check keyName, and that the account has cloudkms.cryptoKeyVersions.useToDecrypt, and useToEncrypt to wrap.',
     ),
   ],
-  [8, THROTTLED],
+  [8, 'RESOURCE_EXHAUSTED', THROTTLED],
   [
     9,
+    'FAILED_PRECONDITION',
     lasting(
       'cannot use the key. Check that it is symmetric, and that the version in use is not disabled or being destroyed.',
     ),
   ],
-  [11, REFUSED],
-  [12, REFUSED],
-  [13, UNAVAILABLE],
-  [14, passing('is unavailable or out of reach. Check the network, or try again later.')],
-  [16, lasting("got no valid credentials. Check the client's credentials.")],
-])
+  [10, 'ABORTED', UNAVAILABLE],
+  [11, 'OUT_OF_RANGE', REFUSED],
+  [12, 'UNIMPLEMENTED', REFUSED],
+  [13, 'INTERNAL', UNAVAILABLE],
+  [
+    14,
+    'UNAVAILABLE',
+    passing('is unavailable or out of reach. Check the network, or try again later.'),
+  ],
+  [16, 'UNAUTHENTICATED', lasting("got no valid credentials. Check the client's credentials.")],
+]
+
+/** Over REST, and when a token is denied, `code` is the HTTP status. The message is then the answer's body. */
+function failureOf(error: unknown): Failure {
+  const { code, message } = asClientError(error)
+  const named = /"status":\s*"(\w+)"/.exec(String(message))?.[1]
+  const [, status, failure] =
+    FAILURES.find(([number, name]) => number === code || name === named) ?? []
+  if (status === 'INVALID_ARGUMENT' && /checksum/i.test(String(message))) return DAMAGED
+  return failure ?? failureOfStatus(code)
+}
 
 function fail(error: unknown): never {
-  const { code, message } = asClientError(error)
-  const isDamaged = code === 3 && /checksum/i.test(String(message))
-  throw failed(SERVICE, isDamaged ? DAMAGED : (FAILURES.get(code) ?? UNREACHABLE), error)
+  throw failed(SERVICE, failureOf(error), error)
 }
 
 function readClient(client: unknown): GcpKmsClient {
@@ -170,7 +192,9 @@ export function gcpKms(options: GcpKmsOptions): Wrapper {
     const [client, name] = await Promise.all([getClient(), getKeyName()])
     // Left to encrypt or decrypt, a failure to start is an unhandled rejection, which ends the process.
     await client.initialize?.().catch((error: unknown) => {
-      throw failed(SERVICE, NOT_STARTED, error)
+      // The client keeps that failure for ever, so only a new one can start.
+      getClient.forget?.()
+      throw failed(SERVICE, getClient.forget ? NO_CREDENTIALS : NOT_STARTED, error)
     })
     const data = utf8(contextText(context))
     return [

@@ -12,20 +12,30 @@ export interface ServiceOptions {
   id?: string | undefined
 }
 
+interface Getter<T> {
+  (): Promise<T>
+  /** Has the next call make a new one. It is missing unless a function was given. */
+  forget?(): void
+}
+
 /** A value is checked at once. A function is called on first use, and again only if that failed. */
-export function lazily<T>(given: unknown, read: (value: unknown) => T): () => Promise<T> {
+export function lazily<T>(given: unknown, read: (value: unknown) => T): Getter<T> {
   if (typeof given !== 'function') {
     const value = read(given)
     return async () => value
   }
   let held: Promise<T> | undefined
-  return () => {
+  const get = (): Promise<T> => {
     held ??= (async () => read(await given()))().catch((error: unknown) => {
-      held = undefined
+      get.forget()
       throw error
     })
     return held
   }
+  get.forget = (): void => {
+    held = undefined
+  }
+  return get
 }
 
 /** `name` is what the caller gave for the key, and has been checked unless it is a function. */

@@ -1,6 +1,6 @@
 // The official client, against moto, and against a stub for what moto lets pass.
 import { type ChildProcess, spawn, spawnSync } from 'node:child_process'
-import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest'
+import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest'
 import { awsKms } from '../../../src/keys/index.js'
 import { required } from '../../support/servers.js'
 import { open } from '../support.js'
@@ -19,6 +19,9 @@ import {
 } from './support.js'
 
 const { KMS, KMSClient } = loadClient('@aws-sdk/client-kms')
+const { fromHttp } = loadClient('@aws-sdk/credential-provider-http')
+const { defaultProvider } = loadClient('@aws-sdk/credential-provider-node')
+const { fromWebToken } = loadClient('@aws-sdk/credential-provider-web-identity')
 const hasMoto = required('moto_server', spawnSync('which', ['moto_server']).status === 0)
 
 const settings = (endpoint) => ({
@@ -171,6 +174,65 @@ describe.skipIf(!hasClients)('against a stub', () => {
     await expectFailure(wrapper.unwrap(storedUnder(ARN), request()), /no usable answer/, true)
     stub.drop()
     await expectFailure(wrapper.wrap(KEY, request()), /no usable answer/, true)
+  })
+
+  it.each([
+    ['AWS KMS cannot communicate with the external key store proxy.', true],
+    ['The external key store proxy did not respond to the request in the time allotted.', true],
+    ['The external key store proxy rejected the request due to a very high request rate.', true],
+    ['The external key store proxy denied access to the operation.', false],
+  ])(
+    'tells an outage of an external key store from its refusal: %s',
+    async (message, retryable) => {
+      const { wrapper } = await stubbed(() => [
+        400,
+        { __type: 'KMSInvalidStateException', message },
+      ])
+      await expectFailure(wrapper.wrap(KEY, request()), retryable ? /external/ : /state/, retryable)
+    },
+  )
+
+  const wrapping = () => [200, { KeyId: ARN, CiphertextBlob: 'AQID' }]
+
+  it.each([
+    [503, true],
+    [429, true],
+    [403, false],
+  ])("explains a credential agent's %i, and gets over it", async (status, retryable) => {
+    const agent = await stubServer(() => [status, {}])
+    const settings = { awsContainerCredentialsFullUri: agent.url, maxRetries: 0, timeout: 30_000 }
+    const { wrapper } = await stubbed(wrapping, ARN, { credentials: fromHttp(settings) })
+    await expectFailure(wrapper.wrap(KEY, request()), /credentials/, retryable)
+    const Expiration = '2100-01-01T00:00:00Z'
+    agent.answer = () => [200, { AccessKeyId: 'a', SecretAccessKey: 'b', Token: 'c', Expiration }]
+    await wrapper.wrap(KEY, request())
+  })
+
+  it("counts an agent's outage as passing where the default chain hides it", async () => {
+    const agent = await stubServer(() => [503, {}])
+    vi.stubEnv('AWS_CONTAINER_CREDENTIALS_FULL_URI', agent.url)
+    onTestFinished(vi.unstubAllEnvs)
+    const credentials = defaultProvider({ maxRetries: 0 })
+    const { wrapper } = await stubbed(wrapping, ARN, { credentials })
+    const { cause } = await expectFailure(wrapper.wrap(KEY, request()), /credentials/, true)
+    expect(cause.message).toBe('Could not load credentials from any providers')
+    expect(agent.calls).not.toEqual([])
+  })
+
+  it.each([
+    ['Throttling', 400, /credentials/, true],
+    ['IDPCommunicationError', 400, /credentials/, true],
+    ['AccessDenied', 403, /refused/, false],
+  ])("explains STS's %s", async (code, status, message, retryable) => {
+    const body = `<ErrorResponse><Error><Code>${code}</Code></Error></ErrorResponse>`
+    const sts = await stubServer(() => [status, body, { 'content-type': 'text/xml' }])
+    const credentials = fromWebToken({
+      roleArn: 'arn:aws:iam::111122223333:role/dummy',
+      webIdentityToken: 'dummy',
+      clientConfig: settings(sts.url),
+    })
+    const { wrapper } = await stubbed(wrapping, ARN, { credentials })
+    await expectFailure(wrapper.wrap(KEY, request()), message, retryable)
   })
 
   it('says that the region is missing', async () => {

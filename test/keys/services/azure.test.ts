@@ -7,7 +7,7 @@ import {
   publicEncrypt,
   randomBytes,
 } from 'node:crypto'
-import { describe, expect, it } from 'vitest'
+import { describe, expect, it, vi } from 'vitest'
 import { azureKeyVault } from '../../../src/keys/index.js'
 import { open } from '../support.js'
 import {
@@ -26,6 +26,8 @@ import {
 } from './support.js'
 
 const { CryptographyClient } = loadClient('@azure/keyvault-keys')
+const { ChainedTokenCredential, ClientSecretCredential } = loadClient('@azure/identity')
+const { createHttpHeaders, RestError } = loadClient('@azure/core-rest-pipeline')
 const [VERSION, NEXT_VERSION] = ['0123456789abcdef'.repeat(2), 'f'.repeat(32)]
 const CHALLENGE = 'Bearer authorization="https://127.0.0.1/tenant", resource="https://127.0.0.1"'
 
@@ -71,6 +73,30 @@ async function vault({ answer = operate, attributes, getToken } = {}) {
     })
   const client = clientFor(`app/${VERSION}`)
   return { stub, clientFor, client, wrapper: azureKeyVault({ client }) }
+}
+
+/** Entra ID must be https, so `answer` stands in for the credential's HTTP client. */
+function signInWith(answer) {
+  const authorityHost = 'https://127.0.0.1:2'
+  const at = `${authorityHost}/tenant`
+  const discovery = {
+    token_endpoint: `${at}/token`,
+    authorization_endpoint: at,
+    issuer: at,
+    jwks_uri: at,
+  }
+  async function sendRequest(request) {
+    const [status, bodyAsText] =
+      request.method === 'GET' ? [200, JSON.stringify(discovery)] : answer()
+    if (status === undefined) throw new RestError('read ECONNRESET', { code: 'ECONNRESET' })
+    return { request, status, bodyAsText, headers: createHttpHeaders() }
+  }
+  return new ClientSecretCredential('tenant', 'dummy', 'dummy', {
+    authorityHost,
+    disableInstanceDiscovery: true,
+    httpClient: { sendRequest },
+    retryOptions: { maxRetries: 0 },
+  })
 }
 
 const stored = Buffer.from([36, ...Buffer.from(`app/${VERSION}`), 1, 2, 3])
@@ -144,10 +170,39 @@ describe.skipIf(!hasClients)('against a stub', () => {
     },
   )
 
-  it('explains a credential that gives no token', async () => {
-    const error = Object.assign(new Error('No identity.'), { name: 'CredentialUnavailableError' })
-    const { wrapper } = await vault({ getToken: () => Promise.reject(error) })
-    await expectFailure(wrapper.wrap(KEY, request()), /credentials/, false)
+  it("makes a new client once a key's attributes have stopped the old one", async () => {
+    const attributes = { exp: 1 }
+    const { clientFor } = await vault({ attributes })
+    const wrapper = azureKeyVault({ client: () => clientFor(`app/${VERSION}`), id: 'azure' })
+    await expectFailure(wrapper.wrap(KEY, request()), /expired/, false)
+    attributes.exp = 2 ** 33
+    await expectRoundTrip(wrapper)
+  })
+
+  describe.each([
+    ['alone', (credential) => credential],
+    ['in a chain', (credential) => new ChainedTokenCredential(credential)],
+  ])('a credential %s', (_, wrap) => {
+    const oauth = (status, error) => [status, JSON.stringify({ error, error_description: 'No.' })]
+    it.each([
+      ['a lost connection', [], true],
+      ["a proxy's page", [502, '<html>'], true],
+      ['an outage', oauth(503, 'temporarily_unavailable'), true],
+      ['a wrong secret', oauth(401, 'invalid_client'), false],
+      ['an unknown application', oauth(400, 'unauthorized_client'), false],
+    ])('explains %s', async (_, answer, retryable) => {
+      const credential = wrap(signInWith(() => answer))
+      const { wrapper } = await vault({ getToken: (...given) => credential.getToken(...given) })
+      await expectFailure(wrapper.wrap(KEY, request()), /credentials/, retryable)
+    })
+  })
+
+  it('gets over a failed sign-in', async () => {
+    const signedIn = [200, JSON.stringify({ access_token: TOKEN, expires_in: 3600 })]
+    const credential = signInWith(vi.fn(() => signedIn).mockReturnValueOnce([]))
+    const { wrapper } = await vault({ getToken: (...given) => credential.getToken(...given) })
+    await expectFailure(wrapper.wrap(KEY, request()), /credentials/, true)
+    await expectRoundTrip(wrapper)
   })
 
   it('hangs up on the signal', async () => {

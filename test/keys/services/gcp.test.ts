@@ -1,7 +1,7 @@
-// The official client, against a gRPC stub.
+// The official client, against stubs for gRPC and REST.
 import { promisify } from 'node:util'
-import { afterAll, beforeAll, beforeEach, describe, expect, it, vi } from 'vitest'
-import { gcpKms, type Wrapper } from '../../../src/keys/index.js'
+import { afterAll, beforeAll, beforeEach, describe, expect, it, onTestFinished, vi } from 'vitest'
+import { defineKeyset, gcpKms, type Wrapper } from '../../../src/keys/index.js'
 import { crc32c } from '../../../src/keys/wrappers/crc32c.js'
 import {
   ECHO,
@@ -14,11 +14,28 @@ import {
   loadClient,
   masterKey,
   request,
+  stubServer,
+  TOKEN,
 } from './support.js'
 
 const { KeyManagementServiceClient } = loadClient('@google-cloud/kms')
 const grpc = loadClient('@grpc/grpc-js')
+const { OAuth2Client } = loadClient('google-auth-library')
 const keyName = 'projects/shop/locations/global/keyRings/ring/cryptoKeys/app'
+
+const STATUSES = [
+  ['INVALID_ARGUMENT', 400, /rejected/, false],
+  ['NOT_FOUND', 404, /did not find/, false],
+  ['PERMISSION_DENIED', 403, /useToDecrypt/, false],
+  ['FAILED_PRECONDITION', 400, /disabled/, false],
+  ['UNAUTHENTICATED', 401, /credentials/, false],
+  ['UNIMPLEMENTED', 501, /refused/, false],
+  ['DEADLINE_EXCEEDED', 504, /no usable answer/, true],
+  ['RESOURCE_EXHAUSTED', 429, /limiting requests/, true],
+  ['ABORTED', 409, /unavailable/, true],
+  ['INTERNAL', 500, /unavailable/, true],
+  ['UNAVAILABLE', 503, /unavailable/, true],
+]
 
 it('computes the checksums of RFC 3720', () => {
   const ascending = Uint8Array.from({ length: 32 }, (_, i) => i)
@@ -107,18 +124,7 @@ describe.skipIf(!hasClients)('against a stub', () => {
     await expectFailure(wrapper.unwrap(wrapped, request({ context: {} })), /rejected/, false)
   })
 
-  it.each([
-    ['INVALID_ARGUMENT', /rejected/, false],
-    ['NOT_FOUND', /did not find/, false],
-    ['PERMISSION_DENIED', /useToDecrypt/, false],
-    ['FAILED_PRECONDITION', /disabled/, false],
-    ['UNAUTHENTICATED', /credentials/, false],
-    ['UNIMPLEMENTED', /refused/, false],
-    ['DEADLINE_EXCEEDED', /no usable answer/, true],
-    ['RESOURCE_EXHAUSTED', /limiting requests/, true],
-    ['INTERNAL', /unavailable/, true],
-    ['UNAVAILABLE', /unavailable/, true],
-  ])('explains %s', async (status, message, retryable) => {
+  it.each(STATUSES)('explains %s', async (status, _, message, retryable) => {
     interfere.mockReturnValue(refusal(grpc.status[status]))
     const errors = await Promise.all(
       [wrapper.wrap, wrapper.unwrap].map((call) =>
@@ -171,16 +177,75 @@ describe.skipIf(!hasClients)('against a stub', () => {
     expect(onRewrapDue).toHaveBeenCalledOnce()
   })
 
+  const unstartable = () =>
+    new KeyManagementServiceClient({ ...endpoint, keyFilename: `${HERE}missing.json` })
+
   it('leaves no unhandled rejection when the client cannot start', async () => {
-    const broken = new KeyManagementServiceClient({
-      ...endpoint,
-      keyFilename: `${HERE}missing.json`,
+    const broken = gcpKms({ client: unstartable(), keyName })
+    await expectFailure(broken.wrap(KEY, request()), /could not start.*a function/, false)
+  })
+
+  it('makes a new client after one could not start, and then keeps it', async () => {
+    const make = vi.fn(() => client).mockImplementationOnce(unstartable)
+    const wrappers = [gcpKms({ client: make, keyName })]
+    const keyset = defineKeyset({ ...(await expectRoundTrip(wrapper)), wrappers })
+    onTestFinished(() => keyset.close())
+    await expectFailure(keyset.ready(), /could not get credentials/, true)
+    await keyset.ready()
+    await keyset.rewrap(wrappers)
+    expect(make).toHaveBeenCalledTimes(2)
+  })
+
+  describe('over REST', () => {
+    async function rest(answer, token = { access_token: TOKEN }) {
+      const stub = await stubServer(answer)
+      const authClient = new OAuth2Client({ endpoints: { oauth2TokenUrl: `${stub.url}/token` } })
+      authClient.setCredentials(token)
+      const { port } = new URL(stub.url)
+      const settings = { ...endpoint, port, fallback: true, protocol: 'http', authClient }
+      return {
+        stub,
+        wrapper: gcpKms({ client: new KeyManagementServiceClient(settings), keyName }),
+      }
+    }
+    const answerOf = (code, status, message = ECHO) => [
+      code,
+      JSON.stringify({ error: { code, message, status } }, null, 2),
+    ]
+
+    it('keeps a keyset', async () => {
+      const { wrapper } = await rest(({ path, body }) => {
+        const input = { name: keyName }
+        for (const [field, value] of Object.entries(body))
+          input[field] = field.endsWith('Crc32c') ? { value } : Buffer.from(value, 'base64')
+        const answer = methods[path.endsWith(':encrypt') ? 'Encrypt' : 'Decrypt'](input)
+        for (const [field, value] of Object.entries(answer))
+          answer[field] = Buffer.isBuffer(value) ? value.toString('base64') : (value.value ?? value)
+        return [200, answer]
+      })
+      await expectRoundTrip(wrapper)
     })
-    await expectFailure(
-      gcpKms({ client: broken, keyName }).wrap(KEY, request()),
-      /could not start/,
-      false,
-    )
+
+    it.each([
+      ...STATUSES.map(([name, code, ...rest]) => [name, answerOf(code, name), ...rest]),
+      ['damage', answerOf(400, 'INVALID_ARGUMENT', 'The checksum differs.'), /damaged/, true],
+      ["a proxy's refusal", [403, '<html>'], /refused/, false],
+      ["a proxy's outage", [502, '<html>'], /unavailable/, true],
+    ])('explains %s', async (_, answer, message, retryable) => {
+      const { stub, wrapper } = await rest(() => answer)
+      await expectFailure(wrapper.wrap(KEY, request()), message, retryable)
+      expect(stub.calls).toHaveLength(retryable ? 3 : 1)
+    })
+
+    it.each([
+      [400, 'invalid_grant', /refused/, false],
+      [503, 'temporarily_unavailable', /unavailable/, true],
+    ])('explains a token that failed with %i %s', async (status, error, message, retryable) => {
+      const { wrapper } = await rest(() => [status, { error }], { refresh_token: 'dummy' })
+      const once = request({ signal: AbortSignal.abort() })
+      const { cause } = await expectFailure(wrapper.wrap(KEY, once), message, retryable)
+      expect(cause.message).toBe(error)
+    })
   })
 
   it('refuses bad settings', () => {
