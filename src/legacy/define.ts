@@ -9,7 +9,7 @@ import { readKeyRecipe } from './define/key.js'
 import { type Split, splittingOf } from './define/split.js'
 import type { LegacyBlob } from './engine/blob.js'
 import type { Reading } from './engine/format.js'
-import { entriesOf, type Fields, type Splitter } from './engine/layout.js'
+import { entriesOf, type Splitter } from './engine/layout.js'
 import { lazily } from './engine/lazy.js'
 import { checkOptions } from './engine/options.js'
 import { createReader } from './engine/reader.js'
@@ -30,7 +30,11 @@ function macOf({ mac, layout }: Definition): Mac | undefined {
   }
 }
 
-function checkCipher({ cipher, layout, iv, aad, padding }: Definition): void {
+const hasUnusedAad = ({ cipher, layout, aad }: Definition): boolean =>
+  aad !== undefined && !cipher.isAead && !layout.aad
+
+function checkCipher(definition: Definition): void {
+  const { cipher, layout, iv, aad, padding } = definition
   if (iv !== undefined && layout.iv)
     throw invalidArgument('Give a constant iv or an iv field, not both.')
   const ivLength = iv?.length ?? (Number(layout.iv) || cipher.ivLength)
@@ -38,24 +42,29 @@ function checkCipher({ cipher, layout, iv, aad, padding }: Definition): void {
     throw invalidArgument(`${cipher.name} takes no IV of ${ivLength} bytes.`)
   if (cipher.isAead !== Boolean(layout.tag))
     throw invalidArgument('The layout must have a tag field if, and only if, the cipher has a tag.')
-  const hasUnusedAad = aad !== undefined && !cipher.isAead && !layout.aad
-  if (hasUnusedAad || (cipher.name === 'xsalsa20-poly1305' && (aad !== undefined || layout.aad)))
+  if (
+    (cipher.name === 'xchacha20' && hasUnusedAad(definition)) ||
+    (cipher.name === 'xsalsa20-poly1305' && (aad !== undefined || layout.aad))
+  )
     throw invalidArgument(`${cipher.name} takes no associated data, so leave aad out.`)
   if ((padding ?? 'none') !== 'none' && !/-(cbc|ecb|ctr|cfb|ofb)|^des-ede3?$/.test(cipher.name))
     throw invalidArgument(`${cipher.name} is not padded, so leave padding out.`)
 }
 
-/** Where the layout has a field and the definition a constant for it, the two must agree. */
-function contradictionIn(fields: Fields, constants: Partial<Fields>): string | undefined {
-  const name = (['salt', 'aad'] as const).find((one) => {
-    const [own, constant] = [fields[one], constants[one]]
-    return own && constant && !equalBytes(own, constant)
-  })
-  return (
-    name &&
-    `its ${name} differs from the definition's constant one. If each value has its own, leave the constant out`
-  )
+/** These settings do nothing. The first release took them and read the right values, so they only warn. */
+function warnOfUnused(definition: Definition, salt: Uint8Array | undefined): void {
+  const { format, cipher, layout } = definition
+  const warn = (setting: string, reason: string): void =>
+    process.emitWarning(`The reader "${format}" ignores ${setting}, as ${reason}. Leave it out.`, {
+      type: 'EversealWarning',
+      code: 'EVERSEAL_UNUSED_SETTING',
+    })
+  if (salt !== undefined && layout.salt) warn('key.salt', 'each value has its own salt')
+  if (hasUnusedAad(definition)) warn('aad', `${cipher.name} takes no associated data`)
 }
+
+const OTHER_AAD =
+  "its aad differs from the definition's constant one. If each value has its own, leave the constant out"
 
 /**
  * Makes a reader from a description of how your own code encrypted its data. If you have a working
@@ -76,10 +85,12 @@ export function defineLegacyReader(definition: LegacyDefinition): LegacyReader {
   checkCipher(checked)
   const { makeKey, salt } = readKeyRecipe(checked)
   const scheme = { cipher, tagLength: Number(layout.tag), aad, padding, mac: macOf(checked) }
+  warnOfUnused(checked, salt)
 
   function split(blob: LegacyBlob): Split {
     const fields = splitting.split(blob)
-    return typeof fields === 'object' ? (contradictionIn(fields, { salt, aad }) ?? fields) : fields
+    const own = typeof fields === 'object' && fields.aad
+    return own && aad && !equalBytes(own, aad) ? OTHER_AAD : fields
   }
   const fieldsOf: Splitter = (blob) => {
     const fields = split(blob)

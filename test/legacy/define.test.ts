@@ -6,7 +6,7 @@ import {
   randomBytes,
   scryptSync,
 } from 'node:crypto'
-import { expect, it } from 'vitest'
+import { beforeEach, describe, expect, it, type MockInstance, vi } from 'vitest'
 import { defineLegacyReader, legacyReader } from '../../src/legacy/index.js'
 import { fails } from '../support/helpers.js'
 import { ringOf, typical } from '../support/legacy.js'
@@ -41,19 +41,53 @@ it('reads a salted AEAD layout', () => {
   fails(() => open(SALTED, blob), 'AUTH_FAILED')
 })
 
-it.each([
-  ['salt', (salt) => ({ key: { ...SALTED.key, salt } })],
-  ['aad', (aad) => ({ aad })],
-])('demands a constant %s of a value that has its own', (name, withConstant) => {
+describe('a constant beside what the value holds', () => {
   const [own, iv] = [Buffer.from('tenant 1'), randomBytes(16)]
   const key = pbkdf2Sync(secret, own, 2145, 32, 'sha512')
   const cipher = createCipheriv('aes-256-gcm', key, iv).setAAD(own)
   const blob = Buffer.concat([own, own, iv, encryptWith(cipher), cipher.getAuthTag()])
   const layout = { salt: 8, aad: 8, iv: 16, ciphertext: 'any', tag: 16 }
-  const read = (constant) =>
-    open({ ...SALTED, layout, ...withConstant(constant) }, blob.toString('base64')).value
-  expect([read(undefined), read('tenant 1')]).toEqual([text, text])
-  fails(() => read('tenant 2'), 'NOT_AN_ENVELOPE', new RegExp(`its ${name} differs`))
+  const read = (more, bytes = blob) =>
+    open({ ...SALTED, layout, ...more }, bytes.toString('base64')).value
+
+  let warnings: MockInstance
+  beforeEach(() => {
+    warnings = vi.spyOn(process, 'emitWarning').mockImplementation(() => {})
+    return () => warnings.mockRestore()
+  })
+  const expectWarning = (message) =>
+    expect(warnings.mock.calls).toEqual([
+      [message, { type: 'EversealWarning', code: 'EVERSEAL_UNUSED_SETTING' }],
+    ])
+
+  it('must agree with its aad', () => {
+    expect([read({}), read({ aad: 'tenant 1' })]).toEqual([text, text])
+    fails(() => read({ aad: 'tenant 2' }), 'NOT_AN_ENVELOPE', /its aad differs/)
+    expect(warnings).not.toHaveBeenCalled()
+  })
+
+  it('gives way to its salt, with a warning', () => {
+    expect(read({ key: { ...SALTED.key, salt: 'stray' } })).toBe(text)
+    expectWarning(
+      'The reader "ours" ignores key.salt, as each value has its own salt. Leave it out.',
+    )
+  })
+
+  it.each(['aes-256-cbc', 'aes-256-ctr'])('is ignored as the aad of %s, with a warning', (name) => {
+    const rest = [iv, encryptWith(createCipheriv(name, key, iv))]
+    const definition = { cipher: name, aad: 'stray', allowUnauthenticated: true }
+    const plain = { ...definition, layout: { salt: 8, iv: 16, ciphertext: 'any' } }
+    expect(read(plain, Buffer.concat([own, ...rest]))).toBe(text)
+    const withOwn = { ...definition, layout: { aad: 8, ...plain.layout } }
+    fails(
+      () => read(withOwn, Buffer.concat([own, own, ...rest])),
+      'NOT_AN_ENVELOPE',
+      /its aad differs/,
+    )
+    expectWarning(
+      `The reader "ours" ignores aad, as ${name} takes no associated data. Leave it out.`,
+    )
+  })
 })
 
 it('reads separated fields with a prefix and a MAC', () => {
@@ -153,8 +187,8 @@ it.each([
   { key: { from: 'scrypt', logN: 17, r: 1 } },
   { cipher: 'aes-256-cbc', layout: { iv: 12, ciphertext: 'any' }, allowUnauthenticated: true },
   {
-    cipher: 'aes-256-cbc',
-    layout: { iv: 16, ciphertext: 'any' },
+    cipher: 'xchacha20',
+    layout: { iv: 24, ciphertext: 'any' },
     aad: 'x',
     allowUnauthenticated: true,
   },

@@ -47,7 +47,7 @@ export type KeyRecipe =
       digest: string
       /** The number of iterations. The default is 1. */
       iterations?: number
-      /** A constant salt. If the layout has a salt too, a value with another one is refused. */
+      /** A constant salt. If the layout has a salt, this one is ignored, with a warning. */
       salt?: string | Uint8Array
     }
   | {
@@ -57,7 +57,7 @@ export type KeyRecipe =
       digest: string
       /** The number of iterations. */
       iterations: number
-      /** A constant salt. If the layout has a salt too, a value with another one is refused. */
+      /** A constant salt. If the layout has a salt, this one is ignored, with a warning. */
       salt?: string | Uint8Array
     }
   | {
@@ -69,7 +69,7 @@ export type KeyRecipe =
       r?: number
       /** The parallelism. The default is 1. */
       p?: number
-      /** A constant salt. If the layout has a salt too, a value with another one is refused. */
+      /** A constant salt. If the layout has a salt, this one is ignored, with a warning. */
       salt?: string | Uint8Array
     }
   | {
@@ -81,7 +81,7 @@ export type KeyRecipe =
       encoding?: KeyEncoding
       /** HKDF's `info`, which is empty by default. */
       info?: string | Uint8Array
-      /** A constant salt. If the layout has a salt too, a value with another one is refused. */
+      /** A constant salt. If the layout has a salt, this one is ignored, with a warning. */
       salt?: string | Uint8Array
     }
 
