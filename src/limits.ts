@@ -95,7 +95,7 @@ export function toNfc(text: string, limits: Limits): string {
 }
 
 /** V8's longest string, the shortest among the engines. */
-const MAX_STRING_LENGTH = 2 ** 29 - 24
+export const MAX_STRING_LENGTH = 2 ** 29 - 24
 
 export function checkStringLength(length: number): void {
   if (length <= MAX_STRING_LENGTH) return

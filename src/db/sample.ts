@@ -3,11 +3,21 @@ import { isBytes } from '../arguments.js'
 import { isEnvelope, type Stored } from '../envelope/index.js'
 import { invalidArgument } from '../errors.js'
 import type { LegacyParts } from '../keyring/door.js'
+import { DEFAULT_LIMITS } from '../limits.js'
 import { fromHex } from '../platform/encoding.js'
 import { connect } from './store/connect.js'
 import { failInDatabase } from './store/errors.js'
 import type { Layout } from './store/layout.js'
-import type { Cell, KeyPart, Row, TableName, Where } from './store/rows.js'
+import { withBounds } from './store/oversize.js'
+import {
+  type Cell,
+  isOversize,
+  type KeyPart,
+  type Row,
+  type TableName,
+  type TableOptions,
+  type Where,
+} from './store/rows.js'
 import { Spread } from './store/spread.js'
 import { Store } from './store/store.js'
 import type { Table } from './store/table.js'
@@ -19,6 +29,10 @@ const LEAST_PAGES = 32
 const MOST_PAGES = 256
 const MOST_CHOSEN_ROWS = 20
 export const MAX_SAMPLE_LENGTH = 2 ** 20
+const READING: TableOptions = {
+  anyType: true,
+  limitsOf: () => ({ ...DEFAULT_LIMITS, maxMessageBytes: MAX_SAMPLE_LENGTH }),
+}
 
 export interface SampleOptions extends TableName {
   readonly db: unknown
@@ -49,6 +63,7 @@ export interface ColumnSample {
 }
 
 function storedOf(cell: Cell): Stored | null | undefined {
+  if (isOversize(cell)) return undefined
   return typeof cell === 'number' || typeof cell === 'bigint' ? String(cell) : cell
 }
 
@@ -60,7 +75,7 @@ function cellOf(part: KeyPart): Cell {
 function reasonToSkip({ cells }: Row): keyof RowCounts | undefined {
   const value = storedOf(cells[0])
   if (value === null) return 'nulls'
-  if (value === undefined || cells.includes(undefined)) return 'unusable'
+  if (value === undefined || cells.some((cell) => storedOf(cell) === undefined)) return 'unusable'
   if (isEnvelope(value)) return 'envelopes'
   if (value.length > MAX_SAMPLE_LENGTH) return 'unusable'
   return value.length === 0 ? 'empty' : undefined
@@ -117,14 +132,15 @@ export async function sampleColumn(options: SampleOptions): Promise<ColumnSample
   const { dialect, schema } = await connect(options.db, true)
   const store = new Store(dialect, schema)
   try {
-    const { place, keys } = await store.table(options, [column], { anyType: true })
+    const { place, keys } = await store.table(options, [column], READING)
     const keyNames = keys.map(({ name }) => name)
     const names = [column, ...Object.values(parts).filter((name) => !keyNames.includes(name))]
-    const layout = await dialect.describe(place, names, { anyType: true }).catch(failInDatabase)
+    const layout = await dialect.describe(place, names, READING).catch(failInDatabase)
     const first = chosen
-      ? await chosenRows(await store.table(options, names, { anyType: true, where: chosen }))
+      ? await chosenRows(await store.table(options, names, { ...READING, where: chosen }))
       : []
-    const { picked, ...counts } = await gather(new Spread(dialect, layout as Layout, PAGE_ROWS))
+    const spread = new Spread(dialect, withBounds(layout as Layout, READING), PAGE_ROWS)
+    const { picked, ...counts } = await gather(spread)
 
     const toSample = ({ key, cells }: Row): Stored | LegacyParts => {
       const cellIn = (name: string): Cell =>

@@ -28,6 +28,7 @@ export { readPad } from './payload.js'
 export {
   formOf,
   leadingText,
+  longestStored,
   type Output,
   readOutput,
   readStored,

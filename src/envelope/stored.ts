@@ -24,13 +24,19 @@ export function readOutput(output: unknown): Output {
   return output === undefined ? 'text' : readChoice(output, 'output', ['text', 'bytes'])
 }
 
+const MOST_CHARACTERS_A_BYTE = 3
+
+/** The longest input that `readStored` lets through. */
+export function longestStored({ maxMessageBytes }: Limits): number {
+  return MOST_CHARACTERS_A_BYTE * (maxMessageBytes + MAX_OVERHEAD)
+}
+
 /** Refuses, before anything is allocated, input that no spelling of an allowed message reaches. */
 export function readStored(input: unknown, limits: Limits): Stored {
   if (typeof input !== 'string' && !isBytes(input)) {
     throw invalidArgument('The input must be a string or a Uint8Array. Check for NULL first.')
   }
-  const charactersPerByte = 3
-  checkMessageSize(input.length / charactersPerByte - MAX_OVERHEAD, limits)
+  checkMessageSize(input.length / MOST_CHARACTERS_A_BYTE - MAX_OVERHEAD, limits)
   return input
 }
 

@@ -1,11 +1,18 @@
 // migrate: brings every row to the keyring's key and its column's settings.
-import { readCallback, readFlag, readInteger, readName, readOptions } from '../../arguments.js'
+import {
+  readCallback,
+  readFlag,
+  readInteger,
+  readName,
+  readOptions,
+  readSignal,
+} from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
 import type { Keyring } from '../../keyring/door.js'
 import type { SuiteReference } from '../../suites/suite.js'
 import { isServerConnection } from '../store/adopt.js'
 import type { PrimaryKey, TableOptions } from '../store/rows.js'
-import { withStore } from '../store/store.js'
+import { type Store, withStore } from '../store/store.js'
 import type { BindingOptions } from './binding.js'
 import { type Caveat, caveatsOfMigration, listCaveats, noMatch } from './caveats.js'
 import { sealing } from './convert.js'
@@ -208,7 +215,7 @@ async function migrateJob({ door, tables }: Job, given: Given): Promise<MigrateR
   const lockOptionsOf = readLockOptions(given)
   const onFailure = readCallback(given.onFailure as FailureOptions['onFailure'], 'onFailure')
 
-  return withStore(given.db, dryRun ? 'read' : 'write', async (store) => {
+  async function migrateIn(store: Store): Promise<MigrateReport[]> {
     // Whatever can stop the run is looked for in every table, before any of them is written.
     const targets = await openTargets(store, tables, (table) => ({
       ...lockOptionsOf(table),
@@ -251,5 +258,6 @@ async function migrateJob({ door, tables }: Job, given: Given): Promise<MigrateR
       await journal?.close()
     }
     return reports
-  })
+  }
+  return withStore(given.db, dryRun ? 'read' : 'write', migrateIn, readSignal(given.signal))
 }

@@ -7,7 +7,7 @@ import { DETERMINISTIC_SUITE } from '../../suites/registry.js'
 import type { Task } from '../../task.js'
 import { partsFor } from '../fields/parts.js'
 import { AS_IT_IS, type ValueType } from '../fields/value-types.js'
-import { type Cell, isSameCell, type PrimaryKey, type Row } from '../store/rows.js'
+import { type Cell, isOversize, isSameCell, type PrimaryKey, type Row } from '../store/rows.js'
 import { asProblem, type Problem, rowProblem } from './failures.js'
 import { findLeaves, type Leaf } from './leaves.js'
 import { suspicionOf } from './suspicion.js'
@@ -24,11 +24,16 @@ export interface Piece {
 }
 
 export function piecesOf(
-  { declared, position, parts }: Pick<ColumnTarget, 'declared' | 'position' | 'parts'>,
+  target: Pick<ColumnTarget, 'declared' | 'position' | 'parts' | 'indexes'>,
   { cells }: Pick<Row, 'cells'>,
 ): Piece[] {
+  const { declared, position, parts, indexes } = target
   const cell = cells[position]
   if (cell === null) return []
+  if (isOversize(cell)) throw cell
+  // These go into the journal with it.
+  for (const beside of [indexes, parts])
+    for (const { position } of beside) if (isOversize(cells[position])) throw cells[position]
   if (cell === undefined) {
     throw invalidArgument(
       "The value is ill-formed text, or too large for MySQL's max_allowed_packet. Make it valid text, or raise that.",

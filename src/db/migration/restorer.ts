@@ -5,6 +5,7 @@ import {
   areSameCells,
   type Cell,
   type Change,
+  isOversize,
   type PrimaryKey,
   type Row,
   type TableName,
@@ -54,7 +55,7 @@ const PARTS_CHANGED: Problem = {
 
 function envelopesIn(cell: Cell, { declared }: ColumnJob): Stored[] {
   try {
-    const pieces = piecesOf({ declared, position: 0, parts: [] }, { cells: [cell] })
+    const pieces = piecesOf({ declared, position: 0, parts: [], indexes: [] }, { cells: [cell] })
     return pieces.map(({ stored }) => stored).filter((stored) => formOf(stored) !== undefined)
   } catch (error) {
     // It is a number, or no document, and so was never encrypted.
@@ -120,7 +121,9 @@ export class Restorer {
     for (const entry of batch.entries) {
       const row = await this.#table.row(entry.key)
       const after = [...entry.before.slice(0, written), ...(row?.cells.slice(written) ?? [])]
-      if (row && areSameCells(row.cells, after)) this.#counts.unchanged++
+      const excess = row?.cells.find(isOversize)
+      if (excess) this.#failures.add(entry.key, excess)
+      else if (row && areSameCells(row.cells, after)) this.#counts.unchanged++
       else if (!row || !isWhatWasWritten(row.cells[0], entry)) this.#leave(entry.key)
       else if (!this.#hasParts(row, batch, entry.before.slice(written)))
         this.#failures.add(entry.key, PARTS_CHANGED)

@@ -44,6 +44,12 @@ export interface Target {
   readonly columns: readonly ColumnTarget[]
 }
 
+/** A document may be of any size, as each of its leaves is a message of its own. */
+export function limitsIn(columns: readonly ColumnJob[]): TableOptions['limitsOf'] {
+  return (wanted) =>
+    columns.find(({ name, declared }) => name === wanted && !declared?.paths)?.door.limits
+}
+
 /** It does not check that the columns suit their settings: `checkFit` does. */
 export async function describeTarget(
   store: Store,
@@ -56,7 +62,12 @@ export async function describeTarget(
   ])
   const partsOf = ({ declared }: ColumnJob): [string, string][] => [...(declared?.parts ?? [])]
   const watched = [...new Set(job.columns.flatMap(partsOf).map(([, column]) => column))]
-  const table = await store.table(job.name, names, { ...options, watched, where: job.where })
+  const table = await store.table(job.name, names, {
+    ...options,
+    watched,
+    where: job.where,
+    limitsOf: limitsIn(job.columns),
+  })
   const find = (name: string): { position: number; column: Column } => {
     const position = [...names, ...watched].indexOf(name)
     return { position, column: table.columns[position] as Column }

@@ -19,7 +19,7 @@ import {
 } from './options.js'
 import { findOwners, idOf, isNamed, type Origin } from './owners.js'
 import { type ColumnUndo, Restorer } from './restorer.js'
-import type { ColumnPlace } from './target.js'
+import { type ColumnPlace, limitsIn } from './target.js'
 
 interface CommonOptions extends FailureOptions, LockOptions {
   /** The path of the journal that `migrate` wrote. */
@@ -138,7 +138,8 @@ async function undoJob(
   let [unfinishedBatches, ownBatches] = [0, 0]
   await withStore(given.db, dryRun ? 'read' : 'write', async (store) => {
     for (const { name, columns } of tables) {
-      const settings = { store, name, options: lockOptionsOf(name.table), dryRun, onFailure, leave }
+      const options = { ...lockOptionsOf(name.table), limitsOf: limitsIn(columns) }
+      const settings = { store, name, options, dryRun, onFailure, leave }
       for (const column of columns) restorers.push(await Restorer.open(column, settings))
     }
     const owners = await findOwners(store, await originsIn(path, door), restorers, !isDeclared)

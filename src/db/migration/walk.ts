@@ -26,7 +26,10 @@ export interface WalkOptions {
         count: number
       }
     | undefined
-  /** Stops the work after the current batch. The call then rejects with the signal's reason. */
+  /**
+   * Stops the work after the current batch, or in a few seconds if the server does not answer. The
+   * call then rejects with the signal's reason.
+   */
   signal?: AbortSignal | undefined
   /** Is called after each batch. */
   onProgress?: ((progress: RowProgress) => void) | undefined

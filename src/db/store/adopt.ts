@@ -9,9 +9,13 @@ import { rethrowAfter } from './errors.js'
 import { type MysqlClient, mysql } from './mysql/dialect.js'
 import { type PostgresClient, postgres } from './postgres/dialect.js'
 import { type SqliteClient, sqlite } from './sqlite/dialect.js'
+import { type Waits, waitFor, watchMysql, watchPostgres } from './waits.js'
 
 interface Pooled extends EventEmitter {
-  release(): void
+  release(isBroken?: boolean): void
+  /** mysql2's. */
+  destroy?(): void
+  readonly connection?: { readonly stream?: { destroy(): void } }
 }
 
 /** A program may hold several copies of a driver, so this goes by features and not by class. */
@@ -52,8 +56,12 @@ function notOneConnection(): EversealError {
 const lastJobs = new WeakMap<object, Promise<void>>()
 
 /** Jobs on one connection take turns, or each would end the other's transactions. */
-async function inTurn<Client>(client: Client, connection: object): Promise<Lease<Client>> {
-  const previous = lastJobs.get(connection)
+async function inTurn<Client>(
+  client: Client,
+  connection: object,
+  waits: Waits,
+): Promise<Lease<Client>> {
+  const previous = lastJobs.get(connection) ?? Promise.resolve()
   let finish = (): void => {}
   lastJobs.set(
     connection,
@@ -61,21 +69,39 @@ async function inTurn<Client>(client: Client, connection: object): Promise<Lease
       finish = resolve
     }),
   )
-  await previous
+  await waitFor(previous, waits).catch((error) => {
+    previous.then(finish)
+    throw error
+  })
   return { client, isShared: true, release: async () => finish() }
 }
 
+/** An answer may still be on its way, so nobody else must get this connection. */
+function discard(client: Pooled): void {
+  if (client.destroy) client.destroy()
+  else client.release(true)
+  // The drivers may only half close it, and wait for the server to do the rest.
+  client.connection?.stream?.destroy()
+}
+
 async function checkedOut<Client>(
-  client: Pooled,
+  taking: Promise<Pooled>,
   isKnown: (given: unknown) => given is Client,
+  waits: Waits,
 ): Promise<Lease<Client>> {
+  const ignore = (): void => {}
+  const client = await waitFor(taking, waits).catch((error) => {
+    taking.then((late) => late.release()).catch(ignore)
+    throw error
+  })
   if (!isKnown(client)) {
     client?.release?.()
     throw notOneConnection()
   }
-  const ignore = (): void => {}
   client.on('error', ignore)
-  return { client, isShared: false, release: async () => client.off('error', ignore).release() }
+  const release = async (): Promise<void> =>
+    waits.signal?.aborted ? discard(client) : client.off('error', ignore).release()
+  return { client, isShared: false, release }
 }
 
 function start<Client>(
@@ -85,18 +111,22 @@ function start<Client>(
   return dialect(lease).catch(rethrowAfter(lease.release))
 }
 
-export async function adopt(given: object): Promise<Dialect> {
+export async function adopt(given: object, waits: Waits): Promise<Dialect> {
   const call = <T>(method: string): T => Reflect.get(given, method).call(given)
+  const onPostgres = (lease: Lease<PostgresClient>): Promise<Dialect> =>
+    start(postgres, watchPostgres(lease, waits))
+  const onMysql = (lease: Lease<MysqlClient>): Promise<Dialect> =>
+    start(mysql, watchMysql(lease, waits))
   // These two run each transaction alone, so jobs need not take turns.
   const alongside = { isShared: true, release: async () => {} }
   if (isSqlite(given)) return start(sqlite, { client: given, ...alongside })
   if (isPglite(given)) return start(postgres, { client: given, ...alongside })
-  if (isPgClient(given)) return start(postgres, await inTurn(given, given))
-  if (isMysqlConnection(given)) return start(mysql, await inTurn(given, given.connection))
-  if (isInstanceWith(given, ['promise', 'query'])) return adopt(call('promise'))
+  if (isPgClient(given)) return onPostgres(await inTurn(given, given, waits))
+  if (isMysqlConnection(given)) return onMysql(await inTurn(given, given.connection, waits))
+  if (isInstanceWith(given, ['promise', 'query'])) return adopt(call('promise'), waits)
   if (isInstanceWith(given, ['getConnection', 'query']))
-    return start(mysql, await checkedOut(await call<Pooled>('getConnection'), isMysqlConnection))
+    return onMysql(await checkedOut(call('getConnection'), isMysqlConnection, waits))
   if (isInstanceWith(given, ['connect', 'query']) && 'totalCount' in given)
-    return start(postgres, await checkedOut(await call<Pooled>('connect'), isPgClient))
+    return onPostgres(await checkedOut(call('connect'), isPgClient, waits))
   throw notOneConnection()
 }

@@ -6,6 +6,7 @@ import { databaseError } from './errors.js'
 import { openMysql } from './mysql/open.js'
 import { openPostgres } from './postgres/open.js'
 import { openSqlite } from './sqlite/open.js'
+import type { Waits } from './waits.js'
 
 /**
  * A URL (`postgres://`, `mysql://`, `mariadb://`, `sqlite:PATH` or `file:PATH`), a client or pool
@@ -14,18 +15,12 @@ import { openSqlite } from './sqlite/open.js'
  */
 export type Database = string | object
 
-interface ConnectOptions {
-  /** Cuts a connection that was opened from a URL, even if the server never answers. */
-  readonly signal?: AbortSignal
+interface ConnectOptions extends Waits {
   /** Ends the message of a failure. */
   readonly advice?: string
 }
 
-function open(
-  url: string,
-  isReadOnly: boolean,
-  signal: AbortSignal | undefined,
-): Promise<Connection> {
+function open(url: string, isReadOnly: boolean, waits: Waits): Promise<Connection> {
   if (/^(sqlite|file):/.test(url)) return openSqlite(url, isReadOnly)
   if (!/^(postgres(ql)?|mysql|mariadb):\/\//.test(url)) {
     throw invalidArgument('db must begin with postgres://, mysql://, mariadb://, sqlite: or file:')
@@ -38,20 +33,20 @@ function open(
       'db is not a clear URL. Percent-encode any / ? # or @ in its password and options.',
     )
   }
-  return url.startsWith('postgres') ? openPostgres(url, signal) : openMysql(url, signal)
+  return url.startsWith('postgres') ? openPostgres(url, waits) : openMysql(url, waits)
 }
 
 export async function connect(
   db: unknown,
   isReadOnly: boolean,
-  { signal, advice }: ConnectOptions = {},
+  { advice, ...waits }: ConnectOptions = {},
 ): Promise<Connection> {
   if (!db || (typeof db !== 'string' && typeof db !== 'object')) {
     throw invalidArgument('db must be a database URL or a connection.')
   }
   try {
-    if (typeof db === 'string') return await open(db.trim(), isReadOnly, signal)
-    return { dialect: await adopt(db), schema: undefined }
+    if (typeof db === 'string') return await open(db.trim(), isReadOnly, waits)
+    return { dialect: await adopt(db, waits), schema: undefined }
   } catch (error) {
     throw databaseError(error, typeof db === 'string' ? db : undefined, advice)
   }

@@ -25,7 +25,15 @@ export type Fault = 'busy' | 'locked' | 'timeout' | 'row' | 'duplicate' | 'other
 /** How long a transaction that gives way still waits, for a lock that it cannot skip. */
 export const GIVE_WAY_MS = 20
 export const LOCK_POLL_MS = 50
+export const LOCK_TIMEOUT_MS = 10_000
+/** A change of schema locks a table for a moment, which should not end even an impatient job. */
+const LEAST_WAIT_MS = 1000
 const BUSY_TRIES = 6
+
+/** How long a read waits for a locked table. */
+export function readWaitOf({ lockTimeoutMs = LOCK_TIMEOUT_MS }: TableOptions): number {
+  return Math.max(lockTimeoutMs, LEAST_WAIT_MS)
+}
 
 /** One connection, with how it was come by. */
 export interface Lease<Client> {
@@ -51,7 +59,8 @@ export interface Dialect {
     columnNames: readonly string[],
     options?: TableOptions,
   ): Promise<Layout | undefined>
-  schema(place: Place): Promise<Schema>
+  /** `waitMs` is as for `query`. */
+  schema(place: Place, waitMs: number): Promise<Schema>
   /** Statements that select these rows' `selectList` if they pass the filter, and lock them if there is a policy. To give way is to skip a locked row. */
   lookUp(layout: Layout, keys: readonly PrimaryKey[], lock?: LockPolicy): Statement[]
   /** Statements that give the columns at `positions` their new cells. They send no other cell. */
@@ -117,8 +126,9 @@ export async function inTransaction<T>(
   work: () => Promise<T>,
   start = 'START TRANSACTION',
 ): Promise<T> {
-  await run(start)
   try {
+    // A start that was not waited for may still reach the server.
+    await run(start)
     const result = await work()
     await run('COMMIT')
     return result

@@ -1,6 +1,7 @@
 // Loading a driver, and opening a connection of our own with it.
 import { EversealError } from '../../errors.js'
 import type { Dialect, Lease } from './dialect.js'
+import { type Waits, waitFor } from './waits.js'
 
 export interface Connection {
   readonly dialect: Dialect
@@ -41,8 +42,8 @@ export function driverLacks(name: keyof typeof TO_INSTALL, what: string): Everse
   )
 }
 
-export function ownLease<Client extends Closable>(client: Client): Lease<Client> {
+export function ownLease<Client extends Closable>(client: Client, waits: Waits): Lease<Client> {
   // A lost connection fails the next statement. Without a listener it would end the process too.
   client.on('error', () => {})
-  return { client, isShared: false, release: () => client.end().catch(() => {}) }
+  return { client, isShared: false, release: () => waitFor(client.end(), waits).catch(() => {}) }
 }

@@ -28,17 +28,20 @@ export function isTransient(error: EversealError): boolean {
   return transientErrors.has(error)
 }
 
-export function databaseError(
-  error: unknown,
-  url = '',
-  advice = 'It is safe to run the same job again.',
-): EversealError {
+const LOCK_CODES = /^(55P03|ER_LOCK_WAIT_TIMEOUT|SQLITE_BUSY)/
+/** No server can tell that a lock's holder is waiting for this job, so the advice covers both cases. */
+const AFTER_A_LOCK =
+  'If this job was called inside a transaction, as in a schema migration, the lock may be that ' +
+  "transaction's own: commit it first, or turn it off. Otherwise run again when the lock is gone."
+
+export function databaseError(error: unknown, url = '', advice?: string): EversealError {
   if (error instanceof EversealError) return error
   const { message, code, sqlState } = (error ?? {}) as Record<string, string | undefined>
   const said = passwordsIn(url).reduce(
     (text, password) => text.replaceAll(password, '…'),
     message || code || 'no reason given',
   )
+  advice ??= LOCK_CODES.test(code ?? '') ? AFTER_A_LOCK : 'It is safe to run the same job again.'
   const failure = new EversealError(
     'DATABASE_ERROR',
     `The database failed: ${said}. ${advice}`.trim(),
@@ -78,15 +81,17 @@ export const TOO_SLOW: Refusal = {
 
 export const LOCKED: Refusal = {
   code: 'LOCKED',
-  message: 'Another transaction kept the row, or its table, locked. Run again when that has ended.',
+  message: `Another transaction kept the row, or its table, locked. ${AFTER_A_LOCK}`,
 }
 
 export function lockedTable(table: string): EversealError {
   return new EversealError(
     'DATABASE_ERROR',
-    `Another connection keeps the table "${table}" locked, even against reading. Run again when it has finished.`,
+    `Another connection keeps the table "${table}" locked, even against reading. ${AFTER_A_LOCK}`,
   )
 }
+
+export const UNCOMMITTED = 'What a transaction adds cannot be seen until it commits.'
 
 export function unstableKey(): EversealError {
   return new EversealError(
@@ -97,7 +102,7 @@ export function unstableKey(): EversealError {
 
 export function insideTransaction(): EversealError {
   return invalidArgument(
-    'db is inside a transaction, which this job would end. Commit it first, or pass a pool or a URL.',
+    'db is inside a transaction, which this job would end. Commit it first. A pool or a URL will do instead, unless the transaction has written to the same tables.',
   )
 }
 

@@ -5,7 +5,7 @@ import { isBytes } from '../../arguments.js'
 import { type EversealError, invalidArgument } from '../../errors.js'
 import { fromHex, toHex } from '../../platform/encoding.js'
 import type { Condition } from './dialect.js'
-import { unstableKey } from './errors.js'
+import { UNCOMMITTED, unstableKey } from './errors.js'
 import { type Index, namesIn } from './key-choice.js'
 import type { Cell, Column, KeyColumn, KeyPart, Limitation, Place, TableOptions } from './rows.js'
 
@@ -35,7 +35,7 @@ export interface SqlKey extends KeyColumn, Crossing<KeyPart> {
 export interface SqlColumn extends Column, Crossing<Cell> {
   /** The expression for its text or bytes. */
   readonly value: string
-  /** An expression for a value's length, which does not fetch it. */
+  /** An expression for a value's length in bytes, which does not fetch it. */
   readonly size: string
   /** Whether a cell that reads back otherwise than it was given is the same value all the same. */
   readonly keeps?: ((given: Cell, stored: Cell) => boolean) | undefined
@@ -161,7 +161,9 @@ export function columnNamed<C extends { readonly name: string }>(
   const column = all.find((one) => one.name === name)
   if (column !== undefined) return column
   const known = all.map((one) => one.name).join(', ')
-  throw invalidArgument(`The table "${table}" has no column "${name}". It has: ${known}.`)
+  throw invalidArgument(
+    `The table "${table}" has no column "${name}". It has: ${known}. ${UNCOMMITTED}`,
+  )
 }
 
 export function pickWatched<C extends { readonly name: string }>(

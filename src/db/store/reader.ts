@@ -18,10 +18,9 @@ import type { KeyRange, PrimaryKey, Row } from './rows.js'
 import { Stride } from './stride.js'
 
 const PAGE_BYTES = 2 * 2 ** 20
+const SAMPLE_BYTES = 32 * 2 ** 20
 /** What a statement that timed out is taken to have covered, if nothing bounded it. */
 const LONG_SCAN_ROWS = 2 ** 17
-/** A change of schema locks a table for a moment, which should not end even an impatient job. */
-const LEAST_WAIT_MS = 1000
 
 export interface Sampling {
   /** Whether to look for documents with an envelope in them. */
@@ -44,25 +43,18 @@ export class Reader {
   readonly #pages = new Stride()
   readonly #scans = new Stride()
 
-  constructor(dialect: Dialect, layout: Layout, lockTimeoutMs: number) {
+  constructor(dialect: Dialect, layout: Layout, waitMs: number) {
     this.#dialect = dialect
     this.#layout = layout
-    this.#waitMs = Math.max(lockTimeoutMs, LEAST_WAIT_MS)
+    this.#waitMs = waitMs
   }
 
   async page(range: KeyRange, limit: number): Promise<Row[]> {
-    const { columns, filter } = this.#layout
-    const size = ['0', ...columns.map((column) => `coalesce(${column.size}, 0)`)].join(' + ')
+    const { filter } = this.#layout
     const sweep = { stride: this.#pages, ...(filter.length === 0 && { mostRows: limit }) }
     let rows: Row[] = []
     await this.#inParts(range, sweep, async (part) => {
-      const sized = await this.#select(size, this.#inOrder(part, limit))
-      let bytes = 0
-      const tooMuch = sized.findIndex(([size]) => {
-        bytes += Number(size)
-        return bytes > PAGE_BYTES
-      })
-      rows = await this.#rows(this.#inOrder(part, tooMuch === -1 ? limit : Math.max(1, tooMuch)))
+      rows = await this.#fitting((most) => this.#inOrder(part, most), limit, PAGE_BYTES)
       return rows.length > 0
     })
     return rows
@@ -103,17 +95,18 @@ export class Reader {
       const rows: Row[] = []
       const [end] = await this.#split(range, reach, isBackwards).catch(failInDatabase)
       await this.#inParts(end, { stride: this.#scans, isBackwards }, async (part) => {
-        const inOrder = this.#inOrder(part, count - rows.length, 0, isBackwards)
-        rows.push(
-          ...(await this.#rows((add) => `${isSample(add)} AND ${inOrder(add)}`, unfiltered)),
-        )
+        const first =
+          (most: number): Condition =>
+          (add) =>
+            `${isSample(add)} AND ${this.#inOrder(part, most, 0, isBackwards)(add)}`
+        rows.push(...(await this.#fitting(first, count - rows.length, SAMPLE_BYTES, unfiltered)))
         return rows.length === count
       })
       return rows
     }
     const half = Math.ceil(limit / 2)
     const first = await take({}, half, false)
-    if (first.length < half && how.reach === undefined) return first
+    if (first.length === 0 && how.reach === undefined) return first
     return [...first, ...(await take({ after: first.at(-1)?.key }, limit - half, true)).reverse()]
   }
 
@@ -168,6 +161,25 @@ export class Reader {
   async #count(range: KeyRange): Promise<number> {
     const [row] = await this.#select('count(*)', (add) => isWithin(this.#layout, range, add))
     return Number(row?.[0])
+  }
+
+  /** As many of the first `limit` rows as fit in `room` bytes, and at least one. */
+  async #fitting(
+    first: (most: number) => Condition,
+    limit: number,
+    room: number,
+    layout = this.#layout,
+  ): Promise<Row[]> {
+    // PostgreSQL's sum of integers could overflow.
+    const size = ['0.0', ...layout.columns.map(({ size }) => `coalesce(${size}, 0)`)].join(' + ')
+    const sized = await this.#select(size, first(limit), layout)
+    if (sized.length === 0) return []
+    let bytes = 0
+    const tooMuch = sized.findIndex(([size]) => {
+      bytes += Number(size)
+      return bytes > room
+    })
+    return this.#rows(first(tooMuch === -1 ? sized.length : Math.max(1, tooMuch)), layout)
   }
 
   async #rows(condition: Condition, layout = this.#layout): Promise<Row[]> {

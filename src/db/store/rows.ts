@@ -1,5 +1,7 @@
 // What goes into a store and comes out of it, whatever the database.
 import type { Output, Stored } from '../../envelope/index.js'
+import type { ErrorCode, EversealError } from '../../errors.js'
+import type { Limits } from '../../limits.js'
 import { equalBytes } from '../../platform/bytes.js'
 
 /**
@@ -22,9 +24,9 @@ export interface KeyRange {
 
 /**
  * Only SQLite gives numbers. Undefined for what cannot be read: ill-formed text, or a value over
- * MySQL's packet size.
+ * MySQL's packet size. An error stands for a value that was too large to fetch.
  */
-export type Cell = Stored | number | bigint | null | undefined
+export type Cell = Stored | number | bigint | null | undefined | EversealError
 
 /** Selects the rows whose columns have these values. `null` matches NULL. */
 export type Where = Readonly<Record<string, string | number | bigint | boolean | Uint8Array | null>>
@@ -38,6 +40,8 @@ export interface TableOptions {
    * of any type, and in the key or in `where`.
    */
   readonly watched?: readonly string[] | undefined
+  /** The limits on a column whose cell is one message. One that must be over them is not fetched. */
+  readonly limitsOf?: ((column: string) => Limits | undefined) | undefined
   /** Reads each row's version too, where that would let `swap` write it sooner. */
   readonly withVersions?: boolean | undefined
   /** How long a locked row is waited for, at most. Default 10,000. */
@@ -48,7 +52,7 @@ export interface TableOptions {
 
 /** Why a row was not written. */
 export interface Refusal {
-  readonly code: 'DATABASE_ERROR' | 'LOCKED' | 'DUPLICATE'
+  readonly code: ErrorCode | 'LOCKED' | 'DUPLICATE'
   readonly message: string
   /** For a duplicate, the row that holds the value already. */
   readonly otherKey?: PrimaryKey | undefined
@@ -117,6 +121,10 @@ export interface Column {
 
 /** Why even a table's every row may not be all of the data at one moment. */
 export type Limitation = 'partition' | 'replica' | 'no snapshots'
+
+export function isOversize(cell: unknown): cell is EversealError {
+  return cell instanceof Error
+}
 
 export function isSameCell(a: Cell, b: Cell): boolean {
   return a instanceof Uint8Array && b instanceof Uint8Array ? equalBytes(a, b) : a === b

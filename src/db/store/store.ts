@@ -2,13 +2,15 @@
 import { invalidArgument } from '../../errors.js'
 import { connect } from './connect.js'
 import type { Dialect } from './dialect.js'
-import { databaseError, failInDatabase } from './errors.js'
+import { databaseError, failInDatabase, rethrowAfter, UNCOMMITTED } from './errors.js'
 import type { Layout } from './layout.js'
+import { withBounds } from './oversize.js'
 import type { TableName, TableOptions } from './rows.js'
 import type { Schema } from './schema/schema.js'
 import { Inventory } from './search/inventory.js'
 import type { Searcher } from './search/searcher.js'
 import { Table } from './table.js'
+import { withGrace } from './waits.js'
 
 export interface Snapshot<T> {
   readonly result: T
@@ -50,16 +52,18 @@ export class Store {
     if (layout === undefined && dot > 0)
       layout = await describe({ schema: table.slice(0, dot), table: table.slice(dot + 1) })
     if (layout === undefined)
-      throw invalidArgument(`There is no table "${table}". Check its case and its schema.`)
+      throw invalidArgument(
+        `There is no table "${table}". Check its case and its schema. ${UNCOMMITTED}`,
+      )
 
-    const found = new Table(this.#dialect, layout, options)
+    const found = new Table(this.#dialect, withBounds(layout, options), options)
     this.#layouts.set(found, layout)
     return found
   }
 
   /** A table's constraints and dependants. */
-  schema({ place }: Table): Promise<Schema> {
-    return this.#dialect.schema(place)
+  schema({ place, readWaitMs }: Table): Promise<Schema> {
+    return this.#dialect.schema(place, readWaitMs)
   }
 
   /** Every table of the database, or of the databases that `tables` are in. */
@@ -94,15 +98,23 @@ export class Store {
   }
 }
 
+/** It is for `use` to stop on `signal`. This only ends a wait that would keep it from doing so. */
 export async function withStore<T>(
   db: unknown,
   access: 'read' | 'write',
   use: (store: Store) => Promise<T>,
+  signal?: AbortSignal,
 ): Promise<T> {
-  const { dialect, schema } = await connect(db, access === 'read')
+  signal?.throwIfAborted()
+  const waits = signal ? withGrace(signal) : {}
+  // Whatever came of a job that lost its server, even a result, gives way to the signal's reason.
+  const checkCut = (): void => waits.signal?.throwIfAborted()
+  const { dialect, schema } = await connect(db, access === 'read', waits).catch(
+    rethrowAfter(async () => checkCut()),
+  )
   const store = new Store(dialect, schema)
   try {
-    return await use(store)
+    return await use(store).finally(checkCut)
   } finally {
     await store.close()
   }

@@ -1,7 +1,7 @@
 // Some columns of one table: reading them by key order, and writing them by compare-and-swap.
 import { readInteger } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
-import type { Dialect } from './dialect.js'
+import { type Dialect, LOCK_TIMEOUT_MS, readWaitOf } from './dialect.js'
 import type { Layout } from './layout.js'
 import { Reader, type Sampling } from './reader.js'
 import type {
@@ -20,8 +20,6 @@ import { Writer } from './writer.js'
 
 export type { Refusal, SwapResult } from './rows.js'
 
-const LOCK_TIMEOUT_MS = 10_000
-
 export class Table {
   readonly place: Place
   readonly keys: readonly KeyColumn[]
@@ -33,6 +31,7 @@ export class Table {
   readonly remains: string
   /** Why `swap` would refuse. */
   readonly writeRefusal: string | undefined
+  readonly readWaitMs: number
   readonly #reader: Reader
   readonly #writer: Writer
 
@@ -48,7 +47,8 @@ export class Table {
     this.writeRefusal = anyType
       ? 'A table that was opened with anyType can only be read.'
       : layout.writeRefusal
-    this.#reader = new Reader(dialect, layout, lockTimeoutMs)
+    this.readWaitMs = readWaitOf(options)
+    this.#reader = new Reader(dialect, layout, this.readWaitMs)
     this.#writer = new Writer(dialect, layout, this.#reader, { lockTimeoutMs, onWait })
   }
 

@@ -1,5 +1,6 @@
 // Gets a batch of changes written around whatever stands in its way: locks, timeouts and bad rows.
 import { setTimeout as sleep } from 'node:timers/promises'
+import { EversealError } from '../../errors.js'
 import { type Dialect, type Fault, LOCK_POLL_MS, patiently } from './dialect.js'
 import { refusalOfDuplicate } from './duplicates.js'
 import { ALTERED, databaseError, LOCKED, refusalOfRow, StoredAltered, TOO_SLOW } from './errors.js'
@@ -21,6 +22,9 @@ type Results = Map<Change, SwapResult>
 const TURN_MS = 1000
 const LEAST_PATIENCE_MS = 100
 const MOST_ANNOUNCED = 10
+
+const isTooLarge = (error: unknown): error is EversealError =>
+  error instanceof EversealError && error.code === 'LIMIT_EXCEEDED'
 
 export class Writer {
   readonly #dialect: Dialect
@@ -146,11 +150,14 @@ export class Writer {
   }
 
   #faultOf(error: unknown): Fault {
-    return error instanceof StoredAltered ? 'row' : this.#dialect.faultOf(error)
+    return error instanceof StoredAltered || isTooLarge(error)
+      ? 'row'
+      : this.#dialect.faultOf(error)
   }
 
   async #refusal(change: Change, fault: Fault, error: unknown): Promise<Refusal> {
     if (error instanceof StoredAltered) return ALTERED
+    if (isTooLarge(error)) return error
     if (fault === 'timeout') return TOO_SLOW
     const reason = this.#dialect.reasonOf(error)
     return fault === 'duplicate'

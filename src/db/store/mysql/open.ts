@@ -5,6 +5,7 @@ import { unbundledRequire } from '../../../platform/node/unbundled.js'
 import { type Closable, type Connection, driverLacks, loadDriver, ownLease } from '../driver.js'
 import { rethrowAfter } from '../errors.js'
 import { connectWithTls, type TlsAdvice } from '../tls.js'
+import { type Waits, waitFor, watchMysql } from '../waits.js'
 import { type MysqlClient, mysql } from './dialect.js'
 import { type MysqlSettings, readMysqlUrl } from './url.js'
 
@@ -54,7 +55,8 @@ function isBeforeVersion3(): boolean {
   }
 }
 
-export async function openMysql(url: string, signal?: AbortSignal): Promise<Connection> {
+export async function openMysql(url: string, waits: Waits): Promise<Connection> {
+  const { signal } = waits
   const settings = await readMysqlUrl(url)
   const { uri, socketPath, timeoutMs: connectTimeout, schema } = settings
   const driver = await loadDriver<Driver>('mysql2/promise')
@@ -62,10 +64,9 @@ export async function openMysql(url: string, signal?: AbortSignal): Promise<Conn
   const dialect = await connectWithTls(url, settings.tls, ADVICE, async (isEncrypted) => {
     const tls = isEncrypted && tlsOptions(settings)
     const abortable = signal && { stream: (target: Target) => socketTo(target, signal) }
-    const lease = ownLease(
-      await driver.createConnection({ uri, socketPath, connectTimeout, ...tls, ...abortable }),
-    )
-    return mysql(lease).catch(rethrowAfter(lease.release))
+    const options = { uri, socketPath, connectTimeout, ...tls, ...abortable }
+    const lease = ownLease(await waitFor(driver.createConnection(options), waits), waits)
+    return mysql(watchMysql(lease, waits)).catch(rethrowAfter(lease.release))
   })
   return { dialect, schema }
 }

@@ -8,6 +8,7 @@ import {
   inTransaction,
   isUnchangedBy,
   type Lease,
+  readWaitOf,
   runSteps,
   type Statement,
   type Steps,
@@ -102,6 +103,11 @@ export async function postgres(lease: Lease<PostgresClient>): Promise<Dialect> {
     })
   }
 
+  /** For the catalogue, which locks a table to spell its defaults, checks and partial indexes. */
+  function waitingUpTo(waitMs: number): Dialect['query'] {
+    return (statement) => query(statement, waitMs)
+  }
+
   async function transact<T>(steps: Steps<T>, waitMs: number, isDurable = false): Promise<T> {
     const settings = [
       // Deferred triggers too must have run before the values are read back.
@@ -162,8 +168,9 @@ export async function postgres(lease: Lease<PostgresClient>): Promise<Dialect> {
     parameter,
     query,
     searcher: postgresSearcher(query, isShared),
-    schema: (place) => postgresSchema(query, place),
-    describe: (name, columnNames, options = {}) => describe(query, name, columnNames, options),
+    schema: (place, waitMs) => postgresSchema(waitingUpTo(waitMs), place),
+    describe: (name, columnNames, options = {}) =>
+      describe(waitingUpTo(readWaitOf(options)), name, columnNames, options),
     lookUp,
     update,
     updateVersions,

@@ -5,6 +5,7 @@ import { EversealError } from '../../../errors.js'
 import { type Closable, type Connection, driverLacks, loadDriver, ownLease } from '../driver.js'
 import { rethrowAfter } from '../errors.js'
 import { connectWithTls, type Tls, type TlsAdvice } from '../tls.js'
+import { type Waits, waitFor, watchPostgres } from '../waits.js'
 import { type PostgresClient, postgres } from './dialect.js'
 import { readPostgresUrl } from './url.js'
 
@@ -50,7 +51,8 @@ async function connectBound(client: Client): Promise<void> {
   if (!isBound) throw unmet('channel_binding=require')
 }
 
-export async function openPostgres(url: string, signal?: AbortSignal): Promise<Connection> {
+export async function openPostgres(url: string, waits: Waits): Promise<Connection> {
+  const { signal } = waits
   const settings = await readPostgresUrl(url)
   const { tls, channelBinding, sessionCheck } = settings
   const driver = await loadDriver<{ Client: new (options: object) => Client }>('pg')
@@ -78,9 +80,10 @@ export async function openPostgres(url: string, signal?: AbortSignal): Promise<C
         keepAlive: true,
         connectionTimeoutMillis: settings.timeoutMs,
       }),
+      waits,
     )
-    return start(lease.client)
-      .then(() => postgres(lease))
+    return waitFor(start(lease.client), waits)
+      .then(() => postgres(watchPostgres(lease, waits)))
       .catch(rethrowAfter(lease.release))
   })
   return { dialect, schema: settings.schema }
