@@ -4,6 +4,7 @@ import type { Keyset } from '../../keys/keyset.js'
 import { unopenedBy } from '../config.js'
 import { formatNext, printKeyset } from './listing.js'
 import { internalsOf, type KeysFlags, loadProject } from './project.js'
+import { adviseOnTable } from './schema-tools.js'
 
 interface Flags extends KeysFlags {
   import?: boolean
@@ -34,15 +35,17 @@ function keysToImport(flags: Flags): { keys: string } | undefined {
 export async function init(flags: Flags): Promise<void> {
   const keyset = await findKeyset(flags)
   await internalsOf(keyset).create(keysToImport(flags))
-  await printKeyset(keyset, flags, {}, (listing) => [
+  const table = await adviseOnTable(keyset, flags)
+  await printKeyset(keyset, flags, { table }, (listing) => [
     'The keyset was made.',
     ...listing,
     formatNext([
-      'Back up the keyset, now and after every change. Without it, no wrapper can bring your data back.',
+      ...(table?.advice.map(({ message }) => message) ?? []),
       'Keep the fingerprint with your settings, and with your recovery key.',
       keyset.wrappers.length === 1 &&
         'Add a second wrapper to the config, such as a recovery key, and run "everseal keys rewrap".',
       flags.import && 'Take EVERSEAL_KEYS away once every process uses the keyset.',
+      'Back up the keyset, now and after every change, with "everseal keys export -o FILE". Without it, no wrapper can bring your data back.',
     ]),
   ])
 }

@@ -6,6 +6,8 @@ import type { TableName } from '../../db/store/rows.js'
 
 export interface Spelling {
   quote(name: string): string
+  /** Each column's type. None takes NULL. */
+  readonly columns: Readonly<Record<string, string>>
   /** What follows the table's name in CREATE TABLE. */
   readonly definition: string
   /** How text crosses to and from the database. */
@@ -22,10 +24,21 @@ export interface Spelling {
 
 const same = <T>(value: T): T => value
 
+export const PRIMARY_KEY = 'name, tenant'
+
+function shape(
+  label: string,
+  document: string,
+  more = '',
+): Pick<Spelling, 'columns' | 'definition'> {
+  const columns = { name: label, tenant: label, document }
+  const list = Object.entries(columns).map(([name, type]) => `${name} ${type} NOT NULL`)
+  return { columns, definition: `(${list.join(', ')}, PRIMARY KEY (${PRIMARY_KEY}))${more}` }
+}
+
 const PLAIN = {
   quote: quoted,
-  definition:
-    '(name text NOT NULL, tenant text NOT NULL, document text NOT NULL, PRIMARY KEY (name, tenant))',
+  ...shape('text', 'text'),
   encode: same,
   decode: same,
   bindLabel: same,
@@ -60,8 +73,11 @@ export const SPELLINGS: Readonly<Record<Dialect['family'], Spelling>> = {
   // Even a binary collation ignores trailing spaces, and hex is safe from the connection's character set.
   mysql: {
     quote: backticked,
-    definition:
-      '(name varbinary(1020) NOT NULL, tenant varbinary(1020) NOT NULL, document mediumtext NOT NULL, PRIMARY KEY (name, tenant)) ENGINE = InnoDB ROW_FORMAT = DYNAMIC CHARACTER SET utf8mb4',
+    ...shape(
+      'varbinary(1020)',
+      'mediumtext',
+      ' ENGINE = InnoDB ROW_FORMAT = DYNAMIC CHARACTER SET utf8mb4',
+    ),
     encode: hexOf,
     decode: (cell) => textFromHex(String(cell)),
     bindLabel: bindBytes,
@@ -71,4 +87,15 @@ export const SPELLINGS: Readonly<Record<Dialect['family'], Spelling>> = {
     isMissingTable: ({ errno }) => errno === 1146,
     outOfReach: () => undefined,
   },
+}
+
+export function sourceOf({ quote }: Spelling, { schema, table }: TableName): string {
+  return [schema ?? [], table]
+    .flat()
+    .map((part) => quote(part))
+    .join('.')
+}
+
+export function creationOf(spelling: Spelling, name: TableName): string {
+  return `CREATE TABLE IF NOT EXISTS ${sourceOf(spelling, name)} ${spelling.definition}`
 }

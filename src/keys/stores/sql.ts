@@ -25,9 +25,9 @@ function readTable(given: unknown): TableName {
 }
 
 /**
- * Keeps keysets in a table of PostgreSQL, MariaDB or SQLite, with a row for each name and tenant.
- * `db` is a URL, a pool of `pg` or `mysql2`, PGlite, or a database of better-sqlite3. It may also
- * be a function that returns one, which is called at every read and write.
+ * Keeps keysets in a table of PostgreSQL, MySQL, MariaDB or SQLite, with a row for each name and
+ * tenant. `db` is a URL, a pool of `pg` or `mysql2`, PGlite, or a database of better-sqlite3. It may
+ * also be a function that returns one, which is called at every read and write.
  *
  * @throws INVALID_ARGUMENT for a bad option.
  * @example
@@ -57,7 +57,8 @@ export function sqlStore(
       use('written', request, (keysets) => keysets.swap(expected, next, request)),
   }
   const value: InDatabase = {
-    schema: table.schema,
+    ...table,
+    currentDb: current,
     currentUrl: () => current().then((given) => (typeof given === 'string' ? given : undefined)),
     sameTableIn: (url) => sqlStore(url, options),
   }

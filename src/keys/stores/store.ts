@@ -4,9 +4,11 @@ import type { Scope } from '../document.js'
 /** Holds a store's `InDatabase`. Registered, to work across the two builds. */
 export const IN_DATABASE = Symbol.for('everseal.store.inDatabase')
 
-/** What the command needs to know of a store in a database, to tell an original from a copy. */
+/** What the command needs to know of a store in a database. */
 export interface InDatabase {
   readonly schema: string | undefined
+  readonly table: string
+  currentDb(): Promise<unknown>
   /** Undefined where the store was given a pool or an open database. */
   currentUrl(): Promise<string | undefined>
   sameTableIn(url: string): KeysetStore
