@@ -9,6 +9,8 @@ import { createTable, DATABASES } from '../support/databases.js'
 import { job, times, underOld, useDatabase } from './support.js'
 
 const REASON = new Error('Enough')
+const PATIENCE = { timeout: 30_000 }
+const CONNECTING = /^/
 const QUIT = { postgres: /^X\0\0\0.$/s, mysql: /^.\0\0\0.$/s }
 
 /** A way to the server that can fall silent: it then holds back all that clients send, and aborts `signal`. */
@@ -86,11 +88,11 @@ describe.concurrent.each(SERVERS)('a signal, on $name', ({ open, family }) => {
 
   it(
     'ends a wait on a URL, while connecting or in a statement, and hangs up',
-    each([/^/, /UPDATE /], async (context, moment) => {
+    each([CONNECTING, /UPDATE /], async (context, moment) => {
       const { relay, run, givesUp } = await setUp(context)
       relay.silenceAt(moment)
       await givesUp(run(relay.url))
-      await context.expect.poll(relay.hangUps, { timeout: 30_000 }).toBe(1)
+      await context.expect.poll(relay.hangUps, PATIENCE).toBe(1)
     }),
   )
 
@@ -101,12 +103,13 @@ describe.concurrent.each(SERVERS)('a signal, on $name', ({ open, family }) => {
   })
 
   it(
-    'ends a wait on a pool, which is left fit for use',
-    each([/^/, /START TRANSACTION/, /UPDATE /], async (context, moment) => {
+    'ends a wait on a pool, which never gets an abandoned connection back',
+    each([CONNECTING, /START TRANSACTION/, /UPDATE /], async (context, moment) => {
       const { relay, run, givesUp } = await setUp(context)
       const pool = poolOf(relay.url)
       relay.silenceAt(moment)
       await givesUp(run(pool))
+      if (moment !== CONNECTING) await context.expect.poll(relay.hangUps, PATIENCE).toBe(1)
       relay.resume()
       context.expect(await run(pool, { signal: undefined })).toMatchObject({ migrated: 4 })
       await pool.end()
