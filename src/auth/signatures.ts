@@ -70,6 +70,7 @@ export function sign(keyring: Keyring, data: string | Uint8Array, options?: Sign
   const door = doorOf(keyring)
   const context = readNewContext(readOptions(options, ['context']).context)
   const [writer] = door.macKeys('sign', '')
+  door.keeper?.checkWrite()
   return signWith(writer, writer.keyId ?? '', messageOf(data, door), context)
 }
 

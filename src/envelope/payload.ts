@@ -34,6 +34,20 @@ export function toPayload(value: unknown, limits: Limits): Payload {
   return { type: 'value', data, length: data.length }
 }
 
+/** What cannot be encrypted is not copied, and is left for its user to refuse. */
+export function copyOfValue<T>(value: T): T {
+  if (typeof value !== 'object') return value
+  if (isBytes(value)) return copyOf(value) as T
+  try {
+    const encoded = encodeCbor(value, 'value', HIGHEST_LIMITS)
+    const copy = decodeCbor(encoded, HIGHEST_LIMITS)
+    encoded.fill(0)
+    return copy as T
+  } catch {
+    return value
+  }
+}
+
 export function wipePayload({ data }: Payload): void {
   if (typeof data !== 'string') data.fill(0)
 }

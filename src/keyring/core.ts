@@ -72,13 +72,16 @@ export class Core {
   readonly policy: Policy
   readonly settings: CoreSettings
   readonly finder: KeyFinder
+  /** Throws if nothing new may come to need the key that writes. */
+  readonly checkWrite: () => void
   readonly #fastPath: FastPath
   readonly #writers = new Map<string, Writer>()
   #usualWriter: Writer | undefined
   #isWiped = false
 
-  constructor(secrets: Secrets, settings: CoreSettings) {
+  constructor(secrets: Secrets, settings: CoreSettings, checkWrite = (): void => {}) {
     this.secrets = secrets
+    this.checkWrite = checkWrite
     this.policy = new Policy(secrets, settings)
     this.settings = settings
     this.finder = new KeyFinder(secrets, settings.cache, settings.resolver)
@@ -103,6 +106,7 @@ export class Core {
 
   seal(payload: Payload, call: EncryptCall): Task<Stored> {
     this.checkAlive()
+    this.checkWrite()
     checkSealable(call.target.suite, payload, call)
     const length = paddedLength(payload.length, call.pad)
     const writer = this.writerFor(call.target)

@@ -10,7 +10,7 @@ import type { Limits } from '../limits.js'
 import type { Suite } from '../suites/suite.js'
 import type { Task } from '../task.js'
 import type { EncryptOptions } from './call-options.js'
-import { createKeyring, type KeyringState, STATE } from './keyring.js'
+import { createKeyring, type Keeper, type KeyringState, type Refreshing, STATE } from './keyring.js'
 import type { MacPurpose } from './keys/mac-keys.js'
 import type { LegacyParts, LegacyResult } from './legacy-hook.js'
 import { createDoor } from './operations/door.js'
@@ -25,7 +25,7 @@ export * from './legacy-hook.js'
 export { generateKey, readNewId } from './secrets/generate.js'
 export { isPem, splitKeyTexts, unquote } from './secrets/key-text.js'
 export type { Encrypted, Keyring, KeyringOptions } from './types.js'
-export type { ChunkCipher, Contents, Secret, UnsealOptions }
+export type { ChunkCipher, Contents, Keeper, Refreshing, Secret, UnsealOptions }
 export { createKeyring }
 
 /** Stands for one of the keyring's secrets, for as long as its list of secrets is not replaced. */
@@ -80,8 +80,9 @@ export interface Door {
   keys(): readonly KeyName[]
   /** `withheld` says, by their ids, why some keys that once were there are not. */
   replaceKeys(keys: unknown, withheld?: Withheld): void
-  /** Has `check` run before every use of the keyring, so that it can refuse by throwing. */
-  guard(check: () => void): void
+  /** Undefined unless the keyring is a keyset's. */
+  readonly keeper: Keeper | undefined
+  setKeeper(keeper: Keeper): void
   onDestroy(wipe: () => void): void
   /** False if it writes to a public key whose private half it lacks. */
   canReadBack(): boolean

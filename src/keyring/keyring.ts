@@ -1,9 +1,11 @@
 // Makes a keyring, and holds what it keeps while its secrets are replaced.
 import { readOptions } from '../arguments.js'
+import { copyOfValue } from '../envelope/payload.js'
 import { invalidArgument } from '../errors.js'
 import { platform } from '../platform/index.js'
-import { runAsync, runSync, type Task } from '../task.js'
+import { perform, runAsync, runSync, type Task } from '../task.js'
 import { Core, failAsDestroyed } from './core.js'
+import type { Policy } from './keys/policy.js'
 import { open } from './operations/open.js'
 import { ready } from './operations/ready.js'
 import { needsUpgrade } from './operations/staleness.js'
@@ -27,9 +29,28 @@ const KEYRING_OPTIONS = [
 
 // Registered, so that the other entry points can use a keyring from either module system's build.
 // The number changes whenever the state's shape does.
-export const STATE = Symbol.for('everseal.keyring.2')
+export const STATE = Symbol.for('everseal.keyring.3')
 
 type Operation = (core: Core, input: unknown, options: unknown) => Task<unknown>
+
+export interface Refreshing {
+  /** Whether the secrets may have been replaced without this process learning of it. */
+  isOverdue(): boolean
+  /** Tries once to learn of that. It never rejects. */
+  catchUp(): Promise<void>
+}
+
+/** What keeps a keyring's secrets up to date, and so has a say in its use. */
+export interface Keeper {
+  /** Runs before every use of the keyring, and may throw to refuse it. */
+  checkUse(): void
+  /** The same, before something new comes to need the key that writes. */
+  checkWrite(): void
+  /** Undefined where the secrets expire instead. */
+  readonly refresher: Refreshing | undefined
+  /** Undefined once every process must have stopped writing with an earlier key. */
+  othersMayWriteUntil(): Promise<Date | undefined>
+}
 
 /**
  * Makes a keyring, which holds your secrets. It encrypts with the first and decrypts with any of
@@ -77,11 +98,11 @@ function statsOf({ settings }: KeyringState): CacheStats {
  */
 export class KeyringState {
   readonly settings: Settings
+  keeper: Keeper | undefined
   readonly #wipers: (() => void)[] = []
   /** Cores that were replaced. Calls may still be using them, and once none is they can be collected. */
   #earlier: WeakRef<Core>[] = []
   #core: Core | undefined
-  #guard: (() => void) | undefined
   #readKeys: () => unknown = () => []
 
   constructor(settings: Settings, keys: unknown) {
@@ -94,11 +115,52 @@ export class KeyringState {
     return this.#core !== undefined
   }
 
-  /** If a function gives no usable keys, it is asked again at the next use. */
   get core(): Core {
-    this.#guard?.()
+    this.keeper?.checkUse()
+    return this.#latest
+  }
+
+  /** For what comes before a task, and must not fail for want of the refresh that the task will await. */
+  get coreAtHand(): Core {
+    return this.keeper?.refresher?.isOverdue() ? this.#latest : this.core
+  }
+
+  /** Asking what would be written uses no key. */
+  get policy(): Policy {
+    return this.#latest.policy
+  }
+
+  /** If a function gives no usable keys, it is asked again at the next use. */
+  get #latest(): Core {
     this.#core ??= this.#coreOf(this.#readKeys.call(undefined))
     return this.#core
+  }
+
+  /** Where the secrets are overdue, the async form of this task first waits for its keeper. */
+  whenFresh<T, I, O>(
+    work: (core: Core, input: I, options: O) => Task<T>,
+    input: I,
+    options: O,
+  ): Task<T> {
+    const refresher = this.keeper?.refresher
+    if (!refresher?.isOverdue()) return work(this.core, input, options)
+    return this.#afterCatchingUp(refresher, work, input, options)
+  }
+
+  *#afterCatchingUp<T, I, O>(
+    refresher: Refreshing,
+    work: (core: Core, input: I, options: O) => Task<T>,
+    input: I,
+    options: O,
+  ): Task<T> {
+    // The caller may change what it passed while we wait.
+    const wait = async (): Promise<[I, O]> => {
+      const copies: [I, O] = [copyOfValue(input), copyOfValue(options)]
+      await refresher.catchUp()
+      return copies
+    }
+    const given = yield* perform<[I, O]>({ sync: () => [input, options], async: wait })
+    return yield* work(this.core, ...given)
   }
 
   run<T>(task: Task<T>): Promise<T> {
@@ -110,7 +172,7 @@ export class KeyringState {
   /** Rejects, rather than throws, if the keys cannot be read. */
   start(operation: Operation, input: unknown, options?: unknown): Promise<unknown> {
     try {
-      return this.run(operation(this.core, input, options))
+      return this.run(this.whenFresh(operation, input, options))
     } catch (error) {
       return Promise.reject(error)
     }
@@ -124,10 +186,6 @@ export class KeyringState {
     this.settings.cache.epochs.clear()
     this.#earlier = this.#earlier.filter((core) => core.deref())
     if (earlier !== undefined) this.#earlier.push(new WeakRef(earlier))
-  }
-
-  guard(check: () => void): void {
-    this.#guard = check
   }
 
   onDestroy(wipe: () => void): void {
@@ -149,6 +207,6 @@ export class KeyringState {
     if (secrets.writer === undefined && !settings.legacy && !settings.resolver) {
       throw invalidArgument('keys is empty. Give at least one secret, such as generateKey().')
     }
-    return new Core(secrets, settings)
+    return new Core(secrets, settings, () => this.keeper?.checkWrite())
   }
 }

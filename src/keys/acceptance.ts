@@ -1,7 +1,9 @@
 // Which stored keysets a process accepts. A store is not trusted, so it may offer any that ever existed.
 import { EversealError, invalidArgument } from '../errors.js'
 import type { KeyEntry, KeysetDocument, Scope } from './document.js'
-import { ancestorOf, type Contents } from './sealing.js'
+import { isReading } from './lifecycle.js'
+import { ancestorOf, type Contents, openDocument } from './sealing.js'
+import { includesSecret } from './secrets.js'
 import type { Source } from './source.js'
 
 export interface Opened extends Contents {
@@ -10,7 +12,7 @@ export interface Opened extends Contents {
 }
 
 const RESTORE =
-  'Put the latest version of the keyset back. Until then, do not restart processes that still work, as they may hold keys that the store has lost.'
+  'Put the latest version back with "everseal keys restore". Until then, do not restart processes that still work, as they may hold keys that the store has lost.'
 
 function refused(problem: string, remedy: string): EversealError {
   return new EversealError('AUTH_FAILED', `The stored keyset is refused: ${problem}. ${remedy}`)
@@ -57,29 +59,57 @@ export function checkFollows(known: KeysetDocument, next: KeysetDocument): void 
   if (isForked) throw forked(known)
 }
 
+/** Whether `later` comes from `earlier` by a rewrap, made by someone who had opened it. */
+export function isSuccessor(later: Opened, earlier: Opened): boolean {
+  return later.ancestors[earlier.document.generation - 1] === ancestorOf(earlier.documentKey)
+}
+
+/** Whether `next` has every key and change of `known`. A restore may add a secret, and never take one away. */
+export function descends(known: Opened, next: Opened): boolean {
+  const entries = new Map(next.document.keys.map((key) => [key.id, key]))
+  return known.document.keys.every(({ id, state, changed }) => {
+    const entry = entries.get(id)
+    if (entry === undefined || entry.changed < changed) return false
+    if (entry.changed === changed && entry.state !== state) return false
+    return (
+      entry.state === 'destroyed' || includesSecret(next.secrets.get(id), known.secrets.get(id))
+    )
+  })
+}
+
 /** A backup that was restored and then changed can have a later revision, and lack a key or a change. */
 export function checkDescends(known: Opened, next: Opened): void {
-  const { generation } = known.document
-  const isRewrapped = next.document.generation > generation
-  if (isRewrapped && next.ancestors[generation - 1] !== ancestorOf(known.documentKey))
+  if (next.document.generation > known.document.generation && !isSuccessor(next, known))
     throw refused(
       'it was rewrapped by someone who had not opened the keyset',
       `Find out who can write to the store. ${RESTORE}`,
     )
+  if (!descends(known, next)) throw forked(known.document)
+}
 
-  const entries = new Map(next.document.keys.map((key) => [key.id, key]))
-  function isKept({ id, state, changed }: KeyEntry): boolean {
-    const entry = entries.get(id)
-    if (entry === undefined || entry.changed < changed) return false
-    if (entry.changed === changed && entry.state !== state) return false
-    return entry.state === 'destroyed' || next.secrets.get(id) === known.secrets.get(id)
+/**
+ * Whether a process that starts from a stored keyset, which this one has refused, would get the key
+ * that this one writes with, and no rotation there is retiring it. Whoever could fake that could
+ * also delete the keyset, so one that was rewrapped is taken at its word.
+ */
+export function keepsPrimaryOf(known: Opened, stored: KeysetDocument): boolean {
+  const own = known.document.keys.find(({ state }) => state === 'primary') as KeyEntry
+  const current = stored.keys.slice(stored.keys.findIndex(({ state }) => state === 'primary'))
+  const isListed = current.some(
+    (key) => key.id === own.id && key.created === own.created && isReading(key),
+  )
+  if (!isListed || stored.id !== known.document.id) return false
+  try {
+    if (stored.fingerprint === known.document.fingerprint) openDocument(stored, known.documentKey)
+    return true
+  } catch {
+    return false
   }
-  if (!known.document.keys.every(isKept)) throw forked(known.document)
 }
 
 function forked({ revision }: KeysetDocument): EversealError {
   return refused(
     `it does not follow from revision ${revision}, so an older copy was restored and changed`,
-    `Save a copy of it, since it may hold keys of its own. ${RESTORE}`,
+    RESTORE,
   )
 }

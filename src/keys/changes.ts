@@ -18,7 +18,7 @@ import { importSecrets } from './secrets.js'
 import { checkNotSelfWrapped } from './self-wrapping.js'
 import { serviceError } from './service.js'
 import { DEFAULT_REFRESH_MS, readWrappers, type Source } from './source.js'
-import { checkWritable, makeRevision, type Revision, readText, shredded } from './stored.js'
+import { checkWritable, makeRevision, type Revision, readText, shredded, timeAt } from './stored.js'
 import type { Wrapper } from './wrappers/wrapper.js'
 import { wrapForAll } from './wrapping.js'
 
@@ -58,9 +58,7 @@ export async function create(keyset: LoadedKeyset, options: unknown): Promise<vo
   const { source } = keyset
   const { name, tenant, refreshMs = DEFAULT_REFRESH_MS } = source
   const given = readOptions(options, ['keys'])
-  const { keys, secrets } = firstKeys(
-    'keys' in given ? importSecrets(given.keys) : new Map([newSecret()]),
-  )
+  const secrets = 'keys' in given ? importSecrets(given.keys) : new Map([newSecret()])
   checkWritable(source)
   await checkAbsent(source)
   if (source.pins?.length || source.minRevision > 1)
@@ -71,6 +69,7 @@ export async function create(keyset: LoadedKeyset, options: unknown): Promise<vo
   const identity = { id: toBase64Url(randomBytes(16)), name, tenant, generation: 1 }
   const { documentKey, fields } = await protect(identity, source.wrappers, source)
   trust(keyset, fields.fingerprint)
+  const { keys } = firstKeys(secrets, await timeAt(source))
   const header = { ...fields, revision: 1, refreshMs: refreshMs || null, keys }
   const first = makeRevision(header, { secrets, ancestors: [] }, documentKey, source)
   if ('keys' in given) await checkNotSelfWrapped(first, source)
@@ -95,9 +94,9 @@ export async function ifAt(
 ): Promise<boolean> {
   let isAt = true
   const change: Changeable['change'] = (edit) =>
-    keyset.change((base) => {
+    keyset.change((base, now) => {
       isAt = base.document.revision === revision
-      return isAt ? edit(base) : base
+      return isAt ? edit(base, now) : base
     })
   await work({ source: keyset.source, change })
   return isAt
@@ -105,10 +104,10 @@ export async function ifAt(
 
 export async function add(keyset: Changeable, options: unknown): Promise<string> {
   const [id, secret] = newSecret(options)
-  await keyset.change((base) =>
+  await keyset.change((base, now) =>
     successor(
       base,
-      staged({ keys: base.document.keys, secrets: base.secrets }, id, secret),
+      staged({ keys: base.document.keys, secrets: base.secrets }, id, secret, now),
       keyset.source,
     ),
   )
@@ -116,8 +115,8 @@ export async function add(keyset: Changeable, options: unknown): Promise<string>
 }
 
 export function move(keyset: Changeable, id: string, transition: Transition): Promise<void> {
-  return keyset.change((base) => {
-    const keys = transition(asDistributed(base.document, keyset.source), id)
+  return keyset.change((base, now) => {
+    const keys = transition(asDistributed(base.document, keyset.source), id, now)
     if (keys === base.document.keys) return base
     return successor(base, { keys, secrets: base.secrets }, keyset.source)
   })

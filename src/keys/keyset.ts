@@ -7,6 +7,7 @@ import { compareWrappers, type WrapperDifference } from './comparison.js'
 import type { Header, KeyEntry, KeyState } from './document.js'
 import { asDistributed, destroy, disable, enable, promote, seenByAll } from './lifecycle.js'
 import { Refresher } from './refresher.js'
+import { restore } from './restore.js'
 import { type KeysetSource, readSource, type Source } from './source.js'
 import type { Wrapper } from './wrappers/wrapper.js'
 
@@ -43,6 +44,12 @@ export interface RewrapOptions {
    * it first. If it throws, nothing changes.
    */
   beforeSave?: ((fingerprint: string) => unknown) | undefined
+}
+
+/** The options of `keyset.restore` and `tenants.restore`. */
+export interface RestoreOptions {
+  /** Adds the saved keys even to another keyset, such as one that was made after this one was lost. */
+  force?: boolean | undefined
 }
 
 /**
@@ -147,6 +154,23 @@ export interface Keyset {
    * const fingerprint = await keyset.rewrap([newWrapper, recoveryWrapper])
    */
   rewrap(wrappers: readonly Wrapper[], options?: RewrapOptions): Promise<string>
+
+  /**
+   * Returns the keyset's document as this process last accepted it, with its keys sealed. It does
+   * not read the store, so it works when the store has lost them.
+   *
+   * @example
+   * await writeFile('keyset.backup.json', keyset.export())
+   */
+  export(): string
+  /**
+   * Puts an exported document back, and then opens or refreshes the keyset. What the store holds
+   * is merged with it, so that no key of either is lost. The stored primary stays the primary.
+   *
+   * @throws INVALID_ARGUMENT if the store holds another keyset. It also throws the errors of
+   * `openKeyset`, for either document.
+   */
+  restore(saved: string, options?: RestoreOptions): Promise<void>
 }
 
 /** What the command needs beyond the public methods. Registered, to work across the two builds. */
@@ -228,6 +252,10 @@ export function toKeyset(refresher: Refresher, onChange?: () => unknown): Keyset
 
     ...changesTo(keyset),
     rewrap: (wrappers, options) => changing(rewrap(keyset, wrappers, options)),
+
+    export: () => keyset.latest.text,
+    restore: (saved, options) =>
+      changing(restore(keyset.source, saved, options).then(face.refresh)),
   }
   const internals = (): Internals => ({
     source: keyset.source,

@@ -11,17 +11,18 @@ export interface Keys {
 }
 
 /** It returns the same keys where there is nothing to do, so that every step can be repeated. */
-export type Transition = (header: Header, id: string) => readonly KeyEntry[]
+export type Transition = (header: Header, id: string, now: number) => readonly KeyEntry[]
 
-const today = (): string => new Date().toISOString()
+export const isReading = ({ state }: KeyEntry): boolean =>
+  state !== 'disabled' && state !== 'destroyed'
 
-function entry(id: string, state: KeyState, now: string): KeyEntry {
-  return { id, state, created: now, changed: now, published: now }
+function entry(id: string, state: KeyState, now: number): KeyEntry {
+  const date = new Date(now).toISOString()
+  return { id, state, created: date, changed: date, published: date }
 }
 
 /** The first secret writes. The entries are oldest first, as later ones will be. */
-export function firstKeys(secrets: KeySecrets): Keys {
-  const now = today()
+export function firstKeys(secrets: KeySecrets, now: number): Keys {
   const keys = [...secrets.keys()].map((id, i) => entry(id, i === 0 ? 'primary' : 'enabled', now))
   return { keys: keys.reverse(), secrets }
 }
@@ -31,11 +32,11 @@ export function newSecret(options?: unknown): [id: string, secret: string] {
   return [id, generateKey({ id })]
 }
 
-export function staged({ keys, secrets }: Keys, id: string, secret: string): Keys {
+export function staged({ keys, secrets }: Keys, id: string, secret: string, now: number): Keys {
   if (keys.some((key) => key.id === id))
     throw invalidArgument(`The keyset has had a key "${id}" already. Choose another id.`)
   return {
-    keys: [...keys, entry(id, 'staged', today())],
+    keys: [...keys, entry(id, 'staged', now)],
     secrets: new Map(secrets).set(id, secret),
   }
 }
@@ -67,20 +68,24 @@ function refusal({ id, state }: KeyEntry, advice: string): EversealError {
   )
 }
 
-function moved({ keys }: Header, changes: ReadonlyMap<KeyEntry, KeyState>): KeyEntry[] {
+export function withState(key: KeyEntry, state: KeyState, now: number): KeyEntry {
+  // Whatever the clocks say, a key's date moves forwards: that is how a restored backup is noticed.
+  const changed = new Date(Math.max(now, Date.parse(key.changed) + 1)).toISOString()
+  const published = key.state === 'disabled' && state === 'enabled' ? changed : key.published
+  return { ...key, state, changed, published }
+}
+
+function moved({ keys }: Header, now: number, ...changes: [KeyEntry, KeyState][]): KeyEntry[] {
+  const states = new Map(changes)
   return keys.map((key) => {
-    const state = changes.get(key)
-    if (state === undefined) return key
-    // Whatever the clocks say, a key's date moves forwards: that is how a restored backup is noticed.
-    const changed = new Date(Math.max(Date.now(), Date.parse(key.changed) + 1)).toISOString()
-    const published = key.state === 'disabled' && state === 'enabled' ? changed : key.published
-    return { ...key, state, changed, published }
+    const state = states.get(key)
+    return state === undefined ? key : withState(key, state, now)
   })
 }
 
-function checkSeen(header: Header, { id, published }: KeyEntry): void {
+function checkSeen(header: Header, { id, published }: KeyEntry, now: number): void {
   const time = seenByAll(header, published)
-  if (time !== undefined && time.getTime() <= Date.now()) return
+  if (time !== undefined && time.getTime() <= now) return
   const problem =
     time === undefined
       ? `Processes get this keyset only by deployment, so nothing shows that all of them have the key "${id}".`
@@ -90,55 +95,53 @@ function checkSeen(header: Header, { id, published }: KeyEntry): void {
 }
 
 export function promote(isForced: boolean): Transition {
-  return (header, id) => {
+  return (header, id, now) => {
     const key = find(header, id)
     if (key.state === 'primary') return header.keys
-    if (key.state === 'disabled' || key.state === 'destroyed')
-      throw refusal(key, 'Enable it first.')
-    if (!isForced) checkSeen(header, key)
+    if (!isReading(key)) throw refusal(key, 'Enable it first.')
+    if (!isForced) checkSeen(header, key, now)
     const earlier = header.keys.find(({ state }) => state === 'primary') as KeyEntry
-    return moved(
-      header,
-      new Map([
-        [earlier, 'enabled'],
-        [key, 'primary'],
-      ]),
-    )
+    return moved(header, now, [earlier, 'enabled'], [key, 'primary'])
   }
 }
 
-export const disable: Transition = (header, id) => {
+export const disable: Transition = (header, id, now) => {
   const key = find(header, id)
   if (key.state === 'disabled') return header.keys
   if (key.state === 'primary' || key.state === 'destroyed')
     throw refusal(key, 'Promote another first.')
-  return moved(header, new Map([[key, 'disabled']]))
+  return moved(header, now, [key, 'disabled'])
 }
 
-export const enable: Transition = (header, id) => {
+export const enable: Transition = (header, id, now) => {
   const key = find(header, id)
   if (key.state === 'destroyed') throw refusal(key, '')
-  return key.state === 'disabled' ? moved(header, new Map([[key, 'enabled']])) : header.keys
+  return key.state === 'disabled' ? moved(header, now, [key, 'enabled']) : header.keys
 }
 
 /** A promotion that did not wait was forced, and so says that there is no process to wait for. */
-function checkNoneWrites(header: Header): void {
+export function othersMayWriteUntil(header: Header, now: number): Date | undefined {
   const { changed, published } = header.keys.find(({ state }) => state === 'primary') as KeyEntry
   const [allowed, settled] = [seenByAll(header, published), seenByAll(header, changed)]
   const hasWaited = allowed !== undefined && allowed.getTime() <= Date.parse(changed)
-  if (!hasWaited || settled === undefined || settled.getTime() <= Date.now()) return
+  return hasWaited && settled !== undefined && settled.getTime() > now ? settled : undefined
+}
+
+function checkNoneWrites(header: Header, now: number): void {
+  const settled = othersMayWriteUntil(header, now)
+  if (settled === undefined) return
   const problem = `Some processes may write with an earlier key until ${settled.toISOString()}.`
   const text = 'If you know that none does, pass { force: true }.'
   throw advised('INVALID_ARGUMENT', problem, { remedy: 'force', text })
 }
 
 export function destroy(isForced: boolean): Transition {
-  return (header, id) => {
+  return (header, id, now) => {
     const key = find(header, id)
     if (key.state === 'destroyed') return header.keys
     if (key.state !== 'disabled')
       throw refusal(key, 'Only a disabled key can be destroyed, so disable it first.')
-    if (!isForced) checkNoneWrites(header)
-    return moved(header, new Map([[key, 'destroyed']]))
+    if (!isForced) checkNoneWrites(header, now)
+    return moved(header, now, [key, 'destroyed'])
   }
 }

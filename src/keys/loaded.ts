@@ -1,19 +1,22 @@
 // A keyset in this process: the latest revision that it has seen, and the keyring that follows it.
-import { type EversealError, invalidArgument } from '../errors.js'
-import { createKeyring, type Door, doorOf, type Keyring } from '../keyring/door.js'
-import { checkDescends, checkFollows } from './acceptance.js'
+import { type ErrorCode, EversealError, invalidArgument, located } from '../errors.js'
+import { createKeyring, type Door, doorOf, type Keyring, type Refreshing } from '../keyring/door.js'
+import { checkDescends, checkFollows, keepsPrimaryOf } from './acceptance.js'
 import { ageOf, type Moment, now } from './clock.js'
-import type { KeyEntry } from './document.js'
-import { promote } from './lifecycle.js'
+import type { KeyEntry, KeysetDocument } from './document.js'
+import { asDistributed, othersMayWriteUntil, promote } from './lifecycle.js'
 import { usableSecrets } from './secrets.js'
+import { serviceError } from './service.js'
 import type { Source } from './source.js'
 import {
+  type Found,
   findDocument,
   noKeyset,
   openRevision,
   type Revision,
   shredded,
   swapText,
+  timeAt,
   untilSwapped,
 } from './stored.js'
 import { OF_KEYSET } from './wrappers/key.js'
@@ -22,6 +25,14 @@ const WITHHELD: Partial<Record<KeyEntry['state'], string>> = {
   disabled: 'That key is disabled in the keyset. Enable it to read this.',
   destroyed: 'That key was destroyed. Only a backup of the keyset can still have it.',
 }
+
+/** Any other failure, such as an outage, leaves open whether the store still has our keys. */
+const SHOW_WHAT_IS_STORED: readonly ErrorCode[] = [
+  'AUTH_FAILED',
+  'MALFORMED',
+  'UNKNOWN_KEY',
+  'WRONG_KEY',
+]
 
 function failAsNotOpen(): never {
   throw invalidArgument('The keyset is not open yet. Await keyset.ready() before you use it.')
@@ -39,16 +50,28 @@ export class LoadedKeyset {
   /** When the read began that last found `#latest` in the store. */
   #readAt: Moment | undefined
   #end: (() => EversealError) | undefined
+  /** What the read that began last has shown of the key that writes. */
+  #primary = { isStored: true, at: now() }
 
-  /** `guard` runs before every use of the keyring, and may throw to refuse it. */
-  constructor(source: Source, guard: (keyset: LoadedKeyset) => void) {
+  /** `checkUse` runs before every use of the keyring, and may throw to refuse it. */
+  constructor(source: Source, checkUse: (keyset: LoadedKeyset) => void, refresher?: Refreshing) {
     this.source = source
     this.keyring = createKeyring({ ...source.keyring, keys: failAsNotOpen })
     Object.defineProperty(this.keyring, OF_KEYSET, { value: true })
     this.#door = doorOf(this.keyring)
-    this.#door.guard(() => {
-      this.checkNotEnded()
-      if (this.isOpen) guard(this)
+    this.#door.setKeeper({
+      checkUse: () => {
+        this.checkNotEnded()
+        if (this.isOpen) checkUse(this)
+      },
+      checkWrite: () => {
+        if (!this.#primary.isStored) throw primaryIsLost()
+      },
+      refresher,
+      othersMayWriteUntil: async () => {
+        const { document } = await this.load()
+        return othersMayWriteUntil(asDistributed(document, this.source), await timeAt(this.source))
+      },
     })
     this.#door.onDestroy(() => this.#forget(closed))
   }
@@ -80,18 +103,39 @@ export class LoadedKeyset {
     this.checkNotEnded()
     const [startedAt, known] = [now(), this.#latest]
     const opening = { timeoutMs: this.source.timeoutMs, isBackground, known }
-    const found = await findDocument(this.source, opening)
-    this.checkNotEnded()
-    if (found === undefined) throw noKeyset(this.source)
-    const { text, document } = found
-    if ('shredded' in document) {
-      this.source.remember?.(document)
-      this.end(() => shredded(document))
-      throw shredded(document)
+    let found: Found | undefined
+    try {
+      found = await findDocument(this.source, opening)
+      this.checkNotEnded()
+      if (found === undefined) throw noKeyset(this.source)
+      const { text, document } = found
+      if ('shredded' in document) {
+        this.source.remember?.(document)
+        this.end(() => shredded(document))
+        throw shredded(document)
+      }
+      const revision = await openRevision({ text, document }, this.source, opening)
+      this.#adopt(revision, startedAt)
+      return revision
+    } catch (error) {
+      const isAnswer = error instanceof EversealError && SHOW_WHAT_IS_STORED.includes(error.code)
+      if (!isAnswer || known === undefined || known !== this.#latest) throw error
+      const isStored = found && keepsPrimaryOf(known, found.document as KeysetDocument)
+      this.#notePrimary(isStored === true, startedAt)
+      const failure = isStored
+        ? error
+        : located(
+            'This process has stopped encrypting, since the store has lost the key that it writes with.',
+            error,
+          )
+      // A logged error may come to hold the only copy. A tenant's must not outlive its shredding.
+      const enumerable = this.source.tenant === undefined
+      throw Object.defineProperty(failure, 'keyset', {
+        value: known.text,
+        enumerable,
+        configurable: true,
+      })
     }
-    const revision = await openRevision({ text, document }, this.source, opening)
-    this.#adopt(revision, startedAt)
-    return revision
   }
 
   /** Stores `next` if the store still holds `base`. No key is used before it is stored. */
@@ -104,10 +148,10 @@ export class LoadedKeyset {
   }
 
   /** `edit` gets the store's latest revision, and is asked again if another change gets there first. */
-  change(edit: (base: Revision) => Revision | Promise<Revision>): Promise<void> {
+  change(edit: (base: Revision, now: number) => Revision | Promise<Revision>): Promise<void> {
     return untilSwapped(this.source, async () => {
       const base = await this.load()
-      const next = await edit(base)
+      const next = await edit(base, await timeAt(this.source))
       return next === base || this.save(base, next)
     })
   }
@@ -123,7 +167,7 @@ export class LoadedKeyset {
   /** Has this process alone write with a staged key, until the keyset next changes. */
   rehearse(id: string): void {
     const { document, secrets } = this.latest
-    this.#useKeys(promote(true)(document, id), secrets)
+    this.#useKeys(promote(true)(document, id, Date.now()), secrets)
   }
 
   /** Wipes the keyring, which from now on throws `reason()`. */
@@ -156,12 +200,24 @@ export class LoadedKeyset {
     this.#latest = next
     this.source.remember?.(next.document)
     if (ageOf(readAt) < this.age) this.#readAt = readAt
+    this.#notePrimary(true, readAt)
+  }
+
+  #notePrimary(isStored: boolean, at: Moment): void {
+    if (at.steady >= this.#primary.at.steady) this.#primary = { isStored, at }
   }
 
   #useKeys(keys: readonly KeyEntry[], secrets: Revision['secrets']): void {
     const reasons = keys.map(({ id, state }) => [id, WITHHELD[state]] as const)
     this.#door.replaceKeys(usableSecrets(keys, secrets), new Map(reasons))
   }
+}
+
+function primaryIsLost(): EversealError {
+  return serviceError(
+    'The store has lost the key that this process encrypts with, so no other process could read what it wrote. Save what keyset.export() returns, and put it back with "everseal keys restore". Do not restart this process before that.',
+    true,
+  )
 }
 
 function closed(): EversealError {

@@ -1,5 +1,6 @@
 // Keeps an open keyset up to date.
 import { EversealError, located } from '../errors.js'
+import type { Refreshing } from '../keyring/door.js'
 import type { Timer } from '../platform/index.js'
 import { ageOf, type Moment, now } from './clock.js'
 import { LoadedKeyset } from './loaded.js'
@@ -9,21 +10,29 @@ import type { Source } from './source.js'
 
 /** A failed refresh is tried again after this part of the interval. */
 const RETRY_FRACTION = 1 / 4
+/** In intervals. A timer that runs has refreshed by then, and no rotation has yet moved on. */
+const OVERDUE_AFTER = 3 / 2
 
-export class Refresher {
+export class Refresher implements Refreshing {
   readonly keyset: LoadedKeyset
+  /** How long a refresh can take before all its deadlines have passed. */
+  readonly #longestMs: number
   readonly #sharing: Sharing<unknown>
   #timer: ReturnType<typeof setTimeout> | undefined
-  #failedAt: Moment | undefined
+  #failure: { readonly startedAt: Moment; readonly endedAt: Moment } | undefined
+  #hasToldOfDelay = false
 
-  /** `guard` is as for `LoadedKeyset`. */
-  constructor(source: Source, guard?: (keyset: LoadedKeyset) => void) {
-    // The keyring holds this closure, and so keeps the refresher alive for as long as it is in use.
-    this.keyset = new LoadedKeyset(source, (keyset) => {
-      guard?.(keyset)
+  /** `checkUse` runs before every use of the keyring, and may throw to refuse it. */
+  constructor(source: Source, checkUse?: (keyset: LoadedKeyset) => void) {
+    const check = (keyset: LoadedKeyset): void => {
+      checkUse?.(keyset)
+      if (this.isOverdue()) this.#catchUpUnawaited()
       if (this.#isTooStale()) throw tooStale(source)
-    })
-    this.#sharing = new Sharing(source.timeoutMs * (source.wrappers.length + 1))
+    }
+    // The keyring holds the refresher, and so keeps it alive for as long as it is in use.
+    this.keyset = new LoadedKeyset(source, check, this)
+    this.#longestMs = source.timeoutMs * (source.wrappers.length + 1)
+    this.#sharing = new Sharing(this.#longestMs)
   }
 
   /** Opens the keyset if it is not open, and refreshes it if that is due. */
@@ -64,26 +73,63 @@ export class Refresher {
   }
 
   /** The keyset's own interval is a promise to whoever promotes a key, so a process can only shorten it. */
+  get #interval(): number {
+    const { source, latest } = this.keyset
+    const never = Number.POSITIVE_INFINITY
+    const ofStaleness = (source.maxStaleMs ?? never) / 2
+    return Math.min(latest.document.refreshMs ?? never, source.refreshMs || never, ofStaleness)
+  }
+
   #timeLeft(): number {
-    const { source, latest, age } = this.keyset
-    const wishes = [latest.document.refreshMs, source.refreshMs, (source.maxStaleMs ?? 0) / 2]
-    const interval = Math.min(...wishes.map((ms) => ms || Number.POSITIVE_INFINITY))
-    const pause = this.#failedAt ? interval * RETRY_FRACTION - ageOf(this.#failedAt) : 0
-    return Math.max(interval - age, pause)
+    const interval = this.#interval
+    const pause = this.#failure ? interval * RETRY_FRACTION - ageOf(this.#failure.endedAt) : 0
+    return Math.max(interval - this.keyset.age, pause)
+  }
+
+  /** As after the process was frozen. During an outage the timer keeps trying, and no call should wait. */
+  isOverdue(): boolean {
+    if (!this.keyset.isOpen) return false
+    const limit = OVERDUE_AFTER * this.#interval
+    if (this.keyset.age <= limit) return false
+    return !this.#failure || ageOf(this.#failure.startedAt) > limit + 2 * this.#longestMs
+  }
+
+  async catchUp(): Promise<void> {
+    await this.#refreshQuietly(false)
+    // It may have joined a refresh that had read the store before the process was frozen.
+    if (this.isOverdue()) await this.#refreshQuietly(false)
+  }
+
+  #catchUpUnawaited(): void {
+    if (this.#hasToldOfDelay) return
+    this.#hasToldOfDelay = true
+    void this.#refreshQuietly(true)
+    this.keyset.source.report(
+      serviceError(
+        `The keyset was last refreshed ${Math.round(this.keyset.age)} ms ago, and a call that cannot wait has come first. If the keys were rotated meanwhile, a search may miss, or a value get a retired key. Await keyset.ready() before such calls, and set maxStaleMs to refuse them.`,
+        true,
+      ),
+    )
   }
 
   #refreshQuietly(isBackground: boolean): Promise<unknown> {
     const { keyset } = this
-    const fail = (error: unknown): void => {
-      this.#failedAt = now()
-      if (keyset.hasEnded || !(error instanceof EversealError)) return
-      const failure = located(
-        'The keyset could not be refreshed, so it keeps the keys it has.',
-        error,
-      )
-      keyset.source.report(failure as EversealError)
-    }
-    return this.#sharing.run(`${isBackground}`, () => keyset.load({ isBackground }).catch(fail))
+    return this.#sharing.run(`${isBackground}`, async () => {
+      const startedAt = now()
+      try {
+        await keyset.load({ isBackground })
+        this.#failure = undefined
+      } catch (error) {
+        this.#failure = { startedAt, endedAt: now() }
+        if (keyset.hasEnded || !(error instanceof EversealError)) return
+        const where = 'The keyset could not be refreshed, so it keeps the keys it has.'
+        const failure = located(where, error) as EversealError
+        const carried = Object.getOwnPropertyDescriptor(error, 'keyset')
+        keyset.source.report(carried ? Object.defineProperty(failure, 'keyset', carried) : failure)
+      } finally {
+        this.#hasToldOfDelay = false
+      }
+    })
   }
 }
 

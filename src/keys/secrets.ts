@@ -5,6 +5,7 @@ import {
   createKeyring,
   doorOf,
   isPem,
+  type Keyring,
   type KeyringOptions,
   splitKeyTexts,
   unquote,
@@ -21,15 +22,33 @@ type Usable = { id: string; key: string; encoding?: 'hex' }
 export function usableSecrets(keys: readonly KeyEntry[], secrets: KeySecrets): Usable[] {
   const readers = keys.filter(({ state }) => state === 'staged' || state === 'enabled').reverse()
   return [...keys.filter(({ state }) => state === 'primary'), ...readers].flatMap(({ id }) => {
-    const secret = secrets.get(id) as string
-    if (isRaw(secret)) return { id, key: secret, encoding: 'hex' as const }
-    return splitKeyTexts(secret).map((key): Usable => ({ id, key }))
+    return splitKeyTexts(secrets.get(id) as string).map(
+      (key): Usable => (isRaw(key) ? { id, key, encoding: 'hex' } : { id, key }),
+    )
   })
+}
+
+/** Two histories may have given one id to different keys. Both then read, and the first writes. */
+export function joinSecrets(first = '', second = ''): string {
+  return includesSecret(first, second)
+    ? first
+    : [...new Set(splitKeyTexts(`${first},${second}`))].join(',')
+}
+
+export function includesSecret(whole = '', part = ''): boolean {
+  return whole === part || splitKeyTexts(part).every((key) => splitKeyTexts(whole).includes(key))
+}
+
+/** Made as the keyset's own is. */
+export function keyringOf(keys: readonly Usable[], options: KeyringOptions): Keyring {
+  const keyring = createKeyring({ ...options, keys: () => [] })
+  doorOf(keyring).replaceKeys(keys, new Map())
+  return keyring
 }
 
 /** Throws unless a keyring can be made of them that reads what each has written. */
 export function checkReadable(keys: readonly Usable[], options: KeyringOptions): void {
-  createKeyring({ ...options, keys }).destroy()
+  keyringOf(keys, options).destroy()
   const hasPrivate = keys.some(({ key }) => /^evpr\.|PRIVATE KEY-----/.test(key))
   const hasSymmetric = keys.some(({ key }) => isRaw(key) || key.startsWith('evsk.'))
   if (!hasPrivate || !hasSymmetric || options.accept !== undefined) return

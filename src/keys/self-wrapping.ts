@@ -1,7 +1,6 @@
 // Refuses a keyset that is wrapped with one of its own keys.
 import { invalidArgument } from '../errors.js'
-import { createKeyring } from '../keyring/door.js'
-import { usableSecrets } from './secrets.js'
+import { keyringOf, usableSecrets } from './secrets.js'
 import type { Source } from './source.js'
 import type { Revision } from './stored.js'
 import { keyWrapper } from './wrappers/key.js'
@@ -12,7 +11,7 @@ export async function checkNotSelfWrapped(
   { document, secrets }: Revision,
   { keyring, timeoutMs }: Source,
 ): Promise<void> {
-  const own = createKeyring({ ...keyring, keys: usableSecrets(document.keys, secrets) })
+  const own = keyringOf(usableSecrets(document.keys, secrets), keyring)
   const wrappers = document.wrappings.map(({ wrapper: id }) => keyWrapper(own, { id }))
   const how = { wrappers, isPinned: true, timeoutMs, report() {} }
   const documentKey = await unwrapWithAny(document, how).catch(() => undefined)

@@ -58,7 +58,8 @@ export interface KeysetSource extends CommonOptions {
   refreshMs?: number | false | undefined
   /**
    * Makes the keyring refuse all work while no refresh has succeeded for this long. By default it
-   * keeps working with the keys that it has.
+   * keeps working with the keys that it has. At twice `refreshMs` or less, no process can go on
+   * using a key that a rotation has retired.
    */
   maxStaleMs?: number | undefined
 }
@@ -134,6 +135,7 @@ export function readCommon(given: Readonly<Record<string, unknown>>): Common {
   const store = given.store as KeysetStore
   if (typeof store?.read !== 'function')
     throw invalidArgument('store must be a store of keysets, such as fileStore(path) gives.')
+  const warn = warnOnConsole()
   const onError = readCallback(given.onError as CommonOptions['onError'], 'onError') ?? warn
   return {
     store,
@@ -145,8 +147,18 @@ export function readCommon(given: Readonly<Record<string, unknown>>): Common {
   }
 }
 
-function warn({ code, message }: EversealError): void {
-  console.warn(`everseal: ${message} (${code})`)
+/** The keys in a keyset are sealed, and without `onError` nothing else can get them out of the process. */
+function warnOnConsole(): (error: EversealError) => void {
+  let shown: string | undefined
+  return (error) => {
+    console.warn(`everseal: ${error.message} (${error.code})`)
+    const { keyset } = { ...error }
+    if (keyset === undefined || keyset === shown) return
+    shown = keyset
+    console.warn(
+      `everseal: Save this keyset to a file: ${JSON.stringify(JSON.parse(keyset.trim()))}`,
+    )
+  }
 }
 
 export function readSource(source: unknown): Source {

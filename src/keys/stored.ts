@@ -1,6 +1,7 @@
 // One keyset in its store: reading and opening it, and writing its next revision.
 import { EversealError, invalidArgument } from '../errors.js'
 import { checkDescends, checkFollows, checkScope, checkTrusted, type Opened } from './acceptance.js'
+import { CLOCK, type Clock } from './clock.js'
 import {
   formatDocument,
   type Header,
@@ -37,6 +38,15 @@ export async function readText(
   )
   if (text === undefined || typeof text === 'string') return text
   throw invalidArgument("The store's read must return text, or undefined if there is no keyset.")
+}
+
+/** The dates of keys go by the store's clock where it has one, so that no two hosts need to agree. */
+export async function timeAt(place: Place): Promise<number> {
+  const { store, name, tenant } = place
+  const clock: Clock | undefined = Reflect.get(store, CLOCK)
+  return clock
+    ? callService('The store', place, (signal) => clock({ name, tenant, signal }))
+    : Date.now()
 }
 
 /** It is not authenticated yet. */

@@ -5,9 +5,10 @@ import { ExpiringLru } from '../kdf/expiring-lru.js'
 import type { Keyring } from '../keyring/door.js'
 import { create } from './changes.js'
 import { formatDocument, type Tombstone } from './document.js'
-import { type CreateKeysetOptions, type Keyset, toKeyset } from './keyset.js'
+import { type CreateKeysetOptions, type Keyset, type RestoreOptions, toKeyset } from './keyset.js'
 import { LoadedKeyset } from './loaded.js'
 import { Refresher } from './refresher.js'
+import { restore } from './restore.js'
 import { callService, serviceError } from './service.js'
 import { Sharing } from './sharing.js'
 import {
@@ -89,6 +90,12 @@ export interface Tenants {
    * @throws KEY_SERVICE_ERROR if the store fails.
    */
   shred(id: TenantId): Promise<void>
+  /**
+   * Puts a tenant's exported keyset back, as `keyset.restore` does.
+   *
+   * @throws SHREDDED if the store, or this process, knows that the tenant was shredded.
+   */
+  restore(id: TenantId, saved: string, options?: RestoreOptions): Promise<void>
 }
 
 const DEFAULT_CACHE = { max: 10_000, ttlMs: 300_000 }
@@ -169,6 +176,10 @@ class TenantKeysets {
       if (cached?.isOpen) await this.#fetch(id, cached).catch(this.#common.report)
     }
     return toKeyset(refresher, follow)
+  }
+
+  async restore(id: string, saved: unknown, options: unknown): Promise<void> {
+    await restore(await this.#sourceOf(id), saved, options)
   }
 
   /** It needs no wrapper, so that it works when the tenant has withdrawn its own key. */
@@ -261,5 +272,6 @@ export function createTenants(options: TenantsOptions): Tenants {
     keyring: async (id) => keysets.keyring(readTenantId(id)),
     keyset: async (id) => keysets.keyset(readTenantId(id)),
     shred: async (id) => keysets.shred(readTenantId(id)),
+    restore: async (id, saved, options) => keysets.restore(readTenantId(id), saved, options),
   }
 }

@@ -7,6 +7,7 @@ export {
   type KeyInfo,
   type Keyset,
   openKeyset,
+  type RestoreOptions,
   type RewrapOptions,
 } from './keyset.js'
 export type { KeysetSource } from './source.js'

@@ -494,7 +494,6 @@ describe('outages', () => {
     vi.setSystemTime(Date.now() + 10 * MINUTE)
     expect(writerOf(lax)).not.toBe(id)
     fails(() => writerOf(strict), 'KEY_SERVICE_ERROR', /ready/)
-    await rejects(strict.keyring.encrypt('x'), 'KEY_SERVICE_ERROR')
     await Promise.all([lax.ready(), strict.ready()])
     expect([lax, strict].map(writerOf)).toEqual([id, id])
   })

@@ -58,3 +58,23 @@ export function edited(text, edit) {
   edit(document)
   return JSON.stringify(document)
 }
+
+/** Moves the clock on and lets no timer run, as for a process that is frozen. */
+export function freezeFor(ms) {
+  const now = Date.now() + ms
+  vi.useFakeTimers({ toFake: ['Date'], now })
+}
+
+/** A process that was frozen while another moved the keyset from "old" to "new". `before` runs before that. */
+export async function frozenAcrossRotation(more, before = () => {}) {
+  const source = newSource(more)
+  const other = await create(source, { keys: generateKey({ id: 'old' }) })
+  const frozen = await open(source)
+  await before(frozen, source.store)
+  await other.promote(await other.add({ id: 'new' }), { force: true })
+  await other.disable('old')
+  freezeFor(600_000)
+  await other.refresh()
+  source.store.read.mockClear()
+  return { ...source, frozen, other }
+}

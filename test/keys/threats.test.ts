@@ -1,6 +1,6 @@
 // What someone who can write to the store can and cannot do. docs/keysets.md makes these promises.
 import { describe, expect, it, vi } from 'vitest'
-import { createKeyring, generateKey, generateKeyPair, inspect } from '../../src/index.js'
+import { createKeyring, generateKey, generateKeyPair } from '../../src/index.js'
 import { formatDocument, parseDocument } from '../../src/keys/document.js'
 import { keyWrapper } from '../../src/keys/index.js'
 import {
@@ -178,16 +178,17 @@ describe('substitution', () => {
 })
 
 describe('rollback', () => {
-  it('is refused by an open keyset, which goes on with its keys', async () => {
+  it('is refused by an open keyset, which goes on reading with its keys', async () => {
     const source = newSource()
     const keyset = await create(source)
     const { text } = source.store
     const id = await keyset.add()
     await keyset.promote(id, force)
+    const stored = keyset.keyring.encryptSync('x')
     source.store.text = text
     await rejects(keyset.refresh(), 'AUTH_FAILED', /gone back from revision 3 to 1/)
     await rejects(keyset.add(), 'AUTH_FAILED')
-    expect(inspect(keyset.keyring.encryptSync('x')).keyId).toBe(id)
+    expect(keyset.keyring.decryptSync(stored)).toBe('x')
     await rejects(open({ ...source, minRevision: 3 }), 'AUTH_FAILED', /at least 3/)
   })
 

@@ -1,5 +1,6 @@
 // What stands behind the door.
 import { ChunkCipher } from '../../envelope/chunks.js'
+import type { ContextParts } from '../../envelope/context.js'
 import { checkSealable, sealAtOnce } from '../../envelope/crypt.js'
 import { type Envelope, MAX_OVERHEAD } from '../../envelope/format.js'
 import { decodeMetadata } from '../../envelope/metadata.js'
@@ -9,7 +10,7 @@ import { advised } from '../../errors.js'
 import { HIGHEST_LIMITS } from '../../limits.js'
 import { allocate } from '../../platform/scratch.js'
 import { DETERMINISTIC_SUITE } from '../../suites/registry.js'
-import { andThen, runSync } from '../../task.js'
+import { andThen, immediately, runSync, type Task } from '../../task.js'
 import { readEncryptOptions } from '../call-options.js'
 import type { Core } from '../core.js'
 import type { Door, KeyName, MacKey, Provenance } from '../door.js'
@@ -92,6 +93,15 @@ function searchForms(core: Core, value: unknown, context: string, output: Output
   })
 }
 
+const encrypt = (core: Core, value: unknown, options: unknown): Task<Stored> =>
+  core.encrypt(value, options)
+
+function beginStream(core: Core, options: unknown): ReturnType<Door['beginStream']> {
+  const call = readEncryptOptions(options, core.policy)
+  checkStreamable(call)
+  return startStream(core, call)
+}
+
 export function createDoor(state: KeyringState): Door {
   const macKeys = new MacKeys(state.settings.cacheOptions)
   state.onDestroy(() => macKeys.wipe())
@@ -106,30 +116,32 @@ function doorWith(state: KeyringState, macKeys: MacKeys, readers: Settings['read
     hasReaders: legacy !== undefined,
     hasResolver: state.settings.resolver !== undefined,
     withReaders: (more, name) => doorWith(state, macKeys, [...readReaders(more, name), ...readers]),
-    checkAlive: () => state.core.checkAlive(),
+    checkAlive: () => state.coreAtHand.checkAlive(),
     run: (task) => state.run(task),
 
     hasReadKeys: () => state.hasReadKeys,
-    keys: () => namesOf(state.core.secrets),
+    keys: () => namesOf(state.coreAtHand.secrets),
     replaceKeys(keys, withheld) {
       state.replaceKeys(keys, withheld)
       macKeys.wipe()
     },
-    guard: (check) => state.guard(check),
+    get keeper() {
+      return state.keeper
+    },
+    setKeeper(keeper) {
+      state.keeper = keeper
+    },
     onDestroy: (wipe) => state.onDestroy(wipe),
-    canReadBack: () => canReadBack(state.core.secrets),
-    suiteFor: (suite) => state.core.policy.target(suite, undefined, limits).suite,
-    randomisedSuite: () => randomisedSuite(state.core.policy),
+    canReadBack: () => canReadBack(state.coreAtHand.secrets),
+    suiteFor: (suite) => state.policy.target(suite, undefined, limits).suite,
+    randomisedSuite: () => randomisedSuite(state.policy),
 
-    encrypt: (value, options) => state.core.encrypt(value, options),
+    encrypt: (value, options) => state.whenFresh(encrypt, value, options),
 
     decrypt(input, context, parts) {
-      const opening = state.core.open(
-        input,
-        { context, limits },
-        readValue,
-        withParts(legacy, parts),
-      )
+      const open = (core: Core, input: unknown, context: ContextParts) =>
+        core.open(input, { context, limits }, readValue, withParts(legacy, parts))
+      const opening = state.whenFresh(open, input, context)
       return andThen(opening, (result) => {
         const { value } = result
         if (result.kind === 'envelope') return { value, format: 'everseal', isTyped: true }
@@ -138,29 +150,36 @@ function doorWith(state: KeyringState, macKeys: MacKeys, readers: Settings['read
     },
 
     *checkKey(stored) {
-      const { core } = state
+      const core = yield* state.whenFresh(immediately, undefined, undefined)
       return provenanceOf(core, yield* checkKey(core, stored, limits))
     },
 
-    open(stored, call, suite, parts) {
-      const { core } = state
-      return andThen(core.open(stored, call, readPlaintext, withParts(legacy, parts)), (result) => {
-        const contents = contentsIn(result, call.limits)
-        if (result.kind === 'legacy') {
-          const { format, isKeyProven, isParsed } = result
-          return { kind: 'legacy', contents, format, isKeyProven, isParsed }
-        }
-        // Spelt out, as V8 is slow to add properties to a spread, and a migration does this twice a row.
-        const {
-          suite: id,
-          keyId,
-          key,
-          isAuthenticated,
-          isStale,
-        } = provenanceOf(core, result, suite)
-        return { kind: 'envelope', contents, suite: id, keyId, key, isAuthenticated, isStale }
-      })
-    },
+    open: (stored, call, suite, parts) =>
+      state.whenFresh(
+        (core, stored) => {
+          return andThen(
+            core.open(stored, call, readPlaintext, withParts(legacy, parts)),
+            (result) => {
+              const contents = contentsIn(result, call.limits)
+              if (result.kind === 'legacy') {
+                const { format, isKeyProven, isParsed } = result
+                return { kind: 'legacy', contents, format, isKeyProven, isParsed }
+              }
+              // Spelt out, as V8 is slow to add properties to a spread, and a migration does this twice a row.
+              const {
+                suite: id,
+                keyId,
+                key,
+                isAuthenticated,
+                isStale,
+              } = provenanceOf(core, result, suite)
+              return { kind: 'envelope', contents, suite: id, keyId, key, isAuthenticated, isStale }
+            },
+          )
+        },
+        stored,
+        undefined,
+      ),
 
     withValue: ({ envelope }, value) => contentsOf(value, envelope, limits),
     reseal: (contents, how) => reseal(state.core, contents, { suite: how.suite, limits }, how),
@@ -180,15 +199,10 @@ function doorWith(state: KeyringState, macKeys: MacKeys, readers: Settings['read
       return keys as [MacKey, ...MacKey[]]
     },
 
-    beginStream(options) {
-      const { core } = state
-      const call = readEncryptOptions(options, core.policy)
-      checkStreamable(call)
-      return startStream(core, call)
-    },
+    beginStream: (options) => state.whenFresh(beginStream, options, undefined),
 
     *openStream(head, call) {
-      const { core } = state
+      const core = yield* state.whenFresh(immediately, undefined, undefined)
       const space = allocate(Math.min(head.length, MAX_OVERHEAD))
       const envelope = core.admit(space, head.subarray(0, MAX_OVERHEAD), 'binary')
       const { suite, header, bodyStart } = envelope

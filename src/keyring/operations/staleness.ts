@@ -101,9 +101,9 @@ export function* needsUpgrade(core: Core, input: unknown, options: unknown): Tas
   if (writer === undefined) return false
   if (envelope.suite.secret !== writer.kind || isStale(core, envelope, writer, wish)) return true
 
-  // The header is the writer's. Without an id, though, it could be another secret's too.
+  // The header is the writer's. Without an id, or with one that two keys share, it could be another's too.
   const rivals = core.secrets.candidates(envelope).filter((one) => !isSameSecret(one, writer))
-  if (envelope.header.keyId !== undefined || rivals.length === 0) return false
+  if ((envelope.header.keyId !== undefined && writer.pair) || rivals.length === 0) return false
   try {
     return !isSameSecret((yield* core.finder.find(space, envelope, wish.limits)).author, writer)
   } catch (error) {

@@ -44,13 +44,17 @@ export function canOpen({ kind, pair }: HeldSecret, suite: Suite): boolean {
   return kind === suite.secret && pair?.isPrivate !== false
 }
 
-/** Reads a keyring's `keys`, and makes sure that no id stands for two secrets. */
+/**
+ * Reads a keyring's `keys`, and makes sure that no id stands for two secrets. Only a keyset, which
+ * alone has `withheld`, may give two keys one id: it was merged from histories that both had it.
+ */
 export function readSecrets(keys: unknown, limits: Limits, withheld?: Withheld): Secrets {
   const read = (secret: unknown, i: number): HeldSecret => readSecret(secret, `keys[${i}]`, limits)
   const given = new Secrets(Array.from(listOf(keys), read))
   const checked = given.all.map((secret) => {
     const twins = secret.id === undefined ? [] : given.withId(secret.id)
-    if (!twins.every((twin) => isSameSecret(twin, secret))) throw sharedId(secret)
+    const mayShare = withheld !== undefined && twins.every(({ kind }) => kind === 'key')
+    if (!mayShare && !twins.every((twin) => isSameSecret(twin, secret))) throw sharedId(secret)
     if (secret.pair === undefined || twins.length < 2) return secret
     const halves = twins.map(({ pair }) => pair as KeyPair)
     return { ...secret, pair: checkedAgainst(secret.pair, halves, () => sharedId(secret)) }
