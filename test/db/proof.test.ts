@@ -104,7 +104,7 @@ describe.each(DATABASES)('the proof on $name', ({ name, open, family, isServer }
       const { table, target, read } = await createTable(database, fresh(3))
       const db = await database.connect()
       const report = await scanWhile({ ...target, db }, async () => {
-        await db.query('BEGIN')
+        await db.query('START TRANSACTION READ WRITE')
         await db.query(`DELETE FROM ${table} WHERE id = 1`)
       })
       await db.query('ROLLBACK')
@@ -120,11 +120,14 @@ describe.each(DATABASES)('the proof on $name', ({ name, open, family, isServer }
     expect(await scanWhile({ ...target, db }, write).finally(() => db.end())).toMatchObject(PROVED)
   })
 
-  it.runIf(family === 'mysql').each(['MyISAM', 'Aria'])('is not given by %s', async (engine) => {
-    const { table, target } = await createTable(database, fresh(1))
-    await database.run(`ALTER TABLE ${table} ENGINE = ${engine}`)
-    expect(await census(target)).toMatchObject({ rows: 1, ...unproved('NO_SNAPSHOT') })
-  })
+  it.runIf(family === 'mysql').each(name === 'MySQL' ? ['MyISAM'] : ['MyISAM', 'Aria'])(
+    'is not given by %s',
+    async (engine) => {
+      const { table, target } = await createTable(database, fresh(1))
+      await database.run(`ALTER TABLE ${table} ENGINE = ${engine}`)
+      expect(await census(target)).toMatchObject({ rows: 1, ...unproved('NO_SNAPSHOT') })
+    },
+  )
 
   it.runIf(family === 'postgres')('is not given by a partition or a child', async () => {
     await database.runAll(

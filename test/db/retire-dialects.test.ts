@@ -108,7 +108,7 @@ it('cannot see what a prepared transaction has written', async () => {
   })
   await runAll('CREATE TABLE notes (v text)')
   await connection.exec(`BEGIN; INSERT INTO notes VALUES ('${stray()}'); PREPARE TRANSACTION 'p'`)
-  expect(unseenOf(await retire())).toEqual(['PREPARED_TRANSACTION'])
+  expect(unseenOf(await retire({ transactionTimeoutMs: 0 }))).toEqual(['PREPARED_TRANSACTION'])
 })
 
 describe.skipIf(!HAS_SERVERS)('a PostgreSQL server', () => {
@@ -285,6 +285,22 @@ describe('SQLite', () => {
     inFile.push('keyed.v', 'words.v', 'words_content.c0')
     expect(needsOf(await retire())).toEqual(once(...inFile))
     expect(needsOf(await retire({ db }))).toEqual(once(...inFile, 'beside.v', 'brief.v'))
+  })
+
+  it('finds an envelope that is kept as a list of bytes in JSONB', async () => {
+    const { run, retire } = await openShop(open)
+    const [binary, text] = [Buffer.from(stray(), 'base64url'), Buffer.from(stray())]
+    const lists = [
+      binary,
+      text,
+      new Uint8Array(binary),
+      [...new Int8Array(binary)],
+      { deep: [[...text]] },
+    ]
+    await run('CREATE TABLE notes (v blob)')
+    for (const list of lists)
+      await run('INSERT INTO notes VALUES (jsonb(?))', [JSON.stringify(list)])
+    expect(needsOf(await retire())).toEqual([`notes.v envelope ${lists.length}`])
   })
 
   it('searches a database that is kept in UTF-16', async () => {

@@ -5,7 +5,6 @@ import { inspect } from 'node:util'
 import Sqlite from 'better-sqlite3'
 import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest'
 import { sqlStore } from '../../src/keys/index.js'
-import { KeysetTable } from '../../src/keys/stores/sql-table.js'
 import { DATABASES } from '../support/databases.js'
 import { folderWith } from '../support/folder.js'
 import { keepsTheContract, request } from './store-contract.js'
@@ -85,7 +84,14 @@ describe.each(DATABASES)('$name', ({ name, family, isServer, open }) => {
       await fails(loose.swap('x', 'far too long', request({ tenant: 'a' })), /too long|not keep/)
     expect(await loose.read(request({ tenant: 'a' }))).toBe('x')
     if (family === 'mysql')
-      await fails((await madeAs(`${columns} ENGINE = Aria`)).read(request()), /InnoDB/)
+      await fails(
+        (
+          await madeAs(
+            '(name varchar(9), tenant varchar(9), document text, PRIMARY KEY (name, tenant)) ENGINE = MyISAM',
+          )
+        ).read(request()),
+        /InnoDB/,
+      )
   })
 
   it.skipIf(isServer)("waits for the application's transaction, and stays out of it", async () => {
@@ -155,18 +161,6 @@ it('does not take a SQLite file that is missing, or none at all, for an empty on
     sqlStore(new Sqlite(), { table: 'other.keys' }).read(request()),
     /not attached|unknown database/,
   )
-})
-
-it('does not take a replica that lags for an empty store', async () => {
-  const layout = { keys: [{ name: 'name' }, { name: 'tenant' }], limitation: 'replica' }
-  const dialect = {
-    family: 'postgres',
-    parameter: String,
-    query: async () => [],
-    describe: async () => layout,
-  }
-  const table = new KeysetTable(dialect, { table: 'keysets' }, true)
-  await expect(table.read(request())).rejects.toThrow(/Use the primary/)
 })
 
 it("has SQLite wait for the disk, and puts the application's setting back", async () => {

@@ -73,6 +73,30 @@ describe.each(DATABASES)('$name', { timeout: 60_000 }, ({ open }) => {
     expect(unseenOf(await retire({ retire: await keyset.add() }))).toEqual(['EMPTY_TABLE'])
   })
 
+  it('tells apart two tenants whose keys have the same id', async () => {
+    const { run, db, source, insert } = await openShop()
+    const tenants = createTenants(source)
+    for (const [id, tenant] of ['acme', 'other'].entries())
+      await insert(
+        id,
+        tenant,
+        (await tenants.create(tenant, { keys: generateKey({ id: 'same' }) })).keyring,
+      )
+    const [own, others] = await run('SELECT ssn FROM users ORDER BY id')
+    const keyset = closing(await tenants.keyset('acme'))
+    await keyset.promote(await keyset.add(), { force: true })
+    const job = { db, columns: declare(keyset.keyring), where: { tenant_id: 'acme' } }
+    const retire = async () => (await scan({ ...job, retire: 'same' })).retire
+    await migrate(job)
+
+    await run('UPDATE users SET note = ? WHERE id = 1', [others.ssn])
+    expect(needsOf(await retire())).toEqual([])
+    await run('UPDATE users SET note = ? WHERE id = 1', [own.ssn])
+    expect(needsOf(await retire())).toEqual(['users.note envelope 1'])
+    await run('UPDATE users SET note = NULL, ssn = ? WHERE id = 1', [own.ssn])
+    expect(unseenOf(await retire())).toEqual(['PART_OF_TABLE'])
+  })
+
   it("takes no row for another's if the keyring could open any key id", async () => {
     const { db, insert } = await openShop()
     const keys = ['new', 'old'].map((id) => generateKey({ id }))

@@ -133,6 +133,9 @@ export const BLIND_SPOT = Symbol.for('everseal.blind-spot.1')
 /** Why a column may have rows that the field reads and its tokens do not find. */
 export type BlindSpot = 'readers' | 'resolver' | undefined
 
+/** Holds the keeper of a field's keyring, for an adapter to wait for. */
+export const KEEPER = Symbol.for('everseal.keeper.1')
+
 type Operation = (input: unknown, rowKey: RowKey | undefined) => Task<unknown>
 
 /** A field's methods. For a document, `seal` and `open` go through its leaves. */
@@ -164,6 +167,7 @@ export function fieldOf(
       : undefined
   return {
     [BLIND_SPOT]: blindSpot,
+    [KEEPER]: () => door.keeper,
     label,
     output,
     bindRow,

@@ -1,10 +1,11 @@
 // scan: counts what the columns hold, and proves a key unused.
-import { readCallback, readOptions } from '../../arguments.js'
-import type { Keyring } from '../../keyring/door.js'
+import { readCallback, readOptions, readSignal } from '../../arguments.js'
+import type { Door, Keyring } from '../../keyring/door.js'
 import { OTHER_ROWS, OtherRows } from '../retire/other-rows.js'
 import { RETIRE_CAVEATS, type RetireReport } from '../retire/report.js'
 import { Retirement } from '../retire/retirement.js'
-import { withStore } from '../store/store.js'
+import { RetiringKey } from '../retire/retiring-key.js'
+import { type Store, withStore } from '../store/store.js'
 import type { BindingOptions } from './binding.js'
 import { type Caveat, INDEX_NOT_NAMED, listCaveats, noMatch } from './caveats.js'
 import { Census, type ScanGroup, type TokenGroup } from './census.js'
@@ -20,8 +21,9 @@ import {
   isDeclaredCall,
   type WhereOptions,
 } from './options.js'
-import { type NoProof, noProof, readForProof } from './proof.js'
+import { type NoProof, noProof, type ProofOptions, readForProof } from './proof.js'
 import { type ColumnPlace, openTargets } from './target.js'
+import { readOutwait, TRANSACTION_OPTIONS, type TransactionOptions } from './transactions.js'
 import { readWalks, WALK_OPTIONS, type WalkOptions } from './walk.js'
 
 /**
@@ -33,6 +35,7 @@ export interface ScanOptions
     Partial<BindingOptions>,
     WalkOptions,
     WhereOptions,
+    TransactionOptions,
     FailureOptions {
   /** The keyring to read the values with. */
   keyring: Keyring
@@ -45,6 +48,7 @@ export interface ScanColumnsOptions
   extends DeclaredOptions,
     WalkOptions,
     WhereOptions,
+    TransactionOptions,
     FailureOptions {
   /**
    * A key that you want to destroy, by its id or as `keys[N]`. The whole database is then searched
@@ -106,7 +110,11 @@ export interface ScanColumnsReport extends Verdict {
   retire?: RetireReport
 }
 
-const COMMON = [...WALK_OPTIONS, 'where', 'onFailure']
+const COMMON = [...WALK_OPTIONS, ...TRANSACTION_OPTIONS, 'where', 'onFailure']
+/** An option of the commands that take a key away, which have waited for every process themselves. */
+export const OF_ROTATION = Symbol('of rotation')
+type OfRotation = { readonly [OF_ROTATION]?: Pick<ProofOptions, 'holdsKeyset'> }
+
 const FOR_ONE = [...COLUMN_OPTIONS, 'keyring', 'context', 'bindRow', 'index']
 
 const TAGS_UNCHECKED: Caveat = {
@@ -200,21 +208,36 @@ function unfiltered(tables: readonly TableJob[], given: Given): readonly TableJo
   return whole.length === tables.length ? whole : []
 }
 
+/** A proof shows one moment, and so is worth nothing while a process may still write with the key. */
+async function doubtOfWriters(door: Door): Promise<NoProof | undefined> {
+  const doubt = (more: string): NoProof => noProof('OTHERS_MAY_WRITE', more)
+  return door.keeper?.othersMayWriteUntil().then(
+    (until) => until && doubt(`Scan again after ${until.toISOString()}.`),
+    (error: Error) => doubt(`The keyset could not be refreshed. ${error.message}`),
+  )
+}
+
 async function scanJob(
   { door, tables, isFiltered }: Job,
   given: Given,
 ): Promise<ScanColumnsReport> {
+  const rotation = (given as OfRotation)[OF_ROTATION]
+  const ofWriters = given.retire === undefined || rotation ? undefined : await doubtOfWriters(door)
   const keys = door.keys()
+  const outwait = readOutwait(given, given.retire !== undefined)
+  const hasOldKeys = keys.length > 1
   const walksOver = readWalks(given)
   const onFailure = readCallback(given.onFailure as FailureOptions['onFailure'], 'onFailure')
+  const wholeTables = given.retire === undefined ? [] : unfiltered(tables, given)
   const retirement =
-    given.retire === undefined ? undefined : new Retirement(door, given.retire, given)
-  const wholeTables = retirement ? unfiltered(tables, given) : []
+    given.retire === undefined
+      ? undefined
+      : new Retirement(new RetiringKey(door, given.retire, wholeTables.length > 0), given)
   const others = retirement && wholeTables.length > 0 ? new OtherRows(door, retirement) : undefined
   const columns: ColumnScan[] = []
   const ofTables: (Caveat | false)[] = []
 
-  let doubt = await withStore(given.db, 'read', async (store) => {
+  async function scanIn(store: Store): Promise<NoProof | undefined> {
     const walks = await walksOver([
       ...(await openTargets(store, tables)),
       ...(await openTargets(store, wholeTables)),
@@ -226,7 +249,7 @@ async function scanJob(
         for await (const { rows } of walk.batches(target.table)) {
           for (const census of censuses) await census.add(rows)
           for (const column of target.columns) await retirement?.searchDeclared(column, rows)
-          others?.seeInside(target, rows)
+          await others?.seeInside(target, rows)
         }
         columns.push(...censuses.map(toColumnScan))
         const seen = censuses[0]?.counts.rows ?? 0
@@ -238,11 +261,23 @@ async function scanJob(
     const isWhole = (!isFiltered || !!others) && walks.every(([, walk]) => walk.isWhole)
     if (others && isWhole)
       readers.push(...walks.slice(tables.length).map((whole) => others.readerOf(...whole)))
-    return readForProof(store, readers, isWhole, retirement?.searchRest.bind(retirement))
-  })
+    return readForProof(store, readers, {
+      isWhole,
+      outwait: hasOldKeys ? outwait : undefined,
+      holdsKeyset: rotation?.holdsKeyset === true,
+      searchRest: retirement?.searchRest.bind(retirement),
+    })
+  }
 
+  // In SQLite, only a connection that may write can wait for a writer.
+  let doubt = await withStore(
+    given.db,
+    hasOldKeys ? 'write' : 'read',
+    scanIn,
+    readSignal(given.signal),
+  )
   const unreadable = columns.reduce((sum, column) => sum + column.unreadable, 0)
-  doubt ??= others?.doubt
+  doubt ??= others?.doubt ?? ofWriters
   if (unreadable > 0) doubt ??= noProof('UNREADABLE_ROWS')
   if (door.keys() !== keys) doubt ??= noProof('KEYS_CHANGED')
   const used = new Set(

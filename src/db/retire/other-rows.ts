@@ -1,7 +1,8 @@
 // Lets a scan of one tenant's rows prove a key unused, by checking that its filter left out only
-// values of other keyrings. Those cannot be decrypted, but each names its key.
+// values of other keyrings. Those cannot be decrypted, but each names its key, and
+// its key check tells two keys with one id apart.
 import { Buffer } from 'node:buffer'
-import { inspect } from '../../envelope/index.js'
+import { inspect, type Stored } from '../../envelope/index.js'
 import type { Door } from '../../keyring/door.js'
 import type { Caveat } from '../migration/caveats.js'
 import { type NoProof, noProof, type TableReader } from '../migration/proof.js'
@@ -18,6 +19,7 @@ export const OTHER_ROWS: Caveat = {
 }
 
 export class OtherRows {
+  readonly #door: Door
   readonly #retirement: Retirement
   readonly #ownIds: ReadonlySet<string | undefined>
   /** As `resolveKey` may, and a key without an id. */
@@ -27,6 +29,7 @@ export class OtherRows {
   #hasRowsInside = false
 
   constructor(door: Door, retirement: Retirement) {
+    this.#door = door
     this.#retirement = retirement
     this.#ownIds = new Set(door.keys().map(({ keyId }) => keyId))
     this.#opensOtherIds = door.hasResolver || this.#ownIds.has(undefined)
@@ -42,10 +45,10 @@ export class OtherRows {
     }
   }
 
-  seeInside({ columns }: Target, rows: readonly Row[]): void {
+  async seeInside({ columns }: Target, rows: readonly Row[]): Promise<void> {
     this.#hasRowsInside ||= rows.length > 0
     for (const column of columns)
-      this.#own.inside += rows.filter((row) => this.#mayBeOwn(column, row)).length
+      for (const row of rows) if (await this.#mayBeOwn(column, row)) this.#own.inside++
   }
 
   /** `target` has no filter. */
@@ -63,20 +66,29 @@ export class OtherRows {
 
   async #see(column: ColumnTarget, row: Row): Promise<void> {
     const cell = row.cells[column.position]
-    if (this.#mayBeOwn(column, row)) this.#own.whole++
+    if (await this.#mayBeOwn(column, row)) this.#own.whole++
     else if (cell !== null)
       await this.#retirement.holdingsIn(column).add([Buffer.from(cell as string | Uint8Array)])
   }
 
-  #mayBeOwn(column: ColumnTarget, row: Row): boolean {
+  async #mayBeOwn(column: ColumnTarget, row: Row): Promise<boolean> {
     try {
-      return piecesOf(column, row).some(({ stored }) => {
+      for (const { stored } of piecesOf(column, row)) {
         const { keyId } = inspect(stored)
-        return keyId === undefined || this.#ownIds.has(keyId) || this.#opensOtherIds
-      })
+        if (keyId === undefined || this.#opensOtherIds) return true
+        if (this.#ownIds.has(keyId) && !(await this.#isUnderAnotherKey(stored))) return true
+      }
+      return false
     } catch {
       // It is no envelope, so one of the keyring's readers may take it.
       return true
     }
+  }
+
+  #isUnderAnotherKey(stored: Stored): Promise<boolean> {
+    return this.#door.run(this.#door.checkKey(stored)).then(
+      () => false,
+      (error) => error?.code === 'WRONG_KEY',
+    )
   }
 }

@@ -37,7 +37,6 @@ export interface Unseen {
     | 'FOREIGN_TABLE'
     | 'UNPOPULATED'
     | 'TEMPORARY_TABLE'
-    | 'PREPARED_TRANSACTION'
     | 'TABLE_CHANGED'
     | 'READ_FAILED'
   /** The schema that it concerns, if any. */
@@ -85,11 +84,6 @@ const BY_OBSTACLE: Record<Obstacle, readonly [code: Unseen['code'], predicate: s
   'no snapshots': [
     'NO_SNAPSHOT',
     'has an engine that cannot show all rows as of one moment. Convert it to InnoDB.',
-  ],
-  replica: ['REPLICA', 'is read-only or a replica, and may lag behind. Scan the primary.'],
-  'prepared transaction': [
-    'PREPARED_TRANSACTION',
-    'has a prepared transaction, whose rows cannot be seen. Commit it or roll it back.',
   ],
   redefined: ['TABLE_CHANGED', 'was created, altered or dropped during the scan. Scan again.'],
   miscounted: ['COUNT_DIFFERS', 'gave another number of rows than count(*) did.'],

@@ -1,6 +1,5 @@
 // The part of a scan that looks for one key beyond the declared values, and gives the verdict on it.
 import { setTimeout as sleep } from 'node:timers/promises'
-import type { Door } from '../../keyring/door.js'
 import { type NoProof, noProof } from '../migration/proof.js'
 import type { ColumnScan } from '../migration/scan.js'
 import type { ColumnTarget } from '../migration/target.js'
@@ -11,7 +10,7 @@ import type { Relation } from '../store/search/searcher.js'
 import { collectInsides, declaredNeeds } from './declared.js'
 import { type ColumnName, Holdings } from './holdings.js'
 import { keyWrites, type RetireReport, type Unseen, unknownKey, unseenOf } from './report.js'
-import { RetiringKey } from './retiring-key.js'
+import type { RetiringKey } from './retiring-key.js'
 
 const nameOf = ({ schema, table, column }: ColumnName): string =>
   JSON.stringify([schema, table, column])
@@ -26,8 +25,8 @@ export class Retirement {
   #hasUnreadable = false
 
   /** `options` have been checked by the scan's own walk. */
-  constructor(door: Door, keyName: unknown, options: WalkOptions) {
-    this.key = new RetiringKey(door, keyName)
+  constructor(key: RetiringKey, options: WalkOptions) {
+    this.key = key
     this.#options = options
   }
 

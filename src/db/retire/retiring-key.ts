@@ -44,10 +44,12 @@ export class RetiringKey {
   /** Where it stands in the keyring, which may be nowhere. */
   readonly #entries: readonly KeyName[]
   readonly #isSymmetric: boolean
+  readonly #isAmongOthers: boolean
   /** A failed check is not cached by the keyring, and may have cost a slow KDF. */
   readonly #verdicts = new Map<string, Verdict>()
 
-  constructor(door: Door, given: unknown) {
+  /** With `isAmongOthers`, other keyrings write to the database too, and one may use the same id. */
+  constructor(door: Door, given: unknown, isAmongOthers: boolean) {
     const position = typeof given === 'string' ? BY_POSITION.exec(given)?.[1] : undefined
     if (position === undefined && !isKeyId(given)) {
       throw invalidArgument(
@@ -59,6 +61,7 @@ export class RetiringKey {
     const macKeys = macKeysOf(door)
     this.name = given as string
     this.#door = door
+    this.#isAmongOthers = isAmongOthers
     this.#entries = named ? withTwins(door, named, macKeys) : []
     this.#isSymmetric = macKeys.some(({ keyIndex }) => this.isAt(keyIndex))
   }
@@ -78,7 +81,10 @@ export class RetiringKey {
   /** It answers at once unless there is a key check to make. */
   isNeededBy(trace: Trace): Verdict | Promise<Verdict> {
     const { keyId } = trace
-    if (this.hasId(keyId)) return 'yes'
+    if (this.hasId(keyId)) {
+      const canTell = this.#isAmongOthers && this.#isSymmetric && trace.kind === 'envelope'
+      return canTell && trace.header !== undefined ? this.#verdictOn(trace, trace.header) : 'yes'
+    }
     const takesOtherIds = this.#entries.some((entry) => entry.keyId === undefined)
     if (!this.isKnown || (keyId !== undefined && !takesOtherIds)) return 'no'
     // A signature cannot be checked without the data that it signs.
@@ -86,8 +92,11 @@ export class RetiringKey {
       return keyId !== undefined && this.#door.keys().some((key) => key.keyId === keyId)
         ? 'no'
         : 'maybe'
-    if (trace.header === undefined) return 'no'
-    return this.#verdicts.get(trace.header) ?? this.#check(trace, trace.header)
+    return trace.header === undefined ? 'no' : this.#verdictOn(trace, trace.header)
+  }
+
+  #verdictOn(sighting: Sighting, header: string): Verdict | Promise<Verdict> {
+    return this.#verdicts.get(header) ?? this.#check(sighting, header)
   }
 
   async #check({ suite }: Sighting, header: string): Promise<Verdict> {

@@ -24,6 +24,11 @@ const BASE64_RUN = /(?<![\w+/-])[\w+/-]{40}[\w+/-]*/g
 const HEX_RUN = /[\da-f]{60}[\da-f]*/gi
 const SHORTEST_TRACE = 30
 const BYTE_LIST = /(?:,\s*(?:"\d+":\s*)?-?\d{1,3}){16}/
+/** In SQLite's JSONB, a byte for its length and type comes before each number, and each index in an object. */
+const JSONB_BYTE =
+  // biome-ignore lint/suspicious/noControlCharactersInRegex: the format is binary
+  /(?:[\x17\x1a]\d|['*]\d\d|[7:]\d{3}|[GJ]\d{4}|[WZ]\d{5}|[gj]\d{6})?(\x13\d|#[-\d]\d|3[-\d]\d\d|C-\d{3})/g
+const JSONB_BYTE_LIST = new RegExp(`(?:${JSONB_BYTE.source}){16}`)
 const SOFT_BREAK = /=\r?\n/g
 
 const CONTROLS: Record<string, string> = { b: '\b', f: '\f', n: '\n', r: '\r', t: '\t', v: '\v' }
@@ -80,6 +85,11 @@ const BYTE_SPELLINGS: readonly ((text: string) => string | undefined)[] = [
   (text) =>
     BYTE_LIST.test(text)
       ? text.replace(/(?:"\d+":\s*)?(-?\d+),?\s*/g, (_, code) => byteOf(code, 10))
+      : undefined,
+  // The same in JSONB.
+  (text) =>
+    JSONB_BYTE_LIST.test(text)
+      ? text.replace(JSONB_BYTE, (_, code) => byteOf(code.slice(1), 10))
       : undefined,
 ]
 

@@ -7,7 +7,7 @@ import { damaged } from '../document.js'
 import { serviceError } from '../service.js'
 
 /** The longest keyset, in UTF-16 and with room for CRLF. */
-const MAX_BYTES = 2 ** 24
+export const MAX_FILE_BYTES = 2 ** 24
 
 export function ignoring(...codes: string[]): (error: NodeJS.ErrnoException) => undefined {
   return (error) => {
@@ -50,7 +50,7 @@ export async function readKeysetFile(file: string): Promise<string | undefined> 
     const stats = await handle.stat()
     if (!stats.isFile())
       throw serviceError(`${file} is not a regular file. Only tenants are kept in a folder.`, false)
-    if (stats.size > MAX_BYTES)
+    if (stats.size > MAX_FILE_BYTES)
       throw new EversealError('LIMIT_EXCEEDED', `${file} is too large to be a keyset.`)
     return decode(await handle.readFile())
   } finally {

@@ -4,10 +4,16 @@ import type { Layout } from '../../db/store/layout.js'
 import type { TableName } from '../../db/store/rows.js'
 import { EversealError, invalidArgument } from '../../errors.js'
 import type { Scope } from '../document.js'
-import { SPELLINGS, type Spelling } from './sql-spelling.js'
+import { serviceError } from '../service.js'
+import { creationOf, SPELLINGS, type Spelling, sourceOf } from './sql-spelling.js'
 import type { StoreRequest } from './store.js'
 
 const LOCK_WAIT_MS = 1000
+
+const NOW: Partial<Record<Dialect['family'], string>> = {
+  postgres: 'SELECT (1000 * extract(epoch FROM clock_timestamp()))::text',
+  mysql: 'SELECT 1000 * UNIX_TIMESTAMP(NOW(3)) LIMIT 1',
+}
 
 const unusable = (problem: string): EversealError => new EversealError('DATABASE_ERROR', problem)
 
@@ -27,15 +33,18 @@ export class KeysetTable {
     this.#dialect = dialect
     this.#spelling = SPELLINGS[dialect.family]
     this.#name = name
-    this.#source = [name.schema ?? [], name.table]
-      .flat()
-      .map((part) => this.#spelling.quote(part))
-      .join('.')
+    this.#source = sourceOf(this.#spelling, name)
     this.#isFromUrl = isFromUrl
   }
 
-  /** Where the keyset is found, this is one statement. */
   async read(scope: Scope): Promise<string | undefined> {
+    // What a standby holds may be of any age, and would pass for a successful refresh.
+    if ((await this.#dialect.searcher.replication()) === 'standby') {
+      throw serviceError(
+        "The keyset's server is read-only or a replica, and may lag behind. Give sqlStore the primary.",
+        true,
+      )
+    }
     const rows = await this.#query(this.#select(scope)).catch((error) => {
       if (!this.#spelling.isMissingTable(error)) throw error
       return []
@@ -43,6 +52,12 @@ export class KeysetTable {
     const text = this.#documentIn(rows, scope)
     if (text === undefined) await this.#inspect()
     return text
+  }
+
+  /** The server's time. An embedded database has no clock but ours. */
+  async now(): Promise<number> {
+    const sql = NOW[this.#dialect.family]
+    return sql ? Math.floor(Number((await this.#query(plainly(sql)))[0]?.[0])) : Date.now()
   }
 
   async swap(expected: string | undefined, next: string, request: StoreRequest): Promise<boolean> {
@@ -121,7 +136,7 @@ export class KeysetTable {
   }
 
   async #create(): Promise<void> {
-    const create = `CREATE TABLE IF NOT EXISTS ${this.#source} ${this.#spelling.definition}`
+    const create = creationOf(this.#spelling, this.#name)
     await this.#query(plainly(create)).catch(async (error) => {
       // In PostgreSQL, the slower of two who make it at once fails.
       if (!(await this.#inspect())) throw error
@@ -132,8 +147,6 @@ export class KeysetTable {
 function checkLayout({ keys, limitation }: Layout): void {
   if (String(keys.map(({ name }) => name).sort()) !== 'name,tenant')
     throw unusable('The table needs the primary key (name, tenant).')
-  if (limitation === 'replica')
-    throw unusable('The server is read-only or a replica, and may lag behind. Use the primary.')
   if (limitation === 'no snapshots')
     throw unusable("The table's engine has no transactions. Convert it to InnoDB.")
 }

@@ -3,6 +3,7 @@ import { readOptions } from '../../arguments.js'
 import type { Database } from '../../db/store/connect.js'
 import type { TableName } from '../../db/store/rows.js'
 import { invalidArgument } from '../../errors.js'
+import { CLOCK, type Clock } from '../clock.js'
 import type { KeysetTable } from './sql-table.js'
 import { IN_DATABASE, type InDatabase, type KeysetStore, type StoreRequest } from './store.js'
 
@@ -62,5 +63,6 @@ export function sqlStore(
     currentUrl: () => current().then((given) => (typeof given === 'string' ? given : undefined)),
     sameTableIn: (url) => sqlStore(url, options),
   }
-  return Object.defineProperty(store, IN_DATABASE, { value })
+  const clock: Clock = (request) => use('read', request, (keysets) => keysets.now())
+  return Object.defineProperties(store, { [IN_DATABASE]: { value }, [CLOCK]: { value: clock } })
 }

@@ -5,6 +5,7 @@ import type { Readable } from 'node:stream'
 import type { Dialect } from '../dialect.js'
 import { cellAsHex, textFromHex } from '../layout.js'
 import { backticked, bindText, selectText } from '../mysql/values.js'
+import { mysqlServer } from './mysql-server.js'
 import {
   BATCH_BYTES,
   BATCH_ROWS,
@@ -38,8 +39,6 @@ const catalogue = (view: string, fields: string[]): string =>
 
 const TABLES = catalogue('TABLES', ['TABLE_NAME', 'TABLE_TYPE', 'ENGINE', 'CREATE_TIME'])
 const COLUMNS = catalogue('COLUMNS', ['TABLE_NAME', 'COLUMN_NAME', 'DATA_TYPE'])
-const REPLICATION = `SHOW GLOBAL STATUS
-  WHERE Variable_name IN ('Slave_running', 'Slaves_running') AND Value NOT IN ('OFF', '0')`
 
 export function mysqlSearcher(query: Dialect['query'], connection: MysqlStreams): Searcher {
   const select = (sql: string): Promise<unknown[][]> => query({ sql, parameters: [] })
@@ -49,12 +48,12 @@ export function mysqlSearcher(query: Dialect['query'], connection: MysqlStreams)
     return rows.map((row) => row.map((hex) => textFromHex(hex) ?? ''))
   }
 
-  async function* stream(sql: string): AsyncGenerator<Cells> {
+  async function* stream(sql: string, rowsAsArray = true): AsyncGenerator<Cells> {
     const typeCast = (field: { buffer(): Uint8Array | null }): unknown => field.buffer()
     const options = {
       sql,
       typeCast,
-      rowsAsArray: true,
+      rowsAsArray,
       nestTables: false,
       namedPlaceholders: false,
     }
@@ -129,12 +128,8 @@ export function mysqlSearcher(query: Dialect['query'], connection: MysqlStreams)
   }
 
   async function list(schemas: readonly string[]): Promise<Listing> {
-    const [[own = '', readOnly] = []] = await read(
-      `SELECT ${selectText("IFNULL(DATABASE(), '')")}, ${selectText('@@read_only')} LIMIT 1`,
-    )
-    const isReplica =
-      !['0', 'OFF'].includes(`${readOnly}`) || (await select(REPLICATION)).length > 0
-    const gaps: Gap[] = isReplica ? [{ obstacle: 'replica' }] : []
+    const [[own = ''] = []] = await read(`SELECT ${selectText("IFNULL(DATABASE(), '')")} LIMIT 1`)
+    const gaps: Gap[] = []
     const relations: Relation[][] = []
     for (const schema of new Set([own, ...schemas].filter(Boolean))) {
       if (!(await mayReadAllOf(schema))) gaps.push({ obstacle: 'hidden tables', schema })
@@ -143,5 +138,11 @@ export function mysqlSearcher(query: Dialect['query'], connection: MysqlStreams)
     return { relations: relations.flat(), gaps }
   }
 
-  return { list }
+  async function show(sql: string): Promise<object[]> {
+    const rows: object[] = []
+    for await (const row of stream(sql, false)) rows.push(row)
+    return rows
+  }
+
+  return { list, ...mysqlServer(query, show) }
 }

@@ -6,11 +6,13 @@ import { failInDatabase } from '../errors.js'
 import {
   BATCH_BYTES,
   type Content,
-  type Gap,
   type Listing,
   type Obstacle,
+  type OpenTransactions,
   type Relation,
+  type Replication,
   type Searcher,
+  whileOpen,
 } from './searcher.js'
 
 type Select = (sql: string) => Promise<unknown[][]>
@@ -32,8 +34,6 @@ interface Listed {
 
 interface Server {
   readonly database: string
-  readonly isReplica: boolean
-  readonly hasPrepared: boolean
   readonly hasLargeObjects: boolean
 }
 
@@ -77,9 +77,23 @@ const RELATIONS = `
   ORDER BY nspname, relname`
 
 const SERVER = `
-  SELECT current_database() AS database, pg_is_in_recovery() AS "isReplica",
-    EXISTS (SELECT FROM pg_catalog.pg_prepared_xacts WHERE database = current_database()) AS "hasPrepared",
+  SELECT current_database() AS database,
     EXISTS (SELECT FROM pg_catalog.pg_largeobject_metadata) AS "hasLargeObjects"`
+
+// Every transaction locks its own id, even before it writes, and any role may see that. Autovacuum has no user.
+const OPEN = `
+  SELECT virtualxid, concat('session ', pid, ' of ', usename) AS name
+  FROM pg_catalog.pg_locks JOIN pg_catalog.pg_stat_activity USING (pid)
+  WHERE virtualxid = virtualtransaction AND datname = current_database()
+    AND usesysid IS NOT NULL AND pid <> pg_backend_pid() ORDER BY pid`
+
+const PREPARED = `
+  SELECT transaction::text, concat('the prepared transaction ', transaction, ' of ', owner) AS name
+  FROM pg_catalog.pg_prepared_xacts WHERE database = current_database() ORDER BY prepared`
+
+const REPLICATION = `
+  SELECT CASE WHEN pg_is_in_recovery() THEN 'standby'
+    WHEN EXISTS (SELECT FROM pg_catalog.pg_subscription_rel) THEN 'has a source' ELSE 'none' END`
 
 // Bytes inside an array or a composite are spelt as this says. It lasts to the transaction's end.
 const BYTES_AS_HEX = "(SELECT set_config('bytea_output', 'hex', true)) IS NOT NULL"
@@ -217,11 +231,17 @@ export function postgresSearcher(query: Dialect['query'], isShared: boolean): Se
       toRelation(select, database, one),
     )
     if (server.hasLargeObjects) relations.push(largeObjects(select, database))
-    const gaps: Gap[] = []
-    if (server.isReplica) gaps.push({ obstacle: 'replica' })
-    if (server.hasPrepared) gaps.push({ obstacle: 'prepared transaction' })
-    return { relations, gaps }
+    return { relations, gaps: [] }
   }
+
+  /** In this order, since one that is open may end by being prepared. */
+  async function* openTransactions(): AsyncGenerator<OpenTransactions> {
+    yield* whileOpen(() => select(OPEN))
+    yield* whileOpen(() => select(PREPARED), true)
+  }
+
+  const replication = async (): Promise<Replication> =>
+    (await select(REPLICATION))[0]?.[0] as Replication
 
   /** Rolling back also lets go of the table's locks, of which the server has room for only so many. */
   async function isolate<T>(work: () => Promise<T>): Promise<T> {
@@ -234,5 +254,5 @@ export function postgresSearcher(query: Dialect['query'], isShared: boolean): Se
     })
   }
 
-  return { list, isolate }
+  return { list, isolate, openTransactions, replication }
 }

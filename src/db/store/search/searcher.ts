@@ -1,5 +1,6 @@
 // Reading everything that a database stores, whatever its tables' keys and types.
 import type { Layout } from '../layout.js'
+import type { Place } from '../rows.js'
 
 /** A cell's bytes, or its text in the database's encoding. A large one may come in pieces. */
 export type Content = Uint8Array | AsyncIterable<Uint8Array> | null
@@ -13,8 +14,6 @@ export type Obstacle =
   | 'unpopulated'
   | 'temporary'
   | 'no snapshots'
-  | 'replica'
-  | 'prepared transaction'
   | 'redefined'
   | 'miscounted'
   | 'failed'
@@ -48,11 +47,42 @@ export interface Listing {
   readonly gaps: readonly Gap[]
 }
 
+export interface OpenTransactions {
+  /** Each in words, without its statements. */
+  readonly names: string[]
+  /** Whether they may be waiting for the second phase of a commit, which outlasts any session. */
+  readonly isPrepared: boolean
+}
+
+/**
+ * Whether the server takes rows from another. A `standby` is read-only, or is following one now.
+ * One that `has a source` may have stopped following it, or may follow it in some tables only.
+ */
+export type Replication = 'none' | 'standby' | 'has a source' | 'unknown'
+
 export interface Searcher {
+  /**
+   * Ends when every transaction has ended that was open at its start, and could have written to
+   * these tables. Until then it gives those that are left. It throws if it cannot tell.
+   */
+  openTransactions(tables: readonly Place[]): AsyncGenerator<OpenTransactions>
+  replication(): Promise<Replication>
   /** `schemas` are in use. They matter where a schema is a database, and the others are not ours. */
   list(schemas: readonly string[]): Promise<Listing>
   /** Runs the reading of one relation, so that its failure does not end the snapshot. */
   isolate?<T>(read: () => Promise<T>): Promise<T>
+}
+
+/** `list` gives an id and a name for each transaction. Those that begin later are not waited for. */
+export async function* whileOpen(
+  list: () => Promise<unknown[][]>,
+  isPrepared = false,
+): AsyncGenerator<OpenTransactions> {
+  for (let open = await list(); open.length > 0; ) {
+    yield { names: open.map(([, name]) => String(name)), isPrepared }
+    const ids = new Set((await list()).map(([id]) => id))
+    open = open.filter(([id]) => ids.has(id))
+  }
 }
 
 export const BATCH_ROWS = 1000

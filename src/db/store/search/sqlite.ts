@@ -1,10 +1,12 @@
 // Every table of a SQLite connection. Any column can hold anything, whatever type it declares.
-import { type Dialect, quoted } from '../dialect.js'
+import { type Dialect, LOCK_POLL_MS, quoted } from '../dialect.js'
+import type { Place } from '../rows.js'
 import {
   BATCH_BYTES,
   BATCH_ROWS,
   failure,
   type Listing,
+  type OpenTransactions,
   type Relation,
   type Searcher,
   sizeOf,
@@ -26,6 +28,9 @@ const COLUMNS = 'SELECT name FROM pragma_table_xinfo(?, ?) WHERE hidden <> 1'
 const PRIMARY_KEY = `SELECT part.name, part.coll
   FROM pragma_index_list(?, ?) AS list, pragma_index_xinfo(list.name, ?) AS part
   WHERE list.origin = 'pk' AND part.key ORDER BY part.seqno`
+
+const ANY_TABLE = `SELECT name FROM pragma_table_list
+  WHERE schema = ? AND type = 'table' AND name NOT GLOB 'sqlite_*' LIMIT 1`
 
 const ROWID_NAMES = ['rowid', '_rowid_', 'oid']
 
@@ -99,5 +104,19 @@ export function sqliteSearcher(query: Dialect['query'], prepare: Prepare): Searc
     return { relations, gaps: [] }
   }
 
-  return { list }
+  /** One transaction writes at a time, and a statement that could write must wait for it. */
+  async function* openTransactions(tables: readonly Place[]): AsyncGenerator<OpenTransactions> {
+    for (const schema of new Set(tables.map((place) => place.schema))) {
+      const [[table = ''] = []] = await read(ANY_TABLE, schema)
+      const sql = `DELETE FROM ${quoted(schema)}.${quoted(table)} WHERE 0`
+      const isLocked = (error: { code?: string }): boolean => {
+        if (/^(SQLITE_BUSY|IN_TRANSACTION)/.test(error?.code ?? '')) return true
+        throw error
+      }
+      while (await query({ sql, parameters: [] }, LOCK_POLL_MS).then(() => false, isLocked))
+        yield { names: [`the one that is writing to ${schema}`], isPrepared: false }
+    }
+  }
+
+  return { list, openTransactions, replication: async () => 'none' }
 }
