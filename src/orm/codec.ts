@@ -1,10 +1,12 @@
 // What the adapters share: the checks on a field, and its values in the form that drivers take.
 import { isBytes } from '../arguments.js'
 import type { BlindIndex } from '../db/fields/blind-index.js'
-import type { BLIND_SPOT, BlindSpot, Field } from '../db/fields/field.js'
+import { type BLIND_SPOT, type BlindSpot, type Field, KEEPER } from '../db/fields/field.js'
 import type { TypeName } from '../db/fields/value-types.js'
 import type { Output, Stored } from '../envelope/index.js'
 import { invalidArgument } from '../errors.js'
+import type { Keeper } from '../keyring/door.js'
+import { watch } from './freshness.js'
 
 /** From `createField` or `defineColumns`. That of a document takes and gives objects. */
 export interface AnyField extends Field<unknown, Output> {
@@ -12,6 +14,7 @@ export interface AnyField extends Field<unknown, Output> {
   readonly indexes?: Readonly<Record<string, BlindIndex<Output, unknown>>>
   readonly paths?: readonly string[]
   readonly [BLIND_SPOT]?: BlindSpot
+  [KEEPER]?(): Keeper | undefined
 }
 
 export function isDocument(field: AnyField): boolean {
@@ -33,6 +36,7 @@ export function isField(value: unknown): value is AnyField {
   return typeof (value as Partial<Field> | undefined)?.encryptSync === 'function'
 }
 
+/** Every field comes through here, so from now on queries also wait for its keyset. */
 export function checkField(field: unknown, orm: string): asserts field is AnyField {
   if (!isField(field))
     throw invalidArgument('field must come from defineColumns() or createField().')
@@ -42,6 +46,7 @@ export function checkField(field: unknown, orm: string): asserts field is AnyFie
         'with each value. Leave bindRow out, or call the field yourself on an ordinary column.',
     )
   }
+  watch(field[KEEPER]?.())
 }
 
 /** Not every driver takes a plain Uint8Array for binary, and all of them take a Buffer where there is one. */

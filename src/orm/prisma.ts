@@ -1,4 +1,5 @@
 // The entry point everseal/prisma.
+import { catchUp } from './freshness.js'
 import { rewriteArguments } from './prisma/arguments.js'
 import { isDeclaredField } from './prisma/columns.js'
 import { type Input, withSkips } from './prisma/inputs.js'
@@ -80,6 +81,7 @@ async function send(model: Model, call: Call, request: Request): Promise<unknown
 async function run(model: Model, call: Call): Promise<unknown> {
   const request = call.__internalParams
   if (!Array.isArray(request?.dataPath)) throw unsupportedClient()
+  await catchUp()
   return decryptResult(model, call.operation, request.dataPath, await send(model, call, request))
 }
 

@@ -10,6 +10,7 @@ import { checkTable } from './schema.js'
 import { checkSelect } from './selects.js'
 import { isKnownDialect, passesSelfTest } from './self-test.js'
 import { checkText, noteGenerated } from './text.js'
+import { waitForKeysets } from './waiting.js'
 import { fillUpdate } from './writes.js'
 
 /** Registered, so that neither module system's build protects what the other has. */
@@ -105,6 +106,7 @@ export function protect<D extends object>(db: D): D {
   if (!hasMethods || !passesSelfTest(db, dialect))
     throw unsupportedVersion('Drizzle', 'drizzle-orm 0.36 to 1.0')
   checkSchema(dialect, schema)
+  waitForKeysets(db)
   Object.defineProperty(dialect, PROTECTED, { value: true })
   return db
 }

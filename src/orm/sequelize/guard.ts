@@ -1,5 +1,6 @@
 // Stands between one Sequelize instance and its SQL generator. Scopes, includes, hooks and validators
 // have all had their turn by then, and no option gets round it.
+import { waitBefore } from '../freshness.js'
 import { columnsOf, isSameTable } from './columns.js'
 import { Clauses } from './filters.js'
 import type { Attributes, Model, Options } from './internals.js'
@@ -9,6 +10,12 @@ import { rewriteSelect } from './selects.js'
 import { checkAmounts, rewriteConflict, sealRow } from './writes.js'
 
 const GUARDED = Symbol.for('everseal.sequelize.guarded.1')
+
+/** The methods of the query interface through which a model has its statements made. */
+const QUERIES = [
+  ...['select', 'rawSelect', 'insert', 'upsert', 'bulkInsert'],
+  ...['update', 'bulkUpdate', 'increment', 'decrement', 'delete', 'bulkDelete'],
+]
 
 /** An attribute's own `Model` can't say: models may share a definition, and it names only the last. */
 function ownerOf(models: Model[], attributes: Attributes, options: Options): Model | undefined {
@@ -39,6 +46,7 @@ export function guardStatements(protectedModel: Model): void {
   const models = (): Model[] => [...Object.values(sequelize.models), ...guarded]
   Object.defineProperty(generator, GUARDED, { value: guarded })
   decryptResults(sequelize)
+  waitBefore(queryInterface, QUERIES)
 
   /** Undefined where the table has no encrypted column. */
   function beginWrite(

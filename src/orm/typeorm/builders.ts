@@ -1,8 +1,10 @@
 // Every query of TypeORM's comes from a query builder. A protected one is of a subclass made here.
 import type { EntityMetadata, ObjectLiteral } from 'typeorm'
+import { isRecord } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
+import { catchUp, wrapMethods } from '../freshness.js'
 import { checkClauses, countable } from './clauses.js'
-import { builderConditions, findConditions } from './filters.js'
+import { builderConditions, findConditions, LateTokens } from './filters.js'
 import type { Builder } from './internals.js'
 import { rawReader, returnedColumns, selectedColumns } from './results.js'
 import { preparedWrite } from './writes.js'
@@ -14,6 +16,7 @@ interface Overridden extends Builder {
   buildWhere(where: ObjectLiteral, entity: EntityMetadata, alias: string, embedded?: string): string
   getPredicates(where: ObjectLiteral): unknown
   getQuery(): string
+  getParameters(): ObjectLiteral
   computeDistinctCountExpression(selections: string[]): string
   executeEntitiesAndRawResults(runner: unknown): Promise<unknown>
   getRawMany(): Promise<Rows>
@@ -25,6 +28,28 @@ type BuilderClass = new (...parameters: never[]) => Overridden
 
 /** These may give a builder of another class. */
 const CONVERSIONS = ['select', 'insert', 'update', 'delete', 'softDelete', 'restore', 'relation']
+
+/** Every query is run by one of these. */
+const RUNS = [
+  'execute',
+  'stream',
+  'getRawMany',
+  'getRawAndEntities',
+  'getCount',
+  'getExists',
+  'getManyAndCount',
+]
+
+/** Its caller may go on to make another query of it. TypeORM's own `clone` leaves some settings out. */
+function asItIs(builder: Overridden): object {
+  const copyOf = <T extends object>(given: T): T =>
+    Object.assign(Object.create(Object.getPrototypeOf(given)), given)
+  const map: ObjectLiteral = copyOf(builder.expressionMap)
+  for (const [name, value] of Object.entries(map))
+    if (Array.isArray(value) || isRecord(value))
+      map[name] = Array.isArray(value) ? [...value] : copyOf(value)
+  return Object.assign(copyOf(builder), { expressionMap: map })
+}
 
 function subclassOf(Base: BuilderClass): BuilderClass {
   class Protected extends Base {
@@ -53,6 +78,13 @@ function subclassOf(Base: BuilderClass): BuilderClass {
       } finally {
         Object.assign(map, given)
       }
+    }
+
+    override getParameters() {
+      const parameters = super.getParameters()
+      for (const [name, value] of Object.entries(parameters))
+        if (value instanceof LateTokens) parameters[name] = value.list()
+      return parameters
     }
 
     override computeDistinctCountExpression(selections: string[]) {
@@ -109,6 +141,11 @@ function subclassOf(Base: BuilderClass): BuilderClass {
 
   const [own, inherited]: [ObjectLiteral, ObjectLiteral] = [Protected.prototype, Base.prototype]
   for (const name of Object.getOwnPropertyNames(own)) if (!(name in inherited)) delete own[name]
+  wrapMethods(own, RUNS, (call, builder: Overridden) => {
+    const wait = catchUp()
+    const copy = wait && asItIs(builder)
+    return wait ? wait.then(() => call(copy)) : call()
+  })
   for (const name of CONVERSIONS) {
     own[name] = function (this: object, ...parameters: unknown[]) {
       return protectBuilder(inherited[name].apply(this, parameters))

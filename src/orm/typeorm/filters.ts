@@ -1,6 +1,7 @@
 // Rewrites the object conditions on encrypted columns, in copies of the caller's objects.
 import { type EntityMetadata, type FindOperator, type ObjectLiteral, Raw } from 'typeorm'
 import { invalidArgument } from '../../errors.js'
+import { isAnyOverdue } from '../freshness.js'
 import { refusal, type Use } from '../refusals.js'
 import { searchOf } from '../search.js'
 import { asEncrypted, type EncryptedColumn, encryptedColumns } from './columns.js'
@@ -23,6 +24,15 @@ const REFUSED: Record<string, Use> = {
   between: 'a range',
 }
 
+/** TypeORM reads a condition long before it runs, when a keyset that is overdue cannot be awaited. */
+export class LateTokens {
+  readonly list: () => unknown[]
+
+  constructor(list: () => unknown[]) {
+    this.list = list
+  }
+}
+
 /** Takes what comes before a property's path in the query, such as `user.`. */
 type Sql = (prefix: string) => string
 
@@ -30,8 +40,8 @@ function rewritten(encrypted: EncryptedColumn, condition: unknown): FindOperator
   const { column, field, name, indexes, plain } = encrypted
   const parameters: ObjectLiteral = {}
 
-  function among(tokens: unknown[], target = column): Sql {
-    if (tokens.length === 0) return () => '0=1'
+  function among(tokens: unknown[] | LateTokens, target = column): Sql {
+    if (Array.isArray(tokens) && tokens.length === 0) return () => '0=1'
     const parameter = `${TOKENS_PARAMETER}${parameterCount++}`
     parameters[parameter] = tokens
     return (prefix) => `${prefix}${target.propertyPath} IN (:...${parameter})`
@@ -42,8 +52,14 @@ function rewritten(encrypted: EncryptedColumn, condition: unknown): FindOperator
       throw refusal(name, 'an SQL expression')
     const { index, tokens } = searchOf(field, name)
     // NULL stays in the list, where it makes a miss unknown, as it does on plaintext.
-    const list = values.map(plain).flatMap((value) => (value == null ? [null] : tokens([value])))
-    return among(list, indexes.find((each) => each.column.databaseName === index)?.column)
+    const plains = values.map(plain)
+    const list = (): unknown[] =>
+      plains.flatMap((value) => (value == null ? [null] : tokens([value])))
+    const isLate = plains.length > 0 && isAnyOverdue()
+    return among(
+      isLate ? new LateTokens(list) : list(),
+      indexes.find((each) => each.column.databaseName === index)?.column,
+    )
   }
 
   function translate(given: unknown): Sql {

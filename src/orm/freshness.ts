@@ -1,0 +1,62 @@
+// Lets a query wait for a keyset whose refresh is overdue, before any of its values is encrypted.
+// An ORM does not say which fields a query will use, so this waits for those of every adapter.
+import type { Keeper, Refreshing } from '../keyring/door.js'
+
+/** Registered, so that either module system's build knows the other's fields. */
+const KEEPERS = Symbol.for('everseal.orm.keepers.1')
+
+function keepers(): Set<WeakRef<Keeper>> {
+  const shared = globalThis as { [KEEPERS]?: Set<WeakRef<Keeper>> }
+  shared[KEEPERS] ??= new Set()
+  return shared[KEEPERS]
+}
+
+const watched = new WeakSet<Keeper>()
+
+export function watch(keeper: Keeper | undefined): void {
+  if (keeper?.refresher === undefined || watched.has(keeper)) return
+  watched.add(keeper)
+  keepers().add(new WeakRef(keeper))
+}
+
+export const hasKeysets = (): boolean => keepers().size > 0
+
+function overdue(): Refreshing[] {
+  const found: Refreshing[] = []
+  for (const reference of keepers()) {
+    const keeper = reference.deref()
+    if (keeper === undefined) keepers().delete(reference)
+    else if (keeper.refresher?.isOverdue()) found.push(keeper.refresher)
+  }
+  return found
+}
+
+export const isAnyOverdue = (): boolean => overdue().length > 0
+
+/** Starts the refreshes that are overdue. Undefined if none is. */
+export function catchUp(): Promise<unknown> | undefined {
+  const refreshers = overdue()
+  return refreshers.length > 0 ? Promise.all(refreshers.map((one) => one.catchUp())) : undefined
+}
+
+type Method = (this: never, ...parameters: never[]) => unknown
+
+/** Replaces those of the methods that `owner` has. */
+export function wrapMethods(
+  owner: object,
+  names: readonly string[],
+  around: (call: (self?: object) => unknown, self: never) => unknown,
+): void {
+  for (const name of names) {
+    const method: Method | undefined = Reflect.get(owner, name)
+    if (typeof method !== 'function') continue
+    Reflect.set(owner, name, function (this: never, ...parameters: never[]) {
+      return around((self = this) => method.apply(self as never, parameters), this)
+    })
+  }
+}
+
+/** For methods that return a promise. */
+export function waitBefore(owner: object, names: readonly string[]): void {
+  wrapMethods(owner, names, (call) => catchUp()?.then(() => call()) ?? call())
+}
