@@ -24,6 +24,7 @@ import {
   type DatabaseFlags,
   declaredOptions,
   indexOptions,
+  transactionOptions,
   walkOptions,
 } from '../database/options.js'
 import { RowLog, withRowProgress } from '../database/row-report.js'
@@ -137,7 +138,7 @@ function setExitCode(report: ScanReport | ScanColumnsReport, { check }: Flags): 
 
 export async function scan(flags: Flags): Promise<void> {
   const log = new RowLog(flags)
-  const common = { ...walkOptions(flags), onFailure: log.onFailure }
+  const common = { ...walkOptions(flags), ...transactionOptions(flags), onFailure: log.onFailure }
   if (flags.table === undefined) {
     const options = { ...common, ...(await declaredOptions(flags)), retire: flags.retire }
     lendIfDisabled(options.columns, flags.retire)

@@ -85,6 +85,13 @@ export function addLockTimeout(command: Command): Command {
   )
 }
 
+export function addTransactionTimeout(command: Command): Command {
+  return command.option(
+    '--transaction-timeout <seconds>',
+    'how long a proof waits for an open transaction (default: 60; in a plain scan, 1)',
+  )
+}
+
 export function addRowConsents(command: Command, heading: string): Command {
   return command
     .optionsGroup(heading)
@@ -159,7 +166,7 @@ function addScan(program: Command): void {
       '--retire <key-id>',
       'search the whole database, and exit with 0 only if nothing needs this key',
     )
-  addSingleColumn(addRows(scan))
+  addSingleColumn(addTransactionTimeout(addRows(scan)))
   refuseWith(scan, '--retire', ['--table', '--where', '--shard'], 'A proof takes all the data.')
   scan.action(async (flags) => (await import('../commands/scan.js')).scan(flags))
 }

@@ -7,6 +7,7 @@ import type {
   IndexOptions,
   WhereOptions,
 } from '../../db/migration/options.js'
+import type { TransactionOptions } from '../../db/migration/transactions.js'
 import type { WalkOptions } from '../../db/migration/walk.js'
 import { invalidArgument } from '../../errors.js'
 import type { Keyring } from '../../keyring/types.js'
@@ -15,6 +16,7 @@ import { loadEnvFile } from '../env-file.js'
 import { adviseForDeclaration } from '../failure.js'
 import type { SecretFlags } from '../flags.js'
 import { keyringFrom, type Need } from '../keyring-flags.js'
+import { notify } from '../notices.js'
 import { databaseUrl } from './url.js'
 import { readWhereFlags } from './where.js'
 
@@ -32,6 +34,7 @@ export interface DatabaseFlags extends SecretFlags {
   shard?: string
   where?: string[]
   lockTimeout?: string
+  transactionTimeout?: string
   indexColumn?: string
   indexLabel?: string
   indexNormalize?: string
@@ -104,10 +107,25 @@ export function walkOptions({ shard, ...flags }: DatabaseFlags): WalkOptions {
   return { ...paceOptions(flags), shard: { index, count } }
 }
 
-export function lockTimeoutMs({ lockTimeout = '10' }: DatabaseFlags): number {
-  const milliseconds = /^\d*\.?\d+$/.test(lockTimeout) ? Math.round(1000 * Number(lockTimeout)) : 0
+function millisecondsOf(seconds: string, flag: string): number {
+  const milliseconds = /^\d*\.?\d+$/.test(seconds) ? Math.round(1000 * Number(seconds)) : 0
   if (milliseconds >= 1 && milliseconds <= 86_400_000) return milliseconds
-  throw invalidArgument('--lock-timeout takes a number of seconds, from 0.001 to 86400.')
+  throw invalidArgument(`${flag} takes a number of seconds, from 0.001 to 86400.`)
+}
+
+export function lockTimeoutMs({ lockTimeout = '10' }: DatabaseFlags): number {
+  return millisecondsOf(lockTimeout, '--lock-timeout')
+}
+
+export function transactionOptions({
+  transactionTimeout: seconds,
+}: DatabaseFlags): TransactionOptions {
+  return {
+    transactionTimeoutMs:
+      seconds === undefined ? undefined : millisecondsOf(seconds, '--transaction-timeout'),
+    onOpenTransactions: (names) =>
+      notify(`Waiting for open transactions to end: ${names.join('; ')}.`),
+  }
 }
 
 export function indexOptions(flags: DatabaseFlags): IndexOptions | undefined {

@@ -7,10 +7,11 @@ import {
   addPace,
   addProjectFlags,
   addRowConsents,
+  addTransactionTimeout,
 } from '../database/commands.js'
 import { refuseWith } from '../database/forms.js'
 import { wantsJson } from '../failure.js'
-import { examples } from '../flags.js'
+import { addOutputFlags, examples } from '../flags.js'
 import { notify } from '../notices.js'
 
 const DEFINITION = `
@@ -43,6 +44,7 @@ function addKeys(program: Command): void {
       `${summary}\n${DEFINITION}${examples(
         'everseal keys init --import   # with the keys in EVERSEAL_KEYS',
         'everseal keys list',
+        'everseal keys export -o keyset.backup.json',
         'everseal keys destroy 2026    # some days after "everseal rotate"',
       )}`,
     )
@@ -61,6 +63,13 @@ function addKeys(program: Command): void {
   add('list', 'show the keys and the wrappers').action(async (flags) =>
     (await states()).list(flags),
   )
+  const backup = () => import('./backup.js')
+  addOutputFlags(add('export', 'save the keyset, with its keys sealed')).action(async (flags) =>
+    (await backup()).exportKeyset(flags),
+  )
+  add('restore <file>', 'put a saved keyset back, and keep every key of the stored one')
+    .option('--force', 'add its keys even to a keyset that was made afresh')
+    .action(async (file, flags) => (await backup()).restore(file, flags))
   add('add', 'stage a new key, which only reads')
     .option('--id <id>', ID_HELP)
     .action(async (flags) => (await states()).add(flags))
@@ -79,10 +88,17 @@ function addKeys(program: Command): void {
     .option(...CONFIRM_NAMES)
     .option('--force', 'do not wait until every process has had time to stop writing with it')
     .option('--no-database', 'go without a proof, where the config declares no columns')
-  addPace(addDatabaseFlags(destroy)).action(async (id, flags) =>
+  addTransactionTimeout(addPace(addDatabaseFlags(destroy))).action(async (id, flags) =>
     (await import('./destroy.js')).destroy(id, flags),
   )
-  const ofProof = ['--db', '--schema', '--batch-size', '--rate', '--confirm-names']
+  const ofProof = [
+    '--db',
+    '--schema',
+    '--batch-size',
+    '--rate',
+    '--transaction-timeout',
+    '--confirm-names',
+  ]
   refuseWith(destroy, '--no-database', ofProof, 'It is for the proof.')
 
   add('rewrap', "seal the keys again, for exactly the config's wrappers")
@@ -109,8 +125,8 @@ ${DEFINITION}${examples('everseal rotate', 'everseal rotate --id 2027-01 --rate 
     .option('--yes', "every process reads the keyset's own file, so do not ask")
     .option(...CONFIRM_NAMES)
     .option('--deployed <revision>', 'with refreshMs: false, every process has this revision')
-  addRowConsents(addLockTimeout(addPace(rotate)), 'Consents:').action(async (flags) =>
-    (await import('./rotate.js')).rotate(flags),
+  addRowConsents(addTransactionTimeout(addLockTimeout(addPace(rotate))), 'Consents:').action(
+    async (flags) => (await import('./rotate.js')).rotate(flags),
   )
 }
 

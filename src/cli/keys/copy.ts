@@ -1,9 +1,7 @@
 // Guards against a copy, such as a restored backup, of the database or of the keyset. A copy opens
 // under the same keys. A proof on a copy of the database takes away a key that the original needs,
 // and a rotation in a copy of the keyset moves the data to a key that the application never gets.
-import type { Caveat } from '../../db/migration/caveats.js'
 import { declaredJob, type TableJob } from '../../db/migration/job.js'
-import { RETIRE_CAVEATS } from '../../db/retire/report.js'
 import { withStore } from '../../db/store/store.js'
 import { invalidArgument } from '../../errors.js'
 import type { Keyset } from '../../keys/keyset.js'
@@ -15,12 +13,6 @@ import { internalsOf } from './project.js'
 
 export interface CopyFlags {
   confirmNames?: string
-}
-
-const NAMES_CONFIRMED: Caveat = {
-  code: 'NAMES_CONFIRMED',
-  message:
-    'everseal could not check that the application uses this database and this keyset. That rests on --confirm-names. If either is a copy, the proof says nothing about the original.',
 }
 
 function inDatabase(keyset: Keyset): InDatabase | undefined {
@@ -59,20 +51,19 @@ async function locateStore(
 
 /**
  * A keyset inside the database is copied with it, and then neither original can come to harm. For
- * any other, only the operator can tell. It returns the caveats of a proof on this database.
+ * any other, only the operator can tell. It says whether the keyset is inside.
  */
 export async function checkBelongTogether(
   keyset: Keyset,
   declared: Declared,
   { confirmNames }: CopyFlags,
-): Promise<readonly Caveat[]> {
+): Promise<boolean> {
   await checkNotCopy(keyset, declared.db)
   const [store, isInside] = await locateStore(keyset, declared)
-  if (isInside && confirmNames === undefined) return RETIRE_CAVEATS
+  if (isInside && confirmNames === undefined) return true
   const database = await nameDeclared(declared)
   const names = store === undefined ? database : `${database} + ${store}`
-  if (confirmNames === names)
-    return isInside ? RETIRE_CAVEATS : [NAMES_CONFIRMED, ...RETIRE_CAVEATS]
+  if (confirmNames === names) return isInside
 
   const found = `The database is ${database}, and the keyset is in ${store ?? "the config's store"}.`
   throw invalidArgument(

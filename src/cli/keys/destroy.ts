@@ -4,17 +4,17 @@ import type { RetireReport } from '../../db/retire/report.js'
 import { EversealError, invalidArgument } from '../../errors.js'
 import type { KeyInfo } from '../../keys/keyset.js'
 import { serviceError } from '../../keys/service.js'
-import { checkWritable } from '../../keys/stored.js'
+import { checkWritable, timeAt } from '../../keys/stored.js'
 import { describeVerdict } from '../commands/scan.js'
 import { findColumns } from '../config.js'
 import { formatCaveats, formatHeading, formatItem } from '../database/layout.js'
 import type { DatabaseFlags } from '../database/options.js'
 import { EXIT } from '../failure.js'
 import { confirm } from '../prompt.js'
-import { type CopyFlags, checkBelongTogether } from './copy.js'
-import { deployStep, formatDeadline, formatNext, isPast, printKeyset, quoted } from './listing.js'
+import type { CopyFlags } from './copy.js'
+import { deployStep, formatDeadline, formatNext, printKeyset, quoted } from './listing.js'
 import { columnsUnder, internalsOf, openProject, type Project, primaryOf } from './project.js'
-import { prove } from './proof.js'
+import { proverOf } from './proof.js'
 
 interface Flags extends DatabaseFlags, CopyFlags {
   yes?: boolean
@@ -40,12 +40,12 @@ function findKey(keys: readonly KeyInfo[], id: string): KeyInfo {
 }
 
 /** A proof shows one moment, and so is worth nothing while a process may still write with the key. */
-function checkNoneWrites({ id, settled }: KeyInfo): void {
-  if (settled !== undefined && isPast(settled)) return
+function checkNoneWrites({ id, settled }: KeyInfo, now: number): void {
+  if (settled !== undefined && settled.getTime() <= now) return
   const problem =
     settled === undefined
       ? `Processes get this keyset only by deployment, so nothing shows that all of them write with "${id}".`
-      : `Some processes may write with an earlier key than "${id}" until ${formatDeadline(settled)}.`
+      : `Some processes may write with an earlier key than "${id}" until ${formatDeadline(settled, now)}.`
   throw invalidArgument(`${problem} If you know better, pass --force.`)
 }
 
@@ -67,8 +67,8 @@ async function proofFor(
       `${path} declares columns, which must be checked. Leave out --no-database.`,
     )
   const declared = await columnsUnder(project, flags)
-  const caveats = await checkBelongTogether(project.keyset, declared, flags)
-  const retire = await prove(id, declared, flags)
+  const { prove, caveats } = await proverOf(project.keyset, declared, flags)
+  const retire = await prove(id)
   return { heading: formatHeading(declared.db, []), retire, caveats }
 }
 
@@ -80,8 +80,9 @@ export async function destroy(id: string, flags: Flags): Promise<void> {
     const outcome = { keyId: id, destroyed: true }
     return printKeyset(keyset, flags, outcome, () => [`The key "${id}" was destroyed already.`])
   }
-  checkWritable(internalsOf(keyset).source)
-  if (!flags.force) checkNoneWrites(primaryOf(keys))
+  const { source } = internalsOf(keyset)
+  checkWritable(source)
+  if (!flags.force) checkNoneWrites(primaryOf(keys), await timeAt(source))
 
   const { heading, retire, caveats = [] } = (await proofFor(id, project, flags)) ?? {}
   const verdict = retire ? [heading, ...describeVerdict(retire)] : ['No database was searched.']

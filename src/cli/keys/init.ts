@@ -1,25 +1,12 @@
 // keys init
 import { invalidArgument } from '../../errors.js'
-import type { Keyset } from '../../keys/keyset.js'
-import { unopenedBy } from '../config.js'
 import { formatNext, printKeyset } from './listing.js'
-import { internalsOf, type KeysFlags, loadProject } from './project.js'
+import { findKeyset, internalsOf, type KeysFlags } from './project.js'
 import { adviseOnTable } from './schema-tools.js'
 
 interface Flags extends KeysFlags {
   import?: boolean
   fresh?: boolean
-}
-
-/** A config that awaits `openKeyset` cannot load before there is a keyset. */
-async function findKeyset(flags: Flags): Promise<Keyset> {
-  try {
-    return (await loadProject(flags)).keyset
-  } catch (error) {
-    const keyset = unopenedBy(error)
-    if (keyset === undefined) throw error
-    return keyset
-  }
 }
 
 function keysToImport(flags: Flags): { keys: string } | undefined {

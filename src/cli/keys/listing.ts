@@ -11,8 +11,8 @@ export function formatTime(time: Date): string {
 }
 
 /** Rounded up, so that the wait is over at the time that is shown. */
-export function formatDeadline(time: Date): string {
-  const left = formatDuration(Math.max(0, time.getTime() - Date.now()) / 1000)
+export function formatDeadline(time: Date, now = Date.now()): string {
+  const left = formatDuration(Math.max(0, time.getTime() - now) / 1000)
   return `${formatTime(new Date(Math.ceil(time.getTime() / 1000) * 1000))} (in ${left})`
 }
 
@@ -58,6 +58,8 @@ export function describeDifference({ added, dropped, unchecked }: WrapperDiffere
 export function formatNext(steps: readonly (string | false | undefined)[]): string | false {
   return formatList('What is left to do:', steps.filter(Boolean) as string[])
 }
+
+export const BACK_UP = 'Back up the keyset with "everseal keys export -o FILE".'
 
 /** For a keyset that no process reads from its store. */
 export function deployStep({ keys, revision }: Keyset): string | false {

@@ -1,7 +1,14 @@
 // The keyset that a command works on, and the columns that are encrypted with it.
 import { invalidArgument } from '../../errors.js'
 import { INTERNALS, type Internals, type KeyInfo, type Keyset } from '../../keys/keyset.js'
-import { type Config, keyringOfColumns, keysetOf, loadProjectConfig, ownerOf } from '../config.js'
+import {
+  type Config,
+  keyringOfColumns,
+  keysetOf,
+  loadProjectConfig,
+  ownerOf,
+  unopenedBy,
+} from '../config.js'
 import { type DatabaseFlags, type Declared, declaredIn } from '../database/options.js'
 
 export interface KeysFlags {
@@ -22,11 +29,27 @@ export function primaryOf(keys: readonly KeyInfo[]): KeyInfo {
   return keys.find(({ state }) => state === 'primary') as KeyInfo
 }
 
+/** How long a key's state takes to reach every process. Undefined where only a deployment brings it. */
+export function waitOf({ settled, changed }: KeyInfo): number | undefined {
+  return settled && settled.getTime() - changed.getTime()
+}
+
 /** Its keyset may not be open. */
 export async function loadProject(flags: KeysFlags): Promise<Project> {
   const advice = 'Write one as "everseal keys --help" shows, or give --config.'
   const config = await loadProjectConfig(flags.config, advice)
   return { config, keyset: await keysetOf(config) }
+}
+
+/** A config that awaits `openKeyset` cannot load while the store has no keyset that it accepts. */
+export async function findKeyset(flags: KeysFlags): Promise<Keyset> {
+  try {
+    return (await loadProject(flags)).keyset
+  } catch (error) {
+    const keyset = unopenedBy(error)
+    if (keyset === undefined) throw error
+    return keyset
+  }
 }
 
 export async function openProject(flags: KeysFlags): Promise<Project> {

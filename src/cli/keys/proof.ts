@@ -1,20 +1,81 @@
 // The proof of "scan --retire", for the commands that take a key away.
-import { scan } from '../../db/migration/scan.js'
-import type { RetireReport } from '../../db/retire/report.js'
-import { type DatabaseFlags, type Declared, paceOptions } from '../database/options.js'
+import type { Caveat } from '../../db/migration/caveats.js'
+import { declaredJob } from '../../db/migration/job.js'
+import { OF_ROTATION, scan } from '../../db/migration/scan.js'
+import { openTargets } from '../../db/migration/target.js'
+import { readOutwait } from '../../db/migration/transactions.js'
+import { RETIRE_CAVEATS, type RetireReport } from '../../db/retire/report.js'
+import { withStore } from '../../db/store/store.js'
+import type { Keyset } from '../../keys/keyset.js'
+import {
+  type DatabaseFlags,
+  type Declared,
+  paceOptions,
+  transactionOptions,
+} from '../database/options.js'
 import { RowLog, withRowProgress } from '../database/row-report.js'
-import { lendIfDisabled } from './project.js'
+import { type CopyFlags, checkBelongTogether } from './copy.js'
+import { internalsOf, lendIfDisabled, primaryOf, waitOf } from './project.js'
 
-export async function prove(
-  id: string,
+export interface Prover {
+  /** What its proofs do not cover. */
+  readonly caveats: readonly Caveat[]
+  /** So that a migration finds their rows. Any that stay open are left for the proof to name. */
+  outwaitTransactions(): Promise<unknown>
+  prove(id: string): Promise<RetireReport>
+}
+
+const NAMES_CONFIRMED: Caveat = {
+  code: 'NAMES_CONFIRMED',
+  message:
+    'everseal could not check that the application uses this database and this keyset. That rests on --confirm-names. If either is a copy, the proof says nothing about the original.',
+}
+
+function staleProcesses(keyset: Keyset): Caveat[] {
+  const { maxStaleMs = Number.POSITIVE_INFINITY } = internalsOf(keyset).source
+  const waitMs = waitOf(primaryOf(keyset.keys))
+  if (waitMs === undefined || maxStaleMs <= waitMs) return []
+  const message = `A process that was frozen, or cannot read the store, may still write with an old key. To have such a process refuse, set maxStaleMs to ${waitMs}.`
+  return [{ code: 'STALE_PROCESSES', message }]
+}
+
+/** It throws if the database or the keyset may be a copy. */
+export async function proverOf(
+  keyset: Keyset,
   declared: Declared,
-  flags: DatabaseFlags,
-): Promise<RetireReport> {
-  const { onFailure, close } = new RowLog(flags)
-  const options = { ...declared, ...paceOptions(flags), onFailure, retire: id }
-  lendIfDisabled(declared.columns, id)
-  const report = await withRowProgress((progress) => scan({ ...options, ...progress })).finally(
-    close,
-  )
-  return report.retire
+  flags: DatabaseFlags & CopyFlags,
+): Promise<Prover> {
+  const waiting = transactionOptions(flags)
+  const holdsKeyset = await checkBelongTogether(keyset, declared, flags)
+  return {
+    caveats: [
+      ...(holdsKeyset ? [] : [NAMES_CONFIRMED]),
+      ...staleProcesses(keyset),
+      ...RETIRE_CAVEATS,
+    ],
+
+    outwaitTransactions: () =>
+      withStore(declared.db, 'write', async (store) => {
+        const targets = await openTargets(store, declaredJob({ ...declared }).tables)
+        return readOutwait(waiting, true)(
+          store.searcher,
+          targets.map(({ table }) => table.place),
+        )
+      }),
+
+    async prove(id) {
+      const { onFailure, close } = new RowLog(flags)
+      const options = {
+        ...declared,
+        ...paceOptions(flags),
+        ...waiting,
+        [OF_ROTATION]: { holdsKeyset },
+      }
+      lendIfDisabled(declared.columns, id)
+      const scanning = withRowProgress((progress) =>
+        scan({ ...options, ...progress, onFailure, retire: id }),
+      )
+      return (await scanning.finally(close)).retire
+    },
+  }
 }

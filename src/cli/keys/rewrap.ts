@@ -3,7 +3,7 @@ import { serviceError } from '../../keys/service.js'
 import { checkWritable } from '../../keys/stored.js'
 import { formatItem, formatList } from '../database/layout.js'
 import { confirm } from '../prompt.js'
-import { deployStep, describeDifference, formatNext, printKeyset } from './listing.js'
+import { BACK_UP, deployStep, describeDifference, formatNext, printKeyset } from './listing.js'
 import { internalsOf, type KeysFlags, openProject } from './project.js'
 
 interface Flags extends KeysFlags {
@@ -54,7 +54,7 @@ export async function rewrap(flags: Flags): Promise<void> {
       isPinned &&
         'Pin the new fingerprint in every process. Unpin the old once all have this revision.',
       deployStep(keyset),
-      'Back up the keyset, and keep the new fingerprint with your recovery key.',
+      `${BACK_UP} Keep the new fingerprint with your recovery key.`,
       isDropping && 'Earlier backups open with the earlier wrappers, so keep their keys as long.',
       isDropping &&
         "No other keyset was rewrapped, not even a tenant's. Rewrap every one that uses an earlier wrapper before you delete that wrapper's key, or its data is lost.",

@@ -18,9 +18,9 @@ import {
 import { RowLog, reportWait, withRowProgress } from '../database/row-report.js'
 import { EXIT, failedTo } from '../failure.js'
 import { confirm } from '../prompt.js'
-import { type CopyFlags, checkBelongTogether, checkNotCopy } from './copy.js'
+import { type CopyFlags, checkNotCopy } from './copy.js'
 import { columnsUnder, internalsOf, openProject, primaryOf } from './project.js'
-import { prove } from './proof.js'
+import { proverOf } from './proof.js'
 import { Rotation } from './rotation.js'
 import { announceResuming, announceStep, printOutcome } from './rotation-report.js'
 
@@ -79,7 +79,7 @@ export async function rotate(flags: RotateFlags): Promise<void> {
   const { keyset } = project
   const declared = await columnsUnder(project, flags)
   checkKeyset(keyset)
-  const caveats = await checkBelongTogether(keyset, declared, flags)
+  const { caveats, outwaitTransactions, prove } = await proverOf(keyset, declared, flags)
   const common = {
     ...{ ...declared, ...paceOptions(flags), ...consentOptions(flags) },
     rebuildIndexes: flags.indexRebuild,
@@ -103,14 +103,15 @@ export async function rotate(flags: RotateFlags): Promise<void> {
       await (await opening.catch(failedTo(`write ${journal}`))).close()
     },
     plan: () => withRowProgress((progress) => plan({ ...common, ...progress })),
-    migrate() {
+    async migrate() {
+      await outwaitTransactions()
       const { onFailure, close } = new RowLog(flags)
       const options = { ...common, ...locks, journal, onFailure }
       return withRowProgress((progress) => migrate({ ...options, ...progress }))
         .catch(failedTo(`write ${journal}`))
         .finally(close)
     },
-    prove: (id) => prove(id, declared, flags),
+    prove,
   })
   if (rotation.resumed) await announceResuming(rotation.resumed, flags)
   const outcome = await rotation.run()

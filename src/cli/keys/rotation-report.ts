@@ -8,6 +8,7 @@ import { formatCaveats, formatItem, type Sections } from '../database/layout.js'
 import { notify } from '../notices.js'
 import { print } from '../output.js'
 import {
+  BACK_UP,
   deployStep,
   formatDeadline,
   formatNext,
@@ -88,7 +89,6 @@ function describeEnd({ keyId, isNewKey, retired, caveats }: Report, keyset: Keys
       !isNewKey &&
         `If you want a new key, as when "${keyId}" may have leaked, run "everseal rotate" again.`,
       deployStep(keyset),
-      'Back up the keyset.',
       ...idsOf('enabled').map(
         (id) => `The newer key "${id}" still reads. The next rotation retires it.`,
       ),
@@ -96,6 +96,7 @@ function describeEnd({ keyId, isNewKey, retired, caveats }: Report, keyset: Keys
         (id) =>
           `If a read or an undo needs "${id}", run "everseal keys enable ${id}". Once no backup or journal can need it, run "everseal keys destroy ${id}".`,
       ),
+      BACK_UP,
     ]),
   ]
 }

@@ -6,7 +6,7 @@ import type { PlanReport } from '../../db/plan/plan.js'
 import type { RetireReport } from '../../db/retire/report.js'
 import { invalidArgument } from '../../errors.js'
 import type { KeyChanges, KeyInfo, Keyset } from '../../keys/keyset.js'
-import { internalsOf, primaryOf } from './project.js'
+import { internalsOf, primaryOf, waitOf } from './project.js'
 
 export type Step =
   | { readonly name: 'check' | 'add' }
@@ -69,6 +69,7 @@ export class Rotation {
   readonly #options: RotationOptions
   readonly #keysAtStart: readonly KeyInfo[]
   readonly #retired = new Set<string>()
+  readonly #seenAt = new Map<string, number>()
   #target: string | undefined
   #isChecked = false
   #migrated: { to: string; report: MigrateColumnsReport } | undefined
@@ -79,7 +80,10 @@ export class Rotation {
     this.#keysAtStart = keyset.keys
     this.resumed = keyUnderWay(keyset.keys)
     this.#target = this.resumed?.id
-    if (this.resumed) this.#follow(this.resumed)
+    if (this.resumed) {
+      this.#follow(this.resumed)
+      this.#sinceSeen(this.resumed)
+    }
     if (options.deployed !== undefined) this.#checkDeployed(options.deployed)
   }
 
@@ -145,11 +149,12 @@ export class Rotation {
     if (!underWay && this.#target === undefined && this.#atStart(key.id)) return this.#add(revision)
     this.#follow(key)
 
-    if (key.settled === undefined) {
+    const waitMs = waitOf(key)
+    if (waitMs === undefined) {
       // --deployed vouches for the state that this run began with, and so for one wait.
       const isAsAtStart = this.#atStart(key.id)?.changed.getTime() === key.changed.getTime()
       if (this.#options.deployed === undefined || !isAsAtStart) return { reason: 'deploy' }
-    } else if (key.settled.getTime() > Date.now()) return this.#wait(key, key.settled)
+    } else if (this.#sinceSeen(key) < waitMs) return this.#wait(key, waitMs)
     if (key.state === 'staged') return this.#promote(key, primaryOf(keys), revision)
 
     const old = keys.slice(0, keys.indexOf(key)).find((one) => this.#isToRetire(one))
@@ -184,9 +189,18 @@ export class Rotation {
     if (await this.#change(revision, add)) this.#target = id
   }
 
-  async #wait(key: KeyInfo, until: Date): Promise<undefined> {
-    await this.#options.onStep({ name: 'wait', key, until })
-    while (Date.now() < until.getTime()) await sleep(until.getTime() - Date.now())
+  /** A key's dates may come from a clock that is wrong, so a wait counts from when this run saw its state. */
+  #sinceSeen({ id, changed }: KeyInfo): number {
+    const state = `${id} ${changed.getTime()}`
+    const seenAt = this.#seenAt.get(state) ?? performance.now()
+    this.#seenAt.set(state, seenAt)
+    return performance.now() - seenAt
+  }
+
+  async #wait(key: KeyInfo, waitMs: number): Promise<undefined> {
+    const left = (): number => waitMs - this.#sinceSeen(key)
+    await this.#options.onStep({ name: 'wait', key, until: new Date(Date.now() + left()) })
+    while (left() > 0) await sleep(left())
   }
 
   async #promote(key: KeyInfo, primary: KeyInfo, revision: number): Promise<Stop | undefined> {
@@ -197,7 +211,7 @@ export class Rotation {
       const plan = await this.#options.plan()
       if (!plan.ready) return { reason: 'plan', plan }
     }
-    await this.#change(revision, (keys) => keys.promote(key.id, { force: !key.settled }))
+    await this.#change(revision, (keys) => keys.promote(key.id, { force: true }))
     return undefined
   }
 

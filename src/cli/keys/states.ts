@@ -2,6 +2,7 @@
 import type { Keyset } from '../../keys/keyset.js'
 import { formatList } from '../database/layout.js'
 import {
+  BACK_UP,
   deployStep,
   describeDifference,
   formatDeadline,
@@ -41,7 +42,7 @@ export async function add(flags: KeysFlags & { id?: string }): Promise<void> {
     keyset,
     flags,
     id,
-    'Back up the keyset.',
+    BACK_UP,
     `Once every process has the key, run "everseal keys promote ${id}". Or let "everseal rotate" do all the rest.`,
   )
 }
