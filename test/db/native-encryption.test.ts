@@ -127,8 +127,8 @@ describe.skipIf(!HAS_SERVERS)('pgcrypto', () => {
   })
 })
 
-describe.skipIf(!HAS_SERVERS)('AES_ENCRYPT', () => {
-  const database = useServer('MariaDB')
+describe.skipIf(!HAS_SERVERS).each(['MariaDB', 'MySQL'])('AES_ENCRYPT of %s', (name) => {
+  const database = useServer(name)
   const aes = `AES_ENCRYPT(plain, '${secret}')`
 
   it.each([

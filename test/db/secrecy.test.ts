@@ -54,15 +54,15 @@ const WITNESSES = [
       fileFromNow(join(servers.folder, 'postgres.log')),
     ],
   },
-  HAS_SERVERS && {
-    name: 'MariaDB',
-    open: () => openMysql(servers.mysql),
+  ...(HAS_SERVERS ? ['MariaDB', 'MySQL'] : []).map((name) => ({
+    name,
+    open: () => openMysql(servers[name.toLowerCase()]),
     async record({ url, run }) {
-      const path = join(servers.folder, 'mysql', 'general.log')
+      const path = join(servers.folder, name.toLowerCase(), 'general.log')
       await run(`SET GLOBAL general_log_file = '${path}', GLOBAL general_log = 1`)
       return [url, fileFromNow(path)]
     },
-  },
+  })),
 ].filter(Boolean)
 
 /** Only their starts, since a log may cut a long value short. */

@@ -9,16 +9,21 @@ const SERVER_FILES = process.env.EVERSEAL_TEST_SERVER_FILES
 const filesIn = (folder, pattern) =>
   readdirSync(folder)
     .filter((name) => pattern.test(name))
-    .map((name) => join(folder, name))
+    .map((name) => readFileSync(join(folder, name)))
+
+async function tablespaces(server, { runAll, url }, table) {
+  await runAll(`FLUSH TABLES ${table} FOR EXPORT`, 'UNLOCK TABLES')
+  return filesIn(join(SERVER_FILES, server, 'data', url.split('/').at(-1)), /\.ibd$/)
+}
 
 /** How to gather statistics, and the contents of the files of the table, its indexes and the statistics. */
-const FAMILIES = {
-  sqlite: {
+const KINDS = {
+  SQLite: {
     analyse: 'ANALYZE #',
     contents: ({ connection: { name } }) =>
       [name, `${name}-wal`].filter(existsSync).map((path) => readFileSync(path)),
   },
-  postgres: {
+  PostgreSQL: {
     analyse: 'ANALYZE #',
     async contents({ run }, table) {
       await run('CHECKPOINT')
@@ -31,24 +36,32 @@ const FAMILIES = {
       return [...files, ...statistics].map(({ file }) => Buffer.from(file))
     },
   },
-  mysql: {
+  MariaDB: {
     analyse: 'ANALYZE TABLE # PERSISTENT FOR ALL',
-    async contents({ run, url }, table) {
-      await run('FLUSH TABLES mysql.column_stats')
-      await run(`FLUSH TABLES ${table} FOR EXPORT`)
-      await run('UNLOCK TABLES')
-      const data = join(SERVER_FILES, 'mysql')
-      const own = filesIn(join(data, url.split('/').at(-1)), /\.ibd$/)
-      return [...own, ...filesIn(join(data, 'mysql'), /^column_stats\./)].map((path) =>
-        readFileSync(path),
+    async contents(database, table) {
+      await database.run('FLUSH TABLES mysql.column_stats')
+      const statistics = filesIn(join(SERVER_FILES, 'mariadb/data/mysql'), /^column_stats\./)
+      return [...(await tablespaces('mariadb', database, table)), ...statistics]
+    },
+  },
+  MySQL: {
+    analyse: 'ANALYZE TABLE # UPDATE HISTOGRAM ON v',
+    async contents(database, table) {
+      const histograms = await database.run(
+        `SELECT FROM_BASE64(SUBSTRING_INDEX(HISTOGRAM ->> '$.buckets[0][0]', ':', -1)) AS first
+          FROM information_schema.COLUMN_STATISTICS WHERE TABLE_NAME = '${table}'`,
       )
+      return [
+        ...(await tablespaces('mysql', database, table)),
+        ...histograms.map(({ first }) => first),
+      ]
     },
   },
 }
 
-describe.each(DATABASES)('what remains in $name', ({ open, family }) => {
+describe.each(DATABASES)('what remains in $name', ({ open, family, name }) => {
   const database = useDatabase(open)
-  const { analyse, contents } = FAMILIES[family]
+  const { analyse, contents } = KINDS[name] ?? KINDS.PostgreSQL
 
   it.skipIf(family === 'mysql' && !SERVER_FILES)(
     'is cleared by the statements that it gives',

@@ -66,10 +66,10 @@ describe.runIf(HAS_SERVERS)('TLS', () => {
       refuses: (message, ...given) => rejects(census(...given), 'INVALID_ARGUMENT', message),
     }
   }
-  const withoutTls = (name) => useDatabase(DATABASES.find((one) => one.name === name)?.open)
+  const usual = (name) => useDatabase(DATABASES.find((one) => one.name === name)?.open)
 
   describe('with a PostgreSQL that has none', () => {
-    const { connects, fails, refuses } = attempts(withoutTls('PostgreSQL'))
+    const { connects, fails, refuses } = attempts(usual('PostgreSQL'))
 
     it.each([
       ...['allow', 'prefer', 'require', 'verify-ca', 'verify-full', 'no-verify'].map(
@@ -109,7 +109,7 @@ describe.runIf(HAS_SERVERS)('TLS', () => {
   })
 
   describe('with a MariaDB that has none', () => {
-    const { connects, fails } = attempts(withoutTls('MariaDB'))
+    const { connects, fails } = attempts(usual('MariaDB'))
 
     it.each([
       ...[
@@ -153,7 +153,7 @@ describe.runIf(HAS_SERVERS)('TLS', () => {
         'hostssl all careless all password',
         'hostssl all certified all cert',
       ]
-      writeFileSync(join(servers.folder, 'postgres', 'pg_hba.conf'), rules.join('\n'))
+      writeFileSync(join(servers.folder, 'postgres', 'data', 'pg_hba.conf'), rules.join('\n'))
       await database.runAll(
         ...['secured', 'careless', 'certified'].map(
           (role) => `CREATE ROLE ${role} LOGIN SUPERUSER PASSWORD 'words'`,
@@ -217,8 +217,19 @@ describe.runIf(HAS_SERVERS)('TLS', () => {
     })
   })
 
-  describe('with a MariaDB that has a private authority', () => {
-    const database = useDatabase(() => openMysql(servers.mysql))
+  describe('with a MySQL that made its own certificate, as it does by default', () => {
+    const { connects, fails } = attempts(usual('MySQL'))
+
+    it.each(['', 'ssl-mode=DISABLED', 'ssl-mode=REQUIRED'])('"%s" connects', (query) =>
+      connects(query),
+    )
+
+    it('does not trust it unless told to', () =>
+      fails(/ssl-ca=FILE.*ssl-mode=REQUIRED/, 'sslaccept=strict'))
+  })
+
+  describe.each(['MariaDB', 'MySQL'])('with a %s that has a private authority', (name) => {
+    const database = useDatabase(() => openMysql(servers[name.toLowerCase()]))
     const { connects, fails, refuses } = attempts(database)
     const secured = { user: 'secured' }
 

@@ -22,6 +22,7 @@ describe.each(DATABASES)('finding the column on $name', ({ name, open, family, i
       PGlite: () => ({ database: 'postgres', schema: 'public' }),
       PostgreSQL: () => ({ database: own, schema: 'public' }),
       MariaDB: () => ({ database: own, schema: own }),
+      MySQL: () => ({ database: own, schema: own }),
     }[name]()
     const journal = folderWith().path('journal')
     for (const report of [

@@ -208,7 +208,7 @@ describe.each(DATABASES)('protected Drizzle on $name', (target) => {
     )
 
     // Drizzle loads relations with LATERAL, which MariaDB lacks.
-    test.skipIf(family === 'mysql')('decrypts a document in a relation', async () => {
+    test.skipIf(target.name === 'MariaDB')('decrypts a document in a relation', async () => {
       const link = ({ one }) => ({
         self: one(users, { fields: [users.id], references: [users.id] }),
       })

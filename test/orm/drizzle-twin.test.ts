@@ -110,7 +110,7 @@ function operationsOf(kit, family, version) {
       db.query.rows.findMany({ where: relational(on), orderBy: byId }),
     ),
     // Drizzle loads relations with LATERAL, which MariaDB lacks.
-    ...(family !== 'mysql' && {
+    ...(target.name !== 'MariaDB' && {
       related: filtered(({ db, on }) =>
         db.query.rows.findMany({
           orderBy: byId,

@@ -23,13 +23,14 @@ const DRIVERS = {
   PGlite: 'pglite',
   PostgreSQL: 'node-postgres',
   MariaDB: 'mysql2',
+  MySQL: 'mysql2',
 }
 const CORES = { sqlite: 'sqlite', postgres: 'pg', mysql: 'mysql' }
 
 async function load({ name, folder, zod }) {
   const modules = [
     'sqlite-proxy',
-    ...Object.values(DRIVERS),
+    ...new Set(Object.values(DRIVERS)),
     ...Object.values(CORES).map((core) => `${core}-core`),
   ]
   const contents = `

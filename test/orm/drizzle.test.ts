@@ -29,6 +29,7 @@ import {
 const DIALECTS = {
   POSTGRES: [pgCore.pgTable, pgCore.integer, pgEncrypted],
   MYSQL: [mysqlCore.mysqlTable, mysqlCore.int, mysqlEncrypted],
+  MARIADB: [mysqlCore.mysqlTable, mysqlCore.int, mysqlEncrypted],
   SQLITE: [sqliteCore.sqliteTable, sqliteCore.integer, sqliteEncrypted],
 }
 
@@ -64,14 +65,14 @@ const TARGETS = [
     drizzle: onPostgres,
     connect: (connectionString) => new pg.Pool({ connectionString }),
   },
-  {
-    name: 'MySQL',
-    kind: 'MYSQL',
+  ...['MariaDB', 'MySQL'].map((name) => ({
+    name,
+    kind: name.toUpperCase(),
     server: true,
     drizzle: onMysql,
     connect: (url) => mysql.createPool(url),
     raw: async (client, text) => (await client.query(text))[0],
-  },
+  })),
 ]
 
 for (const target of TARGETS) {
@@ -167,7 +168,7 @@ for (const target of TARGETS) {
     })
 
     // Drizzle loads relations with LATERAL, which MariaDB lacks.
-    test.skipIf(kind === 'MYSQL')('decrypts relations, which come through JSON', async () => {
+    test.skipIf(kind === 'MARIADB')('decrypts relations, which come through JSON', async () => {
       const user = { id: 1, ssn: '', email: null, profile: PROFILE }
       await db.insert(users).values({ ...user, card: '4111' })
       await db.insert(posts).values({ id: 1, author: 1, body: 'hello' })

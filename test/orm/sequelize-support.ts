@@ -21,6 +21,7 @@ const on = (name, variant?, more?) =>
 export const TARGETS = [
   ...on('PostgreSQL'),
   ...on('MariaDB'),
+  ...on('MySQL'),
   ...(isInstalled ? on('SQLite', '', { options: SQLITE }) : []),
 ]
 

@@ -29,11 +29,9 @@ export const PROFILE = { born: new Date(0), tags: new Set(['a']), points: 2n ** 
 export const refusal = (message) =>
   expect.objectContaining({ code: 'INVALID_ARGUMENT', message: expect.stringMatching(message) })
 
-const BINARY = { POSTGRES: 'bytea', MYSQL: 'blob', SQLITE: 'blob' }
-
 export const tablesFor = (kind) => [
   `CREATE TABLE users (id integer PRIMARY KEY, name text, ssn text, email text,
-    card ${BINARY[kind]}, profile text)`,
+    card ${kind === 'POSTGRES' ? 'bytea' : 'blob'}, profile text)`,
   'CREATE TABLE posts (id integer PRIMARY KEY, author integer, body text)',
 ]
 
@@ -42,7 +40,7 @@ export async function createDatabase(kind) {
   const name = `everseal_orm_${randomBytes(6).toString('hex')}`
   const url = new URL(serverUrl(kind))
   const admin =
-    kind === 'MYSQL' ? mysql.createPool(url.href) : new pg.Pool({ connectionString: url.href })
+    kind === 'POSTGRES' ? new pg.Pool({ connectionString: url.href }) : mysql.createPool(url.href)
   await admin.query(`CREATE DATABASE ${name}`)
   url.pathname = name
   return {

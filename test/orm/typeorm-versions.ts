@@ -17,7 +17,12 @@ export const VERSIONS = [await load('1', createRequire(import.meta.url)('typeorm
 for (const version of hasOld ? ['0.3', '0.3.20'] : [])
   VERSIONS.push(await load(version, createRequire(OLD)(`typeorm-${version}`)))
 
-const TYPES = { SQLite: 'better-sqlite3', PostgreSQL: 'postgres', MariaDB: 'mariadb' }
+const TYPES = {
+  SQLite: 'better-sqlite3',
+  PostgreSQL: 'postgres',
+  MariaDB: 'mariadb',
+  MySQL: 'mysql',
+}
 
 /** Every version on every database that TypeORM has a driver for. */
 export const SETUPS = VERSIONS.flatMap((version) =>

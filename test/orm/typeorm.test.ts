@@ -16,7 +16,12 @@ import {
 } from './support.js'
 
 const fields = fieldsOf(during)
-const DRIVERS = { SQLITE: 'better-sqlite3', POSTGRES: 'postgres', MYSQL: 'mysql' }
+const DRIVERS = {
+  SQLITE: 'better-sqlite3',
+  POSTGRES: 'postgres',
+  MARIADB: 'mariadb',
+  MYSQL: 'mysql',
+}
 
 function entitiesOf(kind) {
   const id = { type: 'integer', primary: true }

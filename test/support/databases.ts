@@ -124,22 +124,27 @@ export const DATABASES = [
   mysqlUrl && { name: 'MySQL', ...MYSQL, open: () => openMysql(mysqlUrl) },
 ].filter(Boolean)
 
-/** Servers for one test file alone, which it may configure as it likes. */
-export async function startServers(env = {}) {
-  const report =
-    'echo "$EVERSEAL_TEST_POSTGRES $EVERSEAL_TEST_MYSQL $EVERSEAL_TEST_SERVER_FILES"; read -r _'
+/** Servers for one test file alone, which it may configure as it likes. They are of this run's versions. */
+export async function startServers({ SERVERS = 'postgres mariadb mysql', ...env } = {}) {
+  const versioned = SERVERS.replace(
+    /\S+/g,
+    (kind) => process.env.SERVERS?.split(' ').find((one) => one.startsWith(`${kind}-`)) ?? kind,
+  )
+  const urls = SERVERS.toUpperCase().replace(/(\w+)\S*/g, '$EVERSEAL_TEST_$1')
+  const report = `echo "${urls} $EVERSEAL_TEST_SERVER_FILES"; read -r _`
   const child = spawn(
     fileURLToPath(new URL('../../.ci/servers', import.meta.url)),
     ['sh', '-c', report],
     {
-      env: { ...process.env, ...env },
+      env: { ...process.env, ...env, SERVERS: versioned },
       stdio: ['pipe', 'pipe', 'inherit'],
     },
   )
   const exited = once(child, 'exit')
   for await (const line of createInterface(child.stdout)) {
-    const [postgres, mysql, folder] = line.split(' ')
-    return { postgres, mysql, folder, stop: () => child.stdin.end() && exited }
+    const values = line.split(' ')
+    const named = `${SERVERS} folder`.split(' ').map((kind, i) => [kind.split('-')[0], values[i]])
+    return { ...Object.fromEntries(named), stop: () => child.stdin.end() && exited }
   }
   throw new Error('The servers did not start.')
 }

@@ -24,7 +24,12 @@ export function postgresRemains(table: string): string {
   )
 }
 
-export function mysqlRemains(table: string, place: Place, isMariaDb: boolean): string {
+export function mysqlRemains(
+  table: string,
+  place: Place,
+  columns: readonly string[],
+  isMariaDb: boolean,
+): string {
   // No mode of the session changes what a hex literal means.
   const literal = (name: string): string =>
     /^[\w$ -]+$/.test(name) ? `'${name}'` : `X'${hexOf(name)}'`
@@ -33,11 +38,13 @@ export function mysqlRemains(table: string, place: Place, isMariaDb: boolean): s
         `DELETE FROM mysql.column_stats WHERE db_name = ${literal(place.schema)} AND table_name = ${literal(place.table)}`,
         'OPTIMIZE TABLE mysql.column_stats',
       ]
-    : []
+    : [
+        `ANALYZE TABLE ${table} DROP HISTOGRAM ON ${columns.map((name) => quoted(name, '`')).join(', ')}`,
+      ]
   return advice(
     "The old values may still be in the free space of the table's file, in its indexes, and in " +
       'column statistics. Once every transaction that began before the migration has ended, run ' +
-      `this as an administrator. It copies the table.${isMariaDb ? '' : ' Drop any histograms of the columns too.'}`,
+      'these as an administrator. The first copies the table.',
     [`ALTER TABLE ${table} FORCE`, ...statistics],
     'The binary log holds the old values too: when every replica has caught up and you have a new ' +
       'backup, run FLUSH BINARY LOGS and then PURGE BINARY LOGS BEFORE NOW(). No statement clears ' +

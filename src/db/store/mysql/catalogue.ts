@@ -304,7 +304,7 @@ export async function describe(
       quote: backticked,
       match: (column, value) => match(query, column, value),
     }),
-    remains: mysqlRemains(qualified, place, isMariaDb(version)),
+    remains: mysqlRemains(qualified, place, columnNames, isMariaDb(version)),
     comparesRows: false,
     // Engines that pass rows on from other servers have transactions, but no snapshots.
     limitation: engine === 'InnoDB' ? undefined : 'no snapshots',
