@@ -69,13 +69,9 @@ const KEYS = {
     ],
   ],
   mysql: [
-    ...[
-      'utf8mb4_general_ci',
-      'utf8mb4_bin',
-      'utf8mb4_unicode_520_nopad_ci',
-      'latin1_swedish_ci',
-      'utf16_czech_ci',
-    ].map((collation) => [[`varchar(9) COLLATE ${collation}`], [[...WORDS, 'ann\t', 'ch']]]),
+    ...['utf8mb4_general_ci', 'utf8mb4_bin', 'NO PAD', 'latin1_swedish_ci', 'utf16_czech_ci'].map(
+      (collation) => [[`varchar(9) COLLATE ${collation}`], [[...WORDS, 'ann\t', 'ch']]],
+    ),
     [['char(9)'], [WORDS]],
     [[ENUM], [LABELS]],
     [
@@ -96,7 +92,7 @@ const KEYS = {
       [ENUM, 'varchar(9)'],
       [LABELS, WORDS],
     ],
-    // Mixed directions force a sort, which by default looks at 1,024 bytes.
+    // A sort would by default look at only 1,024 bytes.
     [
       ['varchar(1600) CHARSET latin1', 'int'],
       [LONG.map((word) => word.replace('é', 'e')), [1, 2]],
@@ -118,12 +114,16 @@ const KEYS = {
   ],
 }
 
+/** Of an index, which in PostgreSQL cannot be the primary key's. */
+const ORDERS = ['a, b, c', 'a, b DESC, c', 'a DESC, b, c', 'a DESC, b DESC, c DESC', 'a, b, c DESC']
+const PG_ORDERS = ['a, b DESC NULLS LAST, c', 'a NULLS FIRST, b, c']
+
 const combinations = ([first, ...rest]) =>
   first ? first.flatMap((value) => combinations(rest).map((tail) => [value, ...tail])) : [[]]
 
 afterEach(() => vi.restoreAllMocks())
 
-describe.each(DATABASES)('paging on $name', ({ open, family, isServer }) => {
+describe.each(DATABASES)('paging on $name', ({ open, family, isServer, name }) => {
   const hasIcu = family === 'postgres' && isServer
   const database = useDatabase(async () => {
     const opened = await open()
@@ -136,9 +136,10 @@ describe.each(DATABASES)('paging on $name', ({ open, family, isServer }) => {
     'reaches each row once by a key of %j',
     async (types, values, definition = types.map((_, i) => `k${i}`)) => {
       const table = `paged_${++tables}`
+      const noPad = name === 'MySQL' ? 'utf8mb4_0900_ai_ci' : 'utf8mb4_unicode_520_nopad_ci'
       const rows = combinations(values).map((key) => [...key, underOld(`${key}`.slice(-20))])
       await database.runAll(
-        `CREATE TABLE ${table} (${types.map((type, i) => `k${i} ${type}`)}, v text, PRIMARY KEY (${definition}))`,
+        `CREATE TABLE ${table} (${types.map((type, i) => `k${i} ${type.replace('NO PAD', noPad)}`)}, v text, PRIMARY KEY (${definition}))`,
         `INSERT INTO ${table} VALUES ${rows.map((row) => `(${row.map((cell) => `'${cell}'`)})`)}`,
       )
       const target = { db: database.connection, table, column: 'v' }
@@ -159,6 +160,62 @@ describe.each(DATABASES)('paging on $name', ({ open, family, isServer }) => {
       })
       expect(await undo({ ...target, keyring, journal })).toMatchObject({ restored: rows.length })
       expect((await stored()).sort()).toEqual(rows.map((row) => row.at(-1)).sort())
+    },
+  )
+
+  /** Most of its rows share their first part, and half of those their second. */
+  async function keyedBy(order, count) {
+    const table = `paged_${++tables}`
+    const keys = times(count, (i) => [i % 10 ? 5 : i % 7, i % 2 ? 3 : i % 11, i])
+    await database.runAll(
+      `CREATE TABLE ${table} (a int NOT NULL, b int NOT NULL, c int NOT NULL, v text)`,
+      `CREATE UNIQUE INDEX ${table}_key ON ${table} (${order})`,
+      `INSERT INTO ${table} (a, b, c) VALUES ${keys.map((key) => `(${key})`)}`,
+      `ANALYZE ${family === 'mysql' ? 'TABLE' : ''} ${table}`,
+    )
+    return { db: database.connection, table, column: 'v' }
+  }
+  const orders = [...ORDERS, ...(family === 'postgres' ? PG_ORDERS : [])]
+
+  it.each(orders)('reaches each row once by a key on (%s)', async (order) => {
+    const target = await keyedBy(order, 60)
+    await database.run(`UPDATE ${target.table} SET v = ?`, [underOld('x')])
+    const migrated = []
+    for (const range of await splitRanges({ ...target, rowsPerRange: 25 }))
+      migrated.push((await migrate({ ...target, ...job, range, batchSize: 4 })).migrated)
+    expect(migrated).toEqual([25, 25, 10])
+    expect(await scan({ ...target, ...job, batchSize: 3 })).toMatchObject({ rows: 60, stale: 0 })
+  })
+
+  /** How many rows and index entries the database visits for `work`. */
+  const VISITS = {
+    async mysql(client, work) {
+      const reads = async () => {
+        const [rows] = await client.query("SHOW SESSION STATUS LIKE 'Handler_read%'")
+        return rows.reduce((sum, { Value }) => sum + Number(Value), 0)
+      }
+      const before = await reads()
+      await work()
+      return (await reads()) - before
+    },
+    async postgres(client, work) {
+      const { mock } = vi.spyOn(client, 'query')
+      await work()
+      let plans = ''
+      for (const [sql, parameters] of mock.calls.filter(([sql]) => / LIMIT \d+ OFFSET/.test(sql)))
+        plans += JSON.stringify(await client.query(`EXPLAIN ANALYZE ${sql}`, parameters))
+      const counts = plans.match(/(?<=Scan [^"]*actual[^"]*rows=|Removed by Filter: )\d+/g)
+      return counts.reduce((sum, count) => sum + Number(count), 0)
+    },
+  }
+
+  it.runIf(isServer).each(orders)(
+    'visits each row only a few times by a key on (%s)',
+    async (order) => {
+      const [target, db] = [await keyedBy(order, 5000), await database.connect()]
+      const visits = await VISITS[family](db, () => scan({ ...target, ...job, db, batchSize: 100 }))
+      await db.end()
+      expect(visits / 5000).toBeLessThan(12)
     },
   )
 
@@ -204,8 +261,8 @@ describe.each(DATABASES)('paging on $name', ({ open, family, isServer }) => {
   })
 
   it.runIf(family === 'mysql')('refuses a key that does not survive being sent back', async () => {
-    const { table, target } = await createTable(database, [], { id: 'varchar(4) CHARSET ascii' })
-    await database.run(`INSERT INTO ${table} VALUES (_binary x'61e9', 'x')`)
+    const { table, target } = await createTable(database, [], { id: 'varchar(4) CHARSET cp1251' })
+    await database.run(`INSERT INTO ${table} VALUES (_binary x'6198', 'x')`)
     await rejects(scan({ ...target, ...job }), 'DATABASE_ERROR', /does not read back/)
     await rejects(
       splitRanges({ ...target, rowsPerRange: 1 }),
@@ -250,10 +307,9 @@ describe.each(DATABASES)('paging on $name', ({ open, family, isServer }) => {
   })
 
   it.runIf(isServer)('seeks to a page by all the parts of a key', async () => {
-    const numbers = family === 'mysql' ? 'seq_1_to_5000' : 'generate_series(1, 5000) AS seq'
     await database.runAll(
       'CREATE TABLE sought (a varchar(9), b int, v text, PRIMARY KEY (a, b))',
-      `INSERT INTO sought SELECT 'same', seq, NULL FROM ${numbers}`,
+      `INSERT INTO sought VALUES ${times(5000, (i) => `('same', ${i}, NULL)`)}`,
       family === 'mysql' ? 'ANALYZE TABLE sought' : 'ANALYZE sought',
     )
     const client = await database.connect()
@@ -263,12 +319,15 @@ describe.each(DATABASES)('paging on $name', ({ open, family, isServer }) => {
       opened.page({ after: ['same', '4000'], through: ['same', '4010'] }, 5),
     )
     const [statement, parameters] = mock.calls.findLast(([one]) => /LIMIT 5/.test(one.sql ?? one))
-    const plan = await client[send](`EXPLAIN ${statement.sql ?? statement}`, parameters)
+    const plan = await client[send](
+      `EXPLAIN ${name === 'MySQL' ? 'FORMAT = TRADITIONAL' : ''} ${statement.sql ?? statement}`,
+      parameters,
+    )
     await client.end()
     if (family === 'mysql') {
       expect(plan[0]).toMatchObject([{ type: 'range', key: 'PRIMARY' }])
       expect(Number(plan[0][0].rows)).toBeLessThan(20)
-    } else expect(JSON.stringify(plan.rows)).toMatch(/Index Cond: [^"]*ROW[^"]* > ROW[^"]* <= ROW/)
+    } else expect(JSON.stringify(plan.rows)).toMatch(/Index Cond: [^"]*ROW[^"]* >= ROW[^"]* <= ROW/)
   })
 })
 
@@ -285,8 +344,26 @@ it.each([
     opened.page({ after: ['a', '1'], through: ['b', '2'] }, 5),
   )
   const [sql] = mock.calls.findLast(([one]) => /LIMIT 5/.test(one))
-  const plan = db.prepare(`EXPLAIN QUERY PLAN ${sql}`).all('a', '1', 'b', '2')
+  const plan = db.prepare(`EXPLAIN QUERY PLAN ${sql}`).all('a', '1', 'a', '1', 'b', '2')
   expect(plan.map(({ detail }) => detail)).toEqual([
     expect.stringMatching(/^SEARCH .*\(\(a,b\)>\(\?,\?\) AND \(a,b\)<\(\?,\?\)\)/),
   ])
+})
+
+it('SQLite seeks to a page of a key with a descending part, and sorts nothing', async () => {
+  const sent = []
+  const db = new Sqlite(':memory:', { verbose: (sql) => sent.push(sql) })
+  db.exec(`CREATE TABLE t (a int, b int, v text, PRIMARY KEY (a, b DESC));
+    INSERT INTO t VALUES ${times(20, (i) => `(1, ${i}, NULL)`)}`)
+  const rows = await withTable(db, 't', ['v'], {}, (opened) =>
+    opened.page({ after: ['1', '9'] }, 2),
+  )
+  expect(rows.map(({ key }) => key[1])).toEqual(['8', '7'])
+  const sql = sent.findLast((one) => /LIMIT 2/.test(one))
+  expect(
+    db
+      .prepare(`EXPLAIN QUERY PLAN ${sql}`)
+      .all()
+      .map(({ detail }) => detail),
+  ).toEqual([expect.stringMatching(/^SEARCH .*\(a=\? AND b<\?\)/)])
 })

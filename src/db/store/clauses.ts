@@ -3,7 +3,7 @@
 import { Buffer } from 'node:buffer'
 import { MAGIC, MAGIC_BASE64, MAGIC_HEX } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
-import type { AddParameter } from './dialect.js'
+import type { AddParameter, Condition } from './dialect.js'
 import { unstableKey } from './errors.js'
 import type { Comparison, Layout, SqlColumn, SqlKey } from './layout.js'
 import type { KeyRange, PrimaryKey, Row } from './rows.js'
@@ -26,23 +26,42 @@ export function isRow(layout: Layout, key: PrimaryKey, add: AddParameter): strin
   return layout.keys.map((column, i) => compared(column, '=', add(parts[i]))).join(' AND ')
 }
 
-function isBeyond(layout: Layout, key: PrimaryKey, side: '>' | '<=', add: AddParameter): string {
+const MIRRORED = { '<': '>', '<=': '>=', '=': '=', '>=': '<=', '>': '<' } as const
+
+const comparesRows = ({ comparesRows, keys }: Layout): boolean =>
+  comparesRows && !keys.some(({ isDescending }) => isDescending)
+
+/** Compares one part of a row's key with that of `key`, by their places in the index. */
+function termsOf(
+  layout: Layout,
+  key: PrimaryKey,
+  add: AddParameter,
+): (i: number, comparison: Comparison) => string {
   if (!fits(layout, key)) throw invalidArgument("range does not fit this table's key.")
-  const { keys } = layout
   const parts = encodeKey(layout, key)
-  const part = (i: number): string => add(parts[i])
-  const term = (i: number, comparison: Comparison): string =>
-    compared(keys[i] as SqlKey, comparison, part(i))
+  return (i, comparison) => {
+    const part = layout.keys[i] as SqlKey
+    return compared(part, part.isDescending ? MIRRORED[comparison] : comparison, add(parts[i]))
+  }
+}
+
+function isBeyond(layout: Layout, key: PrimaryKey, side: '>' | '<=', add: AddParameter): string {
+  const { keys } = layout
+  const term = termsOf(layout, key, add)
   if (keys.length === 1) return term(0, side)
-  if (layout.comparesRows) {
+  const [loose, strict] = side === '>' ? (['>=', '>'] as const) : (['<=', '<'] as const)
+  if (comparesRows(layout)) {
+    const parts = encodeKey(layout, key)
     const operands = keys.map((column) => (column.inRow ?? column).operand).join(', ')
     const bounds = keys
-      .map(({ bind, inRow }, i) => bind(part(i)) + (inRow?.collate ?? ''))
+      .map(({ bind, inRow }, i) => bind(add(parts[i])) + (inRow?.collate ?? ''))
       .join(', ')
-    return `(${operands}) ${keys[0]?.operators?.[side] ?? side} (${bounds})`
+    // PostgreSQL estimates by the first part alone. With `>` it would overlook all the rows that share
+    // it, and sort them for every page.
+    const exclusion = side === '>' ? ` AND NOT (${isRow(layout, key, add)})` : ''
+    return `(${operands}) ${keys[0]?.operators?.[loose] ?? loose} (${bounds})${exclusion}`
   }
 
-  const [loose, strict] = side === '>' ? (['>=', '>'] as const) : (['<=', '<'] as const)
   const from = (i: number): string =>
     i === keys.length - 1
       ? term(i, side)
@@ -54,6 +73,18 @@ function isBeyond(layout: Layout, key: PrimaryKey, side: '>' | '<=', add: AddPar
 export function isWithin(layout: Layout, { after, through }: KeyRange, add: AddParameter): string {
   const lower = after ? isBeyond(layout, after, '>', add) : '1 = 1'
   return through ? `${lower} AND ${isBeyond(layout, through, '<=', add)}` : lower
+}
+
+/**
+ * Where `isWithin` leads only to the first row with the same first part, these lead nearer to `after`.
+ * Each keeps to the rows that share some of its parts, and the nearest comes first.
+ */
+export function shortcutsTo(layout: Layout, after: PrimaryKey | undefined): Condition[] {
+  if (after === undefined || layout.seeksByOr || comparesRows(layout)) return []
+  return after.slice(1).map((_, dropped) => (add) => {
+    const [term, last] = [termsOf(layout, after, add), after.length - 1 - dropped]
+    return Array.from({ length: last + 1 }, (_, i) => term(i, i < last ? '=' : '>=')).join(' AND ')
+  })
 }
 
 /** To follow another condition. */
@@ -82,12 +113,15 @@ export function hasEnvelopeLeaf({ value }: SqlColumn): string {
 }
 
 export function keyOrder({ keys }: Layout, isBackwards = false): string {
-  const [comparison, direction] = isBackwards ? (['>', ' DESC'] as const) : (['<', ''] as const)
   return keys
-    .map(
-      ({ operand, operators }) =>
-        operand + (operators ? ` USING ${operators[comparison]}` : direction),
-    )
+    .map(({ operand, operators, isDescending, swapsNulls }) => {
+      const [comparison, direction, nulls] =
+        isDescending === isBackwards
+          ? (['<', '', 'FIRST'] as const)
+          : (['>', ' DESC', 'LAST'] as const)
+      const order = operators ? ` USING ${operators[comparison]}` : direction
+      return `${operand}${order}${swapsNulls ? ` NULLS ${nulls}` : ''}`
+    })
     .join(', ')
 }
 

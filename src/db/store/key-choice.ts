@@ -6,10 +6,16 @@ export interface Index {
   readonly isPrimary: boolean
   /** Whether it gives every row one place in an order: it covers all rows and whole columns, none of them nullable. */
   readonly canPage: boolean
-  readonly parts: readonly { readonly name: string }[]
+  readonly parts: readonly { readonly name: string; readonly isDescending?: boolean }[]
 }
 
 export const namesIn = ({ parts }: Index): string[] => parts.map(({ name }) => name)
+
+/** An index that descends throughout is read from its end, so that ranges count upwards where they can. */
+function upwards<I extends Index>(index: I): I {
+  if (!index.parts.every(({ isDescending }) => isDescending)) return index
+  return { ...index, parts: index.parts.map((part) => ({ ...part, isDescending: false })) }
+}
 
 /**
  * The primary key, or else the unique key whose last column comes first in the table. That does not
@@ -22,7 +28,7 @@ export function chooseKey<I extends Index>(
   opened: readonly string[],
 ): { key: I; rivalKeys: string[][] } {
   const primary = uniqueIndexes.find(({ isPrimary }) => isPrimary)
-  if (primary !== undefined) return { key: primary, rivalKeys: [] }
+  if (primary !== undefined) return { key: upwards(primary), rivalKeys: [] }
 
   function rankOf(index: I): string {
     const places = namesIn(index).map((name) =>
@@ -38,5 +44,8 @@ export function chooseKey<I extends Index>(
       `The table "${table}" has no primary key to page by. Add one, or a unique key on NOT NULL columns that stay unencrypted.`,
     )
   }
-  return { key, rivalKeys: others.filter((other) => rankOf(other) !== rankOf(key)).map(namesIn) }
+  return {
+    key: upwards(key),
+    rivalKeys: others.filter((other) => rankOf(other) !== rankOf(key)).map(namesIn),
+  }
 }

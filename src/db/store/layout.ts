@@ -4,7 +4,7 @@ import { Buffer, isUtf8 } from 'node:buffer'
 import { isBytes } from '../../arguments.js'
 import { type EversealError, invalidArgument } from '../../errors.js'
 import { fromHex, toHex } from '../../platform/encoding.js'
-import type { Condition } from './dialect.js'
+import type { AddParameter, Condition } from './dialect.js'
 import { UNCOMMITTED, unstableKey } from './errors.js'
 import { type Index, namesIn } from './key-choice.js'
 import type { Cell, Column, KeyColumn, KeyPart, Limitation, Place, TableOptions } from './rows.js'
@@ -24,6 +24,10 @@ interface Crossing<T> {
 export interface SqlKey extends KeyColumn, Crossing<KeyPart> {
   /** The column as its index compares it. */
   readonly operand: string
+  /** Whether rows come by this part in descending order. */
+  readonly isDescending: boolean
+  /** Whether its index has nulls at the other end than usual, which an order must match even if there are none. */
+  readonly swapsNulls?: boolean
   /** For a comparison of rows, where that uses the index only if the bound names the collation. */
   readonly inRow?: { readonly operand: string; readonly collate: string }
   /** What a selected key is sent back as, where that is not `select`. */
@@ -37,6 +41,8 @@ export interface SqlColumn extends Column, Crossing<Cell> {
   readonly value: string
   /** An expression for a value's length in bytes, which does not fetch it. */
   readonly size: string
+  /** The expression that makes one cell of another, where binding the new one would lose something. */
+  edit?(before: Cell, after: Cell, add: AddParameter): string
   /** Whether a cell that reads back otherwise than it was given is the same value all the same. */
   readonly keeps?: ((given: Cell, stored: Cell) => boolean) | undefined
 }
@@ -78,8 +84,10 @@ export interface Layout {
   readonly filter: readonly Condition[]
   readonly versions?: Versions | undefined
   readonly remains: string
-  /** Whether `(a, b) > (x, y)` follows the key's order, and can use its index. */
+  /** Whether `(a, b) > (x, y)` can use the key's index, if all its parts run the same way. */
   readonly comparesRows: boolean
+  /** Whether `a > x OR a = x AND b > y` goes straight to its first row, and not just to the first `x`. */
+  readonly seeksByOr?: boolean
   readonly limitation: Limitation | undefined
   /** Why it must not be written to. */
   readonly writeRefusal?: string | undefined

@@ -10,6 +10,7 @@ import {
   isWithin,
   keyOrder,
   selectList,
+  shortcutsTo,
 } from './clauses.js'
 import { type Condition, type Dialect, LOCK_POLL_MS, patiently, statementOf } from './dialect.js'
 import { databaseError, failInDatabase, lockedTable } from './errors.js'
@@ -54,7 +55,7 @@ export class Reader {
     const sweep = { stride: this.#pages, ...(filter.length === 0 && { mostRows: limit }) }
     let rows: Row[] = []
     await this.#inParts(range, sweep, async (part) => {
-      rows = await this.#fitting((most) => this.#inOrder(part, most), limit, PAGE_BYTES)
+      rows = await this.#fitting(await this.#startOf(part, limit), limit, PAGE_BYTES)
       return rows.length > 0
     })
     return rows
@@ -150,6 +151,18 @@ export class Reader {
       { ...range, after: bound },
     ]
     return isBackwards ? [high, low] : [low, high]
+  }
+
+  /** Selects a range's first rows, by a shortcut if one has all `limit` of them. */
+  async #startOf(range: KeyRange, limit: number): Promise<(most: number) => Condition> {
+    for (const shortcut of shortcutsTo(this.#layout, range.after)) {
+      const first =
+        (most: number, offset = 0): Condition =>
+        (add) =>
+          `${shortcut(add)} AND ${this.#inOrder(range, most, offset)(add)}`
+      if ((await this.keys(first(1, limit - 1))).length > 0) return first
+    }
+    return (most) => this.#inOrder(range, most)
   }
 
   #inOrder(range: KeyRange, limit: number, offset = 0, isBackwards = false): Condition {

@@ -2,7 +2,7 @@
 import { invalidArgument } from '../../../errors.js'
 import { type Dialect, quoted } from '../dialect.js'
 import { garbleTest, HIGH_BYTES } from '../garbled.js'
-import { chooseKey, type Index, namesIn } from '../key-choice.js'
+import { chooseKey, type Index } from '../key-choice.js'
 import {
   cellAsHex,
   columnNamed,
@@ -22,6 +22,7 @@ import { mysqlRemains } from '../remains.js'
 import type { TableName, TableOptions } from '../rows.js'
 import { isSameJson } from '../same-value.js'
 import { filterOf } from '../where.js'
+import { jsonEditor } from './json.js'
 import { spelling } from './spelling.js'
 
 import {
@@ -45,6 +46,14 @@ interface Described extends Typed {
   readonly isJson: boolean
 }
 
+interface IndexPart extends Described {
+  readonly isDescending: boolean
+}
+
+interface UniqueIndex extends Index {
+  readonly parts: readonly IndexPart[]
+}
+
 export const isMariaDb = (version: string): boolean => version.includes('MariaDB')
 
 /** Compared with a string, a BIGINT would be rounded to a double, and an ENUM would go by its label. */
@@ -56,10 +65,10 @@ function castOf({ type, declared }: Described): string | undefined {
   return { enum: 'UNSIGNED', year: 'UNSIGNED', time: 'TIME(6)', uuid: 'CHAR', inet6: 'CHAR' }[type]
 }
 
-function toKey(column: Described): SqlKey {
-  const { name, type } = column
+function toKey(column: IndexPart): SqlKey {
+  const { name, type, isDescending } = column
   const operand = `t.${backticked(name)}`
-  const common = { name, operand, isBindable: true }
+  const common = { name, operand, isDescending, isBindable: true }
   if (isText(type)) {
     const bind = (parameter: string): string => bindCollated(column, parameter)
     return { ...common, select: selectText(operand), bind, ...KEY_AS_HEX.text }
@@ -102,7 +111,7 @@ function toColumn(described: Described, anyType = false): SqlColumn {
     ...(isOther && { holds: 'other' }),
     ...(isJson && { holds: 'json' }),
     // MySQL's own type reformats. MariaDB's is text.
-    ...(type === 'json' && { keeps: isSameJson }),
+    ...(type === 'json' && { keeps: isSameJson, edit: jsonEditor(column) }),
     value,
     size: `LENGTH(${column})`,
     // HEX gives NULL for a result over max_allowed_packet, which must not pass for a NULL value.
@@ -173,7 +182,7 @@ const COLUMNS = catalogue(
 )
 const UNIQUE_PARTS = catalogue(
   'STATISTICS',
-  ['INDEX_NAME', 'COLUMN_NAME', 'SUB_PART', 'INDEX_TYPE'],
+  ['INDEX_NAME', 'COLUMN_NAME', 'SUB_PART', 'INDEX_TYPE', 'COLLATION'],
   `WHERE ${isTable()} AND NON_UNIQUE = 0 ORDER BY INDEX_NAME, SEQ_IN_INDEX`,
 )
 const MARIADB_CHECKS = catalogue(
@@ -222,10 +231,10 @@ async function readUniqueIndexes(
   table: string,
   all: readonly Described[],
   isUsable: (index: string) => Promise<boolean>,
-): Promise<Index[]> {
+): Promise<UniqueIndex[]> {
   const rows = await read(UNIQUE_PARTS)
   const names = new Set(rows.map(([index = '']) => index))
-  const indexes: Index[] = []
+  const indexes: UniqueIndex[] = []
   for (const name of names) {
     const own = rows.filter(([index]) => index === name)
     const isPrimary = name === 'PRIMARY'
@@ -235,7 +244,10 @@ async function readUniqueIndexes(
         `The primary key of "${table}" covers only a prefix, so it cannot be paged by.`,
       )
     }
-    const parts = own.map(([, column = '']) => columnNamed(table, all, column))
+    const parts = own.map(([, column = '', , , order]) => ({
+      ...columnNamed(table, all, column),
+      isDescending: order === 'D',
+    }))
     const canPage =
       !names.has('PRIMARY') &&
       own.every(([, , , kind]) => kind === 'BTREE') &&
@@ -277,8 +289,6 @@ export async function describe(
       (error) => (error?.errno === NO_SUCH_INDEX ? false : Promise.reject(error)),
     )
   const all = await readColumns(read, version)
-  const columnsOf = (index: Index): Described[] =>
-    namesIn(index).map((name) => columnNamed(table, all, name))
   const indexes = await readUniqueIndexes(read, table, all, isUsable)
   const { key, rivalKeys } = chooseKey(table, all, indexes, columnNames)
   const columns: SqlColumn[] = []
@@ -292,11 +302,11 @@ export async function describe(
     // A scan of a small table would lock rows that are not being written.
     source: through(key.name),
     unhintedSource: `${qualified} AS t`,
-    keys: columnsOf(key).map(toKey),
+    keys: key.parts.map(toKey),
     rivalKeys,
     uniqueKeys: indexes.map((index) => ({
       name: index.name,
-      parts: columnsOf(index).map(toUniquePart),
+      parts: index.parts.map(toUniquePart),
     })),
     selfUpdating: all.filter(({ extra }) => /on update/i.test(extra)).map(({ name }) => name),
     columns,
@@ -306,6 +316,7 @@ export async function describe(
     }),
     remains: mysqlRemains(qualified, place, columnNames, isMariaDb(version)),
     comparesRows: false,
+    seeksByOr: true,
     // Engines that pass rows on from other servers have transactions, but no snapshots.
     limitation: engine === 'InnoDB' ? undefined : 'no snapshots',
     writeRefusal:

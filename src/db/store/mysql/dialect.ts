@@ -121,11 +121,12 @@ function update(
 ): MysqlStatement[] {
   const statements = inStatements(layout, changes, (some, add) => {
     const assignments = positions.map((position) => {
-      const { name, bind, encode } = layout.columns[position] as SqlColumn
-      const cases = some.map(
-        ({ key, after }) =>
-          `WHEN ${isRow(layout, key, add)} THEN ${bind(add(encode(after[position])))}`,
-      )
+      const { name, bind, encode, edit } = layout.columns[position] as SqlColumn
+      const cases = some.map(({ key, before, after }) => {
+        // Encoding refuses a cell that is too large, even if only its edits are sent.
+        const [row, encoded] = [isRow(layout, key, add), encode(after[position])]
+        return `WHEN ${row} THEN ${edit?.(before[position], after[position], add) ?? bind(add(encoded))}`
+      })
       return `t.${backticked(name)} = CASE ${cases.join(' ')} END`
     })
     for (const name of layout.selfUpdating ?? [])

@@ -46,6 +46,8 @@ interface IndexPart {
   /** The type that its operators take, unless they take any. */
   readonly operandType: string | null
   readonly collation: string | null
+  readonly isDescending: boolean
+  readonly swapsNulls: boolean
   /** In the order of B-tree strategies. */
   readonly operators: [string, string, string, string, string] | null
 }
@@ -88,7 +90,7 @@ const ATTRIBUTES = `${WITH_BASE_TYPES}
   ORDER BY attnum`
 
 const INDEX_PARTS = `
-  SELECT i, attname AS name,
+  SELECT i, attname AS name, indoption[i] & 1 = 1 AS "isDescending", indoption[i] & 3 IN (1, 2) AS "swapsNulls",
     attnotnull AND attgenerated = '' AND NOT EXISTS (SELECT FROM pg_constraint
       WHERE conrelid = indrelid AND contype = 'n' AND NOT convalidated AND attnum = ANY (conkey)) AS "isFixed",
     (SELECT ${inSchema('o.typnamespace', 'o.typname')} FROM pg_type AS o
@@ -142,7 +144,8 @@ function keyCrossing({ name, base, qualifiedBase }: Attribute): Pick<SqlKey, 'se
   }
 }
 
-function toKey(attribute: Attribute, { operandType, collation, operators }: IndexPart): SqlKey {
+function toKey(attribute: Attribute, part: IndexPart): SqlKey {
+  const { operandType, collation, operators, isDescending, swapsNulls } = part
   const { name, base } = attribute
   // The text of a float depends on the session's settings, and may be rounded.
   if (base.startsWith('float') || operators?.length !== 5)
@@ -152,6 +155,8 @@ function toKey(attribute: Attribute, { operandType, collation, operators }: Inde
   const [less, atMost, equal, atLeast, greater] = operators
   return {
     name,
+    isDescending,
+    swapsNulls,
     isBindable: BINDABLE_TYPES.includes(base),
     operand: `(t.${quoted(name)}::${type}${collation ? ` COLLATE ${collation}` : ''})`,
     operators: { '<': less, '<=': atMost, '=': equal, '>=': atLeast, '>': greater },

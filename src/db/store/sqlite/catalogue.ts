@@ -31,6 +31,7 @@ interface Described extends Typed {
 
 interface KeyedColumn extends Described {
   readonly collation?: string | undefined
+  readonly isDescending?: boolean
 }
 
 interface UniqueIndex extends Index {
@@ -46,7 +47,7 @@ const TABLE = `SELECT base.file, base.name, list.name, list.strict FROM pragma_d
 
 const COLUMNS = 'SELECT name, type, pk, "notnull" FROM pragma_table_info(?, ?)'
 
-const UNIQUE_PARTS = `SELECT list.name, list.origin, list.partial, coalesce(part.name, ''), part.coll
+const UNIQUE_PARTS = `SELECT list.name, list.origin, list.partial, coalesce(part.name, ''), part.coll, part.desc
   FROM pragma_index_list(?, ?) AS list, pragma_index_xinfo(list.name, ?) AS part
   WHERE list."unique" AND part.key ORDER BY list.name, part.seqno`
 
@@ -68,8 +69,10 @@ function uniqueIndexesOf(rows: readonly string[][], all: readonly Described[]): 
   const indexes = [...new Set(rows.map(([index = '']) => index))].flatMap((name) => {
     const own = rows.filter(([index]) => index === name)
     const [, origin, partial] = own[0] ?? []
-    const parts = own.flatMap(([, , , column, collation]) =>
-      all.filter((one) => one.name === column).map((one) => ({ ...one, collation })),
+    const parts = own.flatMap(([, , , column, collation, desc]) =>
+      all
+        .filter((one) => one.name === column)
+        .map((one) => ({ ...one, collation, isDescending: desc === '1' })),
     )
     const canPage = partial === '0' && !parts.some(({ isNullable }) => isNullable)
     return parts.length === own.length ? [{ name, isPrimary: origin === 'pk', canPage, parts }] : []
@@ -98,9 +101,10 @@ function encodeKey(part: KeyPart): unknown {
 }
 
 function toKey(column: KeyedColumn, decodeText: DecodeText): SqlKey {
-  const { name, declared } = column
+  const { name, declared, isDescending = false } = column
   return {
     name,
+    isDescending,
     isBindable: true,
     operand: operandOf(column),
     inRow: { operand: `t.${quoted(name)}`, collate: collateOf(column) },
