@@ -77,6 +77,26 @@ describe.each(DATABASES)('side effects on $name', ({ open, family, name }) => {
     ])
   })
 
+  it('says what becomes of uniqueness and of case, in the run that first encrypts', async () => {
+    const caseless = { sqlite: 'text COLLATE NOCASE', postgres: 'citext', mysql: 'text' }[family]
+    if (family === 'postgres') await database.run('CREATE EXTENSION citext')
+    const { table, target } = await createTable(database, ['a'], {
+      v: 'varchar(200) UNIQUE',
+      more: `, w ${caseless}`,
+    })
+    await database.run(`UPDATE ${table} SET w = 'b'`)
+    const codesOf = async (options) =>
+      (await migrate(options)).caveats
+        .map(({ code }) => code)
+        .filter((code) => /UNIQUE|CASE/.test(code))
+    expect(await codesOf({ ...job, ...target, dryRun: true })).toEqual(['NOT_UNIQUE'])
+    const declared = jobOf({ [table]: { v: {}, w: { deterministic: true } } })
+    for (const options of [{ dryRun: true }, { journal: newJournal() }])
+      expect(await codesOf({ ...declared, ...options })).toEqual(['NOT_UNIQUE', 'IGNORES_CASE'])
+    for (const options of [{}, { toPlaintext: true }])
+      expect(await codesOf({ ...declared, ...options })).toEqual([])
+  })
+
   it("counts what depends on an index's column", async () => {
     const more = ', token text, start text GENERATED ALWAYS AS (substr(token, 1, 2)) STORED'
     const { target } = await createTable(database, ['a'], { more })

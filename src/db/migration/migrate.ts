@@ -221,7 +221,7 @@ async function migrateJob({ door, tables }: Job, given: Given): Promise<MigrateR
       ...lockOptionsOf(table),
       withVersions: !dryRun,
     }))
-    const sideEffects = await checkSideEffects(store, targets, allowSideEffects || dryRun)
+    const schemaCaveats = await checkSideEffects(store, targets, allowSideEffects || dryRun)
     for (const { table, columns } of isToPlaintext ? [] : targets) {
       for (const column of columns) {
         if (column.declared === undefined)
@@ -249,7 +249,7 @@ async function migrateJob({ door, tables }: Job, given: Given): Promise<MigrateR
             caveats: [
               ...listCaveats(noMatch(target.job, walk, report.rows)),
               ...caveatsOfMigration(report, tally, target.table, isToPlaintext),
-              ...(sideEffects.get(tally.target) ?? []),
+              ...(schemaCaveats.get(tally.target)?.(report.unproven > 0 && !isToPlaintext) ?? []),
             ],
           })
         }

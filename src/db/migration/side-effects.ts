@@ -95,20 +95,54 @@ export function caveatOfEffect({ destroys, message }: SideEffect): Caveat {
   return { code: destroys ? 'DESTROYS_DATA' : 'SIDE_EFFECT', message }
 }
 
-/** Gives each column's side effects as caveats. Unless they are allowed, it throws if any destroys data. */
+/** What the database can no longer do for a column once it compares envelopes. */
+export function caveatsOfComparison(schema: Schema, target: ColumnTarget): Caveat[] {
+  const { declared, door, suite, place } = target
+  const { deterministic } = declared?.sealer ?? door.suiteFor(suite)
+  const name = `"${place.table}.${place.column}"`
+  const unique = schema.indexes.filter(
+    ({ isUnique, parts, formulas }) =>
+      isUnique &&
+      (parts.some(({ column }) => column === place.column) ||
+        (!declared?.paths && formulas.some(({ columns }) => columns.includes(place.column)))),
+  )
+  const ignoresCase = schema.columns.some((one) => one.name === place.column && one.ignoresCase)
+  return listCaveats(
+    ...(deterministic ? [] : unique).map((index) => ({
+      code: 'NOT_UNIQUE',
+      message: `Equal values of ${name} get different envelopes, so "${index.name}" cannot keep them out. Make a blind index of it unique, or declare it deterministic.`,
+    })),
+    deterministic &&
+      ignoresCase && {
+        code: 'IGNORES_CASE',
+        message: `${name} is compared without regard to case, but "A" and "a" get unrelated envelopes, so searches and uniqueness will mind case. Normalise values before they are written, or use a blind index.`,
+      },
+  )
+}
+
+/** Only a run that is the first to seal some of a column's values changes how they compare. */
+type SchemaCaveats = (isFirst: boolean) => Caveat[]
+
+/** Gives the caveats of each column's schema. Unless side effects are allowed, it throws if any destroys data. */
 export async function checkSideEffects(
   store: Store,
   targets: readonly Target[],
   areAllowed: boolean,
-): Promise<Map<ColumnTarget, Caveat[]>> {
-  const effects: [ColumnTarget, SideEffect[]][] = []
+): Promise<Map<ColumnTarget, SchemaCaveats>> {
+  const caveats = new Map<ColumnTarget, SchemaCaveats>()
+  const harms: SideEffect[] = []
   for (const { table, columns } of targets) {
     const schema = await store.schema(table)
-    for (const column of columns) effects.push([column, sideEffectsOf(schema, column)])
+    for (const column of columns) {
+      const effects = sideEffectsOf(schema, column)
+      harms.push(...effects.filter(({ destroys }) => destroys))
+      caveats.set(column, (isFirst) => [
+        ...effects.map(caveatOfEffect),
+        ...(isFirst ? caveatsOfComparison(schema, column) : []),
+      ])
+    }
   }
-  const harms = effects.flatMap(([, own]) => own).filter(({ destroys }) => destroys)
-  if (areAllowed || harms.length === 0)
-    return new Map(effects.map(([column, own]) => [column, own.map(caveatOfEffect)]))
+  if (areAllowed || harms.length === 0) return caveats
   const named = listCaveats(...harms.map(caveatOfEffect)).map(({ message }) => message)
   throw advised(
     'INVALID_ARGUMENT',

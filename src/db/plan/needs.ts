@@ -5,6 +5,7 @@ import { adviceOf } from '../../errors.js'
 import { toHex } from '../../platform/encoding.js'
 import type { DeclaredColumn } from '../fields/declaration.js'
 import { type Caveat, listCaveats } from '../migration/caveats.js'
+import { caveatsOfComparison } from '../migration/side-effects.js'
 import { tokenWidthOf } from '../migration/target.js'
 import type { Schema, SchemaColumn } from '../store/schema/schema.js'
 import { isSearchable, type Need, type PlanStep, SAMPLE_COUNT } from './steps.js'
@@ -55,29 +56,14 @@ export async function needsOf(survey: Survey): Promise<[Need, ...Need[]]> {
 
 export function caveatsOf(survey: Survey, schema: Schema, steps: readonly PlanStep[]): Caveat[] {
   const { target, state, objection } = survey
-  const { sealer, paths } = target.declared as DeclaredColumn
   const { table } = target.place
   const name = `"${table}.${target.name}"`
   const column = schema.columns.find((one) => one.name === target.name) as SchemaColumn
   const hasStep = (wanted: string, ...kinds: PlanStep['kind'][]): boolean =>
     steps.some((step) => step.column === wanted && kinds.includes(step.kind))
   const isFirstTime = state.current + state.stale === 0 || state.legacy > 0
-  const unique = schema.indexes.filter(
-    ({ isUnique, parts, formulas }) =>
-      isUnique &&
-      (parts.some((part) => part.column === target.name) ||
-        (!paths && formulas.some(({ columns }) => columns.includes(target.name)))),
-  )
   return listCaveats(
-    ...(sealer.deterministic ? [] : unique).map((index) => ({
-      code: 'NOT_UNIQUE',
-      message: `Equal values of ${name} get different envelopes, so "${index.name}" cannot keep them out. Make a blind index of it unique, or declare it deterministic.`,
-    })),
-    sealer.deterministic &&
-      column.ignoresCase && {
-        code: 'IGNORES_CASE',
-        message: `${name} is compared without regard to case, but "A" and "a" get unrelated envelopes, so searches and uniqueness will mind case. Normalise values before they are written, or use a blind index.`,
-      },
+    ...caveatsOfComparison(schema, target),
     isFirstTime &&
       column.width < 2 ** 16 / MOST_BYTES_A_CHARACTER &&
       !hasStep(target.name, 'type', 'widen') && {
