@@ -223,7 +223,7 @@ describe.each(DATABASES)('protected Drizzle on $name', (target) => {
       )
       const row = {
         settings: { smtp: { password: SECRET } },
-        ...(family === 'postgres' && { card: '4111' }),
+        ...(family !== 'sqlite' && { card: '4111' }),
       }
       await db.insert(users).values({ id: 1, ...row })
       const columns = Object.fromEntries(Object.keys(row).map((name) => [name, true]))

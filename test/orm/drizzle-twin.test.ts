@@ -37,7 +37,7 @@ function sideOf(kit, client, isEncrypted) {
 const withoutIndexes = (result) =>
   JSON.parse(JSON.stringify(result, (key, value) => (key.endsWith('Index') ? undefined : value)))
 
-function operationsOf(kit, family, version) {
+function operationsOf(kit, { family, name: server }, version) {
   const { eq, sql, alias, count } = kit
   const operators = { ...kit, in: kit.inArray, notIn: kit.notInArray }
   const where = (t, { op, of, column, value }) =>
@@ -110,13 +110,15 @@ function operationsOf(kit, family, version) {
       db.query.rows.findMany({ where: relational(on), orderBy: byId }),
     ),
     // Drizzle loads relations with LATERAL, which MariaDB lacks.
-    ...(target.name !== 'MariaDB' && {
+    ...(server !== 'MariaDB' && {
       related: filtered(({ db, on }) =>
         db.query.rows.findMany({
           orderBy: byId,
           with: { mates: { where: relational(on), orderBy: byId } },
         }),
       ),
+    }),
+    ...(family !== 'mysql' && {
       returning: filtered(({ db, t, on, id, changes }) =>
         db
           .update(t)
@@ -201,7 +203,7 @@ describe.each(DATABASES)('protected Drizzle on $name', (target) => {
       await compareWithTwin({
         run: database.run,
         sides: { encrypted: side(true), plain: side(false) },
-        operations: operationsOf(kit, target.family, version),
+        operations: operationsOf(kit, target, version),
         count: 240,
       })
     },

@@ -170,7 +170,8 @@ for (const target of TARGETS) {
     // Drizzle loads relations with LATERAL, which MariaDB lacks.
     test.skipIf(kind === 'MARIADB')('decrypts relations, which come through JSON', async () => {
       const user = { id: 1, ssn: '', email: null, profile: PROFILE }
-      await db.insert(users).values({ ...user, card: '4111' })
+      const number = '4111 '.repeat(40)
+      await db.insert(users).values({ ...user, card: number })
       await db.insert(posts).values({ id: 1, author: 1, body: 'hello' })
       const load = async (card) =>
         (
@@ -180,7 +181,7 @@ for (const target of TARGETS) {
         ).user
       expect(await load(false)).toEqual(user)
       if (kind === 'SQLITE') await expect(load(true)).rejects.toThrow(/JSON cannot hold BLOB/)
-      else expect((await load(true)).card).toBe('4111')
+      else expect((await load(true)).card).toBe(number)
     })
   })
 }

@@ -11,7 +11,7 @@ import type { DocumentField } from '../../db/fields/document.js'
 import type { FieldBase } from '../../db/fields/field.js'
 import type { Output, Stored } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
-import { fromHex } from '../../platform/encoding.js'
+import { fromBase64, fromHex } from '../../platform/encoding.js'
 import { checkField, forDriver, isDocument } from '../codec.js'
 import { withDataType } from './data-types.js'
 
@@ -56,11 +56,11 @@ const POSTGRES: Storage = {
 const MYSQL: Storage = {
   // TEXT and BLOB stop at 64 KiB, where a server that is not strict cuts the value short.
   types: { text: 'longtext', bytes: 'longblob' },
-  fromJson(_text, label) {
-    throw invalidArgument(
-      `The binary field "${label}" came back as text, as it does in a relational query. ` +
-        'Use a join, or a text field.',
-    )
+  fromJson(text, label) {
+    const base64 = /^base64:type\d+:(.*)/s.exec(text)?.[1]
+    const bytes = base64 === undefined ? undefined : fromBase64(base64.replaceAll('\n', ''))
+    if (bytes) return bytes
+    throw invalidArgument(`The field "${label}" needs a binary column, but came back as text.`)
   },
 }
 
