@@ -11,7 +11,7 @@ import { current, keyring, old, times, useDatabase } from './support.js'
 
 afterEach(() => vi.restoreAllMocks())
 
-describe.each(DATABASES)('on $name', ({ open, family, binary }) => {
+describe.each(DATABASES)('on $name', ({ open, family, binary, name }) => {
   const database = useDatabase(open)
   const tableOf = (...given) => declaredTable(database, ...given)
   const run = (job, options) => migrate({ ...job, journal: newJournal(), ...options })
@@ -386,7 +386,8 @@ describe.each(DATABASES)('on $name', ({ open, family, binary }) => {
         ['1990-05-17'],
         { pin: 1e21, b: [1.5] },
       ])
-      expect(plain).toContain('"n": 1.10')
+      // MySQL dropped the zero when the row was inserted.
+      expect(plain).toContain(name === 'MySQL' ? '"n": 1.1}' : '"n": 1.10')
       expect(await undo({ ...table.job, journal })).toMatchObject({ restored: 2 })
       expect(await table.read(asText('doc'))).toEqual(sealed)
     })

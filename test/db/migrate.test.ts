@@ -47,7 +47,7 @@ function beforeSwap(action, count = 1) {
 
 afterEach(() => vi.restoreAllMocks())
 
-describe.each(DATABASES)('on $name', ({ open, family, binary, isServer }) => {
+describe.each(DATABASES)('on $name', ({ open, family, binary, isServer, uuid }) => {
   let database = {}
   beforeAll(async () => {
     database = await open()
@@ -141,7 +141,7 @@ describe.each(DATABASES)('on $name', ({ open, family, binary, isServer }) => {
   const bigIntegers = [...times(6, (i) => `${2n ** 53n + BigInt(i)}`), '-9223372036854775808']
   const KEYS = [
     ['bigint', bigIntegers, true],
-    ['uuid', uuids, true],
+    [uuid, uuids, true],
     ['varchar(20)', ['', 'a', 'B', "o'x", 'é🔐', '10', '\\x00'], true],
     [
       byFamily({ sqlite: 'blob', postgres: 'bytea', mysql: 'varbinary(4)' }),
@@ -149,7 +149,11 @@ describe.each(DATABASES)('on $name', ({ open, family, binary, isServer }) => {
       true,
     ],
     [byFamily({ mysql: 'datetime(6)' }) ?? 'timestamp', moments, family === 'sqlite'],
-    [byFamily({ mysql: 'timestamp(6) DEFAULT 0' }) ?? 'timestamptz', moments, family === 'sqlite'],
+    [
+      byFamily({ mysql: "timestamp(6) DEFAULT '2000-01-01'" }) ?? 'timestamptz',
+      moments,
+      family === 'sqlite',
+    ],
   ]
 
   it.each(KEYS)('pages by a key of %s', async (type, ids, isBindable) => {
@@ -703,8 +707,9 @@ describe.each(DATABASES)('on $name', ({ open, family, binary, isServer }) => {
       id: 'decimal(39, 0)',
       v: 'longblob',
     })
-    await set(1, underOld(new Uint8Array(9e6), { output: 'bytes' }))
-    await set(2, underOld(new Uint8Array(2 ** 23 - 200), { output: 'bytes' }))
+    const [{ half }] = await database.run('SELECT @@max_allowed_packet DIV 2 AS half')
+    await set(1, underOld(new Uint8Array(half + 1000), { output: 'bytes' }))
+    await set(2, underOld(new Uint8Array(half - 200), { output: 'bytes' }))
     await database.run(`UPDATE ${table} SET id = 1${'0'.repeat(38)} WHERE id = 3`)
     const message = expect.stringContaining('max_allowed_packet')
     expect(await run(target)).toMatchObject({ nulls: 1, failures: [{ message }, { message }] })

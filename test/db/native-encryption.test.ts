@@ -145,6 +145,23 @@ describe.skipIf(!HAS_SERVERS).each(['MariaDB', 'MySQL'])('AES_ENCRYPT of %s', (n
     expect(await migrated(table, 'mysql-aes', { ...consent, ...options })).toEqual(VALUES)
   })
 
+  // MariaDB has modes only from version 11.2.
+  it
+    .runIf(name === 'MySQL')
+    .each(['256-ecb', '192-cbc', '128-cfb1', '256-cfb8', '256-cfb128', '192-ofb'])(
+    'migrates the mode aes-%s',
+    async (mode) => {
+      const iv = mode.endsWith('ecb') ? undefined : '0f'.repeat(16)
+      await database.run(`SET block_encryption_mode = 'aes-${mode}'`)
+      const sql = iv ? aes.replace(')', `, X'${iv}')`) : aes
+      const values = VALUES.slice(1)
+      const table = await encrypted(database, sql, { v: 'mediumblob', values })
+      await database.run('SET block_encryption_mode = DEFAULT')
+      const options = { ...consent, block_encryption_mode: `aes-${mode}`, init_vector: iv }
+      expect(await migrated(table, 'mysql-aes', options)).toEqual(values)
+    },
+  )
+
   it('migrates text from a latin1 column only once its encoding is given', async () => {
     const values = ['Zoë', 'café: 5 €']
     const table = await encrypted(database, aes, {

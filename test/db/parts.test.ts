@@ -99,7 +99,7 @@ describe('a field with parts', () => {
   })
 })
 
-describe.each(DATABASES)('on $name', ({ open, family, binary }) => {
+describe.each(DATABASES)('on $name', ({ open, family, binary, uuid }) => {
   const database = useDatabase(open)
   const tableOf = (...given) => declaredTable(database, ...given)
   const run = (job, options) => migrate({ ...job, journal: newJournal(), ...options })
@@ -144,7 +144,6 @@ describe.each(DATABASES)('on $name', ({ open, family, binary }) => {
   })
 
   it('gives readers the same parts as the application does, from keys and shared columns too', async () => {
-    const uuid = family === 'sqlite' ? 'text' : 'uuid'
     const parts = { id: 'id', n: 'n', u: 'u', c: 'c', b: 'b', none: 'x' }
     const table = await tableOf(
       `v text, w text, n bigint, u ${uuid}, c char(4), b ${binary}, x integer`,

@@ -11,7 +11,7 @@ const md5 = (i) => createHash('md5').update(`${i}`).digest('hex')
 const uuid = (i) => md5(i).replace(/^(.{8})(.{4}).(...).(...)/, '$1-$2-4$3-8$4-')
 const moment = (i) => new Date(1e12 + i * 1e7).toISOString().slice(0, 19).replace('T', ' ')
 
-describe.each(DATABASES)('$name', ({ family, open }) => {
+describe.each(DATABASES)('$name', ({ family, open, uuid: uuidType }) => {
   let database: Awaited<ReturnType<typeof open>>
   let tables = 0
   beforeAll(async () => {
@@ -39,7 +39,7 @@ describe.each(DATABASES)('$name', ({ family, open }) => {
   const binary = (i) => (family === 'postgres' ? `'\\x${md5(i)}'` : `x'${md5(i)}'`)
   it.each([
     ['integers with an outlier', 'a bigint', (i) => (i === 0 ? 9e15 : i)],
-    ['UUIDs', family === 'sqlite' ? 'a text' : 'a uuid', (i) => `'${uuid(i)}'`],
+    ['UUIDs', `a ${uuidType}`, (i) => `'${uuid(i)}'`],
     ['text', 'a varchar(50)', (i) => `'user_${i % 2 ? md5(i) : md5(i).toUpperCase()}'`],
     ['bytes', { postgres: 'a bytea', mysql: 'a binary(16)', sqlite: 'a blob' }[family], binary],
     ['times', family === 'postgres' ? 'a timestamp' : 'a datetime', (i) => `'${moment(i)}'`],

@@ -12,8 +12,12 @@ const NO_KEYS = {
     'ALTER TABLE heap ADD g text NOT NULL GENERATED ALWAYS AS (lower(v)) STORED UNIQUE',
     "CREATE UNIQUE INDEX i ON heap (a); UPDATE pg_index SET indisvalid = false WHERE indexrelid = 'i'::regclass",
   ],
-  mysql: [
-    'CREATE UNIQUE INDEX i ON heap (b(2))',
+  mysql: ['CREATE UNIQUE INDEX i ON heap (b(2))'],
+  MySQL: [
+    'CREATE UNIQUE INDEX i ON heap (a, (lower(b)))',
+    'CREATE UNIQUE INDEX j ON heap (v); CREATE UNIQUE INDEX i ON heap (a) INVISIBLE',
+  ],
+  MariaDB: [
     'CREATE UNIQUE INDEX i USING HASH ON heap (b)',
     'CREATE UNIQUE INDEX j ON heap (v); CREATE UNIQUE INDEX i ON heap (a) IGNORED',
   ],
@@ -23,7 +27,7 @@ const NO_KEYS = {
   ],
 }
 
-describe.each(DATABASES)('the unique keys of $name', ({ open, family }) => {
+describe.each(DATABASES)('the unique keys of $name', ({ open, family, name }) => {
   const database = useDatabase(open)
   const heap = (...statements) =>
     database.runAll(
@@ -72,6 +76,7 @@ describe.each(DATABASES)('the unique keys of $name', ({ open, family }) => {
     'CREATE UNIQUE INDEX i ON heap (a, n)',
     'CREATE UNIQUE INDEX i ON heap (a, v)',
     ...NO_KEYS[family],
+    ...(NO_KEYS[name] ?? []),
   ])('do not serve after %s', async (sql) => {
     await heap(...sql.split('; '))
     await rejects(withHeap(keysOf), 'INVALID_ARGUMENT', /no primary key.*unique key/)

@@ -96,7 +96,7 @@ const DOUBLES = [
 
 const cellsOf = async (opened) => (await opened.page({}, 100)).map(({ cells }) => cells[0])
 
-describe.each(DATABASES)('the columns of $name', ({ open, family, isServer }) => {
+describe.each(DATABASES)('the columns of $name', ({ open, family, isServer, name, uuid }) => {
   const database = useDatabase(async () => {
     const opened = await open()
     const types = [
@@ -113,23 +113,26 @@ describe.each(DATABASES)('the columns of $name', ({ open, family, isServer }) =>
   const put = async (opened, make) =>
     codesOf(await opened.swap(changesOf(await opened.page({}, 100), make)))
 
-  it.each(SPELLINGS[family])('spell %s %s the same in any session', async (type, literal, text) => {
-    await database.runAll(
-      'DROP TABLE IF EXISTS typed',
-      `CREATE TABLE typed (id int PRIMARY KEY, v ${type})${family === 'sqlite' ? ' STRICT' : ''}`,
-      `INSERT INTO typed VALUES (1, ${literal}), (2, NULL)`,
-    )
-    await rejects(withColumn('typed', cellsOf), 'INVALID_ARGUMENT', /everseal plan/)
-    const db = isServer ? await database.connect() : database.connection
-    for (const setting of ODD_SETTINGS[family]) await db.query(`SET ${setting}`)
-    await withTable(db, 'typed', ['v'], { anyType: true }, async (opened) => {
-      expect([opened.columns[0].holds, await cellsOf(opened)]).toEqual(['other', [text, null]])
-      if (type === 'boolean') expect(opened.columns[0].booleans?.[1] ?? '1').toBe(text)
-      await rejects(put(opened), 'INVALID_ARGUMENT', /only be read/)
-    })
-    if (isServer) await db.end()
-    else if (family === 'postgres') await db.query('RESET ALL')
-  })
+  it.each(SPELLINGS[family].filter(([type]) => type !== 'uuid' || uuid === type))(
+    'spell %s %s the same in any session',
+    async (type, literal, text) => {
+      await database.runAll(
+        'DROP TABLE IF EXISTS typed',
+        `CREATE TABLE typed (id int PRIMARY KEY, v ${type})${family === 'sqlite' ? ' STRICT' : ''}`,
+        `INSERT ${family === 'mysql' ? 'IGNORE' : ''} INTO typed VALUES (1, ${literal}), (2, NULL)`,
+      )
+      await rejects(withColumn('typed', cellsOf), 'INVALID_ARGUMENT', /everseal plan/)
+      const db = isServer ? await database.connect() : database.connection
+      for (const setting of ODD_SETTINGS[family]) await db.query(`SET ${setting}`)
+      await withTable(db, 'typed', ['v'], { anyType: true }, async (opened) => {
+        expect([opened.columns[0].holds, await cellsOf(opened)]).toEqual(['other', [text, null]])
+        if (type === 'boolean') expect(opened.columns[0].booleans?.[1] ?? '1').toBe(text)
+        await rejects(put(opened), 'INVALID_ARGUMENT', /only be read/)
+      })
+      if (isServer) await db.end()
+      else if (family === 'postgres') await db.query('RESET ALL')
+    },
+  )
 
   it.runIf(family === 'postgres' && isServer).each(AS_SHOWN)(
     'turn %s %j into the text that the server sends',
@@ -164,30 +167,39 @@ describe.each(DATABASES)('the columns of $name', ({ open, family, isServer }) =>
     expect(columns).toMatchObject([{ rows: DOUBLES.length, legacy: DOUBLES.length, unreadable: 0 }])
   })
 
-  it.each({ postgres: ['json', 'jsonb', 'settings'], mysql: ['json'], sqlite: [] }[family])(
-    'keep every digit of a %s document',
-    async (v) => {
-      const before = '{"z":  12345678901234567890.10, "a":"\\u00e9"}'
-      const after = '{"z":  12345678901234567891e1, "a":"x"}'
-      const { table } = await createTable(database, [], { v })
-      await database.run(
-        `INSERT INTO ${table} VALUES (1, '${family === 'mysql' ? before.replace('\\', '\\\\') : before}')`,
-      )
-      const [first, second] =
-        v === 'json'
-          ? [before, after]
-          : ['{"a": "é", "z": 12345678901234567890.10}', '{"a": "x", "z": 123456789012345678910}']
-      await withColumn(table, async (opened) => {
-        expect([opened.columns[0].holds, await cellsOf(opened)]).toEqual(['json', [first]])
-        expect(await opened.swap([{ key: ['1'], before: [` ${first}`], after: [after] }])).toEqual([
-          'changed',
-        ])
-        expect(await put(opened, () => 'no document')).toEqual(['DATABASE_ERROR'])
-        expect(await put(opened, () => after)).toEqual(['written'])
-        expect(await cellsOf(opened)).toEqual([second])
-      })
-    },
-  )
+  it.runIf(name === 'MySQL')('refuse a number that a document would round', async () => {
+    const { table } = await createTable(database, ['[1]'], { v: 'json' })
+    await withColumn(table, async (opened) => {
+      for (const text of ['[12345678901234567890.1]', 'no document'])
+        expect(await put(opened, () => text)).toEqual(['DATABASE_ERROR'])
+      expect(await put(opened, () => '[9007199254740993]')).toEqual(['written'])
+      expect(await cellsOf(opened)).toEqual(['[9007199254740993]'])
+    })
+  })
+
+  it.each(
+    family === 'postgres' ? ['json', 'jsonb', 'settings'] : name === 'MariaDB' ? ['json'] : [],
+  )('keep every digit of a %s document', async (v) => {
+    const before = '{"z":  12345678901234567890.10, "a":"\\u00e9"}'
+    const after = '{"z":  12345678901234567891e1, "a":"x"}'
+    const { table } = await createTable(database, [], { v })
+    await database.run(
+      `INSERT INTO ${table} VALUES (1, '${family === 'mysql' ? before.replace('\\', '\\\\') : before}')`,
+    )
+    const [first, second] =
+      v === 'json'
+        ? [before, after]
+        : ['{"a": "é", "z": 12345678901234567890.10}', '{"a": "x", "z": 123456789012345678910}']
+    await withColumn(table, async (opened) => {
+      expect([opened.columns[0].holds, await cellsOf(opened)]).toEqual(['json', [first]])
+      expect(await opened.swap([{ key: ['1'], before: [` ${first}`], after: [after] }])).toEqual([
+        'changed',
+      ])
+      expect(await put(opened, () => 'no document')).toEqual(['DATABASE_ERROR'])
+      expect(await put(opened, () => after)).toEqual(['written'])
+      expect(await cellsOf(opened)).toEqual([second])
+    })
+  })
 
   it.runIf(family === 'postgres')(
     'show a trigger that changes the last digit of a jsonb number',
@@ -278,7 +290,7 @@ describe.each(DATABASES)('the columns of $name', ({ open, family, isServer }) =>
       const [refusal] = await withColumn(table, async (opened) =>
         opened.swap(changesOf(await opened.page({}, 1))),
       )
-      expect(refusal.message).toContain('(error 4025, CHECK constraint "short")')
+      expect(refusal.message).toMatch(/\(error \d+, CHECK constraint "short"\)/)
     })
 
     it.each([
@@ -301,8 +313,8 @@ describe.each(DATABASES)('the columns of $name', ({ open, family, isServer }) =>
     })
 
     it('do not read a byte that is no character as a question mark', async () => {
-      const { table } = await createTable(database, ['a?'], { v: 'text CHARSET ascii' })
-      await database.run(`INSERT INTO ${table} VALUES (2, _binary x'61c3a9')`)
+      const { table } = await createTable(database, ['a?'], { v: 'text CHARSET cp1251' })
+      await database.run(`INSERT INTO ${table} VALUES (2, _binary x'6198')`)
       expect(await withColumn(table, cellsOf)).toEqual(['a?', undefined])
     })
   })

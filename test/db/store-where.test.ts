@@ -75,7 +75,7 @@ const CASES = {
   ],
 }
 
-describe.each(DATABASES)('a table of $name', ({ open, family, binary }) => {
+describe.each(DATABASES)('a table of $name', ({ open, family, binary, name }) => {
   const database = useDatabase(async () => {
     const opened = await open()
     const types = [
@@ -90,7 +90,7 @@ describe.each(DATABASES)('a table of $name', ({ open, family, binary }) => {
   const filtered = (table, where, use = (opened) => opened.page({}, 10).then(idsOf)) =>
     withTable(database.connection, table, ['v'], { where }, use)
 
-  it.each([...SHARED, ...CASES[family]])(
+  it.each([...SHARED, ...CASES[family]].filter(([type]) => type !== 'uuid' || name !== 'MySQL'))(
     'is limited by a column of type %j that holds %s',
     async (type, wanted, other, finding, misfits) => {
       const { table } = await createTable(database, [], { more: `, w ${type}` })

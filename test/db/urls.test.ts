@@ -117,10 +117,29 @@ describe.each(DATABASES)('finding the column on $name', ({ name, open, family, i
   it.runIf(isServer)("keeps the password out of the server's complaint", async () => {
     const { protocol, host } = new URL(database.url)
     // The server quotes the user's name, which is here the password too.
-    const db = `${protocol}//hunter%2B2:hunter%2B2@${host}/nowhere`
+    const db = `${protocol}//hunter%2B2:hunter%2B2@${host}/nowhere${name === 'MySQL' ? '?ssl-mode=REQUIRED' : ''}`
     const attempt = scan({ ...job, db, table: 't', column: 'v' })
     expect((await rejects(attempt, 'DATABASE_ERROR', /…/)).message).not.toMatch(/hunter/)
   })
+
+  it.runIf(name === 'MySQL').each(['ssl-mode=REQUIRED', 'allowPublicKeyRetrieval=true'])(
+    'sends a password only with %s, or the like',
+    async (query) => {
+      const { table, target } = await createTable(database, [])
+      await database.runAll(
+        `CREATE USER ${table} IDENTIFIED BY 'words'`,
+        `GRANT SELECT ON ${table} TO ${table}`,
+      )
+      const db = database.url.replace('root', `${table}:words`)
+      await rejects(
+        scan({ ...target, ...job, db }),
+        'DATABASE_ERROR',
+        /TLS.*allowPublicKeyRetrieval/,
+      )
+      expect((await scan({ ...target, ...job, db: `${db}?${query}` })).rows).toBe(0)
+      await database.run(`DROP USER ${table}`)
+    },
+  )
 
   it.runIf(name === 'PostgreSQL')('honours target_session_attrs', async () => {
     const { target } = await createTable(database, [])

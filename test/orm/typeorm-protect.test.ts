@@ -240,7 +240,7 @@ describe.for(SETUPS)('TypeORM $version on $name, protected', (setup) => {
     const rows = [3, 4, 5].map((id) => ({ ...ada(), id }))
     await users.save(rows[0])
     await users.insert(rows[1])
-    if (setup.family !== 'sqlite')
+    if (['PostgreSQL', 'MariaDB'].includes(setup.name))
       await users.createQueryBuilder().insert().values(rows[2]).returning('*').execute()
     expect(rows).toMatchObject([3, 4, 5].map((id) => ({ ...ada(), id })))
   })

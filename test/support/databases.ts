@@ -105,14 +105,14 @@ export async function openMysql(server) {
   }
 }
 
-const POSTGRES = { family: 'postgres', binary: 'bytea' }
-const MYSQL = { family: 'mysql', binary: 'blob', isServer: true }
+const POSTGRES = { family: 'postgres', binary: 'bytea', uuid: 'uuid' }
+const MYSQL = { family: 'mysql', binary: 'blob', uuid: 'uuid', isServer: true }
 const [postgresUrl, mariaDbUrl, mysqlUrl] = ['POSTGRES', 'MARIADB', 'MYSQL'].map(serverUrl)
 
 export const HAS_SERVERS = Boolean(postgresUrl && mariaDbUrl && mysqlUrl)
 
 export const DATABASES = [
-  { name: 'SQLite', family: 'sqlite', binary: 'blob', open: openSqlite },
+  { name: 'SQLite', family: 'sqlite', binary: 'blob', uuid: 'text', open: openSqlite },
   { name: 'PGlite', ...POSTGRES, open: openPglite },
   postgresUrl && {
     name: 'PostgreSQL',
@@ -121,7 +121,7 @@ export const DATABASES = [
     open: (settings) => openPostgres(postgresUrl, settings),
   },
   mariaDbUrl && { name: 'MariaDB', ...MYSQL, open: () => openMysql(mariaDbUrl) },
-  mysqlUrl && { name: 'MySQL', ...MYSQL, open: () => openMysql(mysqlUrl) },
+  mysqlUrl && { name: 'MySQL', ...MYSQL, uuid: 'char(36)', open: () => openMysql(mysqlUrl) },
 ].filter(Boolean)
 
 /** Servers for one test file alone, which it may configure as it likes. They are of this run's versions. */

@@ -27,8 +27,8 @@ export class Model {
   #rows = {}
   #next = 0
 
-  constructor(database, { family, binary }, schema, random) {
-    Object.assign(this, { database, family, binary, schema, random })
+  constructor(database, { name, family, binary, uuid }, schema, random) {
+    Object.assign(this, { database, name, family, binary, uuid, schema, random })
   }
 
   async create(count, writers) {
@@ -40,7 +40,7 @@ export class Model {
         ),
       ])
       await this.database.run(
-        `CREATE TABLE ${table} (n integer, ${definitions.join(', ')}, ${KEYS[key].sql(this.family)})`,
+        `CREATE TABLE ${table} (n integer, ${definitions.join(', ')}, ${KEYS[key].sql(this)})`,
       )
       this.#rows[table] = new Map()
       for (let left = count; left > 0; left -= 50)
@@ -173,8 +173,11 @@ export class Model {
     return { value, plain: inForm(plain, output), written }
   }
 
-  /** jsonb has a spelling of its own. */
+  /** jsonb, and MySQL's json, each have a spelling of its own. */
   async #asStored({ sql }, text) {
+    if (sql === 'json' && this.name === 'MySQL')
+      return (await this.database.run('SELECT CAST(CAST(? AS JSON) AS CHAR) AS text', [text]))[0]
+        .text
     if (sql !== 'jsonb') return text
     return (await this.database.run('SELECT (?)::jsonb::text AS text', [text]))[0].text
   }

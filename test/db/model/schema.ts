@@ -9,7 +9,7 @@ export const KEYS = {
   integer: { sql: () => 'k0 integer PRIMARY KEY', of: (n) => [7 * n - 50] },
   bigint: { sql: () => 'k0 bigint PRIMARY KEY', of: (n) => [2n ** 53n + BigInt(n)] },
   uuid: {
-    sql: () => 'k0 uuid PRIMARY KEY',
+    sql: ({ uuid }) => `k0 ${uuid} PRIMARY KEY`,
     of: (n) => [`${pad((n * 7919) % 1000, 7)}a-0000-4000-8000-${pad(n, 12)}`],
   },
   text: {
@@ -17,7 +17,7 @@ export const KEYS = {
     of: (n) => [`${['a', 'B', 'é🔐', "o'", '\\'][n % 5]}${n}`],
   },
   bytes: {
-    sql: (family) =>
+    sql: ({ family }) =>
       `k0 ${{ sqlite: 'blob', postgres: 'bytea', mysql: 'varbinary(8)' }[family]} PRIMARY KEY`,
     of: (n) => [Uint8Array.of(255 - (n % 256), 0, n >> 8)],
   },
