@@ -6,6 +6,7 @@ import { EversealError } from '../../../errors.js'
 import { type Connection, driverLacks, loadDriver } from '../driver.js'
 import { PRISMA_TUNING, UrlParameters } from '../url.js'
 import { type SqliteClient, sqlite } from './dialect.js'
+import { checkNoOtherCopy } from './other-copies.js'
 
 type Driver = new (path: string, options: object) => SqliteClient & { close(): void }
 
@@ -19,6 +20,9 @@ function pathOf(url: string): string {
 /** The first with `pragma_table_list`. */
 const OLDEST_SQLITE = '3.37'
 
+/** Our own connections are not another driver's. */
+const openPaths = new Map<object, string>()
+
 export async function openSqlite(url: string, isReadOnly: boolean): Promise<Connection> {
   const path = pathOf(url)
   const Sqlite = await loadDriver<Driver>('better-sqlite3')
@@ -30,8 +34,13 @@ export async function openSqlite(url: string, isReadOnly: boolean): Promise<Conn
       `SQLite is unable to open ${file}, as there is no such file. Check the path in the URL.`,
     )
   }
+  if (path !== ':memory:' && ![...openPaths.values()].includes(path)) checkNoOtherCopy(path)
   const client = new Sqlite(path, { fileMustExist: true, readonly: isReadOnly })
-  const release = async (): Promise<void> => client.close()
+  openPaths.set(client, path)
+  async function release(): Promise<void> {
+    openPaths.delete(client)
+    client.close()
+  }
   const version = String(client.prepare('SELECT sqlite_version()').raw().all([]))
   if (version.localeCompare(OLDEST_SQLITE, 'en', { numeric: true }) < 0) {
     await release()
