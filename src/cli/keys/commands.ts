@@ -24,6 +24,7 @@ folder. Variables that are not set are taken from .env.
   export const keyset = defineKeyset({
     store: sqlStore(() => process.env.DATABASE_URL),
     wrappers: [keyWrapper(() => process.env.MASTER_KEY)],
+    maxStaleMs: 120_000,
   })
   export default defineColumns(keyset.keyring, { users: { ssn: {} } })
 `
