@@ -231,14 +231,19 @@ describe.each(only('mysql'))('plan on $name', ({ open, name }) => {
     },
   )
 
-  it.each([`''`, 'NULL', `'NULL'`, `(concat('a', 'b'))`])(
-    'sees a default of %s for what it is',
-    async (value) => {
-      const { table } = await createTable(database, [], { v: `varchar(500) DEFAULT ${value}` })
-      const report = await carryOut({ [table]: { v: {} } })
-      expect(kindsOf(report)).toEqual(value === 'NULL' ? [] : ['v: default'])
-    },
-  )
+  it.each([
+    "varchar(500) DEFAULT ''",
+    "varchar(500) DEFAULT 'NULL'",
+    "varchar(500) DEFAULT (concat('a', 'b'))",
+    "text DEFAULT ('a') COMMENT 'kept'",
+    'timestamp NULL DEFAULT current_timestamp ON UPDATE current_timestamp',
+  ])('drops the default of %s, and leaves NULL', async (v) => {
+    const { table, read } = await createTable(database, [], { v })
+    expect(kindsOf(await carryOut({ [table]: { v: {} } }))).toContain('v: default')
+    await database.run(`INSERT INTO ${table} (id) VALUES (1)`)
+    expect(await read()).toEqual([null])
+    expect((await definitionOf(table)).includes('kept')).toBe(v.includes('kept'))
+  })
 
   it('converts every timestamp in UTC, and leaves the session its zone', async () => {
     await database.runAll(

@@ -27,6 +27,8 @@ import type { ForeignKey, Formula, Index, Schema, SchemaColumn } from './schema.
 import { formulaOf, listIn, sourceOf, type Token, tokensOf } from './sql-text.js'
 
 const { encode } = cellAsHex('text')
+/** How MySQL marks a default that is an expression. */
+const COMPUTED = 'DEFAULT_GENERATED'
 /** Such as those for a string in utf8mb3, which say nothing of the values. */
 const DEPRECATIONS = [1287, 1681]
 
@@ -101,7 +103,7 @@ const IN_MYSQL: typeof IN_MARIADB = {
   columns: {
     ...COLUMNS,
     // Quoted, the empty string and the word NULL are told from no default.
-    byDefault: "IF(EXTRA LIKE '%DEFAULT_GENERATED%', COLUMN_DEFAULT, QUOTE(COLUMN_DEFAULT))",
+    byDefault: `IF(EXTRA LIKE '%${COMPUTED}%', COLUMN_DEFAULT, QUOTE(COLUMN_DEFAULT))`,
   },
   keyParts: {
     ...KEY_PARTS,
@@ -224,7 +226,7 @@ export async function mysqlSchema(server: Server, place: Place): Promise<Schema>
   /** As SQL. MySQL's view gives a constant bare, and cuts or garbles some. */
   async function defaultOf(column: Described): Promise<string> {
     if (isMariaDb) return respelt(column.byDefault)
-    if (column.extra.includes('DEFAULT_GENERATED')) return `(${formulaFor(column.byDefault).sql})`
+    if (column.extra.includes(COMPUTED)) return `(${formulaFor(column.byDefault).sql})`
     const own = (await definitions()).find(([first]) => first?.name === column.name) ?? []
     return respelt(own[own.findIndex(({ word }) => word === 'DEFAULT') + 1]?.source.trim() ?? '')
   }
@@ -315,8 +317,15 @@ export async function mysqlSchema(server: Server, place: Place): Promise<Schema>
       }
       return retypeStatements(table, retypings)
     },
-    dropDefault: (column) =>
-      `ALTER TABLE ${source} ALTER COLUMN ${backticked(column)} ${describedAs(column).nullable === 'NO' ? 'DROP DEFAULT' : 'SET DEFAULT NULL'}`,
+    dropDefault(name) {
+      const column = describedAs(name)
+      const alter = `ALTER TABLE ${source} ALTER COLUMN ${backticked(name)}`
+      if (column.nullable === 'NO') return `${alter} DROP DEFAULT`
+      // MySQL takes no SET DEFAULT NULL for a text, and after DROP DEFAULT an insert must give a value.
+      const extra = column.extra.replace(COMPUTED, '').trim()
+      if (extra === column.extra) return `${alter} SET DEFAULT NULL`
+      return `ALTER TABLE ${source} MODIFY ${definitionOf({ ...column, byDefault: '', extra }, literal)}`
+    },
     addColumn: (column, output, width) =>
       `ALTER TABLE ${source} ADD COLUMN ${backticked(column)} ${output === 'text' ? 'varchar' : 'varbinary'}(${width})`,
     addIndex: (column) => `ALTER TABLE ${source} ADD INDEX (${backticked(column)})`,
