@@ -13,7 +13,7 @@ import {
 import { type Contents, openDocument, sealDocument } from './sealing.js'
 import { checkReadable, usableSecrets } from './secrets.js'
 import { callService, type Patience, serviceError } from './service.js'
-import type { Common, Source } from './source.js'
+import { type Common, DEFAULT_REFRESH_MS, type Source } from './source.js'
 import { unwrapWithAny } from './wrapping.js'
 
 type Place = Common & Scope
@@ -40,13 +40,17 @@ export async function readText(
   throw invalidArgument("The store's read must return text, or undefined if there is no keyset.")
 }
 
-/** The dates of keys go by the store's clock where it has one, so that no two hosts need to agree. */
-export async function timeAt(place: Place): Promise<number> {
-  const { store, name, tenant } = place
+/**
+ * The time for a key's dates and waits. Where this host's clock is further from the store's than a
+ * wait allows for, it is the store's. Otherwise it stays the one that callers compare `settled` with.
+ */
+export async function timeAt(source: Source): Promise<number> {
+  const { store, name, tenant, refreshMs } = source
   const clock: Clock | undefined = Reflect.get(store, CLOCK)
-  return clock
-    ? callService('The store', place, (signal) => clock({ name, tenant, signal }))
-    : Date.now()
+  if (clock === undefined) return Date.now()
+  const time = await callService('The store', source, (signal) => clock({ name, tenant, signal }))
+  const isRight = Math.abs(time - Date.now()) <= (refreshMs || DEFAULT_REFRESH_MS) / 4
+  return isRight ? Date.now() : time
 }
 
 /** It is not authenticated yet. */

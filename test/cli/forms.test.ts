@@ -23,12 +23,12 @@ async function isAccepted(line) {
 }
 
 it.each([
-  ['scan', `${COMMON} ${ROWS} --check --retire`],
-  ['scan --retire k', `${COMMON} --batch-size --rate --check`],
+  ['scan', `${COMMON} ${ROWS} --check --retire --transaction-timeout`],
+  ['scan --retire k', `${COMMON} --batch-size --rate --check --transaction-timeout`],
   [
     `scan ${ONE} --config m`,
     `--db --schema --json ${ROWS} --check --context --no-context --bind-row
-    --index-column --index-label --index-normalize --index-bytes`,
+    --index-column --index-label --index-normalize --index-bytes --transaction-timeout`,
   ],
   [
     'migrate',

@@ -161,8 +161,8 @@ describe.skipIf(!HAS_SERVERS)('a PostgreSQL server', () => {
   })
 })
 
-describe.skipIf(!HAS_SERVERS)('MariaDB', () => {
-  const open = opener('MariaDB')
+describe.skipIf(!HAS_SERVERS).each(['MariaDB', 'MySQL'])('%s', (server) => {
+  const [open, isMariaDb] = [opener(server), server === 'MariaDB']
 
   it('searches every type and character set, and the history of a table', async () => {
     const { runAll, retire } = await openShop(open)
@@ -172,7 +172,7 @@ describe.skipIf(!HAS_SERVERS)('MariaDB', () => {
       'text CHARSET utf32': `'${stray()}'`,
       'text CHARSET latin1': `X'${hex()}'`,
       'binary(200)': `X'${hex()}'`,
-      'text COMPRESSED': `CONCAT(REPEAT('.', 999), '${stray()}')`,
+      [isMariaDb ? 'text COMPRESSED' : 'mediumtext']: `CONCAT(REPEAT('.', 999), '${stray()}')`,
       'text INVISIBLE': `'${stray()}'`,
     }
     const [names, label] = [Object.keys(cells).map((type) => `"${type}"`), stray()]
@@ -181,12 +181,11 @@ describe.skipIf(!HAS_SERVERS)('MariaDB', () => {
       `INSERT INTO odd (${names}) VALUES (${Object.values(cells)})`,
       `CREATE TABLE "a\`?" (":b?" enum('${label}'))`,
       'INSERT INTO "a`?" VALUES (1)',
-      'CREATE TABLE past (v text) WITH SYSTEM VERSIONING',
+      `CREATE TABLE past (v text) ${isMariaDb ? 'WITH SYSTEM VERSIONING' : ''}`,
       `INSERT INTO past VALUES ('${stray()}')`,
-      "UPDATE past SET v = ''",
       'CREATE VIEW seen AS SELECT * FROM odd',
-      'CREATE SEQUENCE counter',
     )
+    if (isMariaDb) await runAll("UPDATE past SET v = ''", 'CREATE SEQUENCE counter')
     expect(needsOf(await retire())).toEqual(
       once(...Object.keys(cells).map((type) => `odd.${type}`), 'a`?.:b?', 'past.v'),
     )
@@ -207,6 +206,7 @@ describe.skipIf(!HAS_SERVERS)('MariaDB', () => {
     const [name, role, database] = [uniqueName(), uniqueName(), url.split('/').at(-1)]
     const [user, db] = [`${name}@'127.0.0.1'`, asUser(url, name)]
     await runAll(`CREATE USER ${user}`, 'CREATE TABLE notes (n integer, v text)')
+    if (!isMariaDb) await run(`GRANT REPLICATION CLIENT ON *.* TO ${user}`)
     for (const grant of ['SELECT ON users', 'SELECT (n) ON notes', `INSERT ON ${database}.*`]) {
       await run(`GRANT ${grant} TO ${user}`)
       expect(unseenOf(await retire({ db }))).toContain('NO_PERMISSION')
@@ -217,7 +217,7 @@ describe.skipIf(!HAS_SERVERS)('MariaDB', () => {
       `GRANT ${role} TO ${user}`,
     )
     expect(unseenOf(await retire({ db }))).toContain('NO_PERMISSION')
-    await run(`SET DEFAULT ROLE ${role} FOR ${user}`)
+    await run(`SET DEFAULT ROLE ${role} ${isMariaDb ? 'FOR' : 'TO'} ${user}`)
     expect(await retire({ db })).toEqual(PROVED)
   })
 
@@ -236,7 +236,10 @@ describe.skipIf(!HAS_SERVERS)('MariaDB', () => {
 
   it('fails, and does not hang, if the connection is lost in mid-table', async () => {
     const { run, retire, dropOtherConnections } = await openShop(open)
-    await run("CREATE TABLE notes AS SELECT REPEAT('.', 1000) AS v FROM seq_1_to_60000")
+    const some = `(${times(40, (i) => `SELECT ${i}`).join(' UNION ')})`
+    await run(
+      `CREATE TABLE notes AS SELECT REPEAT('.', 1000) AS v FROM ${some} a, ${some} b, ${some} c`,
+    )
     let dropping = null
     function onProgress({ table }) {
       if (table === 'notes') dropping ??= dropOtherConnections()
@@ -248,9 +251,9 @@ describe.skipIf(!HAS_SERVERS)('MariaDB', () => {
   })
 
   it("sees past the server's limits, but proves nothing on a read-only one", async () => {
-    const servers = await startServers()
+    const servers = await startServers({ SERVERS: server.toLowerCase() })
     onTestFinished(servers.stop)
-    const { runAll, retire } = await openShop(() => openMysql(servers.mysql))
+    const { runAll, retire } = await openShop(() => openMysql(servers[server.toLowerCase()]))
     await runAll(
       'CREATE TABLE big (t longtext, b longblob)',
       `INSERT INTO big SELECT v, v FROM (SELECT CONCAT(REPEAT('.', 3000000), '${stray()}') AS v) AS one`,

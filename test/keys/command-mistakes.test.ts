@@ -3,7 +3,6 @@ import { readFileSync } from 'node:fs'
 import { expect, it } from 'vitest'
 import { checkBelongTogether } from '../../src/cli/keys/copy.js'
 import { defineColumns } from '../../src/db/index.js'
-import { RETIRE_CAVEATS } from '../../src/db/retire/report.js'
 import { keyWrapper, sqlStore } from '../../src/keys/index.js'
 import { configOf, expectRefusal, MASTER_KEY, shop, statesOf } from '../cli/keyset-project.js'
 import { projectWith } from '../cli/project.js'
@@ -59,7 +58,7 @@ it('changes a keyset outside the database only if both are the ones confirmed', 
   expect(await states()).toEqual(['k001 destroyed', 'k002 primary'])
 })
 
-const onServer = (wanted) => DATABASES.filter(({ name }) => name === wanted)
+const onServer = (...wanted) => DATABASES.filter(({ name }) => wanted.includes(name))
 
 it.each(onServer('PostgreSQL'))('names a server by its parameters too, on $name', async (on) => {
   const { run, database } = await shop({ on })
@@ -69,23 +68,26 @@ it.each(onServer('PostgreSQL'))('names a server by its parameters too, on $name'
   expect(namesAskedFor(asked)).toBe(`${name} port=${port} + ${name}`)
 })
 
-it.each(onServer('MariaDB'))('tells the databases behind one URL apart, on $name', async (on) => {
-  const [here, there] = [await shop({ on }), await shop({ on })]
-  const db = here.database.url
-  const other = new URL(there.database.url).pathname.slice(1)
-  async function check({ table, schema, confirmNames } = {}) {
-    const keyset = await open({
-      store: sqlStore(db, { table }),
-      wrappers: [keyWrapper(MASTER_KEY)],
-    })
-    const columns = defineColumns(keyset.keyring, { users: { email: {} } })
-    return checkBelongTogether(keyset, { db, schema, columns }, { confirmNames })
-  }
-  await expect(check()).resolves.toBe(RETIRE_CAVEATS)
-  await expect(check({ confirmNames: 'other' })).rejects.toThrow(/not what/)
-  for (const apart of [{ table: `${other}.everseal_keysets` }, { schema: other }])
-    await expect(check(apart)).rejects.toThrow(new RegExp(`pass --confirm-names .*${other}`))
-})
+it.each(onServer('MariaDB', 'MySQL'))(
+  'tells the databases behind one URL apart, on $name',
+  async (on) => {
+    const [here, there] = [await shop({ on }), await shop({ on })]
+    const db = here.database.url
+    const other = new URL(there.database.url).pathname.slice(1)
+    async function check({ table, schema, confirmNames } = {}) {
+      const keyset = await open({
+        store: sqlStore(db, { table }),
+        wrappers: [keyWrapper(MASTER_KEY)],
+      })
+      const columns = defineColumns(keyset.keyring, { users: { email: {} } })
+      return checkBelongTogether(keyset, { db, schema, columns }, { confirmNames })
+    }
+    await expect(check()).resolves.toBe(true)
+    await expect(check({ confirmNames: 'other' })).rejects.toThrow(/not what/)
+    for (const apart of [{ table: `${other}.everseal_keysets` }, { schema: other }])
+      await expect(check(apart)).rejects.toThrow(new RegExp(`pass --confirm-names .*${other}`))
+  },
+)
 
 it('reports a wrapper that was passed over as JSON, with --json', async () => {
   const exports = `const down = { id: 'key', wrap() {}, unwrap() { throw new Error() } }

@@ -1,8 +1,9 @@
 // The manual's store for D1, its tables and its rotation of a tenant, each put to work.
 import { readFileSync } from 'node:fs'
+import * as timers from 'node:timers/promises'
 import Sqlite from 'better-sqlite3'
 import { transformSync } from 'esbuild'
-import { describe, expect, it, onTestFinished, vi } from 'vitest'
+import { describe, expect, it, onTestFinished } from 'vitest'
 import * as everseal from '../../src/db/index.js'
 import { generateKey } from '../../src/index.js'
 import { createTenants, keyWrapper, sqlStore } from '../../src/keys/index.js'
@@ -40,7 +41,11 @@ it.each(WITH_URLS)('rotates a tenant in $name', { timeout: 60_000 }, async ({ fa
   onTestFinished(close)
   await run(sample('keyset-stores', family === 'mysql' ? '-- MariaDB' : '-- PostgreSQL'))
   await run('CREATE TABLE users (id integer PRIMARY KEY, tenant_id text, ssn text)')
-  const tenants = createTenants({ store: sqlStore(url), wrappers: [keyWrapper(generateKey())] })
+  const tenants = createTenants({
+    store: sqlStore(url),
+    wrappers: [keyWrapper(generateKey())],
+    cache: { ttlMs: 1000 },
+  })
   const fieldOf = (keyring) => everseal.createField(keyring, 'users.ssn', { bindRow: true })
   for (const [id, tenant] of ['acme', 'other'].entries()) {
     const ssn = await fieldOf((await tenants.create(tenant)).keyring).encrypt('078', id)
@@ -48,10 +53,9 @@ it.each(WITH_URLS)('rotates a tenant in $name', { timeout: 60_000 }, async ({ fa
   }
   const before = await run('SELECT ssn FROM users ORDER BY id')
 
-  vi.useFakeTimers({ toFake: ['Date'] })
   const { rotate } = load(sample('tenants', 'function rotate'), {
     'everseal/db': everseal,
-    'node:timers/promises': { setTimeout: (ms) => vi.setSystemTime(Date.now() + ms) },
+    'node:timers/promises': timers,
   })
   await rotate(tenants, 'acme', url)
 
