@@ -116,6 +116,9 @@ describe.each(DATABASES)('finding the column on $name', ({ name, open, family, i
 
   it.runIf(isServer)("keeps the password out of the server's complaint", async () => {
     const { protocol, host } = new URL(database.url)
+    // For a user that it does not know, MySQL picks a plugin at random, and may lack it.
+    if (name === 'MySQL')
+      await database.run("CREATE USER IF NOT EXISTS 'hunter+2' IDENTIFIED BY 'other'")
     // The server quotes the user's name, which is here the password too.
     const db = `${protocol}//hunter%2B2:hunter%2B2@${host}/nowhere${name === 'MySQL' ? '?ssl-mode=REQUIRED' : ''}`
     const attempt = scan({ ...job, db, table: 't', column: 'v' })
