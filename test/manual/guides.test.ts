@@ -5,8 +5,7 @@ import CryptoJS from 'crypto-js'
 import { describe, expect, it, onTestFinished } from 'vitest'
 import { createKeyring, generateKey } from '../../src/index.js'
 import { createKeyset, keyWrapper, openKeyset, sqlStore } from '../../src/keys/index.js'
-import { stubServer } from '../keys/services/support.js'
-import { transit } from '../keys/services/transit.js'
+import { adminOf, VAULT } from '../keys/services/vault-server.js'
 import { applicationWith } from '../support/application.js'
 import { DATABASES } from '../support/databases.js'
 import { checkTypes, follow, shellIn } from './follow.js'
@@ -96,12 +95,11 @@ describe.each(DATABASES.filter(({ name }) => name !== 'PGlite'))('on $name', (ki
     expect(old.shell.transcript).toMatch(/confirmed.*legacyReader\('crypto-js'/s)
   })
 
-  it('moves the keys to a key service', SLOW, async () => {
-    const answer = transit()
-    const vault = await stubServer((call) =>
-      call.headers['x-vault-token'] === 'dummy' ? answer(call) : [403, { errors: ['denied'] }],
-    )
-    const env = { EVERSEAL_KEYS: generateKey(), VAULT_ADDR: vault.url, VAULT_TOKEN: 'dummy' }
+  it.skipIf(!VAULT)('moves the keys to a key service', SLOW, async () => {
+    // The guide uses the default mount, which the run on an earlier database may have made.
+    await adminOf(VAULT)('sys/mounts/transit', { type: 'transit' }).catch(() => {})
+    await adminOf(VAULT)('transit/keys/everseal')
+    const env = { EVERSEAL_KEYS: generateKey(), VAULT_ADDR: VAULT, VAULT_TOKEN: 'dummy-root' }
     const { application, db, shell, expectAllUnder } = await shop(
       kind,
       sealedBy(env.EVERSEAL_KEYS),
@@ -110,7 +108,7 @@ describe.each(DATABASES.filter(({ name }) => name !== 'PGlite'))('on $name', (ki
     await follow('docs/guides/key-service.md', shell)
     await shell.run('node start.js')
 
-    expect(vault.calls.map(({ headers }) => headers['x-vault-token'])).toContain('refused')
+    expect(shell.transcript).toContain('Vault denied access')
     const wrappers = [keyWrapper(application.read('recovery.key', 'utf8').trim())]
     await expectAllUnder(
       (await open({ name: 'production', store: sqlStore(db), wrappers })).keyring,
