@@ -48,6 +48,14 @@ describe.each(DATABASES)('a cell that is too large, in $name', ({ name, open, fa
     })
   })
 
+  it('is measured in bytes of UTF-8', async () => {
+    const v = family === 'mysql' ? 'longtext CHARACTER SET latin1' : text
+    const { job } = await tableOf([`${family === 'sqlite' ? '\0' : ''}${'€'.repeat(10_000)}`], {
+      v,
+    })
+    expect(await scan(job)).toMatchObject({ failures: [unfetched(1)] })
+  })
+
   it('fails its own row as bytes too', async () => {
     const { job } = await tableOf([new Uint8Array(40_000), null], { v: binary })
     expect(await scan(job)).toMatchObject({ nulls: 1, failures: [unfetched(1)] })

@@ -113,7 +113,7 @@ function toColumn(described: Described, anyType = false): SqlColumn {
     // MySQL's own type reformats. MariaDB's is text.
     ...(type === 'json' && { keeps: isSameJson, edit: jsonEditor(column) }),
     value,
-    size: `LENGTH(${column})`,
+    size: `LENGTH(${isText(type) && !charset.startsWith('utf8') ? value : column})`,
     // HEX gives NULL for a result over max_allowed_packet, which must not pass for a NULL value.
     select: `IF(${isNull}, NULL, IFNULL(${hex}, 'unreadable'))`,
     bind: output === 'text' ? bindText : bindBytes,

@@ -194,7 +194,7 @@ function toColumn(
     ...(isOther && { holds: 'other' }),
     booleans: ['false', 'true'],
     value: isBytes ? value : `${value} COLLATE "C"`,
-    size: `octet_length(${value})`,
+    size: `octet_length(${isBytes || encoding === 'UTF8' ? value : bytes})`,
     select: selectBytes(isBytes ? value : bytes),
     bind,
     ...(isJson && { holds: 'json', bind: (parameter) => `${bind(parameter)}::pg_catalog.${base}` }),

@@ -143,7 +143,8 @@ function toColumn(
     isPadded: false,
     ...(isOther && { holds: 'other' }),
     value,
-    size: `length(t.${quoted(name)})`,
+    // The length of text is in characters, and ends at a NUL. That of a blob is known without reading it.
+    size: `iif(typeof(${value}) = 'text', length(CAST(${value} AS BLOB)), length(${value}))`,
     select: selectExactly(value),
     keeps: isSameNumber,
     bind: (parameter) => parameter,
