@@ -3,7 +3,7 @@ import { connect, createServer } from 'node:net'
 import mysql from 'mysql2/promise'
 import pg from 'pg'
 import { describe, it, vi } from 'vitest'
-import { migrate } from '../../src/db/index.js'
+import { defineColumns, migrate, plan, scan } from '../../src/db/index.js'
 import { withStore } from '../../src/db/store/store.js'
 import { createTable, DATABASES } from '../support/databases.js'
 import { job, times, underOld, useDatabase } from './support.js'
@@ -93,6 +93,16 @@ describe.concurrent.each(SERVERS)('a signal, on $name', ({ open, family }) => {
       relay.silenceAt(moment)
       await givesUp(run(relay.url))
       await context.expect.poll(relay.hangUps, PATIENCE).toBe(1)
+    }),
+  )
+
+  it(
+    'ends the waits of scan and plan too',
+    each([scan, plan], async (context, work) => {
+      const { table, relay, givesUp } = await setUp(context)
+      const columns = defineColumns(job.keyring, { [table]: { v: { label: job.context } } })
+      relay.silenceAt(/OFFSET 0/)
+      await givesUp(work({ db: relay.url, columns, signal: relay.signal }))
     }),
   )
 

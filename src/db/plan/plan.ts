@@ -1,5 +1,5 @@
 // plan: says what must be altered before a migration, and writes nothing.
-import { readFlag, readOptions } from '../../arguments.js'
+import { readFlag, readOptions, readSignal } from '../../arguments.js'
 import { type Caveat, listCaveats } from '../migration/caveats.js'
 import { sealing } from '../migration/convert.js'
 import type { Problem } from '../migration/failures.js'
@@ -10,7 +10,7 @@ import { DECLARED_OPTIONS, type DeclaredOptions } from '../migration/options.js'
 import { caveatOfEffect, type SideEffect, sideEffectsOf } from '../migration/side-effects.js'
 import { checkDistinct } from '../migration/target.js'
 import { readWalks } from '../migration/walk.js'
-import { withStore } from '../store/store.js'
+import { type Store, withStore } from '../store/store.js'
 import { caveatsOf, needsOf } from './needs.js'
 import { type Outlook, outlookOf } from './outlook.js'
 import { inOrder, type PlanStep, stepsFor } from './steps.js'
@@ -122,7 +122,7 @@ export async function plan(options: PlanOptions): Promise<PlanReport> {
   const allowSideEffects = flag('allowSideEffects')
   const walksOver = readWalks(given)
 
-  return withStore(given.db, 'read', async (store) => {
+  async function planIn(store: Store): Promise<PlanReport> {
     const outlooks: Outlook[] = []
     for (const job of tables) outlooks.push(await outlookOf(store, job))
     const targets = outlooks.flatMap(({ found }) => found?.target ?? [])
@@ -153,5 +153,6 @@ export async function plan(options: PlanOptions): Promise<PlanReport> {
       ].flat(),
       caveats: listCaveats(...columns.flatMap(({ caveats }) => caveats)),
     }
-  })
+  }
+  return withStore(given.db, 'read', planIn, readSignal(given.signal))
 }
