@@ -94,6 +94,11 @@ export class LoadedKeyset {
     return this.#readAt ? ageOf(this.#readAt) : Number.POSITIVE_INFINITY
   }
 
+  /** Milliseconds since the store last showed that it has lost the key that writes. */
+  get ageOfLoss(): number {
+    return this.#primary.isStored ? Number.POSITIVE_INFINITY : ageOf(this.#primary.at)
+  }
+
   checkNotEnded(): void {
     if (this.#end !== undefined) throw this.#end()
   }

@@ -67,9 +67,11 @@ export class Refresher implements Refreshing {
     refresher.schedule()
   }
 
+  /** A process that holds the only copy of a key reads on, as failing would get it restarted. */
   #isTooStale(): boolean {
-    const { maxStaleMs } = this.keyset.source
-    return maxStaleMs !== undefined && this.keyset.age > maxStaleMs
+    const { maxStaleMs, tenant } = this.keyset.source
+    if (maxStaleMs === undefined || this.keyset.age <= maxStaleMs) return false
+    return tenant !== undefined || this.keyset.ageOfLoss > maxStaleMs
   }
 
   /** The keyset's own interval is a promise to whoever promotes a key, so a process can only shorten it. */

@@ -1,5 +1,6 @@
 // What `keys init` says about the table of keysets, followed with each ORM's real schema tools.
 import { existsSync, mkdirSync, readdirSync, symlinkSync } from 'node:fs'
+import Sqlite from 'better-sqlite3'
 import { DataTypes } from 'sequelize'
 import { DataSource, EntitySchema } from 'typeorm'
 import { describe, expect, it, onTestFinished } from 'vitest'
@@ -43,8 +44,13 @@ function projectOn({ open, table, schema }, orm) {
     const database = await open()
     onTestFinished(database.close)
     const { url } = database
-    const source = { store: sqlStore(url, { table }), wrappers: [keyWrapper(MASTER_KEY)] }
-    const read = () => source.store.read({ signal: new AbortController().signal })
+    const opened = []
+    // Sequelize's SQLite driver is loaded here too, so a URL is refused. Prisma needs the file closed.
+    const db = () =>
+      url.startsWith('sqlite:') ? opened[opened.push(new Sqlite(url.slice(7))) - 1] : url
+    const closeAll = () => opened.splice(0).map((one) => one.close())
+    const source = { store: sqlStore(db, { table }), wrappers: [keyWrapper(MASTER_KEY)] }
+    const read = () => source.store.read({ signal: new AbortController().signal }).finally(closeAll)
     let made: unknown
     return {
       ...database,
@@ -63,7 +69,7 @@ function projectOn({ open, table, schema }, orm) {
         expect(await read()).toBe(made)
         const keyset = await openKeyset(source)
         onTestFinished(() => keyset.close())
-        await keyset.add()
+        await keyset.add().finally(closeAll)
         expect(keyset.keys).toHaveLength(2)
       },
       /** Runs a tool of the project on this database. */
@@ -86,13 +92,13 @@ describe('keys init', () => {
     write('package.json', manifestWith('@prisma/client', 'drizzle-kit'))
     const { url } = await newDatabase()
     const { stdout } = await run('keys init', { DATABASE_URL: url })
-    const bare = (text) => text.replace(/^(--|\/\/).*/, '').replace(/[\s"`]/g, '')
+    const bare = (text) => text.replace(/^(--|\/\/).*/, '').replace(/[\s"'`]/g, '')
     const isMysql = kind.family === 'mysql'
     for (const words of isMysql
       ? ['Bytes @db', '-- MariaDB']
       : ['name     String', '-- PostgreSQL'])
       expect(bare(stdout)).toContain(bare(manual(words)))
-    expect(stdout).toContain(manual('tablesFilter').match(/tablesFilter.*/)[0])
+    expect(bare(stdout)).toContain(bare(manual('tablesFilter').match(/tablesFilter.*/)[0]))
     expect(stdout).not.toContain(url)
     expect(stdout.trim().split('\n').at(-1)).toContain('"everseal keys export -o FILE"')
   })

@@ -1,5 +1,6 @@
 // No snapshot shows what an open transaction has written, so a proof must outwait it.
 import { randomUUID } from 'node:crypto'
+import { setTimeout as sleep } from 'node:timers/promises'
 import Sqlite from 'better-sqlite3'
 import { describe, expect, it, onTestFinished, vi } from 'vitest'
 import { defineColumns, scan } from '../../src/db/index.js'
@@ -59,7 +60,7 @@ describe.each(DATABASES.filter(({ name }) => name !== 'PGlite'))('$name', ({ ope
     const withheld = await asReader(BRIEFLY)
     expect(unseenOf(withheld)).toEqual(['OPEN_TRANSACTION'])
     expect(withheld.unseen[0].message).toMatch(
-      /Still open: .*(session \d+ of postgres|rows of|writing to main)/,
+      /Still open: .*(session \d+ of postgres|rows of|is writing)/,
     )
 
     const onOpenTransactions = vi.fn(() => void run('COMMIT'))
@@ -78,23 +79,66 @@ describe.each(DATABASES.filter(({ name }) => name !== 'PGlite'))('$name', ({ ope
   })
 
   it.runIf(family === 'mysql')(
-    'holds no lock of its own on the rows that it has passed',
+    'keeps no lock while it waits, which could deadlock the application',
     async () => {
       const { begin, run, asReader } = await openWithReader()
-      const blocker = await begin('BEGIN', 'INSERT INTO users VALUES (2, NULL)')
+      await run('CREATE TABLE accounts (id integer PRIMARY KEY, v text)')
+      await run(`INSERT INTO accounts VALUES ${times(5000, (i) => `(${i}, '')`)}`)
+      const update = (id) => `UPDATE accounts SET v = 'x' WHERE id = ${id}`
+      const [first, second] = [await begin('BEGIN', update(10)), await begin('BEGIN', update(4900))]
       const scanning = asReader()
-      const isWaiting =
-        "SELECT 1 FROM information_schema.PROCESSLIST WHERE DB = DATABASE() AND INFO LIKE '%SHARE MODE'"
-      for (const _ of times(5, String)) {
-        await vi.waitUntil(async () => (await run(isWaiting)).length > 0, 30_000)
-        expect(await run('SELECT id FROM users WHERE id = 1 FOR UPDATE NOWAIT')).toEqual([
-          { id: 1 },
-        ])
-      }
-      await blocker('ROLLBACK')
+      const isWaiting = async () =>
+        (
+          await run(
+            `SELECT 1 FROM information_schema.PROCESSLIST WHERE DB = DATABASE() AND INFO LIKE '%accounts%ORDER BY%SHARE%' AND ID <> CONNECTION_ID()`,
+          )
+        ).length > 0
+      await vi.waitUntil(isWaiting, 30_000)
+      await first('COMMIT')
+      await sleep(500)
+      await vi.waitUntil(isWaiting, 30_000)
+      await second('SELECT 1 FROM accounts FOR UPDATE NOWAIT')
+      await second(update(10))
+      await second('COMMIT')
       expect(await scanning).toEqual(PROVED)
     },
   )
+
+  it.runIf(family === 'mysql')(
+    'gets past a row that is always locked by one transaction or another',
+    async () => {
+      const { begin, asReader } = await openWithReader()
+      let isBusy = true
+      const writers = times(3, async () => {
+        const run = await begin()
+        while (isBusy)
+          for (const sql of [
+            'BEGIN',
+            'SELECT id FROM users FOR UPDATE',
+            'DO SLEEP(0.02)',
+            'COMMIT',
+          ])
+            await run(sql)
+      })
+      await sleep(200)
+      const verdict = await asReader().finally(() => (isBusy = false))
+      await Promise.all(writers)
+      expect(verdict).toEqual(PROVED)
+    },
+  )
+
+  it.runIf(family === 'sqlite')('changes nothing, and runs no trigger', async () => {
+    const { run, runAll, retire } = await openWithReader()
+    await runAll(
+      'PRAGMA user_version = 7',
+      ...['users', 'notes'].map(
+        (table) => `CREATE TRIGGER on_${table} AFTER DELETE ON ${table} BEGIN SELECT own(); END`,
+      ),
+    )
+    const state = async () => [await run('PRAGMA data_version'), await run('PRAGMA user_version')]
+    const before = await state()
+    expect([await retire(), await state()]).toEqual([PROVED, before])
+  })
 
   it('stops waiting when it is aborted', async () => {
     const { begin, asReader } = await openWithReader()

@@ -156,6 +156,8 @@ describe.skipIf(!HAS_SERVERS)('replicas', { timeout: 300_000 }, () => {
       expect(unseenOf(await retire({ db }))).toEqual(['REPLICA'])
       await isRefused(open(sourceIn(db)))
     }
+    const allowed = { store: sqlStore(there, { allowReplica: true }), wrappers }
+    expect((await open(allowed)).revision).toBe(1)
     await replica.run('STOP REPLICA')
     expect(unseenOf(await retire({ db: there }))).toEqual(['REPLICA'])
     expect(unseenOf(await retire({ db: asApp(there) }))).toEqual(['REPLICATION_UNKNOWN'])

@@ -6,7 +6,7 @@ import { createField } from '../../src/db/index.js'
 import { inspect } from '../../src/index.js'
 import { createTenants, defineKeyset } from '../../src/keys/index.js'
 import { encryptStream } from '../../src/stream/web.js'
-import { closing, create, edited, newSource, open, service } from './support.js'
+import { closing, create, edited, freezeFor, newSource, open, service } from './support.js'
 
 const statesOf = ({ keys }) => keys.map(({ id, state }) => `${id} ${state}`)
 const refused = expect.objectContaining({ code: 'KEY_SERVICE_ERROR', retryable: true })
@@ -63,6 +63,19 @@ describe('a process whose store has lost the key that it writes with', () => {
     source.store.text = latest
     await running.refresh()
     expect(inspect(keyring.encryptSync('x')).keyId).toBe('k2')
+  })
+
+  it('reads on past maxStaleMs, for as long as the store answers', async () => {
+    const { source, running, backup, underK2 } = await rotated({ maxStaleMs: 120_000 })
+    source.store.text = backup
+    freezeFor(600_000)
+    expect(await running.keyring.decrypt(underK2)).toBe('two')
+    await running.ready()
+    await expect(running.keyring.encrypt('x')).rejects.toThrow(/has lost the key/)
+
+    source.store.read.mockRejectedValue(new Error('down'))
+    freezeFor(600_000)
+    await expect(running.keyring.decrypt(underK2)).rejects.toThrow(/has not been refreshed/)
   })
 
   it('goes on writing through an outage, and where only a later key was lost', async () => {

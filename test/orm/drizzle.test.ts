@@ -195,7 +195,7 @@ test('refuses what cannot work', () => {
   expect(() => matches(users.email, null)).toThrow(refusal(/IS NULL/))
   expect(() => matches(users.email, sql.placeholder('email'))).toThrow(refusal(/./))
   expect(() => matches(users.id, 1)).toThrow(refusal(/encrypted column/))
-  expect(() => users.card.mapFromDriverValue('text')).toThrow(refusal(/Use a join/))
+  expect(() => users.card.mapFromDriverValue('text')).toThrow(refusal(/needs a binary column/))
 })
 
 test('declares the SQL type', () => {

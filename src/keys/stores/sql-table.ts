@@ -37,14 +37,16 @@ export class KeysetTable {
     this.#isFromUrl = isFromUrl
   }
 
+  /** What a standby holds may be of any age, and would pass for a successful refresh. */
+  async checkNotStandby(): Promise<void> {
+    if ((await this.#dialect.searcher.replication()) !== 'standby') return
+    throw serviceError(
+      "The keyset's server is read-only or a replica, and may lag behind. Give sqlStore the primary. If this is the primary of the keyset's table, set allowReplica.",
+      true,
+    )
+  }
+
   async read(scope: Scope): Promise<string | undefined> {
-    // What a standby holds may be of any age, and would pass for a successful refresh.
-    if ((await this.#dialect.searcher.replication()) === 'standby') {
-      throw serviceError(
-        "The keyset's server is read-only or a replica, and may lag behind. Give sqlStore the primary.",
-        true,
-      )
-    }
     const rows = await this.#query(this.#select(scope)).catch((error) => {
       if (!this.#spelling.isMissingTable(error)) throw error
       return []
@@ -147,6 +149,8 @@ export class KeysetTable {
 function checkLayout({ keys, limitation }: Layout): void {
   if (String(keys.map(({ name }) => name).sort()) !== 'name,tenant')
     throw unusable('The table needs the primary key (name, tenant).')
+  if (limitation === 'replica')
+    throw unusable('The server is a replica, which may not have the keyset yet. Use the primary.')
   if (limitation === 'no snapshots')
     throw unusable("The table's engine has no transactions. Convert it to InnoDB.")
 }

@@ -1,5 +1,5 @@
 // Keysets in a database. The code that speaks to one is loaded at the first call.
-import { readOptions } from '../../arguments.js'
+import { readFlag, readOptions } from '../../arguments.js'
 import type { Database } from '../../db/store/connect.js'
 import type { TableName } from '../../db/store/rows.js'
 import { invalidArgument } from '../../errors.js'
@@ -14,6 +14,11 @@ export interface SqlStoreOptions {
    * write creates the table.
    */
   table?: string | undefined
+  /**
+   * Reads from a server that is read-only or replicates from another. Set it only if the keyset's
+   * table cannot lag there, as on a primary that takes other tables from elsewhere.
+   */
+  allowReplica?: boolean | undefined
 }
 
 type Given = Database | undefined
@@ -38,7 +43,9 @@ export function sqlStore(
   db: Given | (() => Given | Promise<Given>),
   options?: SqlStoreOptions,
 ): KeysetStore {
-  const table = readTable(readOptions(options, ['table']).table ?? 'everseal_keysets')
+  const given = readOptions(options, ['table', 'allowReplica'])
+  const table = readTable(given.table ?? 'everseal_keysets')
+  const allowReplica = readFlag(given.allowReplica, 'allowReplica')
   const current = async (): Promise<unknown> => (typeof db === 'function' ? db() : db)
 
   async function use<T>(
@@ -46,21 +53,26 @@ export function sqlStore(
     { signal }: StoreRequest,
     work: (keysets: KeysetTable) => Promise<T>,
   ): Promise<T> {
-    const given = await current()
-    if (!given) throw invalidArgument("sqlStore's db is missing: is its environment variable set?")
+    const connection = await current()
+    if (!connection)
+      throw invalidArgument("sqlStore's db is missing: is its environment variable set?")
     const { withKeysets } = await import('./sql-connection.js')
-    return withKeysets({ db: given, table, action, signal }, work)
+    return withKeysets({ db: connection, table, action, signal }, work)
   }
 
   const store: KeysetStore = {
-    read: (request) => use('read', request, (keysets) => keysets.read(request)),
+    read: (request) =>
+      use('read', request, async (keysets) => {
+        if (!allowReplica) await keysets.checkNotStandby()
+        return keysets.read(request)
+      }),
     swap: (expected, next, request) =>
       use('written', request, (keysets) => keysets.swap(expected, next, request)),
   }
   const value: InDatabase = {
     ...table,
     currentDb: current,
-    currentUrl: () => current().then((given) => (typeof given === 'string' ? given : undefined)),
+    currentUrl: () => current().then((url) => (typeof url === 'string' ? url : undefined)),
     sameTableIn: (url) => sqlStore(url, options),
   }
   const clock: Clock = (request) => use('read', request, (keysets) => keysets.now())

@@ -1,5 +1,5 @@
 // Every table of a SQLite connection. Any column can hold anything, whatever type it declares.
-import { type Dialect, LOCK_POLL_MS, quoted } from '../dialect.js'
+import { type Dialect, LOCK_POLL_MS, quoted, type Steps } from '../dialect.js'
 import type { Place } from '../rows.js'
 import {
   BATCH_BYTES,
@@ -29,12 +29,15 @@ const PRIMARY_KEY = `SELECT part.name, part.coll
   FROM pragma_index_list(?, ?) AS list, pragma_index_xinfo(list.name, ?) AS part
   WHERE list.origin = 'pk' AND part.key ORDER BY part.seqno`
 
-const ANY_TABLE = `SELECT name FROM pragma_table_list
-  WHERE schema = ? AND type = 'table' AND name NOT GLOB 'sqlite_*' LIMIT 1`
+const ROLL_BACK = Symbol('roll back')
 
 const ROWID_NAMES = ['rowid', '_rowid_', 'oid']
 
-export function sqliteSearcher(query: Dialect['query'], prepare: Prepare): Searcher {
+export function sqliteSearcher(
+  query: Dialect['query'],
+  prepare: Prepare,
+  transact: Dialect['transact'],
+): Searcher {
   const read = async (sql: string, ...parameters: string[]): Promise<string[][]> =>
     (await query({ sql, parameters })).map((row) => row.map(String))
 
@@ -104,17 +107,24 @@ export function sqliteSearcher(query: Dialect['query'], prepare: Prepare): Searc
     return { relations, gaps: [] }
   }
 
-  /** One transaction writes at a time, and a statement that could write must wait for it. */
+  /** SQLite passes over the lock on a file that it may not write to, so only a write shows that it was had. */
+  function* writeNothing(schemas: readonly string[]): Steps<never> {
+    for (const schema of new Set(schemas)) {
+      const pragma = `PRAGMA ${quoted(schema)}.user_version`
+      const version = yield { sql: pragma, parameters: [] }
+      yield { sql: `${pragma} = ${Number(version[0]?.[0])}`, parameters: [] }
+    }
+    throw ROLL_BACK
+  }
+
+  /** One transaction writes at a time. */
   async function* openTransactions(tables: readonly Place[]): AsyncGenerator<OpenTransactions> {
-    for (const schema of new Set(tables.map((place) => place.schema))) {
-      const [[table = ''] = []] = await read(ANY_TABLE, schema)
-      const sql = `DELETE FROM ${quoted(schema)}.${quoted(table)} WHERE 0`
-      const isLocked = (error: { code?: string }): boolean => {
-        if (/^(SQLITE_BUSY|IN_TRANSACTION)/.test(error?.code ?? '')) return true
-        throw error
-      }
-      while (await query({ sql, parameters: [] }, LOCK_POLL_MS).then(() => false, isLocked))
-        yield { names: [`the one that is writing to ${schema}`], isPrepared: false }
+    const schemas = tables.map(({ schema }) => schema)
+    for (;;) {
+      const outcome = await transact(writeNothing(schemas), LOCK_POLL_MS).catch((error) => error)
+      if (outcome === ROLL_BACK) return
+      if (!/^(SQLITE_BUSY|IN_TRANSACTION)/.test(outcome?.code)) throw outcome
+      yield { names: ['the one that is writing'], isPrepared: false }
     }
   }
 

@@ -170,7 +170,7 @@ export async function sqlite({ client, isShared, release }: Lease<SqliteClient>)
     family: 'sqlite',
     parameter,
     query,
-    searcher: sqliteSearcher(query, prepare),
+    searcher: sqliteSearcher(query, prepare, transact),
     schema: (place) => sqliteSchema(query, place),
     describe: (name, columnNames, options = {}) => describe(query, name, columnNames, options),
     lookUp,

@@ -32,6 +32,6 @@ export function checkNoOtherCopy(path: string): void {
   if (process.platform === 'win32' || !hasOtherCopy() || !isOpenHere(path)) return
   throw new EversealError(
     'UNSUPPORTED',
-    'Another SQLite driver in this process seems to have the file open, and opening it with better-sqlite3 too could lose committed rows. Keep the keyset in a file of its own, and run jobs in a process of their own.',
+    'Another SQLite driver in this process seems to have the file open, and opening it with better-sqlite3 too could lose committed rows. Keep the keyset in a file of its own, and run jobs in a process of their own. If only better-sqlite3 has it open, pass that database in place of the URL.',
   )
 }
