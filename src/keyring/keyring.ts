@@ -139,8 +139,8 @@ export class KeyringState {
   /** Where the secrets are overdue, the async form of this task first waits for its keeper. */
   whenFresh<T, I, O>(
     work: (core: Core, input: I, options: O) => Task<T>,
-    input: I,
-    options: O,
+    input = undefined as I,
+    options = undefined as O,
   ): Task<T> {
     const refresher = this.keeper?.refresher
     if (!refresher?.isOverdue()) return work(this.core, input, options)

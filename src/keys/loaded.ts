@@ -34,6 +34,9 @@ const SHOW_WHAT_IS_STORED: readonly ErrorCode[] = [
   'WRONG_KEY',
 ]
 
+const STOPPED =
+  'This process has stopped encrypting, since the store has lost the key that it writes with.'
+
 function failAsNotOpen(): never {
   throw invalidArgument('The keyset is not open yet. Await keyset.ready() before you use it.')
 }
@@ -125,21 +128,10 @@ export class LoadedKeyset {
     } catch (error) {
       const isAnswer = error instanceof EversealError && SHOW_WHAT_IS_STORED.includes(error.code)
       if (!isAnswer || known === undefined || known !== this.#latest) throw error
-      const isStored = found && keepsPrimaryOf(known, found.document as KeysetDocument)
-      this.#notePrimary(isStored === true, startedAt)
-      const failure = isStored
-        ? error
-        : located(
-            'This process has stopped encrypting, since the store has lost the key that it writes with.',
-            error,
-          )
-      // A logged error may come to hold the only copy. A tenant's must not outlive its shredding.
-      const enumerable = this.source.tenant === undefined
-      throw Object.defineProperty(failure, 'keyset', {
-        value: known.text,
-        enumerable,
-        configurable: true,
-      })
+      const isStored =
+        found !== undefined && keepsPrimaryOf(known, found.document as KeysetDocument)
+      this.#notePrimary(isStored, startedAt)
+      throw carrying(known, isStored ? error : located(STOPPED, error))
     }
   }
 
@@ -216,6 +208,12 @@ export class LoadedKeyset {
     const reasons = keys.map(({ id, state }) => [id, WITHHELD[state]] as const)
     this.#door.replaceKeys(usableSecrets(keys, secrets), new Map(reasons))
   }
+}
+
+/** A logged error may come to hold the only copy. But a tenant's must not outlive its shredding. */
+function carrying({ text, document }: Revision, error: unknown): unknown {
+  const enumerable = document.tenant === undefined
+  return Object.defineProperty(error, 'keyset', { value: text, enumerable, configurable: true })
 }
 
 function primaryIsLost(): EversealError {

@@ -13,7 +13,7 @@ import { DETERMINISTIC_SUITE } from '../../suites/registry.js'
 import { andThen, immediately, runSync, type Task } from '../../task.js'
 import { readEncryptOptions } from '../call-options.js'
 import type { Core } from '../core.js'
-import type { Door, KeyName, MacKey, Provenance } from '../door.js'
+import type { Door, KeyName, MacKey, Opening, Provenance } from '../door.js'
 import type { KeyringState } from '../keyring.js'
 import { MacKeys } from '../keys/mac-keys.js'
 import { Writer } from '../keys/writer.js'
@@ -150,36 +150,30 @@ function doorWith(state: KeyringState, macKeys: MacKeys, readers: Settings['read
     },
 
     *checkKey(stored) {
-      const core = yield* state.whenFresh(immediately, undefined, undefined)
+      const core = yield* state.whenFresh(immediately)
       return provenanceOf(core, yield* checkKey(core, stored, limits))
     },
 
-    open: (stored, call, suite, parts) =>
-      state.whenFresh(
-        (core, stored) => {
-          return andThen(
-            core.open(stored, call, readPlaintext, withParts(legacy, parts)),
-            (result) => {
-              const contents = contentsIn(result, call.limits)
-              if (result.kind === 'legacy') {
-                const { format, isKeyProven, isParsed } = result
-                return { kind: 'legacy', contents, format, isKeyProven, isParsed }
-              }
-              // Spelt out, as V8 is slow to add properties to a spread, and a migration does this twice a row.
-              const {
-                suite: id,
-                keyId,
-                key,
-                isAuthenticated,
-                isStale,
-              } = provenanceOf(core, result, suite)
-              return { kind: 'envelope', contents, suite: id, keyId, key, isAuthenticated, isStale }
-            },
-          )
-        },
-        stored,
-        undefined,
-      ),
+    open(stored, call, suite, parts) {
+      const open = (core: Core, stored: Stored): Task<Opening> =>
+        andThen(core.open(stored, call, readPlaintext, withParts(legacy, parts)), (result) => {
+          const contents = contentsIn(result, call.limits)
+          if (result.kind === 'legacy') {
+            const { format, isKeyProven, isParsed } = result
+            return { kind: 'legacy', contents, format, isKeyProven, isParsed }
+          }
+          // Spelt out, as V8 is slow to add properties to a spread, and a migration does this twice a row.
+          const {
+            suite: id,
+            keyId,
+            key,
+            isAuthenticated,
+            isStale,
+          } = provenanceOf(core, result, suite)
+          return { kind: 'envelope', contents, suite: id, keyId, key, isAuthenticated, isStale }
+        })
+      return state.whenFresh(open, stored)
+    },
 
     withValue: ({ envelope }, value) => contentsOf(value, envelope, limits),
     reseal: (contents, how) => reseal(state.core, contents, { suite: how.suite, limits }, how),
@@ -199,10 +193,10 @@ function doorWith(state: KeyringState, macKeys: MacKeys, readers: Settings['read
       return keys as [MacKey, ...MacKey[]]
     },
 
-    beginStream: (options) => state.whenFresh(beginStream, options, undefined),
+    beginStream: (options) => state.whenFresh(beginStream, options),
 
     *openStream(head, call) {
-      const core = yield* state.whenFresh(immediately, undefined, undefined)
+      const core = yield* state.whenFresh(immediately)
       const space = allocate(Math.min(head.length, MAX_OVERHEAD))
       const envelope = core.admit(space, head.subarray(0, MAX_OVERHEAD), 'binary')
       const { suite, header, bodyStart } = envelope
