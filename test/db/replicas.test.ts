@@ -2,7 +2,6 @@
 import { execFileSync, spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { chmodSync } from 'node:fs'
-import { createServer } from 'node:net'
 import { join } from 'node:path'
 import mysql from 'mysql2/promise'
 import pg from 'pg'
@@ -24,20 +23,16 @@ const isRefused = (promise) =>
     message: expect.stringMatching(ON_REPLICA.message),
   })
 
-async function freePort() {
-  const server = createServer().listen(0, '127.0.0.1')
-  await once(server, 'listening')
-  const { port } = server.address()
-  await once(server.close(), 'close')
-  return port
-}
-
 /** `fill` may put data in the server's folder first. */
 async function startServer(kind, flags = [], fill = () => {}) {
-  const [{ root }, port] = [folderWith(), await freePort()]
+  const [{ root }, port] = [folderWith(), Number(execFileSync(`${ROOT}.ci/free-port`))]
   chmodSync(root, 0o755)
   fill(join(root, 'data'))
-  const child = spawn(`${ROOT}.ci/server`, [kind, root, port, ...flags], { stdio: 'ignore' })
+  const child = spawn(`${ROOT}.ci/server`, [kind, root, port, ...flags], {
+    stdio: ['ignore', 'ignore', 'pipe'],
+  })
+  let log = ''
+  child.stderr.on('data', (text) => (log += text))
   onTestFinished(
     () => child.kill(kind === 'postgres' ? 'SIGQUIT' : 'SIGKILL') && once(child, 'exit'),
   )
@@ -50,7 +45,7 @@ async function startServer(kind, flags = [], fill = () => {}) {
     await (kind === 'postgres' && client.connect())
     return client.query(sql).finally(() => client.end())
   }
-  await vi.waitFor(() => run('SELECT 1'), PATIENTLY)
+  await vi.waitFor(() => run('SELECT 1'), PATIENTLY).catch(() => expect.unreachable(log))
   return { url, port, run, there: (other) => other.replace(/:\d+\//, `:${port}/`) }
 }
 
