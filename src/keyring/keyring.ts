@@ -42,9 +42,9 @@ export interface Refreshing {
 
 /** What keeps a keyring's secrets up to date, and so has a say in its use. */
 export interface Keeper {
-  /** Runs before every use of the keyring, and may throw to refuse it. */
-  checkUse(): void
-  /** The same, before something new comes to need the key that writes. */
+  /** Runs before every use of the keyring, and may throw to refuse it. For a use that can wait, it gives what to wait for. */
+  checkUse(canWait: boolean): Refreshing | undefined
+  /** May throw too, before something new comes to need the key that writes. */
   checkWrite(): void
   /** Undefined where the secrets expire instead. */
   readonly refresher: Refreshing | undefined
@@ -116,13 +116,14 @@ export class KeyringState {
   }
 
   get core(): Core {
-    this.keeper?.checkUse()
+    this.keeper?.checkUse(false)
     return this.#latest
   }
 
   /** For what comes before a task, and must not fail for want of the refresh that the task will await. */
   get coreAtHand(): Core {
-    return this.keeper?.refresher?.isOverdue() ? this.#latest : this.core
+    this.keeper?.checkUse(true)
+    return this.#latest
   }
 
   /** Asking what would be written uses no key. */
@@ -142,8 +143,8 @@ export class KeyringState {
     input = undefined as I,
     options = undefined as O,
   ): Task<T> {
-    const refresher = this.keeper?.refresher
-    if (!refresher?.isOverdue()) return work(this.core, input, options)
+    const refresher = this.keeper?.checkUse(true)
+    if (refresher === undefined) return work(this.#latest, input, options)
     return this.#afterCatchingUp(refresher, work, input, options)
   }
 

@@ -41,6 +41,9 @@ function failAsNotOpen(): never {
   throw invalidArgument('The keyset is not open yet. Await keyset.ready() before you use it.')
 }
 
+/** As a keeper's `checkUse`, for a keyset that is open. */
+export type CheckUse = (keyset: LoadedKeyset, canWait: boolean) => Refreshing | undefined
+
 /**
  * Loads and changes may overlap without a queue: each checks what it read against what was known
  * when it began, and `#adopt` only ever moves forwards.
@@ -56,16 +59,15 @@ export class LoadedKeyset {
   /** What the read that began last has shown of the key that writes. */
   #primary = { isStored: true, at: now() }
 
-  /** `checkUse` runs before every use of the keyring, and may throw to refuse it. */
-  constructor(source: Source, checkUse: (keyset: LoadedKeyset) => void, refresher?: Refreshing) {
+  constructor(source: Source, checkUse: CheckUse, refresher?: Refreshing) {
     this.source = source
     this.keyring = createKeyring({ ...source.keyring, keys: failAsNotOpen })
     Object.defineProperty(this.keyring, OF_KEYSET, { value: true })
     this.#door = doorOf(this.keyring)
     this.#door.setKeeper({
-      checkUse: () => {
+      checkUse: (canWait) => {
         this.checkNotEnded()
-        if (this.isOpen) checkUse(this)
+        return this.isOpen ? checkUse(this, canWait) : undefined
       },
       checkWrite: () => {
         if (!this.#primary.isStored) throw primaryIsLost()

@@ -3,7 +3,7 @@ import { EversealError, located } from '../errors.js'
 import type { Refreshing } from '../keyring/door.js'
 import type { Timer } from '../platform/index.js'
 import { ageOf, type Moment, now } from './clock.js'
-import { LoadedKeyset } from './loaded.js'
+import { type CheckUse, LoadedKeyset } from './loaded.js'
 import { serviceError } from './service.js'
 import { Sharing } from './sharing.js'
 import type { Source } from './source.js'
@@ -24,10 +24,16 @@ export class Refresher implements Refreshing {
 
   /** `checkUse` runs before every use of the keyring, and may throw to refuse it. */
   constructor(source: Source, checkUse?: (keyset: LoadedKeyset) => void) {
-    const check = (keyset: LoadedKeyset): void => {
+    const check: CheckUse = (keyset, canWait) => {
       checkUse?.(keyset)
-      if (this.isOverdue()) this.#catchUpUnawaited()
+      // Reading the clocks is a good part of a short call's time, so the usual case does it once.
+      if (keyset.age <= OVERDUE_AFTER * this.#interval) return undefined
+      if (this.isOverdue()) {
+        if (canWait) return this
+        this.#catchUpUnawaited()
+      }
       if (this.#isTooStale()) throw tooStale(source)
+      return undefined
     }
     // The keyring holds the refresher, and so keeps it alive for as long as it is in use.
     this.keyset = new LoadedKeyset(source, check, this)

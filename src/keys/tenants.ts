@@ -249,7 +249,7 @@ class TenantKeysets {
     keyset.checkNotEnded()
   }
 
-  readonly #guard = (keyset: LoadedKeyset): void => {
+  readonly #guard = (keyset: LoadedKeyset): undefined => {
     this.#checkNotShredded(keyset)
     if (keyset.age >= this.#lifeOf(keyset)) throw expired()
   }
