@@ -12,6 +12,8 @@ import type { Source } from './source.js'
 const RETRY_FRACTION = 1 / 4
 /** In intervals. A timer that runs has refreshed by then, and no rotation has yet moved on. */
 const OVERDUE_AFTER = 3 / 2
+/** Any busy machine holds a timer back this long, which with a short interval is not worth a report. */
+const USUAL_DELAY_MS = 1000
 
 export class Refresher implements Refreshing {
   readonly keyset: LoadedKeyset
@@ -110,8 +112,9 @@ export class Refresher implements Refreshing {
 
   #catchUpUnawaited(): void {
     if (this.#hasToldOfDelay) return
-    this.#hasToldOfDelay = true
     void this.#refreshQuietly(true)
+    if (this.keyset.age < this.#interval + USUAL_DELAY_MS) return
+    this.#hasToldOfDelay = true
     this.keyset.source.report(
       serviceError(
         `The keyset was last refreshed ${Math.round(this.keyset.age)} ms ago, and a call that cannot wait has come first. If the keys were rotated meanwhile, a search may miss, or a value get a retired key. Await keyset.ready() before such calls, and set maxStaleMs to refuse them.`,

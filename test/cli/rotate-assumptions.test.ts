@@ -110,6 +110,23 @@ it.each(SERVERS)('rotate and keys destroy outwait an import on $name', async (on
   }
 })
 
+it.each(SERVERS.filter(({ family }) => family === 'mysql'))(
+  'a user with rights on its database alone can rotate on $name',
+  async (on) => {
+    const { runUnconfirmed, database, states } = await shop({ on })
+    const name = new URL(database.url).pathname.slice(1)
+    for (const sql of [`CREATE USER ${name}`, `GRANT ALL ON ${name}.* TO ${name}`])
+      await database.run(sql)
+    const run = (line) =>
+      runUnconfirmed(line, { DATABASE_URL: database.url.replace('root@', `${name}@`) })
+    expect(await run('rotate --id k002')).toMatchObject({ code: 0, stderr: '' })
+    const { stdout } = await run('scan --retire k001')
+    expect(stdout).toMatch(on.name === 'MySQL' ? /REPLICATION\s+CLIENT/ : /Proved/)
+    expect(await run('keys destroy k001 --yes')).toMatchObject({ code: 0, stderr: '' })
+    expect(await states()).toEqual(['k001 destroyed', 'k002 primary'])
+  },
+)
+
 it('keys export saves what keys restore puts back', async () => {
   const { run, json, read, write, mode, keyset, states } = await shop()
   const backup = read('keyset.json', 'utf8')

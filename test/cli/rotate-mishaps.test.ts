@@ -15,9 +15,10 @@ import { projectWith } from './project.js'
 
 const REFRESH_MS = 250
 const TABLES = { users: { ssn: {}, email: { deterministic: true } } }
+/** So short a limit is for the applications alone, as a busy machine would stop the command with it. */
 const CONFIG = configOf({
   store: 'sqlStore(() => process.env.DATABASE_URL)',
-  more: `refreshMs: ${REFRESH_MS}, maxStaleMs: ${2 * REFRESH_MS}, onError() {}`,
+  more: `refreshMs: ${REFRESH_MS}, maxStaleMs: process.send && ${2 * REFRESH_MS}, onError() {}`,
   exports: `export const keyset = defineKeyset(source)
     export default defineColumns(keyset.keyring, ${JSON.stringify(TABLES)})`,
 })

@@ -3,7 +3,7 @@ import { expect, it, vi } from 'vitest'
 import { createField, defineColumns } from '../../src/db/index.js'
 import { inspect } from '../../src/index.js'
 import { decryptStream, encryptStream } from '../../src/stream/web.js'
-import { freezeFor, frozenAcrossRotation } from './support.js'
+import { create, freezeFor, frozenAcrossRotation, newSource } from './support.js'
 
 const through = (stream, bytes) => new Response(new Blob([bytes]).stream().pipeThrough(stream))
 const documentOf = (keyring) => defineColumns(keyring, { t: { doc: { paths: ['a'] } } }).t.doc
@@ -81,6 +81,17 @@ it('a sync call starts a refresh, and tells onError once', async () => {
   ])
   await vi.waitUntil(() => frozen.revision === 4)
   expect(inspect(frozen.keyring.encryptSync('x')).keyId).toBe('new')
+})
+
+it('says nothing of a refresh that is less than a second late', async () => {
+  const source = newSource({ refreshMs: 100 })
+  const { keyring } = await create(source)
+  freezeFor(200)
+  keyring.encryptSync('x')
+  expect(source.onError).not.toHaveBeenCalled()
+  freezeFor(1000)
+  keyring.encryptSync('x')
+  expect(source.onError).toHaveBeenCalledTimes(1)
 })
 
 it('with maxStaleMs, a sync call is refused until that refresh is done', async () => {

@@ -44,7 +44,7 @@ it.each(WITH_URLS)('rotates a tenant in $name', { timeout: 60_000 }, async ({ fa
   const tenants = createTenants({
     store: sqlStore(url),
     wrappers: [keyWrapper(generateKey())],
-    cache: { ttlMs: 1000 },
+    cache: { ttlMs: 2000 },
   })
   const fieldOf = (keyring) => everseal.createField(keyring, 'users.ssn', { bindRow: true })
   for (const [id, tenant] of ['acme', 'other'].entries()) {
