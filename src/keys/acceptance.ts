@@ -1,7 +1,7 @@
 // Which stored keysets a process accepts. A store is not trusted, so it may offer any that ever existed.
 import { EversealError, invalidArgument } from '../errors.js'
-import type { KeyEntry, KeysetDocument, Scope } from './document.js'
-import { isReading } from './lifecycle.js'
+import type { KeysetDocument, Scope } from './document.js'
+import { isReading, primaryOf } from './lifecycle.js'
 import { ancestorOf, type Contents, openDocument } from './sealing.js'
 import { includesSecret } from './secrets.js'
 import type { Source } from './source.js'
@@ -93,8 +93,8 @@ export function checkDescends(known: Opened, next: Opened): void {
  * also delete the keyset, so one that was rewrapped is taken at its word.
  */
 export function keepsPrimaryOf(known: Opened, stored: KeysetDocument): boolean {
-  const own = known.document.keys.find(({ state }) => state === 'primary') as KeyEntry
-  const current = stored.keys.slice(stored.keys.findIndex(({ state }) => state === 'primary'))
+  const own = primaryOf(known.document.keys)
+  const current = stored.keys.slice(stored.keys.indexOf(primaryOf(stored.keys)))
   const isListed = current.some(
     (key) => key.id === own.id && key.created === own.created && isReading(key),
   )

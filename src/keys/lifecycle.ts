@@ -16,6 +16,15 @@ export type Transition = (header: Header, id: string, now: number) => readonly K
 export const isReading = ({ state }: KeyEntry): boolean =>
   state !== 'disabled' && state !== 'destroyed'
 
+type HasState = Pick<KeyEntry, 'state'>
+
+export const onlyReads = ({ state }: HasState): boolean => state === 'staged' || state === 'enabled'
+
+/** Every keyset has exactly one. */
+export function primaryOf<Key extends HasState>(keys: readonly Key[]): Key {
+  return keys.find(({ state }) => state === 'primary') as Key
+}
+
 function entry(id: string, state: KeyState, now: number): KeyEntry {
   const date = new Date(now).toISOString()
   return { id, state, created: date, changed: date, published: date }
@@ -100,7 +109,7 @@ export function promote(isForced: boolean): Transition {
     if (key.state === 'primary') return header.keys
     if (!isReading(key)) throw refusal(key, 'Enable it first.')
     if (!isForced) checkSeen(header, key, now)
-    const earlier = header.keys.find(({ state }) => state === 'primary') as KeyEntry
+    const earlier = primaryOf(header.keys)
     return moved(header, now, [earlier, 'enabled'], [key, 'primary'])
   }
 }
@@ -121,7 +130,7 @@ export const enable: Transition = (header, id, now) => {
 
 /** A promotion that did not wait was forced, and so says that there is no process to wait for. */
 export function othersMayWriteUntil(header: Header, now: number): Date | undefined {
-  const { changed, published } = header.keys.find(({ state }) => state === 'primary') as KeyEntry
+  const { changed, published } = primaryOf(header.keys)
   const [allowed, settled] = [seenByAll(header, published), seenByAll(header, changed)]
   const hasWaited = allowed !== undefined && allowed.getTime() <= Date.parse(changed)
   return hasWaited && settled !== undefined && settled.getTime() > now ? settled : undefined

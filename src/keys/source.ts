@@ -59,7 +59,7 @@ export interface KeysetSource extends CommonOptions {
   /**
    * Makes the keyring refuse all work while no refresh has succeeded for this long. By default it
    * keeps working with the keys that it has. At twice `refreshMs` or less, no process can go on
-   * using a key that a rotation has retired.
+   * using a key that a rotation has retired. A process whose key the store has lost still reads.
    */
   maxStaleMs?: number | undefined
 }

@@ -2,6 +2,7 @@
 import { EversealError, invalidArgument } from '../../errors.js'
 import { parseDocument } from '../../keys/document.js'
 import type { KeyInfo } from '../../keys/keyset.js'
+import { onlyReads } from '../../keys/lifecycle.js'
 import { readText } from '../../keys/stored.js'
 import { MAX_FILE_BYTES } from '../../keys/stores/file-read.js'
 import { utf8 } from '../../platform/bytes.js'
@@ -56,8 +57,7 @@ export async function restore(path: string, flags: KeysFlags & { force?: boolean
       formatNext([
         deployStep(keyset),
         'If a process still refuses the keyset after its next refresh, restore what it exports too, and then restart it.',
-        keyset.keys.some(({ state }) => state === 'staged' || state === 'enabled') &&
-          'Run "everseal rotate" to bring the data under one key.',
+        keyset.keys.some(onlyReads) && 'Run "everseal rotate" to bring the data under one key.',
         'Save the result with "everseal keys export".',
       ]),
   ])

@@ -39,9 +39,10 @@ async function locateStore(
   keyset: Keyset,
   declared: Declared,
 ): Promise<[string | undefined, boolean]> {
-  const { schema, currentUrl } = inDatabase(keyset) ?? {}
-  const own = (await currentUrl?.())?.trim()
-  if (own === undefined) return [internalsOf(keyset).source.store.localPath, false]
+  const { schema, currentDb } = inDatabase(keyset) ?? {}
+  const db = await currentDb?.()
+  if (typeof db !== 'string') return [internalsOf(keyset).source.store.localPath, false]
+  const own = db.trim()
   const isSameUrl = own === declared.db.trim()
   if (!/^(mysql|mariadb):/.test(own)) return [nameInFull(own), isSameUrl]
   // There a schema is a database of its own, so one URL reaches several.

@@ -25,10 +25,6 @@ export function internalsOf(keyset: Keyset): Internals {
   return Reflect.get(keyset, INTERNALS)()
 }
 
-export function primaryOf(keys: readonly KeyInfo[]): KeyInfo {
-  return keys.find(({ state }) => state === 'primary') as KeyInfo
-}
-
 /** How long a key's state takes to reach every process. Undefined where only a deployment brings it. */
 export function waitOf({ settled, changed }: KeyInfo): number | undefined {
   return settled && settled.getTime() - changed.getTime()

@@ -7,6 +7,7 @@ import { readOutwait } from '../../db/migration/transactions.js'
 import { RETIRE_CAVEATS, type RetireReport } from '../../db/retire/report.js'
 import { withStore } from '../../db/store/store.js'
 import type { Keyset } from '../../keys/keyset.js'
+import { primaryOf } from '../../keys/lifecycle.js'
 import {
   type DatabaseFlags,
   type Declared,
@@ -15,7 +16,7 @@ import {
 } from '../database/options.js'
 import { RowLog, withRowProgress } from '../database/row-report.js'
 import { type CopyFlags, checkBelongTogether } from './copy.js'
-import { internalsOf, lendIfDisabled, primaryOf, waitOf } from './project.js'
+import { internalsOf, lendIfDisabled, waitOf } from './project.js'
 
 export interface Prover {
   /** What its proofs do not cover. */

@@ -6,7 +6,8 @@ import type { PlanReport } from '../../db/plan/plan.js'
 import type { RetireReport } from '../../db/retire/report.js'
 import { invalidArgument } from '../../errors.js'
 import type { KeyChanges, KeyInfo, Keyset } from '../../keys/keyset.js'
-import { internalsOf, primaryOf, waitOf } from './project.js'
+import { onlyReads, primaryOf } from '../../keys/lifecycle.js'
+import { internalsOf, waitOf } from './project.js'
 
 export type Step =
   | { readonly name: 'check' | 'add' }
@@ -44,8 +45,6 @@ export interface RotationOptions {
   migrate(): Promise<MigrateColumnsReport>
   prove(id: string): Promise<RetireReport>
 }
-
-const onlyReads = ({ state }: KeyInfo): boolean => state === 'enabled' || state === 'staged'
 
 function positionOf(keys: readonly KeyInfo[], id: string): number {
   return keys.findIndex((key) => key.id === id)

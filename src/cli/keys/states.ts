@@ -1,5 +1,6 @@
 // keys list, add, promote, disable and enable
 import type { Keyset } from '../../keys/keyset.js'
+import { primaryOf } from '../../keys/lifecycle.js'
 import { formatList } from '../database/layout.js'
 import {
   BACK_UP,
@@ -10,7 +11,7 @@ import {
   isPast,
   printKeyset,
 } from './listing.js'
-import { internalsOf, type KeysFlags, openProject, primaryOf } from './project.js'
+import { internalsOf, type KeysFlags, openProject } from './project.js'
 
 function printChange(
   keyset: Keyset,

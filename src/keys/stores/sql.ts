@@ -72,7 +72,6 @@ export function sqlStore(
   const value: InDatabase = {
     ...table,
     currentDb: current,
-    currentUrl: () => current().then((url) => (typeof url === 'string' ? url : undefined)),
     sameTableIn: (url) => sqlStore(url, options),
   }
   const clock: Clock = (request) => use('read', request, (keysets) => keysets.now())

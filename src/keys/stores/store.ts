@@ -9,8 +9,6 @@ export interface InDatabase {
   readonly schema: string | undefined
   readonly table: string
   currentDb(): Promise<unknown>
-  /** Undefined where the store was given a pool or an open database. */
-  currentUrl(): Promise<string | undefined>
   sameTableIn(url: string): KeysetStore
 }
 

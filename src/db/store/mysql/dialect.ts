@@ -252,7 +252,7 @@ export async function mysql({ client, isShared, release }: Lease<MysqlClient>): 
     family: 'mysql',
     parameter,
     query,
-    searcher: mysqlSearcher(query, client.connection),
+    searcher: mysqlSearcher(query, client.connection, isMariaDb(String(version))),
     schema: (place) =>
       mysqlSchema({ query, isMariaDb: isMariaDb(String(version)), warnings }, place),
     describe: (name, columnNames, options = {}) => describe(query, name, columnNames, options),

@@ -17,7 +17,6 @@ const SESSIONS = `
 const IS_FOLLOWING = `SOURCE_POS_WAIT(
   CONCAT(SUBSTRING_INDEX(IFNULL(@@log_bin_basename, 'binlog'), '/', -1), '.000001'), 0, 1) IS NOT NULL`
 
-const IS_MARIADB = "@@version LIKE '%MariaDB%'"
 const IS_WRITABLE =
   "CONCAT(@@read_only) IN ('0', 'OFF') AND CONCAT(@@innodb_read_only) IN ('0', 'OFF')"
 const RUNNING_IN_MARIADB =
@@ -37,6 +36,7 @@ function ifRefused(error: { sqlState?: string; fatal?: boolean }): undefined {
 export function mysqlServer(
   query: Dialect['query'],
   show: (sql: string) => Promise<object[]>,
+  isMariaDb: boolean,
 ): Pick<Searcher, 'openTransactions' | 'replication'> {
   const run = (sql: string): Promise<unknown[][]> => query({ sql, parameters: [] })
   const isTrue = async (condition: string): Promise<boolean> =>
@@ -51,7 +51,6 @@ export function mysqlServer(
       )
       return sessions.filter(([, , schema = '']) => schemas.includes(schema))
     })
-    const isMariaDb = await isTrue(IS_MARIADB)
     for (const place of tables) {
       for await (const _ of whileLocked(query, isMariaDb, place)) {
         const prepared = await show('XA RECOVER').catch(ifRefused)
@@ -63,7 +62,6 @@ export function mysqlServer(
 
   async function replication(): Promise<Replication> {
     if ((await isTrue(IS_WRITABLE).catch(ifRefused)) === false) return 'standby'
-    const isMariaDb = await isTrue(IS_MARIADB)
     const sources = await show(isMariaDb ? 'SHOW ALL SLAVES STATUS' : 'SHOW REPLICA STATUS').catch(
       ifRefused,
     )

@@ -40,7 +40,11 @@ const catalogue = (view: string, fields: string[]): string =>
 const TABLES = catalogue('TABLES', ['TABLE_NAME', 'TABLE_TYPE', 'ENGINE', 'CREATE_TIME'])
 const COLUMNS = catalogue('COLUMNS', ['TABLE_NAME', 'COLUMN_NAME', 'DATA_TYPE'])
 
-export function mysqlSearcher(query: Dialect['query'], connection: MysqlStreams): Searcher {
+export function mysqlSearcher(
+  query: Dialect['query'],
+  connection: MysqlStreams,
+  isMariaDb: boolean,
+): Searcher {
   const select = (sql: string): Promise<unknown[][]> => query({ sql, parameters: [] })
 
   async function read(sql: string, ...texts: string[]): Promise<string[][]> {
@@ -144,5 +148,5 @@ export function mysqlSearcher(query: Dialect['query'], connection: MysqlStreams)
     return rows
   }
 
-  return { list, ...mysqlServer(query, show) }
+  return { list, ...mysqlServer(query, show, isMariaDb) }
 }
