@@ -10,7 +10,7 @@ const entry = {
   legacy: 'src/legacy/index.ts',
   stream: 'src/stream/node.ts',
   auth: 'src/auth/index.ts',
-  db: 'src/db/index.ts',
+  db: 'src/jobs/index.ts',
   keys: 'src/keys/index.ts',
   drizzle: 'src/orm/drizzle.ts',
   typeorm: 'src/orm/typeorm.ts',
@@ -111,7 +111,7 @@ export default defineConfig([
     entry: {
       index: entry.index,
       stream: 'src/stream/web.ts',
-      db: 'src/db/web.ts',
+      db: 'src/columns/index.ts',
       keys: 'src/keys/web.ts',
       drizzle: entry.drizzle,
       pair: 'src/keyring/secrets/generate-pair.ts',

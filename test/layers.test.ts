@@ -12,8 +12,9 @@ const LAYERS = [
   'suites',
   'envelope',
   'keyring',
-  'legacy stream auth db',
-  'orm keys',
+  'columns stores legacy stream auth',
+  'keys',
+  'orm jobs',
   'cli',
 ]
 const source = join(ROOT, 'src')
@@ -50,8 +51,8 @@ it('reaches the keyring through its door, and envelopes through their index', ()
   )
 })
 
-it('keeps fields free of Node, of drivers and of the rest of db/', () => {
-  const names = files.filter((file) => file.startsWith(join('db', 'fields'))).flatMap(namedBy)
-  expect(names).toContain('../../keyring/door.js')
-  expect(names.filter((name) => !/^\.\/|^\.\.\/\.\.\//.test(name))).toEqual([])
+it('keeps columns free of Node and of drivers', () => {
+  const names = files.filter((file) => folderOf(file) === 'columns').flatMap(namedBy)
+  expect(names).toContain('../keyring/door.js')
+  expect(names.filter((name) => !name.startsWith('.'))).toEqual([])
 })

@@ -1,8 +1,8 @@
 // What the adapters share: the checks on a field, and its values in the form that drivers take.
 import { isBytes } from '../arguments.js'
-import type { BlindIndex } from '../db/fields/blind-index.js'
-import { type BLIND_SPOT, type BlindSpot, type Field, KEEPER } from '../db/fields/field.js'
-import type { TypeName } from '../db/fields/value-types.js'
+import type { BlindIndex } from '../columns/blind-index.js'
+import { type BLIND_SPOT, type BlindSpot, type Field, KEEPER } from '../columns/field.js'
+import type { TypeName } from '../columns/value-types.js'
 import type { Output, Stored } from '../envelope/index.js'
 import { invalidArgument } from '../errors.js'
 import type { Keeper } from '../keyring/door.js'

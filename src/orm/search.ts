@@ -1,6 +1,6 @@
 // How every adapter searches an encrypted column for equal values.
-import { type BlindIndex, FULL_TOKEN_LENGTH } from '../db/fields/blind-index.js'
-import { BLIND_SPOT } from '../db/fields/field.js'
+import { type BlindIndex, FULL_TOKEN_LENGTH } from '../columns/blind-index.js'
+import { BLIND_SPOT } from '../columns/field.js'
 import type { Output, Stored } from '../envelope/index.js'
 import { invalidArgument } from '../errors.js'
 import { type AnyField, forDriver, indexesOf, isDocument } from './codec.js'

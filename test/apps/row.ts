@@ -1,7 +1,7 @@
 // One row, as Node encrypts it under the declaration in fixtures/columns.js.
 import { expect } from 'vitest'
-import { defineColumns } from '../../src/db/index.js'
 import { createKeyring, generateKey } from '../../src/index.js'
+import { defineColumns } from '../../src/jobs/index.js'
 
 export const KEY = generateKey()
 export const USER = { email: 'Zoë@example.com', ssn: '078-05-1120', profile: { tags: ['東京'] } }

@@ -1,7 +1,7 @@
 // A user's folder whose config has a keyset, and a table of users under it.
 import { expect, onTestFinished } from 'vitest'
-import { defineColumns } from '../../src/db/index.js'
 import { generateKey } from '../../src/index.js'
+import { defineColumns } from '../../src/jobs/index.js'
 import { createKeyset, fileStore, keyWrapper, openKeyset, sqlStore } from '../../src/keys/index.js'
 import { onTerminal } from '../support/command.js'
 import { DATABASES } from '../support/databases.js'

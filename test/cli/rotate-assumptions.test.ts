@@ -1,7 +1,7 @@
 // What a rotation must not take on trust: clocks, open transactions, and that the store keeps its keys.
 import { describe, expect, it, vi } from 'vitest'
-import { defineColumns, scan } from '../../src/db/index.js'
 import { inspect } from '../../src/index.js'
+import { defineColumns, scan } from '../../src/jobs/index.js'
 import { start } from '../support/command.js'
 import { DATABASES } from '../support/databases.js'
 import { expectRefusal, shop } from './keyset-project.js'

@@ -1,8 +1,8 @@
 // What the other entry points rely on: they follow a keyring whose secrets are replaced.
 import { expect, it } from 'vitest'
 import { sign, verifySignature } from '../../src/auth/index.js'
-import { createBlindIndex } from '../../src/db/fields/blind-index.js'
-import { createField } from '../../src/db/fields/field.js'
+import { createBlindIndex } from '../../src/columns/blind-index.js'
+import { createField } from '../../src/columns/field.js'
 import {
   createKeyring,
   encryptSync,

@@ -1,7 +1,7 @@
 import { expect, it, vi } from 'vitest'
 import { sign } from '../../src/auth/index.js'
-import { createBlindIndex, createField, defineColumns } from '../../src/db/index.js'
 import { createKeyring, encryptSync, generateKey } from '../../src/index.js'
+import { createBlindIndex, createField, defineColumns } from '../../src/jobs/index.js'
 import { fails, rejects } from '../support/helpers.js'
 
 const key = generateKey()

@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest'
 import { hashPassword, sign, verifyPassword } from '../../src/auth/index.js'
-import { createBlindIndex } from '../../src/db/fields/blind-index.js'
+import { createBlindIndex } from '../../src/columns/blind-index.js'
 import { createKeyring, decryptSync, encryptSync, generateKey } from '../../src/index.js'
 import { forge, RAW_KEY } from '../support/forge.js'
 import { CHEAP, fails, keyringFor, rejects } from '../support/helpers.js'

@@ -1,8 +1,8 @@
 // The example of a migration that is shared out through a queue.
 import { fileURLToPath } from 'node:url'
 import { expect, it, onTestFinished, vi } from 'vitest'
-import { defineColumns, scan } from '../../src/db/index.js'
 import { createKeyring, generateKey } from '../../src/index.js'
+import { defineColumns, scan } from '../../src/jobs/index.js'
 import { sh, start } from '../support/command.js'
 import { openPostgres } from '../support/databases.js'
 import { serverUrl } from '../support/servers.js'

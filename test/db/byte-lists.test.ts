@@ -1,6 +1,6 @@
 import { expect, it } from 'vitest'
-import { createField } from '../../src/db/index.js'
 import { createKeyring, generateKey } from '../../src/index.js'
+import { createField } from '../../src/jobs/index.js'
 import { fails } from '../support/helpers.js'
 
 const field = createField(createKeyring({ keys: generateKey() }), 'users.ssn', { output: 'bytes' })

@@ -1,7 +1,7 @@
 import Sqlite from 'better-sqlite3'
 import { afterEach, beforeEach, describe, expect, it } from 'vitest'
-import { defineColumns } from '../../src/db/index.js'
 import { createKeyring, generateKey } from '../../src/index.js'
+import { defineColumns } from '../../src/jobs/index.js'
 import { configOf, projectWith } from '../cli/project.js'
 import { onTerminal, sh } from '../support/command.js'
 import { DATABASES } from '../support/databases.js'

@@ -1,7 +1,7 @@
 import Cryptr from 'cryptr'
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest'
-import { createBlindIndex } from '../../src/db/index.js'
 import { createKeyring, generateKey } from '../../src/index.js'
+import { createBlindIndex } from '../../src/jobs/index.js'
 import { onTerminal, sh, start } from '../support/command.js'
 import { createTable, DATABASES } from '../support/databases.js'
 import { folderWith } from '../support/folder.js'

@@ -1,6 +1,6 @@
 import mysql from 'mysql2'
 import { describe, expect, it, vi } from 'vitest'
-import { migrate, scan, splitRanges } from '../../src/db/index.js'
+import { migrate, scan, splitRanges } from '../../src/jobs/index.js'
 import { createTable, DATABASES } from '../support/databases.js'
 import { rejects } from '../support/helpers.js'
 import { job, times, underOld, useDatabase } from './support.js'

@@ -1,7 +1,7 @@
 // What the tests of declared columns share.
 import { randomUUID } from 'node:crypto'
-import { defineColumns } from '../../src/db/index.js'
 import { createKeyring } from '../../src/index.js'
+import { defineColumns } from '../../src/jobs/index.js'
 import { folderWith } from '../support/folder.js'
 import { bytesOf } from '../support/helpers.js'
 import { current, keyring, old } from './support.js'

@@ -1,9 +1,9 @@
 // scan, migrate and undo over declared columns, promise by promise.
 import { afterEach, describe, expect, it, vi } from 'vitest'
-import { VALUE_TYPES } from '../../src/db/fields/value-types.js'
-import { defineColumns, migrate, scan, splitRanges, undo } from '../../src/db/index.js'
-import { Table } from '../../src/db/store/table.js'
+import { VALUE_TYPES } from '../../src/columns/value-types.js'
 import { createKeyring, inspect } from '../../src/index.js'
+import { defineColumns, migrate, scan, splitRanges, undo } from '../../src/jobs/index.js'
+import { Table } from '../../src/stores/table.js'
 import { DATABASES } from '../support/databases.js'
 import { bytesOf, rejects } from '../support/helpers.js'
 import { caveatCodes, declaredTable, failuresOf, jobOf, newJournal } from './declared-support.js'

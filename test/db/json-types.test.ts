@@ -1,7 +1,7 @@
 // MySQL's JSON holds types that its text does not show.
 import { describe, expect, it } from 'vitest'
-import { defineColumns, migrate, undo } from '../../src/db/index.js'
 import { createKeyring, generateKey } from '../../src/index.js'
+import { defineColumns, migrate, undo } from '../../src/jobs/index.js'
 import { createTable, DATABASES } from '../support/databases.js'
 import { folderWith } from '../support/folder.js'
 import { changesOf, withTable } from './store-support.js'

@@ -1,5 +1,6 @@
 import { appendFileSync } from 'node:fs'
 import { afterAll, afterEach, beforeAll, describe, expect, it, vi } from 'vitest'
+import { createKeyring, encryptSync, generateKey, inspect } from '../../src/index.js'
 import {
   createBlindIndex,
   createField,
@@ -7,12 +8,11 @@ import {
   scan,
   splitRanges,
   undo,
-} from '../../src/db/index.js'
-import { JournalWriter } from '../../src/db/migration/journal.js'
-import { Table } from '../../src/db/store/table.js'
-import { createKeyring, encryptSync, generateKey, inspect } from '../../src/index.js'
+} from '../../src/jobs/index.js'
+import { JournalWriter } from '../../src/jobs/migration/journal.js'
 import { doorOf } from '../../src/keyring/door.js'
 import { legacyReader } from '../../src/legacy/index.js'
+import { Table } from '../../src/stores/table.js'
 import { immediately } from '../../src/task.js'
 import { createTable, DATABASES } from '../support/databases.js'
 import { folderWith } from '../support/folder.js'

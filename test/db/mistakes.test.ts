@@ -1,9 +1,9 @@
 // What people get wrong, and what busy tables do to a run.
 import { appendFileSync } from 'node:fs'
 import { describe, expect, it, onTestFinished, vi } from 'vitest'
-import { createField, defineColumns, migrate, plan, scan, undo } from '../../src/db/index.js'
-import { isOlder } from '../../src/db/migration/guards.js'
 import { createKeyring, generateKey } from '../../src/index.js'
+import { createField, defineColumns, migrate, plan, scan, undo } from '../../src/jobs/index.js'
+import { isOlder } from '../../src/jobs/migration/guards.js'
 import { createTable, DATABASES } from '../support/databases.js'
 import { rejects } from '../support/helpers.js'
 import { caveatCodes, declaredTable, failuresOf, jobOf, newJournal } from './declared-support.js'

@@ -1,7 +1,7 @@
 // Columns that the database itself encrypted, written by the real servers and moved by migrate.
 import { beforeAll, describe, expect, it } from 'vitest'
-import { defineColumns, migrate } from '../../src/db/index.js'
 import { createKeyring } from '../../src/index.js'
+import { defineColumns, migrate } from '../../src/jobs/index.js'
 import { legacyReader } from '../../src/legacy/index.js'
 import { createTable, DATABASES, HAS_SERVERS } from '../support/databases.js'
 import { folderWith } from '../support/folder.js'

@@ -1,11 +1,11 @@
 // Legacy values whose IV, salt or associated data lie in other columns.
 import { createCipheriv, randomBytes, randomUUID } from 'node:crypto'
 import { afterEach, describe, expect, it, vi } from 'vitest'
-import { defineColumns, migrate, plan, scan, undo } from '../../src/db/index.js'
-import { Table } from '../../src/db/store/table.js'
 import { createKeyring } from '../../src/index.js'
+import { defineColumns, migrate, plan, scan, undo } from '../../src/jobs/index.js'
 import { defineLegacyReader, functionReader, legacyReader } from '../../src/legacy/index.js'
 import { encrypted } from '../../src/orm/typeorm.js'
+import { Table } from '../../src/stores/table.js'
 import { DATABASES } from '../support/databases.js'
 import { rejects } from '../support/helpers.js'
 import { caveatCodes, declaredTable, failuresOf, newJournal } from './declared-support.js'

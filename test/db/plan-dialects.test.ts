@@ -1,6 +1,6 @@
 // Schemas that only one of the databases can have.
 import { describe, expect, it } from 'vitest'
-import { plan } from '../../src/db/index.js'
+import { plan } from '../../src/jobs/index.js'
 import { createTable, DATABASES } from '../support/databases.js'
 import { codesOf, kindsOf, planning, stepsOf } from './plan-support.js'
 import { times, useDatabase } from './support.js'

@@ -1,6 +1,6 @@
 // What the tests of plan share.
 import { expect } from 'vitest'
-import { defineColumns, migrate, plan } from '../../src/db/index.js'
+import { defineColumns, migrate, plan } from '../../src/jobs/index.js'
 import { folderWith } from '../support/folder.js'
 import { keyring } from './support.js'
 

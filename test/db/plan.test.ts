@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest'
-import { defineColumns, plan } from '../../src/db/index.js'
 import { createKeyring, encryptSync, generateKey } from '../../src/index.js'
+import { defineColumns, plan } from '../../src/jobs/index.js'
 import { createTable, DATABASES } from '../support/databases.js'
 import { codesOf, kindsOf, planning, stepsOf } from './plan-support.js'
 import { keyring, old, times, useDatabase } from './support.js'

@@ -1,7 +1,7 @@
 // What the tests of retiring a key share.
 import { expect, onTestFinished } from 'vitest'
-import { defineColumns, scan } from '../../src/db/index.js'
 import { encryptSync } from '../../src/index.js'
+import { defineColumns, scan } from '../../src/jobs/index.js'
 import { keyring, old } from './support.js'
 
 export const columns = defineColumns(keyring, { users: { ssn: {} } })

@@ -1,8 +1,8 @@
 // Sampling a column for identify: from all over the table, whatever its key, and with bounded work.
 import { createHash } from 'node:crypto'
 import { afterAll, beforeAll, describe, expect, it } from 'vitest'
-import { sampleColumn } from '../../src/db/sample.js'
 import { encryptSync, generateKey } from '../../src/index.js'
+import { sampleColumn } from '../../src/jobs/sample.js'
 import { DATABASES } from '../support/databases.js'
 import { rejects } from '../support/helpers.js'
 

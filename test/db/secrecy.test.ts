@@ -4,8 +4,8 @@ import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import Sqlite from 'better-sqlite3'
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest'
-import { createBlindIndex, defineColumns, migrate, scan, undo } from '../../src/db/index.js'
 import { createKeyring } from '../../src/index.js'
+import { createBlindIndex, defineColumns, migrate, scan, undo } from '../../src/jobs/index.js'
 import { functionReader } from '../../src/legacy/index.js'
 import {
   createTable,

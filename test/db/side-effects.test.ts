@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs'
 import { describe, expect, it } from 'vitest'
-import { migrate, plan } from '../../src/db/index.js'
 import { adviceOf } from '../../src/errors.js'
+import { migrate, plan } from '../../src/jobs/index.js'
 import { createTable, DATABASES } from '../support/databases.js'
 import { folderWith } from '../support/folder.js'
 import { planning } from './plan-support.js'

@@ -4,7 +4,7 @@ import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { afterAll, afterEach, beforeAll, describe, expect, it, vi } from 'vitest'
-import { scan } from '../../src/db/index.js'
+import { scan } from '../../src/jobs/index.js'
 import {
   createTable,
   DATABASES,

@@ -1,5 +1,5 @@
 import { describe, expect, it } from 'vitest'
-import { defineColumns, migrate, undo } from '../../src/db/index.js'
+import { defineColumns, migrate, undo } from '../../src/jobs/index.js'
 import { createTable, DATABASES } from '../support/databases.js'
 import { folderWith } from '../support/folder.js'
 import { rejects } from '../support/helpers.js'

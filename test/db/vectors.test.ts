@@ -1,7 +1,7 @@
 // What earlier releases stored must open, be found and be undone for good.
 import { describe, expect, it, onTestFinished } from 'vitest'
-import { defineColumns, migrate, undo } from '../../src/db/index.js'
 import { createKeyring, generateKey } from '../../src/index.js'
+import { defineColumns, migrate, undo } from '../../src/jobs/index.js'
 import { DATABASES } from '../support/databases.js'
 import { folderWith } from '../support/folder.js'
 import { bytesOf, readVectors } from '../support/helpers.js'

@@ -1,9 +1,9 @@
 // What fields and adapters parse: stored text, documents, Prisma's schema, and SQL.
 import { expect, test } from 'vitest'
-import { readPaths } from '../../src/db/fields/paths.js'
-import { defineColumns } from '../../src/db/index.js'
-import { findLeaves } from '../../src/db/migration/leaves.js'
+import { readPaths } from '../../src/columns/paths.js'
 import { createKeyring, generateKey } from '../../src/index.js'
+import { defineColumns } from '../../src/jobs/index.js'
+import { findLeaves } from '../../src/jobs/migration/leaves.js'
 import { legacyReader } from '../../src/legacy/index.js'
 import { readSchema } from '../../src/orm/prisma/schema.js'
 import { misusedColumn, positionsIn, textRefusal } from '../../src/orm/sql-text.js'

@@ -4,7 +4,6 @@ import { Readable } from 'node:stream'
 import { describe, it } from 'vitest'
 import { verifyPasswordSync, verifySignature } from '../../src/auth/index.js'
 import { parseKeyList } from '../../src/cli/secret-sources.js'
-import { migrate, undo } from '../../src/db/index.js'
 import { decodeCbor } from '../../src/envelope/cbor/decode.js'
 import { encodeCbor } from '../../src/envelope/cbor/encode.js'
 import {
@@ -15,6 +14,7 @@ import {
   inspect,
   isEnvelope,
 } from '../../src/index.js'
+import { migrate, undo } from '../../src/jobs/index.js'
 import { readSecret } from '../../src/keyring/secrets/secret.js'
 import { identify, legacyReader } from '../../src/legacy/index.js'
 import { DEFAULT_LIMITS } from '../../src/limits.js'

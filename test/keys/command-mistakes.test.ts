@@ -2,7 +2,7 @@
 import { readFileSync } from 'node:fs'
 import { expect, it } from 'vitest'
 import { checkBelongTogether } from '../../src/cli/keys/copy.js'
-import { defineColumns } from '../../src/db/index.js'
+import { defineColumns } from '../../src/jobs/index.js'
 import { keyWrapper, sqlStore } from '../../src/keys/index.js'
 import { configOf, expectRefusal, MASTER_KEY, shop, statesOf } from '../cli/keyset-project.js'
 import { projectWith } from '../cli/project.js'

@@ -1,7 +1,7 @@
 // A process that wakes after a rotation, before its timer has run.
 import { expect, it, vi } from 'vitest'
-import { createField, defineColumns } from '../../src/db/index.js'
 import { inspect } from '../../src/index.js'
+import { createField, defineColumns } from '../../src/jobs/index.js'
 import { decryptStream, encryptStream } from '../../src/stream/web.js'
 import { create, freezeFor, frozenAcrossRotation, newSource } from './support.js'
 

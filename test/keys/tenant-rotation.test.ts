@@ -1,8 +1,8 @@
 // One tenant's rotation, in a table that it shares with others and beside the table of keysets.
 import { randomBytes } from 'node:crypto'
 import { describe, expect, it, onTestFinished } from 'vitest'
-import { defineColumns, migrate, scan } from '../../src/db/index.js'
 import { createKeyring, generateKey } from '../../src/index.js'
+import { defineColumns, migrate, scan } from '../../src/jobs/index.js'
 import { createTenants, keyWrapper, sqlStore } from '../../src/keys/index.js'
 import { needsOf, unseenOf } from '../db/retire-support.js'
 import { DATABASES } from '../support/databases.js'

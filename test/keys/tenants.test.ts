@@ -1,6 +1,6 @@
 import { describe, expect, it, vi } from 'vitest'
-import { createField } from '../../src/db/index.js'
 import { generateKey, generateKeyPair, inspect } from '../../src/index.js'
+import { createField } from '../../src/jobs/index.js'
 import { createTenants, keyWrapper } from '../../src/keys/index.js'
 import { fails, rejects } from '../support/helpers.js'
 import { closing, edited, newSource, open, service } from './support.js'

@@ -1,6 +1,6 @@
 import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest'
-import { defineColumns } from '../../src/db/index.js'
 import { createKeyring } from '../../src/index.js'
+import { defineColumns } from '../../src/jobs/index.js'
 import { DATABASES } from '../support/databases.js'
 import { kitOf, loadAll } from './drizzle-versions.js'
 import { refusal } from './support.js'

@@ -1,7 +1,7 @@
 // Each adapter, in a process that wakes after a rotation: its first query must already use the new key.
 import { expect, it, onTestFinished } from 'vitest'
-import { defineColumns } from '../../src/db/index.js'
 import { inspect } from '../../src/index.js'
+import { defineColumns } from '../../src/jobs/index.js'
 import { encryptedFields } from '../../src/orm/prisma.js'
 import { protect as protectModel } from '../../src/orm/sequelize.js'
 import { create, freezeFor, newSource, open } from '../keys/support.js'

@@ -1,6 +1,6 @@
 import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest'
-import { createField, defineColumns, migrate } from '../../src/db/index.js'
 import { createKeyring } from '../../src/index.js'
+import { createField, defineColumns, migrate } from '../../src/jobs/index.js'
 import { legacyReader } from '../../src/legacy/index.js'
 import { encryptedFields, matches } from '../../src/orm/prisma.js'
 import { folderWith } from '../support/folder.js'

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest'
-import { defineColumns } from '../../src/db/index.js'
+import { defineColumns } from '../../src/jobs/index.js'
 import { searchOf } from '../../src/orm/search.js'
 import { before, refusal } from './support.js'
 

@@ -1,8 +1,8 @@
 // Proof by difference: the same random operations on an encrypted table, half-way through a rotation,
 // and on a twin in plaintext. Each gives the twin's result, or is refused and changes nothing.
 import { expect } from 'vitest'
-import { defineColumns } from '../../src/db/index.js'
 import { createKeyring, generateKey } from '../../src/index.js'
+import { defineColumns } from '../../src/jobs/index.js'
 import { randomFrom } from '../fuzz/mutate.js'
 
 export const KEYS = { old: generateKey({ id: 'old' }), new: generateKey({ id: 'new' }) }

@@ -1,7 +1,7 @@
 import { inspect } from 'node:util'
 import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest'
-import { createField, defineColumns, migrate } from '../../src/db/index.js'
 import { createKeyring } from '../../src/index.js'
+import { createField, defineColumns, migrate } from '../../src/jobs/index.js'
 import { during, PROFILE, refusal } from './support.js'
 import { KEYS } from './twin.js'
 import { optionsFor, SETUPS, VERSIONS } from './typeorm-versions.js'

@@ -1,6 +1,6 @@
 import { DataSource, EntitySchema, In, IsNull, Like, Not, Or } from 'typeorm'
 import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest'
-import { createField } from '../../src/db/fields/field.js'
+import { createField } from '../../src/columns/field.js'
 import { inspect } from '../../src/index.js'
 import { encrypted, matches } from '../../src/orm/typeorm.js'
 import { serverUrl } from '../support/servers.js'

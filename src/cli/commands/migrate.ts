@@ -1,13 +1,14 @@
 // everseal migrate
-import type { BindingOptions } from '../../db/migration/binding.js'
-import { declaredJob, singleJob } from '../../db/migration/job.js'
+
+import { invalidArgument } from '../../errors.js'
+import type { BindingOptions } from '../../jobs/migration/binding.js'
+import { declaredJob, singleJob } from '../../jobs/migration/job.js'
 import {
   type MigrateColumnsReport,
   migrate as migrateDatabase,
-} from '../../db/migration/migrate.js'
-import type { MigrateReport } from '../../db/migration/tally.js'
-import type { WalkOptions } from '../../db/migration/walk.js'
-import { invalidArgument } from '../../errors.js'
+} from '../../jobs/migration/migrate.js'
+import type { MigrateReport } from '../../jobs/migration/tally.js'
+import type { WalkOptions } from '../../jobs/migration/walk.js'
 import { confirmDecrypting } from '../database/confirm.js'
 import {
   formatCaveats,

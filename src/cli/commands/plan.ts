@@ -1,7 +1,7 @@
 // everseal plan
 import { isatty } from 'node:tty'
-import { type ColumnPlan, type PlanReport, plan as planDatabase } from '../../db/plan/plan.js'
-import { inOrder, type PlanStep } from '../../db/plan/steps.js'
+import { type ColumnPlan, type PlanReport, plan as planDatabase } from '../../jobs/plan/plan.js'
+import { inOrder, type PlanStep } from '../../jobs/plan/steps.js'
 import {
   formatCaveats,
   formatCounts,

@@ -4,8 +4,8 @@ import {
   type ScanColumnsReport,
   type ScanReport,
   scan as scanDatabase,
-} from '../../db/migration/scan.js'
-import type { RetireReport } from '../../db/retire/report.js'
+} from '../../jobs/migration/scan.js'
+import type { RetireReport } from '../../jobs/retire/report.js'
 import {
   formatCaveats,
   formatCount,

@@ -3,7 +3,7 @@ import {
   type UndoColumnsReport,
   type UndoReport,
   undo as undoJournal,
-} from '../../db/migration/undo.js'
+} from '../../jobs/migration/undo.js'
 import {
   formatCaveats,
   formatCount,

@@ -1,7 +1,7 @@
 // The question before columns are decrypted for good.
-import type { Job } from '../../db/migration/job.js'
-import { openTargets } from '../../db/migration/target.js'
-import { withStore } from '../../db/store/store.js'
+import type { Job } from '../../jobs/migration/job.js'
+import { openTargets } from '../../jobs/migration/target.js'
+import { withStore } from '../../stores/store.js'
 import { confirm } from '../prompt.js'
 import { escapeControls } from '../terminal.js'
 import { formatHeading, nameColumns } from './layout.js'

@@ -1,6 +1,6 @@
 // The parts that the reports of plan, scan and migrate are made of.
-import type { Caveat } from '../../db/migration/caveats.js'
-import type { ColumnPlace } from '../../db/migration/target.js'
+import type { Caveat } from '../../jobs/migration/caveats.js'
+import type { ColumnPlace } from '../../jobs/migration/target.js'
 import { print } from '../output.js'
 import { escapeControls, formatJson, formatTable } from '../terminal.js'
 import { nameDatabase } from './url.js'

@@ -1,15 +1,15 @@
 // From the flags of plan, scan and migrate to the library's options.
-import type { Normaliser } from '../../db/fields/blind-index.js'
-import { declarationOf } from '../../db/fields/declaration.js'
+import type { Normaliser } from '../../columns/blind-index.js'
+import { declarationOf } from '../../columns/declaration.js'
+import { invalidArgument } from '../../errors.js'
 import type {
   ColumnOptions,
   DeclaredOptions,
   IndexOptions,
   WhereOptions,
-} from '../../db/migration/options.js'
-import type { TransactionOptions } from '../../db/migration/transactions.js'
-import type { WalkOptions } from '../../db/migration/walk.js'
-import { invalidArgument } from '../../errors.js'
+} from '../../jobs/migration/options.js'
+import type { TransactionOptions } from '../../jobs/migration/transactions.js'
+import type { WalkOptions } from '../../jobs/migration/walk.js'
 import type { Keyring } from '../../keyring/types.js'
 import { type Config, columnsOf, loadProjectConfig } from '../config.js'
 import { loadEnvFile } from '../env-file.js'

@@ -1,9 +1,9 @@
 // How the commands speak of rows while they run, on standard error.
 import { Socket } from 'node:net'
-import type { RowFailure } from '../../db/migration/failures.js'
-import type { ColumnPlace } from '../../db/migration/target.js'
-import type { WalkOptions } from '../../db/migration/walk.js'
-import type { PrimaryKey } from '../../db/store/rows.js'
+import type { RowFailure } from '../../jobs/migration/failures.js'
+import type { ColumnPlace } from '../../jobs/migration/target.js'
+import type { WalkOptions } from '../../jobs/migration/walk.js'
+import type { PrimaryKey } from '../../stores/rows.js'
 import { inFlagTerms } from '../failure.js'
 import { notify } from '../notices.js'
 import { withProgressBar } from '../progress-bar.js'

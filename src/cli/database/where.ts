@@ -1,6 +1,7 @@
 // From --where to the library's filter.
-import type { WhereOptions } from '../../db/migration/options.js'
+
 import { invalidArgument } from '../../errors.js'
+import type { WhereOptions } from '../../jobs/migration/options.js'
 import { splitPair } from '../flag-values.js'
 
 /** A backslash in front makes NULL mere text. */

@@ -1,12 +1,13 @@
 // Where identify's samples come from: a file, or a column.
-import { MAX_SAMPLE_LENGTH, type RowCounts, sampleColumn } from '../../db/sample.js'
-import type { Where } from '../../db/store/rows.js'
+
 import { isEnvelope } from '../../envelope/inspect.js'
 import { invalidArgument } from '../../errors.js'
+import { MAX_SAMPLE_LENGTH, type RowCounts, sampleColumn } from '../../jobs/sample.js'
 import type { Encrypted } from '../../keyring/door.js'
 import { printableText } from '../../legacy/engine/text.js'
 import { checkMessageSize, DEFAULT_LIMITS } from '../../limits.js'
 import { utf8 } from '../../platform/bytes.js'
+import type { Where } from '../../stores/rows.js'
 import { databaseUrl } from '../database/url.js'
 import { readWhereFlags } from '../database/where.js'
 import { readPartFlags } from '../flag-values.js'

@@ -1,12 +1,13 @@
 // Guards against a copy, such as a restored backup, of the database or of the keyset. A copy opens
 // under the same keys. A proof on a copy of the database takes away a key that the original needs,
 // and a rotation in a copy of the keyset moves the data to a key that the application never gets.
-import { declaredJob, type TableJob } from '../../db/migration/job.js'
-import { withStore } from '../../db/store/store.js'
+
 import { invalidArgument } from '../../errors.js'
+import { declaredJob, type TableJob } from '../../jobs/migration/job.js'
 import type { Keyset } from '../../keys/keyset.js'
 import { readText } from '../../keys/stored.js'
 import { IN_DATABASE, type InDatabase } from '../../keys/stores/store.js'
+import { withStore } from '../../stores/store.js'
 import type { Declared } from '../database/options.js'
 import { nameDatabase } from '../database/url.js'
 import { internalsOf } from './project.js'

@@ -1,7 +1,8 @@
 // keys destroy
-import type { Caveat } from '../../db/migration/caveats.js'
-import type { RetireReport } from '../../db/retire/report.js'
+
 import { EversealError, invalidArgument } from '../../errors.js'
+import type { Caveat } from '../../jobs/migration/caveats.js'
+import type { RetireReport } from '../../jobs/retire/report.js'
 import type { KeyInfo } from '../../keys/keyset.js'
 import { primaryOf } from '../../keys/lifecycle.js'
 import { serviceError } from '../../keys/service.js'

@@ -1,13 +1,13 @@
 // The proof of "scan --retire", for the commands that take a key away.
-import type { Caveat } from '../../db/migration/caveats.js'
-import { declaredJob } from '../../db/migration/job.js'
-import { OF_ROTATION, scan } from '../../db/migration/scan.js'
-import { openTargets } from '../../db/migration/target.js'
-import { readOutwait } from '../../db/migration/transactions.js'
-import { RETIRE_CAVEATS, type RetireReport } from '../../db/retire/report.js'
-import { withStore } from '../../db/store/store.js'
+import type { Caveat } from '../../jobs/migration/caveats.js'
+import { declaredJob } from '../../jobs/migration/job.js'
+import { OF_ROTATION, scan } from '../../jobs/migration/scan.js'
+import { openTargets } from '../../jobs/migration/target.js'
+import { readOutwait } from '../../jobs/migration/transactions.js'
+import { RETIRE_CAVEATS, type RetireReport } from '../../jobs/retire/report.js'
 import type { Keyset } from '../../keys/keyset.js'
 import { primaryOf } from '../../keys/lifecycle.js'
+import { withStore } from '../../stores/store.js'
 import {
   type DatabaseFlags,
   type Declared,

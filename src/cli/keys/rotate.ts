@@ -1,8 +1,9 @@
 // rotate: its flags, its checks, and the work on the database that its steps call for.
-import { JournalWriter } from '../../db/migration/journal.js'
-import { migrate } from '../../db/migration/migrate.js'
-import { type PlanReport, plan } from '../../db/plan/plan.js'
+
 import { invalidArgument } from '../../errors.js'
+import { JournalWriter } from '../../jobs/migration/journal.js'
+import { migrate } from '../../jobs/migration/migrate.js'
+import { type PlanReport, plan } from '../../jobs/plan/plan.js'
 import { doorOf, readNewId } from '../../keyring/door.js'
 import type { Keyset } from '../../keys/keyset.js'
 import { primaryOf } from '../../keys/lifecycle.js'

@@ -1,10 +1,10 @@
 // The steps of a rotation. Each is chosen from the keyset alone, and changes only the revision that
 // it was chosen from, so a run can be killed at any point, or race another. Nothing here prints.
 import { setTimeout as sleep } from 'node:timers/promises'
-import type { MigrateColumnsReport } from '../../db/migration/migrate.js'
-import type { PlanReport } from '../../db/plan/plan.js'
-import type { RetireReport } from '../../db/retire/report.js'
 import { invalidArgument } from '../../errors.js'
+import type { MigrateColumnsReport } from '../../jobs/migration/migrate.js'
+import type { PlanReport } from '../../jobs/plan/plan.js'
+import type { RetireReport } from '../../jobs/retire/report.js'
 import type { KeyChanges, KeyInfo, Keyset } from '../../keys/keyset.js'
 import { onlyReads, primaryOf } from '../../keys/lifecycle.js'
 import { internalsOf, waitOf } from './project.js'

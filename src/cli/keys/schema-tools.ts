@@ -1,11 +1,11 @@
 // What a project must do so that its schema tools leave the table of keysets alone.
 import { readFileSync } from 'node:fs'
 import { dirname, join, resolve } from 'node:path'
-import { connect } from '../../db/store/connect.js'
-import type { Dialect } from '../../db/store/dialect.js'
 import type { Keyset } from '../../keys/keyset.js'
 import { creationOf, PRIMARY_KEY, SPELLINGS } from '../../keys/stores/sql-spelling.js'
 import { IN_DATABASE, type InDatabase } from '../../keys/stores/store.js'
+import { connect } from '../../stores/connect.js'
+import type { Dialect } from '../../stores/dialect.js'
 import { decodeAsciiOf } from '../saved-text.js'
 import { internalsOf, type KeysFlags } from './project.js'
 

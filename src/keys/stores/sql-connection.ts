@@ -1,11 +1,11 @@
 // One call's use of a database: outside the application's transactions, and with errors of our own.
 import { setTimeout as sleep, setImmediate as yieldTurn } from 'node:timers/promises'
-import { isInTransaction, isServerConnection } from '../../db/store/adopt.js'
-import { connect } from '../../db/store/connect.js'
-import { LOCK_POLL_MS } from '../../db/store/dialect.js'
-import { databaseError, isTransient } from '../../db/store/errors.js'
-import type { TableName } from '../../db/store/rows.js'
 import { invalidArgument } from '../../errors.js'
+import { isInTransaction, isServerConnection } from '../../stores/adopt.js'
+import { connect } from '../../stores/connect.js'
+import { LOCK_POLL_MS } from '../../stores/dialect.js'
+import { databaseError, isTransient } from '../../stores/errors.js'
+import type { TableName } from '../../stores/rows.js'
 import { serviceError } from '../service.js'
 import { KeysetTable } from './sql-table.js'
 

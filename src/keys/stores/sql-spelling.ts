@@ -1,8 +1,8 @@
 // What the table of keysets needs spelt differently in each database.
-import { type Dialect, quoted, type Statement } from '../../db/store/dialect.js'
-import { hexOf, textFromHex } from '../../db/store/layout.js'
-import { backticked, bindBytes, bindText, selectText } from '../../db/store/mysql/values.js'
-import type { TableName } from '../../db/store/rows.js'
+import { type Dialect, quoted, type Statement } from '../../stores/dialect.js'
+import { hexOf, textFromHex } from '../../stores/layout.js'
+import { backticked, bindBytes, bindText, selectText } from '../../stores/mysql/values.js'
+import type { TableName } from '../../stores/rows.js'
 
 export interface Spelling {
   quote(name: string): string

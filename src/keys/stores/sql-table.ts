@@ -1,8 +1,9 @@
 // The table of keysets, on one connection: reading a row, and swapping it.
-import { type Dialect, type Statement, type Steps, statementOf } from '../../db/store/dialect.js'
-import type { Layout } from '../../db/store/layout.js'
-import type { TableName } from '../../db/store/rows.js'
+
 import { EversealError, invalidArgument } from '../../errors.js'
+import { type Dialect, type Statement, type Steps, statementOf } from '../../stores/dialect.js'
+import type { Layout } from '../../stores/layout.js'
+import type { TableName } from '../../stores/rows.js'
 import type { Scope } from '../document.js'
 import { serviceError } from '../service.js'
 import { creationOf, SPELLINGS, type Spelling, sourceOf } from './sql-spelling.js'

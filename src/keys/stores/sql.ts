@@ -1,8 +1,8 @@
 // Keysets in a database. The code that speaks to one is loaded at the first call.
 import { readFlag, readOptions } from '../../arguments.js'
-import type { Database } from '../../db/store/connect.js'
-import type { TableName } from '../../db/store/rows.js'
 import { invalidArgument } from '../../errors.js'
+import type { Database } from '../../stores/connect.js'
+import type { TableName } from '../../stores/rows.js'
 import { CLOCK, type Clock } from '../clock.js'
 import type { KeysetTable } from './sql-table.js'
 import { IN_DATABASE, type InDatabase, type KeysetStore, type StoreRequest } from './store.js'

@@ -1,6 +1,6 @@
 // Tells drizzle-zod and its kin what a declared column holds. They take any value for a custom type.
 import { integer } from 'drizzle-orm/sqlite-core'
-import type { TypeName } from '../../db/fields/value-types.js'
+import type { TypeName } from '../../columns/value-types.js'
 import { type AnyField, isDocument } from '../codec.js'
 
 /** Before Drizzle 1, and from it on. Bytes have none: Drizzle's would turn away a plain Uint8Array. */

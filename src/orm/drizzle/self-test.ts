@@ -4,8 +4,8 @@ import { MySqlDialect, mysqlTable, text as mysqlText } from 'drizzle-orm/mysql-c
 import type { PgDatabase, PgQueryResultHKT } from 'drizzle-orm/pg-core'
 import { PgDialect, pgTable, text as pgText } from 'drizzle-orm/pg-core'
 import { SQLiteDialect, sqliteTable, text as sqliteText } from 'drizzle-orm/sqlite-core'
-import { FULL_TOKEN_LENGTH } from '../../db/fields/blind-index.js'
-import type { Field } from '../../db/fields/field.js'
+import { FULL_TOKEN_LENGTH } from '../../columns/blind-index.js'
+import type { Field } from '../../columns/field.js'
 import { mysqlEncrypted, pgEncrypted, sqliteEncrypted } from './columns.js'
 
 const KINDS = [

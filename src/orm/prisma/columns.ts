@@ -1,7 +1,7 @@
 // An encrypted field of a model: what it stores, and how it is searched.
 import { readName, readOptions } from '../../arguments.js'
-import { type BlindIndex, FULL_TOKEN_LENGTH } from '../../db/fields/blind-index.js'
-import { BLIND_SPOT } from '../../db/fields/field.js'
+import { type BlindIndex, FULL_TOKEN_LENGTH } from '../../columns/blind-index.js'
+import { BLIND_SPOT } from '../../columns/field.js'
 import type { Output, Stored } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import { type AnyField, checkField, indexesOf, isDocument, isField } from '../codec.js'

@@ -1,5 +1,5 @@
 // The filter that searches the migrated rows alone.
-import type { Field } from '../../db/fields/field.js'
+import type { Field } from '../../columns/field.js'
 import type { Output } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import { checkField } from '../codec.js'

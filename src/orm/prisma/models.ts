@@ -1,9 +1,9 @@
 // Joins the caller's fields to the client's schema.
 import { isRecord } from '../../arguments.js'
-import type { BlindIndex } from '../../db/fields/blind-index.js'
-import { isDeclared } from '../../db/fields/declaration.js'
-import type { DocumentField } from '../../db/fields/document.js'
-import type { Field } from '../../db/fields/field.js'
+import type { BlindIndex } from '../../columns/blind-index.js'
+import { isDeclared } from '../../columns/declaration.js'
+import type { DocumentField } from '../../columns/document.js'
+import type { Field } from '../../columns/field.js'
 import type { Output } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import type { AnyField } from '../codec.js'

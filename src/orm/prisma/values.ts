@@ -1,6 +1,6 @@
 // Keeps each value of the type that the generated client gives its field: a string, bytes or JSON.
 import { isBytes } from '../../arguments.js'
-import { type TypeName, VALUE_TYPES } from '../../db/fields/value-types.js'
+import { type TypeName, VALUE_TYPES } from '../../columns/value-types.js'
 import { EversealError, invalidArgument } from '../../errors.js'
 import { type AnyField, isDocument } from '../codec.js'
 

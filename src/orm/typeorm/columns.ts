@@ -1,6 +1,6 @@
 // Which columns of an entity are encrypted, and which hold their blind indexes.
 import type { EntityMetadata, ValueTransformer } from 'typeorm'
-import type { BlindIndex } from '../../db/fields/blind-index.js'
+import type { BlindIndex } from '../../columns/blind-index.js'
 import type { Output } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import { type AnyField, indexesOf } from '../codec.js'

@@ -1,6 +1,6 @@
 // The operator that finds a value by its tokens.
 import { FindOperator } from 'typeorm'
-import type { FieldBase } from '../../db/fields/field.js'
+import type { FieldBase } from '../../columns/field.js'
 import type { Output, Stored } from '../../envelope/index.js'
 import { checkField, forDriver } from '../codec.js'
 

@@ -1,8 +1,8 @@
 // Puts a field behind a TypeORM column.
 import type { FindOperator, ValueTransformer } from 'typeorm'
 import { isRecord } from '../../arguments.js'
-import type { DocumentField } from '../../db/fields/document.js'
-import type { FieldBase } from '../../db/fields/field.js'
+import type { DocumentField } from '../../columns/document.js'
+import type { FieldBase } from '../../columns/field.js'
 import type { Output, Stored } from '../../envelope/index.js'
 import { type AnyField, checkField, forDriver, isDocument } from '../codec.js'
 import { checkOperators, isOperator } from './internals.js'

@@ -1,0 +1,123 @@
+// Blind indexes: keyed hashes by which an encrypted column can be searched.
+import { isBytes, readInteger, readName, readOptions } from '../arguments.js'
+import type { ContextPart } from '../envelope/index.js'
+import { type Output, readOutput } from '../envelope/index.js'
+import { invalidArgument } from '../errors.js'
+import { type Door, doorOf, type Keyring, type MacKey } from '../keyring/door.js'
+import { copyOf, utf8 } from '../platform/bytes.js'
+import { toHex } from '../platform/encoding.js'
+import type { StoredAs } from './field.js'
+import { type Normaliser, readNormaliser } from './normalisers.js'
+
+export type { Normaliser }
+
+/** The settings of a blind index. Changing one changes the tokens, and so needs a migration. */
+export interface BlindIndexOptions<O extends Output = Output> {
+  /**
+   * Makes different spellings of a text match, as `'lowercase'` does for email addresses. By
+   * default the text must match exactly.
+   */
+  normalize?: Normaliser | undefined
+  /**
+   * The length of a token in bytes, from 1 to the default of 32. A short token also matches other
+   * values, so you must filter the rows after decrypting them.
+   */
+  bytes?: number | undefined
+  /** Whether tokens are hex text, which is the default, or bytes. */
+  output?: O | undefined
+}
+
+/**
+ * Makes tokens (keyed hashes of values) to store in a second column, so that you can search an
+ * encrypted column for equal values.
+ */
+export interface BlindIndex<O extends Output = 'text', T = ContextPart> {
+  /** The name that the index's key is derived from. */
+  readonly label: string
+  /** Whether its tokens are hex text or bytes. */
+  readonly output: O
+  /** The length of a token in bytes. As hex, it has twice as many characters. */
+  readonly bytes: number
+  /** What is done to text before it is hashed, if anything. */
+  readonly normalize?: Normaliser | undefined
+  /**
+   * Returns the token to store beside a value. `null` and `undefined` are returned as they are.
+   *
+   * @throws INVALID_ARGUMENT for a value of the wrong type.
+   */
+  token<V extends T | null | undefined>(value: V): V extends null | undefined ? V : StoredAs<O>
+  /**
+   * Returns the value's token under each of the keyring's keys. Search for all of them with `IN`,
+   * so that the query also works while you change keys.
+   *
+   * @throws INVALID_ARGUMENT for `null`, or a value of the wrong type.
+   */
+  tokens(value: T): StoredAs<O>[]
+}
+
+export const INDEX_OPTIONS = ['normalize', 'bytes', 'output']
+
+export const FULL_TOKEN_LENGTH = 32
+
+/**
+ * Makes a blind index, whose tokens let you search an encrypted column for equal values. Different
+ * labels give unrelated tokens, so choose the label once and keep it.
+ *
+ * @throws INVALID_ARGUMENT for a bad option, or a keyring that does not encrypt with a symmetric
+ * key.
+ * @example
+ * const byEmail = createBlindIndex(keyring, 'users.email', { normalize: 'lowercase' })
+ * await db.query('SELECT * FROM users WHERE email_index = ANY($1)', [byEmail.tokens(email)])
+ */
+export function createBlindIndex<O extends Output = 'text'>(
+  keyring: Keyring,
+  label: string,
+  options?: BlindIndexOptions<O>,
+): BlindIndex<O> {
+  const given = readOptions(options, INDEX_OPTIONS)
+  return blindIndexOf(doorOf(keyring), readName(label, 'label'), given) as BlindIndex<O>
+}
+
+/** `spell` turns a column's typed value into text or bytes. */
+export function blindIndexOf(
+  door: Door,
+  label: string,
+  given: Readonly<Record<string, unknown>>,
+  spell: (value: unknown) => unknown = (value) => value,
+): BlindIndex<Output, unknown> {
+  const normalise = readNormaliser(given.normalize)
+  const length = readInteger(given.bytes ?? FULL_TOKEN_LENGTH, 'bytes', 1, FULL_TOKEN_LENGTH)
+  const output = readOutput(given.output)
+  const keys = (): readonly [MacKey, ...MacKey[]] => door.macKeys('index', label)
+  // A keyring that cannot make tokens is refused now, and not at the first query.
+  if (door.hasReadKeys()) keys()
+
+  function inputOf(typed: unknown): Uint8Array {
+    const value = typed == null ? typed : spell(typed)
+    if (isBytes(value)) return value
+    const isInteger = typeof value === 'bigint' || Number.isSafeInteger(value)
+    const isText = typeof value === 'string' || isInteger
+    const text = isText ? normalise(String(value), door.limits) : undefined
+    if (typeof text === 'string' && text.isWellFormed()) return utf8(text)
+    throw invalidArgument(
+      'A blind index takes well-formed text, bytes or an integer. For NULL, use IS NULL.',
+    )
+  }
+
+  function hash(key: MacKey, input: Uint8Array): string | Uint8Array {
+    const token = key.mac(input).subarray(0, length)
+    return output === 'text' ? toHex(token) : copyOf(token)
+  }
+
+  return Object.freeze({
+    label,
+    output,
+    bytes: length,
+    normalize: given.normalize as Normaliser | undefined,
+    token: (value: unknown) => (value == null ? value : hash(keys()[0], inputOf(value))),
+    tokens(value: unknown) {
+      const input = inputOf(value)
+      return keys().map((key) => hash(key, input))
+    },
+  }) as BlindIndex<Output, unknown>
+}

@@ -1,0 +1,120 @@
+// One column's settings, and the sealing and opening of one of its values.
+import { readFlag } from '../arguments.js'
+import {
+  type ContextParts,
+  type Output,
+  readContext,
+  readOutput,
+  readPad,
+  type Stored,
+} from '../envelope/index.js'
+import { invalidArgument, located } from '../errors.js'
+import type { Door, LegacyParts } from '../keyring/door.js'
+import { DETERMINISTIC_SUITE } from '../suites/registry.js'
+import type { Task } from '../task.js'
+import { AS_IT_IS, type ValueType } from './value-types.js'
+
+export const FIELD_OPTIONS = ['output', 'bindRow', 'deterministic', 'pad']
+
+/** D1 hands back a blob as an array of numbers. */
+export function fromByteList(cell: unknown): unknown {
+  if (!Array.isArray(cell)) return cell
+  const bytes = Uint8Array.from(cell, (item) => (typeof item === 'number' ? item : 0))
+  return bytes.every((byte, i) => byte === cell[i]) ? bytes : cell
+}
+
+interface Surroundings {
+  /** Stands in for what the plaintext reader gives, where `stored` only spells the value. */
+  readonly asPlain?: unknown
+  readonly parts?: LegacyParts | undefined
+}
+
+export class Sealer {
+  readonly door: Door
+  readonly label: string
+  readonly output: Output
+  readonly bindRow: boolean
+  readonly deterministic: boolean
+  readonly pad: number | undefined
+  readonly type: ValueType
+
+  constructor(
+    door: Door,
+    label: string,
+    given: Readonly<Record<string, unknown>>,
+    type: ValueType,
+  ) {
+    this.door = door
+    this.label = label
+    this.output = readOutput(given.output)
+    this.bindRow = readFlag(given.bindRow, 'bindRow')
+    this.deterministic = readFlag(given.deterministic, 'deterministic')
+    this.pad = readPad(given.pad)
+    this.type = type
+    if (this.deterministic && (this.bindRow || this.pad !== undefined)) {
+      throw invalidArgument(
+        'A deterministic field takes neither bindRow nor pad. Use a blind index instead.',
+      )
+    }
+  }
+
+  /** A field says for itself whether it is deterministic, whatever the keyring usually writes. */
+  get suite(): number | undefined {
+    if (this.deterministic) return DETERMINISTIC_SUITE
+    return this.door.suiteFor().deterministic ? this.door.randomisedSuite() : undefined
+  }
+
+  contextOf(rowKey: unknown): ContextParts {
+    if (this.bindRow === (rowKey === undefined)) {
+      const problem = this.bindRow
+        ? "is bound to its row: pass the row's key"
+        : 'has no bindRow: leave the key out'
+      throw invalidArgument(`The field "${this.label}" ${problem}.`)
+    }
+    return this.bindRow ? [this.label, ...readContext(rowKey, 'rowKey')] : [this.label]
+  }
+
+  /** Refuses a value of another type, and gives the one text or bytes that stands for it. */
+  spell(value: unknown): unknown {
+    return this.type.spell(this.#checked(value))
+  }
+
+  /** Suite 6 holds only text and bytes, so there a typed value is sealed as its text. */
+  toSealed(value: unknown): unknown {
+    return this.deterministic ? this.spell(value) : this.#checked(value)
+  }
+
+  seal(value: unknown, context: ContextParts): Task<Stored> {
+    const { output, suite, pad } = this
+    return this.door.encrypt(this.toSealed(value), { context, output, suite, pad })
+  }
+
+  *open(
+    stored: unknown,
+    context: ContextParts,
+    { asPlain, parts }: Surroundings = {},
+  ): Task<unknown> {
+    try {
+      const { value, format, isTyped } = yield* this.door.decrypt(
+        this.fromDriver(stored),
+        context,
+        parts,
+      )
+      if (format === 'plaintext' && asPlain !== undefined) return asPlain
+      return this.type.read(value, isTyped).value
+    } catch (error) {
+      throw located(`The field "${this.label}" could not be read.`, error)
+    }
+  }
+
+  fromDriver(stored: unknown): unknown {
+    // SQLite hands back the plaintext of a numeric column as a number.
+    const isNumber = typeof stored === 'number' || typeof stored === 'bigint'
+    return isNumber && this.type !== AS_IT_IS ? String(stored) : fromByteList(stored)
+  }
+
+  #checked(value: unknown): unknown {
+    if (this.type.holds(value)) return value
+    throw invalidArgument(`The field "${this.label}" takes ${this.type.description}.`)
+  }
+}

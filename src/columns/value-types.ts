@@ -1,0 +1,113 @@
+// What a column's values are: which ones it takes, and what its plaintext and legacy rows mean.
+import { isBytes, isRecord } from '../arguments.js'
+import { EversealError } from '../errors.js'
+import { type Parsed, parseJson, parseNumber } from '../exact.js'
+import { utf8 } from '../platform/bytes.js'
+import { fromUtf8 } from '../platform/encoding.js'
+import { parseBoolean, parseDate, parseInteger, spellDate } from './value-text.js'
+
+/** The values of a column, by its declared `type`. */
+export interface ValueOfType {
+  text: string
+  bytes: Uint8Array
+  integer: number
+  number: number
+  boolean: boolean
+  date: Date
+  json: unknown
+}
+
+/** The types that a column's values can be declared to have. */
+export type TypeName = keyof ValueOfType
+
+export interface ValueType {
+  /** Completes "The field takes …". */
+  readonly description: string
+  holds(value: unknown): boolean
+  /**
+   * The value that decrypted data stands for. It throws if there is none. `isTyped` is for what an
+   * envelope or a reader's `parse` gave, where a string is not the spelling of something else.
+   * There, `null` is no value, whatever the type.
+   */
+  read(decrypted: unknown, isTyped: boolean): Parsed
+  /** The text or bytes of a value that it holds. */
+  spell(value: unknown): unknown
+}
+
+/** For `createField`, which has no declared type. */
+export const AS_IT_IS: ValueType = {
+  description: 'any value',
+  holds: () => true,
+  read: (value) => ({ value, isExact: true }),
+  spell: (value) => value,
+}
+
+function valueType(
+  description: string,
+  holds: (value: unknown) => boolean,
+  parse: (text: string) => Parsed | undefined,
+  spell: (value: never) => unknown = String,
+): ValueType {
+  return {
+    description,
+    holds,
+    spell: spell as ValueType['spell'],
+    read(decrypted, isTyped) {
+      if (isTyped && (decrypted === null || holds(decrypted)))
+        return { value: decrypted, isExact: true }
+      const text = isBytes(decrypted) ? fromUtf8(decrypted) : decrypted
+      return (typeof text === 'string' && parse(text)) || notOfType(description)
+    },
+  }
+}
+
+function notOfType(description: string): never {
+  const message = `The stored value is not ${description}. Check the column's declared type.`
+  throw new EversealError('MALFORMED', message)
+}
+
+/** As far down as an envelope can hold. A property may be `undefined`, as JSON leaves that out. */
+function isJson(value: unknown, depth = 64): boolean {
+  if (typeof value === 'number') return Number.isFinite(value)
+  if (value === null || typeof value === 'string' || typeof value === 'boolean') return true
+  if (depth === 0) return false
+  if (Array.isArray(value)) return value.every((item) => isJson(item, depth - 1))
+  return (
+    isRecord(value) &&
+    Object.values(value).every((item) => item === undefined || isJson(item, depth - 1))
+  )
+}
+
+function isDate(value: unknown): boolean {
+  const isBuiltIn = Object.prototype.toString.call(value) === '[object Date]'
+  const year = isBuiltIn ? (value as Date).getUTCFullYear() : Number.NaN
+  return year >= 0 && year <= 9999
+}
+
+const asText = (value: string): Parsed => ({ value, isExact: true })
+const isOfKind = (kind: string) => (value: unknown) => typeof value === kind
+const JSON_VALUES = 'JSON: plain objects, arrays, strings, finite numbers, booleans and null'
+
+export const VALUE_TYPES: Record<TypeName, ValueType> = {
+  text: valueType('a string', isOfKind('string'), asText),
+  integer: valueType('a safe integer', Number.isSafeInteger, parseInteger),
+  number: valueType('a number', isOfKind('number'), parseNumber),
+  boolean: valueType('a boolean', isOfKind('boolean'), parseBoolean),
+  date: valueType('a Date of the years 0 to 9999', isDate, parseDate, spellDate),
+  json: valueType(JSON_VALUES, isJson, parseJson, JSON.stringify),
+  bytes: {
+    ...AS_IT_IS,
+    description: 'a Uint8Array',
+    holds: isBytes,
+    read(decrypted) {
+      const value = typeof decrypted === 'string' ? utf8(decrypted) : decrypted
+      return isBytes(value) || value === null ? { value, isExact: true } : notOfType('bytes')
+    },
+  },
+}
+
+/** For a declared column with no `type`: an envelope says what it holds, and all else is text. */
+export const UNDECLARED = valueType('UTF-8 text', AS_IT_IS.holds, asText, AS_IT_IS.spell)
+
+/** For the leaves of a document, where a string is a string and not JSON text. */
+export const LEAF = valueType(JSON_VALUES, isJson, asText, JSON.stringify)

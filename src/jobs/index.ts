@@ -1,0 +1,37 @@
+// The entry point everseal/db on Node.
+
+export * from '../columns/index.js'
+export type { Database } from '../stores/connect.js'
+export type { KeyRange, PrimaryKey, Where } from '../stores/rows.js'
+export type { Caveat } from './migration/caveats.js'
+export type { RowFailure } from './migration/failures.js'
+export {
+  type MigrateColumnsOptions,
+  type MigrateColumnsReport,
+  type MigrateOptions,
+  migrate,
+} from './migration/migrate.js'
+export type { TableRange } from './migration/options.js'
+export type { NoProof } from './migration/proof.js'
+export { type SplitColumnsOptions, type SplitOptions, splitRanges } from './migration/ranges.js'
+export {
+  type ColumnScan,
+  type ScanColumnsOptions,
+  type ScanColumnsReport,
+  type ScanOptions,
+  type ScanReport,
+  scan,
+} from './migration/scan.js'
+export type { SideEffect } from './migration/side-effects.js'
+export type { MigrateReport } from './migration/tally.js'
+export type { ColumnPlace } from './migration/target.js'
+export {
+  type UndoColumnsOptions,
+  type UndoColumnsReport,
+  type UndoOptions,
+  type UndoReport,
+  undo,
+} from './migration/undo.js'
+export { type ColumnPlan, type PlanOptions, type PlanReport, plan } from './plan/plan.js'
+export type { PlanStep } from './plan/steps.js'
+export type { KeyNeed, RetireReport, Unseen } from './retire/report.js'

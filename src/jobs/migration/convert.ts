@@ -1,0 +1,133 @@
+// Works out what one column of one row should become, without touching the database.
+import type { Stored } from '../../envelope/index.js'
+import { type Cell, type Column, isSameCell, type Row } from '../../stores/rows.js'
+import type { Task } from '../../task.js'
+import { asProblem, type Problem } from './failures.js'
+import { type Leaf, replaceLeaves } from './leaves.js'
+import { checkToken, isPlaintext, type Piece, piecesOf, type Reading, withReading } from './read.js'
+import type { ColumnTarget } from './target.js'
+import { verify } from './verify.js'
+
+/** Where a value that is being rewritten came from. */
+export interface Source {
+  readonly kind: 'envelope' | 'legacy' | 'plaintext'
+  readonly keyId?: string | undefined
+  /** Whether a wrong secret could have produced the value. */
+  readonly isUnproven?: boolean
+  /** What `confirmPlaintext` overruled. */
+  readonly doubt?: Problem['code'] | undefined
+}
+
+export interface Planned {
+  readonly kind: 'change'
+  /** The value, and then a token for each index. */
+  readonly before: readonly Cell[]
+  readonly after: readonly Cell[]
+  /** The cells of the column's parts, unless the old value is an envelope and so needs none. */
+  readonly parts: readonly Cell[]
+  /** Empty if only tokens change. */
+  readonly sources: readonly Source[]
+  /** Of the new value, in characters or bytes. */
+  readonly width: number
+}
+
+export type Outcome =
+  | Planned
+  | { readonly kind: 'null' | 'current' }
+  | { readonly kind: 'failed'; readonly problem: Problem; readonly width?: number }
+
+/** What becomes of one piece. With neither `replacement` nor `problem`, it stays as it is. */
+export interface Step {
+  readonly problem?: Problem | undefined
+  /** For a leaf, JSON text. */
+  readonly replacement?: { readonly stored: Stored | null; readonly source: Source }
+  readonly tokens?: readonly Cell[]
+}
+
+export type Direction = (target: ColumnTarget, row: Row, piece: Piece) => Task<Step>
+
+export function* convert(direction: Direction, target: ColumnTarget, row: Row): Task<Outcome> {
+  const cell = row.cells[target.position]
+  if (cell === null) return { kind: 'null' }
+  const before: Cell[] = [cell]
+  for (const { position } of target.indexes) before.push(row.cells[position])
+  const after = before.slice()
+  let leaves: Map<Leaf, string> | undefined
+  const sources: Source[] = []
+  try {
+    for (const piece of piecesOf(target, row)) {
+      const { problem, replacement, tokens } = yield* direction(target, row, piece)
+      if (problem !== undefined) return { kind: 'failed', problem }
+      if (tokens?.length) after.splice(1, tokens.length, ...tokens)
+      if (replacement === undefined) continue
+      sources.push(replacement.source)
+      if (piece.leaf)
+        leaves = (leaves ?? new Map()).set(piece.leaf, (replacement.stored ?? 'null') as string)
+      else after[0] = replacement.stored
+    }
+  } catch (error) {
+    target.door.checkAlive()
+    return { kind: 'failed', problem: asProblem(error) }
+  }
+  if (leaves) after[0] = replaceLeaves(cell as string, leaves)
+
+  if (after.every((one, i) => isSameCell(one, before[i]))) return { kind: 'current' }
+  const width = sources.length > 0 && after[0] !== null ? widthOf(after[0] as Stored) : 0
+  if (width > target.column.width)
+    return { kind: 'failed', problem: tooLong(width, target.column), width }
+  const needsParts = sources.some(({ kind }) => kind !== 'envelope')
+  const parts = needsParts ? target.parts.map(({ position }) => row.cells[position]) : []
+  return { kind: 'change', before, after, parts, sources, width }
+}
+
+/** A database counts a surrogate pair as one character. */
+export function widthOf(stored: Stored): number {
+  return (
+    stored.length -
+    (typeof stored === 'string' ? (stored.match(/[\ud800-\udbff]/g)?.length ?? 0) : 0)
+  )
+}
+
+function tooLong(needed: number, { output, width }: Column): Problem {
+  const unit = output === 'text' ? 'characters' : 'bytes'
+  const message = `The new value needs ${needed} ${unit}, and the column holds ${width}. Widen it.`
+  return { code: 'TOO_LONG', message }
+}
+
+export const INEXACT: Problem = {
+  code: 'INEXACT',
+  message:
+    'The value has more digits than its declared type keeps, such as microseconds in a date. Round it, or declare the column as text.',
+}
+
+/** Brings a value to the keyring's key and the column's settings. */
+export function sealing(confirmPlaintext: boolean): Direction {
+  function* seal(target: ColumnTarget, row: Row, piece: Piece, reading: Reading): Task<Step> {
+    const { opening, contents, context, output, doubt } = reading
+    if (doubt !== undefined && !confirmPlaintext) return { problem: doubt }
+    if (!reading.isExact) return { problem: INEXACT }
+    const checks = target.indexes.map((index) =>
+      checkToken(index, reading.value, row.cells[index.position]),
+    )
+    const tokens = checks.map(({ token }) => token)
+    const problem = checks.find((check) => check.problem)?.problem
+    if (problem !== undefined || !reading.isStale) return { problem, tokens }
+
+    const source: Source =
+      opening.kind === 'envelope'
+        ? { kind: 'envelope', keyId: opening.keyId }
+        : {
+            kind: isPlaintext(opening) ? 'plaintext' : 'legacy',
+            isUnproven: !opening.isKeyProven,
+            doubt: doubt?.code,
+          }
+    if (reading.isNull) return { tokens, replacement: { stored: null, source } }
+
+    const how = { context, output, suite: target.suite, pad: target.declared?.sealer.pad }
+    const stored = yield* target.door.reseal(contents, how)
+    yield* verify(target.door, contents, stored, how)
+    return { tokens, replacement: { stored: piece.leaf ? JSON.stringify(stored) : stored, source } }
+  }
+  return (target, row, piece) =>
+    withReading(target, row.key, piece, (reading) => seal(target, row, piece, reading))
+}

@@ -1,0 +1,157 @@
+// Settings typed by hand can differ from the application's. The envelopes that it has already
+// written show that, so they are looked at before the first write.
+import { formOf } from '../../envelope/index.js'
+import { advised, type EversealError, invalidArgument } from '../../errors.js'
+import type { Row } from '../../stores/rows.js'
+import type { Table } from '../../stores/table.js'
+import type { Task } from '../../task.js'
+import { Binding } from './binding.js'
+import { asProblem } from './failures.js'
+import { openPiece, piecesOf } from './read.js'
+import type { Guard } from './run.js'
+import type { ColumnTarget } from './target.js'
+
+const SAMPLE_SIZE = 40
+/** Otherwise each of a table's many ranges would read all of its plaintext rows. */
+const REACH_FOR_RANGE = 10_000
+
+export interface Leeway {
+  readonly isRange: boolean
+  readonly keepGoing: boolean
+  readonly allowDeterminismChange: boolean
+}
+
+/** Undefined for a failure that says nothing of the settings, such as a missing key. */
+type Kind = 'deterministic' | 'randomised' | 'other context' | undefined
+
+function* sample(target: ColumnTarget, row: Row): Task<Kind> {
+  try {
+    const pieces = piecesOf(target, row)
+    const piece = pieces.find(({ stored }) => formOf(stored) !== undefined)
+    if (piece === undefined) return undefined
+    const { contents } = (yield* openPiece(target, row.key, piece)).opening
+    contents.plaintext.fill(0)
+    return (
+      contents.envelope && (contents.envelope.suite.deterministic ? 'deterministic' : 'randomised')
+    )
+  } catch (error) {
+    return asProblem(error).code === 'AUTH_FAILED' ? 'other context' : undefined
+  }
+}
+
+async function sampleColumn(
+  table: Table,
+  target: ColumnTarget,
+  { isRange }: Leeway,
+): Promise<[Row[], Kind[]]> {
+  const rows = await table.sampleEnvelopes(target.position, SAMPLE_SIZE, {
+    asLeaves: target.declared?.paths !== undefined,
+    reach: isRange ? REACH_FOR_RANGE : undefined,
+  })
+  return [rows, await Promise.all(rows.map((row) => target.door.run(sample(target, row))))]
+}
+
+/** The bindings that a slip of the hand is likely to have missed, each with how to say it. */
+function alternativesTo(
+  binding: Binding,
+  { place }: ColumnTarget,
+  table: Table,
+): [Binding, string][] {
+  const label = `${place.table}.${place.column}`
+  const contexts = [
+    [binding.context, 'this context'],
+    [null, 'no context'],
+    [label, `the context "${label}"`],
+  ] as const
+  const bindRows = table.keys.every(({ isBindable }) => isBindable) ? [true, false] : [false]
+  return contexts.flatMap(([context, name]) =>
+    bindRows.map((bindRow): [Binding, string] => [
+      new Binding({ context, bindRow }),
+      `${name}, and ${bindRow ? 'also' : 'not'} to their rows`,
+    ]),
+  )
+}
+
+function otherBinding(finding: string): EversealError {
+  return advised(
+    'INVALID_ARGUMENT',
+    `Nothing was written, as envelopes already in the column are bound to ${finding}.`,
+    {
+      remedy: 'match binding',
+      text: 'Give the context and bindRow that the application uses, or to change them, give "from" too.',
+    },
+  )
+}
+
+function otherDeterminism(existing: string, advice: string): EversealError {
+  return advised(
+    'INVALID_ARGUMENT',
+    `The envelopes already in the column are ${existing}. ${advice}`,
+    {
+      remedy: 'allow determinism change',
+      text: 'If the change is meant, set allowDeterminismChange.',
+    },
+  )
+}
+
+/** A declaration cannot say which key the application passes for a row, so that may differ too. */
+export async function checkRowKey(
+  table: Table,
+  target: ColumnTarget,
+  leeway: Leeway,
+): Promise<void> {
+  const [, kinds] = await sampleColumn(table, target, leeway)
+  if (!kinds.includes('other context') || kinds.some((kind) => kind && kind !== 'other context'))
+    return
+  const { place } = target
+  const key = table.keys.map(({ name }) => name).join(', ')
+  throw invalidArgument(
+    `Nothing was written, as the envelopes already in ${place.table}.${place.column} are not bound to its label and to the key (${key}). ` +
+      'The application must pass that key, in that order. To bind them anew, migrate the column alone, with "from". If they are damaged, set keepGoing (--keep-going).',
+  )
+}
+
+/** Throws if they contradict the settings. Where only rows that are not envelopes would, it gives a guard. */
+export async function checkExisting(
+  table: Table,
+  target: ColumnTarget,
+  leeway: Leeway,
+): Promise<Guard[]> {
+  const { door, binding } = target
+  const { deterministic } = door.suiteFor(target.suite)
+  if (deterministic && target.suite !== undefined && binding?.bindRow)
+    throw invalidArgument(
+      'A deterministic column cannot be bound to its rows, as no search would find them.',
+    )
+
+  const [rows, kinds] = await sampleColumn(table, target, leeway)
+  const strangers = rows.filter((_, i) => kinds[i] === 'other context')
+  for (const [other, name] of binding ? alternativesTo(binding, target, table) : []) {
+    for (const row of strangers) {
+      if ((await door.run(sample({ ...target, binding: other }, row))) !== 'other context')
+        throw otherBinding(name)
+    }
+  }
+  const [wanted, opposite] = deterministic
+    ? (['deterministic', 'randomised'] as const)
+    : (['randomised', 'deterministic'] as const)
+  const isAnyReadable = kinds.includes(wanted) || kinds.includes(opposite)
+  if (strangers.length > 0 && !isAnyReadable && !leeway.keepGoing)
+    throw otherBinding('another context, or are damaged')
+
+  if (leeway.allowDeterminismChange || kinds.includes(wanted) || !kinds.includes(opposite))
+    return []
+  const contradiction = otherDeterminism(
+    opposite,
+    deterministic
+      ? 'Suite 6 would show which of its values are equal.'
+      : 'Without suite 6, searches would miss the rows that this run writes.',
+  )
+  if (target.suite !== undefined) throw contradiction
+  // With no suite named, envelopes keep their determinism.
+  return [
+    ({ sources }) => {
+      if (sources.some(({ kind }) => kind !== 'envelope')) throw contradiction
+    },
+  ]
+}

@@ -1,0 +1,126 @@
+// What is to be done to which columns, before any database has been asked.
+import { readFlag, readName, readOptions } from '../../arguments.js'
+import { type BlindIndex, blindIndexOf } from '../../columns/blind-index.js'
+import { type DeclaredColumn, declarationOf } from '../../columns/declaration.js'
+import type { Output } from '../../envelope/index.js'
+import { invalidArgument } from '../../errors.js'
+import { type Door, doorOf } from '../../keyring/door.js'
+import type { TableName, Where } from '../../stores/rows.js'
+import { Binding } from './binding.js'
+import { type Given, readRange, readWhere } from './options.js'
+
+export interface IndexJob {
+  readonly name: string
+  /** Whether a token that no key made may be replaced. */
+  readonly mayRebuild: boolean
+  /** A declared index has its own output. Any other takes that of its column. */
+  indexFor(output: Output): BlindIndex<Output, unknown>
+}
+
+export interface ColumnJob {
+  readonly name: string
+  /** With the column's own readers. */
+  readonly door: Door
+  /** Undefined where only keys are to be checked, and not tags. */
+  readonly binding: Binding | undefined
+  readonly oldBinding: Binding | undefined
+  /** Undefined for the keyring's own, keeping each envelope's determinism. */
+  readonly suite: number | undefined
+  readonly indexes: readonly IndexJob[]
+  readonly declared: DeclaredColumn | undefined
+}
+
+export interface TableJob {
+  /** As the caller spelt it. */
+  readonly name: TableName
+  readonly where: Where | undefined
+  readonly columns: readonly ColumnJob[]
+}
+
+export interface Job {
+  readonly door: Door
+  readonly tables: readonly TableJob[]
+  /** Whether `where` or `range` leaves some of the declared tables or rows out. */
+  readonly isFiltered: boolean
+}
+
+function readSchema({ schema }: Given): string | undefined {
+  return schema === undefined ? undefined : readName(schema, 'schema')
+}
+
+export function declaredJob(given: Given): Job {
+  const { keyring, tables } = declarationOf(given.columns)
+  const mayRebuild = readFlag(given.rebuildIndexes, 'rebuildIndexes')
+  const filters = readWhere(given.where, [...tables.keys()])
+  const only = readRange(given.range).table
+  if (given.range !== undefined && !tables.has(only ?? ''))
+    throw invalidArgument('range must come from splitRanges(), for these columns.')
+
+  const toJob = (declared: DeclaredColumn): ColumnJob => {
+    const { door, label, bindRow } = declared.sealer
+    return {
+      name: declared.name,
+      door,
+      binding: new Binding({ context: label, bindRow }),
+      oldBinding: undefined,
+      // A keyring with only `resolveKey` writes no suite, and can still scan and decrypt.
+      suite: door.keys().length > 0 ? door.suiteFor(declared.sealer.suite).id : undefined,
+      indexes: [...declared.indexes].map(([name, index]) => ({
+        name,
+        mayRebuild,
+        indexFor: () => index,
+      })),
+      declared,
+    }
+  }
+  return {
+    door: doorOf(keyring),
+    isFiltered: given.where !== undefined || only !== undefined,
+    tables: [...filters]
+      .filter(([table]) => only === undefined || table === only)
+      .map(([table, where]) => ({
+        name: { schema: table.includes('.') ? undefined : readSchema(given), table },
+        where,
+        columns: (tables.get(table) ?? []).map(toJob),
+      })),
+  }
+}
+
+export function readTableName(given: Given): TableName {
+  return { schema: readSchema(given), table: readName(given.table, 'table') }
+}
+
+/** With `isVerified`, the context must be given. */
+export function singleJob(given: Given, isVerified: boolean): Job {
+  const door = doorOf(given.keyring)
+  const name = readTableName(given)
+  if (readRange(given.range).table !== undefined)
+    throw invalidArgument('range is of a declared table. Pass it with the same columns.')
+  const from =
+    given.from === undefined ? undefined : readOptions(given.from, ['context', 'bindRow'], 'from')
+  const column: ColumnJob = {
+    name: readName(given.column, 'column'),
+    door,
+    binding: isVerified ? new Binding(given) : undefined,
+    oldBinding: from && new Binding(from, 'from.'),
+    suite: given.suite === undefined ? undefined : door.suiteFor(given.suite).id,
+    indexes: given.index === undefined ? [] : [readIndex(door, given)],
+    declared: undefined,
+  }
+  if (column.indexes[0]?.name === column.name)
+    throw invalidArgument('The index needs a column of its own.')
+  const where = readWhere(given.where, [name.table]).get(name.table)
+  return { door, isFiltered: where !== undefined, tables: [{ name, where, columns: [column] }] }
+}
+
+function readIndex(door: Door, { index, context }: Given): IndexJob {
+  const usualLabel = Array.isArray(context) && context.length === 1 ? context[0] : context
+  const known = ['column', 'label', 'normalize', 'bytes', 'rebuild']
+  const { column, label = usualLabel, rebuild, ...options } = readOptions(index, known, 'index')
+  const scope = readName(label, 'index.label')
+  return {
+    name: readName(column, 'index.column'),
+    mayRebuild: readFlag(rebuild, 'index.rebuild'),
+    indexFor: (output) => blindIndexOf(door, scope, { ...options, output }),
+  }
+}

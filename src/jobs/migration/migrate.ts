@@ -1,0 +1,263 @@
+// migrate: brings every row to the keyring's key and its column's settings.
+import {
+  readCallback,
+  readFlag,
+  readInteger,
+  readName,
+  readOptions,
+  readSignal,
+} from '../../arguments.js'
+import { invalidArgument } from '../../errors.js'
+import type { Keyring } from '../../keyring/door.js'
+import { isServerConnection } from '../../stores/adopt.js'
+import type { PrimaryKey, TableOptions } from '../../stores/rows.js'
+import { type Store, withStore } from '../../stores/store.js'
+import type { SuiteReference } from '../../suites/suite.js'
+import type { BindingOptions } from './binding.js'
+import { type Caveat, caveatsOfMigration, listCaveats, noMatch } from './caveats.js'
+import { sealing } from './convert.js'
+import { walkAll } from './coverage.js'
+import { checkExisting, checkRowKey } from './existing.js'
+import type { FailureOptions } from './failures.js'
+import { goesForwards, needsJournal } from './guards.js'
+import { declaredJob, type Job, singleJob } from './job.js'
+import { JournalWriter } from './journal.js'
+import {
+  COLUMN_OPTIONS,
+  type ColumnOptions,
+  DECLARED_OPTIONS,
+  type DeclaredOptions,
+  type Given,
+  type IndexOptions,
+  isDeclaredCall,
+  type WhereOptions,
+} from './options.js'
+import { type Guard, Run } from './run.js'
+import { checkSideEffects } from './side-effects.js'
+import { type MigrateReport, Tally } from './tally.js'
+import { openTargets } from './target.js'
+import { toPlaintext } from './to-plaintext.js'
+import { readWalks, WALK_OPTIONS, type WalkOptions } from './walk.js'
+
+export interface LockOptions {
+  /**
+   * How long to wait for a locked row before reporting it as `LOCKED`. The default is 10 seconds.
+   */
+  lockTimeoutMs?: number | undefined
+  /**
+   * Is called with the row's `table` and its primary `key` when the wait for a locked row begins.
+   */
+  onWait?: ((row: { table: string; key: PrimaryKey }) => void) | undefined
+}
+
+interface CommonOptions extends WalkOptions, WhereOptions, FailureOptions, LockOptions {
+  /**
+   * The path of a file in which the old values are saved, encrypted, for `undo`. It is required for
+   * plaintext rows, and for legacy formats that cannot prove that their secret is right.
+   */
+  journal?: string | undefined
+  /** Does everything except write, and reports what would happen. The default is false. */
+  dryRun?: boolean | undefined
+  /**
+   * Treats values as plaintext even if they look like ciphertext or like wrongly decoded text. By
+   * default such rows are reported and left.
+   */
+  confirmPlaintext?: boolean | undefined
+  /**
+   * Carries on even when nearly every row fails, or none of the envelopes that were sampled first
+   * can be decrypted. By default the run gives up.
+   */
+  keepGoing?: boolean | undefined
+  /** Decrypts the columns in place, instead of encrypting them. The default is false. */
+  toPlaintext?: boolean | undefined
+  /**
+   * Allows moving rows to a key whose id suggests that it is older, as from `v2` to `v1`. By
+   * default that stops the run, since the keys may be listed in the wrong order.
+   */
+  allowOlderKey?: boolean | undefined
+  /**
+   * Allows updates that make foreign keys or generated columns overwrite other data. `plan` lists
+   * these. By default they stop the run before it writes.
+   */
+  allowSideEffects?: boolean | undefined
+}
+
+/** The options of `migrate` for one column that has no declaration. */
+export interface MigrateOptions extends ColumnOptions, BindingOptions, CommonOptions {
+  /** The keyring that decrypts the old values, and encrypts the new ones with its first secret. */
+  keyring: Keyring
+  /** What the envelopes are tied to now, if the migration is to change that. */
+  from?: BindingOptions | undefined
+  /**
+   * The suite to write. The default is the keyring's, except that each envelope stays deterministic
+   * or randomised as it was. Pass 6 for a deterministic field.
+   */
+  suite?: SuiteReference | undefined
+  /** A blind index to fill in the same update. */
+  index?: IndexOptions | undefined
+  /** Allows making a deterministic column randomised, or the reverse. The default is false. */
+  allowDeterminismChange?: boolean | undefined
+}
+
+/** The options of `migrate` for declared columns. */
+export interface MigrateColumnsOptions extends DeclaredOptions, CommonOptions {
+  /**
+   * Replaces blind index tokens that the declared settings did not make. By default their rows fail
+   * with `INDEX_DIFFERS`.
+   */
+  rebuildIndexes?: boolean | undefined
+}
+
+/** What `migrate` did to the declared columns. */
+export interface MigrateColumnsReport {
+  /** A report for each column. */
+  columns: MigrateReport[]
+  /** How many values were written in all the columns, or would be in a dry run. */
+  migrated: number
+  /** How many values in all the columns failed, and were left as they are. */
+  failed: number
+  /** Whether this was a dry run, which wrote nothing. */
+  dryRun: boolean
+  /** The warnings of all the columns. */
+  caveats: Caveat[]
+}
+
+export const LOCK_OPTIONS = ['lockTimeoutMs', 'onWait']
+const SEALING = ['allowOlderKey', 'rebuildIndexes', 'suite', 'allowDeterminismChange']
+const COMMON = [
+  ...WALK_OPTIONS,
+  ...LOCK_OPTIONS,
+  ...['where', 'journal', 'dryRun', 'keepGoing', 'onFailure'],
+  ...['toPlaintext', 'confirmPlaintext', 'allowOlderKey', 'allowSideEffects'],
+]
+const FOR_ONE = [
+  ...COLUMN_OPTIONS,
+  'keyring',
+  'context',
+  'bindRow',
+  'from',
+  'suite',
+  'index',
+  'allowDeterminismChange',
+]
+const FOR_DECLARED = [...DECLARED_OPTIONS, 'rebuildIndexes']
+
+export function readLockOptions(given: Given): (table: string) => TableOptions {
+  const { lockTimeoutMs: timeout = 10_000 } = given
+  const lockTimeoutMs = readInteger(timeout, 'lockTimeoutMs', 1, 2 ** 31 - 1)
+  const onWait = readCallback(given.onWait as LockOptions['onWait'], 'onWait')
+  return (table) => ({ lockTimeoutMs, onWait: (key) => onWait?.({ table, key }) })
+}
+
+/**
+ * Encrypts every row of the declared columns with the current key and suite, while the application
+ * keeps writing. It is safe to run again. A value that fails is reported and left as it is, so
+ * check `failed` in the report.
+ *
+ * @throws INVALID_ARGUMENT for a bad option or table, or if it needs a `journal` or an `allow…`
+ * option that was not given.
+ * @throws DATABASE_ERROR if the database cannot be reached, or a table cannot be read.
+ * @example
+ * const { failed } = await migrate({ db, columns, journal: 'shop.journal' })
+ */
+export function migrate(options: MigrateColumnsOptions): Promise<MigrateColumnsReport>
+/**
+ * Encrypts every row of one column with the current key and suite. The settings must match the
+ * application's. A value that fails is reported and left as it is, so check `failed` in the report.
+ *
+ * @throws INVALID_ARGUMENT for a bad option or table, or if it needs a `journal` or an `allow…`
+ * option that was not given.
+ * @throws DATABASE_ERROR if the database cannot be reached, or a table cannot be read.
+ * @example
+ * await migrate({ db, table: 'users', column: 'ssn', keyring, context: 'users.ssn' })
+ */
+export function migrate(options: MigrateOptions): Promise<MigrateReport>
+export async function migrate(options: unknown): Promise<unknown> {
+  if (!isDeclaredCall(options)) {
+    const given = readOptions(options, [...FOR_ONE, ...COMMON])
+    return (await migrateJob(singleJob(given, true), given))[0]
+  }
+  const given = readOptions(options, [...FOR_DECLARED, ...COMMON])
+  const columns = await migrateJob(declaredJob(given), given)
+  return {
+    columns,
+    migrated: columns.reduce((sum, { migrated }) => sum + migrated, 0),
+    failed: columns.reduce((sum, { failed }) => sum + failed, 0),
+    dryRun: given.dryRun === true,
+    caveats: listCaveats(...columns.flatMap(({ caveats }) => caveats)),
+  }
+}
+
+async function migrateJob({ door, tables }: Job, given: Given): Promise<MigrateReport[]> {
+  const flag = (name: string): boolean => readFlag(given[name], name)
+  const [dryRun, keepGoing, isToPlaintext] = [
+    flag('dryRun'),
+    flag('keepGoing'),
+    flag('toPlaintext'),
+  ]
+  const pointless = isToPlaintext && SEALING.find((name) => given[name])
+  if (pointless)
+    throw invalidArgument(`${pointless} is for encrypting, so it does not go with toPlaintext.`)
+  const journalPath = given.journal === undefined ? undefined : readName(given.journal, 'journal')
+  if (!isToPlaintext || journalPath !== undefined) door.suiteFor(given.suite)
+  const leeway = {
+    keepGoing,
+    isRange: given.range !== undefined,
+    allowDeterminismChange: flag('allowDeterminismChange'),
+  }
+  const direction = (isToPlaintext ? toPlaintext : sealing)(flag('confirmPlaintext'))
+  const guards: Guard[] = flag('allowOlderKey') ? [] : [goesForwards]
+  if (!dryRun && journalPath === undefined) guards.push(needsJournal)
+  const allowSideEffects = flag('allowSideEffects')
+  // A reader or resolveKey might use the caller's connection, and land in a write's transaction.
+  const mayOverlap = !dryRun && !isServerConnection(given.db)
+  const walksOver = readWalks(given)
+  const lockOptionsOf = readLockOptions(given)
+  const onFailure = readCallback(given.onFailure as FailureOptions['onFailure'], 'onFailure')
+
+  async function migrateIn(store: Store): Promise<MigrateReport[]> {
+    // Whatever can stop the run is looked for in every table, before any of them is written.
+    const targets = await openTargets(store, tables, (table) => ({
+      ...lockOptionsOf(table),
+      withVersions: !dryRun,
+    }))
+    const schemaCaveats = await checkSideEffects(store, targets, allowSideEffects || dryRun)
+    for (const { table, columns } of isToPlaintext ? [] : targets) {
+      for (const column of columns) {
+        if (column.declared === undefined)
+          guards.push(...(await checkExisting(table, column, leeway)))
+        else if (column.binding?.bindRow && !keepGoing) await checkRowKey(table, column, leeway)
+      }
+    }
+
+    const journal =
+      journalPath === undefined || dryRun ? undefined : await JournalWriter.open(journalPath, door)
+    const reports: MigrateReport[] = []
+    try {
+      for (const [target, walk] of await walksOver(targets)) {
+        const tallies = target.columns.map((column) => new Tally(column, { onFailure }, keepGoing))
+        await walkAll(
+          store,
+          target.table,
+          walk,
+          new Run(target, tallies, { direction, guards, journal, dryRun, mayOverlap }),
+        )
+        for (const tally of tallies) {
+          const report = tally.report(dryRun)
+          reports.push({
+            ...report,
+            caveats: [
+              ...listCaveats(noMatch(target.job, walk, report.rows)),
+              ...caveatsOfMigration(report, tally, target.table, isToPlaintext),
+              ...(schemaCaveats.get(tally.target)?.(report.unproven > 0 && !isToPlaintext) ?? []),
+            ],
+          })
+        }
+      }
+    } finally {
+      await journal?.close()
+    }
+    return reports
+  }
+  return withStore(given.db, dryRun ? 'read' : 'write', migrateIn, readSignal(given.signal))
+}

@@ -1,0 +1,186 @@
+// Puts a journal's batches back into one column and its indexes.
+
+import { areEmpty } from '../../columns/parts.js'
+import { formOf, type Stored } from '../../envelope/index.js'
+import {
+  areSameCells,
+  type Cell,
+  type Change,
+  isOversize,
+  type PrimaryKey,
+  type Row,
+  type TableName,
+  type TableOptions,
+} from '../../stores/rows.js'
+import type { Store } from '../../stores/store.js'
+import type { Table } from '../../stores/table.js'
+import {
+  asProblem,
+  type FailureOptions,
+  Failures,
+  type Problem,
+  type RowFailure,
+} from './failures.js'
+import type { ColumnJob } from './job.js'
+import { type Batch, isWhatWasWritten } from './journal.js'
+import { piecesOf } from './read.js'
+import type { ColumnPlace } from './target.js'
+
+/** What `undo` did to one column. */
+export interface ColumnUndo extends ColumnPlace {
+  /** How many rows got their old value back, or would in a dry run. */
+  restored: number
+  /** How many rows held their old value already. */
+  unchanged: number
+  /** How many rows were written or deleted after the migration, and so were left as they are. */
+  changedSince: number
+  /** How many rows could not be restored. */
+  failed: number
+  /** The first 1,000 rows that failed. `onFailure` is told of them all. */
+  failures: RowFailure[]
+}
+
+interface Settings extends FailureOptions {
+  readonly store: Store
+  readonly name: TableName
+  readonly options: TableOptions
+  readonly dryRun: boolean
+  leave(key: PrimaryKey, place: ColumnPlace): void
+}
+
+const PARTS_CHANGED: Problem = {
+  code: 'PARTS_CHANGED',
+  message:
+    'The old value needs its parts, whose columns have been changed, renamed or dropped since. Put them back and undo again, or migrate to plaintext.',
+}
+
+function envelopesIn(cell: Cell, { declared }: ColumnJob): Stored[] {
+  try {
+    const pieces = piecesOf({ declared, position: 0, parts: [], indexes: [] }, { cells: [cell] })
+    return pieces.map(({ stored }) => stored).filter((stored) => formOf(stored) !== undefined)
+  } catch (error) {
+    // It is a number, or no document, and so was never encrypted.
+    asProblem(error)
+    return []
+  }
+}
+
+/** A journal outlives the keys of its old values, and a row that goes back to a destroyed key is lost. */
+async function checkKeys(cell: Cell, job: ColumnJob): Promise<Problem | undefined> {
+  try {
+    for (const stored of envelopesIn(cell, job)) await job.door.run(job.door.checkKey(stored))
+    return undefined
+  } catch (error) {
+    job.door.checkAlive()
+    const message =
+      'The keyring could not decrypt the old value, so the row keeps its new one. Put the old key back in the keyring, and undo again.'
+    return { code: asProblem(error).code, message }
+  }
+}
+
+export class Restorer {
+  readonly place: ColumnPlace
+  /** How many of the old values that were put back need a key that the keyring lacks. */
+  keyless = 0
+  readonly #job: ColumnJob
+  readonly #settings: Settings
+  readonly #failures: Failures
+  readonly #counts = { restored: 0, unchanged: 0, changedSince: 0 }
+  #table: Table
+  #layout: string | undefined
+
+  private constructor(table: Table, job: ColumnJob, settings: Settings) {
+    this.place = { ...table.place, column: job.name }
+    this.#job = job
+    this.#table = table
+    this.#settings = settings
+    this.#failures = new Failures(this.place, settings)
+  }
+
+  static async open(job: ColumnJob, settings: Settings): Promise<Restorer> {
+    return new Restorer(
+      await settings.store.table(settings.name, [job.name], settings.options),
+      job,
+      settings,
+    )
+  }
+
+  get report(): ColumnUndo {
+    return {
+      ...this.place,
+      ...this.#counts,
+      failed: this.#failures.count,
+      failures: this.#failures.listed,
+    }
+  }
+
+  async restore(batch: Batch): Promise<void> {
+    const { dryRun } = this.#settings
+    await this.#openFor(batch)
+    const written = 1 + batch.indexColumns.length
+    const due: Change[] = []
+    for (const entry of batch.entries) {
+      const row = await this.#table.row(entry.key)
+      const after = [...entry.before.slice(0, written), ...(row?.cells.slice(written) ?? [])]
+      const excess = row?.cells.find(isOversize)
+      if (excess) this.#failures.add(entry.key, excess)
+      else if (row && areSameCells(row.cells, after)) this.#counts.unchanged++
+      else if (!row || !isWhatWasWritten(row.cells[0], entry)) this.#leave(entry.key)
+      else if (!this.#hasParts(row, batch, entry.before.slice(written)))
+        this.#failures.add(entry.key, PARTS_CHANGED)
+      else due.push({ key: row.key, before: row.cells, after })
+    }
+    const changes = await this.#readable(due)
+    const results = dryRun ? undefined : await this.#table.swap(changes)
+    for (const [i, { key }] of changes.entries()) {
+      const result = results?.[i] ?? 'written'
+      if (result === 'written') this.#counts.restored++
+      else if (result === 'changed') this.#leave(key)
+      else this.#failures.add(key, result)
+    }
+  }
+
+  /** Only a declaration is sure to have the application's whole keyring, so only it refuses a row. */
+  async #readable(changes: readonly Change[]): Promise<Change[]> {
+    const problems = await Promise.all(changes.map(({ after }) => checkKeys(after[0], this.#job)))
+    return changes.filter(({ key }, i) => {
+      const problem = problems[i]
+      if (problem === undefined) return true
+      if (this.#job.declared) this.#failures.add(key, problem)
+      else this.keyless++
+      return !this.#job.declared
+    })
+  }
+
+  /** A column that has gone counts as NULL. The swap then sees to it that the others stay as they are. */
+  #hasParts({ cells }: Row, { partColumns = [] }: Batch, saved: readonly Cell[]): boolean {
+    if (saved.length === 0) return true
+    const names = this.#table.columns.map(({ name }) => name)
+    const parts = partColumns.map((name) =>
+      names.includes(name) ? cells[names.indexOf(name)] : null,
+    )
+    return areSameCells(parts, saved) || areEmpty([...parts, ...saved])
+  }
+
+  /** A table is never keyed by a column that it is opened with, so this gives the key that the run had. */
+  async #openFor({ indexColumns, partColumns = [], otherColumns }: Batch): Promise<void> {
+    const { store, name, options } = this.#settings
+    const layout = JSON.stringify([indexColumns, partColumns, otherColumns])
+    if (layout === this.#layout) return
+    const present = partColumns.length > 0 ? (await store.schema(this.#table)).columns : []
+    const watched = present.map(({ name }) => name).filter((name) => partColumns.includes(name))
+    const names = [this.place.column]
+    let more = indexColumns
+    do {
+      names.push(...more)
+      this.#table = await store.table(name, names, { ...options, watched })
+      more = this.#table.keys.map((key) => key.name).filter((key) => otherColumns.includes(key))
+    } while (more.length > 0)
+    this.#layout = layout
+  }
+
+  #leave(key: PrimaryKey): void {
+    this.#counts.changedSince++
+    this.#settings.leave(key, this.place)
+  }
+}

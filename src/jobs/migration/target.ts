@@ -1,0 +1,168 @@
+// A job's columns, joined to a table of the database.
+
+import type { BlindIndex } from '../../columns/blind-index.js'
+import type { Output } from '../../envelope/index.js'
+import { invalidArgument } from '../../errors.js'
+import type { Column, Place, TableOptions } from '../../stores/rows.js'
+import type { Store } from '../../stores/store.js'
+import type { Table } from '../../stores/table.js'
+import type { ColumnJob, TableJob } from './job.js'
+
+/** The column that a report is about, as the database names it. */
+export interface ColumnPlace extends Place {
+  /** The column's name. */
+  column: string
+}
+
+export interface IndexTarget {
+  readonly column: Column
+  /** Of its cell in a row. */
+  readonly position: number
+  readonly index: BlindIndex<Output, unknown>
+  readonly mayRebuild: boolean
+}
+
+export interface PartTarget {
+  /** What the readers call it. */
+  readonly name: string
+  readonly column: Column
+  /** Of its cell in a row. */
+  readonly position: number
+}
+
+export interface ColumnTarget extends Omit<ColumnJob, 'indexes'> {
+  readonly place: ColumnPlace
+  readonly column: Column
+  /** Of its cell in a row. */
+  readonly position: number
+  readonly indexes: readonly IndexTarget[]
+  readonly parts: readonly PartTarget[]
+}
+
+export interface Target {
+  readonly job: TableJob
+  readonly table: Table
+  readonly columns: readonly ColumnTarget[]
+}
+
+/** A document may be of any size, as each of its leaves is a message of its own. */
+export function limitsIn(columns: readonly ColumnJob[]): TableOptions['limitsOf'] {
+  return (wanted) =>
+    columns.find(({ name, declared }) => name === wanted && !declared?.paths)?.door.limits
+}
+
+/** It does not check that the columns suit their settings: `checkFit` does. */
+export async function describeTarget(
+  store: Store,
+  job: TableJob,
+  options?: TableOptions,
+): Promise<Target> {
+  const names = job.columns.flatMap(({ name, indexes }) => [
+    name,
+    ...indexes.map((one) => one.name),
+  ])
+  const partsOf = ({ declared }: ColumnJob): [string, string][] => [...(declared?.parts ?? [])]
+  const watched = [...new Set(job.columns.flatMap(partsOf).map(([, column]) => column))]
+  const table = await store.table(job.name, names, {
+    ...options,
+    watched,
+    where: job.where,
+    limitsOf: limitsIn(job.columns),
+  })
+  const find = (name: string): { position: number; column: Column } => {
+    const position = [...names, ...watched].indexOf(name)
+    return { position, column: table.columns[position] as Column }
+  }
+  const columns = job.columns.map((column) => ({
+    ...column,
+    ...find(column.name),
+    place: { ...table.place, column: column.name },
+    indexes: column.indexes.map(({ name, indexFor, mayRebuild }) => {
+      const found = find(name)
+      return { ...found, mayRebuild, index: indexFor(found.column.output) }
+    }),
+    parts: partsOf(column).map(([name, source]) => ({ name, ...find(source) })),
+  }))
+  return { job, table, columns }
+}
+
+export async function openTargets(
+  store: Store,
+  jobs: readonly TableJob[],
+  optionsOf?: (table: string) => TableOptions,
+): Promise<Target[]> {
+  const targets: Target[] = []
+  for (const job of jobs) {
+    const target = await describeTarget(store, job, optionsOf?.(job.name.table))
+    checkFit(target)
+    targets.push(target)
+  }
+  checkDistinct(targets)
+  return targets
+}
+
+/** Under two names, one column could get two sets of settings. */
+export function checkDistinct(targets: readonly Target[]): void {
+  const names = targets.map(({ table: { place } }) => `"${place.table}" in "${place.schema}"`)
+  const repeated = names.find((name, i) => names.indexOf(name) !== i)
+  if (repeated === undefined) return
+  throw invalidArgument(
+    `The table ${repeated} is declared under two names. Declare it once, and keep each column's label.`,
+  )
+}
+
+export function checkFit({ table, columns }: Target): void {
+  for (const column of columns) {
+    column.binding?.check(table.keys)
+    column.oldBinding?.check(table.keys)
+    const problem =
+      misfitOfKey(table, column) ??
+      misfitOf(column) ??
+      column.indexes.map(misfitOfIndex).find(Boolean) ??
+      column.parts.map(misfitOfPart).find(Boolean)
+    if (problem) throw invalidArgument(`In the table "${column.place.table}", ${problem}`)
+  }
+}
+
+/** Nothing says which of several unique keys the application binds its rows to. */
+function misfitOfKey(
+  { keys, rivalKeys }: Table,
+  { binding, name }: ColumnTarget,
+): string | undefined {
+  if (!binding?.bindRow || rivalKeys.length === 0) return undefined
+  const all = [keys.map((key) => key.name), ...rivalKeys].map((key) => `(${key.join(', ')})`)
+  return `the column "${name}" could be bound to any of the unique keys ${all.join(' and ')}. Make the one that the application passes the primary key.`
+}
+
+function misfitOfOutput({ name, output, isLoose }: Column, declared: Output): string | undefined {
+  if (isLoose || output === declared) return undefined
+  return `the column "${name}" holds ${output}, and is declared to get ${declared}. Set its output to '${output}', or change its type.`
+}
+
+function misfitOf({ column, declared }: ColumnTarget): string | undefined {
+  const { name, holds } = column
+  // Padding suits only tokens, which all have one length.
+  if (column.isPadded)
+    return `the column "${name}" is of type binary, which pads its values. Change it to a type of variable length.`
+  if (holds === 'json' && declared?.paths === undefined)
+    return `the column "${name}" is of type json, which cannot hold an envelope. Change it to text, or declare its paths.`
+  return declared && misfitOfOutput(column, declared.sealer.output)
+}
+
+export function tokenWidthOf({ bytes, output }: BlindIndex<Output, unknown>): number {
+  return bytes * (output === 'text' ? 2 : 1)
+}
+
+function misfitOfPart({ column }: PartTarget): string | undefined {
+  if (column.isBindable) return undefined
+  return `the column "${column.name}" cannot be a part, as an application could not spell it the same way. Only text, bytes, integers and UUIDs can.`
+}
+
+function misfitOfIndex({ column, index }: IndexTarget): string | undefined {
+  const needed = tokenWidthOf(index)
+  if (column.holds !== undefined)
+    return `the index column "${column.name}" is neither text nor binary. Change its type.`
+  if (needed > column.width)
+    return `the index column "${column.name}" holds ${column.width}, and a token needs ${needed}. Widen it.`
+  return misfitOfOutput(column, index.output)
+}

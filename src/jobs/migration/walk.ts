@@ -1,0 +1,170 @@
+// Goes through a column in batches, in constant memory.
+import { setTimeout as sleep } from 'node:timers/promises'
+import { readCallback, readInteger, readOptions, readSignal } from '../../arguments.js'
+import { unstableKey } from '../../stores/errors.js'
+import type { KeyRange, PrimaryKey, Row } from '../../stores/rows.js'
+import type { Table } from '../../stores/table.js'
+import { readRange, type TableRange } from './options.js'
+import type { Target } from './target.js'
+
+export interface WalkOptions {
+  /** The most rows to handle at once. The default is 1,000. */
+  batchSize?: number | undefined
+  /** Limits the speed, to spare a busy database. By default there is no limit. */
+  rowsPerSecond?: number | undefined
+  /** Takes only the rows of one range from `splitRanges`. */
+  range?: TableRange | undefined
+  /**
+   * Takes only a share of the rows, chosen by a hash of their primary keys, so that several
+   * machines can divide the work.
+   */
+  shard?:
+    | {
+        /** Which share to take, from 0 to `count` − 1. */
+        index: number
+        /** How many shares there are. */
+        count: number
+      }
+    | undefined
+  /**
+   * Stops the work after the current batch, or in a few seconds if the server does not answer. The
+   * call then rejects with the signal's reason.
+   */
+  signal?: AbortSignal | undefined
+  /** Is called after each batch. */
+  onProgress?: ((progress: RowProgress) => void) | undefined
+}
+
+/** How far the work has come, over all its tables. */
+export interface RowProgress {
+  /** How many rows have been passed so far, including those of other shards. */
+  rows: number
+  /** How many rows there are to pass in all. */
+  totalRows: number
+  /** With declared columns, this is the table that is being read. */
+  table?: string
+}
+
+export const WALK_OPTIONS = ['batchSize', 'rowsPerSecond', 'range', 'shard', 'signal', 'onProgress']
+
+export const FIRST_BATCH = 100
+// Batches shrink to keep near this, so that a slow KDF does not part a row's read from its write for long.
+const BATCH_MS = 3000
+/** After a slower batch nothing is done ahead, since slow work would make a write hold its locks longer. */
+const QUICK_BATCH_MS = 250
+
+/**
+ * Shards go by hash and not by range: processes that start at different times would split a changing
+ * table at different keys, and miss the rows between. This is FNV-1a, and must never change.
+ */
+function shardOf(key: PrimaryKey, count: number): number {
+  const text = JSON.stringify(key)
+  let hash = 0x811c9dc5
+  for (let i = 0; i < text.length; i++) hash = Math.imul(hash ^ text.charCodeAt(i), 0x01000193)
+  return ((hash ^ (hash >>> 16)) >>> 0) % count
+}
+
+export interface WalkStep {
+  readonly rows: Row[]
+  /** With those of other shards. */
+  readonly passed: number
+  /** Reads the next step's rows now, as the same array that it will have. Undefined if they should wait. */
+  peek(): Promise<Row[] | undefined>
+}
+
+type Page = Omit<WalkStep, 'peek'>
+
+export interface Walk {
+  readonly range: KeyRange
+  /** Whether it is neither a range nor a shard. */
+  readonly isWhole: boolean
+  /** `counted` is the number of rows in the range, if that is known already. */
+  batches(table: Table, counted?: number): AsyncGenerator<WalkStep>
+}
+
+function readWalk(given: WalkOptions): Walk {
+  const rate = readInteger(
+    given.rowsPerSecond ?? Number.MAX_SAFE_INTEGER,
+    'rowsPerSecond',
+    1,
+    Number.MAX_SAFE_INTEGER,
+  )
+  const largest = Math.min(rate, readInteger(given.batchSize ?? 1000, 'batchSize', 1, 100_000))
+  const { after: first, through } = readRange(given.range)
+  const range = { after: first, through }
+  const shard = readOptions(given.shard ?? { index: 0, count: 1 }, ['index', 'count'], 'shard')
+  const count = readInteger(shard.count, 'shard.count', 1, 2 ** 16)
+  const index = readInteger(shard.index, 'shard.index', 0, count - 1)
+  const signal = readSignal(given.signal)
+  const onProgress = readCallback(given.onProgress, 'onProgress')
+
+  async function* batches(table: Table, counted?: number): AsyncGenerator<WalkStep> {
+    const totalRows = counted ?? (onProgress ? await table.count(range) : 0)
+    let { after } = range
+    let size = Math.min(FIRST_BATCH, largest)
+    let ahead: Page | undefined
+    let mayPeek = false
+
+    async function read(): Promise<Page> {
+      const page = await table.page({ ...range, after }, size)
+      const last = page.at(-1)
+      if (last && JSON.stringify(last.key) === JSON.stringify(after)) throw unstableKey()
+      after = last?.key ?? after
+      const own = count === 1 ? page : page.filter(({ key }) => shardOf(key, count) === index)
+      return { rows: own, passed: page.length }
+    }
+
+    async function peek(): Promise<Row[] | undefined> {
+      if (mayPeek) ahead ??= await read()
+      return ahead?.rows
+    }
+
+    for (let rows = 0; ; ) {
+      signal?.throwIfAborted()
+      const started = performance.now()
+      // Rows may have been added since a peek found none.
+      const { rows: own, passed } = ahead?.passed ? ahead : await read()
+      ahead = undefined
+      if (passed === 0) return
+      yield { rows: own, passed, peek }
+
+      rows += passed
+      onProgress?.({ rows, totalRows: Math.max(rows, totalRows) })
+      const elapsed = performance.now() - started
+      const growth = Math.min(4, BATCH_MS / elapsed)
+      size = Math.min(largest, Math.max(1, Math.floor(passed * growth)))
+      mayPeek = elapsed < QUICK_BATCH_MS && given.rowsPerSecond === undefined
+      const pause = (1000 * own.length) / rate - elapsed
+      if (pause > 0) await sleep(pause, undefined, { signal }).catch(() => {})
+    }
+  }
+
+  return { range, isWhole: count === 1 && !range.after && !range.through, batches }
+}
+
+/** Checks the options at once. It gives a walk for each table, and they report their progress as one. */
+export function readWalks(
+  given: WalkOptions,
+): (targets: readonly Target[]) => Promise<[Target, Walk][]> {
+  const walk = readWalk(given)
+  const { onProgress } = given
+  return async (targets) => {
+    if (onProgress === undefined || targets[0]?.columns[0]?.declared === undefined)
+      return targets.map((target) => [target, walk])
+    const walks: [Target, Walk][] = []
+    let totalRows = 0
+    for (const target of targets) {
+      const [earlier, counted] = [totalRows, await target.table.count(walk.range)]
+      totalRows += counted
+      const report = ({ rows }: RowProgress): void =>
+        onProgress({
+          rows: earlier + Math.min(rows, counted),
+          totalRows,
+          table: target.table.place.table,
+        })
+      const own = readWalk({ ...given, onProgress: report })
+      walks.push([target, { ...own, batches: (table) => own.batches(table, counted) }])
+    }
+    return walks
+  }
+}

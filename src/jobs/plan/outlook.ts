@@ -1,0 +1,98 @@
+// Joins declared columns to a table as it will be once the plan's steps are taken.
+import { EversealError, invalidArgument } from '../../errors.js'
+import type { Column } from '../../stores/rows.js'
+import type { Schema, SchemaColumn } from '../../stores/schema/schema.js'
+import type { Store } from '../../stores/store.js'
+import type { Problem } from '../migration/failures.js'
+import type { ColumnJob, TableJob } from '../migration/job.js'
+import {
+  type ColumnTarget,
+  checkFit,
+  describeTarget,
+  type IndexTarget,
+  type Target,
+} from '../migration/target.js'
+
+export interface Outlook {
+  readonly job: TableJob
+  /** By the names of the declared columns that no step can make fit. */
+  readonly problems: ReadonlyMap<string, Problem>
+  /** Of the others, if there are any. */
+  readonly found?: { readonly schema: Schema; readonly target: Target }
+}
+
+function asFinding(error: unknown): Problem {
+  if (error instanceof EversealError && ['INVALID_ARGUMENT', 'UNSUPPORTED'].includes(error.code))
+    return { code: error.code, message: error.message }
+  throw error
+}
+
+const columnIn = ({ columns }: Schema, wanted: string): SchemaColumn | undefined =>
+  columns.find(({ name }) => name === wanted)
+
+function altered(schema: Schema, column: Column): Column {
+  const { holds, ...rest } = column
+  const isLoose = ['any', 'mixed'].includes(columnIn(schema, column.name)?.holds ?? '')
+  return { ...rest, isLoose, isPadded: false, width: Number.POSITIVE_INFINITY }
+}
+
+async function describe(store: Store, schema: Schema, job: TableJob): Promise<Target> {
+  const present = job.columns.map((column) => ({
+    ...column,
+    indexes: column.indexes.filter(({ name }) => columnIn(schema, name)),
+  }))
+  const { table, columns } = await describeTarget(
+    store,
+    { ...job, columns: present },
+    { anyType: true },
+  )
+  const toTarget = (target: ColumnTarget, i: number): ColumnTarget => {
+    const column = altered(schema, target.column)
+    const indexes = (job.columns[i] as ColumnJob).indexes.map(({ name, indexFor }): IndexTarget => {
+      const found = target.indexes.find((one) => one.column.name === name)
+      if (found) return { ...found, column: altered(schema, found.column) }
+      // A column that is yet to be added has no cell, so every row lacks its token.
+      const index = indexFor('text')
+      const added = { ...column, name, output: index.output }
+      return { index, column: added, position: -1, mayRebuild: true }
+    })
+    return { ...target, column, indexes }
+  }
+  return { job, table, columns: columns.map(toTarget) }
+}
+
+async function checkColumn(
+  store: Store,
+  schema: Schema,
+  job: TableJob,
+  one: ColumnJob,
+): Promise<void> {
+  const generated = [one, ...one.indexes].find(({ name }) => columnIn(schema, name)?.generatedBy)
+  if (generated) {
+    throw invalidArgument(
+      `The column "${generated.name}" is generated, so nothing can be written to it. Make it an ordinary column.`,
+    )
+  }
+  checkFit(await describe(store, schema, { ...job, columns: [one] }))
+}
+
+export async function outlookOf(store: Store, job: TableJob): Promise<Outlook> {
+  const problems = new Map<string, Problem>()
+  try {
+    const table = await store.table(job.name, [])
+    if (table.writeRefusal) throw invalidArgument(table.writeRefusal)
+    const schema = await store.schema(table)
+    for (const column of job.columns) {
+      await checkColumn(store, schema, job, column).catch((error) => {
+        problems.set(column.name, asFinding(error))
+      })
+    }
+    const columns = job.columns.filter(({ name }) => !problems.has(name))
+    if (columns.length === 0) return { job, problems }
+    const target = await describe(store, schema, { ...job, columns })
+    return { job, problems, found: { schema, target } }
+  } catch (error) {
+    const problem = asFinding(error)
+    return { job, problems: new Map(job.columns.map(({ name }) => [name, problem])) }
+  }
+}

@@ -1,0 +1,158 @@
+// plan: says what must be altered before a migration, and writes nothing.
+import { readFlag, readOptions, readSignal } from '../../arguments.js'
+import { type Store, withStore } from '../../stores/store.js'
+import { type Caveat, listCaveats } from '../migration/caveats.js'
+import { sealing } from '../migration/convert.js'
+import type { Problem } from '../migration/failures.js'
+import { goesForwards } from '../migration/guards.js'
+import { declaredJob } from '../migration/job.js'
+import type { MigrateColumnsOptions } from '../migration/migrate.js'
+import { DECLARED_OPTIONS, type DeclaredOptions } from '../migration/options.js'
+import { caveatOfEffect, type SideEffect, sideEffectsOf } from '../migration/side-effects.js'
+import { checkDistinct } from '../migration/target.js'
+import { readWalks } from '../migration/walk.js'
+import { caveatsOf, needsOf } from './needs.js'
+import { type Outlook, outlookOf } from './outlook.js'
+import { inOrder, type PlanStep, stepsFor } from './steps.js'
+import { type ColumnState, NO_ROWS, Survey } from './survey.js'
+
+const SHARED_OPTIONS = [
+  'batchSize',
+  'rowsPerSecond',
+  'signal',
+  'onProgress',
+  'confirmPlaintext',
+  'rebuildIndexes',
+  'allowOlderKey',
+  'allowSideEffects',
+] as const
+
+/**
+ * The options of `plan`. Give it the same `confirmPlaintext`, `rebuildIndexes` and `allow…` options
+ * that you will give to `migrate`.
+ */
+export interface PlanOptions
+  extends DeclaredOptions,
+    Pick<MigrateColumnsOptions, (typeof SHARED_OPTIONS)[number]> {}
+
+/** What one column holds, and what it needs before it can be migrated. */
+export interface ColumnPlan extends ColumnState {
+  /** The database that the table is in, or `undefined` if the table could not be opened. */
+  database: string | undefined
+  /** The schema that the table is in, or `undefined` if the table could not be opened. */
+  schema: string | undefined
+  /** The table's name, as it was declared. */
+  table: string
+  /** The column's name. */
+  column: string
+  /**
+   * If the column could not be read, as when it does not exist, this says why. Its counts are then
+   * zero.
+   */
+  problem: Problem | undefined
+  /** The changes that this column and those of its blind indexes need first. */
+  steps: PlanStep[]
+  /** What else the database does when the column is updated, such as running a trigger. */
+  sideEffects: SideEffect[]
+  /** Warnings that the counts alone do not show. Read them before you rely on the result. */
+  caveats: Caveat[]
+}
+
+/** What must happen before the declared columns can be migrated. */
+export interface PlanReport {
+  /** Whether `migrate` can run now, given the same options and a journal. */
+  ready: boolean
+  /** A plan for each column. */
+  columns: ColumnPlan[]
+  /**
+   * The SQL of all the steps, in the order in which to run it on one connection. Each statement
+   * ends with a semicolon.
+   */
+  statements: string[]
+  /** The warnings of all the columns, including their side effects. */
+  caveats: Caveat[]
+}
+
+async function planTable(
+  { job, problems, found }: Outlook,
+  surveys: readonly Survey[],
+): Promise<ColumnPlan[]> {
+  const needs = await Promise.all(surveys.map(needsOf))
+  const allSteps = found ? await stepsFor(found.schema, needs.flat()) : []
+  return job.columns.map(({ name, indexes }) => {
+    const { database, schema } = found?.target.table.place ?? {}
+    const head = {
+      database,
+      schema,
+      table: job.name.table,
+      column: name,
+      problem: problems.get(name),
+    }
+    const survey = surveys.find(({ target }) => target.name === name)
+    if (!found || !survey)
+      return { ...head, ...NO_ROWS, failures: [], steps: [], sideEffects: [], caveats: [] }
+    const own = [name, ...indexes.map((index) => index.name)]
+    const steps = allSteps.filter(({ column }) => own.includes(column))
+    const sideEffects = sideEffectsOf(found.schema, survey.target)
+    const caveats = [
+      ...sideEffects.map(caveatOfEffect),
+      ...survey.caveats,
+      ...caveatsOf(survey, found.schema, steps),
+    ]
+    return { ...head, ...survey.state, steps, sideEffects, caveats }
+  })
+}
+
+/**
+ * Says what each declared column holds, and what must be altered before `migrate` can encrypt it.
+ * It reads every row, and writes nothing.
+ *
+ * @throws INVALID_ARGUMENT for a bad option.
+ * @throws DATABASE_ERROR if the database cannot be reached.
+ * @example
+ * const { ready, statements } = await plan({ db, columns })
+ * if (!ready) console.log(statements.join('\n'))
+ */
+export async function plan(options: PlanOptions): Promise<PlanReport> {
+  const given = readOptions(options, [...DECLARED_OPTIONS, ...SHARED_OPTIONS])
+  const { tables } = declaredJob(given)
+  const flag = (name: string): boolean => readFlag(given[name], name)
+  const direction = sealing(flag('confirmPlaintext'))
+  const guard = flag('allowOlderKey') ? undefined : goesForwards
+  const allowSideEffects = flag('allowSideEffects')
+  const walksOver = readWalks(given)
+
+  async function planIn(store: Store): Promise<PlanReport> {
+    const outlooks: Outlook[] = []
+    for (const job of tables) outlooks.push(await outlookOf(store, job))
+    const targets = outlooks.flatMap(({ found }) => found?.target ?? [])
+    checkDistinct(targets)
+    const walks = new Map(await walksOver(targets))
+    const columns: ColumnPlan[] = []
+    let isOpposed = false
+    for (const outlook of outlooks) {
+      const target = outlook.found?.target
+      const surveys = (target?.columns ?? []).map((column) => new Survey(column, direction, guard))
+      for await (const { rows } of (target && walks.get(target)?.batches(target.table)) ?? []) {
+        for (const survey of surveys) await survey.add(rows)
+      }
+      isOpposed ||= surveys.some(({ objection }) => objection)
+      columns.push(...(await planTable(outlook, surveys)))
+    }
+
+    const steps = inOrder(columns.flatMap((column) => column.steps))
+    const isHeldUp = ({ problem, unreadable, sideEffects }: ColumnPlan): boolean =>
+      problem !== undefined ||
+      unreadable > 0 ||
+      (!allowSideEffects && sideEffects.some(({ destroys }) => destroys))
+    return {
+      ready: steps.length === 0 && !isOpposed && !columns.some(isHeldUp),
+      columns,
+      statements: [
+        ...new Map(steps.map(({ statements }) => [statements.join(), statements])).values(),
+      ].flat(),
+      caveats: listCaveats(...columns.flatMap(({ caveats }) => caveats)),
+    }
+  }
+  return withStore(given.db, 'read', planIn, readSignal(given.signal))
+}

@@ -1,0 +1,290 @@
+// What must be altered in a table before its columns take what `migrate` will write.
+import type { Output, Stored } from '../../envelope/index.js'
+import type {
+  Check,
+  Formula,
+  Index,
+  Sample,
+  Schema,
+  SchemaColumn,
+} from '../../stores/schema/schema.js'
+
+/** In the order in which they must be taken. */
+export const STEP_KINDS = [
+  'constraint',
+  'default',
+  'type',
+  'widen',
+  'add column',
+  'add index',
+] as const
+
+/** One change that a table needs before it can be migrated. */
+export interface PlanStep {
+  /** The kind of change. docs/plan.md explains each. */
+  kind: (typeof STEP_KINDS)[number]
+  /** The column to change, which is the declared one or that of one of its blind indexes. */
+  column: string
+  /** What must be done, in words for a person. */
+  message: string
+  /**
+   * The SQL that makes the change. It is empty if you must do so by hand. Steps that are taken
+   * together have the same statements.
+   */
+  statements: string[]
+}
+
+/** What one column must take. */
+export interface Need {
+  readonly column: string
+  readonly output: Output
+  readonly content: 'envelope' | 'document' | 'token'
+  readonly width: number
+  /** Of what will be written. There may be none. */
+  readonly samples: readonly Stored[]
+  /** Whether equal values are stored alike, and every row is as it will stay. */
+  readonly isSettled: boolean
+  /** Whether a value that is not NULL now will become so. */
+  readonly writesNull?: boolean
+  /** The width for a value of this many bytes. */
+  roomFor(bytes: number): number
+}
+
+/** A check can pass a random envelope by luck. */
+export const SAMPLE_COUNT = 16
+/** After their common header, envelopes need this many characters to differ for certain. */
+const DISTINCT_LENGTH = 16
+
+const CONTENTS = { envelope: 'an envelope', document: 'an encrypted document', token: 'a token' }
+
+interface Retyped {
+  readonly need: Need
+  readonly step: PlanStep
+}
+
+function commonLength([first = '', ...others]: readonly Stored[]): number {
+  let length = 0
+  while (length < first.length && others.every((other) => other[length] === first[length])) length++
+  return length
+}
+
+class Planner {
+  readonly steps: PlanStep[] = []
+  readonly #schema: Schema
+  readonly #needs: readonly Need[]
+  readonly #dropped: Check[] = []
+  /** Lists of columns that something ties together, so that their types must change at once. */
+  readonly #ties: (readonly string[])[] = []
+  readonly #retyped: Retyped[] = []
+
+  constructor(schema: Schema, needs: readonly Need[]) {
+    this.#schema = schema
+    this.#needs = needs
+  }
+
+  async run(): Promise<void> {
+    for (const check of await this.#schema.checks()) await this.#check(check)
+    for (const need of this.#needs) {
+      const column = this.#columnOf(need)
+      if (column) await this.#existing(need, column)
+      else this.#missing(need)
+      if (need.writesNull && column?.isRequired) {
+        const message = 'Some values are an encrypted null, which becomes NULL. NOT NULL must go.'
+        this.#add('constraint', need, message)
+      }
+    }
+    const tied = this.#retyped.filter(({ need }) =>
+      this.#ties.some(
+        (tie) =>
+          tie.includes(need.column) &&
+          this.#retyped.some((other) => other.need !== need && tie.includes(other.need.column)),
+      ),
+    )
+    for (const one of this.#retyped) await this.#retype(tied.includes(one) ? tied : [one], one.step)
+  }
+
+  #columnOf(need: Need): SchemaColumn | undefined {
+    return this.#schema.columns.find(({ name }) => name === need.column)
+  }
+
+  #add(kind: PlanStep['kind'], { column }: Need, message: string, statement?: string): void {
+    if (statement) this.steps.push({ kind, column, message, statements: [`${statement};`] })
+    else
+      this.steps.push({
+        kind,
+        column,
+        message: `${message} ${this.#schema.byHand}`,
+        statements: [],
+      })
+  }
+
+  #needsIn({ columns }: Formula): Need[] {
+    return this.#needs.filter(({ column, samples }) => columns.includes(column) && samples.length)
+  }
+
+  async #refuses(formula: Formula, as: 'condition' | 'value'): Promise<boolean> {
+    const needs = this.#needsIn(formula)
+    // The rest of a document may have to agree with its own row, and so not with the others.
+    const isOfOneRow = needs.some(({ content }) => content === 'document')
+    const rounds = Math.max(0, ...needs.map(({ samples }) => samples.length))
+    for (let round = 0; round < rounds; round++) {
+      const samples = needs.map(
+        (need): Sample => ({
+          column: need.column,
+          value: need.samples[round % need.samples.length] as Stored,
+          isJson: need.content === 'document' && this.#columnOf(need)?.holds === 'json',
+        }),
+      )
+      const verdict = await this.#schema.evaluate(formula, samples, as)
+      if (verdict === undefined) return true
+      if (verdict.refused > 0 && (!isOfOneRow || verdict.refused === verdict.rows)) return true
+    }
+    return false
+  }
+
+  async #check(check: Check): Promise<void> {
+    if (!(await this.#refuses(check, 'condition'))) return void this.#ties.push(check.columns)
+    this.#dropped.push(check)
+    for (const need of this.#needsIn(check)) {
+      const message = `The check "${check.name}" would refuse ${CONTENTS[need.content]}. Drop it, and have the application check the value.`
+      this.#add('constraint', need, message, check.drop)
+    }
+  }
+
+  #missing(need: Need): void {
+    const { column, output, width } = need
+    const message = `Add the column "${column}", for the tokens of the blind index.`
+    this.#add('add column', need, message, this.#schema.addColumn(column, output, width))
+    this.#addIndex(need)
+  }
+
+  #addIndex(need: Need): void {
+    const message = `Index "${need.column}", so that a search need not read every row.`
+    this.#add('add index', need, message, this.#schema.addIndex(need.column))
+  }
+
+  async #existing(need: Need, column: SchemaColumn): Promise<void> {
+    const schema = this.#schema
+    const { name } = column
+    const change = await this.#changeOf(need, column)
+    const obstacles = await this.#obstacles(need)
+    const indexes = schema.indexes.filter(({ parts }) => parts.some((part) => part.column === name))
+    for (const index of indexes) this.#index(need, index)
+    if (change || !need.isSettled) this.#foreignKeys(need)
+    if (column.defaultFrom === 'column' && need.content === 'envelope') {
+      const duty = column.isRequired ? ' The application must then always give a value.' : ''
+      const message = `Drop the default of "${name}", which would put plaintext into new rows.${duty}`
+      this.#add('default', need, message, schema.dropDefault(name))
+    }
+    if (change === undefined) return
+
+    const [kind, message] = change
+    const blockers = [...new Set([...(await schema.blockers(name)), ...obstacles])]
+    if (blockers.length > 0)
+      return this.#add(kind, need, `${message} That is blocked by ${blockers.join(', and by ')}.`)
+    const step = { kind, column: name, message, statements: [] }
+    this.steps.push(step)
+    this.#retyped.push({ need, step })
+    if (need.content === 'token' && !isSearchable(schema, name)) this.#addIndex(need)
+  }
+
+  async #changeOf(
+    need: Need,
+    column: SchemaColumn,
+  ): Promise<['type' | 'widen', string] | undefined> {
+    const { name, type, holds, width, isPadded, domain } = column
+    const { content } = need
+    const isUnfit =
+      holds === 'other' ||
+      (holds === 'json' && content !== 'document') ||
+      (holds === 'mixed' && content === 'token' && need.output === 'text') ||
+      (isPadded && !(content === 'token' && width === need.width))
+    const change = `Change "${name}" from ${type} to ${holds === 'bytes' ? 'bytes of any length' : 'text'}`
+    const loss = domain ? " The domain's checks will no longer apply." : ''
+    if (isUnfit) return ['type', `${change}, so that it can hold ${CONTENTS[content]}.${loss}`]
+    if (domain && (await this.#refuses(domain, 'value')))
+      return ['type', `${change}, as that domain would refuse ${CONTENTS[content]}.${loss}`]
+    if (column.defaultFrom === 'type' && content === 'envelope')
+      return ['type', `${change}, as that domain's default is plaintext.${loss}`]
+    if (need.width <= width) return undefined
+    const unit = holds === 'bytes' ? 'bytes' : 'characters'
+    return ['widen', `Widen "${name}": it holds ${width} ${unit}, and needs ${need.width}.${loss}`]
+  }
+
+  /** Adds a step for each thing that cannot be computed from the new values, and names them. */
+  async #obstacles(need: Need): Promise<string[]> {
+    const { columns, indexes } = this.#schema
+    const failing = new Set<string>()
+    const attempt = async (
+      phrase: string,
+      formula: Formula | undefined,
+      as: 'condition' | 'value',
+    ): Promise<void> => {
+      if (!formula?.columns.includes(need.column)) return
+      this.#ties.push(formula.columns)
+      if (await this.#refuses(formula, as)) failing.add(phrase)
+    }
+    for (const { name, generatedBy, fits } of columns) {
+      await attempt(`generated column "${name}"`, generatedBy, 'value')
+      await attempt(`generated column "${name}"`, fits, 'condition')
+    }
+    for (const { name, formulas } of indexes)
+      for (const formula of formulas) await attempt(`index "${name}"`, formula, 'value')
+    for (const phrase of failing)
+      this.#add(
+        'constraint',
+        need,
+        `The ${phrase} cannot be computed from ${CONTENTS[need.content]}, and must go.`,
+      )
+    return [...failing].map((phrase) => `the ${phrase}`)
+  }
+
+  #index(need: Need, { name, isUnique, parts, longest }: Index): void {
+    this.#ties.push(parts.map(({ column }) => column))
+    const prefix = parts.find(({ column }) => column === need.column)?.prefix
+    if (need.content !== 'envelope') return
+    if (isUnique && prefix && prefix < commonLength(need.samples) + DISTINCT_LENGTH) {
+      const message = `The unique index "${name}" looks at only the first ${prefix} characters, in which envelopes are alike. It must go, or cover more.`
+      this.#add('constraint', need, message)
+    } else if (longest && need.width > longest) {
+      const message = `The index "${name}" takes values of up to ${longest} bytes, and ${need.width} are needed. It must go.`
+      this.#add('constraint', need, message)
+    }
+  }
+
+  #foreignKeys(need: Need): void {
+    for (const { name, table, from, to, drop } of this.#schema.foreignKeys) {
+      if (![...from, ...to].includes(need.column)) continue
+      const rest = from.includes(need.column)
+        ? ''
+        : ` "${table}" keeps its copies of the values, so declare that column too.`
+      const message = `Drop the foreign key "${name}" of "${table}", as its two ends will no longer match.${rest}`
+      this.#add('constraint', need, message, drop)
+    }
+  }
+
+  async #retype(together: readonly Retyped[], step: PlanStep): Promise<void> {
+    const retypings = together.map(({ need }) => ({
+      column: need.column,
+      isSearched: need.content === 'token',
+      keepsDefault: need.content !== 'envelope',
+      roomFor: (bytes: number) => Math.max(need.width, need.roomFor(bytes)),
+    }))
+    step.statements = (await this.#schema.retype(retypings, this.#dropped)).map((sql) => `${sql};`)
+  }
+}
+
+export function isSearchable({ indexes }: Schema, column: string): boolean {
+  return indexes.some(({ parts }) => parts.some((part) => part.column === column))
+}
+
+export function inOrder(steps: readonly PlanStep[]): PlanStep[] {
+  return steps.toSorted((a, b) => STEP_KINDS.indexOf(a.kind) - STEP_KINDS.indexOf(b.kind))
+}
+
+/** Only the column of a token may be missing from the table. */
+export async function stepsFor(schema: Schema, needs: readonly Need[]): Promise<PlanStep[]> {
+  const planner = new Planner(schema, needs)
+  await planner.run()
+  return inOrder(planner.steps)
+}

@@ -1,0 +1,141 @@
+// Converts every row of a column as `migrate` would, and keeps only counts, a width and a few samples.
+
+import type { DeclaredColumn } from '../../columns/declaration.js'
+import { formOf, type Stored } from '../../envelope/index.js'
+import type { Row } from '../../stores/rows.js'
+import type { Caveat } from '../migration/caveats.js'
+import { convert, type Direction, type Outcome, sealing, widthOf } from '../migration/convert.js'
+import { asProblem, type Problem, type RowFailure } from '../migration/failures.js'
+import type { Guard } from '../migration/run.js'
+import { Tally } from '../migration/tally.js'
+import type { ColumnTarget } from '../migration/target.js'
+import { SAMPLE_COUNT } from './steps.js'
+
+export interface ColumnState {
+  /** How many rows were looked at. */
+  rows: number
+  /** How many rows hold NULL in this column. */
+  nulls: number
+  /** How many rows need no change. */
+  current: number
+  /** How many rows hold envelopes that need a new key, suite or index token. */
+  stale: number
+  /** How many rows hold plaintext or another library's format that one of the readers takes. */
+  legacy: number
+  /** How many rows `migrate` would report as failed, and leave as they are. */
+  unreadable: number
+  /** The first ten unreadable rows. */
+  failures: RowFailure[]
+  /** The length of the longest value once all are converted, in characters or in bytes. */
+  widthNeeded: number
+}
+
+export const NO_ROWS: Readonly<Omit<ColumnState, 'failures'>> = {
+  ...{ rows: 0, nulls: 0, current: 0, stale: 0, legacy: 0, unreadable: 0 },
+  widthNeeded: 0,
+}
+
+const LISTED_FAILURES = 10
+
+/** What a value that fails would become if it were taken for plaintext, as it well may be next time. */
+const asIfPlaintext: Direction = function* (target, row, piece) {
+  try {
+    return yield* sealing(true)({ ...target, indexes: [] }, row, piece)
+  } catch (error) {
+    if (formOf(piece.stored) !== undefined || piece.parts !== undefined) throw error
+    const { sealer } = target.declared as DeclaredColumn
+    const { value } = sealer.type.read(piece.stored, false)
+    const sealed = yield* sealer.seal(value, target.binding?.contextOf(row.key) ?? [])
+    const stored = piece.leaf ? JSON.stringify(sealed) : sealed
+    return { replacement: { stored, source: { kind: 'plaintext' } } }
+  }
+}
+
+export class Survey {
+  readonly target: ColumnTarget
+  /** Why `migrate` would stop at one of the rows. */
+  objection: Problem | undefined
+  /** Whether some value is an encrypted `null`, which becomes NULL. */
+  writesNull = false
+  readonly #direction: Direction
+  readonly #guard: Guard | undefined
+  readonly #tally: Tally
+  readonly #first: Stored[] = []
+  #shortest: Stored | undefined
+  #longest: Stored | undefined
+  #legacy = 0
+  #width = 0
+
+  constructor(target: ColumnTarget, direction: Direction, guard: Guard | undefined) {
+    this.target = target
+    this.#direction = direction
+    this.#guard = guard
+    this.#tally = new Tally(target, {}, true)
+  }
+
+  async add(rows: readonly Row[]): Promise<void> {
+    const { target } = this
+    const outcomes = await Promise.all(
+      rows.map(async (row) => {
+        const outcome = await target.door.run(convert(this.#direction, target, row))
+        const hasFailed = outcome.kind === 'failed'
+        const forWidth = hasFailed
+          ? await target.door.run(convert(asIfPlaintext, target, row))
+          : outcome
+        return { row, outcome, forWidth }
+      }),
+    )
+    for (const { row, outcome, forWidth } of outcomes) {
+      this.#count(row, outcome)
+      if (forWidth.kind === 'change' && forWidth.after[0] === null) this.writesNull = true
+      else if (forWidth.kind === 'change') this.#measure(forWidth.after[0] as Stored, true)
+      else if (forWidth.kind === 'current')
+        this.#measure(row.cells[target.position] as Stored, false)
+    }
+  }
+
+  #count(row: Row, outcome: Outcome): void {
+    this.#tally.count(row, outcome)
+    if (outcome.kind !== 'change') return
+    if (outcome.sources.some(({ kind }) => kind !== 'envelope')) this.#legacy++
+    try {
+      if (this.objection === undefined) this.#guard?.(outcome, this.#tally)
+    } catch (error) {
+      this.objection = asProblem(error)
+    }
+  }
+
+  #measure(value: Stored, isToBeWritten: boolean): void {
+    this.#width = Math.max(this.#width, widthOf(value))
+    if (!isToBeWritten) return
+    if (this.#first.length < SAMPLE_COUNT - 2) this.#first.push(value)
+    if (value.length <= (this.#shortest ?? value).length) this.#shortest = value
+    if (value.length >= (this.#longest ?? value).length) this.#longest = value
+  }
+
+  /** Of what would be written. */
+  get samples(): Stored[] {
+    const all = new Set([this.#shortest, this.#longest, ...this.#first])
+    return [...all].filter((sample) => sample !== undefined)
+  }
+
+  get caveats(): Caveat[] {
+    return this.#tally.paths.caveats
+  }
+
+  get needsJournal(): boolean {
+    return this.#tally.report(true).unproven > 0
+  }
+
+  get state(): ColumnState {
+    const { rows, nulls, current, migrated, failed, failures } = this.#tally.report(true)
+    return {
+      ...{ rows, nulls, current },
+      stale: migrated - this.#legacy,
+      legacy: this.#legacy,
+      unreadable: failed,
+      failures: failures.slice(0, LISTED_FAILURES),
+      widthNeeded: this.#width,
+    }
+  }
+}

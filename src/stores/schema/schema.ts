@@ -1,0 +1,113 @@
+// What the catalogue says of one table, and the statements that alter it, whatever the database.
+import type { Output, Stored } from '../../envelope/index.js'
+
+/** An expression over a row. Its SQL means something only to the schema that it came from. */
+export interface Formula {
+  readonly sql: string
+  readonly columns: readonly string[]
+}
+
+export interface SchemaColumn {
+  readonly name: string
+  /** As people know it. */
+  readonly type: string
+  /** `any` takes text and bytes alike. So does `mixed`, but it makes a number of what looks like one. */
+  readonly holds: 'text' | 'bytes' | 'json' | 'any' | 'mixed' | 'other'
+  /** In characters or bytes. */
+  readonly width: number
+  readonly isPadded: boolean
+  readonly isRequired: boolean
+  /** Where a value other than NULL comes from when an insert gives none. */
+  readonly defaultFrom: 'column' | 'type' | undefined
+  readonly ignoresCase: boolean
+  /** Whether it has ON UPDATE CURRENT_TIMESTAMP. */
+  readonly isStamped: boolean
+  readonly generatedBy: Formula | undefined
+  /** False where what is generated is too long for the column. */
+  readonly fits?: Formula | undefined
+  /** Fails for a value that the column's domain refuses. */
+  readonly domain?: Formula | undefined
+}
+
+export interface Index {
+  readonly name: string
+  readonly isUnique: boolean
+  /** Its plain columns. `prefix` is how much of a value it looks at, if not all. */
+  readonly parts: readonly { readonly column: string; readonly prefix?: number | undefined }[]
+  /** Its expressions, and its WHERE. */
+  readonly formulas: readonly Formula[]
+  /** The longest value that it takes, if there is a limit. */
+  readonly longest?: number | undefined
+}
+
+export interface Check extends Formula {
+  readonly name: string
+  /** Undefined if no statement can. */
+  readonly drop: string | undefined
+}
+
+export interface ForeignKey {
+  readonly name: string
+  /** The one that has the constraint. */
+  readonly table: string
+  /** Its columns in this table, and those that it refers to in this table. Either may be empty. */
+  readonly from: readonly string[]
+  readonly to: readonly string[]
+  /** As SQL spells it. */
+  readonly onUpdate: string
+  readonly drop: string | undefined
+}
+
+export interface Trigger {
+  readonly kind: 'trigger' | 'rule'
+  readonly name: string
+  /** Empty if an update of any column fires it. */
+  readonly columns: readonly string[]
+}
+
+/** Stands in for every value of a column that is not NULL. */
+export interface Sample {
+  readonly column: string
+  readonly value: Stored
+  readonly isJson: boolean
+}
+
+export interface Verdict {
+  readonly rows: number
+  /** Those of them for which the formula is false. */
+  readonly refused: number
+}
+
+/** A column that is to become text, or bytes if it holds those, of ample width. */
+export interface Retyping {
+  readonly column: string
+  readonly keepsDefault: boolean
+  /** Whether it is to have an index, even if it has none yet. */
+  readonly isSearched: boolean
+  /** The width to give a column whose values took up to this many bytes. */
+  roomFor(bytes: number): number
+}
+
+export interface Schema {
+  readonly columns: readonly SchemaColumn[]
+  readonly indexes: readonly Index[]
+  readonly foreignKeys: readonly ForeignKey[]
+  /** Those that an update fires. */
+  readonly triggers: readonly Trigger[]
+  checks(): Promise<Check[]>
+  /** Undefined if the database cannot compute it. Not for use inside a snapshot. */
+  evaluate(
+    formula: Formula,
+    samples: readonly Sample[],
+    as: 'condition' | 'value',
+  ): Promise<Verdict | undefined>
+  /** What keeps a column's type from being changed, as phrases. */
+  blockers(column: string): Promise<string[]>
+  /** For columns that nothing blocks, once the `dropped` checks are gone. */
+  retype(retypings: readonly Retyping[], dropped: readonly Check[]): Promise<string[]>
+  dropDefault(column: string): string | undefined
+  addColumn(column: string, output: Output, width: number): string
+  addIndex(column: string): string
+  /** A sentence on how to make a change that has no statement. */
+  readonly byHand: string
+}
