@@ -1,7 +1,7 @@
 // The proof of "scan --retire", for the commands that take a key away.
 import type { Caveat } from '../../jobs/migration/caveats.js'
 import { declaredJob } from '../../jobs/migration/job.js'
-import { OF_ROTATION, scan } from '../../jobs/migration/scan.js'
+import { proveUnused } from '../../jobs/migration/scan.js'
 import { openTargets } from '../../jobs/migration/target.js'
 import { readOutwait } from '../../jobs/migration/transactions.js'
 import { RETIRE_CAVEATS, type RetireReport } from '../../jobs/retire/report.js'
@@ -70,13 +70,12 @@ export async function proverOf(
         ...declared,
         ...paceOptions(flags),
         ...waiting,
-        [OF_ROTATION]: { holdsKeyset },
       }
       lendIfDisabled(declared.columns, id)
       const scanning = withRowProgress((progress) =>
-        scan({ ...options, ...progress, onFailure, retire: id }),
+        proveUnused({ ...options, ...progress, onFailure, retire: id }, holdsKeyset),
       )
-      return (await scanning.finally(close)).retire
+      return scanning.finally(close)
     },
   }
 }

@@ -111,10 +111,6 @@ export interface ScanColumnsReport extends Verdict {
 }
 
 const COMMON = [...WALK_OPTIONS, ...TRANSACTION_OPTIONS, 'where', 'onFailure']
-/** An option of the commands that take a key away, which have waited for every process themselves. */
-export const OF_ROTATION = Symbol('of rotation')
-type OfRotation = { readonly [OF_ROTATION]?: Pick<ProofOptions, 'holdsKeyset'> }
-
 const FOR_ONE = [...COLUMN_OPTIONS, 'keyring', 'context', 'bindRow', 'index']
 
 const TAGS_UNCHECKED: Caveat = {
@@ -190,6 +186,18 @@ export async function scan(options: unknown): Promise<unknown> {
   }
 }
 
+/**
+ * The proof of `scan({ retire })`, for a caller that has itself waited until no process writes with
+ * the key. `holdsKeyset` says that the keyset is certainly stored in this database.
+ */
+export async function proveUnused(
+  options: ScanColumnsOptions & { retire: string },
+  holdsKeyset: boolean,
+): Promise<RetireReport> {
+  const given = readOptions(options, [...DECLARED_OPTIONS, ...COMMON, 'retire'])
+  return (await scanJob(declaredJob(given), given, { holdsKeyset })).retire as RetireReport
+}
+
 function toColumnScan({ target, counts, groups, tokens, failures }: Census): ColumnScan {
   return {
     ...target.place,
@@ -220,8 +228,8 @@ async function doubtOfWriters(door: Door): Promise<NoProof | undefined> {
 async function scanJob(
   { door, tables, isFiltered }: Job,
   given: Given,
+  rotation?: Pick<ProofOptions, 'holdsKeyset'>,
 ): Promise<ScanColumnsReport> {
-  const rotation = (given as OfRotation)[OF_ROTATION]
   const ofWriters = given.retire === undefined || rotation ? undefined : await doubtOfWriters(door)
   const keys = door.keys()
   const outwait = readOutwait(given, given.retire !== undefined)
