@@ -1,5 +1,7 @@
 // One keyset in its store: reading and opening it, and writing its next revision.
+
 import { EversealError, invalidArgument } from '../errors.js'
+import { retry } from '../retry.js'
 import { checkDescends, checkFollows, checkScope, checkTrusted, type Opened } from './acceptance.js'
 import { CLOCK, type Clock } from './clock.js'
 import {
@@ -141,17 +143,15 @@ export async function swapText(
   throw invalidArgument("The store's swap must return whether it stored the text.")
 }
 
-const MAX_TRIES = 50
-const LONGEST_PAUSE_MS = 100
-
 /** `attempt` reads, changes and swaps, and says whether it was the first to do so. */
 export async function untilSwapped(place: Place, attempt: () => Promise<boolean>): Promise<void> {
   checkWritable(place)
-  for (let tries = 1; tries <= MAX_TRIES; tries++) {
-    if (await attempt()) return
-    const pause = Math.random() * Math.min(2 ** tries, LONGEST_PAUSE_MS)
-    await new Promise((resolve) => setTimeout(resolve, pause))
-  }
+  const isSwapped = await retry(attempt, {
+    ifResult: (wasFirst) => !wasFirst,
+    pauseMs: (tries) => Math.min(2 ** tries, 100),
+    maxTries: 50,
+  })
+  if (isSwapped) return
   throw serviceError(
     'Others kept changing the keyset, so this change was not made. Try again.',
     true,

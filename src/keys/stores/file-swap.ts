@@ -7,10 +7,11 @@
 // deletes that draft, whose rename then fails, or the rename came first, and step 3 sees it. So no
 // rename falls between a winner's steps 3 and 5, however long a process stalls. For the same reason,
 // no filled draft outlasts another's rename, and a tombstone leaves no copy of the keys beside it.
+
 import { createHash, randomUUID } from 'node:crypto'
 import { type FileHandle, lstat, open, readdir, rename, stat, unlink } from 'node:fs/promises'
 import { basename, dirname, join } from 'node:path'
-import { setTimeout as sleep } from 'node:timers/promises'
+import { retry } from '../../retry.js'
 import { inheritPermissions, initialMode } from '../../stream/permissions.js'
 import { ignoring, readKeysetFile } from './file-read.js'
 
@@ -87,17 +88,21 @@ export async function swapFile(
   signal: AbortSignal,
 ): Promise<boolean> {
   let courtesyMs = COURTESY_MS
-  while ((await readKeysetFile(file)) === expected) {
+
+  async function inTurn(): Promise<'swapped' | 'differs' | 'contended'> {
+    if ((await readKeysetFile(file)) !== expected) return 'differs'
     signal.throwIfAborted()
-    if (!(await hasDraftNewerThan(courtesyMs, file))) {
-      if (await attempt(file, expected, next, signal)) {
-        await syncFolder(dirname(file))
-        return true
-      }
-      // On a slow disk, two writers would otherwise keep deleting each other's drafts.
-      courtesyMs += COURTESY_MS
-    }
-    await sleep(Math.random() * LONGEST_PAUSE_MS)
+    if (await hasDraftNewerThan(courtesyMs, file)) return 'contended'
+    if (await attempt(file, expected, next, signal)) return 'swapped'
+    // On a slow disk, two writers would otherwise keep deleting each other's drafts.
+    courtesyMs += COURTESY_MS
+    return 'contended'
   }
-  return false
+
+  const outcome = await retry(inTurn, {
+    ifResult: (result) => result === 'contended',
+    pauseMs: () => LONGEST_PAUSE_MS,
+  })
+  if (outcome === 'swapped') await syncFolder(dirname(file))
+  return outcome === 'swapped'
 }

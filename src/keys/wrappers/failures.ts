@@ -1,6 +1,8 @@
 // Turns the failures of key services into errors that are safe to log, and retries those that may pass.
+
 import { isBytes } from '../../arguments.js'
 import type { EversealError } from '../../errors.js'
+import { retry } from '../../retry.js'
 import { serviceError } from '../service.js'
 
 /** `problem` goes on from the name of the service. */
@@ -85,18 +87,11 @@ export function answeredBytes(service: string, value: unknown): Uint8Array {
   throw failed(service, UNEXPECTED)
 }
 
-const PAUSES_MS = [100, 400]
-
-/** Three attempts, of which none starts after the signal. Pauses vary, so that processes spread out. */
-export async function withRetries<T>(signal: AbortSignal, attempt: () => Promise<T>): Promise<T> {
-  for (const pauseMs of PAUSES_MS) {
-    try {
-      return await attempt()
-    } catch (error) {
-      if (!(error as EversealError).retryable || signal.aborted) throw error
-      await new Promise((resolve) => setTimeout(resolve, (pauseMs * (1 + Math.random())) / 2))
-      if (signal.aborted) throw error
-    }
-  }
-  return attempt()
+export function withRetries<T>(signal: AbortSignal, attempt: () => Promise<T>): Promise<T> {
+  return retry(attempt, {
+    ifError: (error) => (error as EversealError).retryable === true,
+    pauseMs: (tries) => 25 * 4 ** tries,
+    maxTries: 3,
+    signal,
+  })
 }
