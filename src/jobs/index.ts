@@ -4,6 +4,7 @@ export * from '../columns/index.js'
 export type { Database } from '../stores/connect.js'
 export type { KeyRange, PrimaryKey, Where } from '../stores/rows.js'
 export type { Caveat } from './migration/caveats.js'
+export type { ColumnScan } from './migration/census.js'
 export type { RowFailure } from './migration/failures.js'
 export {
   type MigrateColumnsOptions,
@@ -15,7 +16,6 @@ export type { TableRange } from './migration/options.js'
 export type { NoProof } from './migration/proof.js'
 export { type SplitColumnsOptions, type SplitOptions, splitRanges } from './migration/ranges.js'
 export {
-  type ColumnScan,
   type ScanColumnsOptions,
   type ScanColumnsReport,
   type ScanOptions,

@@ -1,6 +1,6 @@
 // everseal scan
+import type { ColumnScan } from '../../jobs/migration/census.js'
 import {
-  type ColumnScan,
   type ScanColumnsReport,
   type ScanReport,
   scan as scanDatabase,

@@ -1,10 +1,10 @@
-// Counts one column's rows by format, suite and key.
+// Reads one column for a scan, and groups its rows by format, suite and key.
 import { inspect, isEnvelope } from '../../envelope/index.js'
-import type { Provenance } from '../../keyring/door.js'
+import type { MacKey, Provenance } from '../../keyring/door.js'
 import type { Row } from '../../stores/rows.js'
 import { immediately, type Task } from '../../task.js'
-import { asProblem, type FailureOptions, Failures, type Problem } from './failures.js'
-import { PathWatch } from './path-watch.js'
+import { RowCounter, type RowState } from './counter.js'
+import { asProblem, type FailureOptions, type Problem, type RowFailure } from './failures.js'
 import {
   checkToken,
   type Piece,
@@ -13,7 +13,7 @@ import {
   type TokenCheck,
   withReading,
 } from './read.js'
-import type { ColumnTarget } from './target.js'
+import type { ColumnPlace, ColumnTarget } from './target.js'
 
 /** The rows of a column that share a format, a suite and a key. */
 export interface ScanGroup {
@@ -44,6 +44,24 @@ export interface TokenGroup {
   keyIndex: number | undefined
   /** How many rows are in the group. */
   rows: number
+}
+
+/** What one column holds. */
+export interface ColumnScan extends ColumnPlace {
+  /** How many rows were looked at. */
+  rows: number
+  /** How many rows hold NULL in this column. */
+  nulls: number
+  /** The rows, counted by format, suite and key. */
+  groups: ScanGroup[]
+  /** The tokens of its blind indexes, counted by key. */
+  tokens: TokenGroup[]
+  /** How many readable rows `migrate` would rewrite. */
+  stale: number
+  /** How many rows could not be read. */
+  unreadable: number
+  /** The first 1,000 rows that failed. `onFailure` is told of them all. */
+  failures: RowFailure[]
 }
 
 /** What one piece of a cell holds. */
@@ -92,76 +110,73 @@ function* examine(target: ColumnTarget, row: Row): Task<Finding[]> {
   return findings
 }
 
-function countIn<G extends { rows: number }>(groups: Map<string, G>, empty: G): G {
-  const name = JSON.stringify(empty)
-  const group = groups.get(name) ?? empty
-  groups.set(name, group)
-  return group
+function groupIn<G>(groups: Map<string, G>, name: string, empty: G): G {
+  if (!groups.has(name)) groups.set(name, empty)
+  return groups.get(name) as G
 }
 
-export class Census {
-  readonly target: ColumnTarget
-  readonly failures: Failures
-  readonly paths: PathWatch
-  readonly counts = { rows: 0, nulls: 0, stale: 0 }
+function stateOf(findings: readonly Finding[]): RowState {
+  const problem = findings.find((finding) => finding.problem)?.problem
+  if (problem !== undefined) return { kind: 'failed', problem }
+  const isStale = findings.some(
+    ({ isStale, tokens }) => isStale || tokens?.some(({ keyPosition }) => keyPosition !== 0),
+  )
+  return isStale ? { kind: 'change', sources: [] } : { kind: 'current' }
+}
+
+export class ColumnScanner {
+  readonly counter: RowCounter
   readonly #groups = new Map<string, ScanGroup>()
   readonly #tokens = new Map<string, TokenGroup>()
 
   constructor(target: ColumnTarget, options: FailureOptions) {
-    this.target = target
-    this.failures = new Failures(target.place, options)
-    this.paths = new PathWatch(target)
+    this.counter = new RowCounter(target, options)
   }
 
-  get groups(): ScanGroup[] {
-    return [...this.#groups.values()].sort((a, b) => b.rows - a.rows)
-  }
-
-  get tokens(): TokenGroup[] {
-    return [...this.#tokens.values()]
+  get report(): ColumnScan {
+    const { target, rows, nulls, changed, failures } = this.counter
+    return {
+      ...target.place,
+      rows,
+      nulls,
+      stale: changed,
+      groups: [...this.#groups.values()].sort((a, b) => b.rows - a.rows),
+      tokens: [...this.#tokens.values()],
+      unreadable: failures.count,
+      failures: failures.listed,
+    }
   }
 
   async add(batch: readonly Row[]): Promise<void> {
-    const { target } = this
-    target.door.checkAlive()
-    const rows = batch.filter(({ cells }) => cells[target.position] !== null)
-    const findings = await Promise.all(rows.map((row) => target.door.run(examine(target, row))))
-    for (const [i, row] of rows.entries()) this.#count(row, findings[i] as Finding[])
-    this.counts.rows += batch.length
-    this.counts.nulls += batch.length - rows.length
+    const { counter } = this
+    const { target } = counter
+    const { door, position } = target
+    door.checkAlive()
+    const all = await Promise.all(
+      batch.map((row) => (row.cells[position] === null ? null : door.run(examine(target, row)))),
+    )
+    let tokenKeys: readonly MacKey[] | undefined
+    for (const [i, findings] of all.entries()) {
+      counter.add(batch[i] as Row, findings ? stateOf(findings) : { kind: 'null' })
+      if (findings) this.#groupValues(findings)
+      for (const [at, { keyPosition }] of (findings?.[0]?.tokens ?? []).entries()) {
+        tokenKeys ??= door.macKeys('index', '')
+        const { keyId, keyIndex } = tokenKeys[keyPosition] ?? {}
+        const column = target.indexes[at]?.column.name as string
+        groupIn(this.#tokens, `${at} ${keyIndex} ${keyId}`, { column, keyId, keyIndex, rows: 0 })
+          .rows++
+      }
+    }
   }
 
-  #count(row: Row, findings: readonly Finding[]): void {
-    this.paths.see(row)
-    const groups = findings.map(({ format, suite, keyId, key }) =>
-      countIn(this.#groups, {
-        format,
-        suite,
-        keyId,
-        keyIndex: key?.keyIndex,
-        rows: 0,
-        unreadable: 0,
-      }),
-    )
+  #groupValues(findings: readonly Finding[]): void {
+    const groups = findings.map(({ format, suite, keyId, key }) => {
+      const keyIndex = key?.keyIndex
+      const empty = { format, suite, keyId, keyIndex, rows: 0, unreadable: 0 }
+      return groupIn(this.#groups, `${suite} ${keyIndex} ${keyId ?? ''} ${format}`, empty)
+    })
     for (const group of new Set(groups)) group.rows++
-
-    const { door, indexes } = this.target
-    const tokens = findings[0]?.tokens ?? []
-    for (const [i, { keyPosition }] of tokens.entries()) {
-      const { keyId, keyIndex } = door.macKeys('index', '')[keyPosition] ?? {}
-      countIn(this.#tokens, { column: indexes[i]?.column.name as string, keyId, keyIndex, rows: 0 })
-        .rows++
-    }
-
-    const failed = findings.findIndex(({ problem }) => problem !== undefined)
-    if (failed >= 0) {
-      ;(groups[failed] as ScanGroup).unreadable++
-      this.failures.add(row.key, findings[failed]?.problem as Problem)
-    } else if (
-      findings.some(({ isStale }) => isStale) ||
-      tokens.some(({ keyPosition }) => keyPosition !== 0)
-    ) {
-      this.counts.stale++
-    }
+    const unreadable = groups.find((_, i) => findings[i]?.problem)
+    if (unreadable) unreadable.unreadable++
   }
 }

@@ -2,21 +2,12 @@
 import type { Stored } from '../../envelope/index.js'
 import { type Cell, type Column, isSameCell, type Row } from '../../stores/rows.js'
 import type { Task } from '../../task.js'
+import type { RowState, Source } from './counter.js'
 import { asProblem, type Problem } from './failures.js'
 import { type Leaf, replaceLeaves } from './leaves.js'
 import { checkToken, isPlaintext, type Piece, piecesOf, type Reading, withReading } from './read.js'
 import type { ColumnTarget } from './target.js'
 import { verify } from './verify.js'
-
-/** Where a value that is being rewritten came from. */
-export interface Source {
-  readonly kind: 'envelope' | 'legacy' | 'plaintext'
-  readonly keyId?: string | undefined
-  /** Whether a wrong secret could have produced the value. */
-  readonly isUnproven?: boolean
-  /** What `confirmPlaintext` overruled. */
-  readonly doubt?: Problem['code'] | undefined
-}
 
 export interface Planned {
   readonly kind: 'change'
@@ -27,24 +18,19 @@ export interface Planned {
   readonly parts: readonly Cell[]
   /** Empty if only tokens change. */
   readonly sources: readonly Source[]
-  /** Of the new value, in characters or bytes. */
-  readonly width: number
 }
 
-export type Outcome =
-  | Planned
-  | { readonly kind: 'null' | 'current' }
-  | { readonly kind: 'failed'; readonly problem: Problem; readonly width?: number }
+export type Outcome = Planned | Exclude<RowState, { kind: 'change' }>
 
 /** What becomes of one piece. With neither `replacement` nor `problem`, it stays as it is. */
-export interface Step {
+interface PieceChange {
   readonly problem?: Problem | undefined
   /** For a leaf, JSON text. */
   readonly replacement?: { readonly stored: Stored | null; readonly source: Source }
   readonly tokens?: readonly Cell[]
 }
 
-export type Direction = (target: ColumnTarget, row: Row, piece: Piece) => Task<Step>
+export type Direction = (target: ColumnTarget, row: Row, piece: Piece) => Task<PieceChange>
 
 export function* convert(direction: Direction, target: ColumnTarget, row: Row): Task<Outcome> {
   const cell = row.cells[target.position]
@@ -72,12 +58,15 @@ export function* convert(direction: Direction, target: ColumnTarget, row: Row): 
   if (leaves) after[0] = replaceLeaves(cell as string, leaves)
 
   if (after.every((one, i) => isSameCell(one, before[i]))) return { kind: 'current' }
-  const width = sources.length > 0 && after[0] !== null ? widthOf(after[0] as Stored) : 0
-  if (width > target.column.width)
-    return { kind: 'failed', problem: tooLong(width, target.column), width }
-  const needsParts = sources.some(({ kind }) => kind !== 'envelope')
+  const written = sources.length > 0 ? (after[0] as Stored | null) : null
+  if (written !== null && written.length > target.column.width) {
+    const width = widthOf(written)
+    if (width > target.column.width)
+      return { kind: 'failed', problem: tooLong(width, target.column), width }
+  }
+  const needsParts = target.parts.length > 0 && sources.some(({ kind }) => kind !== 'envelope')
   const parts = needsParts ? target.parts.map(({ position }) => row.cells[position]) : []
-  return { kind: 'change', before, after, parts, sources, width }
+  return { kind: 'change', before, after, parts, sources }
 }
 
 /** A database counts a surrogate pair as one character. */
@@ -102,7 +91,12 @@ export const INEXACT: Problem = {
 
 /** Brings a value to the keyring's key and the column's settings. */
 export function sealing(confirmPlaintext: boolean): Direction {
-  function* seal(target: ColumnTarget, row: Row, piece: Piece, reading: Reading): Task<Step> {
+  function* seal(
+    target: ColumnTarget,
+    row: Row,
+    piece: Piece,
+    reading: Reading,
+  ): Task<PieceChange> {
     const { opening, contents, context, output, doubt } = reading
     if (doubt !== undefined && !confirmPlaintext) return { problem: doubt }
     if (!reading.isExact) return { problem: INEXACT }
@@ -123,7 +117,7 @@ export function sealing(confirmPlaintext: boolean): Direction {
           }
     if (reading.isNull) return { tokens, replacement: { stored: null, source } }
 
-    const how = { context, output, suite: target.suite, pad: target.declared?.sealer.pad }
+    const how = { context, output, suite: target.suite, pad: target.pad }
     const stored = yield* target.door.reseal(contents, how)
     yield* verify(target.door, contents, stored, how)
     return { tokens, replacement: { stored: piece.leaf ? JSON.stringify(stored) : stored, source } }

@@ -7,19 +7,26 @@ import type { Table } from '../../stores/table.js'
 import type { Task } from '../../task.js'
 import { Binding } from './binding.js'
 import { asProblem } from './failures.js'
+import type { Guard } from './guards.js'
 import { openPiece, piecesOf } from './read.js'
-import type { Guard } from './run.js'
 import type { ColumnTarget } from './target.js'
 
 const SAMPLE_SIZE = 40
 /** Otherwise each of a table's many ranges would read all of its plaintext rows. */
 const REACH_FOR_RANGE = 10_000
 
-export interface Leeway {
+interface CheckOptions {
   readonly isRange: boolean
   readonly keepGoing: boolean
   readonly allowDeterminismChange: boolean
 }
+
+/** Throws if a column's envelopes contradict its settings. Where only its other rows would, it gives a guard. */
+export type ColumnCheck = (
+  table: Table,
+  target: ColumnTarget,
+  options: CheckOptions,
+) => Promise<Guard[]>
 
 /** Undefined for a failure that says nothing of the settings, such as a missing key. */
 type Kind = 'deterministic' | 'randomised' | 'other context' | undefined
@@ -42,10 +49,10 @@ function* sample(target: ColumnTarget, row: Row): Task<Kind> {
 async function sampleColumn(
   table: Table,
   target: ColumnTarget,
-  { isRange }: Leeway,
+  { isRange }: CheckOptions,
 ): Promise<[Row[], Kind[]]> {
   const rows = await table.sampleEnvelopes(target.position, SAMPLE_SIZE, {
-    asLeaves: target.declared?.paths !== undefined,
+    asLeaves: target.paths !== undefined,
     reach: isRange ? REACH_FOR_RANGE : undefined,
   })
   return [rows, await Promise.all(rows.map((row) => target.door.run(sample(target, row))))]
@@ -95,14 +102,11 @@ function otherDeterminism(existing: string, advice: string): EversealError {
 }
 
 /** A declaration cannot say which key the application passes for a row, so that may differ too. */
-export async function checkRowKey(
-  table: Table,
-  target: ColumnTarget,
-  leeway: Leeway,
-): Promise<void> {
-  const [, kinds] = await sampleColumn(table, target, leeway)
+export const checkRowKey: ColumnCheck = async (table, target, options) => {
+  if (!target.binding?.bindRow || options.keepGoing) return []
+  const [, kinds] = await sampleColumn(table, target, options)
   if (!kinds.includes('other context') || kinds.some((kind) => kind && kind !== 'other context'))
-    return
+    return []
   const { place } = target
   const key = table.keys.map(({ name }) => name).join(', ')
   throw invalidArgument(
@@ -111,12 +115,8 @@ export async function checkRowKey(
   )
 }
 
-/** Throws if they contradict the settings. Where only rows that are not envelopes would, it gives a guard. */
-export async function checkExisting(
-  table: Table,
-  target: ColumnTarget,
-  leeway: Leeway,
-): Promise<Guard[]> {
+/** For settings that were typed by hand, any of which may be wrong. */
+export const checkSettings: ColumnCheck = async (table, target, options) => {
   const { door, binding } = target
   const { deterministic } = door.suiteFor(target.suite)
   if (deterministic && target.suite !== undefined && binding?.bindRow)
@@ -124,7 +124,7 @@ export async function checkExisting(
       'A deterministic column cannot be bound to its rows, as no search would find them.',
     )
 
-  const [rows, kinds] = await sampleColumn(table, target, leeway)
+  const [rows, kinds] = await sampleColumn(table, target, options)
   const strangers = rows.filter((_, i) => kinds[i] === 'other context')
   for (const [other, name] of binding ? alternativesTo(binding, target, table) : []) {
     for (const row of strangers) {
@@ -136,10 +136,10 @@ export async function checkExisting(
     ? (['deterministic', 'randomised'] as const)
     : (['randomised', 'deterministic'] as const)
   const isAnyReadable = kinds.includes(wanted) || kinds.includes(opposite)
-  if (strangers.length > 0 && !isAnyReadable && !leeway.keepGoing)
+  if (strangers.length > 0 && !isAnyReadable && !options.keepGoing)
     throw otherBinding('another context, or are damaged')
 
-  if (leeway.allowDeterminismChange || kinds.includes(wanted) || !kinds.includes(opposite))
+  if (options.allowDeterminismChange || kinds.includes(wanted) || !kinds.includes(opposite))
     return []
   const contradiction = otherDeterminism(
     opposite,
@@ -150,7 +150,7 @@ export async function checkExisting(
   if (target.suite !== undefined) throw contradiction
   // With no suite named, envelopes keep their determinism.
   return [
-    ({ sources }) => {
+    (sources) => {
       if (sources.some(({ kind }) => kind !== 'envelope')) throw contradiction
     },
   ]

@@ -1,8 +1,12 @@
 // Signs that a run was asked for by mistake. Each stops it before the rows in question are written.
 import { advised } from '../../errors.js'
-import type { Guard } from './run.js'
+import type { Source } from './counter.js'
+import type { ColumnTarget } from './target.js'
 
-export const needsJournal: Guard = ({ sources }) => {
+/** Throws to stop the run before a batch with values from these sources is written. */
+export type Guard = (sources: readonly Source[], target: ColumnTarget) => void
+
+export const needsJournal: Guard = (sources) => {
   if (!sources.some(({ isUnproven }) => isUnproven)) return
   throw advised(
     'INVALID_ARGUMENT',
@@ -35,22 +39,14 @@ export function isOlder(id: string, than: string): boolean {
   return (a[1].map((part, i) => part - (b[1][i] as number)).find(Boolean) ?? 0) < 0
 }
 
-/** Row after row asks about the same two ids. */
-let last = { id: '', than: '', isOlder: false }
-
-function isOlderAgain(id: string, than: string): boolean {
-  if (last.id !== id || last.than !== than) last = { id, than, isOlder: isOlder(id, than) }
-  return last.isOlder
-}
-
-export const goesForwards: Guard = ({ sources }, { target }) => {
-  const writer = target.door.keys()[0]?.keyId
-  const newer =
-    writer && sources.find(({ keyId }) => keyId && keyId !== writer && isOlderAgain(writer, keyId))
+export const goesForwards: Guard = (sources, { door }) => {
+  const writer = door.keys()[0]?.keyId
+  const ids = [...new Set(sources.map(({ keyId }) => keyId))]
+  const newer = writer && ids.find((id) => id && isOlder(writer, id))
   if (!newer) return
   throw advised(
     'INVALID_ARGUMENT',
-    `Rows would move from the key "${newer.keyId}" back to "${writer}", which is listed first and by its name is the older.`,
+    `Rows would move from the key "${newer}" back to "${writer}", which is listed first and by its name is the older.`,
     {
       remedy: 'allow older key',
       text: 'List the newer key first, or to go back on purpose, set allowOlderKey.',

@@ -1,7 +1,12 @@
-// What is to be done to which columns, before any database has been asked.
+// What is to be done to which columns, before any database has been asked. A declaration and the
+// options for one column both become a `Job` here, so that nothing else need tell them apart.
+
 import { readFlag, readName, readOptions } from '../../arguments.js'
 import { type BlindIndex, blindIndexOf } from '../../columns/blind-index.js'
 import { type DeclaredColumn, declarationOf } from '../../columns/declaration.js'
+import type { PartColumns } from '../../columns/parts.js'
+import type { Place } from '../../columns/paths.js'
+import { AS_IT_IS, type TypeName, type ValueType } from '../../columns/value-types.js'
 import type { Output } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import { type Door, doorOf } from '../../keyring/door.js'
@@ -26,8 +31,20 @@ export interface ColumnJob {
   readonly oldBinding: Binding | undefined
   /** Undefined for the keyring's own, keeping each envelope's determinism. */
   readonly suite: number | undefined
+  /** Whether searches compare what a field would write, so that a value has only one right envelope. */
+  readonly deterministic: boolean
+  /** Undefined for whatever the column holds. */
+  readonly output: Output | undefined
+  /** Undefined to keep each envelope's padding. */
+  readonly pad: number | undefined
+  readonly type: ValueType
+  readonly typeName: TypeName | undefined
+  /** What an envelope holds for a value. It throws for a value of another type. */
+  toSealed(value: unknown): unknown
+  /** Set for a document. */
+  readonly paths: Place | undefined
+  readonly parts: PartColumns
   readonly indexes: readonly IndexJob[]
-  readonly declared: DeclaredColumn | undefined
 }
 
 export interface TableJob {
@@ -56,23 +73,6 @@ export function declaredJob(given: Given): Job {
   if (given.range !== undefined && !tables.has(only ?? ''))
     throw invalidArgument('range must come from splitRanges(), for these columns.')
 
-  const toJob = (declared: DeclaredColumn): ColumnJob => {
-    const { door, label, bindRow } = declared.sealer
-    return {
-      name: declared.name,
-      door,
-      binding: new Binding({ context: label, bindRow }),
-      oldBinding: undefined,
-      // A keyring with only `resolveKey` writes no suite, and can still scan and decrypt.
-      suite: door.keys().length > 0 ? door.suiteFor(declared.sealer.suite).id : undefined,
-      indexes: [...declared.indexes].map(([name, index]) => ({
-        name,
-        mayRebuild,
-        indexFor: () => index,
-      })),
-      declared,
-    }
-  }
   return {
     door: doorOf(keyring),
     isFiltered: given.where !== undefined || only !== undefined,
@@ -81,8 +81,22 @@ export function declaredJob(given: Given): Job {
       .map(([table, where]) => ({
         name: { schema: table.includes('.') ? undefined : readSchema(given), table },
         where,
-        columns: (tables.get(table) ?? []).map(toJob),
+        columns: (tables.get(table) ?? []).map((column) => declaredColumn(column, mayRebuild)),
       })),
+  }
+}
+
+function declaredColumn(declared: DeclaredColumn, mayRebuild: boolean): ColumnJob {
+  const { name, sealer, typeName, paths, parts, indexes } = declared
+  const { door, label, bindRow, deterministic, output, pad, type } = sealer
+  return {
+    ...{ name, door, deterministic, output, pad, type, typeName, paths, parts },
+    binding: new Binding({ context: label, bindRow }),
+    oldBinding: undefined,
+    // A keyring with only `resolveKey` writes no suite, and can still scan and decrypt.
+    suite: door.keys().length > 0 ? door.suiteFor(sealer.suite).id : undefined,
+    toSealed: (value) => sealer.toSealed(value),
+    indexes: [...indexes].map(([name, index]) => ({ name, mayRebuild, indexFor: () => index })),
   }
 }
 
@@ -104,8 +118,15 @@ export function singleJob(given: Given, isVerified: boolean): Job {
     binding: isVerified ? new Binding(given) : undefined,
     oldBinding: from && new Binding(from, 'from.'),
     suite: given.suite === undefined ? undefined : door.suiteFor(given.suite).id,
+    deterministic: false,
+    output: undefined,
+    pad: undefined,
+    type: AS_IT_IS,
+    typeName: undefined,
+    toSealed: (value) => value,
+    paths: undefined,
+    parts: new Map(),
     indexes: given.index === undefined ? [] : [readIndex(door, given)],
-    declared: undefined,
   }
   if (column.indexes[0]?.name === column.name)
     throw invalidArgument('The index needs a column of its own.')

@@ -14,12 +14,12 @@ import type { PrimaryKey, TableOptions } from '../../stores/rows.js'
 import { type Store, withStore } from '../../stores/store.js'
 import type { SuiteReference } from '../../suites/suite.js'
 import type { BindingOptions } from './binding.js'
-import { type Caveat, caveatsOfMigration, listCaveats, noMatch } from './caveats.js'
+import { type Caveat, INDEX_NOT_NAMED, listCaveats, noMatch } from './caveats.js'
 import { sealing } from './convert.js'
 import { walkAll } from './coverage.js'
-import { checkExisting, checkRowKey } from './existing.js'
+import { type ColumnCheck, checkRowKey, checkSettings } from './existing.js'
 import type { FailureOptions } from './failures.js'
-import { goesForwards, needsJournal } from './guards.js'
+import { type Guard, goesForwards, needsJournal } from './guards.js'
 import { declaredJob, type Job, singleJob } from './job.js'
 import { JournalWriter } from './journal.js'
 import {
@@ -32,12 +32,12 @@ import {
   isDeclaredCall,
   type WhereOptions,
 } from './options.js'
-import { type Guard, Run } from './run.js'
+import { Run } from './run.js'
 import { checkSideEffects } from './side-effects.js'
-import { type MigrateReport, Tally } from './tally.js'
+import { caveatsOfMigration, countsOf, type MigrateReport } from './tally.js'
 import { openTargets } from './target.js'
 import { toPlaintext } from './to-plaintext.js'
-import { readWalks, WALK_OPTIONS, type WalkOptions } from './walk.js'
+import { readWalks, WALK_OPTIONS, type WalkOptions, withoutTableInProgress } from './walk.js'
 
 export interface LockOptions {
   /**
@@ -175,10 +175,15 @@ export function migrate(options: MigrateOptions): Promise<MigrateReport>
 export async function migrate(options: unknown): Promise<unknown> {
   if (!isDeclaredCall(options)) {
     const given = readOptions(options, [...FOR_ONE, ...COMMON])
-    return (await migrateJob(singleJob(given, true), given))[0]
+    const job = singleJob(given, true)
+    const [report] = await migrateJob(job, withoutTableInProgress(given), checkSettings)
+    const caveats = report?.caveats.flatMap((caveat) =>
+      caveat.code === 'ROTATED' ? [caveat, INDEX_NOT_NAMED] : caveat,
+    )
+    return { ...report, caveats }
   }
   const given = readOptions(options, [...FOR_DECLARED, ...COMMON])
-  const columns = await migrateJob(declaredJob(given), given)
+  const columns = await migrateJob(declaredJob(given), given, checkRowKey)
   return {
     columns,
     migrated: columns.reduce((sum, { migrated }) => sum + migrated, 0),
@@ -188,7 +193,11 @@ export async function migrate(options: unknown): Promise<unknown> {
   }
 }
 
-async function migrateJob({ door, tables }: Job, given: Given): Promise<MigrateReport[]> {
+async function migrateJob(
+  { door, tables }: Job,
+  given: Given,
+  check: ColumnCheck,
+): Promise<MigrateReport[]> {
   const flag = (name: string): boolean => readFlag(given[name], name)
   const [dryRun, keepGoing, isToPlaintext] = [
     flag('dryRun'),
@@ -200,7 +209,7 @@ async function migrateJob({ door, tables }: Job, given: Given): Promise<MigrateR
     throw invalidArgument(`${pointless} is for encrypting, so it does not go with toPlaintext.`)
   const journalPath = given.journal === undefined ? undefined : readName(given.journal, 'journal')
   if (!isToPlaintext || journalPath !== undefined) door.suiteFor(given.suite)
-  const leeway = {
+  const checking = {
     keepGoing,
     isRange: given.range !== undefined,
     allowDeterminismChange: flag('allowDeterminismChange'),
@@ -223,11 +232,7 @@ async function migrateJob({ door, tables }: Job, given: Given): Promise<MigrateR
     }))
     const schemaCaveats = await checkSideEffects(store, targets, allowSideEffects || dryRun)
     for (const { table, columns } of isToPlaintext ? [] : targets) {
-      for (const column of columns) {
-        if (column.declared === undefined)
-          guards.push(...(await checkExisting(table, column, leeway)))
-        else if (column.binding?.bindRow && !keepGoing) await checkRowKey(table, column, leeway)
-      }
+      for (const column of columns) guards.push(...(await check(table, column, checking)))
     }
 
     const journal =
@@ -235,21 +240,24 @@ async function migrateJob({ door, tables }: Job, given: Given): Promise<MigrateR
     const reports: MigrateReport[] = []
     try {
       for (const [target, walk] of await walksOver(targets)) {
-        const tallies = target.columns.map((column) => new Tally(column, { onFailure }, keepGoing))
-        await walkAll(
-          store,
-          target.table,
-          walk,
-          new Run(target, tallies, { direction, guards, journal, dryRun, mayOverlap }),
-        )
-        for (const tally of tallies) {
-          const report = tally.report(dryRun)
+        const run = new Run(target, {
+          direction,
+          guards,
+          journal,
+          dryRun,
+          keepGoing,
+          mayOverlap,
+          onFailure,
+        })
+        await walkAll(store, target.table, walk, run)
+        for (const column of run.columns) {
+          const report = countsOf(column, dryRun)
           reports.push({
             ...report,
             caveats: [
               ...listCaveats(noMatch(target.job, walk, report.rows)),
-              ...caveatsOfMigration(report, tally, target.table, isToPlaintext),
-              ...(schemaCaveats.get(tally.target)?.(report.unproven > 0 && !isToPlaintext) ?? []),
+              ...caveatsOfMigration(report, column.counter, target.table, isToPlaintext),
+              ...(schemaCaveats.get(column.target)?.(report.unproven > 0 && !isToPlaintext) ?? []),
             ],
           })
         }

@@ -1,7 +1,7 @@
 // Reads a cell as the application would. scan and migrate both begin here, so they cannot disagree.
 
 import { partsFor } from '../../columns/parts.js'
-import { AS_IT_IS, type ValueType } from '../../columns/value-types.js'
+import { AS_IT_IS } from '../../columns/value-types.js'
 import { type ContextParts, formOf, type Output, type Stored } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import { type Parsed, parseJson } from '../../exact.js'
@@ -25,35 +25,35 @@ export interface Piece {
 }
 
 export function piecesOf(
-  target: Pick<ColumnTarget, 'declared' | 'position' | 'parts' | 'indexes'>,
+  target: Pick<ColumnTarget, 'type' | 'paths' | 'position' | 'parts' | 'indexes'>,
   { cells }: Pick<Row, 'cells'>,
 ): Piece[] {
-  const { declared, position, parts, indexes } = target
+  const { type, paths, position, parts, indexes } = target
   const cell = cells[position]
   if (cell === null) return []
   if (isOversize(cell)) throw cell
   // These go into the journal with it.
-  for (const beside of [indexes, parts])
-    for (const { position } of beside) if (isOversize(cells[position])) throw cells[position]
+  for (const { position } of indexes) if (isOversize(cells[position])) throw cells[position]
+  for (const { position } of parts) if (isOversize(cells[position])) throw cells[position]
   if (cell === undefined) {
     throw invalidArgument(
       "The value is ill-formed text, or too large for MySQL's max_allowed_packet. Make it valid text, or raise that.",
     )
   }
   const isNumber = typeof cell === 'number' || typeof cell === 'bigint'
-  if (isNumber && declared === undefined)
+  if (isNumber && type === AS_IT_IS)
     throw invalidArgument(
       'The value is a number. Make it text, or declare the column with its type.',
     )
   const stored = isNumber ? String(cell) : cell
-  if (declared?.paths === undefined) {
+  if (paths === undefined) {
     if (parts.length === 0) return [{ stored }]
     const beside = parts.map(({ name, position }) => [name, cells[position]] as const)
     return [{ stored, parts: partsFor(stored, beside) }]
   }
   if (typeof stored !== 'string')
     throw invalidArgument('The document is stored as bytes. Make it text.')
-  return findLeaves(stored, declared.paths).map((leaf) => {
+  return findLeaves(stored, paths).map((leaf) => {
     const json = stored.slice(leaf.start, leaf.end)
     return json.startsWith('"')
       ? { stored: JSON.parse(json), leaf }
@@ -96,17 +96,10 @@ export function isPlaintext(opening: Opening): boolean {
   return opening.kind === 'legacy' && opening.format === 'plaintext'
 }
 
-export function typeOf({ declared }: ColumnTarget): ValueType {
-  return declared?.sealer.type ?? AS_IT_IS
-}
-
 /** The value as the column's field would give it. */
 export function interpret(target: ColumnTarget, piece: Piece, opening: Opening): Parsed {
   if (piece.isSpelt && isPlaintext(opening)) return parseJson(piece.stored as string) as Parsed
-  return typeOf(target).read(
-    opening.contents.value,
-    opening.kind === 'envelope' || opening.isParsed,
-  )
+  return target.type.read(opening.contents.value, opening.kind === 'envelope' || opening.isParsed)
 }
 
 /**
@@ -116,7 +109,7 @@ export function interpret(target: ColumnTarget, piece: Piece, opening: Opening):
 export function standsForNull(target: ColumnTarget, opening: Opening, value: unknown): boolean {
   if (value !== null) return false
   if (opening.kind === 'legacy') return opening.isParsed
-  return target.indexes.length > 0 || !typeOf(target).holds(null)
+  return target.indexes.length > 0 || !target.type.holds(null)
 }
 
 export interface Reading extends Omit<Unsealed, 'isRebinding'>, Parsed {
@@ -132,9 +125,9 @@ export interface Reading extends Omit<Unsealed, 'isRebinding'>, Parsed {
 }
 
 /** A deterministic field searches for unpadded envelopes. Metadata is never dropped: its row fails. */
-function losesPadding({ suite, declared }: ColumnTarget, { envelope }: Contents): boolean {
+function losesPadding({ suite, deterministic }: ColumnTarget, { envelope }: Contents): boolean {
   if (suite !== DETERMINISTIC_SUITE || !envelope?.header.isPadded) return false
-  const isForField = declared !== undefined || !envelope.suite.deterministic
+  const isForField = deterministic || !envelope.suite.deterministic
   return isForField && envelope.header.metadata === undefined
 }
 
@@ -145,18 +138,17 @@ export function* withReading<T>(
   piece: Piece,
   use: (reading: Reading) => Task<T>,
 ): Task<T> {
-  const { door, column } = target
-  const sealer = target.declared?.sealer
+  const { door, column, suite, deterministic } = target
   const unsealed = yield* openPiece(target, key, piece)
-  const { opening } = unsealed
+  const { opening, context } = unsealed
   let { contents } = opening
   try {
     const parsed = interpret(target, piece, opening)
     const isNull = standsForNull(target, opening, parsed.value)
-    const sealed = sealer && !isNull ? sealer.toSealed(parsed.value) : parsed.value
+    const sealed = isNull ? null : target.toSealed(parsed.value)
     if (!Object.is(sealed, contents.value)) contents = door.withValue(contents, sealed)
     const isParsedValue = opening.kind === 'legacy' && contents.type === 'value' && !isNull
-    if (isParsedValue && sealer?.deterministic) {
+    if (isParsedValue && deterministic) {
       throw invalidArgument(
         'The parsed value is neither text nor bytes, so a deterministic column needs a type for it. Declare one.',
       )
@@ -166,18 +158,19 @@ export function* withReading<T>(
     // A search compares the stored form, so where nothing else fixes that, it stays.
     const ownForm = typeof piece.stored === 'string' ? 'text' : 'bytes'
     const keepsForm = column.isLoose && opening.kind === 'envelope'
-    const output = sealer?.output ?? (keepsForm ? ownForm : column.output)
+    const output = target.output ?? (keepsForm ? ownForm : column.output)
     const isStale =
       opening.kind === 'legacy' ||
       isNull ||
       opening.isStale ||
       unsealed.isRebinding ||
       contents !== opening.contents ||
-      (sealer !== undefined && (output !== ownForm || !isPaddedTo(contents, sealer.pad))) ||
+      (target.output ?? ownForm) !== ownForm ||
+      !isPaddedTo(contents, target.pad) ||
       // A change of the column's type leaves envelopes in spellings that open, but match no search.
-      (sealer !== undefined &&
-        target.suite === DETERMINISTIC_SUITE &&
-        !isSameCell(piece.stored, yield* sealer.seal(parsed.value, unsealed.context)))
+      (deterministic &&
+        suite !== undefined &&
+        !isSameCell(piece.stored, yield* door.encrypt(sealed, { context, output, suite })))
     const doubt =
       opening.kind === 'legacy'
         ? suspicionOf(
@@ -189,7 +182,7 @@ export function* withReading<T>(
     // Spelt out, as V8 is slow to add properties to a spread, and this runs for every value.
     return yield* use({
       opening,
-      context: unsealed.context,
+      context,
       value: parsed.value,
       isExact: parsed.isExact,
       contents,

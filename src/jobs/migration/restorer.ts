@@ -45,7 +45,9 @@ interface Settings extends FailureOptions {
   readonly name: TableName
   readonly options: TableOptions
   readonly dryRun: boolean
-  leave(key: PrimaryKey, place: ColumnPlace): void
+  /** Whether an old value is put back even if the keyring lacks its key. */
+  readonly restoresKeyless: boolean
+  readonly onChanged: ((key: PrimaryKey, place: ColumnPlace) => void) | undefined
 }
 
 const PARTS_CHANGED: Problem = {
@@ -54,9 +56,9 @@ const PARTS_CHANGED: Problem = {
     'The old value needs its parts, whose columns have been changed, renamed or dropped since. Put them back and undo again, or migrate to plaintext.',
 }
 
-function envelopesIn(cell: Cell, { declared }: ColumnJob): Stored[] {
+function envelopesIn(cell: Cell, { type, paths }: ColumnJob): Stored[] {
   try {
-    const pieces = piecesOf({ declared, position: 0, parts: [], indexes: [] }, { cells: [cell] })
+    const pieces = piecesOf({ type, paths, position: 0, parts: [], indexes: [] }, { cells: [cell] })
     return pieces.map(({ stored }) => stored).filter((stored) => formOf(stored) !== undefined)
   } catch (error) {
     // It is a number, or no document, and so was never encrypted.
@@ -140,15 +142,15 @@ export class Restorer {
     }
   }
 
-  /** Only a declaration is sure to have the application's whole keyring, so only it refuses a row. */
   async #readable(changes: readonly Change[]): Promise<Change[]> {
     const problems = await Promise.all(changes.map(({ after }) => checkKeys(after[0], this.#job)))
     return changes.filter(({ key }, i) => {
       const problem = problems[i]
       if (problem === undefined) return true
-      if (this.#job.declared) this.#failures.add(key, problem)
-      else this.keyless++
-      return !this.#job.declared
+      const { restoresKeyless } = this.#settings
+      if (restoresKeyless) this.keyless++
+      else this.#failures.add(key, problem)
+      return restoresKeyless
     })
   }
 
@@ -181,6 +183,6 @@ export class Restorer {
 
   #leave(key: PrimaryKey): void {
     this.#counts.changedSince++
-    this.#settings.leave(key, this.place)
+    this.#settings.onChanged?.(key, this.place)
   }
 }

@@ -3,26 +3,36 @@ import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { Change, Row } from '../../stores/rows.js'
 import type { SwapResult } from '../../stores/table.js'
 import { convert, type Direction, type Outcome, type Planned } from './convert.js'
-import type { Problem } from './failures.js'
+import { RowCounter, type Source } from './counter.js'
+import type { FailureOptions, Problem } from './failures.js'
+import type { Guard } from './guards.js'
 import type { JournalWriter } from './journal.js'
-import type { Tally } from './tally.js'
-import type { Target } from './target.js'
+import type { ColumnTarget, Target } from './target.js'
+import { FIRST_BATCH } from './walk.js'
 
-/** Throws to stop the run before a batch with this change is written. */
-export type Guard = (change: Planned, tally: Tally) => void
-
-export interface RunSettings {
+interface RunSettings extends FailureOptions {
   readonly direction: Direction
   readonly guards: readonly Guard[]
   readonly journal: JournalWriter | undefined
   readonly dryRun: boolean
+  readonly keepGoing: boolean
   /** Whether a batch may be converted while another is written. */
   readonly mayOverlap: boolean
 }
 
+/** How one column has fared so far. */
+export interface ColumnRun {
+  readonly target: ColumnTarget
+  readonly counter: RowCounter
+  conflicts: number
+  /** These failures say nothing of the rows that are still to come. */
+  locked: number
+  isStopped: boolean
+}
+
 /** What is to become of one column of a row. */
 interface Item {
-  readonly tally: Tally
+  readonly column: ColumnRun
   readonly outcome: Outcome
   /** Of sending the row, which counts as written if there was nothing to send. */
   result: SwapResult
@@ -31,7 +41,7 @@ interface Item {
 interface RowPlan {
   row: Row
   /** Its columns that have not been counted yet. */
-  readonly tallies: readonly Tally[]
+  readonly columns: readonly ColumnRun[]
   items: Item[]
 }
 
@@ -41,6 +51,7 @@ export type Converted = readonly RowPlan[]
 /** So many rows are converted between turns of the event loop, in which a write can go on. */
 const ROWS_PER_TURN = 32
 const MAX_LOOKS = 8
+const HOPELESS_SHARE = 0.95
 
 const KEEPS_CHANGING: Problem = {
   code: 'KEEPS_CHANGING',
@@ -49,18 +60,18 @@ const KEEPS_CHANGING: Problem = {
 
 const isChange = ({ outcome }: Item): boolean => outcome.kind === 'change'
 
-function plannedFor({ items }: RowPlan, tally: Tally): Planned | undefined {
-  const outcome = items.find((item) => item.tally === tally)?.outcome
+function plannedFor({ items }: RowPlan, column: ColumnRun): Planned | undefined {
+  const outcome = items.find((item) => item.column === column)?.outcome
   return outcome?.kind === 'change' ? outcome : undefined
 }
 
-function toChange({ row, items }: RowPlan, tallies: readonly Tally[]): Change {
+function toChange({ row, items }: RowPlan, columns: readonly ColumnRun[]): Change {
   const { key, cells, version } = row
   const after = cells.slice()
-  for (const { tally, outcome } of items) {
-    if (outcome.kind !== 'change' || !tallies.includes(tally)) continue
-    after[tally.target.position] = outcome.after[0]
-    for (const [i, { position }] of tally.target.indexes.entries())
+  for (const { column, outcome } of items) {
+    if (outcome.kind !== 'change' || !columns.includes(column)) continue
+    after[column.target.position] = outcome.after[0]
+    for (const [i, { position }] of column.target.indexes.entries())
       after[position] = outcome.after[1 + i]
   }
   return { key, before: cells, after, version }
@@ -83,32 +94,34 @@ function isRefusal(result: SwapResult | undefined): boolean {
   return typeof result === 'object' && result.code !== 'LOCKED'
 }
 
-/** Counts the row in the columns that are done with it, and returns those that must look again. */
-function settle({ row, items }: RowPlan, isLastLook: boolean): Tally[] {
-  const again: Tally[] = []
-  for (const { tally, outcome, result } of items) {
-    if (result === 'changed' && outcome.kind === 'change') tally.conflicts++
-    if (result === 'changed' && !isLastLook) again.push(tally)
-    else if (result === 'written' || outcome.kind !== 'change') tally.count(row, outcome)
-    else
-      tally.count(row, {
-        kind: 'failed',
-        problem: result === 'changed' ? KEEPS_CHANGING : result,
-      })
+/** `pending` have been converted, and not yet counted. */
+function nearlyAllFail({ counter, locked }: ColumnRun, pending: readonly Outcome[]): boolean {
+  let failed = counter.failures.count - locked
+  let tried = failed + counter.current + counter.changed
+  for (const { kind } of pending) {
+    if (kind !== 'null') tried++
+    if (kind === 'failed') failed++
   }
-  return again
+  return tried >= FIRST_BATCH && failed >= HOPELESS_SHARE * tried
 }
 
 export class Run {
+  readonly columns: readonly ColumnRun[]
   readonly #target: Target
-  readonly #tallies: readonly Tally[]
   readonly #settings: RunSettings
+  /** In a second pass, the rows that need nothing have been counted already. */
+  #isSecondPass = false
 
-  /** There is a tally for each of the target's columns. */
-  constructor(target: Target, tallies: readonly Tally[], settings: RunSettings) {
+  constructor(target: Target, settings: RunSettings) {
     this.#target = target
-    this.#tallies = tallies
     this.#settings = settings
+    this.columns = target.columns.map((column) => ({
+      target: column,
+      counter: new RowCounter(column, settings),
+      conflicts: 0,
+      locked: 0,
+      isStopped: false,
+    }))
   }
 
   get mayOverlap(): boolean {
@@ -116,20 +129,20 @@ export class Run {
   }
 
   get isOver(): boolean {
-    return this.#tallies.every(({ isStopped }) => isStopped)
+    return this.columns.every(({ isStopped }) => isStopped)
   }
 
   /** Prepares for a second pass, unless that would count rows twice as failed or still to migrate. */
   lookAgain(): boolean {
-    if (this.#settings.dryRun || this.#tallies.some(({ failures }) => failures.count > 0))
+    if (this.#settings.dryRun || this.columns.some(({ counter }) => counter.failures.count > 0))
       return false
-    for (const tally of this.#tallies) tally.isSecondPass = true
+    this.#isSecondPass = true
     return true
   }
 
   /** It touches neither the database nor the counts, so it may run while another batch is written. */
   convert(batch: readonly Row[]): Promise<Converted> {
-    return this.#convert(batch.map((row) => ({ row, tallies: this.#tallies, items: [] })))
+    return this.#convert(batch.map((row) => ({ row, columns: this.columns, items: [] })))
   }
 
   async write(batch: Converted): Promise<void> {
@@ -138,81 +151,104 @@ export class Run {
       await this.#write(plans.filter(({ items }) => items.some(isChange)))
       const again: RowPlan[] = []
       for (const plan of plans) {
-        const tallies = settle(plan, look === MAX_LOOKS)
-        const row = tallies.length > 0 && (await this.#target.table.row(plan.row.key))
-        if (row) again.push({ row, tallies, items: [] })
+        const columns = this.#settle(plan, look === MAX_LOOKS)
+        const row = columns.length > 0 && (await this.#target.table.row(plan.row.key))
+        if (row) again.push({ row, columns, items: [] })
       }
       plans = await this.#convert(again)
     }
     // Only now is it known how many rows the database refused.
-    for (const tally of this.#tallies) tally.stopIfHopeless()
+    for (const column of this.columns) this.#stopIfHopeless(column, [])
+  }
+
+  /** Counts the row in the columns that are done with it, and returns those that must look again. */
+  #settle({ row, items }: RowPlan, isLastLook: boolean): ColumnRun[] {
+    const again: ColumnRun[] = []
+    for (const { column, outcome, result } of items) {
+      const { kind } = outcome
+      if (result === 'changed' && kind === 'change') column.conflicts++
+      if (result === 'changed' && !isLastLook) again.push(column)
+      else if (result !== 'written' && kind === 'change') {
+        const problem = result === 'changed' ? KEEPS_CHANGING : result
+        if (problem.code === 'LOCKED') column.locked++
+        column.counter.add(row, { kind: 'failed', problem })
+      } else if (!this.#isSecondPass || kind === 'change' || kind === 'failed')
+        column.counter.add(row, outcome)
+    }
+    return again
+  }
+
+  #stopIfHopeless(column: ColumnRun, pending: readonly Outcome[]): void {
+    column.isStopped ||= !this.#settings.keepGoing && nearlyAllFail(column, pending)
   }
 
   async #convert(plans: Converted): Promise<Converted> {
-    for (const tally of this.#tallies.filter(({ isStopped }) => !isStopped)) {
-      const { target } = tally
-      const own = plans.filter(({ tallies }) => tallies.includes(tally))
+    for (const column of this.columns.filter(({ isStopped }) => !isStopped)) {
+      const { target } = column
+      const own = plans.filter(({ columns }) => columns.includes(column))
       const outcomes = await mapInTurns(own, ({ row }) =>
         target.door.run(convert(this.#settings.direction, target, row)),
       )
       for (const [i, outcome] of outcomes.entries())
-        own[i]?.items.push({ tally, outcome, result: 'written' })
+        own[i]?.items.push({ column, outcome, result: 'written' })
     }
     return plans
   }
 
   /** Where nearly all fail, the few that passed may have done so by chance. */
   #stopHopeless(plans: Converted): void {
-    for (const tally of this.#tallies) {
+    for (const column of this.columns) {
       // If an earlier batch stopped it after this one was converted, none of this one counts.
-      const wasStopped = tally.isStopped
+      const wasStopped = column.isStopped
       const outcomes: Outcome[] = []
       for (const { items } of plans)
-        for (const item of items) if (item.tally === tally) outcomes.push(item.outcome)
-      if (!wasStopped) tally.stopIfHopeless(outcomes)
-      if (!tally.isStopped) continue
+        for (const item of items) if (item.column === column) outcomes.push(item.outcome)
+      this.#stopIfHopeless(column, outcomes)
+      if (!column.isStopped) continue
       const counts = (item: Item): boolean =>
-        item.tally !== tally || !(wasStopped || isChange(item))
+        item.column !== column || !(wasStopped || isChange(item))
       for (const plan of plans) plan.items = plan.items.filter(counts)
     }
   }
 
   async #write(plans: Converted): Promise<void> {
     const { guards, journal, dryRun } = this.#settings
-    for (const { items } of plans) {
-      for (const { tally, outcome } of items)
-        if (outcome.kind === 'change') for (const guard of guards) guard(outcome, tally)
+    for (const column of this.columns) {
+      const sources: Source[] = []
+      for (const plan of plans)
+        for (const one of plannedFor(plan, column)?.sources ?? []) sources.push(one)
+      for (const guard of guards) guard(sources, column.target)
     }
     if (dryRun) return
     await journal?.save(
-      this.#tallies.map((tally) => ({
-        target: tally.target,
+      this.columns.map((column) => ({
+        target: column.target,
         changes: plans.flatMap((plan) => {
-          const planned = plannedFor(plan, tally)
+          const planned = plannedFor(plan, column)
           return planned ? { key: plan.row.key, ...planned } : []
         }),
       })),
     )
-    const results = await this.#swap(plans, this.#tallies)
+    const results = await this.#swap(plans, this.columns)
 
     // What the database refuses in one column must not hold up the row's others.
     const refused = plans.filter(
       ({ items }, i) => isRefusal(results[i]) && items.filter(isChange).length > 1,
     )
-    for (const tally of this.#tallies) {
-      const own = refused.filter((plan) => plannedFor(plan, tally))
-      if (own.length > 0) await this.#swap(own, [tally])
+    for (const column of this.columns) {
+      const own = refused.filter((plan) => plannedFor(plan, column))
+      if (own.length > 0) await this.#swap(own, [column])
     }
   }
 
   /** Writes these columns of each row in one update, and notes the result in its plan. */
-  async #swap(plans: Converted, tallies: readonly Tally[]): Promise<SwapResult[]> {
-    const changes = plans.map((plan) => toChange(plan, tallies))
+  async #swap(plans: Converted, columns: readonly ColumnRun[]): Promise<SwapResult[]> {
+    const changes = plans.map((plan) => toChange(plan, columns))
     const results = await this.#target.table.swap(changes)
     for (const [i, plan] of plans.entries()) {
       const { key, after } = changes[i] as Change
       const result = results[i] as SwapResult
-      for (const item of plan.items) if (tallies.includes(item.tally)) item.result = result
+      for (const item of plan.items) if (columns.includes(item.column)) item.result = result
       if (result === 'written') plan.row = { key, cells: after }
     }
     return results

@@ -8,8 +8,8 @@ import { Retirement } from '../retire/retirement.js'
 import { RetiringKey } from '../retire/retiring-key.js'
 import type { BindingOptions } from './binding.js'
 import { type Caveat, INDEX_NOT_NAMED, listCaveats, noMatch } from './caveats.js'
-import { Census, type ScanGroup, type TokenGroup } from './census.js'
-import type { FailureOptions, RowFailure } from './failures.js'
+import { type ColumnScan, ColumnScanner } from './census.js'
+import type { FailureOptions } from './failures.js'
 import { declaredJob, type Job, singleJob, type TableJob } from './job.js'
 import {
   COLUMN_OPTIONS,
@@ -22,9 +22,9 @@ import {
   type WhereOptions,
 } from './options.js'
 import { type NoProof, noProof, type ProofOptions, readForProof } from './proof.js'
-import { type ColumnPlace, openTargets } from './target.js'
+import { openTargets } from './target.js'
 import { readOutwait, TRANSACTION_OPTIONS, type TransactionOptions } from './transactions.js'
-import { readWalks, WALK_OPTIONS, type WalkOptions } from './walk.js'
+import { readWalks, WALK_OPTIONS, type WalkOptions, withoutTableInProgress } from './walk.js'
 
 /**
  * The options of `scan` for one column that has no declaration. Without a `context`, it checks
@@ -55,24 +55,6 @@ export interface ScanColumnsOptions
    * for anything that still needs it.
    */
   retire?: string | undefined
-}
-
-/** What one column holds. */
-export interface ColumnScan extends ColumnPlace {
-  /** How many rows were looked at. */
-  rows: number
-  /** How many rows hold NULL in this column. */
-  nulls: number
-  /** The rows, counted by format, suite and key. */
-  groups: ScanGroup[]
-  /** The tokens of its blind indexes, counted by key. */
-  tokens: TokenGroup[]
-  /** How many readable rows `migrate` would rewrite. */
-  stale: number
-  /** How many rows could not be read. */
-  unreadable: number
-  /** The first 1,000 rows that failed. `onFailure` is told of them all. */
-  failures: RowFailure[]
 }
 
 interface Verdict {
@@ -172,7 +154,10 @@ export async function scan(options: unknown): Promise<unknown> {
   }
   const given = readOptions(options, [...FOR_ONE, ...COMMON])
   const verified = given.context !== undefined || Boolean(given.bindRow || given.index)
-  const { columns, unusedKeys, noProof, caveats } = await scanJob(singleJob(given, verified), given)
+  const { columns, unusedKeys, noProof, caveats } = await scanJob(
+    singleJob(given, verified),
+    withoutTableInProgress(given),
+  )
   return {
     ...columns[0],
     verified,
@@ -196,17 +181,6 @@ export async function proveUnused(
 ): Promise<RetireReport> {
   const given = readOptions(options, [...DECLARED_OPTIONS, ...COMMON, 'retire'])
   return (await scanJob(declaredJob(given), given, { holdsKeyset })).retire as RetireReport
-}
-
-function toColumnScan({ target, counts, groups, tokens, failures }: Census): ColumnScan {
-  return {
-    ...target.place,
-    ...counts,
-    groups,
-    tokens,
-    unreadable: failures.count,
-    failures: failures.listed,
-  }
 }
 
 /** The job's tables without their filters, if it is `where` alone that narrows it, and only by rows. */
@@ -253,16 +227,16 @@ async function scanJob(
     const readers = walks.slice(0, tables.length).map(([target, walk]) => ({
       table: target.table,
       async read(): Promise<number> {
-        const censuses = target.columns.map((column) => new Census(column, { onFailure }))
+        const scanners = target.columns.map((column) => new ColumnScanner(column, { onFailure }))
         for await (const { rows } of walk.batches(target.table)) {
-          for (const census of censuses) await census.add(rows)
+          for (const scanner of scanners) await scanner.add(rows)
           for (const column of target.columns) await retirement?.searchDeclared(column, rows)
           await others?.seeInside(target, rows)
         }
-        columns.push(...censuses.map(toColumnScan))
-        const seen = censuses[0]?.counts.rows ?? 0
+        columns.push(...scanners.map(({ report }) => report))
+        const seen = scanners[0]?.counter.rows ?? 0
         ofTables.push(noMatch(target.job, walk, seen))
-        ofTables.push(...censuses.flatMap(({ paths }) => paths.caveats))
+        ofTables.push(...scanners.flatMap(({ counter }) => counter.caveats))
         return seen
       },
     }))

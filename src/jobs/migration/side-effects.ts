@@ -97,14 +97,14 @@ export function caveatOfEffect({ destroys, message }: SideEffect): Caveat {
 
 /** What the database can no longer do for a column once it compares envelopes. */
 export function caveatsOfComparison(schema: Schema, target: ColumnTarget): Caveat[] {
-  const { declared, door, suite, place } = target
-  const { deterministic } = declared?.sealer ?? door.suiteFor(suite)
+  const { door, suite, paths, place } = target
+  const { deterministic } = door.suiteFor(suite)
   const name = `"${place.table}.${place.column}"`
   const unique = schema.indexes.filter(
     ({ isUnique, parts, formulas }) =>
       isUnique &&
       (parts.some(({ column }) => column === place.column) ||
-        (!declared?.paths && formulas.some(({ columns }) => columns.includes(place.column)))),
+        (!paths && formulas.some(({ columns }) => columns.includes(place.column)))),
   )
   const ignoresCase = schema.columns.some((one) => one.name === place.column && one.ignoresCase)
   return listCaveats(

@@ -1,11 +1,10 @@
-// What has become of one column's rows so far.
-import type { Row } from '../../stores/rows.js'
-import type { Caveat } from './caveats.js'
-import type { Outcome } from './convert.js'
-import { type FailureOptions, Failures, type RowFailure } from './failures.js'
-import { PathWatch } from './path-watch.js'
-import type { ColumnPlace, ColumnTarget } from './target.js'
-import { FIRST_BATCH } from './walk.js'
+// What `migrate` says of one column.
+import type { Table } from '../../stores/table.js'
+import { type Caveat, counted, listCaveats } from './caveats.js'
+import type { RowCounter } from './counter.js'
+import type { RowFailure } from './failures.js'
+import type { ColumnRun } from './run.js'
+import type { ColumnPlace } from './target.js'
 
 /** What `migrate` did to one column. */
 export interface MigrateReport extends ColumnPlace {
@@ -39,76 +38,82 @@ export interface MigrateReport extends ColumnPlace {
   caveats: Caveat[]
 }
 
-const HOPELESS_SHARE = 0.95
-/** Keys from `resolveKey` may be as many as the rows. */
-const MAX_LISTED_KEYS = 100
-
-export class Tally {
-  readonly target: ColumnTarget
-  readonly failures: Failures
-  readonly paths: PathWatch
-  /** Values that were encrypted only because `confirmPlaintext` was set. */
-  readonly confirmed = { ciphertext: 0, mojibake: 0 }
-  conflicts = 0
-  isStopped = false
-  /** Rows that need nothing have been counted already. */
-  isSecondPass = false
-  readonly #keepGoing: boolean
-  readonly #counts = { nulls: 0, current: 0, migrated: 0, unproven: 0, plaintext: 0 }
-  readonly #fromKeys = new Set<string>()
-  #widthNeeded: number | undefined
-  /** These failures say nothing of the rows that are still to come. */
-  #locked = 0
-
-  constructor(target: ColumnTarget, options: FailureOptions, keepGoing: boolean) {
-    this.target = target
-    this.failures = new Failures(target.place, options)
-    this.paths = new PathWatch(target)
-    this.#keepGoing = keepGoing
+export function countsOf(
+  { target, counter, conflicts, isStopped }: ColumnRun,
+  dryRun: boolean,
+): Omit<MigrateReport, 'caveats'> {
+  const { rows, nulls, current, changed, unproven, plaintext, fromKeys, failures } = counter
+  return {
+    ...target.place,
+    ...{ rows, nulls, current, migrated: changed, unproven, plaintext },
+    fromKeys: [...fromKeys],
+    conflicts,
+    failed: failures.count,
+    failures: failures.listed,
+    widthNeeded: counter.widthNeeded,
+    stoppedEarly: isStopped,
+    dryRun,
   }
+}
 
-  /** `pending` have been converted, and not yet counted. */
-  stopIfHopeless(pending: readonly Outcome[] = []): void {
-    const { current, migrated } = this.#counts
-    const earlier = this.failures.count - this.#locked
-    const tried =
-      earlier + current + migrated + pending.filter(({ kind }) => kind !== 'null').length
-    const failed = earlier + pending.filter(({ kind }) => kind === 'failed').length
-    this.isStopped ||= !this.#keepGoing && tried >= FIRST_BATCH && failed >= HOPELESS_SHARE * tried
-  }
-
-  count(row: Row, outcome: Outcome): void {
-    const counts = this.#counts
-    this.paths.see(row)
-    if (outcome.kind === 'failed') {
-      this.failures.add(row.key, outcome.problem)
-      if (outcome.problem.code === 'LOCKED') this.#locked++
-      if (outcome.width) this.#widthNeeded = Math.max(this.#widthNeeded ?? 0, outcome.width)
-    } else if (outcome.kind === 'change') {
-      const { sources } = outcome
-      counts.migrated++
-      counts.unproven += Number(sources.some(({ isUnproven }) => isUnproven))
-      counts.plaintext += Number(sources.some(({ kind }) => kind === 'plaintext'))
-      this.confirmed.ciphertext += Number(sources.some(({ doubt }) => doubt === 'LOOKS_ENCRYPTED'))
-      this.confirmed.mojibake += Number(sources.some(({ doubt }) => doubt === 'GARBLED'))
-      for (const { keyId } of sources)
-        if (keyId && this.#fromKeys.size < MAX_LISTED_KEYS) this.#fromKeys.add(keyId)
-    } else if (!this.isSecondPass) counts[outcome.kind === 'null' ? 'nulls' : 'current']++
-  }
-
-  report(dryRun: boolean): Omit<MigrateReport, 'caveats'> {
-    const { nulls, current, migrated } = this.#counts
-    return {
-      ...this.target.place,
-      rows: nulls + current + migrated + this.failures.count,
-      ...this.#counts,
-      fromKeys: [...this.#fromKeys],
-      conflicts: this.conflicts,
-      failed: this.failures.count,
-      failures: this.failures.listed,
-      widthNeeded: this.#widthNeeded,
-      stoppedEarly: this.isStopped,
-      dryRun,
-    }
-  }
+export function caveatsOfMigration(
+  report: Omit<MigrateReport, 'caveats'>,
+  { target: { typeName, indexes, parts, door }, confirmed, caveats }: RowCounter,
+  table: Table,
+  isToPlaintext: boolean,
+): Caveat[] {
+  const { dryRun, unproven, plaintext, widthNeeded, fromKeys, migrated } = report
+  const name = `${report.table}.${report.column}`
+  const writer = door.keys()[0]?.keyId
+  const oldKeys = fromKeys.filter((id) => id !== writer).map((id) => `"${id}"`)
+  const journalAdvice = dryRun
+    ? 'That needs a journal.'
+    : 'Check your data before you delete the journal.'
+  return listCaveats(
+    oldKeys.length > 0 && {
+      code: 'ROTATED',
+      message: `Rows ${dryRun ? 'would move' : 'moved'} from the key ${oldKeys.join(', ')} to ${writer ? `"${writer}"` : 'the one listed first'}.`,
+    },
+    unproven > 0 && {
+      code: 'UNPROVEN',
+      message: `${counted(unproven, 'value')} of ${name} came from plaintext, or from a format in which a wrong secret goes unnoticed. ${journalAdvice}`,
+    },
+    ...Object.entries(confirmed).map(
+      ([look, count]) =>
+        count > 0 && {
+          code: 'CONFIRMED_PLAINTEXT',
+          message: `Since plaintext was confirmed, the run ${dryRun ? 'would encrypt' : 'encrypted'} ${counted(count, 'value')} of ${name} that looked like ${look}.`,
+        },
+    ),
+    ...caveats,
+    widthNeeded !== undefined && {
+      code: 'TOO_NARROW',
+      message: report.stoppedEarly
+        ? `The rows tried so far need a width of ${widthNeeded} in ${name}, and others may need more. "everseal plan" measures them all.`
+        : `Widen the column ${name} to at least ${widthNeeded}.`,
+    },
+    report.stoppedEarly && {
+      code: 'STOPPED_EARLY',
+      message: `The run gave up on ${name}, as nearly every row failed. Fix the cause, or set keepGoing (--keep-going).`,
+    },
+    plaintext > 0 && !dryRun && { code: 'COPIES_REMAIN', message: table.remains },
+    isToPlaintext &&
+      migrated > 0 &&
+      typeName === 'date' && {
+        code: 'DATES_IN_UTC',
+        message: `The dates of ${name} are in UTC, and not all of them say so. Change the column's type in a session whose time zone is UTC.`,
+      },
+    isToPlaintext &&
+      migrated > 0 &&
+      indexes.length > 0 && {
+        code: 'TOKENS_REMAIN',
+        message: `The index columns of ${name} keep their tokens. Drop them once nothing searches by them.`,
+      },
+    isToPlaintext &&
+      migrated > 0 &&
+      parts.length > 0 && {
+        code: 'PARTS_REMAIN',
+        message: `The rows of ${name} keep their parts, and a plain value that has parts cannot be read. Once no row fails, take parts out of its declaration.`,
+      },
+  )
 }

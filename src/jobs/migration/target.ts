@@ -30,7 +30,7 @@ export interface PartTarget {
   readonly position: number
 }
 
-export interface ColumnTarget extends Omit<ColumnJob, 'indexes'> {
+export interface ColumnTarget extends Omit<ColumnJob, 'indexes' | 'parts'> {
   readonly place: ColumnPlace
   readonly column: Column
   /** Of its cell in a row. */
@@ -47,8 +47,7 @@ export interface Target {
 
 /** A document may be of any size, as each of its leaves is a message of its own. */
 export function limitsIn(columns: readonly ColumnJob[]): TableOptions['limitsOf'] {
-  return (wanted) =>
-    columns.find(({ name, declared }) => name === wanted && !declared?.paths)?.door.limits
+  return (wanted) => columns.find(({ name, paths }) => name === wanted && !paths)?.door.limits
 }
 
 /** It does not check that the columns suit their settings: `checkFit` does. */
@@ -61,8 +60,7 @@ export async function describeTarget(
     name,
     ...indexes.map((one) => one.name),
   ])
-  const partsOf = ({ declared }: ColumnJob): [string, string][] => [...(declared?.parts ?? [])]
-  const watched = [...new Set(job.columns.flatMap(partsOf).map(([, column]) => column))]
+  const watched = [...new Set(job.columns.flatMap(({ parts }) => [...parts.values()]))]
   const table = await store.table(job.name, names, {
     ...options,
     watched,
@@ -81,7 +79,7 @@ export async function describeTarget(
       const found = find(name)
       return { ...found, mayRebuild, index: indexFor(found.column.output) }
     }),
-    parts: partsOf(column).map(([name, source]) => ({ name, ...find(source) })),
+    parts: [...column.parts].map(([name, source]) => ({ name, ...find(source) })),
   }))
   return { job, table, columns }
 }
@@ -139,14 +137,14 @@ function misfitOfOutput({ name, output, isLoose }: Column, declared: Output): st
   return `the column "${name}" holds ${output}, and is declared to get ${declared}. Set its output to '${output}', or change its type.`
 }
 
-function misfitOf({ column, declared }: ColumnTarget): string | undefined {
+function misfitOf({ column, paths, output }: ColumnTarget): string | undefined {
   const { name, holds } = column
   // Padding suits only tokens, which all have one length.
   if (column.isPadded)
     return `the column "${name}" is of type binary, which pads its values. Change it to a type of variable length.`
-  if (holds === 'json' && declared?.paths === undefined)
+  if (holds === 'json' && paths === undefined)
     return `the column "${name}" is of type json, which cannot hold an envelope. Change it to text, or declare its paths.`
-  return declared && misfitOfOutput(column, declared.sealer.output)
+  return output && misfitOfOutput(column, output)
 }
 
 export function tokenWidthOf({ bytes, output }: BlindIndex<Output, unknown>): number {

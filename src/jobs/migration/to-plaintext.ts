@@ -10,7 +10,7 @@ import { isSameCell, type Row } from '../../stores/rows.js'
 import type { Task } from '../../task.js'
 import { type Direction, INEXACT } from './convert.js'
 import { asProblem, type Problem, rowProblem } from './failures.js'
-import { interpret, isPlaintext, openPiece, type Piece, standsForNull, typeOf } from './read.js'
+import { interpret, isPlaintext, openPiece, type Piece, standsForNull } from './read.js'
 import { suspicionOf } from './suspicion.js'
 import type { ColumnTarget } from './target.js'
 
@@ -27,13 +27,12 @@ const SHUT_WITH_PARTS = rowProblem('LOOKS_ENCRYPTED', 'No reader opens the value
 
 /** Spells the value, and makes sure that the result reads back as the same. */
 function toCell(target: ColumnTarget, { leaf }: Piece, value: unknown): Stored {
-  const { declared, column } = target
-  const type = typeOf(target)
+  const { column, type, typeName, output } = target
   if (!type.holds(value)) throw invalidArgument(`The value is not ${type.description}.`)
   const [no, yes] = column.booleans ?? ['0', '1']
   let cell = type.spell(value)
-  if (declared?.typeName === 'boolean') cell = value ? yes : no
-  if (declared?.typeName === 'date' && column.lacksZones)
+  if (typeName === 'boolean') cell = value ? yes : no
+  if (typeName === 'date' && column.lacksZones)
     cell = (cell as string).replace(/T(.*?)(?:\.000)?Z/, ' $1')
   if (typeof cell !== 'string' && !isBytes(cell))
     throw invalidArgument(
@@ -51,7 +50,7 @@ function toCell(target: ColumnTarget, { leaf }: Piece, value: unknown): Stored {
       'The plain value does not read back as the encrypted one.',
     )
   if (isBytes(cell)) return copyOf(cell)
-  const takesText = column.isLoose && declared?.sealer.output !== 'bytes'
+  const takesText = column.isLoose && output !== 'bytes'
   return column.output === 'bytes' && !takesText ? utf8(cell) : cell
 }
 
@@ -66,7 +65,7 @@ function isReadAsItIs(
 ): boolean {
   if (read.format !== 'plaintext') return false
   if (!read.isTyped) return isSameCell(bytesOf(read.value as Stored), bytesOf(plain))
-  return isDeepStrictEqual(typeOf(target).read(read.value, true).value, value)
+  return isDeepStrictEqual(target.type.read(read.value, true).value, value)
 }
 
 /** A reading that fails does no such harm, since it shows. */

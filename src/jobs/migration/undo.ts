@@ -96,10 +96,16 @@ export function undo(options: UndoOptions): Promise<UndoReport>
 export async function undo(options: unknown): Promise<unknown> {
   if (isDeclaredCall(options)) {
     const given = readOptions(options, [...DECLARED_OPTIONS, ...COMMON])
-    return undoJob(declaredJob(given), given, true)
+    return undoJob(declaredJob(given), given)
   }
   const given = readOptions(options, [...COLUMN_OPTIONS, 'keyring', ...COMMON])
-  const { columns, ...rest } = await undoJob(singleJob(given, false), given, false)
+  const onChanged = readCallback(given.onChanged as CommonOptions['onChanged'], 'onChanged')
+  const { columns, ...rest } = await undoJob(
+    singleJob(given, false),
+    { ...given, onChanged: (key: PrimaryKey) => onChanged?.(key) },
+    // A column that is named alone is meant, and its keyring may be less than the application's.
+    { mayBeRenamed: true, restoresKeyless: true },
+  )
   return { ...columns[0], ...rest }
 }
 
@@ -122,15 +128,13 @@ function nameOf({ schema, table, column }: Origin): string {
 async function undoJob(
   { door, tables }: Job,
   given: Given,
-  isDeclared: boolean,
+  { mayBeRenamed = false, restoresKeyless = false } = {},
 ): Promise<UndoColumnsReport> {
   const path = readName(given.journal, 'journal')
   const dryRun = readFlag(given.dryRun, 'dryRun')
   const lockOptionsOf = readLockOptions(given)
   const onFailure = readCallback(given.onFailure as FailureOptions['onFailure'], 'onFailure')
   const onChanged = readCallback(given.onChanged as CommonOptions['onChanged'], 'onChanged')
-  const leave = (key: PrimaryKey, place: ColumnPlace): void =>
-    isDeclared ? onChanged?.(key, place) : onChanged?.(key)
 
   const restorers: Restorer[] = []
   const damages: EversealError[] = []
@@ -139,10 +143,10 @@ async function undoJob(
   await withStore(given.db, dryRun ? 'read' : 'write', async (store) => {
     for (const { name, columns } of tables) {
       const options = { ...lockOptionsOf(name.table), limitsOf: limitsIn(columns) }
-      const settings = { store, name, options, dryRun, onFailure, leave }
+      const settings = { store, name, options, dryRun, restoresKeyless, onFailure, onChanged }
       for (const column of columns) restorers.push(await Restorer.open(column, settings))
     }
-    const owners = await findOwners(store, await originsIn(path, door), restorers, !isDeclared)
+    const owners = await findOwners(store, await originsIn(path, door), restorers, mayBeRenamed)
     for await (const record of readJournal(path, door)) {
       if (record === 'unfinished') unfinishedBatches++
       else if (record instanceof EversealError) damages.push(record)

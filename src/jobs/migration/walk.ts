@@ -4,7 +4,7 @@ import { readCallback, readInteger, readOptions, readSignal } from '../../argume
 import { unstableKey } from '../../stores/errors.js'
 import type { KeyRange, PrimaryKey, Row } from '../../stores/rows.js'
 import type { Table } from '../../stores/table.js'
-import { readRange, type TableRange } from './options.js'
+import { type Given, readRange, type TableRange } from './options.js'
 import type { Target } from './target.js'
 
 export interface WalkOptions {
@@ -142,6 +142,16 @@ function readWalk(given: WalkOptions): Walk {
   return { range, isWhole: count === 1 && !range.after && !range.through, batches }
 }
 
+/** The options of a job on one column, whose progress names no table. */
+export function withoutTableInProgress(given: Given): Given {
+  const onProgress = readCallback(given.onProgress as WalkOptions['onProgress'], 'onProgress')
+  if (onProgress === undefined) return given
+  return {
+    ...given,
+    onProgress: ({ rows, totalRows }: RowProgress) => onProgress({ rows, totalRows }),
+  }
+}
+
 /** Checks the options at once. It gives a walk for each table, and they report their progress as one. */
 export function readWalks(
   given: WalkOptions,
@@ -149,19 +159,18 @@ export function readWalks(
   const walk = readWalk(given)
   const { onProgress } = given
   return async (targets) => {
-    if (onProgress === undefined || targets[0]?.columns[0]?.declared === undefined)
-      return targets.map((target) => [target, walk])
+    if (onProgress === undefined) return targets.map((target) => [target, walk])
+    const counts: number[] = []
+    for (const { table } of targets) counts.push(await table.count(walk.range))
+    const sumOf = (some: number[]): number => some.reduce((sum, count) => sum + count, 0)
     const walks: [Target, Walk][] = []
-    let totalRows = 0
-    for (const target of targets) {
-      const [earlier, counted] = [totalRows, await target.table.count(walk.range)]
-      totalRows += counted
-      const report = ({ rows }: RowProgress): void =>
-        onProgress({
-          rows: earlier + Math.min(rows, counted),
-          totalRows,
-          table: target.table.place.table,
-        })
+    for (const [i, target] of targets.entries()) {
+      const counted = counts[i] as number
+      const report = ({ rows }: RowProgress): void => {
+        counts[i] = Math.max(counts[i] as number, rows)
+        const { table } = target.table.place
+        onProgress({ rows: sumOf(counts.slice(0, i)) + rows, totalRows: sumOf(counts), table })
+      }
       const own = readWalk({ ...given, onProgress: report })
       walks.push([target, { ...own, batches: (table) => own.batches(table, counted) }])
     }

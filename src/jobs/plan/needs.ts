@@ -1,6 +1,5 @@
 // From a column's survey to what its table must take, and what the reader of a plan should know.
 import { randomBytes } from 'node:crypto'
-import type { DeclaredColumn } from '../../columns/declaration.js'
 import type { Stored } from '../../envelope/index.js'
 import { adviceOf } from '../../errors.js'
 import { toHex } from '../../platform/encoding.js'
@@ -18,10 +17,10 @@ const MOST_BYTES_A_CHARACTER = 4
 /** The declared column's need comes first, and then those of its indexes. */
 export async function needsOf(survey: Survey): Promise<[Need, ...Need[]]> {
   const { target, samples, state, writesNull } = survey
-  const { sealer, paths } = target.declared as DeclaredColumn
-  const { door, label, output, suite, pad, deterministic } = sealer
+  const { door, binding, paths, output = 'text', suite, pad, deterministic } = target
+  const context = binding?.context ?? undefined
   const madeUp = (i: number): Promise<Stored> =>
-    door.run(door.encrypt(i.toString(36), { context: [label], output, suite, pad }))
+    door.run(door.encrypt(i.toString(36), { context, output, suite, pad }))
   const least = (await madeUp(0)).length
   const isDone = state.current > 0 && state.current + state.nulls === state.rows
   while (!paths && !isDone && samples.length < SAMPLE_COUNT)

@@ -1,13 +1,12 @@
 // Converts every row of a column as `migrate` would, and keeps only counts, a width and a few samples.
 
-import type { DeclaredColumn } from '../../columns/declaration.js'
 import { formOf, type Stored } from '../../envelope/index.js'
 import type { Row } from '../../stores/rows.js'
 import type { Caveat } from '../migration/caveats.js'
-import { convert, type Direction, type Outcome, sealing, widthOf } from '../migration/convert.js'
+import { convert, type Direction, sealing, widthOf } from '../migration/convert.js'
+import { RowCounter } from '../migration/counter.js'
 import { asProblem, type Problem, type RowFailure } from '../migration/failures.js'
-import type { Guard } from '../migration/run.js'
-import { Tally } from '../migration/tally.js'
+import type { Guard } from '../migration/guards.js'
 import type { ColumnTarget } from '../migration/target.js'
 import { SAMPLE_COUNT } from './steps.js'
 
@@ -43,9 +42,10 @@ const asIfPlaintext: Direction = function* (target, row, piece) {
     return yield* sealing(true)({ ...target, indexes: [] }, row, piece)
   } catch (error) {
     if (formOf(piece.stored) !== undefined || piece.parts !== undefined) throw error
-    const { sealer } = target.declared as DeclaredColumn
-    const { value } = sealer.type.read(piece.stored, false)
-    const sealed = yield* sealer.seal(value, target.binding?.contextOf(row.key) ?? [])
+    const { door, binding, type, output, suite, pad } = target
+    const value = target.toSealed(type.read(piece.stored, false).value)
+    const context = binding?.contextOf(row.key)
+    const sealed = yield* door.encrypt(value, { context, output, suite, pad })
     const stored = piece.leaf ? JSON.stringify(sealed) : sealed
     return { replacement: { stored, source: { kind: 'plaintext' } } }
   }
@@ -59,18 +59,17 @@ export class Survey {
   writesNull = false
   readonly #direction: Direction
   readonly #guard: Guard | undefined
-  readonly #tally: Tally
+  readonly #counter: RowCounter
   readonly #first: Stored[] = []
   #shortest: Stored | undefined
   #longest: Stored | undefined
-  #legacy = 0
   #width = 0
 
   constructor(target: ColumnTarget, direction: Direction, guard: Guard | undefined) {
     this.target = target
     this.#direction = direction
     this.#guard = guard
-    this.#tally = new Tally(target, {}, true)
+    this.#counter = new RowCounter(target)
   }
 
   async add(rows: readonly Row[]): Promise<void> {
@@ -86,20 +85,17 @@ export class Survey {
       }),
     )
     for (const { row, outcome, forWidth } of outcomes) {
-      this.#count(row, outcome)
+      this.#counter.add(row, outcome)
       if (forWidth.kind === 'change' && forWidth.after[0] === null) this.writesNull = true
       else if (forWidth.kind === 'change') this.#measure(forWidth.after[0] as Stored, true)
       else if (forWidth.kind === 'current')
         this.#measure(row.cells[target.position] as Stored, false)
     }
-  }
-
-  #count(row: Row, outcome: Outcome): void {
-    this.#tally.count(row, outcome)
-    if (outcome.kind !== 'change') return
-    if (outcome.sources.some(({ kind }) => kind !== 'envelope')) this.#legacy++
+    const sources = outcomes.flatMap(({ outcome }) =>
+      outcome.kind === 'change' ? outcome.sources : [],
+    )
     try {
-      if (this.objection === undefined) this.#guard?.(outcome, this.#tally)
+      if (this.objection === undefined) this.#guard?.(sources, target)
     } catch (error) {
       this.objection = asProblem(error)
     }
@@ -120,21 +116,21 @@ export class Survey {
   }
 
   get caveats(): Caveat[] {
-    return this.#tally.paths.caveats
+    return this.#counter.caveats
   }
 
   get needsJournal(): boolean {
-    return this.#tally.report(true).unproven > 0
+    return this.#counter.unproven > 0
   }
 
   get state(): ColumnState {
-    const { rows, nulls, current, migrated, failed, failures } = this.#tally.report(true)
+    const { rows, nulls, current, changed, legacy, failures } = this.#counter
     return {
       ...{ rows, nulls, current },
-      stale: migrated - this.#legacy,
-      legacy: this.#legacy,
-      unreadable: failed,
-      failures: failures.slice(0, LISTED_FAILURES),
+      stale: changed - legacy,
+      legacy,
+      unreadable: failures.count,
+      failures: failures.listed.slice(0, LISTED_FAILURES),
       widthNeeded: this.#width,
     }
   }

@@ -3,8 +3,8 @@ import { Buffer } from 'node:buffer'
 import { isEnvelope } from '../../envelope/index.js'
 import type { Row } from '../../stores/rows.js'
 import type { Task } from '../../task.js'
+import type { ColumnScan } from '../migration/census.js'
 import { openPiece, piecesOf } from '../migration/read.js'
-import type { ColumnScan } from '../migration/scan.js'
 import type { ColumnTarget } from '../migration/target.js'
 import { type KeyNeed, needOf } from './report.js'
 import type { RetiringKey } from './retiring-key.js'
@@ -41,7 +41,7 @@ export function* collectInsides(
   const cell = row.cells[target.position]
   if (cell === null) return
   const pieces = piecesOf(target, row)
-  if (target.declared?.paths !== undefined) {
+  if (target.paths !== undefined) {
     const document = cell as string
     const sealed = pieces.flatMap(({ stored, leaf }) => (leaf && isEnvelope(stored) ? [leaf] : []))
     let from = 0

@@ -1,0 +1,108 @@
+// Counts the rows of one column by what a migration makes of them. scan, plan and migrate all count here.
+import { type Place, readPaths } from '../../columns/paths.js'
+import type { Row } from '../../stores/rows.js'
+import type { Caveat } from './caveats.js'
+import { asProblem, type FailureOptions, Failures, type Problem } from './failures.js'
+import { findLeaves } from './leaves.js'
+import type { ColumnTarget } from './target.js'
+
+/** Where a value that is being rewritten came from. */
+export interface Source {
+  readonly kind: 'envelope' | 'legacy' | 'plaintext'
+  readonly keyId?: string | undefined
+  /** Whether a wrong secret could have produced the value. */
+  readonly isUnproven?: boolean
+  /** What `confirmPlaintext` overruled. */
+  readonly doubt?: Problem['code'] | undefined
+}
+
+export type RowState =
+  | { readonly kind: 'null' | 'current' }
+  | { readonly kind: 'change'; readonly sources: readonly Source[] }
+  | { readonly kind: 'failed'; readonly problem: Problem; readonly width?: number }
+
+/** Keys from `resolveKey` may be as many as the rows. */
+const MAX_LISTED_KEYS = 100
+
+export class RowCounter {
+  readonly target: ColumnTarget
+  // Each row is counted in one of these four.
+  nulls = 0
+  current = 0
+  changed = 0
+  readonly failures: Failures
+
+  /** The changed rows that held something other than an envelope. */
+  legacy = 0
+  plaintext = 0
+  unproven = 0
+  /** The changed rows that passed only because `confirmPlaintext` was set. */
+  readonly confirmed = { ciphertext: 0, mojibake: 0 }
+  readonly fromKeys = new Set<string>()
+  /** Of the longest value that failed as `TOO_LONG`. */
+  widthNeeded: number | undefined
+
+  #unmatchedPaths: Place[]
+  #hasDocuments = false
+
+  constructor(target: ColumnTarget, options: FailureOptions = {}) {
+    this.target = target
+    this.failures = new Failures(target.place, options)
+    this.#unmatchedPaths = (target.paths?.paths ?? []).map((one) => readPaths([one], 'paths'))
+  }
+
+  get rows(): number {
+    return this.nulls + this.current + this.changed + this.failures.count
+  }
+
+  /** A misspelt path matches nothing, so its rows would all look finished while its secret stays plain. */
+  get caveats(): Caveat[] {
+    const { table, column } = this.target.place
+    return (this.#hasDocuments ? this.#unmatchedPaths : []).map(({ paths }) => ({
+      code: 'PATH_UNMATCHED',
+      message: `No document that was read from ${table}.${column} has a value at "${paths}". If some should, the path is misspelt, and their secrets are not encrypted.`,
+    }))
+  }
+
+  add(row: Row, state: RowState): void {
+    if (this.#unmatchedPaths.length > 0) this.#matchPaths(row)
+    if (state.kind === 'change') this.#addChange(state.sources)
+    else if (state.kind === 'failed') {
+      this.failures.add(row.key, state.problem)
+      if (state.width) this.widthNeeded = Math.max(this.widthNeeded ?? 0, state.width)
+    } else if (state.kind === 'null') this.nulls++
+    else this.current++
+  }
+
+  /** A document has a source for each leaf, and counts once. */
+  #addChange(sources: readonly Source[]): void {
+    this.changed++
+    let isLegacy = false
+    for (const { kind, keyId } of sources) {
+      isLegacy ||= kind !== 'envelope'
+      if (keyId && this.fromKeys.size < MAX_LISTED_KEYS) this.fromKeys.add(keyId)
+    }
+    if (!isLegacy) return
+    this.legacy++
+    if (sources.some(({ kind }) => kind === 'plaintext')) this.plaintext++
+    if (sources.some(({ isUnproven }) => isUnproven)) this.unproven++
+    if (sources.some(({ doubt }) => doubt === 'LOOKS_ENCRYPTED')) this.confirmed.ciphertext++
+    if (sources.some(({ doubt }) => doubt === 'GARBLED')) this.confirmed.mojibake++
+  }
+
+  #matchPaths({ cells }: Row): void {
+    const cell = cells[this.target.position]
+    if (typeof cell !== 'string') return
+    this.#hasDocuments = true
+    this.#unmatchedPaths = this.#unmatchedPaths.filter((root) => !hasLeaf(cell, root))
+  }
+}
+
+function hasLeaf(document: string, root: Place): boolean {
+  try {
+    return findLeaves(document, root).length > 0
+  } catch (error) {
+    // The row is reported when it is read.
+    return !asProblem(error)
+  }
+}
