@@ -1,8 +1,14 @@
 // The entry point everseal/db on Node.
 
 export * from '../columns/index.js'
-export type { Database } from '../stores/connect.js'
-export type { KeyRange, PrimaryKey, Where } from '../stores/rows.js'
+export type {
+  Database,
+  KeyRange,
+  PlanStep,
+  PrimaryKey,
+  SideEffect,
+  Where,
+} from '../stores/store.js'
 export type { Caveat } from './migration/caveats.js'
 export type { ColumnScan } from './migration/census.js'
 export type { RowFailure } from './migration/failures.js'
@@ -22,7 +28,6 @@ export {
   type ScanReport,
   scan,
 } from './migration/scan.js'
-export type { SideEffect } from './migration/side-effects.js'
 export type { MigrateReport } from './migration/tally.js'
 export type { ColumnPlace } from './migration/target.js'
 export {
@@ -33,5 +38,4 @@ export {
   undo,
 } from './migration/undo.js'
 export { type ColumnPlan, type PlanOptions, type PlanReport, plan } from './plan/plan.js'
-export type { PlanStep } from './plan/steps.js'
 export type { KeyNeed, RetireReport, Unseen } from './retire/report.js'

@@ -4,23 +4,16 @@ import { isEnvelope, type Stored } from '../envelope/index.js'
 import { invalidArgument } from '../errors.js'
 import type { LegacyParts } from '../keyring/door.js'
 import { DEFAULT_LIMITS } from '../limits.js'
-import { fromHex } from '../platform/encoding.js'
-import { connect } from '../stores/connect.js'
-import { failInDatabase } from '../stores/errors.js'
-import type { Layout } from '../stores/layout.js'
-import { withBounds } from '../stores/oversize.js'
+import { withStore } from '../stores/open.js'
 import {
   type Cell,
   isOversize,
-  type KeyPart,
   type Row,
+  type Table,
   type TableName,
   type TableOptions,
   type Where,
-} from '../stores/rows.js'
-import { Spread } from '../stores/spread.js'
-import { Store } from '../stores/store.js'
-import type { Table } from '../stores/table.js'
+} from '../stores/store.js'
 
 const SAMPLES = 64
 const PAGE_ROWS = 200
@@ -67,11 +60,6 @@ function storedOf(cell: Cell): Stored | null | undefined {
   return typeof cell === 'number' || typeof cell === 'bigint' ? String(cell) : cell
 }
 
-function cellOf(part: KeyPart): Cell {
-  if (typeof part === 'string') return part
-  return 'hex' in part ? fromHex(part.hex) : String(Object.values(part)[0])
-}
-
 function reasonToSkip({ cells }: Row): keyof RowCounts | undefined {
   const value = storedOf(cells[0])
   if (value === null) return 'nulls'
@@ -99,12 +87,12 @@ function shortlist(rows: readonly Row[]): Row[] {
 }
 
 async function gather(
-  spread: Spread,
+  table: Table,
 ): Promise<{ picked: Row[] } & Pick<ColumnSample, 'rows' | 'isWhole'>> {
   const rows = { seen: 0, nulls: 0, empty: 0, envelopes: 0, unusable: 0 }
   const lists: Row[][] = []
   let isWhole = true
-  for await (const page of spread.pages()) {
+  for await (const page of table.samplePages(PAGE_ROWS)) {
     isWhole = lists.length < (lists.flat().length < SAMPLES ? MOST_PAGES : LEAST_PAGES)
     if (!isWhole) break
     const reasons = page.map(reasonToSkip)
@@ -127,33 +115,22 @@ async function chosenRows(table: Table): Promise<Row[]> {
   )
 }
 
-export async function sampleColumn(options: SampleOptions): Promise<ColumnSample> {
+export function sampleColumn(options: SampleOptions): Promise<ColumnSample> {
   const { column, parts, chosen } = options
-  const { dialect, schema } = await connect(options.db, true)
-  const store = new Store(dialect, schema)
-  try {
-    const { place, keys } = await store.table(options, [column], READING)
-    const keyNames = keys.map(({ name }) => name)
-    const names = [column, ...Object.values(parts).filter((name) => !keyNames.includes(name))]
-    const layout = await dialect.describe(place, names, READING).catch(failInDatabase)
-    const first = chosen
-      ? await chosenRows(await store.table(options, names, { ...READING, where: chosen }))
-      : []
-    const spread = new Spread(dialect, withBounds(layout as Layout, READING), PAGE_ROWS)
-    const { picked, ...counts } = await gather(spread)
 
-    const toSample = ({ key, cells }: Row): Stored | LegacyParts => {
-      const cellIn = (name: string): Cell =>
-        names.includes(name)
-          ? cells[names.indexOf(name)]
-          : cellOf(key[keyNames.indexOf(name)] as KeyPart)
-      const value = storedOf(cells[0]) as Stored
-      const others = Object.entries(parts).map(([part, name]) => [part, storedOf(cellIn(name))])
-      return others.length === 0 ? value : { value, ...Object.fromEntries(others) }
-    }
-    const distinct = new Map([...first, ...picked].map((row) => [JSON.stringify(row.key), row]))
-    return { table: place.table, samples: [...distinct.values()].map(toSample), ...counts }
-  } finally {
-    await store.close()
+  function toSample({ cells }: Row): Stored | LegacyParts {
+    const [value, ...others] = cells.map(storedOf)
+    const named = Object.keys(parts).map((part, i) => [part, others[i]])
+    return named.length === 0 ? (value as Stored) : { value, ...Object.fromEntries(named) }
   }
+
+  return withStore(options.db, 'read', async (store) => {
+    const open = (where?: Where): Promise<Table> =>
+      store.table(options, [column], { ...READING, watched: Object.values(parts), where })
+    const table = await open()
+    const first = chosen ? await chosenRows(await open(chosen)) : []
+    const { picked, ...counts } = await gather(table)
+    const distinct = new Map([...first, ...picked].map((row) => [JSON.stringify(row.key), row]))
+    return { table: table.place.table, samples: [...distinct.values()].map(toSample), ...counts }
+  })
 }

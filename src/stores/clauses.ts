@@ -6,7 +6,7 @@ import { invalidArgument } from '../errors.js'
 import type { AddParameter, Condition } from './dialect.js'
 import { unstableKey } from './errors.js'
 import type { Comparison, Layout, SqlColumn, SqlKey } from './layout.js'
-import type { KeyRange, PrimaryKey, Row } from './rows.js'
+import type { KeyRange, PrimaryKey, Row } from './store.js'
 
 /** `encoded` is an expression for an encoded part of a key. */
 export function compared(key: SqlKey, comparison: Comparison, encoded: string): string {

@@ -1,9 +1,9 @@
 // What differs between databases.
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Layout } from './layout.js'
-import type { Change, Place, PrimaryKey, TableName, TableOptions } from './rows.js'
-import type { Schema } from './schema/schema.js'
 import type { Searcher } from './search/searcher.js'
+import type { Schema } from './sql/schema.js'
+import type { Change, Place, PrimaryKey, TableName, TableOptions } from './store.js'
 
 export interface Statement {
   readonly sql: string

@@ -3,7 +3,7 @@ import { isRow } from './clauses.js'
 import type { AddParameter } from './dialect.js'
 import type { Layout, UniqueKey } from './layout.js'
 import type { Reader } from './reader.js'
-import { type Change, isSameCell, type Refusal } from './rows.js'
+import { type Change, isSameCell, type Refusal } from './store.js'
 
 const WHY =
   'A rotation lets duplicates in: one value is stored differently under two keys, or before and ' +

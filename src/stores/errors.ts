@@ -1,7 +1,7 @@
 // From a driver's errors to ours. The driver's own are left out: they can hold a URL or a row's data.
 import { unescape as percentDecoded } from 'node:querystring'
 import { EversealError, invalidArgument } from '../errors.js'
-import type { Refusal } from './rows.js'
+import type { Refusal } from './store.js'
 
 /** Thrown inside a transaction, to roll it back. */
 export class StoredAltered extends Error {}
@@ -112,3 +112,6 @@ export function rethrowAfter(cleanUp: () => Promise<unknown>): (error: unknown) 
     throw error
   }
 }
+
+/** For where the driver's message is left out, as it may quote a row. */
+export const codeOf = (error: unknown): string => String(Object(error).code ?? 'no code')

@@ -7,7 +7,7 @@ import { fromHex, toHex } from '../platform/encoding.js'
 import type { AddParameter, Condition } from './dialect.js'
 import { UNCOMMITTED, unstableKey } from './errors.js'
 import { type Index, namesIn } from './key-choice.js'
-import type { Cell, Column, KeyColumn, KeyPart, Limitation, Place, TableOptions } from './rows.js'
+import type { Cell, Column, KeyColumn, KeyPart, Place, TableOptions } from './store.js'
 
 export type Comparison = '<' | '<=' | '=' | '>=' | '>'
 
@@ -21,7 +21,7 @@ interface Crossing<T> {
   decode(selected: unknown): T
 }
 
-export interface SqlKey extends KeyColumn, Crossing<KeyPart> {
+export interface SqlKey extends Omit<KeyColumn, 'spell'>, Crossing<KeyPart> {
   /** The column as its index compares it. */
   readonly operand: string
   /** Whether rows come by this part in descending order. */
@@ -88,7 +88,7 @@ export interface Layout {
   readonly comparesRows: boolean
   /** Whether `a > x OR a = x AND b > y` goes straight to its first row, and not just to the first `x`. */
   readonly seeksByOr?: boolean
-  readonly limitation: Limitation | undefined
+  readonly limitation: 'PARTITION' | 'NO_SNAPSHOT' | undefined
   /** Why it must not be written to. */
   readonly writeRefusal?: string | undefined
 }

@@ -1,5 +1,5 @@
 // Values roughly between two values of a key column. They are guesses, which the database checks.
-import type { KeyPart } from './rows.js'
+import type { KeyPart } from './store.js'
 
 const NUMBER = /^-?\d+(?=(\.\d+)?$)/
 const DAY = /^\d{4}-\d\d-\d\d/

@@ -6,7 +6,7 @@ import { longestStored } from '../envelope/index.js'
 import { EversealError } from '../errors.js'
 import { type Limits, limitExceeded, MAX_STRING_LENGTH } from '../limits.js'
 import type { Layout, SqlColumn } from './layout.js'
-import type { Cell, TableOptions } from './rows.js'
+import type { Cell, TableOptions } from './store.js'
 
 /** A cell crosses as hex. A driver that cannot make a string of that throws where nothing can catch it. */
 const MOST_BYTES = MAX_STRING_LENGTH / 2

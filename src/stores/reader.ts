@@ -1,5 +1,7 @@
 // Reads a table by the order of its key, in statements small enough for the server's time limit.
+
 import { setTimeout as sleep } from 'node:timers/promises'
+import { isDeepStrictEqual } from 'node:util'
 import {
   andFilter,
   beginsLikeEnvelope,
@@ -13,22 +15,15 @@ import {
   shortcutsTo,
 } from './clauses.js'
 import { type Condition, type Dialect, LOCK_POLL_MS, patiently, statementOf } from './dialect.js'
-import { databaseError, failInDatabase, lockedTable } from './errors.js'
+import { databaseError, failInDatabase, lockedTable, unstableKey } from './errors.js'
 import type { Layout, SqlColumn } from './layout.js'
-import type { KeyRange, PrimaryKey, Row } from './rows.js'
+import type { KeyRange, PrimaryKey, Row, Sampling } from './store.js'
 import { Stride } from './stride.js'
 
 const PAGE_BYTES = 2 * 2 ** 20
 const SAMPLE_BYTES = 32 * 2 ** 20
 /** What a statement that timed out is taken to have covered, if nothing bounded it. */
 const LONG_SCAN_ROWS = 2 ** 17
-
-export interface Sampling {
-  /** Whether to look for documents with an envelope in them. */
-  readonly asLeaves?: boolean
-  /** How many rows to look at from each end of the table. Default all. */
-  readonly reach?: number | undefined
-}
 
 interface Sweep {
   readonly stride: Stride
@@ -58,6 +53,7 @@ export class Reader {
       rows = await this.#fitting(await this.#startOf(part, limit), limit, PAGE_BYTES)
       return rows.length > 0
     })
+    if (rows.length > 0 && isDeepStrictEqual(rows.at(-1)?.key, range.after)) throw unstableKey()
     return rows
   }
 

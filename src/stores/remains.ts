@@ -2,7 +2,7 @@
 // with its schema. Each statement has a line of its own.
 import { quoted } from './dialect.js'
 import { hexOf } from './layout.js'
-import type { Place } from './rows.js'
+import type { Place } from './store.js'
 
 function advice(before: string, statements: string[], after: string): string {
   return [before, ...statements.map((sql) => `  ${sql};`), after].join('\n')

@@ -1,14 +1,12 @@
 // Pages from all over a table, by halving its range of keys. No step costs more on a larger table.
 import { isDeepStrictEqual } from 'node:util'
 import { isRow, isWithin, keyOrder } from './clauses.js'
-import type { Dialect } from './dialect.js'
 import { failInDatabase } from './errors.js'
 import type { Layout } from './layout.js'
 import { midpoints } from './midpoint.js'
-import { Reader } from './reader.js'
-import type { KeyPart, KeyRange, PrimaryKey, Row } from './rows.js'
+import type { Reader } from './reader.js'
+import type { KeyPart, KeyRange, PrimaryKey, Row } from './store.js'
 
-const LOCK_TIMEOUT_MS = 10_000
 /** The most rows that a statement steps over. A shorter gap is halved by counting. */
 const LEAP_ROWS = 4000
 
@@ -24,10 +22,10 @@ export class Spread {
   /** The key columns whose type has refused a guess, as an enum does. */
   readonly #unguessable = new Set<number>()
 
-  constructor(dialect: Dialect, layout: Layout, pageRows: number) {
+  constructor(reader: Reader, layout: Layout, pageRows: number) {
     this.#pageRows = pageRows
     this.#layout = layout
-    this.#reader = new Reader(dialect, layout, LOCK_TIMEOUT_MS)
+    this.#reader = reader
   }
 
   /** The table's start, its end, its middle, its quarters and so on, until each row has come once. */

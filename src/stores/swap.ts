@@ -4,7 +4,7 @@ import { decodeRow } from './clauses.js'
 import type { Dialect, LockPolicy, Steps } from './dialect.js'
 import { StoredAltered } from './errors.js'
 import type { Layout } from './layout.js'
-import { areSameCells, type Cell, type Change, isSameCell, type SwapResult } from './rows.js'
+import { areSameCells, type Cell, type Change, isSameCell, type SwapResult } from './store.js'
 
 type Found = Map<string, readonly Cell[]>
 

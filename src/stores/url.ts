@@ -1,5 +1,6 @@
 // The parameters of a database URL. Drivers pass over those that they don't know, a demand for TLS
 // included, so here each is honoured, known to be harmless, or refused.
+import { resolve } from 'node:path'
 import { type EversealError, invalidArgument } from '../errors.js'
 
 export interface UrlParameter {
@@ -115,4 +116,25 @@ export class UrlParameters {
     const isSafe = !this.#hasPassword && /^[\w.-]{1,40}$/.test(name)
     return isSafe ? `the parameter "${name}"` : 'a parameter'
   }
+}
+
+/**
+ * With its server, since staging and production often share a name. `url` has been connected to, so
+ * its password is where it belongs. `name` is the database's own, where a report gives that.
+ */
+export function nameDatabase(url: string, name?: string): string {
+  const [, file] = /^(?:sqlite|file):(?:\/\/)?([^?]*)/.exec(url.trim()) ?? []
+  if (file !== undefined) return name ?? resolve(file)
+  const [, host, path] = /\/\/(?:[^/?]*@)?([^/?]*)\/?([^?]*)/.exec(url) ?? []
+  const isHostTrue = !/[?&](host|port|socket)\w*=/i.test(url)
+  return [name ?? path, isHostTrue && host && `on ${host}`].filter(Boolean).join(' ')
+}
+
+/** The same, with a server that is named only in the URL's parameters, as a socket is. A driver's object names none. */
+export function nameInFull(db: unknown, name?: string): string {
+  if (typeof db !== 'string') return name ?? ''
+  const [, host, query = ''] = /\/\/(?:[^/?]*@)?([^/?]*)[^?]*\??(.*)/.exec(db.trim()) ?? []
+  const parameters = query.split('&').filter((one) => /^(host|port|socket)\w*=/i.test(one))
+  const server = parameters.length > 0 ? ['on', host, ...parameters] : []
+  return [nameDatabase(db, name), ...server].filter(Boolean).join(' ')
 }

@@ -5,7 +5,7 @@ import { invalidArgument } from '../errors.js'
 import { fromHex } from '../platform/encoding.js'
 import type { Condition } from './dialect.js'
 import { columnNamed } from './layout.js'
-import type { Where } from './rows.js'
+import type { Where } from './store.js'
 
 /** Numbers and booleans come as text, as they do from a command line. */
 export type Wanted = string | Uint8Array

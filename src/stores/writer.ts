@@ -6,7 +6,7 @@ import { refusalOfDuplicate } from './duplicates.js'
 import { ALTERED, databaseError, LOCKED, refusalOfRow, StoredAltered, TOO_SLOW } from './errors.js'
 import type { Layout } from './layout.js'
 import type { Reader } from './reader.js'
-import type { Change, PrimaryKey, Refusal, SwapResult } from './rows.js'
+import type { Change, PrimaryKey, Refusal, SwapResult } from './store.js'
 import { Stride } from './stride.js'
 import { swapByVersionSteps, swapSteps } from './swap.js'
 

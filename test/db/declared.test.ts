@@ -3,7 +3,7 @@ import { afterEach, describe, expect, it, vi } from 'vitest'
 import { VALUE_TYPES } from '../../src/columns/value-types.js'
 import { createKeyring, inspect } from '../../src/index.js'
 import { defineColumns, migrate, scan, splitRanges, undo } from '../../src/jobs/index.js'
-import { Table } from '../../src/stores/table.js'
+import { SqlTable } from '../../src/stores/sql/store.js'
 import { DATABASES } from '../support/databases.js'
 import { bytesOf, rejects } from '../support/helpers.js'
 import { caveatCodes, declaredTable, failuresOf, jobOf, newJournal } from './declared-support.js'
@@ -49,7 +49,7 @@ describe.each(DATABASES)('on $name', ({ open, family, binary, name }) => {
         ],
       }[family],
     )
-    const page = vi.spyOn(Table.prototype, 'page')
+    const page = vi.spyOn(SqlTable.prototype, 'page')
     expect(await run(job, { batchSize: 2 })).toMatchObject({
       migrated: 10,
       columns: [
@@ -100,9 +100,9 @@ describe.each(DATABASES)('on $name', ({ open, family, binary, name }) => {
     it('and a write between their updates is neither lost nor counted twice', async () => {
       const table = await withCheck()
       await table.insert([null, null, null], ['a', 'b', 'c'])
-      const { swap } = Table.prototype
+      const { swap } = SqlTable.prototype
       let swaps = 0
-      vi.spyOn(Table.prototype, 'swap').mockImplementation(async function (changes) {
+      vi.spyOn(SqlTable.prototype, 'swap').mockImplementation(async function (changes) {
         if (++swaps === 4) await database.run(`UPDATE ${table.table} SET c = 'theirs' WHERE id = 2`)
         return swap.call(this, changes)
       })

@@ -12,7 +12,7 @@ import {
 import { JournalWriter } from '../../src/jobs/migration/journal.js'
 import { doorOf } from '../../src/keyring/door.js'
 import { legacyReader } from '../../src/legacy/index.js'
-import { Table } from '../../src/stores/table.js'
+import { SqlTable } from '../../src/stores/sql/store.js'
 import { immediately } from '../../src/task.js'
 import { createTable, DATABASES } from '../support/databases.js'
 import { folderWith } from '../support/folder.js'
@@ -37,9 +37,9 @@ const newJournal = () => folderWith().path('journal')
 
 /** Runs `action` between the reading and the writing of a batch. */
 function beforeSwap(action, count = 1) {
-  const { swap } = Table.prototype
+  const { swap } = SqlTable.prototype
   let left = count
-  vi.spyOn(Table.prototype, 'swap').mockImplementation(async function (changes) {
+  vi.spyOn(SqlTable.prototype, 'swap').mockImplementation(async function (changes) {
     if (left-- > 0) await action()
     return swap.call(this, changes)
   })

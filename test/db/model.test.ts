@@ -6,7 +6,7 @@ import { afterEach, describe, expect, it, vi } from 'vitest'
 import { createKeyring, generateKey } from '../../src/index.js'
 import { defineColumns, migrate, scan, splitRanges, undo } from '../../src/jobs/index.js'
 import { legacyReader } from '../../src/legacy/index.js'
-import { Table } from '../../src/stores/table.js'
+import { SqlTable } from '../../src/stores/sql/store.js'
 import { randomFrom } from '../fuzz/mutate.js'
 import { DATABASES } from '../support/databases.js'
 import { folderWith } from '../support/folder.js'
@@ -34,8 +34,8 @@ async function migrateInChild(job, write) {
 
 /** Has `write` change a row of each batch, between its reading and its writing. */
 function writeBeforeSwaps(write) {
-  const { swap } = Table.prototype
-  return vi.spyOn(Table.prototype, 'swap').mockImplementation(async function (changes) {
+  const { swap } = SqlTable.prototype
+  return vi.spyOn(SqlTable.prototype, 'swap').mockImplementation(async function (changes) {
     const spell = (part) => part.hex ?? part.integer ?? part
     const inBatch = new Set(changes.map(({ key }) => String(key.map(spell))))
     const toText = (part) => (part instanceof Uint8Array ? Buffer.from(part).toString('hex') : part)

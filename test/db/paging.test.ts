@@ -2,7 +2,7 @@ import Sqlite from 'better-sqlite3'
 import { afterEach, describe, expect, it, vi } from 'vitest'
 import { inspect } from '../../src/index.js'
 import { migrate, scan, splitRanges, undo } from '../../src/jobs/index.js'
-import { Table } from '../../src/stores/table.js'
+import { SqlTable } from '../../src/stores/sql/store.js'
 import { createTable, DATABASES } from '../support/databases.js'
 import { folderWith } from '../support/folder.js'
 import { rejects } from '../support/helpers.js'
@@ -227,8 +227,8 @@ describe.each(DATABASES)('paging on $name', ({ open, family, isServer, name }) =
 
   it('migrates a row whose key moves behind it', async () => {
     const { table, target, read } = await staleTable(4)
-    const { swap } = Table.prototype
-    vi.spyOn(Table.prototype, 'swap').mockImplementation(async function (changes) {
+    const { swap } = SqlTable.prototype
+    vi.spyOn(SqlTable.prototype, 'swap').mockImplementation(async function (changes) {
       await database.run(`UPDATE ${table} SET id = 0 WHERE id = 4`)
       return swap.call(this, changes)
     })
@@ -242,8 +242,8 @@ describe.each(DATABASES)('paging on $name', ({ open, family, isServer, name }) =
   it('fails, and proves nothing, if paging passes a row by', async () => {
     const { target, set } = await staleTable(4)
     await set(2, null)
-    const { page } = Table.prototype
-    vi.spyOn(Table.prototype, 'page').mockImplementation(async function (...given) {
+    const { page } = SqlTable.prototype
+    vi.spyOn(SqlTable.prototype, 'page').mockImplementation(async function (...given) {
       return (await page.apply(this, given)).filter(({ key }) => key[0] !== '3')
     })
     await rejects(migrate({ ...target, ...job }), 'DATABASE_ERROR', /fewer rows than count/)

@@ -5,7 +5,7 @@ import { createKeyring } from '../../src/index.js'
 import { defineColumns, migrate, plan, scan, undo } from '../../src/jobs/index.js'
 import { defineLegacyReader, functionReader, legacyReader } from '../../src/legacy/index.js'
 import { encrypted } from '../../src/orm/typeorm.js'
-import { Table } from '../../src/stores/table.js'
+import { SqlTable } from '../../src/stores/sql/store.js'
 import { DATABASES } from '../support/databases.js'
 import { rejects } from '../support/helpers.js'
 import { caveatCodes, declaredTable, failuresOf, newJournal } from './declared-support.js'
@@ -115,8 +115,8 @@ describe.each(DATABASES)('on $name', ({ open, family, binary, uuid }) => {
   }
 
   function beforeFirstSwap(interfere) {
-    const { swap } = Table.prototype
-    vi.spyOn(Table.prototype, 'swap').mockImplementationOnce(async function (changes) {
+    const { swap } = SqlTable.prototype
+    vi.spyOn(SqlTable.prototype, 'swap').mockImplementationOnce(async function (changes) {
       await interfere()
       return swap.call(this, changes)
     })

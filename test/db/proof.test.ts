@@ -1,8 +1,7 @@
 import Sqlite from 'better-sqlite3'
 import { afterEach, describe, expect, it, vi } from 'vitest'
 import { migrate, scan } from '../../src/jobs/index.js'
-import { Store } from '../../src/stores/store.js'
-import { Table } from '../../src/stores/table.js'
+import { SqlStore, SqlTable } from '../../src/stores/sql/store.js'
 import { createTable, DATABASES } from '../support/databases.js'
 import { folderWith } from '../support/folder.js'
 import { job, times, underNew, underOld, useDatabase } from './support.js'
@@ -12,8 +11,8 @@ const unproved = (code) => ({ unusedKeys: [], noProof: { code, message: expect.a
 
 /** Scans in pages of two, and runs each action after one of them. */
 function scanWhile(target, ...actions) {
-  const { page } = Table.prototype
-  const spy = vi.spyOn(Table.prototype, 'page').mockImplementation(async function (...given) {
+  const { page } = SqlTable.prototype
+  const spy = vi.spyOn(SqlTable.prototype, 'page').mockImplementation(async function (...given) {
     const rows = await page.apply(this, given)
     await actions.shift()?.()
     return rows
@@ -161,8 +160,8 @@ describe.each(DATABASES)('the proof on $name', ({ name, open, family, isServer }
         `GRANT SELECT ON ${table} TO pg_monitor`,
         `CREATE POLICY first ON ${table} USING (id = 1)`,
       )
-      const { snapshot } = Store.prototype
-      vi.spyOn(Store.prototype, 'snapshot').mockImplementation(async function (...given) {
+      const { snapshot } = SqlStore.prototype
+      vi.spyOn(SqlStore.prototype, 'snapshot').mockImplementation(async function (...given) {
         await database.run(`ALTER TABLE ${table} ENABLE ROW LEVEL SECURITY`)
         return snapshot.apply(this, given)
       })

@@ -6,9 +6,8 @@ import { createKeyring, encryptSync, generateKey } from '../../src/index.js'
 import { defineColumns, migrate, scan } from '../../src/jobs/index.js'
 import { doorOf } from '../../src/keyring/door.js'
 import { functionReader } from '../../src/legacy/index.js'
-import { Inventory } from '../../src/stores/search/inventory.js'
-import { Store } from '../../src/stores/store.js'
-import { Table } from '../../src/stores/table.js'
+import { SqlInventory } from '../../src/stores/search/inventory.js'
+import { SqlStore, SqlTable } from '../../src/stores/sql/store.js'
 import { DATABASES } from '../support/databases.js'
 import { folderWith } from '../support/folder.js'
 import { inBytes, inText } from './retire-forms.js'
@@ -145,9 +144,9 @@ describe.each(DATABASES)('retiring a key on $name', ({ open, family, binary, isS
   it('is not fooled by an envelope that moves to a table already read', async () => {
     const { runAll, retire, url, connection } = await openShop(open)
     await runAll('CREATE TABLE a (v text)', 'CREATE TABLE b (v text)')
-    const { read } = Inventory.prototype
+    const { read } = SqlInventory.prototype
     let isMoved = false
-    vi.spyOn(Inventory.prototype, 'read').mockImplementation(async function (relation, visit) {
+    vi.spyOn(SqlInventory.prototype, 'read').mockImplementation(async function (relation, visit) {
       await read.call(this, relation, visit)
       if (!isMoved && /^[ab]$/.test(relation.place.table)) {
         isMoved = true
@@ -180,11 +179,11 @@ describe.each(DATABASES)('retiring a key on $name', ({ open, family, binary, isS
       ],
     ]
     await runAll('ALTER TABLE users ADD spare text')
-    const { page } = Table.prototype
+    const { page } = SqlTable.prototype
     for (const change of changes) {
       await runAll('DROP TABLE IF EXISTS notes', 'CREATE TABLE notes (n integer, v text)')
       await runAll(`INSERT INTO notes VALUES (1, '${stray()}')`, 'UPDATE users SET spare = NULL')
-      vi.spyOn(Table.prototype, 'page').mockImplementationOnce(async function (...given) {
+      vi.spyOn(SqlTable.prototype, 'page').mockImplementationOnce(async function (...given) {
         await runAll(...change)
         return page.apply(this, given)
       })
@@ -195,8 +194,8 @@ describe.each(DATABASES)('retiring a key on $name', ({ open, family, binary, isS
   it('proves nothing if it read another number of rows than there are', async () => {
     const { runAll, retire } = await openShop(open)
     await runAll('CREATE TABLE notes (v text)', `INSERT INTO notes VALUES ('${stray()}'), ('')`)
-    const { read } = Inventory.prototype
-    vi.spyOn(Inventory.prototype, 'read').mockImplementation(function (relation, visit) {
+    const { read } = SqlInventory.prototype
+    vi.spyOn(SqlInventory.prototype, 'read').mockImplementation(function (relation, visit) {
       async function* rows() {
         for await (const batch of relation.rows()) yield batch.slice(1)
       }
@@ -305,8 +304,8 @@ describe('the key to retire', () => {
   it('is not proved unused by a table that came and went around the snapshot', async () => {
     const { runAll, retire } = await openShop(open)
     await runAll(`CREATE TABLE notes AS SELECT '${stray()}' AS v`)
-    const { snapshot } = Store.prototype
-    vi.spyOn(Store.prototype, 'snapshot').mockImplementation(async function (...given) {
+    const { snapshot } = SqlStore.prototype
+    vi.spyOn(SqlStore.prototype, 'snapshot').mockImplementation(async function (...given) {
       await runAll('CREATE TABLE brief AS SELECT * FROM notes', 'DELETE FROM notes')
       const result = await snapshot.apply(this, given)
       await runAll('INSERT INTO notes SELECT * FROM brief', 'DROP TABLE brief')

@@ -4,7 +4,7 @@ import mysql from 'mysql2/promise'
 import pg from 'pg'
 import { describe, it, vi } from 'vitest'
 import { defineColumns, migrate, plan, scan } from '../../src/jobs/index.js'
-import { withStore } from '../../src/stores/store.js'
+import { withStore } from '../../src/stores/open.js'
 import { createTable, DATABASES } from '../support/databases.js'
 import { job, times, underOld, useDatabase } from './support.js'
 

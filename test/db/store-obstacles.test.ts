@@ -242,8 +242,8 @@ describe.each(DATABASES.filter(({ isServer }) => isServer))(
           : await sleepingOnW()
         const within = (read) =>
           withTable(db, table, ['v'], { where: { w: 0 } }, async (opened, store) => {
-            const { result, isConsistent } = await store.snapshot([opened], () => read(opened))
-            expect(isConsistent).toBe(true)
+            const { result, doubt } = await store.snapshot([opened], () => read(opened))
+            expect(doubt).toBeUndefined()
             return result
           })
         const pages = await within(async (opened) => {

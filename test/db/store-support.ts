@@ -1,5 +1,5 @@
 // What the tests of the store share.
-import { withStore } from '../../src/stores/store.js'
+import { withStore } from '../../src/stores/open.js'
 
 export const withTable = (db, table, columns, options, use) =>
   withStore(db, 'write', async (store) =>

@@ -1,7 +1,7 @@
 import fc from 'fast-check'
 import { describe, expect, it } from 'vitest'
 import { plan } from '../../src/jobs/index.js'
-import { isSameJson } from '../../src/stores/same-value.js'
+import { isSameJson } from '../../src/stores/store.js'
 import { createTable, DATABASES } from '../support/databases.js'
 import { rejects, SEED } from '../support/helpers.js'
 import { planning } from './plan-support.js'

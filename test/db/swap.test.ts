@@ -1,7 +1,7 @@
 import Sqlite from 'better-sqlite3'
 import { describe, expect, it } from 'vitest'
 import { migrate } from '../../src/jobs/index.js'
-import { withStore } from '../../src/stores/store.js'
+import { withStore } from '../../src/stores/open.js'
 import { createTable, DATABASES } from '../support/databases.js'
 import { folderWith } from '../support/folder.js'
 import { context, job, keyring, times, useDatabase } from './support.js'

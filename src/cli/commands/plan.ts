@@ -1,7 +1,12 @@
 // everseal plan
 import { isatty } from 'node:tty'
-import { type ColumnPlan, type PlanReport, plan as planDatabase } from '../../jobs/plan/plan.js'
-import { inOrder, type PlanStep } from '../../jobs/plan/steps.js'
+import {
+  type ColumnPlan,
+  inOrder,
+  type PlanReport,
+  plan as planDatabase,
+} from '../../jobs/plan/plan.js'
+import type { PlanStep } from '../../stores/store.js'
 import {
   formatCaveats,
   formatCounts,

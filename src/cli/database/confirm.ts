@@ -1,7 +1,7 @@
 // The question before columns are decrypted for good.
 import type { Job } from '../../jobs/migration/job.js'
 import { openTargets } from '../../jobs/migration/target.js'
-import { withStore } from '../../stores/store.js'
+import { withStore } from '../../stores/open.js'
 import { confirm } from '../prompt.js'
 import { escapeControls } from '../terminal.js'
 import { formatHeading, nameColumns } from './layout.js'

@@ -1,9 +1,9 @@
 // The parts that the reports of plan, scan and migrate are made of.
 import type { Caveat } from '../../jobs/migration/caveats.js'
 import type { ColumnPlace } from '../../jobs/migration/target.js'
+import { nameDatabase } from '../../stores/url.js'
 import { print } from '../output.js'
 import { escapeControls, formatJson, formatTable } from '../terminal.js'
-import { nameDatabase } from './url.js'
 
 /** A report's sections. Those that are empty or false are left out. */
 export type Sections = readonly (string | false | undefined)[]

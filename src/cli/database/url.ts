@@ -28,15 +28,3 @@ export function databaseUrl({ db, config }: { db?: string; config?: string }): s
   if (!url) throw invalidArgument('Give --db, or set DATABASE_URL in the environment or in .env.')
   return url
 }
-
-/**
- * With its server, since staging and production often share a name. `url` has been connected to, so
- * its password is where it belongs. `name` is the database's own, where a report gives that.
- */
-export function nameDatabase(url: string, name?: string): string {
-  const [, file] = /^(?:sqlite|file):(?:\/\/)?([^?]*)/.exec(url.trim()) ?? []
-  if (file !== undefined) return name ?? resolve(file)
-  const [, host, path] = /\/\/(?:[^/?]*@)?([^/?]*)\/?([^?]*)/.exec(url) ?? []
-  const isHostTrue = !/[?&](host|port|socket)\w*=/i.test(url)
-  return [name ?? path, isHostTrue && host && `on ${host}`].filter(Boolean).join(' ')
-}

@@ -7,9 +7,9 @@ import { declaredJob, type TableJob } from '../../jobs/migration/job.js'
 import type { Keyset } from '../../keys/keyset.js'
 import { readText } from '../../keys/stored.js'
 import { IN_DATABASE, type InDatabase } from '../../keys/stores/store.js'
-import { withStore } from '../../stores/store.js'
+import { withStore } from '../../stores/open.js'
+import { nameDatabase } from '../../stores/url.js'
 import type { Declared } from '../database/options.js'
-import { nameDatabase } from '../database/url.js'
 import { internalsOf } from './project.js'
 
 export interface CopyFlags {

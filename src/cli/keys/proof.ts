@@ -7,7 +7,7 @@ import { readOutwait } from '../../jobs/migration/transactions.js'
 import { RETIRE_CAVEATS, type RetireReport } from '../../jobs/retire/report.js'
 import type { Keyset } from '../../keys/keyset.js'
 import { primaryOf } from '../../keys/lifecycle.js'
-import { withStore } from '../../stores/store.js'
+import { withStore } from '../../stores/open.js'
 import {
   type DatabaseFlags,
   type Declared,
@@ -59,7 +59,7 @@ export async function proverOf(
       withStore(declared.db, 'write', async (store) => {
         const targets = await openTargets(store, declaredJob({ ...declared }).tables)
         return readOutwait(waiting, true)(
-          store.searcher,
+          store,
           targets.map(({ table }) => table.place),
         )
       }),

@@ -2,8 +2,7 @@
 import { readFlag } from '../../arguments.js'
 import { type Context, type ContextParts, readContext } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
-import { fromHex } from '../../platform/encoding.js'
-import type { KeyColumn, KeyPart, PrimaryKey } from '../../stores/rows.js'
+import type { KeyColumn, PrimaryKey } from '../../stores/store.js'
 
 /** Says what a column's values are tied to. */
 export interface BindingOptions {
@@ -39,15 +38,8 @@ export class Binding {
     )
   }
 
-  contextOf(key: PrimaryKey): ContextParts {
-    return this.bindRow ? [...this.#parts, ...key.map(toContextPart)] : this.#parts
+  contextOf(key: PrimaryKey, keys: readonly KeyColumn[]): ContextParts {
+    if (!this.bindRow) return this.#parts
+    return [...this.#parts, ...key.map((part, i) => (keys[i] as KeyColumn).spell(part))]
   }
-}
-
-function toContextPart(part: KeyPart): string | Uint8Array {
-  if (typeof part === 'string') return part
-  if ('hex' in part) return fromHex(part.hex) as Uint8Array
-  if ('integer' in part) return part.integer
-  if (Number.isSafeInteger(part.real)) return String(part.real)
-  throw invalidArgument('A value cannot be bound to a key that is a fraction.')
 }

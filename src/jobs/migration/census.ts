@@ -1,7 +1,7 @@
 // Reads one column for a scan, and groups its rows by format, suite and key.
 import { inspect, isEnvelope } from '../../envelope/index.js'
 import type { MacKey, Provenance } from '../../keyring/door.js'
-import type { Row } from '../../stores/rows.js'
+import type { Row } from '../../stores/store.js'
 import { immediately, type Task } from '../../task.js'
 import { RowCounter, type RowState } from './counter.js'
 import { asProblem, type FailureOptions, type Problem, type RowFailure } from './failures.js'

@@ -1,6 +1,6 @@
 // Works out what one column of one row should become, without touching the database.
 import type { Stored } from '../../envelope/index.js'
-import { type Cell, type Column, isSameCell, type Row } from '../../stores/rows.js'
+import { type Cell, type Column, isSameCell, type Row } from '../../stores/store.js'
 import type { Task } from '../../task.js'
 import type { RowState, Source } from './counter.js'
 import { asProblem, type Problem } from './failures.js'

@@ -1,6 +1,6 @@
 // Counts the rows of one column by what a migration makes of them. scan, plan and migrate all count here.
 import { type Place, readPaths } from '../../columns/paths.js'
-import type { Row } from '../../stores/rows.js'
+import type { Row } from '../../stores/store.js'
 import type { Caveat } from './caveats.js'
 import { asProblem, type FailureOptions, Failures, type Problem } from './failures.js'
 import { findLeaves } from './leaves.js'

@@ -1,8 +1,6 @@
 // Takes a run through a table. It holds no snapshot, so counts are what shows that its walk passed rows by.
 import { EversealError } from '../../errors.js'
-import type { Row } from '../../stores/rows.js'
-import type { Store } from '../../stores/store.js'
-import type { Table } from '../../stores/table.js'
+import type { Row, Store, Table } from '../../stores/store.js'
 import type { Converted, Run } from './run.js'
 import type { Walk, WalkStep } from './walk.js'
 
@@ -51,7 +49,7 @@ export async function walkAll(store: Store, table: Table, walk: Walk, run: Run):
   if (!isShort) return
   throw new EversealError(
     'DATABASE_ERROR',
-    'Paging finds fewer rows than count(*) does, so some were not migrated. ' +
+    'Paging finds fewer rows than the database counts, so some were not migrated. ' +
       "Rebuild the primary key's index, which may be damaged, and run the job again.",
   )
 }

@@ -2,8 +2,7 @@
 // written show that, so they are looked at before the first write.
 import { formOf } from '../../envelope/index.js'
 import { advised, type EversealError, invalidArgument } from '../../errors.js'
-import type { Row } from '../../stores/rows.js'
-import type { Table } from '../../stores/table.js'
+import type { Row, Table } from '../../stores/store.js'
 import type { Task } from '../../task.js'
 import { Binding } from './binding.js'
 import { asProblem } from './failures.js'

@@ -1,6 +1,6 @@
 // How a row that could not be read or rewritten is reported.
 import { type Advice, adviceOf, type ErrorCode, EversealError, withAdvice } from '../../errors.js'
-import type { PrimaryKey } from '../../stores/rows.js'
+import type { PrimaryKey } from '../../stores/store.js'
 
 /** Why a row or a column could not be handled. */
 export interface Problem {

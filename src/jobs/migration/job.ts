@@ -10,7 +10,7 @@ import { AS_IT_IS, type TypeName, type ValueType } from '../../columns/value-typ
 import type { Output } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import { type Door, doorOf } from '../../keyring/door.js'
-import type { TableName, Where } from '../../stores/rows.js'
+import type { TableName, Where } from '../../stores/store.js'
 import { Binding } from './binding.js'
 import { type Given, readRange, readWhere } from './options.js'
 

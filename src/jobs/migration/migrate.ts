@@ -9,9 +9,8 @@ import {
 } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
 import type { Keyring } from '../../keyring/door.js'
-import { isServerConnection } from '../../stores/adopt.js'
-import type { PrimaryKey, TableOptions } from '../../stores/rows.js'
-import { type Store, withStore } from '../../stores/store.js'
+import { withStore } from '../../stores/open.js'
+import type { PrimaryKey, Store, TableOptions } from '../../stores/store.js'
 import type { SuiteReference } from '../../suites/suite.js'
 import type { BindingOptions } from './binding.js'
 import { type Caveat, INDEX_NOT_NAMED, listCaveats, noMatch } from './caveats.js'
@@ -218,8 +217,6 @@ async function migrateJob(
   const guards: Guard[] = flag('allowOlderKey') ? [] : [goesForwards]
   if (!dryRun && journalPath === undefined) guards.push(needsJournal)
   const allowSideEffects = flag('allowSideEffects')
-  // A reader or resolveKey might use the caller's connection, and land in a write's transaction.
-  const mayOverlap = !dryRun && !isServerConnection(given.db)
   const walksOver = readWalks(given)
   const lockOptionsOf = readLockOptions(given)
   const onFailure = readCallback(given.onFailure as FailureOptions['onFailure'], 'onFailure')
@@ -230,11 +227,13 @@ async function migrateJob(
       ...lockOptionsOf(table),
       withVersions: !dryRun,
     }))
-    const schemaCaveats = await checkSideEffects(store, targets, allowSideEffects || dryRun)
+    const schemaCaveats = await checkSideEffects(targets, allowSideEffects || dryRun)
     for (const { table, columns } of isToPlaintext ? [] : targets) {
       for (const column of columns) guards.push(...(await check(table, column, checking)))
     }
 
+    // A reader or resolveKey might use the caller's connection, and land in a write's transaction.
+    const mayOverlap = !dryRun && !store.isShared
     const journal =
       journalPath === undefined || dryRun ? undefined : await JournalWriter.open(journalPath, door)
     const reports: MigrateReport[] = []

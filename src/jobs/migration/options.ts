@@ -2,8 +2,7 @@
 import { isBytes, isRecord, readOptions } from '../../arguments.js'
 import type { BlindIndexOptions } from '../../columns/blind-index.js'
 import { invalidArgument } from '../../errors.js'
-import type { Database } from '../../stores/connect.js'
-import type { KeyPart, KeyRange, PrimaryKey, Where } from '../../stores/rows.js'
+import type { Database, KeyPart, KeyRange, PrimaryKey, Where } from '../../stores/store.js'
 
 export type Given = Readonly<Record<string, unknown>>
 

@@ -1,6 +1,5 @@
 // Which of a journal's columns are the ones that an undo was asked for. Names may have changed since.
 import type { Store } from '../../stores/store.js'
-import { asProblem } from './failures.js'
 import type { Batch } from './journal.js'
 import type { Restorer } from './restorer.js'
 
@@ -17,18 +16,6 @@ export function isNamed({ table, column }: Origin, { place }: Restorer): boolean
 
 function isInSchema({ schema }: Origin, { place }: Restorer): boolean {
   return schema === undefined || schema === place.schema
-}
-
-/** A column that is refused for another reason, such as its type, is still there. */
-async function isGone(store: Store, origin: Origin): Promise<boolean> {
-  try {
-    await store.table(origin, [origin.column])
-    return false
-  } catch (error) {
-    const { code, message } = asProblem(error)
-    if (code !== 'INVALID_ARGUMENT') throw error
-    return /^There is no table |" has no column "/.test(message)
-  }
 }
 
 /**
@@ -61,7 +48,7 @@ export async function findOwners(
     const mayBeCopy = own.length === 0 && strays.length === 1
     const former: Origin[] = []
     for (const origin of strays)
-      if ((mayBeCopy && !origin.wrotePlaintext) || (await isGone(store, origin)))
+      if ((mayBeCopy && !origin.wrotePlaintext) || !(await store.hasColumn(origin, origin.column)))
         former.push(origin)
     if (former.length === 1) owners.set(idOf(former[0] as Origin), restorer)
   }

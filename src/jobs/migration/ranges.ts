@@ -1,8 +1,7 @@
 // splitRanges: cuts a table into ranges, for several workers.
 import { readInteger, readName, readOptions } from '../../arguments.js'
-import type { KeyRange, PrimaryKey } from '../../stores/rows.js'
-import { withStore } from '../../stores/store.js'
-import type { Table } from '../../stores/table.js'
+import { withStore } from '../../stores/open.js'
+import type { KeyRange, PrimaryKey, Table } from '../../stores/store.js'
 import { declaredJob, readTableName } from './job.js'
 import {
   COLUMN_OPTIONS,

@@ -6,7 +6,14 @@ import { type ContextParts, formOf, type Output, type Stored } from '../../envel
 import { invalidArgument } from '../../errors.js'
 import { type Parsed, parseJson } from '../../exact.js'
 import type { Contents, LegacyParts, Opening } from '../../keyring/door.js'
-import { type Cell, isOversize, isSameCell, type PrimaryKey, type Row } from '../../stores/rows.js'
+import {
+  type Cell,
+  type Column,
+  isOversize,
+  isSameCell,
+  type PrimaryKey,
+  type Row,
+} from '../../stores/store.js'
 import { DETERMINISTIC_SUITE } from '../../suites/registry.js'
 import type { Task } from '../../task.js'
 import { asProblem, type Problem, rowProblem } from './failures.js'
@@ -25,10 +32,12 @@ export interface Piece {
 }
 
 export function piecesOf(
-  target: Pick<ColumnTarget, 'type' | 'paths' | 'position' | 'parts' | 'indexes'>,
+  target: Pick<ColumnTarget, 'type' | 'paths' | 'position' | 'parts' | 'indexes'> & {
+    column?: Column
+  },
   { cells }: Pick<Row, 'cells'>,
 ): Piece[] {
-  const { type, paths, position, parts, indexes } = target
+  const { type, paths, position, parts, indexes, column } = target
   const cell = cells[position]
   if (cell === null) return []
   if (isOversize(cell)) throw cell
@@ -37,7 +46,7 @@ export function piecesOf(
   for (const { position } of parts) if (isOversize(cells[position])) throw cells[position]
   if (cell === undefined) {
     throw invalidArgument(
-      "The value is ill-formed text, or too large for MySQL's max_allowed_packet. Make it valid text, or raise that.",
+      column?.whyUnreadable ?? 'The value is ill-formed text. Make it valid text.',
     )
   }
   const isNumber = typeof cell === 'number' || typeof cell === 'bigint'
@@ -76,7 +85,7 @@ export function* openPiece(
 ): Task<Unsealed> {
   const { door, binding, oldBinding, suite } = target
   const { limits } = door
-  const ofRow = binding?.contextOf(key) ?? []
+  const ofRow = binding?.contextOf(key, target.keys) ?? []
   const context = leaf ? [...ofRow, leaf.pointer] : ofRow
   try {
     return {
@@ -87,7 +96,10 @@ export function* openPiece(
   } catch (error) {
     const mayBeOld = asProblem(error).code === 'AUTH_FAILED' && formOf(stored) !== undefined
     if (oldBinding === undefined || !mayBeOld) throw error
-    const opening = yield* door.open(stored, { context: oldBinding.contextOf(key), limits })
+    const opening = yield* door.open(stored, {
+      context: oldBinding.contextOf(key, target.keys),
+      limits,
+    })
     return { opening, context, isRebinding: true }
   }
 }

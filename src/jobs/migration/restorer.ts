@@ -9,11 +9,11 @@ import {
   isOversize,
   type PrimaryKey,
   type Row,
+  type Store,
+  type Table,
   type TableName,
   type TableOptions,
-} from '../../stores/rows.js'
-import type { Store } from '../../stores/store.js'
-import type { Table } from '../../stores/table.js'
+} from '../../stores/store.js'
 import {
   asProblem,
   type FailureOptions,
@@ -169,8 +169,9 @@ export class Restorer {
     const { store, name, options } = this.#settings
     const layout = JSON.stringify([indexColumns, partColumns, otherColumns])
     if (layout === this.#layout) return
-    const present = partColumns.length > 0 ? (await store.schema(this.#table)).columns : []
-    const watched = present.map(({ name }) => name).filter((name) => partColumns.includes(name))
+    const watched: string[] = []
+    for (const part of new Set(partColumns))
+      if (await store.hasColumn(name, part)) watched.push(part)
     const names = [this.place.column]
     let more = indexColumns
     do {

@@ -1,7 +1,6 @@
 // One batch of a table after another: convert, save the old values, swap, and look again at what changed.
 import { setImmediate as nextTurn } from 'node:timers/promises'
-import type { Change, Row } from '../../stores/rows.js'
-import type { SwapResult } from '../../stores/table.js'
+import type { Change, Row, SwapResult } from '../../stores/store.js'
 import { convert, type Direction, type Outcome, type Planned } from './convert.js'
 import { RowCounter, type Source } from './counter.js'
 import type { FailureOptions, Problem } from './failures.js'

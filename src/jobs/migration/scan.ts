@@ -1,7 +1,8 @@
 // scan: counts what the columns hold, and proves a key unused.
 import { readCallback, readOptions, readSignal } from '../../arguments.js'
 import type { Door, Keyring } from '../../keyring/door.js'
-import { type Store, withStore } from '../../stores/store.js'
+import { withStore } from '../../stores/open.js'
+import type { Store } from '../../stores/store.js'
 import { OTHER_ROWS, OtherRows } from '../retire/other-rows.js'
 import { RETIRE_CAVEATS, type RetireReport } from '../retire/report.js'
 import { Retirement } from '../retire/retirement.js'

@@ -2,7 +2,7 @@
 // it were the value would hide it behind a valid envelope.
 import { hasKnownBeginning, type Stored } from '../../envelope/index.js'
 import { fromUtf8 } from '../../platform/encoding.js'
-import type { Column } from '../../stores/rows.js'
+import type { Column } from '../../stores/store.js'
 import { type Problem, rowProblem } from './failures.js'
 
 const EXAMINED_LENGTH = 2048

@@ -1,5 +1,5 @@
 // What `migrate` says of one column.
-import type { Table } from '../../stores/table.js'
+import type { Table } from '../../stores/store.js'
 import { type Caveat, counted, listCaveats } from './caveats.js'
 import type { RowCounter } from './counter.js'
 import type { RowFailure } from './failures.js'

@@ -3,9 +3,7 @@
 import type { BlindIndex } from '../../columns/blind-index.js'
 import type { Output } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
-import type { Column, Place, TableOptions } from '../../stores/rows.js'
-import type { Store } from '../../stores/store.js'
-import type { Table } from '../../stores/table.js'
+import type { Column, Place, Store, Table, TableOptions } from '../../stores/store.js'
 import type { ColumnJob, TableJob } from './job.js'
 
 /** The column that a report is about, as the database names it. */
@@ -32,6 +30,7 @@ export interface PartTarget {
 
 export interface ColumnTarget extends Omit<ColumnJob, 'indexes' | 'parts'> {
   readonly place: ColumnPlace
+  readonly keys: Table['keys']
   readonly column: Column
   /** Of its cell in a row. */
   readonly position: number
@@ -75,6 +74,7 @@ export async function describeTarget(
     ...column,
     ...find(column.name),
     place: { ...table.place, column: column.name },
+    keys: table.keys,
     indexes: column.indexes.map(({ name, indexFor, mayRebuild }) => {
       const found = find(name)
       return { ...found, mayRebuild, index: indexFor(found.column.output) }

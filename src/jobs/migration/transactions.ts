@@ -1,8 +1,7 @@
 // Outwaits the transactions that are open. No snapshot shows what they have written, and they may commit it at any time.
 import { setTimeout as sleep } from 'node:timers/promises'
 import { readCallback, readInteger } from '../../arguments.js'
-import type { Place } from '../../stores/rows.js'
-import type { OpenTransactions, Searcher } from '../../stores/search/searcher.js'
+import type { OpenTransactions, Place, Store } from '../../stores/store.js'
 import { type NoProof, noProof } from './proof.js'
 
 export interface TransactionOptions {
@@ -18,10 +17,10 @@ export interface TransactionOptions {
 export const TRANSACTION_OPTIONS = ['transactionTimeoutMs', 'onOpenTransactions']
 
 /** Gives the reason if some are still open, or cannot be seen. */
-export type Outwait = (searcher: Searcher, tables: readonly Place[]) => Promise<NoProof | undefined>
+export type Outwait = (store: Store, tables: readonly Place[]) => Promise<NoProof | undefined>
 
 const MOMENT_MS = 1000
-/** InnoDB renews its list of transactions only after nobody has read it for 100 ms. */
+/** A server may renew its list of transactions only after nobody has read it for 100 ms. */
 const POLL_MS = 200
 
 function stillOpen({ names, isPrepared }: OpenTransactions): NoProof {
@@ -39,20 +38,15 @@ export function readOutwait(
   const timeoutMs = readInteger(transactionTimeoutMs, 'transactionTimeoutMs', 0, 2 ** 31 - 1)
   const onOpenTransactions = readCallback(given.onOpenTransactions, 'onOpenTransactions')
 
-  return async (searcher, tables) => {
-    const looks = searcher.openTransactions(tables)
+  return async (store, tables) => {
+    const looks = store.openTransactions(tables)
     let wait = { names: '', since: 0, isTold: false }
     try {
       for (;;) {
         const startedAt = performance.now()
-        const look = await looks.next().catch((error: { code?: unknown }) => ({ error }))
+        const look = await looks.next()
         signal?.throwIfAborted()
-        if ('error' in look)
-          return noProof(
-            'TRANSACTIONS_UNKNOWN',
-            `The reason given: ${look.error?.code ?? 'no code'}.`,
-          )
-        if (look.done) return undefined
+        if (look.done) return look.value
         const { names } = look.value
         if (String(names) !== wait.names)
           wait = { names: String(names), since: startedAt, isTold: false }

@@ -1,9 +1,7 @@
 // Goes through a column in batches, in constant memory.
 import { setTimeout as sleep } from 'node:timers/promises'
 import { readCallback, readInteger, readOptions, readSignal } from '../../arguments.js'
-import { unstableKey } from '../../stores/errors.js'
-import type { KeyRange, PrimaryKey, Row } from '../../stores/rows.js'
-import type { Table } from '../../stores/table.js'
+import type { KeyRange, PrimaryKey, Row, Table } from '../../stores/store.js'
 import { type Given, readRange, type TableRange } from './options.js'
 import type { Target } from './target.js'
 
@@ -107,9 +105,7 @@ function readWalk(given: WalkOptions): Walk {
 
     async function read(): Promise<Page> {
       const page = await table.page({ ...range, after }, size)
-      const last = page.at(-1)
-      if (last && JSON.stringify(last.key) === JSON.stringify(after)) throw unstableKey()
-      after = last?.key ?? after
+      after = page.at(-1)?.key ?? after
       const own = count === 1 ? page : page.filter(({ key }) => shardOf(key, count) === index)
       return { rows: own, passed: page.length }
     }

@@ -1,21 +1,21 @@
 // From a column's survey to what its table must take, and what the reader of a plan should know.
+
 import { randomBytes } from 'node:crypto'
 import type { Stored } from '../../envelope/index.js'
 import { adviceOf } from '../../errors.js'
 import { toHex } from '../../platform/encoding.js'
-import type { Schema, SchemaColumn } from '../../stores/schema/schema.js'
+import type { Column, ColumnNeed, PlanStep, Table, TableSchema } from '../../stores/store.js'
 import { type Caveat, listCaveats } from '../migration/caveats.js'
 import { caveatsOfComparison } from '../migration/side-effects.js'
 import { tokenWidthOf } from '../migration/target.js'
-import { isSearchable, type Need, type PlanStep, SAMPLE_COUNT } from './steps.js'
-import type { Survey } from './survey.js'
+import { SAMPLE_COUNT, type Survey } from './survey.js'
 
 /** More than a value's type and length add to it inside an envelope. */
 const FRAMING = 16
 const MOST_BYTES_A_CHARACTER = 4
 
 /** The declared column's need comes first, and then those of its indexes. */
-export async function needsOf(survey: Survey): Promise<[Need, ...Need[]]> {
+export async function needsOf(survey: Survey): Promise<[ColumnNeed, ...ColumnNeed[]]> {
   const { target, samples, state, writesNull } = survey
   const { door, binding, paths, output = 'text', suite, pad, deterministic } = target
   const context = binding?.context ?? undefined
@@ -26,7 +26,7 @@ export async function needsOf(survey: Survey): Promise<[Need, ...Need[]]> {
   while (!paths && !isDone && samples.length < SAMPLE_COUNT)
     samples.push(await madeUp(samples.length))
 
-  const ofValue: Need = {
+  const ofValue: ColumnNeed = {
     column: target.name,
     output,
     content: paths ? 'document' : 'envelope',
@@ -36,7 +36,7 @@ export async function needsOf(survey: Survey): Promise<[Need, ...Need[]]> {
     writesNull,
     roomFor: (bytes) => least + Math.ceil((bytes + FRAMING) * (output === 'text' ? 4 / 3 : 1)),
   }
-  const ofTokens = target.indexes.map(({ column, index }): Need => {
+  const ofTokens = target.indexes.map(({ column, index }): ColumnNeed => {
     // Nothing can tell a token from random bytes.
     const tokens = Array.from({ length: SAMPLE_COUNT }, () => randomBytes(index.bytes))
     return {
@@ -53,25 +53,30 @@ export async function needsOf(survey: Survey): Promise<[Need, ...Need[]]> {
   return [ofValue, ...ofTokens]
 }
 
-export function caveatsOf(survey: Survey, schema: Schema, steps: readonly PlanStep[]): Caveat[] {
+export function caveatsOf(
+  survey: Survey,
+  { columns }: Table,
+  schema: TableSchema,
+  steps: readonly PlanStep[],
+): Caveat[] {
   const { target, state, objection } = survey
   const { table } = target.place
   const name = `"${table}.${target.name}"`
-  const column = schema.columns.find((one) => one.name === target.name) as SchemaColumn
+  const { width } = columns[target.position] as Column
   const hasStep = (wanted: string, ...kinds: PlanStep['kind'][]): boolean =>
     steps.some((step) => step.column === wanted && kinds.includes(step.kind))
   const isFirstTime = state.current + state.stale === 0 || state.legacy > 0
   return listCaveats(
     ...caveatsOfComparison(schema, target),
     isFirstTime &&
-      column.width < 2 ** 16 / MOST_BYTES_A_CHARACTER &&
+      width < 2 ** 16 / MOST_BYTES_A_CHARACTER &&
       !hasStep(target.name, 'type', 'widen') && {
         code: 'LITTLE_ROOM',
-        message: `${name} is wide enough for its rows, but once encrypted, a value near its width of ${column.width} will not fit. envelopeSize() gives the width for your longest.`,
+        message: `${name} is wide enough for its rows, but once encrypted, a value near its width of ${width} will not fit. envelopeSize() gives the width for your longest.`,
       },
     ...target.indexes.map(
       ({ column: { name: token } }) =>
-        !isSearchable(schema, token) &&
+        !schema.column(token)?.isIndexed &&
         !hasStep(token, 'add index') && {
           code: 'NOT_INDEXED',
           message: `The database has no index on "${table}.${token}", so a search by it reads every row.`,

@@ -1,8 +1,6 @@
 // Joins declared columns to a table as it will be once the plan's steps are taken.
 import { EversealError, invalidArgument } from '../../errors.js'
-import type { Column } from '../../stores/rows.js'
-import type { Schema, SchemaColumn } from '../../stores/schema/schema.js'
-import type { Store } from '../../stores/store.js'
+import type { Column, Store, TableSchema } from '../../stores/store.js'
 import type { Problem } from '../migration/failures.js'
 import type { ColumnJob, TableJob } from '../migration/job.js'
 import {
@@ -18,7 +16,7 @@ export interface Outlook {
   /** By the names of the declared columns that no step can make fit. */
   readonly problems: ReadonlyMap<string, Problem>
   /** Of the others, if there are any. */
-  readonly found?: { readonly schema: Schema; readonly target: Target }
+  readonly found?: { readonly schema: TableSchema; readonly target: Target }
 }
 
 function asFinding(error: unknown): Problem {
@@ -27,19 +25,16 @@ function asFinding(error: unknown): Problem {
   throw error
 }
 
-const columnIn = ({ columns }: Schema, wanted: string): SchemaColumn | undefined =>
-  columns.find(({ name }) => name === wanted)
-
-function altered(schema: Schema, column: Column): Column {
+function altered(schema: TableSchema, column: Column): Column {
   const { holds, ...rest } = column
-  const isLoose = ['any', 'mixed'].includes(columnIn(schema, column.name)?.holds ?? '')
+  const isLoose = schema.column(column.name)?.staysLoose === true
   return { ...rest, isLoose, isPadded: false, width: Number.POSITIVE_INFINITY }
 }
 
-async function describe(store: Store, schema: Schema, job: TableJob): Promise<Target> {
+async function describe(store: Store, schema: TableSchema, job: TableJob): Promise<Target> {
   const present = job.columns.map((column) => ({
     ...column,
-    indexes: column.indexes.filter(({ name }) => columnIn(schema, name)),
+    indexes: column.indexes.filter(({ name }) => schema.column(name)),
   }))
   const { table, columns } = await describeTarget(
     store,
@@ -63,11 +58,11 @@ async function describe(store: Store, schema: Schema, job: TableJob): Promise<Ta
 
 async function checkColumn(
   store: Store,
-  schema: Schema,
+  schema: TableSchema,
   job: TableJob,
   one: ColumnJob,
 ): Promise<void> {
-  const generated = [one, ...one.indexes].find(({ name }) => columnIn(schema, name)?.generatedBy)
+  const generated = [one, ...one.indexes].find(({ name }) => schema.column(name)?.isGenerated)
   if (generated) {
     throw invalidArgument(
       `The column "${generated.name}" is generated, so nothing can be written to it. Make it an ordinary column.`,
@@ -81,7 +76,7 @@ export async function outlookOf(store: Store, job: TableJob): Promise<Outlook> {
   try {
     const table = await store.table(job.name, [])
     if (table.writeRefusal) throw invalidArgument(table.writeRefusal)
-    const schema = await store.schema(table)
+    const schema = await table.schema()
     for (const column of job.columns) {
       await checkColumn(store, schema, job, column).catch((error) => {
         problems.set(column.name, asFinding(error))

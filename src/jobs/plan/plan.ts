@@ -1,6 +1,8 @@
 // plan: says what must be altered before a migration, and writes nothing.
+
 import { readFlag, readOptions, readSignal } from '../../arguments.js'
-import { type Store, withStore } from '../../stores/store.js'
+import { withStore } from '../../stores/open.js'
+import { type PlanStep, type SideEffect, STEP_KINDS, type Store } from '../../stores/store.js'
 import { type Caveat, listCaveats } from '../migration/caveats.js'
 import { sealing } from '../migration/convert.js'
 import type { Problem } from '../migration/failures.js'
@@ -8,12 +10,11 @@ import { goesForwards } from '../migration/guards.js'
 import { declaredJob } from '../migration/job.js'
 import type { MigrateColumnsOptions } from '../migration/migrate.js'
 import { DECLARED_OPTIONS, type DeclaredOptions } from '../migration/options.js'
-import { caveatOfEffect, type SideEffect, sideEffectsOf } from '../migration/side-effects.js'
+import { caveatOfEffect, sideEffectsOf } from '../migration/side-effects.js'
 import { checkDistinct } from '../migration/target.js'
 import { readWalks } from '../migration/walk.js'
 import { caveatsOf, needsOf } from './needs.js'
 import { type Outlook, outlookOf } from './outlook.js'
-import { inOrder, type PlanStep, stepsFor } from './steps.js'
 import { type ColumnState, NO_ROWS, Survey } from './survey.js'
 
 const SHARED_OPTIONS = [
@@ -78,7 +79,7 @@ async function planTable(
   surveys: readonly Survey[],
 ): Promise<ColumnPlan[]> {
   const needs = await Promise.all(surveys.map(needsOf))
-  const allSteps = found ? await stepsFor(found.schema, needs.flat()) : []
+  const allSteps = found ? inOrder(await found.schema.stepsFor(needs.flat())) : []
   return job.columns.map(({ name, indexes }) => {
     const { database, schema } = found?.target.table.place ?? {}
     const head = {
@@ -97,7 +98,7 @@ async function planTable(
     const caveats = [
       ...sideEffects.map(caveatOfEffect),
       ...survey.caveats,
-      ...caveatsOf(survey, found.schema, steps),
+      ...caveatsOf(survey, found.target.table, found.schema, steps),
     ]
     return { ...head, ...survey.state, steps, sideEffects, caveats }
   })
@@ -155,4 +156,8 @@ export async function plan(options: PlanOptions): Promise<PlanReport> {
     }
   }
   return withStore(given.db, 'read', planIn, readSignal(given.signal))
+}
+
+export function inOrder(steps: readonly PlanStep[]): PlanStep[] {
+  return steps.toSorted((a, b) => STEP_KINDS.indexOf(a.kind) - STEP_KINDS.indexOf(b.kind))
 }

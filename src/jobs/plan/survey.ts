@@ -1,14 +1,13 @@
 // Converts every row of a column as `migrate` would, and keeps only counts, a width and a few samples.
 
 import { formOf, type Stored } from '../../envelope/index.js'
-import type { Row } from '../../stores/rows.js'
+import type { Row } from '../../stores/store.js'
 import type { Caveat } from '../migration/caveats.js'
 import { convert, type Direction, sealing, widthOf } from '../migration/convert.js'
 import { RowCounter } from '../migration/counter.js'
 import { asProblem, type Problem, type RowFailure } from '../migration/failures.js'
 import type { Guard } from '../migration/guards.js'
 import type { ColumnTarget } from '../migration/target.js'
-import { SAMPLE_COUNT } from './steps.js'
 
 export interface ColumnState {
   /** How many rows were looked at. */
@@ -34,6 +33,8 @@ export const NO_ROWS: Readonly<Omit<ColumnState, 'failures'>> = {
   widthNeeded: 0,
 }
 
+/** A check can pass a random envelope by luck. */
+export const SAMPLE_COUNT = 16
 const LISTED_FAILURES = 10
 
 /** What a value that fails would become if it were taken for plaintext, as it well may be next time. */
@@ -44,7 +45,7 @@ const asIfPlaintext: Direction = function* (target, row, piece) {
     if (formOf(piece.stored) !== undefined || piece.parts !== undefined) throw error
     const { door, binding, type, output, suite, pad } = target
     const value = target.toSealed(type.read(piece.stored, false).value)
-    const context = binding?.contextOf(row.key)
+    const context = binding?.contextOf(row.key, target.keys)
     const sealed = yield* door.encrypt(value, { context, output, suite, pad })
     const stored = piece.leaf ? JSON.stringify(sealed) : sealed
     return { replacement: { stored, source: { kind: 'plaintext' } } }

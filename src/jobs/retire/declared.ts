@@ -1,7 +1,7 @@
 // What a declared column needs: by its own envelopes and tokens, and by what lies around or in them.
 import { Buffer } from 'node:buffer'
 import { isEnvelope } from '../../envelope/index.js'
-import type { Row } from '../../stores/rows.js'
+import type { Row } from '../../stores/store.js'
 import type { Task } from '../../task.js'
 import type { ColumnScan } from '../migration/census.js'
 import { openPiece, piecesOf } from '../migration/read.js'

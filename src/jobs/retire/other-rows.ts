@@ -4,7 +4,7 @@
 import { Buffer } from 'node:buffer'
 import { inspect, type Stored } from '../../envelope/index.js'
 import type { Door } from '../../keyring/door.js'
-import type { Row } from '../../stores/rows.js'
+import type { Row } from '../../stores/store.js'
 import type { Caveat } from '../migration/caveats.js'
 import { type NoProof, noProof, type TableReader } from '../migration/proof.js'
 import { piecesOf } from '../migration/read.js'

@@ -1,6 +1,5 @@
 // What a scan says of a key that is to be retired, and the sentences that it says it in.
 
-import type { Gap, Obstacle } from '../../stores/search/searcher.js'
 import type { Caveat } from '../migration/caveats.js'
 import type { NoProof } from '../migration/proof.js'
 
@@ -61,42 +60,6 @@ export interface RetireReport {
   needs: KeyNeed[]
   /** What prevents a proof. It is empty if `proved` is true. */
   unseen: Unseen[]
-}
-
-const BY_OBSTACLE: Record<Obstacle, readonly [code: Unseen['code'], predicate: string]> = {
-  'no permission': [
-    'NO_PERMISSION',
-    'may not be read. Grant SELECT on it, and USAGE on its schema.',
-  ],
-  'hidden tables': [
-    'NO_PERMISSION',
-    'may have tables or columns that are hidden from this user. Grant SELECT on the whole of it.',
-  ],
-  'row security': [
-    'ROW_SECURITY',
-    'has row-level security, which could hide rows. Connect as a role that bypasses it.',
-  ],
-  foreign: ['FOREIGN_TABLE', 'is a foreign table, whose rows no snapshot of this database covers.'],
-  unpopulated: ['UNPOPULATED', 'is a materialised view that is not populated. Refresh it.'],
-  temporary: [
-    'TEMPORARY_TABLE',
-    'is a temporary table of another session. Scan again when it is gone.',
-  ],
-  'no snapshots': [
-    'NO_SNAPSHOT',
-    'has an engine that cannot show all rows as of one moment. Convert it to InnoDB.',
-  ],
-  redefined: ['TABLE_CHANGED', 'was created, altered or dropped during the scan. Scan again.'],
-  miscounted: ['COUNT_DIFFERS', 'gave another number of rows than count(*) did.'],
-  failed: ['READ_FAILED', 'could not be read.'],
-}
-
-export function unseenOf({ obstacle, schema, table, errorCode }: Gap): Unseen {
-  const [code, predicate] = BY_OBSTACLE[obstacle]
-  const database = schema === undefined ? 'The database' : `The database ${schema}`
-  const subject = table === undefined ? database : `${schema}.${table}`
-  const reason = errorCode ? ` The reason given: ${errorCode}.` : ''
-  return { code, schema, table, message: `${subject} ${predicate}${reason}` }
 }
 
 export function keyWrites(name: string): Unseen {

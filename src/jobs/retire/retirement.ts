@@ -1,15 +1,13 @@
 // The part of a scan that looks for one key beyond the declared values, and gives the verdict on it.
 import { setTimeout as sleep } from 'node:timers/promises'
-import type { Row } from '../../stores/rows.js'
-import type { Inventory } from '../../stores/search/inventory.js'
-import type { Relation } from '../../stores/search/searcher.js'
+import type { Inventory, Relation, Row } from '../../stores/store.js'
 import type { ColumnScan } from '../migration/census.js'
 import { type NoProof, noProof } from '../migration/proof.js'
 import type { ColumnTarget } from '../migration/target.js'
 import type { WalkOptions } from '../migration/walk.js'
 import { collectInsides, declaredNeeds } from './declared.js'
 import { type ColumnName, Holdings } from './holdings.js'
-import { keyWrites, type RetireReport, type Unseen, unknownKey, unseenOf } from './report.js'
+import { keyWrites, type RetireReport, type Unseen, unknownKey } from './report.js'
 import type { RetiringKey } from './retiring-key.js'
 
 const nameOf = ({ schema, table, column }: ColumnName): string =>
@@ -90,7 +88,7 @@ export class Retirement {
     }
     if (this.#hasUnreadable && doubt?.code !== 'UNREADABLE_ROWS')
       unseen.push(noProof('UNREADABLE_ROWS'))
-    unseen.push(...(this.#inventory?.gaps ?? []).map(unseenOf))
+    unseen.push(...(this.#inventory?.gaps ?? []))
     const proved = this.#inventory !== undefined && needs.length === 0 && unseen.length === 0
     return { keyId: key.name, proved, needs, unseen }
   }

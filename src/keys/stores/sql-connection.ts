@@ -1,13 +1,16 @@
 // One call's use of a database: outside the application's transactions, and with errors of our own.
+
 import { setTimeout as sleep, setImmediate as yieldTurn } from 'node:timers/promises'
 import { invalidArgument } from '../../errors.js'
 import { isInTransaction, isServerConnection } from '../../stores/adopt.js'
-import { connect } from '../../stores/connect.js'
 import { LOCK_POLL_MS } from '../../stores/dialect.js'
-import { databaseError, isTransient } from '../../stores/errors.js'
-import type { TableName } from '../../stores/rows.js'
+import { databaseError, failInDatabase, isTransient } from '../../stores/errors.js'
+import { connect } from '../../stores/open.js'
+import type { Place, TableName } from '../../stores/store.js'
+import { nameInFull } from '../../stores/url.js'
 import { serviceError } from '../service.js'
 import { KeysetTable } from './sql-table.js'
+import type { InDatabase } from './store.js'
 
 interface Call {
   readonly db: unknown
@@ -67,4 +70,22 @@ export async function withKeysets<T>(
     const message = `The keyset in "${table.table}" could not be ${action}. ${cause.message}`
     throw serviceError(message, isTransient(cause), cause)
   }
+}
+
+/** As `InDatabase.locate`, for the keysets that `db` holds in `table`. */
+export async function locate(
+  db: unknown,
+  table: TableName,
+  other: unknown,
+  { database }: Place,
+): ReturnType<InDatabase['locate']> {
+  const [own, theirs] = [db, other].map((one) => (typeof one === 'string' ? one.trim() : one))
+  // In MariaDB and MySQL a schema is a database of its own, so one `db` reaches several.
+  const isMysql = typeof own === 'string' && /^(mysql|mariadb):/.test(own)
+  const name = nameInFull(own, isMysql ? table.schema : undefined) || undefined
+  if (own !== theirs) return { name, isInside: false }
+  const { dialect, schema } = await connect(own, true)
+  const describing = dialect.describe({ ...table, schema: table.schema ?? schema }, [])
+  const layout = await describing.catch(failInDatabase).finally(dialect.close)
+  return { name, isInside: layout?.place.database === database }
 }

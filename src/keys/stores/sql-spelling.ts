@@ -2,7 +2,7 @@
 import { type Dialect, quoted, type Statement } from '../../stores/dialect.js'
 import { hexOf, textFromHex } from '../../stores/layout.js'
 import { backticked, bindBytes, bindText, selectText } from '../../stores/mysql/values.js'
-import type { TableName } from '../../stores/rows.js'
+import type { TableName } from '../../stores/store.js'
 
 export interface Spelling {
   quote(name: string): string

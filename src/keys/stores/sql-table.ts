@@ -3,7 +3,7 @@
 import { EversealError, invalidArgument } from '../../errors.js'
 import { type Dialect, type Statement, type Steps, statementOf } from '../../stores/dialect.js'
 import type { Layout } from '../../stores/layout.js'
-import type { TableName } from '../../stores/rows.js'
+import type { TableName } from '../../stores/store.js'
 import type { Scope } from '../document.js'
 import { serviceError } from '../service.js'
 import { creationOf, SPELLINGS, type Spelling, sourceOf } from './sql-spelling.js'
@@ -150,8 +150,6 @@ export class KeysetTable {
 function checkLayout({ keys, limitation }: Layout): void {
   if (String(keys.map(({ name }) => name).sort()) !== 'name,tenant')
     throw unusable('The table needs the primary key (name, tenant).')
-  if (limitation === 'replica')
-    throw unusable('The server is a replica, which may not have the keyset yet. Use the primary.')
-  if (limitation === 'no snapshots')
+  if (limitation === 'NO_SNAPSHOT')
     throw unusable("The table's engine has no transactions. Convert it to InnoDB.")
 }

@@ -1,8 +1,7 @@
 // Keysets in a database. The code that speaks to one is loaded at the first call.
 import { readFlag, readOptions } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
-import type { Database } from '../../stores/connect.js'
-import type { TableName } from '../../stores/rows.js'
+import type { Database, TableName } from '../../stores/store.js'
 import { CLOCK, type Clock } from '../clock.js'
 import type { KeysetTable } from './sql-table.js'
 import { IN_DATABASE, type InDatabase, type KeysetStore, type StoreRequest } from './store.js'
@@ -72,7 +71,9 @@ export function sqlStore(
   const value: InDatabase = {
     ...table,
     currentDb: current,
-    sameTableIn: (url) => sqlStore(url, options),
+    sameTableIn: (other) => sqlStore(other as Database, options),
+    locate: async (other, place) =>
+      (await import('./sql-connection.js')).locate(await current(), table, other, place),
   }
   const clock: Clock = (request) => use('read', request, (keysets) => keysets.now())
   return Object.defineProperties(store, { [IN_DATABASE]: { value }, [CLOCK]: { value: clock } })

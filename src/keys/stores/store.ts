@@ -1,4 +1,5 @@
 // Where keysets are kept.
+import type { Place } from '../../stores/store.js'
 import type { Scope } from '../document.js'
 
 /** Holds a store's `InDatabase`. Registered, to work across the two builds. */
@@ -9,7 +10,9 @@ export interface InDatabase {
   readonly schema: string | undefined
   readonly table: string
   currentDb(): Promise<unknown>
-  sameTableIn(url: string): KeysetStore
+  sameTableIn(db: unknown): KeysetStore
+  /** The name of its database, if a URL gives one, and whether that is certainly the one in which `db` has `place`. */
+  locate(db: unknown, place: Place): Promise<{ name: string | undefined; isInside: boolean }>
 }
 
 /** Tells a store which keyset is meant, and when to give up. */

@@ -19,12 +19,10 @@ import {
   unusableKey,
 } from '../layout.js'
 import { mysqlRemains } from '../remains.js'
-import type { TableName, TableOptions } from '../rows.js'
-import { isSameJson } from '../same-value.js'
+import { isSameJson, type TableName, type TableOptions } from '../store.js'
 import { filterOf } from '../where.js'
 import { jsonEditor } from './json.js'
 import { spelling } from './spelling.js'
-
 import {
   backticked,
   bindBytes,
@@ -108,6 +106,8 @@ function toColumn(described: Described, anyType = false): SqlColumn {
     isLoose: false,
     isPadded: type === 'binary',
     lacksZones: true,
+    whyUnreadable:
+      "The value is ill-formed text, or too large for MySQL's max_allowed_packet. Make it valid text, or raise that.",
     ...(isOther && { holds: 'other' }),
     ...(isJson && { holds: 'json' }),
     // MySQL's own type reformats. MariaDB's is text.
@@ -318,7 +318,7 @@ export async function describe(
     comparesRows: false,
     seeksByOr: true,
     // Engines that pass rows on from other servers have transactions, but no snapshots.
-    limitation: engine === 'InnoDB' ? undefined : 'no snapshots',
+    limitation: engine === 'InnoDB' ? undefined : 'NO_SNAPSHOT',
     writeRefusal:
       canRollBack === 'YES'
         ? undefined

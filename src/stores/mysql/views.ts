@@ -1,7 +1,7 @@
 // How the views of information_schema are asked about one table.
 import type { Statement } from '../dialect.js'
 import { cellAsHex } from '../layout.js'
-import type { TableName } from '../rows.js'
+import type { TableName } from '../store.js'
 import { bindText } from './values.js'
 
 /** The views compare names without regard to case, even where the server keeps `Users` and `users` apart. */

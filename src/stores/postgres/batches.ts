@@ -9,7 +9,7 @@ import {
   statementOf,
 } from '../dialect.js'
 import type { Layout, SqlColumn, Versions } from '../layout.js'
-import type { Change, KeyPart, PrimaryKey } from '../rows.js'
+import type { Change, KeyPart, PrimaryKey } from '../store.js'
 
 /** A name, and a value for each row. No value may hold a semicolon or be a dash, as hex and envelopes never do. */
 type Field = readonly [name: string, values: readonly unknown[]]

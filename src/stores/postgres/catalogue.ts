@@ -19,12 +19,10 @@ import {
   unusableKey,
 } from '../layout.js'
 import { postgresRemains } from '../remains.js'
-import type { Limitation, TableName, TableOptions } from '../rows.js'
-import { isSameJson } from '../same-value.js'
+import { isSameJson, type TableName, type TableOptions } from '../store.js'
 import { filterOf } from '../where.js'
 import { readObjects, WITH_BASE_TYPES, widthOfText } from './attributes.js'
 import { spelling } from './spelling.js'
-
 import {
   bindBytes,
   bindText,
@@ -65,7 +63,6 @@ interface Relation {
   readonly isFiltered: boolean
   readonly isInherited: boolean
   readonly isPart: boolean
-  readonly isReplica: boolean
 }
 
 const inSchema = (namespace: string, name: string): string =>
@@ -76,8 +73,7 @@ const RELATION = `
     current_setting('server_encoding') AS encoding,
     row_security_active(pg_class.oid) AS "isFiltered",
     relkind = 'r' AND EXISTS (SELECT FROM pg_inherits WHERE inhparent = pg_class.oid) AS "isInherited",
-    EXISTS (SELECT FROM pg_inherits WHERE inhrelid = pg_class.oid) AS "isPart",
-    pg_is_in_recovery() AS "isReplica"
+    EXISTS (SELECT FROM pg_inherits WHERE inhrelid = pg_class.oid) AS "isPart"
   FROM pg_class JOIN pg_namespace ON pg_namespace.oid = relnamespace
   WHERE pg_class.oid = to_regclass($1)`
 
@@ -229,11 +225,6 @@ function qualified({ schema, table }: TableName): string {
   return schema === undefined ? quoted(table) : `${quoted(schema)}.${quoted(table)}`
 }
 
-function limitationOf({ isPart, isReplica }: Relation): Limitation | undefined {
-  if (isPart) return 'partition'
-  return isReplica ? 'replica' : undefined
-}
-
 export async function describe(
   query: Dialect['query'],
   name: TableName,
@@ -292,6 +283,6 @@ export async function describe(
     remains: postgresRemains(qualified(relation)),
     // A comparison of rows names one operator for all of its columns.
     comparesRows: new Set(key.parts.map(({ operators }) => String(operators))).size === 1,
-    limitation: limitationOf(relation),
+    limitation: relation.isPart ? 'PARTITION' : undefined,
   }
 }

@@ -1,7 +1,7 @@
 // Asks the database what a formula makes of a table's rows, with samples in place of some values.
 import { type AddParameter, type Dialect, statementOf } from '../dialect.js'
 import { databaseError } from '../errors.js'
-import type { Sample, Schema } from './schema.js'
+import type { Sample, Schema } from '../sql/schema.js'
 
 export interface Evaluation {
   /** Quoted, with its schema. */

@@ -1,6 +1,6 @@
 // Changing a column's type in MariaDB and MySQL, where MODIFY forgets whatever it is not told again.
 import { backticked, isBinary } from '../mysql/values.js'
-import type { Check, Retyping } from './schema.js'
+import type { Check, Retyping } from '../sql/schema.js'
 
 /** As the catalogue spells them, with an empty string for NULL. */
 export type Described = Record<

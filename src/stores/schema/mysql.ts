@@ -12,8 +12,9 @@ import {
   selectText,
 } from '../mysql/values.js'
 import { aboutTable, isTable } from '../mysql/views.js'
-import type { Place } from '../rows.js'
 import { formulaOf, listIn, sourceOf, type Token, tokensOf } from '../sql/scanner.js'
+import type { ForeignKey, Formula, Index, Schema, SchemaColumn } from '../sql/schema.js'
+import type { Place } from '../store.js'
 import { evaluator } from './evaluate.js'
 import {
   type Described,
@@ -24,7 +25,6 @@ import {
   retypeStatements,
 } from './mysql-alter.js'
 import { fromMysqlView, spellerFor, withoutArrayCast } from './mysql-text.js'
-import type { ForeignKey, Formula, Index, Schema, SchemaColumn } from './schema.js'
 
 const { encode } = cellAsHex('text')
 /** How MySQL marks a default that is an expression. */

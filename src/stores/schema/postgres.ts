@@ -5,10 +5,10 @@ import { cellAsHex } from '../layout.js'
 import { readObjects, WITH_BASE_TYPES, widthOfText } from '../postgres/attributes.js'
 import { spelling } from '../postgres/spelling.js'
 import { bindBytes, bindText } from '../postgres/values.js'
-import type { Place } from '../rows.js'
 import { formulaOf } from '../sql/scanner.js'
+import type { ForeignKey, Formula, Schema, SchemaColumn, Trigger } from '../sql/schema.js'
+import type { Place } from '../store.js'
 import { evaluator } from './evaluate.js'
-import type { ForeignKey, Formula, Schema, SchemaColumn, Trigger } from './schema.js'
 
 interface Attribute {
   readonly name: string

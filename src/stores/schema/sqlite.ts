@@ -1,10 +1,18 @@
 // A table's constraints and dependants in SQLite, which keeps most of them only as the text that made them.
 import { type Dialect, quoted } from '../dialect.js'
 import { failInDatabase } from '../errors.js'
-import type { Place } from '../rows.js'
 import { formulaOf, listIn, sourceOf, type Token, tokensOf } from '../sql/scanner.js'
+import type {
+  Check,
+  ForeignKey,
+  Formula,
+  Index,
+  Schema,
+  SchemaColumn,
+  Trigger,
+} from '../sql/schema.js'
+import type { Place } from '../store.js'
 import { evaluator } from './evaluate.js'
-import type { Check, ForeignKey, Formula, Index, Schema, SchemaColumn, Trigger } from './schema.js'
 
 type Read = (sql: string, ...parameters: string[]) => Promise<string[][]>
 

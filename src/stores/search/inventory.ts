@@ -1,31 +1,53 @@
 // All that a database stored at one moment, and an account of whatever could not be read of it.
-import type { Dialect, Watched } from '../dialect.js'
-import { failInDatabase } from '../errors.js'
-import type { Content, Gap, Listing, Relation } from './searcher.js'
 
-/** `counted` is the number of rows in the whole relation. */
-type Visit = (batch: Content[][], counted: number) => Promise<void>
+import type { Dialect, Watched } from '../dialect.js'
+import { codeOf, failInDatabase } from '../errors.js'
+import type { Content, Gap, Inventory } from '../store.js'
+import type { Listing, Obstacle, SqlRelation } from './searcher.js'
 
 /** Tells the database's failures from those of whoever visits the rows. Its message is the code. */
 class ReadFailure extends Error {}
 
-const nameOf = ({ place }: Relation): string => JSON.stringify([place.schema, place.table])
+const nameOf = ({ place }: SqlRelation): string => JSON.stringify([place.schema, place.table])
 
-function gapAt({ place }: Relation, obstacle: Gap['obstacle'], errorCode?: string): Gap {
-  return { obstacle, schema: place.schema, table: place.table, errorCode }
+const BY_OBSTACLE: Record<Obstacle, readonly [code: Gap['code'], predicate: string]> = {
+  'no permission': [
+    'NO_PERMISSION',
+    'may not be read. Grant SELECT on it, and USAGE on its schema.',
+  ],
+  'hidden tables': [
+    'NO_PERMISSION',
+    'may have tables or columns that are hidden from this user. Grant SELECT on the whole of it.',
+  ],
+  'row security': [
+    'ROW_SECURITY',
+    'has row-level security, which could hide rows. Connect as a role that bypasses it.',
+  ],
+  foreign: ['FOREIGN_TABLE', 'is a foreign table, whose rows no snapshot of this database covers.'],
+  unpopulated: ['UNPOPULATED', 'is a materialised view that is not populated. Refresh it.'],
+  temporary: [
+    'TEMPORARY_TABLE',
+    'is a temporary table of another session. Scan again when it is gone.',
+  ],
+  'no snapshots': [
+    'NO_SNAPSHOT',
+    'has an engine that cannot show all rows as of one moment. Convert it to InnoDB.',
+  ],
+  redefined: ['TABLE_CHANGED', 'was created, altered or dropped during the scan. Scan again.'],
+  miscounted: ['COUNT_DIFFERS', 'gave another number of rows than count(*) did.'],
+  failed: ['READ_FAILED', 'could not be read.'],
 }
 
-export class Inventory {
-  /** Those that can be read, and could hold text or bytes. */
-  readonly relations: readonly Relation[]
+export class SqlInventory implements Inventory {
+  readonly relations: readonly SqlRelation[]
   readonly #dialect: Dialect
   readonly #schemas: readonly string[]
-  readonly #listed: readonly Relation[]
+  readonly #listed: readonly SqlRelation[]
   readonly #gaps = new Map<string, Gap>()
 
-  static async take(dialect: Dialect, schemas: readonly string[]): Promise<Inventory> {
+  static async take(dialect: Dialect, schemas: readonly string[]): Promise<SqlInventory> {
     const listing = await dialect.searcher.list(schemas).catch(failInDatabase)
-    return new Inventory(dialect, schemas, listing)
+    return new SqlInventory(dialect, schemas, listing)
   }
 
   private constructor(dialect: Dialect, schemas: readonly string[], listing: Listing) {
@@ -48,28 +70,24 @@ export class Inventory {
     return [...this.#gaps.values()]
   }
 
-  /**
-   * Call it as a snapshot begins, and after it ends. No snapshot covers the catalogue's changes: a
-   * table that was truncated, rewritten or swapped meanwhile can look empty.
-   */
+  /** No snapshot covers the catalogue: a table that was truncated, rewritten or swapped meanwhile can look empty. */
   async recheck(): Promise<void> {
     const listing = await this.#dialect.searcher.list(this.#schemas).catch(failInDatabase)
     this.#noteGapsOf(listing)
-    const noteMissing = (these: readonly Relation[], from: readonly Relation[]): void => {
+    const noteMissing = (these: readonly SqlRelation[], from: readonly SqlRelation[]): void => {
       const versions = new Map(from.map((relation) => [nameOf(relation), relation.version]))
       for (const relation of these)
         if (versions.get(nameOf(relation)) !== relation.version)
-          this.#note(gapAt(relation, 'redefined'))
+          this.#note(relation.place, 'redefined')
     }
     noteMissing(this.#listed, listing.relations)
     noteMissing(listing.relations, this.#listed)
   }
 
-  /** Shows `visit` every row, or notes a gap. Call it only inside a snapshot. */
-  async read(relation: Relation, visit: Visit): Promise<void> {
+  async read(relation: SqlRelation, visit: Parameters<Inventory['read']>[1]): Promise<void> {
     const dialect = this.#dialect
     const failed = (error: unknown): never => {
-      throw new ReadFailure(String((error as { code?: unknown })?.code ?? 'no code'))
+      throw new ReadFailure(codeOf(error))
     }
     async function* guarded<T>(source: AsyncIterable<T>): AsyncGenerator<T> {
       try {
@@ -97,20 +115,26 @@ export class Inventory {
 
     try {
       const isWhole = await (dialect.searcher.isolate?.(readsAll) ?? readsAll())
-      if (!isWhole) this.#note(gapAt(relation, 'miscounted'))
+      if (!isWhole) this.#note(relation.place, 'miscounted')
     } catch (error) {
       if (!(error instanceof ReadFailure)) throw error
-      this.#note(gapAt(relation, 'failed', error.message))
+      this.#note(relation.place, 'failed', error.message)
     }
   }
 
-  #noteGapsOf({ relations, gaps }: Listing): void {
-    for (const gap of gaps) this.#note(gap)
-    for (const relation of relations)
-      if (relation.obstacle) this.#note(gapAt(relation, relation.obstacle))
+  #noteGapsOf({ relations, partlyHidden = [] }: Listing): void {
+    for (const schema of partlyHidden) this.#note({ schema }, 'hidden tables')
+    for (const { place, obstacle } of relations) if (obstacle) this.#note(place, obstacle)
   }
 
-  #note(gap: Gap): void {
-    this.#gaps.set(JSON.stringify([gap.obstacle, gap.schema, gap.table]), gap)
+  #note(
+    { schema, table }: { schema: string; table?: string },
+    obstacle: Obstacle,
+    errorCode?: string,
+  ): void {
+    const [code, predicate] = BY_OBSTACLE[obstacle]
+    const subject = table === undefined ? `The database ${schema}` : `${schema}.${table}`
+    const message = `${subject} ${predicate}${errorCode ? ` The reason given: ${errorCode}.` : ''}`
+    this.#gaps.set(JSON.stringify([obstacle, schema, table]), { code, schema, table, message })
   }
 }

@@ -9,7 +9,7 @@ import { type Condition, type Dialect, statementOf } from '../dialect.js'
 import { describe } from '../mysql/catalogue.js'
 import { faultOf } from '../mysql/faults.js'
 import { backticked } from '../mysql/values.js'
-import type { KeyRange, Place, PrimaryKey } from '../rows.js'
+import type { KeyRange, Place, PrimaryKey } from '../store.js'
 
 /** Each statement takes some memory for every page that it passes. */
 const MOST_ROWS = 16_384

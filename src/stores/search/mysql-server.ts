@@ -2,9 +2,9 @@
 import type { Dialect } from '../dialect.js'
 import { textFromHex } from '../layout.js'
 import { selectText } from '../mysql/values.js'
-import type { Place } from '../rows.js'
+import type { OpenTransactions, Place } from '../store.js'
 import { whileLocked } from './mysql-locks.js'
-import { type OpenTransactions, type Replication, type Searcher, whileOpen } from './searcher.js'
+import { type Replication, type Searcher, whileOpen } from './searcher.js'
 
 const SEVERAL_CHANNELS = 3079
 

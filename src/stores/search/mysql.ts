@@ -10,10 +10,9 @@ import {
   BATCH_BYTES,
   BATCH_ROWS,
   failure,
-  type Gap,
   type Listing,
-  type Relation,
   type Searcher,
+  type SqlRelation,
   sizeOf,
 } from './searcher.js'
 
@@ -106,7 +105,7 @@ export function mysqlSearcher(
     yield batch
   }
 
-  async function relationsOf(schema: string): Promise<Relation[]> {
+  async function relationsOf(schema: string): Promise<SqlRelation[]> {
     const described = new Map<string, { column: string; type: string }[]>()
     for (const [table = '', column = '', type = ''] of await read(COLUMNS, schema))
       described.set(table, [...(described.get(table) ?? []), { column, type }])
@@ -133,13 +132,13 @@ export function mysqlSearcher(
 
   async function list(schemas: readonly string[]): Promise<Listing> {
     const [[own = ''] = []] = await read(`SELECT ${selectText("IFNULL(DATABASE(), '')")} LIMIT 1`)
-    const gaps: Gap[] = []
-    const relations: Relation[][] = []
+    const partlyHidden: string[] = []
+    const relations: SqlRelation[][] = []
     for (const schema of new Set([own, ...schemas].filter(Boolean))) {
-      if (!(await mayReadAllOf(schema))) gaps.push({ obstacle: 'hidden tables', schema })
+      if (!(await mayReadAllOf(schema))) partlyHidden.push(schema)
       relations.push(await relationsOf(schema))
     }
-    return { relations: relations.flat(), gaps }
+    return { relations: relations.flat(), partlyHidden }
   }
 
   async function show(sql: string): Promise<object[]> {

@@ -3,15 +3,14 @@
 import { Buffer } from 'node:buffer'
 import { type Dialect, quoted } from '../dialect.js'
 import { failInDatabase } from '../errors.js'
+import type { Content, OpenTransactions } from '../store.js'
 import {
   BATCH_BYTES,
-  type Content,
   type Listing,
   type Obstacle,
-  type OpenTransactions,
-  type Relation,
   type Replication,
   type Searcher,
+  type SqlRelation,
   whileOpen,
 } from './searcher.js'
 
@@ -23,7 +22,7 @@ interface Listed {
   readonly table: string
   readonly kind: string
   readonly version: string
-  readonly partOf: Relation['partOf'] | null
+  readonly partOf: SqlRelation['partOf'] | null
   /** `type` is beneath any domains, and null unless it is PostgreSQL's own. */
   readonly columns: { name: string; type: string | null }[] | null
   readonly isPopulated: boolean
@@ -173,7 +172,7 @@ function obstacleOf(listed: Listed): Obstacle | undefined {
   return listed.isFiltered ? 'row security' : undefined
 }
 
-function toRelation(select: Select, database: string, listed: Listed): Relation {
+function toRelation(select: Select, database: string, listed: Listed): SqlRelation {
   const { oid, schema, table, kind, version } = listed
   const stored = kind === 'r' || kind === 'm' ? (listed.columns ?? []) : []
   const columns = stored.filter(({ type }) => !TEXTLESS.has(type ?? ''))
@@ -193,7 +192,7 @@ function toRelation(select: Select, database: string, listed: Listed): Relation 
 }
 
 /** Each object is a row of one cell. Only a superuser may read the table that holds their pages. */
-function largeObjects(select: Select, database: string): Relation {
+function largeObjects(select: Select, database: string): SqlRelation {
   const source = 'pg_catalog.pg_largeobject_metadata AS t'
   const piece = (oid: unknown, offset: number): string =>
     `SELECT encode(lo_get(${oid}::oid, ${offset}, ${PIECE_BYTES}), 'hex')`
@@ -231,7 +230,7 @@ export function postgresSearcher(query: Dialect['query'], isShared: boolean): Se
       toRelation(select, database, one),
     )
     if (server.hasLargeObjects) relations.push(largeObjects(select, database))
-    return { relations, gaps: [] }
+    return { relations }
   }
 
   /** In this order, since one that is open may end by being prepared. */

@@ -1,9 +1,7 @@
 // Reading everything that a database stores, whatever its tables' keys and types.
-import type { Layout } from '../layout.js'
-import type { Place } from '../rows.js'
 
-/** A cell's bytes, or its text in the database's encoding. A large one may come in pieces. */
-export type Content = Uint8Array | AsyncIterable<Uint8Array> | null
+import type { Layout } from '../layout.js'
+import type { Content, OpenTransactions, Place, Relation } from '../store.js'
 
 /** Why something cannot be seen. */
 export type Obstacle =
@@ -18,22 +16,9 @@ export type Obstacle =
   | 'miscounted'
   | 'failed'
 
-export interface Gap {
-  readonly obstacle: Obstacle
-  readonly schema?: string | undefined
-  readonly table?: string | undefined
-  /** The driver's code for a failure. Its message is left out, as it may quote a row. */
-  readonly errorCode?: string | undefined
-}
-
-/** A table, or anything else that stores rows. */
-export interface Relation extends Pick<Layout, 'place' | 'source'> {
+export interface SqlRelation extends Relation, Pick<Layout, 'source'> {
   /** Where a write to it shows, if not in `source`. */
   readonly changesIn?: string
-  /** Those that could hold text or bytes. */
-  readonly columns: readonly string[]
-  /** For a partition, the table at the top. */
-  readonly partOf?: { readonly schema: string; readonly table: string } | undefined
   /** Changes whenever the table is replaced or altered. */
   readonly version: string
   readonly obstacle: Obstacle | undefined
@@ -42,16 +27,9 @@ export interface Relation extends Pick<Layout, 'place' | 'source'> {
 }
 
 export interface Listing {
-  readonly relations: readonly Relation[]
-  /** Those that belong to no one table. */
-  readonly gaps: readonly Gap[]
-}
-
-export interface OpenTransactions {
-  /** Each in words, without its statements. */
-  readonly names: string[]
-  /** Whether they may be waiting for the second phase of a commit, which outlasts any session. */
-  readonly isPrepared: boolean
+  readonly relations: readonly SqlRelation[]
+  /** The schemas that may have tables or columns which this user is not shown. */
+  readonly partlyHidden?: readonly string[]
 }
 
 /**

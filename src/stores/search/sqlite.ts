@@ -1,14 +1,13 @@
 // Every table of a SQLite connection. Any column can hold anything, whatever type it declares.
 import { type Dialect, LOCK_POLL_MS, quoted, type Steps } from '../dialect.js'
-import type { Place } from '../rows.js'
+import type { OpenTransactions, Place } from '../store.js'
 import {
   BATCH_BYTES,
   BATCH_ROWS,
   failure,
   type Listing,
-  type OpenTransactions,
-  type Relation,
   type Searcher,
+  type SqlRelation,
   sizeOf,
 } from './searcher.js'
 
@@ -87,7 +86,7 @@ export function sqliteSearcher(
   }
 
   async function list(): Promise<Listing> {
-    const relations: Relation[] = []
+    const relations: SqlRelation[] = []
     for (const [file, schema = '', table = '', withoutRowid] of await read(TABLES)) {
       // A virtual table has none if its module is not loaded.
       const columns = (await read(COLUMNS, table, schema).catch(() => [])).flat()
@@ -104,7 +103,7 @@ export function sqliteSearcher(
         },
       })
     }
-    return { relations, gaps: [] }
+    return { relations }
   }
 
   /** SQLite passes over the lock on a file that it may not write to, so only a write shows that it was had. */

@@ -1,5 +1,5 @@
 // Reads the SQL that a catalogue keeps as text, far enough to find names and brackets in it.
-import type { Formula } from '../schema/schema.js'
+import type { Formula } from './schema.js'
 
 export interface Token {
   /** As it was written, with the space that follows it. */

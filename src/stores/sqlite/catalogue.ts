@@ -16,8 +16,8 @@ import {
   unusableColumn,
 } from '../layout.js'
 import { sqliteRemains } from '../remains.js'
-import type { Cell, KeyPart, TableName, TableOptions } from '../rows.js'
 import { isSameNumber } from '../same-value.js'
+import type { Cell, KeyPart, TableName, TableOptions } from '../store.js'
 import { filterOf } from '../where.js'
 import { spelling } from './spelling.js'
 

@@ -15,9 +15,9 @@ import {
 } from '../dialect.js'
 import { codeAndConstraint, insideTransaction } from '../errors.js'
 import type { Layout, SqlColumn } from '../layout.js'
-import type { Change, PrimaryKey } from '../rows.js'
 import { sqliteSchema } from '../schema/sqlite.js'
 import { sqliteSearcher } from '../search/sqlite.js'
+import type { Change, PrimaryKey } from '../store.js'
 import { describe } from './catalogue.js'
 
 interface Prepared {

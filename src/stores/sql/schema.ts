@@ -1,5 +1,7 @@
 // What the catalogue says of one table, and the statements that alter it, whatever the database.
+
 import type { Output, Stored } from '../../envelope/index.js'
+import type { ColumnRules, SideEffect } from '../store.js'
 
 /** An expression over a row. Its SQL means something only to the schema that it came from. */
 export interface Formula {
@@ -110,4 +112,102 @@ export interface Schema {
   addIndex(column: string): string
   /** A sentence on how to make a change that has no statement. */
   readonly byHand: string
+}
+
+export function isSearchable({ indexes }: Schema, column: string): boolean {
+  return indexes.some(({ parts }) => parts.some((part) => part.column === column))
+}
+
+export function rulesOf(schema: Schema, name: string): ColumnRules | undefined {
+  const column = schema.columns.find((one) => one.name === name)
+  if (column === undefined) return undefined
+  const uniqueIndexes = schema.indexes.flatMap(({ isUnique, parts, formulas, ...index }) => {
+    const isComputed = !parts.some((part) => part.column === name)
+    const coversIt = !isComputed || formulas.some(({ columns }) => columns.includes(name))
+    return isUnique && coversIt ? [{ name: index.name, isComputed }] : []
+  })
+  return {
+    isGenerated: column.generatedBy !== undefined,
+    staysLoose: column.holds === 'any' || column.holds === 'mixed',
+    ignoresCase: column.ignoresCase,
+    isIndexed: isSearchable(schema, name),
+    uniqueIndexes,
+  }
+}
+
+const ACTIONS: Readonly<Record<string, string>> = {
+  CASCADE: 'be overwritten with the new values',
+  'SET NULL': 'be set to NULL',
+  'SET DEFAULT': 'be set to their default',
+}
+
+/** With the generated columns that follow from them, however indirectly. */
+function changedWith(schema: Schema, written: readonly string[]): Set<string> {
+  const changed = new Set(written)
+  for (const source of changed) {
+    for (const { name, generatedBy } of schema.columns)
+      if (generatedBy?.columns.includes(source)) changed.add(name)
+  }
+  return changed
+}
+
+export function sideEffectsOf(
+  schema: Schema,
+  table: string,
+  written: readonly string[],
+): SideEffect[] {
+  const changed = changedWith(schema, written)
+  const among = (columns: readonly string[]): string =>
+    columns
+      .filter((column) => changed.has(column))
+      .map((column) => `"${table}.${column}"`)
+      .join(' and ')
+  const inputsOf = (formulas: readonly Formula[]): string =>
+    among([...new Set(formulas.flatMap(({ columns }) => columns))])
+  const effects: SideEffect[] = []
+  const add = (kind: SideEffect['kind'], name: string, message: string): void => {
+    effects.push({
+      kind,
+      name,
+      destroys: kind === 'foreign key' || kind === 'generated column',
+      message,
+    })
+  }
+
+  for (const { name, table: owner, to, onUpdate } of schema.foreignKeys) {
+    if (!among(to) || !ACTIONS[onUpdate]) continue
+    const message = `The foreign key "${name}" of "${owner}" has ON UPDATE ${onUpdate}, so its references to ${among(to)} will ${ACTIONS[onUpdate]}.`
+    add('foreign key', name, message)
+  }
+  for (const { name, generatedBy, isStamped } of schema.columns) {
+    const inputs = generatedBy && inputsOf([generatedBy])
+    const subject = `column "${table}.${name}"`
+    if (inputs)
+      add(
+        'generated column',
+        name,
+        `The generated ${subject} will be computed from the new values of ${inputs}.`,
+      )
+    else if (isStamped && !changed.has(name))
+      add(
+        'timestamp',
+        name,
+        `The ${subject} has ON UPDATE CURRENT_TIMESTAMP. migrate keeps its values as they are.`,
+      )
+  }
+  for (const { name, formulas } of schema.indexes) {
+    const inputs = inputsOf(formulas)
+    if (inputs)
+      add(
+        'expression index',
+        name,
+        `The index "${name}" is computed from ${inputs}, and can make nothing of what is encrypted.`,
+      )
+  }
+  for (const { kind, name, columns } of schema.triggers) {
+    if (columns.length > 0 && !among(columns)) continue
+    const message = `The ${kind} "${name}" runs when rows of "${table}" are rewritten. Check that it neither copies their old values nor changes other data.`
+    add(kind, name, message)
+  }
+  return effects
 }

@@ -1,19 +1,16 @@
-// From a URL or a caller's connection to a dialect.
+// From the user's `db` to a store.
+
 import { invalidArgument } from '../errors.js'
-import { adopt } from './adopt.js'
+import { adopt, isServerConnection } from './adopt.js'
 import type { Connection } from './driver.js'
-import { databaseError } from './errors.js'
+import { databaseError, rethrowAfter } from './errors.js'
 import { openMysql } from './mysql/open.js'
 import { openPostgres } from './postgres/open.js'
+import { SqlStore } from './sql/store.js'
 import { openSqlite } from './sqlite/open.js'
+import type { Store } from './store.js'
 import type { Waits } from './waits.js'
-
-/**
- * A URL (`postgres://`, `mysql://`, `mariadb://`, `sqlite:PATH` or `file:PATH`), a client or pool
- * of `pg` or `mysql2`, PGlite, or a database of better-sqlite3. An object that you pass is left
- * open.
- */
-export type Database = string | object
+import { withGrace } from './waits.js'
 
 interface ConnectOptions extends Waits {
   /** Ends the message of a failure. */
@@ -49,5 +46,26 @@ export async function connect(
     return { dialect: await adopt(db, waits), schema: undefined }
   } catch (error) {
     throw databaseError(error, typeof db === 'string' ? db : undefined, advice)
+  }
+}
+
+/** It is for `use` to stop on `signal`. This only ends a wait that would keep it from doing so. */
+export async function withStore<T>(
+  db: unknown,
+  access: 'read' | 'write',
+  use: (store: Store) => Promise<T>,
+  signal?: AbortSignal,
+): Promise<T> {
+  signal?.throwIfAborted()
+  const waits = signal ? withGrace(signal) : {}
+  // Whatever came of a job that lost its server, even a result, gives way to the signal's reason.
+  const checkCut = (): void => waits.signal?.throwIfAborted()
+  const connection = await connect(db, access === 'read', waits).catch(
+    rethrowAfter(async () => checkCut()),
+  )
+  try {
+    return await use(new SqlStore(db, connection, isServerConnection(db))).finally(checkCut)
+  } finally {
+    await connection.dialect.close()
   }
 }

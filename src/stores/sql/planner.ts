@@ -1,64 +1,17 @@
 // What must be altered in a table before its columns take what `migrate` will write.
-import type { Output, Stored } from '../../envelope/index.js'
-import type {
-  Check,
-  Formula,
-  Index,
-  Sample,
-  Schema,
-  SchemaColumn,
-} from '../../stores/schema/schema.js'
 
-/** In the order in which they must be taken. */
-export const STEP_KINDS = [
-  'constraint',
-  'default',
-  'type',
-  'widen',
-  'add column',
-  'add index',
-] as const
+import type { Stored } from '../../envelope/index.js'
+import type { ColumnNeed, PlanStep } from '../store.js'
+import type { Check, Formula, Index, Sample, Schema, SchemaColumn } from './schema.js'
+import { isSearchable } from './schema.js'
 
-/** One change that a table needs before it can be migrated. */
-export interface PlanStep {
-  /** The kind of change. docs/plan.md explains each. */
-  kind: (typeof STEP_KINDS)[number]
-  /** The column to change, which is the declared one or that of one of its blind indexes. */
-  column: string
-  /** What must be done, in words for a person. */
-  message: string
-  /**
-   * The SQL that makes the change. It is empty if you must do so by hand. Steps that are taken
-   * together have the same statements.
-   */
-  statements: string[]
-}
-
-/** What one column must take. */
-export interface Need {
-  readonly column: string
-  readonly output: Output
-  readonly content: 'envelope' | 'document' | 'token'
-  readonly width: number
-  /** Of what will be written. There may be none. */
-  readonly samples: readonly Stored[]
-  /** Whether equal values are stored alike, and every row is as it will stay. */
-  readonly isSettled: boolean
-  /** Whether a value that is not NULL now will become so. */
-  readonly writesNull?: boolean
-  /** The width for a value of this many bytes. */
-  roomFor(bytes: number): number
-}
-
-/** A check can pass a random envelope by luck. */
-export const SAMPLE_COUNT = 16
 /** After their common header, envelopes need this many characters to differ for certain. */
 const DISTINCT_LENGTH = 16
 
 const CONTENTS = { envelope: 'an envelope', document: 'an encrypted document', token: 'a token' }
 
 interface Retyped {
-  readonly need: Need
+  readonly need: ColumnNeed
   readonly step: PlanStep
 }
 
@@ -71,13 +24,13 @@ function commonLength([first = '', ...others]: readonly Stored[]): number {
 class Planner {
   readonly steps: PlanStep[] = []
   readonly #schema: Schema
-  readonly #needs: readonly Need[]
+  readonly #needs: readonly ColumnNeed[]
   readonly #dropped: Check[] = []
   /** Lists of columns that something ties together, so that their types must change at once. */
   readonly #ties: (readonly string[])[] = []
   readonly #retyped: Retyped[] = []
 
-  constructor(schema: Schema, needs: readonly Need[]) {
+  constructor(schema: Schema, needs: readonly ColumnNeed[]) {
     this.#schema = schema
     this.#needs = needs
   }
@@ -103,11 +56,11 @@ class Planner {
     for (const one of this.#retyped) await this.#retype(tied.includes(one) ? tied : [one], one.step)
   }
 
-  #columnOf(need: Need): SchemaColumn | undefined {
+  #columnOf(need: ColumnNeed): SchemaColumn | undefined {
     return this.#schema.columns.find(({ name }) => name === need.column)
   }
 
-  #add(kind: PlanStep['kind'], { column }: Need, message: string, statement?: string): void {
+  #add(kind: PlanStep['kind'], { column }: ColumnNeed, message: string, statement?: string): void {
     if (statement) this.steps.push({ kind, column, message, statements: [`${statement};`] })
     else
       this.steps.push({
@@ -118,7 +71,7 @@ class Planner {
       })
   }
 
-  #needsIn({ columns }: Formula): Need[] {
+  #needsIn({ columns }: Formula): ColumnNeed[] {
     return this.#needs.filter(({ column, samples }) => columns.includes(column) && samples.length)
   }
 
@@ -151,19 +104,19 @@ class Planner {
     }
   }
 
-  #missing(need: Need): void {
+  #missing(need: ColumnNeed): void {
     const { column, output, width } = need
     const message = `Add the column "${column}", for the tokens of the blind index.`
     this.#add('add column', need, message, this.#schema.addColumn(column, output, width))
     this.#addIndex(need)
   }
 
-  #addIndex(need: Need): void {
+  #addIndex(need: ColumnNeed): void {
     const message = `Index "${need.column}", so that a search need not read every row.`
     this.#add('add index', need, message, this.#schema.addIndex(need.column))
   }
 
-  async #existing(need: Need, column: SchemaColumn): Promise<void> {
+  async #existing(need: ColumnNeed, column: SchemaColumn): Promise<void> {
     const schema = this.#schema
     const { name } = column
     const change = await this.#changeOf(need, column)
@@ -189,7 +142,7 @@ class Planner {
   }
 
   async #changeOf(
-    need: Need,
+    need: ColumnNeed,
     column: SchemaColumn,
   ): Promise<['type' | 'widen', string] | undefined> {
     const { name, type, holds, width, isPadded, domain } = column
@@ -212,7 +165,7 @@ class Planner {
   }
 
   /** Adds a step for each thing that cannot be computed from the new values, and names them. */
-  async #obstacles(need: Need): Promise<string[]> {
+  async #obstacles(need: ColumnNeed): Promise<string[]> {
     const { columns, indexes } = this.#schema
     const failing = new Set<string>()
     const attempt = async (
@@ -239,7 +192,7 @@ class Planner {
     return [...failing].map((phrase) => `the ${phrase}`)
   }
 
-  #index(need: Need, { name, isUnique, parts, longest }: Index): void {
+  #index(need: ColumnNeed, { name, isUnique, parts, longest }: Index): void {
     this.#ties.push(parts.map(({ column }) => column))
     const prefix = parts.find(({ column }) => column === need.column)?.prefix
     if (need.content !== 'envelope') return
@@ -252,7 +205,7 @@ class Planner {
     }
   }
 
-  #foreignKeys(need: Need): void {
+  #foreignKeys(need: ColumnNeed): void {
     for (const { name, table, from, to, drop } of this.#schema.foreignKeys) {
       if (![...from, ...to].includes(need.column)) continue
       const rest = from.includes(need.column)
@@ -274,17 +227,8 @@ class Planner {
   }
 }
 
-export function isSearchable({ indexes }: Schema, column: string): boolean {
-  return indexes.some(({ parts }) => parts.some((part) => part.column === column))
-}
-
-export function inOrder(steps: readonly PlanStep[]): PlanStep[] {
-  return steps.toSorted((a, b) => STEP_KINDS.indexOf(a.kind) - STEP_KINDS.indexOf(b.kind))
-}
-
-/** Only the column of a token may be missing from the table. */
-export async function stepsFor(schema: Schema, needs: readonly Need[]): Promise<PlanStep[]> {
+export async function stepsFor(schema: Schema, needs: readonly ColumnNeed[]): Promise<PlanStep[]> {
   const planner = new Planner(schema, needs)
   await planner.run()
-  return inOrder(planner.steps)
+  return planner.steps
 }
