@@ -111,6 +111,7 @@ export type Remedy =
   | 'match binding'
   | 'raise limit'
   | 'read bytes'
+  | 'see cause'
   | 'skip empty'
   | 'widen column'
 
@@ -132,10 +133,15 @@ export function advised(code: ErrorCode, problem: string, advice: Advice): Evers
 /** The same failure, with a sentence in front that says where it happened. */
 export function located(where: string, error: unknown): unknown {
   if (!(error instanceof EversealError)) return error
-  const options = { retryable: error.retryable, ...('cause' in error && { cause: error.cause }) }
   const advice = adviceOf(error)
-  return withAdvice(
-    new EversealError(error.code, `${where} ${error.message}`, options),
+  const copy = withAdvice(
+    new EversealError(error.code, `${where} ${error.message}`),
     advice && { ...advice, problem: `${where} ${advice.problem}` },
   )
+  // Whatever else it carries goes along, as visible or as hidden as it was.
+  for (const name of Reflect.ownKeys(error)) {
+    if (!Object.hasOwn(copy, name))
+      Object.defineProperty(copy, name, Object.getOwnPropertyDescriptor(error, name) ?? {})
+  }
+  return copy
 }

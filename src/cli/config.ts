@@ -69,10 +69,8 @@ export async function loadConfig(path: string): Promise<Config> {
 function notLoaded(path: string, error: unknown): unknown {
   // What names no file may be a secret, given to the wrong flag.
   const failure = `${existsSync(path) ? path : 'The module given to --config'} did not load.`
-  if (!(error instanceof EversealError))
-    return invalidArgument(`${failure} ${whyNotLoaded(path, error)}`)
-  const value = Reflect.get(error, UNOPENED)
-  return Object.defineProperty(located(failure, error), UNOPENED, { value })
+  if (error instanceof EversealError) return located(failure, error)
+  return invalidArgument(`${failure} ${whyNotLoaded(path, error)}`)
 }
 
 /** The keyset that a config failed to open, if that is why it did not load. */

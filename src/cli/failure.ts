@@ -45,6 +45,7 @@ const REMEDIES: Record<Remedy, (subject: string | undefined) => string> = {
     `If you trust the input, raise it with --limit ${name}=N, for readers as well as writers.`,
   'read bytes': () =>
     'If it is text in another encoding, pass --legacy-option textEncoding=NAME. If it is binary, pass --legacy-option plaintext=bytes.',
+  'see cause': () => '',
   'skip empty': () => '',
   'widen column': () => 'It may have been cut short by a column that is too narrow, or by a copy.',
 }
@@ -115,9 +116,9 @@ export function errorLine(code: string, message: string): string {
 }
 
 /** Where a service's failure points to its cause, which a terminal cannot look into. */
-function causeOf({ code, message, cause }: EversealError): string {
-  const isPointedTo = code === 'KEY_SERVICE_ERROR' && message.includes("this error's cause")
-  return isPointedTo && cause !== undefined ? ` The cause: ${describeForeignError(cause)}` : ''
+function causeOf(error: EversealError): string {
+  const isPointedTo = adviceOf(error)?.remedy === 'see cause' && error.cause !== undefined
+  return isPointedTo ? ` The cause: ${describeForeignError(error.cause)}` : ''
 }
 
 function messageOf(error: unknown): string {

@@ -14,13 +14,12 @@ import {
 } from './lifecycle.js'
 import type { LoadedKeyset } from './loaded.js'
 import { ancestorOf, fingerprintOf, newDocumentKey } from './sealing.js'
-import { importSecrets } from './secrets.js'
-import { checkNotSelfWrapped } from './self-wrapping.js'
+import { importSecrets, keyringOf, usableSecrets } from './secrets.js'
 import { serviceError } from './service.js'
 import { DEFAULT_REFRESH_MS, readWrappers, type Source } from './source.js'
 import { checkWritable, makeRevision, type Revision, readText, shredded, timeAt } from './stored.js'
-import type { Wrapper } from './wrappers/wrapper.js'
-import { wrapForAll } from './wrapping.js'
+import { keyWrapper } from './wrappers/key.js'
+import { unwrapWithAny, type Wrapper, wrapForAll } from './wrapping.js'
 
 interface Protection {
   readonly documentKey: Uint8Array
@@ -51,6 +50,26 @@ async function checkAbsent(source: Source): Promise<void> {
   if (document !== undefined && 'shredded' in document) throw shredded(document)
   throw invalidArgument(
     'The store holds something there already, and a keyset is never overwritten. Open the existing keyset, or choose another place for the new one.',
+  )
+}
+
+/**
+ * A wrapper with one of the keyset's own keys locks the keyset once that key is kept nowhere else,
+ * and if it leaks, opens all its successors.
+ */
+async function checkNotSelfWrapped(
+  { document, secrets }: Revision,
+  { keyring, timeoutMs }: Source,
+): Promise<void> {
+  const own = keyringOf(usableSecrets(document.keys, secrets), keyring)
+  const wrappers = document.wrappings.map(({ wrapper: id }) => keyWrapper(own, { id }))
+  const how = { wrappers, isPinned: true, timeoutMs, report() {} }
+  const documentKey = await unwrapWithAny(document, how).catch(() => undefined)
+  own.destroy()
+  if (documentKey === undefined) return
+  documentKey.fill(0)
+  throw invalidArgument(
+    'A wrapper uses a key that is in the keyset itself. Give it a master key of its own, from generateKey() or "everseal keygen".',
   )
 }
 

@@ -3,13 +3,12 @@ import { isRecord } from '../arguments.js'
 import { EversealError } from '../errors.js'
 import type { Keyring, Secret } from '../keyring/door.js'
 import { add, type Changeable, create, ifAt, move, moveInTime, rewrap } from './changes.js'
-import { compareWrappers, type WrapperDifference } from './comparison.js'
 import type { Header, KeyEntry, KeyState } from './document.js'
 import { asDistributed, destroy, disable, enable, promote, seenByAll } from './lifecycle.js'
 import { Refresher } from './refresher.js'
 import { restore } from './restore.js'
 import { type KeysetSource, readSource, type Source } from './source.js'
-import type { Wrapper } from './wrappers/wrapper.js'
+import { compareWrappers, type Wrapper, type WrapperDifference } from './wrapping.js'
 
 /** Describes one key of a keyset. It holds nothing secret. */
 export interface KeyInfo {

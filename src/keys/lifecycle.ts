@@ -63,7 +63,10 @@ export function seenByAll({ refreshMs }: Header, time: string): Date | undefined
   return refreshMs === null ? undefined : new Date(Date.parse(time) + 2 * refreshMs)
 }
 
-function find({ keys }: Header, id: string): KeyEntry {
+export function findKey<Key extends { readonly id: string }>(
+  keys: readonly Key[],
+  id: string,
+): Key {
   const key = keys.find((one) => one.id === id)
   if (key !== undefined) return key
   // What was given may be a key, and not its id.
@@ -71,7 +74,7 @@ function find({ keys }: Header, id: string): KeyEntry {
   throw new EversealError('UNKNOWN_KEY', `The keyset has no key with that id. It has: ${ids}.`)
 }
 
-function refusal({ id, state }: KeyEntry, advice: string): EversealError {
+function refusal({ id, state }: Pick<KeyEntry, 'id' | 'state'>, advice: string): EversealError {
   return invalidArgument(
     `The key "${id}" is ${state}. ${state === 'destroyed' ? 'That cannot be undone.' : advice}`,
   )
@@ -105,7 +108,7 @@ function checkSeen(header: Header, { id, published }: KeyEntry, now: number): vo
 
 export function promote(isForced: boolean): Transition {
   return (header, id, now) => {
-    const key = find(header, id)
+    const key = findKey(header.keys, id)
     if (key.state === 'primary') return header.keys
     if (!isReading(key)) throw refusal(key, 'Enable it first.')
     if (!isForced) checkSeen(header, key, now)
@@ -115,7 +118,7 @@ export function promote(isForced: boolean): Transition {
 }
 
 export const disable: Transition = (header, id, now) => {
-  const key = find(header, id)
+  const key = findKey(header.keys, id)
   if (key.state === 'disabled') return header.keys
   if (key.state === 'primary' || key.state === 'destroyed')
     throw refusal(key, 'Promote another first.')
@@ -123,7 +126,7 @@ export const disable: Transition = (header, id, now) => {
 }
 
 export const enable: Transition = (header, id, now) => {
-  const key = find(header, id)
+  const key = findKey(header.keys, id)
   if (key.state === 'destroyed') throw refusal(key, '')
   return key.state === 'disabled' ? moved(header, now, [key, 'enabled']) : header.keys
 }
@@ -136,21 +139,29 @@ export function othersMayWriteUntil(header: Header, now: number): Date | undefin
   return hasWaited && settled !== undefined && settled.getTime() > now ? settled : undefined
 }
 
-function checkNoneWrites(header: Header, now: number): void {
-  const settled = othersMayWriteUntil(header, now)
-  if (settled === undefined) return
-  const problem = `Some processes may write with an earlier key until ${settled.toISOString()}.`
+/** No key may go until every process writes with the primary, which is so from `settled` on. */
+export function checkNoneWrites(primaryId: string, settled: Date | undefined, now: number): void {
+  if (settled !== undefined && settled.getTime() <= now) return
+  const problem =
+    settled === undefined
+      ? `Processes get this keyset only by deployment, so nothing shows that all of them write with "${primaryId}".`
+      : `Some processes may write with an earlier key than "${primaryId}" until ${settled.toISOString()}.`
   const text = 'If you know that none does, pass { force: true }.'
   throw advised('INVALID_ARGUMENT', problem, { remedy: 'force', text })
 }
 
+export function checkDestroyable(key: Pick<KeyEntry, 'id' | 'state'>): void {
+  if (key.state !== 'disabled')
+    throw refusal(key, 'Only a disabled key can be destroyed, so disable it first.')
+}
+
 export function destroy(isForced: boolean): Transition {
   return (header, id, now) => {
-    const key = find(header, id)
+    const key = findKey(header.keys, id)
     if (key.state === 'destroyed') return header.keys
-    if (key.state !== 'disabled')
-      throw refusal(key, 'Only a disabled key can be destroyed, so disable it first.')
-    if (!isForced) checkNoneWrites(header, now)
+    checkDestroyable(key)
+    const until = isForced ? undefined : othersMayWriteUntil(header, now)
+    if (until) checkNoneWrites(primaryOf(header.keys).id, until, now)
     return moved(header, now, [key, 'destroyed'])
   }
 }

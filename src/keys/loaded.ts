@@ -2,11 +2,10 @@
 import { type ErrorCode, EversealError, invalidArgument, located } from '../errors.js'
 import { createKeyring, type Door, doorOf, type Keyring, type Refreshing } from '../keyring/door.js'
 import { checkDescends, checkFollows, keepsPrimaryOf } from './acceptance.js'
-import { ageOf, type Moment, now } from './clock.js'
 import type { KeyEntry, KeysetDocument } from './document.js'
 import { asDistributed, othersMayWriteUntil, promote } from './lifecycle.js'
 import { usableSecrets } from './secrets.js'
-import { serviceError } from './service.js'
+import { ageOf, type Moment, now, serviceError } from './service.js'
 import type { Source } from './source.js'
 import {
   type Found,
@@ -19,7 +18,7 @@ import {
   timeAt,
   untilSwapped,
 } from './stored.js'
-import { OF_KEYSET } from './wrappers/key.js'
+import { OF_KEYSET } from './wrapping.js'
 
 const WITHHELD: Partial<Record<KeyEntry['state'], string>> = {
   disabled: 'That key is disabled in the keyset. Enable it to read this.',

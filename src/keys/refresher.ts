@@ -2,10 +2,8 @@
 import { EversealError, located } from '../errors.js'
 import type { Refreshing } from '../keyring/door.js'
 import type { Timer } from '../platform/index.js'
-import { ageOf, type Moment, now } from './clock.js'
 import { type CheckUse, LoadedKeyset } from './loaded.js'
-import { serviceError } from './service.js'
-import { Sharing } from './sharing.js'
+import { ageOf, type Moment, now, SingleFlight, serviceError } from './service.js'
 import type { Source } from './source.js'
 
 /** A failed refresh is tried again after this part of the interval. */
@@ -19,7 +17,7 @@ export class Refresher implements Refreshing {
   readonly keyset: LoadedKeyset
   /** How long a refresh can take before all its deadlines have passed. */
   readonly #longestMs: number
-  readonly #sharing: Sharing<unknown>
+  readonly #refreshes: SingleFlight<unknown>
   #timer: ReturnType<typeof setTimeout> | undefined
   #failure: { readonly startedAt: Moment; readonly endedAt: Moment } | undefined
   #hasToldOfDelay = false
@@ -40,14 +38,14 @@ export class Refresher implements Refreshing {
     // The keyring holds the refresher, and so keeps it alive for as long as it is in use.
     this.keyset = new LoadedKeyset(source, check, this)
     this.#longestMs = source.timeoutMs * (source.wrappers.length + 1)
-    this.#sharing = new Sharing(this.#longestMs)
+    this.#refreshes = new SingleFlight(this.#longestMs)
   }
 
   /** Opens the keyset if it is not open, and refreshes it if that is due. */
   async ready(): Promise<void> {
     const { keyset } = this
     keyset.checkNotEnded()
-    if (!keyset.isOpen || this.#isTooStale()) await this.#sharing.run('load', () => keyset.load())
+    if (!keyset.isOpen || this.#isTooStale()) await this.#refreshes.run('load', () => keyset.load())
     else if (this.#timeLeft() <= 0) await this.#refreshQuietly(false)
     keyset.checkNotEnded()
     this.schedule()
@@ -125,7 +123,7 @@ export class Refresher implements Refreshing {
 
   #refreshQuietly(isBackground: boolean): Promise<unknown> {
     const { keyset } = this
-    return this.#sharing.run(`${isBackground}`, async () => {
+    return this.#refreshes.run(`${isBackground}`, async () => {
       const startedAt = now()
       try {
         await keyset.load({ isBackground })
@@ -134,9 +132,7 @@ export class Refresher implements Refreshing {
         this.#failure = { startedAt, endedAt: now() }
         if (keyset.hasEnded || !(error instanceof EversealError)) return
         const where = 'The keyset could not be refreshed, so it keeps the keys it has.'
-        const failure = located(where, error) as EversealError
-        const carried = Object.getOwnPropertyDescriptor(error, 'keyset')
-        keyset.source.report(carried ? Object.defineProperty(failure, 'keyset', carried) : failure)
+        keyset.source.report(located(where, error) as EversealError)
       } finally {
         this.#hasToldOfDelay = false
       }

@@ -1,8 +1,8 @@
-// Calls to a key service or a store: each has a deadline, and fails with a coded error.
-import { EversealError } from '../errors.js'
+// Calls to a key service or a store: their deadline, their coded errors, their age, and sharing one.
+import { EversealError, withAdvice } from '../errors.js'
 import type { Timer } from '../platform/index.js'
 
-export interface Patience {
+export interface Deadline {
   readonly timeoutMs: number
   /** Nobody awaits a refresh in the background, so its deadline must not keep the process alive. */
   readonly isBackground?: boolean
@@ -13,10 +13,15 @@ export function serviceError(message: string, retryable: boolean, cause?: unknow
   return new EversealError('KEY_SERVICE_ERROR', message, options)
 }
 
+/** For a failure that only its cause explains. The command then describes that, as a terminal cannot look into it. */
+export function seeCause(error: EversealError): EversealError {
+  return withAdvice(error, { remedy: 'see cause', problem: error.message, text: '' })
+}
+
 /** `subject` begins a sentence. What a stranger throws may quote anything, so it is only the cause. */
 export async function callService<T>(
   subject: string,
-  { timeoutMs, isBackground }: Patience,
+  { timeoutMs, isBackground }: Deadline,
   call: (signal: AbortSignal) => T | Promise<T>,
 ): Promise<T> {
   const controller = new AbortController()
@@ -35,8 +40,43 @@ export async function callService<T>(
   } catch (error) {
     if (error instanceof EversealError) throw error
     const retryable = (error as { retryable?: unknown } | undefined)?.retryable !== false
-    throw serviceError(`${subject} failed. See this error's cause.`, retryable, error)
+    throw seeCause(serviceError(`${subject} failed. See this error's cause.`, retryable, error))
   } finally {
     clearTimeout(timer)
+  }
+}
+
+export interface Moment {
+  readonly wall: number
+  readonly steady: number
+}
+
+export function now(): Moment {
+  return { wall: Date.now(), steady: performance.now() }
+}
+
+/** Neither a clock that was set back nor a suspended machine can make it look young. */
+export function ageOf({ wall, steady }: Moment): number {
+  return Math.max(Date.now() - wall, performance.now() - steady)
+}
+
+/** Lets callers who want the same thing at the same time share one call. */
+export class SingleFlight<T> {
+  readonly #running = new Map<string, { result: Promise<T>; startedAt: Moment }>()
+  readonly #maxAgeMs: number
+
+  /** An older call is not joined, since a serverless runtime may have dropped it, timers and all. */
+  constructor(maxAgeMs: number) {
+    this.#maxAgeMs = maxAgeMs
+  }
+
+  run(name: string, start: () => Promise<T>): Promise<T> {
+    const running = this.#running.get(name)
+    if (running !== undefined && ageOf(running.startedAt) < this.#maxAgeMs) return running.result
+    const result: Promise<T> = start().finally(() => {
+      if (this.#running.get(name)?.result === result) this.#running.delete(name)
+    })
+    this.#running.set(name, { result, startedAt: now() })
+    return result
   }
 }

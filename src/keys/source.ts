@@ -12,7 +12,7 @@ import {
   type Tombstone,
 } from './document.js'
 import type { KeysetStore } from './stores/store.js'
-import type { Wrapper } from './wrappers/wrapper.js'
+import type { Wrapper } from './wrapping.js'
 
 export interface CommonOptions {
   /** Where keysets are kept, such as a `fileStore` or a `sqlStore`. */

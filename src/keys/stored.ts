@@ -3,7 +3,6 @@
 import { EversealError, invalidArgument } from '../errors.js'
 import { retry } from '../retry.js'
 import { checkDescends, checkFollows, checkScope, checkTrusted, type Opened } from './acceptance.js'
-import { CLOCK, type Clock } from './clock.js'
 import {
   formatDocument,
   type Header,
@@ -14,8 +13,9 @@ import {
 } from './document.js'
 import { type Contents, openDocument, sealDocument } from './sealing.js'
 import { checkReadable, usableSecrets } from './secrets.js'
-import { callService, type Patience, serviceError } from './service.js'
+import { callService, type Deadline, serviceError } from './service.js'
 import { type Common, DEFAULT_REFRESH_MS, type Source } from './source.js'
+import { CLOCK, type Clock } from './stores/store.js'
 import { unwrapWithAny } from './wrapping.js'
 
 type Place = Common & Scope
@@ -32,10 +32,10 @@ export interface Found<Document = KeysetDocument | Tombstone> {
 
 export async function readText(
   place: Place,
-  patience: Patience = place,
+  deadline: Deadline = place,
 ): Promise<string | undefined> {
   const { store, name, tenant } = place
-  const text = await callService('The store', patience, (signal) =>
+  const text = await callService('The store', deadline, (signal) =>
     store.read({ name, tenant, signal }),
   )
   if (text === undefined || typeof text === 'string') return text
@@ -56,8 +56,8 @@ export async function timeAt(source: Source): Promise<number> {
 }
 
 /** It is not authenticated yet. */
-export async function findDocument(place: Place, patience?: Patience): Promise<Found | undefined> {
-  const text = await readText(place, patience)
+export async function findDocument(place: Place, deadline?: Deadline): Promise<Found | undefined> {
+  const text = await readText(place, deadline)
   if (text === undefined) return undefined
   const document = parseDocument(text)
   checkScope(document, place)
@@ -79,7 +79,7 @@ export function shredded({ shredded: date }: Tombstone): EversealError {
   )
 }
 
-export interface Opening extends Patience {
+export interface Opening extends Deadline {
   /** What this process has seen already. */
   readonly known: Revision | undefined
 }

@@ -9,8 +9,7 @@ import { type CreateKeysetOptions, type Keyset, type RestoreOptions, toKeyset } 
 import { LoadedKeyset } from './loaded.js'
 import { Refresher } from './refresher.js'
 import { restore } from './restore.js'
-import { callService, serviceError } from './service.js'
-import { Sharing } from './sharing.js'
+import { callService, SingleFlight, serviceError } from './service.js'
 import {
   COMMON_OPTIONS,
   type Common,
@@ -24,7 +23,7 @@ import {
   type Source,
 } from './source.js'
 import { findDocument, noKeyset, readText, shredded, swapText, untilSwapped } from './stored.js'
-import type { Wrapper } from './wrappers/wrapper.js'
+import type { Wrapper } from './wrapping.js'
 
 /** An integer stands for its decimal text, so `42`, `42n` and `'42'` are one tenant. */
 export type TenantId = string | number | bigint
@@ -123,7 +122,7 @@ class TenantKeysets {
   readonly #pinOf: ForTenant<unknown> | undefined
   readonly #ttlMs: number
   readonly #cache: ExpiringLru<LoadedKeyset>
-  readonly #fetches: Sharing<Keyring>
+  readonly #fetches: SingleFlight<Keyring>
   /** Each tenant's latest revision or its tombstone, kept for longer than its keys, to notice a rollback. */
   readonly #seen: ExpiringLru<number | Tombstone>
 
@@ -142,7 +141,7 @@ class TenantKeysets {
     this.#pinOf = fingerprint as ForTenant<unknown> | undefined
     this.#ttlMs = ttlMs
     this.#cache = new ExpiringLru({ max, ttlMs }, { renewOnUse: false })
-    this.#fetches = new Sharing(Math.min(3 * this.#common.timeoutMs, ttlMs))
+    this.#fetches = new SingleFlight(Math.min(3 * this.#common.timeoutMs, ttlMs))
     const forGood = { max: Math.max(max, REMEMBERED_TENANTS), ttlMs: Number.MAX_SAFE_INTEGER }
     this.#seen = new ExpiringLru(forGood, { renewOnUse: false })
   }

@@ -12,6 +12,15 @@ export {
 } from './keyset.js'
 export type { KeysetSource } from './source.js'
 export type { KeysetStore, StoreRequest } from './stores/store.js'
-export { textStore } from './stores/text.js'
+export { textStore } from './stores/store.js'
 export { createTenants, type TenantId, type Tenants, type TenantsOptions } from './tenants.js'
-export * from './wrappers/index.js'
+export { type AwsKmsClient, type AwsKmsOptions, awsKms } from './wrappers/aws.js'
+export {
+  type AzureKeyVaultClient,
+  type AzureKeyVaultOptions,
+  azureKeyVault,
+} from './wrappers/azure.js'
+export { type GcpKmsClient, type GcpKmsOptions, gcpKms } from './wrappers/gcp.js'
+export { type KeyWrapperOptions, keyWrapper } from './wrappers/key.js'
+export { type VaultTransitOptions, vaultTransit } from './wrappers/vault.js'
+export type { UnwrapRequest, Wrapper, WrapRequest } from './wrapping.js'

@@ -5,7 +5,7 @@ import { afterAll, beforeAll, describe, it, vi } from 'vitest'
 import { generateKey } from '../../src/index.js'
 import { awsKms, azureKeyVault, gcpKms, keyWrapper, vaultTransit } from '../../src/keys/index.js'
 import { fingerprintOf, newDocumentKey } from '../../src/keys/sealing.js'
-import { crc32c } from '../../src/keys/wrappers/crc32c.js'
+import { crc32c } from '../../src/keys/wrappers/gcp.js'
 import { unwrapWithAny, wrapForAll } from '../../src/keys/wrapping.js'
 import { fuzz, mutateBytes, mutateText, mutateTree } from './mutate.js'
 

@@ -1,10 +1,9 @@
 // keys destroy
 
-import { EversealError, invalidArgument } from '../../errors.js'
+import { invalidArgument } from '../../errors.js'
 import type { Caveat } from '../../jobs/migration/caveats.js'
 import type { RetireReport } from '../../jobs/retire/report.js'
-import type { KeyInfo } from '../../keys/keyset.js'
-import { primaryOf } from '../../keys/lifecycle.js'
+import { checkDestroyable, checkNoneWrites, findKey, primaryOf } from '../../keys/lifecycle.js'
 import { serviceError } from '../../keys/service.js'
 import { checkWritable, timeAt } from '../../keys/stored.js'
 import { describeVerdict } from '../commands/scan.js'
@@ -14,7 +13,7 @@ import type { DatabaseFlags } from '../database/options.js'
 import { EXIT } from '../failure.js'
 import { confirm } from '../prompt.js'
 import type { CopyFlags } from './copy.js'
-import { deployStep, formatDeadline, formatNext, printKeyset, quoted } from './listing.js'
+import { deployStep, formatNext, printKeyset } from './listing.js'
 import { columnsUnder, internalsOf, openProject, type Project } from './project.js'
 import { proverOf } from './proof.js'
 
@@ -27,29 +26,6 @@ interface Flags extends DatabaseFlags, CopyFlags {
 
 const WARNING =
   'Whatever needs the key will be lost for good, be it in a backup of the database, a journal, a file or a queue.'
-
-function findKey(keys: readonly KeyInfo[], id: string): KeyInfo {
-  const key = keys.find((one) => one.id === id)
-  if (key?.state === 'disabled' || key?.state === 'destroyed') return key
-  if (key !== undefined) {
-    throw invalidArgument(
-      `The key "${id}" is ${key.state}. Only a disabled key can be destroyed: see "everseal rotate" and "everseal keys disable".`,
-    )
-  }
-  // What was given may be a key, and not its id.
-  const ids = quoted(keys.map((one) => one.id))
-  throw new EversealError('UNKNOWN_KEY', `The keyset has no key with that id. It has: ${ids}.`)
-}
-
-/** A proof shows one moment, and so is worth nothing while a process may still write with the key. */
-function checkNoneWrites({ id, settled }: KeyInfo, now: number): void {
-  if (settled !== undefined && settled.getTime() <= now) return
-  const problem =
-    settled === undefined
-      ? `Processes get this keyset only by deployment, so nothing shows that all of them write with "${id}".`
-      : `Some processes may write with an earlier key than "${id}" until ${formatDeadline(settled, now)}.`
-  throw invalidArgument(`${problem} If you know better, pass --force.`)
-}
 
 /** Undefined with --no-database. */
 async function proofFor(
@@ -78,13 +54,16 @@ export async function destroy(id: string, flags: Flags): Promise<void> {
   const project = await openProject(flags)
   const { keyset } = project
   const { keys, revision } = keyset
-  if (findKey(keys, id).state === 'destroyed') {
+  const [key, primary] = [findKey(keys, id), primaryOf(keys)]
+  if (key.state === 'destroyed') {
     const outcome = { keyId: id, destroyed: true }
     return printKeyset(keyset, flags, outcome, () => [`The key "${id}" was destroyed already.`])
   }
+  checkDestroyable(key)
   const { source } = internalsOf(keyset)
   checkWritable(source)
-  if (!flags.force) checkNoneWrites(primaryOf(keys), await timeAt(source))
+  // A proof shows one moment, so the wait comes first, and even after a promotion that was forced.
+  if (!flags.force) checkNoneWrites(primary.id, primary.settled, await timeAt(source))
 
   const { heading, retire, caveats = [] } = (await proofFor(id, project, flags)) ?? {}
   const verdict = retire ? [heading, ...describeVerdict(retire)] : ['No database was searched.']
@@ -103,7 +82,6 @@ export async function destroy(id: string, flags: Flags): Promise<void> {
       `${WARNING} There is no terminal to ask on. Pass --yes to go on.`,
     )
   }
-  // The waiting was judged above, and more strictly than the library does.
   if (!(await internalsOf(keyset).ifAt(revision, (keys) => keys.destroy(id, { force: true }))))
     throw serviceError('The keyset changed meanwhile, so nothing was destroyed. Try again.', true)
   await printKeyset(keyset, flags, { keyId: id, destroyed: true, retire, caveats }, () => [

@@ -1,6 +1,7 @@
 // How the commands show a keyset.
-import type { WrapperDifference } from '../../keys/comparison.js'
+
 import type { KeyInfo, Keyset } from '../../keys/keyset.js'
+import type { WrapperDifference } from '../../keys/wrapping.js'
 import { formatList, printReport, type Sections } from '../database/layout.js'
 import { formatDuration } from '../progress-bar.js'
 import { escapeControls, formatTable } from '../terminal.js'

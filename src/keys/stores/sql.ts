@@ -2,9 +2,15 @@
 import { readFlag, readOptions } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
 import type { Database, TableName } from '../../stores/store.js'
-import { CLOCK, type Clock } from '../clock.js'
 import type { KeysetTable } from './sql-table.js'
-import { IN_DATABASE, type InDatabase, type KeysetStore, type StoreRequest } from './store.js'
+import {
+  CLOCK,
+  type Clock,
+  IN_DATABASE,
+  type InDatabase,
+  type KeysetStore,
+  type StoreRequest,
+} from './store.js'
 
 /** The options of `sqlStore`. */
 export interface SqlStoreOptions {

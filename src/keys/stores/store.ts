@@ -1,4 +1,8 @@
-// Where keysets are kept.
+// Where keysets are kept: the interface, and the store for one that is deployed as text.
+
+import { invalidArgument } from '../../errors.js'
+import { unquote } from '../../keyring/door.js'
+import { fromBase64, fromUtf8 } from '../../platform/encoding.js'
 import type { Place } from '../../stores/store.js'
 import type { Scope } from '../document.js'
 
@@ -14,6 +18,12 @@ export interface InDatabase {
   /** The name of its database, if a URL gives one, and whether that is certainly the one in which `db` has `place`. */
   locate(db: unknown, place: Place): Promise<{ name: string | undefined; isInside: boolean }>
 }
+
+/** Holds the `Clock` of a store that has one. Registered, to work across the two builds. */
+export const CLOCK = Symbol.for('everseal.store.clock')
+
+/** Gives milliseconds since 1970. */
+export type Clock = (request: StoreRequest) => Promise<number>
 
 /** Tells a store which keyset is meant, and when to give up. */
 export interface StoreRequest extends Scope {
@@ -45,4 +55,26 @@ export interface KeysetStore {
     next: string,
     request: StoreRequest,
   ): boolean | Promise<boolean>
+}
+
+type Text = string | undefined
+
+/**
+ * Makes a read-only store from the text of one keyset, or from that text in base64. If you pass a
+ * function, it is called at every refresh. Missing text is an error when the keyset is opened.
+ *
+ * @example
+ * const store = textStore(() => process.env.EVERSEAL_KEYSET)
+ */
+export function textStore(text: Text | (() => Text | Promise<Text>)): KeysetStore {
+  return {
+    async read() {
+      const given = await (typeof text === 'function' ? text() : text)
+      if (typeof given !== 'string' || given.trim() === '')
+        throw invalidArgument("textStore's text is missing: is its environment variable set?")
+      const tidy = unquote(given)
+      const bytes = fromBase64(tidy.replace(/\s/g, ''))
+      return (bytes && fromUtf8(bytes)) ?? tidy
+    },
+  }
 }

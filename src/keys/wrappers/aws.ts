@@ -1,29 +1,28 @@
 // A wrapper for AWS KMS, around the application's own client.
 import { readOptions } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
+import type { Wrapper, WrapRequest } from '../wrapping.js'
 import {
   answeredBytes,
   asClientError,
   type Failure,
   failed,
   failureOfStatus,
-  lasting,
-  NO_CREDENTIALS,
-  passing,
-  THROTTLED,
-  UNAVAILABLE,
-  UNEXPECTED,
-} from './failures.js'
-import { joinNamed, splitNamed } from './named.js'
-import {
   hasMethods,
+  joinNamed,
   type Lazy,
   lazily,
+  NO_CREDENTIALS,
+  permanent,
   readId,
   readMatch,
   type ServiceOptions,
-} from './settings.js'
-import type { Wrapper, WrapRequest } from './wrapper.js'
+  splitNamed,
+  THROTTLED,
+  transient,
+  UNAVAILABLE,
+  UNEXPECTED,
+} from './client.js'
 
 interface AwsInput {
   KeyId: string
@@ -61,7 +60,7 @@ const KEY_ID = /^(arn:[\w-]+:kms:[\w-]+:\d{12}:(key|alias)\/[\w/-]+|alias\/[\w/-
 const KEY_ARN = /^arn:[a-z-]{3,32}:kms:[a-z\d-]{1,32}:\d{12}:key\/[\w-]{1,64}$/
 const ALIAS = /(^|:)alias\//
 
-const BAD_CREDENTIALS = lasting(
+const BAD_CREDENTIALS = permanent(
   "got no valid credentials. Check the client's credentials, and this machine's clock.",
 )
 const FAILURES = new Map<unknown, Failure>(
@@ -77,19 +76,19 @@ const FAILURES = new Map<unknown, Failure>(
     UnrecognizedClientException: BAD_CREDENTIALS,
     InvalidSignatureException: BAD_CREDENTIALS,
     ExpiredTokenException: BAD_CREDENTIALS,
-    AccessDeniedException: lasting(
+    AccessDeniedException: permanent(
       'denied access. Check that the IAM and key policies allow kms:Decrypt, and kms:Encrypt to wrap.',
     ),
-    DisabledException: lasting('says that the key is disabled. Enable it.'),
-    KMSInvalidStateException: lasting(
+    DisabledException: permanent('says that the key is disabled. Enable it.'),
+    KMSInvalidStateException: permanent(
       'cannot use the key in its present state. If it is pending deletion, cancel that now.',
     ),
-    NotFoundException: lasting("did not find the key. Check keyId, and the client's region."),
-    InvalidKeyUsageException: lasting(
+    NotFoundException: permanent("did not find the key. Check keyId, and the client's region."),
+    InvalidKeyUsageException: permanent(
       'cannot use this kind of key. Give a symmetric encryption key.',
     ),
-    IncorrectKeyException: lasting('says that another key made the wrapping. Check keyId.'),
-    InvalidCiphertextException: lasting(
+    IncorrectKeyException: permanent('says that another key made the wrapping. Check keyId.'),
+    InvalidCiphertextException: permanent(
       'rejected the wrapping. Check that the keyset was stored unchanged.',
     ),
   }),
@@ -99,13 +98,13 @@ const BY_TEXT: readonly (readonly [string, RegExp, Failure])[] = [
   [
     'Error',
     /^Region is missing$/,
-    lasting('was not called, as the client has no region. Set AWS_REGION.'),
+    permanent('was not called, as the client has no region. Set AWS_REGION.'),
   ],
   ['CredentialsProviderError', /status: 4(?!08|29)|aws (sso )?login/, BAD_CREDENTIALS],
   [
     'KMSInvalidStateException',
     /cannot communicate|did not respond|request rate/,
-    passing('cannot reach the external key store. Try again later.'),
+    transient('cannot reach the external key store. Try again later.'),
   ],
 ]
 
@@ -127,7 +126,7 @@ const OF_MOVED_ALIAS: readonly unknown[] = [
 ]
 
 function aliasMoved({ problem }: Failure, arn: string, id: string): Failure {
-  return lasting(
+  return permanent(
     `${problem} The alias may have moved: the keyset says that it was wrapped with ${arn}. ` +
       `If that key is yours, point the alias back, or add a wrapper with that keyId and the id "${id}", and rewrap.`,
   )

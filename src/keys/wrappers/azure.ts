@@ -1,18 +1,23 @@
 // A wrapper for Azure Key Vault and Managed HSM, around the application's own client.
 import { readChoice, readOptions } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
+import type { Wrapper } from '../wrapping.js'
 import {
   answeredBytes,
   asClientError,
   type Failure,
   failed,
   failureOfStatus,
-  lasting,
+  hasMethods,
+  joinNamed,
+  type Lazy,
+  lazily,
   NO_CREDENTIALS,
-} from './failures.js'
-import { joinNamed, splitNamed } from './named.js'
-import { hasMethods, type Lazy, lazily, readId, type ServiceOptions } from './settings.js'
-import type { Wrapper } from './wrapper.js'
+  permanent,
+  readId,
+  type ServiceOptions,
+  splitNamed,
+} from './client.js'
 
 const ALGORITHMS = ['RSA-OAEP-256', 'A256KW'] as const
 type AzureAlgorithm = (typeof ALGORITHMS)[number]
@@ -52,27 +57,27 @@ export interface AzureKeyVaultOptions extends ServiceOptions {
 const SERVICE = 'Azure Key Vault'
 const VERSIONED_NAME = /^[a-z\d-]{1,127}\/[\da-f]{32}$/
 
-const BAD_CREDENTIALS = lasting(
+const BAD_CREDENTIALS = permanent(
   "got no valid credentials. Check the client's credential and its tenant.",
 )
-const NOT_USABLE = lasting(
+const NOT_USABLE = permanent(
   'has a key that is expired, not yet valid, or not meant for wrapKey and unwrapKey. Check its attributes.',
 )
 const FAILURES = new Map<unknown, Failure>([
   [
     400,
-    lasting(
+    permanent(
       'rejected the request. Check that the algorithm suits the key, and that the keyset was stored unchanged.',
     ),
   ],
   [401, BAD_CREDENTIALS],
   [
     403,
-    lasting(
+    permanent(
       "denied access. Check that the key is enabled, that the vault's firewall lets you in, and that the identity may unwrapKey, and wrapKey to wrap.",
     ),
   ],
-  [404, lasting('did not find the key. Check its URL, or recover it if it was deleted.')],
+  [404, permanent('did not find the key. Check its URL, or recover it if it was deleted.')],
 ])
 
 /** OAuth's words for a refusal. A credential's error keeps only the text, and may make up a status. */
@@ -90,7 +95,7 @@ function failureOf(error: unknown): Failure {
 }
 
 function otherVersion(name: string): Failure {
-  return lasting(
+  return permanent(
     `could not unwrap with this key. The keyset says that it was wrapped with ${name}. ` +
       'If that key is yours, open the keyset with a client for that version, and rewrap.',
   )

@@ -2,31 +2,28 @@
 import { readCallback, readOptions } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
 import { utf8 } from '../../platform/bytes.js'
-import { crc32c } from './crc32c.js'
+import { contextText, type Wrapper, type WrapRequest } from '../wrapping.js'
 import {
   answeredBytes,
   asClientError,
   type Failure,
   failed,
   failureOfStatus,
-  lasting,
-  NO_CREDENTIALS,
-  passing,
-  REFUSED,
-  THROTTLED,
-  UNAVAILABLE,
-  UNREACHABLE,
-  withRetries,
-} from './failures.js'
-import {
   hasMethods,
   type Lazy,
   lazily,
+  NO_CREDENTIALS,
+  permanent,
+  REFUSED,
   readId,
   readMatch,
   type ServiceOptions,
-} from './settings.js'
-import { contextText, type Wrapper, type WrapRequest } from './wrapper.js'
+  THROTTLED,
+  transient,
+  UNAVAILABLE,
+  UNREACHABLE,
+  withRetries,
+} from './client.js'
 
 interface Checksum {
   value: number
@@ -86,8 +83,8 @@ export interface GcpKmsOptions extends ServiceOptions {
 const SERVICE = 'Google Cloud KMS'
 const KEY_NAME = /^projects\/[\w.:-]+\/locations\/[\w-]+\/keyRings\/[\w-]+\/cryptoKeys\/[\w-]+$/
 
-const DAMAGED = passing('exchanged a message that was damaged on the way. Try again.')
-const NOT_STARTED = lasting(
+const DAMAGED = transient('exchanged a message that was damaged on the way. Try again.')
+const NOT_STARTED = permanent(
   'was not called, as the client could not start, and it never tries again. Check its credentials, and give gcpKms a function that makes the client.',
 )
 /** Each gRPC status, by its number and by its name. */
@@ -95,14 +92,14 @@ const FAILURES: readonly (readonly [number, string, Failure])[] = [
   [
     3,
     'INVALID_ARGUMENT',
-    lasting('rejected the request. Check keyName, and that the keyset was stored unchanged.'),
+    permanent('rejected the request. Check keyName, and that the keyset was stored unchanged.'),
   ],
   [4, 'DEADLINE_EXCEEDED', UNREACHABLE],
-  [5, 'NOT_FOUND', lasting('did not find the key. Check keyName.')],
+  [5, 'NOT_FOUND', permanent('did not find the key. Check keyName.')],
   [
     7,
     'PERMISSION_DENIED',
-    lasting(
+    permanent(
       'denied access. Check keyName, and that the account has cloudkms.cryptoKeyVersions.useToDecrypt, and useToEncrypt to wrap.',
     ),
   ],
@@ -110,7 +107,7 @@ const FAILURES: readonly (readonly [number, string, Failure])[] = [
   [
     9,
     'FAILED_PRECONDITION',
-    lasting(
+    permanent(
       'cannot use the key. Check that it is symmetric, and that the version in use is not disabled or being destroyed.',
     ),
   ],
@@ -121,9 +118,9 @@ const FAILURES: readonly (readonly [number, string, Failure])[] = [
   [
     14,
     'UNAVAILABLE',
-    passing('is unavailable or out of reach. Check the network, or try again later.'),
+    transient('is unavailable or out of reach. Check the network, or try again later.'),
   ],
-  [16, 'UNAUTHENTICATED', lasting("got no valid credentials. Check the client's credentials.")],
+  [16, 'UNAUTHENTICATED', permanent("got no valid credentials. Check the client's credentials.")],
 ]
 
 /** Over REST, and when a token is denied, `code` is the HTTP status. The message is then the answer's body. */
@@ -150,6 +147,18 @@ function readClient(client: unknown): GcpKmsClient {
 function readKeyName(keyName: unknown): string {
   const form = 'projects/…/locations/…/keyRings/…/cryptoKeys/…, without /cryptoKeyVersions/…'
   return readMatch(keyName, KEY_NAME, "gcpKms's keyName", form)
+}
+
+const REVERSED_POLYNOMIAL = 0x82f63b78
+
+/** By this, KMS notices damage in transit. It is given keys, so it has no table and does not branch on them. */
+export function crc32c(bytes: Uint8Array): number {
+  let crc = ~0
+  for (const byte of bytes) {
+    crc ^= byte
+    for (let bit = 0; bit < 8; bit++) crc = (crc >>> 1) ^ (REVERSED_POLYNOMIAL & -(crc & 1))
+  }
+  return ~crc >>> 0
 }
 
 const checksumOf = (bytes: Uint8Array): Checksum => ({ value: crc32c(bytes) })

@@ -9,11 +9,7 @@ import {
   doorOf,
   type KeyringOrSecret,
 } from '../../keyring/door.js'
-import { needsPin } from '../wrapping.js'
-import { contextText, type Wrapper, type WrapRequest } from './wrapper.js'
-
-/** On the keyring of a keyset or a tenant. Registered, to work across the two builds. */
-export const OF_KEYSET = Symbol.for('everseal.keyring.ofKeyset')
+import { contextText, needsPin, OF_KEYSET, type Wrapper, type WrapRequest } from '../wrapping.js'
 
 /** How templates and deployment files spell a variable that is missing. It would pass for a password. */
 const UNSET = /^(undefined|null|\$\{\w+\}|\$[A-Z_][A-Z\d_]*)?$/

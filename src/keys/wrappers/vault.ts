@@ -1,20 +1,28 @@
 // A wrapper for the transit engine of Vault and OpenBao.
 import { readFlag, readOptions } from '../../arguments.js'
 import { type EversealError, invalidArgument } from '../../errors.js'
-import { utf8 } from '../../platform/bytes.js'
+import { concat, utf8 } from '../../platform/bytes.js'
 import { fromBase64, fromUtf8 } from '../../platform/encoding.js'
 import { notAuthentic } from '../sealing.js'
+import { contextText, type Wrapper, type WrapRequest } from '../wrapping.js'
 import {
   answeredBytes,
   asClientError,
+  type Failure,
   failed,
-  passing,
+  failureOfStatus,
+  type Lazy,
+  lazily,
+  permanent,
+  pointingToCause,
+  readId,
+  readMatch,
+  type ServiceOptions,
+  transient,
   UNEXPECTED,
+  UNREACHABLE,
   withRetries,
-} from './failures.js'
-import { type Lazy, lazily, readId, readMatch, type ServiceOptions } from './settings.js'
-import { IGNORES_CONTEXT, postToVault, SERVICE } from './vault-http.js'
-import { contextText, type Wrapper, type WrapRequest } from './wrapper.js'
+} from './client.js'
 
 /** The options of `vaultTransit`. */
 export interface VaultTransitOptions extends ServiceOptions {
@@ -45,8 +53,8 @@ const NAME = /^\w[\w.-]*$/
 const PATH = /^\w[\w.-]*(\/\w[\w.-]*)*\/?$/
 const LOOPBACK = /^(localhost|127(\.\d+){3}|\[::1\])$/
 const CIPHERTEXT = /^vault:v\d+:[A-Za-z\d+/]+={0,2}$/
-const NO_TOKEN = passing(
-  "was not called, as the function for the token failed. See this error's cause.",
+const NO_TOKEN = pointingToCause(
+  transient("was not called, as the function for the token failed. See this error's cause."),
 )
 
 function readUrl(given: unknown, allowHttp: boolean): string {
@@ -80,6 +88,108 @@ function tokenFrom(given: unknown): () => Promise<string> {
     })
     return readToken(token)
   }
+}
+
+const SERVICE = 'Vault'
+const MAX_ANSWER_BYTES = 65_536
+
+const IGNORES_CONTEXT = permanent(
+  'does not authenticate associated data with this key. Use a key of the type aes256-gcm96, on Vault 1.13 or later.',
+)
+const REDIRECTED = permanent(
+  'answered with a redirect, which is not followed, as it would carry the token. Give the address of the active node or of a load balancer.',
+)
+const BY_STATUS = new Map<number, Failure>([
+  [
+    400,
+    permanent('rejected the request. Check the key, and that the keyset was stored unchanged.'),
+  ],
+  [
+    403,
+    permanent(
+      'denied access. Check that the key exists, that the token is valid, and that it may update the decrypt path, and the encrypt path to wrap.',
+    ),
+  ],
+  [404, permanent('has no transit engine there. Check url, mount and namespace.')],
+  [412, transient('has not caught up with the rest of its cluster. Try again.')],
+  [503, transient('is sealed or unavailable. Unseal it, or try again later.')],
+])
+/** All of these have the status 400, and differ only in their text. */
+const BY_TEXT: readonly (readonly [RegExp, Failure])[] = [
+  [/key not found/, permanent('did not find the key. Check key, mount and namespace.')],
+  [
+    /too old/,
+    permanent(
+      'has retired the version that made the wrapping. Lower min_decryption_version, and rewrap.',
+    ),
+  ],
+  [/non-AEAD/, IGNORES_CONTEXT],
+  [
+    /missing 'context'/,
+    permanent('has a derived key under this name. Use one that is not derived.'),
+  ],
+]
+
+function failureOf(status: number, text: string): Failure {
+  // A browser gives a redirect the status 0.
+  if (status === 0 || (status >= 300 && status < 400)) return REDIRECTED
+  const explained = status === 400 ? BY_TEXT.find(([pattern]) => pattern.test(text)) : undefined
+  return explained?.[1] ?? BY_STATUS.get(status) ?? failureOfStatus(status)
+}
+
+interface Answer {
+  readonly data?: Record<string, unknown>
+  readonly errors?: unknown
+}
+
+/** Undefined if it is too long, or is not JSON. */
+async function readAnswer({ body }: Response): Promise<Answer | undefined> {
+  const reader = body?.getReader()
+  let bytes: Uint8Array = new Uint8Array()
+  for (let part = await reader?.read(); part?.value; part = await reader?.read()) {
+    if (bytes.length + part.value.length > MAX_ANSWER_BYTES) return void (await reader?.cancel())
+    bytes = concat(bytes, part.value)
+  }
+  try {
+    return JSON.parse(fromUtf8(bytes) ?? '')
+  } catch {
+    return undefined
+  }
+}
+
+interface VaultRequest {
+  readonly url: string
+  readonly token: string
+  readonly namespace: string | undefined
+  readonly body: Readonly<Record<string, string>>
+  readonly signal: AbortSignal
+}
+
+async function exchange(request: VaultRequest): Promise<[number, Answer | undefined]> {
+  const { url, token, namespace, body, signal } = request
+  const headers = {
+    'Content-Type': 'application/json',
+    'X-Vault-Request': 'true',
+    'X-Vault-Token': token,
+    ...(namespace && { 'X-Vault-Namespace': namespace }),
+  }
+  const init = { method: 'POST', headers, body: JSON.stringify(body), signal }
+  const response = await fetch(url, { ...init, redirect: 'manual' })
+  return [response.status, await readAnswer(response)]
+}
+
+/** Gives the `data` of the answer. When Vault refuses, the error's cause has the `statusCode`. */
+async function postToVault(request: VaultRequest): Promise<Record<string, unknown>> {
+  const [statusCode, answer] = await exchange(request).catch((error: unknown) => {
+    throw failed(SERVICE, UNREACHABLE, error)
+  })
+  if (statusCode >= 200 && statusCode < 300) {
+    if (answer?.data) return answer.data
+    throw failed(SERVICE, UNEXPECTED)
+  }
+  const text = Array.isArray(answer?.errors) ? answer.errors.join(' ') : ''
+  const message = text.replaceAll(request.token, '…')
+  throw failed(SERVICE, failureOf(statusCode, text), { message, statusCode })
 }
 
 const toBase64 = (bytes: Uint8Array): string => btoa(String.fromCharCode(...bytes))

@@ -2,7 +2,7 @@
 import { promisify } from 'node:util'
 import { afterAll, beforeAll, beforeEach, describe, expect, it, onTestFinished, vi } from 'vitest'
 import { defineKeyset, gcpKms, type Wrapper } from '../../../src/keys/index.js'
-import { crc32c } from '../../../src/keys/wrappers/crc32c.js'
+import { crc32c } from '../../../src/keys/wrappers/gcp.js'
 import {
   ECHO,
   expectFailure,

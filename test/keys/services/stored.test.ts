@@ -1,7 +1,7 @@
 // Frozen wrappings, and what each service is asked when one is unwrapped. Vault's is in its own test.
 import { expect, it, vi } from 'vitest'
 import { awsKms, azureKeyVault, gcpKms } from '../../../src/keys/index.js'
-import { crc32c } from '../../../src/keys/wrappers/crc32c.js'
+import { crc32c } from '../../../src/keys/wrappers/gcp.js'
 import { CONTEXT, CONTEXT_TEXT, KEY, request } from './support.js'
 
 const CIPHERTEXT = Uint8Array.of(1, 2, 3)
