@@ -1,5 +1,5 @@
 import { readFileSync } from 'node:fs'
-import { copyFile } from 'node:fs/promises'
+import { writeFile } from 'node:fs/promises'
 import { createRequire } from 'node:module'
 import { resolve } from 'node:path'
 import { defineConfig, type Options } from 'tsup'
@@ -62,6 +62,12 @@ function onDemand(name: string): Options {
   return { ...common, format: 'cjs', entry, noExternal: NOBLE, splitting: false, treeshake: false }
 }
 
+function copyLoaders(): Promise<void> {
+  const source = readFileSync(`${ON_DEMAND}/loaders.cjs`, 'utf8')
+  const built = source.replace('@noble/post-quantum/hybrid.js', './x-wing-kem.cjs')
+  return writeFile('dist/loaders.cjs', built)
+}
+
 export default defineConfig([
   { ...common, format: 'esm', entry, esbuildPlugins: LOADERS },
   // The declarations take most of the build's time, so one pass makes both kinds.
@@ -77,7 +83,7 @@ export default defineConfig([
   },
   {
     ...onDemand('noble'),
-    onSuccess: () => copyFile(`${ON_DEMAND}/loaders.cjs`, 'dist/loaders.cjs'),
+    onSuccess: copyLoaders,
   },
   {
     ...onDemand('libsodium'),
@@ -114,7 +120,7 @@ export default defineConfig([
       db: 'src/columns/index.ts',
       keys: 'src/keys/web.ts',
       drizzle: entry.drizzle,
-      pair: 'src/keyring/secrets/generate-pair.ts',
+      pair: 'src/keyring/generate-pair.ts',
     },
     esbuildPlugins: [
       redirect(/\/node\/index/, { path: resolve('src/platform/web/index.ts') }),

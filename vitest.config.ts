@@ -3,7 +3,7 @@ import { defaultExclude, defineConfig } from 'vitest/config'
 
 const timeouts = { testTimeout: 60_000, hookTimeout: 300_000 }
 const source = (path: string) => fileURLToPath(new URL(`src/${path}`, import.meta.url))
-const PORTABLE = 'test/core/{vectors,properties,suites,cache}.test.ts'
+const PORTABLE = 'test/core/{vectors,properties,suites,cache,wiped}.test.ts'
 const QUICK = [
   'test/{api,engines,layers}.test.ts',
   'test/{core,fuzz,stream}/!(signals|largest).test.ts',
@@ -48,7 +48,7 @@ export default defineConfig({
         resolve: { alias: { './node/index.js': source('platform/web/index.ts') } },
         test: {
           name: 'web platform',
-          include: ['test/core/{properties,values}.test.ts'],
+          include: ['test/core/{properties,values,wiped}.test.ts'],
           ...timeouts,
         },
       },

@@ -1,25 +1,37 @@
 // The entry point everseal.
 
 export type { Context, ContextPart } from './envelope/context.js'
-export { type EnvelopeInfo, type InspectOptions, inspect, isEnvelope } from './envelope/inspect.js'
-export type { Metadata } from './envelope/metadata.js'
-export { envelopeSize, type SizeOptions } from './envelope/size.js'
+export {
+  type EnvelopeInfo,
+  envelopeSize,
+  type InspectOptions,
+  inspect,
+  isEnvelope,
+  type SizeOptions,
+} from './envelope/inspect.js'
+export type { Metadata } from './envelope/payload.js'
 export { type ErrorCode, EversealError } from './errors.js'
-export type { CacheOptions } from './kdf/expiring-lru.js'
+export type { CacheOptions } from './kdf/cache.js'
 export type { Cost } from './kdf/password-kdfs.js'
-export type { DecryptOptions, EncryptOptions } from './keyring/call-options.js'
+export { generateKeyPair } from './keyring/generate-pair.js'
+export { type GenerateKeyOptions, generateKey, generateSalt } from './keyring/key-text.js'
 export { createKeyring } from './keyring/keyring.js'
-export type { ResolveKey } from './keyring/keys/resolver.js'
 export type { LegacyReader } from './keyring/legacy-hook.js'
 export { clearCache, decrypt, decryptSync, encrypt, encryptSync } from './keyring/one-call.js'
-export type { Opened } from './keyring/operations/open.js'
-export type { ReadyOptions } from './keyring/operations/ready.js'
-export type { UpgradeOptions } from './keyring/operations/upgrade.js'
-export { type GenerateKeyOptions, generateKey, generateSalt } from './keyring/secrets/generate.js'
-export { generateKeyPair } from './keyring/secrets/generate-pair.js'
-export type { Secret } from './keyring/secrets/secret.js'
-export type { CacheStats, Encrypted, Keyring, KeyringOptions } from './keyring/types.js'
+export type { Secret } from './keyring/secret.js'
+export type {
+  CacheStats,
+  DecryptOptions,
+  Encrypted,
+  EncryptOptions,
+  Keyring,
+  KeyringOptions,
+  Opened,
+  ReadyOptions,
+  ResolveKey,
+  UpgradeOptions,
+} from './keyring/types.js'
 export type { Limits } from './limits.js'
 export { defineSuite, type SuiteDefinition } from './suites/custom.js'
+export type { Suite, SuiteReference } from './suites/registry.js'
 export { suites } from './suites/registry.js'
-export type { Suite, SuiteReference } from './suites/suite.js'

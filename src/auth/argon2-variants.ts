@@ -3,7 +3,7 @@ import * as noble from '@noble/hashes/argon2.js'
 import { argon2id, type PasswordKdf } from '../kdf/password-kdfs.js'
 import { inThisRealm } from '../platform/bytes.js'
 import type { Argon2Cost } from '../platform/index.js'
-import { type Argon2Variant, nativeArgon2 } from '../platform/node/argon2.js'
+import { type Argon2Variant, nativeArgon2 } from '../platform/node/kdf.js'
 import { argon2Options } from '../platform/portable.js'
 
 const FUNCTIONS = {

@@ -2,12 +2,11 @@
 
 import { isBytes, readChoice, readName, readOptions } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
-import { readDigest } from '../kdf/digests.js'
 import { NODE_SCRYPT, scrypt } from '../kdf/password-kdfs.js'
 import { equalBytes, NO_BYTES } from '../platform/bytes.js'
 import { fromBase64, fromHex } from '../platform/encoding.js'
 import { platform } from '../platform/index.js'
-import { decodeLeniently } from '../platform/node/foreign.js'
+import { decodeLeniently, readDigest } from '../platform/node/foreign.js'
 import { endsInNul, type StoredHash } from './stored-hash.js'
 
 /** The package allowed even one byte, which one password in 256 would match. */

@@ -1,11 +1,11 @@
 // Hashes passwords for storage, and verifies them.
 import { readChoice, readOptions } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
-import { derivation } from '../kdf/derivation.js'
 import {
   type Cost,
   type CostValues,
   checkCost,
+  derivation,
   isWeaker,
   type PasswordKdf,
   readCost,
@@ -14,7 +14,7 @@ import {
 } from '../kdf/password-kdfs.js'
 import { DEFAULT_LIMITS, HIGHEST_LIMITS, type Limits, readLimits, toNfc } from '../limits.js'
 import { equalBytes, utf8 } from '../platform/bytes.js'
-import { randomBytes } from '../platform/random.js'
+import { randomBytes } from '../platform/index.js'
 import { perform, runAsync, runSync, type Task } from '../task.js'
 import { parseHash } from './forms.js'
 import { formatPhc, type PasswordAlgorithm, SCHEMES } from './phc.js'

@@ -2,7 +2,7 @@
 import { argon2id, type PasswordKdf, pbkdf2, scrypt } from '../kdf/password-kdfs.js'
 import { NO_BYTES } from '../platform/bytes.js'
 import { fromBase64, toBase64Url } from '../platform/encoding.js'
-import type { Argon2Variant } from '../platform/node/argon2.js'
+import type { Argon2Variant } from '../platform/node/kdf.js'
 import { argon2 } from './argon2-variants.js'
 import { endsInNul, malformedHash, type StoredHash, unsupportedHash } from './stored-hash.js'
 

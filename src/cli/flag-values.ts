@@ -1,8 +1,8 @@
 // Reads the values of flags that several commands share.
 import { invalidArgument } from '../errors.js'
 import { DEFAULT_LIMITS, type Limits, readLimits } from '../limits.js'
+import type { SecretKind } from '../suites/registry.js'
 import { BUILT_IN_SUITES, findSuite } from '../suites/registry.js'
-import type { SecretKind } from '../suites/suite.js'
 
 export function splitPair(pair: string, flag: string): [name: string, value: string] {
   const at = pair.indexOf('=')

@@ -2,7 +2,7 @@
 import { fstatSync } from 'node:fs'
 import { open } from 'node:fs/promises'
 import { formOf, readStored } from '../envelope/stored.js'
-import { unquote } from '../keyring/secrets/key-text.js'
+import { unquote } from '../keyring/key-text.js'
 import { checkStringLength, type Limits } from '../limits.js'
 import { utf8 } from '../platform/bytes.js'
 import { platform } from '../platform/index.js'

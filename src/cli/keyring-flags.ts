@@ -1,10 +1,10 @@
 // From the flags and the environment to a keyring.
 import { EversealError, invalidArgument } from '../errors.js'
+import { isPem } from '../keyring/key-text.js'
 import { createKeyring } from '../keyring/keyring.js'
-import { isPem } from '../keyring/secrets/key-text.js'
-import type { Secret } from '../keyring/secrets/secret.js'
+import type { Secret } from '../keyring/secret.js'
 import type { Keyring } from '../keyring/types.js'
-import type { SecretKind } from '../suites/suite.js'
+import type { SecretKind } from '../suites/registry.js'
 import { readLimitFlags, readSuiteFlag } from './flag-values.js'
 import type { SecretFlags } from './flags.js'
 import { askHidden, noTerminal } from './prompt.js'

@@ -1,7 +1,7 @@
 // The old secrets that the flags name, each in every way that the old application may have read it.
 import { readChoice } from '../arguments.js'
 import { type EversealError, invalidArgument } from '../errors.js'
-import { isPem } from '../keyring/secrets/key-text.js'
+import { isPem } from '../keyring/key-text.js'
 import { decodeText } from '../legacy/engine/text.js'
 import { equalBytes, utf8 } from '../platform/bytes.js'
 import type { LegacyFlag } from './flags.js'

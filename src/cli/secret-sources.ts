@@ -2,13 +2,7 @@
 // secret that was passed by mistake.
 import { createReadStream } from 'node:fs'
 import { type EversealError, invalidArgument } from '../errors.js'
-import {
-  isKeyText,
-  isPem,
-  parseKeyText,
-  splitKeyTexts,
-  unquote,
-} from '../keyring/secrets/key-text.js'
+import { isKeyText, isPem, parseKeyText, splitKeyTexts, unquote } from '../keyring/key-text.js'
 import { concat } from '../platform/bytes.js'
 import { failedTo } from './failure.js'
 import { decodeSavedText, splitLines } from './saved-text.js'

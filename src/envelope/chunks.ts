@@ -1,10 +1,9 @@
 // A stream envelope: a preamble, and then chunks that each carry their place and whether they are the last.
 import { EversealError, malformed } from '../errors.js'
 import { deriveKey } from '../kdf/schedule.js'
-import { NO_BYTES, uintBytes } from '../platform/bytes.js'
-import type { Workspace } from '../platform/index.js'
-import { allocate } from '../platform/scratch.js'
-import { NONCE_LENGTH, runCipher, type WorkingSuite } from '../suites/suite.js'
+import { checkNotWiped, NO_BYTES, uintBytes } from '../platform/bytes.js'
+import { allocate, type Workspace } from '../platform/index.js'
+import { NONCE_LENGTH, runCipher, type WorkingSuite } from '../suites/registry.js'
 import type { Task } from '../task.js'
 import { associatedData, type ContextParts } from './context.js'
 import { CHUNK_LENGTH, STREAM_SALT_LENGTH } from './format.js'
@@ -27,6 +26,7 @@ export class ChunkCipher {
     preamble: Uint8Array,
     context: ContextParts,
   ) {
+    checkNotWiped(dataKey)
     const aad = associatedData(preamble.subarray(0, -STREAM_SALT_LENGTH), context)
     const salt = preamble.subarray(-STREAM_SALT_LENGTH)
     this.tagLength = suite.tagLength

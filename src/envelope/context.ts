@@ -2,8 +2,7 @@
 import { isBytes } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
 import { copyOf, writeUint } from '../platform/bytes.js'
-import { platform, type Workspace } from '../platform/index.js'
-import { allocate } from '../platform/scratch.js'
+import { allocate, platform, type Workspace } from '../platform/index.js'
 
 /**
  * One part of a context. An integer counts as its decimal text, so `42`, `42n` and `'42'` agree.

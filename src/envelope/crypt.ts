@@ -1,22 +1,32 @@
-// Seals and unseals one envelope in place, or begins a stream, given its key.
+// Seals and unseals one envelope, or begins a stream, given its key. The envelope is laid out in
+// borrowed memory, with its AAD beside it, and the cipher works on it in place.
 import { advised, EversealError, invalidArgument, malformed } from '../errors.js'
-import { checkMessageSize, type Limits } from '../limits.js'
-import type { Workspace } from '../platform/index.js'
-import { writeNonce } from '../platform/random.js'
-import { runCipher, type WorkingSuite } from '../suites/suite.js'
-import type { Task } from '../task.js'
+import { checkMessageSize, checkStringLength, type Limits } from '../limits.js'
+import { checkNotWiped } from '../platform/bytes.js'
+import { base64Length } from '../platform/encoding.js'
+import { type AeadCall, allocate, type Message, type Workspace } from '../platform/index.js'
+import { platform } from '../platform/node/index.js'
+import { runCipher, type WorkingSuite } from '../suites/registry.js'
+import { immediately, type Task } from '../task.js'
 import { ChunkCipher } from './chunks.js'
-import type { ContextParts } from './context.js'
+import { type ContextParts, roomForContext, writeContext } from './context.js'
 import {
   type Envelope,
+  FLAG_PADDED,
   FLAG_STREAM,
   headerLength,
+  PAYLOAD_TYPES,
   STREAM_SALT_LENGTH,
   writeHeader,
 } from './format.js'
-import { argumentsFor, assemble, cryptAtOnce, messageOf, releaseAad, wipeBody } from './message.js'
-import { findPadding, type Payload, type PayloadReader, paddedLength } from './payload.js'
-import { messageScratch, type Output, type Stored, toOutput } from './stored.js'
+import {
+  findPadding,
+  type Payload,
+  type PayloadReader,
+  paddedLength,
+  writePayload,
+} from './payload.js'
+import type { Output, Stored } from './stored.js'
 
 /** What all the envelopes of one epoch share. */
 export interface SealingKey {
@@ -38,6 +48,44 @@ export interface SealOptions extends UnsealOptions {
   readonly metadata: Uint8Array | undefined
 }
 
+/**
+ * Reuses one buffer, because allocating costs more than encrypting a short field. It has one holder
+ * at a time: a call that starts during that holder's wait or callback gets memory of its own.
+ * The buffer moves into the cipher's own memory once there is such a thing.
+ */
+class Scratch {
+  readonly #capacity: number
+  #buffer: Workspace | undefined
+  #isTaken = false
+
+  constructor(capacity: number) {
+    this.#capacity = capacity
+  }
+
+  take(length: number): Workspace {
+    if (this.#isTaken || length > this.#capacity) return allocate(length)
+    if (this.#buffer?.address === undefined)
+      this.#buffer =
+        platform.cipherMemory(this.#capacity) ?? this.#buffer ?? allocate(this.#capacity)
+    this.#isTaken = true
+    return this.#buffer
+  }
+
+  /** All that was taken as `space`, in an array that outlives its release. */
+  keep(space: Workspace, length: number): Uint8Array {
+    return space === this.#buffer ? space.bytes.slice(0, length) : space.bytes
+  }
+
+  release(space: Workspace): void {
+    if (space === this.#buffer) this.#isTaken = false
+  }
+}
+
+/** Where a message is put together or taken apart. Fits 64 KiB of plaintext and then some. */
+export const messageScratch = new Scratch(96 * 1024)
+
+const aadScratch = new Scratch(16 * 1024)
+
 export function tooMuchForDeterminism({ id }: WorkingSuite): EversealError {
   return invalidArgument(
     `Suite ${id} is deterministic: it takes text or bytes, with no metadata and no stream.`,
@@ -57,6 +105,13 @@ export function checkSealable(suite: WorkingSuite, payload: Payload, options: Se
   }
 }
 
+/** It waits only where the runtime has an async cipher. */
+export function seal(key: SealingKey, payload: Payload, options: SealOptions): Task<Stored> {
+  return key.suite.aead.background
+    ? sealInBackground(key, payload, options)
+    : immediately(sealAtOnce(key, payload, options))
+}
+
 export function sealAtOnce(key: SealingKey, payload: Payload, options: SealOptions): Stored {
   const message = assemble(key, payload, options)
   try {
@@ -66,15 +121,13 @@ export function sealAtOnce(key: SealingKey, payload: Payload, options: SealOptio
     wipeBody(message)
     throw error
   } finally {
-    releaseAad(message)
+    aadScratch.release(message.aad)
     messageScratch.release(message.space)
   }
 }
 
-/** The same, but it may wait for a runtime's async cipher. */
-export function* seal(key: SealingKey, payload: Payload, options: SealOptions): Task<Stored> {
+function* sealInBackground(key: SealingKey, payload: Payload, options: SealOptions): Task<Stored> {
   const { suite, dataKey } = key
-  if (!suite.aead.background) return sealAtOnce(key, payload, options)
   const message = assemble(key, payload, options)
   try {
     yield* runCipher(suite.aead, 'seal', argumentsFor('seal', dataKey, message))
@@ -83,9 +136,66 @@ export function* seal(key: SealingKey, payload: Payload, options: SealOptions): 
     wipeBody(message)
     throw error
   } finally {
-    releaseAad(message)
+    aadScratch.release(message.aad)
     messageScratch.release(message.space)
   }
+}
+
+/**
+ * All of a new envelope but its tag, with the plaintext where the ciphertext will be. The caller
+ * releases both its space and its AAD.
+ */
+function assemble(key: SealingKey, payload: Payload, options: SealOptions): Message {
+  const { pad, metadata, context } = options
+  const { nonceLength, tagLength } = key.suite
+  const nonceStart = headerLength(key.header, metadata)
+  const bodyStart = nonceStart + nonceLength
+  const length = paddedLength(payload.length, pad)
+  const end = bodyStart + length + tagLength
+  const flags = PAYLOAD_TYPES.indexOf(payload.type) | (pad === undefined ? 0 : FLAG_PADDED)
+
+  const space = messageScratch.take(end)
+  let aad: Workspace | undefined
+  try {
+    aad = aadScratch.take(nonceStart + roomForContext(context))
+    writeHeader(space.bytes, key.header, flags, metadata)
+    writeHeader(aad.bytes, key.header, flags, metadata)
+    const aadLength = writeContext(aad, nonceStart, context)
+    writeNonce(space.bytes, nonceStart, nonceLength)
+    writePayload(space, payload, bodyStart, bodyStart + length)
+    return { space, nonceStart, bodyStart, length, end, aad, aadLength }
+  } catch (error) {
+    space.bytes.fill(0, bodyStart, end)
+    messageScratch.release(space)
+    if (aad) aadScratch.release(aad)
+    throw error
+  }
+}
+
+const POOL_LIFETIME_MS = 1000
+const pool = new Uint8Array(4096)
+let used = pool.length
+let filledAt = 0
+
+/**
+ * Writes a nonce from a pool, as one call to the generator costs more than sealing a short field.
+ * A restored VM snapshot would replay the pool, so it is dropped when the wall clock moves on or back.
+ */
+function writeNonce(target: Uint8Array, offset: number, length: number): void {
+  const now = Date.now()
+  if (used + length > pool.length || Math.abs(now - filledAt) >= POOL_LIFETIME_MS) {
+    platform.fillRandom(pool)
+    used = 0
+    filledAt = now
+  }
+  for (let i = 0; i < length; i++) target[offset + i] = pool[used + i] as number
+  used += length
+}
+
+export function toOutput(space: Workspace, end: number, output: Output): Stored {
+  if (output === 'bytes') return messageScratch.keep(space, end)
+  checkStringLength(base64Length(end))
+  return space.readBase64Url(0, end)
 }
 
 export interface StreamStart {
@@ -127,7 +237,7 @@ export function unsealAtOnce<T>(job: Unsealing<T>): T {
     return readVerified(job)
   } finally {
     wipeBody(message)
-    releaseAad(message)
+    aadScratch.release(message.aad)
   }
 }
 
@@ -146,8 +256,18 @@ export function* unseal<T>(job: Unsealing<T>): Task<T> {
     return readVerified(job)
   } finally {
     wipeBody(message)
-    releaseAad(message)
+    aadScratch.release(message.aad)
   }
+}
+
+/** For an envelope that has been decoded into `space`. The caller releases the AAD. */
+function messageOf(space: Workspace, envelope: Envelope, context: ContextParts): Message {
+  const { header, bodyStart, paddedLength: length, length: end } = envelope
+  const aad = aadScratch.take(header.end + roomForContext(context))
+  // Making a view of so few bytes would take longer than this loop.
+  for (let i = 0; i < header.end; i++) aad.bytes[i] = space.bytes[i] as number
+  const aadLength = writeContext(aad, header.end, context)
+  return { space, nonceStart: header.end, bodyStart, length, end, aad, aadLength }
 }
 
 function readVerified<T>({ space, envelope, read, limits }: Unsealing<T>): T {
@@ -170,4 +290,36 @@ function notAuthentic(context: ContextParts): EversealError {
     remedy: 'give context',
     text: 'Pass the context that it was encrypted with, and check that the envelope was not changed or cut short.',
   })
+}
+
+/** Runs the cipher on the spot, by its quickest form. Opening gives false for a wrong tag. */
+function cryptAtOnce(
+  { aead }: WorkingSuite,
+  direction: 'seal' | 'open',
+  key: Uint8Array,
+  message: Message,
+): unknown {
+  checkNotWiped(key)
+  return (
+    aead.direct?.(direction, key, message) ??
+    aead[direction](...argumentsFor(direction, key, message))
+  )
+}
+
+function argumentsFor(
+  direction: 'seal' | 'open',
+  key: Uint8Array,
+  { space, nonceStart, bodyStart, length, end, aad, aadLength }: Message,
+): Parameters<AeadCall<unknown>> {
+  const plain = space.view(bodyStart, bodyStart + length)
+  const sealed = space.view(bodyStart, end)
+  const nonce = space.view(nonceStart, bodyStart)
+  const bound = aad.view(0, aadLength)
+  return direction === 'seal'
+    ? [key, nonce, bound, plain, sealed]
+    : [key, nonce, bound, sealed, plain]
+}
+
+function wipeBody({ space, bodyStart, end }: Message): void {
+  space.bytes.fill(0, bodyStart, end)
 }

@@ -3,9 +3,8 @@ import { cutShort, EversealError, invalidArgument, malformed } from '../errors.j
 import { checkCost, decodeParams } from '../kdf/password-kdfs.js'
 import { KEY_CHECK_LENGTH } from '../kdf/schedule.js'
 import type { Limits } from '../limits.js'
-import { NO_BYTES, readUint, writeUint } from '../platform/bytes.js'
-import { FIRST_CUSTOM_SUITE, type SuiteTable } from '../suites/registry.js'
-import type { WorkingSuite } from '../suites/suite.js'
+import { concat, NO_BYTES, readUint, uintBytes, utf8, writeUint } from '../platform/bytes.js'
+import { FIRST_CUSTOM_SUITE, type SuiteTable, type WorkingSuite } from '../suites/registry.js'
 
 /** Base64 spells these bytes "EVSL". */
 export const MAGIC = Uint8Array.of(0x11, 0x54, 0x8b)
@@ -175,7 +174,22 @@ export function checkStoredCost({ suite, header }: Envelope, limits: Limits): vo
   if (kdf) checkCost(kdf, decodeParams(kdf, header.params).cost, limits, malformed)
 }
 
-/** `shared` is the part that an epoch's envelopes share: the header through its key check. */
+/** The header from its suite byte through its epoch, from which the epoch's key is derived. */
+export function descriptorOf(
+  suiteId: number,
+  keyId: string,
+  params: Uint8Array,
+  epoch: Uint8Array,
+): Uint8Array {
+  const paramsLength = uintBytes(params.length, LENGTH_FIELD)
+  return concat(Uint8Array.of(suiteId, keyId.length), utf8(keyId), paramsLength, params, epoch)
+}
+
+/** The part that an epoch's envelopes share: the header through its key check, with no flag set. */
+export function sharedHeader(descriptor: Uint8Array, keyCheck: Uint8Array): Uint8Array {
+  return concat(MAGIC, Uint8Array.of(0), descriptor, keyCheck)
+}
+
 export function headerLength(shared: Uint8Array, metadata: Uint8Array | undefined): number {
   return shared.length + (metadata === undefined ? 0 : LENGTH_FIELD + metadata.length)
 }

@@ -23,12 +23,13 @@ export {
   SUITE_OFFSET,
 } from './format.js'
 export { inspect, isEnvelope } from './inspect.js'
-export { hasKnownBeginning, notAnEnvelope } from './not-an-envelope.js'
 export { readPad } from './payload.js'
 export {
   formOf,
+  hasKnownBeginning,
   leadingText,
   longestStored,
+  notAnEnvelope,
   type Output,
   readOutput,
   readStored,

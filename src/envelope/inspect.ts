@@ -1,25 +1,44 @@
-// What can be told of an envelope without a key.
-import { readList, readOptions } from '../arguments.js'
+// What can be told without a key: what an envelope says of itself, and how long a new one will be.
+import { readInteger, readList, readOptions } from '../arguments.js'
 import { type Cost, decodeParams } from '../kdf/password-kdfs.js'
 import { HIGHEST_LIMITS } from '../limits.js'
 import { readUint } from '../platform/bytes.js'
-import { toBase64Url } from '../platform/encoding.js'
-import { allocate } from '../platform/scratch.js'
-import { suitesWith } from '../suites/custom.js'
-import { BUILT_IN_SUITES, FIRST_CUSTOM_SUITE } from '../suites/registry.js'
-import type { Suite } from '../suites/suite.js'
+import { base64Length, toBase64Url } from '../platform/encoding.js'
+import { allocate } from '../platform/index.js'
+import { isCustomRow, suitesWith } from '../suites/custom.js'
+import {
+  BUILT_IN_SUITES,
+  DEFAULT_SUITE,
+  FIRST_CUSTOM_SUITE,
+  findSuite,
+  type Suite,
+  type SuiteReference,
+} from '../suites/registry.js'
 import {
   EPOCH_LENGTH,
   FLAG_METADATA,
   FLAG_STREAM,
   FLAGS_OFFSET,
+  GENERATED_ID_LENGTH,
+  LENGTH_FIELD,
   type PayloadType,
   readEnvelope,
   readHeader,
+  readKeyId,
+  SHORTEST_HEADER,
 } from './format.js'
-import { decodeMetadata, type Metadata } from './metadata.js'
-import { notAnEnvelope } from './not-an-envelope.js'
-import { decodeInto, type Form, formOf, readStored, roomFor, type Stored } from './stored.js'
+import { decodeMetadata, encodeMetadata, type Metadata, paddedLength, readPad } from './payload.js'
+import {
+  decodeInto,
+  type Form,
+  formOf,
+  notAnEnvelope,
+  type Output,
+  readOutput,
+  readStored,
+  roomFor,
+  type Stored,
+} from './stored.js'
 
 /** What an envelope's header says. None of it is verified, since anyone can write any header. */
 export interface EnvelopeInfo {
@@ -112,4 +131,61 @@ export function isEnvelope(input: unknown): boolean {
   } catch {
     return false
   }
+}
+
+/** Describes how the value will be encrypted, for `envelopeSize`. */
+export interface SizeOptions {
+  /**
+   * The default is 5, which is what a key writes. A password writes 2. For a custom suite, pass the
+   * object from `defineSuite`.
+   */
+  suite?: SuiteReference | undefined
+  /**
+   * The key's id, or `''` if it has none. The default is a generated id for a key or a key pair,
+   * and no id for a password or an RSA key.
+   */
+  keyId?: string | undefined
+  /** Whether the envelope is stored as text or as bytes. The default is `'text'`. */
+  output?: Output | undefined
+  /** The `pad` that you give to `encrypt`, if any. */
+  pad?: number | undefined
+  /** The `metadata` that you give to `encrypt`, if any. */
+  metadata?: Metadata | undefined
+  /** The size of the RSA key in bits, for suite 8. The default is 2,048. */
+  modulusBits?: number | undefined
+}
+
+/**
+ * Returns the exact length of the envelope for a plaintext of this many bytes, so that you can size
+ * a column. Measure text in UTF-8. The result is in characters, or in bytes with `output: 'bytes'`.
+ *
+ * @throws INVALID_ARGUMENT for a bad length or option.
+ * @example
+ * const width = envelopeSize(255, { keyId: 'v2' })
+ */
+export function envelopeSize(plaintextBytes: number, options?: SizeOptions): number {
+  const length = readInteger(plaintextBytes, 'plaintextBytes', 0, HIGHEST_LIMITS.maxMessageBytes)
+  const given = readOptions(options, ['suite', 'keyId', 'output', 'pad', 'metadata', 'modulusBits'])
+  const { suite: reference = DEFAULT_SUITE.key, keyId } = given
+  const suites = suitesWith(isCustomRow(reference) ? [reference] : [])
+  const suite = findSuite(suites, reference, 'suite')
+
+  let keyIdLength = suite.secret === 'key' || suite.secret === 'key pair' ? GENERATED_ID_LENGTH : 0
+  if (keyId !== undefined) keyIdLength = keyId === '' ? 0 : readKeyId(keyId, 'keyId').length
+
+  const { min, max } = suite.paramsLength
+  const paramsLength = Math.ceil(
+    readInteger(given.modulusBits ?? min * 8, 'modulusBits', min * 8, max * 8) / 8,
+  )
+
+  const metadata = encodeMetadata(given.metadata)
+  const size =
+    SHORTEST_HEADER +
+    keyIdLength +
+    paramsLength +
+    (metadata === undefined ? 0 : LENGTH_FIELD + metadata.length) +
+    suite.nonceLength +
+    paddedLength(length, readPad(given.pad)) +
+    suite.tagLength
+  return readOutput(given.output) === 'text' ? base64Length(size) : size
 }

@@ -1,12 +1,13 @@
-// Between a caller's value and the bytes that are encrypted, padding included.
-import { isBytes, readInteger } from '../arguments.js'
+// Between a caller's value and the bytes that are encrypted, padding included, and the same for
+// the public metadata in a header.
+import { isBytes, isRecord, readInteger } from '../arguments.js'
 import { invalidArgument, malformed } from '../errors.js'
-import { checkStringLength, HIGHEST_LIMITS, type Limits } from '../limits.js'
+import { checkStringLength, DEFAULT_LIMITS, HIGHEST_LIMITS, type Limits } from '../limits.js'
 import { copyOf } from '../platform/bytes.js'
 import { platform, type Workspace } from '../platform/index.js'
 import { decodeCbor } from './cbor/decode.js'
 import { encodeCbor } from './cbor/encode.js'
-import type { PayloadType } from './format.js'
+import { MAX_METADATA_LENGTH, type PayloadType } from './format.js'
 
 export interface Payload {
   readonly type: PayloadType
@@ -93,4 +94,39 @@ export function findPadding(bytes: Uint8Array, start: number, end: number): numb
   while (position >= start && bytes[position] === 0) position--
   if (position >= start && bytes[position] === PADDING_MARKER) return position
   throw malformed('its padding is missing')
+}
+
+/** Data in an envelope that anyone can read. Decrypting fails if it was changed. */
+export type Metadata = Record<string, string | number | boolean>
+
+function isMetadata(value: unknown): value is Metadata {
+  const allowed = ['string', 'number', 'boolean']
+  return isRecord(value) && Object.values(value).every((item) => allowed.includes(typeof item))
+}
+
+export function encodeMetadata(metadata: unknown): Uint8Array | undefined {
+  if (metadata === undefined) return undefined
+  const copied = isRecord(metadata) ? { ...metadata } : undefined
+  if (!isMetadata(copied)) {
+    throw invalidArgument('metadata must be a plain object of strings, numbers and booleans.')
+  }
+  const encoded = encodeCbor(copied, 'metadata', DEFAULT_LIMITS)
+  if (encoded.length <= MAX_METADATA_LENGTH) return encoded
+  throw invalidArgument(
+    `metadata takes over ${MAX_METADATA_LENGTH} bytes. Move some into the value.`,
+  )
+}
+
+/** Other writers spell an integer over 2³² in 8 bytes, which elsewhere stands for a bigint. */
+function withNumber([name, value]: [string, unknown]): [string, unknown] {
+  const isExact = typeof value === 'bigint' && Number.isSafeInteger(Number(value))
+  return [name, isExact ? Number(value) : value]
+}
+
+export function decodeMetadata(encoded: Uint8Array | undefined): Metadata | undefined {
+  if (encoded === undefined) return undefined
+  const decoded = decodeCbor(copyOf(encoded), DEFAULT_LIMITS)
+  const metadata = isRecord(decoded) && Object.fromEntries(Object.entries(decoded).map(withNumber))
+  if (isMetadata(metadata)) return metadata
+  throw malformed('its metadata is not a map of text, numbers and booleans')
 }

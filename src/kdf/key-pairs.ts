@@ -1,8 +1,7 @@
 // The two ways in which a public key sends a fresh root to its private key.
 import { invalidArgument } from '../errors.js'
 import { equalBytes, NO_BYTES } from '../platform/bytes.js'
-import { platform, type RsaKey } from '../platform/index.js'
-import { randomBytes } from '../platform/random.js'
+import { platform, type RsaKey, randomBytes } from '../platform/index.js'
 import { immediately, perform, type Task } from '../task.js'
 import { ROOT_LENGTH } from './schedule.js'
 

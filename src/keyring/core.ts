@@ -1,13 +1,22 @@
 // Encrypting and decrypting under one list of secrets. Every other operation is built on these steps.
-import { isBytes, isRecord } from '../arguments.js'
-import { checkSealable, seal, sealAtOnce, type UnsealOptions, unseal } from '../envelope/crypt.js'
-import { type Envelope, readEnvelope } from '../envelope/format.js'
-import { decodeMetadata, type Metadata } from '../envelope/metadata.js'
-import { notAnEnvelope } from '../envelope/not-an-envelope.js'
+import { isBytes, isRecord, readOptions } from '../arguments.js'
+import { readContext, readNewContext } from '../envelope/context.js'
 import {
+  checkSealable,
+  messageScratch,
+  type SealOptions,
+  seal,
+  type UnsealOptions,
+  unseal,
+} from '../envelope/crypt.js'
+import { type Envelope, readEnvelope } from '../envelope/format.js'
+import {
+  decodeMetadata,
+  encodeMetadata,
   type Payload,
   type PayloadReader,
   paddedLength,
+  readPad,
   readValue,
   toPayload,
   wipePayload,
@@ -16,48 +25,32 @@ import {
   decodeInto,
   type Form,
   formOf,
-  messageScratch,
+  notAnEnvelope,
+  readOutput,
   readStored,
   roomFor,
   type Stored,
 } from '../envelope/stored.js'
 import { invalidArgument } from '../errors.js'
-import type { KeyCache } from '../kdf/key-cache.js'
-import { checkMessageSize, type Limits } from '../limits.js'
+import type { KeyCache } from '../kdf/cache.js'
+import { checkMessageSize, type Limits, readLimits } from '../limits.js'
 import { copyOf } from '../platform/bytes.js'
 import type { Workspace } from '../platform/index.js'
-import type { SuiteTable } from '../suites/registry.js'
-import type { WorkingSuite } from '../suites/suite.js'
 import { andThen, immediately, type Task } from '../task.js'
-import { type EncryptCall, readDecryptOptions, readEncryptOptions } from './call-options.js'
-import { FastPath } from './fast-path.js'
-import { type FoundKey, KeyFinder } from './keys/finder.js'
-import { Policy, type Target } from './keys/policy.js'
-import type { Resolver } from './keys/resolver.js'
-import { Writer } from './keys/writer.js'
+import { type FoundKey, KeyFinder, type Retention, Writer } from './data-keys.js'
+import { type EnvelopeResult, FastPath } from './fast-path.js'
 import type { ClaimBlob, Claims, LegacyParts, LegacyResult } from './legacy-hook.js'
-import type { HeldSecret } from './secrets/secret.js'
-import type { Secrets } from './secrets/secrets.js'
+import { Policy, type PolicySettings, type Target } from './policy.js'
+import type { Resolver } from './resolver.js'
+import { type HeldSecret, wipeSecret } from './secret.js'
+import type { Secrets } from './secrets.js'
 
-export interface CoreSettings {
-  readonly suites: SuiteTable
-  readonly limits: Limits
-  readonly accepted?: ReadonlySet<WorkingSuite> | undefined
-  readonly suite?: unknown
-  readonly cost?: unknown
+export interface CoreSettings extends PolicySettings {
   readonly cache: KeyCache
-  /** `pin` keeps the writer's root cached for good, which only a cache of the keyring's own allows. */
-  readonly retention: 'keep' | 'pin'
+  /** For the writer's root. Only a cache of the keyring's own allows `pin`. */
+  readonly retention: Retention
   readonly legacy?: ClaimBlob | undefined
   readonly resolver?: Resolver | undefined
-}
-
-export interface EnvelopeResult<T> {
-  readonly kind: 'envelope'
-  readonly value: T
-  readonly envelope: Envelope
-  readonly author: HeldSecret
-  readonly metadata: Metadata | undefined
 }
 
 /** Bounds what a stream of distinct per-call costs can leave behind. */
@@ -82,13 +75,13 @@ export class Core {
   constructor(secrets: Secrets, settings: CoreSettings, checkWrite = (): void => {}) {
     this.secrets = secrets
     this.checkWrite = checkWrite
-    this.policy = new Policy(secrets, settings)
+    this.policy = new Policy(secrets, settings, settings.resolver !== undefined)
     this.settings = settings
     this.finder = new KeyFinder(secrets, settings.cache, settings.resolver)
     this.#fastPath = new FastPath(settings.cache)
   }
 
-  // Checked after every wait too: a key wiped in the meantime is a key of zeros.
+  /** Checked after every wait too, since the keys may have been wiped in the meantime. */
   readonly checkAlive = (): void => {
     if (this.#isWiped) failAsDestroyed()
   }
@@ -111,10 +104,7 @@ export class Core {
     const length = paddedLength(payload.length, call.pad)
     const writer = this.writerFor(call.target)
     const key = writer.keyFor(length)
-    if (key === undefined) return this.#sealWithNewKey(writer, length, payload, call)
-    return key.suite.aead.background
-      ? seal(key, payload, call)
-      : immediately(sealAtOnce(key, payload, call))
+    return key ? seal(key, payload, call) : this.#sealWithNewKey(writer, length, payload, call)
   }
 
   *#sealAndWipe(payload: Payload, call: EncryptCall): Task<Stored> {
@@ -236,7 +226,36 @@ export class Core {
   /** Wipes the secrets and what writes with them. The cache is its owner's to clear. */
   wipe(): void {
     this.#isWiped = true
-    for (const secret of this.secrets.all) secret.material.fill(0)
+    for (const secret of this.secrets.all) wipeSecret(secret)
     for (const writer of [this.#usualWriter, ...this.#writers.values()]) writer?.wipe()
+  }
+}
+
+export interface EncryptCall extends SealOptions {
+  readonly target: Target
+}
+
+export const DECRYPT_OPTIONS = ['context', 'limits']
+const ENCRYPT_OPTIONS = ['context', 'output', 'suite', 'cost', 'pad', 'metadata', 'limits']
+
+export function readDecryptOptions(
+  options: unknown,
+  usualLimits: Limits,
+  known = DECRYPT_OPTIONS,
+): UnsealOptions {
+  const given = readOptions(options, known)
+  return { context: readContext(given.context), limits: readLimits(given.limits, usualLimits) }
+}
+
+export function readEncryptOptions(options: unknown, policy: Policy): EncryptCall {
+  const given = readOptions(options, ENCRYPT_OPTIONS)
+  const limits = readLimits(given.limits, policy.limits)
+  return {
+    context: readNewContext(given.context),
+    limits,
+    output: readOutput(given.output),
+    pad: readPad(given.pad),
+    metadata: encodeMetadata(given.metadata),
+    target: policy.target(given.suite, given.cost, limits),
   }
 }

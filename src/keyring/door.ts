@@ -1,30 +1,59 @@
-// The one way into a keyring for `db`, `stream`, `auth`, `legacy` and `keys`. No key comes out of it,
-// and whatever it returns is the caller's own, to hold across any wait or callback.
+// The one way into a keyring for the layers above it. No key comes out of it, and whatever it
+// returns is the caller's own, to hold across any wait or callback.
 import { isRecord } from '../arguments.js'
-import type { ChunkCipher } from '../envelope/chunks.js'
+import { ChunkCipher } from '../envelope/chunks.js'
 import type { ContextParts } from '../envelope/context.js'
 import type { UnsealOptions } from '../envelope/crypt.js'
+import { type Envelope, MAX_OVERHEAD } from '../envelope/format.js'
+import { decodeMetadata, readValue } from '../envelope/payload.js'
 import type { Output, Stored } from '../envelope/stored.js'
-import { invalidArgument } from '../errors.js'
-import type { Limits } from '../limits.js'
-import type { Suite } from '../suites/suite.js'
-import type { Task } from '../task.js'
-import type { EncryptOptions } from './call-options.js'
+import { EversealError, invalidArgument } from '../errors.js'
+import { HIGHEST_LIMITS, type Limits } from '../limits.js'
+import { allocate } from '../platform/index.js'
+import type { Suite } from '../suites/registry.js'
+import { andThen, immediately, type Task } from '../task.js'
+import { type Core, readEncryptOptions } from './core.js'
 import { createKeyring, type Keeper, type KeyringState, type Refreshing, STATE } from './keyring.js'
-import type { MacPurpose } from './keys/mac-keys.js'
-import type { LegacyParts, LegacyResult } from './legacy-hook.js'
-import { createDoor } from './operations/door.js'
-import type { Contents, ResealOptions } from './operations/upgrade.js'
-import type { Secret } from './secrets/secret.js'
-import type { Withheld } from './secrets/secrets.js'
-import type { Keyring } from './types.js'
+import {
+  type ClaimBlob,
+  type Claims,
+  type CombinableReader,
+  combine,
+  type LegacyParts,
+  type LegacyResult,
+  readReaders,
+} from './legacy-hook.js'
+import { checkKey } from './operations.js'
+import type { HeldSecret, Secret } from './secret.js'
+import { isSameSecret, type Secrets, type Withheld } from './secrets.js'
+import { liveKeys, MacKeys, type MacPurpose, searchForms } from './tokens.js'
+import type { EncryptOptions, Keyring } from './types.js'
+import {
+  type Contents,
+  checkStreamable,
+  contentsIn,
+  contentsOf,
+  isStale,
+  type ResealOptions,
+  randomisedSuite,
+  readPlaintext,
+  reseal,
+  startStream,
+} from './upgrade.js'
 
-export type { DecryptOptions, EncryptOptions } from './call-options.js'
-export { DECRYPT_OPTIONS, readDecryptOptions } from './call-options.js'
-export * from './legacy-hook.js'
-export { generateKey, readNewId } from './secrets/generate.js'
-export { isPem, splitKeyTexts, unquote } from './secrets/key-text.js'
-export type { Encrypted, Keyring, KeyringOptions } from './types.js'
+export { DECRYPT_OPTIONS, readDecryptOptions } from './core.js'
+export { generateKey, isPem, readNewId, splitKeyTexts, unquote } from './key-text.js'
+export {
+  type ClaimBlob,
+  type Claims,
+  COMBINE,
+  type Combine,
+  type LegacyParts,
+  type LegacyReader,
+  type LegacyResult,
+  type LegacyTools,
+} from './legacy-hook.js'
+export type { DecryptOptions, Encrypted, EncryptOptions, Keyring, KeyringOptions } from './types.js'
 export type { ChunkCipher, Contents, Keeper, Refreshing, Secret, UnsealOptions }
 export { createKeyring }
 
@@ -126,14 +155,17 @@ export function isKeyring(value: unknown): value is Keyring {
   return isRecord(value) && STATE in value
 }
 
-type Hidden = { [STATE](): KeyringState }
-
 const doors = new WeakMap<Keyring, Door>()
 
 export function doorOf(keyring: unknown): Door {
   if (!isKeyring(keyring))
     throw invalidArgument('keyring must come from createKeyring(), in this version of everseal.')
-  const door = doors.get(keyring) ?? createDoor((keyring as never as Hidden)[STATE]())
+  const known = doors.get(keyring)
+  if (known !== undefined) return known
+  const state = (keyring as never as { [STATE](): KeyringState })[STATE]()
+  const macKeys = new MacKeys(state.settings.cacheOptions)
+  state.onDestroy(() => macKeys.wipe())
+  const door = doorWith(state, macKeys, state.settings.readers)
   doors.set(keyring, door)
   return door
 }
@@ -144,4 +176,178 @@ export type KeyringOrSecret = Keyring | Secret
 export function doorFor(given: KeyringOrSecret): Door {
   const isKeyringLike = isRecord(given) && 'encrypt' in given
   return doorOf(isKeyringLike ? given : createKeyring({ keys: [given as Secret] }))
+}
+
+function doorWith(
+  state: KeyringState,
+  macKeys: MacKeys,
+  readers: readonly CombinableReader[],
+): Door {
+  const { limits } = state.settings
+  const legacy = combine(readers)
+  return {
+    limits,
+    hasReaders: legacy !== undefined,
+    hasResolver: state.settings.resolver !== undefined,
+    withReaders: (more, name) => doorWith(state, macKeys, [...readReaders(more, name), ...readers]),
+    checkAlive: () => state.coreAtHand.checkAlive(),
+    run: (task) => state.run(task),
+
+    hasReadKeys: () => state.hasReadKeys,
+    keys: () => namesOf(state.coreAtHand.secrets),
+    replaceKeys(keys, withheld) {
+      state.replaceKeys(keys, withheld)
+      macKeys.wipe()
+    },
+    get keeper() {
+      return state.keeper
+    },
+    setKeeper(keeper) {
+      state.keeper = keeper
+    },
+    onDestroy: (wipe) => state.onDestroy(wipe),
+    canReadBack: () => canReadBack(state.coreAtHand.secrets),
+    suiteFor: (suite) => state.policy.target(suite, undefined, limits).suite,
+    randomisedSuite: () => randomisedSuite(state.policy),
+
+    encrypt: (value, options) => state.whenFresh(encrypt, value, options),
+
+    decrypt(input, context, parts) {
+      const open = (core: Core, input: unknown, context: ContextParts) =>
+        core.open(input, { context, limits }, readValue, withParts(legacy, parts))
+      const opening = state.whenFresh(open, input, context)
+      return andThen(opening, (result) => {
+        const { value } = result
+        if (result.kind === 'envelope') return { value, format: 'everseal', isTyped: true }
+        return { value, format: result.format, isTyped: result.isParsed }
+      })
+    },
+
+    *checkKey(stored) {
+      const core = yield* state.whenFresh(immediately)
+      return provenanceOf(core, yield* checkKey(core, stored, limits))
+    },
+
+    open(stored, call, suite, parts) {
+      const open = (core: Core, stored: Stored): Task<Opening> =>
+        andThen(core.open(stored, call, readPlaintext, withParts(legacy, parts)), (result) => {
+          const contents = contentsIn(result, call.limits)
+          if (result.kind === 'legacy') {
+            const { format, isKeyProven, isParsed } = result
+            return { kind: 'legacy', contents, format, isKeyProven, isParsed }
+          }
+          // Spelt out, as V8 is slow to add properties to a spread, and a migration does this twice a row.
+          const {
+            suite: id,
+            keyId,
+            key,
+            isAuthenticated,
+            isStale,
+          } = provenanceOf(core, result, suite)
+          return { kind: 'envelope', contents, suite: id, keyId, key, isAuthenticated, isStale }
+        })
+      return state.whenFresh(open, stored)
+    },
+
+    withValue: ({ envelope }, value) => contentsOf(value, envelope, limits),
+    reseal: (contents, how) => reseal(state.core, contents, { suite: how.suite, limits }, how),
+
+    searchForms: (value, label, output) => searchForms(state.core, value, label, output),
+
+    macKeys(purpose, scope) {
+      const { core } = state
+      const keys = liveKeys(core).map((key) => ({
+        keyIndex: core.secrets.all.indexOf(key),
+        keyId: key.id,
+        mac(...parts: Uint8Array[]) {
+          core.checkAlive()
+          return macKeys.mac(key, purpose, scope, parts)
+        },
+      }))
+      return keys as [MacKey, ...MacKey[]]
+    },
+
+    beginStream: (options) => state.whenFresh(beginStream, options),
+
+    *openStream(head, call) {
+      const core = yield* state.whenFresh(immediately)
+      const space = allocate(Math.min(head.length, MAX_OVERHEAD))
+      const envelope = core.admit(space, head.subarray(0, MAX_OVERHEAD), 'binary')
+      const { suite, header, bodyStart } = envelope
+      decodeMetadata(header.metadata)
+      const { dataKey } = yield* core.finder.find(space, envelope, call.limits)
+      const cipher = new ChunkCipher(suite, dataKey, space.view(0, bodyStart), call.context)
+      return { bodyStart, cipher }
+    },
+  }
+}
+
+const names = new WeakMap<Secrets, readonly KeyName[]>()
+
+function namesOf(secrets: Secrets): readonly KeyName[] {
+  const known =
+    names.get(secrets) ?? secrets.all.map(({ id }, keyIndex) => ({ keyIndex, keyId: id }))
+  names.set(secrets, known)
+  return known
+}
+
+function provenanceOf(
+  core: Core,
+  { envelope, author }: { envelope: Envelope; author: HeldSecret },
+  suite?: number,
+): Provenance {
+  return {
+    suite: envelope.suite.id,
+    keyId: envelope.header.keyId,
+    key: namesOf(core.secrets)[core.secrets.all.indexOf(author)],
+    isAuthenticated: author.pair === undefined,
+    // The question is what the keyring would write, which a call's ceilings have no say in.
+    isStale: isStale(core, envelope, author, { suite, limits: HIGHEST_LIMITS }),
+  }
+}
+
+function canReadBack({ writer, all }: Secrets): boolean {
+  const opens = (secret: HeldSecret): boolean => secret.pair?.isPrivate !== false
+  return writer !== undefined && all.some((one) => opens(one) && isSameSecret(one, writer))
+}
+
+const encrypt = (core: Core, value: unknown, options: unknown): Task<Stored> =>
+  core.encrypt(value, options)
+
+function beginStream(core: Core, options: unknown): ReturnType<Door['beginStream']> {
+  const call = readEncryptOptions(options, core.policy)
+  checkStreamable(call)
+  return startStream(core, call)
+}
+
+/** Shows the readers `{ value, ...parts }`. Without the parts beside it, a value could be read wrongly. */
+function withParts(
+  legacy: ClaimBlob | undefined,
+  parts: LegacyParts | undefined,
+): ClaimBlob | undefined {
+  if (parts === undefined) return legacy
+  return (value, nearMisses) => {
+    const claims = legacy?.({ value, ...parts }, nearMisses)
+    // Writers such as attr_encrypted store an empty value as it is, beside the IV of an earlier one.
+    const alone = (value as Stored).length === 0 ? legacy?.(value) : undefined
+    if (claims && alone) return either(claims, alone)
+    nearMisses?.push(
+      `No legacy reader takes it with its parts (${Object.keys(parts).join(', ')}). Check that they have the names that its reader knows, or add a functionReader().`,
+    )
+    return claims ?? alone
+  }
+}
+
+function either(first: Claims, second: Claims): Claims {
+  return {
+    ...first,
+    *open(tools) {
+      try {
+        return yield* first.open(tools)
+      } catch (error) {
+        if (!(error instanceof EversealError) || error.code !== 'AUTH_FAILED') throw error
+        return yield* second.open(tools)
+      }
+    },
+  }
 }

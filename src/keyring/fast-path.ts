@@ -1,21 +1,28 @@
 // Rows share their writer's epoch, so most reads are of a short envelope with a header that has been
 // seen before. Every check of that header, from its syntax to the key check, would come out the same
 // again. So it is compared with the earlier one instead, and the rest runs with no task and no wait.
-import { needsWait, type UnsealOptions, unsealAtOnce } from '../envelope/crypt.js'
+import { messageScratch, needsWait, type UnsealOptions, unsealAtOnce } from '../envelope/crypt.js'
 import { type Envelope, FLAGS_OFFSET, keyCheckStartOf, withBody } from '../envelope/format.js'
-import type { PayloadReader } from '../envelope/payload.js'
-import { decodeInto, type Form, messageScratch, roomFor, type Stored } from '../envelope/stored.js'
-import type { KeyCache } from '../kdf/key-cache.js'
+import type { Metadata, PayloadReader } from '../envelope/payload.js'
+import { decodeInto, type Form, roomFor, type Stored } from '../envelope/stored.js'
+import type { KeyCache } from '../kdf/cache.js'
 import { checkMessageSize, type Limits } from '../limits.js'
 import { matchesAt } from '../platform/bytes.js'
 import type { Workspace } from '../platform/index.js'
-import type { EnvelopeResult } from './core.js'
-import type { FoundKey } from './keys/finder.js'
-import type { HeldSecret } from './secrets/secret.js'
+import type { FoundKey } from './data-keys.js'
+import type { HeldSecret } from './secret.js'
 
 /** What is not taken here is decoded again, which for a long envelope would cost more than is saved. */
 const LONGEST_INPUT = 4096
 const MAX_HEADERS = 4096
+
+export interface EnvelopeResult<T> {
+  readonly kind: 'envelope'
+  readonly value: T
+  readonly envelope: Envelope
+  readonly author: HeldSecret
+  readonly metadata: Metadata | undefined
+}
 
 interface KnownHeader {
   /** From its flags through its key check. */

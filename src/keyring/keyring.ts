@@ -1,18 +1,21 @@
-// Makes a keyring, and holds what it keeps while its secrets are replaced.
-import { readOptions } from '../arguments.js'
+// Makes a keyring from its options, and holds what it keeps while its secrets are replaced.
+import { isRecord, readCallback, readInteger, readList, readOptions } from '../arguments.js'
 import { copyOfValue } from '../envelope/payload.js'
 import { invalidArgument } from '../errors.js'
+import { type CacheOptions, DEFAULT_CACHE, KeyCache } from '../kdf/cache.js'
+import { DEFAULT_LIMITS, readLimits } from '../limits.js'
 import { platform } from '../platform/index.js'
+import { isCustomRow, suitesWith } from '../suites/custom.js'
+import { findSuite } from '../suites/registry.js'
 import { perform, runAsync, runSync, type Task } from '../task.js'
-import { Core, failAsDestroyed } from './core.js'
-import type { Policy } from './keys/policy.js'
-import { open } from './operations/open.js'
-import { ready } from './operations/ready.js'
-import { needsUpgrade } from './operations/staleness.js'
-import { upgrade } from './operations/upgrade.js'
-import { readSecrets, type Withheld } from './secrets/secrets.js'
-import { readSettings, type Settings } from './settings.js'
-import type { CacheStats, Keyring, KeyringOptions } from './types.js'
+import { Core, type CoreSettings, failAsDestroyed } from './core.js'
+import { type CombinableReader, combine, readReaders } from './legacy-hook.js'
+import { open, ready } from './operations.js'
+import type { Policy } from './policy.js'
+import { Resolver } from './resolver.js'
+import { readSecrets, type Withheld } from './secrets.js'
+import type { CacheStats, Keyring, KeyringOptions, ResolveKey } from './types.js'
+import { needsUpgrade, upgrade } from './upgrade.js'
 
 const KEYRING_OPTIONS = [
   'keys',
@@ -32,25 +35,6 @@ const KEYRING_OPTIONS = [
 export const STATE = Symbol.for('everseal.keyring.3')
 
 type Operation = (core: Core, input: unknown, options: unknown) => Task<unknown>
-
-export interface Refreshing {
-  /** Whether the secrets may have been replaced without this process learning of it. */
-  isOverdue(): boolean
-  /** Tries once to learn of that. It never rejects. */
-  catchUp(): Promise<void>
-}
-
-/** What keeps a keyring's secrets up to date, and so has a say in its use. */
-export interface Keeper {
-  /** Runs before every use of the keyring, and may throw to refuse it. For a use that can wait, it gives what to wait for. */
-  checkUse(canWait: boolean): Refreshing | undefined
-  /** May throw too, before something new comes to need the key that writes. */
-  checkWrite(): void
-  /** Undefined where the secrets expire instead. */
-  readonly refresher: Refreshing | undefined
-  /** Undefined once every process must have stopped writing with an earlier key. */
-  othersMayWriteUntil(): Promise<Date | undefined>
-}
 
 /**
  * Makes a keyring, which holds your secrets. It encrypts with the first and decrypts with any of
@@ -86,10 +70,78 @@ export function createKeyring(options: KeyringOptions): Keyring {
   return Object.defineProperty(keyring, STATE, { value: () => state }) as Keyring
 }
 
+interface Settings extends CoreSettings {
+  readonly cacheOptions: CacheOptions
+  readonly readers: readonly CombinableReader[]
+}
+
+const LONGEST_TIMER_MS = 2 ** 31 - 1
+
+function readSettings(given: Readonly<Record<string, unknown>>): Settings {
+  const cache = readCacheOptions(given.cache)
+  const limits = readLimits(given.limits, DEFAULT_LIMITS)
+  const accept = readList(given.accept, 'accept')
+  if (given.accept !== undefined && accept.length === 0)
+    throw invalidArgument('accept must list at least one suite.')
+  const rowsInPassing = [given.suite, ...accept].filter(isCustomRow)
+  const suites = suitesWith([...readList(given.suites, 'suites'), ...rowsInPassing])
+  const accepted = accept.map((suite, i) => findSuite(suites, suite, `accept[${i}]`))
+
+  const resolveKey = readCallback(given.resolveKey as ResolveKey | undefined, 'resolveKey')
+  if (resolveKey === undefined && given.resolveTimeoutMs !== undefined)
+    throw invalidArgument('resolveTimeoutMs applies to resolveKey, and there is none.')
+  const { resolveTimeoutMs = 10_000 } = given
+  const timeoutMs = readInteger(resolveTimeoutMs, 'resolveTimeoutMs', 1, LONGEST_TIMER_MS)
+
+  const readers = readReaders(given.legacy)
+  return {
+    suites,
+    limits,
+    accepted: accepted.length > 0 ? new Set(accepted) : undefined,
+    // They are judged again whenever the secrets change, so nothing of the caller's is held.
+    suite: given.suite === undefined ? undefined : findSuite(suites, given.suite, 'suite').id,
+    cost: isRecord(given.cost) ? { ...given.cost } : given.cost,
+    cache: new KeyCache(cache),
+    cacheOptions: cache,
+    retention: 'pin',
+    readers,
+    legacy: combine(readers),
+    resolver: resolveKey && new Resolver({ resolveKey, timeoutMs, cache, limits }),
+  }
+}
+
+function readCacheOptions(options: unknown): CacheOptions {
+  const given = readOptions(options, ['max', 'ttlMs'], 'cache')
+  const { max = DEFAULT_CACHE.max, ttlMs = DEFAULT_CACHE.ttlMs } = given
+  return {
+    max: readInteger(max, 'cache.max', 1, 2 ** 23),
+    ttlMs: readInteger(ttlMs, 'cache.ttlMs', 1, Number.MAX_SAFE_INTEGER),
+  }
+}
+
 function statsOf({ settings }: KeyringState): CacheStats {
   const { counts, roots, epochs, legacyKeys } = settings.cache
   const sizes = { roots: roots.size, epochs: epochs.size, legacyKeys: legacyKeys.size }
   return { ...counts, ...sizes, backEnds: platform.backEnds() }
+}
+
+export interface Refreshing {
+  /** Whether the secrets may have been replaced without this process learning of it. */
+  isOverdue(): boolean
+  /** Tries once to learn of that. It never rejects. */
+  catchUp(): Promise<void>
+}
+
+/** What keeps a keyring's secrets up to date, and so has a say in its use. */
+export interface Keeper {
+  /** Runs before every use of the keyring, and may throw to refuse it. For a use that can wait, it gives what to wait for. */
+  checkUse(canWait: boolean): Refreshing | undefined
+  /** May throw too, before something new comes to need the key that writes. */
+  checkWrite(): void
+  /** Undefined where the secrets expire instead. */
+  readonly refresher: Refreshing | undefined
+  /** Undefined once every process must have stopped writing with an earlier key. */
+  othersMayWriteUntil(): Promise<Date | undefined>
 }
 
 /**

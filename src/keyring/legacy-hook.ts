@@ -1,6 +1,9 @@
 // What a keyring asks of its readers for older formats. everseal/legacy holds all of their code.
+
+import { isRecord, readList } from '../arguments.js'
 import type { Stored } from '../envelope/stored.js'
-import type { KeyCache } from '../kdf/key-cache.js'
+import { invalidArgument } from '../errors.js'
+import type { KeyCache } from '../kdf/cache.js'
 import type { Limits } from '../limits.js'
 import type { Task } from '../task.js'
 
@@ -48,4 +51,19 @@ export interface LegacyResult {
   readonly authenticated: boolean
   /** Whether a wrong secret would certainly have failed. */
   readonly isKeyProven: boolean
+}
+
+export type CombinableReader = LegacyReader & { readonly [COMBINE]: Combine }
+
+export function readReaders(given: unknown, argument = 'legacy'): CombinableReader[] {
+  return readList(given, argument).map((reader, index) => {
+    if (isRecord(reader) && COMBINE in reader) return reader as unknown as CombinableReader
+    throw invalidArgument(
+      `${argument}[${index}] must be a reader from everseal/legacy, such as legacyReader() gives.`,
+    )
+  })
+}
+
+export function combine(readers: readonly CombinableReader[]): ClaimBlob | undefined {
+  return readers[0]?.[COMBINE](readers)
 }

@@ -1,15 +1,14 @@
 // encrypt and decrypt with no set-up: a core of one secret, over a cache that all calls share.
 import { isBytes, isRecord, readOptions } from '../arguments.js'
-import { DEFAULT_CACHE, ExpiringLru } from '../kdf/expiring-lru.js'
-import { KeyCache } from '../kdf/key-cache.js'
+import { DEFAULT_CACHE, ExpiringLru, KeyCache } from '../kdf/cache.js'
 import { DEFAULT_LIMITS, readLimits } from '../limits.js'
 import { equalBytes } from '../platform/bytes.js'
 import { BUILT_IN_SUITES } from '../suites/registry.js'
 import { runAsync, runSync, type Task } from '../task.js'
-import type { AsBytes, AsText, DecryptOptions, EncryptOptions } from './call-options.js'
 import { Core } from './core.js'
-import { type HeldSecret, KEY_FIELDS, readSecret, type Secret } from './secrets/secret.js'
-import { Secrets } from './secrets/secrets.js'
+import { type HeldSecret, KEY_FIELDS, readSecret, type Secret, wipeSecret } from './secret.js'
+import { Secrets } from './secrets.js'
+import type { AsBytes, AsText, DecryptOptions, EncryptOptions } from './types.js'
 
 let cache: KeyCache | undefined
 
@@ -79,7 +78,7 @@ function* withNewSecret(
   const name = nameAsGiven(given) ?? ownName
   const kept = keptCores.get(name)
   if (kept !== undefined) {
-    secret.material.fill(0)
+    wipeSecret(secret)
     return yield* kept[operation](input, options)
   }
 

@@ -1,21 +1,76 @@
-// The keyring as users see it.
-import type { CacheOptions } from '../kdf/expiring-lru.js'
+// The keyring, its options and its results, as users see them.
+
+import type { Context } from '../envelope/context.js'
+import type { Metadata } from '../envelope/payload.js'
+import type { Output } from '../envelope/stored.js'
+import type { CacheOptions } from '../kdf/cache.js'
+import type { Cost } from '../kdf/password-kdfs.js'
 import type { Limits } from '../limits.js'
 import type { BackEnds } from '../platform/index.js'
-import type { Suite, SuiteReference } from '../suites/suite.js'
-import type {
-  AsBytes,
-  AsText,
-  DecryptOptions,
-  EncryptOptions,
-  TargetOptions,
-} from './call-options.js'
-import type { ResolveKey } from './keys/resolver.js'
+import type { Suite, SuiteReference } from '../suites/registry.js'
 import type { LegacyParts, LegacyReader } from './legacy-hook.js'
-import type { Opened } from './operations/open.js'
-import type { ReadyOptions } from './operations/ready.js'
-import type { UpgradeOptions } from './operations/upgrade.js'
-import type { Secret } from './secrets/secret.js'
+import type { Secret } from './secret.js'
+
+/** The options of a call that decrypts. An unknown option is an error. */
+export interface DecryptOptions {
+  /**
+   * Ties the value to where it belongs, such as `['users.ssn', id]`, so that a copy elsewhere fails
+   * to decrypt. It is not stored: give the same context to encrypt and to decrypt. By default there
+   * is none.
+   */
+  context?: Context | undefined
+  /** Changes the limits on size and cost for this call. The others stay as they are. */
+  limits?: Partial<Limits> | undefined
+}
+
+/** Chooses the algorithms that new envelopes are written with. */
+export interface TargetOptions {
+  /**
+   * The suite (the set of algorithms) to write with, which must be one for the kind of secret that
+   * encrypts. The default is 5 for a key, 2 for a password, and 7 or 8 for a public key. A call's
+   * suite overrides the keyring's.
+   */
+  suite?: SuiteReference | undefined
+  /** How much work it takes to derive a key from a password. Each field has a default. */
+  cost?: Cost | undefined
+}
+
+/** The options of a call that encrypts. An unknown option is an error. */
+export interface EncryptOptions extends DecryptOptions, TargetOptions {
+  /** Whether the envelope is returned as a string or as bytes. The default is `'text'`. */
+  output?: Output | undefined
+  /**
+   * Hides the value's exact length by padding it to a multiple of this many bytes. By default there
+   * is no padding.
+   */
+  pad?: number | undefined
+  /**
+   * Up to 4 KiB of data to store in the envelope. Anyone can read it, and decrypting fails if it
+   * was changed.
+   */
+  metadata?: Metadata | undefined
+}
+
+export type AsText = {
+  /** The envelope is returned as a string. This is the default. */
+  output?: 'text' | undefined
+}
+
+export type AsBytes = {
+  /** The envelope is returned as a `Uint8Array`. */
+  output: 'bytes'
+}
+
+/**
+ * Fetches the secret for a key id, or returns `undefined` if there is none. If it throws, the call
+ * fails with UNKNOWN_KEY and a `cause`.
+ *
+ * Treat the id as untrusted input, since its envelope is not verified yet. It has 1 to 64 of the
+ * characters `A-Z a-z 0-9 _ -`.
+ */
+export type ResolveKey = (
+  id: string,
+) => Secret | null | undefined | Promise<Secret | null | undefined>
 
 type Keys = readonly Secret[] | string | undefined
 
@@ -54,6 +109,49 @@ export interface KeyringOptions extends TargetOptions {
 
 /** An envelope in any of its forms, or whatever a legacy reader takes. */
 export type Encrypted = string | Uint8Array | LegacyParts
+
+/** A decrypted value, and how it was stored. */
+export interface Opened<T = unknown> {
+  /** The value, as `decrypt` would return it. */
+  value: T
+  /** This is `'everseal'` for an envelope, and otherwise the name of a legacy format. */
+  format: string
+  /** The number of the envelope's suite, or `undefined` for a legacy format. */
+  suite: number | undefined
+  /** The id of the key that the envelope names, if it names one. */
+  keyId: string | undefined
+  /** The metadata that was given to `encrypt`, if any. */
+  metadata: Metadata | undefined
+  /**
+   * Whether it is proved that a holder of the secret wrote exactly this value. It is false for a
+   * public key, which anyone can encrypt to, and for legacy formats that have no such proof.
+   */
+  authenticated: boolean
+  /** Whether the value has an old key, suite, cost or salt, or is in a legacy format. */
+  needsUpgrade: boolean
+}
+
+/** Names more keys for `keyring.ready` to prepare. */
+export interface ReadyOptions {
+  /**
+   * The ids of keys to fetch through `resolveKey`, so that sync calls can use them. They are kept
+   * for `cache.ttlMs`.
+   */
+  keyIds?: readonly string[] | undefined
+  /** Envelopes whose keys are derived now, such as one from each writer that had its own salt. */
+  envelopes?: readonly (string | Uint8Array)[] | undefined
+}
+
+/** The options of `keyring.upgrade`. */
+export interface UpgradeOptions extends DecryptOptions, TargetOptions {
+  /**
+   * Ties the result to this context instead of `context`, or to none if it is `null`. By default
+   * the context stays the same.
+   */
+  newContext?: Context | null | undefined
+  /** Whether the result is a string or bytes. By default it has the same form as the input. */
+  output?: Output | undefined
+}
 
 /** What a keyring has derived so far, and what its cache holds. */
 export interface CacheStats {

@@ -2,7 +2,7 @@
 import { readCallback, readFlag, readOptions } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
 import { toBase64Url } from '../platform/encoding.js'
-import { randomBytes } from '../platform/random.js'
+import { randomBytes } from '../platform/index.js'
 import { type Header, type Identity, parseDocument } from './document.js'
 import {
   asDistributed,

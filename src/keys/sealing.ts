@@ -5,8 +5,7 @@ import { EversealError } from '../errors.js'
 import { createKeyring, type Keyring } from '../keyring/door.js'
 import { concat, equalBytes, NO_BYTES } from '../platform/bytes.js'
 import { toBase64Url } from '../platform/encoding.js'
-import { platform } from '../platform/index.js'
-import { randomBytes } from '../platform/random.js'
+import { platform, randomBytes } from '../platform/index.js'
 import {
   damaged,
   type Header,

@@ -1,7 +1,7 @@
 // A keyset for each tenant, behind a bounded cache with a hard expiry.
 import { readInteger, readOptions } from '../arguments.js'
 import { type EversealError, invalidArgument } from '../errors.js'
-import { ExpiringLru } from '../kdf/expiring-lru.js'
+import { ExpiringLru } from '../kdf/cache.js'
 import type { Keyring } from '../keyring/door.js'
 import { create } from './changes.js'
 import { formatDocument, type Tombstone } from './document.js'

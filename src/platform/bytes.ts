@@ -1,6 +1,5 @@
-// Small operations on byte arrays.
-
-export { utf8 } from './utf8.js'
+// Small operations on byte arrays, and UTF-8 where there is no Buffer.
+import { invalidArgument } from '../errors.js'
 
 export const NO_BYTES = new Uint8Array(0)
 
@@ -40,6 +39,20 @@ export function equalBytes(a: Uint8Array, b: Uint8Array): boolean {
   return a.length === b.length && matchesAt(a, 0, b)
 }
 
+/**
+ * For a derived key, which has at least 16 bytes. Wiping leaves zeros, which any cipher would take for
+ * a key, and which no derivation gives. It takes the same time for every key that passes.
+ */
+export function checkNotWiped(key: Uint8Array): void {
+  let bits = 0
+  for (let i = 0; i < 16; i++) bits |= key[i] as number
+  if (bits === 0) failAsWiped()
+}
+
+export function failAsWiped(): never {
+  throw invalidArgument('The key has been wiped: its keyring was destroyed, or its stream closed.')
+}
+
 /** Big-endian. The caller has checked the bounds. */
 export function readUint(bytes: Uint8Array, offset: number, size: number): number {
   let value = 0
@@ -59,4 +72,36 @@ export function uintBytes(value: number, size: number): Uint8Array {
   const bytes = new Uint8Array(size)
   writeUint(bytes, 0, size, value)
   return bytes
+}
+
+// Jest's jsdom has neither TextEncoder nor TextDecoder. There the URI functions stand in, as they
+// escape text as strict UTF-8.
+const encoder = typeof TextEncoder === 'function' ? new TextEncoder() : undefined
+const decoder =
+  typeof TextDecoder === 'function'
+    ? new TextDecoder('utf-8', { fatal: true, ignoreBOM: true })
+    : undefined
+
+/** A lone surrogate becomes U+FFFD. */
+export function utf8(text: string): Uint8Array {
+  if (encoder !== undefined) return encoder.encode(text)
+  const oneCharacterPerByte = encodeURIComponent(text.toWellFormed()).replace(/%../g, (escaped) =>
+    String.fromCharCode(Number.parseInt(escaped.slice(1), 16)),
+  )
+  return Uint8Array.from(oneCharacterPerByte, (character) => character.charCodeAt(0))
+}
+
+/** Returns the number of bytes written. The caller has made room. */
+export function encodeUtf8Into(text: string, target: Uint8Array): number {
+  if (encoder !== undefined) return encoder.encodeInto(text, target).written
+  const bytes = utf8(text)
+  target.set(bytes)
+  return bytes.fill(0).length
+}
+
+/** Keeps a leading BOM, and throws for invalid UTF-8. */
+export function decodeUtf8(bytes: Uint8Array): string {
+  if (decoder !== undefined) return decoder.decode(bytes)
+  const escaped = Array.from(bytes, (byte) => `%${byte.toString(16).padStart(2, '0')}`)
+  return decodeURIComponent(escaped.join(''))
 }

@@ -1,7 +1,6 @@
 // Strict UTF-8, base64 and hex. Node's own decoders skip what they don't understand.
 
-import { platform, type Workspace } from './index.js'
-import { allocate } from './scratch.js'
+import { allocate, platform, type Workspace } from './index.js'
 
 /** Returns undefined for invalid UTF-8. */
 export function fromUtf8(bytes: Uint8Array): string | undefined {

@@ -24,7 +24,7 @@ export interface Message {
 }
 
 /** Says whether it succeeded. Undefined, with nothing done, for a message that it does not take. */
-export type Direct = (
+export type DirectCall = (
   direction: 'seal' | 'open',
   key: Uint8Array,
   message: Message,
@@ -32,7 +32,7 @@ export type Direct = (
 
 export interface Aead {
   /** A quicker way, for messages in `cipherMemory`. */
-  readonly direct?: Direct
+  readonly direct?: DirectCall
   readonly seal: AeadCall<void>
   /** Returns false for a wrong tag, and then leaves no plaintext in the output. */
   readonly open: AeadCall<boolean>

@@ -1,16 +1,20 @@
-// Suites of an application's own.
+// Suites of an application's own, and the ciphers that only they use.
 import { isRecord, readChoice, readInteger, readOptions } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
-import { type AeadMode, platform } from '../platform/index.js'
-import { ctrHmac } from './ctr-hmac.js'
+import { concat, matchesAt, uintBytes } from '../platform/bytes.js'
+import { type Aead, type AeadMode, platform } from '../platform/index.js'
 import {
+  assembleSuite,
   BUILT_IN_SUITES,
+  type Cipher,
+  type CipherName,
+  describeSuite,
   FIRST_CUSTOM_SUITE,
   isSameSuite,
+  type Suite,
   type SuiteTable,
   suites,
 } from './registry.js'
-import { assembleSuite, type Cipher, type CipherName, describeSuite, type Suite } from './suite.js'
 
 type CustomCipherName = Exclude<CipherName, 'aes-256-siv'>
 
@@ -46,6 +50,39 @@ function cipherOf({ cipher, tagLength }: Suite): Cipher {
   const { mode, keyLength } = CUSTOM_CIPHERS[cipher as CustomCipherName]
   const aead = mode === 'ctr-hmac' ? ctrHmac(tagLength) : platform.aead(mode, keyLength, tagLength)
   return mode === 'ccm' ? { keyLength, aead, maxBytes: CCM_MAX_BYTES } : { keyLength, aead }
+}
+
+const CTR_KEY_LENGTH = 32
+
+/** AES-256-CTR, then HMAC-SHA256 under the second half of the key, as laid out in SUITES.md. */
+function ctrHmac(tagLength: number): Aead {
+  function crypt(key: Uint8Array, nonce: Uint8Array, data: Uint8Array): Uint8Array {
+    const counter = concat(nonce, uintBytes(0, 4))
+    return platform.aesCtr(key.subarray(0, CTR_KEY_LENGTH), counter, data)
+  }
+
+  function tag(key: Uint8Array, nonce: Uint8Array, aad: Uint8Array, data: Uint8Array): Uint8Array {
+    const macKey = key.subarray(CTR_KEY_LENGTH)
+    const mac = platform.hmac('sha256', macKey, aad, nonce, data, uintBytes(aad.length, 8))
+    return mac.subarray(0, tagLength)
+  }
+
+  return {
+    seal(key, nonce, aad, plain, sealed) {
+      const ciphertext = crypt(key, nonce, plain)
+      sealed.set(ciphertext)
+      sealed.set(tag(key, nonce, aad, ciphertext), ciphertext.length)
+    },
+
+    open(key, nonce, aad, sealed, plain) {
+      const ciphertext = sealed.subarray(0, plain.length)
+      if (!matchesAt(sealed, plain.length, tag(key, nonce, aad, ciphertext))) return false
+      const opened = crypt(key, nonce, ciphertext)
+      plain.set(opened)
+      opened.fill(0)
+      return true
+    },
+  }
 }
 
 /** Describes a suite of your own, for `defineSuite`. */

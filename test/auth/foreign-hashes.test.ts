@@ -19,7 +19,7 @@ describe.each([
   beforeAll(async () => {
     vi.resetModules()
     vi.stubEnv('EVERSEAL_NO_SODIUM', switchedOff)
-    const { loadAddon } = await import('../../src/platform/node/addons.js')
+    const { loadAddon } = await import('../../src/platform/node/optional.js')
     for (const name of ['@node-rs/argon2', '@node-rs/bcrypt'])
       expect(loadAddon(name) === null).toBe(switchedOff !== '')
     auth = await import('../../src/auth/index.js')

@@ -4,8 +4,8 @@ import fc from 'fast-check'
 import { afterEach, describe, expect, it, vi } from 'vitest'
 import { createKeyring, generateKey } from '../../src/index.js'
 import { platform } from '../../src/platform/index.js'
-import { loadEngine } from '../../src/platform/node/engine.js'
-import { inJavaScript } from '../../src/platform/node/noble.js'
+import { loadEngine } from '../../src/platform/node/libsodium.js'
+import { inJavaScript } from '../../src/platform/node/optional.js'
 import { givesBlocksAtOnce } from '../../src/platform/node/siv.js'
 import { wasmArgon2 } from '../../src/platform/node/wasm-argon2.js'
 import { portable } from '../../src/platform/portable.js'
@@ -137,7 +137,7 @@ describe('ChaCha20-Poly1305', () => {
     'leaves libsodium alone for good once its %s was cut short',
     async (name) => {
       const library = await freshLibrary()
-      const { sodium } = (await import('../../src/platform/node/engine.js')).loadEngine()
+      const { sodium } = (await import('../../src/platform/node/libsodium.js')).loadEngine()
       const calls = vi.spyOn(sodium, name).mockImplementation(() => {
         throw new RangeError('Maximum call stack size exceeded')
       })

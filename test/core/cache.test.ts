@@ -11,8 +11,8 @@ import {
   generateSalt,
   inspect,
 } from '../../src/index.js'
-import { ExpiringLru } from '../../src/kdf/expiring-lru.js'
-import { KeyFinder } from '../../src/keyring/keys/finder.js'
+import { ExpiringLru } from '../../src/kdf/cache.js'
+import { KeyFinder } from '../../src/keyring/data-keys.js'
 import { platform } from '../../src/platform/index.js'
 import { createEncryptStream } from '../../src/stream/node.js'
 import { CHEAP, fails, keyringFor, PASSWORD, rejects } from '../support/helpers.js'

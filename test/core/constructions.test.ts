@@ -4,10 +4,10 @@ import { aessiv } from '@noble/ciphers/aes.js'
 import { xsalsa20poly1305 } from '@noble/ciphers/salsa.js'
 import fc from 'fast-check'
 import { describe, expect, it, vi } from 'vitest'
-import { shortHkdf, shortSha256 } from '../../src/platform/node/engine.js'
-import { decipherNacl } from '../../src/platform/node/nacl.js'
+import { decipherNacl } from '../../src/platform/node/foreign.js'
+import { shortHkdf, shortSha256 } from '../../src/platform/node/libsodium.js'
 import { opensslSiv } from '../../src/platform/node/siv.js'
-import { bytesOf, expectBytes, pattern, SEED } from '../support/helpers.js'
+import { bytesOf, expectBytes, fails, pattern, SEED } from '../support/helpers.js'
 
 const hex = (text) => bytesOf(text, 'hex')
 const run = (from, to) => Uint8Array.from({ length: to - from + 1 }, (_, i) => from + i)
@@ -123,6 +123,14 @@ describe('AES-SIV', () => {
       expect(new Set(inputs.map((data) => data.some(Boolean)))).toEqual(new Set([false]))
     },
   )
+
+  it.each([5, 300])('does not use what it set up from a key since wiped, on %i bytes', (length) => {
+    const key = pattern(64)
+    const sealed = seal(key, NONE, pattern(length))
+    key.fill(0)
+    fails(() => seal(key, NONE, pattern(length)), 'INVALID_ARGUMENT', /wiped/)
+    fails(() => open(key, NONE, sealed), 'INVALID_ARGUMENT', /wiped/)
+  })
 
   it('is still right after a call that failed halfway', async () => {
     const { Cipheriv } = await import('node:crypto')

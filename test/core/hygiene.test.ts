@@ -2,7 +2,7 @@ import { subscribe, unsubscribe } from 'node:diagnostics_channel'
 import { inspect as show } from 'node:util'
 import { describe, expect, it, onTestFinished, vi } from 'vitest'
 import { sign } from '../../src/auth/index.js'
-import { messageScratch } from '../../src/envelope/stored.js'
+import { messageScratch } from '../../src/envelope/crypt.js'
 import {
   createKeyring,
   decryptSync,

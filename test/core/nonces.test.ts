@@ -1,6 +1,6 @@
 import { afterEach, describe, expect, it, vi } from 'vitest'
 import { inspect } from '../../src/index.js'
-import { Writer } from '../../src/keyring/keys/writer.js'
+import { Writer } from '../../src/keyring/data-keys.js'
 import { platform } from '../../src/platform/index.js'
 import { keyringFor } from '../support/helpers.js'
 

@@ -6,7 +6,7 @@ const [encoder, decoder] = [
   new TextDecoder('utf-8', { fatal: true, ignoreBOM: true }),
 ]
 vi.stubGlobal('TextEncoder', undefined).stubGlobal('TextDecoder', undefined)
-const { decodeUtf8, utf8 } = await import('../../src/platform/utf8.js')
+const { decodeUtf8, utf8 } = await import('../../src/platform/bytes.js')
 vi.unstubAllGlobals()
 
 const orInvalid = (decode) => {

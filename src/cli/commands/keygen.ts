@@ -1,7 +1,7 @@
 // everseal keygen
-import { generateKey } from '../../keyring/secrets/generate.js'
-import { generateKeyPair } from '../../keyring/secrets/generate-pair.js'
-import { parseKeyText } from '../../keyring/secrets/key-text.js'
+
+import { generateKeyPair } from '../../keyring/generate-pair.js'
+import { generateKey, parseKeyText } from '../../keyring/key-text.js'
 import { utf8 } from '../../platform/bytes.js'
 import type { OutputFlags } from '../flags.js'
 import { prepareOutput, print } from '../output.js'

@@ -1,7 +1,7 @@
 // everseal suites
 import { platform } from '../../platform/index.js'
+import type { Suite } from '../../suites/registry.js'
 import { DEFAULT_SUITE, suites } from '../../suites/registry.js'
-import type { Suite } from '../../suites/suite.js'
 import { print } from '../output.js'
 import { formatJson, formatTable } from '../terminal.js'
 

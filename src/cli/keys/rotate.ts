@@ -8,7 +8,7 @@ import { doorOf, readNewId } from '../../keyring/door.js'
 import type { Keyset } from '../../keys/keyset.js'
 import { primaryOf } from '../../keys/lifecycle.js'
 import { checkWritable } from '../../keys/stored.js'
-import { isAsymmetric } from '../../suites/suite.js'
+import { isAsymmetric } from '../../suites/registry.js'
 import { formatItem } from '../database/layout.js'
 import {
   type ConsentFlags,

@@ -14,7 +14,7 @@ import {
   TAG_DATE,
   TAG_MAP,
   TAG_SET,
-} from './profile.js'
+} from './decode.js'
 
 const encoder = once(
   () =>

@@ -1,12 +1,12 @@
 // The ways in which old writers got from a secret to a key.
 
 import { malformed } from '../../errors.js'
-import { derivation } from '../../kdf/derivation.js'
-import { fingerprint } from '../../kdf/key-cache.js'
+import { fingerprint } from '../../kdf/cache.js'
 import {
   argon2id,
   type CostValues,
   checkCost,
+  derivation,
   NODE_SCRYPT,
   type PasswordKdf,
   pbkdf2,

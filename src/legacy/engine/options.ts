@@ -2,10 +2,14 @@
 
 import { isBytes, readChoice, readFlag, readInteger, readOptions } from '../../arguments.js'
 import { EversealError, invalidArgument } from '../../errors.js'
-import { readDigest } from '../../kdf/digests.js'
 import { copyOf, utf8 } from '../../platform/bytes.js'
 import type { Digest } from '../../platform/index.js'
-import { type ForeignCipher, findCipher, isInNode } from '../../platform/node/foreign.js'
+import {
+  type ForeignCipher,
+  findCipher,
+  isInNode,
+  readDigest,
+} from '../../platform/node/foreign.js'
 import { ENCODINGS, type Encoding } from './text.js'
 
 export type Option<Given, Checked = Given> = (given: Given, name: string) => Checked

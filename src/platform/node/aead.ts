@@ -10,8 +10,8 @@ import {
 import { EversealError } from '../../errors.js'
 import { once } from '../once.js'
 import type { Aead, AeadMode } from '../types.js'
-import { chachaInPlace } from './engine.js'
-import { inJavaScript } from './noble.js'
+import { chachaInPlace } from './libsodium.js'
+import { inJavaScript } from './optional.js'
 import { givesBlocksAtOnce, opensslSiv } from './siv.js'
 
 /** Node allocates each call's output, so a large message goes through in slices. */

@@ -2,8 +2,8 @@
 import { Buffer } from 'node:buffer'
 import type { Step } from '../../task.js'
 import type { KdfInput } from '../types.js'
-import { loadAddon } from './addons.js'
 import { loadBcryptJs } from './on-demand/loaders.cjs'
+import { loadAddon } from './optional.js'
 
 export type BcryptCost = { logRounds: number }
 

@@ -1,17 +1,29 @@
 // The platform on Node, and on runtimes that imitate it.
 import { Buffer } from 'node:buffer'
-import { createCipheriv, createHash, createHmac, hkdfSync, randomFillSync } from 'node:crypto'
+import { createHash, createHmac, hkdfSync, randomFillSync } from 'node:crypto'
 import { atOnce } from '../../task.js'
 import { once } from '../once.js'
-import type { Platform } from '../types.js'
-import { aead, aesSiv } from './aead.js'
-import { backEnds } from './back-ends.js'
-import { available } from './digests.js'
-import { cipherMemory, shortHkdf, shortSha256 } from './engine.js'
-import { argon2, parallelism, pbkdf2, scrypt } from './kdf.js'
+import type { BackEnd, BackEnds, Platform } from '../types.js'
+import { aead, aesSiv, hasCipher, hasSiv } from './aead.js'
+import { argon2, argon2Source, parallelism, pbkdf2, scrypt } from './kdf.js'
+import { cipherMemory, loadEngine, shortHkdf, shortSha256, soundEngine } from './libsodium.js'
 import { loadCbor, loadXWing } from './on-demand/loaders.cjs'
+import { available } from './optional.js'
 import { rsaKey } from './rsa.js'
+import { aesCtr } from './siv.js'
 import { BufferWorkspace } from './workspace.js'
+
+const orJavaScript = (isInNode: boolean): BackEnd => (isInNode ? 'node:crypto' : 'JavaScript')
+
+function backEnds(): BackEnds {
+  const wasm = loadEngine() && 'WebAssembly'
+  return Object.freeze({
+    chacha20Poly1305: (soundEngine() && wasm) ?? orJavaScript(hasCipher('chacha20-poly1305')),
+    aesGcm: orJavaScript(hasCipher('aes-256-gcm')),
+    aesSiv: orJavaScript(hasSiv()),
+    argon2id: argon2Source() ?? wasm ?? 'JavaScript',
+  })
+}
 
 interface Hasher {
   update(part: Uint8Array): unknown
@@ -44,8 +56,7 @@ export const platform: Platform = {
   aesSiv,
   cipherMemory,
   backEnds,
-  aesCtr: (key, counter, data) =>
-    createCipheriv(`aes-${key.length * 8}-ctr`, key, counter).update(data),
+  aesCtr,
 
   cbor: once(loadCbor),
   xWing: atOnce(loadXWing),

@@ -10,7 +10,7 @@ import {
 } from 'node:crypto'
 import { atOnce } from '../../task.js'
 import type { Digest, RsaKey } from '../types.js'
-import { available } from './digests.js'
+import { available } from './optional.js'
 
 export interface NodeRsaKey extends RsaKey {
   /** Undefined where OAEP decoding fails. */

@@ -1,7 +1,7 @@
 // AES-SIV (RFC 5297) with one associated string, composed from OpenSSL's AES. Node offers no SIV,
 // and AES in JavaScript looks up tables by secret indexes. No branch or index here depends on a secret.
 import { type Cipher, createCipheriv } from 'node:crypto'
-import { matchesAt, readUint, writeUint } from '../bytes.js'
+import { checkNotWiped, matchesAt, readUint, writeUint } from '../bytes.js'
 import type { Aead } from '../types.js'
 
 const BLOCK = 16
@@ -17,7 +17,7 @@ const rawAes = (mode: 'cbc' | 'ecb', key: Uint8Array): Cipher =>
     mode === 'cbc' ? ZEROS : null,
   ).setAutoPadding(false)
 
-const ctr = (key: Uint8Array, counter: Uint8Array, data: Uint8Array): Uint8Array =>
+export const aesCtr = (key: Uint8Array, counter: Uint8Array, data: Uint8Array): Uint8Array =>
   createCipheriv(`aes-${key.length * 8}-ctr`, key, counter).update(data)
 
 function xorInto(target: Uint8Array, offset: number, source: Uint8Array, length = BLOCK): void {
@@ -89,7 +89,7 @@ class SivKey {
     counter[8] = (tag[8] as number) & 0x7f
     counter[12] = (tag[12] as number) & 0x7f
     if (data.length > SHORT) {
-      const output = ctr(this.#ctrKey, counter, data)
+      const output = aesCtr(this.#ctrKey, counter, data)
       data.set(output)
       output.fill(0)
       return
@@ -137,12 +137,13 @@ class SivKey {
 }
 
 /**
- * By the key's array, which is never given other contents, except zeros when it is retired. OpenSSL's
- * copies of a retired key last until the array has been collected.
+ * By the key's array, which is never given other contents, except zeros when it is wiped. OpenSSL's
+ * copies of a wiped key are never used again, but last until the array has been collected.
  */
 const contexts = new WeakMap<Uint8Array, SivKey>()
 
 function contextOf(key: Uint8Array): SivKey {
+  checkNotWiped(key)
   const known = contexts.get(key)
   if (known !== undefined) return known
   const made = new SivKey(key)
@@ -157,7 +158,7 @@ export function givesBlocksAtOnce(): boolean {
     return (
       rawAes('cbc', key).update(ZEROS).length === BLOCK &&
       rawAes('ecb', key).update(ZEROS).length === BLOCK &&
-      ctr(key, ZEROS, new Uint8Array(BLOCK + 1)).length === BLOCK + 1
+      aesCtr(key, ZEROS, new Uint8Array(BLOCK + 1)).length === BLOCK + 1
     )
   } catch {
     return false

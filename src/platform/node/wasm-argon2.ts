@@ -3,7 +3,7 @@ import type { Step } from '../../task.js'
 import { concat, inThisRealm } from '../bytes.js'
 import type { Argon2Cost, KdfInput } from '../types.js'
 import { type Binary, binary, instantiate } from './libsodium.js'
-import { inJavaScript } from './noble.js'
+import { inJavaScript } from './optional.js'
 
 const SALT_LENGTH = 16
 const SHORTEST_OUTPUT = 16

@@ -1,5 +1,8 @@
-// The platform where there is no Node built-in.
-import { ctr } from '@noble/ciphers/aes.js'
+// The platform where there is no Node built-in: @noble, and WebCrypto for async calls.
+import type { webcrypto } from 'node:crypto'
+import { aessiv, ctr, gcm } from '@noble/ciphers/aes.js'
+import { chacha20poly1305 } from '@noble/ciphers/chacha.js'
+import { argon2id, argon2idAsync } from '@noble/hashes/argon2.js'
 import { hkdf } from '@noble/hashes/hkdf.js'
 import { hmac } from '@noble/hashes/hmac.js'
 import { pbkdf2, pbkdf2Async } from '@noble/hashes/pbkdf2.js'
@@ -8,13 +11,82 @@ import { sha256 } from '@noble/hashes/sha2.js'
 import { Decoder, Encoder, Tag } from 'cbor-x/index-no-eval'
 import { EversealError } from '../../errors.js'
 import type { Step } from '../../task.js'
-import { inThisRealm } from '../bytes.js'
-import type { Digest, KdfInput, Platform } from '../types.js'
-import { aead } from './aead.js'
-import { inJavaScript } from './noble.js'
+import { checkNotWiped, copyOf, inThisRealm } from '../bytes.js'
+import { portable } from '../portable.js'
+import type { Aead, AeadMode, Digest, KdfInput, Kem, Platform } from '../types.js'
 import { rsaKey } from './rsa.js'
 import { PlainWorkspace, utf8Length } from './workspace.js'
-import { xWing } from './x-wing.js'
+
+// Loaded at once, since sync calls cannot wait for an import.
+const primitives = { aessiv, gcm, chacha20poly1305, argon2id, argon2idAsync }
+
+const inJavaScript = portable(() => primitives)
+
+const imported = new WeakMap<Uint8Array, Promise<webcrypto.CryptoKey>>()
+
+function importOnce(key: Uint8Array): Promise<webcrypto.CryptoKey> {
+  checkNotWiped(key)
+  const known =
+    imported.get(key) ??
+    crypto.subtle.importKey('raw', key, 'AES-GCM', false, ['encrypt', 'decrypt'])
+  imported.set(key, known)
+  return known
+}
+
+async function crypt(
+  direction: 'encrypt' | 'decrypt',
+  key: Promise<webcrypto.CryptoKey>,
+  nonce: Uint8Array,
+  aad: Uint8Array,
+  input: Uint8Array,
+): Promise<Uint8Array> {
+  const algorithm = { name: 'AES-GCM', iv: copyOf(nonce), additionalData: copyOf(aad) }
+  return new Uint8Array(await crypto.subtle[direction](algorithm, await key, input))
+}
+
+/** Async calls get the browser's AES-GCM, which is faster than JavaScript's and constant-time. */
+function aead(mode: AeadMode, keyLength: number, tagLength: number): Aead {
+  const portable = inJavaScript.aead(mode, tagLength)
+  // WebCrypto is absent on a page that is not secure, and Chromium's has no AES-192.
+  if (mode !== 'gcm' || tagLength !== 16 || keyLength === 24 || !globalThis.crypto?.subtle)
+    return portable
+  return {
+    ...portable,
+    background: {
+      async seal(key, nonce, aad, plain, sealed) {
+        sealed.set(await crypt('encrypt', importOnce(key), nonce, aad, plain))
+      },
+
+      async open(key, nonce, aad, sealed, plain) {
+        const opening = crypt('decrypt', importOnce(key), nonce, aad, sealed)
+        const opened = await opening.catch(() => undefined)
+        if (opened === undefined) return false
+        plain.set(opened)
+        opened.fill(0)
+        return true
+      },
+    },
+  }
+}
+
+let xWingKem: Kem | undefined
+
+export function keepXWing(kem: Kem): Kem {
+  xWingKem = kem
+  return kem
+}
+
+/** Imported on first use, so that a bundler gives it a chunk of its own. */
+const xWing: Step<Kem> = {
+  sync() {
+    if (xWingKem !== undefined) return xWingKem
+    throw new EversealError(
+      'UNSUPPORTED',
+      'Suite 7 is not loaded yet. Use the async form, or first await keyring.ready().',
+    )
+  },
+  async: async () => xWingKem ?? keepXWing((await import('../x-wing-kem.js')).ml_kem768_x25519),
+}
 
 function hashOf(digest: Digest): typeof sha256 {
   if (digest === 'sha256') return sha256

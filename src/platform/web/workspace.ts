@@ -1,6 +1,7 @@
 // Moves text in and out of bytes without Buffer.
+
+import { decodeUtf8, encodeUtf8Into } from '../bytes.js'
 import type { Workspace } from '../types.js'
-import { decodeUtf8, encodeUtf8Into } from '../utf8.js'
 
 const BASE64URL = 'ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_'
 const HEX = '0123456789abcdef'

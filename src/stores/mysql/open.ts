@@ -1,7 +1,7 @@
 // Connects to MariaDB or MySQL from a URL.
 import { isIP, type Socket, connect as tcpConnect } from 'node:net'
 import { dirname, join } from 'node:path'
-import { unbundledRequire } from '../../platform/node/unbundled.js'
+import { unbundledRequire } from '../../platform/node/optional.js'
 import { type Closable, type Connection, driverLacks, loadDriver, ownLease } from '../driver.js'
 import { rethrowAfter } from '../errors.js'
 import { connectWithTls, type TlsAdvice } from '../tls.js'

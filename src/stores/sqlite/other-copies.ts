@@ -3,7 +3,7 @@
 import { fstatSync, readdirSync, statSync } from 'node:fs'
 import { basename } from 'node:path'
 import { EversealError } from '../../errors.js'
-import { unbundledRequire } from '../../platform/node/unbundled.js'
+import { unbundledRequire } from '../../platform/node/optional.js'
 
 function hasOtherCopy(): boolean {
   const { moduleLoadList = [] } = process as { moduleLoadList?: string[] }

@@ -1,8 +1,7 @@
 // CipherSweet's three backends, as its PHP and JavaScript libraries write them.
 import { concat, equalBytes, uintBytes, utf8 } from '../../../platform/bytes.js'
 import { platform } from '../../../platform/index.js'
-import { decipher, hkdf, lowBytes } from '../../../platform/node/foreign.js'
-import { blake2b256 } from '../../../platform/node/nacl.js'
+import { blake2b256, decipher, hkdf, lowBytes } from '../../../platform/node/foreign.js'
 import { type Attempt, format } from '../../engine/format.js'
 import { type Layout, sliceFields } from '../../engine/layout.js'
 import { data, knownCipher, type Option, optional, text } from '../../engine/options.js'

@@ -2,7 +2,7 @@
 import { isBytes } from '../../../arguments.js'
 import { invalidArgument } from '../../../errors.js'
 import { concat } from '../../../platform/bytes.js'
-import { blake2b256 } from '../../../platform/node/nacl.js'
+import { blake2b256 } from '../../../platform/node/foreign.js'
 import { LegacyBlob } from '../../engine/blob.js'
 import { combinations, format, type Reading } from '../../engine/format.js'
 import { fixedKey, hashedKey, type KeySource } from '../../engine/keys.js'

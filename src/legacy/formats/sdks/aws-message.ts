@@ -1,7 +1,7 @@
 // Takes a message of the AWS Encryption SDK apart. It does no cryptography, and trusts no length.
 import { equalBytes, NO_BYTES, readUint } from '../../../platform/bytes.js'
 import type { Digest } from '../../../platform/index.js'
-import type { Curve } from '../../../platform/node/ecdsa.js'
+import type { Curve } from '../../../platform/node/foreign.js'
 
 export const IV_LENGTH = 12
 export const TAG_LENGTH = 16

@@ -3,7 +3,9 @@
 exports.loadBcryptJs = () => require('./bcrypt.cjs')
 exports.loadLibsodium = () => require('./libsodium.cjs')
 exports.loadNoble = () => require('./noble.cjs')
-exports.loadXWing = () => require('./x-wing-kem.cjs').ml_kem768_x25519
+
+// The build's copy requires the bundle of ../../x-wing-kem.ts instead.
+exports.loadXWing = () => require('@noble/post-quantum/hybrid.js').ml_kem768_x25519
 
 // This entry point of cbor-x has no `eval` and no native code, and keeps its own list of extensions,
 // which an application's use of the main one leaves alone.

@@ -1,11 +1,11 @@
 // A keyring's list of secrets, and which of them count as one.
-import type { Envelope } from '../../envelope/format.js'
-import { invalidArgument } from '../../errors.js'
-import type { KeyPair } from '../../kdf/key-pairs.js'
-import type { Limits } from '../../limits.js'
-import { equalBytes } from '../../platform/bytes.js'
-import type { Suite } from '../../suites/suite.js'
-import type { Task } from '../../task.js'
+import type { Envelope } from '../envelope/format.js'
+import { invalidArgument } from '../errors.js'
+import type { KeyPair } from '../kdf/key-pairs.js'
+import type { Limits } from '../limits.js'
+import { equalBytes } from '../platform/bytes.js'
+import type { Suite } from '../suites/registry.js'
+import type { Task } from '../task.js'
 import { isKeyText, isPem, splitKeyTexts } from './key-text.js'
 import { type HeldSecret, ifUnset, readSecret } from './secret.js'
 

@@ -1,18 +1,17 @@
 // Reads one secret, in any of the forms that a caller may give it.
-import { isBytes, isRecord, readChoice, readName, readOptions } from '../../arguments.js'
-import { readKeyId } from '../../envelope/format.js'
-import { advised, invalidArgument } from '../../errors.js'
-import { fingerprint } from '../../kdf/key-cache.js'
-import { type KeyPair, RSA_MODULUS_BITS, rsaPair, xWingPair } from '../../kdf/key-pairs.js'
-import { readPassword, SALT_LENGTH } from '../../kdf/password-kdfs.js'
-import { ROOT_LENGTH } from '../../kdf/schedule.js'
-import type { Limits } from '../../limits.js'
-import { copyOf, readUint } from '../../platform/bytes.js'
-import { fromBase64, fromHex, fromUtf8 } from '../../platform/encoding.js'
-import { platform } from '../../platform/index.js'
-import type { SecretKind } from '../../suites/suite.js'
+import { isBytes, isRecord, readChoice, readName, readOptions } from '../arguments.js'
+import { readKeyId } from '../envelope/format.js'
+import { advised, invalidArgument } from '../errors.js'
+import { fingerprint } from '../kdf/cache.js'
+import { type KeyPair, RSA_MODULUS_BITS, rsaPair, xWingPair } from '../kdf/key-pairs.js'
+import { readPassword, SALT_LENGTH } from '../kdf/password-kdfs.js'
+import { ROOT_LENGTH } from '../kdf/schedule.js'
+import type { Limits } from '../limits.js'
+import { copyOf, failAsWiped, NO_BYTES, readUint } from '../platform/bytes.js'
+import { fromBase64, fromHex, fromUtf8 } from '../platform/encoding.js'
+import { platform } from '../platform/index.js'
+import type { SecretKind } from '../suites/registry.js'
 import { isKeyText, isPem, parseKeyText, unquote } from './key-text.js'
-import { describeMistake } from './mistaken-password.js'
 
 /** Node's `KeyObject`, described so that other runtimes need none of Node's types. */
 export interface KeyObjectLike {
@@ -78,6 +77,17 @@ function hold(
   let known: string | undefined
   const own = (): string => (known ??= fingerprint(kind, material))
   return { kind, id, material, salt, pair, isRaw, fingerprint: own }
+}
+
+/** A raw key may be all zeros, so unlike a derived key, a secret does not show that it was wiped. */
+const wiped = new WeakSet<Uint8Array>()
+
+export function wipeSecret({ material }: HeldSecret): void {
+  wiped.add(material.fill(0))
+}
+
+export function checkHeld({ material }: HeldSecret): void {
+  if (wiped.has(material)) failAsWiped()
 }
 
 function isKeyObject(value: unknown): value is KeyObjectLike {
@@ -202,4 +212,31 @@ function readSalt(salt: unknown, argument: string): Uint8Array | undefined {
   const bytes = typeof salt === 'string' ? fromBase64(unquote(salt)) : salt
   if (isBytes(bytes) && bytes.length === SALT_LENGTH) return copyOf(bytes)
   throw invalidArgument(`${argument} must come from generateSalt(), or be ${SALT_LENGTH} bytes.`)
+}
+
+// Text that would work as a password but was surely meant as something else. A public key taken as
+// a password would protect nothing, and a damaged key would write data that the real one cannot open.
+const MISTAKES: readonly [RegExp, string][] = [
+  [/BEGIN [A-Z ]*KEY|END [A-Z ]*KEY--/, 'damaged or encoded PEM'],
+  [/^(MII[\w+/]{200}|MIG[\w+/]{150}|MFkwEw|MHYwEA|MCowBQ|MC4CAQ)/, 'a DER key in base64'],
+  [/^(308[12][0-9a-f]{300}|3059301306|302a3005)/i, 'a DER key in hex'],
+  [/^[\w-]{1627}$/, 'a damaged everseal key'],
+  [/\\?"kty\\?"\s*:/, 'a JWK'],
+  [/(ssh-(rsa|dss|ed25519)|ecdsa-sha2-nistp\d+)\S{0,40}\s+AAAA/, 'an SSH key'],
+  [/---- BEGIN SSH2|PuTTY-User-Key-File/, 'an SSH key'],
+  [/\bage1[a-z0-9]{58}|AGE-(SECRET-KEY|PLUGIN)-/i, 'an age key'],
+  [/\bev(sk|pk|pr)\W?[\w-]{0,64}\W?[\w-]{40}/i, 'a damaged everseal key'],
+  [/^["']?([\w-]{0,4}\.)?[\w-]{1,64}\.([\w-]{48}|[\w-]{1627})["']?$/, 'a damaged everseal key'],
+]
+
+/** Long enough to reach the telling part of each, and short enough to bound the patterns' time. */
+const EXAMINED_LENGTH = 8192
+
+function describeMistake(text: string): string | undefined {
+  const start = text.trim().slice(0, EXAMINED_LENGTH)
+  const compact = start.replace(/\\[rn]|[\s"']/g, '')
+  // A Kubernetes secret, for one, holds its key in base64.
+  const decoded = fromBase64(compact.slice(0, Math.min(400, compact.length & ~3))) ?? NO_BYTES
+  const readings = [start, compact, fromUtf8(decoded) ?? '']
+  return MISTAKES.find(([pattern]) => readings.some((reading) => pattern.test(reading)))?.[1]
 }

@@ -1,11 +1,24 @@
 // Which suites a keyring reads, and which suite and cost it writes.
-import { advised, invalidArgument } from '../../errors.js'
-import { type CostValues, readCost } from '../../kdf/password-kdfs.js'
-import { DEFAULT_LIMITS, type Limits } from '../../limits.js'
-import { DEFAULT_SUITE, findSuite, type SuiteTable } from '../../suites/registry.js'
-import { isAsymmetric, type SecretKind, type WorkingSuite } from '../../suites/suite.js'
-import type { CoreSettings } from '../core.js'
-import type { Secrets } from '../secrets/secrets.js'
+import { advised, invalidArgument } from '../errors.js'
+import { type CostValues, readCost } from '../kdf/password-kdfs.js'
+import { DEFAULT_LIMITS, type Limits } from '../limits.js'
+import {
+  DEFAULT_SUITE,
+  findSuite,
+  isAsymmetric,
+  type SecretKind,
+  type SuiteTable,
+  type WorkingSuite,
+} from '../suites/registry.js'
+import type { Secrets } from './secrets.js'
+
+export interface PolicySettings {
+  readonly suites: SuiteTable
+  readonly limits: Limits
+  readonly accepted?: ReadonlySet<WorkingSuite> | undefined
+  readonly suite?: unknown
+  readonly cost?: unknown
+}
 
 /** What to write. A suite without a slow KDF has an empty cost. */
 export interface Target {
@@ -27,16 +40,16 @@ export class Policy {
   readonly limits: Limits
   /** What it writes unless a call says otherwise. Undefined for a keyring that only reads. */
   readonly usual: Target | undefined
-  readonly #accepted: CoreSettings['accepted']
+  readonly #accepted: PolicySettings['accepted']
   readonly #acceptsPairs: boolean
   readonly #writerKind: SecretKind | undefined
 
-  constructor(secrets: Secrets, settings: CoreSettings) {
+  constructor(secrets: Secrets, settings: PolicySettings, resolves: boolean) {
     const { suite, cost } = settings
     this.suites = settings.suites
     this.limits = settings.limits
     this.#accepted = settings.accepted
-    this.#acceptsPairs = acceptsPairsUnasked(secrets, settings.resolver !== undefined)
+    this.#acceptsPairs = acceptsPairsUnasked(secrets, resolves)
     this.#writerKind = secrets.writer?.kind
     if (suite !== undefined || cost !== undefined) {
       this.usual = this.#choose(suite, cost, this.limits)

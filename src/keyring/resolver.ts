@@ -6,25 +6,15 @@
 //   doubted  It was loaded, and failed the key check. It stays, as the envelope may be what is
 //            damaged, but the next async call that it fails asks again.
 //   proven   It has passed a key check, so a failure is the envelope's fault.
-import type { Envelope } from '../../envelope/format.js'
-import { EversealError, invalidArgument } from '../../errors.js'
-import { type CacheOptions, ExpiringLru } from '../../kdf/expiring-lru.js'
-import type { Limits } from '../../limits.js'
-import { perform, type Task } from '../../task.js'
-import { type HeldSecret, readSecret, type Secret } from '../secrets/secret.js'
-import { canOpen, type Secrets } from '../secrets/secrets.js'
-import { type Attempt, type FoundKey, noKey } from './finder.js'
-
-/**
- * Fetches the secret for a key id, or returns `undefined` if there is none. If it throws, the call
- * fails with UNKNOWN_KEY and a `cause`.
- *
- * Treat the id as untrusted input, since its envelope is not verified yet. It has 1 to 64 of the
- * characters `A-Z a-z 0-9 _ -`.
- */
-export type ResolveKey = (
-  id: string,
-) => Secret | null | undefined | Promise<Secret | null | undefined>
+import type { Envelope } from '../envelope/format.js'
+import { EversealError, invalidArgument } from '../errors.js'
+import { type CacheOptions, ExpiringLru } from '../kdf/cache.js'
+import type { Limits } from '../limits.js'
+import { perform, type Task } from '../task.js'
+import { type Attempt, type FoundKey, type KeyResolver, noKey } from './data-keys.js'
+import { type HeldSecret, readSecret, wipeSecret } from './secret.js'
+import { canOpen, type Secrets } from './secrets.js'
+import type { ResolveKey } from './types.js'
 
 interface ResolverSettings {
   readonly resolveKey: ResolveKey
@@ -33,24 +23,24 @@ interface ResolverSettings {
   readonly limits: Limits
 }
 
-interface Kept {
+interface CachedKey {
   readonly secret: HeldSecret
   state: 'loaded' | 'doubted' | 'proven'
 }
 
-interface Question {
+interface Lookup {
   readonly answer: Promise<HeldSecret | undefined>
   readonly askedAt: number
 }
 
 const MISSING_MS = 5000
 
-export class Resolver {
+export class Resolver implements KeyResolver {
   readonly capacity: number
   readonly #settings: ResolverSettings
-  readonly #asked = new Map<string, Question>()
+  readonly #asked = new Map<string, Lookup>()
   readonly #misses: ExpiringLru<number>
-  readonly #kept: ExpiringLru<Kept>
+  readonly #kept: ExpiringLru<CachedKey>
   /** Each ends one wait for resolveKey. */
   readonly #waits = new Set<() => void>()
   #isWiped = false
@@ -63,11 +53,10 @@ export class Resolver {
     this.#misses = new ExpiringLru(briefly, { renewOnUse: false })
     // Use does not renew an entry, so that a key withdrawn at its source stops working. Nor is one
     // wiped when it expires, as a derivation may still be reading it.
-    const onDrop = ({ secret }: Kept): void => void (this.#isWiped && secret.material.fill(0))
+    const onDrop = ({ secret }: CachedKey): void => void (this.#isWiped && wipeSecret(secret))
     this.#kept = new ExpiringLru(settings.cache, { renewOnUse: false, onDrop })
   }
 
-  /** Takes over the search for a key id that none of the keyring's own secrets has. */
   *find(id: string, envelope: Envelope, secrets: Secrets, attempt: Attempt): Task<FoundKey> {
     const own = secrets.candidates(envelope)
     const fitting = (secret: HeldSecret | undefined): HeldSecret[] =>
@@ -90,15 +79,15 @@ export class Resolver {
 
     const cannotWait = (): EversealError => (kept ? failure(kept.secret) : notLoaded(id))
     const isMissing = (this.#misses.get(id) ?? 0) > 1
-    let question: Question | undefined
+    let lookup: Lookup | undefined
     try {
       const answer = yield* perform({
         sync() {
           throw cannotWait()
         },
         async: async () => {
-          question = isMissing ? undefined : this.#join(id)
-          return question?.answer
+          lookup = isMissing ? undefined : this.#join(id)
+          return lookup?.answer
         },
       })
       const proven = yield* attempt(fitting(answer))
@@ -106,14 +95,14 @@ export class Resolver {
       this.#kept.set(id, { secret: proven.author, state: 'proven' })
       return proven
     } finally {
-      this.#close(id, question)
+      this.#close(id, lookup)
     }
   }
 
   /** Fetches a key afresh, for sync calls to find. Returns false if there is none. */
   async load(id: string): Promise<boolean> {
-    const question = this.#join(id)
-    const secret = await question.answer.finally(() => this.#close(id, question))
+    const lookup = this.#join(id)
+    const secret = await lookup.answer.finally(() => this.#close(id, lookup))
     if (secret === undefined || this.#isWiped) return false
     const earlier = this.#kept.get(id)
     const isProven =
@@ -128,21 +117,21 @@ export class Resolver {
     this.#kept.clear()
     for (const end of this.#waits) end()
     for (const { answer } of this.#asked.values())
-      answer.then((secret) => secret?.material.fill(0)).catch(() => {})
+      answer.then((secret) => secret && wipeSecret(secret)).catch(() => {})
   }
 
-  #join(id: string): Question {
+  #join(id: string): Lookup {
     const now = performance.now()
     const open = this.#asked.get(id)
     // The time-out may never fire: a serverless runtime drops the timers of a finished request.
     if (open !== undefined && now - open.askedAt < this.#settings.timeoutMs) return open
-    const question = { answer: this.#ask(id), askedAt: now }
-    this.#asked.set(id, question)
-    return question
+    const lookup = { answer: this.#ask(id), askedAt: now }
+    this.#asked.set(id, lookup)
+    return lookup
   }
 
-  #close(id: string, question: Question | undefined): void {
-    if (this.#asked.get(id) === question) this.#asked.delete(id)
+  #close(id: string, lookup: Lookup | undefined): void {
+    if (this.#asked.get(id) === lookup) this.#asked.delete(id)
   }
 
   async #ask(id: string): Promise<HeldSecret | undefined> {

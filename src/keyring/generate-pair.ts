@@ -1,8 +1,9 @@
-// New key pairs for suite 7.
-import { X_WING_SEED_LENGTH } from '../../kdf/key-pairs.js'
-import { randomBytes } from '../../platform/random.js'
-import { loadXWing } from '../../platform/x-wing-now.js'
-import { formatKeyText, type GenerateKeyOptions, readNewId } from './generate.js'
+// New key pairs for suite 7. This cannot wait for an import, so the web build puts
+// platform/web/x-wing-now.ts in place of the loaders.
+import { X_WING_SEED_LENGTH } from '../kdf/key-pairs.js'
+import { randomBytes } from '../platform/index.js'
+import { loadXWing } from '../platform/node/on-demand/loaders.cjs'
+import { formatKeyText, type GenerateKeyOptions, readNewId } from './key-text.js'
 
 /**
  * Makes a post-quantum key pair, as text. A service that has only the public key can encrypt, and
