@@ -9,6 +9,8 @@ import { legacyReader } from '../../src/legacy/index.js'
 import { serverUrl } from '../support/servers.js'
 
 const [OLD, NEW] = [generateKey({ id: 'old' }), generateKey({ id: 'new' })]
+export const KEYS = { old: OLD, new: NEW }
+export const keyring = createKeyring({ keys: [NEW, OLD] })
 const CRYPTR = { pbkdf2Iterations: 10 }
 const legacy = [legacyReader('cryptr', { secret: 'old password', ...CRYPTR })]
 
@@ -50,4 +52,20 @@ export async function createDatabase(kind) {
       await admin.end()
     },
   }
+}
+
+export const mapValues = (object, map) =>
+  Object.fromEntries(Object.entries(object).map(([key, value]) => [key, map(value, key)]))
+
+/** For a harness's ways whose results are the driver's, which a twin need not share. */
+export const withoutResults = (ways) =>
+  mapValues(ways, (way) => way && (async (...given) => void (await way(...given))))
+
+/** The first variant is the filter as it was given. */
+export const variantOf = ({ form = 0 }, variants) => variants[form % variants.length]
+
+/** Renders a filter once, so that the twin gets the very objects that the adapter had. */
+export function remembered(render) {
+  const known = new WeakMap()
+  return (filter) => known.get(filter) ?? known.set(filter, render(filter)).get(filter)
 }

@@ -1,0 +1,199 @@
+// Tables in no ORM's terms, those that the query cases use, and a way to their rows with no adapter.
+import { createKeyring } from '../../../src/index.js'
+import { defineColumns } from '../../../src/jobs/index.js'
+import { mapValues, PROFILE } from '../support.js'
+
+/**
+ * A column has the `type` integer, text, binary or json. It may have a `width`, a `default`, its
+ * `name` in the database, the flags `primary`, `unique` and `array`, and `references`, which is
+ * `[model, property]` and makes the relations `parent` and `children`. It is encrypted if it has a
+ * `field`, which `declare` makes from `declared`.
+ *
+ * `more` may have a `table` other than the name, a list of columns that are `unique` together, and
+ * the SQL of a `check`, a `partialIndex`, an `indexExpression` or a `generated` column.
+ */
+export function model(name, columns, more = {}) {
+  const described = Object.entries(columns).map(([property, column]) => ({
+    property,
+    name: property.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`),
+    ...column,
+  }))
+  return { name, table: name, columns: described, ...more }
+}
+
+export const [integer, text, binary, json] = ['integer', 'text', 'binary', 'json'].map(
+  (type) => (more?) => ({ type, ...more }),
+)
+export const id = integer({ primary: true })
+
+const byName = (columns, key) =>
+  Object.fromEntries(columns.filter((one) => one[key]).map((one) => [one.name, one[key]]))
+export const fieldsOf = ({ columns }) => byName(columns, 'field')
+export const isEncrypted = ({ columns }) => columns.some(({ field }) => field)
+export const columnOf = ({ columns }, property) => columns.find((one) => one.property === property)
+
+/** Each foreign key, with the names of the model that has it and of the one that it refers to. */
+export const linksOf = (models) =>
+  models.flatMap(({ name: child, columns }) =>
+    columns
+      .filter(({ references }) => references)
+      .map(({ property: key, name, references: [parent, target] }) => {
+        return { child, key, name, parent, target }
+      }),
+  )
+
+export const declarationOf = (keyring, ...models) =>
+  defineColumns(
+    keyring,
+    Object.fromEntries(models.map(({ table, columns }) => [table, byName(columns, 'declared')])),
+  )
+
+export function declare(keyring, given) {
+  const fields = declarationOf(keyring, given)[given.table]
+  return { ...given, columns: given.columns.map((one) => ({ ...one, field: fields[one.name] })) }
+}
+export const under = (keys, given) => declare(createKeyring({ keys }), given)
+
+const email = text({ declared: { deterministic: true } })
+const phone = text({ name: 'home_phone', declared: { indexes: { phone_index: {} } } })
+const ssn = text({ declared: {} })
+
+export const PEOPLE = model('people', {
+  id,
+  team: integer({ references: ['teams', 'id'] }),
+  name: text(),
+  email,
+  phone,
+  phoneIndex: text(),
+  age: text({ declared: { type: 'integer', indexes: { age_index: {} } } }),
+  ageIndex: text(),
+  ssn,
+})
+export const TWINS = model('twins', {
+  id,
+  team: integer({ references: ['twin_teams', 'id'] }),
+  name: text(),
+  email: text(),
+  phone: text({ name: phone.name }),
+  age: integer(),
+  ssn: text(),
+})
+export const [TEAMS, TWIN_TEAMS] = ['teams', 'twin_teams'].map((name) => model(name, { id }))
+
+export const LOGINS = model('logins', { id, name: text(), email: { ...email, unique: true } })
+export const CALLERS = model('callers', {
+  id,
+  name: text(),
+  phone,
+  phoneIndex: text({ unique: true }),
+})
+export const NARROW = model('narrow', {
+  id,
+  ssn: { ...ssn, width: 100 },
+  email,
+  phone,
+  phoneIndex: text({ width: 20 }),
+})
+export const codesWith = (indexes) =>
+  model('codes', { id, code: text({ declared: { indexes } }), a: text(), b: text(), c: text() })
+
+/** Every text here has a mark that `PLAINTEXT` finds, and that no base64 or hex contains. */
+export const PLAINTEXT = /@x|\+1 55|\+44 |078\.05|219\.09|hunter\./
+
+/** Each kind of column, with a value. One that `needs` what an ORM lacks is left out for it. */
+const KINDS = {
+  ssn: { ...ssn, value: '078.05' },
+  born: text({ declared: { type: 'date', deterministic: true }, value: new Date('1815-12-10') }),
+  admin: text({ declared: { type: 'boolean', indexes: { admin_index: {} } }, value: false }),
+  adminIndex: text(),
+  ratio: text({ declared: { type: 'number' }, value: 0.5 }),
+  extra: text({ declared: { type: 'json' }, value: { a: [1, 'hunter.1'] } }),
+  zip: text({
+    declared: { indexes: { zip_index: { normalize: 'digits', output: 'bytes' } } },
+    value: '219.09',
+  }),
+  zipIndex: binary(),
+  card: binary({
+    declared: { type: 'bytes', output: 'bytes', deterministic: true },
+    value: Uint8Array.of(0, 255, 4),
+  }),
+  pin: binary({
+    declared: { output: 'bytes', deterministic: true },
+    value: 'hunter.2',
+    needs: 'text in a binary column',
+  }),
+  settings: json({
+    declared: { paths: ['smtp.password'] },
+    value: { smtp: { host: 'mail', password: 'hunter.3' }, list: [1] },
+  }),
+  notes: text({
+    declared: { paths: ['pin'] },
+    value: { pin: 'hunter.4' },
+    needs: 'a document in a text column',
+  }),
+  profile: text({ declared: {}, value: PROFILE, needs: 'an object with no declared type' }),
+}
+export function recordsFor(lacks) {
+  const kinds = Object.entries(KINDS).filter(([, { needs }]) => !lacks[needs])
+  return model('records', { id, ...Object.fromEntries(kinds) })
+}
+
+export function sqlTypeOf({ type, width }, { family, binary }) {
+  const json = { postgres: 'jsonb', mysql: 'json', sqlite: 'text' }[family]
+  return width ? `varchar(${width})` : ({ binary, json }[type] ?? type)
+}
+
+/** With no constraint but the primary key, so that only an adapter can refuse a write. */
+export function createTable(database, setup, { table, columns }) {
+  const all = columns.map((one) => `${one.name} ${sqlTypeOf(one, setup)}`)
+  return database.run(`CREATE TABLE ${table} (${all}, PRIMARY KEY (id))`)
+}
+
+const indexesOf = (field) => Object.entries(field?.indexes ?? {})
+
+function cellsOf({ columns }, row) {
+  const cells = Object.fromEntries(columns.map(({ name }) => [name, null]))
+  for (const { property, name, field } of columns.filter(({ property }) => property in row)) {
+    cells[name] = field ? field.encryptSync(row[property]) : row[property]
+    for (const [column, index] of indexesOf(field)) cells[column] = index.token(row[property])
+  }
+  return cells
+}
+
+/** Replaces the table's rows. `writerOf` gives the model under whose keys a row is stored. */
+export async function fill(database, given, rows, writerOf = (_row) => given) {
+  await database.run(`DELETE FROM ${given.table}`)
+  if (rows.length === 0) return
+  const all = rows.map((row) => cellsOf(writerOf(row), row))
+  const values = all.map((cells) => `(${Object.keys(cells).map(() => '?')})`)
+  await database.run(
+    `INSERT INTO ${given.table} (${Object.keys(all[0])}) VALUES ${values}`,
+    all.flatMap(Object.values),
+  )
+}
+
+export const storedIn = (database, { table }) => database.run(`SELECT * FROM ${table} ORDER BY id`)
+
+/** Buffers and other byte arrays, made equal. */
+export const withPlainBytes = (row) =>
+  mapValues(row, (value) => (value instanceof Uint8Array ? Uint8Array.from(value) : value))
+
+/** The rows as their fields read them, without tokens. A plain cell or a wrong token throws. */
+export async function valuesIn(database, given) {
+  const tokens = given.columns.flatMap(({ field }) => indexesOf(field).map(([name]) => name))
+  const spell = (token) => (token === null ? 'NULL' : Buffer.from(token).toString('hex'))
+  function open(cells, { name, field }) {
+    const value = field ? field.decryptSync(cells[name]) : cells[name]
+    for (const [column, index] of indexesOf(field)) {
+      if (
+        !(value === null ? [null] : index.tokens(value)).map(spell).includes(spell(cells[column]))
+      )
+        throw new Error(`Row ${cells.id} has the wrong token in ${column}.`)
+    }
+    return value
+  }
+  const columns = given.columns.filter(({ name }) => !tokens.includes(name))
+  return (await storedIn(database, given)).map((cells) =>
+    withPlainBytes(Object.fromEntries(columns.map((one) => [one.property, open(cells, one)]))),
+  )
+}

@@ -1,0 +1,215 @@
+import { encryptedFields } from '../../../src/orm/prisma.js'
+import { columnOf, fieldsOf, isEncrypted, linksOf } from '../conformance/models.js'
+import { mapValues, variantOf } from '../support.js'
+import { openClient, TARGETS } from './client.js'
+
+const TYPES = { integer: 'Int', text: 'String', binary: 'Bytes', json: 'Json' }
+
+function schemaOf({ name, columns, unique, partialIndex }, links, { family }) {
+  const keys = columns.filter(({ primary }) => primary).map(({ property }) => property)
+  const isKey = (column) => column.primary || column.unique || column.references
+  const lines = columns.map((column) => {
+    const isText = column.type === 'text' && !isKey(column) && !('default' in column) && !unique
+    const mysqlType = column.width ? `@db.VarChar(${column.width})` : isText && '@db.Text'
+    return [
+      column.property,
+      TYPES[column.type] + (column.array ? '[]' : column.primary ? '' : '?'),
+      `@map("${column.name}")`,
+      column.primary && keys.length === 1 && '@id',
+      column.unique && '@unique',
+      'default' in column && `@default("${column.default}")`,
+      family === 'mysql' && mysqlType,
+    ]
+      .filter(Boolean)
+      .join(' ')
+  })
+  for (const { child, key, parent, target } of links) {
+    if (name === child)
+      lines.push(`parent ${parent}? @relation(fields: [${key}], references: [${target}])`)
+    if (name === parent) lines.push(`children ${child}[]`)
+  }
+  if (keys.length > 1) lines.push(`@@id([${keys}])`)
+  if (unique) lines.push(`@@unique([${unique}])`)
+  if (partialIndex) lines.push(`@@index([id], where: raw("${partialIndex}"))`)
+  return `model ${name} {\n${lines.join('\n')}\n}`
+}
+
+/** The client has a typed value as its text. */
+function conversionsOf(model) {
+  const typeOf = (property) => columnOf(model, property)?.field?.type
+  const isSpelled = (property) => ![undefined, 'text', 'bytes'].includes(typeOf(property))
+  function toClient(value, property) {
+    if (value == null || typeof value === 'string' || !isSpelled(property)) return value
+    return typeOf(property) === 'date' ? value.toISOString() : JSON.stringify(value)
+  }
+  function fromClient(value, property) {
+    if (Array.isArray(value)) return value.map((item) => fromClient(item))
+    if (value?.constructor === Object) return mapValues(value, fromClient)
+    if (typeof value !== 'string' || !isSpelled(property)) return value
+    return typeOf(property) === 'date' ? new Date(value) : JSON.parse(value)
+  }
+  return { toClient, fromClient }
+}
+
+async function connect(setup, { database, models, everyModel, log }) {
+  const schema = everyModel.map((model) => schemaOf(model, linksOf(everyModel), setup))
+  const { plain, Prisma } = await openClient(setup, schema.join('\n'), database, log)
+  const fields = models.filter(isEncrypted).map((model) => [model.name, fieldsOf(model)])
+  const client =
+    fields.length > 0 ? plain.$extends(encryptedFields(Object.fromEntries(fields))) : plain
+  const parents = client[linksOf(models)[0]?.parent]
+  return {
+    table: (name) => ({ client, name, rows: client[name], parents, skip: Prisma.skip }),
+    close: () => plain.$disconnect(),
+  }
+}
+
+const VARIANTS = {
+  eq: (v, skip) => [
+    { equals: v },
+    v,
+    { not: { notIn: [v] } },
+    { equals: v, in: skip },
+    { equals: skip },
+  ],
+  ne: (v) => [{ not: v }, { not: { equals: v } }, { not: { in: [v], equals: null } }, { not: {} }],
+  in: (v) => [{ in: v }, { not: { notIn: v } }, { in: v, notIn: [v[0]] }, { in: [] }],
+  notIn: (v) => [{ notIn: v }, { not: { in: v } }, { notIn: [] }, { not: { in: [] } }],
+  isNull: () => [null, { equals: null }],
+  isNotNull: () => [{ not: null }, { not: { equals: null } }],
+  gt: (v) => [{ gt: v }],
+  like: (v) => [{ contains: v }],
+}
+
+/** Gives a way its arguments in Prisma's terms, with `changes` as `data`, and turns its result back. */
+const translated = (way) => async (table, given) => {
+  const { toClient, fromClient } = conversionsOf(table.model)
+  function whereOf(filter) {
+    const { op, of, column, value } = filter
+    if (of) return { [op.toUpperCase()]: of.map(whereOf) }
+    const spell = (one) => toClient(one, column)
+    const operand = Array.isArray(value) ? value.map(spell) : spell(value)
+    return { [column]: variantOf(filter, VARIANTS[op](operand, table.skip)) }
+  }
+  const where = given.where && whereOf(given.where)
+  const data = given.changes && mapValues(given.changes, toClient)
+  const list = given.rows?.map((row) => mapValues(row, toClient))
+  return fromClient(await way(table, { ...given, where, data, list }))
+}
+
+function ways({ family }) {
+  const orderBy = { id: 'asc' }
+  const nested = (parents, id, children) => parents.update({ where: { id }, data: { children } })
+  const all = {
+    find: {
+      findMany: ({ rows }, { where }) => rows.findMany({ where, orderBy }),
+      batch: async ({ client, rows }, { where }) =>
+        (await client.$transaction([rows.count({ where }), rows.findMany({ where, orderBy })]))[1],
+    },
+    count: { count: ({ rows }, { where }) => rows.count({ where }) },
+    insert: {
+      createMany: ({ rows }, { list }) => rows.createMany({ data: list }),
+      create: ({ rows }, { list: [data] }) => rows.create({ data }),
+    },
+    insertOrIgnore: {
+      createMany: ({ rows }, { list }) => rows.createMany({ data: list, skipDuplicates: true }),
+    },
+    upsert: {
+      upsert: ({ rows }, { list: [row], key = 'id' }) =>
+        rows.upsert({ where: { [key]: row[key] ?? 'token' }, create: row, update: row }),
+    },
+    update: {
+      updateMany: ({ rows }, { where, data }) => rows.updateMany({ where, data }),
+      batch: ({ client, rows }, { where, data }) =>
+        client.$transaction([rows.updateMany({ where, data }), rows.count({ where })]),
+      transaction: ({ client, name }, { where, data }) =>
+        client.$transaction(async (tx) => {
+          await tx[name].updateMany({ where, data })
+          return tx[name].findMany({ where, orderBy })
+        }),
+    },
+    save: { update: ({ rows }, { id, data }) => rows.update({ where: { id }, data }) },
+    delete: {
+      afterCounting: async ({ rows }, { where }) => [
+        await rows.count({ where }),
+        await rows.deleteMany({ where }),
+      ],
+    },
+    wholeRows: {
+      include: ({ parents }) => parents.findMany({ include: { children: true } }),
+      delete: ({ rows }, { id }) => rows.delete({ where: { id } }),
+      updateMany:
+        family !== 'mysql' && (({ rows }) => rows.updateManyAndReturn({ data: { name: 'A' } })),
+    },
+    order: {
+      orderBy: ({ rows }, { column }) => rows.findMany({ orderBy: [orderBy, { [column]: 'asc' }] }),
+      include: ({ parents }, { column }) =>
+        parents.findMany({ include: { children: { orderBy: { [column]: { sort: 'asc' } } } } }),
+    },
+    group: { groupBy: ({ rows }, { column }) => rows.groupBy({ by: [column] }) },
+    distinct: { findMany: ({ rows }, { column }) => rows.findMany({ distinct: column }) },
+    aggregate: { max: ({ rows }, { column }) => rows.aggregate({ _max: { [column]: true } }) },
+    compare: {
+      left: ({ rows }, { column }) =>
+        rows.count({ where: { [column]: { equals: rows.fields.name } } }),
+      right: ({ rows }, { column }) =>
+        rows.count({ where: { name: { equals: rows.fields[column] } } }),
+    },
+    others: {
+      findFirst: ({ rows }, { where }) => rows.findFirst({ where, orderBy, skip: 1 }),
+      findUnique: ({ rows }, { where, id }) => rows.findUnique({ where: { id, AND: where } }),
+      countColumn: ({ rows }, { where }) =>
+        rows.count({ where, select: { _all: true, ssn: true } }),
+      groupBy: ({ rows }, { where }) =>
+        rows.groupBy({ where, by: 'team', _count: { age: true }, orderBy: { team: 'asc' } }),
+      quantify: ({ parents }, { where, id }) =>
+        parents.findMany({
+          where: { children: { [['some', 'every', 'none'][id % 3]]: where } },
+          orderBy,
+        }),
+      include: ({ parents }, { where }) =>
+        parents.findMany({
+          select: { children: { where, orderBy }, _count: { select: { children: { where } } } },
+          orderBy,
+        }),
+      fluent: ({ parents }, { where }) =>
+        parents.findUnique({ where: { id: 1 } }).children({ where, orderBy }),
+      updateOne: ({ rows }, { where, id, data }) =>
+        rows.update({ where: { id, AND: where }, data }),
+      nestedUpdate: ({ parents }, { where, data: { team, ...data } }) =>
+        nested(parents, 2, { updateMany: { where, data } }),
+      nestedUpsert: ({ parents }, { id, data: { team, ...data } }) =>
+        nested(parents, 3, {
+          upsert: { where: { id: id + 8 }, create: { id: id + 8, ...data }, update: data },
+        }),
+      deleteOne: ({ rows }, { id }) => rows.delete({ where: { id } }),
+    },
+  }
+  return mapValues(all, (named) => mapValues(named, (way) => way && translated(way)))
+}
+
+const NO_SQL = 'Its schema and its queries take no SQL.'
+
+export default {
+  name: 'Prisma',
+  setups: TARGETS,
+  lacks: ({ family, version }) => ({
+    text: NO_SQL,
+    compute: 'It has no arithmetic on a String.',
+    insertOrIgnore: family === 'sqlite' && 'It has no skipDuplicates on SQLite.',
+    'a check': NO_SQL,
+    'a generated column': NO_SQL,
+    'an index on an expression': NO_SQL,
+    'a partial index': version === 6 && NO_SQL,
+    'a second definition of a table': 'It allows one model for a table.',
+    "a row's key that need not be unique": 'Only @unique lets a field name a row.',
+    'an upsert that any key may stop': 'On MySQL it looks the row up by the given key.',
+    'NULL in a list': 'Its lists take no null.',
+    'text in a binary column': 'A value has the type of its column.',
+    'a document in a text column': 'A value has the type of its column.',
+    'an object with no declared type': 'A value has the type of its column.',
+  }),
+  maxParameters: ({ family }) => ({ sqlite: 999, postgres: 32_767 })[family],
+  connect,
+  ways,
+}

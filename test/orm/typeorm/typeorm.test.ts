@@ -1,0 +1,637 @@
+// What is particular to TypeORM. The rules that every adapter shares are in ../conformance.
+import { inspect } from 'node:util'
+import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest'
+import { createField, defineColumns } from '../../../src/jobs/index.js'
+import { before, during, keyring, legacyBlob, mapValues, PROFILE, refusal } from '../support.js'
+import { optionsFor, SETUPS, VERSIONS } from './versions.js'
+
+const { users: fields, posts: postFields } = defineColumns(keyring, {
+  users: {
+    ssn: {},
+    email: { deterministic: true },
+    card: { deterministic: true, output: 'bytes' },
+    born: { type: 'date' },
+    phone: { indexes: { phone_index: { normalize: 'digits' } } },
+    zip: { indexes: { zip_index: { output: 'bytes' } } },
+    settings: { paths: ['smtp.password'] },
+    notes: { paths: ['secret'] },
+  },
+  posts: { body: {} },
+})
+const profile = createField(keyring, 'users.profile')
+
+const id = { type: 'integer', primary: true }
+const text = { type: 'text', nullable: true }
+const lowercase = { to: (value) => value?.toLowerCase() ?? value, from: (value) => value }
+
+function entitiesOf({ orm: { EntitySchema }, encrypted, binary, family }) {
+  const column = (field, type = 'text') => ({ type, nullable: true, transformer: encrypted(field) })
+  const address = new EntitySchema({
+    name: 'address',
+    columns: { city: text, code: { ...column(fields.zip), name: 'zip' } },
+  })
+  const users = new EntitySchema({
+    name: 'users',
+    columns: {
+      id,
+      name: text,
+      ssn: { ...column(fields.ssn), default: null },
+      email: { ...text, transformer: [lowercase, encrypted(fields.email)] },
+      card: column(fields.card, binary),
+      born: column(fields.born),
+      phone: column(fields.phone),
+      phoneIndex: { ...text, name: 'phone_index' },
+      zipIndex: { type: binary, nullable: true, name: 'zip_index', select: false },
+      profile: column(profile),
+      settings: column(fields.settings, family === 'postgres' ? 'jsonb' : 'json'),
+      notes: column(fields.notes),
+      version: { type: 'integer', version: true },
+      gone: { type: Date, deleteDate: true, nullable: true },
+    },
+    embeddeds: { address: { schema: address, prefix: false } },
+    relations: { posts: { type: 'one-to-many', target: 'posts', inverseSide: 'user' } },
+  })
+  const posts = new EntitySchema({
+    name: 'posts',
+    columns: { id, email: text, body: column(postFields.body) },
+    relations: { user: { type: 'many-to-one', target: 'users', cascade: true } },
+  })
+  return [users, posts]
+}
+
+const ada = () => ({
+  id: 1,
+  name: 'Ada',
+  ssn: '078.05',
+  email: 'ada@x',
+  card: '41.11',
+  born: new Date(0),
+  phone: '555 0100',
+  profile: PROFILE,
+  settings: { smtp: { host: 'h', password: 'hunter.2' } },
+  notes: { secret: 'hunter.3' },
+  address: { city: 'London', code: 'N1 9' },
+})
+const PLAINTEXT = /078\.05|ada@x|41\.11|555 0100|hunter\.|N1 9/
+
+describe.for(SETUPS)('TypeORM $version on $name, protected', (setup) => {
+  const { orm, protect, matches } = setup
+  const { In, IsNull, Like, Not, Raw } = orm
+  let [database, source, users, posts] = []
+  const sent = []
+  const query = () => users.createQueryBuilder('u')
+  const ids = async (where) => (await users.findBy(where)).map(({ id }) => id)
+
+  beforeAll(async () => {
+    database = await setup.open()
+    const logger = new orm.SimpleConsoleLogger(false)
+    logger.logQuery = (sql, parameters) => sent.push(`${sql} ${JSON.stringify(parameters)}`)
+    const options = { entities: entitiesOf(setup), synchronize: true, cache: true, logger }
+    source = protect(new orm.DataSource({ ...optionsFor(setup.name, database), ...options }))
+    await source.initialize()
+    ;[users, posts] = ['users', 'posts'].map((name) => source.getRepository(name))
+  })
+  afterAll(async () => {
+    await source.destroy()
+    await database.close()
+  })
+  beforeEach(async () => {
+    for (const table of ['posts', 'users']) await database.run(`DELETE FROM ${table}`)
+    await posts.save({ id: 1, email: 'plain', body: 'hello', user: ada() })
+    await users.insert({ id: 2, email: 'bob@x', phone: '556' })
+    sent.length = 0
+    return () => expect(sent.join('\n')).not.toMatch(PLAINTEXT)
+  })
+
+  test('saves an unchanged entity without writing, and a change alone', async () => {
+    const user = await users.findOneBy({ id: 1 })
+    const updates = () => sent.splice(0).filter((sql) => sql.startsWith('UPDATE'))
+    await users.save(user)
+    await users.save(ada())
+    expect(updates()).toEqual([])
+    user.phone = '999'
+    user.born.setTime(5)
+    await users.save(user)
+    expect(updates()).toEqual([expect.not.stringMatching(/ssn|profile|settings|notes|zip/)])
+    await users.save(user)
+    expect(updates()).toEqual([])
+    expect(await users.findBy({ phone: '9-9-9' })).toMatchObject([
+      { born: new Date(5), version: 2 },
+    ])
+  })
+
+  test('saves a change of order alone', async () => {
+    for (const tags of ['ab', 'ba']) await users.save({ id: 1, profile: new Set(tags) })
+    expect([...(await users.findOneBy({ id: 1 })).profile]).toEqual(['b', 'a'])
+  })
+
+  test('never gives two cells one ciphertext', async () => {
+    await users.save({ id: 1, ssn: null })
+    await users.save([1, 2, 3].map((id) => ({ id, ssn: '078.05' })))
+    expect(await database.run('SELECT DISTINCT ssn FROM users')).toHaveLength(3)
+  })
+
+  test('filters through relations, embedded entities and other transformers', async () => {
+    const user = { email: 'ADA@x', card: In(['41.11']), address: { code: 'N1 9' } }
+    const found = await posts.findAndCount({ where: { user }, relations: { user: true }, take: 1 })
+    expect(found).toMatchObject([[{ body: 'hello', user: ada() }], 1])
+    const joined = posts.createQueryBuilder('p').innerJoin('p.user', 'u')
+    expect(await joined.where({ user }).andWhere("p.email = 'plain'").getCount()).toBe(1)
+    expect((await posts.update({ user: ada() }, { body: 'bye' })).affected).toBe(1)
+    expect(await ids({ phoneIndex: In(fields.phone.indexes.phone_index.tokens('556')) })).toEqual([
+      2,
+    ])
+    expect(await ids({ email: Not(matches(fields.email, 'ada@x')) })).toEqual([2])
+    expect(await ids({ phone: Not(orm.Any(['556', '1'])) })).toEqual([1])
+    const own = posts.createQueryBuilder('p').where('p.user = u.id AND p.body IS NOT NULL')
+    expect(await query().where({ phone: '5550100' }).andWhereExists(own).getCount()).toBe(1)
+  })
+
+  test("keeps an embedded column's index", async () => {
+    await users.update(1, { address: { code: 'E2' } })
+    expect(await ids({ address: { code: 'E2' } })).toEqual([1])
+    await users.update(1, { address: { code: undefined } })
+    expect(await ids({ zipIndex: IsNull(), address: { code: IsNull() } })).toHaveLength(2)
+  })
+
+  test("selects, counts and filters by an index's own column", async () => {
+    const tokens = fields.phone.indexes.phone_index.tokens('556')
+    expect(await query().where('u.phoneIndex IN (:...tokens)', { tokens }).getCount()).toBe(1)
+    expect(await ids({ phoneIndex: Not(tokens[0]) })).toEqual([1])
+    const select = { id: true, phoneIndex: true }
+    expect(await users.findAndCount({ select, where: { id: 2 }, take: 1 })).toMatchObject([
+      [{ phoneIndex: tokens[0] }],
+      1,
+    ])
+  })
+
+  test('allows a result named like an encrypted column, and an entity inside EXISTS', async () => {
+    const ordered = (builder, key) => builder.orderBy(key, 'DESC').getRawMany()
+    const rows = [{ ssn: 2 }, { ssn: 1 }]
+    expect(await ordered(query().select('u.id AS ssn'), 'ssn')).toEqual(rows)
+    expect(await ordered(query().select('u.id', 'ssn'), source.driver.escape('ssn'))).toEqual(rows)
+    const exists = `EXISTS (${query().where('u.id = 2').getQuery()})`
+    expect(await posts.createQueryBuilder('p').where(exists).getCount()).toBe(1)
+  })
+
+  test('soft-deletes and restores, with one filter that stays as it was', async () => {
+    const where = Object.freeze({ phone: Object.freeze(Not(Object.freeze(In(['556'])))) })
+    await users.softDelete(where)
+    expect(await ids({})).toEqual([2])
+    await users.restore(where)
+    expect(await ids(where)).toEqual([1])
+  })
+
+  test('indexes what a subscriber sets, and leaves tokens out of the given objects', async () => {
+    const beforeInsert = ({ entity }) => Object.assign(entity, { phone: '777' })
+    source.subscribers.push({ beforeInsert })
+    const row = { id: 3 }
+    await users.insert(row).finally(() => source.subscribers.pop())
+    expect(await ids({ phone: '777' })).toEqual([3])
+    expect(row).not.toHaveProperty('phoneIndex')
+  })
+
+  test('gives plaintext from the cache, and keeps none in it', async () => {
+    const find = () => users.find({ where: { email: 'ada@x', card: '41.11' }, cache: 600_000 })
+    await find()
+    await users.update(1, { ssn: 'changed' })
+    expect(await find()).toMatchObject([ada()])
+    const cached = await source.createQueryBuilder().from('query-result-cache', 'c').getRawMany()
+    expect(cached).toHaveLength(1)
+    expect(JSON.stringify(cached)).not.toMatch(PLAINTEXT)
+  })
+
+  test('decrypts raw rows', async () => {
+    const first = () => query().where({ id: 1 })
+    const { ssn, card, settings } = ada()
+    expect(await first().getRawOne()).toMatchObject({ u_card: card, u_settings: settings })
+    expect(await first().select('*').execute()).toMatchObject([{ ssn, zip: 'N1 9' }])
+    expect((await first().distinct().getRawAndEntities()).raw).toMatchObject([{ u_ssn: ssn }])
+    const starred = first().select(`DISTINCT ${source.driver.escape('u')}.*`)
+    expect(await starred.getRawOne()).toMatchObject({ ssn })
+    if (setup.family !== 'postgres') return
+    const update = users.createQueryBuilder().update({ name: 'A' }).where({ id: 1 })
+    expect((await update.returning('id, ssn').execute()).raw).toEqual([{ id: 1, ssn }])
+  })
+
+  test("merges no ciphertext into the caller's entity", async () => {
+    const rows = [3, 4, 5].map((id) => ({ ...ada(), id }))
+    await users.save(rows[0])
+    await users.insert(rows[1])
+    if (['PostgreSQL', 'MariaDB'].includes(setup.name))
+      await users.createQueryBuilder().insert().values(rows[2]).returning('*').execute()
+    expect(rows).toMatchObject([3, 4, 5].map((id) => ({ ...ada(), id })))
+  })
+
+  test('keeps plaintext out of the error for a missing row', async () => {
+    const where = { id: 9, email: 'ada@x' }
+    for (const find of [
+      () => users.findOneByOrFail(where),
+      () => source.transaction((manager) => manager.findOneOrFail('users', { where })),
+      () => query().where(where).getOneOrFail(),
+      () => users.findOneOrFail({ where, unprintable: 9n }),
+    ]) {
+      const error = await find().catch((error) => error)
+      expect(error).toBeInstanceOf(orm.EntityNotFoundError)
+      expect(inspect(error, { depth: 9 })).not.toMatch(PLAINTEXT)
+    }
+  })
+
+  test('refuses what ciphertext cannot answer, before it sends anything', async () => {
+    const many = (change) => () => change(query()).getRawMany()
+    const insert = () => users.createQueryBuilder().insert()
+    const emails = (from) => from.select('o.email').from('users', 'o')
+    const everything = (from) => from.select('o.*').from('users', 'o')
+    const cases = [
+      [/users.email.*LIKE/, () => posts.findBy({ user: { email: Not(Like('a%')) } })],
+      [/users.born.*range/, () => users.delete({ born: orm.LessThan(new Date()) })],
+      [/users.email.*SQL expression/, () => ids({ email: Raw((path) => `${path} > ''`) })],
+      [/users.email.*condition/, () => ids({ name: Raw((path) => `${path} = users.email`) })],
+      [/users.email.*SQL expression/, () => ids({ email: In([Like('a%')]) })],
+      [/needs the field/, () => ids({ email: matches(fields.card, '41.11') })],
+      [/users.ssn.*ordering/, () => posts.find({ order: { user: { ssn: 'ASC' } }, take: 1 })],
+      [/address.code.*ordering/, () => users.find({ order: { address: { code: 'ASC' } } })],
+      [/users.born.*aggregate/, () => users.sum('born')],
+      [/users.email.*condition/, many((q) => q.where('u.email=:e', { e: 'ada@x' }))],
+      [/users.email.*condition/, many((q) => q.where('LOWER(EMAIL) IS NULL'))],
+      [/address.code.*condition/, many((q) => q.where('u.address.code > 1'))],
+      [/address.code.*condition/, many((q) => q.having('MAX("u"."zip") > 1'))],
+      [/users.email.*condition/, many((q) => q.innerJoin('posts', 'p', 'p.email = u.email'))],
+      [/users.ssn.*ordering/, many((q) => q.orderBy('u_ssn'))],
+      [/users.ssn.*Select it as it is/, many((q) => q.select('u.ssn AS s'))],
+      [/users.email.*shares its name/, many((q) => q.select('*').innerJoin('u.posts', 'p'))],
+      [/users.email.*subquery/, () => source.createQueryBuilder().from(emails, 't').getRawMany()],
+      [
+        /users.email.*condition/,
+        () =>
+          posts
+            .createQueryBuilder('p')
+            .where((q) => `p.email IN ${emails(q.subQuery()).getQuery()}`)
+            .getMany(),
+      ],
+      [/subquery/, () => source.createQueryBuilder().from(everything, 't').getRawMany()],
+      [/by its entity/, () => insert().into('main.users').values({ ssn: '078.05' }).execute()],
+      [/by its entity/, () => source.createQueryBuilder().from('USERS', 'u').getRawMany()],
+      [
+        /users.phone exactly/,
+        () => insert().values({ id: 1 }).orUpdate(['PHONE'], ['id']).execute(),
+      ],
+      [/users.ssn.*aggregate/, many((q) => q.select('json_agg(u.*)'))],
+      [/users.ssn.*SQL expression/, many((q) => q.select('row_to_json(u)', 'row'))],
+      [/users.email.*condition/, many((q) => q.where("name = 'O\\'N' AND email = 'a'"))],
+      [/users.ssn.*stream/, () => query().stream()],
+      [/users.ssn.*SQL expression/, () => users.update(1, { name: () => 'ssn' })],
+      [/users.phone.*alone/, () => users.upsert({ id: 1, phoneIndex: null }, ['id'])],
+      [
+        /users.ssn.*skipUpdate/,
+        () =>
+          insert()
+            .values({ id: 1, ssn: '078.05' })
+            .orUpdate(['ssn'], ['id'], { skipUpdateIfNoValuesChanged: true })
+            .execute(),
+      ],
+      ...(insert().valuesFromSelect
+        ? [
+            [
+              /users.ssn.*SQL expression/,
+              () =>
+                insert()
+                  .into('users', ['id', 'ssn'])
+                  .valuesFromSelect(posts.createQueryBuilder('p').select(['p.id', 'p.email']))
+                  .execute(),
+            ],
+          ]
+        : []),
+    ]
+    for (const [message, work] of cases)
+      await expect(async () => work(), String(work)).rejects.toEqual(refusal(message))
+    expect(sent).toEqual([])
+  })
+})
+
+describe.for(SETUPS.filter(({ version }) => version === '1'))(
+  'without protect, on $name',
+  (setup) => {
+    const { orm, encrypted, matches } = setup
+    const single = (keyring) => ({
+      ssn: createField(keyring, 'users.ssn'),
+      email: createField(keyring, 'users.email', { deterministic: true }),
+      card: createField(keyring, 'users.card', { deterministic: true, output: 'bytes' }),
+    })
+    const own = single(during)
+    const ROW = { email: 'a@x', card: '4111', ssn: PROFILE }
+    let [database, source, users] = []
+    const stored = () => database.run('SELECT * FROM users ORDER BY id')
+    const ids = async (where) =>
+      (await users.find({ where, order: { id: 'ASC' } })).map(({ id }) => id)
+
+    beforeAll(async () => {
+      database = await setup.open()
+      const columns = mapValues(own, (field, name) => {
+        return {
+          ...text,
+          ...(name === 'card' && { type: setup.binary }),
+          transformer: encrypted(field),
+        }
+      })
+      const relations = {
+        boss: {
+          type: 'many-to-one',
+          target: 'users',
+          cascade: true,
+          createForeignKeyConstraints: false,
+        },
+      }
+      const entities = [
+        new orm.EntitySchema({ name: 'users', columns: { id, ...columns }, relations }),
+      ]
+      source = new orm.DataSource({
+        ...optionsFor(setup.name, database),
+        entities,
+        synchronize: true,
+      })
+      users = (await source.initialize()).getRepository('users')
+    })
+    afterAll(async () => {
+      await source.destroy()
+      await database.close()
+    })
+    beforeEach(async () => {
+      await database.run('DELETE FROM users')
+      const email = single(before).email.encryptSync('a@x')
+      await database.run('INSERT INTO users (id, email, ssn) VALUES (1, ?, ?)', [
+        email,
+        legacyBlob('078'),
+      ])
+    })
+
+    test('each write stores envelopes, and reads give values', async () => {
+      await users.insert([{ id: 2, ...ROW }, ...[3, 4, 5].map((id) => ({ id, ssn: '' }))])
+      await users.upsert({ id: 3, ...ROW }, ['id'])
+      await users.update(4, { ...ROW })
+      expect(await users.save({ id: 5, ...ROW, boss: { id: 6, ...ROW } })).toMatchObject(ROW)
+      const [, ...rows] = await stored()
+      for (const [name, value] of Object.entries(ROW))
+        expect(rows.map((row) => own[name].decryptSync(row[name]))).toEqual(Array(5).fill(value))
+      expect(new Set(rows.map(({ ssn }) => ssn)).size).toBe(5)
+      expect(await users.findOneBy({ card: orm.IsNull() })).toMatchObject({
+        ssn: '078',
+        card: null,
+      })
+      const where = { boss: { email: matches(own.email, 'a@x') } }
+      const found = await users.findAndCount({ where, relations: { boss: true }, take: 5 })
+      expect(found).toMatchObject([[{ ...ROW, boss: ROW }], 1])
+    })
+
+    test("only matches() finds rows under both keys, and TypeORM's own operators do not", async () => {
+      await users.insert([
+        { id: 2, ...ROW, ssn: '078' },
+        { id: 3, email: 'b@x' },
+      ])
+      // One operator throughout: TypeORM's own are changed by each use.
+      const email = matches(own.email, 'a@x')
+      for (const [where, wanted] of [
+        [{ email }, [1, 2]],
+        [{ email: orm.Not(email) }, [3]],
+        [{ email: orm.Or(email, matches(own.email, 'b@x')) }, [1, 2, 3]],
+        [{ card: matches(own.card, '4111') }, [2]],
+        [{ email: 'a@x' }, [2]],
+        [{ email: orm.In(['a@x']) }, [2]],
+        [{ ssn: '078' }, []],
+        [{ email: orm.Like('a@%') }, []],
+      ])
+        expect(await ids(where)).toEqual(wanted)
+      expect(await users.createQueryBuilder().where({ email }).getCount()).toBe(2)
+      expect((await users.update({ email }, { ssn: '' })).affected).toBe(2)
+      await users.delete({ email })
+      expect(await ids({})).toEqual([3])
+    })
+
+    test('save rewrites only the randomised columns that the entity holds', async () => {
+      await users.update(1, { ssn: '078', card: '4111' })
+      const [first] = await stored()
+      await users.save({ id: 1, email: 'a@x', card: '4111' })
+      expect(await stored()).toEqual([first])
+      await users.save(await users.findOneBy({ id: 1 }))
+      const [second] = await stored()
+      expect(second.ssn).not.toBe(first.ssn)
+      expect([own.ssn.decryptSync(second.ssn), second.email]).toEqual(['078', first.email])
+    })
+  },
+)
+
+describe.for(VERSIONS)('TypeORM $version', ({ version, orm, encrypted, matches, protect }) => {
+  const sourceOf = (columns, entity = {}, options = {}) =>
+    new orm.DataSource({
+      type: 'better-sqlite3',
+      database: ':memory:',
+      synchronize: true,
+      entities: [new orm.EntitySchema({ name: 't', columns: { id, ...columns }, ...entity })],
+      ...options,
+    })
+  const column = (field, more = {}) => ({ ...text, transformer: encrypted(field), ...more })
+  const open = async (source) => (await source.initialize()).getRepository('t')
+
+  test.for([
+    [/t.a.*ordering/, { a: column(fields.ssn) }, { orderBy: { a: 'ASC' } }],
+    [/t.a.*type/, { a: column(fields.born, { type: 'date' }) }],
+    [/t.a.*type/, { a: column(fields.email, { type: 'simple-json' }) }],
+    [/t.a.*same inserts/, { a: column(fields.phone), phone_index: { ...text, update: false } }],
+    [/t.a.*same inserts/, { a: column(fields.phone, { update: false }), phone_index: text }],
+    [/t.a.*last/, { a: { ...text, transformer: [encrypted(fields.ssn), lowercase] } }],
+  ])('refuses a schema at start-up: %s', async ([message, columns, entity]) => {
+    await expect(protect(sourceOf(columns, entity)).initialize()).rejects.toEqual(refusal(message))
+  })
+
+  test('takes a check for NULL, and one on a plain column or a document', async () => {
+    const checks = ['a IS NOT NULL', "b <> 'a'", 'json_valid(c)'].map((expression) => ({
+      expression,
+    }))
+    const columns = { a: column(fields.ssn), b: text, c: column(fields.notes) }
+    expect(await (await open(protect(sourceOf(columns, { checks })))).count()).toBe(0)
+  })
+
+  test.skipIf(version === '1')(
+    'refuses the older forms of an upsert, where a unique key is encrypted',
+    async () => {
+      const table = await open(protect(sourceOf({ a: column(fields.email, { unique: true }) })))
+      const insert = table.createQueryBuilder().insert().values({ id: 1, a: 'x' })
+      const byParameter = table
+        .createQueryBuilder()
+        .insert()
+        .values({ id: 1, a: 'x' })
+        .orUpdate({ columns: ['a'], conflict_target: ['id'] })
+      await expect(byParameter.execute()).rejects.toEqual(refusal(/t.a.*placeholder/))
+      const asText = insert.onConflict('DO NOTHING')
+      await expect(asText.execute()).rejects.toEqual(refusal(/t.a.*upsert/))
+    },
+  )
+
+  test('protects one data source, at any time', async () => {
+    const first = await sourceOf({ a: column(fields.ssn) }).initialize()
+    const second = await new orm.DataSource(first.options).initialize()
+    expect(protect(protect(first))).toBe(first)
+    const find = async (source) => source.getRepository('t').findBy({ a: 'x' })
+    await expect(find(first)).rejects.toEqual(refusal(/no index/))
+    expect(await find(second)).toEqual([])
+    await first.destroy()
+    await expect(find(await first.initialize())).rejects.toEqual(refusal(/no index/))
+  })
+
+  test('covers entities that share a table', async () => {
+    class Person {}
+    class Member extends Person {}
+    const entities = [
+      {
+        name: 'Person',
+        target: Person,
+        columns: { id, kind: text },
+        inheritance: { pattern: 'STI', column: 'kind' },
+      },
+      {
+        name: 'Member',
+        target: Member,
+        type: 'entity-child',
+        columns: { phone: column(fields.phone), phone_index: text },
+      },
+    ].map((options) => new orm.EntitySchema(options))
+    const { manager } = await protect(sourceOf({}, {}, { entities })).initialize()
+    await manager.save(Member, { id: 1, phone: '1' })
+    await manager.save(Member, { id: 1, phone: '2' })
+    for (const entity of [Person, Member])
+      expect(await manager.findBy(entity, { phone: '2' })).toMatchObject([{ phone: '2' }])
+  })
+
+  describe('with decorators', () => {
+    // Decorators write to one global store, which each version builds in its own way.
+    beforeEach(() => void delete globalThis.typeormMetadataArgsStorage)
+    const entity = (Class, columns, decorator = orm.Entity()) => {
+      for (const [name, options] of Object.entries(columns))
+        orm.Column(options)(Class.prototype, name)
+      decorator?.(Class)
+      return Class
+    }
+    const start = (...entities) => protect(sourceOf({}, {}, { entities })).initialize()
+
+    test('indexes what listeners and subscribers set, and inherited values', async () => {
+      const Base = entity(class Base {}, { id, phone: column(fields.phone) }, null)
+      class Caller extends Base {
+        fill() {
+          this.phone ??= '1'
+        }
+      }
+      orm.BeforeInsert()(Caller.prototype, 'fill')
+      const source = await start(entity(Caller, { name: text, phone_index: text }))
+      const table = source.getRepository(Caller)
+      const caller = await table.save(table.create({ id: 1 }))
+      expect(await table.existsBy({ phone: '1' })).toBe(true)
+      source.subscribers.push({
+        beforeUpdate: (event) => Object.assign(event.entity, { phone: '2' }),
+      })
+      await table.save(Object.assign(caller, { name: 'Ada' }))
+      source.subscribers.pop()
+      expect(await table.findBy({ phone: '2' })).toMatchObject([{ name: 'Ada', phone: '2' }])
+      await table.update(1, Object.create({ phone: '3' }))
+      expect(await table.findBy({ phone: '3' })).toMatchObject([{ phone: '3' }])
+      await table.remove(caller)
+      expect(await table.count()).toBe(0)
+    })
+
+    test('refuses a virtual column that reads an encrypted one, in any table', async () => {
+      const Secret = entity(class Secret {}, { id, a: column(fields.ssn) })
+      class Report {}
+      orm.VirtualColumn('text', { query: () => 'SELECT max(a) FROM secret' })(
+        Report.prototype,
+        'most',
+      )
+      await expect(start(Secret, entity(Report, { id }))).rejects.toEqual(
+        refusal(/Secret.a.*in the schema/),
+      )
+    })
+
+    test('refuses an encrypted column that a plain declaration hides', async () => {
+      const Base = entity(class Base {}, { id, a: text }, null)
+      const Heir = entity(class Heir extends Base {}, { a: column(fields.ssn) })
+      await expect(start(Heir)).rejects.toEqual(refusal(/Heir.a is declared twice/))
+
+      const Root = entity(class Root {}, { id })
+      orm.TableInheritance({ column: { type: 'text', name: 'kind' } })(Root)
+      const Plain = entity(class Plain extends Root {}, { a: text }, orm.ChildEntity())
+      const Secret = entity(
+        class Secret extends Root {},
+        { a: column(fields.ssn) },
+        orm.ChildEntity(),
+      )
+      await expect(start(Root, Plain, Secret)).rejects.toEqual(
+        refusal(/Secret.a is declared twice/),
+      )
+    })
+  })
+
+  test('searches for what an earlier transformer makes of null', async () => {
+    const transformer = [{ to: JSON.stringify, from: JSON.parse }, encrypted(fields.phone)]
+    const table = await open(protect(sourceOf({ a: { ...text, transformer }, phone_index: text })))
+    await table.insert({ id: 1, a: null })
+    expect(await table.createQueryBuilder().where({ a: null }).getCount()).toBe(1)
+  })
+
+  test('refuses what is no field, no search or no data source, and internals that have moved', () => {
+    expect(() => encrypted({})).toThrow(refusal(/createField/))
+    expect(() => matches(fields.ssn, '078')).toThrow(refusal(/cannot be searched/))
+    expect(() => matches(fields.email, null)).toThrow(refusal(/IS NULL/))
+    expect(() => protect({})).toThrow(refusal(/takes a DataSource/))
+    const other = sourceOf({})
+    other.options.type = 'mssql'
+    expect(() => protect(other)).toThrow(refusal(/of the type postgres/))
+    const moved = Object.assign(sourceOf({}), { buildMetadatas: undefined })
+    expect(() => protect(moved)).toThrow(refusal(/not supported/))
+  })
+
+  test('searches a column with legacy readers by matches() alone', async () => {
+    const field = createField(during, 't.a', { deterministic: true })
+    const table = await open(protect(sourceOf({ a: column(field) })))
+    await table.insert({ id: 1, a: 'x' })
+    await expect(async () => table.countBy({ a: 'x' })).rejects.toEqual(refusal(/legacy readers/))
+    expect(await table.countBy({ a: matches(field, 'x') })).toBe(1)
+  })
+
+  describe.for([
+    ['text', fields.email],
+    ['blob', fields.card],
+  ])('unprotected, in a %s column', ([type, field]) => {
+    const filled = async () => {
+      const table = await open(sourceOf({ a: column(field, { type }) }, {}, { cache: true }))
+      await table.insert(['keep', 'drop'].map((a, i) => ({ id: i + 1, a })))
+      return table
+    }
+
+    test.runIf(version === '0.3.20')("a query builder's operator can be used again", async () => {
+      const [table, others] = [await filled(), { a: orm.Not(orm.In(['keep'])) }]
+      const count = () => table.createQueryBuilder().where(others).getCount()
+      expect([await count(), await count()]).toEqual([1, 1])
+    })
+
+    test('a filter can be used again only once it is protected', async () => {
+      const table = await filled()
+      const countTwice = async (where) => [await table.countBy(where), await table.countBy(where)]
+      expect(await countTwice({ a: orm.Not(orm.In(['keep'])) })).toEqual([1, 2])
+      protect(table.manager.dataSource ?? table.manager.connection)
+      const others = { a: orm.Not(orm.In(['keep'])) }
+      expect(await countTwice(others)).toEqual([1, 1])
+      await table.delete(others)
+      expect(await table.find()).toEqual([{ id: 1, a: 'keep' }])
+    })
+
+    test("a value that is the column's own ciphertext is still encrypted", async () => {
+      const [table, a] = [await filled(), field.encryptSync('keep')]
+      await table.update(2, { a })
+      expect(await table.findOneBy({ id: 2 })).toEqual({ id: 2, a })
+    })
+
+    test('the cache gives values', async () => {
+      const table = await filled()
+      const find = () => table.findOne({ where: { id: 1 }, cache: 600_000 })
+      expect([await find(), await find()]).toMatchObject([{ a: 'keep' }, { a: 'keep' }])
+    })
+  })
+})
