@@ -4,7 +4,7 @@ import { expect, it, onTestFinished } from 'vitest'
 import { generateKey } from '../../src/index.js'
 import { keyWrapper, sqlStore } from '../../src/keys/index.js'
 import { create, open } from '../keys/support.js'
-import { connect, TARGETS } from '../orm/sequelize-support.js'
+import { connect, TARGETS } from '../orm/sequelize/versions.js'
 import { folderWith } from '../support/folder.js'
 
 it.each(TARGETS.filter(({ name }) => name === 'SQLite'))(

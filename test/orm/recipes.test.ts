@@ -8,7 +8,7 @@ import { expect, onTestFinished, test } from 'vitest'
 import { createKeyring } from '../../src/index.js'
 import { defineColumns } from '../../src/jobs/index.js'
 import { folderWith } from '../support/folder.js'
-import { KEYS } from './twin.js'
+import { KEYS } from './support.js'
 
 const page = readFileSync(new URL('../../docs/orms/query-builders.md', import.meta.url), 'utf8')
 const sampleAfter = (heading, language) =>
