@@ -9,7 +9,7 @@ import {
   splitRanges,
   undo,
 } from '../../src/jobs/index.js'
-import { JournalWriter } from '../../src/jobs/migration/journal.js'
+import { JournalWriter } from '../../src/jobs/migrate/journal.js'
 import { doorOf } from '../../src/keyring/door.js'
 import { legacyReader } from '../../src/legacy/index.js'
 import { SqlTable } from '../../src/stores/sql/store.js'

@@ -1,14 +1,13 @@
 // everseal migrate
 
 import { invalidArgument } from '../../errors.js'
-import type { BindingOptions } from '../../jobs/migration/binding.js'
-import { declaredJob, singleJob } from '../../jobs/migration/job.js'
 import {
   type MigrateColumnsReport,
   migrate as migrateDatabase,
-} from '../../jobs/migration/migrate.js'
-import type { MigrateReport } from '../../jobs/migration/tally.js'
-import type { WalkOptions } from '../../jobs/migration/walk.js'
+} from '../../jobs/migrate/migrate.js'
+import type { MigrateReport } from '../../jobs/migrate/report.js'
+import { type BindingOptions, declaredJob, singleJob } from '../../jobs/shared/job.js'
+import type { WalkOptions } from '../../jobs/shared/walk.js'
 import { confirmDecrypting } from '../database/confirm.js'
 import {
   formatCaveats,

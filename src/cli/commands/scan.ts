@@ -1,11 +1,12 @@
 // everseal scan
-import type { ColumnScan } from '../../jobs/migration/census.js'
+
+import type { RetireReport } from '../../jobs/retire/retire.js'
+import type { ColumnScan } from '../../jobs/scan/column-scan.js'
 import {
   type ScanColumnsReport,
   type ScanReport,
   scan as scanDatabase,
-} from '../../jobs/migration/scan.js'
-import type { RetireReport } from '../../jobs/retire/report.js'
+} from '../../jobs/scan/scan.js'
 import {
   formatCaveats,
   formatCount,

@@ -3,7 +3,7 @@ import {
   type UndoColumnsReport,
   type UndoReport,
   undo as undoJournal,
-} from '../../jobs/migration/undo.js'
+} from '../../jobs/undo/undo.js'
 import {
   formatCaveats,
   formatCount,

@@ -1,6 +1,6 @@
 // The question before columns are decrypted for good.
-import type { Job } from '../../jobs/migration/job.js'
-import { openTargets } from '../../jobs/migration/target.js'
+import type { Job } from '../../jobs/shared/job.js'
+import { openTargets } from '../../jobs/shared/target.js'
 import { withStore } from '../../stores/open.js'
 import { confirm } from '../prompt.js'
 import { escapeControls } from '../terminal.js'

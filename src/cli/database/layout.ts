@@ -1,6 +1,6 @@
 // The parts that the reports of plan, scan and migrate are made of.
-import type { Caveat } from '../../jobs/migration/caveats.js'
-import type { ColumnPlace } from '../../jobs/migration/target.js'
+import type { Caveat } from '../../jobs/shared/report.js'
+import type { ColumnPlace } from '../../jobs/shared/target.js'
 import { nameDatabase } from '../../stores/url.js'
 import { print } from '../output.js'
 import { escapeControls, formatJson, formatTable } from '../terminal.js'

@@ -2,14 +2,14 @@
 import type { Normaliser } from '../../columns/blind-index.js'
 import { declarationOf } from '../../columns/declaration.js'
 import { invalidArgument } from '../../errors.js'
+import type { TransactionOptions } from '../../jobs/retire/proof.js'
 import type {
   ColumnOptions,
   DeclaredOptions,
   IndexOptions,
   WhereOptions,
-} from '../../jobs/migration/options.js'
-import type { TransactionOptions } from '../../jobs/migration/transactions.js'
-import type { WalkOptions } from '../../jobs/migration/walk.js'
+} from '../../jobs/shared/options.js'
+import type { WalkOptions } from '../../jobs/shared/walk.js'
 import type { Keyring } from '../../keyring/types.js'
 import { type Config, columnsOf, loadProjectConfig } from '../config.js'
 import { loadEnvFile } from '../env-file.js'

@@ -1,8 +1,8 @@
 // How the commands speak of rows while they run, on standard error.
 import { Socket } from 'node:net'
-import type { RowFailure } from '../../jobs/migration/failures.js'
-import type { ColumnPlace } from '../../jobs/migration/target.js'
-import type { WalkOptions } from '../../jobs/migration/walk.js'
+import type { RowFailure } from '../../jobs/shared/report.js'
+import type { ColumnPlace } from '../../jobs/shared/target.js'
+import type { WalkOptions } from '../../jobs/shared/walk.js'
 import type { PrimaryKey } from '../../stores/store.js'
 import { inFlagTerms } from '../failure.js'
 import { notify } from '../notices.js'

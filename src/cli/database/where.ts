@@ -1,7 +1,7 @@
 // From --where to the library's filter.
 
 import { invalidArgument } from '../../errors.js'
-import type { WhereOptions } from '../../jobs/migration/options.js'
+import type { WhereOptions } from '../../jobs/shared/options.js'
 import { splitPair } from '../flag-values.js'
 
 /** A backslash in front makes NULL mere text. */

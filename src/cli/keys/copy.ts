@@ -3,7 +3,7 @@
 // and a rotation in a copy of the keyset moves the data to a key that the application never gets.
 
 import { invalidArgument } from '../../errors.js'
-import { declaredJob, type TableJob } from '../../jobs/migration/job.js'
+import { declaredJob, type TableJob } from '../../jobs/shared/job.js'
 import type { Keyset } from '../../keys/keyset.js'
 import { readText } from '../../keys/stored.js'
 import { IN_DATABASE, type InDatabase } from '../../keys/stores/store.js'

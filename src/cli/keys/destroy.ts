@@ -1,8 +1,8 @@
 // keys destroy
 
 import { invalidArgument } from '../../errors.js'
-import type { Caveat } from '../../jobs/migration/caveats.js'
-import type { RetireReport } from '../../jobs/retire/report.js'
+import type { RetireReport } from '../../jobs/retire/retire.js'
+import type { Caveat } from '../../jobs/shared/report.js'
 import { checkDestroyable, checkNoneWrites, findKey, primaryOf } from '../../keys/lifecycle.js'
 import { serviceError } from '../../keys/service.js'
 import { checkWritable, timeAt } from '../../keys/stored.js'

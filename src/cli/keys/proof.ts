@@ -1,10 +1,11 @@
 // The proof of "scan --retire", for the commands that take a key away.
-import type { Caveat } from '../../jobs/migration/caveats.js'
-import { declaredJob } from '../../jobs/migration/job.js'
-import { proveUnused } from '../../jobs/migration/scan.js'
-import { openTargets } from '../../jobs/migration/target.js'
-import { readOutwait } from '../../jobs/migration/transactions.js'
-import { RETIRE_CAVEATS, type RetireReport } from '../../jobs/retire/report.js'
+
+import { readTransactionWait } from '../../jobs/retire/proof.js'
+import { RETIRE_CAVEATS, type RetireReport } from '../../jobs/retire/retire.js'
+import { proveUnused } from '../../jobs/scan/scan.js'
+import { declaredJob } from '../../jobs/shared/job.js'
+import type { Caveat } from '../../jobs/shared/report.js'
+import { openTargets } from '../../jobs/shared/target.js'
 import type { Keyset } from '../../keys/keyset.js'
 import { primaryOf } from '../../keys/lifecycle.js'
 import { withStore } from '../../stores/open.js'
@@ -58,7 +59,7 @@ export async function proverOf(
     outwaitTransactions: () =>
       withStore(declared.db, 'write', async (store) => {
         const targets = await openTargets(store, declaredJob({ ...declared }).tables)
-        return readOutwait(waiting, true)(
+        return readTransactionWait(waiting, true)(
           store,
           targets.map(({ table }) => table.place),
         )

@@ -1,8 +1,8 @@
 // rotate: its flags, its checks, and the work on the database that its steps call for.
 
 import { invalidArgument } from '../../errors.js'
-import { JournalWriter } from '../../jobs/migration/journal.js'
-import { migrate } from '../../jobs/migration/migrate.js'
+import { JournalWriter } from '../../jobs/migrate/journal.js'
+import { migrate } from '../../jobs/migrate/migrate.js'
 import { type PlanReport, plan } from '../../jobs/plan/plan.js'
 import { doorOf, readNewId } from '../../keyring/door.js'
 import type { Keyset } from '../../keys/keyset.js'

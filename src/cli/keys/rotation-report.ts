@@ -1,5 +1,5 @@
 // What rotate says as it goes, and at its end.
-import type { Caveat } from '../../jobs/migration/caveats.js'
+import type { Caveat } from '../../jobs/shared/report.js'
 import type { KeyInfo, Keyset } from '../../keys/keyset.js'
 import { describeMigration } from '../commands/migrate.js'
 import { describePlan } from '../commands/plan.js'

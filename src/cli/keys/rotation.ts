@@ -2,9 +2,9 @@
 // it was chosen from, so a run can be killed at any point, or race another. Nothing here prints.
 import { setTimeout as sleep } from 'node:timers/promises'
 import { invalidArgument } from '../../errors.js'
-import type { MigrateColumnsReport } from '../../jobs/migration/migrate.js'
+import type { MigrateColumnsReport } from '../../jobs/migrate/migrate.js'
 import type { PlanReport } from '../../jobs/plan/plan.js'
-import type { RetireReport } from '../../jobs/retire/report.js'
+import type { RetireReport } from '../../jobs/retire/retire.js'
 import type { KeyChanges, KeyInfo, Keyset } from '../../keys/keyset.js'
 import { onlyReads, primaryOf } from '../../keys/lifecycle.js'
 import { internalsOf, waitOf } from './project.js'

@@ -5,9 +5,9 @@ import type { Stored } from '../../envelope/index.js'
 import { adviceOf } from '../../errors.js'
 import { toHex } from '../../platform/encoding.js'
 import type { Column, ColumnNeed, PlanStep, Table, TableSchema } from '../../stores/store.js'
-import { type Caveat, listCaveats } from '../migration/caveats.js'
-import { caveatsOfComparison } from '../migration/side-effects.js'
-import { tokenWidthOf } from '../migration/target.js'
+import { caveatsOfComparison } from '../migrate/report.js'
+import { type Caveat, listCaveats } from '../shared/report.js'
+import { tokenWidthOf } from '../shared/target.js'
 import { SAMPLE_COUNT, type Survey } from './survey.js'
 
 /** More than a value's type and length add to it inside an envelope. */

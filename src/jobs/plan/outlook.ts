@@ -1,15 +1,15 @@
 // Joins declared columns to a table as it will be once the plan's steps are taken.
 import { EversealError, invalidArgument } from '../../errors.js'
 import type { Column, Store, TableSchema } from '../../stores/store.js'
-import type { Problem } from '../migration/failures.js'
-import type { ColumnJob, TableJob } from '../migration/job.js'
+import type { ColumnJob, TableJob } from '../shared/job.js'
+import type { Problem } from '../shared/report.js'
 import {
   type ColumnTarget,
   checkFit,
   describeTarget,
   type IndexTarget,
   type Target,
-} from '../migration/target.js'
+} from '../shared/target.js'
 
 export interface Outlook {
   readonly job: TableJob

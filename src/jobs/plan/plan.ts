@@ -3,16 +3,14 @@
 import { readFlag, readOptions, readSignal } from '../../arguments.js'
 import { withStore } from '../../stores/open.js'
 import { type PlanStep, type SideEffect, STEP_KINDS, type Store } from '../../stores/store.js'
-import { type Caveat, listCaveats } from '../migration/caveats.js'
-import { sealing } from '../migration/convert.js'
-import type { Problem } from '../migration/failures.js'
-import { goesForwards } from '../migration/guards.js'
-import { declaredJob } from '../migration/job.js'
-import type { MigrateColumnsOptions } from '../migration/migrate.js'
-import { DECLARED_OPTIONS, type DeclaredOptions } from '../migration/options.js'
-import { caveatOfEffect, sideEffectsOf } from '../migration/side-effects.js'
-import { checkDistinct } from '../migration/target.js'
-import { readWalks } from '../migration/walk.js'
+import { sealing } from '../migrate/convert.js'
+import { caveatOfEffect, goesForwards, sideEffectsOf } from '../migrate/guards.js'
+import type { MigrateColumnsOptions } from '../migrate/migrate.js'
+import { declaredJob } from '../shared/job.js'
+import { DECLARED_OPTIONS, type DeclaredOptions } from '../shared/options.js'
+import { type Caveat, listCaveats, type Problem } from '../shared/report.js'
+import { checkDistinct } from '../shared/target.js'
+import { readWalks } from '../shared/walk.js'
 import { caveatsOf, needsOf } from './needs.js'
 import { type Outlook, outlookOf } from './outlook.js'
 import { type ColumnState, NO_ROWS, Survey } from './survey.js'
@@ -128,13 +126,13 @@ export async function plan(options: PlanOptions): Promise<PlanReport> {
     for (const job of tables) outlooks.push(await outlookOf(store, job))
     const targets = outlooks.flatMap(({ found }) => found?.target ?? [])
     checkDistinct(targets)
-    const walks = new Map(await walksOver(targets))
+    const walks = await walksOver(targets)
     const columns: ColumnPlan[] = []
     let isOpposed = false
     for (const outlook of outlooks) {
       const target = outlook.found?.target
       const surveys = (target?.columns ?? []).map((column) => new Survey(column, direction, guard))
-      for await (const { rows } of (target && walks.get(target)?.batches(target.table)) ?? []) {
+      for await (const { rows } of walks.find((walk) => walk.target === target)?.batches() ?? []) {
         for (const survey of surveys) await survey.add(rows)
       }
       isOpposed ||= surveys.some(({ objection }) => objection)

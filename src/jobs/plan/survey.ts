@@ -2,12 +2,11 @@
 
 import { formOf, type Stored } from '../../envelope/index.js'
 import type { Row } from '../../stores/store.js'
-import type { Caveat } from '../migration/caveats.js'
-import { convert, type Direction, sealing, widthOf } from '../migration/convert.js'
-import { RowCounter } from '../migration/counter.js'
-import { asProblem, type Problem, type RowFailure } from '../migration/failures.js'
-import type { Guard } from '../migration/guards.js'
-import type { ColumnTarget } from '../migration/target.js'
+import { convert, type Direction, sealing, widthOf } from '../migrate/convert.js'
+import type { Guard } from '../migrate/guards.js'
+import { RowCounter } from '../shared/counter.js'
+import { asProblem, type Caveat, type Problem, type RowFailure } from '../shared/report.js'
+import type { ColumnTarget } from '../shared/target.js'
 
 export interface ColumnState {
   /** How many rows were looked at. */

@@ -5,12 +5,14 @@ import { Buffer } from 'node:buffer'
 import { inspect, type Stored } from '../../envelope/index.js'
 import type { Door } from '../../keyring/door.js'
 import type { Row } from '../../stores/store.js'
-import type { Caveat } from '../migration/caveats.js'
-import { type NoProof, noProof, type TableReader } from '../migration/proof.js'
-import { piecesOf } from '../migration/read.js'
-import type { ColumnTarget, Target } from '../migration/target.js'
-import type { Walk } from '../migration/walk.js'
-import type { Retirement } from './retirement.js'
+import { declaredJob, type TableJob } from '../shared/job.js'
+import type { Given } from '../shared/options.js'
+import { piecesOf } from '../shared/pieces.js'
+import type { Caveat } from '../shared/report.js'
+import type { ColumnTarget, Target } from '../shared/target.js'
+import type { Walk } from '../shared/walk.js'
+import { type NoProof, noProof, type TableReader } from './proof.js'
+import type { ColumnSearch } from './retiring-key.js'
 
 export const OTHER_ROWS: Caveat = {
   code: 'OTHER_ROWS',
@@ -18,9 +20,16 @@ export const OTHER_ROWS: Caveat = {
     'The rows outside the filter are under other keys. They were searched as they are stored, and not decrypted.',
 }
 
+/** The job's tables without their filters, if it is `where` alone that narrows it, and only by rows. */
+export function unfiltered(tables: readonly TableJob[], given: Given): readonly TableJob[] {
+  if (given.where === undefined || given.range !== undefined) return []
+  const whole = declaredJob({ ...given, where: undefined }).tables
+  return whole.length === tables.length ? whole : []
+}
+
 export class OtherRows {
   readonly #door: Door
-  readonly #retirement: Retirement
+  readonly #searchOf: (column: ColumnTarget) => ColumnSearch
   readonly #ownIds: ReadonlySet<string | undefined>
   /** As `resolveKey` may, and a key without an id. */
   readonly #opensOtherIds: boolean
@@ -28,9 +37,9 @@ export class OtherRows {
   readonly #own = { inside: 0, whole: 0 }
   #hasRowsInside = false
 
-  constructor(door: Door, retirement: Retirement) {
+  constructor(door: Door, searchOf: (column: ColumnTarget) => ColumnSearch) {
     this.#door = door
-    this.#retirement = retirement
+    this.#searchOf = searchOf
     this.#ownIds = new Set(door.keys().map(({ keyId }) => keyId))
     this.#opensOtherIds = door.hasResolver || this.#ownIds.has(undefined)
   }
@@ -51,11 +60,11 @@ export class OtherRows {
       for (const row of rows) if (await this.#mayBeOwn(column, row)) this.#own.inside++
   }
 
-  /** `target` has no filter. */
-  readerOf({ table, columns }: Target, walk: Walk): TableReader {
+  /** For the walk of a table without its filter. */
+  readerOf({ target: { table, columns }, batches }: Walk): TableReader {
     const read = async (): Promise<number> => {
       let seen = 0
-      for await (const { rows } of walk.batches(table)) {
+      for await (const { rows } of batches()) {
         for (const row of rows) for (const column of columns) await this.#see(column, row)
         seen += rows.length
       }
@@ -68,7 +77,7 @@ export class OtherRows {
     const cell = row.cells[column.position]
     if (await this.#mayBeOwn(column, row)) this.#own.whole++
     else if (cell !== null)
-      await this.#retirement.holdingsIn(column).add([Buffer.from(cell as string | Uint8Array)])
+      await this.#searchOf(column).add([Buffer.from(cell as string | Uint8Array)])
   }
 
   async #mayBeOwn(column: ColumnTarget, row: Row): Promise<boolean> {

@@ -1,12 +1,13 @@
-// Which of a keyring's secrets is to be retired, and whether something that was found needs it.
+// Which of a keyring's secrets is to be retired, and which rows hold something that needs it.
+
 import { Buffer } from 'node:buffer'
 import { isKeyId } from '../../envelope/index.js'
 import { EversealError, invalidArgument } from '../../errors.js'
 import type { Door, KeyName, MacKey } from '../../keyring/door.js'
 import { equalBytes } from '../../platform/bytes.js'
+import type { Content } from '../../stores/store.js'
 import { BUILT_IN_SUITES, isAsymmetric } from '../../suites/registry.js'
-import { type Sighting, standInFor } from './headers.js'
-import type { Trace } from './traces.js'
+import { type EnvelopeTrace, standInFor, type Trace, Tracer } from './traces.js'
 
 /** `maybe` is for what names no key of the keyring's, and cannot be checked. */
 export type Verdict = 'yes' | 'maybe' | 'no'
@@ -94,11 +95,11 @@ export class RetiringKey {
     return trace.header === undefined ? 'no' : this.#verdictOn(trace, trace.header)
   }
 
-  #verdictOn(sighting: Sighting, header: string): Verdict | Promise<Verdict> {
-    return this.#verdicts.get(header) ?? this.#check(sighting, header)
+  #verdictOn(trace: EnvelopeTrace, header: string): Verdict | Promise<Verdict> {
+    return this.#verdicts.get(header) ?? this.#check(trace, header)
   }
 
-  async #check({ suite }: Sighting, header: string): Promise<Verdict> {
+  async #check({ suite }: EnvelopeTrace, header: string): Promise<Verdict> {
     const door = this.#door
     const standIn = standInFor(header)
     const verdict = await door.run(door.checkKey(standIn)).then(
@@ -119,5 +120,39 @@ export class RetiringKey {
     // If the keyring has only the public half, the key was never tried.
     const needsPair = isAsymmetric(BUILT_IN_SUITES.get(suite)?.secret ?? 'key')
     return needsPair && !this.#isSymmetric ? 'maybe' : 'no'
+  }
+}
+
+/** Searches the rows of one column, and counts those in which something needs the key. */
+export class ColumnSearch {
+  readonly rows = new Map<Trace['kind'], number>()
+  /** The kinds of which at least one find is certain. */
+  readonly certain = new Set<Trace['kind']>()
+  readonly #key: RetiringKey
+  readonly #signal: AbortSignal | undefined
+
+  constructor(key: RetiringKey, signal: AbortSignal | undefined) {
+    this.#key = key
+    this.#signal = signal
+  }
+
+  /** `stretches` of bytes, whole or in pieces, are all of one row. */
+  async add(stretches: readonly NonNullable<Content>[]): Promise<void> {
+    const kinds = new Set<Trace['kind']>()
+    for (const stretch of stretches) {
+      const tracer = new Tracer()
+      if (stretch instanceof Uint8Array) await this.#judge(tracer.tracesIn(stretch), kinds)
+      else for await (const piece of stretch) await this.#judge(tracer.tracesIn(piece), kinds)
+    }
+    for (const kind of kinds) this.rows.set(kind, (this.rows.get(kind) ?? 0) + 1)
+  }
+
+  async #judge(traces: Iterable<Trace>, kinds: Set<Trace['kind']>): Promise<void> {
+    this.#signal?.throwIfAborted()
+    for (const trace of traces) {
+      const verdict = await this.#key.isNeededBy(trace)
+      if (verdict !== 'no') kinds.add(trace.kind)
+      if (verdict === 'yes') this.certain.add(trace.kind)
+    }
   }
 }

@@ -1,9 +1,27 @@
 // Finds envelopes and signatures anywhere inside a cell, by undoing each spelling that could hide one.
 // Bytes are held as latin1 strings throughout, so that one pattern serves for text and for bytes.
 import { Buffer } from 'node:buffer'
-import { type Sighting, sightEnvelopes } from './headers.js'
+import {
+  EPOCH_LENGTH,
+  isKeyId,
+  KEY_ID_OFFSET,
+  LENGTH_FIELD,
+  MAGIC,
+  MAX_OVERHEAD,
+  SUITE_OFFSET,
+} from '../../envelope/index.js'
+import { KEY_CHECK_LENGTH } from '../../kdf/schedule.js'
 
-export type Trace = Sighting | { readonly kind: 'signature'; readonly keyId: string | undefined }
+export interface EnvelopeTrace {
+  readonly kind: 'envelope'
+  readonly suite: number
+  readonly keyId: string | undefined
+  /** From the suite byte through the key check, as latin1. Undefined if it is cut short. */
+  readonly header: string | undefined
+}
+
+export type Trace =
+  EnvelopeTrace | { readonly kind: 'signature'; readonly keyId: string | undefined }
 
 /** How many times over base64, hex or the like is undone. A database's own output can account for one. */
 const MAX_ENCODINGS = 4
@@ -24,7 +42,7 @@ const BASE64_RUN = /(?<![\w+/-])[\w+/-]{40}[\w+/-]*/g
 const HEX_RUN = /[\da-f]{60}[\da-f]*/gi
 const SHORTEST_TRACE = 30
 const BYTE_LIST = /(?:,\s*(?:"\d+":\s*)?-?\d{1,3}){16}/
-/** In SQLite's JSONB, a byte for its length and type comes before each number, and each index in an object. */
+/** In binary JSON, a byte for its length and type comes before each number, and each index in an object. */
 const JSONB_BYTE =
   // biome-ignore lint/suspicious/noControlCharactersInRegex: the format is binary
   /(?:[\x17\x1a]\d|['*]\d\d|[7:]\d{3}|[GJ]\d{4}|[WZ]\d{5}|[gj]\d{6})?(\x13\d|#[-\d]\d|3[-\d]\d\d|C-\d{3})/g
@@ -41,7 +59,7 @@ function byteOf(digits: string, radix: number): string {
   return code >= -128 && code < 256 ? String.fromCharCode(code & 0xff) : '?'
 }
 
-/** One level of JSON's escapes, which covers those of PostgreSQL's arrays, composites and hstore. */
+/** One level of JSON's escapes, which covers those of a database's arrays, composites and maps. */
 function unquote(text: string): string {
   return text.replace(/\\(?:u([\da-fA-F]{4})|([bfnrtv"/\\]))/g, (_, code, letter) =>
     code ? byteOf(code, 16) : (CONTROLS[letter] ?? letter),
@@ -56,7 +74,7 @@ const RESPELLINGS: readonly ((text: string) => string)[] = [
     text.replace(/&#(?:x([\da-f]{1,8})|(\d{1,8}));/gi, (_, hex, decimal) =>
       hex ? byteOf(hex, 16) : byteOf(decimal, 10),
     ),
-  // Bytes in PostgreSQL's escape format.
+  // Bytes in the escape format of a binary column, which is octal.
   (text) =>
     text.includes('\\021T\\213')
       ? text.replace(/\\(\\|[0-3][0-7]{2})/g, (_, code) => (code === '\\' ? code : byteOf(code, 8)))
@@ -125,7 +143,7 @@ function* tracesInText(original: string, encodings: number): Generator<Trace> {
   if (original.length < SHORTEST_TRACE) return
   if (WIDE_TEXT.test(original)) yield* tracesInText(original.replaceAll('\0', ''), encodings)
   for (const text of spellingsOf(original)) {
-    yield* sightEnvelopes(text)
+    yield* envelopesIn(text)
     const compact = text.replace(BLANKS, '')
     for (const [, id] of compact.matchAll(SIGNATURE))
       yield { kind: 'signature', keyId: id || undefined }
@@ -151,4 +169,37 @@ export class Tracer {
     const older = this.#carried.slice(0, -BINARY_OVERLAP_BYTES).replace(BLANKS, '')
     return older.slice(-OVERLAP_BYTES) + this.#carried.slice(-BINARY_OVERLAP_BYTES)
   }
+}
+
+const MAGIC_TEXT = String.fromCharCode(...MAGIC)
+/** Room for a nonce and the longest tag. */
+const FILLER = '\0'.repeat(12 + 32)
+
+/** Reads as much of an envelope as tells its key, from bytes that go on with anything. */
+function envelopeAt(bytes: string, start: number): EnvelopeTrace | undefined {
+  const suite = bytes.charCodeAt(start + SUITE_OFFSET)
+  const idStart = start + KEY_ID_OFFSET
+  const idEnd = idStart + bytes.charCodeAt(idStart - 1)
+  const keyId = bytes.slice(idStart, idEnd) || undefined
+  // No suite has the byte 0, and zeros are what most often follows the magic by chance.
+  if (!suite || !(idEnd <= bytes.length) || (keyId !== undefined && !isKeyId(keyId))) return
+
+  const paramsLength = 256 * bytes.charCodeAt(idEnd) + bytes.charCodeAt(idEnd + 1)
+  const end = idEnd + LENGTH_FIELD + paramsLength + EPOCH_LENGTH + KEY_CHECK_LENGTH
+  const isWhole = paramsLength < MAX_OVERHEAD && end <= bytes.length
+  const header = isWhole ? bytes.slice(start + SUITE_OFFSET, end) : undefined
+  return { kind: 'envelope', suite, keyId, header }
+}
+
+/** Flags are not judged, as a newer writer may have more of them. */
+export function* envelopesIn(bytes: string): Generator<EnvelopeTrace> {
+  for (let at = bytes.indexOf(MAGIC_TEXT); at !== -1; at = bytes.indexOf(MAGIC_TEXT, at + 1)) {
+    const trace = envelopeAt(bytes, at)
+    if (trace !== undefined) yield trace
+  }
+}
+
+/** An envelope that passes the same key check as the one found, which does not cover flags or body. */
+export function standInFor(header: string): Buffer {
+  return Buffer.from(`${MAGIC_TEXT}\0${header}${FILLER}`, 'latin1')
 }

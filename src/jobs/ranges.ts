@@ -1,8 +1,8 @@
 // splitRanges: cuts a table into ranges, for several workers.
-import { readInteger, readName, readOptions } from '../../arguments.js'
-import { withStore } from '../../stores/open.js'
-import type { KeyRange, PrimaryKey, Table } from '../../stores/store.js'
-import { declaredJob, readTableName } from './job.js'
+import { readInteger, readName, readOptions } from '../arguments.js'
+import { withStore } from '../stores/open.js'
+import type { KeyRange, PrimaryKey, Table } from '../stores/store.js'
+import { declaredJob, readTableName } from './shared/job.js'
 import {
   COLUMN_OPTIONS,
   type ColumnOptions,
@@ -10,8 +10,8 @@ import {
   type DeclaredOptions,
   isDeclaredCall,
   type TableRange,
-} from './options.js'
-import { openTargets } from './target.js'
+} from './shared/options.js'
+import { openTargets } from './shared/target.js'
 
 /** The options of `splitRanges` for one table. */
 export interface SplitOptions extends ColumnOptions {

@@ -20,7 +20,7 @@ export interface IndexTarget {
   readonly mayRebuild: boolean
 }
 
-export interface PartTarget {
+interface PartTarget {
   /** What the readers call it. */
   readonly name: string
   readonly column: Column

@@ -1,26 +1,12 @@
 // migrate: brings every row to the keyring's key and its column's settings.
-import {
-  readCallback,
-  readFlag,
-  readInteger,
-  readName,
-  readOptions,
-  readSignal,
-} from '../../arguments.js'
+
+import { readFlag, readName, readOptions, readSignal } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
 import type { Keyring } from '../../keyring/door.js'
 import { withStore } from '../../stores/open.js'
-import type { PrimaryKey, Store, TableOptions } from '../../stores/store.js'
+import type { SideEffect, Store, TableSchema } from '../../stores/store.js'
 import type { SuiteReference } from '../../suites/registry.js'
-import type { BindingOptions } from './binding.js'
-import { type Caveat, INDEX_NOT_NAMED, listCaveats, noMatch } from './caveats.js'
-import { sealing } from './convert.js'
-import { walkAll } from './coverage.js'
-import { type ColumnCheck, checkRowKey, checkSettings } from './existing.js'
-import type { FailureOptions } from './failures.js'
-import { type Guard, goesForwards, needsJournal } from './guards.js'
-import { declaredJob, type Job, singleJob } from './job.js'
-import { JournalWriter } from './journal.js'
+import { type BindingOptions, declaredJob, type Job, singleJob } from '../shared/job.js'
 import {
   COLUMN_OPTIONS,
   type ColumnOptions,
@@ -29,25 +15,41 @@ import {
   type Given,
   type IndexOptions,
   isDeclaredCall,
+  LOCK_OPTIONS,
+  type LockOptions,
+  readLockOptions,
   type WhereOptions,
-} from './options.js'
-import { Run } from './run.js'
-import { checkSideEffects } from './side-effects.js'
-import { caveatsOfMigration, countsOf, type MigrateReport } from './tally.js'
-import { openTargets } from './target.js'
+} from '../shared/options.js'
+import {
+  type Caveat,
+  type FailureOptions,
+  INDEX_NOT_NAMED,
+  listCaveats,
+  readFailureOptions,
+  sumOf,
+} from '../shared/report.js'
+import { openTargets } from '../shared/target.js'
+import {
+  readWalks,
+  WALK_OPTIONS,
+  type WalkOptions,
+  withoutTableInProgress,
+} from '../shared/walk.js'
+import { sealing } from './convert.js'
+import {
+  type ColumnCheck,
+  checkRowKey,
+  checkSettings,
+  checkSideEffects,
+  type Guard,
+  goesForwards,
+  needsJournal,
+  sideEffectsOf,
+} from './guards.js'
+import { JournalWriter } from './journal.js'
+import { type MigrateReport, reportOf } from './report.js'
+import { migrateTable } from './run.js'
 import { toPlaintext } from './to-plaintext.js'
-import { readWalks, WALK_OPTIONS, type WalkOptions, withoutTableInProgress } from './walk.js'
-
-export interface LockOptions {
-  /**
-   * How long to wait for a locked row before reporting it as `LOCKED`. The default is 10 seconds.
-   */
-  lockTimeoutMs?: number | undefined
-  /**
-   * Is called with the row's `table` and its primary `key` when the wait for a locked row begins.
-   */
-  onWait?: ((row: { table: string; key: PrimaryKey }) => void) | undefined
-}
 
 interface CommonOptions extends WalkOptions, WhereOptions, FailureOptions, LockOptions {
   /**
@@ -121,7 +123,6 @@ export interface MigrateColumnsReport {
   caveats: Caveat[]
 }
 
-export const LOCK_OPTIONS = ['lockTimeoutMs', 'onWait']
 const SEALING = ['allowOlderKey', 'rebuildIndexes', 'suite', 'allowDeterminismChange']
 const COMMON = [
   ...WALK_OPTIONS,
@@ -131,22 +132,9 @@ const COMMON = [
 ]
 const FOR_ONE = [
   ...COLUMN_OPTIONS,
-  'keyring',
-  'context',
-  'bindRow',
-  'from',
-  'suite',
-  'index',
-  'allowDeterminismChange',
+  ...['keyring', 'context', 'bindRow', 'from', 'suite', 'index', 'allowDeterminismChange'],
 ]
 const FOR_DECLARED = [...DECLARED_OPTIONS, 'rebuildIndexes']
-
-export function readLockOptions(given: Given): (table: string) => TableOptions {
-  const { lockTimeoutMs: timeout = 10_000 } = given
-  const lockTimeoutMs = readInteger(timeout, 'lockTimeoutMs', 1, 2 ** 31 - 1)
-  const onWait = readCallback(given.onWait as LockOptions['onWait'], 'onWait')
-  return (table) => ({ lockTimeoutMs, onWait: (key) => onWait?.({ table, key }) })
-}
 
 /**
  * Encrypts every row of the declared columns with the current key and suite, while the application
@@ -185,8 +173,8 @@ export async function migrate(options: unknown): Promise<unknown> {
   const columns = await migrateJob(declaredJob(given), given, checkRowKey)
   return {
     columns,
-    migrated: columns.reduce((sum, { migrated }) => sum + migrated, 0),
-    failed: columns.reduce((sum, { failed }) => sum + failed, 0),
+    migrated: sumOf(columns, 'migrated'),
+    failed: sumOf(columns, 'failed'),
     dryRun: given.dryRun === true,
     caveats: listCaveats(...columns.flatMap(({ caveats }) => caveats)),
   }
@@ -198,11 +186,9 @@ async function migrateJob(
   check: ColumnCheck,
 ): Promise<MigrateReport[]> {
   const flag = (name: string): boolean => readFlag(given[name], name)
-  const [dryRun, keepGoing, isToPlaintext] = [
-    flag('dryRun'),
-    flag('keepGoing'),
-    flag('toPlaintext'),
-  ]
+  const dryRun = flag('dryRun')
+  const keepGoing = flag('keepGoing')
+  const isToPlaintext = flag('toPlaintext')
   const pointless = isToPlaintext && SEALING.find((name) => given[name])
   if (pointless)
     throw invalidArgument(`${pointless} is for encrypting, so it does not go with toPlaintext.`)
@@ -219,7 +205,7 @@ async function migrateJob(
   const allowSideEffects = flag('allowSideEffects')
   const walksOver = readWalks(given)
   const lockOptionsOf = readLockOptions(given)
-  const onFailure = readCallback(given.onFailure as FailureOptions['onFailure'], 'onFailure')
+  const { onFailure } = readFailureOptions(given)
 
   async function migrateIn(store: Store): Promise<MigrateReport[]> {
     // Whatever can stop the run is looked for in every table, before any of them is written.
@@ -227,7 +213,14 @@ async function migrateJob(
       ...lockOptionsOf(table),
       withVersions: !dryRun,
     }))
-    const schemaCaveats = await checkSideEffects(targets, allowSideEffects || dryRun)
+    const schemas: TableSchema[] = []
+    const effects: SideEffect[] = []
+    for (const { table, columns } of targets) {
+      const schema = await table.schema()
+      schemas.push(schema)
+      effects.push(...columns.flatMap((column) => sideEffectsOf(schema, column)))
+    }
+    if (!allowSideEffects && !dryRun) checkSideEffects(effects)
     for (const { table, columns } of isToPlaintext ? [] : targets) {
       for (const column of columns) guards.push(...(await check(table, column, checking)))
     }
@@ -236,30 +229,13 @@ async function migrateJob(
     const mayOverlap = !dryRun && !store.isShared
     const journal =
       journalPath === undefined || dryRun ? undefined : await JournalWriter.open(journalPath, door)
+    const settings = { direction, guards, journal, dryRun, keepGoing, mayOverlap, onFailure }
     const reports: MigrateReport[] = []
     try {
-      for (const [target, walk] of await walksOver(targets)) {
-        const run = new Run(target, {
-          direction,
-          guards,
-          journal,
-          dryRun,
-          keepGoing,
-          mayOverlap,
-          onFailure,
-        })
-        await walkAll(store, target.table, walk, run)
-        for (const column of run.columns) {
-          const report = countsOf(column, dryRun)
-          reports.push({
-            ...report,
-            caveats: [
-              ...listCaveats(noMatch(target.job, walk, report.rows)),
-              ...caveatsOfMigration(report, column.counter, target.table, isToPlaintext),
-              ...(schemaCaveats.get(column.target)?.(report.unproven > 0 && !isToPlaintext) ?? []),
-            ],
-          })
-        }
+      for (const [i, walk] of (await walksOver(targets)).entries()) {
+        const schema = schemas[i] as TableSchema
+        for (const column of await migrateTable(store, walk, settings))
+          reports.push(reportOf(column, { walk, schema, dryRun, isToPlaintext }))
       }
     } finally {
       await journal?.close()

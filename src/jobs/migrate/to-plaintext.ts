@@ -8,11 +8,11 @@ import type { Decryption, LegacyParts, Opening } from '../../keyring/door.js'
 import { copyOf, utf8 } from '../../platform/bytes.js'
 import { isSameCell, type Row } from '../../stores/store.js'
 import type { Task } from '../../task.js'
+import type { Piece } from '../shared/pieces.js'
+import { interpret, isPlaintext, openPiece, standsForNull, suspicionOf } from '../shared/read.js'
+import { asProblem, type Problem, rowProblem } from '../shared/report.js'
+import type { ColumnTarget } from '../shared/target.js'
 import { type Direction, INEXACT } from './convert.js'
-import { asProblem, type Problem, rowProblem } from './failures.js'
-import { interpret, isPlaintext, openPiece, type Piece, standsForNull } from './read.js'
-import { suspicionOf } from './suspicion.js'
-import type { ColumnTarget } from './target.js'
 
 const AMBIGUOUS: Problem = {
   code: 'LOOKS_ENCRYPTED',

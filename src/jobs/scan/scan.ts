@@ -1,17 +1,21 @@
 // scan: counts what the columns hold, and proves a key unused.
-import { readCallback, readOptions, readSignal } from '../../arguments.js'
-import type { Door, Keyring } from '../../keyring/door.js'
+
+import { readOptions, readSignal } from '../../arguments.js'
+import type { Keyring } from '../../keyring/door.js'
 import { withStore } from '../../stores/open.js'
 import type { Store } from '../../stores/store.js'
-import { OTHER_ROWS, OtherRows } from '../retire/other-rows.js'
-import { RETIRE_CAVEATS, type RetireReport } from '../retire/report.js'
-import { Retirement } from '../retire/retirement.js'
-import { RetiringKey } from '../retire/retiring-key.js'
-import type { BindingOptions } from './binding.js'
-import { type Caveat, INDEX_NOT_NAMED, listCaveats, noMatch } from './caveats.js'
-import { type ColumnScan, ColumnScanner } from './census.js'
-import type { FailureOptions } from './failures.js'
-import { declaredJob, type Job, singleJob, type TableJob } from './job.js'
+import { OTHER_ROWS } from '../retire/other-rows.js'
+import {
+  doubtOfWriters,
+  type NoProof,
+  noProof,
+  readForProof,
+  readTransactionWait,
+  TRANSACTION_OPTIONS,
+  type TransactionOptions,
+} from '../retire/proof.js'
+import { RETIRE_CAVEATS, Retirement, type RetireReport } from '../retire/retire.js'
+import { type BindingOptions, declaredJob, type Job, singleJob } from '../shared/job.js'
 import {
   COLUMN_OPTIONS,
   type ColumnOptions,
@@ -21,11 +25,25 @@ import {
   type IndexOptions,
   isDeclaredCall,
   type WhereOptions,
-} from './options.js'
-import { type NoProof, noProof, type ProofOptions, readForProof } from './proof.js'
-import { openTargets } from './target.js'
-import { readOutwait, TRANSACTION_OPTIONS, type TransactionOptions } from './transactions.js'
-import { readWalks, WALK_OPTIONS, type WalkOptions, withoutTableInProgress } from './walk.js'
+} from '../shared/options.js'
+import {
+  type Caveat,
+  type FailureOptions,
+  INDEX_NOT_NAMED,
+  listCaveats,
+  readFailureOptions,
+  sumOf,
+} from '../shared/report.js'
+import { openTargets } from '../shared/target.js'
+import {
+  noMatch,
+  readWalks,
+  WALK_OPTIONS,
+  type Walk,
+  type WalkOptions,
+  withoutTableInProgress,
+} from '../shared/walk.js'
+import { type ColumnScan, ColumnScanner } from './column-scan.js'
 
 /**
  * The options of `scan` for one column that has no declaration. Without a `context`, it checks
@@ -94,7 +112,8 @@ export interface ScanColumnsReport extends Verdict {
 }
 
 const COMMON = [...WALK_OPTIONS, ...TRANSACTION_OPTIONS, 'where', 'onFailure']
-const FOR_ONE = [...COLUMN_OPTIONS, 'keyring', 'context', 'bindRow', 'index']
+const FOR_DECLARED = [...DECLARED_OPTIONS, ...COMMON, 'retire']
+const FOR_ONE = [...COLUMN_OPTIONS, 'keyring', 'context', 'bindRow', 'index', ...COMMON]
 
 const TAGS_UNCHECKED: Caveat = {
   code: 'TAGS_UNCHECKED',
@@ -143,7 +162,7 @@ export function scan(options: ScanColumnsOptions): Promise<ScanColumnsReport>
 export function scan(options: ScanOptions): Promise<ScanReport>
 export async function scan(options: unknown): Promise<unknown> {
   if (isDeclaredCall(options)) {
-    const given = readOptions(options, [...DECLARED_OPTIONS, ...COMMON, 'retire'])
+    const given = readOptions(options, FOR_DECLARED)
     const report = await scanJob(declaredJob(given), given)
     const hasUnsearchedKeys = report.unusedKeys.length > (report.retire?.proved ? 1 : 0)
     const caveats = listCaveats(
@@ -153,7 +172,7 @@ export async function scan(options: unknown): Promise<unknown> {
     )
     return { ...report, caveats }
   }
-  const given = readOptions(options, [...FOR_ONE, ...COMMON])
+  const given = readOptions(options, FOR_ONE)
   const verified = given.context !== undefined || Boolean(given.bindRow || given.index)
   const { columns, unusedKeys, noProof, caveats } = await scanJob(
     singleJob(given, verified),
@@ -180,86 +199,64 @@ export async function proveUnused(
   options: ScanColumnsOptions & { retire: string },
   holdsKeyset: boolean,
 ): Promise<RetireReport> {
-  const given = readOptions(options, [...DECLARED_OPTIONS, ...COMMON, 'retire'])
+  const given = readOptions(options, FOR_DECLARED)
   return (await scanJob(declaredJob(given), given, { holdsKeyset })).retire as RetireReport
 }
 
-/** The job's tables without their filters, if it is `where` alone that narrows it, and only by rows. */
-function unfiltered(tables: readonly TableJob[], given: Given): readonly TableJob[] {
-  if (given.where === undefined || given.range !== undefined) return []
-  const whole = declaredJob({ ...given, where: undefined }).tables
-  return whole.length === tables.length ? whole : []
-}
-
-/** A proof shows one moment, and so is worth nothing while a process may still write with the key. */
-async function doubtOfWriters(door: Door): Promise<NoProof | undefined> {
-  const doubt = (more: string): NoProof => noProof('OTHERS_MAY_WRITE', more)
-  return door.keeper?.othersMayWriteUntil().then(
-    (until) => until && doubt(`Scan again after ${until.toISOString()}.`),
-    (error: Error) => doubt(`The keyset could not be refreshed. ${error.message}`),
-  )
-}
-
 async function scanJob(
-  { door, tables, isFiltered }: Job,
+  job: Job,
   given: Given,
-  rotation?: Pick<ProofOptions, 'holdsKeyset'>,
+  rotation?: { holdsKeyset: boolean },
 ): Promise<ScanColumnsReport> {
-  const ofWriters = given.retire === undefined || rotation ? undefined : await doubtOfWriters(door)
+  const { door, tables, isFiltered } = job
+  const isRetiring = given.retire !== undefined
+  const ofWriters = isRetiring && !rotation ? await doubtOfWriters(door) : undefined
   const keys = door.keys()
-  const outwait = readOutwait(given, given.retire !== undefined)
   const hasOldKeys = keys.length > 1
+  const waitForTransactions = readTransactionWait(given, isRetiring)
   const walksOver = readWalks(given)
-  const onFailure = readCallback(given.onFailure as FailureOptions['onFailure'], 'onFailure')
-  const wholeTables = given.retire === undefined ? [] : unfiltered(tables, given)
-  const retirement =
-    given.retire === undefined
-      ? undefined
-      : new Retirement(new RetiringKey(door, given.retire, wholeTables.length > 0), given)
-  const others = retirement && wholeTables.length > 0 ? new OtherRows(door, retirement) : undefined
+  const { onFailure } = readFailureOptions(given)
+  const retirement = isRetiring ? new Retirement(job, given) : undefined
+  const others = retirement?.otherRows
   const columns: ColumnScan[] = []
   const ofTables: (Caveat | false)[] = []
+
+  async function scanTable(walk: Walk): Promise<number> {
+    const scanners = walk.target.columns.map((column) => new ColumnScanner(column, { onFailure }))
+    let seen = 0
+    for await (const { rows } of walk.batches()) {
+      for (const scanner of scanners) await scanner.add(rows)
+      await retirement?.searchDeclared(walk.target, rows)
+      seen += rows.length
+    }
+    columns.push(...scanners.map(({ report }) => report))
+    ofTables.push(noMatch(walk, seen), ...scanners.flatMap(({ counter }) => counter.caveats))
+    return seen
+  }
 
   async function scanIn(store: Store): Promise<NoProof | undefined> {
     const walks = await walksOver([
       ...(await openTargets(store, tables)),
-      ...(await openTargets(store, wholeTables)),
+      ...(await openTargets(store, retirement?.wholeTables ?? [])),
     ])
-    const readers = walks.slice(0, tables.length).map(([target, walk]) => ({
-      table: target.table,
-      async read(): Promise<number> {
-        const scanners = target.columns.map((column) => new ColumnScanner(column, { onFailure }))
-        for await (const { rows } of walk.batches(target.table)) {
-          for (const scanner of scanners) await scanner.add(rows)
-          for (const column of target.columns) await retirement?.searchDeclared(column, rows)
-          await others?.seeInside(target, rows)
-        }
-        columns.push(...scanners.map(({ report }) => report))
-        const seen = scanners[0]?.counter.rows ?? 0
-        ofTables.push(noMatch(target.job, walk, seen))
-        ofTables.push(...scanners.flatMap(({ counter }) => counter.caveats))
-        return seen
-      },
-    }))
-    const isWhole = (!isFiltered || !!others) && walks.every(([, walk]) => walk.isWhole)
+    const readers = walks
+      .slice(0, tables.length)
+      .map((walk) => ({ table: walk.target.table, read: () => scanTable(walk) }))
+    const isWhole = (!isFiltered || !!others) && walks.every((walk) => walk.isWhole)
     if (others && isWhole)
-      readers.push(...walks.slice(tables.length).map((whole) => others.readerOf(...whole)))
+      readers.push(...walks.slice(tables.length).map((walk) => others.readerOf(walk)))
     return readForProof(store, readers, {
       isWhole,
-      outwait: hasOldKeys ? outwait : undefined,
+      waitForTransactions: hasOldKeys ? waitForTransactions : undefined,
       holdsKeyset: rotation?.holdsKeyset === true,
       searchRest: retirement?.searchRest.bind(retirement),
     })
   }
 
-  // In SQLite, only a connection that may write can wait for a writer.
-  let doubt = await withStore(
-    given.db,
-    hasOldKeys ? 'write' : 'read',
-    scanIn,
-    readSignal(given.signal),
-  )
-  const unreadable = columns.reduce((sum, column) => sum + column.unreadable, 0)
+  // Some stores can wait for a writer only if they may write themselves.
+  const access = hasOldKeys ? 'write' : 'read'
+  let doubt = await withStore(given.db, access, scanIn, readSignal(given.signal))
+  const unreadable = sumOf(columns, 'unreadable')
   doubt ??= others?.doubt ?? ofWriters
   if (unreadable > 0) doubt ??= noProof('UNREADABLE_ROWS')
   if (door.keys() !== keys) doubt ??= noProof('KEYS_CHANGED')
@@ -273,7 +270,7 @@ async function scanJob(
   return {
     ...(retire && { retire }),
     columns,
-    stale: columns.reduce((sum, column) => sum + column.stale, 0),
+    stale: sumOf(columns, 'stale'),
     unreadable,
     unusedKeys: doubt
       ? []

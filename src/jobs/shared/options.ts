@@ -1,8 +1,16 @@
 // How a caller says what to work on: one column with its settings, or a whole declaration.
-import { isBytes, isRecord, readOptions } from '../../arguments.js'
+
+import { isBytes, isRecord, readCallback, readInteger, readOptions } from '../../arguments.js'
 import type { BlindIndexOptions } from '../../columns/blind-index.js'
 import { invalidArgument } from '../../errors.js'
-import type { Database, KeyPart, KeyRange, PrimaryKey, Where } from '../../stores/store.js'
+import type {
+  Database,
+  KeyPart,
+  KeyRange,
+  PrimaryKey,
+  TableOptions,
+  Where,
+} from '../../stores/store.js'
 
 export type Given = Readonly<Record<string, unknown>>
 
@@ -60,6 +68,17 @@ export interface WhereOptions {
   where?: Where | Readonly<Record<string, Where>> | undefined
 }
 
+export interface LockOptions {
+  /**
+   * How long to wait for a locked row before reporting it as `LOCKED`. The default is 10 seconds.
+   */
+  lockTimeoutMs?: number | undefined
+  /**
+   * Is called with the row's `table` and its primary `key` when the wait for a locked row begins.
+   */
+  onWait?: ((row: { table: string; key: PrimaryKey }) => void) | undefined
+}
+
 /** A range of a table's rows, from `splitRanges`. */
 export interface TableRange extends KeyRange {
   /** The declared table that the range belongs to. */
@@ -68,6 +87,7 @@ export interface TableRange extends KeyRange {
 
 export const COLUMN_OPTIONS = ['db', 'schema', 'table', 'column']
 export const DECLARED_OPTIONS = ['db', 'schema', 'columns']
+export const LOCK_OPTIONS = ['lockTimeoutMs', 'onWait']
 
 export function isDeclaredCall(options: unknown): boolean {
   return isRecord(options) && 'columns' in options
@@ -120,4 +140,11 @@ export function readWhere(
     )
   const named = tables.filter((table) => Object.hasOwn(given, table))
   return new Map(named.map((table) => [table, readValues(given[table], `where.${table}`)]))
+}
+
+export function readLockOptions(given: Given): (table: string) => TableOptions {
+  const { lockTimeoutMs: timeout = 10_000 } = given
+  const lockTimeoutMs = readInteger(timeout, 'lockTimeoutMs', 1, 2 ** 31 - 1)
+  const onWait = readCallback(given.onWait as LockOptions['onWait'], 'onWait')
+  return (table) => ({ lockTimeoutMs, onWait: (key) => onWait?.({ table, key }) })
 }

@@ -1,10 +1,12 @@
 // What `migrate` says of one column.
-import type { Table } from '../../stores/store.js'
-import { type Caveat, counted, listCaveats } from './caveats.js'
-import type { RowCounter } from './counter.js'
-import type { RowFailure } from './failures.js'
+
+import type { TableSchema } from '../../stores/store.js'
+import type { RowCounter } from '../shared/counter.js'
+import { type Caveat, counted, listCaveats, type RowFailure } from '../shared/report.js'
+import type { ColumnPlace, ColumnTarget } from '../shared/target.js'
+import { noMatch, type Walk } from '../shared/walk.js'
+import { caveatOfEffect, sideEffectsOf } from './guards.js'
 import type { ColumnRun } from './run.js'
-import type { ColumnPlace } from './target.js'
 
 /** What `migrate` did to one column. */
 export interface MigrateReport extends ColumnPlace {
@@ -38,10 +40,17 @@ export interface MigrateReport extends ColumnPlace {
   caveats: Caveat[]
 }
 
-export function countsOf(
+interface Settings {
+  readonly walk: Walk
+  readonly schema: TableSchema
+  readonly dryRun: boolean
+  readonly isToPlaintext: boolean
+}
+
+export function reportOf(
   { target, counter, conflicts, isStopped }: ColumnRun,
-  dryRun: boolean,
-): Omit<MigrateReport, 'caveats'> {
+  settings: Settings,
+): MigrateReport {
   const { rows, nulls, current, changed, unproven, plaintext, fromKeys, failures } = counter
   return {
     ...target.place,
@@ -52,24 +61,27 @@ export function countsOf(
     failures: failures.listed,
     widthNeeded: counter.widthNeeded,
     stoppedEarly: isStopped,
-    dryRun,
+    dryRun: settings.dryRun,
+    caveats: caveatsOf(counter, isStopped, settings),
   }
 }
 
-export function caveatsOfMigration(
-  report: Omit<MigrateReport, 'caveats'>,
-  { target: { typeName, indexes, parts, door }, confirmed, caveats }: RowCounter,
-  table: Table,
-  isToPlaintext: boolean,
+function caveatsOf(
+  counter: RowCounter,
+  isStopped: boolean,
+  { walk, schema, dryRun, isToPlaintext }: Settings,
 ): Caveat[] {
-  const { dryRun, unproven, plaintext, widthNeeded, fromKeys, migrated } = report
-  const name = `${report.table}.${report.column}`
+  const { target, rows, changed, unproven, plaintext, confirmed, fromKeys, widthNeeded } = counter
+  const { place, door, typeName, indexes, parts } = target
+  const name = `${place.table}.${place.column}`
+  const hasDecrypted = isToPlaintext && changed > 0
   const writer = door.keys()[0]?.keyId
-  const oldKeys = fromKeys.filter((id) => id !== writer).map((id) => `"${id}"`)
+  const oldKeys = [...fromKeys].filter((id) => id !== writer).map((id) => `"${id}"`)
   const journalAdvice = dryRun
     ? 'That needs a journal.'
     : 'Check your data before you delete the journal.'
   return listCaveats(
+    noMatch(walk, rows),
     oldKeys.length > 0 && {
       code: 'ROTATED',
       message: `Rows ${dryRun ? 'would move' : 'moved'} from the key ${oldKeys.join(', ')} to ${writer ? `"${writer}"` : 'the one listed first'}.`,
@@ -85,35 +97,55 @@ export function caveatsOfMigration(
           message: `Since plaintext was confirmed, the run ${dryRun ? 'would encrypt' : 'encrypted'} ${counted(count, 'value')} of ${name} that looked like ${look}.`,
         },
     ),
-    ...caveats,
+    ...counter.caveats,
     widthNeeded !== undefined && {
       code: 'TOO_NARROW',
-      message: report.stoppedEarly
+      message: isStopped
         ? `The rows tried so far need a width of ${widthNeeded} in ${name}, and others may need more. "everseal plan" measures them all.`
         : `Widen the column ${name} to at least ${widthNeeded}.`,
     },
-    report.stoppedEarly && {
+    isStopped && {
       code: 'STOPPED_EARLY',
       message: `The run gave up on ${name}, as nearly every row failed. Fix the cause, or set keepGoing (--keep-going).`,
     },
-    plaintext > 0 && !dryRun && { code: 'COPIES_REMAIN', message: table.remains },
-    isToPlaintext &&
-      migrated > 0 &&
+    plaintext > 0 && !dryRun && { code: 'COPIES_REMAIN', message: walk.target.table.remains },
+    hasDecrypted &&
       typeName === 'date' && {
         code: 'DATES_IN_UTC',
         message: `The dates of ${name} are in UTC, and not all of them say so. Change the column's type in a session whose time zone is UTC.`,
       },
-    isToPlaintext &&
-      migrated > 0 &&
+    hasDecrypted &&
       indexes.length > 0 && {
         code: 'TOKENS_REMAIN',
         message: `The index columns of ${name} keep their tokens. Drop them once nothing searches by them.`,
       },
-    isToPlaintext &&
-      migrated > 0 &&
+    hasDecrypted &&
       parts.length > 0 && {
         code: 'PARTS_REMAIN',
         message: `The rows of ${name} keep their parts, and a plain value that has parts cannot be read. Once no row fails, take parts out of its declaration.`,
+      },
+    ...sideEffectsOf(schema, target).map(caveatOfEffect),
+    // Only a run that is the first to seal some of a column's values changes how they compare.
+    ...(unproven > 0 && !isToPlaintext ? caveatsOfComparison(schema, target) : []),
+  )
+}
+
+/** What the database can no longer do for a column once it compares envelopes. */
+export function caveatsOfComparison(schema: TableSchema, target: ColumnTarget): Caveat[] {
+  const { door, suite, paths, place } = target
+  const { deterministic } = door.suiteFor(suite)
+  const name = `"${place.table}.${place.column}"`
+  const { uniqueIndexes = [], ignoresCase } = schema.column(place.column) ?? {}
+  const unique = uniqueIndexes.filter(({ isComputed }) => !(isComputed && paths))
+  return listCaveats(
+    ...(deterministic ? [] : unique).map((index) => ({
+      code: 'NOT_UNIQUE',
+      message: `Equal values of ${name} get different envelopes, so "${index.name}" cannot keep them out. Make a blind index of it unique, or declare it deterministic.`,
+    })),
+    deterministic &&
+      ignoresCase && {
+        code: 'IGNORES_CASE',
+        message: `${name} is compared without regard to case, but "A" and "a" get unrelated envelopes, so searches and uniqueness will mind case. Normalise values before they are written, or use a blind index.`,
       },
   )
 }

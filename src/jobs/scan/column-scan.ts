@@ -3,20 +3,14 @@ import { inspect, isEnvelope } from '../../envelope/index.js'
 import type { MacKey, Provenance } from '../../keyring/door.js'
 import type { Row } from '../../stores/store.js'
 import { immediately, type Task } from '../../task.js'
-import { RowCounter, type RowState } from './counter.js'
-import { asProblem, type FailureOptions, type Problem, type RowFailure } from './failures.js'
-import {
-  checkToken,
-  type Piece,
-  piecesOf,
-  type Reading,
-  type TokenCheck,
-  withReading,
-} from './read.js'
-import type { ColumnPlace, ColumnTarget } from './target.js'
+import { RowCounter, type RowState } from '../shared/counter.js'
+import { type Piece, piecesOf } from '../shared/pieces.js'
+import { checkToken, type Reading, type TokenCheck, withReading } from '../shared/read.js'
+import { asProblem, type FailureOptions, type Problem, type RowFailure } from '../shared/report.js'
+import type { ColumnPlace, ColumnTarget } from '../shared/target.js'
 
 /** The rows of a column that share a format, a suite and a key. */
-export interface ScanGroup {
+interface ScanGroup {
   /** This is `'everseal'` for envelopes, the name of a legacy format, or `'unknown'`. */
   format: string
   /** The number of their suite, if they are envelopes. */
@@ -32,7 +26,7 @@ export interface ScanGroup {
 }
 
 /** The rows of a blind index's column whose tokens were made with one key. */
-export interface TokenGroup {
+interface TokenGroup {
   /** The column that holds the tokens. */
   column: string
   /** The id of the key that made them, if it has one. */

@@ -14,17 +14,17 @@ import {
   type TableName,
   type TableOptions,
 } from '../../stores/store.js'
+import { isWhatWasWritten, type JournalBatch } from '../migrate/journal.js'
+import type { ColumnJob } from '../shared/job.js'
+import { piecesOf } from '../shared/pieces.js'
 import {
   asProblem,
   type FailureOptions,
   Failures,
   type Problem,
   type RowFailure,
-} from './failures.js'
-import type { ColumnJob } from './job.js'
-import { type Batch, isWhatWasWritten } from './journal.js'
-import { piecesOf } from './read.js'
-import type { ColumnPlace } from './target.js'
+} from '../shared/report.js'
+import type { ColumnPlace } from '../shared/target.js'
 
 /** What `undo` did to one column. */
 export interface ColumnUndo extends ColumnPlace {
@@ -116,7 +116,7 @@ export class Restorer {
     }
   }
 
-  async restore(batch: Batch): Promise<void> {
+  async restore(batch: JournalBatch): Promise<void> {
     const { dryRun } = this.#settings
     await this.#openFor(batch)
     const written = 1 + batch.indexColumns.length
@@ -155,7 +155,7 @@ export class Restorer {
   }
 
   /** A column that has gone counts as NULL. The swap then sees to it that the others stay as they are. */
-  #hasParts({ cells }: Row, { partColumns = [] }: Batch, saved: readonly Cell[]): boolean {
+  #hasParts({ cells }: Row, { partColumns = [] }: JournalBatch, saved: readonly Cell[]): boolean {
     if (saved.length === 0) return true
     const names = this.#table.columns.map(({ name }) => name)
     const parts = partColumns.map((name) =>
@@ -165,7 +165,7 @@ export class Restorer {
   }
 
   /** A table is never keyed by a column that it is opened with, so this gives the key that the run had. */
-  async #openFor({ indexColumns, partColumns = [], otherColumns }: Batch): Promise<void> {
+  async #openFor({ indexColumns, partColumns = [], otherColumns }: JournalBatch): Promise<void> {
     const { store, name, options } = this.#settings
     const layout = JSON.stringify([indexColumns, partColumns, otherColumns])
     if (layout === this.#layout) return

@@ -12,9 +12,9 @@ import { copyOf, equalBytes, NO_BYTES, utf8 } from '../../platform/bytes.js'
 import { platform } from '../../platform/index.js'
 import { syncDirectory, writeAll } from '../../platform/node/files.js'
 import { type Cell, isSameJson, type PrimaryKey } from '../../stores/store.js'
-import type { Planned } from './convert.js'
-import { isKey } from './options.js'
-import type { ColumnTarget } from './target.js'
+import { isKey } from '../shared/options.js'
+import type { ColumnTarget } from '../shared/target.js'
+import type { Rewrite } from './convert.js'
 
 const FIRST_LINE = 'everseal journal 2'
 const FIRST_LINES = [FIRST_LINE, 'everseal journal 1']
@@ -25,7 +25,7 @@ const NEWLINE = 0x0a
 const { maxMessageBytes, maxValueItems } = HIGHEST_LIMITS
 const LIMITS = { maxMessageBytes, maxValueItems }
 
-export interface Entry {
+interface Entry {
   readonly key: PrimaryKey
   /** The value, a token for each index, and then, if the value needs them, the cells of its parts. */
   readonly before: readonly Cell[]
@@ -36,7 +36,7 @@ export interface Entry {
 }
 
 /** Some rows of one column. */
-export interface Batch {
+export interface JournalBatch {
   readonly schema: string | undefined
   readonly table: string
   readonly column: string
@@ -49,9 +49,9 @@ export interface Batch {
   readonly entries: readonly Entry[]
 }
 
-export interface ColumnChanges {
+interface ColumnChanges {
   readonly target: ColumnTarget
-  readonly changes: readonly (Planned & { readonly key: PrimaryKey })[]
+  readonly changes: readonly (Rewrite & { readonly key: PrimaryKey })[]
 }
 
 function digestOf(value: Cell): Uint8Array {
@@ -100,7 +100,7 @@ export class JournalWriter {
       [target, ...target.indexes].map(({ column }) => column.name)
     for (const { target, changes } of due) {
       const { schema, table, column } = target.place
-      const batch: Batch = {
+      const batch: JournalBatch = {
         schema,
         table,
         column,
@@ -163,7 +163,7 @@ function isEntry(entry: unknown, written: number, parts: number): entry is Entry
   return isKey(key) && hasCells && before.every(isCell) && isBytes(digest)
 }
 
-function isBatch(batch: unknown): batch is Batch {
+function isBatch(batch: unknown): batch is JournalBatch {
   if (!isRecord(batch)) return false
   const { table, column, indexColumns, partColumns = [], otherColumns, entries } = batch
   return (
@@ -190,7 +190,7 @@ function fromFirstVersion(batch: unknown): unknown {
   return { ...batch, indexColumns, otherColumns: [], entries }
 }
 
-export type JournalRecord = Batch | EversealError | 'unfinished'
+type JournalRecord = JournalBatch | EversealError | 'unfinished'
 
 /** The latest first, so that a row converted twice goes back step by step. */
 export async function* readJournal(path: string, door: Door): AsyncGenerator<JournalRecord> {

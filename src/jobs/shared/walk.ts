@@ -1,8 +1,9 @@
-// Goes through a column in batches, in constant memory.
+// Goes through tables in batches, in constant memory.
 import { setTimeout as sleep } from 'node:timers/promises'
 import { readCallback, readInteger, readOptions, readSignal } from '../../arguments.js'
 import type { KeyRange, PrimaryKey, Row, Table } from '../../stores/store.js'
 import { type Given, readRange, type TableRange } from './options.js'
+import { type Caveat, sumOf } from './report.js'
 import type { Target } from './target.js'
 
 export interface WalkOptions {
@@ -34,7 +35,7 @@ export interface WalkOptions {
 }
 
 /** How far the work has come, over all its tables. */
-export interface RowProgress {
+interface RowProgress {
   /** How many rows have been passed so far, including those of other shards. */
   rows: number
   /** How many rows there are to pass in all. */
@@ -62,25 +63,26 @@ function shardOf(key: PrimaryKey, count: number): number {
   return ((hash ^ (hash >>> 16)) >>> 0) % count
 }
 
-export interface WalkStep {
+export interface Batch {
   readonly rows: Row[]
   /** With those of other shards. */
   readonly passed: number
-  /** Reads the next step's rows now, as the same array that it will have. Undefined if they should wait. */
+  /** Reads the next batch's rows now, as the same array that it will have. Undefined if they should wait. */
   peek(): Promise<Row[] | undefined>
 }
 
-type Page = Omit<WalkStep, 'peek'>
+type Page = Omit<Batch, 'peek'>
 
 export interface Walk {
+  readonly target: Target
   readonly range: KeyRange
   /** Whether it is neither a range nor a shard. */
   readonly isWhole: boolean
-  /** `counted` is the number of rows in the range, if that is known already. */
-  batches(table: Table, counted?: number): AsyncGenerator<WalkStep>
+  batches(): AsyncGenerator<Batch>
 }
 
-function readWalk(given: WalkOptions): Walk {
+/** Checks the options at once. It gives a walk for each table, and they report their progress as one. */
+export function readWalks(given: WalkOptions): (targets: readonly Target[]) => Promise<Walk[]> {
   const rate = readInteger(
     given.rowsPerSecond ?? Number.MAX_SAFE_INTEGER,
     'rowsPerSecond',
@@ -96,8 +98,7 @@ function readWalk(given: WalkOptions): Walk {
   const signal = readSignal(given.signal)
   const onProgress = readCallback(given.onProgress, 'onProgress')
 
-  async function* batches(table: Table, counted?: number): AsyncGenerator<WalkStep> {
-    const totalRows = counted ?? (onProgress ? await table.count(range) : 0)
+  async function* batches(table: Table, onPassed: (rows: number) => void): AsyncGenerator<Batch> {
     let { after } = range
     let size = Math.min(FIRST_BATCH, largest)
     let ahead: Page | undefined
@@ -125,7 +126,7 @@ function readWalk(given: WalkOptions): Walk {
       yield { rows: own, passed, peek }
 
       rows += passed
-      onProgress?.({ rows, totalRows: Math.max(rows, totalRows) })
+      onPassed(rows)
       const elapsed = performance.now() - started
       const growth = Math.min(4, BATCH_MS / elapsed)
       size = Math.min(largest, Math.max(1, Math.floor(passed * growth)))
@@ -135,7 +136,21 @@ function readWalk(given: WalkOptions): Walk {
     }
   }
 
-  return { range, isWhole: count === 1 && !range.after && !range.through, batches }
+  const isWhole = count === 1 && !range.after && !range.through
+  return async (targets) => {
+    const sizes: { rows: number }[] = []
+    for (const { table } of targets) sizes.push({ rows: onProgress ? await table.count(range) : 0 })
+    return targets.map((target, i) => {
+      const { table } = target
+      const own = sizes[i] as { rows: number }
+      function report(passed: number): void {
+        own.rows = Math.max(own.rows, passed)
+        const rows = sumOf(sizes.slice(0, i), 'rows') + passed
+        onProgress?.({ rows, totalRows: sumOf(sizes, 'rows'), table: table.place.table })
+      }
+      return { target, range, isWhole, batches: () => batches(table, report) }
+    })
+  }
 }
 
 /** The options of a job on one column, whose progress names no table. */
@@ -148,28 +163,12 @@ export function withoutTableInProgress(given: Given): Given {
   }
 }
 
-/** Checks the options at once. It gives a walk for each table, and they report their progress as one. */
-export function readWalks(
-  given: WalkOptions,
-): (targets: readonly Target[]) => Promise<[Target, Walk][]> {
-  const walk = readWalk(given)
-  const { onProgress } = given
-  return async (targets) => {
-    if (onProgress === undefined) return targets.map((target) => [target, walk])
-    const counts: number[] = []
-    for (const { table } of targets) counts.push(await table.count(walk.range))
-    const sumOf = (some: number[]): number => some.reduce((sum, count) => sum + count, 0)
-    const walks: [Target, Walk][] = []
-    for (const [i, target] of targets.entries()) {
-      const counted = counts[i] as number
-      const report = ({ rows }: RowProgress): void => {
-        counts[i] = Math.max(counts[i] as number, rows)
-        const { table } = target.table.place
-        onProgress({ rows: sumOf(counts.slice(0, i)) + rows, totalRows: sumOf(counts), table })
-      }
-      const own = readWalk({ ...given, onProgress: report })
-      walks.push([target, { ...own, batches: (table) => own.batches(table, counted) }])
-    }
-    return walks
+/** A mistyped value in `where` would look like a job well done. A shard or a range may well be empty. */
+export function noMatch({ target, isWhole }: Walk, rows: number): Caveat | false {
+  const { name, where } = target.job
+  if (where === undefined || !isWhole || rows > 0) return false
+  return {
+    code: 'NO_MATCH',
+    message: `No row of ${name.table} matches the filter. Check the values in where (--where).`,
   }
 }

@@ -1,14 +1,12 @@
 // undo: restores the values that a migration saved in its journal.
+
 import { readCallback, readFlag, readName, readOptions } from '../../arguments.js'
 import { EversealError, invalidArgument } from '../../errors.js'
 import type { Door, Keyring } from '../../keyring/door.js'
 import { withStore } from '../../stores/open.js'
-import type { PrimaryKey } from '../../stores/store.js'
-import { type Caveat, counted, listCaveats } from './caveats.js'
-import type { FailureOptions } from './failures.js'
-import { declaredJob, type Job, singleJob } from './job.js'
-import { readJournal } from './journal.js'
-import { LOCK_OPTIONS, type LockOptions, readLockOptions } from './migrate.js'
+import type { PrimaryKey, Store } from '../../stores/store.js'
+import { type JournalBatch, readJournal } from '../migrate/journal.js'
+import { declaredJob, type Job, singleJob } from '../shared/job.js'
 import {
   COLUMN_OPTIONS,
   type ColumnOptions,
@@ -16,10 +14,20 @@ import {
   type DeclaredOptions,
   type Given,
   isDeclaredCall,
-} from './options.js'
-import { findOwners, idOf, isNamed, type Origin } from './owners.js'
+  LOCK_OPTIONS,
+  type LockOptions,
+  readLockOptions,
+} from '../shared/options.js'
+import {
+  type Caveat,
+  counted,
+  type FailureOptions,
+  listCaveats,
+  readFailureOptions,
+  sumOf,
+} from '../shared/report.js'
+import { type ColumnPlace, limitsIn } from '../shared/target.js'
 import { type ColumnUndo, Restorer } from './restorer.js'
-import { type ColumnPlace, limitsIn } from './target.js'
 
 interface CommonOptions extends FailureOptions, LockOptions {
   /** The path of the journal that `migrate` wrote. */
@@ -109,22 +117,6 @@ export async function undo(options: unknown): Promise<unknown> {
   return { ...columns[0], ...rest }
 }
 
-/** The columns that a journal has values of. */
-async function originsIn(path: string, door: Door): Promise<Origin[]> {
-  const origins = new Map<string, Origin>()
-  for await (const record of readJournal(path, door)) {
-    if (record === 'unfinished' || record instanceof EversealError) continue
-    const { schema, table, column } = record
-    const wrotePlaintext = record.wrotePlaintext || origins.get(idOf(record))?.wrotePlaintext
-    origins.set(idOf(record), { schema, table, column, wrotePlaintext })
-  }
-  return [...origins.values()]
-}
-
-function nameOf({ schema, table, column }: Origin): string {
-  return `the column "${column}" of "${table}"${schema === undefined ? '' : ` in "${schema}"`}`
-}
-
 async function undoJob(
   { door, tables }: Job,
   given: Given,
@@ -133,7 +125,7 @@ async function undoJob(
   const path = readName(given.journal, 'journal')
   const dryRun = readFlag(given.dryRun, 'dryRun')
   const lockOptionsOf = readLockOptions(given)
-  const onFailure = readCallback(given.onFailure as FailureOptions['onFailure'], 'onFailure')
+  const { onFailure } = readFailureOptions(given)
   const onChanged = readCallback(given.onChanged as CommonOptions['onChanged'], 'onChanged')
 
   const restorers: Restorer[] = []
@@ -161,15 +153,15 @@ async function undoJob(
   })
 
   const columns = restorers.map(({ report }) => report)
-  const sum = (name: 'restored' | 'unchanged' | 'changedSince' | 'failed'): number =>
-    columns.reduce((total, column) => total + column[name], 0)
-  const [restored, unchanged, failed] = [sum('restored'), sum('unchanged'), sum('failed')]
+  const restored = sumOf(columns, 'restored')
+  const unchanged = sumOf(columns, 'unchanged')
+  const failed = sumOf(columns, 'failed')
   const elsewhere = [...others, ...renamed].join(', and ')
   if (ownBatches === 0 && elsewhere === '' && damages[0] !== undefined) throw damages[0]
   if (ownBatches === 0 && elsewhere !== '' && restored + unchanged + failed === 0)
     throw invalidArgument(`No row matches the journal, which is of ${elsewhere}.`)
 
-  const isInVain = restored === 0 && (unchanged === 0 || sum('changedSince') > 0)
+  const isInVain = restored === 0 && (unchanged === 0 || sumOf(columns, 'changedSince') > 0)
   return {
     columns,
     restored,
@@ -211,4 +203,73 @@ async function undoJob(
       },
     ),
   }
+}
+
+/** A column that the journal has values of, as it was named then. */
+type Origin = Pick<JournalBatch, 'schema' | 'table' | 'column' | 'wrotePlaintext'>
+
+export function idOf({ schema, table, column }: Origin): string {
+  return JSON.stringify([schema, table, column])
+}
+
+async function originsIn(path: string, door: Door): Promise<Origin[]> {
+  const origins = new Map<string, Origin>()
+  for await (const record of readJournal(path, door)) {
+    if (record === 'unfinished' || record instanceof EversealError) continue
+    const { schema, table, column } = record
+    const wrotePlaintext = record.wrotePlaintext || origins.get(idOf(record))?.wrotePlaintext
+    origins.set(idOf(record), { schema, table, column, wrotePlaintext })
+  }
+  return [...origins.values()]
+}
+
+function nameOf({ schema, table, column }: Origin): string {
+  return `the column "${column}" of "${table}"${schema === undefined ? '' : ` in "${schema}"`}`
+}
+
+/** Version 1 has names as they were typed: with no schema, or with it before the table. */
+function isNamed({ table, column }: Origin, { place }: Restorer): boolean {
+  return place.column === column && [place.table, `${place.schema}.${place.table}`].includes(table)
+}
+
+function isInSchema({ schema }: Origin, { place }: Restorer): boolean {
+  return schema === undefined || schema === place.schema
+}
+
+/**
+ * Finds the column that each origin is now, by `idOf`, as names may have changed. The digest of an
+ * envelope guards its row against a wrong guess. Plaintext may be the same in any column, so it
+ * follows only a column that has gone, to its one namesake.
+ */
+async function findOwners(
+  store: Store,
+  origins: readonly Origin[],
+  restorers: readonly Restorer[],
+  mayBeRenamed: boolean,
+): Promise<Map<string, Restorer>> {
+  const owners = new Map<string, Restorer>()
+  for (const origin of origins) {
+    const exact = restorers.find((one) => isNamed(origin, one) && isInSchema(origin, one))
+    if (exact) owners.set(idOf(origin), exact)
+  }
+
+  for (const restorer of restorers) {
+    const own = origins.filter((one) => owners.get(idOf(one)) === restorer)
+    // If the journal has this column with its schema, a namesake is another table's.
+    const mayBeMoved = own.every(({ schema }) => schema === undefined)
+    const mayBeOwn = (origin: Origin): boolean =>
+      isNamed(origin, restorer)
+        ? mayBeMoved && restorers.filter((one) => isNamed(origin, one)).length === 1
+        : mayBeRenamed &&
+          !origin.wrotePlaintext &&
+          (isInSchema(origin, restorer) || origins.length === 1)
+    const strays = origins.filter((one) => !owners.has(idOf(one)) && mayBeOwn(one))
+    const mayBeCopy = own.length === 0 && strays.length === 1
+    const former: Origin[] = []
+    for (const origin of strays)
+      if ((mayBeCopy && !origin.wrotePlaintext) || !(await store.hasColumn(origin, origin.column)))
+        former.push(origin)
+    if (former.length === 1) owners.set(idOf(former[0] as Origin), restorer)
+  }
+  return owners
 }

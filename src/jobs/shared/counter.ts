@@ -1,9 +1,8 @@
 // Counts the rows of one column by what a migration makes of them. scan, plan and migrate all count here.
 import { type Place, readPaths } from '../../columns/paths.js'
 import type { Row } from '../../stores/store.js'
-import type { Caveat } from './caveats.js'
-import { asProblem, type FailureOptions, Failures, type Problem } from './failures.js'
-import { findLeaves } from './leaves.js'
+import { findLeaves } from './pieces.js'
+import { asProblem, type Caveat, type FailureOptions, Failures, type Problem } from './report.js'
 import type { ColumnTarget } from './target.js'
 
 /** Where a value that is being rewritten came from. */

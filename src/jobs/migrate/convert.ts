@@ -1,15 +1,17 @@
 // Works out what one column of one row should become, without touching the database.
 import type { Stored } from '../../envelope/index.js'
+import { EversealError } from '../../errors.js'
+import type { Contents, Door, Resealing } from '../../keyring/door.js'
+import { equalBytes, NO_BYTES } from '../../platform/bytes.js'
 import { type Cell, type Column, isSameCell, type Row } from '../../stores/store.js'
 import type { Task } from '../../task.js'
-import type { RowState, Source } from './counter.js'
-import { asProblem, type Problem } from './failures.js'
-import { type Leaf, replaceLeaves } from './leaves.js'
-import { checkToken, isPlaintext, type Piece, piecesOf, type Reading, withReading } from './read.js'
-import type { ColumnTarget } from './target.js'
-import { verify } from './verify.js'
+import type { RowState, Source } from '../shared/counter.js'
+import { type Leaf, type Piece, piecesOf, replaceLeaves } from '../shared/pieces.js'
+import { checkToken, isPaddedTo, isPlaintext, type Reading, withReading } from '../shared/read.js'
+import { asProblem, type Problem } from '../shared/report.js'
+import type { ColumnTarget } from '../shared/target.js'
 
-export interface Planned {
+export interface Rewrite {
   readonly kind: 'change'
   /** The value, and then a token for each index. */
   readonly before: readonly Cell[]
@@ -20,7 +22,7 @@ export interface Planned {
   readonly sources: readonly Source[]
 }
 
-export type Outcome = Planned | Exclude<RowState, { kind: 'change' }>
+export type Outcome = Rewrite | Exclude<RowState, { kind: 'change' }>
 
 /** What becomes of one piece. With neither `replacement` nor `problem`, it stays as it is. */
 interface PieceChange {
@@ -30,6 +32,7 @@ interface PieceChange {
   readonly tokens?: readonly Cell[]
 }
 
+/** Which way a run takes the values: into envelopes, or out of them. */
 export type Direction = (target: ColumnTarget, row: Row, piece: Piece) => Task<PieceChange>
 
 export function* convert(direction: Direction, target: ColumnTarget, row: Row): Task<Outcome> {
@@ -124,4 +127,35 @@ export function sealing(confirmPlaintext: boolean): Direction {
   }
   return (target, row, piece) =>
     withReading(target, row.key, piece, (reading) => seal(target, row, piece, reading))
+}
+
+function paddingOf({ envelope }: Contents): number | undefined {
+  return envelope?.header.isPadded ? envelope.paddedLength : undefined
+}
+
+/** The last check before a row is overwritten: opens `stored` afresh, and throws unless it holds all that `original` did. */
+function* verify(
+  door: Door,
+  original: Contents,
+  stored: Stored,
+  { context, suite, pad }: Resealing,
+): Task<void> {
+  const { kind, contents } = yield* door.open(stored, { context, limits: door.limits })
+  const before = original.envelope
+  const after = contents.envelope
+  const keepsSuite =
+    suite === undefined
+      ? before === undefined || before.suite.deterministic === after?.suite.deterministic
+      : after?.suite.id === suite
+  const isSame =
+    kind === 'envelope' &&
+    keepsSuite &&
+    contents.type === original.type &&
+    (pad ? isPaddedTo(contents, pad) : paddingOf(contents) === paddingOf(original)) &&
+    after?.header.isStream === (before?.header.isStream ?? false) &&
+    equalBytes(contents.plaintext, original.plaintext) &&
+    equalBytes(after?.header.metadata ?? NO_BYTES, before?.header.metadata ?? NO_BYTES)
+  contents.plaintext.fill(0)
+  if (!isSame)
+    throw new EversealError('AUTH_FAILED', 'The new value does not decrypt to the old one.')
 }

@@ -1,8 +1,64 @@
-// Finds and replaces the leaves of a document in its text, so that all the rest stays as it is spelt.
+// Splits a cell into the pieces that are encrypted: the whole of it, or the leaves of a document.
+// Leaves are found and replaced in the text, so that all the rest stays as it is spelt.
 
+import { partsFor } from '../../columns/parts.js'
 import type { Place } from '../../columns/paths.js'
-import { EversealError } from '../../errors.js'
+import { AS_IT_IS } from '../../columns/value-types.js'
+import type { Stored } from '../../envelope/index.js'
+import { EversealError, invalidArgument } from '../../errors.js'
 import { endOfString, parseJson } from '../../exact.js'
+import type { LegacyParts } from '../../keyring/door.js'
+import { type Column, isOversize, type Row } from '../../stores/store.js'
+import type { ColumnTarget } from './target.js'
+
+/** A whole cell, or one leaf of a document. */
+export interface Piece {
+  readonly stored: Stored
+  readonly leaf?: Leaf
+  /** Whether `stored` is the JSON text of a leaf that is not a string. */
+  readonly isSpelt?: boolean
+  /** What the readers get with it, from other columns. */
+  readonly parts?: LegacyParts | undefined
+}
+
+export function piecesOf(
+  target: Pick<ColumnTarget, 'type' | 'paths' | 'position' | 'parts' | 'indexes'> & {
+    column?: Column
+  },
+  { cells }: Pick<Row, 'cells'>,
+): Piece[] {
+  const { type, paths, position, parts, indexes, column } = target
+  const cell = cells[position]
+  if (cell === null) return []
+  if (isOversize(cell)) throw cell
+  // These go into the journal with it.
+  for (const { position } of indexes) if (isOversize(cells[position])) throw cells[position]
+  for (const { position } of parts) if (isOversize(cells[position])) throw cells[position]
+  if (cell === undefined) {
+    throw invalidArgument(
+      column?.whyUnreadable ?? 'The value is ill-formed text. Make it valid text.',
+    )
+  }
+  const isNumber = typeof cell === 'number' || typeof cell === 'bigint'
+  if (isNumber && type === AS_IT_IS)
+    throw invalidArgument(
+      'The value is a number. Make it text, or declare the column with its type.',
+    )
+  const stored = isNumber ? String(cell) : cell
+  if (paths === undefined) {
+    if (parts.length === 0) return [{ stored }]
+    const beside = parts.map(({ name, position }) => [name, cells[position]] as const)
+    return [{ stored, parts: partsFor(stored, beside) }]
+  }
+  if (typeof stored !== 'string')
+    throw invalidArgument('The document is stored as bytes. Make it text.')
+  return findLeaves(stored, paths).map((leaf) => {
+    const json = stored.slice(leaf.start, leaf.end)
+    return json.startsWith('"')
+      ? { stored: JSON.parse(json), leaf }
+      : { stored: json, leaf, isSpelt: true }
+  })
+}
 
 export interface Leaf {
   readonly pointer: string

@@ -1,76 +1,22 @@
-// Reads a cell as the application would. scan and migrate both begin here, so they cannot disagree.
-
-import { partsFor } from '../../columns/parts.js'
-import { AS_IT_IS } from '../../columns/value-types.js'
-import { type ContextParts, formOf, type Output, type Stored } from '../../envelope/index.js'
+import {
+  type ContextParts,
+  formOf,
+  hasKnownBeginning,
+  type Output,
+  type Stored,
+} from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import { type Parsed, parseJson } from '../../exact.js'
-import type { Contents, LegacyParts, Opening } from '../../keyring/door.js'
-import {
-  type Cell,
-  type Column,
-  isOversize,
-  isSameCell,
-  type PrimaryKey,
-  type Row,
-} from '../../stores/store.js'
+import type { Contents, Opening } from '../../keyring/door.js'
+import { fromUtf8 } from '../../platform/encoding.js'
+import { type Cell, type Column, isSameCell, type PrimaryKey } from '../../stores/store.js'
 import { DETERMINISTIC_SUITE } from '../../suites/registry.js'
 import type { Task } from '../../task.js'
-import { asProblem, type Problem, rowProblem } from './failures.js'
-import { findLeaves, type Leaf } from './leaves.js'
-import { suspicionOf } from './suspicion.js'
+import type { Piece } from './pieces.js'
+import { asProblem, type Problem, rowProblem } from './report.js'
 import type { ColumnTarget, IndexTarget } from './target.js'
 
-/** A whole cell, or one leaf of a document. */
-export interface Piece {
-  readonly stored: Stored
-  readonly leaf?: Leaf
-  /** Whether `stored` is the JSON text of a leaf that is not a string. */
-  readonly isSpelt?: boolean
-  /** What the readers get with it, from other columns. */
-  readonly parts?: LegacyParts | undefined
-}
-
-export function piecesOf(
-  target: Pick<ColumnTarget, 'type' | 'paths' | 'position' | 'parts' | 'indexes'> & {
-    column?: Column
-  },
-  { cells }: Pick<Row, 'cells'>,
-): Piece[] {
-  const { type, paths, position, parts, indexes, column } = target
-  const cell = cells[position]
-  if (cell === null) return []
-  if (isOversize(cell)) throw cell
-  // These go into the journal with it.
-  for (const { position } of indexes) if (isOversize(cells[position])) throw cells[position]
-  for (const { position } of parts) if (isOversize(cells[position])) throw cells[position]
-  if (cell === undefined) {
-    throw invalidArgument(
-      column?.whyUnreadable ?? 'The value is ill-formed text. Make it valid text.',
-    )
-  }
-  const isNumber = typeof cell === 'number' || typeof cell === 'bigint'
-  if (isNumber && type === AS_IT_IS)
-    throw invalidArgument(
-      'The value is a number. Make it text, or declare the column with its type.',
-    )
-  const stored = isNumber ? String(cell) : cell
-  if (paths === undefined) {
-    if (parts.length === 0) return [{ stored }]
-    const beside = parts.map(({ name, position }) => [name, cells[position]] as const)
-    return [{ stored, parts: partsFor(stored, beside) }]
-  }
-  if (typeof stored !== 'string')
-    throw invalidArgument('The document is stored as bytes. Make it text.')
-  return findLeaves(stored, paths).map((leaf) => {
-    const json = stored.slice(leaf.start, leaf.end)
-    return json.startsWith('"')
-      ? { stored: JSON.parse(json), leaf }
-      : { stored: json, leaf, isSpelt: true }
-  })
-}
-
-export interface Unsealed {
+interface Opened {
   readonly opening: Opening
   /** What it is to be bound to, and whether it is still bound to the old context. */
   readonly context: ContextParts
@@ -82,7 +28,7 @@ export function* openPiece(
   target: ColumnTarget,
   key: PrimaryKey,
   { stored, leaf, parts }: Piece,
-): Task<Unsealed> {
+): Task<Opened> {
   const { door, binding, oldBinding, suite } = target
   const { limits } = door
   const ofRow = binding?.contextOf(key, target.keys) ?? []
@@ -124,7 +70,7 @@ export function standsForNull(target: ColumnTarget, opening: Opening, value: unk
   return target.indexes.length > 0 || !target.type.holds(null)
 }
 
-export interface Reading extends Omit<Unsealed, 'isRebinding'>, Parsed {
+export interface Reading extends Omit<Opened, 'isRebinding'>, Parsed {
   /** What a new envelope should hold, and its form. */
   readonly contents: Contents
   readonly output: Output
@@ -151,8 +97,8 @@ export function* withReading<T>(
   use: (reading: Reading) => Task<T>,
 ): Task<T> {
   const { door, column, suite, deterministic } = target
-  const unsealed = yield* openPiece(target, key, piece)
-  const { opening, context } = unsealed
+  const opened = yield* openPiece(target, key, piece)
+  const { opening, context } = opened
   let { contents } = opening
   try {
     const parsed = interpret(target, piece, opening)
@@ -175,7 +121,7 @@ export function* withReading<T>(
       opening.kind === 'legacy' ||
       isNull ||
       opening.isStale ||
-      unsealed.isRebinding ||
+      opened.isRebinding ||
       contents !== opening.contents ||
       (target.output ?? ownForm) !== ownForm ||
       !isPaddedTo(contents, target.pad) ||
@@ -244,4 +190,81 @@ export function checkToken(
     },
   )
   return { token: tokens[0], keyPosition, problem }
+}
+
+/**
+ * The plaintext reader takes anything, another system's ciphertext included. Encrypting that as if
+ * it were the value would hide it behind a valid envelope.
+ */
+export function suspicionOf(format: string, value: unknown, column?: Column): Problem | undefined {
+  if (format !== 'plaintext') return undefined
+  if (typeof value === 'string' && column?.isGarbled?.(value)) {
+    const problem =
+      "The value looks like UTF-8 that was kept in a one-byte character set, and would be encrypted with the wrong characters. Convert the column's character set first."
+    const text = 'If those characters are right, set confirmPlaintext.'
+    return rowProblem('GARBLED', problem, { remedy: 'allow plaintext', text })
+  }
+  if (!looksEncrypted(value as Stored)) return undefined
+  return rowProblem(
+    'LOOKS_ENCRYPTED',
+    'No reader opens the value, and it looks like ciphertext. A reader may be missing, or have the wrong secret.',
+    {
+      remedy: 'allow plaintext',
+      text: 'If it is plain, set confirmPlaintext.',
+    },
+  )
+}
+
+const EXAMINED_LENGTH = 2048
+const SHORTEST_CIPHERTEXT = 16
+
+function isRandomLooking(word: string): boolean {
+  if (/^([0-9a-f]+|[0-9A-F]+)$/.test(word)) return word.length >= (/\D/.test(word) ? 16 : 32)
+  const count = (pattern: RegExp): number => word.match(pattern)?.length ?? 0
+  // In base64, about two characters in five are capitals. In words, far fewer are.
+  return (
+    word.length >= 20 && count(/[A-Z]/g) >= word.length / 7 && count(/[a-z]/g) >= word.length / 7
+  )
+}
+
+/** The marks of OpenPGP's armor, and of base64 that ends in padding. */
+const ENCODED = /^-----BEGIN PGP MESSAGE|^(?:[\w+/-]{4}){5,}[\w+/-]{2}[\w+/=-]=$/
+
+/** Eight bytes in padded base64, as DES and Blowfish make of a short value. */
+const ONE_SHORT_BLOCK = /^[\w+/-]{10}[AEIMQUYcgkosw048]=$/
+
+/** The escape format of a binary column spells half of all bytes in octal. */
+function isEscapedBinary(text: string): boolean {
+  return (text.match(/\\[23][0-7]{2}/g)?.length ?? 0) >= Math.max(3, text.length / 16)
+}
+
+/** Raw bytes in a latin1 column: half are beyond ASCII, and unlike accents, many of those are signs. */
+function isLatin1Noise(text: string): boolean {
+  const high = text.replace(/\p{ASCII}/gu, '')
+  const isWindows1252 = /^[\x80-\xffŒœŠšŸŽžƒˆ˜–—‘’‚“”„†‡•…‰‹›€™]*$/.test(high)
+  return (
+    isWindows1252 && high.length >= text.length / 4 && /[^\p{Lu}\p{Ll}\s€–—‘’“”„«»…]/u.test(high)
+  )
+}
+
+function looksEncrypted(value: Stored): boolean {
+  const whole = typeof value === 'string' ? value : fromUtf8(value)
+  if (whole === undefined) return value.length >= SHORTEST_CIPHERTEXT
+  const text = whole.trim().slice(0, EXAMINED_LENGTH)
+  if (whole.length >= SHORTEST_CIPHERTEXT && isLatin1Noise(whole.slice(0, EXAMINED_LENGTH)))
+    return true
+  if (text.length < SHORTEST_CIPHERTEXT) return ONE_SHORT_BLOCK.test(text)
+  if (hasKnownBeginning(text) || ENCODED.test(text) || isEscapedBinary(text)) return true
+  // The digits and exponent of a double would pass for hex.
+  if (/^-?\d+\.\d{1,17}(e[+-]?\d{1,3})?$/.test(text)) return false
+  if (/\p{Cc}/u.test(text.replace(/\s/g, '')) || /"(hmac|ct|iv|ciphertext|authTag)":/.test(text))
+    return true
+  const isProse = !text.startsWith('{') && text.includes(' ')
+  return (
+    !isProse &&
+    text
+      .replace(/^(\\x|0x)/, '')
+      .split(/[^\w+/-]+/)
+      .some(isRandomLooking)
+  )
 }

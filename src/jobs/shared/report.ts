@@ -1,6 +1,35 @@
-// How a row that could not be read or rewritten is reported.
+// What every job reports beside its counts: caveats, and the rows that failed.
+import { readCallback } from '../../arguments.js'
 import { type Advice, adviceOf, type ErrorCode, EversealError, withAdvice } from '../../errors.js'
 import type { PrimaryKey } from '../../stores/store.js'
+
+/** A warning about something that a report's counts do not show. */
+export interface Caveat {
+  /** The kind of warning, for a program to branch on. Later versions may add more. */
+  code: string
+  /** The warning, in words for a person. */
+  message: string
+}
+
+/** Leaves out the empty entries, and says nothing twice. */
+export function listCaveats(...entries: (Caveat | false | undefined)[]): Caveat[] {
+  const caveats = entries.filter((entry) => entry !== false && entry !== undefined)
+  return [...new Map(caveats.map((caveat) => [caveat.message, caveat])).values()]
+}
+
+export function counted(count: number, noun: string): string {
+  return `${count} ${noun}${count === 1 ? '' : 's'}`
+}
+
+export function sumOf<N extends string>(all: readonly Record<N, number>[], name: N): number {
+  return all.reduce((sum, one) => sum + one[name], 0)
+}
+
+export const INDEX_NOT_NAMED: Caveat = {
+  code: 'INDEX_NOT_NAMED',
+  message:
+    'If the column has a blind index that was not named here, its tokens may still need an old key. Declare the columns to have them all covered.',
+}
 
 /** Why a row or a column could not be handled. */
 export interface Problem {
@@ -35,6 +64,10 @@ export interface RowFailure extends Problem {
 export interface FailureOptions {
   /** Is called for every value that fails. A report lists only the first 1,000 of each column. */
   onFailure?: ((failure: RowFailure) => void) | undefined
+}
+
+export function readFailureOptions({ onFailure }: FailureOptions): FailureOptions {
+  return { onFailure: readCallback(onFailure, 'onFailure') }
 }
 
 const MAX_LISTED = 1000

@@ -1,6 +1,9 @@
 // Whether a scan saw enough to call a key unused. People destroy keys on that.
-import type { Inventory, Store, Table } from '../../stores/store.js'
-import type { Outwait } from './transactions.js'
+
+import { setTimeout as sleep } from 'node:timers/promises'
+import { readCallback, readInteger } from '../../arguments.js'
+import type { Door } from '../../keyring/door.js'
+import type { Inventory, OpenTransactions, Place, Store, Table } from '../../stores/store.js'
 
 const REASONS = {
   PART_OF_TABLE: 'A shard, a range or a filter is only part of the data. Scan all of it.',
@@ -42,16 +45,25 @@ export interface TableReader {
 }
 
 /** Reads the rest of the database, after so many rows of the tables. */
-export type SearchRest = (inventory: Inventory, rowsSoFar: number) => Promise<void>
+type SearchRest = (inventory: Inventory, rowsSoFar: number) => Promise<void>
 
-export interface ProofOptions {
+interface ProofOptions {
   /** False for a shard, a range or a filter. */
   readonly isWhole: boolean
   /** Undefined where there is no old key to prove unused. */
-  readonly outwait: Outwait | undefined
+  readonly waitForTransactions: TransactionWait | undefined
   /** Whether the keyset is in this database. A replica then has its own, and can harm only that. */
   readonly holdsKeyset: boolean
   readonly searchRest: SearchRest | undefined
+}
+
+/** A proof shows one moment, and so is worth nothing while a process may still write with the key. */
+export async function doubtOfWriters(door: Door): Promise<NoProof | undefined> {
+  const doubt = (more: string): NoProof => noProof('OTHERS_MAY_WRITE', more)
+  return door.keeper?.othersMayWriteUntil().then(
+    (until) => until && doubt(`Scan again after ${until.toISOString()}.`),
+    (error: Error) => doubt(`The keyset could not be refreshed. ${error.message}`),
+  )
 }
 
 /** A server that cannot tell is doubted only where that could cost a key. */
@@ -64,12 +76,12 @@ async function doubtOfServer(store: Store, isKeyAtStake: boolean): Promise<NoPro
 export async function readForProof(
   store: Store,
   readers: readonly TableReader[],
-  { isWhole, outwait, holdsKeyset, searchRest }: ProofOptions,
+  { isWhole, waitForTransactions, holdsKeyset, searchRest }: ProofOptions,
 ): Promise<NoProof | undefined> {
   const tables = readers.map(({ table }) => table)
   const known = isWhole
     ? (tables.find(({ limitation }) => limitation)?.limitation ??
-      (await doubtOfServer(store, outwait !== undefined && !holdsKeyset)))
+      (await doubtOfServer(store, waitForTransactions !== undefined && !holdsKeyset)))
     : noProof('PART_OF_TABLE')
   if (known) {
     for (const { read } of readers) await read()
@@ -78,7 +90,7 @@ export async function readForProof(
 
   const inventory = searchRest && (await store.inventory(tables))
   const places = (inventory?.relations ?? tables).map(({ place }) => place)
-  const pending = await outwait?.(store, places)
+  const pending = await waitForTransactions?.(store, places)
   async function readAll(): Promise<{ counted: number; seen: number }[]> {
     await inventory?.recheck()
     const all: { counted: number; seen: number }[] = []
@@ -94,4 +106,65 @@ export async function readForProof(
   if (doubt) return doubt
   if (counts.some(({ counted, seen }) => counted !== seen)) return noProof('COUNT_DIFFERS')
   return counts.every(({ seen }) => seen === 0) ? noProof('EMPTY_TABLE') : undefined
+}
+
+export interface TransactionOptions {
+  /**
+   * Before a proof, the transactions that are open must end. If none of them does for this long,
+   * there is no proof. The default is a minute with `retire`, and otherwise a second.
+   */
+  transactionTimeoutMs?: number | undefined
+  /** Is called with a description of each transaction, when a wait for some has lasted a second. */
+  onOpenTransactions?: ((transactions: string[]) => void) | undefined
+}
+
+export const TRANSACTION_OPTIONS = ['transactionTimeoutMs', 'onOpenTransactions']
+
+/**
+ * Waits for the transactions that are open: no snapshot shows what they have written, and they may
+ * commit it at any time. It gives the reason if some are still open, or cannot be seen.
+ */
+type TransactionWait = (store: Store, tables: readonly Place[]) => Promise<NoProof | undefined>
+
+const MOMENT_MS = 1000
+/** A server may renew its list of transactions only after nobody has read it for 100 ms. */
+const POLL_MS = 200
+
+function stillOpen({ names, isPrepared }: OpenTransactions): NoProof {
+  return noProof(
+    isPrepared ? 'PREPARED_TRANSACTION' : 'OPEN_TRANSACTION',
+    `Still open: ${names.join('; ')}.`,
+  )
+}
+
+export function readTransactionWait(
+  given: TransactionOptions & { signal?: AbortSignal | undefined },
+  isRetiring: boolean,
+): TransactionWait {
+  const { signal, transactionTimeoutMs = isRetiring ? 60_000 : MOMENT_MS } = given
+  const timeoutMs = readInteger(transactionTimeoutMs, 'transactionTimeoutMs', 0, 2 ** 31 - 1)
+  const onOpenTransactions = readCallback(given.onOpenTransactions, 'onOpenTransactions')
+
+  return async (store, tables) => {
+    const looks = store.openTransactions(tables)
+    let wait = { names: '', since: 0, isTold: false }
+    try {
+      for (;;) {
+        const startedAt = performance.now()
+        const look = await looks.next()
+        signal?.throwIfAborted()
+        if (look.done) return look.value
+        const { names } = look.value
+        if (String(names) !== wait.names)
+          wait = { names: String(names), since: startedAt, isTold: false }
+        const waitedMs = performance.now() - wait.since
+        if (waitedMs >= timeoutMs) return stillOpen(look.value)
+        if (waitedMs >= MOMENT_MS && !wait.isTold) onOpenTransactions?.(names)
+        wait.isTold = waitedMs >= MOMENT_MS
+        await sleep(POLL_MS)
+      }
+    } finally {
+      await looks.return(undefined)
+    }
+  }
 }
