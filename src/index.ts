@@ -18,7 +18,6 @@ export { type GenerateKeyOptions, generateKey, generateSalt } from './keyring/ke
 export { createKeyring } from './keyring/keyring.js'
 export type { LegacyReader } from './keyring/legacy-hook.js'
 export { clearCache, decrypt, decryptSync, encrypt, encryptSync } from './keyring/one-call.js'
-export type { Secret } from './keyring/secret.js'
 export type {
   CacheStats,
   DecryptOptions,
@@ -29,9 +28,9 @@ export type {
   Opened,
   ReadyOptions,
   ResolveKey,
+  Secret,
   UpgradeOptions,
 } from './keyring/types.js'
 export type { Limits } from './limits.js'
 export { defineSuite, type SuiteDefinition } from './suites/custom.js'
-export type { Suite, SuiteReference } from './suites/registry.js'
-export { suites } from './suites/registry.js'
+export { type Suite, type SuiteReference, suites } from './suites/registry.js'

@@ -1,6 +1,6 @@
 // Who may import what. ARCHITECTURE.md gives the reasons.
 import { readdirSync, readFileSync } from 'node:fs'
-import { dirname, join, relative, sep } from 'node:path'
+import { dirname, join, sep } from 'node:path'
 import ts from 'typescript'
 import { expect, it } from 'vitest'
 import { ROOT } from './support/application.js'
@@ -27,14 +27,15 @@ const namedBy = (file) =>
     .preProcessFile(readFileSync(join(source, file), 'utf8'))
     .importedFiles.map(({ fileName }) => fileName)
 
-const imports = files
-  .filter((file) => file !== 'index.ts')
-  .flatMap((file) =>
-    namedBy(file)
-      .filter((name) => name.startsWith('.'))
-      .map((name) => [file, relative(source, join(source, dirname(file), name))]),
-  )
-  .filter(([file, imported]) => folderOf(imported) !== folderOf(file))
+/** Every import of one file by another, those of types alone included. */
+const allImports = files.flatMap((file) =>
+  namedBy(file)
+    .filter((name) => name.startsWith('.'))
+    .map((name) => [file, join(dirname(file), name)]),
+)
+const imports = allImports.filter(
+  ([file, imported]) => file !== 'index.ts' && folderOf(imported) !== folderOf(file),
+)
 
 it('imports in one direction', () => {
   expect(imports.filter(([file, imported]) => layerOf(imported) >= layerOf(file))).toEqual([])
@@ -49,6 +50,13 @@ it('reaches the keyring through its door, and envelopes through their index', ()
   expect(new Set(inward.map(([, imported]) => imported))).toEqual(
     new Set([join('keyring', 'door.js'), join('envelope', 'index.js')]),
   )
+})
+
+it('leaves the choice of a platform to the build, below the door', () => {
+  const direct = imports.filter(
+    ([file, imported]) => layerOf(file) <= LAYERS.indexOf('keyring') && /node|web/.test(imported),
+  )
+  expect(direct.map(([file]) => file)).toEqual([join('keyring', 'generate-pair.ts')])
 })
 
 it('keeps columns free of Node and of drivers', () => {

@@ -1,6 +1,5 @@
 // The entry point everseal/auth.
 
-export type { LegacySignature } from './crypto-shelf.js'
 export {
   hashPassword,
   hashPasswordSync,
@@ -9,6 +8,7 @@ export {
   verifyPassword,
   verifyPasswordSync,
 } from './passwords.js'
+export type { LegacySignature } from './signatures.js'
 export {
   type SignatureCheck,
   type SignOptions,

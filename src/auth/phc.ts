@@ -1,9 +1,10 @@
 // Password hashes in the PHC string format: $name$parameters$salt$hash.
 import { argon2id, type PasswordKdf, pbkdf2, scrypt } from '../kdf/password-kdfs.js'
-import { NO_BYTES } from '../platform/bytes.js'
+import { inThisRealm, NO_BYTES } from '../platform/bytes.js'
 import { fromBase64, toBase64Url } from '../platform/encoding.js'
-import type { Argon2Variant } from '../platform/node/kdf.js'
-import { argon2 } from './argon2-variants.js'
+import type { Argon2Cost } from '../platform/index.js'
+import { type Argon2Variant, nativeArgon2 } from '../platform/node/kdf.js'
+import { argon2Options } from '../platform/portable.js'
 import { endsInNul, malformedHash, type StoredHash, unsupportedHash } from './stored-hash.js'
 
 interface Scheme {
@@ -99,5 +100,30 @@ export function parsePhc(text: string): StoredHash {
     hash,
     isForeign: variant !== undefined,
     ...(!isArgon2 && { mayCollide: endsInNul }),
+  }
+}
+
+import * as noble from '@noble/hashes/argon2.js'
+
+const NOBLE_ARGON2 = {
+  argon2id: [noble.argon2id, noble.argon2idAsync],
+  argon2i: [noble.argon2i, noble.argon2iAsync],
+  argon2d: [noble.argon2d, noble.argon2dAsync],
+} as const
+
+/** Anything but Argon2id in its current version, as other libraries' hashes may have. */
+export function argon2(variant: Argon2Variant): PasswordKdf<Argon2Cost> {
+  const { type, version, associatedData } = variant
+  const [now, later] = NOBLE_ARGON2[type]
+  return {
+    ...argon2id,
+    name: type,
+    derive(input, cost) {
+      const personalization = inThisRealm(associatedData)
+      const options = { ...argon2Options(cost, input.length), version, personalization }
+      const args = [inThisRealm(input.password), inThisRealm(input.salt), options] as const
+      const portable = { sync: () => now(...args), async: async () => later(...args) }
+      return nativeArgon2(input, cost, variant) ?? portable
+    },
   }
 }

@@ -1,5 +1,5 @@
 // Signs data with a keyring's key, and verifies such signatures.
-import { isBytes, readList, readOptions } from '../arguments.js'
+import { isBytes, readChoice, readList, readName, readOptions } from '../arguments.js'
 import {
   associatedData,
   type Context,
@@ -10,9 +10,10 @@ import {
 import { invalidArgument } from '../errors.js'
 import { type Door, doorOf, type Keyring, type MacKey } from '../keyring/door.js'
 import { checkMessageSize } from '../limits.js'
-import { equalBytes, uintBytes, utf8 } from '../platform/bytes.js'
-import { toBase64Url } from '../platform/encoding.js'
-import { bareVerifier, type LegacySignature } from './crypto-shelf.js'
+import { equalBytes, NO_BYTES, uintBytes, utf8 } from '../platform/bytes.js'
+import { fromBase64, fromHex, toBase64Url } from '../platform/encoding.js'
+import { platform } from '../platform/index.js'
+import { decodeLeniently, readDigest } from '../platform/node/foreign.js'
 
 /** The options of `sign`. */
 export interface SignOptions {
@@ -29,6 +30,24 @@ export interface VerifyOptions extends SignOptions {
    * Older signatures, which are bare HMACs, to accept as well. `context` does not apply to them.
    */
   legacy?: readonly LegacySignature[] | undefined
+}
+
+/**
+ * Describes an older kind of signature to accept: a bare HMAC of the data, which names no key and
+ * has no context.
+ */
+export interface LegacySignature {
+  /** The format's name. There is only this one, and it also serves for other bare HMACs. */
+  format: 'crypto-shelf-signature'
+  /**
+   * The HMAC's key. A string is decoded with `encoding`, as the crypto-shelf package did, so pass
+   * bytes for any other HMAC.
+   */
+  secret: string | Uint8Array | undefined
+  /** The HMAC's hash. The default is `'sha256'`. */
+  algorithm?: string | undefined
+  /** How the signature is written as text. The default is `'base64'`. */
+  encoding?: 'base64' | 'base64url' | 'hex' | undefined
 }
 
 /** The result of checking a signature. The object is always truthy, so test `valid`. */
@@ -114,4 +133,26 @@ export function verifySignature(
   }
   const valid = legacy.some((verify) => verify(message, signature))
   return { valid, keyId: undefined, needsResign: valid }
+}
+
+function bareVerifier(
+  options: unknown,
+  name: string,
+): (message: Uint8Array, signature: string) => boolean {
+  const given = readOptions(options, ['format', 'secret', 'algorithm', 'encoding'], name)
+  readChoice(given.format, `${name}.format`, ['crypto-shelf-signature'])
+  const digest = readDigest(given.algorithm ?? 'sha256', `${name}.algorithm`)
+  const encoding = readChoice(given.encoding ?? 'base64', `${name}.encoding`, [
+    'base64',
+    'base64url',
+    'hex',
+  ])
+  const key = isBytes(given.secret)
+    ? given.secret
+    : decodeLeniently(readName(given.secret, `${name}.secret`), encoding)
+  if (key.length === 0)
+    throw invalidArgument(`${name}.secret is empty once decoded, so anyone could sign.`)
+  const decode = encoding === 'hex' ? fromHex : fromBase64
+  return (message, signature) =>
+    equalBytes(platform.hmac(digest, key, message), decode(signature) ?? NO_BYTES)
 }

@@ -2,7 +2,7 @@
 import { readChoice } from '../arguments.js'
 import { type EversealError, invalidArgument } from '../errors.js'
 import { isPem } from '../keyring/key-text.js'
-import { decodeText } from '../legacy/engine/text.js'
+import { decodeText } from '../legacy/engine/blob.js'
 import { equalBytes, utf8 } from '../platform/bytes.js'
 import type { LegacyFlag } from './flags.js'
 import { decodeSavedText } from './saved-text.js'

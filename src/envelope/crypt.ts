@@ -4,8 +4,13 @@ import { advised, EversealError, invalidArgument, malformed } from '../errors.js
 import { checkMessageSize, checkStringLength, type Limits } from '../limits.js'
 import { checkNotWiped } from '../platform/bytes.js'
 import { base64Length } from '../platform/encoding.js'
-import { type AeadCall, allocate, type Message, type Workspace } from '../platform/index.js'
-import { platform } from '../platform/node/index.js'
+import {
+  type AeadCall,
+  allocate,
+  type Message,
+  platform,
+  type Workspace,
+} from '../platform/index.js'
 import { runCipher, type WorkingSuite } from '../suites/registry.js'
 import { immediately, type Task } from '../task.js'
 import { ChunkCipher } from './chunks.js'
@@ -112,6 +117,7 @@ export function seal(key: SealingKey, payload: Payload, options: SealOptions): T
     : immediately(sealAtOnce(key, payload, options))
 }
 
+/** The usual case, kept apart because a generator would take a noticeable part of its time. */
 export function sealAtOnce(key: SealingKey, payload: Payload, options: SealOptions): Stored {
   const message = assemble(key, payload, options)
   try {
@@ -213,7 +219,7 @@ export function beginStream(key: SealingKey, { context, metadata }: SealOptions)
 }
 
 /** An envelope that has been decoded into `space`, and whose key has been found. */
-export interface Unsealing<T> extends UnsealOptions {
+interface Unsealing<T> extends UnsealOptions {
   readonly space: Workspace
   readonly envelope: Envelope
   /** It is used before any wait. */
@@ -272,14 +278,9 @@ function messageOf(space: Workspace, envelope: Envelope, context: ContextParts):
 
 function readVerified<T>({ space, envelope, read, limits }: Unsealing<T>): T {
   const { header, bodyStart, paddedLength } = envelope
-  const end = bodyStart + paddedLength
-  return read(
-    header.type,
-    space,
-    bodyStart,
-    header.isPadded ? findPadding(space.bytes, bodyStart, end) : end,
-    limits,
-  )
+  const paddedEnd = bodyStart + paddedLength
+  const end = header.isPadded ? findPadding(space.bytes, bodyStart, paddedEnd) : paddedEnd
+  return read(header.type, space, bodyStart, end, limits)
 }
 
 function notAuthentic(context: ContextParts): EversealError {
@@ -300,10 +301,8 @@ function cryptAtOnce(
   message: Message,
 ): unknown {
   checkNotWiped(key)
-  return (
-    aead.direct?.(direction, key, message) ??
-    aead[direction](...argumentsFor(direction, key, message))
-  )
+  const result = aead.direct?.(direction, key, message)
+  return result ?? aead[direction](...argumentsFor(direction, key, message))
 }
 
 function argumentsFor(

@@ -30,7 +30,6 @@ import {
 import { decodeMetadata, encodeMetadata, type Metadata, paddedLength, readPad } from './payload.js'
 import {
   decodeInto,
-  type Form,
   formOf,
   notAnEnvelope,
   type Output,
@@ -73,7 +72,9 @@ export interface InspectOptions {
 }
 
 /** The binary form, in memory of its own. */
-function binaryOf(stored: Stored, form: Form): Uint8Array {
+function binaryOf(stored: Stored): Uint8Array {
+  const form = formOf(stored)
+  if (form === undefined) throw notAnEnvelope(stored)
   const space = allocate(roomFor(stored, form))
   return space.view(0, decodeInto(space, stored, form))
 }
@@ -88,10 +89,7 @@ function binaryOf(stored: Stored, form: Form): Uint8Array {
 export function inspect(input: string | Uint8Array, options?: InspectOptions): EnvelopeInfo {
   const stored = readStored(input, HIGHEST_LIMITS)
   const suites = suitesWith(readList(readOptions(options, ['suites']).suites, 'suites'))
-  const form = formOf(stored)
-  if (form === undefined) throw notAnEnvelope(stored)
-
-  const bytes = binaryOf(stored, form)
+  const bytes = binaryOf(stored)
   const header = readHeader(bytes, bytes.length, {
     has: (id) => id >= FIRST_CUSTOM_SUITE || suites.has(id),
   })
@@ -120,9 +118,8 @@ export function isEnvelope(input: unknown): boolean {
   if (typeof input !== 'string' && !ArrayBuffer.isView(input)) return false
   try {
     const stored = readStored(input, HIGHEST_LIMITS)
-    const form = formOf(stored)
-    if (form === undefined) return false
-    const bytes = binaryOf(stored, form)
+    if (formOf(stored) === undefined) return false
+    const bytes = binaryOf(stored)
     // Whatever a newer writer adds, the fields that we know must be in place.
     bytes[FLAGS_OFFSET] = readUint(bytes, FLAGS_OFFSET, 1) & (FLAG_METADATA | FLAG_STREAM)
     const { suiteId } = readHeader(bytes, bytes.length, { has: () => true })

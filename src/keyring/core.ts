@@ -42,8 +42,7 @@ import { type EnvelopeResult, FastPath } from './fast-path.js'
 import type { ClaimBlob, Claims, LegacyParts, LegacyResult } from './legacy-hook.js'
 import { Policy, type PolicySettings, type Target } from './policy.js'
 import type { Resolver } from './resolver.js'
-import { type HeldSecret, wipeSecret } from './secret.js'
-import type { Secrets } from './secrets.js'
+import { type HeldSecret, type Secrets, wipeSecret } from './secrets.js'
 
 export interface CoreSettings extends PolicySettings {
   readonly cache: KeyCache

@@ -26,8 +26,7 @@ import { randomBytes, type Workspace } from '../platform/index.js'
 import type { WorkingSuite } from '../suites/registry.js'
 import type { Task } from '../task.js'
 import type { Target } from './policy.js'
-import { checkHeld, type HeldSecret } from './secret.js'
-import type { Secrets } from './secrets.js'
+import { checkHeld, type HeldSecret, type Secrets } from './secrets.js'
 
 /** `keep` caches a root until it expires, and `pin` for the keyring's life. */
 export type Retention = 'keep' | 'pin'
@@ -54,22 +53,20 @@ export class RootSource {
 
   /** Gives a copy, for the caller to wipe. */
   *obtain(): Task<Uint8Array> {
-    const root = yield* this.#compute()
+    const { material, pair } = this.secret
+    let root: Uint8Array
+    if (pair !== undefined) root = yield* pair.decapsulate(this.#params)
+    else if (this.#kdf === undefined) root = copyOf(material)
+    else root = this.#cache.roots.get(this.#name) ?? (yield* this.#derive(this.#kdf))
     // Afterwards, since the secret may be wiped while a derivation waits for its turn.
     checkHeld(this.secret)
     return root
   }
 
-  *#compute(): Task<Uint8Array> {
-    const { material, pair } = this.secret
-    const [kdf, cache, name] = [this.#kdf, this.#cache, this.#name]
-    if (pair !== undefined) return yield* pair.decapsulate(this.#params)
-    if (kdf === undefined) return copyOf(material)
-    const cached = cache.roots.get(name)
-    if (cached !== undefined) return cached
+  #derive(kdf: PasswordKdf): Task<Uint8Array> {
     const { cost, salt } = decodeParams(kdf, this.#params)
-    const input = { password: material, salt, length: ROOT_LENGTH }
-    return yield* cache.derive(name, derivation(kdf, input, cost))
+    const input = { password: this.secret.material, salt, length: ROOT_LENGTH }
+    return this.#cache.derive(this.#name, derivation(kdf, input, cost))
   }
 
   /** Caches a root that has proved right. */

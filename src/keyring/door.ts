@@ -24,10 +24,9 @@ import {
   readReaders,
 } from './legacy-hook.js'
 import { checkKey } from './operations.js'
-import type { HeldSecret, Secret } from './secret.js'
-import { isSameSecret, type Secrets, type Withheld } from './secrets.js'
+import { type HeldSecret, isSameSecret, type Secrets, type Withheld } from './secrets.js'
 import { liveKeys, MacKeys, type MacPurpose, searchForms } from './tokens.js'
-import type { EncryptOptions, Keyring } from './types.js'
+import type { EncryptOptions, Keyring, Secret } from './types.js'
 import {
   type Contents,
   checkStreamable,

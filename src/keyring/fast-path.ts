@@ -10,7 +10,7 @@ import { checkMessageSize, type Limits } from '../limits.js'
 import { matchesAt } from '../platform/bytes.js'
 import type { Workspace } from '../platform/index.js'
 import type { FoundKey } from './data-keys.js'
-import type { HeldSecret } from './secret.js'
+import type { HeldSecret } from './secrets.js'
 
 /** What is not taken here is decoded again, which for a long envelope would cost more than is saved. */
 const LONGEST_INPUT = 4096
@@ -60,13 +60,8 @@ export class FastPath {
     if (name === undefined || metadata !== undefined || needsWait(envelope)) return
     if (this.#known.size === MAX_HEADERS) this.#known.clear()
     const bytes = space.bytes.slice(FLAGS_OFFSET, end)
-    this.#known.set(slotOf(space.bytes, keyCheckStart), {
-      bytes,
-      first: envelope,
-      author,
-      keyName: name,
-      limits,
-    })
+    const known = { bytes, first: envelope, author, keyName: name, limits }
+    this.#known.set(slotOf(space.bytes, keyCheckStart), known)
   }
 
   /** Undefined for anything unusual, which the general path then opens or explains. */

@@ -56,13 +56,8 @@ export function parseKeyText(text: string, argument: string): KeyText {
   if (rest.length > 0 && splitKeyTexts(text).filter(isKeyText).length > 1) {
     throw invalidArgument(`${argument} holds several keys. Pass them as createKeyring({ keys }).`)
   }
-  const bytes = fromBase64(body)
-  if (
-    Object.hasOwn(KEY_LENGTHS, prefix) &&
-    isKeyId(id) &&
-    rest.length === 0 &&
-    bytes !== undefined
-  ) {
+  const bytes = rest.length === 0 ? fromBase64(body) : undefined
+  if (Object.hasOwn(KEY_LENGTHS, prefix) && isKeyId(id) && bytes !== undefined) {
     const key = bytes.subarray(0, KEY_LENGTHS[prefix as Prefix])
     const isIntact = equalBytes(bytes.subarray(key.length), checksum(`${prefix}.${id}.`, key))
     if (isIntact) return { prefix: prefix as Prefix, id, key }

@@ -1,5 +1,4 @@
 // What a keyring asks of its readers for older formats. everseal/legacy holds all of their code.
-
 import { isRecord, readList } from '../arguments.js'
 import type { Stored } from '../envelope/stored.js'
 import { invalidArgument } from '../errors.js'

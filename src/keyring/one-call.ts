@@ -6,9 +6,8 @@ import { equalBytes } from '../platform/bytes.js'
 import { BUILT_IN_SUITES } from '../suites/registry.js'
 import { runAsync, runSync, type Task } from '../task.js'
 import { Core } from './core.js'
-import { type HeldSecret, KEY_FIELDS, readSecret, type Secret, wipeSecret } from './secret.js'
-import { Secrets } from './secrets.js'
-import type { AsBytes, AsText, DecryptOptions, EncryptOptions } from './types.js'
+import { type HeldSecret, KEY_FIELDS, readSecret, Secrets, wipeSecret } from './secrets.js'
+import type { AsBytes, AsText, DecryptOptions, EncryptOptions, Secret } from './types.js'
 
 let cache: KeyCache | undefined
 

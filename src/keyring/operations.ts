@@ -11,7 +11,7 @@ import { allocate } from '../platform/index.js'
 import { perform, type Task } from '../task.js'
 import { type Core, readDecryptOptions } from './core.js'
 import { RootSource } from './data-keys.js'
-import type { HeldSecret } from './secret.js'
+import type { HeldSecret } from './secrets.js'
 import type { Opened } from './types.js'
 import { isStale } from './upgrade.js'
 

@@ -12,8 +12,7 @@ import { type CacheOptions, ExpiringLru } from '../kdf/cache.js'
 import type { Limits } from '../limits.js'
 import { perform, type Task } from '../task.js'
 import { type Attempt, type FoundKey, type KeyResolver, noKey } from './data-keys.js'
-import { type HeldSecret, readSecret, wipeSecret } from './secret.js'
-import { canOpen, type Secrets } from './secrets.js'
+import { canOpen, type HeldSecret, readSecret, type Secrets, wipeSecret } from './secrets.js'
 import type { ResolveKey } from './types.js'
 
 interface ResolverSettings {

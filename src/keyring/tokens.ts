@@ -1,6 +1,5 @@
 // What searches and signatures need of a keyring: one result for each of its keys. The keys that
 // are derived for them never leave this file.
-
 import { checkSealable, sealAtOnce } from '../envelope/crypt.js'
 import { toPayload } from '../envelope/payload.js'
 import type { Output, Stored } from '../envelope/stored.js'
@@ -13,8 +12,7 @@ import { DETERMINISTIC_SUITE } from '../suites/registry.js'
 import { runSync } from '../task.js'
 import { type Core, readEncryptOptions } from './core.js'
 import { Writer } from './data-keys.js'
-import { checkHeld, type HeldSecret } from './secret.js'
-import { isSameSecret } from './secrets.js'
+import { checkHeld, type HeldSecret, isSameSecret } from './secrets.js'
 
 /** The keys that tokens and signatures may have been made with, the writer first. */
 export function liveKeys(core: Core): HeldSecret[] {

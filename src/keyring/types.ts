@@ -1,5 +1,4 @@
 // The keyring, its options and its results, as users see them.
-
 import type { Context } from '../envelope/context.js'
 import type { Metadata } from '../envelope/payload.js'
 import type { Output } from '../envelope/stored.js'
@@ -9,7 +8,46 @@ import type { Limits } from '../limits.js'
 import type { BackEnds } from '../platform/index.js'
 import type { Suite, SuiteReference } from '../suites/registry.js'
 import type { LegacyParts, LegacyReader } from './legacy-hook.js'
-import type { Secret } from './secret.js'
+
+/** Node's `KeyObject`, described so that other runtimes need none of Node's types. */
+export interface KeyObjectLike {
+  readonly type: 'secret' | 'public' | 'private'
+  export(...args: never[]): unknown
+}
+
+/**
+ * What encrypts and decrypts: a key from `generateKey` or `generateKeyPair`, an RSA key, 32 raw
+ * bytes, or a password. A string that does not look like a key is taken as a password. The object
+ * forms say which kind you mean, and can give it an id.
+ */
+export type Secret =
+  | string
+  | Uint8Array
+  | KeyObjectLike
+  | {
+      /** The name that envelopes know this secret by. Anyone can read it. */
+      id?: string | undefined
+      /** A generated key, 32 raw bytes, or an RSA key as PEM or a `KeyObject`. */
+      key: string | Uint8Array | KeyObjectLike
+      /** Unlocks an RSA private key whose PEM is encrypted. */
+      passphrase?: string | undefined
+    }
+  | {
+      /** The name that envelopes know this secret by. Anyone can read it. */
+      id?: string | undefined
+      /** A raw key of 32 bytes, written as text. `undefined` is an error. */
+      key: string | undefined
+      /** How the text of `key` is encoded. */
+      encoding: 'hex' | 'base64'
+    }
+  | {
+      /** The name that envelopes know this secret by. Anyone can read it. */
+      id?: string | undefined
+      /** This is taken as a password, even if it looks like a key. */
+      password: string
+      /** A fixed salt from `generateSalt`. By default each keyring draws its own. */
+      salt?: string | Uint8Array | undefined
+    }
 
 /** The options of a call that decrypts. An unknown option is an error. */
 export interface DecryptOptions {
@@ -24,7 +62,7 @@ export interface DecryptOptions {
 }
 
 /** Chooses the algorithms that new envelopes are written with. */
-export interface TargetOptions {
+interface TargetOptions {
   /**
    * The suite (the set of algorithms) to write with, which must be one for the kind of secret that
    * encrypts. The default is 5 for a key, 2 for a password, and 7 or 8 for a public key. A call's

@@ -33,11 +33,10 @@ import type { Core, EncryptCall } from './core.js'
 import type { EnvelopeResult } from './fast-path.js'
 import type { LegacyResult } from './legacy-hook.js'
 import type { Policy, Target } from './policy.js'
-import type { HeldSecret } from './secret.js'
-import { isSameSecret } from './secrets.js'
+import { type HeldSecret, isSameSecret } from './secrets.js'
 
 /** A call's own `suite` and `cost`, unchecked, and its limits. */
-export interface Overrides {
+interface Overrides {
   readonly suite?: unknown
   readonly cost?: unknown
   readonly limits: Limits
@@ -48,15 +47,15 @@ export function isStale(
   core: Core,
   envelope: Envelope,
   author: HeldSecret,
-  overrides: Overrides,
+  asked: Overrides,
 ): boolean {
   const { writer } = core.secrets
   if (writer === undefined) return false
   if (!isSameSecret(author, writer) || envelope.header.keyId !== writer.id) return true
-  if (core.policy.usual === undefined && overrides.suite === undefined) return false
+  if (core.policy.usual === undefined && asked.suite === undefined) return false
   if (!core.policy.accepts(envelope.suite)) return true
 
-  const target = upgradeTarget(core, envelope, overrides)
+  const target = upgradeTarget(core, envelope, asked)
   if (target.suite !== envelope.suite) return true
   const kdf = envelope.suite.passwordKdf
   if (kdf === undefined) return false
@@ -64,18 +63,13 @@ export function isStale(
   return isWeaker(kdf, cost, target.cost) || !equalBytes(salt, writer.salt ?? salt)
 }
 
-function upgradeTarget(
-  { policy }: Core,
-  { suite, header }: Envelope,
-  overrides: Overrides,
-): Target {
-  const wanted =
-    overrides.suite === undefined ? suiteKeepingDeterminism(policy, suite) : overrides.suite
-  const target = policy.target(wanted, overrides.cost, overrides.limits)
+function upgradeTarget({ policy }: Core, { suite, header }: Envelope, asked: Overrides): Target {
+  const wanted = asked.suite === undefined ? suiteKeepingDeterminism(policy, suite) : asked.suite
+  const target = policy.target(wanted, asked.cost, asked.limits)
   const kdf = suite.passwordKdf
   if (kdf === undefined || target.suite !== suite) return target
   const { cost } = decodeParams(kdf, header.params)
-  return isWeaker(kdf, cost, target.cost) ? target : policy.target(suite.id, cost, overrides.limits)
+  return isWeaker(kdf, cost, target.cost) ? target : policy.target(suite.id, cost, asked.limits)
 }
 
 /** Losing determinism would break lookups, and gaining it would show equal values. */
@@ -96,8 +90,8 @@ export function randomisedSuite(policy: Policy, preferred?: WorkingSuite): numbe
 
 export function* needsUpgrade(core: Core, input: unknown, options: unknown): Task<boolean> {
   const given = readOptions(options, ['suite', 'cost', 'limits'])
-  const overrides = { ...given, limits: readLimits(given.limits, core.policy.limits) }
-  const blob = core.readBlob(input, overrides.limits)
+  const asked = { ...given, limits: readLimits(given.limits, core.policy.limits) }
+  const blob = core.readBlob(input, asked.limits)
   const form = isRecord(blob) ? undefined : formOf(blob)
   if (form === undefined) return Boolean(core.claims(blob))
 
@@ -107,24 +101,20 @@ export function* needsUpgrade(core: Core, input: unknown, options: unknown): Tas
     // A suite outside `accept` is simply stale here.
     const length = decodeInto(space, blob as Stored, form)
     envelope = readEnvelope(space.bytes, length, core.policy.suites)
-    checkStoredCost(envelope, overrides.limits)
+    checkStoredCost(envelope, asked.limits)
   } catch (error) {
     if (core.settings.legacy?.(blob)?.hasTag) return true
     throw error
   }
   const { writer } = core.secrets
   if (writer === undefined) return false
-  if (envelope.suite.secret !== writer.kind || isStale(core, envelope, writer, overrides))
-    return true
+  if (envelope.suite.secret !== writer.kind || isStale(core, envelope, writer, asked)) return true
 
   // The header is the writer's. Without an id, or with one that two keys share, it could be another's too.
   const rivals = core.secrets.candidates(envelope).filter((one) => !isSameSecret(one, writer))
   if ((envelope.header.keyId !== undefined && writer.pair) || rivals.length === 0) return false
   try {
-    return !isSameSecret(
-      (yield* core.finder.find(space, envelope, overrides.limits)).author,
-      writer,
-    )
+    return !isSameSecret((yield* core.finder.find(space, envelope, asked.limits)).author, writer)
   } catch (error) {
     // No private key opens it. A writer that has only a public key may well have written it.
     if (error instanceof EversealError && error.code === 'WRONG_KEY')
@@ -143,7 +133,7 @@ export function* upgrade(core: Core, input: unknown, options: unknown): Task<Sto
   const newContext = isRebinding
     ? readNewContext(given.newContext ?? undefined, 'newContext')
     : context
-  const overrides = captureOverrides(core, { ...given, limits })
+  const asked = captureOverrides(core, { ...given, limits })
 
   const captured = isBytes(input) ? copyOf(input) : input
   const form = isBytes(captured) ? formOf(captured) : 'base64'
@@ -157,11 +147,11 @@ export function* upgrade(core: Core, input: unknown, options: unknown): Task<Sto
   const contents = contentsIn(result, limits)
   try {
     const mayStay = result.kind === 'envelope' && !isRebinding && keepsForm
-    if (mayStay && !isStale(core, result.envelope, result.author, overrides)) {
+    if (mayStay && !isStale(core, result.envelope, result.author, asked)) {
       const wasChanged = isBytes(input) && !equalBytes(input, captured as Uint8Array)
       return (wasChanged ? captured : input) as Stored
     }
-    const stored = yield* reseal(core, contents, overrides, { context: newContext, output })
+    const stored = yield* reseal(core, contents, asked, { context: newContext, output })
     return wantsTextInBytes ? utf8(stored as string) : stored
   } finally {
     contents.plaintext.fill(0)
@@ -226,14 +216,14 @@ export interface ResealOptions {
 export function reseal(
   core: Core,
   { type, plaintext, envelope }: Contents,
-  overrides: Overrides,
+  asked: Overrides,
   { context, output, pad }: ResealOptions,
 ): Task<Stored> {
-  const { limits } = overrides
+  const { limits } = asked
   const call: EncryptCall = {
     target: envelope
-      ? upgradeTarget(core, envelope, overrides)
-      : core.policy.target(overrides.suite, overrides.cost, limits),
+      ? upgradeTarget(core, envelope, asked)
+      : core.policy.target(asked.suite, asked.cost, limits),
     context,
     limits,
     output,

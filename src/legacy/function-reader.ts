@@ -11,14 +11,16 @@ import { asBuffer, bytesToText } from '../platform/node/foreign.js'
 import { perform, type Task } from '../task.js'
 import { toReader, type Value } from './engine/claims.js'
 import { CONVINCING_LENGTH } from './engine/format.js'
-import { checkOptions, type Option, optional } from './engine/options.js'
 import {
   type CommonReaderOptions,
+  checkOptions,
   checkShared,
+  type Option,
+  optional,
   ownFormat,
   SHARED_OPTIONS,
   type SharedOptions,
-} from './engine/shared-options.js'
+} from './engine/options.js'
 import { isPromise, judge, type Origin, quietly, toValue } from './engine/value.js'
 
 /** The options of `functionReader`. */

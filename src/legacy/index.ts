@@ -1,8 +1,8 @@
 // The entry point everseal/legacy.
 
 export type { KeyRecipe, LegacyDefinition } from './define/definition.js'
-export { defineLegacyReader } from './define.js'
+export { defineLegacyReader } from './define/reader.js'
 export { type FunctionReaderOptions, functionReader } from './function-reader.js'
-export type { MatchWarning } from './identify/warnings.js'
-export { type IdentifyOptions, identify, type Match } from './identify.js'
+export { type IdentifyOptions, identify, type Match } from './identify/identify.js'
+export type { MatchWarning } from './identify/verdict.js'
 export { type LegacyFormat, type LegacyOptions, legacyReader } from './legacy-reader.js'

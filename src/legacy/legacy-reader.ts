@@ -1,14 +1,16 @@
 // Makes a reader for one of the known formats.
 import { readChoice } from '../arguments.js'
 import type { LegacyReader } from '../keyring/door.js'
-import type { Format } from './engine/format.js'
-import { lazily } from './engine/lazy.js'
-import { checkOptions } from './engine/options.js'
-import { createReader } from './engine/reader.js'
-import { readSecretOption, type SecretOption } from './engine/secret.js'
-import { type CommonReaderOptions, SHARED_OPTIONS } from './engine/shared-options.js'
+import { type Format, lazily } from './engine/format.js'
+import {
+  type CommonReaderOptions,
+  checkOptions,
+  readSecretOption,
+  type SecretOption,
+  SHARED_OPTIONS,
+} from './engine/options.js'
+import { createReader, plaintextReader } from './engine/reader.js'
 import { type CipherFormat, FORMATS } from './formats/index.js'
-import { plaintextReader } from './plaintext.js'
 
 /** The name of a format that `legacyReader` knows. docs/legacy/formats.md lists them. */
 export type LegacyFormat = CipherFormat | 'plaintext'

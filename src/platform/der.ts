@@ -10,7 +10,7 @@ export const SEQUENCE = 0x30
 export const RSA_ENCRYPTION = Uint8Array.of(48, 13, 6, 9, 42, 134, 72, 134, 247, 13, 1, 1, 1, 5, 0)
 export const VERSION_ZERO = Uint8Array.of(INTEGER, 1, 0)
 
-export interface Element {
+interface Element {
   /** As stated. The content is shorter if the bytes were cut. */
   readonly length: number
   readonly content: Uint8Array

@@ -1,5 +1,4 @@
 // Strict UTF-8, base64 and hex. Node's own decoders skip what they don't understand.
-
 import { allocate, platform, type Workspace } from './index.js'
 
 /** Returns undefined for invalid UTF-8. */

@@ -1,5 +1,4 @@
 // A file that appears whole or not at all.
-
 import { closeSync, fdatasync, fsync, openSync, rmSync, type Stats } from 'node:fs'
 import { link, lstat, realpath, rename, rm, stat } from 'node:fs/promises'
 import { basename, dirname, join } from 'node:path'
@@ -7,12 +6,11 @@ import { promisify } from 'node:util'
 import { advised, type EversealError, invalidArgument } from '../errors.js'
 import { toBase64Url } from '../platform/encoding.js'
 import { randomBytes } from '../platform/index.js'
-import { syncDirectory, writeAll } from '../platform/node/files.js'
-import { inheritPermissions, initialMode } from './permissions.js'
+import { inheritPermissions, initialMode, syncDirectory, writeAll } from '../platform/node/files.js'
 import { inBackground, type Sink } from './pump.js'
 import { forget, removeIfProcessEnds } from './unfinished.js'
 
-export interface AtomicOptions {
+interface AtomicOptions {
   /** Whether only the owner may read it. Otherwise the file that it replaces decides, or the umask. */
   readonly isPrivate: boolean
   readonly overwrite: boolean

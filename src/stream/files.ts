@@ -5,8 +5,12 @@ import { isRecord, readFlag } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
 import { doorFor, type KeyringOrSecret } from '../keyring/door.js'
 import { writeAtomically } from './atomic-file.js'
-import { type DecryptStreamOptions, decryption } from './decryptor.js'
-import { type EncryptStreamOptions, encryption } from './encryptor.js'
+import {
+  type DecryptStreamOptions,
+  decryption,
+  type EncryptStreamOptions,
+  encryption,
+} from './codecs.js'
 import type { Flow } from './flow.js'
 import { inBackground, pump, readPieces } from './pump.js'
 import { type RangeOptions, type RangeSource, rangeReader } from './range.js'

@@ -1,5 +1,6 @@
-// What every kind of stream is a thin adapter over.
+// What every kind of stream is a thin adapter over, and the buffers that its codecs are made of.
 import { isBytes, readCallback, readSignal } from '../arguments.js'
+import { FLAG_STREAM, FLAGS_OFFSET, formOf, MAX_OVERHEAD } from '../envelope/index.js'
 import { invalidArgument } from '../errors.js'
 import type { Door } from '../keyring/door.js'
 
@@ -57,12 +58,12 @@ export class Flow {
     if (!isBytes(piece)) throw invalidArgument('A stream takes Uint8Arrays. Encode text first.')
     this.#checkOpen()
     this.#bytesRead += piece.length
-    return this.#release(await untilAborted(this.#codec.write(piece, allocate), this.signal))
+    return this.#deliver(this.#codec.write(piece, allocate))
   }
 
   async end(allocate = allocateFresh): Promise<Uint8Array> {
     this.#checkOpen()
-    return this.#release(await untilAborted(this.#codec.end(allocate), this.signal))
+    return this.#deliver(this.#codec.end(allocate))
   }
 
   close(): void {
@@ -76,8 +77,10 @@ export class Flow {
     if (this.#isClosed) throw invalidArgument('The stream has been closed.')
   }
 
-  #release(output: Uint8Array): Uint8Array {
-    // If it was closed during a wait, the output may come from wiped state.
+  async #deliver(work: Promise<Uint8Array>): Promise<Uint8Array> {
+    // If it is closed during a wait, a key may still arrive, and the output may come from wiped state.
+    const settled = work.finally(() => this.#isClosed && this.#codec.close())
+    const output = await untilAborted(settled, this.signal)
     this.#checkOpen()
     this.#bytesWritten += output.length
     const { totalBytes } = this
@@ -95,4 +98,82 @@ export function untilAborted<T>(work: Promise<T>, signal: AbortSignal | undefine
     signal.addEventListener('abort', abort)
     work.then(resolve, reject).finally(() => signal.removeEventListener('abort', abort))
   })
+}
+
+/**
+ * Cuts pieces of any size into chunks of one size. It always holds the latest chunk back, since
+ * only more input shows that a chunk is not the last.
+ */
+export class Chunker {
+  readonly #held: Uint8Array
+  #length = 0
+
+  constructor(size: number) {
+    this.#held = new Uint8Array(size)
+  }
+
+  /** How many chunks `cut` would give. */
+  countFor(piece: Uint8Array): number {
+    return Math.max(0, Math.ceil((this.#length + piece.length) / this.#held.length) - 1)
+  }
+
+  /** Each chunk is a view, good until the next one. */
+  *cut(piece: Uint8Array): Generator<Uint8Array> {
+    const size = this.#held.length
+    let offset = 0
+    if (this.#length > 0 && this.#length + piece.length > size) {
+      offset = size - this.#length
+      this.#held.set(piece.subarray(0, offset), this.#length)
+      this.#length = 0
+      yield this.#held
+    }
+    for (; this.#length === 0 && piece.length - offset > size; offset += size) {
+      yield piece.subarray(offset, offset + size)
+    }
+    this.#held.set(piece.subarray(offset), this.#length)
+    this.#length += piece.length - offset
+  }
+
+  get last(): Uint8Array {
+    return this.#held.subarray(0, this.#length)
+  }
+
+  wipe(): void {
+    this.#held.fill(0)
+  }
+}
+
+/** Gathers pieces into one array, whose room doubles so that tiny pieces stay cheap. */
+export class Collector {
+  #room = new Uint8Array(0)
+  #length = 0
+
+  get bytes(): Uint8Array {
+    return this.#room.subarray(0, this.#length)
+  }
+
+  add(piece: Uint8Array): void {
+    const length = this.#length + piece.length
+    if (length > this.#room.length) {
+      const larger = new Uint8Array(Math.max(length, 2 * this.#room.length))
+      larger.set(this.bytes)
+      this.bytes.fill(0)
+      this.#room = larger
+    }
+    this.#room.set(piece, this.#length)
+    this.#length = length
+  }
+
+  clear(): void {
+    this.bytes.fill(0)
+    this.#room = new Uint8Array(0)
+    this.#length = 0
+  }
+}
+
+/** This much of a stream holds all that comes before its first chunk. */
+export const HEAD_LENGTH = MAX_OVERHEAD
+
+export function isBinaryStream(head: Uint8Array): boolean {
+  return formOf(head) === 'binary' && ((head[FLAGS_OFFSET] ?? 0) & FLAG_STREAM) !== 0
 }

@@ -11,8 +11,7 @@ import {
 } from '../keyring/door.js'
 import { checkMessageSize } from '../limits.js'
 import { copyOf } from '../platform/bytes.js'
-import { type FlowOptions, untilAborted } from './flow.js'
-import { HEAD_LENGTH, isBinaryStream } from './preamble.js'
+import { type FlowOptions, HEAD_LENGTH, isBinaryStream, untilAborted } from './flow.js'
 
 /** Anything that can be read at an offset, such as an object in a store that takes range requests. */
 export interface RangeSource {

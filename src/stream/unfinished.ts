@@ -2,7 +2,6 @@
 //
 // A file without a name would need none of this, but Node cannot give such a file a name
 // afterwards. Copying it to one is slow, and a kill during the copy leaves a file all the same.
-
 import { rmSync } from 'node:fs'
 
 /** The signals that ask a process to end, and do end it if nobody listens. */

@@ -9,7 +9,7 @@ import { type Aead, type AeadCall, platform } from '../platform/index.js'
 import { perform, type Task } from '../task.js'
 
 export type SecretKind = 'password' | 'key' | 'key pair' | 'RSA key'
-export type KdfName = 'pbkdf2' | 'scrypt' | 'argon2id' | 'none' | 'x-wing' | 'rsa-oaep'
+type KdfName = 'pbkdf2' | 'scrypt' | 'argon2id' | 'none' | 'x-wing' | 'rsa-oaep'
 export type CipherName =
   | `aes-${128 | 192 | 256}-${'gcm' | 'ccm' | 'ocb'}`
   | 'aes-256-ctr-hmac-sha256'

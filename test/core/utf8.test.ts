@@ -6,7 +6,8 @@ const [encoder, decoder] = [
   new TextDecoder('utf-8', { fatal: true, ignoreBOM: true }),
 ]
 vi.stubGlobal('TextEncoder', undefined).stubGlobal('TextDecoder', undefined)
-const { decodeUtf8, utf8 } = await import('../../src/platform/bytes.js')
+const { utf8 } = await import('../../src/platform/bytes.js')
+const { decodeUtf8 } = await import('../../src/platform/web/workspace.js')
 vi.unstubAllGlobals()
 
 const orInvalid = (decode) => {

@@ -15,7 +15,7 @@ import {
   isEnvelope,
 } from '../../src/index.js'
 import { migrate, undo } from '../../src/jobs/index.js'
-import { readSecret } from '../../src/keyring/secret.js'
+import { readSecret } from '../../src/keyring/secrets.js'
 import { identify, legacyReader } from '../../src/legacy/index.js'
 import { DEFAULT_LIMITS } from '../../src/limits.js'
 import { rsaKey as webRsaKey } from '../../src/platform/web/rsa.js'

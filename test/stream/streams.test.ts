@@ -2,7 +2,8 @@ import { getEventListeners } from 'node:events'
 import { Readable, Writable } from 'node:stream'
 import { pipeline } from 'node:stream/promises'
 import fc from 'fast-check'
-import { describe, expect, it, vi } from 'vitest'
+import { describe, expect, it, onTestFinished, vi } from 'vitest'
+import { ChunkCipher } from '../../src/envelope/chunks.js'
 import { createKeyring, defineSuite, generateKey, inspect } from '../../src/index.js'
 import {
   createDecryptStream,
@@ -231,6 +232,20 @@ describe.each(KINDS)('$name streams', ({ through, encrypter, decrypter }) => {
     controller.abort()
     await expect(ended).rejects.toMatchObject({ name: 'AbortError' })
     await expect(seal(pattern(10), { signal })).rejects.toMatchObject({ name: 'AbortError' })
+  })
+
+  it.each([
+    ['encrypting', createEncryptStream],
+    ['decrypting', createDecryptStream],
+  ])('wipe a key that arrives after they were closed, when %s', async (_, create) => {
+    const sealed = await seal(pattern(10_000), {}, keyringFor(2))
+    const wipe = vi.spyOn(ChunkCipher.prototype, 'wipe')
+    onTestFinished(() => wipe.mockRestore())
+    const stream = create(keyringFor(2))
+    stream.write(sealed)
+    stream.destroy()
+    expect(wipe).not.toHaveBeenCalled()
+    await vi.waitFor(() => expect(wipe).toHaveBeenCalledOnce(), { timeout: 30_000 })
   })
 
   it('end when the keyring is destroyed', async () => {

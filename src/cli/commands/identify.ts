@@ -1,7 +1,11 @@
 // everseal identify
 import { EversealError } from '../../errors.js'
-import { decodeText } from '../../legacy/engine/text.js'
-import { type IdentifyOptions, type Match, identify as search } from '../../legacy/identify.js'
+import { decodeText } from '../../legacy/engine/blob.js'
+import {
+  type IdentifyOptions,
+  type Match,
+  identify as search,
+} from '../../legacy/identify/identify.js'
 import { loadEnvFile } from '../env-file.js'
 import { EXIT } from '../failure.js'
 import { readPartFlags } from '../flag-values.js'

@@ -1,6 +1,6 @@
 // A match as the flags, and as the line of a config, that make its reader. Neither holds a secret.
 import { isRecord } from '../../arguments.js'
-import type { Match } from '../../legacy/identify.js'
+import type { Match } from '../../legacy/identify/identify.js'
 import type { LegacyFlag } from '../flags.js'
 import type { SecretReading } from '../legacy-secrets.js'
 

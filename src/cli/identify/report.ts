@@ -1,5 +1,5 @@
 // What identify prints.
-import type { Match } from '../../legacy/identify.js'
+import type { Match } from '../../legacy/identify/identify.js'
 import { escapeControls, formatJson } from '../terminal.js'
 import type { Recipe } from './recipe.js'
 import type { Samples } from './samples.js'

@@ -1,9 +1,10 @@
 // What `defineLegacyReader` takes, and the check of each property on its own.
 import { readOptions } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
-import { FIELD_NAMES, type FieldName, type Layout } from '../engine/layout.js'
+import { ENCODINGS, type Encoding } from '../engine/blob.js'
 import {
   type Checked,
+  type CommonReaderOptions,
   checkOptions,
   choice,
   cipher,
@@ -11,16 +12,24 @@ import {
   digest,
   encoding,
   group,
+  type KeyEncoding,
   length,
   type Option,
   optional,
+  ownFormat,
+  readSecretOption,
+  type SecretOption,
+  SHARED_OPTIONS,
   text,
   withDefault,
 } from '../engine/options.js'
-import { PADDINGS, type Padding } from '../engine/scheme.js'
-import { type KeyEncoding, readSecretOption, type SecretOption } from '../engine/secret.js'
-import { type CommonReaderOptions, ownFormat, SHARED_OPTIONS } from '../engine/shared-options.js'
-import { ENCODINGS, type Encoding } from '../engine/text.js'
+import {
+  FIELD_NAMES,
+  type FieldName,
+  type Layout,
+  PADDINGS,
+  type Padding,
+} from '../engine/scheme.js'
 
 /** Says how the old code turned its secret into the cipher's key. */
 export type KeyRecipe =
@@ -86,7 +95,7 @@ export type KeyRecipe =
     }
 
 /** The name of the property that holds a field, with its encoding if that differs from the rest. */
-export type PartSource =
+type PartSource =
   | string
   | {
       /** The name of the property. */

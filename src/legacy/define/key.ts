@@ -4,6 +4,7 @@ import { invalidArgument } from '../../errors.js'
 import { checkCost, NODE_SCRYPT, scrypt } from '../../kdf/password-kdfs.js'
 import { HIGHEST_LIMITS } from '../../limits.js'
 import { platform } from '../../platform/index.js'
+import { decodeText, ENCODINGS, printableText } from '../engine/blob.js'
 import {
   evpKey,
   fitted,
@@ -23,13 +24,13 @@ import {
   digest,
   integer,
   iterations,
+  type KeyEncoding,
+  type LegacySecret,
   optional,
   type Schema,
   text,
   withDefault,
 } from '../engine/options.js'
-import type { KeyEncoding, LegacySecret } from '../engine/secret.js'
-import { decodeText, ENCODINGS, printableText } from '../engine/text.js'
 import type { Definition, KeyRecipe } from './definition.js'
 
 const NAME = 'definition.key'

@@ -1,7 +1,7 @@
 // The encodings that old writers kept their text in.
 import { fromUtf8 } from '../../platform/encoding.js'
 import { bytesToText } from '../../platform/node/foreign.js'
-import { isAscii } from './text.js'
+import { isAscii } from './blob.js'
 
 export const TEXT_ENCODINGS = ['utf-8', 'utf-16le', 'latin1', 'windows-1252'] as const
 export type TextEncoding = (typeof TEXT_ENCODINGS)[number]

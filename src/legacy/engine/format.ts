@@ -1,12 +1,17 @@
 // What a legacy format has to say about itself.
-
 import type { Task } from '../../task.js'
 import type { LegacyBlob } from './blob.js'
 import type { TextEncoding } from './charsets.js'
 import type { Caveat } from './claims.js'
 import type { Deriver } from './keys.js'
-import type { Checked, Given, Schema } from './options.js'
-import type { LegacySecret } from './secret.js'
+import {
+  type Checked,
+  type Given,
+  type LegacySecret,
+  NO_SECRET,
+  type Schema,
+  type SecretSource,
+} from './options.js'
 
 export type PlaintextType = 'text' | 'bytes'
 
@@ -70,6 +75,27 @@ export function explained(
       const found = examine(blob)
       return typeof found === 'string' ? found : undefined
     },
+  }
+}
+
+/**
+ * A reading whose secret is not asked for until a blob needs it. The options are checked at once. If
+ * a function gives no usable secret, it is asked again.
+ */
+export function lazily(source: SecretSource, read: (secret: LegacySecret) => Reading): Reading {
+  if (typeof source !== 'function') return read(source)
+  const { authenticates, caveat } = read(NO_SECRET)
+  let real: Reading | undefined
+  const reading = (): Reading => {
+    real ??= read(source())
+    return real
+  }
+  return {
+    authenticates,
+    caveat,
+    isMarked: (blob) => reading().isMarked?.(blob) ?? false,
+    parse: (blob) => reading().parse(blob),
+    nearMiss: (blob) => reading().nearMiss?.(blob),
   }
 }
 

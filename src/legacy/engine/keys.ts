@@ -1,5 +1,4 @@
 // The ways in which old writers got from a secret to a key.
-
 import { malformed } from '../../errors.js'
 import { fingerprint } from '../../kdf/cache.js'
 import {

@@ -1,8 +1,15 @@
-// A format's options: each is a function that checks what was given, and so also carries its type.
-
-import { isBytes, readChoice, readFlag, readInteger, readOptions } from '../../arguments.js'
-import { EversealError, invalidArgument } from '../../errors.js'
-import { copyOf, utf8 } from '../../platform/bytes.js'
+// A reader's options: each is a function that checks what was given, and so also carries its type.
+// First come those that formats choose from, and then the secret and the rest that every reader takes.
+import {
+  isBytes,
+  readCallback,
+  readChoice,
+  readFlag,
+  readInteger,
+  readOptions,
+} from '../../arguments.js'
+import { advised, EversealError, invalidArgument } from '../../errors.js'
+import { copyOf, NO_BYTES, utf8 } from '../../platform/bytes.js'
 import type { Digest } from '../../platform/index.js'
 import {
   type ForeignCipher,
@@ -10,7 +17,9 @@ import {
   isInNode,
   readDigest,
 } from '../../platform/node/foreign.js'
-import { ENCODINGS, type Encoding } from './text.js'
+import { type NodeRsaKey, rsaKey } from '../../platform/node/rsa.js'
+import { decodeText, ENCODINGS, type Encoding, printableText } from './blob.js'
+import { TEXT_ENCODINGS, type TextEncoding } from './charsets.js'
 
 export type Option<Given, Checked = Given> = (given: Given, name: string) => Checked
 
@@ -105,3 +114,159 @@ export const encoding: Option<Encoding> = choice(...ENCODINGS)
 export const length: Option<number> = integer(0, 4096)
 export const tagLength: Option<number> = integer(4, 16)
 export const iterations: Option<number> = integer(1, 2 ** 31 - 1)
+
+export type RsaPrivateKey = Pick<NodeRsaKey, 'modulus' | 'unwrapWith'>
+
+export type KeyEncoding = 'utf8' | Encoding
+
+/** A reader's secret, in the forms that old writers used it in. It is never normalised. */
+export interface LegacySecret {
+  /** The bytes given, or the string's UTF-8. */
+  readonly bytes: Uint8Array
+  /** Undefined if bytes were given. */
+  readonly text: string | undefined
+  /** A key used as it is. A string is decoded, after `prefix`; bytes of a fitting length are not. */
+  key(lengths: readonly number[], encoding: KeyEncoding, prefix?: string): Uint8Array
+  rsaKey(passphrase: string | undefined): RsaPrivateKey
+}
+
+type GivenSecret = string | Uint8Array | undefined
+
+export interface SecretOption {
+  /**
+   * The key or password, exactly as the old code was given it. `undefined`, as from a variable that
+   * is not set, is an error. A function is called on first use, so that a build, which has no
+   * secrets, can load the module.
+   */
+  secret: GivenSecret | (() => GivenSecret)
+}
+
+export type SecretSource = LegacySecret | (() => LegacySecret)
+
+export function readSecretOption(given: unknown, name: string): SecretSource {
+  if (typeof given !== 'function') return readLegacySecret(given, name)
+  return () => readLegacySecret(given(), name)
+}
+
+export function readLegacySecret(given: unknown, name: string): LegacySecret {
+  if (given === undefined) {
+    throw invalidArgument(`${name} is undefined: is its environment variable set?`)
+  }
+  const bytes = data(given as string, name)
+  const text = typeof given === 'string' ? given : undefined
+  return {
+    bytes,
+    text,
+
+    key(lengths, encoding, prefix = '') {
+      const isReady = encoding === 'utf8' || (text === undefined && lengths.includes(bytes.length))
+      const spelt = (text ?? printableText(bytes) ?? '').trim()
+      const key = isReady
+        ? bytes
+        : decodeText(spelt.startsWith(prefix) ? spelt.slice(prefix.length) : spelt, encoding)
+      if (key !== undefined && lengths.includes(key.length)) return key
+      const spelling = encoding === 'utf8' ? 'text' : `${prefix && `"${prefix}" and `}${encoding}`
+      throw invalidArgument(
+        `${name} must be a key of ${lengths.join(' or ')} bytes, as ${spelling} or a Uint8Array.`,
+      )
+    },
+
+    rsaKey(passphrase) {
+      const key = rsaKey(text ?? printableText(bytes) ?? '', passphrase)
+      if (key?.isPrivate) return key
+      throw invalidArgument(
+        `${name} must be an RSA private key in PEM, with its passphrase if any.`,
+      )
+    },
+  }
+}
+
+/** Fits every format and opens nothing, so that a format can be asked about shape alone. */
+export const NO_SECRET: LegacySecret = {
+  bytes: NO_BYTES,
+  text: '',
+  key: (lengths) => new Uint8Array(lengths[0] ?? 0),
+  rsaKey: () => ({ modulus: new Uint8Array(256), unwrapWith: () => undefined }),
+}
+
+// biome-ignore lint/suspicious/noExplicitAny: the reader's other options decide what the value is
+type Unchecked = any
+
+/** Says whether a decrypted value is one that the application could have written. */
+type Validator = (value: Unchecked) => boolean
+
+/** Turns the decrypted text, or bytes, into the value that it stands for. */
+type Parser = 'json' | 'php' | ((decrypted: Unchecked) => unknown)
+
+/** The options that every reader takes. */
+export interface CommonReaderOptions {
+  /**
+   * Whether a decrypted value is returned as a string or as bytes. The default depends on the
+   * format. With `'text'`, bytes that are not valid text are refused.
+   */
+  plaintext?: 'text' | 'bytes' | undefined
+  /**
+   * How the old code turned its text into bytes. The default is `'utf-8'`, and .NET's
+   * `Encoding.Unicode` is `'utf-16le'`.
+   */
+  textEncoding?: TextEncoding | 'utf8' | 'utf16le' | undefined
+  /**
+   * Turns the decrypted text back into the value that it stood for. Use `'json'`, `'php'` for the
+   * scalars of `serialize()`, or a function. If that throws or returns `undefined`, the value is
+   * refused. By default nothing is parsed.
+   */
+  parse?: Parser | undefined
+  /**
+   * Allows a format that cannot detect changed data or a wrong key, such as plain CBC or plaintext.
+   * Such formats are refused without it, and others are not affected.
+   */
+  allowUnauthenticated?: boolean | undefined
+  /**
+   * Checks each value after `parse`, and refuses it unless you return `true`. Use it to catch a
+   * wrong key in a format that cannot detect one itself.
+   */
+  validate?: Validator | undefined
+}
+
+const textEncoding: Option<string, TextEncoding> = (given, name) => {
+  const spelt = text(given, name)
+    .toLowerCase()
+    .replace(/^utf-?/, 'utf-')
+  return choice(...TEXT_ENCODINGS)(spelt as TextEncoding, name)
+}
+
+const parse: Option<Parser> = (given, name) => {
+  if (typeof given === 'function' || given === 'json' || given === 'php') return given
+  throw invalidArgument(`${name} must be 'json', 'php' or a function.`)
+}
+
+export const SHARED_OPTIONS = {
+  plaintext: optional(choice('text', 'bytes')),
+  textEncoding: optional(textEncoding),
+  parse: optional(parse),
+  allowUnauthenticated: flag,
+  validate: readCallback<Validator>,
+}
+
+export type SharedOptions = Checked<typeof SHARED_OPTIONS>
+
+export const CONSENT = {
+  remedy: 'allow unauthenticated',
+  text: 'Pass allowUnauthenticated: true to read it all the same.',
+} as const
+
+/** Refuses options that contradict each other, or that lack the consent which the format needs. */
+export function checkShared(format: string, authenticates: boolean, options: SharedOptions): void {
+  if (options.plaintext === 'bytes' && (options.textEncoding || options.parse === 'json'))
+    throw invalidArgument("textEncoding and parse: 'json' are for text, so leave plaintext out.")
+  if (authenticates || options.allowUnauthenticated) return
+  const problem = `"${format}" cannot authenticate with these options, so changed data or a wrong key may go unnoticed.`
+  throw advised('INVALID_ARGUMENT', problem, CONSENT)
+}
+
+/** The name of a format that the application defines. */
+export const ownFormat: Option<string> = (given, name) => {
+  const isName = typeof given === 'string' && /^[\w.@/-]{1,64}$/.test(given)
+  if (isName && given !== 'everseal' && given !== 'plaintext') return given
+  throw invalidArgument(`${name} must be a short name of your own, without spaces.`)
+}

@@ -1,7 +1,10 @@
-// Turns a format's reading into a keyring's reader, adding the checks that all formats share.
+// Makes a keyring's reader from a format's reading, or for plaintext, with the checks that all share.
+import { isBytes, isRecord } from '../../arguments.js'
 import { advised } from '../../errors.js'
 import type { LegacyReader, LegacyTools } from '../../keyring/door.js'
 import { checkMessageSize } from '../../limits.js'
+import { copyOf } from '../../platform/bytes.js'
+import { platform } from '../../platform/index.js'
 import { immediately, type Task } from '../../task.js'
 import { LegacyBlob } from './blob.js'
 import { type Claim, toReader, type Value } from './claims.js'
@@ -13,8 +16,8 @@ import {
   type Reading,
 } from './format.js'
 import { Deriver } from './keys.js'
-import { CONSENT, checkShared, type SharedOptions } from './shared-options.js'
-import { toValue } from './value.js'
+import { CONSENT, checkShared, type SharedOptions } from './options.js'
+import { type Origin, toValue } from './value.js'
 
 function doubtOf({ ciphertextLength, isBare }: Attempt): Claim['doubt'] {
   if (ciphertextLength === 0) return 'empty'
@@ -61,7 +64,7 @@ export function createReader(
     const parsed = reading.parse(blob)
     const nearMiss = parsed ? undefined : reading.nearMiss?.(blob)
     if (parsed === undefined && !marked) return nearMiss
-    const attempt = parsed ?? HOPELESS
+    const attempt = parsed ?? NEVER_OPENS
     const isAuthenticated = hasProof(reading, attempt)
     return {
       proof: isAuthenticated ? 'authenticated' : 'unauthenticated',
@@ -76,4 +79,30 @@ export function createReader(
 }
 
 /** For a blob that has a format's marker and not its shape. */
-const HOPELESS: Attempt = { cost: 0, ciphertextLength: 0, open: () => immediately(undefined) }
+const NEVER_OPENS: Attempt = { cost: 0, ciphertextLength: 0, open: () => immediately(undefined) }
+
+const PLAINTEXT: Origin = {
+  format: 'plaintext',
+  usualType: 'bytes',
+  isAuthenticated: false,
+  mayBeGarbage: false,
+}
+
+/** For a column that is not encrypted yet. It gives the value back exactly, untrimmed. */
+export function plaintextReader(options: SharedOptions): LegacyReader {
+  checkShared('plaintext', false, options)
+  return toReader('plaintext', (given) => {
+    if (isRecord(given)) return undefined
+    const stored = isBytes(given) ? copyOf(given) : given
+    return {
+      proof: 'none',
+      marked: false,
+      cost: 0,
+      open({ limits }) {
+        const isText = typeof stored === 'string'
+        checkMessageSize(isText ? platform.utf8Length(stored) : stored.length, limits)
+        return immediately(toValue(isText ? stored : { bytes: stored }, PLAINTEXT, options))
+      },
+    }
+  })
+}

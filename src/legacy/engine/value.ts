@@ -4,6 +4,8 @@ import type { Stored } from '../../envelope/index.js'
 import { type Advice, advised, EversealError } from '../../errors.js'
 import { parseJson } from '../../exact.js'
 import { concat, copyOf, utf8 } from '../../platform/bytes.js'
+import { bytesToText } from '../../platform/node/foreign.js'
+import { printableText } from './blob.js'
 import {
   decodeCharset,
   hasControls,
@@ -14,10 +16,8 @@ import {
 } from './charsets.js'
 import type { Value } from './claims.js'
 import { CONVINCING_LENGTH, type Plain, type PlaintextType } from './format.js'
-import { isPhpCompound, readPhpScalar } from './php.js'
+import type { SharedOptions } from './options.js'
 import { unpad } from './scheme.js'
-import type { SharedOptions } from './shared-options.js'
-import { printableText } from './text.js'
 
 /** Why content gives no value. */
 export class Refusal {
@@ -113,6 +113,32 @@ function fromJson(text: string): unknown {
   const problem =
     'has a number with more digits than JavaScript keeps. Give parse a function that keeps them'
   return new Refusal(problem, { isCertain: true })
+}
+
+/** Of PHP's serialize(). A string comes as its bytes, since PHP does not say what encoding it has. */
+type PhpScalar = Uint8Array | number | bigint | boolean | null
+
+const SPECIAL_DOUBLES: Record<string, number> = { INF: Infinity, '-INF': -Infinity, NAN: NaN }
+
+function isPhpCompound(bytes: Uint8Array): boolean {
+  return /^[aOCE]:\d+:["{]/.test(bytesToText(bytes.subarray(0, 16), 'latin1'))
+}
+
+/** Undefined for anything but exactly one scalar. */
+export function readPhpScalar(bytes: Uint8Array): PhpScalar | undefined {
+  const text = bytesToText(bytes, 'latin1')
+  const [opening, length] = /^s:(\d+):"/.exec(text) ?? []
+  if (opening !== undefined) {
+    const end = opening.length + Number(length)
+    return text.slice(end) === '";' ? bytes.subarray(opening.length, end) : undefined
+  }
+  if (text === 'N;') return null
+  if (/^b:[01];$/.test(text)) return text === 'b:1;'
+  const digits = text.slice(2, -1)
+  if (/^i:-?\d{1,19};$/.test(text))
+    return Number.isSafeInteger(Number(digits)) ? Number(digits) : BigInt(digits)
+  if (!/^d:(-?INF|NAN|-?\d+(\.\d+)?(E[+-]?\d+)?);$/.test(text)) return undefined
+  return SPECIAL_DOUBLES[digits] ?? Number(digits)
 }
 
 function fromPhp(content: Plain | string, origin: Origin, options: SharedOptions): unknown {

@@ -1,8 +1,6 @@
 // Every format, by its name. The folders here match the pages of docs/legacy/.
-
-import { mysqlAes } from './databases/mysql-aes.js'
 import { pgcryptoPgp } from './databases/pgcrypto-pgp.js'
-import { pgcryptoRaw } from './databases/pgcrypto-raw.js'
+import { mysqlAes, pgcryptoRaw } from './databases/sql-ciphers.js'
 import { attrEncrypted } from './frameworks/attr-encrypted.js'
 import { defusePhp } from './frameworks/defuse-php.js'
 import { fernet } from './frameworks/fernet.js'
@@ -12,34 +10,33 @@ import { mongooseEncryption } from './frameworks/mongoose-encryption.js'
 import { opensslEnc } from './frameworks/openssl-enc.js'
 import { railsActiveRecord } from './frameworks/rails-active-record.js'
 import { springSecurity } from './frameworks/spring-security.js'
-import { betterAuth } from './libraries/better-auth.js'
 import { ciphersweet } from './libraries/ciphersweet.js'
 import { lockbox } from './libraries/lockbox.js'
-import { secretbox, xchacha20Poly1305 } from './libraries/sodium.js'
-import { aesGcmStream } from './node/aes-gcm-stream.js'
-import { basicCrypto } from './node/basic-crypto.js'
-import { cloak } from './node/cloak.js'
-import { cryptoCipher, cryptoCipherStreamV2, cryptoCipherStreamV3 } from './node/crypto-cipher.js'
+import { betterAuth, secretbox, xchacha20Poly1305 } from './libraries/sodium.js'
 import {
+  cryptoCipher,
   cryptoCipherHybridStreamV2,
   cryptoCipherHybridStreamV3,
   cryptoCipherHybridV3,
-} from './node/crypto-cipher-hybrid.js'
+  cryptoCipherStreamV2,
+  cryptoCipherStreamV3,
+} from './node/crypto-cipher.js'
 import { cryptoJs } from './node/crypto-js.js'
-import { cryptoShelf } from './node/crypto-shelf.js'
 import { cryptr, cryptrCtr } from './node/cryptr.js'
-import { doctormckayCrypto } from './node/doctormckay-crypto.js'
-import { easyCrypto } from './node/easy-crypto.js'
-import { evilcrypt } from './node/evilcrypt.js'
+import {
+  aesGcmStream,
+  cryptoShelf,
+  easyCrypto,
+  nodeAesGcm,
+  stringCipher,
+} from './node/gcm-packages.js'
 import { iron } from './node/iron.js'
 import { krupteinV2, krupteinV3, krupteinV34 } from './node/kruptein.js'
-import { mongooseFieldEncryption } from './node/mongoose-field-encryption.js'
-import { nodeAesGcm } from './node/node-aes-gcm.js'
+import { basicCrypto, doctormckayCrypto, evilcrypt } from './node/mac-packages.js'
 import { nodeCipheriv } from './node/node-cipheriv.js'
 import { nodeCiphersAes, nodeCiphersDes } from './node/node-ciphers.js'
 import { nodeCreateCipher } from './node/node-create-cipher.js'
-import { stringCipher } from './node/string-cipher.js'
-import { typeormEncrypted } from './node/typeorm-encrypted.js'
+import { cloak, mongooseFieldEncryption, typeormEncrypted } from './node/orm-plugins.js'
 import { webcryptoCrypt, webcryptoCryptStream } from './node/webcrypto-crypt.js'
 import { awsEncryptionSdk } from './sdks/aws-encryption-sdk.js'
 import { jwe } from './sdks/jwe.js'

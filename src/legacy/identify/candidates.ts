@@ -1,12 +1,10 @@
 // Every reader configuration that `identify` considers.
 import { EversealError, invalidArgument } from '../../errors.js'
-import type { LegacyBlob } from '../engine/blob.js'
+import { type LegacyBlob, printableText } from '../engine/blob.js'
 import type { Format, Reading } from '../engine/format.js'
-import { checkOptions } from '../engine/options.js'
-import { type LegacySecret, NO_SECRET, readLegacySecret } from '../engine/secret.js'
-import { printableText } from '../engine/text.js'
+import { checkOptions, type LegacySecret, NO_SECRET, readLegacySecret } from '../engine/options.js'
 import { type CipherFormat, FORMATS } from '../formats/index.js'
-import { type Guess, withRareSpellings } from '../formats/node/node-cipheriv-guesses.js'
+import { type Guess, withRareSpellings } from '../formats/node/node-cipheriv.js'
 
 export interface Candidate {
   readonly format: CipherFormat

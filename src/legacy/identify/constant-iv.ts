@@ -1,20 +1,28 @@
-// A second look at each reading that takes the first block for an IV: is that block data?
+// Finds values that store no IV. Most come to light through a second look at each reading that takes
+// the first block for one. Those of one block, and CTR, need a search of their own.
 import { concat } from '../../platform/bytes.js'
-import { isAscii } from '../engine/text.js'
-import { withoutStoredIv } from '../formats/node/node-cipheriv-guesses.js'
+import { isAscii, type LegacyBlob, printableText } from '../engine/blob.js'
+import { withoutStoredIv } from '../formats/node/node-cipheriv.js'
 import { type Candidate, type Secrets, toCandidate } from './candidates.js'
-import { type Finding, type Fit, isModeShown, isRepeatedBy, knownIn } from './finding.js'
+import {
+  type Finding,
+  type Fit,
+  isConvincing,
+  isModeShown,
+  isRepeatedBy,
+  knownIn,
+} from './finding.js'
 import {
   areCiphertext,
   BLOCK,
   distinct,
   type FirstBlock,
   isPlainlyIv,
+  likeness,
+  likenessOfIv,
   masked,
 } from './first-block.js'
-import { besideLoneBlocks } from './lone-block.js'
-import { findByOpening, type Search } from './search.js'
-import { likeness, likenessOfIv } from './text-likeness.js'
+import { extended, findByOpening, type Search } from './search.js'
 
 const IV_SOURCES = ['zeros', 'key', 'secret', 'secret-md5'].map((ivFrom) => ({ ivFrom }))
 const ASCII_ZEROS = '0'.repeat(16)
@@ -30,7 +38,7 @@ const TUTORIAL_IVS = [
 ]
 
 /** A wrong IV in ASCII often gives printable text too, so the text must be this likely, in bits. */
-export const LIKELY_ENOUGH = 8
+const LIKELY_ENOUGH = 8
 /** More bits than any text gives, and fewer than the known value does. */
 const CERTAIN = 2 ** 16
 
@@ -44,7 +52,7 @@ export function inDoubt({ findings }: Fit): (Finding & { firstBlock: FirstBlock 
 }
 
 /** What comes from a secret is listed before the constants, lest one of them spell that secret. */
-export function withEachIv(candidate: Candidate, secrets: Secrets): Candidate[] {
+function withEachIv(candidate: Candidate, secrets: Secrets): Candidate[] {
   const bare = withoutStoredIv(candidate.options)
   const given = [...secrets.keys()].filter((index) => typeof secrets[index] === 'string')
   const variant = (options: object, secretOptions = {}): Candidate | [] =>
@@ -188,4 +196,112 @@ export async function withConstantIvs(fits: readonly Fit[], search: Search): Pro
     return withoutIv(fit, unread)
   })
   return [...wholes, ...others]
+}
+
+/** A name for the spelling and the length of a blob, less `cut` bytes. Undefined for mere text. */
+function shapeOf(blob: LegacyBlob | undefined, cut = 0): string | undefined {
+  const bytes = blob?.bytes('bytes')
+  if (!blob || !bytes || printableText(bytes) !== undefined) return undefined
+  const { text } = blob
+  const length = bytes.length - cut
+  if (text === undefined) return `${length} bytes`
+  if (blob.bytes('hex')) return `${length} in hex`
+  // A word of 22 letters would pass for a block in base64 without its padding.
+  return text.length % 4 === 0 ? `${length} in base64` : undefined
+}
+
+/**
+ * The findings whose first block is shown to be data by a sample that would be an IV with nothing
+ * after it. CBC with its padding writes no such thing, so that is a short value, and the longer values
+ * that are spelt like it have no IV in them either.
+ */
+function besideLoneBlocks(fits: readonly Fit[], blobs: Search['blobs']): Finding[] {
+  const convincing = fits.filter(({ findings }) => isConvincing(findings))
+  const opened = new Set(convincing.flatMap(({ findings }) => findings.map(({ sample }) => sample)))
+  return convincing.flatMap((fit) => {
+    if (knownIn(fit).length > 0) return []
+    const strays = blobs.filter(
+      (blob, sample) => blob && !opened.has(sample) && !fit.candidate.reading.parse(blob),
+    )
+    const shapes = new Set(strays.flatMap((blob) => shapeOf(blob) ?? []))
+    return fit.findings.filter(
+      ({ sample, ciphertextLength, firstBlock }) =>
+        firstBlock?.decrypted &&
+        !isPlainlyIv(firstBlock) &&
+        shapes.has(shapeOf(blobs[sample], ciphertextLength) ?? ''),
+    )
+  })
+}
+
+/** There are many IVs to try, so they meet the other samples only if they read one of these. */
+const TRIAL_SAMPLES = 8
+
+function isOneBlock({ findings }: Fit): boolean {
+  return findings.every(({ isBare, ciphertextLength }) => isBare && ciphertextLength <= BLOCK)
+}
+
+/**
+ * A lone block under a wrong IV in ASCII is often printable. Where no padding came off it, nothing
+ * speaks for a guessed IV, and a reading that needs none must look like something that people store.
+ */
+export function mayHaveWrongIv(fit: Fit): boolean {
+  const { findings, isIvGuessed } = fit
+  const unpadded = findings.filter(
+    (one) => !one.isProven && one.sharedEvidence === undefined && one.content.length === BLOCK,
+  )
+  if (!isOneBlock(fit) || knownIn(fit).length > 0 || 2 * unpadded.length <= findings.length)
+    return false
+  const bits = likeness(concat(...unpadded.map(({ excerpt }) => excerpt)))
+  return isIvGuessed === true || bits < LIKELY_ENOUGH * unpadded.length
+}
+
+function withoutIvs(candidate: Candidate, { secrets }: Search): Candidate[] {
+  const { format, options } = candidate
+  if (format !== 'node-cipheriv' || options.layout !== 'iv|ct') return []
+  if (options.algorithm !== 'aes-256-ctr') return withEachIv(candidate, secrets)
+  // With no padding to check, every further IV is another chance for garbage to pass.
+  return ['zeros', 'key'].flatMap(
+    (ivFrom) =>
+      toCandidate({ ...candidate, options: { ...options, layout: 'ct', ivFrom } }, secrets) ?? [],
+  )
+}
+
+/** Runs only where `fits` leave something to explain. */
+export async function findBare(
+  candidates: readonly Candidate[],
+  fits: readonly Fit[],
+  search: Search,
+): Promise<Fit[]> {
+  const { blobs, hasKnown } = search
+  const settled = fits.filter(
+    (fit) =>
+      isConvincing(fit.findings, blobs.length) && !isOneBlock(fit) && isModeShown(fit.findings),
+  )
+  if (settled.some((fit) => !hasKnown || knownIn(fit).length > 0)) return []
+
+  const bare = candidates.flatMap((candidate) => withoutIvs(candidate, search))
+  let places = hasKnown ? blobs.length : TRIAL_SAMPLES
+  const few = blobs.map((blob) =>
+    blob && places > 0 && bare.some(({ reading }) => reading.parse(blob)) && places--
+      ? blob
+      : undefined,
+  )
+  const found: Fit[] = []
+  for (const trial of await findByOpening(bare, { ...search, blobs: few })) {
+    const fit = await extended(trial, blobs.keys(), search)
+    const isCtr = fit.candidate.options.algorithm === 'aes-256-ctr'
+    if (isCtr || isOneBlock(fit) || knownIn(fit).length > 0)
+      found.push({ ...fit, isIvGuessed: !isCtr })
+  }
+  return found
+}
+
+/** ECB and CBC with an IV of zeros differ only from the second block on. */
+export function withEcbDoubts(fits: readonly Fit[]): Fit[] {
+  const ecb = fits.filter(
+    (fit) => isOneBlock(fit) && /\becb\b/i.test(Object.values(fit.candidate.options).join()),
+  )
+  return fits.map((fit) =>
+    ecb.some((other) => isRepeatedBy(fit, other)) ? { ...fit, mayBeEcb: true } : fit,
+  )
 }

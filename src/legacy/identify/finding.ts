@@ -6,8 +6,7 @@ import { runAsync } from '../../task.js'
 import { type Attempt, CONVINCING_LENGTH, hasProof, type PlaintextType } from '../engine/format.js'
 import type { Deriver } from '../engine/keys.js'
 import type { Candidate } from './candidates.js'
-import { bytesToChoose } from './chance.js'
-import { type Content, describe, type Known } from './content.js'
+import { bytesToChoose, type Content, describe, type Known } from './content.js'
 import { beginsMidCharacter, type FirstBlock } from './first-block.js'
 
 const EXCERPT_LENGTH = 256
@@ -81,7 +80,7 @@ export function isRepeatedBy(fit: Fit, other: Fit): boolean {
 }
 
 /** Wipes what it holds of the plaintext. */
-export function forget({ excerpt, digest, firstBlock }: Finding): void {
+export function wipeFinding({ excerpt, digest, firstBlock }: Finding): void {
   for (const bytes of [excerpt, digest, firstBlock?.decrypted]) bytes?.fill(0)
 }
 

@@ -1,6 +1,7 @@
-// Tries the candidates on the samples, and spares the work that earlier samples make needless.
+// Tries the candidates on the samples, and spares the work that earlier samples make needless. With
+// no secret, it goes by their shape alone.
 import { platform } from '../../platform/index.js'
-import type { LegacyBlob } from '../engine/blob.js'
+import { LegacyBlob } from '../engine/blob.js'
 import type { Attempt } from '../engine/format.js'
 import { SLOW } from '../engine/keys.js'
 import type { Candidate, Secrets } from './candidates.js'
@@ -8,7 +9,7 @@ import { type Finding, type Fit, isConvincing, isModeShown, knownIn } from './fi
 import { BLOCK, turnsToNoise } from './first-block.js'
 
 /** After this many samples of one shape have resisted everything, the rest would too. */
-const PATIENCE = 3
+const MAX_FAILURES = 3
 
 export interface Search {
   /** An envelope leaves a gap. */
@@ -53,7 +54,8 @@ export async function findByOpening(
     const shape = [...new Set(others.map(([{ format }]) => format))].join()
     const failures = failuresByShape.get(shape) ?? 0
     // The cheap ones are always worth a try.
-    const worthTrying = failures < PATIENCE ? others : others.filter(([, { cost }]) => cost < SLOW)
+    const worthTrying =
+      failures < MAX_FAILURES ? others : others.filter(([, { cost }]) => cost < SLOW)
     const fresh = await tryAll(worthTrying, sample, search)
     if (fresh[0]?.isProven) return fresh
     failuresByShape.set(shape, failures + 1)
@@ -147,4 +149,69 @@ async function tryAll(pairs: Pair[], sample: number, search: Search): Promise<Fi
     }
   }
   return findings
+}
+
+export interface Shape {
+  readonly candidate: Candidate
+  readonly samples: number[]
+  readonly hasMarker: boolean
+  readonly particularity: number
+}
+
+const isHex = (text: string): boolean => /^[\da-f]+$/i.test(text)
+
+/** How much the candidate asks of a blob, as shown by the near copies that it refuses. */
+function particularityOf({ reading }: Candidate, attempt: Attempt, blob: LegacyBlob): number {
+  const lengthOf = (copy: string | Uint8Array): number | undefined =>
+    reading.parse(new LegacyBlob(copy))?.ciphertextLength
+  const { text } = blob
+  const bytes = text === undefined ? blob.bytes('bytes') : undefined
+  let copies: (string | Uint8Array)[] = []
+  if (bytes) copies = [bytes.map((byte, i) => (i < 2 ? ~byte : byte)), bytes.subarray(0, -1)]
+  if (text)
+    copies = [
+      (text.startsWith('a') ? 'bb' : 'aa') + text.slice(2),
+      text.slice(0, 8) + text.slice(4),
+    ]
+  const [needsItsStart, needsItsLength] = copies.map((copy) => lengthOf(copy) === undefined)
+  // Hex is valid base64, but base64 is next to never valid hex.
+  const misreadsHex =
+    text !== undefined &&
+    isHex(text) &&
+    lengthOf(`${text.slice(0, -1)}w`) === attempt.ciphertextLength
+  return (needsItsStart ? 2 : 0) + (needsItsLength ? 1 : 0) - (misreadsHex ? 4 : 0)
+}
+
+/** The formats that can parse the samples, the most particular first. */
+export function findByShape(candidates: readonly Candidate[], blobs: Search['blobs']): Shape[] {
+  const shapes = new Map<Candidate, Shape>()
+  for (const [sample, blob] of blobs.entries()) {
+    if (blob === undefined) continue
+    for (const [candidate, attempt] of fitting(candidates, blob)) {
+      const shape = shapes.get(candidate) ?? {
+        candidate,
+        samples: [],
+        hasMarker: candidate.reading.isMarked?.(blob) ?? false,
+        particularity: particularityOf(candidate, attempt, blob),
+      }
+      shape.samples.push(sample)
+      shapes.set(candidate, shape)
+    }
+  }
+  const settings = ({ candidate }: Shape): number => Object.keys(candidate.options).length
+  const ranked = candidates
+    .flatMap((candidate) => shapes.get(candidate) ?? [])
+    .sort(
+      (a, b) =>
+        Number(b.hasMarker) - Number(a.hasMarker) ||
+        Number(a.particularity < 0) - Number(b.particularity < 0) ||
+        b.samples.length - a.samples.length ||
+        b.particularity - a.particularity ||
+        settings(a) - settings(b),
+    )
+  const firstOfEach = new Map<string, Shape>()
+  for (const shape of ranked) {
+    if (!firstOfEach.has(shape.candidate.format)) firstOfEach.set(shape.candidate.format, shape)
+  }
+  return [...firstOfEach.values()]
 }

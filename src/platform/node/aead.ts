@@ -55,9 +55,13 @@ function openSslAead(name: string, mode: AeadMode, authTagLength: number): Aead 
   // CCM takes its whole input in one call.
   const sliceLength = mode === 'ccm' ? Number.POSITIVE_INFINITY : SLICE_LENGTH
 
-  function refused(cause: unknown): EversealError {
-    const message = `This runtime's node:crypto refuses ${name}. Use another suite or runtime.`
-    return new EversealError('UNSUPPORTED', message, { cause })
+  function orRefused<T>(create: () => T): T {
+    try {
+      return create()
+    } catch (cause) {
+      const message = `This runtime's node:crypto refuses ${name}. Use another suite or runtime.`
+      throw new EversealError('UNSUPPORTED', message, { cause })
+    }
   }
 
   /** Takes as much of `input` as `length` says. It throws for a wrong tag. */
@@ -82,23 +86,13 @@ function openSslAead(name: string, mode: AeadMode, authTagLength: number): Aead 
 
   return {
     seal(key, nonce, aad, plain, sealed) {
-      let cipher: CipherCCM
-      try {
-        cipher = createCipheriv(algorithm, key, nonce, options)
-      } catch (cause) {
-        throw refused(cause)
-      }
+      const cipher = orRefused(() => createCipheriv(algorithm, key, nonce, options))
       transform(cipher, aad, plain, plain.length, sealed)
       sealed.set(cipher.getAuthTag(), plain.length)
     },
 
     open(key, nonce, aad, sealed, plain) {
-      let decipher: DecipherCCM
-      try {
-        decipher = createDecipheriv(algorithm, key, nonce, options)
-      } catch (cause) {
-        throw refused(cause)
-      }
+      const decipher = orRefused(() => createDecipheriv(algorithm, key, nonce, options))
       decipher.setAuthTag(sealed.subarray(plain.length))
       try {
         transform(decipher, aad, sealed, plain.length, plain)

@@ -1,6 +1,6 @@
 // The platform on Node, and on runtimes that imitate it.
 import { Buffer } from 'node:buffer'
-import { createHash, createHmac, hkdfSync, randomFillSync } from 'node:crypto'
+import { createHash, createHmac, type Hash, type Hmac, hkdfSync, randomFillSync } from 'node:crypto'
 import { atOnce } from '../../task.js'
 import { once } from '../once.js'
 import type { BackEnd, BackEnds, Platform } from '../types.js'
@@ -25,12 +25,7 @@ function backEnds(): BackEnds {
   })
 }
 
-interface Hasher {
-  update(part: Uint8Array): unknown
-  digest(): Uint8Array
-}
-
-function digestOf(hasher: Hasher, parts: Uint8Array[]): Uint8Array {
+function digestOf(hasher: Hash | Hmac, parts: Uint8Array[]): Uint8Array {
   for (const part of parts) hasher.update(part)
   return hasher.digest()
 }

@@ -10,13 +10,8 @@ import { available, inJavaScript, loadAddon } from './optional.js'
 import { wasmArgon2 } from './wasm-argon2.js'
 
 export function pbkdf2(input: KdfInput, cost: Pbkdf2Cost, digest: Digest): Step<Uint8Array> {
-  const args = [
-    input.password,
-    input.salt,
-    cost.iterations,
-    input.length,
-    available(digest),
-  ] as const
+  const { password, salt, length } = input
+  const args = [password, salt, cost.iterations, length, available(digest)] as const
   return { sync: () => crypto.pbkdf2Sync(...args), async: () => promisify(crypto.pbkdf2)(...args) }
 }
 

@@ -31,21 +31,11 @@ export function unbundledRequire(): NodeJS.Require {
   return Reflect.apply(createRequire, undefined, [import.meta.url ?? __filename])
 }
 
-interface Argon2Options {
-  algorithm: number
-  version: number
-  salt: Uint8Array
-  outputLen: number
-  memoryCost: number
-  timeCost: number
-  parallelism: number
-}
-
 /** The parts that we call of the optional native packages, which work on the thread pool. */
 interface Addons {
   '@node-rs/argon2': {
-    hashRaw(password: Uint8Array, options: Argon2Options): Promise<Uint8Array>
-    hashRawSync(password: Uint8Array, options: Argon2Options): Uint8Array
+    hashRaw(password: Uint8Array, options: object): Promise<Uint8Array>
+    hashRawSync(password: Uint8Array, options: object): Uint8Array
   }
   '@node-rs/bcrypt': {
     hash(password: Uint8Array, logRounds: number, salt: Uint8Array): Promise<string>

@@ -1,6 +1,5 @@
 // Moves text in and out of bytes without Buffer.
-
-import { decodeUtf8, encodeUtf8Into } from '../bytes.js'
+import { utf8 } from '../bytes.js'
 import type { Workspace } from '../types.js'
 
 const BASE64URL = 'ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_'
@@ -17,6 +16,28 @@ function valuesOf(...alphabets: string[]): Int8Array {
 
 const BASE64_VALUES = valuesOf(BASE64URL, `${BASE64URL.slice(0, -2)}+/`)
 const HEX_VALUES = valuesOf(HEX, HEX.toUpperCase())
+
+// Jest's jsdom has neither. There the URI functions stand in, as they escape text as strict UTF-8.
+const encoder = typeof TextEncoder === 'function' ? new TextEncoder() : undefined
+const decoder =
+  typeof TextDecoder === 'function'
+    ? new TextDecoder('utf-8', { fatal: true, ignoreBOM: true })
+    : undefined
+
+/** Returns the number of bytes written. The caller has made room. */
+function encodeUtf8Into(text: string, target: Uint8Array): number {
+  if (encoder !== undefined) return encoder.encodeInto(text, target).written
+  const bytes = utf8(text)
+  target.set(bytes)
+  return bytes.fill(0).length
+}
+
+/** Keeps a leading BOM, and throws for invalid UTF-8. */
+export function decodeUtf8(bytes: Uint8Array): string {
+  if (decoder !== undefined) return decoder.decode(bytes)
+  const escaped = Array.from(bytes, (byte) => `%${byte.toString(16).padStart(2, '0')}`)
+  return decodeURIComponent(escaped.join(''))
+}
 
 export function utf8Length(text: string): number {
   let length = text.length

@@ -1,13 +1,10 @@
 // The Ruby gem attr_encrypted, which keeps a value, its IV and its salt in three columns.
-
 import { isBytes } from '../../../arguments.js'
 import { EversealError, invalidArgument } from '../../../errors.js'
-import { copyOf, matchesAt, NO_BYTES, utf8 } from '../../../platform/bytes.js'
-import { immediately } from '../../../task.js'
+import { copyOf, matchesAt, utf8 } from '../../../platform/bytes.js'
 import { LegacyBlob } from '../../engine/blob.js'
 import { type Attempt, combinations, explained, format, type Plain } from '../../engine/format.js'
 import { evpKey, fixedKey, type KeySource, pbkdf2Key } from '../../engine/keys.js'
-import { sliceFields } from '../../engine/layout.js'
 import {
   type Checked,
   choice,
@@ -15,11 +12,11 @@ import {
   data,
   flag,
   iterations,
+  type LegacySecret,
   optional,
   withDefault,
 } from '../../engine/options.js'
-import { attempt, type Scheme, tagField } from '../../engine/scheme.js'
-import type { LegacySecret } from '../../engine/secret.js'
+import { attempt, type Scheme, sliceFields, tagField } from '../../engine/scheme.js'
 import {
   cellOf,
   decodeIv,
@@ -29,7 +26,8 @@ import {
   refuseOptions,
   rowOf,
   spelledIv,
-} from '../row.js'
+  UNSEALED_EMPTY,
+} from '../shared.js'
 
 /** The parts that each mode needs. */
 const COLUMNS = {
@@ -118,14 +116,6 @@ function finish(bytes: Uint8Array): Plain {
   return { bytes, type: matchesAt(bytes, 0, MARSHAL_VERSION) ? 'bytes' : 'text' }
 }
 
-/** The gem stores an empty string as it is, so nothing vouches for one. */
-const EMPTY: Attempt = {
-  cost: 0,
-  ciphertextLength: 0,
-  isDowngraded: true,
-  open: () => immediately({ bytes: NO_BYTES }),
-}
-
 function examine(
   { value, parts }: Row,
   mode: Options['mode'],
@@ -133,7 +123,7 @@ function examine(
 ): Attempt | string | undefined {
   const { cipher } = scheme
   const needed = COLUMNS[mode]
-  if (needed.length > 0 && 'iv' in parts && value.text === '') return EMPTY
+  if (needed.length > 0 && 'iv' in parts && value.text === '') return UNSEALED_EMPTY
   const fields = sliceFields(decoded(value), { ciphertext: 'any', tag: tagField(cipher) })
   if (fields === undefined) return undefined
 

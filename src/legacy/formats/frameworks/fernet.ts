@@ -1,11 +1,10 @@
 // Fernet tokens, as Python's cryptography writes them.
 import { readUint } from '../../../platform/bytes.js'
-import { CLOCK_SKEW_SECONDS, expired } from '../../engine/expiry.js'
 import { format } from '../../engine/format.js'
 import { fixedKey } from '../../engine/keys.js'
-import { joined, type Splitter } from '../../engine/layout.js'
 import { integer, knownCipher, optional } from '../../engine/options.js'
-import { reading } from '../../engine/scheme.js'
+import { joined, reading, type Splitter } from '../../engine/scheme.js'
+import { CLOCK_SKEW_SECONDS, expired } from '../shared.js'
 
 const VERSION = 0x80
 

@@ -1,12 +1,10 @@
 // What Laravel's encrypter writes.
 import { NO_BYTES, utf8 } from '../../../platform/bytes.js'
-import type { LegacyBlob } from '../../engine/blob.js'
+import { decodeText, type LegacyBlob, parseJsonObject, printableText } from '../../engine/blob.js'
 import { format } from '../../engine/format.js'
 import { fixedKey } from '../../engine/keys.js'
-import { decodeFields } from '../../engine/layout.js'
 import { knownCipher } from '../../engine/options.js'
-import { attempt, type Mac } from '../../engine/scheme.js'
-import { decodeText, parseJsonObject, printableText } from '../../engine/text.js'
+import { attempt, decodeFields, type Mac } from '../../engine/scheme.js'
 
 const KEY_PREFIX = 'base64:'
 

@@ -1,20 +1,65 @@
-// The plugin mongoose-encryption, which encrypts fields together in `_ct`, and signs them in `_ac`.
-
-import { isRecord } from '../../../arguments.js'
+// The plugin mongoose-encryption, which encrypts fields together in `_ct`. In `_ac` it signs some
+// fields of the document, as JSON with sorted keys.
+import { isBytes, isRecord } from '../../../arguments.js'
 import { invalidArgument } from '../../../errors.js'
 import type { LegacyParts } from '../../../keyring/door.js'
 import { NO_BYTES, utf8 } from '../../../platform/bytes.js'
 import { fromUtf8 } from '../../../platform/encoding.js'
 import { platform } from '../../../platform/index.js'
+import { bytesToText } from '../../../platform/node/foreign.js'
+import { decodeText, parseJson, parseJsonObject, printableText } from '../../engine/blob.js'
 import { explained, format, type Plain } from '../../engine/format.js'
 import { fixedKey } from '../../engine/keys.js'
-import { type Fields, sliceFields } from '../../engine/layout.js'
-import { data, knownCipher, optional, text } from '../../engine/options.js'
-import { attempt, type Mac } from '../../engine/scheme.js'
-import type { LegacySecret } from '../../engine/secret.js'
-import { decodeText, parseJson, parseJsonObject, printableText } from '../../engine/text.js'
-import { cellOf } from '../row.js'
-import { signedJson, toJsonValue } from './mongoose-signed-json.js'
+import { data, knownCipher, type LegacySecret, optional, text } from '../../engine/options.js'
+import { attempt, type Fields, type Mac, sliceFields } from '../../engine/scheme.js'
+import { quietly } from '../../engine/value.js'
+import { cellOf } from '../shared.js'
+
+/** MongoDB nests no deeper. */
+const MAX_DEPTH = 100
+
+/** An ObjectId gives its hex, a Date its ISO string and a Binary its base64. Bytes are as a Binary. */
+function toJsonValue(value: unknown): unknown {
+  if (isBytes(value)) return bytesToText(value, 'base64')
+  const { toJSON } = (value ?? {}) as { toJSON?: unknown }
+  return typeof toJSON === 'function' ? quietly(() => toJSON.call(value)) : value
+}
+
+function sortedJson(given: unknown, depth: number): string | undefined {
+  if (depth > MAX_DEPTH) throw new RangeError('The document is nested too deeply.')
+  const value = toJsonValue(given)
+  if (typeof value !== 'object' || value === null) return JSON.stringify(value)
+  if (Array.isArray(value)) return `[${value.map((item) => sortedJson(item, depth + 1) ?? 'null')}]`
+  const members = Object.keys(value)
+    .sort()
+    .flatMap((name) => {
+      const json = sortedJson((value as LegacyParts)[name], depth + 1)
+      return json === undefined ? [] : `${JSON.stringify(name)}:${json}`
+    })
+  return `{${members}}`
+}
+
+/** A path with dots picks from inside a field. */
+function picked(source: unknown, paths: string[][]): LegacyParts {
+  const byName = new Map<string, string[][]>()
+  for (const [name = '', ...rest] of paths) {
+    const rests = byName.get(name) ?? []
+    byName.set(name, rests)
+    rests.push(rest)
+  }
+  return Object.fromEntries(
+    Array.from(byName, ([name, rests]) => {
+      const value = isRecord(source) && Object.hasOwn(source, name) ? source[name] : undefined
+      return [name, rests.some((rest) => rest.length === 0) ? value : picked(value, rests)]
+    }),
+  )
+}
+
+/** Undefined for a document that MongoDB could not have held. */
+function signedJson(document: LegacyParts, names: readonly string[]): string | undefined {
+  const paths = names.map((name) => name.split('.', MAX_DEPTH))
+  return quietly(() => sortedJson(picked(document, paths), 0))
+}
 
 const VERSION = utf8('a')
 const MAC_LENGTH = 32

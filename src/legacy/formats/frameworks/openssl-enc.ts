@@ -1,10 +1,9 @@
 // What the command `openssl enc` writes.
 import { invalidArgument } from '../../../errors.js'
 import { matchesAt, NO_BYTES, utf8 } from '../../../platform/bytes.js'
-import type { LegacyBlob } from '../../engine/blob.js'
+import { decodeText, type LegacyBlob } from '../../engine/blob.js'
 import { combinations, format } from '../../engine/format.js'
 import { evpKey, pbkdf2Key } from '../../engine/keys.js'
-import { type Fields, joined, sliceFields } from '../../engine/layout.js'
 import {
   cipherOf,
   digest,
@@ -14,8 +13,7 @@ import {
   text,
   withDefault,
 } from '../../engine/options.js'
-import { reading } from '../../engine/scheme.js'
-import { decodeText } from '../../engine/text.js'
+import { type Fields, joined, reading, sliceFields } from '../../engine/scheme.js'
 
 const SALTED = utf8('Salted__')
 

@@ -1,18 +1,23 @@
 // What Active Record encryption writes.
 import { isRecord } from '../../../arguments.js'
 import { invalidArgument } from '../../../errors.js'
-import { type Limits, limitExceeded } from '../../../limits.js'
+import type { Limits } from '../../../limits.js'
 import { NO_BYTES } from '../../../platform/bytes.js'
 import { fromUtf8 } from '../../../platform/encoding.js'
 import type { Digest } from '../../../platform/index.js'
-import { inflate } from '../../../platform/node/foreign.js'
+import { decodeText } from '../../engine/blob.js'
 import { format, type Plain } from '../../engine/format.js'
 import { fixedKey, type KeySource, pbkdf2Key } from '../../engine/keys.js'
-import type { Fields } from '../../engine/layout.js'
-import { data, digest, knownCipher, optional } from '../../engine/options.js'
-import { attempt, firstOf, openFields } from '../../engine/scheme.js'
-import { type LegacySecret, NO_SECRET } from '../../engine/secret.js'
-import { decodeText } from '../../engine/text.js'
+import {
+  data,
+  digest,
+  knownCipher,
+  type LegacySecret,
+  NO_SECRET,
+  optional,
+} from '../../engine/options.js'
+import { attempt, type Fields, firstOf, openFields } from '../../engine/scheme.js'
+import { decompress } from '../shared.js'
 
 const ITERATIONS = 65_536
 const KEY_LENGTH = 32
@@ -40,9 +45,7 @@ function unpack(
   { c, e }: Message['headers'],
   limits: Limits,
 ): Plain | undefined {
-  const inflated = c === true ? inflate(bytes, limits.maxMessageBytes) : bytes
-  if (inflated === 'too long')
-    throw limitExceeded(limits, 'maxMessageBytes', 'The decompressed value')
+  const inflated = c === true ? decompress(bytes, 'zlib', limits) : bytes
   const encoding = fromUtf8(decodeText(e, 'base64') ?? NO_BYTES) ?? ''
   return inflated && { bytes: inflated, type: TEXT_ENCODINGS.includes(encoding) ? 'text' : 'bytes' }
 }

@@ -1,12 +1,10 @@
 // The encryptors of Spring Security, which Spring Cloud Config uses too.
 import { EversealError, invalidArgument } from '../../../errors.js'
-import { LegacyBlob } from '../../engine/blob.js'
+import { decodeText, LegacyBlob, printableText } from '../../engine/blob.js'
 import { type Attempt, combinations, format, type LeadingIv } from '../../engine/format.js'
 import { pbkdf2Key } from '../../engine/keys.js'
-import { joined } from '../../engine/layout.js'
 import { choice, knownCipher, optional, text } from '../../engine/options.js'
-import { reading, tagField } from '../../engine/scheme.js'
-import { decodeText, printableText } from '../../engine/text.js'
+import { joined, reading, tagField } from '../../engine/scheme.js'
 
 const CONFIG_PREFIX = '{cipher}'
 const IV_LENGTH = 16

@@ -1,15 +1,31 @@
-// CipherSweet's three backends, as its PHP and JavaScript libraries write them.
+// CipherSweet's three backends, as its PHP and JavaScript libraries write them. Lockbox took over its
+// key for each column, and its numbers stored in binary.
 import { concat, equalBytes, uintBytes, utf8 } from '../../../platform/bytes.js'
 import { platform } from '../../../platform/index.js'
 import { blake2b256, decipher, hkdf, lowBytes } from '../../../platform/node/foreign.js'
-import { type Attempt, format } from '../../engine/format.js'
-import { type Layout, sliceFields } from '../../engine/layout.js'
-import { data, knownCipher, type Option, optional, text } from '../../engine/options.js'
-import { firstOf } from '../../engine/scheme.js'
-import { decodeText } from '../../engine/text.js'
-import { cellReading, quickAttempt, withAad } from '../sdk-reading.js'
-import { fieldKey, typed } from './field-keys.js'
+import { decodeText } from '../../engine/blob.js'
+import { type Attempt, format, type Plain } from '../../engine/format.js'
+import { knownCipher, optional, text } from '../../engine/options.js'
+import { firstOf, type Layout, sliceFields } from '../../engine/scheme.js'
+import { cellReading, quickAttempt, textOrBytes, withAad } from '../shared.js'
 import { XCHACHA } from './sodium.js'
+
+const FIELD_KEY_LABEL = 0xb4
+
+export function fieldKey(master: Uint8Array, table: Uint8Array, field: Uint8Array): Uint8Array {
+  const info = concat(new Uint8Array(32).fill(FIELD_KEY_LABEL), field)
+  return hkdf('sha384', master, table, info, 32)
+}
+
+/** Tab is the first character that text has. */
+const FIRST_OF_TEXT = 9
+
+/** A binary number or boolean is often valid UTF-8, and must not come back as a string of NULs. */
+export function typed(bytes: Uint8Array, binaryLengths: readonly number[]): Plain {
+  const isBinary =
+    binaryLengths.includes(bytes.length) && bytes.some((byte) => byte < FIRST_OF_TEXT)
+  return { bytes, type: isBinary ? 'bytes' : 'text' }
+}
 
 const PREFIX_LENGTH = 5
 
@@ -67,11 +83,7 @@ function spellings(...texts: string[]): ((text: string) => Uint8Array)[] {
   return texts.some((one) => /\P{ASCII}/u.test(one)) ? [utf8, lowBytes] : [utf8]
 }
 
-/** A string stays one, as it has two spellings. */
-const aad: Option<string | Uint8Array> = (given, name) =>
-  typeof given === 'string' ? given : data(given, name)
-
-const OPTIONS = { tableName: text, fieldName: text, aad: optional(aad) }
+const OPTIONS = { tableName: text, fieldName: text, aad: optional(textOrBytes) }
 
 export const ciphersweet = format({
   plaintext: 'text',

@@ -2,25 +2,24 @@
 import { EversealError, invalidArgument } from '../../../errors.js'
 import { utf8 } from '../../../platform/bytes.js'
 import { fromUtf8 } from '../../../platform/encoding.js'
+import { printableText } from '../../engine/blob.js'
 import { combinations, format } from '../../engine/format.js'
 import { fixedKey } from '../../engine/keys.js'
-import { sliceFields } from '../../engine/layout.js'
 import {
   type Checked,
   choice,
   data,
   integer,
   knownCipher,
+  type LegacySecret,
   type Option,
   optional,
   text,
   withDefault,
 } from '../../engine/options.js'
-import { attempt, type Scheme } from '../../engine/scheme.js'
-import type { LegacySecret } from '../../engine/secret.js'
-import { printableText } from '../../engine/text.js'
-import { cellReading, withAad } from '../sdk-reading.js'
-import { fieldKey, typed } from './field-keys.js'
+import { attempt, type Scheme, sliceFields } from '../../engine/scheme.js'
+import { cellReading, withAad } from '../shared.js'
+import { fieldKey, typed } from './ciphersweet.js'
 import { type Construction, SECRETBOX, XCHACHA } from './sodium.js'
 
 const USUAL_BLOCK = 16

@@ -1,23 +1,23 @@
-// libsodium's two ciphers, as applications store them. No package defines that, so the options are our own.
+// libsodium's two ciphers, as applications store them. Apart from better-auth, no package defines
+// that, so the options are our own.
 import { isBytes } from '../../../arguments.js'
 import { invalidArgument } from '../../../errors.js'
 import { concat } from '../../../platform/bytes.js'
 import { blake2b256 } from '../../../platform/node/foreign.js'
-import { LegacyBlob } from '../../engine/blob.js'
+import { decodeText, LegacyBlob } from '../../engine/blob.js'
 import { combinations, format, type Reading } from '../../engine/format.js'
 import { fixedKey, hashedKey, type KeySource } from '../../engine/keys.js'
-import { type Layout, separated, sliceFields } from '../../engine/layout.js'
 import {
   type Checked,
   choice,
   data,
   knownCipher,
+  type LegacySecret,
   optional,
   withDefault,
 } from '../../engine/options.js'
-import { attempt } from '../../engine/scheme.js'
-import type { LegacySecret } from '../../engine/secret.js'
-import { cellReading, withAad } from '../sdk-reading.js'
+import { attempt, type Layout, separated, sliceFields } from '../../engine/scheme.js'
+import { cellReading, withAad } from '../shared.js'
 
 const NONCE_LENGTH = 24
 
@@ -112,4 +112,27 @@ export const xchacha20Poly1305 = format({
   options: AEAD_OPTIONS,
   guesses,
   read: (secret, options) => sodiumReading(XCHACHA, secret, options, { aad: options.aad }),
+})
+
+const BETTER_AUTH_MARKER = '$ba$'
+
+/** No tag covers the version, so it is of no use to a reader with one secret. */
+const VERSIONED = /^\$ba\$\d+\$/
+
+/** better-auth's symmetricEncrypt: XChaCha20-Poly1305 in hex, perhaps after the secret's version. */
+export const betterAuth = format({
+  plaintext: 'text',
+  options: {},
+  read(secret) {
+    const scheme = { cipher: knownCipher(XCHACHA.cipher), key: hashedKey(secret.bytes, 'sha256') }
+    return cellReading({
+      isMarked: (cell) => cell.startsWith(BETTER_AUTH_MARKER),
+      parse(cell) {
+        const bytes = cell.startsWith(BETTER_AUTH_MARKER)
+          ? decodeText(cell.text?.replace(VERSIONED, ''), 'hex')
+          : cell.bytes('hex')
+        return attempt(sliceFields(bytes, XCHACHA.layout), scheme)
+      },
+    })
+  },
 })

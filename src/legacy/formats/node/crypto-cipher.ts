@@ -1,20 +1,40 @@
-// @alessiofrittoli/crypto-cipher, with a password.
+// @alessiofrittoli/crypto-cipher, with a password or, in its hybrid forms, with an RSA key.
+import { matchesAt, NO_BYTES, uintBytes } from '../../../platform/bytes.js'
+import type { Digest } from '../../../platform/index.js'
 import type { ForeignCipher } from '../../../platform/node/foreign.js'
-import type { Task } from '../../../task.js'
-import { type Attempt, combinations, format, type Plain } from '../../engine/format.js'
+import { immediately, type Task } from '../../../task.js'
+import type { LegacyBlob } from '../../engine/blob.js'
+import {
+  type Attempt,
+  combinations,
+  format,
+  type Plain,
+  type Reading,
+} from '../../engine/format.js'
 import { type Deriver, fixedKey, scryptKey } from '../../engine/keys.js'
-import { joined, type Layout, sliceFields } from '../../engine/layout.js'
 import {
   type Checked,
   cipher,
   cipherOf,
   data,
+  digest,
   integer,
   type Option,
   optional,
+  type RsaPrivateKey,
+  text,
   withDefault,
 } from '../../engine/options.js'
-import { attempt, openFields, reading, type Scheme } from '../../engine/scheme.js'
+import {
+  attempt,
+  type Fields,
+  joined,
+  type Layout,
+  openFields,
+  reading,
+  type Scheme,
+  sliceFields,
+} from '../../engine/scheme.js'
 
 /** The writer moved a length that was out of range to the nearest bound. */
 function clamped(min: number, max: number, usual: number): Option<number | undefined, number> {
@@ -22,7 +42,7 @@ function clamped(min: number, max: number, usual: number): Option<number | undef
   return (given, name) => Math.min(max, Math.max(min, check(given, name)))
 }
 
-export const BUFFER_OPTIONS = {
+const BUFFER_OPTIONS = {
   algorithm: withDefault(cipher, 'aes-256-gcm'),
   salt: clamped(16, 64, 32),
   iv: clamped(8, 32, 16),
@@ -31,9 +51,9 @@ export const BUFFER_OPTIONS = {
   aad: optional(data),
 }
 
-export const STREAM_CIPHER = withDefault(cipherOf('cbc'), 'aes-256-cbc')
-export const STREAM_CIPHERS = [undefined, 'aes-128-cbc', 'aes-192-cbc'] as const
-export const BUFFER_CIPHERS = [
+const STREAM_CIPHER = withDefault(cipherOf('cbc'), 'aes-256-cbc')
+const STREAM_CIPHERS = [undefined, 'aes-128-cbc', 'aes-192-cbc'] as const
+const BUFFER_CIPHERS = [
   undefined,
   'aes-128-gcm',
   'aes-192-gcm',
@@ -43,20 +63,13 @@ export const BUFFER_CIPHERS = [
 
 type BufferOptions = Checked<typeof BUFFER_OPTIONS>
 
-export function bufferLayout({
-  algorithm,
-  salt,
-  iv,
-  authTag,
-  aadLength,
-  aad,
-}: BufferOptions): Layout {
+function bufferLayout({ algorithm, salt, iv, authTag, aadLength, aad }: BufferOptions): Layout {
   if (!algorithm.isAead) return cbcLayout(salt)
   const ivLength = { gcm: iv, ccm: 8, ocb: 8 }[algorithm.mode] ?? 12
   return { salt, iv: ivLength, aad: aad?.length ?? aadLength, tag: authTag, ciphertext: 'any' }
 }
 
-export function bufferScheme(password: Uint8Array, { algorithm, authTag }: BufferOptions): Scheme {
+function bufferScheme(password: Uint8Array, { algorithm, authTag }: BufferOptions): Scheme {
   return { cipher: algorithm, key: scryptKey(password), tagLength: authTag }
 }
 
@@ -65,7 +78,7 @@ function cbcLayout(salt: number): Layout {
 }
 
 /** A stream's body, whose key and IV were wrapped in front of it. */
-export function wrappedStream(
+function wrappedStream(
   ciphertext: Uint8Array,
   algorithm: ForeignCipher,
   cost: number,
@@ -122,6 +135,94 @@ export const cryptoCipherStreamV2 = format({
         return wrappedStream(fields.ciphertext, algorithm, header.cost, function* (deriver) {
           return (yield* header.open(deriver))?.bytes
         })
+      },
+    }
+  },
+})
+
+const RSA_COST = 2000
+const passphrase = optional(text)
+
+/** The RSA block is the `header`. Version 3 puts its length in front. */
+function splitHybrid(blob: LegacyBlob, key: RsaPrivateKey, version: 2 | 3): Fields | undefined {
+  const bytes = blob.bytes('bytes')
+  const prefix = version === 3 ? uintBytes(key.modulus.length, 4) : NO_BYTES
+  if (bytes === undefined || !matchesAt(bytes, 0, prefix)) return undefined
+  return sliceFields(bytes.subarray(prefix.length), {
+    header: key.modulus.length,
+    ciphertext: 'any',
+  })
+}
+
+function hybridStreamReading(
+  key: RsaPrivateKey,
+  version: 2 | 3,
+  algorithm: ForeignCipher,
+  hash: Digest,
+): Reading {
+  return {
+    authenticates: false,
+    parse(blob) {
+      const fields = splitHybrid(blob, key, version)
+      const unwrap = (): Task<Uint8Array | undefined> =>
+        immediately(key.unwrapWith(hash, fields?.header as Uint8Array))
+      return fields && wrappedStream(fields.ciphertext, algorithm, RSA_COST, unwrap)
+    },
+  }
+}
+
+const HYBRID_V2_OPTIONS = {
+  algorithm: STREAM_CIPHER,
+  oaepHash: withDefault(digest, 'sha1'),
+  passphrase,
+}
+
+export const cryptoCipherHybridStreamV2 = format({
+  plaintext: 'bytes',
+  options: HYBRID_V2_OPTIONS,
+  guesses: combinations({ algorithm: STREAM_CIPHERS, oaepHash: [undefined, 'sha256'] }),
+  secretOption: 'passphrase',
+  read: (secret, options) =>
+    hybridStreamReading(secret.rsaKey(options.passphrase), 2, options.algorithm, options.oaepHash),
+})
+
+export const cryptoCipherHybridStreamV3 = format({
+  plaintext: 'bytes',
+  options: { algorithm: STREAM_CIPHER, passphrase },
+  guesses: combinations({ algorithm: STREAM_CIPHERS }),
+  secretOption: 'passphrase',
+  read: (secret, options) =>
+    hybridStreamReading(secret.rsaKey(options.passphrase), 3, options.algorithm, 'sha256'),
+})
+
+/** The RSA block holds the password of an ordinary buffer-mode blob. */
+export const cryptoCipherHybridV3 = format({
+  plaintext: 'text',
+  options: { ...BUFFER_OPTIONS, passphrase },
+  guesses: combinations({ algorithm: BUFFER_CIPHERS }),
+  secretOption: 'passphrase',
+  read(secret, options) {
+    const key = secret.rsaKey(options.passphrase)
+    return {
+      authenticates: options.algorithm.isAead,
+      // By anyone who has the public key.
+      caveat: 'forgeable',
+      parse(blob) {
+        const outer = splitHybrid(blob, key, 3)
+        const inner = sliceFields(outer?.ciphertext, bufferLayout(options))
+        const shape = attempt(inner, bufferScheme(NO_BYTES, options))
+        if (outer?.header === undefined || inner === undefined || shape === undefined)
+          return undefined
+        const { header } = outer
+        return {
+          ...shape,
+          // The RSA block vouches for the layout, and `shape` lacks the password.
+          leadingIv: undefined,
+          *open(deriver) {
+            const password = key.unwrapWith('sha256', header)
+            return password && (yield* openFields(inner, bufferScheme(password, options), deriver))
+          },
+        }
       },
     }
   },

@@ -4,9 +4,8 @@ import { decipher } from '../../../platform/node/foreign.js'
 import { type LegacyBlob, partBytes } from '../../engine/blob.js'
 import { combinations, format } from '../../engine/format.js'
 import { evpKey } from '../../engine/keys.js'
-import type { Fields } from '../../engine/layout.js'
 import { choice, digest, knownCipher, withDefault } from '../../engine/options.js'
-import { reading, type Scheme } from '../../engine/scheme.js'
+import { type Fields, reading, type Scheme } from '../../engine/scheme.js'
 import { isSalted, splitSalted } from '../frameworks/openssl-enc.js'
 
 /** Its counter wraps within its low 32 bits, where OpenSSL's would carry into the rest. */

@@ -3,7 +3,6 @@ import { utf8 } from '../../../platform/bytes.js'
 import { toHex } from '../../../platform/encoding.js'
 import { combinations, format } from '../../engine/format.js'
 import { hashedKey, pbkdf2Key } from '../../engine/keys.js'
-import { joined, type Splitter } from '../../engine/layout.js'
 import {
   encoding,
   iterations,
@@ -13,7 +12,7 @@ import {
   text,
   withDefault,
 } from '../../engine/options.js'
-import { reading } from '../../engine/scheme.js'
+import { joined, reading, type Splitter } from '../../engine/scheme.js'
 
 const OPTIONS = {
   pbkdf2Iterations: withDefault(iterations, 100_000),

@@ -2,10 +2,9 @@
 import { equalBytes, utf8 } from '../../../platform/bytes.js'
 import { fromUtf8 } from '../../../platform/encoding.js'
 import { platform } from '../../../platform/index.js'
-import { CLOCK_SKEW_SECONDS, expired } from '../../engine/expiry.js'
+import { parseJson } from '../../engine/blob.js'
 import { format } from '../../engine/format.js'
 import { fixedKey, type KeySource, pbkdf2Key } from '../../engine/keys.js'
-import { decodeFields } from '../../engine/layout.js'
 import {
   cipherOf,
   data,
@@ -15,8 +14,8 @@ import {
   optional,
   withDefault,
 } from '../../engine/options.js'
-import { attempt } from '../../engine/scheme.js'
-import { parseJson } from '../../engine/text.js'
+import { attempt, decodeFields } from '../../engine/scheme.js'
+import { CLOCK_SKEW_SECONDS, expired } from '../shared.js'
 
 const MARKER = 'Fe26.2*'
 const SESSION_SUFFIX = '~2'

@@ -1,8 +1,11 @@
-// What tutorials teach around createCipheriv. No package defines it, so the options are our own.
+// What tutorials teach around createCipheriv: its layouts, the settings that `identify` tries, and
+// its keys and IVs. No package defines it, so the options are our own.
+import { isBytes } from '../../../arguments.js'
 import { invalidArgument } from '../../../errors.js'
 import { platform } from '../../../platform/index.js'
 import { lowBytes } from '../../../platform/node/foreign.js'
-import { format } from '../../engine/format.js'
+import { decodeText, LegacyBlob, printableText } from '../../engine/blob.js'
+import { combinations, format } from '../../engine/format.js'
 import {
   fitted,
   fixedKey,
@@ -11,7 +14,6 @@ import {
   scryptKey,
   spelledHashKey,
 } from '../../engine/keys.js'
-import type { Layout } from '../../engine/layout.js'
 import {
   type Checked,
   choice,
@@ -19,15 +21,155 @@ import {
   data,
   flag,
   integer,
+  type LegacySecret,
+  NO_SECRET,
   optional,
+  readLegacySecret,
   tagLength,
   withDefault,
 } from '../../engine/options.js'
-import { PADDINGS, reading, type Scheme } from '../../engine/scheme.js'
-import { type LegacySecret, NO_SECRET, readLegacySecret } from '../../engine/secret.js'
-import { decodeText, printableText } from '../../engine/text.js'
-import { GUESSES } from './node-cipheriv-guesses.js'
-import { PLAIN_LAYOUTS, SPELLINGS, splitterOf, TAGGED_LAYOUTS } from './node-cipheriv-layouts.js'
+import {
+  decodeFields,
+  entriesOf,
+  type Fields,
+  type Layout,
+  PADDINGS,
+  reading,
+  type Scheme,
+  type Splitter,
+  separated,
+  sliceFields,
+} from '../../engine/scheme.js'
+
+const PLAIN_LAYOUTS = ['iv:ct', 'iv|ct', 'ct'] as const
+const TAGGED_LAYOUTS = ['iv:tag:ct', 'iv:ct:tag', 'iv|tag|ct', 'iv|ct|tag'] as const
+
+export const SPELLINGS = ['hex', 'base64', 'base64url', 'base64-spaces', 'base64-twice'] as const
+type Spelling = (typeof SPELLINGS)[number]
+
+/** What tutorials call the ciphertext in a record. */
+const MAIN_NAMES = ['value', 'content', 'encryptedData', 'encrypted', 'ciphertext', 'data']
+
+function decodeSpelling(blob: LegacyBlob, spelling: Spelling): Uint8Array | undefined {
+  if (spelling === 'base64-spaces') return decodeText(blob.withPluses(), 'base64')
+  if (spelling !== 'base64-twice') return blob.bytes(spelling)
+  const once = blob.text === undefined ? undefined : blob.bytes('base64')
+  return once && decodeText(printableText(once), 'base64')
+}
+
+function decodePart(part: unknown, spelling: Spelling): Uint8Array | undefined {
+  if (typeof part !== 'string' && !isBytes(part)) return undefined
+  const blob = new LegacyBlob(part)
+  // A binary column may hold the spelling, or bytes that happen to be text.
+  return decodeSpelling(blob, spelling) ?? (isBytes(part) ? new Uint8Array(part) : undefined)
+}
+
+/** A tag that is no part of its own ends the ciphertext, as Java and WebCrypto leave it. */
+function splitParts(blob: LegacyBlob, spelling: Spelling, layout: Layout): Fields | undefined {
+  const parts = blob.record() ?? {}
+  const names = Object.keys(parts)
+  const main = MAIN_NAMES.find((name) => names.includes(name))
+  const tagName = layout.tag ? ['tag', 'authTag'].find((name) => names.includes(name)) : undefined
+  if (main === undefined || names.length !== (tagName ? 3 : 2)) return undefined
+
+  const iv = decodePart(parts.iv, spelling)
+  const apart = tagName ? decodePart(parts[tagName], spelling) : undefined
+  const rest = sliceFields(decodePart(parts[main], spelling), {
+    ciphertext: 'any',
+    tag: tagName ? 0 : (layout.tag ?? 0),
+  })
+  if (!iv || !rest || (layout.iv !== 'any' && iv.length !== layout.iv)) return undefined
+  return { iv, ciphertext: rest.ciphertext, tag: apart ?? rest.tag }
+}
+
+function splitterOf(name: string, spelling: Spelling, layout: Layout): Splitter {
+  if (name === 'parts') return (blob) => splitParts(blob, spelling, layout)
+  if (!name.includes(':')) return (blob) => sliceFields(decodeSpelling(blob, spelling), layout)
+  if (spelling !== 'base64-spaces')
+    return separated(':', spelling === 'hex' ? 'hex' : 'base64', layout)
+  return (blob) => {
+    const texts = blob
+      .untrimmed()
+      ?.replaceAll(' ', '+')
+      .split(':', entriesOf(layout).length + 1)
+    return texts?.every(({ length }) => length % 4 === 0)
+      ? decodeFields(texts, layout, 'base64')
+      : undefined
+  }
+}
+
+export type Guess = Readonly<Record<string, unknown>>
+
+const KEYS = [
+  ...combinations({
+    keyFrom: [undefined, 'hex', 'base64', 'sha256', 'sha256-base64-32', 'sha256-hex-32', 'md5-hex'],
+  }),
+  ...combinations({ fitKey: [true], keyFrom: [undefined, 'hex', 'base64'] }),
+  { keyFrom: 'scrypt', salt: 'salt' } as const,
+]
+
+const encoding = [undefined, 'base64'] as const
+const padding = [undefined, 'zero'] as const
+const layout = [undefined, 'iv|ct', 'parts'] as const
+
+const LAYOUTS = [
+  ...combinations({ algorithm: ['aes-256-gcm'], layout: [...TAGGED_LAYOUTS, 'parts'], encoding }),
+  ...combinations({
+    ivLength: [16],
+    algorithm: ['aes-256-gcm'],
+    layout: ['iv|tag|ct', 'iv|ct|tag'],
+    encoding,
+  }),
+  ...combinations({ algorithm: ['aes-128-gcm'], layout: ['iv|ct|tag', 'parts'], encoding }),
+  ...combinations({
+    padding,
+    algorithm: [undefined, 'aes-192-cbc', 'aes-128-cbc'],
+    layout,
+    encoding,
+  }),
+  ...combinations({ algorithm: ['aes-256-ctr'], layout, encoding }),
+  ...combinations({
+    padding,
+    algorithm: ['aes-128-ecb', 'aes-256-ecb', 'aes-192-ecb'],
+    layout: ['ct'],
+    encoding,
+  }),
+]
+
+const GUESSES = KEYS.flatMap((key) => LAYOUTS.map((layout) => ({ ...layout, ...key })))
+
+function isSpaced(blob: LegacyBlob): boolean {
+  const values = Object.values(blob.record() ?? { value: blob.untrimmed() })
+  return values.some((text) => typeof text === 'string' && /^[\w/=:]* [\w/=: ]*$/.test(text))
+}
+
+/** Adds the spellings that are worth trying only for a secret or a sample that suggests them. */
+export function withRareSpellings(
+  guesses: readonly Guess[],
+  secrets: readonly unknown[],
+  blobs: readonly (LegacyBlob | undefined)[],
+): Guess[] {
+  const encodings = [
+    blobs.some((blob) => blob && isSpaced(blob)) && 'base64-spaces',
+    blobs.some((blob) => blob && decodeSpelling(blob, 'base64-twice')) && 'base64-twice',
+  ].filter(Boolean)
+  const inBase64 = guesses.filter((guess) => guess.encoding === 'base64')
+  const all = [
+    ...guesses,
+    ...encodings.flatMap((encoding) => inBase64.map((guess) => ({ ...guess, encoding }))),
+  ]
+  const hasAccents = secrets.some((one) => typeof one === 'string' && /\P{ASCII}/u.test(one))
+  return hasAccents
+    ? [...all, ...all.map((guess) => ({ ...guess, passwordEncoding: 'latin1' }))]
+    : all
+}
+
+/** What an `iv|ct` guess turns into if its IV is ciphertext. It still lacks `iv` or `ivFrom`. */
+export function withoutStoredIv(guess: Guess): Guess {
+  // CTR opens any one block of CFB, given the block before it as the IV.
+  const algorithm = guess.algorithm === 'aes-256-ctr' ? { algorithm: 'aes-256-cfb' } : {}
+  return { ...guess, ...algorithm, layout: 'ct' }
+}
 
 const OPTIONS = {
   algorithm: withDefault(cipher, 'aes-256-cbc'),

@@ -1,12 +1,10 @@
 // What the package node-ciphers writes.
 import { NO_BYTES } from '../../../platform/bytes.js'
-import { type LegacyBlob, partBytes } from '../../engine/blob.js'
+import { ENCODINGS, type LegacyBlob, partBytes } from '../../engine/blob.js'
 import { combinations, type DeclaredBy, format } from '../../engine/format.js'
 import { fixedKey } from '../../engine/keys.js'
-import type { Fields } from '../../engine/layout.js'
 import { choice, cipher, encoding, optional, tagLength, withDefault } from '../../engine/options.js'
-import { attempt, misfitOf, type Scheme } from '../../engine/scheme.js'
-import { ENCODINGS } from '../../engine/text.js'
+import { attempt, type Fields, misfitOf, type Scheme } from '../../engine/scheme.js'
 
 const hexUnlessSaid = withDefault(encoding, 'hex')
 const OPTIONS = {

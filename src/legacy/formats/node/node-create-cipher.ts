@@ -1,12 +1,10 @@
 // What Node's crypto.createCipher wrote.
 import { lowBytes } from '../../../platform/node/foreign.js'
-import { partBytes } from '../../engine/blob.js'
+import { type Encoding, partBytes } from '../../engine/blob.js'
 import { combinations, format } from '../../engine/format.js'
 import { evpKey } from '../../engine/keys.js'
-import { joined, type Splitter } from '../../engine/layout.js'
 import { choice, cipher, encoding, optional, tagLength, withDefault } from '../../engine/options.js'
-import { reading } from '../../engine/scheme.js'
-import type { Encoding } from '../../engine/text.js'
+import { joined, reading, type Splitter } from '../../engine/scheme.js'
 
 /** An AEAD's tag was kept apart: `{ data, authTag }`. */
 function detached(textEncoding: Encoding): Splitter {

@@ -3,12 +3,12 @@ import { equalBytes, matchesAt, NO_BYTES, utf8 } from '../../../platform/bytes.j
 import { fromBase64 } from '../../../platform/encoding.js'
 import type { Digest } from '../../../platform/index.js'
 import { bytesToText, decipher, indexOfBytes } from '../../../platform/node/foreign.js'
-import { immediately } from '../../../task.js'
 import type { LegacyBlob } from '../../engine/blob.js'
 import { type Attempt, format } from '../../engine/format.js'
 import { pbkdf2Key } from '../../engine/keys.js'
-import { sliceFields } from '../../engine/layout.js'
 import { integer, knownCipher, withDefault } from '../../engine/options.js'
+import { sliceFields } from '../../engine/scheme.js'
+import { UNSEALED_EMPTY } from '../shared.js'
 
 const MARKER = utf8('WCRYPT')
 const MARKER_BASE64 = 'V0NSWVBU'
@@ -97,14 +97,6 @@ export const webcryptoCrypt = format({
   }),
 })
 
-/** An empty stream was written as no bytes at all, which nothing authenticates. */
-const EMPTY_STREAM: Attempt = {
-  cost: 0,
-  ciphertextLength: 0,
-  isDowngraded: true,
-  open: () => immediately({ bytes: NO_BYTES }),
-}
-
 export const webcryptoCryptStream = format({
   plaintext: 'bytes',
   options: OPTIONS,
@@ -113,7 +105,7 @@ export const webcryptoCryptStream = format({
     isMarked,
     parse: (blob) =>
       bytesOf(blob)?.length === 0
-        ? EMPTY_STREAM
+        ? UNSEALED_EMPTY
         : parse(blob, secret.bytes, minTagBits, openChunks),
   }),
 })

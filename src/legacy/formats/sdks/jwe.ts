@@ -1,17 +1,98 @@
-// Compact JWE (RFC 7516) under a shared key or a password.
-import { type Limits, limitExceeded } from '../../../limits.js'
-import { uintBytes, utf8 } from '../../../platform/bytes.js'
+// Compact JWE (RFC 7516) under a shared key or a password: the symmetric values of "alg" in RFC 7518.
+import { EversealError, invalidArgument } from '../../../errors.js'
+import type { Limits } from '../../../limits.js'
+import { concat, copyOf, uintBytes, utf8 } from '../../../platform/bytes.js'
 import { fromUtf8 } from '../../../platform/encoding.js'
 import type { Digest } from '../../../platform/index.js'
-import { inflate } from '../../../platform/node/foreign.js'
-import type { LegacyBlob } from '../../engine/blob.js'
+import { decipher, unwrapKey } from '../../../platform/node/foreign.js'
+import { immediately, type Task } from '../../../task.js'
+import { decodeText, type LegacyBlob, parseJsonObject, printableText } from '../../engine/blob.js'
 import { type Attempt, format, type Plain } from '../../engine/format.js'
-import { fixedKey } from '../../engine/keys.js'
-import { knownCipher } from '../../engine/options.js'
+import { type Deriver, fixedKey, pbkdf2Key } from '../../engine/keys.js'
+import { knownCipher, type LegacySecret } from '../../engine/options.js'
 import { attempt, type Scheme } from '../../engine/scheme.js'
-import { decodeText, parseJsonObject } from '../../engine/text.js'
-import { cellReading, unsupported } from '../sdk-reading.js'
-import { type Header, KEY_ALGORITHMS, secretBytes } from './jwe-keys.js'
+import { cellReading, decompress, unsupported } from '../shared.js'
+
+export type Header = Readonly<Record<string, unknown>>
+
+interface ContentKey {
+  readonly cost: number
+  /** A copy for the caller to wipe, or undefined if the secret is wrong. */
+  get(deriver: Deriver): Task<Uint8Array | undefined>
+}
+
+/** Undefined if the header and the second field are not what the algorithm writes. */
+type KeyAlgorithm = (
+  secret: Uint8Array,
+  wrapped: Uint8Array,
+  header: Header,
+) => ContentKey | undefined
+
+const instant = (get: () => Uint8Array | undefined): ContentKey => ({
+  cost: 1,
+  get: () => immediately(get()),
+})
+
+const direct: KeyAlgorithm = (secret, wrapped) =>
+  wrapped.length === 0 ? instant(() => copyOf(secret)) : undefined
+
+function keyWrap(bits: number): KeyAlgorithm {
+  return (secret, wrapped) =>
+    instant(() => (secret.length * 8 === bits ? unwrapKey(secret, wrapped) : undefined))
+}
+
+function gcmWrap(bits: number): KeyAlgorithm {
+  return (key, ciphertext, header) => {
+    const [iv, tag] = [header.iv, header.tag].map((text) => decodeText(text, 'base64url'))
+    if (iv?.length !== 12 || tag?.length !== 16) return undefined
+    return instant(() => decipher(knownCipher(`aes-${bits}-gcm`), { key, iv, ciphertext, tag }))
+  }
+}
+
+function passwordWrap(digest: Digest, bits: number): KeyAlgorithm {
+  return (password, wrapped, { alg, p2s, p2c }) => {
+    const random = decodeText(p2s, 'base64url')
+    if (!random || typeof p2c !== 'number' || !Number.isInteger(p2c) || p2c < 1) return undefined
+    const source = pbkdf2Key(password, digest, p2c)
+    return {
+      cost: source.cost,
+      *get(deriver) {
+        const salt = concat(utf8(`${alg}\0`), random)
+        return unwrapKey(yield* source.get(bits / 8, salt, deriver), wrapped)
+      },
+    }
+  }
+}
+
+const KEY_ALGORITHMS = new Map<unknown, KeyAlgorithm>([
+  ['dir', direct],
+  ['A128KW', keyWrap(128)],
+  ['A192KW', keyWrap(192)],
+  ['A256KW', keyWrap(256)],
+  ['A128GCMKW', gcmWrap(128)],
+  ['A192GCMKW', gcmWrap(192)],
+  ['A256GCMKW', gcmWrap(256)],
+  ['PBES2-HS256+A128KW', passwordWrap('sha256', 128)],
+  ['PBES2-HS384+A192KW', passwordWrap('sha384', 192)],
+  ['PBES2-HS512+A256KW', passwordWrap('sha512', 256)],
+])
+
+/** The secret's own bytes, unless it is the text of a JWK. */
+function secretBytes({ bytes }: LegacySecret): Uint8Array {
+  const text = printableText(bytes)?.trim()
+  const jwk = parseJsonObject(text)
+  if (Array.isArray(jwk?.keys))
+    throw invalidArgument('jwe.secret is a set of JWKs. List a reader for each of its keys.')
+  if (text?.startsWith('-----BEGIN ') || (jwk?.kty !== undefined && jwk.kty !== 'oct'))
+    throw new EversealError(
+      'UNSUPPORTED',
+      'jwe.secret must be a shared key, not half of a pair. For RSA or ECDH, use functionReader.',
+    )
+  if (jwk?.kty === undefined) return bytes
+  const key = decodeText(jwk.k, 'base64url')
+  if (key?.length) return key
+  throw invalidArgument('jwe.secret is a JWK whose "k" is not a key in base64url.')
+}
 
 const FIELD_COUNT = 5
 
@@ -92,12 +173,13 @@ function lacking(feature: string): Attempt {
   return unsupported(`The input is a JWE with ${feature}, which the "jwe" reader does not read.`)
 }
 
-function decompress({ bytes }: Plain, limits: Limits): Plain | undefined {
-  const inflated = inflate(bytes, limits.maxMessageBytes, 'raw')
-  bytes.fill(0)
-  if (inflated === 'too long')
-    throw limitExceeded(limits, 'maxMessageBytes', 'The decompressed value')
-  return inflated && { bytes: inflated }
+function unzip({ bytes }: Plain, limits: Limits): Plain | undefined {
+  try {
+    const inflated = decompress(bytes, 'raw', limits)
+    return inflated && { bytes: inflated }
+  } finally {
+    bytes.fill(0)
+  }
 }
 
 function parse(cell: LegacyBlob, secret: Uint8Array): Attempt | undefined {
@@ -127,7 +209,7 @@ function parse(cell: LegacyBlob, secret: Uint8Array): Attempt | undefined {
         if (key?.length !== encryption.keyLength) return undefined
         const body = attempt({ ...content, mac: tag }, encryption.scheme(key, content))
         const plain = body && (yield* body.open(deriver))
-        return plain && header.zip ? decompress(plain, deriver.limits) : plain
+        return plain && header.zip ? unzip(plain, deriver.limits) : plain
       } finally {
         key?.fill(0)
       }

@@ -1,33 +1,41 @@
 // Finds out what wrote some values: checks the arguments, runs the searches, and words the matches.
-import { isBytes, isRecord, readList, readName, readOptions } from '../arguments.js'
-import { isEnvelope, readStored } from '../envelope/index.js'
-import { invalidArgument } from '../errors.js'
-import { DEFAULT_CACHE, KeyCache } from '../kdf/cache.js'
-import type { Encrypted, LegacyReader } from '../keyring/door.js'
-import { DEFAULT_LIMITS, type Limits, readLimits } from '../limits.js'
-import { LegacyBlob } from './engine/blob.js'
-import { Deriver } from './engine/keys.js'
-import { checkOptions } from './engine/options.js'
-import { createReader } from './engine/reader.js'
-import { SHARED_OPTIONS } from './engine/shared-options.js'
-import type { CipherFormat } from './formats/index.js'
-import { findBare, mayHaveWrongIv, withEcbDoubts } from './identify/bare.js'
-import { listCandidates, type Names, type Secrets } from './identify/candidates.js'
-import { withConstantIvs, withWeakIv } from './identify/constant-iv.js'
-import type { Known } from './identify/content.js'
+import { isBytes, isRecord, readList, readName, readOptions } from '../../arguments.js'
+import { isEnvelope, readStored } from '../../envelope/index.js'
+import { invalidArgument } from '../../errors.js'
+import { DEFAULT_CACHE, KeyCache } from '../../kdf/cache.js'
+import type { Encrypted, LegacyReader } from '../../keyring/door.js'
+import { DEFAULT_LIMITS, type Limits, readLimits } from '../../limits.js'
+import { LegacyBlob } from '../engine/blob.js'
+import { Deriver } from '../engine/keys.js'
+import { checkOptions, SHARED_OPTIONS } from '../engine/options.js'
+import { createReader } from '../engine/reader.js'
+import type { CipherFormat } from '../formats/index.js'
+import { listCandidates, type Names, type Secrets } from './candidates.js'
+import {
+  findBare,
+  mayHaveWrongIv,
+  withConstantIvs,
+  withEcbDoubts,
+  withWeakIv,
+} from './constant-iv.js'
+import type { Known } from './content.js'
 import {
   type Finding,
   type Fit,
-  forget,
   isConvincing,
   knownIn,
   tryOpening,
-} from './identify/finding.js'
-import { ranked } from './identify/ranking.js'
-import { completed, findByOpening, inRightMode, type Search } from './identify/search.js'
-import { inOneEncoding, settingsOf } from './identify/settings.js'
-import { findByShape, type Shape } from './identify/shape.js'
-import { type MatchWarning, warningsOf } from './identify/warnings.js'
+  wipeFinding,
+} from './finding.js'
+import {
+  completed,
+  findByOpening,
+  findByShape,
+  inRightMode,
+  type Search,
+  type Shape,
+} from './search.js'
+import { inOneEncoding, type MatchWarning, ranked, settingsOf, warningsOf } from './verdict.js'
 
 /**
  * A format, with its settings, that fits the samples. It shows no secret and no plaintext, so it is
@@ -140,7 +148,7 @@ export async function identify(
     return fits.map((fit) => toMatch(fit, blobs, isRefuted, weak.includes(fit)))
   } finally {
     tools.cache.clear()
-    findings.forEach(forget)
+    findings.forEach(wipeFinding)
   }
 }
 
