@@ -10,7 +10,7 @@ export type Noble = Pick<typeof import('@noble/ciphers/aes.js'), 'aessiv' | 'gcm
   Pick<typeof import('@noble/ciphers/chacha.js'), 'chacha20poly1305'> &
   Pick<typeof import('@noble/hashes/argon2.js'), 'argon2id' | 'argon2idAsync'>
 
-interface Portable {
+export interface Portable {
   aead(mode: AeadMode, tagLength: number): Aead
   readonly aesSiv: Aead
   argon2(input: KdfInput, cost: Argon2Cost): Step<Uint8Array>
