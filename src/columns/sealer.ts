@@ -16,8 +16,9 @@ import { AS_IT_IS, type ValueType } from './value-types.js'
 
 export const FIELD_OPTIONS = ['output', 'bindRow', 'deterministic', 'pad']
 
-/** D1 hands back a blob as an array of numbers. */
+/** D1 hands back a blob as an array of numbers, and libsql as an ArrayBuffer. */
 export function fromByteList(cell: unknown): unknown {
+  if (cell instanceof ArrayBuffer) return new Uint8Array(cell)
   if (!Array.isArray(cell)) return cell
   const bytes = Uint8Array.from(cell, (item) => (typeof item === 'number' ? item : 0))
   return bytes.every((byte, i) => byte === cell[i]) ? bytes : cell

@@ -1,167 +1,257 @@
-// Finds the encrypted columns and blind indexes that a piece of SQL names as text. It is no parser:
-// it takes any name that could mean such a column for that column, and a table's name settles the doubt.
-import { type EversealError, invalidArgument } from '../errors.js'
-import { type AnyField, indexesOf, isDocument } from './codec.js'
+// Finds the guarded columns that a piece of SQL names as text. It is no parser: it takes any name
+// that could mean such a column for that column, and a table's name settles the doubt.
+import type { EversealError } from '../errors.js'
+import { itemsOf, type Token, tokensOf } from '../stores/sql/scanner.js'
+import type { GuardedColumn } from './guard.js'
 
-export const NAME = '(?:"[^"]+"|`[^`]+`|[\\p{L}_][\\p{L}\\p{N}_$]*)'
-export const PATH = `${NAME}(?:\\.${NAME})*`
+/** A table, a subquery or a query's own result, as far as it has guarded columns. */
+export interface NamedTable {
+  /** Its name in the database, and its aliases. */
+  readonly names: readonly string[]
+  /** A column may have several names, and a name may have dots. */
+  readonly columns: readonly (readonly [name: string, column: GuardedColumn])[]
+}
 
-/** Literals, comments, parameters, casts and new names come first, so that no path is seen in them. */
-const tokensWith = (literalOrComment: string): RegExp =>
-  new RegExp(
-    `${literalOrComment}|/\\*[^]*?\\*/|:(?:\\.{3})?[\\w.]+|\\bAS\\s+${NAME}|(${PATH})(\\.\\*)?`,
-    'giu',
-  )
-const STANDARD = tokensWith("'[^']*'|--.*")
-const MYSQL = tokensWith("'(?:[^'\\\\]|\\\\[^])*'|(?:--\\s|#).*")
-/** Where the two disagree on what is a literal or a comment. */
-const IS_AMBIGUOUS = /\\'|--|#/
-
-const TABLE_AND_ALIAS = new RegExp(
-  `\\b(?:FROM|JOIN|UPDATE)\\s+(${PATH})(?=(?:\\s+(?:AS\\s+)?(${NAME}))?)`,
-  'giu',
-)
-// Each of these is tried at the end of a name.
-const ONLY_FOR_NULL = new RegExp(
-  `\\s+IS\\s+(?:NOT\\s+)?NULL\\b|(?<=\\bCOUNT\\s*\\(\\s*${PATH})\\s*\\)`,
-  'iuy',
-)
-const WITH_TOKENS = /\s*(?:!?=|<>|(?:NOT\s+)?IN\b)\s*(?:(?:ANY|ALL)\s*)?\(?\s*(?::[\w.]|[$?]|x?')/iy
-const COUNTED_ROW = new RegExp(
-  `(?<=\\b(?:COUNT\\s*\\(|EXISTS\\s*\\(\\s*SELECT)\\s*${PATH}\\.\\*)`,
-  'iuy',
-)
-const PACKED_ROW = new RegExp(
-  `(?<=(?:(?:json\\w*|_agg|hstore|\\brow)\\s*\\(\\s*(?:DISTINCT\\s+)?|',\\s*)${PATH}(?:\\.\\*)?)\\s*[,)]`,
-  'iuy',
-)
-const AFTER_TABLE = new RegExp(`(?<=\\b(?:FROM|JOIN|INTO|UPDATE)\\s+${PATH})`, 'iuy')
-
-export const unquoted = (text: string): string => text.replace(/["`]/g, '')
+export interface Scope {
+  /** Those that the statement reads or writes. */
+  readonly tables: readonly NamedTable[]
+  /** Those that count only once the text reads from them. */
+  readonly others?: readonly NamedTable[]
+  /** Whether the adapter decrypts what an outermost `*` gives. */
+  readonly opensStars?: boolean
+  /** By default a document may be named, since SQL is the way to query its plain parts. */
+  readonly guardsDocuments?: boolean
+  /** Tells what the ORM or the adapter wrote itself. */
+  isOwn?(mention: Mention): boolean
+}
 
 /** MySQL and SQLite ignore case in names. */
 export const isSameName = (a: string, b: string): boolean => a.toLowerCase() === b.toLowerCase()
 
-/** A name in SQL that is not a function's. */
+export function namedTable(
+  names: readonly string[],
+  columns: readonly GuardedColumn[],
+): NamedTable {
+  return { names, columns: columns.map((column) => [column.name, column]) }
+}
+
+/** Words in upper case with a space between them, where `'` is any string and `"` a quoted name. */
+function sketchOf(tokens: readonly Token[]): string {
+  const wordOf = ({ word, name, inner }: Token): string =>
+    inner ? `( ${sketchOf(inner.slice(0, 6))} )` : word || (name === undefined ? "'" : '"')
+  return tokens.map(wordOf).join(' ')
+}
+
+/** What is in one pair of brackets, or the whole text. */
+interface Level {
+  readonly tokens: readonly Token[]
+  /** The token before its bracket, such as a function's name. */
+  readonly opener: Token | undefined
+  readonly isOutermost: boolean
+}
+
+/** A name that is not a function's, a table's, a parameter's or a new one. */
 export class Mention {
   constructor(
-    /** With its qualifiers, and without quotes. */
-    readonly path: string,
+    /** Its qualifiers come first. */
+    readonly path: readonly string[],
     /** As in `users.*`. */
     readonly isStarred: boolean,
-    private readonly sql: string,
+    readonly level: Level,
+    private readonly start: number,
     private readonly end: number,
   ) {}
 
-  /** `pattern` must be sticky. */
-  isFollowedBy(pattern: RegExp): boolean {
-    pattern.lastIndex = this.end
-    return pattern.test(this.sql)
-  }
-
-  /** Whether it is only tested for NULL or counted or, if it is an index, compared with tokens. */
-  isHarmless(isIndex: boolean | undefined): boolean {
-    return this.isFollowedBy(ONLY_FOR_NULL) || (isIndex === true && this.isFollowedBy(WITH_TOKENS))
-  }
-
-  /** As in `json_agg(users)`, if it names a table. */
-  get isPackedRow(): boolean {
-    return this.isFollowedBy(PACKED_ROW)
+  /** A sketch of the few tokens on either side, with `¤` in its own place. */
+  get context(): string {
+    const { tokens, opener } = this.level
+    const before = sketchOf(tokens.slice(Math.max(0, this.start - 2), this.start))
+    const after = sketchOf(tokens.slice(this.end, this.end + 6))
+    return `${this.start < 2 ? `${opener?.word ?? ''} ( ` : ''}${before} ¤ ${after || ')'}`
   }
 }
 
-export function mentionsIn(sql: string): Mention[] {
-  const readings = IS_AMBIGUOUS.test(sql) ? [STANDARD, MYSQL] : [STANDARD]
-  return readings
-    .flatMap((tokens) => [...sql.matchAll(tokens)])
-    .flatMap(({ 0: text, 1: path, 2: star, index }) => {
-      const end = index + text.length
-      if (path === undefined || sql[end] === '(') return []
-      return [new Mention(unquoted(path), star !== undefined, sql, end)]
-    })
+const COUNTED = /^COUNT \( +¤ \)/
+const TESTED_FOR_NULL = /¤ IS (NOT )?NULL\b/
+const WITH_TOKENS = /¤ ((! )?=|< >|(NOT )?IN) ((ANY|ALL) )?(\( )?(: [^:]|[$?]|(X )?')/
+/** As in `json_agg(users)`, or `json_build_object('user', users)`. */
+const PACKED_ROW = /(^(\w*(JSON\w*|_AGG|HSTORE)|ROW) \( (DISTINCT)?|' ,) ¤ ([,)]|ORDER)/
+
+/** What a level gives to the query around it, if that takes everything. */
+interface Output {
+  hasStar: boolean
+  hasVerb: boolean
+  readonly tables: string[]
+  readonly sources: Output[]
+}
+
+const CLAUSE = /^(SELECT|RETURNING|DELETE|UPDATE|FROM|JOIN|INTO|WHERE|SET|BY|HAVING|VALUES|LIMIT)$/
+/** After these, a bracket holds a query whose rows go on into the result. */
+const BEFORE_SOURCE = /^(AS|MATERIALIZED|UNION|ALL|LATERAL)$/
+/** These compare what a query selects, even inside EXISTS. */
+const COMPARES_ROWS = /^(INTERSECT|EXCEPT|GROUP|HAVING)$/
+
+/** The names in a piece of SQL. */
+class Reading {
+  readonly mentions: Mention[] = []
+  readonly aliases: [table: string, alias: string][] = []
+  readonly output: Output
+
+  constructor(tokens: readonly Token[]) {
+    this.output = this.#read({ tokens, opener: undefined, isOutermost: true }, false)
+  }
+
+  /** `isTable` is for a bracket in a table's place. */
+  #read(level: Level, isTable: boolean): Output {
+    const { tokens, opener } = level
+    const output: Output = { hasStar: false, hasVerb: false, tables: [], sources: [] }
+    const isUnread = opener?.word === 'EXISTS' && !tokens.some((t) => COMPARES_ROWS.test(t.word))
+    // The rows of such a statement go into a table, and not to the application.
+    const isCopy = /^(INSERT|CREATE)$/.test(tokens[0]?.word ?? '')
+    let clause = ''
+    let expectsTable = isTable
+    let aliasAt = -1
+
+    for (let i = 0; i < tokens.length; i++) {
+      const { word, name, inner } = tokens[i] as Token
+      const previous = tokens[i - 1]?.word ?? ''
+      const next = tokens[i + 1]?.word ?? ','
+      const wasExpected = expectsTable
+      expectsTable = clause === 'FROM' && word === ','
+
+      if (inner) {
+        const isSource = wasExpected || i === 0 || BEFORE_SOURCE.test(previous)
+        const isOutermost = level.isOutermost && i === 0
+        const source = this.#read(
+          { tokens: inner, opener: tokens[i - 1], isOutermost },
+          wasExpected,
+        )
+        if (isSource) output.sources.push(source)
+      } else if (word === '*') {
+        const isItem = previous !== '.' && /^(,|FROM)$/.test(next)
+        output.hasStar ||= isItem && !(isCopy && clause === 'SELECT')
+      } else if (CLAUSE.test(word) && previous !== '.' && !/^[=<>!]$/.test(next)) {
+        // FROM and UPDATE also stand before a column, as in IS DISTINCT FROM and EXTRACT.
+        if (word === 'FROM' && (!output.hasVerb || previous === 'DISTINCT')) continue
+        expectsTable = /FROM|JOIN|INTO|UPDATE/.test(word) && !/^(KEY|DO|FOR)$/.test(previous)
+        clause = expectsTable ? 'FROM' : word
+        output.hasVerb ||= /SELECT|DELETE|UPDATE/.test(word)
+      } else if (name !== undefined) {
+        const start = i
+        const path = [name]
+        for (; tokens[i + 1]?.word === '.' && tokens[i + 2]?.name !== undefined; i += 2)
+          path.push(tokens[i + 2]?.name as string)
+        const isStarred = tokens[i + 1]?.word === '.' && tokens[i + 2]?.word === '*'
+        if (isStarred) i += 2
+
+        const isCall = tokens[i + 1]?.inner && !/\s$/.test(tokens[i]?.source ?? '')
+        const isParameter = /^::?$/.test(
+          previous === '.' ? (tokens[start - 4]?.word ?? '') : previous,
+        )
+        if (wasExpected) {
+          const table = path.at(-1) as string
+          aliasAt = tokens[i + 1]?.word === 'AS' ? i + 2 : i + 1
+          output.tables.push(table)
+          this.aliases.push([table, tokens[aliasAt]?.name ?? table])
+        } else if (!isCall && !isParameter && previous !== 'AS' && start !== aliasAt) {
+          if (isUnread && clause === 'SELECT') continue
+          this.mentions.push(new Mention(path, isStarred, level, start, i + 1))
+        }
+      }
+    }
+    return output
+  }
+}
+
+/** The tables whose every column is in the output. `undefined` stands for the statement's own. */
+function starredIn({ hasStar, hasVerb, tables, sources }: Output): (string | undefined)[] {
+  if (!hasStar) return hasVerb ? [] : sources.flatMap(starredIn)
+  return hasVerb ? [...tables, ...sources.flatMap(starredIn)] : [undefined]
+}
+
+function misusedIn(reading: Reading, scope: Scope): GuardedColumn | undefined {
+  const among = (tables: readonly NamedTable[], name: string): NamedTable[] =>
+    tables.filter(({ names }) => names.some((one) => isSameName(one, name)))
+  const own = [...scope.tables]
+  for (const [table] of reading.aliases) own.push(...among(scope.others ?? [], table))
+  const aliased = reading.aliases.map((names) => ({
+    names,
+    columns: among(own, names[0]).flatMap(({ columns }) => columns),
+  }))
+  const named = (name: string): NamedTable[] => among([...own, ...aliased], name)
+  const columnIn = (tables: readonly NamedTable[], name?: string): GuardedColumn | undefined =>
+    tables
+      .flatMap(({ columns }) => columns)
+      .find(([one]) => name === undefined || isSameName(one, name))?.[1]
+
+  function resolve(path: readonly string[]): GuardedColumn | undefined {
+    const qualified = path.slice(0, -1).map(named)
+    const found = qualified.map((tables, i) => columnIn(tables, path.slice(i + 1).join('.')))
+    // An unknown qualifier may stand for a subquery that selects every column.
+    const isKnown = qualified.some((tables) => tables.length > 0)
+    return (
+      found.find(Boolean) ??
+      columnIn(own, path.join('.')) ??
+      (isKnown ? undefined : columnIn(own, path.at(-1)))
+    )
+  }
+
+  for (const mention of reading.mentions) {
+    const { path, isStarred, level } = mention
+    const inRow = columnIn(named(path.at(-1) as string))
+    const column = isStarred ? undefined : resolve(path)
+    if ((!inRow && !column) || scope.isOwn?.(mention)) continue
+    const { context } = mention
+    if (COUNTED.test(context)) continue
+    const isOpened = scope.opensStars && level.isOutermost
+    if (inRow && (isStarred ? !isOpened : PACKED_ROW.test(context))) return inRow
+    if (!column || TESTED_FOR_NULL.test(context)) continue
+    if (column.storage === 'document' && !scope.guardsDocuments) continue
+    if (!column.index || !WITH_TOKENS.test(context)) return column
+  }
+  const starred = scope.opensStars ? [] : starredIn(reading.output)
+  return columnIn(starred.flatMap((name) => (name === undefined ? scope.tables : named(name))))
+}
+
+/** Where PostgreSQL and MySQL disagree on what is a string or a comment. */
+const IS_AMBIGUOUS = /\\'|--|#|\/\*/
+
+/** The first column that `sql` asks something of that only plaintext could answer. */
+export function misusedColumn(sql: string, scope: Scope): GuardedColumn | undefined {
+  const misusedAs = (syntax: 'postgres' | 'mysql'): GuardedColumn | undefined =>
+    misusedIn(new Reading(tokensOf(sql, syntax)), scope)
+  return misusedAs('postgres') ?? (IS_AMBIGUOUS.test(sql) ? misusedAs('mysql') : undefined)
+}
+
+const QUALIFY = "If you mean a column of another table, put that table's name before it."
+
+function textRefusal(column: GuardedColumn): EversealError {
+  const rule = column.index
+    ? 'can only compare it with tokens, count it,'
+    : 'that names it, or its whole row, can only count it'
+  return column.error(
+    `so SQL ${rule} or test it for NULL. Use the ORM's own filters and selections. ${QUALIFY}`,
+  )
+}
+
+export function checkQuerySql(sql: string, scope: Scope): void {
+  const column = misusedColumn(sql, scope)
+  if (column) throw textRefusal(column)
+}
+
+/** The database would work such an expression out from ciphertext. */
+export function checkSchemaSql(sql: string, scope: Scope): void {
+  const column = misusedColumn(sql, scope)
+  if (column === undefined) return
+  throw column.error(
+    `so SQL in the schema, such as a check, a partial index or a generated column, can only test it for NULL. Do that work in the application. ${QUALIFY}`,
+  )
 }
 
 /** The terms of an ORDER BY or GROUP BY list that stand for a column of the result, from 1. */
 export function positionsIn(list: string): number[] {
-  const positions: number[] = []
-  let depth = 0
-  for (const term of list.replace(/'[^']*'/g, "''").split(',')) {
-    const isPosition = depth === 0 && /^\s*\d+(\s+(asc|desc|nulls|first|last))*\s*$/i.test(term)
-    if (isPosition) positions.push(Number.parseInt(term, 10))
-    depth += term.split('(').length - term.split(')').length
-  }
-  return positions
-}
-
-export const lastOf = (path: string): string => unquoted(path).split('.').at(-1) as string
-
-/** Whether `sql` reads from a table of this name. */
-export const namesTable = (sql: string, table: string): boolean =>
-  [...sql.matchAll(TABLE_AND_ALIAS)].some(([, path = '']) => isSameName(lastOf(path), table))
-
-/** An encrypted column, or a blind index. */
-export interface NamedColumn {
-  /** In SQL. */
-  readonly name: string
-  /** For messages. */
-  readonly title: string
-  readonly isIndex?: boolean
-}
-
-export interface NamedTable {
-  /** Its name in the database, and its aliases. */
-  readonly names: readonly string[]
-  readonly columns: readonly NamedColumn[]
-}
-
-/** A column and its indexes. A document is left out, since SQL is the way to query its plain parts. */
-export function namedColumns(table: string, name: string, field: AnyField): NamedColumn[] {
-  if (isDocument(field)) return []
-  return [name, ...indexesOf(field).map(([index]) => index)].map((one) => ({
-    name: one,
-    title: `${table}.${one}`,
-    isIndex: one !== name,
-  }))
-}
-
-/** The first of the tables' columns that `sql` asks something of that only plaintext could answer. */
-export function misusedColumn(
-  sql: string,
-  tables: readonly NamedTable[],
-  mentions = mentionsIn(sql),
-): NamedColumn | undefined {
-  const known = [...tables]
-  const tablesNamed = (name: string): NamedTable[] =>
-    known.filter(({ names }) => names.some((one) => isSameName(one, name)))
-  for (const [, path = '', alias = path] of sql.matchAll(TABLE_AND_ALIAS)) {
-    const columns = tablesNamed(lastOf(path)).flatMap((table) => table.columns)
-    known.push({ names: [lastOf(path), lastOf(alias)], columns })
-  }
-
-  for (const mention of mentions) {
-    const [name = '', qualifier = ''] = mention.path.split('.').reverse()
-    if (mention.isStarred || mention.isPackedRow) {
-      const [inRow] = tablesNamed(name).flatMap(({ columns }) => columns)
-      if (inRow && !mention.isFollowedBy(COUNTED_ROW)) return inRow
-    }
-    const qualified = tablesNamed(qualifier)
-    const column = (qualified.length > 0 ? qualified : tables)
-      .flatMap(({ columns }) => columns)
-      .find((one) => isSameName(one.name, name))
-    // A table may have the name of a column.
-    const isTable =
-      mention.isStarred || (tablesNamed(name).length > 0 && mention.isFollowedBy(AFTER_TABLE))
-    if (column && !isTable && !mention.isHarmless(column.isIndex)) return column
-  }
-  return undefined
-}
-
-export function textRefusal({ title, isIndex }: NamedColumn): EversealError {
-  const rule = isIndex
-    ? 'a blind index, so SQL can only compare it with tokens, count it,'
-    : 'encrypted, so SQL that names it, or its whole row, can only count it'
-  return invalidArgument(
-    `The column ${title} is ${rule} or test it for NULL. ` +
-      "Use the ORM's own filters and selections. If you mean a column of another table, put that table's name before it.",
-  )
+  return itemsOf(tokensOf(list, 'postgres'))
+    .map(sketchOf)
+    .filter((term) => /^\d+( (ASC|DESC|NULLS|FIRST|LAST))*$/.test(term))
+    .map((term) => Number.parseInt(term, 10))
 }

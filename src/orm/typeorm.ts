@@ -1,5 +1,4 @@
 // The entry point everseal/typeorm.
 
-export { matches } from './typeorm/matches.js'
+export { encrypted, matches } from './typeorm/columns.js'
 export { protect } from './typeorm/protect.js'
-export { encrypted } from './typeorm/transformer.js'

@@ -5,8 +5,9 @@ import { createKeyring, generateKey } from '../../src/index.js'
 import { defineColumns } from '../../src/jobs/index.js'
 import { findLeaves } from '../../src/jobs/shared/pieces.js'
 import { legacyReader } from '../../src/legacy/index.js'
+import { TableGuard } from '../../src/orm/guard.js'
 import { readSchema } from '../../src/orm/prisma/schema.js'
-import { misusedColumn, positionsIn, textRefusal } from '../../src/orm/sql-text.js'
+import { checkQuerySql, misusedColumn, namedTable, positionsIn } from '../../src/orm/sql-text.js'
 import { fuzz, mutateText } from './mutate.js'
 
 const keyring = createKeyring({ keys: [generateKey()] })
@@ -185,16 +186,11 @@ test("a Prisma schema is read rightly however it is spelt, and a damaged one doe
   })
 })
 
-const TABLES = [
-  {
-    names: ['users', 'u'],
-    columns: [
-      { name: 'email', title: 'users.email' },
-      { name: 'token', title: 'users.token', isIndex: true },
-    ],
-  },
-  { names: ['posts'], columns: [] },
-]
+const { columns } = new TableGuard([
+  { name: 'email', field: fieldWith({ indexes: { token: {} } }) },
+  { name: 'token' },
+])
+const SCOPE = { tables: [namedTable(['users', 'u'], columns), namedTable(['posts'], [])] }
 const HARMLESS = [
   "note = 'email'",
   "note = 'it''s email'",
@@ -209,6 +205,9 @@ const HARMLESS = [
   'emails = email_sent',
   'email(id)',
   'id::email = 1',
+  'EXISTS (SELECT * FROM users)',
+  'id IN (SELECT id FROM (SELECT * FROM users) AS x)',
+  'id * 2 = :...email',
 ]
 const HARMFUL = [
   'email = ?',
@@ -220,6 +219,9 @@ const HARMFUL = [
   'id IN (SELECT x.email FROM users AS x)',
   'json_agg(u) IS NULL',
   'id IN (SELECT users.*)',
+  'id IS DISTINCT FROM email',
+  'extract(year FROM email) = 1',
+  'EXISTS (SELECT email FROM users INTERSECT SELECT note FROM posts)',
 ]
 
 test('SQL is refused if, and only if, it asks something of an encrypted column', () => {
@@ -237,13 +239,24 @@ test('SQL is refused if, and only if, it asks something of an encrypted column',
     return { sql, isHarmful, damaged: mutateText(random, sql) }
   }
   return fuzz('sql', 1500, generate, ({ sql, isHarmful, damaged }) => {
-    expect(misusedColumn(sql, TABLES) !== undefined).toBe(isHarmful)
+    expect(misusedColumn(sql, SCOPE) !== undefined).toBe(isHarmful)
     positionsIn(damaged)
-    const column = misusedColumn(damaged, TABLES)
-    quietly(() => {
-      if (column) throw textRefusal(column)
-    })
+    quietly(() => checkQuerySql(damaged, SCOPE))
   })
+})
+
+test.each([
+  ['*', true],
+  ['DISTINCT ON (id) *, 1', true],
+  ['(SELECT * FROM (SELECT * FROM users) AS x)', true],
+  ['WITH gone AS (DELETE FROM users RETURNING *) SELECT * FROM gone', true],
+  ['SELECT * FROM posts, users', true],
+  ['count(*), id * 2', false],
+  ['SELECT * FROM posts WHERE id IN (SELECT id FROM users)', false],
+  ['SELECT * FROM (SELECT id FROM users) AS x', false],
+  ['CREATE TABLE copy AS SELECT * FROM users', false],
+])('a star counts only if it would bring ciphertext into the result: %s', (sql, isRefused) => {
+  expect(misusedColumn(sql, SCOPE) !== undefined).toBe(isRefused)
 })
 
 test('a position counts only as a whole term of the list', () => {

@@ -5,15 +5,19 @@ import {
   type PgCustomColumnBuilder,
   customType as pgType,
 } from 'drizzle-orm/pg-core'
-import { type SQLiteCustomColumnBuilder, customType as sqliteType } from 'drizzle-orm/sqlite-core'
+import {
+  integer,
+  type SQLiteCustomColumnBuilder,
+  customType as sqliteType,
+} from 'drizzle-orm/sqlite-core'
 import { readName, readOptions } from '../../arguments.js'
 import type { DocumentField } from '../../columns/document.js'
 import type { FieldBase } from '../../columns/field.js'
+import type { TypeName } from '../../columns/value-types.js'
 import type { Output, Stored } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import { fromBase64, fromHex } from '../../platform/encoding.js'
-import { checkField, forDriver, isDocument } from '../codec.js'
-import { withDataType } from './data-types.js'
+import { type AnyField, checkField, forDriver, isDocument } from '../fields.js'
 
 /** The options of an encrypted Drizzle column. */
 export interface EncryptedColumnOptions {
@@ -67,28 +71,52 @@ const MYSQL: Storage = {
 // SQLite refuses to put a blob in JSON, so text here is a legacy value that was stored as text.
 const SQLITE: Storage = { types: { text: 'text', bytes: 'blob' }, fromJson: (text) => text }
 
+const configOf = (builder: object) =>
+  (builder as { config: { dataType: string; columnType: string } }).config
+
+const isDrizzle1 = (): boolean => configOf(integer('sample')).dataType !== 'number'
+
 function typeOf(storage: Storage, field: unknown, options: unknown): CustomTypeParams<Values> {
   checkField(field, 'Drizzle')
   const { type = storage.types[field.output] } = readOptions(options, ['type'])
   const sqlType = readName(type, 'type')
-  const dataType = (): string => sqlType
-  if (isDocument(field)) {
-    return {
-      dataType,
-      // A prepared statement sends NULL through here too.
-      toDriver: (value) =>
-        (value == null ? value : JSON.stringify(field.encryptSync(value))) as Stored,
-      fromDriver: (stored) => field.decryptSync(stored),
-    }
-  }
+  // Each PostgreSQL driver wants JSON in a form of its own, which a codec of Drizzle 1 knows.
+  const isJson = isDocument(field) && storage === POSTGRES && isDrizzle1()
+  const codec = isJson ? /^jsonb?\b/.exec(sqlType.toLowerCase())?.[0] : undefined
+  const needsText = isDocument(field) && codec === undefined
+  const fromCell = (cell: unknown) => (needsText && cell != null ? JSON.stringify(cell) : cell)
   return {
-    dataType,
-    toDriver: (value) => forDriver(field.encryptSync(value) as Stored),
+    dataType: () => sqlType,
+    toDriver: (value) => fromCell(forDriver(field.encryptSync(value))) as Stored,
     fromDriver(stored: Stored): unknown {
       if (typeof stored !== 'string' || field.output === 'text') return field.decryptSync(stored)
       return field.decryptSync(storage.fromJson(stored, field.label))
     },
+    ...{ codec, fromCell },
   }
+}
+
+/** Before Drizzle 1, and from it on. Bytes have none: Drizzle's would turn away a plain Uint8Array. */
+const DATA_TYPES: Partial<Record<TypeName, readonly [string, string]>> = {
+  text: ['string', 'string'],
+  integer: ['number', 'number int53'],
+  number: ['number', 'number'],
+  boolean: ['boolean', 'boolean'],
+  date: ['date', 'object date'],
+  json: ['json', 'object json'],
+}
+
+/**
+ * Tells drizzle-zod and its kin what a declared column holds, as they take any value for a custom
+ * type. `integerType` is the dialect's column type for safe integers.
+ */
+function withDataType(builder: object, field: unknown, integerType: string): object {
+  const type = isDocument(field as AnyField) ? 'json' : (field as AnyField).type
+  const names = type && DATA_TYPES[type]
+  if (!names) return builder
+  configOf(builder).dataType = names[isDrizzle1() ? 1 : 0]
+  if (type === 'integer' && !isDrizzle1()) configOf(builder).columnType = integerType
+  return builder
 }
 
 /**

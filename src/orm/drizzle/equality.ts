@@ -1,20 +1,12 @@
 // Equality on an encrypted column, as a search for its tokens under every key.
 import { Column, inArray, is, isSQLWrapper, Param, Placeholder, type SQL, sql } from 'drizzle-orm'
+import { PgDialect } from 'drizzle-orm/pg-core'
 import type { Stored } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
-import { type AnyField, forDriver } from '../codec.js'
-import { refusal } from '../refusals.js'
-import { searchOf } from '../search.js'
-import {
-  type Dialect,
-  fieldOf,
-  isSelectBuilder,
-  partsOf,
-  textOf,
-  titleOf,
-  unwrapped,
-} from './internals.js'
-import { indexBeside } from './tables.js'
+import { forDriver } from '../fields.js'
+import { equals, not, render, splitTokens } from '../predicate.js'
+import { type Dialect, fieldOf, isSelectBuilder, partsOf, textOf, unwrapped } from './internals.js'
+import { type Guarded, guardedIn } from './tables.js'
 
 /** Marks the parameter and not the condition, since a relational query copies its conditions. */
 const IS_TOKEN = Symbol.for('everseal.drizzle.token.1')
@@ -42,7 +34,6 @@ export function matches<C extends Column>(column: C, value: C['_']['data']): SQL
 
 export interface Equality {
   readonly column: Column
-  readonly field: AnyField
   readonly isNegated: boolean
   readonly operands: readonly unknown[]
 }
@@ -50,14 +41,12 @@ export interface Equality {
 /** Recognises what `eq`, `ne`, `inArray` and `notInArray` make of an encrypted column. */
 export function equalityIn(expression: SQL): Equality | undefined {
   const [column, operator, operand, ...rest] = partsOf(expression)
-  const field = fieldOf(column)
-  if (!field || operand === undefined || rest.length > 0) return undefined
+  if (!fieldOf(column) || operand === undefined || rest.length > 0) return undefined
   const word = textOf(operator)?.trim().toLowerCase() ?? ''
   const isList = word === 'in' || word === 'not in'
   if (!isList && !['=', '<>', '!='].includes(word)) return undefined
   return {
     column: column as Column,
-    field,
     isNegated: word !== '=' && word !== 'in',
     operands: isList && Array.isArray(operand) ? operand : [operand],
   }
@@ -66,33 +55,39 @@ export function equalityIn(expression: SQL): Equality | undefined {
 export const isSearch = ({ operands }: Equality): boolean =>
   operands.length > 0 && operands.every(isToken)
 
-function valueIn({ column, field }: Equality, operand: unknown): unknown {
-  const isBound = is(operand, Param) && fieldOf(operand.encoder) === field
+function valueIn(column: Guarded, operand: unknown): unknown {
+  const isBound = is(operand, Param) && fieldOf(operand.encoder) === column.field
   const value = unwrapped(isBound ? operand.value : operand)
-  if (is(value, Placeholder)) throw refusal(titleOf(column), 'a placeholder')
+  if (is(value, Placeholder)) throw column.refusal('a placeholder')
   if (is(value, Column) || isSelectBuilder(value))
-    throw refusal(titleOf(column), 'a comparison with another column')
+    throw column.refusal('a comparison with another column')
   // A parameter that is not the column's own may hold a value or an envelope: there is no telling.
-  if (isSQLWrapper(value) || Array.isArray(value))
-    throw refusal(titleOf(column), 'an SQL expression')
+  if (isSQLWrapper(value) || Array.isArray(value)) throw column.refusal('an SQL expression')
   return value
 }
 
-/** `checkIndex` is told the name of the index that the search goes through. */
+/** `checkIndex` is told of each index that the search goes through. */
 export function searchFor(
   dialect: Dialect,
-  equality: Equality,
-  checkIndex: (name: string) => void,
+  { column, isNegated, operands }: Equality,
+  checkIndex: (index: Guarded) => void,
 ): SQL {
-  const { column, field, isNegated, operands } = equality
-  const values = operands.map((operand) => valueIn(equality, operand))
-  const { index, tokens } = searchOf(field, titleOf(column))
-  if (index !== undefined) checkIndex(index)
-  const target = index === undefined ? column : indexBeside(dialect, column, index)[1]
-  // NULL stays in the list, where it makes a miss unknown, just as it does on plaintext.
-  const list = values.flatMap((value): (Stored | null)[] =>
-    value == null ? [null] : tokens([value]),
-  )
-  const parameters = list.map(asParameter)
-  return isNegated ? sql`${target} not in ${parameters}` : sql`${target} in ${parameters}`
+  const guarded = guardedIn(dialect, column) as Guarded
+  const condition = equals(operands.map((operand) => valueIn(guarded, operand)))
+
+  function testOf(target: Guarded, words: string): SQL {
+    if (target.index) checkIndex(target)
+    // In a subquery, the column itself may have a new name.
+    return sql`${target === guarded ? column : target.holder.column} ${sql.raw(words)}`
+  }
+
+  return render(guarded.compare(isNegated ? not(condition) : condition), {
+    among({ column: target, isNegated, size, tokens }) {
+      const [bound, literals] = splitTokens(tokens(), size, is(dialect, PgDialect))
+      const list = [...bound.map(asParameter), ...literals.map((text) => sql.raw(text))]
+      return sql`${testOf(target, isNegated ? 'not in' : 'in')} ${list}`
+    },
+    isNull: (target, isNegated) => testOf(target, isNegated ? 'is not null' : 'is null'),
+    join: (op, parts) => sql`(${sql.join(parts, sql.raw(` ${op} `))})`,
+  })
 }

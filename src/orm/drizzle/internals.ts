@@ -10,9 +10,8 @@ import {
   Table,
   type View,
 } from 'drizzle-orm'
-import { type AnyField, isField } from '../codec.js'
-
-export type Row = Readonly<Record<string, unknown>>
+import { type AnyField, isField } from '../fields.js'
+import type { Row } from '../guard.js'
 
 export interface SelectBuilder {
   readonly dialect: unknown
@@ -52,6 +51,17 @@ export interface SelectedField {
   readonly field: unknown
 }
 
+export interface RelationalConfig {
+  /** Only before Drizzle 1, where such a query is made of ordinary selects. */
+  readonly fullSchema?: unknown
+  readonly schema: Record<string, { readonly table?: unknown }>
+}
+
+export interface RelationalQuery {
+  readonly sql: SQL
+  readonly selection: readonly ({ key: string; field: unknown } & Partial<RelationalQuery>)[]
+}
+
 /** A database, its transactions and its builders all share one, and make every statement with it. */
 export interface Dialect {
   readonly casing?: { getColumnCasing(column: Column): string }
@@ -59,6 +69,7 @@ export interface Dialect {
   buildSelection(fields: readonly SelectedField[], options?: unknown): SQL
   buildInsertQuery(config: InsertConfig): unknown
   buildUpdateSet(table: Table, set: Row): SQL
+  buildRelationalQuery(config: RelationalConfig): RelationalQuery
   sqlToQuery(query: SQL, source?: unknown): unknown
   _sqlToQuery?(query: SQL, source?: unknown): unknown
 }
@@ -73,7 +84,14 @@ export interface Source {
 interface ColumnInternals {
   readonly table: Table
   readonly baseColumn?: Column
-  readonly config?: { fieldConfig?: { field?: unknown } }
+  /** Shared by the column's aliases. */
+  readonly config?: {
+    fieldConfig?: { field?: unknown }
+    customTypeParams?: { fromCell?(cell: unknown): unknown }
+  }
+  /** From Drizzle 1 on. */
+  readonly isAlias?: boolean
+  readonly dimensions?: number
 }
 
 export const internalsOf = (column: Column) => column as unknown as ColumnInternals
@@ -86,7 +104,7 @@ export function fieldOf(column: unknown): AnyField | undefined {
   return isField(field) ? field : fieldOf(baseColumn)
 }
 
-export const isEncrypted = (chunk: unknown): boolean => fieldOf(chunk) !== undefined
+const isEncrypted = (chunk: unknown): boolean => fieldOf(chunk) !== undefined
 
 export const tableNameOf = (column: Column): string => getTableName(internalsOf(column).table)
 
@@ -106,6 +124,10 @@ export const columnsOf = (table: Table) => bySymbol(table, 'Columns') as Record<
 export const originalNameOf = (table: Table) => bySymbol(table, 'OriginalName') as string
 
 export const schemaOf = (table: Table) => (bySymbol(table, 'Schema') ?? 'public') as string
+
+/** One object for a table and all its aliases. */
+export const identityOf = (table: Table) =>
+  (bySymbol(table, 'ExtraConfigColumns') ?? table) as object
 
 export const isAlias = (table: Table): boolean => bySymbol(table, 'IsAlias') === true
 
@@ -149,6 +171,10 @@ export function partsOf(expression: SQL): unknown[] {
   return expression.queryChunks.filter(
     (chunk) => chunk !== undefined && textOf(chunk)?.trim() !== '',
   )
+}
+
+export function piecesOf(chunk: unknown): unknown[] {
+  return is(chunk, SQL) ? chunk.queryChunks.flatMap(piecesOf) : [chunk]
 }
 
 /** What an expression comes to, if it only wraps or renames one thing. */

@@ -1,17 +1,16 @@
 // Puts the checks between one database's builders and its dialect.
 import { is, Subquery, Table } from 'drizzle-orm'
 import { invalidArgument } from '../../errors.js'
-import { unsupportedVersion } from '../refusals.js'
-import { opaqueAmong, refusalOf } from './index-columns.js'
-import { fillInsert } from './inserts.js'
-import type { Dialect } from './internals.js'
+import { unsupportedVersion } from '../fields.js'
+import { type Dialect, leavesOf, type RelationalQuery } from './internals.js'
 import { own, Rewriter, settle } from './rewriter.js'
-import { checkTable } from './schema.js'
+import { checkedGuardOf } from './schema.js'
 import { checkSelect } from './selects.js'
 import { isKnownDialect, passesSelfTest } from './self-test.js'
-import { checkText, noteGenerated } from './text.js'
+import { guardedAmong } from './tables.js'
+import { checkQueryText, noteGenerated, noteRelational } from './text.js'
 import { waitForKeysets } from './waiting.js'
-import { fillUpdate } from './writes.js'
+import { sealInsert, sealUpdate } from './writes.js'
 
 /** Registered, so that neither module system's build protects what the other has. */
 const PROTECTED = Symbol.for('everseal.drizzle.protected.1')
@@ -20,6 +19,7 @@ const METHODS = [
   'buildSelection',
   'buildInsertQuery',
   'buildUpdateSet',
+  'buildRelationalQuery',
   'sqlToQuery',
 ] as const
 
@@ -43,21 +43,40 @@ function checkSchema(
 ): void {
   const related = Object.values(relations)
   for (const table of [...Object.values(fullSchema), ...related.map((entry) => entry.table)])
-    if (is(table, Table)) checkTable(dialect, table)
+    if (is(table, Table)) checkedGuardOf(dialect, table)
 
   // Drizzle 1 joins relations by the names of their columns, which a statement does not show for what they are.
   const keys = related
     .flatMap((entry) => Object.values(entry.relations ?? {}))
     .flatMap(({ sourceColumns = [], targetColumns = [] }) => [...sourceColumns, ...targetColumns])
     .map((column) => column._?.column ?? column)
-  const key = opaqueAmong(dialect, keys)
-  if (key) throw refusalOf(key, 'a primary or foreign key')
+  const key = guardedAmong(dialect, keys)
+  if (key) throw key.refusal('a primary or foreign key')
+}
+
+/** The `extras` of a relational query of Drizzle 1, which pass through no `buildSelection`. */
+function checkExtras(dialect: Dialect, { selection = [] }: Partial<RelationalQuery>): void {
+  for (const item of selection) {
+    if (item.selection) checkExtras(dialect, item)
+    else new Rewriter(dialect).selected({ field: item.field, path: [item.key] })
+  }
 }
 
 function intercept(dialect: Dialect): void {
   const { buildSelectQuery, buildSelection, buildInsertQuery, buildUpdateSet } = dialect
-  dialect.buildSelectQuery = (config) =>
-    noteGenerated(own(buildSelectQuery.call(dialect, checkSelect(dialect, config)), config), config)
+  const { buildRelationalQuery } = dialect
+  dialect.buildSelectQuery = (config) => {
+    const { table, joins = [], fields } = config
+    const select = own(buildSelectQuery.call(dialect, checkSelect(dialect, config)), config)
+    return noteGenerated(select, [table, ...joins.map((join) => join.table), ...leavesOf(fields)])
+  }
+  dialect.buildRelationalQuery = (config) => {
+    const query = buildRelationalQuery.call(dialect, config)
+    if (config.fullSchema) return query
+    checkExtras(dialect, query)
+    noteRelational(query, config)
+    return query
+  }
   dialect.buildSelection = (fields, options) => {
     // Drizzle gives a selected subquery its decoder in this call, and a rewritten copy is not the one it reads.
     if (fields.some(({ field }) => is(field, Subquery)))
@@ -65,15 +84,15 @@ function intercept(dialect: Dialect): void {
     const checked = fields.map((one) => ({ ...one, field: new Rewriter(dialect).selected(one) }))
     return settle(buildSelection.call(dialect, checked, options))
   }
-  dialect.buildInsertQuery = (config) => buildInsertQuery.call(dialect, fillInsert(dialect, config))
+  dialect.buildInsertQuery = (config) => buildInsertQuery.call(dialect, sealInsert(dialect, config))
   dialect.buildUpdateSet = (table, set) =>
-    noteGenerated(buildUpdateSet.call(dialect, table, fillUpdate(dialect, table, set)), { table })
+    noteGenerated(buildUpdateSet.call(dialect, table, sealUpdate(dialect, table, set)), [table])
   for (const name of ['sqlToQuery', '_sqlToQuery'] as const) {
     const toQuery = dialect[name]
     if (!toQuery) continue
     dialect[name] = (query, source) => {
       const rewritten = new Rewriter(dialect).rewrite(query)
-      checkText(dialect, query)
+      checkQueryText(dialect, query)
       return toQuery.call(dialect, rewritten, source)
     }
   }

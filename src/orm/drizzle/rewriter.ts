@@ -13,16 +13,14 @@ import {
   View,
 } from 'drizzle-orm'
 import { invalidArgument } from '../../errors.js'
-import { refusal, type Use } from '../refusals.js'
+import type { Use } from '../guard.js'
 import { type Equality, equalityIn, isSearch, searchFor } from './equality.js'
-import { isTokenFilter, opaqueAmong, opaqueIn, refusalOf } from './index-columns.js'
 import {
   type Dialect,
   encryptedIn,
   fieldOf,
   internalsOf,
   isAlias,
-  isEncrypted,
   isSelectBuilder,
   leavesOf,
   partsOf,
@@ -37,7 +35,7 @@ import {
   titleOf,
   unwrapped,
 } from './internals.js'
-import { isIndexOf } from './tables.js'
+import { type Guarded, guardedAmong, guardedIn, guardOf, isIndexOf } from './tables.js'
 
 /** Pieces of SQL that have been checked as they were made, and may name an encrypted column. */
 const settled = new WeakSet<SQL>()
@@ -86,6 +84,19 @@ const LEAVES = [Column, Table, Name, Param, Placeholder, SQL.Aliased] as unknown
 function isList(expression: SQL): boolean {
   const parts = partsOf(expression)
   return parts.length > 0 && parts.every((part) => (textOf(part)?.trim() ?? ',') === ',')
+}
+
+function readsRows(chunk: unknown): boolean {
+  if (Array.isArray(chunk)) return chunk.some(readsRows)
+  if (is(chunk, SQL)) return chunk.queryChunks.some(readsRows)
+  return (
+    is(chunk, Column) || is(chunk, SQL.Aliased) || is(chunk, Subquery) || isSelectBuilder(chunk)
+  )
+}
+
+/** Whether the two pieces after an index's column compare it with tokens that the caller gives. */
+function isTokenFilter(operator: unknown, operand: unknown): boolean {
+  return /^\s*(=|<>|!=|(not\s+)?in\b)/i.test(textOf(operator) ?? '') && !readsRows(operand)
 }
 
 function withChunks(original: SQL, chunks: unknown[]): SQL {
@@ -161,7 +172,7 @@ export class Rewriter {
     }
     if (is(chunk, Param) && is(chunk.value, SQL)) return this.#inside(chunk, chunk.value)
     if (is(chunk, Table)) this.#checkWholeRow(chunk, next)
-    const column = opaqueIn(this.#dialect, is(chunk, Param) ? chunk.value : chunk)
+    const column = guardedIn(this.#dialect, is(chunk, Param) ? chunk.value : chunk)
     if (column) this.#checkUse(column, next)
     if (!isSQLWrapper(chunk) || LEAVES.some((kind) => is(chunk, kind))) return chunk
     if (!isSelectBuilder(chunk)) return this.#inside(chunk, chunk.getSQL())
@@ -182,14 +193,17 @@ export class Rewriter {
       this.#before = '?'
       return expression
     }
-    if (COMPARES.test(this.#before)) this.#checkPlace(ownSelects.get(expression))
+    if (COMPARES.test(this.#before) || this.#before === 'select')
+      this.#checkPlace(ownSelects.get(expression))
     const equality = equalityIn(expression)
     if (equality) {
       this.#before = '?'
       if (isSearch(equality)) return expression
-      const search = searchFor(this.#dialect, equality, (name) => this.#checkIndex(equality, name))
+      const search = searchFor(this.#dialect, equality, (index) =>
+        this.#checkIndex(equality, index),
+      )
       this.#searchesMade++
-      return withChunks(expression, search.queryChunks)
+      return settle(withChunks(expression, search.queryChunks))
     }
     const isRead = this.#readsAfter?.test(this.#before) === true && isList(expression)
     if (isRead && this.#readsAfter === PACKS_ROW) this.#readsAfter = undefined
@@ -204,30 +218,30 @@ export class Rewriter {
     return results.every((result, i) => Object.is(result, chunks[i])) ? chunks : results
   }
 
-  #checkUse(column: Column, [next, operand]: unknown[]): void {
-    if (!isEncrypted(column) && isTokenFilter(next, operand)) return
+  #checkUse(column: Guarded, [next, operand]: unknown[]): void {
+    if (column.index && isTokenFilter(next, operand)) return
     const after = textOf(next)?.toLowerCase().replace(/\s+/g, ' ') ?? ''
     const phrase = `${this.#before.replaceAll('@', '')}@${after.replaceAll('@', '')}`
     if (ASKS_ONLY_FOR_NULL.test(phrase)) return
     const use = this.#use ?? USES.find(([pattern]) => pattern.test(phrase))?.[1]
-    throw refusalOf(column, use ?? 'an SQL expression')
+    throw column.refusal(use ?? 'an SQL expression')
   }
 
   #checkWholeRow(table: Table, [next]: unknown[]): void {
     if (!TAKES_WHOLE_ROW.test(this.#before)) return
     const namesOneColumn = /^\.(?!\*)/.test(textOf(next) ?? '')
-    const column = !namesOneColumn && leavesOf(table).map(encryptedIn).find(Boolean)
-    if (column) throw refusal(titleOf(column), 'an SQL expression')
+    const column = !namesOneColumn && guardOf(this.#dialect, table).encrypted[0]
+    if (column) throw column.refusal('an SQL expression')
   }
 
   #checkPlace(fields: unknown): void {
-    const column = !TAKES_ROWS.test(this.#before) && opaqueAmong(this.#dialect, leavesOf(fields))
+    const column = !TAKES_ROWS.test(this.#before) && guardedAmong(this.#dialect, leavesOf(fields))
     if (!column) return
     const use = COMPARES.test(this.#before) ? 'a comparison with another column' : this.#use
-    throw refusalOf(column, use ?? 'an SQL expression')
+    throw column.refusal(use ?? 'an SQL expression')
   }
 
-  #checkIndex({ column, field }: Equality, name: string): void {
+  #checkIndex({ column }: Equality, { field, name }: Guarded): void {
     const leaves = isAlias(internalsOf(column).table) && this.#sources.get(tableNameOf(column))
     if (!leaves) return
     const hasIndex = (leaf: unknown) =>
@@ -285,7 +299,7 @@ export class Rewriter {
     const comparesRows = /\bselect distinct (?!on \()|\b(union(?! all)|intersect|except) /.test(
       sketch,
     )
-    const column = comparesRows && opaqueAmong(this.#dialect, leaves)
-    if (column) throw refusalOf(column, 'grouping or DISTINCT')
+    const column = comparesRows && guardedAmong(this.#dialect, leaves)
+    if (column) throw column.refusal('grouping or DISTINCT')
   }
 }

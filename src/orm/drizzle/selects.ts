@@ -1,9 +1,8 @@
 // The parts of a select that compare whole rows, or whose columns Drizzle reduces to names.
 import { is, type SQL, Table } from 'drizzle-orm'
 import { invalidArgument } from '../../errors.js'
-import type { Use } from '../refusals.js'
+import type { Use } from '../guard.js'
 import { positionsIn } from '../sql-text.js'
-import { opaqueAmong, refusalOf } from './index-columns.js'
 import {
   type Dialect,
   encryptedIn,
@@ -16,7 +15,8 @@ import {
   titleOf,
 } from './internals.js'
 import { buildWith, Rewriter } from './rewriter.js'
-import { checkTable } from './schema.js'
+import { checkedGuardOf } from './schema.js'
+import { guardedAmong } from './tables.js'
 
 /** The same select, which gives its SQL through `dialect`. */
 export function adopted(dialect: Dialect, select: SelectBuilder): SelectBuilder {
@@ -31,11 +31,11 @@ function checkedList<List extends unknown[] | undefined>(
   use: Use,
 ): List {
   const positions = (list ?? []).flatMap((term) => positionsIn(sketchOf(dialect, term)))
-  const column = opaqueAmong(
+  const column = guardedAmong(
     dialect,
     positions.map((position) => leavesOf(fields)[position - 1]),
   )
-  if (column) throw refusalOf(column, use)
+  if (column) throw column.refusal(use)
   return new Rewriter(dialect, use).rewrite(list)
 }
 
@@ -43,8 +43,8 @@ function checkSetOperator(dialect: Dialect, fields: unknown, operator: SetOperat
   const { type, isAll, rightSelect, orderBy } = operator
   const rightLeaves = leavesOf(rightSelect.config.fields)
   const comparesRows = type !== 'union' || !isAll
-  const compared = comparesRows && opaqueAmong(dialect, [...leavesOf(fields), ...rightLeaves])
-  if (compared) throw refusalOf(compared, 'grouping or DISTINCT')
+  const compared = comparesRows && guardedAmong(dialect, [...leavesOf(fields), ...rightLeaves])
+  if (compared) throw compared.refusal('grouping or DISTINCT')
 
   const right = rightLeaves.map(encryptedIn)
   for (const [i, left] of leavesOf(fields).map(encryptedIn).entries()) {
@@ -67,15 +67,15 @@ function checkSetOperator(dialect: Dialect, fields: unknown, operator: SetOperat
 export function checkSelect(dialect: Dialect, config: SelectConfig): SelectConfig {
   const { table, joins = [], fields, distinct, orderBy, groupBy, setOperators } = config
   for (const source of [table, ...joins.map((join) => join.table)])
-    if (is(source, Table)) checkTable(dialect, source)
+    if (is(source, Table)) checkedGuardOf(dialect, source)
 
   // The whole statement is rewritten later. Here it is known what these lists are for.
   const check = (list: unknown[] | undefined, use: Use) => checkedList(dialect, fields, list, use)
   check(orderBy, 'ordering')
   check(groupBy, 'grouping or DISTINCT')
   if (typeof distinct === 'object') check(distinct.on, 'grouping or DISTINCT')
-  const compared = distinct === true && opaqueAmong(dialect, leavesOf(fields))
-  if (compared) throw refusalOf(compared, 'grouping or DISTINCT')
+  const compared = distinct === true && guardedAmong(dialect, leavesOf(fields))
+  if (compared) throw compared.refusal('grouping or DISTINCT')
 
   return {
     ...config,

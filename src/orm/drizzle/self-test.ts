@@ -18,7 +18,12 @@ const STAND_IN = {
   output: 'text',
   encryptSync: () => 'envelope',
   indexes: {
-    token: { bytes: FULL_TOKEN_LENGTH, token: () => 'token', tokens: () => ['new', 'old'] },
+    token: {
+      output: 'text',
+      bytes: FULL_TOKEN_LENGTH,
+      token: () => 'token',
+      tokens: () => ['new', 'old'],
+    },
   },
 } as unknown as Field
 

@@ -1,67 +1,36 @@
-// A table's encrypted columns, their indexes, and the constraints that its schema declares.
-import { Column, is, SQL, type Table } from 'drizzle-orm'
-import { MySqlTable, getTableConfig as mysqlConfig } from 'drizzle-orm/mysql-core'
+// Describes Drizzle's tables to the guard, and finds a column's place in one.
+import { Column, is, type SQL, type Table } from 'drizzle-orm'
+import { MySqlColumn, MySqlTable, getTableConfig as mysqlConfig } from 'drizzle-orm/mysql-core'
 import { PgTable, getTableConfig as pgConfig } from 'drizzle-orm/pg-core'
 import { type SQLiteTable, getTableConfig as sqliteConfig } from 'drizzle-orm/sqlite-core'
-import type { BlindIndex } from '../../columns/blind-index.js'
-import type { Output } from '../../envelope/index.js'
-import { type AnyField, indexesOf } from '../codec.js'
-import { missingIndex } from '../refusals.js'
+import {
+  type Description,
+  type GuardedColumn,
+  type SchemaFacts,
+  type Storage,
+  storageOf,
+  TableGuard,
+} from '../guard.js'
 import {
   columnsOf,
   type Dialect,
   fieldOf,
   internalsOf,
-  isEncrypted,
   nameOf,
+  piecesOf,
   tableNameOf,
   titleOf,
+  unwrapped,
 } from './internals.js'
 
-export interface IndexColumn {
-  readonly key: string
-  /** In the database. */
-  readonly name: string
-  readonly column: Column
-  readonly index: BlindIndex<Output, unknown>
-}
-
-export interface EncryptedColumn {
+/** A column, and the key that it has in its table's rows. */
+export interface Holder {
   readonly key: string
   readonly column: Column
-  readonly field: AnyField
-  readonly indexes: readonly IndexColumn[]
 }
 
-/** The key and the column of an index, under the same alias as the encrypted `column`. */
-export function indexBeside(dialect: Dialect, column: Column, name: string): [string, Column] {
-  const found = Object.entries(columnsOf(internalsOf(column).table)).find(
-    ([, other]) => is(other, Column) && !isEncrypted(other) && nameOf(dialect, other) === name,
-  )
-  if (found) return found
-  throw missingIndex(titleOf(column), name)
-}
-
-/** Whether `other` holds the index `name` of the very rows that `column` is from. */
-export function isIndexOf(dialect: Dialect, column: Column, name: string, other: unknown): boolean {
-  return (
-    is(other, Column) &&
-    tableNameOf(other) === tableNameOf(column) &&
-    nameOf(dialect, other) === name
-  )
-}
-
-export function encryptedColumnsOf(dialect: Dialect, table: Table): EncryptedColumn[] {
-  return Object.entries(columnsOf(table)).flatMap(([key, column]) => {
-    const field = fieldOf(column)
-    if (!field) return []
-    const indexes = indexesOf(field).map(([name, index]) => {
-      const [indexKey, indexColumn] = indexBeside(dialect, column, name)
-      return { key: indexKey, name, column: indexColumn, index }
-    })
-    return [{ key, column, field, indexes }]
-  })
-}
+export type Guard = TableGuard<Holder>
+export type Guarded = GuardedColumn<Holder>
 
 interface Constraints {
   readonly checks: readonly { value: SQL }[]
@@ -81,29 +50,83 @@ export function constraintsOf(table: Table): Constraints {
   return is(table, MySqlTable) ? mysqlConfig(table) : sqliteConfig(table as SQLiteTable)
 }
 
-export function piecesOf(chunk: unknown): unknown[] {
-  return is(chunk, SQL) ? chunk.queryChunks.flatMap(piecesOf) : [chunk]
+const BUILT_IN = /^(\w*int\w*|numeric|decimal|float|double|real|bool|date|time|uuid|jsonb?|enum)/i
+
+/** A type that is not known here may be a domain of the application's. */
+function storageFor(sqlType: string): Storage[] | undefined {
+  const holds = storageOf(sqlType)
+  if (holds.includes('bytes')) return [...holds, 'text']
+  return holds.length > 0 || BUILT_IN.test(sqlType) ? holds : undefined
 }
 
-/** Tells whether a column is part of a unique key that the schema declares. */
-export function uniquenessIn(table: Table): (one: { column: Column }) => boolean {
-  const { uniqueConstraints, indexes } = constraintsOf(table)
-  const keys = [
-    ...uniqueConstraints,
-    ...indexes.map(({ config }) => config).filter(({ unique }) => unique),
-  ]
+function factsOf({ column }: Holder): SchemaFacts {
+  const { table, baseColumn, dimensions } = internalsOf(column)
+  const { primaryKeys, foreignKeys, uniqueConstraints, indexes } = constraintsOf(table)
   // PostgreSQL's indexes keep only the names of their columns.
-  const names = keys
-    .flatMap(({ columns }) => columns.flatMap(piecesOf))
-    .map((piece) => (piece as Partial<Column> | undefined)?.name)
-  return ({ column }) => column.isUnique || names.includes(column.name)
+  const isIn = (keys: readonly { columns: unknown[] }[]): boolean =>
+    keys
+      .flatMap(({ columns }) => columns.flatMap(piecesOf))
+      .some((piece) => (piece as Partial<Column> | undefined)?.name === column.name)
+  const uniqueIndexes = indexes.map(({ config }) => config).filter(({ unique }) => unique)
+  return {
+    isKey: column.primary || isIn([...primaryKeys, ...foreignKeys.map((key) => key.reference())]),
+    isUnique: column.isUnique || isIn([...uniqueConstraints, ...uniqueIndexes]),
+    isList: Boolean(baseColumn || dimensions),
+    hasDefault: column.default != null || Boolean(column.generated),
+    hasHook: Boolean(column.defaultFn || column.onUpdateFn),
+    holds: storageFor(column.getSQLType()),
+  }
 }
 
-/** The encrypted column, if any, whose value or index is part of a unique key. */
-export function uniqueAmong(
-  table: Table,
-  encrypted: readonly EncryptedColumn[],
-): Column | undefined {
-  const isUnique = uniquenessIn(table)
-  return encrypted.find((one) => isUnique(one) || one.indexes.some(isUnique))?.column
+function describe(dialect: Dialect, key: string, column: Column): Description<Holder> {
+  return {
+    holder: { key, column },
+    name: nameOf(dialect, column),
+    title: titleOf(column),
+    field: fieldOf(column),
+    mysqlType: is(column, MySqlColumn) ? column.getSQLType() : undefined,
+  }
+}
+
+const guards = new WeakMap<Dialect, WeakMap<Table, Guard>>()
+
+/** An alias, a subquery or a view has a guard of its own, whose columns go by its name. */
+export function guardOf(dialect: Dialect, table: Table): Guard {
+  const known = guards.get(dialect) ?? new WeakMap<Table, Guard>()
+  let guard = known.get(table)
+  if (guard === undefined) {
+    const columns = Object.entries(columnsOf(table) ?? {}).filter(([, one]) => is(one, Column))
+    guard = new TableGuard(
+      columns.map(([key, column]) => describe(dialect, key, column)),
+      factsOf,
+    )
+    guards.set(dialect, known.set(table, guard))
+  }
+  return guard
+}
+
+/** The encrypted column or blind index that `chunk` comes to. */
+export function guardedIn(dialect: Dialect, chunk: unknown): Guarded | undefined {
+  const column = unwrapped(chunk)
+  if (!is(column, Column)) return undefined
+  const { table, config } = internalsOf(column)
+  const found = guardOf(dialect, table).columns.find(
+    ({ holder }) => internalsOf(holder.column).config === config,
+  )
+  if (found || !fieldOf(column)) return found
+  // A view does not list the columns of a nested selection.
+  return new TableGuard([describe(dialect, column.name, column)], factsOf).columns[0]
+}
+
+export function guardedAmong(dialect: Dialect, chunks: readonly unknown[]): Guarded | undefined {
+  return chunks.map((chunk) => guardedIn(dialect, chunk)).find(Boolean)
+}
+
+/** Whether `other` holds the index `name` of the very rows that `column` is from. */
+export function isIndexOf(dialect: Dialect, column: Column, name: string, other: unknown): boolean {
+  return (
+    is(other, Column) &&
+    tableNameOf(other) === tableNameOf(column) &&
+    guardedIn(dialect, other)?.name === name
+  )
 }

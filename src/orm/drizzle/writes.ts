@@ -1,65 +1,44 @@
-// Gives each written value its blind indexes, and refuses a value that would not be encrypted.
+// The rows of an insert or an update, an insert from a select, and the conflict clause.
 import {
   type Column,
   is,
   isSQLWrapper,
   Param,
   Placeholder,
-  type SQL,
+  SQL,
   sql,
   type Table,
 } from 'drizzle-orm'
-import { MySqlColumn } from 'drizzle-orm/mysql-core'
-import { forDriver } from '../codec.js'
-import { checkFits, loneIndex, refusal } from '../refusals.js'
+import type { Row, Write } from '../guard.js'
 import {
   type Dialect,
+  encryptedIn,
   fieldOf,
-  nameOf,
-  type Row,
+  type InsertConfig,
+  internalsOf,
+  isSelectBuilder,
+  leavesOf,
   sketchOf,
-  titleOf,
+  unproxied,
   unwrapped,
 } from './internals.js'
 import { settle } from './rewriter.js'
-import { checkTable } from './schema.js'
-import {
-  type EncryptedColumn,
-  encryptedColumnsOf,
-  type IndexColumn,
-  indexBeside,
-} from './tables.js'
-
-/** What goes into an encrypted column, and into each of its indexes. */
-interface Write {
-  readonly value: SQL
-  token(index: IndexColumn): SQL
-}
+import { checkedGuardOf } from './schema.js'
+import { adopted } from './selects.js'
+import { type Guard, type Guarded, guardedIn, isIndexOf } from './tables.js'
 
 /** Drizzle wraps a value in a parameter on some paths and versions, and not on others. */
 const givenIn = (cell: unknown): unknown => (is(cell, Param) ? cell.value : cell)
 
-export const isNullText = (dialect: Dialect, cell: unknown): boolean =>
+const isNullText = (dialect: Dialect, cell: unknown): boolean =>
   /^\s*(null|default)\s*$/i.test(sketchOf(dialect, unwrapped(cell)))
 
-/** The column, as the encoder of a value that is written to it. */
-function encoderOf(column: Column): Column {
-  if (!is(column, MySqlColumn)) return column
-  function mapToDriverValue(value: unknown): unknown {
-    const stored = column.mapToDriverValue(value)
-    checkFits(titleOf(column), column.getSQLType(), stored)
-    return stored
-  }
-  return Object.create(column, { mapToDriverValue: { value: mapToDriverValue } })
-}
-
-/** `value` may be a placeholder, so the encoders do the work. */
-function writeOfValue(column: Column, value: unknown): Write {
-  return {
-    value: sql`${new Param(value, encoderOf(column))}`,
-    token: ({ index }) =>
-      sql`${new Param(value, { mapToDriverValue: (given) => forDriver(index.token(given)) })}`,
-  }
+/** It is sealed only as the statement is sent, when a placeholder is known and the keyset is fresh. */
+function parameterFor(target: Guarded, value: unknown): SQL {
+  const { column } = target.holder
+  const { fromCell = (cell: unknown) => cell } = internalsOf(column).config?.customTypeParams ?? {}
+  const mapToDriverValue = (given: unknown): unknown => fromCell(target.seal(given))
+  return sql`${new Param(value, Object.create(column, { mapToDriverValue: { value: mapToDriverValue } }))}`
 }
 
 /** How an upsert names a column of the row that it tried to insert. */
@@ -68,52 +47,100 @@ const PROPOSED: readonly [RegExp, (name: string) => SQL][] = [
   [/^\s*values\s*\((.+)\)\s*$/i, (name) => sql`values(${sql.identifier(name)})`],
 ]
 
-function writeOf(dialect: Dialect, target: EncryptedColumn, cell: unknown): Write {
-  const { column, field } = target
+/** What goes into `target`, where its source is given `cell`. */
+function sqlFor(dialect: Dialect, target: Guarded, cell: unknown): SQL {
+  const { field, source } = target
   const given = unwrapped(givenIn(cell))
-  if (!isSQLWrapper(givenIn(cell)) || is(given, Placeholder))
-    return writeOfValue(column, given ?? null)
-  if (is(given, Param) && fieldOf(given.encoder) === field) return writeOf(dialect, target, given)
-  if (isNullText(dialect, given)) return writeOfValue(column, null)
+  if (!isSQLWrapper(givenIn(cell)) || is(given, Placeholder)) return parameterFor(target, given)
+  if (is(given, Param) && fieldOf(given.encoder) === field) return sqlFor(dialect, target, given)
+  if (isNullText(dialect, given)) return parameterFor(target, null)
   if (fieldOf(given) === field) {
-    const token = ({ name }: IndexColumn) =>
-      settle(sql`${indexBeside(dialect, given as Column, name)[1]}`)
-    return { value: settle(sql`${given}`), token }
+    const index = target.index && guardedIn(dialect, given)?.indexNamed(target.name)
+    return settle(sql`${index?.holder.column ?? given}`)
   }
-  const [name, sketch] = [nameOf(dialect, column), sketchOf(dialect, given)]
-  const proposed = PROPOSED.find(([pattern]) => pattern.exec(sketch)?.[1] === name)?.[1]
-  if (proposed) return { value: proposed(name), token: (index) => proposed(index.name) }
-  throw refusal(titleOf(column), 'an SQL expression')
+  const sketch = sketchOf(dialect, given)
+  const proposed = PROPOSED.find(([pattern]) => pattern.exec(sketch)?.[1] === source.name)?.[1]
+  if (proposed) return proposed(target.name)
+  throw source.refusal('an SQL expression')
 }
 
 /** A copy of `row`. Drizzle would call `$defaultFn` and `$onUpdate` too late for the indexes. */
-export function filled(
+function sealed(
   dialect: Dialect,
-  encrypted: readonly EncryptedColumn[],
+  guard: Guard,
   row: Row,
-  kind: 'insert' | 'update',
+  kind: Write,
+  keys?: readonly string[],
 ): Row {
-  const result = { ...row }
-  for (const one of encrypted) {
-    const { key, column, indexes } = one
+  const given = { ...row }
+  for (const { holder } of guard.encrypted) {
+    const { key, column } = holder
     const supply = (kind === 'insert' && column.defaultFn) || column.onUpdateFn
-    const isGiven = givenIn(row[key]) !== undefined
-    if (isGiven || supply) {
-      const write = writeOf(dialect, one, isGiven ? row[key] : supply?.())
-      result[key] = write.value
-      for (const index of indexes) result[index.key] = write.token(index)
-      continue
-    }
-    for (const index of indexes) {
-      const token = givenIn(row[index.key])
-      if (token !== undefined && (token !== null || kind === 'update'))
-        throw loneIndex(titleOf(index.column), titleOf(column))
-    }
+    if (supply && givenIn(row[key]) === undefined && keys?.includes(key) !== false)
+      given[key] = supply() ?? null
   }
-  return result
+  const cells = guard
+    .filledBy(({ holder }) => givenIn(given[holder.key]), kind)
+    .map((column) => [column.holder.key, sqlFor(dialect, column, given[column.source.holder.key])])
+  return { ...row, ...Object.fromEntries(cells) }
 }
 
-export function fillUpdate(dialect: Dialect, table: Table, set: Row): Row {
-  checkTable(dialect, table)
-  return filled(dialect, encryptedColumnsOf(dialect, table), set, 'update')
+export function sealUpdate(dialect: Dialect, table: Table, set: Row): Row {
+  return sealed(dialect, checkedGuardOf(dialect, table), set, 'update')
+}
+
+/** Drizzle has already turned PostgreSQL's conflict target into text. */
+function conflictKeysOf(dialect: Dialect, config: InsertConfig): string[] | 'any' {
+  const targets = [config.onConflict ?? []]
+    .flat()
+    .map((clause) => /^(?: on conflict )?\((.*?)\) (?:where|do) /.exec(sketchOf(dialect, clause)))
+  if (config.ignore || targets.includes(null)) return 'any'
+  return targets.flatMap((target) => target?.[1]?.split(/[,()]/) ?? [])
+}
+
+function badCopy(column: Guarded): Error {
+  return column.error(
+    'so an insert from a select can only copy it between columns of the same field, with its blind indexes. Read the rows, and insert their values.',
+  )
+}
+
+/** The database copies stored values as they are. */
+function checkCopy(dialect: Dialect, guard: Guard, fields: object): void {
+  const selected = new Map(
+    Object.keys(fields).map((key) => [key, leavesOf(unproxied(fields, key))[0]]),
+  )
+  for (const [key, leaf] of selected) {
+    const isLost = encryptedIn(leaf) && !guard.encrypted.some(({ holder }) => holder.key === key)
+    if (isLost) throw badCopy(guardedIn(dialect, leaf) as Guarded)
+  }
+  for (const column of guard.columns) {
+    const leaf = selected.get(column.holder.key)
+    const from: Column | undefined = encryptedIn(selected.get(column.source.holder.key))
+    const isCopy = column.index
+      ? from && isIndexOf(dialect, from, column.name, unwrapped(leaf))
+      : fieldOf(from) === column.field
+    if (from ? !isCopy : leaf !== undefined && !isNullText(dialect, leaf))
+      throw badCopy(column.source)
+  }
+}
+
+export function sealInsert(dialect: Dialect, config: InsertConfig): InsertConfig {
+  const { table, values, columnList } = config
+  const guard = checkedGuardOf(dialect, table)
+  if (isSelectBuilder(values)) {
+    guard.checkConflict(conflictKeysOf(dialect, config), () => true)
+    checkCopy(dialect, guard, values.config.fields as object)
+    return { ...config, values: adopted(dialect, values) }
+  }
+  const [first] = guard.encrypted
+  if (!first) return config
+  if (config.select || is(values, SQL)) throw badCopy(first)
+
+  const listed = guard.needs(({ holder }) => columnList?.includes(holder.key) ?? true)
+  const rows = values.map((row) => sealed(dialect, guard, row, 'insert', columnList))
+  guard.checkConflict(conflictKeysOf(dialect, config), ({ holder }) =>
+    rows.some((row) => givenIn(row[holder.key]) !== undefined),
+  )
+  const keys = columnList && new Set([...columnList, ...listed.map(({ holder }) => holder.key)])
+  return { ...config, values: rows, columnList: keys && [...keys] }
 }

@@ -1,12 +1,11 @@
 // Sends each argument of an operation to what rewrites it, and refuses what needs plaintext.
 import { isRecord } from '../../arguments.js'
-import { indexRefusal, refusal, type Use } from '../refusals.js'
-import { isDeclaredField } from './columns.js'
+import type { Use } from '../guard.js'
 import { refuseComparisons, rewriteWhere } from './filters.js'
 import { entriesOf, type Input, listOf, mapProperties } from './inputs.js'
-import { checkSkipDuplicates, rewriteUniqueWhere } from './keys.js'
-import type { Model } from './models.js'
-import { encryptData } from './writes.js'
+import { rewriteUniqueWhere } from './keys.js'
+import { isDeclaredColumn, type Model } from './models.js'
+import { rewriteWritten } from './writes.js'
 
 const BY_UNIQUE_KEY = ['findUnique', 'findUniqueOrThrow', 'update', 'upsert', 'delete']
 const NEED_PLAINTEXT = new Map<string, Use>([
@@ -25,12 +24,8 @@ function refuseEncrypted(model: Model, argument: string, given: unknown): void {
       // Counting sees only whether a value is NULL.
       const counts = isRecord(value) && Object.keys(value).join() === '_count'
       if (name === '_count' || counts || value === false) continue
-      const [column, target] = [model.encrypted.get(name), model.relations.get(name)]
-      if (column) throw refusal(column.path, use)
-      // During a rotation, one value has several tokens.
-      const indexed = model.indexed.get(name)
-      if (indexed && isDeclaredField(indexed.field))
-        throw indexRefusal(`${model.name}.${name}`, use)
+      const [column, target] = [model.guarded.get(name), model.relations.get(name)]
+      if (column && (!column.index || isDeclaredColumn(column))) throw column.refusal(use)
       if (target) refuseEncrypted(target, argument, value)
       else if (name === '_relevance') refuseEncrypted(model, argument, (value as Input)?.fields)
       else if (!model.fields.has(name) && typeof value === 'object') {
@@ -56,20 +51,13 @@ export function rewriteArguments(model: Model, operation: string, args: Input): 
       case 'having':
         refuseComparisons(model, value)
         return value
-      case 'skipDuplicates':
-        if (value) checkSkipDuplicates(model)
-        return value
       case 'cursor':
         return rewriteUniqueWhere(model, value)
-      case 'data':
-      case 'create':
-      case 'update':
-        return encryptData(model, value)
       case 'select':
       case 'include':
         return rewriteSelection(model, value)
       default:
-        return value
+        return rewriteWritten(model, operation, args, argument)
     }
   }) as Input
 }

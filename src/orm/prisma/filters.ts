@@ -1,9 +1,11 @@
 // Turns conditions on encrypted fields into conditions on their tokens.
 import { isRecord } from '../../arguments.js'
+import type { Field } from '../../columns/field.js'
+import type { Output } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
-import { isDocument } from '../codec.js'
-import { refusal, type Use } from '../refusals.js'
-import { type Column, isDeclaredField } from './columns.js'
+import { checkField } from '../fields.js'
+import type { Use } from '../guard.js'
+import { type Among, type Condition, equals, IS_NULL, not, render } from '../predicate.js'
 import {
   entriesOf,
   type Input,
@@ -14,8 +16,13 @@ import {
   mapProperties,
   referencedField,
 } from './inputs.js'
-import { MATCHES, matchedValue } from './matches.js'
-import type { Model } from './models.js'
+import {
+  type DeclaredField,
+  type Guarded,
+  isDeclaredColumn,
+  type Model,
+  valuesOf,
+} from './models.js'
 
 export const LOGICAL = ['AND', 'OR', 'NOT']
 const QUANTIFIERS = ['some', 'every', 'none', 'is', 'isNot']
@@ -27,71 +34,116 @@ const USES = new Map<string, Use>([
   ),
 ])
 
-function amongTokens(
-  column: Column,
-  operator: 'in' | 'notIn',
-  values: unknown[],
-  migratedOnly = false,
-): Input {
-  if (values.some(referencedField)) throw refusal(column.path, 'a comparison with another column')
-  const [name, tokens] = column.search(values, migratedOnly)
-  return { [name]: { [operator]: tokens } }
+/** Its operand is a function: Prisma's copy of the arguments keeps that, and no JSON input has one. */
+const MATCHES = 'eversealMatches'
+
+type Operand = () => { label: string; value: unknown }
+
+/**
+ * Makes a filter that finds a value in a searchable column while ordinary equality is refused,
+ * because the column has legacy readers or its keyring has `resolveKey`. It does not find rows that
+ * are not migrated yet.
+ *
+ * @throws INVALID_ARGUMENT if `field` is not a field, or has `bindRow`.
+ * @example
+ * await prisma.user.findMany({ where: { email: matches(columns.users.email, 'ada@example.com') } })
+ */
+export function matches<V extends string | Uint8Array>(
+  field: DeclaredField | Field<V, Output>,
+  value: V,
+): { in: V[] } {
+  checkField(field, 'Prisma')
+  const operand: Operand = () => ({ label: field.label, value })
+  // Typed as a filter that the generated client knows.
+  return { [MATCHES]: operand } as never
 }
 
-/** A document can be compared only with NULL, which Prisma has values of its own for. */
-function conditionsOnDocument({ name, path }: Column, filter: unknown): Input[] {
-  const isNullTest = ([operator, operand]: [string, unknown]): boolean =>
-    ['equals', 'not'].includes(operator) && (operand === null || isJsonNull(operand))
-  if (isRecord(filter) && entriesOf(filter).every(isNullTest)) return [{ [name]: filter }]
-  throw invalidArgument(
-    `The column ${path} is an encrypted document, so it can be compared only with Prisma.DbNull, JsonNull or AnyNull. Keep what you search by in a column of its own.`,
-  )
+function among(column: Guarded, values: unknown[]): Condition {
+  if (values.some(referencedField)) throw column.refusal('a comparison with another column')
+  return equals(values.map(valuesOf(column).toField))
 }
 
-function negationsOn(column: Column, filter: unknown): Input[] {
-  // Prisma takes `not: { not: value }` for a single negation, so no answer is both its own and right.
-  if (isDeclaredField(column.field) && isRecord(filter) && !isAbsent(filter.not)) {
-    throw invalidArgument(`The filter on ${column.path} has not inside not. Use equals or in.`)
-  }
-  return conditionsOn(column, filter).map((NOT) => ({ NOT }))
+function matched(column: Guarded, operand: unknown): Condition {
+  const given = typeof operand === 'function' ? (operand as Operand)() : undefined
+  if (given?.label === column.field.label)
+    return { op: 'equals', values: [valuesOf(column).toField(given.value)], migratedOnly: true }
+  throw invalidArgument(`matches() must be given the field of ${column.title}, which it filters.`)
 }
 
 /** Conditions that must all hold. */
-function conditionsOn(column: Column, filter: unknown): Input[] {
-  if (isDocument(column.field)) return conditionsOnDocument(column, filter)
-  if (filter === null) return [{ [column.name]: null }]
-  if (!isRecord(filter)) return [amongTokens(column, 'in', [filter])]
+function conditionsOn(column: Guarded, filter: unknown): Condition[] {
+  if (filter === null) return [IS_NULL]
+  if (!isRecord(filter)) return [among(column, [filter])]
   return entriesOf(filter).flatMap(([operator, operand]) => {
     if (operator === 'mode' && operand === 'default') return []
-    if (operator === 'not') return negationsOn(column, operand)
     if (operator === 'equals' && !isRecord(operand)) return conditionsOn(column, operand)
-    if (operator === 'in' || operator === 'notIn') {
-      return [amongTokens(column, operator, listOf(operand))]
+    if (operator === 'in') return [among(column, listOf(operand))]
+    if (operator === 'notIn') return [not(among(column, listOf(operand)))]
+    if (operator === MATCHES) return [matched(column, operand)]
+    if (operator !== 'not') {
+      const use = USES.get(operator)
+      if (use) throw column.refusal(use)
+      throw column.error('so it can be filtered only with equals, not, in and notIn.')
     }
-    if (operator === MATCHES) {
-      return [amongTokens(column, 'in', [matchedValue(column, operand)], true)]
-    }
-    const use = USES.get(operator)
-    if (use && isDeclaredField(column.field)) throw refusal(column.path, use)
-    throw invalidArgument(
-      `${column.path} is encrypted: it can be filtered only with equals, not, in and notIn.`,
-    )
+    // Prisma takes `not: { not: value }` for a single negation, so no answer is both its own and right.
+    if (isDeclaredColumn(column) && isRecord(operand) && !isAbsent(operand.not))
+      throw invalidArgument(`The filter on ${column.title} has not inside not. Use equals or in.`)
+    return conditionsOn(column, operand).map(not)
   })
+}
+
+export type Search = Among<Guarded> & { readonly model: Model }
+
+/** The filters that compare a field with tokens, and the search that each is for. */
+export const tokenFilters = new WeakMap<object, Search>()
+
+function filtersOn(model: Model, column: Guarded, filter: unknown): Input[] {
+  // A document can be compared only with NULL, which Prisma has values of its own for.
+  if (column.storage === 'document') {
+    const isNullTest = ([operator, operand]: [string, unknown]): boolean =>
+      ['equals', 'not'].includes(operator) && (operand === null || isJsonNull(operand))
+    if (isRecord(filter) && entriesOf(filter).every(isNullTest))
+      return [{ [column.holder.name]: filter }]
+    throw invalidArgument(
+      `The column ${column.title} is an encrypted document, so it can be compared only with Prisma.DbNull, JsonNull or AnyNull. Keep what you search by in a column of its own.`,
+    )
+  }
+  return conditionsOn(column, filter).map((condition) =>
+    render<Guarded, Input>(column.compare(condition), {
+      among(test) {
+        const { column, isNegated, tokens } = test
+        const rendered = { [column.holder.name]: { [isNegated ? 'notIn' : 'in']: tokens() } }
+        tokenFilters.set(rendered, { ...test, model })
+        return rendered
+      },
+      isNull: ({ holder }, isNegated) => ({ [holder.name]: isNegated ? { not: null } : null }),
+      join: (op, parts) => ({ [op.toUpperCase()]: parts }),
+    }),
+  )
 }
 
 /** Looks through the filter of a plain field. Prisma allows references to its own model alone. */
 export function refuseComparisons(model: Model, filter: unknown): void {
   const name = referencedField(filter)
-  const column = name === undefined ? undefined : model.encrypted.get(name)
-  if (column) throw refusal(column.path, 'a comparison with another column')
+  const column = name === undefined ? undefined : model.guarded.get(name)
+  if (column) throw column.refusal('a comparison with another column')
   if (!isRecord(filter) && !Array.isArray(filter)) return
   for (const operand of Object.values(filter)) refuseComparisons(model, operand)
+}
+
+/** A filter on an index's own field has the application's tokens, and is sent as it is. */
+function checkTokenFilter(index: Guarded, filter: unknown): void {
+  for (const [operator, operand] of isRecord(filter) ? entriesOf(filter) : []) {
+    const use = referencedField(operand) ? 'a comparison with another column' : USES.get(operator)
+    if (use && operator !== 'mode') throw index.refusal(use)
+    checkTokenFilter(index, operand)
+  }
 }
 
 function rewriteRelationFilter(target: Model, filter: unknown): unknown {
   // A to-one relation also takes the target's own filter, with no quantifier around it.
   const isQuantifier = (name: string): boolean =>
-    QUANTIFIERS.includes(name) && !target.encrypted.has(name)
+    QUANTIFIERS.includes(name) && !target.guarded.has(name)
   const quantified = mapProperties(filter, (name, where) =>
     isQuantifier(name) ? rewriteWhere(target, where) : where,
   )
@@ -103,10 +155,11 @@ export function rewriteWhere(model: Model, where: unknown): unknown {
     const rewritten = { ...input }
     const conditions: Input[] = []
     for (const [name, filter] of entriesOf(input)) {
-      const [column, target] = [model.encrypted.get(name), model.relations.get(name)]
-      if (column) {
+      const [column, target] = [model.guarded.get(name), model.relations.get(name)]
+      if (column?.index) checkTokenFilter(column, filter)
+      else if (column) {
         delete rewritten[name]
-        conditions.push(...conditionsOn(column, filter))
+        conditions.push(...filtersOn(model, column, filter))
       } else if (target) rewritten[name] = rewriteRelationFilter(target, filter)
       else if (LOGICAL.includes(name)) rewritten[name] = rewriteWhere(model, filter)
       else refuseComparisons(model, filter)

@@ -1,6 +1,5 @@
 // The forms that Prisma's arguments come in.
 import { isRecord } from '../../arguments.js'
-import { invalidArgument } from '../../errors.js'
 
 export type Input = Record<string, unknown>
 
@@ -9,21 +8,33 @@ export function isAbsent(value: unknown): boolean {
   return value === undefined || typeof (value as Input | null)?.ifUndefined === 'function'
 }
 
-/** Prisma 6 copies `Prisma.skip` as an empty object, which would replace a document. */
-export function withSkips(copy: unknown, original: unknown): unknown {
-  if (original !== undefined && isAbsent(original)) return original
-  const restore = (item: unknown, key: string | number): unknown =>
-    withSkips(item, (original as Input | null | undefined)?.[key])
-  if (Array.isArray(copy)) return copy.map(restore)
-  if (!isRecord(copy)) return copy
-  return Object.fromEntries(Object.entries(copy).map(([key, item]) => [key, restore(item, key)]))
+/** What Prisma takes as one value, and does not look into. */
+function isScalar(value: object): boolean {
+  const isBuiltIn = /^\[object (Date|Decimal)\]$/.test(Object.prototype.toString.call(value))
+  return (
+    isBuiltIn ||
+    ArrayBuffer.isView(value) ||
+    isAbsent(value) ||
+    isJsonNull(value) ||
+    referencedField(value) !== undefined
+  )
+}
+
+/**
+ * A copy of arguments as Prisma would send them, in plain objects and arrays. It applies `toJSON`,
+ * so that what is checked and encrypted is what is stored.
+ */
+export function asPlain(value: unknown): unknown {
+  if (Array.isArray(value)) return value.map(asPlain)
+  if (typeof value !== 'object' || value === null || isScalar(value)) return value
+  const { toJSON } = value as Input
+  if (typeof toJSON === 'function') return asPlain(JSON.parse(JSON.stringify(value) ?? 'null'))
+  const entries: [string, unknown][] = []
+  for (const key in value) entries.push([key, asPlain((value as Input)[key])])
+  return Object.fromEntries(entries)
 }
 
 export function entriesOf(input: Input): [string, unknown][] {
-  // Prisma would send what toJSON returns, in place of what has been checked and encrypted.
-  if (typeof input.toJSON === 'function') {
-    throw invalidArgument('A Prisma argument has a toJSON method. Pass plain data.')
-  }
   return Object.entries(input).filter(([, value]) => !isAbsent(value))
 }
 

@@ -1,11 +1,9 @@
 // Unique keys that have an encrypted part. Prisma takes one value for it, and a row may be under any key.
 import { isRecord } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
-import { refusal } from '../refusals.js'
-import { type Column, isDeclaredField } from './columns.js'
 import { LOGICAL, rewriteWhere } from './filters.js'
 import { entriesOf, type Input, isAbsent, listOf, mapInputs } from './inputs.js'
-import type { Model } from './models.js'
+import { encryptedIn, type Guarded, isDeclaredColumn, type Model } from './models.js'
 
 /** The parts of each `@@unique([a, b])`, which Prisma takes as `a_b: { a, b }`. */
 function compoundKeys(model: Model, where: Input): [string, Input][] {
@@ -20,9 +18,9 @@ function namesIn(model: Model, where: Input): string[] {
   return keys.flatMap(entriesOf).map(([name]) => name)
 }
 
-export function encryptedKeyParts(model: Model, where: unknown): Column[] {
+export function encryptedKeyParts(model: Model, where: unknown): Guarded[] {
   return isRecord(where)
-    ? namesIn(model, where).flatMap((name) => model.encrypted.get(name) ?? [])
+    ? namesIn(model, where).flatMap((name) => encryptedIn(model, name) ?? [])
     : []
 }
 
@@ -38,7 +36,7 @@ function checkExact(model: Model, parts: [string, unknown][]): void {
 
 /** The ordinary filter that selects the same row as a unique one. */
 export function toOrdinaryFilter(model: Model, where: Input): Input {
-  const encrypted = entriesOf(where).filter(([name]) => model.encrypted.has(name))
+  const encrypted = entriesOf(where).filter(([name]) => encryptedIn(model, name))
   checkExact(model, encrypted)
   const AND = [...listOf(where.AND)]
   const spread: Input = { ...where, AND }
@@ -50,28 +48,16 @@ export function toOrdinaryFilter(model: Model, where: Input): Input {
   return spread
 }
 
-/** Refuses even while there is one key: otherwise the program would break when a rotation starts. */
 export function rewriteUniqueWhere(model: Model, where: unknown): unknown {
   return mapInputs(where, (input) => {
-    const name = namesIn(model, input).find(
-      (one) => model.encrypted.has(one) || isDeclaredField(model.indexed.get(one)?.field),
-    )
-    if (name === undefined) return rewriteWhere(model, input)
-    const kind = model.encrypted.has(name) ? 'encrypted' : 'a blind index'
-    throw invalidArgument(
-      `The column ${model.name}.${name} is ${kind}, so as a unique key it would miss rows under another encryption key. ` +
-        'Find the row first and use its id. Beside an id, put this condition inside AND.',
+    const column = namesIn(model, input)
+      .flatMap((name) => model.guarded.get(name) ?? [])
+      .find((one) => !one.index || isDeclaredColumn(one))
+    if (column === undefined) return rewriteWhere(model, input)
+    throw column.error(
+      'so as a unique key it would miss rows under another encryption key. Find the row first and use its id. Beside an id, put this condition inside AND.',
     )
   })
-}
-
-/** `skipDuplicates` is an upsert that every unique field is the key of. */
-export function checkSkipDuplicates(model: Model): void {
-  for (const [name, { field, path }] of [...model.encrypted, ...model.indexed]) {
-    if (isDeclaredField(field) && model.fields.get(name)?.isUnique) {
-      throw refusal(path, 'the key of an upsert')
-    }
-  }
 }
 
 /**
@@ -85,20 +71,23 @@ export async function toStoredKey(
 ): Promise<Input> {
   const columns = encryptedKeyParts(model, where)
   const filter = rewriteWhere(model, toOrdinaryFilter(model, where))
-  const select = Object.fromEntries(columns.map(({ name }) => [name, true]))
+  const select = Object.fromEntries(columns.map(({ holder }) => [holder.name, true]))
   const [row, other] = (await findStored({ where: filter, select, take: 2 })) as Input[]
   if (other) {
     throw invalidArgument(
-      `More than one row has this value of ${columns[0]?.path}. Find the row first and use its id.`,
+      `More than one row has this value of ${columns[0]?.title}. Find the row first and use its id.`,
     )
   }
 
   // Without a row, a value that none has leaves the error to Prisma.
-  const storedIn = ({ name, field }: Column): unknown =>
-    row?.[name] ?? (field.output === 'bytes' ? new Uint8Array() : '')
+  const storedIn = ({ holder, field }: Guarded): unknown =>
+    row?.[holder.name] ?? (field.output === 'bytes' ? new Uint8Array() : '')
   const withStored = (parts: Input): Input => {
-    const present = columns.filter(({ name }) => !isAbsent(parts[name]))
-    return { ...parts, ...Object.fromEntries(present.map((part) => [part.name, storedIn(part)])) }
+    const present = columns.filter(({ holder }) => !isAbsent(parts[holder.name]))
+    return {
+      ...parts,
+      ...Object.fromEntries(present.map((part) => [part.holder.name, storedIn(part)])),
+    }
   }
   const scalars = entriesOf(where).filter(([name]) => isScalar(model, name))
   const compounds = compoundKeys(model, where).map(([name, parts]) => [name, withStored(parts)])

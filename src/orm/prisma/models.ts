@@ -1,20 +1,16 @@
-// Joins the caller's fields to the client's schema.
-import { isRecord } from '../../arguments.js'
+// Joins the caller's fields to the client's schema, and describes each model to the guard.
+import { isRecord, readName, readOptions } from '../../arguments.js'
 import type { BlindIndex } from '../../columns/blind-index.js'
 import { isDeclared } from '../../columns/declaration.js'
 import type { DocumentField } from '../../columns/document.js'
-import type { Field } from '../../columns/field.js'
+import { BLIND_SPOT, type Field } from '../../columns/field.js'
 import type { Output } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
-import type { AnyField } from '../codec.js'
-import {
-  type Column,
-  declaredColumn,
-  fieldOfColumn,
-  isDeclaredField,
-  singleColumn,
-} from './columns.js'
+import { type AnyField, type AnyIndex, checkField, isField } from '../fields.js'
+import { type GuardedColumn, type SchemaFacts, type Storage, TableGuard } from '../guard.js'
+import { checkSchemaSql, namedTable } from '../sql-text.js'
 import { readSchema, type SchemaField, type SchemaModel } from './schema.js'
+import { asTheyAre, declaredValues, type Values } from './values.js'
 
 type PrismaField = Field<string, Output> | Field<Uint8Array, Output>
 
@@ -43,22 +39,60 @@ export type DeclaredModels = Record<
   Record<string, DeclaredField | DocumentField | PrismaField | IndexedField>
 >
 
-export interface Model extends SchemaModel {
-  readonly relations: Map<string, Model>
-  readonly encrypted: Map<string, Column>
-  /** The encrypted columns, by the names of their index fields. */
-  readonly indexed: Map<string, Column>
+/** A field of a model, and how it is encrypted, if it is. */
+export interface Holder extends SchemaField {
+  readonly encryption: Encryption | undefined
 }
 
-function modelNamed(models: Map<string, Model>, name: string): Model {
-  const model = models.get(name)
+interface Encryption {
+  readonly field: AnyField
+  readonly values: Values
+  /** As the caller gave it. */
+  readonly given: unknown
+}
+
+export type Guarded = GuardedColumn<Holder>
+
+export interface Model extends SchemaModel {
+  readonly guard: TableGuard<Holder>
+  /** Its encrypted fields and their indexes, by their names in the Prisma schema. */
+  readonly guarded: ReadonlyMap<string, Guarded>
+  readonly relations: Map<string, Model>
+}
+
+/** False for a field from `createField`, which keeps the fewer checks that it was released with. */
+export const isDeclaredColumn = ({ source }: Guarded): boolean =>
+  isDeclaredField(source.holder.encryption?.given)
+
+const isDeclaredField = (value: unknown): value is AnyField =>
+  isField(value) && value.indexes !== undefined
+
+export const valuesOf = ({ holder }: Guarded): Values => (holder.encryption as Encryption).values
+
+export function encryptedIn(model: Model, name: string): Guarded | undefined {
+  const column = model.guarded.get(name)
+  return column?.index ? undefined : column
+}
+
+function fieldOfColumn(model: SchemaModel, column: string): SchemaField | undefined {
+  return [...model.fields.values()].find((field) => field.column === column)
+}
+
+function fieldNamed(model: SchemaModel, name: string): SchemaField {
+  const found = model.fields.get(name)
+  if (found) return found
+  throw invalidArgument(`The model ${model.name} has no field "${name}".`)
+}
+
+function modelNamed(models: readonly SchemaModel[], name: string): SchemaModel {
+  const model = models.find((one) => one.name === name)
   if (model) return model
   throw invalidArgument(`The Prisma schema has no model "${name}".`)
 }
 
 /** A model without `@@schema` is in the schema that the connection chooses. */
-function modelOfTable(models: Map<string, Model>, declared: string): Model {
-  const [model, other] = [...models.values()].filter(({ table, schema }) => {
+function modelOfTable(models: readonly SchemaModel[], declared: string): SchemaModel {
+  const [model, other] = models.filter(({ table, schema }) => {
     if (declared === table) return true
     return schema === undefined ? declared.endsWith(`.${table}`) : declared === `${schema}.${table}`
   })
@@ -70,7 +104,7 @@ function modelOfTable(models: Map<string, Model>, declared: string): Model {
 }
 
 /** A declaration has the names of the database. A list that is written out may have Prisma's too. */
-function holderOf(model: Model, name: string, takesFieldNames: boolean): SchemaField {
+function holderOf(model: SchemaModel, name: string, takesFieldNames: boolean): SchemaField {
   const byColumn = fieldOfColumn(model, name)
   const byField = takesFieldNames ? model.fields.get(name) : undefined
   if (byColumn && byField && byColumn !== byField) {
@@ -84,60 +118,127 @@ function holderOf(model: Model, name: string, takesFieldNames: boolean): SchemaF
   throw invalidArgument(`The model ${model.name} has no field for the column "${name}".`)
 }
 
-function addColumn(model: Model, column: Column): void {
-  const claim = (names: Map<string, Column>, name: string): void => {
-    if (model.encrypted.has(name) || model.indexed.has(name)) {
-      throw invalidArgument(
-        `${model.name}.${name} is listed twice. Give each field and index a column of its own.`,
-      )
-    }
-    names.set(name, column)
-  }
-  claim(model.encrypted, column.name)
-  for (const { name } of column.indexes) claim(model.indexed, name)
+/** Makes a declared field of one from `createField`, alone or as `{ field, index, indexField }`. */
+function asDeclared(model: SchemaModel, title: string, given: unknown): AnyField {
+  const { field, index, indexField } = isField(given)
+    ? { field: given, index: undefined, indexField: undefined }
+    : readOptions(given, ['field', 'index', 'indexField'], title)
+  if (isDeclaredField(field))
+    throw invalidArgument(`${title} is a declared column. Pass it alone, and declare its indexes.`)
+  checkField(field, 'Prisma')
+  const single = { ...field, [BLIND_SPOT]: undefined }
+  if (field === given) return single
+  if (typeof (index as AnyIndex | undefined)?.token !== 'function')
+    throw invalidArgument(`The index of ${title} must come from createBlindIndex().`)
+  const { column } = fieldNamed(model, readName(indexField, `The indexField of ${title}`))
+  // The caller has said that this index is the one to search by, whatever it takes for equal.
+  const indexes = { [column]: { ...(index as AnyIndex), normalize: undefined } }
+  return { ...single, deterministic: false, indexes }
 }
 
-/** The fields that earlier extensions of a client encrypt, by `Model.field`. */
-export type Covered = ReadonlyMap<string, AnyField>
+function readEncryptions(
+  model: SchemaModel,
+  fields: object,
+  isWhole: boolean,
+): Map<string, Encryption> {
+  const encryptions = new Map<string, Encryption>()
+  for (const [key, given] of Object.entries(fields)) {
+    const { name } = isDeclaredField(given)
+      ? holderOf(model, key, !isWhole)
+      : fieldNamed(model, key)
+    const title = `${model.name}.${name}`
+    if (encryptions.has(name)) throw invalidArgument(`${title} is listed twice.`)
+    if (isDeclaredField(given)) {
+      checkField(given, 'Prisma')
+      encryptions.set(name, { field: given, values: declaredValues(given, title), given })
+    } else
+      encryptions.set(name, {
+        field: asDeclared(model, title, given),
+        values: asTheyAre(title),
+        given,
+      })
+  }
+  return encryptions
+}
+
+const STORAGE: Record<string, Storage[]> = {
+  String: ['text'],
+  Bytes: ['bytes'],
+  Json: ['document'],
+}
+
+function describe(model: SchemaModel, encryptions: ReadonlyMap<string, Encryption>): Model {
+  const columns = [...model.fields.values()].map((one) => {
+    const encryption = encryptions.get(one.name)
+    const { column: name, mysqlType } = one
+    const title = `${model.name}.${one.name}`
+    return { holder: { ...one, encryption }, name, title, field: encryption?.field, mysqlType }
+  })
+
+  function factsOf(holder: Holder): SchemaFacts {
+    const facts = { ...holder, hasHook: false, holds: STORAGE[holder.type] ?? [] }
+    const column = guard.of(holder) as Guarded
+    if (isDeclaredColumn(column)) return facts
+    return {
+      ...facts,
+      isKey: false,
+      isUnique: false,
+      hasDefault: facts.hasDefault && !column.index,
+    }
+  }
+
+  const guard: TableGuard<Holder> = new TableGuard(columns, factsOf)
+  guard.checkSchema()
+  const tables = [namedTable([model.table], guard.columns)]
+  for (const sql of model.conditions) checkSchemaSql(sql, { tables })
+  const guarded = new Map(guard.columns.map((column) => [column.holder.name, column]))
+  return { ...model, guard, guarded, relations: new Map() }
+}
+
+/** The fields that earlier extensions of a client encrypt, by `Model.field`, as they were given. */
+export type Covered = Map<string, unknown>
 
 /** A second extension would encrypt the envelopes of the first. */
-function isCovered({ path, field }: Column, covered: Covered): boolean {
-  const earlier = covered.get(path)
-  if (earlier === undefined || ![earlier, field].some(isDeclaredField)) return false
-  if (earlier === field) return true
-  throw invalidArgument(`An earlier extension of this client already encrypts ${path}.`)
+function leaveOutCovered(
+  model: SchemaModel,
+  encryptions: Map<string, Encryption>,
+  covered: Covered,
+): void {
+  for (const [name, { given }] of encryptions) {
+    const title = `${model.name}.${name}`
+    const earlier = covered.get(title)
+    covered.set(title, given)
+    if (earlier === undefined || ![earlier, given].some(isDeclaredField)) continue
+    if (earlier !== given)
+      throw invalidArgument(`An earlier extension of this client already encrypts ${title}.`)
+    encryptions.delete(name)
+  }
 }
 
-/** Every model of the client, since any of them may lead to an encrypted field. */
+/** Every model of the client, since any of them may lead to an encrypted field. It adds to `covered`. */
 export function readModels(client: unknown, given: unknown, covered: Covered): Map<string, Model> {
+  const schema = readSchema(client)
+  if (!isRecord(given)) throw invalidArgument('models must be a plain object.')
+  const isWhole = isDeclared(given)
   const models = new Map<string, Model>()
-  for (const model of readSchema(client)) {
-    const maps = { relations: new Map(), encrypted: new Map(), indexed: new Map() }
-    models.set(model.name, { ...model, ...maps })
+  for (const [key, fields] of Object.entries(given)) {
+    const model = (isWhole ? modelOfTable : modelNamed)(schema, key)
+    if (models.has(model.name))
+      throw invalidArgument(
+        `Two declared tables fit the model ${model.name}. Pass the tables by their models, as in encryptedFields({ User: columns.users }).`,
+      )
+    if (!isRecord(fields)) throw invalidArgument(`models.${key} must be a plain object.`)
+    const encryptions = readEncryptions(model, fields, isWhole)
+    leaveOutCovered(model, encryptions, covered)
+    models.set(model.name, describe(model, encryptions))
   }
+  for (const model of schema)
+    if (!models.has(model.name)) models.set(model.name, describe(model, new Map()))
+
   for (const model of models.values()) {
     for (const { name, type } of model.fields.values()) {
       const target = models.get(type)
       if (target) model.relations.set(name, target)
-    }
-  }
-
-  if (!isRecord(given)) throw invalidArgument('models must be a plain object.')
-  const isWhole = isDeclared(given)
-  const seen = new Set<Model>()
-  for (const [key, fields] of Object.entries(given)) {
-    const model = (isWhole ? modelOfTable : modelNamed)(models, key)
-    if (seen.has(model))
-      throw invalidArgument(
-        `Two declared tables fit the model ${model.name}. Pass the tables by their models, as in encryptedFields({ User: columns.users }).`,
-      )
-    seen.add(model)
-    if (!isRecord(fields)) throw invalidArgument(`models.${key} must be a plain object.`)
-    for (const [name, field] of Object.entries(fields)) {
-      const column = isDeclaredField(field)
-        ? declaredColumn(model, holderOf(model, name, !isWhole), field)
-        : singleColumn(model, name, field)
-      if (!isCovered(column, covered)) addColumn(model, column)
     }
   }
   return models

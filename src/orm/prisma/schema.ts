@@ -1,12 +1,14 @@
 // Reads a client's schema. Prisma has no public way to do that at run time.
 import { type EversealError, invalidArgument } from '../../errors.js'
-import { unsupportedVersion } from '../refusals.js'
+import { unsupportedVersion } from '../fields.js'
 
 export interface SchemaField {
   readonly name: string
   readonly type: string
   /** Its name in the database. */
   readonly column: string
+  /** The whole of the primary key. */
+  readonly isId: boolean
   readonly isList: boolean
   readonly hasDefault: boolean
   /** Part of the primary key, or of either end of a relation. */
@@ -23,6 +25,8 @@ export interface SchemaModel {
   /** From `@@schema`. */
   readonly schema: string | undefined
   readonly fields: ReadonlyMap<string, SchemaField>
+  /** Those of its partial indexes, as SQL. */
+  readonly conditions: readonly string[]
 }
 
 interface RuntimeModel {
@@ -46,16 +50,23 @@ export function unsupportedClient(): EversealError {
 
 const STRING_OR_COMMENT = /("(?:[^"\\\n]|\\.)*")|\/\/.*|\/\*[\s\S]*?\*\//g
 
+const RAW = /\braw\s*\(\s*"((?:[^"\\]|\\.)*)"/
+
 /** What the run-time data model leaves out. Each set holds `Model.field`. */
 class SchemaText {
   /** Each model, with its `@@schema` if it has one. */
   readonly schemas = new Map<string, string | undefined>()
   readonly lists = new Set<string>()
   readonly defaults = new Set<string>()
+  readonly ids = new Set<string>()
   readonly keys = new Set<string>()
   readonly uniques = new Set<string>()
   /** From attributes such as `@db.VarChar(100)`. */
   readonly nativeTypes = new Map<string, string>()
+  /** The fields that a partial index's `where` object compares with a value. */
+  readonly compared = new Set<string>()
+  /** From `where: raw("…")`. */
+  readonly conditions: [model: string, sql: string][] = []
 
   constructor(text: string) {
     let model: string | undefined
@@ -72,6 +83,8 @@ class SchemaText {
       if (kind) this.schemas.set(model, undefined)
       else if (code.startsWith('@@schema(')) this.schemas.set(model, /"([^"]*)"/.exec(line)?.[1])
       else this.#readMember(model, code)
+      const [, sql] = code.includes('where:raw(') ? (RAW.exec(line) ?? []) : []
+      if (sql) this.conditions.push([model, sql.replace(/\\(.)/g, '$1')])
     }
   }
 
@@ -86,10 +99,13 @@ class SchemaText {
     const path = `${model}.${name}`
     if (code.startsWith(`${name} ${type}[]`)) this.lists.add(path)
     if (code.includes('@default(')) this.defaults.add(path)
-    if (/(?<!@)@id\b/.test(code)) this.keys.add(path)
+    if (/(?<!@)@id\b/.test(code)) this.ids.add(path)
     if (/(?<!@)@unique\b/.test(code)) this.uniques.add(path)
     const nativeType = /@[\w-]+\.(\w+(?:\(\d+\))?)/.exec(code)?.[1]
     if (nativeType) this.nativeTypes.set(path, nativeType)
+    const where = /\bwhere:\{(.*)\}/.exec(code)?.[1]?.replace(/\{not:(\w*)\}/g, '$1') ?? ''
+    for (const [, field] of where.matchAll(/([^:,]+):(?!null\b)/g))
+      this.compared.add(`${model}.${field}`)
     addListed(this.keys, model, /^@@id\((?:.*\bfields:|(?:\w+:\w*,)*)(.*)/)
     addListed(this.uniques, model, /^@@unique\((?:.*\bfields:|(?:\w+:\w*,)*)(.*)/)
     addListed(this.keys, model, /@relation\(.*\bfields:(.*)/)
@@ -119,13 +135,19 @@ export function readSchema(client: unknown): SchemaModel[] {
         column: dbName ?? name,
         isList: text.lists.has(path),
         hasDefault: text.defaults.has(path),
-        isKey: text.keys.has(path),
+        isId: text.ids.has(path),
+        isKey: text.ids.has(path) || text.keys.has(path),
         isUnique: text.uniques.has(path),
         mysqlType: isMysql ? (text.nativeTypes.get(path) ?? MYSQL_DEFAULTS[type]) : undefined,
       }
       return [name, field]
     })
     const schema = text.schemas.get(model)
-    return { name: model, table: dbName ?? model, schema, fields: new Map(described) }
+    const compared = described.filter(([name]) => text.compared.has(`${model}.${name}`))
+    const conditions = [
+      ...text.conditions.filter(([owner]) => owner === model).map(([, sql]) => sql),
+      ...compared.map(([, { column }]) => `"${column}" = 0`),
+    ]
+    return { name: model, table: dbName ?? model, schema, fields: new Map(described), conditions }
   })
 }

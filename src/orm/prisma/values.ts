@@ -2,7 +2,7 @@
 import { isBytes } from '../../arguments.js'
 import { type TypeName, VALUE_TYPES } from '../../columns/value-types.js'
 import { EversealError, invalidArgument } from '../../errors.js'
-import { type AnyField, isDocument } from '../codec.js'
+import { type AnyField, isDocument } from '../fields.js'
 
 /** Neither direction sees NULL. */
 export interface Values {
@@ -12,7 +12,7 @@ export interface Values {
 
 const unchanged = (value: unknown): unknown => value
 
-/** Prisma copies arguments before an extension sees them, and a Map or Set arrives empty. */
+/** For a field from `createField`. */
 export function asTheyAre(path: string): Values {
   function toField(given: unknown): unknown {
     if (typeof given === 'string' || isBytes(given)) return given

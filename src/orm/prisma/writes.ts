@@ -1,58 +1,74 @@
 // Encrypts the data of a write, at any depth.
 import { isRecord } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
-import { isDocument } from '../codec.js'
-import { checkFits, loneIndex } from '../refusals.js'
-import type { Column } from './columns.js'
+import type { Write } from '../guard.js'
 import { rewriteWhere } from './filters.js'
-import { entriesOf, type Input, isAbsent, isJsonNull, mapInputs, mapProperties } from './inputs.js'
-import { checkSkipDuplicates, rewriteUniqueWhere } from './keys.js'
-import type { Model } from './models.js'
+import {
+  entriesOf,
+  type Input,
+  isAbsent,
+  isJsonNull,
+  listOf,
+  mapInputs,
+  mapProperties,
+} from './inputs.js'
+import { rewriteUniqueWhere } from './keys.js'
+import { type Guarded, type Model, valuesOf } from './models.js'
 
 type Rewrite = (model: Model, value: unknown) => unknown
 
-function encryptColumn(column: Column, given: unknown): Input {
-  const { name, path, field, indexes, values, mysqlType } = column
+/** The value that `given` assigns to a field, which is `undefined` if it assigns none. */
+function assignedBy(column: Guarded, given: unknown): unknown {
   // A Json field has no `set`: such an object is the document.
-  if (isDocument(field)) return { [name]: isJsonNull(given) ? given : field.encryptSync(given) }
+  if (column.storage === 'document') return isAbsent(given) || isJsonNull(given) ? undefined : given
   const isSet = isRecord(given) && Object.keys(given).every((key) => key === 'set')
   const assigned = isSet ? given.set : given
-  if (isAbsent(assigned)) return {}
-  const value = assigned === null ? null : values.toField(assigned)
-  const written: Input = { [name]: field.encryptSync(value) }
-  if (mysqlType) checkFits(path, mysqlType, written[name])
-  for (const index of indexes) written[index.name] = index.codec.token(value)
-  return written
+  if (isAbsent(assigned)) return undefined
+  return assigned === null || column.index ? assigned : valuesOf(column).toField(assigned)
 }
 
-export function encryptData(model: Model, data: unknown): unknown {
+function sealData(model: Model, data: unknown, kind: Write): unknown {
   return mapInputs(data, (input) => {
-    const rewritten = { ...input }
-    const encrypted: Input = {}
+    const sealed = { ...input }
     for (const [name, value] of entriesOf(input)) {
-      const [column, target] = [model.encrypted.get(name), model.relations.get(name)]
-      if (column) {
-        delete rewritten[name]
-        Object.assign(encrypted, encryptColumn(column, value))
-      } else if (target) rewritten[name] = rewriteNestedWrites(target, value)
+      const target = model.relations.get(name)
+      if (target) sealed[name] = rewriteNestedWrites(target, value)
     }
-    for (const [name, { path }] of model.indexed) {
-      if (!isAbsent(input[name]) && !(name in encrypted)) {
-        throw loneIndex(`${model.name}.${name}`, path)
-      }
-    }
-    return { ...rewritten, ...encrypted }
+    const cells = model.guard.seal((column) => assignedBy(column, input[column.holder.name]), kind)
+    for (const [{ holder }, cell] of cells) sealed[holder.name] = cell
+    return sealed
   })
 }
 
+/** One argument of a write. Its `data` makes new rows if the operation's name begins with `create`. */
+export function rewriteWritten(
+  model: Model,
+  operation: string,
+  args: Input,
+  argument: string,
+): unknown {
+  const value = args[argument]
+  if (argument === 'skipDuplicates' && value) {
+    const rows = listOf(args.data) as (Input | null)[]
+    model.guard.checkConflict('any', ({ holder }) =>
+      rows.some((row) => !isAbsent(row?.[holder.name] ?? undefined)),
+    )
+  }
+  if (!['data', 'create', 'update'].includes(argument)) return value
+  const isNew = (argument === 'data' ? operation : argument).startsWith('create')
+  return sealData(model, value, isNew ? 'insert' : 'update')
+}
+
 /** For a nested write of the form `{ where, data }` or `{ where, create, update }`. */
-function withParts(rewriteFilter: Rewrite): Rewrite {
-  return (model, write) =>
-    mapProperties(write, (part, value) => {
-      if (part === 'skipDuplicates' && value) checkSkipDuplicates(model)
-      if (part === 'where') return rewriteFilter(model, value)
-      return ['data', 'create', 'update'].includes(part) ? encryptData(model, value) : value
-    })
+function withParts(operation: string, rewriteFilter: Rewrite): Rewrite {
+  return (model, writes) =>
+    mapInputs(writes, (write) =>
+      mapProperties(write, (part, value) =>
+        part === 'where'
+          ? rewriteFilter(model, value)
+          : rewriteWritten(model, operation, write, part),
+      ),
+    )
 }
 
 /** A to-one update is `{ where?, data }` or the data alone, and a model may have a field "data". */
@@ -61,29 +77,30 @@ function isWrappedUpdate(model: Model, update: Input): boolean {
   const { data } = update
   if (!isRecord(data) || names.some((name) => name !== 'data' && name !== 'where')) return false
   if (!model.fields.has('data') || names.includes('where')) return true
-  const column = model.encrypted.get('data')
-  if (column && isDocument(column.field)) {
+  const column = model.guarded.get('data')
+  if (column?.storage === 'document') {
     throw invalidArgument(
-      `Prisma could take this update for the document ${column.path}. Write it as { where: {}, data }.`,
+      `Prisma could take this update for the document ${column.title}. Write it as { where: {}, data }.`,
     )
   }
   return entriesOf(data).every(([name]) => model.fields.has(name))
 }
 
-const onOneRow = withParts(rewriteUniqueWhere)
-const onManyRows = withParts(rewriteWhere)
+const onOneRow = withParts('update', rewriteUniqueWhere)
 
 const NESTED_WRITES = new Map<string, Rewrite>(
   Object.entries({
-    create: encryptData,
-    createMany: onManyRows,
+    create: (model: Model, data: unknown) => sealData(model, data, 'insert'),
+    createMany: withParts('create', rewriteWhere),
     connectOrCreate: onOneRow,
     upsert: onOneRow,
     update: (model: Model, updates: unknown) =>
       mapInputs(updates, (update) =>
-        (isWrappedUpdate(model, update) ? onOneRow : encryptData)(model, update),
+        isWrappedUpdate(model, update)
+          ? onOneRow(model, update)
+          : sealData(model, update, 'update'),
       ),
-    updateMany: onManyRows,
+    updateMany: withParts('update', rewriteWhere),
     connect: rewriteUniqueWhere,
     disconnect: rewriteUniqueWhere,
     set: rewriteUniqueWhere,

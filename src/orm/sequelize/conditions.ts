@@ -1,13 +1,13 @@
-// Turns a condition on one encrypted column into one on what is stored, or refuses it.
+// Reads a condition on one encrypted column, and renders the guard's answer as a filter.
 import { isRecord } from '../../arguments.js'
 import { type EversealError, invalidArgument } from '../../errors.js'
-import { refusal, type Use } from '../refusals.js'
-import { searchOf } from '../search.js'
-import type { Column } from './columns.js'
+import type { Use } from '../guard.js'
+import { type Condition, equals, IS_NULL, not, render, type Tokens } from '../predicate.js'
 import { entriesOf, Op, type Sequelize, type Where } from './internals.js'
+import type { Guarded } from './schema.js'
 
 /** Sequelize copies parts of a statement into subqueries, so these come by a second time. */
-const tokenLists = new WeakSet<object>()
+const tokenLists = new WeakMap<object, Tokens>()
 
 const COMPARATORS: Record<string, symbol> = {
   '=': Op.eq,
@@ -18,96 +18,121 @@ const COMPARATORS: Record<string, symbol> = {
 }
 
 /** What `where(column, comparator, value)` says, in the form of a filter's value. */
-export function conditionOf({ comparator, logic }: Where): unknown {
+export function logicOf({ comparator, logic }: Where): unknown {
   if (isRecord(logic)) return logic
   const text = String(comparator).trim().toUpperCase()
   const operator = typeof comparator === 'symbol' ? comparator : COMPARATORS[text]
   return { [operator ?? Symbol(text)]: logic }
 }
 
-function refuseOperator({ title }: Column, operator: string | symbol): EversealError {
+function useOf(operator: string | symbol): Use | undefined {
   const name = typeof operator === 'symbol' ? (operator.description ?? '') : ''
-  if (operator === Op.col) return refusal(title, 'a comparison with another column')
-  if (/like|regexp|with$|substring|match/i.test(name))
-    return refusal(title, 'LIKE or another pattern')
-  if (/^([gl]te?|[<>]=?)$|between/i.test(name)) return refusal(title, 'a range')
-  return invalidArgument(
-    `The column ${title} is encrypted, so a filter can only compare it with whole values or NULL. Use Op.eq, Op.ne, Op.in, Op.notIn, Op.is or Op.not.`,
+  if (operator === Op.col) return 'a comparison with another column'
+  if (/like|regexp|with$|substring|match/i.test(name)) return 'LIKE or another pattern'
+  return /^([gl]te?|[<>]=?)$|between/i.test(name) ? 'a range' : undefined
+}
+
+function refuseOperator(column: Guarded, operator: string | symbol): EversealError {
+  const use = useOf(operator)
+  if (use) return column.refusal(use)
+  return column.error(
+    'so a filter can only compare it with whole values or NULL. Use Op.eq, Op.ne, Op.in, Op.notIn, Op.is or Op.not.',
   )
 }
 
-/**
- * Gives the new condition, and the blind index that it is about, if any. It keeps the shape of the old
- * one, so that Sequelize treats NULL and empty lists as it always does. Where `only` names a use, no
- * comparison with a value is allowed.
- */
-export function rewriteCondition(
+/** A filter on an index's own column has the application's tokens, and is sent as it is. */
+export function checkTokenFilter(sequelize: Sequelize, index: Guarded, node: unknown): void {
+  if (node instanceof sequelize.Sequelize.Utils.Col) throw refuseOperator(index, Op.col)
+  if (!isRecord(node) && !Array.isArray(node)) return
+  for (const [operator, value] of entriesOf(node, sequelize)) {
+    if (useOf(operator)) throw refuseOperator(index, operator)
+    checkTokenFilter(sequelize, index, value)
+  }
+}
+
+/** Where `only` names a use, no comparison with a value is allowed. */
+export function readCondition(
   sequelize: Sequelize,
-  column: Column,
-  condition: unknown,
+  column: Guarded,
+  given: unknown,
   only?: Use,
-): { index: string | undefined; condition: unknown } {
-  const { Col, Literal, SequelizeMethod } = sequelize.Sequelize.Utils
-  let index: string | undefined
+): Condition {
+  const { Col, SequelizeMethod } = sequelize.Sequelize.Utils
 
   function checkValue(value: unknown): void {
     if (value instanceof Col) throw refuseOperator(column, Op.col)
-    if (value instanceof SequelizeMethod) throw refusal(column.title, 'an SQL expression')
+    if (value instanceof SequelizeMethod) throw column.refusal('an SQL expression')
     if (isRecord(value) || Array.isArray(value))
       throw refuseOperator(column, Object.getOwnPropertySymbols(value)[0] ?? '')
   }
 
-  function listOf(values: unknown): unknown {
-    if (tokenLists.has(values as object)) return values
+  function among(values: unknown): Condition {
+    const tokens = tokenLists.get(values as object)
+    if (tokens) return { op: 'stored', tokens }
     if (!Array.isArray(values)) {
       checkValue(values)
       throw invalidArgument(`Op.in and Op.notIn on ${column.title} take an array.`)
     }
-    const present = values.filter((value) => value != null)
-    if (present.length === 0) return values
-    present.forEach(checkValue)
-    if (only) throw refusal(column.title, only)
-    const search = searchOf(column.field, column.title)
-    index = search.index
-    const items = [...search.tokens(present), ...(present.length < values.length ? [null] : [])]
-    const { queryGenerator } = sequelize.queryInterface
-    const list = new Literal(`(${items.map((item) => queryGenerator.escape(item)).join(', ')})`)
-    tokenLists.add(list)
-    return list
+    values.forEach(checkValue)
+    if (only && values.some((value) => value != null)) throw column.refusal(only)
+    return equals(values)
   }
 
-  const among = (values: unknown): object => ({ [Op.in]: listOf(values) })
-  const notAmong = (values: unknown): object => ({ [Op.notIn]: listOf(values) })
-
-  function compare(operator: string | symbol, value: unknown): unknown {
-    const isNullTest = [Op.eq, Op.ne, Op.is, Op.not].includes(operator as symbol) && value === null
-    if (isNullTest) return { [operator]: null }
-    // IS TRUE and IS NOT TRUE are never unknown, as = and != are for NULL.
-    if (typeof value === 'boolean' && operator === Op.is)
-      return { [Op.and]: [{ [Op.not]: null }, among([value])] }
-    if (typeof value === 'boolean' && operator === Op.not)
-      return { [Op.or]: [{ [Op.is]: null }, notAmong([value])] }
-    if (operator === Op.eq) return among([value])
-    if (operator === Op.ne) return notAmong([value])
+  function compare(operator: string | symbol, value: unknown): Condition {
     if (operator === Op.in) return among(value)
-    if (operator === Op.notIn) return notAmong(value)
-    if (operator === Op.not) return notAmong(Array.isArray(value) ? value : [value])
+    if (operator === Op.notIn) return not(among(value))
+    if (operator === Op.ne) return not(compare(Op.eq, value))
+    if (operator === Op.eq) return value === null ? IS_NULL : among([value])
+    if (operator !== Op.is && operator !== Op.not) throw refuseOperator(column, operator)
+    if (operator === Op.not && value !== null && typeof value !== 'boolean')
+      return not(among(listOf(value)))
+    if (operator === Op.not) return not(compare(Op.is, value))
+    if (value === null) return IS_NULL
+    // IS TRUE is never unknown, as = is for NULL.
+    if (typeof value === 'boolean') return { op: 'and', of: [not(IS_NULL), among([value])] }
     throw refuseOperator(column, operator)
   }
 
-  function rewrite(node: unknown): unknown {
-    if (node == null) return node
-    if (!isRecord(node)) return among(Array.isArray(node) ? node : [node])
-    const parts = entriesOf(node, sequelize).map(([operator, value]) => {
+  function read(node: unknown): Condition {
+    if (node === null) return IS_NULL
+    if (!isRecord(node)) return among(listOf(node))
+    const of = entriesOf(node, sequelize).map(([operator, value]): Condition => {
       if (operator !== Op.and && operator !== Op.or) return compare(operator, value)
-      if (Array.isArray(value)) return { [operator]: value.map(rewrite) }
-      if (!isRecord(value)) throw refuseOperator(column, operator)
-      return { [operator]: entriesOf(value, sequelize).map(([op, one]) => rewrite({ [op]: one })) }
+      if (!Array.isArray(value) && !isRecord(value)) throw refuseOperator(column, operator)
+      const parts = Array.isArray(value)
+        ? value
+        : entriesOf(value, sequelize).map(([key, one]) => ({ [key]: one }))
+      return { op: operator === Op.or ? 'or' : 'and', of: parts.map(read) }
     })
-    if (parts.length === 0) throw refuseOperator(column, '')
-    return parts.length === 1 ? parts[0] : { [Op.and]: parts }
+    if (of.length === 0) throw refuseOperator(column, '')
+    return { op: 'and', of }
   }
 
-  const rewritten = rewrite(condition)
-  return { index, condition: rewritten }
+  return read(given)
+}
+
+const listOf = (value: unknown): unknown[] => (Array.isArray(value) ? value : [value])
+
+/** `filterOn` puts a test, such as `{ [Op.is]: null }`, on the column or one of its indexes. */
+export function renderCondition(
+  sequelize: Sequelize,
+  column: Guarded,
+  condition: Condition,
+  filterOn: (target: Guarded, test: object) => object,
+): object {
+  const { queryGenerator } = sequelize.queryInterface
+  return render(column.compare(condition), {
+    among({ column: target, isNegated, size, tokens }) {
+      const operator = isNegated ? Op.notIn : Op.in
+      // An empty list is left to Sequelize, which has its own way with it.
+      if (size === 0) return filterOn(target, { [operator]: [] })
+      const items = tokens()
+      const text = items.map((item) => queryGenerator.escape(item)).join(', ')
+      const list = new sequelize.Sequelize.Utils.Literal(`(${text})`)
+      tokenLists.set(list, items)
+      return filterOn(target, { [operator]: list })
+    },
+    isNull: (target, isNegated) => filterOn(target, { [isNegated ? Op.not : Op.is]: null }),
+    join: (op, parts) => ({ [Op[op]]: parts }),
+  })
 }

@@ -1,10 +1,10 @@
-// Walks through filters and SQL expressions, to find the encrypted columns in them.
+// Walks through filters and SQL expressions, to find the guarded columns in them.
 import { isRecord } from '../../arguments.js'
-import { refusal, type Use } from '../refusals.js'
-import { type Column, checkIsDefined } from './columns.js'
-import { conditionOf, rewriteCondition } from './conditions.js'
+import type { Use } from '../guard.js'
+import { checkTokenFilter, logicOf, readCondition, renderCondition } from './conditions.js'
 import { entriesOf, isAttribute, type Model, Op, type Where } from './internals.js'
 import { type Names, pathTo, splitName } from './names.js'
+import { checkIsDefined, columnOf, type Guarded } from './schema.js'
 
 const AGGREGATES = /^(min|max|sum|avg|total|.*_agg|.*arrayagg|group_concat)$/i
 const EXPRESSION = 'an SQL expression'
@@ -25,8 +25,8 @@ export class Clauses {
     return node instanceof Col ? [node.col].flat().join('.') : undefined
   }
 
-  columnIn(node: unknown): Column | undefined {
-    if (isAttribute(node)) return this.names.columnOf(node.Model, node.field)
+  columnIn(node: unknown): Guarded | undefined {
+    if (isAttribute(node)) return columnOf(node.Model, node.field)
     const reference = this.referenceIn(node)
     return reference === undefined ? undefined : this.names.find(reference, this.own)
   }
@@ -37,15 +37,15 @@ export class Clauses {
     const [first = '', second = ''] = path.split(/->|#>|::|[.[]/).map((part) => part.trim())
     const start = second && names.modelAt(first) ? `${first}.${second}` : first
     const column = names.find(start, own) ?? names.find(path, own)
-    if (column) throw refusal(column.title, use)
+    if (column) throw column.refusal(use)
   }
 
-  /** Refuses an encrypted column anywhere in `node`, unless it is counted or tested for NULL. */
+  /** Refuses a guarded column anywhere in `node`, unless it is counted or tested for NULL. */
   checkExpression(node: unknown, use: Use = EXPRESSION): void {
     const { sequelize } = this.names
     const { Cast, Fn, Json, Literal, Where } = sequelize.Sequelize.Utils
     const column = this.columnIn(node)
-    if (column) throw refusal(column.title, use)
+    if (column) throw column.refusal(use)
     if (isAttribute(node)) return
     if (node instanceof Fn) this.#checkCall(node.fn.trim(), node.args, use)
     else if (node instanceof Literal) this.names.checkText(String(node.val))
@@ -65,7 +65,10 @@ export class Clauses {
   }
 
   #checkCall(name: string, args: unknown[], outerUse: Use): void {
-    if (/^count$/i.test(name) && args.length === 1 && this.referenceIn(args[0])) return
+    const { Literal } = this.names.sequelize.Sequelize.Utils
+    const [first, ...rest] = args
+    const isStar = first instanceof Literal && String(first.val).trim() === '*'
+    if (/^count$/i.test(name) && rest.length === 0 && (isStar || this.referenceIn(first))) return
     let use = outerUse
     if (AGGREGATES.test(name)) use = 'an aggregate'
     else if (/distinct/i.test(name)) use = 'grouping or DISTINCT'
@@ -75,7 +78,7 @@ export class Clauses {
   /** There, Sequelize takes a plain object for a filter, and SQL takes a table for its row. */
   #checkArgument(argument: unknown, use: Use): void {
     const inRow = this.names.findInRow(this.referenceIn(argument) ?? '')
-    if (inRow) throw refusal(inRow.title, use)
+    if (inRow) throw inRow.refusal(use)
     if (isRecord(argument) && !isAttribute(argument)) this.checkFilter(argument, use)
     else this.checkExpression(argument, use)
   }
@@ -98,75 +101,87 @@ export class Clauses {
       this.checkExpression(filter, only)
       return filter
     }
-    const copy = new Map<string | symbol, unknown>()
-    for (const entry of entriesOf(filter, sequelize)) {
-      for (const [key, value] of this.#rewriteEntry(...entry, only)) {
-        if (!copy.has(key)) copy.set(key, value)
-        else copy.set(key, { [joiner]: [copy.get(key), value] })
-      }
+    const copy: Record<string | symbol, unknown> = {}
+    const moved: object[] = []
+    for (const [key, value] of entriesOf(filter, sequelize)) {
+      const rewritten = this.#rewriteEntry(key, value, only)
+      const isInPlace = Object.hasOwn(rewritten, key)
+      // The old key stays: a subquery gets the model's scope again, and it must still override that.
+      Object.assign(copy, isInPlace ? rewritten : { [key]: NO_CONDITION })
+      if (!isInPlace) moved.push(rewritten)
     }
-    return Object.fromEntries(copy)
+    if (moved.length === 0) return copy
+    const own = joiner in copy ? [{ [joiner]: copy[joiner] }] : []
+    return { ...copy, [joiner]: [...own, ...moved] }
   }
 
-  #rewriteEntry(
-    key: string | symbol,
-    value: unknown,
-    only: Use | undefined,
-  ): [string | symbol, unknown][] {
+  /** Gives a filter with one key. */
+  #rewriteEntry(key: string | symbol, value: unknown, only: Use | undefined): object {
     if (key === Op.and || key === Op.or || key === Op.not)
-      return [[key, this.#rewrite(value, key === Op.or ? Op.or : Op.and, only)]]
+      return { [key]: this.#rewrite(value, key === Op.or ? Op.or : Op.and, only) }
     const column = typeof key === 'string' ? this.#columnAt(key, only) : undefined
-    if (column === undefined || typeof key !== 'string') {
-      this.#checkOperand({ [key]: value }, only)
-      return [[key, value]]
+    if (!column || isTokenFilter(column, only) || typeof key !== 'string' || value === undefined) {
+      if (column) checkTokenFilter(this.names.sequelize, column, value)
+      this.checkExpression({ [key]: value }, only ?? 'a comparison with another column')
+      return { [key]: value }
     }
-    const { index, condition } = rewriteCondition(this.names.sequelize, column, value, only)
-    const keyFor = (name: string): string =>
-      isNested(key) ? `$${pathTo(splitName(key.slice(1, -1))[0], name)}$` : name
-    if (index === undefined) return [[keyFor(column.name), condition]]
-    // The old key stays: a subquery gets the model's scope again, and it must still override that.
-    return [
-      [key, NO_CONDITION],
-      [keyFor(index), condition],
-    ]
+    const [table] = splitName(key.slice(1, -1))
+    return this.#compare(column, value, only, ({ name }, test) => ({
+      [isNested(key) ? `$${pathTo(table, name)}$` : name]: test,
+    }))
   }
 
-  /** Nor may it be an index's own column, since a rotation gives one value several tokens. */
-  #checkOperand(operand: unknown, only: Use | undefined): void {
-    const use = only ?? 'a comparison with another column'
-    this.checkExpression(operand, use)
-    if (only === undefined && typeof operand === 'object')
-      new Clauses(this.names.forIndexes(), this.own).checkExpression(operand, use)
+  #compare(
+    column: Guarded,
+    given: unknown,
+    only: Use | undefined,
+    filterOn: (target: Guarded, test: object) => object,
+  ): object {
+    const { sequelize } = this.names
+    return renderCondition(
+      sequelize,
+      column,
+      readCondition(sequelize, column, given, only),
+      filterOn,
+    )
   }
 
-  #columnAt(key: string, only: Use | undefined): Column | undefined {
+  #columnAt(key: string, only: Use | undefined): Guarded | undefined {
     if (isNested(key)) return this.names.find(key.slice(1, -1), this.own)
     if (key.includes('.')) {
       const [first = ''] = key.split('.')
-      if (!this.own.rawAttributes[first] || this.names.columnOf(this.own, first))
+      if (!this.own.rawAttributes[first] || columnOf(this.own, first))
         this.checkPath(key, EXPRESSION)
       return undefined
     }
     if (only) return this.names.selected.get(key) ?? this.names.find(key, this.own)
     const [, name] = splitName(key)
     checkIsDefined(this.own, name)
-    return this.names.columnOf(this.own, name)
+    return columnOf(this.own, name)
   }
 
   #rewriteWhere(where: Where, only: Use | undefined): unknown {
-    const { sequelize } = this.names
     const column = this.columnIn(where.attribute)
-    if (column === undefined) {
-      this.checkExpression(where.attribute, only)
-      this.#checkOperand(where.logic, only)
+    if (!column || isTokenFilter(column, only)) {
+      if (column) checkTokenFilter(this.names.sequelize, column, logicOf(where))
+      else this.checkExpression(where.attribute, only)
+      this.checkExpression(where.logic, only ?? 'a comparison with another column')
       return where
     }
-    const { index, condition } = rewriteCondition(sequelize, column, conditionOf(where), only)
     const [table] = splitName(this.referenceIn(where.attribute) ?? '')
-    const { Col, Where } = sequelize.Sequelize.Utils
-    return new Where(new Col(pathTo(table.replaceAll('.', '->'), index ?? column.name)), condition)
+    const { Col, Where } = this.names.sequelize.Sequelize.Utils
+    return this.#compare(
+      column,
+      logicOf(where),
+      only,
+      ({ name }, test) => new Where(new Col(pathTo(table.replaceAll('.', '->'), name)), test),
+    )
   }
 }
+
+/** In a filter that finds rows, the application may compare an index with tokens of its own. */
+const isTokenFilter = ({ index }: Guarded, only: Use | undefined): boolean =>
+  index !== undefined && only === undefined
 
 /** As in `$posts.author.email$`. */
 function isNested(key: string): boolean {

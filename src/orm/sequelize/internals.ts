@@ -1,9 +1,9 @@
 // The parts of Sequelize that the adapter relies on, and the check that they are still there.
 // They come from the application's own instance, so that two copies of the package cannot disagree.
 import { invalidArgument } from '../../errors.js'
-import { unsupportedVersion } from '../refusals.js'
+import { unsupportedVersion } from '../fields.js'
+import type { Row } from '../guard.js'
 
-export type Row = Record<string, unknown>
 type Class<T> = new (...args: unknown[]) => T
 
 export interface Attribute {
@@ -44,6 +44,8 @@ export interface Model {
     readonly where?: unknown
   }[]
   getTableName(): unknown
+  /** Every `init` calls it, as does whatever else changes the attributes. */
+  refreshAttributes(): void
 }
 
 export interface Include extends Options {
@@ -202,6 +204,7 @@ export function readModel(value: unknown): Model {
     library?.version?.startsWith('6.') &&
     hasMethods(library.Utils, 'SequelizeMethod Literal Col Fn Cast Json Where') &&
     hasMethods(library.Utils, 'removeNullValuesFromHash') &&
+    hasMethods(model, 'refreshAttributes') &&
     hasMethods(queryInterface, 'increment decrement') &&
     hasMethods(queryInterface.queryGenerator, 'escape selectQuery insertQuery bulkInsertQuery') &&
     hasMethods(queryInterface.queryGenerator, 'updateQuery arithmeticQuery deleteQuery') &&

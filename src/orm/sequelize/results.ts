@@ -1,49 +1,40 @@
 // Decrypts rows as they come from the driver, before Sequelize nests them or builds instances.
-import type { Stored } from '../../envelope/index.js'
-import { forDriver } from '../codec.js'
-import { type Column, columnsOf, hasColumn } from './columns.js'
-import type { Model, Options, Row, Sequelize } from './internals.js'
+import { forDriver } from '../fields.js'
+import { openRows, type Row } from '../guard.js'
+import type { Model, Options, Sequelize } from './internals.js'
+import { columnsOf, type Guarded, hasColumn } from './schema.js'
 
-type Results = ReadonlyMap<string, Column>
+type Results = ReadonlyMap<string, Guarded>
 type DriverResult = { rows?: Row[] }
 type Callback = (error: unknown, result?: DriverResult | DriverResult[]) => void
 
 /** Sequelize passes the same options to the generator of a statement and to the query that runs it. */
 const RESULTS = Symbol('encrypted results')
-const POSTGRES_NAME_LENGTH = 63
 
 /** Notes which names in the statement's result are those of encrypted columns. */
 export function expectResults(sequelize: Sequelize, options: Options, selected: Results): void {
-  const results = new Map(selected)
-  if (sequelize.options.dialect === 'postgres') {
-    for (const [name, column] of selected) {
-      results.set(Buffer.from(name).toString('utf8', 0, POSTGRES_NAME_LENGTH), column)
-      if (sequelize.options.quoteIdentifiers === false) results.set(name.toLowerCase(), column)
-    }
-  }
+  const { dialect, quoteIdentifiers } = sequelize.options
+  const results = new Map([...selected].filter(([, { index }]) => !index))
+  if (dialect === 'postgres' && quoteIdentifiers === false)
+    for (const [name, column] of [...results]) results.set(name.toLowerCase(), column)
   Reflect.set(options, RESULTS, results)
 }
 
 export function wholeRowOf(model: Model): Results {
-  return new Map(columnsOf(model).map((column) => [column.name, column]))
+  return new Map(columnsOf(model).map(({ source }) => [source.name, source]))
 }
 
-/** Raw SQL may name a column as its attribute does, and an instance takes either name. */
-function instanceRowOf(model: Model): Results {
+/** Raw SQL may name a column as its attribute does, and a model takes either name. */
+function rawRowOf(model: Model): Results {
   const results = new Map(wholeRowOf(model))
-  for (const column of columnsOf(model)) {
-    const { fieldName } = column.attribute
+  for (const column of [...results.values()]) {
+    const { fieldName } = column.holder
     if (!hasColumn(model, fieldName)) results.set(fieldName, column)
   }
   return results
 }
 
-function openRows(rows: Row[], results: Results): void {
-  for (const row of rows) {
-    for (const [name, { field }] of results)
-      if (row[name] != null) row[name] = forDriver(field.decryptSync(row[name] as Stored) as Stored)
-  }
-}
+const open = (cell: unknown, column: Guarded): unknown => forDriver(column.open(cell))
 
 /** For RETURNING, whose rows Sequelize copies straight into instances. Only PostgreSQL has it. */
 function decrypting(
@@ -56,7 +47,7 @@ function decrypting(
     const opened: Callback = (error, result) => {
       if (error) return done(error)
       try {
-        for (const one of [result].flat()) openRows(one?.rows ?? [], results)
+        for (const one of [result].flat()) openRows(one?.rows ?? [], results, open)
       } catch (failure) {
         onError(failure)
         return done(new Error('A returned value could not be decrypted.'))
@@ -83,11 +74,11 @@ export function decryptResults(sequelize: Sequelize): void {
   const { dialect } = sequelize
   dialect.Query = class extends dialect.Query {
     override handleSelectQuery(rows: Row[]): unknown {
-      const { type, model, raw } = this.options
-      // Raw SQL has no noted results, but instances of a model must hold plaintext all the same.
+      const { type, model } = this.options
+      // Raw SQL has no noted results, but the rows of a model must hold plaintext all the same.
       const results: Results | undefined =
-        Reflect.get(this.options, RESULTS) ?? (model && !raw ? instanceRowOf(model) : undefined)
-      if (results && type === 'SELECT') openRows(rows, results)
+        Reflect.get(this.options, RESULTS) ?? (model && rawRowOf(model))
+      if (results && type === 'SELECT') openRows(rows, results, open)
       return super.handleSelectQuery(rows)
     }
 

@@ -1,8 +1,7 @@
 // A SELECT: which of its results are encrypted, its filters and joins, and its order and groups.
 import { isRecord } from '../../arguments.js'
-import { refusal, type Use } from '../refusals.js'
+import type { Use } from '../guard.js'
 import { positionsIn } from '../sql-text.js'
-import type { Column } from './columns.js'
 import { Clauses } from './filters.js'
 import {
   type Association,
@@ -12,6 +11,7 @@ import {
   type Options,
 } from './internals.js'
 import { Names, pathTo, splitName } from './names.js'
+import { columnOf, columnsOf, type Guarded } from './schema.js'
 
 const DIRECTION = /^(asc|desc|((asc|desc) )?nulls (first|last))$/i
 
@@ -29,8 +29,7 @@ function noteAttributes(clauses: Clauses, attributes: unknown, path: string): vo
     if (name === '*') {
       const everyTable = typeof source === 'string' ? [own] : names.tables.map(({ model }) => model)
       for (const model of table ? [names.modelAt(table) ?? own] : everyTable)
-        for (const column of names.soughtIn(model))
-          names.selected.set(pathTo(path, column.name), column)
+        for (const column of columnsOf(model)) names.selected.set(pathTo(path, column.name), column)
       continue
     }
     const column = names.find(reference, own)
@@ -82,7 +81,7 @@ function checkTerm(clauses: Clauses, term: unknown, use: Use): void {
   const [first] = [term].flat()
   const [selected] = names.selected.values()
   if (selected && first instanceof Literal && positionsIn(String(first.val)).length > 0)
-    throw refusal(selected.title, use)
+    throw selected.refusal(use)
 
   let joined: Model | undefined
   for (const [position, step] of [term].flat().entries()) {
@@ -91,14 +90,14 @@ function checkTerm(clauses: Clauses, term: unknown, use: Use): void {
     // Here a name of the result comes before a column of the table.
     const name = typeof step === 'string' ? step : clauses.referenceIn(step)
     const aliased = joined || next || !name ? undefined : names.selected.get(name)
-    if (aliased) throw refusal(aliased.title, use)
+    if (aliased) throw aliased.refusal(use)
     if (next) joined = next
     else if (typeof step !== 'string') clauses.checkExpression(step, use)
     else if (position === 0 || !DIRECTION.test(step)) {
       const [start = ''] = step.split('.')
       const attribute = model.rawAttributes[start]
-      const column = names.columnOf(model, attribute?.field ?? start)
-      if (column) throw refusal(column.title, use)
+      const column = columnOf(model, attribute?.field ?? start)
+      if (column) throw column.refusal(use)
       // Sequelize turns an attribute's name into its column's for an order, but not for a group.
       if (!joined && !(attribute && use === 'ordering')) clauses.checkPath(step, use)
     }
@@ -123,18 +122,16 @@ function checkResult(names: Names, options: Options): void {
   for (const term of [options.group ?? []].flat()) checkTerm(clauses, term, 'grouping or DISTINCT')
   clauses.checkFilter(options.having, 'grouping or DISTINCT')
   const [column] = names.selected.values()
-  if (column && isDistinct(names, options.attributes))
-    throw refusal(column.title, 'grouping or DISTINCT')
+  if (column && isDistinct(names, options.attributes)) throw column.refusal('grouping or DISTINCT')
 }
 
-/** Gives the options that are to change, and the encrypted columns of the result. */
+/** Gives the options that are to change, and the guarded columns of the result. */
 export function rewriteSelect(
   model: Model,
   options: Options,
-): { changes: Options; selected: Map<string, Column> } {
+): { changes: Options; selected: Map<string, Guarded> } {
   const names = new Names(model, options)
   checkResult(names, options)
-  checkResult(names.forIndexes(), options)
 
   const changes: Options = {}
   if (options.where) changes.where = new Clauses(names).rewriteFilter(options.where)

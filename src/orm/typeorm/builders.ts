@@ -1,7 +1,6 @@
 // Every query of TypeORM's comes from a query builder. A protected one is of a subclass made here.
 import type { EntityMetadata, ObjectLiteral } from 'typeorm'
 import { isRecord } from '../../arguments.js'
-import { invalidArgument } from '../../errors.js'
 import { catchUp, wrapMethods } from '../freshness.js'
 import { checkClauses, countable } from './clauses.js'
 import { builderConditions, findConditions, LateTokens } from './filters.js'
@@ -124,9 +123,7 @@ function subclassOf(Base: BuilderClass): BuilderClass {
     override async stream() {
       const [selected] = selectedColumns(this)
       if (selected === undefined) return super.stream()
-      throw invalidArgument(
-        `The column ${selected.encrypted.name} is encrypted, and stream() cannot decrypt it. Read the rows in pages.`,
-      )
+      throw selected.column.error('and stream() cannot decrypt it. Read the rows in pages.')
     }
 
     override async execute() {

@@ -1,25 +1,21 @@
-// Lets save() see which values have changed. Each data source has column metadata of its own.
-import type { ObjectLiteral, ValueTransformer } from 'typeorm'
+// Lets save() see which values have changed, and a sealed cell pass the transformers.
+// Each data source has column metadata of its own.
+import type { ValueTransformer } from 'typeorm'
 import { encodeCbor, type Stored } from '../../envelope/index.js'
 import { HIGHEST_LIMITS } from '../../limits.js'
-import { type AnyField, forDriver, isDocument } from '../codec.js'
-import { type EncryptedColumn, transformersOf } from './columns.js'
-import { type Column, isOperator } from './internals.js'
+import { type AnyField, forDriver, isDocument } from '../fields.js'
+import { type Column, isOperator, valueIn } from './internals.js'
+import { type Guarded, transformersOf } from './schema.js'
 
-/** A token of ours in a row that is being written. */
-export class Token {
-  constructor(readonly stored: Stored | null) {}
-}
-
-/** What a row has for a column, even where TypeORM is told otherwise. */
-export function valueIn(row: ObjectLiteral, column: Column): unknown {
-  return Object.getPrototypeOf(column).getEntityValue.call(column, row)
+/** What the guard has sealed, in a row that is being written. */
+export class Cell {
+  constructor(readonly stored: unknown) {}
 }
 
 /** TypeORM 0.3 would hand it the operator that stands for a rewritten condition. */
 function forValuesOnly(transformer: ValueTransformer): ValueTransformer {
   return {
-    to: (value) => (isOperator(value) ? value : transformer.to(value)),
+    to: (value) => (isOperator(value) || value instanceof Cell ? value : transformer.to(value)),
     from: (stored) => transformer.from(stored),
   }
 }
@@ -38,18 +34,19 @@ function holdSameValue(field: AnyField, a: unknown, b: unknown): boolean {
  * values, the second gets the ciphertext of the first. That one is new, is never written, and is
  * given out once, so no two cells ever share it.
  */
-function compareByValue({ column, field }: EncryptedColumn): void {
+function compareByValue({ holder: column, field }: Guarded): void {
   const transformers = transformersOf(column)
   const own = transformers.pop() as ValueTransformer
   const needsText = isDocument(field) && !String(column.type).includes('json')
+  const forColumn = (cell: unknown) => (needsText && cell != null ? JSON.stringify(cell) : cell)
   let compared: unknown
 
   function to(value: unknown): unknown {
     const other = compared
     compared = undefined
     if (value == null || isOperator(value)) return value
-    const sealed = forDriver(field.encryptSync(value) as Stored)
-    const stored = needsText ? JSON.stringify(sealed) : sealed
+    if (value instanceof Cell) return forColumn(value.stored)
+    const stored = forColumn(forDriver(field.encryptSync(value)))
     return other != null && holdSameValue(field, other, stored) ? other : stored
   }
 
@@ -67,7 +64,7 @@ function compareByValue({ column, field }: EncryptedColumn): void {
 function ignoreTokenBesideValue(value: Column, index: Column): void {
   index.getEntityValue = (entity, isForComparison) => {
     const token = valueIn(entity, index)
-    if (token instanceof Token) return token.stored
+    if (token instanceof Cell) return token.stored
     return isForComparison || valueIn(entity, value) === undefined ? token : undefined
   }
 }
@@ -75,8 +72,8 @@ function ignoreTokenBesideValue(value: Column, index: Column): void {
 /** Entities that share a table share its columns too. */
 const tracked = new WeakSet<Column>()
 
-export function trackChanges(encrypted: EncryptedColumn): void {
-  if (!tracked.has(encrypted.column)) compareByValue(encrypted)
-  tracked.add(encrypted.column)
-  for (const { column } of encrypted.indexes) ignoreTokenBesideValue(encrypted.column, column)
+export function trackChanges(encrypted: Guarded): void {
+  if (!tracked.has(encrypted.holder)) compareByValue(encrypted)
+  tracked.add(encrypted.holder)
+  for (const index of encrypted.indexes) ignoreTokenBesideValue(encrypted.holder, index.holder)
 }

@@ -1,13 +1,12 @@
 // Refuses a query in which any clause asks of an encrypted column what ciphertext cannot answer.
-import type { ObjectLiteral } from 'typeorm'
+import type { EntityMetadata, ObjectLiteral } from 'typeorm'
 import { type EversealError, invalidArgument } from '../../errors.js'
-import { indexRefusal, isUse, refusal, type Use } from '../refusals.js'
-import { positionsIn } from '../sql-text.js'
-import { valueIn } from './changes.js'
-import { encryptedColumns, type OpaqueColumn, opaqueColumns } from './columns.js'
-import { type Builder, metadataOf, sourceOf } from './internals.js'
-import { Scope } from './mentions.js'
+import { type GuardedColumn, isUse, type Use } from '../guard.js'
+import { type Mention, misusedColumn, type NamedTable, positionsIn } from '../sql-text.js'
+import { TOKENS_PARAMETER } from './filters.js'
+import { type Builder, metadataOf, sourceOf, valueIn } from './internals.js'
 import { returnedNames, selectedColumns, sqlOf } from './results.js'
+import { guardOf } from './schema.js'
 
 type Place = Use | 'a condition' | 'the select list' | 'a subquery'
 type Piece = readonly [place: Place, sql: string]
@@ -15,10 +14,9 @@ type Piece = readonly [place: Place, sql: string]
 const NEW_NAME = /\bAS\s+["`]?(\w+)["`]?\s*$/i
 const AGGREGATE = /\b(SUM|AVG|MIN|MAX|\w+_AGG|GROUP_CONCAT)\s*\(/i
 
-function refusalIn([place, sql]: Piece, opaque: OpaqueColumn): EversealError {
-  const { name, isIndex } = opaque
-  if (isIndex) return indexRefusal(name, isUse(place) ? place : 'an SQL expression')
-  const refuse = (rest: string) => invalidArgument(`The column ${name} is encrypted, so ${rest}`)
+function refusalIn([place, sql]: Piece, column: GuardedColumn): EversealError {
+  if (column.index) return column.refusal(isUse(place) ? place : 'an SQL expression')
+  const refuse = (rest: string) => column.error(`so ${rest}`)
   switch (place) {
     case 'a condition':
       return refuse(
@@ -27,13 +25,13 @@ function refusalIn([place, sql]: Piece, opaque: OpaqueColumn): EversealError {
     case 'a subquery':
       return refuse('a subquery cannot select or compare it. Join its entity instead.')
     case 'the select list':
-      if (/\bDISTINCT\b/i.test(sql)) return refusal(name, 'grouping or DISTINCT')
-      if (AGGREGATE.test(sql)) return refusal(name, 'an aggregate')
+      if (/\bDISTINCT\b/i.test(sql)) return column.refusal('grouping or DISTINCT')
+      if (AGGREGATE.test(sql)) return column.refusal('an aggregate')
       return refuse(
         "it cannot be used for an SQL expression. Select it as it is, as in addSelect('alias.property', 'name').",
       )
     default:
-      return refusal(name, place)
+      return column.refusal(place)
   }
 }
 
@@ -107,7 +105,7 @@ function checkTableNames(builder: Builder): void {
       (metadata) =>
         metadata.tableName.toLowerCase() === table &&
         (!schema || !metadata.schema || metadata.schema.toLowerCase() === schema) &&
-        encryptedColumns(metadata).length > 0,
+        guardOf(metadata).encrypted.length > 0,
     )
     if (entity === undefined) continue
     throw invalidArgument(
@@ -116,28 +114,69 @@ function checkTableNames(builder: Builder): void {
   }
 }
 
+/** A column goes by its name, by its property's path, and by the last part of that if no other does. */
+function tableOf(metadata: EntityMetadata, ...aliases: string[]): NamedTable {
+  const columns = guardOf(metadata).columns.flatMap((column) => {
+    const { propertyPath, propertyName } = column.holder
+    const isTaken =
+      metadata.findColumnWithPropertyPathStrict(propertyName) ??
+      metadata.findColumnWithDatabaseName(propertyName)
+    const names = [column.name, propertyPath, ...(isTaken ? [] : [propertyName])]
+    return names.map((name) => [name, column] as const)
+  })
+  return { names: [metadata.tableName, ...aliases], columns }
+}
+
+/** The aliases that a builder and those around it have. An embedded entity's name qualifies too. */
+function tablesOf(builder: Builder | undefined): NamedTable[] {
+  if (builder === undefined) return []
+  const main = metadataOf(builder)
+  const own = builder.expressionMap.aliases.flatMap((alias): NamedTable[] => {
+    if (!alias.hasMetadata) return [{ names: [alias.name], columns: [] }]
+    const { name, metadata } = alias
+    return [
+      tableOf(metadata, name, ...(metadata === main ? ['excluded'] : [])),
+      { names: metadata.allEmbeddeds.map(({ propertyName }) => propertyName), columns: [] },
+    ]
+  })
+  return [...own, ...tablesOf(builder.parentQueryBuilder)]
+}
+
+const entityTables = new WeakMap<readonly EntityMetadata[], NamedTable[]>()
+
+function entitiesOf(builder: Builder): NamedTable[] {
+  const { entityMetadatas } = sourceOf(builder)
+  const tables = entityTables.get(entityMetadatas) ?? entityMetadatas.map((one) => tableOf(one))
+  entityTables.set(entityMetadatas, tables)
+  return tables
+}
+
+const WITH_OUR_TOKENS = new RegExp(`¤ (NOT )?IN \\( : \\. \\. \\. ${TOKENS_PARAMETER}`, 'i')
+const isOwn = ({ context }: Mention): boolean => WITH_OUR_TOKENS.test(context)
+
 export function checkClauses(builder: Builder): void {
   checkTableNames(builder)
-  const pieces = piecesOf(builder)
-  const selected = selectedColumns(builder, opaqueColumns)
-  const results = new Map(selected.map(({ key, encrypted }) => [key, encrypted]))
-  const scope = new Scope(
-    builder,
-    pieces.map(([, sql]) => sql),
-  )
-  for (const piece of pieces) {
+  const selected = selectedColumns(builder, 'columns')
+  const results = { names: [], columns: selected.map(({ key, column }) => [key, column] as const) }
+  // TypeORM writes its own conditions and orderings as text, so a document's name must count too.
+  const scope = {
+    tables: [results, ...tablesOf(builder)],
+    others: entitiesOf(builder),
+    guardsDocuments: true,
+    isOwn,
+  }
+  for (const piece of piecesOf(builder)) {
     const [place, sql] = piece
     const isByPosition =
       (place === 'ordering' || place === 'grouping or DISTINCT') && positionsIn(sql).length > 0
     const misused =
-      (isByPosition && selected[0]?.encrypted) ||
-      (place === 'a subquery' && scope.starredIn(sql)) ||
-      scope.misuseIn(sql, results)
+      (isByPosition && selected[0]?.column) ||
+      misusedColumn(sql, { ...scope, opensStars: place !== 'a subquery' })
     if (misused) throw refusalIn(piece, misused)
   }
   const alone = selected.find(({ hasRowKey }) => !hasRowKey)
   if (alone && builder.expressionMap.selectDistinct)
-    throw refusalIn(['grouping or DISTINCT', ''], alone.encrypted)
+    throw alone.column.refusal('grouping or DISTINCT')
 }
 
 /**
@@ -150,8 +189,8 @@ export function countable(builder: Builder, selections: string[]): string[] {
     if (!alias.hasMetadata) continue
     const keys = alias.metadata.primaryColumns.map((column) => sqlOf(builder, alias.name, column))
     if (keys.length === 0 || !keys.every((key) => selections.includes(key))) continue
-    for (const { column } of opaqueColumns(alias.metadata)) {
-      const sql = sqlOf(builder, alias.name, column)
+    for (const { holder } of guardOf(alias.metadata).columns) {
+      const sql = sqlOf(builder, alias.name, holder)
       replacements.set(sql, `CASE WHEN ${sql} IS NOT NULL THEN 1 END`)
     }
   }

@@ -1,77 +1,88 @@
-// Which columns of an entity are encrypted, and which hold their blind indexes.
-import type { EntityMetadata, ValueTransformer } from 'typeorm'
-import type { BlindIndex } from '../../columns/blind-index.js'
-import type { Output } from '../../envelope/index.js'
-import { invalidArgument } from '../../errors.js'
-import { type AnyField, indexesOf } from '../codec.js'
-import { missingIndex } from '../refusals.js'
-import type { Column } from './internals.js'
-import { fieldOf } from './transformer.js'
+// The transformer that puts a field behind a column, and the operator that finds a value by its tokens.
+import { FindOperator, type ValueTransformer } from 'typeorm'
+import { isRecord } from '../../arguments.js'
+import type { DocumentField } from '../../columns/document.js'
+import type { FieldBase } from '../../columns/field.js'
+import type { Output, Stored } from '../../envelope/index.js'
+import { type AnyField, checkField, forDriver, isDocument } from '../fields.js'
+import { checkOperators, isOperator } from './internals.js'
 
-/** A column in which equal values need not look equal: an encrypted one, or its blind index. */
-export interface OpaqueColumn {
-  readonly column: Column
-  /** For messages. */
-  readonly name: string
-  readonly isIndex?: true
+/** Registered, so that either module system's build knows the other's transformers. */
+const FIELD = Symbol.for('everseal.typeorm.field.1')
+
+export function fieldOf(transformer: ValueTransformer): AnyField | undefined {
+  return (transformer as { [FIELD]?: AnyField })[FIELD]
 }
 
-export interface EncryptedColumn extends OpaqueColumn {
-  readonly field: AnyField
-  readonly indexes: readonly { column: Column; index: BlindIndex<Output, unknown> }[]
-  /** What the field gets for a property's value, after any transformers that come before it. */
-  plain(value: unknown): unknown
+/** The query cache keeps rows as JSON. */
+function revived(stored: unknown): unknown {
+  const isBuffer = isRecord(stored) && stored.type === 'Buffer' && Array.isArray(stored.data)
+  return isBuffer ? Uint8Array.from(stored.data as number[]) : stored
 }
 
-export const transformersOf = (column: Column): ValueTransformer[] =>
-  [column.transformer ?? []].flat()
-
-function describe(metadata: EntityMetadata, column: Column): EncryptedColumn[] {
-  const before = transformersOf(column)
-  const last = before.pop()
-  const name = `${metadata.name}.${column.propertyPath}`
-  if (before.some(fieldOf))
-    throw invalidArgument(`The column ${name} must have encrypted() last among its transformers.`)
-  const field = last && fieldOf(last)
-  if (field === undefined) return []
-
-  const indexes = indexesOf(field).map(([databaseName, index]) => {
-    const column = metadata.findColumnWithDatabaseName(databaseName)
-    if (column !== undefined) return { column, index }
-    throw missingIndex(name, databaseName)
-  })
-  const plain = (value: unknown) => before.reduce((result, each) => each.to(result), value)
-  return [{ column, field, name, indexes, plain }]
+/** `transformValue` overwrites an operator's operands, and those of the one inside it. */
+function copyOf(operator: FindOperator<unknown>): FindOperator<unknown> {
+  const inner = operator.child && { _value: copyOf(operator.child) }
+  return Object.assign(Object.create(Object.getPrototypeOf(operator)), operator, inner)
 }
 
-const known = new WeakMap<EntityMetadata, EncryptedColumn[]>()
-
-export function encryptedColumns(metadata: EntityMetadata): EncryptedColumn[] {
-  const columns =
-    known.get(metadata) ?? metadata.columns.flatMap((column) => describe(metadata, column))
-  known.set(metadata, columns)
-  return columns
+/**
+ * Makes a TypeORM transformer that encrypts a column with the field. Pass the data source to
+ * `protect` too, or queries on the column can give wrong answers.
+ *
+ * @throws INVALID_ARGUMENT for a field with `bindRow`, since an ORM does not give the row's key.
+ * @example
+ * const ssn: EntitySchemaColumnOptions = { type: 'text', transformer: encrypted(columns.users.ssn) }
+ */
+export function encrypted<T>(field: FieldBase<T, Output> | DocumentField): ValueTransformer
+export function encrypted(field: unknown): ValueTransformer {
+  checkField(field, 'TypeORM')
+  checkOperators()
+  const transformer = {
+    [FIELD]: field,
+    to(value: unknown): unknown {
+      if (!isOperator(value)) return forDriver(field.encryptSync(value) as Stored)
+      // The query builders of TypeORM 0.3 hand over whole operators.
+      const copy = copyOf(value)
+      copy.transformValue(transformer)
+      return copy
+    },
+    from: (stored: unknown) =>
+      field.decryptSync((isDocument(field) ? stored : revived(stored)) as Stored),
+  }
+  return transformer
 }
 
-export function opaqueColumns(metadata: EntityMetadata): OpaqueColumn[] {
-  return encryptedColumns(metadata).flatMap((encrypted): OpaqueColumn[] => [
-    encrypted,
-    ...encrypted.indexes.map(({ column }) => ({
-      column,
-      name: `${metadata.name}.${column.propertyPath}`,
-      isIndex: true as const,
-    })),
-  ])
+/** Registered, so that either module system's build knows the other's operators. */
+const LABEL = Symbol.for('everseal.typeorm.tokens.1')
+
+class InTokens<T> extends FindOperator<T> {
+  readonly [LABEL]: string
+
+  constructor(label: string, tokens: Stored[]) {
+    super('in', tokens as T, true, true)
+    this[LABEL] = label
+  }
+
+  /** TypeORM runs operands through the transformer, which would encrypt these a second time. */
+  override transformValue(): void {}
 }
 
-export function asEncrypted(
-  metadata: EntityMetadata,
-  column: Column | undefined,
-): EncryptedColumn | undefined {
-  return encryptedColumns(metadata).find((each) => each.column === column)
+/**
+ * Makes a condition that finds a value in a deterministic column, under each of the keyring's keys.
+ * With `protect`, you need it only if the column has legacy readers or its keyring has
+ * `resolveKey`. It does not find rows that are not migrated yet.
+ *
+ * @throws INVALID_ARGUMENT if the field is not deterministic, or the value is `null`.
+ * @example
+ * await users.findBy({ email: matches(columns.users.email, 'ada@example.com') })
+ */
+export function matches<T>(field: FieldBase<T, Output>, value: NoInfer<T>): FindOperator<T> {
+  checkField(field, 'TypeORM')
+  return new InTokens<T>(field.label, field.tokens(value).map(forDriver))
 }
 
-/** The columns that are part of a unique constraint or index. */
-export function uniqueColumns({ uniques, indices }: EntityMetadata): Column[] {
-  return [...uniques, ...indices.filter(({ isUnique }) => isUnique)].flatMap((key) => key.columns)
+/** The label of the field whose tokens an operator holds, if `matches` made it. */
+export function labelOfTokens(operator: FindOperator<unknown>): string | undefined {
+  return (operator as { [LABEL]?: string })[LABEL]
 }

@@ -2,12 +2,19 @@
 import { type EntityMetadata, type FindOperator, type ObjectLiteral, Raw } from 'typeorm'
 import { invalidArgument } from '../../errors.js'
 import { isAnyOverdue } from '../freshness.js'
-import { refusal, type Use } from '../refusals.js'
-import { searchOf } from '../search.js'
-import { asEncrypted, type EncryptedColumn, encryptedColumns } from './columns.js'
-import { type Builder, isOperator, metadataOf } from './internals.js'
-import { labelOfTokens } from './matches.js'
-import { valueAt, withValueAt } from './paths.js'
+import type { Use } from '../guard.js'
+import {
+  type Condition,
+  equals,
+  IS_NULL,
+  not,
+  render,
+  splitTokens,
+  type Tokens,
+} from '../predicate.js'
+import { labelOfTokens } from './columns.js'
+import { type Builder, isOperator, metadataOf, sourceOf, withValueAt } from './internals.js'
+import { encryptedAs, type Guarded, guardOf, plainOf } from './schema.js'
 
 /** By this name, the check on SQL text knows a comparison that was made here. */
 export const TOKENS_PARAMETER = 'everseal_tokens_'
@@ -26,75 +33,72 @@ const REFUSED: Record<string, Use> = {
 
 /** TypeORM reads a condition long before it runs, when a keyset that is overdue cannot be awaited. */
 export class LateTokens {
-  readonly list: () => unknown[]
+  constructor(readonly list: () => Tokens) {}
+}
 
-  constructor(list: () => unknown[]) {
-    this.list = list
+function conditionOf(column: Guarded, given: unknown): Condition {
+  function among(values: unknown): Condition {
+    if (!Array.isArray(values) || values.some((v) => isOperator(v) || typeof v === 'function'))
+      throw column.refusal('an SQL expression')
+    return equals(values.map((value) => plainOf(column, value)))
+  }
+
+  if (!isOperator(given)) return among([given])
+  const label = labelOfTokens(given)
+  if (label === column.field.label) return { op: 'stored', tokens: given.value as Tokens }
+  if (label !== undefined) {
+    throw invalidArgument(
+      `matches() needs the field of the column ${column.title}, and got "${label}".`,
+    )
+  }
+  const operand = given.child ?? given.value
+  switch (given.type) {
+    case 'isNull':
+      return IS_NULL
+    case 'equal':
+      return among([operand])
+    case 'in':
+    case 'any':
+      return among(operand)
+    case 'not':
+      return not(conditionOf(column, operand))
+    case 'and':
+    case 'or':
+      return { op: given.type, of: (operand as unknown[]).map((one) => conditionOf(column, one)) }
+    default:
+      throw column.refusal(REFUSED[given.type] ?? 'an SQL expression')
   }
 }
 
 /** Takes what comes before a property's path in the query, such as `user.`. */
 type Sql = (prefix: string) => string
 
-function rewritten(encrypted: EncryptedColumn, condition: unknown): FindOperator<unknown> {
-  const { column, field, name, indexes, plain } = encrypted
+function rewritten(column: Guarded, given: unknown): FindOperator<unknown> {
+  const isPostgres = sourceOf(column.holder.entityMetadata).options.type === 'postgres'
   const parameters: ObjectLiteral = {}
+  const testOf =
+    ({ holder }: Guarded, test: string): Sql =>
+    (prefix) =>
+      `${prefix}${holder.propertyPath} ${test}`
 
-  function among(tokens: unknown[] | LateTokens, target = column): Sql {
-    if (Array.isArray(tokens) && tokens.length === 0) return () => '0=1'
-    const parameter = `${TOKENS_PARAMETER}${parameterCount++}`
-    parameters[parameter] = tokens
-    return (prefix) => `${prefix}${target.propertyPath} IN (:...${parameter})`
-  }
-
-  function equalTo(values: unknown): Sql {
-    if (!Array.isArray(values) || values.some((v) => isOperator(v) || typeof v === 'function'))
-      throw refusal(name, 'an SQL expression')
-    const { index, tokens } = searchOf(field, name)
-    // NULL stays in the list, where it makes a miss unknown, as it does on plaintext.
-    const plains = values.map(plain)
-    const list = (): unknown[] =>
-      plains.flatMap((value) => (value == null ? [null] : tokens([value])))
-    const isLate = plains.length > 0 && isAnyOverdue()
-    return among(
-      isLate ? new LateTokens(list) : list(),
-      indexes.find((each) => each.column.databaseName === index)?.column,
-    )
-  }
-
-  function translate(given: unknown): Sql {
-    if (!isOperator(given)) return equalTo([given])
-    const label = labelOfTokens(given)
-    if (label === field.label) return among(given.value as unknown[])
-    if (label !== undefined)
-      throw invalidArgument(`matches() needs the field of the column ${name}, and got "${label}".`)
-
-    const operand = given.child ?? given.value
-    switch (given.type) {
-      case 'isNull':
-        return (prefix) => `${prefix}${column.propertyPath} IS NULL`
-      case 'equal':
-        return equalTo([operand])
-      case 'in':
-      case 'any':
-        return equalTo(operand)
-      case 'not': {
-        const inner = translate(operand)
-        return (prefix) => `NOT(${inner(prefix)})`
-      }
-      case 'and':
-      case 'or': {
-        const parts = (operand as unknown[]).map(translate)
-        const word = ` ${given.type.toUpperCase()} `
-        return (prefix) => `(${parts.map((part) => part(prefix)).join(word)})`
-      }
-      default:
-        throw refusal(name, REFUSED[given.type] ?? 'an SQL expression')
-    }
-  }
-
-  const sql = translate(condition)
-  return Raw((path) => sql(path.slice(0, -column.propertyPath.length)), parameters)
+  const sql = render<Guarded, Sql>(column.compare(conditionOf(column, given)), {
+    among({ column: target, isNegated, size, tokens }) {
+      if (size === 0) return () => (isNegated ? 'NOT(0=1)' : '0=1')
+      const name = `${TOKENS_PARAMETER}${parameterCount++}`
+      const [bound, literals] = isAnyOverdue()
+        ? [new LateTokens(tokens), []]
+        : splitTokens(tokens(), size, isPostgres)
+      parameters[name] = bound
+      return testOf(
+        target,
+        `${isNegated ? 'NOT ' : ''}IN (${[`:...${name}`, ...literals].join(', ')})`,
+      )
+    },
+    isNull: (target, isNegated) => testOf(target, isNegated ? 'IS NOT NULL' : 'IS NULL'),
+    join: (op, parts) => (prefix) =>
+      `(${parts.map((part) => part(prefix)).join(` ${op.toUpperCase()} `)})`,
+  })
+  return Raw((path) => sql(path.slice(0, -column.holder.propertyPath.length)), parameters)
 }
 
 // A bare null or undefined is left to TypeORM below, which has settings for them.
@@ -105,11 +109,11 @@ export function findConditions(
   metadata: EntityMetadata,
   embedded?: string,
 ): ObjectLiteral {
-  if (Array.isArray(where) || encryptedColumns(metadata).length === 0) return where
+  if (Array.isArray(where) || guardOf(metadata).encrypted.length === 0) return where
   const copy: ObjectLiteral = {}
   for (const key in where) {
     const path = embedded ? `${embedded}.${key}` : key
-    const encrypted = asEncrypted(metadata, metadata.findColumnWithPropertyPathStrict(path))
+    const encrypted = encryptedAs(metadata, metadata.findColumnWithPropertyPathStrict(path))
     copy[key] = encrypted && where[key] != null ? rewritten(encrypted, where[key]) : where[key]
   }
   return copy
@@ -121,9 +125,11 @@ export function builderConditions(builder: Builder, where: ObjectLiteral): Objec
   if (main === undefined) return where
   return builder.createPropertyPath(main, where).reduce((result, path) => {
     const [{ metadata }, , [column]] = builder.findColumnsForPropertyPath(path)
-    const [encrypted, condition] = [asEncrypted(metadata, column), valueAt(where, path)]
+    const encrypted = encryptedAs(metadata, column)
+    const condition = path.split('.').reduce((node, key) => node?.[key], where)
     // Here TypeORM passes null to the transformers, one of which may make a value of it.
-    if (encrypted === undefined || (condition ?? encrypted.plain(condition)) == null) return result
+    if (encrypted === undefined || (condition ?? plainOf(encrypted, condition)) == null)
+      return result
     return withValueAt(result, path, rewritten(encrypted, condition))
   }, where)
 }

@@ -6,7 +6,7 @@ import {
   type ObjectLiteral,
   type QueryBuilder,
 } from 'typeorm'
-import { unsupportedVersion } from '../refusals.js'
+import { unsupportedVersion } from '../fields.js'
 
 export type Column = EntityMetadata['columns'][number]
 export type ExpressionMap = QueryBuilder<ObjectLiteral>['expressionMap'] & {
@@ -31,10 +31,30 @@ export interface Builder {
   buildEscapedEntityColumnSelects(alias: string, metadata: EntityMetadata): ExpressionMap['selects']
 }
 
-export const sourceOf = (builder: Builder): DataSource => builder.dataSource ?? builder.connection
+/** Of a builder, or of an entity's metadata. */
+export const sourceOf = (owner: Pick<Builder, 'dataSource' | 'connection'>): DataSource =>
+  owner.dataSource ?? owner.connection
+
+export const isMysql = ({ options }: DataSource): boolean => /mysql|mariadb/.test(options.type)
 
 export function metadataOf({ expressionMap: { mainAlias } }: Builder): EntityMetadata | undefined {
   return mainAlias?.hasMetadata ? mainAlias.metadata : undefined
+}
+
+/** What a row has for a column, even where TypeORM is told otherwise. */
+export function valueIn(row: ObjectLiteral, column: Column): unknown {
+  return Object.getPrototypeOf(column).getEntityValue.call(column, row)
+}
+
+/**
+ * Replaces a property, which may be inside embedded entities, and leaves `object` as it is. The
+ * result inherits from that, so that an entity's getters still answer.
+ */
+export function withValueAt(object: ObjectLiteral, path: string, value: unknown): ObjectLiteral {
+  const [key = '', ...rest] = path.split('.')
+  const changed = rest.length > 0 ? withValueAt(object[key] ?? {}, rest.join('.'), value) : value
+  const own = Object.getOwnPropertyDescriptors({ ...object, [key]: changed })
+  return Object.create(new Proxy(object, { get: (target, name) => Reflect.get(target, name) }), own)
 }
 
 const OPERATOR_KINDS = [Symbol.for('FindOperator'), Symbol.for('EqualOperator')]
@@ -44,7 +64,7 @@ export function isOperator(value: unknown): value is FindOperator<unknown> {
   return OPERATOR_KINDS.includes((value as ObjectLiteral | undefined)?.['@instanceof'])
 }
 
-export function requireMethods(owner: object | undefined, names: readonly string[]): void {
+function requireMethods(owner: object | undefined, names: readonly string[]): void {
   if (names.some((name) => typeof (owner as ObjectLiteral | undefined)?.[name] !== 'function'))
     throw unsupportedVersion('TypeORM', 'the latest 0.3, or 1')
 }

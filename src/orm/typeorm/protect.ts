@@ -1,13 +1,11 @@
 // Protects one data source, so that its queries are right or are refused.
-import type { DataSource } from 'typeorm'
+import { type DataSource, type EntityManager, EntityNotFoundError } from 'typeorm'
 import { invalidArgument } from '../../errors.js'
 import { protectBuilder } from './builders.js'
 import { trackChanges } from './changes.js'
-import { encryptedColumns } from './columns.js'
 import { checkInternals } from './internals.js'
-import { hideConditions } from './not-found.js'
-import { decryptReturned, skipReadingBack } from './returned.js'
-import { checkSchema } from './schema.js'
+import { decryptReturned, skipReadingBack } from './results.js'
+import { checkSchema, guardOf } from './schema.js'
 
 /** Registered, so that either module system's build knows the other's work. */
 const PROTECTED = Symbol.for('everseal.typeorm.protected.1')
@@ -16,8 +14,34 @@ const DRIVERS = ['postgres', 'mysql', 'mariadb', 'better-sqlite3', 'sqlite']
 
 function protectEntities({ entityMetadatas }: DataSource): void {
   checkSchema(entityMetadatas)
-  for (const column of entityMetadatas.flatMap(encryptedColumns)) trackChanges(column)
-  for (const metadata of entityMetadatas) skipReadingBack(metadata)
+  for (const metadata of entityMetadatas) {
+    for (const column of guardOf(metadata).encrypted) trackChanges(column)
+    skipReadingBack(metadata)
+  }
+}
+
+function namesEncryptedColumn(source: DataSource, message: string): boolean {
+  // TypeORM prints "[object Object]" for conditions that JSON cannot hold, and still attaches them.
+  if (message.includes('[object Object]')) return true
+  const columns = source.entityMetadatas.flatMap((metadata) => guardOf(metadata).encrypted)
+  return columns.some(({ holder }) => message.includes(`${holder.propertyName}":`))
+}
+
+/** The error of findOneOrFail quotes its conditions, which may have plaintext among them. */
+function hideConditions(source: DataSource, manager: EntityManager): EntityManager {
+  for (const method of ['findOneOrFail', 'findOneByOrFail'] as const) {
+    const find = manager[method] as EntityManager['findOneOrFail']
+    manager[method] = async function (this: EntityManager, entity, conditions) {
+      try {
+        return await find.call(this, entity, conditions as never)
+      } catch (error) {
+        const isNotFound = error instanceof Error && error.name === 'EntityNotFoundError'
+        if (!isNotFound || !namesEncryptedColumn(source, error.message)) throw error
+        throw new EntityNotFoundError(entity, 'conditions on an encrypted column')
+      }
+    } as EntityManager['findOneOrFail'] as never
+  }
+  return manager
 }
 
 /**

@@ -1,13 +1,13 @@
 // The encrypted columns among a query's raw rows, which pass no transformer.
-import type { EntityMetadata, ObjectLiteral } from 'typeorm'
-import { invalidArgument } from '../../errors.js'
-import { encryptedColumns, type OpaqueColumn } from './columns.js'
+import type { DataSource, EntityMetadata, ObjectLiteral } from 'typeorm'
+import { openRows } from '../guard.js'
 import { type Builder, type Column, metadataOf, sourceOf } from './internals.js'
+import { encryptedAs, type Guarded, guardOf } from './schema.js'
 
 export interface Selected {
   /** In a raw row. */
   readonly key: string
-  readonly encrypted: OpaqueColumn
+  readonly column: Guarded
   /** With its row's primary key beside it, equal values are told apart whatever they look like. */
   readonly hasRowKey: boolean
 }
@@ -19,12 +19,12 @@ export function sqlOf(builder: Builder, alias: string, { databaseName }: Column)
 /** What TypeORM selects for an entity's alias, or for `alias.property`. */
 export function selectedColumns(
   builder: Builder,
-  among: (metadata: EntityMetadata) => OpaqueColumn[] = encryptedColumns,
+  among: 'encrypted' | 'columns' = 'encrypted',
 ): Selected[] {
   const { aliases, queryType } = builder.expressionMap
   if (queryType !== 'select') return []
   return aliases.flatMap((alias) => {
-    if (!alias.hasMetadata || encryptedColumns(alias.metadata).length === 0) return []
+    if (!alias.hasMetadata || guardOf(alias.metadata).encrypted.length === 0) return []
     const { name, metadata } = alias
     const list = builder.buildEscapedEntityColumnSelects(name, metadata)
     const hasAll = isStarred(builder, name)
@@ -37,8 +37,8 @@ export function selectedColumns(
     const hasRowKey =
       metadata.primaryColumns.length > 0 &&
       metadata.primaryColumns.every((column) => keysOf(column).length > 0)
-    return among(metadata).flatMap((encrypted) =>
-      keysOf(encrypted.column).map((key) => ({ key, encrypted, hasRowKey })),
+    return guardOf(metadata)[among].flatMap((column) =>
+      keysOf(column.holder).map((key) => ({ key, column, hasRowKey })),
     )
   })
 }
@@ -60,16 +60,16 @@ export function returnedNames(text: string): string[] | undefined {
   return names.every((name) => /^(\*|[\w.]+)$/.test(name)) ? names : undefined
 }
 
-export function returnedColumns(builder: Builder): Pick<Selected, 'key' | 'encrypted'>[] {
+export function returnedColumns(builder: Builder): Pick<Selected, 'key' | 'column'>[] {
   const metadata = metadataOf(builder)
-  const all = metadata ? encryptedColumns(metadata) : []
-  return all.map((encrypted) => ({ key: encrypted.column.databaseName, encrypted }))
+  const all = metadata ? guardOf(metadata).encrypted : []
+  return all.map((column) => ({ key: column.name, column }))
 }
 
 /** Gives the function that decrypts rows, so that a query can be refused before it is sent. */
 export function rawReader(
   builder: Builder,
-  columns: readonly Pick<Selected, 'key' | 'encrypted'>[],
+  columns: readonly Pick<Selected, 'key' | 'column'>[],
 ): (rows: ObjectLiteral[]) => ObjectLiteral[] {
   const starred = builder.expressionMap.aliases.filter(
     ({ name, hasMetadata }) => hasMetadata && isStarred(builder, name),
@@ -79,16 +79,40 @@ export function rawReader(
       starred.filter(({ metadata }) => metadata.findColumnWithDatabaseName(key)).length > 1,
   )
   if (clash) {
-    throw invalidArgument(
-      `The column ${clash.encrypted.name} is encrypted, and shares its name in the result with another. Select each under a name of its own.`,
+    throw clash.column.error(
+      'and shares its name in the result with another. Select each under a name of its own.',
     )
   }
   const { driver } = sourceOf(builder)
-  const read = (row: ObjectLiteral) => {
-    const plain = { ...row }
-    for (const { key, encrypted } of columns)
-      if (key in row) plain[key] = driver.prepareHydratedValue(row[key], encrypted.column)
-    return plain
+  const selected = columns.map(({ key, column }) => [key, column] as const)
+  return (rows) => {
+    // The query cache may keep the originals.
+    const copies = selected.length > 0 ? rows.map((row) => ({ ...row })) : rows
+    openRows(copies, selected, (cell, { holder }) => driver.prepareHydratedValue(cell, holder))
+    return copies
   }
-  return (rows) => (columns.length > 0 ? rows.map(read) : rows)
+}
+
+// After an insert, TypeORM reads columns back and merges them into the caller's entity. It decrypts
+// them twice on some paths, and not at all on others.
+
+/** An encrypted column has nothing to read back, though `default: null` makes TypeORM think so. */
+export function skipReadingBack(metadata: EntityMetadata): void {
+  const all = metadata.getInsertionReturningColumns.bind(metadata)
+  metadata.getInsertionReturningColumns = () =>
+    all().filter((column) => !encryptedAs(metadata, column))
+}
+
+/** For the columns that `returning` asks for. */
+export function decryptReturned({ driver }: DataSource): void {
+  const createGeneratedMap = driver.createGeneratedMap.bind(driver)
+  driver.createGeneratedMap = (metadata, row: ObjectLiteral | undefined, ...rest) => {
+    const map = createGeneratedMap(metadata, row, ...rest)
+    for (const { holder: column } of guardOf(metadata).encrypted) {
+      const stored = row?.[column.databaseName]
+      if (map && stored != null && column.getEntityValue(map) !== undefined)
+        column.setEntityValue(map, driver.prepareHydratedValue(stored, column))
+    }
+    return map
+  }
 }

@@ -1,45 +1,92 @@
-// What a schema may not ask of an encrypted column.
-import { type EntityMetadata, getMetadataArgsStorage } from 'typeorm'
+// Describes TypeORM's entities to the guard, and has it check them.
+import { type EntityMetadata, getMetadataArgsStorage, type ValueTransformer } from 'typeorm'
 import { invalidArgument } from '../../errors.js'
-import { isDocument, signatureOf } from '../codec.js'
-import { definedTwice, neverUnique, refusal, schemaRefusal } from '../refusals.js'
-import { misusedColumn, type NamedTable, namedColumns, namesTable } from '../sql-text.js'
-import { asEncrypted, type EncryptedColumn, encryptedColumns, uniqueColumns } from './columns.js'
-import type { Column } from './internals.js'
-import { fieldOf } from './transformer.js'
+import {
+  type Description,
+  type GuardedColumn,
+  type SchemaFacts,
+  storageOf,
+  TableGuard,
+} from '../guard.js'
+import { checkSchemaSql, type NamedTable, namedTable } from '../sql-text.js'
+import { fieldOf } from './columns.js'
+import { type Column, isMysql, sourceOf } from './internals.js'
 
-const TEXT_TYPES = /char|text|string/i
-const BINARY_TYPES = /blob|binary|bytea|buffer|uint8array/i
+export type Guarded = GuardedColumn<Column>
 
-const hasDefault = (column: Column): boolean =>
-  column.default != null || Boolean(column.onUpdate || column.asExpression || column.isGenerated)
+export const transformersOf = (column: Column): ValueTransformer[] =>
+  [column.transformer ?? []].flat()
 
-function checkType({ column, field, name }: EncryptedColumn): void {
-  const type = typeof column.type === 'function' ? column.type.name : column.type
-  // TypeORM would put an envelope in quotes for a JSON column, where no search or command finds it.
-  const fits = isDocument(field)
-    ? TEXT_TYPES.test(type) || /json/i.test(type)
-    : BINARY_TYPES.test(type) || (TEXT_TYPES.test(type) && field.output === 'text')
-  if (fits && !column.isArray) return
-  const example = field.output === 'text' ? 'text' : 'bytea or blob'
-  throw invalidArgument(
-    `The column ${name} is encrypted, so it needs the type of what is stored, such as ${example}.`,
-  )
+/** What the field gets for a property's value, after any transformers that come before it. */
+export function plainOf({ holder }: Guarded, value: unknown): unknown {
+  const before = transformersOf(holder).slice(0, -1)
+  return before.reduce((result, each) => each.to(result), value)
 }
 
-function checkIndexes(encrypted: EncryptedColumn, all: EncryptedColumn[]): void {
-  const { column: value, name } = encrypted
-  const others = all.filter(({ column }) => column.databaseName !== value.databaseName)
-  for (const { column } of encrypted.indexes) {
-    const subject = `The column "${column.databaseName}" is a blind index of ${name}`
-    if (column.isPrimary) throw refusal(name, 'a primary or foreign key')
-    if (others.some(({ indexes }) => indexes.some((index) => index.column === column)))
-      throw invalidArgument(`${subject}, and of another column. Give each a field of its own.`)
-    if (hasDefault(column) || column.transformer)
-      throw invalidArgument(`${subject}, so it cannot have a default or a transformer.`)
-    if (value.isInsert !== column.isInsert || value.isUpdate !== column.isUpdate)
-      throw invalidArgument(`${subject}, so it must allow the same inserts and updates.`)
+function describe(metadata: EntityMetadata, column: Column): Description<Column> {
+  const title = `${metadata.name}.${column.propertyPath}`
+  const before = transformersOf(column)
+  const last = before.pop()
+  if (before.some(fieldOf))
+    throw invalidArgument(`The column ${title} must have encrypted() last among its transformers.`)
+  const source = sourceOf(metadata)
+  const { driver } = source
+  const mysqlType = isMysql(source)
+    ? `${driver.normalizeType(column)}(${driver.getColumnLength(column)})`
+    : undefined
+  return {
+    holder: column,
+    name: column.databaseName,
+    title,
+    field: last && fieldOf(last),
+    mysqlType,
   }
+}
+
+function keysOf({ primaryColumns, columns, foreignKeys }: EntityMetadata): Column[] {
+  return [
+    ...primaryColumns,
+    ...columns.flatMap((key) => (key.referencedColumn ? [key, key.referencedColumn] : [])),
+    ...foreignKeys.flatMap((key) => [...key.columns, ...key.referencedColumns]),
+  ]
+}
+
+function factsOf(metadata: EntityMetadata, column: Column): SchemaFacts {
+  const { uniques, indices } = metadata
+  const holds = storageOf(typeof column.type === 'function' ? column.type.name : column.type)
+  return {
+    isKey: sourceOf(metadata).entityMetadatas.some((one) => keysOf(one).includes(column)),
+    isUnique: [...uniques, ...indices.filter(({ isUnique }) => isUnique)].some(({ columns }) =>
+      columns.includes(column),
+    ),
+    isList: column.isArray,
+    hasDefault:
+      column.default != null ||
+      Boolean(column.onUpdate || column.asExpression || column.isGenerated),
+    hasHook: transformersOf(column).length > 0,
+    holds: holds.includes('bytes') ? [...holds, 'text'] : holds,
+  }
+}
+
+const guards = new WeakMap<EntityMetadata, TableGuard<Column>>()
+
+export function guardOf(metadata: EntityMetadata): TableGuard<Column> {
+  const guard =
+    guards.get(metadata) ??
+    new TableGuard(
+      metadata.columns.map((column) => describe(metadata, column)),
+      (column) => factsOf(metadata, column),
+    )
+  guards.set(metadata, guard)
+  return guard
+}
+
+export function encryptedAs(
+  metadata: EntityMetadata,
+  column: Column | undefined,
+): Guarded | undefined {
+  const guarded = guardOf(metadata).of(column)
+  return guarded?.index ? undefined : guarded
 }
 
 /** Of two decorators for one property, in a base class or a sibling, TypeORM drops the later. */
@@ -49,7 +96,7 @@ function checkDeclarations(metadata: EntityMetadata): void {
   )
   for (const column of metadata.columns) {
     const owner = column.embeddedMetadata?.type ?? metadata.target
-    if (typeof owner !== 'function' || asEncrypted(metadata, column)) continue
+    if (typeof owner !== 'function' || encryptedAs(metadata, column)) continue
     const isDropped = declared.some(
       ({ target, propertyName }) =>
         propertyName === column.propertyName &&
@@ -68,59 +115,40 @@ const isSameTable = (a: EntityMetadata, b: EntityMetadata): boolean =>
   (a.schema ?? 'public') === (b.schema ?? 'public') &&
   (a.database === b.database || !a.database || !b.database)
 
-/** Through a second entity without the field, plaintext would be written and searched for. */
-function checkAgrees({ column, field, name }: EncryptedColumn, other: EntityMetadata): void {
-  const same = other.findColumnWithDatabaseName(column.databaseName)
-  const theirs = asEncrypted(other, same)?.field
-  if (same && (!theirs || signatureOf(theirs) !== signatureOf(field)))
-    throw definedTwice(name, `the entity ${other.name}`)
+/** The settings that TypeORM alone has. */
+function checkSettings(metadata: EntityMetadata, column: Guarded): void {
+  const { holder, source } = column
+  if (Object.hasOwn(metadata.orderBy ?? {}, holder.propertyPath)) throw column.refusal('ordering')
+  if (holder.isInsert !== source.holder.isInsert || holder.isUpdate !== source.holder.isUpdate)
+    throw column.error('so it must allow the same inserts and updates.')
 }
 
-function namedTable(metadata: EntityMetadata): NamedTable {
-  const columns = encryptedColumns(metadata).flatMap(({ column, field }) =>
-    namedColumns(metadata.name, column.databaseName, field),
-  )
-  return { names: [metadata.tableName], columns }
-}
-
-/** The database would work these out from ciphertext. */
-function checkExpressions(metadata: EntityMetadata, all: readonly EntityMetadata[]): void {
-  const { checks, exclusions, indices, columns, tableName } = metadata
-  const expressions = [
+function expressionsOf({
+  checks,
+  exclusions,
+  indices,
+  columns,
+  tableName,
+}: EntityMetadata): string[] {
+  return [
     ...[...checks, ...exclusions].map(({ expression }) => expression),
     ...indices.map(({ where }) => where),
     ...columns.flatMap(({ asExpression, query }) => [asExpression, query?.(`"${tableName}"`)]),
-  ]
-  for (const sql of expressions) {
-    if (!sql) continue
-    const tables = all.filter((one) => one === metadata || namesTable(sql, one.tableName))
-    const column = misusedColumn(sql, tables.map(namedTable))
-    if (column) throw schemaRefusal(column.title)
-  }
+  ].flatMap((sql) => sql || [])
 }
 
 export function checkSchema(metadatas: readonly EntityMetadata[]): void {
-  const keys = new Set(
-    metadatas.flatMap(({ primaryColumns, columns, foreignKeys }) => [
-      ...primaryColumns,
-      ...columns.flatMap((key) => (key.referencedColumn ? [key, key.referencedColumn] : [])),
-      ...foreignKeys.flatMap((key) => [...key.columns, ...key.referencedColumns]),
-    ]),
-  )
   metadatas.forEach(checkDeclarations)
+  const named = (one: EntityMetadata): NamedTable =>
+    namedTable([one.tableName], guardOf(one).columns)
+  const others = metadatas.map(named)
   for (const metadata of metadatas) {
-    const all = encryptedColumns(metadata)
-    for (const encrypted of all) {
-      const { column, field, name } = encrypted
-      if (keys.has(column)) throw refusal(name, 'a primary or foreign key')
-      if (hasDefault(column)) throw refusal(name, 'a default in the schema')
-      if (Object.hasOwn(metadata.orderBy ?? {}, column.propertyPath))
-        throw refusal(name, 'ordering')
-      if (!field.deterministic && uniqueColumns(metadata).includes(column)) throw neverUnique(name)
-      checkType(encrypted)
-      checkIndexes(encrypted, all)
-      for (const other of metadatas) if (isSameTable(metadata, other)) checkAgrees(encrypted, other)
-    }
-    checkExpressions(metadata, metadatas)
+    const guard = guardOf(metadata).checkSchema()
+    for (const column of guard.columns) checkSettings(metadata, column)
+    for (const other of metadatas)
+      if (isSameTable(metadata, other))
+        guard.checkAgrees(guardOf(other), `the entity ${other.name}`)
+    for (const sql of expressionsOf(metadata))
+      checkSchemaSql(sql, { tables: [named(metadata)], others })
   }
 }

@@ -1,162 +1,123 @@
-// Checks an insert or an update, and adds its blind indexes. The transformer encrypts the values.
+// Has the guard seal the rows of an insert or an update, and check what an upsert does.
 import type { EntityMetadata, ObjectLiteral } from 'typeorm'
-import { type EversealError, invalidArgument } from '../../errors.js'
-import { forDriver } from '../codec.js'
-import { checkFits, loneIndex, refusal } from '../refusals.js'
-import { Token, valueIn } from './changes.js'
-import { type EncryptedColumn, encryptedColumns, opaqueColumns, uniqueColumns } from './columns.js'
+import { invalidArgument } from '../../errors.js'
+import type { Cells } from '../guard.js'
+import { isSameName } from '../sql-text.js'
+import { Cell } from './changes.js'
 import {
   type Builder,
   type Column,
   type ExpressionMap,
+  isMysql,
   isOperator,
   metadataOf,
   sourceOf,
+  valueIn,
+  withValueAt,
 } from './internals.js'
-import { withValueAt } from './paths.js'
+import { type Guarded, guardOf, plainOf } from './schema.js'
 
 type Upsert = ExpressionMap['onUpdate']
 
-const indexColumns = ({ indexes }: EncryptedColumn): Column[] => indexes.map(({ column }) => column)
-
-function indexAlone({ name, indexes }: EncryptedColumn): EversealError {
-  return loneIndex(indexes.map(({ column }) => column.propertyPath).join(' or '), name)
+/** What a row gives to a column that is written, after its other transformers. */
+function givenTo(column: Guarded, row: ObjectLiteral): unknown {
+  const value = valueIn(row, column.holder)
+  if (column.index) return value
+  if (typeof value === 'function' || isOperator(value)) throw column.refusal('an SQL expression')
+  return plainOf(column, value)
 }
 
-const isMysql = (builder: Builder): boolean => /mysql|mariadb/.test(sourceOf(builder).options.type)
-
-/** TypeORM encrypts a value as it makes the SQL, so this encrypts it once more to learn its length. */
-function checkLength(builder: Builder, row: ObjectLiteral, encrypted: EncryptedColumn): void {
-  const { driver } = sourceOf(builder)
-  const { column, name } = encrypted
-  const type = `${driver.normalizeType(column)}(${driver.getColumnLength(column)})`
-  checkFits(name, type, driver.preparePersistentValue(valueIn(row, column), column))
-}
-
-function withTokens(
-  row: ObjectLiteral,
-  encrypted: EncryptedColumn,
-  indexes = encrypted.indexes,
-): ObjectLiteral {
-  const value = valueIn(row, encrypted.column)
-  if (typeof value === 'function' || isOperator(value))
-    throw refusal(encrypted.name, 'an SQL expression')
-  return indexes.reduce((result, { column, index }) => {
-    const token = forDriver(index.token(encrypted.plain(value)) ?? null)
-    return withValueAt(result, column.propertyPath, new Token(token))
-  }, row)
+function withCells(row: ObjectLiteral, cells: Cells<Column>): ObjectLiteral {
+  let result = row
+  for (const [{ holder }, cell] of cells) {
+    // An embedded entity that is set to null takes its cells with it, and must stay null.
+    const parents = holder.embeddedMetadata?.parentPropertyNames ?? []
+    const isCleared = parents.reduce((node, key) => (node == null ? node : node[key]), row) === null
+    if (cell !== null || !isCleared)
+      result = withValueAt(result, holder.propertyPath, new Cell(cell))
+  }
+  return result
 }
 
 function forUpdate(builder: Builder, metadata: EntityMetadata): Partial<ExpressionMap> {
   const given: ObjectLiteral = builder.expressionMap.valuesSet ?? {}
   // TypeORM writes inherited properties too.
-  const defined: ObjectLiteral = {}
-  for (const key in given) if (given[key] !== undefined) defined[key] = given[key]
-  // Inside an embedded entity, TypeORM writes undefined as NULL.
+  const row: ObjectLiteral = {}
+  for (const key in given) if (given[key] !== undefined) row[key] = given[key]
   const written = builder
-    .createPropertyPath(metadata, defined)
+    .createPropertyPath(metadata, row)
     .flatMap((path) => metadata.findColumnsWithPropertyPath(path))
     .filter(({ isUpdate }) => isUpdate)
-
-  let row = defined
-  for (const encrypted of encryptedColumns(metadata)) {
-    if (written.includes(encrypted.column)) {
-      // An embedded entity that is set to null takes its tokens with it, and must stay null.
-      const isCleared = (column: Column) =>
-        written.includes(column) &&
-        [column, encrypted.column].every((each) => valueIn(given, each) == null)
-      const indexes = encrypted.indexes.filter(({ column }) => !isCleared(column))
-      row = withTokens(row, encrypted, indexes)
-    } else if (indexColumns(encrypted).some((column) => written.includes(column))) {
-      throw indexAlone(encrypted)
-    }
-  }
-  return row === defined ? {} : { valuesSet: row }
+  // Inside an embedded entity, TypeORM writes undefined as NULL.
+  const cells = guardOf(metadata).seal(
+    (column) => (written.includes(column.holder) ? (givenTo(column, row) ?? null) : undefined),
+    'update',
+  )
+  return cells.size > 0 ? { valuesSet: withCells(row, cells) } : {}
 }
 
-/** SQLite and MySQL ignore the case of a column's name, where the checks below do not. */
+/** SQLite and MySQL ignore the case of a column's name, where the checks on an upsert do not. */
 function checkSpelling(upsert: Upsert, metadata: EntityMetadata): void {
   const names = [upsert.overwrite ?? [], upsert.columns ?? [], upsert.conflict ?? []].flat()
   for (const name of names.filter((name) => !metadata.findColumnWithDatabaseName(name))) {
-    const meant = opaqueColumns(metadata).find(
-      ({ column }) => column.databaseName.toLowerCase() === name.toLowerCase(),
-    )
-    if (meant === undefined) continue
-    throw invalidArgument(
-      `An upsert must name the column ${meant.name} exactly, as "${meant.column.databaseName}".`,
-    )
+    const meant = guardOf(metadata).columns.find((column) => isSameName(column.name, name))
+    if (meant)
+      throw invalidArgument(
+        `An upsert must name the column ${meant.title} exactly, as "${meant.name}".`,
+      )
   }
 }
 
-function checkConflictKey(
-  builder: Builder,
-  metadata: EntityMetadata,
-  encrypted: EncryptedColumn,
-): void {
+function conflictKeysOf(builder: Builder): string[] | 'any' {
   const { onUpdate, onIgnore, onConflict } = builder.expressionMap
-  if (!onUpdate && !onIgnore && !onConflict) return
+  if (!onUpdate && !onIgnore && !onConflict) return []
   const named = Array.isArray(onUpdate?.conflict) ? onUpdate.conflict : []
-  // MySQL takes any unique key for the conflict, whichever one is named.
-  const isAnyKey = onIgnore || named.length === 0 || isMysql(builder)
-  const isKey = (column: Column) =>
-    named.includes(column.databaseName) || (isAnyKey && uniqueColumns(metadata).includes(column))
-  if ([encrypted.column, ...indexColumns(encrypted)].some(isKey))
-    throw refusal(encrypted.name, 'the key of an upsert')
+  return onIgnore || named.length === 0 ? 'any' : named
 }
 
-function withIndexesOverwritten(upsert: Upsert, encrypted: EncryptedColumn): Upsert {
-  const own = encrypted.column.databaseName
-  const indexes = indexColumns(encrypted).map(({ databaseName }) => databaseName)
+function withIndexesOverwritten(upsert: Upsert, metadata: EntityMetadata): Upsert {
+  const guard = guardOf(metadata)
   const { overwrite = [], columns = [] } = upsert
   // TypeORM 0.3 sets these to parameters, which pass no transformer.
-  if ([own, ...indexes].some((name) => columns.includes(name)))
-    throw refusal(encrypted.name, 'a placeholder')
-  if (!overwrite.includes(own)) {
-    if (indexes.some((name) => overwrite.includes(name))) throw indexAlone(encrypted)
-    return upsert
-  }
-  if (upsert.skipUpdateIfNoValuesChanged) {
-    throw invalidArgument(
-      `The column ${encrypted.name} is encrypted, so skipUpdateIfNoValuesChanged cannot compare it. Use save().`,
-    )
-  }
-  return { ...upsert, overwrite: [...new Set([...overwrite, ...indexes])] }
+  const asParameter = guard.columns.find(({ name }) => columns.includes(name))
+  if (asParameter) throw asParameter.source.refusal('a placeholder')
+  const needed = guard.needs(({ name }) => overwrite.includes(name))
+  const [first] = needed
+  if (first === undefined) return upsert
+  if (upsert.skipUpdateIfNoValuesChanged)
+    throw first.error('so skipUpdateIfNoValuesChanged cannot compare it. Use save().')
+  return { ...upsert, overwrite: [...new Set([...overwrite, ...needed.map(({ name }) => name)])] }
 }
 
 function forInsert(builder: Builder, metadata: EntityMetadata): Partial<ExpressionMap> {
-  const { valuesSet, insertFromSelect, onIgnore } = builder.expressionMap
-  let { insertColumns, onUpdate } = builder.expressionMap
-  let rows: ObjectLiteral[] = [valuesSet ?? []].flat()
-  const written = builder.getInsertedColumns()
+  const guard = guardOf(metadata)
+  const { valuesSet, insertFromSelect, insertColumns, onUpdate } = builder.expressionMap
+  const inserted = builder.getInsertedColumns()
+  const written = guard.columns.filter(({ holder }) => inserted.includes(holder))
+  if (insertFromSelect && written[0]) throw written[0].source.refusal('an SQL expression')
+
+  const rows: ObjectLiteral[] = [valuesSet ?? []].flat()
+  const cells = rows.map((row) =>
+    guard.seal((column) => (written.includes(column) ? givenTo(column, row) : undefined), 'insert'),
+  )
   if (onUpdate) checkSpelling(onUpdate, metadata)
+  const hasValue = (column: Guarded): boolean => cells.some((row) => row.get(column) != null)
+  guard.checkConflict(conflictKeysOf(builder), hasValue)
+  // MySQL takes any unique key for the conflict, whichever one is named.
+  if (onUpdate && isMysql(sourceOf(builder))) guard.checkConflict('any', hasValue)
 
-  for (const encrypted of encryptedColumns(metadata)) {
-    const indexes = indexColumns(encrypted)
-    const isWritten = written.includes(encrypted.column)
-    const writtenIndexes = indexes.filter((column) => written.includes(column))
-    checkConflictKey(builder, metadata, encrypted)
-    if (onUpdate) onUpdate = withIndexesOverwritten(onUpdate, encrypted)
-    if (insertFromSelect && (isWritten || writtenIndexes.length > 0))
-      throw refusal(encrypted.name, 'an SQL expression')
-
-    rows = rows.map((row) => {
-      const hasValue = isWritten && valueIn(row, encrypted.column) !== undefined
-      if (!hasValue && writtenIndexes.some((column) => valueIn(row, column) != null))
-        throw indexAlone(encrypted)
-      return isWritten ? withTokens(row, encrypted) : row
-    })
-    if (isWritten && onIgnore && isMysql(builder))
-      for (const row of rows) checkLength(builder, row, encrypted)
-    if (isWritten && insertColumns.length > 0)
-      insertColumns = [...insertColumns, ...indexes.map(({ propertyPath }) => propertyPath)]
+  const indexes = written.flatMap(({ indexes }) => indexes.map(({ holder }) => holder.propertyPath))
+  return {
+    valuesSet: valuesSet && rows.map((row, i) => withCells(row, cells[i] as Cells<Column>)),
+    insertColumns: insertColumns.length > 0 ? [...insertColumns, ...indexes] : insertColumns,
+    onUpdate: onUpdate && withIndexesOverwritten(onUpdate, metadata),
   }
-  return { valuesSet: valuesSet && rows, insertColumns, onUpdate }
 }
 
 /** What is to stand in for parts of the builder's state while it makes its SQL. */
 export function preparedWrite(builder: Builder): Partial<ExpressionMap> {
   const metadata = metadataOf(builder)
-  if (metadata === undefined || encryptedColumns(metadata).length === 0) return {}
+  if (metadata === undefined || guardOf(metadata).encrypted.length === 0) return {}
   const { queryType } = builder.expressionMap
   if (queryType === 'insert') return forInsert(builder, metadata)
   return queryType === 'update' ? forUpdate(builder, metadata) : {}

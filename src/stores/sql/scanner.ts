@@ -1,4 +1,4 @@
-// Reads the SQL that a catalogue keeps as text, far enough to find names and brackets in it.
+// Reads SQL text, from a catalogue or from an application, far enough to find its names and brackets.
 import type { Formula } from './schema.js'
 
 export interface Token {
@@ -15,11 +15,21 @@ export interface Token {
 type Syntax = 'postgres' | 'mysql' | 'sqlite'
 
 const NAMES = /"(?:[^"]|"")*"|`(?:[^`]|``)*`|[\w$\u0080-\uffff]+/.source
-const STRING = /'(?:[^']|'')*'/.source
-const SPECIAL: Record<Syntax, string> = {
-  postgres: `${STRING}|::`,
-  mysql: /'(?:[^'\\]|''|\\.)*'/.source,
-  sqlite: `${STRING}|${/\[[^\]]*\]|--[^\n]*|\/\*.*?(?:\*\/|$)/.source}`,
+const STRING = /'[^']*(?:''[^']*)*'/.source
+const COMMENT = /--[^\n]*|\/\*.*?(?:\*\/|$)/.source
+
+/** The first group is a comment, and the second any other token. */
+const patternOf = (comment: string, special: string): RegExp =>
+  new RegExp(`(?:(${comment})|(${special}|${NAMES}|\\S))\\s*`, 'gs')
+
+const PATTERNS: Record<Syntax, RegExp> = {
+  postgres: patternOf(COMMENT, `${STRING}|::`),
+  // MySQL runs what is in a comment that begins with `!`.
+  mysql: patternOf(
+    /(?:--\s|#)[^\n]*|\/\*(?!M?!).*?(?:\*\/|$)/.source,
+    /'[^'\\]*(?:(?:''|\\.)[^'\\]*)*'/.source,
+  ),
+  sqlite: patternOf(COMMENT, `${STRING}|${/\[[^\]]*\]/.source}`),
 }
 
 function nameIn(text: string): string | undefined {
@@ -33,10 +43,9 @@ export const sourceOf = (tokens: readonly Token[]): string =>
   tokens.map(({ source, inner }) => (inner ? `(${sourceOf(inner)}) ` : source)).join('')
 
 export function tokensOf(sql: string, syntax: Syntax): Token[] {
-  const pattern = new RegExp(`(${SPECIAL[syntax]}|${NAMES}|\\S)\\s*`, 'gs')
   const outer: Token[][] = []
   let tokens: Token[] = []
-  for (const [source, text = ''] of sql.matchAll(pattern)) {
+  for (const [source, comment, text = ''] of sql.matchAll(PATTERNS[syntax])) {
     const word = /^['"`[]/.test(text) ? '' : text.toUpperCase()
     if (text === '(') {
       const inner: Token[] = []
@@ -44,23 +53,27 @@ export function tokensOf(sql: string, syntax: Syntax): Token[] {
       outer.push(tokens)
       tokens = inner
     } else if (text === ')') tokens = outer.pop() ?? tokens
-    else if (/^(--|\/\*)/.test(text)) {
+    else if (comment) {
       const last = tokens.pop()
       if (last) tokens.push({ ...last, source: `${last.source} ` })
     } else tokens.push({ source, word, name: nameIn(text) })
   }
-  return tokens
+  return outer[0] ?? tokens
+}
+
+/** What stands between the commas of a list. */
+export function itemsOf(list: readonly Token[]): Token[][] {
+  const items: Token[][] = [[]]
+  for (const token of list) {
+    if (token.word === ',') items.push([])
+    else items.at(-1)?.push(token)
+  }
+  return items
 }
 
 /** The items in the first pair of brackets, such as the definitions of a CREATE TABLE. */
-export function listIn(tokens: readonly Token[]): Token[][] {
-  const parts: Token[][] = [[]]
-  for (const token of tokens.find(({ inner }) => inner)?.inner ?? []) {
-    if (token.word === ',') parts.push([])
-    else parts.at(-1)?.push(token)
-  }
-  return parts
-}
+export const listIn = (tokens: readonly Token[]): Token[][] =>
+  itemsOf(tokens.find(({ inner }) => inner)?.inner ?? [])
 
 /** Leaves out the names of functions, types and collations. */
 function namesIn(tokens: readonly Token[]): string[] {

@@ -1,15 +1,15 @@
 // Stands between one Sequelize instance and its SQL generator. Scopes, includes, hooks and validators
 // have all had their turn by then, and no option gets round it.
 import { waitBefore } from '../freshness.js'
-import { columnsOf, isSameTable } from './columns.js'
 import { Clauses } from './filters.js'
 import type { Attributes, Model, Options } from './internals.js'
 import { Names } from './names.js'
 import { decryptResults, expectResults, wholeRowOf } from './results.js'
+import { isProtected, isSameTable } from './schema.js'
 import { rewriteSelect } from './selects.js'
 import { checkAmounts, rewriteConflict, sealRow } from './writes.js'
 
-const GUARDED = Symbol.for('everseal.sequelize.guarded.1')
+const GUARDED = Symbol.for('everseal.sequelize.guarded.2')
 
 /** The methods of the query interface through which a model has its statements made. */
 const QUERIES = [
@@ -27,9 +27,7 @@ function ownerOf(models: Model[], attributes: Attributes, options: Options): Mod
 
 /** For calls of the query interface, which may name a table and no model. */
 function protectedModelOf(models: Model[], table: unknown): Model | undefined {
-  return models.find(
-    (model) => columnsOf(model).length > 0 && isSameTable(model.getTableName(), table),
-  )
+  return models.find((model) => isProtected(model) && isSameTable(model.getTableName(), table))
 }
 
 export function guardStatements(protectedModel: Model): void {
@@ -57,7 +55,7 @@ export function guardStatements(protectedModel: Model): void {
     const model = given ?? protectedModelOf(models(), table)
     if (model === undefined) return undefined
     const names = new Names(model)
-    if (columnsOf(model).length === 0) return undefined
+    if (!isProtected(model)) return undefined
     expectResults(sequelize, options, wholeRowOf(model))
     return new Clauses(names)
   }
@@ -81,7 +79,7 @@ export function guardStatements(protectedModel: Model): void {
   generator.insertQuery = (table, row, attributes, options = {}) => {
     const clauses = beginWrite(table, ownerOf(models(), attributes, options), options)
     if (clauses === undefined) return insert(table, row, attributes, options)
-    const sealed = sealRow(clauses, row, attributes)
+    const sealed = sealRow(clauses, row, 'insert', attributes)
     Object.assign(options, rewriteConflict(clauses, [sealed], options))
     return insert(table, sealed, attributes, options)
   }
@@ -90,7 +88,7 @@ export function guardStatements(protectedModel: Model): void {
   generator.bulkInsertQuery = (table, rows, options = {}, attributes) => {
     const clauses = beginWrite(table, ownerOf(models(), attributes, options), options)
     if (clauses === undefined) return bulkInsert(table, rows, options, attributes)
-    const sealed = rows.map((row) => sealRow(clauses, row, attributes))
+    const sealed = rows.map((row) => sealRow(clauses, row, 'insert', attributes))
     Object.assign(options, rewriteConflict(clauses, sealed, options))
     return bulkInsert(table, sealed, options, attributes)
   }
@@ -103,7 +101,10 @@ export function guardStatements(protectedModel: Model): void {
     const omitNull = options.omitNull ?? sequelize.options.omitNull
     const kept = sequelize.Sequelize.Utils.removeNullValuesFromHash(row, omitNull, options)
     options.omitNull = false
-    const [sealed, filter] = [sealRow(clauses, kept, attributes), clauses.rewriteFilter(where)]
+    const [sealed, filter] = [
+      sealRow(clauses, kept, 'update', attributes),
+      clauses.rewriteFilter(where),
+    ]
     return update(table, sealed, filter, options, attributes)
   }
 
@@ -119,7 +120,10 @@ export function guardStatements(protectedModel: Model): void {
     const clauses = beginWrite(table, options.model, options)
     if (clauses === undefined) return arithmetic(operator, table, where, amounts, others, options)
     checkAmounts(clauses, amounts)
-    const [sealed, filter] = [sealRow(clauses, others ?? {}), clauses.rewriteFilter(where)]
+    const [sealed, filter] = [
+      sealRow(clauses, others ?? {}, 'update'),
+      clauses.rewriteFilter(where),
+    ]
     return arithmetic(operator, table, filter, amounts, sealed, options)
   }
 

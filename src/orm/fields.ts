@@ -1,36 +1,26 @@
-// What the adapters share: the checks on a field, and its values in the form that drivers take.
+// A field as the adapters see it, whichever call and whichever build of everseal made it.
 import { isBytes } from '../arguments.js'
 import type { BlindIndex } from '../columns/blind-index.js'
 import { type BLIND_SPOT, type BlindSpot, type Field, KEEPER } from '../columns/field.js'
 import type { TypeName } from '../columns/value-types.js'
 import type { Output, Stored } from '../envelope/index.js'
-import { invalidArgument } from '../errors.js'
+import { type EversealError, invalidArgument } from '../errors.js'
 import type { Keeper } from '../keyring/door.js'
 import { watch } from './freshness.js'
+
+export type AnyIndex = BlindIndex<Output, unknown>
 
 /** From `createField` or `defineColumns`. That of a document takes and gives objects. */
 export interface AnyField extends Field<unknown, Output> {
   readonly type?: TypeName | undefined
-  readonly indexes?: Readonly<Record<string, BlindIndex<Output, unknown>>>
+  /** By the names that their columns have in the database. */
+  readonly indexes?: Readonly<Record<string, AnyIndex>>
   readonly paths?: readonly string[]
   readonly [BLIND_SPOT]?: BlindSpot
   [KEEPER]?(): Keeper | undefined
 }
 
-export function isDocument(field: AnyField): boolean {
-  return field.paths !== undefined
-}
-
-/** By the names that their columns have in the database. */
-export function indexesOf(field: AnyField): [string, BlindIndex<Output, unknown>][] {
-  return Object.entries(field.indexes ?? {})
-}
-
-/** Two fields write the same things to a column, and to its indexes, only if these are equal. */
-export function signatureOf(field: AnyField): string {
-  const indexes = indexesOf(field).map(([name, { label }]) => [name, label])
-  return JSON.stringify([field.label, field.deterministic, field.paths, indexes])
-}
+export const isDocument = (field: AnyField): boolean => field.paths !== undefined
 
 export function isField(value: unknown): value is AnyField {
   return typeof (value as Partial<Field> | undefined)?.encryptSync === 'function'
@@ -50,7 +40,12 @@ export function checkField(field: unknown, orm: string): asserts field is AnyFie
 }
 
 /** Not every driver takes a plain Uint8Array for binary, and all of them take a Buffer where there is one. */
-export function forDriver<V extends Stored | null | undefined>(stored: V): V {
+export function forDriver<V>(stored: V): V {
   if (!isBytes(stored) || typeof Buffer === 'undefined') return stored
   return Buffer.from(stored.buffer, stored.byteOffset, stored.length) as Stored as V
+}
+
+/** For internals of an ORM that are not where they were. */
+export function unsupportedVersion(orm: string, versions: string): EversealError {
+  return invalidArgument(`This version of ${orm} is not supported. Use ${versions}.`)
 }

@@ -1,0 +1,158 @@
+// Sends one request of a client, with the further queries that it takes, and decrypts its result.
+import { EversealError } from '../../errors.js'
+import { catchUp } from '../freshness.js'
+import { rewriteArguments } from './arguments.js'
+import { type Search, tokenFilters } from './filters.js'
+import { asPlain, type Input } from './inputs.js'
+import { encryptedKeyParts, toOrdinaryFilter, toStoredKey } from './keys.js'
+import { isDeclaredColumn, type Model, valuesOf } from './models.js'
+import { unsupportedClient } from './schema.js'
+
+export interface Request {
+  readonly model?: string
+  readonly action: string
+  readonly args?: unknown
+  /** `['select', 'posts']` for the fluent call `user.findUnique().posts()`. */
+  readonly dataPath: readonly string[]
+  readonly transaction?: { kind: string }
+  /** These two belong to `count` and the other aggregates. */
+  readonly argsMapper?: unknown
+  readonly unpacker?: unknown
+}
+
+export type Execute = (request: Request) => Promise<unknown>
+type FindMany = (model: Model, args: Input) => Promise<Input[]>
+
+const FIND_FIRST: Readonly<Record<string, string>> = {
+  findUnique: 'findFirst',
+  findUniqueOrThrow: 'findFirstOrThrow',
+}
+const READS = /^(find|count|aggregate|groupBy)/
+/** Below the lowest of Prisma's limits on parameters, which is 999 on SQLite. */
+const TOKENS_IN_A_QUERY = 900
+
+function filtersWithTokens(node: unknown): Input[] {
+  if (typeof node !== 'object' || node === null || ArrayBuffer.isView(node)) return []
+  return tokenFilters.has(node) ? [node as Input] : Object.values(node).flatMap(filtersWithTokens)
+}
+
+/** Changes a filter in place, from a list of tokens to the ids of the rows that have them. */
+async function replaceWithIds(filter: Input, findMany: FindMany): Promise<void> {
+  const { model, column, isNegated, size, tokens } = tokenFilters.get(filter) as Search
+  const id = [...model.fields.values()].find(({ isId }) => isId)?.name
+  const all = tokens()
+  if (id === undefined || all.length === size) return
+
+  // A value's tokens go together, or a migration could move its row between two queries.
+  const step = TOKENS_IN_A_QUERY - (TOKENS_IN_A_QUERY % (all.length / size))
+  const { name } = column.holder
+  const ids: unknown[] = []
+  for (let start = 0; start < all.length; start += step) {
+    const where = { [name]: { in: all.slice(start, start + step) } }
+    for (const row of await findMany(model, { where, select: { [id]: true } })) ids.push(row[id])
+  }
+  // One token stays, so that the answer for NULL is still unknown.
+  const found = { OR: [{ [id]: { in: ids } }, { [name]: { in: all.slice(0, 1) } }] }
+  delete filter[name]
+  Object.assign(filter, isNegated ? { NOT: found } : found)
+}
+
+/**
+ * A rotation multiplies a list's tokens, which can take a statement past the limit on parameters.
+ * Prisma then sends nothing, and a read can still be answered by the ids of the matching rows.
+ */
+async function executeAnyLength(
+  request: Request,
+  execute: Execute,
+  findMany: FindMany | undefined,
+): Promise<unknown> {
+  try {
+    return await execute(request)
+  } catch (error) {
+    const filters =
+      (error as Input | undefined)?.code === 'P2029' ? filtersWithTokens(request.args) : []
+    if (filters.length === 0) throw error
+    if (!findMany || !READS.test(request.action)) {
+      throw new EversealError(
+        'LIMIT_EXCEEDED',
+        'A list of encrypted values has one token for each key, and these are more than one statement can take. Find the rows first, and use their ids.',
+      )
+    }
+    for (const filter of filters) await replaceWithIds(filter, findMany)
+    return execute(request)
+  }
+}
+
+/** The request on what is stored. `findMany` is undefined in a batch, which has no place for a second query. */
+async function rewrite(
+  model: Model,
+  request: Request,
+  findMany: FindMany | undefined,
+): Promise<Request> {
+  const { action } = request
+  const args = (request.args ?? {}) as Input
+  const keyParts = encryptedKeyParts(model, args.where)
+  const { where, ...rest } = args as { where: Input }
+
+  // A unique lookup takes one value, and a row may be under any of the keys.
+  const first = FIND_FIRST[action]
+  if (first && keyParts.length > 0) {
+    const ordinary = { ...rest, where: toOrdinaryFilter(model, where) }
+    return { ...request, action: first, args: rewriteArguments(model, first, ordinary) }
+  }
+  const looksUp = findMany && ['update', 'delete'].includes(action)
+  if (looksUp && keyParts.length > 0 && keyParts.every(isDeclaredColumn)) {
+    const rewritten = rewriteArguments(model, action, rest)
+    const stored = await toStoredKey(model, where, (lookup) => findMany(model, lookup))
+    return { ...request, args: { ...rewritten, where: stored } }
+  }
+  return { ...request, args: rewriteArguments(model, action, args) }
+}
+
+async function openResult(model: Model, result: unknown): Promise<unknown> {
+  if (typeof result !== 'object' || result === null) return result
+  if (Array.isArray(result)) {
+    const rows: unknown[] = []
+    for (const row of result) rows.push(await openResult(model, row))
+    return rows
+  }
+  // A copy, since Prisma may hand one object to several callers whose queries it merged.
+  const row: Input = { ...result }
+  for (const column of model.guard.encrypted) {
+    const { name } = column.holder
+    if (!Object.hasOwn(row, name)) continue
+    const value = await column.openAsync(row[name])
+    row[name] = value == null ? value : valuesOf(column).toClient(value)
+  }
+  for (const [name, target] of model.relations)
+    if (Object.hasOwn(row, name)) row[name] = await openResult(target, row[name])
+  return row
+}
+
+const WITHOUT_ROWS = ['count', 'aggregate', 'groupBy', 'createMany', 'updateMany', 'deleteMany']
+
+export async function send(
+  models: ReadonlyMap<string, Model>,
+  given: Request,
+  execute: Execute,
+): Promise<unknown> {
+  const model = models.get(given.model ?? '')
+  if (model === undefined) return execute(given)
+  if (!Array.isArray(given.dataPath)) throw unsupportedClient()
+  const request = { ...given, args: asPlain(given.args) }
+  await catchUp()
+
+  const lookup = { action: 'findMany', dataPath: [], argsMapper: undefined, unpacker: undefined }
+  const findMany: FindMany | undefined =
+    request.transaction?.kind === 'batch'
+      ? undefined
+      : ({ name }, args) =>
+          execute({ ...request, ...lookup, model: name, args }) as Promise<Input[]>
+  const result = await executeAnyLength(await rewrite(model, request, findMany), execute, findMany)
+
+  if (WITHOUT_ROWS.includes(request.action)) return result
+  // A fluent call is reported under its first model, and returns rows of its last.
+  const relations = request.dataPath.filter((_, position) => position % 2 === 1)
+  const last = relations.reduce((from, name) => from.relations.get(name) as Model, model)
+  return openResult(last, result)
+}
