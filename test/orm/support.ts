@@ -19,6 +19,17 @@ export const PROFILE = { born: new Date(0), tags: new Set(['a']), points: 2n ** 
 export const refusal = (message) =>
   expect.objectContaining({ code: 'INVALID_ARGUMENT', message: expect.stringMatching(message) })
 
+/** `work` is refused, with a message that does not show the `secret`. */
+export async function expectRefusal(work, message, secret, label = String(work)) {
+  const error = await (async () => work())().then(
+    () => new Error('It was not refused.'),
+    (thrown) => thrown,
+  )
+  expect.soft(error, `${label} ${error.message}`).toEqual(refusal(message))
+  expect(error.message, label).not.toMatch(secret)
+  return error
+}
+
 export const mapValues = (object, map) =>
   Object.fromEntries(Object.entries(object).map(([key, value]) => [key, map(value, key)]))
 
@@ -34,3 +45,7 @@ export function remembered(render) {
   const known = new WeakMap()
   return (filter) => known.get(filter) ?? known.set(filter, render(filter)).get(filter)
 }
+
+/** Puts every way of every operation through `wrap`. */
+export const wrapWays = (operations, wrap) =>
+  mapValues(operations, (ways) => mapValues(ways, (way) => way && wrap(way)))

@@ -1,6 +1,6 @@
 // Tables in no ORM's terms, those that the query cases use, and a way to their rows with no adapter.
 import { createKeyring } from '../../../src/index.js'
-import { defineColumns } from '../../../src/jobs/index.js'
+import { createField, defineColumns } from '../../../src/jobs/index.js'
 import { mapValues, PROFILE } from '../support.js'
 
 /**
@@ -31,6 +31,8 @@ const byName = (columns, key) =>
 export const fieldsOf = ({ columns }) => byName(columns, 'field')
 export const isEncrypted = ({ columns }) => columns.some(({ field }) => field)
 export const columnOf = ({ columns }, property) => columns.find((one) => one.property === property)
+
+export const nameOf = (given, property) => columnOf(given, property).name
 
 /** Each foreign key, with the names of the model that has it and of the one that it refers to. */
 export const linksOf = (models) =>
@@ -80,20 +82,10 @@ export const TWINS = model('twins', {
 })
 export const [TEAMS, TWIN_TEAMS] = ['teams', 'twin_teams'].map((name) => model(name, { id }))
 
-export const LOGINS = model('logins', { id, name: text(), email: { ...email, unique: true } })
-export const CALLERS = model('callers', {
-  id,
-  name: text(),
-  phone,
-  phoneIndex: text({ unique: true }),
-})
-export const NARROW = model('narrow', {
-  id,
-  ssn: { ...ssn, width: 100 },
-  email,
-  phone,
-  phoneIndex: text({ width: 20 }),
-})
+export const LOGINS = model('logins', { id, email: { ...email, unique: true } })
+export const CALLERS = model('callers', { id, phone, phoneIndex: text({ unique: true }) })
+const [short, tiny] = [{ ...ssn, width: 100 }, text({ width: 20 })]
+export const NARROW = model('narrow', { id, ssn: short, email, phone, phoneIndex: tiny })
 export const codesWith = (indexes) =>
   model('codes', { id, code: text({ declared: { indexes } }), a: text(), b: text(), c: text() })
 
@@ -102,6 +94,7 @@ export const PLAINTEXT = /@x|\+1 55|\+44 |078\.05|219\.09|hunter\./
 
 /** Each kind of column, with a value. One that `needs` what an ORM lacks is left out for it. */
 const KINDS = {
+  email: { ...email, value: 'ada@x' },
   ssn: { ...ssn, value: '078.05' },
   born: text({ declared: { type: 'date', deterministic: true }, value: new Date('1815-12-10') }),
   admin: text({ declared: { type: 'boolean', indexes: { admin_index: {} } }, value: false }),
@@ -136,6 +129,17 @@ const KINDS = {
 export function recordsFor(lacks) {
   const kinds = Object.entries(KINDS).filter(([, { needs }]) => !lacks[needs])
   return model('records', { id, ...Object.fromEntries(kinds) })
+}
+
+/** With fields from `createField`, in the table of `recordsFor`. */
+export function undeclared(keyring) {
+  const field = (label, options?) => ({ field: createField(keyring, label, options) })
+  return model('records', {
+    id,
+    email: text(field('email', { deterministic: true })),
+    pin: binary(field('pin', { deterministic: true, output: 'bytes' })),
+    profile: text(field('profile')),
+  })
 }
 
 export function sqlTypeOf({ type, width }, { family, binary }) {

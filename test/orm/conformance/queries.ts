@@ -3,10 +3,20 @@ import { expect } from 'vitest'
 import { createKeyring, generateKey, inspect } from '../../../src/index.js'
 import { migrate, scan } from '../../../src/jobs/index.js'
 import { create, freezeFor, newSource, open } from '../../keys/support.js'
-import { during, KEYS, keyring, legacyBlob, refusal } from '../support.js'
+import {
+  before,
+  during,
+  expectRefusal,
+  KEYS,
+  keyring,
+  legacyBlob,
+  PROFILE,
+  refusal,
+} from '../support.js'
 import {
   CALLERS,
   codesWith,
+  columnOf,
   declarationOf,
   declare,
   fill,
@@ -15,6 +25,7 @@ import {
   PEOPLE,
   PLAINTEXT,
   storedIn,
+  undeclared,
   under,
   valuesIn,
   withPlainBytes,
@@ -52,10 +63,10 @@ const writing = (changes, where = filter('eq', 'id', 1)) => ({
 })
 
 /** Writes the row with the id 1 in every way, and calls `check` with each write. */
-async function eachWrite({ database, ways }, table, before, changes, check) {
+async function eachWrite({ database, ways }, table, previous, changes, check) {
   for (const { operation, title, run } of ways(...Object.keys(WRITES))) {
     for (const exists of WRITES[operation]) {
-      await fill(database, table.model, exists ? [{ id: 1, ...before }] : [])
+      await fill(database, table.model, exists ? [{ id: 1, ...previous }] : [])
       await check(() => run(table, writing(changes)), title)
     }
   }
@@ -65,12 +76,7 @@ async function eachWrite({ database, ways }, table, before, changes, check) {
 async function expectRefused({ ways, sent }, operations, table, given, message) {
   for (const { operation, title, run } of ways(...operations)) {
     const [start, when] = [sent.length, `${title} ${JSON.stringify(given).slice(0, 120)}`]
-    const error = await run(table, given).then(
-      () => new Error('It was not refused.'),
-      (thrown) => thrown,
-    )
-    expect.soft(error, `${when} ${error.message}`).toEqual(refusal(message))
-    expect(error.message, when).not.toMatch(PLAINTEXT)
+    const error = await expectRefusal(() => run(table, given), message, PLAINTEXT, when)
     const early = operation in WRITES ? /\b(insert|update)\b/i : table.model.table
     if (error.code === 'INVALID_ARGUMENT') expect(sent.slice(start).join(), when).not.toMatch(early)
   }
@@ -83,13 +89,13 @@ function expectSearchRefused(context, table, where, message) {
 
 // Writing
 
-for (const [title, before, changes, wanted = changes] of [
+for (const [title, previous, changes, wanted = changes] of [
   ['encrypts, keeps the empty string, and fills the tokens', ADA, BOB],
   ['keeps NULL, and clears the tokens', ADA, NOBODY],
   ['replaces a token that comes with its value', BOB, { ...ADA, phoneIndex: 'old' }, ADA],
 ]) {
   add(`a write ${title}`, (context) =>
-    eachWrite(context, context.people, before, changes, async (write, way) => {
+    eachWrite(context, context.people, previous, changes, async (write, way) => {
       await write()
       const stored = await valuesIn(context.database, context.people.model)
       expect(stored, way).toMatchObject([wanted])
@@ -116,12 +122,12 @@ add('a value must be of its declared type', async (context) => {
   await expectRefused(context, Object.keys(WRITES), people, writing({ age: 'ada@x' }), /integer/)
 })
 
-for (const [role, model, key, changes] of [
+for (const [role, unique, key, changes] of [
   ['an encrypted column', LOGINS, 'email', { email: ADA.email }],
   ['an index', CALLERS, 'phoneIndex', { phone: ADA.phone }],
 ]) {
   const refused = (operation, given) => async (context) => {
-    const table = await context.connect(declare(keyring, model))
+    const table = await context.connect(declare(keyring, unique))
     await expectRefused(context, [operation], table, given, /upsert|unique key|blind index/)
   }
   add(`an upsert cannot find its row by ${role}`, refused('upsert', { ...writing(changes), key }))
@@ -390,6 +396,47 @@ for (const [role, columns, messageOf] of [
     add(`${title} is refused on ${role}`, forEachColumn(check), { needs: operation })
   }
 }
+
+// Without protect, where an ORM's column types encrypt by themselves
+
+async function encryptsUnprotected(context) {
+  const { database, ways, first } = context
+  const table = await context.connect(undeclared(during), { protects: false })
+  const row = { email: ADA.email, pin: 'hunter.2', profile: PROFILE }
+  for (const changes of [row, { email: '', pin: null, profile: null }]) {
+    await eachWrite(context, table, { profile: 'gone' }, changes, async (write, way) => {
+      await write()
+      expect(await valuesIn(database, table.model), way).toEqual([{ id: 1, ...changes }])
+    })
+  }
+
+  const rows = [row, row, { email: BOB.email }].map((one, i) => ({ id: i + 1, ...one }))
+  await fill(database, table.model, rows, ({ id }) => (id === 1 ? undeclared(before) : table.model))
+  await database.run('UPDATE records SET profile = ? WHERE id = 3', [legacyBlob('old')])
+  const fieldOf = (column) => columnOf(table.model, column).field
+  const matches = (column, value) => ({ op: 'matches', column, value, field: fieldOf(column) })
+  const [isAda, isBob] = [ADA, BOB].map(({ email }) => matches('email', email))
+  for (const { title, run } of ways('find')) {
+    const found = await run(table, { where: { op: 'or', of: [isAda, isBob] } })
+    expect(found, title).toMatchObject([row, row, { profile: 'old' }])
+  }
+  const ids = async (where) => idsOf(await first('find', table, { where }))
+  expect(await ids(matches('pin', row.pin))).toEqual([1, 2])
+  expect(await ids(not(isAda))).toEqual([3])
+  expect(await ids(filter('eq', 'email', ADA.email))).toEqual([2])
+  expect(await ids(filter('in', 'email', [ADA.email]))).toEqual([2])
+  expect(await ids(filter('eq', 'profile', 'old'))).toEqual([])
+  expect(await ids(filter('like', 'email', 'ada%'))).toEqual([])
+  await first('update', table, { where: isAda, changes: { pin: null } })
+  expect(await ids(filter('isNotNull', 'pin'))).toEqual([])
+  await first('delete', table, { where: isAda })
+  expect(await ids(filter('isNull', 'pin'))).toEqual([3])
+}
+add(
+  'without protect, values are encrypted and only matches() sees every key',
+  encryptsUnprotected,
+  { needs: 'columns without protect' },
+)
 
 // Keys
 

@@ -3,16 +3,16 @@
 // - `name`, and `setups`: entries of support/databases.ts, each with a `version` of the ORM.
 // - `lacks(setup)`: the one table of what the ORM cannot express, with the reasons. Its keys are
 //   operations, or the `needs` of cases.
-// - `connect(setup, { database, models, everyModel, log })`, which builds the models of models.ts,
-//   protects those that have fields, and gives `{ table(name), close() }`. It throws for a schema
-//   that the adapter refuses, and passes each statement and its parameters to `log`.
-// - `ways(setup)`: for each of the `OPERATIONS`, the ORM's ways to spell it, by name. A way takes a
-//   table, which also has its `model`, and the arguments. A false one is left out.
+// - `connect(setup, { database, models, everyModel, log, protects })`, which builds the models of
+//   models.ts and gives `{ table(name), close() }`. It throws for a schema that the adapter refuses,
+//   and passes each statement and its parameters to `log`.
+// - `ways(setup)`: for each of the `OPERATIONS`, the ORM's ways to spell it, by name. A way takes one
+//   object, with what `table` gave, the `model` and the arguments. A false one is left out.
 // - Perhaps `maxParameters(setup)`, and `synchronous(setup)`, which lists ways that cannot wait.
 //
 // A filter is `{ op: 'and' | 'or' | 'not', of }`, or `{ op, column, value, form }` with the op eq,
-// ne, in, notIn, isNull, isNotNull, gt or like. Only the twin sets `form`. It picks one of the
-// harness's variants of that filter, which need not mean the same.
+// ne, in, notIn, isNull, isNotNull, gt, like or matches. Only the twin sets `form`. It picks one of
+// the harness's variants of that filter, which need not mean the same.
 import { afterAll, beforeAll, describe, expect, test } from 'vitest'
 import { keyring, refusal } from '../support.js'
 import * as tables from './models.js'
@@ -39,7 +39,8 @@ const OPERATIONS = {
   text: 'names `column` in a piece of SQL',
   others: 'anything else, with any of these arguments, whose result the twin must share',
 }
-const MAX_PARAMETERS = { sqlite: 32_766, postgres: 65_535, mysql: 65_535 }
+/** mysql2 puts values into the statement, so it has no such limit. */
+const MAX_PARAMETERS = { sqlite: 32_766, postgres: 65_535, mysql: 3000 }
 
 function describeSetup(harness, setup) {
   const { PEOPLE, TWINS, TEAMS, TWIN_TEAMS, LOGINS, CALLERS, NARROW } = tables
@@ -62,17 +63,17 @@ function describeSetup(harness, setup) {
           .map(([name, way]) => ({
             operation,
             title: `${operation}: ${name}`,
-            run: async (table, given) => way(table, given),
+            run: async (table, given) => way({ ...table, ...given }),
           })),
       )
 
-  const open = (models, log) =>
-    harness.connect(setup, { database: context.database, models, everyModel, log })
+  const open = (models, log, protects = models.some(tables.isEncrypted)) =>
+    harness.connect(setup, { database: context.database, models, everyModel, log, protects })
 
-  async function connect(model, statements = sent) {
+  async function connect(model, { statements = sent, protects } = {}) {
     const parents = tables.linksOf([model]).map(({ parent }) => parent)
     const models = [model, ...stored.filter(({ name }) => parents.includes(name))]
-    const connection = await open(models, (text) => statements.push(text))
+    const connection = await open(models, (text) => statements.push(text), protects)
     // It stays open until the end: a second copy of SQLite removes the log of a file that it closes.
     connections.push(connection)
     return { ...connection.table(model.name), model }
@@ -92,7 +93,7 @@ function describeSetup(harness, setup) {
     const teams = [1, 2, 3].map((id) => ({ id }))
     for (const model of [TEAMS, TWIN_TEAMS]) await tables.fill(database, model, teams)
     context.people = await connect(tables.declare(keyring, PEOPLE))
-    context.twins = await connect(TWINS, sentByTwin)
+    context.twins = await connect(TWINS, { statements: sentByTwin })
   })
   afterAll(async () => {
     for (const connection of connections) await connection.close()

@@ -60,10 +60,9 @@ function drawArguments(random, operation, step) {
   return { id, rows, where, changes, column: random.pick(ENCRYPTED) }
 }
 
-const withoutTokens = (result) =>
-  JSON.parse(
-    JSON.stringify(result ?? null, (key, value) => (/index$/i.test(key) ? undefined : value)),
-  )
+const comparable = (key, value) =>
+  /index$/i.test(key) ? undefined : typeof value === 'bigint' ? Number(value) : value
+const withoutTokens = (result) => JSON.parse(JSON.stringify(result ?? null, comparable))
 
 export async function compareWithTwin({ database, people, twins, ways, sentByTwin }) {
   const random = randomFrom('twin')
@@ -73,11 +72,8 @@ export async function compareWithTwin({ database, people, twins, ways, sentByTwi
 
   for (let step = 0; step < STEPS; step++) {
     if (step % 15 === 0) {
-      const rows = times(ROWS, (i) => ({
-        id: i + 1,
-        ...drawChanges(random),
-        ...drawChanges(random),
-      }))
+      const some = () => drawChanges(random)
+      const rows = times(ROWS, (i) => ({ id: i + 1, ...some(), ...some() }))
       await fill(database, people.model, rows, () => random.pick(writers))
       await fill(database, twins.model, rows)
     }

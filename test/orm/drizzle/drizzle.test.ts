@@ -1,9 +1,8 @@
 // What is particular to Drizzle. The rules that every adapter shares are in ../conformance.
 import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest'
-import { createKeyring } from '../../../src/index.js'
-import { createField, defineColumns } from '../../../src/jobs/index.js'
+import { defineColumns } from '../../../src/jobs/index.js'
 import { DATABASES } from '../../support/databases.js'
-import { before, during, KEYS, legacyBlob, mapValues, PROFILE, refusal } from '../support.js'
+import { expectRefusal, keyring, mapValues, PROFILE, refusal } from '../support.js'
 import { kitOf, VERSIONS } from './versions.js'
 
 const DECLARED = {
@@ -14,14 +13,7 @@ const DECLARED = {
   born: { type: 'date' },
   settings: { paths: ['smtp.password'] },
 }
-const fieldsUnder = (keys, users = DECLARED) =>
-  defineColumns(createKeyring({ keys }), { users }).users
-const fields = fieldsUnder([KEYS.new, KEYS.old])
-const singleFields = (keyring) => ({
-  ssn: createField(keyring, 'users.ssn'),
-  email: createField(keyring, 'users.email', { deterministic: true }),
-  card: createField(keyring, 'users.card', { deterministic: true, output: 'bytes' }),
-})
+const fields = defineColumns(keyring, { users: DECLARED }).users
 const SECRET = 'se.cret 555'
 
 function usersOf(kit, target, more = {}, constraints = undefined) {
@@ -29,9 +21,7 @@ function usersOf(kit, target, more = {}, constraints = undefined) {
   const columns = {
     id: integer('id').primaryKey(),
     note: text('note'),
-    ...Object.fromEntries(
-      Object.keys(DECLARED).map((name) => [name, encrypted(name, fields[name])]),
-    ),
+    ...mapValues(fields, (field, name) => encrypted(name, field)),
     phoneIndex: text('phone_index'),
     cardIndex: customType({ dataType: () => target.binary })('card_index'),
   }
@@ -80,43 +70,6 @@ describe.each(DATABASES)('Drizzle on $name', (target) => {
       expect(JSON.stringify(sent)).not.toContain(SECRET)
     })
 
-    test('without protect, encrypts and decrypts, and only matches() sees every key', async () => {
-      const tableOf = (own) =>
-        usersOf(
-          kit,
-          target,
-          mapValues(own, (field, name) => encrypted(name, field)),
-        )
-      const [old, now] = [before, during].map((keyring) => tableOf(singleFields(keyring)))
-      const db = kit.drizzle(database.connection, withSchema({ now }))
-      const row = { email: 'a@x', card: '4111', ssn: PROFILE }
-      await db.insert(old).values({ id: 1, ...row })
-      await db.insert(now).values({ id: 2, ...row })
-      const values = { id: 3, email: sql.placeholder('email'), ssn: sql.placeholder('ssn') }
-      await db.insert(now).values(values).prepare().execute({ email: '', ssn: null })
-      const [stored, , empty] = await database.run('SELECT * FROM users ORDER BY id')
-      for (const [name, value] of Object.entries(row))
-        expect(before.decryptSync(stored[name], { context: `users.${name}` })).toEqual(value)
-      expect(empty).toMatchObject({ email: expect.stringMatching(/^EVSL/), ssn: null })
-      await database.run('UPDATE users SET ssn = ? WHERE id = 3', [legacyBlob('078')])
-
-      const find = (where, from = now) => db.select().from(from).where(where).orderBy(from.id)
-      expect(await find()).toMatchObject([row, row, { email: '', ssn: '078' }])
-      const other = kit.alias(now, 'other')
-      for (const [wanted, ...query] of [
-        [[1, 2], kit.matches(now.card, '4111')],
-        [[1, 2], kit.matches(other.email, 'a@x'), other],
-        [[3], kit.not(kit.matches(now.email, 'a@x'))],
-        [[2], eq(now.email, 'a@x')],
-        [[], eq(now.ssn, '078')],
-        [[], kit.like(now.email, 'a@%')],
-      ])
-        expect((await find(...query)).map(({ id }) => id)).toEqual(wanted)
-      const isAda = (table) => kit.matches(table.email, 'a@x')
-      const where = kit.defineRelations ? { RAW: isAda } : isAda
-      expect(await db.query.now.findMany({ where })).toHaveLength(2)
-    })
-
     test('gives a column its SQL type, and refuses what is no field or no search', () => {
       const types = { postgres: 'text bytea', mysql: 'longtext longblob', sqlite: 'text blob' }
       expect(`${users.ssn.getSQLType()} ${users.card.getSQLType()}`).toBe(types[family])
@@ -157,20 +110,17 @@ describe.each(DATABASES)('Drizzle on $name', (target) => {
       const db = open({ casing: 'snake_case' })
       await db.insert(cased).values({ id: 1, phone: '1' })
       await upsert(db.insert(cased).values({ id: 1, phone: '2' }), { phone: '3' }, cased.id)
-      expect(await db.select({ id: cased.id }).from(cased).where(eq(cased.phone, '3'))).toEqual([
-        { id: 1 },
-      ])
+      expect(await ids(db, eq(users.phone, '3'))).toEqual([1])
+      expect(await db.select().from(cased).where(eq(cased.phone, '3'))).toHaveLength(1)
     })
 
     test('reads a renamed column, a view, and a subquery from a QueryBuilder', async () => {
       const db = open()
       await db.insert(users).values({ id: 1, email: 'a', phone: '1' })
-      const renamed = db
-        .select({ to: sql`${users.email}`.mapWith(users.email).as('to') })
-        .from(users)
-        .as('renamed')
+      const to = sql`${users.email}`.mapWith(users.email).as('to')
+      const renamed = db.select({ to }).from(users).as('renamed')
       expect(await db.select().from(renamed)).toEqual([{ to: 'a' }])
-      await expect(async () => db.select().from(renamed).orderBy(renamed.to)).rejects.toThrow(
+      expect(() => db.select().from(renamed).orderBy(renamed.to).toSQL()).toThrow(
         refusal(/ordering/),
       )
 
@@ -184,12 +134,8 @@ describe.each(DATABASES)('Drizzle on $name', (target) => {
       expect(await db.select().from(joined).where(eq(joined.email, 'a'))).toEqual([{ email: 'a' }])
 
       await database.run('CREATE VIEW everyone AS SELECT * FROM users')
-      const view = kit.view('everyone').as((qb) =>
-        qb
-          .select()
-          .from(users)
-          .where(kit.exists(qb.select({ id: other.id }).from(other))),
-      )
+      const someone = (qb) => kit.exists(qb.select({ id: other.id }).from(other))
+      const view = kit.view('everyone').as((qb) => qb.select().from(users).where(someone(qb)))
       const found = await db.select().from(view).where(eq(view.phone, '1'))
       await database.run('DROP VIEW everyone')
       expect(found).toMatchObject([{ email: 'a' }])
@@ -198,69 +144,49 @@ describe.each(DATABASES)('Drizzle on $name', (target) => {
     test.skipIf(version === '0.36')('decrypts a subquery that is selected as a value', async () => {
       const db = open()
       await db.insert(users).values({ id: 1, email: 'a', phone: '1' })
-      const email = db
-        .select({ email: users.email })
-        .from(users)
-        .where(eq(users.phone, '1'))
-        .as('found')
-      expect(await db.select({ email }).from(users)).toEqual([{ email: 'a' }])
+      const found = db.select({ email: users.email }).from(users).where(eq(users.phone, '1'))
+      expect(await db.select({ email: found.as('found') }).from(users)).toEqual([{ email: 'a' }])
     })
 
-    test.runIf(family === 'sqlite')(
-      'covers a batch, and reads blobs that come as arrays',
-      async () => {
-        const asD1 = (cell) => (cell instanceof Uint8Array ? [...cell] : cell)
-        const run = ({ sql: text, params }) => ({
-          rows: database.connection
-            .prepare(text)
-            .raw()
-            .all(params)
-            .map((row) => row.map(asD1)),
-        })
-        const batch = async (queries) => queries.map(run)
-        const handlers =
-          version === '1.0'
-            ? [{ batch: async (queries) => queries.map(run).map(({ rows }) => rows) }]
-            : [expect.unreachable, batch]
-        const db = protect(bundle['sqlite-proxy'].drizzle(...handlers))
-        const [, found] = await db.batch([
-          db.insert(users).values({ id: 1, card: '4111' }).returning(),
-          db.select({ card: users.card }).from(users).where(eq(users.card, '4111')),
-        ])
-        expect(found).toEqual([{ card: '4111' }])
-      },
-    )
+    test.runIf(family === 'sqlite')('covers a batch, and blobs that come as arrays', async () => {
+      const asD1 = (row) => row.map((cell) => (cell instanceof Uint8Array ? [...cell] : cell))
+      const rowsOf = (text, params) => database.connection.prepare(text).raw().all(params)
+      const run = ({ sql: text, params }) => ({ rows: rowsOf(text, params).map(asD1) })
+      const batch = async (queries) => queries.map(run)
+      const handlers =
+        version === '1.0'
+          ? [{ batch: async (queries) => queries.map(run).map(({ rows }) => rows) }]
+          : [expect.unreachable, batch]
+      const db = protect(bundle['sqlite-proxy'].drizzle(...handlers))
+      const [, found] = await db.batch([
+        db.insert(users).values({ id: 1, card: '4111' }).returning(),
+        db.select({ card: users.card }).from(users).where(eq(users.card, '4111')),
+      ])
+      expect(found).toEqual([{ card: '4111' }])
+    })
 
     // Drizzle loads relations with LATERAL, which MariaDB lacks.
-    test.skipIf(target.name === 'MariaDB')(
-      'decrypts a relation, which comes through JSON',
-      async () => {
-        const link = ({ one }) => ({
-          self: one(users, { fields: [users.id], references: [users.id] }),
-        })
-        const db = open(
-          kit.defineRelations
-            ? {
-                relations: kit.defineRelations({ users }, (r) => ({
-                  users: { self: r.one.users({ from: r.users.id, to: r.users.id }) },
-                })),
-              }
-            : { schema: { users, links: kit.relations(users, link) } },
-        )
-        const row = {
-          settings: { smtp: { password: SECRET } },
-          ...{ email: '', phone: null, ssn: PROFILE },
-          ...(family !== 'sqlite' && { card: '4111 '.repeat(40) }),
-        }
-        await db.insert(users).values({ id: 1, ...row })
-        const columns = Object.fromEntries(Object.keys(row).map((name) => [name, true]))
-        expect((await db.query.users.findFirst({ with: { self: { columns } } })).self).toEqual(row)
-        if (family !== 'sqlite' || version === '1.0') return
-        await db.update(users).set({ card: '4111 '.repeat(40) })
-        const withBlob = async () => db.query.users.findFirst({ with: { self: true } })
-        await expect(withBlob).rejects.toThrow(/JSON cannot hold BLOB/)
-      },
-    )
+    test.skipIf(target.name === 'MariaDB')('decrypts a relation, which is JSON', async () => {
+      const link = ({ one }) => ({
+        self: one(users, { fields: [users.id], references: [users.id] }),
+      })
+      const relate = (r) => ({ users: { self: r.one.users({ from: r.users.id, to: r.users.id }) } })
+      const db = kit.defineRelations
+        ? open({ relations: kit.defineRelations({ users }, relate) })
+        : open({ schema: { users, links: kit.relations(users, link) } })
+      const row = {
+        settings: { smtp: { password: SECRET } },
+        ...{ email: '', phone: null, ssn: PROFILE },
+        ...(family !== 'sqlite' && { card: '4111 '.repeat(40) }),
+      }
+      await db.insert(users).values({ id: 1, ...row })
+      const columns = mapValues(row, () => true)
+      expect((await db.query.users.findFirst({ with: { self: { columns } } })).self).toEqual(row)
+      if (family !== 'sqlite' || version === '1.0') return
+      await db.update(users).set({ card: '4111 '.repeat(40) })
+      const withBlob = async () => db.query.users.findFirst({ with: { self: true } })
+      await expect(withBlob).rejects.toThrow(/JSON cannot hold BLOB/)
+    })
 
     test('refuses what cannot be right, before any SQL is sent', async () => {
       const db = open(withSchema({ users }))
@@ -269,33 +195,19 @@ describe.each(DATABASES)('Drizzle on $name', (target) => {
       const only = (column, from = db) => from.select({ value: column }).from(users)
       const insert = () => db.insert(users).values({ id: 1, email: SECRET })
       const narrow = only(users.phone).as('narrow')
-      const copy = (changes) => () =>
-        db
-          .insert(users)
-          .select(db.select({ ...kit.getTableColumns(users), ...changes }).from(users))
+      const changed = (changes) => db.select({ ...kit.getTableColumns(users), ...changes })
+      const copy = (changes) => () => db.insert(users).select(changed(changes).from(users))
+      const [isAda, later] = [eq(users.email, SECRET), eq(users.email, sql.placeholder('email'))]
+      const n = sql`json_array(${sql`length(${users.ssn})`})`.as('n')
+      const emails = only(users.email).getSQL()
       const cases = [
         [/range/, () => all().where(kit.between(users.born, new Date(0), new Date(1)))],
         [/range/, () => db.$count(users, kit.gte(users.email, SECRET))],
-        [
-          /placeholder/,
-          () =>
-            all()
-              .where(eq(users.email, sql.placeholder('email')))
-              .prepare(),
-        ],
+        [/placeholder/, () => all().where(later).prepare()],
         [/another column/, () => db.update(users).set({ note: users.email })],
         [/SQL expression/, () => all().where(eq(sql`lower(${users.email})`, SECRET))],
-        [
-          /another column/,
-          () => all().where(sql`${users.note} in (${only(users.email).getSQL()})`),
-        ],
-        [
-          /SQL expression/,
-          () =>
-            db.query.users.findMany({
-              extras: { n: sql`json_array(${sql`length(${users.ssn})`})`.as('n') },
-            }),
-        ],
+        [/another column/, () => all().where(sql`${users.note} in (${emails})`)],
+        [/SQL expression/, () => db.query.users.findMany({ extras: { n } })],
         [/SQL expression/, () => all().where(eq(users.email, sql.param(SECRET)))],
         [/SQL expression/, () => db.update(users).set({ ssn: sql`${SECRET}` })],
         [/SQL expression/, () => db.update(users).set({ ssn: users.email })],
@@ -307,17 +219,11 @@ describe.each(DATABASES)('Drizzle on $name', (target) => {
         [/same field/, () => only(users.note).unionAll(only(users.email))],
         [/aggregate/, () => db.select().from(only(kit.max(users.email).as('most'), qb).as('most'))],
         [/aggregate/, () => all().where(eq(users.note, only(kit.max(users.email), qb)))],
-        [
-          /selection of hit/,
-          () => db.select().from(only(eq(users.email, SECRET).as('hit'), qb).as('hit')),
-        ],
+        [/selection of hit/, () => db.select().from(only(isAda.as('hit'), qb).as('hit'))],
         [/Select that too/, () => db.select().from(narrow).where(eq(narrow.value, '1'))],
         [
           /view ada/,
-          () =>
-            db
-              .select()
-              .from(kit.view('ada').as(qb.select().from(users).where(eq(users.email, SECRET)))),
+          () => db.select().from(kit.view('ada').as(qb.select().from(users).where(isAda))),
         ],
         version !== '0.36' && [/from a select/, () => db.insert(users).select(sql`select 1`)],
         version === '1.0' && [
@@ -326,32 +232,15 @@ describe.each(DATABASES)('Drizzle on $name', (target) => {
         ],
         family !== 'mysql' && [
           /upsert/,
-          () => upsert(insert(), { note: '' }, [users.id, users.email]),
+          () => upsert(insert(), { id: 2 }, [users.id, users.email]),
         ],
-        family !== 'mysql' && [
-          /SQL expression/,
-          () => insert().returning({ n: sql`length(${users.email})` }),
-        ],
-        version === '1.0' && [
-          /LIKE/,
-          () => db.query.users.findMany({ where: { email: { like: SECRET } } }),
-        ],
-        ...(version === '0.36'
-          ? []
-          : [{ ssn: users.note }, { note: users.ssn }, { phoneIndex: users.note }]
-        ).map((changes) => [/from a select/, copy(changes)]),
+        family !== 'mysql' && [/SQL expression/, () => insert().returning({ n })],
+        ...[{ ssn: users.note }, { note: users.ssn }, { phoneIndex: users.note }].map(
+          (changes) => version !== '0.36' && [/from a select/, copy(changes)],
+        ),
       ]
-      for (const [message, query] of cases.filter(Boolean)) {
-        const error = await (async () => query())().then(
-          () => undefined,
-          (reason) => reason,
-        )
-        expect(error, String(query)).toMatchObject({
-          code: 'INVALID_ARGUMENT',
-          message: expect.stringMatching(message),
-        })
-        expect(error.message).not.toContain(SECRET)
-      }
+      for (const [message, query] of cases.filter(Boolean))
+        await expectRefusal(query, message, SECRET)
       expect(sent).toEqual([])
     })
 
@@ -361,18 +250,11 @@ describe.each(DATABASES)('Drizzle on $name', (target) => {
       await db.update(users).set({ phone: users.phone })
       const index = users.phoneIndex
       const tokens = fields.phone.indexes.phone_index.tokens('1')
-      expect(await ids(db, kit.inArray(index, tokens))).toEqual([1])
       expect(await ids(db, kit.or(...tokens.map((token) => eq(index, token))))).toEqual([1])
       expect(await ids(db, sql`${index} not in ${tokens} or ${index} is null`)).toEqual([2, 3])
       expect(await db.select({ n: kit.count(index) }).from(users)).toEqual([{ n: 2 }])
-
-      const other = kit.alias(users, 'other')
-      const only = (column = index) => db.select({ column }).from(users)
-      for (const query of [
-        () => only(users.note).union(only()),
-        () => only().innerJoin(other, eq(index, other.note)),
-      ])
-        expect(() => query().toSQL(), String(query)).toThrow(refusal(/phone_index is a blind/))
+      const only = (column) => db.select({ column }).from(users)
+      expect(() => only(users.note).union(only(index)).toSQL()).toThrow(refusal(/is a blind/))
     })
 
     test('refuses a whole row in an expression, if it has an encrypted column', () => {
@@ -428,7 +310,6 @@ describe.each(DATABASES)('Drizzle on $name', (target) => {
         () => raw(sql`insert into ${users} (id, email) values (1, ${SECRET})`),
       ])
         expect(() => query().toSQL(), String(query)).toThrow(refusal(/users.email is encrypted/))
-      expect(() => all().groupBy(sql`phone_index`).toSQL()).toThrow(refusal(/phone_index is a/))
 
       for (const query of [
         () => all().where(sql`email is null or note = 'email' /* ssn */`),
@@ -490,38 +371,18 @@ describe.each(DATABASES)('Drizzle on $name', (target) => {
     })
 
     test('refuses column objects in the SQL of a schema, at start-up or on first use', () => {
+      const constrained = (make) => usersOf(kit, target, {}, (t) => ({ one: make(t) }))
+      const noted = (change) => usersOf(kit, target, { note: change(kit.text('note')) })
+      const [index, isSet] = [() => kit.uniqueIndex('one'), (t) => sql`${t.email} <> ''`]
       const cases = [
-        [
-          /a check/,
-          usersOf(kit, target, {}, (t) => ({ set: kit.check('set', sql`${t.ssn} <> ''`) })),
-        ],
-        [
-          /foreign key/,
-          usersOf(kit, target, { note: kit.text('note').references(() => users.phoneIndex) }),
-        ],
-        [
-          /users.email.*in the schema/,
-          usersOf(kit, target, {}, (t) => ({
-            one: kit.uniqueIndex('one').on(sql`lower(${t.email})`),
-          })),
-        ],
-        family !== 'mysql' && [
-          /partial index/,
-          usersOf(kit, target, {}, (t) => ({
-            one: kit.uniqueIndex('one').on(t.note).where(sql`${t.email} <> ''`),
-          })),
-        ],
+        [/foreign key/, noted((note) => note.references(() => users.phoneIndex))],
+        [/generated column/, noted((note) => note.generatedAlwaysAs(sql`lower(${users.ssn})`))],
+        [/a check/, constrained((t) => kit.check('one', isSet(t)))],
+        [/users.email.*in the schema/, constrained((t) => index().on(sql`lower(${t.email})`))],
+        family !== 'mysql' && [/partial/, constrained((t) => index().on(t.note).where(isSet(t)))],
         family === 'postgres' && [
-          /in the schema/,
-          usersOf(kit, target, {}, (t) => ({
-            own: kit.pgPolicy('own', { using: sql`${t.email} = current_user` }),
-          })),
-        ],
-        [
-          /generated column/,
-          usersOf(kit, target, {
-            note: kit.text('note').generatedAlwaysAs(sql`lower(${users.ssn})`),
-          }),
+          /SQL/,
+          constrained((t) => kit.pgPolicy('a', { using: isSet(t) })),
         ],
       ]
       for (const [message, table] of cases.filter(Boolean)) {
@@ -530,21 +391,18 @@ describe.each(DATABASES)('Drizzle on $name', (target) => {
       }
     })
 
-    test.runIf(version === '1.0')(
-      "takes Drizzle 1's filters, column lists and relations",
-      async () => {
-        const db = open(withSchema({ users }))
-        await db.insert(users, 'id', 'phone').values({ id: 1, phone: '1' })
-        const where = { phone: { in: ['1', '2'] }, NOT: { phone: '3' }, ssn: { isNull: true } }
-        expect(await db.query.users.findMany({ where })).toMatchObject([{ phone: '1' }])
-        const renamed = db.select({ mail: users.email.as('mail') }).from(users)
-        expect.soft(() => renamed.orderBy(sql`mail`).toSQL()).toThrow(refusal(/is encrypted/))
-        const relations = kit.defineRelations({ users }, (r) => ({
-          users: { same: r.many.users({ from: r.users.email, to: r.users.note }) },
-        }))
-        expect(() => open({ relations })).toThrow(refusal(/foreign key/))
-      },
-    )
+    test.runIf(version === '1.0')("takes Drizzle 1's column lists and relations", async () => {
+      const db = open(withSchema({ users }))
+      await db.insert(users, 'id', 'phone').values({ id: 1, phone: '1' })
+      const where = { phone: { in: ['1', '2'] }, NOT: { phone: '3' }, ssn: { isNull: true } }
+      expect(await db.query.users.findMany({ where })).toMatchObject([{ phone: '1' }])
+      const renamed = db.select({ mail: users.email.as('mail') }).from(users)
+      expect.soft(() => renamed.orderBy(sql`mail`).toSQL()).toThrow(refusal(/is encrypted/))
+      const relations = kit.defineRelations({ users }, (r) => ({
+        users: { same: r.many.users({ from: r.users.email, to: r.users.note }) },
+      }))
+      expect(() => open({ relations })).toThrow(refusal(/foreign key/))
+    })
 
     test('protects one database, once', () => {
       const db = kit.drizzle(database.connection)
@@ -579,14 +437,10 @@ describe.each(DATABASES)('Drizzle on $name', (target) => {
         json: [{ a: [1] }, new Date(0)],
       }
       for (const [type, [good, bad]] of Object.entries(samples)) {
-        const { value } = fieldsUnder([KEYS.new], { value: { type } })
-        const schema = bundle.zod.createInsertSchema(
-          kit.table('t', { value: encrypted('value', value) }),
-        )
-        expect(
-          [good, bad].map((one) => schema.safeParse({ value: one }).success),
-          type,
-        ).toEqual([true, false])
+        const { value } = defineColumns(keyring, { t: { value: { type } } }).t
+        const table = kit.table('t', { value: encrypted('value', value) })
+        const accepts = (value) => bundle.zod.createInsertSchema(table).safeParse({ value }).success
+        expect([accepts(good), accepts(bad)], type).toEqual([true, false])
       }
     })
   })

@@ -1,5 +1,5 @@
-import { columnOf, isEncrypted, linksOf, sqlTypeOf } from '../conformance/models.js'
-import { mapValues, withoutResults } from '../support.js'
+import { linksOf, sqlTypeOf } from '../conformance/models.js'
+import { mapValues, withoutResults, wrapWays } from '../support.js'
 import { SETUPS } from './versions.js'
 
 function tableOf(setup, model, tables) {
@@ -49,22 +49,17 @@ function optionsOf(kit, tables, [link]) {
   return { schema: { ...tables, ...links } }
 }
 
-async function connect(setup, { database, models, log }) {
+async function connect(setup, { database, models, log, protects }) {
   const [{ kit }, tables, links] = [setup, {}, linksOf(models)]
   for (const model of models) tables[model.name] = tableOf(setup, model, tables)
   const logger = { logQuery: (...query) => log(JSON.stringify(query)) }
   const client = setup.openClient?.(database.url)
   const close = async () => (client?.end ? client.end() : client?.close())
-  try {
-    const options = { logger, ...optionsOf(kit, tables, links) }
-    const db = kit.drizzle(client ?? database.connection, options)
-    if (models.some(isEncrypted)) kit.protect(db)
-    const parents = db.query[links[0]?.parent]
-    return { table: (name) => ({ db, t: tables[name], query: db.query[name], parents }), close }
-  } catch (error) {
-    await close()
-    throw error
-  }
+  const options = { logger, ...optionsOf(kit, tables, links) }
+  const db = kit.drizzle(client ?? database.connection, options)
+  if (protects) kit.protect(db)
+  const parents = db.query[links[0]?.parent]
+  return { table: (name) => ({ db, t: tables[name], query: db.query[name], parents }), close }
 }
 
 const isSynchronous = ({ family, variant }) => family === 'sqlite' && !variant
@@ -77,210 +72,177 @@ function ways(setup) {
   const on = (t, { op, of, column, value }) =>
     of ? operators[op](...of.map((part) => on(t, part))) : operators[op](t[column], value)
   function asObject({ op, of, column, value }) {
+    if (op === 'matches') return { RAW: (t) => kit.matches(t[column], value) }
     if (!of) return { [column]: { [op]: value ?? true } }
     return op === 'not' ? { NOT: asObject(of[0]) } : { [op.toUpperCase()]: of.map(asObject) }
   }
   const orderBy = (t) => t.id
-  const relational = (condition) => ({ where: isNew ? { RAW: condition } : condition, orderBy })
-  const all = (db, t) => db.select().from(t)
-  const only = (db, t, value) => db.select({ value }).from(t)
+  const relational = (condition) => ({ where: isNew ? { RAW: condition } : condition })
   const upsert = (insert, target, set) =>
     isMysql ? insert.onDuplicateKeyUpdate({ set }) : insert.onConflictDoUpdate({ target, set })
-  const placeholders = (row) => mapValues(row, (_, name) => sql.placeholder(name))
-  const named =
-    (way) =>
-    (table, { column }) =>
-      way(table, sql.raw(columnOf(table.model, column).name))
+  const proposed = ({ name }) => sql.raw(isMysql ? `values(${name})` : `excluded.${name}`)
+  const ifAsync = (way) => !isSynchronous(setup) && way
+  const builder = () => new kit.QueryBuilder()
 
-  return {
+  /** Adds short forms. `hit` is the filter and `c` the column, and `name` is that as SQL text. */
+  function translate(given) {
+    const { db, t, where, column } = given
+    const [c, hit, other] = [t[column], where && on(t, where), alias(t, 'other')]
+    const all = (from = t, through = db) => through.select().from(from)
+    const only = (value, through = db) => through.select({ value }).from(t)
+    const set = (values = given.changes, through = db) => through.update(t).set(values)
+    const add = (values = given.rows) => db.insert(t).values(values)
+    return { ...given, c, hit, other, all, only, set, add, name: c && sql.raw(c.name) }
+  }
+
+  const operations = {
     find: {
-      select: ({ db, t }, { where }) => all(db, t).where(on(t, where)).orderBy(t.id),
-      subquery({ db, t }, { where }) {
-        const inner = all(db, t).where(kit.gt(t.id, -1)).as('inner')
-        return all(db, inner).where(on(inner, where)).orderBy(inner.id)
+      select: ({ all, t, hit }) => all().where(hit).orderBy(t.id),
+      subquery({ all, t, where }) {
+        const inner = all().where(kit.gt(t.id, -1)).as('inner')
+        return all(inner).where(on(inner, where)).orderBy(inner.id)
       },
-      with({ db, t }, { where }) {
-        const some = db.$with('some').as(all(db, t).where(on(t, where)))
-        return all(db.with(some), some).where(on(some, where)).orderBy(some.id)
+      with({ db, all, hit, where }) {
+        const some = db.$with('some').as(all().where(hit))
+        return all(some, db.with(some)).where(on(some, where)).orderBy(some.id)
       },
-      inSubquery({ db, t }, { where }) {
-        const ids = only(new kit.QueryBuilder(), t, t.id).where(on(t, where))
-        return all(db, t).where(kit.inArray(t.id, ids)).orderBy(t.id)
+      inSubquery({ all, only, t, hit }) {
+        const ids = only(t.id, builder()).where(hit)
+        return all().where(kit.inArray(t.id, ids)).orderBy(t.id)
       },
-      findMany: ({ query }, { where }) => query.findMany(relational((t) => on(t, where))),
-      object:
-        isNew && (({ query }, { where }) => query.findMany({ where: asObject(where), orderBy })),
-      transaction:
-        !isSynchronous(setup) &&
-        (({ db, t }, { where }) =>
-          db.transaction((tx) => all(tx, t).where(on(t, where)).orderBy(t.id))),
-      changedMeanwhile:
-        !isSynchronous(setup) &&
-        (({ db, t }, { where }) => {
-          const query = all(db, t).where(on(t, where)).orderBy(t.id).$dynamic()
-          const rows = query.execute()
-          query.where(eq(t.id, 0))
-          return rows
-        }),
+      findMany: ({ query, where }) =>
+        query.findMany({ ...relational((t) => on(t, where)), orderBy }),
+      object: isNew && (({ query, where }) => query.findMany({ where: asObject(where), orderBy })),
+      transaction: ifAsync(({ db, all, t, hit }) =>
+        db.transaction((tx) => all(t, tx).where(hit).orderBy(t.id)),
+      ),
+      changedMeanwhile: ifAsync(({ all, t, hit }) => {
+        const query = all().where(hit).orderBy(t.id).$dynamic()
+        const rows = query.execute()
+        query.where(eq(t.id, 0))
+        return rows
+      }),
     },
-    count: { $count: async ({ db, t }, { where }) => Number(await db.$count(t, on(t, where))) },
+    count: { $count: async ({ db, t, hit }) => Number(await db.$count(t, hit)) },
     insert: withoutResults({
-      values: ({ db, t }, { rows }) => db.insert(t).values(rows),
-      prepared: ({ db, t }, { rows: [row] }) =>
-        db.insert(t).values(placeholders(row)).prepare().execute(row),
+      values: ({ add }) => add(),
+      prepared({ add, rows: [row] }) {
+        const placeholders = mapValues(row, (_, name) => sql.placeholder(name))
+        return add(placeholders).prepare().execute(row)
+      },
     }),
     insertOrIgnore: withoutResults({
-      values: ({ db, t }, { rows }) =>
-        isMysql
-          ? db.insert(t).ignore().values(rows)
-          : db.insert(t).values(rows).onConflictDoNothing(),
+      values: ({ db, t, add, rows }) =>
+        isMysql ? db.insert(t).ignore().values(rows) : add().onConflictDoNothing(),
     }),
     upsert: withoutResults({
-      values: ({ db, t }, { rows: [{ id, ...changes }], key = 'id' }) =>
-        upsert(db.insert(t).values({ id, ...changes }), t[key], changes),
-      proposed({ db, t }, { rows, key = 'id' }) {
-        const { id, ...set } = mapValues(rows[0], (_, property) =>
-          sql.raw(isMysql ? `values(${t[property].name})` : `excluded.${t[property].name}`),
-        )
-        return upsert(db.insert(t).values(rows), t[key], set)
+      values: ({ add, t, rows: [row], key = 'id' }) => upsert(add(row), t[key], row),
+      proposed({ add, t, rows, key = 'id' }) {
+        const { id, ...set } = mapValues(rows[0], (_, property) => proposed(t[property]))
+        return upsert(add(), t[key], set)
       },
     }),
     update: withoutResults({
-      set: ({ db, t }, { where, changes }) => db.update(t).set(changes).where(on(t, where)),
-      transaction: ({ db, t }, { where, changes }) =>
-        db.transaction((tx) => {
-          const update = tx.update(t).set(changes).where(on(t, where))
-          return isSynchronous(setup) ? update.run() : update
-        }),
+      set: ({ set, hit }) => set().where(hit),
+      transaction: ({ db, set, hit, changes }) =>
+        db.transaction((tx) =>
+          set(changes, tx).where(hit)[isSynchronous(setup) ? 'run' : 'execute'](),
+        ),
     }),
-    save: withoutResults({
-      set: ({ db, t }, { id, changes }) => db.update(t).set(changes).where(eq(t.id, id)),
-    }),
+    save: withoutResults({ set: ({ set, t, id }) => set().where(eq(t.id, id)) }),
     delete: {
-      async afterCounting({ db, t }, { where }) {
-        const filter = on(t, where)
-        const counted = await db.$count(t, filter)
-        await db.delete(t).where(filter)
-        return counted
+      async afterCounting({ db, t, hit }) {
+        const counted = await db.$count(t, hit)
+        await db.delete(t).where(hit)
+        return Number(counted)
       },
     },
     wholeRows: {
-      star: ({ db, t }) => only(db, t, sql`${t}.*`),
-      longAlias: ({ db, t }) => only(db, t, sql`${t.ssn}`.mapWith(t.ssn).as('a'.repeat(70))),
+      star: ({ only, t }) => only(sql`${t}.*`),
+      longAlias: ({ only, t }) => only(sql`${t.ssn}`.mapWith(t.ssn).as('a'.repeat(70))),
       extras:
         isNew &&
-        (({ db, t, parents }) => parents.findFirst({ extras: { ssn: () => only(db, t, t.ssn) } })),
+        (({ only, t, parents }) => parents.findFirst({ extras: { ssn: () => only(t.ssn) } })),
       delete: !isMysql && (({ db, t }) => db.delete(t).returning()),
-      insert:
-        !isMysql &&
-        (({ db, t }, { changes }) =>
-          db
-            .insert(t)
-            .values({ id: 2, ...changes })
-            .returning()),
+      insert: !isMysql && (({ add, changes }) => add({ id: 2, ...changes }).returning()),
     },
     order: {
-      desc: ({ db, t }, { column }) => all(db, t).orderBy(t.id, kit.desc(t[column])),
-      findMany: ({ query }, { column }) => query.findMany({ orderBy: (t) => t[column] }),
-      object:
-        isNew && (({ query }, { column }) => query.findMany({ orderBy: { [column]: 'asc' } })),
+      desc: ({ all, t, c }) => all().orderBy(t.id, kit.desc(c)),
+      findMany: ({ query, column }) => query.findMany({ orderBy: (t) => t[column] }),
+      object: isNew && (({ query, column }) => query.findMany({ orderBy: { [column]: 'asc' } })),
     },
     group: {
-      groupBy: ({ db, t }, { column }) => only(db, t, count()).groupBy(t[column]),
-      subquery({ db, t }, { column }) {
-        const inner = only(db, t, t[column]).as('inner')
-        return all(db, inner).groupBy(inner.value)
+      groupBy: ({ only, c }) => only(count()).groupBy(c),
+      subquery({ all, only, c }) {
+        const inner = only(c).as('inner')
+        return all(inner).groupBy(inner.value)
       },
     },
     distinct: {
-      select: ({ db, t }, { column }) => db.selectDistinct({ value: t[column] }).from(t),
-      count: ({ db, t }, { column }) => only(db, t, kit.countDistinct(t[column])),
-      union: ({ db, t }, { column }) => only(db, t, t[column]).union(only(db, t, t[column])),
-      subquery: ({ db, t }, { column }) =>
-        all(db, new kit.QueryBuilder().selectDistinct({ value: t[column] }).from(t).as('once')),
-      on:
-        family === 'postgres' &&
-        (({ db, t }, { column }) => db.selectDistinctOn([t[column]]).from(t)),
+      select: ({ db, t, c }) => db.selectDistinct({ c }).from(t),
+      count: ({ only, c }) => only(kit.countDistinct(c)),
+      union: ({ only, c }) => only(c).union(only(c)),
+      subquery: ({ all, t, c }) => all(builder().selectDistinct({ c }).from(t).as('once')),
+      on: family === 'postgres' && (({ db, t, c }) => db.selectDistinctOn([c]).from(t)),
     },
-    aggregate: { min: ({ db, t }, { column }) => only(db, t, kit.min(t[column])) },
+    aggregate: { min: ({ only, c }) => only(kit.min(c)) },
     compare: {
-      left: ({ db, t }, { column }) => all(db, t).where(eq(t[column], t.name)),
-      right: ({ db, t }, { column }) => all(db, t).where(eq(t.name, t[column])),
-      inPlain: ({ db, t }, { column }) =>
-        all(db, t).where(kit.inArray(t[column], only(db, t, t.name))),
-      plainIn: ({ db, t }, { column }) =>
-        all(db, t).where(kit.inArray(t.name, only(db, t, t[column]))),
-      join({ db, t }, { column }) {
-        const other = alias(t, 'other')
-        return all(db, t).innerJoin(other, eq(other[column], t[column]))
-      },
+      left: ({ all, t, c }) => all().where(eq(c, t.name)),
+      right: ({ all, t, c }) => all().where(eq(t.name, c)),
+      inPlain: ({ all, only, t, c }) => all().where(kit.inArray(c, only(t.name))),
+      plainIn: ({ all, only, t, c }) => all().where(kit.inArray(t.name, only(c))),
+      join: ({ all, other, c, column }) => all().innerJoin(other, eq(other[column], c)),
+      joinPlain: ({ all, other, c }) => all().innerJoin(other, eq(c, other.name)),
     },
     compute: {
-      increment: ({ db, t }, { column }) => db.update(t).set({ [column]: sql`${t[column]} + 1` }),
-      insert: ({ db, t }, { column }) => db.insert(t).values({ id: 99, [column]: sql`upper('a')` }),
+      increment: ({ set, c, column }) => set({ [column]: sql`${c} + 1` }),
+      insert: ({ add, column }) => add({ id: 99, [column]: sql`upper('a')` }),
     },
-    text: mapValues(
-      {
-        where: ({ db, t }, name) => all(db, t).where(sql`${name} like 'a%'`),
-        group: ({ db, t }, name) => only(db, t, count()).groupBy(name),
-        findManyWhere: ({ query }, name) =>
-          query.findMany({ where: isNew ? { RAW: sql`${name} > 'a'` } : sql`${name} > 'a'` }),
-        findManyOrder: ({ query }, name) => query.findMany({ orderBy: () => name }),
-        findManyExtras: ({ query }, name) =>
-          query.findMany({ extras: { loud: sql`upper(${name})`.as('loud') } }),
-      },
-      named,
-    ),
+    text: {
+      where: ({ all, name }) => all().where(sql`${name} like 'a%'`),
+      group: ({ only, name }) => only(count()).groupBy(name),
+      findManyWhere: ({ query, name }) => query.findMany(relational(sql`${name} > 'a'`)),
+      findManyOrder: ({ query, name }) => query.findMany({ orderBy: () => name }),
+      extras: ({ query, name }) => query.findMany({ extras: { n: sql`upper(${name})`.as('n') } }),
+    },
     others: {
-      countColumn: ({ db, t }, { where, column }) =>
-        only(db, t, count(t[column])).where(on(t, where)),
-      selectedCondition: ({ db, t }, { where }) => only(db, t, on(t, where)).orderBy(t.id),
-      join({ db, t }, { where }) {
-        const other = alias(t, 'other')
-        return db
-          .select({ id: t.id, ssn: t.ssn, other })
-          .from(t)
-          .leftJoin(other, and(eq(other.id, t.team), on(other, where)))
-          .orderBy(t.id)
+      countColumn: ({ only, hit, c }) => only(count(c)).where(hit),
+      selectedCondition: ({ only, t, hit }) => only(hit).orderBy(t.id),
+      join({ db, t, other, where }) {
+        const rows = db.select({ id: t.id, ssn: t.ssn, other }).from(t)
+        return rows.leftJoin(other, and(eq(other.id, t.team), on(other, where))).orderBy(t.id)
       },
-      unionAll: ({ db, t }, { where }) =>
-        all(db, t)
-          .where(on(t, where))
-          .unionAll(all(db, t).where(eq(t.team, 1)))
-          .orderBy(sql`1`),
+      unionAll({ all, t, hit }) {
+        const team = all().where(eq(t.team, 1))
+        return all().where(hit).unionAll(team).orderBy(sql`1`)
+      },
       // Drizzle loads relations with LATERAL, which MariaDB lacks.
       related:
         setup.name !== 'MariaDB' &&
-        (({ parents }, { where }) =>
-          parents.findMany({ orderBy, with: { children: relational((t) => on(t, where)) } })),
+        (({ parents, where }) => {
+          const children = { ...relational((t) => on(t, where)), orderBy }
+          return parents.findMany({ orderBy, with: { children } })
+        }),
       returning:
         !isMysql &&
-        (({ db, t }, { where, id, changes }) =>
-          db
-            .update(t)
-            .set(changes)
-            .where(and(eq(t.id, id), on(t, where)))
-            .returning()),
+        (async ({ set, hit }) => (await set().where(hit).returning()).sort((a, b) => a.id - b.id)),
       ...withoutResults({
-        async writeBack({ db, t }, { id, changes }) {
-          const [row] = await all(db, t).where(eq(t.id, id))
-          await db
-            .update(t)
-            .set({ ...row, ...changes })
-            .where(eq(t.id, id))
+        async writeBack({ all, set, t, id, changes }) {
+          const [row] = await all().where(eq(t.id, id))
+          await set({ ...row, ...changes }).where(eq(t.id, id))
         },
-        upsertOtherValues: ({ db, t }, { rows, changes }) =>
-          upsert(db.insert(t).values(rows[0]), t.id, changes),
+        upsertOtherValues: ({ add, t, rows, changes }) => upsert(add(rows[0]), t.id, changes),
         insertSelect:
           version !== '0.36' &&
-          (({ db, t }, { where, id }) => {
+          (({ db, t, hit, id }) => {
             const fields = { ...kit.getTableColumns(t), id: sql`${t.id} + 100000`.as('id') }
-            const some = and(eq(t.id, id), on(t, where))
+            const some = and(eq(t.id, id), hit)
             return db.insert(t).select((qb) => qb.select(fields).from(t).where(some))
           }),
       }),
     },
   }
+  return wrapWays(operations, (way) => (given) => way(translate(given)))
 }
 
 export default {

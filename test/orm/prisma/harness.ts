@@ -1,6 +1,6 @@
 import { encryptedFields } from '../../../src/orm/prisma.js'
 import { columnOf, fieldsOf, isEncrypted, linksOf } from '../conformance/models.js'
-import { mapValues, variantOf } from '../support.js'
+import { mapValues, variantOf, wrapWays } from '../support.js'
 import { openClient, TARGETS } from './client.js'
 
 const TYPES = { integer: 'Int', text: 'String', binary: 'Bytes', json: 'Json' }
@@ -11,17 +11,15 @@ function schemaOf({ name, columns, unique, partialIndex }, links, { family }) {
   const lines = columns.map((column) => {
     const isText = column.type === 'text' && !isKey(column) && !('default' in column) && !unique
     const mysqlType = column.width ? `@db.VarChar(${column.width})` : isText && '@db.Text'
-    return [
-      column.property,
-      TYPES[column.type] + (column.array ? '[]' : column.primary ? '' : '?'),
+    const parts = [
+      `${column.property} ${TYPES[column.type]}${column.array ? '[]' : column.primary ? '' : '?'}`,
       `@map("${column.name}")`,
       column.primary && keys.length === 1 && '@id',
       column.unique && '@unique',
       'default' in column && `@default("${column.default}")`,
       family === 'mysql' && mysqlType,
     ]
-      .filter(Boolean)
-      .join(' ')
+    return parts.filter(Boolean).join(' ')
   })
   for (const { child, key, parent, target } of links) {
     if (name === child)
@@ -51,15 +49,14 @@ function conversionsOf(model) {
   return { toClient, fromClient }
 }
 
-async function connect(setup, { database, models, everyModel, log }) {
+async function connect(setup, { database, models, everyModel, log, protects }) {
   const schema = everyModel.map((model) => schemaOf(model, linksOf(everyModel), setup))
   const { plain, Prisma } = await openClient(setup, schema.join('\n'), database, log)
   const fields = models.filter(isEncrypted).map((model) => [model.name, fieldsOf(model)])
-  const client =
-    fields.length > 0 ? plain.$extends(encryptedFields(Object.fromEntries(fields))) : plain
+  const client = protects ? plain.$extends(encryptedFields(Object.fromEntries(fields))) : plain
   const parents = client[linksOf(models)[0]?.parent]
   return {
-    table: (name) => ({ client, name, rows: client[name], parents, skip: Prisma.skip }),
+    table: (name) => ({ client, name, api: client[name], parents, skip: Prisma.skip }),
     close: () => plain.$disconnect(),
   }
 }
@@ -82,110 +79,105 @@ const VARIANTS = {
 }
 
 /** Gives a way its arguments in Prisma's terms, with `changes` as `data`, and turns its result back. */
-const translated = (way) => async (table, given) => {
-  const { toClient, fromClient } = conversionsOf(table.model)
+const translated = (way) => async (given) => {
+  const { toClient, fromClient } = conversionsOf(given.model)
   function whereOf(filter) {
     const { op, of, column, value } = filter
     if (of) return { [op.toUpperCase()]: of.map(whereOf) }
     const spell = (one) => toClient(one, column)
     const operand = Array.isArray(value) ? value.map(spell) : spell(value)
-    return { [column]: variantOf(filter, VARIANTS[op](operand, table.skip)) }
+    return { [column]: variantOf(filter, VARIANTS[op](operand, given.skip)) }
   }
   const where = given.where && whereOf(given.where)
   const data = given.changes && mapValues(given.changes, toClient)
   const list = given.rows?.map((row) => mapValues(row, toClient))
-  return fromClient(await way(table, { ...given, where, data, list }))
+  return fromClient(await way({ ...given, where, data, list }))
 }
 
 function ways({ family }) {
   const orderBy = { id: 'asc' }
   const nested = (parents, id, children) => parents.update({ where: { id }, data: { children } })
-  const all = {
+  const operations = {
     find: {
-      findMany: ({ rows }, { where }) => rows.findMany({ where, orderBy }),
-      batch: async ({ client, rows }, { where }) =>
-        (await client.$transaction([rows.count({ where }), rows.findMany({ where, orderBy })]))[1],
+      findMany: ({ api, where }) => api.findMany({ where, orderBy }),
+      batch: async ({ client, api, where }) =>
+        (await client.$transaction([api.count({ where }), api.findMany({ where, orderBy })]))[1],
     },
-    count: { count: ({ rows }, { where }) => rows.count({ where }) },
+    count: { count: ({ api, where }) => api.count({ where }) },
     insert: {
-      createMany: ({ rows }, { list }) => rows.createMany({ data: list }),
-      create: ({ rows }, { list: [data] }) => rows.create({ data }),
+      createMany: ({ api, list }) => api.createMany({ data: list }),
+      create: ({ api, list: [data] }) => api.create({ data }),
     },
     insertOrIgnore: {
-      createMany: ({ rows }, { list }) => rows.createMany({ data: list, skipDuplicates: true }),
+      createMany: ({ api, list }) => api.createMany({ data: list, skipDuplicates: true }),
     },
     upsert: {
-      upsert: ({ rows }, { list: [row], key = 'id' }) =>
-        rows.upsert({ where: { [key]: row[key] ?? 'token' }, create: row, update: row }),
+      upsert: ({ api, list: [row], key = 'id' }) =>
+        api.upsert({ where: { [key]: row[key] ?? 'token' }, create: row, update: row }),
     },
     update: {
-      updateMany: ({ rows }, { where, data }) => rows.updateMany({ where, data }),
-      batch: ({ client, rows }, { where, data }) =>
-        client.$transaction([rows.updateMany({ where, data }), rows.count({ where })]),
-      transaction: ({ client, name }, { where, data }) =>
+      updateMany: ({ api, where, data }) => api.updateMany({ where, data }),
+      batch: ({ client, api, where, data }) =>
+        client.$transaction([api.updateMany({ where, data }), api.count({ where })]),
+      transaction: ({ client, name, where, data }) =>
         client.$transaction(async (tx) => {
           await tx[name].updateMany({ where, data })
           return tx[name].findMany({ where, orderBy })
         }),
     },
-    save: { update: ({ rows }, { id, data }) => rows.update({ where: { id }, data }) },
+    save: { update: ({ api, id, data }) => api.update({ where: { id }, data }) },
     delete: {
-      afterCounting: async ({ rows }, { where }) => [
-        await rows.count({ where }),
-        await rows.deleteMany({ where }),
+      afterCounting: async ({ api, where }) => [
+        await api.count({ where }),
+        await api.deleteMany({ where }),
       ],
     },
     wholeRows: {
       include: ({ parents }) => parents.findMany({ include: { children: true } }),
-      delete: ({ rows }, { id }) => rows.delete({ where: { id } }),
+      delete: ({ api, id }) => api.delete({ where: { id } }),
       updateMany:
-        family !== 'mysql' && (({ rows }) => rows.updateManyAndReturn({ data: { name: 'A' } })),
+        family !== 'mysql' && (({ api }) => api.updateManyAndReturn({ data: { name: 'A' } })),
     },
     order: {
-      orderBy: ({ rows }, { column }) => rows.findMany({ orderBy: [orderBy, { [column]: 'asc' }] }),
-      include: ({ parents }, { column }) =>
+      orderBy: ({ api, column }) => api.findMany({ orderBy: [orderBy, { [column]: 'asc' }] }),
+      include: ({ parents, column }) =>
         parents.findMany({ include: { children: { orderBy: { [column]: { sort: 'asc' } } } } }),
     },
-    group: { groupBy: ({ rows }, { column }) => rows.groupBy({ by: [column] }) },
-    distinct: { findMany: ({ rows }, { column }) => rows.findMany({ distinct: column }) },
-    aggregate: { max: ({ rows }, { column }) => rows.aggregate({ _max: { [column]: true } }) },
+    group: { groupBy: ({ api, column }) => api.groupBy({ by: [column] }) },
+    distinct: { findMany: ({ api, column }) => api.findMany({ distinct: column }) },
+    aggregate: { max: ({ api, column }) => api.aggregate({ _max: { [column]: true } }) },
     compare: {
-      left: ({ rows }, { column }) =>
-        rows.count({ where: { [column]: { equals: rows.fields.name } } }),
-      right: ({ rows }, { column }) =>
-        rows.count({ where: { name: { equals: rows.fields[column] } } }),
+      left: ({ api, column }) => api.count({ where: { [column]: { equals: api.fields.name } } }),
+      right: ({ api, column }) => api.count({ where: { name: { equals: api.fields[column] } } }),
     },
     others: {
-      findFirst: ({ rows }, { where }) => rows.findFirst({ where, orderBy, skip: 1 }),
-      findUnique: ({ rows }, { where, id }) => rows.findUnique({ where: { id, AND: where } }),
-      countColumn: ({ rows }, { where }) =>
-        rows.count({ where, select: { _all: true, ssn: true } }),
-      groupBy: ({ rows }, { where }) =>
-        rows.groupBy({ where, by: 'team', _count: { age: true }, orderBy: { team: 'asc' } }),
-      quantify: ({ parents }, { where, id }) =>
-        parents.findMany({
-          where: { children: { [['some', 'every', 'none'][id % 3]]: where } },
-          orderBy,
-        }),
-      include: ({ parents }, { where }) =>
+      findFirst: ({ api, where }) => api.findFirst({ where, orderBy, skip: 1 }),
+      findUnique: ({ api, where, id }) => api.findUnique({ where: { id, AND: where } }),
+      countColumn: ({ api, where }) => api.count({ where, select: { _all: true, ssn: true } }),
+      groupBy: ({ api, where }) =>
+        api.groupBy({ where, by: 'team', _count: { age: true }, orderBy: { team: 'asc' } }),
+      quantify({ parents, where, id }) {
+        const children = { [['some', 'every', 'none'][id % 3]]: where }
+        return parents.findMany({ where: { children }, orderBy })
+      },
+      include: ({ parents, where }) =>
         parents.findMany({
           select: { children: { where, orderBy }, _count: { select: { children: { where } } } },
           orderBy,
         }),
-      fluent: ({ parents }, { where }) =>
+      fluent: ({ parents, where }) =>
         parents.findUnique({ where: { id: 1 } }).children({ where, orderBy }),
-      updateOne: ({ rows }, { where, id, data }) =>
-        rows.update({ where: { id, AND: where }, data }),
-      nestedUpdate: ({ parents }, { where, data: { team, ...data } }) =>
+      updateOne: ({ api, where, id, data }) => api.update({ where: { id, AND: where }, data }),
+      nestedUpdate: ({ parents, where, data: { team, ...data } }) =>
         nested(parents, 2, { updateMany: { where, data } }),
-      nestedUpsert: ({ parents }, { id, data: { team, ...data } }) =>
-        nested(parents, 3, {
-          upsert: { where: { id: id + 8 }, create: { id: id + 8, ...data }, update: data },
-        }),
-      deleteOne: ({ rows }, { id }) => rows.delete({ where: { id } }),
+      nestedUpsert({ parents, id, data: { team, ...update } }) {
+        const where = { id: id + 8 }
+        return nested(parents, 3, { upsert: { where, create: { ...where, ...update }, update } })
+      },
+      deleteOne: ({ api, id }) => api.delete({ where: { id } }),
     },
   }
-  return mapValues(all, (named) => mapValues(named, (way) => way && translated(way)))
+  return wrapWays(operations, translated)
 }
 
 const NO_SQL = 'Its schema and its queries take no SQL.'
@@ -197,6 +189,7 @@ export default {
     text: NO_SQL,
     compute: 'It has no arithmetic on a String.',
     insertOrIgnore: family === 'sqlite' && 'It has no skipDuplicates on SQLite.',
+    'columns without protect': 'Only the extension encrypts.',
     'a check': NO_SQL,
     'a generated column': NO_SQL,
     'an index on an expression': NO_SQL,
@@ -209,7 +202,7 @@ export default {
     'a document in a text column': 'A value has the type of its column.',
     'an object with no declared type': 'A value has the type of its column.',
   }),
-  maxParameters: ({ family }) => ({ sqlite: 999, postgres: 32_767 })[family],
+  maxParameters: ({ family }) => ({ sqlite: 999, postgres: 32_767, mysql: 65_535 })[family],
   connect,
   ways,
 }

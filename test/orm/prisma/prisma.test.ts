@@ -5,7 +5,7 @@ import { createBlindIndex, createField, defineColumns, migrate } from '../../../
 import { legacyReader } from '../../../src/legacy/index.js'
 import { encryptedFields, matches } from '../../../src/orm/prisma.js'
 import { folderWith } from '../../support/folder.js'
-import { before, during, KEYS, keyring, legacyBlob, refusal } from '../support.js'
+import { before, during, expectRefusal, KEYS, keyring, legacyBlob, refusal } from '../support.js'
 import { hasOtherVersions, openClient, readReplicasFor, TARGETS } from './client.js'
 
 const MODELS = `
@@ -84,12 +84,8 @@ const CARD = Uint8Array.of(0, 255)
 const SETTINGS = { smtp: { host: 'mail', password: 'secret' }, set: 1 }
 const orderBy = { id: 'asc' }
 
-const declaredFields = (keyring) =>
-  defineColumns(keyring, {
-    users: USERS,
-    posts: { body: {}, data: { deterministic: true } },
-    notes: { text: {} },
-  })
+const OTHERS = { posts: { body: {}, data: { deterministic: true } }, notes: { text: {} } }
+const declaredFields = (keyring) => defineColumns(keyring, { users: USERS, ...OTHERS })
 
 function singleFields(keyring, indexOptions = { normalize: 'digits' }) {
   const field = (label, options?) => createField(keyring, label, options)
@@ -187,12 +183,8 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
   test('keeps a document in a Json field, in the form that migrate has', async () => {
     await old.user.create({ data: { id: 1, data: SETTINGS } })
     await plain.user.create({ data: { id: 2, data: SETTINGS } })
-    await prisma.user.createMany({
-      data: [
-        { id: 3, data: Prisma.DbNull },
-        { id: 4, data: Prisma.JsonNull },
-      ],
-    })
+    const nulls = [Prisma.DbNull, Prisma.JsonNull].map((data, i) => ({ id: i + 3, data }))
+    await prisma.user.createMany({ data: nulls })
     const settings = { ...USERS.settings, legacy: [plaintext] }
     await migrate({
       db: database.connection,
@@ -256,11 +248,10 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
   })
 
   test('searches a column with legacy readers only through matches', async () => {
-    const [email, phone] = [USERS.email, USERS.phone].map((one) => ({
-      ...one,
-      legacy: [plaintext],
-    }))
-    const { users } = defineColumns(keyring, { users: { email, phone } })
+    const reading = (name) => ({ [name]: { ...USERS[name], legacy: [plaintext] } })
+    const { users } = defineColumns(keyring, {
+      users: { ...reading('email'), ...reading('phone') },
+    })
     const client = extend({ User: users })
     await old.user.create({ data: { id: 1, mail: 'a@x', phone: '1' } })
     await plain.user.create({ data: { id: 2, mail: 'a@x', phone: '1' } })
@@ -285,36 +276,27 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
       [{ data: { equals: SETTINGS } }, /encrypted document/],
       [{ data: { path: ['smtp', 'password'], equals: Prisma.JsonNull } }, /encrypted document/],
     ]
+    const where = { name_byPhone: { name: 'a', byPhone: 'token' } }
     const cases = [
       ...filters.map(([where, message]) => ['findMany', { where }, message]),
       ['groupBy', { by: 'name', having: { name: { equals: mail } } }, /another column/],
-      [
-        'upsert',
-        { where: { name_byPhone: { name: 'a', byPhone: 'token' } }, create: { id: 1 }, update: {} },
-        /byPhone is a blind index/,
-      ],
+      ['upsert', { where, create: { id: 1 }, update: {} }, /byPhone is a blind index/],
       ['create', { data: { id: 1, born: secret } }, /exact text of a Date/],
       ['create', { data: { id: 1, born: new Date() } }, /String to Prisma/],
       ['create', { data: { id: 1, card: secret } }, /Uint8Array/],
       ['create', { data: { id: 1, data: JSON.stringify(SETTINGS) } }, /not JSON text/],
     ]
-    for (const [operation, args, message] of cases) {
-      const error = await prisma.user[operation](args).catch((error) => error)
-      expect(error, String(message)).toEqual(refusal(message))
-      expect(error.message).not.toContain(secret)
-    }
+    for (const [operation, args, message] of cases)
+      await expectRefusal(() => prisma.user[operation](args), message, secret, String(message))
     const data = { user: { update: { data: SETTINGS } } }
     await expect(prisma.note.update({ where: { id: 1 }, data })).rejects.toEqual(refusal(/where/))
     expect(statements).toEqual([])
   })
 
-  test.runIf(target.family === 'mysql')(
-    'knows the width that a String has by default',
-    async () => {
-      const create = prisma.user.create({ data: { id: 1, mail: 'a'.repeat(120) } })
-      await expect(create).rejects.toEqual(refusal(/User.mail holds 191 bytes/))
-    },
-  )
+  test.runIf(target.family === 'mysql')('knows the default width of a String', async () => {
+    const create = prisma.user.create({ data: { id: 1, mail: 'a'.repeat(120) } })
+    await expect(create).rejects.toEqual(refusal(/User.mail holds 191 bytes/))
+  })
 
   test('refuses a declaration that does not fit the schema', () => {
     const cases = [
@@ -339,212 +321,177 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
   })
 
   // MySQL cannot return the rows of a write.
-  describe.each(target.family === 'mysql' ? [] : [declaredFields, singleFields])(
-    'with $name',
-    (fieldsUnder) => {
-      let [prisma, old] = []
-      const ids = async (where) =>
-        (await prisma.user.findMany({ where, orderBy })).map(({ id }) => id)
-      beforeAll(() => {
-        ;[prisma, old] = [keyring, before].map((one) => extend(fieldsUnder(one)))
-      })
+  const forms = target.family === 'mysql' ? [] : [declaredFields, singleFields]
+  describe.each(forms)('with $name', (fieldsUnder) => {
+    let [prisma, old] = []
+    const ids = async (where) =>
+      (await prisma.user.findMany({ where, orderBy })).map(({ id }) => id)
+    beforeAll(() => {
+      ;[prisma, old] = [keyring, before].map((one) => extend(fieldsUnder(one)))
+    })
 
-      /** A column as SQL reads it, opened without the extension: plaintext would throw. */
-      async function opened(table, column) {
-        const rows = await database.run(`SELECT ${column} AS value FROM ${table} ORDER BY id`)
-        const context = `${table}.${column}`
-        return rows.map(({ value }) =>
-          value === null ? null : keyring.decryptSync(value, { context }),
-        )
+    /** A column as SQL reads it, opened without the extension: plaintext would throw. */
+    async function opened(table, column) {
+      const rows = await database.run(`SELECT ${column} AS value FROM ${table} ORDER BY id`)
+      const context = `${table}.${column}`
+      return rows.map(({ value }) => value && keyring.decryptSync(value, { context }))
+    }
+
+    async function seedRotation() {
+      const posts = { create: { id: 1, body: 'hello', data: 'x', tags: { create: { id: 1 } } } }
+      const ada = { id: 1, name: 'Ada', ssn: '078', mail: 'a@x', phone: '555-1', card: CARD }
+      await old.user.create({ data: { ...ada, posts } })
+      await prisma.user.createMany({
+        data: [{ id: 2, mail: 'b@x', phone: '(555) 1', card: CARD }, { id: 3 }],
+      })
+    }
+
+    test('encrypts in every top-level write', async () => {
+      const { user } = prisma
+      const upsert = (id) =>
+        user.upsert({ where: { id }, create: { id, ssn: 'created' }, update: { ssn: 'updated' } })
+      await user.createMany({ data: [1, 2, 3, 4, 5].map((id) => ({ id, ssn: 'many' })) })
+      const returned = [
+        await user.update({ where: { id: 2 }, data: { ssn: { set: 'set' } } }),
+        await upsert(3),
+        ...(await user.updateManyAndReturn({ where: { id: 5 }, data: { ssn: 'five' } })),
+        await upsert(6),
+        ...(await user.createManyAndReturn({ data: { id: 7, ssn: 'seven' } })),
+      ]
+      const { count } = await user.updateMany({ where: { id: 4 }, data: { ssn: 'four' } })
+      expect(`${count} ${returned.map(({ ssn }) => ssn)}`).toBe('1 set,updated,five,created,seven')
+      expect((await opened('users', 'ssn')).join()).toBe('many,set,updated,four,five,created,seven')
+      expect((await user.delete({ where: { id: 1 } })).ssn).toBe('many')
+    })
+
+    test('encrypts in nested writes to many', async () => {
+      const write = (posts) => prisma.user.update({ where: { id: 1 }, data: { posts } })
+      const upsert = (id) => ({ where: { id }, create: { id, body: 'e' }, update: { body: 'f' } })
+      await prisma.user.create({ data: { id: 1, posts: { create: [{ id: 1, body: 'a' }] } } })
+      await write({ createMany: { data: [2, 3, 4, 5].map((id) => ({ id, data: `d${id}` })) } })
+      await write({ update: [{ where: { id: 2 }, data: { body: { set: 'b' } } }] })
+      await write({ updateMany: { where: { data: 'd3' }, data: { body: 'c' } } })
+      await write({ upsert: [upsert(4), upsert(6)], deleteMany: { data: 'd5' } })
+      await write({ connectOrCreate: { where: { id: 7 }, create: { id: 7, body: 'g' } } })
+      expect(await opened('posts', 'body')).toEqual(['a', 'b', 'c', 'f', 'e', 'g'])
+    })
+
+    test('encrypts in nested writes to one, from a model with no encrypted field', async () => {
+      const post = { create: { id: 1, user: { create: { id: 1, ssn: 'deep' } } } }
+      await prisma.tag.create({ data: { id: 1, post } })
+      expect(await opened('users', 'ssn')).toEqual(['deep'])
+      const forms = {
+        a: { update: { data: 'a' } },
+        b: { update: { data: { set: 'b' } } },
+        c: { update: { data: { data: 'c' } } },
+        d: { update: { where: { id: 1 }, data: { data: { set: 'd' } } } },
+        e: { upsert: { create: { id: 2 }, update: { data: 'e' } } },
       }
-
-      async function seedRotation() {
-        const posts = { create: { id: 1, body: 'hello', data: 'x', tags: { create: { id: 1 } } } }
-        const ada = { id: 1, name: 'Ada', ssn: '078', mail: 'a@x', phone: '555-1', card: CARD }
-        await old.user.create({ data: { ...ada, posts } })
-        await prisma.user.createMany({
-          data: [{ id: 2, mail: 'b@x', phone: '(555) 1', card: CARD }, { id: 3 }],
-        })
+      for (const [value, post] of Object.entries(forms)) {
+        await prisma.tag.update({ where: { id: 1 }, data: { post } })
+        expect(await opened('posts', 'data')).toEqual([value])
       }
+      for (const note of [{ create: { id: 1 } }, { update: { data: { draft: 'w' } } }])
+        await prisma.tag.update({ where: { id: 1 }, data: { note } })
+      expect(await opened('notes', 'text')).toEqual(['w'])
+    })
 
-      test('encrypts in every top-level write', async () => {
-        const { user } = prisma
-        const upsert = (id) =>
-          user.upsert({ where: { id }, create: { id, ssn: 'created' }, update: { ssn: 'updated' } })
-        await user.createMany({ data: [1, 2, 3, 4, 5].map((id) => ({ id, ssn: 'many' })) })
-        const returned = [
-          await user.update({ where: { id: 2 }, data: { ssn: { set: 'set' } } }),
-          await upsert(3),
-          ...(await user.updateManyAndReturn({ where: { id: 5 }, data: { ssn: 'five' } })),
-          await upsert(6),
-          ...(await user.createManyAndReturn({ data: { id: 7, ssn: 'seven' } })),
-        ]
-        expect(await user.updateMany({ where: { id: 4 }, data: { ssn: 'four' } })).toEqual({
-          count: 1,
-        })
-        expect(returned.map(({ ssn }) => ssn)).toEqual([
-          'set',
-          'updated',
-          'five',
-          'created',
-          'seven',
-        ])
-        expect((await opened('users', 'ssn')).join()).toBe(
-          'many,set,updated,four,five,created,seven',
-        )
-        expect((await user.delete({ where: { id: 1 } })).ssn).toBe('many')
-      })
+    test('filters under both keys during a rotation', async () => {
+      await seedRotation()
+      const cases = [
+        [{ mail: 'a@x' }, [1]],
+        [{ mail: { equals: 'b@x', mode: 'default' } }, [2]],
+        [{ mail: { in: ['a@x', 'b@x'], not: 'b@x' } }, [1]],
+        [{ mail: { in: [] } }, []],
+        [{ mail: { notIn: ['a@x'] } }, [2]],
+        [{ mail: { not: { in: ['b@x'] } } }, [1]],
+        [{ mail: Prisma.skip }, [1, 2, 3]],
+        [{ ssn: null }, [2, 3]],
+        [{ ssn: { not: null } }, [1]],
+        [{ card: CARD }, [1, 2]],
+        [{ phone: '5551' }, [1, 2]],
+        [{ phone: '5551', AND: { mail: 'b@x' } }, [2]],
+        [{ OR: [{ mail: 'a@x' }, { phone: null }] }, [1, 3]],
+        [{ NOT: { mail: 'a@x', phone: '5551' } }, [2]],
+        [{ posts: { some: { data: 'x' } } }, [1]],
+        [{ posts: { none: { user: { is: { mail: 'a@x' } } } } }, [2, 3]],
+        [{ posts: { some: { user: { mail: 'a@x' } } } }, [1]],
+      ]
+      for (const [where, found] of cases)
+        expect(await ids(where), JSON.stringify(where)).toEqual(found)
+      expect(await prisma.user.count({ where: { phone: '5551' } })).toBe(2)
+      const where = { id: 1, AND: { mail: 'a@x' } }
+      expect((await prisma.user.update({ where, data: { name: 'A' } })).name).toBe('A')
+      expect(await prisma.user.deleteMany({ where: { mail: 'b@x' } })).toEqual({ count: 1 })
+    })
 
-      test('encrypts in nested writes to many', async () => {
-        const write = (posts) => prisma.user.update({ where: { id: 1 }, data: { posts } })
-        const upsert = (id) => ({ where: { id }, create: { id, body: 'e' }, update: { body: 'f' } })
-        await prisma.user.create({ data: { id: 1, posts: { create: [{ id: 1, body: 'a' }] } } })
-        await write({ createMany: { data: [2, 3, 4, 5].map((id) => ({ id, data: `d${id}` })) } })
-        await write({ update: [{ where: { id: 2 }, data: { body: { set: 'b' } } }] })
-        await write({ updateMany: { where: { data: 'd3' }, data: { body: 'c' } } })
-        await write({ upsert: [upsert(4), upsert(6)], deleteMany: { data: 'd5' } })
-        await write({ connectOrCreate: { where: { id: 7 }, create: { id: 7, body: 'g' } } })
-        expect(await opened('posts', 'body')).toEqual(['a', 'b', 'c', 'f', 'e', 'g'])
-      })
+    test('findUnique finds a row under either key', async () => {
+      await seedRotation()
+      const find = (where) => prisma.user.findUnique({ where })
+      const mails = ['a@x', 'b@x', 'c@x'].map((mail) => ({ mail }))
+      const pairs = ['Ada', 'Bob'].map((name) => ({ name_mail: { name, mail: 'a@x' } }))
+      const rows = await Promise.all([...mails, ...pairs, { id: 1 }, { id: 1 }].map(find))
+      expect(rows.map((row) => row?.mail ?? '-').join()).toBe('a@x,b@x,-,a@x,-,a@x,a@x')
+      const missing = prisma.user.findUniqueOrThrow({ where: { mail: 'c@x' } })
+      await expect(missing).rejects.toMatchObject({ code: 'P2025' })
+      const partial = find({ name_mail: { name: Prisma.skip, mail: 'a@x' } })
+      await expect(partial).rejects.toEqual(refusal(/exact value/))
+    })
 
-      test('encrypts in nested writes to one, from a model with no encrypted field', async () => {
-        const post = { create: { id: 1, user: { create: { id: 1, ssn: 'deep' } } } }
-        await prisma.tag.create({ data: { id: 1, post } })
-        expect(await opened('users', 'ssn')).toEqual(['deep'])
-        const forms = {
-          a: { update: { data: 'a' } },
-          b: { update: { data: { set: 'b' } } },
-          c: { update: { data: { data: 'c' } } },
-          d: { update: { where: { id: 1 }, data: { data: { set: 'd' } } } },
-          e: { upsert: { create: { id: 2 }, update: { data: 'e' } } },
-        }
-        for (const [value, post] of Object.entries(forms)) {
-          await prisma.tag.update({ where: { id: 1 }, data: { post } })
-          expect(await opened('posts', 'data')).toEqual([value])
-        }
-        for (const note of [{ create: { id: 1 } }, { update: { data: { draft: 'w' } } }])
-          await prisma.tag.update({ where: { id: 1 }, data: { note } })
-        expect(await opened('notes', 'text')).toEqual(['w'])
-      })
+    test('decrypts included, selected and fluent relations', async () => {
+      await seedRotation()
+      const include = { post: { select: { body: true, user: { omit: { mail: true } } } } }
+      const { post } = await prisma.tag.findFirst({ include })
+      expect(post).toMatchObject({ body: 'hello', user: { ssn: '078', card: CARD } })
+      expect(post.user).not.toHaveProperty('mail')
+      const posts = { where: { data: 'x' } }
+      const select = { posts, _count: { select: { posts } } }
+      const first = await prisma.user.findFirst({ orderBy, select })
+      expect(first).toMatchObject({ posts: [{ body: 'hello' }], _count: { posts: 1 } })
+      const ada = prisma.user.findUnique({ where: { mail: 'a@x' } })
+      expect(await ada.posts(posts)).toMatchObject([{ body: 'hello' }])
+      const tag = prisma.tag.findUnique({ where: { id: 1 } })
+      expect((await tag.post().user()).ssn).toBe('078')
+      expect(await prisma.user.findUnique({ where: { id: 9 } }).posts()).toBe(null)
+    })
 
-      test('filters under both keys during a rotation', async () => {
-        await seedRotation()
-        const cases = [
-          [{ mail: 'a@x' }, [1]],
-          [{ mail: { equals: 'b@x', mode: 'default' } }, [2]],
-          [{ mail: { in: ['a@x', 'b@x'], not: 'b@x' } }, [1]],
-          [{ mail: { in: [] } }, []],
-          [{ mail: { notIn: ['a@x'] } }, [2]],
-          [{ mail: { not: { in: ['b@x'] } } }, [1]],
-          [{ mail: Prisma.skip }, [1, 2, 3]],
-          [{ ssn: null }, [2, 3]],
-          [{ ssn: { not: null } }, [1]],
-          [{ card: CARD }, [1, 2]],
-          [{ phone: '5551' }, [1, 2]],
-          [{ phone: '5551', AND: { mail: 'b@x' } }, [2]],
-          [{ OR: [{ mail: 'a@x' }, { phone: null }] }, [1, 3]],
-          [{ NOT: { mail: 'a@x', phone: '5551' } }, [2]],
-          [{ posts: { some: { data: 'x' } } }, [1]],
-          [{ posts: { none: { user: { is: { mail: 'a@x' } } } } }, [2, 3]],
-          [{ posts: { some: { user: { mail: 'a@x' } } } }, [1]],
-        ]
-        for (const [where, found] of cases)
-          expect(await ids(where), JSON.stringify(where)).toEqual(found)
-        expect(await prisma.user.count({ where: { phone: '5551' } })).toBe(2)
-        const where = { id: 1, AND: { mail: 'a@x' } }
-        expect((await prisma.user.update({ where, data: { name: 'A' } })).name).toBe('A')
-        expect(await prisma.user.deleteMany({ where: { mail: 'b@x' } })).toEqual({ count: 1 })
+    test('works in transactions, which still roll back', async () => {
+      const create = (client, id) => client.user.create({ data: { id, mail: `e${id}` } })
+      const find = (client, id) => client.user.findUnique({ where: { mail: `e${id}` } })
+      const batch = await prisma.$transaction([create(prisma, 1), find(prisma, 1)])
+      expect(batch).toMatchObject([{ mail: 'e1' }, { mail: 'e1' }])
+      const failing = prisma.$transaction(async (tx) => {
+        await create(tx, 2)
+        throw new Error(`saw ${(await find(tx, 2)).mail}`)
       })
+      await expect(failing).rejects.toThrow('saw e2')
+      const batchOf = (id, second) => prisma.$transaction([create(prisma, id), second])
+      await expect(batchOf(3, create(prisma, 1))).rejects.toMatchObject({ code: 'P2002' })
+      const refused = prisma.user.findMany({ where: { ssn: '078' } })
+      await expect(batchOf(4, refused)).rejects.toEqual(refusal(/ssn/))
+      expect(await opened('users', 'email')).toEqual(['e1'])
+    })
 
-      test('findUnique finds a row under either key', async () => {
-        await seedRotation()
-        const find = (where) => prisma.user.findUnique({ where })
-        const wheres = [
-          { mail: 'a@x' },
-          { mail: 'b@x' },
-          { mail: 'c@x' },
-          { name_mail: { name: 'Ada', mail: 'a@x' } },
-          { name_mail: { name: 'Bob', mail: 'a@x' } },
-          { id: 1 },
-          { id: 1 },
-        ]
-        const rows = await Promise.all(wheres.map(find))
-        expect(rows.map((row) => row?.mail ?? '-').join()).toBe('a@x,b@x,-,a@x,-,a@x,a@x')
-        await expect(
-          prisma.user.findUniqueOrThrow({ where: { mail: 'c@x' } }),
-        ).rejects.toMatchObject({ code: 'P2025' })
-        await expect(find({ name_mail: { name: Prisma.skip, mail: 'a@x' } })).rejects.toEqual(
-          refusal(/exact value/),
-        )
-      })
+    test('encrypts what an earlier extension adds, and feeds plaintext to its computed fields', async () => {
+      const create = ({ args, query }) => query({ data: { ...args.data, ssn: 'added' } })
+      const shout = { needs: { ssn: true }, compute: ({ ssn }) => ssn.toUpperCase() }
+      const client = plain
+        .$extends({ query: { user: { create } }, result: { user: { shout } } })
+        .$extends(encryptedFields(fieldsUnder(keyring)))
+      expect((await client.user.create({ data: { id: 1 } })).shout).toBe('ADDED')
+      expect(await opened('users', 'ssn')).toEqual(['added'])
+    })
 
-      test('decrypts included, selected and fluent relations', async () => {
-        await seedRotation()
-        const include = { post: { select: { body: true, user: { omit: { mail: true } } } } }
-        const { post } = await prisma.tag.findFirst({ include })
-        expect(post).toMatchObject({ body: 'hello', user: { ssn: '078', card: CARD } })
-        expect(post.user).not.toHaveProperty('mail')
-        const posts = { where: { data: 'x' } }
-        expect(
-          await prisma.user.findFirst({
-            orderBy,
-            select: { posts, _count: { select: { posts } } },
-          }),
-        ).toMatchObject({ posts: [{ body: 'hello' }], _count: { posts: 1 } })
-        const ada = prisma.user.findUnique({ where: { mail: 'a@x' } })
-        expect(await ada.posts(posts)).toMatchObject([{ body: 'hello' }])
-        expect(
-          (
-            await prisma.tag
-              .findUnique({ where: { id: 1 } })
-              .post()
-              .user()
-          ).ssn,
-        ).toBe('078')
-        expect(await prisma.user.findUnique({ where: { id: 9 } }).posts()).toBe(null)
-      })
-
-      test('works in transactions, which still roll back', async () => {
-        const create = (client, id) => client.user.create({ data: { id, mail: `e${id}` } })
-        const find = (client, id) => client.user.findUnique({ where: { mail: `e${id}` } })
-        const batch = await prisma.$transaction([create(prisma, 1), find(prisma, 1)])
-        expect(batch).toMatchObject([{ mail: 'e1' }, { mail: 'e1' }])
-        const failing = prisma.$transaction(async (tx) => {
-          await create(tx, 2)
-          throw new Error(`saw ${(await find(tx, 2)).mail}`)
-        })
-        await expect(failing).rejects.toThrow('saw e2')
-        await expect(
-          prisma.$transaction([create(prisma, 3), create(prisma, 1)]),
-        ).rejects.toMatchObject({ code: 'P2002' })
-        const refused = prisma.user.findMany({ where: { ssn: '078' } })
-        await expect(prisma.$transaction([create(prisma, 4), refused])).rejects.toEqual(
-          refusal(/ssn/),
-        )
-        expect(await opened('users', 'email')).toEqual(['e1'])
-      })
-
-      test('encrypts what an earlier extension adds, and feeds plaintext to its computed fields', async () => {
-        const create = ({ args, query }) => query({ data: { ...args.data, ssn: 'added' } })
-        const shout = { needs: { ssn: true }, compute: ({ ssn }) => ssn.toUpperCase() }
-        const client = plain
-          .$extends({ query: { user: { create } }, result: { user: { shout } } })
-          .$extends(encryptedFields(fieldsUnder(keyring)))
-        expect((await client.user.create({ data: { id: 1 } })).shout).toBe('ADDED')
-        expect(await opened('users', 'ssn')).toEqual(['added'])
-      })
-
-      test('counts encrypted fields', async () => {
-        await seedRotation()
-        const ssn = { ssn: true }
-        expect(await prisma.user.count({ select: ssn })).toEqual({ ssn: 1 })
-        const having = { ssn: { _count: { gt: 0 } } }
-        expect(await prisma.user.groupBy({ by: 'name', _count: ssn, having })).toEqual([
-          { name: 'Ada', _count: { ssn: 1 } },
-        ])
-      })
-    },
-  )
+    test('counts encrypted fields', async () => {
+      await seedRotation()
+      const ssn = { ssn: true }
+      expect(await prisma.user.count({ select: ssn })).toEqual({ ssn: 1 })
+      const having = { ssn: { _count: { gt: 0 } } }
+      expect(await prisma.user.groupBy({ by: 'name', _count: ssn, having })).toEqual([
+        { name: 'Ada', _count: { ssn: 1 } },
+      ])
+    })
+  })
 
   describe('with fields from createField', () => {
     test('keeps NULL, reads a legacy row, and searches the others', async () => {
@@ -582,17 +529,13 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
       expect(await user.findMany({ where })).toMatchObject([{ phone: '1' }])
     })
 
-    const mail = 'secret'
+    const [mail, mode] = ['secret', 'insensitive']
+    const having = { OR: [{ ssn: { _min: { gt: mail } } }] }
     test.each([
       ['user', 'findMany', { where: { ssn: mail } }, /ssn/],
       ['user', 'findMany', { where: { mail: { contains: mail } } }, /only with|LIKE/],
       ['user', 'findMany', { where: { phone: { not: { gt: mail } } } }, /only with|range/],
-      [
-        'user',
-        'findMany',
-        { where: { mail: { equals: mail, mode: 'insensitive' } } },
-        /only with|LIKE/,
-      ],
+      ['user', 'findMany', { where: { mail: { equals: mail, mode } } }, /only with|LIKE/],
       ['post', 'findMany', { where: { user: { mail: { startsWith: mail } } } }, /only with|LIKE/],
       ['user', 'findMany', { orderBy: [{ id: 'asc' }, { mail: 'asc' }] }, /ordering/],
       ['post', 'findMany', { orderBy: { user: { ssn: { sort: 'asc' } } } }, /ordering/],
@@ -604,12 +547,7 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
       ['user', 'findUnique', { where: { mail: { not: mail } } }, /exact value/],
       ['user', 'aggregate', { _max: { ssn: true } }, /aggregate/],
       ['user', 'groupBy', { by: ['mail'] }, /grouping/],
-      [
-        'user',
-        'groupBy',
-        { by: 'id', having: { OR: [{ ssn: { _min: { gt: mail } } }] } },
-        /grouping/,
-      ],
+      ['user', 'groupBy', { by: 'id', having }, /grouping/],
       ['user', 'upsert', { where: { mail }, create: { id: 1 }, update: {} }, /unique key/],
       ['user', 'delete', { where: { name_mail: { name: 'Ada', mail } } }, /unique key/],
       ['post', 'create', { data: { id: 1, user: { connect: { mail } } } }, /unique key/],
@@ -618,11 +556,7 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
       ['user', 'updateMany', { data: { ssn: { push: mail } } }, /string or bytes/],
       ['user', 'create', { data: { toJSON: () => ({ id: 1, mail }) } }, /toJSON/],
     ])('refuses %s.%s(%j)', async (model, operation, args, message) => {
-      const error = await extend(singleFields(during))
-        [model][operation](args)
-        .catch((error) => error)
-      expect(error).toEqual(refusal(message))
-      expect(error.message).not.toContain(mail)
+      await expectRefusal(() => extend(singleFields(during))[model][operation](args), message, mail)
     })
 
     test('refuses fields that do not fit the schema', () => {
@@ -637,9 +571,7 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
         [{ User: { phone: { ...phone, indexField: 'phone' } } }, /listed twice/],
         [{ User: { phone: { ...phone, index: ssn } } }, /createBlindIndex/],
       ]
-      for (const [models, message] of cases) {
-        expect(() => extend(models)).toThrow(refusal(message))
-      }
+      for (const [models, message] of cases) expect(() => extend(models)).toThrow(refusal(message))
     })
   })
 
@@ -656,11 +588,7 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
       }
       accepted++
       await database.run('DELETE FROM users')
-      const outcome = await check(client).then(
-        () => 'right',
-        ({ message }) => message,
-      )
-      expect.soft(outcome, order).toBe('right')
+      await expect.soft(check(client), order).resolves.toBeUndefined()
     }
     expect(accepted).toBeGreaterThan(0)
   }
@@ -669,62 +597,54 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
     expect(columns.users.email.decryptSync(email)).toBe(mail)
   }
 
-  test.runIf(hasOtherVersions())(
-    'is right or refused beside read replicas, in every order',
-    async () => {
-      const { readReplicas } = await readReplicasFor(target.version)
-      const { plain: replica } = await openClient(target, MODELS, database)
-      onTestFinished(() => replica.$disconnect())
-      const ours = encryptedFields(columns)
-      const theirs = (one) => readReplicas({ replicas: [one] })
-      const orders = {
-        'ours last': () => plain.$extends(theirs(replica)).$extends(ours),
-        'ours first': () => plain.$extends(ours).$extends(theirs(replica)),
-        'ours last, and on the replica': () =>
-          plain.$extends(theirs(replica.$extends(ours))).$extends(ours),
-        'ours first, and on the replica': () =>
-          plain.$extends(ours).$extends(theirs(replica.$extends(ours))),
+  test.runIf(hasOtherVersions())('is right or refused beside read replicas', async () => {
+    const { readReplicas } = await readReplicasFor(target.version)
+    const { plain: replica } = await openClient(target, MODELS, database)
+    onTestFinished(() => replica.$disconnect())
+    const ours = encryptedFields(columns)
+    const [theirs, sealed] = [(one) => readReplicas({ replicas: [one] }), replica.$extends(ours)]
+    const orders = {
+      'ours last': () => plain.$extends(theirs(replica)).$extends(ours),
+      'ours first': () => plain.$extends(ours).$extends(theirs(replica)),
+      'ours last, and on the replica': () => plain.$extends(theirs(sealed)).$extends(ours),
+      'ours first, and on the replica': () => plain.$extends(ours).$extends(theirs(sealed)),
+    }
+    await expectRightOrRefused(orders, async (client) => {
+      for (const [id, one] of [client, client.$primary(), client.$replica()].entries()) {
+        const mail = `${id}@x`
+        await one.user.create({ data: { id, mail } })
+        await expectSealed(id, mail)
+        for (const where of [{ id }, { mail }])
+          expect(await one.user.findUnique({ where })).toMatchObject({ id, mail })
+        expect(await one.user.count({ where: { mail: { not: mail } } })).toBe(id)
       }
-      await expectRightOrRefused(orders, async (client) => {
-        for (const [id, one] of [client, client.$primary(), client.$replica()].entries()) {
-          const mail = `${id}@x`
-          await one.user.create({ data: { id, mail } })
-          await expectSealed(id, mail)
-          for (const where of [{ id }, { mail }])
-            expect(await one.user.findUnique({ where })).toMatchObject({ id, mail })
-          expect(await one.user.count({ where: { mail: { not: mail } } })).toBe(id)
-        }
-      })
-    },
-  )
+    })
+  })
 
-  test.each(['its own client', '$parent'])(
-    'is right or refused beside an extension that uses %s',
-    async (via) => {
-      const theirs = Prisma.defineExtension((own) => {
-        const usersOf = (self) =>
-          (via === '$parent' ? Prisma.getExtensionContext(self).$parent : own).user
-        const user = {
-          signUp(data) {
-            return usersOf(this).create({ data })
-          },
-          byMail(mail) {
-            return usersOf(this).findFirst({ where: { mail } })
-          },
-        }
-        return own.$extends({ model: { user } })
-      })
-      const orders = {
-        'ours last': () => plain.$extends(theirs).$extends(encryptedFields(columns)),
-        'ours first': () => extend(columns).$extends(theirs),
+  test.each(['its client', '$parent'])('is right or refused beside a user of %s', async (via) => {
+    const theirs = Prisma.defineExtension((own) => {
+      const usersOf = (self) =>
+        (via === '$parent' ? Prisma.getExtensionContext(self).$parent : own).user
+      const user = {
+        signUp(data) {
+          return usersOf(this).create({ data })
+        },
+        byMail(mail) {
+          return usersOf(this).findFirst({ where: { mail } })
+        },
       }
-      await expectRightOrRefused(orders, async ({ user }) => {
-        await user.signUp({ id: 1, mail: 'a@x' })
-        await expectSealed(1, 'a@x')
-        expect(await user.byMail('a@x')).toMatchObject({ mail: 'a@x' })
-      })
-    },
-  )
+      return own.$extends({ model: { user } })
+    })
+    const orders = {
+      'ours last': () => plain.$extends(theirs).$extends(encryptedFields(columns)),
+      'ours first': () => extend(columns).$extends(theirs),
+    }
+    await expectRightOrRefused(orders, async ({ user }) => {
+      await user.signUp({ id: 1, mail: 'a@x' })
+      await expectSealed(1, 'a@x')
+      expect(await user.byMail('a@x')).toMatchObject({ mail: 'a@x' })
+    })
+  })
 
   test('checks the client at start-up', async () => {
     const extension = encryptedFields(columns)
@@ -757,22 +677,16 @@ const IN_SCHEMAS = SCHEMAS.map(
 
 const POSTGRES = TARGETS.filter(({ family }) => family === 'postgres')
 test.each(POSTGRES)('Prisma $version tells tables apart by @@schema', async (target) => {
-  const tables = SCHEMAS.flatMap((schema) => [
-    `CREATE SCHEMA ${schema}`,
-    `CREATE TABLE ${schema}.accounts (id integer PRIMARY KEY, iban text)`,
-  ])
   const database = await target.open()
-  for (const statement of tables) await database.run(statement)
   const { plain } = await openClient(target, IN_SCHEMAS, database)
+  onTestFinished(() => plain.$disconnect().then(database.close))
   const extend = (declared) => plain.$extends(encryptedFields(defineColumns(keyring, declared)))
-  try {
-    const prisma = extend({ 'billing.accounts': { iban: {} } })
-    for (const schema of SCHEMAS) await prisma[schema].create({ data: { id: 1, iban: 'GB00' } })
-    expect((await plain.billing.findFirst()).iban).toMatch(/^EVSL/)
-    expect((await plain.shop.findFirst()).iban).toBe('GB00')
-    expect(() => extend({ accounts: { iban: {} } })).toThrow(refusal(/more than one model/))
-  } finally {
-    await plain.$disconnect()
-    await database.close()
+  const prisma = extend({ 'billing.accounts': { iban: {} } })
+  for (const schema of SCHEMAS) {
+    await database.run(`CREATE SCHEMA ${schema} CREATE TABLE accounts (id integer, iban text)`)
+    await prisma[schema].create({ data: { id: 1, iban: 'GB00' } })
   }
+  expect((await plain.billing.findFirst()).iban).toMatch(/^EVSL/)
+  expect((await plain.shop.findFirst()).iban).toBe('GB00')
+  expect(() => extend({ accounts: { iban: {} } })).toThrow(refusal(/more than one model/))
 })

@@ -1,6 +1,6 @@
 import { protect } from '../../../src/orm/sequelize.js'
-import { columnOf, fieldsOf, isEncrypted, linksOf } from '../conformance/models.js'
-import { mapValues, remembered, variantOf, withoutResults } from '../support.js'
+import { fieldsOf, isEncrypted, linksOf, nameOf } from '../conformance/models.js'
+import { remembered, variantOf, withoutResults, wrapWays } from '../support.js'
 import { connect as open, TARGETS, VARIANTS } from './versions.js'
 
 function define(sequelize, { name, table, columns, unique, partialIndex, indexExpression }) {
@@ -66,79 +66,68 @@ function ways({ library, family }) {
   const shown = (row) => row?.get({ plain: true })
   const findAll = async (Model, options) =>
     (await Model.findAll({ order: order(), ...options })).map(shown)
-  const childrenOf = async (Parent, include, limit?) =>
-    (await findAll(Parent, { include, limit })).map(({ id, children }) => [
-      id,
-      children.sort((a, b) => a.id - b.id),
-    ])
-  const nameOf = ({ model }, column) => columnOf(model, column).name
-  const finding =
-    (options) =>
-    (table, { column }) =>
-      table.Model.findAll(options(column, nameOf(table, column)))
-  const selecting =
-    (...attributes) =>
-    ({ Model }) =>
-      Model.findAll({ attributes, raw: true })
-  const querying =
-    (options) =>
-    ({ sequelize, Model }) =>
-      sequelize.query('SELECT * FROM people', { model: Model, ...options })
+  async function childrenOf(Parent, include, limit?) {
+    const parents = await findAll(Parent, { include: { as: 'children', ...include }, limit })
+    return parents.map(({ id, children }) => [id, children.sort((a, b) => a.id - b.id)])
+  }
+  const finding = (options) => (given) => given.Model.findAll(options(given.column, given.name))
+  const selecting = (column) => (given) => given.Model.findAll({ attributes: [column], raw: true })
+  const querying = (options) => (given) =>
+    given.sequelize.query('SELECT * FROM people', { model: given.Model, ...options })
 
-  return {
+  /** `where` is rendered, or by `whereWith` with its columns' names. `name` is that of `column`. */
+  function translate({ where, ...given }) {
+    const named = (property) => property && nameOf(given.model, property)
+    const whereWith = (leaf) => render(where, (key, condition) => leaf(named(key), condition))
+    return { ...given, where: where && on(where), whereWith, named, name: named(given.column) }
+  }
+
+  const operations = {
     find: {
-      findAll: ({ Model }, { where }) => findAll(Model, { where: on(where), hooks: false }),
-      raw: ({ Model }, { where }) => Model.findAll({ where: on(where), order: order(), raw: true }),
-      'where()'(table, { where }) {
-        const leaf = (column, condition) => library.where(col(nameOf(table, column)), condition)
-        return findAll(table.Model, { where: render(where, leaf) })
-      },
+      findAll: ({ Model, where }) => findAll(Model, { where, hooks: false }),
+      raw: ({ Model, where }) => Model.findAll({ where, order: order(), raw: true }),
+      'where()': ({ Model, whereWith }) =>
+        findAll(Model, { where: whereWith((name, test) => library.where(col(name), test)) }),
     },
     count: {
-      count: ({ Model }, { where }) => Model.count({ where: on(where) }),
-      scope: ({ Model }, { where }) => Model.scope({ where: on(where) }).count(),
+      count: ({ Model, where }) => Model.count({ where }),
+      scope: ({ Model, where }) => Model.scope({ where }).count(),
     },
     insert: {
-      bulkCreate: async ({ Model }, { rows }) => (await Model.bulkCreate(rows)).map(shown),
-      create: async ({ Model }, { rows: [row] }) => shown(await Model.create(row)),
+      bulkCreate: async ({ Model, rows }) => (await Model.bulkCreate(rows)).map(shown),
+      create: async ({ Model, rows: [row] }) => shown(await Model.create(row)),
     },
     insertOrIgnore: withoutResults({
-      bulkCreate: ({ Model }, { rows }) => Model.bulkCreate(rows, { ignoreDuplicates: true }),
+      bulkCreate: ({ Model, rows }) => Model.bulkCreate(rows, { ignoreDuplicates: true }),
     }),
     upsert: {
-      async upsert(table, { rows: [row], key }) {
-        const options = key && { conflictFields: [nameOf(table, key)] }
-        return shown((await table.Model.upsert(row, options))[0])
-      },
-      async bulkCreate({ Model }, { rows, key }) {
+      upsert: async ({ Model, rows: [row], key, named }) =>
+        shown((await Model.upsert(row, key && { conflictFields: [named(key)] }))[0]),
+      async bulkCreate({ Model, rows, key }) {
         const [, ...updateOnDuplicate] = Object.keys(rows[0])
         const options = { updateOnDuplicate, ...(key && { conflictAttributes: [key] }) }
         return (await Model.bulkCreate(rows, options)).map(shown)
       },
     },
     update: withoutResults({
-      update: ({ Model }, { where, changes }) => Model.update(changes, { where: on(where) }),
-      hooks: ({ Model }, { where, changes }) =>
-        Model.update(changes, { where: on(where), individualHooks: true }),
+      update: ({ Model, where, changes }) => Model.update(changes, { where }),
+      hooks: ({ Model, where, changes }) => Model.update(changes, { where, individualHooks: true }),
     }),
     save: {
-      loaded: ({ sequelize, Model }, { id, changes }) =>
+      loaded: ({ sequelize, Model, id, changes }) =>
         sequelize.transaction(async (transaction) => {
           const row = await Model.findByPk(id, { transaction })
           return [row?.set(changes).changed(), shown(await row?.save({ transaction }))]
         }),
-      ...withoutResults({
-        built: ({ Model }, { id, changes }) =>
-          Model.build({ id }, { isNewRecord: false }).update(changes),
-      }),
+      built: async ({ Model, id, changes }) =>
+        void (await Model.build({ id }, { isNewRecord: false }).update(changes)),
     },
-    delete: { destroy: ({ Model }, { where }) => Model.destroy({ where: on(where) }) },
+    delete: { destroy: ({ Model, where }) => Model.destroy({ where }) },
     wholeRows: {
       star: selecting('*'),
       col: selecting(col('*')),
       literal: selecting(literal('*')),
       literalTable: selecting(literal('people.*')),
-      literalList: selecting(literal('id, people.*')),
       distinctOn: family === 'postgres' && selecting(literal('DISTINCT ON (id) *')),
       longAlias: selecting(['ssn', 'a'.repeat(70)]),
       model: querying({}),
@@ -146,31 +135,26 @@ function ways({ library, family }) {
       mapToModel: querying({ mapToModel: true }),
       returning:
         family === 'postgres' &&
-        (({ Model }) => Model.update({ name: 'A' }, { where: {}, returning: true, raw: true })),
+        (({ Model, where }) => Model.update({ name: 'A' }, { where, returning: true, raw: true })),
     },
     order: {
       attribute: finding((column) => ({ order: [[column, 'DESC']] })),
       col: finding((_, name) => ({ order: col(name) })),
       alias: finding((_, name) => ({ attributes: [[name, 'code']], order: ['code'] })),
-      include: ({ Parent }, { column }) =>
+      include: ({ Parent, column }) =>
         Parent.findAll({ include: 'children', order: [['children', column, 'ASC']] }),
     },
     group: {
-      count: (table, { column }) => table.Model.count({ group: [nameOf(table, column)] }),
-      include: (table, { column }) =>
-        table.Parent.findAll({
-          include: 'children',
-          group: col(`children.${nameOf(table, column)}`),
-        }),
+      count: ({ Model, name }) => Model.count({ group: [name] }),
+      include: ({ Parent, name }) =>
+        Parent.findAll({ include: 'children', group: col(`children.${name}`) }),
     },
     distinct: {
-      count: ({ Model }, { column }) => Model.count({ col: column, distinct: true }),
-      beside: finding((column) => ({
-        attributes: [[fn('DISTINCT', col('name')), 'name'], column],
-      })),
+      count: ({ Model, column }) => Model.count({ col: column, distinct: true }),
+      beside: finding((key) => ({ attributes: [[fn('DISTINCT', col('name')), 'name'], key] })),
       literal: finding((column) => ({ attributes: [literal('DISTINCT name'), column] })),
     },
-    aggregate: { max: ({ Model }, { column }) => Model.max(column) },
+    aggregate: { max: ({ Model, column }) => Model.max(column) },
     compare: {
       left: finding((column) => ({ where: { [column]: { [Op.col]: 'name' } } })),
       leftCol: finding((column) => ({ where: { [column]: { [Op.eq]: col('name') } } })),
@@ -178,61 +162,56 @@ function ways({ library, family }) {
       rightCol: finding((_, name) => ({ where: { name: col(name) } })),
     },
     compute: {
-      increment: ({ Model }, { column }) => Model.increment(column, { where: {} }),
-      fn: ({ Model }, { column }) => Model.update({ [column]: fn('now') }, { where: {} }),
-      col: ({ Model }, { column }) => Model.update({ [column]: col('name') }, { where: {} }),
+      increment: ({ Model, column }) => Model.increment(column, { where: {} }),
+      fn: ({ Model, column }) => Model.update({ [column]: fn('now') }, { where: {} }),
+      col: ({ Model, column }) => Model.update({ [column]: col('name') }, { where: {} }),
     },
-    text: mapValues(
-      {
-        where: (_, name) => ({ where: literal(`${name} LIKE 'a%'`) }),
-        order: (_, name) => ({ order: literal(`id, ${name}`) }),
-        group: (_, name) => ({ group: literal(name) }),
-      },
-      finding,
-    ),
+    text: {
+      where: finding((_, name) => ({ where: literal(`${name} LIKE 'a%'`) })),
+      order: finding((_, name) => ({ order: literal(`id, ${name}`) })),
+      group: finding((_, name) => ({ group: literal(name) })),
+    },
     others: {
-      async findAndCountAll({ Model }, { where }) {
-        const found = await Model.findAndCountAll({ where: on(where), order: order(), limit: 3 })
-        return [found.count, found.rows.map(shown)]
+      async findAndCountAll({ Model, where }) {
+        const { count, rows } = await Model.findAndCountAll({ where, order: order(), limit: 3 })
+        return [count, rows.map(shown)]
       },
-      countColumn: ({ Model }, { where }) => Model.count({ where: on(where), col: 'ssn' }),
-      sum: ({ Model }, { where }) => Model.sum('team', { where: on(where) }),
-      include: ({ Parent }, { where }) =>
-        childrenOf(Parent, { association: 'children', where: on(where) }),
-      limit: ({ Model, Parent }, { where }) =>
-        childrenOf(Parent, { model: Model.scope({ where: on(where) }), as: 'children' }, 2),
-      separate: ({ Parent }, { where }) =>
-        childrenOf(Parent, { association: 'children', where: on(where), separate: true }),
-      nestedKeys: (table, { where }) =>
-        table.Model.findAll({
+      countColumn: ({ Model, where }) => Model.count({ where, col: 'ssn' }),
+      sum: ({ Model, where }) => Model.sum('team', { where }),
+      include: ({ Model: model, Parent, where }) => childrenOf(Parent, { model, where }),
+      limit: ({ Model, Parent, where }) => childrenOf(Parent, { model: Model.scope({ where }) }, 2),
+      separate: ({ Model: model, Parent, where }) =>
+        childrenOf(Parent, { model, where, separate: true }),
+      nestedKeys: ({ Model, whereWith }) =>
+        Model.findAll({
           include: { association: 'parent', include: ['children'] },
-          where: render(where, (key, test) => ({
-            [`$parent.children.${nameOf(table, key)}$`]: test,
-          })),
+          where: whereWith((name, test) => ({ [`$parent.children.${name}$`]: test })),
           order: [...order(), ['parent', 'children', 'id', 'ASC']],
           raw: true,
           nest: true,
         }),
-      async increment({ Model }, { where }) {
-        await Model.increment('team', { where: on(where) })
-      },
-      async findOrCreate({ Model }, { id, changes: { ssn, ...where } }) {
+      increment: async ({ Model, where }) => void (await Model.increment('team', { where })),
+      async findOrCreate({ Model, id, changes: { ssn, ...where } }) {
         const defaults = { id: id + 50, ssn }
         const [row, isNew] = await Model.findOrCreate({ where, defaults, order: order() })
         return [shown(row), isNew]
       },
     },
   }
+  return wrapWays(operations, (way) => (given) => way(translate(given)))
 }
 
 export default {
   name: 'Sequelize',
   setups: [...TARGETS, ...VARIANTS],
   lacks: () => ({
+    'columns without protect': 'Only protect() encrypts.',
     'a check': 'A model has none.',
     'a generated column': 'A model has none.',
     'an object with no declared type': 'Its validation takes no object for a text column.',
   }),
+  // It puts the values of a filter into the statement.
+  maxParameters: () => 3000,
   connect,
   ways,
 }

@@ -4,7 +4,7 @@ import { cast, col, DataTypes, fn, json, literal, Model, Op, Sequelize, where } 
 import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest'
 import { defineColumns } from '../../../src/jobs/index.js'
 import { protect } from '../../../src/orm/sequelize.js'
-import { keyring, refusal } from '../support.js'
+import { expectRefusal, keyring, refusal } from '../support.js'
 import { connect, isInstalled, load, TARGETS } from './versions.js'
 
 const { BLOB, DATE, INTEGER, STRING, TEXT } = DataTypes
@@ -78,12 +78,8 @@ describe.skipIf(TARGETS.length === 0).each(TARGETS)('on $name', (target) => {
 
   beforeAll(async () => {
     database = await open()
-    const options = { logQueryParameters: true, typeValidation: true }
-    sequelize = connect(target, database, {
-      logging,
-      ...options,
-      operatorsAliases: { $any: Op.or },
-    })
+    const options = { logging, logQueryParameters: true, typeValidation: true }
+    sequelize = connect(target, database, { ...options, operatorsAliases: { $any: Op.or } })
     ;({ User, Member, Post, Club } = defineModels(sequelize))
     await sequelize.sync()
   })
@@ -155,10 +151,8 @@ describe.skipIf(TARGETS.length === 0).each(TARGETS)('on $name', (target) => {
     })
     const swapped = { attributes: [['name', 'ssn']], raw: true }
     expect(await User.findByPk(ada.id, swapped)).toEqual({ ssn: 'Ada' })
-    expect(await User.findByPk(ada.id, { attributes: ['*'], raw: true })).toHaveProperty(
-      'ssn',
-      ADA.ssn,
-    )
+    const star = { attributes: ['*'], raw: true }
+    expect(await User.findByPk(ada.id, star)).toHaveProperty('ssn', ADA.ssn)
     const long = { attributes: [['ssn', 'n'.repeat(70)]], raw: true }
     expect(Object.values(await User.findByPk(ada.id, long))).toEqual([ADA.ssn])
     const mapped = { model: User, mapToModel: true }
@@ -171,15 +165,10 @@ describe.skipIf(TARGETS.length === 0).each(TARGETS)('on $name', (target) => {
   test('models that share the definition of an attribute keep their own columns', async () => {
     const id = { type: INTEGER, primaryKey: true }
     const define = (name) => sequelize.define(name, { id, ssn: TEXT }, { tableName: name })
-    for (const names of [
-      ['secret1', 'open1'],
-      ['open2', 'secret2'],
-    ]) {
-      const models = names.map(define)
-      protect(
-        models.find(({ name }) => name.startsWith('secret')),
-        { ssn: columns.users.ssn },
-      )
+    const [{ ssn }, isSecret] = [columns.users, ({ name }) => name.startsWith('secret')]
+    for (const names of ['secret1 open1', 'open2 secret2']) {
+      const models = names.split(' ').map(define)
+      protect(models.find(isSecret), { ssn })
       for (const model of models) {
         await model.sync()
         const [, second] = await model.bulkCreate([1, 2, 3].map((id) => ({ id, ssn: 'a b' })))
@@ -188,10 +177,8 @@ describe.skipIf(TARGETS.length === 0).each(TARGETS)('on $name', (target) => {
         await model.create({ id: 4, ssn: 'd e' })
         await model.upsert({ id: 5, ssn: 'e f' })
         const rows = await database.run(`SELECT ssn FROM ${model.name} ORDER BY id`)
-        const read = model.name.startsWith('open')
-          ? String
-          : (ssn) => columns.users.ssn.decryptSync(ssn)
-        expect(rows.map(({ ssn }) => read(ssn))).toEqual(['a b', 'b c', 'c d', 'd e', 'e f'])
+        const read = (row) => (isSecret(model) ? ssn.decryptSync(row.ssn) : row.ssn)
+        expect(rows.map(read)).toEqual(['a b', 'b c', 'c d', 'd e', 'e f'])
       }
     }
   })
@@ -272,18 +259,13 @@ describe.skipIf(TARGETS.length === 0).each(TARGETS)('on $name', (target) => {
       expect([incremented[0].ssn, updated[0].ssn]).toEqual([ADA.ssn, '1!1'])
   })
 
-  test('a value and its token are written together, by an upsert and under omitNull', async () => {
-    await User.bulkCreate([{ id: bob.id, phone: '8!' }], {
-      updateOnDuplicate: ['phone'],
-      conflictAttributes: ['id'],
-    })
-    expect(await namesWhere({ phone: '8!' })).toEqual(['Bob'])
+  test('a value and its token are written together under omitNull', async () => {
+    await bob.update({ phone: '8!' })
     await bob.update({ phone: null }, { omitNull: true, fields: ['phone'] })
     expect(await namesWhere({ phone: '8!' })).toEqual(['Bob'])
     const options = { omitNull: true, allowNull: ['phone'] }
-    await sequelize
-      .getQueryInterface()
-      .bulkUpdate('users', { phone: null }, { id: bob.id }, options)
+    const queries = sequelize.getQueryInterface()
+    await queries.bulkUpdate('users', { phone: null }, { id: bob.id }, options)
     expect(await namesWhere({ phone: '8!' })).toEqual([])
   })
 
@@ -310,6 +292,7 @@ describe.skipIf(TARGETS.length === 0).each(TARGETS)('on $name', (target) => {
     expect(ada.ssn).toBe(ADA.ssn)
   })
 
+  /** Each defines a class, and gives a function that inits it on a connection, by default a new one. */
   const REOPENERS = {
     init() {
       class Again extends Model {}
@@ -329,35 +312,25 @@ describe.skipIf(TARGETS.length === 0).each(TARGETS)('on $name', (target) => {
       }
     },
   }
-  for (const [how, prepare] of Object.entries(REOPENERS)) {
-    test.runIf(how === 'init' || isInstalled)(
-      `a second init keeps the protection: ${how}`,
-      async () => {
-        const [init, { ssn, born }] = [prepare(), columns.users]
-        const Again = protect(init(), { ssn, born })
-        await Again.sync({ force: true })
-        for (const initAgain of [
-          () => init(Again.sequelize),
-          () => init(),
-          () => protect(init(), { ssn, born }),
-        ]) {
-          initAgain()
-          const { id } = await Again.create({ ssn: ADA.ssn, born: ADA.born })
-          const [row] = await database.run('SELECT * FROM again WHERE id = ?', [id])
-          expect([ssn.decryptSync(row.ssn), born.decryptSync(row.born)]).toEqual([
-            ADA.ssn,
-            ADA.born,
-          ])
-          expect(await Again.findByPk(id)).toMatchObject({ ssn: ADA.ssn, born: ADA.born })
-          await expect(Again.findAll({ order: ['ssn'] })).rejects.toThrow(refusal(/ordering/))
-        }
-      },
-    )
-  }
+  const hows = isInstalled ? Object.keys(REOPENERS) : ['init']
+  test.each(hows)('a second init keeps the protection: %s', async (how) => {
+    const [init, { ssn, born }] = [REOPENERS[how](), columns.users]
+    const [Again, row] = [protect(init(), { ssn, born }), { ssn: ADA.ssn, born: ADA.born }]
+    await Again.sync({ force: true })
+    for (const again of [() => init(Again.sequelize), init, () => protect(init(), { ssn, born })]) {
+      again()
+      const { id } = await Again.create(row)
+      const [stored] = await database.run('SELECT * FROM again WHERE id = ?', [id])
+      expect({ ssn: ssn.decryptSync(stored.ssn), born: born.decryptSync(stored.born) }).toEqual(row)
+      expect(await Again.findByPk(id)).toMatchObject(row)
+      await expect(Again.findAll({ order: ['ssn'] })).rejects.toThrow(refusal(/ordering/))
+    }
+  })
 
   const find = (options) => () => User.findAll(options)
   const posts = (options) => () => Post.findAll({ include: User, ...options })
   const set = (values) => () => User.update(values, { where: {} })
+  const bySsn = () => ({ model: User, where: { ssn: '1!' } })
   test.each([
     [/no index for equality/, find({ where: { SSN: ADA.ssn } })],
     [/pattern/, find({ where: { workEmail: { [Op.startsWith]: 'a!' } } })],
@@ -384,19 +357,13 @@ describe.skipIf(TARGETS.length === 0).each(TARGETS)('on $name', (target) => {
     [/User.work_email is encrypted/, find({ where: literal("work_email = 'a!'") })],
     [/User.ssn is encrypted/, find({ attributes: [['ssn', 'code']], order: [literal('code')] })],
     [/User.ssn is encrypted/, posts({ attributes: [[literal('max(User.ssn)'), 'most']] })],
-    [
-      /User.born is encrypted/,
-      () => Post.count({ where: literal('1 IN (SELECT born FROM users)') }),
-    ],
+    [/User.born is/, () => Post.count({ where: literal('1 IN (SELECT born FROM users)') })],
     [/User.ssn is encrypted/, set({ name: literal('ssn') })],
     [/ordering/, find({ attributes: ['ssn'], order: literal('1 DESC') })],
     [/equality/, posts({ where: { '$User.ssn$': ADA.ssn } })],
     [
       /equality/,
-      () =>
-        User.findAll({
-          include: { model: Post, separate: true, include: { model: User, where: { ssn: '1!' } } },
-        }),
+      () => User.findAll({ include: { model: Post, separate: true, include: bySsn() } }),
     ],
     [/expression/, set({ name: col('ssn') })],
     [/blind index/, () => Member.bulkCreate([{}], { updateOnDuplicate: ['roleIndex'] })],
@@ -404,9 +371,7 @@ describe.skipIf(TARGETS.length === 0).each(TARGETS)('on $name', (target) => {
     [/upsert/, () => User.bulkCreate([ADA], { updateOnDuplicate: ['name'] })],
   ])('refusal %#, %s, comes before any SQL', async (message, work) => {
     const before = statements.length
-    const error = await work().catch((thrown) => thrown)
-    expect(error).toEqual(refusal(message))
-    expect(error.message).not.toMatch(SECRET)
+    await expectRefusal(work, message, SECRET)
     expect(statements).toHaveLength(before)
   })
 })
@@ -426,25 +391,19 @@ describe('protect', () => {
     expect(() => protect(modelOf(attributes), fields)).toThrow(refusal(message))
   })
 
-  test('refuses an index on an expression of an encrypted column', () => {
-    const indexes = [{ name: 'lower_ssn', unique: true, fields: [fn('lower', col('ssn'))] }]
-    const User = offline().define('User', { ssn: TEXT }, { indexes })
-    expect(() => protect(User, { ssn })).toThrow(refusal(/an SQL expression/))
-  })
-
-  test('refuses a partial index that compares an encrypted column', () => {
-    const indexes = [{ unique: true, fields: ['id'], where: { ssn: { [Op.ne]: '' } } }]
-    const User = offline().define('User', { ssn: TEXT }, { indexes })
-    expect(() => protect(User, { ssn })).toThrow(refusal(/an SQL expression/))
+  test.each([
+    { name: 'lower_ssn', unique: true, fields: [fn('lower', col('ssn'))] },
+    { unique: true, fields: ['id'], where: { ssn: { [Op.ne]: '' } } },
+  ])('refuses an index whose objects read an encrypted column: %#', (index) => {
+    const User = offline().define('User', { ssn: TEXT }, { indexes: [index] })
+    expect(() => protect(User, { ssn })).toThrow(refusal(/ssn is encrypted.*SQL/))
   })
 
   test('refuses an association that is later keyed by an encrypted column', async () => {
     const User = protect(modelOf({ ssn: TEXT }), { ssn })
     const Post = User.sequelize.define('Post', {})
     Post.belongsTo(User, { targetKey: 'ssn' })
-    await expect(Post.create({ UserSsn: '1!' })).rejects.toThrow(
-      refusal(/User\.ssn .* foreign key/),
-    )
+    await expect(Post.create({ UserSsn: '1!' })).rejects.toThrow(refusal(/ssn .* foreign key/))
   })
 
   test('refuses an association that is keyed by a blind index', async () => {

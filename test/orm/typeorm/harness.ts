@@ -1,5 +1,5 @@
-import { columnOf, isEncrypted, linksOf, sqlTypeOf } from '../conformance/models.js'
-import { mapValues, remembered, variantOf, withoutResults } from '../support.js'
+import { linksOf, nameOf, sqlTypeOf } from '../conformance/models.js'
+import { mapValues, remembered, variantOf, withoutResults, wrapWays } from '../support.js'
 import { optionsFor, SETUPS } from './versions.js'
 
 function entityOf(setup, model, links) {
@@ -10,7 +10,7 @@ function entityOf(setup, model, links) {
   }
   const { name, table: tableName, unique, check, partialIndex, generated } = model
   const columns = Object.fromEntries(model.columns.map(columnFor))
-  if (generated) columns.made = { type: 'text', asExpression: generated }
+  if (generated) columns.made = { type: 'text', asExpression: generated, generatedType: 'STORED' }
   const relations = {}
   for (const { child, parent, target, ...link } of links) {
     const joinColumn = { name: link.name, referencedColumnName: target }
@@ -26,21 +26,18 @@ function entityOf(setup, model, links) {
   })
 }
 
-async function connect(setup, { database, models, log }) {
+async function connect(setup, { database, models, log, protects }) {
   const entities = models.map((model) => entityOf(setup, model, linksOf(models)))
   const logger = new setup.orm.SimpleConsoleLogger(false)
   logger.logQuery = (...[sql, parameters]) => log(`${sql} ${JSON.stringify(parameters)}`)
   const source = new setup.orm.DataSource({ ...optionsFor(setup.name, database), entities, logger })
-  if (models.some(isEncrypted)) setup.protect(source)
+  if (protects) setup.protect(source)
   await source.initialize()
-  function table(name) {
-    const rows = source.getRepository(name)
-    return { source, rows, query: () => rows.createQueryBuilder('p') }
-  }
+  const table = (name) => ({ source, repo: source.getRepository(name) })
   return { table, close: () => source.destroy() }
 }
 
-function ways({ orm, family, name: server }) {
+function ways({ orm, matches, family, name: server }) {
   const { And, Brackets, Equal, FindOperator, In, IsNull, Not, NotBrackets, Or } = orm
   const VARIANTS = {
     eq: (value) => [value, Equal(value), Or(Equal(value), IsNull())],
@@ -51,8 +48,11 @@ function ways({ orm, family, name: server }) {
     isNotNull: () => [Not(IsNull())],
     gt: (value) => [orm.MoreThan(value)],
     like: (value) => [orm.Like(value)],
+    matches: (value, { field }) => [matches(field, value)],
   }
-  const operatorOf = remembered((filter) => variantOf(filter, VARIANTS[filter.op](filter.value)))
+  const operatorOf = remembered((filter) =>
+    variantOf(filter, VARIANTS[filter.op](filter.value, filter)),
+  )
   function brackets(filter) {
     if (!filter.of) return { [filter.column]: operatorOf(filter) }
     const [first, second] = filter.of.map(brackets)
@@ -73,100 +73,89 @@ function ways({ orm, family, name: server }) {
     if ((op === 'or') !== isNegated) return [...first, ...second]
     return first.flatMap((a) => second.map((b) => both(a, b)))
   }
-  const forEachObject =
-    (work) =>
-    ({ source, rows }, given) =>
-      source.transaction(async (manager) => {
-        const results = []
-        for (const where of objects(given.where))
-          results.push(await work(manager.getRepository(rows.target), where, given))
-        return results
-      })
   const order = { id: 'ASC' }
-  const builder = ({ rows }) => rows.createQueryBuilder()
-  const filtered = ({ query }, { where }) => query().where(brackets(where))
-  const raw =
-    (change) =>
-    ({ query }, { column }) =>
-      change(query(), `p.${column}`).getRawMany()
-  const copies = (rows) => rows.map((row) => ({ ...row }))
   const isPostgres = family === 'postgres'
 
-  return {
+  /** Adds short forms. `any` is the filter for find options, and `path` is the column in SQL. */
+  function translate(given) {
+    const { source, repo, where, column } = given
+    const any = where && objects(where)
+    const query = () => repo.createQueryBuilder('p')
+    const write = () => repo.createQueryBuilder()
+    const rows = given.rows?.map((row) => ({ ...row }))
+    const filtered = (builder = query()) => builder.where(brackets(where))
+    const forEach = (work) =>
+      source.transaction(async (manager) => {
+        for (const one of any) await work(manager.getRepository(repo.target), one)
+      })
+    const add = () => write().insert().values(rows)
+    return { ...given, any, rows, query, write, add, filtered, forEach, path: `p.${column}` }
+  }
+  const raw = (change) => (given) => change(given.query(), given.path).getRawMany()
+
+  const operations = {
     find: {
-      find: ({ rows }, { where }) => rows.find({ where: objects(where), order }),
-      builder: (table, given) => filtered(table, given).orderBy('p.id').getMany(),
+      find: ({ repo, any }) => repo.find({ where: any, order }),
+      builder: ({ filtered }) => filtered().orderBy('p.id').getMany(),
     },
     count: {
-      countBy: ({ rows }, { where }) => rows.countBy(objects(where)),
-      page: async ({ rows }, { where }) =>
-        (await rows.findAndCount({ where: objects(where), take: 1 }))[1],
-      raw: async (table, given) => (await filtered(table, given).getRawMany()).length,
-      exists: async ({ rows }, { where }) => Number(await rows.existsBy(objects(where))),
-      changedMeanwhile(table, given) {
-        const query = filtered(table, given)
+      countBy: ({ repo, any }) => repo.countBy(any),
+      page: async ({ repo, any }) => (await repo.findAndCount({ where: any, take: 1 }))[1],
+      raw: async ({ filtered }) => (await filtered().getRawMany()).length,
+      exists: async ({ repo, any }) => ((await repo.existsBy(any)) ? repo.countBy(any) : 0),
+      changedMeanwhile({ filtered }) {
+        const query = filtered()
         const count = query.getCount()
         query.andWhere('p.id = 0')
         return count
       },
     },
     insert: withoutResults({
-      insert: (table, { rows }) => table.rows.insert(copies(rows)),
-      save: (table, { rows }) => table.rows.save(copies(rows)),
+      insert: ({ repo, rows }) => repo.insert(rows),
+      save: ({ repo, rows }) => repo.save(rows),
     }),
-    insertOrIgnore: withoutResults({
-      orIgnore: (table, { rows }) =>
-        builder(table).insert().values(copies(rows)).orIgnore().execute(),
-    }),
+    insertOrIgnore: withoutResults({ orIgnore: ({ add }) => add().orIgnore().execute() }),
     upsert: withoutResults({
-      upsert: (table, { rows, key = 'id' }) => table.rows.upsert(copies(rows), [key]),
-      orUpdate(table, { rows, key = 'id' }) {
-        const nameOf = (property) => columnOf(table.model, property).name
-        const [, ...changed] = Object.keys(rows[0]).map(nameOf)
-        return builder(table)
-          .insert()
-          .values(copies(rows))
-          .orUpdate(changed, [nameOf(key)])
-          .execute()
+      upsert: ({ repo, rows, key = 'id' }) => repo.upsert(rows, [key]),
+      orUpdate({ add, model, rows, key = 'id' }) {
+        const [target, , ...changed] = [key, ...Object.keys(rows[0])].map((one) =>
+          nameOf(model, one),
+        )
+        return add().orUpdate(changed, [target]).execute()
       },
     }),
     update: withoutResults({
-      builder: (table, { where, changes }) =>
-        builder(table).update(changes).where(brackets(where)).execute(),
-      transaction: forEachObject((rows, where, { changes }) => rows.update(where, changes)),
+      builder: ({ filtered, write, changes }) => filtered(write().update(changes)).execute(),
+      transaction: ({ forEach, changes }) => forEach((repo, where) => repo.update(where, changes)),
     }),
     save: withoutResults({
-      partial: ({ rows }, { id, changes }) => rows.save({ id, ...changes }),
-      update: ({ rows }, { id, changes }) => rows.update(id, changes),
+      save: ({ repo, rows }) => repo.save(rows),
+      update: ({ repo, id, changes }) => repo.update(id, changes),
     }),
     delete: {
-      afterCounting: forEachObject(async (rows, where) => [
-        await rows.countBy(where),
-        (await rows.delete(where)).affected,
-      ]),
+      afterCounting: ({ forEach }) =>
+        forEach(async (repo, where) => (await repo.countBy(where)) && repo.delete(where)),
     },
     wholeRows: {
       star: raw((query) => query.select('*')),
       aliasStar: raw((query) => query.select('p.*')),
       longAlias: raw((query) => query.select('p.ssn', 'a'.repeat(64))),
-      longTableAlias: ({ rows }) => rows.createQueryBuilder('a'.repeat(62)).getRawMany(),
-      update:
-        isPostgres && ((table) => builder(table).update({ name: 'A' }).returning('*').execute()),
+      longTableAlias: ({ repo }) => repo.createQueryBuilder('a'.repeat(62)).getRawMany(),
+      update: isPostgres && (({ write }) => write().update({ name: 'A' }).returning('*').execute()),
       delete:
         (isPostgres || server === 'MariaDB') &&
-        ((table) => builder(table).delete().returning('*').execute()),
+        (({ write }) => write().delete().returning('*').execute()),
       cte:
         isPostgres &&
-        ((table) =>
-          table.source
-            .createQueryBuilder()
-            .addCommonTableExpression(builder(table).delete().returning('*'), 'gone')
-            .select('*')
-            .from('gone', 'gone')
-            .getRawMany()),
+        (({ source, write }) => {
+          const outer = source.createQueryBuilder().select('*').from('gone', 'gone')
+          return outer
+            .addCommonTableExpression(write().delete().returning('*'), 'gone')
+            .getRawMany()
+        }),
     },
     order: {
-      find: ({ rows }, { column }) => rows.find({ order: { [column]: 'ASC' } }),
+      find: ({ repo, column }) => repo.find({ order: { [column]: 'ASC' } }),
       alias: raw((query, path) => query.select(path, 's').orderBy('s')),
     },
     group: {
@@ -180,8 +169,8 @@ function ways({ orm, family, name: server }) {
       on: raw((query, path) => query.distinctOn([path])),
     },
     aggregate: {
-      maximum: ({ rows }, { column }) => rows.maximum(column),
-      sum: ({ rows }, { column }) => rows.sum(column),
+      maximum: ({ repo, column }) => repo.maximum(column),
+      sum: ({ repo, column }) => repo.sum(column),
     },
     compare: {
       left: raw((query, path) => query.where(`${path} = p.name`)),
@@ -189,51 +178,35 @@ function ways({ orm, family, name: server }) {
       join: raw((query, path) => query.innerJoin('people', 'o', `o.${path.slice(2)} = ${path}`)),
     },
     compute: {
-      increment: ({ rows }, { column }) => rows.increment({ id: 1 }, column, 1),
-      update: ({ rows }, { column }) => rows.update(1, { [column]: () => "'x'" }),
-      insert: ({ rows }, { column }) => rows.insert({ id: 99, [column]: () => "'x'" }),
+      increment: ({ repo, column }) => repo.increment({ id: 1 }, column, 1),
+      update: ({ repo, column }) => repo.update(1, { [column]: () => "'x'" }),
+      insert: ({ repo, column }) => repo.insert({ id: 99, [column]: () => "'x'" }),
     },
     text: {
       where: raw((query, path) => query.where(`${path} LIKE :text`, { text: 'a@x' })),
       select: raw((query, path) => query.select(`upper(${path})`, 'loud')),
     },
     others: {
-      page: ({ rows }, { where }) =>
-        rows.findAndCount({
-          select: { id: true, ssn: true },
-          where: objects(where),
-          order,
-          take: 2,
-        }),
-      raw: (table, given) =>
-        filtered(table, given)
-          .select('p.age', 'years')
-          .addSelect('p.ssn')
-          .orderBy('p.id')
-          .getRawMany(),
-      countColumn: ({ query }, { column }) =>
-        query().select(`COUNT(p.${column})`, 'n').where('p.phone IS NOT NULL').getRawOne(),
+      page: ({ repo, any }) =>
+        repo.findAndCount({ select: { id: true, ssn: true }, where: any, order, take: 2 }),
+      raw: ({ filtered }) =>
+        filtered().select('p.age', 'years').addSelect('p.ssn').orderBy('p.id').getRawMany(),
+      count: raw((query, path) => query.select(`COUNT(${path})`, 'n').where('p.age IS NOT NULL')),
       ...withoutResults({
-        saveMany: (table, { rows }) => table.rows.save(copies(rows)),
-        async saveLoaded(table, { id, changes, rows: [row] }) {
-          const entity = await table.rows.findOneBy({ id })
-          for (const change of entity ? [changes, row] : [])
-            await table.rows.save(Object.assign(entity, change))
+        async saveLoaded({ repo, id, changes, rows: [row] }) {
+          const entity = await repo.findOneBy({ id })
+          for (const one of entity ? [changes, row] : [])
+            await repo.save(Object.assign(entity, one))
         },
-        writeBack: async ({ rows }, { id, changes }) =>
-          rows.update(id, { ...(await rows.findOneBy({ id })), ...changes }),
-        insertSome: (table, { rows }) =>
-          builder(table)
-            .insert()
-            .into(table.rows.target, ['id', 'phone', 'email'])
-            .values(copies(rows))
-            .orIgnore()
-            .execute(),
-        overwriteOne: (table, { rows }) =>
-          builder(table).insert().values(copies(rows)).orUpdate(['age'], ['id']).execute(),
+        writeBack: async ({ repo, id, changes }) =>
+          repo.update(id, { ...(await repo.findOneBy({ id })), ...changes }),
+        insertSome: ({ add, repo }) =>
+          add().into(repo.target, ['id', 'phone', 'email']).orIgnore().execute(),
+        overwriteOne: ({ add }) => add().orUpdate(['age'], ['id']).execute(),
       }),
     },
   }
+  return wrapWays(operations, (way) => (given) => way(translate(given)))
 }
 
 export default {

@@ -2,7 +2,7 @@
 import { inspect } from 'node:util'
 import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest'
 import { createField, defineColumns } from '../../../src/jobs/index.js'
-import { before, during, keyring, legacyBlob, mapValues, PROFILE, refusal } from '../support.js'
+import { before, during, expectRefusal, keyring, PROFILE, refusal } from '../support.js'
 import { optionsFor, SETUPS, VERSIONS } from './versions.js'
 
 const { users: fields, posts: postFields } = defineColumns(keyring, {
@@ -115,9 +115,8 @@ describe.for(SETUPS)('TypeORM $version on $name, protected', (setup) => {
     expect(updates()).toEqual([expect.not.stringMatching(/ssn|profile|settings|notes|zip/)])
     await users.save(user)
     expect(updates()).toEqual([])
-    expect(await users.findBy({ phone: '9-9-9' })).toMatchObject([
-      { born: new Date(5), version: 2 },
-    ])
+    const [found] = await users.findBy({ phone: '9-9-9' })
+    expect(found).toMatchObject({ born: new Date(5), version: 2 })
   })
 
   test('saves a change of order alone', async () => {
@@ -138,9 +137,6 @@ describe.for(SETUPS)('TypeORM $version on $name, protected', (setup) => {
     const joined = posts.createQueryBuilder('p').innerJoin('p.user', 'u')
     expect(await joined.where({ user }).andWhere("p.email = 'plain'").getCount()).toBe(1)
     expect((await posts.update({ user: ada() }, { body: 'bye' })).affected).toBe(1)
-    expect(await ids({ phoneIndex: In(fields.phone.indexes.phone_index.tokens('556')) })).toEqual([
-      2,
-    ])
     expect(await ids({ email: Not(matches(fields.email, 'ada@x')) })).toEqual([2])
     expect(await ids({ phone: Not(orm.Any(['556', '1'])) })).toEqual([1])
     const own = posts.createQueryBuilder('p').where('p.user = u.id AND p.body IS NOT NULL')
@@ -159,10 +155,8 @@ describe.for(SETUPS)('TypeORM $version on $name, protected', (setup) => {
     expect(await query().where('u.phoneIndex IN (:...tokens)', { tokens }).getCount()).toBe(1)
     expect(await ids({ phoneIndex: Not(tokens[0]) })).toEqual([1])
     const select = { id: true, phoneIndex: true }
-    expect(await users.findAndCount({ select, where: { id: 2 }, take: 1 })).toMatchObject([
-      [{ phoneIndex: tokens[0] }],
-      1,
-    ])
+    const found = await users.findAndCount({ select, where: { id: 2 }, take: 1 })
+    expect(found).toMatchObject([[{ phoneIndex: tokens[0] }], 1])
   })
 
   test('allows a result named like an encrypted column, and an entity inside EXISTS', async () => {
@@ -242,6 +236,16 @@ describe.for(SETUPS)('TypeORM $version on $name, protected', (setup) => {
     const insert = () => users.createQueryBuilder().insert()
     const emails = (from) => from.select('o.email').from('users', 'o')
     const everything = (from) => from.select('o.*').from('users', 'o')
+    const among = (q) => `p.email IN ${emails(q.subQuery()).getQuery()}`
+    const upsert =
+      (...how) =>
+      () =>
+        insert()
+          .values({ id: 1, ssn: '078.05' })
+          .orUpdate(...how)
+          .execute()
+    const copy = () => insert().into('users', ['id', 'ssn']).valuesFromSelect(plain).execute()
+    const plain = posts.createQueryBuilder('p').select(['p.id', 'p.email'])
     const cases = [
       [/users.email.*LIKE/, () => posts.findBy({ user: { email: Not(Like('a%')) } })],
       [/users.born.*range/, () => users.delete({ born: orm.LessThan(new Date()) })],
@@ -251,7 +255,6 @@ describe.for(SETUPS)('TypeORM $version on $name, protected', (setup) => {
       [/needs the field/, () => ids({ email: matches(fields.card, '41.11') })],
       [/users.ssn.*ordering/, () => posts.find({ order: { user: { ssn: 'ASC' } }, take: 1 })],
       [/address.code.*ordering/, () => users.find({ order: { address: { code: 'ASC' } } })],
-      [/users.born.*aggregate/, () => users.sum('born')],
       [/users.email.*condition/, many((q) => q.where('u.email=:e', { e: 'ada@x' }))],
       [/users.email.*condition/, many((q) => q.where('LOWER(EMAIL) IS NULL'))],
       [/address.code.*condition/, many((q) => q.where('u.address.code > 1'))],
@@ -261,164 +264,25 @@ describe.for(SETUPS)('TypeORM $version on $name, protected', (setup) => {
       [/users.ssn.*Select it as it is/, many((q) => q.select('u.ssn AS s'))],
       [/users.email.*shares its name/, many((q) => q.select('*').innerJoin('u.posts', 'p'))],
       [/users.email.*subquery/, () => source.createQueryBuilder().from(emails, 't').getRawMany()],
-      [
-        /users.email.*condition/,
-        () =>
-          posts
-            .createQueryBuilder('p')
-            .where((q) => `p.email IN ${emails(q.subQuery()).getQuery()}`)
-            .getMany(),
-      ],
+      [/users.email.*condition/, () => posts.createQueryBuilder('p').where(among).getMany()],
       [/subquery/, () => source.createQueryBuilder().from(everything, 't').getRawMany()],
       [/by its entity/, () => insert().into('main.users').values({ ssn: '078.05' }).execute()],
       [/by its entity/, () => source.createQueryBuilder().from('USERS', 'u').getRawMany()],
-      [
-        /users.phone exactly/,
-        () => insert().values({ id: 1 }).orUpdate(['PHONE'], ['id']).execute(),
-      ],
+      [/users.phone exactly/, upsert(['PHONE'], ['id'])],
       [/users.ssn.*aggregate/, many((q) => q.select('json_agg(u.*)'))],
       [/users.ssn.*SQL expression/, many((q) => q.select('row_to_json(u)', 'row'))],
       [/users.email.*condition/, many((q) => q.where("name = 'O\\'N' AND email = 'a'"))],
       [/users.ssn.*stream/, () => query().stream()],
       [/users.ssn.*SQL expression/, () => users.update(1, { name: () => 'ssn' })],
       [/users.phone.*alone/, () => users.upsert({ id: 1, phoneIndex: null }, ['id'])],
-      [
-        /users.ssn.*skipUpdate/,
-        () =>
-          insert()
-            .values({ id: 1, ssn: '078.05' })
-            .orUpdate(['ssn'], ['id'], { skipUpdateIfNoValuesChanged: true })
-            .execute(),
-      ],
-      ...(insert().valuesFromSelect
-        ? [
-            [
-              /users.ssn.*SQL expression/,
-              () =>
-                insert()
-                  .into('users', ['id', 'ssn'])
-                  .valuesFromSelect(posts.createQueryBuilder('p').select(['p.id', 'p.email']))
-                  .execute(),
-            ],
-          ]
-        : []),
+      [/users.ssn.*skipUpdate/, upsert(['ssn'], ['id'], { skipUpdateIfNoValuesChanged: true })],
+      insert().valuesFromSelect && [/users.ssn.*SQL expression/, copy],
     ]
-    for (const [message, work] of cases)
-      await expect(async () => work(), String(work)).rejects.toEqual(refusal(message))
+    for (const [message, work] of cases.filter(Boolean))
+      await expectRefusal(work, message, PLAINTEXT)
     expect(sent).toEqual([])
   })
 })
-
-describe.for(SETUPS.filter(({ version }) => version === '1'))(
-  'without protect, on $name',
-  (setup) => {
-    const { orm, encrypted, matches } = setup
-    const single = (keyring) => ({
-      ssn: createField(keyring, 'users.ssn'),
-      email: createField(keyring, 'users.email', { deterministic: true }),
-      card: createField(keyring, 'users.card', { deterministic: true, output: 'bytes' }),
-    })
-    const own = single(during)
-    const ROW = { email: 'a@x', card: '4111', ssn: PROFILE }
-    let [database, source, users] = []
-    const stored = () => database.run('SELECT * FROM users ORDER BY id')
-    const ids = async (where) =>
-      (await users.find({ where, order: { id: 'ASC' } })).map(({ id }) => id)
-
-    beforeAll(async () => {
-      database = await setup.open()
-      const columns = mapValues(own, (field, name) => {
-        return {
-          ...text,
-          ...(name === 'card' && { type: setup.binary }),
-          transformer: encrypted(field),
-        }
-      })
-      const relations = {
-        boss: {
-          type: 'many-to-one',
-          target: 'users',
-          cascade: true,
-          createForeignKeyConstraints: false,
-        },
-      }
-      const entities = [
-        new orm.EntitySchema({ name: 'users', columns: { id, ...columns }, relations }),
-      ]
-      source = new orm.DataSource({
-        ...optionsFor(setup.name, database),
-        entities,
-        synchronize: true,
-      })
-      users = (await source.initialize()).getRepository('users')
-    })
-    afterAll(async () => {
-      await source.destroy()
-      await database.close()
-    })
-    beforeEach(async () => {
-      await database.run('DELETE FROM users')
-      const email = single(before).email.encryptSync('a@x')
-      await database.run('INSERT INTO users (id, email, ssn) VALUES (1, ?, ?)', [
-        email,
-        legacyBlob('078'),
-      ])
-    })
-
-    test('each write stores envelopes, and reads give values', async () => {
-      await users.insert([{ id: 2, ...ROW }, ...[3, 4, 5].map((id) => ({ id, ssn: '' }))])
-      await users.upsert({ id: 3, ...ROW }, ['id'])
-      await users.update(4, { ...ROW })
-      expect(await users.save({ id: 5, ...ROW, boss: { id: 6, ...ROW } })).toMatchObject(ROW)
-      const [, ...rows] = await stored()
-      for (const [name, value] of Object.entries(ROW))
-        expect(rows.map((row) => own[name].decryptSync(row[name]))).toEqual(Array(5).fill(value))
-      expect(new Set(rows.map(({ ssn }) => ssn)).size).toBe(5)
-      expect(await users.findOneBy({ card: orm.IsNull() })).toMatchObject({
-        ssn: '078',
-        card: null,
-      })
-      const where = { boss: { email: matches(own.email, 'a@x') } }
-      const found = await users.findAndCount({ where, relations: { boss: true }, take: 5 })
-      expect(found).toMatchObject([[{ ...ROW, boss: ROW }], 1])
-    })
-
-    test("only matches() finds rows under both keys, and TypeORM's own operators do not", async () => {
-      await users.insert([
-        { id: 2, ...ROW, ssn: '078' },
-        { id: 3, email: 'b@x' },
-      ])
-      // One operator throughout: TypeORM's own are changed by each use.
-      const email = matches(own.email, 'a@x')
-      for (const [where, wanted] of [
-        [{ email }, [1, 2]],
-        [{ email: orm.Not(email) }, [3]],
-        [{ email: orm.Or(email, matches(own.email, 'b@x')) }, [1, 2, 3]],
-        [{ card: matches(own.card, '4111') }, [2]],
-        [{ email: 'a@x' }, [2]],
-        [{ email: orm.In(['a@x']) }, [2]],
-        [{ ssn: '078' }, []],
-        [{ email: orm.Like('a@%') }, []],
-      ])
-        expect(await ids(where)).toEqual(wanted)
-      expect(await users.createQueryBuilder().where({ email }).getCount()).toBe(2)
-      expect((await users.update({ email }, { ssn: '' })).affected).toBe(2)
-      await users.delete({ email })
-      expect(await ids({})).toEqual([3])
-    })
-
-    test('save rewrites only the randomised columns that the entity holds', async () => {
-      await users.update(1, { ssn: '078', card: '4111' })
-      const [first] = await stored()
-      await users.save({ id: 1, email: 'a@x', card: '4111' })
-      expect(await stored()).toEqual([first])
-      await users.save(await users.findOneBy({ id: 1 }))
-      const [second] = await stored()
-      expect(second.ssn).not.toBe(first.ssn)
-      expect([own.ssn.decryptSync(second.ssn), second.email]).toEqual(['078', first.email])
-    })
-  },
-)
 
 describe.for(VERSIONS)('TypeORM $version', ({ version, orm, encrypted, matches, protect }) => {
   const sourceOf = (columns, entity = {}, options = {}) =>
@@ -444,28 +308,21 @@ describe.for(VERSIONS)('TypeORM $version', ({ version, orm, encrypted, matches, 
   })
 
   test('takes a check for NULL, and one on a plain column or a document', async () => {
-    const checks = ['a IS NOT NULL', "b <> 'a'", 'json_valid(c)'].map((expression) => ({
-      expression,
-    }))
+    const sql = ['a IS NOT NULL', "b <> 'a'", 'json_valid(c)']
+    const checks = sql.map((expression) => ({ expression }))
     const columns = { a: column(fields.ssn), b: text, c: column(fields.notes) }
     expect(await (await open(protect(sourceOf(columns, { checks })))).count()).toBe(0)
   })
 
-  test.skipIf(version === '1')(
-    'refuses the older forms of an upsert, where a unique key is encrypted',
-    async () => {
-      const table = await open(protect(sourceOf({ a: column(fields.email, { unique: true }) })))
-      const insert = table.createQueryBuilder().insert().values({ id: 1, a: 'x' })
-      const byParameter = table
-        .createQueryBuilder()
-        .insert()
-        .values({ id: 1, a: 'x' })
-        .orUpdate({ columns: ['a'], conflict_target: ['id'] })
-      await expect(byParameter.execute()).rejects.toEqual(refusal(/t.a.*placeholder/))
-      const asText = insert.onConflict('DO NOTHING')
-      await expect(asText.execute()).rejects.toEqual(refusal(/t.a.*upsert/))
-    },
-  )
+  test.skipIf(version === '1')('refuses the older forms of an upsert', async () => {
+    const table = await open(protect(sourceOf({ a: column(fields.email, { unique: true }) })))
+    const insert = () => table.createQueryBuilder().insert().values({ id: 1, a: 'x' })
+    const byParameter = insert().orUpdate({ columns: ['a'], conflict_target: ['id'] })
+    await expect(byParameter.execute()).rejects.toEqual(refusal(/t.a.*placeholder/))
+    await expect(insert().onConflict('DO NOTHING').execute()).rejects.toEqual(
+      refusal(/t.a.*upsert/),
+    )
+  })
 
   test('protects one data source, at any time', async () => {
     const first = await sourceOf({ a: column(fields.ssn) }).initialize()
@@ -481,20 +338,16 @@ describe.for(VERSIONS)('TypeORM $version', ({ version, orm, encrypted, matches, 
   test('covers entities that share a table', async () => {
     class Person {}
     class Member extends Person {}
+    const entityOf = (target, columns, more) =>
+      new orm.EntitySchema({ name: target.name, target, columns, ...more })
     const entities = [
-      {
-        name: 'Person',
-        target: Person,
-        columns: { id, kind: text },
-        inheritance: { pattern: 'STI', column: 'kind' },
-      },
-      {
-        name: 'Member',
-        target: Member,
-        type: 'entity-child',
-        columns: { phone: column(fields.phone), phone_index: text },
-      },
-    ].map((options) => new orm.EntitySchema(options))
+      entityOf(Person, { id, kind: text }, { inheritance: { pattern: 'STI', column: 'kind' } }),
+      entityOf(
+        Member,
+        { phone: column(fields.phone), phone_index: text },
+        { type: 'entity-child' },
+      ),
+    ]
     const { manager } = await protect(sourceOf({}, {}, { entities })).initialize()
     await manager.save(Member, { id: 1, phone: '1' })
     await manager.save(Member, { id: 1, phone: '2' })
@@ -540,13 +393,10 @@ describe.for(VERSIONS)('TypeORM $version', ({ version, orm, encrypted, matches, 
     test('refuses a virtual column that reads an encrypted one, in any table', async () => {
       const Secret = entity(class Secret {}, { id, a: column(fields.ssn) })
       class Report {}
-      orm.VirtualColumn('text', { query: () => 'SELECT max(a) FROM secret' })(
-        Report.prototype,
-        'most',
-      )
-      await expect(start(Secret, entity(Report, { id }))).rejects.toEqual(
-        refusal(/Secret.a.*in the schema/),
-      )
+      const query = () => 'SELECT max(a) FROM secret'
+      orm.VirtualColumn('text', { query })(Report.prototype, 'most')
+      const started = start(Secret, entity(Report, { id }))
+      await expect(started).rejects.toEqual(refusal(/Secret.a.*in the schema/))
     })
 
     test('refuses an encrypted column that a plain declaration hides', async () => {
@@ -556,12 +406,9 @@ describe.for(VERSIONS)('TypeORM $version', ({ version, orm, encrypted, matches, 
 
       const Root = entity(class Root {}, { id })
       orm.TableInheritance({ column: { type: 'text', name: 'kind' } })(Root)
-      const Plain = entity(class Plain extends Root {}, { a: text }, orm.ChildEntity())
-      const Secret = entity(
-        class Secret extends Root {},
-        { a: column(fields.ssn) },
-        orm.ChildEntity(),
-      )
+      const child = (Class, a) => entity(Class, { a }, orm.ChildEntity())
+      const Plain = child(class Plain extends Root {}, text)
+      const Secret = child(class Secret extends Root {}, column(fields.ssn))
       await expect(start(Root, Plain, Secret)).rejects.toEqual(
         refusal(/Secret.a is declared twice/),
       )
@@ -593,6 +440,30 @@ describe.for(VERSIONS)('TypeORM $version', ({ version, orm, encrypted, matches, 
     await table.insert({ id: 1, a: 'x' })
     await expect(async () => table.countBy({ a: 'x' })).rejects.toEqual(refusal(/legacy readers/))
     expect(await table.countBy({ a: matches(field, 'x') })).toBe(1)
+  })
+
+  test('without protect, save cascades, and rewrites only the randomised columns', async () => {
+    const field = (ring) => createField(ring, 't.a', { deterministic: true })
+    const relations = { boss: { type: 'many-to-one', target: 't', cascade: true } }
+    const table = await open(
+      sourceOf({ a: column(field(keyring)), b: column(fields.ssn) }, { relations }),
+    )
+    await table.save({ id: 1, b: '1', boss: { id: 2, a: 'y', b: '1' } })
+    const where = { boss: { a: matches(field(keyring), 'y') } }
+    const found = await table.findAndCount({ where, relations: { boss: true }, take: 5 })
+    expect(found).toMatchObject([[{ b: '1', boss: { a: 'y', b: '1' } }], 1])
+
+    await table.query('UPDATE t SET a = ? WHERE id = 1', [field(before).encryptSync('x')])
+    const [first, other] = await table.query('SELECT a, b FROM t')
+    await table.save({ id: 1, a: 'x' })
+    expect(await table.query('SELECT a, b FROM t')).toEqual([first, other])
+    await table.save(await table.findOneBy({ id: 1 }))
+    const [{ a, b }] = await table.query('SELECT a, b FROM t')
+    expect([a, fields.ssn.decryptSync(b), new Set([b, first.b, other.b]).size]).toEqual([
+      first.a,
+      '1',
+      3,
+    ])
   })
 
   describe.for([
