@@ -1,15 +1,59 @@
 // Blind indexes: keyed hashes by which an encrypted column can be searched.
-import { isBytes, readInteger, readName, readOptions } from '../arguments.js'
-import type { ContextPart } from '../envelope/index.js'
-import { type Output, readOutput } from '../envelope/index.js'
+import { isBytes, readChoice, readInteger, readName, readOptions } from '../arguments.js'
+import { type ContextPart, type Output, readOutput } from '../envelope/index.js'
 import { invalidArgument } from '../errors.js'
 import { type Door, doorOf, type Keyring, type MacKey } from '../keyring/door.js'
+import { type Limits, toNfc } from '../limits.js'
 import { copyOf, utf8 } from '../platform/bytes.js'
 import { toHex } from '../platform/encoding.js'
 import type { StoredAs } from './field.js'
-import { type Normaliser, readNormaliser } from './normalisers.js'
 
-export type { Normaliser }
+const DIGIT = /\p{Nd}/u
+
+/** Unicode keeps each script's digits in a run from zero to nine, and some runs adjoin. */
+function toAsciiDigit(digit: string): number {
+  const code = digit.codePointAt(0) as number
+  let first = code
+  while (DIGIT.test(String.fromCodePoint(first - 1))) first--
+  return (code - first) % 10
+}
+
+function numerals(text: string, limits: Limits): string {
+  const digits = text.match(/\p{Nd}/gu)
+  return digits ? digits.map(toAsciiDigit).join('') : toNfc(text.trim(), limits)
+}
+
+/** Stored tokens depend on these, so they never change. SUITES.md specifies them. */
+const NORMALISERS: Record<NormaliserName, (text: string, limits: Limits) => string> = {
+  trim: (text, limits) => toNfc(text.trim(), limits),
+  lowercase: (text, limits) => toNfc(text.trim().toLowerCase(), limits),
+  digits: (text) => text.replace(/[^0-9]/g, ''),
+  numerals,
+}
+
+type NormaliserName = 'trim' | 'lowercase' | 'digits' | 'numerals'
+
+/**
+ * What a blind index does to text before it makes a token. `trim` removes white space from both
+ * ends, and `lowercase` also lowers the case. `numerals` keeps only the digits, of any script, and
+ * trims text that has none. `digits` keeps only 0 to 9, so all text without those shares one token.
+ */
+export type Normaliser = NormaliserName | ((text: string) => string)
+
+function readNormaliser(given: unknown): (text: string, limits: Limits) => string {
+  if (given === undefined) return (text) => text
+  if (typeof given !== 'function') {
+    return NORMALISERS[readChoice(given, 'normalize', Object.keys(NORMALISERS) as NormaliserName[])]
+  }
+  return (text) => {
+    try {
+      return given(text)
+    } catch {
+      // What it threw may quote the value.
+      throw invalidArgument('normalize threw an error for a value.')
+    }
+  }
+}
 
 /** The settings of a blind index. Changing one changes the tokens, and so needs a migration. */
 export interface BlindIndexOptions<O extends Output = Output> {

@@ -7,7 +7,7 @@ export {
   defineColumns,
   type IndexDefinition,
   type TableDefinitions,
-} from './define-columns.js'
+} from './declaration.js'
 export type { DocumentField } from './document.js'
 export { createField, type Field, type FieldOptions, type RowKey } from './field.js'
-export type { PartedField } from './parted-field.js'
+export type { PartedField } from './parts.js'

@@ -1,10 +1,42 @@
 // What a column's values are: which ones it takes, and what its plaintext and legacy rows mean.
+// SUITES.md specifies the spellings that are accepted.
+
 import { isBytes, isRecord } from '../arguments.js'
 import { EversealError } from '../errors.js'
 import { type Parsed, parseJson, parseNumber } from '../exact.js'
 import { utf8 } from '../platform/bytes.js'
 import { fromUtf8 } from '../platform/encoding.js'
-import { parseBoolean, parseDate, parseInteger, spellDate } from './value-text.js'
+
+function parseInteger(text: string): Parsed<number> | undefined {
+  const value = Number(text)
+  const isInteger = /^[+-]?\d+(\.0+)?$/.test(text) && Number.isSafeInteger(value)
+  return isInteger ? { value: value + 0, isExact: true } : undefined
+}
+
+function parseBoolean(text: string): Parsed<boolean> | undefined {
+  const value = /^(true|t|1)$/i.test(text)
+  return value || /^(false|f|0)$/i.test(text) ? { value, isExact: true } : undefined
+}
+
+const DATE =
+  /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d)(?::(\d\d)(?:\.(\d+))?)? ?(?:Z|([+-])(\d\d)(?::?([0-5]\d))?(?::([0-5]\d))?)?)?$/
+
+/** A time without a zone is UTC. */
+function parseDate(text: string): Parsed<Date> | undefined {
+  const [, day, time = '00:00', seconds = '00', fraction = '', sign, ...zone] =
+    DATE.exec(text) ?? []
+  const iso = `${day}T${time}:${seconds}.${fraction.padEnd(3, '0').slice(0, 3)}Z`
+  const local = new Date(iso)
+  // Date would take the 30th of February for a day in March.
+  if (local.toJSON() !== iso) return undefined
+  const offset = zone.reduce((sum, part) => sum * 60 + Number(part ?? 0), 0)
+  const value = new Date(local.getTime() - (sign === '-' ? -offset : offset) * 1000)
+  return { value, isExact: !/[1-9]/.test(fraction.slice(3)) }
+}
+
+function spellDate(date: Date): string {
+  return date.toISOString().replace('T00:00:00.000Z', '')
+}
 
 /** The values of a column, by its declared `type`. */
 export interface ValueOfType {

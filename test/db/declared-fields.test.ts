@@ -1,7 +1,7 @@
 import { inspect as show } from 'node:util'
 import fc from 'fast-check'
 import { describe, expect, it } from 'vitest'
-import { readPaths } from '../../src/columns/paths.js'
+import { readPaths } from '../../src/columns/document.js'
 import { parseJson, parseNumber } from '../../src/exact.js'
 import { createKeyring, generateKey, inspect } from '../../src/index.js'
 import { createBlindIndex, createField, defineColumns } from '../../src/jobs/index.js'

@@ -1,6 +1,6 @@
 // What fields and adapters parse: stored text, documents, Prisma's schema, and SQL.
 import { expect, test } from 'vitest'
-import { readPaths } from '../../src/columns/paths.js'
+import { readPaths } from '../../src/columns/document.js'
 import { createKeyring, generateKey } from '../../src/index.js'
 import { defineColumns } from '../../src/jobs/index.js'
 import { findLeaves } from '../../src/jobs/shared/pieces.js'

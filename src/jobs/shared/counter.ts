@@ -1,5 +1,5 @@
 // Counts the rows of one column by what a migration makes of them. scan, plan and migrate all count here.
-import { type Place, readPaths } from '../../columns/paths.js'
+import { type Place, readPaths } from '../../columns/document.js'
 import type { Row } from '../../stores/store.js'
 import { findLeaves } from './pieces.js'
 import { asProblem, type Caveat, type FailureOptions, Failures, type Problem } from './report.js'

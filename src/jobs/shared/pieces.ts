@@ -1,8 +1,8 @@
 // Splits a cell into the pieces that are encrypted: the whole of it, or the leaves of a document.
 // Leaves are found and replaced in the text, so that all the rest stays as it is spelt.
 
+import type { Place } from '../../columns/document.js'
 import { partsFor } from '../../columns/parts.js'
-import type { Place } from '../../columns/paths.js'
 import { AS_IT_IS } from '../../columns/value-types.js'
 import type { Stored } from '../../envelope/index.js'
 import { EversealError, invalidArgument } from '../../errors.js'

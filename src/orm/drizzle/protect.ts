@@ -1,16 +1,78 @@
-// Puts the checks between one database's builders and its dialect.
-import { is, Subquery, Table } from 'drizzle-orm'
+// Puts the checks between one database's builders and its dialect, and tries them once.
+import { eq, is, like, max, Subquery, Table } from 'drizzle-orm'
+import { MySqlDialect, mysqlTable, text as mysqlText } from 'drizzle-orm/mysql-core'
+import {
+  type PgDatabase,
+  PgDialect,
+  type PgQueryResultHKT,
+  pgTable,
+  text as pgText,
+} from 'drizzle-orm/pg-core'
+import { SQLiteDialect, sqliteTable, text as sqliteText } from 'drizzle-orm/sqlite-core'
+import { FULL_TOKEN_LENGTH } from '../../columns/blind-index.js'
+import type { Field } from '../../columns/field.js'
 import { invalidArgument } from '../../errors.js'
 import { unsupportedVersion } from '../fields.js'
+import { mysqlEncrypted, pgEncrypted, sqliteEncrypted } from './columns.js'
 import { type Dialect, leavesOf, type RelationalQuery } from './internals.js'
 import { own, Rewriter, settle } from './rewriter.js'
 import { checkedGuardOf } from './schema.js'
 import { checkSelect } from './selects.js'
-import { isKnownDialect, passesSelfTest } from './self-test.js'
 import { guardedAmong } from './tables.js'
 import { checkQueryText, noteGenerated, noteRelational } from './text.js'
 import { waitForKeysets } from './waiting.js'
 import { sealInsert, sealUpdate } from './writes.js'
+
+const KINDS = [
+  [PgDialect, pgTable, pgText, pgEncrypted],
+  [MySqlDialect, mysqlTable, mysqlText, mysqlEncrypted],
+  [SQLiteDialect, sqliteTable, sqliteText, sqliteEncrypted],
+] as unknown as [typeof PgDialect, typeof pgTable, typeof pgText, typeof pgEncrypted][]
+
+const STAND_IN = {
+  output: 'text',
+  encryptSync: () => 'envelope',
+  indexes: {
+    token: {
+      output: 'text',
+      bytes: FULL_TOKEN_LENGTH,
+      token: () => 'token',
+      tokens: () => ['new', 'old'],
+    },
+  },
+} as unknown as Field
+
+type Query = { toSQL(): { params: unknown[] } }
+
+function outcomeOf(query: () => Query): unknown {
+  try {
+    return query().toSQL().params.join()
+  } catch (error) {
+    return (error as { code?: unknown }).code
+  }
+}
+
+const isKnownDialect = (dialect: unknown): boolean => KINDS.some(([kind]) => is(dialect, kind))
+
+/** On a table that does not exist. Nothing is sent, and no key is read. */
+function passesSelfTest(database: object, dialect: unknown): boolean {
+  const db = database as PgDatabase<PgQueryResultHKT>
+  return KINDS.filter(([kind]) => is(dialect, kind)).every(([, table, text, encrypted]) => {
+    const probe = table('everseal_self_test', {
+      value: encrypted('value', STAND_IN),
+      token: text('token'),
+    })
+    const expected: [() => Query, string][] = [
+      [() => db.select().from(probe).where(eq(probe.value, 'x')), 'new,old'],
+      [() => db.insert(probe).values({ value: 'x' }), 'envelope,token'],
+      [() => db.update(probe).set({ value: 'x' }), 'envelope,token'],
+      [() => db.delete(probe).where(like(probe.value, 'x')), 'INVALID_ARGUMENT'],
+      [() => db.select({ most: max(probe.value) }).from(probe), 'INVALID_ARGUMENT'],
+      [() => db.selectDistinct().from(probe), 'INVALID_ARGUMENT'],
+    ]
+    return expected.every(([query, outcome]) => outcomeOf(query) === outcome)
+  })
+}
 
 /** Registered, so that neither module system's build protects what the other has. */
 const PROTECTED = Symbol.for('everseal.drizzle.protected.1')

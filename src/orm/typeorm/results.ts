@@ -4,7 +4,7 @@ import { openRows } from '../guard.js'
 import { type Builder, type Column, metadataOf, sourceOf } from './internals.js'
 import { encryptedAs, type Guarded, guardOf } from './schema.js'
 
-export interface Selected {
+interface Selected {
   /** In a raw row. */
   readonly key: string
   readonly column: Guarded
