@@ -181,6 +181,22 @@ describe.each(DATABASES)('on $name', ({ open, family, binary, name }) => {
     ])
   })
 
+  it('raises the total of its progress for rows that are added meanwhile', async () => {
+    const [a, b] = [await tenantTable(2), await tenantTable(1)]
+    const { swap } = SqlTable.prototype
+    vi.spyOn(SqlTable.prototype, 'swap').mockImplementationOnce(async function (changes) {
+      await a.insert([0, 'added'])
+      return swap.call(this, changes)
+    })
+    const onProgress = vi.fn()
+    await run(jobOf(a, b), { onProgress })
+    expect(onProgress.mock.calls.flat()).toEqual([
+      { rows: 2, totalRows: 3, table: a.table },
+      { rows: 3, totalRows: 4, table: a.table },
+      { rows: 4, totalRows: 4, table: b.table },
+    ])
+  })
+
   it('calls a key unused only when neither of two indexes needs it', async () => {
     const indexes = { whole: {}, tail: { normalize: (text) => text.slice(-4) } }
     const { job, insert, read, before, after } = await tableOf('v text, whole text, tail text', {

@@ -133,7 +133,7 @@ function paddingOf({ envelope }: Contents): number | undefined {
   return envelope?.header.isPadded ? envelope.paddedLength : undefined
 }
 
-/** The last check before a row is overwritten: opens `stored` afresh, and throws unless it holds all that `original` did. */
+/** The last check before a write: opens `stored` afresh, and throws unless it holds all of `original`. */
 function* verify(
   door: Door,
   original: Contents,

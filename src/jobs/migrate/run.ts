@@ -277,7 +277,8 @@ async function mapInTurns<T, U>(all: readonly T[], start: (one: T) => Promise<U>
     slice.catch(() => {})
     slices.push(slice)
   }
-  return (await Promise.all(slices)).flat()
+  // Not flat(), which takes several times as long.
+  return ([] as U[]).concat(...(await Promise.all(slices)))
 }
 
 function isRefusal(result: SwapResult | undefined): boolean {

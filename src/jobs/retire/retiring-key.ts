@@ -10,7 +10,7 @@ import { BUILT_IN_SUITES, isAsymmetric } from '../../suites/registry.js'
 import { type EnvelopeTrace, standInFor, type Trace, Tracer } from './traces.js'
 
 /** `maybe` is for what names no key of the keyring's, and cannot be checked. */
-export type Verdict = 'yes' | 'maybe' | 'no'
+type Verdict = 'yes' | 'maybe' | 'no'
 
 const BY_POSITION = /^keys\[(0|[1-9]\d{0,8})\]$/
 const REMEMBERED_HEADERS = 1024

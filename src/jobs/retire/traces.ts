@@ -192,7 +192,7 @@ function envelopeAt(bytes: string, start: number): EnvelopeTrace | undefined {
 }
 
 /** Flags are not judged, as a newer writer may have more of them. */
-export function* envelopesIn(bytes: string): Generator<EnvelopeTrace> {
+function* envelopesIn(bytes: string): Generator<EnvelopeTrace> {
   for (let at = bytes.indexOf(MAGIC_TEXT); at !== -1; at = bytes.indexOf(MAGIC_TEXT, at + 1)) {
     const trace = envelopeAt(bytes, at)
     if (trace !== undefined) yield trace

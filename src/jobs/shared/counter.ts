@@ -1,4 +1,4 @@
-// Counts the rows of one column by what a migration makes of them. scan, plan and migrate all count here.
+// Counts a column's rows by what a migration makes of them, for scan, plan and migrate alike.
 import { type Place, readPaths } from '../../columns/document.js'
 import type { Row } from '../../stores/store.js'
 import { findLeaves } from './pieces.js'

@@ -1,3 +1,4 @@
+// Reads a piece as the application would. All the jobs begin here, so they cannot disagree.
 import {
   type ContextParts,
   formOf,

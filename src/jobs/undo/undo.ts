@@ -111,7 +111,7 @@ export async function undo(options: unknown): Promise<unknown> {
   const { columns, ...rest } = await undoJob(
     singleJob(given, false),
     { ...given, onChanged: (key: PrimaryKey) => onChanged?.(key) },
-    // A column that is named alone is meant, and its keyring may be less than the application's.
+    // One column can be pointed at under its new name, and its keyring may lack the application's keys.
     { mayBeRenamed: true, restoresKeyless: true },
   )
   return { ...columns[0], ...rest }
@@ -208,7 +208,7 @@ async function undoJob(
 /** A column that the journal has values of, as it was named then. */
 type Origin = Pick<JournalBatch, 'schema' | 'table' | 'column' | 'wrotePlaintext'>
 
-export function idOf({ schema, table, column }: Origin): string {
+function idOf({ schema, table, column }: Origin): string {
   return JSON.stringify([schema, table, column])
 }
 
