@@ -246,7 +246,11 @@ describe.each(DATABASES)('paging on $name', ({ open, family, isServer, name }) =
     vi.spyOn(SqlTable.prototype, 'page').mockImplementation(async function (...given) {
       return (await page.apply(this, given)).filter(({ key }) => key[0] !== '3')
     })
-    await rejects(migrate({ ...target, ...job }), 'DATABASE_ERROR', /fewer rows than count/)
+    await rejects(
+      migrate({ ...target, ...job }),
+      'DATABASE_ERROR',
+      /fewer rows than the database counts/,
+    )
     expect(await scan({ ...target, ...job })).toMatchObject({
       stale: 0,
       unusedKeys: [],
