@@ -231,6 +231,50 @@ describe.each(only('mysql'))('plan on $name', ({ open, name }) => {
     },
   )
 
+  describe.runIf(isMariaDb)('with what its catalogue shows as question marks', () => {
+    const defaultsOf = async (table, columns) => {
+      await database.run(`INSERT INTO ${table} (id, v) VALUES (9, 'a@b')`)
+      const list = columns.map((column) => `hex(${column})`)
+      const [row] = await database.run(`SELECT ${list} FROM ${table} WHERE id = 9`)
+      return Object.values(row)
+    }
+
+    it.each([
+      ["varbinary(9) DEFAULT x'ff00275c80'", [], 'FF00275C80'],
+      ["varbinary(9) NOT NULL DEFAULT x'ff00275c80'", ['a@b'], 'FF00275C80'],
+      ["binary(3) DEFAULT x'fe'", ['a@b'], 'FE0000'],
+      ["blob NOT NULL DEFAULT 'é😀'", [], 'C3A9F09F9880'],
+      ["varchar(9) DEFAULT '😀''?'", [], 'F09F9880273F'],
+      ["text DEFAULT '😀'", ['a@b'], 'F09F9880'],
+    ])('keeps the default of %s, as its check is dropped', async (type, rows, hex) => {
+      const more = `, w ${type} CHECK (v LIKE '%@%')`
+      const { table } = await createTable(database, rows, { more })
+      const { statements } = await carryOut({ [table]: { v: {} } })
+      expect(statements).toEqual([expect.stringContaining('MODIFY `w`')])
+      expect(await defaultsOf(table, ['w'])).toEqual([hex])
+    })
+
+    it('keeps the default of a column of tokens that it widens', async () => {
+      const { table } = await createTable(database, [], {
+        more: ", w varbinary(2) DEFAULT x'ff80'",
+      })
+      const report = await carryOut({ [table]: { v: { indexes: { w: { output: 'bytes' } } } } })
+      expect(kindsOf(report)).toContain('w: widen')
+      expect(await defaultsOf(table, ['w'])).toEqual(['FF80'])
+    })
+
+    it.each([
+      ["varbinary(2) NOT NULL DEFAULT x'ff'", 'default'],
+      ["varbinary(9) DEFAULT (concat('😀', ''))", 'default'],
+      ["varbinary(9) CHECK (w <> '😀')", 'check'],
+    ])('prints no statement for %s, which it cannot say again', async (type, what) => {
+      const { table } = await createTable(database, [], { more: `, w ${type}` })
+      const report = await planOf({ [table]: { v: { indexes: { w: { output: 'bytes' } } } } })
+      expect(report.statements).toEqual([])
+      expect(messagesOf(report)).toEqual([expect.stringContaining(`blocked by its ${what},`)])
+    })
+  })
+
   it.each([
     "varchar(500) DEFAULT ''",
     "varchar(500) DEFAULT 'NULL'",

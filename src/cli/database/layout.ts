@@ -1,7 +1,7 @@
 // The parts that the reports of plan, scan and migrate are made of.
 import type { Caveat } from '../../jobs/shared/report.js'
 import type { ColumnPlace } from '../../jobs/shared/target.js'
-import { nameDatabase } from '../../stores/url.js'
+import { nameDatabase } from '../../stores/sql/url.js'
 import { print } from '../output.js'
 import { escapeControls, formatJson, formatTable } from '../terminal.js'
 

@@ -8,7 +8,7 @@ import type { Keyset } from '../../keys/keyset.js'
 import { readText } from '../../keys/stored.js'
 import { IN_DATABASE, type InDatabase } from '../../keys/stores/store.js'
 import { withStore } from '../../stores/open.js'
-import { nameDatabase } from '../../stores/url.js'
+import { nameDatabase } from '../../stores/sql/url.js'
 import type { Declared } from '../database/options.js'
 import { internalsOf } from './project.js'
 

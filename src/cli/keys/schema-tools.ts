@@ -2,16 +2,15 @@
 import { readFileSync } from 'node:fs'
 import { dirname, join, resolve } from 'node:path'
 import type { Keyset } from '../../keys/keyset.js'
-import { creationOf, PRIMARY_KEY, SPELLINGS } from '../../keys/stores/sql-spelling.js'
 import { IN_DATABASE, type InDatabase } from '../../keys/stores/store.js'
-import type { Dialect } from '../../stores/dialect.js'
 import { connect } from '../../stores/open.js'
+import { creationOf, KEYSET_KEY, type KeysetSql } from '../../stores/sql/dialect.js'
 import { decodeAsciiOf } from '../saved-text.js'
 import { internalsOf, type KeysFlags } from './project.js'
 
 /** The table as a migration names it. */
 interface Table {
-  readonly family: Dialect['family']
+  readonly sql: KeysetSql
   readonly schema: string | undefined
   readonly table: string
 }
@@ -46,11 +45,11 @@ const PRISMA_TYPES: Readonly<Record<string, string>> = {
   'varbinary(1020)': 'Bytes @db.VarBinary(1020)',
 }
 
-function prismaModel({ family, schema, table }: Table): string {
-  const columns = Object.entries(SPELLINGS[family].columns)
+function prismaModel({ sql, schema, table }: Table): string {
+  const columns = Object.entries(sql.columns)
   const lines = [
     ...columns.map(([name, type]) => `${name.padEnd(8)} ${PRISMA_TYPES[type]}`),
-    `@@id([${PRIMARY_KEY}])`,
+    `@@id([${KEYSET_KEY}])`,
     `@@map(${JSON.stringify(table)})`,
     ...(schema === undefined ? [] : [`@@schema(${JSON.stringify(schema)})`]),
     '@@ignore',
@@ -132,15 +131,14 @@ async function locate({ schema, table, currentDb }: InDatabase, waitMs: number):
   const signal = AbortSignal.timeout(waitMs)
   const { dialect, schema: usual = 'public' } = await connect(await currentDb(), false, { signal })
   await dialect.close()
-  const { family } = dialect
+  const { family, keysets: sql } = dialect
   // Elsewhere a schema is a database, and a migration that named one would reach out of its own.
-  return { family, table, schema: family === 'postgres' && schema !== usual ? schema : undefined }
+  return { sql, table, schema: family === 'postgres' && schema !== usual ? schema : undefined }
 }
 
 function migrationOf(table: Table): string {
-  const spelling = SPELLINGS[table.family]
-  const schema = table.schema && `CREATE SCHEMA IF NOT EXISTS ${spelling.quote(table.schema)};\n`
-  return `${schema ?? ''}${creationOf(spelling, table)};`
+  const schema = table.schema && `CREATE SCHEMA IF NOT EXISTS ${table.sql.quote(table.schema)};\n`
+  return `${schema ?? ''}${creationOf(table.sql, table)};`
 }
 
 function adviceOf({ name, reach, define, explain }: Orm, table: Table, schema?: string): Advice {

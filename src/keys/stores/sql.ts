@@ -1,7 +1,9 @@
 // Keysets in a database. The code that speaks to one is loaded at the first call.
+
 import { readFlag, readOptions } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
 import type { Database, TableName } from '../../stores/store.js'
+import { ageOf, type Moment, now } from '../service.js'
 import type { KeysetTable } from './sql-table.js'
 import {
   CLOCK,
@@ -25,6 +27,8 @@ export interface SqlStoreOptions {
    */
   allowReplica?: boolean | undefined
 }
+
+const TIME_KEEPS_MS = 1000
 
 type Given = Database | undefined
 
@@ -61,15 +65,18 @@ export function sqlStore(
     const connection = await current()
     if (!connection)
       throw invalidArgument("sqlStore's db is missing: is its environment variable set?")
-    const { withKeysets } = await import('./sql-connection.js')
+    const { withKeysets } = await import('./sql-table.js')
     return withKeysets({ db: connection, table, action, signal }, work)
   }
 
+  let lastTime: { time: number; at: Moment } | undefined
   const store: KeysetStore = {
     read: (request) =>
       use('read', request, async (keysets) => {
         if (!allowReplica) await keysets.checkNotStandby()
-        return keysets.read(request)
+        const { text, time } = await keysets.read(request)
+        lastTime = time === undefined ? undefined : { time, at: now() }
+        return text
       }),
     swap: (expected, next, request) =>
       use('written', request, (keysets) => keysets.swap(expected, next, request)),
@@ -79,8 +86,12 @@ export function sqlStore(
     currentDb: current,
     sameTableIn: (other) => sqlStore(other as Database, options),
     locate: async (other, place) =>
-      (await import('./sql-connection.js')).locate(await current(), table, other, place),
+      (await import('./sql-table.js')).locate(await current(), table, other, place),
   }
-  const clock: Clock = (request) => use('read', request, (keysets) => keysets.now())
+  // A change has just read the keyset, so it seldom needs a connection to learn the time.
+  const clock: Clock = async (request) =>
+    lastTime && ageOf(lastTime.at) < TIME_KEEPS_MS
+      ? Math.floor(lastTime.time + now().steady - lastTime.at.steady)
+      : use('read', request, (keysets) => keysets.now())
   return Object.defineProperties(store, { [IN_DATABASE]: { value }, [CLOCK]: { value: clock } })
 }

@@ -1,327 +1,269 @@
-// A table's layout, from the catalogue of MariaDB or MySQL.
-import { invalidArgument } from '../../errors.js'
-import { type Dialect, quoted } from '../dialect.js'
-import { garbleTest, HIGH_BYTES } from '../garbled.js'
-import { chooseKey, type Index } from '../key-choice.js'
-import {
-  cellAsHex,
-  columnNamed,
-  hexOf,
-  KEY_AS_HEX,
-  type Layout,
-  pickColumns,
-  pickWatched,
-  type SqlColumn,
-  type SqlKey,
-  textFromHex,
-  type UniqueKey,
-  unusableColumn,
-  unusableKey,
-} from '../layout.js'
-import { mysqlRemains } from '../remains.js'
-import { isSameJson, type TableName, type TableOptions } from '../store.js'
-import { filterOf } from '../where.js'
-import { jsonEditor } from './json.js'
-import { spelling } from './spelling.js'
-import {
-  backticked,
-  bindBytes,
-  bindCollated,
-  bindText,
-  isBinary,
-  isText,
-  match,
-  selectText,
-  type Typed,
-} from './values.js'
-import { aboutTable, isLikeTable, isTable } from './views.js'
+// What the catalogue of MariaDB or MySQL says of one table, and of all in a database. Its views give
+// every field as text, with an empty string for NULL.
 
-interface Described extends Typed {
+import type { Fault } from '../sql/dialect.js'
+import { cellAsHex, textFromHex } from '../sql/encoding.js'
+import { listIn, type Token, tokensOf } from '../sql/scanner.js'
+import type { ForeignKey, Trigger } from '../sql/schema.js'
+import { plainly, type Query, qualified } from '../sql/statements.js'
+import type { Place, TableName } from '../store.js'
+import { backticked, bindText, isBinary, isText, selectText, type Typed } from './values.js'
+
+export interface Server {
+  readonly query: Query
+  readonly isMariaDb: boolean
+  faultOf(error: unknown): Fault
+}
+
+export const NO_SUCH_TABLE = 1146
+/** How MySQL marks a default that is an expression. */
+export const COMPUTED = 'DEFAULT_GENERATED'
+/** Without a limit of its own, a statement is cut at the server's sql_select_limit. */
+export const ALL_ROWS = 'LIMIT 18446744073709551615'
+
+/** The views compare names without regard to case, even where the server keeps `Users` and `users` apart. */
+function isLikeTable(schema = 'TABLE_SCHEMA', table = 'TABLE_NAME', collate = ''): string {
+  return `${schema} = COALESCE(${bindText('?')}, DATABASE())${collate} AND ${table} = ${bindText('?')}${collate}`
+}
+
+function isTable(schema?: string, table?: string): string {
+  const isExact = isLikeTable(schema, table, ' COLLATE utf8mb4_bin')
+  return `${isLikeTable(schema, table)} AND (@@lower_case_table_names OR ${isExact})`
+}
+
+type Found<Fields> = Readonly<Record<keyof Fields, string>>
+
+/** The statement's parameters are `names`, over and over. */
+async function read<Fields extends Record<string, string>>(
+  query: Query,
+  fields: Fields,
+  from: string,
+  ...names: (string | undefined)[]
+): Promise<Found<Fields>[]> {
+  const list = Object.values(fields).map((field) => selectText(`IFNULL(${field}, '')`))
+  const sql = `SELECT ${list.join(', ')} FROM information_schema.${from} ${ALL_ROWS}`
+  const { encode } = cellAsHex('text')
+  const parameters = (sql.match(/\?/g) ?? []).map((_, i) => encode(names[i % names.length]))
+  return (await query({ sql, parameters })).map((row) =>
+    Object.fromEntries(Object.keys(fields).map((key, i) => [key, textFromHex(row[i]) ?? '?'])),
+  ) as Found<Fields>[]
+}
+
+function groupsOf<T>(all: readonly T[], keyOf: (one: T) => string): Map<string, [T, ...T[]]> {
+  const groups = new Map<string, [T, ...T[]]>()
+  for (const one of all) if (!groups.get(keyOf(one))?.push(one)) groups.set(keyOf(one), [one])
+  return groups
+}
+
+const TABLE = { table: 'TABLE_NAME', kind: 'TABLE_TYPE', engine: 'ENGINE' }
+const TABLE_IN_FULL = {
+  ...TABLE,
+  schema: 'TABLE_SCHEMA',
+  rowFormat: 'ROW_FORMAT',
+  canRollBack:
+    '(SELECT TRANSACTIONS FROM information_schema.ENGINES AS e WHERE e.ENGINE = TABLES.ENGINE)',
+  /** The session's, in which statements must be spelt. */
+  mode: '@@sql_mode',
+  isExact: isTable(),
+}
+
+const COLUMN = { name: 'COLUMN_NAME', type: 'DATA_TYPE' }
+const COLUMN_IN_FULL = {
+  ...COLUMN,
+  declared: 'COLUMN_TYPE',
+  length: 'CHARACTER_MAXIMUM_LENGTH',
+  charset: 'CHARACTER_SET_NAME',
+  characterBytes:
+    '(SELECT MAXLEN FROM information_schema.CHARACTER_SETS AS s WHERE s.CHARACTER_SET_NAME = COLUMNS.CHARACTER_SET_NAME)',
+  collation: 'COLLATION_NAME',
+  nullable: 'IS_NULLABLE',
+  byDefault: 'COLUMN_DEFAULT',
+  extra: 'EXTRA',
+  comment: 'COLUMN_COMMENT',
+  generatedBy: 'GENERATION_EXPRESSION',
+}
+const COLUMN_IN_MYSQL = {
+  ...COLUMN_IN_FULL,
+  // Quoted, the empty string and the word NULL are told from no default.
+  byDefault: `IF(EXTRA LIKE '%${COMPUTED}%', COLUMN_DEFAULT, QUOTE(COLUMN_DEFAULT))`,
+}
+
+const INDEX_PART = {
+  index: 'INDEX_NAME',
+  column: 'COLUMN_NAME',
+  nonUnique: 'NON_UNIQUE',
+  prefix: 'SUB_PART',
+  order: 'COLLATION',
+  method: 'INDEX_TYPE',
+  comment: 'INDEX_COMMENT',
+  expression: 'NULL',
+  // Older servers lack the column, and skip the comment.
+  hiding: "IF(0 /*M!100600 OR IGNORED = 'YES' */, 'IGNORED', NULL)",
+}
+const INDEX_PART_IN_MYSQL = {
+  ...INDEX_PART,
+  expression: 'EXPRESSION',
+  hiding: "IF(IS_VISIBLE = 'NO', 'INVISIBLE', NULL)",
+}
+
+const REFERENCE = {
+  name: 'CONSTRAINT_NAME',
+  schema: 'TABLE_SCHEMA',
+  table: 'TABLE_NAME',
+  column: 'COLUMN_NAME',
+  toSchema: 'REFERENCED_TABLE_SCHEMA',
+  toTable: 'REFERENCED_TABLE_NAME',
+  toColumn: 'REFERENCED_COLUMN_NAME',
+  onUpdate: 'UPDATE_RULE',
+}
+const REFERENCES = `KEY_COLUMN_USAGE AS k JOIN information_schema.REFERENTIAL_CONSTRAINTS AS r
+  USING (CONSTRAINT_SCHEMA, CONSTRAINT_NAME, TABLE_NAME, REFERENCED_TABLE_NAME)
+  WHERE ${isTable()} OR ${isTable('REFERENCED_TABLE_SCHEMA', 'REFERENCED_TABLE_NAME')}
+  ORDER BY CONSTRAINT_NAME, ORDINAL_POSITION`
+
+const TRIGGERS = `TRIGGERS WHERE ${isTable('EVENT_OBJECT_SCHEMA', 'EVENT_OBJECT_TABLE')}
+  AND EVENT_MANIPULATION = 'UPDATE' ORDER BY TRIGGER_NAME`
+
+const CHECK = {
+  name: 'CONSTRAINT_NAME',
+  sql: 'CHECK_CLAUSE',
+  /** Whether it stands in a column's own definition, as only in MariaDB. */
+  isOfColumn: "IF(0 /*M!100510 OR LEVEL = 'Column' */, 'YES', NULL)",
+}
+const CHECKS = `CHECK_CONSTRAINTS WHERE ${isTable('CONSTRAINT_SCHEMA')}`
+const CHECKS_IN_MYSQL = `CHECK_CONSTRAINTS JOIN information_schema.TABLE_CONSTRAINTS USING (CONSTRAINT_SCHEMA, CONSTRAINT_NAME)
+  WHERE ${isTable()} AND CONSTRAINT_TYPE = 'CHECK' AND ENFORCED = 'YES' ORDER BY CONSTRAINT_NAME`
+
+export interface CatalogueColumn extends Found<typeof COLUMN_IN_FULL>, Typed {
   readonly isNullable: boolean
-  /** Says whether it is generated, or set by every update. */
-  readonly extra: string
-  readonly isOneByte: boolean
+  /** Whether every update sets it. */
+  readonly isStamped: boolean
   readonly isJson: boolean
 }
 
-interface IndexPart extends Described {
-  readonly isDescending: boolean
+export type CataloguePart = Found<typeof INDEX_PART>
+export type CatalogueIndex = readonly [CataloguePart, ...CataloguePart[]]
+
+export interface CatalogueTable extends Found<typeof TABLE_IN_FULL> {
+  readonly place: Place
+  readonly columns: readonly CatalogueColumn[]
+  readonly indexes: readonly CatalogueIndex[]
 }
 
-interface UniqueIndex extends Index {
-  readonly parts: readonly IndexPart[]
+export function readChecks(
+  { query, isMariaDb }: Server,
+  { schema, table }: Place,
+): Promise<Found<typeof CHECK>[]> {
+  return read(query, CHECK, isMariaDb ? CHECKS : CHECKS_IN_MYSQL, schema, table)
 }
 
-export const isMariaDb = (version: string): boolean => version.includes('MariaDB')
-
-/** Compared with a string, a BIGINT would be rounded to a double, and an ENUM would go by its label. */
-function castOf({ type, declared }: Described): string | undefined {
-  if (/^(tiny|small|medium|big)?int$/.test(type))
-    return declared.includes('unsigned') ? 'UNSIGNED' : 'SIGNED'
-  if (type === 'decimal') return /^decimal\(\d+,\d+\)/.exec(declared)?.[0]
-  if (['date', 'datetime', 'timestamp'].includes(type)) return 'DATETIME(6)'
-  return { enum: 'UNSIGNED', year: 'UNSIGNED', time: 'TIME(6)', uuid: 'CHAR', inet6: 'CHAR' }[type]
+/** MariaDB's JSON is a text column with this check. */
+function isJsonCheckOf(sql: string, column: string): boolean {
+  const [call, { inner = [] } = {}, ...rest] = tokensOf(sql, 'mysql')
+  const isOfColumn = inner.length === 1 && (inner[0]?.name ?? inner[0]?.source) === column
+  return call?.word === 'JSON_VALID' && isOfColumn && rest.length === 0
 }
 
-function toKey(column: IndexPart): SqlKey {
-  const { name, type, isDescending } = column
-  const operand = `t.${backticked(name)}`
-  const common = { name, operand, isDescending, isBindable: true }
-  if (isText(type)) {
-    const bind = (parameter: string): string => bindCollated(column, parameter)
-    return { ...common, select: selectText(operand), bind, ...KEY_AS_HEX.text }
-  }
-  if (isBinary(type))
-    return { ...common, select: `HEX(${operand})`, bind: bindBytes, ...KEY_AS_HEX.bytes }
-
-  const cast = castOf(column)
-  if (cast === undefined) throw unusableKey(name, type)
-  return {
-    ...common,
-    isBindable: !cast.includes('TIME') && type !== 'enum',
-    // Adding zero drops the zeros of ZEROFILL, as drivers do, and gives an ENUM's position.
-    select: selectText(cast.endsWith('SIGNED') ? `${operand} + 0` : operand),
-    bind: (parameter) => `CAST(${bindText(parameter)} AS ${cast})`,
-    ...KEY_AS_HEX.text,
-  }
-}
-
-function toColumn(described: Described, anyType = false): SqlColumn {
-  const { name, type, charset, isJson, isOneByte } = described
-  const isOther = !isText(type) && !isBinary(type) && !isJson
-  if (isOther && !anyType) throw unusableColumn(name, type)
-  const output = isBinary(type) ? 'bytes' : 'text'
-  const column = `t.${backticked(name)}`
-  const value = output === 'text' ? spelling(column, type) : column
-  // A byte that stands for no character would be read as a question mark.
-  const hex = isOneByte
-    ? `IF(HEX(CONVERT(${value} USING ${backticked(charset)})) = HEX(${column}), HEX(${value}), NULL)`
-    : `HEX(${value})`
-  // A zero date passes IS NULL, and a vector cannot be compared.
-  const isNull = `${isOther ? `LENGTH(${column})` : column} IS NULL`
-  return {
-    name,
-    output,
-    width: isOther || type === 'json' ? Number.POSITIVE_INFINITY : described.width,
-    isLoose: false,
-    isPadded: type === 'binary',
-    lacksZones: true,
-    whyUnreadable:
-      "The value is ill-formed text, or too large for MySQL's max_allowed_packet. Make it valid text, or raise that.",
-    ...(isOther && { holds: 'other' }),
-    ...(isJson && { holds: 'json' }),
-    // MySQL's own type reformats. MariaDB's is text.
-    ...(type === 'json' && { keeps: isSameJson, edit: jsonEditor(column) }),
-    value,
-    size: `LENGTH(${isText(type) && !charset.startsWith('utf8') ? value : column})`,
-    // HEX gives NULL for a result over max_allowed_packet, which must not pass for a NULL value.
-    select: `IF(${isNull}, NULL, IFNULL(${hex}, 'unreadable'))`,
-    bind: output === 'text' ? bindText : bindBytes,
-    ...cellAsHex(output),
-  }
-}
-
-function toWatched(described: Described): SqlColumn {
-  const column = toColumn(described, true)
-  const isExact = /^((tiny|small|medium|big)?int|decimal|uuid)$/.test(described.type)
-  return { ...column, isBindable: isExact || column.holds === undefined }
-}
-
-async function garbleTestOf(
-  query: Dialect['query'],
-  { isOneByte, charset }: Described,
-): Promise<Pick<SqlColumn, 'isGarbled'>> {
-  if (!isOneByte) return {}
-  const sql = `SELECT ${selectText(`CONVERT(UNHEX(?) USING ${backticked(charset)})`)}`
-  const [row] = await query({ sql, parameters: [hexOf(HIGH_BYTES)] })
-  return { isGarbled: garbleTest(textFromHex(row?.[0]) ?? '', HIGH_BYTES) }
-}
-
-function toUniquePart({ name, type, charset, collation }: Described): UniqueKey['parts'][number] {
-  const column = `t.${backticked(name)}`
-  const collated = (other: string): string =>
-    `CONVERT(${other} USING ${backticked(charset)}) COLLATE ${backticked(collation)}`
-  return {
-    name,
-    column,
-    equals: (other) => `${column} = ${isText(type) ? collated(other) : other}`,
-  }
-}
-
-const catalogue = (view: string, fields: string[], rest: string): string =>
-  `SELECT ${fields.map((field) => selectText(`IFNULL(${field}, '')`)).join(', ')}
-    FROM information_schema.${view} ${rest}`
-
-const TABLE = catalogue(
-  'TABLES',
-  [
-    'TABLE_SCHEMA',
-    'TABLE_NAME',
-    'TABLE_TYPE',
-    'ENGINE',
-    '(SELECT TRANSACTIONS FROM information_schema.ENGINES AS e WHERE e.ENGINE = TABLES.ENGINE)',
-    'VERSION()',
-    isTable(),
-  ],
-  `WHERE ${isLikeTable()}`,
-)
-const COLUMNS = catalogue(
-  'COLUMNS',
-  [
-    'COLUMN_NAME',
-    'DATA_TYPE',
-    'COLUMN_TYPE',
-    'CHARACTER_MAXIMUM_LENGTH',
-    'CHARACTER_SET_NAME',
-    'COLLATION_NAME',
-    'IS_NULLABLE',
-    'EXTRA',
-    '(SELECT MAXLEN FROM information_schema.CHARACTER_SETS AS s WHERE s.CHARACTER_SET_NAME = COLUMNS.CHARACTER_SET_NAME)',
-  ],
-  `WHERE ${isTable()} ORDER BY ORDINAL_POSITION`,
-)
-const UNIQUE_PARTS = catalogue(
-  'STATISTICS',
-  ['INDEX_NAME', 'COLUMN_NAME', 'SUB_PART', 'INDEX_TYPE', 'COLLATION'],
-  `WHERE ${isTable()} AND NON_UNIQUE = 0 ORDER BY INDEX_NAME, SEQ_IN_INDEX`,
-)
-const MARIADB_CHECKS = catalogue(
-  'CHECK_CONSTRAINTS',
-  ['CHECK_CLAUSE'],
-  `WHERE ${isTable('CONSTRAINT_SCHEMA')}`,
-)
-const NO_SUCH_INDEX = 1176
-
-type Read = (sql: string) => Promise<(string | undefined)[][]>
-
-async function readColumns(read: Read, version: string): Promise<Described[]> {
-  // MariaDB's JSON is a text column with this check, whose quotes depend on the session.
-  const checks = isMariaDb(version) ? (await read(MARIADB_CHECKS)).flat() : []
-  const isChecked = (name: string): boolean =>
-    [backticked(name), quoted(name), name].some((spelt) => checks.includes(`json_valid(${spelt})`))
-  return (await read(COLUMNS)).map(
-    ([
-      name = '',
-      type = '',
-      declared = '',
-      width,
-      charset = '',
-      collation = '',
-      nullable,
-      extra = '',
-      bytesEach,
-    ]) => ({
-      name,
-      type,
-      declared,
-      width: Number(width),
-      charset,
-      collation,
-      extra,
-      isNullable: nullable === 'YES',
-      isOneByte: isText(type) && bytesEach === '1',
-      isJson: type === 'json' || (isText(type) && isChecked(name)),
-    }),
-  )
-}
-
-/** Those on whole columns. `isUsable` tells an index that the server has been told to ignore. */
-async function readUniqueIndexes(
-  read: Read,
-  table: string,
-  all: readonly Described[],
-  isUsable: (index: string) => Promise<boolean>,
-): Promise<UniqueIndex[]> {
-  const rows = await read(UNIQUE_PARTS)
-  const names = new Set(rows.map(([index = '']) => index))
-  const indexes: UniqueIndex[] = []
-  for (const name of names) {
-    const own = rows.filter(([index]) => index === name)
-    const isPrimary = name === 'PRIMARY'
-    if (own.some(([, column, prefix]) => column === '' || prefix !== '')) {
-      if (!isPrimary) continue
-      throw invalidArgument(
-        `The primary key of "${table}" covers only a prefix, so it cannot be paged by.`,
-      )
-    }
-    const parts = own.map(([, column = '', , , order]) => ({
-      ...columnNamed(table, all, column),
-      isDescending: order === 'D',
-    }))
-    const canPage =
-      !names.has('PRIMARY') &&
-      own.every(([, , , kind]) => kind === 'BTREE') &&
-      !parts.some(
-        ({ isNullable, extra }) => isNullable || /(VIRTUAL|STORED) GENERATED/.test(extra),
-      ) &&
-      (await isUsable(name))
-    indexes.push({ name, isPrimary, canPage, parts })
-  }
-  return indexes
-}
-
-export async function describe(
-  query: Dialect['query'],
+export async function readTable(
+  server: Server,
   name: TableName,
-  columnNames: readonly string[],
-  options: TableOptions,
-): Promise<Layout | undefined> {
-  const readerOf =
-    (wanted: TableName): Read =>
-    async (sql) =>
-      (await query(aboutTable(sql, wanted))).map((row) => row.map(textFromHex))
-
-  const alike = await readerOf(name)(TABLE)
-  const found = alike.length === 1 ? alike[0] : alike.find((row) => row.at(-1) === '1')
-  const [schema, table, kind, engine, canRollBack, version = ''] = found ?? []
-  if (schema === undefined || table === undefined) return undefined
-  const read = readerOf({ schema, table })
-  if (kind === 'SYSTEM VERSIONED') {
-    throw invalidArgument(
-      `The history of "${table}" would keep its old values. Drop its system versioning first.`,
-    )
-  }
-  const qualified = `${backticked(schema)}.${backticked(table)}`
-  const through = (index: string): string => `${qualified} AS t FORCE INDEX (${backticked(index)})`
-  const isUsable = (index: string): Promise<boolean> =>
-    query({ sql: `SELECT 1 FROM ${through(index)} LIMIT 0`, parameters: [] }).then(
-      () => true,
-      (error) => (error?.errno === NO_SUCH_INDEX ? false : Promise.reject(error)),
-    )
-  const all = await readColumns(read, version)
-  const indexes = await readUniqueIndexes(read, table, all, isUsable)
-  const { key, rivalKeys } = chooseKey(table, all, indexes, columnNames)
-  const columns: SqlColumn[] = []
-  for (const column of pickColumns(table, all, key, columnNames))
-    columns.push({ ...toColumn(column, options.anyType), ...(await garbleTestOf(query, column)) })
-  columns.push(...pickWatched(table, all, options).map(toWatched))
-
+): Promise<CatalogueTable | undefined> {
+  const { query, isMariaDb } = server
+  const alike = await read(
+    query,
+    TABLE_IN_FULL,
+    `TABLES WHERE ${isLikeTable()}`,
+    name.schema,
+    name.table,
+  )
+  const found = alike.length === 1 ? alike[0] : alike.find(({ isExact }) => isExact === '1')
+  if (found === undefined) return undefined
+  const { schema, table } = found
   const place = { database: schema, schema, table }
+  const checks = isMariaDb ? await readChecks(server, place) : []
+  const [columnFields, partFields] = isMariaDb
+    ? [COLUMN_IN_FULL, INDEX_PART]
+    : [COLUMN_IN_MYSQL, INDEX_PART_IN_MYSQL]
+  const columns = await read(
+    query,
+    columnFields,
+    `COLUMNS WHERE ${isTable()} ORDER BY ORDINAL_POSITION`,
+    schema,
+    table,
+  )
+  const parts = await read(
+    query,
+    partFields,
+    `STATISTICS WHERE ${isTable()} ORDER BY INDEX_NAME, SEQ_IN_INDEX`,
+    schema,
+    table,
+  )
   return {
+    ...found,
     place,
-    // A scan of a small table would lock rows that are not being written.
-    source: through(key.name),
-    unhintedSource: `${qualified} AS t`,
-    keys: key.parts.map(toKey),
-    rivalKeys,
-    uniqueKeys: indexes.map((index) => ({
-      name: index.name,
-      parts: index.parts.map(toUniquePart),
-    })),
-    selfUpdating: all.filter(({ extra }) => /on update/i.test(extra)).map(({ name }) => name),
-    columns,
-    filter: await filterOf(table, all, columnNames, options.where, {
-      quote: backticked,
-      match: (column, value) => match(query, column, value),
+    columns: columns.map((column) => {
+      const { name, type } = column
+      return {
+        ...column,
+        width: isText(type) || isBinary(type) ? Number(column.length) : Number.POSITIVE_INFINITY,
+        isNullable: column.nullable === 'YES',
+        isStamped: /on update/i.test(column.extra),
+        isJson:
+          type === 'json' || (isText(type) && checks.some(({ sql }) => isJsonCheckOf(sql, name))),
+      }
     }),
-    remains: mysqlRemains(qualified, place, columnNames, isMariaDb(version)),
-    comparesRows: false,
-    seeksByOr: true,
-    // Engines that pass rows on from other servers have transactions, but no snapshots.
-    limitation: engine === 'InnoDB' ? undefined : 'NO_SNAPSHOT',
-    writeRefusal:
-      canRollBack === 'YES'
-        ? undefined
-        : `The table's engine, ${engine}, cannot roll a bad write back. Convert it to InnoDB.`,
+    indexes: [...groupsOf(parts, ({ index }) => index).values()],
   }
+}
+
+/** All of a database's tables that store rows. One that the server cannot open has no columns. */
+export async function readTables(
+  query: Query,
+  schema: string,
+): Promise<(Found<typeof TABLE> & { created: string; columns: Found<typeof COLUMN>[] })[]> {
+  const inSchema = `WHERE TABLE_SCHEMA = ${bindText('?')}`
+  const columns = await read(
+    query,
+    { ...COLUMN, table: 'TABLE_NAME' },
+    `COLUMNS ${inSchema}`,
+    schema,
+  )
+  const byTable = groupsOf(columns, ({ table }) => table)
+  return (await read(query, { ...TABLE, created: 'CREATE_TIME' }, `TABLES ${inSchema}`, schema))
+    .filter(({ kind }) => !kind.endsWith('VIEW'))
+    .map((found) => ({ ...found, columns: byTable.get(found.table) ?? [] }))
+}
+
+export async function readForeignKeys(
+  query: Query,
+  { place, columns }: CatalogueTable,
+): Promise<ForeignKey[]> {
+  const parts = await read(query, REFERENCE, REFERENCES, place.schema, place.table)
+  // A foreign key keeps a column's name in whichever case it was typed.
+  const own = (schema: string, table: string, typed: string): string[] =>
+    schema === place.schema && table === place.table
+      ? columns.map(({ name }) => name).filter((name) => name.toLowerCase() === typed.toLowerCase())
+      : []
+  return [...groupsOf(parts, (part) => qualified(part) + part.name).values()].map((group) => {
+    const [{ name, schema, table, toSchema, toTable, onUpdate }] = group
+    return {
+      name,
+      table,
+      onUpdate,
+      from: group.flatMap(({ column }) => own(schema, table, column)),
+      to: group.flatMap(({ toColumn }) => own(toSchema, toTable, toColumn)),
+      drop: `ALTER TABLE ${qualified({ schema, table }, backticked)} DROP FOREIGN KEY ${backticked(name)}`,
+    }
+  })
+}
+
+export async function readTriggers(query: Query, { schema, table }: Place): Promise<Trigger[]> {
+  const found = await read(query, { name: 'TRIGGER_NAME' }, TRIGGERS, schema, table)
+  return found.map(({ name }) => ({ kind: 'trigger', name, columns: [] }))
+}
+
+/** For what the views leave out. The columns come first, in their order. */
+export async function readDefinitions(query: Query, place: Place): Promise<Token[][]> {
+  const [row] = await query(plainly(`SHOW CREATE TABLE ${qualified(place, backticked)}`))
+  return listIn(tokensOf(String(row?.[1]), 'mysql'))
 }

@@ -1,26 +1,27 @@
 // The statements and transactions of MariaDB and MySQL.
+
 import { EversealError } from '../../errors.js'
-import { andFilter, isRow, selectList } from '../clauses.js'
+import { andFilter, isRow, selectList } from '../sql/clauses.js'
+import type { Lease } from '../sql/connection.js'
+import type { Description, Dialect, Fault, KeysetSql, LockPolicy } from '../sql/dialect.js'
+import { hexOf, textFromHex } from '../sql/encoding.js'
+import { insideTransaction, rethrowAfter } from '../sql/errors.js'
+import type { Layout, SnapshotSource, SqlColumn } from '../sql/layout.js'
 import {
   type AddParameter,
-  type Dialect,
   inTransaction,
-  type Lease,
-  type LockPolicy,
-  runSteps,
+  qualified,
+  runTransaction,
   type Statement,
-  type Steps,
   statementOf,
-  type Watched,
-} from '../dialect.js'
-import { insideTransaction, rethrowAfter } from '../errors.js'
-import type { Layout, SqlColumn } from '../layout.js'
-import { mysqlSchema } from '../schema/mysql.js'
-import { type MysqlStreams, mysqlSearcher } from '../search/mysql.js'
-import type { Change, PrimaryKey } from '../store.js'
-import { describe, isMariaDb } from './catalogue.js'
-import { faultOf, PACKET_TOO_LARGE, reasonOf } from './faults.js'
-import { backticked } from './values.js'
+  type Transaction,
+} from '../sql/statements.js'
+import type { Change, PrimaryKey, TableName } from '../store.js'
+import { NO_SUCH_TABLE, readTable } from './catalogue.js'
+import { layoutOf } from './layout.js'
+import { schemaOf } from './schema.js'
+import { type MysqlStreams, searcherOf } from './searcher.js'
+import { backticked, bindBytes, bindText, selectText } from './values.js'
 
 /** One connection of `mysql2/promise`. */
 export interface MysqlClient {
@@ -61,7 +62,59 @@ const setEach = (assign: (name: string, value: string) => string): string =>
     .map(([name, value]) => assign(name, value))
     .join(', ')}`
 
+// Even a binary collation ignores trailing spaces, and hex is safe from the connection's character set.
+const KEYSETS: KeysetSql = {
+  quote: backticked,
+  columns: { name: 'varbinary(1020)', tenant: 'varbinary(1020)', document: 'mediumtext' },
+  tableOptions: ' ENGINE = InnoDB ROW_FORMAT = DYNAMIC CHARACTER SET utf8mb4',
+  encode: hexOf,
+  decode: textFromHex,
+  bindLabel: bindBytes,
+  bindDocument: bindText,
+  select: selectText,
+  rowLock: ' FOR UPDATE',
+  now: '1000 * UNIX_TIMESTAMP(NOW(3))',
+  isMissingTable: ({ errno }) => errno === NO_SUCH_TABLE,
+}
+
+const isMariaDb = (version: string): boolean => version.includes('MariaDB')
 const parameter = (): string => '?'
+
+const PACKET_TOO_LARGE = 1153
+
+/** By number, as the driver's names are MySQL's alone, and MariaDB gives some of those numbers to other errors. */
+const FAULTS: readonly [errnos: number[], Fault, meaning?: string][] = [
+  [[1020, 1213], 'busy'],
+  [[1205, 3572], 'locked'],
+  [[1969, 3024], 'timeout'],
+  [[1062, 1586], 'duplicate', 'duplicate entry'],
+  [[PACKET_TOO_LARGE], 'row', 'over max_allowed_packet'],
+  [[1390], 'row', 'too many values in one document'],
+  [[1048], 'row', 'NULL is not allowed'],
+  [[1264, 1265, 1292, 1366, 3140, 3141], 'row', "not of the column's type or character set"],
+  [[1406], 'row', 'too long'],
+  [[1451, 1452, 1761], 'row', 'foreign key'],
+  [[1644], 'row', 'signalled by a trigger'],
+  [[3819, 4025], 'row', 'CHECK constraint'],
+]
+
+const errnoOf = (error: unknown): number => Number((error as { errno?: unknown })?.errno)
+const entryOf = (error: unknown): (typeof FAULTS)[number] | undefined =>
+  FAULTS.find(([errnos]) => errnos.includes(errnoOf(error)))
+
+function faultOf(error: unknown): Fault {
+  return entryOf(error)?.[1] ?? 'other'
+}
+
+function reasonOf(error: unknown): string {
+  const meaning = entryOf(error)?.[2]
+  // Of these messages, only that of a failed CHECK is sure to quote no data.
+  const name =
+    meaning === 'CHECK constraint'
+      ? /[`'"](.*?)[`'"]/.exec((error as Error).message)?.[1]
+      : undefined
+  return `error ${errnoOf(error)}, ${meaning}${name ? ` "${name}"` : ''}`
+}
 
 function inStatements<T>(
   { keys, columns }: Layout,
@@ -107,7 +160,7 @@ function denialOfStamp(
 ): EversealError | undefined {
   if (!selfUpdating.some((name) => said.includes(`'${name}'`))) return undefined
   const columns = selfUpdating.map(backticked).join(', ')
-  const grant = `GRANT SELECT (${columns}), UPDATE (${columns}) ON ${backticked(place.schema)}.${backticked(place.table)}`
+  const grant = `GRANT SELECT (${columns}), UPDATE (${columns}) ON ${qualified(place, backticked)}`
   return new EversealError(
     'DATABASE_ERROR',
     `A column with ON UPDATE keeps its time only if it is assigned to itself, which this user may not do. It needs: ${grant}.`,
@@ -165,11 +218,12 @@ export async function mysql({ client, isShared, release }: Lease<MysqlClient>): 
   await run(setEach((name) => `@everseal_${name} = @@session.${name}`))
   await run(setEach((name, value) => `${name} = ${value}`))
 
+  const server = { query, faultOf, isMariaDb: isMariaDb(String(version)) }
   let waitSeconds: number | undefined
 
   /** The server counts whole seconds, and MySQL at least one. */
   async function limitWaits(waitMs: number | undefined): Promise<void> {
-    const least = isMariaDb(String(version)) ? 0 : 1
+    const least = server.isMariaDb ? 0 : 1
     const seconds = waitMs === undefined ? undefined : Math.max(least, Math.floor(waitMs / 1000))
     if (seconds === waitSeconds) return
     const limits = ['innodb_lock_wait_timeout', 'lock_wait_timeout'].map(
@@ -184,7 +238,7 @@ export async function mysql({ client, isShared, release }: Lease<MysqlClient>): 
     return execute(statement)
   }
 
-  async function transact<T>(steps: Steps<T>, waitMs: number): Promise<T> {
+  async function transact<T>(transaction: Transaction<T>, waitMs: number): Promise<T> {
     const prepared = new Set<string>()
     function send(statement: MysqlStatement): Promise<unknown[][]> {
       const { sql, parameters } = statement
@@ -200,11 +254,22 @@ export async function mysql({ client, isShared, release }: Lease<MysqlClient>): 
     if (isShared) await checkIdle()
     await limitWaits(waitMs)
     // Each size of batch is another statement, and the server keeps only so many for all its clients.
-    return inTransaction(run, () => runSteps(steps, send)).finally(() => {
+    return inTransaction(run, () => runTransaction(transaction, send)).finally(() => {
       for (const sql of prepared) forget(sql)
       // The application's own statements must not fail at the first lock.
       return isShared && limitWaits(undefined).catch(() => {})
     })
+  }
+
+  async function describe(name: TableName): Promise<Description | undefined> {
+    const table = await readTable(server, name)
+    return (
+      table && {
+        ...table,
+        layout: (columnNames, options) => layoutOf(server, table, columnNames, options),
+        schema: () => schemaOf(server, table, warnings),
+      }
+    )
   }
 
   /** MySQL cannot prepare a statement that asks for these. */
@@ -222,7 +287,7 @@ export async function mysql({ client, isShared, release }: Lease<MysqlClient>): 
   }
 
   async function snapshot(
-    layouts: readonly Watched[],
+    layouts: readonly SnapshotSource[],
     work: () => Promise<void>,
   ): Promise<boolean> {
     if (layouts.some(({ limitation }) => limitation)) return work().then(() => false)
@@ -252,10 +317,9 @@ export async function mysql({ client, isShared, release }: Lease<MysqlClient>): 
     family: 'mysql',
     parameter,
     query,
-    searcher: mysqlSearcher(query, client.connection, isMariaDb(String(version))),
-    schema: (place) =>
-      mysqlSchema({ query, isMariaDb: isMariaDb(String(version)), warnings }, place),
-    describe: (name, columnNames, options = {}) => describe(query, name, columnNames, options),
+    searcher: searcherOf(server, client.connection),
+    keysets: KEYSETS,
+    describe,
     lookUp: (layout, keys, lock) => lookUp(String(version), layout, keys, lock),
     update,
     transact,

@@ -2,13 +2,23 @@
 
 import type { Stored } from '../../envelope/index.js'
 import type { ColumnNeed, PlanStep } from '../store.js'
-import type { Check, Formula, Index, Sample, Schema, SchemaColumn } from './schema.js'
-import { isSearchable } from './schema.js'
+import {
+  type Check,
+  type Formula,
+  type Index,
+  isSearchable,
+  type Sample,
+  type Schema,
+  type SchemaColumn,
+} from './schema.js'
 
 /** After their common header, envelopes need this many characters to differ for certain. */
 const DISTINCT_LENGTH = 16
 
 const CONTENTS = { envelope: 'an envelope', document: 'an encrypted document', token: 'a token' }
+
+/** The default of a whole value is plaintext. */
+const keepsDefault = ({ content }: ColumnNeed): boolean => content !== 'envelope'
 
 interface Retyped {
   readonly need: ColumnNeed
@@ -124,7 +134,7 @@ class Planner {
     const indexes = schema.indexes.filter(({ parts }) => parts.some((part) => part.column === name))
     for (const index of indexes) this.#index(need, index)
     if (change || !need.isSettled) this.#foreignKeys(need)
-    if (column.defaultFrom === 'column' && need.content === 'envelope') {
+    if (column.defaultFrom === 'column' && !keepsDefault(need)) {
       const duty = column.isRequired ? ' The application must then always give a value.' : ''
       const message = `Drop the default of "${name}", which would put plaintext into new rows.${duty}`
       this.#add('default', need, message, schema.dropDefault(name))
@@ -132,7 +142,9 @@ class Planner {
     if (change === undefined) return
 
     const [kind, message] = change
-    const blockers = [...new Set([...(await schema.blockers(name)), ...obstacles])]
+    const blockers = [
+      ...new Set([...(await schema.blockers(name, keepsDefault(need))), ...obstacles]),
+    ]
     if (blockers.length > 0)
       return this.#add(kind, need, `${message} That is blocked by ${blockers.join(', and by ')}.`)
     const step = { kind, column: name, message, statements: [] }
@@ -220,7 +232,7 @@ class Planner {
     const retypings = together.map(({ need }) => ({
       column: need.column,
       isSearched: need.content === 'token',
-      keepsDefault: need.content !== 'envelope',
+      keepsDefault: keepsDefault(need),
       roomFor: (bytes: number) => Math.max(need.width, need.roomFor(bytes)),
     }))
     step.statements = (await this.#schema.retype(retypings, this.#dropped)).map((sql) => `${sql};`)

@@ -1,5 +1,4 @@
 // Reads SQL text, from a catalogue or from an application, far enough to find its names and brackets.
-import type { Formula } from './schema.js'
 
 export interface Token {
   /** As it was written, with the space that follows it. */
@@ -74,18 +73,3 @@ export function itemsOf(list: readonly Token[]): Token[][] {
 /** The items in the first pair of brackets, such as the definitions of a CREATE TABLE. */
 export const listIn = (tokens: readonly Token[]): Token[][] =>
   itemsOf(tokens.find(({ inner }) => inner)?.inner ?? [])
-
-/** Leaves out the names of functions, types and collations. */
-function namesIn(tokens: readonly Token[]): string[] {
-  return tokens.flatMap(({ name, inner }, i) => {
-    if (inner) return namesIn(inner)
-    const isOther = tokens[i + 1]?.inner || /^(::|AS|COLLATE)$/.test(tokens[i - 1]?.word ?? '')
-    return name === undefined || isOther ? [] : [name]
-  })
-}
-
-export function formulaOf(sql: string, syntax: Syntax, columns: readonly string[]): Formula {
-  const fold = (name: string): string => (syntax === 'postgres' ? name : name.toLowerCase())
-  const named = new Set(namesIn(tokensOf(sql, syntax)).map(fold))
-  return { sql, columns: columns.filter((column) => named.has(fold(column))) }
-}

@@ -1,7 +1,8 @@
-// What the catalogue says of one table, and the statements that alter it, whatever the database.
-
+// A table's constraints and dependants, whatever the engine, and what follows from them for a write.
 import type { Output, Stored } from '../../envelope/index.js'
 import type { ColumnRules, SideEffect } from '../store.js'
+import { type Token, tokensOf } from './scanner.js'
+import { type AddParameter, type Placeholder, type Query, statementOf } from './statements.js'
 
 /** An expression over a row. Its SQL means something only to the schema that it came from. */
 export interface Formula {
@@ -104,7 +105,7 @@ export interface Schema {
     as: 'condition' | 'value',
   ): Promise<Verdict | undefined>
   /** What keeps a column's type from being changed, as phrases. */
-  blockers(column: string): Promise<string[]>
+  blockers(column: string, keepsDefault: boolean): Promise<string[]>
   /** For columns that nothing blocks, once the `dropped` checks are gone. */
   retype(retypings: readonly Retyping[], dropped: readonly Check[]): Promise<string[]>
   dropDefault(column: string): string | undefined
@@ -112,6 +113,69 @@ export interface Schema {
   addIndex(column: string): string
   /** A sentence on how to make a change that has no statement. */
   readonly byHand: string
+}
+
+/** Leaves out the names of functions, types and collations. */
+function columnNamesIn(tokens: readonly Token[]): string[] {
+  return tokens.flatMap(({ name, inner }, i) => {
+    if (inner) return columnNamesIn(inner)
+    const isOther = tokens[i + 1]?.inner || /^(::|AS|COLLATE)$/.test(tokens[i - 1]?.word ?? '')
+    return name === undefined || isOther ? [] : [name]
+  })
+}
+
+export function formulaOf(
+  sql: string,
+  syntax: Parameters<typeof tokensOf>[1],
+  columns: readonly string[],
+): Formula {
+  const fold = (name: string): string => (syntax === 'postgres' ? name : name.toLowerCase())
+  const named = new Set(columnNamesIn(tokensOf(sql, syntax)).map(fold))
+  return { sql, columns: columns.filter((column) => named.has(fold(column))) }
+}
+
+export interface Evaluation {
+  /** Quoted, with its schema. */
+  readonly source: string
+  readonly table: string
+  readonly parameter: Placeholder
+  quote(name: string): string
+  bind(sample: Sample, add: AddParameter): string
+  /** Whether an error comes from the formula and its values, and not from the connection. */
+  isOfFormula(error: unknown): boolean
+  /** Whether the last statement got by with what a write would fail on. */
+  hasWarned?(): Promise<boolean>
+}
+
+/** Asks the database what a formula makes of a table's rows, with samples in place of some values. */
+export function evaluator(
+  query: Query,
+  { source, table, parameter, quote, bind, isOfFormula, hasWarned }: Evaluation,
+): Schema['evaluate'] {
+  return async ({ sql, columns }, samples, as) => {
+    // A formula of one column needs no rows, and so is judged rightly for an empty table too.
+    const needsRows = columns.length > 1
+    const statement = statementOf(parameter, (add) => {
+      const values = columns.map((column) => {
+        const sample = samples.find((one) => one.column === column)
+        if (sample === undefined) return quote(column)
+        const bound = bind(sample, add)
+        const value = needsRows ? `CASE WHEN ${quote(column)} IS NOT NULL THEN ${bound} END` : bound
+        return `${value} AS ${quote(column)}`
+      })
+      const rows = `SELECT ${values.join(', ')}${needsRows ? ` FROM ${source}` : ''}`
+      const counted = as === 'condition' ? `CASE WHEN NOT (${sql}) THEN 1 END` : `(${sql})`
+      return `SELECT count(*) AS total, count(${counted}) AS counted FROM (${rows}) AS ${quote(table)}`
+    })
+    try {
+      const [[rows, counted] = []] = await query(statement)
+      if (await hasWarned?.()) return undefined
+      return { rows: Number(rows), refused: as === 'condition' ? Number(counted) : 0 }
+    } catch (error) {
+      if (isOfFormula(error)) return undefined
+      throw error
+    }
+  }
 }
 
 export function isSearchable({ indexes }: Schema, column: string): boolean {

@@ -4,14 +4,6 @@ import { readInteger } from '../../arguments.js'
 import type { Stored } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import { fromHex } from '../../platform/encoding.js'
-import { type Dialect, LOCK_TIMEOUT_MS, readWaitOf } from '../dialect.js'
-import type { Connection } from '../driver.js'
-import { codeOf, databaseError, failInDatabase, UNCOMMITTED } from '../errors.js'
-import type { Layout } from '../layout.js'
-import { withBounds } from '../oversize.js'
-import { Reader } from '../reader.js'
-import { SqlInventory } from '../search/inventory.js'
-import { Spread } from '../spread.js'
 import type {
   Change,
   Column,
@@ -31,10 +23,17 @@ import type {
   TableOptions,
   TableSchema,
 } from '../store.js'
-import { nameInFull } from '../url.js'
-import { Writer } from '../writer.js'
+import type { Connection } from './connection.js'
+import { type Description, type Dialect, LOCK_TIMEOUT_MS } from './dialect.js'
+import { codeOf, databaseError, failInDatabase, UNCOMMITTED } from './errors.js'
+import { SqlInventory } from './inventory.js'
+import { type Layout, withBounds } from './layout.js'
 import { stepsFor } from './planner.js'
+import { Reader } from './reader.js'
+import { Sampler } from './sampler.js'
 import { rulesOf, sideEffectsOf } from './schema.js'
+import { nameInFull } from './url.js'
+import { Writer } from './writer.js'
 
 const DOUBTS = {
   PARTITION: 'The table is only a part of another. Scan its parent.',
@@ -54,6 +53,13 @@ function doubtOf<Code extends keyof typeof DOUBTS>(code: Code, more = ''): Doubt
   return { code, message: DOUBTS[code] + more }
 }
 
+/** A change of schema locks a table for a moment, which should not end even an impatient job. */
+const LEAST_READ_WAIT_MS = 1000
+
+function readWaitOf({ lockTimeoutMs = LOCK_TIMEOUT_MS }: TableOptions): number {
+  return Math.max(lockTimeoutMs, LEAST_READ_WAIT_MS)
+}
+
 export class SqlStore implements Store {
   readonly isShared: boolean
   readonly #db: unknown
@@ -67,39 +73,39 @@ export class SqlStore implements Store {
     this.#urlSchema = schema
   }
 
-  /** A dot is part of the name if there is such a table, and otherwise follows a schema. */
   async table(
-    { schema, table }: TableName,
-    columnNames: readonly string[],
+    name: TableName,
+    columns: readonly string[],
     options: TableOptions = {},
   ): Promise<SqlTable> {
-    const usual = this.#urlSchema
+    const [{ schema, table }, usual] = [name, this.#urlSchema]
     if (schema !== undefined && usual !== undefined && schema !== usual) {
       throw invalidArgument(
         `The schema is given as "${schema}", and as "${usual}" in the URL. Leave one out.`,
       )
     }
-    const describe = (name: TableName): Promise<Layout | undefined> =>
-      this.#dialect.describe(name, columnNames, options).catch(failInDatabase)
-    const dot = schema === undefined ? table.indexOf('.') : -1
-    let layout = await describe({ schema: schema ?? usual, table })
-    if (layout === undefined && dot > 0)
-      layout = await describe({ schema: table.slice(0, dot), table: table.slice(dot + 1) })
-    if (layout === undefined)
+    const description = await this.#describe(name, readWaitOf(options))
+    if (description === undefined)
       throw invalidArgument(
         `There is no table "${table}". Check its case and its schema. ${UNCOMMITTED}`,
       )
-    return new SqlTable(this.#dialect, withBounds(layout, options), options)
+    const layout = await description.layout(columns, options).catch(failInDatabase)
+    return new SqlTable(this.#dialect, description, withBounds(layout, options), options)
   }
 
-  async hasColumn(name: TableName, column: string): Promise<boolean> {
-    return this.table(name, [], { watched: [column] }).then(
-      () => true,
-      (error) =>
-        error.code === 'INVALID_ARGUMENT'
-          ? !/^There is no table |" has no column "/.test(error.message)
-          : Promise.reject(error),
-    )
+  async hasColumn(table: TableName, column: string): Promise<boolean> {
+    const description = await this.#describe(table, LOCK_TIMEOUT_MS)
+    return description?.columns.some(({ name }) => name === column) === true
+  }
+
+  /** A dot is part of the name if there is such a table, and otherwise follows a schema. */
+  async #describe({ schema, table }: TableName, waitMs: number): Promise<Description | undefined> {
+    const describe = (name: TableName): Promise<Description | undefined> =>
+      this.#dialect.describe(name, waitMs).catch(failInDatabase)
+    const found = await describe({ schema: schema ?? this.#urlSchema, table })
+    const dot = schema === undefined ? table.indexOf('.') : -1
+    if (found !== undefined || dot <= 0) return found
+    return describe({ schema: table.slice(0, dot), table: table.slice(dot + 1) })
   }
 
   nameOf({ database }: Place): string {
@@ -123,7 +129,7 @@ export class SqlStore implements Store {
 
   inventory(tables: readonly Table[]): Promise<Inventory> {
     const schemas = [this.#urlSchema ?? [], ...tables.map(({ place }) => place.schema)].flat()
-    return SqlInventory.take(this.#dialect, schemas)
+    return SqlInventory.take(this.#dialect.query, this.#dialect.searcher, schemas)
   }
 
   async snapshot<T>(
@@ -131,10 +137,10 @@ export class SqlStore implements Store {
     work: () => Promise<T>,
     inventory?: SqlInventory,
   ): Promise<{ result: T; doubt: Doubt<'CHANGED'> | undefined }> {
-    const watched = [...tables.map(({ layout }) => layout), ...(inventory?.watched ?? [])]
+    const sources = [...tables.map(({ layout }) => layout), ...(inventory?.sources ?? [])]
     let outcome: Promise<T> | undefined
     const isConsistent = await this.#dialect
-      .snapshot(watched, async () => {
+      .snapshot(sources, async () => {
         outcome = work()
         await outcome
       })
@@ -157,12 +163,11 @@ export class SqlTable implements Table {
   readonly limitation: Table['limitation']
   readonly remains: string
   readonly writeRefusal: string | undefined
-  readonly #dialect: Dialect
-  readonly #readWaitMs: number
+  readonly #description: Description
   readonly #reader: Reader
   readonly #writer: Writer
 
-  constructor(dialect: Dialect, layout: Layout, options: TableOptions) {
+  constructor(dialect: Dialect, description: Description, layout: Layout, options: TableOptions) {
     const { anyType, onWait, lockTimeoutMs = LOCK_TIMEOUT_MS } = options
     readInteger(lockTimeoutMs, 'lockTimeoutMs', 0, 2 ** 31 - 1)
     this.layout = layout
@@ -175,9 +180,8 @@ export class SqlTable implements Table {
     this.writeRefusal = anyType
       ? 'A table that was opened with anyType can only be read.'
       : layout.writeRefusal
-    this.#dialect = dialect
-    this.#readWaitMs = readWaitOf(options)
-    this.#reader = new Reader(dialect, layout, this.#readWaitMs)
+    this.#description = description
+    this.#reader = new Reader(dialect, layout, readWaitOf(options))
     this.#writer = new Writer(dialect, layout, this.#reader, { lockTimeoutMs, onWait })
   }
 
@@ -202,7 +206,7 @@ export class SqlTable implements Table {
   }
 
   samplePages(limit: number): AsyncIterable<Row[]> {
-    return new Spread(this.#reader, this.layout, limit).pages()
+    return new Sampler(this.#reader, this.layout, limit).pages()
   }
 
   async swap(changes: readonly Change[]): Promise<SwapResult[]> {
@@ -211,11 +215,11 @@ export class SqlTable implements Table {
   }
 
   async schema(): Promise<TableSchema> {
-    const schema = await this.#dialect.schema(this.place, this.#readWaitMs)
+    const schema = await this.#description.schema().catch(failInDatabase)
     return {
       column: (name) => rulesOf(schema, name),
       sideEffects: (columns) => sideEffectsOf(schema, this.place.table, columns),
-      stepsFor: (needs) => stepsFor(schema, needs),
+      stepsFor: (needs) => stepsFor(schema, needs).catch(failInDatabase),
     }
   }
 }

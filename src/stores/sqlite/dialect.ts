@@ -1,24 +1,31 @@
 // The statements and transactions of SQLite.
-import { andFilter, compared, encodeKey, selectList } from '../clauses.js'
+
+import { andFilter, compared, encodeKey, selectList } from '../sql/clauses.js'
+import type { Lease } from '../sql/connection.js'
 import {
+  type Description,
   type Dialect,
   type Fault,
   GIVE_WAY_MS,
+  KEYSETS_AS_TEXT,
+  type KeysetSql,
+} from '../sql/dialect.js'
+import { codeAndConstraint, codeOf, insideTransaction } from '../sql/errors.js'
+import type { Layout, SnapshotSource, SqlColumn } from '../sql/layout.js'
+import {
   inTransaction,
   isUnchangedBy,
-  type Lease,
+  plainly,
   quoted,
   type Statement,
-  type Steps,
   statementOf,
-  type Watched,
-} from '../dialect.js'
-import { codeAndConstraint, insideTransaction } from '../errors.js'
-import type { Layout, SqlColumn } from '../layout.js'
-import { sqliteSchema } from '../schema/sqlite.js'
-import { sqliteSearcher } from '../search/sqlite.js'
-import type { Change, PrimaryKey } from '../store.js'
-import { describe } from './catalogue.js'
+  type Transaction,
+} from '../sql/statements.js'
+import type { Change, PrimaryKey, TableName } from '../store.js'
+import { readTable } from './catalogue.js'
+import { layoutOf } from './layout.js'
+import { schemaOf } from './schema.js'
+import { searcherOf } from './searcher.js'
 
 interface Prepared {
   readonly reader: boolean
@@ -40,6 +47,18 @@ export interface SqliteClient {
 const IN_TRANSACTION = 'IN_TRANSACTION'
 /** The driver's wait stops the whole process, which may be what holds the lock. */
 const LONGEST_WAIT_MS = 250
+
+const KEYSETS: KeysetSql = {
+  ...KEYSETS_AS_TEXT,
+  rowLock: '',
+  // The driver has no code for it.
+  isMissingTable: ({ message }) => String(message).startsWith('no such table'),
+  outOfReach: ({ schema = 'main' }) => ({
+    sql: 'SELECT 1 WHERE NOT EXISTS (SELECT 1 FROM pragma_database_list WHERE name = ? COLLATE NOCASE)',
+    parameters: [schema],
+  }),
+  isInMemory: "SELECT 1 WHERE NOT EXISTS (SELECT 1 FROM pragma_database_list WHERE file <> '')",
+}
 
 const parameter = (): string => '?'
 
@@ -72,7 +91,7 @@ function update(
 }
 
 function faultOf(error: unknown): Fault {
-  const code = String((error as { code?: unknown })?.code)
+  const code = codeOf(error)
   if (code === IN_TRANSACTION) return 'busy'
   if (/^SQLITE_(BUSY|LOCKED)/.test(code)) return 'locked'
   if (code === 'SQLITE_CONSTRAINT_UNIQUE') return 'duplicate'
@@ -99,7 +118,7 @@ export async function sqlite({ client, isShared, release }: Lease<SqliteClient>)
     return []
   }
 
-  const run = (sql: string): unknown[][] => execute({ sql, parameters: [] })
+  const run = (sql: string): unknown[][] => execute(plainly(sql))
 
   function waitingUpTo<T>(waitMs: number, work: () => T): T {
     const usual = client.pragma('busy_timeout', { simple: true })
@@ -124,6 +143,17 @@ export async function sqlite({ client, isShared, release }: Lease<SqliteClient>)
     return client.prepare(sql).raw().safeIntegers()
   }
 
+  async function describe(name: TableName): Promise<Description | undefined> {
+    const table = await readTable(query, name)
+    return (
+      table && {
+        ...table,
+        layout: (columnNames, options) => layoutOf(query, table, columnNames, options),
+        schema: () => schemaOf(query, table),
+      }
+    )
+  }
+
   /** With a write-ahead log, the driver's default lets a power cut undo a commit. */
   function durably<T>(work: () => T): T {
     const usual = run("SELECT name FROM pragma_database_list WHERE name <> 'temp'")
@@ -137,11 +167,15 @@ export async function sqlite({ client, isShared, release }: Lease<SqliteClient>)
     }
   }
 
-  async function transact<T>(steps: Steps<T>, waitMs: number, isDurable = false): Promise<T> {
+  async function transact<T>(
+    transaction: Transaction<T>,
+    waitMs: number,
+    isDurable = false,
+  ): Promise<T> {
     checkIdle()
     const write = (): T => {
-      let step = steps.next()
-      while (!step.done) step = steps.next(execute(step.value))
+      let step = transaction.next()
+      while (!step.done) step = transaction.next(execute(step.value))
       return step.value
     }
     const commit = (): T => client.transaction(write).immediate()
@@ -149,7 +183,7 @@ export async function sqlite({ client, isShared, release }: Lease<SqliteClient>)
   }
 
   async function snapshot(
-    layouts: readonly Watched[],
+    layouts: readonly SnapshotSource[],
     work: () => Promise<void>,
   ): Promise<boolean> {
     const pragma = (name: string): unknown[] =>
@@ -170,9 +204,9 @@ export async function sqlite({ client, isShared, release }: Lease<SqliteClient>)
     family: 'sqlite',
     parameter,
     query,
-    searcher: sqliteSearcher(query, prepare, transact),
-    schema: (place) => sqliteSchema(query, place),
-    describe: (name, columnNames, options = {}) => describe(query, name, columnNames, options),
+    searcher: searcherOf({ query, transact, faultOf }, prepare),
+    keysets: KEYSETS,
+    describe,
     lookUp,
     update,
     transact,
