@@ -3,8 +3,10 @@ import { createServer } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { inspect } from 'node:util'
 import Sqlite from 'better-sqlite3'
-import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest'
+import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest'
 import { sqlStore } from '../../src/keys/index.js'
+import { CLOCK, IN_DATABASE } from '../../src/keys/stores/store.js'
+import { withStore } from '../../src/stores/open.js'
 import { DATABASES } from '../support/databases.js'
 import { folderWith } from '../support/folder.js'
 import { keepsTheContract, request } from './store-contract.js'
@@ -48,6 +50,44 @@ describe.each(DATABASES)('$name', ({ name, family, isServer, open }) => {
     await store.swap(undefined, text, request())
     return { table, store }
   }
+
+  it('tells the time from its last read, and connects for it only when that is old', async () => {
+    const { table } = await holding('text')
+    const db = vi.fn(() => database.connection)
+    const store = sqlStore(db, { table })
+    const clock = Reflect.get(store, CLOCK)
+    // No time passes here, however slow the machine is.
+    vi.useFakeTimers({ toFake: ['Date', 'performance'] })
+    onTestFinished(() => void vi.useRealTimers())
+    const before = Date.now()
+    await store.read(request())
+    const kept = await clock(request())
+    expect(db).toHaveBeenCalledTimes(1)
+    vi.setSystemTime(Date.now() + 86_400_000)
+    const asked = await clock(request())
+    expect(db).toHaveBeenCalledTimes(2)
+    expect(kept).toBeGreaterThanOrEqual(before - 1)
+    expect(asked).toBeGreaterThanOrEqual(before - 1)
+    if (isServer) expect(asked).toBeLessThan(Date.now())
+    else expect(asked).toBe(Date.now())
+  })
+
+  it('says whether it is in the database that a job is given', async () => {
+    const { table, store } = await holding('text')
+    const { place } = await withStore(database.connection, 'read', (all) =>
+      all.table({ table }, []),
+    )
+    const locate = (one, db, at = place) => Reflect.get(one, IN_DATABASE).locate(db, at)
+    const isInside = async (...given) => (await locate(...given)).isInside
+    expect(await locate(store, database.connection)).toEqual({ name: undefined, isInside: true })
+    expect(await isInside(store, database.connection, { ...place, database: 'other' })).toBe(false)
+    if (name === 'PGlite') return
+    expect(await isInside(store, database.url)).toBe(false)
+    expect(await locate(sqlStore(database.url, { table }), ` ${database.url}`)).toEqual({
+      name: await withStore(database.url, 'read', async (all) => all.nameOf(place)),
+      isInside: true,
+    })
+  })
 
   it('takes a schema, and any name for the table', async () => {
     const schema = { sqlite: 'main', postgres: 'public' }[family] ?? database.url.split('/').at(-1)

@@ -11,9 +11,8 @@ import { DECLARED_OPTIONS, type DeclaredOptions } from '../shared/options.js'
 import { type Caveat, listCaveats, type Problem } from '../shared/report.js'
 import { checkDistinct } from '../shared/target.js'
 import { readWalks } from '../shared/walk.js'
-import { caveatsOf, needsOf } from './needs.js'
-import { type Outlook, outlookOf } from './outlook.js'
-import { type ColumnState, NO_ROWS, Survey } from './survey.js'
+import { type ColumnState, caveatsOf, DryRun, NO_ROWS, needsOf } from './dry-run.js'
+import { openForPlan, type PlannedTable } from './table.js'
 
 const SHARED_OPTIONS = [
   'batchSize',
@@ -72,11 +71,15 @@ export interface PlanReport {
   caveats: Caveat[]
 }
 
+export function inOrder(steps: readonly PlanStep[]): PlanStep[] {
+  return steps.toSorted((a, b) => STEP_KINDS.indexOf(a.kind) - STEP_KINDS.indexOf(b.kind))
+}
+
 async function planTable(
-  { job, problems, found }: Outlook,
-  surveys: readonly Survey[],
+  { job, problems, found }: PlannedTable,
+  runs: readonly DryRun[],
 ): Promise<ColumnPlan[]> {
-  const needs = await Promise.all(surveys.map(needsOf))
+  const needs = await Promise.all(runs.map(needsOf))
   const allSteps = found ? inOrder(await found.schema.stepsFor(needs.flat())) : []
   return job.columns.map(({ name, indexes }) => {
     const { database, schema } = found?.target.table.place ?? {}
@@ -87,18 +90,17 @@ async function planTable(
       column: name,
       problem: problems.get(name),
     }
-    const survey = surveys.find(({ target }) => target.name === name)
-    if (!found || !survey)
+    const run = runs.find(({ target }) => target.name === name)
+    if (!found || !run)
       return { ...head, ...NO_ROWS, failures: [], steps: [], sideEffects: [], caveats: [] }
     const own = [name, ...indexes.map((index) => index.name)]
     const steps = allSteps.filter(({ column }) => own.includes(column))
-    const sideEffects = sideEffectsOf(found.schema, survey.target)
+    const sideEffects = sideEffectsOf(found.schema, run.target)
     const caveats = [
       ...sideEffects.map(caveatOfEffect),
-      ...survey.caveats,
-      ...caveatsOf(survey, found.target.table, found.schema, steps),
+      ...caveatsOf(run, found.target.table, found.schema, steps),
     ]
-    return { ...head, ...survey.state, steps, sideEffects, caveats }
+    return { ...head, ...run.state, steps, sideEffects, caveats }
   })
 }
 
@@ -122,21 +124,21 @@ export async function plan(options: PlanOptions): Promise<PlanReport> {
   const walksOver = readWalks(given)
 
   async function planIn(store: Store): Promise<PlanReport> {
-    const outlooks: Outlook[] = []
-    for (const job of tables) outlooks.push(await outlookOf(store, job))
-    const targets = outlooks.flatMap(({ found }) => found?.target ?? [])
+    const opened: PlannedTable[] = []
+    for (const job of tables) opened.push(await openForPlan(store, job))
+    const targets = opened.flatMap(({ found }) => found?.target ?? [])
     checkDistinct(targets)
     const walks = await walksOver(targets)
     const columns: ColumnPlan[] = []
     let isOpposed = false
-    for (const outlook of outlooks) {
-      const target = outlook.found?.target
-      const surveys = (target?.columns ?? []).map((column) => new Survey(column, direction, guard))
+    for (const table of opened) {
+      const target = table.found?.target
+      const runs = (target?.columns ?? []).map((column) => new DryRun(column, direction, guard))
       for await (const { rows } of walks.find((walk) => walk.target === target)?.batches() ?? []) {
-        for (const survey of surveys) await survey.add(rows)
+        for (const run of runs) await run.add(rows)
       }
-      isOpposed ||= surveys.some(({ objection }) => objection)
-      columns.push(...(await planTable(outlook, surveys)))
+      isOpposed ||= runs.some(({ objection }) => objection)
+      columns.push(...(await planTable(table, runs)))
     }
 
     const steps = inOrder(columns.flatMap((column) => column.steps))
@@ -154,8 +156,4 @@ export async function plan(options: PlanOptions): Promise<PlanReport> {
     }
   }
   return withStore(given.db, 'read', planIn, readSignal(given.signal))
-}
-
-export function inOrder(steps: readonly PlanStep[]): PlanStep[] {
-  return steps.toSorted((a, b) => STEP_KINDS.indexOf(a.kind) - STEP_KINDS.indexOf(b.kind))
 }

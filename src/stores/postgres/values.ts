@@ -38,7 +38,7 @@ export function withBareEnvelopes(
 }
 
 /** Not as the declared type, whose length could cut a value and whose domain could refuse one. */
-export function bindAsBase({ base, qualifiedBase }: Attribute, parameter: string): string {
+function bindAsBase({ base, qualifiedBase }: Attribute, parameter: string): string {
   return base === 'bytea' ? bindBytes(parameter) : `${bindText(parameter)}::${qualifiedBase}`
 }
 

@@ -134,7 +134,7 @@ export function formulaOf(
   return { sql, columns: columns.filter((column) => named.has(fold(column))) }
 }
 
-export interface Evaluation {
+interface Evaluation {
   /** Quoted, with its schema. */
   readonly source: string
   readonly table: string

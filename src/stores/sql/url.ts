@@ -132,7 +132,7 @@ export interface TlsDemand {
   readonly isLenient?: boolean
 }
 
-export interface TlsFiles {
+interface TlsFiles {
   ca?: Buffer
   cert?: Buffer
   key?: Buffer

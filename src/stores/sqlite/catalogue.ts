@@ -26,7 +26,7 @@ export interface CatalogueIndex {
   readonly parts: readonly { name: string | null; collation: string; isDescending: boolean }[]
 }
 
-export interface ListedTable {
+interface ListedTable {
   readonly place: Place
   readonly isStrict: boolean
   readonly hasRowid: boolean

@@ -1,12 +1,23 @@
 // Converts every row of a column as `migrate` would, and keeps only counts, a width and a few samples.
+// From those follow what its table must take, and what the reader of a plan should know.
 
+import { randomBytes } from 'node:crypto'
 import { formOf, type Stored } from '../../envelope/index.js'
-import type { Row } from '../../stores/store.js'
+import { adviceOf } from '../../errors.js'
+import { toHex } from '../../platform/encoding.js'
+import type { Column, ColumnNeed, PlanStep, Row, Table, TableSchema } from '../../stores/store.js'
 import { convert, type Direction, sealing, widthOf } from '../migrate/convert.js'
 import type { Guard } from '../migrate/guards.js'
+import { caveatsOfComparison } from '../migrate/report.js'
 import { RowCounter } from '../shared/counter.js'
-import { asProblem, type Caveat, type Problem, type RowFailure } from '../shared/report.js'
-import type { ColumnTarget } from '../shared/target.js'
+import {
+  asProblem,
+  type Caveat,
+  listCaveats,
+  type Problem,
+  type RowFailure,
+} from '../shared/report.js'
+import { type ColumnTarget, tokenWidthOf } from '../shared/target.js'
 
 export interface ColumnState {
   /** How many rows were looked at. */
@@ -33,8 +44,11 @@ export const NO_ROWS: Readonly<Omit<ColumnState, 'failures'>> = {
 }
 
 /** A check can pass a random envelope by luck. */
-export const SAMPLE_COUNT = 16
+const SAMPLE_COUNT = 16
 const LISTED_FAILURES = 10
+/** More than a value's type and length add to it inside an envelope. */
+const FRAMING = 16
+const MOST_BYTES_A_CHARACTER = 4
 
 /** What a value that fails would become if it were taken for plaintext, as it well may be next time. */
 const asIfPlaintext: Direction = function* (target, row, piece) {
@@ -51,15 +65,15 @@ const asIfPlaintext: Direction = function* (target, row, piece) {
   }
 }
 
-export class Survey {
+export class DryRun {
   readonly target: ColumnTarget
+  readonly counter: RowCounter
   /** Why `migrate` would stop at one of the rows. */
   objection: Problem | undefined
   /** Whether some value is an encrypted `null`, which becomes NULL. */
   writesNull = false
   readonly #direction: Direction
   readonly #guard: Guard | undefined
-  readonly #counter: RowCounter
   readonly #first: Stored[] = []
   #shortest: Stored | undefined
   #longest: Stored | undefined
@@ -69,7 +83,7 @@ export class Survey {
     this.target = target
     this.#direction = direction
     this.#guard = guard
-    this.#counter = new RowCounter(target)
+    this.counter = new RowCounter(target)
   }
 
   async add(rows: readonly Row[]): Promise<void> {
@@ -85,7 +99,7 @@ export class Survey {
       }),
     )
     for (const { row, outcome, forWidth } of outcomes) {
-      this.#counter.add(row, outcome)
+      this.counter.add(row, outcome)
       if (forWidth.kind === 'change' && forWidth.after[0] === null) this.writesNull = true
       else if (forWidth.kind === 'change') this.#measure(forWidth.after[0] as Stored, true)
       else if (forWidth.kind === 'current')
@@ -115,16 +129,8 @@ export class Survey {
     return [...all].filter((sample) => sample !== undefined)
   }
 
-  get caveats(): Caveat[] {
-    return this.#counter.caveats
-  }
-
-  get needsJournal(): boolean {
-    return this.#counter.unproven > 0
-  }
-
   get state(): ColumnState {
-    const { rows, nulls, current, changed, legacy, failures } = this.#counter
+    const { rows, nulls, current, changed, legacy, failures } = this.counter
     return {
       ...{ rows, nulls, current },
       stale: changed - legacy,
@@ -134,4 +140,86 @@ export class Survey {
       widthNeeded: this.#width,
     }
   }
+}
+
+/** The declared column's need comes first, and then those of its indexes. */
+export async function needsOf(run: DryRun): Promise<[ColumnNeed, ...ColumnNeed[]]> {
+  const { target, samples, state, writesNull } = run
+  const { door, binding, paths, output = 'text', suite, pad, deterministic } = target
+  const context = binding?.context ?? undefined
+  const madeUp = (i: number): Promise<Stored> =>
+    door.run(door.encrypt(i.toString(36), { context, output, suite, pad }))
+  const least = (await madeUp(0)).length
+  const isDone = state.current > 0 && state.current + state.nulls === state.rows
+  while (!paths && !isDone && samples.length < SAMPLE_COUNT)
+    samples.push(await madeUp(samples.length))
+
+  const ofValue: ColumnNeed = {
+    column: target.name,
+    output,
+    content: paths ? 'document' : 'envelope',
+    width: state.widthNeeded || least,
+    samples,
+    isSettled: isDone && deterministic,
+    writesNull,
+    roomFor: (bytes) => least + Math.ceil((bytes + FRAMING) * (output === 'text' ? 4 / 3 : 1)),
+  }
+  const ofTokens = target.indexes.map(({ column, index }): ColumnNeed => {
+    // Nothing can tell a token from random bytes.
+    const tokens = Array.from({ length: SAMPLE_COUNT }, () => randomBytes(index.bytes))
+    return {
+      column: column.name,
+      output: index.output,
+      content: 'token',
+      width: tokenWidthOf(index),
+      samples: index.output === 'text' ? tokens.map(toHex) : tokens,
+      isSettled: isDone,
+      writesNull,
+      roomFor: () => tokenWidthOf(index),
+    }
+  })
+  return [ofValue, ...ofTokens]
+}
+
+export function caveatsOf(
+  run: DryRun,
+  { columns }: Table,
+  schema: TableSchema,
+  steps: readonly PlanStep[],
+): Caveat[] {
+  const { target, counter, state, objection } = run
+  const { table } = target.place
+  const name = `"${table}.${target.name}"`
+  const { width } = columns[target.position] as Column
+  const hasStep = (wanted: string, ...kinds: PlanStep['kind'][]): boolean =>
+    steps.some((step) => step.column === wanted && kinds.includes(step.kind))
+  const isFirstTime = state.current + state.stale === 0 || state.legacy > 0
+  return listCaveats(
+    ...counter.caveats,
+    ...caveatsOfComparison(schema, target),
+    isFirstTime &&
+      width < 2 ** 16 / MOST_BYTES_A_CHARACTER &&
+      !hasStep(target.name, 'type', 'widen') && {
+        code: 'LITTLE_ROOM',
+        message: `${name} is wide enough for its rows, but once encrypted, a value near its width of ${width} will not fit. envelopeSize() gives the width for your longest.`,
+      },
+    ...target.indexes.map(
+      ({ column: { name: token } }) =>
+        !schema.column(token)?.isIndexed &&
+        !hasStep(token, 'add index') && {
+          code: 'NOT_INDEXED',
+          message: `The database has no index on "${table}.${token}", so a search by it reads every row.`,
+        },
+    ),
+    state.failures.some((failure) => adviceOf(failure)?.remedy === 'add reader') && {
+      code: 'NEEDS_READER',
+      message: `No reader opens some values of ${name}. If they are plaintext, declare the column with legacy: [legacyReader('plaintext', { allowUnauthenticated: true })].`,
+    },
+    objection && { code: 'OLDER_KEY', message: objection.message },
+    counter.unproven > 0 && {
+      code: 'NEEDS_JOURNAL',
+      message:
+        'Some rows are plaintext, or in a format in which a wrong secret goes unnoticed, so migrate needs a journal.',
+    },
+  )
 }

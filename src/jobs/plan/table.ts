@@ -11,7 +11,7 @@ import {
   type Target,
 } from '../shared/target.js'
 
-export interface Outlook {
+export interface PlannedTable {
   readonly job: TableJob
   /** By the names of the declared columns that no step can make fit. */
   readonly problems: ReadonlyMap<string, Problem>
@@ -71,7 +71,7 @@ async function checkColumn(
   checkFit(await describe(store, schema, { ...job, columns: [one] }))
 }
 
-export async function outlookOf(store: Store, job: TableJob): Promise<Outlook> {
+export async function openForPlan(store: Store, job: TableJob): Promise<PlannedTable> {
   const problems = new Map<string, Problem>()
   try {
     const table = await store.table(job.name, [])
