@@ -10,6 +10,7 @@ import {
   KEYS,
   keyring,
   legacyBlob,
+  mapValues,
   PROFILE,
   refusal,
 } from '../support.js'
@@ -129,6 +130,11 @@ for (const [role, unique, key, changes] of [
   const refused = (operation, given) => async (context) => {
     const table = await context.connect(declare(keyring, unique))
     await expectRefused(context, [operation], table, given, /upsert|unique key|blind index/)
+    // With no value, there is no duplicate to miss.
+    if (!given.key)
+      await context.first(operation, table, {
+        rows: [{ id: 2, ...mapValues(changes, () => null) }],
+      })
   }
   add(`an upsert cannot find its row by ${role}`, refused('upsert', { ...writing(changes), key }))
   add(`an upsert on MySQL cannot meet a key on ${role}`, refused('upsert', writing(changes)), {
@@ -442,13 +448,15 @@ add(
 
 add(
   'a process that wakes after a rotation uses the new key in its first query',
-  async ({ database, connect, ways, synchronous }) => {
+  async ({ database, connect, ways, first, synchronous }) => {
     const source = newSource({ maxStaleMs: 120_000 })
     const other = await create(source)
     const table = await connect(declare((await open(source)).keyring, PEOPLE))
     const elsewhere = declare(other.keyring, PEOPLE)
     const given = writing({ email: BOB.email }, filter('eq', 'email', ADA.email))
 
+    // MariaDB's pool cannot open its first connection while the clock stands still.
+    await first('count', table, given)
     for (const way of ways('find', 'count', 'insert', 'upsert', 'update', 'save', 'delete')) {
       if (synchronous.includes(way.title)) continue
       const id = await other.add()

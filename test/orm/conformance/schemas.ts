@@ -80,11 +80,9 @@ refuses(
   /duplicates/,
   one({ ssn, name: text() }, { unique: ['name', 'ssn'] }),
 )
-refuses(
+accepts(
   'a unique randomised column beside its unique index',
-  /duplicates/,
   one({ phone: { ...phone, unique: true }, phoneIndex: text({ unique: true }) }),
-  { needs: "a row's key that need not be unique" },
 )
 refuses('a missing index column', /"phone_index"/, one({ phone }))
 refuses(

@@ -304,12 +304,13 @@ describe.each(DATABASES)('Drizzle on $name', (target) => {
         () => upsert(db.insert(users).values({ id: 1 }), { note: sql`excluded.email` }),
         () => raw(sql`select ${users}.* from ${users}`),
         () => raw(sql`select * from ${users}`),
+        () => raw(sql`delete from ${users} returning *`),
         () => raw(sql`select id from ${users} u where u.email = ${SECRET}`),
         () => raw(sql`update ${users} set email = ${SECRET}`),
         () => raw(sql`update ${users} set ${name} = ${SECRET}`),
         () => raw(sql`insert into ${users} (id, email) values (1, ${SECRET})`),
       ])
-        expect(() => query().toSQL(), String(query)).toThrow(refusal(/users.email is encrypted/))
+        expect(() => query().toSQL(), String(query)).toThrow(refusal(/\.email is encrypted/))
 
       for (const query of [
         () => all().where(sql`email is null or note = 'email' /* ssn */`),
@@ -340,6 +341,12 @@ describe.each(DATABASES)('Drizzle on $name', (target) => {
       ])
         expect(() => query.toSQL()).not.toThrow()
       expect(() => db.delete(table).where(sql`value = 'b'`).toSQL()).toThrow(refusal(/key.value/))
+    })
+
+    test('checks each of two tables that share their first column', () => {
+      const [id, ssn] = [kit.integer('id'), encrypted('ssn', fields.ssn).unique()]
+      const tables = { a: kit.table('a', { id }), b: kit.table('b', { id, ssn }) }
+      expect(() => open(withSchema(tables))).toThrow(refusal(/duplicates/))
     })
 
     test('refuses a second object for the table on its first use', () => {

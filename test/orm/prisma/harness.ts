@@ -195,7 +195,7 @@ export default {
     'an index on an expression': NO_SQL,
     'a partial index': version === 6 && NO_SQL,
     'a second definition of a table': 'It allows one model for a table.',
-    "a row's key that need not be unique": 'Only @unique lets a field name a row.',
+
     'an upsert that any key may stop': 'On MySQL it looks the row up by the given key.',
     'NULL in a list': 'Its lists take no null.',
     'text in a binary column': 'A value has the type of its column.',

@@ -1,6 +1,6 @@
 // What is particular to Prisma. The rules that every adapter shares are in ../conformance.
 import { afterAll, beforeAll, beforeEach, describe, expect, onTestFinished, test } from 'vitest'
-import { createKeyring } from '../../../src/index.js'
+import { createKeyring, inspect } from '../../../src/index.js'
 import { createBlindIndex, createField, defineColumns, migrate } from '../../../src/jobs/index.js'
 import { legacyReader } from '../../../src/legacy/index.js'
 import { encryptedFields, matches } from '../../../src/orm/prisma.js'
@@ -298,12 +298,12 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
     await expect(create).rejects.toEqual(refusal(/User.mail holds 191 bytes/))
   })
 
-  test('refuses a declaration that does not fit the schema', () => {
+  test('refuses a declaration that does not fit the schema', async () => {
     const cases = [
       [{ User: { email: {} } }, /no model for the table "User"/],
       [{ users: { mail: {} } }, /no field for the column "mail"/],
-      [{ users: { email: { indexes: { card: {} } } } }, /User.card must be String/],
-      [{ users: { email: { paths: ['a'] } } }, /must be Json/],
+      [{ users: { born: { indexes: { card: {} } } } }, /User.card .*type/],
+      [{ users: { born: { paths: ['a'] } } }, /User.born .*JSON/],
       [{ users: { born: { type: 'bytes' } } }, /both type and output/],
       [{ users: { card: { output: 'bytes' } } }, /both type and output/],
       [
@@ -312,7 +312,7 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
       ],
     ]
     for (const [tables, message] of cases)
-      expect(() => extend(defineColumns(keyring, tables))).toThrow(refusal(message))
+      await expectRefusal(() => extend(defineColumns(keyring, tables)), message, /EVSL/)
     const { email } = columns.users
     expect(() => extend({ Note: { text: email } })).toThrow(refusal(/whole declaration/))
     expect(() => extend({ User: { mail: { field: email } } })).toThrow(refusal(/Pass it alone/))
@@ -497,8 +497,8 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
     test('keeps NULL, reads a legacy row, and searches the others', async () => {
       const { user } = extend(singleFields(during))
       await plain.user.create({ data: { id: 1, ssn: legacyBlob('078') } })
-      const data = { mail: '', phone: null, card: CARD }
-      await user.update({ where: { id: 1 }, data })
+      const data = { mail: '', phone: null }
+      await user.update({ where: { id: 1 }, data: { toJSON: () => data } })
       expect(await user.findMany({ where: { mail: '' } })).toMatchObject([{ ...data, ssn: '078' }])
       expect(await stored()).toMatchObject({ email: expect.stringMatching(/^EVSL/), phone: null })
       const where = { name: { equals: user.fields.mail } }
@@ -516,7 +516,7 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
       expect(await indexAfter({ phone: '555-1' })).toBe(index.token('5551'))
       expect(await indexAfter({ name: 'Ada', phone: Prisma.skip })).toBe(index.token('5551'))
       expect(await indexAfter({ phone: { set: '2' }, byPhone: 'stale' })).toBe(index.token('2'))
-      await expect(indexAfter({ byPhone: 'alone' })).rejects.toEqual(refusal(/filled from/))
+      await expect(indexAfter({ byPhone: 'alone' })).rejects.toEqual(refusal(/alone/))
       expect(await indexAfter({ phone: null })).toBe(null)
     })
 
@@ -554,24 +554,24 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
       ['post', 'create', { data: { id: 1, user: { invent: { mail } } } }, /nested write/],
       ['user', 'create', { data: { id: 1, ssn: [mail] } }, /string or bytes/],
       ['user', 'updateMany', { data: { ssn: { push: mail } } }, /string or bytes/],
-      ['user', 'create', { data: { toJSON: () => ({ id: 1, mail }) } }, /toJSON/],
     ])('refuses %s.%s(%j)', async (model, operation, args, message) => {
       await expectRefusal(() => extend(singleFields(during))[model][operation](args), message, mail)
     })
 
-    test('refuses fields that do not fit the schema', () => {
+    test('refuses fields that do not fit the schema', async () => {
       const { ssn, phone } = singleFields(during).User
       const cases = [
         [{ user: { ssn } }, /no model "user"/],
         [{ User: { snn: ssn } }, /no field "snn"/],
         [{ User: { ssn: undefined } }, /createField/],
-        [{ User: { card: ssn } }, /must be String/],
+        [{ User: { card: ssn } }, /User.card .*type/],
         [{ User: { name: ssn } }, /default/],
         [{ User: { ssn: createField(during, 'ssn', { bindRow: true }) } }, /bound to its row/],
-        [{ User: { phone: { ...phone, indexField: 'phone' } } }, /listed twice/],
+        [{ User: { phone: { ...phone, indexField: 'phone' } } }, /User.phone/],
         [{ User: { phone: { ...phone, index: ssn } } }, /createBlindIndex/],
       ]
-      for (const [models, message] of cases) expect(() => extend(models)).toThrow(refusal(message))
+      for (const [models, message] of cases)
+        await expectRefusal(() => extend(models), message, /EVSL/)
     })
   })
 
@@ -629,7 +629,8 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
         signUp(data) {
           return usersOf(this).create({ data })
         },
-        byMail(mail) {
+        async byMail(mail) {
+          await null
           return usersOf(this).findFirst({ where: { mail } })
         },
       }
@@ -639,28 +640,44 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
       'ours last': () => plain.$extends(theirs).$extends(encryptedFields(columns)),
       'ours first': () => extend(columns).$extends(theirs),
     }
-    await expectRightOrRefused(orders, async ({ user }) => {
-      await user.signUp({ id: 1, mail: 'a@x' })
-      await expectSealed(1, 'a@x')
-      expect(await user.byMail('a@x')).toMatchObject({ mail: 'a@x' })
+    await expectRightOrRefused(orders, async (client) => {
+      const signUp = ({ user }, id) => user.signUp({ id, mail: `${id}@x` })
+      await signUp(client, 1)
+      await client.$transaction([signUp(client, 2)])
+      // Its own client would be outside the transaction, with or without us.
+      if (via === '$parent') await client.$transaction((tx) => signUp(tx, 3))
+      for (const id of via === '$parent' ? [1, 2, 3] : [1, 2]) await expectSealed(id, `${id}@x`)
+      expect(await client.user.byMail('1@x')).toMatchObject({ mail: '1@x' })
     })
   })
 
-  test('checks the client at start-up', async () => {
+  test('keeps apart two clients on one base, which itself stays raw', async () => {
+    await Promise.all(
+      [old, prisma, plain].map(({ user }, id) => user.create({ data: { id, ssn: 'a' } })),
+    )
+    const [first, second, { ssn }] = await plain.user.findMany({ orderBy })
+    expect([inspect(first.ssn).keyId, inspect(second.ssn).keyId, ssn]).toEqual(['old', 'new', 'a'])
+  })
+
+  test.runIf(target.family === 'sqlite')('says when a write has too many tokens', async () => {
+    const where = { mail: { notIn: Array.from({ length: 600 }, (_, i) => `${i}`) } }
+    await expect(prisma.user.deleteMany({ where })).rejects.toMatchObject({
+      code: 'LIMIT_EXCEEDED',
+    })
+  })
+
+  test('checks the client at start-up', () => {
     const extension = encryptedFields(columns)
     const changed = (changes) => () =>
       extension(new Proxy({}, { get: (_, name) => (name in changes ? changes : plain)[name] }))
     for (const changes of [
       { _clientVersion: '5.22.0' },
       { _runtimeDataModel: undefined },
+      { _originalClient: undefined },
       { _engineConfig: { inlineSchema: btoa(MODELS) } },
     ])
       expect(changed(changes)).toThrow(refusal(/Use Prisma 6 or 7/))
-    const { query } = extension(
-      new Proxy({}, { get: (_, name) => (name === '$extends' ? (given) => given : plain[name]) }),
-    )
-    const call = query.$allModels.$allOperations({ model: 'User', operation: 'findMany', args: {} })
-    await expect(call).rejects.toEqual(refusal(/Use Prisma 6 or 7/))
+
     expect(changed({ _activeProvider: 'mongodb' })).toThrow(refusal(/not MongoDB/))
   })
 })

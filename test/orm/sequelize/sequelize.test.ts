@@ -189,6 +189,7 @@ describe.skipIf(TARGETS.length === 0).each(TARGETS)('on $name', (target) => {
     expect(await User.count({ col: 'adminIndex' })).toBe(1)
     const counted = { attributes: [[fn('count', col('*')), 'users']], order: col('users') }
     expect(await User.findAll(counted)).toHaveLength(1)
+    expect(await User.findAll({ attributes: [[fn('count', literal('*')), 'n']] })).toHaveLength(1)
   })
 
   test('a literal may name a plain column, and test an encrypted one for NULL', async () => {
@@ -327,6 +328,15 @@ describe.skipIf(TARGETS.length === 0).each(TARGETS)('on $name', (target) => {
     }
   })
 
+  test('a subclass on the same table inherits the protection', async () => {
+    const Heir = class extends User {}.init(
+      { ssn: TEXT },
+      { sequelize: another(target), tableName: 'users' },
+    )
+    await Heir.update({ ssn: '9!9' }, { where: { id: bob.id } })
+    expect((await bob.reload()).ssn).toBe('9!9')
+  })
+
   const find = (options) => () => User.findAll(options)
   const posts = (options) => () => Post.findAll({ include: User, ...options })
   const set = (values) => () => User.update(values, { where: {} })
@@ -354,7 +364,7 @@ describe.skipIf(TARGETS.length === 0).each(TARGETS)('on $name', (target) => {
     [/take an array/, find({ where: { phone: { [Op.in]: '1!' } } })],
     [/whole values/, find({ where: { phone: { [Op.or]: '1!' } } })],
     [/whole values/, find({ where: { phone: {} } })],
-    [/User.work_email is encrypted/, find({ where: literal("work_email = 'a!'") })],
+    [/User.workEmail is encrypted/, find({ where: literal("work_email = 'a!'") })],
     [/User.ssn is encrypted/, find({ attributes: [['ssn', 'code']], order: [literal('code')] })],
     [/User.ssn is encrypted/, posts({ attributes: [[literal('max(User.ssn)'), 'most']] })],
     [/User.born is/, () => Post.count({ where: literal('1 IN (SELECT born FROM users)') })],
