@@ -329,10 +329,10 @@ describe.skipIf(TARGETS.length === 0).each(TARGETS)('on $name', (target) => {
   })
 
   test('a subclass on the same table inherits the protection', async () => {
-    const Heir = class extends User {}.init(
-      { ssn: TEXT },
-      { sequelize: another(target), tableName: 'users' },
-    )
+    const options = () => ({ sequelize: another(target), tableName: 'users' })
+    const init = (Class) => Class.init({ ssn: TEXT }, options())
+    const Base = protect(init(class Base extends Model {}), { ssn: columns.users.ssn })
+    const Heir = init(class Heir extends Base {})
     await Heir.update({ ssn: '9!9' }, { where: { id: bob.id } })
     expect((await bob.reload()).ssn).toBe('9!9')
   })
