@@ -5,7 +5,7 @@ import { type EversealError, malformed } from '../../errors.js'
 import { checkItemCount, checkStringLength, type Limits } from '../../limits.js'
 import { copyOf, readUint } from '../../platform/bytes.js'
 import { fromUtf8 } from '../../platform/encoding.js'
-import { platform } from '../../platform/index.js'
+import { platform, type Workspace } from '../../platform/index.js'
 import { once } from '../../platform/once.js'
 
 export const MAX_DEPTH = 64
@@ -51,95 +51,107 @@ function notInProfile(problem: string): EversealError {
 }
 
 export function checkCbor(bytes: Uint8Array, limits: Limits): DecodingHints {
-  const space = platform.wrap(bytes)
-  const hints: DecodingHints = {
+  return new Checker(bytes, limits).run()
+}
+
+class Checker {
+  readonly #space: Workspace
+  readonly #limits: Limits
+  readonly #hints: DecodingHints = {
     entries: 0,
     mapTagEnds: [],
     bomTexts: new Map(),
     longDates: new Map(),
   }
-  let position = 0
-  let items = 0
+  #position = 0
+  #items = 0
+
+  constructor(bytes: Uint8Array, limits: Limits) {
+    this.#space = platform.wrap(bytes)
+    this.#limits = limits
+  }
+
+  run(): DecodingHints {
+    this.#item(0)
+    if (this.#position < this.#space.bytes.length) throw notInProfile('has trailing bytes')
+    return this.#hints
+  }
 
   /** `depth` counts the containers around the item. */
-  function checkItem(depth: number, tag?: number): void {
-    const start = position
-    const initial = readUint(bytes, take(1), 1)
+  #item(depth: number, tag?: number): void {
+    const start = this.#position
+    const initial = readUint(this.#space.bytes, this.#take(1), 1)
     const major = initial >> 5
     const minor = initial & 0x1f
-    const argument = readArgument(minor)
+    const argument = this.#argument(minor)
 
     if (tag !== undefined && !fitsTag(tag, major, minor, argument)) {
       throw notInProfile('has an unknown tag, or a tag on the wrong type')
     }
     if (major === TAG) {
-      if (argument === TAG_MAP) hints.mapTagEnds.push(position)
-      checkItem(depth, argument)
+      if (argument === TAG_MAP) this.#hints.mapTagEnds.push(this.#position)
+      this.#item(depth, argument)
       return
     }
-    checkItemCount(++items, limits)
+    checkItemCount(++this.#items, this.#limits)
 
     if (tag === TAG_DATE && major !== SIMPLE && minor === EIGHT_BYTE_ARGUMENT)
-      hints.longDates.set(start, major === NEGATIVE ? -1 - argument : argument)
-    else if (major === BYTES) take(argument)
-    else if (major === TEXT) checkText(start, argument)
-    else if (major === ARRAY || major === MAP) checkContainer(major, argument, depth + 1, tag)
+      this.#hints.longDates.set(start, major === NEGATIVE ? -1 - argument : argument)
+    else if (major === BYTES) this.#take(argument)
+    else if (major === TEXT) this.#text(start, argument)
+    else if (major === ARRAY || major === MAP) this.#container(major, argument, depth + 1, tag)
     else if (major === SIMPLE && (minor < FALSE || minor === ONE_BYTE_ARGUMENT)) {
       throw notInProfile('has an unknown simple value')
     }
   }
 
-  function readArgument(minor: number): number {
+  #argument(minor: number): number {
     if (minor < ONE_BYTE_ARGUMENT) return minor
     if (minor > EIGHT_BYTE_ARGUMENT) throw notInProfile('has an indefinite or reserved length')
     const size = 2 ** (minor - ONE_BYTE_ARGUMENT)
-    return readUint(bytes, take(size), size)
+    return readUint(this.#space.bytes, this.#take(size), size)
   }
 
-  function checkText(headStart: number, length: number): void {
-    const start = take(length)
+  #text(headStart: number, length: number): void {
+    const start = this.#take(length)
     checkStringLength(length)
-    const text = space.readUtf8(start, start + length)
+    const text = this.#space.readUtf8(start, start + length)
     if (text === undefined) throw notInProfile('has text that is not UTF-8')
-    if (text.startsWith('\ufeff')) hints.bomTexts.set(start, headStart)
+    if (text.startsWith('\ufeff')) this.#hints.bomTexts.set(start, headStart)
   }
 
-  function checkContainer(major: number, count: number, depth: number, tag?: number): void {
+  #container(major: number, count: number, depth: number, tag: number | undefined): void {
     if (depth > MAX_DEPTH) throw notInProfile(`is more than ${MAX_DEPTH} levels deep`)
-    if (count > bytes.length - position) throw notInProfile('ends too soon')
-    if (major === MAP) checkMap(count, depth, tag === TAG_MAP)
-    else for (let i = 0; i < count; i++) checkItem(depth)
+    if (count > this.#space.bytes.length - this.#position) throw notInProfile('ends too soon')
+    if (major === MAP) this.#map(count, depth, tag === TAG_MAP)
+    else for (let i = 0; i < count; i++) this.#item(depth)
   }
 
-  function checkMap(count: number, depth: number, anyKeys: boolean): void {
-    hints.entries += count
+  #map(count: number, depth: number, anyKeys: boolean): void {
+    this.#hints.entries += count
     // A repeated primitive key shows after decoding, as a missing entry. Equal objects would not.
     const objectKeys = new Set<string>()
     for (let i = 0; i < count; i++) {
-      const start = position
-      checkItem(depth)
-      const major = readUint(bytes, start, 1) >> 5
+      const start = this.#position
+      this.#item(depth)
+      const major = readUint(this.#space.bytes, start, 1) >> 5
       if (major !== TEXT && !anyKeys) throw notInProfile('has an object key that is not text')
       if (major === BYTES || (major >= ARRAY && major <= TAG)) {
-        const digest = platform.hash('sha256', space.view(start, position)).join()
+        const digest = platform.hash('sha256', this.#space.view(start, this.#position)).join()
         if (objectKeys.has(digest)) throw notInProfile(REPEATED_KEY)
         objectKeys.add(digest)
       }
-      checkItem(depth)
+      this.#item(depth)
     }
   }
 
   /** Moves on by `length` bytes, and returns where they start. */
-  function take(length: number): number {
-    const start = position
-    if (length > bytes.length - start) throw notInProfile('ends too soon')
-    position += length
+  #take(length: number): number {
+    const start = this.#position
+    if (length > this.#space.bytes.length - start) throw notInProfile('ends too soon')
+    this.#position += length
     return start
   }
-
-  checkItem(0)
-  if (position < bytes.length) throw notInProfile('has trailing bytes')
-  return hints
 }
 
 function fitsTag(tag: number, major: number, minor: number, argument: number): boolean {
