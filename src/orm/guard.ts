@@ -215,7 +215,7 @@ export class GuardedColumn<H = unknown> {
     const column = this.indexes.find((index) => index.name === name)
     if (column) return column
     throw invalidArgument(
-      `The column ${this.title} has a blind index in "${name}", which the schema lacks. Add it as an ordinary column.`,
+      `The column ${this.title} has a blind index in "${name}", and the schema has no ordinary column of that name. Add one.`,
     )
   }
 }

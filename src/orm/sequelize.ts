@@ -3,7 +3,7 @@ import type { Model as AnyModel, ModelStatic } from 'sequelize'
 import { Clauses } from './sequelize/filters.js'
 import { type Model, readModel } from './sequelize/internals.js'
 import { Names } from './sequelize/names.js'
-import { applyFields, fieldsOf, isProtected, readFields } from './sequelize/schema.js'
+import { applyFields, fieldsOf, hasColumn, isProtected, readFields } from './sequelize/schema.js'
 import { guardStatements } from './sequelize/statements.js'
 
 /**
@@ -43,8 +43,9 @@ function keepProtected(model: Model): void {
   const { refreshAttributes } = model
   function value(this: Model): void {
     refreshAttributes.call(this)
-    const fields = fieldsOf(this) ?? (this.tableName === model.tableName && fieldsOf(model))
-    if (!fields) return
+    const inherited = this.tableName === model.tableName ? [...(fieldsOf(model) ?? [])] : []
+    const fields = fieldsOf(this) ?? new Map(inherited.filter(([name]) => hasColumn(this, name)))
+    if (fields.size === 0) return
     applyFields(readModel(this), fields)
     guardStatements(this)
   }

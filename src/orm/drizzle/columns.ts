@@ -74,7 +74,7 @@ const SQLITE: Storage = { types: { text: 'text', bytes: 'blob' }, fromJson: (tex
 const configOf = (builder: object) =>
   (builder as { config: { dataType: string; columnType: string } }).config
 
-const isDrizzle1 = (): boolean => configOf(integer('sample')).dataType !== 'number'
+export const isDrizzle1 = (): boolean => configOf(integer('sample')).dataType !== 'number'
 
 function typeOf(storage: Storage, field: unknown, options: unknown): CustomTypeParams<Values> {
   checkField(field, 'Drizzle')

@@ -52,8 +52,6 @@ export interface SelectedField {
 }
 
 export interface RelationalConfig {
-  /** Only before Drizzle 1, where such a query is made of ordinary selects. */
-  readonly fullSchema?: unknown
   readonly schema: Record<string, { readonly table?: unknown }>
 }
 

@@ -13,7 +13,7 @@ import { FULL_TOKEN_LENGTH } from '../../columns/blind-index.js'
 import type { Field } from '../../columns/field.js'
 import { invalidArgument } from '../../errors.js'
 import { unsupportedVersion } from '../fields.js'
-import { mysqlEncrypted, pgEncrypted, sqliteEncrypted } from './columns.js'
+import { isDrizzle1, mysqlEncrypted, pgEncrypted, sqliteEncrypted } from './columns.js'
 import { type Dialect, leavesOf, type RelationalQuery } from './internals.js'
 import { own, Rewriter, settle } from './rewriter.js'
 import { checkedGuardOf } from './schema.js'
@@ -81,7 +81,6 @@ const METHODS = [
   'buildSelection',
   'buildInsertQuery',
   'buildUpdateSet',
-  'buildRelationalQuery',
   'sqlToQuery',
 ] as const
 
@@ -124,20 +123,24 @@ function checkExtras(dialect: Dialect, { selection = [] }: Partial<RelationalQue
   }
 }
 
+/** Before Drizzle 1, a relational query is made of ordinary selects. */
+function interceptRelational(dialect: Dialect): void {
+  const { buildRelationalQuery } = dialect
+  dialect.buildRelationalQuery = (config) => {
+    const query = buildRelationalQuery.call(dialect, config)
+    checkExtras(dialect, query)
+    noteRelational(query, config)
+    return query
+  }
+}
+
 function intercept(dialect: Dialect): void {
   const { buildSelectQuery, buildSelection, buildInsertQuery, buildUpdateSet } = dialect
-  const { buildRelationalQuery } = dialect
+  if (isDrizzle1()) interceptRelational(dialect)
   dialect.buildSelectQuery = (config) => {
     const { table, joins = [], fields } = config
     const select = own(buildSelectQuery.call(dialect, checkSelect(dialect, config)), config)
     return noteGenerated(select, [table, ...joins.map((join) => join.table), ...leavesOf(fields)])
-  }
-  dialect.buildRelationalQuery = (config) => {
-    const query = buildRelationalQuery.call(dialect, config)
-    if (config.fullSchema) return query
-    checkExtras(dialect, query)
-    noteRelational(query, config)
-    return query
   }
   dialect.buildSelection = (fields, options) => {
     // Drizzle gives a selected subquery its decoder in this call, and a rewritten copy is not the one it reads.
@@ -182,7 +185,8 @@ export function protect<D extends object>(db: D): D {
     throw invalidArgument('db must come from drizzle(), for PostgreSQL, MySQL or SQLite.')
   if (PROTECTED in dialect) return db
 
-  const hasMethods = METHODS.every((name) => typeof dialect[name] === 'function')
+  const methods = isDrizzle1() ? [...METHODS, 'buildRelationalQuery' as const] : METHODS
+  const hasMethods = methods.every((name) => typeof dialect[name] === 'function')
   if (hasMethods) intercept(dialect)
   if (!hasMethods || !passesSelfTest(db, dialect))
     throw unsupportedVersion('Drizzle', 'drizzle-orm 0.36 to 1.0')

@@ -64,29 +64,26 @@ function sqlFor(dialect: Dialect, target: Guarded, cell: unknown): SQL {
   throw source.refusal('an SQL expression')
 }
 
-/** A copy of `row`. Drizzle would call `$defaultFn` and `$onUpdate` too late for the indexes. */
-function sealed(
-  dialect: Dialect,
-  guard: Guard,
-  row: Row,
-  kind: Write,
-  keys?: readonly string[],
-): Row {
+/** Drizzle would call `$defaultFn` and `$onUpdate` too late for the indexes. */
+function withSupplied(columns: readonly Guarded[], row: Row, kind: Write): Row {
   const given = { ...row }
-  for (const { holder } of guard.encrypted) {
-    const { key, column } = holder
+  for (const { key, column } of columns.map(({ holder }) => holder)) {
     const supply = (kind === 'insert' && column.defaultFn) || column.onUpdateFn
-    if (supply && givenIn(row[key]) === undefined && keys?.includes(key) !== false)
-      given[key] = supply() ?? null
+    if (supply && givenIn(row[key]) === undefined) given[key] = supply() ?? null
   }
+  return given
+}
+
+function sealed(dialect: Dialect, guard: Guard, row: Row, kind: Write): Row {
   const cells = guard
-    .filledBy(({ holder }) => givenIn(given[holder.key]), kind)
-    .map((column) => [column.holder.key, sqlFor(dialect, column, given[column.source.holder.key])])
+    .filledBy(({ holder }) => givenIn(row[holder.key]), kind)
+    .map((column) => [column.holder.key, sqlFor(dialect, column, row[column.source.holder.key])])
   return { ...row, ...Object.fromEntries(cells) }
 }
 
 export function sealUpdate(dialect: Dialect, table: Table, set: Row): Row {
-  return sealed(dialect, checkedGuardOf(dialect, table), set, 'update')
+  const guard = checkedGuardOf(dialect, table)
+  return sealed(dialect, guard, withSupplied(guard.encrypted, set, 'update'), 'update')
 }
 
 /** Drizzle has already turned PostgreSQL's conflict target into text. */
@@ -137,10 +134,14 @@ export function sealInsert(dialect: Dialect, config: InsertConfig): InsertConfig
   if (config.select || is(values, SQL)) throw badCopy(first)
 
   const listed = guard.needs(({ holder }) => columnList?.includes(holder.key) ?? true)
-  const rows = values.map((row) => sealed(dialect, guard, row, 'insert', columnList))
+  const rows = values.map((row) => withSupplied(listed, row, 'insert'))
   guard.checkConflict(conflictKeysOf(dialect, config), ({ holder }) =>
-    rows.some((row) => givenIn(row[holder.key]) !== undefined),
+    rows.some((row) => givenIn(row[holder.key]) != null),
   )
   const keys = columnList && new Set([...columnList, ...listed.map(({ holder }) => holder.key)])
-  return { ...config, values: rows, columnList: keys && [...keys] }
+  return {
+    ...config,
+    values: rows.map((row) => sealed(dialect, guard, row, 'insert')),
+    columnList: keys && [...keys],
+  }
 }

@@ -197,6 +197,10 @@ add('every kind of value comes back, can be found, and suits scan and migrate', 
   }
   await expectFound(old)
   const job = { db: database.connection, columns: declarationOf(keyring, records) }
+  // Past the first few, the binary tokens of a long list are literals.
+  const zips = [...Array.from({ length: 99 }, (_, i) => `${i}`), row.zip]
+  const both = await connect(declare(keyring, records))
+  expect(await first('count', both, { where: filter('in', 'zip', zips) })).toBe(1)
   expect(await scan(job)).toMatchObject({ stale: kinds.length, unreadable: 0 })
   expect(await migrate({ ...job, allowOlderKey: true })).toMatchObject({ failed: 0 })
   await expectFound(current)

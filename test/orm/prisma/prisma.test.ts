@@ -575,29 +575,22 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
     })
   })
 
-  /** Each order of extensions is refused by `$extends`, or passes `check`. One at least must work. */
-  async function expectRightOrRefused(orders, check) {
-    let accepted = 0
+  async function inEachOrder(orders, check) {
     for (const [order, build] of Object.entries(orders)) {
-      let client = null
-      try {
-        client = build()
-      } catch (error) {
-        expect(error, order).toEqual(refusal(/./))
-        continue
-      }
-      accepted++
       await database.run('DELETE FROM users')
-      await expect.soft(check(client), order).resolves.toBeUndefined()
+      await expect(check(build()), order).resolves.toBeUndefined()
     }
-    expect(accepted).toBeGreaterThan(0)
   }
+  const bothOrders = (theirs) => ({
+    'ours last': () => plain.$extends(theirs).$extends(encryptedFields(columns)),
+    'ours first': () => extend(columns).$extends(theirs),
+  })
   async function expectSealed(id, mail) {
     const [{ email }] = await database.run('SELECT email FROM users WHERE id = ?', [id])
     expect(columns.users.email.decryptSync(email)).toBe(mail)
   }
 
-  test.runIf(hasOtherVersions())('is right or refused beside read replicas', async () => {
+  test.runIf(hasOtherVersions())('is right beside read replicas', async () => {
     const { readReplicas } = await readReplicasFor(target.version)
     const { plain: replica } = await openClient(target, MODELS, database)
     onTestFinished(() => replica.$disconnect())
@@ -609,7 +602,7 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
       'ours last, and on the replica': () => plain.$extends(theirs(sealed)).$extends(ours),
       'ours first, and on the replica': () => plain.$extends(ours).$extends(theirs(sealed)),
     }
-    await expectRightOrRefused(orders, async (client) => {
+    await inEachOrder(orders, async (client) => {
       for (const [id, one] of [client, client.$primary(), client.$replica()].entries()) {
         const mail = `${id}@x`
         await one.user.create({ data: { id, mail } })
@@ -621,7 +614,7 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
     })
   })
 
-  test.each(['its client', '$parent'])('is right or refused beside a user of %s', async (via) => {
+  test.each(['its client', '$parent'])('is right beside a user of %s', async (via) => {
     const theirs = Prisma.defineExtension((own) => {
       const usersOf = (self) =>
         (via === '$parent' ? Prisma.getExtensionContext(self).$parent : own).user
@@ -636,11 +629,7 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
       }
       return own.$extends({ model: { user } })
     })
-    const orders = {
-      'ours last': () => plain.$extends(theirs).$extends(encryptedFields(columns)),
-      'ours first': () => extend(columns).$extends(theirs),
-    }
-    await expectRightOrRefused(orders, async (client) => {
+    await inEachOrder(bothOrders(theirs), async (client) => {
       const signUp = ({ user }, id) => user.signUp({ id, mail: `${id}@x` })
       await signUp(client, 1)
       await client.$transaction([signUp(client, 2)])
@@ -648,6 +637,52 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
       if (via === '$parent') await client.$transaction((tx) => signUp(tx, 3))
       for (const id of via === '$parent' ? [1, 2, 3] : [1, 2]) await expectSealed(id, `${id}@x`)
       expect(await client.user.byMail('1@x')).toMatchObject({ mail: '1@x' })
+    })
+  })
+
+  test("covers another extension's hooks, computed methods and clients", async () => {
+    const theirs = Prisma.defineExtension((own) => {
+      const readdress = (id, mail) => own.user.update({ where: { id }, data: { mail } })
+      const create = ({ args, query }) => query({ data: { ...args.data, mail: 'added@x' } })
+      const move = { needs: { id: true }, compute: (user) => (mail) => readdress(user.id, mail) }
+      return own.$extends({
+        query: { user: { create, delete: ({ args }) => readdress(args.where.id, 'gone@x') } },
+        result: { user: { move } },
+        client: {
+          $later: async () => own,
+          $editor: (id) => ({ to: (mail) => readdress(id, mail) }),
+        },
+      })
+    })
+    await inEachOrder(bothOrders(theirs), async (client) => {
+      const user = await client.user.create({ data: { id: 1 } })
+      await expectSealed(1, 'added@x')
+      const later = await client.$later()
+      for (const [mail, change] of Object.entries({
+        'moved@x': user.move,
+        'edited@x': client.$editor(1).to,
+        'later@x': (mail) => later.user.update({ where: { id: 1 }, data: { mail } }),
+        'gone@x': () => client.user.delete({ where: { id: 1 } }),
+      })) {
+        expect(await change(mail)).toMatchObject({ mail })
+        await expectSealed(1, mail)
+      }
+      expect((await plain.user.findFirst()).mail).toMatch(/^EVSL/)
+    })
+  })
+
+  test('stores what toJSON gives, also beside an extension for which Prisma copies it', async () => {
+    class Settings {
+      props = SETTINGS
+      toJSON() {
+        return this.props
+      }
+    }
+    const theirs = { query: { $allOperations: ({ args, query }) => query(args) } }
+    await inEachOrder({ alone: () => prisma, ...bothOrders(theirs) }, async (client) => {
+      const { data } = await client.user.create({ data: { id: 1, data: new Settings() } })
+      expect(data).toEqual(SETTINGS)
+      expect((await plain.user.findFirst()).data.smtp.password).toMatch(/^EVSL/)
     })
   })
 
@@ -678,6 +713,11 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
     ])
       expect(changed(changes)).toThrow(refusal(/Use Prisma 6 or 7/))
 
+    const inlineSchema = (where) =>
+      plain._engineConfig.inlineSchema.replace('@@map("users")', `@@index([id], where: ${where})\n`)
+    const partial = (where) => changed({ _engineConfig: { inlineSchema: inlineSchema(where) } })
+    expect(partial('{ name: "Ada", mail: { not: "" } }')).toThrow(refusal(/User.mail .* partial/))
+    expect(partial('{ name: "Ada", ssn: null, mail: { not: null } }')).not.toThrow()
     expect(changed({ _activeProvider: 'mongodb' })).toThrow(refusal(/not MongoDB/))
   })
 })

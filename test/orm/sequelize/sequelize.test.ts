@@ -330,9 +330,9 @@ describe.skipIf(TARGETS.length === 0).each(TARGETS)('on $name', (target) => {
 
   test('a subclass on the same table inherits the protection', async () => {
     const options = () => ({ sequelize: another(target), tableName: 'users' })
-    const init = (Class) => Class.init({ ssn: TEXT }, options())
-    const Base = protect(init(class Base extends Model {}), { ssn: columns.users.ssn })
-    const Heir = init(class Heir extends Base {})
+    const { ssn, born } = columns.users
+    const Base = class Base extends Model {}.init({ ssn: TEXT, born: TEXT }, options())
+    const Heir = class Heir extends protect(Base, { ssn, born }) {}.init({ ssn: TEXT }, options())
     await Heir.update({ ssn: '9!9' }, { where: { id: bob.id } })
     expect((await bob.reload()).ssn).toBe('9!9')
   })
