@@ -40,13 +40,12 @@ export function equalBytes(a: Uint8Array, b: Uint8Array): boolean {
 }
 
 /**
- * For a derived key, which has at least 16 bytes. Wiping leaves zeros, which any cipher would take for
- * a key, and which no derivation gives. It takes the same time for every key that passes.
+ * For a derived key. Wiping leaves zeros, which any cipher would take for a key, and which no
+ * derivation gives. For all but one key in 2³², it reads four bytes and takes the same time.
  */
 export function checkNotWiped(key: Uint8Array): void {
-  let bits = 0
-  for (let i = 0; i < 16; i++) bits |= key[i] as number
-  if (bits === 0) failAsWiped()
+  const start = (key[0] as number) | (key[1] as number) | (key[2] as number) | (key[3] as number)
+  if (start === 0 && key.every((byte) => byte === 0)) failAsWiped()
 }
 
 export function failAsWiped(): never {

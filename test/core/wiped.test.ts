@@ -102,6 +102,11 @@ it('begins no stream under a wiped data key', () => {
   fails(() => new ChunkCipher(SUITES.get(5), new Uint8Array(32), pattern(48), []), ...WIPED)
 })
 
+it('takes a data key that only begins with zeros', () => {
+  const cipher = new ChunkCipher(SUITES.get(5), new Uint8Array(32).with(31, 1), pattern(48), [])
+  expect(cipher.tagLength).toBe(16)
+})
+
 it('makes no MAC under a wiped key', () => {
   const [secret, keys] = [readSecret(generateKey(), 'secret', limits), new MacKeys(DEFAULT_CACHE)]
   keys.mac(secret, 'index', 'cached', [])
