@@ -105,13 +105,19 @@ export type Remedy =
   | `give ${'context' | 'journal' | 'passphrase' | 'text encoding'}`
   | `allow ${'overwrite' | 'unauthenticated' | 'plaintext' | 'rebuild'}`
   | `allow ${'side effects' | 'determinism change' | 'older key'}`
+  | `${'confirm' | 'match'} names`
+  | 'deploy'
+  | 'finish rotation'
   | 'force'
   | 'generate key'
   | 'identify'
   | 'match binding'
+  | 'omit deployed'
   | 'raise limit'
   | 'read bytes'
+  | 'rotate by hand'
   | 'see cause'
+  | 'share keyring'
   | 'skip empty'
   | 'widen column'
 

@@ -29,6 +29,11 @@ const REMEDIES: Record<Remedy, (subject: string | undefined) => string> = {
   'allow plaintext': () => 'If it is plain, pass --confirm-plaintext.',
   'allow rebuild': () => 'If they are right, pass --index-rebuild.',
   'allow unauthenticated': () => 'Pass --allow-unauthenticated to read it all the same.',
+  'confirm names': (names) =>
+    `If your application uses these very two, pass --confirm-names "${names}".`,
+  deploy: (revision) => `Deploy that everywhere, and then pass --deployed ${revision}.`,
+  'finish rotation': () =>
+    'Leave out --id to finish it, or stage a newer key with "everseal keys add".',
   force: () => 'If you know better, pass --force.',
   'generate key': () => 'Use a key from "everseal keygen".',
   'give context': () =>
@@ -41,11 +46,18 @@ const REMEDIES: Record<Remedy, (subject: string | undefined) => string> = {
     `Check the reader's secret and options ("everseal identify" can find them), and that the data is unchanged.`,
   'match binding': () =>
     "Give the application's own --context and --bind-row, or to change them, --from-context.",
+  'match names': () =>
+    "That is not what --confirm-names says, so nothing was changed. Check the database's URL and the config's store. To see the names that it expects, leave the flag out.",
+  'omit deployed': () => 'Leave out --deployed.',
   'raise limit': (name) =>
     `If you trust the input, raise it with --limit ${name}=N, for readers as well as writers.`,
   'read bytes': () =>
     'If it is text in another encoding, pass --legacy-option textEncoding=NAME. If it is binary, pass --legacy-option plaintext=bytes.',
+  'rotate by hand': () =>
+    'If it is the right one, use "everseal keys add", "promote" and "disable".',
   'see cause': () => '',
+  'share keyring': () =>
+    'Export the result of defineKeyset(), and give defineColumns() its keyring.',
   'skip empty': () => '',
   'widen column': () => 'It may have been cut short by a column that is too narrow, or by a copy.',
 }

@@ -37,29 +37,33 @@ function describe(
   return `[${bar}] ${Math.floor(share * 100)}%  ${speed}  ${left} left`
 }
 
-/** Shows a bar on a terminal while long work runs, and takes it away afterwards. */
-export async function withProgressBar<T>(
-  format: (count: number) => string,
-  work: (report: ReportProgress) => Promise<T>,
-): Promise<T> {
+export interface ProgressBar {
+  readonly report: ReportProgress
+  /** Takes the bar away. The next report is of new work. */
+  clear(): void
+}
+
+/** It shows only on a terminal, and only once the work has lasted a while. */
+export function progressBar(format: (count: number) => string): ProgressBar {
   const { stderr } = process
-  if (!stderr.isTTY || process.env.TERM === 'dumb') return work(() => {})
-  const started = performance.now()
-  let nextDraw = started + QUIET_MS
-  let isShown = false
+  if (!stderr.isTTY || process.env.TERM === 'dumb') return { report() {}, clear() {} }
+  let started = performance.now()
+  let drawn: number | undefined
 
   function clear(): void {
-    if (isShown) stderr.write(CLEAR_LINE)
+    if (drawn !== undefined) stderr.write(CLEAR_LINE)
+    started = performance.now()
+    drawn = undefined
   }
 
-  interruption().addEventListener('abort', clear)
-  return work((done, total, subject) => {
+  const report: ReportProgress = (done, total, subject) => {
     const now = performance.now()
-    if (now < nextDraw) return
-    nextDraw = now + REDRAW_MS
-    isShown = true
+    if (now < (drawn === undefined ? started + QUIET_MS : drawn + REDRAW_MS)) return
+    interruption().addEventListener('abort', clear)
+    drawn = now
     const figures = describe(done, total, (now - started) / 1000, format)
     const line = subject === undefined ? figures : `${figures}  ${escapeControls(subject)}`
     stderr.write(CLEAR_LINE + line.slice(0, (stderr.columns || 80) - 1))
-  }).finally(clear)
+  }
+  return { report, clear }
 }

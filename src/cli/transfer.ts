@@ -3,7 +3,7 @@ import type { Flow, FlowOptions } from '../stream/flow.js'
 import { pump } from '../stream/pump.js'
 import type { Input } from './input.js'
 import type { Destination } from './output.js'
-import { formatBytes, type ReportProgress, withProgressBar } from './progress-bar.js'
+import { formatBytes, progressBar } from './progress-bar.js'
 
 /**
  * Node allocates each chunk's output, and glibc may return that memory to the system after every
@@ -14,16 +14,14 @@ function keepFreedMemory(): void {
   Buffer.allocUnsafeSlow(30 * 2 ** 20)
 }
 
-export function transfer(
+export async function transfer(
   input: Input,
   output: Destination,
   createFlow: (options: FlowOptions) => Flow,
 ): Promise<void> {
-  function run(report?: ReportProgress): Promise<void> {
-    const flow = createFlow({ onProgress: ({ bytesRead }) => report?.(bytesRead, input.size) })
-    return output.write((sink) => pump(input.pieces, flow, sink))
-  }
   keepFreedMemory()
   // A bar would be drawn over the output.
-  return output.isTerminal ? run() : withProgressBar(formatBytes, run)
+  const bar = output.isTerminal ? undefined : progressBar(formatBytes)
+  const flow = createFlow({ onProgress: ({ bytesRead }) => bar?.report(bytesRead, input.size) })
+  await output.write((sink) => pump(input.pieces, flow, sink)).finally(bar?.clear)
 }

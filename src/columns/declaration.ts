@@ -101,7 +101,11 @@ export function defineColumns<const T extends TableDefinitions>(
   keyring: Keyring,
   tables: T,
 ): Columns<T> {
-  const declaration: Declaration = { keyring, tables: readTables(doorOf(keyring), tables) }
+  const declaration: Declaration = {
+    keyring,
+    tables: readTables(doorOf(keyring), tables),
+    withKeyring: (other) => defineColumns(other, tables),
+  }
 
   function toField({ sealer, typeName, paths, parts, indexes }: DeclaredColumn): object {
     const extras = { type: typeName, indexes: frozen(indexes) }
@@ -140,6 +144,8 @@ interface Declaration {
   readonly keyring: Keyring
   /** By their names as declared, which may begin with a schema. */
   readonly tables: ReadonlyMap<string, readonly DeclaredColumn[]>
+  /** The same columns, as `defineColumns` would give them for another keyring. */
+  withKeyring(keyring: Keyring): object
 }
 
 /** Registered, so that the command can use a declaration from either module system's build. */

@@ -20,6 +20,8 @@ export { type ColumnPlan, type PlanOptions, type PlanReport, plan } from './plan
 export { type SplitColumnsOptions, type SplitOptions, splitRanges } from './ranges.js'
 export type { NoProof } from './retire/proof.js'
 export type { KeyNeed, RetireReport, Unseen } from './retire/retire.js'
+export { type RotateOptions, type RotateReport, rotate } from './rotate/rotate.js'
+export type { RotateStep, RotateStop } from './rotate/rotation.js'
 export type { ColumnScan } from './scan/column-scan.js'
 export {
   type ScanColumnsOptions,

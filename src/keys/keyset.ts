@@ -1,10 +1,12 @@
 // The keyset as users see it.
+
 import { isRecord } from '../arguments.js'
 import { EversealError } from '../errors.js'
 import type { Keyring, Secret } from '../keyring/door.js'
 import { add, type Changeable, create, ifAt, move, moveInTime, rewrap } from './changes.js'
 import type { Header, KeyEntry, KeyState } from './document.js'
 import { asDistributed, destroy, disable, enable, promote, seenByAll } from './lifecycle.js'
+import type { LoadedKeyset } from './loaded.js'
 import { Refresher } from './refresher.js'
 import { restore } from './restore.js'
 import { type KeysetSource, readSource, type Source } from './source.js'
@@ -172,8 +174,8 @@ export interface Keyset {
   restore(saved: string, options?: RestoreOptions): Promise<void>
 }
 
-/** What the command needs beyond the public methods. Registered, to work across the two builds. */
-export const INTERNALS = Symbol.for('everseal.keyset.1')
+/** What `rotate` and the command need beyond the public methods. Registered, to work across the two builds. */
+const INTERNALS = Symbol.for('everseal.keyset.1')
 
 export type KeyChanges = Pick<Keyset, 'add' | 'promote' | 'disable' | 'enable' | 'destroy'>
 
@@ -183,15 +185,18 @@ export interface Internals {
   compareWrappers(): Promise<WrapperDifference>
   /** Makes a change only if the keyset is still at the revision that it was decided on. */
   ifAt(revision: number, change: (keys: KeyChanges) => Promise<unknown>): Promise<boolean>
-  /** Has this process alone write with a staged key, until the keyset next changes. Store nothing meanwhile. */
-  rehearse(id: string): void
   create(options?: CreateKeysetOptions): Promise<void>
-  /** Lets this process alone read with a disabled key, until the keyset next changes. */
-  lendDisabled(id: string): void
+  keyringUnder: LoadedKeyset['keyringUnder']
+  /** Without the key itself, a scan could not judge index tokens, or envelopes that have no id. */
+  lendIfDisabled: LoadedKeyset['lendIfDisabled']
 }
 
-export function isKeyset(value: unknown): value is Keyset & { [INTERNALS](): Internals } {
+export function isKeyset(value: unknown): value is Keyset {
   return isRecord(value) && INTERNALS in value
+}
+
+export function internalsOf(keyset: Keyset): Internals {
+  return Reflect.get(keyset, INTERNALS)()
 }
 
 /** On an error from `openKeyset`, so that `everseal keys init` can work from a config that opens it. */
@@ -260,9 +265,9 @@ export function toKeyset(refresher: Refresher, onChange?: () => unknown): Keyset
     source: keyset.source,
     compareWrappers: () => compareWrappers(header(), keyset.source),
     ifAt: (revision, change) => ifAt(keyset, revision, (target) => change(changesTo(target))),
-    rehearse: (id) => keyset.rehearse(id),
     create: (options) => changing(create(keyset, options)),
-    lendDisabled: (id) => keyset.lendDisabled(id),
+    keyringUnder: (id) => keyset.keyringUnder(id),
+    lendIfDisabled: (id) => keyset.lendIfDisabled(id),
   })
   return Object.defineProperty(face, INTERNALS, { value: internals })
 }

@@ -4,7 +4,7 @@ import { createKeyring, type Door, doorOf, type Keyring, type Refreshing } from 
 import { checkDescends, checkFollows, keepsPrimaryOf } from './acceptance.js'
 import type { KeyEntry, KeysetDocument } from './document.js'
 import { asDistributed, othersMayWriteUntil, promote } from './lifecycle.js'
-import { usableSecrets } from './secrets.js'
+import { keyringOf, usableSecrets } from './secrets.js'
 import { ageOf, type Moment, now, serviceError } from './service.js'
 import type { Source } from './source.js'
 import {
@@ -154,18 +154,21 @@ export class LoadedKeyset {
     })
   }
 
-  /** Lets this process alone read with a disabled key, until the keyset next changes. */
-  lendDisabled(id: string): void {
+  /** Lets this process alone read with a disabled key, until the result is called or the keyset changes. */
+  lendIfDisabled(id: string): () => void {
     const { document, secrets } = this.latest
-    const lend = (key: KeyEntry): KeyEntry =>
-      key.id === id && key.state === 'disabled' ? { ...key, state: 'enabled' } : key
-    this.#useKeys(document.keys.map(lend), secrets)
+    const lent = document.keys.find((key) => key.id === id && key.state === 'disabled')
+    if (lent === undefined) return () => {}
+    const keys = document.keys.with(document.keys.indexOf(lent), { ...lent, state: 'enabled' })
+    this.#useKeys(keys, secrets)
+    return () => this.#latest && this.#useKeys(this.#latest.document.keys, this.#latest.secrets)
   }
 
-  /** Has this process alone write with a staged key, until the keyset next changes. */
-  rehearse(id: string): void {
+  /** A separate keyring, as the keyset's own would be if this key were promoted. */
+  keyringUnder(id: string): Keyring {
     const { document, secrets } = this.latest
-    this.#useKeys(promote(true)(document, id, Date.now()), secrets)
+    const keys = promote(true)(document, id, Date.now())
+    return keyringOf(usableSecrets(keys, secrets), this.source.keyring)
   }
 
   /** Wipes the keyring, which from now on throws `reason()`. */

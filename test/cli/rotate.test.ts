@@ -1,6 +1,6 @@
 import { expect, it } from 'vitest'
-import { keyUnderWay } from '../../src/cli/keys/rotation.js'
 import { generateKeyPair } from '../../src/index.js'
+import { keyUnderWay } from '../../src/jobs/rotate/rotation.js'
 import { DATABASES } from '../support/databases.js'
 import { configOf, expectRefusal, MASTER_KEY, shop, statesOf } from './keyset-project.js'
 import { projectWith } from './project.js'

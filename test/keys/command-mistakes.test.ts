@@ -1,8 +1,8 @@
 // The commands, when they are pointed at the wrong database or a service is down.
 import { readFileSync } from 'node:fs'
 import { expect, it } from 'vitest'
-import { checkBelongTogether } from '../../src/cli/keys/copy.js'
 import { defineColumns } from '../../src/jobs/index.js'
+import { checkBelongTogether } from '../../src/jobs/rotate/prover.js'
 import { keyWrapper, sqlStore } from '../../src/keys/index.js'
 import { configOf, expectRefusal, MASTER_KEY, shop, statesOf } from '../cli/keyset-project.js'
 import { projectWith } from '../cli/project.js'
@@ -80,7 +80,7 @@ it.each(onServer('MariaDB', 'MySQL'))(
         wrappers: [keyWrapper(MASTER_KEY)],
       })
       const columns = defineColumns(keyset.keyring, { users: { email: {} } })
-      return checkBelongTogether(keyset, { db, schema, columns }, { confirmNames })
+      return checkBelongTogether(keyset, { db, schema, columns }, confirmNames)
     }
     await expect(check()).resolves.toBe(true)
     await expect(check({ confirmNames: 'other' })).rejects.toThrow(/not what/)

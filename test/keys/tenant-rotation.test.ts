@@ -2,11 +2,11 @@
 import { randomBytes } from 'node:crypto'
 import { describe, expect, it, onTestFinished } from 'vitest'
 import { createKeyring, generateKey } from '../../src/index.js'
-import { defineColumns, migrate, scan } from '../../src/jobs/index.js'
+import { defineColumns, migrate, rotate, scan } from '../../src/jobs/index.js'
 import { createTenants, keyWrapper, sqlStore } from '../../src/keys/index.js'
 import { needsOf, unseenOf } from '../db/retire-support.js'
 import { DATABASES } from '../support/databases.js'
-import { closing, create } from './support.js'
+import { closing, create, statesOf } from './support.js'
 
 const declare = (keyring) =>
   defineColumns(keyring, { users: { ssn: { bindRow: true, indexes: { ssn_index: {} } } } })
@@ -28,7 +28,31 @@ describe.each(DATABASES)('$name', { timeout: 60_000 }, ({ open }) => {
     return { run: database.run, db, source, insert }
   }
 
-  it("rotates one tenant's key, and proves the old one unused only when it is", async () => {
+  it("rotates one tenant's key in one call, and leaves the others' rows", async () => {
+    const { run, db, source, insert } = await openShop()
+    const tenants = createTenants({ ...source, cache: { ttlMs: 1000 } })
+    await tenants.create('acme')
+    await tenants.create('other')
+    for (const [id, tenant] of ['acme', 'other', 'acme'].entries())
+      await insert(id, tenant, await tenants.keyring(tenant))
+    const others = () => run("SELECT * FROM users WHERE tenant_id = 'other'")
+    const before = await others()
+
+    const keyset = closing(await tenants.keyset('acme'))
+    const job = { db, keyset, columns: declare(keyset.keyring) }
+    for (const where of [undefined, { tenant_id: 'other' }])
+      expect(await rotate({ ...job, where })).toMatchObject({ stop: { reason: 'plan' } })
+    expect(statesOf(keyset)).toEqual(['primary'])
+
+    const report = await rotate({ ...job, where: { tenant_id: 'acme' }, keyId: 'a-longer-id' })
+    expect(report).toMatchObject({ done: true, migration: { migrated: 2 } })
+    expect(statesOf(keyset)).toEqual(['disabled', 'primary'])
+    expect(await others()).toEqual(before)
+    const [{ ssn }] = await run('SELECT ssn FROM users WHERE id = 2')
+    expect(await declare(await tenants.keyring('acme')).users.ssn.decrypt(ssn, 2)).toBe('ssn 2')
+  })
+
+  it("rotates one tenant's key by hand, and proves the old one unused only when it is", async () => {
     const { run, db, source, insert } = await openShop()
     const tenants = createTenants(source)
     for (const tenant of ['acme', 'other']) await tenants.create(tenant)

@@ -7,7 +7,6 @@ import {
 } from '../../jobs/migrate/migrate.js'
 import type { MigrateReport } from '../../jobs/migrate/report.js'
 import { type BindingOptions, declaredJob, singleJob } from '../../jobs/shared/job.js'
-import type { WalkOptions } from '../../jobs/shared/walk.js'
 import { confirmDecrypting } from '../database/confirm.js'
 import {
   formatCaveats,
@@ -30,7 +29,7 @@ import {
   lockTimeoutMs,
   walkOptions,
 } from '../database/options.js'
-import { RowLog, reportWait, withRowProgress } from '../database/row-report.js'
+import { RowLog, reportWait } from '../database/row-report.js'
 import { EXIT, failedTo } from '../failure.js'
 import { kindOfSuite, readSuiteFlag } from '../flag-values.js'
 
@@ -109,19 +108,16 @@ export async function migrate(flags: Flags): Promise<void> {
   const { journal, dryRun, keepGoing, toPlaintext } = flags
   const mustAsk = toPlaintext && !flags.yes && !dryRun
   const log = new RowLog(flags)
+  const { onFailure, onProgress } = log
   const common = {
     ...walkOptions(flags),
     ...consentOptions(flags),
     ...{ journal, dryRun, keepGoing, toPlaintext },
-    ...{ lockTimeoutMs: lockTimeoutMs(flags), onWait: reportWait, onFailure: log.onFailure },
+    ...{ lockTimeoutMs: lockTimeoutMs(flags), onWait: reportWait, onFailure, onProgress },
   }
 
-  async function run<R extends { failed: number }>(
-    work: (progress: WalkOptions) => Promise<R>,
-  ): Promise<R> {
-    const report = await withRowProgress(work)
-      .catch(failedTo(`write ${journal}`))
-      .finally(log.close)
+  async function run<R extends { failed: number }>(work: () => Promise<R>): Promise<R> {
+    const report = await log.during(work).catch(failedTo(`write ${journal}`))
     if (report.failed > 0) process.exitCode = EXIT.data
     return report
   }
@@ -130,7 +126,7 @@ export async function migrate(flags: Flags): Promise<void> {
     const declared = await declaredOptions(flags)
     const options = { ...common, ...declared, rebuildIndexes: flags.indexRebuild }
     if (mustAsk) await confirmDecrypting(options.db, declaredJob(options))
-    const report = await run((progress) => migrateDatabase({ ...options, ...progress }))
+    const report = await run(() => migrateDatabase(options))
     return printReport(report, flags, () => describeMigration(report, options.db, flags))
   }
 
@@ -151,6 +147,6 @@ export async function migrate(flags: Flags): Promise<void> {
     ...(await columnOptions(flags, { isWriting, kind: kindOfSuite(flags) })),
   }
   if (mustAsk) await confirmDecrypting(options.db, singleJob(options, true))
-  const report = await run((progress) => migrateDatabase({ ...options, ...progress }))
+  const report = await run(() => migrateDatabase(options))
   await printReport(report, flags, () => describeColumn(report, flags))
 }

@@ -25,7 +25,7 @@ import {
   declaredOptions,
   paceOptions,
 } from '../database/options.js'
-import { describeFailure, withRowProgress } from '../database/row-report.js'
+import { describeFailure, RowLog } from '../database/row-report.js'
 import { EXIT } from '../failure.js'
 import { print } from '../output.js'
 import { escapeControls } from '../terminal.js'
@@ -132,7 +132,8 @@ export async function plan(flags: Flags): Promise<void> {
     ...(await declaredOptions(flags)),
     rebuildIndexes: flags.indexRebuild,
   }
-  const report = await withRowProgress((progress) => planDatabase({ ...options, ...progress }))
+  const log = new RowLog(flags)
+  const report = await log.during(() => planDatabase({ ...options, onProgress: log.onProgress }))
   // Steps are what a plan is for. A column that it could not look at makes it incomplete.
   if (report.columns.some(({ problem }) => problem)) process.exitCode = EXIT.data
   if (!flags.sql) return printReport(report, flags, () => describePlan(report, options.db, flags))

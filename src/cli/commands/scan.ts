@@ -7,6 +7,8 @@ import {
   type ScanReport,
   scan as scanDatabase,
 } from '../../jobs/scan/scan.js'
+import { internalsOf } from '../../keys/keyset.js'
+import { keyringOfColumns, ownerOf } from '../config.js'
 import {
   formatCaveats,
   formatCount,
@@ -28,9 +30,8 @@ import {
   transactionOptions,
   walkOptions,
 } from '../database/options.js'
-import { RowLog, withRowProgress } from '../database/row-report.js'
+import { RowLog } from '../database/row-report.js'
 import { EXIT } from '../failure.js'
-import { lendIfDisabled } from '../keys/project.js'
 import { formatTable } from '../terminal.js'
 
 interface Flags extends DatabaseFlags {
@@ -139,13 +140,13 @@ function setExitCode(report: ScanReport | ScanColumnsReport, { check }: Flags): 
 
 export async function scan(flags: Flags): Promise<void> {
   const log = new RowLog(flags)
-  const common = { ...walkOptions(flags), ...transactionOptions(flags), onFailure: log.onFailure }
+  const { onFailure, onProgress } = log
+  const common = { ...walkOptions(flags), ...transactionOptions(flags), onFailure, onProgress }
   if (flags.table === undefined) {
     const options = { ...common, ...(await declaredOptions(flags)), retire: flags.retire }
-    lendIfDisabled(options.columns, flags.retire)
-    const report = await withRowProgress((progress) =>
-      scanDatabase({ ...options, ...progress }),
-    ).finally(log.close)
+    const keyset = ownerOf(keyringOfColumns(options.columns))
+    if (keyset && flags.retire !== undefined) internalsOf(keyset).lendIfDisabled(flags.retire)
+    const report = await log.during(() => scanDatabase(options))
     setExitCode(report, flags)
     return printReport(report, flags, () => describeDeclared(report, options.db))
   }
@@ -157,9 +158,7 @@ export async function scan(flags: Flags): Promise<void> {
     index: indexOptions(flags),
     ...(await columnOptions(flags, { isWriting: false, kind: undefined })),
   }
-  const report = await withRowProgress((progress) =>
-    scanDatabase({ ...options, ...progress }),
-  ).finally(log.close)
+  const report = await log.during(() => scanDatabase(options))
   setExitCode(report, flags)
   await printReport(report, flags, () => describeColumn(report))
 }

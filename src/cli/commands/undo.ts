@@ -64,14 +64,14 @@ function describeDeclared(report: UndoColumnsReport, url: string): Sections {
 
 export async function undo(flags: Flags): Promise<void> {
   const { undo: journal, dryRun } = flags
-  const { onFailure, onChanged, close } = new RowLog(flags)
+  const { onFailure, onChanged, flush } = new RowLog(flags)
   const common = {
     ...{ journal, dryRun, onFailure, onChanged },
     ...{ lockTimeoutMs: lockTimeoutMs(flags), onWait: reportWait },
   }
 
   async function finish<R extends { succeeded: boolean }>(work: Promise<R>): Promise<R> {
-    const report = await work.catch(failedTo(`read ${journal}`)).finally(close)
+    const report = await work.catch(failedTo(`read ${journal}`)).finally(flush)
     if (!report.succeeded) process.exitCode = EXIT.data
     return report
   }

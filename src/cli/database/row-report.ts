@@ -6,7 +6,7 @@ import type { WalkOptions } from '../../jobs/shared/walk.js'
 import type { PrimaryKey } from '../../stores/store.js'
 import { inFlagTerms } from '../failure.js'
 import { notify } from '../notices.js'
-import { withProgressBar } from '../progress-bar.js'
+import { progressBar } from '../progress-bar.js'
 import { formatCount, nameColumn, plural } from './layout.js'
 import type { DatabaseFlags } from './options.js'
 
@@ -26,23 +26,16 @@ export function reportWait({ table, key }: { table: string; key: PrimaryKey }): 
   notify(`Waiting for row ${formatKey(key)} of ${table}, which another transaction has locked.`)
 }
 
-export function withRowProgress<T>(
-  work: (options: Pick<WalkOptions, 'onProgress'>) => Promise<T>,
-): Promise<T> {
-  if (!process.stderr.isTTY) return work({})
-  return withProgressBar(
-    (count) => `${formatCount(count)} rows`,
-    (report) =>
-      work({ onProgress: ({ rows, totalRows, table }) => report(rows, totalRows, table) }),
-  )
-}
-
-/** Names rows as they are met. A file gets them all, and a screen only the first few of each kind. */
+/**
+ * Shows a job's progress, and names rows as they are met. A file gets them all, and a screen only
+ * the first few of each kind.
+ */
 export class RowLog {
   readonly #isSilent: boolean
   readonly #isDeclared: boolean
   readonly #most: number
   readonly #kinds = new Map<string, { place: string; what: string; rows: number }>()
+  readonly #bar = progressBar((count) => `${formatCount(count)} rows`)
 
   constructor({ json = false, table }: DatabaseFlags) {
     this.#isSilent = json
@@ -51,6 +44,11 @@ export class RowLog {
     const isScreen = this.#isDeclared ? process.stderr instanceof Socket : process.stderr.isTTY
     this.#most = isScreen ? MOST_SHOWN : Number.POSITIVE_INFINITY
   }
+
+  /** Undefined without a terminal, as a job then need not count its rows first. */
+  readonly onProgress: WalkOptions['onProgress'] = process.stderr.isTTY
+    ? ({ rows, totalRows, table }) => this.#bar.report(rows, totalRows, table)
+    : undefined
 
   readonly onFailure = (failure: RowFailure): void => {
     this.#add(failure, `failed with ${failure.code}`, describeFailure(failure))
@@ -61,13 +59,21 @@ export class RowLog {
     this.#add(place, 'changed since', line)
   }
 
-  /** Counts the rows that were not named. */
-  readonly close = (): void => {
+  /** The bar's clock starts with the work, and not with a config's loading or a question. */
+  during<T>(work: () => Promise<T>): Promise<T> {
+    this.#bar.clear()
+    return work().finally(this.flush)
+  }
+
+  /** Ends one piece of work, and counts the rows that were not named. */
+  readonly flush = (): void => {
+    this.#bar.clear()
     const cut = [...this.#kinds.values()].filter(({ rows }) => rows > this.#most)
     for (const { place, what, rows } of cut)
       notify(`${place && `${place}: `}${plural(rows - this.#most, 'more row')} ${what}.`)
     if (cut.length > 0) notify('To list every row, send standard error to a file: 2> FILE')
     if (this.#kinds.size > 0 && process.stderr.isTTY) notify('')
+    this.#kinds.clear()
   }
 
   #add(column: { table: string; column: string } | undefined, what: string, line: string): void {

@@ -2,6 +2,7 @@
 import { EversealError, invalidArgument } from '../../errors.js'
 import { parseDocument } from '../../keys/document.js'
 import type { KeyInfo } from '../../keys/keyset.js'
+import { internalsOf } from '../../keys/keyset.js'
 import { onlyReads } from '../../keys/lifecycle.js'
 import { readText } from '../../keys/stored.js'
 import { MAX_FILE_BYTES } from '../../keys/stores/file.js'
@@ -12,7 +13,7 @@ import { openInput, readAll } from '../input.js'
 import { prepareOutput } from '../output.js'
 import { decodeSavedText } from '../saved-text.js'
 import { deployStep, formatNext, printKeyset } from './listing.js'
-import { findKeyset, internalsOf, type KeysFlags, openProject } from './project.js'
+import { findKeyset, type KeysFlags, openProject } from './project.js'
 
 export async function exportKeyset(flags: KeysFlags & OutputFlags): Promise<void> {
   const output = await prepareOutput(flags, true)

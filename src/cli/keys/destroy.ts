@@ -2,22 +2,29 @@
 
 import { invalidArgument } from '../../errors.js'
 import type { RetireReport } from '../../jobs/retire/retire.js'
+import { proverOf } from '../../jobs/rotate/prover.js'
 import type { Caveat } from '../../jobs/shared/report.js'
+import { internalsOf } from '../../keys/keyset.js'
 import { checkDestroyable, checkNoneWrites, findKey, primaryOf } from '../../keys/lifecycle.js'
 import { serviceError } from '../../keys/service.js'
 import { checkWritable, timeAt } from '../../keys/stored.js'
 import { describeVerdict } from '../commands/scan.js'
 import { findColumns } from '../config.js'
 import { formatCaveats, formatHeading, formatItem } from '../database/layout.js'
-import type { DatabaseFlags } from '../database/options.js'
+import {
+  type DatabaseFlags,
+  declaredIn,
+  paceOptions,
+  transactionOptions,
+} from '../database/options.js'
+import { RowLog } from '../database/row-report.js'
 import { EXIT } from '../failure.js'
 import { confirm } from '../prompt.js'
-import type { CopyFlags } from './copy.js'
 import { deployStep, formatNext, printKeyset } from './listing.js'
-import { columnsUnder, internalsOf, openProject, type Project } from './project.js'
-import { proverOf } from './proof.js'
+import { openProject, type Project } from './project.js'
 
-interface Flags extends DatabaseFlags, CopyFlags {
+interface Flags extends DatabaseFlags {
+  confirmNames?: string
   yes?: boolean
   force?: boolean
   /** False for --no-database. */
@@ -44,9 +51,18 @@ async function proofFor(
     throw invalidArgument(
       `${path} declares columns, which must be checked. Leave out --no-database.`,
     )
-  const declared = await columnsUnder(project, flags)
-  const { prove, caveats } = await proverOf(project.keyset, declared, flags)
-  const retire = await prove(id)
+  const declared = await declaredIn(project.config, flags)
+  const log = new RowLog(flags)
+  const { onFailure, onProgress } = log
+  const scan = {
+    ...declared,
+    ...paceOptions(flags),
+    ...transactionOptions(flags),
+    onFailure,
+    onProgress,
+  }
+  const { prove, caveats } = await proverOf(project.keyset, scan, flags.confirmNames)
+  const retire = await log.during(() => prove(id))
   return { heading: formatHeading(declared.db, []), retire, caveats }
 }
 

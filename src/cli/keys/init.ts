@@ -1,7 +1,8 @@
 // keys init
 import { invalidArgument } from '../../errors.js'
+import { internalsOf } from '../../keys/keyset.js'
 import { formatNext, printKeyset } from './listing.js'
-import { findKeyset, internalsOf, type KeysFlags } from './project.js'
+import { findKeyset, type KeysFlags } from './project.js'
 import { adviseOnTable } from './schema-tools.js'
 
 interface Flags extends KeysFlags {

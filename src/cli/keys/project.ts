@@ -1,15 +1,6 @@
 // The keyset that a command works on, and the columns that are encrypted with it.
-import { invalidArgument } from '../../errors.js'
-import { INTERNALS, type Internals, type KeyInfo, type Keyset } from '../../keys/keyset.js'
-import {
-  type Config,
-  keyringOfColumns,
-  keysetOf,
-  loadProjectConfig,
-  ownerOf,
-  unopenedBy,
-} from '../config.js'
-import { type DatabaseFlags, type Declared, declaredIn } from '../database/options.js'
+import type { Keyset } from '../../keys/keyset.js'
+import { type Config, keysetOf, loadProjectConfig, unopenedBy } from '../config.js'
 
 export interface KeysFlags {
   config?: string
@@ -19,15 +10,6 @@ export interface KeysFlags {
 export interface Project {
   readonly config: Config
   readonly keyset: Keyset
-}
-
-export function internalsOf(keyset: Keyset): Internals {
-  return Reflect.get(keyset, INTERNALS)()
-}
-
-/** How long a key's state takes to reach every process. Undefined where only a deployment brings it. */
-export function waitOf({ settled, changed }: KeyInfo): number | undefined {
-  return settled && settled.getTime() - changed.getTime()
 }
 
 /** Its keyset may not be open. */
@@ -52,23 +34,4 @@ export async function openProject(flags: KeysFlags): Promise<Project> {
   const project = await loadProject(flags)
   await project.keyset.ready()
   return project
-}
-
-/** Another keyring may have another key under the same id, so a proof on it would be void. */
-export async function columnsUnder(
-  { config, keyset }: Project,
-  flags: DatabaseFlags,
-): Promise<Declared> {
-  const declared = await declaredIn(config, flags)
-  if (keyringOfColumns(declared.columns) === keyset.keyring) return declared
-  throw invalidArgument(
-    `The columns in ${config.path} are not on the keyring of its keyset, so they prove nothing about its keys. Export the result of defineKeyset(), and give defineColumns() its keyring.`,
-  )
-}
-
-/** Without the key itself, a scan could not judge index tokens, or envelopes that have no id. */
-export function lendIfDisabled(columns: object, id: string | undefined): void {
-  const keyset = ownerOf(keyringOfColumns(columns))
-  const key = keyset?.keys.find((one) => one.id === id)
-  if (keyset && key?.state === 'disabled') internalsOf(keyset).lendDisabled(key.id)
 }

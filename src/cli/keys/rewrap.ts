@@ -1,10 +1,12 @@
 // keys rewrap
+
+import { internalsOf } from '../../keys/keyset.js'
 import { serviceError } from '../../keys/service.js'
 import { checkWritable } from '../../keys/stored.js'
 import { formatItem, formatList } from '../database/layout.js'
 import { confirm } from '../prompt.js'
 import { BACK_UP, deployStep, describeDifference, formatNext, printKeyset } from './listing.js'
-import { internalsOf, type KeysFlags, openProject } from './project.js'
+import { type KeysFlags, openProject } from './project.js'
 
 interface Flags extends KeysFlags {
   yes?: boolean

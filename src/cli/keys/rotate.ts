@@ -1,36 +1,139 @@
-// rotate: its flags, its checks, and the work on the database that its steps call for.
-
+// everseal rotate: its options from the flags, and what it says as it goes and at its end.
 import { invalidArgument } from '../../errors.js'
-import { JournalWriter } from '../../jobs/migrate/journal.js'
-import { migrate } from '../../jobs/migrate/migrate.js'
-import { type PlanReport, plan } from '../../jobs/plan/plan.js'
-import { doorOf, readNewId } from '../../keyring/door.js'
-import type { Keyset } from '../../keys/keyset.js'
-import { primaryOf } from '../../keys/lifecycle.js'
-import { checkWritable } from '../../keys/stored.js'
-import { isAsymmetric } from '../../suites/registry.js'
-import { formatItem } from '../database/layout.js'
+import {
+  type RotateReport,
+  rotate as rotateKeyset,
+  sharedFileWarning,
+} from '../../jobs/rotate/rotate.js'
+import type { RotateStep, RotateStop } from '../../jobs/rotate/rotation.js'
+import type { KeyInfo, Keyset } from '../../keys/keyset.js'
+import { describeMigration } from '../commands/migrate.js'
+import { describePlan } from '../commands/plan.js'
+import { describeVerdict } from '../commands/scan.js'
+import { formatCaveats, formatItem, type Sections } from '../database/layout.js'
 import {
   type ConsentFlags,
-  consentOptions,
   type DatabaseFlags,
+  declaredIn,
   lockTimeoutMs,
   paceOptions,
+  transactionOptions,
 } from '../database/options.js'
-import { RowLog, reportWait, withRowProgress } from '../database/row-report.js'
+import { RowLog, reportWait } from '../database/row-report.js'
 import { EXIT, failedTo } from '../failure.js'
+import { notify } from '../notices.js'
+import { print } from '../output.js'
 import { confirm } from '../prompt.js'
-import { type CopyFlags, checkNotCopy } from './copy.js'
-import { columnsUnder, internalsOf, openProject } from './project.js'
-import { proverOf } from './proof.js'
-import { Rotation } from './rotation.js'
-import { announceResuming, announceStep, printOutcome } from './rotation-report.js'
+import {
+  BACK_UP,
+  deployStep,
+  formatDeadline,
+  formatNext,
+  formatTime,
+  printKeyset,
+  quoted,
+} from './listing.js'
+import { openProject } from './project.js'
 
-export interface RotateFlags extends DatabaseFlags, ConsentFlags, CopyFlags {
+interface Flags extends DatabaseFlags, ConsentFlags {
   id?: string
   journal?: string
   yes?: boolean
+  confirmNames?: string
   deployed?: string
+}
+
+const prose = (text: string): string => formatItem(text, '')
+
+async function say(line: string, { json }: Flags): Promise<void> {
+  if (json) notify(line)
+  else await print(prose(line))
+}
+
+function describeStep(step: RotateStep): string {
+  switch (step.name) {
+    case 'resume':
+      return `Going on with the rotation to "${step.key.id}", which was added at ${formatTime(step.key.created)}. If that key may have leaked, stop, run "everseal keys add", and rotate again.`
+    case 'check':
+      return 'Checking the declared columns.'
+    case 'add':
+      return '1/7 Adding a key.'
+    case 'wait': {
+      const [number, verb] = step.key.state === 'staged' ? [2, 'reads'] : [4, 'writes']
+      return `${number}/7 Waiting until ${formatDeadline(step.until)}, when every process ${verb} with "${step.key.id}".`
+    }
+    case 'promote':
+      return `3/7 Promoting "${step.key.id}".`
+    case 'migrate':
+      return `5/7 Migrating the columns to "${step.key.id}".`
+    case 'prove':
+      return `6/7 Proving that nothing in the database needs "${step.key.id}".`
+    case 'disable':
+      return `7/7 Disabling "${step.key.id}".`
+  }
+}
+
+function describeStop(stop: RotateStop, keyset: Keyset, url: string, flags: Flags): Sections {
+  const again = 'Deal with the above, and run "everseal rotate" again.'
+  if (stop.reason === 'plan') return [...describePlan(stop.plan, url, flags), formatNext([again])]
+  if (stop.reason === 'proof') return [...describeVerdict(stop.retire), formatNext([again])]
+  if (stop.reason === 'migration') return [formatNext([again])]
+  return [
+    'Processes get this keyset only by deployment, so waiting would not bring it to them.',
+    formatNext([
+      deployStep(keyset),
+      `Once no process has an earlier one, run "everseal rotate --deployed ${keyset.revision}".`,
+    ]),
+  ]
+}
+
+function describeEnd(
+  { keyId, isNewKey, retired, caveats }: RotateReport,
+  keyset: Keyset,
+): Sections {
+  const idsOf = (wanted: KeyInfo['state']): string[] =>
+    keyset.keys.filter(({ state }) => state === wanted).map(({ id }) => id)
+  const result = `The data is under "${keyId}"${retired.length > 0 ? `. Disabled: ${quoted(retired)}` : ''}.`
+  return [
+    formatCaveats(caveats, 'What the proof does not cover:'),
+    prose(
+      isNewKey
+        ? `Done. ${result}`
+        : `This run finished an earlier rotation, and made no new key. ${result}`,
+    ),
+    formatNext([
+      !isNewKey &&
+        `If you want a new key, as when "${keyId}" may have leaked, run "everseal rotate" again.`,
+      deployStep(keyset),
+      ...idsOf('enabled').map(
+        (id) => `The newer key "${id}" still reads. The next rotation retires it.`,
+      ),
+      ...idsOf('disabled').map(
+        (id) =>
+          `If a read or an undo needs "${id}", run "everseal keys enable ${id}". Once no backup or journal can need it, run "everseal keys destroy ${id}".`,
+      ),
+      BACK_UP,
+    ]),
+  ]
+}
+
+function printOutcome(
+  report: RotateReport,
+  keyset: Keyset,
+  url: string,
+  flags: Flags,
+): Promise<void> {
+  const { stop, migration } = report
+  return printKeyset(keyset, flags, report, () => {
+    const sections = [
+      ...(migration ? describeMigration(migration, url, flags) : []),
+      ...(stop
+        ? ['The rotation has stopped before its end.', ...describeStop(stop, keyset, url, flags)]
+        : describeEnd(report, keyset)),
+    ]
+    // An empty line sets it apart from the steps.
+    return sections.with(0, `\n${sections[0]}`)
+  })
 }
 
 function readRevision(flag: string | undefined): number | undefined {
@@ -39,89 +142,37 @@ function readRevision(flag: string | undefined): number | undefined {
   throw invalidArgument('--deployed takes the revision that "everseal rotate" asked you to deploy.')
 }
 
-function checkKeyset(keyset: Keyset): void {
-  checkWritable(internalsOf(keyset).source)
-  if (!isAsymmetric(doorOf(keyset.keyring).suiteFor().secret)) return
-  throw invalidArgument(
-    'The primary key is a key pair, which rotate would replace with a secret key. Whoever writes with its public key could not follow. To move to a new pair, rotate by hand, with the keys in EVERSEAL_KEYS.',
-  )
-}
+export async function rotate(flags: Flags): Promise<void> {
+  const { journal, confirmNames, confirmPlaintext, allowSideEffects } = flags
+  const { onFailure, onProgress, flush } = new RowLog(flags)
+  const options = {
+    ...{ ...paceOptions(flags), ...transactionOptions(flags), onFailure, onProgress },
+    ...{ keyId: flags.id, deployed: readRevision(flags.deployed), journal, confirmNames },
+    ...{ confirmPlaintext, allowSideEffects, rebuildIndexes: flags.indexRebuild },
+    ...{ lockTimeoutMs: lockTimeoutMs(flags), onWait: reportWait },
+  }
+  const { config, keyset } = await openProject(flags)
+  const declared = await declaredIn(config, flags)
 
-/** What would stop `migrate` or the proof, though the plan is ready. */
-function checkRows({ columns }: PlanReport, { journal }: RotateFlags): void {
-  if (columns.every(({ rows }) => rows === 0)) {
-    throw invalidArgument(
-      'The declared tables are empty, so this may be the wrong database, and no proof could be had. If it is the right one, use "everseal keys add", "promote" and "disable".',
+  async function askShared(path: string): Promise<true> {
+    const warning = sharedFileWarning(path)
+    flush()
+    await confirm(
+      `${prose(warning)}\n`,
+      `${warning} There is no terminal to ask on. Pass --yes to go on.`,
     )
-  }
-  if (journal === undefined && columns.some(({ legacy }) => legacy > 0)) {
-    throw invalidArgument(
-      'Some rows are plaintext, or in a legacy format. Give --journal FILE, so that converting them can be undone.',
-    )
-  }
-}
-
-/** Waiting brings a new key only to processes that read the same store. */
-async function confirmShared(keyset: Keyset): Promise<void> {
-  const { localPath } = internalsOf(keyset).source.store
-  if (localPath === undefined || primaryOf(keyset.keys).settled === undefined) return
-  const warning = `Every process must read this very file: ${localPath}. One that has a copy, as from git or an image, never gets the new key, and could read no migrated row. If any has, set refreshMs: false.`
-  await confirm(
-    `${formatItem(warning, '')}\n`,
-    `${warning} There is no terminal to ask on. Pass --yes to go on.`,
-  )
-}
-
-export async function rotate(flags: RotateFlags): Promise<void> {
-  const { journal } = flags
-  const id = flags.id === undefined ? undefined : readNewId({ id: flags.id })
-  const deployed = readRevision(flags.deployed)
-  const locks = { lockTimeoutMs: lockTimeoutMs(flags), onWait: reportWait }
-  const project = await openProject(flags)
-  const { keyset } = project
-  const declared = await columnsUnder(project, flags)
-  checkKeyset(keyset)
-  const { caveats, outwaitTransactions, prove } = await proverOf(keyset, declared, flags)
-  const common = {
-    ...{ ...declared, ...paceOptions(flags), ...consentOptions(flags) },
-    rebuildIndexes: flags.indexRebuild,
-    // The keyset knows which key is the newer, whatever their ids suggest.
-    allowOlderKey: true,
+    return true
   }
 
-  const rotation = new Rotation(keyset, {
-    id,
-    deployed,
-    async onStep(step) {
-      // Before each, since a fresh copy differs only once the keyset has changed.
-      await checkNotCopy(keyset, declared.db)
-      await announceStep(step, flags)
-    },
-    async beforeChanges(report) {
-      checkRows(report, flags)
-      if (!flags.yes) await confirmShared(keyset)
-      if (journal === undefined) return
-      const opening = JournalWriter.open(journal, doorOf(keyset.keyring))
-      await (await opening.catch(failedTo(`write ${journal}`))).close()
-    },
-    plan: () => withRowProgress((progress) => plan({ ...common, ...progress })),
-    async migrate() {
-      await outwaitTransactions()
-      const { onFailure, close } = new RowLog(flags)
-      const options = { ...common, ...locks, journal, onFailure }
-      return withRowProgress((progress) => migrate({ ...options, ...progress }))
-        .catch(failedTo(`write ${journal}`))
-        .finally(close)
-    },
-    prove,
-  })
-  if (rotation.resumed) await announceResuming(rotation.resumed, flags)
-  const outcome = await rotation.run()
-  if (!outcome.done) process.exitCode = EXIT.data
-  await printOutcome(
-    { ...outcome, caveats: outcome.done ? caveats : [] },
-    keyset,
-    declared.db,
-    flags,
-  )
+  function onStep(step: RotateStep): Promise<void> {
+    flush()
+    return say(describeStep(step), flags)
+  }
+
+  const confirmShared = flags.yes || askShared
+  const report = await rotateKeyset({ ...options, ...declared, keyset, confirmShared, onStep })
+    .catch(failedTo(`write ${journal}`))
+    .finally(flush)
+  if (!report.done) process.exitCode = EXIT.data
+  await printOutcome(report, keyset, declared.db, flags)
 }

@@ -1,12 +1,12 @@
 // What a project must do so that its schema tools leave the table of keysets alone.
 import { readFileSync } from 'node:fs'
 import { dirname, join, resolve } from 'node:path'
-import type { Keyset } from '../../keys/keyset.js'
-import { IN_DATABASE, type InDatabase } from '../../keys/stores/store.js'
+import { internalsOf, type Keyset } from '../../keys/keyset.js'
+import { type InDatabase, inDatabaseOf } from '../../keys/stores/store.js'
 import { connect } from '../../stores/open.js'
 import { creationOf, KEYSET_KEY, type KeysetSql } from '../../stores/sql/dialect.js'
 import { decodeAsciiOf } from '../saved-text.js'
-import { internalsOf, type KeysFlags } from './project.js'
+import type { KeysFlags } from './project.js'
 
 /** The table as a migration names it. */
 interface Table {
@@ -157,7 +157,7 @@ export async function adviseOnTable(
   { config }: KeysFlags,
 ): Promise<TableReport | undefined> {
   const { store, timeoutMs } = internalsOf(keyset).source
-  const place: InDatabase | undefined = Reflect.get(store, IN_DATABASE)
+  const place = inDatabaseOf(store)
   if (place === undefined) return undefined
   const table = await locate(place, timeoutMs).catch(() => undefined)
   const orms = ormsFrom(resolve(dirname(config ?? '.')))

@@ -1,5 +1,6 @@
 // keys list, add, promote, disable and enable
 import type { Keyset } from '../../keys/keyset.js'
+import { internalsOf } from '../../keys/keyset.js'
 import { primaryOf } from '../../keys/lifecycle.js'
 import { formatList } from '../database/layout.js'
 import {
@@ -11,7 +12,7 @@ import {
   isPast,
   printKeyset,
 } from './listing.js'
-import { internalsOf, type KeysFlags, openProject } from './project.js'
+import { type KeysFlags, openProject } from './project.js'
 
 function printChange(
   keyset: Keyset,

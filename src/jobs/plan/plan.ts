@@ -7,7 +7,7 @@ import { sealing } from '../migrate/convert.js'
 import { caveatOfEffect, goesForwards, sideEffectsOf } from '../migrate/guards.js'
 import type { MigrateColumnsOptions } from '../migrate/migrate.js'
 import { declaredJob } from '../shared/job.js'
-import { DECLARED_OPTIONS, type DeclaredOptions } from '../shared/options.js'
+import { DECLARED_OPTIONS, type DeclaredOptions, type Given } from '../shared/options.js'
 import { type Caveat, listCaveats, type Problem } from '../shared/report.js'
 import { checkDistinct } from '../shared/target.js'
 import { readWalks } from '../shared/walk.js'
@@ -115,7 +115,11 @@ async function planTable(
  * if (!ready) console.log(statements.join('\n'))
  */
 export async function plan(options: PlanOptions): Promise<PlanReport> {
-  const given = readOptions(options, [...DECLARED_OPTIONS, ...SHARED_OPTIONS])
+  return planRows(readOptions(options, [...DECLARED_OPTIONS, ...SHARED_OPTIONS]))
+}
+
+/** It also takes `where`, for the rotation of a keyset that has only some of the rows. */
+export async function planRows(given: Given): Promise<PlanReport> {
   const { tables } = declaredJob(given)
   const flag = (name: string): boolean => readFlag(given[name], name)
   const direction = sealing(flag('confirmPlaintext'))

@@ -238,13 +238,15 @@ export async function locate(
   db: unknown,
   table: TableName,
   other: unknown,
-  { database }: Place,
+  placeOfTable: () => Promise<Place>,
 ): ReturnType<InDatabase['locate']> {
   const [own, theirs] = [db, other].map((one) => (typeof one === 'string' ? one.trim() : one))
   // In MariaDB and MySQL a schema is a database of its own, so one `db` reaches several.
   const isMysql = typeof own === 'string' && /^(mysql|mariadb):/.test(own)
   const name = nameInFull(own, isMysql ? table.schema : undefined) || undefined
   if (own !== theirs) return { name, isInside: false }
+  if (typeof own === 'string' && !isMysql) return { name, isInside: true }
+  const { database } = await placeOfTable()
   const { dialect, schema } = await connect(own, true)
   const describing = dialect.describe({ ...table, schema: table.schema ?? schema }, LOCK_TIMEOUT_MS)
   const found = await describing.catch(failInDatabase).finally(dialect.close)

@@ -85,8 +85,8 @@ export function sqlStore(
     ...table,
     currentDb: current,
     sameTableIn: (other) => sqlStore(other as Database, options),
-    locate: async (other, place) =>
-      (await import('./sql-table.js')).locate(await current(), table, other, place),
+    locate: async (other, placeOfTable) =>
+      (await import('./sql-table.js')).locate(await current(), table, other, placeOfTable),
   }
   // A change has just read the keyset, so it seldom needs a connection to learn the time.
   const clock: Clock = async (request) =>

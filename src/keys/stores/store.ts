@@ -9,14 +9,21 @@ import type { Scope } from '../document.js'
 /** Holds a store's `InDatabase`. Registered, to work across the two builds. */
 export const IN_DATABASE = Symbol.for('everseal.store.inDatabase')
 
-/** What the command needs to know of a store in a database. */
+/** What `rotate` and the command need to know of a store in a database. */
 export interface InDatabase {
   readonly schema: string | undefined
   readonly table: string
   currentDb(): Promise<unknown>
   sameTableIn(db: unknown): KeysetStore
-  /** The name of its database, if a URL gives one, and whether that is certainly the one in which `db` has `place`. */
-  locate(db: unknown, place: Place): Promise<{ name: string | undefined; isInside: boolean }>
+  /** The name of its database, if a URL gives one, and whether that is certainly the one in which `db` has a table. */
+  locate(
+    db: unknown,
+    placeOfTable: () => Promise<Place>,
+  ): Promise<{ name: string | undefined; isInside: boolean }>
+}
+
+export function inDatabaseOf(store: KeysetStore): InDatabase | undefined {
+  return Reflect.get(store, IN_DATABASE)
 }
 
 /** Holds the `Clock` of a store that has one. Registered, to work across the two builds. */

@@ -1,47 +1,73 @@
 // The steps of a rotation. Each is chosen from the keyset alone, and changes only the revision that
-// it was chosen from, so a run can be killed at any point, or race another. Nothing here prints.
+// it was chosen from, so a run can be killed at any point, or race another.
 import { setTimeout as sleep } from 'node:timers/promises'
-import { invalidArgument } from '../../errors.js'
-import type { MigrateColumnsReport } from '../../jobs/migrate/migrate.js'
-import type { PlanReport } from '../../jobs/plan/plan.js'
-import type { RetireReport } from '../../jobs/retire/retire.js'
-import type { KeyChanges, KeyInfo, Keyset } from '../../keys/keyset.js'
+import { advised, invalidArgument } from '../../errors.js'
+import { internalsOf, type KeyChanges, type KeyInfo, type Keyset } from '../../keys/keyset.js'
 import { onlyReads, primaryOf } from '../../keys/lifecycle.js'
-import { internalsOf, waitOf } from './project.js'
+import type { MigrateColumnsReport } from '../migrate/migrate.js'
+import type { PlanReport } from '../plan/plan.js'
+import type { RetireReport } from '../retire/retire.js'
+import { waitOf } from './prover.js'
 
-export type Step =
+/**
+ * A step that `rotate` is about to take. Later versions may add more.
+ *
+ * - `resume`: an earlier rotation to `key` is unfinished, and this run goes on with it.
+ * - `check`: `plan` reads the columns, before anything is changed.
+ * - `add`: a new key is staged.
+ * - `wait`: every process will have learnt of the state of `key` at `until`.
+ * - `promote` and `migrate`: `key` becomes the primary, and the rows move to it.
+ * - `prove` and `disable`: `key` is an older one, which is shown to be unused and taken out of use.
+ */
+export type RotateStep =
   | { readonly name: 'check' | 'add' }
   | { readonly name: 'wait'; readonly key: KeyInfo; readonly until: Date }
-  | { readonly name: 'promote' | 'migrate' | 'prove' | 'disable'; readonly key: KeyInfo }
+  | { readonly name: 'resume' | 'promote' | 'migrate' | 'prove' | 'disable'; readonly key: KeyInfo }
 
-/** Why a run ended before the rotation did. */
-export type Stop =
+/**
+ * Why `rotate` returned before the rotation's end. Deal with it, and call `rotate` again.
+ *
+ * - `plan`: the columns are not ready, as `plan` explains.
+ * - `deploy`: processes get the keyset only by deployment. Deploy the report's `revision`, and
+ *   pass that as `deployed`.
+ * - `migration`: some rows failed, which the report's `migration` lists.
+ * - `proof`: an older key may still be needed, as `retire` explains.
+ */
+export type RotateStop =
   | { readonly reason: 'plan'; readonly plan: PlanReport }
   | { readonly reason: 'deploy' }
   | { readonly reason: 'migration' }
   | { readonly reason: 'proof'; readonly retire: RetireReport }
 
-export interface Outcome {
-  readonly done: boolean
-  /** The key that is rotated to, once there is one. */
-  readonly keyId: string | undefined
-  /** False if that key was there before this run, and so may have leaked with the others. */
-  readonly isNewKey: boolean
-  /** The keys that this run proved unused, and that are now disabled. */
-  readonly retired: readonly string[]
-  readonly migration: MigrateColumnsReport | undefined
-  readonly stop: Stop | undefined
+export interface RotateOutcome {
+  /** Whether the data is under `keyId`, and every older key is out of use. If not, `stop` says why. */
+  done: boolean
+  /** The key that the rotation leads to. It is `undefined` if the run stopped before there was one. */
+  keyId: string | undefined
+  /**
+   * Whether that key was made during this run. One that was there before may have leaked with the
+   * others, so after a leak, rotate again.
+   */
+  isNewKey: boolean
+  /** The ids of the keys that this run proved unused, and that are now disabled. */
+  retired: string[]
+  /** What this run's migration did, if it came so far. */
+  migration: MigrateColumnsReport | undefined
+  /** Why the rotation is not done. */
+  stop: RotateStop | undefined
 }
 
-export interface RotationOptions {
-  /** For the new key. */
-  readonly id: string | undefined
-  /** The revision that every process is said to have, where they get it by deployment. */
-  readonly deployed: number | undefined
-  onStep(step: Step): Promise<void>
+/** The caller's settings, and all the work on the database. */
+interface Work {
+  readonly keyId?: string | undefined
+  readonly deployed?: number | undefined
+  readonly signal?: AbortSignal | undefined
+  onStep(step: RotateStep): Promise<void>
   /** Runs after the checks and before the first change. It may throw to refuse. */
   beforeChanges(plan: PlanReport): Promise<void>
   plan(): Promise<PlanReport>
+  /** As if this staged key were the primary. */
+  planUnder(id: string): Promise<PlanReport>
   migrate(): Promise<MigrateColumnsReport>
   prove(id: string): Promise<RetireReport>
 }
@@ -62,10 +88,8 @@ export function keyUnderWay(keys: readonly KeyInfo[]): KeyInfo | undefined {
 }
 
 export class Rotation {
-  /** The key of the rotation that this run takes up, if it does not begin one. */
-  readonly resumed: KeyInfo | undefined
   readonly #keyset: Keyset
-  readonly #options: RotationOptions
+  readonly #work: Work
   readonly #keysAtStart: readonly KeyInfo[]
   readonly #retired = new Set<string>()
   readonly #seenAt = new Map<string, number>()
@@ -73,21 +97,21 @@ export class Rotation {
   #isChecked = false
   #migrated: { to: string; report: MigrateColumnsReport } | undefined
 
-  constructor(keyset: Keyset, options: RotationOptions) {
+  constructor(keyset: Keyset, work: Work) {
     this.#keyset = keyset
-    this.#options = options
+    this.#work = work
     this.#keysAtStart = keyset.keys
-    this.resumed = keyUnderWay(keyset.keys)
-    this.#target = this.resumed?.id
-    if (this.resumed) {
-      this.#follow(this.resumed)
-      this.#sinceSeen(this.resumed)
-    }
-    if (options.deployed !== undefined) this.#checkDeployed(options.deployed)
   }
 
-  async run(): Promise<Outcome> {
+  async run(): Promise<RotateOutcome> {
     const keyset = this.#keyset
+    const resumed = keyUnderWay(this.#keysAtStart)
+    if (resumed) {
+      this.#follow(resumed)
+      this.#sinceSeen(resumed)
+    }
+    if (this.#work.deployed !== undefined) this.#checkDeployed(this.#work.deployed)
+    if (resumed) await this.#begin({ name: 'resume', key: resumed })
     for (;;) {
       await keyset.refresh()
       const { revision } = keyset
@@ -100,7 +124,7 @@ export class Rotation {
     }
   }
 
-  #outcome(stop: Stop | undefined): Outcome {
+  #outcome(stop: RotateStop | undefined): RotateOutcome {
     const keyId = this.#target
     const isNewKey = keyId !== undefined && !this.#atStart(keyId)
     const [retired, migration] = [[...this.#retired], this.#migrated?.report]
@@ -113,15 +137,21 @@ export class Rotation {
 
   #checkDeployed(deployed: number): void {
     const { keys, revision } = this.#keyset
-    if (primaryOf(keys).settled !== undefined)
-      throw invalidArgument('--deployed is for a keyset with refreshMs: false. This one refreshes.')
-    if (this.resumed === undefined)
-      throw invalidArgument('No rotation is under way. To begin one, leave out --deployed.')
-    if (deployed !== revision) {
-      throw invalidArgument(
-        `The keyset is at revision ${revision}. Deploy that everywhere, and then pass --deployed ${revision}.`,
-      )
-    }
+    const needless =
+      primaryOf(keys).settled !== undefined
+        ? 'Only a keyset with refreshMs: false waits for a deployment. This one refreshes.'
+        : this.#target === undefined && 'No rotation is under way.'
+    if (needless)
+      throw advised('INVALID_ARGUMENT', needless, {
+        remedy: 'omit deployed',
+        text: 'Leave out deployed.',
+      })
+    if (deployed === revision) return
+    throw advised('INVALID_ARGUMENT', `The keyset is at revision ${revision}.`, {
+      remedy: 'deploy',
+      subject: String(revision),
+      text: `Deploy that everywhere, and then pass deployed: ${revision}.`,
+    })
   }
 
   /** Another run may lead on to a newer key. Nothing leads back, or to a key that was not asked for. */
@@ -132,15 +162,16 @@ export class Rotation {
         `Someone has called off the rotation to the key "${this.#target}". See "everseal keys list".`,
       )
     }
-    if (this.#options.id !== undefined && this.#options.id !== id) {
-      throw invalidArgument(
-        `A rotation to the key "${id}" is under way. Leave out --id to finish it, or stage a newer key with "everseal keys add".`,
-      )
+    if (this.#work.keyId !== undefined && this.#work.keyId !== id) {
+      throw advised('INVALID_ARGUMENT', `A rotation to the key "${id}" is under way.`, {
+        remedy: 'finish rotation',
+        text: 'Leave out keyId to finish it, or stage a newer key with keyset.add().',
+      })
     }
     this.#target = id
   }
 
-  async #step(): Promise<Stop | 'done' | undefined> {
+  async #step(): Promise<RotateStop | 'done' | undefined> {
     if (!this.#isChecked) return this.#check()
     const { keys, revision } = this.#keyset
     const underWay = keyUnderWay(keys)
@@ -150,9 +181,9 @@ export class Rotation {
 
     const waitMs = waitOf(key)
     if (waitMs === undefined) {
-      // --deployed vouches for the state that this run began with, and so for one wait.
+      // `deployed` vouches for the state that this run began with, and so for one wait.
       const isAsAtStart = this.#atStart(key.id)?.changed.getTime() === key.changed.getTime()
-      if (this.#options.deployed === undefined || !isAsAtStart) return { reason: 'deploy' }
+      if (this.#work.deployed === undefined || !isAsAtStart) return { reason: 'deploy' }
     } else if (this.#sinceSeen(key) < waitMs) return this.#wait(key, waitMs)
     if (key.state === 'staged') return this.#promote(key, primaryOf(keys), revision)
 
@@ -168,23 +199,30 @@ export class Rotation {
     return !this.#retired.has(key.id) && this.#atStart(key.id)?.state !== 'disabled'
   }
 
+  async #begin(step: RotateStep): Promise<void> {
+    const { signal, onStep } = this.#work
+    signal?.throwIfAborted()
+    await onStep(step)
+    signal?.throwIfAborted()
+  }
+
   #change(revision: number, change: (keys: KeyChanges) => Promise<unknown>): Promise<boolean> {
     return internalsOf(this.#keyset).ifAt(revision, change)
   }
 
-  async #check(): Promise<Stop | undefined> {
-    await this.#options.onStep({ name: 'check' })
-    const plan = await this.#options.plan()
+  async #check(): Promise<RotateStop | undefined> {
+    await this.#begin({ name: 'check' })
+    const plan = await this.#work.plan()
     if (!plan.ready) return { reason: 'plan', plan }
-    await this.#options.beforeChanges(plan)
+    await this.#work.beforeChanges(plan)
     this.#isChecked = true
     return undefined
   }
 
   async #add(revision: number): Promise<undefined> {
-    await this.#options.onStep({ name: 'add' })
+    await this.#begin({ name: 'add' })
     let id: string | undefined
-    const add = async (keys: KeyChanges) => (id = await keys.add({ id: this.#options.id }))
+    const add = async (keys: KeyChanges) => (id = await keys.add({ id: this.#work.keyId }))
     if (await this.#change(revision, add)) this.#target = id
   }
 
@@ -198,34 +236,39 @@ export class Rotation {
 
   async #wait(key: KeyInfo, waitMs: number): Promise<undefined> {
     const left = (): number => waitMs - this.#sinceSeen(key)
-    await this.#options.onStep({ name: 'wait', key, until: new Date(Date.now() + left()) })
-    while (left() > 0) await sleep(left())
+    await this.#begin({ name: 'wait', key, until: new Date(Date.now() + left()) })
+    const { signal } = this.#work
+    while (left() > 0)
+      await sleep(left(), undefined, { signal }).catch(() => signal?.throwIfAborted())
   }
 
-  async #promote(key: KeyInfo, primary: KeyInfo, revision: number): Promise<Stop | undefined> {
-    await this.#options.onStep({ name: 'promote', key })
+  async #promote(
+    key: KeyInfo,
+    primary: KeyInfo,
+    revision: number,
+  ): Promise<RotateStop | undefined> {
+    await this.#begin({ name: 'promote', key })
     // Every envelope holds its key's id, so a longer one may not fit the columns.
     if (key.id.length > primary.id.length && this.#keyset.revision === revision) {
-      internalsOf(this.#keyset).rehearse(key.id)
-      const plan = await this.#options.plan()
+      const plan = await this.#work.planUnder(key.id)
       if (!plan.ready) return { reason: 'plan', plan }
     }
     await this.#change(revision, (keys) => keys.promote(key.id, { force: true }))
     return undefined
   }
 
-  async #migrate(key: KeyInfo): Promise<Stop | undefined> {
-    await this.#options.onStep({ name: 'migrate', key })
-    const report = await this.#options.migrate()
+  async #migrate(key: KeyInfo): Promise<RotateStop | undefined> {
+    await this.#begin({ name: 'migrate', key })
+    const report = await this.#work.migrate()
     this.#migrated = { to: key.id, report }
     return report.failed > 0 ? { reason: 'migration' } : undefined
   }
 
-  async #retire(key: KeyInfo, revision: number): Promise<Stop | undefined> {
-    await this.#options.onStep({ name: 'prove', key })
-    const retire = await this.#options.prove(key.id)
+  async #retire(key: KeyInfo, revision: number): Promise<RotateStop | undefined> {
+    await this.#begin({ name: 'prove', key })
+    const retire = await this.#work.prove(key.id)
     if (!retire.proved) return { reason: 'proof', retire }
-    await this.#options.onStep({ name: 'disable', key })
+    await this.#begin({ name: 'disable', key })
     if (await this.#change(revision, (keys) => keys.disable(key.id))) this.#retired.add(key.id)
     return undefined
   }
