@@ -10,10 +10,9 @@ import type { Keyring } from '../keyring/types.js'
 import { defineKeyset, isKeyset, type Keyset, OWNER, UNOPENED } from '../keys/keyset.js'
 import type { KeysetSource } from '../keys/source.js'
 import { loadEnvFile } from './env-file.js'
-import { adviseForConfig } from './failure.js'
-import { describeForeignError } from './foreign-error.js'
-import { decodeUtf16 } from './saved-text.js'
-import { divertLogging } from './stdout.js'
+import { adviseForConfig, describeForeignError } from './failure.js'
+import { decodeUtf16 } from './input.js'
+import { divertLogging } from './terminal.js'
 
 type Exports = Readonly<Record<string, unknown>>
 

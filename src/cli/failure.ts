@@ -1,8 +1,10 @@
 // From an error to a message and an exit code.
+
+import { relative, sep } from 'node:path'
+import { fileURLToPath } from 'node:url'
 import { getSystemErrorMap } from 'node:util'
 import { adviceOf, type ErrorCode, EversealError, type Remedy } from '../errors.js'
-import { describeForeignError } from './foreign-error.js'
-import { escapeControls } from './terminal.js'
+import { escapeControls, wantsJson } from './terminal.js'
 
 export const EXIT = { data: 1, usage: 2, key: 3, system: 4, closedPipe: 141 } as const
 
@@ -118,13 +120,46 @@ export function inFlagTerms(failure: { readonly message: string }): string {
   return `${advice.problem} ${REMEDIES[advice.remedy](advice.subject)}`.trimEnd()
 }
 
-export function wantsJson(): boolean {
-  return process.argv.includes('--json')
-}
-
 export function errorLine(code: string, message: string): string {
   const text = withoutSecrets(message)
   return `${escapeControls(wantsJson() ? JSON.stringify({ error: { code, message: text } }) : `everseal: ${text} [${code}]`)}\n`
+}
+
+/** These quote only the names of modules and exports. */
+const HARMLESS = [
+  /^Cannot find (module|package) '[^'\n]+'/,
+  /^Package subpath '[^'\n]+' is not defined by "exports"/,
+  /^The requested module '[^'\n]+' does not provide an export named '\w+'/,
+  /^Unknown file extension "\.\w+"/,
+  /^(require|module|exports|__dirname|__filename) is not defined in ES module scope/,
+  /^Cannot use import statement outside a module/,
+]
+
+/** In a stack's frames, and where Node or jiti say that they could not parse a file. */
+const PLACE =
+  /(?:^ ?|^ +at (?:async )?(?:[^(\n]*\()?)((?:file:\/\/\/|\/|[A-Z]:[\\/])[^\n]*?\.[cm]?[jt]sx?):(\d+)(?::\d+\)?)?$/gm
+
+function placeIn(stack: string): string | undefined {
+  for (const [, file = '', line] of stack.matchAll(PLACE)) {
+    const path = relative('', file.startsWith('file:') ? fileURLToPath(file) : file)
+    if (!path.split(sep).includes('node_modules')) return `${path}:${line}`
+  }
+  return undefined
+}
+
+/**
+ * An error from the user's own code can quote a secret, or the line of source that holds one. So
+ * only its kind and its place are told.
+ */
+export function describeForeignError(error: unknown): string {
+  if (!(error instanceof Error)) return 'Something was thrown that is not an Error.'
+  const { name, message, code, stack } = error as NodeJS.ErrnoException
+  const harmless = HARMLESS.map((pattern) => pattern.exec(message)?.[0]).find(Boolean)
+  if (harmless) return `${harmless}.`
+  const kind = /^ParseError: /.test(message) ? 'SyntaxError' : name
+  const detail = /^E[A-Z_]+$/.test(String(code)) ? ` (${code})` : ''
+  const place = placeIn(String(stack))
+  return `${kind}${detail}${place ? ` at ${place}` : ''}. Its message is left out, as it could hold a secret.`
 }
 
 /** Where a service's failure points to its cause, which a terminal cannot look into. */

@@ -1,6 +1,70 @@
-// Flags that several commands share. This file is loaded for --help, so it imports little.
+// The flags that several commands share, and the refusal of any flag that would be passed over.
+// This file is loaded for --help, so it imports little.
 import { type Command, Option } from 'commander'
-import { repeatable } from './repeated-flags.js'
+
+/** Names the setting that a value is for, or gives undefined where any number may be given. */
+type SettingOf = (value: string) => string | undefined
+
+const repeatables = new WeakMap<object, SettingOf>()
+
+/** Makes a flag's parser out of a function that keeps every value. */
+export function repeatable<T>(
+  gather: (value: string, earlier: T) => T,
+  settingOf: SettingOf = () => undefined,
+): (value: string, earlier: T) => T {
+  const parser: typeof gather = (value, earlier) => gather(value, earlier)
+  repeatables.set(parser, settingOf)
+  return parser
+}
+
+/** Values are left out of the message, since one may be a secret. */
+function refuseRepeatsOf(command: Command, option: Option): void {
+  const settingOf = option.parseArg && repeatables.get(option.parseArg)
+  const flag = option.long ?? option.short
+  const seen = new Set<string>()
+  command.on(`option:${option.name()}`, (value: string) => {
+    const setting = settingOf ? settingOf(value) : ''
+    if (setting === undefined) return
+    if (seen.has(setting)) {
+      command.error(
+        settingOf
+          ? `${flag} is given twice for the same name. Give each name once.`
+          : `${flag} is given more than once, but takes one value.`,
+      )
+    }
+    seen.add(setting)
+  })
+}
+
+/** Of two values for one setting, neither may win in silence. This covers a finished command, and those below it. */
+export function refuseRepeats(command: Command): Command {
+  for (const option of command.options) {
+    if ((option.required || option.optional) && !option.variadic) refuseRepeatsOf(command, option)
+  }
+  for (const subcommand of command.commands) refuseRepeats(subcommand)
+  return command
+}
+
+function isGiven(command: Command, flag: string): boolean {
+  const option = command.options.find(({ long }) => long === flag)
+  const value = option && command.getOptionValue(option.attributeName())
+  // A flag and its `--no-` form share one value.
+  return value !== undefined && (value === false) === option?.negate
+}
+
+export function onlyWith(command: Command, needed: string, flags: string[], advice: string): void {
+  command.hook('preAction', () => {
+    const stray = !isGiven(command, needed) && flags.find((flag) => isGiven(command, flag))
+    if (stray) command.error(`${stray} needs ${needed}. ${advice}`)
+  })
+}
+
+export function refuseWith(command: Command, form: string, flags: string[], reason: string): void {
+  command.hook('preAction', () => {
+    const stray = isGiven(command, form) && flags.find((flag) => isGiven(command, flag))
+    if (stray) command.error(`${stray} does not go with ${form}. ${reason}`)
+  })
+}
 
 /** `earlier` is false after the flag's `--no-` form. */
 function append(value: string, earlier?: string[] | false): string[] {

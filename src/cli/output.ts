@@ -10,8 +10,8 @@ import { checkTarget, writeAtomically } from '../stream/atomic-file.js'
 import type { Sink } from '../stream/pump.js'
 import { failedTo } from './failure.js'
 import type { OutputFlags, SecretFlags } from './flags.js'
-import { interruption } from './interruption.js'
-import { writeStdout } from './stdout.js'
+import { interruption } from './progress.js'
+import { writeStdout } from './terminal.js'
 
 const STANDARD_OUTPUT = ['-', '/dev/stdout', '/dev/fd/1', '/proc/self/fd/1']
 

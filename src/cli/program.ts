@@ -1,20 +1,21 @@
 // The commands and their help. Each is loaded only when it runs, so that --help starts fast.
-import { Command } from 'commander'
+import { Command, Option } from 'commander'
 import { version } from '../../package.json'
-import { addDatabaseCommands } from './database/commands.js'
+import { addDatabaseCommands, addDatabaseFlags } from './database/flags.js'
 import { errorLine } from './failure.js'
 import {
   addConfigFlag,
   addLegacyFlags,
+  addLegacySecretFlags,
   addOutputFlags,
   addSecretFlags,
   collect,
   collectPairs,
   examples,
+  onlyWith,
+  refuseRepeats,
 } from './flags.js'
-import { addIdentify } from './identify/flags.js'
-import { addKeysetCommands } from './keys/commands.js'
-import { refuseRepeats } from './repeated-flags.js'
+import { addKeysetCommands } from './keys/flags.js'
 import { checkDecoded } from './terminal.js'
 
 const EXIT_CODES = `
@@ -30,6 +31,42 @@ const CONTEXT_HELP = 'what the data is bound to; repeat it for several parts'
 const CONFIG_HELP = 'use the keyring that this module exports'
 const JSON_HELP = 'print JSON'
 const FILE_HELP = 'default: standard input'
+
+function addIdentify(program: Command): void {
+  const identify = program
+    .command('identify')
+    .description('find out what wrote some values, or a column')
+    .argument(
+      '[file]',
+      'one value a line, or one blob (default: standard input, or the database with --table)',
+    )
+    .option('--json', JSON_HELP)
+  addLegacySecretFlags(
+    identify.optionsGroup('The old secrets (repeat the first two for several):'),
+  ).option('--prompt', 'ask for the old secret on the terminal')
+  addDatabaseFlags(identify.optionsGroup('A column:'))
+    .option('--table <name>', 'its table; with a file, only the names are used')
+    .option('--column <name>')
+    .option('--part <part=column>', 'a column with the iv, salt or tag (repeatable)', collectPairs)
+    .optionsGroup('A value that you know, to confirm a match:')
+    .option('--known-file <file>', 'read it from a file')
+    .addOption(new Option('--known-prompt', 'ask for it on the terminal').conflicts('knownFile'))
+    .option('--known-row <column=value>', 'the row that holds it (repeatable)', collectPairs)
+    .addHelpText(
+      'after',
+      examples(
+        'everseal identify --table users --column ssn --legacy-secret-env OLD',
+        'everseal identify --table users --column ssn --part iv=ssn_iv --prompt \\',
+        '    --known-prompt --known-row id=42',
+        'everseal identify values.txt --legacy-secret-file old.key',
+      ),
+    )
+    .action(async (file, flags) => (await import('./identify/identify.js')).identify(file, flags))
+
+  const ofDatabase = ['--db', '--schema', '--part', '--known-row']
+  onlyWith(identify, '--table', ['--column', ...ofDatabase], 'Name the table and the column.')
+  onlyWith(identify, '--column', ['--table'], 'Name the table and the column.')
+}
 
 export function createProgram(): Command {
   const program = new Command('everseal')
@@ -73,7 +110,7 @@ export function createProgram(): Command {
         'everseal keygen --pair -o private.txt > public.txt',
       ),
     )
-    .action(async (flags) => (await import('./commands/keygen.js')).keygen(flags))
+    .action(async (flags) => (await import('./keyless.js')).keygen(flags))
 
   const encrypt = addOutputFlags(
     program.command('encrypt').description('encrypt a file of any size'),
@@ -93,7 +130,7 @@ export function createProgram(): Command {
         'everseal encrypt --prompt notes.txt -o notes.evsl',
       ),
     )
-    .action(async (file, flags) => (await import('./commands/encrypt.js')).encrypt(file, flags))
+    .action(async (file, flags) => (await import('./encrypt.js')).encrypt(file, flags))
 
   const decrypt = addOutputFlags(
     program.command('decrypt').description('decrypt a stream, an envelope or a legacy blob'),
@@ -108,7 +145,7 @@ export function createProgram(): Command {
         'everseal decrypt old.txt --legacy cryptr --legacy-secret-env OLD_PASSWORD',
       ),
     )
-    .action(async (file, flags) => (await import('./commands/decrypt.js')).decrypt(file, flags))
+    .action(async (file, flags) => (await import('./encrypt.js')).decrypt(file, flags))
 
   program
     .command('inspect')
@@ -119,14 +156,14 @@ export function createProgram(): Command {
       'after',
       examples('everseal inspect shop.evsl', 'everseal inspect EVSLAQUE… --json'),
     )
-    .action(async (file, flags) => (await import('./commands/inspect.js')).inspect(file, flags))
+    .action(async (file, flags) => (await import('./keyless.js')).inspect(file, flags))
 
   program
     .command('suites')
     .description('list the suites')
     .option('--json', JSON_HELP)
     .addHelpText('after', examples('everseal suites --json'))
-    .action(async (flags) => (await import('./commands/suites.js')).listSuites(flags))
+    .action(async (flags) => (await import('./keyless.js')).listSuites(flags))
 
   addIdentify(program)
   addDatabaseCommands(program)

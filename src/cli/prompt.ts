@@ -4,7 +4,7 @@ import { createInterface } from 'node:readline'
 import { Writable } from 'node:stream'
 import { ReadStream } from 'node:tty'
 import { invalidArgument } from '../errors.js'
-import { interrupt } from './interruption.js'
+import { interrupt } from './progress.js'
 import { checkDecoded } from './terminal.js'
 
 const [INPUT, OUTPUT] =

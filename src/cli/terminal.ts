@@ -1,4 +1,4 @@
-// Text on its way from and to a terminal.
+// Text on its way from and to a terminal. Standard output is kept for the command's result alone.
 import { invalidArgument } from '../errors.js'
 
 /** Node turns every byte that is not UTF-8 into U+FFFD, which would make different secrets equal. */
@@ -33,4 +33,31 @@ export function formatTable(
 
 export function formatJson(value: unknown): string {
   return escapeControls(JSON.stringify(value))
+}
+
+const { stdout, stderr } = process
+const write = stdout.write.bind(stdout)
+
+export function writeStdout(bytes: Uint8Array): Promise<void> {
+  return new Promise((resolve, reject) =>
+    write(bytes, (error) => (error ? reject(error) : resolve())),
+  )
+}
+
+/** From here on, whatever other code logs goes to standard error and not into the data. */
+export function divertLogging(): void {
+  stdout.write = stderr.write.bind(stderr)
+}
+
+export const CLEAR_LINE = '\r\x1b[K'
+
+export function wantsJson(): boolean {
+  return process.argv.includes('--json')
+}
+
+/** Prints a line on standard error while the work goes on. */
+export function notify(line: string): void {
+  const text = wantsJson() ? JSON.stringify({ notice: line }) : line
+  // The progress bar may be on this line.
+  process.stderr.write(`${process.stderr.isTTY ? CLEAR_LINE : ''}${escapeControls(text)}\n`)
 }

@@ -1,6 +1,6 @@
 import Sqlite from 'better-sqlite3'
 import { describe, expect, it } from 'vitest'
-import { parseEnvFile } from '../../src/cli/env-syntax.js'
+import { parseEnvFile } from '../../src/cli/env-file.js'
 import { createKeyring, encryptSync, generateKey } from '../../src/index.js'
 import { sh } from '../support/command.js'
 import { CHEAP } from '../support/helpers.js'

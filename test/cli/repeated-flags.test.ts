@@ -1,7 +1,7 @@
 import { Command } from 'commander'
 import { expect, it } from 'vitest'
+import { refuseRepeats } from '../../src/cli/flags.js'
 import { createProgram } from '../../src/cli/program.js'
-import { refuseRepeats } from '../../src/cli/repeated-flags.js'
 import { sh } from '../support/command.js'
 
 const REPEATABLE = [

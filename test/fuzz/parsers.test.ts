@@ -3,7 +3,7 @@ import { deepStrictEqual, ok } from 'node:assert/strict'
 import { Readable } from 'node:stream'
 import { describe, it } from 'vitest'
 import { verifyPasswordSync, verifySignature } from '../../src/auth/index.js'
-import { parseKeyList } from '../../src/cli/secret-sources.js'
+import { parseKeyList } from '../../src/cli/secrets.js'
 import { decodeCbor } from '../../src/envelope/cbor/decode.js'
 import { encodeCbor } from '../../src/envelope/cbor/encode.js'
 import {

@@ -1,4 +1,6 @@
-// From the flags of plan, scan and migrate to the library's options.
+// From the flags of the commands that use a database to the library's options.
+import { existsSync, realpathSync } from 'node:fs'
+import { dirname, isAbsolute, join, relative, resolve } from 'node:path'
 import type { Normaliser } from '../../columns/blind-index.js'
 import { declarationOf } from '../../columns/declaration.js'
 import { invalidArgument } from '../../errors.js'
@@ -14,11 +16,35 @@ import type { Keyring } from '../../keyring/types.js'
 import { type Config, columnsOf, loadProjectConfig } from '../config.js'
 import { loadEnvFile } from '../env-file.js'
 import { adviseForDeclaration } from '../failure.js'
+import { readWhereFlags } from '../flag-values.js'
 import type { SecretFlags } from '../flags.js'
-import { keyringFrom, type Need } from '../keyring-flags.js'
-import { notify } from '../notices.js'
-import { databaseUrl } from './url.js'
-import { readWhereFlags } from './where.js'
+import { keyringFrom, type Purpose } from '../keyring.js'
+import { notify } from '../terminal.js'
+
+/** A relative `file:` URL starts at Prisma's schema up to version 6, and at its config from 7. */
+function locateFile(url: string, config: string | undefined): string {
+  const [, path, parameters] = /^file:([^?]+)(.*)/s.exec(url.trim()) ?? []
+  if (path === undefined || isAbsolute(path)) return url
+  const folders = ['.', dirname(config ?? '.')]
+    .flatMap((root) => [root, join(root, 'prisma'), join(root, 'prisma', 'schema')])
+    .filter((folder) => existsSync(folder))
+  const files = folders.map((folder) => resolve(folder, path)).filter((file) => existsSync(file))
+  const found = [...new Set(files.map((file) => relative('', realpathSync(file))))]
+  if (found.length > 1) {
+    throw invalidArgument(
+      `DATABASE_URL is a relative path, which could mean ${found.join(' or ')}. Choose one with --db sqlite:PATH.`,
+    )
+  }
+  if (found.length === 0 || existsSync(path)) return url
+  notify(`DATABASE_URL is taken to mean ${found[0]}, as there is no ${path} in this folder.`)
+  return `file:${found[0]}${parameters}`
+}
+
+export function databaseUrl({ db, config }: { db?: string; config?: string }): string {
+  const url = db ?? locateFile(process.env.DATABASE_URL ?? '', config)
+  if (!url) throw invalidArgument('Give --db, or set DATABASE_URL in the environment or in .env.')
+  return url
+}
 
 export interface DatabaseFlags extends SecretFlags {
   db?: string
@@ -71,13 +97,13 @@ export async function declaredIn(config: Config, flags: DatabaseFlags): Promise<
 
 export async function columnOptions(
   flags: DatabaseFlags,
-  need: Need,
+  purpose: Purpose,
 ): Promise<ColumnOptions & Source & { keyring: Keyring }> {
   const { schema, table = '', column = '', config, keyFile } = flags
   const where = readWhereFlags(flags.where, [table])
   await loadEnvFile(config === undefined && keyFile === undefined)
   const db = databaseUrl(flags)
-  return { db, schema, table, column, ...where, keyring: await keyringFrom(flags, need) }
+  return { db, schema, table, column, ...where, keyring: await keyringFrom(flags, purpose) }
 }
 
 export function consentOptions({

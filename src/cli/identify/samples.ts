@@ -1,4 +1,4 @@
-// Where identify's samples come from: a file, or a column.
+// What identify works from: samples from a file or a column, and a value that the user knows.
 
 import { isEnvelope } from '../../envelope/inspect.js'
 import { invalidArgument } from '../../errors.js'
@@ -6,14 +6,28 @@ import { MAX_SAMPLE_LENGTH, type RowCounts, sampleColumn } from '../../jobs/samp
 import type { Encrypted } from '../../keyring/door.js'
 import { printableText } from '../../legacy/engine/blob.js'
 import { checkMessageSize, DEFAULT_LIMITS } from '../../limits.js'
-import { utf8 } from '../../platform/bytes.js'
+import { equalBytes, utf8 } from '../../platform/bytes.js'
 import type { Where } from '../../stores/store.js'
-import { databaseUrl } from '../database/url.js'
-import { readWhereFlags } from '../database/where.js'
-import { readPartFlags } from '../flag-values.js'
-import { openInput, readAll } from '../input.js'
-import { decodeSavedText, splitLines } from '../saved-text.js'
-import type { IdentifyFlags } from './flags.js'
+import { databaseUrl } from '../database/options.js'
+import { readPartFlags, readWhereFlags } from '../flag-values.js'
+import type { LegacyFlag } from '../flags.js'
+import { decodeSavedText, openInput, readAll, splitLines } from '../input.js'
+import { askHidden } from '../prompt.js'
+import { readSecretBytes } from '../secrets.js'
+
+export interface IdentifyFlags {
+  legacyFlags?: LegacyFlag[]
+  prompt?: boolean
+  knownFile?: string
+  knownPrompt?: boolean
+  knownRow?: string[]
+  db?: string
+  schema?: string
+  table?: string
+  column?: string
+  part?: string[]
+  json?: boolean
+}
 
 const MAX_SAMPLES = 100
 
@@ -88,4 +102,35 @@ export async function fromColumn(flags: IdentifyFlags): Promise<Samples> {
     table: found.table,
     rows: { ...rows, isWhole },
   }
+}
+
+type Known = string | Uint8Array
+
+/** An editor adds a line break, so the file's exact bytes are only the second guess. */
+async function knownInFile(path: string): Promise<Known[]> {
+  const bytes = await readSecretBytes(path, '--known-file')
+  const text = decodeSavedText(bytes)
+  if (text === undefined) {
+    const end = bytes.findLastIndex((byte) => byte !== 0x0a && byte !== 0x0d) + 1
+    return end === bytes.length ? [bytes] : [bytes, bytes.subarray(0, end)]
+  }
+  let end = text.length
+  while (end > 0 && '\r\n'.includes(text.charAt(end - 1))) end--
+  if (end === 0) throw invalidArgument('The file given to --known-file is empty.')
+  const value = text.slice(0, end)
+  return equalBytes(utf8(value), bytes) ? [value] : [value, bytes]
+}
+
+/** What the known value may be, the likeliest first, or nothing. It goes to the library, and nowhere else. */
+export async function readKnown(flags: IdentifyFlags, hasSecret: boolean): Promise<Known[]> {
+  const { knownFile, knownPrompt, knownRow } = flags
+  if (knownFile === undefined && !knownPrompt) {
+    if (knownRow) throw invalidArgument('--known-row needs --known-file or --known-prompt.')
+    return []
+  }
+  if (!hasSecret) throw invalidArgument('A known value can be checked only with the old secret.')
+  if (knownFile !== undefined) return knownInFile(knownFile)
+  const typed = await askHidden('Known value', false)
+  if (typed !== undefined) return [typed]
+  throw invalidArgument('--known-prompt needs a terminal. Use --known-file.')
 }

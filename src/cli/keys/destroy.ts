@@ -8,20 +8,18 @@ import { internalsOf } from '../../keys/keyset.js'
 import { checkDestroyable, checkNoneWrites, findKey, primaryOf } from '../../keys/lifecycle.js'
 import { serviceError } from '../../keys/service.js'
 import { checkWritable, timeAt } from '../../keys/stored.js'
-import { describeVerdict } from '../commands/scan.js'
 import { findColumns } from '../config.js'
-import { formatCaveats, formatHeading, formatItem } from '../database/layout.js'
 import {
   type DatabaseFlags,
   declaredIn,
   paceOptions,
   transactionOptions,
 } from '../database/options.js'
-import { RowLog } from '../database/row-report.js'
+import { formatCaveats, formatHeading, formatProse, RowLog } from '../database/report.js'
+import { describeVerdict } from '../database/scan.js'
 import { EXIT } from '../failure.js'
 import { confirm } from '../prompt.js'
-import { deployStep, formatNext, printKeyset } from './listing.js'
-import { openProject, type Project } from './project.js'
+import { deployStep, formatNext, openProject, type Project, printKeyset } from './project.js'
 
 interface Flags extends DatabaseFlags {
   confirmNames?: string
@@ -87,12 +85,12 @@ export async function destroy(id: string, flags: Flags): Promise<void> {
     process.exitCode = EXIT.data
     const advice = `Nothing was destroyed. To read or migrate what needs the key, run "everseal keys enable ${id}" first.`
     const outcome = { keyId: id, destroyed: false, retire }
-    return printKeyset(keyset, flags, outcome, () => [...verdict, formatItem(advice, '')])
+    return printKeyset(keyset, flags, outcome, () => [...verdict, formatProse(advice)])
   }
 
   const findings = [...verdict, formatCaveats(caveats)]
   if (!flags.yes) {
-    const question = [...findings, formatItem(`The key "${id}" will be destroyed. ${WARNING}`, '')]
+    const question = [...findings, formatProse(`The key "${id}" will be destroyed. ${WARNING}`)]
     await confirm(
       `${question.filter(Boolean).join('\n\n')}\n`,
       `${WARNING} There is no terminal to ask on. Pass --yes to go on.`,

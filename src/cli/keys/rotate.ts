@@ -7,10 +7,7 @@ import {
 } from '../../jobs/rotate/rotate.js'
 import type { RotateStep, RotateStop } from '../../jobs/rotate/rotation.js'
 import type { KeyInfo, Keyset } from '../../keys/keyset.js'
-import { describeMigration } from '../commands/migrate.js'
-import { describePlan } from '../commands/plan.js'
-import { describeVerdict } from '../commands/scan.js'
-import { formatCaveats, formatItem, type Sections } from '../database/layout.js'
+import { describeMigration } from '../database/migrate.js'
 import {
   type ConsentFlags,
   type DatabaseFlags,
@@ -19,21 +16,29 @@ import {
   paceOptions,
   transactionOptions,
 } from '../database/options.js'
-import { RowLog, reportWait } from '../database/row-report.js'
+import { describePlan } from '../database/plan.js'
+import {
+  formatCaveats,
+  formatProse,
+  RowLog,
+  reportWait,
+  type Sections,
+} from '../database/report.js'
+import { describeVerdict } from '../database/scan.js'
 import { EXIT, failedTo } from '../failure.js'
-import { notify } from '../notices.js'
 import { print } from '../output.js'
 import { confirm } from '../prompt.js'
+import { notify } from '../terminal.js'
 import {
   BACK_UP,
   deployStep,
   formatDeadline,
   formatNext,
   formatTime,
+  openProject,
   printKeyset,
   quoted,
-} from './listing.js'
-import { openProject } from './project.js'
+} from './project.js'
 
 interface Flags extends DatabaseFlags, ConsentFlags {
   id?: string
@@ -43,11 +48,9 @@ interface Flags extends DatabaseFlags, ConsentFlags {
   deployed?: string
 }
 
-const prose = (text: string): string => formatItem(text, '')
-
 async function say(line: string, { json }: Flags): Promise<void> {
   if (json) notify(line)
-  else await print(prose(line))
+  else await print(formatProse(line))
 }
 
 function describeStep(step: RotateStep): string {
@@ -96,7 +99,7 @@ function describeEnd(
   const result = `The data is under "${keyId}"${retired.length > 0 ? `. Disabled: ${quoted(retired)}` : ''}.`
   return [
     formatCaveats(caveats, 'What the proof does not cover:'),
-    prose(
+    formatProse(
       isNewKey
         ? `Done. ${result}`
         : `This run finished an earlier rotation, and made no new key. ${result}`,
@@ -158,7 +161,7 @@ export async function rotate(flags: Flags): Promise<void> {
     const warning = sharedFileWarning(path)
     flush()
     await confirm(
-      `${prose(warning)}\n`,
+      `${formatProse(warning)}\n`,
       `${warning} There is no terminal to ask on. Pass --yes to go on.`,
     )
     return true

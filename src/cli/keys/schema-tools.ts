@@ -5,7 +5,7 @@ import { internalsOf, type Keyset } from '../../keys/keyset.js'
 import { type InDatabase, inDatabaseOf } from '../../keys/stores/store.js'
 import { connect } from '../../stores/open.js'
 import { creationOf, KEYSET_KEY, type KeysetSql } from '../../stores/sql/dialect.js'
-import { decodeAsciiOf } from '../saved-text.js'
+import { decodeAsciiOf } from '../input.js'
 import type { KeysFlags } from './project.js'
 
 /** The table as a migration names it. */

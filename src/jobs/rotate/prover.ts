@@ -16,7 +16,7 @@ import { proveUnused, type ScanColumnsOptions } from '../scan/scan.js'
 import { declaredJob, type TableJob } from '../shared/job.js'
 import type { Caveat } from '../shared/report.js'
 
-export interface Prover {
+interface Prover {
   /** What its proofs do not cover. */
   readonly caveats: readonly Caveat[]
   prove(id: string): Promise<RetireReport>

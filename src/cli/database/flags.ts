@@ -7,8 +7,9 @@ import {
   collect,
   collectPairs,
   examples,
+  onlyWith,
+  refuseWith,
 } from '../flags.js'
-import { onlyWith, refuseWith } from './forms.js'
 
 const DECLARATION = `
 The columns come from everseal.config.ts (or .mts, .js, .mjs or .cjs) in this
@@ -147,7 +148,7 @@ function addPlan(program: Command): void {
     'everseal plan --sql > prepare.sql',
   ).addOption(new Option('--sql', 'print only the statements to run').conflicts('json'))
   addConsents(addPace(plan), 'Consents that migrate will be given:').action(async (flags) =>
-    (await import('../commands/plan.js')).plan(flags),
+    (await import('./plan.js')).plan(flags),
   )
 }
 
@@ -168,7 +169,7 @@ function addScan(program: Command): void {
     )
   addSingleColumn(addTransactionTimeout(addRows(scan)))
   refuseWith(scan, '--retire', ['--table', '--where', '--shard'], 'A proof takes all the data.')
-  scan.action(async (flags) => (await import('../commands/scan.js')).scan(flags))
+  scan.action(async (flags) => (await import('./scan.js')).scan(flags))
 }
 
 function addMigrate(program: Command): void {
@@ -204,9 +205,7 @@ function addMigrate(program: Command): void {
   refuseWith(migrate, '--to-plaintext', FOR_ENCRYPTING, 'It is for encrypting.')
   onlyWith(migrate, '--to-plaintext', ['--yes'], 'Nothing else asks.')
   migrate.action(async (flags) =>
-    flags.undo === undefined
-      ? (await import('../commands/migrate.js')).migrate(flags)
-      : (await import('../commands/undo.js')).undo(flags),
+    (await import('./migrate.js'))[flags.undo === undefined ? 'migrate' : 'undo'](flags),
   )
 }
 

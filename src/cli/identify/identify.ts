@@ -9,20 +9,18 @@ import {
 import { loadEnvFile } from '../env-file.js'
 import { EXIT } from '../failure.js'
 import { readPartFlags } from '../flag-values.js'
-import type { IdentifyFlags } from '../identify/flags.js'
-import { readKnown } from '../identify/known.js'
-import { partsStep, recipeOf, type TriedSecret } from '../identify/recipe.js'
-import { asJson, asText, type Report } from '../identify/report.js'
-import { fromColumn, fromFile, isWrapped, type Samples } from '../identify/samples.js'
-import {
-  decodeSecret,
-  encodingIn,
-  type OldSecret,
-  onlyWhole,
-  readOldSecrets,
-} from '../legacy-secrets.js'
+import { decodeSecret, encodingIn, type OldSecret, onlyWhole, readOldSecrets } from '../legacy.js'
 import { print } from '../output.js'
 import { askHidden, noTerminal } from '../prompt.js'
+import { asJson, asText, partsStep, type Report, recipeOf, type TriedSecret } from './report.js'
+import {
+  fromColumn,
+  fromFile,
+  type IdentifyFlags,
+  isWrapped,
+  readKnown,
+  type Samples,
+} from './samples.js'
 
 /** The readings that the flags ask for come first, so that another is named only where it is needed. */
 function readingsOf(secrets: readonly OldSecret[]): TriedSecret[] {

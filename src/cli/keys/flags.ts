@@ -8,11 +8,9 @@ import {
   addProjectFlags,
   addRowConsents,
   addTransactionTimeout,
-} from '../database/commands.js'
-import { refuseWith } from '../database/forms.js'
-import { wantsJson } from '../failure.js'
-import { addOutputFlags, examples } from '../flags.js'
-import { notify } from '../notices.js'
+} from '../database/flags.js'
+import { addOutputFlags, examples, refuseWith } from '../flags.js'
+import { notify, wantsJson } from '../terminal.js'
 
 const DEFINITION = `
 The keyset comes from everseal.config.ts (or .mts, .js, .mjs or .cjs) in this
@@ -51,7 +49,7 @@ function addKeys(program: Command): void {
     )
   const add = (name: string, description: string): Command =>
     addProjectFlags(keys.command(name).description(description))
-  const states = () => import('./states.js')
+  const manage = () => import('./manage.js')
 
   add('init', 'make the keyset; it never overwrites one')
     .option('--import', 'take the keys in EVERSEAL_KEYS, with their ids')
@@ -60,28 +58,27 @@ function addKeys(program: Command): void {
         'import',
       ),
     )
-    .action(async (flags) => (await import('./init.js')).init(flags))
+    .action(async (flags) => (await manage()).init(flags))
   add('list', 'show the keys and the wrappers').action(async (flags) =>
-    (await states()).list(flags),
+    (await manage()).list(flags),
   )
-  const backup = () => import('./backup.js')
   addOutputFlags(add('export', 'save the keyset, with its keys sealed')).action(async (flags) =>
-    (await backup()).exportKeyset(flags),
+    (await manage()).exportKeyset(flags),
   )
   add('restore <file>', 'put a saved keyset back, and keep every key of the stored one')
     .option('--force', 'add its keys even to a keyset that was made afresh')
-    .action(async (file, flags) => (await backup()).restore(file, flags))
+    .action(async (file, flags) => (await manage()).restore(file, flags))
   add('add', 'stage a new key, which only reads')
     .option('--id <id>', ID_HELP)
-    .action(async (flags) => (await states()).add(flags))
+    .action(async (flags) => (await manage()).add(flags))
   add('promote <key-id>', 'make a key the one that writes')
     .option('--force', 'do not wait until every process has had time to get the key')
-    .action(async (id, flags) => (await states()).promote(id, flags))
+    .action(async (id, flags) => (await manage()).promote(id, flags))
   add('disable <key-id>', 'stop a key from reading, until it is enabled').action(
-    async (id, flags) => (await states()).disable(id, flags),
+    async (id, flags) => (await manage()).disable(id, flags),
   )
   add('enable <key-id>', 'let a disabled key read again').action(async (id, flags) =>
-    (await states()).enable(id, flags),
+    (await manage()).enable(id, flags),
   )
 
   const destroy = add('destroy <key-id>', 'prove that a disabled key is unused, and remove it')
@@ -105,7 +102,7 @@ function addKeys(program: Command): void {
   add('rewrap', "seal the keys again, for exactly the config's wrappers")
     .option('--yes', 'do not ask before dropping a wrapper')
     .option('--force', 'do not wait until the new fingerprint is pinned')
-    .action(async (flags) => (await import('./rewrap.js')).rewrap(flags))
+    .action(async (flags) => (await manage()).rewrap(flags))
 }
 
 function addRotate(program: Command): void {

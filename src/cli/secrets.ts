@@ -5,7 +5,7 @@ import { type EversealError, invalidArgument } from '../errors.js'
 import { isKeyText, isPem, parseKeyText, splitKeyTexts, unquote } from '../keyring/key-text.js'
 import { concat } from '../platform/bytes.js'
 import { failedTo } from './failure.js'
-import { decodeSavedText, splitLines } from './saved-text.js'
+import { decodeSavedText, splitLines } from './input.js'
 import { checkDecoded } from './terminal.js'
 
 const MAX_FILE_LENGTH = 2 ** 20
@@ -32,10 +32,16 @@ export async function readSecretBytes(path: string, flag: string): Promise<Uint8
   return bytes
 }
 
-export function notText(flag: string, advice = ''): EversealError {
-  return invalidArgument(
-    `The file given to ${flag} is not UTF-8 or UTF-16 text. Save it as UTF-8. ${advice}`.trimEnd(),
-  )
+/** Says what is wrong with a secret's file. */
+export type FileRefusal = EversealError & { readonly problem: string }
+
+function refuseFile(flag: string, fault: string, advice: string): FileRefusal {
+  const problem = `The file given to ${flag} ${fault}`
+  return Object.assign(invalidArgument(`${problem}. ${advice}`.trimEnd()), { problem })
+}
+
+export function notText(flag: string, advice = ''): FileRefusal {
+  return refuseFile(flag, 'is not UTF-8 or UTF-16 text', `Save it as UTF-8. ${advice}`)
 }
 
 export async function readSecretFile(
@@ -104,5 +110,5 @@ export function parseSecretLine(
   else if (/^(export )?[A-Z_]*(EVERSEAL|PASSWORD|SECRET|KEY)[A-Z_]*=./.test(line))
     problem = 'sets a variable'
   if (problem === undefined) return line
-  throw invalidArgument(`The file given to ${flag} ${problem}. ${advice}`)
+  throw refuseFile(flag, problem, advice)
 }

@@ -1,9 +1,16 @@
-// The parts that the reports of plan, scan and migrate are made of.
-import type { Caveat } from '../../jobs/shared/report.js'
+// The parts that the reports on a database are made of, and what is said of rows while a job runs.
+
+import { Socket } from 'node:net'
+import type { Caveat, RowFailure } from '../../jobs/shared/report.js'
 import type { ColumnPlace } from '../../jobs/shared/target.js'
+import type { WalkOptions } from '../../jobs/shared/walk.js'
 import { nameDatabase } from '../../stores/sql/url.js'
+import type { PrimaryKey } from '../../stores/store.js'
+import { inFlagTerms } from '../failure.js'
 import { print } from '../output.js'
-import { escapeControls, formatJson, formatTable } from '../terminal.js'
+import { progressBar } from '../progress.js'
+import { escapeControls, formatJson, formatTable, notify } from '../terminal.js'
+import type { DatabaseFlags } from './options.js'
 
 /** A report's sections. Those that are empty or false are left out. */
 export type Sections = readonly (string | false | undefined)[]
@@ -70,6 +77,8 @@ export function formatItem(message: string, marker = '- '): string {
   return marker + folded.join(`\n${indent}`)
 }
 
+export const formatProse = (text: string): string => formatItem(text, '')
+
 export function formatList(title: string, messages: readonly string[]): string | false {
   return messages.length > 0 && [title, ...messages.map((one) => formatItem(one))].join('\n')
 }
@@ -101,4 +110,79 @@ export function printReport(
   describe: () => Sections,
 ): Promise<void> {
   return print(json ? formatJson(report) : describe().filter(Boolean).join('\n\n'))
+}
+
+/** Of one column's rows that have the same thing to say. */
+const MOST_SHOWN = 3
+
+function formatKey(key: PrimaryKey): string {
+  return key.map((part) => (typeof part === 'string' ? part : Object.values(part)[0])).join(', ')
+}
+
+export function describeFailure(failure: RowFailure): string {
+  const other = failure.otherKey ? ` The other is row ${formatKey(failure.otherKey)}.` : ''
+  return `row ${formatKey(failure.key)}: ${inFlagTerms(failure)}${other} [${failure.code}]`
+}
+
+export function reportWait({ table, key }: { table: string; key: PrimaryKey }): void {
+  notify(`Waiting for row ${formatKey(key)} of ${table}, which another transaction has locked.`)
+}
+
+/**
+ * Shows a job's progress, and names rows as they are met. A file gets them all, and a screen only
+ * the first few of each kind.
+ */
+export class RowLog {
+  readonly #isSilent: boolean
+  readonly #isDeclared: boolean
+  readonly #most: number
+  readonly #kinds = new Map<string, { place: string; what: string; rows: number }>()
+  readonly #bar = progressBar((count) => `${formatCount(count)} rows`)
+
+  constructor({ json = false, table }: DatabaseFlags) {
+    this.#isSilent = json
+    this.#isDeclared = table === undefined
+    // A pipe is a socket too. Scripts that read one column's failures from it rely on getting all.
+    const isScreen = this.#isDeclared ? process.stderr instanceof Socket : process.stderr.isTTY
+    this.#most = isScreen ? MOST_SHOWN : Number.POSITIVE_INFINITY
+  }
+
+  /** Undefined without a terminal, as a job then need not count its rows first. */
+  readonly onProgress: WalkOptions['onProgress'] = process.stderr.isTTY
+    ? ({ rows, totalRows, table }) => this.#bar.report(rows, totalRows, table)
+    : undefined
+
+  readonly onFailure = (failure: RowFailure): void => {
+    this.#add(failure, `failed with ${failure.code}`, describeFailure(failure))
+  }
+
+  readonly onChanged = (key: PrimaryKey, place?: ColumnPlace): void => {
+    const line = `row ${formatKey(key)}: It has changed since, and is left as it is.`
+    this.#add(place, 'changed since', line)
+  }
+
+  /** The bar's clock starts with the work, and not with a config's loading or a question. */
+  during<T>(work: () => Promise<T>): Promise<T> {
+    this.#bar.clear()
+    return work().finally(this.flush)
+  }
+
+  /** Ends one piece of work, and counts the rows that were not named. */
+  readonly flush = (): void => {
+    this.#bar.clear()
+    const cut = [...this.#kinds.values()].filter(({ rows }) => rows > this.#most)
+    for (const { place, what, rows } of cut)
+      notify(`${place && `${place}: `}${plural(rows - this.#most, 'more row')} ${what}.`)
+    if (cut.length > 0) notify('To list every row, send standard error to a file: 2> FILE')
+    if (this.#kinds.size > 0 && process.stderr.isTTY) notify('')
+    this.#kinds.clear()
+  }
+
+  #add(column: { table: string; column: string } | undefined, what: string, line: string): void {
+    if (this.#isSilent) return
+    const place = column && this.#isDeclared ? nameColumn(column) : ''
+    const kind = this.#kinds.get(`${place} ${what}`) ?? { place, what, rows: 0 }
+    this.#kinds.set(`${place} ${what}`, kind)
+    if (++kind.rows <= this.#most) notify(place ? `${place}, ${line}` : line)
+  }
 }

@@ -7,7 +7,18 @@ import {
   plan as planDatabase,
 } from '../../jobs/plan/plan.js'
 import type { PlanStep } from '../../stores/store.js'
+import { EXIT } from '../failure.js'
+import { print } from '../output.js'
+import { escapeControls } from '../terminal.js'
 import {
+  type ConsentFlags,
+  consentOptions,
+  type DatabaseFlags,
+  declaredOptions,
+  paceOptions,
+} from './options.js'
+import {
+  describeFailure,
   formatCaveats,
   formatCounts,
   formatHeading,
@@ -16,19 +27,9 @@ import {
   nameColumn,
   plural,
   printReport,
+  RowLog,
   type Sections,
-} from '../database/layout.js'
-import {
-  type ConsentFlags,
-  consentOptions,
-  type DatabaseFlags,
-  declaredOptions,
-  paceOptions,
-} from '../database/options.js'
-import { describeFailure, RowLog } from '../database/row-report.js'
-import { EXIT } from '../failure.js'
-import { print } from '../output.js'
-import { escapeControls } from '../terminal.js'
+} from './report.js'
 
 interface Flags extends DatabaseFlags, ConsentFlags {
   sql?: boolean

@@ -6,11 +6,11 @@ import type { Keyring, Secret } from '../keyring/types.js'
 import type { SecretKind } from '../suites/registry.js'
 import { readLimitFlags, readSuiteFlag } from './flag-values.js'
 import type { SecretFlags } from './flags.js'
+import { decodeAsciiOf } from './input.js'
 import { askHidden, noTerminal } from './prompt.js'
-import { decodeAsciiOf } from './saved-text.js'
-import { parseKeyList, parseSecretLine, readSecretFile, readVariable } from './secret-sources.js'
+import { parseKeyList, parseSecretLine, readSecretFile, readVariable } from './secrets.js'
 
-export interface Need {
+export interface Purpose {
   readonly isWriting: boolean
   /** The kind of secret that the work calls for, where that is known. */
   readonly kind: SecretKind | undefined
@@ -39,7 +39,7 @@ async function unlocked(key: string, { passphraseEnv }: SecretFlags): Promise<Se
 
 async function readFlaggedPassword(
   flags: SecretFlags,
-  { isWriting }: Need,
+  { isWriting }: Purpose,
 ): Promise<string | undefined> {
   const { prompt, passwordFile, passwordEnv } = flags
   if ([prompt, passwordFile, passwordEnv].filter((flag) => flag !== undefined).length > 1) {
@@ -51,34 +51,34 @@ async function readFlaggedPassword(
   return parseSecretLine(await readSecretFile(passwordFile, '--password-file'), '--password-file')
 }
 
-export async function keyringFrom(flags: SecretFlags, need: Need): Promise<Keyring> {
+export async function keyringFrom(flags: SecretFlags, purpose: Purpose): Promise<Keyring> {
   if (flags.config !== undefined) {
     const { keyringOf, loadConfig } = await import('./config.js')
     return keyringOf(await loadConfig(flags.config))
   }
   const { legacyFlags, allowUnauthenticated } = flags
   const legacy = legacyFlags
-    ? await (await import('./legacy-flags.js')).legacyReadersFrom(legacyFlags, allowUnauthenticated)
+    ? await (await import('./legacy.js')).legacyReadersFrom(legacyFlags, allowUnauthenticated)
     : []
 
   const keys: Secret[] = []
   for (const key of await readKeys(flags)) keys.push(await unlocked(key, flags))
-  const flagged = await readFlaggedPassword(flags, need)
+  const flagged = await readFlaggedPassword(flags, purpose)
   let password =
     flagged ??
     (process.env.EVERSEAL_PASSWORD ? readVariable('EVERSEAL_PASSWORD', 'default') : undefined)
   const wantsPassword =
-    need.kind === 'password' || (need.isWriting && !need.kind && keys.length === 0)
+    purpose.kind === 'password' || (purpose.isWriting && !purpose.kind && keys.length === 0)
   if (password === undefined && wantsPassword)
-    password = await askHidden('Password', need.isWriting)
+    password = await askHidden('Password', purpose.isWriting)
 
   // The suite decides which secret writes. Failing that, a flag outranks a variable.
-  const isPasswordFirst = need.kind
-    ? need.kind === 'password'
+  const isPasswordFirst = purpose.kind
+    ? purpose.kind === 'password'
     : flagged !== undefined && !flags.keyFile
   const passwords = password === undefined ? [] : [password]
   const secrets = isPasswordFirst ? [...passwords, ...keys] : [...keys, ...passwords]
-  if (secrets.length > 0 || (legacy.length > 0 && !need.isWriting))
+  if (secrets.length > 0 || (legacy.length > 0 && !purpose.isWriting))
     return createKeyring({
       keys: secrets,
       legacy,
@@ -86,7 +86,7 @@ export async function keyringFrom(flags: SecretFlags, need: Need): Promise<Keyri
       limits: readLimitFlags(flags.limit),
     })
   // With nothing to try, the input itself can say what it needs.
-  if (!need.isWriting) return createKeyring({ resolveKey: () => undefined })
+  if (!purpose.isWriting) return createKeyring({ resolveKey: () => undefined })
   throw new EversealError(
     'UNKNOWN_KEY',
     'There is no key or password. Set EVERSEAL_KEYS, or use --key-file or a password option.',

@@ -1,11 +1,28 @@
-// Shows how far a long job has come.
-import { interruption } from './interruption.js'
-import { escapeControls } from './terminal.js'
+// Shows how far a long job has come, and lets it clean up when a signal stops it.
+import { ENDING_SIGNALS } from '../stream/unfinished.js'
+import { CLEAR_LINE, escapeControls } from './terminal.js'
+
+let controller: AbortController | undefined
+
+/** Lets listeners clean up, then dies of the signal itself, as a calling shell expects. */
+export function interrupt(name: NodeJS.Signals): void {
+  controller?.abort()
+  process.removeAllListeners(name)
+  process.kill(process.pid, name)
+}
+
+/** Aborts just before the process ends on Ctrl-C or the like. Its listeners must be synchronous. */
+export function interruption(): AbortSignal {
+  if (controller === undefined) {
+    controller = new AbortController()
+    for (const name of ENDING_SIGNALS) process.on(name, interrupt)
+  }
+  return controller.signal
+}
 
 const QUIET_MS = 500
 const REDRAW_MS = 100
 const BAR_WIDTH = 20
-export const CLEAR_LINE = '\r\x1b[K'
 
 export function formatBytes(count: number): string {
   const power = Math.min(4, Math.floor(Math.log2(Math.max(count, 1)) / 10))
@@ -20,7 +37,7 @@ export function formatDuration(seconds: number): string {
   return `${hours > 0 ? `${hours}:${two(minutes)}` : minutes}:${two(whole % 60)}`
 }
 
-export type ReportProgress = (done: number, total: number | undefined, subject?: string) => void
+type ReportProgress = (done: number, total: number | undefined, subject?: string) => void
 
 function describe(
   done: number,
@@ -37,7 +54,7 @@ function describe(
   return `[${bar}] ${Math.floor(share * 100)}%  ${speed}  ${left} left`
 }
 
-export interface ProgressBar {
+interface ProgressBar {
   readonly report: ReportProgress
   /** Takes the bar away. The next report is of new work. */
   clear(): void

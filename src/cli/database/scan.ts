@@ -9,19 +9,8 @@ import {
 } from '../../jobs/scan/scan.js'
 import { internalsOf } from '../../keys/keyset.js'
 import { keyringOfColumns, ownerOf } from '../config.js'
-import {
-  formatCaveats,
-  formatCount,
-  formatCounts,
-  formatHeading,
-  formatItem,
-  formatList,
-  formatPlace,
-  nameColumns,
-  plural,
-  printReport,
-  type Sections,
-} from '../database/layout.js'
+import { EXIT } from '../failure.js'
+import { formatTable } from '../terminal.js'
 import {
   columnOptions,
   type DatabaseFlags,
@@ -29,10 +18,21 @@ import {
   indexOptions,
   transactionOptions,
   walkOptions,
-} from '../database/options.js'
-import { RowLog } from '../database/row-report.js'
-import { EXIT } from '../failure.js'
-import { formatTable } from '../terminal.js'
+} from './options.js'
+import {
+  formatCaveats,
+  formatCount,
+  formatCounts,
+  formatHeading,
+  formatList,
+  formatPlace,
+  formatProse,
+  nameColumns,
+  plural,
+  printReport,
+  RowLog,
+  type Sections,
+} from './report.js'
 
 interface Flags extends DatabaseFlags {
   check?: boolean
@@ -103,11 +103,10 @@ export function describeVerdict({ keyId, proved, needs, unseen }: RetireReport):
   return [
     formatList('What needs the key:', messagesOf(needs)),
     formatList('What stands in the way of a proof:', messagesOf(unseen)),
-    formatItem(
+    formatProse(
       proved
         ? `Proved: nothing in this database needs the key "${keyId}".`
         : `Keep the key "${keyId}". ${refusal}`,
-      '',
     ),
   ]
 }

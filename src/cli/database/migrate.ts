@@ -1,4 +1,4 @@
-// everseal migrate
+// everseal migrate, and its --undo.
 
 import { invalidArgument } from '../../errors.js'
 import {
@@ -6,19 +6,18 @@ import {
   migrate as migrateDatabase,
 } from '../../jobs/migrate/migrate.js'
 import type { MigrateReport } from '../../jobs/migrate/report.js'
-import { type BindingOptions, declaredJob, singleJob } from '../../jobs/shared/job.js'
-import { confirmDecrypting } from '../database/confirm.js'
+import { type BindingOptions, declaredJob, type Job, singleJob } from '../../jobs/shared/job.js'
+import { openTargets } from '../../jobs/shared/target.js'
 import {
-  formatCaveats,
-  formatCount,
-  formatCounts,
-  formatHeading,
-  formatPlace,
-  nameColumns,
-  plural,
-  printReport,
-  type Sections,
-} from '../database/layout.js'
+  type UndoColumnsReport,
+  type UndoReport,
+  undo as undoJournal,
+} from '../../jobs/undo/undo.js'
+import { withStore } from '../../stores/open.js'
+import { EXIT, failedTo } from '../failure.js'
+import { kindOfSuite, readSuiteFlag } from '../flag-values.js'
+import { confirm } from '../prompt.js'
+import { escapeControls } from '../terminal.js'
 import {
   type ConsentFlags,
   columnOptions,
@@ -28,10 +27,37 @@ import {
   indexOptions,
   lockTimeoutMs,
   walkOptions,
-} from '../database/options.js'
-import { RowLog, reportWait } from '../database/row-report.js'
-import { EXIT, failedTo } from '../failure.js'
-import { kindOfSuite, readSuiteFlag } from '../flag-values.js'
+} from './options.js'
+import {
+  formatCaveats,
+  formatCount,
+  formatCounts,
+  formatHeading,
+  formatPlace,
+  nameColumns,
+  plural,
+  printReport,
+  RowLog,
+  reportWait,
+  type Sections,
+} from './report.js'
+
+/** Asks before columns are decrypted for good. It connects first, so as to name the database as that names itself. */
+async function confirmDecrypting(url: string, { tables, isFiltered }: Job): Promise<void> {
+  const targets = await withStore(url, 'read', (store) => openTargets(store, tables))
+  const places = targets.flatMap(({ columns }) => columns.map(({ place }) => place))
+  const rows = isFiltered ? ' in the rows that --where picks' : ''
+  await confirm(
+    [
+      formatHeading(url, places),
+      '',
+      `These columns will be decrypted${rows}, and stored as plaintext:`,
+      ...nameColumns(places).map((name) => `  ${escapeControls(name)}`),
+      '',
+    ].join('\n'),
+    '--to-plaintext asks first, and there is no terminal. Pass --yes to go on.',
+  )
+}
 
 interface Flags extends DatabaseFlags, ConsentFlags {
   fromContext?: string[]
@@ -149,4 +175,66 @@ export async function migrate(flags: Flags): Promise<void> {
   if (mustAsk) await confirmDecrypting(options.db, singleJob(options, true))
   const report = await run(() => migrateDatabase(options))
   await printReport(report, flags, () => describeColumn(report, flags))
+}
+
+interface UndoFlags extends DatabaseFlags {
+  undo: string
+  dryRun?: boolean
+}
+
+const restoredWord = (dryRun: boolean): string => (dryRun ? 'to restore' : 'restored')
+
+function describeUndoneColumn(report: UndoReport): Sections {
+  const counts = [
+    `${formatCount(report.restored)} ${restoredWord(report.dryRun)}`,
+    `${formatCount(report.unchanged)} as they were`,
+    `${formatCount(report.changedSince)} changed since`,
+    `${formatCount(report.failed)} failed`,
+  ]
+  return [`${counts.join(', ')}.\n${formatPlace(report)}`, formatCaveats(report.caveats)]
+}
+
+function describeUndo(report: UndoColumnsReport, url: string): Sections {
+  const { columns, restored, failed, dryRun } = report
+  const names = nameColumns(columns)
+  const changed = columns.reduce((sum, { changedSince }) => sum + changedSince, 0)
+  return [
+    formatHeading(url, columns),
+    formatCounts(
+      ['column', restoredWord(dryRun), 'as they were', 'changed since', 'failed'],
+      columns.map((one, i) => [
+        names[i] as string,
+        one.restored,
+        one.unchanged,
+        one.changedSince,
+        one.failed,
+      ]),
+    ),
+    `${plural(columns.length, 'column')}: ${plural(restored, 'value')} ${restoredWord(dryRun)}, ${formatCount(changed)} changed since, ${formatCount(failed)} failed.${dryRun ? ' Nothing was written.' : ''}`,
+    formatCaveats(report.caveats),
+  ]
+}
+
+export async function undo(flags: UndoFlags): Promise<void> {
+  const { undo: journal, dryRun } = flags
+  const { onFailure, onChanged, flush } = new RowLog(flags)
+  const common = {
+    ...{ journal, dryRun, onFailure, onChanged },
+    ...{ lockTimeoutMs: lockTimeoutMs(flags), onWait: reportWait },
+  }
+
+  async function finish<R extends { succeeded: boolean }>(work: Promise<R>): Promise<R> {
+    const report = await work.catch(failedTo(`read ${journal}`)).finally(flush)
+    if (!report.succeeded) process.exitCode = EXIT.data
+    return report
+  }
+
+  if (flags.table === undefined) {
+    const options = await declaredOptions(flags)
+    const report = await finish(undoJournal({ ...common, ...options }))
+    return printReport(report, flags, () => describeUndo(report, options.db))
+  }
+  const options = await columnOptions(flags, { isWriting: false, kind: undefined })
+  const report = await finish(undoJournal({ ...common, ...options }))
+  await printReport(report, flags, () => describeUndoneColumn(report))
 }

@@ -1,0 +1,225 @@
+// The keys commands that need no database: all but destroy.
+import { EversealError, invalidArgument } from '../../errors.js'
+import { parseDocument } from '../../keys/document.js'
+import { internalsOf, type KeyInfo, type Keyset } from '../../keys/keyset.js'
+import { onlyReads, primaryOf } from '../../keys/lifecycle.js'
+import { serviceError } from '../../keys/service.js'
+import { checkWritable, readText } from '../../keys/stored.js'
+import { MAX_FILE_BYTES } from '../../keys/stores/file.js'
+import { utf8 } from '../../platform/bytes.js'
+import { formatList, formatProse } from '../database/report.js'
+import type { OutputFlags } from '../flags.js'
+import { decodeSavedText, openInput, readAll } from '../input.js'
+import { prepareOutput } from '../output.js'
+import { confirm } from '../prompt.js'
+import {
+  BACK_UP,
+  deployStep,
+  describeDifference,
+  findKeyset,
+  formatDeadline,
+  formatNext,
+  isPast,
+  type KeysFlags,
+  openProject,
+  printKeyset,
+} from './project.js'
+import { adviseOnTable } from './schema-tools.js'
+
+interface InitFlags extends KeysFlags {
+  import?: boolean
+  fresh?: boolean
+}
+
+function keysToImport(flags: InitFlags): { keys: string } | undefined {
+  const keys = flags.fresh ? undefined : process.env.EVERSEAL_KEYS
+  if (keys && flags.import) return { keys }
+  if (flags.import) throw invalidArgument('--import takes EVERSEAL_KEYS, which is not set.')
+  if (!keys) return undefined
+  throw invalidArgument(
+    'EVERSEAL_KEYS is set, and a new keyset could not read what those keys wrote. Pass --import to take them in, or --fresh if no data of this keyset needs them.',
+  )
+}
+
+export async function init(flags: InitFlags): Promise<void> {
+  const keyset = await findKeyset(flags)
+  await internalsOf(keyset).create(keysToImport(flags))
+  const table = await adviseOnTable(keyset, flags)
+  await printKeyset(keyset, flags, { table }, (listing) => [
+    'The keyset was made.',
+    ...listing,
+    formatNext([
+      ...(table?.advice.map(({ message }) => message) ?? []),
+      'Keep the fingerprint with your settings, and with your recovery key.',
+      keyset.wrappers.length === 1 &&
+        'Add a second wrapper to the config, such as a recovery key, and run "everseal keys rewrap".',
+      flags.import && 'Take EVERSEAL_KEYS away once every process uses the keyset.',
+      'Back up the keyset, now and after every change, with "everseal keys export -o FILE". Without it, no wrapper can bring your data back.',
+    ]),
+  ])
+}
+
+function printChange(
+  keyset: Keyset,
+  flags: KeysFlags,
+  id: string,
+  ...next: string[]
+): Promise<void> {
+  const state = keyset.keys.find((key) => key.id === id)?.state
+  return printKeyset(keyset, flags, { keyId: id }, (listing) => [
+    `The key "${id}" is ${state}.`,
+    ...listing,
+    formatNext([deployStep(keyset), ...next]),
+  ])
+}
+
+export async function list(flags: KeysFlags): Promise<void> {
+  const { keyset } = await openProject(flags)
+  const difference = await internalsOf(keyset).compareWrappers()
+  await printKeyset(keyset, flags, { difference }, (listing) => [
+    ...listing,
+    formatList('"everseal keys rewrap" would:', describeDifference(difference)),
+  ])
+}
+
+export async function add(flags: KeysFlags & { id?: string }): Promise<void> {
+  const { keyset } = await openProject(flags)
+  const id = await keyset.add({ id: flags.id })
+  await printChange(
+    keyset,
+    flags,
+    id,
+    BACK_UP,
+    `Once every process has the key, run "everseal keys promote ${id}". Or let "everseal rotate" do all the rest.`,
+  )
+}
+
+export async function promote(id: string, flags: KeysFlags & { force?: boolean }): Promise<void> {
+  const { keyset } = await openProject(flags)
+  await keyset.promote(id, { force: flags.force })
+  const { settled } = primaryOf(keyset.keys)
+  const when = settled && !isPast(settled) ? `From ${formatDeadline(settled)}, run` : 'Run'
+  await printChange(keyset, flags, id, `${when} "everseal migrate" to move the data to this key.`)
+}
+
+export async function disable(id: string, flags: KeysFlags): Promise<void> {
+  const { keyset } = await openProject(flags)
+  await keyset.disable(id)
+  await printChange(
+    keyset,
+    flags,
+    id,
+    `No data was searched, so watch for reads that fail. "everseal scan --retire ${id}" finds what needs the key, and "everseal keys enable ${id}" brings it back.`,
+  )
+}
+
+export async function enable(id: string, flags: KeysFlags): Promise<void> {
+  const { keyset } = await openProject(flags)
+  await keyset.enable(id)
+  await printChange(keyset, flags, id)
+}
+
+export async function exportKeyset(flags: KeysFlags & OutputFlags): Promise<void> {
+  const output = await prepareOutput(flags, true)
+  const { keyset } = await openProject(flags)
+  await output.write((sink) => sink(utf8(keyset.export())))
+  if (output.isStandard) return
+  await printKeyset(keyset, flags, {}, () => [
+    `Revision ${keyset.revision} of the keyset is in ${flags.output}. Its keys are sealed, so keep a wrapper's key too.`,
+  ])
+}
+
+async function readSaved(path: string): Promise<string> {
+  const bytes = await readAll(await openInput(path), ({ length }) => {
+    if (length > MAX_FILE_BYTES)
+      throw new EversealError('LIMIT_EXCEEDED', `${path} is too large to be a keyset.`)
+  })
+  const text = decodeSavedText(bytes)
+  if (text === undefined) throw invalidArgument(`${path} is neither UTF-8 nor UTF-16.`)
+  return text
+}
+
+export async function restore(path: string, flags: KeysFlags & { force?: boolean }): Promise<void> {
+  const saved = await readSaved(path)
+  const keyset = await findKeyset(flags)
+  const before = await readText(internalsOf(keyset).source)
+  await keyset.restore(saved, { force: flags.force })
+
+  const stored = before === undefined ? undefined : parseDocument(before)
+  const earlier = stored && 'keys' in stored ? stored.keys : []
+  const isBack = ({ id, state }: KeyInfo): boolean =>
+    earlier.find((key) => key.id === id)?.state !== state
+  const back = keyset.keys.filter(isBack)
+  const restored = before !== keyset.export()
+  await printKeyset(keyset, flags, { restored }, (listing) => [
+    restored ? 'The keyset was restored.' : 'The store had all of it already.',
+    formatList(
+      'These keys are back:',
+      back.map(({ id, state }) => `"${id}", as ${state}.`),
+    ),
+    ...listing,
+    restored &&
+      formatNext([
+        deployStep(keyset),
+        'If a process still refuses the keyset after its next refresh, restore what it exports too, and then restart it.',
+        keyset.keys.some(onlyReads) && 'Run "everseal rotate" to bring the data under one key.',
+        'Save the result with "everseal keys export".',
+      ]),
+  ])
+}
+
+interface RewrapFlags extends KeysFlags {
+  yes?: boolean
+  force?: boolean
+}
+
+function confirmDropping(changes: readonly string[]): Promise<void> {
+  const warning = 'A process or a recovery key that relies on a wrapper which goes is locked out.'
+  return confirm(
+    `${formatList('Rewrapping will:', changes)}\n\n${formatProse(warning)}\n`,
+    `Rewrapping would: ${changes.join(' ')} There is no terminal to ask on. Pass --yes to go on.`,
+  )
+}
+
+function confirmPinned(pins: readonly string[]): Promise<void> {
+  const request =
+    'The fingerprint will change from the first of these to the second. Pin both in every process before you go on, and leave this command waiting meanwhile.'
+  return confirm(
+    `${formatProse(request)}\n\n  ${pins.join(',')}\n`,
+    'The fingerprint is pinned, and there is no terminal on which to wait while you pin the new one. With --force it is saved at once, and processes refuse the keyset until they have the new pin.',
+  )
+}
+
+export async function rewrap(flags: RewrapFlags): Promise<void> {
+  const { keyset } = await openProject(flags)
+  const { source, compareWrappers } = internalsOf(keyset)
+  const { fingerprint } = keyset
+  checkWritable(source)
+  const difference = await compareWrappers()
+  const changes = describeDifference(difference)
+  const isDropping = difference.dropped.length + difference.unchecked.length > 0
+  if (isDropping && !flags.yes) await confirmDropping(changes)
+
+  const isPinned = source.pins !== undefined
+  await keyset.rewrap(source.wrappers, {
+    async beforeSave(next) {
+      if (keyset.fingerprint !== fingerprint)
+        throw serviceError('Someone else rewrapped the keyset meanwhile. Try again.', true)
+      if (isPinned && !flags.force) await confirmPinned([fingerprint, next])
+    },
+  })
+  await printKeyset(keyset, flags, { difference }, (listing) => [
+    formatList('The keyset was rewrapped, so as to:', changes) ||
+      'The keyset was rewrapped, for the same wrappers.',
+    ...listing,
+    formatNext([
+      isPinned &&
+        'Pin the new fingerprint in every process. Unpin the old once all have this revision.',
+      deployStep(keyset),
+      `${BACK_UP} Keep the new fingerprint with your recovery key.`,
+      isDropping && 'Earlier backups open with the earlier wrappers, so keep their keys as long.',
+      isDropping &&
+        "No other keyset was rewrapped, not even a tenant's. Rewrap every one that uses an earlier wrapper before you delete that wrapper's key, or its data is lost.",
+    ]),
+  ])
+}
