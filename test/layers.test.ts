@@ -64,3 +64,15 @@ it('keeps columns free of Node and of drivers', () => {
   expect(names).toContain('../keyring/door.js')
   expect(names.filter((name) => !name.startsWith('.'))).toEqual([])
 })
+
+it('has no circle of imports, even of types alone', () => {
+  const importsOf = (file) =>
+    allImports.filter(([from]) => from === file).map(([, to]) => to.replace(/\.js$/, '.ts'))
+  const graph = new Map(files.map((file) => [file, importsOf(file)]))
+  const circular = files.filter((file) => {
+    const reached = new Set(graph.get(file))
+    for (const one of reached) for (const next of graph.get(one) ?? []) reached.add(next)
+    return reached.has(file)
+  })
+  expect(circular).toEqual([])
+})
