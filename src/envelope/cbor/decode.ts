@@ -44,19 +44,21 @@ interface DecodingHints {
   readonly longDates: Map<number, number>
 }
 
-export const REPEATED_KEY = 'repeats a key'
-
 function notInProfile(problem: string): EversealError {
   return malformed(`its CBOR ${problem}`)
 }
 
-export function checkCbor(bytes: Uint8Array, limits: Limits): DecodingHints {
-  return new Checker(bytes, limits).run()
+const repeatsKey = (): EversealError => notInProfile('repeats a key')
+
+/** A repeated key is the one way in which a caller's value can leave the profile, so a writer words that itself. */
+export function checkCbor(bytes: Uint8Array, limits: Limits, repeated = repeatsKey): DecodingHints {
+  return new Checker(bytes, limits, repeated).run()
 }
 
 class Checker {
   readonly #space: Workspace
   readonly #limits: Limits
+  readonly #repeated: () => EversealError
   readonly #hints: DecodingHints = {
     entries: 0,
     mapTagEnds: [],
@@ -66,9 +68,10 @@ class Checker {
   #position = 0
   #items = 0
 
-  constructor(bytes: Uint8Array, limits: Limits) {
+  constructor(bytes: Uint8Array, limits: Limits, repeated: () => EversealError) {
     this.#space = platform.wrap(bytes)
     this.#limits = limits
+    this.#repeated = repeated
   }
 
   run(): DecodingHints {
@@ -138,7 +141,7 @@ class Checker {
       if (major !== TEXT && !anyKeys) throw notInProfile('has an object key that is not text')
       if (major === BYTES || (major >= ARRAY && major <= TAG)) {
         const digest = platform.hash('sha256', this.#space.view(start, this.#position)).join()
-        if (objectKeys.has(digest)) throw notInProfile(REPEATED_KEY)
+        if (objectKeys.has(digest)) throw this.#repeated()
         objectKeys.add(digest)
       }
       this.#item(depth)
@@ -203,7 +206,7 @@ export function decodeCbor(bytes: Uint8Array, limits: Limits): unknown {
   }
 
   const value = rebuild(decoder().decode(bytes))
-  if (entries !== hints.entries) throw notInProfile(REPEATED_KEY)
+  if (entries !== hints.entries) throw repeatsKey()
   return value
 }
 

@@ -6,15 +6,7 @@ import { checkItemCount, checkMessageSize, type Limits } from '../../limits.js'
 import { copyOf } from '../../platform/bytes.js'
 import { platform } from '../../platform/index.js'
 import { once } from '../../platform/once.js'
-import {
-  checkCbor,
-  MAX_BIGINT_BYTES,
-  MAX_DEPTH,
-  REPEATED_KEY,
-  TAG_DATE,
-  TAG_MAP,
-  TAG_SET,
-} from './decode.js'
+import { checkCbor, MAX_BIGINT_BYTES, MAX_DEPTH, TAG_DATE, TAG_MAP, TAG_SET } from './decode.js'
 
 const encoder = once(
   () =>
@@ -38,12 +30,10 @@ export function encodeCbor(value: unknown, argument: string, limits: Limits): Ui
   const shared = encode(new Copier(argument, limits).snapshot(value), argument)
   try {
     checkMessageSize(shared.length, limits)
-    checkCbor(shared, limits)
+    checkCbor(shared, limits, () =>
+      invalidArgument(`${argument} has a Map with two equal keys. Merge them.`),
+    )
     return copyOf(shared)
-  } catch (error) {
-    // The one way in which a caller's value can leave the profile.
-    if (!(error instanceof EversealError) || !error.message.includes(REPEATED_KEY)) throw error
-    throw invalidArgument(`${argument} has a Map with two equal keys. Merge them.`)
   } finally {
     shared.fill(0)
     if (shared.buffer.byteLength > RETAINED_BYTES) releaseBuffer(shared)
