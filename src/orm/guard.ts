@@ -21,6 +21,8 @@ export interface Description<H> {
   readonly field: AnyField | undefined
   /** Its SQL type, if the database is MySQL or MariaDB. */
   readonly mysqlType: string | undefined
+  /** Whether the width in that type is only the ORM's default, which many a table has outgrown. */
+  readonly isWidthAssumed?: boolean
 }
 
 export type Storage = Output | 'document'
@@ -29,8 +31,8 @@ export type Storage = Output | 'document'
 export interface SchemaFacts {
   /** Part of the primary key, or of either end of a foreign key. */
   readonly isKey: boolean
-  /** Alone, or with other columns. */
-  readonly isUnique: boolean
+  /** Those that include it, each as the names that its columns have in the database. */
+  readonly uniqueKeys: readonly (readonly string[])[]
   readonly isList: boolean
   /** The database fills or computes it. */
   readonly hasDefault: boolean
@@ -102,6 +104,7 @@ export class GuardedColumn<H = unknown> {
   /** Those of an encrypted column's indexes that the table has. */
   readonly indexes: GuardedColumn<H>[] = []
   readonly #capacity: number
+  readonly #isWidthAssumed: boolean
 
   constructor(given: Description<H>, field: AnyField, source?: GuardedColumn<H>) {
     this.holder = given.holder
@@ -111,6 +114,7 @@ export class GuardedColumn<H = unknown> {
     this.index = source && field.indexes?.[given.name]
     this.source = source ?? this
     this.#capacity = capacityOf(given.mysqlType)
+    this.#isWidthAssumed = given.isWidthAssumed === true
   }
 
   get storage(): Storage {
@@ -133,9 +137,10 @@ export class GuardedColumn<H = unknown> {
   }
 
   /** What this column stores for a value of its source. A document stays an object. */
-  seal(value: unknown): unknown {
+  seal(value: unknown, kind?: Write): unknown {
     const cell = forDriver(this.index ? this.index.token(value) : this.field.encryptSync(value))
     if (cell == null || this.#capacity === Infinity) return cell
+    if (this.#isWidthAssumed && kind !== 'insert or ignore') return cell
     const text = this.storage === 'document' ? JSON.stringify(cell) : cell
     const length = typeof text === 'string' ? platform.utf8Length(text) : text.length
     if (length <= this.#capacity) return cell
@@ -261,7 +266,17 @@ export class TableGuard<H = unknown> {
   }
 
   #isUnique({ holder }: GuardedColumn<H>): boolean {
-    return this.#factsOf(holder).isUnique
+    return this.#factsOf(holder).uniqueKeys.length > 0
+  }
+
+  /** Whether a unique key on one of a column's indexes keeps out all the rows that `key` would. */
+  #isHeldByIndex(key: readonly string[], { indexes }: GuardedColumn<H>): boolean {
+    const isInKey = (name: string): boolean => {
+      const { index, field, source } = this.named(name) ?? {}
+      return key.includes(source?.name ?? name) && (!field || !!index || field.deterministic)
+    }
+    const others = indexes.flatMap(({ holder }) => this.#factsOf(holder).uniqueKeys)
+    return others.some((other) => other.every(isInKey))
   }
 
   checkSchema(): this {
@@ -270,8 +285,8 @@ export class TableGuard<H = unknown> {
       for (const name of Object.keys(source.field.indexes ?? {})) source.indexNamed(name)
 
     for (const column of this.columns) {
-      const { isKey, isUnique, isList, hasDefault, hasHook, holds } = this.#factsOf(column.holder)
-      const { name, field, index, indexes, source, storage } = column
+      const { isKey, uniqueKeys, isList, hasDefault, hasHook, holds } = this.#factsOf(column.holder)
+      const { name, field, index, source, storage } = column
       if (isKey) throw column.refusal('a primary or foreign key')
       if (isList)
         throw column.error("so it cannot be a list. Encrypt the whole array, with the type 'json'.")
@@ -289,9 +304,9 @@ export class TableGuard<H = unknown> {
       }
       if (hasDefault) throw column.refusal('a default in the schema')
       // Beside a unique index, the key only lets the ORM take the column for a row's key.
-      if (isUnique && !field.deterministic && !indexes.some((one) => this.#isUnique(one))) {
+      if (!field.deterministic && !uniqueKeys.every((key) => this.#isHeldByIndex(key, column))) {
         throw column.error(
-          'differently each time, so a unique key on it would let duplicates in. Make it deterministic, or give it a blind index that is unique.',
+          'differently each time, so a unique key on it would let duplicates in. Make it deterministic, or give it a blind index that is unique in the same way.',
         )
       }
     }
@@ -326,7 +341,7 @@ export class TableGuard<H = unknown> {
   /** Those that a row's values fill. `undefined` is no value, nor is an index's NULL in a new row. */
   filledBy(valueIn: (column: GuardedColumn<H>) => unknown, kind: Write): GuardedColumn<H>[] {
     return this.needs((column) =>
-      column.index && kind === 'insert' ? valueIn(column) != null : valueIn(column) !== undefined,
+      column.index && kind !== 'update' ? valueIn(column) != null : valueIn(column) !== undefined,
     )
   }
 
@@ -334,7 +349,7 @@ export class TableGuard<H = unknown> {
   seal(valueIn: (column: GuardedColumn<H>) => unknown, kind: Write): Cells<H> {
     const values = new Map(this.columns.map((column) => [column, valueIn(column)]))
     const filled = this.filledBy((column) => values.get(column), kind)
-    return new Map(filled.map((column) => [column, column.seal(values.get(column.source))]))
+    return new Map(filled.map((column) => [column, column.seal(values.get(column.source), kind)]))
   }
 
   /**
@@ -354,18 +369,20 @@ export class TableGuard<H = unknown> {
   }
 }
 
-export type Write = 'insert' | 'update'
+export type Write = 'insert' | 'insert or ignore' | 'update'
 export type Cells<H> = Map<GuardedColumn<H>, unknown>
 
-/** PostgreSQL cuts a name short at 63 bytes, between characters, and MySQL does so later. */
-const SHORTEST_CUT = 60
+/** In bytes. PostgreSQL cuts a longer name short, between characters, and MySQL does so later. */
+const LONGEST_NAME = 63
 
-/** The database may answer under the beginning of a long name. */
+/** The database may answer under the beginning of a long name, with which a shorter name may begin too. */
 function keyFor(name: string, row: Row): string | undefined {
   if (Object.hasOwn(row, name)) return name
-  return Object.keys(row).find(
-    (key) => name.startsWith(key) && platform.utf8Length(key) >= SHORTEST_CUT,
-  )
+  const isCut = (key: string): boolean => {
+    const [next = ''] = name.slice(key.length)
+    return name.startsWith(key) && platform.utf8Length(key + next) > LONGEST_NAME
+  }
+  return Object.keys(row).filter(isCut).sort().at(-1)
 }
 
 /** Decrypts rows in place. `selected` has their encrypted columns, by the names that the query gave. */

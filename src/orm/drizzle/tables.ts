@@ -50,7 +50,8 @@ export function constraintsOf(table: Table): Constraints {
   return is(table, MySqlTable) ? mysqlConfig(table) : sqliteConfig(table as SQLiteTable)
 }
 
-const BUILT_IN = /^(\w*int\w*|numeric|decimal|float|double|real|bool|date|time|uuid|jsonb?|enum)/i
+const BUILT_IN =
+  /^((tiny|small|medium|big)?int(eger|\d)?|numeric|decimal|float\d?|double|real|bool(ean)?|date(time)?|time(stamp)?(tz)?|interval|uuid|jsonb?|enum)\b/i
 
 /** A type that is not known here may be a domain of the application's. */
 function storageFor(sqlType: string): Storage[] | undefined {
@@ -59,18 +60,24 @@ function storageFor(sqlType: string): Storage[] | undefined {
   return holds.length > 0 || BUILT_IN.test(sqlType) ? holds : undefined
 }
 
-function factsOf({ column }: Holder): SchemaFacts {
+function factsOf(dialect: Dialect, { column }: Holder): SchemaFacts {
   const { table, baseColumn, dimensions } = internalsOf(column)
   const { primaryKeys, foreignKeys, uniqueConstraints, indexes } = constraintsOf(table)
   // PostgreSQL's indexes keep only the names of their columns.
-  const isIn = (keys: readonly { columns: unknown[] }[]): boolean =>
+  const pieces = ({ columns }: { columns: unknown[] }): unknown[] =>
+    columns.flatMap(piecesOf).map((piece) => (piece as Partial<Column> | undefined)?.name)
+  const including = (keys: readonly { columns: unknown[] }[]): string[][] =>
     keys
-      .flatMap(({ columns }) => columns.flatMap(piecesOf))
-      .some((piece) => (piece as Partial<Column> | undefined)?.name === column.name)
+      .map(pieces)
+      .filter((names) => names.includes(column.name))
+      .map((names) => Object.values(columnsOf(table)).filter(({ name }) => names.includes(name)))
+      .map((columns) => columns.map((one) => nameOf(dialect, one)))
   const uniqueIndexes = indexes.map(({ config }) => config).filter(({ unique }) => unique)
+  const alone = column.isUnique ? [{ columns: [column] }] : []
+  const keys = including([...primaryKeys, ...foreignKeys.map((key) => key.reference())])
   return {
-    isKey: column.primary || isIn([...primaryKeys, ...foreignKeys.map((key) => key.reference())]),
-    isUnique: column.isUnique || isIn([...uniqueConstraints, ...uniqueIndexes]),
+    isKey: column.primary || keys.length > 0,
+    uniqueKeys: including([...alone, ...uniqueConstraints, ...uniqueIndexes]),
     isList: Boolean(baseColumn || dimensions),
     hasDefault: column.default != null || Boolean(column.generated),
     hasHook: Boolean(column.defaultFn || column.onUpdateFn),
@@ -98,7 +105,7 @@ export function guardOf(dialect: Dialect, table: Table): Guard {
     const columns = Object.entries(columnsOf(table) ?? {}).filter(([, one]) => is(one, Column))
     guard = new TableGuard(
       columns.map(([key, column]) => describe(dialect, key, column)),
-      factsOf,
+      (holder) => factsOf(dialect, holder),
     )
     guards.set(dialect, known.set(table, guard))
   }
@@ -115,7 +122,8 @@ export function guardedIn(dialect: Dialect, chunk: unknown): Guarded | undefined
   )
   if (found || !fieldOf(column)) return found
   // A view does not list the columns of a nested selection.
-  return new TableGuard([describe(dialect, column.name, column)], factsOf).columns[0]
+  const described = [describe(dialect, column.name, column)]
+  return new TableGuard(described, (holder) => factsOf(dialect, holder)).columns[0]
 }
 
 export function guardedAmong(dialect: Dialect, chunks: readonly unknown[]): Guarded | undefined {

@@ -27,12 +27,19 @@ function assignedBy(column: Guarded, given: unknown): unknown {
   return assigned === null || column.index ? assigned : valuesOf(column).toField(assigned)
 }
 
+function isEmptySet(model: Model, name: string, value: Input): boolean {
+  const column = model.guarded.get(name)
+  return column !== undefined && assignedBy(column, value) === undefined
+}
+
 function sealData(model: Model, data: unknown, kind: Write): unknown {
   return mapInputs(data, (input) => {
     const sealed = { ...input }
     for (const [name, value] of entriesOf(input)) {
       const target = model.relations.get(name)
       if (target) sealed[name] = rewriteNestedWrites(target, value)
+      // Such as `{ set: Prisma.skip }`.
+      else if (isRecord(value) && isEmptySet(model, name, value)) delete sealed[name]
     }
     const cells = model.guard.seal((column) => assignedBy(column, input[column.holder.name]), kind)
     for (const [{ holder }, cell] of cells) sealed[holder.name] = cell

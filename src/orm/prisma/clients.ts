@@ -5,7 +5,9 @@
 // below them all, where a request is executed. It applies to a client that has our extension, and to
 // any other client of the same class while an extension of such a client is running.
 import { AsyncLocalStorage } from 'node:async_hooks'
-import { isRecord } from '../../arguments.js'
+import { isBytes, isRecord } from '../../arguments.js'
+import { isEnvelope } from '../../envelope/index.js'
+import { invalidArgument } from '../../errors.js'
 import { asPlain } from './inputs.js'
 import type { Covered } from './models.js'
 import type { Execute, Request } from './requests.js'
@@ -44,6 +46,16 @@ export function protectionOf(client: Client): Protection | undefined {
   return client._extensions?.getAllClientExtensions?.()?._everseal?.()
 }
 
+/** An extension may take the client that it was defined with for a raw one. */
+function refuseEnvelopes(node: unknown): void {
+  if (Array.isArray(node) || isRecord(node)) Object.values(node).forEach(refuseEnvelopes)
+  else if ((typeof node === 'string' || isBytes(node)) && isEnvelope(node)) {
+    throw invalidArgument(
+      "An extension has passed an envelope to Prisma. Its queries are encrypted as the application's are, so pass the value itself, or use raw SQL.",
+    )
+  }
+}
+
 /** Hooks the client's class once, and gives what says whose extension is running. */
 function intercept(client: Client): AsyncLocalStorage<Protection> {
   let owner: (Client & { [RUNNING]?: AsyncLocalStorage<Protection> }) | null =
@@ -63,6 +75,7 @@ function intercept(client: Client): AsyncLocalStorage<Protection> {
   }
   owner._executeRequest = function (request) {
     const execute: Execute = (sent) => _executeRequest.call(this, sent)
+    if (!protectionOf(this) && protectionFor(this, request)) refuseEnvelopes(request.args)
     return protectionFor(this, request)?.send(request, execute) ?? execute(request)
   }
   Object.defineProperty(owner, RUNNING, { value: running })
@@ -77,8 +90,19 @@ function hasMethods(value: object): boolean {
   return isRecord(value) && Object.values(value).some((member) => typeof member === 'function')
 }
 
+const isQuery = (value: unknown): boolean => Object(value)[Symbol.toStringTag] === 'PrismaPromise'
+
+/** As for `$transaction`. */
+const holdsQueries = (value: unknown): value is object =>
+  (Array.isArray(value) || isRecord(value)) && Object.values(value).some(isQuery)
+
 /** How far below each part of an extension its functions are. */
 const DEPTHS: Record<string, number> = { client: 1, model: 2, query: 2, result: 3 }
+
+function methodOf(owner: object, name: string | symbol): unknown {
+  const member = Reflect.get(owner, name)
+  return typeof member === 'function' ? member.bind(owner) : member
+}
 
 /** The same client and extensions, under `protection`. */
 export function protectClient(client: Client, protection: Protection): Client {
@@ -94,14 +118,19 @@ export function protectClient(client: Client, protection: Protection): Client {
     if (typeof value !== 'object' || value === null) return value
     if (value instanceof Promise) {
       const members = Object.fromEntries(Object.entries(value))
-      return Object.assign(value.then(bindClient), members)
+      return Object.assign(value.then(bindResult), members)
     }
-    if (isClient(value) || !hasMethods(value)) return bindClient(value)
+    if (Symbol.asyncIterator in value && 'next' in value) {
+      // A generator's methods work only on the generator itself.
+      return new Proxy(value, { get: (_, name) => bind(methodOf(value, name)) })
+    }
+    if (isClient(value) || !hasMethods(value)) return bindResult(value)
     const target = Object.isFrozen(value) ? { ...value } : value
     return new Proxy(target, { get: (_, name) => bind(Reflect.get(target, name)) })
   }
 
-  function bindClient(value: unknown): unknown {
+  function bindResult(value: unknown): unknown {
+    if (holdsQueries(value)) return Array.isArray(value) ? value.map(bind) : bindAll(value, 1)
     const isBare = isClient(Object(value)) && !protectionOf(value as Client)
     return isBare ? protectClient(value as Client, protection) : value
   }

@@ -176,13 +176,16 @@ function describe(model: SchemaModel, encryptions: ReadonlyMap<string, Encryptio
   })
 
   function factsOf(holder: Holder): SchemaFacts {
-    const facts = { ...holder, hasHook: false, holds: STORAGE[holder.type] ?? [] }
+    const uniqueKeys = [...model.uniqueKeys.values()]
+      .filter((key) => key.includes(holder.name))
+      .map((key) => key.map((name) => model.fields.get(name)?.column ?? name))
+    const facts = { ...holder, uniqueKeys, hasHook: false, holds: STORAGE[holder.type] ?? [] }
     const column = guard.of(holder) as Guarded
     if (isDeclaredColumn(column)) return facts
     return {
       ...facts,
       isKey: false,
-      isUnique: false,
+      uniqueKeys: [],
       hasDefault: facts.hasDefault && !column.index,
     }
   }

@@ -13,8 +13,6 @@ export interface SchemaField {
   readonly hasDefault: boolean
   /** Part of the primary key, or of either end of a relation. */
   readonly isKey: boolean
-  /** Alone, or with other fields. */
-  readonly isUnique: boolean
   /** Its SQL type, if the database is MySQL. */
   readonly mysqlType: string | undefined
 }
@@ -25,6 +23,8 @@ export interface SchemaModel {
   /** From `@@schema`. */
   readonly schema: string | undefined
   readonly fields: ReadonlyMap<string, SchemaField>
+  /** The fields of each, by the name that it has in a filter. */
+  readonly uniqueKeys: ReadonlyMap<string, readonly string[]>
   /** Those of its partial indexes, as SQL. */
   readonly conditions: readonly string[]
 }
@@ -60,7 +60,7 @@ class SchemaText {
   readonly defaults = new Set<string>()
   readonly ids = new Set<string>()
   readonly keys = new Set<string>()
-  readonly uniques = new Set<string>()
+  readonly uniqueKeys: [model: string, name: string, fields: string[]][] = []
   /** From attributes such as `@db.VarChar(100)`. */
   readonly nativeTypes = new Map<string, string>()
   /** The fields that a partial index's `where` object compares with a value. */
@@ -82,34 +82,39 @@ class SchemaText {
       if (model === undefined) continue
       if (kind) this.schemas.set(model, undefined)
       else if (code.startsWith('@@schema(')) this.schemas.set(model, /"([^"]*)"/.exec(line)?.[1])
-      else this.#readMember(model, code)
+      else this.#readMember(model, code, line)
       const [, sql] = code.includes('where:raw(') ? (RAW.exec(line) ?? []) : []
       if (sql) this.conditions.push([model, sql.replace(/\\(.)/g, '$1')])
     }
   }
 
-  #readMember(model: string, code: string): void {
-    const [name, type = ''] = code.split(/[ ?@[]/)
-    const addListed = (paths: Set<string>, owner: string, argument: RegExp): void => {
+  #readMember(model: string, code: string, line: string): void {
+    const [name = '', type = ''] = code.split(/[ ?@[]/)
+    const listed = (argument: RegExp): string[] => {
       // An item may have arguments, as in `email(sort: Desc)`. One item needs no brackets.
       const rest = argument.exec(code)?.[1]?.replace(/\([^()]*\)/g, '') ?? ''
       const [, list, single] = /^\[([^\]]*)|^([^,)]+)/.exec(rest) ?? []
-      for (const item of (list ?? single)?.split(',') ?? []) paths.add(`${owner}.${item}`)
+      return (list ?? single)?.split(',') ?? []
+    }
+    const addKeys = (owner: string, argument: RegExp): void => {
+      for (const item of listed(argument)) this.keys.add(`${owner}.${item}`)
     }
     const path = `${model}.${name}`
     if (code.startsWith(`${name} ${type}[]`)) this.lists.add(path)
     if (code.includes('@default(')) this.defaults.add(path)
     if (/(?<!@)@id\b/.test(code)) this.ids.add(path)
-    if (/(?<!@)@unique\b/.test(code)) this.uniques.add(path)
+    if (/(?<!@)@unique\b/.test(code)) this.uniqueKeys.push([model, name, [name]])
     const nativeType = /@[\w-]+\.(\w+(?:\(\d+\))?)/.exec(code)?.[1]
     if (nativeType) this.nativeTypes.set(path, nativeType)
     const where = /\bwhere:\{(.*)\}/.exec(code)?.[1]?.replace(/\{not:(\w*)\}/g, '$1') ?? ''
     for (const [, field] of where.matchAll(/([^:,]+):(?!null\b)/g))
       this.compared.add(`${model}.${field}`)
-    addListed(this.keys, model, /^@@id\((?:.*\bfields:|(?:\w+:\w*,)*)(.*)/)
-    addListed(this.uniques, model, /^@@unique\((?:.*\bfields:|(?:\w+:\w*,)*)(.*)/)
-    addListed(this.keys, model, /@relation\(.*\bfields:(.*)/)
-    addListed(this.keys, type, /@relation\(.*\breferences:(.*)/)
+    addKeys(model, /^@@id\((?:.*\bfields:|(?:\w+:\w*,)*)(.*)/)
+    const together = listed(/^@@unique\((?:.*\bfields:|(?:\w+:\w*,)*)(.*)/)
+    const [, keyName = together.join('_')] = /\bname\s*:\s*"([^"]*)"/.exec(line) ?? []
+    if (together.length > 0) this.uniqueKeys.push([model, keyName, together])
+    addKeys(model, /@relation\(.*\bfields:(.*)/)
+    addKeys(type, /@relation\(.*\breferences:(.*)/)
   }
 }
 
@@ -137,7 +142,6 @@ export function readSchema(client: unknown): SchemaModel[] {
         hasDefault: text.defaults.has(path),
         isId: text.ids.has(path),
         isKey: text.ids.has(path) || text.keys.has(path),
-        isUnique: text.uniques.has(path),
         mysqlType: isMysql ? (text.nativeTypes.get(path) ?? MYSQL_DEFAULTS[type]) : undefined,
       }
       return [name, field]
@@ -148,6 +152,10 @@ export function readSchema(client: unknown): SchemaModel[] {
       ...text.conditions.filter(([owner]) => owner === model).map(([, sql]) => sql),
       ...compared.map(([, { column }]) => `"${column}" = 0`),
     ]
-    return { name: model, table: dbName ?? model, schema, fields: new Map(described), conditions }
+    const uniqueKeys = new Map(
+      text.uniqueKeys.filter(([owner]) => owner === model).map(([, name, key]) => [name, key]),
+    )
+    const table = dbName ?? model
+    return { name: model, table, schema, fields: new Map(described), uniqueKeys, conditions }
   })
 }

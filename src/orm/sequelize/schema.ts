@@ -51,7 +51,9 @@ function factsOf(model: Model, attribute: Attribute): SchemaFacts {
   const type = String(attribute.type)
   return {
     isKey: Boolean(attribute.primaryKey || attribute.references),
-    isUnique: uniques.some(({ fields }) => fields.map(nameOfIndexField).includes(attribute.field)),
+    uniqueKeys: uniques
+      .map(({ fields }) => fields.map(nameOfIndexField))
+      .filter((names) => names.includes(attribute.field)),
     isList: type.endsWith('[]'),
     hasDefault: attribute.defaultValue != null,
     hasHook: false,

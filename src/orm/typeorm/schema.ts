@@ -31,15 +31,14 @@ function describe(metadata: EntityMetadata, column: Column): Description<Column>
     throw invalidArgument(`The column ${title} must have encrypted() last among its transformers.`)
   const source = sourceOf(metadata)
   const { driver } = source
-  const mysqlType = isMysql(source)
-    ? `${driver.normalizeType(column)}(${driver.getColumnLength(column)})`
-    : undefined
+  const width = isMysql(source) ? driver.getColumnLength(column) : undefined
   return {
     holder: column,
     name: column.databaseName,
     title,
     field: last && fieldOf(last),
-    mysqlType,
+    mysqlType: width === undefined ? undefined : `${driver.normalizeType(column)}(${width})`,
+    isWidthAssumed: Boolean(width) && !column.length,
   }
 }
 
@@ -53,12 +52,14 @@ function keysOf({ primaryColumns, columns, foreignKeys }: EntityMetadata): Colum
 
 function factsOf(metadata: EntityMetadata, column: Column): SchemaFacts {
   const { uniques, indices } = metadata
-  const holds = storageOf(typeof column.type === 'function' ? column.type.name : column.type)
+  // A view's column has no type.
+  const { type = '' } = column
+  const holds = storageOf(typeof type === 'function' ? type.name : type)
   return {
     isKey: sourceOf(metadata).entityMetadatas.some((one) => keysOf(one).includes(column)),
-    isUnique: [...uniques, ...indices.filter(({ isUnique }) => isUnique)].some(({ columns }) =>
-      columns.includes(column),
-    ),
+    uniqueKeys: [...uniques, ...indices.filter(({ isUnique }) => isUnique)]
+      .filter(({ columns }) => columns.includes(column))
+      .map(({ columns }) => columns.map(({ databaseName }) => databaseName)),
     isList: column.isArray,
     hasDefault:
       column.default != null ||

@@ -91,14 +91,15 @@ function withIndexesOverwritten(upsert: Upsert, metadata: EntityMetadata): Upser
 
 function forInsert(builder: Builder, metadata: EntityMetadata): Partial<ExpressionMap> {
   const guard = guardOf(metadata)
-  const { valuesSet, insertFromSelect, insertColumns, onUpdate } = builder.expressionMap
+  const { valuesSet, insertFromSelect, insertColumns, onUpdate, onIgnore } = builder.expressionMap
   const inserted = builder.getInsertedColumns()
   const written = guard.columns.filter(({ holder }) => inserted.includes(holder))
   if (insertFromSelect && written[0]) throw written[0].source.refusal('an SQL expression')
 
   const rows: ObjectLiteral[] = [valuesSet ?? []].flat()
+  const kind = onIgnore ? 'insert or ignore' : 'insert'
   const cells = rows.map((row) =>
-    guard.seal((column) => (written.includes(column) ? givenTo(column, row) : undefined), 'insert'),
+    guard.seal((column) => (written.includes(column) ? givenTo(column, row) : undefined), kind),
   )
   if (onUpdate) checkSpelling(onUpdate, metadata)
   const hasValue = (column: Guarded): boolean => cells.some((row) => row.get(column) != null)

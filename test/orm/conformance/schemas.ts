@@ -84,6 +84,14 @@ accepts(
   'a unique randomised column beside its unique index',
   one({ phone: { ...phone, unique: true }, phoneIndex: text({ unique: true }) }),
 )
+refuses(
+  'a unique randomised column whose index is unique only with another column',
+  /duplicates/,
+  one(
+    { phone: { ...phone, unique: true }, phoneIndex: text(), name: text() },
+    { unique: ['name', 'phoneIndex'] },
+  ),
+)
 refuses('a missing index column', /"phone_index"/, one({ phone }))
 refuses(
   'one indexed field on two columns',

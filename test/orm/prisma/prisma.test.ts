@@ -671,6 +671,32 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
     })
   })
 
+  test("covers another extension's lists of queries and generators, and refuses its envelopes", async () => {
+    const theirs = Prisma.defineExtension((own) => {
+      const signUp = (id, mail = `${id}@x`) => own.user.create({ data: { id, mail } })
+      const user = {
+        signUp,
+        inList: (id) => [signUp(id)],
+        inRecord: async (id) => ({ query: signUp(id) }),
+        async *all() {
+          await null
+          yield* await own.user.findMany({ orderBy })
+        },
+      }
+      return own.$extends({ model: { user } })
+    })
+    await inEachOrder(bothOrders(theirs), async (client) => {
+      await client.$transaction([...client.user.inList(1), (await client.user.inRecord(2)).query])
+      for (const id of [1, 2]) await expectSealed(id, `${id}@x`)
+      const mails = []
+      for await (const { mail } of client.user.all()) mails.push(mail)
+      expect(mails).toEqual(['1@x', '2@x'])
+    })
+    const { mail } = await plain.user.findFirst()
+    const signingUp = bothOrders(theirs)['ours last']().user.signUp(3, mail)
+    await expect(signingUp).rejects.toEqual(refusal(/envelope/))
+  })
+
   test('stores what toJSON gives, also beside an extension for which Prisma copies it', async () => {
     class Settings {
       props = SETTINGS

@@ -119,6 +119,23 @@ describe.for(SETUPS)('TypeORM $version on $name, protected', (setup) => {
     expect(found).toMatchObject({ born: new Date(5), version: 2 })
   })
 
+  test.runIf(setup.family === 'mysql')(
+    'takes its default length for real only under IGNORE',
+    async () => {
+      await database.run('CREATE TABLE widened (id integer PRIMARY KEY, ssn text)')
+      const ssn = { type: String, transformer: setup.encrypted(fields.ssn) }
+      const entities = [new orm.EntitySchema({ name: 'widened', columns: { id, ssn } })]
+      const other = protect(new orm.DataSource({ ...optionsFor(setup.name, database), entities }))
+      const table = (await other.initialize()).getRepository('widened')
+      const row = { id: 1, ssn: '1'.repeat(300) }
+      const ignoring = table.createQueryBuilder().insert().values(row).orIgnore()
+      await expect(ignoring.execute()).rejects.toEqual(refusal(/holds 255 bytes/))
+      await table.insert(row)
+      expect(await table.find()).toEqual([row])
+      await other.destroy()
+    },
+  )
+
   test('saves a change of order alone', async () => {
     for (const tags of ['ab', 'ba']) await users.save({ id: 1, profile: new Set(tags) })
     expect([...(await users.findOneBy({ id: 1 })).profile]).toEqual(['b', 'a'])
@@ -299,6 +316,11 @@ describe.for(VERSIONS)('TypeORM $version', ({ version, orm, encrypted, matches, 
   test.for([
     [/t.a.*ordering/, { a: column(fields.ssn) }, { orderBy: { a: 'ASC' } }],
     [/t.a.*type/, { a: column(fields.born, { type: 'date' }) }],
+    [
+      /t.a.*type/,
+      { a: column(fields.ssn, { type: undefined }) },
+      { type: 'view', expression: '1' },
+    ],
     [/t.a.*type/, { a: column(fields.email, { type: 'simple-json' }) }],
     [/t.a.*same inserts/, { a: column(fields.phone), phone_index: { ...text, update: false } }],
     [/t.a.*same inserts/, { a: column(fields.phone, { update: false }), phone_index: text }],
