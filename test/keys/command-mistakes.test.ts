@@ -85,7 +85,7 @@ it.each(onServer('MariaDB', 'MySQL'))(
     await expect(check()).resolves.toBe(true)
     await expect(check({ confirmNames: 'other' })).rejects.toThrow(/not what/)
     for (const apart of [{ table: `${other}.everseal_keysets` }, { schema: other }])
-      await expect(check(apart)).rejects.toThrow(new RegExp(`pass --confirm-names .*${other}`))
+      await expect(check(apart)).rejects.toThrow(new RegExp(`pass confirmNames: .*${other}`))
   },
 )
 

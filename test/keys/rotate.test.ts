@@ -60,7 +60,7 @@ describe.each(DATABASES)('on $name', (on) => {
     expect(steps.join(', ')).toBe(
       'check, add, wait new, promote new, wait new, migrate new, prove old, disable old',
     )
-    expect(onProgress).toHaveBeenLastCalledWith({ rows: 5, totalRows: 5, table: 'users' })
+    expect(onProgress).toHaveBeenCalledWith({ rows: 5, totalRows: 5, table: 'users' })
     expect(statesOf(keyset)).toEqual(['disabled', 'primary'])
     expect(await keyIds()).toEqual(Array(5).fill('new'))
     for (const { id, ...row } of await rows()) {

@@ -77,7 +77,7 @@ describe.each(DATABASES)('$name', ({ name, family, isServer, open }) => {
     const { place } = await withStore(database.connection, 'read', (all) =>
       all.table({ table }, []),
     )
-    const locate = (one, db, at = place) => Reflect.get(one, IN_DATABASE).locate(db, at)
+    const locate = (one, db, at = place) => Reflect.get(one, IN_DATABASE).locate(db, async () => at)
     const isInside = async (...given) => (await locate(...given)).isInside
     expect(await locate(store, database.connection)).toEqual({ name: undefined, isInside: true })
     expect(await isInside(store, database.connection, { ...place, database: 'other' })).toBe(false)

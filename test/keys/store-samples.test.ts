@@ -1,6 +1,5 @@
 // The manual's store for D1, its tables and its rotation of a tenant, each put to work.
 import { readFileSync } from 'node:fs'
-import * as timers from 'node:timers/promises'
 import Sqlite from 'better-sqlite3'
 import { transformSync } from 'esbuild'
 import { describe, expect, it, onTestFinished } from 'vitest'
@@ -53,11 +52,8 @@ it.each(WITH_URLS)('rotates a tenant in $name', { timeout: 60_000 }, async ({ fa
   }
   const before = await run('SELECT ssn FROM users ORDER BY id')
 
-  const { rotate } = load(sample('tenants', 'function rotate'), {
-    'everseal/db': everseal,
-    'node:timers/promises': timers,
-  })
-  await rotate(tenants, 'acme', url)
+  const { rotateTenant } = load(sample('tenants', 'function rotate'), { 'everseal/db': everseal })
+  await rotateTenant(tenants, 'acme', url)
 
   const [acme, other] = await run('SELECT ssn FROM users ORDER BY id')
   const keyset = closing(await tenants.keyset('acme'))

@@ -124,6 +124,11 @@ const OWN = ['keyset', 'keyId', 'confirmNames', 'confirmShared', 'deployed', 'on
 export async function rotate(options: RotateOptions): Promise<RotateReport> {
   const given = readRotateOptions(options)
   const { keyset, db, journal, signal } = given
+  signal?.throwIfAborted()
+  // What is under way is judged from the store, and not from what this process last saw.
+  await keyset.refresh()
+  checkRotatable(keyset)
+
   const job = declaredJob({ ...given })
   if (job.tables.length < declarationOf(given.columns).tables.size)
     throw invalidArgument('where must name every declared table, or no proof could be had.')
@@ -131,11 +136,6 @@ export async function rotate(options: RotateOptions): Promise<RotateReport> {
   // The keyset knows which key is the newer, whatever their ids suggest.
   const forPlan = { ...pick(given, ...FOR_ALL, ...CONSENTS), allowOlderKey: true }
   const forProof = pick(given, ...FOR_ALL, ...FOR_PROOF)
-
-  signal?.throwIfAborted()
-  // What is under way is judged from the store, and not from what this process last saw.
-  await keyset.refresh()
-  checkRotatable(keyset)
   const { caveats, prove } = await proverOf(keyset, forProof, given.confirmNames)
 
   const outcome = await new Rotation(keyset, {

@@ -30,7 +30,9 @@ async function adapterFor(version, provider, url) {
     const name = version === 6 ? '@prisma/adapter-mariadb' : 'adapter-mariadb-7'
     const { hostname: host, port, username: user, pathname } = new URL(url)
     const { PrismaMariaDb } = await load(MODULES[6], name)
-    return new PrismaMariaDb({ host, port: Number(port), user, database: pathname.slice(1) })
+    // Its pool opens all its connections at once, and a test has many clients.
+    const options = { database: pathname.slice(1), connectionLimit: 2 }
+    return new PrismaMariaDb({ host, port: Number(port), user, ...options })
   }
   const { PrismaBetterSqlite3 } = await load(MODULES[7], '@prisma/adapter-better-sqlite3')
   return new PrismaBetterSqlite3({ url: url.replace('sqlite:', 'file:') })
