@@ -1,6 +1,6 @@
 // Blind indexes: keyed hashes by which an encrypted column can be searched.
-import { isBytes, readChoice, readInteger, readName, readOptions } from '../arguments.js'
-import { type ContextPart, type Output, readOutput } from '../envelope/index.js'
+import { isBytes, readChoice, readFlag, readInteger, readName, readOptions } from '../arguments.js'
+import { type ContextPart, isKeyId, type Output, readOutput } from '../envelope/index.js'
 import { invalidArgument } from '../errors.js'
 import { type Door, doorOf, type Keyring, type MacKey } from '../keyring/door.js'
 import { type Limits, toNfc } from '../limits.js'
@@ -23,20 +23,28 @@ function numerals(text: string, limits: Limits): string {
   return digits ? digits.map(toAsciiDigit).join('') : toNfc(text.trim(), limits)
 }
 
+const lowercase = (text: string, limits: Limits): string => toNfc(text.trim().toLowerCase(), limits)
+
+/** Not every mark: in many scripts those are vowels. */
+const ACCENTS = /[\u0300-\u036f]/g
+
 /** Stored tokens depend on these, so they never change. SUITES.md specifies them. */
 const NORMALISERS: Record<NormaliserName, (text: string, limits: Limits) => string> = {
   trim: (text, limits) => toNfc(text.trim(), limits),
-  lowercase: (text, limits) => toNfc(text.trim().toLowerCase(), limits),
+  lowercase,
+  unaccented: (text, limits) =>
+    lowercase(text, limits).normalize('NFD').replace(ACCENTS, '').normalize('NFC'),
   digits: (text) => text.replace(/[^0-9]/g, ''),
   numerals,
 }
 
-type NormaliserName = 'trim' | 'lowercase' | 'digits' | 'numerals'
+type NormaliserName = 'trim' | 'lowercase' | 'unaccented' | 'digits' | 'numerals'
 
 /**
  * What a blind index does to text before it makes a token. `trim` removes white space from both
- * ends, and `lowercase` also lowers the case. `numerals` keeps only the digits, of any script, and
- * trims text that has none. `digits` keeps only 0 to 9, so all text without those shares one token.
+ * ends, `lowercase` also lowers the case, and `unaccented` then drops accents too. `numerals` keeps
+ * only the digits, of any script, and trims text that has none. `digits` keeps only 0 to 9, so all
+ * text without those shares one token.
  */
 export type Normaliser = NormaliserName | ((text: string) => string)
 
@@ -69,6 +77,11 @@ export interface BlindIndexOptions<O extends Output = Output> {
   bytes?: number | undefined
   /** Whether tokens are hex text, which is the default, or bytes. */
   output?: O | undefined
+  /**
+   * The id of one of the keyring's index keys. A value then has one token, which a rotation leaves
+   * alone, so a unique key on the tokens always holds. By default each key makes tokens of its own.
+   */
+  key?: string | undefined
 }
 
 /**
@@ -84,6 +97,8 @@ export interface BlindIndex<O extends Output = 'text', T = ContextPart> {
   readonly bytes: number
   /** What is done to text before it is hashed, if anything. */
   readonly normalize?: Normaliser | undefined
+  /** The id of the index key that makes its tokens, if it names one. */
+  readonly key?: string | undefined
   /**
    * Returns the token to store beside a value. `null` and `undefined` are returned as they are.
    *
@@ -99,9 +114,15 @@ export interface BlindIndex<O extends Output = 'text', T = ContextPart> {
   tokens(value: T): StoredAs<O>[]
 }
 
-export const INDEX_OPTIONS = ['normalize', 'bytes', 'output']
+export type AnyIndex = BlindIndex<Output, unknown> & { readonly filled?: boolean }
+
+export const INDEX_OPTIONS = ['normalize', 'bytes', 'output', 'key']
 
 export const FULL_TOKEN_LENGTH = 32
+
+/** Whether tokens are equal just where values are. A function may keep only a part of a value. */
+export const isWhole = ({ bytes, normalize }: BlindIndex<Output, unknown>): boolean =>
+  bytes === FULL_TOKEN_LENGTH && typeof normalize !== 'function'
 
 /**
  * Makes a blind index, whose tokens let you search an encrypted column for equal values. Different
@@ -132,9 +153,13 @@ export function blindIndexOf(
   const normalise = readNormaliser(given.normalize)
   const length = readInteger(given.bytes ?? FULL_TOKEN_LENGTH, 'bytes', 1, FULL_TOKEN_LENGTH)
   const output = readOutput(given.output)
-  const keys = (): readonly [MacKey, ...MacKey[]] => door.macKeys('index', label)
-  // A keyring that cannot make tokens is refused now, and not at the first query.
-  if (door.hasReadKeys()) keys()
+  const keyId = given.key
+  if (keyId !== undefined && !isKeyId(keyId))
+    throw invalidArgument('key must be the id of an index key. Never pass the key itself.')
+  const keys = (): readonly [MacKey, ...MacKey[]] => door.macKeys('index', label, keyId)
+  // A keyring that cannot make tokens is refused now, and not at the first query. But the command
+  // must be able to load a config in order to add a keyset's index key.
+  if (door.hasReadKeys() && !(keyId && door.keeper)) keys()
 
   function inputOf(typed: unknown): Uint8Array {
     const value = typed == null ? typed : spell(typed)
@@ -158,6 +183,8 @@ export function blindIndexOf(
     output,
     bytes: length,
     normalize: given.normalize as Normaliser | undefined,
+    ...(keyId && { key: keyId }),
+    ...(readFlag(given.filled, 'filled') && { filled: true }),
     token: (value: unknown) => (value == null ? value : hash(keys()[0], inputOf(value))),
     tokens(value: unknown) {
       const input = inputOf(value)

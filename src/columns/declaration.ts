@@ -1,6 +1,6 @@
 // Reads a declaration of encrypted columns into typed fields, and into what the jobs work from.
 
-import { isRecord, readChoice, readName, readOptions } from '../arguments.js'
+import { isRecord, readChoice, readFlag, readName, readOptions } from '../arguments.js'
 import type { ContextPart, Output } from '../envelope/index.js'
 import { invalidArgument, located } from '../errors.js'
 import { type Door, doorOf, type Keyring, type LegacyReader } from '../keyring/door.js'
@@ -23,6 +23,11 @@ export interface IndexDefinition extends BlindIndexOptions {
    * rename, set it to the old name.
    */
   label?: string | undefined
+  /**
+   * Says that every row has its token, and that every writer keeps it so. It matters only while the
+   * column has legacy readers. Set it when `plan` says so.
+   */
+  filled?: boolean | undefined
 }
 
 /** The settings of one encrypted column. */
@@ -46,6 +51,22 @@ export interface ColumnDefinition extends FieldOptions {
   indexes?: Readonly<Record<string, IndexDefinition>> | undefined
   /** Readers of older formats for this column alone, in addition to the keyring's. */
   legacy?: readonly LegacyReader[] | undefined
+  /**
+   * With `'legacy'`, the field still writes what its first legacy reader reads, so that older
+   * versions of the application can run beside it. `migrate` then fills only the indexes. The default
+   * is `'envelope'`.
+   */
+  write?: 'envelope' | 'legacy' | undefined
+  /**
+   * Names an old, plain column of any type, which this new one replaces. An adapter writes both, and
+   * `migrate` fills this one from that.
+   */
+  from?: string | undefined
+  /**
+   * With `from`, this says that every row has its value here, and that the application now uses this
+   * column. The old one then follows it. Set it when `plan` says so.
+   */
+  filled?: boolean | undefined
   /**
    * Names other columns that its legacy values need, such as `{ iv: 'ssn_iv' }`. You must then pass
    * `{ value, iv }` to the field's `decrypt`.
@@ -107,8 +128,8 @@ export function defineColumns<const T extends TableDefinitions>(
     withKeyring: (other) => defineColumns(other, tables),
   }
 
-  function toField({ sealer, typeName, paths, parts, indexes }: DeclaredColumn): object {
-    const extras = { type: typeName, indexes: frozen(indexes) }
+  function toField({ sealer, typeName, paths, parts, indexes, from }: DeclaredColumn): object {
+    const extras = { type: typeName, indexes: frozen(indexes), ...(from && { from }) }
     if (parts.size > 0) return Object.freeze({ ...partedFieldOf(sealer, parts), ...extras })
     if (paths === undefined) return Object.freeze({ ...fieldOf(sealer), ...extras })
     const names = Object.freeze(paths.paths)
@@ -128,8 +149,16 @@ function frozen(entries: Iterable<readonly [string, unknown]>): object {
   return Object.freeze(Object.fromEntries(entries))
 }
 
+/** The plain column that a declared one replaces. */
+export interface OldColumn {
+  readonly name: string
+  /** Whether it is still the one that the application uses, and so the one to believe. */
+  readonly leads: boolean
+}
+
 export interface DeclaredColumn {
   readonly name: string
+  readonly from: OldColumn | undefined
   readonly sealer: Sealer
   readonly typeName: TypeName | undefined
   /** Set for a document. */
@@ -160,6 +189,14 @@ export function declarationOf(columns: unknown): Declaration {
   throw invalidArgument('columns must come from defineColumns(), in this version of everseal.')
 }
 
+/** The ids of the index keys that a declaration names. */
+export function indexKeysOf(columns: unknown): string[] {
+  const all = [...declarationOf(columns).tables.values()].flat()
+  return [
+    ...new Set(all.flatMap(({ indexes }) => [...indexes.values()].flatMap(({ key }) => key ?? []))),
+  ]
+}
+
 function entriesOf(given: unknown, argument: string, what: string): [string, unknown][] {
   const entries = isRecord(given) ? Object.entries(given) : []
   if (entries.length > 0)
@@ -186,11 +223,15 @@ function readTables(door: Door, given: unknown): Declaration['tables'] {
 
 /** A column that is written has one job, and is nobody's part. */
 function checkRoles(table: string, columns: readonly DeclaredColumn[]): void {
-  const written = columns.flatMap(({ name, indexes }) => [name, ...indexes.keys()])
+  const written = columns.flatMap(({ name, indexes, from }) => [
+    name,
+    ...indexes.keys(),
+    ...(from ? [from.name] : []),
+  ])
   const repeated = written.find((name, i) => written.indexOf(name) !== i)
   if (repeated !== undefined) {
     throw invalidArgument(
-      `The column "${table}.${repeated}" is declared twice. An index needs a column of its own.`,
+      `The column "${table}.${repeated}" is declared twice. An index needs a column of its own, and from names a plain one.`,
     )
   }
   for (const { name, parts } of columns) {
@@ -211,7 +252,21 @@ function readParts(given: unknown): PartColumns {
   return new Map(parts.map(([name, column]) => [name, readName(column, `parts.${name}`)]))
 }
 
-const COLUMN_OPTIONS = ['label', 'type', ...FIELD_OPTIONS, 'indexes', 'legacy', 'parts', 'paths']
+function readFrom(given: Readonly<Record<string, unknown>>): OldColumn | undefined {
+  const isFilled = readFlag(given.filled, 'filled')
+  if (given.from === undefined) {
+    if (given.filled === undefined) return undefined
+    throw invalidArgument('filled goes with from. For a blind index, set it on that index.')
+  }
+  const unfit = ['legacy', 'write', 'parts', 'paths'].find((name) => given[name] !== undefined)
+  if (unfit) throw invalidArgument(`A column with from takes no ${unfit}.`)
+  return Object.freeze({ name: readName(given.from, 'from'), leads: !isFilled })
+}
+
+const COLUMN_OPTIONS = [
+  ...['label', 'type', ...FIELD_OPTIONS, 'indexes', 'paths'],
+  ...['legacy', 'parts', 'write', 'from', 'filled'],
+]
 const NOT_FOR_DOCUMENTS = ['type', 'output', 'deterministic', 'indexes', 'parts']
 
 function readColumn(door: Door, table: string, name: string, options: unknown): DeclaredColumn {
@@ -227,17 +282,23 @@ function readColumn(door: Door, table: string, name: string, options: unknown): 
     throw invalidArgument(
       'Equal JSON values can be written in different ways, so they can be neither deterministic nor indexed. Keep what you search by in a column of its own.',
     )
+  if (given.write === 'legacy' && given.parts !== undefined)
+    throw invalidArgument(
+      "A column with parts cannot have write: 'legacy', as only one cell is written.",
+    )
+  const from = readFrom(given)
   const type = typeName ? VALUE_TYPES[typeName] : paths ? LEAF : UNDECLARED
   const sealer = new Sealer(door.withReaders(given.legacy, 'legacy'), label, given, type)
 
   const indexes = (
     given.indexes === undefined ? [] : entriesOf(given.indexes, 'indexes', 'a column')
   ).map(([column, settings]) => {
-    const index = readOptions(settings, ['label', ...INDEX_OPTIONS], `indexes.${column}`)
+    const index = readOptions(settings, ['label', 'filled', ...INDEX_OPTIONS], `indexes.${column}`)
     if (typeName === 'bytes' && index.normalize !== undefined)
       throw invalidArgument(`indexes.${column} takes no normalize, as that is for text.`)
     const scope = readName(index.label ?? `${table}.${column}`, `indexes.${column}.label`)
     return [column, blindIndexOf(door, scope, index, (value) => sealer.spell(value))] as const
   })
-  return { name, sealer, typeName, paths, parts: readParts(given.parts), indexes: new Map(indexes) }
+  const parts = readParts(given.parts)
+  return { name, from, sealer, typeName, paths, parts, indexes: new Map(indexes) }
 }

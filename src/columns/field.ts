@@ -1,9 +1,10 @@
 // A field, which encrypts and decrypts the values of one column.
 import { readName, readOptions } from '../arguments.js'
-import type { ContextPart, Output } from '../envelope/index.js'
+import { type ContextPart, formOf, type Output, type Stored } from '../envelope/index.js'
 import { invalidArgument } from '../errors.js'
 import { doorOf, type Encrypted, type Keyring } from '../keyring/door.js'
 import { runSync, type Task } from '../task.js'
+import type { OldForm } from './old-form.js'
 import { FIELD_OPTIONS, Sealer } from './sealer.js'
 import { AS_IT_IS } from './value-types.js'
 
@@ -72,7 +73,7 @@ export interface FieldBase<T, O extends Output> {
 
   /**
    * Returns what a deterministic column would hold for this value under each of the keyring's keys.
-   * Search for all of them with `IN`.
+   * Search for all of them with `IN`. With `write: 'legacy'`, its old forms are among them.
    *
    * @throws INVALID_ARGUMENT if the field is not deterministic, or the value is `null`.
    * @example
@@ -129,9 +130,17 @@ export function createField<T = string, O extends Output = 'text'>(
 }
 
 /** Registered, so that an adapter can use a field from either module system's build. */
-export const BLIND_SPOT = Symbol.for('everseal.blind-spot.1')
-/** Why a column may have rows that the field reads and its tokens do not find. */
-export type BlindSpot = 'readers' | 'resolver' | undefined
+export const SEARCH = Symbol.for('everseal.search.1')
+
+/** What an adapter must know to find every row that a field reads. */
+export interface Search {
+  /** Whether rows may be under keys that the keyring loads only when it meets them. */
+  readonly hasResolver: boolean
+  /** Undefined if every row is an envelope. */
+  readonly oldForm: OldForm | undefined
+  readonly writesLegacy: boolean
+  envelopesOf(value: unknown): Stored[]
+}
 
 /** Holds the keeper of a field's keyring, for an adapter to wait for. */
 export const KEEPER = Symbol.for('everseal.keeper.1')
@@ -144,7 +153,7 @@ export function fieldOf(
   seal: Operation = (value, rowKey) => sealer.seal(value, sealer.contextOf(rowKey)),
   open: Operation = (stored, rowKey) => sealer.open(stored, sealer.contextOf(rowKey)),
 ): object {
-  const { door, label, output, bindRow, deterministic } = sealer
+  const { door, label, output, bindRow, deterministic, oldForm, writesLegacy } = sealer
   const now = (operation: Operation) => (input: unknown, rowKey?: RowKey) =>
     input == null ? input : runSync(operation(input, rowKey))
   const later = (operation: Operation) => async (input: unknown, rowKey?: RowKey) =>
@@ -157,16 +166,25 @@ export function fieldOf(
       )
     }
     if (value == null) throw invalidArgument('NULL is stored as it is: query with IS NULL.')
-    return door.searchForms(sealer.toSealed(value), label, output)
+    const envelopes = sealer.envelopesOf(value)
+    if (!writesLegacy) return envelopes
+    if (!oldForm?.isSearchable) {
+      throw invalidArgument(
+        `The field "${label}" writes a legacy form that is not deterministic, so no search can find it. Add a blind index.`,
+      )
+    }
+    return [...oldForm.formsOf(value).filter((form) => !formOf(form)), ...envelopes]
   }
 
-  const blindSpot: BlindSpot = door.hasReaders
-    ? 'readers'
-    : door.hasResolver
-      ? 'resolver'
-      : undefined
+  const search: Search = {
+    hasResolver: door.hasResolver,
+    oldForm,
+    writesLegacy,
+    envelopesOf: (value) => sealer.envelopesOf(value),
+  }
   return {
-    [BLIND_SPOT]: blindSpot,
+    // A function, so that there is nothing for a logger to find.
+    [SEARCH]: () => search,
     [KEEPER]: () => door.keeper,
     label,
     output,

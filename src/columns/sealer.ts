@@ -1,5 +1,5 @@
 // One column's settings, and the sealing and opening of one of its values.
-import { readFlag } from '../arguments.js'
+import { readChoice, readFlag } from '../arguments.js'
 import {
   type ContextParts,
   type Output,
@@ -12,6 +12,7 @@ import { invalidArgument, located } from '../errors.js'
 import type { Door, LegacyParts } from '../keyring/door.js'
 import { DETERMINISTIC_SUITE } from '../suites/registry.js'
 import type { Task } from '../task.js'
+import { OldForm } from './old-form.js'
 import { AS_IT_IS, type ValueType } from './value-types.js'
 
 export const FIELD_OPTIONS = ['output', 'bindRow', 'deterministic', 'pad']
@@ -38,6 +39,9 @@ export class Sealer {
   readonly deterministic: boolean
   readonly pad: number | undefined
   readonly type: ValueType
+  /** Undefined without legacy readers. */
+  readonly oldForm: OldForm | undefined
+  readonly writesLegacy: boolean
 
   constructor(
     door: Door,
@@ -52,6 +56,10 @@ export class Sealer {
     this.deterministic = readFlag(given.deterministic, 'deterministic')
     this.pad = readPad(given.pad)
     this.type = type
+    this.writesLegacy =
+      readChoice(given.write ?? 'envelope', 'write', ['envelope', 'legacy']) === 'legacy'
+    this.oldForm = door.hasReaders || this.writesLegacy ? new OldForm(this) : undefined
+    if (this.writesLegacy) this.oldForm?.checkWritable()
     if (this.deterministic && (this.bindRow || this.pad !== undefined)) {
       throw invalidArgument(
         'A deterministic field takes neither bindRow nor pad. Use a blind index instead.',
@@ -85,9 +93,15 @@ export class Sealer {
     return this.deterministic ? this.spell(value) : this.#checked(value)
   }
 
-  seal(value: unknown, context: ContextParts): Task<Stored> {
+  seal(value: unknown, context: ContextParts): Task<unknown> {
+    if (this.writesLegacy) return (this.oldForm as OldForm).write(this.#checked(value))
     const { output, suite, pad } = this
     return this.door.encrypt(this.toSealed(value), { context, output, suite, pad })
+  }
+
+  /** The value under each key, for a deterministic column. */
+  envelopesOf(value: unknown): Stored[] {
+    return this.door.searchForms(this.toSealed(value), this.label, this.output)
   }
 
   *open(

@@ -34,7 +34,7 @@ function parseDate(text: string): Parsed<Date> | undefined {
   return { value, isExact: !/[1-9]/.test(fraction.slice(3)) }
 }
 
-function spellDate(date: Date): string {
+export function spellDate(date: Date): string {
   return date.toISOString().replace('T00:00:00.000Z', '')
 }
 

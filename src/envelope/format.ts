@@ -11,6 +11,9 @@ export const MAGIC = Uint8Array.of(0x11, 0x54, 0x8b)
 export const MAGIC_BASE64 = 'EVSL'
 export const MAGIC_HEX = '11548b'
 
+/** Tells SQL that looks for the magic. */
+export const NAMES_MAGIC = /'(EVSL|11548[bB])\\?'/
+
 export const FLAGS_OFFSET = 3
 export const SUITE_OFFSET = 4
 export const KEY_ID_OFFSET = 6
@@ -71,6 +74,9 @@ export interface Envelope {
 }
 
 export const SHORTEST_HEADER = KEY_ID_OFFSET + LENGTH_FIELD + EPOCH_LENGTH + KEY_CHECK_LENGTH
+
+/** No envelope is as short as this, in bytes or as text, so a database can tell most other values from one. */
+export const LEAST_LENGTH = { bytes: 42, text: 56 }
 
 const NEWER_WRITER = 'A newer version of everseal may have written it: upgrade to read it.'
 

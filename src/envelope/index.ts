@@ -15,11 +15,13 @@ export {
   FLAGS_OFFSET,
   isKeyId,
   KEY_ID_OFFSET,
+  LEAST_LENGTH,
   LENGTH_FIELD,
   MAGIC,
   MAGIC_BASE64,
   MAGIC_HEX,
   MAX_OVERHEAD,
+  NAMES_MAGIC,
   SUITE_OFFSET,
 } from './format.js'
 export { inspect, isEnvelope } from './inspect.js'

@@ -17,6 +17,7 @@ export {
 } from './migrate/migrate.js'
 export type { MigrateReport } from './migrate/report.js'
 export { type ColumnPlan, type PlanOptions, type PlanReport, plan } from './plan/plan.js'
+export type { NextStep, Stage } from './plan/stage.js'
 export { type SplitColumnsOptions, type SplitOptions, splitRanges } from './ranges.js'
 export type { NoProof } from './retire/proof.js'
 export type { KeyNeed, RetireReport, Unseen } from './retire/retire.js'

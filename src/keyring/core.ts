@@ -225,7 +225,7 @@ export class Core {
   /** Wipes the secrets and what writes with them. The cache is its owner's to clear. */
   wipe(): void {
     this.#isWiped = true
-    for (const secret of this.secrets.all) wipeSecret(secret)
+    for (const secret of [...this.secrets.all, ...this.secrets.indexKeys]) wipeSecret(secret)
     for (const writer of [this.#usualWriter, ...this.#writers.values()]) writer?.wipe()
   }
 }

@@ -24,8 +24,8 @@ import {
   readReaders,
 } from './legacy-hook.js'
 import { checkKey } from './operations.js'
-import { type HeldSecret, isSameSecret, type Secrets, type Withheld } from './secrets.js'
-import { liveKeys, MacKeys, type MacPurpose, searchForms } from './tokens.js'
+import { type GivenSecrets, type HeldSecret, isSameSecret, type Secrets } from './secrets.js'
+import { indexKeysNamed, liveKeys, MacKeys, type MacPurpose, searchForms } from './tokens.js'
 import type { EncryptOptions, Keyring, Secret } from './types.js'
 import {
   type Contents,
@@ -51,6 +51,8 @@ export {
   type LegacyReader,
   type LegacyResult,
   type LegacyTools,
+  type LegacyWriter,
+  WRITER,
 } from './legacy-hook.js'
 export type { DecryptOptions, Encrypted, EncryptOptions, Keyring, KeyringOptions } from './types.js'
 export type { ChunkCipher, Contents, Keeper, Refreshing, Secret, UnsealOptions }
@@ -95,6 +97,8 @@ export interface MacKey extends KeyName {
 export interface Door {
   readonly limits: Limits
   readonly hasReaders: boolean
+  /** A column's own come first. */
+  readonly readers: readonly CombinableReader[]
   readonly hasResolver: boolean
   /** A door to the same keys that tries these readers too. `argument` names them in an error. */
   withReaders(readers: unknown, argument: string): Door
@@ -106,8 +110,10 @@ export interface Door {
   hasReadKeys(): boolean
   /** The secrets in their order. It is the same array until they are replaced. */
   keys(): readonly KeyName[]
+  /** The ids of the keys that only make tokens. */
+  indexKeyIds(): string[]
   /** `withheld` says, by their ids, why some keys that once were there are not. */
-  replaceKeys(keys: unknown, withheld?: Withheld): void
+  replaceKeys(keys: unknown, more?: Partial<Omit<GivenSecrets, 'keys'>>): void
   /** Undefined unless the keyring is a keyset's. */
   readonly keeper: Keeper | undefined
   setKeeper(keeper: Keeper): void
@@ -134,8 +140,8 @@ export interface Door {
 
   /** Each form that a deterministic field may have stored the value in, the writer's first. */
   searchForms(value: unknown, label: string, output: Output): Stored[]
-  /** One for each key, the writer's first. */
-  macKeys(purpose: MacPurpose, scope: string): readonly [MacKey, ...MacKey[]]
+  /** One for each key, the writer's first. An `indexKey` stands in for them all, and its `keyIndex` is -1. */
+  macKeys(purpose: MacPurpose, scope: string, indexKey?: string): readonly [MacKey, ...MacKey[]]
 
   /** Checks the options of `encrypt` at once. The task gives all that precedes the first chunk. */
   beginStream(options: unknown): Task<{ preamble: Uint8Array; cipher: ChunkCipher }>
@@ -187,6 +193,7 @@ function doorWith(
   return {
     limits,
     hasReaders: legacy !== undefined,
+    readers,
     hasResolver: state.settings.resolver !== undefined,
     withReaders: (more, name) => doorWith(state, macKeys, [...readReaders(more, name), ...readers]),
     checkAlive: () => state.coreAtHand.checkAlive(),
@@ -194,8 +201,9 @@ function doorWith(
 
     hasReadKeys: () => state.hasReadKeys,
     keys: () => namesOf(state.coreAtHand.secrets),
-    replaceKeys(keys, withheld) {
-      state.replaceKeys(keys, withheld)
+    indexKeyIds: () => state.coreAtHand.secrets.indexKeys.map(({ id }) => id as string),
+    replaceKeys(keys, more) {
+      state.replaceKeys({ indexKeys: [], ...more, keys })
       macKeys.wipe()
     },
     get keeper() {
@@ -253,9 +261,10 @@ function doorWith(
 
     searchForms: (value, label, output) => searchForms(state.core, value, label, output),
 
-    macKeys(purpose, scope) {
+    macKeys(purpose, scope, indexKey) {
       const { core } = state
-      const keys = liveKeys(core).map((key) => ({
+      const secrets = indexKey === undefined ? liveKeys(core) : indexKeysNamed(core, indexKey)
+      const keys = secrets.map((key) => ({
         keyIndex: core.secrets.all.indexOf(key),
         keyId: key.id,
         mac(...parts: Uint8Array[]) {

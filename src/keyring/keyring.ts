@@ -13,12 +13,13 @@ import { type CombinableReader, combine, readReaders } from './legacy-hook.js'
 import { open, ready } from './operations.js'
 import type { Policy } from './policy.js'
 import { Resolver } from './resolver.js'
-import { readSecrets, type Withheld } from './secrets.js'
+import { type GivenSecrets, readSecrets } from './secrets.js'
 import type { CacheStats, Keyring, KeyringOptions, ResolveKey } from './types.js'
 import { needsUpgrade, upgrade } from './upgrade.js'
 
 const KEYRING_OPTIONS = [
   'keys',
+  'indexKeys',
   'suite',
   'cost',
   'accept',
@@ -32,7 +33,7 @@ const KEYRING_OPTIONS = [
 
 // Registered, so that the other entry points can use a keyring from either module system's build.
 // The number changes whenever the state's shape does.
-export const STATE = Symbol.for('everseal.keyring.3')
+export const STATE = Symbol.for('everseal.keyring.4')
 
 type Operation = (core: Core, input: unknown, options: unknown) => Task<unknown>
 
@@ -49,7 +50,9 @@ type Operation = (core: Core, input: unknown, options: unknown) => Task<unknown>
  */
 export function createKeyring(options: KeyringOptions): Keyring {
   const given = readOptions(options, KEYRING_OPTIONS)
-  const state = new KeyringState(readSettings(given), 'keys' in given ? given.keys : [])
+  // One that is undefined, as from a variable that is not set, must not pass for none.
+  const [keys, indexKeys] = ['keys', 'indexKeys'].map((name) => (name in given ? given[name] : []))
+  const state = new KeyringState(readSettings(given), { keys, indexKeys })
   const encrypt: Operation = (core, value, options) => core.encrypt(value, options)
   const decrypt: Operation = (core, input, options) => core.decrypt(input, options)
   // Closures, so that there is nothing for a logger to find and every method works detached.
@@ -125,6 +128,11 @@ function statsOf({ settings }: KeyringState): CacheStats {
   return { ...counts, ...sizes, backEnds: platform.backEnds() }
 }
 
+function lazily({ keys, indexKeys }: GivenSecrets): () => GivenSecrets {
+  const read = (given: unknown): unknown => (typeof given === 'function' ? given() : given)
+  return () => ({ keys: read(keys), indexKeys: read(indexKeys) })
+}
+
 export interface Refreshing {
   /** Whether the secrets may have been replaced without this process learning of it. */
   isOverdue(): boolean
@@ -155,12 +163,13 @@ export class KeyringState {
   /** Cores that were replaced. Calls may still be using them, and once none is they can be collected. */
   #earlier: WeakRef<Core>[] = []
   #core: Core | undefined
-  #readKeys: () => unknown = () => []
+  #readKeys: () => GivenSecrets = () => ({ keys: [], indexKeys: [] })
 
-  constructor(settings: Settings, keys: unknown) {
+  constructor(settings: Settings, given: GivenSecrets) {
     this.settings = settings
-    if (typeof keys === 'function') this.#readKeys = keys as () => unknown
-    else this.#core = this.#coreOf(keys)
+    if (Object.values(given).some((keys) => typeof keys === 'function'))
+      this.#readKeys = lazily(given)
+    else this.#core = this.#coreOf(given)
   }
 
   get hasReadKeys(): boolean {
@@ -185,7 +194,7 @@ export class KeyringState {
 
   /** If a function gives no usable keys, it is asked again at the next use. */
   get #latest(): Core {
-    this.#core ??= this.#coreOf(this.#readKeys.call(undefined))
+    this.#core ??= this.#coreOf(this.#readKeys())
     return this.#core
   }
 
@@ -232,10 +241,10 @@ export class KeyringState {
   }
 
   /** If the new keys are refused, the old ones stay. */
-  replaceKeys(keys: unknown, withheld?: Withheld): void {
+  replaceKeys(given: GivenSecrets): void {
     if (this.#readKeys === failAsDestroyed) failAsDestroyed()
     const earlier = this.#core
-    this.#core = this.#coreOf(keys, withheld)
+    this.#core = this.#coreOf(given)
     this.settings.cache.epochs.clear()
     this.#earlier = this.#earlier.filter((core) => core.deref())
     if (earlier !== undefined) this.#earlier.push(new WeakRef(earlier))
@@ -254,9 +263,9 @@ export class KeyringState {
     for (const wipe of this.#wipers) wipe()
   }
 
-  #coreOf(keys: unknown, withheld?: Withheld): Core {
+  #coreOf(given: GivenSecrets): Core {
     const { settings } = this
-    const secrets = readSecrets(keys, settings.limits, withheld)
+    const secrets = readSecrets(given, settings.limits)
     if (secrets.writer === undefined && !settings.legacy && !settings.resolver) {
       throw invalidArgument('keys is empty. Give at least one secret, such as generateKey().')
     }

@@ -52,7 +52,20 @@ export interface LegacyResult {
   readonly isKeyProven: boolean
 }
 
-export type CombinableReader = LegacyReader & { readonly [COMBINE]: Combine }
+/** On a reader whose format can still be written, while some processes read nothing else. */
+export const WRITER = Symbol.for('everseal.legacy.writer')
+
+export interface LegacyWriter {
+  /** Whether a value has only one stored form, which a search can then ask for. */
+  readonly deterministic: boolean
+  /** Undefined for plaintext, which a column spells by its type. */
+  readonly encrypt: ((value: unknown) => Task<Stored>) | undefined
+}
+
+export type CombinableReader = LegacyReader & {
+  readonly [COMBINE]: Combine
+  readonly [WRITER]?: LegacyWriter
+}
 
 export function readReaders(given: unknown, argument = 'legacy'): CombinableReader[] {
   return readList(given, argument).map((reader, index) => {

@@ -207,10 +207,13 @@ export class Secrets {
   /** The one that writes. Undefined for a keyring that only reads. */
   readonly writer: HeldSecret | undefined
   readonly withheld: Withheld | undefined
+  /** They make the tokens of the indexes that name them, and do nothing else. */
+  readonly indexKeys: readonly HeldSecret[]
   readonly #byId = new Map<string | undefined, HeldSecret[]>()
 
-  constructor(all: readonly HeldSecret[], withheld?: Withheld) {
+  constructor(all: readonly HeldSecret[], withheld?: Withheld, indexKeys: HeldSecret[] = []) {
     this.withheld = withheld
+    this.indexKeys = indexKeys
     this.all = Object.freeze([...all])
     this.writer = all[0]
     for (const secret of all) this.#byId.set(secret.id, [...this.withId(secret.id), secret])
@@ -233,22 +236,54 @@ export function canOpen({ kind, pair }: HeldSecret, suite: Suite): boolean {
   return kind === suite.secret && pair?.isPrivate !== false
 }
 
+/** A keyring's secrets, as a caller gives them. */
+export interface GivenSecrets {
+  readonly keys: unknown
+  readonly indexKeys: unknown
+  /** Only a keyset has this. */
+  readonly withheld?: Withheld | undefined
+}
+
+export function readSecrets({ keys, indexKeys, withheld }: GivenSecrets, limits: Limits): Secrets {
+  const isKeyset = withheld !== undefined
+  const all = readKeyList(keys, 'keys', limits, isKeyset)
+  const forIndexes = readKeyList(indexKeys, 'indexKeys', limits, isKeyset)
+  for (const [i, secret] of forIndexes.entries()) {
+    if (secret.kind !== 'key' || secret.id === undefined)
+      throw invalidArgument(`indexKeys[${i}] must be a key with an id, as from generateKey().`)
+    if (all.some((other) => other.id === secret.id || isSameSecret(other, secret)))
+      throw invalidArgument(
+        `indexKeys[${i}], or its id, is in keys too. An index key never encrypts.`,
+      )
+  }
+  return new Secrets(all, withheld, forIndexes)
+}
+
 /**
- * Reads a keyring's `keys`, and makes sure that no id stands for two secrets. Only a keyset, which
- * alone has `withheld`, may give two keys one id: it was merged from histories that both had it.
+ * Makes sure that no id stands for two secrets. Only a keyset may give two keys one id: it was
+ * merged from histories that both had it.
  */
-export function readSecrets(keys: unknown, limits: Limits, withheld?: Withheld): Secrets {
-  const read = (secret: unknown, i: number): HeldSecret => readSecret(secret, `keys[${i}]`, limits)
-  const given = new Secrets(Array.from(listOf(keys), read))
-  const checked = given.all.map((secret) => {
+function readKeyList(
+  keys: unknown,
+  argument: string,
+  limits: Limits,
+  isKeyset: boolean,
+): HeldSecret[] {
+  const read = (secret: unknown, i: number): HeldSecret =>
+    readSecret(secret, `${argument}[${i}]`, limits)
+  const given = new Secrets(Array.from(listOf(keys, argument), read))
+  return given.all.map((secret) => {
+    const sharedId = (): Error =>
+      invalidArgument(
+        `${argument} has two different secrets with the id "${secret.id}". Keep one of them.`,
+      )
     const twins = secret.id === undefined ? [] : given.withId(secret.id)
-    const mayShare = withheld !== undefined && twins.every(({ kind }) => kind === 'key')
-    if (!mayShare && !twins.every((twin) => isSameSecret(twin, secret))) throw sharedId(secret)
+    const mayShare = isKeyset && twins.every(({ kind }) => kind === 'key')
+    if (!mayShare && !twins.every((twin) => isSameSecret(twin, secret))) throw sharedId()
     if (secret.pair === undefined || twins.length < 2) return secret
     const halves = twins.map(({ pair }) => pair as KeyPair)
-    return { ...secret, pair: checkedAgainst(secret.pair, halves, () => sharedId(secret)) }
+    return { ...secret, pair: checkedAgainst(secret.pair, halves, sharedId) }
   })
-  return new Secrets(checked, withheld)
 }
 
 /** The halves of a key pair count as one. Only their id shows that without loading suite 7. */
@@ -279,22 +314,18 @@ function checkedAgainst(pair: KeyPair, twins: readonly KeyPair[], mismatch: () =
   }
 }
 
-function sharedId({ id }: HeldSecret): Error {
-  return invalidArgument(`keys has two different secrets with the id "${id}". Keep one of them.`)
-}
-
-function listOf(keys: unknown): readonly unknown[] {
+function listOf(keys: unknown, argument: string): readonly unknown[] {
   if (Array.isArray(keys)) return keys
   if (typeof keys !== 'string') {
     throw invalidArgument(
-      `keys must be an array of secrets, or one string of key texts.${ifUnset(keys)}`,
+      `${argument} must be an array of secrets, or one string of key texts.${ifUnset(keys)}`,
     )
   }
   const texts = splitKeyTexts(keys)
   const stray = texts.findIndex((text) => !isKeyText(text) && !isPem(text))
   if (stray === -1) return texts
   throw invalidArgument(
-    `keys[${stray}] is not key text, and a string of keys holds only keys from generateKey(). ` +
+    `${argument}[${stray}] is not key text, and a string of keys holds only keys from generateKey(). ` +
       "For 32 bytes in hex or base64, pass [{ key, encoding: 'hex' }], or 'base64'.",
   )
 }

@@ -3,7 +3,7 @@
 import { checkSealable, sealAtOnce } from '../envelope/crypt.js'
 import { toPayload } from '../envelope/payload.js'
 import type { Output, Stored } from '../envelope/stored.js'
-import { advised } from '../errors.js'
+import { advised, EversealError } from '../errors.js'
 import { type CacheOptions, ExpiringLru } from '../kdf/cache.js'
 import { deriveKey, ROOT_LENGTH } from '../kdf/schedule.js'
 import { utf8 } from '../platform/bytes.js'
@@ -23,6 +23,21 @@ export function liveKeys(core: Core): HeldSecret[] {
   const problem = 'Searching and signing need a keyring that writes with a key.'
   const text = 'Put a key from generateKey() first.'
   throw advised('INVALID_ARGUMENT', problem, { remedy: 'generate key', text })
+}
+
+/** There is more than one only in a keyset that was merged from two histories. */
+export function indexKeysNamed(core: Core, id: string): HeldSecret[] {
+  core.checkAlive()
+  const { indexKeys, withheld } = core.secrets
+  const found = indexKeys.filter((key) => key.id === id)
+  if (found.length > 0) return found
+  const remedy = withheld
+    ? `If it is new, add it with "everseal keys add --index --id ${id}".`
+    : 'List it in indexKeys.'
+  throw new EversealError(
+    'UNKNOWN_KEY',
+    `There is no index key "${id}". ${withheld?.get(id) ?? remedy}`,
+  )
 }
 
 export function searchForms(core: Core, value: unknown, context: string, output: Output): Stored[] {

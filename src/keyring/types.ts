@@ -123,6 +123,11 @@ export interface KeyringOptions extends TargetOptions {
    */
   keys?: Keys | (() => Keys)
   /**
+   * Keys that never encrypt, in the same forms, for the blind indexes that name one by its id. Such
+   * an index keeps its tokens when `keys` change, so a unique key on it always holds.
+   */
+  indexKeys?: Keys | (() => Keys)
+  /**
    * The suites that the keyring may read and write. The default is all of them, with one exception,
    * because anyone can write to a public key. If the keyring could hold a private key as well as a
    * key or a password, even through `resolveKey`, it uses suites 7 and 8 only if you list them.

@@ -67,9 +67,9 @@ export function isSuccessor(later: Opened, earlier: Opened): boolean {
 /** Whether `next` has every key and change of `known`. A restore may add a secret, and never take one away. */
 export function descends(known: Opened, next: Opened): boolean {
   const entries = new Map(next.document.keys.map((key) => [key.id, key]))
-  return known.document.keys.every(({ id, state, changed }) => {
+  return known.document.keys.every(({ id, state, use, changed }) => {
     const entry = entries.get(id)
-    if (entry === undefined || entry.changed < changed) return false
+    if (entry === undefined || entry.use !== use || entry.changed < changed) return false
     if (entry.changed === changed && entry.state !== state) return false
     return (
       entry.state === 'destroyed' || includesSecret(next.secrets.get(id), known.secrets.get(id))

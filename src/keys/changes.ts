@@ -1,15 +1,15 @@
 // The changes that can be made to a stored keyset.
-import { readCallback, readFlag, readOptions } from '../arguments.js'
+import { readCallback, readChoice, readFlag, readOptions } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
 import { toBase64Url } from '../platform/encoding.js'
 import { randomBytes } from '../platform/index.js'
 import { type Header, type Identity, parseDocument } from './document.js'
 import {
+  added,
   asDistributed,
   firstKeys,
   type Keys,
   newSecret,
-  staged,
   type Transition,
 } from './lifecycle.js'
 import type { LoadedKeyset } from './loaded.js'
@@ -61,7 +61,8 @@ async function checkNotSelfWrapped(
   { document, secrets }: Revision,
   { keyring, timeoutMs }: Source,
 ): Promise<void> {
-  const own = keyringOf(usableSecrets(document.keys, secrets), keyring)
+  const { keys, indexKeys } = usableSecrets(document.keys, secrets)
+  const own = keyringOf({ keys: [...keys, ...indexKeys], indexKeys: [] }, keyring)
   const wrappers = document.wrappings.map(({ wrapper: id }) => keyWrapper(own, { id }))
   const how = { wrappers, isPinned: true, timeoutMs, report() {} }
   const documentKey = await unwrapWithAny(document, how).catch(() => undefined)
@@ -76,8 +77,9 @@ async function checkNotSelfWrapped(
 export async function create(keyset: LoadedKeyset, options: unknown): Promise<void> {
   const { source } = keyset
   const { name, tenant, refreshMs = DEFAULT_REFRESH_MS } = source
-  const given = readOptions(options, ['keys'])
-  const secrets = 'keys' in given ? importSecrets(given.keys) : new Map([newSecret()])
+  const given = readOptions(options, ['keys', 'indexKeys'])
+  const encrypting = 'keys' in given ? importSecrets(given.keys) : new Map([newSecret()])
+  const forIndexes = 'indexKeys' in given ? importSecrets(given.indexKeys) : []
   checkWritable(source)
   await checkAbsent(source)
   if (source.pins?.length || source.minRevision > 1)
@@ -88,10 +90,14 @@ export async function create(keyset: LoadedKeyset, options: unknown): Promise<vo
   const identity = { id: toBase64Url(randomBytes(16)), name, tenant, generation: 1 }
   const { documentKey, fields } = await protect(identity, source.wrappers, source)
   trust(keyset, fields.fingerprint)
-  const { keys } = firstKeys(secrets, await timeAt(source))
+  const now = await timeAt(source)
+  const { keys, secrets } = [...forIndexes].reduce(
+    (all, secret) => added(all, secret, 'index', now),
+    firstKeys(encrypting, now),
+  )
   const header = { ...fields, revision: 1, refreshMs: refreshMs || null, keys }
   const first = makeRevision(header, { secrets, ancestors: [] }, documentKey, source)
-  if ('keys' in given) await checkNotSelfWrapped(first, source)
+  if ('keys' in given || 'indexKeys' in given) await checkNotSelfWrapped(first, source)
   if (await keyset.save(undefined, first)) return
   await checkAbsent(source)
   throw serviceError('The store did not take the new keyset. Try again.', true)
@@ -122,15 +128,17 @@ export async function ifAt(
 }
 
 export async function add(keyset: Changeable, options: unknown): Promise<string> {
-  const [id, secret] = newSecret(options)
+  const { use: given, ...rest } = readOptions(options, ['id', 'use'])
+  const use = given === undefined ? undefined : readChoice(given, 'use', ['index'] as const)
+  const secret = newSecret(rest)
   await keyset.change((base, now) =>
     successor(
       base,
-      staged({ keys: base.document.keys, secrets: base.secrets }, id, secret, now),
+      added({ keys: base.document.keys, secrets: base.secrets }, secret, use, now),
       keyset.source,
     ),
   )
-  return id
+  return secret[0]
 }
 
 export function move(keyset: Changeable, id: string, transition: Transition): Promise<void> {

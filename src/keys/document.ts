@@ -5,7 +5,7 @@ import { isKeyId } from '../envelope/index.js'
 import { EversealError } from '../errors.js'
 import { endOfString } from '../exact.js'
 
-const VERSION = 'keyset/1'
+const VERSIONS = ['keyset/1', 'keyset/2']
 
 /** Room for some 15,000 keys. */
 const MAX_TEXT_LENGTH = 2 ** 22
@@ -32,6 +32,8 @@ export interface Scope {
 export interface KeyEntry {
   readonly id: string
   readonly state: KeyState
+  /** Set for a key that only makes tokens. It is never staged or the primary. */
+  readonly use?: 'index' | undefined
   readonly created: string
   /** When it got its state. */
   readonly changed: string
@@ -116,6 +118,7 @@ function isListOf(checks: Record<string, Check>, max = Number.POSITIVE_INFINITY)
 const KEY: Record<keyof KeyEntry, Check> = {
   id: isKeyId,
   state: (value) => STATES.includes(value),
+  use: (value) => value === undefined || value === 'index',
   created: isDate,
   changed: isDate,
   published: isDate,
@@ -125,6 +128,8 @@ function areKeys(value: unknown): boolean {
   if (!isListOf(KEY)(value)) return false
   const keys = value as KeyEntry[]
   const hasOnePrimary = keys.filter(({ state }) => state === 'primary').length === 1
+  if (keys.some(({ use, state }) => use && (state === 'staged' || state === 'primary')))
+    return false
   return hasOnePrimary && new Set(keys.map(({ id }) => id)).size === keys.length
 }
 
@@ -184,23 +189,30 @@ function tooLarge(): EversealError {
   return new EversealError('LIMIT_EXCEEDED', 'A keyset holds at most 4 MiB of text.')
 }
 
+/** Only a keyset with an index key is of the second, so that earlier releases read all others. */
+function versionOf(document: KeysetDocument | Tombstone): string | undefined {
+  return VERSIONS[Number('keys' in document && document.keys.some(({ use }) => use))]
+}
+
 export function parseDocument(text: string): KeysetDocument | Tombstone {
   if (text.length > MAX_TEXT_LENGTH) throw tooLarge()
   const json = parseJsonQuietly(text.trim())
   if (!isRecord(json)) throw damaged('it is not a JSON object')
   const { everseal: version, ...fields } = json
   if (!matches(/^keyset\/\d+$/)(version)) throw damaged('it does not say that it is a keyset')
-  if (version !== VERSION)
+  if (!VERSIONS.includes(version as string))
     throw new EversealError('UNSUPPORTED', 'The keyset is of a newer version. Update everseal.')
   const fault = faultOf(fields, 'shredded' in fields ? TOMBSTONE : DOCUMENT)
   if (fault !== undefined) throw damaged(fault)
+  const document = fields as unknown as KeysetDocument | Tombstone
+  if (version !== versionOf(document)) throw damaged('its version does not fit its keys')
   // JSON.parse takes the last of two, and a person who reviews the text may take the first.
   if (countFields(text) !== countFields(JSON.stringify(json))) throw damaged('it repeats a field')
-  return fields as unknown as KeysetDocument | Tombstone
+  return document
 }
 
 export function formatDocument(document: KeysetDocument | Tombstone): string {
   const order = Object.keys('shredded' in document ? TOMBSTONE : DOCUMENT)
   const fields = order.map((field) => [field, Reflect.get(document, field)])
-  return `${JSON.stringify({ everseal: VERSION, ...Object.fromEntries(fields) }, null, 2)}\n`
+  return `${JSON.stringify({ everseal: versionOf(document), ...Object.fromEntries(fields) }, null, 2)}\n`
 }

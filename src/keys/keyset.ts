@@ -18,6 +18,8 @@ export interface KeyInfo {
   readonly id: string
   /** Whether the key encrypts, only decrypts, or is out of use. */
   readonly state: KeyState
+  /** It is `'index'` for a key that only makes the tokens of the blind indexes that name it. */
+  readonly use?: 'index' | undefined
   /** When the key was added to the keyset. */
   readonly created: Date
   /** When the key entered its present state. */
@@ -36,6 +38,8 @@ export interface CreateKeysetOptions {
    * first becomes the primary. By default, one new key is generated.
    */
   keys?: readonly Secret[] | string | undefined
+  /** Existing index keys to import, in the same form. By default there are none. */
+  indexKeys?: readonly Secret[] | string | undefined
 }
 
 /** The options of `keyset.rewrap`. */
@@ -102,6 +106,11 @@ export interface Keyset {
   add(options?: {
     /** The new key's id. The default is four random characters. */
     id?: string | undefined
+    /**
+     * With `'index'`, the key never encrypts, and `rotate` leaves it alone. A blind index can name
+     * it as its `key` at once.
+     */
+    use?: 'index' | undefined
   }): Promise<string>
   /**
    * Makes a key the one that encrypts. The previous one goes on decrypting.
@@ -210,9 +219,9 @@ function owning(keyset: Keyset): Keyset {
   return keyset
 }
 
-function infoOf(header: Header, { id, state, created, changed }: KeyEntry): KeyInfo {
+function infoOf(header: Header, { id, state, use, created, changed }: KeyEntry): KeyInfo {
   const dates = { created: new Date(created), changed: new Date(changed) }
-  return { id, state, ...dates, settled: seenByAll(header, changed) }
+  return { id, state, ...(use && { use }), ...dates, settled: seenByAll(header, changed) }
 }
 
 export function toKeyset(refresher: Refresher, onChange?: () => unknown): Keyset {

@@ -16,23 +16,27 @@ export type Transition = (header: Header, id: string, now: number) => readonly K
 export const isReading = ({ state }: KeyEntry): boolean =>
   state !== 'disabled' && state !== 'destroyed'
 
-type HasState = Pick<KeyEntry, 'state'>
+type HasState = Pick<KeyEntry, 'state' | 'use'>
 
-export const onlyReads = ({ state }: HasState): boolean => state === 'staged' || state === 'enabled'
+/** Whether it decrypts and does not encrypt. */
+export const onlyReads = ({ state, use }: HasState): boolean =>
+  !use && (state === 'staged' || state === 'enabled')
 
 /** Every keyset has exactly one. */
 export function primaryOf<Key extends HasState>(keys: readonly Key[]): Key {
   return keys.find(({ state }) => state === 'primary') as Key
 }
 
-function entry(id: string, state: KeyState, now: number): KeyEntry {
+function entry(id: string, kind: HasState, now: number): KeyEntry {
   const date = new Date(now).toISOString()
-  return { id, state, created: date, changed: date, published: date }
+  return { id, ...kind, created: date, changed: date, published: date }
 }
 
 /** The first secret writes. The entries are oldest first, as later ones will be. */
 export function firstKeys(secrets: KeySecrets, now: number): Keys {
-  const keys = [...secrets.keys()].map((id, i) => entry(id, i === 0 ? 'primary' : 'enabled', now))
+  const keys = [...secrets.keys()].map((id, i) =>
+    entry(id, { state: i === 0 ? 'primary' : 'enabled' }, now),
+  )
   return { keys: keys.reverse(), secrets }
 }
 
@@ -41,11 +45,16 @@ export function newSecret(options?: unknown): [id: string, secret: string] {
   return [id, generateKey({ id })]
 }
 
-export function staged({ keys, secrets }: Keys, id: string, secret: string, now: number): Keys {
+export function added(
+  { keys, secrets }: Keys,
+  [id, secret]: readonly [string, string],
+  use: KeyEntry['use'],
+  now: number,
+): Keys {
   if (keys.some((key) => key.id === id))
     throw invalidArgument(`The keyset has had a key "${id}" already. Choose another id.`)
   return {
-    keys: [...keys, entry(id, 'staged', now)],
+    keys: [...keys, entry(id, use ? { state: 'enabled', use } : { state: 'staged' }, now)],
     secrets: new Map(secrets).set(id, secret),
   }
 }
@@ -110,6 +119,7 @@ export function promote(isForced: boolean): Transition {
   return (header, id, now) => {
     const key = findKey(header.keys, id)
     if (key.state === 'primary') return header.keys
+    if (key.use) throw invalidArgument(`The key "${id}" is an index key, which never encrypts.`)
     if (!isReading(key)) throw refusal(key, 'Enable it first.')
     if (!isForced) checkSeen(header, key, now)
     const earlier = primaryOf(header.keys)

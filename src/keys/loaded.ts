@@ -210,7 +210,8 @@ export class LoadedKeyset {
 
   #useKeys(keys: readonly KeyEntry[], secrets: Revision['secrets']): void {
     const reasons = keys.map(({ id, state }) => [id, WITHHELD[state]] as const)
-    this.#door.replaceKeys(usableSecrets(keys, secrets), new Map(reasons))
+    const { keys: usable, indexKeys } = usableSecrets(keys, secrets)
+    this.#door.replaceKeys(usable, { indexKeys, withheld: new Map(reasons) })
   }
 }
 

@@ -67,6 +67,10 @@ function mergeKeys(stored: Opened, saved: Opened, now: number): Keys {
   const keys = [...new Set(ids)].map((id): KeyEntry => {
     const [own, other] = [inStore.get(id), inSaved.get(id)]
     if (other === undefined) return own as KeyEntry
+    if (own && own.use !== other.use)
+      throw invalidArgument(
+        `The key "${id}" is an index key in only one of the two keysets, so they cannot be merged. Keep the saved one, which textStore() can open.`,
+      )
     const secret = joinSecrets(stored.secrets.get(id), saved.secrets.get(id))
     if (secret) secrets.set(id, secret)
     const state = stateOf(own, other)

@@ -67,7 +67,9 @@ function contextOf(header: Header): Uint8Array {
     'everseal/1 keyset',
     ...identityParts(header),
     ...[revision, refreshMs ?? '', fingerprint, wrapped, keys.length].map(String),
-    ...keys.flatMap((key) => [key.id, key.state, key.created, key.changed, key.published]),
+    ...keys.flatMap(({ id, state, use, created, changed, published }) => {
+      return [id, use ? `${state} ${use}` : state, created, changed, published]
+    }),
     ...wrappings.flatMap((wrapping) => [wrapping.wrapper, wrapping.key]),
   )
 }

@@ -12,20 +12,28 @@ import {
 } from '../keyring/door.js'
 import { fromBase64, toHex } from '../platform/encoding.js'
 import type { KeyEntry } from './document.js'
+import { isReading, onlyReads, primaryOf } from './lifecycle.js'
 import type { KeySecrets } from './sealing.js'
 
 const isRaw = (secret: string): boolean => /^[0-9a-f]{64}$/.test(secret)
 
 type Usable = { id: string; key: string; encoding?: 'hex' }
 
-/** For a keyring: the primary key, and then the others that read, newest first. */
-export function usableSecrets(keys: readonly KeyEntry[], secrets: KeySecrets): Usable[] {
-  const readers = keys.filter(({ state }) => state === 'staged' || state === 'enabled').reverse()
-  return [...keys.filter(({ state }) => state === 'primary'), ...readers].flatMap(({ id }) => {
-    return splitKeyTexts(secrets.get(id) as string).map(
-      (key): Usable => (isRaw(key) ? { id, key, encoding: 'hex' } : { id, key }),
+interface UsableSecrets {
+  /** The primary key, and then the others that read, newest first. */
+  readonly keys: readonly Usable[]
+  readonly indexKeys: readonly Usable[]
+}
+
+export function usableSecrets(keys: readonly KeyEntry[], secrets: KeySecrets): UsableSecrets {
+  const secretsOf = ({ id }: KeyEntry): Usable[] =>
+    splitKeyTexts(secrets.get(id) as string).map((key) =>
+      isRaw(key) ? { id, key, encoding: 'hex' } : { id, key },
     )
-  })
+  return {
+    keys: [primaryOf(keys), ...keys.filter(onlyReads).reverse()].flatMap(secretsOf),
+    indexKeys: keys.filter((key) => key.use && isReading(key)).flatMap(secretsOf),
+  }
 }
 
 /** Two histories may have given one id to different keys. Both then read, and the first writes. */
@@ -40,15 +48,16 @@ export function includesSecret(whole = '', part = ''): boolean {
 }
 
 /** Made as the keyset's own is. */
-export function keyringOf(keys: readonly Usable[], options: KeyringOptions): Keyring {
+export function keyringOf({ keys, indexKeys }: UsableSecrets, options: KeyringOptions): Keyring {
   const keyring = createKeyring({ ...options, keys: () => [] })
-  doorOf(keyring).replaceKeys(keys, new Map())
+  doorOf(keyring).replaceKeys(keys, { indexKeys, withheld: new Map() })
   return keyring
 }
 
 /** Throws unless a keyring can be made of them that reads what each has written. */
-export function checkReadable(keys: readonly Usable[], options: KeyringOptions): void {
-  keyringOf(keys, options).destroy()
+export function checkReadable(secrets: UsableSecrets, options: KeyringOptions): void {
+  keyringOf(secrets, options).destroy()
+  const { keys } = secrets
   const hasPrivate = keys.some(({ key }) => /^evpr\.|PRIVATE KEY-----/.test(key))
   const hasSymmetric = keys.some(({ key }) => isRaw(key) || key.startsWith('evsk.'))
   if (!hasPrivate || !hasSymmetric || options.accept !== undefined) return

@@ -6,3 +6,4 @@ export { type FunctionReaderOptions, functionReader } from './function-reader.js
 export { type IdentifyOptions, identify, type Match } from './identify/identify.js'
 export type { MatchWarning } from './identify/verdict.js'
 export { type LegacyFormat, type LegacyOptions, legacyReader } from './legacy-reader.js'
+export { type WriterOptions, withWriter } from './with-writer.js'

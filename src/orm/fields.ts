@@ -1,14 +1,15 @@
 // A field as the adapters see it, whichever call and whichever build of everseal made it.
 import { isBytes } from '../arguments.js'
-import type { BlindIndex } from '../columns/blind-index.js'
-import { type BLIND_SPOT, type BlindSpot, type Field, KEEPER } from '../columns/field.js'
+import type { AnyIndex } from '../columns/blind-index.js'
+import type { OldColumn } from '../columns/declaration.js'
+import { type Field, KEEPER, type SEARCH, type Search } from '../columns/field.js'
 import type { TypeName } from '../columns/value-types.js'
 import type { Output, Stored } from '../envelope/index.js'
 import { type EversealError, invalidArgument } from '../errors.js'
 import type { Keeper } from '../keyring/door.js'
 import { watch } from './freshness.js'
 
-export type AnyIndex = BlindIndex<Output, unknown>
+export type { AnyIndex }
 
 /** From `createField` or `defineColumns`. That of a document takes and gives objects. */
 export interface AnyField extends Field<unknown, Output> {
@@ -16,7 +17,8 @@ export interface AnyField extends Field<unknown, Output> {
   /** By the names that their columns have in the database. */
   readonly indexes?: Readonly<Record<string, AnyIndex>>
   readonly paths?: readonly string[]
-  readonly [BLIND_SPOT]?: BlindSpot
+  readonly from?: OldColumn
+  [SEARCH]?(): Search
   [KEEPER]?(): Keeper | undefined
 }
 

@@ -1,31 +1,20 @@
 // Every rule about a table with encrypted columns, in no ORM's terms. An adapter describes its
 // schema to a guard, and asks it about each row, condition and other use that it finds in a query.
-import { FULL_TOKEN_LENGTH } from '../columns/blind-index.js'
-import { BLIND_SPOT } from '../columns/field.js'
-import type { Output, Stored } from '../envelope/index.js'
-import { type EversealError, invalidArgument } from '../errors.js'
+import { invalidArgument } from '../errors.js'
 import { platform } from '../platform/index.js'
-import { type AnyField, type AnyIndex, forDriver, isDocument } from './fields.js'
-import type { Condition, Predicate } from './predicate.js'
+import { type Description, GuardedColumn, type Storage, type Write } from './column.js'
+import type { AnyField } from './fields.js'
+
+export {
+  type Description,
+  GuardedColumn,
+  isUse,
+  type Storage,
+  type Use,
+  type Write,
+} from './column.js'
 
 export type Row = Record<string, unknown>
-
-/** One column of a table. `H` is the ORM's own object for it. */
-export interface Description<H> {
-  readonly holder: H
-  /** In the database. */
-  readonly name: string
-  /** For messages, as the application names it. */
-  readonly title: string
-  /** Set if it is encrypted. */
-  readonly field: AnyField | undefined
-  /** Its SQL type, if the database is MySQL or MariaDB. */
-  readonly mysqlType: string | undefined
-  /** Whether the width in that type is only the ORM's default, which many a table has outgrown. */
-  readonly isWidthAssumed?: boolean
-}
-
-export type Storage = Output | 'document'
 
 /** What the ORM's schema says of a column. */
 export interface SchemaFacts {
@@ -38,6 +27,8 @@ export interface SchemaFacts {
   readonly hasDefault: boolean
   /** The ORM fills it, or changes its values. */
   readonly hasHook: boolean
+  /** The ORM stores times in it without their zone, and not in UTC. */
+  readonly hasLocalTimes?: boolean
   /** What its type can store. Undefined where the ORM cannot tell. */
   readonly holds: readonly Storage[] | undefined
 }
@@ -56,185 +47,18 @@ const TYPES_FOR: Record<Storage, string> = {
   document: 'a JSON type',
 }
 
-/** What only plaintext could be used for, and what to do instead. */
-const REMEDIES = {
-  'LIKE or another pattern': 'Add a blind index on the part that you search by.',
-  'a range': 'Keep a coarse copy in a plain column, or filter the rows after reading them.',
-  ordering: 'Sort the rows after reading them.',
-  'grouping or DISTINCT': 'Group the rows after reading them.',
-  'an aggregate': 'Read the values, and work it out from those.',
-  'an SQL expression': 'Read the value, change it, and write it back.',
-  'a comparison with another column': 'Read both, and compare their values.',
-  'the key of an upsert': 'Find the row first, and use its primary key.',
-  'a primary or foreign key': 'Leave keys unencrypted, since a rotation changes the stored value.',
-  'a default in the schema': 'Have the application supply the value, so that it is encrypted.',
-  'a placeholder': 'Pass the value itself.',
-} as const
-
-export type Use = keyof typeof REMEDIES
-
-export const isUse = (text: string): text is Use => text in REMEDIES
-
-const BLIND_SPOTS = {
-  readers:
-    'has legacy readers, so a search could miss rows that are not migrated yet. Take them away once "everseal scan --check" passes.',
-  resolver:
-    'has a keyring with resolveKey, so a search could miss rows under the keys that it loads.',
-}
-
-const MYSQL_SIZES: Record<string, number> = { tiny: 2 ** 8, '': 2 ** 16, medium: 2 ** 24 }
-
-/** In bytes. MySQL cuts a longer value short under INSERT IGNORE, and outside its strict mode. */
-function capacityOf(mysqlType: string | undefined): number {
-  const [, size] = /^(\w*)(?:text|blob)\b/i.exec(mysqlType ?? '') ?? []
-  const [, width] = /\((\d+)\)/.exec(mysqlType ?? '') ?? []
-  return width ? Number(width) : (MYSQL_SIZES[size?.toLowerCase() ?? 'long'] ?? Infinity) - 1
-}
-
-/** A column in which equal values need not look equal: an encrypted one, or a blind index. */
-export class GuardedColumn<H = unknown> {
-  readonly holder: H
-  readonly name: string
-  readonly title: string
-  readonly field: AnyField
-  /** Set for a blind index. */
-  readonly index: AnyIndex | undefined
-  /** The encrypted column whose values it stands for, which may be itself. */
-  readonly source: GuardedColumn<H>
-  /** Those of an encrypted column's indexes that the table has. */
-  readonly indexes: GuardedColumn<H>[] = []
-  readonly #capacity: number
-  readonly #isWidthAssumed: boolean
-
-  constructor(given: Description<H>, field: AnyField, source?: GuardedColumn<H>) {
-    this.holder = given.holder
-    this.name = given.name
-    this.title = given.title
-    this.field = field
-    this.index = source && field.indexes?.[given.name]
-    this.source = source ?? this
-    this.#capacity = capacityOf(given.mysqlType)
-    this.#isWidthAssumed = given.isWidthAssumed === true
-  }
-
-  get storage(): Storage {
-    return this.index?.output ?? (isDocument(this.field) ? 'document' : this.field.output)
-  }
-
-  /** An error that begins with what the column is. */
-  error(rest: string): EversealError {
-    const kind = this.index ? `a blind index of ${this.source.title}` : 'encrypted'
-    return invalidArgument(`The column ${this.title} is ${kind}, ${rest}`)
-  }
-
-  /** It holds even while there is one key, so that nothing starts to fail when a rotation begins. */
-  refusal(use: Use): EversealError {
-    if (!this.index) return this.error(`so it cannot be used for ${use}. ${REMEDIES[use]}`)
-    return this.error(
-      `whose tokens differ from key to key, so it cannot be used for ${use}. ` +
-        'Filter on the encrypted column itself, or work on the values after reading them.',
-    )
-  }
-
-  /** What this column stores for a value of its source. A document stays an object. */
-  seal(value: unknown, kind?: Write): unknown {
-    const cell = forDriver(this.index ? this.index.token(value) : this.field.encryptSync(value))
-    if (cell == null || this.#capacity === Infinity) return cell
-    if (this.#isWidthAssumed && kind !== 'insert or ignore') return cell
-    const text = this.storage === 'document' ? JSON.stringify(cell) : cell
-    const length = typeof text === 'string' ? platform.utf8Length(text) : text.length
-    if (length <= this.#capacity) return cell
-    throw invalidArgument(
-      `The column ${this.title} holds ${this.#capacity} bytes, and this value takes ${length} once it is encrypted. Widen the column, or give the schema its real type.`,
-    )
-  }
-
-  open(cell: unknown): unknown {
-    return this.field.decryptSync(cell as Stored)
-  }
-
-  /** For an ORM that can wait, which a slow KDF or an async reader needs. */
-  openAsync(cell: unknown): Promise<unknown> {
-    return this.field.decrypt(cell as Stored)
-  }
-
-  /** It throws where the predicate would give other rows than the condition does on plaintext. */
-  compare(condition: Condition, isNegated = false): Predicate<GuardedColumn<H>> {
-    switch (condition.op) {
-      case 'null':
-        return { op: 'null', column: this, isNegated }
-      case 'not':
-        return this.compare(condition.of, !isNegated)
-      case 'stored': {
-        const { tokens } = condition
-        return { op: 'in', column: this, isNegated, size: tokens.length, tokens: () => tokens }
-      }
-      case 'equals': {
-        const { values, migratedOnly = false } = condition
-        const column = values.some((value) => value != null) ? this.#searched(migratedOnly) : this
-        const maker = column.index ?? this.field
-        // NULL stays in the list, where it makes a miss unknown, just as it does on plaintext.
-        const tokens = () =>
-          values.flatMap((value) => (value == null ? [null] : maker.tokens(value).map(forDriver)))
-        return { op: 'in', column, isNegated, size: values.length, tokens }
-      }
-      default: {
-        const of = condition.of.map((part) => this.compare(part, isNegated))
-        return { op: (condition.op === 'and') === isNegated ? 'or' : 'and', of }
-      }
-    }
-  }
-
-  /** The column whose tokens are equal just where this one's values are. */
-  #searched(migratedOnly: boolean): GuardedColumn<H> {
-    const { field, title } = this
-    const column = field.deterministic ? this : this.indexNamed(this.#indexForEquality())
-    const blindSpot = field[BLIND_SPOT]
-    if (blindSpot === undefined || migratedOnly) return column
-    throw invalidArgument(
-      `The column ${title} ${BLIND_SPOTS[blindSpot]} To search the other rows alone, use matches() or an index's tokens().`,
-    )
-  }
-
-  /** A named normaliser says which spellings are the same value. A function may keep only a part of it. */
-  #indexForEquality(): string {
-    const all = Object.entries(this.field.indexes ?? {})
-    const whole = all.filter(
-      ([, { bytes, normalize }]) => bytes === FULL_TOKEN_LENGTH && typeof normalize !== 'function',
-    )
-    const exact = whole.find(([, { normalize }]) => normalize === undefined)
-    const agree = whole.every(([, { normalize }]) => normalize === whole[0]?.[1].normalize)
-    const [name] = exact ?? (agree ? whole[0] : undefined) ?? []
-    if (name !== undefined) return name
-
-    let advice = 'Make it deterministic, or declare a blind index for it.'
-    if (isDocument(this.field)) advice = 'Keep what you search by in a column of its own.'
-    else if (all.length > 0) {
-      advice =
-        'Its blind indexes are truncated, have a normalize function, or differ on what is equal. Filter on the column of one, with its tokens().'
-    }
-    throw this.error(`and has no index for equality. ${advice}`)
-  }
-
-  indexNamed(name: string): GuardedColumn<H> {
-    const column = this.indexes.find((index) => index.name === name)
-    if (column) return column
-    throw invalidArgument(
-      `The column ${this.title} has a blind index in "${name}", and the schema has no ordinary column of that name. Add one.`,
-    )
-  }
-}
-
 /** Two fields write the same things to a column, and to its indexes, only if these are equal. */
-function signatureOf({ label, deterministic, paths, indexes = {} }: AnyField): string {
+function signatureOf({ label, deterministic, paths, from, indexes = {} }: AnyField): string {
   const labels = Object.entries(indexes).map(([name, index]) => [name, index.label])
-  return JSON.stringify([label, deterministic, paths, labels])
+  return JSON.stringify([label, deterministic, paths, from, labels])
 }
 
 export class TableGuard<H = unknown> {
   readonly encrypted: GuardedColumn<H>[] = []
   /** Each encrypted column, followed by its indexes. */
   readonly columns: GuardedColumn<H>[] = []
+  /** Those, and the plain columns that some of them replace. Only a write need know of these. */
+  readonly written: GuardedColumn<H>[] = []
   /** Each of the table's columns, with what writes it. That is empty for a plain one. */
   readonly signatures: [name: string, signature: string][] = []
   readonly #factsOf: (holder: H) => SchemaFacts
@@ -247,12 +71,14 @@ export class TableGuard<H = unknown> {
       this.signatures.push([name, field ? signatureOf(field) : ''])
       if (field === undefined) continue
       const source = new GuardedColumn(given, field)
-      for (const other of columns) {
-        if (!other.field && Object.hasOwn(field.indexes ?? {}, other.name))
+      for (const other of columns.filter((one) => !one.field)) {
+        if (other.name === field.from?.name) source.plain = new GuardedColumn(other, field, source)
+        else if (Object.hasOwn(field.indexes ?? {}, other.name))
           source.indexes.push(new GuardedColumn(other, field, source))
       }
       this.encrypted.push(source)
       this.columns.push(source, ...source.indexes)
+      this.written.push(source, ...source.indexes, ...(source.plain ? [source.plain] : []))
     }
   }
 
@@ -281,8 +107,10 @@ export class TableGuard<H = unknown> {
 
   checkSchema(): this {
     this.checkAgrees(this, 'another property')
-    for (const source of this.encrypted)
+    for (const source of this.encrypted) {
       for (const name of Object.keys(source.field.indexes ?? {})) source.indexNamed(name)
+      if (source.field.from) this.#checkReplaced(source)
+    }
 
     for (const column of this.columns) {
       const { isKey, uniqueKeys, isList, hasDefault, hasHook, holds } = this.#factsOf(column.holder)
@@ -304,13 +132,30 @@ export class TableGuard<H = unknown> {
       }
       if (hasDefault) throw column.refusal('a default in the schema')
       // Beside a unique index, the key only lets the ORM take the column for a row's key.
-      if (!field.deterministic && !uniqueKeys.every((key) => this.#isHeldByIndex(key, column))) {
+      if (field.deterministic || column.writesLegacy) continue
+      if (!uniqueKeys.every((key) => this.#isHeldByIndex(key, column))) {
         throw column.error(
           'differently each time, so a unique key on it would let duplicates in. Make it deterministic, or give it a blind index that is unique in the same way.',
         )
       }
     }
     return this
+  }
+
+  #checkReplaced({ plain, field, title }: GuardedColumn<H>): void {
+    if (plain === undefined) {
+      throw invalidArgument(
+        `The column ${title} replaces "${field.from?.name}", and the schema has no ordinary column of that name. Keep it there for as long as the declaration has from.`,
+      )
+    }
+    const { hasDefault, hasHook, hasLocalTimes } = this.#factsOf(plain.holder)
+    if (hasDefault) throw plain.refusal('a default in the schema')
+    if (hasHook && plain.leader !== plain)
+      throw plain.error('and follows it, so it cannot have a default or a transformer.')
+    if (hasLocalTimes && field.type === 'date')
+      throw plain.error(
+        'and holds local times with no zone, which migrate would take for UTC. Convert it to a type with a zone first.',
+      )
   }
 
   /**
@@ -328,48 +173,74 @@ export class TableGuard<H = unknown> {
     }
   }
 
-  /** The cells that a write of some columns must set: a value never goes without its tokens. */
+  /** The cells that a write of some columns must set: a value never goes without those that follow it. */
   needs(isWritten: (column: GuardedColumn<H>) => boolean): GuardedColumn<H>[] {
-    return this.encrypted.flatMap((source) => {
-      if (isWritten(source)) return [source, ...source.indexes]
-      const alone = source.indexes.find(isWritten)
-      if (alone) throw alone.error(`so it cannot be written alone. Write ${source.title} instead.`)
-      return []
+    return this.encrypted.flatMap(({ leader }) => {
+      const group = this.written.filter((column) => column.leader === leader)
+      if (isWritten(leader)) return group
+      const alone = group.find(isWritten)
+      if (alone === undefined) return []
+      const hint = alone.index
+        ? ''
+        : ' The declaration has filled: true once the application uses the encrypted column, and not before.'
+      throw alone.error(`so it cannot be written alone. Write ${leader.title} instead.${hint}`)
     })
   }
 
-  /** Those that a row's values fill. `undefined` is no value, nor is an index's NULL in a new row. */
-  filledBy(valueIn: (column: GuardedColumn<H>) => unknown, kind: Write): GuardedColumn<H>[] {
-    return this.needs((column) =>
-      column.index && kind !== 'update' ? valueIn(column) != null : valueIn(column) !== undefined,
-    )
-  }
-
-  /** The cells to store for a row. A token that the row brings is replaced, as it may be stale. */
-  seal(valueIn: (column: GuardedColumn<H>) => unknown, kind: Write): Cells<H> {
-    const values = new Map(this.columns.map((column) => [column, valueIn(column)]))
-    const filled = this.filledBy((column) => values.get(column), kind)
-    return new Map(filled.map((column) => [column, column.seal(values.get(column.source), kind)]))
-  }
-
   /**
-   * An upsert would miss a row under another key. `keys` are the names of the columns that it finds
-   * a row by, or `'any'` where every unique key can conflict. Only a column that `hasValue` can.
+   * Those whose cells a row's values give. A plain column that leads is left to the ORM. `undefined`
+   * is no value, nor is NULL in a column of a new row that follows another.
    */
-  checkConflict(
-    keys: readonly string[] | 'any',
-    hasValue: (source: GuardedColumn<H>) => boolean,
-  ): void {
-    const key = this.columns.find((column) =>
-      keys === 'any'
-        ? hasValue(column.source) && this.#isUnique(column)
-        : keys.includes(column.name),
-    )
-    if (key) throw key.source.refusal('the key of an upsert')
+  filledBy(valueIn: (column: GuardedColumn<H>) => unknown, kind: Write): GuardedColumn<H>[] {
+    const isWritten = (column: GuardedColumn<H>): boolean =>
+      column.leader !== column && kind !== 'update'
+        ? valueIn(column) != null
+        : valueIn(column) !== undefined
+    return this.needs(isWritten).filter((column) => !column.isPlain || column.leader !== column)
+  }
+
+  /** The cells to store for a row. What it brings for a column that follows is replaced, as it may be stale. */
+  seal(valueIn: (column: GuardedColumn<H>) => unknown, kind: Write): Cells<H> {
+    const values = new Map(this.written.map((column) => [column, valueIn(column)]))
+    const filled = this.filledBy((column) => values.get(column), kind)
+    return new Map(filled.map((column) => [column, column.seal(values.get(column.leader), kind)]))
+  }
+
+  /** The column that stands for a guarded one in the key by which a write finds its row, if one can. */
+  keyFor(column: GuardedColumn<H>): GuardedColumn<H> | undefined {
+    const stable = column.stableColumns
+    return stable.find((one) => this.#isUnique(one)) ?? stable[0]
+  }
+
+  /** The names of the columns by which an upsert must find its row, for those that it gave. */
+  conflictKeys(names: readonly string[]): string[] {
+    return names.map((name) => {
+      const column = this.named(name)
+      const key = column && this.keyFor(column)
+      if (column && !key) throw column.source.refusal('the key of an upsert')
+      return key?.name ?? name
+    })
+  }
+
+  /** For a write that any unique key can stop. Only those on a column that `hasValue` can. */
+  checkAnyConflict(hasValue: (source: GuardedColumn<H>) => boolean): void {
+    for (const source of this.encrypted.filter(hasValue)) {
+      const unique = [source, ...source.indexes].filter((column) => this.#isUnique(column))
+      const stable = source.stableColumns
+      // Any other would miss a row under another key, or take a stale token for its row.
+      const holds = (column: GuardedColumn<H>): boolean =>
+        stable.includes(column) || (column === source && unique.some((one) => stable.includes(one)))
+      if (unique.every(holds)) continue
+      const early = stable.includes(source) && unique.find(({ index }) => index?.key)
+      if (early)
+        throw early.error(
+          'and may hold stale tokens. Make it unique only once it is declared filled.',
+        )
+      throw source.refusal('the key of an upsert')
+    }
   }
 }
 
-export type Write = 'insert' | 'insert or ignore' | 'update'
 export type Cells<H> = Map<GuardedColumn<H>, unknown>
 
 /** In bytes. PostgreSQL cuts a longer name short, between characters, and MySQL does so later. */

@@ -5,17 +5,30 @@ import { toHex } from '../platform/encoding.js'
 
 export type Tokens = readonly (Stored | null)[]
 
+export interface Equals {
+  readonly op: 'equals'
+  /** A function stands for values that are known only when the query runs. */
+  readonly values: readonly unknown[] | (() => readonly unknown[])
+  /** As for `lower(email) = ?`. */
+  readonly ignoresCase?: boolean
+  /** The application accepts that rows in a legacy form are not found. */
+  readonly migratedOnly?: boolean
+}
+
 /** What a query asks of one column's values. NULL behaves as it does in SQL. */
 export type Condition =
+  | Equals
   | { readonly op: 'null' }
-  /** With `migratedOnly`, the application accepts that rows in a legacy form are not found. */
-  | { readonly op: 'equals'; readonly values: readonly unknown[]; readonly migratedOnly?: boolean }
   | { readonly op: 'stored'; readonly tokens: Tokens }
   | { readonly op: 'not'; readonly of: Condition }
   | { readonly op: 'and' | 'or'; readonly of: readonly Condition[] }
 
 export const IS_NULL: Condition = { op: 'null' }
-export const equals = (values: readonly unknown[]): Condition => ({ op: 'equals', values })
+export const equals = (values: Equals['values'], ignoresCase = false): Condition => ({
+  op: 'equals',
+  values,
+  ignoresCase,
+})
 export const not = (of: Condition): Condition => ({ op: 'not', of })
 
 export interface Among<Column> {
@@ -26,22 +39,46 @@ export interface Among<Column> {
   readonly size: number
   /** A function, so that an adapter can first wait for a keyset. */
   tokens(): Tokens
+  /** Set where they are no tokens, but values in a legacy form, which may be the application's text. */
+  readonly isLegacy?: boolean
+  /** Only for plaintext. Outside Prisma, there is then one value. */
+  readonly ignoresCase?: boolean
+}
+
+const OPPOSITES = { LIKE: 'NOT LIKE', 'NOT LIKE': 'LIKE', '>=': '<', '<': '>=' } as const
+
+/** With a constant of ours, to tell envelopes from other cells. */
+export interface Comparison<Column> {
+  readonly op: 'compare'
+  readonly column: Column
+  readonly operator: keyof typeof OPPOSITES
+  readonly operand: Stored
 }
 
 export type Predicate<Column> =
   | Among<Column>
+  | Comparison<Column>
   | { readonly op: 'null'; readonly column: Column; readonly isNegated: boolean }
   | { readonly op: 'and' | 'or'; readonly of: readonly Predicate<Column>[] }
 
 /** All that an adapter must be able to say in its ORM's terms. */
 export interface Renderer<Column, T> {
   among(test: Among<Column>): T
+  compare(test: Comparison<Column>): T
   isNull(column: Column, isNegated: boolean): T
   join(op: 'and' | 'or', parts: T[]): T
 }
 
+/** It keeps what is unknown unknown, as NOT does. */
+export function negate<Column>(predicate: Predicate<Column>): Predicate<Column> {
+  if (predicate.op === 'compare') return { ...predicate, operator: OPPOSITES[predicate.operator] }
+  if ('isNegated' in predicate) return { ...predicate, isNegated: !predicate.isNegated }
+  return { op: predicate.op === 'and' ? 'or' : 'and', of: predicate.of.map(negate) }
+}
+
 export function render<Column, T>(predicate: Predicate<Column>, renderer: Renderer<Column, T>): T {
   if (predicate.op === 'in') return renderer.among(predicate)
+  if (predicate.op === 'compare') return renderer.compare(predicate)
   if (predicate.op === 'null') return renderer.isNull(predicate.column, predicate.isNegated)
   const parts = predicate.of.map((part) => render(part, renderer))
   return parts.length === 1 ? (parts[0] as T) : renderer.join(predicate.op, parts)
@@ -56,11 +93,11 @@ const MOST_EXTRA_PARAMETERS = 50
  * our own output, in hex or base64url, and never text from the application.
  */
 export function splitTokens(
-  tokens: Tokens,
-  size: number,
+  { tokens: list, size, isLegacy }: Among<unknown>,
   isPostgres: boolean,
 ): [bound: Tokens, literals: string[]] {
-  if (tokens.length - size <= MOST_EXTRA_PARAMETERS) return [tokens, []]
+  const tokens = list()
+  if (isLegacy || tokens.length - size <= MOST_EXTRA_PARAMETERS) return [tokens, []]
   const literals = tokens.slice(size).map((token) => {
     if (token === null) return 'NULL'
     if (typeof token === 'string') return `'${token}'`

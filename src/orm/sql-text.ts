@@ -1,5 +1,6 @@
 // Finds the guarded columns that a piece of SQL names as text. It is no parser: it takes any name
 // that could mean such a column for that column, and a table's name settles the doubt.
+import { NAMES_MAGIC } from '../envelope/index.js'
 import type { EversealError } from '../errors.js'
 import { itemsOf, type Token, tokensOf } from '../stores/sql/scanner.js'
 import type { GuardedColumn } from './guard.js'
@@ -48,6 +49,8 @@ interface Level {
   /** The token before its bracket, such as a function's name. */
   readonly opener: Token | undefined
   readonly isOutermost: boolean
+  /** The tokens after its bracket. */
+  readonly following: readonly Token[]
 }
 
 /** A name that is not a function's, a table's, a parameter's or a new one. */
@@ -64,10 +67,10 @@ export class Mention {
 
   /** A sketch of the few tokens on either side, with `¤` in its own place. */
   get context(): string {
-    const { tokens, opener } = this.level
+    const { tokens, opener, following } = this.level
     const before = sketchOf(tokens.slice(Math.max(0, this.start - 2), this.start))
     const after = sketchOf(tokens.slice(this.end, this.end + 6))
-    return `${this.start < 2 ? `${opener?.word ?? ''} ( ` : ''}${before} ¤ ${after || ')'}`
+    return `${this.start < 2 ? `${opener?.word ?? ''} ( ` : ''}${before} ¤ ${after || `) ${sketchOf(following)}`}`
   }
 }
 
@@ -98,7 +101,7 @@ class Reading {
   readonly output: Output
 
   constructor(tokens: readonly Token[]) {
-    this.output = this.#read({ tokens, opener: undefined, isOutermost: true }, false)
+    this.output = this.#read({ tokens, opener: undefined, isOutermost: true, following: [] }, false)
   }
 
   /** `isTable` is for a bracket in a table's place. */
@@ -123,7 +126,12 @@ class Reading {
         const isSource = wasExpected || i === 0 || BEFORE_SOURCE.test(previous)
         const isOutermost = level.isOutermost && i === 0
         const source = this.#read(
-          { tokens: inner, opener: tokens[i - 1], isOutermost },
+          {
+            tokens: inner,
+            opener: tokens[i - 1],
+            isOutermost,
+            following: tokens.slice(i + 1, i + 4),
+          },
           wasExpected,
         )
         if (isSource) output.sources.push(source)
@@ -241,7 +249,13 @@ export function checkQuerySql(sql: string, scope: Scope): void {
 
 /** The database would work such an expression out from ciphertext. */
 export function checkSchemaSql(sql: string, scope: Scope): void {
-  const column = misusedColumn(sql, scope)
+  // The check that admits only envelopes is about what is stored, as is any rule on a legacy form.
+  if (NAMES_MAGIC.test(sql)) return
+  const tables = scope.tables.map(({ names, columns }) => ({
+    names,
+    columns: columns.filter(([, { writesLegacy }]) => !writesLegacy),
+  }))
+  const column = misusedColumn(sql, { ...scope, tables })
   if (column === undefined) return
   throw column.error(
     `so SQL in the schema, such as a check, a partial index or a generated column, can only test it for NULL. Do that work in the application. ${QUALIFY}`,

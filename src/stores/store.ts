@@ -93,6 +93,12 @@ export interface TableSchema {
   column(name: string): ColumnRules | undefined
   /** What else happens when these columns of a row are written. */
   sideEffects(columns: readonly string[]): SideEffect[]
+  /** The statement for a unique key like the one called `like`, on other columns, if one can copy it. */
+  addUnique(columns: readonly string[], like: string): string | undefined
+  /** How to have the database refuse anything but an envelope in a column. */
+  enforce(column: string, output: Output): Omit<PlanStep, 'kind' | 'column'>
+  /** If it does so already, how to stop that. */
+  enforcement(column: string): Promise<Omit<PlanStep, 'kind' | 'column'> | undefined>
   /** What must be altered before the table meets these needs. It alters nothing. */
   stepsFor(needs: readonly ColumnNeed[]): Promise<PlanStep[]>
 }
@@ -139,10 +145,17 @@ export interface TableOptions {
   /** Reads a column of any type as the text that converting it would give. Nothing can then be written. */
   readonly anyType?: boolean | undefined
   /**
-   * Columns that are read and compared, and never written. Their cells follow the others. They may be
-   * of any type, and in the key or in `where`.
+   * Columns that are read and compared. Their cells follow the others. They may be of any type, and in
+   * the key or in `where`.
    */
   readonly watched?: readonly string[] | undefined
+  /**
+   * A watched column is written only if it has one of these. The database converts the text that it
+   * is given, and this says whether what it then shows is the same value.
+   */
+  readonly keepsOf?:
+    | ((column: string) => ((given: Cell, stored: Cell) => boolean) | undefined)
+    | undefined
   /** The limits on a column whose cell is one message. One that must be over them is not fetched. */
   readonly limitsOf?: ((column: string) => Limits | undefined) | undefined
   /** Reads each row's version too, where that would let `swap` write it sooner. */
@@ -254,10 +267,20 @@ export interface ColumnRules {
   /** Whether it will hold text and bytes alike once a plan's steps are taken. */
   readonly staysLoose: boolean
   readonly ignoresCase: boolean
+  readonly isRequired: boolean
   /** Whether a search by it can use an index. */
   readonly isIndexed: boolean
-  /** One that `isComputed` holds something that is worked out from the value, and not the value. */
-  readonly uniqueIndexes: readonly { readonly name: string; readonly isComputed: boolean }[]
+  readonly uniqueIndexes: readonly UniqueIndex[]
+}
+
+export interface UniqueIndex {
+  readonly name: string
+  /** Whether it holds something that is worked out from the value, and not the value. */
+  readonly isComputed: boolean
+  /** All that its key is made from. */
+  readonly columns: readonly string[]
+  /** Set if it leaves some rows out. It is the same for two that leave out the same. */
+  readonly condition: string | undefined
 }
 
 /** Something else that the database does when the column is updated. */
@@ -272,7 +295,7 @@ export interface SideEffect {
   message: string
 }
 
-/** What one column must take. Only that of a token may be missing from the table. */
+/** What one column must take. That of a token may be missing from the table, as may one that replaces another. */
 export interface ColumnNeed {
   readonly column: string
   readonly output: Output
@@ -311,6 +334,11 @@ export interface PlanStep {
    * together have the same statements.
    */
   statements: string[]
+  /**
+   * Set if code that is running would read the column wrongly afterwards. The message then offers
+   * another way.
+   */
+  changesReads?: boolean
 }
 
 /** A reason why what was read may not be all that there is. The message says what to do about it. */

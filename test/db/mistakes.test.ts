@@ -321,6 +321,7 @@ describe.each(DATABASES)('on $name', ({ open, family, isServer }) => {
           code: 'CHANGED_SINCE',
           message: expect.stringContaining(`2 saved values of ${a.table}.v`),
         },
+        expect.objectContaining({ code: 'ENVELOPES_REMAIN' }),
       ])
     })
   })

@@ -200,9 +200,10 @@ describe.each(DATABASES)('plan on $name', ({ open, family }) => {
     const codes = async (v, w) =>
       codesOf(await planOf({ [table]: { v, w } })).filter((code) => code !== 'LITTLE_ROOM')
     expect(await codes({}, { deterministic: true })).toEqual(['NOT_UNIQUE', 'IGNORES_CASE'])
-    expect(await codes({ deterministic: true }, {})).toEqual(
-      family === 'mysql' ? ['IGNORES_CASE'] : [],
-    )
+    expect(await codes({ deterministic: true }, {})).toEqual([
+      ...(family === 'mysql' ? ['IGNORES_CASE'] : []),
+      'UNIQUE_LAPSES',
+    ])
   })
 
   it('reports what is missing or cannot be encrypted, and plans the rest', async () => {

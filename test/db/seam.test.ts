@@ -141,6 +141,8 @@ function memoryStore(collections, onSwap = () => {}): Store {
           uniqueIndexes: [],
         }),
         sideEffects: () => [],
+        enforce: (column) => ({ message: 'Validate it.', statements: [`validate(${column})`] }),
+        enforcement: async () => undefined,
         stepsFor: async (needs) =>
           needs
             .filter(({ content, isSettled }) => content === 'token' && !isSettled)

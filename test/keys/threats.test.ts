@@ -55,7 +55,7 @@ it.each([
   ['a repeated field', (text) => text.replace('{', '{"revision":9,'), 'MALFORMED'],
   ['an unknown field', (text) => text.replace('{', '{"address":"x",'), 'MALFORMED'],
   ['two primary keys', (text) => text.replace('staged', 'primary'), 'MALFORMED'],
-  ['a newer version', (text) => text.replace('keyset/1', 'keyset/2'), 'UNSUPPORTED'],
+  ['a newer version', (text) => text.replace('keyset/1', 'keyset/3'), 'UNSUPPORTED'],
   ['too much text', (text) => text.padEnd(2 ** 22 + 1), 'LIMIT_EXCEEDED'],
 ])('refuses %s before it asks a service', async (_, edit, code) => {
   const source = newSource()

@@ -48,33 +48,46 @@ describe('a reader made from SUITES.md and node:crypto alone', () => {
     return Buffer.concat([state.update(bytes.subarray(bodyStart, -16)), state.final()])
   }
 
-  it.each(cases.filter(({ wrapper }) => !wrapper))('opens $title', ({ text, secret }) => {
-    const d = JSON.parse(text)
-    const pairs = Object.entries({
-      generation: `${d.generation}`,
-      keyset: d.id,
-      name: d.name,
-      tenant: d.tenant,
-    })
-      .filter(([, value]) => value)
-      .map(([name, value]) => [`everseal:${name}`, value])
-    const master = Buffer.from(secret.split('.')[2], 'base64url').subarray(0, 32)
-    const key = unseal(d.wrappings[0].key, master, ['everseal/1 keyset key', JSON.stringify(pairs)])
+  const withIndexKeys = { ...readVectors('index-keys.json'), title: 'one with index keys' }
+  it.each([...cases.filter(({ wrapper }) => !wrapper), withIndexKeys])(
+    'opens $title',
+    ({ text, secret }) => {
+      const d = JSON.parse(text)
+      const pairs = Object.entries({
+        generation: `${d.generation}`,
+        keyset: d.id,
+        name: d.name,
+        tenant: d.tenant,
+      })
+        .filter(([, value]) => value)
+        .map(([name, value]) => [`everseal:${name}`, value])
+      const master = Buffer.from(secret.split('.')[2], 'base64url').subarray(0, 32)
+      const key = unseal(d.wrappings[0].key, master, [
+        'everseal/1 keyset key',
+        JSON.stringify(pairs),
+      ])
 
-    const identity = [d.id, d.name, d.tenant, d.generation]
-    expect(key.subarray(32)).toEqual(H('everseal/1 keyset binding', ...identity))
-    expect(d.fingerprint).toBe(
-      `evfp.${H('everseal/1 keyset fingerprint', key).toString('base64url')}`,
-    )
-    const context = H(
-      'everseal/1 keyset',
-      ...identity,
-      ...[d.revision, d.refreshMs, d.fingerprint, d.wrapped, d.keys.length],
-      ...d.keys.flatMap((one) => [one.id, one.state, one.created, one.changed, one.published]),
-      ...d.wrappings.flatMap((one) => [one.wrapper, one.key]),
-    )
-    const { secrets, ancestors } = JSON.parse(unseal(d.sealed, key.subarray(0, 32), [context]))
-    expect(secrets).toHaveLength(d.keys.filter(({ state }) => state !== 'destroyed').length)
-    expect(ancestors).toHaveLength(d.generation - 1)
-  })
+      const identity = [d.id, d.name, d.tenant, d.generation]
+      expect(key.subarray(32)).toEqual(H('everseal/1 keyset binding', ...identity))
+      expect(d.fingerprint).toBe(
+        `evfp.${H('everseal/1 keyset fingerprint', key).toString('base64url')}`,
+      )
+      const context = H(
+        'everseal/1 keyset',
+        ...identity,
+        ...[d.revision, d.refreshMs, d.fingerprint, d.wrapped, d.keys.length],
+        ...d.keys.flatMap((one) => [
+          one.id,
+          one.use ? `${one.state} ${one.use}` : one.state,
+          one.created,
+          one.changed,
+          one.published,
+        ]),
+        ...d.wrappings.flatMap((one) => [one.wrapper, one.key]),
+      )
+      const { secrets, ancestors } = JSON.parse(unseal(d.sealed, key.subarray(0, 32), [context]))
+      expect(secrets).toHaveLength(d.keys.filter(({ state }) => state !== 'destroyed').length)
+      expect(ancestors).toHaveLength(d.generation - 1)
+    },
+  )
 })

@@ -1,18 +1,45 @@
+import { createCipheriv, createDecipheriv, randomBytes } from 'node:crypto'
 import Cryptr from 'cryptr'
 import { expect } from 'vitest'
 import { createKeyring, generateKey } from '../../src/index.js'
-import { legacyReader } from '../../src/legacy/index.js'
+import { functionReader, legacyReader, withWriter } from '../../src/legacy/index.js'
 
 export const KEYS = { old: generateKey({ id: 'old' }), new: generateKey({ id: 'new' }) }
 const CRYPTR = { pbkdf2Iterations: 10 }
 const legacy = [legacyReader('cryptr', { secret: 'old password', ...CRYPTR })]
 
-export const before = createKeyring({ keys: [KEYS.old] })
+export const indexKeys = [generateKey({ id: 'lookup' })]
+export const before = createKeyring({ keys: [KEYS.old], indexKeys })
 /** Half-way through a rotation. */
-export const keyring = createKeyring({ keys: [KEYS.new, KEYS.old] })
+export const keyring = createKeyring({ keys: [KEYS.new, KEYS.old], indexKeys })
 /** Half-way through a migration too, with a reader for `legacyBlob`. */
 export const during = createKeyring({ keys: [KEYS.new, KEYS.old], legacy })
 export const legacyBlob = (text) => new Cryptr('old password', CRYPTR).encrypt(text)
+
+export const PLAIN = legacyReader('plaintext', { allowUnauthenticated: true })
+const [OLD_KEY, OLD_IV] = [randomBytes(32), randomBytes(12)]
+/** What an old application does so that it can search: GCM with a fixed IV. */
+export const fixedIv = {
+  encrypt(value) {
+    const cipher = createCipheriv('aes-256-gcm', OLD_KEY, OLD_IV)
+    const parts = [cipher.update(String(value)), cipher.final(), cipher.getAuthTag()]
+    return `v1:${Buffer.concat(parts).toString('hex')}`
+  },
+  decrypt(stored) {
+    const bytes = Buffer.from(stored.slice(3), 'hex')
+    const cipher = createDecipheriv('aes-256-gcm', OLD_KEY, OLD_IV).setAuthTag(bytes.subarray(-16))
+    return Buffer.concat([cipher.update(bytes.subarray(0, -16)), cipher.final()]).toString()
+  },
+}
+export const FIXED_IV = withWriter(
+  functionReader({
+    ...{ format: 'fixed-iv', authenticated: true, decrypt: fixedIv.decrypt },
+    ...{ matches: (stored) => String(stored).startsWith('v1:'), validate: () => true },
+  }),
+  fixedIv.encrypt,
+  { deterministic: true },
+)
+export const RANDOM_IV = withWriter(legacy[0], legacyBlob)
 
 export const PROFILE = { born: new Date(0), tags: new Set(['a']), points: 2n ** 70n, list: [1] }
 

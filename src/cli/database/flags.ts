@@ -34,7 +34,7 @@ const NOT_FOR_UNDO = [
   ...['--context', '--no-context', '--bind-row'],
   ...['--from-context', '--from-no-context', '--from-bind-row'],
   ...['--journal', '--batch-size', '--rate', '--shard', '--where'],
-  ...['--keep-going', '--to-plaintext', '--allow-side-effects'],
+  ...['--keep-going', '--to-plaintext', '--roll-back', '--allow-side-effects'],
 ]
 
 export function addDatabaseFlags(command: Command): Command {
@@ -130,7 +130,7 @@ function addSingleColumn(command: Command, addOwn: () => void = () => {}): void 
     .optionsGroup("That column's blind index, with the application's settings:")
     .option('--index-column <name>', 'the column of its tokens')
     .option('--index-label <text>', 'default: the context')
-    .option('--index-normalize <name>', 'trim, lowercase or digits')
+    .option('--index-normalize <name>', 'trim, lowercase, unaccented, digits or numerals')
     .option('--index-bytes <count>', "the tokens' length (default: 32)")
   addLegacyFlags(addSecretFlags(command))
   const flags = command.options.slice(first).map(({ long }) => long as string)
@@ -187,6 +187,7 @@ function addMigrate(program: Command): void {
     .option('--dry-run', 'report what would happen, and write nothing')
     .option('--journal <file>', 'save the old values here first, encrypted')
     .option('--undo <file>', "put a journal's old values back")
+    .option('--roll-back', 'turn envelopes back into the form or column that is still written')
     .option('--to-plaintext', 'decrypt the columns for good; it asks first')
     .option('--yes', 'with --to-plaintext, do not ask')
   addLockTimeout(addRows(migrate)).option('--keep-going', 'go on even when nearly every row fails')
@@ -203,6 +204,12 @@ function addMigrate(program: Command): void {
   )
   refuseWith(migrate, '--undo', NOT_FOR_UNDO, 'The journal says what to put back.')
   refuseWith(migrate, '--to-plaintext', FOR_ENCRYPTING, 'It is for encrypting.')
+  refuseWith(
+    migrate,
+    '--roll-back',
+    ['--table', '--to-plaintext', '--allow-older-key', '--confirm-plaintext'],
+    'The declaration says what to write.',
+  )
   onlyWith(migrate, '--to-plaintext', ['--yes'], 'Nothing else asks.')
   migrate.action(async (flags) =>
     (await import('./migrate.js'))[flags.undo === undefined ? 'migrate' : 'undo'](flags),

@@ -68,6 +68,7 @@ interface Flags extends DatabaseFlags, ConsentFlags {
   dryRun?: boolean
   keepGoing?: boolean
   toPlaintext?: boolean
+  rollBack?: boolean
   yes?: boolean
   allowDeterminismChange?: boolean
 }
@@ -85,7 +86,8 @@ function oldBinding({
 }
 
 /** For the rows that were written, and for those that needed nothing. */
-function wordsFor({ toPlaintext, dryRun }: Flags): [written: string, current: string] {
+function wordsFor({ toPlaintext, rollBack, dryRun }: Flags): [written: string, current: string] {
+  if (rollBack) return [dryRun ? 'to roll back' : 'rolled back', 'old']
   if (toPlaintext) return [dryRun ? 'to decrypt' : 'decrypted', 'plain']
   return [dryRun ? 'to migrate' : 'migrated', 'current']
 }
@@ -150,7 +152,12 @@ export async function migrate(flags: Flags): Promise<void> {
 
   if (flags.table === undefined) {
     const declared = await declaredOptions(flags)
-    const options = { ...common, ...declared, rebuildIndexes: flags.indexRebuild }
+    const options = {
+      ...common,
+      ...declared,
+      rebuildIndexes: flags.indexRebuild,
+      rollBack: flags.rollBack,
+    }
     if (mustAsk) await confirmDecrypting(options.db, declaredJob(options))
     const report = await run(() => migrateDatabase(options))
     return printReport(report, flags, () => describeMigration(report, options.db, flags))

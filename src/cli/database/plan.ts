@@ -6,6 +6,7 @@ import {
   type PlanReport,
   plan as planDatabase,
 } from '../../jobs/plan/plan.js'
+import type { NextStep } from '../../jobs/plan/stage.js'
 import type { PlanStep } from '../../stores/store.js'
 import { EXIT } from '../failure.js'
 import { print } from '../output.js'
@@ -50,7 +51,7 @@ function problemsOf({ columns }: PlanReport): string[] {
 }
 
 /** Each statement comes once, with the first of the steps that share it. */
-function withNewStatements<S extends PlanStep>(steps: readonly S[]): [S, string[]][] {
+function withNewStatements<S extends NextStep>(steps: readonly S[]): [S, string[]][] {
   const seen = new Set<string>()
   return steps.map((step) => [
     step,
@@ -60,22 +61,30 @@ function withNewStatements<S extends PlanStep>(steps: readonly S[]): [S, string[
 
 function toScript(report: PlanReport): string[] {
   const comment = (text: string): string => `-- ${escapeControls(text)}`
+  const shown = (sql: string[]): string[] => (isatty(1) ? sql.map(escapeControls) : sql)
+  const nextSteps = report.columns.flatMap(({ table, steps, next }) =>
+    next && steps.length === 0 ? { ...next, table } : [],
+  )
   return [
     ...problemsOf(report).map((problem) => comment(`Not planned. ${problem}`)),
     ...withNewStatements(stepsOf(report)).flatMap(([step, statements]) => {
       if (step.statements.length === 0) return comment(`By hand, in ${step.table}: ${step.message}`)
-      return isatty(1) ? statements.map(escapeControls) : statements
+      const warning = step.changesReads ? [comment(`In ${step.table}: ${step.message}`)] : []
+      return [...warning, ...shown(statements)]
     }),
+    ...withNewStatements(nextSteps).flatMap(([{ table, message }, statements]) =>
+      statements.length > 0 ? [comment(`In ${table}: ${message}`), ...shown(statements)] : [],
+    ),
   ]
 }
 
 function stateOf(column: ColumnPlan, { allowSideEffects }: Flags): string {
-  const { problem, steps, sideEffects, unreadable, stale, legacy } = column
+  const { problem, steps, sideEffects, unreadable, duplicates, stale, legacy } = column
   if (problem) return 'not planned'
   const obstacles = [
     steps.length > 0 && plural(steps.length, 'step'),
     !allowSideEffects && sideEffects.some(({ destroys }) => destroys) && 'consent',
-    unreadable > 0 && 'review',
+    unreadable + duplicates > 0 && 'review',
   ].filter(Boolean)
   return obstacles.join(', ') || (stale + legacy > 0 ? 'migrate' : 'nothing')
 }
@@ -88,6 +97,23 @@ function describeSteps(report: PlanReport): string | false {
     return formatItem(lines.map(escapeControls).join('\n'), marker)
   })
   return items.length > 0 && ['Steps to take first:', ...items].join('\n')
+}
+
+const TAKE_STEPS: NextStep = { message: 'Take its steps, and plan again.', statements: [] }
+const DONE: NextStep = { message: 'Nothing is left to do.', statements: [] }
+
+function describeStages({ columns }: PlanReport): string | false {
+  const items = columns.flatMap((column) => {
+    const { stage, next, steps } = column
+    if (stage === undefined) return []
+    const { message, statements } = steps.length > 0 ? TAKE_STEPS : (next ?? DONE)
+    const lines = [
+      `${nameColumn(column)} (stage: ${stage}): ${message}`,
+      ...statements.map((sql) => `  ${sql}`),
+    ]
+    return formatItem(lines.map(escapeControls).join('\n'), '- ')
+  })
+  return items.length > 0 && ['What comes next:', ...items].join('\n')
 }
 
 /** One row for each kind of failure. */
@@ -121,7 +147,8 @@ export function describePlan(report: PlanReport, url: string, flags: Flags): Sec
     verdictOf(report),
     formatList('Not planned:', problemsOf(report)),
     describeSteps(report),
-    formatList('Unreadable rows, one of each kind:', unreadableOf(report)),
+    formatList('Rows to review, one of each kind:', unreadableOf(report)),
+    describeStages(report),
     formatCaveats(report.caveats),
   ]
 }

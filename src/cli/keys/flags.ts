@@ -52,7 +52,7 @@ function addKeys(program: Command): void {
   const manage = () => import('./manage.js')
 
   add('init', 'make the keyset; it never overwrites one')
-    .option('--import', 'take the keys in EVERSEAL_KEYS, with their ids')
+    .option('--import', 'take the keys in EVERSEAL_KEYS and EVERSEAL_INDEX_KEYS, with their ids')
     .addOption(
       new Option('--fresh', 'start with a new key, though EVERSEAL_KEYS is set').conflicts(
         'import',
@@ -70,6 +70,7 @@ function addKeys(program: Command): void {
     .action(async (file, flags) => (await manage()).restore(file, flags))
   add('add', 'stage a new key, which only reads')
     .option('--id <id>', ID_HELP)
+    .option('--index', 'make a key for blind indexes, which never encrypts and is not rotated')
     .action(async (flags) => (await manage()).add(flags))
   add('promote <key-id>', 'make a key the one that writes')
     .option('--force', 'do not wait until every process has had time to get the key')

@@ -1,12 +1,20 @@
 // The keys commands that need no database: all but destroy.
+import { indexKeysOf } from '../../columns/declaration.js'
 import { EversealError, invalidArgument } from '../../errors.js'
+import { generateKey } from '../../keyring/door.js'
 import { parseDocument } from '../../keys/document.js'
-import { internalsOf, type KeyInfo, type Keyset } from '../../keys/keyset.js'
+import {
+  type CreateKeysetOptions,
+  internalsOf,
+  type KeyInfo,
+  type Keyset,
+} from '../../keys/keyset.js'
 import { onlyReads, primaryOf } from '../../keys/lifecycle.js'
 import { serviceError } from '../../keys/service.js'
 import { checkWritable, readText } from '../../keys/stored.js'
 import { MAX_FILE_BYTES } from '../../keys/stores/file.js'
 import { utf8 } from '../../platform/bytes.js'
+import { type Config, findColumns } from '../config.js'
 import { formatList, formatProse } from '../database/report.js'
 import type { OutputFlags } from '../flags.js'
 import { decodeSavedText, openInput, readAll } from '../input.js'
@@ -16,7 +24,7 @@ import {
   BACK_UP,
   deployStep,
   describeDifference,
-  findKeyset,
+  findProject,
   formatDeadline,
   formatNext,
   isPast,
@@ -31,9 +39,10 @@ interface InitFlags extends KeysFlags {
   fresh?: boolean
 }
 
-function keysToImport(flags: InitFlags): { keys: string } | undefined {
+function keysToImport(flags: InitFlags): CreateKeysetOptions | undefined {
   const keys = flags.fresh ? undefined : process.env.EVERSEAL_KEYS
-  if (keys && flags.import) return { keys }
+  const indexKeys = process.env.EVERSEAL_INDEX_KEYS
+  if (keys && flags.import) return { keys, ...(indexKeys && { indexKeys }) }
   if (flags.import) throw invalidArgument('--import takes EVERSEAL_KEYS, which is not set.')
   if (!keys) return undefined
   throw invalidArgument(
@@ -41,15 +50,28 @@ function keysToImport(flags: InitFlags): { keys: string } | undefined {
   )
 }
 
+async function indexKeysIn(config: Config | undefined): Promise<string[]> {
+  const columns = config && (await findColumns(config))
+  return columns ? indexKeysOf(columns) : []
+}
+
 export async function init(flags: InitFlags): Promise<void> {
-  const keyset = await findKeyset(flags)
-  await internalsOf(keyset).create(keysToImport(flags))
+  const { keyset, config } = await findProject(flags)
+  const named = await indexKeysIn(config)
+  // Beside imported keys, a new index key could stand in for one that has made tokens already.
+  const fresh = named.length > 0 ? { indexKeys: named.map((id) => generateKey({ id })) } : {}
+  await internalsOf(keyset).create(keysToImport(flags) ?? fresh)
+  const missing = named.filter((id) => !keyset.keys.some((key) => key.use && key.id === id))
   const table = await adviseOnTable(keyset, flags)
   await printKeyset(keyset, flags, { table }, (listing) => [
     'The keyset was made.',
     ...listing,
     formatNext([
       ...(table?.advice.map(({ message }) => message) ?? []),
+      ...missing.map(
+        (id) =>
+          `The declaration names the index key "${id}", which EVERSEAL_INDEX_KEYS did not have. If it has made no tokens yet, run "everseal keys add --index --id ${id}". If it has, delete this unused keyset, and import the key.`,
+      ),
       'Keep the fingerprint with your settings, and with your recovery key.',
       keyset.wrappers.length === 1 &&
         'Add a second wrapper to the config, such as a recovery key, and run "everseal keys rewrap".',
@@ -82,15 +104,17 @@ export async function list(flags: KeysFlags): Promise<void> {
   ])
 }
 
-export async function add(flags: KeysFlags & { id?: string }): Promise<void> {
+export async function add(flags: KeysFlags & { id?: string; index?: boolean }): Promise<void> {
   const { keyset } = await openProject(flags)
-  const id = await keyset.add({ id: flags.id })
+  const id = await keyset.add({ id: flags.id, use: flags.index ? 'index' : undefined })
   await printChange(
     keyset,
     flags,
     id,
     BACK_UP,
-    `Once every process has the key, run "everseal keys promote ${id}". Or let "everseal rotate" do all the rest.`,
+    flags.index
+      ? `Name it in a blind index, as in indexes: { email_index: { key: '${id}' } }.`
+      : `Once every process has the key, run "everseal keys promote ${id}". Or let "everseal rotate" do all the rest.`,
   )
 }
 
@@ -103,7 +127,12 @@ export async function promote(id: string, flags: KeysFlags & { force?: boolean }
 }
 
 export async function disable(id: string, flags: KeysFlags): Promise<void> {
-  const { keyset } = await openProject(flags)
+  const { keyset, config } = await openProject(flags)
+  const isIndexKey = keyset.keys.some((key) => key.use && key.id === id)
+  if (isIndexKey && (await indexKeysIn(config)).includes(id))
+    throw invalidArgument(
+      `A declared index makes its tokens with the key "${id}", so its writes and searches would fail. Replace that index with another, and deploy that first.`,
+    )
   await keyset.disable(id)
   await printChange(
     keyset,
@@ -141,7 +170,7 @@ async function readSaved(path: string): Promise<string> {
 
 export async function restore(path: string, flags: KeysFlags & { force?: boolean }): Promise<void> {
   const saved = await readSaved(path)
-  const keyset = await findKeyset(flags)
+  const { keyset } = await findProject(flags)
   const before = await readText(internalsOf(keyset).source)
   await keyset.restore(saved, { force: flags.force })
 

@@ -24,13 +24,15 @@ async function loadProject(flags: KeysFlags): Promise<Project> {
 }
 
 /** A config that awaits `openKeyset` cannot load while the store has no keyset that it accepts. */
-export async function findKeyset(flags: KeysFlags): Promise<Keyset> {
+export async function findProject(
+  flags: KeysFlags,
+): Promise<Partial<Project> & { keyset: Keyset }> {
   try {
-    return (await loadProject(flags)).keyset
+    return await loadProject(flags)
   } catch (error) {
     const keyset = unopenedBy(error)
     if (keyset === undefined) throw error
-    return keyset
+    return { keyset }
   }
 }
 
@@ -58,7 +60,8 @@ export function quoted(ids: readonly string[]): string {
   return escapeControls(ids.map((id) => `"${id}"`).join(', '))
 }
 
-function noteOn({ state, settled }: KeyInfo): string {
+function noteOn({ state, use, settled }: KeyInfo): string {
+  if (use) return 'index key'
   if (state !== 'staged') return ''
   if (settled === undefined) return 'can be promoted with --force, once it is deployed'
   return `can be promoted ${isPast(settled) ? 'now' : `from ${formatDeadline(settled)}`}`

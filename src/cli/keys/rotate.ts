@@ -59,6 +59,8 @@ function describeStep(step: RotateStep): string {
       return `Going on with the rotation to "${step.key.id}", which was added at ${formatTime(step.key.created)}. If that key may have leaked, stop, run "everseal keys add", and rotate again.`
     case 'check':
       return 'Checking the declared columns.'
+    case 'warn':
+      return step.caveat.message
     case 'add':
       return '1/7 Adding a key.'
     case 'wait': {
@@ -95,7 +97,7 @@ function describeEnd(
   keyset: Keyset,
 ): Sections {
   const idsOf = (wanted: KeyInfo['state']): string[] =>
-    keyset.keys.filter(({ state }) => state === wanted).map(({ id }) => id)
+    keyset.keys.filter(({ state, use }) => !use && state === wanted).map(({ id }) => id)
   const result = `The data is under "${keyId}"${retired.length > 0 ? `. Disabled: ${quoted(retired)}` : ''}.`
   return [
     formatCaveats(caveats, 'What the proof does not cover:'),

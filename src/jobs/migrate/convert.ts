@@ -1,4 +1,5 @@
 // Works out what one column of one row should become, without touching the database.
+import { isSameValue } from '../../columns/old-form.js'
 import type { Stored } from '../../envelope/index.js'
 import { EversealError } from '../../errors.js'
 import type { Contents, Door, Resealing } from '../../keyring/door.js'
@@ -6,6 +7,7 @@ import { equalBytes, NO_BYTES } from '../../platform/bytes.js'
 import { type Cell, type Column, isSameCell, type Row } from '../../stores/store.js'
 import type { Task } from '../../task.js'
 import type { RowState, Source } from '../shared/counter.js'
+import { cellOf, type Drift, driftOf, INEXACT, sealedValueOf } from '../shared/drift.js'
 import { type Leaf, type Piece, piecesOf, replaceLeaves } from '../shared/pieces.js'
 import { checkToken, isPaddedTo, isPlaintext, type Reading, withReading } from '../shared/read.js'
 import { asProblem, type Problem } from '../shared/report.js'
@@ -20,12 +22,14 @@ export interface Rewrite {
   readonly parts: readonly Cell[]
   /** Empty if only tokens change. */
   readonly sources: readonly Source[]
+  /** The new cell of the column that `from` names, if that is what changes. */
+  readonly old?: Cell
 }
 
 export type Outcome = Rewrite | Exclude<RowState, { kind: 'change' }>
 
 /** What becomes of one piece. With neither `replacement` nor `problem`, it stays as it is. */
-interface PieceChange {
+export interface PieceChange {
   readonly problem?: Problem | undefined
   /** For a leaf, JSON text. */
   readonly replacement?: { readonly stored: Stored | null; readonly source: Source }
@@ -33,33 +37,53 @@ interface PieceChange {
 }
 
 /** Which way a run takes the values: into envelopes, or out of them. */
-export type Direction = (target: ColumnTarget, row: Row, piece: Piece) => Task<PieceChange>
+export type Direction = (target: ColumnTarget, row: Row) => Task<Outcome>
 
 export function* convert(direction: Direction, target: ColumnTarget, row: Row): Task<Outcome> {
-  const cell = row.cells[target.position]
-  if (cell === null) return { kind: 'null' }
-  const before: Cell[] = [cell]
-  for (const { position } of target.indexes) before.push(row.cells[position])
-  const after = before.slice()
-  let leaves: Map<Leaf, string> | undefined
-  const sources: Source[] = []
   try {
-    for (const piece of piecesOf(target, row)) {
-      const { problem, replacement, tokens } = yield* direction(target, row, piece)
-      if (problem !== undefined) return { kind: 'failed', problem }
-      if (tokens?.length) after.splice(1, tokens.length, ...tokens)
-      if (replacement === undefined) continue
-      sources.push(replacement.source)
-      if (piece.leaf)
-        leaves = (leaves ?? new Map()).set(piece.leaf, (replacement.stored ?? 'null') as string)
-      else after[0] = replacement.stored
-    }
+    return yield* direction(target, row)
   } catch (error) {
     target.door.checkAlive()
     return { kind: 'failed', problem: asProblem(error) }
   }
-  if (leaves) after[0] = replaceLeaves(cell as string, leaves)
+}
 
+export function cellsOf(target: ColumnTarget, row: Row): Cell[] {
+  const cells = [cellOf(target, row)]
+  for (const index of target.indexes) cells.push(cellOf(index, row))
+  return cells
+}
+
+export type PieceDirection = (target: ColumnTarget, row: Row, piece: Piece) => Task<PieceChange>
+
+export function* byPiece(change: PieceDirection, target: ColumnTarget, row: Row): Task<Outcome> {
+  const before = cellsOf(target, row)
+  const [cell] = before
+  if (cell === null) return { kind: 'null' }
+  const after = before.slice()
+  let leaves: Map<Leaf, string> | undefined
+  const sources: Source[] = []
+  for (const piece of piecesOf(target, row)) {
+    const { problem, replacement, tokens } = yield* change(target, row, piece)
+    if (problem !== undefined) return { kind: 'failed', problem }
+    if (tokens?.length) after.splice(1, tokens.length, ...tokens)
+    if (replacement === undefined) continue
+    sources.push(replacement.source)
+    if (piece.leaf)
+      leaves = (leaves ?? new Map()).set(piece.leaf, (replacement.stored ?? 'null') as string)
+    else after[0] = replacement.stored
+  }
+  if (leaves) after[0] = replaceLeaves(cell as string, leaves)
+  return outcomeOf(target, row, before, after, sources)
+}
+
+function outcomeOf(
+  target: ColumnTarget,
+  row: Row,
+  before: Cell[],
+  after: Cell[],
+  sources: Source[],
+): Outcome {
   if (after.every((one, i) => isSameCell(one, before[i]))) return { kind: 'current' }
   const written = sources.length > 0 ? (after[0] as Stored | null) : null
   if (written !== null && written.length > target.column.width) {
@@ -86,14 +110,40 @@ function tooLong(needed: number, { output, width }: Column): Problem {
   return { code: 'TOO_LONG', message }
 }
 
-export const INEXACT: Problem = {
-  code: 'INEXACT',
-  message:
-    'The value has more digits than its declared type keeps, such as microseconds in a date. Round it, or declare the column as text.',
+/** Makes the column and its tokens stand for the value that the rest of the row shows. */
+function* mend(target: ColumnTarget, row: Row, drift: Drift): Task<Outcome> {
+  const { door, binding, keys, output, suite, pad } = target
+  const { value, isMismatch, problem } = drift
+  if (problem) return { kind: 'failed', problem }
+  let stored: Stored | null = null
+  if (value !== null) {
+    const context = binding?.contextOf(row.key, keys)
+    stored = yield* door.encrypt(target.toSealed(value), { context, output, suite, pad })
+    const readBack = yield* sealedValueOf(
+      { ...target, position: 0, indexes: [] },
+      { ...row, cells: [stored] },
+    )
+    if (!isSameValue(target.type, readBack, value)) throw notTheSame()
+  }
+  const after = [stored, ...target.indexes.map(({ index }) => index.token(value))]
+  const sources: Source[] = target.from
+    ? [{ kind: 'plaintext', isMismatch, isUnproven: isMismatch }]
+    : []
+  return outcomeOf(target, row, cellsOf(target, row), after, sources)
 }
 
-/** Brings a value to the keyring's key and the column's settings. */
+/** Brings a row to the keyring's key and the column's settings. */
 export function sealing(confirmPlaintext: boolean): Direction {
+  const change = sealingPiece(confirmPlaintext)
+  function* mendOrSeal(target: ColumnTarget, row: Row): Task<Outcome> {
+    const drift = yield* driftOf(target, row)
+    return yield* drift ? mend(target, row, drift) : byPiece(change, target, row)
+  }
+  return (target, row) =>
+    target.from || target.oldForm ? mendOrSeal(target, row) : byPiece(change, target, row)
+}
+
+export function sealingPiece(confirmPlaintext: boolean): PieceDirection {
   function* seal(
     target: ColumnTarget,
     row: Row,
@@ -104,7 +154,7 @@ export function sealing(confirmPlaintext: boolean): Direction {
     if (doubt !== undefined && !confirmPlaintext) return { problem: doubt }
     if (!reading.isExact) return { problem: INEXACT }
     const checks = target.indexes.map((index) =>
-      checkToken(index, reading.value, row.cells[index.position]),
+      checkToken(index, reading, row.cells[index.position]),
     )
     const tokens = checks.map(({ token }) => token)
     const problem = checks.find((check) => check.problem)?.problem
@@ -156,6 +206,9 @@ function* verify(
     equalBytes(contents.plaintext, original.plaintext) &&
     equalBytes(after?.header.metadata ?? NO_BYTES, before?.header.metadata ?? NO_BYTES)
   contents.plaintext.fill(0)
-  if (!isSame)
-    throw new EversealError('AUTH_FAILED', 'The new value does not decrypt to the old one.')
+  if (!isSame) throw notTheSame()
+}
+
+function notTheSame(): EversealError {
+  return new EversealError('AUTH_FAILED', 'The new value does not decrypt to the old one.')
 }

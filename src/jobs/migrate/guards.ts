@@ -18,7 +18,9 @@ export const needsJournal: Guard = (sources) => {
   if (!sources.some(({ isUnproven }) => isUnproven)) return
   throw advised(
     'INVALID_ARGUMENT',
-    'Some rows are plaintext, or in a format that cannot prove that its secret is right.',
+    sources.some(({ isMismatch }) => isMismatch)
+      ? 'Some envelopes differ from the old column, and would be overwritten.'
+      : 'Some rows are plaintext, or in a format that cannot prove that its secret is right.',
     { remedy: 'give journal', text: 'Give a journal file, so that converting them can be undone.' },
   )
 }
@@ -207,6 +209,12 @@ export const checkSettings: ColumnCheck = async (table, target, options) => {
       if (sources.some(({ kind }) => kind !== 'envelope')) throw contradiction
     },
   ]
+}
+
+/** Throws if the database admits only envelopes to a column that is to get something else. */
+export async function checkNotEnforced(schema: TableSchema, column: string): Promise<void> {
+  const { message, statements = [] } = (await schema.enforcement(column)) ?? {}
+  if (message) throw invalidArgument([`Nothing was written. ${message}`, ...statements].join(' '))
 }
 
 export function sideEffectsOf(schema: TableSchema, { name, indexes }: ColumnTarget): SideEffect[] {

@@ -38,6 +38,7 @@ import {
 import { sealing } from './convert.js'
 import {
   type ColumnCheck,
+  checkNotEnforced,
   checkRowKey,
   checkSettings,
   checkSideEffects,
@@ -48,6 +49,7 @@ import {
 } from './guards.js'
 import { JournalWriter } from './journal.js'
 import { type MigrateReport, reportOf } from './report.js'
+import { keepsIn, rollingBack, withWayBack } from './roll-back.js'
 import { migrateTable } from './run.js'
 import { toPlaintext } from './to-plaintext.js'
 
@@ -107,6 +109,12 @@ export interface MigrateColumnsOptions extends DeclaredOptions, CommonOptions {
    * with `INDEX_DIFFERS`.
    */
   rebuildIndexes?: boolean | undefined
+  /**
+   * Turns the envelopes of each column with `write: 'legacy'` back into that form, and brings the old
+   * column of each that has `from` and `filled` up to date, which no journal can undo. It leaves all
+   * other columns alone. The default is false.
+   */
+  rollBack?: boolean | undefined
 }
 
 /** What `migrate` did to the declared columns. */
@@ -134,7 +142,7 @@ const FOR_ONE = [
   ...COLUMN_OPTIONS,
   ...['keyring', 'context', 'bindRow', 'from', 'suite', 'index', 'allowDeterminismChange'],
 ]
-const FOR_DECLARED = [...DECLARED_OPTIONS, 'rebuildIndexes']
+const FOR_DECLARED = [...DECLARED_OPTIONS, 'rebuildIndexes', 'rollBack']
 
 /**
  * Encrypts every row of the declared columns with the current key and suite, while the application
@@ -180,11 +188,7 @@ export async function migrate(options: unknown): Promise<unknown> {
   }
 }
 
-async function migrateJob(
-  { door, tables }: Job,
-  given: Given,
-  check: ColumnCheck,
-): Promise<MigrateReport[]> {
+async function migrateJob(job: Job, given: Given, check: ColumnCheck): Promise<MigrateReport[]> {
   const flag = (name: string): boolean => readFlag(given[name], name)
   const dryRun = flag('dryRun')
   const keepGoing = flag('keepGoing')
@@ -192,6 +196,11 @@ async function migrateJob(
   const pointless = isToPlaintext && SEALING.find((name) => given[name])
   if (pointless)
     throw invalidArgument(`${pointless} is for encrypting, so it does not go with toPlaintext.`)
+  const rollBack = flag('rollBack')
+  const stray =
+    rollBack && ['toPlaintext', 'allowOlderKey', 'confirmPlaintext'].find((name) => given[name])
+  if (stray) throw invalidArgument(`${stray} does not go with rollBack.`)
+  const [{ door }, tables] = [job, rollBack ? withWayBack(job.tables) : job.tables]
   const journalPath = given.journal === undefined ? undefined : readName(given.journal, 'journal')
   if (!isToPlaintext || journalPath !== undefined) door.suiteFor(given.suite)
   const checking = {
@@ -199,7 +208,9 @@ async function migrateJob(
     isRange: given.range !== undefined,
     allowDeterminismChange: flag('allowDeterminismChange'),
   }
-  const direction = (isToPlaintext ? toPlaintext : sealing)(flag('confirmPlaintext'))
+  const direction = rollBack
+    ? rollingBack
+    : (isToPlaintext ? toPlaintext : sealing)(flag('confirmPlaintext'))
   const guards: Guard[] = flag('allowOlderKey') ? [] : [goesForwards]
   if (!dryRun && journalPath === undefined) guards.push(needsJournal)
   const allowSideEffects = flag('allowSideEffects')
@@ -212,6 +223,7 @@ async function migrateJob(
     const targets = await openTargets(store, tables, (table) => ({
       ...lockOptionsOf(table),
       withVersions: !dryRun,
+      keepsOf: keepsIn(tables.find(({ name }) => name.table === table)?.columns ?? []),
     }))
     const schemas: TableSchema[] = []
     const effects: SideEffect[] = []
@@ -219,9 +231,13 @@ async function migrateJob(
       const schema = await table.schema()
       schemas.push(schema)
       effects.push(...columns.flatMap((column) => sideEffectsOf(schema, column)))
+      for (const { name, from } of columns) {
+        if (rollBack && from) effects.push(...schema.sideEffects([from.name]))
+        else if (rollBack || isToPlaintext) await checkNotEnforced(schema, name)
+      }
     }
     if (!allowSideEffects && !dryRun) checkSideEffects(effects)
-    for (const { table, columns } of isToPlaintext ? [] : targets) {
+    for (const { table, columns } of isToPlaintext || rollBack ? [] : targets) {
       for (const column of columns) guards.push(...(await check(table, column, checking)))
     }
 

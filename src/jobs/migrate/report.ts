@@ -1,9 +1,9 @@
 // What `migrate` says of one column.
 
-import type { TableSchema } from '../../stores/store.js'
+import type { TableSchema, UniqueIndex } from '../../stores/store.js'
 import type { RowCounter } from '../shared/counter.js'
 import { type Caveat, counted, listCaveats, type RowFailure } from '../shared/report.js'
-import type { ColumnPlace, ColumnTarget } from '../shared/target.js'
+import type { ColumnPlace, ColumnTarget, IndexTarget } from '../shared/target.js'
 import { noMatch, type Walk } from '../shared/walk.js'
 import { caveatOfEffect, sideEffectsOf } from './guards.js'
 import type { ColumnRun } from './run.js'
@@ -86,10 +86,11 @@ function caveatsOf(
       code: 'ROTATED',
       message: `Rows ${dryRun ? 'would move' : 'moved'} from the key ${oldKeys.join(', ')} to ${writer ? `"${writer}"` : 'the one listed first'}.`,
     },
-    unproven > 0 && {
-      code: 'UNPROVEN',
-      message: `${counted(unproven, 'value')} of ${name} came from plaintext, or from a format in which a wrong secret goes unnoticed. ${journalAdvice}`,
-    },
+    unproven > 0 &&
+      !target.from && {
+        code: 'UNPROVEN',
+        message: `${counted(unproven, 'value')} of ${name} came from plaintext, or from a format in which a wrong secret goes unnoticed. ${journalAdvice}`,
+      },
     ...Object.entries(confirmed).map(
       ([look, count]) =>
         count > 0 && {
@@ -108,7 +109,9 @@ function caveatsOf(
       code: 'STOPPED_EARLY',
       message: `The run gave up on ${name}, as nearly every row failed. Fix the cause, or set keepGoing (--keep-going).`,
     },
-    plaintext > 0 && !dryRun && { code: 'COPIES_REMAIN', message: walk.target.table.remains },
+    plaintext > 0 &&
+      !dryRun &&
+      !target.from && { code: 'COPIES_REMAIN', message: walk.target.table.remains },
     hasDecrypted &&
       typeName === 'date' && {
         code: 'DATES_IN_UTC',
@@ -130,22 +133,63 @@ function caveatsOf(
   )
 }
 
+/** Whether a unique key on the column `name` keeps out all the rows that `key` did. */
+function isHeldBy(schema: TableSchema, name: string, key: UniqueIndex): boolean {
+  return uniqueOn(schema, name).some(
+    ({ columns, condition }) =>
+      (condition === undefined || condition === key.condition) &&
+      columns.every((one) => one === name || key.columns.includes(one)),
+  )
+}
+
+export const uniqueOn = (schema: TableSchema, name: string): readonly UniqueIndex[] =>
+  schema.column(name)?.uniqueIndexes ?? []
+
+export function isHeldByTokens(
+  schema: TableSchema,
+  key: UniqueIndex,
+  indexes: readonly IndexTarget[],
+): boolean {
+  return indexes.some(({ column }) => isHeldBy(schema, column.name, key))
+}
+
+const BY_TOKENS = 'Make a blind index of it unique, once every row has its token.'
+
 /** What the database can no longer do for a column once it compares envelopes. */
 export function caveatsOfComparison(schema: TableSchema, target: ColumnTarget): Caveat[] {
-  const { door, suite, paths, place } = target
+  const { door, suite, paths, place, from, indexes } = target
   const { deterministic } = door.suiteFor(suite)
   const name = `"${place.table}.${place.column}"`
-  const { uniqueIndexes = [], ignoresCase } = schema.column(place.column) ?? {}
-  const unique = uniqueIndexes.filter(({ isComputed }) => !(isComputed && paths))
+  const { ignoresCase } = schema.column(from?.name ?? place.column) ?? {}
+  const own = uniqueOn(schema, place.column).filter(({ isComputed }) => !(isComputed && paths))
+  const old = from ? uniqueOn(schema, from.name) : []
+  const isLost = (key: UniqueIndex): boolean => !isHeldByTokens(schema, key, indexes)
+  const lenient = [...own, ...old].find(({ isComputed }) => isComputed || ignoresCase)
+  const mindsCase = ({ index: { normalize } }: IndexTarget): boolean =>
+    !normalize || normalize === 'trim'
   return listCaveats(
-    ...(deterministic ? [] : unique).map((index) => ({
+    ...(deterministic ? [] : own.filter(isLost)).map((index) => ({
       code: 'NOT_UNIQUE',
-      message: `Equal values of ${name} get different envelopes, so "${index.name}" cannot keep them out. Make a blind index of it unique, or declare it deterministic.`,
+      message: `Equal values of ${name} get different envelopes, so "${index.name}" cannot keep them out. ${indexes.length > 0 ? BY_TOKENS : 'Make a blind index of it unique, or declare it deterministic.'}`,
     })),
+    ...old.filter(isLost).map(
+      (key) =>
+        !(deterministic && isHeldBy(schema, place.column, key)) && {
+          code: 'NOT_UNIQUE',
+          message: `"${key.name}" will go with the column "${from?.name}", and nothing keeps equal values out of ${name}. Make a blind index of it unique first.`,
+        },
+    ),
     deterministic &&
       ignoresCase && {
         code: 'IGNORES_CASE',
         message: `${name} is compared without regard to case, but "A" and "a" get unrelated envelopes, so searches and uniqueness will mind case. Normalise values before they are written, or use a blind index.`,
+      },
+    lenient &&
+      !deterministic &&
+      indexes.length > 0 &&
+      indexes.every(mindsCase) && {
+        code: 'IGNORES_CASE',
+        message: `"${lenient.name}" may take "A" and "a" for the same ${name}, but they get different tokens. To keep such pairs out, give its index normalize: 'lowercase'.`,
       },
   )
 }

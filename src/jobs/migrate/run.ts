@@ -218,7 +218,9 @@ class Run {
         target: column.target,
         changes: plans.flatMap((plan) => {
           const rewrite = rewriteOf(plan, column)
-          return rewrite ? { key: plan.row.key, ...rewrite } : []
+          // There is nothing to put back where the column was NULL, or stays as it is.
+          const isSaved = rewrite && rewrite.before[0] !== null && rewrite.old === undefined
+          return isSaved ? { key: plan.row.key, ...rewrite } : []
         }),
       })),
     )
@@ -263,6 +265,8 @@ function toChange({ row, items }: RowPlan, columns: readonly ColumnRun[]): Chang
     after[column.target.position] = outcome.after[0]
     for (const [i, { position }] of column.target.indexes.entries())
       after[position] = outcome.after[1 + i]
+    if (column.target.from && outcome.old !== undefined)
+      after[column.target.from.position] = outcome.old
   }
   return { key, before: cells, after, version }
 }

@@ -8,11 +8,12 @@ import type { Decryption, LegacyParts, Opening } from '../../keyring/door.js'
 import { copyOf, utf8 } from '../../platform/bytes.js'
 import { isSameCell, type Row } from '../../stores/store.js'
 import type { Task } from '../../task.js'
+import { INEXACT } from '../shared/drift.js'
 import type { Piece } from '../shared/pieces.js'
 import { interpret, isPlaintext, openPiece, standsForNull, suspicionOf } from '../shared/read.js'
 import { asProblem, type Problem, rowProblem } from '../shared/report.js'
 import type { ColumnTarget } from '../shared/target.js'
-import { type Direction, INEXACT } from './convert.js'
+import { byPiece, type Direction, type PieceDirection } from './convert.js'
 
 const AMBIGUOUS: Problem = {
   code: 'LOOKS_ENCRYPTED',
@@ -26,7 +27,11 @@ const SHUT_WITH_PARTS = rowProblem('LOOKS_ENCRYPTED', 'No reader opens the value
 })
 
 /** Spells the value, and makes sure that the result reads back as the same. */
-function toCell(target: ColumnTarget, { leaf }: Piece, value: unknown): Stored {
+export function toCell(
+  target: ColumnTarget,
+  { leaf }: Pick<Piece, 'leaf'>,
+  value: unknown,
+): Stored {
   const { column, type, typeName, output } = target
   if (!type.holds(value)) throw invalidArgument(`The value is not ${type.description}.`)
   const [no, yes] = column.booleans ?? ['0', '1']
@@ -114,7 +119,7 @@ function* openUnlessPlain(
 
 /** It leaves parts and tokens as they are, so that searches go on working until their columns are dropped. */
 export function toPlaintext(confirmPlaintext: boolean): Direction {
-  return function* (target, row, piece) {
+  const change: PieceDirection = function* (target, row, piece) {
     const opening = yield* openUnlessPlain(target, row, piece)
     // Whoever is told that all is plain will drop the secret that such a value needs.
     if (opening === undefined) {
@@ -140,4 +145,5 @@ export function toPlaintext(confirmPlaintext: boolean): Direction {
       opening.contents.plaintext.fill(0)
     }
   }
+  return (target, row) => byPiece(change, target, row)
 }

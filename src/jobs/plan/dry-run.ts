@@ -5,11 +5,22 @@ import { randomBytes } from 'node:crypto'
 import { formOf, type Stored } from '../../envelope/index.js'
 import { adviceOf } from '../../errors.js'
 import { toHex } from '../../platform/encoding.js'
-import type { Column, ColumnNeed, PlanStep, Row, Table, TableSchema } from '../../stores/store.js'
-import { convert, type Direction, sealing, widthOf } from '../migrate/convert.js'
+import type { ColumnNeed, PlanStep, Row, Table, TableSchema } from '../../stores/store.js'
+import {
+  byPiece,
+  cellsOf,
+  convert,
+  type Direction,
+  type Outcome,
+  type PieceDirection,
+  sealingPiece,
+  widthOf,
+} from '../migrate/convert.js'
 import type { Guard } from '../migrate/guards.js'
 import { caveatsOfComparison } from '../migrate/report.js'
 import { RowCounter } from '../shared/counter.js'
+import { cellOf } from '../shared/drift.js'
+import { hasEnvelope } from '../shared/pieces.js'
 import {
   asProblem,
   type Caveat,
@@ -18,6 +29,7 @@ import {
   type RowFailure,
 } from '../shared/report.js'
 import { type ColumnTarget, tokenWidthOf } from '../shared/target.js'
+import { type Collisions, lapsesOf } from './unique.js'
 
 export interface ColumnState {
   /** How many rows were looked at. */
@@ -32,7 +44,9 @@ export interface ColumnState {
   legacy: number
   /** How many rows `migrate` would report as failed, and leave as they are. */
   unreadable: number
-  /** The first ten unreadable rows. */
+  /** How many rows would share a unique token with an earlier one. */
+  duplicates: number
+  /** The first ten unreadable rows, and the first ten duplicates. */
   failures: RowFailure[]
   /** The length of the longest value once all are converted, in characters or in bytes. */
   widthNeeded: number
@@ -40,6 +54,7 @@ export interface ColumnState {
 
 export const NO_ROWS: Readonly<Omit<ColumnState, 'failures'>> = {
   ...{ rows: 0, nulls: 0, current: 0, stale: 0, legacy: 0, unreadable: 0 },
+  duplicates: 0,
   widthNeeded: 0,
 }
 
@@ -51,9 +66,9 @@ const FRAMING = 16
 const MOST_BYTES_A_CHARACTER = 4
 
 /** What a value that fails would become if it were taken for plaintext, as it well may be next time. */
-const asIfPlaintext: Direction = function* (target, row, piece) {
+const pieceAsIfPlaintext: PieceDirection = function* (target, row, piece) {
   try {
-    return yield* sealing(true)({ ...target, indexes: [] }, row, piece)
+    return yield* sealingPiece(true)({ ...target, indexes: [], oldForm: undefined }, row, piece)
   } catch (error) {
     if (formOf(piece.stored) !== undefined || piece.parts !== undefined) throw error
     const { door, binding, type, output, suite, pad } = target
@@ -65,6 +80,8 @@ const asIfPlaintext: Direction = function* (target, row, piece) {
   }
 }
 
+const asIfPlaintext: Direction = (target, row) => byPiece(pieceAsIfPlaintext, target, row)
+
 export class DryRun {
   readonly target: ColumnTarget
   readonly counter: RowCounter
@@ -72,6 +89,9 @@ export class DryRun {
   objection: Problem | undefined
   /** Whether some value is an encrypted `null`, which becomes NULL. */
   writesNull = false
+  /** How many rows hold an envelope now. */
+  envelopes = 0
+  readonly collisions: Collisions
   readonly #direction: Direction
   readonly #guard: Guard | undefined
   readonly #first: Stored[] = []
@@ -79,7 +99,13 @@ export class DryRun {
   #longest: Stored | undefined
   #width = 0
 
-  constructor(target: ColumnTarget, direction: Direction, guard: Guard | undefined) {
+  constructor(
+    target: ColumnTarget,
+    direction: Direction,
+    guard: Guard | undefined,
+    collisions: Collisions,
+  ) {
+    this.collisions = collisions
     this.target = target
     this.#direction = direction
     this.#guard = guard
@@ -91,15 +117,18 @@ export class DryRun {
     const outcomes = await Promise.all(
       rows.map(async (row) => {
         const outcome = await target.door.run(convert(this.#direction, target, row))
-        const hasFailed = outcome.kind === 'failed'
-        const forWidth = hasFailed
-          ? await target.door.run(convert(asIfPlaintext, target, row))
-          : outcome
+        // The table must be ready for envelopes while the application still writes its legacy form.
+        const forWidth =
+          outcome.kind === 'failed' || target.oldForm
+            ? await target.door.run(convert(asIfPlaintext, target, row))
+            : outcome
         return { row, outcome, forWidth }
       }),
     )
     for (const { row, outcome, forWidth } of outcomes) {
       this.counter.add(row, outcome)
+      this.#compare(row, outcome)
+      if (hasEnvelope(cellOf(target, row))) this.envelopes++
       if (forWidth.kind === 'change' && forWidth.after[0] === null) this.writesNull = true
       else if (forWidth.kind === 'change') this.#measure(forWidth.after[0] as Stored, true)
       else if (forWidth.kind === 'current')
@@ -113,6 +142,26 @@ export class DryRun {
     } catch (error) {
       this.objection = asProblem(error)
     }
+  }
+
+  /** A unique key that an encrypted column never had must not stand in the way of a rotation. */
+  get isHeldByDuplicates(): boolean {
+    const { target, counter, collisions } = this
+    const isAdopting = Boolean(target.oldForm ?? target.from) || counter.legacy > 0
+    return collisions.areRefused || (isAdopting && collisions.failures.count > 0)
+  }
+
+  /** For the collisions alone. */
+  async addAgain(rows: readonly Row[]): Promise<void> {
+    const { target } = this
+    for (const row of rows)
+      this.#compare(row, await target.door.run(convert(this.#direction, target, row)))
+  }
+
+  #compare(row: Row, outcome: Outcome): void {
+    if (outcome.kind === 'change') this.collisions.add(row, outcome.after.slice(1))
+    else if (outcome.kind === 'current')
+      this.collisions.add(row, cellsOf(this.target, row).slice(1))
   }
 
   #measure(value: Stored, isToBeWritten: boolean): void {
@@ -136,7 +185,10 @@ export class DryRun {
       stale: changed - legacy,
       legacy,
       unreadable: failures.count,
-      failures: failures.listed.slice(0, LISTED_FAILURES),
+      duplicates: this.collisions.failures.count,
+      failures: [failures, this.collisions.failures].flatMap(({ listed }) =>
+        listed.slice(0, LISTED_FAILURES),
+      ),
       widthNeeded: this.#width,
     }
   }
@@ -150,7 +202,7 @@ export async function needsOf(run: DryRun): Promise<[ColumnNeed, ...ColumnNeed[]
   const madeUp = (i: number): Promise<Stored> =>
     door.run(door.encrypt(i.toString(36), { context, output, suite, pad }))
   const least = (await madeUp(0)).length
-  const isDone = state.current > 0 && state.current + state.nulls === state.rows
+  const isDone = !target.oldForm && state.current > 0 && state.current + state.nulls === state.rows
   while (!paths && !isDone && samples.length < SAMPLE_COUNT)
     samples.push(await madeUp(samples.length))
 
@@ -190,13 +242,15 @@ export function caveatsOf(
   const { target, counter, state, objection } = run
   const { table } = target.place
   const name = `"${table}.${target.name}"`
-  const { width } = columns[target.position] as Column
+  const { width } = columns[target.position] ?? target.column
   const hasStep = (wanted: string, ...kinds: PlanStep['kind'][]): boolean =>
     steps.some((step) => step.column === wanted && kinds.includes(step.kind))
   const isFirstTime = state.current + state.stale === 0 || state.legacy > 0
   return listCaveats(
     ...counter.caveats,
     ...caveatsOfComparison(schema, target),
+    ...lapsesOf(schema, target),
+    ...steps.map(({ changesReads, message }) => changesReads && { code: 'CHANGES_READS', message }),
     isFirstTime &&
       width < 2 ** 16 / MOST_BYTES_A_CHARACTER &&
       !hasStep(target.name, 'type', 'widen') && {

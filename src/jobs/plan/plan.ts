@@ -2,17 +2,25 @@
 
 import { readFlag, readOptions, readSignal } from '../../arguments.js'
 import { withStore } from '../../stores/open.js'
-import { type PlanStep, type SideEffect, STEP_KINDS, type Store } from '../../stores/store.js'
+import {
+  type PlanStep,
+  type SideEffect,
+  STEP_KINDS,
+  type Store,
+  type TableSchema,
+} from '../../stores/store.js'
 import { sealing } from '../migrate/convert.js'
 import { caveatOfEffect, goesForwards, sideEffectsOf } from '../migrate/guards.js'
 import type { MigrateColumnsOptions } from '../migrate/migrate.js'
-import { declaredJob } from '../shared/job.js'
+import { type ColumnJob, declaredJob } from '../shared/job.js'
 import { DECLARED_OPTIONS, type DeclaredOptions, type Given } from '../shared/options.js'
 import { type Caveat, listCaveats, type Problem } from '../shared/report.js'
 import { checkDistinct } from '../shared/target.js'
-import { readWalks } from '../shared/walk.js'
+import { readWalks, type Walk } from '../shared/walk.js'
 import { type ColumnState, caveatsOf, DryRun, NO_ROWS, needsOf } from './dry-run.js'
+import { type NextStep, type Stage, stageOf } from './stage.js'
 import { openForPlan, type PlannedTable } from './table.js'
+import { Collisions } from './unique.js'
 
 const SHARED_OPTIONS = [
   'batchSize',
@@ -50,6 +58,10 @@ export interface ColumnPlan extends ColumnState {
   problem: Problem | undefined
   /** The changes that this column and those of its blind indexes need first. */
   steps: PlanStep[]
+  /** How far it has come, or `undefined` if it could not be read. */
+  stage: Stage | undefined
+  /** What to do once the `steps` are taken, or `undefined` if nothing is left. It does not bear on `ready`. */
+  next: NextStep | undefined
   /** What else the database does when the column is updated, such as running a trigger. */
   sideEffects: SideEffect[]
   /** Warnings that the counts alone do not show. Read them before you rely on the result. */
@@ -63,8 +75,8 @@ export interface PlanReport {
   /** A plan for each column. */
   columns: ColumnPlan[]
   /**
-   * The SQL of all the steps, in the order in which to run it on one connection. Each statement
-   * ends with a semicolon.
+   * The SQL of all the steps, in the order in which to run it on one connection, one statement at a
+   * time and outside any transaction. Each ends with a semicolon.
    */
   statements: string[]
   /** The warnings of all the columns, including their side effects. */
@@ -81,7 +93,7 @@ async function planTable(
 ): Promise<ColumnPlan[]> {
   const needs = await Promise.all(runs.map(needsOf))
   const allSteps = found ? inOrder(await found.schema.stepsFor(needs.flat())) : []
-  return job.columns.map(({ name, indexes }) => {
+  const planColumn = async ({ name, indexes }: ColumnJob): Promise<ColumnPlan> => {
     const { database, schema } = found?.target.table.place ?? {}
     const head = {
       database,
@@ -92,16 +104,31 @@ async function planTable(
     }
     const run = runs.find(({ target }) => target.name === name)
     if (!found || !run)
-      return { ...head, ...NO_ROWS, failures: [], steps: [], sideEffects: [], caveats: [] }
+      return {
+        ...head,
+        ...NO_ROWS,
+        failures: [],
+        steps: [],
+        sideEffects: [],
+        caveats: [],
+        stage: undefined,
+        next: undefined,
+      }
     const own = [name, ...indexes.map((index) => index.name)]
     const steps = allSteps.filter(({ column }) => own.includes(column))
+    const check = run.target.oldForm && (await found.schema.enforcement(name))
+    if (check) steps.unshift({ kind: 'constraint', column: name, ...check })
     const sideEffects = sideEffectsOf(found.schema, run.target)
     const caveats = [
       ...sideEffects.map(caveatOfEffect),
       ...caveatsOf(run, found.target.table, found.schema, steps),
     ]
-    return { ...head, ...run.state, steps, sideEffects, caveats }
-  })
+    const stage = await stageOf(run, found.schema, found.target.columns)
+    return { ...head, ...run.state, steps, ...stage, sideEffects, caveats }
+  }
+  const plans: ColumnPlan[] = []
+  for (const column of job.columns) plans.push(await planColumn(column))
+  return plans
 }
 
 /**
@@ -127,6 +154,19 @@ export async function planRows(given: Given): Promise<PlanReport> {
   const allowSideEffects = flag('allowSideEffects')
   const walksOver = readWalks(given)
 
+  async function dryRuns(schema: TableSchema, { target, batches }: Walk): Promise<DryRun[]> {
+    const { table, columns } = target
+    const runs = columns.map(
+      (column) =>
+        new DryRun(column, direction, guard, new Collisions(schema, table, column, columns)),
+    )
+    for await (const { rows } of batches()) for (const run of runs) await run.add(rows)
+    const again = runs.filter(({ collisions }) => collisions.needsSecondLook())
+    for await (const { rows } of again.length > 0 ? batches() : [])
+      for (const run of again) await run.addAgain(rows)
+    return runs
+  }
+
   async function planIn(store: Store): Promise<PlanReport> {
     const opened: PlannedTable[] = []
     for (const job of tables) opened.push(await openForPlan(store, job))
@@ -136,12 +176,12 @@ export async function planRows(given: Given): Promise<PlanReport> {
     const columns: ColumnPlan[] = []
     let isOpposed = false
     for (const table of opened) {
-      const target = table.found?.target
-      const runs = (target?.columns ?? []).map((column) => new DryRun(column, direction, guard))
-      for await (const { rows } of walks.find((walk) => walk.target === target)?.batches() ?? []) {
-        for (const run of runs) await run.add(rows)
-      }
-      isOpposed ||= runs.some(({ objection }) => objection)
+      const { found } = table
+      const walk = walks.find(({ target }) => target === found?.target)
+      const runs = found && walk ? await dryRuns(found.schema, walk) : []
+      isOpposed ||= runs.some(
+        ({ objection, isHeldByDuplicates }) => objection || isHeldByDuplicates,
+      )
       columns.push(...(await planTable(table, runs)))
     }
 

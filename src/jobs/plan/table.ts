@@ -3,13 +3,8 @@ import { EversealError, invalidArgument } from '../../errors.js'
 import type { Column, Store, TableSchema } from '../../stores/store.js'
 import type { ColumnJob, TableJob } from '../shared/job.js'
 import type { Problem } from '../shared/report.js'
-import {
-  type ColumnTarget,
-  checkFit,
-  describeTarget,
-  type IndexTarget,
-  type Target,
-} from '../shared/target.js'
+import { type ColumnTarget, checkFit, describeTarget, type Target } from '../shared/target.js'
+import { besideInUniqueKeys } from './unique.js'
 
 export interface PlannedTable {
   readonly job: TableJob
@@ -32,27 +27,18 @@ function altered(schema: TableSchema, column: Column): Column {
 }
 
 async function describe(store: Store, schema: TableSchema, job: TableJob): Promise<Target> {
-  const present = job.columns.map((column) => ({
-    ...column,
-    indexes: column.indexes.filter(({ name }) => schema.column(name)),
-  }))
-  const { table, columns } = await describeTarget(
-    store,
-    { ...job, columns: present },
-    { anyType: true },
-  )
-  const toTarget = (target: ColumnTarget, i: number): ColumnTarget => {
-    const column = altered(schema, target.column)
-    const indexes = (job.columns[i] as ColumnJob).indexes.map(({ name, indexFor }): IndexTarget => {
-      const found = target.indexes.find((one) => one.column.name === name)
-      if (found) return { ...found, column: altered(schema, found.column) }
-      // A column that is yet to be added has no cell, so every row lacks its token.
-      const index = indexFor('text')
-      const added = { ...column, name, output: index.output }
-      return { index, column: added, position: -1, mayRebuild: true }
-    })
-    return { ...target, column, indexes }
-  }
+  const mayBeAdded = job.columns.flatMap(({ name, from, indexes }) => [
+    ...(from ? [name] : []),
+    ...indexes.map((index) => index.name),
+  ])
+  const isMissing = (name: string): boolean => mayBeAdded.includes(name) && !schema.column(name)
+  const options = { anyType: true, watched: besideInUniqueKeys(schema, job.columns) }
+  const { table, columns } = await describeTarget(store, job, options, isMissing)
+  const toTarget = (target: ColumnTarget): ColumnTarget => ({
+    ...target,
+    column: altered(schema, target.column),
+    indexes: target.indexes.map((index) => ({ ...index, column: altered(schema, index.column) })),
+  })
   return { job, table, columns: columns.map(toTarget) }
 }
 

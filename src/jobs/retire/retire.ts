@@ -129,6 +129,7 @@ export class Retirement {
   readonly #undeclared: [ColumnName, ColumnSearch][] = []
   #inventory: Inventory | undefined
   #hasUnreadable = false
+  readonly #isNamedByIndex: boolean
 
   /** The scan has checked the options of its walk. */
   constructor({ door, tables }: Job, given: Given) {
@@ -139,6 +140,9 @@ export class Retirement {
       ? new OtherRows(door, (column) => this.#searchOf(column))
       : undefined
     this.#options = given
+    this.#isNamedByIndex = tables
+      .flatMap(({ columns }) => columns.flatMap(({ indexes }) => indexes))
+      .some(({ indexFor }) => indexFor('text').key === given.retire)
   }
 
   async searchDeclared(target: Target, rows: readonly Row[]): Promise<void> {
@@ -200,6 +204,10 @@ export class Retirement {
     }
     if (key.isAt(0)) {
       const message = `The key "${key.name}" is the one that writes. Put a new key first, and migrate.`
+      unseen.push({ code: 'KEY_WRITES', message })
+    }
+    if (this.#isNamedByIndex) {
+      const message = `A declared index makes its tokens with the key "${key.name}". Replace that index with another first.`
       unseen.push({ code: 'KEY_WRITES', message })
     }
     if (doubt !== undefined) {

@@ -67,7 +67,7 @@ export class RetiringKey {
   }
 
   get isKnown(): boolean {
-    return this.#entries.length > 0
+    return this.#entries.length > 0 || this.#door.indexKeyIds().includes(this.name)
   }
 
   isAt(keyIndex: number | undefined): boolean {
@@ -86,7 +86,7 @@ export class RetiringKey {
       return canTell && trace.header !== undefined ? this.#verdictOn(trace, trace.header) : 'yes'
     }
     const takesOtherIds = this.#entries.some((entry) => entry.keyId === undefined)
-    if (!this.isKnown || (keyId !== undefined && !takesOtherIds)) return 'no'
+    if (this.#entries.length === 0 || (keyId !== undefined && !takesOtherIds)) return 'no'
     // A signature cannot be checked without the data that it signs.
     if (trace.kind === 'signature')
       return keyId !== undefined && this.#door.keys().some((key) => key.keyId === keyId)

@@ -7,6 +7,7 @@ import { onlyReads, primaryOf } from '../../keys/lifecycle.js'
 import type { MigrateColumnsReport } from '../migrate/migrate.js'
 import type { PlanReport } from '../plan/plan.js'
 import type { RetireReport } from '../retire/retire.js'
+import type { Caveat } from '../shared/report.js'
 import { waitOf } from './prover.js'
 
 /**
@@ -14,6 +15,7 @@ import { waitOf } from './prover.js'
  *
  * - `resume`: an earlier rotation to `key` is unfinished, and this run goes on with it.
  * - `check`: `plan` reads the columns, before anything is changed.
+ * - `warn`: a unique key will not hold until the rotation is done, as its `caveat` says.
  * - `add`: a new key is staged.
  * - `wait`: every process will have learnt of the state of `key` at `until`.
  * - `promote` and `migrate`: `key` becomes the primary, and the rows move to it.
@@ -21,6 +23,7 @@ import { waitOf } from './prover.js'
  */
 export type RotateStep =
   | { readonly name: 'check' | 'add' }
+  | { readonly name: 'warn'; readonly caveat: Caveat }
   | { readonly name: 'wait'; readonly key: KeyInfo; readonly until: Date }
   | { readonly name: 'resume' | 'promote' | 'migrate' | 'prove' | 'disable'; readonly key: KeyInfo }
 
@@ -195,7 +198,7 @@ export class Rotation {
 
   /** One that someone else has disabled meanwhile is proved too, since they may not have done so. */
   #isToRetire(key: KeyInfo): boolean {
-    if (key.state !== 'disabled') return onlyReads(key)
+    if (key.use || key.state !== 'disabled') return onlyReads(key)
     return !this.#retired.has(key.id) && this.#atStart(key.id)?.state !== 'disabled'
   }
 
@@ -214,6 +217,8 @@ export class Rotation {
     await this.#begin({ name: 'check' })
     const plan = await this.#work.plan()
     if (!plan.ready) return { reason: 'plan', plan }
+    for (const caveat of plan.caveats.filter(({ code }) => code === 'UNIQUE_LAPSES'))
+      await this.#begin({ name: 'warn', caveat })
     await this.#work.beforeChanges(plan)
     this.#isChecked = true
     return undefined

@@ -4,10 +4,11 @@ import type { MacKey, Provenance } from '../../keyring/door.js'
 import type { Row } from '../../stores/store.js'
 import { immediately, type Task } from '../../task.js'
 import { RowCounter, type RowState } from '../shared/counter.js'
+import { driftOf } from '../shared/drift.js'
 import { type Piece, piecesOf } from '../shared/pieces.js'
 import { checkToken, type Reading, type TokenCheck, withReading } from '../shared/read.js'
 import { asProblem, type FailureOptions, type Problem, type RowFailure } from '../shared/report.js'
-import type { ColumnPlace, ColumnTarget } from '../shared/target.js'
+import type { ColumnPlace, ColumnTarget, IndexTarget } from '../shared/target.js'
 
 /** The rows of a column that share a format, a suite and a key. */
 interface ScanGroup {
@@ -33,7 +34,7 @@ interface TokenGroup {
   keyId: string | undefined
   /**
    * That key's position in the keyring's `keys`. It is `undefined` for rows that have no token yet,
-   * or a token that none of the keys made.
+   * or a token that none of the keys made, and for an index key.
    */
   keyIndex: number | undefined
   /** How many rows are in the group. */
@@ -66,8 +67,8 @@ interface Finding extends Partial<Provenance> {
 }
 
 function ofReading({ indexes }: ColumnTarget, row: Row, reading: Reading): Finding {
-  const { opening, value, isStale, doubt } = reading
-  const tokens = indexes.map((index) => checkToken(index, value, row.cells[index.position]))
+  const { opening, isStale, doubt } = reading
+  const tokens = indexes.map((index) => checkToken(index, reading, row.cells[index.position]))
   const problem = doubt ?? tokens.find((token) => token.problem)?.problem
   if (opening.kind === 'legacy') return { format: opening.format, isStale, tokens, problem }
   const { suite, keyId, key } = opening
@@ -102,6 +103,20 @@ function* examine(target: ColumnTarget, row: Row): Task<Finding[]> {
     findings.push(ofUnreadable(piece, asProblem(error)))
   }
   return findings
+}
+
+/** Undefined where the rest of the row has nothing to say of the column. */
+function* stateByDrift(target: ColumnTarget, row: Row): Task<RowState | undefined> {
+  try {
+    const drift = yield* driftOf(target, row)
+    if (drift?.problem) return { kind: 'failed', problem: drift.problem }
+    return (
+      drift && { kind: 'change', sources: [{ kind: 'plaintext', isMismatch: drift.isMismatch }] }
+    )
+  } catch (error) {
+    target.door.checkAlive()
+    return { kind: 'failed', problem: asProblem(error) }
+  }
 }
 
 function groupIn<G>(groups: Map<string, G>, name: string, empty: G): G {
@@ -149,14 +164,22 @@ export class ColumnScanner {
     const all = await Promise.all(
       batch.map((row) => (row.cells[position] === null ? null : door.run(examine(target, row)))),
     )
-    let tokenKeys: readonly MacKey[] | undefined
+    const mayDrift = target.from ?? target.oldForm
+    const drifts = await Promise.all(
+      mayDrift ? batch.map((row) => door.run(stateByDrift(target, row))) : [],
+    )
+    const tokenKeys: (readonly MacKey[])[] = []
     for (const [i, findings] of all.entries()) {
-      counter.add(batch[i] as Row, findings ? stateOf(findings) : { kind: 'null' })
+      counter.add(batch[i] as Row, drifts[i] ?? (findings ? stateOf(findings) : { kind: 'null' }))
       if (findings) this.#groupValues(findings)
       for (const [at, { keyPosition }] of (findings?.[0]?.tokens ?? []).entries()) {
-        tokenKeys ??= door.macKeys('index', '')
-        const { keyId, keyIndex } = tokenKeys[keyPosition] ?? {}
-        const column = target.indexes[at]?.column.name as string
+        const {
+          index,
+          column: { name: column },
+        } = target.indexes[at] as IndexTarget
+        tokenKeys[at] ??= door.macKeys('index', '', index.key)
+        const key = tokenKeys[at][keyPosition]
+        const [keyId, keyIndex] = [key?.keyId, index.key ? undefined : key?.keyIndex]
         groupIn(this.#tokens, `${at} ${keyIndex} ${keyId}`, { column, keyId, keyIndex, rows: 0 })
           .rows++
       }

@@ -2,7 +2,15 @@
 import { type Place, readPaths } from '../../columns/document.js'
 import type { Row } from '../../stores/store.js'
 import { findLeaves } from './pieces.js'
-import { asProblem, type Caveat, type FailureOptions, Failures, type Problem } from './report.js'
+import {
+  asProblem,
+  type Caveat,
+  counted,
+  type FailureOptions,
+  Failures,
+  listCaveats,
+  type Problem,
+} from './report.js'
 import type { ColumnTarget } from './target.js'
 
 /** Where a value that is being rewritten came from. */
@@ -11,6 +19,8 @@ export interface Source {
   readonly keyId?: string | undefined
   /** Whether a wrong secret could have produced the value. */
   readonly isUnproven?: boolean
+  /** Whether it replaces an envelope of another value, from the column that `from` names. */
+  readonly isMismatch?: boolean
   /** What `confirmPlaintext` overruled. */
   readonly doubt?: Problem['code'] | undefined
 }
@@ -43,6 +53,7 @@ export class RowCounter {
 
   #unmatchedPaths: Place[]
   #hasDocuments = false
+  #mismatched = 0
 
   constructor(target: ColumnTarget, options: FailureOptions = {}) {
     this.target = target
@@ -57,10 +68,20 @@ export class RowCounter {
   /** A misspelt path matches nothing, so its rows would all look finished while its secret stays plain. */
   get caveats(): Caveat[] {
     const { table, column } = this.target.place
-    return (this.#hasDocuments ? this.#unmatchedPaths : []).map(({ paths }) => ({
-      code: 'PATH_UNMATCHED',
-      message: `No document that was read from ${table}.${column} has a value at "${paths}". If some should, the path is misspelt, and their secrets are not encrypted.`,
-    }))
+    return listCaveats(
+      ...(this.#hasDocuments ? this.#unmatchedPaths : []).map(({ paths }) => ({
+        code: 'PATH_UNMATCHED',
+        message: `No document that was read from ${table}.${column} has a value at "${paths}". If some should, the path is misspelt, and their secrets are not encrypted.`,
+      })),
+      this.target.oldForm && {
+        code: 'WRITES_LEGACY',
+        message: `${table}.${column} has write: 'legacy', so its rows may stay in the old form, and count as done. everseal does not protect those yet.`,
+      },
+      this.#mismatched > 0 && {
+        code: 'DISAGREES',
+        message: `In ${counted(this.#mismatched, 'row')}, ${table}.${column} had another value than "${this.target.from?.name}", which is the one that counts. An earlier version of the application, or a writer that bypasses the adapter, has changed only one.`,
+      },
+    )
   }
 
   add(row: Row, state: RowState): void {
@@ -83,6 +104,7 @@ export class RowCounter {
     }
     if (!isLegacy) return
     this.legacy++
+    if (sources.some(({ isMismatch }) => isMismatch)) this.#mismatched++
     if (sources.some(({ kind }) => kind === 'plaintext')) this.plaintext++
     if (sources.some(({ isUnproven }) => isUnproven)) this.unproven++
     if (sources.some(({ doubt }) => doubt === 'LOOKS_ENCRYPTED')) this.confirmed.ciphertext++

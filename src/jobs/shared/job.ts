@@ -3,8 +3,9 @@
 
 import { readFlag, readName, readOptions } from '../../arguments.js'
 import { type BlindIndex, blindIndexOf } from '../../columns/blind-index.js'
-import { type DeclaredColumn, declarationOf } from '../../columns/declaration.js'
+import { type DeclaredColumn, declarationOf, type OldColumn } from '../../columns/declaration.js'
 import type { Place } from '../../columns/document.js'
+import type { OldForm } from '../../columns/old-form.js'
 import type { PartColumns } from '../../columns/parts.js'
 import { AS_IT_IS, type TypeName, type ValueType } from '../../columns/value-types.js'
 import { type Context, type ContextParts, type Output, readContext } from '../../envelope/index.js'
@@ -44,6 +45,9 @@ export interface ColumnJob {
   readonly paths: Place | undefined
   readonly parts: PartColumns
   readonly indexes: readonly IndexJob[]
+  /** Set while the application still writes a legacy form, which rows may then keep. */
+  readonly oldForm: OldForm | undefined
+  readonly from: OldColumn | undefined
 }
 
 export interface TableJob {
@@ -126,10 +130,11 @@ export function declaredJob(given: Given): Job {
 }
 
 function declaredColumn(declared: DeclaredColumn, mayRebuild: boolean): ColumnJob {
-  const { name, sealer, typeName, paths, parts, indexes } = declared
+  const { name, from, sealer, typeName, paths, parts, indexes } = declared
   const { door, label, bindRow, deterministic, output, pad, type } = sealer
   return {
-    ...{ name, door, deterministic, output, pad, type, typeName, paths, parts },
+    ...{ name, door, deterministic, output, pad, type, typeName, paths, parts, from },
+    oldForm: sealer.writesLegacy ? sealer.oldForm : undefined,
     binding: new Binding({ context: label, bindRow }),
     oldBinding: undefined,
     // A keyring with only `resolveKey` writes no suite, and can still scan and decrypt.
@@ -165,6 +170,8 @@ export function singleJob(given: Given, isVerified: boolean): Job {
     toSealed: (value) => value,
     paths: undefined,
     parts: new Map(),
+    oldForm: undefined,
+    from: undefined,
     indexes: given.index === undefined ? [] : [readIndex(door, given)],
   }
   if (column.indexes[0]?.name === column.name)
@@ -175,7 +182,7 @@ export function singleJob(given: Given, isVerified: boolean): Job {
 
 function readIndex(door: Door, { index, context }: Given): IndexJob {
   const usualLabel = Array.isArray(context) && context.length === 1 ? context[0] : context
-  const known = ['column', 'label', 'normalize', 'bytes', 'rebuild']
+  const known = ['column', 'label', 'normalize', 'bytes', 'key', 'rebuild']
   const { column, label = usualLabel, rebuild, ...options } = readOptions(index, known, 'index')
   const scope = readName(label, 'index.label')
   return {

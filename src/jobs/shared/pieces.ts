@@ -1,14 +1,15 @@
 // Splits a cell into the pieces that are encrypted: the whole of it, or the leaves of a document.
 // Leaves are found and replaced in the text, so that all the rest stays as it is spelt.
 
+import { isBytes } from '../../arguments.js'
 import type { Place } from '../../columns/document.js'
 import { partsFor } from '../../columns/parts.js'
 import { AS_IT_IS } from '../../columns/value-types.js'
-import type { Stored } from '../../envelope/index.js'
+import { formOf, MAGIC_BASE64, type Stored } from '../../envelope/index.js'
 import { EversealError, invalidArgument } from '../../errors.js'
 import { endOfString, parseJson } from '../../exact.js'
 import type { LegacyParts } from '../../keyring/door.js'
-import { type Column, isOversize, type Row } from '../../stores/store.js'
+import { type Cell, type Column, isOversize, type Row } from '../../stores/store.js'
 import type { ColumnTarget } from './target.js'
 
 /** A whole cell, or one leaf of a document. */
@@ -129,4 +130,10 @@ export function replaceLeaves(json: string, replacements: ReadonlyMap<Leaf, stri
     position = end
   }
   return result + json.slice(position)
+}
+
+/** Whether a cell is an envelope, or a document with one in it. */
+export function hasEnvelope(cell: Cell): boolean {
+  if (typeof cell === 'string' && cell.includes(`"${MAGIC_BASE64}`)) return true
+  return (typeof cell === 'string' || isBytes(cell)) && formOf(cell) !== undefined
 }

@@ -3,6 +3,7 @@ import {
   type ContextParts,
   formOf,
   hasKnownBeginning,
+  MAGIC_BASE64,
   type Output,
   type Stored,
 } from '../../envelope/index.js'
@@ -77,6 +78,8 @@ export interface Reading extends Omit<Opened, 'isRebinding'>, Parsed {
   readonly output: Output
   /** Whether it differs from what the application would write today. */
   readonly isStale: boolean
+  /** Whether it is in a legacy form that the application still writes. */
+  readonly isKept: boolean
   /** Whether it is to become NULL, and not an envelope. */
   readonly isNull: boolean
   /** Why a plain value may not be what it seems. */
@@ -88,6 +91,18 @@ function losesPadding({ suite, deterministic }: ColumnTarget, { envelope }: Cont
   if (suite !== DETERMINISTIC_SUITE || !envelope?.header.isPadded) return false
   const isForField = deterministic || !envelope.suite.deterministic
   return isForField && envelope.header.metadata === undefined
+}
+
+const isSpeltAsWritten = (stored: Stored): boolean =>
+  typeof stored === 'string' ? stored.startsWith(MAGIC_BASE64) : formOf(stored) === 'binary'
+
+/** A writer that differs from the old one, as in its IV, would make every search miss the old rows. */
+function* checkFindable({ oldForm }: ColumnTarget, { stored }: Piece, value: unknown): Task<void> {
+  if (value === null || !oldForm?.isSearchable) return
+  if ((yield* oldForm.forms(value)).some((form) => isSameCell(form, stored))) return
+  throw invalidArgument(
+    'The deterministic writer gives another text for this value, so a search misses the row. Correct the writer, or do not call it deterministic.',
+  )
 }
 
 /** Lets `use` see the reading, and then wipes it. */
@@ -118,8 +133,11 @@ export function* withReading<T>(
     const ownForm = typeof piece.stored === 'string' ? 'text' : 'bytes'
     const keepsForm = column.isLoose && opening.kind === 'envelope'
     const output = target.output ?? (keepsForm ? ownForm : column.output)
+    const isKept = target.oldForm !== undefined && opening.kind === 'legacy'
     const isStale =
       opening.kind === 'legacy' ||
+      // Neither a search beside legacy rows nor the database's check knows another spelling.
+      (target.output !== undefined && !isSpeltAsWritten(piece.stored)) ||
       isNull ||
       opening.isStale ||
       opened.isRebinding ||
@@ -138,6 +156,8 @@ export function* withReading<T>(
             column,
           )
         : undefined
+    if (isKept && !isPlaintext(opening) && !piece.leaf)
+      yield* checkFindable(target, piece, parsed.value)
     // Spelt out, as V8 is slow to add properties to a spread, and this runs for every value.
     return yield* use({
       opening,
@@ -146,7 +166,8 @@ export function* withReading<T>(
       isExact: parsed.isExact,
       contents,
       output,
-      isStale,
+      isStale: isStale && !isKept,
+      isKept,
       isNull,
       doubt,
     })
@@ -172,14 +193,15 @@ export interface TokenCheck {
 
 export function checkToken(
   { index, column, mayRebuild }: IndexTarget,
-  value: unknown,
+  { value, isKept }: Pick<Reading, 'value' | 'isKept'>,
   stored: Cell,
 ): TokenCheck {
   if (value === null) return { token: null, keyPosition: -1, problem: undefined }
   const tokens = index.tokens(value)
   const keyPosition = tokens.findIndex((token) => isSameCell(token, stored))
   const isEmpty = stored === null || (stored as Stored | undefined)?.length === 0
-  if (keyPosition >= 0 || isEmpty || mayRebuild)
+  // A process from before the index may have changed a kept value, and left its token.
+  if (keyPosition >= 0 || isEmpty || mayRebuild || isKept)
     return { token: tokens[0], keyPosition, problem: undefined }
   // Settings that differ from the application's would silently make every row unfindable.
   const problem = rowProblem(

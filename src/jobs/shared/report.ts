@@ -33,7 +33,7 @@ export const INDEX_NOT_NAMED: Caveat = {
 
 /** Why a row or a column could not be handled. */
 export interface Problem {
-  /** The kind of problem: an error code, or one of those that docs/migration.md explains. */
+  /** The kind of problem: an error code, or one of those that docs/errors.md explains. */
   code:
     | ErrorCode
     | 'LOOKS_ENCRYPTED'
@@ -45,6 +45,7 @@ export interface Problem {
     | 'LOCKED'
     | 'DUPLICATE'
     | 'PARTS_CHANGED'
+    | 'DISAGREES'
   /** What went wrong, in words for a person. */
   message: string
   /** For `DUPLICATE`, this is the primary key of the row that holds the value already, if known. */

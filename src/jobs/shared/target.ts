@@ -1,6 +1,7 @@
 // A job's columns, joined to a table of the database.
 
 import type { BlindIndex } from '../../columns/blind-index.js'
+import type { OldColumn } from '../../columns/declaration.js'
 import type { Output } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import type { Column, Place, Store, Table, TableOptions } from '../../stores/store.js'
@@ -28,7 +29,16 @@ interface PartTarget {
   readonly position: number
 }
 
-export interface ColumnTarget extends Omit<ColumnJob, 'indexes' | 'parts'> {
+export interface OldTarget extends OldColumn {
+  readonly column: Column
+  /** Of its cell in a row. */
+  readonly position: number
+}
+
+/** In a plan, the position of a column that is yet to be added. */
+export const MISSING = -1
+
+export interface ColumnTarget extends Omit<ColumnJob, 'indexes' | 'parts' | 'from'> {
   readonly place: ColumnPlace
   readonly keys: Table['keys']
   readonly column: Column
@@ -36,6 +46,7 @@ export interface ColumnTarget extends Omit<ColumnJob, 'indexes' | 'parts'> {
   readonly position: number
   readonly indexes: readonly IndexTarget[]
   readonly parts: readonly PartTarget[]
+  readonly from: OldTarget | undefined
 }
 
 export interface Target {
@@ -54,30 +65,40 @@ export async function describeTarget(
   store: Store,
   job: TableJob,
   options?: TableOptions,
+  isMissing = (_name: string): boolean => false,
 ): Promise<Target> {
-  const names = job.columns.flatMap(({ name, indexes }) => [
-    name,
-    ...indexes.map((one) => one.name),
+  const names = job.columns
+    .flatMap(({ name, indexes }) => [name, ...indexes.map((one) => one.name)])
+    .filter((name) => !isMissing(name))
+  const others = job.columns.flatMap(({ parts, from }) => [
+    ...parts.values(),
+    ...(from ? [from.name] : []),
   ])
-  const watched = [...new Set(job.columns.flatMap(({ parts }) => [...parts.values()]))]
+  const watched = [...new Set([...others, ...(options?.watched ?? [])])]
   const table = await store.table(job.name, names, {
     ...options,
     watched,
     where: job.where,
     limitsOf: limitsIn(job.columns),
   })
-  const find = (name: string): { position: number; column: Column } => {
+  const find = (name: string, output: Output = 'text'): { position: number; column: Column } => {
     const position = [...names, ...watched].indexOf(name)
-    return { position, column: table.columns[position] as Column }
+    const added = { name, output, width: Number.POSITIVE_INFINITY, isLoose: false, isPadded: false }
+    return { position, column: position === MISSING ? added : (table.columns[position] as Column) }
   }
   const columns = job.columns.map((column) => ({
     ...column,
-    ...find(column.name),
+    ...find(column.name, column.output),
+    from: column.from && { ...column.from, ...find(column.from.name) },
     place: { ...table.place, column: column.name },
     keys: table.keys,
     indexes: column.indexes.map(({ name, indexFor, mayRebuild }) => {
-      const found = find(name)
-      return { ...found, mayRebuild, index: indexFor(found.column.output) }
+      const found = find(name, isMissing(name) ? indexFor('text').output : undefined)
+      return {
+        ...found,
+        mayRebuild: mayRebuild || isMissing(name),
+        index: indexFor(found.column.output),
+      }
     }),
     parts: [...column.parts].map(([name, source]) => ({ name, ...find(source) })),
   }))
@@ -116,6 +137,7 @@ export function checkFit({ table, columns }: Target): void {
     const problem =
       misfitOfKey(table, column) ??
       misfitOf(column) ??
+      misfitOfOld(column) ??
       column.indexes.map(misfitOfIndex).find(Boolean) ??
       column.parts.map(misfitOfPart).find(Boolean)
     if (problem) throw invalidArgument(`In the table "${column.place.table}", ${problem}`)
@@ -145,6 +167,13 @@ function misfitOf({ column, paths, output }: ColumnTarget): string | undefined {
   if (holds === 'json' && paths === undefined)
     return `the column "${name}" is of type json, which cannot hold an envelope. Change it to text, or declare its paths.`
   return output && misfitOfOutput(column, output)
+}
+
+/** Without a type, its values would be sealed as the text that the database spells them in. */
+function misfitOfOld({ from, name, typeName }: ColumnTarget): string | undefined {
+  if (!from || typeName || (from.column.holds === undefined && from.column.output === 'text'))
+    return undefined
+  return `the column "${from.name}" does not hold text. Declare the type of "${name}", which replaces it.`
 }
 
 export function tokenWidthOf({ bytes, output }: BlindIndex<Output, unknown>): number {

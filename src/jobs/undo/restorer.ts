@@ -14,11 +14,14 @@ import {
   type TableName,
   type TableOptions,
 } from '../../stores/store.js'
+import { checkNotEnforced } from '../migrate/guards.js'
 import { isWhatWasWritten, type JournalBatch } from '../migrate/journal.js'
 import type { ColumnJob } from '../shared/job.js'
 import { piecesOf } from '../shared/pieces.js'
 import {
   asProblem,
+  type Caveat,
+  counted,
   type FailureOptions,
   Failures,
   type Problem,
@@ -49,6 +52,8 @@ interface Settings extends FailureOptions {
   readonly restoresKeyless: boolean
   readonly onChanged: ((key: PrimaryKey, place: ColumnPlace) => void) | undefined
 }
+
+const MOST_COUNTED = 100
 
 const PARTS_CHANGED: Problem = {
   code: 'PARTS_CHANGED',
@@ -114,6 +119,22 @@ export class Restorer {
       failed: this.#failures.count,
       failures: this.#failures.listed,
     }
+  }
+
+  checkNotEnforced(): Promise<void> {
+    return this.#table.schema().then((schema) => checkNotEnforced(schema, this.#job.name))
+  }
+
+  /** They are rows that a version from before the migration cannot read. */
+  async remainingEnvelopes(): Promise<Caveat | false> {
+    const rows = await this.#table.sampleEnvelopes(0, MOST_COUNTED, { asLeaves: !!this.#job.paths })
+    const count = new Set(rows.map(({ key }) => JSON.stringify(key))).size
+    return (
+      count > 0 && {
+        code: 'ENVELOPES_REMAIN',
+        message: `${this.place.table}.${this.place.column} still has ${count < MOST_COUNTED ? '' : 'at least '}${counted(count, 'envelope')}, which code without everseal cannot read. To convert those too, declare the column with write: 'legacy', and migrate with rollBack (--roll-back). Or decrypt it for good, with toPlaintext (--to-plaintext).`,
+      }
+    )
   }
 
   async restore(batch: JournalBatch): Promise<void> {

@@ -18,6 +18,7 @@ import {
   type LockOptions,
   readLockOptions,
 } from '../shared/options.js'
+import { hasEnvelope } from '../shared/pieces.js'
 import {
   type Caveat,
   counted,
@@ -130,6 +131,7 @@ async function undoJob(
 
   const restorers: Restorer[] = []
   const damages: EversealError[] = []
+  const remaining: (Caveat | false)[] = []
   const [others, renamed] = [new Set<string>(), new Set<string>()]
   let [unfinishedBatches, ownBatches] = [0, 0]
   await withStore(given.db, dryRun ? 'read' : 'write', async (store) => {
@@ -138,7 +140,12 @@ async function undoJob(
       const settings = { store, name, options, dryRun, restoresKeyless, onFailure, onChanged }
       for (const column of columns) restorers.push(await Restorer.open(column, settings))
     }
-    const owners = await findOwners(store, await originsIn(path, door), restorers, mayBeRenamed)
+    const origins = await originsIn(path, door)
+    const owners = await findOwners(store, origins, restorers, mayBeRenamed)
+    const leaving = new Set(
+      origins.flatMap((one) => (one.heldLegacy && owners.get(idOf(one))) || []),
+    )
+    for (const restorer of leaving) await restorer.checkNotEnforced()
     for await (const record of readJournal(path, door)) {
       if (record === 'unfinished') unfinishedBatches++
       else if (record instanceof EversealError) damages.push(record)
@@ -150,6 +157,8 @@ async function undoJob(
         await owner?.restore(record)
       }
     }
+    for (const restorer of dryRun ? [] : leaving)
+      remaining.push(await restorer.remainingEnvelopes())
   })
 
   const columns = restorers.map(({ report }) => report)
@@ -189,6 +198,7 @@ async function undoJob(
             message: `Later writes or deletions kept ${counted(changedSince, 'saved value')} of ${table}.${column} from being restored.`,
           },
       ),
+      ...remaining,
       damages.length > 0 && {
         code: 'DAMAGED_BATCHES',
         message: `The keyring cannot decrypt ${damages.length} of the journal's batches. Check that it has every key that wrote to the journal, and that the file is intact.`,
@@ -206,7 +216,10 @@ async function undoJob(
 }
 
 /** A column that the journal has values of, as it was named then. */
-type Origin = Pick<JournalBatch, 'schema' | 'table' | 'column' | 'wrotePlaintext'>
+interface Origin extends Pick<JournalBatch, 'schema' | 'table' | 'column' | 'wrotePlaintext'> {
+  /** Whether some of its old values have no envelope in them. */
+  readonly heldLegacy?: boolean | undefined
+}
 
 function idOf({ schema, table, column }: Origin): string {
   return JSON.stringify([schema, table, column])
@@ -217,8 +230,11 @@ async function originsIn(path: string, door: Door): Promise<Origin[]> {
   for await (const record of readJournal(path, door)) {
     if (record === 'unfinished' || record instanceof EversealError) continue
     const { schema, table, column } = record
-    const wrotePlaintext = record.wrotePlaintext || origins.get(idOf(record))?.wrotePlaintext
-    origins.set(idOf(record), { schema, table, column, wrotePlaintext })
+    const known = origins.get(idOf(record))
+    const wrotePlaintext = record.wrotePlaintext || known?.wrotePlaintext
+    const heldLegacy =
+      known?.heldLegacy || record.entries.some(({ before }) => !hasEnvelope(before[0]))
+    origins.set(idOf(record), { schema, table, column, wrotePlaintext, heldLegacy })
   }
   return [...origins.values()]
 }

@@ -1,7 +1,12 @@
 // Makes a keyring's reader from a format's reading, or for plaintext, with the checks that all share.
 import { isBytes, isRecord } from '../../arguments.js'
 import { advised } from '../../errors.js'
-import type { LegacyReader, LegacyTools } from '../../keyring/door.js'
+import {
+  type LegacyReader,
+  type LegacyTools,
+  type LegacyWriter,
+  WRITER,
+} from '../../keyring/door.js'
 import { checkMessageSize } from '../../limits.js'
 import { copyOf } from '../../platform/bytes.js'
 import { platform } from '../../platform/index.js'
@@ -91,7 +96,7 @@ const PLAINTEXT: Origin = {
 /** For a column that is not encrypted yet. It gives the value back exactly, untrimmed. */
 export function plaintextReader(options: SharedOptions): LegacyReader {
   checkShared('plaintext', false, options)
-  return toReader('plaintext', (given) => {
+  const reader = toReader('plaintext', (given) => {
     if (isRecord(given)) return undefined
     const stored = isBytes(given) ? copyOf(given) : given
     return {
@@ -105,4 +110,8 @@ export function plaintextReader(options: SharedOptions): LegacyReader {
       },
     }
   })
+  // With these, a value is not stored as its column would spell it.
+  if (options.parse !== undefined || options.textEncoding !== undefined) return reader
+  const writer: LegacyWriter = { deterministic: true, encrypt: undefined }
+  return Object.assign(reader, { [WRITER]: writer })
 }

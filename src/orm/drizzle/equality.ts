@@ -1,5 +1,5 @@
 // Equality on an encrypted column, as a search for its tokens under every key.
-import { Column, inArray, is, isSQLWrapper, Param, Placeholder, type SQL, sql } from 'drizzle-orm'
+import { Column, inArray, is, isSQLWrapper, Param, Placeholder, SQL, sql } from 'drizzle-orm'
 import { PgDialect } from 'drizzle-orm/pg-core'
 import type { Stored } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
@@ -36,19 +36,37 @@ export interface Equality {
   readonly column: Column
   readonly isNegated: boolean
   readonly operands: readonly unknown[]
+  /** How it ignores case, if it does. */
+  readonly folding?: 'lower' | 'ilike'
 }
 
-/** Recognises what `eq`, `ne`, `inArray` and `notInArray` make of an encrypted column. */
+const LOWERED = /^lower\(@\)(?:=|(<>|!=))(?:\?|lower\(\?\))$/
+
+/** `lower(column) = value`, where either side may be an expression of its own. */
+function loweredIn(parts: unknown[]): Equality | undefined {
+  const pieces =
+    parts.length > 5 ? [] : parts.flatMap((one) => (is(one, SQL) ? partsOf(one) : [one]))
+  const [column, operand] = pieces.filter((piece) => textOf(piece) === undefined)
+  if (!fieldOf(column)) return undefined
+  const sketch = pieces.map((piece) => textOf(piece) ?? (piece === column ? '@' : '?'))
+  const found = LOWERED.exec(sketch.join('').replace(/\s/g, '').toLowerCase())
+  if (found === null) return undefined
+  return { column: column as Column, isNegated: !!found[1], operands: [operand], folding: 'lower' }
+}
+
+/** Recognises what `eq`, `inArray`, `ilike` and their opposites make of an encrypted column. */
 export function equalityIn(expression: SQL): Equality | undefined {
-  const [column, operator, operand, ...rest] = partsOf(expression)
-  if (!fieldOf(column) || operand === undefined || rest.length > 0) return undefined
+  const parts = partsOf(expression)
+  const [column, operator, operand, ...rest] = parts
+  if (!fieldOf(column)) return loweredIn(parts)
   const word = textOf(operator)?.trim().toLowerCase() ?? ''
-  const isList = word === 'in' || word === 'not in'
-  if (!isList && !['=', '<>', '!='].includes(word)) return undefined
+  const isKnown = /^(=|<>|!=|(not )?(in|ilike))$/.test(word)
+  if (!isKnown || operand === undefined || rest.length > 0) return undefined
   return {
     column: column as Column,
-    isNegated: word !== '=' && word !== 'in',
-    operands: isList && Array.isArray(operand) ? operand : [operand],
+    isNegated: /^(not|<|!)/.test(word),
+    operands: word.endsWith('in') && Array.isArray(operand) ? operand : [operand],
+    ...(word.endsWith('ilike') && { folding: 'ilike' }),
   }
 }
 
@@ -69,11 +87,13 @@ function valueIn(column: Guarded, operand: unknown): unknown {
 /** `checkIndex` is told of each index that the search goes through. */
 export function searchFor(
   dialect: Dialect,
-  { column, isNegated, operands }: Equality,
+  { column, isNegated, operands, folding }: Equality,
   checkIndex: (index: Guarded) => void,
 ): SQL {
   const guarded = guardedIn(dialect, column) as Guarded
-  const condition = equals(operands.map((operand) => valueIn(guarded, operand)))
+  const values = operands.map((operand) => valueIn(guarded, operand))
+  const wanted = folding === 'ilike' ? [guarded.valueLike(values[0])] : values
+  const condition = equals(wanted, folding !== undefined)
 
   function testOf(target: Guarded, words: string): SQL {
     if (target.index) checkIndex(target)
@@ -82,11 +102,15 @@ export function searchFor(
   }
 
   return render(guarded.compare(isNegated ? not(condition) : condition), {
-    among({ column: target, isNegated, size, tokens }) {
-      const [bound, literals] = splitTokens(tokens(), size, is(dialect, PgDialect))
+    among(test) {
+      const { column: target, isNegated, ignoresCase } = test
+      const [bound, literals] = splitTokens(test, is(dialect, PgDialect))
       const list = [...bound.map(asParameter), ...literals.map((text) => sql.raw(text))]
+      if (ignoresCase) return sql`lower(${column}) ${sql.raw(isNegated ? '<>' : '=')} lower${list}`
       return sql`${testOf(target, isNegated ? 'not in' : 'in')} ${list}`
     },
+    compare: ({ column: target, operator, operand }) =>
+      sql`${testOf(target, operator.toLowerCase())} ${asParameter(operand)}`,
     isNull: (target, isNegated) => testOf(target, isNegated ? 'is not null' : 'is null'),
     join: (op, parts) => sql`(${sql.join(parts, sql.raw(` ${op} `))})`,
   })

@@ -157,6 +157,10 @@ export function leavesOf(fields: unknown): unknown[] {
   return Object.keys(fields).flatMap((key) => leavesOf(unproxied(fields, key)))
 }
 
+/** As Drizzle lists a selection. Only whether a path is empty matters here. */
+export const flatFieldsOf = (fields: unknown): SelectedField[] =>
+  leavesOf(fields).map((field) => ({ path: [''], field }))
+
 export function isSelectBuilder(chunk: unknown): chunk is SelectBuilder {
   return Array.isArray((chunk as Partial<SelectBuilder> | undefined)?.config?.setOperators)
 }

@@ -1,5 +1,5 @@
 // The parts of a select that compare whole rows, or whose columns Drizzle reduces to names.
-import { is, type SQL, Table } from 'drizzle-orm'
+import { is, SQL, sql, Table } from 'drizzle-orm'
 import { invalidArgument } from '../../errors.js'
 import type { Use } from '../guard.js'
 import { positionsIn } from '../sql-text.js'
@@ -7,16 +7,18 @@ import {
   type Dialect,
   encryptedIn,
   fieldOf,
+  flatFieldsOf,
   leavesOf,
   type SelectBuilder,
   type SelectConfig,
   type SetOperator,
   sketchOf,
   titleOf,
+  unwrapped,
 } from './internals.js'
-import { buildWith, Rewriter } from './rewriter.js'
+import { buildWith, Rewriter, settle } from './rewriter.js'
 import { checkedGuardOf } from './schema.js'
-import { guardedAmong } from './tables.js'
+import { guardedAmong, guardedIn } from './tables.js'
 
 /** The same select, which gives its SQL through `dialect`. */
 export function adopted(dialect: Dialect, select: SelectBuilder): SelectBuilder {
@@ -64,7 +66,32 @@ function checkSetOperator(dialect: Dialect, fields: unknown, operator: SetOperat
   }
 }
 
-export function checkSelect(dialect: Dialect, config: SelectConfig): SelectConfig {
+/** Groups by tokens in place of each encrypted column, whose value it takes from any row of the group. */
+function grouped(dialect: Dialect, config: SelectConfig): Partial<SelectConfig> {
+  // An alias gives a new object for its column each time.
+  const replaced = new Set<string>()
+  const groupBy = config.groupBy?.map((term) => {
+    const column = guardedIn(dialect, term)
+    if (column === undefined) return term
+    const key = column.groupedAs()
+    if (key !== column) replaced.add(column.title)
+    return settle(sql`${key.holder.column}`)
+  })
+  if (groupBy === undefined || replaced.size === 0) return { ...(groupBy && { groupBy }) }
+  const fieldsFlat = (config.fieldsFlat ?? flatFieldsOf(config.fields)).map((selected) => {
+    const { field } = selected
+    const column = guardedIn(dialect, field)
+    if (column === undefined || !replaced.has(column.title)) return selected
+    const name = is(field, SQL.Aliased) ? field.fieldAlias : column.name
+    const least = settle(sql`min(${unwrapped(field)})`).as(name)
+    // Drizzle 1.0 goes by `fieldType`.
+    return { ...selected, field: least, fieldType: 'SQL.Aliased' }
+  })
+  return { groupBy, fieldsFlat }
+}
+
+export function checkSelect(dialect: Dialect, given: SelectConfig): SelectConfig {
+  const config = { ...given, ...grouped(dialect, given) }
   const { table, joins = [], fields, distinct, orderBy, groupBy, setOperators } = config
   for (const source of [table, ...joins.map((join) => join.table)])
     if (is(source, Table)) checkedGuardOf(dialect, source)

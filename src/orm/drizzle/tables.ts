@@ -92,6 +92,8 @@ function describe(dialect: Dialect, key: string, column: Column): Description<Ho
     title: titleOf(column),
     field: fieldOf(column),
     mysqlType: is(column, MySqlColumn) ? column.getSQLType() : undefined,
+    hasLocalDays:
+      /^(PgDateString|MySqlDate)/.test(column.columnType) && column.getSQLType() === 'date',
   }
 }
 

@@ -4,6 +4,7 @@ import { invalidArgument } from '../../errors.js'
 import type { Use, Write } from '../guard.js'
 import { refuseComparisons, rewriteWhere } from './filters.js'
 import {
+  DB_NULL,
   entriesOf,
   type Input,
   isAbsent,
@@ -21,10 +22,17 @@ type Rewrite = (model: Model, value: unknown) => unknown
 function assignedBy(column: Guarded, given: unknown): unknown {
   // A Json field has no `set`: such an object is the document.
   if (column.storage === 'document') return isAbsent(given) || isJsonNull(given) ? undefined : given
-  const isSet = isRecord(given) && Object.keys(given).every((key) => key === 'set')
+  if (isAbsent(given)) return undefined
+  if (column.isPlain && column.holder.type === 'Json') return isJsonNull(given) ? null : given
+  const keys = isRecord(given) ? Object.keys(given) : undefined
+  const isSet =
+    isRecord(given) &&
+    (keys?.join() === 'set' || (keys?.length === 0 && column.field.type !== 'json'))
   const assigned = isSet ? given.set : given
   if (isAbsent(assigned)) return undefined
-  return assigned === null || column.index ? assigned : valuesOf(column).toField(assigned)
+  return assigned === null || column.source !== column
+    ? assigned
+    : valuesOf(column).toField(assigned)
 }
 
 function isEmptySet(model: Model, name: string, value: Input): boolean {
@@ -42,7 +50,8 @@ function sealData(model: Model, data: unknown, kind: Write): unknown {
       else if (isRecord(value) && isEmptySet(model, name, value)) delete sealed[name]
     }
     const cells = model.guard.seal((column) => assignedBy(column, input[column.holder.name]), kind)
-    for (const [{ holder }, cell] of cells) sealed[holder.name] = cell
+    for (const [{ holder, isPlain }, cell] of cells)
+      sealed[holder.name] = cell === null && isPlain && holder.type === 'Json' ? DB_NULL : cell
     return sealed
   })
 }
@@ -52,7 +61,7 @@ function rewriteWritten(model: Model, operation: string, args: Input, argument: 
   const value = args[argument]
   if (argument === 'skipDuplicates' && value) {
     const rows = listOf(args.data) as (Input | null)[]
-    model.guard.checkConflict('any', ({ holder }) =>
+    model.guard.checkAnyConflict(({ leader: { holder } }) =>
       rows.some((row) => !isAbsent(row?.[holder.name] ?? undefined)),
     )
   }

@@ -29,7 +29,7 @@ const QUANTIFIERS = ['some', 'every', 'none', 'is', 'isNot']
 
 const USES = new Map<string, Use>([
   ...['lt', 'lte', 'gt', 'gte'].map((name) => [name, 'a range'] as const),
-  ...['contains', 'startsWith', 'endsWith', 'search', 'mode'].map(
+  ...['contains', 'startsWith', 'endsWith', 'search'].map(
     (name) => [name, 'LIKE or another pattern'] as const,
   ),
 ])
@@ -58,9 +58,9 @@ export function matches<V extends string | Uint8Array>(
   return { [MATCHES]: operand } as never
 }
 
-function among(column: Guarded, values: unknown[]): Condition {
+function among(column: Guarded, values: unknown[], ignoresCase: boolean): Condition {
   if (values.some(referencedField)) throw column.refusal('a comparison with another column')
-  return equals(values.map(valuesOf(column).toField))
+  return equals(values.map(valuesOf(column).toField), ignoresCase)
 }
 
 function matched(column: Guarded, operand: unknown): Condition {
@@ -71,14 +71,16 @@ function matched(column: Guarded, operand: unknown): Condition {
 }
 
 /** Conditions that must all hold. */
-function conditionsOn(column: Guarded, filter: unknown): Condition[] {
+function conditionsOn(column: Guarded, filter: unknown, inherited = false): Condition[] {
   if (filter === null) return [IS_NULL]
-  if (!isRecord(filter)) return [among(column, [filter])]
+  if (!isRecord(filter)) return [among(column, [filter], inherited)]
+  const ignoresCase = inherited || filter.mode === 'insensitive'
   return entriesOf(filter).flatMap(([operator, operand]) => {
-    if (operator === 'mode' && operand === 'default') return []
-    if (operator === 'equals' && !isRecord(operand)) return conditionsOn(column, operand)
-    if (operator === 'in') return [among(column, listOf(operand))]
-    if (operator === 'notIn') return [not(among(column, listOf(operand)))]
+    if (operator === 'mode' && (operand === 'default' || operand === 'insensitive')) return []
+    if (operator === 'equals' && !isRecord(operand))
+      return conditionsOn(column, operand, ignoresCase)
+    if (operator === 'in') return [among(column, listOf(operand), ignoresCase)]
+    if (operator === 'notIn') return [not(among(column, listOf(operand), ignoresCase))]
     if (operator === MATCHES) return [matched(column, operand)]
     if (operator !== 'not') {
       const use = USES.get(operator)
@@ -88,7 +90,7 @@ function conditionsOn(column: Guarded, filter: unknown): Condition[] {
     // Prisma takes `not: { not: value }` for a single negation, so no answer is both its own and right.
     if (isDeclaredColumn(column) && isRecord(operand) && !isAbsent(operand.not))
       throw invalidArgument(`The filter on ${column.title} has not inside not. Use equals or in.`)
-    return conditionsOn(column, operand).map(not)
+    return conditionsOn(column, operand, ignoresCase).map(not)
   })
 }
 
@@ -111,10 +113,23 @@ function filtersOn(model: Model, column: Guarded, filter: unknown): Input[] {
   return conditionsOn(column, filter).map((condition) =>
     render<Guarded, Input>(column.compare(condition), {
       among(test) {
-        const { column, isNegated, tokens } = test
-        const rendered = { [column.holder.name]: { [isNegated ? 'notIn' : 'in']: tokens() } }
-        tokenFilters.set(rendered, { ...test, model })
+        const { column, isNegated, isLegacy, ignoresCase, tokens } = test
+        const list = {
+          [isNegated ? 'notIn' : 'in']: tokens(),
+          ...(ignoresCase && { mode: 'insensitive' }),
+        }
+        const rendered = { [column.holder.name]: list }
+        if (!isLegacy) tokenFilters.set(rendered, { ...test, model })
         return rendered
+      },
+      compare({ operator, operand }) {
+        if (typeof operand !== 'string')
+          throw column.error(
+            'and has legacy readers, and Prisma cannot tell their bytes from envelopes. Search it with matches().',
+          )
+        // Prisma leaves the wildcards in it as they are.
+        const test = { startsWith: operand.slice(0, -1) }
+        return { [column.holder.name]: operator === 'LIKE' ? test : { not: test } }
       },
       isNull: ({ holder }, isNegated) => ({ [holder.name]: isNegated ? { not: null } : null }),
       join: (op, parts) => ({ [op.toUpperCase()]: parts }),
@@ -135,7 +150,7 @@ export function refuseComparisons(model: Model, filter: unknown): void {
 function checkTokenFilter(index: Guarded, filter: unknown): void {
   for (const [operator, operand] of isRecord(filter) ? entriesOf(filter) : []) {
     const use = referencedField(operand) ? 'a comparison with another column' : USES.get(operator)
-    if (use && operator !== 'mode') throw index.refusal(use)
+    if (use) throw index.refusal(use)
     checkTokenFilter(index, operand)
   }
 }

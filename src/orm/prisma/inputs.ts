@@ -65,6 +65,12 @@ export function isJsonNull(value: unknown): boolean {
   return typeof (value as Input | null | undefined)?._getName === 'function'
 }
 
+/** What `Prisma.DbNull` is sent as. Each client has an object of its own for it, which we cannot reach. */
+export const DB_NULL = {
+  _getName: () => 'DbNull',
+  toJSON: () => ({ $type: 'Enum', value: 'DbNull' }),
+}
+
 /** The name of the field that a reference such as `prisma.user.fields.email` stands for. */
 export function referencedField(value: unknown): string | undefined {
   const reference = value as { name: string; _toGraphQLInputType?: unknown } | null | undefined

@@ -3,7 +3,7 @@ import { isRecord } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
 import { LOGICAL, rewriteWhere } from './filters.js'
 import { entriesOf, type Input, isAbsent, listOf, mapInputs } from './inputs.js'
-import { encryptedIn, type Guarded, isDeclaredColumn, type Model } from './models.js'
+import { encryptedIn, type Guarded, isDeclaredColumn, type Model, valuesOf } from './models.js'
 
 /** The parts of each `@@unique([a, b])`, which Prisma takes as `a_b: { a, b }`. */
 function compoundKeys(model: Model, where: Input): [string, Input][] {
@@ -48,14 +48,54 @@ export function toOrdinaryFilter(model: Model, where: Input): Input {
   return spread
 }
 
+/** One of a filter's unique keys, with the columns and cells that stand for its encrypted parts. */
+function toStableKey(model: Model, parts: Input): Input | undefined {
+  const cells: Input = {}
+  for (const [name, value] of entriesOf(parts)) {
+    const column = model.guarded.get(name)
+    const key = column && model.guard.keyFor(column)
+    if (column && !key) return undefined
+    const isGiven = key === undefined || column?.index
+    cells[key?.holder.name ?? name] = isGiven
+      ? value
+      : key.seal(valuesOf(key.source).toField(value))
+  }
+  const names = Object.keys(cells)
+  const isSame = (key: readonly string[]): boolean =>
+    key.toSorted().join() === names.toSorted().join()
+  const [keyName] = [...model.uniqueKeys].find(([, key]) => isSame(key)) ?? []
+  return keyName === undefined
+    ? undefined
+    : { [keyName]: names.length > 1 ? cells : cells[names[0] as string] }
+}
+
+/** Undefined unless each encrypted key has a unique key to stand for it, whose cells no rotation changes. */
+export function toStableKeys(model: Model, where: Input): Input | undefined {
+  const isGuarded = (name: string): boolean => {
+    const column = model.guarded.get(name)
+    return column !== undefined && (!column.index || isDeclaredColumn(column))
+  }
+  const single = entriesOf(where).filter(([name]) => isGuarded(name))
+  const given = [
+    ...single.map(([name, value]): [string, Input] => [name, { [name]: value }]),
+    ...compoundKeys(model, where).filter(([, parts]) =>
+      entriesOf(parts).some(([name]) => isGuarded(name)),
+    ),
+  ]
+  if (single.some(([, value]) => value === null || isRecord(value))) return undefined
+  const keys = given.map(([, parts]) => toStableKey(model, parts))
+  if (keys.includes(undefined)) return undefined
+  const rest = entriesOf(where).filter(([name]) => !given.some(([key]) => key === name))
+  return Object.assign(rewriteWhere(model, Object.fromEntries(rest)) as Input, ...keys)
+}
+
 export function rewriteUniqueWhere(model: Model, where: unknown): unknown {
   return mapInputs(where, (input) => {
-    const column = namesIn(model, input)
-      .flatMap((name) => model.guarded.get(name) ?? [])
-      .find((one) => !one.index || isDeclaredColumn(one))
-    if (column === undefined) return rewriteWhere(model, input)
-    throw column.error(
-      'so as a unique key it would miss rows under another encryption key. Find the row first and use its id. Beside an id, put this condition inside AND.',
+    const stable = toStableKeys(model, input)
+    if (stable) return stable
+    const [column] = namesIn(model, input).flatMap((name) => model.guarded.get(name) ?? [])
+    throw column?.error(
+      'so as a unique key it would miss rows under another encryption key. Give it a unique blind index that names an index key, and is filled. Or find the row first and use its id. Beside an id, put this condition inside AND.',
     )
   })
 }

@@ -3,7 +3,7 @@ import { isRecord, readName, readOptions } from '../../arguments.js'
 import type { BlindIndex } from '../../columns/blind-index.js'
 import { isDeclared } from '../../columns/declaration.js'
 import type { DocumentField } from '../../columns/document.js'
-import { BLIND_SPOT, type Field } from '../../columns/field.js'
+import { type Field, SEARCH } from '../../columns/field.js'
 import type { Output } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import { type AnyField, type AnyIndex, checkField, isField } from '../fields.js'
@@ -126,7 +126,7 @@ function asDeclared(model: SchemaModel, title: string, given: unknown): AnyField
   if (isDeclaredField(field))
     throw invalidArgument(`${title} is a declared column. Pass it alone, and declare its indexes.`)
   checkField(field, 'Prisma')
-  const single = { ...field, [BLIND_SPOT]: undefined }
+  const { [SEARCH]: _, ...single } = field
   if (field === given) return single
   if (typeof (index as AnyIndex | undefined)?.token !== 'function')
     throw invalidArgument(`The index of ${title} must come from createBlindIndex().`)
@@ -180,7 +180,7 @@ function describe(model: SchemaModel, encryptions: ReadonlyMap<string, Encryptio
       .filter((key) => key.includes(holder.name))
       .map((key) => key.map((name) => model.fields.get(name)?.column ?? name))
     const facts = { ...holder, uniqueKeys, hasHook: false, holds: STORAGE[holder.type] ?? [] }
-    const column = guard.of(holder) as Guarded
+    const column = guard.written.find((one) => one.holder === holder) as Guarded
     if (isDeclaredColumn(column)) return facts
     return {
       ...facts,

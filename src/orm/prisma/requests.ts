@@ -3,9 +3,9 @@ import { EversealError } from '../../errors.js'
 import { catchUp } from '../freshness.js'
 import { rewriteArguments } from './arguments.js'
 import { type Search, tokenFilters } from './filters.js'
-import { asPlain, type Input } from './inputs.js'
-import { encryptedKeyParts, toOrdinaryFilter, toStoredKey } from './keys.js'
-import { isDeclaredColumn, type Model, valuesOf } from './models.js'
+import { asPlain, type Input, isAbsent, listOf } from './inputs.js'
+import { encryptedKeyParts, toOrdinaryFilter, toStableKeys, toStoredKey } from './keys.js'
+import { encryptedIn, isDeclaredColumn, type Model, valuesOf } from './models.js'
 import { unsupportedClient } from './schema.js'
 
 export interface Request {
@@ -101,7 +101,10 @@ async function rewrite(
     return { ...request, action: first, args: rewriteArguments(model, first, ordinary) }
   }
   const looksUp = findMany && ['update', 'delete'].includes(action)
-  if (looksUp && keyParts.length > 0 && keyParts.every(isDeclaredColumn)) {
+  // A token finds its row in one statement, even if a migration is rewriting the value meanwhile.
+  const isByToken = (): boolean =>
+    keyParts.every((part) => model.guard.keyFor(part)?.index) && !!toStableKeys(model, where)
+  if (looksUp && keyParts.length > 0 && keyParts.every(isDeclaredColumn) && !isByToken()) {
     const rewritten = rewriteArguments(model, action, rest)
     const stored = await toStoredKey(model, where, (lookup) => findMany(model, lookup))
     return { ...request, args: { ...rewritten, where: stored } }
@@ -129,6 +132,40 @@ async function openResult(model: Model, result: unknown): Promise<unknown> {
   return row
 }
 
+/** Groups by tokens in place of each encrypted field, whose value it takes from any row of the group. */
+async function groupBy(model: Model, request: Request, execute: Execute): Promise<unknown> {
+  const { by, ...args } = request.args as Input
+  const fields = listOf(by) as string[]
+  const keys = new Map(
+    fields
+      .flatMap((name) => encryptedIn(model, name) ?? [])
+      .map((one) => [one.holder.name, one.groupedAs().holder.name]),
+  )
+  const rewritten = rewriteArguments(model, 'groupBy', {
+    ...args,
+    by: fields.filter((name) => !keys.has(name)),
+  })
+  const least = Object.fromEntries([...keys.keys()].map((name) => [name, true]))
+  const groups = (await execute({
+    ...request,
+    args: {
+      ...rewritten,
+      by: fields.map((name) => keys.get(name) ?? name),
+      _min: { ...(args._min as Input), ...least },
+    },
+  })) as Input[]
+  const rows = groups.map(({ _min, ...group }) => {
+    const others = { ...(_min as Input) }
+    for (const [name, key] of keys) {
+      delete group[key]
+      group[name] = others[name]
+      delete others[name]
+    }
+    return isAbsent(args._min) ? group : { ...group, _min: others }
+  })
+  return openResult(model, rows)
+}
+
 const WITHOUT_ROWS = ['count', 'aggregate', 'groupBy', 'createMany', 'updateMany', 'deleteMany']
 
 export async function send(
@@ -141,6 +178,8 @@ export async function send(
   if (!Array.isArray(given.dataPath)) throw unsupportedClient()
   const request = { ...given, args: asPlain(given.args) }
   await catchUp()
+  const by = request.action === 'groupBy' ? listOf((request.args as Input | undefined)?.by) : []
+  if (by.some((name) => encryptedIn(model, name as string))) return groupBy(model, request, execute)
 
   const lookup = { action: 'findMany', dataPath: [], argsMapper: undefined, unpacker: undefined }
   const findMany: FindMany | undefined =

@@ -101,7 +101,7 @@ class SchemaText {
     }
     const path = `${model}.${name}`
     if (code.startsWith(`${name} ${type}[]`)) this.lists.add(path)
-    if (code.includes('@default(')) this.defaults.add(path)
+    if (/@(default\(|updatedAt)/.test(code)) this.defaults.add(path)
     if (/(?<!@)@id\b/.test(code)) this.ids.add(path)
     if (/(?<!@)@unique\b/.test(code)) this.uniqueKeys.push([model, name, [name]])
     const nativeType = /@[\w-]+\.(\w+(?:\(\d+\))?)/.exec(code)?.[1]

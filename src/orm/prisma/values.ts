@@ -35,7 +35,8 @@ function asText(type: TypeName, path: string): Values {
   const { description, holds, spell } = VALUE_TYPES[type]
   return {
     toField(given) {
-      const value = typeof given === 'string' ? parseExactly(type, given) : undefined
+      // Code that was written while the field had its own type gives the value itself.
+      const value = typeof given === 'string' ? parseExactly(type, given) : [given].find(holds)
       // JSON's null would be stored as NULL, and not come back as the text that was given.
       if (value != null) return value
       const wanted =

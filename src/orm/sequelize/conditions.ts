@@ -2,12 +2,17 @@
 import { isRecord } from '../../arguments.js'
 import { type EversealError, invalidArgument } from '../../errors.js'
 import type { Use } from '../guard.js'
-import { type Condition, equals, IS_NULL, not, render, type Tokens } from '../predicate.js'
+import { type Condition, equals, IS_NULL, not, render } from '../predicate.js'
 import { entriesOf, Op, type Sequelize, type Where } from './internals.js'
 import type { Guarded } from './schema.js'
 
-/** Sequelize copies parts of a statement into subqueries, so these come by a second time. */
-const tokenLists = new WeakMap<object, Tokens>()
+/**
+ * Sequelize copies parts of a statement into subqueries, so our filters come by a second time. Each
+ * begins with one of these, for which it writes no SQL.
+ */
+const marks = new WeakSet<object>()
+
+export const isRewritten = (parts: unknown): boolean => Array.isArray(parts) && marks.has(parts[0])
 
 const COMPARATORS: Record<string, symbol> = {
   '=': Op.eq,
@@ -50,14 +55,15 @@ export function checkTokenFilter(sequelize: Sequelize, index: Guarded, node: unk
   }
 }
 
-/** Where `only` names a use, no comparison with a value is allowed. */
+/** Where `only` names a use, no comparison with a value is allowed. `isLowered` is for `lower(column)`. */
 export function readCondition(
   sequelize: Sequelize,
   column: Guarded,
   given: unknown,
   only?: Use,
+  isLowered = false,
 ): Condition {
-  const { Col, SequelizeMethod } = sequelize.Sequelize.Utils
+  const { Col, Fn, SequelizeMethod } = sequelize.Sequelize.Utils
 
   function checkValue(value: unknown): void {
     if (value instanceof Col) throw refuseOperator(column, Op.col)
@@ -66,21 +72,23 @@ export function readCondition(
       throw refuseOperator(column, Object.getOwnPropertySymbols(value)[0] ?? '')
   }
 
-  function among(values: unknown): Condition {
-    const tokens = tokenLists.get(values as object)
-    if (tokens) return { op: 'stored', tokens }
+  function among(values: unknown, ignoresCase = isLowered): Condition {
     if (!Array.isArray(values)) {
       checkValue(values)
       throw invalidArgument(`Op.in and Op.notIn on ${column.title} take an array.`)
     }
+    if (isLowered && values.length !== 1) throw column.refusal('an SQL expression')
+    if (isLowered && values[0] instanceof Fn && isLower(values[0])) return among(values[0].args)
     values.forEach(checkValue)
     if (only && values.some((value) => value != null)) throw column.refusal(only)
-    return equals(values)
+    return equals(values, ignoresCase)
   }
 
   function compare(operator: string | symbol, value: unknown): Condition {
     if (operator === Op.in) return among(value)
     if (operator === Op.notIn) return not(among(value))
+    if (operator === Op.iLike) return among([column.valueLike(value)], true)
+    if (operator === Op.notILike) return not(compare(Op.iLike, value))
     if (operator === Op.ne) return not(compare(Op.eq, value))
     if (operator === Op.eq) return value === null ? IS_NULL : among([value])
     if (operator !== Op.is && operator !== Op.not) throw refuseOperator(column, operator)
@@ -111,28 +119,53 @@ export function readCondition(
   return read(given)
 }
 
+export const isLower = ({ fn, args }: { fn: string; args: unknown[] }): boolean =>
+  /^\s*lower\s*$/i.test(fn) && args.length === 1
+
 const listOf = (value: unknown): unknown[] => (Array.isArray(value) ? value : [value])
 
-/** `filterOn` puts a test, such as `{ [Op.is]: null }`, on the column or one of its indexes. */
+const OPERATORS = { LIKE: Op.like, 'NOT LIKE': Op.notLike, '>=': Op.gte, '<': Op.lt }
+
+/** Puts a test, such as `{ [Op.is]: null }`, on a column, or on `lower` of it. */
+export type FilterOn = (target: Guarded, test: unknown, isLowered?: boolean) => object
+
 export function renderCondition(
   sequelize: Sequelize,
   column: Guarded,
   condition: Condition,
-  filterOn: (target: Guarded, test: object) => object,
+  filterOn: FilterOn,
+  isLowered = false,
 ): object {
+  const { Fn, Literal } = sequelize.Sequelize.Utils
   const { queryGenerator } = sequelize.queryInterface
-  return render(column.compare(condition), {
-    among({ column: target, isNegated, size, tokens }) {
-      const operator = isNegated ? Op.notIn : Op.in
-      // An empty list is left to Sequelize, which has its own way with it.
-      if (size === 0) return filterOn(target, { [operator]: [] })
-      const items = tokens()
-      const text = items.map((item) => queryGenerator.escape(item)).join(', ')
-      const list = new sequelize.Sequelize.Utils.Literal(`(${text})`)
-      tokenLists.set(list, items)
+  const filter = render(column.compare(condition), {
+    among({ column: target, isNegated, isLegacy, ignoresCase, size, tokens }) {
+      const [items, operator] = [tokens(), isNegated ? Op.notIn : Op.in]
+      const [first] = items
+      const isEqual = isNegated ? Op.ne : Op.eq
+      if (ignoresCase && isLowered) {
+        // Sequelize doubles each $ in a function's argument, so it is one only where it must be.
+        const isLowerCase = first === String(first).toLowerCase()
+        return filterOn(target, { [isEqual]: isLowerCase ? first : new Fn('lower', [first]) }, true)
+      }
+      if (ignoresCase)
+        return filterOn(target, {
+          [isNegated ? Op.notILike : Op.iLike]: String(first).replace(/[\\%_]/g, '\\$&'),
+        })
+      // In an update, Sequelize binds only a bare value, and may misread a $ in any other.
+      if (isLegacy && size === 1 && !isNegated && first !== null)
+        return { [Op.or]: items.map((item) => filterOn(target, item)) }
+      // Sequelize has its own way with an empty list, and with the application's text.
+      if (size === 0 || isLegacy) return filterOn(target, { [operator]: items })
+      const list = new Literal(`(${items.map((item) => queryGenerator.escape(item)).join(', ')})`)
       return filterOn(target, { [operator]: list })
     },
+    compare: ({ column: target, operator, operand }) =>
+      filterOn(target, { [OPERATORS[operator]]: operand }),
     isNull: (target, isNegated) => filterOn(target, { [isNegated ? Op.not : Op.is]: null }),
     join: (op, parts) => ({ [Op[op]]: parts }),
   })
+  const mark = new Literal('')
+  marks.add(mark)
+  return { [Op.and]: [mark, filter] }
 }

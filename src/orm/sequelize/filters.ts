@@ -1,7 +1,15 @@
 // Walks through filters and SQL expressions, to find the guarded columns in them.
 import { isRecord } from '../../arguments.js'
 import type { Use } from '../guard.js'
-import { checkTokenFilter, logicOf, readCondition, renderCondition } from './conditions.js'
+import {
+  checkTokenFilter,
+  type FilterOn,
+  isLower,
+  isRewritten,
+  logicOf,
+  readCondition,
+  renderCondition,
+} from './conditions.js'
 import { entriesOf, isAttribute, type Model, Op, type Where } from './internals.js'
 import { type Names, pathTo, splitName } from './names.js'
 import { checkIsDefined, columnOf, type Guarded } from './schema.js'
@@ -117,9 +125,13 @@ export class Clauses {
 
   /** Gives a filter with one key. */
   #rewriteEntry(key: string | symbol, value: unknown, only: Use | undefined): object {
+    if (isRewritten(value)) return { [key]: value }
     if (key === Op.and || key === Op.or || key === Op.not)
       return { [key]: this.#rewrite(value, key === Op.or ? Op.or : Op.and, only) }
     const column = typeof key === 'string' ? this.#columnAt(key, only) : undefined
+    // Sequelize ignores the key in `{ email: where(…) }`.
+    if (column && value instanceof this.names.sequelize.Sequelize.Utils.Where)
+      return { [Op.and]: [this.#rewriteWhere(value, only)] }
     if (!column || isTokenFilter(column, only) || typeof key !== 'string' || value === undefined) {
       if (column) checkTokenFilter(this.names.sequelize, column, value)
       this.checkExpression({ [key]: value }, only ?? 'a comparison with another column')
@@ -135,15 +147,12 @@ export class Clauses {
     column: Guarded,
     given: unknown,
     only: Use | undefined,
-    filterOn: (target: Guarded, test: object) => object,
+    filterOn: FilterOn,
+    isLowered = false,
   ): object {
     const { sequelize } = this.names
-    return renderCondition(
-      sequelize,
-      column,
-      readCondition(sequelize, column, given, only),
-      filterOn,
-    )
+    const condition = readCondition(sequelize, column, given, only, isLowered)
+    return renderCondition(sequelize, column, condition, filterOn, isLowered)
   }
 
   #columnAt(key: string, only: Use | undefined): Guarded | undefined {
@@ -161,21 +170,22 @@ export class Clauses {
   }
 
   #rewriteWhere(where: Where, only: Use | undefined): unknown {
-    const column = this.columnIn(where.attribute)
+    const { Col, Fn, Where } = this.names.sequelize.Sequelize.Utils
+    const { attribute } = where
+    const lowered = attribute instanceof Fn && isLower(attribute) ? attribute.args[0] : undefined
+    const isLowered = this.columnIn(lowered)?.index === undefined && !!this.columnIn(lowered)
+    const subject = isLowered ? lowered : attribute
+    const column = this.columnIn(subject)
     if (!column || isTokenFilter(column, only)) {
       if (column) checkTokenFilter(this.names.sequelize, column, logicOf(where))
-      else this.checkExpression(where.attribute, only)
+      else this.checkExpression(attribute, only)
       this.checkExpression(where.logic, only ?? 'a comparison with another column')
       return where
     }
-    const [table] = splitName(this.referenceIn(where.attribute) ?? '')
-    const { Col, Where } = this.names.sequelize.Sequelize.Utils
-    return this.#compare(
-      column,
-      logicOf(where),
-      only,
-      ({ name }, test) => new Where(new Col(pathTo(table.replaceAll('.', '->'), name)), test),
-    )
+    const [table] = splitName(this.referenceIn(subject) ?? '')
+    const filterOn: FilterOn = ({ name }, test, isOnLower) =>
+      new Where(isOnLower ? attribute : new Col(pathTo(table.replaceAll('.', '->'), name)), test)
+    return this.#compare(column, logicOf(where), only, filterOn, isLowered)
   }
 }
 

@@ -38,6 +38,7 @@ export interface Model {
   readonly fieldRawAttributesMap: Record<string, Attribute>
   readonly associations: Record<string, Association>
   readonly uniqueKeys: Record<string, { readonly fields: string[] }>
+  readonly _jsonAttributes: Set<string>
   readonly _indexes: {
     readonly unique?: boolean
     readonly fields: IndexField[]
@@ -128,7 +129,7 @@ export interface Where {
 
 interface Library {
   readonly version: string
-  readonly DataTypes: Record<'ABSTRACT' | 'STRING' | 'TEXT' | 'JSON', Class<object>>
+  readonly DataTypes: Record<'ABSTRACT' | 'DATEONLY' | 'STRING' | 'TEXT' | 'JSON', Class<object>>
   readonly Utils: {
     readonly SequelizeMethod: Class<object>
     readonly Literal: Class<{ readonly val: unknown }>
@@ -143,7 +144,12 @@ interface Library {
 
 export interface Sequelize {
   readonly Sequelize: Library
-  readonly options: { dialect: string; omitNull?: boolean; quoteIdentifiers?: boolean }
+  readonly options: {
+    dialect: string
+    omitNull?: boolean
+    quoteIdentifiers?: boolean
+    timezone?: string
+  }
   readonly models: Record<string, Model>
   readonly dialect: { Query: Class<Query> }
   readonly queryInterface: { readonly queryGenerator: Generator } & Record<
@@ -163,6 +169,12 @@ export const Op = {
   in: Symbol.for('in'),
   notIn: Symbol.for('notIn'),
   col: Symbol.for('col'),
+  like: Symbol.for('like'),
+  notLike: Symbol.for('notLike'),
+  iLike: Symbol.for('iLike'),
+  notILike: Symbol.for('notILike'),
+  gte: Symbol.for('gte'),
+  lt: Symbol.for('lt'),
 } as const
 
 export const isMysql = ({ options }: Sequelize): boolean =>
@@ -209,7 +221,9 @@ export function readModel(value: unknown): Model {
     hasMethods(queryInterface.queryGenerator, 'escape selectQuery insertQuery bulkInsertQuery') &&
     hasMethods(queryInterface.queryGenerator, 'updateQuery arithmeticQuery deleteQuery') &&
     hasMethods(dialect?.Query?.prototype, 'run handleSelectQuery') &&
-    [model.fieldRawAttributesMap, model.uniqueKeys, model._indexes].every(Boolean)
+    [model.fieldRawAttributesMap, model.uniqueKeys, model._indexes, model._jsonAttributes].every(
+      Boolean,
+    )
   if (!isKnown) throw unsupportedVersion('Sequelize', 'Sequelize 6')
   if (!['postgres', 'sqlite'].includes(options.dialect) && !isMysql(model.sequelize)) {
     throw invalidArgument(

@@ -45,6 +45,10 @@ export class Names {
     for (const { model } of this.tables) checkModel(model)
   }
 
+  get mainAlias(): string {
+    return this.#mainNames[0] as string
+  }
+
   /** One that is in the whole row that `*`, `User.*` or `User` stands for. */
   findInRow(reference: string): Guarded | undefined {
     if (reference === '*') return this.tables.flatMap(({ model }) => columnsOf(model))[0]

@@ -5,6 +5,7 @@ import { positionsIn } from '../sql-text.js'
 import { Clauses } from './filters.js'
 import {
   type Association,
+  definingClass,
   type Include,
   isAttribute,
   type Model,
@@ -113,16 +114,47 @@ function isDistinct({ sequelize }: Names, attributes: unknown): boolean {
 }
 
 /** Notes the columns of the result, and checks every clause but the filters and joins. */
-function checkResult(names: Names, options: Options): void {
+function checkResult(names: Names, options: Options, groups: unknown[]): void {
   const clauses = new Clauses(names)
   noteAttributes(clauses, options.attributes, '')
   if (options.includeIgnoreAttributes !== false) noteIncludes(names, options.include, '')
 
   for (const term of [options.order ?? []].flat()) checkTerm(clauses, term, 'ordering')
-  for (const term of [options.group ?? []].flat()) checkTerm(clauses, term, 'grouping or DISTINCT')
+  for (const term of groups) checkTerm(clauses, term, 'grouping or DISTINCT')
   clauses.checkFilter(options.having, 'grouping or DISTINCT')
   const [column] = names.selected.values()
   if (column && isDistinct(names, options.attributes)) throw column.refusal('grouping or DISTINCT')
+}
+
+/** Groups by tokens in place of each encrypted column of the main table, whose value it takes from any row. */
+function rewriteGroups(names: Names, { group, attributes }: Options): [plain: unknown[], Options] {
+  const { Col, Fn } = names.sequelize.Sequelize.Utils
+  const clauses = new Clauses(names)
+  const own = columnsOf(names.main)
+  function columnIn(node: unknown): Guarded | undefined {
+    const column = typeof node === 'string' ? names.find(node, names.main) : clauses.columnIn(node)
+    const isJoined = names.tables
+      .slice(1)
+      .some(({ model }) => definingClass(model) === definingClass(names.main))
+    return own.find((one) => one === column && !isJoined)
+  }
+  const colOf = ({ name }: Guarded): object => new Col(pathTo(names.mainAlias, name))
+
+  const terms = [group ?? []].flat()
+  const grouped = terms.flatMap((term) => columnIn(term) ?? [])
+  if (grouped.length === 0) return [terms, {}]
+  const plain = terms.filter((term) => !columnIn(term))
+  const replaced = grouped.filter((column) => column.groupedAs() !== column)
+  const selected = [attributes ?? []].flat().map((attribute) => {
+    const [source, alias] = Array.isArray(attribute) ? attribute : [attribute]
+    const column = replaced.find((one) => one === columnIn(source))
+    return column ? [new Fn('min', [colOf(column)]), alias ?? column.name] : attribute
+  })
+  const keys = grouped.map((column) => colOf(column.groupedAs()))
+  return [
+    plain,
+    { group: [...plain, ...keys], ...(selected.length > 0 && { attributes: selected }) },
+  ]
 }
 
 /** Gives the options that are to change, and the guarded columns of the result. */
@@ -131,9 +163,9 @@ export function rewriteSelect(
   options: Options,
 ): { changes: Options; selected: Map<string, Guarded> } {
   const names = new Names(model, options)
-  checkResult(names, options)
+  const [plainGroups, changes] = rewriteGroups(names, options)
+  checkResult(names, options, plainGroups)
 
-  const changes: Options = {}
   if (options.where) changes.where = new Clauses(names).rewriteFilter(options.where)
   if (options.include)
     changes.include = options.include.map((one) => rewriteInclude(names, one, one.parent))

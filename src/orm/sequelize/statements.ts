@@ -14,6 +14,7 @@ import {
   isProtected,
   isSameTable,
   nameOfIndexField,
+  writtenAs,
 } from './schema.js'
 import { rewriteSelect } from './selects.js'
 
@@ -30,13 +31,13 @@ function sealRow(clauses: Clauses, row: Row, kind: Write, attributes?: Attribute
   const sealed: Row = {}
   const values = new Map<Guarded, unknown>()
   for (const [name, value] of Object.entries(row)) {
-    const column = columnOf(own, name)
+    const column = writtenAs(own, name)
     if (value instanceof own.sequelize.Sequelize.Utils.SequelizeMethod) {
       if (column) throw column.refusal('an SQL expression')
       clauses.checkExpression(value)
     }
     if (column) values.set(column, value ?? null)
-    else sealed[name] = value
+    if (!column || column.isPlain) sealed[name] = value
   }
   for (const [{ name, storage }, cell] of guardOf(own).seal((one) => values.get(one), kind)) {
     const isJsonText = storage === 'document' && cell && !isWrittenAsJson(own, name, attributes)
@@ -47,33 +48,33 @@ function sealRow(clauses: Clauses, row: Row, kind: Write, attributes?: Attribute
 
 function checkAmounts(clauses: Clauses, amounts: Row): void {
   for (const [name, amount] of Object.entries(amounts)) {
-    const column = columnOf(clauses.own, name)
+    const column = writtenAs(clauses.own, name)
     if (column) throw column.refusal('an SQL expression')
     clauses.checkExpression(amount)
   }
-}
-
-function conflictKeysOf(model: Model, options: Options): string[] | 'any' {
-  const { updateOnDuplicate, ignoreDuplicates, upsertKeys = [], where } = options
-  if (updateOnDuplicate && !isMysql(model.sequelize))
-    return upsertKeys.flatMap((key) => columnOf(model, nameOfIndexField(key))?.name ?? [])
-  // With a filter this is findCreateFind, which has already looked under every key.
-  return updateOnDuplicate || (ignoreDuplicates && !where) ? 'any' : []
 }
 
 /** Checks what an INSERT of sealed `rows` does on a conflict, and gives the options that are to change. */
 function rewriteConflict(clauses: Clauses, rows: Row[], options: Options): Options {
   const { own } = clauses
   const guard = guardOf(own)
-  guard.checkConflict(conflictKeysOf(own, options), ({ name }) =>
-    rows.some((row) => row[name] != null),
-  )
+  const { updateOnDuplicate: names, ignoreDuplicates, upsertKeys, where } = options
+  // With a filter this is findCreateFind, which has already looked under every key.
+  if (names ? isMysql(own.sequelize) : ignoreDuplicates && !where)
+    guard.checkAnyConflict(({ name }) => rows.some((row) => row[name] != null))
   clauses.checkFilter(options.conflictWhere, 'the key of an upsert')
-  const { updateOnDuplicate: names } = options
   if (!names) return {}
-  const needed = guard.needs((column) => names.some((name) => columnOf(own, name) === column))
-  const indexes = needed.filter(({ index }) => index).map(({ name }) => name)
-  return { updateOnDuplicate: [...new Set([...names, ...indexes])] }
+
+  const needed = guard.needs((column) => names.some((name) => writtenAs(own, name) === column))
+  const following = needed.filter((column) => column.leader !== column).map(({ name }) => name)
+  const updateOnDuplicate = [...new Set([...names, ...following])]
+  if (!upsertKeys || isMysql(own.sequelize)) return { updateOnDuplicate }
+  const keys = upsertKeys.map(nameOfIndexField).map((name) => columnOf(own, name)?.name ?? name)
+  const isChanged = keys.some((name) => guard.named(name))
+  return {
+    updateOnDuplicate,
+    upsertKeys: isChanged ? [...new Set(guard.conflictKeys(keys))] : upsertKeys,
+  }
 }
 
 const GUARDED = Symbol.for('everseal.sequelize.guarded.2')
@@ -134,11 +135,12 @@ export function guardStatements(protectedModel: Model): void {
     const { changes, selected } = rewriteSelect(model, options)
     expectResults(sequelize, options, selected)
     // The generator leaves notes on these options for the query, so it cannot be given a copy.
-    const { include } = options
+    const { include, group, attributes } = options
     try {
       return select(table, Object.assign(options, changes), given)
     } finally {
       if (include) options.include = include
+      if (changes.group) Object.assign(options, { group, attributes })
     }
   }
 

@@ -2,8 +2,8 @@
 import type { EntityMetadata, ObjectLiteral } from 'typeorm'
 import { isRecord } from '../../arguments.js'
 import { catchUp, wrapMethods } from '../freshness.js'
-import { checkClauses, countable } from './clauses.js'
-import { builderConditions, findConditions, LateTokens } from './filters.js'
+import { checkClauses, countable, groupingOf } from './clauses.js'
+import { builderConditions, findConditions, textConditions, withTokens } from './filters.js'
 import type { Builder } from './internals.js'
 import { rawReader, returnedColumns, selectedColumns } from './results.js'
 import { preparedWrite } from './writes.js'
@@ -14,8 +14,11 @@ type Rows = ObjectLiteral[]
 interface Overridden extends Builder {
   buildWhere(where: ObjectLiteral, entity: EntityMetadata, alias: string, embedded?: string): string
   getPredicates(where: ObjectLiteral): unknown
+  getWhereCondition(where: unknown): unknown
+  join(...parameters: unknown[]): void
   getQuery(): string
   getParameters(): ObjectLiteral
+  createGroupByExpression(): string
   computeDistinctCountExpression(selections: string[]): string
   executeEntitiesAndRawResults(runner: unknown): Promise<unknown>
   getRawMany(): Promise<Rows>
@@ -58,11 +61,39 @@ function subclassOf(Base: BuilderClass): BuilderClass {
       alias: string,
       embedded?: string,
     ) {
-      return super.buildWhere(findConditions(where, entity, embedded), entity, alias, embedded)
+      return super.buildWhere(
+        findConditions(this, where, entity, embedded),
+        entity,
+        alias,
+        embedded,
+      )
     }
 
     override getPredicates(where: ObjectLiteral) {
       return super.getPredicates(builderConditions(this, where))
+    }
+
+    override getWhereCondition(where: unknown) {
+      const condition = super.getWhereCondition(where)
+      return typeof condition === 'string' ? textConditions(this, condition) : condition
+    }
+
+    override join(...parameters: unknown[]) {
+      super.join(...parameters)
+      const joined = this.expressionMap.joinAttributes.at(-1)
+      // An earlier `where` may name the alias that this join brings.
+      for (const clause of [joined, ...this.expressionMap.wheres])
+        if (typeof clause?.condition === 'string')
+          clause.condition = textConditions(this, clause.condition)
+    }
+
+    /** A group's value is that of any of its rows. */
+    override buildEscapedEntityColumnSelects(alias: string, metadata: EntityMetadata) {
+      const { replaced } = groupingOf(this)
+      return super.buildEscapedEntityColumnSelects(alias, metadata).map((item) => {
+        const { selection } = item
+        return replaced.includes(selection) ? { ...item, selection: `MIN(${selection})` } : item
+      })
     }
 
     /** Listeners have had their say by now. They, and the caller, keep the objects that they gave. */
@@ -79,11 +110,17 @@ function subclassOf(Base: BuilderClass): BuilderClass {
       }
     }
 
+    override createGroupByExpression() {
+      const { plain, keys } = groupingOf(this)
+      return keys.length > 0
+        ? ` GROUP BY ${[...plain, ...keys].join(', ')}`
+        : super.createGroupByExpression()
+    }
+
     override getParameters() {
       const parameters = super.getParameters()
-      for (const [name, value] of Object.entries(parameters))
-        if (value instanceof LateTokens) parameters[name] = value.list()
-      return parameters
+      // A subquery's values may be given to the query around it.
+      return this.expressionMap.subQuery ? parameters : withTokens(parameters)
     }
 
     override computeDistinctCountExpression(selections: string[]) {

@@ -60,20 +60,23 @@ function compareByValue({ holder: column, field }: Guarded): void {
   }
 }
 
-/** Beside its value, an entity's token is no change: it may be stale, and a write replaces it. */
-function ignoreTokenBesideValue(value: Column, index: Column): void {
-  index.getEntityValue = (entity, isForComparison) => {
-    const token = valueIn(entity, index)
-    if (token instanceof Cell) return token.stored
-    return isForComparison || valueIn(entity, value) === undefined ? token : undefined
+/** Beside its leader's value, what an entity has for a column is no change: it may be stale, and a write replaces it. */
+function ignoreBesideLeader({ holder, leader, source }: Guarded): void {
+  const getEntityValue = holder.getEntityValue.bind(holder)
+  holder.getEntityValue = (entity, isForComparison) => {
+    const own = valueIn(entity, holder)
+    if (own instanceof Cell) return holder === source.holder ? own : own.stored
+    const counts = isForComparison || valueIn(entity, leader.holder) === undefined
+    return counts ? getEntityValue(entity, isForComparison) : undefined
   }
 }
 
 /** Entities that share a table share its columns too. */
 const tracked = new WeakSet<Column>()
 
-export function trackChanges(encrypted: Guarded): void {
-  if (!tracked.has(encrypted.holder)) compareByValue(encrypted)
-  tracked.add(encrypted.holder)
-  for (const index of encrypted.indexes) ignoreTokenBesideValue(encrypted.holder, index.holder)
+export function trackChanges(column: Guarded): void {
+  if (tracked.has(column.holder)) return
+  tracked.add(column.holder)
+  if (column.source === column) compareByValue(column)
+  if (column.leader !== column) ignoreBesideLeader(column)
 }

@@ -3,7 +3,7 @@ import type { EntityMetadata, ObjectLiteral } from 'typeorm'
 import { type EversealError, invalidArgument } from '../../errors.js'
 import { type GuardedColumn, isUse, type Use } from '../guard.js'
 import { type Mention, misusedColumn, type NamedTable, positionsIn } from '../sql-text.js'
-import { TOKENS_PARAMETER } from './filters.js'
+import { referredTo, TOKENS_PARAMETER } from './filters.js'
 import { type Builder, metadataOf, sourceOf, valueIn } from './internals.js'
 import { returnedNames, selectedColumns, sqlOf } from './results.js'
 import { guardOf } from './schema.js'
@@ -20,7 +20,7 @@ function refusalIn([place, sql]: Piece, column: GuardedColumn): EversealError {
   switch (place) {
     case 'a condition':
       return refuse(
-        'a condition in SQL can only test it with IS NULL or IS NOT NULL. Compare it with a value in an object, as in where({ property: value }).',
+        "a condition in SQL can only test it for NULL, or compare it with a parameter, as in where('user.email = :email').",
       )
     case 'a subquery':
       return refuse('a subquery cannot select or compare it. Join its entity instead.')
@@ -57,6 +57,32 @@ function writtenSql(builder: Builder): string[] {
     .flatMap((value) => (typeof value === 'function' ? [String(value())] : []))
 }
 
+interface Grouping {
+  /** The terms that are no encrypted column. */
+  readonly plain: string[]
+  /** What stands for the others. */
+  readonly keys: string[]
+  /** Those of the others that an index stands for, as TypeORM selects them. */
+  readonly replaced: string[]
+}
+
+export function groupingOf(builder: Builder): Grouping {
+  const grouping: Grouping = { plain: [], keys: [], replaced: [] }
+  const terms = builder.expressionMap.groupBys.flatMap((one) =>
+    /[(']/.test(one) ? one : one.split(','),
+  )
+  for (const term of terms.map((one) => one.trim())) {
+    const [alias = '', property] = term.replace(/["`]/g, '').split('.')
+    const [column, nameOf] = (property && referredTo(builder, term)) || []
+    if (column && nameOf) {
+      const key = column.groupedAs()
+      grouping.keys.push(nameOf(key))
+      if (key !== column) grouping.replaced.push(sqlOf(builder, alias, column.holder))
+    } else grouping.plain.push(term)
+  }
+  return grouping
+}
+
 function piecesOf(builder: Builder): Piece[] {
   const map = builder.expressionMap
   const isSelect = map.queryType === 'select'
@@ -78,7 +104,7 @@ function piecesOf(builder: Builder): Piece[] {
       builder.createWhereClausesExpression(map.onUpdate?.overwriteCondition ?? []),
       ...[...map.joinAttributes, ...map.havings].map(({ condition }) => condition),
     ]),
-    ...at('grouping or DISTINCT', [...map.groupBys, ...map.selectDistinctOn]),
+    ...at('grouping or DISTINCT', [...groupingOf(builder).plain, ...map.selectDistinctOn]),
     ...at('ordering', Object.keys(orderBys).map(selectionOf)),
     ...at('a subquery', [
       ...map.aliases.map(({ subQuery }) => subQuery),
@@ -151,7 +177,8 @@ function entitiesOf(builder: Builder): NamedTable[] {
   return tables
 }
 
-const WITH_OUR_TOKENS = new RegExp(`¤ (NOT )?IN \\( : \\. \\. \\. ${TOKENS_PARAMETER}`, 'i')
+const OUR_OPERATOR = '(NOT )?(IN|LIKE)|> =|<|\\) = LOWER'
+const WITH_OUR_TOKENS = new RegExp(`¤ (${OUR_OPERATOR}) \\( : \\. \\. \\. ${TOKENS_PARAMETER}`, 'i')
 const isOwn = ({ context }: Mention): boolean => WITH_OUR_TOKENS.test(context)
 
 export function checkClauses(builder: Builder): void {

@@ -1,4 +1,4 @@
-// Rewrites the object conditions on encrypted columns, in copies of the caller's objects.
+// Rewrites the conditions on encrypted columns: those in objects, in copies, and simple ones in text.
 import { type EntityMetadata, type FindOperator, type ObjectLiteral, Raw } from 'typeorm'
 import { invalidArgument } from '../../errors.js'
 import { isAnyOverdue } from '../freshness.js'
@@ -23,7 +23,6 @@ let parameterCount = 0
 
 const REFUSED: Record<string, Use> = {
   like: 'LIKE or another pattern',
-  ilike: 'LIKE or another pattern',
   lessThan: 'a range',
   lessThanOrEqual: 'a range',
   moreThan: 'a range',
@@ -31,9 +30,26 @@ const REFUSED: Record<string, Use> = {
   between: 'a range',
 }
 
-/** TypeORM reads a condition long before it runs, when a keyset that is overdue cannot be awaited. */
-export class LateTokens {
-  constructor(readonly list: () => Tokens) {}
+/**
+ * TypeORM reads a condition long before it runs. Its parameters may not be set by then, and a keyset
+ * that is overdue cannot be awaited.
+ */
+class LateTokens {
+  constructor(readonly list: (parameters: ObjectLiteral) => Tokens) {}
+}
+
+/** One builder may take another's parameters, and then be given new values. */
+const origins = new WeakMap<object, LateTokens>()
+
+/** Makes the tokens for the values that the parameters have now. */
+export function withTokens(parameters: ObjectLiteral): ObjectLiteral {
+  for (const [name, value] of Object.entries(parameters)) {
+    const late = value instanceof LateTokens ? value : origins.get(value)
+    if (late === undefined) continue
+    parameters[name] = late.list(parameters)
+    origins.set(parameters[name], late)
+  }
+  return parameters
 }
 
 function conditionOf(column: Guarded, given: unknown): Condition {
@@ -57,6 +73,8 @@ function conditionOf(column: Guarded, given: unknown): Condition {
       return IS_NULL
     case 'equal':
       return among([operand])
+    case 'ilike':
+      return equals([plainOf(column, column.valueLike(operand))], true)
     case 'in':
     case 'any':
       return among(operand)
@@ -70,41 +88,62 @@ function conditionOf(column: Guarded, given: unknown): Condition {
   }
 }
 
-/** Takes what comes before a property's path in the query, such as `user.`. */
-type Sql = (prefix: string) => string
+type Sql = (nameOf: (column: Guarded) => string) => string
 
-function rewritten(column: Guarded, given: unknown): FindOperator<unknown> {
+/** `onRun` is shown the query's parameters before the values of the condition are asked for. */
+function sqlFor(
+  column: Guarded,
+  condition: Condition,
+  onRun?: (parameters: ObjectLiteral) => void,
+): [Sql, parameters: ObjectLiteral] {
   const isPostgres = sourceOf(column.holder.entityMetadata).options.type === 'postgres'
   const parameters: ObjectLiteral = {}
+  function listOf(bound: Tokens | LateTokens, literals: string[] = []): string {
+    const name = `${TOKENS_PARAMETER}${parameterCount++}`
+    parameters[name] = bound
+    return `(${[`:...${name}`, ...literals].join(', ')})`
+  }
   const testOf =
-    ({ holder }: Guarded, test: string): Sql =>
-    (prefix) =>
-      `${prefix}${holder.propertyPath} ${test}`
+    (target: Guarded, test: string): Sql =>
+    (nameOf) =>
+      `${nameOf(target)} ${test}`
 
-  const sql = render<Guarded, Sql>(column.compare(conditionOf(column, given)), {
-    among({ column: target, isNegated, size, tokens }) {
+  const sql = render<Guarded, Sql>(column.compare(condition), {
+    among(test) {
+      const { column: target, isNegated, ignoresCase, size, tokens } = test
       if (size === 0) return () => (isNegated ? 'NOT(0=1)' : '0=1')
-      const name = `${TOKENS_PARAMETER}${parameterCount++}`
-      const [bound, literals] = isAnyOverdue()
-        ? [new LateTokens(tokens), []]
-        : splitTokens(tokens(), size, isPostgres)
-      parameters[name] = bound
-      return testOf(
-        target,
-        `${isNegated ? 'NOT ' : ''}IN (${[`:...${name}`, ...literals].join(', ')})`,
-      )
+      const late = new LateTokens((given) => {
+        onRun?.(given)
+        return tokens()
+      })
+      const list = onRun || isAnyOverdue() ? listOf(late) : listOf(...splitTokens(test, isPostgres))
+      if (!ignoresCase) return testOf(target, `${isNegated ? 'NOT ' : ''}IN ${list}`)
+      return (nameOf) => `${isNegated ? 'NOT ' : ''}LOWER(${nameOf(target)}) = LOWER${list}`
     },
+    compare: ({ column: target, operator, operand }) =>
+      testOf(target, `${operator} ${listOf([operand])}`),
     isNull: (target, isNegated) => testOf(target, isNegated ? 'IS NOT NULL' : 'IS NULL'),
-    join: (op, parts) => (prefix) =>
-      `(${parts.map((part) => part(prefix)).join(` ${op.toUpperCase()} `)})`,
+    join: (op, parts) => (nameOf) =>
+      `(${parts.map((part) => part(nameOf)).join(` ${op.toUpperCase()} `)})`,
   })
-  return Raw((path) => sql(path.slice(0, -column.holder.propertyPath.length)), parameters)
+  return [sql, parameters]
+}
+
+function rewritten(builder: Builder, column: Guarded, given: unknown): FindOperator<unknown> {
+  if (isOperator(given) && given.type === 'raw' && given.getSql) {
+    const { getSql, objectLiteralParameters = {} } = given
+    return Raw((path) => textConditions(builder, getSql(path)), objectLiteralParameters)
+  }
+  const [sql, parameters] = sqlFor(column, conditionOf(column, given))
+  const prefixOf = (path: string): string => path.slice(0, -column.holder.propertyPath.length)
+  return Raw((path) => sql(({ holder }) => prefixOf(path) + holder.propertyPath), parameters)
 }
 
 // A bare null or undefined is left to TypeORM below, which has settings for them.
 
 /** One level of the `where` of find options. TypeORM comes back for each list, embedded and relation. */
 export function findConditions(
+  builder: Builder,
   where: ObjectLiteral,
   metadata: EntityMetadata,
   embedded?: string,
@@ -114,7 +153,8 @@ export function findConditions(
   for (const key in where) {
     const path = embedded ? `${embedded}.${key}` : key
     const encrypted = encryptedAs(metadata, metadata.findColumnWithPropertyPathStrict(path))
-    copy[key] = encrypted && where[key] != null ? rewritten(encrypted, where[key]) : where[key]
+    copy[key] =
+      encrypted && where[key] != null ? rewritten(builder, encrypted, where[key]) : where[key]
   }
   return copy
 }
@@ -130,6 +170,68 @@ export function builderConditions(builder: Builder, where: ObjectLiteral): Objec
     // Here TypeORM passes null to the transformers, one of which may make a value of it.
     if (encrypted === undefined || (condition ?? plainOf(encrypted, condition)) == null)
       return result
-    return withValueAt(result, path, rewritten(encrypted, condition))
+    return withValueAt(result, path, rewritten(builder, encrypted, condition))
   }, where)
+}
+
+/** The encrypted column that `alias.property` or a column's name means, and how to name its indexes there. */
+export function referredTo(
+  builder: Builder,
+  reference: string,
+): [Guarded, nameOf: (column: Guarded) => string] | undefined {
+  const [, prefix = '', rest = ''] = /^([^.]+\.)?(.*)$/.exec(reference) ?? []
+  const unquoted = (name: string): string => name.replace(/["`]/g, '')
+  const { aliases, mainAlias } = builder.expressionMap
+  const alias = prefix ? aliases.find(({ name }) => `${name}.` === unquoted(prefix)) : mainAlias
+  if (!alias) return builder.parentQueryBuilder && referredTo(builder.parentQueryBuilder, reference)
+  if (!alias.hasMetadata) return undefined
+  const { metadata } = alias
+  const byProperty =
+    unquoted(reference) === reference && metadata.findColumnWithPropertyPathStrict(rest)
+  const column = encryptedAs(
+    metadata,
+    byProperty || metadata.findColumnWithDatabaseName(unquoted(rest)),
+  )
+  const nameOf = ({ holder, name }: Guarded): string =>
+    prefix + (prefix && byProperty ? holder.propertyPath : builder.escape(name))
+  return column && [column, nameOf]
+}
+
+const NAME = '[\\w."`]+'
+/** A string, which is passed over, or a whole comparison of a name with a parameter. */
+const COMPARISON = new RegExp(
+  `'[^']*'|(?<=(?:^|\\(|\\b(?:AND|OR|NOT)\\s)\\s*)(?:LOWER\\(\\s*(${NAME})\\s*\\)|(${NAME}))` +
+    '\\s*(=|<>|!=|\\s(?:NOT\\s+)?(?:ILIKE|IN))' +
+    '\\s*(?:LOWER\\(\\s*:(\\w+)\\s*\\)|:(\\w+)|\\(\\s*:\\.\\.\\.(\\w+)\\s*\\))' +
+    '(?=\\s*(?:$|\\)|(?:AND|OR)\\b))',
+  'gi',
+)
+
+/** Answers `user.email = :email` and its like. Any other use is left for the check on SQL text to refuse. */
+export function textConditions(builder: Builder, text: string): string {
+  // In a subquery, a name with no alias may be that of another table's column.
+  const isClear = (name: string): boolean => name.includes('.') || !/\bSELECT\b/i.test(text)
+  return text.replace(COMPARISON, (whole, lowered, bare, operator, loweredOne, one, list) => {
+    const found = operator && isClear(lowered ?? bare) && referredTo(builder, lowered ?? bare)
+    const name: string = loweredOne ?? one ?? list
+    if (!found || name.startsWith(TOKENS_PARAMETER)) return whole
+    const [isList, isLike] = [/IN$/i.test(operator), /LIKE$/i.test(operator)]
+    if (isList !== Boolean(list) || (lowered ? isList : loweredOne && !isLike)) return whole
+
+    const [column, nameOf] = found as NonNullable<ReturnType<typeof referredTo>>
+    let values: unknown[] = []
+    function onRun({ [name]: given }: ObjectLiteral): void {
+      if (given === undefined || (isList && !Array.isArray(given)))
+        throw invalidArgument(
+          `The parameter "${name}" must be given${isList ? ', as an array' : ''}.`,
+        )
+      if (typeof given === 'function') throw column.refusal('an SQL expression')
+      values = isList ? given : [isLike && given !== null ? column.valueLike(given) : given]
+    }
+    const condition = equals(() => values, isLike || lowered !== undefined)
+    const isNegated = /NOT|[<!]/i.test(operator)
+    const [sql, parameters] = sqlFor(column, isNegated ? not(condition) : condition, onRun)
+    builder.setParameters(parameters)
+    return sql(nameOf)
+  })
 }

@@ -22,6 +22,7 @@ export interface Builder {
   readonly expressionMap: ExpressionMap
   readonly parentQueryBuilder?: Builder
   escape(name: string): string
+  setParameters(parameters: ObjectLiteral): unknown
   createPropertyPath(metadata: EntityMetadata, values: ObjectLiteral): string[]
   findColumnsForPropertyPath(
     path: string,
@@ -79,6 +80,9 @@ export function checkInternals(source: DataSource): void {
   requireMethods(source.createQueryBuilder(), [
     'buildWhere',
     'getPredicates',
+    'getWhereCondition',
+    'join',
+    'createGroupByExpression',
     'createPropertyPath',
     'findColumnsForPropertyPath',
     'createWhereClausesExpression',

@@ -15,7 +15,7 @@ const DRIVERS = ['postgres', 'mysql', 'mariadb', 'better-sqlite3', 'sqlite']
 function protectEntities({ entityMetadatas }: DataSource): void {
   checkSchema(entityMetadatas)
   for (const metadata of entityMetadatas) {
-    for (const column of guardOf(metadata).encrypted) trackChanges(column)
+    for (const column of guardOf(metadata).written) trackChanges(column)
     skipReadingBack(metadata)
   }
 }

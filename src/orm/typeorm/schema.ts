@@ -1,5 +1,10 @@
 // Describes TypeORM's entities to the guard, and has it check them.
-import { type EntityMetadata, getMetadataArgsStorage, type ValueTransformer } from 'typeorm'
+import {
+  type DataSource,
+  type EntityMetadata,
+  getMetadataArgsStorage,
+  type ValueTransformer,
+} from 'typeorm'
 import { invalidArgument } from '../../errors.js'
 import {
   type Description,
@@ -18,8 +23,8 @@ export const transformersOf = (column: Column): ValueTransformer[] =>
   [column.transformer ?? []].flat()
 
 /** What the field gets for a property's value, after any transformers that come before it. */
-export function plainOf({ holder }: Guarded, value: unknown): unknown {
-  const before = transformersOf(holder).slice(0, -1)
+export function plainOf({ holder, isPlain }: Guarded, value: unknown): unknown {
+  const before = transformersOf(holder).slice(0, isPlain ? undefined : -1)
   return before.reduce((result, each) => each.to(result), value)
 }
 
@@ -39,6 +44,7 @@ function describe(metadata: EntityMetadata, column: Column): Description<Column>
     field: last && fieldOf(last),
     mysqlType: width === undefined ? undefined : `${driver.normalizeType(column)}(${width})`,
     isWidthAssumed: Boolean(width) && !column.length,
+    hasLocalDays: column.type === 'date',
   }
 }
 
@@ -48,6 +54,16 @@ function keysOf({ primaryColumns, columns, foreignKeys }: EntityMetadata): Colum
     ...columns.flatMap((key) => (key.referencedColumn ? [key, key.referencedColumn] : [])),
     ...foreignKeys.flatMap((key) => [...key.columns, ...key.referencedColumns]),
   ]
+}
+
+/** The drivers of servers write a Date in the process's own zone, unless MySQL's is told another. */
+function hasLocalTimes({ driver, options }: DataSource, column: Column): boolean {
+  const { timezone = 'local' } = options as { timezone?: string }
+  const offsets = [0, 6].map((month) => new Date(2025, month).getTimezoneOffset())
+  const isUtc =
+    timezone === 'local' ? offsets.every((one) => one === 0) : /^(Z|[+-]00:00)$/.test(timezone)
+  const lacksZone = /^(datetime|timestamp without)/.test(driver.normalizeType(column))
+  return lacksZone && !isUtc && !options.type.includes('sqlite')
 }
 
 function factsOf(metadata: EntityMetadata, column: Column): SchemaFacts {
@@ -63,8 +79,11 @@ function factsOf(metadata: EntityMetadata, column: Column): SchemaFacts {
     isList: column.isArray,
     hasDefault:
       column.default != null ||
-      Boolean(column.onUpdate || column.asExpression || column.isGenerated),
+      Boolean(column.onUpdate || column.asExpression || column.isGenerated) ||
+      column.isDeleteDate ||
+      column.isVersion,
     hasHook: transformersOf(column).length > 0,
+    hasLocalTimes: type !== '' && hasLocalTimes(sourceOf(metadata), column),
     holds: holds.includes('bytes') ? [...holds, 'text'] : holds,
   }
 }
@@ -118,8 +137,9 @@ const isSameTable = (a: EntityMetadata, b: EntityMetadata): boolean =>
 
 /** The settings that TypeORM alone has. */
 function checkSettings(metadata: EntityMetadata, column: Guarded): void {
-  const { holder, source } = column
-  if (Object.hasOwn(metadata.orderBy ?? {}, holder.propertyPath)) throw column.refusal('ordering')
+  const { holder, source, isPlain } = column
+  if (!isPlain && Object.hasOwn(metadata.orderBy ?? {}, holder.propertyPath))
+    throw column.refusal('ordering')
   if (holder.isInsert !== source.holder.isInsert || holder.isUpdate !== source.holder.isUpdate)
     throw column.error('so it must allow the same inserts and updates.')
 }
@@ -145,7 +165,7 @@ export function checkSchema(metadatas: readonly EntityMetadata[]): void {
   const others = metadatas.map(named)
   for (const metadata of metadatas) {
     const guard = guardOf(metadata).checkSchema()
-    for (const column of guard.columns) checkSettings(metadata, column)
+    for (const column of guard.written) checkSettings(metadata, column)
     for (const other of metadatas)
       if (isSameTable(metadata, other))
         guard.checkAgrees(guardOf(other), `the entity ${other.name}`)

@@ -1,7 +1,7 @@
 // Has the guard seal the rows of an insert or an update, and check what an upsert does.
 import type { EntityMetadata, ObjectLiteral } from 'typeorm'
 import { invalidArgument } from '../../errors.js'
-import type { Cells } from '../guard.js'
+import type { Cells, TableGuard } from '../guard.js'
 import { isSameName } from '../sql-text.js'
 import { Cell } from './changes.js'
 import {
@@ -22,7 +22,7 @@ type Upsert = ExpressionMap['onUpdate']
 /** What a row gives to a column that is written, after its other transformers. */
 function givenTo(column: Guarded, row: ObjectLiteral): unknown {
   const value = valueIn(row, column.holder)
-  if (column.index) return value
+  if (column.leader !== column) return value
   if (typeof value === 'function' || isOperator(value)) throw column.refusal('an SQL expression')
   return plainOf(column, value)
 }
@@ -60,7 +60,7 @@ function forUpdate(builder: Builder, metadata: EntityMetadata): Partial<Expressi
 function checkSpelling(upsert: Upsert, metadata: EntityMetadata): void {
   const names = [upsert.overwrite ?? [], upsert.columns ?? [], upsert.conflict ?? []].flat()
   for (const name of names.filter((name) => !metadata.findColumnWithDatabaseName(name))) {
-    const meant = guardOf(metadata).columns.find((column) => isSameName(column.name, name))
+    const meant = guardOf(metadata).written.find((column) => isSameName(column.name, name))
     if (meant)
       throw invalidArgument(
         `An upsert must name the column ${meant.title} exactly, as "${meant.name}".`,
@@ -68,18 +68,25 @@ function checkSpelling(upsert: Upsert, metadata: EntityMetadata): void {
   }
 }
 
-function conflictKeysOf(builder: Builder): string[] | 'any' {
+/** Gives the upsert with the columns that stand for encrypted ones in its key. */
+function withConflictKeys(
+  builder: Builder,
+  guard: TableGuard<Column>,
+  hasValue: (column: Guarded) => boolean,
+): Upsert {
   const { onUpdate, onIgnore, onConflict } = builder.expressionMap
-  if (!onUpdate && !onIgnore && !onConflict) return []
-  const named = Array.isArray(onUpdate?.conflict) ? onUpdate.conflict : []
-  return onIgnore || named.length === 0 ? 'any' : named
+  if (!onUpdate && !onIgnore && !onConflict) return onUpdate
+  const named = !onIgnore && Array.isArray(onUpdate?.conflict) ? onUpdate.conflict : []
+  // MySQL takes any unique key for the conflict, whichever one is named.
+  if (named.length === 0 || isMysql(sourceOf(builder))) guard.checkAnyConflict(hasValue)
+  return named.length > 0 ? { ...onUpdate, conflict: guard.conflictKeys(named) } : onUpdate
 }
 
 function withIndexesOverwritten(upsert: Upsert, metadata: EntityMetadata): Upsert {
   const guard = guardOf(metadata)
   const { overwrite = [], columns = [] } = upsert
   // TypeORM 0.3 sets these to parameters, which pass no transformer.
-  const asParameter = guard.columns.find(({ name }) => columns.includes(name))
+  const asParameter = guard.written.find(({ name }) => columns.includes(name))
   if (asParameter) throw asParameter.source.refusal('a placeholder')
   const needed = guard.needs(({ name }) => overwrite.includes(name))
   const [first] = needed
@@ -93,7 +100,7 @@ function forInsert(builder: Builder, metadata: EntityMetadata): Partial<Expressi
   const guard = guardOf(metadata)
   const { valuesSet, insertFromSelect, insertColumns, onUpdate, onIgnore } = builder.expressionMap
   const inserted = builder.getInsertedColumns()
-  const written = guard.columns.filter(({ holder }) => inserted.includes(holder))
+  const written = guard.written.filter(({ holder }) => inserted.includes(holder))
   if (insertFromSelect && written[0]) throw written[0].source.refusal('an SQL expression')
 
   const rows: ObjectLiteral[] = [valuesSet ?? []].flat()
@@ -103,15 +110,16 @@ function forInsert(builder: Builder, metadata: EntityMetadata): Partial<Expressi
   )
   if (onUpdate) checkSpelling(onUpdate, metadata)
   const hasValue = (column: Guarded): boolean => cells.some((row) => row.get(column) != null)
-  guard.checkConflict(conflictKeysOf(builder), hasValue)
-  // MySQL takes any unique key for the conflict, whichever one is named.
-  if (onUpdate && isMysql(sourceOf(builder))) guard.checkConflict('any', hasValue)
+  const upsert = withConflictKeys(builder, guard, hasValue)
 
-  const indexes = written.flatMap(({ indexes }) => indexes.map(({ holder }) => holder.propertyPath))
+  const needed = guard.needs((column) => column.leader === column && written.includes(column))
+  const more = needed
+    .filter((column) => !written.includes(column))
+    .map(({ holder }) => holder.propertyPath)
   return {
     valuesSet: valuesSet && rows.map((row, i) => withCells(row, cells[i] as Cells<Column>)),
-    insertColumns: insertColumns.length > 0 ? [...insertColumns, ...indexes] : insertColumns,
-    onUpdate: onUpdate && withIndexesOverwritten(onUpdate, metadata),
+    insertColumns: insertColumns.length > 0 ? [...insertColumns, ...more] : insertColumns,
+    onUpdate: upsert && withIndexesOverwritten(upsert, metadata),
   }
 }
 

@@ -119,7 +119,7 @@ function toColumn(described: CatalogueColumn, anyType = false): SqlColumn {
 }
 
 function toWatched(described: CatalogueColumn): SqlColumn {
-  const column = toColumn(described, true)
+  const { edit, ...column } = toColumn(described, true)
   const isExact = /^((tiny|small|medium|big)?int|decimal|uuid)$/.test(described.type)
   return { ...column, isBindable: isExact || column.holds === undefined }
 }

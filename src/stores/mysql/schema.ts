@@ -4,6 +4,7 @@ import { Buffer } from 'node:buffer'
 import { cellAsHex, textFromHex } from '../sql/encoding.js'
 import { sourceOf, type Token, tokensOf } from '../sql/scanner.js'
 import {
+  envelopeTest,
   evaluator,
   type Formula,
   formulaOf,
@@ -131,6 +132,7 @@ export async function schemaOf(
       .filter(({ expression }) => !expression)
       .map(({ column, prefix }) => ({ column, prefix: Number(prefix) || undefined })),
     formulas: parts.flatMap(({ expression }) => (expression ? formulaFor(expression) : [])),
+    inputs: parts.flatMap(({ expression }) => (expression ? formulaFor(expression).columns : [])),
   }))
 
   /**
@@ -276,9 +278,21 @@ export async function schemaOf(
       if (extra === column.extra) return `${alter} SET DEFAULT NULL`
       return `ALTER TABLE ${source} MODIFY ${definitionOf({ ...column, byDefault: '', extra }, literal)}`
     },
-    addColumn: (column, output, width) =>
-      `ALTER TABLE ${source} ADD COLUMN ${backticked(column)} ${output === 'text' ? 'varchar' : 'varbinary'}(${width})`,
-    addIndex: (column) => `ALTER TABLE ${source} ADD INDEX (${backticked(column)})`,
+    addColumn(column, output, width) {
+      const [varying, large] =
+        output === 'text' ? ['varchar', 'longtext'] : ['varbinary', 'longblob']
+      return `ALTER TABLE ${source} ADD COLUMN ${backticked(column)} ${Number.isFinite(width) ? `${varying}(${width})` : large}`
+    },
+    addIndex: (columns, unique) =>
+      `ALTER TABLE ${source} ADD ${unique ? 'UNIQUE ' : ''}INDEX (${columns.map((name) => backticked(name)).join(', ')})`,
+    // As bytes, since a check keeps no collation that is sure to go with the session's.
+    isEnvelope: envelopeTest(backticked, {
+      text: (first) => `CAST(CONVERT(${first} USING utf8mb4) AS BINARY)`,
+      bytes: (first) => `CAST(lower(hex(${first})) AS BINARY)`,
+    }),
+    addCheck: (name, condition) => [
+      `ALTER TABLE ${source} ADD CONSTRAINT ${backticked(name)} CHECK (${condition})`,
+    ],
     byHand: 'Change that by hand, and plan again.',
   }
 }

@@ -69,6 +69,8 @@ interface CatalogueIndex extends KeyCandidate {
   /** Whether it is a unique index of the table itself, with no expression. */
   readonly isPlainUnique: boolean
   readonly isBtree: boolean
+  readonly isUnfinished: boolean
+  readonly hasOwnRules: boolean
   readonly expressions: string | null
   readonly predicate: string | null
 }
@@ -171,6 +173,8 @@ const INDEX_PARTS = `
 const INDEXES = `
   SELECT relname AS name, coalesce(parts, '[]') AS parts, indisprimary AS "isPrimary",
     indisunique OR indisexclusion AS "isUnique", amname = 'btree' AS "isBtree",
+    NOT indisvalid AS "isUnfinished",
+    indisexclusion OR pg_get_indexdef(indexrelid) LIKE '% NULLS NOT DISTINCT%' AS "hasOwnRules",
     indrelid = ${SELF} AND indisunique AND indexprs IS NULL AS "isPlainUnique",
     indisvalid AND indimmediate AND indpred IS NULL AND "areFixed" AS "canPage",
     pg_get_expr(indexprs, indrelid) AS expressions, pg_get_expr(indpred, indrelid) AS predicate

@@ -136,8 +136,12 @@ function toColumn(attribute: Attribute, { encoding }: CatalogueTable, anyType = 
 }
 
 function toWatched(attribute: Attribute, relation: CatalogueTable): SqlColumn {
+  const column = toColumn(attribute, relation, true)
   return {
-    ...toColumn(attribute, relation, true),
+    ...column,
+    ...(column.holds === 'other' && {
+      bind: (parameter) => `${bindText(parameter)}::${attribute.qualifiedBase}`,
+    }),
     // Drivers keep the spaces of a char(n).
     ...(attribute.base === 'bpchar' && { select: keyCrossing(attribute).select }),
     isBindable: BINDABLE_TYPES.includes(attribute.base),

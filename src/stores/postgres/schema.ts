@@ -2,6 +2,7 @@
 
 import { cellAsHex } from '../sql/encoding.js'
 import {
+  envelopeTest,
   evaluator,
   type Formula,
   formulaOf,
@@ -82,12 +83,16 @@ export async function schemaOf(query: Query, described: CatalogueTable): Promise
     indexes: described.indexes.map((index) => ({
       name: index.name,
       isUnique: index.isUnique,
+      isUnfinished: index.isUnfinished,
+      hasOwnRules: index.hasOwnRules,
       parts: index.parts.map(({ name }) => ({ column: name })),
       formulas: [
         ...(index.expressions ? [formula(`ROW(${index.expressions})`)] : []),
         // NOT fails for a predicate that is no longer boolean.
         ...(index.predicate ? [formula(`NOT (${index.predicate})`)] : []),
       ],
+      inputs: formula(index.expressions ?? '').columns,
+      where: index.predicate ?? undefined,
       longest: index.isBtree ? LONGEST_IN_BTREE : undefined,
     })),
     foreignKeys: constraints
@@ -129,7 +134,18 @@ export async function schemaOf(query: Query, described: CatalogueTable): Promise
       `ALTER TABLE ${source} ALTER COLUMN ${quoted(column)} DROP ${attributeOf(column).isIdentity ? 'IDENTITY' : 'DEFAULT'}`,
     addColumn: (column, output) =>
       `ALTER TABLE ${source} ADD COLUMN ${quoted(column)} ${output === 'text' ? 'text' : 'bytea'}`,
-    addIndex: (column) => `CREATE INDEX ON ${source} (${quoted(column)})`,
+    addIndex: (columns, unique) =>
+      // A partitioned table can only be indexed under a lock.
+      `CREATE ${unique ? 'UNIQUE ' : ''}INDEX${described.kind === 'p' ? '' : ' CONCURRENTLY'} ON ${source} (${columns.map((name) => quoted(name)).join(', ')})${unique?.where ? ` WHERE ${unique.where}` : ''}`,
+    isEnvelope: envelopeTest(quoted, {
+      text: (first) => first,
+      bytes: (first) => `encode(${first}, 'hex')`,
+    }),
+    // The first holds its lock for a moment, and the second reads the rows without holding up writes.
+    addCheck: (name, condition) => [
+      `ALTER TABLE ${source} ADD CONSTRAINT ${quoted(name)} CHECK (${condition}) NOT VALID`,
+      `ALTER TABLE ${source} VALIDATE CONSTRAINT ${quoted(name)}`,
+    ],
     byHand: attributes.some(({ isInherited }) => isInherited)
       ? 'Declare the table that this one is a part of instead.'
       : 'Drop that, plan again, and make it anew afterwards if it still makes sense.',

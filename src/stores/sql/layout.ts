@@ -229,8 +229,11 @@ function bounded(column: SqlColumn, limits: Limits | undefined): SqlColumn {
  * Keeps a cell that is too large on the server. The test is in the expression that selects it, so it
  * holds for every statement, and for a row that has grown since it was measured.
  */
-export function withBounds(layout: Layout, { limitsOf }: TableOptions): Layout {
-  const columns = layout.columns.map((column) => bounded(column, limitsOf?.(column.name)))
+export function withBounds(layout: Layout, { limitsOf, keepsOf }: TableOptions): Layout {
+  const columns = layout.columns.map((column) => ({
+    ...bounded(column, limitsOf?.(column.name)),
+    keeps: keepsOf?.(column.name) ?? column.keeps,
+  }))
   return { ...layout, columns }
 }
 

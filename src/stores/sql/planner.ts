@@ -1,6 +1,6 @@
 // What must be altered in a table before its columns take what `migrate` will write.
 
-import type { Stored } from '../../envelope/index.js'
+import { NAMES_MAGIC, type Output, type Stored } from '../../envelope/index.js'
 import type { ColumnNeed, PlanStep } from '../store.js'
 import {
   type Check,
@@ -19,6 +19,9 @@ const CONTENTS = { envelope: 'an envelope', document: 'an encrypted document', t
 
 /** The default of a whole value is plaintext. */
 const keepsDefault = ({ content }: ColumnNeed): boolean => content !== 'envelope'
+
+const readAsText = (name: string): string =>
+  `Code that is running would then read text there, and could write it back damaged. To change nothing under it, declare a second column instead, as in ${name}_sealed: { from: '${name}' }, with the same type.`
 
 interface Retyped {
   readonly need: ColumnNeed
@@ -115,15 +118,17 @@ class Planner {
   }
 
   #missing(need: ColumnNeed): void {
-    const { column, output, width } = need
-    const message = `Add the column "${column}", for the tokens of the blind index.`
-    this.#add('add column', need, message, this.#schema.addColumn(column, output, width))
-    this.#addIndex(need)
+    const { column, output, width, content } = need
+    const isToken = content === 'token'
+    const message = `Add the column "${column}", for the ${isToken ? 'tokens of the blind index' : 'envelopes'}.`
+    const room = isToken ? width : Number.POSITIVE_INFINITY
+    this.#add('add column', need, message, this.#schema.addColumn(column, output, room))
+    if (isToken) this.#addIndex(need)
   }
 
   #addIndex(need: ColumnNeed): void {
     const message = `Index "${need.column}", so that a search need not read every row.`
-    this.#add('add index', need, message, this.#schema.addIndex(need.column))
+    this.#add('add index', need, message, this.#schema.addIndex([need.column]))
   }
 
   async #existing(need: ColumnNeed, column: SchemaColumn): Promise<void> {
@@ -141,13 +146,23 @@ class Planner {
     }
     if (change === undefined) return
 
-    const [kind, message] = change
+    const [kind, what] = change
+    // Text and bytes stay what they are to a driver.
+    const changesReads =
+      kind === 'type' && need.content === 'envelope' && ['json', 'other'].includes(column.holds)
+    const message = changesReads ? `${what} ${readAsText(name)}` : what
     const blockers = [
       ...new Set([...(await schema.blockers(name, keepsDefault(need))), ...obstacles]),
     ]
     if (blockers.length > 0)
       return this.#add(kind, need, `${message} That is blocked by ${blockers.join(', and by ')}.`)
-    const step = { kind, column: name, message, statements: [] }
+    const step = {
+      kind,
+      column: name,
+      message,
+      statements: [],
+      ...(changesReads && { changesReads }),
+    }
     this.steps.push(step)
     this.#retyped.push({ need, step })
     if (need.content === 'token' && !isSearchable(schema, name)) this.#addIndex(need)
@@ -243,4 +258,43 @@ export async function stepsFor(schema: Schema, needs: readonly ColumnNeed[]): Pr
   const planner = new Planner(schema, needs)
   await planner.run()
   return planner.steps
+}
+
+export function addUnique(
+  schema: Schema,
+  columns: readonly string[],
+  like: string,
+): string | undefined {
+  const { parts, inputs, where, hasOwnRules } = schema.indexes.find(
+    ({ name }) => name === like,
+  ) as Index
+  // The bare column would let in rows that its prefix, or an expression such as coalesce(), keeps out.
+  const altered = [...inputs, ...parts.flatMap(({ column, prefix }) => (prefix ? column : []))]
+  if (hasOwnRules || altered.some((name) => columns.includes(name))) return undefined
+  return `${schema.addIndex(columns, { where })};`
+}
+
+type Change = Omit<PlanStep, 'kind' | 'column'>
+
+/** MySQL takes 64 characters, and wants each name once in a database. */
+const LONGEST_CHECK_NAME = 56
+
+export function enforce(schema: Schema, table: string, column: string, output: Output): Change {
+  const name = `${`${table}_${column}`.slice(-LONGEST_CHECK_NAME)}_sealed`
+  const condition = schema.isEnvelope(column, output)
+  const statements = schema.addCheck(name, condition).map((sql) => `${sql};`)
+  const message = `Have the database refuse anything but an envelope in "${column}", which raw SQL or another client could write.`
+  const byHand = `Add CHECK (${condition}). ${schema.byHand}`
+  return { message: statements.length > 0 ? message : `${message} ${byHand}`, statements }
+}
+
+/** It goes by what a check says, since a schema tool may have given it another name. */
+export async function enforcement(schema: Schema, column: string): Promise<Change | undefined> {
+  const check = (await schema.checks()).find(
+    ({ sql, columns }) => columns.includes(column) && NAMES_MAGIC.test(sql),
+  )
+  if (check === undefined) return undefined
+  const message = `The check "${check.name}" admits only envelopes to "${column}". Drop it first.`
+  if (check.drop) return { message, statements: [`${check.drop};`] }
+  return { message: `${message} ${schema.byHand}`, statements: [] }
 }

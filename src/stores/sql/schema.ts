@@ -1,5 +1,12 @@
 // A table's constraints and dependants, whatever the engine, and what follows from them for a write.
-import type { Output, Stored } from '../../envelope/index.js'
+import {
+  LEAST_LENGTH,
+  MAGIC,
+  MAGIC_BASE64,
+  MAGIC_HEX,
+  type Output,
+  type Stored,
+} from '../../envelope/index.js'
 import type { ColumnRules, SideEffect } from '../store.js'
 import { type Token, tokensOf } from './scanner.js'
 import { type AddParameter, type Placeholder, type Query, statementOf } from './statements.js'
@@ -39,6 +46,14 @@ export interface Index {
   readonly parts: readonly { readonly column: string; readonly prefix?: number | undefined }[]
   /** Its expressions, and its WHERE. */
   readonly formulas: readonly Formula[]
+  /** The columns that its expressions are made from. */
+  readonly inputs: readonly string[]
+  /** Left by a build that failed, it serves no search and vouches for no row. */
+  readonly isUnfinished?: boolean
+  /** Whether it takes rows for equal otherwise than a plain UNIQUE does. */
+  readonly hasOwnRules?: boolean
+  /** Its WHERE, as SQL. */
+  readonly where?: string | undefined
   /** The longest value that it takes, if there is a limit. */
   readonly longest?: number | undefined
 }
@@ -110,7 +125,12 @@ export interface Schema {
   retype(retypings: readonly Retyping[], dropped: readonly Check[]): Promise<string[]>
   dropDefault(column: string): string | undefined
   addColumn(column: string, output: Output, width: number): string
-  addIndex(column: string): string
+  /** Without holding up writes, where the database can. */
+  addIndex(columns: readonly string[], unique?: Pick<Index, 'where'>): string
+  /** The condition that a column holds an envelope. */
+  isEnvelope(column: string, output: Output): string
+  /** None if no statement can. */
+  addCheck(name: string, condition: string): string[]
   /** A sentence on how to make a change that has no statement. */
   readonly byHand: string
 }
@@ -178,22 +198,41 @@ export function evaluator(
   }
 }
 
+/** `start` gives an expression for a column's first characters, or for its first bytes in lower-case hex. */
+export function envelopeTest(
+  quote: (name: string) => string,
+  start: Record<Output, (first: string) => string>,
+): Schema['isEnvelope'] {
+  return (name, output) => {
+    const [column, magic] = [quote(name), output === 'text' ? MAGIC_BASE64 : MAGIC_HEX]
+    const first = start[output](
+      `substr(${column}, 1, ${output === 'text' ? magic.length : MAGIC.length})`,
+    )
+    return `${first} = '${magic}' AND length(${column}) >= ${LEAST_LENGTH[output]}`
+  }
+}
+
 export function isSearchable({ indexes }: Schema, column: string): boolean {
-  return indexes.some(({ parts }) => parts.some((part) => part.column === column))
+  return indexes.some(
+    ({ parts, isUnfinished }) => !isUnfinished && parts.some((part) => part.column === column),
+  )
 }
 
 export function rulesOf(schema: Schema, name: string): ColumnRules | undefined {
   const column = schema.columns.find((one) => one.name === name)
   if (column === undefined) return undefined
-  const uniqueIndexes = schema.indexes.flatMap(({ isUnique, parts, formulas, ...index }) => {
+  const uniqueIndexes = schema.indexes.flatMap(({ isUnique, parts, inputs, where, ...index }) => {
     const isComputed = !parts.some((part) => part.column === name)
-    const coversIt = !isComputed || formulas.some(({ columns }) => columns.includes(name))
-    return isUnique && coversIt ? [{ name: index.name, isComputed }] : []
+    const columns = [...new Set([...parts.map((part) => part.column), ...inputs])]
+    return isUnique && !index.isUnfinished && columns.includes(name)
+      ? [{ name: index.name, isComputed, columns, condition: where || undefined }]
+      : []
   })
   return {
     isGenerated: column.generatedBy !== undefined,
     staysLoose: column.holds === 'any' || column.holds === 'mixed',
     ignoresCase: column.ignoresCase,
+    isRequired: column.isRequired,
     isIndexed: isSearchable(schema, name),
     uniqueIndexes,
   }

@@ -28,7 +28,7 @@ import { type Description, type Dialect, LOCK_TIMEOUT_MS } from './dialect.js'
 import { codeOf, databaseError, failInDatabase, UNCOMMITTED } from './errors.js'
 import { SqlInventory } from './inventory.js'
 import { type Layout, withBounds } from './layout.js'
-import { stepsFor } from './planner.js'
+import { addUnique, enforce, enforcement, stepsFor } from './planner.js'
 import { Reader } from './reader.js'
 import { Sampler } from './sampler.js'
 import { rulesOf, sideEffectsOf } from './schema.js'
@@ -219,6 +219,9 @@ export class SqlTable implements Table {
     return {
       column: (name) => rulesOf(schema, name),
       sideEffects: (columns) => sideEffectsOf(schema, this.place.table, columns),
+      addUnique: (columns, like) => addUnique(schema, columns, like),
+      enforce: (column, output) => enforce(schema, this.place.table, column, output),
+      enforcement: (column) => enforcement(schema, column).catch(failInDatabase),
       stepsFor: (needs) => stepsFor(schema, needs).catch(failInDatabase),
     }
   }

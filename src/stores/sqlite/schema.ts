@@ -2,6 +2,7 @@
 import { listIn, sourceOf, type Token, tokensOf } from '../sql/scanner.js'
 import {
   type Check,
+  envelopeTest,
   evaluator,
   type Formula,
   formulaOf,
@@ -75,6 +76,8 @@ function toIndex(
     isUnique,
     parts: parts.flatMap((part) => (part.name === null ? [] : { column: part.name })),
     formulas: [...expressions, after(tokens, 'WHERE')].map((part) => toFormula(part, names)),
+    inputs: expressions.flatMap((part) => toFormula(part, names).columns),
+    where: toFormula(after(tokens, 'WHERE'), names).sql,
   }
 }
 
@@ -123,11 +126,11 @@ export async function schemaOf(query: Query, described: CatalogueTable): Promise
     }
   }
 
-  function addIndex(column: string): string {
-    let name = `${table}_${column}`
+  const addIndex: Schema['addIndex'] = (indexed, unique) => {
+    let name = [table, ...indexed].join('_')
     while (taken.some((one) => isSameName(name, one))) name += '_'
     taken.push(name)
-    return `CREATE INDEX ${quoted(schema)}.${quoted(name)} ON ${quoted(table)} (${quoted(column)})`
+    return `CREATE ${unique ? 'UNIQUE ' : ''}INDEX ${quoted(schema)}.${quoted(name)} ON ${quoted(table)} (${indexed.map((one) => quoted(one)).join(', ')})${unique?.where ? ` WHERE ${unique.where}` : ''}`
   }
 
   return {
@@ -150,6 +153,12 @@ export async function schemaOf(query: Query, described: CatalogueTable): Promise
     addColumn: (column, output) =>
       `ALTER TABLE ${source} ADD COLUMN ${quoted(column)} ${output === 'text' ? 'TEXT' : 'BLOB'}`,
     addIndex,
+    isEnvelope: envelopeTest(quoted, {
+      text: (first) => first,
+      // The hex of NULL is empty here, and NULL must pass.
+      bytes: (first) => `nullif(lower(hex(${first})), '')`,
+    }),
+    addCheck: () => [],
     byHand:
       'Rebuild the table with that change: https://www.sqlite.org/lang_altertable.html#otheralter',
   }

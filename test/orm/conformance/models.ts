@@ -1,10 +1,10 @@
 // Tables in no ORM's terms, those that the query cases use, and a way to their rows with no adapter.
-import { createKeyring } from '../../../src/index.js'
+import { createKeyring, isEnvelope } from '../../../src/index.js'
 import { createField, defineColumns } from '../../../src/jobs/index.js'
 import { mapValues, PROFILE } from '../support.js'
 
 /**
- * A column has the `type` integer, text, binary or json. It may have a `width`, a `default`, its
+ * A column has the `type` integer, text, binary, json or date. It may have a `width`, a `default`, its
  * `name` in the database, the flags `primary`, `unique` and `array`, and `references`, which is
  * `[model, property]` and makes the relations `parent` and `children`. It is encrypted if it has a
  * `field`, which `declare` makes from `declared`.
@@ -21,9 +21,11 @@ export function model(name, columns, more = {}) {
   return { name, table: name, columns: described, ...more }
 }
 
-export const [integer, text, binary, json] = ['integer', 'text', 'binary', 'json'].map(
-  (type) => (more?) => ({ type, ...more }),
-)
+const TYPES = ['integer', 'text', 'binary', 'json', 'date']
+export const [integer, text, binary, json, date] = TYPES.map((type) => (more?) => ({
+  type,
+  ...more,
+}))
 export const id = integer({ primary: true })
 
 const byName = (columns, key) =>
@@ -84,6 +86,15 @@ export const [TEAMS, TWIN_TEAMS] = ['teams', 'twin_teams'].map((name) => model(n
 
 export const LOGINS = model('logins', { id, email: { ...email, unique: true } })
 export const CALLERS = model('callers', { id, phone, phoneIndex: text({ unique: true }) })
+export const LOOKUP = { normalize: 'lowercase', key: 'lookup' }
+export const MEMBERS = model('members', {
+  id,
+  name: text(),
+  email: text({ width: 400, unique: true, declared: { indexes: { email_index: LOOKUP } } }),
+  emailIndex: text({ width: 64, unique: true }),
+  city: text({ declared: { indexes: { city_index: { ...LOOKUP, normalize: 'unaccented' } } } }),
+  cityIndex: text(),
+})
 const [short, tiny] = [{ ...ssn, width: 100 }, text({ width: 20 })]
 export const NARROW = model('narrow', { id, ssn: short, email, phone, phoneIndex: tiny })
 export const codesWith = (indexes) =>
@@ -144,7 +155,8 @@ export function undeclared(keyring) {
 
 export function sqlTypeOf({ type, width }, { family, binary }) {
   const json = { postgres: 'jsonb', mysql: 'json', sqlite: 'text' }[family]
-  return width ? `varchar(${width})` : ({ binary, json }[type] ?? type)
+  const date = family === 'postgres' ? 'timestamptz' : 'datetime'
+  return width ? `varchar(${width})` : ({ binary, json, date }[type] ?? type)
 }
 
 /** With no constraint but the primary key, so that only an adapter can refuse a write. */
@@ -164,11 +176,21 @@ function cellsOf({ columns }, row) {
   return cells
 }
 
-/** Replaces the table's rows. `writerOf` gives the model under whose keys a row is stored. */
-export async function fill(database, given, rows, writerOf = (_row) => given) {
+/**
+ * Replaces the table's rows. `writerOf` gives the model under whose keys a row is stored, and `spoil`
+ * may change its cells.
+ */
+export async function fill(
+  database,
+  given,
+  rows,
+  writerOf = (_row) => given,
+  spoil = (_cells) => {},
+) {
   await database.run(`DELETE FROM ${given.table}`)
   if (rows.length === 0) return
   const all = rows.map((row) => cellsOf(writerOf(row), row))
+  all.forEach(spoil)
   const values = all.map((cells) => `(${Object.keys(cells).map(() => '?')})`)
   await database.run(
     `INSERT INTO ${given.table} (${Object.keys(all[0])}) VALUES ${values}`,
@@ -182,13 +204,15 @@ export const storedIn = (database, { table }) => database.run(`SELECT * FROM ${t
 export const withPlainBytes = (row) =>
   mapValues(row, (value) => (value instanceof Uint8Array ? Uint8Array.from(value) : value))
 
-/** The rows as their fields read them, without tokens. A plain cell or a wrong token throws. */
-export async function valuesIn(database, given) {
+/** The rows as their fields read them, without tokens. A plain cell or a wrong token throws, unless that of a legacy row `mayBeStale`. */
+export async function valuesIn(database, given, mayBeStale = false) {
   const tokens = given.columns.flatMap(({ field }) => indexesOf(field).map(([name]) => name))
   const spell = (token) => (token === null ? 'NULL' : Buffer.from(token).toString('hex'))
   function open(cells, { name, field }) {
     const value = field ? field.decryptSync(cells[name]) : cells[name]
-    for (const [column, index] of indexesOf(field)) {
+    for (const [column, index] of mayBeStale && !(cells[name] && isEnvelope(cells[name]))
+      ? []
+      : indexesOf(field)) {
       if (
         !(value === null ? [null] : index.tokens(value)).map(spell).includes(spell(cells[column]))
       )

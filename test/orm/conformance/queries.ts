@@ -380,8 +380,8 @@ for (const [role, columns, messageOf] of [
     for (const column of columns) await check(context, column)
   }
   for (const [title, op, use] of [
-    ['a pattern', 'like', 'LIKE'],
-    ['a range', 'gt', 'range'],
+    ['a pattern', 'like', 'LIKE|in SQL'],
+    ['a range', 'gt', 'range|in SQL'],
   ]) {
     const check = (context, column) =>
       expectSearchRefused(

@@ -2,7 +2,7 @@
 import { createKeyring } from '../../../src/index.js'
 import { defineColumns } from '../../../src/jobs/index.js'
 import { keyring } from '../support.js'
-import { id, integer, model, text } from './models.js'
+import { date, id, integer, model, text } from './models.js'
 
 const DECLARED = {
   ssn: {},
@@ -11,6 +11,7 @@ const DECLARED = {
   zip: { indexes: { zip_index: { output: 'bytes' } } },
   card: { type: 'bytes', output: 'bytes' },
   bound: { bindRow: true },
+  born_sealed: { type: 'date', from: 'born' },
 }
 const { t: fields } = defineColumns(keyring, { t: DECLARED })
 const { t: unread } = defineColumns(
@@ -102,6 +103,22 @@ refuses('a field with bindRow', /bound to its row/, one({ a: text({ field: field
 accepts(
   'a keyring that cannot be read yet',
   one({ phone: text({ field: unread.phone }), phoneIndex: text() }),
+)
+
+const bornSealed = text({ field: fields.born_sealed })
+accepts('a column beside the one that it replaces', one({ born: date(), bornSealed }))
+refuses('a column without the one that it replaces', /replaces "born"/, one({ bornSealed }))
+refuses(
+  'a default on a column that is being replaced',
+  /being replaced.*default/,
+  one({ born: text({ default: '' }), bornSealed }),
+)
+accepts(
+  'the check that admits only envelopes',
+  one({ ssn }, { check: "substr(ssn, 1, 4) = 'EVSL'" }),
+  {
+    needs: 'a check',
+  },
 )
 
 const SECOND = { needs: 'a second definition of a table' }

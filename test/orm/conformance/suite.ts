@@ -15,6 +15,7 @@
 // the harness's variants of that filter, which need not mean the same.
 import { afterAll, beforeAll, describe, expect, test } from 'vitest'
 import { keyring, refusal } from '../support.js'
+import { LOOKUP_CASES } from './lookups.js'
 import * as tables from './models.js'
 import { QUERY_CASES } from './queries.js'
 import { SCHEMA_CASES } from './schemas.js'
@@ -32,6 +33,8 @@ const OPERATIONS = {
   wholeRows: 'the row that matches `where`, or at least its ssn, by a star, an alias or RETURNING',
   order: 'sorts by `column`',
   group: 'groups by `column`',
+  groups: 'for each value of `column`, `{ value, count }`',
+  lookUp: 'the rows whose `column` is `value`, whatever its case, or with `isNegated` the others',
   distinct: 'the distinct values of `column`',
   aggregate: 'the least or the greatest value of `column`, or its sum',
   compare: 'compares `column` with the column `name`, on either side',
@@ -43,12 +46,12 @@ const OPERATIONS = {
 const MAX_PARAMETERS = { sqlite: 32_766, postgres: 65_535, mysql: 3000 }
 
 function describeSetup(harness, setup) {
-  const { PEOPLE, TWINS, TEAMS, TWIN_TEAMS, LOGINS, CALLERS, NARROW } = tables
+  const { PEOPLE, TWINS, TEAMS, TWIN_TEAMS, LOGINS, CALLERS, MEMBERS, NARROW } = tables
   const lacks = harness.lacks(setup)
   const applies = ({ needs, on }) => !lacks[needs] && (on?.(setup) ?? true)
   const schemas = SCHEMA_CASES.filter(applies)
   const records = tables.recordsFor(lacks)
-  const stored = [PEOPLE, TWINS, TEAMS, TWIN_TEAMS, LOGINS, CALLERS, NARROW, records]
+  const stored = [PEOPLE, TWINS, TEAMS, TWIN_TEAMS, LOGINS, CALLERS, MEMBERS, NARROW, records]
   stored.push(tables.codesWith({}))
   const everyModel = [...stored, ...schemas.flatMap(({ models }) => models)]
   const [connections, sent, sentByTwin] = [[], [], []]
@@ -115,8 +118,11 @@ function describeSetup(harness, setup) {
     })
   }
 
-  const twin = { title: 'random operations give what the twin does', run: compareWithTwin }
-  for (const { title, run } of [...QUERY_CASES.filter(applies), twin]) {
+  const twin = {
+    title: 'random operations give what the twin does',
+    run: (given) => compareWithTwin(given),
+  }
+  for (const { title, run } of [...QUERY_CASES, ...LOOKUP_CASES, twin].filter(applies)) {
     test(title, async () => {
       sent.length = 0
       await run(context)

@@ -24,7 +24,7 @@ const IMPOSSIBLE = [
 ]
 const READS = ['find', 'count']
 const OPERATIONS = [...READS, 'insert', 'insertOrIgnore', 'upsert', 'update', 'save', 'delete']
-const [ROWS, STEPS] = [16, 200 * Number(process.env.FUZZ_SCALE ?? 1)]
+const [ROWS, SCALE] = [16, Number(process.env.FUZZ_SCALE ?? 1)]
 
 const times = (count, make) => Array.from({ length: count }, (_, i) => make(i))
 
@@ -64,17 +64,30 @@ const comparable = (key, value) =>
   /index$/i.test(key) ? undefined : typeof value === 'bigint' ? Number(value) : value
 const withoutTokens = (result) => JSON.parse(JSON.stringify(result ?? null, comparable))
 
-export async function compareWithTwin({ database, people, twins, ways, sentByTwin }) {
+/** `writers` are the models that its first rows are written with, and `spoil` may then change their cells. */
+export async function compareWithTwin(context, table = {}) {
+  const { database, twins, ways, sentByTwin } = context
+  const {
+    people = context.people,
+    writers = [under([KEYS.old], PEOPLE)],
+    spoil,
+    steps = 200,
+  } = table
   const random = randomFrom('twin')
-  const writers = [under([KEYS.old], PEOPLE), people.model]
   const all = ways(...OPERATIONS, 'others')
   const unanswered = new Map(all.map(({ title }) => [title, 'not tried']))
 
-  for (let step = 0; step < STEPS; step++) {
+  for (let step = 0; step < steps * SCALE; step++) {
     if (step % 15 === 0) {
       const some = () => drawChanges(random)
       const rows = times(ROWS, (i) => ({ id: i + 1, ...some(), ...some() }))
-      await fill(database, people.model, rows, () => random.pick(writers))
+      await fill(
+        database,
+        people.model,
+        rows,
+        () => random.pick([...writers, people.model]),
+        (cells) => spoil?.(cells, random),
+      )
       await fill(database, twins.model, rows)
     }
     const { operation, title, run } = all[step % all.length]
@@ -93,10 +106,10 @@ export async function compareWithTwin({ database, people, twins, ways, sentByTwi
     if (got.status === 'fulfilled') unanswered.delete(title)
     else if (unanswered.has(title)) unanswered.set(title, got.reason.message)
     if (READS.includes(operation)) continue
-    const stored = [people, twins].map(({ model }) => valuesIn(database, model))
+    const stored = [people, twins].map(({ model }) => valuesIn(database, model, Boolean(spoil)))
     expect(await stored[0], when).toEqual(await stored[1])
   }
   // A way that fails on both sides every time would prove nothing, and nor would an empty log.
-  expect([...unanswered].join('\n')).toBe('')
+  if (!spoil) expect([...unanswered].join('\n')).toBe('')
   expect(sentByTwin.join()).toMatch(PLAINTEXT)
 }

@@ -9,7 +9,10 @@ function tableOf(setup, model, tables) {
   function columnFor(column) {
     const { name, field, references } = column
     const type = sqlTypeOf(column, setup)
-    const plain = { integer: kit.integer, text: kit.text }[type]
+    const timestamptz = (key) => kit.timestamp(key, { withTimezone: true })
+    const plain = { timestamptz, ...kit }[
+      /^(integer|text|jsonb?|datetime|timestamptz)$/.exec(type)?.[0]
+    ]
     let built = field
       ? kit.encrypted(name, field, { type })
       : (plain ?? kit.customType({ dataType: () => type }))(name)
@@ -177,6 +180,34 @@ function ways(setup) {
         const inner = only(c).as('inner')
         return all(inner).groupBy(inner.value)
       },
+    },
+    groups: {
+      alias({ db, t, column }) {
+        const other = kit.aliasedTable(t, 'other')
+        return db
+          .select({ value: other[column], count: count() })
+          .from(other)
+          .groupBy(other[column])
+      },
+      groupBy: ({ db, t, c }) => db.select({ value: c, count: count() }).from(t).groupBy(c),
+      subquery: ({ db, all, t, c }) =>
+        all(
+          db
+            .select({ value: c, count: count().as('n') })
+            .from(t)
+            .groupBy(c)
+            .as('groups'),
+        ),
+    },
+    lookUp: {
+      lower: ({ all, c, value, isNegated }) =>
+        all().where((isNegated ? kit.ne : eq)(sql`lower(${c})`, value)),
+      text: ({ all, c, value, isNegated }) =>
+        all().where(
+          isNegated ? sql`LOWER(${c}) != LOWER(${value})` : sql`LOWER(${c}) = LOWER(${value})`,
+        ),
+      ilike: ({ all, c, value, isNegated }) =>
+        all().where((isNegated ? kit.notIlike : kit.ilike)(c, value.toUpperCase())),
     },
     distinct: {
       select: ({ db, t, c }) => db.selectDistinct({ c }).from(t),

@@ -3,7 +3,7 @@ import { columnOf, fieldsOf, isEncrypted, linksOf } from '../conformance/models.
 import { mapValues, variantOf, wrapWays } from '../support.js'
 import { openClient, TARGETS } from './client.js'
 
-const TYPES = { integer: 'Int', text: 'String', binary: 'Bytes', json: 'Json' }
+const TYPES = { integer: 'Int', text: 'String', binary: 'Bytes', json: 'Json', date: 'DateTime' }
 
 function schemaOf({ name, columns, unique, partialIndex }, links, { family }) {
   const keys = columns.filter(({ primary }) => primary).map(({ property }) => property)
@@ -33,10 +33,11 @@ function schemaOf({ name, columns, unique, partialIndex }, links, { family }) {
 }
 
 /** The client has a typed value as its text. */
-function conversionsOf(model) {
+function conversionsOf({ model, DbNull }) {
   const typeOf = (property) => columnOf(model, property)?.field?.type
   const isSpelled = (property) => ![undefined, 'text', 'bytes'].includes(typeOf(property))
   function toClient(value, property) {
+    if (value === null && columnOf(model, property)?.type === 'json') return DbNull
     if (value == null || typeof value === 'string' || !isSpelled(property)) return value
     return typeOf(property) === 'date' ? value.toISOString() : JSON.stringify(value)
   }
@@ -56,7 +57,14 @@ async function connect(setup, { database, models, everyModel, log, protects }) {
   const client = protects ? plain.$extends(encryptedFields(Object.fromEntries(fields))) : plain
   const parents = client[linksOf(models)[0]?.parent]
   return {
-    table: (name) => ({ client, name, api: client[name], parents, skip: Prisma.skip }),
+    table: (name) => ({
+      client,
+      name,
+      api: client[name],
+      parents,
+      skip: Prisma.skip,
+      DbNull: Prisma.DbNull,
+    }),
     close: () => plain.$disconnect(),
   }
 }
@@ -80,7 +88,7 @@ const VARIANTS = {
 
 /** Gives a way its arguments in Prisma's terms, with `changes` as `data`, and turns its result back. */
 const translated = (way) => async (given) => {
-  const { toClient, fromClient } = conversionsOf(given.model)
+  const { toClient, fromClient } = conversionsOf(given)
   function whereOf(filter) {
     const { op, of, column, value } = filter
     if (of) return { [op.toUpperCase()]: of.map(whereOf) }
@@ -144,6 +152,30 @@ function ways({ family }) {
         parents.findMany({ include: { children: { orderBy: { [column]: { sort: 'asc' } } } } }),
     },
     group: { groupBy: ({ api, column }) => api.groupBy({ by: [column] }) },
+    groups: {
+      groupBy: async ({ api, column }) =>
+        (await api.groupBy({ by: [column], _count: true })).map(
+          ({ _count, [column]: value, ...rest }) => ({
+            value,
+            count: _count + Object.keys(rest).length,
+          }),
+        ),
+    },
+    lookUp: {
+      equals: ({ api, column, value, isNegated }) =>
+        api.findMany({
+          where: { [column]: { [isNegated ? 'not' : 'equals']: value, mode: 'insensitive' } },
+        }),
+      in: ({ api, column, value, isNegated }) =>
+        api.findMany({
+          where: {
+            [column]: {
+              [isNegated ? 'notIn' : 'in']: [value.toUpperCase(), '-'],
+              mode: 'insensitive',
+            },
+          },
+        }),
+    },
     distinct: { findMany: ({ api, column }) => api.findMany({ distinct: column }) },
     aggregate: { max: ({ api, column }) => api.aggregate({ _max: { [column]: true } }) },
     compare: {
@@ -197,6 +229,8 @@ export default {
     'a second definition of a table': 'It allows one model for a table.',
 
     'an upsert that any key may stop': 'On MySQL it looks the row up by the given key.',
+    'ignoring case in plaintext': family !== 'postgres' && 'Only on PostgreSQL has it a mode.',
+    'a range of bytes': 'It compares Bytes only for equality.',
     'NULL in a list': 'Its lists take no null.',
     'text in a binary column': 'A value has the type of its column.',
     'a document in a text column': 'A value has the type of its column.',

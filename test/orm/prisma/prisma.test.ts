@@ -247,7 +247,30 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
     expect(statements.filter((text) => text.includes('@x'))).toEqual([])
   })
 
-  test('searches a column with legacy readers only through matches', async () => {
+  test('finds the row of a nested write, or a cursor, by an index key', async () => {
+    const phone = { indexes: { phone_index: { normalize: 'digits', key: 'lookup' } } }
+    const [early, client] = [before, keyring].map((keys) =>
+      extend(defineColumns(keys, { users: { phone } })),
+    )
+    const sizes = target.family === 'mysql' ? '(name(9), phone_index(99))' : '(name, phone_index)'
+    await database.run(`CREATE UNIQUE INDEX by_phone ON users ${sizes}`)
+    onTestFinished(() =>
+      database.run(`DROP INDEX by_phone${target.family === 'mysql' ? ' ON users' : ''}`),
+    )
+    const users = ['Ada', 'Bob'].map((name, i) => ({ id: i + 1, name, phone: '555-01' }))
+    await early.user.createMany({ data: users })
+    const where = { name_phone: { name: 'Bob', phone: '(555) 01' } }
+    const create = { id: 3, name: 'Bob', phone: '555-01' }
+    const authorBy = async (id, user) => (await client.note.create({ data: { id, user } })).author
+    expect(await authorBy(1, { connect: where })).toBe(2)
+    expect(await authorBy(2, { connectOrCreate: { where, create } })).toBe(2)
+    expect(await client.user.findMany({ cursor: where, orderBy })).toMatchObject([users[1]])
+    const writes = [client.user.upsert({ where, create, update: { ssn: 'changed' } })]
+    expect(await client.$transaction(writes)).toMatchObject([{ id: 2, ssn: 'changed' }])
+    expect(await ids({}, client)).toEqual([1, 2])
+  })
+
+  test('searches only the migrated rows of a column through matches', async () => {
     const reading = (name) => ({ [name]: { ...USERS[name], legacy: [plaintext] } })
     const { users } = defineColumns(keyring, {
       users: { ...reading('email'), ...reading('phone') },
@@ -255,7 +278,7 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
     const client = extend({ User: users })
     await old.user.create({ data: { id: 1, mail: 'a@x', phone: '1' } })
     await plain.user.create({ data: { id: 2, mail: 'a@x', phone: '1' } })
-    await expect(ids({ mail: 'a@x' }, client)).rejects.toEqual(refusal(/legacy readers.*matches/))
+    expect(await ids({ mail: 'a@x' }, client)).toEqual([1, 2])
     expect(await ids({ mail: { not: null } }, client)).toEqual([1, 2])
     expect(await ids({ mail: matches(users.email, 'a@x') }, client)).toEqual([1])
     expect(await ids({ phone: matches(users.phone, '(1)') }, client)).toEqual([1])
@@ -267,7 +290,7 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
     const { mail } = prisma.user.fields
     const secret = 'secret'
     const filters = [
-      [{ mail: { equals: secret, mode: 'insensitive' } }, /LIKE/],
+      [{ mail: { equals: secret, mode: 'insensitive' } }, /no index that ignores case/],
       [{ born: { not: { gt: '2000-01-01' } } }, /a range/],
       [{ mail: { not: { not: secret } } }, /not inside not/],
       [{ mail: { in: [secret, null] } }, /takes a string/],
@@ -282,7 +305,7 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
       ['groupBy', { by: 'name', having: { name: { equals: mail } } }, /another column/],
       ['upsert', { where, create: { id: 1 }, update: {} }, /byPhone is a blind index/],
       ['create', { data: { id: 1, born: secret } }, /exact text of a Date/],
-      ['create', { data: { id: 1, born: new Date() } }, /String to Prisma/],
+      ['create', { data: { id: 1, born: 1 } }, /String to Prisma/],
       ['create', { data: { id: 1, card: secret } }, /Uint8Array/],
       ['create', { data: { id: 1, data: JSON.stringify(SETTINGS) } }, /not JSON text/],
     ]
@@ -535,7 +558,7 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
       ['user', 'findMany', { where: { ssn: mail } }, /ssn/],
       ['user', 'findMany', { where: { mail: { contains: mail } } }, /only with|LIKE/],
       ['user', 'findMany', { where: { phone: { not: { gt: mail } } } }, /only with|range/],
-      ['user', 'findMany', { where: { mail: { equals: mail, mode } } }, /only with|LIKE/],
+      ['user', 'findMany', { where: { mail: { equals: mail, mode } } }, /ignores case/],
       ['post', 'findMany', { where: { user: { mail: { startsWith: mail } } } }, /only with|LIKE/],
       ['user', 'findMany', { orderBy: [{ id: 'asc' }, { mail: 'asc' }] }, /ordering/],
       ['post', 'findMany', { orderBy: { user: { ssn: { sort: 'asc' } } } }, /ordering/],

@@ -149,6 +149,40 @@ function ways({ library, family }) {
       include: ({ Parent, name }) =>
         Parent.findAll({ include: 'children', group: col(`children.${name}`) }),
     },
+    groups: {
+      findAll: ({ Model, column, name }) =>
+        Model.findAll({
+          attributes: [
+            [name, 'value'],
+            [fn('count', col('id')), 'count'],
+          ],
+          group: [column],
+          raw: true,
+        }),
+      count: async ({ Model, column }) =>
+        (await Model.count({ attributes: [column], group: column })).map((row) => ({
+          ...row,
+          value: row[column],
+        })),
+    },
+    lookUp: {
+      lower: ({ Model, name, value, isNegated }) =>
+        findAll(Model, {
+          where: library.where(fn('lower', col(name)), isNegated ? { [Op.ne]: value } : value),
+        }),
+      underItsKey: ({ Model, column, name, value, isNegated }) =>
+        findAll(Model, {
+          where: { [column]: library.where(fn('lower', col(name)), isNegated ? '!=' : '=', value) },
+        }),
+      bothLower: ({ Model, name, value, isNegated }) =>
+        findAll(Model, {
+          where: library.where(fn('LOWER', col(name)), isNegated ? '!=' : '=', fn('LOWER', value)),
+        }),
+      iLike:
+        family === 'postgres' &&
+        (({ Model, column, value, isNegated }) =>
+          findAll(Model, { where: { [column]: { [isNegated ? Op.notILike : Op.iLike]: value } } })),
+    },
     distinct: {
       count: ({ Model, column }) => Model.count({ col: column, distinct: true }),
       beside: finding((key) => ({ attributes: [[fn('DISTINCT', col('name')), 'name'], key] })),

@@ -73,6 +73,23 @@ function ways({ orm, matches, family, name: server }) {
     if ((op === 'or') !== isNegated) return [...first, ...second]
     return first.flatMap((a) => second.map((b) => both(a, b)))
   }
+  const SQL = {
+    eq: '= :',
+    ne: '<> :',
+    gt: '> :',
+    like: 'LIKE :',
+    in: 'IN (:...',
+    notIn: 'NOT IN (:...',
+  }
+  /** The filter as SQL, and its parameters. */
+  function asText({ op, of, column, value }, alias, parameters = {}) {
+    const parts = of?.map((part) => asText(part, alias, parameters)[0])
+    if (of) return [op === 'not' ? `NOT (${parts})` : `(${parts.join(` ${op} `)})`, parameters]
+    if (!SQL[op]) return [`${alias}${column} IS ${op === 'isNull' ? '' : 'NOT '}NULL`, parameters]
+    const name = `p${Object.keys(parameters).length}`
+    parameters[name] = value
+    return [`${alias}${column} ${SQL[op]}${name}${Array.isArray(value) ? ')' : ''}`, parameters]
+  }
   const order = { id: 'ASC' }
   const isPostgres = family === 'postgres'
 
@@ -97,6 +114,18 @@ function ways({ orm, matches, family, name: server }) {
     find: {
       find: ({ repo, any }) => repo.find({ where: any, order }),
       builder: ({ filtered }) => filtered().orderBy('p.id').getMany(),
+      text: ({ query, where }) =>
+        query()
+          .where(...asText(where, 'p.'))
+          .orderBy('p.id')
+          .getMany(),
+      join: ({ repo, query, where }) =>
+        query()
+          .innerJoin(repo.target, 'o', ...asText(where, 'o.'))
+          .where('o.id = p.id')
+          .orderBy('p.id')
+          .take(99)
+          .getMany(),
     },
     count: {
       countBy: ({ repo, any }) => repo.countBy(any),
@@ -162,6 +191,57 @@ function ways({ orm, matches, family, name: server }) {
       groupBy: raw((query, path) => query.select('COUNT(*)').groupBy(path)),
       alias: raw((query, path) => query.select(path, 's').groupBy('s')),
       position: raw((query, path) => query.select(path).groupBy('1')),
+    },
+    groups: {
+      groupBy: raw((query, path) =>
+        query.select(path, 'value').addSelect('COUNT(*)', 'count').groupBy(path),
+      ),
+    },
+    lookUp: {
+      ILike: ({ repo, column, value, isNegated }) =>
+        repo.findBy({
+          [column]: isNegated ? Not(orm.ILike(value)) : orm.ILike(value.replace('_', '\\_')),
+        }),
+      lower: ({ query, path, value, isNegated }) =>
+        query()
+          .where(`p.id > 0 AND LOWER(${path}) ${isNegated ? '!=' : '='} LOWER(:value)`, { value })
+          .getMany(),
+      Raw: ({ repo, column, value, isNegated }) =>
+        repo.findBy({
+          [column]: orm.Raw((path) => `LOWER(${path}) ${isNegated ? '<>' : '='} :value`, { value }),
+        }),
+      beforeItsJoin: ({ repo, query, column, value, isNegated }) =>
+        query()
+          .where(`LOWER(o.${column}) ${isNegated ? '<>' : '='} :value`, { value })
+          .innerJoin(repo.target, 'o', 'o.id = p.id')
+          .getMany(),
+      reusedSubquery: ({ repo, query, column, value, isNegated }) =>
+        query()
+          .innerJoin(
+            (inner) =>
+              inner
+                .select('o.id', 'found')
+                .from(repo.target, 'o')
+                .where(`LOWER(o.${column}) ${isNegated ? '<>' : '='} :value`, { value: 'other' }),
+            's',
+            's.found = p.id',
+          )
+          .setParameter('value', value)
+          .getMany(),
+      borrowedParameters({ repo, query, column, value, isNegated }) {
+        const inner = repo
+          .createQueryBuilder('o')
+          .select('o.id')
+          .where(`LOWER(o.${column}) ${isNegated ? '<>' : '='} :value`, { value: 'other' })
+        return query()
+          .where(`p.id IN (${inner.getQuery()})`, { ...inner.getParameters(), value })
+          .getMany()
+      },
+      late: ({ query, path, value, isNegated }) =>
+        query()
+          .where(`(${path} ${isNegated ? 'NOT ' : ''}ILIKE :value)`)
+          .setParameter('value', value)
+          .getMany(),
     },
     distinct: {
       select: raw((query, path) => query.select(path).distinct()),

@@ -1,0 +1,85 @@
+// How a column's cells can fall behind the rest of their row, while some process writes around them.
+import { isDeepStrictEqual } from 'node:util'
+import type { Stored } from '../../envelope/index.js'
+import { invalidArgument } from '../../errors.js'
+import type { Parsed } from '../../exact.js'
+import { type Cell, isOversize, isSameCell, type Row } from '../../stores/store.js'
+import type { Task } from '../../task.js'
+import { piecesOf } from './pieces.js'
+import { interpret, openPiece } from './read.js'
+import type { Problem } from './report.js'
+import { type ColumnTarget, MISSING } from './target.js'
+
+export const cellOf = ({ position }: { position: number }, { cells }: Row): Cell =>
+  position === MISSING ? null : cells[position]
+
+type Typed = Pick<ColumnTarget, 'type' | 'typeName'>
+
+/** What a cell of the plain column that `from` names stands for. */
+export function readOld({ type }: Typed, cell: Cell): Parsed {
+  if (cell === null) return { value: null, isExact: true }
+  if (isOversize(cell)) throw cell
+  if (cell === undefined)
+    throw invalidArgument('The old value is ill-formed text. Make it valid text.')
+  return type.read(typeof cell === 'object' ? cell : String(cell), false)
+}
+
+const DAY_MS = 86_400_000
+
+/** The old column may keep less of a time than the application gave: only its day, or no fraction of a second. */
+export function agrees(target: Typed, cell: Cell, value: unknown): boolean {
+  const old = readOld(target, cell).value
+  if (old === null || value === null) return old === value
+  if (target.typeName === 'date') {
+    const [, time, fraction = ''] = /(:\d\d)(?:\.(\d+))?(?:[^:\d]|$)/.exec(String(cell)) ?? []
+    const unit = time ? 10 ** Math.max(0, 3 - fraction.length) : DAY_MS
+    return Math.abs((old as Date).getTime() - (value as Date).getTime()) < unit
+  }
+  const [a, b] = [old, value].map(target.type.spell) as [Stored, Stored]
+  return target.typeName === 'json'
+    ? isDeepStrictEqual(old, JSON.parse(b as string))
+    : isSameCell(a, b)
+}
+
+/** The value in a column that has `from`, and so is no document. */
+export function* sealedValueOf(target: ColumnTarget, row: Row): Task<unknown> {
+  const [piece] = cellOf(target, row) === null ? [] : piecesOf(target, row)
+  if (piece === undefined) return null
+  const { opening } = yield* openPiece(target, row.key, piece)
+  const value = structuredClone(interpret(target, piece, opening).value)
+  opening.contents.plaintext.fill(0)
+  return value
+}
+
+export interface Drift {
+  readonly value: unknown
+  /** Whether the column has another value, which would be lost. */
+  readonly isMismatch: boolean
+  /** Set if the row cannot be mended. */
+  readonly problem?: Problem | undefined
+}
+
+export const INEXACT: Problem = {
+  code: 'INEXACT',
+  message:
+    'The value has more digits than its declared type keeps, such as microseconds in a date. Round it, or declare the column as text.',
+}
+
+const DISAGREES: Problem = {
+  code: 'DISAGREES',
+  message:
+    'The old column has another value. Something writes to only one of the two: find it, and write the row again. If that is a version which has left the old column behind, migrate with rollBack (--roll-back), which overwrites the old column for good.',
+}
+
+/** The value that a column and its tokens should stand for, if the row shows that they do not. */
+export function* driftOf(target: ColumnTarget, row: Row): Task<Drift | undefined> {
+  const { from, oldForm, indexes } = target
+  const isNull = cellOf(target, row) === null
+  if (from && !agrees(target, cellOf(from, row), yield* sealedValueOf(target, row))) {
+    const { value, isExact } = readOld(target, cellOf(from, row))
+    if (!from.leads) return { value, isMismatch: !isNull, problem: DISAGREES }
+    return { value, isMismatch: !isNull, problem: isExact ? undefined : INEXACT }
+  }
+  const hasTokens = (from || oldForm) && isNull && indexes.some((one) => cellOf(one, row) !== null)
+  return hasTokens ? { value: null, isMismatch: false } : undefined
+}

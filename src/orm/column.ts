@@ -1,0 +1,347 @@
+// The rules about one guarded column, in no ORM's terms: what it stores for a value, which comparison
+// of stored cells answers a condition, and what it cannot be used for.
+import { isWhole } from '../columns/blind-index.js'
+import { SEARCH, type Search } from '../columns/field.js'
+import { spellDate, VALUE_TYPES } from '../columns/value-types.js'
+import { LEAST_LENGTH, MAGIC, MAGIC_BASE64, type Output, type Stored } from '../envelope/index.js'
+import { type EversealError, invalidArgument } from '../errors.js'
+import { platform } from '../platform/index.js'
+import { type AnyField, type AnyIndex, forDriver, isDocument } from './fields.js'
+import { type Among, type Condition, type Equals, negate, type Predicate } from './predicate.js'
+
+/** One column of a table. `H` is the ORM's own object for it. */
+export interface Description<H> {
+  readonly holder: H
+  /** In the database. */
+  readonly name: string
+  /** For messages, as the application names it. */
+  readonly title: string
+  /** Set if it is encrypted. */
+  readonly field: AnyField | undefined
+  /** Its SQL type, if the database is MySQL or MariaDB. */
+  readonly mysqlType: string | undefined
+  /** Whether the width in that type is only the ORM's default, which many a table has outgrown. */
+  readonly isWidthAssumed?: boolean
+  /** Whether it holds days, and the ORM would take a Date for its day in the local zone. */
+  readonly hasLocalDays?: boolean
+}
+
+export type Storage = Output | 'document'
+
+export type Write = 'insert' | 'insert or ignore' | 'update'
+
+/** What only plaintext could be used for, and what to do instead. */
+const REMEDIES = {
+  'LIKE or another pattern':
+    "Filter the rows after reading them, or index the part that you search by, and filter on that index's column with its tokens().",
+  'a range': 'Keep a coarse copy in a plain column, or filter the rows after reading them.',
+  ordering: 'Sort the rows after reading them.',
+  'grouping or DISTINCT': 'Group the rows after reading them.',
+  'an aggregate': 'Read the values, and work it out from those.',
+  'an SQL expression': 'Read the value, change it, and write it back.',
+  'a comparison with another column': 'Read both, and compare their values.',
+  'the key of an upsert': 'Find the row first, and use its primary key.',
+  'a primary or foreign key': 'Leave keys unencrypted, since a rotation changes the stored value.',
+  'a default in the schema': 'Have the application supply the value, so that it is encrypted.',
+  'a placeholder': 'Pass the value itself.',
+} as const
+
+export type Use = keyof typeof REMEDIES
+
+export const isUse = (text: string): text is Use => text in REMEDIES
+
+/** What becomes possible once a value has one token for good. */
+const NEED_ONE_TOKEN: readonly Use[] = ['grouping or DISTINCT', 'the key of an upsert']
+
+/** LIKE may ignore case, so the length is what keeps "evslin@example.com" out. */
+const ENVELOPE_PATTERN = `${MAGIC_BASE64.padEnd(LEAST_LENGTH.text, '_')}%`
+const AFTER_MAGIC = MAGIC.map((byte, i) => (i === MAGIC.length - 1 ? byte + 1 : byte))
+
+const FOLD_CASE: readonly unknown[] = ['lowercase', 'unaccented']
+const UNTIL_FILLED = 'Follow "everseal plan" until it says to set filled: true on'
+
+const MYSQL_SIZES: Record<string, number> = { tiny: 2 ** 8, '': 2 ** 16, medium: 2 ** 24 }
+
+/** In bytes. MySQL cuts a longer value short under INSERT IGNORE, and outside its strict mode. */
+function capacityOf(mysqlType: string | undefined): number {
+  const [, size] = /^(\w*)(?:text|blob)\b/i.exec(mysqlType ?? '') ?? []
+  const [, width] = /\((\d+)\)/.exec(mysqlType ?? '') ?? []
+  return width ? Number(width) : (MYSQL_SIZES[size?.toLowerCase() ?? 'long'] ?? Infinity) - 1
+}
+
+/** `JSON.stringify` would make nothing of a Map or a Set, and `null` of NaN. */
+function refuseLoss(_: string, value: unknown): unknown {
+  const isLost =
+    typeof value === 'number'
+      ? !Number.isFinite(value)
+      : typeof value === 'object' && !Array.isArray(value) && Symbol.iterator in Object(value)
+  if (isLost) throw new TypeError()
+  return value
+}
+
+/**
+ * A column that a write must keep in step with others. It is an encrypted one, a blind index, or the
+ * plain one that an encrypted one replaces. In the first two, equal values need not look equal.
+ */
+export class GuardedColumn<H = unknown> {
+  readonly holder: H
+  readonly name: string
+  readonly title: string
+  readonly field: AnyField
+  /** Set for a blind index. */
+  readonly index: AnyIndex | undefined
+  /** Whether it is the plain column that the field's `from` names. */
+  readonly isPlain: boolean
+  /** The encrypted column whose values it stands for, which may be itself. */
+  readonly source: GuardedColumn<H>
+  /** Those of an encrypted column's indexes that the table has. */
+  readonly indexes: GuardedColumn<H>[] = []
+  /** The plain column that an encrypted one replaces, if the table has it. */
+  plain: GuardedColumn<H> | undefined
+  readonly #search: Search | undefined
+  readonly #capacity: number
+  readonly #given: Description<H>
+
+  constructor(given: Description<H>, field: AnyField, source?: GuardedColumn<H>) {
+    this.holder = given.holder
+    this.name = given.name
+    this.title = given.title
+    this.field = field
+    this.index = source && field.indexes?.[given.name]
+    this.isPlain = source !== undefined && this.index === undefined
+    this.source = source ?? this
+    this.#search = field[SEARCH]?.()
+    this.#capacity = this.isPlain ? Infinity : capacityOf(given.mysqlType)
+    this.#given = given
+  }
+
+  get storage(): Storage {
+    return this.index?.output ?? (isDocument(this.field) ? 'document' : this.field.output)
+  }
+
+  /** The column to which the application gives the value that this one is filled from. */
+  get leader(): GuardedColumn<H> {
+    return (this.field.from?.leads && this.source.plain) || this.source
+  }
+
+  get writesLegacy(): boolean {
+    return this.#search?.writesLegacy === true
+  }
+
+  /** An error that begins with what the column is. */
+  error(rest: string): EversealError {
+    const role = this.isPlain ? 'being replaced by' : 'a blind index of'
+    const kind = this.source === this ? 'encrypted' : `${role} ${this.source.title}`
+    return invalidArgument(`The column ${this.title} is ${kind}, ${rest}`)
+  }
+
+  /** It holds even while there is one key, so that nothing starts to fail when a rotation begins. */
+  refusal(use: Use): EversealError {
+    if (!this.index) return this.error(`so it cannot be used for ${use}. ${this.#remedyFor(use)}`)
+    const why = this.index.key ? 'so it' : 'whose tokens differ from key to key, so it'
+    return this.error(
+      `${why} cannot be used for ${use}. Filter on the encrypted column itself, or work on the values after reading them.`,
+    )
+  }
+
+  #remedyFor(use: Use): string {
+    if (!NEED_ONE_TOKEN.includes(use) || this.stableColumns.length > 0) return REMEDIES[use]
+    const keyed = this.indexes.find(({ index }) => index?.key && isWhole(index))
+    if (keyed) return `${UNTIL_FILLED} ${this.field.from?.leads ? 'the column' : keyed.name}.`
+    return `${REMEDIES[use]} Or give it a blind index that names an index key.`
+  }
+
+  /** It takes what a plain column of its type does: the text of a date or a number, and any object as JSON. */
+  #valueOf(given: unknown): unknown {
+    const { type: name = 'text' } = this.field
+    const type = VALUE_TYPES[name]
+    if (name === 'text' || name === 'bytes' || given == null || type.holds(given)) return given
+    try {
+      const text = name === 'json' ? JSON.stringify(given, refuseLoss) : given
+      const parsed = typeof text === 'string' ? type.read(text, false) : undefined
+      if (parsed?.isExact) return parsed.value
+    } catch {
+      // Its message could quote the value.
+    }
+    throw this.error(`and takes ${type.description}.`)
+  }
+
+  /** What this column stores for a value of its leader. A document stays an object. */
+  seal(given: unknown, kind?: Write): unknown {
+    if (this.isPlain) {
+      // A day comes out of an envelope as its midnight in UTC.
+      const day = this.#given.hasLocalDays && given instanceof Date && spellDate(given)
+      return day && !day.includes('T') ? day : given
+    }
+    const value = this.#valueOf(given)
+    const cell = forDriver(this.index ? this.index.token(value) : this.field.encryptSync(value))
+    if (cell == null || this.#capacity === Infinity) return cell
+    if (this.#given.isWidthAssumed && kind !== 'insert or ignore') return cell
+    const text = this.storage === 'document' ? JSON.stringify(cell) : cell
+    const length = typeof text === 'string' ? platform.utf8Length(text) : text.length
+    if (length <= this.#capacity) return cell
+    throw invalidArgument(
+      `The column ${this.title} holds ${this.#capacity} bytes, and this value takes ${length} once it is encrypted. Widen the column, or give the schema its real type.`,
+    )
+  }
+
+  open(cell: unknown): unknown {
+    return this.field.decryptSync(cell as Stored)
+  }
+
+  /** For an ORM that can wait, which a slow KDF or an async reader needs. */
+  openAsync(cell: unknown): Promise<unknown> {
+    return this.field.decrypt(cell as Stored)
+  }
+
+  /**
+   * The columns in which a value has one cell, whatever the key, so that the database itself can
+   * tell which rows are equal. They can stand in for this one in a unique key or a grouping.
+   */
+  get stableColumns(): GuardedColumn<H>[] {
+    const keyed = this.source.indexes.filter(({ index }) => index?.key && isWhole(index))
+    const { oldForm, writesLegacy } = this.#search ?? {}
+    const filled = keyed.filter(
+      ({ index }) => !this.field.from?.leads && (!oldForm || index?.filled),
+    )
+    if (this.index) return filled.filter((one) => one === this)
+    // Envelopes are not written until an index is filled, so until then the old form will do.
+    const isOld = filled.length === 0 && keyed.length > 0 && writesLegacy && oldForm?.isUniform
+    return isOld ? [this] : filled
+  }
+
+  /** The column to group by. A query must then take this one's value from any row of each group. */
+  groupedAs(): GuardedColumn<H> {
+    const stable = this.stableColumns
+    const column = stable.length === 1 ? stable[0] : this.#exactestOf(stable)
+    if (column) return column
+    throw this.refusal('grouping or DISTINCT')
+  }
+
+  /** The one value that an ILIKE pattern stands for. `_` counts as itself, as it is meant in an address. */
+  valueLike(pattern: unknown): string {
+    if (typeof pattern !== 'string' || pattern.replace(/\\./gs, '').includes('%'))
+      throw this.refusal('LIKE or another pattern')
+    return pattern.replace(/\\(.)/gs, '$1')
+  }
+
+  /** It throws where the predicate would give other rows than the condition does on plaintext. */
+  compare(condition: Condition): Predicate<GuardedColumn<H>> {
+    const test = { column: this, isNegated: false }
+    switch (condition.op) {
+      case 'null':
+        return { ...test, op: 'null' }
+      case 'not':
+        return negate(this.compare(condition.of))
+      case 'stored':
+        return { ...test, op: 'in', size: condition.tokens.length, tokens: () => condition.tokens }
+      case 'equals':
+        return this.#equals(condition)
+      default:
+        return { op: condition.op, of: condition.of.map((part) => this.compare(part)) }
+    }
+  }
+
+  #equals(condition: Equals): Predicate<GuardedColumn<H>> {
+    const { values, ignoresCase = false, migratedOnly } = condition
+    const isLate = typeof values === 'function'
+    const among = (
+      column: GuardedColumn<H>,
+      formsOf: (value: unknown) => Stored[],
+    ): Among<GuardedColumn<H>> => ({
+      ...{ op: 'in', column, isNegated: false, size: isLate ? 1 : values.length },
+      // NULL stays in the list, where it makes a miss unknown, just as it does on plaintext.
+      tokens: () =>
+        (isLate ? values() : values).flatMap((value) =>
+          value == null ? [null] : formsOf(this.#valueOf(value)).map(forDriver),
+        ),
+    })
+    if (!isLate && values.every((value) => value == null)) return among(this, () => [])
+
+    const { oldForm, hasResolver, envelopesOf = this.field.tokens } = this.#search ?? {}
+    const column = this.#searched(ignoresCase)
+    const byToken = among(column, column.index?.tokens ?? envelopesOf)
+    if (migratedOnly) return byToken
+    if (hasResolver)
+      throw this.#blindSpot(
+        'has a keyring with resolveKey, so a search could miss rows under the keys that it loads.',
+      )
+    if (this.field.from?.leads)
+      throw this.error(`and may not be filled yet. Search the column "${this.field.from.name}".`)
+    if (oldForm === undefined) return byToken
+
+    if (oldForm.isSearchable && (oldForm.isPlain || !ignoresCase)) {
+      // An old process may have left a token stale, so only an envelope is judged by one.
+      const isSealed = this.#isSealed()
+      const byValue = {
+        ...among(this, (value) => oldForm.formsOf(value)),
+        isLegacy: true,
+        ignoresCase,
+      }
+      const sealed: Predicate<GuardedColumn<H>> = { op: 'and', of: [byToken, isSealed] }
+      return {
+        op: 'or',
+        of: [{ op: 'and', of: [byValue, negate(isSealed)] }, column.index ? sealed : byToken],
+      }
+    }
+    if (column.index?.filled) return byToken
+    const remedy = column.index ? `${UNTIL_FILLED} ${column.name}, or take` : 'Take'
+    throw this.#blindSpot(
+      `has legacy readers whose rows a search cannot ask for, so it could miss rows that are not migrated yet. ${remedy} the readers away once "everseal scan --check" passes.`,
+    )
+  }
+
+  #blindSpot(why: string): EversealError {
+    const way = this.field.deterministic ? 'matches()' : "an index's tokens() on its own column"
+    return invalidArgument(
+      `The column ${this.title} ${why} To search the other rows alone, use ${way}.`,
+    )
+  }
+
+  #isSealed(): Predicate<GuardedColumn<H>> {
+    const test = { op: 'compare', column: this } as const
+    if (this.storage !== 'bytes') return { ...test, operator: 'LIKE', operand: ENVELOPE_PATTERN }
+    const from = { ...test, operator: '>=', operand: forDriver(MAGIC.slice()) } as const
+    return { op: 'and', of: [from, { ...test, operator: '<', operand: forDriver(AFTER_MAGIC) }] }
+  }
+
+  /** The column whose tokens are equal just where this one's values are. */
+  #searched(ignoresCase: boolean): GuardedColumn<H> {
+    if (this.field.deterministic && !ignoresCase) return this
+    const all = Object.keys(this.field.indexes ?? {}).map((name) => this.indexNamed(name))
+    const whole = all.filter(({ index }) => isWhole(index as AnyIndex))
+    const folded = FOLD_CASE.flatMap((name) =>
+      whole.filter(({ index }) => index?.normalize === name),
+    )
+    const column = ignoresCase ? folded[0] : this.#exactestOf(whole)
+    if (column) return column
+
+    if (isDocument(this.field))
+      throw this.error(
+        'and has no index for equality. Keep what you search by in a column of its own.',
+      )
+    if (ignoresCase)
+      throw this.error(
+        "and has no index that ignores case. Declare one with normalize: 'lowercase'.",
+      )
+    const advice =
+      all.length > 0
+        ? 'Its blind indexes are truncated, have a normalize function, or differ on what is equal. Filter on the column of one, with its tokens().'
+        : 'Make it deterministic, or declare a blind index for it.'
+    throw this.error(`and has no index for equality. ${advice}`)
+  }
+
+  /** A named normaliser says which spellings are the same value, so the indexes must agree, or one have none. */
+  #exactestOf(indexes: readonly GuardedColumn<H>[]): GuardedColumn<H> | undefined {
+    const agree = indexes.every(({ index }) => index?.normalize === indexes[0]?.index?.normalize)
+    return indexes.find(({ index }) => !index?.normalize) ?? (agree ? indexes[0] : undefined)
+  }
+
+  indexNamed(name: string): GuardedColumn<H> {
+    const column = this.indexes.find((index) => index.name === name)
+    if (column) return column
+    throw invalidArgument(
+      `The column ${this.title} has a blind index in "${name}", and the schema has no ordinary column of that name. Add one.`,
+    )
+  }
+}

@@ -1,0 +1,130 @@
+// What each ORM makes of the values of a column that `from` replaces, in a zone where midnight in UTC
+// is the day before. The deploys themselves are walked in adoption.test.ts.
+import { DataTypes } from 'sequelize'
+import { afterAll, beforeAll, beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest'
+import { defineColumns, migrate, scan } from '../../src/jobs/index.js'
+import { protect as protectModel } from '../../src/orm/sequelize.js'
+import { HAS_SERVERS } from '../support/databases.js'
+import { VERSIONS as DRIZZLES, kitOf } from './drizzle/versions.js'
+import { connect, TARGETS } from './sequelize/versions.js'
+import { keyring, refusal } from './support.js'
+import { optionsFor, VERSIONS as TYPEORMS } from './typeorm/versions.js'
+
+const declared = (filled, dayType = 'date') =>
+  defineColumns(keyring, {
+    t: {
+      day_sealed: { type: dayType, from: 'day', filled },
+      prefs_sealed: { type: 'json', from: 'prefs', filled },
+    },
+  })
+const DAY = '1990-05-17'
+const [{ orm, encrypted, protect }] = TYPEORMS
+
+class Preferences {
+  since = new Date(0)
+}
+
+if (!HAS_SERVERS) test.skip('A second column needs servers')
+describe.for(TARGETS.filter(({ name }) => name === 'PostgreSQL'))('on $name', (target) => {
+  let database = null
+  beforeAll(async () => {
+    vi.stubEnv('TZ', 'America/New_York')
+    database = await target.open()
+    await database.run(
+      'CREATE TABLE t (id integer PRIMARY KEY, day date, day_sealed text, prefs jsonb, prefs_sealed text)',
+    )
+  })
+  afterAll(async () => {
+    vi.unstubAllEnvs()
+    await database.close()
+  })
+  beforeEach(() => database.run('DELETE FROM t'))
+
+  async function expectBoth(columns, ...rows) {
+    expect(new Date(DAY).getDate()).toBe(16)
+    expect(await database.run('SELECT day::text, prefs FROM t ORDER BY id')).toEqual(rows)
+    expect(await scan({ db: database.url, columns })).toMatchObject({ stale: 0, unreadable: 0 })
+  }
+
+  async function repositoryOf({ t }, old = {}) {
+    const column = (name, type, more) => ({ name, type, nullable: true, ...more })
+    const sealed = (name) => column(name, 'text', { transformer: encrypted(t[name]) })
+    const columns = {
+      id: { type: 'integer', primary: true },
+      ...{ day: sealed('day_sealed'), dayOld: column('day', 'date', old) },
+      ...{ prefs: sealed('prefs_sealed'), prefsOld: column('prefs', 'jsonb') },
+    }
+    const entities = [new orm.EntitySchema({ name: 't', columns })]
+    const source = protect(new orm.DataSource({ ...optionsFor(target.name, database), entities }))
+    onTestFinished(() => source.isInitialized && source.destroy())
+    return (await source.initialize()).getRepository('t')
+  }
+
+  test('TypeORM keeps a day, as text or as it was read, and takes an object as JSON', async () => {
+    const columns = declared(true)
+    const table = await repositoryOf(columns)
+    await table.insert({ id: 1, day: DAY, prefs: new Preferences() })
+    const { day, prefs } = await table.findOneBy({ id: 1 })
+    await table.insert({ id: 2, day, prefs })
+    const row = { day: DAY, prefs: { since: new Date(0).toJSON() } }
+    await expectBoth(columns, row, row)
+    for (const prefs of [{ tags: new Set([1]) }, [Number.NaN]])
+      await expect(table.insert({ id: 3, prefs })).rejects.toEqual(refusal(/takes JSON/))
+  })
+
+  test('a day that is declared as text stays text', async () => {
+    await database.run(`INSERT INTO t (id, day) VALUES (1, '${DAY}')`)
+    await migrate({ db: database.url, columns: declared(false, 'text') })
+    const columns = declared(true, 'text')
+    const table = await repositoryOf(columns)
+    await table.insert({ id: 2, day: (await table.findOneBy({ id: 1 })).day })
+    expect((await table.find()).map(({ day }) => day)).toEqual([DAY, DAY])
+    await expectBoth(columns, { day: DAY, prefs: null }, { day: DAY, prefs: null })
+  })
+
+  test.for(['deleteDate', 'version'])('TypeORM refuses an old column with %s', async (filled) => {
+    await expect(repositoryOf(declared(false), { [filled]: true })).rejects.toEqual(
+      refusal(/being replaced.*default/),
+    )
+  })
+
+  test('Sequelize keeps a day, and sets a part of JSON', async () => {
+    const [columns, sequelize] = [declared(true), connect(target, database)]
+    onTestFinished(() => sequelize.close())
+    const { DATEONLY, JSONB, TEXT } = DataTypes
+    const attributes = {
+      ...{ day: { type: TEXT, field: 'day_sealed' }, dayOld: { type: DATEONLY, field: 'day' } },
+      ...{
+        prefs: { type: TEXT, field: 'prefs_sealed' },
+        prefsOld: { type: JSONB, field: 'prefs' },
+      },
+    }
+    const Model = sequelize.define('t', attributes, { tableName: 't' })
+    protectModel(Model, columns.t)
+    await Model.create({ id: 1, day: DAY, prefs: { size: 1 } })
+    const row = await Model.findByPk(1)
+    await row.set('prefs.size', 5).save()
+    await Model.create({ id: 2, day: row.day })
+    await expectBoth(columns, { day: DAY, prefs: { size: 5 } }, { day: DAY, prefs: null })
+  })
+
+  test.for(DRIZZLES)('Drizzle $version keeps a day, and a default of its own', async (one) => {
+    const { table, integer, date, jsonb, ...kit } = kitOf(one.bundle, target)
+    const db = () => kit.protect(kit.drizzle(database.connection, { logger: false }))
+    const tableOf = ({ t }, prefs) =>
+      table('t', {
+        id: integer('id').primaryKey(),
+        ...{ day: date('day'), daySealed: kit.encrypted('day_sealed', t.day_sealed) },
+        ...{ prefs, prefsSealed: kit.encrypted('prefs_sealed', t.prefs_sealed) },
+      })
+    const withDefault = jsonb('prefs').$defaultFn(() => [1])
+    await db()
+      .insert(tableOf(declared(false), withDefault))
+      .values({ id: 1, day: DAY })
+    const columns = declared(true)
+    await db()
+      .insert(tableOf(columns, jsonb('prefs')))
+      .values({ id: 2, daySealed: new Date(DAY) })
+    await expectBoth(columns, { day: DAY, prefs: [1] }, { day: DAY, prefs: null })
+  })
+})
