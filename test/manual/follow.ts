@@ -8,7 +8,7 @@ import { blocksOf, compile } from './pages.js'
 
 export const STAND_INS = `npx() { "$@"; }; npm() { [[ "$*" =~ ^(install.everseal|ci|test|run.(${Object.keys(scripts).join('|')}))$ ]]; }`
 
-const stepsOf = (page) =>
+export const stepsOf = (page) =>
   blocksOf(page).map((block) => ({
     ...block,
     file: block.code.match(/^\/\/ (\S+\.ts)\n/)?.[1],
@@ -69,16 +69,17 @@ function patternOf(shown) {
   return new RegExp(`^${source}$`, 's')
 }
 
-export async function follow(page, shell, afterStep?) {
-  for (const { language, code, file } of stepsOf(page)) {
-    if (language === 'sh') await shell.run(code)
-    else if (language === 'console')
-      for (const [, command, shown] of code.matchAll(/^\$ (.*)\n((?:[^$].*\n)*)/gm))
-        expect(await shell.run(`${command} 2>&1`)).toMatch(patternOf(shown))
-    else {
-      shell.save(file ?? 'script.ts', code)
-      if (!file) await shell.run('node script.js')
-    }
-    await afterStep?.()
+export async function take({ language, code, file }, shell) {
+  if (language === 'sh') await shell.run(code)
+  else if (language === 'console')
+    for (const [, command, shown] of code.matchAll(/^\$ (.*)\n((?:[^$].*\n)*)/gm))
+      expect(await shell.run(`${command} 2>&1`)).toMatch(patternOf(shown))
+  else {
+    shell.save(file ?? 'script.ts', code)
+    if (!file) await shell.run('node script.js')
   }
+}
+
+export async function follow(page, shell) {
+  for (const step of stepsOf(page)) await take(step, shell)
 }

@@ -8,6 +8,7 @@ import { createKeyset, keyWrapper, openKeyset, sqlStore } from '../../src/keys/i
 import { adminOf, VAULT } from '../keys/services/vault-server.js'
 import { applicationWith } from '../support/application.js'
 import { DATABASES } from '../support/databases.js'
+import { deploysOf } from './deploys.js'
 import { checkTypes, follow, shellIn } from './follow.js'
 import { isGuide, pages } from './pages.js'
 
@@ -25,37 +26,94 @@ async function shop(kind, store, env = {}) {
   onTestFinished(() => db.close())
   await db.run('CREATE TABLE users (id integer PRIMARY KEY, ssn text)')
   const insert = (id, ssn) => db.run('INSERT INTO users VALUES (?, ?)', [id, ssn])
-  const rows = () => db.run('SELECT * FROM users')
   for (let id = 1; id <= 200; id++) await insert(id, store(ssnOf(id), id))
   const shell = shellIn(application, { DATABASE_URL: db.url, ...env })
 
   async function expectAllUnder(keyring) {
-    const all = await rows()
+    const all = await db.run('SELECT * FROM users')
     for (const { id, ssn } of all) expect(keyring.decryptSync(ssn, contextOf(id))).toBe(ssnOf(id))
-    return all.length
   }
-  return { application, db: db.connection, insert, rows, shell, expectAllUnder }
+  return { application, database: db, db: db.connection, shell, expectAllUnder }
 }
 
-/** The application at work: through the guide's ssn.ts, it reads every row and prints a new one. */
-const TRAFFIC = `
+/** Each version signs a user up, upserts and changes an address. Then every version looks them all up. */
+const DRIZZLE_TRAFFIC = `
   import assert from 'node:assert'
-  import { readFileSync } from 'node:fs'
-  import { fromDatabase, toDatabase } from './ssn.js'
-  const ssnOf = ${ssnOf}
-  const rows = JSON.parse(readFileSync('rows.json'))
-  for (const { id, ssn } of rows) assert.equal(await fromDatabase(ssn, id), ssnOf(id))
-  const id = rows.length + 1
-  console.log(JSON.stringify([id, await toDatabase(ssnOf(id), id)]))`
+  import { eq } from 'drizzle-orm'
+  const [run, ...folders] = process.argv.slice(2)
+  const load = async (v) => ({ ...(await import(\`./\${v}/db.js\`)), ...(await import(\`./\${v}/schema.js\`)) })
+  const versions = await Promise.all(folders.map(load))
+  for (const [i, { db, users }] of versions.entries()) {
+    const id = 1000 + 10 * run + i
+    const [first, email] = [\`new\${id}@example.com\`, \`user\${id}@example.com\`]
+    await db.insert(users).values({ id, email: first })
+    await db.update(users).set({ email }).where(eq(users.email, first))
+    for (const { db, users } of versions) {
+      const again = () => db.insert(users).values({ id: -id, email })
+      await assert.rejects(async () => await again(), (error) => /unique|duplicate/i.test(error.cause ?? error))
+      await (again().onConflictDoUpdate?.({ target: users.email, set: { email } }) ??
+        again().onDuplicateKeyUpdate({ set: { email } }))
+      for (const one of [1, id]) {
+        const found = await db.select().from(users).where(eq(users.email, \`user\${one}@example.com\`))
+        assert.deepEqual(found.map(({ id }) => id), [one])
+      }
+      for (const row of await db.select().from(users)) assert.equal(row.email, \`user\${row.id}@example.com\`)
+    }
+  }
+  process.exit()`
 
-async function followUnderTraffic(guide, { application, insert, rows, shell, expectAllUnder }) {
-  application.write('traffic.js', TRAFFIC)
-  await follow(guide, shell, async () => {
-    if (!application.list().includes('ssn.js')) return
-    application.write('rows.json', JSON.stringify(await rows()))
-    await insert(...JSON.parse(await shell.run('node traffic.js')))
-  })
-  expect(await expectAllUnder(createKeyring({ keys: shell.env.EVERSEAL_KEYS }))).toBe(204)
+const DRIZZLE_ORIGINAL = {
+  'schema.ts': `
+    import { integer, pgTable, text } from 'drizzle-orm/pg-core'
+    export const users = pgTable('users', { id: integer('id').primaryKey(), email: text('email').unique() })`,
+  'db.ts': `
+    import { drizzle } from 'drizzle-orm/node-postgres'
+    export const db = drizzle(process.env.DATABASE_URL ?? '')`,
+}
+
+const DROP_UNIQUE_TOKENS = {
+  postgres: 'DROP INDEX users_email_index_idx1',
+  mysql: 'DROP INDEX email_index_2 ON users',
+  sqlite: 'DROP INDEX users_email_index_',
+}
+
+/** Each version adds a row, and then every version reads them all. */
+const TYPEORM_TRAFFIC = `
+  import assert from 'node:assert'
+  const ssnOf = ${ssnOf}
+  const [run, ...folders] = process.argv.slice(2)
+  const versions = await Promise.all(folders.map((v) => import(\`./\${v}/db.js\`)))
+  const tables = versions.map(({ source, User }) => source.getRepository(User))
+  for (const [i, users] of tables.entries()) {
+    const id = 1000 + 10 * run + i
+    await users.save({ id, ssn: ssnOf(id) })
+  }
+  for (const users of tables)
+    for (const { id, ssn } of await users.find()) assert.equal(ssn, ssnOf(id))
+  process.exit()`
+
+const TYPEORM_ORIGINAL = {
+  'db.ts': `
+    import CryptoJS from 'crypto-js'
+    import { DataSource, EntitySchema } from 'typeorm'
+    const { OLD_SECRET, DATABASE_URL: url } = process.env
+    const transformer = {
+      to: (ssn) => CryptoJS.AES.encrypt(ssn, OLD_SECRET).toString(),
+      from: (stored) => CryptoJS.AES.decrypt(stored, OLD_SECRET).toString(CryptoJS.enc.Utf8),
+    }
+    const columns = { id: { type: 'integer', primary: true }, ssn: { type: 'text', transformer } }
+    export const User = new EntitySchema({ name: 'users', columns })
+    export const source = await new DataSource({ type: 'postgres', url, entities: [User] }).initialize()`,
+}
+
+async function expectOnlyEnvelopes(database, family, column) {
+  const rows = await database.run(`SELECT ${column} FROM users`)
+  expect(rows.length).toBeGreaterThan(200)
+  for (const row of rows) expect(row[column]).toMatch(/^EVSL/)
+  if (family === 'sqlite') return
+  await expect(database.run(`UPDATE users SET ${column} = 'plain' WHERE id = 1`)).rejects.toThrow(
+    /_sealed/,
+  )
 }
 
 async function open(source) {
@@ -73,7 +131,9 @@ it('types every guide', SLOW, () => {
 it('follows the README', SLOW, async () => {
   const application = applicationWith({})
   const db = new Sqlite(application.path('shop.db'))
-  db.exec('CREATE TABLE users (id integer PRIMARY KEY, ssn text, email text)').close()
+  db.exec(
+    'CREATE TABLE users (id integer PRIMARY KEY, ssn text, email text, email_index text UNIQUE)',
+  ).close()
   const shell = shellIn(application, {})
   await follow('README.md', shell)
   expect(shell.transcript).toContain('078-05-1120\n')
@@ -84,15 +144,43 @@ it('follows the README', SLOW, async () => {
 })
 
 describe.each(DATABASES.filter(({ name }) => name !== 'PGlite'))('on $name', (kind) => {
-  it('encrypts an existing column', SLOW, async () => {
-    await followUnderTraffic('docs/guides/encrypt-a-column.md', await shop(kind, String))
+  const { family } = kind
+
+  it('encrypts an existing column, and goes back', SLOW, async () => {
+    const application = applicationWith({})
+    const database = await kind.open()
+    onTestFinished(() => database.close())
+    await database.run(
+      'CREATE TABLE users (id integer PRIMARY KEY, email varchar(255) NOT NULL UNIQUE)',
+    )
+    for (let id = 1; id <= 200; id++)
+      await database.run('INSERT INTO users VALUES (?, ?)', [id, `user${id}@example.com`])
+    const deploys = deploysOf('docs/guides/encrypt-a-column.md', {
+      ...{ application, database, family, original: DRIZZLE_ORIGINAL, traffic: DRIZZLE_TRAFFIC },
+      shell: shellIn(application, { DATABASE_URL: database.url }),
+    })
+
+    await deploys.goForward()
+    await expectOnlyEnvelopes(database, family, 'email')
+    await deploys.goBackTo(4)
+    await deploys.deploy(3)
+    await database.run(DROP_UNIQUE_TOKENS[family])
+    await deploys.deploy(0)
   })
 
-  it('moves off another library', SLOW, async () => {
-    const env = { EVERSEAL_KEYS: generateKey(), OLD_SECRET: 'an old secret' }
+  it('moves off another library, and goes back', SLOW, async () => {
+    const env = { MASTER_KEY: generateKey(), OLD_SECRET: 'an old secret' }
     const old = await shop(kind, (ssn) => CryptoJS.AES.encrypt(ssn, env.OLD_SECRET).toString(), env)
-    await followUnderTraffic('docs/guides/leave-another-library.md', old)
+    const deploys = deploysOf('docs/guides/leave-another-library.md', {
+      ...old,
+      ...{ family, original: TYPEORM_ORIGINAL, traffic: TYPEORM_TRAFFIC },
+    })
+
+    await deploys.goForward()
     expect(old.shell.transcript).toMatch(/confirmed.*legacyReader\('crypto-js'/s)
+    await expectOnlyEnvelopes(old.database, family, 'ssn')
+    await deploys.goBackTo(3)
+    await deploys.deploy(0)
   })
 
   it.skipIf(!VAULT)('moves the keys to a key service', SLOW, async () => {

@@ -15,9 +15,13 @@ export const isGuide = ({ path }) => path === 'README.md' || path.startsWith('do
 
 export function blocksOf(page) {
   const { text } = pages.find(({ path }) => path === page)
-  return [...text.matchAll(/^```(\w+)\n(.*?)^```/gms)].map(([, language, code]) => ({
+  return [...text.matchAll(/^```(\w+)\n(.*?)^```/gms)].map(({ 1: language, 2: code, index }) => ({
     language,
     code,
+    heading: text
+      .slice(0, index)
+      .match(/(?<=^## ).*/gm)
+      ?.at(-1),
   }))
 }
 
