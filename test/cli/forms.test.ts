@@ -32,7 +32,7 @@ it.each([
   ],
   [
     'migrate',
-    `${COMMON} ${ROWS} ${CONSENTS} ${WRITING} --journal --undo --to-plaintext --keep-going`,
+    `${COMMON} ${ROWS} ${CONSENTS} ${WRITING} --journal --undo --to-plaintext --roll-back --keep-going`,
   ],
   [
     'migrate --to-plaintext',

@@ -181,7 +181,12 @@ test("a Prisma schema is read rightly however it is spelt, and a damaged one doe
         },
       })
     expect(() => read(text)).not.toThrow()
-    expect([...read(text)[0].fields.values()]).toMatchObject(fields)
+    const [model] = read(text)
+    const found = [...model.fields.values()].map((field) => ({
+      ...field,
+      isUnique: [...model.uniqueKeys.values()].flat().includes(field.name),
+    }))
+    expect(found).toMatchObject(fields)
     read(damaged)
   })
 })
