@@ -148,7 +148,7 @@ function modelFrom(random) {
     const declare = (kind) => {
       if (random.below(2)) return own.push(spaced(`@${kind}`))
       others.push(
-        `${spaced(`@@${kind}(`)}${random.pick(['', 'fields: ', 'name: "]", fields: '])}${list()})`,
+        `${spaced(`@@${kind}(`)}${random.pick(['', 'fields: ', `name: "]${name}", fields: `])}${list()})`,
       )
     }
     if (hasDefault) own.push(`${spaced('@default(')}"// \\" /*")`)
