@@ -174,7 +174,7 @@ const INDEXES = `
   SELECT relname AS name, coalesce(parts, '[]') AS parts, indisprimary AS "isPrimary",
     indisunique OR indisexclusion AS "isUnique", amname = 'btree' AS "isBtree",
     NOT indisvalid AS "isUnfinished",
-    indisexclusion OR pg_get_indexdef(indexrelid) LIKE '% NULLS NOT DISTINCT%' AS "hasOwnRules",
+    indisexclusion OR to_jsonb(pg_index) @> '{"indnullsnotdistinct": true}' AS "hasOwnRules",
     indrelid = ${SELF} AND indisunique AND indexprs IS NULL AS "isPlainUnique",
     indisvalid AND indimmediate AND indpred IS NULL AND "areFixed" AS "canPage",
     pg_get_expr(indexprs, indrelid) AS expressions, pg_get_expr(indpred, indrelid) AS predicate
