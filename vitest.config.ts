@@ -9,7 +9,7 @@ const QUICK = [
   'test/{core,fuzz,stream}/!(signals|largest).test.ts',
   'test/auth/!(bundled).test.ts',
   'test/legacy/!(identify*|constant-iv).test.ts',
-  'test/keys/{keyset,tenants,threats,vectors,file-store,restore,overdue}.test.ts',
+  'test/keys/{keyset,tenants,threats,vectors,file-store,restore,overdue,health}.test.ts',
   'test/db/{fields,declared-fields,declared,migrate}.test.ts',
   'test/orm/{drizzle,typeorm,sequelize}/conformance.test.ts',
   'test/cli/{forms,repeated-flags}.test.ts',

@@ -25,6 +25,7 @@ export type {
   EncryptOptions,
   Keyring,
   KeyringOptions,
+  KeyringStats,
   Opened,
   ReadyOptions,
   ResolveKey,

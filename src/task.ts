@@ -55,6 +55,18 @@ function* afterWaiting<T, U>(task: Task<T>, next: (value: T) => U): Task<U> {
   return next(yield* task)
 }
 
+export function orElse<T>(task: Task<T>, onError: (error: unknown) => T): Task<T> {
+  return task instanceof Finished ? task : catching(task, onError)
+}
+
+function* catching<T>(task: Task<T>, onError: (error: unknown) => T): Task<T> {
+  try {
+    return yield* task
+  } catch (error) {
+    return onError(error)
+  }
+}
+
 export function runSync<T>(task: Task<T>): T {
   if (task instanceof Finished) return task.value
   let state = task.next()

@@ -9,6 +9,7 @@ import { isKeyring } from '../keyring/door.js'
 import type { Keyring } from '../keyring/types.js'
 import { defineKeyset, isKeyset, type Keyset, OWNER, UNOPENED } from '../keys/keyset.js'
 import type { KeysetSource } from '../keys/source.js'
+import { isTenants, type Tenants } from '../keys/tenants.js'
 import { loadEnvFile } from './env-file.js'
 import { adviseForConfig, describeForeignError } from './failure.js'
 import { decodeUtf16 } from './input.js'
@@ -146,8 +147,29 @@ export async function keyringOf(config: Config): Promise<Keyring> {
   return keyring
 }
 
-/** It may not be open yet. */
+export async function findTenants(config: Config): Promise<Tenants | undefined> {
+  const columns = await findColumns(config)
+  const declared = (columns && declarationOf(columns).tenants) as Tenants | undefined
+  const [first, ...others] = [
+    declared ?? [],
+    await exported<Tenants>(config, 'tenants', isTenants),
+  ].flat()
+  if (others.every((other) => other.list === first?.list)) return first
+  throw invalidArgument(
+    `${config.path} has two results of createTenants(). Give defineColumns() the one that it exports.`,
+  )
+}
+
 export async function keysetOf(config: Config): Promise<Keyset> {
+  const keyset = await findKeyset(config)
+  if (keyset !== undefined) return keyset
+  throw invalidArgument(
+    `${config.path} must export the result of defineKeyset(), as "keyset" or "default". "everseal keys --help" shows how.`,
+  )
+}
+
+/** It may not be open yet. */
+export async function findKeyset(config: Config): Promise<Keyset | undefined> {
   const keysets = await exported<Keyset>(config, 'keyset', isKeyset)
   if (new Set(keysets.map(({ keyring }) => keyring)).size > 1) {
     throw invalidArgument(
@@ -160,11 +182,7 @@ export async function keysetOf(config: Config): Promise<Keyset> {
   const [source] = await exported<KeysetSource>(config, 'keyset', isSource)
   if (source !== undefined) return defineKeyset(source)
   const keyring = await findKeyring(config)
-  const owner = keyring && ownerOf(keyring)
-  if (owner !== undefined) return owner
-  throw invalidArgument(
-    `${config.path} must export the result of defineKeyset(), as "keyset" or "default". "everseal keys --help" shows how.`,
-  )
+  return keyring && ownerOf(keyring)
 }
 
 /** The module that --config names, or else this folder's. It may read variables, so .env comes first. */

@@ -168,7 +168,7 @@ function causeOf(error: EversealError): string {
   return isPointedTo ? ` The cause: ${describeForeignError(error.cause)}` : ''
 }
 
-function messageOf(error: unknown): string {
+export function messageOf(error: unknown): string {
   if (error instanceof EversealError) return inFlagTerms(error) + causeOf(error)
   if (isConfigRunning && !(error instanceof SystemFailure)) return describeForeignError(error)
   return (error as Error | undefined)?.message ?? String(error)

@@ -1,11 +1,15 @@
 #!/usr/bin/env node
 import { availableParallelism } from 'node:os'
 import { CommanderError } from 'commander'
+import { IN_COMMAND } from '../keys/stores/memory.js'
 import { EXIT, reportFailure, reportStall } from './failure.js'
 import { createProgram } from './program.js'
 
 // Derivations run on this pool, which would otherwise leave all but four cores idle.
 process.env.UV_THREADPOOL_SIZE ??= String(Math.max(4, availableParallelism() + 1))
+
+// What the command writes is kept, so a config that it loads must not make keys that are not.
+Reflect.set(globalThis, IN_COMMAND, true)
 
 // A failed write is reported through its callback. This keeps it from being thrown as well.
 process.stdout.on('error', () => {})

@@ -1,6 +1,6 @@
 // Reads a declaration of encrypted columns into typed fields, and into what the jobs work from.
 
-import { isRecord, readChoice, readFlag, readName, readOptions } from '../arguments.js'
+import { isRecord, readChoice, readFlag, readInteger, readName, readOptions } from '../arguments.js'
 import type { ContextPart, Output } from '../envelope/index.js'
 import { invalidArgument, located } from '../errors.js'
 import { type Door, doorOf, type Keyring, type LegacyReader } from '../keyring/door.js'
@@ -11,9 +11,17 @@ import {
   INDEX_OPTIONS,
 } from './blind-index.js'
 import { type DocumentField, documentFieldOf, type Place, readPaths } from './document.js'
-import { type Field, type FieldOptions, fieldOf } from './field.js'
+import { type Field, type FieldOptions, fieldOf, ROW, type RowSettings } from './field.js'
 import { type PartColumns, type PartedField, partedFieldOf } from './parts.js'
 import { FIELD_OPTIONS, Sealer } from './sealer.js'
+import {
+  cacheOf,
+  forTenant,
+  type TenantCache,
+  type TenantId,
+  type TenantKeyrings,
+  withoutTenant,
+} from './tenancy.js'
 import { LEAF, type TypeName, UNDECLARED, VALUE_TYPES, type ValueOfType } from './value-types.js'
 
 /** The settings of one blind index of a declared column. */
@@ -77,6 +85,22 @@ export interface ColumnDefinition extends FieldOptions {
    * one property name or array position.
    */
   paths?: readonly string[] | undefined
+  /**
+   * Names the plain column that says which tenant a row belongs to. Each value is then encrypted
+   * under that tenant's keyset, from the option `tenants`.
+   */
+  tenant?: string | undefined
+  /**
+   * Lets an ORM adapter answer `LIKE` and ranges in a read, by decrypting the rows that could match. A
+   * query with more than `maxRows` of those fails with LIMIT_EXCEEDED.
+   */
+  filter?: { maxRows: number } | undefined
+}
+
+/** The options of `defineColumns`. */
+export interface ColumnsOptions {
+  /** What `createTenants` returned, for the columns that have `tenant`. */
+  tenants?: TenantKeyrings | undefined
 }
 
 /** The encrypted columns of each table. A table's name may begin with a schema. */
@@ -92,7 +116,19 @@ type ValueField<D> = D extends { parts: infer P extends object }
   : Field<ValueOf<D, string>, OutputOf<D>>
 
 /** The field of a declared column, which encrypts and decrypts its values. */
-export type ColumnField<D> = D extends { paths: readonly string[] }
+export type ColumnField<D> = D extends { tenant: string }
+  ? KeyedField<D> & {
+      /**
+       * Returns the field for one tenant's rows. Only that one encrypts and decrypts. It expires with
+       * the tenant's keyring, so ask again for each request.
+       *
+       * @throws UNKNOWN_KEY if the tenant was never created, and SHREDDED if it was shredded.
+       */
+      forTenant(id: TenantId): Promise<KeyedField<D>>
+    }
+  : KeyedField<D>
+
+type KeyedField<D> = D extends { paths: readonly string[] }
   ? DocumentField
   : ValueField<D> & {
       /** The `type` that the column was declared with, if any. */
@@ -121,28 +157,45 @@ export type Columns<T = Record<string, Record<string, unknown>>> = {
 export function defineColumns<const T extends TableDefinitions>(
   keyring: Keyring,
   tables: T,
+  options?: ColumnsOptions,
 ): Columns<T> {
+  const { tenants } = readOptions(options, ['tenants']) as ColumnsOptions
   const declaration: Declaration = {
     keyring,
-    tables: readTables(doorOf(keyring), tables),
-    withKeyring: (other) => defineColumns(other, tables),
+    tenants,
+    tables: readTables(doorOf(keyring), tables, tenants),
+    withKeyring: (other) => defineColumns(other, tables, options),
   }
-
-  function toField({ sealer, typeName, paths, parts, indexes, from }: DeclaredColumn): object {
-    const extras = { type: typeName, indexes: frozen(indexes), ...(from && { from }) }
-    if (parts.size > 0) return Object.freeze({ ...partedFieldOf(sealer, parts), ...extras })
-    if (paths === undefined) return Object.freeze({ ...fieldOf(sealer), ...extras })
-    const names = Object.freeze(paths.paths)
-    return Object.freeze({ ...documentFieldOf(sealer, paths), ...extras, paths: names })
-  }
+  if (tenants !== undefined && ![...declaration.tables.values()].flat().some((one) => one.tenancy))
+    throw invalidArgument('The option tenants needs a column that has tenant.')
 
   const columns = [...declaration.tables].map(([table, declared]) => [
     table,
-    frozen(declared.map((column) => [column.name, toField(column)])),
+    frozen(declared.map((column) => [column.name, fieldFor(column)])),
   ])
   // A function, so that there is nothing for a logger to find.
   const hidden = { value: () => declaration }
   return Object.freeze(Object.defineProperty(Object.fromEntries(columns), DECLARATION, hidden))
+}
+
+const fields = new WeakMap<DeclaredColumn, object>()
+
+function fieldFor(column: DeclaredColumn): object {
+  const known = fields.get(column)
+  if (known) return known
+  const { sealer, typeName, paths, parts, indexes, from, tenancy, maxRows } = column
+  const fieldUnder = (keyring: Keyring): object => fieldFor((tenancy as Tenancy).under(keyring))
+  const row: RowSettings = { parts, maxRows, tenancy: tenancy && { ...tenancy, fieldUnder } }
+  const whole = parts.size > 0 ? partedFieldOf(sealer, parts) : fieldOf(sealer)
+  const field = Object.freeze({
+    ...(paths ? { ...documentFieldOf(sealer, paths), paths: Object.freeze(paths.paths) } : whole),
+    ...{ [ROW]: () => row, type: typeName, indexes: frozen(indexes), ...(from && { from }) },
+    ...(tenancy && {
+      forTenant: async (id: TenantId) => fieldUnder(await tenancy.tenants.keyring(id)),
+    }),
+  })
+  fields.set(column, field)
+  return field
 }
 
 function frozen(entries: Iterable<readonly [string, unknown]>): object {
@@ -156,6 +209,15 @@ export interface OldColumn {
   readonly leads: boolean
 }
 
+export interface Tenancy {
+  /** The plain column that names a row's tenant. */
+  readonly column: string
+  readonly tenants: TenantKeyrings
+  readonly cache: TenantCache
+  /** The same column under one tenant's keyring. It has no tenancy. */
+  under(keyring: Keyring): DeclaredColumn
+}
+
 export interface DeclaredColumn {
   readonly name: string
   readonly from: OldColumn | undefined
@@ -167,10 +229,15 @@ export interface DeclaredColumn {
   readonly parts: PartColumns
   /** By the names of their columns. */
   readonly indexes: ReadonlyMap<string, BlindIndex<Output, unknown>>
+  /** From the option `filter`. */
+  readonly maxRows: number | undefined
+  /** With this, the sealer refuses every value, and so does any index that names no index key. */
+  readonly tenancy?: Tenancy
 }
 
 interface Declaration {
   readonly keyring: Keyring
+  readonly tenants: TenantKeyrings | undefined
   /** By their names as declared, which may begin with a schema. */
   readonly tables: ReadonlyMap<string, readonly DeclaredColumn[]>
   /** The same columns, as `defineColumns` would give them for another keyring. */
@@ -204,12 +271,16 @@ function entriesOf(given: unknown, argument: string, what: string): [string, unk
   throw invalidArgument(`${argument} must be a plain object that names at least ${what}.`)
 }
 
-function readTables(door: Door, given: unknown): Declaration['tables'] {
+function readTables(
+  door: Door,
+  given: unknown,
+  tenants: TenantKeyrings | undefined,
+): Declaration['tables'] {
   const tables = entriesOf(given, 'The declaration', 'a table').map(([table, settings]) => {
     const columns = entriesOf(settings, `The table "${table}"`, 'a column').map(
       ([name, options]) => {
         try {
-          return readColumn(door, table, name, options)
+          return readColumn(door, table, name, options, tenants)
         } catch (error) {
           throw located(`The column "${table}.${name}" is declared wrongly.`, error)
         }
@@ -234,7 +305,11 @@ function checkRoles(table: string, columns: readonly DeclaredColumn[]): void {
       `The column "${table}.${repeated}" is declared twice. An index needs a column of its own, and from names a plain one.`,
     )
   }
-  for (const { name, parts } of columns) {
+  for (const { name, parts, tenancy } of columns) {
+    if (tenancy && written.includes(tenancy.column))
+      throw invalidArgument(
+        `The column "${table}.${tenancy.column}" names the tenant of "${name}", so it must stay plain.`,
+      )
     const overwritten = [...parts.values()].find((column) => written.includes(column))
     if (overwritten === undefined) continue
     throw invalidArgument(
@@ -264,14 +339,49 @@ function readFrom(given: Readonly<Record<string, unknown>>): OldColumn | undefin
 }
 
 const COLUMN_OPTIONS = [
-  ...['label', 'type', ...FIELD_OPTIONS, 'indexes', 'paths'],
+  ...['label', 'type', ...FIELD_OPTIONS, 'indexes', 'paths', 'tenant', 'filter'],
   ...['legacy', 'parts', 'write', 'from', 'filled'],
 ]
-const NOT_FOR_DOCUMENTS = ['type', 'output', 'deterministic', 'indexes', 'parts']
+const NOT_FOR_DOCUMENTS = ['type', 'output', 'deterministic', 'indexes', 'parts', 'filter']
 
-function readColumn(door: Door, table: string, name: string, options: unknown): DeclaredColumn {
+function readMaxRows(filter: unknown, type: TypeName | undefined): number | undefined {
+  if (filter === undefined) return undefined
+  if (type === 'bytes' || type === 'boolean' || type === 'json')
+    throw invalidArgument('filter is for text, numbers and dates.')
+  const { maxRows } = readOptions(filter, ['maxRows'], 'filter')
+  return readInteger(maxRows, 'filter.maxRows', 1, 10_000_000)
+}
+
+function readColumn(
+  keyringDoor: Door,
+  table: string,
+  name: string,
+  options: unknown,
+  tenants: TenantKeyrings | undefined,
+): DeclaredColumn {
   const given = readOptions(options, COLUMN_OPTIONS, 'It')
   const label = readName(given.label ?? `${table}.${name}`, 'label')
+  const door = keyringDoor.withReaders(given.legacy, 'legacy')
+  const behind = (keys: Door): DeclaredColumn => columnBehind(keys, table, name, label, given)
+  if (given.tenant === undefined) return behind(door)
+
+  const known = new WeakMap<Keyring, DeclaredColumn>()
+  function under(keyring: Keyring): DeclaredColumn {
+    if (!known.has(keyring)) known.set(keyring, behind(forTenant(door, keyring)))
+    return known.get(keyring) as DeclaredColumn
+  }
+  const [column, cache] = [readName(given.tenant, 'tenant'), cacheOf(tenants)]
+  const tenancy = { column, tenants: tenants as TenantKeyrings, cache, under }
+  return { ...behind(withoutTenant(door, label)), tenancy }
+}
+
+function columnBehind(
+  door: Door,
+  table: string,
+  name: string,
+  label: string,
+  given: Readonly<Record<string, unknown>>,
+): DeclaredColumn {
   const paths = given.paths === undefined ? undefined : readPaths(given.paths, 'paths')
   const unfit = paths && NOT_FOR_DOCUMENTS.find((option) => given[option] !== undefined)
   if (unfit) throw invalidArgument(`A column with paths takes no ${unfit}.`)
@@ -288,7 +398,7 @@ function readColumn(door: Door, table: string, name: string, options: unknown): 
     )
   const from = readFrom(given)
   const type = typeName ? VALUE_TYPES[typeName] : paths ? LEAF : UNDECLARED
-  const sealer = new Sealer(door.withReaders(given.legacy, 'legacy'), label, given, type)
+  const sealer = new Sealer(door, label, given, type)
 
   const indexes = (
     given.indexes === undefined ? [] : entriesOf(given.indexes, 'indexes', 'a column')
@@ -300,5 +410,6 @@ function readColumn(door: Door, table: string, name: string, options: unknown): 
     return [column, blindIndexOf(door, scope, index, (value) => sealer.spell(value))] as const
   })
   const parts = readParts(given.parts)
-  return { name, from, sealer, typeName, paths, parts, indexes: new Map(indexes) }
+  const maxRows = readMaxRows(given.filter, typeName)
+  return { name, from, sealer, typeName, paths, parts, maxRows, indexes: new Map(indexes) }
 }

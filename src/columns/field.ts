@@ -6,6 +6,7 @@ import { doorOf, type Encrypted, type Keyring } from '../keyring/door.js'
 import { runSync, type Task } from '../task.js'
 import type { OldForm } from './old-form.js'
 import { FIELD_OPTIONS, Sealer } from './sealer.js'
+import type { TenantCache } from './tenancy.js'
 import { AS_IT_IS } from './value-types.js'
 
 /**
@@ -140,6 +141,20 @@ export interface Search {
   readonly oldForm: OldForm | undefined
   readonly writesLegacy: boolean
   envelopesOf(value: unknown): Stored[]
+}
+
+/** Holds a declared field's `RowSettings`. Registered, like `SEARCH`. */
+export const ROW = Symbol.for('everseal.row.1')
+
+/** What an adapter must know to give a field the other cells of its row. */
+export interface RowSettings {
+  /** From a reader's name for each part to the column that holds it. */
+  readonly parts: ReadonlyMap<string, string>
+  readonly tenancy?:
+    | { readonly column: string; readonly cache: TenantCache; fieldUnder(keyring: Keyring): object }
+    | undefined
+  /** From the option `filter`. */
+  readonly maxRows?: number | undefined
 }
 
 /** Holds the keeper of a field's keyring, for an adapter to wait for. */

@@ -4,6 +4,7 @@ export {
   type ColumnDefinition,
   type ColumnField,
   type Columns,
+  type ColumnsOptions,
   defineColumns,
   type IndexDefinition,
   type TableDefinitions,

@@ -109,7 +109,7 @@ export class OldForm {
     const { door, type } = this.#column
     if (formOf(stored) !== undefined) return false
     try {
-      const read = yield* door.decrypt(stored, [])
+      const read = yield* door.readBack(stored)
       return isSameValue(type, type.read(read.value, read.isTyped).value, value)
     } catch (error) {
       // Such as a sync call that meets an async reader.

@@ -92,7 +92,7 @@ export function partedFieldOf(sealer: Sealer, columns: PartColumns): object {
     }
     if (formOf(stored) !== undefined) return undefined
     throw invalidArgument(
-      `The value is not an envelope, so it needs its row's parts: pass ${shape}. An ORM adapter cannot, so migrate the column before one reads it.`,
+      `The value is not an envelope, so it needs its row's parts: pass ${shape}. An ORM adapter does so where its schema and its subqueries have those columns.`,
     )
   }
 

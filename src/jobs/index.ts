@@ -22,6 +22,13 @@ export { type SplitColumnsOptions, type SplitOptions, splitRanges } from './rang
 export type { NoProof } from './retire/proof.js'
 export type { KeyNeed, RetireReport, Unseen } from './retire/retire.js'
 export { type RotateOptions, type RotateReport, rotate } from './rotate/rotate.js'
+export {
+  type RotateTenantsOptions,
+  type RotateTenantsReport,
+  type RotateTenantsStep,
+  rotateTenants,
+  type TenantRotation,
+} from './rotate/rotate-tenants.js'
 export type { RotateStep, RotateStop } from './rotate/rotation.js'
 export type { ColumnScan } from './scan/column-scan.js'
 export {

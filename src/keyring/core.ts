@@ -43,6 +43,7 @@ import type { ClaimBlob, Claims, LegacyParts, LegacyResult } from './legacy-hook
 import { Policy, type PolicySettings, type Target } from './policy.js'
 import type { Resolver } from './resolver.js'
 import { type HeldSecret, type Secrets, wipeSecret } from './secrets.js'
+import type { Usage } from './usage.js'
 
 export interface CoreSettings extends PolicySettings {
   readonly cache: KeyCache
@@ -50,6 +51,7 @@ export interface CoreSettings extends PolicySettings {
   readonly retention: Retention
   readonly legacy?: ClaimBlob | undefined
   readonly resolver?: Resolver | undefined
+  readonly usage?: Usage
 }
 
 /** Bounds what a stream of distinct per-call costs can leave behind. */
@@ -103,8 +105,16 @@ export class Core {
     const length = paddedLength(payload.length, call.pad)
     const writer = this.writerFor(call.target)
     const key = writer.keyFor(length)
-    return key ? seal(key, payload, call) : this.#sealWithNewKey(writer, length, payload, call)
+    const task = key
+      ? seal(key, payload, call)
+      : this.#sealWithNewKey(writer, length, payload, call)
+    return andThen(task, this.#counted)
   }
+
+  readonly #counted = (stored: Stored): Stored => {
+    this.settings.usage?.wrote(this.secrets)
+    return stored
+  };
 
   *#sealAndWipe(payload: Payload, call: EncryptCall): Task<Stored> {
     try {
@@ -141,9 +151,9 @@ export class Core {
     if (form === undefined)
       return this.claims(blob, legacy).open({ limits, cache: this.settings.cache })
     const result = this.#fastPath.open(blob as Stored, form, call, read)
-    return result
-      ? immediately(result)
-      : this.#findAndOpen(blob as Stored, form, call, read, legacy)
+    if (result === undefined) return this.#findAndOpen(blob as Stored, form, call, read, legacy)
+    this.settings.usage?.read(result.author, result.envelope)
+    return immediately(result)
   }
 
   *#findAndOpen<T>(
@@ -164,6 +174,7 @@ export class Core {
         this.#fastPath.remember(space, envelope, key, limits)
       const value = yield* unseal({ space, envelope, dataKey: key.dataKey, context, limits, read })
       const metadata = decodeMetadata(envelope.header.metadata)
+      this.settings.usage?.read(key.author, envelope)
       return { kind: 'envelope', value, envelope, author: key.author, metadata }
     } catch (error) {
       if (key !== undefined) throw error

@@ -39,6 +39,7 @@ import {
   reseal,
   startStream,
 } from './upgrade.js'
+import type { Usage } from './usage.js'
 
 export { DECRYPT_OPTIONS, readDecryptOptions } from './core.js'
 export { generateKey, isPem, readNewId, splitKeyTexts, unquote } from './key-text.js'
@@ -100,8 +101,10 @@ export interface Door {
   /** A column's own come first. */
   readonly readers: readonly CombinableReader[]
   readonly hasResolver: boolean
+  /** Counts the legacy reads, and the failures of `encrypt` and `decrypt`. Other failures are their caller's to count. */
+  readonly usage: Usage
   /** A door to the same keys that tries these readers too. `argument` names them in an error. */
-  withReaders(readers: unknown, argument: string): Door
+  withReaders(readers: unknown, argument: string, usage?: Usage): Door
   checkAlive(): void
   /** Runs one of the tasks below, and ends it if the keyring is destroyed meanwhile. */
   run<T>(task: Task<T>): Promise<T>
@@ -129,6 +132,8 @@ export interface Door {
   encrypt(value: unknown, options: EncryptOptions): Task<Stored>
   /** Here and in `open`, legacy readers get a value that has `parts` in one record with them. */
   decrypt(input: unknown, context: ContextParts, parts?: LegacyParts): Task<Decryption>
+  /** As `decrypt`, for a legacy form that was only just made. It must not make its reader look used. */
+  readBack(stored: Stored): Task<Decryption>
 
   /** Finds an envelope's key, and leaves its tag unchecked. */
   checkKey(stored: Stored): Task<Provenance>
@@ -187,15 +192,30 @@ function doorWith(
   state: KeyringState,
   macKeys: MacKeys,
   readers: readonly CombinableReader[],
+  usage: Usage = state.settings.usage,
 ): Door {
   const { limits } = state.settings
-  const legacy = combine(readers)
+  const uncounted = combine(readers)
+  const legacy = usage.counting(uncounted, readers)
+
+  function decrypt(input: unknown, context: ContextParts, claim?: ClaimBlob): Task<Decryption> {
+    const open = (core: Core, input: unknown, context: ContextParts) =>
+      core.open(input, { context, limits }, readValue, claim)
+    return andThen(state.whenFresh(open, input, context), (result) => {
+      const { value } = result
+      if (result.kind === 'envelope') return { value, format: 'everseal', isTyped: true }
+      return { value, format: result.format, isTyped: result.isParsed }
+    })
+  }
+
   return {
     limits,
     hasReaders: legacy !== undefined,
     readers,
     hasResolver: state.settings.resolver !== undefined,
-    withReaders: (more, name) => doorWith(state, macKeys, [...readReaders(more, name), ...readers]),
+    usage,
+    withReaders: (more, name, counter = usage) =>
+      doorWith(state, macKeys, [...readReaders(more, name), ...readers], counter),
     checkAlive: () => state.coreAtHand.checkAlive(),
     run: (task) => state.run(task),
 
@@ -217,18 +237,10 @@ function doorWith(
     suiteFor: (suite) => state.policy.target(suite, undefined, limits).suite,
     randomisedSuite: () => randomisedSuite(state.policy),
 
-    encrypt: (value, options) => state.whenFresh(encrypt, value, options),
-
-    decrypt(input, context, parts) {
-      const open = (core: Core, input: unknown, context: ContextParts) =>
-        core.open(input, { context, limits }, readValue, withParts(legacy, parts))
-      const opening = state.whenFresh(open, input, context)
-      return andThen(opening, (result) => {
-        const { value } = result
-        if (result.kind === 'envelope') return { value, format: 'everseal', isTyped: true }
-        return { value, format: result.format, isTyped: result.isParsed }
-      })
-    },
+    encrypt: (value, options) => usage.watch(() => state.whenFresh(encrypt, value, options)),
+    decrypt: (input, context, parts) =>
+      usage.watch(() => decrypt(input, context, withParts(legacy, parts))),
+    readBack: (stored) => decrypt(stored, [], uncounted),
 
     *checkKey(stored) {
       const core = yield* state.whenFresh(immediately)
@@ -275,7 +287,14 @@ function doorWith(
       return keys as [MacKey, ...MacKey[]]
     },
 
-    beginStream: (options) => state.whenFresh(beginStream, options),
+    beginStream(options) {
+      try {
+        return state.whenFresh(beginStream, options)
+      } catch (error) {
+        // There is no stream yet that could count it.
+        return usage.fail(error)
+      }
+    },
 
     *openStream(head, call) {
       const core = yield* state.whenFresh(immediately)
@@ -283,8 +302,9 @@ function doorWith(
       const envelope = core.admit(space, head.subarray(0, MAX_OVERHEAD), 'binary')
       const { suite, header, bodyStart } = envelope
       decodeMetadata(header.metadata)
-      const { dataKey } = yield* core.finder.find(space, envelope, call.limits)
+      const { dataKey, author } = yield* core.finder.find(space, envelope, call.limits)
       const cipher = new ChunkCipher(suite, dataKey, space.view(0, bodyStart), call.context)
+      state.settings.usage.read(author, envelope)
       return { bodyStart, cipher }
     },
   }

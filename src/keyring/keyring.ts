@@ -14,8 +14,9 @@ import { open, ready } from './operations.js'
 import type { Policy } from './policy.js'
 import { Resolver } from './resolver.js'
 import { type GivenSecrets, readSecrets } from './secrets.js'
-import type { CacheStats, Keyring, KeyringOptions, ResolveKey } from './types.js'
+import type { Keyring, KeyringOptions, KeyringStats, ResolveKey } from './types.js'
 import { needsUpgrade, upgrade } from './upgrade.js'
+import { Usage } from './usage.js'
 
 const KEYRING_OPTIONS = [
   'keys',
@@ -33,7 +34,7 @@ const KEYRING_OPTIONS = [
 
 // Registered, so that the other entry points can use a keyring from either module system's build.
 // The number changes whenever the state's shape does.
-export const STATE = Symbol.for('everseal.keyring.4')
+export const STATE = Symbol.for('everseal.keyring.5')
 
 type Operation = (core: Core, input: unknown, options: unknown) => Task<unknown>
 
@@ -58,14 +59,14 @@ export function createKeyring(options: KeyringOptions): Keyring {
   // Closures, so that there is nothing for a logger to find and every method works detached.
   const keyring: Record<keyof Keyring, (input?: unknown, options?: unknown) => unknown> = {
     encrypt: (value, options) => state.start(encrypt, value, options),
-    encryptSync: (value, options) => runSync(state.core.encrypt(value, options)),
+    encryptSync: (value, options) => state.finish(encrypt, value, options),
     decrypt: (input, options) => state.start(decrypt, input, options),
-    decryptSync: (input, options) => runSync(state.core.decrypt(input, options)),
+    decryptSync: (input, options) => state.finish(decrypt, input, options),
     open: (input, options) => state.start(open, input, options),
-    openSync: (input, options) => runSync(open(state.core, input, options)),
-    needsUpgrade: (input, options) => runSync(needsUpgrade(state.core, input, options)),
+    openSync: (input, options) => state.finish(open, input, options),
+    needsUpgrade: (input, options) => state.finish(needsUpgrade, input, options),
     upgrade: (input, options) => state.start(upgrade, input, options),
-    upgradeSync: (input, options) => runSync(upgrade(state.core, input, options)),
+    upgradeSync: (input, options) => state.finish(upgrade, input, options),
     ready: (options) => state.start(ready, options),
     stats: () => statsOf(state),
     destroy: () => state.destroy(),
@@ -76,6 +77,7 @@ export function createKeyring(options: KeyringOptions): Keyring {
 interface Settings extends CoreSettings {
   readonly cacheOptions: CacheOptions
   readonly readers: readonly CombinableReader[]
+  readonly usage: Usage
 }
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1
@@ -97,6 +99,7 @@ function readSettings(given: Readonly<Record<string, unknown>>): Settings {
   const timeoutMs = readInteger(resolveTimeoutMs, 'resolveTimeoutMs', 1, LONGEST_TIMER_MS)
 
   const readers = readReaders(given.legacy)
+  const usage = new Usage()
   return {
     suites,
     limits,
@@ -108,7 +111,8 @@ function readSettings(given: Readonly<Record<string, unknown>>): Settings {
     cacheOptions: cache,
     retention: 'pin',
     readers,
-    legacy: combine(readers),
+    usage,
+    legacy: usage.counting(combine(readers), readers),
     resolver: resolveKey && new Resolver({ resolveKey, timeoutMs, cache, limits }),
   }
 }
@@ -122,10 +126,10 @@ function readCacheOptions(options: unknown): CacheOptions {
   }
 }
 
-function statsOf({ settings }: KeyringState): CacheStats {
+function statsOf({ settings }: KeyringState): KeyringStats {
   const { counts, roots, epochs, legacyKeys } = settings.cache
   const sizes = { roots: roots.size, epochs: epochs.size, legacyKeys: legacyKeys.size }
-  return { ...counts, ...sizes, backEnds: platform.backEnds() }
+  return { ...counts, ...sizes, ...settings.usage.report(), backEnds: platform.backEnds() }
 }
 
 function lazily({ keys, indexKeys }: GivenSecrets): () => GivenSecrets {
@@ -234,9 +238,18 @@ export class KeyringState {
   /** Rejects, rather than throws, if the keys cannot be read. */
   start(operation: Operation, input: unknown, options?: unknown): Promise<unknown> {
     try {
-      return this.run(this.whenFresh(operation, input, options))
+      return this.run(this.settings.usage.watch(() => this.whenFresh(operation, input, options)))
     } catch (error) {
       return Promise.reject(error)
+    }
+  }
+
+  /** The sync form of `start`. */
+  finish(operation: Operation, input: unknown, options: unknown): unknown {
+    try {
+      return runSync(operation(this.core, input, options))
+    } catch (error) {
+      return this.settings.usage.fail(error)
     }
   }
 
@@ -269,6 +282,8 @@ export class KeyringState {
     if (secrets.writer === undefined && !settings.legacy && !settings.resolver) {
       throw invalidArgument('keys is empty. Give at least one secret, such as generateKey().')
     }
-    return new Core(secrets, settings, () => this.keeper?.checkWrite())
+    const core = new Core(secrets, settings, () => this.keeper?.checkWrite())
+    settings.usage.enrol(secrets)
+    return core
   }
 }

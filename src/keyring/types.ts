@@ -2,6 +2,7 @@
 import type { Context } from '../envelope/context.js'
 import type { Metadata } from '../envelope/payload.js'
 import type { Output } from '../envelope/stored.js'
+import type { ErrorCode } from '../errors.js'
 import type { CacheOptions } from '../kdf/cache.js'
 import type { Cost } from '../kdf/password-kdfs.js'
 import type { Limits } from '../limits.js'
@@ -214,6 +215,22 @@ export interface CacheStats {
   backEnds: BackEnds
 }
 
+/** What a keyring has done since it was made, and what its cache holds. */
+export interface KeyringStats extends CacheStats {
+  /**
+   * How many values and streams each key has decrypted, by its id. A secret without one is named by
+   * its place, as `keys[0]`. Of the keys from `resolveKey`, private keys and all but the first 100
+   * others share the name `(other)`.
+   */
+  reads: Record<string, number>
+  /** How many values and streams each key has encrypted, under the same names. */
+  writes: Record<string, number>
+  /** How many values the legacy readers have read, by format. */
+  legacyReads: Record<string, number>
+  /** How many calls have failed, by the code of their error. */
+  failures: Partial<Record<ErrorCode, number>>
+}
+
 type Result<T, Async> = Async extends true ? Promise<T> : T
 
 interface Encrypt<Async> {
@@ -363,8 +380,8 @@ export interface Keyring {
    * @throws UNKNOWN_KEY if one of the `keyIds` cannot be found.
    */
   ready(options?: ReadyOptions): Promise<void>
-  /** Returns figures about the keyring's cache, for monitoring. */
-  stats(): CacheStats
+  /** Returns counts of the keyring's reads, writes and failures, and figures about its cache. */
+  stats(): KeyringStats
   /** Wipes the keyring's keys from memory. Waiting and later calls fail with INVALID_ARGUMENT. */
   destroy(): void
 }

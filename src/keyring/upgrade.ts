@@ -249,5 +249,7 @@ export function* startStream(core: Core, call: EncryptCall): Task<StreamStart> {
   core.checkAlive()
   core.checkWrite()
   // The chunks are under a key of their own, so they take nothing from the epoch's bytes.
-  return beginStream(yield* core.writerFor(call.target).obtainKey(0), call)
+  const start = beginStream(yield* core.writerFor(call.target).obtainKey(0), call)
+  core.settings.usage?.wrote(core.secrets)
+  return start
 }

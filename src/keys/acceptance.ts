@@ -18,6 +18,19 @@ function refused(problem: string, remedy: string): EversealError {
   return new EversealError('AUTH_FAILED', `The stored keyset is refused: ${problem}. ${remedy}`)
 }
 
+const rollbacks = new WeakSet<object>()
+
+function wentBack(problem: string): EversealError {
+  const error = refused(problem, RESTORE)
+  rollbacks.add(error)
+  return error
+}
+
+/** Whether a keyset was refused for lacking what this process has seen, and not for its pin or wrappers. */
+export function showsRollback(error: EversealError): boolean {
+  return rollbacks.has(error)
+}
+
 export function checkScope(stored: Scope, wanted: Scope): void {
   if (stored.tenant !== wanted.tenant) {
     if (stored.tenant === undefined)
@@ -44,14 +57,14 @@ export function checkTrusted({ fingerprint, revision }: KeysetDocument, source: 
       'If you rewrapped it, pin the fingerprint that the rewrap gave you. Otherwise check the store, and restore the keyset from a backup.',
     )
   if (revision < minRevision)
-    throw refused(`it has revision ${revision}, and at least ${minRevision} is expected`, RESTORE)
+    throw wentBack(`it has revision ${revision}, and at least ${minRevision} is expected`)
 }
 
 /** What can be told before a service is asked. Authentication later confirms these same fields. */
 export function checkFollows(known: KeysetDocument, next: KeysetDocument): void {
-  if (next.id !== known.id) throw refused('it is another keyset than the one that is open', RESTORE)
+  if (next.id !== known.id) throw wentBack('it is another keyset than the one that is open')
   if (next.revision < known.revision)
-    throw refused(`it has gone back from revision ${known.revision} to ${next.revision}`, RESTORE)
+    throw wentBack(`it has gone back from revision ${known.revision} to ${next.revision}`)
   const isForked =
     (next.revision === known.revision && next.sealed !== known.sealed) ||
     next.generation < known.generation ||
@@ -108,8 +121,7 @@ export function keepsPrimaryOf(known: Opened, stored: KeysetDocument): boolean {
 }
 
 function forked({ revision }: KeysetDocument): EversealError {
-  return refused(
+  return wentBack(
     `it does not follow from revision ${revision}, so an older copy was restored and changed`,
-    RESTORE,
   )
 }

@@ -7,7 +7,7 @@ import { add, type Changeable, create, ifAt, move, moveInTime, rewrap } from './
 import type { Header, KeyEntry, KeyState } from './document.js'
 import { asDistributed, destroy, disable, enable, promote, seenByAll } from './lifecycle.js'
 import type { LoadedKeyset } from './loaded.js'
-import { Refresher } from './refresher.js'
+import { type KeysetHealth, Refresher } from './refresher.js'
 import { restore } from './restore.js'
 import { type KeysetSource, readSource, type Source } from './source.js'
 import { compareWrappers, type Wrapper, type WrapperDifference } from './wrapping.js'
@@ -77,8 +77,16 @@ export interface Keyset {
   readonly fingerprint: string
   /** When the keyset was created, or last rewrapped. */
   readonly wrappedAt: Date
-  /** When the store was last read successfully, which suits a health check. */
+  /** When the store was last read successfully. */
   readonly refreshedAt: Date
+  /**
+   * Says whether the keyset is fresh, overdue or rolled back, and whether its keyring works. It
+   * never throws, and calls neither the store nor a service.
+   *
+   * @example
+   * response.statusCode = keyset.health().canWrite ? 200 : 503
+   */
+  health(): KeysetHealth
 
   /**
    * Opens the keyset if it is not open, and refreshes it if that is due. Where timers stop between
@@ -219,7 +227,7 @@ function owning(keyset: Keyset): Keyset {
   return keyset
 }
 
-function infoOf(header: Header, { id, state, use, created, changed }: KeyEntry): KeyInfo {
+export function infoOf(header: Header, { id, state, use, created, changed }: KeyEntry): KeyInfo {
   const dates = { created: new Date(created), changed: new Date(changed) }
   return { id, state, ...(use && { use }), ...dates, settled: seenByAll(header, changed) }
 }
@@ -258,6 +266,7 @@ export function toKeyset(refresher: Refresher, onChange?: () => unknown): Keyset
       header()
       return new Date(Date.now() - keyset.age)
     },
+    health: () => refresher.health(),
 
     ready: () => refresher.ready(),
     refresh: async () => void (await loading(keyset.load())),

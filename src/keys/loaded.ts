@@ -1,7 +1,7 @@
 // A keyset in this process: the latest revision that it has seen, and the keyring that follows it.
 import { type ErrorCode, EversealError, invalidArgument, located } from '../errors.js'
 import { createKeyring, type Door, doorOf, type Keyring, type Refreshing } from '../keyring/door.js'
-import { checkDescends, checkFollows, keepsPrimaryOf } from './acceptance.js'
+import { checkDescends, checkFollows, keepsPrimaryOf, showsRollback } from './acceptance.js'
 import type { KeyEntry, KeysetDocument } from './document.js'
 import { asDistributed, othersMayWriteUntil, promote } from './lifecycle.js'
 import { keyringOf, usableSecrets } from './secrets.js'
@@ -43,6 +43,19 @@ function failAsNotOpen(): never {
 /** As a keeper's `checkUse`, for a keyset that is open. */
 export type CheckUse = (keyset: LoadedKeyset, canWait: boolean) => Refreshing | undefined
 
+/** Holds the `Fill` of a store for tests. Registered, to work across the two builds. */
+export const FILL = Symbol.for('everseal.store.fill.1')
+
+/** Makes the keyset that a store lacks. */
+export type Fill = (keyset: LoadedKeyset) => Promise<void>
+
+/** What a read has shown of the store. */
+interface Finding {
+  readonly hasPrimary: boolean
+  readonly isRolledBack: boolean
+  readonly at: Moment
+}
+
 /**
  * Loads and changes may overlap without a queue: each checks what it read against what was known
  * when it began, and `#adopt` only ever moves forwards.
@@ -55,8 +68,9 @@ export class LoadedKeyset {
   /** When the read began that last found `#latest` in the store. */
   #readAt: Moment | undefined
   #end: (() => EversealError) | undefined
-  /** What the read that began last has shown of the key that writes. */
-  #primary = { isStored: true, at: now() }
+  /** From the read that began last, of those that the store has answered. */
+  #finding: Finding = { hasPrimary: true, isRolledBack: false, at: now() }
+  #failure: ErrorCode | undefined
 
   constructor(source: Source, checkUse: CheckUse, refresher?: Refreshing) {
     this.source = source
@@ -69,7 +83,7 @@ export class LoadedKeyset {
         return this.isOpen ? checkUse(this, canWait) : undefined
       },
       checkWrite: () => {
-        if (!this.#primary.isStored) throw primaryIsLost()
+        if (!this.#finding.hasPrimary) throw primaryIsLost()
       },
       refresher,
       othersMayWriteUntil: async () => {
@@ -100,7 +114,16 @@ export class LoadedKeyset {
 
   /** Milliseconds since the store last showed that it has lost the key that writes. */
   get ageOfLoss(): number {
-    return this.#primary.isStored ? Number.POSITIVE_INFINITY : ageOf(this.#primary.at)
+    return this.#finding.hasPrimary ? Number.POSITIVE_INFINITY : ageOf(this.#finding.at)
+  }
+
+  get finding(): Finding {
+    return this.#finding
+  }
+
+  /** Why the last read failed, unless the store has confirmed the keys since. */
+  get failure(): ErrorCode | undefined {
+    return this.#failure
   }
 
   checkNotEnded(): void {
@@ -116,7 +139,11 @@ export class LoadedKeyset {
     try {
       found = await findDocument(this.source, opening)
       this.checkNotEnded()
-      if (found === undefined) throw noKeyset(this.source)
+      if (found === undefined) {
+        const fill: Fill | undefined = Reflect.get(this.source.store, FILL)
+        if (!fill || known || this.source.tenant !== undefined) throw noKeyset(this.source)
+        return await fill(this).then(() => this.#latest ?? this.load())
+      }
       const { text, document } = found
       if ('shredded' in document) {
         this.source.remember?.(document)
@@ -127,12 +154,14 @@ export class LoadedKeyset {
       this.#adopt(revision, startedAt)
       return revision
     } catch (error) {
-      const isAnswer = error instanceof EversealError && SHOW_WHAT_IS_STORED.includes(error.code)
+      if (!(error instanceof EversealError)) throw error
+      if (startedAt.steady >= (this.#readAt?.steady ?? 0)) this.#failure = error.code
+      const isAnswer = SHOW_WHAT_IS_STORED.includes(error.code)
       if (!isAnswer || known === undefined || known !== this.#latest) throw error
-      const isStored =
+      const hasPrimary =
         found !== undefined && keepsPrimaryOf(known, found.document as KeysetDocument)
-      this.#notePrimary(isStored, startedAt)
-      throw carrying(known, isStored ? error : located(STOPPED, error))
+      this.#note({ hasPrimary, isRolledBack: !hasPrimary || showsRollback(error), at: startedAt })
+      throw carrying(known, hasPrimary ? error : located(STOPPED, error))
     }
   }
 
@@ -201,11 +230,12 @@ export class LoadedKeyset {
     this.#latest = next
     this.source.remember?.(next.document)
     if (ageOf(readAt) < this.age) this.#readAt = readAt
-    this.#notePrimary(true, readAt)
+    this.#note({ hasPrimary: true, isRolledBack: false, at: readAt })
+    if (!this.#finding.isRolledBack) this.#failure = undefined
   }
 
-  #notePrimary(isStored: boolean, at: Moment): void {
-    if (at.steady >= this.#primary.at.steady) this.#primary = { isStored, at }
+  #note(finding: Finding): void {
+    if (finding.at.steady >= this.#finding.at.steady) this.#finding = finding
   }
 
   #useKeys(keys: readonly KeyEntry[], secrets: Revision['secrets']): void {

@@ -1,10 +1,31 @@
 // Keeps an open keyset up to date.
-import { EversealError, located } from '../errors.js'
+import { type ErrorCode, EversealError, located } from '../errors.js'
 import type { Refreshing } from '../keyring/door.js'
 import type { Timer } from '../platform/index.js'
 import { type CheckUse, LoadedKeyset } from './loaded.js'
 import { ageOf, type Moment, now, SingleFlight, serviceError } from './service.js'
 import type { Source } from './source.js'
+
+/** How a keyset stands in this process. It holds nothing secret. */
+export interface KeysetHealth {
+  /**
+   * - `fresh`: the store has confirmed the keys within one and a half refresh intervals.
+   * - `overdue`: it has not, because refreshes fail or the process was frozen.
+   * - `rolled-back`: the store has lost keys or changes that this process has seen. Do not restart
+   *   the process, which may hold the only copy.
+   * - `not-open`: the keyset has not been opened yet.
+   * - `closed`: it was closed, or its tenant was shredded.
+   */
+  readonly status: 'fresh' | 'overdue' | 'rolled-back' | 'not-open' | 'closed'
+  /** Whether the keyset lets its keyring decrypt now. */
+  readonly canRead: boolean
+  /** Whether it lets the keyring encrypt too. This is what a readiness probe usually asks. */
+  readonly canWrite: boolean
+  /** Milliseconds since the store confirmed the keys. It is `undefined` unless the keyset is open. */
+  readonly ageMs: number | undefined
+  /** The code with which the last read of the keyset failed, or that of a closed keyset's errors. */
+  readonly errorCode: ErrorCode | undefined
+}
 
 /** A failed refresh is tried again after this part of the interval. */
 const RETRY_FRACTION = 1 / 4
@@ -18,6 +39,7 @@ export class Refresher implements Refreshing {
   /** How long a refresh can take before all its deadlines have passed. */
   readonly #longestMs: number
   readonly #refreshes: SingleFlight<unknown>
+  readonly #checkUse: ((keyset: LoadedKeyset) => void) | undefined
   #timer: ReturnType<typeof setTimeout> | undefined
   #failure: { readonly startedAt: Moment; readonly endedAt: Moment } | undefined
   #hasToldOfDelay = false
@@ -37,6 +59,7 @@ export class Refresher implements Refreshing {
     }
     // The keyring holds the refresher, and so keeps it alive for as long as it is in use.
     this.keyset = new LoadedKeyset(source, check, this)
+    this.#checkUse = checkUse
     this.#longestMs = source.timeoutMs * (source.wrappers.length + 1)
     this.#refreshes = new SingleFlight(this.#longestMs)
   }
@@ -49,6 +72,25 @@ export class Refresher implements Refreshing {
     else if (this.#timeLeft() <= 0) await this.#refreshQuietly(false)
     keyset.checkNotEnded()
     this.schedule()
+  }
+
+  health(): KeysetHealth {
+    const { keyset } = this
+    const unusable = { canRead: false, canWrite: false, ageMs: undefined }
+    try {
+      this.#checkUse?.(keyset)
+      keyset.checkNotEnded()
+    } catch (error) {
+      return { status: 'closed', ...unusable, errorCode: (error as EversealError).code }
+    }
+    const { age, finding, failure: errorCode } = keyset
+    if (!keyset.isOpen) return { status: 'not-open', ...unusable, errorCode }
+    // Not `isOverdue`, which is false during an outage so that no call waits.
+    const byAge = age > OVERDUE_AFTER * this.#interval ? 'overdue' : 'fresh'
+    const status = finding.isRolledBack ? 'rolled-back' : byAge
+    const canRead = !this.#isTooStale()
+    const canWrite = canRead && finding.hasPrimary
+    return { status, canRead, canWrite, ageMs: Math.round(age), errorCode }
   }
 
   /** The timer holds neither the process nor a keyset that nobody uses. */

@@ -1,14 +1,25 @@
 // A keyset for each tenant, behind a bounded cache with a hard expiry.
-import { readInteger, readOptions } from '../arguments.js'
-import { type EversealError, invalidArgument } from '../errors.js'
+import { isRecord, readCallback, readInteger, readOptions } from '../arguments.js'
+import { TENANTS, type TenantCache, type TenantId } from '../columns/tenancy.js'
+import { EversealError, invalidArgument, located } from '../errors.js'
 import { ExpiringLru } from '../kdf/cache.js'
-import type { Keyring } from '../keyring/door.js'
-import { create } from './changes.js'
-import { formatDocument, type Tombstone } from './document.js'
-import { type CreateKeysetOptions, type Keyset, type RestoreOptions, toKeyset } from './keyset.js'
+import { createKeyring, generateKey, type Keyring } from '../keyring/door.js'
+import { add, create, ifAt, move, moveInTime, rewrap } from './changes.js'
+import { formatDocument, isLabel, type Tombstone } from './document.js'
+import {
+  type CreateKeysetOptions,
+  infoOf,
+  type KeyChanges,
+  type KeyInfo,
+  type Keyset,
+  type RestoreOptions,
+  toKeyset,
+} from './keyset.js'
+import { disable, enable, promote } from './lifecycle.js'
 import { LoadedKeyset } from './loaded.js'
 import { Refresher } from './refresher.js'
 import { restore } from './restore.js'
+import { keyringOf, usableSecrets } from './secrets.js'
 import { callService, SingleFlight, serviceError } from './service.js'
 import {
   COMMON_OPTIONS,
@@ -22,11 +33,20 @@ import {
   readWrappers,
   type Source,
 } from './source.js'
-import { findDocument, noKeyset, readText, shredded, swapText, untilSwapped } from './stored.js'
-import type { Wrapper } from './wrapping.js'
+import {
+  checkWritable,
+  findDocument,
+  noKeyset,
+  type Revision,
+  readText,
+  shredded,
+  swapText,
+  untilSwapped,
+} from './stored.js'
+import { inDatabaseOf, type KeysetStore } from './stores/store.js'
+import { compareWrappers, type Wrapper } from './wrapping.js'
 
-/** An integer stands for its decimal text, so `42`, `42n` and `'42'` are one tenant. */
-export type TenantId = string | number | bigint
+export type { TenantId }
 
 type ForTenant<T> = (id: string) => T | Promise<T>
 
@@ -51,6 +71,50 @@ export interface TenantsOptions extends CommonOptions {
         ttlMs?: number | undefined
       }
     | undefined
+}
+
+/** Describes a tenant as the store shows it. No wrapper is asked, so nothing here is authenticated. */
+export interface TenantInfo {
+  /** The tenant's id. */
+  readonly id: string
+  /** When it was shredded, if it was. It then has no keys and no wrappers. */
+  readonly shredded: Date | undefined
+  /** The ids, states and dates of its keys, oldest first. */
+  readonly keys: readonly KeyInfo[]
+  /** The ids of the wrappers that can open its keyset. */
+  readonly wrappers: readonly string[]
+}
+
+/** A tenant that some work could not be done for. */
+export interface TenantFailure {
+  /** The tenant's id. */
+  readonly tenant: string
+  /** Why the work failed. */
+  readonly error: EversealError
+}
+
+/** The options of `tenants.rewrap`. */
+export interface RewrapTenantsOptions {
+  /**
+   * Is awaited before each tenant's keyset is stored, with its new `fingerprint` and the ids of the
+   * wrappers that may no longer open it. It is required if you pin fingerprints, so that you can pin
+   * the new one first. If it throws, the work stops there.
+   */
+  beforeSave?:
+    | ((change: { tenant: string; fingerprint: string; dropped: string[] }) => unknown)
+    | undefined
+}
+
+/** What `tenants.rewrap` did. */
+export interface RewrapTenantsReport {
+  /** Whether no tenant failed. Until it is true, keep the earlier master key. */
+  done: boolean
+  /** The ids of the tenants that were rewrapped. */
+  rewrapped: string[]
+  /** The ids of the shredded tenants, which need no wrapper. */
+  shredded: string[]
+  /** The tenants that may still need an earlier wrapper. */
+  failures: TenantFailure[]
 }
 
 /** Manages a separate keyset for each tenant. Make it with `createTenants`. */
@@ -95,6 +159,55 @@ export interface Tenants {
    * @throws SHREDDED if the store, or this process, knows that the tenant was shredded.
    */
   restore(id: TenantId, saved: string, options?: RestoreOptions): Promise<void>
+  /**
+   * Describes every tenant in the order of their ids, including those that were shredded. It reads
+   * each keyset from the store, and calls no key service.
+   *
+   * @throws UNSUPPORTED if the store cannot list its tenants.
+   * @throws KEY_SERVICE_ERROR if the store fails, and MALFORMED or AUTH_FAILED for a damaged keyset.
+   */
+  list(): Promise<TenantInfo[]>
+  /**
+   * Encrypts every tenant's keys afresh, for exactly the wrappers that the option `wrappers` gives it.
+   * A tenant that fails does not hold up the others, so check `done`. It is safe to repeat.
+   *
+   * @throws UNSUPPORTED if the store cannot list its tenants, and INVALID_ARGUMENT if it lists none.
+   * @throws KEY_SERVICE_ERROR if the store fails to list them.
+   */
+  rewrap(options?: RewrapTenantsOptions): Promise<RewrapTenantsReport>
+}
+
+/** A keyset as a rotation sees it. It need hold no key. */
+export interface Rotatable extends Pick<Keyset, 'keys' | 'revision' | 'refresh'> {
+  readonly source: Source
+  /** Makes a change only if the keyset is still at the revision that it was decided on. */
+  ifAt(
+    revision: number,
+    change: (keys: Pick<KeyChanges, 'add' | 'promote' | 'disable'>) => Promise<unknown>,
+  ): Promise<boolean>
+}
+
+/** A change that only a job's copy of the keys gets. */
+export interface AsIf {
+  readonly change: 'promote' | 'enable'
+  readonly keyId: string
+}
+
+/** What the jobs and the command need beyond the public methods. Registered, to work across the two builds. */
+const INTERNALS = Symbol.for('everseal.tenants.internals.1')
+
+export type TenantInternals = Pick<
+  TenantKeysets,
+  'ids' | 'isPinned' | 'isShredded' | 'keysOf' | 'wasNameless' | 'rotatable' | 'standIn' | 'store'
+>
+
+export function isTenants(value: unknown): value is Tenants {
+  return isRecord(value) && INTERNALS in value
+}
+
+export function internalsOfTenants(tenants: unknown): TenantInternals {
+  if (isTenants(tenants)) return Reflect.get(tenants, INTERNALS)()
+  throw invalidArgument('tenants must come from createTenants(), in this version of everseal.')
 }
 
 const DEFAULT_CACHE = { max: 10_000, ttlMs: 300_000 }
@@ -104,7 +217,7 @@ const REMEMBERED_TENANTS = 100_000
 /** A keyring is renewed after this part of its time, so that a request can finish with it. */
 const RENEWAL = 4 / 5
 
-function readTenantId(given: unknown): string {
+export function readTenantId(given: unknown): string {
   const isInteger = typeof given === 'bigint' || Number.isSafeInteger(given)
   return readLabel(isInteger ? String(given) : given, "A tenant's id")
 }
@@ -122,9 +235,11 @@ class TenantKeysets {
   readonly #pinOf: ForTenant<unknown> | undefined
   readonly #ttlMs: number
   readonly #cache: ExpiringLru<LoadedKeyset>
-  readonly #fetches: SingleFlight<Keyring>
+  readonly #fetches: SingleFlight<LoadedKeyset>
   /** Each tenant's latest revision or its tombstone, kept for longer than its keys, to notice a rollback. */
   readonly #seen: ExpiringLru<number | Tombstone>
+  readonly #alwaysNamed = new WeakMap<Keyring, string[]>()
+  readonly #copies = new WeakMap<Revision, { asIf: AsIf | undefined; keyring: Keyring }>()
 
   constructor(options: unknown) {
     const given = readOptions(options, [...COMMON_OPTIONS, 'cache'])
@@ -160,9 +275,30 @@ class TenantKeysets {
   }
 
   async keyring(id: string): Promise<Keyring> {
+    return (await this.#loaded(id)).keyring
+  }
+
+  #loaded(id: string): LoadedKeyset | Promise<LoadedKeyset> {
     const cached = this.#cache.get(id)
-    if (cached?.isOpen && cached.age < RENEWAL * this.#lifeOf(cached)) return cached.keyring
+    if (cached?.isOpen && cached.age < RENEWAL * this.#lifeOf(cached)) return cached
     return this.#fetches.run(id, () => this.#fetch(id, cached))
+  }
+
+  cached(id: string): Keyring | undefined {
+    const seen = this.#seen.get(id)
+    if (typeof seen === 'object') throw shredded(seen)
+    const cached = this.#cache.get(id)
+    if (!cached?.isOpen || cached.age >= this.#lifeOf(cached)) return undefined
+    return cached.keyring
+  }
+
+  async loadApart(id: string): Promise<Keyring> {
+    const db = await inDatabaseOf(this.#common.store)?.currentDb()
+    // better-sqlite3 never waits for a connection.
+    if (typeof db !== 'object' || 'pragma' in Object(db)) return this.keyring(id)
+    throw invalidArgument(
+      "Give the tenants' sqlStore a URL, so that it has connections of its own. A query that waits for a keyset may hold the last one of a pool.",
+    )
   }
 
   async keyset(id: string): Promise<Keyset> {
@@ -202,7 +338,179 @@ class TenantKeysets {
     })
   }
 
-  async #fetch(id: string, cached: LoadedKeyset | undefined): Promise<Keyring> {
+  get store(): KeysetStore {
+    return this.#common.store
+  }
+
+  get isPinned(): boolean {
+    return this.#pinOf !== undefined
+  }
+
+  /** Only a tombstone says so. The code of an error could come from a wrapper. */
+  isShredded(id: string): boolean {
+    return typeof this.#seen.get(id) === 'object'
+  }
+
+  /** For work on all tenants. The wrong store lists none, which must not look like a success. */
+  async ids(): Promise<string[]> {
+    const ids = await this.#listed()
+    if (ids.length > 0) return ids
+    throw invalidArgument('The store lists no tenants. Check the store and the option "name".')
+  }
+
+  async #listed(): Promise<string[]> {
+    const { store, name } = this.#common
+    if (store.list === undefined)
+      throw new EversealError(
+        'UNSUPPORTED',
+        'The store cannot list its tenants. Give it a list method, or take the tenants one by one.',
+      )
+    const ids = await callService('The store', this.#common, (signal) =>
+      store.list?.({ name, signal }),
+    )
+    if (Array.isArray(ids) && ids.every(isLabel)) return [...new Set(ids)].sort()
+    throw invalidArgument("The store's list must return the ids of its tenants, as text.")
+  }
+
+  async list(): Promise<TenantInfo[]> {
+    const all: TenantInfo[] = []
+    for (const id of await this.#listed()) {
+      const place = { ...this.#common, tenant: id }
+      try {
+        const { document } = (await findDocument(place)) ?? {}
+        if (document === undefined) throw noKeyset(place)
+        if ('shredded' in document)
+          all.push({ id, shredded: new Date(document.shredded), keys: [], wrappers: [] })
+        else {
+          const keys = document.keys.map((key) => infoOf(document, key))
+          const wrappers = document.wrappings.map(({ wrapper }) => wrapper)
+          all.push({ id, shredded: undefined, keys, wrappers })
+        }
+      } catch (error) {
+        throw located(`The tenant "${id}" cannot be listed.`, error)
+      }
+    }
+    return all
+  }
+
+  async rewrap(options: unknown): Promise<RewrapTenantsReport> {
+    const given = readOptions(options, ['beforeSave']) as RewrapTenantsOptions
+    const beforeSave = readCallback(given.beforeSave, 'beforeSave')
+    if (this.isPinned && beforeSave === undefined)
+      throw invalidArgument(
+        "The tenants' fingerprints are pinned, and a rewrap changes them. Pin each new one in beforeSave.",
+      )
+    checkWritable(this.#common)
+    const report: RewrapTenantsReport = { done: true, rewrapped: [], shredded: [], failures: [] }
+    // A tenant that is created meanwhile may get the earlier wrappers, so the list is read until none is new.
+    for (const seen = new Set<string>(); ; ) {
+      const due = (await this.ids()).filter((id) => !seen.has(id))
+      if (due.length === 0) return { ...report, done: report.failures.length === 0 }
+      for (const tenant of due) {
+        seen.add(tenant)
+        const error = await this.#rewrapOne(tenant, beforeSave)
+        if (error === undefined) report.rewrapped.push(tenant)
+        else if (this.isShredded(tenant)) report.shredded.push(tenant)
+        else report.failures.push({ tenant, error })
+      }
+    }
+  }
+
+  /** It returns the tenant's own failure, and throws that of `beforeSave`. */
+  async #rewrapOne(
+    tenant: string,
+    beforeSave: RewrapTenantsOptions['beforeSave'],
+  ): Promise<EversealError | undefined> {
+    let keyset: LoadedKeyset | undefined
+    let isAsking = false
+    try {
+      const source = await this.#sourceOf(tenant)
+      const opened = new LoadedKeyset(source, this.#guard)
+      keyset = opened
+      async function ask(fingerprint: string): Promise<void> {
+        const { dropped, unchecked } = await compareWrappers(opened.latest.document, source)
+        isAsking = true
+        await beforeSave?.({ tenant, fingerprint, dropped: [...dropped, ...unchecked] })
+        isAsking = false
+      }
+      await rewrap(opened, source.wrappers, { beforeSave: beforeSave && ask })
+      return undefined
+    } catch (error) {
+      if (isAsking || !(error instanceof EversealError)) throw error
+      return error
+    } finally {
+      keyset?.end()
+    }
+  }
+
+  /**
+   * A copy of the tenant's keyring that cannot expire or change in the middle of a job's batch. So ask
+   * again for each.
+   */
+  async keysOf(id: string, asIf?: AsIf): Promise<Keyring> {
+    const { latest } = await this.#loaded(readTenantId(id))
+    const known = this.#copies.get(latest)
+    if (known && known.asIf === asIf) return known.keyring
+    const { document, secrets } = latest
+    const change = asIf?.change === 'promote' ? promote(true) : enable
+    const keys = asIf ? change(document, asIf.keyId, Date.now()) : document.keys
+    const keyring = keyringOf(usableSecrets(keys, secrets), this.#common.keyring)
+    this.#copies.set(latest, { asIf, keyring })
+    // Key text has its id in it.
+    const named = [...secrets.keys()].filter((key) => secrets.get(key)?.startsWith('evsk.'))
+    this.#alwaysNamed.set(keyring, named)
+    return keyring
+  }
+
+  /** Like a new tenant's keyring, with a key that is kept nowhere. */
+  standIn(): Keyring {
+    return createKeyring({ ...this.#common.keyring, keys: [generateKey()] })
+  }
+
+  /** Whether a key of a keyring from `keysOf` may have written envelopes before it was imported with an id. */
+  wasNameless(keyring: Keyring, keyId: string): boolean {
+    return !this.#alwaysNamed.get(keyring)?.includes(keyId)
+  }
+
+  /** Its keys stay in the cache, so that all tenants can be rotated at once, and the jobs see each change. */
+  async rotatable(id: string): Promise<Rotatable> {
+    const fetch = (): Promise<LoadedKeyset> => this.#fetch(id, this.#cache.get(id))
+    const stateOf = ({ latest: { text, document } }: LoadedKeyset) => ({
+      text,
+      revision: document.revision,
+      keys: document.keys.map((key) => infoOf(document, key)),
+    })
+    const source = { ...(await this.#sourceOf(id)), maxStaleMs: this.#ttlMs }
+    let state = stateOf(await fetch())
+    return {
+      source,
+      get keys() {
+        return state.keys
+      },
+      get revision() {
+        return state.revision
+      },
+      // A text that was authenticated before costs no call to the key service.
+      async refresh() {
+        if ((await readText(source)) !== state.text) state = stateOf(await fetch())
+      },
+      ifAt: async (revision, change) => {
+        const keyset = await this.#loaded(id)
+        const isAt = await ifAt(keyset, revision, (target) =>
+          change({
+            add: (options) => add(target, options),
+            promote: (key, options) => moveInTime(target, key, promote, options),
+            disable: (key) => move(target, key, disable),
+          }),
+        )
+        this.#cache.set(id, keyset)
+        state = stateOf(keyset)
+        return isAt
+      },
+    }
+  }
+
+  async #fetch(id: string, cached: LoadedKeyset | undefined): Promise<LoadedKeyset> {
     const source = await this.#sourceOf(id)
     // One that is still open remembers its revision, and keeps its keyring.
     const keyset = cached?.isOpen ? cached : new LoadedKeyset(source, this.#guard)
@@ -210,7 +518,7 @@ class TenantKeysets {
     await keyset.load()
     this.#guard(keyset)
     this.#cache.set(id, keyset)
-    return keyset.keyring
+    return keyset
   }
 
   async #sourceOf(tenant: string): Promise<Source> {
@@ -266,11 +574,18 @@ class TenantKeysets {
  */
 export function createTenants(options: TenantsOptions): Tenants {
   const keysets = new TenantKeysets(options)
+  const cache: TenantCache = {
+    cached: (id) => keysets.cached(id),
+    loadApart: async (id) => keysets.loadApart(readTenantId(id)),
+  }
   return {
+    ...{ [TENANTS]: () => cache, [INTERNALS]: (): TenantInternals => keysets },
     create: async (id, options) => keysets.create(readTenantId(id), options),
     keyring: async (id) => keysets.keyring(readTenantId(id)),
     keyset: async (id) => keysets.keyset(readTenantId(id)),
     shred: async (id) => keysets.shred(readTenantId(id)),
     restore: async (id, saved, options) => keysets.restore(readTenantId(id), saved, options),
+    list: () => keysets.list(),
+    rewrap: (options) => keysets.rewrap(options),
   }
 }

@@ -10,10 +10,21 @@ export {
   type RestoreOptions,
   type RewrapOptions,
 } from './keyset.js'
+export type { KeysetHealth } from './refresher.js'
 export type { KeysetSource } from './source.js'
+export { type MemoryStoreOptions, memoryStore } from './stores/memory.js'
 export type { KeysetStore, StoreRequest } from './stores/store.js'
 export { textStore } from './stores/store.js'
-export { createTenants, type TenantId, type Tenants, type TenantsOptions } from './tenants.js'
+export {
+  createTenants,
+  type RewrapTenantsOptions,
+  type RewrapTenantsReport,
+  type TenantFailure,
+  type TenantId,
+  type TenantInfo,
+  type Tenants,
+  type TenantsOptions,
+} from './tenants.js'
 export { type AwsKmsClient, type AwsKmsOptions, awsKms } from './wrappers/aws.js'
 export {
   type AzureKeyVaultClient,

@@ -56,14 +56,12 @@ export class Flow {
 
   async write(piece: unknown, allocate = allocateFresh): Promise<Uint8Array> {
     if (!isBytes(piece)) throw invalidArgument('A stream takes Uint8Arrays. Encode text first.')
-    this.#checkOpen()
     this.#bytesRead += piece.length
-    return this.#deliver(this.#codec.write(piece, allocate))
+    return this.#deliver(() => this.#codec.write(piece, allocate)).catch(this.#fail)
   }
 
-  async end(allocate = allocateFresh): Promise<Uint8Array> {
-    this.#checkOpen()
-    return this.#deliver(this.#codec.end(allocate))
+  end(allocate = allocateFresh): Promise<Uint8Array> {
+    return this.#deliver(() => this.#codec.end(allocate)).catch(this.#fail)
   }
 
   close(): void {
@@ -77,9 +75,14 @@ export class Flow {
     if (this.#isClosed) throw invalidArgument('The stream has been closed.')
   }
 
-  async #deliver(work: Promise<Uint8Array>): Promise<Uint8Array> {
+  /** A stream that its user has closed has not failed. */
+  readonly #fail = (error: unknown): Promise<never> =>
+    this.#isClosed ? Promise.reject(error) : this.#door.usage.fail(error)
+
+  async #deliver(work: () => Promise<Uint8Array>): Promise<Uint8Array> {
+    this.#checkOpen()
     // If it is closed during a wait, a key may still arrive, and the output may come from wiped state.
-    const settled = work.finally(() => this.#isClosed && this.#codec.close())
+    const settled = work().finally(() => this.#isClosed && this.#codec.close())
     const output = await untilAborted(settled, this.signal)
     this.#checkOpen()
     this.#bytesWritten += output.length

@@ -105,7 +105,7 @@ export function rangeReader(
     }
   }
 
-  return (source) => untilAborted(read(source), signal)
+  return (source) => untilAborted(read(source).catch(door.usage.fail), signal)
 }
 
 /**

@@ -11,6 +11,7 @@ const REPEATABLE = [
   '--limit',
   '--metadata',
   '--where',
+  '--tenant',
   '--part',
   '--known-row',
   '--legacy',

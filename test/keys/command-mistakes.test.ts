@@ -4,6 +4,7 @@ import { expect, it } from 'vitest'
 import { defineColumns } from '../../src/jobs/index.js'
 import { checkBelongTogether } from '../../src/jobs/rotate/prover.js'
 import { keyWrapper, sqlStore } from '../../src/keys/index.js'
+import { internalsOf } from '../../src/keys/keyset.js'
 import { configOf, expectRefusal, MASTER_KEY, shop, statesOf } from '../cli/keyset-project.js'
 import { projectWith } from '../cli/project.js'
 import { DATABASES } from '../support/databases.js'
@@ -80,7 +81,7 @@ it.each(onServer('MariaDB', 'MySQL'))(
         wrappers: [keyWrapper(MASTER_KEY)],
       })
       const columns = defineColumns(keyset.keyring, { users: { email: {} } })
-      return checkBelongTogether(keyset, { db, schema, columns }, confirmNames)
+      return checkBelongTogether(internalsOf(keyset).source, { db, schema, columns }, confirmNames)
     }
     await expect(check()).resolves.toBe(true)
     await expect(check({ confirmNames: 'other' })).rejects.toThrow(/not what/)

@@ -34,6 +34,7 @@ import {
   formatCounts,
   formatHeading,
   formatPlace,
+  ifTenants,
   nameColumns,
   plural,
   printReport,
@@ -117,13 +118,14 @@ export function describeMigration(
   return [
     formatHeading(url, columns),
     formatCounts(
-      ['column', 'rows', 'NULL', current, written, 'failed'],
+      ['column', 'rows', 'NULL', current, written, ...ifTenants(columns, 'shredded'), 'failed'],
       columns.map((one, i) => [
         names[i] as string,
         one.rows,
         one.nulls,
         one.current,
         one.migrated,
+        ...ifTenants(columns, one.shredded ?? 0),
         one.failed,
       ]),
     ),
@@ -208,12 +210,20 @@ function describeUndo(report: UndoColumnsReport, url: string): Sections {
   return [
     formatHeading(url, columns),
     formatCounts(
-      ['column', restoredWord(dryRun), 'as they were', 'changed since', 'failed'],
+      [
+        'column',
+        restoredWord(dryRun),
+        'as they were',
+        'changed since',
+        ...ifTenants(columns, 'shredded'),
+        'failed',
+      ],
       columns.map((one, i) => [
         names[i] as string,
         one.restored,
         one.unchanged,
         one.changedSince,
+        ...ifTenants(columns, one.shredded ?? 0),
         one.failed,
       ]),
     ),

@@ -25,6 +25,7 @@ import {
   formatHeading,
   formatItem,
   formatList,
+  ifTenants,
   nameColumn,
   plural,
   printReport,
@@ -135,13 +136,33 @@ function verdictOf({ ready, columns, statements }: PlanReport): string {
 export function describePlan(report: PlanReport, url: string, flags: Flags): Sections {
   const rows = report.columns.map((column) => {
     const { rows, nulls, current, stale, legacy, unreadable, widthNeeded } = column
-    const counts = [rows, nulls, current, stale, legacy, unreadable, widthNeeded]
+    const counts = [
+      rows,
+      nulls,
+      current,
+      stale,
+      legacy,
+      ...ifTenants(report.columns, column.shredded ?? 0),
+      unreadable,
+      widthNeeded,
+    ]
     return [nameColumn(column), ...counts, stateOf(column, flags)]
   })
   return [
     formatHeading(url, report.columns),
     formatCounts(
-      ['column', 'rows', 'NULL', 'current', 'stale', 'legacy', 'unreadable', 'width', 'needs'],
+      [
+        'column',
+        'rows',
+        'NULL',
+        'current',
+        'stale',
+        'legacy',
+        ...ifTenants(report.columns, 'shredded'),
+        'unreadable',
+        'width',
+        'needs',
+      ],
       rows,
     ),
     verdictOf(report),

@@ -1,7 +1,7 @@
 // The parts that the reports on a database are made of, and what is said of rows while a job runs.
 
 import { Socket } from 'node:net'
-import type { Caveat, RowFailure } from '../../jobs/shared/report.js'
+import type { Caveat, RowFailure, ShreddedCount } from '../../jobs/shared/report.js'
 import type { ColumnPlace } from '../../jobs/shared/target.js'
 import type { WalkOptions } from '../../jobs/shared/walk.js'
 import { nameDatabase } from '../../stores/sql/url.js'
@@ -57,6 +57,11 @@ export function formatCounts(
     typeof cell === 'string' ? cell : cell === 0 ? '-' : formatCount(cell)
   const isCount = (column: number): boolean => rows.some((row) => typeof row[column] === 'number')
   return formatTable([titles, ...rows.map((row) => row.map(show))], isCount)
+}
+
+/** The title or the count for shredded tenants' rows, if any of the columns has tenants. */
+export function ifTenants<T>(columns: readonly ShreddedCount[], cell: T): T[] {
+  return columns.some(({ shredded }) => shredded !== undefined) ? [cell] : []
 }
 
 /** Prose is folded only for a terminal, so that a log can be searched for a sentence. */

@@ -27,6 +27,7 @@ import {
   formatList,
   formatPlace,
   formatProse,
+  ifTenants,
   nameColumns,
   plural,
   printReport,
@@ -42,9 +43,11 @@ interface Flags extends DatabaseFlags {
 interface KeyName {
   keyId: string | undefined
   keyIndex: number | undefined
+  tenantKey?: string
 }
 
-function nameOfKey({ keyId, keyIndex }: KeyName): string {
+function nameOfKey({ keyId, keyIndex, tenantKey }: KeyName): string {
+  if (tenantKey) return `of tenant (${tenantKey})`
   return keyId ?? (keyIndex === undefined ? '' : `keys[${keyIndex}]`)
 }
 
@@ -76,8 +79,12 @@ function formatShares(shares: readonly (readonly [name: string, rows: number])[]
 }
 
 /** A line for the column, and one beneath it for each index. */
-function linesOf(scanned: ColumnScan, name: string): (string | number)[][] {
-  const { rows, nulls, stale, unreadable, groups, tokens } = scanned
+function linesOf(
+  scanned: ColumnScan,
+  name: string,
+  all: readonly ColumnScan[],
+): (string | number)[][] {
+  const { rows, nulls, stale, shredded = 0, unreadable, groups, tokens } = scanned
   const suites = new Set(groups.flatMap(({ suite }) => suite ?? []))
   const contents = groups.map((group) => {
     const key = nameOfKey(group)
@@ -90,10 +97,22 @@ function linesOf(scanned: ColumnScan, name: string): (string | number)[][] {
     const shares = own.map(
       (group) => [nameOfKey(group) ? `key ${nameOfKey(group)}` : 'no token', group.rows] as const,
     )
-    return [`  index ${index}`, '', '', '', '', '', formatShares(shares)]
+    return [`  index ${index}`, '', '', '', '', ...ifTenants(all, ''), '', formatShares(shares)]
   })
-  const current = rows - nulls - stale - unreadable
-  return [[name, rows, nulls, current, stale, unreadable, formatShares(contents)], ...indexes]
+  const current = rows - nulls - stale - shredded - unreadable
+  return [
+    [
+      name,
+      rows,
+      nulls,
+      current,
+      stale,
+      ...ifTenants(all, shredded),
+      unreadable,
+      formatShares(contents),
+    ],
+    ...indexes,
+  ]
 }
 
 export function describeVerdict({ keyId, proved, needs, unseen }: RetireReport): Sections {
@@ -122,8 +141,17 @@ function describeDeclared(report: ScanColumnsReport, url: string): Sections {
   return [
     formatHeading(url, columns),
     formatCounts(
-      ['column', 'rows', 'NULL', 'current', 'to migrate', 'unreadable', 'holds'],
-      columns.flatMap((column, i) => linesOf(column, names[i] as string)),
+      [
+        'column',
+        'rows',
+        'NULL',
+        'current',
+        'to migrate',
+        ...ifTenants(columns, 'shredded'),
+        'unreadable',
+        'holds',
+      ],
+      columns.flatMap((column, i) => linesOf(column, names[i] as string, columns)),
     ),
     lines.join('\n'),
     ...(retire ? describeVerdict(retire) : []),

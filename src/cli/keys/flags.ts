@@ -9,7 +9,7 @@ import {
   addRowConsents,
   addTransactionTimeout,
 } from '../database/flags.js'
-import { addOutputFlags, examples, refuseWith } from '../flags.js'
+import { addOutputFlags, collect, examples, refuseWith } from '../flags.js'
 import { notify, wantsJson } from '../terminal.js'
 
 const DEFINITION = `
@@ -25,6 +25,18 @@ folder. Variables that are not set are taken from .env.
     maxStaleMs: 120_000,
   })
   export default defineColumns(keyset.keyring, { users: { ssn: {} } })
+`
+
+const TENANTS = `
+The tenants come from everseal.config.ts (or .mts, .js, .mjs or .cjs) in this
+folder. Variables that are not set are taken from .env.
+
+  import { createTenants, keyWrapper, sqlStore } from 'everseal/keys'
+
+  export const tenants = createTenants({
+    store: sqlStore(() => process.env.DATABASE_URL),
+    wrappers: [keyWrapper(() => process.env.MASTER_KEY)],
+  })
 `
 
 const ID_HELP = "the new key's name (default: 4 random characters)"
@@ -100,10 +112,38 @@ function addKeys(program: Command): void {
   ]
   refuseWith(destroy, '--no-database', ofProof, 'It is for the proof.')
 
-  add('rewrap', "seal the keys again, for exactly the config's wrappers")
+  add('rewrap', "seal the keys again, and every tenant's, for exactly the config's wrappers")
     .option('--yes', 'do not ask before dropping a wrapper')
     .option('--force', 'do not wait until the new fingerprint is pinned')
-    .action(async (flags) => (await manage()).rewrap(flags))
+    .option('--no-tenants', "leave the tenants' keysets as they are")
+    .action(async (flags) => (await import('./rewrap.js')).rewrap(flags))
+}
+
+function addTenants(program: Command): void {
+  const summary = 'list, create and shred the keysets of tenants'
+  const tenants = program
+    .command('tenants')
+    .summary(summary)
+    .description(
+      `${summary}\n${TENANTS}${examples(
+        'everseal tenants create acme',
+        'everseal tenants list',
+        'everseal tenants shred acme',
+      )}`,
+    )
+  const add = (name: string, description: string): Command =>
+    addProjectFlags(tenants.command(name).description(description))
+  const load = () => import('./tenants.js')
+
+  add('list', 'show every tenant, with its keys and wrappers').action(async (flags) =>
+    (await load()).list(flags),
+  )
+  add('create <id>', "make a new tenant's keyset; it never overwrites one").action(
+    async (id, flags) => (await load()).create(id, flags),
+  )
+  add('shred <id>', "destroy a tenant's keys, which makes its data unreadable for good")
+    .option('--yes', YES_HELP)
+    .action(async (id, flags) => (await load()).shred(id, flags))
 }
 
 function addRotate(program: Command): void {
@@ -116,7 +156,7 @@ function addRotate(program: Command): void {
 
 It adds a key, waits, promotes it, waits, migrates, proves that the old keys are
 unused, and disables them. Stop it at any point, and run it again to go on.
-${DEFINITION}${examples('everseal rotate', 'everseal rotate --id 2027-01 --rate 500')}`,
+${DEFINITION}${examples('everseal rotate', 'everseal rotate --id 2027-01 --rate 500', 'everseal rotate --all-tenants')}`,
     )
   addProjectFlags(addDatabaseFlags(rotate))
     .option('--id <id>', ID_HELP)
@@ -124,6 +164,13 @@ ${DEFINITION}${examples('everseal rotate', 'everseal rotate --id 2027-01 --rate 
     .option('--yes', "every process reads the keyset's own file, so do not ask")
     .option(...CONFIRM_NAMES)
     .option('--deployed <revision>', 'with refreshMs: false, every process has this revision')
+    .optionsGroup("Tenants' keysets, in place of the config's own:")
+    .option('--tenant <id>', 'rotate this tenant (repeatable)', collect)
+    .option('--all-tenants', 'rotate every tenant, with the same waits and scans for all')
+    .option('--confirm-empty', 'tenants that have no rows here have none in another database')
+  refuseWith(rotate, '--all-tenants', ['--tenant'], 'Give one of the two.')
+  for (const form of ['--tenant', '--all-tenants'])
+    refuseWith(rotate, form, ['--deployed'], "Tenants' keysets always refresh.")
   addRowConsents(addTransactionTimeout(addLockTimeout(addPace(rotate))), 'Consents:').action(
     async (flags) => (await import('./rotate.js')).rotate(flags),
   )
@@ -137,5 +184,6 @@ function warnInJson(): void {
 export function addKeysetCommands(program: Command): void {
   program.hook('preAction', warnInJson)
   addKeys(program)
+  addTenants(program)
   addRotate(program)
 }

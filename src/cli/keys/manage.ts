@@ -1,4 +1,4 @@
-// The keys commands that need no database: all but destroy.
+// The keys commands, apart from destroy and rewrap.
 import { indexKeysOf } from '../../columns/declaration.js'
 import { EversealError, invalidArgument } from '../../errors.js'
 import { generateKey } from '../../keyring/door.js'
@@ -10,16 +10,14 @@ import {
   type Keyset,
 } from '../../keys/keyset.js'
 import { onlyReads, primaryOf } from '../../keys/lifecycle.js'
-import { serviceError } from '../../keys/service.js'
-import { checkWritable, readText } from '../../keys/stored.js'
+import { readText } from '../../keys/stored.js'
 import { MAX_FILE_BYTES } from '../../keys/stores/file.js'
 import { utf8 } from '../../platform/bytes.js'
 import { type Config, findColumns } from '../config.js'
-import { formatList, formatProse } from '../database/report.js'
+import { formatList } from '../database/report.js'
 import type { OutputFlags } from '../flags.js'
 import { decodeSavedText, openInput, readAll } from '../input.js'
 import { prepareOutput } from '../output.js'
-import { confirm } from '../prompt.js'
 import {
   BACK_UP,
   deployStep,
@@ -194,61 +192,5 @@ export async function restore(path: string, flags: KeysFlags & { force?: boolean
         keyset.keys.some(onlyReads) && 'Run "everseal rotate" to bring the data under one key.',
         'Save the result with "everseal keys export".',
       ]),
-  ])
-}
-
-interface RewrapFlags extends KeysFlags {
-  yes?: boolean
-  force?: boolean
-}
-
-function confirmDropping(changes: readonly string[]): Promise<void> {
-  const warning = 'A process or a recovery key that relies on a wrapper which goes is locked out.'
-  return confirm(
-    `${formatList('Rewrapping will:', changes)}\n\n${formatProse(warning)}\n`,
-    `Rewrapping would: ${changes.join(' ')} There is no terminal to ask on. Pass --yes to go on.`,
-  )
-}
-
-function confirmPinned(pins: readonly string[]): Promise<void> {
-  const request =
-    'The fingerprint will change from the first of these to the second. Pin both in every process before you go on, and leave this command waiting meanwhile.'
-  return confirm(
-    `${formatProse(request)}\n\n  ${pins.join(',')}\n`,
-    'The fingerprint is pinned, and there is no terminal on which to wait while you pin the new one. With --force it is saved at once, and processes refuse the keyset until they have the new pin.',
-  )
-}
-
-export async function rewrap(flags: RewrapFlags): Promise<void> {
-  const { keyset } = await openProject(flags)
-  const { source, compareWrappers } = internalsOf(keyset)
-  const { fingerprint } = keyset
-  checkWritable(source)
-  const difference = await compareWrappers()
-  const changes = describeDifference(difference)
-  const isDropping = difference.dropped.length + difference.unchecked.length > 0
-  if (isDropping && !flags.yes) await confirmDropping(changes)
-
-  const isPinned = source.pins !== undefined
-  await keyset.rewrap(source.wrappers, {
-    async beforeSave(next) {
-      if (keyset.fingerprint !== fingerprint)
-        throw serviceError('Someone else rewrapped the keyset meanwhile. Try again.', true)
-      if (isPinned && !flags.force) await confirmPinned([fingerprint, next])
-    },
-  })
-  await printKeyset(keyset, flags, { difference }, (listing) => [
-    formatList('The keyset was rewrapped, so as to:', changes) ||
-      'The keyset was rewrapped, for the same wrappers.',
-    ...listing,
-    formatNext([
-      isPinned &&
-        'Pin the new fingerprint in every process. Unpin the old once all have this revision.',
-      deployStep(keyset),
-      `${BACK_UP} Keep the new fingerprint with your recovery key.`,
-      isDropping && 'Earlier backups open with the earlier wrappers, so keep their keys as long.',
-      isDropping &&
-        "No other keyset was rewrapped, not even a tenant's. Rewrap every one that uses an earlier wrapper before you delete that wrapper's key, or its data is lost.",
-    ]),
   ])
 }

@@ -16,10 +16,16 @@ export interface Project {
   readonly keyset: Keyset
 }
 
+export function loadKeysConfig({ config }: KeysFlags, command = 'keys'): Promise<Config> {
+  return loadProjectConfig(
+    config,
+    `Write one as "everseal ${command} --help" shows, or give --config.`,
+  )
+}
+
 /** Its keyset may not be open. */
 async function loadProject(flags: KeysFlags): Promise<Project> {
-  const advice = 'Write one as "everseal keys --help" shows, or give --config.'
-  const config = await loadProjectConfig(flags.config, advice)
+  const config = await loadKeysConfig(flags)
   return { config, keyset: await keysetOf(config) }
 }
 

@@ -1,10 +1,16 @@
 // everseal rotate: its options from the flags, and what it says as it goes and at its end.
+import { declarationOf } from '../../columns/declaration.js'
 import { invalidArgument } from '../../errors.js'
 import {
   type RotateReport,
   rotate as rotateKeyset,
   sharedFileWarning,
 } from '../../jobs/rotate/rotate.js'
+import {
+  type RotateTenantsReport,
+  type RotateTenantsStep,
+  rotateTenants,
+} from '../../jobs/rotate/rotate-tenants.js'
 import type { RotateStep, RotateStop } from '../../jobs/rotate/rotation.js'
 import type { KeyInfo, Keyset } from '../../keys/keyset.js'
 import { describeMigration } from '../database/migrate.js'
@@ -19,7 +25,10 @@ import {
 import { describePlan } from '../database/plan.js'
 import {
   formatCaveats,
+  formatList,
   formatProse,
+  plural,
+  printReport,
   RowLog,
   reportWait,
   type Sections,
@@ -35,10 +44,12 @@ import {
   formatDeadline,
   formatNext,
   formatTime,
+  loadKeysConfig,
   openProject,
   printKeyset,
   quoted,
 } from './project.js'
+import { byMessage, describeFailures, inJson, nameTenants } from './tenants.js'
 
 interface Flags extends DatabaseFlags, ConsentFlags {
   id?: string
@@ -46,6 +57,9 @@ interface Flags extends DatabaseFlags, ConsentFlags {
   yes?: boolean
   confirmNames?: string
   deployed?: string
+  tenant?: string[]
+  allTenants?: boolean
+  confirmEmpty?: boolean
 }
 
 async function say(line: string, { json }: Flags): Promise<void> {
@@ -95,10 +109,12 @@ function describeStop(stop: RotateStop, keyset: Keyset, url: string, flags: Flag
 function describeEnd(
   { keyId, isNewKey, retired, caveats }: RotateReport,
   keyset: Keyset,
+  hasTenants: boolean,
 ): Sections {
   const idsOf = (wanted: KeyInfo['state']): string[] =>
     keyset.keys.filter(({ state, use }) => !use && state === wanted).map(({ id }) => id)
-  const result = `The data is under "${keyId}"${retired.length > 0 ? `. Disabled: ${quoted(retired)}` : ''}.`
+  const data = hasTenants ? 'The data that has no tenant' : 'The data'
+  const result = `${data} is under "${keyId}"${retired.length > 0 ? `. Disabled: ${quoted(retired)}` : ''}.`
   return [
     formatCaveats(caveats, 'What the proof does not cover:'),
     formatProse(
@@ -107,6 +123,7 @@ function describeEnd(
         : `This run finished an earlier rotation, and made no new key. ${result}`,
     ),
     formatNext([
+      hasTenants && 'No tenant got a new key. For that, run "everseal rotate --all-tenants".',
       !isNewKey &&
         `If you want a new key, as when "${keyId}" may have leaked, run "everseal rotate" again.`,
       deployStep(keyset),
@@ -125,7 +142,7 @@ function describeEnd(
 function printOutcome(
   report: RotateReport,
   keyset: Keyset,
-  url: string,
+  { db: url, columns }: { db: string; columns: object },
   flags: Flags,
 ): Promise<void> {
   const { stop, migration } = report
@@ -134,11 +151,70 @@ function printOutcome(
       ...(migration ? describeMigration(migration, url, flags) : []),
       ...(stop
         ? ['The rotation has stopped before its end.', ...describeStop(stop, keyset, url, flags)]
-        : describeEnd(report, keyset)),
+        : describeEnd(report, keyset, declarationOf(columns).tenants !== undefined)),
     ]
     // An empty line sets it apart from the steps.
     return sections.with(0, `\n${sections[0]}`)
   })
+}
+
+function describeTenantsStep(step: RotateTenantsStep): string {
+  const tenants = plural(step.tenants.length, 'tenant')
+  switch (step.name) {
+    case 'resume':
+      return `Going on with the unfinished rotation of ${nameTenants(step.tenants)}. If its new keys may have leaked, rotate again afterwards.`
+    case 'check':
+      return `Checking the rows of ${tenants}.`
+    case 'warn':
+      return step.caveat.message
+    case 'add':
+      return `1/7 Adding a key for ${tenants}.`
+    case 'wait': {
+      const [number, verb] = step.state === 'staged' ? [2, 'reads'] : [4, 'writes']
+      return `${number}/7 Waiting until ${formatDeadline(step.until)}, when every process ${verb} with the new keys.`
+    }
+    case 'promote':
+      return `3/7 Promoting the new key of ${tenants}.`
+    case 'migrate':
+      return `5/7 Migrating the rows of ${tenants}.`
+    case 'prove':
+      return `6/7 Proving that nothing in the database needs an older key of ${tenants}.`
+    case 'disable':
+      return `7/7 Disabling an older key of ${tenants}.`
+  }
+}
+
+function describeTenants(report: RotateTenantsReport, url: string, flags: Flags): Sections {
+  const { done, tenants, failures, shredded, plan, migration, caveats } = report
+  const stopped = tenants.filter((one) => !one.done)
+  const obstacles = stopped.flatMap(({ tenant, retire }) =>
+    [...(retire?.needs ?? []), ...(retire?.unseen ?? [])].map(
+      ({ message }) => [tenant, message] as const,
+    ),
+  )
+  const resumed = tenants.filter((one) => one.done && !one.isNewKey).map(({ tenant }) => tenant)
+  const left = [...stopped, ...failures].map(({ tenant }) => tenant)
+  const counts = `${plural(tenants.length - stopped.length, 'tenant')} rotated, ${stopped.length} stopped, ${failures.length} failed, ${shredded.length} shredded.`
+  const sections = [
+    ...(plan ? describePlan(plan, url, flags) : []),
+    ...(migration ? describeMigration(migration, url, flags) : []),
+    formatList(
+      'These tenants keep an older key, which is not proved to be unused:',
+      byMessage(obstacles),
+    ),
+    describeFailures(failures),
+    formatCaveats(caveats, 'What the proof does not cover:'),
+    `${done ? 'Done.' : 'The rotation has stopped before its end.'} ${counts}`,
+    formatNext([
+      !done &&
+        `Deal with the above, and run "everseal rotate" again, with --tenant for each of ${nameTenants(left)}. --json lists them all.`,
+      resumed.length > 0 &&
+        `This run made no new key for ${nameTenants(resumed)}. If you want one, as after a leak, rotate again.`,
+      migration && "Back up the tenants' store.",
+    ]),
+  ].filter(Boolean)
+  // An empty line sets it apart from the steps.
+  return sections.with(0, `\n${sections[0]}`)
 }
 
 function readRevision(flag: string | undefined): number | undefined {
@@ -152,12 +228,14 @@ export async function rotate(flags: Flags): Promise<void> {
   const { onFailure, onProgress, flush } = new RowLog(flags)
   const options = {
     ...{ ...paceOptions(flags), ...transactionOptions(flags), onFailure, onProgress },
-    ...{ keyId: flags.id, deployed: readRevision(flags.deployed), journal, confirmNames },
+    ...{ keyId: flags.id, journal, confirmNames },
     ...{ confirmPlaintext, allowSideEffects, rebuildIndexes: flags.indexRebuild },
     ...{ lockTimeoutMs: lockTimeoutMs(flags), onWait: reportWait },
   }
-  const { config, keyset } = await openProject(flags)
-  const declared = await declaredIn(config, flags)
+  const deployed = readRevision(flags.deployed)
+  const tenants = flags.allTenants ? 'all' : flags.tenant
+  if (flags.confirmEmpty && tenants === undefined)
+    throw invalidArgument('--confirm-empty needs --tenant or --all-tenants.')
 
   async function askShared(path: string): Promise<true> {
     const warning = sharedFileWarning(path)
@@ -169,15 +247,31 @@ export async function rotate(flags: Flags): Promise<void> {
     return true
   }
 
-  function onStep(step: RotateStep): Promise<void> {
+  function tell(line: string): Promise<void> {
     flush()
-    return say(describeStep(step), flags)
+    return say(line, flags)
   }
 
-  const confirmShared = flags.yes || askShared
-  const report = await rotateKeyset({ ...options, ...declared, keyset, confirmShared, onStep })
-    .catch(failedTo(`write ${journal}`))
-    .finally(flush)
-  if (!report.done) process.exitCode = EXIT.data
-  await printOutcome(report, keyset, declared.db, flags)
+  async function finish<R extends { done: boolean }>(work: Promise<R>): Promise<R> {
+    const report = await work.catch(failedTo(`write ${journal}`)).finally(flush)
+    if (!report.done) process.exitCode = EXIT.data
+    return report
+  }
+
+  const common = { ...options, confirmShared: flags.yes || askShared }
+  if (tenants !== undefined) {
+    const declared = await declaredIn(await loadKeysConfig(flags, 'tenants'), flags)
+    const onStep = (step: RotateTenantsStep): Promise<void> => tell(describeTenantsStep(step))
+    const { confirmEmpty } = flags
+    const report = await finish(
+      rotateTenants({ ...common, ...declared, tenants, confirmEmpty, onStep }),
+    )
+    return printReport(inJson(report), flags, () => describeTenants(report, declared.db, flags))
+  }
+
+  const { config, keyset } = await openProject(flags)
+  const declared = await declaredIn(config, flags)
+  const onStep = (step: RotateStep): Promise<void> => tell(describeStep(step))
+  const report = await finish(rotateKeyset({ ...common, ...declared, keyset, deployed, onStep }))
+  await printOutcome(report, keyset, declared, flags)
 }

@@ -8,6 +8,7 @@ import { type Cell, type Column, isSameCell, type Row } from '../../stores/store
 import type { Task } from '../../task.js'
 import type { RowState, Source } from '../shared/counter.js'
 import { cellOf, type Drift, driftOf, INEXACT, sealedValueOf } from '../shared/drift.js'
+import { isKeyless, type Keyless } from '../shared/keyed.js'
 import { type Leaf, type Piece, piecesOf, replaceLeaves } from '../shared/pieces.js'
 import { checkToken, isPaddedTo, isPlaintext, type Reading, withReading } from '../shared/read.js'
 import { asProblem, type Problem } from '../shared/report.js'
@@ -39,13 +40,22 @@ export interface PieceChange {
 /** Which way a run takes the values: into envelopes, or out of them. */
 export type Direction = (target: ColumnTarget, row: Row) => Task<Outcome>
 
-export function* convert(direction: Direction, target: ColumnTarget, row: Row): Task<Outcome> {
+function* convert(direction: Direction, target: ColumnTarget, row: Row): Task<Outcome> {
   try {
     return yield* direction(target, row)
   } catch (error) {
     target.door.checkAlive()
     return { kind: 'failed', problem: asProblem(error) }
   }
+}
+
+/** `keyed` is from `keyRows`. */
+export function convertRow(
+  direction: Direction,
+  keyed: ColumnTarget | Keyless,
+  row: Row,
+): Promise<Outcome> {
+  return isKeyless(keyed) ? Promise.resolve(keyed) : keyed.door.run(convert(direction, keyed, row))
 }
 
 export function cellsOf(target: ColumnTarget, row: Row): Cell[] {
@@ -162,7 +172,8 @@ export function sealingPiece(confirmPlaintext: boolean): PieceDirection {
 
     const source: Source =
       opening.kind === 'envelope'
-        ? { kind: 'envelope', keyId: opening.keyId }
+        ? // A tenant's key has an id that means nothing outside its keyset.
+          { kind: 'envelope', keyId: target.tenancy ? undefined : opening.keyId }
         : {
             kind: isPlaintext(opening) ? 'plaintext' : 'legacy',
             isUnproven: !opening.isKeyProven,

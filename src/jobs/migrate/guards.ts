@@ -6,6 +6,7 @@ import type { Row, SideEffect, Table, TableSchema } from '../../stores/store.js'
 import type { Task } from '../../task.js'
 import type { Source } from '../shared/counter.js'
 import { Binding } from '../shared/job.js'
+import { isKeyless, keyRows } from '../shared/keyed.js'
 import { piecesOf } from '../shared/pieces.js'
 import { openPiece } from '../shared/read.js'
 import { asProblem, type Caveat } from '../shared/report.js'
@@ -110,7 +111,10 @@ async function sampleColumn(
     asLeaves: target.paths !== undefined,
     reach: isRange ? REACH_FOR_RANGE : undefined,
   })
-  return [rows, await Promise.all(rows.map((row) => target.door.run(sample(target, row))))]
+  const kinds = (await keyRows(target, rows)).map((own, i) =>
+    isKeyless(own) ? undefined : own.door.run(sample(own, rows[i] as Row)),
+  )
+  return [rows, await Promise.all(kinds)]
 }
 
 /** The bindings that a slip of the hand is likely to have missed, each with how to say it. */

@@ -178,7 +178,11 @@ export async function migrate(options: unknown): Promise<unknown> {
     return { ...report, caveats }
   }
   const given = readOptions(options, [...FOR_DECLARED, ...COMMON])
-  const columns = await migrateJob(declaredJob(given), given, checkRowKey)
+  return migrateColumns(declaredJob(given), given)
+}
+
+export async function migrateColumns(job: Job, given: Given): Promise<MigrateColumnsReport> {
+  const columns = await migrateJob(job, given, checkRowKey)
   return {
     columns,
     migrated: sumOf(columns, 'migrated'),

@@ -2,15 +2,21 @@
 
 import type { TableSchema, UniqueIndex } from '../../stores/store.js'
 import type { RowCounter } from '../shared/counter.js'
-import { type Caveat, counted, listCaveats, type RowFailure } from '../shared/report.js'
+import {
+  type Caveat,
+  counted,
+  listCaveats,
+  type RowFailure,
+  type ShreddedCount,
+} from '../shared/report.js'
 import type { ColumnPlace, ColumnTarget, IndexTarget } from '../shared/target.js'
 import { noMatch, type Walk } from '../shared/walk.js'
 import { caveatOfEffect, sideEffectsOf } from './guards.js'
 import type { ColumnRun } from './run.js'
 
 /** What `migrate` did to one column. */
-export interface MigrateReport extends ColumnPlace {
-  /** The sum of `nulls`, `current`, `migrated` and `failed`. */
+export interface MigrateReport extends ColumnPlace, ShreddedCount {
+  /** The sum of `nulls`, `current`, `migrated`, `failed` and `shredded`. */
   rows: number
   /** How many rows hold NULL in this column. */
   nulls: number
@@ -55,6 +61,7 @@ export function reportOf(
   return {
     ...target.place,
     ...{ rows, nulls, current, migrated: changed, unproven, plaintext },
+    ...counter.ofTenants,
     fromKeys: [...fromKeys],
     conflicts,
     failed: failures.count,
@@ -109,6 +116,12 @@ function caveatsOf(
       code: 'STOPPED_EARLY',
       message: `The run gave up on ${name}, as nearly every row failed. Fix the cause, or set keepGoing (--keep-going).`,
     },
+    target.tenancy &&
+      counter.legacy > 0 &&
+      !dryRun && {
+        code: 'JOURNAL_OUTLIVES',
+        message: `A journal keeps the old values of ${name} under the declaration's own keyring, so shredding a tenant does not erase them. Delete it once you have checked your data.`,
+      },
     plaintext > 0 &&
       !dryRun &&
       !target.from && { code: 'COPIES_REMAIN', message: walk.target.table.remains },

@@ -4,7 +4,7 @@ import { invalidArgument } from '../../errors.js'
 import type { Cell, Row, TableOptions } from '../../stores/store.js'
 import type { Task } from '../../task.js'
 import { agrees, cellOf, readOld, sealedValueOf } from '../shared/drift.js'
-import type { ColumnJob, TableJob } from '../shared/job.js'
+import { type ColumnJob, type TableJob, withColumns } from '../shared/job.js'
 import { checkToken, withReading } from '../shared/read.js'
 import type { Problem } from '../shared/report.js'
 import type { ColumnTarget, OldTarget } from '../shared/target.js'
@@ -16,9 +16,7 @@ const hasWayBack = ({ oldForm, from }: ColumnJob): boolean =>
 
 /** The declaration says of any other column that it is to stay as it is. */
 export function withWayBack(tables: readonly TableJob[]): TableJob[] {
-  const kept = tables
-    .map((table) => ({ ...table, columns: table.columns.filter(hasWayBack) }))
-    .filter(({ columns }) => columns.length > 0)
+  const kept = withColumns(tables, hasWayBack)
   if (kept.length > 0) return kept
   throw invalidArgument(
     "No column has a form to go back to. Declare one with write: 'legacy', or with from and filled, and deploy that first. To decrypt for good, migrate to plaintext.",

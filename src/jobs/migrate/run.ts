@@ -4,10 +4,11 @@ import { setImmediate as nextTurn } from 'node:timers/promises'
 import { EversealError } from '../../errors.js'
 import type { Change, Row, Store, SwapResult } from '../../stores/store.js'
 import { RowCounter, type Source } from '../shared/counter.js'
+import { type Keyless, keyRows } from '../shared/keyed.js'
 import type { FailureOptions, Problem } from '../shared/report.js'
 import type { ColumnTarget, Target } from '../shared/target.js'
 import { type Batch, FIRST_BATCH, type Walk } from '../shared/walk.js'
-import { convert, type Direction, type Outcome, type Rewrite } from './convert.js'
+import { convertRow, type Direction, type Outcome, type Rewrite } from './convert.js'
 import type { Guard } from './guards.js'
 import type { JournalWriter } from './journal.js'
 
@@ -27,7 +28,7 @@ export interface ColumnRun {
   readonly counter: RowCounter
   conflicts: number
   /** These failures say nothing of the rows that are still to come. */
-  locked: number
+  excused: number
   isStopped: boolean
 }
 
@@ -111,7 +112,7 @@ class Run {
       target: column,
       counter: new RowCounter(column, settings),
       conflicts: 0,
-      locked: 0,
+      excused: 0,
       isStopped: false,
     }))
   }
@@ -162,10 +163,12 @@ class Run {
       if (result === 'changed' && !isLastLook) again.push(column)
       else if (result !== 'written' && kind === 'change') {
         const problem = result === 'changed' ? KEEPS_CHANGING : result
-        if (problem.code === 'LOCKED') column.locked++
+        if (problem.code === 'LOCKED') column.excused++
         column.counter.add(row, { kind: 'failed', problem })
-      } else if (!this.#isSecondPass || kind === 'change' || kind === 'failed')
+      } else if (!this.#isSecondPass || kind === 'change' || kind === 'failed') {
+        if (outcome.kind === 'failed' && outcome.isOfTenant) column.excused++
         column.counter.add(row, outcome)
+      }
     }
     return again
   }
@@ -177,10 +180,11 @@ class Run {
   /** It touches neither the database nor the counts, so it may run while another batch is written. */
   async #convert(plans: Converted): Promise<Converted> {
     for (const column of this.columns.filter(({ isStopped }) => !isStopped)) {
-      const { target } = column
       const own = plans.filter(({ columns }) => columns.includes(column))
-      const outcomes = await mapInTurns(own, ({ row }) =>
-        target.door.run(convert(this.#settings.direction, target, row)),
+      const rows = own.map(({ row }) => row)
+      const keyed = await keyRows(column.target, rows)
+      const outcomes = await mapInTurns([...rows.keys()], (i) =>
+        convertRow(this.#settings.direction, keyed[i] as ColumnTarget | Keyless, rows[i] as Row),
       )
       for (const [i, outcome] of outcomes.entries())
         own[i]?.items.push({ column, outcome, result: 'written' })
@@ -290,12 +294,13 @@ function isRefusal(result: SwapResult | undefined): boolean {
 }
 
 /** `pending` have been converted, and not yet counted. */
-function nearlyAllFail({ counter, locked }: ColumnRun, pending: readonly Outcome[]): boolean {
-  let failed = counter.failures.count - locked
+function nearlyAllFail({ counter, excused }: ColumnRun, pending: readonly Outcome[]): boolean {
+  let failed = counter.failures.count - excused
   let tried = failed + counter.current + counter.changed
-  for (const { kind } of pending) {
-    if (kind !== 'null') tried++
-    if (kind === 'failed') failed++
+  for (const outcome of pending) {
+    const hasFailed = outcome.kind === 'failed' && !outcome.isOfTenant
+    if (hasFailed) failed++
+    if (hasFailed || outcome.kind === 'change' || outcome.kind === 'current') tried++
   }
   return tried >= FIRST_BATCH && failed >= HOPELESS_SHARE * tried
 }

@@ -9,7 +9,7 @@ import type { ColumnNeed, PlanStep, Row, Table, TableSchema } from '../../stores
 import {
   byPiece,
   cellsOf,
-  convert,
+  convertRow,
   type Direction,
   type Outcome,
   type PieceDirection,
@@ -20,6 +20,7 @@ import type { Guard } from '../migrate/guards.js'
 import { caveatsOfComparison } from '../migrate/report.js'
 import { RowCounter } from '../shared/counter.js'
 import { cellOf } from '../shared/drift.js'
+import { keyRows } from '../shared/keyed.js'
 import { hasEnvelope } from '../shared/pieces.js'
 import {
   asProblem,
@@ -27,11 +28,12 @@ import {
   listCaveats,
   type Problem,
   type RowFailure,
+  type ShreddedCount,
 } from '../shared/report.js'
 import { type ColumnTarget, tokenWidthOf } from '../shared/target.js'
-import { type Collisions, lapsesOf } from './unique.js'
+import { type Collisions, lapsesOf, limitsOfTenants } from './unique.js'
 
-export interface ColumnState {
+export interface ColumnState extends ShreddedCount {
   /** How many rows were looked at. */
   rows: number
   /** How many rows hold NULL in this column. */
@@ -115,12 +117,13 @@ export class DryRun {
   async add(rows: readonly Row[]): Promise<void> {
     const { target } = this
     const outcomes = await Promise.all(
-      rows.map(async (row) => {
-        const outcome = await target.door.run(convert(this.#direction, target, row))
+      (await keyRows(target, rows)).map(async (own, i) => {
+        const row = rows[i] as Row
+        const outcome = await convertRow(this.#direction, own, row)
         // The table must be ready for envelopes while the application still writes its legacy form.
         const forWidth =
           outcome.kind === 'failed' || target.oldForm
-            ? await target.door.run(convert(asIfPlaintext, target, row))
+            ? await convertRow(asIfPlaintext, own, row)
             : outcome
         return { row, outcome, forWidth }
       }),
@@ -144,6 +147,11 @@ export class DryRun {
     }
   }
 
+  /** Whether no row is left for `migrate`. */
+  get isDone(): boolean {
+    return this.counter.changed + this.counter.failures.count === 0
+  }
+
   /** A unique key that an encrypted column never had must not stand in the way of a rotation. */
   get isHeldByDuplicates(): boolean {
     const { target, counter, collisions } = this
@@ -153,14 +161,13 @@ export class DryRun {
 
   /** For the collisions alone. */
   async addAgain(rows: readonly Row[]): Promise<void> {
-    const { target } = this
-    for (const row of rows)
-      this.#compare(row, await target.door.run(convert(this.#direction, target, row)))
+    for (const [i, own] of (await keyRows(this.target, rows)).entries())
+      this.#compare(rows[i] as Row, await convertRow(this.#direction, own, rows[i] as Row))
   }
 
   #compare(row: Row, outcome: Outcome): void {
     if (outcome.kind === 'change') this.collisions.add(row, outcome.after.slice(1))
-    else if (outcome.kind === 'current')
+    else if (outcome.kind === 'current' || outcome.kind === 'shredded')
       this.collisions.add(row, cellsOf(this.target, row).slice(1))
   }
 
@@ -181,7 +188,7 @@ export class DryRun {
   get state(): ColumnState {
     const { rows, nulls, current, changed, legacy, failures } = this.counter
     return {
-      ...{ rows, nulls, current },
+      ...{ rows, nulls, current, ...this.counter.ofTenants },
       stale: changed - legacy,
       legacy,
       unreadable: failures.count,
@@ -197,12 +204,13 @@ export class DryRun {
 /** The declared column's need comes first, and then those of its indexes. */
 export async function needsOf(run: DryRun): Promise<[ColumnNeed, ...ColumnNeed[]]> {
   const { target, samples, state, writesNull } = run
-  const { door, binding, paths, output = 'text', suite, pad, deterministic } = target
+  const { binding, paths, output = 'text', suite, pad, deterministic } = target
+  const door = target.tenancy?.standIn ?? target.door
   const context = binding?.context ?? undefined
   const madeUp = (i: number): Promise<Stored> =>
     door.run(door.encrypt(i.toString(36), { context, output, suite, pad }))
   const least = (await madeUp(0)).length
-  const isDone = !target.oldForm && state.current > 0 && state.current + state.nulls === state.rows
+  const isDone = !target.oldForm && state.current > 0 && run.isDone
   while (!paths && !isDone && samples.length < SAMPLE_COUNT)
     samples.push(await madeUp(samples.length))
 
@@ -250,6 +258,7 @@ export function caveatsOf(
     ...counter.caveats,
     ...caveatsOfComparison(schema, target),
     ...lapsesOf(schema, target),
+    ...limitsOfTenants(schema, target),
     ...steps.map(({ changesReads, message }) => changesReads && { code: 'CHANGES_READS', message }),
     isFirstTime &&
       width < 2 ** 16 / MOST_BYTES_A_CHARACTER &&

@@ -146,8 +146,7 @@ export async function plan(options: PlanOptions): Promise<PlanReport> {
 }
 
 /** It also takes `where`, for the rotation of a keyset that has only some of the rows. */
-export async function planRows(given: Given): Promise<PlanReport> {
-  const { tables } = declaredJob(given)
+export async function planRows(given: Given, { tables } = declaredJob(given)): Promise<PlanReport> {
   const flag = (name: string): boolean => readFlag(given[name], name)
   const direction = sealing(flag('confirmPlaintext'))
   const guard = flag('allowOlderKey') ? undefined : goesForwards

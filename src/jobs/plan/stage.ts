@@ -98,9 +98,8 @@ export async function stageOf(
   schema: TableSchema,
   all: readonly ColumnTarget[],
 ): Promise<{ stage: Stage; next: NextStep | undefined }> {
-  const { target, state } = run
+  const { target, isDone } = run
   const { name, door, from, oldForm, paths, output = 'text' } = target
-  const isDone = state.current + state.nulls === state.rows
   const isKept = from ?? oldForm
   if (!isDone) return { stage: isKept ? 'filling' : 'encrypting', next: toMigrate(run) }
   const unique = makeUnique(run, schema, all)

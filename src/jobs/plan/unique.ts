@@ -69,6 +69,28 @@ export function lapsesOf(schema: TableSchema, target: ColumnTarget): Caveat[] {
   )
 }
 
+/** What shredding leaves behind, and the unique keys that cannot compare the rows of two tenants. */
+export function limitsOfTenants(schema: TableSchema, target: ColumnTarget): Caveat[] {
+  const { indexes, deterministic, place, tenancy } = target
+  if (tenancy === undefined) return []
+  const name = `${place.table}.${place.column}`
+  const keyed = indexes.filter(({ index }) => index.key)
+  const apart = indexes.filter(({ index }) => !index.key).map(({ column }) => column.name)
+  return [
+    ...keyed.map(({ column, index }) => ({
+      code: 'SHARED_TOKENS',
+      message: `The tokens in "${place.table}.${column.name}" are made with the key "${index.key}", which all tenants share. Shredding a tenant leaves its tokens, and whoever has that key can test guesses of ${name} against them. Clear them when you shred.`,
+    })),
+    ...[...(deterministic ? [target.name] : []), ...apart]
+      .flatMap((one) => uniqueOn(schema, one))
+      .filter((key) => !key.columns.includes(tenancy.name) && !isHeldByTokens(schema, key, keyed))
+      .map((key) => ({
+        code: 'NOT_UNIQUE',
+        message: `"${key.name}" keeps out a second row with the same ${name} only within one tenant. Add a blind index that names an index key, and make that unique too.`,
+      })),
+  ]
+}
+
 const DUPLICATE =
   'Another row has the same value once it is normalised, so the two cannot both have a unique token. Change or merge one of them.'
 

@@ -3,10 +3,18 @@
 
 import { Buffer } from 'node:buffer'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { isBytes } from '../../arguments.js'
 import { isEnvelope } from '../../envelope/index.js'
-import type { Inventory, Relation, Row } from '../../stores/store.js'
+import {
+  type Cell,
+  type Inventory,
+  isOversize,
+  type Relation,
+  type Row,
+} from '../../stores/store.js'
 import type { Task } from '../../task.js'
 import type { Job, TableJob } from '../shared/job.js'
+import { isKeyless, type Keyless, keyRows } from '../shared/keyed.js'
 import type { Given } from '../shared/options.js'
 import { piecesOf } from '../shared/pieces.js'
 import { openPiece } from '../shared/read.js'
@@ -15,7 +23,7 @@ import type { ColumnTarget, Target } from '../shared/target.js'
 import type { WalkOptions } from '../shared/walk.js'
 import { OtherRows, unfiltered } from './other-rows.js'
 import { type NoProof, noProof } from './proof.js'
-import { ColumnSearch, RetiringKey } from './retiring-key.js'
+import { ColumnSearch, type Judge, OWN, RetiringKey } from './retiring-key.js'
 
 /** Something in the database that still needs the key. */
 export interface KeyNeed {
@@ -119,10 +127,12 @@ const idOf = ({ schema, table, column }: ColumnName): string =>
   JSON.stringify([schema, table, column])
 
 export class Retirement {
-  readonly key: RetiringKey
+  /** Undefined where the keys are those of tenants. */
+  readonly key: RetiringKey | undefined
   /** Where a filter picks one keyring's rows, the tables without it, and the check on what it left out. */
   readonly wholeTables: readonly TableJob[]
   readonly otherRows: OtherRows | undefined
+  readonly #judge: Judge
   readonly #options: WalkOptions
   /** Of the declared columns, which the scan itself reads in full. */
   readonly #declared = new Map<string, [ColumnName, ColumnSearch]>()
@@ -132,11 +142,12 @@ export class Retirement {
   readonly #isNamedByIndex: boolean
 
   /** The scan has checked the options of its walk. */
-  constructor({ door, tables }: Job, given: Given) {
+  constructor({ door, tables, tenantKeys }: Job, given: Given, ofTenants?: Judge) {
     this.wholeTables = unfiltered(tables, given)
-    const isAmongOthers = this.wholeTables.length > 0
-    this.key = new RetiringKey(door, given.retire, isAmongOthers)
-    this.otherRows = isAmongOthers
+    const isFiltered = this.wholeTables.length > 0
+    this.#judge = ofTenants ?? new RetiringKey(door, given.retire, isFiltered || !!tenantKeys)
+    this.key = this.#judge instanceof RetiringKey ? this.#judge : undefined
+    this.otherRows = isFiltered
       ? new OtherRows(door, (column) => this.#searchOf(column))
       : undefined
     this.#options = given
@@ -151,20 +162,29 @@ export class Retirement {
   }
 
   async #searchInside(target: ColumnTarget, rows: readonly Row[]): Promise<void> {
-    const { door } = target
     const search = this.#searchOf(target)
-    for (const row of rows) {
+    for (const [i, own] of (await keyRows(target, rows)).entries()) {
+      const row = rows[i] as Row
       const stretches: Uint8Array[] = []
       try {
-        await door.run(collectInsides(target, row, stretches)).catch(() => {
-          door.checkAlive()
-          this.#hasUnreadable = true
-        })
+        if (isKeyless(own)) this.#collectUnopened(own, row.cells[target.position], stretches)
+        else {
+          await own.door.run(collectInsides(own, row, stretches)).catch(() => {
+            own.door.checkAlive()
+            this.#hasUnreadable = true
+          })
+        }
         await search.add(stretches)
       } finally {
         for (const stretch of stretches) stretch.fill(0)
       }
     }
+  }
+
+  /** A value may have strayed into the row of a tenant whose keys are gone, or are not asked for. */
+  #collectUnopened({ kind }: Keyless, cell: Cell, stretches: Uint8Array[]): void {
+    if (kind === 'failed' || cell === undefined || isOversize(cell)) this.#hasUnreadable = true
+    else if (cell !== null) stretches.push(Buffer.from(isBytes(cell) ? cell : String(cell)))
   }
 
   /** `rowsSoFar` are those of the declared tables, from which the progress goes on. */
@@ -189,14 +209,10 @@ export class Retirement {
   }
 
   /** `doubt` is what the scan of the declared columns left. */
-  report(columns: readonly ScannedColumn[], doubt: NoProof | undefined): RetireReport {
+  report(columns: readonly ScannedColumn[], doubt: NoProof | undefined): RetireReport | undefined {
     const { key } = this
-    const needs = [
-      ...columns.flatMap((column) => declaredNeeds(key, column)),
-      ...[...this.#declared.values(), ...this.#undeclared].flatMap(([name, { rows, certain }]) =>
-        [...rows].map(([kind, count]) => needOf({ ...name, kind, rows: count }, certain.has(kind))),
-      ),
-    ]
+    if (key === undefined) return undefined
+    const needs = columns.flatMap((column) => declaredNeeds(key, column))
     const unseen: Unseen[] = []
     if (!key.isKnown) {
       const message = `The keyring has no key "${key.name}", so its tokens cannot be checked. Check the spelling, or put the key back.`
@@ -210,6 +226,19 @@ export class Retirement {
       const message = `A declared index makes its tokens with the key "${key.name}". Replace that index with another first.`
       unseen.push({ code: 'KEY_WRITES', message })
     }
+    return this.verdict(OWN, { keyId: key.name, needs, unseen }, doubt)
+  }
+
+  /** Adds all that the search found to what is `known` of one owner's key. */
+  verdict(
+    owner: string,
+    known: Omit<RetireReport, 'proved'>,
+    doubt: NoProof | undefined,
+  ): RetireReport {
+    const [needs, unseen] = [[...known.needs], [...known.unseen]]
+    for (const [name, { finds }] of [...this.#declared.values(), ...this.#undeclared])
+      for (const [kind, { rows, isCertain }] of finds.get(owner) ?? [])
+        needs.push(needOf({ ...name, kind, rows }, isCertain))
     if (doubt !== undefined) {
       const skipped = this.#inventory ? '' : ' The undeclared columns were not searched.'
       unseen.push({ ...doubt, message: doubt.message + skipped })
@@ -218,19 +247,19 @@ export class Retirement {
       unseen.push(noProof('UNREADABLE_ROWS'))
     unseen.push(...(this.#inventory?.gaps ?? []))
     const proved = this.#inventory !== undefined && needs.length === 0 && unseen.length === 0
-    return { keyId: key.name, proved, needs, unseen }
+    return { keyId: known.keyId, proved, needs, unseen }
   }
 
   #searchOf({ place }: ColumnTarget): ColumnSearch {
     const search =
-      this.#declared.get(idOf(place))?.[1] ?? new ColumnSearch(this.key, this.#options.signal)
+      this.#declared.get(idOf(place))?.[1] ?? new ColumnSearch(this.#judge, this.#options.signal)
     this.#declared.set(idOf(place), [place, search])
     return search
   }
 
   #undeclaredIn({ place, partOf }: Relation, column: string): ColumnSearch | undefined {
     if (this.#declared.has(idOf({ ...(partOf ?? place), column }))) return undefined
-    const search = new ColumnSearch(this.key, this.#options.signal)
+    const search = new ColumnSearch(this.#judge, this.#options.signal)
     this.#undeclared.push([{ ...place, column }, search])
     return search
   }
@@ -246,7 +275,7 @@ const BY_KIND: Record<KeyNeed['kind'], readonly [what: string, remedy: string]> 
   signature: ['a signature', 'Sign it again, or delete it.'],
 }
 
-function needOf(found: Omit<KeyNeed, 'message'>, isCertain = true): KeyNeed {
+export function needOf(found: Omit<KeyNeed, 'message'>, isCertain = true): KeyNeed {
   const { kind, schema, table, column, rows } = found
   const [what, remedy] = BY_KIND[kind]
   const subject = `${rows} ${rows === 1 ? 'row' : 'rows'} of ${schema}.${table}.${column}`

@@ -10,10 +10,20 @@ import { BUILT_IN_SUITES, isAsymmetric } from '../../suites/registry.js'
 import { type EnvelopeTrace, standInFor, type Trace, Tracer } from './traces.js'
 
 /** `maybe` is for what names no key of the keyring's, and cannot be checked. */
-type Verdict = 'yes' | 'maybe' | 'no'
+export type Verdict = 'yes' | 'maybe' | 'no'
+
+/** Stands where a tenant's id would, for the declaration's own keyring. No id is empty. */
+export const OWN = ''
+
+/** Those whose retiring key something may need. */
+export type Needers = readonly (readonly [owner: string, verdict: 'yes' | 'maybe'])[]
+
+export interface Judge {
+  whoNeeds(trace: Trace): Promise<Needers>
+}
 
 const BY_POSITION = /^keys\[(0|[1-9]\d{0,8})\]$/
-const REMEMBERED_HEADERS = 1024
+export const REMEMBERED_HEADERS = 1024
 
 function macKeysOf(door: Door): readonly MacKey[] {
   try {
@@ -37,7 +47,7 @@ function withTwins(door: Door, named: KeyName, macKeys: readonly MacKey[]): KeyN
   })
 }
 
-export class RetiringKey {
+export class RetiringKey implements Judge {
   /** As it was given: an id, or `keys[N]`. */
   readonly name: string
   readonly #door: Door
@@ -76,6 +86,11 @@ export class RetiringKey {
 
   hasId(id: string | undefined): boolean {
     return id !== undefined && (id === this.name || this.#entries.some(({ keyId }) => keyId === id))
+  }
+
+  async whoNeeds(trace: Trace): Promise<Needers> {
+    const verdict = await this.isNeededBy(trace)
+    return verdict === 'no' ? [] : [[OWN, verdict]]
   }
 
   /** It answers at once unless there is a key check to make. */
@@ -123,36 +138,42 @@ export class RetiringKey {
   }
 }
 
-/** Searches the rows of one column, and counts those in which something needs the key. */
+/** How many rows hold something of one kind, and whether at least one of them is certain. */
+type Finds = Map<Trace['kind'], { rows: number; isCertain: boolean }>
+
+/** Searches the rows of one column, and counts those in which something needs a key. */
 export class ColumnSearch {
-  readonly rows = new Map<Trace['kind'], number>()
-  /** The kinds of which at least one find is certain. */
-  readonly certain = new Set<Trace['kind']>()
-  readonly #key: RetiringKey
+  /** By the owner of that key. */
+  readonly finds = new Map<string, Finds>()
+  readonly #judge: Judge
   readonly #signal: AbortSignal | undefined
 
-  constructor(key: RetiringKey, signal: AbortSignal | undefined) {
-    this.#key = key
+  constructor(judge: Judge, signal: AbortSignal | undefined) {
+    this.#judge = judge
     this.#signal = signal
   }
 
   /** `stretches` of bytes, whole or in pieces, are all of one row. */
   async add(stretches: readonly NonNullable<Content>[]): Promise<void> {
-    const kinds = new Set<Trace['kind']>()
+    const counted = new Set<object>()
     for (const stretch of stretches) {
       const tracer = new Tracer()
-      if (stretch instanceof Uint8Array) await this.#judge(tracer.tracesIn(stretch), kinds)
-      else for await (const piece of stretch) await this.#judge(tracer.tracesIn(piece), kinds)
+      if (stretch instanceof Uint8Array) await this.#count(tracer.tracesIn(stretch), counted)
+      else for await (const piece of stretch) await this.#count(tracer.tracesIn(piece), counted)
     }
-    for (const kind of kinds) this.rows.set(kind, (this.rows.get(kind) ?? 0) + 1)
   }
 
-  async #judge(traces: Iterable<Trace>, kinds: Set<Trace['kind']>): Promise<void> {
+  async #count(traces: Iterable<Trace>, counted: Set<object>): Promise<void> {
     this.#signal?.throwIfAborted()
     for (const trace of traces) {
-      const verdict = await this.#key.isNeededBy(trace)
-      if (verdict !== 'no') kinds.add(trace.kind)
-      if (verdict === 'yes') this.certain.add(trace.kind)
+      for (const [owner, verdict] of await this.#judge.whoNeeds(trace)) {
+        const finds: Finds = this.finds.get(owner) ?? new Map()
+        const find = finds.get(trace.kind) ?? { rows: 0, isCertain: false }
+        this.finds.set(owner, finds.set(trace.kind, find))
+        if (!counted.has(find)) find.rows++
+        counted.add(find)
+        find.isCertain ||= verdict === 'yes'
+      }
     }
   }
 }

@@ -7,6 +7,7 @@ import { declarationOf } from '../../columns/declaration.js'
 import { advised, type EversealError, invalidArgument, located } from '../../errors.js'
 import { internalsOf, type KeyInfo, type Keyset } from '../../keys/keyset.js'
 import { primaryOf } from '../../keys/lifecycle.js'
+import type { Source } from '../../keys/source.js'
 import { readText } from '../../keys/stored.js'
 import { inDatabaseOf } from '../../keys/stores/store.js'
 import { withStore } from '../../stores/open.js'
@@ -42,13 +43,10 @@ export async function proverOf(
       { remedy: 'share keyring', text: 'Give defineColumns() the keyring of that very object.' },
     )
   }
-  const holdsKeyset = await checkBelongTogether(keyset, scan, confirmNames)
+  const { source } = internalsOf(keyset)
+  const holdsKeyset = await checkBelongTogether(source, scan, confirmNames)
   return {
-    caveats: [
-      ...(holdsKeyset ? [] : [NAMES_CONFIRMED]),
-      ...staleProcesses(keyset),
-      ...RETIRE_CAVEATS,
-    ],
+    caveats: caveatsOfProof(source, keyset.keys, holdsKeyset),
     prove(id) {
       const takeBack = internalsOf(keyset).lendIfDisabled(id)
       return proveUnused({ ...scan, retire: id }, holdsKeyset).finally(takeBack)
@@ -61,9 +59,21 @@ export function waitOf({ settled, changed }: KeyInfo): number | undefined {
   return settled && settled.getTime() - changed.getTime()
 }
 
-function staleProcesses(keyset: Keyset): Caveat[] {
-  const { maxStaleMs = Number.POSITIVE_INFINITY, tenant } = internalsOf(keyset).source
-  const waitMs = waitOf(primaryOf(keyset.keys))
+export function caveatsOfProof(
+  source: Source,
+  keys: readonly KeyInfo[],
+  holdsKeyset: boolean,
+): Caveat[] {
+  return [
+    ...(holdsKeyset ? [] : [NAMES_CONFIRMED]),
+    ...staleProcesses(source, keys),
+    ...RETIRE_CAVEATS,
+  ]
+}
+
+function staleProcesses(source: Source, keys: readonly KeyInfo[]): Caveat[] {
+  const { maxStaleMs = Number.POSITIVE_INFINITY, tenant } = source
+  const waitMs = waitOf(primaryOf(keys))
   if (waitMs === undefined || maxStaleMs <= waitMs) return []
   const option = tenant === undefined ? 'maxStaleMs' : 'cache.ttlMs'
   const message = `A process that was frozen, or cannot read the store, may still write with an old key. To have such a process refuse, set ${option} to ${waitMs}.`
@@ -89,12 +99,12 @@ function findDatabase(scan: ScanColumnsOptions): Promise<{ place: Place; name: s
  * any other, only the operator can tell. It says whether the keyset is inside.
  */
 export async function checkBelongTogether(
-  keyset: Keyset,
+  source: Source,
   scan: ScanColumnsOptions,
   confirmNames: string | undefined,
 ): Promise<boolean> {
-  await checkNotCopy(keyset, scan)
-  const { store } = internalsOf(keyset).source
+  await checkNotCopy(source, scan)
+  const { store } = source
   const placeOf = async (): Promise<Place> => (await findDatabase(scan)).place
   const { name: storeName = store.localPath, isInside = false } =
     (await inDatabaseOf(store)?.locate(scan.db, placeOf)) ?? {}
@@ -122,8 +132,7 @@ export async function checkBelongTogether(
 }
 
 /** Where the database has a table of keysets too, a difference between the two shows a copy. */
-export async function checkNotCopy(keyset: Keyset, scan: ScanColumnsOptions): Promise<void> {
-  const { source } = internalsOf(keyset)
+export async function checkNotCopy(source: Source, scan: ScanColumnsOptions): Promise<void> {
   const store = inDatabaseOf(source.store)?.sameTableIn(scan.db)
   if (store === undefined) return
   const stored = await readText(source)
@@ -135,7 +144,7 @@ export async function checkNotCopy(keyset: Keyset, scan: ScanColumnsOptions): Pr
   })
   if (found === undefined || found === stored) return
   // It may be the store itself, which someone has changed between the two reads.
-  if ((await readText(source)) !== stored) return checkNotCopy(keyset, scan)
+  if ((await readText(source)) !== stored) return checkNotCopy(source, scan)
   throw invalidArgument(
     `The database ${(await findDatabase(scan)).name} holds another version of the keyset than its store does, so it seems to be a copy, or of another environment. Point both at the same one. If the store has moved, rename the table that it left behind.`,
   )

@@ -9,19 +9,26 @@ import {
 } from '../../arguments.js'
 import { declarationOf } from '../../columns/declaration.js'
 import { advised, invalidArgument } from '../../errors.js'
-import { doorOf, readNewId } from '../../keyring/door.js'
+import { doorOf, type Keyring, readNewId } from '../../keyring/door.js'
 import { internalsOf, isKeyset, type Keyset } from '../../keys/keyset.js'
 import { primaryOf } from '../../keys/lifecycle.js'
+import type { Source } from '../../keys/source.js'
 import { checkWritable } from '../../keys/stored.js'
+import type { Rotatable } from '../../keys/tenants.js'
 import { withStore } from '../../stores/open.js'
 import { isAsymmetric } from '../../suites/registry.js'
 import { JournalWriter } from '../migrate/journal.js'
-import { type MigrateColumnsOptions, migrate } from '../migrate/migrate.js'
+import {
+  type MigrateColumnsOptions,
+  type MigrateColumnsReport,
+  migrateColumns,
+} from '../migrate/migrate.js'
 import { type PlanReport, planRows } from '../plan/plan.js'
 import type { TransactionOptions } from '../retire/proof.js'
 import { readTransactionWait } from '../retire/proof.js'
-import { declaredJob } from '../shared/job.js'
-import { type DeclaredOptions, readLockOptions } from '../shared/options.js'
+import type { ScanColumnsOptions } from '../scan/scan.js'
+import { declaredJob, type Job } from '../shared/job.js'
+import { type DeclaredOptions, type Given, readLockOptions } from '../shared/options.js'
 import type { Caveat } from '../shared/report.js'
 import { openTargets } from '../shared/target.js'
 import { checkNotCopy, proverOf } from './prover.js'
@@ -95,14 +102,19 @@ export interface RotateReport extends RotateOutcome {
   revision: number
 }
 
+/** The options that mean the same for one keyset and for tenants. */
+export type RotationOptions = Omit<RotateOptions, 'keyset' | 'where' | 'deployed' | 'onStep'>
+
+type Settings = RotationOptions & Pick<RotateOptions, 'where'>
+
 const FOR_ALL = [
-  ...(['db', 'schema', 'columns', 'where'] as const),
+  ...(['db', 'schema', 'columns'] as const),
   ...(['batchSize', 'rowsPerSecond', 'signal', 'onProgress'] as const),
 ]
 const CONSENTS = ['confirmPlaintext', 'rebuildIndexes', 'allowSideEffects'] as const
 const FOR_MIGRATE = ['journal', 'lockTimeoutMs', 'onWait', 'onFailure'] as const
 const FOR_PROOF = ['transactionTimeoutMs', 'onOpenTransactions', 'onFailure'] as const
-const OWN = ['keyset', 'keyId', 'confirmNames', 'confirmShared', 'deployed', 'onStep']
+const OWN = ['keyId', 'confirmNames', 'confirmShared', 'onStep']
 
 /**
  * Moves the declared columns to a new key of their keyset, while the application keeps running. It
@@ -122,33 +134,33 @@ const OWN = ['keyset', 'keyId', 'confirmNames', 'confirmShared', 'deployed', 'on
  * if (!done) throw new Error('The rotation has stopped before its end.', { cause: stop })
  */
 export async function rotate(options: RotateOptions): Promise<RotateReport> {
-  const given = readRotateOptions(options)
-  const { keyset, db, journal, signal } = given
+  const given = readRotateOptions(options, ['keyset', 'where', 'deployed'])
+  const { keyset, deployed, signal } = given
+  if (!isKeyset(keyset))
+    throw invalidArgument('keyset must be a keyset, as from defineKeyset() or tenants.keyset().')
+  if (deployed !== undefined) readInteger(deployed, 'deployed', 0, Number.MAX_SAFE_INTEGER)
   signal?.throwIfAborted()
   // What is under way is judged from the store, and not from what this process last saw.
   await keyset.refresh()
-  checkRotatable(keyset)
+  const rotated = rotatableOf(keyset)
+  checkRotatable(rotated.source, keyset.keyring)
 
   const job = declaredJob({ ...given })
   if (job.tables.length < declarationOf(given.columns).tables.size)
     throw invalidArgument('where must name every declared table, or no proof could be had.')
-  const waitForTransactions = readTransactionWait(given, true)
-  // The keyset knows which key is the newer, whatever their ids suggest.
-  const forPlan = { ...pick(given, ...FOR_ALL, ...CONSENTS), allowOlderKey: true }
-  const forProof = pick(given, ...FOR_ALL, ...FOR_PROOF)
+  const { forPlan, forProof } = optionsOfSteps(given)
   const { caveats, prove } = await proverOf(keyset, forProof, given.confirmNames)
 
-  const outcome = await new Rotation(keyset, {
+  const outcome = await new Rotation(rotated, {
     ...pick(given, 'keyId', 'deployed', 'signal'),
     async onStep(step) {
       // Before each, since a fresh copy differs only once the keyset has changed.
-      await checkNotCopy(keyset, forProof)
+      await checkNotCopy(rotated.source, forProof)
       await given.onStep?.(step)
     },
     async beforeChanges(plan) {
-      checkRows(plan, given)
-      await checkShared(given)
-      if (journal !== undefined) await (await JournalWriter.open(journal, job.door)).close()
+      checkHasRows(plan, given)
+      await checkMayChange(plan, rotated, given)
     },
     plan: () => planRows(forPlan),
     async planUnder(id) {
@@ -161,23 +173,44 @@ export async function rotate(options: RotateOptions): Promise<RotateReport> {
         keyring.destroy()
       }
     },
-    async migrate() {
-      // So that it finds their rows. Any transaction that stays open is left for the proof to name.
-      await withStore(
-        db,
-        'write',
-        async (store) => {
-          const places = (await openTargets(store, job.tables)).map(({ table }) => table.place)
-          await waitForTransactions(store, places)
-        },
-        signal,
-      )
-      return migrate({ ...forPlan, ...pick(given, ...FOR_MIGRATE) })
-    },
+    migrate: () => migrateAfterTransactions(declaredJob({ ...given }), given),
     prove,
   }).run()
   const left = outcome.done ? structuredClone([...caveats]) : []
   return { ...outcome, caveats: left, revision: keyset.revision }
+}
+
+function rotatableOf(keyset: Keyset): Rotatable {
+  const { source, ifAt } = internalsOf(keyset)
+  return Object.assign(Object.create(keyset), { source, ifAt })
+}
+
+export function optionsOfSteps(given: Settings): {
+  forPlan: MigrateColumnsOptions & Given
+  forProof: ScanColumnsOptions
+} {
+  return {
+    // The keyset knows which key is the newer, whatever their ids suggest.
+    forPlan: { ...pick(given, 'where', ...FOR_ALL, ...CONSENTS), allowOlderKey: true },
+    forProof: pick(given, 'where', ...FOR_ALL, ...FOR_PROOF),
+  }
+}
+
+/** So that it finds their rows. Any transaction that stays open is left for the proof to name. */
+export async function migrateAfterTransactions(
+  job: Job,
+  given: Settings,
+): Promise<MigrateColumnsReport> {
+  await withStore(
+    given.db,
+    'write',
+    async (store) => {
+      const places = (await openTargets(store, job.tables)).map(({ table }) => table.place)
+      await readTransactionWait(given, true)(store, places)
+    },
+    given.signal,
+  )
+  return migrateColumns(job, { ...optionsOfSteps(given).forPlan, ...pick(given, ...FOR_MIGRATE) })
 }
 
 function pick<T, Name extends keyof T>(object: T, ...names: Name[]): Pick<T, Name> {
@@ -185,33 +218,33 @@ function pick<T, Name extends keyof T>(object: T, ...names: Name[]): Pick<T, Nam
 }
 
 /** Also checks what only a later step reads, so that no mistake shows after the keyset has changed. */
-function readRotateOptions(options: RotateOptions): RotateOptions {
-  const known = new Set([...FOR_ALL, ...CONSENTS, ...FOR_MIGRATE, ...FOR_PROOF, ...OWN])
+export function readRotateOptions<T extends RotationOptions & { onStep?: unknown }>(
+  options: T,
+  more: readonly (keyof T & string)[],
+): T {
+  const known = new Set([...FOR_ALL, ...CONSENTS, ...FOR_MIGRATE, ...FOR_PROOF, ...OWN, ...more])
   const given = { ...readOptions(options, [...known]) } as unknown as RotateOptions
-  const { keyId, deployed, confirmShared } = given
-  if (!isKeyset(given.keyset))
-    throw invalidArgument('keyset must be a keyset, as from defineKeyset() or tenants.keyset().')
+  const { keyId, confirmShared } = given
   if (keyId !== undefined) readNewId({ id: keyId })
-  if (deployed !== undefined) readInteger(deployed, 'deployed', 0, Number.MAX_SAFE_INTEGER)
   if (typeof confirmShared !== 'function') readFlag(confirmShared, 'confirmShared')
   for (const name of ['journal', 'confirmNames'] as const)
     if (given[name] !== undefined) readName(given[name], name)
   for (const name of ['onStep', 'onFailure'] as const) readCallback(given[name], name)
   readSignal(given.signal)
   readLockOptions({ ...given })
-  return given
+  readTransactionWait(given, true)
+  return given as unknown as T
 }
 
-function checkRotatable(keyset: Keyset): void {
-  checkWritable(internalsOf(keyset).source)
-  if (!isAsymmetric(doorOf(keyset.keyring).suiteFor().secret)) return
+export function checkRotatable(source: Source, keyring: Keyring): void {
+  checkWritable(source)
+  if (!isAsymmetric(doorOf(keyring).suiteFor().secret)) return
   throw invalidArgument(
     'The primary key is a key pair, which rotate would replace with a secret key. Whoever writes with its public key could not follow. To move to a new pair, rotate by hand, with the keys in EVERSEAL_KEYS.',
   )
 }
 
-/** What would stop `migrate` or the proof, though the plan is ready. */
-function checkRows({ columns }: PlanReport, { journal, where }: RotateOptions): void {
+function checkHasRows({ columns }: PlanReport, { where }: RotateOptions): void {
   if (columns.every(({ rows }) => rows === 0)) {
     const found = where === undefined ? 'The declared tables are empty' : 'No row matches where'
     throw advised(
@@ -223,12 +256,24 @@ function checkRows({ columns }: PlanReport, { journal, where }: RotateOptions): 
       },
     )
   }
+}
+
+/** What would stop a later step, though the plan is ready. */
+export async function checkMayChange(
+  { columns }: PlanReport,
+  keyset: Rotatable,
+  given: RotationOptions,
+): Promise<void> {
+  const { journal } = given
   if (journal === undefined && columns.some(({ legacy }) => legacy > 0)) {
     throw advised('INVALID_ARGUMENT', 'Some rows are plaintext, or in a legacy format.', {
       remedy: 'give journal',
       text: 'Give a journal, so that converting them can be undone.',
     })
   }
+  await checkShared(keyset, given)
+  const door = doorOf(declarationOf(given.columns).keyring)
+  if (journal !== undefined) await (await JournalWriter.open(journal, door)).close()
 }
 
 export function sharedFileWarning(path: string): string {
@@ -236,8 +281,8 @@ export function sharedFileWarning(path: string): string {
 }
 
 /** Waiting brings a new key only to processes that read the same store. */
-async function checkShared({ keyset, confirmShared }: RotateOptions): Promise<void> {
-  const { localPath } = internalsOf(keyset).source.store
+async function checkShared(keyset: Rotatable, { confirmShared }: RotationOptions): Promise<void> {
+  const { localPath } = keyset.source.store
   if (localPath === undefined || primaryOf(keyset.keys).settled === undefined) return
   const answer =
     typeof confirmShared === 'function' ? await confirmShared(localPath) : confirmShared

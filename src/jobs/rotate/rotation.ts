@@ -2,8 +2,9 @@
 // it was chosen from, so a run can be killed at any point, or race another.
 import { setTimeout as sleep } from 'node:timers/promises'
 import { advised, invalidArgument } from '../../errors.js'
-import { internalsOf, type KeyChanges, type KeyInfo, type Keyset } from '../../keys/keyset.js'
+import type { KeyInfo } from '../../keys/keyset.js'
 import { onlyReads, primaryOf } from '../../keys/lifecycle.js'
+import type { Rotatable } from '../../keys/tenants.js'
 import type { MigrateColumnsReport } from '../migrate/migrate.js'
 import type { PlanReport } from '../plan/plan.js'
 import type { RetireReport } from '../retire/retire.js'
@@ -61,7 +62,7 @@ export interface RotateOutcome {
 }
 
 /** The caller's settings, and all the work on the database. */
-interface Work {
+export interface Work {
   readonly keyId?: string | undefined
   readonly deployed?: number | undefined
   readonly signal?: AbortSignal | undefined
@@ -91,7 +92,7 @@ export function keyUnderWay(keys: readonly KeyInfo[]): KeyInfo | undefined {
 }
 
 export class Rotation {
-  readonly #keyset: Keyset
+  readonly #keyset: Rotatable
   readonly #work: Work
   readonly #keysAtStart: readonly KeyInfo[]
   readonly #retired = new Set<string>()
@@ -100,7 +101,7 @@ export class Rotation {
   #isChecked = false
   #migrated: { to: string; report: MigrateColumnsReport } | undefined
 
-  constructor(keyset: Keyset, work: Work) {
+  constructor(keyset: Rotatable, work: Work) {
     this.#keyset = keyset
     this.#work = work
     this.#keysAtStart = keyset.keys
@@ -209,10 +210,6 @@ export class Rotation {
     signal?.throwIfAborted()
   }
 
-  #change(revision: number, change: (keys: KeyChanges) => Promise<unknown>): Promise<boolean> {
-    return internalsOf(this.#keyset).ifAt(revision, change)
-  }
-
   async #check(): Promise<RotateStop | undefined> {
     await this.#begin({ name: 'check' })
     const plan = await this.#work.plan()
@@ -227,8 +224,10 @@ export class Rotation {
   async #add(revision: number): Promise<undefined> {
     await this.#begin({ name: 'add' })
     let id: string | undefined
-    const add = async (keys: KeyChanges) => (id = await keys.add({ id: this.#work.keyId }))
-    if (await this.#change(revision, add)) this.#target = id
+    const isAdded = await this.#keyset.ifAt(revision, async (keys) => {
+      id = await keys.add({ id: this.#work.keyId })
+    })
+    if (isAdded) this.#target = id
   }
 
   /** A key's dates may come from a clock that is wrong, so a wait counts from when this run saw its state. */
@@ -258,7 +257,7 @@ export class Rotation {
       const plan = await this.#work.planUnder(key.id)
       if (!plan.ready) return { reason: 'plan', plan }
     }
-    await this.#change(revision, (keys) => keys.promote(key.id, { force: true }))
+    await this.#keyset.ifAt(revision, (keys) => keys.promote(key.id, { force: true }))
     return undefined
   }
 
@@ -274,7 +273,7 @@ export class Rotation {
     const retire = await this.#work.prove(key.id)
     if (!retire.proved) return { reason: 'proof', retire }
     await this.#begin({ name: 'disable', key })
-    if (await this.#change(revision, (keys) => keys.disable(key.id))) this.#retired.add(key.id)
+    if (await this.#keyset.ifAt(revision, (keys) => keys.disable(key.id))) this.#retired.add(key.id)
     return undefined
   }
 }

@@ -1,17 +1,32 @@
 // Reads one column for a scan, and groups its rows by format, suite and key.
 import { inspect, isEnvelope } from '../../envelope/index.js'
-import type { MacKey, Provenance } from '../../keyring/door.js'
+import type { KeyName, MacKey, Provenance } from '../../keyring/door.js'
 import type { Row } from '../../stores/store.js'
 import { immediately, type Task } from '../../task.js'
 import { RowCounter, type RowState } from '../shared/counter.js'
 import { driftOf } from '../shared/drift.js'
+import { isKeyless, keyRows } from '../shared/keyed.js'
 import { type Piece, piecesOf } from '../shared/pieces.js'
 import { checkToken, type Reading, type TokenCheck, withReading } from '../shared/read.js'
-import { asProblem, type FailureOptions, type Problem, type RowFailure } from '../shared/report.js'
+import {
+  asProblem,
+  type FailureOptions,
+  type Problem,
+  type RowFailure,
+  type ShreddedCount,
+} from '../shared/report.js'
 import type { ColumnPlace, ColumnTarget, IndexTarget } from '../shared/target.js'
 
+interface OfTenants {
+  /**
+   * Set where the key is the tenant's own, and says whether it is the one that writes. All tenants
+   * are counted together, so `keyId` and `keyIndex` are then `undefined`.
+   */
+  tenantKey?: 'primary' | 'other'
+}
+
 /** The rows of a column that share a format, a suite and a key. */
-interface ScanGroup {
+interface ScanGroup extends OfTenants {
   /** This is `'everseal'` for envelopes, the name of a legacy format, or `'unknown'`. */
   format: string
   /** The number of their suite, if they are envelopes. */
@@ -27,7 +42,7 @@ interface ScanGroup {
 }
 
 /** The rows of a blind index's column whose tokens were made with one key. */
-interface TokenGroup {
+interface TokenGroup extends OfTenants {
   /** The column that holds the tokens. */
   column: string
   /** The id of the key that made them, if it has one. */
@@ -42,7 +57,7 @@ interface TokenGroup {
 }
 
 /** What one column holds. */
-export interface ColumnScan extends ColumnPlace {
+export interface ColumnScan extends ColumnPlace, ShreddedCount {
   /** How many rows were looked at. */
   rows: number
   /** How many rows hold NULL in this column. */
@@ -133,12 +148,30 @@ function stateOf(findings: readonly Finding[]): RowState {
   return isStale ? { kind: 'change', sources: [] } : { kind: 'current' }
 }
 
+/** Is told of each row whose value or token is under one of its tenant's keys. */
+export type OnTenantKey = (
+  tenant: string,
+  keyId: string,
+  kind: 'value' | 'index',
+  place: ColumnPlace,
+) => void
+
+type KeyOfGroup = Pick<ScanGroup, 'keyId' | 'keyIndex' | 'tenantKey'>
+
+/** A group for each key of each tenant would make a report as long as the list of tenants. */
+function ofTenants(key: KeyName | undefined): KeyOfGroup {
+  const tenantKey = key?.keyIndex === 0 ? 'primary' : 'other'
+  return { keyId: undefined, keyIndex: undefined, ...(key && { tenantKey }) }
+}
+
 export class ColumnScanner {
   readonly counter: RowCounter
+  readonly #onTenantKey: OnTenantKey | undefined
   readonly #groups = new Map<string, ScanGroup>()
   readonly #tokens = new Map<string, TokenGroup>()
 
-  constructor(target: ColumnTarget, options: FailureOptions) {
+  constructor(target: ColumnTarget, options: FailureOptions, onTenantKey?: OnTenantKey) {
+    this.#onTenantKey = onTenantKey
     this.counter = new RowCounter(target, options)
   }
 
@@ -148,6 +181,7 @@ export class ColumnScanner {
       ...target.place,
       rows,
       nulls,
+      ...this.counter.ofTenants,
       stale: changed,
       groups: [...this.#groups.values()].sort((a, b) => b.rows - a.rows),
       tokens: [...this.#tokens.values()],
@@ -159,41 +193,61 @@ export class ColumnScanner {
   async add(batch: readonly Row[]): Promise<void> {
     const { counter } = this
     const { target } = counter
-    const { door, position } = target
-    door.checkAlive()
-    const all = await Promise.all(
-      batch.map((row) => (row.cells[position] === null ? null : door.run(examine(target, row)))),
-    )
-    const mayDrift = target.from ?? target.oldForm
-    const drifts = await Promise.all(
-      mayDrift ? batch.map((row) => door.run(stateByDrift(target, row))) : [],
-    )
-    const tokenKeys: (readonly MacKey[])[] = []
-    for (const [i, findings] of all.entries()) {
-      counter.add(batch[i] as Row, drifts[i] ?? (findings ? stateOf(findings) : { kind: 'null' }))
-      if (findings) this.#groupValues(findings)
-      for (const [at, { keyPosition }] of (findings?.[0]?.tokens ?? []).entries()) {
-        const {
-          index,
-          column: { name: column },
-        } = target.indexes[at] as IndexTarget
-        tokenKeys[at] ??= door.macKeys('index', '', index.key)
-        const key = tokenKeys[at][keyPosition]
-        const [keyId, keyIndex] = [key?.keyId, index.key ? undefined : key?.keyIndex]
-        groupIn(this.#tokens, `${at} ${keyIndex} ${keyId}`, { column, keyId, keyIndex, rows: 0 })
-          .rows++
+    target.door.checkAlive()
+    const keyed = await keyRows(target, batch)
+    const forEach = <T>(task: (own: ColumnTarget, row: Row) => Task<T> | false) =>
+      Promise.all(
+        keyed.map((own, i) => {
+          const work = !isKeyless(own) && task(own, batch[i] as Row)
+          return work ? (own as ColumnTarget).door.run(work) : undefined
+        }),
+      )
+    const all = await forEach((own, row) => row.cells[own.position] !== null && examine(own, row))
+    const drifts = (target.from ?? target.oldForm) ? await forEach(stateByDrift) : []
+    const tokenKeys = new Map<IndexTarget, readonly MacKey[]>()
+    for (const [i, own] of keyed.entries()) {
+      const [row, findings] = [batch[i] as Row, all[i]]
+      if (isKeyless(own)) counter.add(row, own)
+      else {
+        counter.add(row, drifts[i] ?? (findings ? stateOf(findings) : { kind: 'null' }))
+        if (findings) this.#groupValues(own, findings)
+        this.#groupTokens(own, findings?.[0]?.tokens ?? [], tokenKeys)
       }
     }
   }
 
-  #groupValues(findings: readonly Finding[]): void {
+  #groupTokens(
+    { door, indexes, tenant, place }: ColumnTarget,
+    checks: readonly TokenCheck[],
+    known: Map<IndexTarget, readonly MacKey[]>,
+  ): void {
+    for (const [at, { keyPosition }] of checks.entries()) {
+      const one = indexes[at] as IndexTarget
+      const [{ key: indexKey }, { name: column }] = [one.index, one.column]
+      if (!known.has(one)) known.set(one, door.macKeys('index', '', indexKey))
+      const key = known.get(one)?.[keyPosition]
+      let named: KeyOfGroup = { keyId: key?.keyId, keyIndex: indexKey ? undefined : key?.keyIndex }
+      if (tenant !== undefined && !indexKey) {
+        if (key?.keyId) this.#onTenantKey?.(tenant, key.keyId, 'index', { ...place, column })
+        named = ofTenants(key)
+      }
+      const name = `${at} ${named.keyIndex} ${named.keyId} ${named.tenantKey}`
+      groupIn(this.#tokens, name, { column, ...named, rows: 0 }).rows++
+    }
+  }
+
+  #groupValues({ tenant, place }: ColumnTarget, findings: readonly Finding[]): void {
     const groups = findings.map(({ format, suite, keyId, key }) => {
-      const keyIndex = key?.keyIndex
-      const empty = { format, suite, keyId, keyIndex, rows: 0, unreadable: 0 }
-      return groupIn(this.#groups, `${suite} ${keyIndex} ${keyId ?? ''} ${format}`, empty)
+      const named: KeyOfGroup =
+        tenant === undefined ? { keyId, keyIndex: key?.keyIndex } : ofTenants(key)
+      const name = `${suite} ${named.keyIndex} ${named.keyId ?? ''} ${named.tenantKey} ${format}`
+      return groupIn(this.#groups, name, { format, suite, ...named, rows: 0, unreadable: 0 })
     })
     for (const group of new Set(groups)) group.rows++
     const unreadable = groups.find((_, i) => findings[i]?.problem)
     if (unreadable) unreadable.unreadable++
+    if (tenant === undefined) return
+    for (const keyId of new Set(findings.flatMap(({ key }) => key?.keyId ?? [])))
+      this.#onTenantKey?.(tenant, keyId, 'value', place)
   }
 }

@@ -15,6 +15,7 @@ import {
   type TransactionOptions,
 } from '../retire/proof.js'
 import { RETIRE_CAVEATS, Retirement, type RetireReport } from '../retire/retire.js'
+import { RetiringTenants } from '../retire/retiring-tenants.js'
 import { type BindingOptions, declaredJob, type Job, singleJob } from '../shared/job.js'
 import {
   COLUMN_OPTIONS,
@@ -35,6 +36,7 @@ import {
   sumOf,
 } from '../shared/report.js'
 import { openTargets } from '../shared/target.js'
+import type { TenantKeys } from '../shared/tenants.js'
 import {
   noMatch,
   readWalks,
@@ -43,7 +45,7 @@ import {
   type WalkOptions,
   withoutTableInProgress,
 } from '../shared/walk.js'
-import { type ColumnScan, ColumnScanner } from './column-scan.js'
+import { type ColumnScan, ColumnScanner, type OnTenantKey } from './column-scan.js'
 
 /**
  * The options of `scan` for one column that has no declaration. Without a `context`, it checks
@@ -203,26 +205,47 @@ export async function proveUnused(
   return (await scanJob(declaredJob(given), given, { holdsKeyset })).retire as RetireReport
 }
 
+/** The same for one key of each of many tenants, in one scan. No other tenant's keys are asked for. */
+export async function proveUnusedByTenants(
+  options: ScanColumnsOptions,
+  keyIds: ReadonlyMap<string, string>,
+  holdsKeyset: boolean,
+): Promise<(tenant: string) => RetireReport> {
+  const given = readOptions(options, FOR_DECLARED)
+  const job = declaredJob(given, {
+    takes: (tenant) => tenant !== undefined && keyIds.has(tenant),
+    // Someone may have disabled the key without a proof.
+    asIf: new Map([...keyIds].map(([tenant, keyId]) => [tenant, { change: 'enable', keyId }])),
+  })
+  const keys = new RetiringTenants(job.tenantKeys as TenantKeys, keyIds)
+  await keys.prepare()
+  const retirement = new Retirement(job, given, keys)
+  const { noProof } = await scanJob(job, given, { holdsKeyset, retirement, onTenantKey: keys.see })
+  return (tenant) => retirement.verdict(tenant, keys.knownOf(tenant), noProof)
+}
+
 async function scanJob(
   job: Job,
   given: Given,
-  rotation?: { holdsKeyset: boolean },
+  rotation?: { holdsKeyset: boolean; retirement?: Retirement; onTenantKey?: OnTenantKey },
 ): Promise<ScanColumnsReport> {
   const { door, tables, isFiltered } = job
-  const isRetiring = given.retire !== undefined
+  const isRetiring = given.retire !== undefined || rotation !== undefined
   const ofWriters = isRetiring && !rotation ? await doubtOfWriters(door) : undefined
   const keys = door.keys()
-  const hasOldKeys = keys.length > 1
+  const hasOldKeys = keys.length > 1 || rotation?.retirement !== undefined
   const waitForTransactions = readTransactionWait(given, isRetiring)
   const walksOver = readWalks(given)
   const { onFailure } = readFailureOptions(given)
-  const retirement = isRetiring ? new Retirement(job, given) : undefined
+  const retirement = isRetiring ? (rotation?.retirement ?? new Retirement(job, given)) : undefined
   const others = retirement?.otherRows
   const columns: ColumnScan[] = []
   const ofTables: (Caveat | false)[] = []
 
   async function scanTable(walk: Walk): Promise<number> {
-    const scanners = walk.target.columns.map((column) => new ColumnScanner(column, { onFailure }))
+    const scanners = walk.target.columns.map(
+      (column) => new ColumnScanner(column, { onFailure }, rotation?.onTenantKey),
+    )
     let seen = 0
     for await (const { rows } of walk.batches()) {
       for (const scanner of scanners) await scanner.add(rows)
@@ -266,7 +289,7 @@ async function scanJob(
   const retire = retirement?.report(columns, doubt)
   // Unused by the declared columns is not enough for the key that was asked about.
   if (!retire?.proved)
-    for (const { keyIndex } of keys) if (retirement?.key.isAt(keyIndex)) used.add(keyIndex)
+    for (const { keyIndex } of keys) if (retirement?.key?.isAt(keyIndex)) used.add(keyIndex)
   return {
     ...(retire && { retire }),
     columns,

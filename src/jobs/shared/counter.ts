@@ -10,6 +10,7 @@ import {
   Failures,
   listCaveats,
   type Problem,
+  type ShreddedCount,
 } from './report.js'
 import type { ColumnTarget } from './target.js'
 
@@ -26,16 +27,23 @@ export interface Source {
 }
 
 export type RowState =
-  | { readonly kind: 'null' | 'current' }
+  | { readonly kind: 'null' | 'current' | 'shredded' | 'skipped' }
   | { readonly kind: 'change'; readonly sources: readonly Source[] }
-  | { readonly kind: 'failed'; readonly problem: Problem; readonly width?: number }
+  | {
+      readonly kind: 'failed'
+      readonly problem: Problem
+      readonly width?: number
+      /** Whether it says nothing of the rows of other tenants. */
+      readonly isOfTenant?: boolean
+    }
 
 /** Keys from `resolveKey` may be as many as the rows. */
 const MAX_LISTED_KEYS = 100
 
 export class RowCounter {
   readonly target: ColumnTarget
-  // Each row is counted in one of these four.
+  // Each row is counted in one of these five.
+  shredded = 0
   nulls = 0
   current = 0
   changed = 0
@@ -62,7 +70,11 @@ export class RowCounter {
   }
 
   get rows(): number {
-    return this.nulls + this.current + this.changed + this.failures.count
+    return this.shredded + this.nulls + this.current + this.changed + this.failures.count
+  }
+
+  get ofTenants(): ShreddedCount {
+    return this.target.tenancy ? { shredded: this.shredded } : {}
   }
 
   /** A misspelt path matches nothing, so its rows would all look finished while its secret stays plain. */
@@ -85,12 +97,14 @@ export class RowCounter {
   }
 
   add(row: Row, state: RowState): void {
+    if (state.kind === 'skipped') return
     if (this.#unmatchedPaths.length > 0) this.#matchPaths(row)
     if (state.kind === 'change') this.#addChange(state.sources)
     else if (state.kind === 'failed') {
       this.failures.add(row.key, state.problem)
       if (state.width) this.widthNeeded = Math.max(this.widthNeeded ?? 0, state.width)
     } else if (state.kind === 'null') this.nulls++
+    else if (state.kind === 'shredded') this.shredded++
     else this.current++
   }
 

@@ -1,7 +1,7 @@
 // What is to be done to which columns, before any database has been asked. A declaration and the
 // options for one column both become a `Job` here, so that nothing else need tell them apart.
 
-import { readFlag, readName, readOptions } from '../../arguments.js'
+import { readFlag, readName, readOptions, readSignal } from '../../arguments.js'
 import { type BlindIndex, blindIndexOf } from '../../columns/blind-index.js'
 import { type DeclaredColumn, declarationOf, type OldColumn } from '../../columns/declaration.js'
 import type { Place } from '../../columns/document.js'
@@ -10,9 +10,10 @@ import type { PartColumns } from '../../columns/parts.js'
 import { AS_IT_IS, type TypeName, type ValueType } from '../../columns/value-types.js'
 import { type Context, type ContextParts, type Output, readContext } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
-import { type Door, doorOf } from '../../keyring/door.js'
+import { type Door, doorOf, type Keyring } from '../../keyring/door.js'
 import type { KeyColumn, PrimaryKey, TableName, Where } from '../../stores/store.js'
 import { type Given, readRange, readWhere } from './options.js'
+import { type TenantChoice, TenantKeys } from './tenants.js'
 
 interface IndexJob {
   readonly name: string
@@ -20,6 +21,17 @@ interface IndexJob {
   readonly mayRebuild: boolean
   /** A declared index has its own output. Any other takes that of its column. */
   indexFor(output: Output): BlindIndex<Output, unknown>
+}
+
+export interface TenancyJob {
+  /** Of the column that says whose a row is. */
+  readonly name: string
+  readonly keys: TenantKeys
+  /** The declaration's own keyring, which has the index keys. */
+  readonly shared: Door
+  /** As for a new tenant. What it seals must never be stored. */
+  readonly standIn: Door
+  under(keyring: Keyring): ColumnJob
 }
 
 export interface ColumnJob {
@@ -48,6 +60,8 @@ export interface ColumnJob {
   /** Set while the application still writes a legacy form, which rows may then keep. */
   readonly oldForm: OldForm | undefined
   readonly from: OldColumn | undefined
+  /** With this, `door` refuses every value. `keyRows` gives the column under each row's tenant. */
+  readonly tenancy?: TenancyJob | undefined
 }
 
 export interface TableJob {
@@ -62,6 +76,7 @@ export interface Job {
   readonly tables: readonly TableJob[]
   /** Whether `where` or `range` leaves some of the declared tables or rows out. */
   readonly isFiltered: boolean
+  readonly tenantKeys?: TenantKeys | undefined
 }
 
 /** Says what a column's values are tied to. */
@@ -108,25 +123,54 @@ function readSchema({ schema }: Given): string | undefined {
   return schema === undefined ? undefined : readName(schema, 'schema')
 }
 
-export function declaredJob(given: Given): Job {
-  const { keyring, tables } = declarationOf(given.columns)
+export function declaredJob(given: Given, choice?: TenantChoice): Job {
+  const { keyring, tables, tenants } = declarationOf(given.columns)
+  const door = doorOf(keyring)
+  const tenantKeys = tenants && new TenantKeys(tenants, choice, readSignal(given.signal))
   const mayRebuild = readFlag(given.rebuildIndexes, 'rebuildIndexes')
   const filters = readWhere(given.where, [...tables.keys()])
   const only = readRange(given.range).table
   if (given.range !== undefined && !tables.has(only ?? ''))
     throw invalidArgument('range must come from splitRanges(), for these columns.')
 
+  function columnOf(declared: DeclaredColumn): ColumnJob {
+    const [job, { tenancy }] = [declaredColumn(declared, mayRebuild), declared]
+    if (!tenancy || !tenantKeys) return job
+    const standIn = tenantKeys.standInFor(tenancy).sealer.door
+    const under = (own: Keyring): ColumnJob => declaredColumn(tenancy.under(own), mayRebuild)
+    return {
+      ...job,
+      tenancy: { name: tenancy.column, keys: tenantKeys, shared: door, standIn, under },
+    }
+  }
+
   return {
-    door: doorOf(keyring),
+    door,
+    tenantKeys,
     isFiltered: given.where !== undefined || only !== undefined,
     tables: [...filters]
       .filter(([table]) => only === undefined || table === only)
       .map(([table, where]) => ({
         name: { schema: table.includes('.') ? undefined : readSchema(given), table },
         where,
-        columns: (tables.get(table) ?? []).map((column) => declaredColumn(column, mayRebuild)),
+        columns: (tables.get(table) ?? []).map(columnOf),
       })),
   }
+}
+
+export function withColumns(
+  tables: readonly TableJob[],
+  isKept: (column: ColumnJob) => unknown,
+): TableJob[] {
+  return tables
+    .map((table) => ({ ...table, columns: table.columns.filter(isKept) }))
+    .filter(({ columns }) => columns.length > 0)
+}
+
+/** The columns that have tenants, in the rows of those that are chosen. */
+export function tenantsJob(given: Given, choice: TenantChoice): Job {
+  const job = declaredJob(given, choice)
+  return { ...job, tables: withColumns(job.tables, ({ tenancy }) => tenancy) }
 }
 
 function declaredColumn(declared: DeclaredColumn, mayRebuild: boolean): ColumnJob {

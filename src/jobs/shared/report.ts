@@ -25,6 +25,14 @@ export function sumOf<N extends string>(all: readonly Record<N, number>[], name:
   return all.reduce((sum, one) => sum + one[name], 0)
 }
 
+export interface ShreddedCount {
+  /**
+   * How many rows belong to shredded tenants, and so cannot be read and are left as they are. It is
+   * present only for a column that has `tenant`.
+   */
+  shredded?: number
+}
+
 export const INDEX_NOT_NAMED: Caveat = {
   code: 'INDEX_NOT_NAMED',
   message:
@@ -46,6 +54,7 @@ export interface Problem {
     | 'DUPLICATE'
     | 'PARTS_CHANGED'
     | 'DISAGREES'
+    | 'NO_TENANT'
   /** What went wrong, in words for a person. */
   message: string
   /** For `DUPLICATE`, this is the primary key of the row that holds the value already, if known. */

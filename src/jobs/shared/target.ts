@@ -5,7 +5,7 @@ import type { OldColumn } from '../../columns/declaration.js'
 import type { Output } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import type { Column, Place, Store, Table, TableOptions } from '../../stores/store.js'
-import type { ColumnJob, TableJob } from './job.js'
+import type { ColumnJob, TableJob, TenancyJob } from './job.js'
 
 /** The column that a report is about, as the database names it. */
 export interface ColumnPlace extends Place {
@@ -35,10 +35,16 @@ export interface OldTarget extends OldColumn {
   readonly position: number
 }
 
+export interface TenancyTarget extends TenancyJob {
+  readonly column: Column
+  /** Of its cell in a row. */
+  readonly position: number
+}
+
 /** In a plan, the position of a column that is yet to be added. */
 export const MISSING = -1
 
-export interface ColumnTarget extends Omit<ColumnJob, 'indexes' | 'parts' | 'from'> {
+export interface ColumnTarget extends Omit<ColumnJob, 'indexes' | 'parts' | 'from' | 'tenancy'> {
   readonly place: ColumnPlace
   readonly keys: Table['keys']
   readonly column: Column
@@ -47,6 +53,9 @@ export interface ColumnTarget extends Omit<ColumnJob, 'indexes' | 'parts' | 'fro
   readonly indexes: readonly IndexTarget[]
   readonly parts: readonly PartTarget[]
   readonly from: OldTarget | undefined
+  readonly tenancy: TenancyTarget | undefined
+  /** Set once it has that tenant's keys. */
+  readonly tenant?: string
 }
 
 export interface Target {
@@ -57,7 +66,10 @@ export interface Target {
 
 /** A document may be of any size, as each of its leaves is a message of its own. */
 export function limitsIn(columns: readonly ColumnJob[]): TableOptions['limitsOf'] {
-  return (wanted) => columns.find(({ name, paths }) => name === wanted && !paths)?.door.limits
+  return (wanted) => {
+    const column = columns.find(({ name, paths }) => name === wanted && !paths)
+    return (column?.tenancy?.standIn ?? column?.door)?.limits
+  }
 }
 
 /** It does not check that the columns suit their settings: `checkFit` does. */
@@ -70,9 +82,10 @@ export async function describeTarget(
   const names = job.columns
     .flatMap(({ name, indexes }) => [name, ...indexes.map((one) => one.name)])
     .filter((name) => !isMissing(name))
-  const others = job.columns.flatMap(({ parts, from }) => [
+  const others = job.columns.flatMap(({ parts, from, tenancy }) => [
     ...parts.values(),
-    ...(from ? [from.name] : []),
+    // A swap compares these too, so a row that has moved to another tenant is not written.
+    ...[from, tenancy].flatMap((one) => one?.name ?? []),
   ])
   const watched = [...new Set([...others, ...(options?.watched ?? [])])]
   const table = await store.table(job.name, names, {
@@ -90,6 +103,7 @@ export async function describeTarget(
     ...column,
     ...find(column.name, column.output),
     from: column.from && { ...column.from, ...find(column.from.name) },
+    tenancy: column.tenancy && { ...column.tenancy, ...find(column.tenancy.name) },
     place: { ...table.place, column: column.name },
     keys: table.keys,
     indexes: column.indexes.map(({ name, indexFor, mayRebuild }) => {
@@ -138,6 +152,7 @@ export function checkFit({ table, columns }: Target): void {
       misfitOfKey(table, column) ??
       misfitOf(column) ??
       misfitOfOld(column) ??
+      misfitOfTenancy(column.tenancy?.column) ??
       column.indexes.map(misfitOfIndex).find(Boolean) ??
       column.parts.map(misfitOfPart).find(Boolean)
     if (problem) throw invalidArgument(`In the table "${column.place.table}", ${problem}`)
@@ -174,6 +189,12 @@ function misfitOfOld({ from, name, typeName }: ColumnTarget): string | undefined
   if (!from || typeName || (from.column.holds === undefined && from.column.output === 'text'))
     return undefined
   return `the column "${from.name}" does not hold text. Declare the type of "${name}", which replaces it.`
+}
+
+function misfitOfTenancy(column: Column | undefined): string | undefined {
+  if (!column || (column.isBindable && (column.output === 'text' || column.isLoose)))
+    return undefined
+  return `the column "${column.name}" cannot name a tenant. Only text, integers and UUIDs can.`
 }
 
 export function tokenWidthOf({ bytes, output }: BlindIndex<Output, unknown>): number {

@@ -17,6 +17,7 @@ import {
 import { checkNotEnforced } from '../migrate/guards.js'
 import { isWhatWasWritten, type JournalBatch } from '../migrate/journal.js'
 import type { ColumnJob } from '../shared/job.js'
+import { byTenant, isKeyless, type Keyless } from '../shared/keyed.js'
 import { piecesOf } from '../shared/pieces.js'
 import {
   asProblem,
@@ -26,11 +27,12 @@ import {
   Failures,
   type Problem,
   type RowFailure,
+  type ShreddedCount,
 } from '../shared/report.js'
 import type { ColumnPlace } from '../shared/target.js'
 
 /** What `undo` did to one column. */
-export interface ColumnUndo extends ColumnPlace {
+export interface ColumnUndo extends ColumnPlace, ShreddedCount {
   /** How many rows got their old value back, or would in a dry run. */
   restored: number
   /** How many rows held their old value already. */
@@ -93,6 +95,7 @@ export class Restorer {
   readonly #settings: Settings
   readonly #failures: Failures
   readonly #counts = { restored: 0, unchanged: 0, changedSince: 0 }
+  #shredded = 0
   #table: Table
   #layout: string | undefined
 
@@ -116,6 +119,7 @@ export class Restorer {
     return {
       ...this.place,
       ...this.#counts,
+      ...(this.#job.tenancy && { shredded: this.#shredded }),
       failed: this.#failures.count,
       failures: this.#failures.listed,
     }
@@ -164,15 +168,40 @@ export class Restorer {
   }
 
   async #readable(changes: readonly Change[]): Promise<Change[]> {
-    const problems = await Promise.all(changes.map(({ after }) => checkKeys(after[0], this.#job)))
+    const jobs = await this.#jobsFor(changes)
+    const problems = await Promise.all(
+      changes.map(({ after }, i) => {
+        const job = jobs[i] ?? this.#job
+        if (!isKeyless(job)) return checkKeys(after[0], job)
+        return job.kind === 'failed' ? job.problem : 'shredded'
+      }),
+    )
     return changes.filter(({ key }, i) => {
       const problem = problems[i]
       if (problem === undefined) return true
+      // Its old value may be plaintext, which would undo the erasure.
+      if (problem === 'shredded') {
+        this.#shredded++
+        return false
+      }
       const { restoresKeyless } = this.#settings
       if (restoresKeyless) this.keyless++
       else this.#failures.add(key, problem)
       return restoresKeyless
     })
+  }
+
+  async #jobsFor(changes: readonly Change[]): Promise<(ColumnJob | Keyless | undefined)[]> {
+    const { type, paths, tenancy } = this.#job
+    if (tenancy === undefined) return []
+    const position = this.#table.columns.findIndex(({ name }) => name === tenancy.name)
+    const placed = { type, paths, position: 0, parts: [], indexes: [] }
+    // A NULL is about to become a value, so its tenant matters too.
+    const rows = changes.map(({ key, before, after }) => ({
+      key,
+      cells: before[0] === null ? after : before,
+    }))
+    return byTenant({ ...placed, tenancy: { ...tenancy, position } }, rows, tenancy.under)
   }
 
   /** A column that has gone counts as NULL. The swap then sees to it that the others stay as they are. */
@@ -190,9 +219,9 @@ export class Restorer {
     const { store, name, options } = this.#settings
     const layout = JSON.stringify([indexColumns, partColumns, otherColumns])
     if (layout === this.#layout) return
-    const watched: string[] = []
+    const watched = this.#job.tenancy ? [this.#job.tenancy.name] : []
     for (const part of new Set(partColumns))
-      if (await store.hasColumn(name, part)) watched.push(part)
+      if (!watched.includes(part) && (await store.hasColumn(name, part))) watched.push(part)
     const names = [this.place.column]
     let more = indexColumns
     do {

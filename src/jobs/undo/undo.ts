@@ -163,7 +163,7 @@ async function undoJob(
 
   const columns = restorers.map(({ report }) => report)
   const restored = sumOf(columns, 'restored')
-  const unchanged = sumOf(columns, 'unchanged')
+  const unchanged = columns.reduce((sum, one) => sum + one.unchanged + (one.shredded ?? 0), 0)
   const failed = sumOf(columns, 'failed')
   const elsewhere = [...others, ...renamed].join(', and ')
   if (ownBatches === 0 && elsewhere === '' && damages[0] !== undefined) throw damages[0]

@@ -17,12 +17,12 @@ import {
 import { basename, dirname, isAbsolute, join, resolve, sep } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { getSystemErrorMap } from 'node:util'
-import { EversealError, invalidArgument } from '../../errors.js'
+import { EversealError, invalidArgument, located } from '../../errors.js'
 import { inheritPermissions, initialMode } from '../../platform/node/files.js'
 import { retry } from '../../retry.js'
-import { damaged, type Scope } from '../document.js'
+import { damaged, parseDocument, type Scope } from '../document.js'
 import { serviceError } from '../service.js'
-import type { KeysetStore } from './store.js'
+import type { KeysetStore, StoreRequest } from './store.js'
 
 /** The longest keyset, in UTF-16 and with room for CRLF. */
 export const MAX_FILE_BYTES = 2 ** 24
@@ -207,6 +207,17 @@ function fileNameOf(name: Scope['name'], tenant: string): string {
   return `${hint}-${hash.digest('hex')}.json`
 }
 
+const TENANT_FILE = /^\w*-[0-9a-f]{64}\.json$/
+
+/** Only a file's text has its tenant's id, so one that is damaged could be anyone's. */
+async function scopeIn(file: string): Promise<Scope> {
+  try {
+    return parseDocument((await readKeysetFile(file)) ?? '')
+  } catch (error) {
+    throw located(`The tenants cannot be listed, because of ${file}.`, error)
+  }
+}
+
 function readPath(given: unknown): string {
   const path = given instanceof URL && given.protocol === 'file:' ? fileURLToPath(given) : given
   if (typeof path === 'string' && /^[^\0]+$/.test(path)) return resolve(path)
@@ -231,6 +242,23 @@ export function fileStore(path: string | URL): KeysetStore {
     return readKeysetFile(await followLinks(file, target))
   }
 
+  async function list({ name, signal }: Omit<StoreRequest, 'tenant'>): Promise<string[]> {
+    const folder = await followLinks(root)
+    const files = (await readdir(folder).catch(ignoring('ENOENT'))) ?? []
+    const tenants: string[] = []
+    for (const file of files.filter((one) => TENANT_FILE.test(one))) {
+      signal.throwIfAborted()
+      const found = await scopeIn(join(folder, file))
+      if (found.tenant === undefined || file !== fileNameOf(found.name, found.tenant))
+        throw serviceError(
+          `${join(folder, file)} holds a keyset that belongs in another file.`,
+          false,
+        )
+      if (found.name === name) tenants.push(found.tenant)
+    }
+    return tenants
+  }
+
   async function prepare({ name, tenant }: Scope): Promise<string> {
     const target = await followLinks(root)
     if (tenant === undefined) return target
@@ -252,5 +280,9 @@ export function fileStore(path: string | URL): KeysetStore {
         .catch((error) => {
           throw failure(error, `The keyset at ${root} could not be written`)
         }),
+    list: (request) =>
+      list(request).catch((error) => {
+        throw failure(error, `The keysets at ${root} could not be listed`)
+      }),
   }
 }

@@ -72,6 +72,22 @@ export class KeysetTable {
     return { text, time: rows[0] && timeIn(rows[0].at(-1)) }
   }
 
+  async tenants(name = ''): Promise<string[]> {
+    const { encode, decode, bindLabel, select } = this.#sql
+    // Any list could be short, so the table is always inspected.
+    if (!(await this.#inspect())) return []
+    const rows = await this.#query(
+      statementOf(
+        this.#dialect.parameter,
+        (add) =>
+          `SELECT ${select('name')}, ${select('tenant')} FROM ${this.#source} WHERE name = ${bindLabel(add(encode(name)))} LIMIT ${Number.MAX_SAFE_INTEGER}`,
+      ),
+    )
+    return rows
+      .map((row) => row.map(decode))
+      .flatMap(([found, tenant]) => (found === name && tenant !== '' ? (tenant as string) : []))
+  }
+
   async now(): Promise<number> {
     const [row] = await this.#query(plainly(`SELECT ${this.#sql.now ?? 'NULL'} LIMIT 1`))
     return timeIn(row?.[0])

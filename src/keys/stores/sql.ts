@@ -59,7 +59,7 @@ export function sqlStore(
 
   async function use<T>(
     action: 'read' | 'written',
-    { signal }: StoreRequest,
+    { signal }: Pick<StoreRequest, 'signal'>,
     work: (keysets: KeysetTable) => Promise<T>,
   ): Promise<T> {
     const connection = await current()
@@ -80,6 +80,11 @@ export function sqlStore(
       }),
     swap: (expected, next, request) =>
       use('written', request, (keysets) => keysets.swap(expected, next, request)),
+    list: (request) =>
+      use('read', request, async (keysets) => {
+        if (!allowReplica) await keysets.checkNotStandby()
+        return keysets.tenants(request.name)
+      }),
   }
   const value: InDatabase = {
     ...table,

@@ -62,6 +62,11 @@ export interface KeysetStore {
     next: string,
     request: StoreRequest,
   ): boolean | Promise<boolean>
+  /**
+   * Returns the ids of all the tenants under a name, including those that were shredded. It must
+   * throw rather than leave one out. Without it, nothing can be done to all tenants at once.
+   */
+  list?(request: Omit<StoreRequest, 'tenant'>): readonly string[] | Promise<readonly string[]>
 }
 
 type Text = string | undefined
