@@ -1,4 +1,4 @@
-// Each ORM reads a table of SQLite: protected and with two encrypted columns, against plain and bare.
+// Each ORM reads and searches a table of SQLite: protected and with two encrypted columns, against plain and bare.
 import { execFileSync } from 'node:child_process'
 import { symlinkSync, writeFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
@@ -6,11 +6,12 @@ import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import { PrismaBetterSqlite3 } from '@prisma/adapter-better-sqlite3'
 import Sqlite from 'better-sqlite3'
+import { like } from 'drizzle-orm'
 import { drizzle } from 'drizzle-orm/better-sqlite3'
 import { integer, sqliteTable, text } from 'drizzle-orm/sqlite-core'
 import { buildSync } from 'esbuild'
-import { DataTypes, Sequelize } from 'sequelize'
-import { DataSource, EntitySchema } from 'typeorm'
+import { DataTypes, Op, Sequelize } from 'sequelize'
+import { DataSource, EntitySchema, Like } from 'typeorm'
 import { defineColumns } from '../dist/db.js'
 import * as forDrizzle from '../dist/drizzle.js'
 import { createKeyring, generateKey } from '../dist/index.js'
@@ -18,19 +19,17 @@ import { encryptedFields } from '../dist/prisma.js'
 import * as forSequelize from '../dist/sequelize.js'
 import * as forTypeorm from '../dist/typeorm.js'
 import { here, scratchFolder } from './command.js'
-import { figure, interleave, printTable } from './measure.js'
+import { figure, interleave, median, printTable, seconds } from './measure.js'
 
-const USERS = Array.from({ length: 10_000 }, (_, id) => ({
-  id,
-  email: `user${id}@example.com`,
-  note: String(id).padEnd(64, '.'),
-}))
+const userOf = (_, id) => ({ id, email: `user${id}@example.com`, note: String(id).padEnd(64, '.') })
+const USERS = Array.from({ length: 10_000 }, userOf)
+const SEARCHED = 100_000
 const columns = defineColumns(createKeyring({ keys: generateKey() }), {
-  users: { email: {}, note: {} },
+  users: { email: { filter: { maxRows: SEARCHED } }, note: {} },
 })
 const folder = scratchFolder()
 
-function fill(isEncrypted) {
+function fill(isEncrypted, users = USERS) {
   const file = join(folder, isEncrypted ? 'encrypted.db' : 'plain.db')
   const db = new Sqlite(file)
   db.exec('CREATE TABLE users (id integer PRIMARY KEY, email text, note text)')
@@ -38,7 +37,7 @@ function fill(isEncrypted) {
   const stored = (user, name) =>
     isEncrypted ? columns.users[name].encryptSync(user[name]) : user[name]
   db.transaction(() => {
-    for (const user of USERS) insert.run(user.id, stored(user, 'email'), stored(user, 'note'))
+    for (const user of users) insert.run(user.id, stored(user, 'email'), stored(user, 'note'))
   })()
   db.close()
   return file
@@ -73,7 +72,7 @@ async function prismaClient() {
 }
 const PrismaClient = await prismaClient()
 
-/** Each returns a function that reads the whole table. */
+/** Each returns a function that reads the whole table, or the rows whose address has a text in it. */
 const ORMS = {
   Drizzle(file, isEncrypted) {
     const column = (name) =>
@@ -85,7 +84,11 @@ const ORMS = {
     })
     const db = drizzle(new Sqlite(file))
     if (isEncrypted) forDrizzle.protect(db)
-    return () => db.select().from(users)
+    return (part) =>
+      db
+        .select()
+        .from(users)
+        .where(part && like(users.email, `%${part}%`))
   },
 
   async TypeORM(database, isEncrypted) {
@@ -104,7 +107,7 @@ const ORMS = {
     const source = new DataSource({ type: 'better-sqlite3', database, entities: [User] })
     if (isEncrypted) forTypeorm.protect(source)
     const users = (await source.initialize()).getRepository(User)
-    return () => users.find()
+    return (part) => users.find(part && { where: { email: Like(`%${part}%`) } })
   },
 
   Sequelize(storage, isEncrypted) {
@@ -117,13 +120,13 @@ const ORMS = {
       { timestamps: false },
     )
     if (isEncrypted) forSequelize.protect(User, columns.users)
-    return () => User.findAll()
+    return (part) => User.findAll(part && { where: { email: { [Op.substring]: part } } })
   },
 
   Prisma(file, isEncrypted) {
     const bare = new PrismaClient({ adapter: new PrismaBetterSqlite3({ url: `file:${file}` }) })
     const prisma = isEncrypted ? bare.$extends(encryptedFields(columns)) : bare
-    return () => prisma.users.findMany()
+    return (part) => prisma.users.findMany(part && { where: { email: { contains: part } } })
   },
 }
 
@@ -135,7 +138,7 @@ export async function orms() {
     const reads = await Promise.all(files.map((file) => connect(...file)))
     const jobs = reads.map((read) => ({
       isAsync: true,
-      run: read,
+      run: () => read(),
       expected: USERS,
       view: plainRows,
     }))
@@ -145,4 +148,55 @@ export async function orms() {
   }
   const head = ['ORM', 'encrypted, ms', 'plain, ms', "× plain's time", 'µs more a value']
   printTable('Reading 10,000 rows with two encrypted columns', head, rows)
+}
+
+/** The longest that a timer was kept waiting during `work`, in ms, and the most heap that was alive, in bytes. */
+async function watch(work, collects) {
+  let [last, longest, heap] = [performance.now(), 0, 0]
+  function tick() {
+    longest = Math.max(longest, performance.now() - last)
+    if (collects) globalThis.gc()
+    heap = Math.max(heap, process.memoryUsage().heapUsed)
+    last = performance.now()
+  }
+  const timer = setInterval(tick, collects ? 50 : 1)
+  await work()
+  clearInterval(timer)
+  tick()
+  return { longest, heap }
+}
+
+export async function filters() {
+  const files = [true, false].map((isEncrypted) => [
+    fill(isEncrypted, Array.from({ length: SEARCHED }, userOf)),
+    isEncrypted,
+  ])
+  const rows = []
+  for (const [name, connect] of Object.entries(ORMS)) {
+    const reads = await Promise.all(files.map((file) => connect(...file)))
+    const [encrypted, plain] = reads.map((read) => async () => {
+      if ((await read('777@')).length !== SEARCHED / 1000)
+        throw new Error(`${name} found other rows.`)
+    })
+    const turns = []
+    await encrypted()
+    for (let turn = 0; turn < 5; turn++)
+      turns.push([await seconds(encrypted), await seconds(plain), (await watch(encrypted)).longest])
+    const [time, plainTime, longest] = [0, 1, 2].map((i) => median(turns.map((one) => one[i])))
+    const [before, during] = [await watch(() => {}, true), await watch(encrypted, true)]
+    const heap = Math.max(0, during.heap - before.heap) / 2 ** 20
+    rows.push([
+      name,
+      ...[time * 1000, plainTime * 1000, time / plainTime, longest, heap].map(figure),
+    ])
+  }
+  const head = [
+    'ORM',
+    'encrypted, ms',
+    'plain, ms',
+    "× plain's time",
+    'longest hold, ms',
+    'more heap, MiB',
+  ]
+  printTable('A contains over 100,000 rows', head, rows)
 }

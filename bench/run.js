@@ -10,6 +10,7 @@ const SECTIONS = {
   paths: ['./paths.js', 'paths'],
   'round-trip': ['./round-trip.js', 'roundTrip'],
   orms: ['./orms.js', 'orms'],
+  filters: ['./orms.js', 'filters'],
   'start-up': ['./cold.js', 'startUp'],
   passwords: ['./cold.js', 'passwords'],
   legacy: ['./legacy.js', 'legacy'],

@@ -1,21 +1,24 @@
-// The rules about one guarded column, in no ORM's terms: what it stores for a value, which comparison
-// of stored cells answers a condition, and what it cannot be used for.
 import { isWhole } from '../columns/blind-index.js'
-import { SEARCH, type Search } from '../columns/field.js'
+import { SEARCH } from '../columns/field.js'
 import { spellDate, VALUE_TYPES } from '../columns/value-types.js'
 import { LEAST_LENGTH, MAGIC, MAGIC_BASE64, type Output, type Stored } from '../envelope/index.js'
 import { type EversealError, invalidArgument } from '../errors.js'
 import { platform } from '../platform/index.js'
 import { type AnyField, type AnyIndex, forDriver, isDocument } from './fields.js'
-import { type Among, type Condition, type Equals, negate, type Predicate } from './predicate.js'
+import { keysWhere, likeTest, type RangeOperator, rangeTest } from './filter.js'
+import { ColumnInRow, type PlainTable, type Target } from './in-row.js'
+import type { Named, Scope } from './plain.js'
+import {
+  type Among,
+  type Condition,
+  type Equals,
+  equals,
+  type Filter,
+  negate,
+  type Predicate,
+} from './predicate.js'
 
-/** One column of a table. `H` is the ORM's own object for it. */
-export interface Description<H> {
-  readonly holder: H
-  /** In the database. */
-  readonly name: string
-  /** For messages, as the application names it. */
-  readonly title: string
+export interface Description<H> extends Named<H> {
   /** Set if it is encrypted. */
   readonly field: AnyField | undefined
   /** Its SQL type, if the database is MySQL or MariaDB. */
@@ -33,8 +36,9 @@ export type Write = 'insert' | 'insert or ignore' | 'update'
 /** What only plaintext could be used for, and what to do instead. */
 const REMEDIES = {
   'LIKE or another pattern':
-    "Filter the rows after reading them, or index the part that you search by, and filter on that index's column with its tokens().",
-  'a range': 'Keep a coarse copy in a plain column, or filter the rows after reading them.',
+    "A read can use LIKE on text that is declared with filter. Or index the part that you search by, and filter on that index's column with its tokens().",
+  'a range':
+    'A read can use one on numbers or dates that are declared with filter. Or keep a coarse copy in a plain column.',
   ordering: 'Sort the rows after reading them.',
   'grouping or DISTINCT': 'Group the rows after reading them.',
   'an aggregate': 'Read the values, and work it out from those.',
@@ -60,6 +64,9 @@ const AFTER_MAGIC = MAGIC.map((byte, i) => (i === MAGIC.length - 1 ? byte + 1 : 
 const FOLD_CASE: readonly unknown[] = ['lowercase', 'unaccented']
 const UNTIL_FILLED = 'Follow "everseal plan" until it says to set filled: true on'
 
+const isLiteral = (pattern: unknown): pattern is string =>
+  typeof pattern === 'string' && !pattern.replace(/\\./gs, '').includes('%')
+
 const MYSQL_SIZES: Record<string, number> = { tiny: 2 ** 8, '': 2 ** 16, medium: 2 ** 24 }
 
 /** In bytes. MySQL cuts a longer value short under INSERT IGNORE, and outside its strict mode. */
@@ -83,11 +90,7 @@ function refuseLoss(_: string, value: unknown): unknown {
  * A column that a write must keep in step with others. It is an encrypted one, a blind index, or the
  * plain one that an encrypted one replaces. In the first two, equal values need not look equal.
  */
-export class GuardedColumn<H = unknown> {
-  readonly holder: H
-  readonly name: string
-  readonly title: string
-  readonly field: AnyField
+export class GuardedColumn<H = unknown> extends ColumnInRow<H> {
   /** Set for a blind index. */
   readonly index: AnyIndex | undefined
   /** Whether it is the plain column that the field's `from` names. */
@@ -98,19 +101,19 @@ export class GuardedColumn<H = unknown> {
   readonly indexes: GuardedColumn<H>[] = []
   /** The plain column that an encrypted one replaces, if the table has it. */
   plain: GuardedColumn<H> | undefined
-  readonly #search: Search | undefined
   readonly #capacity: number
   readonly #given: Description<H>
 
-  constructor(given: Description<H>, field: AnyField, source?: GuardedColumn<H>) {
-    this.holder = given.holder
-    this.name = given.name
-    this.title = given.title
-    this.field = field
+  constructor(
+    given: Description<H>,
+    field: AnyField,
+    table: () => PlainTable<H>,
+    source?: GuardedColumn<H>,
+  ) {
+    super(given, field, table)
     this.index = source && field.indexes?.[given.name]
     this.isPlain = source !== undefined && this.index === undefined
     this.source = source ?? this
-    this.#search = field[SEARCH]?.()
     this.#capacity = this.isPlain ? Infinity : capacityOf(given.mysqlType)
     this.#given = given
   }
@@ -125,10 +128,9 @@ export class GuardedColumn<H = unknown> {
   }
 
   get writesLegacy(): boolean {
-    return this.#search?.writesLegacy === true
+    return this.search?.writesLegacy === true
   }
 
-  /** An error that begins with what the column is. */
   error(rest: string): EversealError {
     const role = this.isPlain ? 'being replaced by' : 'a blind index of'
     const kind = this.source === this ? 'encrypted' : `${role} ${this.source.title}`
@@ -167,31 +169,34 @@ export class GuardedColumn<H = unknown> {
   }
 
   /** What this column stores for a value of its leader. A document stays an object. */
-  seal(given: unknown, kind?: Write): unknown {
+  seal(given: unknown, kind?: Write, target?: Target<H>): unknown {
     if (this.isPlain) {
       // A day comes out of an envelope as its midnight in UTC.
       const day = this.#given.hasLocalDays && given instanceof Date && spellDate(given)
       return day && !day.includes('T') ? day : given
     }
     const value = this.#valueOf(given)
-    const cell = forDriver(this.index ? this.index.token(value) : this.field.encryptSync(value))
+    const cell = value == null ? value : forDriver(this.#cellFor(value, target))
     if (cell == null || this.#capacity === Infinity) return cell
     if (this.#given.isWidthAssumed && kind !== 'insert or ignore') return cell
     const text = this.storage === 'document' ? JSON.stringify(cell) : cell
-    const length = typeof text === 'string' ? platform.utf8Length(text) : text.length
+    const length = typeof text === 'string' ? platform.utf8Length(text) : (text as Stored).length
     if (length <= this.#capacity) return cell
     throw invalidArgument(
       `The column ${this.title} holds ${this.#capacity} bytes, and this value takes ${length} once it is encrypted. Widen the column, or give the schema its real type.`,
     )
   }
 
-  open(cell: unknown): unknown {
-    return this.field.decryptSync(cell as Stored)
-  }
-
-  /** For an ORM that can wait, which a slow KDF or an async reader needs. */
-  openAsync(cell: unknown): Promise<unknown> {
-    return this.field.decrypt(cell as Stored)
+  /** Without a `target`, a field that needs one refuses. */
+  #cellFor(value: unknown, target: Target<H> | undefined): unknown {
+    if (!this.isBound || this.index?.key || !target)
+      return this.index ? this.index.token(value) : this.field.encryptSync(value)
+    const { run, textOf } = target
+    if (!textOf) return { text: '', bytes: new Uint8Array(), document: {} }[this.storage]
+    const { tenant, rowKey } = this.needs
+    const field = tenant ? this.fieldOf(run, textOf(tenant)) : this.field
+    if (this.index) return field.indexes?.[this.name]?.token(value)
+    return field.encryptSync(value, field.bindRow ? rowKey.map(textOf) : undefined)
   }
 
   /**
@@ -200,7 +205,7 @@ export class GuardedColumn<H = unknown> {
    */
   get stableColumns(): GuardedColumn<H>[] {
     const keyed = this.source.indexes.filter(({ index }) => index?.key && isWhole(index))
-    const { oldForm, writesLegacy } = this.#search ?? {}
+    const { oldForm, writesLegacy } = this.search ?? {}
     const filled = keyed.filter(
       ({ index }) => !this.field.from?.leads && (!oldForm || index?.filled),
     )
@@ -212,6 +217,8 @@ export class GuardedColumn<H = unknown> {
 
   /** The column to group by. A query must then take this one's value from any row of each group. */
   groupedAs(): GuardedColumn<H> {
+    if (this.source === this && this.needs.all.length > 0)
+      throw this.error('and needs other cells of its row, so a query cannot group by it.')
     const stable = this.stableColumns
     const column = stable.length === 1 ? stable[0] : this.#exactestOf(stable)
     if (column) return column
@@ -220,61 +227,149 @@ export class GuardedColumn<H = unknown> {
 
   /** The one value that an ILIKE pattern stands for. `_` counts as itself, as it is meant in an address. */
   valueLike(pattern: unknown): string {
-    if (typeof pattern !== 'string' || pattern.replace(/\\./gs, '').includes('%'))
-      throw this.refusal('LIKE or another pattern')
+    if (!isLiteral(pattern)) throw this.refusal('LIKE or another pattern')
     return pattern.replace(/\\(.)/gs, '$1')
   }
 
-  /** It throws where the predicate would give other rows than the condition does on plaintext. */
-  compare(condition: Condition): Predicate<GuardedColumn<H>> {
+  get hasFilter(): boolean {
+    return this.source === this && this.settings.maxRows !== undefined
+  }
+
+  /** The condition for LIKE, or for ILIKE. A look-up goes through an index where there is one. */
+  like(pattern: unknown, ignoresCase: boolean): Condition {
+    const use = 'LIKE or another pattern'
+    const mayLookUp = !this.hasFilter || this.#foldedIndex() !== undefined
+    if (ignoresCase && mayLookUp && isLiteral(pattern))
+      return equals([this.valueLike(pattern)], true)
+    const isText = (this.field.type ?? 'text') === 'text' && typeof pattern === 'string'
+    if (!this.hasFilter || !isText) throw this.refusal(use)
+    return { op: 'filter', use, test: likeTest(pattern, this.needs.family, ignoresCase) }
+  }
+
+  /** Not for text, whose order is a collation's. */
+  range(operator: RangeOperator, bound: unknown): Condition {
+    const { type = 'text' } = this.field
+    if (!this.hasFilter || type === 'text') throw this.refusal('a range')
+    if (bound == null) return equals([null])
+    const isNumber = type !== 'date' && typeof bound === 'number' && !Number.isNaN(bound)
+    const test = rangeTest(operator, isNumber ? bound : this.#valueOf(bound))
+    return { op: 'filter', use: 'a range', test }
+  }
+
+  /** No row meets it. */
+  get never(): Predicate<GuardedColumn<H>> {
+    const isNull = { op: 'null', column: this, isNegated: false } as const
+    return { op: 'and', of: [isNull, negate<GuardedColumn<H>>(isNull)] }
+  }
+
+  /**
+   * It throws where the predicate would give other rows than the condition does on plaintext. `scopeOf`
+   * is called only as the predicate's tokens or keys are asked for.
+   */
+  compare(condition: Condition, scopeOf: () => Scope<H>): Predicate<GuardedColumn<H>> {
     const test = { column: this, isNegated: false }
     switch (condition.op) {
       case 'null':
         return { ...test, op: 'null' }
       case 'not':
-        return negate(this.compare(condition.of))
+        return negate(this.compare(condition.of, scopeOf))
       case 'stored':
         return { ...test, op: 'in', size: condition.tokens.length, tokens: () => condition.tokens }
       case 'equals':
-        return this.#equals(condition)
-      default:
-        return { op: condition.op, of: condition.of.map((part) => this.compare(part)) }
+        return this.#equals(condition, scopeOf)
+      case 'filter':
+        return this.#filter(condition, scopeOf)
     }
+    const filters = condition.of.filter((part) => part.op === 'filter')
+    if (filters.length < 2 || filters.length < condition.of.length)
+      return { op: condition.op, of: condition.of.map((part) => this.compare(part, scopeOf)) }
+    // One pass serves both ends of a range.
+    const each = condition.op === 'and' ? 'every' : 'some'
+    const both = (value: unknown): boolean => filters[each]((one) => one.test(value))
+    return this.#filter({ ...(filters[0] as Filter), test: both }, scopeOf)
   }
 
-  #equals(condition: Equals): Predicate<GuardedColumn<H>> {
+  #filter({ use, test }: Filter, scopeOf: () => Scope<H>): Predicate<GuardedColumn<H>> {
+    if (this.field.from?.leads) throw this.#notFilled()
+    const [column, other] = this.needs.primaryKey
+    if (!column?.kind || other)
+      throw this.error(
+        'and a filter on it needs a primary key of one integer, UUID or text column.',
+      )
+    const keys = (): unknown[] => {
+      const scope = scopeOf()
+      const { run, read, isWrite } = scope
+      if (isWrite || read === undefined) {
+        throw this.error(
+          `so it can be used for ${use} only in the conditions of a read from its table that runs by itself. Find the rows first, and use their keys.`,
+        )
+      }
+      const maxRows = this.settings.maxRows as number
+      return run.answer(() => keysWhere(this, { ...scope, read }, test, maxRows))
+    }
+    const found = { op: 'keys', column, isNegated: false, keys } as Predicate<GuardedColumn<H>>
+    // It is false for any cell, and unknown for NULL, as the condition itself would be.
+    const empty = forDriver(this.storage === 'bytes' ? new Uint8Array() : '')
+    const isEmpty = this.compare({ op: 'stored', tokens: [empty] }, scopeOf)
+    return { op: 'or', of: [found, { op: 'and', of: [isEmpty, negate(isEmpty)] }] }
+  }
+
+  /** How to make the tokens that `column` has for a value, in the rows that a query can find. */
+  #tokensIn(column: GuardedColumn<H>, scopeOf: () => Scope<H>): (value: unknown) => Stored[] {
+    const of = (field: AnyField): ((value: unknown) => Stored[]) =>
+      field.indexes?.[column.name]?.tokens ?? field[SEARCH]?.().envelopesOf ?? field.tokens
+    const { tenant } = this.needs
+    if (!tenant || column.index?.key) return of(this.field)
+    const { run, pinned } = scopeOf()
+    const ids = pinned(tenant)?.map((id) => tenant.spell(id))
+    if (!ids?.length || !ids.every((id) => id !== undefined)) {
+      throw this.error(
+        `under its tenant's keyset, so a search needs the tenant beside it, as a condition that ${tenant.title} equals a value. Or give it a blind index that names an index key.`,
+      )
+    }
+    run.require(this.tenantCache, ids)
+    const makers = ids.map((id) => of(this.fieldOf(run, id)))
+    return (value) => makers.flatMap((tokensOf) => tokensOf(value))
+  }
+
+  #notFilled(): EversealError {
+    return this.error(`and may not be filled yet. Search the column "${this.field.from?.name}".`)
+  }
+
+  #equals(condition: Equals, scopeOf: () => Scope<H>): Predicate<GuardedColumn<H>> {
     const { values, ignoresCase = false, migratedOnly } = condition
     const isLate = typeof values === 'function'
     const among = (
       column: GuardedColumn<H>,
-      formsOf: (value: unknown) => Stored[],
+      prepare: () => (value: unknown) => Stored[],
     ): Among<GuardedColumn<H>> => ({
       ...{ op: 'in', column, isNegated: false, size: isLate ? 1 : values.length },
       // NULL stays in the list, where it makes a miss unknown, just as it does on plaintext.
-      tokens: () =>
-        (isLate ? values() : values).flatMap((value) =>
+      tokens: () => {
+        const formsOf = prepare()
+        return (isLate ? values() : values).flatMap((value) =>
           value == null ? [null] : formsOf(this.#valueOf(value)).map(forDriver),
-        ),
+        )
+      },
     })
-    if (!isLate && values.every((value) => value == null)) return among(this, () => [])
+    if (!isLate && values.every((value) => value == null)) return among(this, () => () => [])
 
-    const { oldForm, hasResolver, envelopesOf = this.field.tokens } = this.#search ?? {}
+    const { oldForm, hasResolver } = this.search ?? {}
     const column = this.#searched(ignoresCase)
-    const byToken = among(column, column.index?.tokens ?? envelopesOf)
+    const byToken = among(column, () => this.#tokensIn(column, scopeOf))
     if (migratedOnly) return byToken
     if (hasResolver)
       throw this.#blindSpot(
         'has a keyring with resolveKey, so a search could miss rows under the keys that it loads.',
       )
-    if (this.field.from?.leads)
-      throw this.error(`and may not be filled yet. Search the column "${this.field.from.name}".`)
+    if (this.field.from?.leads) throw this.#notFilled()
     if (oldForm === undefined) return byToken
 
     if (oldForm.isSearchable && (oldForm.isPlain || !ignoresCase)) {
       // An old process may have left a token stale, so only an envelope is judged by one.
       const isSealed = this.#isSealed()
       const byValue = {
-        ...among(this, (value) => oldForm.formsOf(value)),
+        ...among(this, () => (value) => oldForm.formsOf(value)),
         isLegacy: true,
         ignoresCase,
       }
@@ -305,15 +400,23 @@ export class GuardedColumn<H = unknown> {
     return { op: 'and', of: [from, { ...test, operator: '<', operand: forDriver(AFTER_MAGIC) }] }
   }
 
+  /** Those with an index key come first, as a search through one needs no tenant. */
+  #wholeIndexes(): GuardedColumn<H>[] {
+    const whole = this.indexes.filter(({ index }) => isWhole(index as AnyIndex))
+    const shared = this.settings.tenancy ? whole.filter(({ index }) => index?.key) : []
+    return [...new Set([...shared, ...whole])]
+  }
+
+  #foldedIndex(): GuardedColumn<H> | undefined {
+    const whole = this.#wholeIndexes()
+    return FOLD_CASE.flatMap((name) => whole.filter(({ index }) => index?.normalize === name))[0]
+  }
+
   /** The column whose tokens are equal just where this one's values are. */
   #searched(ignoresCase: boolean): GuardedColumn<H> {
     if (this.field.deterministic && !ignoresCase) return this
     const all = Object.keys(this.field.indexes ?? {}).map((name) => this.indexNamed(name))
-    const whole = all.filter(({ index }) => isWhole(index as AnyIndex))
-    const folded = FOLD_CASE.flatMap((name) =>
-      whole.filter(({ index }) => index?.normalize === name),
-    )
-    const column = ignoresCase ? folded[0] : this.#exactestOf(whole)
+    const column = ignoresCase ? this.#foldedIndex() : this.#exactestOf(this.#wholeIndexes())
     if (column) return column
 
     if (isDocument(this.field))

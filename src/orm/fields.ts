@@ -2,7 +2,14 @@
 import { isBytes } from '../arguments.js'
 import type { AnyIndex } from '../columns/blind-index.js'
 import type { OldColumn } from '../columns/declaration.js'
-import { type Field, KEEPER, type SEARCH, type Search } from '../columns/field.js'
+import {
+  type Field,
+  KEEPER,
+  type ROW,
+  type RowSettings,
+  type SEARCH,
+  type Search,
+} from '../columns/field.js'
 import type { TypeName } from '../columns/value-types.js'
 import type { Output, Stored } from '../envelope/index.js'
 import { type EversealError, invalidArgument } from '../errors.js'
@@ -19,6 +26,7 @@ export interface AnyField extends Field<unknown, Output> {
   readonly paths?: readonly string[]
   readonly from?: OldColumn
   [SEARCH]?(): Search
+  [ROW]?(): RowSettings
   [KEEPER]?(): Keeper | undefined
 }
 
@@ -29,15 +37,9 @@ export function isField(value: unknown): value is AnyField {
 }
 
 /** Every field comes through here, so from now on queries also wait for its keyset. */
-export function checkField(field: unknown, orm: string): asserts field is AnyField {
+export function checkField(field: unknown): asserts field is AnyField {
   if (!isField(field))
     throw invalidArgument('field must come from defineColumns() or createField().')
-  if (field.bindRow) {
-    throw invalidArgument(
-      `The field "${field.label}" is bound to its row, and ${orm} does not give the row's key ` +
-        'with each value. Leave bindRow out, or call the field yourself on an ordinary column.',
-    )
-  }
   watch(field[KEEPER]?.())
 }
 

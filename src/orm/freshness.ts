@@ -1,6 +1,7 @@
 // Lets a query wait for a keyset whose refresh is overdue, before any of its values is encrypted.
 // An ORM does not say which fields a query will use, so this waits for those of every adapter.
 import type { Keeper, Refreshing } from '../keyring/door.js'
+import { perform, type Task } from '../task.js'
 
 /** Registered, so that either module system's build knows the other's fields. */
 const KEEPERS = Symbol.for('everseal.orm.keepers.1')
@@ -18,8 +19,6 @@ export function watch(keeper: Keeper | undefined): void {
   watched.add(keeper)
   keepers().add(new WeakRef(keeper))
 }
-
-export const hasKeysets = (): boolean => keepers().size > 0
 
 function overdue(): Refreshing[] {
   const found: Refreshing[] = []
@@ -39,6 +38,11 @@ export function catchUp(): Promise<unknown> | undefined {
   return refreshers.length > 0 ? Promise.all(refreshers.map((one) => one.catchUp())) : undefined
 }
 
+/** With none overdue there is no wait at all, which would take a query out of a synchronous transaction. */
+export function* waitForKeysets(): Task<void> {
+  if (isAnyOverdue()) yield* perform({ sync: () => {}, async: async () => void (await catchUp()) })
+}
+
 type Method = (this: never, ...parameters: never[]) => unknown
 
 /** Replaces those of the methods that `owner` has. */
@@ -54,9 +58,4 @@ export function wrapMethods(
       return around((self = this) => method.apply(self as never, parameters), this)
     })
   }
-}
-
-/** For methods that return a promise. */
-export function waitBefore(owner: object, names: readonly string[]): void {
-  wrapMethods(owner, names, (call) => catchUp()?.then(() => call()) ?? call())
 }

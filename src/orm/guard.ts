@@ -1,9 +1,12 @@
 // Every rule about a table with encrypted columns, in no ORM's terms. An adapter describes its
 // schema to a guard, and asks it about each row, condition and other use that it finds in a query.
+import { ROW } from '../columns/field.js'
 import { invalidArgument } from '../errors.js'
-import { platform } from '../platform/index.js'
 import { type Description, GuardedColumn, type Storage, type Write } from './column.js'
 import type { AnyField } from './fields.js'
+import type { PlainTable } from './in-row.js'
+import { type Family, PlainColumn } from './plain.js'
+import { RowRules, type Target } from './writes.js'
 
 export {
   type Description,
@@ -14,7 +17,17 @@ export {
   type Write,
 } from './column.js'
 
-export type Row = Record<string, unknown>
+export type { Row } from './reads.js'
+
+/** What the ORM's schema says of a table. */
+export interface TableFacts<H> {
+  readonly family: Family
+  /** In the key's order. */
+  readonly primaryKey: readonly H[]
+  readonly hasOtherUniqueKeys: boolean
+  /** Of a plain column. Undefined if the ORM changes its values. */
+  sqlTypeOf(holder: H): string | undefined
+}
 
 /** What the ORM's schema says of a column. */
 export interface SchemaFacts {
@@ -48,9 +61,11 @@ const TYPES_FOR: Record<Storage, string> = {
 }
 
 /** Two fields write the same things to a column, and to its indexes, only if these are equal. */
-function signatureOf({ label, deterministic, paths, from, indexes = {} }: AnyField): string {
+function signatureOf(field: AnyField): string {
+  const { label, deterministic, bindRow, paths, from, indexes = {} } = field
+  const tenant = field[ROW]?.().tenancy?.column
   const labels = Object.entries(indexes).map(([name, index]) => [name, index.label])
-  return JSON.stringify([label, deterministic, paths, from, labels])
+  return JSON.stringify([label, deterministic, bindRow, tenant, paths, from, labels])
 }
 
 export class TableGuard<H = unknown> {
@@ -62,24 +77,60 @@ export class TableGuard<H = unknown> {
   /** Each of the table's columns, with what writes it. That is empty for a plain one. */
   readonly signatures: [name: string, signature: string][] = []
   readonly #factsOf: (holder: H) => SchemaFacts
+  readonly #described: readonly Description<H>[]
+  readonly #tableFacts: () => TableFacts<H>
+  #table: (PlainTable<H> & { rows: RowRules<H> }) | undefined
 
   /** It refuses nothing yet, since a view or a subquery may show only a part of a table. */
-  constructor(columns: readonly Description<H>[], factsOf: (holder: H) => SchemaFacts) {
+  constructor(
+    columns: readonly Description<H>[],
+    factsOf: (holder: H) => SchemaFacts,
+    tableFacts: () => TableFacts<H>,
+  ) {
     this.#factsOf = factsOf
+    this.#described = columns
+    this.#tableFacts = tableFacts
+    const table = (): PlainTable<H> => this.#plainTable()
     for (const given of columns) {
       const { name, field } = given
       this.signatures.push([name, field ? signatureOf(field) : ''])
       if (field === undefined) continue
-      const source = new GuardedColumn(given, field)
+      const source = new GuardedColumn(given, field, table)
       for (const other of columns.filter((one) => !one.field)) {
-        if (other.name === field.from?.name) source.plain = new GuardedColumn(other, field, source)
+        if (other.name === field.from?.name)
+          source.plain = new GuardedColumn(other, field, table, source)
         else if (Object.hasOwn(field.indexes ?? {}, other.name))
-          source.indexes.push(new GuardedColumn(other, field, source))
+          source.indexes.push(new GuardedColumn(other, field, table, source))
       }
       this.encrypted.push(source)
       this.columns.push(source, ...source.indexes)
       this.written.push(source, ...source.indexes, ...(source.plain ? [source.plain] : []))
     }
+  }
+
+  #plainTable(): PlainTable<H> & { rows: RowRules<H> } {
+    if (this.#table) return this.#table
+    const { family, primaryKey, hasOtherUniqueKeys, sqlTypeOf } = this.#tableFacts()
+    const known = new Map<Description<H>, PlainColumn<H>>()
+    const find = (test: (one: Description<H>) => boolean): PlainColumn<H> | undefined => {
+      const given = this.#described.find((one) => !one.field && test(one))
+      if (given && !known.has(given))
+        known.set(given, new PlainColumn(given, sqlTypeOf(given.holder), family))
+      return given && known.get(given)
+    }
+    const key = primaryKey.map((holder) => find((one) => one.holder === holder))
+    this.#table = {
+      family,
+      primaryKey: key.every((part) => part !== undefined) ? key : [],
+      named: (name) => find((one) => one.name === name),
+      rows: new RowRules(this.encrypted, hasOtherUniqueKeys),
+    }
+    return this.#table
+  }
+
+  /** Undefined unless some value depends on its row's key or tenant. */
+  get rows(): RowRules<H> | undefined {
+    return this.encrypted.some(({ isBound }) => isBound) ? this.#plainTable().rows : undefined
   }
 
   /** By its name in the database. */
@@ -110,6 +161,7 @@ export class TableGuard<H = unknown> {
     for (const source of this.encrypted) {
       for (const name of Object.keys(source.field.indexes ?? {})) source.indexNamed(name)
       if (source.field.from) this.#checkReplaced(source)
+      void source.needs
     }
 
     for (const column of this.columns) {
@@ -200,10 +252,12 @@ export class TableGuard<H = unknown> {
   }
 
   /** The cells to store for a row. What it brings for a column that follows is replaced, as it may be stale. */
-  seal(valueIn: (column: GuardedColumn<H>) => unknown, kind: Write): Cells<H> {
+  seal(valueIn: (column: GuardedColumn<H>) => unknown, kind: Write, target?: Target<H>): Cells<H> {
     const values = new Map(this.written.map((column) => [column, valueIn(column)]))
     const filled = this.filledBy((column) => values.get(column), kind)
-    return new Map(filled.map((column) => [column, column.seal(values.get(column.leader), kind)]))
+    return new Map(
+      filled.map((column) => [column, column.seal(values.get(column.leader), kind, target)]),
+    )
   }
 
   /** The column that stands for a guarded one in the key by which a write finds its row, if one can. */
@@ -242,27 +296,3 @@ export class TableGuard<H = unknown> {
 }
 
 export type Cells<H> = Map<GuardedColumn<H>, unknown>
-
-/** In bytes. PostgreSQL cuts a longer name short, between characters, and MySQL does so later. */
-const LONGEST_NAME = 63
-
-/** The database may answer under the beginning of a long name, with which a shorter name may begin too. */
-function keyFor(name: string, row: Row): string | undefined {
-  if (Object.hasOwn(row, name)) return name
-  const isCut = (key: string): boolean => {
-    const [next = ''] = name.slice(key.length)
-    return name.startsWith(key) && platform.utf8Length(key + next) > LONGEST_NAME
-  }
-  return Object.keys(row).filter(isCut).sort().at(-1)
-}
-
-/** Decrypts rows in place. `selected` has their encrypted columns, by the names that the query gave. */
-export function openRows<H>(
-  rows: readonly Row[],
-  selected: Iterable<readonly [name: string, column: GuardedColumn<H>]>,
-  open: (cell: unknown, column: GuardedColumn<H>) => unknown,
-): void {
-  const columns = new Map([...selected].map(([name, one]) => [keyFor(name, rows[0] ?? {}), one]))
-  for (const [key, column] of columns)
-    if (key !== undefined) for (const row of rows) row[key] = open(row[key], column)
-}

@@ -2,6 +2,7 @@
 // Condition, the guard turns that into a Predicate on what is stored, and the adapter renders it.
 import type { Stored } from '../envelope/index.js'
 import { toHex } from '../platform/encoding.js'
+import type { PlainColumn } from './plain.js'
 
 export type Tokens = readonly (Stored | null)[]
 
@@ -15,10 +16,18 @@ export interface Equals {
   readonly migratedOnly?: boolean
 }
 
+/** A pattern or a range, which only plaintext can answer. */
+export interface Filter {
+  readonly op: 'filter'
+  readonly use: 'LIKE or another pattern' | 'a range'
+  readonly test: (value: unknown) => boolean
+}
+
 /** What a query asks of one column's values. NULL behaves as it does in SQL. */
 export type Condition =
   | Equals
   | { readonly op: 'null' }
+  | Filter
   | { readonly op: 'stored'; readonly tokens: Tokens }
   | { readonly op: 'not'; readonly of: Condition }
   | { readonly op: 'and' | 'or'; readonly of: readonly Condition[] }
@@ -55,7 +64,16 @@ export interface Comparison<Column> {
   readonly operand: Stored
 }
 
+/** On a plain column, with cells that were read from it. No row is among none. */
+export interface Keys<Column> {
+  readonly op: 'keys'
+  readonly column: PlainColumn<Column extends { holder: infer H } ? H : unknown>
+  readonly isNegated: boolean
+  keys(): readonly unknown[]
+}
+
 export type Predicate<Column> =
+  | Keys<Column>
   | Among<Column>
   | Comparison<Column>
   | { readonly op: 'null'; readonly column: Column; readonly isNegated: boolean }
@@ -64,6 +82,7 @@ export type Predicate<Column> =
 /** All that an adapter must be able to say in its ORM's terms. */
 export interface Renderer<Column, T> {
   among(test: Among<Column>): T
+  keys(test: Keys<Column>): T
   compare(test: Comparison<Column>): T
   isNull(column: Column, isNegated: boolean): T
   join(op: 'and' | 'or', parts: T[]): T
@@ -78,6 +97,7 @@ export function negate<Column>(predicate: Predicate<Column>): Predicate<Column> 
 
 export function render<Column, T>(predicate: Predicate<Column>, renderer: Renderer<Column, T>): T {
   if (predicate.op === 'in') return renderer.among(predicate)
+  if (predicate.op === 'keys') return renderer.keys(predicate)
   if (predicate.op === 'compare') return renderer.compare(predicate)
   if (predicate.op === 'null') return renderer.isNull(predicate.column, predicate.isNegated)
   const parts = predicate.of.map((part) => render(part, renderer))
@@ -104,4 +124,11 @@ export function splitTokens(
     return isPostgres ? `decode('${toHex(token)}', 'hex')` : `x'${toHex(token)}'`
   })
   return [tokens.slice(0, size), literals]
+}
+
+/** The SQL that follows the column's name. It needs brackets around both. */
+export function sqlAfter<Column>({ column, isNegated, keys }: Keys<Column>): string {
+  const literals = keys().map((key) => column.literalOf(key))
+  if (literals.length === 0) return isNegated ? 'IS NULL OR 1 = 1' : 'IS NULL AND 0 = 1'
+  return `${isNegated ? 'NOT IN' : 'IN'} (${literals.join(', ')})`
 }

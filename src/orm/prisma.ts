@@ -31,9 +31,9 @@ export function encryptedFields(models: EncryptedModels | DeclaredModels): Encry
     const earlier = protectionOf(client)
     const covered = new Map(earlier?.covered)
     const schema = readModels(client, models, covered)
-    function sendAll(request: Request, execute: Execute): Promise<unknown> {
-      const own: Execute = (next) => send(schema, next, execute)
-      return earlier ? earlier.send(request, own) : own(request)
+    function sendAll(request: Request, execute: Execute, sender: Client): Promise<unknown> {
+      const own: Execute = (next) => send(schema, next, execute, sender)
+      return earlier ? earlier.send(request, own, sender) : own(request)
     }
     return protectClient(client, { covered, send: sendAll }) as never
   }

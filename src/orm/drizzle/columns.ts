@@ -77,7 +77,7 @@ const configOf = (builder: object) =>
 export const isDrizzle1 = (): boolean => configOf(integer('sample')).dataType !== 'number'
 
 function typeOf(storage: Storage, field: unknown, options: unknown): CustomTypeParams<Values> {
-  checkField(field, 'Drizzle')
+  checkField(field)
   const { type = storage.types[field.output] } = readOptions(options, ['type'])
   const sqlType = readName(type, 'type')
   // Each PostgreSQL driver wants JSON in a form of its own, which a codec of Drizzle 1 knows.
@@ -85,14 +85,15 @@ function typeOf(storage: Storage, field: unknown, options: unknown): CustomTypeP
   const codec = isJson ? /^jsonb?\b/.exec(sqlType.toLowerCase())?.[0] : undefined
   const needsText = isDocument(field) && codec === undefined
   const fromCell = (cell: unknown) => (needsText && cell != null ? JSON.stringify(cell) : cell)
+  const toCell = (given: Stored): Stored =>
+    typeof given === 'string' && field.output === 'bytes'
+      ? storage.fromJson(given, field.label)
+      : given
   return {
     dataType: () => sqlType,
     toDriver: (value) => fromCell(forDriver(field.encryptSync(value))) as Stored,
-    fromDriver(stored: Stored): unknown {
-      if (typeof stored !== 'string' || field.output === 'text') return field.decryptSync(stored)
-      return field.decryptSync(storage.fromJson(stored, field.label))
-    },
-    ...{ codec, fromCell },
+    fromDriver: (stored) => field.decryptSync(toCell(stored)),
+    ...{ codec, fromCell, toCell },
   }
 }
 
@@ -123,7 +124,6 @@ function withDataType(builder: object, field: unknown, integerType: string): obj
  * Defines a column for `pgTable` that encrypts its values with the field. Pass the database to
  * `protect` too, or queries on the column can give wrong answers.
  *
- * @throws INVALID_ARGUMENT for a field with `bindRow`, since an ORM does not give the row's key.
  * @example
  * const users = pgTable('users', { ssn: pgEncrypted('ssn', columns.users.ssn) })
  */
@@ -135,8 +135,6 @@ export function pgEncrypted<Name extends string, T>(
 /**
  * Defines a column for `pgTable` that holds a JSON document, and encrypts the places that the
  * field's `paths` name. Pass the database to `protect` too.
- *
- * @throws INVALID_ARGUMENT for a field with `bindRow`, since an ORM does not give the row's key.
  */
 export function pgEncrypted<Name extends string>(
   name: Name,
@@ -152,7 +150,6 @@ export function pgEncrypted(name: string, field: unknown, options?: unknown): un
  * Defines a column for `mysqlTable` that encrypts its values with the field. Pass the database to
  * `protect` too, or queries on the column can give wrong answers.
  *
- * @throws INVALID_ARGUMENT for a field with `bindRow`, since an ORM does not give the row's key.
  * @example
  * const users = mysqlTable('users', { ssn: mysqlEncrypted('ssn', columns.users.ssn) })
  */
@@ -164,8 +161,6 @@ export function mysqlEncrypted<Name extends string, T>(
 /**
  * Defines a column for `mysqlTable` that holds a JSON document, and encrypts the places that the
  * field's `paths` name. Pass the database to `protect` too.
- *
- * @throws INVALID_ARGUMENT for a field with `bindRow`, since an ORM does not give the row's key.
  */
 export function mysqlEncrypted<Name extends string>(
   name: Name,
@@ -181,7 +176,6 @@ export function mysqlEncrypted(name: string, field: unknown, options?: unknown):
  * Defines a column for `sqliteTable` that encrypts its values with the field. Pass the database to
  * `protect` too, or queries on the column can give wrong answers.
  *
- * @throws INVALID_ARGUMENT for a field with `bindRow`, since an ORM does not give the row's key.
  * @example
  * const users = sqliteTable('users', { ssn: sqliteEncrypted('ssn', columns.users.ssn) })
  */
@@ -193,8 +187,6 @@ export function sqliteEncrypted<Name extends string, T>(
 /**
  * Defines a column for `sqliteTable` that holds a JSON document, and encrypts the places that the
  * field's `paths` name. Pass the database to `protect` too.
- *
- * @throws INVALID_ARGUMENT for a field with `bindRow`, since an ORM does not give the row's key.
  */
 export function sqliteEncrypted<Name extends string>(
   name: Name,

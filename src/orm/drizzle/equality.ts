@@ -1,12 +1,23 @@
-// Equality on an encrypted column, as a search for its tokens under every key.
-import { Column, inArray, is, isSQLWrapper, Param, Placeholder, SQL, sql } from 'drizzle-orm'
+// Conditions on an encrypted column, as a search for its tokens under every key, or for its rows' keys.
+import { Column, inArray, isSQLWrapper, Param, Placeholder, SQL, sql } from 'drizzle-orm'
 import { PgDialect } from 'drizzle-orm/pg-core'
 import type { Stored } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import { forDriver } from '../fields.js'
-import { equals, not, render, splitTokens } from '../predicate.js'
+import type { RangeOperator } from '../filter.js'
+import type { Scope } from '../plain.js'
+import {
+  type Condition,
+  equals,
+  not,
+  type Predicate,
+  render,
+  splitTokens,
+  sqlAfter,
+} from '../predicate.js'
 import { type Dialect, fieldOf, isSelectBuilder, partsOf, textOf, unwrapped } from './internals.js'
-import { type Guarded, guardedIn } from './tables.js'
+import { is } from './is.js'
+import { type Guarded, guardedIn, type Holder } from './tables.js'
 
 /** Marks the parameter and not the condition, since a relational query copies its conditions. */
 const IS_TOKEN = Symbol.for('everseal.drizzle.token.1')
@@ -36,8 +47,7 @@ export interface Equality {
   readonly column: Column
   readonly isNegated: boolean
   readonly operands: readonly unknown[]
-  /** How it ignores case, if it does. */
-  readonly folding?: 'lower' | 'ilike'
+  readonly operator: '=' | 'lower' | 'like' | 'ilike' | 'between' | RangeOperator
 }
 
 const LOWERED = /^lower\(@\)(?:=|(<>|!=))(?:\?|lower\(\?\))$/
@@ -51,22 +61,26 @@ function loweredIn(parts: unknown[]): Equality | undefined {
   const sketch = pieces.map((piece) => textOf(piece) ?? (piece === column ? '@' : '?'))
   const found = LOWERED.exec(sketch.join('').replace(/\s/g, '').toLowerCase())
   if (found === null) return undefined
-  return { column: column as Column, isNegated: !!found[1], operands: [operand], folding: 'lower' }
+  return { column: column as Column, isNegated: !!found[1], operands: [operand], operator: 'lower' }
 }
 
-/** Recognises what `eq`, `inArray`, `ilike` and their opposites make of an encrypted column. */
+const OPERATORS = /^(?:=|(<>|!=)|([<>]=?)|(not )?(?:in|(i?like|between)))$/
+
+/** Recognises what `eq`, `inArray`, `like`, `gt`, `between` and their kin make of an encrypted column. */
 export function equalityIn(expression: SQL): Equality | undefined {
   const parts = partsOf(expression)
-  const [column, operator, operand, ...rest] = parts
+  const [column, text, operand, ...rest] = parts
   if (!fieldOf(column)) return loweredIn(parts)
-  const word = textOf(operator)?.trim().toLowerCase() ?? ''
-  const isKnown = /^(=|<>|!=|(not )?(in|ilike))$/.test(word)
-  if (!isKnown || operand === undefined || rest.length > 0) return undefined
+  const word = textOf(text)?.trim().toLowerCase() ?? ''
+  const [found, unequal, range, negated, named] = OPERATORS.exec(word) ?? []
+  const more = rest.map((part) => textOf(part)?.trim().toLowerCase() ?? '?').join(' ')
+  if (!found || operand === undefined || more !== (named === 'between' ? 'and ?' : ''))
+    return undefined
   return {
     column: column as Column,
-    isNegated: /^(not|<|!)/.test(word),
-    operands: word.endsWith('in') && Array.isArray(operand) ? operand : [operand],
-    ...(word.endsWith('ilike') && { folding: 'ilike' }),
+    isNegated: Boolean(unequal ?? negated),
+    operands: word.endsWith('in') && Array.isArray(operand) ? operand : [operand, ...rest.slice(1)],
+    operator: (range ?? named ?? '=') as Equality['operator'],
   }
 }
 
@@ -84,24 +98,43 @@ function valueIn(column: Guarded, operand: unknown): unknown {
   return value
 }
 
+function conditionOf(guarded: Guarded, { operator, operands }: Equality): Condition {
+  const values = operands.map((operand) => valueIn(guarded, operand))
+  const [first, second] = values
+  if (operator === '=' || operator === 'lower') return equals(values, operator === 'lower')
+  if (operator === 'like' || operator === 'ilike') return guarded.like(first, operator === 'ilike')
+  if (operator !== 'between') return guarded.range(operator, first)
+  return { op: 'and', of: [guarded.range('>=', first), guarded.range('<=', second)] }
+}
+
 /** `checkIndex` is told of each index that the search goes through. */
 export function searchFor(
   dialect: Dialect,
-  { column, isNegated, operands, folding }: Equality,
+  equality: Equality,
+  scopeOf: () => Scope<Holder>,
   checkIndex: (index: Guarded) => void,
 ): SQL {
-  const guarded = guardedIn(dialect, column) as Guarded
-  const values = operands.map((operand) => valueIn(guarded, operand))
-  const wanted = folding === 'ilike' ? [guarded.valueLike(values[0])] : values
-  const condition = equals(wanted, folding !== undefined)
+  const guarded = guardedIn(dialect, equality.column) as Guarded
+  const condition = conditionOf(guarded, equality)
+  const predicate = guarded.compare(equality.isNegated ? not(condition) : condition, scopeOf)
+  return sqlOf(dialect, predicate, equality.column, checkIndex)
+}
 
+/** `column` is the encrypted column, as the query has it. */
+export function sqlOf(
+  dialect: Dialect,
+  predicate: Predicate<Guarded>,
+  column?: Column,
+  checkIndex?: (index: Guarded) => void,
+): SQL {
   function testOf(target: Guarded, words: string): SQL {
-    if (target.index) checkIndex(target)
+    if (target.index) checkIndex?.(target)
     // In a subquery, the column itself may have a new name.
-    return sql`${target === guarded ? column : target.holder.column} ${sql.raw(words)}`
+    return sql`${(!target.index && column) || target.holder.column} ${sql.raw(words)}`
   }
 
-  return render(guarded.compare(isNegated ? not(condition) : condition), {
+  return render<Guarded, SQL>(predicate, {
+    keys: (test) => sql`(${test.column.holder.column} ${sql.raw(sqlAfter(test))})`,
     among(test) {
       const { column: target, isNegated, ignoresCase } = test
       const [bound, literals] = splitTokens(test, is(dialect, PgDialect))

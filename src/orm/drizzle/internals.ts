@@ -2,7 +2,6 @@
 import {
   Column,
   getTableName,
-  is,
   Name,
   SQL,
   StringChunk,
@@ -12,6 +11,7 @@ import {
 } from 'drizzle-orm'
 import { type AnyField, isField } from '../fields.js'
 import type { Row } from '../guard.js'
+import { is } from './is.js'
 
 export interface SelectBuilder {
   readonly dialect: unknown
@@ -28,6 +28,19 @@ export interface SelectConfig {
   readonly orderBy?: unknown[]
   readonly groupBy?: unknown[]
   readonly setOperators: readonly SetOperator[]
+}
+
+/** A builder that can be run. */
+export interface Query {
+  config?: object
+  returning?(fields: object): unknown
+  then(resolve: (value: unknown) => unknown, reject?: (error: unknown) => unknown): unknown
+}
+
+export interface UpdateConfig {
+  readonly table: Table
+  readonly set: Row
+  readonly where?: SQL | undefined
 }
 
 export interface SetOperator {
@@ -66,6 +79,7 @@ export interface Dialect {
   buildSelectQuery(config: SelectConfig): SQL
   buildSelection(fields: readonly SelectedField[], options?: unknown): SQL
   buildInsertQuery(config: InsertConfig): unknown
+  buildUpdateQuery(config: UpdateConfig): SQL
   buildUpdateSet(table: Table, set: Row): SQL
   buildRelationalQuery(config: RelationalConfig): RelationalQuery
   sqlToQuery(query: SQL, source?: unknown): unknown
@@ -84,8 +98,14 @@ interface ColumnInternals {
   readonly baseColumn?: Column
   /** Shared by the column's aliases. */
   readonly config?: {
+    name?: string
     fieldConfig?: { field?: unknown }
-    customTypeParams?: { fromCell?(cell: unknown): unknown }
+    customTypeParams?: {
+      fromCell?(cell: unknown): unknown
+      toCell?(given: unknown): unknown
+      toDriver?: unknown
+      fromDriver?: unknown
+    }
   }
   /** From Drizzle 1 on. */
   readonly isAlias?: boolean
@@ -100,6 +120,30 @@ export function fieldOf(column: unknown): AnyField | undefined {
   const { config, baseColumn } = internalsOf(column)
   const field = config?.fieldConfig?.field
   return isField(field) ? field : fieldOf(baseColumn)
+}
+
+/** The same column, whose cells Drizzle will not decrypt. */
+export function asStored(column: Column): Column {
+  const value = fieldOf(column) && internalsOf(column).config?.customTypeParams?.toCell
+  if (!value) return column
+  const forJson: PropertyDescriptorMap = Reflect.get(column, 'mapFromJsonValue')
+    ? { mapFromJsonValue: { value } }
+    : {}
+  return Object.create(column, { mapFromDriverValue: { value }, ...forJson })
+}
+
+/** Replaces those of the methods that the dialect has. `around` may change their first argument. */
+export function wrapDialect<First>(
+  dialect: Dialect,
+  names: readonly string[],
+  around: (call: (first: First) => unknown, first: First) => unknown,
+): void {
+  for (const name of names.filter((one) => one in dialect)) {
+    const method = Reflect.get(dialect, name).bind(dialect)
+    Reflect.set(dialect, name, (given: First, ...rest: unknown[]) =>
+      around((first) => method(first, ...rest), given),
+    )
+  }
 }
 
 const isEncrypted = (chunk: unknown): boolean => fieldOf(chunk) !== undefined
@@ -166,7 +210,9 @@ export function isSelectBuilder(chunk: unknown): chunk is SelectBuilder {
 }
 
 export function textOf(chunk: unknown): string | undefined {
-  return is(chunk, StringChunk) ? [chunk.value].flat().join('') : undefined
+  if (!is(chunk, StringChunk)) return undefined
+  // Drizzle 1 has a string there.
+  return Array.isArray(chunk.value) ? chunk.value.join('') : chunk.value
 }
 
 export function partsOf(expression: SQL): unknown[] {

@@ -1,5 +1,5 @@
 // Puts the checks between one database's builders and its dialect, and tries them once.
-import { eq, is, like, max, Subquery, Table } from 'drizzle-orm'
+import { eq, like, max, Subquery, Table } from 'drizzle-orm'
 import { MySqlDialect, mysqlTable, text as mysqlText } from 'drizzle-orm/mysql-core'
 import {
   type PgDatabase,
@@ -15,13 +15,15 @@ import { invalidArgument } from '../../errors.js'
 import { unsupportedVersion } from '../fields.js'
 import { isDrizzle1, mysqlEncrypted, pgEncrypted, sqliteEncrypted } from './columns.js'
 import { type Dialect, leavesOf, type RelationalQuery } from './internals.js'
+import { is } from './is.js'
+import { selectStoredInRelations } from './results.js'
 import { own, Rewriter, settle } from './rewriter.js'
+import { followQueries } from './running.js'
 import { checkedGuardOf } from './schema.js'
 import { checkSelect } from './selects.js'
 import { guardedAmong } from './tables.js'
 import { checkQueryText, noteGenerated, noteRelational } from './text.js'
-import { waitForKeysets } from './waiting.js'
-import { sealInsert, sealUpdate } from './writes.js'
+import { confineUpdate, sealInsert, sealSet } from './writes.js'
 
 const KINDS = [
   [PgDialect, pgTable, pgText, pgEncrypted],
@@ -80,6 +82,7 @@ const METHODS = [
   'buildSelectQuery',
   'buildSelection',
   'buildInsertQuery',
+  'buildUpdateQuery',
   'buildUpdateSet',
   'sqlToQuery',
 ] as const
@@ -135,23 +138,40 @@ function interceptRelational(dialect: Dialect): void {
 }
 
 function intercept(dialect: Dialect): void {
-  const { buildSelectQuery, buildSelection, buildInsertQuery, buildUpdateSet } = dialect
+  const { buildSelectQuery, buildSelection, buildInsertQuery, buildUpdateQuery, buildUpdateSet } =
+    dialect
+  selectStoredInRelations(dialect)
   if (isDrizzle1()) interceptRelational(dialect)
+  /** Those of the selects that are being built. */
+  let sources: unknown[] = []
   dialect.buildSelectQuery = (config) => {
     const { table, joins = [], fields } = config
-    const select = own(buildSelectQuery.call(dialect, checkSelect(dialect, config)), config)
-    return noteGenerated(select, [table, ...joins.map((join) => join.table), ...leavesOf(fields)])
+    const [outer, tables] = [sources, [table, ...joins.map((join) => join.table)]]
+    sources = [...outer, ...tables]
+    try {
+      const select = own(buildSelectQuery.call(dialect, checkSelect(dialect, config)), config)
+      return noteGenerated(select, [...tables, ...leavesOf(fields)])
+    } finally {
+      sources = outer
+    }
   }
   dialect.buildSelection = (fields, options) => {
     // Drizzle gives a selected subquery its decoder in this call, and a rewritten copy is not the one it reads.
     if (fields.some(({ field }) => is(field, Subquery)))
       buildSelection.call(dialect, fields, options)
-    const checked = fields.map((one) => ({ ...one, field: new Rewriter(dialect).selected(one) }))
+    const checked = fields.map((one) => ({
+      ...one,
+      field: new Rewriter(dialect).over(sources).selected(one),
+    }))
     return settle(buildSelection.call(dialect, checked, options))
   }
   dialect.buildInsertQuery = (config) => buildInsertQuery.call(dialect, sealInsert(dialect, config))
+  dialect.buildUpdateQuery = (config) =>
+    buildUpdateQuery.call(dialect, confineUpdate(dialect, config))
   dialect.buildUpdateSet = (table, set) =>
-    noteGenerated(buildUpdateSet.call(dialect, table, sealUpdate(dialect, table, set)), [table])
+    sealSet(dialect, table, set, (sealed) =>
+      noteGenerated(buildUpdateSet.call(dialect, table, sealed), [table]),
+    )
   for (const name of ['sqlToQuery', '_sqlToQuery'] as const) {
     const toQuery = dialect[name]
     if (!toQuery) continue
@@ -191,7 +211,7 @@ export function protect<D extends object>(db: D): D {
   if (!hasMethods || !passesSelfTest(db, dialect))
     throw unsupportedVersion('Drizzle', 'drizzle-orm 0.36 to 1.0')
   checkSchema(dialect, schema)
-  waitForKeysets(db)
+  followQueries(db, dialect)
   Object.defineProperty(dialect, PROTECTED, { value: true })
   return db
 }

@@ -1,7 +1,6 @@
 // Walks a statement, turns equality on encrypted columns into searches, and refuses their other uses.
 import {
   Column,
-  is,
   isSQLWrapper,
   Name,
   Param,
@@ -35,6 +34,8 @@ import {
   titleOf,
   unwrapped,
 } from './internals.js'
+import { is } from './is.js'
+import { scopeAt } from './scope.js'
 import { type Guarded, guardedAmong, guardedIn, guardOf, isIndexOf } from './tables.js'
 
 /** Pieces of SQL that have been checked as they were made, and may name an encrypted column. */
@@ -117,6 +118,8 @@ export class Rewriter {
   /** The words after which a list of columns is only being read. */
   #readsAfter: RegExp | undefined
   #searchesMade = 0
+  /** The statement or subquery that is being walked. */
+  #statement: unknown
 
   /** `use` is what the pieces are for, where the caller knows. */
   constructor(dialect: Dialect, use?: Use) {
@@ -125,8 +128,25 @@ export class Rewriter {
     this.#before = use ? '?' : ''
   }
 
+  /** For a selection, which comes before the tables and subqueries that it is from. */
+  over(tables: readonly unknown[]): this {
+    for (const table of tables.filter((one) => is(one, Subquery) || is(one, View))) {
+      const { name, fields } = sourceOf(table)
+      this.#sources.set(name, leavesOf(fields))
+    }
+    return this
+  }
+
   rewrite<T>(piece: T): T {
-    return this.#visit(piece, []) as T
+    return this.#within(piece, () => this.#visit(piece, [])) as T
+  }
+
+  #within<T>(statement: unknown, walk: () => T): T {
+    const outer = this.#statement
+    this.#statement = statement
+    const result = walk()
+    this.#statement = outer
+    return result
   }
 
   /** One field of a selection. A relational query gives its own no path. */
@@ -182,7 +202,7 @@ export class Rewriter {
 
   /** `content` is the SQL that `wrapper` stands for. */
   #inside(wrapper: object, content: SQL): unknown {
-    const rewritten = this.#expression(content)
+    const rewritten = this.#within(content, () => this.#expression(content))
     if (rewritten === content && !isSelectBuilder(wrapper)) return wrapper
     const omits = (wrapper as { shouldOmitSQLParens?(): boolean }).shouldOmitSQLParens?.()
     return omits || is(wrapper, Param) ? rewritten : [rewritten]
@@ -199,8 +219,11 @@ export class Rewriter {
     if (equality) {
       this.#before = '?'
       if (isSearch(equality)) return expression
-      const search = searchFor(this.#dialect, equality, (index) =>
-        this.#checkIndex(equality, index),
+      const search = searchFor(
+        this.#dialect,
+        equality,
+        () => this.#scopeOf(equality, expression),
+        (index) => this.#checkIndex(equality, index),
       )
       this.#searchesMade++
       return settle(withChunks(expression, search.queryChunks))
@@ -241,6 +264,15 @@ export class Rewriter {
     throw column.refusal(use ?? 'an SQL expression')
   }
 
+  #scopeOf({ column }: Equality, place: SQL): ReturnType<typeof scopeAt> {
+    const { table } = internalsOf(column)
+    const leaves = (isAlias(table) && this.#sources.get(tableNameOf(column))) || []
+    if (!leaves.some(fieldOf)) return scopeAt(this.#dialect, table, this.#statement, place)
+    throw invalidArgument(
+      `The column ${titleOf(column)} is encrypted, and this condition needs the rest of its row. Put it inside the subquery.`,
+    )
+  }
+
   #checkIndex({ column }: Equality, { field, name }: Guarded): void {
     const leaves = isAlias(internalsOf(column).table) && this.#sources.get(tableNameOf(column))
     if (!leaves) return
@@ -279,7 +311,7 @@ export class Rewriter {
     if (isForeign) this.#checkForeign(name, query, leaves)
     const outer = this.#readsAfter
     this.#readsAfter = isForeign ? /\bselect$/ : undefined
-    const rewritten = query && isInline ? this.#expression(query) : query
+    const rewritten = query && isInline ? this.#within(query, () => this.#expression(query)) : query
     this.#readsAfter = outer
     this.#sources.set(name, leaves)
     return rewritten

@@ -1,5 +1,5 @@
 // Has the guard check each table when a database first meets it.
-import { is, SQL, sql, type Table } from 'drizzle-orm'
+import { SQL, sql, type Table } from 'drizzle-orm'
 import {
   columnsOf,
   type Dialect,
@@ -9,6 +9,7 @@ import {
   partsOf,
   schemaOf,
 } from './internals.js'
+import { is } from './is.js'
 import { constraintsOf, type Guard, guardedAmong, guardOf } from './tables.js'
 import { checkSchemaText } from './text.js'
 

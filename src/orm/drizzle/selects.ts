@@ -1,5 +1,5 @@
 // The parts of a select that compare whole rows, or whose columns Drizzle reduces to names.
-import { is, SQL, sql, Table } from 'drizzle-orm'
+import { SQL, sql, Table } from 'drizzle-orm'
 import { invalidArgument } from '../../errors.js'
 import type { Use } from '../guard.js'
 import { positionsIn } from '../sql-text.js'
@@ -16,6 +16,7 @@ import {
   titleOf,
   unwrapped,
 } from './internals.js'
+import { is } from './is.js'
 import { buildWith, Rewriter, settle } from './rewriter.js'
 import { checkedGuardOf } from './schema.js'
 import { guardedAmong, guardedIn } from './tables.js'

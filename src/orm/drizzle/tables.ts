@@ -1,7 +1,7 @@
 // Describes Drizzle's tables to the guard, and finds a column's place in one.
-import { Column, is, type SQL, type Table } from 'drizzle-orm'
+import { Column, type SQL, Table } from 'drizzle-orm'
 import { MySqlColumn, MySqlTable, getTableConfig as mysqlConfig } from 'drizzle-orm/mysql-core'
-import { PgTable, getTableConfig as pgConfig } from 'drizzle-orm/pg-core'
+import { PgColumn, PgTable, getTableConfig as pgConfig } from 'drizzle-orm/pg-core'
 import { type SQLiteTable, getTableConfig as sqliteConfig } from 'drizzle-orm/sqlite-core'
 import {
   type Description,
@@ -9,8 +9,10 @@ import {
   type SchemaFacts,
   type Storage,
   storageOf,
+  type TableFacts,
   TableGuard,
 } from '../guard.js'
+import type { PlainColumn } from '../plain.js'
 import {
   columnsOf,
   type Dialect,
@@ -22,6 +24,7 @@ import {
   titleOf,
   unwrapped,
 } from './internals.js'
+import { is } from './is.js'
 
 /** A column, and the key that it has in its table's rows. */
 export interface Holder {
@@ -31,6 +34,16 @@ export interface Holder {
 
 export type Guard = TableGuard<Holder>
 export type Guarded = GuardedColumn<Holder>
+
+export type Path = readonly string[]
+
+/** Where a query's rows have encrypted columns. */
+export interface Shape {
+  readonly columns: { path: Path; column: Guarded; beside: Map<PlainColumn<Holder>, Path> }[]
+  /** The keys that the application did not ask for. */
+  readonly added: string[]
+  readonly relations: Map<string, Shape>
+}
 
 interface Constraints {
   readonly checks: readonly { value: SQL }[]
@@ -85,6 +98,37 @@ function factsOf(dialect: Dialect, { column }: Holder): SchemaFacts {
   }
 }
 
+function tableFactsOf(table: Table, holders: readonly Holder[]): TableFacts<Holder> {
+  // A view has no constraints, and the columns of a subquery have those of their own table.
+  const constraints = is(table, Table) ? constraintsOf(table) : undefined
+  const { primaryKeys: [key] = [], uniqueConstraints = [], indexes = [] } = constraints ?? {}
+  const named = (one: unknown): Holder[] =>
+    holders.filter(({ column }) => internalsOf(column).config?.name === (one as Column).name)
+  const [first] = holders.map(({ column }) => column)
+  return {
+    family: is(first, PgColumn) ? 'postgres' : is(first, MySqlColumn) ? 'mysql' : 'sqlite',
+    primaryKey: key?.columns.flatMap(named) ?? holders.filter(({ column }) => column.primary),
+    hasOtherUniqueKeys:
+      uniqueConstraints.length > 0 ||
+      indexes.some(({ config }) => config.unique) ||
+      holders.some(({ column }) => column.isUnique),
+    sqlTypeOf({ column }) {
+      const { toDriver, fromDriver } = internalsOf(column).config?.customTypeParams ?? {}
+      return toDriver || fromDriver ? undefined : column.getSQLType()
+    },
+  }
+}
+
+function guardFor(dialect: Dialect, table: Table, columns: [key: string, Column][]): Guard {
+  const described = columns.map(([key, column]) => describe(dialect, key, column))
+  const holders = described.map(({ holder }) => holder)
+  return new TableGuard(
+    described,
+    (holder) => factsOf(dialect, holder),
+    () => tableFactsOf(table, holders),
+  )
+}
+
 function describe(dialect: Dialect, key: string, column: Column): Description<Holder> {
   return {
     holder: { key, column },
@@ -105,10 +149,7 @@ export function guardOf(dialect: Dialect, table: Table): Guard {
   let guard = known.get(table)
   if (guard === undefined) {
     const columns = Object.entries(columnsOf(table) ?? {}).filter(([, one]) => is(one, Column))
-    guard = new TableGuard(
-      columns.map(([key, column]) => describe(dialect, key, column)),
-      (holder) => factsOf(dialect, holder),
-    )
+    guard = guardFor(dialect, table, columns)
     guards.set(dialect, known.set(table, guard))
   }
   return guard
@@ -124,8 +165,7 @@ export function guardedIn(dialect: Dialect, chunk: unknown): Guarded | undefined
   )
   if (found || !fieldOf(column)) return found
   // A view does not list the columns of a nested selection.
-  const described = [describe(dialect, column.name, column)]
-  return new TableGuard(described, (holder) => factsOf(dialect, holder)).columns[0]
+  return guardFor(dialect, table, [[column.name, column]]).columns[0]
 }
 
 export function guardedAmong(dialect: Dialect, chunks: readonly unknown[]): Guarded | undefined {

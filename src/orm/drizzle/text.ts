@@ -2,7 +2,6 @@
 import {
   Column,
   getTableName,
-  is,
   isSQLWrapper,
   Name,
   Param,
@@ -32,6 +31,7 @@ import {
   sourceOf,
   textOf,
 } from './internals.js'
+import { is } from './is.js'
 import { buildWith } from './rewriter.js'
 import { guardedIn, guardOf } from './tables.js'
 

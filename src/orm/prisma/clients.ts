@@ -15,7 +15,7 @@ import { unsupportedClient } from './schema.js'
 
 export interface Protection {
   readonly covered: Covered
-  send(request: Request, execute: Execute): Promise<unknown>
+  send(request: Request, execute: Execute, client: Client): Promise<unknown>
 }
 
 type Extension = Record<string | symbol, unknown>
@@ -28,7 +28,11 @@ interface ExtensionList {
 export interface Client {
   /** Without the proxy that has the models. Its `_appliedParent` is what `new PrismaClient()` gave. */
   readonly _originalClient: Client & { readonly _appliedParent: Client }
+  readonly _globalOmit?: Record<string, Record<string, boolean>>
   readonly _extensions: {
+    getAllComputedFields(
+      model: string,
+    ): Record<string, { name: string; needs: string[] }> | undefined
     readonly head?: ExtensionList
     getAllClientExtensions(): { _everseal?(): Protection } | undefined
   }
@@ -76,7 +80,7 @@ function intercept(client: Client): AsyncLocalStorage<Protection> {
   owner._executeRequest = function (request) {
     const execute: Execute = (sent) => _executeRequest.call(this, sent)
     if (!protectionOf(this) && protectionFor(this, request)) refuseEnvelopes(request.args)
-    return protectionFor(this, request)?.send(request, execute) ?? execute(request)
+    return protectionFor(this, request)?.send(request, execute, this) ?? execute(request)
   }
   Object.defineProperty(owner, RUNNING, { value: running })
   return running

@@ -4,8 +4,17 @@ import type { Field } from '../../columns/field.js'
 import type { Output } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import { checkField } from '../fields.js'
+import type { RangeOperator } from '../filter.js'
 import type { Use } from '../guard.js'
-import { type Among, type Condition, equals, IS_NULL, not, render } from '../predicate.js'
+import {
+  type Among,
+  type Condition,
+  equals,
+  IS_NULL,
+  not,
+  type Predicate,
+  render,
+} from '../predicate.js'
 import {
   entriesOf,
   type Input,
@@ -23,15 +32,19 @@ import {
   type Model,
   valuesOf,
 } from './models.js'
+import { LOGICAL, plainPartsOf, QUANTIFIERS, scopeOf } from './scope.js'
 
-export const LOGICAL = ['AND', 'OR', 'NOT']
-const QUANTIFIERS = ['some', 'every', 'none', 'is', 'isNot']
+const RANGES = new Map<string, RangeOperator>(
+  Object.entries({ lt: '<', lte: '<=', gt: '>', gte: '>=' } as const),
+)
+/** Prisma leaves the wildcards in a value as they are. */
+const PATTERNS = new Map(
+  Object.entries({ contains: ['%', '%'], startsWith: ['', '%'], endsWith: ['%', ''] }),
+)
 
 const USES = new Map<string, Use>([
-  ...['lt', 'lte', 'gt', 'gte'].map((name) => [name, 'a range'] as const),
-  ...['contains', 'startsWith', 'endsWith', 'search'].map(
-    (name) => [name, 'LIKE or another pattern'] as const,
-  ),
+  ...[...RANGES.keys()].map((name) => [name, 'a range'] as const),
+  ...[...PATTERNS.keys(), 'search'].map((name) => [name, 'LIKE or another pattern'] as const),
 ])
 
 /** Its operand is a function: Prisma's copy of the arguments keeps that, and no JSON input has one. */
@@ -44,7 +57,7 @@ type Operand = () => { label: string; value: unknown }
  * because the column has legacy readers or its keyring has `resolveKey`. It does not find rows that
  * are not migrated yet.
  *
- * @throws INVALID_ARGUMENT if `field` is not a field, or has `bindRow`.
+ * @throws INVALID_ARGUMENT if `field` is not a field.
  * @example
  * await prisma.user.findMany({ where: { email: matches(columns.users.email, 'ada@example.com') } })
  */
@@ -52,7 +65,7 @@ export function matches<V extends string | Uint8Array>(
   field: DeclaredField | Field<V, Output>,
   value: V,
 ): { in: V[] } {
-  checkField(field, 'Prisma')
+  checkField(field)
   const operand: Operand = () => ({ label: field.label, value })
   // Typed as a filter that the generated client knows.
   return { [MATCHES]: operand } as never
@@ -82,6 +95,15 @@ function conditionsOn(column: Guarded, filter: unknown, inherited = false): Cond
     if (operator === 'in') return [among(column, listOf(operand), ignoresCase)]
     if (operator === 'notIn') return [not(among(column, listOf(operand), ignoresCase))]
     if (operator === MATCHES) return [matched(column, operand)]
+    const [range, ends] = [RANGES.get(operator), PATTERNS.get(operator)]
+    if (ends && typeof operand === 'string') return [column.like(ends.join(operand), ignoresCase)]
+    if (range && column.hasFilter && !referencedField(operand))
+      return [
+        column.range(
+          range,
+          typeof operand === 'number' ? operand : valuesOf(column).toField(operand),
+        ),
+      ]
     if (operator !== 'not') {
       const use = USES.get(operator)
       if (use) throw column.refusal(use)
@@ -98,8 +120,19 @@ export type Search = Among<Guarded> & { readonly model: Model }
 
 /** The filters that compare a field with tokens, and the search that each is for. */
 export const tokenFilters = new WeakMap<object, Search>()
+/** Those with a list that has more tokens than the application gave values. */
+export const grownFilters = new WeakSet<object>()
+/** Those that list the keys of rows. */
+export const keyFilters = new WeakSet<object>()
 
-function filtersOn(model: Model, column: Guarded, filter: unknown): Input[] {
+export function filtersAmong(known: { has(node: object): boolean }, node: unknown): Input[] {
+  if (typeof node !== 'object' || node === null || ArrayBuffer.isView(node)) return []
+  return known.has(node)
+    ? [node as Input]
+    : Object.values(node).flatMap((one) => filtersAmong(known, one))
+}
+
+function filtersOn(model: Model, column: Guarded, filter: unknown, around: Input[]): Input[] {
   // A document can be compared only with NULL, which Prisma has values of its own for.
   if (column.storage === 'document') {
     const isNullTest = ([operator, operand]: [string, unknown]): boolean =>
@@ -110,31 +143,47 @@ function filtersOn(model: Model, column: Guarded, filter: unknown): Input[] {
       `The column ${column.title} is an encrypted document, so it can be compared only with Prisma.DbNull, JsonNull or AnyNull. Keep what you search by in a column of its own.`,
     )
   }
-  return conditionsOn(column, filter).map((condition) =>
-    render<Guarded, Input>(column.compare(condition), {
-      among(test) {
-        const { column, isNegated, isLegacy, ignoresCase, tokens } = test
-        const list = {
-          [isNegated ? 'notIn' : 'in']: tokens(),
-          ...(ignoresCase && { mode: 'insensitive' }),
-        }
-        const rendered = { [column.holder.name]: list }
-        if (!isLegacy) tokenFilters.set(rendered, { ...test, model })
-        return rendered
-      },
-      compare({ operator, operand }) {
-        if (typeof operand !== 'string')
-          throw column.error(
-            'and has legacy readers, and Prisma cannot tell their bytes from envelopes. Search it with matches().',
-          )
-        // Prisma leaves the wildcards in it as they are.
-        const test = { startsWith: operand.slice(0, -1) }
-        return { [column.holder.name]: operator === 'LIKE' ? test : { not: test } }
-      },
-      isNull: ({ holder }, isNegated) => ({ [holder.name]: isNegated ? { not: null } : null }),
-      join: (op, parts) => ({ [op.toUpperCase()]: parts }),
-    }),
-  )
+  const of = conditionsOn(column, filter)
+  if (of.length === 0) return []
+  return [
+    renderPredicate(
+      model,
+      column.compare({ op: 'and', of }, () => scopeOf(model, around)),
+    ),
+  ]
+}
+
+export function renderPredicate(model: Model, predicate: Predicate<Guarded>): Input {
+  return render<Guarded, Input>(predicate, {
+    keys({ column, isNegated, keys }) {
+      const rendered = { [column.holder.name]: { [isNegated ? 'notIn' : 'in']: keys() } }
+      keyFilters.add(rendered)
+      return rendered
+    },
+    among(test) {
+      const { column, isNegated, isLegacy, ignoresCase, size, tokens } = test
+      const all = tokens()
+      const list = {
+        [isNegated ? 'notIn' : 'in']: all,
+        ...(ignoresCase && { mode: 'insensitive' }),
+      }
+      const rendered = { [column.holder.name]: list }
+      if (size > 1 && all.length > size) grownFilters.add(rendered)
+      if (!isLegacy) tokenFilters.set(rendered, { ...test, model })
+      return rendered
+    },
+    compare({ column, operator, operand }) {
+      if (typeof operand !== 'string')
+        throw column.error(
+          'and has legacy readers, and Prisma cannot tell their bytes from envelopes. Search it with matches().',
+        )
+      // Prisma leaves the wildcards in it as they are.
+      const test = { startsWith: operand.slice(0, -1) }
+      return { [column.holder.name]: operator === 'LIKE' ? test : { not: test } }
+    },
+    isNull: ({ holder }, isNegated) => ({ [holder.name]: isNegated ? { not: null } : null }),
+    join: (op, parts) => ({ [op.toUpperCase()]: parts }),
+  })
 }
 
 /** Looks through the filter of a plain field. Prisma allows references to its own model alone. */
@@ -155,18 +204,30 @@ function checkTokenFilter(index: Guarded, filter: unknown): void {
   }
 }
 
-function rewriteRelationFilter(target: Model, filter: unknown): unknown {
+/** Prisma puts their filters under a NOT, while `none` is a NOT EXISTS. */
+const NEGATE = ['every', 'isNot']
+
+function rewriteRelationFilter(target: Model, filter: unknown, isUnderNot: boolean): unknown {
   // A to-one relation also takes the target's own filter, with no quantifier around it.
   const isQuantifier = (name: string): boolean =>
     QUANTIFIERS.includes(name) && !target.guarded.has(name)
   const quantified = mapProperties(filter, (name, where) =>
-    isQuantifier(name) ? rewriteWhere(target, where) : where,
+    isQuantifier(name)
+      ? rewriteWhere(target, where, [], isUnderNot || NEGATE.includes(name))
+      : where,
   )
-  return rewriteWhere(target, quantified)
+  return rewriteWhere(target, quantified, [], isUnderNot)
 }
 
-export function rewriteWhere(model: Model, where: unknown): unknown {
+/** `outer` has the plain conditions that must hold beside it. */
+export function rewriteWhere(
+  model: Model,
+  where: unknown,
+  outer: Input[] = [],
+  isUnderNot = false,
+): unknown {
   return mapInputs(where, (input) => {
+    const around = isUnderNot ? outer : [...outer, ...plainPartsOf(model, input)]
     const rewritten = { ...input }
     const conditions: Input[] = []
     for (const [name, filter] of entriesOf(input)) {
@@ -174,9 +235,10 @@ export function rewriteWhere(model: Model, where: unknown): unknown {
       if (column?.index) checkTokenFilter(column, filter)
       else if (column) {
         delete rewritten[name]
-        conditions.push(...filtersOn(model, column, filter))
-      } else if (target) rewritten[name] = rewriteRelationFilter(target, filter)
-      else if (LOGICAL.includes(name)) rewritten[name] = rewriteWhere(model, filter)
+        conditions.push(...filtersOn(model, column, filter, around))
+      } else if (target) rewritten[name] = rewriteRelationFilter(target, filter, isUnderNot)
+      else if (LOGICAL.includes(name))
+        rewritten[name] = rewriteWhere(model, filter, around, isUnderNot || name === 'NOT')
       else refuseComparisons(model, filter)
     }
     if (conditions.length > 0) rewritten.AND = [...listOf(rewritten.AND), ...conditions]

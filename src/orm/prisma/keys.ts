@@ -1,17 +1,10 @@
 // Unique keys that have an encrypted part. Prisma takes one value for it, and a row may be under any key.
 import { isRecord } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
-import { LOGICAL, rewriteWhere } from './filters.js'
+import { rewriteWhere } from './filters.js'
 import { entriesOf, type Input, isAbsent, listOf, mapInputs } from './inputs.js'
 import { encryptedIn, type Guarded, isDeclaredColumn, type Model, valuesOf } from './models.js'
-
-/** The parts of each `@@unique([a, b])`, which Prisma takes as `a_b: { a, b }`. */
-function compoundKeys(model: Model, where: Input): [string, Input][] {
-  return entriesOf(where).filter(
-    (entry): entry is [string, Input] =>
-      !model.fields.has(entry[0]) && !LOGICAL.includes(entry[0]) && isRecord(entry[1]),
-  )
-}
+import { compoundKeys, plainPartsOf } from './scope.js'
 
 function namesIn(model: Model, where: Input): string[] {
   const keys = [where, ...compoundKeys(model, where).map(([, parts]) => parts)]
@@ -86,7 +79,10 @@ export function toStableKeys(model: Model, where: Input): Input | undefined {
   const keys = given.map(([, parts]) => toStableKey(model, parts))
   if (keys.includes(undefined)) return undefined
   const rest = entriesOf(where).filter(([name]) => !given.some(([key]) => key === name))
-  return Object.assign(rewriteWhere(model, Object.fromEntries(rest)) as Input, ...keys)
+  return Object.assign(
+    rewriteWhere(model, Object.fromEntries(rest), plainPartsOf(model, where)) as Input,
+    ...keys,
+  )
 }
 
 export function rewriteUniqueWhere(model: Model, where: unknown): unknown {
@@ -104,15 +100,15 @@ export function rewriteUniqueWhere(model: Model, where: unknown): unknown {
  * The unique filter with what the row stores in place of each encrypted part. `findStored` runs
  * `findMany` without decrypting. The write repeats the whole condition, so it touches no other row.
  */
-export async function toStoredKey(
+export function toStoredKey(
   model: Model,
   where: Input,
-  findStored: (args: Input) => Promise<unknown>,
-): Promise<Input> {
+  findStored: (args: Input) => Input[],
+): Input {
   const columns = encryptedKeyParts(model, where)
   const filter = rewriteWhere(model, toOrdinaryFilter(model, where))
   const select = Object.fromEntries(columns.map(({ holder }) => [holder.name, true]))
-  const [row, other] = (await findStored({ where: filter, select, take: 2 })) as Input[]
+  const [row, other] = findStored({ where: filter, select, take: 2 })
   if (other) {
     throw invalidArgument(
       `More than one row has this value of ${columns[0]?.title}. Find the row first and use its id.`,

@@ -58,6 +58,8 @@ export interface Model extends SchemaModel {
   /** Its encrypted fields and their indexes, by their names in the Prisma schema. */
   readonly guarded: ReadonlyMap<string, Guarded>
   readonly relations: Map<string, Model>
+  /** For each relation, its foreign key, and whether that is in this model or the other. */
+  readonly links: Map<string, { isOwn: boolean; keys: SchemaField['foreignKey'] }>
 }
 
 /** False for a field from `createField`, which keeps the fewer checks that it was released with. */
@@ -67,7 +69,8 @@ export const isDeclaredColumn = ({ source }: Guarded): boolean =>
 const isDeclaredField = (value: unknown): value is AnyField =>
   isField(value) && value.indexes !== undefined
 
-export const valuesOf = ({ holder }: Guarded): Values => (holder.encryption as Encryption).values
+export const valuesOf = ({ holder }: { holder: Holder }): Values =>
+  (holder.encryption as Encryption).values
 
 export function encryptedIn(model: Model, name: string): Guarded | undefined {
   const column = model.guarded.get(name)
@@ -125,7 +128,7 @@ function asDeclared(model: SchemaModel, title: string, given: unknown): AnyField
     : readOptions(given, ['field', 'index', 'indexField'], title)
   if (isDeclaredField(field))
     throw invalidArgument(`${title} is a declared column. Pass it alone, and declare its indexes.`)
-  checkField(field, 'Prisma')
+  checkField(field)
   const { [SEARCH]: _, ...single } = field
   if (field === given) return single
   if (typeof (index as AnyIndex | undefined)?.token !== 'function')
@@ -149,7 +152,7 @@ function readEncryptions(
     const title = `${model.name}.${name}`
     if (encryptions.has(name)) throw invalidArgument(`${title} is listed twice.`)
     if (isDeclaredField(given)) {
-      checkField(given, 'Prisma')
+      checkField(given)
       encryptions.set(name, { field: given, values: declaredValues(given, title), given })
     } else
       encryptions.set(name, {
@@ -190,12 +193,20 @@ function describe(model: SchemaModel, encryptions: ReadonlyMap<string, Encryptio
     }
   }
 
-  const guard: TableGuard<Holder> = new TableGuard(columns, factsOf)
+  const guard: TableGuard<Holder> = new TableGuard(columns, factsOf, () => ({
+    family: model.family,
+    primaryKey: model.primaryKey.flatMap(
+      (name) => columns.find(({ holder }) => holder.name === name)?.holder ?? [],
+    ),
+    hasOtherUniqueKeys: model.uniqueKeys.size > 0,
+    sqlTypeOf: ({ type, nativeType, mysqlType }) =>
+      type === 'String' ? (mysqlType ?? nativeType ?? 'text') : type,
+  }))
   guard.checkSchema()
   const tables = [namedTable([model.table], guard.columns)]
   for (const sql of model.conditions) checkSchemaSql(sql, { tables })
   const guarded = new Map(guard.columns.map((column) => [column.holder.name, column]))
-  return { ...model, guard, guarded, relations: new Map() }
+  return { ...model, guard, guarded, relations: new Map(), links: new Map() }
 }
 
 /** The fields that earlier extensions of a client encrypt, by `Model.field`, as they were given. */
@@ -239,9 +250,15 @@ export function readModels(client: unknown, given: unknown, covered: Covered): M
     if (!models.has(model.name)) models.set(model.name, describe(model, new Map()))
 
   for (const model of models.values()) {
-    for (const { name, type } of model.fields.values()) {
-      const target = models.get(type)
-      if (target) model.relations.set(name, target)
+    for (const field of model.fields.values()) {
+      const target = models.get(field.type)
+      if (target === undefined) continue
+      const isOwn = field.foreignKey.length > 0
+      const isOtherSide = (other: SchemaField): boolean =>
+        other !== field && other.type === model.name && other.relationName === field.relationName
+      const keys = (isOwn ? field : [...target.fields.values()].find(isOtherSide))?.foreignKey ?? []
+      model.relations.set(field.name, target)
+      model.links.set(field.name, { isOwn, keys })
     }
   }
   return models

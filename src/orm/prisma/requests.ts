@@ -1,12 +1,17 @@
 // Sends one request of a client, with the further queries that it takes, and decrypts its result.
 import { EversealError } from '../../errors.js'
+import { runAsync } from '../../task.js'
 import { catchUp } from '../freshness.js'
+import { onlyAsync, Run } from '../run.js'
 import { rewriteArguments } from './arguments.js'
-import { type Search, tokenFilters } from './filters.js'
+import type { Client } from './clients.js'
+import { filtersAmong, keyFilters, type Search, tokenFilters } from './filters.js'
 import { asPlain, type Input, isAbsent, listOf } from './inputs.js'
 import { encryptedKeyParts, toOrdinaryFilter, toStableKeys, toStoredKey } from './keys.js'
-import { encryptedIn, isDeclaredColumn, type Model, valuesOf } from './models.js'
+import { encryptedIn, isDeclaredColumn, type Model } from './models.js'
+import { type Added, openResult, withNeeds } from './results.js'
 import { unsupportedClient } from './schema.js'
+import { currentRun, type FindMany, whileRewriting } from './scope.js'
 
 export interface Request {
   readonly model?: string
@@ -21,7 +26,6 @@ export interface Request {
 }
 
 export type Execute = (request: Request) => Promise<unknown>
-type FindMany = (model: Model, args: Input) => Promise<Input[]>
 
 const FIND_FIRST: Readonly<Record<string, string>> = {
   findUnique: 'findFirst',
@@ -30,11 +34,6 @@ const FIND_FIRST: Readonly<Record<string, string>> = {
 const READS = /^(find|count|aggregate|groupBy)/
 /** Below the lowest of Prisma's limits on parameters, which is 999 on SQLite. */
 const TOKENS_IN_A_QUERY = 900
-
-function filtersWithTokens(node: unknown): Input[] {
-  if (typeof node !== 'object' || node === null || ArrayBuffer.isView(node)) return []
-  return tokenFilters.has(node) ? [node as Input] : Object.values(node).flatMap(filtersWithTokens)
-}
 
 /** Changes a filter in place, from a list of tokens to the ids of the rows that have them. */
 async function replaceWithIds(filter: Input, findMany: FindMany): Promise<void> {
@@ -69,8 +68,14 @@ async function executeAnyLength(
   try {
     return await execute(request)
   } catch (error) {
-    const filters =
-      (error as Input | undefined)?.code === 'P2029' ? filtersWithTokens(request.args) : []
+    if ((error as Input | undefined)?.code !== 'P2029') throw error
+    if (filtersAmong(keyFilters, request.args).length > 0) {
+      throw new EversealError(
+        'LIMIT_EXCEEDED',
+        'A filter on an encrypted column matches more rows than Prisma can name in one statement. Narrow it.',
+      )
+    }
+    const filters = filtersAmong(tokenFilters, request.args)
     if (filters.length === 0) throw error
     if (!findMany || !READS.test(request.action)) {
       throw new EversealError(
@@ -84,11 +89,7 @@ async function executeAnyLength(
 }
 
 /** The request on what is stored. `findMany` is undefined in a batch, which has no place for a second query. */
-async function rewrite(
-  model: Model,
-  request: Request,
-  findMany: FindMany | undefined,
-): Promise<Request> {
+function rewrite(model: Model, request: Request, findMany: FindMany | undefined): Request {
   const { action } = request
   const args = (request.args ?? {}) as Input
   const keyParts = encryptedKeyParts(model, args.where)
@@ -105,35 +106,25 @@ async function rewrite(
   const isByToken = (): boolean =>
     keyParts.every((part) => model.guard.keyFor(part)?.index) && !!toStableKeys(model, where)
   if (looksUp && keyParts.length > 0 && keyParts.every(isDeclaredColumn) && !isByToken()) {
-    const rewritten = rewriteArguments(model, action, rest)
-    const stored = await toStoredKey(model, where, (lookup) => findMany(model, lookup))
-    return { ...request, args: { ...rewritten, where: stored } }
+    const findStored = (lookup: Input): Input[] =>
+      currentRun().answer(() => onlyAsync(() => findMany(model, lookup)))
+    return {
+      ...request,
+      args: rewriteArguments(model, action, args, toStoredKey(model, where, findStored)),
+    }
   }
   return { ...request, args: rewriteArguments(model, action, args) }
 }
 
-async function openResult(model: Model, result: unknown): Promise<unknown> {
-  if (typeof result !== 'object' || result === null) return result
-  if (Array.isArray(result)) {
-    const rows: unknown[] = []
-    for (const row of result) rows.push(await openResult(model, row))
-    return rows
-  }
-  // A copy, since Prisma may hand one object to several callers whose queries it merged.
-  const row: Input = { ...result }
-  for (const column of model.guard.encrypted) {
-    const { name } = column.holder
-    if (!Object.hasOwn(row, name)) continue
-    const value = await column.openAsync(row[name])
-    row[name] = value == null ? value : valuesOf(column).toClient(value)
-  }
-  for (const [name, target] of model.relations)
-    if (Object.hasOwn(row, name)) row[name] = await openResult(target, row[name])
-  return row
-}
+type Replay = <T>(rewrite: () => T) => Promise<T>
 
 /** Groups by tokens in place of each encrypted field, whose value it takes from any row of the group. */
-async function groupBy(model: Model, request: Request, execute: Execute): Promise<unknown> {
+async function groupBy(
+  model: Model,
+  request: Request,
+  execute: Execute,
+  replay: Replay,
+): Promise<unknown> {
   const { by, ...args } = request.args as Input
   const fields = listOf(by) as string[]
   const keys = new Map(
@@ -141,10 +132,8 @@ async function groupBy(model: Model, request: Request, execute: Execute): Promis
       .flatMap((name) => encryptedIn(model, name) ?? [])
       .map((one) => [one.holder.name, one.groupedAs().holder.name]),
   )
-  const rewritten = rewriteArguments(model, 'groupBy', {
-    ...args,
-    by: fields.filter((name) => !keys.has(name)),
-  })
+  const plain = fields.filter((name) => !keys.has(name))
+  const rewritten = await replay(() => rewriteArguments(model, 'groupBy', { ...args, by: plain }))
   const least = Object.fromEntries([...keys.keys()].map((name) => [name, true]))
   const groups = (await execute({
     ...request,
@@ -163,7 +152,7 @@ async function groupBy(model: Model, request: Request, execute: Execute): Promis
     }
     return isAbsent(args._min) ? group : { ...group, _min: others }
   })
-  return openResult(model, rows)
+  return runAsync(openResult(new Run(), model, rows))
 }
 
 const WITHOUT_ROWS = ['count', 'aggregate', 'groupBy', 'createMany', 'updateMany', 'deleteMany']
@@ -172,14 +161,13 @@ export async function send(
   models: ReadonlyMap<string, Model>,
   given: Request,
   execute: Execute,
+  client: Client,
 ): Promise<unknown> {
   const model = models.get(given.model ?? '')
   if (model === undefined) return execute(given)
   if (!Array.isArray(given.dataPath)) throw unsupportedClient()
   const request = { ...given, args: asPlain(given.args) }
   await catchUp()
-  const by = request.action === 'groupBy' ? listOf((request.args as Input | undefined)?.by) : []
-  if (by.some((name) => encryptedIn(model, name as string))) return groupBy(model, request, execute)
 
   const lookup = { action: 'findMany', dataPath: [], argsMapper: undefined, unpacker: undefined }
   const findMany: FindMany | undefined =
@@ -187,11 +175,22 @@ export async function send(
       ? undefined
       : ({ name }, args) =>
           execute({ ...request, ...lookup, model: name, args }) as Promise<Input[]>
-  const result = await executeAnyLength(await rewrite(model, request, findMany), execute, findMany)
+  const state = { run: new Run(), isWrite: !READS.test(request.action), findMany }
+  const replay: Replay = (build) => runAsync(state.run.replay(() => whileRewriting(state, build)))
+  const by = request.action === 'groupBy' ? listOf((request.args as Input | undefined)?.by) : []
+  if (by.some((name) => encryptedIn(model, name as string)))
+    return groupBy(model, request, execute, replay)
 
-  if (WITHOUT_ROWS.includes(request.action)) return result
+  const rewritten = await replay(() => rewrite(model, request, findMany))
+  if (WITHOUT_ROWS.includes(request.action)) return executeAnyLength(rewritten, execute, findMany)
+  const [args, added] = withNeeds(client, model, rewritten.args as Input)
+  const result = await executeAnyLength({ ...rewritten, args }, execute, findMany)
   // A fluent call is reported under its first model, and returns rows of its last.
   const relations = request.dataPath.filter((_, position) => position % 2 === 1)
   const last = relations.reduce((from, name) => from.relations.get(name) as Model, model)
-  return openResult(last, result)
+  const inLast = relations.reduce(
+    (from: Added | undefined, name) => from?.relations.get(name),
+    added,
+  )
+  return runAsync(openResult(state.run, last, result, inLast))
 }

@@ -1,6 +1,7 @@
 // Reads a client's schema. Prisma has no public way to do that at run time.
 import { type EversealError, invalidArgument } from '../../errors.js'
 import { unsupportedVersion } from '../fields.js'
+import type { Family } from '../plain.js'
 
 export interface SchemaField {
   readonly name: string
@@ -11,6 +12,13 @@ export interface SchemaField {
   readonly isId: boolean
   readonly isList: boolean
   readonly hasDefault: boolean
+  /** It has `@default(uuid())`. */
+  readonly isRandomUuid: boolean
+  /** From an attribute such as `@db.Uuid`. */
+  readonly nativeType: string | undefined
+  /** For a relation: its name, and on the side that has the foreign key, each field with the one that it refers to. */
+  readonly relationName: string | undefined
+  readonly foreignKey: readonly (readonly [string, string])[]
   /** Part of the primary key, or of either end of a relation. */
   readonly isKey: boolean
   /** Its SQL type, if the database is MySQL. */
@@ -22,7 +30,9 @@ export interface SchemaModel {
   readonly table: string
   /** From `@@schema`. */
   readonly schema: string | undefined
+  readonly family: Family
   readonly fields: ReadonlyMap<string, SchemaField>
+  readonly primaryKey: readonly string[]
   /** The fields of each, by the name that it has in a filter. */
   readonly uniqueKeys: ReadonlyMap<string, readonly string[]>
   /** Those of its partial indexes, as SQL. */
@@ -31,7 +41,7 @@ export interface SchemaModel {
 
 interface RuntimeModel {
   dbName?: string | null
-  fields: { name: string; type: string; dbName?: string | null }[]
+  fields: { name: string; type: string; dbName?: string | null; relationName?: string }[]
 }
 
 interface ClientInternals {
@@ -60,6 +70,10 @@ class SchemaText {
   readonly defaults = new Set<string>()
   readonly ids = new Set<string>()
   readonly keys = new Set<string>()
+  readonly randomUuids = new Set<string>()
+  /** By model, from `@@id`. */
+  readonly compoundIds = new Map<string, string[]>()
+  readonly foreignKeys = new Map<string, [string, string][]>()
   readonly uniqueKeys: [model: string, name: string, fields: string[]][] = []
   /** From attributes such as `@db.VarChar(100)`. */
   readonly nativeTypes = new Map<string, string>()
@@ -96,12 +110,14 @@ class SchemaText {
       const [, list, single] = /^\[([^\]]*)|^([^,)]+)/.exec(rest) ?? []
       return (list ?? single)?.split(',') ?? []
     }
-    const addKeys = (owner: string, argument: RegExp): void => {
+    const addKeys = (owner: string, argument: RegExp): string[] => {
       for (const item of listed(argument)) this.keys.add(`${owner}.${item}`)
+      return listed(argument)
     }
     const path = `${model}.${name}`
     if (code.startsWith(`${name} ${type}[]`)) this.lists.add(path)
     if (/@(default\(|updatedAt)/.test(code)) this.defaults.add(path)
+    if (/@default\(uuid\(4?\)/.test(code)) this.randomUuids.add(path)
     if (/(?<!@)@id\b/.test(code)) this.ids.add(path)
     if (/(?<!@)@unique\b/.test(code)) this.uniqueKeys.push([model, name, [name]])
     const nativeType = /@[\w-]+\.(\w+(?:\(\d+\))?)/.exec(code)?.[1]
@@ -109,12 +125,17 @@ class SchemaText {
     const where = /\bwhere:\{(.*)\}/.exec(code)?.[1]?.replace(/\{not:(\w*)\}/g, '$1') ?? ''
     for (const [, field] of where.matchAll(/([^:,]+):(?!null\b)/g))
       this.compared.add(`${model}.${field}`)
-    addKeys(model, /^@@id\((?:.*\bfields:|(?:\w+:\w*,)*)(.*)/)
+    const id = addKeys(model, /^@@id\((?:.*\bfields:|(?:\w+:\w*,)*)(.*)/)
+    if (id.length > 0) this.compoundIds.set(model, id)
     const together = listed(/^@@unique\((?:.*\bfields:|(?:\w+:\w*,)*)(.*)/)
     const [, keyName = together.join('_')] = /\bname\s*:\s*"([^"]*)"/.exec(line) ?? []
     if (together.length > 0) this.uniqueKeys.push([model, keyName, together])
-    addKeys(model, /@relation\(.*\bfields:(.*)/)
-    addKeys(type, /@relation\(.*\breferences:(.*)/)
+    const own = addKeys(model, /@relation\(.*\bfields:(.*)/)
+    const referenced = addKeys(type, /@relation\(.*\breferences:(.*)/)
+    this.foreignKeys.set(
+      path,
+      own.map((key, i) => [key, referenced[i] ?? '']),
+    )
   }
 }
 
@@ -132,7 +153,7 @@ export function readSchema(client: unknown): SchemaModel[] {
   const isMysql = internals._activeProvider === 'mysql'
   return Object.entries(models).map(([model, { dbName, fields }]) => {
     if (!text.schemas.has(model) || !Array.isArray(fields)) throw unsupportedClient()
-    const described = fields.map(({ name, type, dbName }): [string, SchemaField] => {
+    const described = fields.map(({ name, type, dbName, relationName }): [string, SchemaField] => {
       const path = `${model}.${name}`
       const field = {
         name,
@@ -140,6 +161,10 @@ export function readSchema(client: unknown): SchemaModel[] {
         column: dbName ?? name,
         isList: text.lists.has(path),
         hasDefault: text.defaults.has(path),
+        isRandomUuid: text.randomUuids.has(path),
+        nativeType: text.nativeTypes.get(path),
+        relationName,
+        foreignKey: text.foreignKeys.get(path) ?? [],
         isId: text.ids.has(path),
         isKey: text.ids.has(path) || text.keys.has(path),
         mysqlType: isMysql ? (text.nativeTypes.get(path) ?? MYSQL_DEFAULTS[type]) : undefined,
@@ -156,6 +181,22 @@ export function readSchema(client: unknown): SchemaModel[] {
       text.uniqueKeys.filter(([owner]) => owner === model).map(([, name, key]) => [name, key]),
     )
     const table = dbName ?? model
-    return { name: model, table, schema, fields: new Map(described), uniqueKeys, conditions }
+    const primaryKey =
+      text.compoundIds.get(model) ?? described.filter(([, { isId }]) => isId).map(([name]) => name)
+    const family: Family = isMysql
+      ? 'mysql'
+      : internals._activeProvider === 'sqlite'
+        ? 'sqlite'
+        : 'postgres'
+    return {
+      name: model,
+      table,
+      schema,
+      family,
+      primaryKey,
+      fields: new Map(described),
+      uniqueKeys,
+      conditions,
+    }
   })
 }

@@ -1,8 +1,9 @@
 // Reads a condition on one encrypted column, and renders the guard's answer as a filter.
 import { isRecord } from '../../arguments.js'
 import { type EversealError, invalidArgument } from '../../errors.js'
+import type { RangeOperator } from '../filter.js'
 import type { Use } from '../guard.js'
-import { type Condition, equals, IS_NULL, not, render } from '../predicate.js'
+import { type Condition, equals, IS_NULL, not, type Predicate, render } from '../predicate.js'
 import { entriesOf, Op, type Sequelize, type Where } from './internals.js'
 import type { Guarded } from './schema.js'
 
@@ -18,8 +19,15 @@ const COMPARATORS: Record<string, symbol> = {
   '=': Op.eq,
   '!=': Op.ne,
   '<>': Op.ne,
+  '>': Op.gt,
+  '>=': Op.gte,
+  '<': Op.lt,
+  '<=': Op.lte,
   IS: Op.is,
   'IS NOT': Op.not,
+  LIKE: Op.like,
+  'NOT LIKE': Op.notLike,
+  ILIKE: Op.iLike,
 }
 
 /** What `where(column, comparator, value)` says, in the form of a filter's value. */
@@ -34,7 +42,7 @@ function useOf(operator: string | symbol): Use | undefined {
   const name = typeof operator === 'symbol' ? (operator.description ?? '') : ''
   if (operator === Op.col) return 'a comparison with another column'
   if (/like|regexp|with$|substring|match/i.test(name)) return 'LIKE or another pattern'
-  return /^([gl]te?|[<>]=?)$|between/i.test(name) ? 'a range' : undefined
+  return /^[gl]te?$|between/i.test(name) ? 'a range' : undefined
 }
 
 function refuseOperator(column: Guarded, operator: string | symbol): EversealError {
@@ -53,6 +61,15 @@ export function checkTokenFilter(sequelize: Sequelize, index: Guarded, node: unk
     if (useOf(operator)) throw refuseOperator(index, operator)
     checkTokenFilter(sequelize, index, value)
   }
+}
+
+const RANGES: Record<string, RangeOperator> = { gt: '>', gte: '>=', lt: '<', lte: '<=' }
+/** Sequelize leaves the wildcards in a value as they are. */
+const PATTERNS: Record<string, (value: string) => string> = {
+  like: (value) => value,
+  startsWith: (value) => `${value}%`,
+  endsWith: (value) => `%${value}`,
+  substring: (value) => `%${value}%`,
 }
 
 /** Where `only` names a use, no comparison with a value is allowed. `isLowered` is for `lower(column)`. */
@@ -87,8 +104,24 @@ export function readCondition(
   function compare(operator: string | symbol, value: unknown): Condition {
     if (operator === Op.in) return among(value)
     if (operator === Op.notIn) return not(among(value))
-    if (operator === Op.iLike) return among([column.valueLike(value)], true)
-    if (operator === Op.notILike) return not(compare(Op.iLike, value))
+    const name = typeof operator === 'symbol' ? (operator.description ?? '') : ''
+    const [, opposite] = /^not(I?Like|Between)$/.exec(name) ?? []
+    if (opposite)
+      return not(compare(Symbol.for(opposite.replace(/./, (one) => one.toLowerCase())), value))
+    if (name === 'iLike')
+      return only || isLowered ? among([column.valueLike(value)], true) : column.like(value, true)
+    if (column.hasFilter && !only) {
+      const [pattern, range] = [PATTERNS[name], RANGES[name]]
+      if (pattern || range) checkValue(value)
+      if (pattern && typeof value === 'string') {
+        // With `lower`, a pattern that has capitals would find nothing on PostgreSQL alone.
+        if (isLowered && value !== value.toLowerCase()) throw column.refusal('an SQL expression')
+        return column.like(pattern(value), isLowered)
+      }
+      if (range && !isLowered) return column.range(range, value)
+      if (name === 'between' && Array.isArray(value))
+        return { op: 'and', of: [compare(Op.gte, value[0]), compare(Op.lte, value[1])] }
+    }
     if (operator === Op.ne) return not(compare(Op.eq, value))
     if (operator === Op.eq) return value === null ? IS_NULL : among([value])
     if (operator !== Op.is && operator !== Op.not) throw refuseOperator(column, operator)
@@ -127,18 +160,24 @@ const listOf = (value: unknown): unknown[] => (Array.isArray(value) ? value : [v
 const OPERATORS = { LIKE: Op.like, 'NOT LIKE': Op.notLike, '>=': Op.gte, '<': Op.lt }
 
 /** Puts a test, such as `{ [Op.is]: null }`, on a column, or on `lower` of it. */
-export type FilterOn = (target: Guarded, test: unknown, isLowered?: boolean) => object
+export type FilterOn = (target: { name: string }, test: unknown, isLowered?: boolean) => object
 
-export function renderCondition(
+export function renderPredicate(
   sequelize: Sequelize,
-  column: Guarded,
-  condition: Condition,
+  predicate: Predicate<Guarded>,
   filterOn: FilterOn,
   isLowered = false,
 ): object {
   const { Fn, Literal } = sequelize.Sequelize.Utils
   const { queryGenerator } = sequelize.queryInterface
-  const filter = render(column.compare(condition), {
+  const filter = render<Guarded, object>(predicate, {
+    keys({ column, isNegated, keys }) {
+      const list = keys().map((key) => column.literalOf(key))
+      if (list.length > 0)
+        return filterOn(column, { [isNegated ? Op.notIn : Op.in]: new Literal(`(${list})`) })
+      const either = [Op.is, Op.not].map((operator) => filterOn(column, { [operator]: null }))
+      return { [isNegated ? Op.or : Op.and]: either }
+    },
     among({ column: target, isNegated, isLegacy, ignoresCase, size, tokens }) {
       const [items, operator] = [tokens(), isNegated ? Op.notIn : Op.in]
       const [first] = items

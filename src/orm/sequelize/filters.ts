@@ -8,11 +8,12 @@ import {
   isRewritten,
   logicOf,
   readCondition,
-  renderCondition,
+  renderPredicate,
 } from './conditions.js'
 import { entriesOf, isAttribute, type Model, Op, type Where } from './internals.js'
 import { type Names, pathTo, splitName } from './names.js'
-import { checkIsDefined, columnOf, type Guarded } from './schema.js'
+import { checkIsDefined, columnOf, columnsOf, type Guarded } from './schema.js'
+import { plainPartsOf, scopeOf } from './scope.js'
 
 const AGGREGATES = /^(min|max|sum|avg|total|.*_agg|.*arrayagg|group_concat)$/i
 const EXPRESSION = 'an SQL expression'
@@ -21,10 +22,20 @@ const NO_CONDITION = { [Op.notIn]: [] }
 
 /** The clauses of a statement that belong to one of its tables, `own`. */
 export class Clauses {
+  /** The plain conditions that must hold at the place which is being rewritten. */
+  #around: readonly object[] = []
+  #isUnderNot = false
+
+  readonly own: Model
+  readonly isMain: boolean
+
   constructor(
     readonly names: Names,
-    readonly own: Model = names.main,
-  ) {}
+    joined?: Model,
+  ) {
+    this.own = joined ?? names.main
+    this.isMain = joined === undefined
+  }
 
   /** The name in `col()`, or that of one of `Model.getAttributes()`. */
   referenceIn(node: unknown): string | undefined {
@@ -102,6 +113,20 @@ export class Clauses {
   }
 
   #rewrite(filter: unknown, joiner: symbol, only: Use | undefined): unknown {
+    const [around, isUnderNot] = [this.#around, this.#isUnderNot]
+    this.#isUnderNot ||= joiner === Op.not
+    const needsScope = columnsOf(this.own).some((one) => one.isBound || one.hasFilter)
+    if (needsScope && joiner === Op.and && !this.#isUnderNot)
+      this.#around = [...around, ...plainPartsOf(this.own, filter)]
+    try {
+      return this.#rewriteParts(filter, joiner === Op.or ? Op.or : Op.and, only)
+    } finally {
+      this.#around = around
+      this.#isUnderNot = isUnderNot
+    }
+  }
+
+  #rewriteParts(filter: unknown, joiner: symbol, only: Use | undefined): unknown {
     const { sequelize } = this.names
     if (Array.isArray(filter)) return filter.map((item) => this.#rewrite(item, Op.and, only))
     if (filter instanceof sequelize.Sequelize.Utils.Where) return this.#rewriteWhere(filter, only)
@@ -127,7 +152,7 @@ export class Clauses {
   #rewriteEntry(key: string | symbol, value: unknown, only: Use | undefined): object {
     if (isRewritten(value)) return { [key]: value }
     if (key === Op.and || key === Op.or || key === Op.not)
-      return { [key]: this.#rewrite(value, key === Op.or ? Op.or : Op.and, only) }
+      return { [key]: this.#rewrite(value, key, only) }
     const column = typeof key === 'string' ? this.#columnAt(key, only) : undefined
     // Sequelize ignores the key in `{ email: where(…) }`.
     if (column && value instanceof this.names.sequelize.Sequelize.Utils.Where)
@@ -138,13 +163,14 @@ export class Clauses {
       return { [key]: value }
     }
     const [table] = splitName(key.slice(1, -1))
-    return this.#compare(column, value, only, ({ name }, test) => ({
+    return this.#compare(column, isNested(key) ? table : '', value, only, ({ name }, test) => ({
       [isNested(key) ? `$${pathTo(table, name)}$` : name]: test,
     }))
   }
 
   #compare(
     column: Guarded,
+    table: string,
     given: unknown,
     only: Use | undefined,
     filterOn: FilterOn,
@@ -152,7 +178,17 @@ export class Clauses {
   ): object {
     const { sequelize } = this.names
     const condition = readCondition(sequelize, column, given, only, isLowered)
-    return renderCondition(sequelize, column, condition, filterOn, isLowered)
+    const { mainAlias, tables, options, isWrite } = this.names
+    const predicate = column.compare(condition, () => {
+      const isOwn = table === '' || (table === mainAlias && this.isMain)
+      if (isOwn && columnsOf(this.own).includes(column))
+        return scopeOf(this.own, options, this.#around, isWrite)
+      const model =
+        this.names.modelAt(table) ??
+        tables.find((one) => columnsOf(one.model).includes(column))?.model
+      return scopeOf(model ?? column.holder.Model, options, [], isWrite)
+    })
+    return renderPredicate(sequelize, predicate, filterOn, isLowered)
   }
 
   #columnAt(key: string, only: Use | undefined): Guarded | undefined {
@@ -169,6 +205,13 @@ export class Clauses {
     return columnOf(this.own, name)
   }
 
+  /** A filter gives keys, and a joined table may have a key of the same name. */
+  #aliasFor(column: Guarded): string {
+    const { tables, mainAlias } = this.names
+    if (!column.hasFilter || !this.isMain || tables.length === 1) return ''
+    return tables.find(({ model }) => columnsOf(model).includes(column))?.path || mainAlias
+  }
+
   #rewriteWhere(where: Where, only: Use | undefined): unknown {
     const { Col, Fn, Where } = this.names.sequelize.Sequelize.Utils
     const { attribute } = where
@@ -183,9 +226,10 @@ export class Clauses {
       return where
     }
     const [table] = splitName(this.referenceIn(subject) ?? '')
+    const alias = (table || this.#aliasFor(column)).replaceAll('.', '->')
     const filterOn: FilterOn = ({ name }, test, isOnLower) =>
-      new Where(isOnLower ? attribute : new Col(pathTo(table.replaceAll('.', '->'), name)), test)
-    return this.#compare(column, logicOf(where), only, filterOn, isLowered)
+      new Where(isOnLower ? attribute : new Col(pathTo(alias, name)), test)
+    return this.#compare(column, table, logicOf(where), only, filterOn, isLowered)
   }
 }
 

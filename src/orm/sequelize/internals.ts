@@ -77,6 +77,11 @@ export interface Options {
   updateOnDuplicate?: string[]
   upsertKeys?: IndexField[]
   conflictWhere?: unknown
+  returning?: unknown
+  transaction?: unknown
+  logging?: unknown
+  searchPath?: unknown
+  useMaster?: boolean
 }
 
 export type Attributes = Record<string, Attribute> | undefined
@@ -152,10 +157,10 @@ export interface Sequelize {
   }
   readonly models: Record<string, Model>
   readonly dialect: { Query: Class<Query> }
-  readonly queryInterface: { readonly queryGenerator: Generator } & Record<
-    'increment' | 'decrement',
-    Arithmetic
-  >
+  readonly queryInterface: {
+    readonly queryGenerator: Generator
+    select(model: Model, table: unknown, options: object): Promise<Row[]>
+  } & Record<'increment' | 'decrement', Arithmetic>
 }
 
 /** Sequelize registers its operators under their names. */
@@ -173,8 +178,10 @@ export const Op = {
   notLike: Symbol.for('notLike'),
   iLike: Symbol.for('iLike'),
   notILike: Symbol.for('notILike'),
+  gt: Symbol.for('gt'),
   gte: Symbol.for('gte'),
   lt: Symbol.for('lt'),
+  lte: Symbol.for('lte'),
 } as const
 
 export const isMysql = ({ options }: Sequelize): boolean =>

@@ -33,12 +33,18 @@ export class Names {
   readonly tables: readonly Table[]
   /** The guarded columns of the result, by their names in it. */
   readonly selected = new Map<string, Guarded>()
+  /** For each of those, the names in the result of the plain cells of its row. */
+  readonly beside = new Map<string, ReadonlyMap<string, string>>()
+  /** By their tables' paths, the attributes that the result needs and the application did not ask for. */
+  readonly added = new Map<string, [column: string, alias: string][]>()
   readonly #mainNames: readonly string[]
 
   constructor(
     readonly main: Model,
-    { include, tableAs }: Options = {},
+    readonly options: Options = {},
+    readonly isWrite = false,
   ) {
+    const { include, tableAs } = isWrite ? ({} as Options) : options
     this.sequelize = main.sequelize
     this.tables = [{ path: '', model: main }, ...joinedTables(include, '')]
     this.#mainNames = tableAs ? [tableAs] : [main.name, main.tableName]

@@ -2,7 +2,14 @@
 import { isPrintableName, isRecord } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
 import { type AnyField, checkField, isDocument } from '../fields.js'
-import { type GuardedColumn, type SchemaFacts, storageOf, TableGuard } from '../guard.js'
+import {
+  type GuardedColumn,
+  type SchemaFacts,
+  storageOf,
+  type TableFacts,
+  TableGuard,
+} from '../guard.js'
+import type { Family } from '../plain.js'
 import { isSameName } from '../sql-text.js'
 import {
   type Association,
@@ -83,7 +90,14 @@ function describe(model: Model, fields: Fields): TableGuard<Attribute> {
       return isMysql(model.sequelize) ? String(holder.type) : undefined
     },
   }))
-  return new TableGuard(columns, (holder) => factsOf(model, holder)).checkSchema()
+  const tableFacts = (): TableFacts<Attribute> => ({
+    family: isMysql(model.sequelize) ? 'mysql' : (model.sequelize.options.dialect as Family),
+    primaryKey: Object.values(model.rawAttributes).filter(({ primaryKey }) => primaryKey),
+    hasOtherUniqueKeys:
+      Object.keys(model.uniqueKeys).length > 0 || model._indexes.some(({ unique }) => unique),
+    sqlTypeOf: ({ type }) => String(type),
+  })
+  return new TableGuard(columns, (holder) => factsOf(model, holder), tableFacts).checkSchema()
 }
 
 export function guardOf(model: Model): TableGuard<Attribute> {
@@ -159,7 +173,7 @@ export function readFields(model: Model, columns: unknown): Fields {
     throw invalidArgument('columns must be one table from defineColumns(), such as columns.users.')
   const fields = new Map(fieldsOf(model))
   for (const [name, field] of Object.entries(columns)) {
-    checkField(field, 'Sequelize')
+    checkField(field)
     const earlier = fields.has(name) && fields.get(name) !== field && columnOf(model, name)
     if (earlier)
       throw invalidArgument(`The column ${earlier.title} is already protected by another field.`)

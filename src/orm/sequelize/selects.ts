@@ -12,12 +12,25 @@ import {
   type Options,
 } from './internals.js'
 import { Names, pathTo, splitName } from './names.js'
+import type { Results } from './results.js'
 import { columnOf, columnsOf, type Guarded } from './schema.js'
 
 const DIRECTION = /^(asc|desc|((asc|desc) )?nulls (first|last))$/i
 
 function noteAttributes(clauses: Clauses, attributes: unknown, path: string): void {
   const { names, own } = clauses
+  const beside = new Map<string, string>()
+  const added: [string, string][] = []
+  const needed: string[] = []
+  function select(key: string, column: Guarded, isOwn: boolean): void {
+    names.selected.set(key, column)
+    if (column.index) return
+    if (!isOwn && column.isBound) throw column.apartFromRow("another table's list of attributes")
+    if (!isOwn) return
+    names.beside.set(key, beside)
+    needed.push(...column.needs.all.map(({ name }) => name))
+  }
+
   for (const attribute of Array.isArray(attributes) ? attributes : ['*']) {
     const [source, alias] = Array.isArray(attribute) ? attribute : [attribute]
     const reference = typeof source === 'string' ? source : clauses.referenceIn(source)
@@ -27,18 +40,34 @@ function noteAttributes(clauses: Clauses, attributes: unknown, path: string): vo
       continue
     }
     const [table, name] = splitName(reference)
+    const isOwn = table === '' || table === (path || names.mainAlias)
+    const ownNames = name === '*' ? Object.keys(own.fieldRawAttributesMap) : [name]
+    for (const one of isOwn ? ownNames : []) beside.set(one, pathTo(path, alias ?? one))
     if (name === '*') {
       const everyTable = typeof source === 'string' ? [own] : names.tables.map(({ model }) => model)
       for (const model of table ? [names.modelAt(table) ?? own] : everyTable)
-        for (const column of columnsOf(model)) names.selected.set(pathTo(path, column.name), column)
+        for (const column of columnsOf(model))
+          select(pathTo(path, column.name), column, isOwn && model === own)
       continue
     }
     const column = names.find(reference, own)
     if (column === undefined) names.selected.delete(pathTo(path, alias ?? name))
-    else names.selected.set(pathTo(path, alias ?? name), column)
     // SQLite answers with the column's own spelling.
-    if (column && alias === undefined) names.selected.set(pathTo(path, column.name), column)
+    for (const key of column ? [alias ?? name, alias ?? column.name] : [])
+      select(
+        pathTo(path, key),
+        column as Guarded,
+        isOwn && columnsOf(own).includes(column as Guarded),
+      )
   }
+
+  for (const name of needed) {
+    if (beside.has(name)) continue
+    const alias = `everseal_${added.length}`
+    added.push([name, alias])
+    beside.set(name, pathTo(path, alias))
+  }
+  if (added.length > 0) names.added.set(path, added)
 }
 
 function noteIncludes(names: Names, includes: Include[] | undefined, parent: string): void {
@@ -49,21 +78,28 @@ function noteIncludes(names: Names, includes: Include[] | undefined, parent: str
   }
 }
 
+function withAdded({ added }: Names, path: string, { attributes }: Options): Options {
+  const more = added.get(path)
+  return more ? { attributes: [...(attributes as unknown[]), ...more] } : {}
+}
+
 /** Copies them, since instances keep the originals for `reload()`. */
-function rewriteInclude(names: Names, include: Include, parent: unknown): Include {
+function rewriteInclude(names: Names, include: Include, parent: unknown, above: string): Include {
   if (include.separate) {
-    // It gets a statement of its own. This refuses it before the first one is sent.
-    rewriteSelect(include.model, include)
+    // It gets a statement of its own, narrowed to its parents' rows. This refuses it before the first one is sent.
+    if (!columnsOf(include.model).some((one) => one.isBound || one.hasFilter))
+      rewriteSelect(include.model, include)
     return include
   }
   const clauses = new Clauses(names, include.model)
-  const copy: Include = { ...include, parent }
+  const path = pathTo(above, include.as)
+  const copy: Include = { ...include, parent, ...withAdded(names, path, include) }
   if (include.where) copy.where = clauses.rewriteFilter(include.where)
   if (include.on) copy.on = clauses.rewriteFilter(include.on)
-  if (include.through?.model) copy.through = rewriteInclude(names, include.through, copy)
+  if (include.through?.model) copy.through = rewriteInclude(names, include.through, copy, path)
   if (include.include) {
     copy.include = include.include.map((child) =>
-      child._pseudo && copy.through ? copy.through : rewriteInclude(names, child, copy),
+      child._pseudo && copy.through ? copy.through : rewriteInclude(names, child, copy, path),
     )
   }
   return copy
@@ -161,13 +197,25 @@ function rewriteGroups(names: Names, { group, attributes }: Options): [plain: un
 export function rewriteSelect(
   model: Model,
   options: Options,
-): { changes: Options; selected: Map<string, Guarded> } {
+): { changes: Options; results: Results } {
   const names = new Names(model, options)
   const [plainGroups, changes] = rewriteGroups(names, options)
   checkResult(names, options, plainGroups)
 
   if (options.where) changes.where = new Clauses(names).rewriteFilter(options.where)
   if (options.include)
-    changes.include = options.include.map((one) => rewriteInclude(names, one, one.parent))
-  return { changes, selected: names.selected }
+    changes.include = options.include.map((one) => rewriteInclude(names, one, one.parent, ''))
+  Object.assign(changes, withAdded(names, '', { ...options, ...changes }))
+
+  const selected = [...names.selected]
+    .filter(([, { index }]) => !index)
+    .map(([key, column]) => ({
+      key,
+      column,
+      keyOf: ({ name }: { name: string }) => names.beside.get(key)?.get(name),
+    }))
+  const added = [...names.added].flatMap(([path, more]) =>
+    more.map(([, alias]) => pathTo(path, alias)),
+  )
+  return { changes, results: { selected, added } }
 }

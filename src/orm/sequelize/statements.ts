@@ -1,21 +1,32 @@
 // Stands between one Sequelize instance and its SQL generator. Scopes, includes, hooks and validators
 // have all had their turn by then, and no option gets round it.
 
-import { waitBefore } from '../freshness.js'
 import type { Row, Write } from '../guard.js'
+import { isSameName } from '../sql-text.js'
+import type { Given, Target } from '../writes.js'
+import { renderPredicate } from './conditions.js'
 import { Clauses } from './filters.js'
-import { type Attributes, isMysql, type Model, type Options } from './internals.js'
+import {
+  type Attribute,
+  type Attributes,
+  isMysql,
+  type Model,
+  Op,
+  type Options,
+} from './internals.js'
 import { Names } from './names.js'
-import { decryptResults, expectResults, wholeRowOf } from './results.js'
+import { decryptResults, expectResults, returnedBy } from './results.js'
 import {
   columnOf,
   type Guarded,
   guardOf,
+  hasColumn,
   isProtected,
   isSameTable,
   nameOfIndexField,
   writtenAs,
 } from './schema.js'
+import { AS_STORED, currentRun, plainPartsOf, replayQueries, scopeOf } from './scope.js'
 import { rewriteSelect } from './selects.js'
 
 /** Sequelize makes JSON text itself only where the statement has an attribute of that type. */
@@ -26,7 +37,57 @@ function isWrittenAsJson(model: Model, name: string, attributes: Attributes): bo
   )
 }
 
-function sealRow(clauses: Clauses, row: Row, kind: Write, attributes?: Attributes): Row {
+function givenBy(model: Model, row: Row): Given<Attribute> {
+  function valueFor({ name, holder }: { name: string; holder: Attribute }): unknown {
+    const isIt = (key: string): boolean =>
+      hasColumn(model, key) ? key === name : key === holder.fieldName || isSameName(key, name)
+    const key = Object.keys(row).find(isIt)
+    return key === undefined ? undefined : (row[key] ?? null)
+  }
+  return { valueFor, cellOf: valueFor }
+}
+
+function sealInsert(clauses: Clauses, rows: Row[], attributes: Attributes): Row[] {
+  const { own } = clauses
+  const targets = guardOf(own).rows?.ofInsert(
+    currentRun(),
+    rows.map((row) => givenBy(own, row)),
+  )
+  return rows.map((row, i) => sealRow(clauses, row, 'insert', attributes, targets?.[i]))
+}
+
+/** `table` may be in another schema than its model's. `computed` has the columns that the database is to work out. */
+function sealUpdate(
+  clauses: Clauses,
+  table: unknown,
+  row: Row,
+  where: unknown,
+  attributes: Attributes,
+  computed: readonly string[] = [],
+): [sealed: Row, filter: unknown] {
+  const { own, names } = clauses
+  const given = givenBy(own, { ...row, ...Object.fromEntries(computed.map((name) => [name, {}])) })
+  const { target, only } =
+    guardOf(own).rows?.ofUpdate(
+      scopeOf(own, names.options, plainPartsOf(own, where), true, table),
+      given,
+    ) ?? {}
+  const [sealed, filter] = [
+    sealRow(clauses, row, 'update', attributes, target),
+    clauses.rewriteFilter(where),
+  ]
+  if (only === undefined) return [sealed, filter]
+  const confined = renderPredicate(own.sequelize, only, ({ name }, test) => ({ [name]: test }))
+  return [sealed, { [Op.and]: [filter, confined] }]
+}
+
+function sealRow(
+  clauses: Clauses,
+  row: Row,
+  kind: Write,
+  attributes: Attributes,
+  target?: Target<Attribute>,
+): Row {
   const { own } = clauses
   const sealed: Row = {}
   const values = new Map<Guarded, unknown>()
@@ -39,7 +100,11 @@ function sealRow(clauses: Clauses, row: Row, kind: Write, attributes?: Attribute
     if (column) values.set(column, value ?? null)
     if (!column || column.isPlain) sealed[name] = value
   }
-  for (const [{ name, storage }, cell] of guardOf(own).seal((one) => values.get(one), kind)) {
+  for (const [{ name, storage }, cell] of guardOf(own).seal(
+    (one) => values.get(one),
+    kind,
+    target,
+  )) {
     const isJsonText = storage === 'document' && cell && !isWrittenAsJson(own, name, attributes)
     sealed[name] = isJsonText ? JSON.stringify(cell) : cell
   }
@@ -68,8 +133,13 @@ function rewriteConflict(clauses: Clauses, rows: Row[], options: Options): Optio
   const needed = guard.needs((column) => names.some((name) => writtenAs(own, name) === column))
   const following = needed.filter((column) => column.leader !== column).map(({ name }) => name)
   const updateOnDuplicate = [...new Set([...names, ...following])]
+  const keys = (upsertKeys ?? [])
+    .map(nameOfIndexField)
+    .map((name) => columnOf(own, name)?.name ?? name)
+  guard.rows?.checkUpsert(keys, ({ name }) =>
+    updateOnDuplicate.some((one) => isSameName(one, name)) ? 'as inserted' : undefined,
+  )
   if (!upsertKeys || isMysql(own.sequelize)) return { updateOnDuplicate }
-  const keys = upsertKeys.map(nameOfIndexField).map((name) => columnOf(own, name)?.name ?? name)
   const isChanged = keys.some((name) => guard.named(name))
   return {
     updateOnDuplicate,
@@ -78,12 +148,6 @@ function rewriteConflict(clauses: Clauses, rows: Row[], options: Options): Optio
 }
 
 const GUARDED = Symbol.for('everseal.sequelize.guarded.2')
-
-/** The methods of the query interface through which a model has its statements made. */
-const QUERIES = [
-  ...['select', 'rawSelect', 'insert', 'upsert', 'bulkInsert'],
-  ...['update', 'bulkUpdate', 'increment', 'decrement', 'delete', 'bulkDelete'],
-]
 
 /** An attribute's own `Model` can't say: models may share a definition, and it names only the last. */
 function ownerOf(models: Model[], attributes: Attributes, options: Options): Model | undefined {
@@ -112,7 +176,7 @@ export function guardStatements(protectedModel: Model): void {
   const models = (): Model[] => [...Object.values(sequelize.models), ...guarded]
   Object.defineProperty(generator, GUARDED, { value: guarded })
   decryptResults(sequelize)
-  waitBefore(queryInterface, QUERIES)
+  replayQueries(queryInterface)
 
   /** Undefined where the table has no encrypted column. */
   function beginWrite(
@@ -122,25 +186,25 @@ export function guardStatements(protectedModel: Model): void {
   ): Clauses | undefined {
     const model = given ?? protectedModelOf(models(), table)
     if (model === undefined) return undefined
-    const names = new Names(model)
+    const names = new Names(model, options, true)
     if (!isProtected(model)) return undefined
-    expectResults(sequelize, options, wholeRowOf(model))
+    expectResults(sequelize, options, returnedBy(model, options))
     return new Clauses(names)
   }
 
   const select = generator.selectQuery.bind(generator)
   generator.selectQuery = (table, options = {}, given) => {
     const model = given ?? protectedModelOf(models(), table)
-    if (model === undefined) return select(table, options, given)
-    const { changes, selected } = rewriteSelect(model, options)
-    expectResults(sequelize, options, selected)
+    if (model === undefined || AS_STORED in options) return select(table, options, given)
+    const { changes, results } = rewriteSelect(model, options)
+    expectResults(sequelize, options, results)
     // The generator leaves notes on these options for the query, so it cannot be given a copy.
     const { include, group, attributes } = options
     try {
       return select(table, Object.assign(options, changes), given)
     } finally {
       if (include) options.include = include
-      if (changes.group) Object.assign(options, { group, attributes })
+      if (changes.group || changes.attributes) Object.assign(options, { group, attributes })
     }
   }
 
@@ -148,7 +212,7 @@ export function guardStatements(protectedModel: Model): void {
   generator.insertQuery = (table, row, attributes, options = {}) => {
     const clauses = beginWrite(table, ownerOf(models(), attributes, options), options)
     if (clauses === undefined) return insert(table, row, attributes, options)
-    const sealed = sealRow(clauses, row, 'insert', attributes)
+    const [sealed] = sealInsert(clauses, [row], attributes) as [Row]
     Object.assign(options, rewriteConflict(clauses, [sealed], options))
     return insert(table, sealed, attributes, options)
   }
@@ -157,7 +221,7 @@ export function guardStatements(protectedModel: Model): void {
   generator.bulkInsertQuery = (table, rows, options = {}, attributes) => {
     const clauses = beginWrite(table, ownerOf(models(), attributes, options), options)
     if (clauses === undefined) return bulkInsert(table, rows, options, attributes)
-    const sealed = rows.map((row) => sealRow(clauses, row, 'insert', attributes))
+    const sealed = sealInsert(clauses, rows, attributes)
     Object.assign(options, rewriteConflict(clauses, sealed, options))
     return bulkInsert(table, sealed, options, attributes)
   }
@@ -170,10 +234,7 @@ export function guardStatements(protectedModel: Model): void {
     const omitNull = options.omitNull ?? sequelize.options.omitNull
     const kept = sequelize.Sequelize.Utils.removeNullValuesFromHash(row, omitNull, options)
     options.omitNull = false
-    const [sealed, filter] = [
-      sealRow(clauses, kept, 'update', attributes),
-      clauses.rewriteFilter(where),
-    ]
+    const [sealed, filter] = sealUpdate(clauses, table, kept, where, attributes)
     return update(table, sealed, filter, options, attributes)
   }
 
@@ -189,10 +250,14 @@ export function guardStatements(protectedModel: Model): void {
     const clauses = beginWrite(table, options.model, options)
     if (clauses === undefined) return arithmetic(operator, table, where, amounts, others, options)
     checkAmounts(clauses, amounts)
-    const [sealed, filter] = [
-      sealRow(clauses, others ?? {}, 'update'),
-      clauses.rewriteFilter(where),
-    ]
+    const [sealed, filter] = sealUpdate(
+      clauses,
+      table,
+      others ?? {},
+      where,
+      undefined,
+      Object.keys(amounts),
+    )
     return arithmetic(operator, table, filter, amounts, sealed, options)
   }
 

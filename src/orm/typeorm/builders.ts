@@ -1,11 +1,14 @@
 // Every query of TypeORM's comes from a query builder. A protected one is of a subclass made here.
 import type { EntityMetadata, ObjectLiteral } from 'typeorm'
-import { isRecord } from '../../arguments.js'
-import { catchUp, wrapMethods } from '../freshness.js'
+import { wrapMethods } from '../freshness.js'
 import { checkClauses, countable, groupingOf } from './clauses.js'
-import { builderConditions, findConditions, textConditions, withTokens } from './filters.js'
+import { builderConditions, findConditions } from './filters.js'
 import type { Builder } from './internals.js'
-import { rawReader, returnedColumns, selectedColumns } from './results.js'
+import { checkAnswered, withAnswers } from './late.js'
+import { loadOpened, rawReader, returnedColumns, selectedColumns } from './results.js'
+import { runQuery } from './running.js'
+import { textConditions } from './text.js'
+import { withTokens } from './tokens.js'
 import { preparedWrite } from './writes.js'
 
 type Rows = ObjectLiteral[]
@@ -16,7 +19,8 @@ interface Overridden extends Builder {
   getPredicates(where: ObjectLiteral): unknown
   getWhereCondition(where: unknown): unknown
   join(...parameters: unknown[]): void
-  getQuery(): string
+  getQueryAndParameters(): [string, unknown[]]
+  loadRawResults(runner: unknown): Promise<Rows>
   getParameters(): ObjectLiteral
   createGroupByExpression(): string
   computeDistinctCountExpression(selections: string[]): string
@@ -41,17 +45,6 @@ const RUNS = [
   'getExists',
   'getManyAndCount',
 ]
-
-/** Its caller may go on to make another query of it. TypeORM's own `clone` leaves some settings out. */
-function asItIs(builder: Overridden): object {
-  const copyOf = <T extends object>(given: T): T =>
-    Object.assign(Object.create(Object.getPrototypeOf(given)), given)
-  const map: ObjectLiteral = copyOf(builder.expressionMap)
-  for (const [name, value] of Object.entries(map))
-    if (Array.isArray(value) || isRecord(value))
-      map[name] = Array.isArray(value) ? [...value] : copyOf(value)
-  return Object.assign(copyOf(builder), { expressionMap: map })
-}
 
 function subclassOf(Base: BuilderClass): BuilderClass {
   class Protected extends Base {
@@ -104,10 +97,20 @@ function subclassOf(Base: BuilderClass): BuilderClass {
       const given = Object.fromEntries(Object.keys(prepared).map((key) => [key, map[key]]))
       Object.assign(map, prepared)
       try {
-        return super.getQuery()
+        return withAnswers(this, super.getQuery())
       } finally {
         Object.assign(map, given)
       }
+    }
+
+    override getQueryAndParameters() {
+      const statement = super.getQueryAndParameters()
+      checkAnswered(statement[1])
+      return statement
+    }
+
+    override loadRawResults(runner: unknown) {
+      return loadOpened(this, () => super.loadRawResults(runner))
     }
 
     override createGroupByExpression() {
@@ -166,7 +169,9 @@ function subclassOf(Base: BuilderClass): BuilderClass {
     override async execute() {
       const isSelect = this.expressionMap.queryType === 'select'
       const read = rawReader(this, isSelect ? selectedColumns(this) : returnedColumns(this))
-      const result = await super.execute()
+      const result = await (isSelect
+        ? loadOpened(this, () => super.execute() as Promise<Rows>)
+        : super.execute())
       if (Array.isArray(result)) return read(result)
       if (Array.isArray(result?.raw)) result.raw = read(result.raw)
       return result
@@ -175,11 +180,7 @@ function subclassOf(Base: BuilderClass): BuilderClass {
 
   const [own, inherited]: [ObjectLiteral, ObjectLiteral] = [Protected.prototype, Base.prototype]
   for (const name of Object.getOwnPropertyNames(own)) if (!(name in inherited)) delete own[name]
-  wrapMethods(own, RUNS, (call, builder: Overridden) => {
-    const wait = catchUp()
-    const copy = wait && asItIs(builder)
-    return wait ? wait.then(() => call(copy)) : call()
-  })
+  wrapMethods(own, RUNS, (call, builder: Overridden) => runQuery(builder, call))
   for (const name of CONVERSIONS) {
     own[name] = function (this: object, ...parameters: unknown[]) {
       return protectBuilder(inherited[name].apply(this, parameters))

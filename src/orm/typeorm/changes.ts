@@ -1,7 +1,7 @@
 // Lets save() see which values have changed, and a sealed cell pass the transformers.
 // Each data source has column metadata of its own.
 import type { ValueTransformer } from 'typeorm'
-import { encodeCbor, type Stored } from '../../envelope/index.js'
+import { encodeCbor } from '../../envelope/index.js'
 import { HIGHEST_LIMITS } from '../../limits.js'
 import { type AnyField, forDriver, isDocument } from '../fields.js'
 import { type Column, isOperator, valueIn } from './internals.js'
@@ -21,42 +21,52 @@ function forValuesOnly(transformer: ValueTransformer): ValueTransformer {
 }
 
 /** By their encodings, since the order of a Map or a Set is part of its value. */
-function holdSameValue(field: AnyField, a: unknown, b: unknown): boolean {
-  const [first, second] = [a, b].map((stored) => field.decryptSync(stored as Stored))
+function isSameValue(field: AnyField, first: unknown, second: unknown): boolean {
   if (isDocument(field)) return JSON.stringify(first) === JSON.stringify(second)
-  if (typeof first !== 'object') return Object.is(first, second)
+  if (typeof first !== 'object' || typeof second !== 'object') return Object.is(first, second)
   const encoded = (value: unknown) => encodeCbor(value, 'value', HIGHEST_LIMITS)
   return Buffer.compare(encoded(first), encoded(second)) === 0
 }
 
+let standIns = 0
+
 /**
  * TypeORM transforms the database's value, then the entity's, and compares the two. For equal
- * values, the second gets the ciphertext of the first. That one is new, is never written, and is
- * given out once, so no two cells ever share it.
+ * values, the second gets what the first did. That is new, is never written, and is given out once,
+ * so no two cells ever share it.
  */
-function compareByValue({ holder: column, field }: Guarded): void {
+function compareByValue({ holder: column, field, isBound }: Guarded): void {
   const transformers = transformersOf(column)
   const own = transformers.pop() as ValueTransformer
   const needsText = isDocument(field) && !String(column.type).includes('json')
   const forColumn = (cell: unknown) => (needsText && cell != null ? JSON.stringify(cell) : cell)
-  let compared: unknown
+  let comparison: { first?: { value: unknown; stored: unknown } } | undefined
+  let isFirst = false
 
   function to(value: unknown): unknown {
-    const other = compared
-    compared = undefined
+    const present = comparison
+    if (!isFirst) comparison = undefined
     if (value == null || isOperator(value)) return value
     if (value instanceof Cell) return forColumn(value.stored)
-    const stored = forColumn(forDriver(field.encryptSync(value)))
-    return other != null && holdSameValue(field, other, stored) ? other : stored
+    if (!isFirst && present?.first && isSameValue(field, present.first.value, value))
+      return present.first.stored
+    // Without its row, such a value cannot be encrypted.
+    const stored = isBound && present ? standIns++ : forColumn(forDriver(field.encryptSync(value)))
+    if (isFirst && present) present.first = { value, stored }
+    return stored
   }
 
   column.transformer = [...transformers.map(forValuesOnly), { ...own, to }]
   const getEntityValue = column.getEntityValue.bind(column)
   column.getEntityValue = (entity, transform) => {
-    compared = undefined
-    const value = getEntityValue(entity, transform)
-    if (transform && !isOperator(value)) compared = value
-    return value
+    // For a JSON column it is false, and TypeORM 0.3 still transforms the entity's value.
+    comparison = transform === undefined ? undefined : {}
+    isFirst = transform === true
+    try {
+      return getEntityValue(entity, transform)
+    } finally {
+      isFirst = false
+    }
   }
 }
 

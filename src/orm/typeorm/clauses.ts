@@ -3,10 +3,11 @@ import type { EntityMetadata, ObjectLiteral } from 'typeorm'
 import { type EversealError, invalidArgument } from '../../errors.js'
 import { type GuardedColumn, isUse, type Use } from '../guard.js'
 import { type Mention, misusedColumn, type NamedTable, positionsIn } from '../sql-text.js'
-import { referredTo, TOKENS_PARAMETER } from './filters.js'
 import { type Builder, metadataOf, sourceOf, valueIn } from './internals.js'
 import { returnedNames, selectedColumns, sqlOf } from './results.js'
 import { guardOf } from './schema.js'
+import { TOKENS_PARAMETER } from './scope.js'
+import { referredTo } from './text.js'
 
 type Place = Use | 'a condition' | 'the select list' | 'a subquery'
 type Piece = readonly [place: Place, sql: string]

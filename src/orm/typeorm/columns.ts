@@ -14,9 +14,37 @@ export function fieldOf(transformer: ValueTransformer): AnyField | undefined {
   return (transformer as { [FIELD]?: AnyField })[FIELD]
 }
 
+const OPENED = Symbol.for('everseal.typeorm.opened.1')
+
+/**
+ * For a raw row, where it stands in for a cell that the adapter has decrypted. TypeORM tells the rows
+ * of a view apart by the JSON of their cells.
+ */
+export class Opened {
+  readonly #value: unknown
+  readonly #cell: unknown
+
+  constructor(value: unknown, cell: unknown) {
+    this.#value = value
+    this.#cell = cell
+  }
+
+  [OPENED](): unknown {
+    return this.#value
+  }
+
+  toJSON(): unknown {
+    return this.#cell
+  }
+}
+
 /** The query cache keeps rows as JSON. */
-function revived(stored: unknown): unknown {
-  const isBuffer = isRecord(stored) && stored.type === 'Buffer' && Array.isArray(stored.data)
+export function revived(stored: unknown, field?: AnyField): unknown {
+  const isBuffer =
+    !(field && isDocument(field)) &&
+    isRecord(stored) &&
+    stored.type === 'Buffer' &&
+    Array.isArray(stored.data)
   return isBuffer ? Uint8Array.from(stored.data as number[]) : stored
 }
 
@@ -30,13 +58,12 @@ function copyOf(operator: FindOperator<unknown>): FindOperator<unknown> {
  * Makes a TypeORM transformer that encrypts a column with the field. Pass the data source to
  * `protect` too, or queries on the column can give wrong answers.
  *
- * @throws INVALID_ARGUMENT for a field with `bindRow`, since an ORM does not give the row's key.
  * @example
  * const ssn: EntitySchemaColumnOptions = { type: 'text', transformer: encrypted(columns.users.ssn) }
  */
 export function encrypted<T>(field: FieldBase<T, Output> | DocumentField): ValueTransformer
 export function encrypted(field: unknown): ValueTransformer {
-  checkField(field, 'TypeORM')
+  checkField(field)
   checkOperators()
   const transformer = {
     [FIELD]: field,
@@ -48,7 +75,9 @@ export function encrypted(field: unknown): ValueTransformer {
       return copy
     },
     from: (stored: unknown) =>
-      field.decryptSync((isDocument(field) ? stored : revived(stored)) as Stored),
+      typeof stored === 'object' && stored !== null && OPENED in stored
+        ? (stored as Opened)[OPENED]()
+        : field.decryptSync(revived(stored, field) as Stored),
   }
   return transformer
 }
@@ -78,7 +107,7 @@ class InTokens<T> extends FindOperator<T> {
  * await users.findBy({ email: matches(columns.users.email, 'ada@example.com') })
  */
 export function matches<T>(field: FieldBase<T, Output>, value: NoInfer<T>): FindOperator<T> {
-  checkField(field, 'TypeORM')
+  checkField(field)
   return new InTokens<T>(field.label, field.tokens(value).map(forDriver))
 }
 

@@ -5,6 +5,7 @@ import {
   FindOperator,
   type ObjectLiteral,
   type QueryBuilder,
+  type QueryRunner,
 } from 'typeorm'
 import { unsupportedVersion } from '../fields.js'
 
@@ -21,6 +22,10 @@ export interface Builder {
   readonly connection: DataSource
   readonly expressionMap: ExpressionMap
   readonly parentQueryBuilder?: Builder
+  queryRunner?: QueryRunner | undefined
+  getQuery(): string
+  getTableName(path: string): string
+  replacePropertyNamesForTheWholeQuery(sql: string): string
   escape(name: string): string
   setParameters(parameters: ObjectLiteral): unknown
   createPropertyPath(metadata: EntityMetadata, values: ObjectLiteral): string[]
@@ -29,6 +34,7 @@ export interface Builder {
   ): [alias: { metadata: EntityMetadata }, root: string[], columns: Column[]]
   createWhereClausesExpression(clauses: ExpressionMap['wheres']): string
   getInsertedColumns(): Column[]
+  getReturningColumns(): Column[]
   buildEscapedEntityColumnSelects(alias: string, metadata: EntityMetadata): ExpressionMap['selects']
 }
 
@@ -88,6 +94,10 @@ export function checkInternals(source: DataSource): void {
     'createWhereClausesExpression',
     'buildEscapedEntityColumnSelects',
     'executeEntitiesAndRawResults',
+    'loadRawResults',
+    'getTableName',
+    'getReturningColumns',
+    'replacePropertyNamesForTheWholeQuery',
   ])
   requireMethods(source.createQueryBuilder().insert(), ['getInsertedColumns'])
 }

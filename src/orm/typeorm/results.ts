@@ -1,8 +1,12 @@
 // The encrypted columns among a query's raw rows, which pass no transformer.
-import type { DataSource, EntityMetadata, ObjectLiteral } from 'typeorm'
-import { openRows } from '../guard.js'
+import type { DataSource, EntityMetadata, ObjectLiteral, QueryRunner } from 'typeorm'
+import { runAsync } from '../../task.js'
+import { type Selected as Encrypted, keyFor, openRows } from '../reads.js'
+import { Run } from '../run.js'
+import { Opened, revived } from './columns.js'
 import { type Builder, type Column, metadataOf, sourceOf } from './internals.js'
 import { encryptedAs, type Guarded, guardOf } from './schema.js'
+import { runs } from './scope.js'
 
 interface Selected {
   /** In a raw row. */
@@ -10,6 +14,9 @@ interface Selected {
   readonly column: Guarded
   /** With its row's primary key beside it, equal values are told apart whatever they look like. */
   readonly hasRowKey: boolean
+  readonly alias: string
+  /** The names in a raw row of another column of the same alias. */
+  keysOf(column: Column): string[]
 }
 
 export function sqlOf(builder: Builder, alias: string, { databaseName }: Column): string {
@@ -38,7 +45,7 @@ export function selectedColumns(
       metadata.primaryColumns.length > 0 &&
       metadata.primaryColumns.every((column) => keysOf(column).length > 0)
     return guardOf(metadata)[among].flatMap((column) =>
-      keysOf(column.holder).map((key) => ({ key, column, hasRowKey })),
+      keysOf(column.holder).map((key) => ({ key, column, hasRowKey, alias: name, keysOf })),
     )
   })
 }
@@ -66,7 +73,87 @@ export function returnedColumns(builder: Builder): Pick<Selected, 'key' | 'colum
   return all.map((column) => ({ key: column.name, column }))
 }
 
-/** Gives the function that decrypts rows, so that a query can be refused before it is sent. */
+/** Decrypts raw rows, for the transformers to pass on. */
+function open(
+  builder: Builder,
+  rows: ObjectLiteral[],
+  selected: Encrypted<Column>[],
+  added: string[],
+): Promise<void> {
+  for (const key of added) for (const row of rows) row[key] = revived(row[key])
+  let last: unknown
+  function fromDriver(cell: unknown, { field }: Guarded): unknown {
+    last = cell
+    return revived(cell, field)
+  }
+  const toClient = (value: unknown): object => new Opened(value, last)
+  const run = runs.get(builder)?.run ?? new Run()
+  return runAsync(openRows(run, rows, selected, { added, fromDriver, toClient }))
+}
+
+/** `load` must make the statement before it first waits, as the select list is longer only until then. */
+export async function loadOpened(
+  builder: Builder,
+  load: () => Promise<ObjectLiteral[]>,
+): Promise<ObjectLiteral[]> {
+  const map = builder.expressionMap
+  const { selects } = map
+  const added = new Map<string, string>()
+  const selected = selectedColumns(builder).map(({ key, column, alias, keysOf }) => {
+    for (const { holder } of column.needs.all) {
+      const sql = sqlOf(builder, alias, holder)
+      if (!added.has(sql)) added.set(sql, `everseal_${added.size}`)
+    }
+    const keyOf: Encrypted<Column>['keyOf'] = ({ holder }) =>
+      added.get(sqlOf(builder, alias, holder)) ?? keysOf(holder)[0]
+    return { key, column, keyOf }
+  })
+  const more = [...added].map(([selection, aliasName]) => ({ selection, aliasName }))
+  if (more.length > 0)
+    map.selects = [...(selects.length > 0 ? selects : [{ selection: '*' }]), ...more]
+  const loading = load()
+  map.selects = selects
+  const rows = await loading
+  await open(builder, rows, selected, [...added.values()])
+  return rows
+}
+
+/** The same runner, for a write: it decrypts the rows of RETURNING, to which this adds what they need. */
+export function openingReturned(builder: Builder, runner: QueryRunner): QueryRunner {
+  const map = builder.expressionMap
+  const { returning } = map
+  if (!returning) return runner
+  const isList = Array.isArray(returning)
+  const listed = isList
+    ? builder.getReturningColumns().map(({ databaseName }) => databaseName)
+    : (returnedNames(returning) ?? []).map((name) => name.replace(/.*\./, ''))
+  const columns = returnedColumns(builder)
+  const needed = columns.flatMap(({ key, column }) =>
+    listed.includes(key) ? column.needs.all : [],
+  )
+  const missing = [...new Set(needed)].filter(
+    ({ name }) => !listed.includes(name) && !listed.includes('*'),
+  )
+  map.returning = isList
+    ? [...returning, ...missing.map(({ holder }) => holder.propertyPath)]
+    : [returning, ...missing.map(({ name }) => builder.escape(name))].join(', ')
+  const selected = columns.map((one) => ({ ...one, keyOf: ({ name }: { name: string }) => name }))
+
+  async function query(...args: Parameters<QueryRunner['query']>): Promise<unknown> {
+    const result = await runner.query(...args)
+    // TypeORM adds generated columns to a list, and those stay.
+    const added = missing.flatMap(({ holder, name }) =>
+      isList && map.extraReturningColumns.includes(holder) ? [] : name,
+    )
+    if (/\bRETURNING\b/.test(args[0])) await open(builder, result.records, selected, added)
+    return result
+  }
+  return new Proxy(runner, {
+    get: (_, name) => (name === 'query' ? query : Reflect.get(runner, name)),
+  })
+}
+
+/** Gives the function that passes rows through the transformers, so that a query can be refused before it is sent. */
 export function rawReader(
   builder: Builder,
   columns: readonly Pick<Selected, 'key' | 'column'>[],
@@ -84,11 +171,13 @@ export function rawReader(
     )
   }
   const { driver } = sourceOf(builder)
-  const selected = columns.map(({ key, column }) => [key, column] as const)
   return (rows) => {
-    // The query cache may keep the originals.
-    const copies = selected.length > 0 ? rows.map((row) => ({ ...row })) : rows
-    openRows(copies, selected, (cell, { holder }) => driver.prepareHydratedValue(cell, holder))
+    // Entities are made of the originals.
+    const copies = columns.length > 0 ? rows.map((row) => ({ ...row })) : rows
+    const byKey = new Map(columns.map(({ key, column }) => [keyFor(key, rows[0] ?? {}), column]))
+    for (const [key, { holder }] of byKey)
+      for (const row of key ? copies : [])
+        row[key as string] = driver.prepareHydratedValue(row[key as string], holder)
     return copies
   }
 }

@@ -11,6 +11,7 @@ import {
   type GuardedColumn,
   type SchemaFacts,
   storageOf,
+  type TableFacts,
   TableGuard,
 } from '../guard.js'
 import { checkSchemaSql, type NamedTable, namedTable } from '../sql-text.js'
@@ -88,6 +89,21 @@ function factsOf(metadata: EntityMetadata, column: Column): SchemaFacts {
   }
 }
 
+function tableFactsOf(metadata: EntityMetadata): TableFacts<Column> {
+  const source = sourceOf(metadata)
+  const { driver, options } = source
+  return {
+    family: isMysql(source) ? 'mysql' : options.type === 'postgres' ? 'postgres' : 'sqlite',
+    primaryKey: metadata.primaryColumns,
+    hasOtherUniqueKeys:
+      metadata.uniques.length > 0 || metadata.indices.some(({ isUnique }) => isUnique),
+    sqlTypeOf(column) {
+      if (!column.type || transformersOf(column).length > 0) return undefined
+      return `${driver.normalizeType(column)}${column.length ? `(${column.length})` : ''}`
+    },
+  }
+}
+
 const guards = new WeakMap<EntityMetadata, TableGuard<Column>>()
 
 export function guardOf(metadata: EntityMetadata): TableGuard<Column> {
@@ -96,6 +112,7 @@ export function guardOf(metadata: EntityMetadata): TableGuard<Column> {
     new TableGuard(
       metadata.columns.map((column) => describe(metadata, column)),
       (column) => factsOf(metadata, column),
+      () => tableFactsOf(metadata),
     )
   guards.set(metadata, guard)
   return guard

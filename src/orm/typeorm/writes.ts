@@ -2,7 +2,9 @@
 import type { EntityMetadata, ObjectLiteral } from 'typeorm'
 import { invalidArgument } from '../../errors.js'
 import type { Cells, TableGuard } from '../guard.js'
+import { Run } from '../run.js'
 import { isSameName } from '../sql-text.js'
+import type { Given } from '../writes.js'
 import { Cell } from './changes.js'
 import {
   type Builder,
@@ -16,6 +18,8 @@ import {
   withValueAt,
 } from './internals.js'
 import { type Guarded, guardOf, plainOf } from './schema.js'
+import { conditionsOf, runs, scopeAt } from './scope.js'
+import { sqlFor } from './tokens.js'
 
 type Upsert = ExpressionMap['onUpdate']
 
@@ -49,11 +53,25 @@ function forUpdate(builder: Builder, metadata: EntityMetadata): Partial<Expressi
     .flatMap((path) => metadata.findColumnsWithPropertyPath(path))
     .filter(({ isUpdate }) => isUpdate)
   // Inside an embedded entity, TypeORM writes undefined as NULL.
-  const cells = guardOf(metadata).seal(
-    (column) => (written.includes(column.holder) ? (givenTo(column, row) ?? null) : undefined),
-    'update',
-  )
-  return cells.size > 0 ? { valuesSet: withCells(row, cells) } : {}
+  const values: Given<Column> = {
+    valueFor: (column) =>
+      written.includes(column.holder) ? (givenTo(column, row) ?? null) : undefined,
+    cellOf: ({ holder }) => (written.includes(holder) ? (valueIn(row, holder) ?? null) : undefined),
+  }
+  const guard = guardOf(metadata)
+  const where = guard.rows && `${conditionsOf(builder)} AND `
+  const { target, only } =
+    guard.rows?.ofUpdate(
+      scopeAt(builder, metadata, '', [`${where}1`, where?.length ?? 0]),
+      values,
+    ) ?? {}
+  const cells = guard.seal(values.valueFor, 'update', target)
+  if (cells.size === 0 && !only) return {}
+  const valuesSet = withCells(row, cells)
+  if (!only) return { valuesSet }
+  const [sql] = sqlFor(metadata, only)
+  const condition = where?.replace(/^ WHERE /, '') + sql(({ name }) => builder.escape(name))
+  return { valuesSet, wheres: [{ type: 'simple', condition }] }
 }
 
 /** SQLite and MySQL ignore the case of a column's name, where the checks on an upsert do not. */
@@ -96,6 +114,17 @@ function withIndexesOverwritten(upsert: Upsert, metadata: EntityMetadata): Upser
   return { ...upsert, overwrite: [...new Set([...overwrite, ...needed.map(({ name }) => name)])] }
 }
 
+function checkRowsOfUpsert({ expressionMap }: Builder, { rows }: TableGuard<Column>): void {
+  const { onUpdate, onConflict } = expressionMap
+  const [source] = rows?.sources ?? []
+  if (source && onConflict) throw source.apartFromRow('a conflict clause in SQL')
+  const { conflict, overwrite = [], columns = [] } = onUpdate ?? {}
+  rows?.checkUpsert(Array.isArray(conflict) ? conflict : [], ({ name }) => {
+    const has = (names: string[]): boolean => names.some((one) => isSameName(one, name))
+    return has(columns) ? 'otherwise' : has(overwrite) ? 'as inserted' : undefined
+  })
+}
+
 function forInsert(builder: Builder, metadata: EntityMetadata): Partial<ExpressionMap> {
   const guard = guardOf(metadata)
   const { valuesSet, insertFromSelect, insertColumns, onUpdate, onIgnore } = builder.expressionMap
@@ -105,10 +134,16 @@ function forInsert(builder: Builder, metadata: EntityMetadata): Partial<Expressi
 
   const rows: ObjectLiteral[] = [valuesSet ?? []].flat()
   const kind = onIgnore ? 'insert or ignore' : 'insert'
-  const cells = rows.map((row) =>
-    guard.seal((column) => (written.includes(column) ? givenTo(column, row) : undefined), kind),
+  const given = rows.map(
+    (row): Given<Column> => ({
+      valueFor: (column) => (written.includes(column) ? givenTo(column, row) : undefined),
+      cellOf: ({ holder }) => (inserted.includes(holder) ? valueIn(row, holder) : undefined),
+    }),
   )
+  const targets = guard.rows?.ofInsert(runs.get(builder)?.run ?? new Run(), given)
+  const cells = given.map(({ valueFor }, i) => guard.seal(valueFor, kind, targets?.[i]))
   if (onUpdate) checkSpelling(onUpdate, metadata)
+  checkRowsOfUpsert(builder, guard)
   const hasValue = (column: Guarded): boolean => cells.some((row) => row.get(column) != null)
   const upsert = withConflictKeys(builder, guard, hasValue)
 
@@ -128,6 +163,7 @@ export function preparedWrite(builder: Builder): Partial<ExpressionMap> {
   const metadata = metadataOf(builder)
   if (metadata === undefined || guardOf(metadata).encrypted.length === 0) return {}
   const { queryType } = builder.expressionMap
+  runs.get(builder)?.run.rewind()
   if (queryType === 'insert') return forInsert(builder, metadata)
   return queryType === 'update' ? forUpdate(builder, metadata) : {}
 }

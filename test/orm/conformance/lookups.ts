@@ -2,8 +2,18 @@
 // the column still has rows in an older form. The cases are as those of queries.ts.
 import { expect } from 'vitest'
 import { isEnvelope } from '../../../src/index.js'
-import { before, expectRefusal, FIXED_IV, fixedIv, keyring, PLAIN, RANDOM_IV } from '../support.js'
-import { declare, fill, LOOKUP, MEMBERS, PEOPLE, PLAINTEXT, storedIn, valuesIn } from './models.js'
+import { before, expectRefusal, FIXED_IV, fixedIv, PLAIN, RANDOM_IV } from '../support.js'
+import {
+  declare,
+  fill,
+  LOOKUP,
+  MEMBERS,
+  PEOPLE,
+  PLAINTEXT,
+  redeclared,
+  storedIn,
+  valuesIn,
+} from './models.js'
 import { compareWithTwin } from './twin.js'
 
 export const LOOKUP_CASES = []
@@ -15,15 +25,6 @@ const withPlaintext = (run) => async (context) => {
   context.sent.length = 0
 }
 
-/** The model with more settings for each of its encrypted columns. */
-const redeclared = (given, more, under = keyring) =>
-  declare(under, {
-    ...given,
-    columns: given.columns.map((one) => ({
-      ...one,
-      declared: one.declared && { ...one.declared, ...more(one) },
-    })),
-  })
 const members = (more, under?) => redeclared(MEMBERS, ({ name }) => name === 'email' && more, under)
 const FILLED = { indexes: { email_index: { ...LOOKUP, filled: true } } }
 

@@ -1,7 +1,7 @@
 // Tables in no ORM's terms, those that the query cases use, and a way to their rows with no adapter.
 import { createKeyring, isEnvelope } from '../../../src/index.js'
 import { createField, defineColumns } from '../../../src/jobs/index.js'
-import { mapValues, PROFILE } from '../support.js'
+import { keyring, mapValues, PROFILE } from '../support.js'
 
 /**
  * A column has the `type` integer, text, binary, json or date. It may have a `width`, a `default`, its
@@ -52,9 +52,19 @@ export const declarationOf = (keyring, ...models) =>
     Object.fromEntries(models.map(({ table, columns }) => [table, byName(columns, 'declared')])),
   )
 
-export function declare(keyring, given) {
-  const fields = declarationOf(keyring, given)[given.table]
+export function declare(keyring, given, options?) {
+  const declared = { [given.table]: byName(given.columns, 'declared') }
+  const fields = defineColumns(keyring, declared, options)[given.table]
   return { ...given, columns: given.columns.map((one) => ({ ...one, field: fields[one.name] })) }
+}
+
+/** The model with more settings for each of its encrypted columns. */
+export function redeclared(given, more, keys = keyring, options?) {
+  const columns = given.columns.map((one) => ({
+    ...one,
+    declared: one.declared && { ...one.declared, ...more(one) },
+  }))
+  return declare(keys, { ...given, columns }, options)
 }
 export const under = (keys, given) => declare(createKeyring({ keys }), given)
 
@@ -94,6 +104,16 @@ export const MEMBERS = model('members', {
   emailIndex: text({ width: 64, unique: true }),
   city: text({ declared: { indexes: { city_index: { ...LOOKUP, normalize: 'unaccented' } } } }),
   cityIndex: text(),
+})
+const ofTenant = (more) => text({ declared: { tenant: 'org', ...more } })
+export const NOTES = model('notes', {
+  id: text({ width: 40, primary: true }),
+  org: text({ width: 40 }),
+  ssn: ofTenant({ bindRow: true }),
+  title: ofTenant({ indexes: { title_index: {} } }),
+  titleIndex: text(),
+  email: ofTenant({ indexes: { email_index: LOOKUP } }),
+  emailIndex: text(),
 })
 const [short, tiny] = [{ ...ssn, width: 100 }, text({ width: 20 })]
 export const NARROW = model('narrow', { id, ssn: short, email, phone, phoneIndex: tiny })
@@ -167,10 +187,20 @@ export function createTable(database, setup, { table, columns }) {
 
 const indexesOf = (field) => Object.entries(field?.indexes ?? {})
 
-function cellsOf({ columns }, row) {
+/** The field of a row's tenant, and the row's key if the field wants it. */
+async function fieldIn(row, { field, declared }) {
+  const tenant = row[declared?.tenant]
+  return [
+    tenant == null ? field : await field.forTenant(tenant),
+    field?.bindRow ? row.id : undefined,
+  ]
+}
+
+async function cellsOf({ columns }, row) {
   const cells = Object.fromEntries(columns.map(({ name }) => [name, null]))
-  for (const { property, name, field } of columns.filter(({ property }) => property in row)) {
-    cells[name] = field ? field.encryptSync(row[property]) : row[property]
+  for (const one of columns.filter(({ property }) => property in row)) {
+    const [{ property, name }, [field, key]] = [one, await fieldIn(row, one)]
+    cells[name] = field ? field.encryptSync(row[property], key) : row[property]
     for (const [column, index] of indexesOf(field)) cells[column] = index.token(row[property])
   }
   return cells
@@ -189,7 +219,7 @@ export async function fill(
 ) {
   await database.run(`DELETE FROM ${given.table}`)
   if (rows.length === 0) return
-  const all = rows.map((row) => cellsOf(writerOf(row), row))
+  const all = await Promise.all(rows.map((row) => cellsOf(writerOf(row), row)))
   all.forEach(spoil)
   const values = all.map((cells) => `(${Object.keys(cells).map(() => '?')})`)
   await database.run(
@@ -208,8 +238,9 @@ export const withPlainBytes = (row) =>
 export async function valuesIn(database, given, mayBeStale = false) {
   const tokens = given.columns.flatMap(({ field }) => indexesOf(field).map(([name]) => name))
   const spell = (token) => (token === null ? 'NULL' : Buffer.from(token).toString('hex'))
-  function open(cells, { name, field }) {
-    const value = field ? field.decryptSync(cells[name]) : cells[name]
+  async function open(cells, one) {
+    const [{ name }, [field, key]] = [one, await fieldIn(cells, one)]
+    const value = field ? field.decryptSync(cells[name], key) : cells[name]
     for (const [column, index] of mayBeStale && !(cells[name] && isEnvelope(cells[name]))
       ? []
       : indexesOf(field)) {
@@ -221,7 +252,8 @@ export async function valuesIn(database, given, mayBeStale = false) {
     return value
   }
   const columns = given.columns.filter(({ name }) => !tokens.includes(name))
-  return (await storedIn(database, given)).map((cells) =>
-    withPlainBytes(Object.fromEntries(columns.map((one) => [one.property, open(cells, one)]))),
-  )
+  const entriesOf = (cells) => columns.map(async (one) => [one.property, await open(cells, one)])
+  const rowOf = async (cells) =>
+    withPlainBytes(Object.fromEntries(await Promise.all(entriesOf(cells))))
+  return Promise.all((await storedIn(database, given)).map(rowOf))
 }

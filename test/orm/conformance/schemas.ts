@@ -99,7 +99,9 @@ refuses(
   /of its own/,
   one({ phone, fax: phone, phoneIndex: text() }),
 )
-refuses('a field with bindRow', /bound to its row/, one({ a: text({ field: fields.bound }) }))
+refuses('a value that is bound to a date', /must be an integer, a UUID or text/, () => [
+  [{ id: date({ primary: true }), a: text({ field: fields.bound }) }],
+])
 accepts(
   'a keyring that cannot be read yet',
   one({ phone: text({ field: unread.phone }), phoneIndex: text() }),

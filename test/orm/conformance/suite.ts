@@ -15,14 +15,17 @@
 // the harness's variants of that filter, which need not mean the same.
 import { afterAll, beforeAll, describe, expect, test } from 'vitest'
 import { keyring, refusal } from '../support.js'
+import { FILTER_CASES } from './filters.js'
 import { LOOKUP_CASES } from './lookups.js'
 import * as tables from './models.js'
 import { QUERY_CASES } from './queries.js'
+import { ROW_CASES } from './rows.js'
 import { SCHEMA_CASES } from './schemas.js'
 import { compareWithTwin } from './twin.js'
 
 const OPERATIONS = {
   find: 'the rows that match `where`, in the order of their ids',
+  only: 'just the `column` of the rows that match `where`',
   count: 'how many rows match `where`',
   insert: 'adds `rows`',
   insertOrIgnore: 'adds those of `rows` that break no unique key',
@@ -52,7 +55,7 @@ function describeSetup(harness, setup) {
   const schemas = SCHEMA_CASES.filter(applies)
   const records = tables.recordsFor(lacks)
   const stored = [PEOPLE, TWINS, TEAMS, TWIN_TEAMS, LOGINS, CALLERS, MEMBERS, NARROW, records]
-  stored.push(tables.codesWith({}))
+  stored.push(tables.codesWith({}), tables.NOTES)
   const everyModel = [...stored, ...schemas.flatMap(({ models }) => models)]
   const [connections, sent, sentByTwin] = [[], [], []]
 
@@ -122,7 +125,13 @@ function describeSetup(harness, setup) {
     title: 'random operations give what the twin does',
     run: (given) => compareWithTwin(given),
   }
-  for (const { title, run } of [...QUERY_CASES, ...LOOKUP_CASES, twin].filter(applies)) {
+  for (const { title, run } of [
+    ...QUERY_CASES,
+    ...LOOKUP_CASES,
+    ...ROW_CASES,
+    ...FILTER_CASES,
+    twin,
+  ].filter(applies)) {
     test(title, async () => {
       sent.length = 0
       await run(context)

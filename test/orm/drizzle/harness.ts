@@ -126,6 +126,35 @@ function ways(setup) {
         return rows
       }),
     },
+    only: {
+      select: ({ db, t, c, column, hit }) =>
+        db
+          .select({ [column]: c })
+          .from(t)
+          .where(hit),
+      prepared: ({ db, t, c, column, hit }) =>
+        db
+          .select({ [column]: c })
+          .from(t)
+          .where(hit)
+          .prepare()
+          .execute(),
+      join: ({ db, t, other, column, hit }) =>
+        db
+          .select({ [column]: other[column] })
+          .from(t)
+          .innerJoin(other, eq(other.id, t.id))
+          .where(hit),
+      findMany: ({ query, column, where }) =>
+        query.findMany({ columns: { [column]: true }, ...relational((t) => on(t, where)) }),
+      returning:
+        !isMysql &&
+        (({ db, t, c, column, hit }) =>
+          db
+            .delete(t)
+            .where(hit)
+            .returning({ [column]: c })),
+    },
     count: { $count: async ({ db, t, hit }) => Number(await db.$count(t, hit)) },
     insert: withoutResults({
       values: ({ add }) => add(),

@@ -87,7 +87,13 @@ afterAll(() => {
 })
 
 /** A client that has no extension. `log` gets what it sends. */
-export async function openClient({ version, family }, models, { url }, log = (_text) => {}) {
+export async function openClient(
+  { version, family },
+  models,
+  { url },
+  log = (_text) => {},
+  options = {},
+) {
   const [key, provider] = [`${version} ${family} ${models}`, PROVIDERS[family]]
   if (!generated.has(key)) {
     const folder = mkdtempSync(join(tmpdir(), 'everseal-'))
@@ -98,7 +104,7 @@ export async function openClient({ version, family }, models, { url }, log = (_t
   }
   const { PrismaClient, Prisma } = await generated.get(key).loaded
   const adapter = await adapterFor(version, provider, url)
-  const plain = new PrismaClient({ adapter, log: [{ level: 'query', emit: 'event' }] })
+  const plain = new PrismaClient({ adapter, log: [{ level: 'query', emit: 'event' }], ...options })
   plain.$on('query', ({ query, params }) => log(`${query} ${params}`))
   return { plain, Prisma }
 }

@@ -111,6 +111,13 @@ function ways({ family }) {
       batch: async ({ client, api, where }) =>
         (await client.$transaction([api.count({ where }), api.findMany({ where, orderBy })]))[1],
     },
+    only: {
+      select: ({ api, where, column }) => api.findMany({ where, select: { [column]: true } }),
+      omit({ api, where, column, model }) {
+        const others = model.columns.map(({ property }) => [property, property !== column])
+        return api.findMany({ where, omit: Object.fromEntries(others) })
+      },
+    },
     count: { count: ({ api, where }) => api.count({ where }) },
     insert: {
       createMany: ({ api, list }) => api.createMany({ data: list }),

@@ -589,7 +589,6 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
         [{ User: { ssn: undefined } }, /createField/],
         [{ User: { card: ssn } }, /User.card .*type/],
         [{ User: { name: ssn } }, /default/],
-        [{ User: { ssn: createField(during, 'ssn', { bindRow: true }) } }, /bound to its row/],
         [{ User: { phone: { ...phone, indexField: 'phone' } } }, /User.phone/],
         [{ User: { phone: { ...phone, index: ssn } } }, /createBlindIndex/],
       ]

@@ -89,6 +89,10 @@ function ways({ library, family }) {
       'where()': ({ Model, whereWith }) =>
         findAll(Model, { where: whereWith((name, test) => library.where(col(name), test)) }),
     },
+    only: {
+      findAll: ({ Model, where, column }) => findAll(Model, { where, attributes: [column] }),
+      raw: ({ Model, where, column }) => Model.findAll({ where, attributes: [column], raw: true }),
+    },
     count: {
       count: ({ Model, where }) => Model.count({ where }),
       scope: ({ Model, where }) => Model.scope({ where }).count(),

@@ -127,6 +127,15 @@ function ways({ orm, matches, family, name: server }) {
           .take(99)
           .getMany(),
     },
+    only: {
+      find: ({ repo, any, column }) => repo.find({ where: any, select: { [column]: true } }),
+      raw: ({ filtered, path, column }) => filtered().select(path, column).getRawMany(),
+      execute: ({ filtered, path, column }) => filtered().select(path, column).execute(),
+      returning:
+        isPostgres &&
+        (async ({ filtered, write, column }) =>
+          (await filtered(write().delete()).returning([column]).execute()).raw),
+    },
     count: {
       countBy: ({ repo, any }) => repo.countBy(any),
       page: async ({ repo, any }) => (await repo.findAndCount({ where: any, take: 1 }))[1],
