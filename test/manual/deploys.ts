@@ -20,14 +20,15 @@ const DIALECTS = {
   ],
 }
 
+export const inDialect = (family, code) =>
+  DIALECTS[family].reduce((text, [from, to]) => text.replace(from, to), code)
+
 /**
  * `original` has the files from before the guide. `traffic` is a script that is given the folders of
  * the versions that are running, and a number that no other run gets.
  */
 export function deploysOf(page, { application, shell, database, family, original, traffic }) {
-  const inDialect = (code) =>
-    DIALECTS[family].reduce((text, [from, to]) => text.replace(from, to), code)
-  const steps = stepsOf(page).map((step) => ({ ...step, code: inDialect(step.code) }))
+  const steps = stepsOf(page).map((step) => ({ ...step, code: inDialect(family, step.code) }))
   const wayBack = steps.filter(({ heading }) => heading === 'The way back')
   let running = 0
   let runs = 0
@@ -64,7 +65,7 @@ export function deploysOf(page, { application, shell, database, family, original
     /** Each version is named by the number of its step, and the original is 0. */
     async goForward() {
       application.write('traffic.js', traffic)
-      for (const [name, code] of Object.entries(original)) shell.save(name, inDialect(code))
+      for (const [name, code] of Object.entries(original)) shell.save(name, inDialect(family, code))
       commit(running)
       for (const [i, step] of steps.slice(0, -wayBack.length).entries()) {
         await (step.file ? take(step, shell) : command(step))

@@ -52,7 +52,9 @@ export function shellIn(application, env) {
       // With an interval that a test can wait for.
       const quick = code.includes('refreshMs')
         ? code
-        : code.replace('defineKeyset({', '$& refreshMs: 100,')
+        : code
+            .replace('defineKeyset({', '$& refreshMs: 100,')
+            .replace('createTenants({', '$& cache: { ttlMs: 500 },')
       application.write(file.replace(/ts$/, 'js'), transformSync(quick, { loader: 'ts' }).code)
     },
   }

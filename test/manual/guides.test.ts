@@ -8,8 +8,8 @@ import { createKeyset, keyWrapper, openKeyset, sqlStore } from '../../src/keys/i
 import { adminOf, VAULT } from '../keys/services/vault-server.js'
 import { applicationWith } from '../support/application.js'
 import { DATABASES } from '../support/databases.js'
-import { deploysOf } from './deploys.js'
-import { checkTypes, follow, shellIn } from './follow.js'
+import { deploysOf, inDialect } from './deploys.js'
+import { checkTypes, follow, shellIn, stepsOf, take } from './follow.js'
 import { isGuide, pages } from './pages.js'
 
 const SLOW = { timeout: 300_000 }
@@ -221,13 +221,23 @@ describe.each(DATABASES.filter(({ name }) => name !== 'PGlite'))('on $name', (ki
     })
     await expect(openKeyset(leaked)).rejects.toMatchObject({ code: 'UNKNOWN_KEY' })
   })
-})
 
-it('gives each tenant a key, and erases one', SLOW, async () => {
-  const application = applicationWith({ 'keys.db': '' })
-  await follow(
-    'docs/guides/tenants.md',
-    shellIn(application, { KEYS_DATABASE_URL: 'sqlite:keys.db' }),
-  )
-  expect(application.read('backup.txt', 'utf8')).toMatch(/^EVSL/)
+  it('gives each tenant a key, and erases one', SLOW, async () => {
+    const database = await kind.open()
+    onTestFinished(() => database.close())
+    await database.run('CREATE TABLE notes (id integer PRIMARY KEY, org_id text, body text)')
+    const env = { DATABASE_URL: database.url, KEYS_DATABASE_URL: 'sqlite:keys.db' }
+    const shell = shellIn(applicationWith({ 'keys.db': '' }), env)
+    for (const { code, ...step } of stepsOf('docs/guides/tenants.md')) {
+      if (code.includes('$NAMES')) {
+        const refusal = await shell.run('everseal rotate --all-tenants 2>&1 || true')
+        shell.env.NAMES = /--confirm-names ["'](.+?)["']/.exec(refusal)[1]
+      }
+      // The client's pool would keep a script running.
+      const end = step.language === 'ts' && !step.file ? 'process.exit()' : ''
+      await take({ ...step, code: inDialect(family, code) + end }, shell)
+    }
+    expect(shell.transcript).toMatch(/Order anvils.*Call Hank.*2 tenants rotated/s)
+    expect(shell.transcript).toMatch(/shredded +unreadable.*\nnotes.body +2 +- +1 +- +1 +-/)
+  })
 })
