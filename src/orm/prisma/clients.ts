@@ -11,6 +11,7 @@ import { invalidArgument } from '../../errors.js'
 import { asPlain } from './inputs.js'
 import type { Covered } from './models.js'
 import type { Execute, Request } from './requests.js'
+import type { Sender } from './results.js'
 import { unsupportedClient } from './schema.js'
 
 export interface Protection {
@@ -25,14 +26,10 @@ interface ExtensionList {
   readonly previous?: ExtensionList
 }
 
-export interface Client {
+export interface Client extends Sender {
   /** Without the proxy that has the models. Its `_appliedParent` is what `new PrismaClient()` gave. */
   readonly _originalClient: Client & { readonly _appliedParent: Client }
-  readonly _globalOmit?: Record<string, Record<string, boolean>>
-  readonly _extensions: {
-    getAllComputedFields(
-      model: string,
-    ): Record<string, { name: string; needs: string[] }> | undefined
+  readonly _extensions: Sender['_extensions'] & {
     readonly head?: ExtensionList
     getAllClientExtensions(): { _everseal?(): Protection } | undefined
   }

@@ -4,12 +4,11 @@ import { runAsync } from '../../task.js'
 import { catchUp } from '../freshness.js'
 import { onlyAsync, Run } from '../run.js'
 import { rewriteArguments } from './arguments.js'
-import type { Client } from './clients.js'
 import { filtersAmong, keyFilters, type Search, tokenFilters } from './filters.js'
 import { asPlain, type Input, isAbsent, listOf } from './inputs.js'
 import { encryptedKeyParts, toOrdinaryFilter, toStableKeys, toStoredKey } from './keys.js'
 import { encryptedIn, isDeclaredColumn, type Model } from './models.js'
-import { type Added, openResult, withNeeds } from './results.js'
+import { type Added, openResult, type Sender, withNeeds } from './results.js'
 import { unsupportedClient } from './schema.js'
 import { currentRun, type FindMany, whileRewriting } from './scope.js'
 
@@ -161,7 +160,7 @@ export async function send(
   models: ReadonlyMap<string, Model>,
   given: Request,
   execute: Execute,
-  client: Client,
+  client: Sender,
 ): Promise<unknown> {
   const model = models.get(given.model ?? '')
   if (model === undefined) return execute(given)

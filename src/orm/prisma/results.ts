@@ -3,9 +3,18 @@ import { isRecord } from '../../arguments.js'
 import type { Task } from '../../task.js'
 import { openRows } from '../reads.js'
 import type { Run } from '../run.js'
-import type { Client } from './clients.js'
 import { entriesOf, type Input, isAbsent } from './inputs.js'
 import { type Holder, type Model, valuesOf } from './models.js'
+
+/** What a client has that changes its selections. */
+export interface Sender {
+  readonly _globalOmit?: Record<string, Record<string, boolean>>
+  readonly _extensions: {
+    getAllComputedFields(
+      model: string,
+    ): Record<string, { name: string; needs: string[] }> | undefined
+  }
+}
 
 /** What was added at one level of a selection, and at those below it. */
 export interface Added {
@@ -15,7 +24,7 @@ export interface Added {
 
 /** Whether Prisma would fetch a field for these arguments, perhaps only for a computed one. */
 function fetchedBy(
-  client: Client,
+  client: Sender,
   model: Model,
   { select, omit }: Input,
 ): (name: string) => boolean {
@@ -29,7 +38,7 @@ function fetchedBy(
     isWanted(name) || computed.some((one) => isWanted(one.name) && one.needs.includes(name))
 }
 
-export function withNeeds(client: Client, model: Model, given: Input): [Input, Added] {
+export function withNeeds(client: Sender, model: Model, given: Input): [Input, Added] {
   const args = { ...given }
   const needing = model.guard.encrypted.filter(({ needs }) => needs.all.length > 0)
   const isFetched = needing.length > 0 ? fetchedBy(client, model, args) : () => true
