@@ -210,9 +210,12 @@ async function walk(harness, setup) {
   const traffic = clients.map(async (client, i) => {
     for (; !isOver && !failure; answered[i]++)
       await client.request().catch((error) => {
-        failure ??= new Error(`A request failed while the versions ${running} ran.`, {
-          cause: error,
-        })
+        failure ??= new Error(
+          `A request failed while the versions ${running} ran: ${error.message}`,
+          {
+            cause: error,
+          },
+        )
       })
   })
   async function serve(requests) {
@@ -240,10 +243,7 @@ async function walk(harness, setup) {
       journal: join(folder, 'journal'),
       ...more,
     })
-    expect({ failed, failures: columns.flatMap(({ failures }) => failures) }).toEqual({
-      failed: 0,
-      failures: [],
-    })
+    expect(failed, JSON.stringify(columns.flatMap(({ failures }) => failures))).toBe(0)
     expect(migrated).toBeGreaterThan(0)
     expect(await scan(jobAt(stage))).toMatchObject({ stale: 0, unreadable: 0 })
   }
@@ -287,6 +287,9 @@ async function walk(harness, setup) {
     await expect(migrate({ ...jobAt(FILLED), rollBack: true })).rejects.toThrow(/Drop it first/)
     await alter((await plan(jobAt(FILLED))).statements)
     await deploy(FILLED)
+    // The version before cleared some values without knowing of their old columns.
+    for (const name of ['born', 'prefs'])
+      await run(`UPDATE users SET ${name} = NULL WHERE ${name}_sealed IS NULL`)
     await migrateAt(FILLED, { rollBack: true })
     expect(new Set(await envelopes())).toEqual(new Set([0]))
     await deploy(FILLING)
