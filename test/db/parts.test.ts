@@ -71,7 +71,7 @@ describe('a field with parts', () => {
     await rejects(field.decrypt({ value: 'plain', iv }), 'AUTH_FAILED')
     const unread = fieldOf({ parts: { iv: 'iv' } })
     await rejects(unread.decrypt({ value, iv }), 'NOT_AN_ENVELOPE', /with its parts \(iv\)/)
-    expect(() => encrypted(field).from(value)).toThrow(/migrate the column before/)
+    expect(() => encrypted(field).from(value)).toThrow(/needs its row.s parts/)
   })
 
   it('spells an integer one way, and refuses what has no one spelling', async () => {

@@ -52,7 +52,9 @@ it.each(WITH_URLS)('rotates a tenant in $name', { timeout: 60_000 }, async ({ fa
   }
   const before = await run('SELECT ssn FROM users ORDER BY id')
 
-  const { rotateTenant } = load(sample('tenants', 'function rotate'), { 'everseal/db': everseal })
+  const { rotateTenant } = load(sample('tenants', 'function rotateTenant('), {
+    'everseal/db': everseal,
+  })
   await rotateTenant(tenants, 'acme', url)
 
   const [acme, other] = await run('SELECT ssn FROM users ORDER BY id')
