@@ -183,12 +183,11 @@ const fields = new WeakMap<DeclaredColumn, object>()
 function fieldFor(column: DeclaredColumn): object {
   const known = fields.get(column)
   if (known) return known
-  const { sealer, typeName, paths, parts, indexes, from, tenancy, maxRows } = column
+  const { typeName, parts, indexes, from, tenancy, maxRows } = column
   const fieldUnder = (keyring: Keyring): object => fieldFor((tenancy as Tenancy).under(keyring))
   const row: RowSettings = { parts, maxRows, tenancy: tenancy && { ...tenancy, fieldUnder } }
-  const whole = parts.size > 0 ? partedFieldOf(sealer, parts) : fieldOf(sealer)
   const field = Object.freeze({
-    ...(paths ? { ...documentFieldOf(sealer, paths), paths: Object.freeze(paths.paths) } : whole),
+    ...methodsOf(column),
     ...{ [ROW]: () => row, type: typeName, indexes: frozen(indexes), ...(from && { from }) },
     ...(tenancy && {
       forTenant: async (id: TenantId) => fieldUnder(await tenancy.tenants.keyring(id)),
@@ -196,6 +195,11 @@ function fieldFor(column: DeclaredColumn): object {
   })
   fields.set(column, field)
   return field
+}
+
+function methodsOf({ sealer, paths, parts }: DeclaredColumn): object {
+  if (paths) return { ...documentFieldOf(sealer, paths), paths: Object.freeze(paths.paths) }
+  return parts.size > 0 ? partedFieldOf(sealer, parts) : fieldOf(sealer)
 }
 
 function frozen(entries: Iterable<readonly [string, unknown]>): object {

@@ -193,10 +193,8 @@ export class GuardedColumn<H = unknown> extends ColumnInRow<H> {
       return this.index ? this.index.token(value) : this.field.encryptSync(value)
     const { run, textOf } = target
     if (!textOf) return { text: '', bytes: new Uint8Array(), document: {} }[this.storage]
-    const { tenant, rowKey } = this.needs
-    const field = tenant ? this.fieldOf(run, textOf(tenant)) : this.field
-    if (this.index) return field.indexes?.[this.name]?.token(value)
-    return field.encryptSync(value, field.bindRow ? rowKey.map(textOf) : undefined)
+    const [field, key] = this.inRow(run, textOf)
+    return this.index ? field.indexes?.[this.name]?.token(value) : field.encryptSync(value, key)
   }
 
   /**

@@ -133,6 +133,11 @@ export class TableGuard<H = unknown> {
     return this.encrypted.some(({ isBound }) => isBound) ? this.#plainTable().rows : undefined
   }
 
+  /** Whether a query on it may ask for the plain conditions around one of its parts. */
+  get needsScope(): boolean {
+    return this.encrypted.some(({ isBound, hasFilter }) => isBound || hasFilter)
+  }
+
   /** By its name in the database. */
   named(name: string): GuardedColumn<H> | undefined {
     return this.columns.find((column) => column.name === name)

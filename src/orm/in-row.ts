@@ -102,6 +102,16 @@ export abstract class ColumnInRow<H> implements Named<H> {
     return this.settings.tenancy?.fieldUnder(run.keyring(this.tenantCache, tenant)) as AnyField
   }
 
+  /** The field that serves one row, and the key that it takes. */
+  protected inRow(
+    run: Run,
+    textOf: (plain: PlainColumn<H>) => string,
+  ): [field: AnyField, rowKey: string[] | undefined] {
+    const { tenant, rowKey } = this.needs
+    const field = tenant ? this.fieldOf(run, textOf(tenant)) : this.field
+    return [field, field.bindRow ? rowKey.map(textOf) : undefined]
+  }
+
   /** For a message, after "is encrypted,". */
   dependence(plain: PlainColumn<H> = this.needs.bindings[0] as PlainColumn<H>): string {
     return this.needs.rowKey.includes(plain) ? 'and bound to its row' : "under its tenant's keyset"
@@ -134,9 +144,8 @@ export abstract class ColumnInRow<H> implements Named<H> {
       if (text !== undefined) return text
       throw invalidArgument(`It needs the row's ${plain.title}, which is missing, NULL or inexact.`)
     }
-    const { tenant, rowKey, parts } = this.needs
-    const field = tenant ? this.fieldOf(run, textOf(tenant)) : this.field
-    const key = field.bindRow ? rowKey.map(textOf) : undefined
+    const [field, key] = this.inRow(run, textOf)
+    const { parts } = this.needs
     const cells = parts.map(([name, plain]) => [name, cellOf(plain)])
     const stored = (
       parts.length > 0 ? { ...Object.fromEntries(cells), value: cell } : cell

@@ -105,3 +105,7 @@ export interface Scope<H> {
   /** The stored cells of rows that meet them, in the order of `columns`, on the query's own connection. */
   read?: ((page: Page<H>) => Task<unknown[][]>) | undefined
 }
+
+/** Of the lists to which several conditions each confine one column. */
+export const narrowest = (lists: unknown[][]): unknown[] | undefined =>
+  lists.sort((a, b) => a.length - b.length)[0]

@@ -19,6 +19,21 @@ export function onlyAsync<T>(work: () => Promise<T>): Task<T> {
   return perform({ sync: work as () => never, async: work })
 }
 
+/** A value for as long as a synchronous call lasts, where an ORM's own code lies between us and our hooks. */
+export class Ambient<T> {
+  current: T | undefined
+
+  during<R>(value: T, call: () => R): R {
+    const outer = this.current
+    this.current = value
+    try {
+      return call()
+    } finally {
+      this.current = outer
+    }
+  }
+}
+
 export class Run {
   /** A tenant whose keyset failed has the error, for the first value that needs it. */
   readonly #keyrings = new Map<TenantCache, Map<string, Keyring | { error: unknown }>>()

@@ -46,21 +46,30 @@ const CONFIRM_NAMES = [
   'the database and the keyset that the application uses, if the keyset is kept outside it',
 ] as const
 
+/** Adds a command that only holds others, and gives the function that adds one of those. */
+function addGroup(
+  program: Command,
+  group: string,
+  summary: string,
+  details: string,
+): (name: string, description: string) => Command {
+  const parent = program.command(group).summary(summary).description(`${summary}\n${details}`)
+  return (name, description) => addProjectFlags(parent.command(name).description(description))
+}
+
 function addKeys(program: Command): void {
-  const summary = 'make a keyset, and list and change its keys'
-  const keys = program
-    .command('keys')
-    .summary(summary)
-    .description(
-      `${summary}\n${DEFINITION}${examples(
-        'everseal keys init --import   # with the keys in EVERSEAL_KEYS',
-        'everseal keys list',
-        'everseal keys export -o keyset.backup.json',
-        'everseal keys destroy 2026    # some days after "everseal rotate"',
-      )}`,
-    )
-  const add = (name: string, description: string): Command =>
-    addProjectFlags(keys.command(name).description(description))
+  const samples = examples(
+    'everseal keys init --import   # with the keys in EVERSEAL_KEYS',
+    'everseal keys list',
+    'everseal keys export -o keyset.backup.json',
+    'everseal keys destroy 2026    # some days after "everseal rotate"',
+  )
+  const add = addGroup(
+    program,
+    'keys',
+    'make a keyset, and list and change its keys',
+    DEFINITION + samples,
+  )
   const manage = () => import('./manage.js')
 
   add('init', 'make the keyset; it never overwrites one')
@@ -120,19 +129,17 @@ function addKeys(program: Command): void {
 }
 
 function addTenants(program: Command): void {
-  const summary = 'list, create and shred the keysets of tenants'
-  const tenants = program
-    .command('tenants')
-    .summary(summary)
-    .description(
-      `${summary}\n${TENANTS}${examples(
-        'everseal tenants create acme',
-        'everseal tenants list',
-        'everseal tenants shred acme',
-      )}`,
-    )
-  const add = (name: string, description: string): Command =>
-    addProjectFlags(tenants.command(name).description(description))
+  const samples = examples(
+    'everseal tenants create acme',
+    'everseal tenants list',
+    'everseal tenants shred acme',
+  )
+  const add = addGroup(
+    program,
+    'tenants',
+    'list, create and shred the keysets of tenants',
+    TENANTS + samples,
+  )
   const load = () => import('./tenants.js')
 
   add('list', 'show every tenant, with its keys and wrappers').action(async (flags) =>

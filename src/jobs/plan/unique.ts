@@ -54,36 +54,37 @@ export function missingKeys(
   return [...new Map(missing.map((key) => [`${key.columns} ${key.condition}`, key])).values()]
 }
 
-/** The unique keys that compare what a rotation changes, and have none beside them that it leaves alone. */
-export function lapsesOf(schema: TableSchema, target: ColumnTarget): Caveat[] {
-  const { indexes, deterministic, place } = target
+/** The unique keys that compare what depends on the writing key, and have none beside them that does not. */
+function keyDependentUniques(schema: TableSchema, target: ColumnTarget): UniqueIndex[] {
+  const { name, indexes, deterministic } = target
   const keyed = indexes.filter(({ index }) => index.key)
   const changing = indexes.filter(({ index }) => !index.key).map(({ column }) => column.name)
-  return [...(deterministic ? [target.name] : []), ...changing].flatMap((name) =>
-    uniqueOn(schema, name)
-      .filter((key) => !isHeldByTokens(schema, key, keyed))
-      .map((key) => ({
-        code: 'UNIQUE_LAPSES',
-        message: `During a rotation, "${key.name}" cannot keep out a second row with the same ${place.table}.${place.column}. Add a blind index that names an index key, and make that unique too.`,
-      })),
-  )
+  return [...(deterministic ? [name] : []), ...changing]
+    .flatMap((one) => uniqueOn(schema, one))
+    .filter((key) => !isHeldByTokens(schema, key, keyed))
+}
+
+export function lapsesOf(schema: TableSchema, target: ColumnTarget): Caveat[] {
+  const { place } = target
+  return keyDependentUniques(schema, target).map((key) => ({
+    code: 'UNIQUE_LAPSES',
+    message: `During a rotation, "${key.name}" cannot keep out a second row with the same ${place.table}.${place.column}. Add a blind index that names an index key, and make that unique too.`,
+  }))
 }
 
 /** What shredding leaves behind, and the unique keys that cannot compare the rows of two tenants. */
 export function limitsOfTenants(schema: TableSchema, target: ColumnTarget): Caveat[] {
-  const { indexes, deterministic, place, tenancy } = target
+  const { indexes, place, tenancy } = target
   if (tenancy === undefined) return []
   const name = `${place.table}.${place.column}`
   const keyed = indexes.filter(({ index }) => index.key)
-  const apart = indexes.filter(({ index }) => !index.key).map(({ column }) => column.name)
   return [
     ...keyed.map(({ column, index }) => ({
       code: 'SHARED_TOKENS',
       message: `The tokens in "${place.table}.${column.name}" are made with the key "${index.key}", which all tenants share. Shredding a tenant leaves its tokens, and whoever has that key can test guesses of ${name} against them. Clear them when you shred.`,
     })),
-    ...[...(deterministic ? [target.name] : []), ...apart]
-      .flatMap((one) => uniqueOn(schema, one))
-      .filter((key) => !key.columns.includes(tenancy.name) && !isHeldByTokens(schema, key, keyed))
+    ...keyDependentUniques(schema, target)
+      .filter((key) => !key.columns.includes(tenancy.name))
       .map((key) => ({
         code: 'NOT_UNIQUE',
         message: `"${key.name}" keeps out a second row with the same ${name} only within one tenant. Add a blind index that names an index key, and make that unique too.`,

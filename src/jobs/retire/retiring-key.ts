@@ -23,7 +23,13 @@ export interface Judge {
 }
 
 const BY_POSITION = /^keys\[(0|[1-9]\d{0,8})\]$/
-export const REMEMBERED_HEADERS = 1024
+const REMEMBERED_HEADERS = 1024
+
+export function remember<T>(verdicts: Map<string, T>, header: string, verdict: T): void {
+  if (verdicts.size === REMEMBERED_HEADERS) verdicts.clear()
+  // A copy, as a slice of a string would keep the whole cell in memory.
+  verdicts.set(Buffer.from(header, 'latin1').toString('latin1'), verdict)
+}
 
 function macKeysOf(door: Door): readonly MacKey[] {
   try {
@@ -121,9 +127,7 @@ export class RetiringKey implements Judge {
       ({ key }): Verdict => (this.isAt(key?.keyIndex) ? 'yes' : 'no'),
       (error) => this.#afterFailure(error, suite),
     )
-    if (this.#verdicts.size === REMEMBERED_HEADERS) this.#verdicts.clear()
-    // A copy, as a slice of a string would keep the whole cell in memory.
-    this.#verdicts.set(Buffer.from(header, 'latin1').toString('latin1'), verdict)
+    remember(this.#verdicts, header, verdict)
     return verdict
   }
 

@@ -1,11 +1,10 @@
 // One key of each of many tenants, so that a single scan can prove them all unused.
-import { Buffer } from 'node:buffer'
 import { doorOf, type Keyring } from '../../keyring/door.js'
 import { toHex } from '../../platform/encoding.js'
 import type { ColumnPlace } from '../shared/target.js'
 import type { TenantKeys } from '../shared/tenants.js'
 import { type KeyNeed, needOf, type RetireReport, type Unseen } from './retire.js'
-import { type Judge, type Needers, REMEMBERED_HEADERS, RetiringKey } from './retiring-key.js'
+import { type Judge, type Needers, RetiringKey, remember } from './retiring-key.js'
 import type { Trace } from './traces.js'
 
 /** The tenants that have one and the same key, as when it was imported into each. */
@@ -66,9 +65,7 @@ export class RetiringTenants implements Judge {
       const verdict = await ((await this.#checkerOf(sharers))?.isNeededBy(trace) ?? 'maybe')
       if (verdict !== 'no') for (const tenant of sharers.tenants) needers.push([tenant, verdict])
     }
-    if (this.#verdicts.size === REMEMBERED_HEADERS) this.#verdicts.clear()
-    // A copy, as a slice of a string would keep the whole cell in memory.
-    if (header) this.#verdicts.set(Buffer.from(header, 'latin1').toString('latin1'), needers)
+    if (header) remember(this.#verdicts, header, needers)
     return needers
   }
 

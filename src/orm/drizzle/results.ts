@@ -21,7 +21,7 @@ import {
   wrapDialect,
 } from './internals.js'
 import { is } from './is.js'
-import { building } from './scope.js'
+import { builds } from './scope.js'
 import { type Guarded, guardedIn, guardOf, type Holder, type Path, type Shape } from './tables.js'
 
 type Plain = PlainColumn<Holder>
@@ -161,7 +161,7 @@ export function selectStoredInRelations(dialect: Dialect): void {
     'collectRelationalQuery' in dialect ? 'collectRelationalQuery' : 'buildRelationalQuery'
   let depth = 0
   wrapDialect(dialect, [own, ...LEVEL_BUILDERS], (build, level: Level) => {
-    const { relational } = building()
+    const relational = builds.current?.relational
     if (relational === undefined) return build(level)
     const keys = keysAt(level)
     const columns = guardOf(dialect, level.table).encrypted.filter(({ holder }) =>

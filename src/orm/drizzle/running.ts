@@ -2,10 +2,10 @@
 // statement only when it is run, so this follows each builder from its database to that point.
 import { perform, runAsync, runSync, type Task } from '../../task.js'
 import { waitForKeysets, wrapMethods } from '../freshness.js'
-import { Run } from '../run.js'
+import { Ambient, Run } from '../run.js'
 import type { Dialect, Query } from './internals.js'
 import { openResult, selectStored } from './results.js'
-import { building, type Host, whileBuilding } from './scope.js'
+import { builds, type Host } from './scope.js'
 import type { Shape } from './tables.js'
 
 const STARTS = ['select', 'selectDistinct', 'selectDistinctOn', 'insert', 'update', 'delete']
@@ -30,7 +30,7 @@ function builderOf(
         return opens ? selectStored(host.dialect, query) : undefined
       })
       const state = { run, queries, host: mayRead ? host : undefined, ...(opens && { relational }) }
-      const result = whileBuilding(state, call)
+      const result = builds.during(state, call)
       return [result, shapes.map((shape) => shape ?? (relational.shift() as Shape))]
     } finally {
       for (const [i, query] of queries.entries()) if (configs[i]) query.config = later[i] as object
@@ -62,16 +62,9 @@ function* running(
 /** Its statement is made once, so nothing can be read for it. */
 function prepared(query: Query, host: Host, prepare: () => unknown): object {
   const [statement, [shape]] = builderOf([query], host, true)(new Run(), prepare, false)
-  let isInside = false
+  const inside = new Ambient<true>()
   function* execute(call: () => unknown, opens: boolean): Task<unknown> {
-    const once = (): unknown => {
-      isInside = true
-      try {
-        return call()
-      } finally {
-        isInside = false
-      }
-    }
+    const once = (): unknown => inside.during(true, call)
     yield* waitForKeysets()
     const result = yield* perform({ sync: once, async: async () => once() })
     if (opens) yield* openResult(new Run(), shape, result)
@@ -81,7 +74,7 @@ function prepared(query: Query, host: Host, prepare: () => unknown): object {
   // A synchronous `execute` only gives an object that later calls one of the others.
   for (const name of [...WITH_ROWS.slice(host.isSync ? 1 : 0), ...WITHOUT_ROWS]) {
     wrapMethods(statement as object, [name], (call) =>
-      isInside ? call() : runner(execute(call, WITH_ROWS.includes(name))),
+      inside.current ? call() : runner(execute(call, WITH_ROWS.includes(name))),
     )
   }
   wrapMethods(statement as object, ['iterator'], async function* (call) {
@@ -100,7 +93,7 @@ interface Streamed {
 
 function followQuery(query: Query, host: Host): void {
   // Drizzle's ways to run a query call one another.
-  const isInside = (): boolean => building().queries.includes(query)
+  const isInside = (): boolean => builds.current?.queries.includes(query) === true
   const { then } = query
   // biome-ignore lint/suspicious/noThenProperty: it is awaitable already
   query.then = (resolve, reject) => {

@@ -13,8 +13,8 @@ import { MySqlDialect } from 'drizzle-orm/mysql-core'
 import { PgDialect } from 'drizzle-orm/pg-core'
 import { perform } from '../../task.js'
 import { conjunctsAround } from '../conjuncts.js'
-import type { Page, Scope } from '../plain.js'
-import { Run } from '../run.js'
+import { narrowest, type Page, type Scope } from '../plain.js'
+import { Ambient, Run } from '../run.js'
 import {
   asStored,
   type Dialect,
@@ -55,20 +55,10 @@ interface Building {
   readonly relational?: Shape[]
 }
 
-let current: Building | undefined
+export const builds = new Ambient<Building>()
 
 /** Drizzle also builds statements that it does not run, as for a subquery or `toSQL`. */
-export const building = (): Building => current ?? { run: new Run(), queries: [] }
-
-export function whileBuilding<T>(state: Building, build: () => T): T {
-  const outer = current
-  current = state
-  try {
-    return build()
-  } finally {
-    current = outer
-  }
-}
+export const building = (): Building => builds.current ?? { run: new Run(), queries: [] }
 
 /** The conditions that are joined by AND to `place`, each as its pieces. */
 function conjunctsOf(statement: unknown, place: object): unknown[][] {
@@ -148,7 +138,7 @@ export function scopeAt(
       if (!isSame || !/^\s*(=|in)\s*\?$/i.test(shape)) return []
       return [[rest.at(-1)].flat().map((one) => (is(one, Param) ? one.value : one))]
     })
-    return lists.sort((a, b) => a.length - b.length)[0]
+    return narrowest(lists)
   }
   // A select may have a write for a CTE.
   const isWrite =

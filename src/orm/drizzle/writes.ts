@@ -258,8 +258,10 @@ export function sealInsert(dialect: Dialect, config: InsertConfig): InsertConfig
   const listed = guard.needs(({ holder }) => columnList?.includes(holder.key) ?? true)
   const rows = values.map((row) => withSupplied(guard, listed, row, 'insert'))
   const isListed = ([key]: [string, unknown]): boolean => columnList?.includes(key) ?? true
-  const given = rows.map((row) => givenBy(Object.fromEntries(Object.entries(row).filter(isListed))))
-  const rowTargets = guard.rows?.ofInsert(building().run, given)
+  const rowTargets = guard.rows?.ofInsert(
+    building().run,
+    rows.map((row) => givenBy(Object.fromEntries(Object.entries(row).filter(isListed)))),
+  )
   const conflict = rewriteConflict(dialect, guard, config, rows)
   const keys = columnList && new Set([...columnList, ...listed.map(({ holder }) => holder.key)])
   return {

@@ -9,7 +9,7 @@ import {
   refuseComparisons,
   rewriteWhere,
 } from './filters.js'
-import { entriesOf, type Input, listOf, mapProperties } from './inputs.js'
+import { entriesOf, type Input, listOf, mapProperties, withConditions } from './inputs.js'
 import { rewriteUniqueWhere } from './keys.js'
 import { isDeclaredColumn, type Model } from './models.js'
 import { rewriteWrite } from './writes.js'
@@ -79,12 +79,8 @@ function rewriteSelection(model: Model, selection: unknown): unknown {
 function inOneStatement(model: Model, args: Input): Input {
   const counts = countsIn(args)
   if (!listsKeys([args.where, counts]) && !hidesGrownList([args.where, { counts }])) return args
-  const where = isRecord(args.where) ? args.where : {}
   const [name] = [...model.primaryKey, ...[...model.uniqueKeys.values()].flat()]
-  return {
-    ...args,
-    where: { ...where, AND: [...listOf(where.AND), { [name as string]: { notIn: [] } }] },
-  }
+  return withConditions(args, [{ [name as string]: { notIn: [] } }])
 }
 
 /** `where` stands in for the rewritten filter, if the caller has that already. */

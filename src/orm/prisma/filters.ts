@@ -32,7 +32,9 @@ import {
   type Model,
   valuesOf,
 } from './models.js'
-import { LOGICAL, plainPartsOf, QUANTIFIERS, scopeOf } from './scope.js'
+import { LOGICAL, plainPartsOf, scopeOf } from './scope.js'
+
+const QUANTIFIERS = ['some', 'every', 'none', 'is', 'isNot']
 
 const RANGES = new Map<string, RangeOperator>(
   Object.entries({ lt: '<', lte: '<=', gt: '>', gte: '>=' } as const),

@@ -76,3 +76,9 @@ export function referencedField(value: unknown): string | undefined {
   const reference = value as { name: string; _toGraphQLInputType?: unknown } | null | undefined
   return typeof reference?._toGraphQLInputType === 'function' ? reference.name : undefined
 }
+
+/** The same arguments, with more conditions that their `where` must meet. */
+export function withConditions(args: Input, conditions: readonly Input[]): Input {
+  const where = isRecord(args.where) ? args.where : {}
+  return { ...args, where: { ...where, AND: [...listOf(where.AND), ...conditions] } }
+}

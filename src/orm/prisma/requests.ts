@@ -10,7 +10,7 @@ import { encryptedKeyParts, toOrdinaryFilter, toStableKeys, toStoredKey } from '
 import { encryptedIn, isDeclaredColumn, type Model } from './models.js'
 import { type Added, openResult, type Sender, withNeeds } from './results.js'
 import { unsupportedClient } from './schema.js'
-import { currentRun, type FindMany, whileRewriting } from './scope.js'
+import { currentRun, type FindMany, rewrites } from './scope.js'
 
 export interface Request {
   readonly model?: string
@@ -175,7 +175,7 @@ export async function send(
       : ({ name }, args) =>
           execute({ ...request, ...lookup, model: name, args }) as Promise<Input[]>
   const state = { run: new Run(), isWrite: !READS.test(request.action), findMany }
-  const replay: Replay = (build) => runAsync(state.run.replay(() => whileRewriting(state, build)))
+  const replay: Replay = (build) => runAsync(state.run.replay(() => rewrites.during(state, build)))
   const by = request.action === 'groupBy' ? listOf((request.args as Input | undefined)?.by) : []
   if (by.some((name) => encryptedIn(model, name as string)))
     return groupBy(model, request, execute, replay)

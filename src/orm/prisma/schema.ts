@@ -111,8 +111,9 @@ class SchemaText {
       return (list ?? single)?.split(',') ?? []
     }
     const addKeys = (owner: string, argument: RegExp): string[] => {
-      for (const item of listed(argument)) this.keys.add(`${owner}.${item}`)
-      return listed(argument)
+      const items = listed(argument)
+      for (const item of items) this.keys.add(`${owner}.${item}`)
+      return items
     }
     const path = `${model}.${name}`
     if (code.startsWith(`${name} ${type}[]`)) this.lists.add(path)

@@ -1,12 +1,11 @@
 // The request that is being rewritten, and the plain conditions around a place in its filter.
 import { isRecord } from '../../arguments.js'
-import type { Page, Scope } from '../plain.js'
-import { onlyAsync, type Run } from '../run.js'
+import { narrowest, type Page, type Scope } from '../plain.js'
+import { Ambient, onlyAsync, type Run } from '../run.js'
 import { entriesOf, type Input, listOf, referencedField } from './inputs.js'
 import type { Holder, Model } from './models.js'
 
 export const LOGICAL = ['AND', 'OR', 'NOT']
-export const QUANTIFIERS = ['some', 'every', 'none', 'is', 'isNot']
 
 /** Gives the stored cells. */
 export type FindMany = (model: Model, args: Input) => Promise<Input[]>
@@ -18,18 +17,9 @@ interface Rewriting {
   readonly findMany: FindMany | undefined
 }
 
-let current: Rewriting | undefined
+export const rewrites = new Ambient<Rewriting>()
 
-export const currentRun = (): Run => (current as Rewriting).run
-
-export function whileRewriting<T>(state: Rewriting, rewrite: () => T): T {
-  current = state
-  try {
-    return rewrite()
-  } finally {
-    current = undefined
-  }
-}
+export const currentRun = (): Run => (rewrites.current as Rewriting).run
 
 /** The parts of each `@@unique([a, b])`, which Prisma takes as `a_b: { a, b }`. */
 export function compoundKeys(model: Model, where: Input): [string, Input][] {
@@ -57,7 +47,7 @@ function isPlain(model: Model, where: unknown): boolean {
 
 /** The parts of a filter that must all hold, and are about no encrypted field. */
 export function plainPartsOf(model: Model, where: unknown): Input[] {
-  if (!model.guard.encrypted.some(({ isBound, hasFilter }) => isBound || hasFilter)) return []
+  if (!model.guard.needsScope) return []
   return listOf(where)
     .filter(isRecord)
     .flatMap((input) =>
@@ -77,11 +67,11 @@ export function pinnedBy(parts: readonly Input[], name: string): unknown[] | und
       ['equals', 'in'].includes(operator) && test.mode !== 'insensitive' ? [listOf(operand)] : [],
     )
   })
-  return lists.sort((a, b) => a.length - b.length)[0]
+  return narrowest(lists)
 }
 
 export function scopeOf(model: Model, parts: readonly Input[]): Scope<Holder> {
-  const { run, isWrite, findMany } = current as Rewriting
+  const { run, isWrite, findMany } = rewrites.current as Rewriting
   async function read({ columns, key, after, limit, offset }: Page<Holder>): Promise<unknown[][]> {
     const names = columns.map(({ holder }) => holder.name)
     const past = key && after !== undefined ? [{ [key.holder.name]: { gt: after } }] : []

@@ -13,6 +13,7 @@ import {
   listOf,
   mapInputs,
   mapProperties,
+  withConditions,
 } from './inputs.js'
 import { rewriteUniqueWhere } from './keys.js'
 import { type Guarded, type Holder, type Model, valuesOf } from './models.js'
@@ -220,9 +221,7 @@ export function rewriteWrite(
     conditions.push(...only)
     return sealed
   }) as Input
-  if (conditions.length === 0) return rewritten
-  const where: Input = isRecord(rewritten.where) ? rewritten.where : {}
-  return { ...rewritten, where: { ...where, AND: [...listOf(where.AND), ...conditions] } }
+  return conditions.length > 0 ? withConditions(rewritten, conditions) : rewritten
 }
 
 /** For a nested write of the form `{ where, data }` or `{ where, create, update }`. */

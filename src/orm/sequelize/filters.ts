@@ -12,7 +12,7 @@ import {
 } from './conditions.js'
 import { entriesOf, isAttribute, type Model, Op, type Where } from './internals.js'
 import { type Names, pathTo, splitName } from './names.js'
-import { checkIsDefined, columnOf, columnsOf, type Guarded } from './schema.js'
+import { checkIsDefined, columnOf, columnsOf, type Guarded, needsScope } from './schema.js'
 import { plainPartsOf, scopeOf } from './scope.js'
 
 const AGGREGATES = /^(min|max|sum|avg|total|.*_agg|.*arrayagg|group_concat)$/i
@@ -115,8 +115,7 @@ export class Clauses {
   #rewrite(filter: unknown, joiner: symbol, only: Use | undefined): unknown {
     const [around, isUnderNot] = [this.#around, this.#isUnderNot]
     this.#isUnderNot ||= joiner === Op.not
-    const needsScope = columnsOf(this.own).some((one) => one.isBound || one.hasFilter)
-    if (needsScope && joiner === Op.and && !this.#isUnderNot)
+    if (needsScope(this.own) && joiner === Op.and && !this.#isUnderNot)
       this.#around = [...around, ...plainPartsOf(this.own, filter)]
     try {
       return this.#rewriteParts(filter, joiner === Op.or ? Op.or : Op.and, only)

@@ -20,20 +20,28 @@ type Callback = (error: unknown, result?: DriverResult | DriverResult[]) => void
 /** Sequelize passes the same options to the generator of a statement and to the query that runs it. */
 const RESULTS = Symbol('encrypted results')
 
+/** PostgreSQL answers in lower case to a name that has no quotes. */
+function withLowerCase({ selected, added }: Results): Results {
+  const lowered = selected.map(
+    ({ key, column, keyOf }): Selected<Attribute> => ({
+      key: key.toLowerCase(),
+      column,
+      keyOf: (plain) => keyOf(plain)?.toLowerCase(),
+    }),
+  )
+  return {
+    selected: [...selected, ...lowered],
+    added: [...added, ...added.map((name) => name.toLowerCase())],
+  }
+}
+
 export function expectResults(sequelize: Sequelize, options: Options, results: Results): void {
   const { dialect, quoteIdentifiers } = sequelize.options
   const isLowered = dialect === 'postgres' && quoteIdentifiers === false
-  const inLowerCase = ({ key, column, keyOf }: Selected<Attribute>): Selected<Attribute> => ({
-    key: key.toLowerCase(),
-    column,
-    keyOf: (plain) => keyOf(plain)?.toLowerCase(),
+  Reflect.set(options, RESULTS, {
+    ...(isLowered ? withLowerCase(results) : results),
+    run: currentRun(),
   })
-  const { selected, added } = results
-  const both = {
-    selected: [...selected, ...selected.map(inLowerCase)],
-    added: [...added, ...added.map((name) => name.toLowerCase())],
-  }
-  Reflect.set(options, RESULTS, { ...(isLowered ? both : results), run: currentRun() })
 }
 
 /** For RETURNING. A list in `options` gains the cells that its encrypted columns need. */

@@ -110,6 +110,8 @@ export function guardOf(model: Model): TableGuard<Attribute> {
 export const columnsOf = (model: Model): readonly Guarded[] =>
   isProtected(model) ? guardOf(model).columns : []
 
+export const needsScope = (model: Model): boolean => isProtected(model) && guardOf(model).needsScope
+
 /** By its name in the database or, if no column has that name, by its attribute's. */
 export function columnOf(model: Model, name: string): Guarded | undefined {
   if (hasColumn(model, name)) return columnsOf(model).find((column) => column.name === name)

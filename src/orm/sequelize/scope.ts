@@ -2,9 +2,9 @@
 import { isRecord } from '../../arguments.js'
 import { runAsync } from '../../task.js'
 import { waitForKeysets, wrapMethods } from '../freshness.js'
-import type { Page, Scope } from '../plain.js'
+import { narrowest, type Page, type Scope } from '../plain.js'
 import type { Row } from '../reads.js'
-import { onlyAsync, Run } from '../run.js'
+import { Ambient, onlyAsync, Run } from '../run.js'
 import { logicOf } from './conditions.js'
 import {
   type Attribute,
@@ -23,25 +23,17 @@ const QUERIES = [
   ...['update', 'bulkUpdate', 'increment', 'decrement', 'delete', 'bulkDelete'],
 ]
 
-let current: Run | undefined
+const runs = new Ambient<Run>()
 
 /** The generator can be called directly too, and the statement then has nothing to wait with. */
-export const currentRun = (): Run => current ?? new Run()
+export const currentRun = (): Run => runs.current ?? new Run()
 
 /** Each of them has its statement made before it first waits. */
 export function replayQueries(queryInterface: object): void {
   function* query(call: () => unknown): ReturnType<Run['replay']> {
     const run = new Run()
     yield* waitForKeysets()
-    return yield* run.replay(() => {
-      const outer = current
-      current = run
-      try {
-        return call()
-      } finally {
-        current = outer
-      }
-    })
+    return yield* run.replay(() => runs.during(run, call))
   }
   wrapMethods(queryInterface, QUERIES, (call) => runAsync(query(call)))
 }
@@ -123,11 +115,12 @@ export function scopeOf(
     run: currentRun(),
     isWrite,
     pinned: ({ name, holder }) =>
-      parts
-        .flatMap((part) => (isRecord(part) ? Object.entries(part) : [entryOf(part as Where)]))
-        .filter(([key]) => key === name || (key === holder.fieldName && !hasColumn(model, key)))
-        .flatMap(([, test]) => valuesIn(test))
-        .sort((a, b) => a.length - b.length)[0],
+      narrowest(
+        parts
+          .flatMap((part) => (isRecord(part) ? Object.entries(part) : [entryOf(part as Where)]))
+          .filter(([key]) => key === name || (key === holder.fieldName && !hasColumn(model, key)))
+          .flatMap(([, test]) => valuesIn(test)),
+      ),
     read: (page) => onlyAsync(() => readPage(model, table, options, parts, page)),
   }
 }

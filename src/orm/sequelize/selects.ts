@@ -13,7 +13,7 @@ import {
 } from './internals.js'
 import { Names, pathTo, splitName } from './names.js'
 import type { Results } from './results.js'
-import { columnOf, columnsOf, type Guarded } from './schema.js'
+import { columnOf, columnsOf, type Guarded, needsScope } from './schema.js'
 
 const DIRECTION = /^(asc|desc|((asc|desc) )?nulls (first|last))$/i
 
@@ -87,8 +87,7 @@ function withAdded({ added }: Names, path: string, { attributes }: Options): Opt
 function rewriteInclude(names: Names, include: Include, parent: unknown, above: string): Include {
   if (include.separate) {
     // It gets a statement of its own, narrowed to its parents' rows. This refuses it before the first one is sent.
-    if (!columnsOf(include.model).some((one) => one.isBound || one.hasFilter))
-      rewriteSelect(include.model, include)
+    if (!needsScope(include.model)) rewriteSelect(include.model, include)
     return include
   }
   const clauses = new Clauses(names, include.model)

@@ -1,7 +1,7 @@
 // The run that a builder's statement is made for, and the plain conditions around a place in its SQL.
 import type { EntityMetadata, ObjectLiteral, QueryRunner } from 'typeorm'
 import { conjunctsAround } from '../conjuncts.js'
-import type { Page, Scope } from '../plain.js'
+import { narrowest, type Page, type Scope } from '../plain.js'
 import { onlyAsync, Run } from '../run.js'
 import { type Builder, type Column, sourceOf } from './internals.js'
 
@@ -56,7 +56,7 @@ export function scopeAt(
           (list ?? one) ? parameters[(list ?? one) as string] : (text ?? whole),
         ),
       )
-    return lists.sort((a, b) => a.length - b.length)[0]
+    return narrowest(lists)
   }
 
   async function read({ columns, key, after, limit, offset, isForWrite }: Page<Column>) {
