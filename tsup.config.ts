@@ -16,6 +16,8 @@ const entry = {
   typeorm: 'src/orm/typeorm.ts',
   prisma: 'src/orm/prisma.ts',
   sequelize: 'src/orm/sequelize.ts',
+  mongoose: 'src/orm/mongoose.ts',
+  kysely: 'src/orm/kysely.ts',
 }
 
 const common: Options = {

@@ -17,6 +17,9 @@ const HAVE_ONE_SPELLING = [
   VALUE_TYPES.integer,
 ]
 
+const { integer, number, boolean, date, json } = VALUE_TYPES
+const NOT_TEXT = [integer, number, boolean, date, json]
+
 export function isSameValue({ spell }: ValueType, a: unknown, b: unknown): boolean {
   const encoded = (value: unknown) => encodeCbor(spell(value), 'value', HIGHEST_LIMITS)
   return a === b || (a !== null && b !== null && equalBytes(encoded(a), encoded(b)))
@@ -53,22 +56,34 @@ export class OldForm {
 
   /** Only the first reader may write, so that a cipher can never give way to the plaintext after it. */
   checkWritable(): void {
+    if (this.#writers[0] !== undefined) return
+    throw invalidArgument(
+      "With write: 'legacy', the first legacy reader must be able to write. List legacyReader('plaintext') with neither parse nor textEncoding, or a reader from withWriter().",
+    )
+  }
+
+  /**
+   * Whether the old form is a value other than text or bytes, in the clear. MongoDB stores that as it
+   * is, with its own type. `write` gives its text, for SQL.
+   */
+  get isValue(): boolean {
     const [[writer], { type }] = [this.#writers, this.#column]
-    if (writer === undefined) {
-      throw invalidArgument(
-        "With write: 'legacy', the first legacy reader must be able to write. List legacyReader('plaintext') with neither parse nor textEncoding, or a reader from withWriter().",
-      )
-    }
-    if (!writer.encrypt && (type === VALUE_TYPES.date || type === VALUE_TYPES.boolean)) {
-      throw invalidArgument(
-        "Applications spell dates and booleans in many ways, so write: 'legacy' cannot write them as plaintext. Move the values to a second column, with from.",
-      )
-    }
+    return writer !== undefined && !writer.encrypt && NOT_TEXT.includes(type)
+  }
+
+  /** For a database that would be given the old form as text. */
+  checkSpelling(): void {
+    const { type } = this.#column
+    if (!this.isValue || (type !== date && type !== boolean)) return
+    throw invalidArgument(
+      "Applications spell dates and booleans in many ways, so write: 'legacy' cannot write them as plaintext. Move the values to a second column, with from.",
+    )
   }
 
   /** For the leaf of a document, plaintext is the value itself. */
   *write(value: unknown): Task<unknown> {
     const [writer, { type, label }] = [this.#writers[0] as LegacyWriter, this.#column]
+    this.checkSpelling()
     const isPlainLeaf = type === LEAF && !writer.encrypt
     if (isPlainLeaf && typeof value !== 'string') return value
     const stored = isPlainLeaf ? (value as string) : yield* this.#formOf(writer, value)

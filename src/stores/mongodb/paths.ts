@@ -1,0 +1,44 @@
+// A field of a MongoDB document is named by a dotted path, in which * stands for each element of an array.
+import { isRecord } from '../../arguments.js'
+import { invalidArgument } from '../../errors.js'
+
+export type Container = Record<string, unknown>
+
+/** One place that a path names. Nothing need be there. */
+export interface Slot {
+  readonly parent: Container
+  readonly name: string
+  /** The position that each * stands for. */
+  readonly positions: readonly string[]
+}
+
+/** The part of a path up to its last *. Fields that belong together must have the same. */
+export const arraysOf = (path: string): string => /^(.*\.\*)(\.|$)/.exec(path)?.[1] ?? ''
+
+/** The path as MongoDB takes it, for one element of each array. */
+export function pathAt(path: string, positions: readonly string[]): string {
+  let next = 0
+  return path.replace(/(?<=\.)\*(?=\.|$)/g, () => positions[next++] as string)
+}
+
+/** A path that missed by accident would leave its secret in the clear, so another shape is refused. */
+export function slotsOf(document: object, path: string): Slot[] {
+  const names = path.split('.')
+  function walk(node: unknown, depth: number, positions: readonly string[]): Slot[] {
+    if (node == null) return []
+    const name = names[depth] as string
+    if (name === '*' ? !Array.isArray(node) : !isRecord(node)) {
+      const wanted = name === '*' ? 'an array' : 'an object'
+      throw invalidArgument(
+        `The path "${path}" needs ${wanted} at "${names.slice(0, depth).join('.')}", and the document has something else there. A path has * for the elements of an array.`,
+      )
+    }
+    const parent = node as Container
+    return (name === '*' ? Object.keys(parent) : [name]).flatMap((key) => {
+      const here = name === '*' ? [...positions, key] : positions
+      if (depth === names.length - 1) return { parent, name: key, positions: here }
+      return Object.hasOwn(parent, key) ? walk(parent[key], depth + 1, here) : []
+    })
+  }
+  return walk(document, 0, [])
+}
