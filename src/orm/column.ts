@@ -1,7 +1,14 @@
 import { isWhole } from '../columns/blind-index.js'
 import { SEARCH } from '../columns/field.js'
 import { spellDate, VALUE_TYPES } from '../columns/value-types.js'
-import { LEAST_LENGTH, MAGIC, MAGIC_BASE64, type Output, type Stored } from '../envelope/index.js'
+import {
+  formOf,
+  LEAST_LENGTH,
+  MAGIC,
+  MAGIC_BASE64,
+  type Output,
+  type Stored,
+} from '../envelope/index.js'
 import { type EversealError, invalidArgument } from '../errors.js'
 import { platform } from '../platform/index.js'
 import { type AnyField, type AnyIndex, forDriver, isDocument } from './fields.js'
@@ -43,6 +50,7 @@ const REMEDIES = {
   'grouping or DISTINCT': 'Group the rows after reading them.',
   'an aggregate': 'Read the values, and work it out from those.',
   'an SQL expression': 'Read the value, change it, and write it back.',
+  'an expression or an operator': 'Read the value, change it, and write it back whole.',
   'a comparison with another column': 'Read both, and compare their values.',
   'the key of an upsert': 'Find the row first, and use its primary key.',
   'a primary or foreign key': 'Leave keys unencrypted, since a rotation changes the stored value.',
@@ -131,6 +139,11 @@ export class GuardedColumn<H = unknown> extends ColumnInRow<H> {
     return this.search?.writesLegacy === true
   }
 
+  /** It throws if the old form cannot be written to this database. */
+  checkOldForm(): void {
+    if (this.writesLegacy && !this.#keepsValues) this.search?.oldForm?.checkSpelling()
+  }
+
   error(rest: string): EversealError {
     const role = this.isPlain ? 'being replaced by' : 'a blind index of'
     const kind = this.source === this ? 'encrypted' : `${role} ${this.source.title}`
@@ -187,8 +200,18 @@ export class GuardedColumn<H = unknown> extends ColumnInRow<H> {
     )
   }
 
+  /** Whether plaintext is stored with a type of its own, and not as its text. */
+  get #keepsValues(): boolean {
+    const { type = 'text' } = this.field
+    return this.needs.family === 'mongodb' && type !== 'text' && type !== 'bytes'
+  }
+
   /** Without a `target`, a field that needs one refuses. */
   #cellFor(value: unknown, target: Target<H> | undefined): unknown {
+    if (!this.index && this.writesLegacy && this.search?.oldForm?.isValue && this.#keepsValues) {
+      if (typeof value !== 'string' || !formOf(value)) return value
+      throw this.error('and this value would be taken for an envelope while plaintext is written.')
+    }
     if (!this.isBound || this.index?.key || !target)
       return this.index ? this.index.token(value) : this.field.encryptSync(value)
     const { run, textOf } = target
@@ -363,11 +386,16 @@ export class GuardedColumn<H = unknown> extends ColumnInRow<H> {
     if (this.field.from?.leads) throw this.#notFilled()
     if (oldForm === undefined) return byToken
 
-    if (oldForm.isSearchable && (oldForm.isPlain || !ignoresCase)) {
+    const isOnlyValues = oldForm.isPlain && this.#keepsValues
+    if (isOnlyValues || (oldForm.isSearchable && (oldForm.isPlain || !ignoresCase))) {
+      const formsOf = (value: unknown): Stored[] => [
+        ...(isOnlyValues ? [] : oldForm.formsOf(value)),
+        ...(this.#keepsValues ? [value as Stored] : []),
+      ]
       // An old process may have left a token stale, so only an envelope is judged by one.
       const isSealed = this.#isSealed()
       const byValue = {
-        ...among(this, () => (value) => oldForm.formsOf(value)),
+        ...among(this, () => formsOf),
         isLegacy: true,
         ignoresCase,
       }

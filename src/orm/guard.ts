@@ -167,6 +167,7 @@ export class TableGuard<H = unknown> {
       for (const name of Object.keys(source.field.indexes ?? {})) source.indexNamed(name)
       if (source.field.from) this.#checkReplaced(source)
       void source.needs
+      source.checkOldForm()
     }
 
     for (const column of this.columns) {

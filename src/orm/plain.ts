@@ -1,10 +1,11 @@
 // The plain columns that an encrypted one needs of its row, and what a query says about them.
 import { utf8 } from '../platform/bytes.js'
 import { toHex } from '../platform/encoding.js'
+import { keyTextOf } from '../stores/mongodb/bson.js'
 import type { Task } from '../task.js'
 import type { Run } from './run.js'
 
-export type Family = 'postgres' | 'mysql' | 'sqlite'
+export type Family = 'postgres' | 'mysql' | 'sqlite' | 'mongodb'
 
 /** One column of a table. `H` is the ORM's own object for it. */
 export interface Named<H> {
@@ -44,7 +45,7 @@ export class PlainColumn<H = unknown> implements Named<H> {
     this.title = title
     const kind = KINDS.find(([, pattern]) => pattern.test(sqlType ?? ''))?.[0]
     // Elsewhere an ORM's UUID may be text, which keeps its case.
-    this.kind = kind === 'uuid' && family !== 'postgres' ? 'text' : kind
+    this.kind = kind === 'uuid' && (family === 'mysql' || family === 'sqlite') ? 'text' : kind
     this.#isUuid = kind === 'uuid'
     this.isLoose = this.kind === 'text' && (family === 'mysql' || /^citext/i.test(sqlType ?? ''))
     this.#family = family
@@ -55,12 +56,12 @@ export class PlainColumn<H = unknown> implements Named<H> {
 
   /** The text of a cell that was read. */
   textOf(cell: unknown): string | undefined {
-    if (typeof cell === 'string') return cell
-    return typeof cell === 'bigint' || Number.isSafeInteger(cell) ? String(cell) : undefined
+    return keyTextOf(cell)
   }
 
   /** The text that reading will give for a value that is written. Undefined where it could differ. */
   spell(value: unknown): string | undefined {
+    if (this.#family === 'mongodb') return this.textOf(value)
     const text = this.textOf(value) ?? ''
     if (this.kind === 'integer') return INTEGER.test(text) ? text : undefined
     if (this.kind === 'uuid') return UUID.test(text) ? text.toLowerCase() : undefined
