@@ -10,6 +10,7 @@ import {
   MEMBERS,
   PEOPLE,
   PLAINTEXT,
+  rawOf,
   redeclared,
   storedIn,
   valuesIn,
@@ -104,10 +105,10 @@ add(
     const sealed = members({}).columns[2].field
     const hidden = [sealed.encryptSync('bob@x'), fixedIv.encrypt('cy@x')]
     const token = sealed.indexes.email_index.token('bob@x')
-    await database.run(
-      'INSERT INTO members (id, email, email_index) VALUES (7, ?, ?), (8, ?, NULL)',
-      [hidden[0], token, hidden[1]],
-    )
+    await rawOf(database).insert('members', [
+      { id: 7, email: hidden[0], email_index: token },
+      { id: 8, email: hidden[1], email_index: null },
+    ])
 
     const cases = [
       ...[...ROWS, { id: 7, email: 'bob@x' }, { id: 8, email: 'cy@x' }].flatMap(({ id, email }) =>
@@ -184,11 +185,10 @@ add('randomised old values are searched only through an index that is filled', a
 const withUniqueKeys = (run) => async (context) => {
   const { database, setup } = context
   await fill(database, MEMBERS, [])
-  for (const name of ['email', 'email_index'])
-    await database.run(`CREATE UNIQUE INDEX ${name}_key ON members (${name})`)
+  for (const name of ['email', 'email_index']) await rawOf(database).addUnique('members', name)
   await run(context).finally(async () => {
     for (const name of ['email', 'email_index'])
-      await database.run(`DROP INDEX ${name}_key${setup.family === 'mysql' ? ' ON members' : ''}`)
+      await rawOf(database).dropUnique('members', name, setup)
   })
 }
 

@@ -179,11 +179,28 @@ export function sqlTypeOf({ type, width }, { family, binary }) {
   return width ? `varchar(${width})` : ({ binary, json, date }[type] ?? type)
 }
 
-/** With no constraint but the primary key, so that only an adapter can refuse a write. */
-export function createTable(database, setup, { table, columns }) {
-  const all = columns.map((one) => `${one.name} ${sqlTypeOf(one, setup)}`)
-  return database.run(`CREATE TABLE ${table} (${all}, PRIMARY KEY (id))`)
-}
+/** A way to a table's cells with no adapter. A database without SQL brings its own. */
+export const rawOf = ({ raw, run }) =>
+  raw ?? {
+    /** With no constraint but the primary key, so that only an adapter can refuse a write. */
+    create: ({ table, columns }, setup) =>
+      run(
+        `CREATE TABLE ${table} (${columns.map((one) => `${one.name} ${sqlTypeOf(one, setup)}`)}, PRIMARY KEY (id))`,
+      ),
+    clear: (table) => run(`DELETE FROM ${table}`),
+    insert: (table, rows) =>
+      run(
+        `INSERT INTO ${table} (${Object.keys(rows[0])}) VALUES ${rows.map((cells) => `(${Object.keys(cells).map(() => '?')})`)}`,
+        rows.flatMap(Object.values),
+      ),
+    set: (table, id, name, cell) => run(`UPDATE ${table} SET ${name} = ? WHERE id = ?`, [cell, id]),
+    all: (table) => run(`SELECT * FROM ${table} ORDER BY id`),
+    addUnique: (table, name) => run(`CREATE UNIQUE INDEX ${name}_key ON ${table} (${name})`),
+    dropUnique: (table, name, { family }) =>
+      run(`DROP INDEX ${name}_key${family === 'mysql' ? ` ON ${table}` : ''}`),
+  }
+
+export const createTable = (database, setup, given) => rawOf(database).create(given, setup)
 
 const indexesOf = (field) => Object.entries(field?.indexes ?? {})
 
@@ -217,18 +234,14 @@ export async function fill(
   writerOf = (_row) => given,
   spoil = (_cells) => {},
 ) {
-  await database.run(`DELETE FROM ${given.table}`)
+  await rawOf(database).clear(given.table)
   if (rows.length === 0) return
   const all = await Promise.all(rows.map((row) => cellsOf(writerOf(row), row)))
   all.forEach(spoil)
-  const values = all.map((cells) => `(${Object.keys(cells).map(() => '?')})`)
-  await database.run(
-    `INSERT INTO ${given.table} (${Object.keys(all[0])}) VALUES ${values}`,
-    all.flatMap(Object.values),
-  )
+  await rawOf(database).insert(given.table, all)
 }
 
-export const storedIn = (database, { table }) => database.run(`SELECT * FROM ${table} ORDER BY id`)
+export const storedIn = (database, { table }) => rawOf(database).all(table)
 
 /** Buffers and other byte arrays, made equal. */
 export const withPlainBytes = (row) =>

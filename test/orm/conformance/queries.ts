@@ -25,6 +25,7 @@ import {
   NARROW,
   PEOPLE,
   PLAINTEXT,
+  rawOf,
   storedIn,
   undeclared,
   under,
@@ -174,12 +175,10 @@ add('every kind of value comes back, can be found, and suits scan and migrate', 
     await write()
     expect(await valuesIn(database, old.model), way).toEqual([{ id: 1, ...row }])
   })
-  const host =
-    setup.family === 'postgres'
-      ? "settings->'smtp'->>'host'"
-      : "json_extract(settings, '$.smtp.host')"
-  const [stored] = await database.run(`SELECT ${host} AS host, records.* FROM records`)
-  expect(stored.host, 'a plain part of the document').toMatch(/^"?mail"?$/)
+  const [stored] = await storedIn(database, records)
+  const settings =
+    typeof stored.settings === 'string' ? JSON.parse(stored.settings) : stored.settings
+  expect(settings.smtp.host, 'a plain part of the document').toBe('mail')
   expect(stored.card).toBeInstanceOf(Uint8Array)
   expect(JSON.stringify(stored)).not.toMatch(PLAINTEXT)
 
@@ -249,9 +248,9 @@ add('a legacy row is read, and a value from another column is not', async (conte
   const table = await connect(declare(during, PEOPLE))
   await fill(database, table.model, [{ id: 1, ...ADA }])
   const find = () => first('find', table, { where: filter('isNotNull', 'ssn') })
-  await database.run('UPDATE people SET ssn = ?', [legacyBlob('219.09')])
+  await rawOf(database).set('people', 1, 'ssn', legacyBlob('219.09'))
   expect(await find()).toMatchObject([{ ssn: '219.09' }])
-  await database.run('UPDATE people SET ssn = email')
+  await rawOf(database).set('people', 1, 'ssn', (await storedIn(database, PEOPLE))[0].email)
   await expect(find()).rejects.toMatchObject({ code: 'AUTH_FAILED' })
 })
 
@@ -398,7 +397,7 @@ for (const [role, columns, messageOf] of [
     ['DISTINCT', 'distinct', 'DISTINCT'],
     ['an aggregate', 'aggregate', 'aggregate'],
     ['a comparison with another column', 'compare', 'another column|condition'],
-    ['a value that the database works out', 'compute', 'SQL expression|another column'],
+    ['a value that the database works out', 'compute', 'expression|another column'],
     ['SQL text', 'text', 'SQL'],
   ]) {
     const check = (context, column) =>

@@ -5,7 +5,7 @@ import { generateKey } from '../../../src/index.js'
 import { createTenants, keyWrapper, memoryStore, sqlStore } from '../../../src/keys/index.js'
 import { functionReader } from '../../../src/legacy/index.js'
 import { expectRefusal, keyring } from '../support.js'
-import { fill, NOTES, PEOPLE, PLAINTEXT, redeclared, storedIn, valuesIn } from './models.js'
+import { fill, NOTES, PEOPLE, PLAINTEXT, rawOf, redeclared, storedIn, valuesIn } from './models.js'
 import { compareWithTwin } from './twin.js'
 
 export const ROW_CASES = []
@@ -121,18 +121,18 @@ add(
     const { table } = await withNotes(context)
     const [{ ssn, title }] = await storedIn(database, NOTES)
     const read = (id) => () => first('find', table, { where: is('id', id) })
-    await database.run('UPDATE notes SET ssn = ? WHERE id = ?', [ssn, "o'b"])
-    await expectFailure(read("o'b"), 'AUTH_FAILED', /notes\.ssn .* id "o'b"/)
-    await database.run('UPDATE notes SET title = ? WHERE id = ?', [title, 'z'])
-    await expectFailure(read('z'), expect.stringMatching(/_KEY$/), /notes\.title .* id "z"/)
+    await rawOf(database).set('notes', "o'b", 'ssn', ssn)
+    await expectFailure(read("o'b"), 'AUTH_FAILED', /notes\.ssn .* _?id "o'b"/)
+    await rawOf(database).set('notes', 'z', 'title', title)
+    await expectFailure(read('z'), expect.stringMatching(/_KEY$/), /notes\.title .* _?id "z"/)
 
     await fill(database, context.people.model, [{ id: 7, email: 'ada@x' }])
-    await database.run('UPDATE people SET ssn = email')
+    await rawOf(database).set('people', 7, 'ssn', (await storedIn(database, PEOPLE))[0].email)
     for (const { title, run } of context.ways('find'))
       await expectFailure(
         () => run(context.people, { where: is('id', 7) }),
         'AUTH_FAILED',
-        /\.ssn .* id "7"/,
+        /\.ssn .* _?id "7"/,
         title,
       )
   },
@@ -244,9 +244,7 @@ add('old rows are read with their parts, and through a reader that is async', as
   }
   const table = await context.connect(redeclared(PEOPLE, ({ name }) => legacy[name]))
   await fill(context.database, table.model, [{ id: 2, name: 'stale', ssn: '219.09' }])
-  await context.database.run(
-    "INSERT INTO people (id, name, ssn, email) VALUES (1, 'iv', 'old', 'old')",
-  )
+  await rawOf(context.database).insert('people', [{ id: 1, name: 'iv', ssn: 'old', email: 'old' }])
   for (const { title, run } of context.ways('find')) {
     expect(await run(table, { where: EVERY }), title).toMatchObject([
       { ssn: 'old iv', email: 'ada@x' },
