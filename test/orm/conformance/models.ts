@@ -250,16 +250,14 @@ export const withPlainBytes = (row) =>
 /** The rows as their fields read them, without tokens. A plain cell or a wrong token throws, unless that of a legacy row `mayBeStale`. */
 export async function valuesIn(database, given, mayBeStale = false) {
   const tokens = given.columns.flatMap(({ field }) => indexesOf(field).map(([name]) => name))
-  const spell = (token) => (token === null ? 'NULL' : Buffer.from(token).toString('hex'))
+  const spell = (token) => (token == null ? 'NULL' : Buffer.from(token).toString('hex'))
   async function open(cells, one) {
     const [{ name }, [field, key]] = [one, await fieldIn(cells, one)]
     const value = field ? field.decryptSync(cells[name], key) : cells[name]
     for (const [column, index] of mayBeStale && !(cells[name] && isEnvelope(cells[name]))
       ? []
       : indexesOf(field)) {
-      if (
-        !(value === null ? [null] : index.tokens(value)).map(spell).includes(spell(cells[column]))
-      )
+      if (!(value == null ? [null] : index.tokens(value)).map(spell).includes(spell(cells[column])))
         throw new Error(`Row ${cells.id} has the wrong token in ${column}.`)
     }
     return value

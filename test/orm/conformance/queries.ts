@@ -165,7 +165,7 @@ for (const [what, changes, message] of [
 // Kinds of value
 
 add('every kind of value comes back, can be found, and suits scan and migrate', async (context) => {
-  const { database, connect, ways, first, records, setup } = context
+  const { database, connect, ways, first, records } = context
   const kinds = records.columns.filter(({ declared }) => declared)
   const row = Object.fromEntries(kinds.map(({ property, value }) => [property, value]))
   const [old, current] = await Promise.all(

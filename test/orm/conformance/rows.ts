@@ -179,8 +179,13 @@ add('a write finds out which row it is for, or is refused', async (context) => {
   const before = await storedIn(context.database, NOTES)
   for (const [work, message] of [
     [() => insert({ id: 'n', title: 'cy@x' }), /must give that column/],
-    [() => insert({ org: 'acme', ssn: '078.05' }), /randomUUID/],
-    [() => insert({ id: 'n ', org: 'acme', ssn: '078.05' }), /spelt/],
+    // MongoDB's client makes the ids, and they are kept exactly.
+    ...(context.setup.family === 'mongodb'
+      ? []
+      : [
+          [() => insert({ org: 'acme', ssn: '078.05' }), /randomUUID/],
+          [() => insert({ id: 'n ', org: 'acme', ssn: '078.05' }), /spelt/],
+        ]),
     [() => update(is('org', 'acme'), { ssn: '078.05' }), /must name one row/],
     [() => update(EVERY, { title: 'cy@x' }), /one tenant/],
     [() => update(is('id', 'a'), { id: 'b', ssn: '078.05' }), /cannot change/],

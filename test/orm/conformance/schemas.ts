@@ -42,6 +42,7 @@ const one = (columns, more?) => () => [[{ id, ...columns }, more]]
 
 const KEY = /primary or foreign key/
 const TYPE = /type|must be/
+const DEFAULT = { needs: 'a default that the database fills' }
 const onPostgres = { on: ({ family }) => family === 'postgres' }
 
 for (const [role, property, columnsWith] of [
@@ -54,11 +55,21 @@ for (const [role, property, columnsWith] of [
     [{ id, ...columnsWith({ references: [other, 'code'] }) }],
     [{ id, code: text({ unique: true }) }],
   ])
-  refuses(`a foreign key to ${role}`, KEY, (own) => [
-    [{ id, ...columnsWith({ unique: true }) }],
-    [{ id, code: text({ references: [own, property] }) }],
-  ])
-  refuses(`a default on ${role}`, /default/, one(columnsWith({ default: '' })))
+  refuses(
+    `a foreign key to ${role}`,
+    KEY,
+    (own) => [
+      [{ id, ...columnsWith({ unique: true }) }],
+      [{ id, code: text({ references: [own, property] }) }],
+    ],
+    { needs: 'a foreign key to another column' },
+  )
+  refuses(
+    `a default on ${role}`,
+    /default/,
+    one(columnsWith({ default: '' })),
+    property === 'email' ? DEFAULT : {},
+  )
   refuses(`${role} of a type that holds no text`, TYPE, one(columnsWith(integer())))
   refuses(
     `${role} that is an array`,
@@ -93,7 +104,9 @@ refuses(
     { unique: ['name', 'phoneIndex'] },
   ),
 )
-refuses('a missing index column', /"phone_index"/, one({ phone }))
+refuses('a missing index column', /"phone_index"/, one({ phone }), {
+  needs: 'an index that the schema must have',
+})
 refuses(
   'one indexed field on two columns',
   /of its own/,
@@ -114,6 +127,7 @@ refuses(
   'a default on a column that is being replaced',
   /being replaced.*default/,
   one({ born: text({ default: '' }), bornSealed }),
+  DEFAULT,
 )
 accepts(
   'the check that admits only envelopes',
@@ -147,6 +161,6 @@ for (const [needs, key, sql] of [
 ]) {
   const options = { needs, on: ({ family }) => key !== 'partialIndex' || family !== 'mysql' }
   const reading = (text) => one({ ssn }, { [key]: text })
-  refuses(`${needs} that reads the column`, /ssn is encrypted.*SQL/, reading(sql), options)
+  refuses(`${needs} that reads the column`, /ssn is encrypted.*(SQL|range)/, reading(sql), options)
   accepts(`${needs} that tests the column for NULL`, reading('(ssn IS NOT NULL)'), options)
 }

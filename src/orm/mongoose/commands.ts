@@ -1,0 +1,109 @@
+// Turns one of the driver's operations, or those of a bulk write, into what is sent.
+import { isRecord } from '../../arguments.js'
+import type { Container } from '../../stores/mongodb/paths.js'
+import type { Run } from '../run.js'
+import { checkEmpty, checkKey, checkSort } from './expressions.js'
+import { rewriteFilter } from './filters.js'
+import { type Collections, rewritePipeline } from './pipeline.js'
+import { project } from './projection.js'
+import { checkReadable } from './results.js'
+import type { Table } from './schema.js'
+import { type Collation, conditionsOf, type Query, valuesOf } from './scope.js'
+import type { Shape } from './shape.js'
+import { rewriteUpdate, type Update } from './updates.js'
+import { plainOf } from './values.js'
+import { sealDocuments } from './writes.js'
+
+/** An operation's arguments and options together, under the names that a bulk write gives them. */
+export type Command = Container
+
+/** A collection, as one command sees it. */
+export interface Target {
+  /** Undefined for a collection with no encrypted field. */
+  readonly table: Table | undefined
+  readonly find: Query['find']
+  named(name: unknown): Target | undefined
+}
+
+const DATA = [
+  'filter',
+  'update',
+  'replacement',
+  'document',
+  'documents',
+  'pipeline',
+  'projection',
+  'arrayFilters',
+]
+
+/** It leaves the application's objects alone, and gives the shape of the documents that will come back. */
+export function rewriteCommand(
+  given: Command,
+  target: Target,
+  run: Run,
+  isWrite: boolean,
+): [Command, Shape] {
+  const command = { ...given }
+  for (const name of DATA) if (command[name] != null) command[name] = plainOf(command[name])
+  const collation = command.collation as Collation | undefined
+  const lasts = Boolean(command.tailable)
+  const streamOf = ({ table, find }: Partial<Target> = {}): ReturnType<Collections> => ({
+    shape: table?.shape ?? [],
+    query: {
+      run,
+      isWrite,
+      collation,
+      hasOwnCollation: Boolean(collation) && !table?.hasCollation,
+      lasts,
+      conjuncts: [],
+      find,
+    },
+  })
+  const { table } = target
+  const { query, shape: stored } = streamOf(target)
+  let shape = stored
+
+  if (Array.isArray(command.pipeline))
+    [command.pipeline, shape] = rewritePipeline(command.pipeline, { query, shape }, (name) =>
+      streamOf(target.named(name)),
+    )
+  checkSort(command.sort, stored)
+  if ('key' in command) checkKey(command.key, stored, 'grouping or DISTINCT')
+  for (const key of Object.keys({ ...(command.min as Container), ...(command.max as Container) }))
+    checkKey(key, stored, 'a range')
+  if (command.raw || command.fieldsAsRaw || command.returnKey || command.out)
+    checkEmpty(shape, 'an expression or an operator')
+
+  if (table && isRecord(command.replacement)) {
+    // The server refuses another _id than the document's own, so a value cannot be bound to the wrong one.
+    const [id, ...others] = idsIn(command.filter) ?? []
+    const isBound = table.guard.encrypted.some(({ field }) => field.bindRow)
+    if (isBound && id !== undefined && others.length === 0)
+      command.replacement = { _id: id, ...command.replacement }
+  }
+  if (table)
+    sealDocuments(
+      table,
+      run,
+      [command.document, command.replacement, command.documents].flat() as Container[],
+    )
+  if (table && command.update) rewriteUpdate(command as unknown as Update, table, stored, query)
+  else if (command.filter)
+    command.filter = rewriteFilter(command.filter as Container, stored, query)
+
+  const { projection } = command
+  if (projection) {
+    const fields = Array.isArray(projection)
+      ? Object.fromEntries(['_id', ...projection].map((key) => [key, 1]))
+      : projection
+    ;[command.projection, shape] = project(fields as Container, shape, query)
+  }
+  checkReadable(shape)
+  return [command, command.explain ? [] : shape]
+}
+
+/** Those to which a filter confines `_id`, if it does. */
+export const idsIn = (filter: unknown): unknown[] | undefined =>
+  conditionsOf(filter).flatMap(([key, condition]) =>
+    key === '_id' ? [valuesOf(condition)] : [],
+  )[0]
