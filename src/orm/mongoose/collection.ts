@@ -47,26 +47,31 @@ const GUARD = Symbol.for('everseal.mongoose.collection.1')
 export const guardOf = (collection: Collection | undefined): CollectionGuard | undefined =>
   collection && Reflect.get(collection, GUARD)
 
+/** Mongoose calls a method again once it has a connection, and nothing may be encrypted twice. */
+const sentOptions = new WeakSet<object>()
+
 export class CollectionGuard {
   readonly #collection: Collection
-  /** Mongoose calls a method again once it has a connection, and that call must not come back to us. */
-  readonly #unguarded: Record<string, Method>
   #members: readonly Member[] = []
   #table: Table | undefined
 
   /** A collection with no encrypted field needs a guard too, as its pipelines may reach one that has. */
   constructor(collection: Collection) {
-    const methods = Object.getPrototypeOf(collection)
     this.#collection = collection
-    this.#unguarded = new Proxy(collection, {
-      get: (own, name) => methods[name] ?? Reflect.get(own, name),
-    }) as never
     Object.defineProperty(collection, GUARD, { value: this })
     this.#replace('aggregate', (...given) => this.#cursor('aggregate', given))
   }
 
-  #replace(name: string, value: (...given: never[]) => unknown): void {
-    Object.defineProperty(this.#collection, name, { value, writable: true, configurable: true })
+  #replace(method: string, guarded: (...given: never[]) => unknown): void {
+    const value: Method = (...given) =>
+      given.some((one) => sentOptions.has(one as object))
+        ? this.#original(method, given)
+        : guarded(...(given as never[]))
+    Object.defineProperty(this.#collection, method, { value, writable: true, configurable: true })
+  }
+
+  #original(method: string, given: readonly unknown[]): unknown {
+    return Object.getPrototypeOf(this.#collection)[method].apply(this.#collection, given)
   }
 
   /** A model that is defined again takes the place of the earlier one. */
@@ -104,8 +109,11 @@ export class CollectionGuard {
       })
   }
 
+  /** The last argument is the options. */
   #call(method: string, ...given: unknown[]): Promise<unknown> {
-    return this.#unguarded[method]?.(...given) as Promise<unknown>
+    const options = { ...(given.pop() as Container) }
+    sentOptions.add(options)
+    return this.#original(method, [...given, options]) as Promise<unknown>
   }
 
   target({ session, readPreference, readConcern, collation, maxTimeMS }: Command): Target {
@@ -192,7 +200,7 @@ export class CollectionGuard {
   }
 
   #cursor(method: string, given: readonly unknown[]): unknown {
-    if (!this.#members.length && !mayJoin(given[0])) return this.#call(method, ...given)
+    if (!this.#members.length && !mayJoin(given[0])) return this.#original(method, given)
     return new OpeningCursor((more) => {
       if (
         method === 'aggregate' &&

@@ -8,7 +8,7 @@ import { type Collections, rewritePipeline } from './pipeline.js'
 import { project } from './projection.js'
 import { checkReadable } from './results.js'
 import type { Table } from './schema.js'
-import { type Collation, conditionsOf, type Query, valuesOf } from './scope.js'
+import { type Collation, conditionsOf, type Query, valuesOf, withConjuncts } from './scope.js'
 import type { Shape } from './shape.js'
 import { rewriteUpdate, type Update } from './updates.js'
 import { plainOf } from './values.js'
@@ -61,6 +61,7 @@ export function rewriteCommand(
   })
   const { table } = target
   const { query, shape: stored } = streamOf(target)
+  const matched = withConjuncts(query, command.filter as Container, stored)
   let shape = stored
 
   if (Array.isArray(command.pipeline))
@@ -96,7 +97,7 @@ export function rewriteCommand(
     const fields = Array.isArray(projection)
       ? Object.fromEntries(['_id', ...projection].map((key) => [key, 1]))
       : projection
-    ;[command.projection, shape] = project(fields as Container, shape, query)
+    ;[command.projection, shape] = project(fields as Container, shape, matched)
   }
   checkReadable(shape)
   return [command, command.explain ? [] : shape]

@@ -5,7 +5,7 @@ import { narrowest, type Page, type Scope } from '../plain.js'
 import { onlyAsync, type Run } from '../run.js'
 import { isPattern } from './patterns.js'
 import { guardedAt, type Shape } from './shape.js'
-import { type Guarded, isOperators, valueAt } from './values.js'
+import { fromStored, type Guarded, isOperators, unwrapped, valueAt } from './values.js'
 
 export type Conjunct = readonly [key: string, condition: unknown]
 
@@ -88,7 +88,10 @@ export function scopeOf(query: Query, source: Guarded): Scope<string> {
         "and a filter on it needs keys of text to be compared exactly, so it cannot have a query's collation.",
       )
     return documents.map((document) =>
-      columns.map(({ name }) => valueAt(document, name.split('.')) ?? null),
+      columns.map((column) => {
+        const cell = valueAt(document, column.name.split('.')) ?? null
+        return column === source && cell !== null ? fromStored(cell, source) : unwrapped(cell)
+      }),
     )
   }
 
