@@ -204,10 +204,9 @@ describe('a row that cannot be opened', () => {
   })
 })
 
-it('refuses a tenant column of bytes', async () => {
-  const on = WITH_URL.find(({ isServer }) => isServer)
-  if (!on) return
-  const t = await setUp({ on, ids: [], type: on.binary })
+const server = WITH_URL.find(({ isServer }) => isServer)
+it.runIf(server)('refuses a tenant column of bytes', async () => {
+  const t = await setUp({ on: server, ids: [], type: server.binary })
   await expect(scan(t.job)).rejects.toThrow(/cannot name a tenant/)
 })
 

@@ -46,7 +46,10 @@ describe.each(DATABASES)('on $name', (on) => {
   it('moves the rows to a new key, and disables the old one', async () => {
     const { job, keyset, ssn, rows, keyIds } = await openShop(on)
     const steps = []
-    const onProgress = vi.fn()
+    const progress = {}
+    const onProgress = (report) => {
+      progress[steps.at(-1)] = [...(progress[steps.at(-1)] ?? []), report]
+    }
     const onStep = ({ name, key }) => steps.push(key ? `${name} ${key.id}` : name)
     const report = await rotate({ ...job, keyId: 'new', onStep, onProgress })
 
@@ -60,7 +63,15 @@ describe.each(DATABASES)('on $name', (on) => {
     expect(steps.join(', ')).toBe(
       'check, add, wait new, promote new, wait new, migrate new, prove old, disable old',
     )
-    expect(onProgress).toHaveBeenCalledWith({ rows: 5, totalRows: 5, table: 'users' })
+    const users = { rows: 5, totalRows: 5, table: 'users' }
+    expect(Object.keys(progress)).toEqual(['check', 'migrate new', 'prove old'])
+    expect(progress['migrate new'].at(-1)).toEqual(users)
+    // The proof reads the declared column, and then the rest of every table.
+    expect(progress['prove old']).toEqual([
+      users,
+      { rows: 6, totalRows: 6, table: 'everseal_keysets' },
+      { rows: 11, totalRows: 11, table: 'users' },
+    ])
     expect(statesOf(keyset)).toEqual(['disabled', 'primary'])
     expect(await keyIds()).toEqual(Array(5).fill('new'))
     for (const { id, ...row } of await rows()) {
