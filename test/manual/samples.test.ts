@@ -58,7 +58,8 @@ function compiled(all, declaration, prepare) {
 }
 
 it('compiles the samples for ORMs', { timeout: 300_000 }, () => {
-  const all = samples('ts').filter(isOfOrms)
+  // MikroORM is not in the main install, and orm/recipes.test.ts compiles its sample.
+  const all = samples('ts').filter((one) => isOfOrms(one) && !one.code.includes('@mikro-orm'))
   expect(all.length).toBeGreaterThan(5)
   compiled(all, declarationIn('docs/orms.md'), (root) =>
     generateClient(root, 'postgresql', samples('prisma')[0].code),
