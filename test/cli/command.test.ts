@@ -458,7 +458,12 @@ describe('legacy formats', () => {
     expect(JSON.parse((await sh('everseal identify --json', { input })).stdout)).toMatchObject({
       samples: 2,
       envelopes: 1,
-      matches: [{ format: 'fernet', confidence: 'shape' }],
+      matches: [
+        'fernet',
+        'django-fernet-fields',
+        'django-fernet-encrypted-fields',
+        'django-cryptography',
+      ].map((format) => ({ format, confidence: 'shape' })),
     })
     expect(await sh('everseal identify', { input: 'plain words' })).toMatchObject({
       code: 1,

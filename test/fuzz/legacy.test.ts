@@ -1,7 +1,7 @@
 // The legacy parsers behind their tags, and the secrets and definitions that are parsed too.
 // parsers.test.ts mutates stored values, which seldom gets past a tag.
 import { deepStrictEqual, fail, ok } from 'node:assert/strict'
-import { createCipheriv, createHash } from 'node:crypto'
+import { createCipheriv, createHash, createHmac, pbkdf2Sync } from 'node:crypto'
 import { deflateRawSync, deflateSync, inflateRawSync, inflateSync } from 'node:zlib'
 import { describe, it } from 'vitest'
 import { fromFile } from '../../src/cli/identify/samples.js'
@@ -195,6 +195,43 @@ it("Lockbox's padding behind its tag", () => {
   })
 })
 
+function sealCbc(key, data) {
+  const cipher = createCipheriv('aes-256-cbc', key, pattern(16))
+  return join(pattern(16), cipher.update(data), cipher.final())
+}
+
+it("django-cryptography's pickle behind its MAC", () => {
+  const legacy = [legacyReader('django-cryptography', { secret: KEY, plaintext: 'bytes' })]
+  const keyring = createKeyring({ legacy })
+  const key = pbkdf2Sync(KEY, 'django-cryptography', 30_000, 32, 'sha256')
+  const pickles = [
+    join([0x80, 4, 0x95, TEXT.length + 4], Buffer.alloc(7), [0x8c, TEXT.length], TEXT, [0x94], '.'),
+    join([0x80, 3], 'X', [TEXT.length, 0, 0, 0], TEXT, 'q\0.'),
+  ]
+  const generate = (random) => mostly(random, mutateBytes, random.pick(pickles))
+  return check('pickle', 500, generate, (pickle) => {
+    const signed = join([0x80], Buffer.alloc(8), sealCbc(key, pickle))
+    const value = keyring.decryptSync(
+      join(signed, createHmac('sha256', KEY).update(signed).digest()),
+    )
+    const forms = [
+      [0x8c, value.length],
+      [0x58, value.length, 0, 0, 0],
+    ]
+    ok(forms.some((start) => pickle.includes(join(start, value))))
+  })
+})
+
+it("SQL Server's frame behind its padding", () => {
+  const keyring = ring('sql-server-passphrase', { plaintext: 'bytes', allowUnauthenticated: true })
+  const key = createHash('sha256').update(KEY, 'utf16le').digest()
+  const frame = (value) => join([0x0d, 0xf0, 0xad, 0xba, 0, 0, value.length, 0], value)
+  const generate = (random) => mostly(random, mutateBytes, frame(TEXT))
+  return check('sql server', 500, generate, (data) =>
+    same(frame(keyring.decryptSync(join([2, 0, 0, 0], sealCbc(key, data)))), data),
+  )
+})
+
 describe('decrypted content', () => {
   const plain = (options) =>
     ringOf(legacyReader('plaintext', { allowUnauthenticated: true, ...options }))
@@ -265,21 +302,26 @@ describe('secrets', () => {
   })
 })
 
-it.each(['jasypt', 'spring-security', 'attr-encrypted', 'lockbox', 'pgcrypto-raw'])(
-  'options of %s',
-  (format) => {
-    const vectors = LEGACY_VECTORS[format].filter(({ options }) => Object.keys(options).length > 0)
-    const generate = (random) => {
-      const index = random.below(vectors.length)
-      return [index, mostly(random, mutateTree, vectors[index].options)]
-    }
-    return check(`${format} options`, 100, generate, ([index, options]) => {
-      const vector = vectors[index]
-      const opened = ringOf(readerOf({ ...vector, options })).openSync(vector.blob)
-      if (opened.authenticated) deepStrictEqual(opened.value, vector.value)
-    })
-  },
-)
+it.each([
+  'jasypt',
+  'spring-security',
+  'attr-encrypted',
+  'lockbox',
+  'pgcrypto-raw',
+  'django-fernet-fields',
+  'sql-server-passphrase',
+])('options of %s', (format) => {
+  const vectors = LEGACY_VECTORS[format].filter(({ options }) => Object.keys(options).length > 0)
+  const generate = (random) => {
+    const index = random.below(vectors.length)
+    return [index, mostly(random, mutateTree, vectors[index].options)]
+  }
+  return check(`${format} options`, 100, generate, ([index, options]) => {
+    const vector = vectors[index]
+    const opened = ringOf(readerOf({ ...vector, options })).openSync(vector.blob)
+    if (opened.authenticated) deepStrictEqual(opened.value, vector.value)
+  })
+})
 
 it('definitions, and the records that they describe', () => {
   const key = createHash('sha256').update(KEY).digest()

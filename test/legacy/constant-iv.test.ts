@@ -223,10 +223,12 @@ describe('an unknown IV', () => {
     expect((await find(rows)).filter(({ reader }) => reader)).toEqual([])
   })
 
-  it('under DES gives no match', async () => {
+  it('under DES gives no reader', async () => {
     const key = KEY.slice(0, 24)
     const rows = VALUES.map((value) => seal(value, 'constant', { key, algorithm: 'des-ede3-cbc' }))
-    expect(await find(rows, key)).toEqual([])
+    expect(await find(rows, key)).toMatchObject([
+      { reader: undefined, warnings: [{ code: 'iv unknown' }] },
+    ])
   })
 })
 

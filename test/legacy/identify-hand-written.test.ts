@@ -4,7 +4,7 @@ import CryptoJS from 'crypto-js'
 import { describe, expect, it } from 'vitest'
 import { identify, legacyReader } from '../../src/legacy/index.js'
 import { fails, rejects } from '../support/helpers.js'
-import { ringOf, typical } from '../support/legacy.js'
+import { LEGACY_VECTORS, ringOf, typical } from '../support/legacy.js'
 
 const KEY = 'an invented key of 32 characters'
 const LONG = [
@@ -240,4 +240,111 @@ describe('node-cipheriv', () => {
     ])
       expect(() => keyring.decryptSync(row)).toThrow()
   })
+})
+
+describe('Triple DES', () => {
+  const md5 = hash('walnut', 'md5')
+  const cbc = (iv) => bare({ algorithm: 'des-ede-cbc', key: md5, iv })
+  const vectors = LEGACY_VECTORS['node-cipheriv'].filter(({ name }) => name.startsWith('Triple'))
+
+  it.each(vectors)('is confirmed for $name', async ({ blob, secret, options, value }) => {
+    const [best] = await find([blob], [secret, options.iv ?? []].flat(), { known: value })
+    expect(best.confidence).toBe('confirmed')
+    expect(ringOf(best.reader).decryptSync(blob)).toBe(value)
+  })
+
+  const stored = (value) => {
+    const iv = ivOf(value).subarray(8)
+    return Buffer.concat([iv, Buffer.from(cbc(iv)(value), 'base64')]).toString('base64')
+  }
+  describe.each([[SHORT], [LONG], [MIXED]])('in column %#', (values) => {
+    it.each([
+      ['ECB', bare({ algorithm: 'des-ede-ecb', key: md5 })],
+      ['an IV of zeros', cbc(Buffer.alloc(8))],
+      ['a stored IV', stored],
+    ])('is read whole with %s', async (_, write) => {
+      const rows = values.map(write)
+      const matches = await find(rows, 'walnut')
+      expect(matches).not.toEqual([])
+      for (const match of matches) expect(read(match, rows, 'walnut')).toEqual(values)
+    })
+
+    it.each(['pebble#7', '12345679', '\xf0\x03\x2d\x1d\0\x4c\xad\x3b'])(
+      'gets no reader under an IV that is unknown (%#)',
+      async (iv) => {
+        const matches = await find(values.map(cbc(Buffer.from(iv, 'latin1'))), 'walnut')
+        expect(matches.filter(({ reader }) => reader)).toEqual([])
+        expect(matches.flatMap(codes).join()).toMatch(/iv (unknown|guessed)/)
+      },
+    )
+  })
+
+  it('gets a reader with an IV from the key only once a known value confirms it', async () => {
+    const rows = LONG.map(cbc(md5.subarray(0, 8)))
+    expect(await find(rows, 'walnut')).toMatchObject([
+      { reader: undefined, options: { ivFrom: 'key' }, warnings: [{ code: 'iv guessed' }] },
+    ])
+    const [best] = await find(rows, 'walnut', { known: LONG[0] })
+    expect(read(best, rows, 'walnut')).toEqual(LONG)
+  })
+
+  it('takes no block for an IV because it happens to be ASCII', async () => {
+    const row = Array.from({ length: 2000 }, (_, i) => `${i} ${LONG[0]}`)
+      .map(cbc(hash('iv').subarray(24)))
+      .find((one) =>
+        Buffer.from(one, 'base64')
+          .subarray(0, 8)
+          .every((byte) => byte < 0x80),
+      )
+    expect((await find([row], 'walnut')).map(codes)).toEqual([['iv unconfirmed']])
+  })
+})
+
+describe('values that were JSON before they were encrypted', () => {
+  const encoded = (value) => gcm(JSON.stringify(value))
+  const awkward = 'a "quoted" word,\nand a \\'
+
+  it.each([
+    ['strings', [...LONG, awkward, ''], [undefined, awkward]],
+    ['several types', [awkward, 42, true, null, { a: 1 }], [awkward]],
+  ])('come back as %s', async (_, values, knowns) => {
+    const rows = values.map(encoded)
+    for (const known of knowns) {
+      const [best] = await find(rows, KEY, { known })
+      expect(best).toMatchObject({ confidence: 'proven', givesKnown: known !== undefined })
+      expect(read(best, rows)).toEqual(values)
+    }
+  })
+
+  it.each([
+    ['numbers alone', ['4111111111111111', '42', 'true']],
+    ['one quotation among other text', ['"To be, or not to be"', ...LONG]],
+    ['quotes that the known value has', ['"To be"', '"or not"'], '"To be"'],
+  ])('are not seen in %s', async (_, values, known) => {
+    const rows = values.map(gcm)
+    expect(read((await find(rows, KEY, { known }))[0], rows)).toEqual(values)
+  })
+
+  it.each([JSON.stringify(LONG[0]), `s:${LONG[0].length}:"${LONG[0]}";`])(
+    'give the known value though other rows are not like %s',
+    async (serialised) => {
+      const rows = [serialised, LONG[1]].map(gcm)
+      const [best] = await find(rows, KEY, { known: LONG[0] })
+      expect(best).toMatchObject({ givesKnown: true, samples: [0] })
+      expect(read(best, rows.slice(0, 1))).toEqual([LONG[0]])
+    },
+  )
+})
+
+it.each([
+  ['rijndael-256-cbc', 'UNSUPPORTED', /not AES.*functionReader/],
+  ['MCRYPT_RIJNDAEL_192', 'UNSUPPORTED', /not AES.*functionReader/],
+  ['rijndael-128', 'INVALID_ARGUMENT', /is AES/],
+])('says what %s is', (algorithm, code, message) => {
+  const error = fails(
+    () => legacyReader('node-cipheriv', { secret: KEY, algorithm }),
+    code,
+    message,
+  )
+  expect(error.message).not.toContain('legacy-provider')
 })

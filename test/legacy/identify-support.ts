@@ -2,7 +2,9 @@
 
 export function hintsOf({ format, secret, options }) {
   const { key_derivation_salt, hmacKey, passphrase, password, signingKey } = options
-  const salt = format === 'spring-security' ? options.salt : undefined
+  const salt = ['spring-security', 'django-fernet-encrypted-fields'].includes(format)
+    ? options.salt
+    : undefined
   const second = key_derivation_salt ?? hmacKey ?? passphrase ?? password ?? signingKey ?? salt
   const table = options.table ?? options.tableName ?? options.collectionId
   const column = options.attribute ?? options.fieldName ?? (table && '_ct')

@@ -6,8 +6,8 @@ import { rejects } from '../support/helpers.js'
 import { LEGACY_VECTORS, readerOf, ringOf, typical } from '../support/legacy.js'
 import { hintsOf, isGuessable } from './identify-support.js'
 
-const asText = (value) =>
-  value.constructor === Object ? JSON.stringify(value) : Buffer.from(value).toString()
+const asText = (value, { parse }) =>
+  parse === 'json' ? JSON.stringify(value) : Buffer.from(value).toString()
 
 it.each(Object.keys(LEGACY_VECTORS))(
   'finds a reader for %s, and its shape without a secret',
@@ -27,7 +27,7 @@ it.each(Object.keys(LEGACY_VECTORS))(
       ...Object.fromEntries(extras),
     })
     for (const reader of [best.reader, rebuilt])
-      expect(asText(ringOf(reader).decryptSync(vector.blob))).toBe(vector.value)
+      expect(asText(ringOf(reader).decryptSync(vector.blob), best.options)).toBe(vector.value)
 
     // Only its keyset says what a blob of Tink looks like.
     if (format === 'tink-aead') return

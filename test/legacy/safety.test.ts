@@ -55,6 +55,7 @@ describe('consent', () => {
     'openssl-enc',
     'pgcrypto-raw',
     'spring-security',
+    'sql-server-passphrase',
     'typeorm-encrypted',
   ]
 
@@ -299,6 +300,10 @@ describe('the plaintext reader', () => {
   it.each([
     '47ng-cloak',
     'fernet',
+    'django-fernet-fields',
+    'django-fernet-encrypted-fields',
+    'django-cryptography',
+    'sql-server-passphrase',
     'iron',
     'laravel',
     'rails-active-record',

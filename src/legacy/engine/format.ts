@@ -39,6 +39,8 @@ export interface Attempt {
   /** Rough microseconds. */
   readonly cost: number
   readonly ciphertextLength: number
+  /** The cipher's, in bytes. Default: that of AES. */
+  readonly blockLength?: number
   /** Whether the blob is ciphertext alone, with no IV or salt. */
   readonly isBare?: boolean
   /** The blob has dropped the authentication that its format can have. */

@@ -85,12 +85,27 @@ export const data: Option<string | Uint8Array, Uint8Array> = (given, name) => {
 
 export const digest: Option<string, Digest> = (given, name) => readDigest(text(given, name), name)
 
+/** The number in mcrypt's names is the size of a block, and not of the key. */
+const WIDE_RIJNDAEL = /rijndael[-_]?(192|256)/i
+
 export const cipher: Option<string, ForeignCipher> = (given, name) => {
   const wanted = text(given, name)
   const found = findCipher(wanted)
   if (found !== undefined) return found
   if (isInNode(wanted))
     throw new EversealError('UNSUPPORTED', `This runtime has no ${wanted}. Use Node.`)
+  if (WIDE_RIJNDAEL.test(wanted)) {
+    throw new EversealError(
+      'UNSUPPORTED',
+      'Rijndael with blocks of 24 or 32 bytes is not AES, and Node does not have it. ' +
+        'Give functionReader a function that decrypts it with a package that does.',
+    )
+  }
+  if (/rijndael/i.test(wanted)) {
+    throw invalidArgument(
+      `Rijndael with blocks of 16 bytes is AES. Set ${name} by the size of the key, as in aes-256-cbc.`,
+    )
+  }
   throw invalidArgument(
     `${name} must be a cipher that this Node can use, such as aes-256-cbc. ` +
       'Old ones like RC4, Blowfish and CAST5 need node --openssl-legacy-provider.',

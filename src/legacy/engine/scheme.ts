@@ -128,6 +128,7 @@ export function attempt(fields: Fields | undefined, scheme: Scheme): Attempt | u
   return {
     cost: scheme.key.cost,
     ciphertextLength: fields.ciphertext.length,
+    ...(scheme.cipher.isBlockMode && { blockLength: scheme.cipher.blockLength }),
     isBare: fields.iv === undefined && fields.salt === undefined,
     leadingIv: leadingIvOf(fields, scheme),
     sharedLength: /-(ctr|cfb|ofb)$/.test(scheme.cipher.name) ? scheme.cipher.ivLength : undefined,

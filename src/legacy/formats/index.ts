@@ -1,9 +1,15 @@
 // Every format, by its name. The folders here match the pages of docs/legacy/.
 import { pgcryptoPgp } from './databases/pgcrypto-pgp.js'
 import { mysqlAes, pgcryptoRaw } from './databases/sql-ciphers.js'
+import { sqlServerPassphrase } from './databases/sql-server.js'
 import { attrEncrypted } from './frameworks/attr-encrypted.js'
 import { defusePhp } from './frameworks/defuse-php.js'
-import { fernet } from './frameworks/fernet.js'
+import {
+  djangoCryptography,
+  djangoFernetEncryptedFields,
+  djangoFernetFields,
+  fernet,
+} from './frameworks/fernet.js'
 import { jasypt } from './frameworks/jasypt.js'
 import { laravel } from './frameworks/laravel.js'
 import { mongooseEncryption } from './frameworks/mongoose-encryption.js'
@@ -54,12 +60,16 @@ export const FORMATS = {
   'typeorm-encrypted': typeormEncrypted,
   'mongoose-field-encryption': mongooseFieldEncryption,
   fernet,
+  'django-fernet-fields': djangoFernetFields,
+  'django-fernet-encrypted-fields': djangoFernetEncryptedFields,
+  'django-cryptography': djangoCryptography,
   iron,
   laravel,
   'rails-active-record': railsActiveRecord,
   'pgcrypto-pgp': pgcryptoPgp,
   'pgcrypto-raw': pgcryptoRaw,
   'mysql-aes': mysqlAes,
+  'sql-server-passphrase': sqlServerPassphrase,
   'attr-encrypted': attrEncrypted,
   'mongoose-encryption': mongooseEncryption,
   jasypt,

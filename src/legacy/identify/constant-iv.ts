@@ -35,6 +35,11 @@ const TUTORIAL_IVS = [
   { iv: '1234567891011121' },
   { iv: '000102030405060708090a0b0c0d0e0f', ivEncoding: 'hex' },
   { iv: '0102030405060708090a0b0c0d0e0f10', ivEncoding: 'hex' },
+  // Of Triple DES.
+  { iv: '12345678' },
+  { iv: '01234567' },
+  { iv: '0102030405060708', ivEncoding: 'hex' },
+  { iv: '1234567890abcdef', ivEncoding: 'hex' },
 ]
 
 /** A wrong IV in ASCII often gives printable text too, so the text must be this likely, in bits. */
@@ -74,13 +79,20 @@ function hasTutorialIv({ options: { iv } }: Candidate): boolean {
 /** In bits. */
 const RARITY_OF_TUTORIAL_IV = 12
 
+/** A block of DES is so short that a wrong IV, even a random one, often gives text. */
+function hasShortIvFromSecret({ candidate: { options }, findings }: Fit): boolean {
+  return (options.ivFrom ?? 'zeros') !== 'zeros' && findings.some((one) => one.blockLength < BLOCK)
+}
+
 /**
- * The fits whose IV is too weak a guess for a reader: a tutorial's, which changes a few characters
- * if the writer's was only like it, and any guess that is `ranked` below such a one.
+ * The fits whose IV is too weak a guess for a reader: one that changes only a few characters if the
+ * writer's was merely like it, and any guess that is `ranked` below such a one.
  */
 export function withWeakIv(ranked: readonly Fit[]): Fit[] {
   const guesses = ranked.filter((fit) => fit.isIvGuessed && knownIn(fit).length === 0)
-  const first = guesses.findIndex(({ candidate }) => hasTutorialIv(candidate))
+  const first = guesses.findIndex(
+    (fit) => hasTutorialIv(fit.candidate) || hasShortIvFromSecret(fit),
+  )
   return first < 0 ? [] : guesses.slice(first)
 }
 
@@ -117,7 +129,7 @@ function weigh(whole: Fit, cut: Fit): Trial {
     // A guess that looks random is right or gives noise. Of many rows, one's noise may be printable.
     const isAlone = !isComplete && distinct(explained.map((one) => one.firstBlock)).length === 1
     const bits = isAlone ? likeness(starts[0] as Uint8Array) : CERTAIN
-    return { fit: whole, bits, isComplete }
+    return { fit: length < BLOCK ? { ...whole, isIvGuessed: true } : whole, bits, isComplete }
   }
 
   // The padding of a value shorter than a block confirms the end of the IV.
@@ -183,7 +195,7 @@ export async function withConstantIvs(fits: readonly Fit[], search: Search): Pro
     // A format whose IV is always zeros has made one of the same guesses.
     const twin = wholes.find((whole) => isRepeatedBy(fit, whole))
     if (twin !== undefined) return { ...fit, isIvGuessed: twin.isIvGuessed }
-    const isChained = fit.findings.some(({ ciphertextLength }) => ciphertextLength > BLOCK)
+    const isChained = fit.findings.some((one) => one.ciphertextLength > one.blockLength)
     if (isChained && disbelieved.some((whole) => isRepeatedBy(fit, whole))) return []
     if (assumesZeros(fit)) return beginsLikeText(fit) ? { ...fit, isIvGuessed: true } : []
     const doubted = inDoubt(fit)
@@ -237,7 +249,7 @@ function besideLoneBlocks(fits: readonly Fit[], blobs: Search['blobs']): Finding
 const TRIAL_SAMPLES = 8
 
 function isOneBlock({ findings }: Fit): boolean {
-  return findings.every(({ isBare, ciphertextLength }) => isBare && ciphertextLength <= BLOCK)
+  return findings.every((one) => one.isBare && one.ciphertextLength <= one.blockLength)
 }
 
 /**
@@ -247,7 +259,8 @@ function isOneBlock({ findings }: Fit): boolean {
 export function mayHaveWrongIv(fit: Fit): boolean {
   const { findings, isIvGuessed } = fit
   const unpadded = findings.filter(
-    (one) => !one.isProven && one.sharedEvidence === undefined && one.content.length === BLOCK,
+    (one) =>
+      !one.isProven && one.sharedEvidence === undefined && one.content.length === one.blockLength,
   )
   if (!isOneBlock(fit) || knownIn(fit).length > 0 || 2 * unpadded.length <= findings.length)
     return false

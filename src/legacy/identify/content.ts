@@ -25,8 +25,18 @@ export interface Content {
   readonly length: number
   readonly isKnown: boolean
   readonly leftovers: readonly Leftover[]
-  /** Set where `parse` would read it, with what that would leave. */
-  readonly parsed?: { readonly by: 'json' | 'php'; readonly leftovers: readonly Leftover[] }
+  /** Set where `parse` would read it. */
+  readonly parsed?: Parsed
+}
+
+interface Parsed {
+  readonly by: 'json' | 'php'
+  /** What parsing would leave. */
+  readonly leftovers: readonly Leftover[]
+  /** It is the known value only once it is parsed. */
+  readonly isNeeded?: boolean
+  /** Like a number, it is JSON whether or not anyone encoded it. */
+  readonly mayBeText?: boolean
 }
 
 /** Western European text has few accents, and half of all garbage is such bytes. */
@@ -82,10 +92,6 @@ function kindAsKnown(plain: Plain, judged: Kind, known: Known | undefined): Kind
   return kinds.find((kind) => textOf(plain, kind) === known)
 }
 
-function isJsonDocument(text: string | undefined): boolean {
-  return /^\s*[{[]/.test(text ?? '') && parseJson(text as string)?.isExact === true
-}
-
 function leftoversOf(plain: Plain, kind: Kind): Leftover[] {
   const asBytes = findLeftovers(plain.bytes)
   if (kind !== 'utf-16le') return asBytes
@@ -113,11 +119,29 @@ function describeFlat(plain: Plain, known: Known | undefined, isWanted: boolean)
   }
 }
 
+function asJson(plain: Plain, whole: Content, known: Known | undefined): Content | undefined {
+  const text = textOf(plain, whole.kind) ?? ''
+  const json = /^\s*([{["\d-]|true|false|null)/.test(text) ? parseJson(text) : undefined
+  if (!json?.isExact) return undefined
+  const { value } = json
+  if (typeof value !== 'string') {
+    const mayBeText = typeof value !== 'object' || value === null
+    return { ...whole, parsed: { by: 'json', leftovers: [], mayBeText } }
+  }
+  // The known value says that the quotes belong to it.
+  if (whole.isKnown) return whole
+  const bytes = utf8(value)
+  const isKnown = isBytes(known) ? equalBytes(bytes, known) : value === known
+  const leftovers = findLeftovers(bytes)
+  bytes.fill(0)
+  return { ...whole, isKnown, parsed: { by: 'json', leftovers, isNeeded: isKnown } }
+}
+
 /** Most results are garbage, so leftovers are looked for only in text, or where `isWanted`. */
 export function describe(plain: Plain, known: Known | undefined, isWanted: boolean): Content {
   const whole = describeFlat(plain, known, isWanted)
-  if (isJsonDocument(textOf(plain, whole.kind)))
-    return { ...whole, parsed: { by: 'json', leftovers: [] } }
+  const json = asJson(plain, whole, known)
+  if (json !== undefined) return json
 
   const scalar = /^[sidbN][:;]/.test(bytesToText(plain.bytes.subarray(0, 2), 'latin1'))
     ? readPhpScalar(plain.bytes)
@@ -125,7 +149,8 @@ export function describe(plain: Plain, known: Known | undefined, isWanted: boole
   if (scalar === undefined) return whole
   const bytes = isBytes(scalar) ? scalar : utf8(String(scalar))
   const { kind, isKnown, leftovers } = describeFlat({ bytes }, known, true)
-  return { ...whole, kind, isKnown: whole.isKnown || isKnown, parsed: { by: 'php', leftovers } }
+  const parsed = { by: 'php', leftovers, isNeeded: isKnown } as const
+  return { ...whole, kind, isKnown: whole.isKnown || isKnown, parsed }
 }
 
 export interface Leftover {

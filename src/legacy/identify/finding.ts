@@ -7,7 +7,7 @@ import { type Attempt, CONVINCING_LENGTH, hasProof, type PlaintextType } from '.
 import type { Deriver } from '../engine/keys.js'
 import type { Candidate } from './candidates.js'
 import { bytesToChoose, type Content, describe, type Known } from './content.js'
-import { beginsMidCharacter, type FirstBlock } from './first-block.js'
+import { BLOCK, beginsMidCharacter, type FirstBlock } from './first-block.js'
 
 const EXCERPT_LENGTH = 256
 /** Four bytes that are exactly right say more than twelve that are merely readable. */
@@ -20,6 +20,7 @@ export interface Finding {
   /** Whether a tag shows that the key is right. */
   readonly isProven: boolean
   readonly ciphertextLength: number
+  readonly blockLength: number
   /** Whether the sample is ciphertext alone, with no IV or salt. */
   readonly isBare: boolean
   /** As much readable text as a wrong key would be equally unlikely to give, in bytes. */
@@ -107,7 +108,7 @@ export async function tryOpening(
   if (plain === undefined) return undefined
 
   const { reading, declaration } = candidate
-  const { ciphertextLength, isBare = false } = attempt
+  const { ciphertextLength, blockLength = BLOCK, isBare = false } = attempt
   const isAuthenticated = hasProof(reading, attempt)
   const isProven = isAuthenticated && reading.caveat !== 'key unproven'
   const { leadingIv, sharedLength }: Partial<Attempt> = reading.authenticates ? {} : attempt
@@ -130,6 +131,7 @@ export async function tryOpening(
     isAuthenticated,
     isProven,
     ciphertextLength,
+    blockLength,
     isBare,
     evidence: isProven ? Number.POSITIVE_INFINITY : evidence,
     sharedEvidence: sharedLength && weight * sharedLength,

@@ -38,9 +38,9 @@ export function turnsToNoise(bytes: Uint8Array, length: number): boolean {
   return isTextTo(length) && !isTextTo(bytes.length)
 }
 
-/** Text or zeros, which ciphertext is not. */
+/** Text or zeros, which ciphertext is not. One block of DES in 256 is ASCII by chance. */
 export function isPlainlyIv({ stored }: FirstBlock): boolean {
-  return isAscii(stored)
+  return stored.length < BLOCK ? stored.every((byte) => byte === 0) : isAscii(stored)
 }
 
 /** A repeated block is no new evidence: some writers store the same IV in every row. */

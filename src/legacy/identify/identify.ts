@@ -35,7 +35,14 @@ import {
   type Search,
   type Shape,
 } from './search.js'
-import { inOneEncoding, type MatchWarning, ranked, settingsOf, warningsOf } from './verdict.js'
+import {
+  inOneEncoding,
+  type MatchWarning,
+  ranked,
+  settingsOf,
+  warningsOf,
+  withOneParser,
+} from './verdict.js'
 
 /**
  * A format, with its settings, that fits the samples. It shows no secret and no plaintext, so it is
@@ -138,6 +145,7 @@ export async function identify(
       search,
     )
     const convincing = found
+      .map(withOneParser)
       .map(inOneEncoding)
       .filter(
         (fit) => isConvincing(fit.findings, blobs.filter(Boolean).length) && !mayHaveWrongIv(fit),

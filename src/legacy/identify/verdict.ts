@@ -53,6 +53,13 @@ export function inOneEncoding(fit: Fit): Fit {
   return { ...fit, findings: readAs(likeliestKind(findings), findings) }
 }
 
+/** A known value that had to be parsed calls for a reader that parses, and that reads no others. */
+export function withOneParser(fit: Fit): Fit {
+  const needed = knownIn(fit).find(({ content }) => content.parsed?.isNeeded)?.content.parsed?.by
+  if (needed === undefined) return fit
+  return { ...fit, findings: fit.findings.filter(({ content }) => content.parsed?.by === needed) }
+}
+
 /** A few bytes of binary data are Latin-1 by chance, and a tag says nothing about that. */
 function isTextShown(kind: TextKind, findings: readonly Finding[]): boolean {
   if (kind === 'usual' || findings.some((one) => !one.isProven || one.content.isKnown)) return true
@@ -66,7 +73,10 @@ export function settingsOf({ findings, lacksIv }: Fit): Settings {
   const isAllText = readAs(kind, findings).length === findings.length
   const isText = lacksIv || (isAllText && isTextShown(kind, findings))
   const parsers = new Set(findings.map(({ content }) => content.parsed?.by))
-  const [parser] = parsers.size === 1 && !lacksIv ? parsers : []
+  const isShown =
+    findings.every(({ content }) => !content.parsed?.mayBeText) ||
+    findings.some(({ content }) => content.parsed?.isNeeded)
+  const [parser] = parsers.size === 1 && isShown && !lacksIv ? parsers : []
   const parse = parser === 'json' && !isText ? undefined : parser
 
   const isUsually = (type: string): boolean => findings.every((one) => one.usualType === type)
@@ -115,8 +125,9 @@ const MESSAGES: Record<Code, string> = {
     "writer's code as another secret.",
   'iv unknown':
     'The key is right, but in some or all of the samples the first block is data and not an IV, ' +
-    'so reading it as one would drop 16 bytes. If another column holds the IV, give it as a ' +
-    "part. Otherwise, find the constant IV in the writer's code, and give it to node-cipheriv " +
+    'so reading it as one would drop 16 bytes, or 8 with DES. If another column holds the IV, ' +
+    'give it as a part. ' +
+    "Otherwise, find the constant IV in the writer's code, and give it to node-cipheriv " +
     'with the layout "ct": as "iv", or as "ivFrom" if it is zeros or comes from the key. For a ' +
     'layout with a salt, give "iv" to defineLegacyReader.',
   'mode unconfirmed':

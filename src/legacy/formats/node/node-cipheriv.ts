@@ -1,11 +1,11 @@
-// What tutorials teach around createCipheriv: its layouts, the settings that `identify` tries, and
-// its keys and IVs. No package defines it, so the options are our own.
+// What tutorials teach around createCipheriv: its layouts, its keys and its IVs. No package defines
+// it, so the options are our own.
 import { isBytes } from '../../../arguments.js'
 import { invalidArgument } from '../../../errors.js'
 import { platform } from '../../../platform/index.js'
 import { lowBytes } from '../../../platform/node/foreign.js'
 import { decodeText, LegacyBlob, printableText } from '../../engine/blob.js'
-import { combinations, format } from '../../engine/format.js'
+import { format } from '../../engine/format.js'
 import {
   fitted,
   fixedKey,
@@ -40,9 +40,9 @@ import {
   separated,
   sliceFields,
 } from '../../engine/scheme.js'
+import { GUESSES, TAGGED_LAYOUTS } from './cipheriv-guesses.js'
 
 const PLAIN_LAYOUTS = ['iv:ct', 'iv|ct', 'ct'] as const
-const TAGGED_LAYOUTS = ['iv:tag:ct', 'iv:ct:tag', 'iv|tag|ct', 'iv|ct|tag'] as const
 
 export const SPELLINGS = ['hex', 'base64', 'base64url', 'base64-spaces', 'base64-twice'] as const
 type Spelling = (typeof SPELLINGS)[number]
@@ -100,44 +100,6 @@ function splitterOf(name: string, spelling: Spelling, layout: Layout): Splitter 
 
 export type Guess = Readonly<Record<string, unknown>>
 
-const KEYS = [
-  ...combinations({
-    keyFrom: [undefined, 'hex', 'base64', 'sha256', 'sha256-base64-32', 'sha256-hex-32', 'md5-hex'],
-  }),
-  ...combinations({ fitKey: [true], keyFrom: [undefined, 'hex', 'base64'] }),
-  { keyFrom: 'scrypt', salt: 'salt' } as const,
-]
-
-const encoding = [undefined, 'base64'] as const
-const padding = [undefined, 'zero'] as const
-const layout = [undefined, 'iv|ct', 'parts'] as const
-
-const LAYOUTS = [
-  ...combinations({ algorithm: ['aes-256-gcm'], layout: [...TAGGED_LAYOUTS, 'parts'], encoding }),
-  ...combinations({
-    ivLength: [16],
-    algorithm: ['aes-256-gcm'],
-    layout: ['iv|tag|ct', 'iv|ct|tag'],
-    encoding,
-  }),
-  ...combinations({ algorithm: ['aes-128-gcm'], layout: ['iv|ct|tag', 'parts'], encoding }),
-  ...combinations({
-    padding,
-    algorithm: [undefined, 'aes-192-cbc', 'aes-128-cbc'],
-    layout,
-    encoding,
-  }),
-  ...combinations({ algorithm: ['aes-256-ctr'], layout, encoding }),
-  ...combinations({
-    padding,
-    algorithm: ['aes-128-ecb', 'aes-256-ecb', 'aes-192-ecb'],
-    layout: ['ct'],
-    encoding,
-  }),
-]
-
-const GUESSES = KEYS.flatMap((key) => LAYOUTS.map((layout) => ({ ...layout, ...key })))
-
 function isSpaced(blob: LegacyBlob): boolean {
   const values = Object.values(blob.record() ?? { value: blob.untrimmed() })
   return values.some((text) => typeof text === 'string' && /^[\w/=:]* [\w/=: ]*$/.test(text))
@@ -186,6 +148,8 @@ const OPTIONS = {
       'sha256-base64-32',
       'sha256-hex-32',
       'md5-hex',
+      'md5',
+      'sha1',
       'scrypt',
     ),
     'raw',
@@ -211,7 +175,7 @@ function passwordOf(secret: LegacySecret, { passwordEncoding, keyFrom }: Options
 function fittedKey(secret: LegacySecret, { keyFrom, algorithm }: Options): Uint8Array {
   const isSpelt = keyFrom === 'hex' || keyFrom === 'base64'
   if (!isSpelt && keyFrom !== 'raw')
-    throw invalidArgument("fitKey is for keyFrom: 'raw', 'hex' or 'base64'.")
+    throw invalidArgument("fitKey is for keyFrom: 'raw', 'hex', 'base64', 'md5' or 'sha1'.")
   const key = isSpelt ? decodeText(printableText(secret.bytes)?.trim(), keyFrom) : secret.bytes
   if (key === undefined) throw invalidArgument(`secret must be a key in ${keyFrom}.`)
   // Any length fits, so a variable that was left empty would go unnoticed.
@@ -223,6 +187,12 @@ function keyOf(secret: LegacySecret, options: Options): KeySource {
   const { keyFrom, salt, algorithm } = options
   if ((keyFrom === 'scrypt') !== (salt !== undefined)) {
     throw invalidArgument("keyFrom: 'scrypt' and salt go together. Give both or neither.")
+  }
+  if (keyFrom === 'md5' || keyFrom === 'sha1') {
+    const hash = platform.hash(keyFrom, secret.bytes)
+    if (hash.length < algorithm.keyLength && !options.fitKey)
+      throw invalidArgument(`${keyFrom} is too short for this key. If zeros filled it, set fitKey.`)
+    return fixedKey(fitted(hash, algorithm.keyLength))
   }
   if (options.fitKey) return fixedKey(fittedKey(secret, options))
   if (keyFrom === 'scrypt') return scryptKey(secret.bytes, salt)
