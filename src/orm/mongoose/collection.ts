@@ -2,12 +2,11 @@
 // middleware ran, so all that is above sees plaintext and nothing is encrypted twice.
 import { isRecord } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
-import { keyTextOf } from '../../stores/mongodb/bson.js'
 import type { Container } from '../../stores/mongodb/paths.js'
 import { runAsync, type Task } from '../../task.js'
 import { waitForKeysets } from '../freshness.js'
 import { Run } from '../run.js'
-import { type Command, idsIn, rewriteCommand, type Target } from './commands.js'
+import { type Command, type Operation, rewriteCommand, settled, type Target } from './commands.js'
 import { type Open, OpeningCursor, OpeningStream } from './cursors.js'
 import { checkEmpty } from './expressions.js'
 import { rewriteFilter } from './filters.js'
@@ -19,25 +18,22 @@ import { plainOf } from './values.js'
 
 /** The arguments of each method, before its options. */
 const PARAMETERS: Record<string, readonly string[]> = {
-  ...{
-    insertOne: ['document'],
-    insertMany: ['documents'],
-    distinct: ['key', 'filter'],
-    aggregate: ['pipeline'],
-  },
-  ...Object.fromEntries([
-    ...[
-      'find',
-      'findOne',
-      'count',
-      'countDocuments',
-      'deleteOne',
-      'deleteMany',
-      'findOneAndDelete',
-    ].map((name) => [name, ['filter']]),
-    ...['updateOne', 'updateMany', 'findOneAndUpdate'].map((name) => [name, ['filter', 'update']]),
-    ...['replaceOne', 'findOneAndReplace'].map((name) => [name, ['filter', 'replacement']]),
-  ]),
+  insertOne: ['document'],
+  insertMany: ['documents'],
+  find: ['filter'],
+  findOne: ['filter'],
+  count: ['filter'],
+  countDocuments: ['filter'],
+  distinct: ['key', 'filter'],
+  aggregate: ['pipeline'],
+  updateOne: ['filter', 'update'],
+  updateMany: ['filter', 'update'],
+  findOneAndUpdate: ['filter', 'update'],
+  replaceOne: ['filter', 'replacement'],
+  findOneAndReplace: ['filter', 'replacement'],
+  deleteOne: ['filter'],
+  deleteMany: ['filter'],
+  findOneAndDelete: ['filter'],
 }
 const isWrite = (method: string): boolean => /insert|update|replace|delete/i.test(method)
 
@@ -126,10 +122,9 @@ export class CollectionGuard {
     }
   }
 
-  /** As the driver would, but in time for a value that is bound to it. */
   #giveIds({ document, documents }: Command): void {
     for (const one of [document, documents].flat())
-      if (isRecord(one)) one._id ??= new this.#collection.conn.base.mongo.ObjectId()
+      if (isRecord(one)) one._id ??= this.table?.newId()
   }
 
   *#rewrite(method: string, command: Command, run: Run, target: Target): Task<[Command, Shape]> {
@@ -213,47 +208,21 @@ export class CollectionGuard {
     })
   }
 
-  /** All is sealed before anything is sent, so an operation cannot look up a document that another may move. */
   async #bulkWrite(
     operations: readonly Record<string, Command>[],
     options: Command = {},
   ): Promise<unknown> {
-    const target = this.target(options)
-    const bindings = target.table?.guard.rows?.bindings.map(({ name }) => name.split('.')[0]) ?? []
-    const all = operations.map((operation) => Object.entries(operation)[0] as [string, Command])
-    const unsettled = new Map<string | undefined, number[]>()
-    const idsOf = ({ document, filter }: Command): (string | undefined)[] =>
-      (document ? [(document as Container)._id] : idsIn(plainOf(filter)))?.map(keyTextOf) ?? [
-        undefined,
-      ]
-    for (const [i, [method, command]] of bindings.length > 0 ? all.entries() : []) {
-      this.#giveIds(command)
-      const keys = Object.values(isRecord(command.update) ? command.update : {}).flatMap((fields) =>
-        Object.keys(fields as Container),
-      )
-      const staysPut =
-        isRecord(command.update) &&
-        !command.upsert &&
-        !keys.some((key) => bindings.includes(key.split('.')[0]))
-      if (method.startsWith('delete') || staysPut) continue
-      for (const id of idsOf(command)) unsettled.set(id, [...(unsettled.get(id) ?? []), i])
-    }
-
-    const sealed: Record<string, Command>[] = []
-    for (const [i, [method, given]] of all.entries()) {
+    const all = operations.map((operation): Operation => {
+      const [method, given] = Object.entries(operation)[0] as Operation
       // The driver takes an insert's document by itself too.
-      const command = method === 'insertOne' && !given.document ? { document: given } : given
-      const ids = [undefined, ...idsOf(command)]
-      const others = idsOf(command).includes(undefined)
-        ? [...unsettled.values()]
-        : ids.map((id) => unsettled.get(id) ?? [])
-      const mayLookUp = others.every((list) => list.every((j) => j === i))
-      const own = {
-        ...target,
-        find: mayLookUp
-          ? this.target({ ...options, collation: command.collation }).find
-          : undefined,
-      }
+      return [method, method === 'insertOne' && !given.document ? { document: given } : given]
+    })
+    for (const [, command] of all) this.#giveIds(command)
+    const mayLookUp = settled(all, this.table as Table)
+    const sealed: Record<string, Command>[] = []
+    for (const [i, [method, command]] of all.entries()) {
+      const target = this.target({ ...options, collation: command.collation })
+      const own = mayLookUp[i] ? target : { ...target, find: undefined }
       sealed.push({ [method]: (await runAsync(this.#rewrite(method, command, new Run(), own)))[0] })
     }
     return this.#call('bulkWrite', sealed, options)
@@ -294,7 +263,7 @@ export class CollectionGuard {
 }
 
 /** Whether a pipeline has a stage that names another collection. */
-export const mayJoin = (pipeline: unknown): boolean =>
+const mayJoin = (pipeline: unknown): boolean =>
   Array.isArray(pipeline) &&
   pipeline.some((stage) =>
     Object.keys(plainOf(stage)).some((name) =>

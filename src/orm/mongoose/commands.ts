@@ -1,14 +1,16 @@
 // Turns one of the driver's operations, or those of a bulk write, into what is sent.
 import { isRecord } from '../../arguments.js'
+import { keyTextOf } from '../../stores/mongodb/bson.js'
 import type { Container } from '../../stores/mongodb/paths.js'
 import type { Run } from '../run.js'
+import type { Collation } from './collation.js'
 import { checkEmpty, checkKey, checkSort } from './expressions.js'
 import { rewriteFilter } from './filters.js'
 import { type Collections, rewritePipeline } from './pipeline.js'
 import { project } from './projection.js'
 import { checkReadable } from './results.js'
 import type { Table } from './schema.js'
-import { type Collation, conditionsOf, type Query, valuesOf, withConjuncts } from './scope.js'
+import { conditionsOf, type Query, valuesOf, withConjuncts } from './scope.js'
 import type { Shape } from './shape.js'
 import { rewriteUpdate, type Update } from './updates.js'
 import { plainOf } from './values.js'
@@ -45,7 +47,8 @@ export function rewriteCommand(
 ): [Command, Shape] {
   const command = { ...given }
   for (const name of DATA) if (command[name] != null) command[name] = plainOf(command[name])
-  const collation = command.collation as Collation | undefined
+  // Mongoose makes the schema's the collection's default, and leaves it out of some commands.
+  const collation = (command.collation as Collation | undefined) ?? target.table?.collation
   const lasts = Boolean(command.tailable)
   const streamOf = ({ table, find }: Partial<Target> = {}): ReturnType<Collections> => ({
     shape: table?.shape ?? [],
@@ -53,7 +56,7 @@ export function rewriteCommand(
       run,
       isWrite,
       collation,
-      hasOwnCollation: Boolean(collation) && !table?.hasCollation,
+      hasOwnCollation: Boolean(collation) && !table?.collation,
       lasts,
       conjuncts: [],
       find,
@@ -103,8 +106,38 @@ export function rewriteCommand(
   return [command, command.explain ? [] : shape]
 }
 
+export type Operation = [method: string, command: Command]
+
+/**
+ * Which operations of a bulk write may look up their documents. All is sealed before anything is
+ * sent, so one cannot if another may insert its document, or give that another tenant.
+ */
+export function settled(operations: readonly Operation[], { guard }: Table): boolean[] {
+  const bindings = guard.rows?.bindings.map(({ name }) => name.split('.')[0]) ?? []
+  const all = operations.map(([method, { document, filter, update, upsert }]) => {
+    const keys = Object.values(update ?? {}).flatMap((fields) => Object.keys(fields ?? {}))
+    const staysPut =
+      isRecord(update) && !upsert && !keys.some((key) => bindings.includes(key.split('.')[0]))
+    const ids = document ? [(document as Container)._id] : idsIn(plainOf(filter))
+    // Undefined stands for any document.
+    return {
+      ids: new Set(ids?.map(keyTextOf) ?? [undefined]),
+      moves: Number(!staysPut && !method.startsWith('delete')),
+    }
+  })
+  const movers = new Map<string | undefined, number>()
+  for (const { ids, moves } of all)
+    for (const id of ids) movers.set(id, (movers.get(id) ?? 0) + moves)
+  const total = all.filter(({ moves }) => moves).length
+  return all.map(({ ids, moves }) =>
+    ids.has(undefined)
+      ? total === moves
+      : !movers.get(undefined) && [...ids].every((id) => movers.get(id) === moves),
+  )
+}
+
 /** Those to which a filter confines `_id`, if it does. */
-export const idsIn = (filter: unknown): unknown[] | undefined =>
+const idsIn = (filter: unknown): unknown[] | undefined =>
   conditionsOf(filter).flatMap(([key, condition]) =>
     key === '_id' ? [valuesOf(condition)] : [],
   )[0]

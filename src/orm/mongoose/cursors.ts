@@ -100,6 +100,7 @@ export class OpeningStream extends EventEmitter {
   readonly #stream: ChangeStream
   readonly #open: Open
   #isFlowing = false
+  #isClosing = false
 
   constructor(stream: ChangeStream, open: Open) {
     super()
@@ -125,8 +126,6 @@ export class OpeningStream extends EventEmitter {
       this.emit('change', change)
     }
   }
-
-  #isClosing = false
 
   get closed(): boolean {
     return this.#stream.closed

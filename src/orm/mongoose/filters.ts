@@ -5,7 +5,8 @@ import { formOf } from '../../envelope/index.js'
 import type { Container } from '../../stores/mongodb/paths.js'
 import type { RangeOperator } from '../filter.js'
 import { type Among, type Condition, equals, type Predicate, render } from '../predicate.js'
-import { checkPlain } from './expressions.js'
+import { checkCollation } from './collation.js'
+import { checkNotKept, checkPlain } from './expressions.js'
 import { isPattern, matching } from './patterns.js'
 import { type Query, scopeOf, withConjuncts } from './scope.js'
 import { beside, elementsOf, type FoundColumn, guardedAt, type Shape } from './shape.js'
@@ -25,12 +26,13 @@ const operatorsOf = (given: unknown): Container =>
   isOperators(given) ? given : isPattern(given) ? { $regex: given } : { $eq: given }
 
 export function rewriteFilter(filter: Container, shape: Shape, outer: Query): Container {
-  if (!isRecord(filter) || !shape.some(({ column }) => column)) return filter
+  if (!isRecord(filter) || shape.length === 0) return filter
   const query = withConjuncts(outer, filter, shape)
   // Plain conditions keep their places, as Mongoose finds a failed document by its filter's _id.
   const kept: Container = {}
   const added: Container[] = []
   for (const [key, given] of Object.entries(filter)) {
+    checkNotKept(key, shape)
     const found = guardedAt(shape, key)
     if (found.length > 0)
       added.push(...new KeyTest(key, found, shape, query).rewrite(operatorsOf(given)))
@@ -86,7 +88,9 @@ class KeyTest {
         parts.push(this.#ask(matching(column, operand, operators.$options)))
       else if (Object.hasOwn(RANGES, operator))
         ranges.push(column.range(RANGES[operator] as RangeOperator, toField(operand, column)))
-      else if (!EQUALITIES.includes(operator)) throw column.refusal('an expression or an operator')
+      // There a regular expression is a value, and no pattern.
+      else if (!EQUALITIES.includes(operator) || isPattern(operand))
+        throw column.refusal('an expression or an operator')
       else {
         const among = this.#among(LISTS.includes(operator) ? list : [operand])
         parts.push(operator.startsWith('$n') ? none(among) : among)
@@ -133,7 +137,9 @@ class KeyTest {
           $elemMatch: rewriteFilter(filter, elements, { ...this.#query, isNested: true }),
         },
       }
-    if (this.#isValue && !other && /^\$(eq|in)$/.test(operator)) return all(this.rewrite(filter))
+    const isEquality = this.#isValue && !other && /^\$(eq|in)$/.test(operator)
+    const onValue = isEquality && all(this.rewrite(filter))[this.#key]
+    if (onValue) return { [this.#key]: { $elemMatch: onValue } }
     throw this.#found.column.refusal('an expression or an operator')
   }
 
@@ -144,13 +150,11 @@ class KeyTest {
     const values = list.filter((one) => !this.#isKept(one) && !isPattern(one))
     if (at === 'above' && values.some(Array.isArray))
       throw column.refusal('an expression or an operator')
-    const { strength = 3, caseLevel, numericOrdering, alternate } = this.#query.collation ?? {}
-    const isText = (column.field.type ?? 'text') === 'text'
-    if (isText && (numericOrdering || alternate === 'shifted' || (caseLevel && strength < 2)))
-      throw column.error('so of a collation it can follow only the strength.')
+    // The guard takes this one where there is also one that ignores accents.
+    const lowered = column.indexes.find(({ index }) => index?.normalize === 'lowercase')
     const isEqual = equals(
       values.map((one) => toField(one, column)),
-      isText && strength < 3 && !caseLevel,
+      values.length > 0 && checkCollation(lowered ?? column, this.#query.collation),
     )
     return any([
       ...(kept.length > 0 ? [{ [this.#key]: { $in: kept } }] : []),
@@ -198,7 +202,10 @@ export function renderFilter(
 ): Container {
   return render<Guarded, Container>(predicate, {
     among({ column, isNegated, tokens, isLegacy, ignoresCase }) {
-      const list = isLegacy && ignoresCase ? tokens().map(anyCase) : tokens()
+      // A collation applies to the text, and not to the pattern.
+      const list = tokens().flatMap((one) =>
+        isLegacy && ignoresCase ? [one, anyCase(one)] : [one],
+      )
       return { [keyOf(column)]: { [isNegated ? '$nin' : '$in']: list } }
     },
     keys: ({ column, isNegated, keys }) => ({

@@ -1,6 +1,7 @@
 // As much of Mongoose and of the driver as the adapter uses.
 import type { EventEmitter } from 'node:events'
 import type { Container } from '../../stores/mongodb/paths.js'
+import type { Collation } from './collation.js'
 import type { Bytes } from './results.js'
 
 export interface SchemaType {
@@ -19,7 +20,7 @@ export interface Schema {
   readonly discriminators?: Readonly<Record<string, Schema>>
   readonly options: {
     strict?: unknown
-    collation?: unknown
+    collation?: Collation
     shardKey?: Container
     timeseries?: Container
   }
@@ -64,7 +65,6 @@ export interface Cursor {
   hasNext(): Promise<boolean>
   toArray(): Promise<Container[]>
   explain(...given: unknown[]): Promise<Container>
-  addCursorFlag(flag: string, value: boolean): unknown
   close(): Promise<void>
 }
 

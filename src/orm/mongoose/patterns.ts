@@ -19,11 +19,17 @@ function partsOf(pattern: unknown): [source: string, flags: string] {
   return isPattern(pattern) ? [bson.pattern, bson.options] : [String(pattern), '']
 }
 
+/** An empty RegExp has the source `(?:)`, and `RegExp.escape` and its like write characters in hex. */
+const simplified = (source: string): string =>
+  source.replace(/^\(\?:\)$|\\x([\da-fA-F]{2})|\\./gs, (token, hex: string | undefined) => {
+    if (hex) return String.fromCharCode(Number.parseInt(hex, 16)).replace(/[^\p{L}\p{N}]/u, '\\$&')
+    return token === '(?:)' ? '' : token === '\\n' ? '\n' : token
+  })
+
 export function matching(column: Guarded, pattern: unknown, options: unknown = ''): Condition {
   const [source, ownFlags] = partsOf(pattern)
   const flags = `${ownFlags}${options}`
-  const [, start, body, end] =
-    SIMPLE.exec(source.replace(/\\./gs, (pair) => (pair === '\\n' ? '\n' : pair))) ?? []
+  const [, start, body, end] = SIMPLE.exec(simplified(source)) ?? []
   if (
     body === undefined ||
     /[^imsu]/.test(flags) ||

@@ -2,6 +2,7 @@
 // refused while its documents have any.
 import { isRecord } from '../../arguments.js'
 import type { Container } from '../../stores/mongodb/paths.js'
+import { checkCollation } from './collation.js'
 import { checkEmpty, checkKey, checkPlain, checkSort, shapeOf } from './expressions.js'
 import { rewriteFilter } from './filters.js'
 import { computed, flattened, overwritten, project } from './projection.js'
@@ -105,7 +106,7 @@ function rewriteStage(
         without(unwound(shape, String(spec.path ?? spec).slice(1)), spec.includeArrayIndex),
       )
     case '$group':
-      return group(spec, shape)
+      return group(spec, stream)
     case '$sortByCount':
       return inner(
         [{ $group: { _id: spec, count: { $sum: 1 } } }, { $sort: { count: -1 } }],
@@ -199,11 +200,14 @@ function unwound(shape: Shape, path: string): Shape {
 const SHOWN = 'everseal_id'
 
 /** A group is found by a token that stays the same, and shows the value of one of its documents. */
-function group({ _id: key, ...accumulators }: Container, shape: Shape): [Container[], Shape] {
+function group(
+  { _id: key, ...accumulators }: Container,
+  { shape, query }: Stream,
+): [Container[], Shape] {
   const outputs = Object.entries(accumulators).flatMap(([name, accumulator]) =>
     Object.entries(accumulator as Container).flatMap(([operator, operand]) => {
+      if (!/^\$(first|last|push)$/.test(operator)) checkPlain(accumulator, shape, 'an aggregate')
       const found = shapeOf(operand, shape, 'an aggregate')
-      if (!/^\$(first|last|push)$/.test(operator)) checkEmpty(found, 'an aggregate')
       return under(operator === '$push' ? [name, '*'] : [name], found)
     }),
   )
@@ -216,6 +220,7 @@ function group({ _id: key, ...accumulators }: Container, shape: Shape): [Contain
       typeof part === 'string' && part.startsWith('$') ? guardedAt(shape, part.slice(1)) : []
     if (found?.at === 'field' && !found.isApart && found.hops.length === 0) {
       const column = found.column.groupedAs()
+      checkCollation(column, query.collation)
       const path = beside((part as string).slice(1), column)
       if (guardedAt(shape, path).some((one) => one.column === column && !one.isApart))
         return `$${path}`

@@ -39,7 +39,7 @@ const holds = (key: string, names: readonly string[]): boolean =>
 export function overwritten(shape: Shape, key: string): Shape {
   const found = locate(shape, key)
   checkEmpty(
-    found.filter(({ at }) => at === 'part' || at === 'inside'),
+    found.filter(({ at, hasPosition }) => at === 'part' || at === 'inside' || hasPosition),
     USE,
   )
   return shape
@@ -100,6 +100,12 @@ export function project(
       guardedAt(shape, key).filter(({ at }) => at === 'inside'),
       USE,
     )
+  // A number is a name here, so the elements would stay.
+  for (const key of keys('out'))
+    checkEmpty(
+      guardedAt(shape, key).filter(({ hasPosition }) => hasPosition),
+      USE,
+    )
   for (const key of keys('sliced', 'matched'))
     checkEmpty(
       guardedAt(shape, key).filter(({ at }) => at !== 'above'),
@@ -118,6 +124,8 @@ export function project(
     picked.some((key) => key !== '_id') ||
     (picked.length > 0 && keys('out').length === 0) ||
     keys('computed').length > 0
+  // It says nothing there, and would be an inclusion if it were left alone.
+  if (!isInclusion && picked.includes('_id')) delete projection._id
   const dropped = keys('out').filter(
     (key) => !guardedAt(shape, key).some(({ at }) => at === 'part'),
   )
@@ -125,12 +133,16 @@ export function project(
   const isKept = (placed: Placed): boolean =>
     isInclusion ? isNamedBy(listed)(placed) : !isNamedBy(dropped)(placed)
   const kept = shape.filter(isKept)
-  const isUseful = (placed: Placed): boolean =>
-    kept.some(({ column }) => column === placed.column?.source)
+  const isBesideKept = (token: Placed): boolean =>
+    kept.some(
+      ({ column, names }) =>
+        column === token.column?.source &&
+        String(names.slice(0, -1)) === String(token.names.slice(0, -1)),
+    )
   const tokens =
     isLast || !isInclusion
       ? []
-      : shape.filter((placed) => !isKept(placed) && placed.column?.index && isUseful(placed))
+      : shape.filter((placed) => !isKept(placed) && placed.column?.index && isBesideKept(placed))
 
   const extras: Placed[] = tokens.map((placed) => ({ ...placed, isHidden: true }))
   for (const names of [...kept.flatMap(neededBy), ...tokens.map((placed) => placed.names)]) {

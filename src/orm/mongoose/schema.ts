@@ -6,6 +6,7 @@ import { arraysOf, type Container } from '../../stores/mongodb/paths.js'
 import type { AnyField } from '../fields.js'
 import { type Description, type SchemaFacts, type Storage, TableGuard } from '../guard.js'
 import { Run } from '../run.js'
+import { type Collation, checkCollation } from './collation.js'
 import { checkEmpty, checkKey } from './expressions.js'
 import { rewriteFilter } from './filters.js'
 import type { Model, Schema, SchemaType } from './internals.js'
@@ -24,7 +25,7 @@ export interface Member {
 export interface Table extends Written {
   /** Where guarded fields are in a stored document. */
   readonly shape: Shape
-  readonly hasCollation: boolean
+  readonly collation: Collation | undefined
 }
 
 const ANY: SchemaType = { instance: 'Mixed', options: {} }
@@ -93,7 +94,7 @@ export function describe(members: readonly Member[], isComplete: boolean): Table
   const typesOf = (path: string): SchemaType[] =>
     schemas.flatMap((schema) => typesAt(schema, path.split('.')))
   const indexes = schemas.flatMap((schema) => schema.indexes())
-  const hasCollation = schemas.some(({ options }) => options.collation)
+  const collation = schemas.find(({ options }) => options.collation)?.options.collation
 
   const isMissing = (path: string): boolean =>
     isComplete &&
@@ -134,7 +135,7 @@ export function describe(members: readonly Member[], isComplete: boolean): Table
     }
     function sqlTypeOf(path: string): string | undefined {
       const type = KEY_TYPES[(typesOf(path)[0] ?? ANY).instance]
-      return arraysOf(path) ? undefined : type === 'text' && hasCollation ? 'citext' : type
+      return arraysOf(path) ? undefined : type === 'text' && collation ? 'citext' : type
     }
     return new TableGuard(columns, factsOf, () => ({
       ...{
@@ -166,14 +167,15 @@ export function describe(members: readonly Member[], isComplete: boolean): Table
     typesOf(column.name).every((type) => type === ANY) &&
     (!!column.index || column.leader !== column)
   const shape = guard.columns.map((column) => ({ ...placedOf(column), isHidden: isHidden(column) }))
-  for (const [keys, options] of indexes) checkIndex(keys, options, shape)
+  for (const [keys, options] of indexes) checkIndex(keys, { collation, ...options }, shape)
   for (const { options } of schemas)
     for (const key of [
       ...Object.keys(options.shardKey ?? {}),
       ...Object.values(options.timeseries ?? {}),
     ])
       checkKey(key, shape, 'a primary or foreign key')
-  return { guard, written, shape, hasCollation }
+  const { ObjectId } = (members[0] as Member).model.base.mongo
+  return { guard, written, shape, collation, newId: () => new ObjectId() }
 }
 
 function checkField(column: Guarded, types: readonly SchemaType[], written: Shape): void {
@@ -204,11 +206,11 @@ function checkIndex(keys: Container, options: Container, shape: Shape): void {
       options.expireAfterSeconds === undefined
     const found = key === '$**' ? shape : guardedAt(shape, key.replace(/\.\$\*\*$/, ''))
     if (!isForEquality) checkEmpty(found, kind === 'text' ? 'LIKE or another pattern' : 'a range')
-    if (options.unique)
-      checkEmpty(
-        guardedAt(shape, key).filter(({ at, rest }) => at !== 'field' && rest.join() !== '*'),
-        'an expression or an operator',
-      )
+    for (const { column, at, rest } of options.unique ? guardedAt(shape, key) : []) {
+      if (at !== 'field' && rest.join() !== '*')
+        throw column.refusal('an expression or an operator')
+      checkCollation(column, options.collation as Collation | undefined)
+    }
   }
   const query = { run: new Run(), isWrite: true, lasts: true, conjuncts: [] }
   rewriteFilter((options.partialFilterExpression ?? {}) as Container, shape, query)

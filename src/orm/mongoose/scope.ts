@@ -3,18 +3,12 @@ import { isRecord } from '../../arguments.js'
 import type { Container } from '../../stores/mongodb/paths.js'
 import { narrowest, type Page, type Scope } from '../plain.js'
 import { onlyAsync, type Run } from '../run.js'
+import type { Collation } from './collation.js'
 import { isPattern } from './patterns.js'
 import { guardedAt, type Shape } from './shape.js'
 import { fromStored, type Guarded, isOperators, unwrapped, valueAt } from './values.js'
 
 export type Conjunct = readonly [key: string, condition: unknown]
-
-export interface Collation {
-  readonly strength?: number
-  readonly caseLevel?: boolean
-  readonly numericOrdering?: boolean
-  readonly alternate?: string
-}
 
 /** A filter's surroundings. */
 export interface Query {

@@ -3,11 +3,20 @@ import { isRecord } from '../../arguments.js'
 import type { Container } from '../../stores/mongodb/paths.js'
 import type { PlainColumn } from '../plain.js'
 import type { Given, Target } from '../writes.js'
-import { checkEmpty, checkPlain, checkSort } from './expressions.js'
+import { checkEmpty, checkKey, checkPlain, checkSort } from './expressions.js'
 import { renderFilter, rewriteFilter } from './filters.js'
 import { flattened } from './projection.js'
-import { conditionsOf, type Query, scopeOf, valuesOf, withConjuncts } from './scope.js'
-import { beside, elementsOf, type FoundColumn, guardedAt, type Shape, under } from './shape.js'
+import { conditionsOf, type Query, scopeOf, withConjuncts } from './scope.js'
+import {
+  beside,
+  elementsOf,
+  type FoundColumn,
+  guardedAt,
+  overlap,
+  type Shape,
+  under,
+} from './shape.js'
+import { checkInserted, seeded } from './upserts.js'
 import { type Guarded, isOperators, valueAt } from './values.js'
 import { Values, type Written } from './writes.js'
 
@@ -22,10 +31,8 @@ export interface Update {
 
 type Change = readonly [operator: string, key: string, operand: unknown]
 
-const overlap = (a: string, b: string): boolean =>
-  `${a}.`.startsWith(`${b}.`) || `${b}.`.startsWith(`${a}.`)
-
-function changesOf(update: Container): Change[] {
+function changesOf(update: Update['update'], table: Written): Change[] {
+  if (Array.isArray(update)) return changesOfPipeline(update, table)
   return Object.entries(update).flatMap(([operator, fields]) =>
     Object.entries(isRecord(fields) ? fields : {}).flatMap(([key, operand]): Change[] =>
       operator === '$rename'
@@ -48,12 +55,16 @@ function changesOfPipeline(stages: Container[], { written }: Written): Change[] 
   })
 }
 
+const keysOf = (update: Update['update'], table: Written): string[] =>
+  changesOf(update, table).map(([, key]) => key)
+
 /** It changes the command in place. `shape` is what a filter sees. */
 export function rewriteUpdate(command: Update, table: Written, shape: Shape, outer: Query): void {
   const { guard, written } = table
   const { filter, update } = command
   const query = withConjuncts(outer, filter, shape)
-  const changes = Array.isArray(update) ? changesOfPipeline(update, table) : changesOf(update)
+  prepareInsert(command, table)
+  const changes = changesOf(update, table)
   const operators = update as Record<string, Container>
   const values = new Values(table)
 
@@ -79,7 +90,6 @@ export function rewriteUpdate(command: Update, table: Written, shape: Shape, out
       operators.$pull = { ...operators.$pull, [key]: pulled }
     } else if (operator !== '$pop') checkEmpty(found, USE)
   }
-  if (command.upsert) seed(command, table, changes)
   if (!Array.isArray(update))
     values.add(operators.$set ?? {}, 'update').add(operators.$setOnInsert ?? {}, 'insert')
 
@@ -88,6 +98,8 @@ export function rewriteUpdate(command: Update, table: Written, shape: Shape, out
   )
   command.filter = rewriteFilter(filter, shape, outer)
   values.seal(guard.rows && targetOf(command, table, query, changes, values))
+  if (command.upsert)
+    checkInserted({ $and: [filter, command.filter] }, keysOf(update, table), written)
 }
 
 function unset(fields: Container, key: string, found: FoundColumn[], { guard }: Written): void {
@@ -95,6 +107,8 @@ function unset(fields: Container, key: string, found: FoundColumn[], { guard }: 
     found.filter(({ at }) => at === 'inside'),
     USE,
   )
+  // The server ignores this, and an application may give the old value there.
+  fields[key] = 1
   for (const { column } of found.filter(({ at }) => at === 'field')) {
     const isGiven = (one: Guarded): boolean =>
       one === column || (one.source === column.source && beside(key, one) in fields)
@@ -125,24 +139,28 @@ const identified = (changes: readonly Change[], shape: Shape): Shape =>
     ),
   )
 
-/** An upsert gives a new document the values that its filter asks for, and those no longer appear in it. */
-function seed(
-  { filter, update }: Update,
-  { guard, written }: Written,
-  changes: readonly Change[],
-): void {
-  const sought = new Set<Guarded>()
-  for (const [key, condition] of conditionsOf(filter)) {
-    const [found] = guardedAt(written, key)
-    const [value, ...others] = valuesOf(condition) ?? []
-    if (found === undefined || value === undefined || others.length > 0) continue
-    if (value !== null && !found.column.isPlain) sought.add(found.column.source)
-    if (found.hops.length > 0 || changes.some(([, changed]) => overlap(changed, key))) continue
-    if (Array.isArray(update)) throw found.column.refusal(USE)
-    update.$setOnInsert = { ...(update.$setOnInsert as Container), [key]: value }
+/** Settles what `$setOnInsert` has. Without an upsert that is nothing, as no value of it is written. */
+function prepareInsert({ filter, update, upsert }: Update, table: Written): void {
+  const { guard, written } = table
+  const changed = keysOf(update, table)
+  const seeds = upsert ? seeded(filter, changed, table) : {}
+  if (Array.isArray(update)) {
+    for (const key of Object.keys(seeds)) checkKey(key, written, USE)
+    return
   }
-  // The filter finds its document under any key, but only a unique index stops two from being inserted at once.
-  guard.checkAnyConflict((source) => sought.has(source))
+  // Mongoose adds a default of null for a token, and the server refuses a key under two operators.
+  const given = Object.entries(upsert ? (update.$setOnInsert ?? {}) : {}).filter(
+    ([key, value]) =>
+      value != null ||
+      !guardedAt(written, key).some(({ at, column }) => at === 'field' && column.leader !== column),
+  )
+  const hasId = [...conditionsOf(filter).map(([key]) => key), ...changed].some((key) =>
+    overlap(key, '_id'),
+  )
+  if (upsert && !hasId && guard.encrypted.some(({ field }) => field.bindRow))
+    seeds._id = table.newId()
+  const fields = { ...Object.fromEntries(given), ...seeds }
+  if (update.$setOnInsert || Object.keys(fields).length > 0) update.$setOnInsert = fields
 }
 
 function targetOf(
@@ -169,10 +187,15 @@ function targetOf(
   }
   const isReplaced = ({ name }: Guarded): boolean =>
     changes.some(
-      ([operator, key]) =>
-        /^\$(un)?set$/.test(operator) &&
+      ([operator, key, operand]) =>
+        // The driver may leave undefined out.
+        (operator === '$unset' || (operator === '$set' && operand !== undefined)) &&
         guardedAt(written, key).some(
-          (one) => one.column.name === name && one.at !== 'part' && !one.hasPosition,
+          (one) =>
+            one.column.name === name &&
+            one.at !== 'part' &&
+            !one.hasPosition &&
+            one.hops.length === 0,
         ),
     )
   const isSet = (name: string): boolean =>

@@ -12,6 +12,8 @@ import { type Guarded, toField, valueAt } from './values.js'
 export interface Written {
   readonly guard: TableGuard<string>
   readonly written: Shape
+  /** As the driver or the server would make one, but in time for a value that is bound to it. */
+  newId(): object
 }
 
 /** One value of an encrypted field, with the fields beside it. */

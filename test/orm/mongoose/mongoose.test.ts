@@ -217,6 +217,13 @@ describe.each(SETUPS)('Mongoose $version', (setup) => {
       () => User.updateOne({ _id }, { meta: { org: other }, ssn: '3~' }),
       () => User.updateOne({ _id }, { 'meta.org': other, ssn: '3~', $push: { tags: 'b~' } }),
       () => User.updateOne({ _id }, { $unset: { meta: 1 } }),
+      () => User.updateOne({ _id }, { 'meta.org': other, tags: [], $setOnInsert: { ssn: '3~' } }),
+      () =>
+        User.collection.updateOne(
+          { _id },
+          { $set: { 'meta.org': other, tags: [], ssn: undefined } },
+          { ignoreUndefined: true },
+        ),
       () =>
         User.updateOne(
           { _id },
@@ -239,6 +246,56 @@ describe.each(SETUPS)('Mongoose $version', (setup) => {
     expect(await User.find().select('ssn tags -_id').lean()).toEqual([{ ssn: '2~', tags: ['a~'] }])
     await User.updateOne({ _id }, { 'meta.org': other, ssn: '3~', tags: [] })
     expect(await User.findOne()).toMatchObject({ ssn: '3~' })
+  })
+
+  test('an unset that misses the elements of an array does not free them of their tenant', async () => {
+    const { modelOf } = await start()
+    const User = modelOf(
+      { org: String, cards: [{ number: String }] },
+      plugin({ 'cards.*.number': { tenant: 'org' } }, { tenants }),
+    )
+    const { _id } = await User.create({ org: 'acme', cards: [{ number: '41~' }] })
+    const update = { org: 'zeta', $unset: { 'cards.number': 1 } }
+    await expectRefusal(() => User.updateOne({ _id }, update), /tenant/, SECRET)
+  })
+
+  test('an upsert binds what it inserts to a new _id, and a token may have null as its default', async () => {
+    const { modelOf } = await start()
+    const User = modelOf(
+      { email: String, note: String, noteIndex: { type: String, default: null } },
+      plugin({ email: { ...LOOKUP, bindRow: true }, note: { indexes: { noteIndex: {} } } }),
+    )
+    for (const note of ['a~', 'b~'])
+      await User.updateOne({ email: 'ada~@x' }, { note }, { upsert: true })
+    expect(await User.find({ note: { $ne: 'a~' } })).toMatchObject([
+      { email: 'ada~@x', note: 'b~' },
+    ])
+    const tokenAlone = () =>
+      User.updateOne({ email: /^bob~@x$/i }, { note: 'c~' }, { upsert: true })
+    await expectRefusal(tokenAlone, /must set "email"/, SECRET)
+    expect(await User.countDocuments()).toBe(1)
+  })
+
+  test('a collation is followed or refused, wherever the server would apply it', async () => {
+    const { mongoose, modelOf, Schema, users } = await start()
+    const collation = { locale: 'en', strength: 1 }
+    const fields = plugin({
+      name: { indexes: { nameIndex: { normalize: 'unaccented' } }, legacy: [PLAIN] },
+      ssn: { indexes: { ssnIndex: { key: 'lookup' } } },
+    })
+    const unique = (schema) => schema.index({ ssnIndex: 1 }, { unique: true, collation })
+    const paths = { name: String, ssn: String }
+    expect(() => modelOf(paths, unique, fields)).toThrow(refusal(/strength 1/))
+    const User = mongoose.model('Loose', new Schema(paths, { collation }).plugin(fields), 'users')
+    await User.createCollection()
+    await User.create({ name: 'José~' })
+    await users.insertOne({ name: 'JOSÉ~' })
+    for (const query of [
+      () => User.bulkWrite([{ deleteMany: { filter: { ssn: 'a~' } } }]),
+      () => User.aggregate().sortByCount('ssn'),
+    ])
+      await expectRefusal(query, /strength 1/, SECRET)
+    expect(await User.collection.countDocuments({ name: 'jose~' })).toBe(2)
   })
 
   test('an old value of another type than the declared one fails its read', async () => {

@@ -83,6 +83,10 @@ export const READS = {
   'a dot that does not': ids({ note: { $regex: 'line.*second~$', $options: 's' } }),
   'the end before a last line break': ids({ note: /ond~$/ }),
   'anchors at each line': ids({ note: { $not: /^second~$/m } }),
+  'an empty search': ids({ note: /(?:)/i }),
+  'characters in hex': ids({ note: { $in: [/\x66irst\x7e\x20l/, /Second\x2e/] } }),
+  'a null element': ids({ tags: { $elemMatch: { $eq: null } } }),
+  'the key beside an exclusion': raw('findOne', { _id: 1 }, { projection: { _id: 1, org: 0 } }),
   'a range of dates': ids({ org: 'acme', born: { $gte: '1900-01-01', $lt: new Date() } }),
   'the opposite of a range': ids({ born: { $not: { $gt: new Date(0) } } }),
   'a lookup': ofTeams(MEMBERS),
@@ -97,6 +101,18 @@ export const READS = {
   'a projected lookup': ofTeams(MEMBERS, {
     $project: { 'members.email': 1, 'members.cards.pins': 1 },
   }),
+  'members, filtered, mapped and counted': ofTeams(MEMBERS, {
+    $project: {
+      others: { $filter: { input: '$members', cond: { $ne: ['$$this._id', '$lead'] } } },
+      names: { $map: { input: '$members', as: 'one', in: '$$one.name' } },
+      size: { $size: { $ifNull: ['$members', []] } },
+    },
+  }),
+  'a lookup of the same collection, projected away': piped(
+    { $lookup: { from: 'users', localField: 'team', foreignField: 'team', as: 'peers' } },
+    { $project: { email: 1 } },
+    { $limit: 2 },
+  ),
   'a graph': ofTeams({
     $graphLookup: {
       from: 'users',
@@ -130,6 +146,12 @@ export const MOVES = {
   'a renamed field': piped({
     $project: { mail: '$email', deep: { street: '$address.street' }, numbers: '$cards.number' },
   }),
+  'mapped values, and null for a missing one': piped({
+    $project: {
+      note: { $ifNull: ['$note', null] },
+      all: { $map: { input: '$cards', in: { number: '$$this.number', of: '$email' } } },
+    },
+  }),
   'values in groups': piped(
     {
       $group: { _id: '$team', all: { $push: '$email' }, last: { $last: { ssn: '$profile.ssn' } } },
@@ -143,6 +165,10 @@ export const MOVES = {
   ),
   'a search after a lookup': ofTeams(MEMBERS, { $match: { 'members.email': 'dee~@x' } }),
   'a search after a projection': piped({ $project: { email: 1 } }, { $match: { email: 'bob~@x' } }),
+  'a search by a tenant that was projected away': piped(
+    { $project: { email: 1 } },
+    { $match: { org: 'acme' } },
+  ),
   'an overwritten tenant': piped({ $set: { org: '$name' } }),
 }
 
@@ -243,6 +269,17 @@ export const WRITES = {
     { _id: 7, org: 'acme', email: 'new~@x', 'profile.ssn': { $in: ['5~'] } },
     { upsert: true },
   ),
+  'an upsert takes the one value of $all': ({ User }) =>
+    User.findOneAndUpdate(
+      { org: 'acme', email: { $all: ['new~@x'] } },
+      { $setOnInsert: { _id: 7 } },
+      { upsert: true },
+    ),
+  'an unset that is given the old value': raw(
+    'updateOne',
+    { _id: 2 },
+    { $unset: { note: 'Second~' } },
+  ),
   'an upsert overwrites the value of its filter': updating(
     { email: 'other~@x' },
     { _id: 7, org: 'acme', email: 'new~@x' },
@@ -276,6 +313,11 @@ export const SEARCHING_WRITES = {
   ),
   'a pull by a field': updating({ $pull: { cards: { number: '41~' } } }, { org: 'acme' }),
   'a pull of values': updating({ $pull: { tags: { $in: ['red~', 'none~'] } } }, { org: 'acme' }),
+  'a pull of arrays, of which there are none': ({ User }) =>
+    User.collection.updateOne(
+      { _id: 1, org: 'acme' },
+      { $pull: { tags: { $elemMatch: { $eq: 'red~' } } } },
+    ),
   'a pullAll': updating({ $pullAll: { tags: ['blue~'] } }, { org: 'acme' }),
 }
 
@@ -296,6 +338,38 @@ export const REFUSED = {
   'a collation of numbers': ids(
     { email: 'ada~@x' },
     { collation: { locale: 'en', numericOrdering: true } },
+  ),
+  'a collation without accents': ids(
+    { email: 'ada~@x' },
+    { collation: { locale: 'en', strength: 1 } },
+  ),
+  'a regular expression as a value': raw('findOne', { email: { $eq: /^ada~@x$/i } }),
+  'a projection without a position': selecting('-tags.0'),
+  'a stage that sets a position': piped({ $set: { 'cards.0': 1 } }),
+  'the first by a value': piped({
+    $group: { _id: null, name: { $top: { sortBy: { email: 1 }, output: '$name' } } },
+  }),
+  'elements by a value': piped({
+    $set: { cards: { $filter: { input: '$cards', cond: { $eq: ['$$this.number', '41~'] } } } },
+  }),
+  'a plain value for a missing one': piped({ $set: { note: { $ifNull: ['$note', 'none'] } } }),
+  'an upsert whose filter would make an object of an array': raw(
+    'updateOne',
+    { _id: 7, 'cards.kind': 'visa' },
+    { $set: { name: 'N' } },
+    { upsert: true },
+  ),
+  'an upsert by a value in an array': raw(
+    'updateOne',
+    { _id: 7, org: 'acme', 'cards.number': '41~' },
+    { $set: { name: 'N' } },
+    { upsert: true },
+  ),
+  'an upsert at a position': raw(
+    'updateOne',
+    { _id: 7, org: 'acme' },
+    { $set: { 'tags.0': 'a~' } },
+    { upsert: true },
   ),
   'a projection inside JSON': selecting('prefs.theme'),
   'a slice of JSON': selecting({ prefs: { $slice: 1 } }),
