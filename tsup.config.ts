@@ -122,6 +122,7 @@ export default defineConfig([
       db: 'src/columns/index.ts',
       keys: 'src/keys/web.ts',
       drizzle: entry.drizzle,
+      kysely: entry.kysely,
       pair: 'src/keyring/generate-pair.ts',
     },
     esbuildPlugins: [

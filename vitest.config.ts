@@ -11,7 +11,7 @@ const QUICK = [
   'test/legacy/!(identify*|constant-iv).test.ts',
   'test/keys/{keyset,tenants,threats,vectors,file-store,restore,overdue,health}.test.ts',
   'test/db/{fields,declared-fields,declared,migrate}.test.ts',
-  'test/orm/{drizzle,typeorm,sequelize}/conformance.test.ts',
+  'test/orm/{drizzle,kysely,typeorm,sequelize}/conformance.test.ts',
   'test/cli/{forms,repeated-flags}.test.ts',
   'test/manual/links.test.ts',
 ]

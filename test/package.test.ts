@@ -36,6 +36,7 @@ const ENTRY_POINTS = Object.entries({
   db: 'everseal/db',
   keys: 'everseal/keys',
   prisma: 'everseal/prisma',
+  kysely: 'everseal/kysely',
 })
 const FOREIGN_HASHES = ['bcrypt', 'argon2id'].map(
   (name) => cases.find(({ scheme, password }) => scheme === name && password === 'decomposed').hash,
@@ -125,7 +126,7 @@ describe('the packed tarball', { timeout: 300_000 }, () => {
     'typeorm@0.3 better-sqlite3@9',
     '@prisma/client@5 better-sqlite3@11',
     '@prisma/client@6 better-sqlite3@13',
-    'drizzle-orm@0.36 sequelize@6',
+    'drizzle-orm@0.36 sequelize@6 kysely@0.28',
     'drizzle-orm@1.0.0-rc.6',
   ])('installs beside %s', (packages) => {
     const project = install(packages.replace(/\W/g, '-'), LOCK_ONLY, ...packages.split(' '))

@@ -1,7 +1,9 @@
 // Checked by the compiler against the built declarations, and never run.
 import { createKeyring, decrypt, encrypt, encryptSync } from 'everseal'
 import { defineColumns } from 'everseal/db'
+import { protect } from 'everseal/kysely'
 import { legacyReader } from 'everseal/legacy'
+import type { Generated, Kysely } from 'kysely'
 
 const secret = process.env.SECRET
 const keyring = createKeyring({ keys: process.env.EVERSEAL_KEYS })
@@ -59,3 +61,38 @@ users.ssn
 users.phone.indexes.phone_index
 // @ts-expect-error: no such type
 defineColumns(keyring, { users: { born: { type: 'timestamp' } } })
+
+declare const stored: Kysely<{
+  userAccounts: {
+    id: Generated<number>
+    role: 'a' | 'b'
+    age: string
+    bornOn: string | null
+    prefs: string
+  }
+  posts: { age: string }
+}>
+const declared = defineColumns(keyring, {
+  'public.user_accounts': {
+    role: {},
+    age: { type: 'integer' },
+    born_sealed: { type: 'date' },
+    prefs: { paths: ['pin'] },
+  },
+})
+const db = protect(stored, declared, {
+  names: { 'public.user_accounts': { born_on: 'born_sealed' } },
+})
+db.selectFrom('userAccounts').selectAll().execute() satisfies Promise<
+  {
+    id: number
+    role: 'a' | 'b'
+    age: number
+    bornOn: Date | null
+    prefs: Record<string, unknown>
+  }[]
+>
+db.selectFrom('posts').selectAll().execute() satisfies Promise<{ age: string }[]>
+db.insertInto('userAccounts').values({ role: 'a', age: 1, prefs: '{}' })
+// @ts-expect-error: it takes its values, and not what is stored
+db.updateTable('userAccounts').set({ age: 'EVSL' })

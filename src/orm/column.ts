@@ -159,6 +159,21 @@ export class GuardedColumn<H = unknown> extends ColumnInRow<H> {
     )
   }
 
+  /** Whether the database can copy the cells of a column with that field into this one as they are. */
+  takesCellsOf(field: AnyField | undefined): boolean {
+    return field === this.field && !field.from && this.needs.all.length === 0
+  }
+
+  badCopy(): EversealError {
+    return this.error(
+      'so an insert from a select can only copy it between columns of the same field, with its blind indexes. Read the rows, and insert their values.',
+    )
+  }
+
+  unfitUnion(): EversealError {
+    return this.error('so a union can only put it with the same field. Run the selects one by one.')
+  }
+
   #remedyFor(use: Use): string {
     if (!NEED_ONE_TOKEN.includes(use) || this.stableColumns.length > 0) return REMEDIES[use]
     const keyed = this.indexes.find(({ index }) => index?.key && isWhole(index))

@@ -25,6 +25,8 @@ export interface TableFacts<H> {
   /** In the key's order. */
   readonly primaryKey: readonly H[]
   readonly hasOtherUniqueKeys: boolean
+  /** Whether they are the database's own, where an index is made unique before it is declared filled. */
+  readonly isFromCatalogue?: boolean
   /** Of a plain column. Undefined if the ORM changes its values. */
   sqlTypeOf(holder: H): string | undefined
 }
@@ -292,6 +294,7 @@ export class TableGuard<H = unknown> {
         stable.includes(column) || (column === source && unique.some((one) => stable.includes(one)))
       if (unique.every(holds)) continue
       const early = stable.includes(source) && unique.find(({ index }) => index?.key)
+      if (early && this.#tableFacts().isFromCatalogue) continue
       if (early)
         throw early.error(
           'and may hold stale tokens. Make it unique only once it is declared filled.',

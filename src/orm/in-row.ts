@@ -132,6 +132,10 @@ export abstract class ColumnInRow<H> implements Named<H> {
     )
   }
 
+  lacksCell(name: string, use: string): EversealError {
+    return this.error(`and needs the column "${name}" of its row, which ${use} does not give.`)
+  }
+
   /** `cellOf` gives the row's other cells. An old value may need a reader that is async. */
   open(
     cell: unknown,

@@ -3,9 +3,11 @@
 import { DataTypes } from 'sequelize'
 import { afterAll, beforeAll, beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest'
 import { defineColumns, migrate, scan } from '../../src/jobs/index.js'
+import { protect as protectKysely } from '../../src/orm/kysely.js'
 import { protect as protectModel } from '../../src/orm/sequelize.js'
 import { HAS_SERVERS } from '../support/databases.js'
 import { VERSIONS as DRIZZLES, kitOf } from './drizzle/versions.js'
+import { SETUPS as KYSELYS, open } from './kysely/versions.js'
 import { connect, TARGETS } from './sequelize/versions.js'
 import { keyring, refusal } from './support.js'
 import { optionsFor, VERSIONS as TYPEORMS } from './typeorm/versions.js'
@@ -106,6 +108,45 @@ describe.for(TARGETS.filter(({ name }) => name === 'PostgreSQL'))('on $name', (t
     await row.set('prefs.size', 5).save()
     await Model.create({ id: 2, day: row.day })
     await expectBoth(columns, { day: DAY, prefs: { size: 5 } }, { day: DAY, prefs: null })
+  })
+
+  test('Kysely keeps a day, takes JSON as text, and keeps the old names in queries', async () => {
+    const bare = open(
+      KYSELYS.find(({ name }) => name === target.name),
+      database,
+    )
+    const given = { day: DAY, prefs: '{"size":1}' }
+    await protectKysely(bare, declared(false))
+      .insertInto('t')
+      .values({ id: 1, ...given })
+      .execute()
+    const [columns, names] = [declared(true), { t: { day: 'day_sealed', prefs: 'prefs_sealed' } }]
+    const db = protectKysely(bare, columns, { names })
+    const read = { day: new Date(DAY), prefs: { size: 1 } }
+    const all = db.selectFrom('t').selectAll()
+    const [first] = await db.selectFrom(all.as('a')).selectAll().execute()
+    expect(first).toEqual({ id: 1, ...read })
+    const insert = db.insertInto('t').values([
+      { ...first, id: 2 },
+      { id: 3, ...given },
+    ])
+    expect(await insert.returning(['day', 'prefs']).execute()).toEqual([read, read])
+    await expectBoth(columns, ...Array(3).fill({ day: DAY, prefs: read.prefs }))
+    await expect(all.orderBy('day').execute()).rejects.toEqual(refusal(/day_sealed.*ordering/))
+    expect(() => protectKysely(bare, declared(false), { names })).toThrow(refusal(/filled: true/))
+  })
+
+  test('Kysely refuses an old column of local times', async () => {
+    await database.run('CREATE TABLE u (id integer PRIMARY KEY, at timestamp, at_sealed text)')
+    const columns = defineColumns(keyring, { u: { at_sealed: { type: 'date', from: 'at' } } })
+    const db = protectKysely(
+      open(
+        KYSELYS.find(({ name }) => name === target.name),
+        database,
+      ),
+      columns,
+    )
+    await expect(db.selectFrom('u').selectAll().execute()).rejects.toEqual(refusal(/local times/))
   })
 
   test.for(DRIZZLES)('Drizzle $version keeps a day, and a default of its own', async (one) => {

@@ -1,6 +1,5 @@
 // The parts of a select that compare whole rows, or whose columns Drizzle reduces to names.
 import { SQL, sql, Table } from 'drizzle-orm'
-import { invalidArgument } from '../../errors.js'
 import type { Use } from '../guard.js'
 import { positionsIn } from '../sql-text.js'
 import {
@@ -13,7 +12,6 @@ import {
   type SelectConfig,
   type SetOperator,
   sketchOf,
-  titleOf,
   unwrapped,
 } from './internals.js'
 import { is } from './is.js'
@@ -54,11 +52,7 @@ function checkSetOperator(dialect: Dialect, fields: unknown, operator: SetOperat
     const column = left ?? right[i]
     if (!column) continue
     // Every row is decoded as the first select's.
-    if (fieldOf(left) !== fieldOf(right[i])) {
-      throw invalidArgument(
-        `The column ${titleOf(column)} is encrypted, so a union can only put it with the same field. Run the selects one by one.`,
-      )
-    }
+    if (fieldOf(left) !== fieldOf(right[i])) throw guardedIn(dialect, column)?.unfitUnion()
   }
   return {
     ...operator,

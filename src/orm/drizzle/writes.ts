@@ -65,7 +65,7 @@ function sqlFor(dialect: Dialect, target: Guarded, cell: unknown, row?: Target<H
   if (is(given, Param) && fieldOf(given.encoder) === field)
     return sqlFor(dialect, target, given, row)
   if (isNullText(dialect, given)) return parameterFor(target, null)
-  if (fieldOf(given) === field && !field.from && !target.isBound) {
+  if (target.takesCellsOf(fieldOf(given))) {
     const index = target.index && guardedIn(dialect, given)?.indexNamed(target.name)
     return settle(sql`${index?.holder.column ?? given}`)
   }
@@ -216,12 +216,6 @@ function rewriteConflict(
   return { onConflict: Array.isArray(onConflict) ? onConflict.map(rewrite) : rewrite(onConflict) }
 }
 
-function badCopy(column: Guarded): Error {
-  return column.error(
-    'so an insert from a select can only copy it between columns of the same field, with its blind indexes. Read the rows, and insert their values.',
-  )
-}
-
 /** The database copies stored values as they are. */
 function checkCopy(dialect: Dialect, guard: Guard, fields: object): void {
   const selected = new Map(
@@ -229,7 +223,7 @@ function checkCopy(dialect: Dialect, guard: Guard, fields: object): void {
   )
   for (const [key, leaf] of selected) {
     const isLost = encryptedIn(leaf) && !guard.encrypted.some(({ holder }) => holder.key === key)
-    if (isLost) throw badCopy(guardedIn(dialect, leaf) as Guarded)
+    if (isLost) throw (guardedIn(dialect, leaf) as Guarded).badCopy()
   }
   for (const column of guard.columns) {
     const leaf = selected.get(column.holder.key)
@@ -239,7 +233,7 @@ function checkCopy(dialect: Dialect, guard: Guard, fields: object): void {
       : fieldOf(from) === column.field
     if (from && column.isBound) throw column.source.apartFromRow('an insert from a select')
     if (column.field.from || (from ? !isCopy : leaf !== undefined && !isNullText(dialect, leaf)))
-      throw badCopy(column.source)
+      throw column.source.badCopy()
   }
 }
 
@@ -253,7 +247,7 @@ export function sealInsert(dialect: Dialect, config: InsertConfig): InsertConfig
   }
   const [first] = guard.encrypted
   if (!first) return config
-  if (config.select || is(values, SQL)) throw badCopy(first)
+  if (config.select || is(values, SQL)) throw first.badCopy()
 
   const listed = guard.needs(({ holder }) => columnList?.includes(holder.key) ?? true)
   const rows = values.map((row) => withSupplied(guard, listed, row, 'insert'))

@@ -229,7 +229,7 @@ add(
 
 add(
   'an upsert is refused while its index may be unfilled, and envelopes are written',
-  async (context) => {
+  withUniqueKeys(async (context) => {
     const table = await context.connect(members({ legacy: [PLAIN] }))
     for (const { title, run } of context.ways('upsert'))
       await expectRefusal(
@@ -238,7 +238,7 @@ add(
         PLAINTEXT,
         title,
       )
-  },
+  }),
 )
 
 add('grouping goes by an index key', async (context) => {

@@ -42,6 +42,7 @@ const one = (columns, more?) => () => [[{ id, ...columns }, more]]
 
 const KEY = /primary or foreign key/
 const TYPE = /type|must be/
+const TYPED = { needs: 'a type that limits what a column holds' }
 const DEFAULT = { needs: 'a default that the database fills' }
 const onPostgres = { on: ({ family }) => family === 'postgres' }
 
@@ -70,7 +71,7 @@ for (const [role, property, columnsWith] of [
     one(columnsWith({ default: '' })),
     property === 'email' ? DEFAULT : {},
   )
-  refuses(`${role} of a type that holds no text`, TYPE, one(columnsWith(integer())))
+  refuses(`${role} of a type that holds no text`, TYPE, one(columnsWith(integer())), TYPED)
   refuses(
     `${role} that is an array`,
     /array|list|type/,
@@ -80,11 +81,17 @@ for (const [role, property, columnsWith] of [
   accepts(`a unique key on ${role} that can be searched`, one(columnsWith({ unique: true })))
 }
 
-refuses('binary envelopes in a text column', TYPE, one({ card: text({ field: fields.card }) }))
+refuses(
+  'binary envelopes in a text column',
+  TYPE,
+  one({ card: text({ field: fields.card }) }),
+  TYPED,
+)
 refuses(
   'binary tokens in a text column',
   TYPE,
   one({ zip: text({ field: fields.zip }), zipIndex: text() }),
+  TYPED,
 )
 refuses('a unique randomised column', /duplicates/, one({ ssn: { ...ssn, unique: true } }))
 refuses(
