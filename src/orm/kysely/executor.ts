@@ -17,7 +17,7 @@ import type {
 import { invalidArgument } from '../../errors.js'
 import { runAsync } from '../../task.js'
 import { catchUp } from '../freshness.js'
-import { contains, isQuery, type Node } from './nodes.js'
+import { contains, is, isQuery, type Node } from './nodes.js'
 import type { Opener } from './results.js'
 import { rewrite } from './statement.js'
 import type { Send, Tables } from './tables.js'
@@ -74,9 +74,11 @@ export class GuardedExecutor implements QueryExecutor {
     return this.inner.transformQuery(node, queryId)
   }
 
-  /** A statement that has no query from the builder in it goes as it is. */
+  /** A statement of text goes as it is, unless it has a query or a condition from the builder in it. */
   #isGuarded(node: Node): boolean {
-    return this.tables.areIn(node) && contains(node, isQuery)
+    const isBuilt = (one: Node): boolean =>
+      isQuery(one) || (is(node, 'RawNode') && is(one, 'BinaryOperationNode'))
+    return this.tables.areIn(node) && contains(node, isBuilt)
   }
 
   compileQuery<R>(node: RootOperationNode, queryId: QueryId): CompiledQuery<R> {

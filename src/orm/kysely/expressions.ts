@@ -15,6 +15,7 @@ import {
   namedBy,
   raw,
   reference,
+  sketchOf,
 } from './nodes.js'
 import { isNull } from './outputs.js'
 import { walkText } from './text.js'
@@ -26,6 +27,8 @@ const USES: Partial<Record<Node['kind'], Use>> = {
 }
 
 function templateIn(node: RawNode, level: Level, use: Use): Term {
+  // Kysely writes a direction as text, and a column may have its name.
+  if (/^(asc|desc)$/.test(sketchOf(node))) return { node }
   const named = namedBy(node)
   if (named) return level.resolve(named)
   if (isWrapper(node)) {

@@ -29,6 +29,11 @@ export interface Selected extends Branch {
   readonly selections: SelectionNode[]
 }
 
+function isStar({ selection: given }: SelectionNode): boolean {
+  const node = bare(given)
+  return is(is(node, 'ReferenceNode') ? node.column : node, 'SelectAllNode')
+}
+
 export function selectedBy(given: readonly SelectionNode[], level: Level): Selected {
   const items: Item[] = []
   let isOpen = false
@@ -36,7 +41,7 @@ export function selectedBy(given: readonly SelectionNode[], level: Level): Selec
     const { selection: node } = one
     const inner = bare(is(node, 'AliasNode') ? node.node : node)
     const column = is(inner, 'ReferenceNode') ? inner.column : inner
-    if (is(column, 'SelectAllNode') && !is(node, 'AliasNode')) {
+    if (isStar(one)) {
       const table = is(inner, 'ReferenceNode') && inner.table
       const sources = table ? level.sourcesNamed(table) : level.sources
       isOpen ||= sources.length === 0 || sources.some((source) => source.isOpen)
@@ -59,6 +64,17 @@ export function selectedBy(given: readonly SelectionNode[], level: Level): Selec
     return { ...one, selection: sent as SelectionNode['selection'] }
   })
   return { items, isOpen, selections, add: (key, node) => selections.push(selection(node, key)) }
+}
+
+/** Where positions count, a star must not bring the cells that are added to a subquery. */
+export function spellOutStars({ items, isOpen, selections }: Selected): void {
+  const mayGrow = (item: Item): boolean =>
+    item.place === undefined && !item.source?.table && !!guardedIn(item)
+  if (isOpen || !items.some(mayGrow) || !selections.some(isStar)) return
+  const spelt = items.map(({ node, key, place }) =>
+    place === undefined ? selection(node, key) : (selections[place] as SelectionNode),
+  )
+  selections.splice(0, selections.length, ...spelt)
 }
 
 export const isNull = ({ node }: Term): boolean => constantIn(node)?.value === null

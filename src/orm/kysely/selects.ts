@@ -24,7 +24,7 @@ import {
   sketchOf,
   where,
 } from './nodes.js'
-import { type Branch, fieldsFrom, type Selected, selectedBy } from './outputs.js'
+import { type Branch, fieldsFrom, type Selected, selectedBy, spellOutStars } from './outputs.js'
 import { addJoin, addSources } from './sources.js'
 
 /** The results that a term of ORDER BY, GROUP BY or DISTINCT ON stands for, by name or by position. */
@@ -99,7 +99,7 @@ export interface Select {
 export function walkSelect(
   node: SelectQueryNode,
   outer: Level,
-  onFirst?: (first: Branch) => void,
+  onFirst?: (first: Selected) => void,
 ): Select {
   const { statement } = outer
   const { family } = statement.tables
@@ -127,6 +127,7 @@ export function walkSelect(
     checkedTerm(one, selected, level, 'grouping or DISTINCT'),
   )
 
+  if (node.setOperations) spellOutStars(selected)
   onFirst?.(selected)
   const branches: Branch[] = [selected]
   done.setOperations = node.setOperations?.map((operation) => {
@@ -165,7 +166,7 @@ export function walkBranch(given: Node, outer: Level): { node: Node; branches: r
   const inner = bare(given)
   if (!is(inner, 'SelectQueryNode'))
     return { node: outer.plain(given), branches: [{ items: [], isOpen: true, add: () => {} }] }
-  const { node, branches } = walkSelect(inner, outer)
+  const { node, branches } = walkSelect(inner, outer, spellOutStars)
   return { node: given === inner ? node : raw(['', ''], node), branches }
 }
 
@@ -201,7 +202,8 @@ export function addCtes(given: WithNode | undefined, level: Level): WithNode | u
   })
 
   const expressions = ctes.map(({ cte, names, state, register }) => {
-    function onFirst(first: Branch): void {
+    function onFirst(first: Selected): void {
+      if (names) spellOutStars(first)
       // A later step may put the cells of different rows together.
       const fields = fieldsFrom(statement, [first]).map((field) => ({ ...field, row: undefined }))
       state.relation = { fields: fixed(fields, names), isOpen: first.isOpen }

@@ -35,7 +35,8 @@ function entriesOf(given: unknown, argument: string): [string, unknown][] {
   throw invalidArgument(`${argument} must be an object that is not empty.`)
 }
 
-function readDeclared(title: string, columns: unknown, renamed: unknown): Declared {
+/** A dot may be part of a table's name, or follow its schema. */
+function readDeclared(title: string, columns: unknown, renamed: unknown): Declared[] {
   const fields = new Map<string, AnyField>()
   for (const [name, field] of entriesOf(columns, `columns.${title}`)) {
     checkField(field)
@@ -52,9 +53,17 @@ function readDeclared(title: string, columns: unknown, renamed: unknown): Declar
     }
     names.set(name, stored)
   }
-  const dot = title.lastIndexOf('.')
-  const schema = dot < 0 ? undefined : title.slice(0, dot)
-  return { title, schema, table: title.slice(dot + 1), fields, names } as Declared
+  const dot = title.indexOf('.')
+  const whole = { title, schema: undefined, table: title, fields, names }
+  return dot <= 0
+    ? [whole]
+    : [whole, { ...whole, schema: title.slice(0, dot), table: title.slice(dot + 1) }]
+}
+
+/** `sql.id` and `sql.ref` can name a table too. */
+function lastNameIn(node: Node): string {
+  if (is(node, 'ReferenceNode') || is(node, 'ColumnNode')) return lastNameIn(node.column)
+  return is(node, 'IdentifierNode') ? node.name : ''
 }
 
 const isProcessInUtc = (): boolean =>
@@ -113,7 +122,9 @@ export class Tables {
   ) {
     const tables = entriesOf(columns, 'columns')
     const renamed = readOptions(names, Object.keys(columns as object), 'names')
-    this.#declared = tables.map(([title, fields]) => readDeclared(title, fields, renamed[title]))
+    this.#declared = tables.flatMap(([title, fields]) =>
+      readDeclared(title, fields, renamed[title]),
+    )
     this.#names = new Set(this.#declared.map(({ table }) => table.toLowerCase()))
     const escaped = [...this.#names].map((name) => name.replace(/[^\w]/g, '\\$&'))
     this.#inText = new RegExp(`(?<!\\w)(${escaped.join('|')})(?!\\w)`, 'i')
@@ -125,7 +136,7 @@ export class Tables {
     if (!is(node, 'RawNode')) return false
     return (
       node.sqlFragments.some((text) => this.#inText.test(text)) ||
-      node.parameters.some((one) => is(one, 'IdentifierNode') && this.#inText.test(one.name))
+      node.parameters.some((one) => this.#names.has(lastNameIn(one).toLowerCase()))
     )
   }
 
@@ -137,7 +148,11 @@ export class Tables {
   /** The declared tables that a piece of SQL may name. */
   namedIn(sql: string): TableName[] {
     if (!this.#inText.test(sql)) return []
-    return this.#declared.filter(({ table }) => sql.toLowerCase().includes(table.toLowerCase()))
+    const isIn = ({ table }: TableName): boolean =>
+      sql
+        .toLowerCase()
+        .includes(table.includes('.') ? `"${table.toLowerCase()}"` : table.toLowerCase())
+    return this.#declared.filter(isIn)
   }
 
   /** PostgreSQL alone tells quoted names apart by their case. */

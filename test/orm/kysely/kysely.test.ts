@@ -132,6 +132,13 @@ describe.for(SETUPS.filter(({ name }) => name !== 'PGlite'))(
       expect(await all(db).execute()).toEqual([ADA])
     })
 
+    test("a dot can be part of a table's name", async () => {
+      await database.run('CREATE TABLE "a.b" (c text)')
+      const other = protect(bare, defineColumns(keyring, { 'a.b': { c: {} } }))
+      const query = other.selectFrom(sql.id('a.b').as('t')).select('c').orderBy('c')
+      await expect(query.execute()).rejects.toEqual(refusal(/ordering/))
+    })
+
     test('a plan is not taken for rows', async () => {
       expect(await all(db).where('email', '=', ADA.email).explain()).not.toEqual([])
     })

@@ -151,6 +151,7 @@ export const ANSWERED = {
     sql`select count(*) as n from ${ada(users(db).select('id'))} as a`.execute(db),
   'a table from sql.table': (db, { sql }) =>
     ada(db.selectFrom(sql.table('users').as('u')).selectAll()),
+  'a table from sql.ref': (db, { sql }) => ada(db.selectFrom(sql.ref('users').as('u')).selectAll()),
   'dynamic names': (db) =>
     users(db).select(db.dynamic.ref('ssn')).where(db.dynamic.ref('phone'), '=', '+1 555'),
   'names in another case': only(/SQLite|MySQL|Maria/, (db) =>
@@ -510,6 +511,8 @@ export const REFUSED = {
     db.insertInto('notes').values({ id: 1 }).modifyEnd(sql`on conflict (id) do update set id = 8`),
   'a write in a statement of text': (db, { sql }) =>
     sql`${db.insertInto('users').values(NEW)} returning *`.execute(db),
+  'a condition in a statement of text': (db, { sql, expressionBuilder }) =>
+    sql`delete from users where ${expressionBuilder()('email', '=', 'ada@x')}`.execute(db),
   'a MERGE of bound rows': (db) =>
     db
       .mergeInto('notes')

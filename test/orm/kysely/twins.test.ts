@@ -2,8 +2,10 @@
 import { afterAll, beforeAll, describe, expect, test } from 'vitest'
 import { defineColumns } from '../../../src/jobs/index.js'
 import { protect } from '../../../src/orm/kysely.js'
+import { randomFrom } from '../../fuzz/mutate.js'
 import { PLAINTEXT } from '../conformance/models.js'
 import { before, expectRefusal, keyring } from '../support.js'
+import { drawQuery } from './nestings.js'
 import { ANSWERED, REFUSED } from './queries.js'
 import { logTo, open, SETUPS } from './versions.js'
 
@@ -110,6 +112,22 @@ describe.for(SETUPS)('Kysely $version on $name', (setup) => {
     } finally {
       if (/\b(insert|update|delete|replace|merge) /.test(sent.join())) await fill()
     }
+  })
+
+  test('random nestings give what the twin does, or are refused', async () => {
+    const random = randomFrom('nestings')
+    let answered = 0
+    const count = 150 * Number(process.env.FUZZ_SCALE ?? 1)
+    for (let i = 0; i < count; i++) {
+      const { build } = drawQuery(random, setup)
+      const [query, twin] = [build(sides.db), build(sides.plain)]
+      const wanted = comparable(await twin.execute())
+      const got = await query.execute().then(comparable, (error) => error)
+      if (got.code === 'INVALID_ARGUMENT') continue
+      expect.soft(got, twin.compile().sql).toEqual(wanted)
+      answered++
+    }
+    expect(answered).toBeGreaterThan(count * 0.7)
   })
 
   test.for(here(REFUSED))('refuses %s', async ([title, query]) => {
