@@ -7,6 +7,9 @@ import { DEFAULT_LIMITS } from '../limits.js'
 import { withStore } from '../stores/open.js'
 import {
   type Cell,
+  cellAt,
+  isList,
+  isNative,
   isOversize,
   type Row,
   type Table,
@@ -56,8 +59,19 @@ export interface ColumnSample {
 }
 
 function storedOf(cell: Cell): Stored | null | undefined {
-  if (isOversize(cell)) return undefined
+  if (isOversize(cell) || isList(cell)) return undefined
+  if (isNative(cell)) return cell.id ?? (cell.type === 'other' ? undefined : cell.text)
   return typeof cell === 'number' || typeof cell === 'bigint' ? String(cell) : cell
+}
+
+/** One element stands for an array: an old value, if it has any. */
+function oneElement(row: Row): Row {
+  const [list] = row.cells
+  if (!isList(list)) return row
+  const all = list.map((_, i) => ({ ...row, cells: row.cells.map((cell) => cellAt(cell, i)) }))
+  return (
+    all.find((one) => !reasonToSkip(one)) ?? (all.find(({ cells }) => cells[0] !== null) as Row)
+  )
 }
 
 function reasonToSkip({ cells }: Row): keyof RowCounts | undefined {
@@ -92,7 +106,8 @@ async function gather(
   const rows = { seen: 0, nulls: 0, empty: 0, envelopes: 0, unusable: 0 }
   const lists: Row[][] = []
   let isWhole = true
-  for await (const page of table.samplePages(PAGE_ROWS)) {
+  for await (const found of table.samplePages(PAGE_ROWS)) {
+    const page = found.map(oneElement)
     isWhole = lists.length < (lists.flat().length < SAMPLES ? MOST_PAGES : LEAST_PAGES)
     if (!isWhole) break
     const reasons = page.map(reasonToSkip)
@@ -105,7 +120,7 @@ async function gather(
 }
 
 async function chosenRows(table: Table): Promise<Row[]> {
-  const found = await table.page({}, MOST_CHOSEN_ROWS)
+  const found = (await table.page({}, MOST_CHOSEN_ROWS)).map(oneElement)
   const usable = found.filter((row) => !reasonToSkip(row))
   if (usable.length > 0) return usable
   throw invalidArgument(
@@ -117,6 +132,7 @@ async function chosenRows(table: Table): Promise<Row[]> {
 
 export function sampleColumn(options: SampleOptions): Promise<ColumnSample> {
   const { column, parts, chosen } = options
+  const beside = Object.values(parts)
 
   function toSample({ cells }: Row): Stored | LegacyParts {
     const [value, ...others] = cells.map(storedOf)
@@ -126,7 +142,12 @@ export function sampleColumn(options: SampleOptions): Promise<ColumnSample> {
 
   return withStore(options.db, 'read', async (store) => {
     const open = (where?: Where): Promise<Table> =>
-      store.table(options, [column], { ...READING, watched: Object.values(parts), where })
+      store.table(options, [column], {
+        ...READING,
+        watched: beside,
+        where,
+        roles: [{ column, tokens: [], beside }],
+      })
     const table = await open()
     const first = chosen ? await chosenRows(await open(chosen)) : []
     const { picked, ...counts } = await gather(table)

@@ -3,6 +3,8 @@ import type { EventEmitter } from 'node:events'
 import { types } from 'node:util'
 import { isRecord } from '../arguments.js'
 import { type EversealError, invalidArgument } from '../errors.js'
+import { isMongo, Server } from './mongodb/server.js'
+import { MongoStore } from './mongodb/store.js'
 import { openMysql, watchMysql } from './mysql/connect.js'
 import { type MysqlClient, mysql } from './mysql/dialect.js'
 import { openPostgres, watchPostgres } from './postgres/connect.js'
@@ -11,6 +13,7 @@ import { type Connection, type Lease, type Waits, waitFor, withGrace } from './s
 import type { Dialect } from './sql/dialect.js'
 import { databaseError, rethrowAfter } from './sql/errors.js'
 import { SqlStore } from './sql/store.js'
+import { checkClear } from './sql/url.js'
 import { openSqlite } from './sqlite/connect.js'
 import { type SqliteClient, sqlite } from './sqlite/dialect.js'
 import type { Store } from './store.js'
@@ -52,7 +55,7 @@ export function isInTransaction(given: unknown): boolean {
 
 function notOneConnection(): EversealError {
   return invalidArgument(
-    'db must be a URL, or a connection or pool of pg, PGlite, mysql2 or better-sqlite3. Pass the ' +
+    'db must be a URL, a Db of mongodb, or a connection or pool of pg, PGlite, mysql2 or better-sqlite3. Pass the ' +
       "driver's own object: a wrapper or proxy could spread a transaction over several connections.",
   )
 }
@@ -147,16 +150,11 @@ interface ConnectOptions extends Waits {
 function open(url: string, isReadOnly: boolean, waits: Waits): Promise<Connection> {
   if (/^(sqlite|file):/.test(url)) return openSqlite(url, isReadOnly)
   if (!/^(postgres(ql)?|mysql|mariadb):\/\//.test(url)) {
-    throw invalidArgument('db must begin with postgres://, mysql://, mariadb://, sqlite: or file:')
-  }
-  // A stray delimiter would move part of the password into the host, where errors would quote it,
-  // or hide the parameters that follow it.
-  const afterHost = url.slice(url.indexOf('//') + 2).replace(/^[^/?#]*/, '')
-  if (/[@#]/.test(afterHost)) {
     throw invalidArgument(
-      'db is not a clear URL. Percent-encode any / ? # or @ in its password and options.',
+      'db must begin with postgres://, mysql://, mariadb://, mongodb://, mongodb+srv://, sqlite: or file:',
     )
   }
+  checkClear(url)
   return url.startsWith('postgres') ? openPostgres(url, waits) : openMysql(url, waits)
 }
 
@@ -168,12 +166,24 @@ export async function connect(
   if (!db || (typeof db !== 'string' && typeof db !== 'object')) {
     throw invalidArgument('db must be a database URL or a connection.')
   }
+  if (isMongo(db)) throw invalidArgument('db is MongoDB. Keep keysets there with mongoStore.')
   try {
     if (typeof db === 'string') return await open(db.trim(), isReadOnly, waits)
     return { dialect: await adopt(db, waits), schema: undefined }
   } catch (error) {
     throw databaseError(error, typeof db === 'string' ? db : undefined, advice)
   }
+}
+
+async function openStore(
+  db: unknown,
+  isReadOnly: boolean,
+  waits: Waits,
+): Promise<[Store, { close(): Promise<void> }]> {
+  if (isMongo(db))
+    return Server.open(db, waits).then((server) => [new MongoStore(db, server), server])
+  const connection = await connect(db, isReadOnly, waits)
+  return [new SqlStore(db, connection, isServerConnection(db)), connection.dialect]
 }
 
 /** It is for `use` to stop on `signal`. This only ends a wait that would keep it from doing so. */
@@ -187,12 +197,12 @@ export async function withStore<T>(
   const waits = signal ? withGrace(signal) : {}
   // Whatever came of a job that lost its server, even a result, gives way to the signal's reason.
   const checkCut = (): void => waits.signal?.throwIfAborted()
-  const connection = await connect(db, access === 'read', waits).catch(
+  const [store, held] = await openStore(db, access === 'read', waits).catch(
     rethrowAfter(async () => checkCut()),
   )
   try {
-    return await use(new SqlStore(db, connection, isServerConnection(db))).finally(checkCut)
+    return await use(store).finally(checkCut)
   } finally {
-    await connection.dialect.close()
+    await held.close()
   }
 }

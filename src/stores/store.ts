@@ -1,15 +1,16 @@
 // All that a job knows of a database. A failure of the database is thrown as DATABASE_ERROR, and
 // whatever must be said in one database's own terms is worded by its store.
 import { isDeepStrictEqual } from 'node:util'
+import { isRecord } from '../arguments.js'
 import type { Output, Stored } from '../envelope/index.js'
 import type { ErrorCode, EversealError } from '../errors.js'
 import type { Limits } from '../limits.js'
 import { equalBytes } from '../platform/bytes.js'
 
 /**
- * A URL (`postgres://`, `mysql://`, `mariadb://`, `sqlite:PATH` or `file:PATH`), a client or pool
- * of `pg` or `mysql2`, PGlite, or a database of better-sqlite3. An object that you pass is left
- * open.
+ * A URL (`postgres://`, `mysql://`, `mariadb://`, `sqlite:PATH`, `file:PATH`, `mongodb://` or
+ * `mongodb+srv://`), a client or pool of `pg` or `mysql2`, PGlite, a database of better-sqlite3, or a
+ * `Db` of `mongodb`. An object that you pass is left open.
  */
 export type Database = string | object
 
@@ -140,7 +141,17 @@ export interface Place {
 /** Selects the rows whose columns have these values. `null` matches NULL. */
 export type Where = Readonly<Record<string, string | number | bigint | boolean | Uint8Array | null>>
 
+/** The columns that belong with an encrypted one, for a store that has no schema to say what they are. */
+export interface Roles {
+  readonly column: string
+  readonly tokens: readonly string[]
+  /** Its parts, and the column that it replaces. */
+  readonly beside: readonly string[]
+  readonly tenant?: string | undefined
+}
+
 export interface TableOptions {
+  readonly roles?: readonly Roles[] | undefined
   readonly where?: Where | undefined
   /** Reads a column of any type as the text that converting it would give. Nothing can then be written. */
   readonly anyType?: boolean | undefined
@@ -210,6 +221,8 @@ export interface Column {
    * JSON however it is stored, and the parts of it that a change leaves alone keep their own types.
    */
   readonly holds?: 'json' | 'other' | undefined
+  /** Whether it may be absent from a row, and holds values of any type. Those that are not text or bytes are `Native`. */
+  readonly isSchemaless?: boolean | undefined
   /** For a watched column, whether an application sees the same text, bytes or integer. */
   readonly isBindable?: boolean | undefined
   /** How the database spells them as text. Default 0 and 1. */
@@ -222,11 +235,29 @@ export interface Column {
   isGarbled?(text: string): boolean
 }
 
+/** A value that is kept with a type of its own. It is plain data, so that a journal can hold it. */
+export interface Native {
+  /** `json` is an object or an array. */
+  readonly type: 'number' | 'boolean' | 'date' | 'json' | 'other'
+  /** Its spelling. In JSON, a value of another type is an object with the one property `NOT_JSON`. */
+  readonly text: string
+  /** The store's own form of a value that it has read, from which it can write the very same. */
+  readonly exact?: Uint8Array | undefined
+  /** The text by which an application knows it as a tenant or a part, if there is one. */
+  readonly id?: string | undefined
+}
+
+export const NOT_JSON = '\0'
+
 /**
  * Only a loose column gives numbers. Undefined for what cannot be read, such as ill-formed text. An
- * error stands for a value that was too large to fetch.
+ * error stands for a value that was too large to fetch, or is not where its column's name says.
+ *
+ * A column inside an array gives a list, with a cell for each element, or null if all of those are
+ * null. The columns that have `Roles` beside it give lists of the same elements.
  */
-export type Cell = Stored | number | bigint | null | undefined | EversealError
+export type Cell =
+  Stored | number | bigint | null | undefined | EversealError | Native | readonly Cell[]
 
 export interface Row {
   readonly key: PrimaryKey
@@ -268,6 +299,8 @@ export interface ColumnRules {
   readonly staysLoose: boolean
   readonly ignoresCase: boolean
   readonly isRequired: boolean
+  /** What must be done before rows can go without it, if that is not just to let it be NULL. */
+  readonly howToRelease?: string | undefined
   /** Whether a search by it can use an index. */
   readonly isIndexed: boolean
   readonly uniqueIndexes: readonly UniqueIndex[]
@@ -281,6 +314,8 @@ export interface UniqueIndex {
   readonly columns: readonly string[]
   /** Set if it leaves some rows out. It is the same for two that leave out the same. */
   readonly condition: string | undefined
+  /** Whether it takes NULL in a plain column for a value like any other. */
+  readonly comparesNulls?: boolean | undefined
 }
 
 /** Something else that the database does when the column is updated. */
@@ -330,8 +365,8 @@ export interface PlanStep {
   /** What must be done, in words for a person. */
   message: string
   /**
-   * The SQL that makes the change. It is empty if you must do so by hand. Steps that are taken
-   * together have the same statements.
+   * The SQL or the mongosh commands that make the change. It is empty if you must do so by hand.
+   * Steps that are taken together have the same statements.
    */
   statements: string[]
   /**
@@ -357,7 +392,7 @@ export interface OpenTransactions {
 /** A table, or anything else that stores rows. */
 export interface Relation {
   readonly place: Place
-  /** Those that could hold text or bytes. Each row that is read has a cell for each. */
+  /** Those that could hold text or bytes, in the order of a row's cells. With no schema, it grows as rows are read. */
   readonly columns: readonly string[]
   /** For a partition, the table at the top. */
   readonly partOf?: { readonly schema: string; readonly table: string } | undefined
@@ -387,8 +422,22 @@ export function isOversize(cell: unknown): cell is EversealError {
   return cell instanceof Error
 }
 
+export const isList = (cell: unknown): cell is readonly Cell[] => Array.isArray(cell)
+
+export const isNative = (cell: unknown): cell is Native => isRecord(cell)
+
+export const listOf = (cells: readonly Cell[]): Cell =>
+  cells.every((cell) => cell === null) ? null : cells
+
+/** A cell that is no list stands for each element alike. */
+export const cellAt = (cell: Cell, element: number): Cell => (isList(cell) ? cell[element] : cell)
+
 export function isSameCell(a: Cell, b: Cell): boolean {
-  return a instanceof Uint8Array && b instanceof Uint8Array ? equalBytes(a, b) : a === b
+  if (typeof a !== 'object' || a === b) return a === b
+  if (isList(a)) return isList(b) && areSameCells(a, b)
+  if (a instanceof Uint8Array) return b instanceof Uint8Array && equalBytes(a, b)
+  if (!isNative(a) || !isNative(b)) return false
+  return a.exact && b.exact ? equalBytes(a.exact, b.exact) : a.type === b.type && a.text === b.text
 }
 
 export function areSameCells(a: readonly Cell[], b: readonly Cell[]): boolean {

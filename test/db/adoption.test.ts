@@ -84,7 +84,6 @@ describe("a field with write: 'legacy'", () => {
   it.each([
     [{ write: 'legacy' }, /first legacy reader must be able to write/],
     [{ ...KEEPS, legacy: [reader, plaintext] }, /first legacy reader must be able to write/],
-    [{ ...KEEPS, type: 'date' }, /second column, with from/],
     [{ ...KEEPS, parts: { iv: 'iv' } }, /parts cannot have/],
     [{ ...KEEPS, from: 'w' }, /from takes no legacy/],
     [{ filled: true }, /filled goes with from/],
@@ -173,6 +172,21 @@ describe.each(DATABASES)('on $name', ({ name, family, binary, open }) => {
       expect(scanned).toMatchObject({ stale: 0, unreadable: 0 })
       expect(caveatCodes(scanned)).toContain('WRITES_LEGACY')
     })
+
+    it.each(['date', 'boolean'])(
+      'no job starts on a %s, which has many spellings',
+      async (type) => {
+        const { migrate, scan, plan, field } = (await tableOf(EMAIL)).as({ ...KEEPS, type })
+        const advice = /second column, with from/
+        for (const job of [migrate, scan]) await expect(job()).rejects.toThrow(advice)
+        expect((await plan()).problem.message).toMatch(advice)
+        fails(
+          () => field.encryptSync(type === 'date' ? new Date() : true),
+          'INVALID_ARGUMENT',
+          advice,
+        )
+      },
+    )
 
     it('a row fails if a deterministic writer would not find it', async () => {
       const { as } = await tableOf(EMAIL, [encryptOld('a'), null], [encryptRandomly('b'), null])

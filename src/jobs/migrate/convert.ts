@@ -4,12 +4,20 @@ import type { Stored } from '../../envelope/index.js'
 import { EversealError } from '../../errors.js'
 import type { Contents, Door, Resealing } from '../../keyring/door.js'
 import { equalBytes, NO_BYTES } from '../../platform/bytes.js'
-import { type Cell, type Column, isSameCell, type Row } from '../../stores/store.js'
+import {
+  type Cell,
+  type Column,
+  isNative,
+  isSameCell,
+  listOf,
+  type Row,
+} from '../../stores/store.js'
 import type { Task } from '../../task.js'
 import type { RowState, Source } from '../shared/counter.js'
 import { cellOf, type Drift, driftOf, INEXACT, sealedValueOf } from '../shared/drift.js'
 import { isKeyless, type Keyless } from '../shared/keyed.js'
-import { type Leaf, type Piece, piecesOf, replaceLeaves } from '../shared/pieces.js'
+import { textIn } from '../shared/native.js'
+import { elementsOf, type Leaf, type Piece, piecesOf, replaceLeaves } from '../shared/pieces.js'
 import { checkToken, isPaddedTo, isPlaintext, type Reading, withReading } from '../shared/read.js'
 import { asProblem, type Problem } from '../shared/report.js'
 import type { ColumnTarget } from '../shared/target.js'
@@ -33,16 +41,47 @@ export type Outcome = Rewrite | Exclude<RowState, { kind: 'change' }>
 export interface PieceChange {
   readonly problem?: Problem | undefined
   /** For a leaf, JSON text. */
-  readonly replacement?: { readonly stored: Stored | null; readonly source: Source }
+  readonly replacement?: { readonly stored: Cell; readonly source: Source }
   readonly tokens?: readonly Cell[]
 }
 
 /** Which way a run takes the values: into envelopes, or out of them. */
 export type Direction = (target: ColumnTarget, row: Row) => Task<Outcome>
 
+/** The elements of an array are written together, or not at all. */
+function* byElement(direction: Direction, target: ColumnTarget, rows: Row[]): Task<Outcome> {
+  const outcomes: Outcome[] = []
+  for (const row of rows) outcomes.push(yield* direction(target, row))
+  const rewrites = outcomes.map((outcome) => (outcome.kind === 'change' ? outcome : undefined))
+  const first = (kind: Outcome['kind']): Outcome | undefined =>
+    outcomes.find((one) => one.kind === kind)
+  if (first('failed') || !first('change'))
+    return first('failed') ?? first('current') ?? { kind: 'null' }
+
+  const joined = (each: (readonly Cell[])[]): Cell[] =>
+    (each[0] as Cell[]).map((_, at) => listOf(each.map((cells) => cells[at])))
+  const before = rows.map((row) => cellsOf(target, row))
+  const { from } = target
+  const needsParts = rewrites.some((one) => one?.parts.length)
+  return {
+    kind: 'change',
+    before: joined(before),
+    after: joined(before.map((cells, i) => rewrites[i]?.after ?? cells)),
+    parts: needsParts
+      ? joined(rows.map((row) => target.parts.map((part) => cellOf(part, row))))
+      : [],
+    sources: rewrites.flatMap((one) => one?.sources ?? []),
+    ...(from &&
+      rewrites.some((one) => one?.old !== undefined) && {
+        old: rows.map((row, i) => rewrites[i]?.old ?? cellOf(from, row)),
+      }),
+  }
+}
+
 function* convert(direction: Direction, target: ColumnTarget, row: Row): Task<Outcome> {
   try {
-    return yield* direction(target, row)
+    const elements = elementsOf(target, row)
+    return yield* elements ? byElement(direction, target, elements) : direction(target, row)
   } catch (error) {
     target.door.checkAlive()
     return { kind: 'failed', problem: asProblem(error) }
@@ -83,7 +122,10 @@ export function* byPiece(change: PieceDirection, target: ColumnTarget, row: Row)
       leaves = (leaves ?? new Map()).set(piece.leaf, (replacement.stored ?? 'null') as string)
     else after[0] = replacement.stored
   }
-  if (leaves) after[0] = replaceLeaves(cell as string, leaves)
+  if (leaves) {
+    const text = replaceLeaves(textIn(cell) as string, leaves)
+    after[0] = isNative(cell) ? { type: 'json', text } : text
+  }
   return outcomeOf(target, row, before, after, sources)
 }
 
@@ -95,7 +137,7 @@ function outcomeOf(
   sources: Source[],
 ): Outcome {
   if (after.every((one, i) => isSameCell(one, before[i]))) return { kind: 'current' }
-  const written = sources.length > 0 ? (after[0] as Stored | null) : null
+  const written = sources.length > 0 ? (textIn(after[0]) as Stored | null) : null
   if (written !== null && written.length > target.column.width) {
     const width = widthOf(written)
     if (width > target.column.width)

@@ -9,9 +9,10 @@ import { parseJson } from '../../exact.js'
 import type { Door } from '../../keyring/door.js'
 import { HIGHEST_LIMITS } from '../../limits.js'
 import { copyOf, equalBytes, NO_BYTES, utf8 } from '../../platform/bytes.js'
+import { toHex } from '../../platform/encoding.js'
 import { platform } from '../../platform/index.js'
 import { syncDirectory, writeAll } from '../../platform/node/files.js'
-import { type Cell, isSameJson, type PrimaryKey } from '../../stores/store.js'
+import { type Cell, isList, isNative, isSameJson, type PrimaryKey } from '../../stores/store.js'
 import { isKey } from '../shared/options.js'
 import type { ColumnTarget } from '../shared/target.js'
 import type { Rewrite } from './convert.js'
@@ -56,6 +57,8 @@ interface ColumnChanges {
 
 function digestOf(value: Cell): Uint8Array {
   if (value === null) return NO_BYTES
+  if (isList(value)) return digestOf(value.map((one) => toHex(digestOf(one))).join())
+  if (isNative(value)) return digestOf([value.type, value.text])
   return copyOf(platform.hash('sha256', isBytes(value) ? value : utf8(String(value))))
 }
 
@@ -109,9 +112,9 @@ export class JournalWriter {
           partColumns: target.parts.map((part) => part.column.name),
         }),
         otherColumns: columns.filter((other) => other.target !== target).flatMap(namesOf),
-        wrotePlaintext: changes.some(
-          ({ after }) => formOf((after[0] ?? '') as Stored) === undefined,
-        ),
+        wrotePlaintext: changes
+          .flatMap(({ after }) => after[0])
+          .some((cell) => isNative(cell) || formOf((cell ?? '') as Stored) === undefined),
         entries: changes.map(({ key, before, parts, after }) => ({
           key,
           before: [...before, ...parts],
@@ -153,10 +156,14 @@ export function isWhatWasWritten(value: Cell, { digest, json }: Entry): boolean 
   return json !== undefined && parseJson(String(value)) !== undefined && isSameJson(json, value)
 }
 
+function isCell(cell: unknown): boolean {
+  if (isList(cell)) return cell.every(isCell)
+  if (isNative(cell)) return typeof cell.text === 'string' && isBytes(cell.exact)
+  return cell == null || isBytes(cell) || ['string', 'number', 'bigint'].includes(typeof cell)
+}
+
 function isEntry(entry: unknown, written: number, parts: number): entry is Entry {
   if (!isRecord(entry)) return false
-  const isCell = (cell: unknown): boolean =>
-    cell == null || isBytes(cell) || ['string', 'number', 'bigint'].includes(typeof cell)
   const { key, before, digest } = entry
   const hasCells =
     Array.isArray(before) && [written, written + parts].includes(before.length) && before[0] != null

@@ -126,7 +126,8 @@ function caveatsOf(
       !dryRun &&
       !target.from && { code: 'COPIES_REMAIN', message: walk.target.table.remains },
     hasDecrypted &&
-      typeName === 'date' && {
+      typeName === 'date' &&
+      !target.column.isSchemaless && {
         code: 'DATES_IN_UTC',
         message: `The dates of ${name} are in UTC, and not all of them say so. Change the column's type in a session whose time zone is UTC.`,
       },

@@ -1,15 +1,15 @@
 // The way back: what only this version can read goes into the form that an earlier one reads.
-import type { Stored } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import type { Cell, Row, TableOptions } from '../../stores/store.js'
 import type { Task } from '../../task.js'
 import { agrees, cellOf, readOld, sealedValueOf } from '../shared/drift.js'
 import { type ColumnJob, type TableJob, withColumns } from '../shared/job.js'
+import { textIn, toNative } from '../shared/native.js'
 import { checkToken, withReading } from '../shared/read.js'
 import type { Problem } from '../shared/report.js'
 import type { ColumnTarget, OldTarget } from '../shared/target.js'
 import { byPiece, cellsOf, type Direction, type Outcome, type PieceDirection } from './convert.js'
-import { toCell } from './to-plaintext.js'
+import { AMBIGUOUS, toCell, wouldBeMisread } from './to-plaintext.js'
 
 const hasWayBack = ({ oldForm, from }: ColumnJob): boolean =>
   Boolean(oldForm || from?.leads === false)
@@ -36,8 +36,12 @@ const toOldForm: PieceDirection = (target, row, piece) =>
     const { opening, value } = reading
     if (opening.kind !== 'envelope') return {}
     const checks = target.indexes.map((index) => checkToken(index, reading, cellOf(index, row)))
-    const old = value === null ? null : yield* target.oldForm?.write(value) as Task<unknown>
-    const stored = (piece.leaf ? JSON.stringify(old) : old) as Stored | null
+    const native = value !== null && target.oldForm?.isValue ? toNative(target, value) : undefined
+    if (native !== undefined && (yield* wouldBeMisread(target, textIn(native), value)))
+      return { problem: AMBIGUOUS }
+    const old =
+      value === null ? null : (native ?? (yield* target.oldForm?.write(value) as Task<unknown>))
+    const stored = (piece.leaf ? JSON.stringify(old) : old) as Cell
     return {
       problem: checks.find(({ problem }) => problem)?.problem,
       tokens: checks.map(({ token }) => token),

@@ -6,16 +6,17 @@ import { EversealError, invalidArgument } from '../../errors.js'
 import { parseJson } from '../../exact.js'
 import type { Decryption, LegacyParts, Opening } from '../../keyring/door.js'
 import { copyOf, utf8 } from '../../platform/bytes.js'
-import { isSameCell, type Row } from '../../stores/store.js'
+import { isSameCell, type Native, type Row } from '../../stores/store.js'
 import type { Task } from '../../task.js'
 import { INEXACT } from '../shared/drift.js'
+import { textIn, toNative } from '../shared/native.js'
 import type { Piece } from '../shared/pieces.js'
 import { interpret, isPlaintext, openPiece, standsForNull, suspicionOf } from '../shared/read.js'
 import { asProblem, type Problem, rowProblem } from '../shared/report.js'
 import type { ColumnTarget } from '../shared/target.js'
 import { byPiece, type Direction, type PieceDirection } from './convert.js'
 
-const AMBIGUOUS: Problem = {
+export const AMBIGUOUS: Problem = {
   code: 'LOOKS_ENCRYPTED',
   message:
     'A reader would decrypt or parse the plain value, so the application would read something else. It stays encrypted: remove that reader, and run again.',
@@ -31,9 +32,11 @@ export function toCell(
   target: ColumnTarget,
   { leaf }: Pick<Piece, 'leaf'>,
   value: unknown,
-): Stored {
+): Stored | Native {
   const { column, type, typeName, output } = target
   if (!type.holds(value)) throw invalidArgument(`The value is not ${type.description}.`)
+  const native = toNative(target, value)
+  if (native !== undefined) return native
   const [no, yes] = column.booleans ?? ['0', '1']
   let cell = type.spell(value)
   if (typeName === 'boolean') cell = value ? yes : no
@@ -74,7 +77,7 @@ function isReadAsItIs(
 }
 
 /** A reading that fails does no such harm, since it shows. */
-function* wouldBeMisread(
+export function* wouldBeMisread(
   target: ColumnTarget,
   plain: Stored,
   value: unknown,
@@ -133,7 +136,7 @@ export function toPlaintext(confirmPlaintext: boolean): Direction {
       const source = { kind: opening.kind, isUnproven }
       if (standsForNull(target, opening, value)) return { replacement: { stored: null, source } }
       const stored = toCell(target, piece, value)
-      const plain = piece.leaf && typeof value === 'string' ? value : stored
+      const plain = piece.leaf && typeof value === 'string' ? value : textIn(stored)
       // It will be read with its parts for as long as they stay, and then without them.
       const isAmbiguous =
         (yield* wouldBeMisread(target, plain, value)) ||

@@ -5,7 +5,15 @@ import { randomBytes } from 'node:crypto'
 import { formOf, type Stored } from '../../envelope/index.js'
 import { adviceOf } from '../../errors.js'
 import { toHex } from '../../platform/encoding.js'
-import type { ColumnNeed, PlanStep, Row, Table, TableSchema } from '../../stores/store.js'
+import {
+  type Cell,
+  type ColumnNeed,
+  isList,
+  type PlanStep,
+  type Row,
+  type Table,
+  type TableSchema,
+} from '../../stores/store.js'
 import {
   byPiece,
   cellsOf,
@@ -21,6 +29,7 @@ import { caveatsOfComparison } from '../migrate/report.js'
 import { RowCounter } from '../shared/counter.js'
 import { cellOf } from '../shared/drift.js'
 import { keyRows } from '../shared/keyed.js'
+import { textIn } from '../shared/native.js'
 import { hasEnvelope } from '../shared/pieces.js'
 import {
   asProblem,
@@ -133,9 +142,8 @@ export class DryRun {
       this.#compare(row, outcome)
       if (hasEnvelope(cellOf(target, row))) this.envelopes++
       if (forWidth.kind === 'change' && forWidth.after[0] === null) this.writesNull = true
-      else if (forWidth.kind === 'change') this.#measure(forWidth.after[0] as Stored, true)
-      else if (forWidth.kind === 'current')
-        this.#measure(row.cells[target.position] as Stored, false)
+      else if (forWidth.kind === 'change') this.#measure(forWidth.after[0], true)
+      else if (forWidth.kind === 'current') this.#measure(row.cells[target.position], false)
     }
     const sources = outcomes.flatMap(({ outcome }) =>
       outcome.kind === 'change' ? outcome.sources : [],
@@ -171,7 +179,10 @@ export class DryRun {
       this.collisions.add(row, cellsOf(this.target, row).slice(1))
   }
 
-  #measure(value: Stored, isToBeWritten: boolean): void {
+  #measure(cell: Cell, isToBeWritten: boolean): void {
+    if (isList(cell)) for (const one of cell) this.#measure(one, isToBeWritten)
+    if (isList(cell) || cell === null) return
+    const value = textIn(cell) as Stored
     this.#width = Math.max(this.#width, widthOf(value))
     if (!isToBeWritten) return
     if (this.#first.length < SAMPLE_COUNT - 2) this.#first.push(value)

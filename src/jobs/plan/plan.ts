@@ -75,8 +75,8 @@ export interface PlanReport {
   /** A plan for each column. */
   columns: ColumnPlan[]
   /**
-   * The SQL of all the steps, in the order in which to run it on one connection, one statement at a
-   * time and outside any transaction. Each ends with a semicolon.
+   * The SQL or the mongosh commands of all the steps, in the order in which to run them on one
+   * connection, one at a time and outside any transaction. Each ends with a semicolon.
    */
   statements: string[]
   /** The warnings of all the columns, including their side effects. */

@@ -21,7 +21,7 @@ export type Stage = 'filling' | 'filled' | 'encrypting' | 'encrypted' | 'enforce
 export interface NextStep {
   /** What must be done, in words for a person. */
   message: string
-  /** The SQL for it, if it is a change to the table. */
+  /** The SQL or the mongosh commands for it, if it is a change to the table. */
   statements: string[]
 }
 
@@ -56,7 +56,9 @@ function makeUnique(
 
 function toMigrate({ target, state, envelopes }: DryRun): NextStep {
   if (state.unreadable + state.duplicates > 0) return REVIEW
-  const { from, oldForm, parts, typeName } = target
+  const { from, oldForm, parts, column } = target
+  // Only a type that is read from its text has a zone to guess, or several spellings.
+  const typeName = column.isSchemaless ? undefined : target.typeName
   const migrate = 'Once every process runs with this declaration, run "everseal migrate".'
   if (from && typeName === 'date') return say(`${migrate} It takes a time with no zone for UTC.`)
   const isUntouched = !from && !oldForm && state.legacy > 0 && envelopes === 0
@@ -76,7 +78,9 @@ function afterFilling({ target, envelopes }: DryRun, schema: TableSchema): NextS
     )
   }
   if (from) {
-    const unbind = schema.column(from.name)?.isRequired ? `Let "${from.name}" be NULL. ` : ''
+    const { isRequired, howToRelease = `Let "${from.name}" be NULL.` } =
+      schema.column(from.name) ?? {}
+    const unbind = isRequired ? `${howToRelease} ` : ''
     return say(
       `${unbind}Take from and filled out of the declaration, and "${from.name}" out of the schema. Deploy that, and then drop "${from.name}".`,
     )

@@ -3,7 +3,13 @@ import { EversealError, invalidArgument } from '../../errors.js'
 import type { Column, Store, TableSchema } from '../../stores/store.js'
 import type { ColumnJob, TableJob } from '../shared/job.js'
 import type { Problem } from '../shared/report.js'
-import { type ColumnTarget, checkFit, describeTarget, type Target } from '../shared/target.js'
+import {
+  type ColumnTarget,
+  checkFit,
+  describeTarget,
+  rolesIn,
+  type Target,
+} from '../shared/target.js'
 import { besideInUniqueKeys } from './unique.js'
 
 export interface PlannedTable {
@@ -60,7 +66,7 @@ async function checkColumn(
 export async function openForPlan(store: Store, job: TableJob): Promise<PlannedTable> {
   const problems = new Map<string, Problem>()
   try {
-    const table = await store.table(job.name, [])
+    const table = await store.table(job.name, [], { roles: rolesIn(job.columns) })
     if (table.writeRefusal) throw invalidArgument(table.writeRefusal)
     const schema = await table.schema()
     for (const column of job.columns) {

@@ -1,7 +1,17 @@
 // Keeps a unique column unique: the keys that its tokens need, and the rows that would collide in them.
 import { createHash } from 'node:crypto'
 import { isWhole } from '../../columns/blind-index.js'
-import type { Cell, PrimaryKey, Row, Table, TableSchema, UniqueIndex } from '../../stores/store.js'
+import {
+  type Cell,
+  isList,
+  isNative,
+  isOversize,
+  type PrimaryKey,
+  type Row,
+  type Table,
+  type TableSchema,
+  type UniqueIndex,
+} from '../../stores/store.js'
 import { isHeldByTokens, uniqueOn } from '../migrate/report.js'
 import type { ColumnJob } from '../shared/job.js'
 import { type Caveat, Failures } from '../shared/report.js'
@@ -95,7 +105,10 @@ export function limitsOfTenants(schema: TableSchema, target: ColumnTarget): Cave
 const DUPLICATE =
   'Another row has the same value once it is normalised, so the two cannot both have a unique token. Change or merge one of them.'
 
-const spell = (cell: Cell): unknown => (cell instanceof Uint8Array ? [...cell] : String(cell))
+function spell(cell: Cell): unknown {
+  if (isNative(cell)) return [cell.type, cell.text]
+  return cell instanceof Uint8Array ? [...cell] : cell === null ? null : String(cell)
+}
 
 /**
  * Finds the rows that would share an entry in a unique key on tokens. It keeps eight bytes for each
@@ -106,7 +119,7 @@ export class Collisions {
   /** Whether some collide in a key that the table has already, so that `migrate` would fail them. */
   areRefused = false
   /** Each has the position of its index among the column's, and those of its other cells in a row. */
-  readonly #keys: { index: number; others: number[]; exists: boolean }[]
+  readonly #keys: { index: number; others: number[]; exists: boolean; key: UniqueIndex }[]
   #hashes = new Float64Array(1024)
   #count = 0
   #suspects: Set<number> | undefined
@@ -133,22 +146,29 @@ export class Collisions {
         // Only the database can tell which rows such a key compares.
         if (key.condition || beside.some((one) => encrypted.includes(one))) return []
         const others = beside.map((one) => table.columns.findIndex((column) => column.name === one))
-        return { index, others, exists: !missing.includes(key) }
+        return { index, others, key, exists: !missing.includes(key) }
       }),
     )
   }
 
   /** `tokens` are those that the row should have. */
   add(row: Row, tokens: readonly Cell[]): void {
-    for (const [i, { index, others, exists }] of this.#keys.entries()) {
-      const cells = [tokens[index], ...others.map((position) => row.cells[position])]
-      if (cells.some((cell) => cell == null)) continue
-      const entry = JSON.stringify([i, ...cells.map(spell)])
-      const hash = createHash('sha256').update(entry).digest().readUIntBE(0, 6)
-      if (this.#suspects === undefined) this.#keep(hash)
-      else if (this.#suspects.has(hash) && this.#isRepeated(entry, row)) {
-        this.areRefused ||= exists
-        return
+    for (const [i, { index, others, exists, key }] of this.#keys.entries()) {
+      const cells = others.map((position) => row.cells[position])
+      const isLeftOut = (cell: Cell): boolean =>
+        cell === null ? !key.comparesNulls : cell === undefined || isList(cell) || isOversize(cell)
+      if (cells.some(isLeftOut)) continue
+      // The elements of one row's array may be equal.
+      const own = [tokens[index]].flat().filter((token) => token != null)
+      for (const entry of new Set(
+        own.map((one) => JSON.stringify([i, [one, ...cells].map(spell)])),
+      )) {
+        const hash = createHash('sha256').update(entry).digest().readUIntBE(0, 6)
+        if (this.#suspects === undefined) this.#keep(hash)
+        else if (this.#suspects.has(hash) && this.#isRepeated(entry, row)) {
+          this.areRefused ||= exists
+          return
+        }
       }
     }
   }

@@ -1,13 +1,12 @@
 // Lets a scan of one tenant's rows prove a key unused, by checking that its filter left out only
 // values of other keyrings. Those cannot be decrypted, but each names its key, and
 // its key check tells two keys with one id apart.
-import { Buffer } from 'node:buffer'
 import { inspect, type Stored } from '../../envelope/index.js'
 import type { Door } from '../../keyring/door.js'
 import type { Row } from '../../stores/store.js'
 import { declaredJob, type TableJob } from '../shared/job.js'
 import type { Given } from '../shared/options.js'
-import { piecesOf } from '../shared/pieces.js'
+import { bytesIn, piecesOf } from '../shared/pieces.js'
 import type { Caveat } from '../shared/report.js'
 import type { ColumnTarget, Target } from '../shared/target.js'
 import type { Walk } from '../shared/walk.js'
@@ -76,8 +75,7 @@ export class OtherRows {
   async #see(column: ColumnTarget, row: Row): Promise<void> {
     const cell = row.cells[column.position]
     if (await this.#mayBeOwn(column, row)) this.#own.whole++
-    else if (cell !== null)
-      await this.#searchOf(column).add([Buffer.from(cell as string | Uint8Array)])
+    else if (cell !== null) await this.#searchOf(column).add(bytesIn(cell))
   }
 
   async #mayBeOwn(column: ColumnTarget, row: Row): Promise<boolean> {

@@ -3,7 +3,6 @@
 
 import { Buffer } from 'node:buffer'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { isBytes } from '../../arguments.js'
 import { isEnvelope } from '../../envelope/index.js'
 import {
   type Cell,
@@ -15,8 +14,9 @@ import {
 import type { Task } from '../../task.js'
 import type { Job, TableJob } from '../shared/job.js'
 import { isKeyless, type Keyless, keyRows } from '../shared/keyed.js'
+import { textIn } from '../shared/native.js'
 import type { Given } from '../shared/options.js'
-import { piecesOf } from '../shared/pieces.js'
+import { bytesIn, elementsOf, piecesOf } from '../shared/pieces.js'
 import { openPiece } from '../shared/read.js'
 import type { Caveat } from '../shared/report.js'
 import type { ColumnTarget, Target } from '../shared/target.js'
@@ -184,7 +184,7 @@ export class Retirement {
   /** A value may have strayed into the row of a tenant whose keys are gone, or are not asked for. */
   #collectUnopened({ kind }: Keyless, cell: Cell, stretches: Uint8Array[]): void {
     if (kind === 'failed' || cell === undefined || isOversize(cell)) this.#hasUnreadable = true
-    else if (cell !== null) stretches.push(Buffer.from(isBytes(cell) ? cell : String(cell)))
+    else stretches.push(...bytesIn(cell))
   }
 
   /** `rowsSoFar` are those of the declared tables, from which the progress goes on. */
@@ -193,11 +193,13 @@ export class Retirement {
     this.#inventory = inventory
     let rows = rowsSoFar
     for (const relation of inventory.relations) {
-      const columns = relation.columns.map((column) => this.#undeclaredIn(relation, column))
+      const columns: (ColumnSearch | undefined)[] = []
       const earlier = rows
       await inventory.read(relation, async (batch, counted) => {
+        for (const name of relation.columns.slice(columns.length))
+          columns.push(this.#undeclaredIn(relation, name))
         for (const cells of batch)
-          for (const [i, cell] of cells.entries()) if (cell !== null) await columns[i]?.add([cell])
+          for (const [i, cell] of cells.entries()) if (cell) await columns[i]?.add([cell])
         rows += batch.length
         const totalRows = Math.max(rows, earlier + counted)
         onProgress?.({ rows, totalRows, table: relation.place.table })
@@ -310,9 +312,12 @@ function declaredNeeds(key: RetiringKey, scanned: ScannedColumn): KeyNeed[] {
 function* collectInsides(target: ColumnTarget, row: Row, stretches: Uint8Array[]): Task<void> {
   const cell = row.cells[target.position]
   if (cell === null) return
+  const elements = elementsOf(target, row)
+  for (const one of elements ?? []) yield* collectInsides(target, one, stretches)
+  if (elements) return
   const pieces = piecesOf(target, row)
   if (target.paths !== undefined) {
-    const document = cell as string
+    const document = textIn(cell) as string
     const sealed = pieces.flatMap(({ stored, leaf }) => (leaf && isEnvelope(stored) ? [leaf] : []))
     let from = 0
     for (const { start, end } of sealed.sort((a, b) => a.start - b.start)) {

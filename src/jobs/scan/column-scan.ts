@@ -4,9 +4,9 @@ import type { KeyName, MacKey, Provenance } from '../../keyring/door.js'
 import type { Row } from '../../stores/store.js'
 import { immediately, type Task } from '../../task.js'
 import { RowCounter, type RowState } from '../shared/counter.js'
-import { driftOf } from '../shared/drift.js'
+import { type Drift, driftOf } from '../shared/drift.js'
 import { isKeyless, keyRows } from '../shared/keyed.js'
-import { type Piece, piecesOf } from '../shared/pieces.js'
+import { elementsOf, type Piece, piecesOf } from '../shared/pieces.js'
 import { checkToken, type Reading, type TokenCheck, withReading } from '../shared/read.js'
 import {
   asProblem,
@@ -104,15 +104,16 @@ function* examine(target: ColumnTarget, row: Row): Task<Finding[]> {
   const findings: Finding[] = []
   let piece: Piece | undefined
   try {
-    for (piece of piecesOf(target, row)) {
-      findings.push(
-        target.binding === undefined && isEnvelope(piece.stored)
-          ? { format: 'everseal', ...(yield* target.door.checkKey(piece.stored)) }
-          : yield* withReading(target, row.key, piece, (reading) =>
-              immediately(ofReading(target, row, reading)),
-            ),
-      )
-    }
+    for (const one of elementsOf(target, row) ?? [row])
+      for (piece of piecesOf(target, one)) {
+        findings.push(
+          target.binding === undefined && isEnvelope(piece.stored)
+            ? { format: 'everseal', ...(yield* target.door.checkKey(piece.stored)) }
+            : yield* withReading(target, row.key, piece, (reading) =>
+                immediately(ofReading(target, one, reading)),
+              ),
+        )
+      }
   } catch (error) {
     target.door.checkAlive()
     findings.push(ofUnreadable(piece, asProblem(error)))
@@ -123,7 +124,9 @@ function* examine(target: ColumnTarget, row: Row): Task<Finding[]> {
 /** Undefined where the rest of the row has nothing to say of the column. */
 function* stateByDrift(target: ColumnTarget, row: Row): Task<RowState | undefined> {
   try {
-    const drift = yield* driftOf(target, row)
+    let drift: Drift | undefined
+    for (const one of elementsOf(target, row) ?? [row])
+      if (!drift?.problem) drift = (yield* driftOf(target, one)) ?? drift
     if (drift?.problem) return { kind: 'failed', problem: drift.problem }
     return (
       drift && { kind: 'change', sources: [{ kind: 'plaintext', isMismatch: drift.isMismatch }] }
@@ -211,17 +214,23 @@ export class ColumnScanner {
       else {
         counter.add(row, drifts[i] ?? (findings ? stateOf(findings) : { kind: 'null' }))
         if (findings) this.#groupValues(own, findings)
-        this.#groupTokens(own, findings?.[0]?.tokens ?? [], tokenKeys)
+        this.#groupTokens(own, findings ?? [], tokenKeys)
       }
     }
   }
 
   #groupTokens(
     { door, indexes, tenant, place }: ColumnTarget,
-    checks: readonly TokenCheck[],
+    findings: readonly Finding[],
     known: Map<IndexTarget, readonly MacKey[]>,
   ): void {
-    for (const [at, { keyPosition }] of checks.entries()) {
+    const seen = new Set<string>()
+    for (const [at, { keyPosition }] of findings.flatMap(({ tokens = [] }) => [
+      ...tokens.entries(),
+    ])) {
+      // The elements of an array count once for each key.
+      if (seen.has(`${at} ${keyPosition}`)) continue
+      seen.add(`${at} ${keyPosition}`)
       const one = indexes[at] as IndexTarget
       const [{ key: indexKey }, { name: column }] = [one.index, one.column]
       if (!known.has(one)) known.set(one, door.macKeys('index', '', indexKey))

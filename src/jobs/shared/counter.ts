@@ -1,6 +1,7 @@
 // Counts a column's rows by what a migration makes of them, for scan, plan and migrate alike.
 import { type Place, readPaths } from '../../columns/document.js'
 import type { Row } from '../../stores/store.js'
+import { textIn } from './native.js'
 import { findLeaves } from './pieces.js'
 import {
   asProblem,
@@ -85,6 +86,12 @@ export class RowCounter {
         code: 'PATH_UNMATCHED',
         message: `No document that was read from ${table}.${column} has a value at "${paths}". If some should, the path is misspelt, and their secrets are not encrypted.`,
       })),
+      this.target.column.isSchemaless &&
+        this.nulls > 0 &&
+        this.nulls === this.rows && {
+          code: 'PATH_UNMATCHED',
+          message: `No row that was read from ${table} has a value at "${this.target.from?.name ?? column}". If some should, the name is misspelt, and their secrets are not encrypted.`,
+        },
       this.target.oldForm && {
         code: 'WRITES_LEGACY',
         message: `${table}.${column} has write: 'legacy', so its rows may stay in the old form, and count as done. everseal does not protect those yet.`,
@@ -126,7 +133,11 @@ export class RowCounter {
   }
 
   #matchPaths({ cells }: Row): void {
-    const cell = cells[this.target.position]
+    const found = [cells[this.target.position]].flat().map(textIn)
+    for (const cell of found) this.#matchIn(cell)
+  }
+
+  #matchIn(cell: unknown): void {
     if (typeof cell !== 'string') return
     this.#hasDocuments = true
     this.#unmatchedPaths = this.#unmatchedPaths.filter((root) => !hasLeaf(cell, root))

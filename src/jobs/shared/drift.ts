@@ -3,8 +3,9 @@ import { isDeepStrictEqual } from 'node:util'
 import type { Stored } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import type { Parsed } from '../../exact.js'
-import { type Cell, isOversize, isSameCell, type Row } from '../../stores/store.js'
+import { type Cell, isNative, isOversize, isSameCell, type Row } from '../../stores/store.js'
 import type { Task } from '../../task.js'
+import { isJsonString, spellNative, textIn } from './native.js'
 import { piecesOf } from './pieces.js'
 import { interpret, openPiece } from './read.js'
 import type { Problem } from './report.js'
@@ -13,11 +14,13 @@ import { type ColumnTarget, MISSING } from './target.js'
 export const cellOf = ({ position }: { position: number }, { cells }: Row): Cell =>
   position === MISSING ? null : cells[position]
 
-type Typed = Pick<ColumnTarget, 'type' | 'typeName'>
+type Typed = Pick<ColumnTarget, 'type' | 'typeName'> & Partial<Pick<ColumnTarget, 'column'>>
 
 /** What a cell of the plain column that `from` names stands for. */
-export function readOld({ type }: Typed, cell: Cell): Parsed {
-  if (cell === null) return { value: null, isExact: true }
+export function readOld(target: Typed, cell: Cell): Parsed {
+  const { type, typeName } = target
+  if (cell === null || isJsonString(target, cell)) return { value: cell, isExact: true }
+  if (isNative(cell)) return type.read(spellNative(cell, typeName), false)
   if (isOversize(cell)) throw cell
   if (cell === undefined)
     throw invalidArgument('The old value is ill-formed text. Make it valid text.')
@@ -31,7 +34,8 @@ export function agrees(target: Typed, cell: Cell, value: unknown): boolean {
   const old = readOld(target, cell).value
   if (old === null || value === null) return old === value
   if (target.typeName === 'date') {
-    const [, time, fraction = ''] = /(:\d\d)(?:\.(\d+))?(?:[^:\d]|$)/.exec(String(cell)) ?? []
+    const [, time, fraction = ''] =
+      /(:\d\d)(?:\.(\d+))?(?:[^:\d]|$)/.exec(String(textIn(cell))) ?? []
     const unit = time ? 10 ** Math.max(0, 3 - fraction.length) : DAY_MS
     return Math.abs((old as Date).getTime() - (value as Date).getTime()) < unit
   }

@@ -4,6 +4,7 @@ import type { Keyring } from '../../keyring/door.js'
 import type { Cell, Row } from '../../stores/store.js'
 import { cellOf } from './drift.js'
 import type { TenancyJob } from './job.js'
+import { idIn } from './native.js'
 import { piecesOf } from './pieces.js'
 import { asProblem, type Problem } from './report.js'
 import type { ColumnTarget, IndexTarget } from './target.js'
@@ -36,7 +37,6 @@ function tenantIn(cell: Cell): string | undefined {
 
 /** What it takes to tell whose a row is, and what it holds. */
 type Placed = Parameters<typeof piecesOf>[0] & {
-  readonly from?: { readonly position: number } | undefined
   readonly tenancy: TenancyJob & { readonly position: number }
 }
 
@@ -76,7 +76,7 @@ export function byTenant<T extends object>(
 
   return Promise.all(
     rows.map(async (row): Promise<T | Keyless | undefined> => {
-      const tenant = tenantIn(row.cells[position])
+      const tenant = tenantIn(idIn(row.cells[position]))
       if (keys.choice?.takes(tenant) === false) return { kind: 'skipped' }
       if (cellOf(target, row) === null && !hasOldValue(target, row)) return undefined
       if (tenant === undefined) return failed(NO_TENANT)

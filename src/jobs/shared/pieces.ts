@@ -9,7 +9,17 @@ import { formOf, MAGIC_BASE64, type Stored } from '../../envelope/index.js'
 import { EversealError, invalidArgument } from '../../errors.js'
 import { endOfString, parseJson } from '../../exact.js'
 import type { LegacyParts } from '../../keyring/door.js'
-import { type Cell, type Column, isOversize, type Row } from '../../stores/store.js'
+import { copyOf, utf8 } from '../../platform/bytes.js'
+import {
+  type Cell,
+  type Column,
+  cellAt,
+  isList,
+  isNative,
+  isOversize,
+  type Row,
+} from '../../stores/store.js'
+import { checkIsJson, idIn, spellNative, textIn } from './native.js'
 import type { ColumnTarget } from './target.js'
 
 /** A whole cell, or one leaf of a document. */
@@ -18,19 +28,36 @@ export interface Piece {
   readonly leaf?: Leaf
   /** Whether `stored` is the JSON text of a leaf that is not a string. */
   readonly isSpelt?: boolean
+  /** Whether `stored` only spells a cell of another type. */
+  readonly isNative?: boolean
   /** What the readers get with it, from other columns. */
   readonly parts?: LegacyParts | undefined
 }
 
-export function piecesOf(
-  target: Pick<ColumnTarget, 'type' | 'paths' | 'position' | 'parts' | 'indexes'> & {
-    column?: Column
-  },
-  { cells }: Pick<Row, 'cells'>,
-): Piece[] {
-  const { type, paths, position, parts, indexes, column } = target
+type Cells = Pick<Row, 'cells'>
+type Placed = Pick<
+  ColumnTarget,
+  'type' | 'typeName' | 'paths' | 'position' | 'parts' | 'indexes'
+> & {
+  readonly column?: Column
+  readonly from?: { readonly position: number } | undefined
+}
+
+/** For a column inside an array, the row as each element sees it. Undefined for any other. */
+export function elementsOf<R extends Cells>(target: Placed, row: R): R[] | undefined {
+  if (!row.cells.some(isList)) return undefined
+  const own = [target, target.from ?? target, ...target.indexes]
+  const list = own.map(({ position }) => row.cells[position]).find(isList)
+  return list?.map((_, i) => ({ ...row, cells: row.cells.map((cell) => cellAt(cell, i)) }))
+}
+
+export function piecesOf(target: Placed, row: Cells): Piece[] {
+  const { type, typeName, paths, position, parts, indexes, column } = target
+  const { cells } = row
   const cell = cells[position]
   if (cell === null) return []
+  if (isList(cell))
+    return (elementsOf(target, row) as Cells[]).flatMap((one) => piecesOf(target, one))
   if (isOversize(cell)) throw cell
   // These go into the journal with it.
   for (const { position } of indexes) if (isOversize(cells[position])) throw cells[position]
@@ -45,16 +72,19 @@ export function piecesOf(
     throw invalidArgument(
       'The value is a number. Make it text, or declare the column with its type.',
     )
-  const stored = isNumber ? String(cell) : cell
+  const isDocument = paths && isNative(cell) && cell.type === 'json'
+  const spelt = isNative(cell) && !isDocument ? spellNative(cell, typeName) : textIn(cell)
+  const stored = isNumber ? String(cell) : (spelt as Stored)
   if (paths === undefined) {
-    if (parts.length === 0) return [{ stored }]
-    const beside = parts.map(({ name, position }) => [name, cells[position]] as const)
-    return [{ stored, parts: partsFor(stored, beside) }]
+    if (parts.length === 0) return [{ stored, isNative: isNative(cell) }]
+    const beside = parts.map(({ name, position }) => [name, idIn(cells[position])] as const)
+    return [{ stored, isNative: isNative(cell), parts: partsFor(stored, beside) }]
   }
   if (typeof stored !== 'string')
     throw invalidArgument('The document is stored as bytes. Make it text.')
   return findLeaves(stored, paths).map((leaf) => {
     const json = stored.slice(leaf.start, leaf.end)
+    if (isDocument) checkIsJson(json, leaf.pointer)
     return json.startsWith('"')
       ? { stored: JSON.parse(json), leaf }
       : { stored: json, leaf, isSpelt: true }
@@ -132,8 +162,16 @@ export function replaceLeaves(json: string, replacements: ReadonlyMap<Leaf, stri
   return result + json.slice(position)
 }
 
+/** Copies of all that a cell holds, to be searched as it is stored. */
+export function bytesIn(cell: Cell): Uint8Array[] {
+  if (isList(cell)) return cell.flatMap(bytesIn)
+  return cell === null ? [] : [isBytes(cell) ? copyOf(cell) : utf8(String(textIn(cell)))]
+}
+
 /** Whether a cell is an envelope, or a document with one in it. */
 export function hasEnvelope(cell: Cell): boolean {
+  if (isList(cell)) return cell.some(hasEnvelope)
+  if (isNative(cell)) return hasEnvelope(cell.text)
   if (typeof cell === 'string' && cell.includes(`"${MAGIC_BASE64}`)) return true
   return (typeof cell === 'string' || isBytes(cell)) && formOf(cell) !== undefined
 }

@@ -14,6 +14,7 @@ import { fromUtf8 } from '../../platform/encoding.js'
 import { type Cell, type Column, isSameCell, type PrimaryKey } from '../../stores/store.js'
 import { DETERMINISTIC_SUITE } from '../../suites/registry.js'
 import type { Task } from '../../task.js'
+import { isJsonString } from './native.js'
 import type { Piece } from './pieces.js'
 import { asProblem, type Problem, rowProblem } from './report.js'
 import type { ColumnTarget, IndexTarget } from './target.js'
@@ -59,7 +60,9 @@ export function isPlaintext(opening: Opening): boolean {
 /** The value as the column's field would give it. */
 export function interpret(target: ColumnTarget, piece: Piece, opening: Opening): Parsed {
   if (piece.isSpelt && isPlaintext(opening)) return parseJson(piece.stored as string) as Parsed
-  return target.type.read(opening.contents.value, opening.kind === 'envelope' || opening.isParsed)
+  const isString = !piece.isNative && isPlaintext(opening) && isJsonString(target, piece.stored)
+  const isTyped = opening.kind === 'envelope' || opening.isParsed || isString
+  return target.type.read(opening.contents.value, isTyped)
 }
 
 /**

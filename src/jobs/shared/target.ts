@@ -4,7 +4,7 @@ import type { BlindIndex } from '../../columns/blind-index.js'
 import type { OldColumn } from '../../columns/declaration.js'
 import type { Output } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
-import type { Column, Place, Store, Table, TableOptions } from '../../stores/store.js'
+import type { Column, Place, Roles, Store, Table, TableOptions } from '../../stores/store.js'
 import type { ColumnJob, TableJob, TenancyJob } from './job.js'
 
 /** The column that a report is about, as the database names it. */
@@ -72,6 +72,15 @@ export function limitsIn(columns: readonly ColumnJob[]): TableOptions['limitsOf'
   }
 }
 
+export function rolesIn(columns: readonly ColumnJob[]): Roles[] {
+  return columns.map(({ name, indexes, parts, from, tenancy }) => ({
+    column: name,
+    tokens: indexes.map((index) => index.name),
+    beside: [...parts.values(), ...(from ? [from.name] : [])],
+    tenant: tenancy?.name,
+  }))
+}
+
 /** It does not check that the columns suit their settings: `checkFit` does. */
 export async function describeTarget(
   store: Store,
@@ -92,6 +101,7 @@ export async function describeTarget(
     ...options,
     watched,
     where: job.where,
+    roles: rolesIn(job.columns),
     limitsOf: limitsIn(job.columns),
   })
   const find = (name: string, output: Output = 'text'): { position: number; column: Column } => {
@@ -148,6 +158,7 @@ export function checkFit({ table, columns }: Target): void {
   for (const column of columns) {
     column.binding?.check(table.keys)
     column.oldBinding?.check(table.keys)
+    if (!column.column.isSchemaless) column.oldForm?.checkSpelling()
     const problem =
       misfitOfKey(table, column) ??
       misfitOf(column) ??

@@ -63,9 +63,14 @@ const PARTS_CHANGED: Problem = {
     'The old value needs its parts, whose columns have been changed, renamed or dropped since. Put them back and undo again, or migrate to plaintext.',
 }
 
-function envelopesIn(cell: Cell, { type, paths }: ColumnJob): Stored[] {
+/** The column, as the first cell of a row. */
+function alone({ type, typeName, paths }: ColumnJob): Parameters<typeof piecesOf>[0] {
+  return { type, typeName, paths, position: 0, parts: [], indexes: [] }
+}
+
+function envelopesIn(cell: Cell, job: ColumnJob): Stored[] {
   try {
-    const pieces = piecesOf({ type, paths, position: 0, parts: [], indexes: [] }, { cells: [cell] })
+    const pieces = piecesOf(alone(job), { cells: [cell] })
     return pieces.map(({ stored }) => stored).filter((stored) => formOf(stored) !== undefined)
   } catch (error) {
     // It is a number, or no document, and so was never encrypted.
@@ -192,16 +197,15 @@ export class Restorer {
   }
 
   async #jobsFor(changes: readonly Change[]): Promise<(ColumnJob | Keyless | undefined)[]> {
-    const { type, paths, tenancy } = this.#job
+    const { tenancy } = this.#job
     if (tenancy === undefined) return []
     const position = this.#table.columns.findIndex(({ name }) => name === tenancy.name)
-    const placed = { type, paths, position: 0, parts: [], indexes: [] }
     // A NULL is about to become a value, so its tenant matters too.
     const rows = changes.map(({ key, before, after }) => ({
       key,
       cells: before[0] === null ? after : before,
     }))
-    return byTenant({ ...placed, tenancy: { ...tenancy, position } }, rows, tenancy.under)
+    return byTenant({ ...alone(this.#job), tenancy: { ...tenancy, position } }, rows, tenancy.under)
   }
 
   /** A column that has gone counts as NULL. The swap then sees to it that the others stay as they are. */
@@ -223,10 +227,11 @@ export class Restorer {
     for (const part of new Set(partColumns))
       if (!watched.includes(part) && (await store.hasColumn(name, part))) watched.push(part)
     const names = [this.place.column]
+    const roles = [{ column: this.place.column, tokens: indexColumns, beside: partColumns }]
     let more = indexColumns
     do {
       names.push(...more)
-      this.#table = await store.table(name, names, { ...options, watched })
+      this.#table = await store.table(name, names, { ...options, watched, roles })
       more = this.#table.keys.map((key) => key.name).filter((key) => otherColumns.includes(key))
     } while (more.length > 0)
     this.#layout = layout

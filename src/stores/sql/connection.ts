@@ -31,6 +31,7 @@ const TO_INSTALL = {
   pg: 'pg@8',
   'mysql2/promise': 'mysql2@3',
   'better-sqlite3': 'better-sqlite3@12',
+  mongodb: 'mongodb',
 }
 
 export async function loadDriver<Driver>(name: keyof typeof TO_INSTALL): Promise<Driver> {

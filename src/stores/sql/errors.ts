@@ -30,9 +30,15 @@ export const AFTER_A_LOCK =
   'If this job was called inside a transaction, as in a schema migration, the lock may be that ' +
   "transaction's own: commit it first, or turn it off. Otherwise run again when the lock is gone."
 
+/** An error that says `mayPass` is known to be transient. */
 export function databaseError(error: unknown, url = '', advice?: string): EversealError {
   if (error instanceof EversealError) return error
-  const { message, code, sqlState } = (error ?? {}) as Record<string, string | undefined>
+  const {
+    message,
+    code,
+    sqlState,
+    mayPass: isKnownToPass,
+  } = (error ?? {}) as Record<string, string | undefined>
   const said = passwordsIn(url).reduce(
     (text, password) => text.replaceAll(password, '…'),
     message || code || 'no reason given',
@@ -43,6 +49,7 @@ export function databaseError(error: unknown, url = '', advice?: string): Everse
     `The database failed: ${said}. ${advice}`.trim(),
   )
   const mayPass =
+    isKnownToPass ||
     TRANSIENT_CODES.some((codes) => codes.test(code ?? '') || codes.test(sqlState ?? '')) ||
     (!code && TRANSIENT_MESSAGES.test(said))
   if (mayPass) transientErrors.add(failure)

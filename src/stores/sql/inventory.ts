@@ -1,38 +1,18 @@
-// Reading everything that a database stores, whatever its tables' keys and types: what each engine
-// provides for that, and the inventory that accounts for whatever could not be read.
-import type { Content, Gap, Inventory, OpenTransactions, Place, Relation } from '../store.js'
-import { codeOf, failInDatabase } from './errors.js'
+// What each SQL engine provides for reading everything that it stores, whatever its tables' keys and types.
+import { type Listed, ListedInventory, type Listing as ListingOf } from '../inventory.js'
+import type { OpenTransactions, Place } from '../store.js'
+import { failInDatabase } from './errors.js'
 import type { Layout, SnapshotSource } from './layout.js'
 import { plainly, type Query } from './statements.js'
 
-/** Why something cannot be seen. */
-export type Obstacle =
-  | 'no permission'
-  | 'hidden tables'
-  | 'row security'
-  | 'foreign'
-  | 'unpopulated'
-  | 'temporary'
-  | 'no snapshots'
-  | 'redefined'
-  | 'miscounted'
-  | 'failed'
+export { type Obstacle, whileOpen } from '../inventory.js'
 
-export interface SqlRelation extends Relation, Pick<Layout, 'source'> {
+export interface SqlRelation extends Listed, Pick<Layout, 'source'> {
   /** Where a write to it shows, if not in `source`. */
   readonly changesIn?: string
-  /** Changes whenever the table is replaced or altered. */
-  readonly version: string
-  readonly obstacle: Obstacle | undefined
-  /** In batches of bounded size, with a cell for each of `columns`. */
-  rows(): AsyncIterable<Content[][]>
 }
 
-export interface Listing {
-  readonly relations: readonly SqlRelation[]
-  /** The schemas that may have tables or columns which this user is not shown. */
-  readonly partlyHidden?: readonly string[]
-}
+export type Listing = ListingOf<SqlRelation>
 
 /**
  * Whether the server takes rows from another. A `standby` is read-only, or is following one now.
@@ -46,20 +26,8 @@ export interface Searcher {
   replication(): Promise<Replication>
   /** `schemas` are in use. They matter where a schema is a database, and the others are not ours. */
   list(schemas: readonly string[]): Promise<Listing>
-  /** Runs the reading of one relation, so that its failure does not end the snapshot. */
+  /** As a catalogue's. */
   isolate?<T>(read: () => Promise<T>): Promise<T>
-}
-
-/** `list` gives an id and a name for each transaction. Those that begin later are not waited for. */
-export async function* whileOpen(
-  list: () => Promise<unknown[][]>,
-  isPrepared = false,
-): AsyncGenerator<OpenTransactions> {
-  for (let open = await list(); open.length > 0; ) {
-    yield { names: open.map(([, name]) => String(name)), isPrepared }
-    const ids = new Set((await list()).map(([id]) => id))
-    open = open.filter(([id]) => ids.has(id))
-  }
 }
 
 export const BATCH_ROWS = 1000
@@ -74,68 +42,17 @@ export function failure(code: string): Error {
   return Object.assign(new Error(code), { code })
 }
 
-/** Tells the database's failures from those of whoever visits the rows. Its message is the code. */
-class ReadFailure extends Error {}
-
-const nameOf = ({ place }: SqlRelation): string => JSON.stringify([place.schema, place.table])
-
-const BY_OBSTACLE: Record<Obstacle, readonly [code: Gap['code'], predicate: string]> = {
-  'no permission': [
-    'NO_PERMISSION',
-    'may not be read. Grant SELECT on it, and USAGE on its schema.',
-  ],
-  'hidden tables': [
-    'NO_PERMISSION',
-    'may have tables or columns that are hidden from this user. Grant SELECT on the whole of it.',
-  ],
-  'row security': [
-    'ROW_SECURITY',
-    'has row-level security, which could hide rows. Connect as a role that bypasses it.',
-  ],
-  foreign: ['FOREIGN_TABLE', 'is a foreign table, whose rows no snapshot of this database covers.'],
-  unpopulated: ['UNPOPULATED', 'is a materialised view that is not populated. Refresh it.'],
-  temporary: [
-    'TEMPORARY_TABLE',
-    'is a temporary table of another session. Scan again when it is gone.',
-  ],
-  'no snapshots': [
-    'NO_SNAPSHOT',
-    'has an engine that cannot show all rows as of one moment. Convert it to InnoDB.',
-  ],
-  redefined: ['TABLE_CHANGED', 'was created, altered or dropped during the scan. Scan again.'],
-  miscounted: ['COUNT_DIFFERS', 'gave another number of rows than count(*) did.'],
-  failed: ['READ_FAILED', 'could not be read.'],
-}
-
-export class SqlInventory implements Inventory {
-  readonly relations: readonly SqlRelation[]
-  readonly #query: Query
-  readonly #searcher: Searcher
-  readonly #schemas: readonly string[]
-  readonly #listed: readonly SqlRelation[]
-  readonly #gaps = new Map<string, Gap>()
-
+export class SqlInventory extends ListedInventory<SqlRelation> {
   static async take(
     query: Query,
     searcher: Searcher,
     schemas: readonly string[],
   ): Promise<SqlInventory> {
-    const listing = await searcher.list(schemas).catch(failInDatabase)
-    return new SqlInventory(query, searcher, schemas, listing)
-  }
-
-  private constructor(
-    query: Query,
-    searcher: Searcher,
-    schemas: readonly string[],
-    listing: Listing,
-  ) {
-    this.#query = query
-    this.#searcher = searcher
-    this.#schemas = schemas
-    this.#listed = listing.relations
-    this.relations = this.#listed.filter(({ obstacle, columns }) => !obstacle && columns.length > 0)
-    this.#noteGapsOf(listing)
+    const list = (): Promise<Listing> => searcher.list(schemas)
+    const count = async ({ source }: SqlRelation): Promise<number> =>
+      Number((await query(plainly(`SELECT count(*) FROM ${source} LIMIT 1`)))[0]?.[0])
+    const isolate = searcher.isolate?.bind(searcher)
+    return new SqlInventory({ list, count, isolate }, await list().catch(failInDatabase))
   }
 
   get sources(): SnapshotSource[] {
@@ -144,77 +61,5 @@ export class SqlInventory implements Inventory {
       source: changesIn ?? source,
       limitation: undefined,
     }))
-  }
-
-  get gaps(): Gap[] {
-    return [...this.#gaps.values()]
-  }
-
-  /** No snapshot covers the catalogue: a table that was truncated, rewritten or swapped meanwhile can look empty. */
-  async recheck(): Promise<void> {
-    const listing = await this.#searcher.list(this.#schemas).catch(failInDatabase)
-    this.#noteGapsOf(listing)
-    const noteMissing = (these: readonly SqlRelation[], from: readonly SqlRelation[]): void => {
-      const versions = new Map(from.map((relation) => [nameOf(relation), relation.version]))
-      for (const relation of these)
-        if (versions.get(nameOf(relation)) !== relation.version)
-          this.#note(relation.place, 'redefined')
-    }
-    noteMissing(this.#listed, listing.relations)
-    noteMissing(listing.relations, this.#listed)
-  }
-
-  async read(relation: SqlRelation, visit: Parameters<Inventory['read']>[1]): Promise<void> {
-    const query = this.#query
-    const failed = (error: unknown): never => {
-      throw new ReadFailure(codeOf(error))
-    }
-    async function* guarded<T>(source: AsyncIterable<T>): AsyncGenerator<T> {
-      try {
-        yield* source
-      } catch (error) {
-        failed(error)
-      }
-    }
-    const guard = (cell: Content): Content =>
-      cell === null || cell instanceof Uint8Array ? cell : guarded(cell)
-
-    async function readsAll(): Promise<boolean> {
-      const sql = `SELECT count(*) FROM ${relation.source} LIMIT 1`
-      const counted = Number((await query(plainly(sql)).catch(failed))[0]?.[0])
-      let unread = counted
-      for await (const batch of guarded(relation.rows())) {
-        await visit(
-          batch.map((cells) => cells.map(guard)),
-          counted,
-        )
-        unread -= batch.length
-      }
-      return unread === 0
-    }
-
-    try {
-      const isWhole = await (this.#searcher.isolate?.(readsAll) ?? readsAll())
-      if (!isWhole) this.#note(relation.place, 'miscounted')
-    } catch (error) {
-      if (!(error instanceof ReadFailure)) throw error
-      this.#note(relation.place, 'failed', error.message)
-    }
-  }
-
-  #noteGapsOf({ relations, partlyHidden = [] }: Listing): void {
-    for (const schema of partlyHidden) this.#note({ schema }, 'hidden tables')
-    for (const { place, obstacle } of relations) if (obstacle) this.#note(place, obstacle)
-  }
-
-  #note(
-    { schema, table }: { schema: string; table?: string },
-    obstacle: Obstacle,
-    errorCode?: string,
-  ): void {
-    const [code, predicate] = BY_OBSTACLE[obstacle]
-    const subject = table === undefined ? `The database ${schema}` : `${schema}.${table}`
-    const message = `${subject} ${predicate}${errorCode ? ` The reason given: ${errorCode}.` : ''}`
-    this.#gaps.set(JSON.stringify([obstacle, schema, table]), { code, schema, table, message })
   }
 }

@@ -252,6 +252,18 @@ export async function connectWithTls<T>(
 }
 
 /**
+ * A stray delimiter would move part of the password into the host, where errors would quote it, or
+ * hide the parameters that follow it.
+ */
+export function checkClear(url: string): void {
+  const afterHost = url.slice(url.indexOf('//') + 2).replace(/^[^/?#]*/, '')
+  if (!/[@#]/.test(afterHost)) return
+  throw invalidArgument(
+    'db is not a clear URL. Percent-encode any / ? # or @ in its password and options.',
+  )
+}
+
+/**
  * With its server, since staging and production often share a name. `url` has been connected to, so
  * its password is where it belongs. `name` is the database's own, where a report gives that.
  */
