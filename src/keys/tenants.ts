@@ -293,7 +293,9 @@ class TenantKeysets {
   }
 
   async loadApart(id: string): Promise<Keyring> {
-    const db = await inDatabaseOf(this.#common.store)?.currentDb()
+    const place = inDatabaseOf(this.#common.store)
+    // MongoDB's driver holds a connection for one command at a time.
+    const db = place?.kind === 'mongoStore' ? undefined : await place?.currentDb()
     // better-sqlite3 never waits for a connection.
     if (typeof db !== 'object' || 'pragma' in Object(db)) return this.keyring(id)
     throw invalidArgument(

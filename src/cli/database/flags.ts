@@ -41,7 +41,7 @@ export function addDatabaseFlags(command: Command): Command {
   return command
     .option(
       '--db <url>',
-      'postgres://…, mysql://…, sqlite:PATH or file:PATH (default: DATABASE_URL)',
+      'postgres://…, mysql://…, mongodb://…, sqlite:PATH or file:PATH (default: DATABASE_URL)',
     )
     .option('--schema <name>', "default: the connection's own")
 }
@@ -146,7 +146,11 @@ function addPlan(program: Command): void {
     'say what must be altered before the columns can be encrypted',
     'everseal plan',
     'everseal plan --sql > prepare.sql',
-  ).addOption(new Option('--sql', 'print only the statements to run').conflicts('json'))
+  ).addOption(
+    new Option('--sql', 'print only the statements to run, as SQL or for mongosh').conflicts(
+      'json',
+    ),
+  )
   addConsents(addPace(plan), 'Consents that migrate will be given:').action(async (flags) =>
     (await import('./plan.js')).plan(flags),
   )

@@ -7,6 +7,7 @@ import {
   plan as planDatabase,
 } from '../../jobs/plan/plan.js'
 import type { NextStep } from '../../jobs/plan/stage.js'
+import { isMongo } from '../../stores/mongodb/server.js'
 import type { PlanStep } from '../../stores/store.js'
 import { EXIT } from '../failure.js'
 import { print } from '../output.js'
@@ -60,8 +61,8 @@ function withNewStatements<S extends NextStep>(steps: readonly S[]): [S, string[
   ])
 }
 
-function toScript(report: PlanReport): string[] {
-  const comment = (text: string): string => `-- ${escapeControls(text)}`
+function toScript(report: PlanReport, url: string): string[] {
+  const comment = (text: string): string => `${isMongo(url) ? '//' : '--'} ${escapeControls(text)}`
   const shown = (sql: string[]): string[] => (isatty(1) ? sql.map(escapeControls) : sql)
   const nextSteps = report.columns.flatMap(({ table, steps, next }) =>
     next && steps.length === 0 ? { ...next, table } : [],
@@ -186,6 +187,6 @@ export async function plan(flags: Flags): Promise<void> {
   // Steps are what a plan is for. A column that it could not look at makes it incomplete.
   if (report.columns.some(({ problem }) => problem)) process.exitCode = EXIT.data
   if (!flags.sql) return printReport(report, flags, () => describePlan(report, options.db, flags))
-  const script = toScript(report)
+  const script = toScript(report, options.db)
   if (script.length > 0) await print(script.join('\n'))
 }

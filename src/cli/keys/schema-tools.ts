@@ -158,7 +158,7 @@ export async function adviseOnTable(
 ): Promise<TableReport | undefined> {
   const { store, timeoutMs } = internalsOf(keyset).source
   const place = inDatabaseOf(store)
-  if (place === undefined) return undefined
+  if (place === undefined || place.kind === 'mongoStore') return undefined
   const table = await locate(place, timeoutMs).catch(() => undefined)
   const orms = ormsFrom(resolve(dirname(config ?? '.')))
   const advice = table ? orms.map((orm) => adviceOf(orm, table, place.schema)) : []

@@ -133,7 +133,7 @@ export async function checkBelongTogether(
 
 /** Where the database has a table of keysets too, a difference between the two shows a copy. */
 export async function checkNotCopy(source: Source, scan: ScanColumnsOptions): Promise<void> {
-  const store = inDatabaseOf(source.store)?.sameTableIn(scan.db)
+  const store = await inDatabaseOf(source.store)?.sameTableIn(scan.db)
   if (store === undefined) return
   const stored = await readText(source)
   const found = await readText({ ...source, store }).catch((error: EversealError) => {

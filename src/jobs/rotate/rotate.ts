@@ -68,7 +68,7 @@ export interface RotateOptions
   journal?: string | undefined
   /**
    * Says that the application uses this very database and keyset, and that neither is a copy. It is
-   * required unless the keyset is in a `sqlStore` on the same `db`, and the refusal gives the text
+   * required unless the keyset is in a `sqlStore` or `mongoStore` on the same `db`, and the refusal gives the text
    * to pass. Write that into your program once: taking it from the error would defeat the check.
    */
   confirmNames?: string | undefined

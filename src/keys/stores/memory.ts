@@ -29,7 +29,9 @@ function checkNothingIsKept(isThrowaway: boolean): void {
   const problem = 'The keys in a memoryStore are gone when the process ends'
   // A test may start the command, which then inherits its variables.
   if (IN_COMMAND in globalThis)
-    throw invalidArgument(`${problem}, so the command refuses it. Use fileStore or sqlStore.`)
+    throw invalidArgument(
+      `${problem}, so the command refuses it. Use fileStore, sqlStore or mongoStore.`,
+    )
   if (isThrowaway || SET_BY_TEST_RUNNERS.some((name) => globalThis.process?.env?.[name])) return
   throw invalidArgument(
     `${problem}, and this process does not look like a test. If it is one, pass { throwaway: true }.`,

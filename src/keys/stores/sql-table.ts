@@ -4,6 +4,7 @@
 import { setImmediate as yieldTurn } from 'node:timers/promises'
 import { EversealError, invalidArgument } from '../../errors.js'
 import { retry } from '../../retry.js'
+import { isMongo } from '../../stores/mongodb/server.js'
 import { connect, isInTransaction, isServerConnection } from '../../stores/open.js'
 import {
   creationOf,
@@ -13,7 +14,7 @@ import {
   LOCK_POLL_MS,
   LOCK_TIMEOUT_MS,
 } from '../../stores/sql/dialect.js'
-import { databaseError, failInDatabase, isTransient } from '../../stores/sql/errors.js'
+import { failInDatabase } from '../../stores/sql/errors.js'
 import {
   plainly,
   qualified,
@@ -25,19 +26,16 @@ import { nameInFull } from '../../stores/sql/url.js'
 import type { Place, TableName } from '../../stores/store.js'
 import type { Scope } from '../document.js'
 import { serviceError } from '../service.js'
+import type { Call, Keysets } from './database.js'
+import { failedTo, labelsOf, unusable } from './rows.js'
 import type { InDatabase, StoreRequest } from './store.js'
 
 const LOCK_WAIT_MS = 1000
 
-const unusable = (problem: string): EversealError => new EversealError('DATABASE_ERROR', problem)
-
-/** A name and a tenant are never empty, and a primary key cannot hold NULL. */
-const labelsOf = ({ name = '', tenant = '' }: Scope): [string, string] => [name, tenant]
-
 /** An embedded database gives NULL, as it has no clock but ours. */
 const timeIn = (cell: unknown): number => (cell === null ? Date.now() : Math.floor(Number(cell)))
 
-export class KeysetTable {
+class KeysetTable implements Keysets {
   readonly #dialect: Dialect
   readonly #sql: KeysetSql
   readonly #name: TableName
@@ -52,7 +50,6 @@ export class KeysetTable {
     this.#isFromUrl = isFromUrl
   }
 
-  /** What a standby holds may be of any age, and would pass for a successful refresh. */
   async checkNotStandby(): Promise<void> {
     if ((await this.#dialect.searcher.replication()) !== 'standby') return
     throw serviceError(
@@ -186,12 +183,7 @@ export class KeysetTable {
   }
 }
 
-interface Call {
-  readonly db: unknown
-  readonly table: TableName
-  readonly action: 'read' | 'written'
-  readonly signal: AbortSignal
-}
+export const isOfKind = (db: unknown): boolean => !isMongo(db)
 
 /** How long a lock or a transaction is waited for. It is under the default timeout, so as to say why. */
 const PATIENCE_MS = 5000
@@ -231,25 +223,15 @@ export async function withKeysets<T>(
   call: Call,
   work: (keysets: KeysetTable) => Promise<T>,
 ): Promise<T> {
-  const { db, table, action, signal } = call
   // Its driver queues statements, so ours could land after a BEGIN, whatever was checked before.
-  if (isServerConnection(db)) {
+  if (isServerConnection(call.db)) {
     throw invalidArgument(
       'sqlStore needs a pool or a URL. On a single connection, a refresh in the background could run inside one of your transactions.',
     )
   }
-  try {
-    return await connected(call, work)
-  } catch (error) {
-    signal.throwIfAborted()
-    const cause = databaseError(error, typeof db === 'string' ? db.trim() : '', '')
-    if (cause.code !== 'DATABASE_ERROR') throw cause
-    const message = `The keyset in "${table.table}" could not be ${action}. ${cause.message}`
-    throw serviceError(message, isTransient(cause), cause)
-  }
+  return connected(call, work).catch(failedTo(call))
 }
 
-/** As `InDatabase.locate`, for the keysets that `db` holds in `table`. */
 export async function locate(
   db: unknown,
   table: TableName,

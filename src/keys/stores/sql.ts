@@ -3,16 +3,8 @@
 import { readFlag, readOptions } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
 import type { Database, TableName } from '../../stores/store.js'
-import { ageOf, type Moment, now } from '../service.js'
-import type { KeysetTable } from './sql-table.js'
-import {
-  CLOCK,
-  type Clock,
-  IN_DATABASE,
-  type InDatabase,
-  type KeysetStore,
-  type StoreRequest,
-} from './store.js'
+import { databaseStore } from './database.js'
+import type { KeysetStore } from './store.js'
 
 /** The options of `sqlStore`. */
 export interface SqlStoreOptions {
@@ -27,8 +19,6 @@ export interface SqlStoreOptions {
    */
   allowReplica?: boolean | undefined
 }
-
-const TIME_KEEPS_MS = 1000
 
 type Given = Database | undefined
 
@@ -55,48 +45,6 @@ export function sqlStore(
   const given = readOptions(options, ['table', 'allowReplica'])
   const table = readTable(given.table ?? 'everseal_keysets')
   const allowReplica = readFlag(given.allowReplica, 'allowReplica')
-  const current = async (): Promise<unknown> => (typeof db === 'function' ? db() : db)
-
-  async function use<T>(
-    action: 'read' | 'written',
-    { signal }: Pick<StoreRequest, 'signal'>,
-    work: (keysets: KeysetTable) => Promise<T>,
-  ): Promise<T> {
-    const connection = await current()
-    if (!connection)
-      throw invalidArgument("sqlStore's db is missing: is its environment variable set?")
-    const { withKeysets } = await import('./sql-table.js')
-    return withKeysets({ db: connection, table, action, signal }, work)
-  }
-
-  let lastTime: { time: number; at: Moment } | undefined
-  const store: KeysetStore = {
-    read: (request) =>
-      use('read', request, async (keysets) => {
-        if (!allowReplica) await keysets.checkNotStandby()
-        const { text, time } = await keysets.read(request)
-        lastTime = time === undefined ? undefined : { time, at: now() }
-        return text
-      }),
-    swap: (expected, next, request) =>
-      use('written', request, (keysets) => keysets.swap(expected, next, request)),
-    list: (request) =>
-      use('read', request, async (keysets) => {
-        if (!allowReplica) await keysets.checkNotStandby()
-        return keysets.tenants(request.name)
-      }),
-  }
-  const value: InDatabase = {
-    ...table,
-    currentDb: current,
-    sameTableIn: (other) => sqlStore(other as Database, options),
-    locate: async (other, placeOfTable) =>
-      (await import('./sql-table.js')).locate(await current(), table, other, placeOfTable),
-  }
-  // A change has just read the keyset, so it seldom needs a connection to learn the time.
-  const clock: Clock = async (request) =>
-    lastTime && ageOf(lastTime.at) < TIME_KEEPS_MS
-      ? Math.floor(lastTime.time + now().steady - lastTime.at.steady)
-      : use('read', request, (keysets) => keysets.now())
-  return Object.defineProperties(store, { [IN_DATABASE]: { value }, [CLOCK]: { value: clock } })
+  const load = () => import('./sql-table.js')
+  return databaseStore(db, { kind: 'sqlStore', table, allowReplica, load })
 }

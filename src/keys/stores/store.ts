@@ -11,10 +11,12 @@ export const IN_DATABASE = Symbol.for('everseal.store.inDatabase')
 
 /** What `rotate` and the command need to know of a store in a database. */
 export interface InDatabase {
+  readonly kind: 'sqlStore' | 'mongoStore'
   readonly schema: string | undefined
   readonly table: string
   currentDb(): Promise<unknown>
-  sameTableIn(db: unknown): KeysetStore
+  /** Undefined for a database of another kind. */
+  sameTableIn(db: unknown): Promise<KeysetStore | undefined>
   /** The name of its database, if a URL gives one, and whether that is certainly the one in which `db` has a table. */
   locate(
     db: unknown,

@@ -14,26 +14,9 @@ import {
   type Roles,
 } from '../store.js'
 import { Element, TYPE } from './element.js'
-import { arraysOf, pathAt, slotsOf } from './paths.js'
+import { arraysOf, checkPath, checkRoles, pathAt, slotsOf } from './paths.js'
 import type { Command } from './server.js'
 import { dateOf, type Values } from './values.js'
-
-export function checkPath(path: string): void {
-  const isName = (name: string, i: number): boolean =>
-    name === '*' ? i > 0 : /^[^$*[\]\0][^*[\]\0]*$/.test(name)
-  if (!path.split('.').every(isName))
-    throw invalidArgument(`"${path}" must be names or * between dots, such as 'cards.*.number'.`)
-}
-
-function checkRoles({ column, tokens, beside, tenant }: Roles): void {
-  const stray = [...tokens, ...beside].find((path) => arraysOf(path) !== arraysOf(column))
-  if (stray !== undefined)
-    throw invalidArgument(
-      `"${stray}" belongs with "${column}", so it must be inside the same arrays.`,
-    )
-  if (tenant !== undefined && arraysOf(tenant) !== '')
-    throw invalidArgument(`"${tenant}" names a tenant, so it cannot be inside an array.`)
-}
 
 /** Opens `depth` levels of containers, for `slotsOf`. */
 function opened(element: Element, depth: number): unknown {

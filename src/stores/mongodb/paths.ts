@@ -1,6 +1,7 @@
 // A field of a MongoDB document is named by a dotted path, in which * stands for each element of an array.
 import { isRecord } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
+import type { Roles } from '../store.js'
 
 export type Container = Record<string, unknown>
 
@@ -41,4 +42,22 @@ export function slotsOf(document: object, path: string): Slot[] {
     })
   }
   return walk(document, 0, [])
+}
+
+export function checkPath(path: string): void {
+  const isName = (name: string, i: number): boolean =>
+    name === '*' ? i > 0 : /^[^$*[\]\0][^*[\]\0]*$/.test(name)
+  if (!path.split('.').every(isName))
+    throw invalidArgument(`"${path}" must be names or * between dots, such as 'cards.*.number'.`)
+}
+
+/** The fields that belong with an encrypted one must be found from each of its elements. */
+export function checkRoles({ column, tokens, beside, tenant }: Roles): void {
+  const stray = [...tokens, ...beside].find((path) => arraysOf(path) !== arraysOf(column))
+  if (stray !== undefined)
+    throw invalidArgument(
+      `"${stray}" belongs with "${column}", so it must be inside the same arrays.`,
+    )
+  if (tenant !== undefined && arraysOf(tenant) !== '')
+    throw invalidArgument(`"${tenant}" names a tenant, so it cannot be inside an array.`)
 }

@@ -63,6 +63,11 @@ export class Failure extends Error {
   }
 }
 
+/** The server has refused to write one document. */
+export class Refused extends Failure {}
+
+export const DUPLICATE_KEY = 11000
+
 export const DURABLY = { w: 'majority', wtimeout: 60_000 }
 
 /** For as long as an election may take. A search for a server has waited so long already. */
@@ -162,6 +167,19 @@ export class Server {
     const db = isAdmin ? this.#db.client.db('admin') : this.#db
     const options = { ...HOW, ...how, session }
     return this.send(Object.keys(command)[0] as string, () => db.command(command, options))
+  }
+
+  /** Gives the number of documents that it matched. Outside a transaction, they are then durable. */
+  async write(command: Command, transaction?: Session): Promise<number> {
+    const writeConcern = transaction ? undefined : DURABLY
+    const {
+      n,
+      writeErrors = [],
+      writeConcernError,
+    } = await this.run({ ...command, writeConcern }, { session: transaction })
+    if (writeErrors[0]) throw new Refused(writeErrors[0], 'a write')
+    if (writeConcernError) throw new Failure(writeConcernError, 'a write')
+    return n
   }
 
   /** Ending it rolls back its transaction. */

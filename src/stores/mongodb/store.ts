@@ -11,6 +11,21 @@ import { MongoTable } from './table.js'
 
 const MAJORITY_WAIT_MS = 10_000
 
+/** Finished commands, and the storage engine's calls. Only those show `$merge`, or a command that is under way. */
+const WRITE_COUNTS = [
+  { $collStats: { latencyStats: {}, storageStats: {} } },
+  {
+    $project: {
+      counts: [
+        '$latencyStats.writes.ops',
+        ...['insert calls', 'update calls', 'modify', 'remove calls'].map(
+          (name) => `$storageStats.wiredTiger.cursor.${name}`,
+        ),
+      ],
+    },
+  },
+]
+
 const NOT_PRIMARY =
   'The server is not the primary of its replica set, and may lag behind. Connect to the set, without directConnection.'
 
@@ -160,13 +175,9 @@ export class MongoStore implements Store {
     async function look(): Promise<string> {
       const counts: unknown[] = [(await server.run({ hello: 1 })).topologyVersion.processId]
       for (const aggregate of collections) {
-        const pipeline = [
-          { $collStats: { latencyStats: {} } },
-          { $project: { n: '$latencyStats.writes.ops' } },
-        ]
-        const [stats] = await server.listed({ aggregate, pipeline, cursor: {} })
-        if (stats?.n === undefined) throw failure('no count of writes')
-        counts.push(stats.n)
+        const [stats] = await server.listed({ aggregate, pipeline: WRITE_COUNTS, cursor: {} })
+        if (stats?.counts.includes(null) !== false) throw failure('no count of writes')
+        counts.push(stats.counts)
       }
       return counts.join()
     }

@@ -20,8 +20,10 @@ import type { Element } from './element.js'
 import type { Fields } from './fields.js'
 import {
   type Command,
+  DUPLICATE_KEY,
   DURABLY,
   Failure,
+  Refused,
   type Server,
   type Session,
   untilElected,
@@ -36,22 +38,19 @@ const LOCK_POLL_MS = 50
 const MOST_ANNOUNCED = 10
 const HASH = '_eversealHash'
 
-const CODES = { conflict: 112, lockTimeout: 24, noTransaction: 251, invalid: 121, duplicate: 11000 }
+const CODES = { conflict: 112, lockTimeout: 24, noTransaction: 251, invalid: 121 }
 
 const LOCKED: Refusal = {
   code: 'LOCKED',
   message: `Another transaction has written to the document. ${AFTER_A_LOCK}`,
 }
 
-/** The server has refused one update. */
-class Refused extends Failure {}
-
 const isLocked = (error: unknown): boolean =>
   error instanceof Failure &&
   [CODES.conflict, CODES.lockTimeout, CODES.noTransaction].includes(error.number as number)
 
 function refusalOf({ number, code }: Failure): Refusal {
-  if (number === CODES.duplicate)
+  if (number === DUPLICATE_KEY)
     return {
       code: 'DUPLICATE',
       message: 'A unique index has the new value already, for another document.',
@@ -179,7 +178,8 @@ export class Swapper {
       }
       const q = { _id: { $eq: server.values.of(boundIn(change.key)) }, ...this.#filter, ...guard }
       try {
-        updates.push({ q, u: fields.updateOf(document, change.before, change.after) })
+        // Two shards may each have a document with this id, which the count then shows.
+        updates.push({ q, multi: true, u: fields.updateOf(document, change.before, change.after) })
         due.push(change)
       } catch (error) {
         if (!(error instanceof EversealError)) throw error
@@ -189,21 +189,14 @@ export class Swapper {
     if (due.length === 0) return
 
     for (const change of due) unsure.add(change)
-    const command = {
-      update: this.#collection,
-      updates,
-      writeConcern: isAlone ? DURABLY : undefined,
-    }
-    const { n, writeErrors = [], writeConcernError } = await server.run(command, { session })
-    if (writeErrors[0]) throw new Refused(writeErrors[0], 'update')
-    if (writeConcernError) throw new Failure(writeConcernError, 'update')
+    const n = await server.write(
+      { update: this.#collection, updates },
+      isAlone ? undefined : session,
+    )
     if (n === due.length) {
       if (!isAlone) await server.send('commitTransaction', () => session.commitTransaction())
     } else if (!isAlone)
-      throw new Refused(
-        { code: 0, codeName: 'no match for a document that it had shown' },
-        'update',
-      )
+      throw new Refused({ code: 0, codeName: 'several documents for one _id' }, 'update')
     else {
       // The count does not say which have changed.
       const now = (await this.#find(due, session, false)).found

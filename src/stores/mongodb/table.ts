@@ -18,8 +18,8 @@ import {
   type Where,
 } from '../store.js'
 import type { Element } from './element.js'
-import { checkPath, Fields } from './fields.js'
-import { arraysOf } from './paths.js'
+import { Fields } from './fields.js'
+import { arraysOf, checkPath } from './paths.js'
 import { schemaOf } from './schema.js'
 import type { Command, Server } from './server.js'
 import { Swapper } from './swap.js'

@@ -13,7 +13,11 @@ const bitsThatAre = (value: number): number[] =>
     (bit) => (((MAGIC[bit >> 3] as number) >> (bit & 7)) & 1) === value,
   )
 
-export const BINARY_ENVELOPE = { $bitsAllSet: bitsThatAre(1), $bitsAllClear: bitsThatAre(0) }
+export const BINARY_ENVELOPE = {
+  $type: 'binData',
+  $bitsAllSet: bitsThatAre(1),
+  $bitsAllClear: bitsThatAre(0),
+}
 
 /** A filter for the documents in which some value at the path meets the condition. */
 export function somewhere(path: string, condition: Command): Command {
