@@ -4,7 +4,7 @@ import { readOptions } from '../arguments.js'
 import { invalidArgument } from '../errors.js'
 import { unsupportedVersion } from './fields.js'
 import type { Family } from './kysely/catalogue.js'
-import { GuardedExecutor, probe } from './kysely/executor.js'
+import { GuardedExecutor, inOrder, probe } from './kysely/executor.js'
 import { identifier, parameter, raw } from './kysely/nodes.js'
 import { Tables } from './kysely/tables.js'
 import type { ColumnNames, EncryptedTables, PlainTables, ProtectOptions } from './kysely/types.js'
@@ -51,7 +51,12 @@ export function protect<
     throw invalidArgument('db must be a Kysely instance.')
   const executor = db.getExecutor()
   const tables = new Tables(familyOf(executor), columns, names)
-  const guarded = new GuardedExecutor(executor, tables, db.isTransaction)
+  const { isTransaction } = db
+  const guarded = new GuardedExecutor(
+    isTransaction ? executor : inOrder(executor),
+    tables,
+    isTransaction,
+  )
 
   // Only Kysely can copy an instance, and it gives the copy whichever executor `withPlugin` returns.
   const copy = db.withPlugin(NO_PLUGIN)

@@ -3,7 +3,7 @@ import type { ColumnUpdateNode } from 'kysely'
 import { VALUE_TYPES } from '../../columns/value-types.js'
 import type { TableGuard, Write } from '../guard.js'
 import type { Given, Target } from '../writes.js'
-import { argumentOf, referenceIn } from './conditions.js'
+import { argumentOf, argumentsOf, referenceIn } from './conditions.js'
 import type { Level, Source } from './names.js'
 import {
   constantIn,
@@ -58,6 +58,7 @@ export function proposedIn(
   source: Source,
   level: Level,
 ): ((name: string) => Node) | undefined {
+  if (!level.isUpsert) return undefined
   const inValues = argumentOf(node, 'values')
   const named = referenceIn(inValues ?? node, level)
   if (!named || !is(named.column, 'ColumnNode')) return undefined
@@ -96,6 +97,13 @@ function cellFor(
   const proposed = proposedIn(given, leader.name, source, level)
   if (proposed) return proposed(name)
   if (isKept(given, leader.name, source, level)) return reference(source.qualifier, name)
+  const [first = given, second = given, third] = argumentsOf(given, 'coalesce')
+  const preferred = proposedIn(first, leader.name, source, level)
+  // Not coalesce() for each cell, as a value may have no token.
+  if (preferred && !third && !column.source.isBound && isKept(second, leader.name, source, level)) {
+    const cells = [preferred(leader.name), preferred(name), reference(source.qualifier, name)]
+    return raw(['case when ', ' is not null then ', ' else ', ' end'], ...cells)
+  }
   const { column: from, beside, node } = level.term(given)
   if (from && !from.index && beside && column.takesCellsOf(from.field))
     return column.index ? beside(name) : node
@@ -116,7 +124,7 @@ export function sealed(
   return new Map(filled.map((column) => [column.name, cellOf(column)]))
 }
 
-/** The SET of an update or an upsert. `targetOf` gives the row that a table's values are sealed for. */
+/** The SET of an update or an upsert. `targetOf` gives the row that a table's new values are sealed for. */
 export function sealSet(
   updates: readonly ColumnUpdateNode[],
   sources: readonly Source[],
@@ -139,17 +147,24 @@ export function sealSet(
     return { update, source, key: source && level.fieldIn(source, name)?.key }
   })
 
-  const added: ColumnUpdateNode[] = []
-  const replaced = new Set<ColumnUpdateNode>()
+  const replaced = new Map<ColumnUpdateNode, ColumnUpdateNode[]>()
   for (const source of guarded) {
     const own = placed.filter((one) => one.source === source)
     const row = new Map(own.map(({ key, update }) => [key as string, update.value]))
-    const cells = sealed(row, source, level, 'update', targetOf(row, source))
+    const changes = new Map([...row].filter(([key, node]) => !isKept(node, key, source, level)))
+    const cells = sealed(row, source, level, 'update', targetOf(changes, source))
     const qualifier = sources.length > 1 ? source.qualifier : undefined
-    for (const [name, value] of cells)
-      added.push({ kind: 'ColumnUpdateNode', column: reference(qualifier, name), value })
-    for (const { key, update } of own) if (cells.has(key as string)) replaced.add(update)
+    for (const { key, update } of own) {
+      const led = guardOf(source)?.written.filter(({ leader }) => leader.name === key) ?? []
+      const sent = led.map(({ name }): ColumnUpdateNode => {
+        const value = cells.get(name) ?? level.plain(update.value)
+        return { kind: 'ColumnUpdateNode', column: reference(qualifier, name), value }
+      })
+      if (sent.length > 0 || cells.has(key as string)) replaced.set(update, sent)
+    }
   }
-  const others = updates.filter((update) => !replaced.has(update))
-  return [...others.map((update) => ({ ...update, value: level.plain(update.value) })), ...added]
+  // In their order, as an assignment in MySQL sees those before it.
+  return updates.flatMap(
+    (update) => replaced.get(update) ?? { ...update, value: level.plain(update.value) },
+  )
 }

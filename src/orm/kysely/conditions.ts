@@ -66,17 +66,23 @@ export function nodeOf(
   return raw(['(', ')'], node)
 }
 
-/** What is in the brackets, if the node is a call of that function with one argument. */
-export function argumentOf(given: Node, name: string): Node | undefined {
+/** What is in the brackets, if the node is a call of that function. */
+export function argumentsOf(given: Node, name: string): readonly Node[] {
   const node = bare(given)
-  if (is(node, 'FunctionNode'))
-    return node.func.toLowerCase() === name && node.arguments.length === 1
-      ? node.arguments[0]
-      : undefined
-  if (!is(node, 'RawNode')) return undefined
+  if (is(node, 'FunctionNode')) return node.func.toLowerCase() === name ? node.arguments : []
+  if (!is(node, 'RawNode')) return []
   const template = flat(node)
-  const [, called, inside = ''] = /^(\w+)\s*\(([^()]*)\)$/.exec(sketchOf(template)) ?? []
-  return called?.toLowerCase() === name ? raw(inside.split('¤'), ...template.parameters) : undefined
+  const [, called, inside = ''] =
+    /^(\w+)\s*\(((?:[^()]|\([^(),]*\))*)\)$/.exec(sketchOf(template)) ?? []
+  if (called?.toLowerCase() !== name) return []
+  const rest = [...template.parameters]
+  const texts = inside.split(',').map((one) => one.split('¤'))
+  return texts.map((one) => raw(one, ...rest.splice(0, one.length - 1)))
+}
+
+export function argumentOf(given: Node, name: string): Node | undefined {
+  const [only, other] = argumentsOf(given, name)
+  return other ? undefined : only
 }
 
 /** The column that a node names, as an object or as text. */

@@ -17,7 +17,7 @@ import type {
 import { invalidArgument } from '../../errors.js'
 import { runAsync } from '../../task.js'
 import { catchUp } from '../freshness.js'
-import { contains, is, isQuery, type Node } from './nodes.js'
+import { contains, flat, is, isQuery, type Node, sketchOf } from './nodes.js'
 import type { Opener } from './results.js'
 import { rewrite } from './statement.js'
 import type { Send, Tables } from './tables.js'
@@ -48,11 +48,37 @@ class Deferred implements CompiledQuery {
   }
 }
 
-/** Those that `compile` has found to need nothing. */
-const cleared = new WeakSet<CompiledQuery>()
-
 /** From Kysely 0.29 on. */
 type Options = [options?: { signal?: AbortSignal }]
+
+const mayChangeSchema = (node: Node): boolean =>
+  is(node, 'RawNode') ? /\b(alter|create|drop)\b/i.test(sketchOf(flat(node))) : !isQuery(node)
+
+/** prisma-extension-kysely makes a connection for each query. The client of a transaction has no `$connect`. */
+function isInPrismaTransaction(connection: DatabaseConnection): boolean {
+  const { prisma } = connection as { prisma?: { $connect?: unknown } }
+  return prisma !== undefined && prisma.$connect === undefined
+}
+
+/** For an instance that is not one of Kysely's own transactions, whose queries wait their turn already. */
+export function inOrder(executor: QueryExecutor): QueryExecutor {
+  let last: Promise<unknown> = Promise.resolve()
+  return executor.withConnectionProvider({
+    async provideConnection(consumer, ...rest) {
+      // A refresh may need a connection from the same pool. Every query waits, so that none overtakes.
+      await catchUp()
+      return executor.provideConnection(
+        (connection) => {
+          if (!isInPrismaTransaction(connection)) return consumer(connection)
+          const result = last.then(() => consumer(connection))
+          last = result.catch(() => {})
+          return result
+        },
+        ...rest,
+      )
+    },
+  })
+}
 
 export class GuardedExecutor implements QueryExecutor {
   constructor(
@@ -84,23 +110,16 @@ export class GuardedExecutor implements QueryExecutor {
   compileQuery<R>(node: RootOperationNode, queryId: QueryId): CompiledQuery<R> {
     if (PROBE in node)
       throw invalidArgument('db is protected already. Pass all the tables to one call.')
-    if (this.#isGuarded(node)) return new Deferred(node, queryId)
-    const compiled = this.inner.compileQuery<R>(node, queryId)
-    cleared.add(compiled)
-    return compiled
+    return this.#isGuarded(node)
+      ? new Deferred(node, queryId)
+      : this.inner.compileQuery<R>(node, queryId)
   }
 
   /** The executor that runs a query as it must be run. */
   #runnerOf(given: CompiledQuery, signal: AbortSignal | undefined): QueryExecutor {
     const { inner, tables, isPinned } = this
     const { query, queryId } = given
-    // It may change the schema.
-    if (
-      !isQuery(query) &&
-      (query.kind !== 'RawNode' || /\b(alter|create|drop)\b/i.test(query.sqlFragments.join(' ')))
-    )
-      tables.forget()
-    if (cleared.has(given) || !(given instanceof Deferred || this.#isGuarded(query))) return inner
+    if (!(given instanceof Deferred || this.#isGuarded(query))) return inner
 
     const compile = (node: Node): CompiledQuery =>
       inner.compileQuery(node as RootOperationNode, queryId)
@@ -121,14 +140,11 @@ export class GuardedExecutor implements QueryExecutor {
       return compile(node)
     }
     const provider: ConnectionProvider = {
-      async provideConnection(consumer, ...rest) {
-        // A refresh may need a connection from the same pool.
-        if (!isPinned) await catchUp()
-        return inner.provideConnection(
+      provideConnection: (consumer, ...rest) =>
+        inner.provideConnection(
           (connection) => consumer(rewriting(connection, statementFor)),
           ...rest,
-        )
-      },
+        ),
     }
     const plugin: KyselyPlugin = {
       transformQuery: ({ node }) => node,
@@ -141,7 +157,11 @@ export class GuardedExecutor implements QueryExecutor {
   }
 
   async executeQuery<R>(query: CompiledQuery<R>, ...rest: Options): Promise<QueryResult<R>> {
-    return this.#runnerOf(query, rest[0]?.signal).executeQuery(query, ...(rest as []))
+    try {
+      return await this.#runnerOf(query, rest[0]?.signal).executeQuery(query, ...(rest as []))
+    } finally {
+      if (mayChangeSchema(query.query)) this.tables.forget()
+    }
   }
 
   stream<R>(

@@ -1,7 +1,7 @@
 // The rows of an insert, an insert from a select, and the conflict clause.
 import type { ColumnUpdateNode, InsertQueryNode, OnConflictNode, ValuesNode } from 'kysely'
 import type { Write } from '../guard.js'
-import { type Cells, givenBy, guardOf, isKept, proposedIn, sealed, sealSet } from './cells.js'
+import { type Cells, givenBy, guardOf, proposedIn, sealed, sealSet } from './cells.js'
 import { guardedIn, Level, type Source } from './names.js'
 import {
   columnNode,
@@ -101,7 +101,7 @@ function upsertSet(
   return sealSet(updates, [source], level, (set) => {
     rules?.checkUpsert(key, ({ name }) => {
       const [given, inserted] = [set.get(name), only?.get(name)]
-      if (given === undefined || isKept(given, name, source, level)) return undefined
+      if (given === undefined) return undefined
       const constant = constantIn(given)
       const isSame = constant && inserted && constant.value === constantIn(inserted)?.value
       return isSame || proposedIn(given, name, source, level) ? 'as inserted' : 'otherwise'
@@ -174,6 +174,7 @@ export function sealInsert(
   else if (values) inserted = copy(values, names, source, around)
 
   const upsert = new Level(level.statement, around)
+  upsert.isUpsert = true
   upsert.sources.push(source)
   upsert.add({ ...source, name: 'excluded', qualifier: tableNode('excluded'), table: undefined })
   const setOf = (updates: readonly ColumnUpdateNode[]): ColumnUpdateNode[] =>

@@ -83,6 +83,14 @@ export function refuseAny(all: readonly Content[], use: Use): void {
   if (column) throw column.refusal(use)
 }
 
+/** Whether the terms have the primary key of this one's row, and so tell all rows of its table apart. */
+export function isKeyedBy(terms: readonly Term[], { source, row }: Term): boolean {
+  const key = source?.table?.primaryKey ?? []
+  const isListed = (name: string): boolean =>
+    terms.some((one) => one.row === row && one.holder === name)
+  return key.length > 0 && key.every(isListed)
+}
+
 /** A table's columns. One whose name the option `names` has given to another has none. */
 export function fieldsOf({ types, guard, names }: Table): Field[] {
   const renamed = new Map([...(names ?? [])].map(([name, key]) => [key, name]))
@@ -103,6 +111,8 @@ export class Level {
   readonly strays: string[] = []
   /** The WHERE or ON that is being walked. */
   condition: Node | undefined
+  /** Whether it can name the row that an insert proposed. */
+  isUpsert = false
 
   constructor(
     readonly statement: Statement,

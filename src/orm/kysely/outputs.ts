@@ -5,6 +5,7 @@ import {
   guardedAmong,
   guardedIn,
   type Level,
+  refuseAny,
   type Statement,
   type Term,
 } from './names.js'
@@ -44,6 +45,9 @@ export function selectedBy(given: readonly SelectionNode[], level: Level): Selec
     if (isStar(one)) {
       const table = is(inner, 'ReferenceNode') && inner.table
       const sources = table ? level.sourcesNamed(table) : level.sources
+      // Such as `old.*` in RETURNING.
+      if (sources.length === 0)
+        refuseAny([level.wholeRow(node, level.sources)], 'an SQL expression')
       isOpen ||= sources.length === 0 || sources.some((source) => source.isOpen)
       for (const source of sources)
         for (const field of source.fields)

@@ -6,6 +6,7 @@ import {
   type Field,
   guardedAmong,
   guardedIn,
+  isKeyedBy,
   Level,
   type Relation,
   refuseAny,
@@ -50,17 +51,10 @@ function checkedTerm(node: Node, selected: Branch, level: Level, use: Use): Node
 function grouped(groupBy: GroupByNode, selected: Selected, level: Level): GroupByNode {
   const use = 'grouping or DISTINCT'
   const terms = groupBy.items.map((item) => level.term(item.groupBy, use))
-  /** A group then has one row of that table, and so one cell for each of its values. */
-  const hasOneRow = ({ source, row }: Term): boolean => {
-    const key = source?.table?.primaryKey ?? []
-    const isListed = (name: string): boolean =>
-      terms.some((one) => one.row === row && one.holder === name)
-    return key.length > 0 && key.every(isListed)
-  }
   const items = groupBy.items.map((item, i) => {
     const term = terms[i] as Term
     const { column, row, holder, beside } = term
-    if (column && hasOneRow(term)) return { ...item, groupBy: term.node }
+    if (column && isKeyedBy(terms, term)) return { ...item, groupBy: term.node }
     if (!column || !beside || row === undefined) {
       // A name here is a table's column before it is a result's.
       refuseAny([term, ...(term.source ? [] : outputsIn(item.groupBy, selected, level))], use)
@@ -84,8 +78,9 @@ function checkModifiers(
 ): void {
   for (const { modifier, rawModifier } of [...frontModifiers, ...endModifiers]) {
     const sql = is(rawModifier, 'RawNode') ? sketchOf(flat(rawModifier)) : (modifier ?? '')
+    const compared = modifier ? items.filter((item) => !isKeyedBy(items, item)) : items
     if (/\b(distinct(row)?(?!\s+on\b)|union|intersect|except)\b/i.test(sql))
-      refuseAny(items, 'grouping or DISTINCT')
+      refuseAny(compared, 'grouping or DISTINCT')
     if (/(\bby|,|\bon\s*\()\s*\d/i.test(sql)) refuseAny(items, 'ordering')
   }
 }

@@ -11,7 +11,7 @@ function asTable(node: Node): Node {
   return tableNode(node.column.column.name, node.table?.table.identifier.name)
 }
 
-/** A lateral one can name those before it, and the target of a write is never a CTE. */
+/** A lateral one can name those before it, and only in MySQL can a CTE be among the targets of a write. */
 type Role = 'read' | 'lateral' | 'target'
 
 function relationOf(given: Node, level: Level, role: Role): Omit<Source, 'qualifier'> {
@@ -20,7 +20,8 @@ function relationOf(given: Node, level: Level, role: Role): Omit<Source, 'qualif
   if (is(node, 'TableNode')) {
     const { identifier, schema } = node.table
     const { name } = identifier
-    const ctes = schema || role === 'target' ? [] : level.chain.flatMap(({ ctes }) => [...ctes])
+    const isTable = schema || (role === 'target' && statement.tables.family !== 'mysql')
+    const ctes = isTable ? [] : level.chain.flatMap(({ ctes }) => [...ctes])
     const cte = ctes.find(([one]) => level.isSame(one, name))?.[1]
     if (cte) return { ...cte(), name, node: given }
     const table = statement.table({ table: name, schema: schema?.name })

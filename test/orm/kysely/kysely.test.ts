@@ -4,8 +4,9 @@ import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { buildSync } from 'esbuild'
 import { afterAll, beforeAll, beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest'
-import { isEnvelope } from '../../../src/index.js'
+import { generateKey, isEnvelope } from '../../../src/index.js'
 import { defineColumns } from '../../../src/jobs/index.js'
+import { createTenants, keyWrapper, memoryStore } from '../../../src/keys/index.js'
 import { protect } from '../../../src/orm/kysely.js'
 import { encryptedFields } from '../../../src/orm/prisma.js'
 import { freezeFor } from '../../keys/support.js'
@@ -139,6 +140,18 @@ describe.for(SETUPS.filter(({ name }) => name !== 'PGlite'))(
       await expect(query.execute()).rejects.toEqual(refusal(/ordering/))
     })
 
+    test('a value that is set to itself does not move to another tenant', async () => {
+      await database.run('CREATE TABLE owned (id integer PRIMARY KEY, org integer, a text)')
+      const tenants = createTenants({ store: memoryStore(), wrappers: [keyWrapper(generateKey())] })
+      for (const id of [1, 2]) await tenants.create(id)
+      const declared = defineColumns(keyring, { owned: { a: { tenant: 'org' } } }, { tenants })
+      const [other, row] = [protect(bare, declared), { id: 1, org: 1, a: 'ada@x' }]
+      await other.insertInto('owned').values(row).execute()
+      const update = other.updateTable('owned').set({ org: 2, a: sql`a` }).where('id', '=', 1)
+      await expect(update.execute()).rejects.toEqual(refusal(/owned\.org/))
+      expect(await other.selectFrom('owned').selectAll().execute()).toEqual([row])
+    })
+
     test('a plan is not taken for rows', async () => {
       expect(await all(db).where('email', '=', ADA.email).explain()).not.toEqual([])
     })
@@ -151,7 +164,10 @@ describe.for(SETUPS.filter(({ name }) => name !== 'PGlite'))(
       await expect(insert()).rejects.toEqual(refusal(/later\.a is declared/))
       await other.schema.alterTable('later').addColumn('a', 'text').execute()
       await insert()
-      await other.schema.alterTable('later').dropColumn('b').execute()
+      await other.connection().execute((one) => {
+        const drop = sql`${sql.raw('alter table later')} ${sql.raw('drop column b')}`
+        return Promise.all([one.selectFrom('later').selectAll().execute(), drop.execute(one)])
+      })
       await expect(insert()).rejects.toEqual(refusal(/blind index in "b"/))
     })
 
@@ -239,11 +255,14 @@ function loadExtension() {
 describe.for(hasOthers ? TARGETS.filter(({ version }) => version === 7) : [])(
   'through Prisma on $name',
   (target) => {
-    test('both read what the other wrote, in a transaction too', async () => {
+    test('both read what the other wrote, in a transaction too, which keeps its order', async () => {
       const database = await target.open()
       const type = { postgres: 'jsonb', mysql: 'json', sqlite: 'text' }[target.family]
       await database.run(
         `CREATE TABLE ${USERS.replace(/\)$/, `, settings ${type}, card ${target.binary})`)}`,
+      )
+      await database.run(
+        'CREATE TABLE posts (author integer, FOREIGN KEY (author) REFERENCES users (id))',
       )
       const model =
         'model users {\n id Int @id\n email String?\n ssn String?\n settings Json?\n card Bytes?\n}'
@@ -277,7 +296,8 @@ describe.for(hasOthers ? TARGETS.filter(({ version }) => version === 7) : [])(
       }
       await prisma.users.create({ data: ada })
       await prisma.$transaction(async (tx) => {
-        await add(tx.$kysely, bob)
+        const post = tx.$kysely.insertInto('posts').values({ author: bob.id })
+        await Promise.all([add(tx.$kysely, bob), post.execute()])
         expect(await all(tx.$kysely).where('ssn', 'like', '219%').execute()).toEqual([bob])
       })
       for (const column of ['email', 'card'])

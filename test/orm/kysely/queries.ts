@@ -102,6 +102,8 @@ export const ANSWERED = {
       .leftJoin('invites', 'invites.user_id', 'users.id')
       .select((eb) => ['users.email', 'ssn', eb.fn.count('invites.id').as('n')])
       .groupBy(['users.id', 'users.email', 'ssn']),
+  'DISTINCT beside the primary key': (db) =>
+    users(db).innerJoin('notes', 'notes.user_id', 'users.id').selectAll('users').distinct(),
   'a page with its total': (db) =>
     users(db)
       .selectAll()
@@ -310,6 +312,22 @@ export const ANSWERED = {
           .where('users.phone', '=', '+1 555'),
       ),
   ),
+  'an upsert that keeps what it is not given': (db, { sql }) => {
+    const insert = db.insertInto('users').values([{ ...NEW, id: 1 }, { id: 2 }])
+    if (/Mysql/.test(db.getExecutor().adapter.constructor.name))
+      return insert.onDuplicateKeyUpdate({ phone: sql`coalesce(values(phone), phone)` })
+    return insert.onConflict((on) =>
+      on.column('id').doUpdateSet((eb) => ({
+        phone: eb.fn.coalesce('excluded.phone', 'users.phone'),
+        ssn: sql`COALESCE(excluded.ssn, ${sql.ref('users.ssn')})`,
+      })),
+    )
+  },
+  'assignments in their order': (db) =>
+    db.updateTable('users').set((eb) => ({
+      phone: '+1 559',
+      boss: eb.case().when('phone', '=', '+1 555').then(1).else(0).end(),
+    })),
   'an upsert that does nothing': mysql((db) =>
     db
       .insertInto('users')
@@ -359,6 +377,28 @@ export const ANSWERED = {
 export const REFUSED = {
   'a join by the column': (db) =>
     users(db).innerJoin('invites', 'invites.email', 'users.email').selectAll(),
+  'DISTINCT beside the key of another row': (db) =>
+    db.selectFrom(['users', 'users as b']).select(['users.id', 'b.email']).distinct(),
+  'the row as it was before a write': (db) => db.deleteFrom('users').returningAll('old'),
+  'a copy from a CTE among the tables of an update': mysql((db) =>
+    db
+      .with('c', (qb) => users(qb).select('email as e'))
+      .updateTable(['invites', 'c'])
+      .set('invites.email', (eb) => eb.ref('c.e')),
+  ),
+  'an upsert that may keep a bound value': (db, { sql }) =>
+    db
+      .insertInto('notes')
+      .values({ id: 1 })
+      .onConflict((on) =>
+        on.column('id').doUpdateSet({ body: sql`coalesce(excluded.body, notes.body)` }),
+      ),
+  'a copy from a row that is only named like the proposed one': (db, { sql }) =>
+    db
+      .updateTable('notes')
+      .from('notes as excluded')
+      .set({ body: sql`excluded.body` })
+      .where('notes.id', '=', 1),
   'a fallback': (db) => users(db).select((eb) => eb.fn.coalesce('email', 'name').as('e')),
   'a fallback for JSON': (db) =>
     users(db).select((eb) => eb.fn.coalesce('email', eb.val('{}')).as('e')),
