@@ -2,7 +2,7 @@
 // that could mean such a column for that column, and a table's name settles the doubt.
 import { NAMES_MAGIC } from '../envelope/index.js'
 import type { EversealError } from '../errors.js'
-import { itemsOf, type Token, tokensOf } from '../stores/sql/scanner.js'
+import { itemsOf, sourceOf, type Token, tokensOf } from '../stores/sql/scanner.js'
 import type { GuardedColumn } from './guard.js'
 
 /** A table, a subquery or a query's own result, as far as it has guarded columns. */
@@ -64,6 +64,11 @@ export class Mention {
     private readonly start: number,
     private readonly end: number,
   ) {}
+
+  /** The text after it, as far as the end of its brackets. */
+  get rest(): string {
+    return sourceOf(this.level.tokens.slice(this.end))
+  }
 
   /** A sketch of the few tokens on either side, with `¤` in its own place. */
   get context(): string {

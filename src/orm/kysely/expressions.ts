@@ -1,7 +1,7 @@
 // Any expression. One of a kind that is not known here may have no guarded column in it.
 import type { BinaryOperationNode, CaseNode, RawNode } from 'kysely'
 import type { Use } from '../guard.js'
-import { comparisonIn, searchFor } from './conditions.js'
+import { comparisonIn, referenceIn, searchFor } from './conditions.js'
 import { jsonIn } from './json.js'
 import { guardedIn, type Level, refuseAny, type Term } from './names.js'
 import {
@@ -35,6 +35,9 @@ function templateIn(node: RawNode, level: Level, use: Use): Term {
     const inner = level.term(node.parameters[0] as Node, use)
     return { ...inner, node: raw(node.sqlFragments, inner.node) }
   }
+  const spelt = referenceIn(node, level)
+  const term = spelt && level.resolve(spelt)
+  if (term?.column) return term
   const comparison = comparisonIn(node)
   return { node: (comparison && searchFor(comparison, level, node)) ?? walkText(node, level) }
 }

@@ -1,7 +1,7 @@
 // The expressions that put guarded columns into JSON, where they can be found again and decrypted.
 import type { JSONReferenceNode, RawNode, ValueNode } from 'kysely'
 import { type Place, readPaths } from '../../columns/document.js'
-import { guardedAmong, guardedIn, Level, refuseAny, type Term } from './names.js'
+import { type Content, guardedAmong, guardedIn, Level, refuseAny, type Term } from './names.js'
 import {
   bare,
   constantIn,
@@ -79,19 +79,25 @@ function helperIn(node: RawNode, outer: Level): Term | undefined {
   return { ...object, node: around(object.node, query) }
 }
 
-/** A document's plain parts are as they were. */
+/** Whether the steps lead to a part of a document in which nothing is encrypted. */
+export function isPlainPart({ column }: Content, steps: readonly string[]): boolean {
+  const paths = column?.field.paths
+  if (paths === undefined) return false
+  let place: Place | undefined = readPaths(paths, 'paths')
+  for (const step of steps) {
+    // Any other step may count from the end of an array, or stand for all of it.
+    if (!/^(?!last$)\w[\w-]*$/.test(step) || place?.isLeaf) break
+    place = place?.child(step)
+  }
+  return place === undefined
+}
+
 function partOf(node: JSONReferenceNode, level: Level): Term {
   const { traversal } = node
   const term = level.term(node.reference)
-  const steps = is(traversal, 'JSONPathNode') ? traversal.pathLegs : traversal.values
-  const paths = term.column?.field.paths
-  let place: Place | undefined = paths && readPaths(paths, 'paths')
-  for (const { value } of steps) {
-    // Any other step may count from the end of an array, or stand for all of it.
-    if (!/^(?!last$)\w[\w-]*$/.test(String(value)) || place?.isLeaf) break
-    place = place?.child(String(value))
-  }
-  if (!paths || place) refuseAny([term], 'an SQL expression')
+  const legs = is(traversal, 'JSONPathNode') ? traversal.pathLegs : traversal.values
+  const steps = legs.map(({ value }) => String(value))
+  if (!isPlainPart(term, steps)) refuseAny([term], 'an SQL expression')
   return { node: { ...node, reference: term.node } as Node }
 }
 

@@ -1,20 +1,24 @@
 // The SQL that an application writes as text, with the nodes that it puts into that.
 import type { RawNode } from 'kysely'
 import { quoted } from '../../stores/sql/statements.js'
-import { checkQuerySql, type NamedTable } from '../sql-text.js'
+import { checkQuerySql, isSameName, type Mention, type NamedTable } from '../sql-text.js'
+import { isPlainPart } from './json.js'
 import { type Content, fieldsOf, guardedIn, Level, refuseAny, type Source } from './names.js'
-import { constantIn, flat, is, isQuery, isWrite, type Node, raw } from './nodes.js'
+import { constantIn, flat, is, isQuery, isWrite, mapChildren, type Node, raw } from './nodes.js'
 
 type Named = Content & { readonly name: string; readonly key?: string }
 
-function namedTable(names: string[], fields: readonly Named[]): NamedTable {
+interface Listed {
+  readonly name?: string
+  readonly fields: readonly Named[]
+}
+
+function namedTable({ name, fields }: Listed): NamedTable {
   const columns = fields.flatMap((field) => {
     const column = guardedIn(field)
-    return column
-      ? [field.name, field.key ?? field.name].map((name) => [name, column] as const)
-      : []
+    return column ? [field.name, field.key ?? field.name].map((one) => [one, column] as const) : []
   })
-  return { names, columns }
+  return { names: name === undefined ? [] : [name], columns }
 }
 
 /** A table's or a column's name, as the text would have it. */
@@ -45,6 +49,42 @@ function sourcesIn({ sqlFragments, parameters }: RawNode, { statement }: Level):
   })
 }
 
+/** The keys that follow a name, as in `->'a'->>'b'`, `->>'$.a.b'` or `json_extract`. */
+function stepsAfter({ rest, context }: Mention): string[] {
+  const isExtracted = /^JSON_EXTRACT \( +¤/.test(context)
+  const [keys = ''] = (isExtracted ? /^,\s*'[^']*'\s*$/ : /^(->>?\s*'[^']*'\s*)+/).exec(rest) ?? []
+  return [...keys.matchAll(/'([^']*)'/g)].flatMap(([, key = '']) =>
+    key.startsWith('$.') ? key.slice(2).split('.') : key,
+  )
+}
+
+/** PostgreSQL's `#>>'{a,b}'` in that form, as the check takes `#` for MySQL's comment too. */
+const withArrows = (sql: string): string =>
+  sql.replace(/#>>?\s*'\{([\w,]+)\}'/g, (_, keys: string) => `->'$.${keys.replaceAll(',', '.')}'`)
+
+/** Text may name a document only on the way to one of its plain parts. */
+function check(outline: string, own: readonly Listed[], others: readonly Listed[] = []): void {
+  const guarded = [...own, ...others].flatMap(({ fields }) => fields.filter(guardedIn))
+  function isOwn(mention: Mention): boolean {
+    const named = guarded.filter(({ name }) => isSameName(name, mention.path.at(-1) as string))
+    return named.length > 0 && named.every((field) => isPlainPart(field, stepsAfter(mention)))
+  }
+  checkQuerySql(outline, {
+    tables: own.map(namedTable),
+    others: others.map(namedTable),
+    guardsDocuments: true,
+    isOwn,
+  })
+}
+
+/** For a plain node. A value counts only as the key of a document's part. */
+function standIn(node: Node, before: string): string {
+  const constant = constantIn(node)
+  if (!constant) return '@'
+  const isKey = /->>?\s*$/.test(before) && /^[\w$.]+$/.test(String(constant.value))
+  return isKey ? `'${constant.value}'` : '?'
+}
+
 const BEFORE_TABLE = /\b(from|join|into|update|of|only)\s*$/i
 
 export function walkText(given: RawNode, outer: Level): Node {
@@ -72,6 +112,12 @@ export function walkText(given: RawNode, outer: Level): Node {
       outline += name + after
       return node
     }
+    // It has no brackets, so an operator beside it takes one of its operands.
+    if (
+      is(node, 'BinaryOperationNode') &&
+      (/[|+%-]\s*$/.test(before) || /^\s*(collate\b|escape\b|::|[|+%]|-(?!-))/i.test(after))
+    )
+      mapChildren(node, level.plain)
     const term =
       isQuery(node) && /\bexists\s*\(?\s*$/i.test(before)
         ? { node: statement.query(node, level).node }
@@ -81,30 +127,21 @@ export function walkText(given: RawNode, outer: Level): Node {
       refuseAny([term as Content], 'an SQL expression')
     const isGuarded = guardedIn(term as Content) !== undefined
     if (isGuarded) embedded.push({ ...term, name: `everseal ${i}` })
-    outline += (isGuarded ? `"everseal ${i}"` : constantIn(node) ? '?' : '@') + after
+    outline += (isGuarded ? `"everseal ${i}"` : standIn(node, before)) + after
     return term.node
   })
 
+  if (statement.tables.family === 'postgres') outline = withArrows(outline)
   const { chain } = outer
-  const tables = chain.flatMap(({ sources, outputs }) => [
-    ...sources.map(({ name, fields }) => namedTable([name], fields)),
-    namedTable([], outputs),
-  ])
+  const own = chain.flatMap(({ sources, outputs }) => [...sources, { fields: outputs }])
   const tokens = /\b(from|join)\b/i.test(outline)
     ? outline.toLowerCase().split(/[^\p{L}\d_$]+/u)
     : []
   const ctes = chain
     .flatMap(({ ctes }) => [...ctes])
     .filter(([name]) => tokens.includes(name.toLowerCase()))
-  checkQuerySql(outline, {
-    tables,
-    others: [
-      ...others.map(({ name, fields }) => namedTable([name], fields)),
-      ...ctes.map(([name, cte]) => namedTable([name], cte().fields)),
-    ],
-  })
-  if (embedded.length > 0)
-    checkQuerySql(outline, { tables: [namedTable([], embedded)], guardsDocuments: true })
+  check(outline, own, [...others, ...ctes.map(([name, cte]) => ({ name, ...cte() }))])
+  if (embedded.length > 0) check(outline, [{ fields: embedded }])
   return { ...template, parameters } as RawNode
 }
 

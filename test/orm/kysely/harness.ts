@@ -1,7 +1,7 @@
 import { protect } from '../../../src/orm/kysely.js'
 import { CALLERS, fieldsOf, isEncrypted, LOGINS, nameOf, sqlTypeOf } from '../conformance/models.js'
 import { mapValues, variantOf, withoutResults, wrapWays } from '../support.js'
-import { logTo, open, SETUPS } from './versions.js'
+import { hasOthers, logTo, open, SETUPS } from './versions.js'
 
 const isCase = ({ name }) => name.startsWith('case')
 
@@ -174,9 +174,8 @@ function ways(setup) {
         db.transaction().execute((trx) => rowsOf(some(trx).orderBy('id'))),
       compiled: async ({ db, some, out }) =>
         out((await db.executeQuery(some().orderBy('id').compile())).rows),
-      // pg streams only with a further package.
       stream:
-        !isPostgres &&
+        (!isPostgres || (hasOthers && server !== 'PGlite')) &&
         (async ({ some, out }) => {
           const rows = []
           for await (const row of some().orderBy('id').stream(2)) rows.push(row)

@@ -245,6 +245,16 @@ export const ANSWERED = {
       .select('settings')
       .where((eb) => eb(eb.ref('settings', '->>').key('smtp').key('host'), '=', 'mail')),
   ),
+  'plain parts in text': only(/SQLite|MySQL|Maria/, (db, { sql }) =>
+    users(db).select(sql`json_extract(settings, '$.smtp.host')`.as('host')),
+  ),
+  'plain parts after arrows': pg((db, { sql }) =>
+    users(db)
+      .select(sql`${sql.ref('settings')}->'smtp'->>${'host'}`.as('host'))
+      .where(sql`users.settings #>> '{smtp,host}' = ${'mail'}`),
+  ),
+  'a column that is spelt as text': (db, { sql }) =>
+    users(db).select([sql`users.email`.as('e'), sql`settings`.as('s')]),
 
   'rows with different columns': (db) =>
     db
@@ -426,6 +436,10 @@ export const REFUSED = {
     users(db)
       .select('id')
       .where((eb) => eb.not(eb.ref('age'))),
+  'a comparison that text goes on with': (db, { sql }) =>
+    users(db)
+      .select('id')
+      .where((eb) => sql`${eb('email', '=', 'ada@x')} collate nocase`),
   'an operator in text': (db, { sql }) => users(db).select('id').where('email', sql`~~`, 'a%'),
   'a comparison with a subquery': (db) =>
     db
@@ -511,6 +525,12 @@ export const REFUSED = {
     users(db).select(sql`extract(year from ${sql.ref('age')})`.as('y')),
   "a document's encrypted part": (db) =>
     users(db).select((eb) => eb.ref('settings', '->>').key('smtp').key('password').as('p')),
+  'that part in text': (db, { sql }) =>
+    users(db).select('id').where(sql`settings->'smtp'->>'password'`, '=', 'hunter.1'),
+  'that part by its path': (db, { sql }) =>
+    users(db).select(sql`json_extract(settings, '$.smtp.host', '$.smtp.password')`.as('p')),
+  'what holds that part, in text': (db, { sql }) =>
+    users(db).select(sql`settings->'$.smtp'`.as('p')),
   'what holds that part': (db) =>
     users(db).select((eb) => eb.ref('settings', '->$').key('smtp').as('p')),
   'a copy into a plain table': (db) =>

@@ -7,6 +7,8 @@ import { required } from '../../support/servers.js'
 export const OTHERS = fileURLToPath(new URL('../../versions/kysely/node_modules', import.meta.url))
 export const hasOthers = required('test/versions/kysely/node_modules', existsSync(OTHERS))
 
+const cursor = hasOthers && (await import(`${OTHERS}/pg-cursor/index.js`)).default
+
 const PACKAGES = [
   { version: '0.28', main: 'kysely', helpers: (family) => `kysely/helpers/${family}` },
   hasOthers && {
@@ -35,7 +37,7 @@ export const SETUPS = await Promise.all(
 export function open({ kit, name, family }, { connection }, options = {}) {
   const dialects = {
     sqlite: () => new kit.SqliteDialect({ database: connection }),
-    postgres: () => new kit.PostgresDialect({ pool: connection }),
+    postgres: () => new kit.PostgresDialect({ pool: connection, cursor }),
     mysql: () => new kit.MysqlDialect({ pool: connection.pool }),
   }
   const dialect =
