@@ -20,6 +20,7 @@ import {
   json,
   LOOKUP,
   model,
+  rawOf,
   sqlTypeOf,
   storedIn,
   text,
@@ -28,12 +29,15 @@ import {
 const [ORIGINAL, FILLING, FILLED, ENCRYPTING, ENCRYPTED] = [0, 1, 2, 3, 4]
 
 /** All that differs between the versions. */
-function usersAt(stage) {
+function declaredAt(stage, { movesValues }) {
+  const oldForm = (reader) => ({
+    legacy: stage < ENCRYPTED ? [reader] : undefined,
+    write: stage < ENCRYPTING ? 'legacy' : undefined,
+  })
   const searched = (name, reader, unique) => {
     const index = `${name}_index`
     const declared = {
-      legacy: stage < ENCRYPTED ? [reader] : undefined,
-      write: stage < ENCRYPTING ? 'legacy' : undefined,
+      ...oldForm(reader),
       indexes: { [index]: { ...LOOKUP, filled: stage >= FILLED } },
     }
     if (stage === ORIGINAL) return { [name]: text({ unique }) }
@@ -45,6 +49,7 @@ function usersAt(stage) {
   const moved = (name, old, type) => {
     const sealed = (more) => text({ name: `${name}_sealed`, declared: { type, ...more } })
     if (stage === ORIGINAL) return { [name]: old() }
+    if (!movesValues) return { [name]: old({ declared: { type, ...oldForm(PLAIN) } }) }
     if (stage === FILLING) return { [name]: old(), [`${name}Sealed`]: sealed({ from: name }) }
     if (stage === FILLED)
       return { [name]: sealed({ from: name, filled: true }), [`${name}Old`]: old({ name }) }
@@ -162,21 +167,46 @@ function clientOf(name, firstId, running) {
   }
 }
 
+/** What a team does to its database by hand. A harness for one without SQL has its own `adoption`. */
+function inSql({ url, run }, setup) {
+  const old = { born: sqlTypeOf(date(), setup), prefs: sqlTypeOf(json(), setup) }
+  const runAll = async (statements) => {
+    for (const sql of statements) await run(sql)
+  }
+  const forOld = (sqlOf) => () => runAll(Object.keys(old).map(sqlOf))
+  return {
+    ...{ movesValues: true, store: sqlStore(url), run: runAll },
+    create: () =>
+      run(
+        `CREATE TABLE users (id integer PRIMARY KEY, email varchar(64) NOT NULL UNIQUE, card text, born ${old.born}, prefs ${old.prefs})`,
+      ),
+    dropOld: forOld((name) => `ALTER TABLE users DROP COLUMN ${name}`),
+    addOld: forOld((name) => `ALTER TABLE users ADD COLUMN ${name} ${old[name]}`),
+    // The version before cleared some values without knowing of their old columns.
+    clearOld: forOld((name) => `UPDATE users SET ${name} = NULL WHERE ${name}_sealed IS NULL`),
+    dropUniqueTokens: () =>
+      run(
+        setup.family === 'mysql'
+          ? 'DROP INDEX email_index_2 ON users'
+          : 'DROP INDEX CONCURRENTLY users_email_index_idx1',
+      ),
+  }
+}
+
 async function walk(harness, setup) {
   const [database, folder] = [await setup.open(), mkdtempSync(join(tmpdir(), 'everseal-'))]
-  const { url: db, run } = database
+  const { url: db } = database
+  const schema = (harness.adoption ?? inSql)(database, setup)
+  const usersAt = (stage) => declaredAt(stage, schema)
   const connections = []
   onTestFinished(async () => {
     for (const connection of connections) await connection.close()
     await database.close()
     rmSync(folder, { recursive: true })
   })
-  const oldColumns = [`born ${sqlTypeOf(date(), setup)}`, `prefs ${sqlTypeOf(json(), setup)}`]
-  await run(
-    `CREATE TABLE users (id integer PRIMARY KEY, email varchar(64) NOT NULL UNIQUE, card text, ${oldColumns})`,
-  )
+  await schema.create()
   const source = {
-    store: sqlStore(db),
+    store: schema.store,
     wrappers: [keyWrapper(generateKey())],
     refreshMs: 100,
     onError() {},
@@ -232,7 +262,7 @@ async function walk(harness, setup) {
   }
   async function alter(statements) {
     expect(statements).not.toEqual([])
-    for (const sql of statements) await run(sql)
+    await schema.run(statements)
   }
   const stagesAt = async (stage) => (await plan(jobAt(stage))).columns.map((column) => column.stage)
   const nextAt = async (stage) =>
@@ -264,12 +294,12 @@ async function walk(harness, setup) {
     expect(new Set(await envelopes())).toEqual(new Set([0]))
     await deploy(ENCRYPTING)
     await migrateAt(ENCRYPTING)
-    await alter(['born', 'prefs'].map((name) => `ALTER TABLE users DROP COLUMN ${name}`))
+    await schema.dropOld()
     await deploy(ENCRYPTED)
     await alter(await nextAt(ENCRYPTED))
     expect(await stagesAt(ENCRYPTED)).toEqual(Array(4).fill('enforced'))
-    await expect(run("INSERT INTO users (id, email) VALUES (-1, 'raw@x')")).rejects.toThrow(
-      /check/i,
+    await expect(rawOf(database).insert('users', [{ id: -1, email: 'raw@x' }])).rejects.toThrow(
+      /check|failed validation/i,
     )
 
     const steps = []
@@ -283,21 +313,15 @@ async function walk(harness, setup) {
     expect(new Set(await envelopes())).toEqual(new Set([2]))
 
     await deploy(ENCRYPTING)
-    await alter(oldColumns.map((column) => `ALTER TABLE users ADD COLUMN ${column}`))
+    await schema.addOld()
     await expect(migrate({ ...jobAt(FILLED), rollBack: true })).rejects.toThrow(/Drop it first/)
     await alter((await plan(jobAt(FILLED))).statements)
     await deploy(FILLED)
-    // The version before cleared some values without knowing of their old columns.
-    for (const name of ['born', 'prefs'])
-      await run(`UPDATE users SET ${name} = NULL WHERE ${name}_sealed IS NULL`)
+    await schema.clearOld()
     await migrateAt(FILLED, { rollBack: true })
     expect(new Set(await envelopes())).toEqual(new Set([0]))
     await deploy(FILLING)
-    await alter([
-      setup.family === 'mysql'
-        ? 'DROP INDEX email_index_2 ON users'
-        : 'DROP INDEX CONCURRENTLY users_email_index_idx1',
-    ])
+    await schema.dropUniqueTokens()
     await deploy(ORIGINAL)
     await serve(3)
   } finally {
@@ -310,9 +334,9 @@ async function walk(harness, setup) {
   for (const user of users) expect(await versions[ORIGINAL].logIn(user.email)).toEqual([user])
 }
 
-/** With the ORM's first version, on PostgreSQL and MySQL. */
+/** With the ORM's first version, on PostgreSQL and MySQL, or on MongoDB. */
 export function describeAdoption(harness) {
-  const setups = ['PostgreSQL', 'MySQL'].flatMap(
+  const setups = ['PostgreSQL', 'MySQL', 'MongoDB'].flatMap(
     (name) => harness.setups.find((one) => one.name === name) ?? [],
   )
   for (const setup of setups)

@@ -1,5 +1,7 @@
 import { inspect } from 'node:util'
+import { mongoStore } from '../../../src/keys/index.js'
 import { encryptedFields } from '../../../src/orm/mongoose.js'
+import { runAsMongosh } from '../../support/mongodb.js'
 import { fieldsOf, isEncrypted, linksOf, nameOf } from '../conformance/models.js'
 import { mapValues, remembered, variantOf, withoutResults, wrapWays } from '../support.js'
 import { connect as open, SETUPS } from './versions.js'
@@ -330,6 +332,23 @@ function ways() {
   return wrapWays(operations, (way) => (given) => way(translate(given)))
 }
 
+/** Values of every type are encrypted where they are, so there are no old fields to look after. */
+function adoption({ url, connection: db }) {
+  const [users, nothing] = [db.collection('users'), () => {}]
+  return {
+    ...{
+      movesValues: false,
+      store: mongoStore(url),
+      dropOld: nothing,
+      addOld: nothing,
+      clearOld: nothing,
+    },
+    create: () => users.createIndex('email', { unique: true }),
+    run: (statements) => runAsMongosh(db, statements),
+    dropUniqueTokens: () => users.dropIndex('email_index_unique'),
+  }
+}
+
 export default {
   name: 'Mongoose',
   setups: SETUPS,
@@ -350,6 +369,7 @@ export default {
   }),
   // A command has no parameters.
   maxParameters: () => 3000,
+  adoption,
   connect,
   ways,
 }

@@ -5,9 +5,10 @@ import { generateKey, isEnvelope } from '../../../src/index.js'
 import { defineColumns } from '../../../src/jobs/index.js'
 import { createTenants, keyWrapper, memoryStore } from '../../../src/keys/index.js'
 import { encryptedFields } from '../../../src/orm/mongoose.js'
+import { startReplicaSet } from '../../support/mongodb.js'
 import { expectRefusal, keyring, PLAIN, refusal } from '../support.js'
 import { declare, openSide, SECRET, seen, textOf, USERS } from './twins.js'
-import { connect, openDatabase, SETUPS, startReplicaSet } from './versions.js'
+import { connect, openDatabase, SETUPS } from './versions.js'
 
 const tenants = createTenants({ store: memoryStore(), wrappers: [keyWrapper(generateKey())] })
 const fieldsOf = (users, options?) => defineColumns(keyring, { users }, options).users

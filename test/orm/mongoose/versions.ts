@@ -50,17 +50,3 @@ export async function connect({ library }, { url }, log = (_command) => {}) {
   mongoose.connection.getClient().on('commandStarted', ({ command }) => log(command))
   return mongoose
 }
-
-export async function startReplicaSet() {
-  const { spawn, execFileSync } = await import('node:child_process')
-  const port = execFileSync('.ci/free-port').toString().trim()
-  const child = spawn('.ci/server', ['mongodb', `/tmp/rs-${port}`, port, '--replSet', 'rs'], {
-    stdio: 'ignore',
-  })
-  const client = await MongoClient.connect(`mongodb://127.0.0.1:${port}/?directConnection=true`)
-  await client
-    .db('admin')
-    .command({ replSetInitiate: { _id: 'rs', members: [{ _id: 0, host: `127.0.0.1:${port}` }] } })
-  await client.close()
-  return { url: `mongodb://127.0.0.1:${port}/test?replicaSet=rs`, stop: () => void child.kill() }
-}
