@@ -1,4 +1,5 @@
 import { isWhole } from '../columns/blind-index.js'
+import { type Place, readPaths } from '../columns/document.js'
 import { SEARCH } from '../columns/field.js'
 import { spellDate, VALUE_TYPES } from '../columns/value-types.js'
 import {
@@ -265,6 +266,18 @@ export class GuardedColumn<H = unknown> extends ColumnInRow<H> {
   valueLike(pattern: unknown): string {
     if (!isLiteral(pattern)) throw this.refusal('LIKE or another pattern')
     return pattern.replace(/\\(.)/gs, '$1')
+  }
+
+  /** What some keys lead to in a document. Undefined if that may hold encrypted leaves, or it is no document. */
+  partAt(steps: readonly string[]): 'plain' | 'encrypted' | undefined {
+    if (this.storage !== 'document') return undefined
+    let place: Place | undefined = readPaths(this.field.paths, 'paths')
+    for (const step of steps) {
+      // Any other step may count from the end of an array, or stand for all of it.
+      if (!/^(?!last$)\w[\w-]*$/.test(step) || place?.isLeaf) break
+      place = place?.child(step)
+    }
+    return place ? (place.isLeaf ? 'encrypted' : undefined) : 'plain'
   }
 
   get hasFilter(): boolean {

@@ -20,7 +20,7 @@ export interface Scope {
   readonly others?: readonly NamedTable[]
   /** Whether the adapter decrypts what an outermost `*` gives. */
   readonly opensStars?: boolean
-  /** By default a document may be named, since SQL is the way to query its plain parts. */
+  /** By default text may name a document, except on the way to an encrypted leaf, since SQL is the way to query the rest. */
   readonly guardsDocuments?: boolean
   /** Tells what the ORM or the adapter wrote itself. */
   isOwn?(mention: Mention): boolean
@@ -65,9 +65,22 @@ export class Mention {
     private readonly end: number,
   ) {}
 
-  /** The text after it, as far as the end of its brackets. */
-  get rest(): string {
-    return sourceOf(this.level.tokens.slice(this.end))
+  /** The keys that follow it, as in `->'a'->>'b'`, `->>'$.a.b'` or `json_extract`. */
+  get steps(): string[] {
+    const isExtracted = /^JSON_EXTRACT \( +¤/.test(this.context)
+    const rest = sourceOf(this.level.tokens.slice(this.end))
+    const [keys = ''] =
+      (isExtracted ? /^,\s*'[^']*'\s*$/ : /^(->>?\s*'[^']*'\s*)+/).exec(rest) ?? []
+    return [...keys.matchAll(/'([^']*)'/g)].flatMap(([, key = '']) =>
+      key.startsWith('$.') ? key.slice(2).split('.') : key,
+    )
+  }
+
+  /** Whether the part that its steps lead to is only tested for NULL. */
+  get isPartTested(): boolean {
+    return /^(->>?\s*'[^']*'\s*)+IS (NOT )?NULL\b/i.test(
+      sourceOf(this.level.tokens.slice(this.end)),
+    )
   }
 
   /** A sketch of the few tokens on either side, with `¤` in its own place. */
@@ -219,7 +232,9 @@ function misusedIn(reading: Reading, scope: Scope): GuardedColumn | undefined {
     const isOpened = scope.opensStars && level.isOutermost
     if (inRow && (isStarred ? !isOpened : PACKED_ROW.test(context))) return inRow
     if (!column || TESTED_FOR_NULL.test(context)) continue
-    if (column.storage === 'document' && !scope.guardsDocuments) continue
+    const mayBeNamed = column.storage === 'document' && !scope.guardsDocuments
+    if (mayBeNamed && (column.partAt(mention.steps) !== 'encrypted' || mention.isPartTested))
+      continue
     if (!column.index || !WITH_TOKENS.test(context)) return column
   }
   const starred = scope.opensStars ? [] : starredIn(reading.output)
@@ -230,7 +245,12 @@ function misusedIn(reading: Reading, scope: Scope): GuardedColumn | undefined {
 const IS_AMBIGUOUS = /\\'|--|#|\/\*/
 
 /** The first column that `sql` asks something of that only plaintext could answer. */
-export function misusedColumn(sql: string, scope: Scope): GuardedColumn | undefined {
+export function misusedColumn(given: string, scope: Scope): GuardedColumn | undefined {
+  // PostgreSQL's `#>>'{a,b}'` would be taken for MySQL's comment too.
+  const sql = given.replace(
+    /#>>?\s*'\{([\w,]+)\}'/g,
+    (_, keys: string) => `->'$.${keys.replaceAll(',', '.')}'`,
+  )
   const misusedAs = (syntax: 'postgres' | 'mysql'): GuardedColumn | undefined =>
     misusedIn(new Reading(tokensOf(sql, syntax)), scope)
   return misusedAs('postgres') ?? (IS_AMBIGUOUS.test(sql) ? misusedAs('mysql') : undefined)

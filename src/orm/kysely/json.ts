@@ -1,7 +1,6 @@
 // The expressions that put guarded columns into JSON, where they can be found again and decrypted.
 import type { JSONReferenceNode, RawNode, ValueNode } from 'kysely'
-import { type Place, readPaths } from '../../columns/document.js'
-import { type Content, guardedAmong, guardedIn, Level, refuseAny, type Term } from './names.js'
+import { guardedAmong, guardedIn, Level, refuseAny, type Term } from './names.js'
 import {
   bare,
   constantIn,
@@ -79,25 +78,12 @@ function helperIn(node: RawNode, outer: Level): Term | undefined {
   return { ...object, node: around(object.node, query) }
 }
 
-/** Whether the steps lead to a part of a document in which nothing is encrypted. */
-export function isPlainPart({ column }: Content, steps: readonly string[]): boolean {
-  const paths = column?.field.paths
-  if (paths === undefined) return false
-  let place: Place | undefined = readPaths(paths, 'paths')
-  for (const step of steps) {
-    // Any other step may count from the end of an array, or stand for all of it.
-    if (!/^(?!last$)\w[\w-]*$/.test(step) || place?.isLeaf) break
-    place = place?.child(step)
-  }
-  return place === undefined
-}
-
 function partOf(node: JSONReferenceNode, level: Level): Term {
   const { traversal } = node
   const term = level.term(node.reference)
   const legs = is(traversal, 'JSONPathNode') ? traversal.pathLegs : traversal.values
   const steps = legs.map(({ value }) => String(value))
-  if (!isPlainPart(term, steps)) refuseAny([term], 'an SQL expression')
+  if (term.column?.partAt(steps) !== 'plain') refuseAny([term], 'an SQL expression')
   return { node: { ...node, reference: term.node } as Node }
 }
 

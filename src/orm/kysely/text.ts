@@ -2,7 +2,6 @@
 import type { RawNode } from 'kysely'
 import { quoted } from '../../stores/sql/statements.js'
 import { checkQuerySql, isSameName, type Mention, type NamedTable } from '../sql-text.js'
-import { isPlainPart } from './json.js'
 import { type Content, fieldsOf, guardedIn, Level, refuseAny, type Source } from './names.js'
 import { constantIn, flat, is, isQuery, isWrite, mapChildren, type Node, raw } from './nodes.js'
 
@@ -49,25 +48,14 @@ function sourcesIn({ sqlFragments, parameters }: RawNode, { statement }: Level):
   })
 }
 
-/** The keys that follow a name, as in `->'a'->>'b'`, `->>'$.a.b'` or `json_extract`. */
-function stepsAfter({ rest, context }: Mention): string[] {
-  const isExtracted = /^JSON_EXTRACT \( +¤/.test(context)
-  const [keys = ''] = (isExtracted ? /^,\s*'[^']*'\s*$/ : /^(->>?\s*'[^']*'\s*)+/).exec(rest) ?? []
-  return [...keys.matchAll(/'([^']*)'/g)].flatMap(([, key = '']) =>
-    key.startsWith('$.') ? key.slice(2).split('.') : key,
-  )
-}
-
-/** PostgreSQL's `#>>'{a,b}'` in that form, as the check takes `#` for MySQL's comment too. */
-const withArrows = (sql: string): string =>
-  sql.replace(/#>>?\s*'\{([\w,]+)\}'/g, (_, keys: string) => `->'$.${keys.replaceAll(',', '.')}'`)
-
 /** Text may name a document only on the way to one of its plain parts. */
 function check(outline: string, own: readonly Listed[], others: readonly Listed[] = []): void {
   const guarded = [...own, ...others].flatMap(({ fields }) => fields.filter(guardedIn))
   function isOwn(mention: Mention): boolean {
     const named = guarded.filter(({ name }) => isSameName(name, mention.path.at(-1) as string))
-    return named.length > 0 && named.every((field) => isPlainPart(field, stepsAfter(mention)))
+    return (
+      named.length > 0 && named.every((field) => field.column?.partAt(mention.steps) === 'plain')
+    )
   }
   checkQuerySql(outline, {
     tables: own.map(namedTable),
@@ -131,7 +119,6 @@ export function walkText(given: RawNode, outer: Level): Node {
     return term.node
   })
 
-  if (statement.tables.family === 'postgres') outline = withArrows(outline)
   const { chain } = outer
   const own = chain.flatMap(({ sources, outputs }) => [...sources, { fields: outputs }])
   const tokens = /\b(from|join)\b/i.test(outline)

@@ -194,7 +194,10 @@ function inSql({ url, run }, setup) {
 }
 
 async function walk(harness, setup) {
-  const [database, folder] = [await setup.open(), mkdtempSync(join(tmpdir(), 'everseal-'))]
+  const [database, folder] = [
+    await (setup.openForProof ?? setup.open)(),
+    mkdtempSync(join(tmpdir(), 'everseal-')),
+  ]
   const { url: db } = database
   const schema = (harness.adoption ?? inSql)(database, setup)
   const usersAt = (stage) => declaredAt(stage, schema)
@@ -314,7 +317,9 @@ async function walk(harness, setup) {
 
     await deploy(ENCRYPTING)
     await schema.addOld()
-    await expect(migrate({ ...jobAt(FILLED), rollBack: true })).rejects.toThrow(/Drop it first/)
+    await expect(migrate({ ...jobAt(FILLED), rollBack: true })).rejects.toThrow(
+      /Drop it first|The validator/,
+    )
     await alter((await plan(jobAt(FILLED))).statements)
     await deploy(FILLED)
     await schema.clearOld()

@@ -311,8 +311,17 @@ describe.each(DATABASES)('Drizzle on $name', (target) => {
         () => raw(sql`insert into ${users} (id, email) values (1, ${SECRET})`),
       ])
         expect(() => query().toSQL(), String(query)).toThrow(refusal(/\.email is encrypted/))
+      for (const leaf of [
+        sql`settings->'smtp'->>'password'`,
+        sql`settings #>> '{smtp,password}'`,
+        sql`json_extract(settings, '$.smtp.password')`,
+      ])
+        expect(() => all().where(sql`${leaf} = ${SECRET}`).toSQL()).toThrow(
+          refusal(/\.settings is encrypted/),
+        )
 
       for (const query of [
+        () => all().where(sql`settings->'smtp'->>'password' is not null`),
         () => all().where(sql`email is null or note = 'email' /* ssn */`),
         () => all().where(sql`phone_index in ${['token']}`),
         () => all().where(sql`settings->>'host' = 'mail'`),

@@ -3,6 +3,7 @@ import { existsSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { MongoClient } from 'mongodb'
 import current from 'mongoose'
+import { startReplicaSet } from '../../support/mongodb.js'
 import { required, serverUrl } from '../../support/servers.js'
 
 const older = new URL('../../versions/mongoose/', import.meta.url)
@@ -36,10 +37,17 @@ export async function openDatabase(base = server) {
   return { url, connection: db, raw, close }
 }
 
+/** A standalone server gives no proof while an application writes. */
+async function openForProof() {
+  const { url, stop } = await startReplicaSet()
+  const database = await openDatabase(url)
+  return { ...database, close: () => database.close().finally(stop) }
+}
+
 export const SETUPS = (server ? [current, hasOlder && createRequire(older)('mongoose')] : [])
   .filter(Boolean)
   .map((library) => ({
-    ...{ name: 'MongoDB', family: 'mongodb', open: openDatabase },
+    ...{ name: 'MongoDB', family: 'mongodb', open: openDatabase, openForProof },
     ...{ library, version: library.version.split('.')[0] },
   }))
 

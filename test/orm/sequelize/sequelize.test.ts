@@ -348,6 +348,7 @@ describe.skipIf(TARGETS.length === 0).each(TARGETS)('on $name', (target) => {
     [/whole values/, find({ where: { settings: { smtp: { host: 'mail' } } } })],
     [/expression/, find({ where: { 'settings.smtp.password': 'x!' } })],
     [/expression/, find({ where: json('settings.smtp.password', 'x!') })],
+    [/names it/, find({ where: literal("settings->>'$.smtp.password' = 'x!'") })],
     [/expression/, find({ where: where(fn('upper', col('work_email')), 'a!') })],
     [/expression/, find({ where: { phone: { [Op.in]: literal('(SELECT 1)') } } })],
     [/expression/, find({ attributes: [[cast(col('born'), 'date'), 'day']] })],
