@@ -68,6 +68,8 @@ export class Core {
   readonly finder: KeyFinder
   /** Throws if nothing new may come to need the key that writes. */
   readonly checkWrite: () => void
+  /** Deterministic, one for each key that a search covers. The first search makes them. */
+  searchWriters: readonly Writer[] | undefined
   readonly #fastPath: FastPath
   readonly #writers = new Map<string, Writer>()
   #usualWriter: Writer | undefined
@@ -237,7 +239,8 @@ export class Core {
   wipe(): void {
     this.#isWiped = true
     for (const secret of [...this.secrets.all, ...this.secrets.indexKeys]) wipeSecret(secret)
-    for (const writer of [this.#usualWriter, ...this.#writers.values()]) writer?.wipe()
+    const writers = [this.#usualWriter, ...this.#writers.values(), ...(this.searchWriters ?? [])]
+    for (const writer of writers) writer?.wipe()
   }
 }
 

@@ -45,21 +45,27 @@ export function searchForms(core: Core, value: unknown, context: string, output:
   const payload = toPayload(value, call.limits)
   checkSealable(call.target.suite, payload, call)
 
-  // The id is part of the stored form, and a raw key also opens what it wrote before it had one.
+  core.checkAlive()
+  core.searchWriters ??= searchedKeys(core).map(
+    (key) => new Writer(key, call.target, core.settings.cache, 'keep'),
+  )
+  return core.searchWriters.map((writer) =>
+    sealAtOnce(
+      writer.keyFor(payload.length) ?? runSync(writer.obtainKey(payload.length)),
+      payload,
+      call,
+    ),
+  )
+}
+
+/** The id is part of the stored form, and a raw key also opens what it wrote before it had one. */
+function searchedKeys(core: Core): HeldSecret[] {
   const keys = liveKeys(core)
   const unnamed = keys.filter(({ isRaw, id }) => isRaw && id !== undefined)
   const isListed = (key: HeldSecret): boolean =>
     keys.some((other) => other.id === undefined && isSameSecret(other, key))
   const earlier = unnamed.filter((key) => !isListed(key)).map((key) => ({ ...key, id: undefined }))
-
-  return [...keys, ...earlier].map((key) => {
-    const writer = new Writer(key, call.target, core.settings.cache, 'keep')
-    try {
-      return sealAtOnce(runSync(writer.obtainKey(payload.length)), payload, call)
-    } finally {
-      writer.wipe()
-    }
-  })
+  return [...keys, ...earlier]
 }
 
 export type MacPurpose = 'index' | 'sign'

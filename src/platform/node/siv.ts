@@ -1,7 +1,7 @@
 // AES-SIV (RFC 5297) with one associated string, composed from OpenSSL's AES. Node offers no SIV,
 // and AES in JavaScript looks up tables by secret indexes. No branch or index here depends on a secret.
 import { type Cipher, createCipheriv } from 'node:crypto'
-import { checkNotWiped, matchesAt, readUint, writeUint } from '../bytes.js'
+import { checkNotWiped, copyOf, equalBytes, matchesAt, readUint, writeUint } from '../bytes.js'
 import type { Aead } from '../types.js'
 
 const BLOCK = 16
@@ -9,6 +9,7 @@ const ZEROS = new Uint8Array(BLOCK)
 
 /** Up to here, encrypting the counter blocks costs less than setting up a CTR context. */
 const SHORT = 256
+const RECENT = 4
 
 const rawAes = (mode: 'cbc' | 'ecb', key: Uint8Array): Cipher =>
   createCipheriv(
@@ -60,6 +61,8 @@ class SivKey {
   readonly #paddedSubkey: Uint8Array
   /** S2V's state before the associated string, which depends only on the key. */
   readonly #start: Uint8Array
+  /** Its states after the last few associated strings. */
+  readonly #recent: { aad: Uint8Array; state: Uint8Array }[] = []
 
   constructor(key: Uint8Array) {
     this.#ctrKey = key.subarray(key.length / 2)
@@ -72,8 +75,7 @@ class SivKey {
 
   /** The synthetic IV, from S2V. */
   tag(aad: Uint8Array, plain: Uint8Array): Uint8Array {
-    const state = this.#cmac(aad)
-    xorInto(state, 0, this.#start)
+    const state = this.#stateAfter(aad)
     if (plain.length >= BLOCK) return this.#cmac(plain, state)
     const padded = new Uint8Array(BLOCK)
     padded.set(plain)
@@ -81,6 +83,16 @@ class SivKey {
     const tag = this.#cmac(padded, doubled(state))
     padded.fill(0)
     return tag
+  }
+
+  /** Every value of a column has the same associated data, which is no secret. */
+  #stateAfter(aad: Uint8Array): Uint8Array {
+    for (const known of this.#recent) if (equalBytes(known.aad, aad)) return known.state
+    const state = this.#cmac(aad)
+    xorInto(state, 0, this.#start)
+    if (aad.length <= SHORT && this.#recent.unshift({ aad: copyOf(aad), state }) > RECENT)
+      this.#recent.pop()
+    return state
   }
 
   /** CTR, in place. */
