@@ -324,6 +324,24 @@ describe
     expect(await bytesOf(users)).toEqual(before)
   })
 
+  it('decrypts leaves, and leaves encrypted what MongoDB could not keep as plaintext', async () => {
+    const fields = { settings: { paths: ['a', 'b.*'] }, v: { type: 'json' } }
+    const { settings, v } = strictly(fields).users
+    const plain = { a: { _bsontype: 'Long' }, b: [1.5, 'x'] }
+    const documents = [
+      { _id: 0, settings: { ...settings.encryptSync(plain), at: new Date(1) } },
+      { _id: 1, v: v.encryptSync({ 'hush\0': 1 }) },
+      { _id: 2, v: v.encryptSync(v.encryptSync(1)) },
+    ]
+    const { journalled, read, users } = await shop(documents, declare(fields))
+    const before = await bytesOf(users)
+    const report = await migrate({ ...journalled, toPlaintext: true })
+    expect(codesOf(report)).toEqual(['v 1 INVALID_ARGUMENT', 'v 2 LOOKS_ENCRYPTED'])
+    expect((await read(0)).settings).toEqual({ ...plain, at: new Date(1) })
+    await undo(journalled)
+    expect(await bytesOf(users)).toEqual(before)
+  })
+
   it('fills a field from another, and goes back', async () => {
     const fields = (more) =>
       declare({

@@ -163,5 +163,7 @@ function fromJson(value: unknown): unknown {
     throw invalidArgument('The plain value is ill-formed text, which MongoDB cannot keep.')
   if (typeof value !== 'object' || value === null) return value
   if (Array.isArray(value)) return value.map(fromJson)
+  if (Object.keys(value).some((name) => name.includes('\0')))
+    throw invalidArgument('The plain value has a name with NUL in it, which MongoDB cannot keep.')
   return new Map(Object.entries(value).map(([name, item]) => [fromJson(name), fromJson(item)]))
 }
