@@ -28,7 +28,7 @@ const CASES = [
 const DIALECTS = { sqlite: 'sqlite', postgres: 'postgresql', mysql: 'mysql' }
 
 const manual = (words) =>
-  blocksOf('docs/keyset-stores.md').find(({ code }) => code.includes(words)).code
+  blocksOf('docs/key-storage.md').find(({ code }) => code.includes(words)).code
 
 const manifestWith = (...names) =>
   JSON.stringify({ dependencies: Object.fromEntries(names.map((name) => [name, '*'])) })

@@ -289,7 +289,7 @@ describe('the search for a key', () => {
     envelope.toString('base64').replace(/.{7}/g, '$&\r\n'),
     sign(createKeyring({ keys: [old] }), 'x'),
   ].map((form) => Buffer.from(form))
-  /** All that docs/retire.md promises. */
+  /** All that docs/rotation.md promises. */
   const SPELLINGS = {
     plain: (bytes) => bytes,
     json: (bytes) => JSON.stringify(bytes.toString('latin1')),

@@ -163,7 +163,7 @@ export async function adviseOnTable(
   const orms = ormsFrom(resolve(dirname(config ?? '.')))
   const advice = table ? orms.map((orm) => adviceOf(orm, table, place.schema)) : []
   if (advice.length === 0) {
-    const message = `If a tool manages this database's schema, see that it never drops the table "${place.table}", which holds the keys. everseal's docs/keyset-stores.md shows how.`
+    const message = `If a tool manages this database's schema, see that it never drops the table "${place.table}", which holds the keys. everseal's docs/key-storage.md shows how.`
     advice.push({ orm: null, definition: null, message })
   }
   const sql = table ? migrationOf(table) : null

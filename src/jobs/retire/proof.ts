@@ -21,7 +21,7 @@ const REASONS = {
 
 /** Why a scan cannot say that any key is unused. */
 export interface NoProof {
-  /** The reason, for a program to branch on. docs/retire.md explains each. */
+  /** The reason, for a program to branch on. docs/rotation.md explains each. */
   code:
     | keyof typeof REASONS
     | 'PARTITION'

@@ -47,7 +47,7 @@ export interface KeyNeed {
 /** Something that keeps the scan from proving that the key is unused. */
 export interface Unseen {
   /**
-   * The reason, for a program to branch on. docs/retire.md explains each, and later versions may
+   * The reason, for a program to branch on. docs/rotation.md explains each, and later versions may
    * add more.
    */
   code:

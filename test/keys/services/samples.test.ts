@@ -15,7 +15,7 @@ it.skipIf(!hasClients)(
   'compiles the samples against the official clients',
   { timeout: 300_000 },
   () => {
-    const page = readFileSync(`${ROOT}docs/key-services.md`, 'utf8')
+    const page = readFileSync(`${ROOT}docs/key-storage.md`, 'utf8')
     const samples = [...page.matchAll(/^```(?:ts|typescript)\n(.*?)^```/gms)].map(
       ([, code]) => code,
     )
