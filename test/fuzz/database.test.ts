@@ -20,22 +20,9 @@ import { sourceOf, tokensOf } from '../../src/stores/sql/scanner.js'
 import { formulaOf } from '../../src/stores/sql/schema.js'
 import { keyring, old, times } from '../db/support.js'
 import { folderWith } from '../support/folder.js'
-import { fuzz, mutateBytes, mutateText, mutateTree, randomFrom } from './mutate.js'
+import { always, fuzz, mutateBytes, mutateText, mutateTree, randomFrom } from './mutate.js'
 
 const SECRET = 'hunter2hunter2'
-
-/** As `fuzz`, for a reader that refuses nothing. */
-function always(label, runs, generate, check) {
-  const random = randomFrom(label)
-  for (let run = 0; run < runs * Number(process.env.FUZZ_SCALE ?? 1); run++) {
-    const input = generate(random)
-    try {
-      check(input)
-    } catch (cause) {
-      throw new Error(`Run ${run}, input ${JSON.stringify(input).slice(0, 3000)}`, { cause })
-    }
-  }
-}
 
 const some = (random, most, make) => times(1 + random.below(most), () => make(random))
 

@@ -110,6 +110,19 @@ export async function fuzz(label, runs, generate, attempt) {
   expect(refused).toBeGreaterThan(0)
 }
 
+/** As `fuzz`, for a reader that refuses nothing. */
+export function always(label, runs, generate, check) {
+  const random = randomFrom(label)
+  for (let run = 0; run < runs * scale; run++) {
+    const input = generate(random)
+    try {
+      check(input)
+    } catch (cause) {
+      throw new Error(`Run ${run}, input ${JSON.stringify(input).slice(0, 3000)}`, { cause })
+    }
+  }
+}
+
 /** Low enough that a mutated cost is refused, and not waited for. */
 export const LOW_LIMITS = {
   maxPbkdf2Iterations: 4000,

@@ -1,6 +1,7 @@
 // BSON as the server sent it. A driver's objects would lose the order of names such as "2" and "1",
 // the width of a number, and whatever is ill-formed.
 import { Buffer } from 'node:buffer'
+import { EversealError } from '../../errors.js'
 import { parseNumber } from '../../exact.js'
 import { fromUtf8 } from '../../platform/encoding.js'
 import { NOT_JSON } from '../store.js'
@@ -24,9 +25,15 @@ const UNCOUNTED: Readonly<Record<number, number>> = {
   ...{ [TYPE.string]: 4, [TYPE.code]: 4, [TYPE.symbol]: 4, [TYPE.binary]: 5, [TYPE.pointer]: 16 },
 }
 
+/** The server sends only whole values, but a range's key may have been damaged on its way. */
 function endOf(bytes: Buffer, type: number, start: number): number {
-  if (type === TYPE.regex) return bytes.indexOf(0, bytes.indexOf(0, start) + 1) + 1
-  return start + (FIXED_SIZES[type] ?? bytes.readInt32LE(start) + (UNCOUNTED[type] as number))
+  const length = (): number => (start + 4 <= bytes.length ? bytes.readUInt32LE(start) : Number.NaN)
+  const end =
+    type === TYPE.regex
+      ? bytes.indexOf(0, bytes.indexOf(0, start) + 1) + 1
+      : start + (FIXED_SIZES[type] ?? length() + (UNCOUNTED[type] as number))
+  if (end >= start && end <= bytes.length) return end
+  throw new EversealError('MALFORMED', 'A BSON value is damaged.')
 }
 
 const DECIMAL_BIAS = 6176
@@ -57,7 +64,8 @@ export class Element {
   }
 
   static fromExact(exact: Uint8Array): Element {
-    return new Element(exact[0] as number, exact.subarray(1))
+    const [type, bytes] = [exact[0] as number, Buffer.from(exact.subarray(1))]
+    return new Element(type, bytes.subarray(0, endOf(bytes, type, 0)))
   }
 
   /** Its type and then its value. */
@@ -85,7 +93,7 @@ export class Element {
     if (this.#children) return this.#children
     const [{ bytes }, children] = [this, [] as Element[]]
     for (let at = 4; this.isContainer && at < bytes.length - 1; ) {
-      const [type, start] = [bytes[at] as number, bytes.indexOf(0, at + 1) + 1]
+      const [type, start] = [bytes[at] as number, bytes.indexOf(0, at + 1) + 1 || bytes.length]
       const name = fromUtf8(bytes.subarray(at + 1, start - 1))
       at = endOf(bytes, type, start)
       children.push(new Element(type, bytes.subarray(start, at), name))
