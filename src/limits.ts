@@ -26,7 +26,8 @@ export interface Limits {
   maxBcryptCost?: number
   /**
    * The most Unicode combining marks in a row, in a password or in text that a blind index
-   * normalises. The default is 256.
+   * normalises. The default is 256. The time to normalise a run grows with the square of its
+   * length.
    */
   maxCombiningMarks?: number
 }

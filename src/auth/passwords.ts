@@ -37,7 +37,11 @@ export interface PasswordOptions {
 export interface PasswordCheck {
   /** Whether the password is right. */
   valid: boolean
-  /** Whether the password is right but its hash is out of date. If so, store a new hash. */
+  /**
+   * Whether the password is right but its hash is out of date. If so, store a new hash. The old one
+   * may have another algorithm, a lower cost, a short salt or output, or a form that everseal only
+   * reads. It may also be of a password that was not in NFC, the Unicode form that everseal hashes.
+   */
   needsRehash: boolean
 }
 
@@ -135,6 +139,9 @@ export function hashPasswordSync(password: string, options?: PasswordOptions): s
 /**
  * Checks a password against a stored hash from `hashPassword`, bcrypt, Argon2, Django or passlib. A
  * wrong password does not throw, and the result is always truthy, so test its `valid`.
+ *
+ * Another library's hash is checked against the password as it was typed. A NUL does not end a
+ * password: if the algorithm would take it for a shorter one, the password is not valid.
  *
  * @throws UNSUPPORTED for a hash in a form that everseal does not read, and MALFORMED for a damaged
  * one.

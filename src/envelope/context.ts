@@ -11,7 +11,8 @@ export type ContextPart = string | number | bigint | Uint8Array
 
 /**
  * Says where a value belongs, such as its column and row. It is not stored, so the reader must give
- * the same one. A single part is the same as a list of that one part.
+ * the same one. A single part is the same as a list of that one part. It may take up to 1 MiB as
+ * UTF-8.
  */
 export type Context = ContextPart | readonly ContextPart[]
 

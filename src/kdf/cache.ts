@@ -6,7 +6,13 @@ import { platform, randomBytes, type Timer } from '../platform/index.js'
 import { perform, type Step, type Task } from '../task.js'
 import type { EpochKey } from './schedule.js'
 
-/** The size and lifetime of a keyring's cache of derived keys. */
+/**
+ * The size and lifetime of a keyring's cache of derived keys. Roots from passwords, data keys and
+ * legacy keys each have a cache, so that cheap keys cannot push out costly ones. A full cache drops
+ * the entry that has gone unused for longest. The root that encrypts, and those that `ready`
+ * derived for fixed salts, stay until `destroy`. Concurrent calls share one derivation, and a
+ * failure is never cached.
+ */
 export interface CacheOptions {
   /** The most keys of each kind that are kept. The default is 4,096. */
   max: number

@@ -20,6 +20,9 @@ export interface KeyObjectLike {
  * What encrypts and decrypts: a key from `generateKey` or `generateKeyPair`, an RSA key, 32 raw
  * bytes, or a password. A string that does not look like a key is taken as a password. The object
  * forms say which kind you mean, and can give it an id.
+ *
+ * White space, quotes and a byte order mark around key text are ignored. A string that looks like a
+ * damaged key, DER, a JWK, or an SSH or age key is refused, and never taken as a password.
  */
 export type Secret =
   | string
@@ -106,6 +109,10 @@ export type AsBytes = {
  *
  * Treat the id as untrusted input, since its envelope is not verified yet. It has 1 to 64 of the
  * characters `A-Z a-z 0-9 _ -`.
+ *
+ * Concurrent calls for one id share a request. A secret that proves right is kept for
+ * `cache.ttlMs`, however much it is used. After `undefined` twice in a row, only `ready` asks for
+ * that id in the next five seconds.
  */
 export type ResolveKey = (
   id: string,
@@ -179,7 +186,7 @@ export interface Opened<T = unknown> {
 export interface ReadyOptions {
   /**
    * The ids of keys to fetch through `resolveKey`, so that sync calls can use them. They are kept
-   * for `cache.ttlMs`.
+   * for `cache.ttlMs`, even if a damaged envelope fails to open, so load them again before then.
    */
   keyIds?: readonly string[] | undefined
   /** Envelopes whose keys are derived now, such as one from each writer that had its own salt. */
@@ -299,7 +306,10 @@ interface Upgrade<Async> {
   (input: Encrypted, options?: UpgradeOptions): Result<string | Uint8Array, Async>
 }
 
-/** Holds secrets, and encrypts and decrypts with them. Make one with `createKeyring`. */
+/**
+ * Holds secrets, and encrypts and decrypts with them. Make one with `createKeyring`. A call
+ * captures its input at once, so changing the input during an `await` has no effect.
+ */
 export interface Keyring {
   /** Encrypts text, bytes or plain data with the first secret, and returns an envelope. */
   readonly encrypt: Encrypt<true>
@@ -374,7 +384,8 @@ export interface Keyring {
 
   /**
    * Loads and derives keys ahead of time. Await it at start-up to learn at once that a key is
-   * missing, and so that sync calls need not derive those keys.
+   * missing, and so that sync calls need not derive those keys. It derives the key that encrypts
+   * and, if that is from a password, those of the other passwords that have a fixed salt.
    *
    * @throws INVALID_ARGUMENT if a secret is missing or damaged.
    * @throws UNKNOWN_KEY if one of the `keyIds` cannot be found.

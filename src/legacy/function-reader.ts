@@ -38,8 +38,11 @@ export interface FunctionReaderOptions<Input = string> extends CommonReaderOptio
    */
   matches?: ((stored: Input) => boolean) | undefined
   /**
-   * Gets the stored string, bytes (as a Buffer) or record, and returns the value or a promise of it.
-   * To refuse, it throws or returns `undefined` or `null`. What it throws is never shown.
+   * Gets the stored string, bytes (as a Buffer) or record, and returns the value or a promise of
+   * it. To refuse, it throws or returns `undefined` or `null`. What it throws is never shown.
+   *
+   * An `Error`, or its own input, counts as a refusal too. So do an empty result, `false`, `NaN`
+   * and, without authentication, text that has U+FFFD, unless you give `validate` to decide.
    */
   decrypt: (stored: Input) => unknown
 }

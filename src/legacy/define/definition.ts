@@ -50,7 +50,10 @@ export type KeyRecipe =
       spelling?: 'hex' | 'base64'
     }
   | {
-      /** The key comes from OpenSSL's `EVP_BytesToKey`. */
+      /**
+       * The key comes from OpenSSL's `EVP_BytesToKey`, or Java's `PBEWithMD5AndDES`.
+       * `limits.maxPbkdf2Iterations` bounds its iterations.
+       */
       from: 'evp'
       /** The name of the hash, such as `'md5'`. */
       digest: string
@@ -117,12 +120,16 @@ export interface LegacyDefinition extends CommonReaderOptions, SecretOption {
   key: KeyRecipe
   /**
    * The fields in their stored order, with their lengths in bytes. The ciphertext's length is
-   * `'any'`.
+   * `'any'`. A `salt` or an `aad` that has a property of its own in `parts` may be `'any'` too. The
+   * `header` is skipped.
    */
   layout: Layout
   /**
    * For values that are records or JSON, this names the property that holds each field. Fields that
    * it does not name are stored with the ciphertext.
+   *
+   * A part that is bytes of the field's length is the field itself, and any other is decoded. Bytes
+   * for a field of the length `'any'` are decoded only if the part has its own `encoding`.
    */
   parts?: { [Name in FieldName]?: PartSource } | undefined
   /** How the stored value is encoded. The default is `'bytes'`, which means not at all. */
@@ -141,7 +148,11 @@ export interface LegacyDefinition extends CommonReaderOptions, SecretOption {
    * format.
    */
   prefix?: string | undefined
-  /** The padding to remove. The default is `'pkcs7'` for CBC and ECB, and otherwise `'none'`. */
+  /**
+   * The padding to remove. The default is `'pkcs7'` for CBC and ECB, and otherwise `'none'`.
+   * mcrypt, .NET's `PaddingMode.Zeros` and crypto-js's `ZeroPadding` write `'zero'`. With that,
+   * text that ends in PKCS#7 padding is refused.
+   */
   padding?: Padding | undefined
   /**
    * A constant IV. With neither this nor an `iv` in the layout, the IV is derived after the key.

@@ -222,13 +222,20 @@ export interface CommonReaderOptions {
   plaintext?: 'text' | 'bytes' | undefined
   /**
    * How the old code turned its text into bytes. The default is `'utf-8'`, and .NET's
-   * `Encoding.Unicode` is `'utf-16le'`.
+   * `Encoding.Unicode` is `'utf-16le'`. MySQL's `latin1` is `'windows-1252'`. For UTF-16BE (Java's
+   * `UTF-16`, and MySQL's `utf16` and `ucs2`) or UTF-32, set `plaintext: 'bytes'` and decode in
+   * `parse`.
+   *
+   * Text that seems to be in another encoding is refused, unless you set `'utf-8'` yourself.
+   * Outside UTF-8, a reader with neither a tag nor `validate` also refuses control characters other
+   * than tabs and line breaks, since a wrong key would seldom be noticed otherwise.
    */
   textEncoding?: TextEncoding | 'utf8' | 'utf16le' | undefined
   /**
    * Turns the decrypted text back into the value that it stood for. Use `'json'`, `'php'` for the
    * scalars of `serialize()`, or a function. If that throws or returns `undefined`, the value is
-   * refused. By default nothing is parsed.
+   * refused. By default nothing is parsed. A function must be sync, and gets bytes if the reader
+   * gives bytes. With `'php'`, an integer beyond 2⁵³ becomes a `bigint`.
    */
   parse?: Parser | undefined
   /**
@@ -239,6 +246,10 @@ export interface CommonReaderOptions {
   /**
    * Checks each value after `parse`, and refuses it unless you return `true`. Use it to catch a
    * wrong key in a format that cannot detect one itself.
+   *
+   * Without it, such a reader may have decrypted too little to be believed: nothing at all, fewer
+   * than 12 bytes from a value with no IV, or, in a `functionReader` without `matches`, a stored
+   * value shorter than 24. If the `plaintext` reader would take that value too, the call fails.
    */
   validate?: Validator | undefined
 }
