@@ -97,11 +97,12 @@ export function partedFieldOf(sealer: Sealer, columns: PartColumns): object {
   }
 
   function open(given: unknown, rowKey: RowKey | undefined): Task<unknown> {
-    const stored = sealer.fromDriver(isRecord(given) ? given.value : given)
+    const cell = isRecord(given) ? given.value : given
+    const stored = sealer.fromDriver(cell)
     if (stored === null) return immediately(null)
     const context = sealer.contextOf(rowKey)
     try {
-      return sealer.open(stored, context, { parts: partsIn(given, stored) })
+      return sealer.open(cell, context, { parts: partsIn(given, stored) })
     } catch (error) {
       throw located(`The field "${sealer.label}" could not be read.`, error)
     }

@@ -25,6 +25,10 @@ export function fromByteList(cell: unknown): unknown {
   return bytes.every((byte, i) => byte === cell[i]) ? bytes : cell
 }
 
+/** Marks text from a database that keeps JSON as it is. If it is plain, it spells nothing but itself. */
+export const ownString = (text: string): object => Object(text)
+const isOwnString = (stored: unknown): boolean => stored instanceof String
+
 interface Surroundings {
   /** Stands in for what the plaintext reader gives, where `stored` only spells the value. */
   readonly asPlain?: unknown
@@ -116,13 +120,14 @@ export class Sealer {
         parts,
       )
       if (format === 'plaintext' && asPlain !== undefined) return asPlain
-      return this.type.read(value, isTyped).value
+      return this.type.read(value, isTyped || (format === 'plaintext' && isOwnString(stored))).value
     } catch (error) {
       throw located(`The field "${this.label}" could not be read.`, error)
     }
   }
 
   fromDriver(stored: unknown): unknown {
+    if (isOwnString(stored)) return String(stored)
     // SQLite hands back the plaintext of a numeric column as a number.
     const isNumber = typeof stored === 'number' || typeof stored === 'bigint'
     return isNumber && this.type !== AS_IT_IS ? String(stored) : fromByteList(stored)

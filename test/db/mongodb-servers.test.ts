@@ -1,4 +1,5 @@
 // What each kind of MongoDB deployment allows, and the jobs while servers fail and others write.
+import { execFileSync } from 'node:child_process'
 import { afterAll, afterEach, beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest'
 import { createKeyring, generateKey } from '../../src/index.js'
 import { defineColumns, migrate, plan, scan, undo } from '../../src/jobs/index.js'
@@ -297,6 +298,25 @@ describe.skipIf(!MONGODB)('MongoDB', () => {
       await expect(migrate({ ...journalled, ...there })).rejects.toThrow(/not the primary/)
       await expect(mongoStore(there.db).read(request())).rejects.toMatchObject({ retryable: true })
     })
+  })
+
+  it('speaks TLS, and only to a server that the authority has signed', async () => {
+    const { path } = folderWith()
+    const make = 'req -x509 -newkey rsa:2048 -nodes -subj /CN=a -addext subjectAltName=IP:127.0.0.1'
+    for (const name of [path('own.pem'), path('other.pem')])
+      execFileSync('openssl', [...make.split(' '), '-keyout', name, '-out', name], {
+        stdio: 'pipe',
+      })
+    const server = await startMongo([
+      ...['--tlsMode', 'allowTLS', '--tlsAllowConnectionsWithoutCertificates'],
+      ...['--tlsCertificateKeyFile', path('own.pem'), '--tlsCAFile', path('own.pem')],
+    ])
+    onTestFinished(server.stop)
+    const { journalled } = await shop(server.url)
+    const trusting = (name) => `${journalled.db}&tls=true&tlsCAFile=${path(name)}`
+    const db = `${trusting('other.pem')}&serverSelectionTimeoutMS=1000`
+    await expect(migrate({ ...journalled, db })).rejects.toThrow(/self.signed certificate/)
+    expect(await migrate({ ...journalled, db: trusting('own.pem') })).toMatchObject({ migrated: 6 })
   })
 
   it('says what a user with too few rights cannot prove', async () => {

@@ -1,12 +1,14 @@
 // The jobs on MongoDB: a standalone server and a replica set, through a URL and two drivers' `Db`.
 import { existsSync } from 'node:fs'
 import { createRequire } from 'node:module'
+import { pipeline } from 'node:stream/promises'
 import {
   Binary,
   BSONRegExp,
   Code,
   Decimal128,
   Double,
+  GridFSBucket,
   Long,
   MaxKey,
   MinKey,
@@ -575,6 +577,71 @@ describe
     expect(needsOf(await retire())).toEqual([])
   })
 
+  it('finds an envelope that GridFS has cut into chunks', async () => {
+    const { own, job } = await shop([{}], declare({ v: {} }, [v2, v1]))
+    const file = new GridFSBucket(own, { chunkSizeBytes: 16 }).openUploadStream('export')
+    await pipeline([`An export: ${createKeyring({ keys: [v1] }).encryptSync('x')}`], file)
+    const chunks = own.collection('fs.chunks')
+    const reversed = await chunks.find({}, { sort: { n: -1 }, projection: { _id: 0 } }).toArray()
+    await chunks.deleteMany()
+    await chunks.insertMany(reversed)
+    expect((await scan({ ...job, retire: 'v1' })).retire).toMatchObject({
+      proved: false,
+      needs: [{ table: 'fs.chunks', column: 'data' }],
+    })
+  })
+
+  it('fails a document that repeats a declared name, of which a driver reads the last', async () => {
+    const { own, users, journalled } = await shop([], declare({ v: {}, 'p.v': {} }))
+    const twice = (name, ...others) =>
+      Object.assign(new Map(), { entries: () => [...others, [name, 'a'], [name, 'b']].values() })
+    const documents = [twice('v', ['_id', 1]), { _id: 2, p: twice('v') }]
+    await own.command({ insert: 'users', documents })
+    const before = await bytesOf(users)
+    await own.command({ insert: 'users', documents: [{ _id: 3, p: twice('w', ['v', 'a']) }] })
+    const report = await migrate(journalled)
+    expect(codesOf(report)).toEqual(['v 1 INVALID_ARGUMENT', 'p.v 2 INVALID_ARGUMENT'])
+    expect([report.migrated, ...(await bytesOf(users)).slice(0, 2)]).toEqual([1, ...before])
+  })
+
+  it('takes the object that an update of a position makes for an array', async () => {
+    const { users, journalled, read } = await shop(
+      [{ _id: 1 }, { _id: 2, tags: { 0: 'a', name: 'b' } }],
+      declare({ 'tags.*': {} }),
+    )
+    await users.updateOne({ _id: 1 }, { $set: { 'tags.2': 'a' } })
+    const before = await bytesOf(users)
+    expect(codesOf(await migrate(journalled))).toEqual(['tags.* 2 INVALID_ARGUMENT'])
+    expect((await read(1)).tags).toEqual({ 2: expect.toSatisfy(isEnvelope) })
+    await undo(journalled)
+    expect(await bytesOf(users)).toEqual(before)
+  })
+
+  it('scans a capped collection, and does not make its documents longer', async () => {
+    const { own, users, job, journalled } = await shop([], declare({ v: {} }))
+    await users.drop()
+    await own.createCollection('users', { capped: true, size: 4096 })
+    await users.insertOne({ v: 'a' })
+    await expect(migrate(journalled)).rejects.toThrow(/is capped/)
+    expect(await scan(job)).toMatchObject({ stale: 1 })
+  })
+
+  it('fails only the document that is too large, or too deep to guard', async () => {
+    const deep = Array.from({ length: 80 }).reduce((inner) => ({ inner }), 1)
+    const { journalled } = await shop(
+      [
+        { _id: 1, p: { v: 'a' }, pad: 'x'.repeat(2 ** 24 - 60) },
+        { _id: 2, p: { v: 'a', deep } },
+        { _id: 3, p: { v: 'a' } },
+      ],
+      declare({ 'p.v': {} }),
+    )
+    const failing = urlOf() === MONGODB ? [1, 2] : [1]
+    const report = await migrate(journalled)
+    expect(codesOf(report)).toEqual(failing.map((id) => `p.v ${id} LIMIT_EXCEEDED`))
+    expect(report.migrated).toBe(3 - failing.length)
+  })
+
   it('samples old values from all over a collection', async () => {
     const { job } = await shop(
       Array.from({ length: 900 }, (_, _id) => ({ _id, a: [null, `v${_id}`] })),
@@ -585,9 +652,11 @@ describe
   })
 
   it.each([
-    [{ 'tags.*': { indexes: { token: {} } } }, /same arrays/],
-    [{ 'tags.*': { indexes: { 'tags.*.token': {} } } }, /inside, the other/],
-    [{ v: { from: 'a.*.v' } }, /same arrays/],
+    [{ 'tags.*': { indexes: { token: {} } } }, /same object/],
+    [{ 'tags.*': { indexes: { 'tags.*.token': {} } } }, /same object/],
+    [{ 'tags.*': { indexes: { 'tags.token': {} } } }, /same object/],
+    [{ 'a.b': { indexes: { token: {} } } }, /same object/],
+    [{ v: { from: 'a.*.v' } }, /same object/],
     [{ a: { type: 'json' }, 'a.b': {} }, /inside, the other/],
     [{ _id: {} }, /"_id"/],
     [{ 'a.$[]': {} }, /names or \* between dots/],

@@ -1,16 +1,21 @@
 // Which of a database's own types a column's declared type reads, and which it writes as plaintext.
-import type { TypeName } from '../../columns/value-types.js'
+import { type TypeName, VALUE_TYPES } from '../../columns/value-types.js'
 import { EversealError } from '../../errors.js'
 import { type Cell, isNative, type Native, NOT_JSON } from '../../stores/store.js'
 import type { ColumnTarget } from './target.js'
 
-const READ_AS: Record<Native['type'], readonly (TypeName | undefined)[]> = {
-  number: ['integer', 'number', 'json'],
-  boolean: ['boolean', 'json'],
-  date: ['date'],
-  json: ['json'],
-  other: [],
+const SPECIMENS: Partial<Record<Native['type'], unknown>> = {
+  number: 0,
+  boolean: true,
+  date: new Date(0),
+  json: {},
 }
+
+/** A type reads the values that it holds, as it does in the Mongoose adapter. */
+const readersOf = (type: Native['type']): TypeName[] =>
+  (Object.keys(VALUE_TYPES) as TypeName[]).filter((name) =>
+    VALUE_TYPES[name].holds(SPECIMENS[type]),
+  )
 
 /** A quote inside a string is escaped, so no string can look like this. */
 const NOT_JSON_INSIDE = `{${JSON.stringify(NOT_JSON)}:`
@@ -25,8 +30,8 @@ export function checkIsJson(text: string, pointer = ''): void {
 
 /** The text that the declared type reads it from. */
 export function spellNative({ type, text }: Native, typeName: TypeName | undefined): string {
-  const [wanted] = READ_AS[type]
-  if (!READ_AS[type].includes(typeName)) {
+  if (!VALUE_TYPES[typeName ?? 'text'].holds(SPECIMENS[type])) {
+    const [wanted] = readersOf(type)
     throw new EversealError(
       'MALFORMED',
       wanted
@@ -51,7 +56,7 @@ export function toNative(
   { typeName, column, type }: ColumnTarget,
   value: unknown,
 ): Native | string | undefined {
-  const isTyped = typeName && Object.values(READ_AS).flat().includes(typeName)
+  const isTyped = typeName && typeName !== 'text' && typeName !== 'bytes'
   if (!column.isSchemaless || !isTyped) return undefined
   if (typeof value === 'string') return value
   if (typeName === 'date') return { type: 'date', text: (value as Date).toISOString() }

@@ -10,7 +10,11 @@ import { fromStored, type Guarded, unwrapped, valueAt } from './values.js'
 /** The driver's class for bytes, in which a plain field would come. */
 export type Bytes = new (bytes: Uint8Array) => object
 
-type Cell = Slot & { readonly cellOf: (plain: PlainColumn<string>) => unknown }
+interface Cell extends Slot {
+  readonly cellOf: (plain: PlainColumn<string>) => unknown
+  /** Whether `parent` has only what an update changed. Otherwise a part that it lacks is NULL. */
+  readonly isPartial?: boolean
+}
 
 export class Opener {
   readonly #run: Run
@@ -25,9 +29,12 @@ export class Opener {
     const { primaryKey, all: needed, parts } = column.needs
     const plain = [...new Set([...primaryKey, ...needed])]
     const cells = all.filter(({ parent, name }) => parent[name] != null)
-    const rows = cells.map(({ parent, name, cellOf }): Row => {
-      const of = (one: PlainColumn<string>): unknown =>
-        parts.some(([, part]) => part === one) ? unwrapped(parent[beside(name, one)]) : cellOf(one)
+    const rows = cells.map(({ parent, name, cellOf, isPartial }): Row => {
+      function of(one: PlainColumn<string>): unknown {
+        if (!parts.some(([, part]) => part === one)) return cellOf(one)
+        const cell = unwrapped(parent[beside(name, one)])
+        return isPartial ? cell : (cell ?? null)
+      }
       return [parent[name], ...plain.map(of)] as never
     })
     const keyOf = (one: PlainColumn<string>): string => `${plain.indexOf(one) + 1}`
@@ -68,7 +75,7 @@ export class Opener {
     for (const [key, one] of found.filter(([, { placed }]) => isShown(placed)))
       yield* this.#open(
         one.column,
-        slotsAmong(fields, key, one).map((slot) => ({ ...slot, cellOf })),
+        slotsAmong(fields, key, one).map((slot) => ({ ...slot, cellOf, isPartial: true })),
       )
     for (const [key, one] of found.filter(([, { isHidden }]) => isHidden))
       for (const { parent, name } of slotsAmong(fields, key, one)) delete parent[name]

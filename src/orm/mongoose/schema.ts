@@ -2,7 +2,7 @@
 import { ROW } from '../../columns/field.js'
 import type { TypeName } from '../../columns/value-types.js'
 import { invalidArgument } from '../../errors.js'
-import { arraysOf, type Container } from '../../stores/mongodb/paths.js'
+import { arraysOf, type Container, checkRoles } from '../../stores/mongodb/paths.js'
 import type { AnyField } from '../fields.js'
 import { type Description, type SchemaFacts, type Storage, TableGuard } from '../guard.js'
 import { Run } from '../run.js'
@@ -10,7 +10,7 @@ import { type Collation, checkCollation } from './collation.js'
 import { checkEmpty, checkKey } from './expressions.js'
 import { rewriteFilter } from './filters.js'
 import type { Model, Schema, SchemaType } from './internals.js'
-import { beside, guardedAt, placedOf, type Shape } from './shape.js'
+import { guardedAt, placedOf, type Shape } from './shape.js'
 import type { Guarded } from './values.js'
 import type { Written } from './writes.js'
 
@@ -187,11 +187,7 @@ function checkField(column: Guarded, types: readonly SchemaType[], written: Shap
       `and its declared type does not fit the schema's ${unfit.instance}. Declare the type of its values, or end its path with .* for the elements of an array. An ObjectId, a UUID, a Decimal128 or a BigInt cannot be encrypted.`,
     )
   }
-  // Whatever replaces their parent then replaces them all.
-  const apart = companionsOf(field).find(
-    (path) => name.endsWith('*') || path !== beside(name, { name: path }),
-  )
-  if (apart) throw column.error(`so "${apart}" must be beside it, in the same object.`)
+  checkRoles({ column: name, tokens: [], beside: companionsOf(field) })
   const nested = guardedAt(written, name).find((found) => found.column !== column)
   if (nested) throw column.error(`so ${nested.column.title} cannot lie inside it, or around it.`)
   if (column.hasFilter && arraysOf(name))

@@ -2,9 +2,11 @@
 import { types } from 'node:util'
 import { isBytes, isRecord } from '../../arguments.js'
 import { SEARCH } from '../../columns/field.js'
+import { ownString } from '../../columns/sealer.js'
 import { VALUE_TYPES } from '../../columns/value-types.js'
 import { formOf } from '../../envelope/index.js'
 import { EversealError } from '../../errors.js'
+import { parseNumber } from '../../exact.js'
 import { bsonTypeOf } from '../../stores/mongodb/bson.js'
 import type { Container } from '../../stores/mongodb/paths.js'
 import type { GuardedColumn } from '../guard.js'
@@ -53,10 +55,13 @@ export function toField(given: unknown, column: Guarded): unknown {
 
 /** A value from before the field was encrypted may have a type of its own. The readers take its text. */
 export function fromStored(cell: unknown, { field }: Guarded): unknown {
-  const value = unwrapped(cell)
+  const decimal = bsonTypeOf(cell) === 'Decimal128' ? parseNumber(String(cell)) : undefined
+  const value = decimal?.isExact ? decimal.value : unwrapped(cell)
   if (field.paths || isBytes(value)) return value
-  const isJsonString = field.type === 'json' && field[SEARCH]?.().oldForm?.isPlain
-  if (typeof value === 'string' && (!isJsonString || formOf(value))) return value
+  if (typeof value === 'string') {
+    if (field.type !== 'json' || formOf(value)) return value
+    if (!field[SEARCH]?.().oldForm?.isPlain) return ownString(value)
+  }
   const type = VALUE_TYPES[field.type ?? 'text']
   if (type.holds(value)) return type.spell(value)
   throw new EversealError(

@@ -18,14 +18,16 @@ import { arraysOf, checkPath, checkRoles, pathAt, slotsOf } from './paths.js'
 import type { Command } from './server.js'
 import { dateOf, type Values } from './values.js'
 
-/** Opens `depth` levels of containers, for `slotsOf`. */
-function opened(element: Element, depth: number): unknown {
+/** Opens the containers on the way of a path, for `slotsOf`. */
+function opened(element: Element, [name, ...rest]: readonly string[]): unknown {
   if (element.isNull) return null
-  if (depth === 0 || !element.isContainer) return element
-  if (element.type === TYPE.array) return element.children.map((one) => opened(one, depth - 1))
-  // Of two fields with one name, the server goes by the first.
-  return Object.fromEntries(
-    element.children.map((one) => [one.name, opened(one, depth - 1)]).reverse(),
+  if (name === undefined || !element.isContainer) return element
+  if (element.type === TYPE.array) return element.children.map((one) => opened(one, rest))
+  const wanted = element.children.filter((one) => name === '*' || one.name === name)
+  const object = Object.fromEntries(wanted.map((one) => [one.name, opened(one, rest)]))
+  if (Object.keys(object).length === wanted.length) return object
+  throw invalidArgument(
+    `The document repeats a name at "${name}". The server goes by the first field, and a driver by the last. Remove one.`,
   )
 }
 
@@ -36,7 +38,7 @@ interface Place {
 
 /** One for each element of the path's arrays, even where the rest of the path is missing. */
 function placesOf(document: Element, path: string): Place[] {
-  const tree = opened(document, path.split('.').length) as object
+  const tree = opened(document, path.split('.')) as object
   const found = new Map(
     slotsOf(tree, path).map(({ parent, name, positions }) => [positions.join(), parent[name]]),
   )

@@ -9,6 +9,9 @@ import type { Server } from './server.js'
 const MOST_COLUMNS = 1000
 const OTHERS = '(other fields)'
 
+/** GridFS cuts a file anywhere, so each chunk is searched with this much of what comes before it. */
+const CARRIED_BYTES = 2 ** 14
+
 /** A view has no documents, the profiler's are a log, and a time series is read by its own name. */
 async function collectionsOf(server: Server): Promise<{ name: string; version: string }[]> {
   return (await server.listed({ listCollections: 1 }))
@@ -29,6 +32,14 @@ function relationOf(
   declared: readonly string[],
 ): Listed {
   const columns = ['_id']
+  const isOfFiles = table.endsWith('.chunks')
+  let carried: Buffer = Buffer.alloc(0)
+
+  function bytesOf({ name, type, bytes }: Element): Buffer {
+    if (!isOfFiles || name !== 'data' || type !== TYPE.binary) return bytes
+    carried = Buffer.concat([carried.subarray(-CARRIED_BYTES), bytes.subarray(5)])
+    return carried
+  }
 
   function positionOf(path: string): number {
     const isKept =
@@ -41,7 +52,7 @@ function relationOf(
   function collect(parent: Element, prefix: string, cells: Uint8Array[][]): void {
     const seen = new Set<string>()
     for (const element of parent.children) {
-      const { name = '', bytes, isContainer } = element
+      const { name = '', isContainer } = element
       // A name that only spells a declared path, or repeats one, is not that field.
       const isOdd = /[.*]|^$/.test(name) || seen.has(name)
       seen.add(name)
@@ -53,7 +64,7 @@ function relationOf(
         cells[position] ??= []
         cells[position].push(
           Buffer.from(`${name}\0`),
-          bytes,
+          bytesOf(element),
           Buffer.from(isContainer ? `\0${numbersIn(element)}` : ''),
         )
       }
@@ -72,7 +83,8 @@ function relationOf(
     version,
     obstacle: undefined,
     async *rows() {
-      for await (const batch of server.batches(server.atMoment({ find: table })))
+      const sort = isOfFiles ? { files_id: 1, n: 1 } : undefined
+      for await (const batch of server.batches(server.atMoment({ find: table, sort })))
         yield batch.map(cellsOf)
     },
   }

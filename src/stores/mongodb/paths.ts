@@ -13,7 +13,7 @@ export interface Slot {
   readonly positions: readonly string[]
 }
 
-/** The part of a path up to its last *. Fields that belong together must have the same. */
+/** The part of a path up to its last *. */
 export const arraysOf = (path: string): string => /^(.*\.\*)(\.|$)/.exec(path)?.[1] ?? ''
 
 /** The path as MongoDB takes it, for one element of each array. */
@@ -22,13 +22,17 @@ export function pathAt(path: string, positions: readonly string[]): string {
   return path.replace(/(?<=\.)\*(?=\.|$)/g, () => positions[next++] as string)
 }
 
+/** Where there is no array yet, an update of `tags.0` makes the server store `{ 0: value }`. */
+const hasElements = (node: unknown): boolean =>
+  Array.isArray(node) || (isRecord(node) && Object.keys(node).every((key) => /^\d+$/.test(key)))
+
 /** A path that missed by accident would leave its secret in the clear, so another shape is refused. */
 export function slotsOf(document: object, path: string): Slot[] {
   const names = path.split('.')
   function walk(node: unknown, depth: number, positions: readonly string[]): Slot[] {
     if (node == null) return []
     const name = names[depth] as string
-    if (name === '*' ? !Array.isArray(node) : !isRecord(node)) {
+    if (name === '*' ? !hasElements(node) : !isRecord(node)) {
       const wanted = name === '*' ? 'an array' : 'an object'
       throw invalidArgument(
         `The path "${path}" needs ${wanted} at "${names.slice(0, depth).join('.')}", and the document has something else there. A path has * for the elements of an array.`,
@@ -51,12 +55,17 @@ export function checkPath(path: string): void {
     throw invalidArgument(`"${path}" must be names or * between dots, such as 'cards.*.number'.`)
 }
 
-/** The fields that belong with an encrypted one must be found from each of its elements. */
+const parentOf = (path: string): string => path.slice(0, path.lastIndexOf('.') + 1)
+
+/** The fields that belong with an encrypted one are beside it, so whatever replaces their parent replaces them all. */
 export function checkRoles({ column, tokens, beside, tenant }: Roles): void {
-  const stray = [...tokens, ...beside].find((path) => arraysOf(path) !== arraysOf(column))
+  const stray = [...tokens, ...beside].find(
+    (path) =>
+      parentOf(path) !== parentOf(column) || [path, column].some((one) => one.endsWith('*')),
+  )
   if (stray !== undefined)
     throw invalidArgument(
-      `"${stray}" belongs with "${column}", so it must be inside the same arrays.`,
+      `"${stray}" belongs with "${column}", so it must be beside it, in the same object.`,
     )
   if (tenant !== undefined && arraysOf(tenant) !== '')
     throw invalidArgument(`"${tenant}" names a tenant, so it cannot be inside an array.`)

@@ -51,7 +51,8 @@ export class MongoStore implements Store {
       throw invalidArgument(
         `The schema is given as "${schema}", and db is the database "${server.name}". Leave the schema out.`,
       )
-    const type = (await server.describe(table).catch(server.fail))?.get('type')?.text
+    const entry = await server.describe(table).catch(server.fail)
+    const type = entry?.get('type')?.text
     if (type === undefined)
       throw invalidArgument(
         `There is no collection "${table}" in "${server.name}". Check its case, and whether its model gives it a plural.`,
@@ -60,7 +61,11 @@ export class MongoStore implements Store {
       throw invalidArgument(
         `"${table}" is a ${type === 'view' ? type : 'time series'}, whose documents cannot be rewritten one by one.`,
       )
-    return new MongoTable(server, table, columns, options, (await this.replication())?.message)
+    const isCapped = entry?.get('options')?.get('capped')?.json === 'true'
+    const refusal = isCapped
+      ? `"${table}" is capped, so longer values would push its oldest documents out. Let the old values age out, or copy the documents to an ordinary collection.`
+      : (await this.replication())?.message
+    return new MongoTable(server, table, columns, options, refusal)
   }
 
   /** Any field may be in a collection. */

@@ -38,7 +38,21 @@ const LOCK_POLL_MS = 50
 const MOST_ANNOUNCED = 10
 const HASH = '_eversealHash'
 
-const CODES = { conflict: 112, lockTimeout: 24, noTransaction: 251, invalid: 121 }
+const CODES = {
+  ...{ conflict: 112, lockTimeout: 24, noTransaction: 251 },
+  ...{ invalid: 121, tooLarge: 10334, tooDeep: 15 },
+}
+
+const TOO_LARGE: Refusal = {
+  code: 'LIMIT_EXCEEDED',
+  message: 'With the new values, the document would be larger than MongoDB allows.',
+}
+
+const TOO_DEEP: Refusal = {
+  code: 'LIMIT_EXCEEDED',
+  message:
+    'The document is nested too deeply for a standalone server to guard its update. Make the server a replica set, which needs only one member.',
+}
 
 const LOCKED: Refusal = {
   code: 'LOCKED',
@@ -49,12 +63,18 @@ const isLocked = (error: unknown): boolean =>
   error instanceof Failure &&
   [CODES.conflict, CODES.lockTimeout, CODES.noTransaction].includes(error.number as number)
 
-function refusalOf({ number, code }: Failure): Refusal {
+/** Undefined unless the error is the fault of one document. */
+function refusalOf(error: unknown): Refusal | undefined {
+  if (isLocked(error)) return LOCKED
+  if (!(error instanceof Refused))
+    return error instanceof Failure && error.number === CODES.tooDeep ? TOO_DEEP : undefined
+  const { number, code } = error
   if (number === DUPLICATE_KEY)
     return {
       code: 'DUPLICATE',
       message: 'A unique index has the new value already, for another document.',
     }
+  if (number === CODES.tooLarge) return TOO_LARGE
   const cause =
     number === CODES.invalid ? "The collection's validator" : `With ${code}, the database`
   return { code: 'DATABASE_ERROR', message: `${cause} refused the new value.` }
@@ -112,25 +132,22 @@ export class Swapper {
         this.#server.inSession((session) => this.#write(some, session, results, unsure)),
       )
     const refuse = (change: Change, error: unknown): void => {
-      if (isLocked(error)) results.set(change, LOCKED)
-      else if (error instanceof Refused) results.set(change, refusalOf(error))
-      else throw error
+      const refusal = refusalOf(error)
+      if (refusal === undefined) throw error
+      results.set(change, refusal)
     }
 
     // One failure undoes a whole transaction, so halves are tried until it stands alone.
     async function write(some: readonly Change[]): Promise<void> {
       const size = sizeOf(some.map(({ after }) => after))
       const [only] = some.length === 1 ? some : []
-      if (only && size > LARGEST_DOCUMENT) {
-        const message = 'The new values are larger than a document can be.'
-        return void results.set(only, { code: 'LIMIT_EXCEEDED', message })
-      }
+      if (only && size > LARGEST_DOCUMENT) return void results.set(only, TOO_LARGE)
       try {
         if (only || (some.length <= MOST_DOCUMENTS && size <= MOST_BYTES))
           return await attempt(some)
       } catch (error) {
         if (only) return isLocked(error) ? void locked.push(only) : refuse(only, error)
-        if (!isLocked(error) && !(error instanceof Refused)) throw error
+        if (refusalOf(error) === undefined) throw error
       }
       const half = some.length >> 1
       for (const part of [some.slice(0, half), some.slice(half)]) await write(part)

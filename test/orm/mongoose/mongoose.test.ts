@@ -2,11 +2,12 @@
 import { once } from 'node:events'
 import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest'
 import { generateKey, isEnvelope } from '../../../src/index.js'
-import { defineColumns } from '../../../src/jobs/index.js'
+import { defineColumns, migrate } from '../../../src/jobs/index.js'
 import { createTenants, keyWrapper, memoryStore } from '../../../src/keys/index.js'
 import { encryptedFields } from '../../../src/orm/mongoose.js'
+import { folderWith } from '../../support/folder.js'
 import { startReplicaSet } from '../../support/mongodb.js'
-import { expectRefusal, keyring, PLAIN, refusal } from '../support.js'
+import { expectRefusal, FIXED_IV, fixedIv, keyring, PLAIN, refusal } from '../support.js'
 import { declare, openSide, SECRET, seen, textOf, USERS } from './twins.js'
 import { connect, openDatabase, SETUPS } from './versions.js'
 
@@ -163,6 +164,48 @@ describe.each(SETUPS)('Mongoose $version', (setup) => {
   ])('%s is refused when the model is made', async (_, paths, declared, message) => {
     const { modelOf } = await start()
     expect(() => modelOf(paths, plugin(declared))).toThrow(refusal(message))
+  })
+
+  test.each([
+    ['plaintext', [PLAIN], []],
+    ['a cipher and plaintext', [FIXED_IV, PLAIN], [[fixedIv.encrypt('12'), 12]]],
+  ])('old values in %s read the same before and after migrate', async (_, legacy, more) => {
+    const { mongoose, modelOf } = await start()
+    const { db } = mongoose.connection
+    const { Decimal128, Long } = mongoose.mongo
+    const pairs = [
+      ...['12', 'true', '"a"', 'words', 12, true, { a: [1] }].map((value) => [value, value]),
+      [Decimal128.fromString('1.50'), 1.5],
+      [Long.fromInt(3), 3],
+      ...more,
+    ]
+    await db.collection('users').insertMany(pairs.map(([v], _id) => ({ _id, v, w: v })))
+    const v = { type: 'json', legacy }
+    const columns = defineColumns(keyring, { users: { v, w: { ...v, parts: { iv: 'iv' } } } })
+    const User = modelOf(
+      { _id: Number, v: Object, w: Object, iv: String },
+      encryptedFields(columns.users),
+    )
+    const read = () => User.find().sort('_id').lean()
+    const expected = pairs.map(([, value], _id) => ({ _id, v: value, w: value }))
+    expect(await read()).toEqual(expected)
+    const report = await migrate({ db, columns, journal: folderWith().path('journal') })
+    expect(report).toMatchObject({ migrated: 2 * pairs.length, failed: 0 })
+    expect(await read()).toEqual(expected)
+  })
+
+  test('a position that is set where there is no array reads back as it does on plaintext', async () => {
+    const { modelOf, users } = await start()
+    const paths = { _id: Number, tags: [String], cards: [{ number: String }] }
+    const User = modelOf(paths, plugin({ 'tags.*': {}, 'cards.*.number': {} }))
+    await users.insertOne({ _id: 1 })
+    await User.updateOne({ _id: 1 }, { 'tags.0': 'a~', 'cards.1.number': 'b~' })
+    expect(textOf(await users.findOne())).not.toMatch(SECRET)
+    expect(await User.findById(1).lean()).toEqual({
+      _id: 1,
+      tags: { 0: 'a~' },
+      cards: { 1: { number: 'b~' } },
+    })
   })
 
   test('a duplicate is reported under the name of its field', async () => {
