@@ -233,7 +233,7 @@ describe('legacy readers', () => {
     const isSlow = /crypto-cipher|evilcrypt|cryptr$|kruptein|defuse/.test(format)
     return fuzz(format, isSlow ? 25 : 250, generate, ([index, blob]) => {
       const { value, authenticated } = keyrings[index].openSync(blob)
-      // These two leave their structure outside the tag, as docs/legacy.md says.
+      // These two leave their structure outside the tag, as their pages in docs/legacy say.
       if (authenticated && !/rails|webcrypto-crypt-stream/.test(format))
         deepStrictEqual(value, vectors[index].value)
     })
