@@ -94,7 +94,7 @@ export function settingsOf({ findings, lacksIv }: Fit): Settings {
 
 /** A doubt about a match that the samples could not settle. */
 export interface MatchWarning {
-  /** The kind of doubt. docs/legacy/identify.md says how to settle each. */
+  /** The kind of doubt. Its `message` says how to settle it. */
   code:
     | 'iv unconfirmed'
     | 'iv repeated'
