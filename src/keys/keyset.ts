@@ -152,6 +152,8 @@ export interface Keyset {
    * Removes a disabled key for good, so that whatever it encrypted can no longer be read. It does
    * not look at your data: first prove with `scan` and its option `retire` that nothing needs it.
    *
+   * Unlike the command, it does not wait after a promotion that was forced.
+   *
    * @throws INVALID_ARGUMENT if the key is not disabled, or some process may not have seen the last
    * promotion yet.
    * @throws UNKNOWN_KEY if the keyset has no key with that id.
@@ -166,6 +168,8 @@ export interface Keyset {
   /**
    * Encrypts the same keys afresh for exactly these wrappers, as when you change the master key. No
    * data is rewritten. It returns the keyset's new fingerprint.
+   *
+   * Keep the old wrapper in each process until that has refreshed since `wrappedAt`.
    *
    * @throws KEY_SERVICE_ERROR if a key service or the store fails.
    * @example
@@ -184,6 +188,14 @@ export interface Keyset {
   /**
    * Puts an exported document back, and then opens or refreshes the keyset. What the store holds
    * is merged with it, so that no key of either is lost. The stored primary stays the primary.
+   *
+   * A saved primary that the store lacks is staged again. A key that decrypts in the store still
+   * does, as does one that decrypts in the saved document, unless that is simply older. A key that
+   * only one side has destroyed comes back, and from an older document it is disabled. If both
+   * sides gave one id to different keys, it then stands for both.
+   *
+   * The later rewrap is kept. If both sides were rewrapped, the stored one is, and the processes of
+   * the other side must be restarted.
    *
    * @throws INVALID_ARGUMENT if the store holds another keyset. It also throws the errors of
    * `openKeyset`, for either document.

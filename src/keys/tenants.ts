@@ -62,11 +62,19 @@ export interface TenantsOptions extends CommonOptions {
   /** How many tenants' keyrings are kept in memory, and for how long. */
   cache?:
     | {
-        /** The most keyrings that are kept. The default is 10,000. */
+        /**
+         * The most keyrings that are kept. The default is 10,000.
+         *
+         * A job asks the cache before each batch, so with more tenants than this it loads some
+         * several times. A tenant that has failed is not tried again for a minute.
+         */
         max?: number | undefined
         /**
          * How long a keyring works after its keyset was read, however much it is used. The default
          * is five minutes.
+         *
+         * A new keyset records it as its refresh interval, which raising it later does not
+         * lengthen.
          */
         ttlMs?: number | undefined
       }
@@ -155,6 +163,10 @@ export interface Tenants {
   shred(id: TenantId): Promise<void>
   /**
    * Puts a tenant's exported keyset back, as `keyset.restore` does.
+   *
+   * A process refuses an older keyset than it has seen, for up to 100,000 tenants or `cache.max` if
+   * that is more. While the tenant is cached, that error has the text to restore in `keyset`, which
+   * is not enumerable so that no log keeps it.
    *
    * @throws SHREDDED if the store, or this process, knows that the tenant was shredded.
    */

@@ -25,11 +25,11 @@ function load(source, modules = {}) {
 
 describe('the store for D1', () => {
   keepsTheContract(() => {
-    const db = new Sqlite().exec(sample('keyset-stores', '-- PostgreSQL'))
+    const db = new Sqlite().exec(sample('key-storage', '-- PostgreSQL'))
     const prepare = (sql) => ({
       bind: (...values) => ({ first: async () => db.prepare(sql).get(values) ?? null }),
     })
-    return load(sample('keyset-stores', 'd1Store')).d1Store({ prepare })
+    return load(sample('key-storage', 'd1Store')).d1Store({ prepare })
   })
 })
 
@@ -38,7 +38,7 @@ const WITH_URLS = DATABASES.filter(({ name }) => name !== 'PGlite')
 it.each(WITH_URLS)('rotates a tenant in $name', { timeout: 60_000 }, async ({ family, open }) => {
   const { run, url, close } = await open()
   onTestFinished(close)
-  await run(sample('keyset-stores', family === 'mysql' ? '-- MariaDB' : '-- PostgreSQL'))
+  await run(sample('key-storage', family === 'mysql' ? '-- MariaDB' : '-- PostgreSQL'))
   await run('CREATE TABLE users (id integer PRIMARY KEY, tenant_id text, ssn text)')
   const tenants = createTenants({
     store: sqlStore(url),
@@ -52,7 +52,7 @@ it.each(WITH_URLS)('rotates a tenant in $name', { timeout: 60_000 }, async ({ fa
   }
   const before = await run('SELECT ssn FROM users ORDER BY id')
 
-  const { rotateTenant } = load(sample('tenants', 'function rotateTenant('), {
+  const { rotateTenant } = load(sample('rotation', 'function rotateTenant('), {
     'everseal/db': everseal,
   })
   await rotateTenant(tenants, 'acme', url)

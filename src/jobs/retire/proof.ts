@@ -112,6 +112,9 @@ export interface TransactionOptions {
   /**
    * Before a proof, the transactions that are open must end. If none of them does for this long,
    * there is no proof. The default is a minute with `retire`, and otherwise a second.
+   *
+   * In MySQL and MariaDB they are found by taking a shared lock on each row, which is let go at
+   * once. A table without a usable primary key needs one pass in which no row is locked.
    */
   transactionTimeoutMs?: number | undefined
   /** Is called with a description of each transaction, when a wait for some has lasted a second. */

@@ -228,6 +228,11 @@ function readPath(given: unknown): string {
  * Keeps a keyset in the file at `path`. For tenants, `path` is a folder with a file for each. Any
  * number of processes on one machine may change it at once.
  *
+ * Reading works on a read-only mount, and takes UTF-8 or UTF-16. A write takes no lock: it renames
+ * a draft in the same folder, follows symbolic links, and keeps the file's mode and, where allowed,
+ * its owner. The next write deletes a draft that a killed process has left. Each write lists the
+ * folder, so use a database for tens of thousands of tenants.
+ *
  * @throws INVALID_ARGUMENT if `path` is no path.
  * @example
  * const keyset = await openKeyset({ store: fileStore('keyset.json'), wrappers })

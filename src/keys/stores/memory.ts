@@ -42,6 +42,8 @@ function checkNothingIsKept(isThrowaway: boolean): void {
  * Keeps keysets in memory, for unit tests. If you open a keyset that it lacks, it makes one with new
  * keys. Tenants must be created, as in any store.
  *
+ * For fixed keys, call `createKeyset` before anything opens the keyset.
+ *
  * @throws INVALID_ARGUMENT outside a test, or in the command, since its keys cannot be got back.
  * @example
  * const keyset = await openKeyset({ store: memoryStore(), wrappers: [keyWrapper(generateKey())] })

@@ -34,6 +34,10 @@ function readTable(given: unknown): TableName {
  * tenant. `db` is a URL, a pool of `pg` or `mysql2`, PGlite, or a database of better-sqlite3. It may
  * also be a function that returns one, which is called at every read and write.
  *
+ * A write waits for the disk even if the session has turned off `synchronous_commit` or
+ * `synchronous`. A missing permission, or a row that row-level security could hide, is an error and
+ * never a missing keyset. The empty string stands for no name or no tenant.
+ *
  * @throws INVALID_ARGUMENT for a bad option.
  * @example
  * const store = sqlStore(() => process.env.DATABASE_URL)

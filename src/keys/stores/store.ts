@@ -43,6 +43,10 @@ export interface StoreRequest extends Scope {
 /**
  * Holds the text of keysets, which shows no secret. Implement it to keep them somewhere that the
  * built-in stores do not reach.
+ *
+ * Compare names, tenants and texts exactly, including their case, accents and spaces. An error that
+ * you throw becomes the `cause` of a KEY_SERVICE_ERROR, which is retryable unless yours has
+ * `retryable: false`.
  */
 export interface KeysetStore {
   /**
@@ -58,6 +62,9 @@ export interface KeysetStore {
   /**
    * Stores `next` only if the text is still `expected`, which is `undefined` for a new keyset, and
    * says whether it did. It must be atomic, and durable once it returns. A read-only store has none.
+   *
+   * If it throws, it is called once more with `next` as both texts, to learn whether the first call
+   * got through.
    */
   swap?(
     expected: string | undefined,

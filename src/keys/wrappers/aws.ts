@@ -51,7 +51,12 @@ export interface AwsKmsOptions extends ServiceOptions {
    * lacks the methods.
    */
   client: Lazy<AwsKmsClient>
-  /** The ARN, id or alias of a symmetric key. Prefer the ARN, since an alias can be moved. */
+  /**
+   * The ARN, id or alias of a symmetric key. Prefer the ARN, since an alias can be moved.
+   *
+   * After such a move, a keyset whose `fingerprint` is pinned still opens, with the ARN that is
+   * stored in it. Without a pin, that ARN is only named in the error.
+   */
   keyId: Lazy<string | undefined>
 }
 

@@ -45,6 +45,9 @@ export interface AzureKeyVaultOptions extends ServiceOptions {
   /**
    * A `new CryptographyClient(keyUrl, credential)`, or a function that returns one. The URL must
    * end in the key's version.
+   *
+   * If it may also `get` the key, the client itself refuses one that has expired, and does not
+   * notice when you extend it. A function is called again after such a refusal.
    */
   client: Lazy<AzureKeyVaultClient>
   /**

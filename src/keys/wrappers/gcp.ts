@@ -187,6 +187,9 @@ const oneAttempt = (): GcpCallOptions => ({ timeout: 10_000, retry: null })
  * role `cloudkms.cryptoKeyDecrypter`, and also `cloudkms.cryptoKeyEncrypter` to create or rewrap a
  * keyset.
  *
+ * Requests and answers are checked with CRC32C. The client cannot be aborted, so an attempt may
+ * outlast `timeoutMs`: by up to 10 seconds over gRPC, and without limit with `fallback: true`.
+ *
  * @throws INVALID_ARGUMENT for a client or a key name of the wrong kind.
  * @example
  * const wrappers = [gcpKms({ client: new KeyManagementServiceClient(), keyName })]
