@@ -316,6 +316,8 @@ describe.skipIf(!MONGODB)('MongoDB', () => {
     const trusting = (name) => `${journalled.db}&tls=true&tlsCAFile=${path(name)}`
     const db = `${trusting('other.pem')}&serverSelectionTimeoutMS=1000`
     await expect(migrate({ ...journalled, db })).rejects.toThrow(/self.signed certificate/)
+    const inClear = trusting('own.pem').replace('&tls=true', '')
+    await expect(migrate({ ...journalled, db: inClear })).rejects.toThrow(/Add tls=true/)
     expect(await migrate({ ...journalled, db: trusting('own.pem') })).toMatchObject({ migrated: 6 })
   })
 

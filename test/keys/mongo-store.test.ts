@@ -70,6 +70,17 @@ describe.skipIf(!MONGODB)('mongoStore', () => {
     })
   })
 
+  it('waits for the next primary when its own has just stepped down', async () => {
+    const { db } = await openMongo(set.url)
+    const command = db.command.bind(db)
+    let stale = 2
+    db.command = async (sent, options) => ({
+      ...(await command(sent, options)),
+      ...(sent.hello && stale-- > 0 && { isWritablePrimary: false }),
+    })
+    expect(await mongoStore(db).read(request())).toBeUndefined()
+  })
+
   it('asks for the names where the keyset is elsewhere', async () => {
     const url = `sqlite:${folderWith({ 'keys.db': '' }).path('keys.db')}`
     for (const store of [sqlStore(url), mongoStore((await openMongo()).db)])

@@ -20,7 +20,7 @@ export interface Session {
 }
 
 interface Client {
-  readonly options: { readonly autoEncryption?: object }
+  readonly options: Readonly<{ autoEncryption?: object; tls?: boolean; directConnection?: boolean }>
   db(name?: string): Db
   startSession(options: object): Session
   close(): Promise<void>
@@ -40,6 +40,7 @@ export function isMongo(db: unknown): boolean {
 
 /** The driver's own list of what a change of primary or a shutdown causes. */
 const PASSING_CODES = [6, 7, 89, 91, 134, 189, 262, 9001, 10107, 11600, 11602, 13435, 13436]
+const STEPPED_DOWN = { code: 189, codeName: 'PrimarySteppedDown' }
 const SNAPSHOT_CODES = [239, 246]
 
 /** What is kept of a driver's error. A server's message may quote values, so only its code is. */
@@ -96,7 +97,10 @@ async function connectTo(url: string): Promise<Db> {
   if (!/\/\/[^/?]*\/[^?]/.test(url))
     throw invalidArgument('db must name its database, as in mongodb://host/shop.')
   const { MongoClient } = await loadDriver<{ MongoClient: new (url: string) => Client }>('mongodb')
-  return new MongoClient(url).db()
+  const client = new MongoClient(url)
+  if (/[?&]tls\w+=/i.test(url) && !client.options.tls)
+    throw invalidArgument('db has options for TLS, and would connect without it. Add tls=true.')
+  return client.db()
 }
 
 export class Server {
@@ -188,8 +192,13 @@ export class Server {
     return use(session).finally(() => waitFor(session.endSession(), this.#waits).catch(() => {}))
   }
 
-  async isPrimary(): Promise<boolean> {
-    return (await untilElected(() => this.run({ hello: 1 }))).isWritablePrimary === true
+  /** A driver that knows the whole set reaches another member only just after that has stepped down. */
+  isPrimary(): Promise<boolean> {
+    return untilElected(async () => {
+      const isPrimary = (await this.run({ hello: 1 })).isWritablePrimary === true
+      if (isPrimary || this.#db.client.options.directConnection) return isPrimary
+      throw new Failure(STEPPED_DOWN, 'hello')
+    })
   }
 
   /** The documents of a command that opens a cursor. */
