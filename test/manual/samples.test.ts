@@ -20,11 +20,13 @@ function samples(language) {
     )
 }
 
-const declarationIn = (page) => samples('ts').find(({ path }) => path === page).code
-const declaration = declarationIn('docs/database.md')
+const declaration = samples('ts').find(({ path }) => path === 'docs/database.md').code
 /** With an interval that a test can wait for. */
 const keysetDeclaration = samples('ts')
-  .find(({ code }) => code.includes('export const keyset = defineKeyset({'))
+  .find(
+    ({ path, code }) =>
+      path === 'docs/keysets.md' && code.includes('export const keyset = defineKeyset({'),
+  )
   .code.replace('defineKeyset({', '$& refreshMs: 10,')
 const env = {
   EVERSEAL_KEYS: `${generateKey({ id: 'new' })},${generateKey({ id: 'old' })}`,
@@ -34,7 +36,16 @@ const env = {
   DATABASE_URL: 'sqlite:shop.db',
 }
 const inShop = (sql) => `node -e "require('better-sqlite3')('shop.db').exec('${sql}')"`
-const COLUMNS = ['ssn', 'ssn_index', 'email', 'born', 'phone', 'phone_index', 'settings']
+const COLUMNS = [
+  'ssn',
+  'ssn_index',
+  'email',
+  'email_index',
+  'born',
+  'phone',
+  'phone_index',
+  'settings',
+]
 const SHOP = inShop(
   `CREATE TABLE users (id integer PRIMARY KEY, ${COLUMNS.map((name) => `${name} text`)}); INSERT INTO users (id) VALUES (1)`,
 )
@@ -58,10 +69,10 @@ function compiled(all, declaration, prepare) {
 }
 
 it('compiles the samples for ORMs', { timeout: 300_000 }, () => {
-  // MikroORM is not in the main install, and orm/recipes.test.ts compiles its sample.
-  const all = samples('ts').filter((one) => isOfOrms(one) && !one.code.includes('@mikro-orm'))
+  // orm/recipes.test.ts compiles the recipes, which have a declaration of their own.
+  const all = samples('ts').filter((one) => isOfOrms(one) && !one.path.includes('query-builders'))
   expect(all.length).toBeGreaterThan(5)
-  compiled(all, declarationIn('docs/orms.md'), (root) =>
+  compiled(all, declaration, (root) =>
     generateClient(root, 'postgresql', samples('prisma')[0].code),
   )
 })
@@ -69,7 +80,9 @@ it('compiles the samples for ORMs', { timeout: 300_000 }, () => {
 it('compiles and runs every other TypeScript sample', { timeout: 300_000 }, async () => {
   const runnable = samples('ts').filter((sample) => !isOfOrms(sample))
   const application = compiled(runnable, declaration)
-  await sh(SHOP, { cwd: application.root })
+  const setUp = `${SHOP}; EVERSEAL_INDEX_KEYS=${generateKey({ id: 'lookup' })} \
+    everseal keys init --import --config everseal.config.js`
+  expect(await sh(setUp, { cwd: application.root, env })).toMatchObject({ code: 0 })
   expect(runnable.length).toBeGreaterThan(12)
   for (const { name } of runnable)
     await promisify(execFile)(process.execPath, [`${name}.js`], { cwd: application.root, env })
@@ -83,7 +96,7 @@ it.each([...new Set(commands.map(({ path }) => path))])('runs the commands of %s
   // Other programs, and the database server, have stand-ins.
   const setUp = `${SHOP}; ${cryptr} > old.txt; echo x > dump.sql
     ${code.includes('--legacy plaintext') ? PLAIN_ROW : ''}
-    ${needsKeyset && !code.includes('keys init') ? 'everseal keys init --import' : ''}
+    ${code.includes('keys init') ? '' : 'everseal keys init --import'}
     ${STAND_INS}; pg_dump() { echo x; }; psql() { cat old.txt; }`
   const script = `set -eo pipefail; ${setUp}\n${code.replace(/postgres:\/\/\S+/g, 'sqlite:shop.db')}`
   const { root: cwd } = applicationWith({

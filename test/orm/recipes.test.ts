@@ -26,6 +26,10 @@ const users = {
   phone: { indexes: { phone_index: { normalize: 'digits' } } },
 }
 const columnsUnder = (...keys) => defineColumns(createKeyring({ keys }), { users })
+const DECLARATION = `import { createKeyring } from 'everseal'
+import { defineColumns } from 'everseal/db'
+const keyring = createKeyring({ keys: process.env.EVERSEAL_KEYS })
+export default defineColumns(keyring, ${JSON.stringify({ users })})`
 
 /** With the page's table, and on PostgreSQL with its check. */
 async function openShop(on) {
@@ -64,6 +68,11 @@ describe('the Knex recipe', () => {
     onTestFinished(() => db.destroy())
     return { db, run }
   }
+
+  test('compiles', () => {
+    const application = applicationWith({ 'recipe.ts': KNEX, 'everseal.config.ts': DECLARATION })
+    compile(application, ['recipe.ts'])
+  })
 
   test.each([SQLITE, POSTGRES].filter(Boolean))('works during a rotation on $name', async (on) => {
     const { db, run } = await connect(on)
@@ -107,7 +116,7 @@ describe.each([
   test.runIf(POSTGRES && isInstalled)('compiles, and works during a rotation', async () => {
     const application = applicationWith({
       'recipe.ts': MIKRO_ORM,
-      'everseal.config.ts': blocksOf('docs/orms.md')[0].code,
+      'everseal.config.ts': DECLARATION,
       'main.js': readFileSync(new URL('mikro-orm-application.js', import.meta.url)),
     })
     symlinkSync(packages, application.path('node_modules/@mikro-orm'))

@@ -59,7 +59,10 @@ export interface ColumnState extends ShreddedCount {
   duplicates: number
   /** The first ten unreadable rows, and the first ten duplicates. */
   failures: RowFailure[]
-  /** The length of the longest value once all are converted, in characters or in bytes. */
+  /**
+   * The length of the longest value once all are converted, in characters or in bytes. It includes
+   * plaintext that has no reader yet, but not a value with parts that no reader opens.
+   */
   widthNeeded: number
 }
 

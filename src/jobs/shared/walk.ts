@@ -27,7 +27,8 @@ export interface WalkOptions {
     | undefined
   /**
    * Stops the work after the current batch, or in a few seconds if the server does not answer. The
-   * call then rejects with the signal's reason.
+   * call then rejects with the signal's reason. A connection that you passed stays open, with the
+   * job's rollback queued ahead of your next statement.
    */
   signal?: AbortSignal | undefined
   /** Is called after each batch. */

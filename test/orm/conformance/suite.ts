@@ -48,19 +48,25 @@ const OPERATIONS = {
 /** mysql2 puts values into the statement, so it has no such limit. */
 const MAX_PARAMETERS = { sqlite: 32_766, postgres: 65_535, mysql: 3000 }
 
-function describeSetup(harness, setup) {
-  const { PEOPLE, TWINS, TEAMS, TWIN_TEAMS, LOGINS, CALLERS, MEMBERS, NARROW } = tables
-  const lacks = harness.lacks(setup)
-  const applies = ({ needs, on }) => !lacks[needs] && (on?.(setup) ?? true)
-  const schemas = SCHEMA_CASES.filter(applies)
-  const records = tables.recordsFor(lacks)
-  const stored = [PEOPLE, TWINS, TEAMS, TWIN_TEAMS, LOGINS, CALLERS, MEMBERS, NARROW, records]
-  stored.push(tables.codesWith({}), tables.NOTES)
-  const everyModel = [...stored, ...schemas.flatMap(({ models }) => models)]
-  const [connections, sent, sentByTwin] = [[], [], []]
+export const CASES = [
+  ...QUERY_CASES,
+  ...LOOKUP_CASES,
+  ...ROW_CASES,
+  ...FILTER_CASES,
+  { title: 'random operations give what the twin does', run: (given) => compareWithTwin(given) },
+]
 
+/** The cases that are run on this setup. */
+export function casesOf(harness, setup, cases = CASES) {
+  const lacks = harness.lacks(setup)
+  return cases.filter(({ needs, on }) => !lacks[needs] && (on?.(setup) ?? true))
+}
+
+/** Gives a function that lists this setup's ways to spell some operations. */
+export function waysOf(harness, setup) {
+  const lacks = harness.lacks(setup)
   const spellings = harness.ways(setup)
-  const ways = (...operations) =>
+  return (...operations) =>
     operations
       .filter((operation) => !lacks[operation])
       .flatMap((operation) =>
@@ -72,6 +78,19 @@ function describeSetup(harness, setup) {
             run: async (table, given) => way({ ...table, ...given }),
           })),
       )
+}
+
+function describeSetup(harness, setup) {
+  const { PEOPLE, TWINS, TEAMS, TWIN_TEAMS, LOGINS, CALLERS, MEMBERS, NARROW } = tables
+  const lacks = harness.lacks(setup)
+  const schemas = casesOf(harness, setup, SCHEMA_CASES)
+  const records = tables.recordsFor(lacks)
+  const stored = [PEOPLE, TWINS, TEAMS, TWIN_TEAMS, LOGINS, CALLERS, MEMBERS, NARROW, records]
+  stored.push(tables.codesWith({}), tables.NOTES)
+  const everyModel = [...stored, ...schemas.flatMap(({ models }) => models)]
+  const [connections, sent, sentByTwin] = [[], [], []]
+
+  const ways = waysOf(harness, setup)
 
   const open = (models, log, protects = models.some(tables.isEncrypted)) =>
     harness.connect(setup, { database: context.database, models, everyModel, log, protects })
@@ -121,17 +140,7 @@ function describeSetup(harness, setup) {
     })
   }
 
-  const twin = {
-    title: 'random operations give what the twin does',
-    run: (given) => compareWithTwin(given),
-  }
-  for (const { title, run } of [
-    ...QUERY_CASES,
-    ...LOOKUP_CASES,
-    ...ROW_CASES,
-    ...FILTER_CASES,
-    twin,
-  ].filter(applies)) {
+  for (const { title, run } of casesOf(harness, setup)) {
     test(title, async () => {
       sent.length = 0
       await run(context)
