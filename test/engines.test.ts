@@ -2,10 +2,14 @@ import semver from 'semver'
 import { expect, it } from 'vitest'
 import { engines } from '../package.json'
 import { packages } from '../package-lock.json'
+import { BUNDLED } from '../tsup.config.js'
 
 it('admits just the versions of Node that all its runtime dependencies admit', () => {
+  const isBundled = (path) => BUNDLED.some((name) => path === `node_modules/${name}`)
   const ranges = Object.entries(packages).flatMap(([path, entry]) =>
-    path === '' || entry.dev || entry.devOptional ? [] : (entry.engines?.node ?? []),
+    path === '' || ((entry.dev || entry.devOptional) && !isBundled(path))
+      ? []
+      : (entry.engines?.node ?? []),
   )
   // Ranges can first differ only at one of their bounds, or just after it.
   const versions = [engines.node, ...ranges]

@@ -4,11 +4,12 @@ import { readChoice } from '../arguments.js'
 import { EversealError, invalidArgument } from '../errors.js'
 import type { LegacyReader } from '../keyring/door.js'
 import { isPem } from '../keyring/key-text.js'
+import { catalogue } from '../legacy/catalogue.js'
 import { decodeText } from '../legacy/engine/blob.js'
 import type { Format } from '../legacy/engine/format.js'
 import { checkOptions, NO_SECRET, SHARED_OPTIONS } from '../legacy/engine/options.js'
-import { type CipherFormat, FORMATS } from '../legacy/formats/index.js'
-import { LEGACY_FORMATS, legacyReader } from '../legacy/legacy-reader.js'
+import type { CipherFormat } from '../legacy/formats/index.js'
+import { legacyFormats, legacyReader } from '../legacy/legacy-reader.js'
 import { equalBytes, utf8 } from '../platform/bytes.js'
 import { splitPair } from './flag-values.js'
 import type { LegacyFlag } from './flags.js'
@@ -127,7 +128,7 @@ function readOptionFlags(
   formatName: string,
   group: readonly LegacyFlag[],
 ): Record<string, unknown> {
-  const format = FORMATS[formatName as CipherFormat] as unknown as Format | undefined
+  const format = catalogue().FORMATS[formatName as CipherFormat] as unknown as Format | undefined
   const options: Record<string, unknown> = Object.create(null)
   for (const flag of group) {
     if (flag.name !== 'option' && flag.name !== 'option-env') continue
@@ -150,7 +151,7 @@ function readOptionFlags(
 }
 
 function provesItsKey(name: CipherFormat, options: object): boolean {
-  const format = FORMATS[name] as unknown as Format
+  const format = catalogue().FORMATS[name] as unknown as Format
   const checked = checkOptions({ ...format.options, ...SHARED_OPTIONS }, options, name)
   const { authenticates, caveat } = format.read(NO_SECRET, checked)
   return authenticates && caveat !== 'key unproven'
@@ -189,7 +190,7 @@ export async function legacyReadersFrom(
     const format = readChoice(
       group.find(({ name }) => name === 'legacy')?.value,
       '--legacy',
-      LEGACY_FORMATS,
+      legacyFormats(),
     )
     const options = { allowUnauthenticated, ...readOptionFlags(format, group) }
     // Naming this format is the consent.

@@ -1,6 +1,7 @@
 // Makes a reader for one of the known formats.
 import { readChoice } from '../arguments.js'
 import type { LegacyReader } from '../keyring/door.js'
+import { catalogue } from './catalogue.js'
 import { type Format, lazily } from './engine/format.js'
 import {
   type CommonReaderOptions,
@@ -10,7 +11,7 @@ import {
   SHARED_OPTIONS,
 } from './engine/options.js'
 import { createReader, plaintextReader } from './engine/reader.js'
-import { type CipherFormat, FORMATS } from './formats/index.js'
+import type { CipherFormat, FORMATS } from './formats/index.js'
 
 /** The name of a format that `legacyReader` knows. docs/legacy/formats.md lists them. */
 export type LegacyFormat = CipherFormat | 'plaintext'
@@ -19,7 +20,9 @@ export type LegacyFormat = CipherFormat | 'plaintext'
 export type LegacyOptions<F extends LegacyFormat> = CommonReaderOptions &
   (F extends CipherFormat ? SecretOption & NonNullable<(typeof FORMATS)[F]['given']> : unknown)
 
-export const LEGACY_FORMATS = [...Object.keys(FORMATS), 'plaintext'] as LegacyFormat[]
+export function legacyFormats(): LegacyFormat[] {
+  return [...(Object.keys(catalogue().FORMATS) as CipherFormat[]), 'plaintext']
+}
 
 /**
  * Makes a reader for what another library wrote, to list in the `legacy` option of a keyring or a
@@ -36,10 +39,10 @@ export function legacyReader<F extends LegacyFormat>(
   format: F,
   options: LegacyOptions<F>,
 ): LegacyReader {
-  const name = readChoice(format, 'format', LEGACY_FORMATS)
+  const name = format === 'plaintext' ? 'plaintext' : readChoice(format, 'format', legacyFormats())
   if (name === 'plaintext') return plaintextReader(checkOptions(SHARED_OPTIONS, options, name))
 
-  const declaration = FORMATS[name] as unknown as Format
+  const declaration = catalogue().FORMATS[name] as unknown as Format
   const schema = { secret: readSecretOption, ...declaration.options, ...SHARED_OPTIONS }
   const checked = checkOptions(schema, options, name)
   const reading = lazily(checked.secret, (secret) => declaration.read(secret, checked))

@@ -3,6 +3,7 @@ import { execFileSync } from 'node:child_process'
 import { readdirSync, readFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { expect, it, onTestFinished, vi } from 'vitest'
+import * as db from '../../src/jobs/index.js'
 import { applicationWith, ROOT } from '../support/application.js'
 
 const require = createRequire(import.meta.url)
@@ -16,12 +17,13 @@ const STEPS = [
 ]
 
 // The debugger hears of every script, whichever module system loads it.
-const program = (load) => `
+const LISTEN = `
   const session = new (process.getBuiltinModule('node:inspector').Session)()
   const scripts = []
   session.connect()
   session.on('Debugger.scriptParsed', ({ params }) => scripts.push(params.url))
-  session.post('Debugger.enable')
+  session.post('Debugger.enable')`
+const program = (load) => `${LISTEN}
   const { decryptSync, encryptSync, generateKey, generateKeyPair } = ${load}
   const key = generateKey()
   ${STEPS.map(([step]) => `${step}; console.log(JSON.stringify(scripts))`).join('\n')}`
@@ -36,7 +38,7 @@ it.each([
   const heavy = (scripts) => [...new Set(scripts.flatMap((url) => url.match(HEAVY) ?? []))]
   expect(loaded.map(heavy)).toEqual(STEPS.map(([, parts]) => parts))
 
-  // The CommonJS build has copies of @noble inside its own files.
+  // The build has copies of @noble inside its own files.
   const ours = loaded[0].filter((url) => url.includes('/everseal/dist/'))
   expect(ours).not.toEqual([])
   expect(
@@ -44,6 +46,59 @@ it.each([
       /noble-(hashes|ciphers)|node_modules\/@noble/.test(readFileSync(new URL(url), 'utf8')),
     ),
   ).toEqual([])
+})
+
+it.each([
+  ['main.mjs', 'await import'],
+  ['main.cjs', 'require'],
+])('%s loads the jobs and the formats at their first call', (name, load) => {
+  const { path } = applicationWith({
+    [name]: `${LISTEN}
+      const show = (value) => console.log(JSON.stringify([value, scripts]))
+      async function main() {
+        const { createKeyring, EversealError, generateKey } = ${load}('everseal')
+        const [db, { legacyReader }] = [${load}('everseal/db'), ${load}('everseal/legacy')]
+        ${load}('everseal/keys')
+        const legacy = [legacyReader('plaintext', { allowUnauthenticated: true })]
+        db.defineColumns(createKeyring({ keys: generateKey() }), { t: { c: { legacy } } })
+        show(Object.keys(db).sort())
+        try {
+          legacyReader('cryptr', {})
+        } catch (error) {
+          show(error instanceof EversealError && error.code)
+        }
+        const options = { tabel: 't' }
+        const scanning = db.scan(options)
+        delete options.tabel
+        await scanning.catch((error) => show(error.message))
+      }
+      main()`,
+  })
+  const lines = execFileSync(process.execPath, [path(name)], { encoding: 'utf8' }).trim()
+  const LATE = ['legacy/formats/', 'legacy/identify/', 'jobs/scan/', 'stores/sql/']
+  const steps = lines.split('\n').map((line) => {
+    const [value, scripts] = JSON.parse(line)
+    const ours = scripts.filter((url) => url.includes('/everseal/dist/'))
+    const code = ours.map((url) => readFileSync(new URL(url), 'utf8')).join()
+    return [value, LATE.filter((folder) => code.includes(`// src/${folder}`))]
+  })
+  expect(steps).toEqual([
+    [Object.keys(db).sort(), []],
+    ['INVALID_ARGUMENT', LATE.slice(0, 2)],
+    [expect.stringContaining('unknown property "tabel"'), LATE],
+  ])
+})
+
+it('ships the licence of every package that it bundles', () => {
+  const read = (name) => readFileSync(`${ROOT}dist/${name}`, 'utf8')
+  const scripts = readdirSync(`${ROOT}dist`, { recursive: true }).filter((name) => /js$/.test(name))
+  // The bundler names each module in a comment. Of libsodium-sumo, only the binary is taken.
+  const bundled = scripts.flatMap(
+    (name) =>
+      read(name).match(/(?<=^\/\/ \S*node_modules\/)(?!\S*node_modules)(@[^/]+\/)?[^/]+/gm) ?? [],
+  )
+  const licensed = read('LICENSES.txt').match(/(?<=^===== )\S+/gm)
+  expect(new Set(licensed)).toEqual(new Set([...bundled, 'libsodium-sumo']))
 })
 
 it('ships the very binary that libsodium-sumo runs, and no other', async () => {

@@ -1,11 +1,8 @@
 // everseal identify
 import { EversealError } from '../../errors.js'
 import { decodeText } from '../../legacy/engine/blob.js'
-import {
-  type IdentifyOptions,
-  type Match,
-  identify as search,
-} from '../../legacy/identify/identify.js'
+import type { IdentifyOptions, Match } from '../../legacy/identify/identify.js'
+import { identify as search } from '../../legacy/identify.js'
 import { loadEnvFile } from '../env-file.js'
 import { EXIT } from '../failure.js'
 import { readPartFlags } from '../flag-values.js'

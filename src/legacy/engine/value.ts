@@ -21,7 +21,7 @@ import { unpad } from './scheme.js'
 
 /** Why content gives no value. */
 export class Refusal {
-  /** Completes "its content …". */
+  /** Completes "its content ...". */
   readonly problem: string
   /** Set where a wrong key could not have led here, so that no other reader should be believed. */
   readonly isCertain: boolean
