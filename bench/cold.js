@@ -13,12 +13,26 @@ import { inBundle, NO_SODIUM } from './server-bundle.js'
 const TURNS = 15
 const KEY = generateKey()
 
+/** What a config file does. */
+const withColumns = (reader) => `
+    const { createKeyring } = LOAD('everseal')
+    const { defineColumns } = LOAD('everseal/db')
+    LOAD('everseal/keys')
+    const legacy = [(LOAD('everseal/legacy')).legacyReader(${reader})]
+    const field = defineColumns(createKeyring({ keys: '${KEY}' }), { t: { c: { legacy } } }).t.c
+    const stored = field.encryptSync(text)
+    const open = () => field.decryptSync(stored)`
+
 // Each leaves `stored`, and a function `open` that is called once the clock has stopped.
 const PROGRAMS = {
   everseal: `
+    const loaded = LOAD('everseal')
     const stored = loaded.encryptSync(text, '${KEY}', { context })
     const open = () => loaded.decryptSync(stored, '${KEY}', { context })`,
+  'everseal, db, keys and legacy': withColumns("'plaintext', { allowUnauthenticated: true }"),
+  'The same, reading cryptr': withColumns("'cryptr', { secret: 'old' }"),
   'node:crypto': `
+    const loaded = LOAD('node:crypto')
     const [key, iv] = [Buffer.alloc(32, 1), loaded.randomBytes(12)]
     const cipher = loaded.createCipheriv('aes-256-gcm', key, iv).setAAD(Buffer.from(context))
     const stored = Buffer.concat([iv, cipher.update(text), cipher.final(), cipher.getAuthTag()]).toString('base64')
@@ -30,22 +44,21 @@ function script(folder, [extension, load], [name, program], i) {
   const path = join(folder, `${i}.${extension}`)
   const source = `
     const [text, context, start] = ['${TEXT}', '${CONTEXT}', process.hrtime.bigint()]
-    const loaded = ${load}('${name}')
-    ${program}
+    ${program.replaceAll('LOAD(', `${load}(`)}
     const ms = Number(process.hrtime.bigint() - start) / 1e6
     console.log(JSON.stringify([ms, String(open())]))`
   writeFileSync(path, source)
-  return { path, inside: [], whole: [] }
+  return { name, path, inside: [], whole: [] }
 }
 
 export function startUp() {
   const folder = scratchFolder()
   mkdirSync(join(folder, 'node_modules'))
   symlinkSync(here('..'), join(folder, 'node_modules/everseal'))
-  const rows = Object.entries(SYSTEMS).map(([name, system]) => {
-    const pair = Object.entries(PROGRAMS).map((program, i) => script(folder, system, program, i))
+  const rows = Object.entries(SYSTEMS).flatMap(([name, system]) => {
+    const all = Object.entries(PROGRAMS).map((program, i) => script(folder, system, program, i))
     for (let turn = 0; turn < TURNS; turn++) {
-      for (const { path, inside, whole } of pair) {
+      for (const { path, inside, whole } of all) {
         const start = performance.now()
         const [ms, opened] = JSON.parse(execFileSync(process.execPath, [path], { env: {} }))
         whole.push(performance.now() - start)
@@ -53,15 +66,23 @@ export function startUp() {
         assert.equal(opened, TEXT)
       }
     }
-    const times = ['inside', 'whole'].flatMap((kind) => pair.map((one) => median(one[kind])))
-    return [name, ...times.map(figure)]
+    const bare = all.pop()
+    return all.map((ours) => [
+      `${name}: ${ours.name}`,
+      ...['inside', 'whole'].flatMap((kind) => {
+        const [own, peer] = [median(ours[kind]), median(bare[kind])]
+        return [own, peer, own / peer].map(figure)
+      }),
+    ])
   })
   const head = [
     '',
     'everseal, ms',
     'node:crypto, ms',
+    '× its time',
     'whole process: everseal, ms',
     'node:crypto, ms',
+    '× its time',
   ]
   printTable('Loading, and encrypting once', head, rows)
 }

@@ -17,6 +17,7 @@ const SECTIONS = {
   files: ['./files.js', 'files'],
   migrate: ['./migrate.js', 'migration'],
   tenants: ['./tenants.js', 'tenants'],
+  install: ['./install.js', 'install'],
   bundle: ['./bundle.js', 'bundle'],
 }
 
