@@ -7,6 +7,7 @@ import { doorOf } from '../keyring/door.js'
 import { checkMessageSize, HIGHEST_LIMITS } from '../limits.js'
 import { utf8 } from '../platform/bytes.js'
 import { fromUtf8 } from '../platform/encoding.js'
+import { freeOutputsAtOnce } from '../platform/node/aead.js'
 import { decryption, encryption } from '../stream/codecs.js'
 import type { Flow, FlowOptions } from '../stream/flow.js'
 import { pump } from '../stream/pump.js'
@@ -19,22 +20,13 @@ import { binaryOnTerminal, type Destination, prepareOutput } from './output.js'
 import { formatBytes, progressBar } from './progress.js'
 import { formatJson } from './terminal.js'
 
-/**
- * Node allocates each chunk's output, and glibc may return that memory to the system after every
- * collection, which can triple the time. Freeing one large block raises its threshold for doing so:
- * see M_MMAP_THRESHOLD in mallopt(3). The block is never touched, so it takes no memory.
- */
-function keepFreedMemory(): void {
-  Buffer.allocUnsafeSlow(30 * 2 ** 20)
-}
-
 /** Moves an input of any size through the flow to its destination. */
 async function transfer(
   input: Input,
   output: Destination,
   createFlow: (options: FlowOptions) => Flow,
 ): Promise<void> {
-  keepFreedMemory()
+  freeOutputsAtOnce()
   // A bar would be drawn over the output.
   const bar = output.isTerminal ? undefined : progressBar(formatBytes)
   const flow = createFlow({ onProgress: ({ bytesRead }) => bar?.report(bytesRead, input.size) })

@@ -105,10 +105,29 @@ function openSslAead(name: string, mode: AeadMode, authTagLength: number): Aead 
   }
 }
 
+/** What is transferred to a closed port is freed at once. Node 20 has no other call for that. */
+let closedPort: InstanceType<typeof MessageChannel>['port1'] | undefined
+
+/** For less, the transfer costs more than it saves. */
+const WORTH_FREEING = 2 ** 16
+
+/**
+ * Left to the garbage collector, the cipher's outputs pile up for tens of megabytes, all of it fresh
+ * memory. After this call each is freed once it is copied, and the next takes its place. It is for
+ * the command, since not every host of the library has a `MessageChannel`.
+ */
+export function freeOutputsAtOnce(): void {
+  closedPort ??= new MessageChannel().port1
+  closedPort.close()
+}
+
 /** Copies a piece to `offset`, wipes it, and returns where it ends. */
 function move(piece: Uint8Array, output: Uint8Array, offset: number): number {
-  if (piece.length === 0) return offset
+  const { length } = piece
+  if (length === 0) return offset
   output.set(piece, offset)
   piece.fill(0)
-  return offset + piece.length
+  if (length >= WORTH_FREEING && length === piece.buffer.byteLength)
+    closedPort?.postMessage(undefined, [piece.buffer as ArrayBuffer])
+  return offset + length
 }
