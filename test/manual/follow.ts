@@ -8,25 +8,39 @@ import { blocksOf, compile } from './pages.js'
 
 export const STAND_INS = `npx() { "$@"; }; npm() { [[ "$*" =~ ^(install.everseal|ci|test|run.(${Object.keys(scripts).join('|')}))$ ]]; }`
 
-export const stepsOf = (page) =>
-  blocksOf(page).map((block) => ({
-    ...block,
-    file: block.code.match(/^\/\/ (\S+\.ts)\n/)?.[1],
-  }))
+/** Blank lines part the changes. One that only adds lines goes at the end of the file. */
+function patched(text, diff) {
+  for (const change of diff.split(/(?<=\n)\n/)) {
+    const [before, after] = [/^\+.*\n/gm, /^-.*\n/gm].map((other) =>
+      change.replace(other, '').replace(/^./gm, ''),
+    )
+    if (before) expect(text.split(`\n${before}`), change).toHaveLength(2)
+    text = before ? text.replace(`\n${before}`, () => `\n${after}`) : text + after
+  }
+  return text
+}
+
+/** The steps of one project. A step that changes a file has all of that file, and `files` has all of the project. */
+export function stepsOf(...pages) {
+  const files = {}
+  return pages.flatMap((page) =>
+    blocksOf(page).map(({ language, code, heading }) => {
+      const [title, file] = /^\/\/ (\S+\.ts)\n/.exec(code) ?? []
+      if (!file) return { page, heading, language, code, files: { ...files } }
+      files[file] = language === 'diff' ? patched(files[file], code.slice(title.length)) : code
+      return { page, heading, language: 'ts', code: files[file], file, files: { ...files } }
+    }),
+  )
+}
 
 /** Checks the types of each step, beside the files that the steps before it saved. */
-export function checkTypes(application, pages) {
-  const names = pages.flatMap((page) => {
-    const guide = page.replace(/\W/g, '-')
-    const saved = {}
-    return stepsOf(page).flatMap(({ language, code, file = 'script.ts' }, i) => {
-      if (language !== 'ts') return []
-      saved[file] = code
-      mkdirSync(application.path(`${guide}-${i}`))
-      for (const [name, text] of Object.entries(saved))
-        application.write(`${guide}-${i}/${name}`, text)
-      return `${guide}-${i}/${file}`
-    })
+export function checkTypes(application, steps) {
+  const names = steps.flatMap(({ language, code, files, file = 'script.ts' }, i) => {
+    if (language !== 'ts') return []
+    mkdirSync(application.path(`step-${i}`))
+    for (const [name, text] of Object.entries({ ...files, [file]: code }))
+      application.write(`step-${i}/${name}`, text)
+    return `step-${i}/${file}`
   })
   application.write('untyped.d.ts', "declare module 'crypto-js'")
   compile(application, [...names, 'untyped.d.ts'])
@@ -77,11 +91,8 @@ export async function take({ language, code, file }, shell) {
     for (const [, command, shown] of code.matchAll(/^\$ (.*)\n((?:[^$].*\n)*)/gm))
       expect(await shell.run(`${command} 2>&1`)).toMatch(patternOf(shown))
   else {
-    shell.save(file ?? 'script.ts', code)
+    // A client's pool would keep a script running.
+    shell.save(file ?? 'script.ts', file ? code : `${code}process.exit()`)
     if (!file) await shell.run('node script.js')
   }
-}
-
-export async function follow(page, shell) {
-  for (const step of stepsOf(page)) await take(step, shell)
 }

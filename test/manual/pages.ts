@@ -13,6 +13,16 @@ export const pages = [
 
 export const isGuide = ({ path }) => path === 'README.md' || path.startsWith('docs/guides/')
 
+/** In the order in which one project follows them. */
+export const GUIDES = [
+  'encrypt-a-column',
+  'leave-another-library',
+  'rotate-a-key',
+  'tenants',
+  'key-service',
+  'deploy',
+].map((name) => `docs/guides/${name}.md`)
+
 export function blocksOf(page) {
   const { text } = pages.find(({ path }) => path === page)
   return [...text.matchAll(/^```(\w+)\n(.*?)^```/gms)].map(({ 1: language, 2: code, index }) => ({
@@ -20,7 +30,7 @@ export function blocksOf(page) {
     code,
     heading: text
       .slice(0, index)
-      .match(/(?<=^## ).*/gm)
+      .match(/(?<=^###? ).*/gm)
       ?.at(-1),
   }))
 }
