@@ -1,112 +1,93 @@
-// A small shop on SQLite, from plaintext to a retired key: plan, encrypt, rotate, retire.
-import assert from 'node:assert/strict'
-import { spawnSync } from 'node:child_process'
-import { mkdtempSync, realpathSync, rmSync } from 'node:fs'
+// A small shop serves logins, while its plain email column is encrypted and its key is rotated.
+// These are the steps of docs/guides/encrypt-a-column.md and rotate-a-key.md, on SQLite.
+import { execFile } from 'node:child_process'
+import { mkdtempSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
+import { promisify } from 'node:util'
 import Sqlite from 'better-sqlite3'
-import Cryptr from 'cryptr'
-import { generateKey } from 'everseal'
+import { generateKey, inspect } from 'everseal'
+import { closeShop, counts, deploy, sendVisitors } from './shop/traffic.js'
 
-const COUNT = 2000
-const here = (path) => fileURLToPath(new URL(path, import.meta.url))
-const folder = realpathSync(mkdtempSync(join(tmpdir(), 'everseal-demo-')))
+const COMMAND = fileURLToPath(new URL('dist/cli.cjs', import.meta.resolve('everseal/package.json')))
+const CONFIG = fileURLToPath(new URL('shop/everseal.config.js', import.meta.url))
+
+const folder = mkdtempSync(join(tmpdir(), 'everseal-demo-'))
+process.chdir(folder)
 process.on('exit', () => rmSync(folder, { recursive: true }))
+process.on('SIGINT', () => process.exit(130))
+process.env.DATABASE_URL = 'sqlite:shop.db'
+process.env.MASTER_KEY = generateKey()
 
-const { env } = process
-env.DATABASE_URL = `sqlite:${join(folder, 'shop.db')}`
-env.OLD_PASSWORD = 'an invented password'
-env.KEYSET_FILE = join(folder, 'keyset.json')
-env.MASTER_KEY = generateKey()
+const db = new Sqlite('shop.db')
+db.exec(`
+  PRAGMA journal_mode = WAL;
+  CREATE TABLE users (id integer PRIMARY KEY, email text NOT NULL UNIQUE);
+  WITH RECURSIVE ids (id) AS (SELECT 1 UNION SELECT id + 1 FROM ids WHERE id < 2000)
+  INSERT INTO users SELECT id, 'user' || id || '@example.com' FROM ids`)
+const storedRows = () => db.prepare('SELECT * FROM users ORDER BY id').all()
 
-function everseal(line, expectedCode = 0, ...more) {
-  console.log(`\n$ everseal ${line}`)
-  const args = [
-    here('../dist/cli.cjs'),
-    ...line.split(' '),
-    ...more,
-    '--config',
-    here('shop/everseal.config.js'),
-  ]
-  const { status, stdout, stderr } = spawnSync(process.execPath, args, {
-    cwd: folder,
-    encoding: 'utf8',
-  })
-  console.log(`${stderr}${stdout}`.trimEnd())
-  assert.equal(status, expectedCode)
-  return stdout
+/** Runs the real command, in a process of its own, with one version's declaration. */
+async function everseal(version, line) {
+  const args = [COMMAND, ...line.split(' '), '--config', CONFIG]
+  const env = { ...process.env, VERSION: version }
+  return (await promisify(execFile)(process.execPath, args, { env })).stdout
 }
 
-const digits = (id, length) => String(id).padStart(length, '0')
-const userOf = (id) => ({
-  ssn: `900-11-${digits(id, 4)}`,
-  email: `user${id}@example.com`,
-  born: new Date(Date.UTC(1980, 0, id)),
-  phone: `555-${digits(id, 4)}`,
-  notes: `Note ${id}`,
-  settings: { theme: 'dark', smtp: { password: `password ${id}` } },
+async function step(title, work) {
+  process.stdout.write(`  ${title.padEnd(52)}`)
+  await work()
+  const requests = String(counts.logins + counts.signups)
+  console.log(`${requests.padStart(9)}${String(counts.failed).padStart(8)}`)
+}
+
+function show(rows) {
+  const short = (cell) => String(cell).replace(/^(.{16}).{2,}(.{15})$/, '$1…$2')
+  const line = (cells) => cells.map((cell, i) => short(cell).padEnd(i === 0 ? 4 : 34)).join('')
+  for (const cells of [Object.keys(rows[0]), ...rows.slice(0, 2).map(Object.values)])
+    console.log(`  ${line(cells).trimEnd()}`)
+}
+
+const users = storedRows()
+console.log(`A shop on Drizzle and SQLite has ${users.length} users, who log in by email.`)
+show(users)
+
+await deploy('plain')
+const visitors = sendVisitors(users)
+console.log(`\n${'It stays open through every step.'.padEnd(55)}requests  failed`)
+
+await step('Make a keyset, and add a column for search tokens', async () => {
+  await everseal('indexing', 'keys init')
+  db.exec(await everseal('indexing', 'plan --sql'))
 })
-
-console.log(
-  `1. A table of ${COUNT} invented people. cryptr wrote the notes, and the rest is plaintext.`,
+await step('Deploy the adapter, and give each row its token', async () => {
+  await deploy('indexing')
+  await everseal('indexing', 'migrate')
+})
+await step('Make the tokens unique, and deploy that', async () => {
+  db.exec(await everseal('indexing', 'plan --sql'))
+  await deploy('indexed')
+})
+await step('Deploy encryption, and encrypt the old rows', async () => {
+  await deploy('encrypting')
+  await everseal('encrypting', 'migrate --journal email.journal')
+})
+await step('Deploy without the reader of plaintext', () => deploy('encrypted'))
+await step('Rotate to the key "2027", and disable the old one', () =>
+  everseal('encrypted', 'rotate --id 2027'),
 )
-const db = new Sqlite(join(folder, 'shop.db'))
-db.exec(`CREATE TABLE users (id integer PRIMARY KEY, ssn text, email text UNIQUE, born text,
-  phone text, notes text, settings text, reset_token text)`)
-const cryptr = new Cryptr(env.OLD_PASSWORD, { pbkdf2Iterations: 100 })
-const insert = db.prepare('INSERT INTO users VALUES (?, ?, ?, ?, ?, ?, ?, NULL)')
-db.transaction(() => {
-  for (let id = 1; id <= COUNT; id++) {
-    const { ssn, email, born, phone, notes, settings } = userOf(id)
-    insert.run(
-      id,
-      ssn,
-      email,
-      born.toISOString().slice(0, 10),
-      phone,
-      cryptr.encrypt(notes),
-      JSON.stringify(settings),
-    )
-  }
-})()
+await step('Check that every row opens', () => everseal('encrypted', 'scan --check'))
 
-console.log('\n2. Make the keyset of examples/shop/everseal.config.js, and prepare its columns.')
-everseal('keys init --fresh')
-everseal('plan')
-db.exec(everseal('plan --sql'))
+await closeShop()
+await visitors
 
-console.log('\n3. Encrypt them.')
-everseal('migrate --journal shop.journal')
-
-console.log('\n4. Rotate. One envelope is in a column that nobody declared, so the old key stays.')
-const { default: columns, keyset } = await import('./shop/everseal.config.js')
-await keyset.ready()
-db.prepare('UPDATE users SET reset_token = ? WHERE id = 7').run(keyset.keyring.encryptSync('reset'))
-// The keyset is kept outside the database, so rotate wants both to be named.
-const names = ['--confirm-names', `${join(folder, 'shop.db')} + ${env.KEYSET_FILE}`]
-everseal('rotate --yes', 1, ...names)
-
-console.log('\n5. Clear that column, and go on.')
-db.exec('UPDATE users SET reset_token = NULL')
-everseal('rotate --yes', 0, ...names)
-
-console.log('\n6. Search and read it, with the new key alone.')
-await keyset.refresh()
-const { users } = columns
-const [token] = users.phone.indexes.phone_index.tokens('555 1234')
-const found = db.prepare('SELECT id, email FROM users WHERE phone_index = ?').get(token)
-console.log(
-  `   555 1234 is user ${found.id}: ${found.email.slice(0, 20)}… is ${users.email.decryptSync(found.email)}`,
-)
-
-const rows = db.prepare('SELECT * FROM users').all()
-for (const row of rows) {
-  for (const [name, value] of Object.entries(userOf(row.id)))
-    assert.deepEqual(
-      users[name].decryptSync(row[name], users[name].bindRow ? row.id : undefined),
-      value,
-    )
-}
-console.log(`   All ${rows.length} rows read back intact.`)
+const rows = storedRows()
+const rotated = rows.filter(({ email }) => inspect(email).keyId === '2027')
+console.log(`\n${rotated.length} of ${rows.length} rows are encrypted under "2027".`)
+show(rows)
 db.close()
+
+const { logins, signups, failed } = counts
+console.log(`\n${logins} logins and ${signups} sign-ups. Failed requests: ${failed}.`)
+if (failed > 0 || rotated.length !== users.length) process.exitCode = 1

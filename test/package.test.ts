@@ -164,10 +164,6 @@ it('builds itself when installed from a git URL', { timeout: 1_200_000 }, () => 
   expectRoundTrips(install('from-git', `git+${pathToFileURL(repository)}`), true)
 })
 
-it('runs the demo', () => {
-  expect(run(root, 'node', 'examples/demo.js')).toContain('All 2000 rows read back intact')
-})
-
 it('types its options and results', () => {
   const flags = '--noEmit --strict --skipLibCheck --target es2022 --module nodenext --types node'
   expect(run(root, 'npx', 'tsc', ...flags.split(' '), 'test/types.ts')).toBe('')

@@ -1,26 +1,26 @@
-// The encrypted columns of the demo's shop. The application and the command both load this file.
+// The shop's encrypted column. The application and the command both load this file.
 import { defineColumns } from 'everseal/db'
-import { defineKeyset, fileStore, keyWrapper } from 'everseal/keys'
+import { defineKeyset, keyWrapper, sqlStore } from 'everseal/keys'
 import { legacyReader } from 'everseal/legacy'
 
 export const keyset = defineKeyset({
-  store: fileStore(process.env.KEYSET_FILE),
+  store: sqlStore(() => process.env.DATABASE_URL),
   wrappers: [keyWrapper(() => process.env.MASTER_KEY)],
   // The default is a minute, and a rotation waits four times as long.
   refreshMs: 500,
+  maxStaleMs: 1000,
 })
 
-// Take each reader away once its columns have been migrated.
 const legacy = [legacyReader('plaintext', { allowUnauthenticated: true })]
-const cryptr = legacyReader('cryptr', { secret: process.env.OLD_PASSWORD, pbkdf2Iterations: 100 })
+const index = { normalize: 'lowercase', key: 'lookup' }
+const filled = { ...index, filled: true }
 
-export default defineColumns(keyset.keyring, {
-  users: {
-    ssn: { bindRow: true, legacy },
-    email: { deterministic: true, legacy },
-    born: { type: 'date', legacy },
-    phone: { indexes: { phone_index: { normalize: 'digits' } }, legacy },
-    notes: { legacy: [cryptr] },
-    settings: { paths: ['smtp.password'], legacy },
-  },
-})
+// You would edit one declaration from deploy to deploy. The demo keeps all four, and picks one.
+const email = {
+  indexing: { legacy, write: 'legacy', indexes: { email_index: index } },
+  indexed: { legacy, write: 'legacy', indexes: { email_index: filled } },
+  encrypting: { legacy, indexes: { email_index: filled } },
+  encrypted: { indexes: { email_index: index } },
+}[process.env.VERSION]
+
+export default defineColumns(keyset.keyring, { users: { email } })
