@@ -3,7 +3,7 @@
 import { Buffer } from 'node:buffer'
 import { EversealError } from '../../errors.js'
 import { parseNumber } from '../../exact.js'
-import { fromUtf8 } from '../../platform/encoding.js'
+import { platform } from '../../platform/index.js'
 import { NOT_JSON } from '../store.js'
 
 /** As bsonspec.org numbers them. */
@@ -59,7 +59,9 @@ export class Element {
 
   constructor(type: number, bytes: Uint8Array, name?: string) {
     this.type = type
-    this.bytes = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length)
+    this.bytes = Buffer.isBuffer(bytes)
+      ? bytes
+      : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length)
     this.name = name
   }
 
@@ -91,10 +93,12 @@ export class Element {
 
   get children(): readonly Element[] {
     if (this.#children) return this.#children
+    if (!this.isContainer) return []
     const [{ bytes }, children] = [this, [] as Element[]]
-    for (let at = 4; this.isContainer && at < bytes.length - 1; ) {
+    const space = platform.wrap(bytes)
+    for (let at = 4; at < bytes.length - 1; ) {
       const [type, start] = [bytes[at] as number, bytes.indexOf(0, at + 1) + 1 || bytes.length]
-      const name = fromUtf8(bytes.subarray(at + 1, start - 1))
+      const name = space.readUtf8(at + 1, start - 1)
       at = endOf(bytes, type, start)
       children.push(new Element(type, bytes.subarray(start, at), name))
     }
@@ -108,7 +112,8 @@ export class Element {
 
   /** For a well-formed string. */
   get text(): string | undefined {
-    return this.type === TYPE.string ? fromUtf8(this.bytes.subarray(4, -1)) : undefined
+    const { type, bytes } = this
+    return type === TYPE.string ? platform.wrap(bytes).readUtf8(4, bytes.length - 1) : undefined
   }
 
   /** The spelling of a number of any type, with all its digits. */

@@ -38,6 +38,11 @@ interface Place {
 
 /** One for each element of the path's arrays, even where the rest of the path is missing. */
 function placesOf(document: Element, path: string): Place[] {
+  // Most fields are at the top, and the general way takes several times as long.
+  const [only, twin] = path.includes('.')
+    ? []
+    : document.children.filter(({ name }) => name === path)
+  if (only && !twin) return [{ positions: [], element: only.isNull ? undefined : only }]
   const tree = opened(document, path.split('.')) as object
   const found = new Map(
     slotsOf(tree, path).map(({ parent, name, positions }) => [positions.join(), parent[name]]),

@@ -32,6 +32,8 @@ import { boundIn, keyOf } from './values.js'
 
 /** The application's writes to these documents wait for the commit. */
 const MOST_DOCUMENTS = 100
+/** Each write waits for a majority's disks, and those that wait together share one flush. */
+const WRITES_AT_ONCE = 5
 const MOST_BYTES = 2 ** 22
 const LARGEST_DOCUMENT = 2 ** 24
 const LOCK_POLL_MS = 50
@@ -99,6 +101,23 @@ function numbersIn(value: string, depth: number): unknown {
   return { $cond: [{ $in: [{ $type: value }, ['array', 'object']] }, inside, number] }
 }
 
+/** After a failure nothing more is begun, and it is thrown once the other writes have ended. */
+async function inLanes(
+  changes: readonly Change[],
+  write: (some: readonly Change[]) => Promise<void>,
+): Promise<void> {
+  const errors: unknown[] = []
+  let next = 0
+  async function lane(): Promise<void> {
+    while (next < changes.length && errors.length === 0) {
+      next += MOST_DOCUMENTS
+      await write(changes.slice(next - MOST_DOCUMENTS, next)).catch((error) => errors.push(error))
+    }
+  }
+  await Promise.all(Array.from({ length: WRITES_AT_ONCE }, lane))
+  if (errors.length > 0) throw errors[0]
+}
+
 type Results = Map<Change, SwapResult>
 
 export class Swapper {
@@ -143,8 +162,7 @@ export class Swapper {
       const [only] = some.length === 1 ? some : []
       if (only && size > LARGEST_DOCUMENT) return void results.set(only, TOO_LARGE)
       try {
-        if (only || (some.length <= MOST_DOCUMENTS && size <= MOST_BYTES))
-          return await attempt(some)
+        if (only || size <= MOST_BYTES) return await attempt(some)
       } catch (error) {
         if (only) return isLocked(error) ? void locked.push(only) : refuse(only, error)
         if (refusalOf(error) === undefined) throw error
@@ -153,7 +171,7 @@ export class Swapper {
       for (const part of [some.slice(0, half), some.slice(half)]) await write(part)
     }
 
-    if (changes.length > 0) await write(changes)
+    await inLanes(changes, write)
     const { lockTimeoutMs = 10_000, onWait } = this.#options
     const deadline = performance.now() + lockTimeoutMs
     for (const [i, change] of locked.entries()) {
