@@ -59,7 +59,7 @@ function digestOf(value: Cell): Uint8Array {
   if (value === null) return NO_BYTES
   if (isList(value)) return digestOf(value.map((one) => toHex(digestOf(one))).join())
   if (isNative(value)) return digestOf([value.type, value.text])
-  return copyOf(platform.hash('sha256', isBytes(value) ? value : utf8(String(value))))
+  return copyOf(platform.sha256(isBytes(value) ? value : utf8(String(value))))
 }
 
 async function checkFirstLine(file: FileHandle, path: string): Promise<void> {

@@ -125,16 +125,17 @@ class Run {
     return true
   }
 
-  /** Converts the next batch while the server writes this one. Statements still go one at a time. */
+  /** Converts the next batch while the server writes this one and reads a third, one statement at a time. */
   async take({ rows, peek }: Batch): Promise<'stop' | undefined> {
     const convertAll = (batch: Row[]): Promise<Converted> =>
       this.#convert(batch.map((row) => ({ row, columns: this.columns, items: [] })))
     const converted = await (this.#ahead?.rows === rows ? this.#ahead.converted : convertAll(rows))
-    const next = this.#settings.mayOverlap ? await peek() : undefined
+    const next = this.#settings.mayOverlap ? await peek(1) : undefined
     this.#ahead = next && { rows: next, converted: convertAll(next) }
+    const serving = this.#finish(converted).then(() => next && peek(2))
     // Neither may outlive a failure of the other. That of the conversion is thrown in its own turn.
-    const [written] = await Promise.allSettled([this.#finish(converted), this.#ahead?.converted])
-    if (written.status === 'rejected') throw written.reason
+    const [served] = await Promise.allSettled([serving, this.#ahead?.converted])
+    if (served.status === 'rejected') throw served.reason
     return this.columns.every(({ isStopped }) => isStopped) ? 'stop' : undefined
   }
 

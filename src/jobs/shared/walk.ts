@@ -68,8 +68,8 @@ export interface Batch {
   readonly rows: Row[]
   /** With those of other shards. */
   readonly passed: number
-  /** Reads the next batch's rows now, as the same array that it will have. Undefined if they should wait. */
-  peek(): Promise<Row[] | undefined>
+  /** Reads a later batch's rows now, as the same array that it will have. Undefined if they should wait. */
+  peek(distance: 1 | 2): Promise<Row[] | undefined>
 }
 
 type Page = Omit<Batch, 'peek'>
@@ -102,7 +102,7 @@ export function readWalks(given: WalkOptions): (targets: readonly Target[]) => P
   async function* batches(table: Table, onPassed: (rows: number) => void): AsyncGenerator<Batch> {
     let { after } = range
     let size = Math.min(FIRST_BATCH, largest)
-    let ahead: Page | undefined
+    const ahead: Page[] = []
     let mayPeek = false
 
     async function read(): Promise<Page> {
@@ -112,17 +112,20 @@ export function readWalks(given: WalkOptions): (targets: readonly Target[]) => P
       return { rows: own, passed: page.length }
     }
 
-    async function peek(): Promise<Row[] | undefined> {
-      if (mayPeek) ahead ??= await read()
-      return ahead?.rows
+    async function peek(distance: number): Promise<Row[] | undefined> {
+      if (!mayPeek) return undefined
+      if (ahead.length === distance - 1) {
+        const page = await read()
+        // Rows may yet be added after the last.
+        if (page.passed > 0) ahead.push(page)
+      }
+      return ahead[distance - 1]?.rows
     }
 
     for (let rows = 0; ; ) {
       signal?.throwIfAborted()
       const started = performance.now()
-      // Rows may have been added since a peek found none.
-      const { rows: own, passed } = ahead?.passed ? ahead : await read()
-      ahead = undefined
+      const { rows: own, passed } = ahead.shift() ?? (await read())
       if (passed === 0) return
       yield { rows: own, passed, peek }
 

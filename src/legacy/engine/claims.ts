@@ -149,9 +149,10 @@ function* accepting(
   tools: LegacyTools,
 ): Task<(NamedClaim & Value)[]> {
   const accepted = []
-  for (const named of claims) {
-    const opened = yield* named.claim.open(tools)
-    if (opened !== undefined) accepted.push({ ...named, ...opened })
+  for (const { format, claim } of claims) {
+    const opened = yield* claim.open(tools)
+    // V8 is slow to add properties to a spread.
+    if (opened !== undefined) accepted.push({ format, claim, ...opened })
   }
   return accepted
 }

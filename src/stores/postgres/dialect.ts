@@ -248,9 +248,8 @@ export async function postgres(lease: Lease<PostgresClient>): Promise<Dialect> {
       runTransaction(transaction, queryOn(inside))
     if (isShared) await checkIdle(client)
     if (client.transaction === undefined) {
-      return inTurn(() =>
-        inTransaction(run, () => run(settings.join('; ')).then(() => write(client))),
-      )
+      const start = ['START TRANSACTION', ...settings].join('; ')
+      return inTurn(() => inTransaction(run, () => write(client), start))
     }
     return client.transaction(async (inside) => {
       for (const sql of settings) await inside.query(sql)
