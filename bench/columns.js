@@ -1,14 +1,18 @@
-// The declaration that the migrate section gives to the command.
+// The declarations that the migrate section gives to the function and to the command.
 import { defineColumns } from '../dist/db.js'
 import { createKeyring } from '../dist/index.js'
 
-export const columnsUnder = (keys) =>
-  defineColumns(createKeyring({ keys }), {
-    everseal_bench: {
-      ssn: { bindRow: true },
-      born: { type: 'date' },
-      phone: { indexes: { phone_index: { normalize: 'digits' } } },
-    },
-  })
+const DECLARED = {
+  one: { ssn: {} },
+  three: {
+    ssn: { bindRow: true },
+    born: { type: 'date' },
+    phone: { indexes: { phone_index: { normalize: 'digits' } } },
+  },
+}
 
-export default process.env.EVERSEAL_KEYS && columnsUnder(process.env.EVERSEAL_KEYS)
+export const columnsUnder = (keys, shape) =>
+  defineColumns(createKeyring({ keys }), { everseal_bench: DECLARED[shape] })
+
+const { EVERSEAL_KEYS, BENCH_SHAPE } = process.env
+export default BENCH_SHAPE && columnsUnder(EVERSEAL_KEYS, BENCH_SHAPE)
