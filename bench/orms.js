@@ -1,15 +1,11 @@
 // Each ORM reads and searches a table of SQLite: protected and with two encrypted columns, against plain and bare.
-import { execFileSync } from 'node:child_process'
-import { symlinkSync, writeFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
-import { pathToFileURL } from 'node:url'
 import { PrismaBetterSqlite3 } from '@prisma/adapter-better-sqlite3'
 import Sqlite from 'better-sqlite3'
 import { like } from 'drizzle-orm'
 import { drizzle } from 'drizzle-orm/better-sqlite3'
 import { integer, sqliteTable, text } from 'drizzle-orm/sqlite-core'
-import { buildSync } from 'esbuild'
 import { DataTypes, Op, Sequelize } from 'sequelize'
 import { DataSource, EntitySchema, Like } from 'typeorm'
 import { defineColumns } from '../dist/db.js'
@@ -20,6 +16,7 @@ import * as forSequelize from '../dist/sequelize.js'
 import * as forTypeorm from '../dist/typeorm.js'
 import { here, scratchFolder } from './command.js'
 import { figure, interleave, median, printTable, seconds } from './measure.js'
+import { prismaClient } from './prisma-client.js'
 
 const userOf = (_, id) => ({ id, email: `user${id}@example.com`, note: String(id).padEnd(64, '.') })
 const USERS = Array.from({ length: 10_000 }, userOf)
@@ -43,34 +40,9 @@ function fill(isEncrypted, users = USERS) {
   return file
 }
 
-async function prismaClient() {
-  symlinkSync(here('../node_modules'), join(folder, 'node_modules'))
-  const schema = [
-    'generator client {\nprovider = "prisma-client"\noutput = "generated"\nmoduleFormat = "esm"\n}',
-    'datasource db {\nprovider = "sqlite"\n}',
-    'model users {\nid Int @id\nemail String\nnote String\n}',
-  ]
-  writeFileSync(join(folder, 'schema.prisma'), schema.join('\n'))
-  // No telemetry, and no download of an engine that generating does not run.
-  const env = {
-    CHECKPOINT_DISABLE: '1',
-    PRISMA_SCHEMA_ENGINE_BINARY: process.execPath,
-    PRISMA_ENGINES_MIRROR: 'none:',
-  }
-  const command = ['node_modules/prisma/build/index.js', 'generate']
-  execFileSync(process.execPath, command, { cwd: folder, env, stdio: 'pipe' })
-  const [source, outfile] = ['generated/client.ts', 'client.mjs'].map((name) => join(folder, name))
-  buildSync({
-    entryPoints: [source],
-    outfile,
-    bundle: true,
-    packages: 'external',
-    platform: 'node',
-    format: 'esm',
-  })
-  return (await import(pathToFileURL(outfile))).PrismaClient
-}
-const PrismaClient = await prismaClient()
+const PrismaClient = await prismaClient('sqlite', [
+  'model users {\nid Int @id\nemail String\nnote String\n}',
+])
 
 /** Each returns a function that reads the whole table, or the rows whose address has a text in it. */
 const ORMS = {

@@ -9,6 +9,8 @@ import { markdown } from './tables.js'
 const SECTIONS = {
   paths: ['./paths.js', 'paths'],
   'round-trip': ['./round-trip.js', 'roundTrip'],
+  queries: ['./queries.js', 'onSqlite'],
+  'server-queries': ['./queries.js', 'onServers'],
   orms: ['./orms.js', 'orms'],
   filters: ['./orms.js', 'filters'],
   'start-up': ['./cold.js', 'startUp'],
