@@ -83,6 +83,12 @@ export function runSync<T>(task: Task<T>): T {
   return state.value
 }
 
+/** Makes one step of a task that has yet to finish, so that `run` is what awaits it. */
+export function asStep<T>(task: Task<T>, run: (task: Task<T>) => Promise<T>): Task<T> {
+  if (task instanceof Finished) return task
+  return perform({ sync: () => runSync(task), async: () => run(task) })
+}
+
 /** `afterWait` runs each time the task is about to resume, and may throw to end it. */
 export async function runAsync<T>(task: Task<T>, afterWait?: () => void): Promise<T> {
   let state = task.next()

@@ -3,7 +3,7 @@ import { readName, readOptions } from '../arguments.js'
 import { type ContextPart, formOf, type Output, type Stored } from '../envelope/index.js'
 import { invalidArgument } from '../errors.js'
 import { doorOf, type Encrypted, type Keyring } from '../keyring/door.js'
-import { runSync, type Task } from '../task.js'
+import { asStep, immediately, runSync, type Task } from '../task.js'
 import type { OldForm } from './old-form.js'
 import { FIELD_OPTIONS, Sealer } from './sealer.js'
 import type { TenantCache } from './tenancy.js'
@@ -160,6 +160,9 @@ export interface RowSettings {
 /** Holds the keeper of a field's keyring, for an adapter to wait for. */
 export const KEEPER = Symbol.for('everseal.keeper.1')
 
+/** Holds `decrypt` as a task, which waits only where it must. Registered, like `SEARCH`. */
+export const OPEN = Symbol.for('everseal.open.1')
+
 type Operation = (input: unknown, rowKey: RowKey | undefined) => Task<unknown>
 
 /** A field's methods. For a document, `seal` and `open` go through its leaves. */
@@ -201,6 +204,8 @@ export function fieldOf(
     // A function, so that there is nothing for a logger to find.
     [SEARCH]: () => search,
     [KEEPER]: () => door.keeper,
+    [OPEN]: (stored: unknown, rowKey?: RowKey) =>
+      stored == null ? immediately(stored) : asStep(open(stored, rowKey), door.run),
     label,
     output,
     bindRow,

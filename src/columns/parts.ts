@@ -101,11 +101,13 @@ export function partedFieldOf(sealer: Sealer, columns: PartColumns): object {
     const stored = sealer.fromDriver(cell)
     if (stored === null) return immediately(null)
     const context = sealer.contextOf(rowKey)
+    let parts: LegacyParts | undefined
     try {
-      return sealer.open(cell, context, { parts: partsIn(given, stored) })
+      parts = partsIn(given, stored)
     } catch (error) {
       throw located(`The field "${sealer.label}" could not be read.`, error)
     }
+    return sealer.open(cell, context, { parts })
   }
 
   return fieldOf(sealer, undefined, open)

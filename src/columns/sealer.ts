@@ -9,9 +9,9 @@ import {
   type Stored,
 } from '../envelope/index.js'
 import { invalidArgument, located } from '../errors.js'
-import type { Door, LegacyParts } from '../keyring/door.js'
+import type { Decryption, Door, LegacyParts } from '../keyring/door.js'
 import { DETERMINISTIC_SUITE } from '../suites/registry.js'
-import type { Task } from '../task.js'
+import { andThen, orElse, type Task } from '../task.js'
 import { OldForm } from './old-form.js'
 import { AS_IT_IS, type ValueType } from './value-types.js'
 
@@ -108,22 +108,22 @@ export class Sealer {
     return this.door.searchForms(this.toSealed(value), this.label, this.output)
   }
 
-  *open(
-    stored: unknown,
-    context: ContextParts,
-    { asPlain, parts }: Surroundings = {},
-  ): Task<unknown> {
+  /** No generator, as one for each cell would take a good part of a long result's time. */
+  open(stored: unknown, context: ContextParts, surroundings?: Surroundings): Task<unknown> {
+    const read = ({ value, format, isTyped }: Decryption): unknown =>
+      format === 'plaintext' && surroundings?.asPlain !== undefined
+        ? surroundings.asPlain
+        : this.type.read(value, isTyped || (format === 'plaintext' && isOwnString(stored))).value
     try {
-      const { value, format, isTyped } = yield* this.door.decrypt(
-        this.fromDriver(stored),
-        context,
-        parts,
-      )
-      if (format === 'plaintext' && asPlain !== undefined) return asPlain
-      return this.type.read(value, isTyped || (format === 'plaintext' && isOwnString(stored))).value
+      const task = this.door.decrypt(this.fromDriver(stored), context, surroundings?.parts)
+      return orElse(andThen(task, read), this.#unreadable)
     } catch (error) {
-      throw located(`The field "${this.label}" could not be read.`, error)
+      return this.#unreadable(error)
     }
+  }
+
+  readonly #unreadable = (error: unknown): never => {
+    throw located(`The field "${this.label}" could not be read.`, error)
   }
 
   fromDriver(stored: unknown): unknown {

@@ -392,7 +392,10 @@ export class GuardedColumn<H = unknown> extends ColumnInRow<H> {
       column: GuardedColumn<H>,
       prepare: () => (value: unknown) => Stored[],
     ): Among<GuardedColumn<H>> => ({
-      ...{ op: 'in', column, isNegated: false, size: isLate ? 1 : values.length },
+      op: 'in',
+      column,
+      isNegated: false,
+      size: isLate ? 1 : values.length,
       // NULL stays in the list, where it makes a miss unknown, just as it does on plaintext.
       tokens: () => {
         const formsOf = prepare()

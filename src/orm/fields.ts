@@ -5,6 +5,7 @@ import type { OldColumn } from '../columns/declaration.js'
 import {
   type Field,
   KEEPER,
+  type OPEN,
   type ROW,
   type RowSettings,
   type SEARCH,
@@ -14,6 +15,7 @@ import type { TypeName } from '../columns/value-types.js'
 import type { Output, Stored } from '../envelope/index.js'
 import { type EversealError, invalidArgument } from '../errors.js'
 import type { Keeper } from '../keyring/door.js'
+import type { Task } from '../task.js'
 import { watch } from './freshness.js'
 
 export type { AnyIndex }
@@ -27,6 +29,7 @@ export interface AnyField extends Field<unknown, Output> {
   readonly from?: OldColumn
   [SEARCH]?(): Search
   [ROW]?(): RowSettings
+  [OPEN]?(stored: unknown, rowKey?: string[]): Task<unknown>
   [KEEPER]?(): Keeper | undefined
 }
 

@@ -51,11 +51,12 @@ export function wrapMethods(
   names: readonly string[],
   around: (call: (self?: object) => unknown, self: never) => unknown,
 ): void {
+  const methods = owner as Record<string, Method | undefined>
   for (const name of names) {
-    const method: Method | undefined = Reflect.get(owner, name)
+    const method = methods[name]
     if (typeof method !== 'function') continue
-    Reflect.set(owner, name, function (this: never, ...parameters: never[]) {
+    methods[name] = function (this: never, ...parameters: never[]) {
       return around((self = this) => method.apply(self as never, parameters), this)
-    })
+    }
   }
 }

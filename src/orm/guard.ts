@@ -235,16 +235,21 @@ export class TableGuard<H = unknown> {
 
   /** The cells that a write of some columns must set: a value never goes without those that follow it. */
   needs(isWritten: (column: GuardedColumn<H>) => boolean): GuardedColumn<H>[] {
-    return this.encrypted.flatMap(({ leader }) => {
+    const cells: GuardedColumn<H>[] = []
+    for (const { leader } of this.encrypted) {
       const group = this.written.filter((column) => column.leader === leader)
-      if (isWritten(leader)) return group
+      if (isWritten(leader)) {
+        cells.push(...group)
+        continue
+      }
       const alone = group.find(isWritten)
-      if (alone === undefined) return []
+      if (alone === undefined) continue
       const hint = alone.index
         ? ''
         : ' The declaration has filled: true once the application uses the encrypted column, and not before.'
       throw alone.error(`so it cannot be written alone. Write ${leader.title} instead.${hint}`)
-    })
+    }
+    return cells
   }
 
   /**

@@ -1,6 +1,6 @@
 // What an encrypted column needs of the rest of its row: the key for bindRow, the tenant, and parts.
 import { isBytes } from '../arguments.js'
-import { ROW, type RowSettings, SEARCH, type Search } from '../columns/field.js'
+import { OPEN, ROW, type RowSettings, SEARCH, type Search } from '../columns/field.js'
 import type { TenantCache } from '../columns/tenancy.js'
 import { formOf, type Stored } from '../envelope/index.js'
 import { type EversealError, invalidArgument } from '../errors.js'
@@ -35,6 +35,25 @@ export interface Target<H> {
   readonly run: Run
   /** As the row will have it. Undefined if the statement is sure to find no row. */
   readonly textOf: ((plain: PlainColumn<H>) => string) | undefined
+}
+
+const isEnvelope = (cell: unknown): boolean =>
+  (typeof cell === 'string' || isBytes(cell)) && !!formOf(cell)
+
+function decrypt(
+  field: AnyField,
+  stored: Stored,
+  key: string[] | undefined,
+  waits: boolean,
+): Task<unknown> {
+  if (!waits) return immediately(field.decryptSync(stored, key))
+  return (
+    field[OPEN]?.(stored, key) ??
+    perform({
+      sync: () => field.decryptSync(stored, key),
+      async: async () => field.decrypt(stored, key),
+    })
+  )
 }
 
 export abstract class ColumnInRow<H> implements Named<H> {
@@ -143,6 +162,18 @@ export abstract class ColumnInRow<H> implements Named<H> {
     cellOf: (plain: PlainColumn<H>) => unknown,
     alwaysWaits: boolean,
   ): Task<unknown> {
+    const isOld = this.search?.oldForm?.isPlain === false && !isEnvelope(cell)
+    const waits = alwaysWaits || isOld
+    if (this.needs.all.length > 0) return this.#openInRow(cell, run, cellOf, waits)
+    return decrypt(this.field, cell as Stored, undefined, waits)
+  }
+
+  #openInRow(
+    cell: unknown,
+    run: Run,
+    cellOf: (plain: PlainColumn<H>) => unknown,
+    waits: boolean,
+  ): Task<unknown> {
     const textOf = (plain: PlainColumn<H>): string => {
       const text = plain.textOf(cellOf(plain))
       if (text !== undefined) return text
@@ -154,12 +185,6 @@ export abstract class ColumnInRow<H> implements Named<H> {
     const stored = (
       parts.length > 0 ? { ...Object.fromEntries(cells), value: cell } : cell
     ) as Stored
-    const isEnvelope = (): boolean => (typeof cell === 'string' || isBytes(cell)) && !!formOf(cell)
-    const isOld = this.search?.oldForm?.isPlain === false && !isEnvelope()
-    if (!alwaysWaits && !isOld) return immediately(field.decryptSync(stored, key))
-    return perform({
-      sync: () => field.decryptSync(stored, key),
-      async: () => field.decrypt(stored, key),
-    })
+    return decrypt(field, stored, key, waits)
   }
 }

@@ -65,20 +65,28 @@ export function* openRows<H>(
     const { column } = one
     const { tenant, all } = column.needs
     const keys = new Map(all.map((plain) => [plain, inRows(one.keyOf(plain))]))
-    const filled = rows.filter((row) => row[key] != null)
     if (tenant) {
+      const filled = rows.filter((row) => row[key] != null)
       const ids = filled.flatMap((row) => tenant.textOf(row[keys.get(tenant) ?? '']) ?? [])
       yield* run.load(column.tenantCache, ids)
     }
-    let last: { cells: unknown[]; value: unknown } | undefined
-    for (const row of filled) {
+    let [row, lastRow]: [Row, Row?] = [{}]
+    let lastCell: unknown
+    let value: unknown
+    const cellOf = (plain: PlainColumn<H>): unknown => row[keys.get(plain) ?? '']
+    const isAsBefore = (plain: PlainColumn<H>): boolean =>
+      cellOf(plain) === lastRow?.[keys.get(plain) ?? '']
+    for (let i = 0; i < rows.length; i++) {
+      row = rows[i] as Row
+      const given = row[key]
+      if (given == null) continue
       try {
-        const cellOf = (plain: PlainColumn<H>): unknown => row[keys.get(plain) ?? '']
-        const cells = [fromDriver ? fromDriver(row[key], column) : row[key], ...all.map(cellOf)]
+        const cell = fromDriver ? fromDriver(given, column) : given
         // A join repeats a row for each of its children. An object is not shared, as it may be changed.
-        if (typeof last?.value === 'object' || !last?.cells.every((cell, i) => cell === cells[i]))
-          last = { cells, value: yield* column.open(cells[0], run, cellOf, alwaysWaits) }
-        const { value } = last
+        if (!lastRow || cell !== lastCell || typeof value === 'object' || !all.every(isAsBefore))
+          value = yield* column.open(cell, run, cellOf, alwaysWaits)
+        lastRow = row
+        lastCell = cell
         row[key] = toClient && value != null ? toClient(value, column) : value
       } catch (error) {
         throw failed(one, row, error)

@@ -200,15 +200,18 @@ function misusedIn(reading: Reading, scope: Scope): GuardedColumn | undefined {
     tables.filter(({ names }) => names.some((one) => isSameName(one, name)))
   const own = [...scope.tables]
   for (const [table] of reading.aliases) own.push(...among(scope.others ?? [], table))
+  if (own.every(({ columns }) => columns.length === 0)) return undefined
   const aliased = reading.aliases.map((names) => ({
     names,
     columns: among(own, names[0]).flatMap(({ columns }) => columns),
   }))
   const named = (name: string): NamedTable[] => among([...own, ...aliased], name)
-  const columnIn = (tables: readonly NamedTable[], name?: string): GuardedColumn | undefined =>
-    tables
-      .flatMap(({ columns }) => columns)
-      .find(([one]) => name === undefined || isSameName(one, name))?.[1]
+  const columnIn = (tables: readonly NamedTable[], name?: string): GuardedColumn | undefined => {
+    for (const { columns } of tables)
+      for (const [one, column] of columns)
+        if (name === undefined || isSameName(one, name)) return column
+    return undefined
+  }
 
   function resolve(path: readonly string[]): GuardedColumn | undefined {
     const qualified = path.slice(0, -1).map(named)
@@ -244,6 +247,21 @@ function misusedIn(reading: Reading, scope: Scope): GuardedColumn | undefined {
 /** Where PostgreSQL and MySQL disagree on what is a string or a comment. */
 const IS_AMBIGUOUS = /\\'|--|#|\/\*/
 
+/** An application sends the same few statements again and again. */
+const readings = new Map<string, Reading>()
+const MAX_READINGS = 200
+const LONGEST_KEPT = 2000
+
+function readingOf(sql: string, syntax: 'postgres' | 'mysql'): Reading {
+  // A string in the text may be a user's, which must not stay in memory.
+  if (syntax === 'mysql' || sql.length > LONGEST_KEPT || sql.includes("'"))
+    return new Reading(tokensOf(sql, syntax))
+  const reading = readings.get(sql) ?? new Reading(tokensOf(sql, syntax))
+  if (readings.size > MAX_READINGS) readings.clear()
+  readings.set(sql, reading)
+  return reading
+}
+
 /** The first column that `sql` asks something of that only plaintext could answer. */
 export function misusedColumn(given: string, scope: Scope): GuardedColumn | undefined {
   // PostgreSQL's `#>>'{a,b}'` would be taken for MySQL's comment too.
@@ -252,7 +270,7 @@ export function misusedColumn(given: string, scope: Scope): GuardedColumn | unde
     (_, keys: string) => `->'$.${keys.replaceAll(',', '.')}'`,
   )
   const misusedAs = (syntax: 'postgres' | 'mysql'): GuardedColumn | undefined =>
-    misusedIn(new Reading(tokensOf(sql, syntax)), scope)
+    misusedIn(readingOf(sql, syntax), scope)
   return misusedAs('postgres') ?? (IS_AMBIGUOUS.test(sql) ? misusedAs('mysql') : undefined)
 }
 

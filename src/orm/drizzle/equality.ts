@@ -1,5 +1,15 @@
 // Conditions on an encrypted column, as a search for its tokens under every key, or for its rows' keys.
-import { Column, inArray, isSQLWrapper, Param, Placeholder, SQL, sql } from 'drizzle-orm'
+import {
+  Column,
+  inArray,
+  isSQLWrapper,
+  Param,
+  Placeholder,
+  SQL,
+  type SQLChunk,
+  StringChunk,
+  sql,
+} from 'drizzle-orm'
 import { PgDialect } from 'drizzle-orm/pg-core'
 import type { Stored } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
@@ -66,8 +76,12 @@ function loweredIn(parts: unknown[]): Equality | undefined {
 
 const OPERATORS = /^(?:=|(<>|!=)|([<>]=?)|(not )?(?:in|(i?like|between)))$/
 
+const hasEncrypted = (chunk: unknown): boolean =>
+  is(chunk, SQL) ? chunk.queryChunks.some(fieldOf) : fieldOf(chunk) !== undefined
+
 /** Recognises what `eq`, `inArray`, `like`, `gt`, `between` and their kin make of an encrypted column. */
 export function equalityIn(expression: SQL): Equality | undefined {
+  if (!expression.queryChunks.some(hasEncrypted)) return undefined
   const parts = partsOf(expression)
   const [column, text, operand, ...rest] = parts
   if (!fieldOf(column)) return loweredIn(parts)
@@ -127,10 +141,15 @@ export function sqlOf(
   column?: Column,
   checkIndex?: (index: Guarded) => void,
 ): SQL {
-  function testOf(target: Guarded, words: string): SQL {
+  function testOf(target: Guarded, words: string, operand?: SQLChunk): SQL {
     if (target.index) checkIndex?.(target)
     // In a subquery, the column itself may have a new name.
-    return sql`${(!target.index && column) || target.holder.column} ${sql.raw(words)}`
+    const tested = (!target.index && column) || target.holder.column
+    return new SQL(
+      operand
+        ? [tested, new StringChunk(` ${words} `), operand]
+        : [tested, new StringChunk(` ${words}`)],
+    )
   }
 
   return render<Guarded, SQL>(predicate, {
@@ -140,10 +159,10 @@ export function sqlOf(
       const [bound, literals] = splitTokens(test, is(dialect, PgDialect))
       const list = [...bound.map(asParameter), ...literals.map((text) => sql.raw(text))]
       if (ignoresCase) return sql`lower(${column}) ${sql.raw(isNegated ? '<>' : '=')} lower${list}`
-      return sql`${testOf(target, isNegated ? 'not in' : 'in')} ${list}`
+      return testOf(target, isNegated ? 'not in' : 'in', list)
     },
     compare: ({ column: target, operator, operand }) =>
-      sql`${testOf(target, operator.toLowerCase())} ${asParameter(operand)}`,
+      testOf(target, operator.toLowerCase(), asParameter(operand)),
     isNull: (target, isNegated) => testOf(target, isNegated ? 'is not null' : 'is null'),
     join: (op, parts) => sql`(${sql.join(parts, sql.raw(` ${op} `))})`,
   })

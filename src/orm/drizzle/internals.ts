@@ -122,14 +122,20 @@ export function fieldOf(column: unknown): AnyField | undefined {
   return isField(field) ? field : fieldOf(baseColumn)
 }
 
+const storedColumns = new WeakMap<Column, Column>()
+
 /** The same column, whose cells Drizzle will not decrypt. */
 export function asStored(column: Column): Column {
+  const known = storedColumns.get(column)
+  if (known) return known
   const value = fieldOf(column) && internalsOf(column).config?.customTypeParams?.toCell
   if (!value) return column
   const forJson: PropertyDescriptorMap = Reflect.get(column, 'mapFromJsonValue')
     ? { mapFromJsonValue: { value } }
     : {}
-  return Object.create(column, { mapFromDriverValue: { value }, ...forJson })
+  const stored = Object.create(column, { mapFromDriverValue: { value }, ...forJson })
+  storedColumns.set(column, stored)
+  return stored
 }
 
 /** Replaces those of the methods that the dialect has. `around` may change their first argument. */
@@ -193,12 +199,13 @@ export function sourceOf(source: Subquery | View): Source {
 }
 
 /** The columns and expressions of a selection, in order. */
-export function leavesOf(fields: unknown): unknown[] {
-  if (is(fields, Column) || is(fields, SQL) || is(fields, SQL.Aliased)) return [fields]
-  if (is(fields, Table)) return Object.values(columnsOf(fields))
-  if (is(fields, Subquery)) return leavesOf(sourceOf(fields).fields)
-  if (typeof fields !== 'object' || fields === null) return []
-  return Object.keys(fields).flatMap((key) => leavesOf(unproxied(fields, key)))
+export function leavesOf(fields: unknown, leaves: unknown[] = []): unknown[] {
+  if (is(fields, Column) || is(fields, SQL) || is(fields, SQL.Aliased)) leaves.push(fields)
+  else if (is(fields, Table)) leaves.push(...Object.values(columnsOf(fields)))
+  else if (is(fields, Subquery)) leavesOf(sourceOf(fields).fields, leaves)
+  else if (typeof fields === 'object' && fields !== null)
+    for (const key of Object.keys(fields)) leavesOf(unproxied(fields, key), leaves)
+  return leaves
 }
 
 /** As Drizzle lists a selection. Only whether a path is empty matters here. */
@@ -212,7 +219,9 @@ export function isSelectBuilder(chunk: unknown): chunk is SelectBuilder {
 export function textOf(chunk: unknown): string | undefined {
   if (!is(chunk, StringChunk)) return undefined
   // Drizzle 1 has a string there.
-  return Array.isArray(chunk.value) ? chunk.value.join('') : chunk.value
+  const { value } = chunk
+  if (!Array.isArray(value)) return value
+  return value.length === 1 ? value[0] : value.join('')
 }
 
 export function partsOf(expression: SQL): unknown[] {

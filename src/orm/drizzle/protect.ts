@@ -1,5 +1,5 @@
 // Puts the checks between one database's builders and its dialect, and tries them once.
-import { eq, like, max, Subquery, Table } from 'drizzle-orm'
+import { Column, eq, like, max, Subquery, Table } from 'drizzle-orm'
 import { MySqlDialect, mysqlTable, text as mysqlText } from 'drizzle-orm/mysql-core'
 import {
   type PgDatabase,
@@ -22,7 +22,7 @@ import { followQueries } from './running.js'
 import { checkedGuardOf } from './schema.js'
 import { checkSelect } from './selects.js'
 import { guardedAmong } from './tables.js'
-import { checkQueryText, noteGenerated, noteRelational } from './text.js'
+import { checkQueryText, isUnguarded, noteGenerated, noteRelational } from './text.js'
 import { confineUpdate, sealInsert, sealSet } from './writes.js'
 
 const KINDS = [
@@ -159,10 +159,11 @@ function intercept(dialect: Dialect): void {
     // Drizzle gives a selected subquery its decoder in this call, and a rewritten copy is not the one it reads.
     if (fields.some(({ field }) => is(field, Subquery)))
       buildSelection.call(dialect, fields, options)
-    const checked = fields.map((one) => ({
-      ...one,
-      field: new Rewriter(dialect).over(sources).selected(one),
-    }))
+    const checked = fields.map((one) =>
+      is(one.field, Column)
+        ? one
+        : { ...one, field: new Rewriter(dialect).over(sources).selected(one) },
+    )
     return settle(buildSelection.call(dialect, checked, options))
   }
   dialect.buildInsertQuery = (config) => buildInsertQuery.call(dialect, sealInsert(dialect, config))
@@ -176,6 +177,7 @@ function intercept(dialect: Dialect): void {
     const toQuery = dialect[name]
     if (!toQuery) continue
     dialect[name] = (query, source) => {
+      if (isUnguarded(query)) return toQuery.call(dialect, query, source)
       const rewritten = new Rewriter(dialect).rewrite(query)
       checkQueryText(dialect, query)
       return toQuery.call(dialect, rewritten, source)

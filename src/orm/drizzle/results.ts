@@ -54,10 +54,11 @@ function canSelect(config: Partial<SelectConfig>, column: Column, plain: Plain):
   )
 }
 
-function flatten(fields: unknown, path: Path = []): SelectedField[] {
+function flatten(fields: unknown, path: Path = [], flat: SelectedField[] = []): SelectedField[] {
   const record = is(fields, Table) ? columnsOf(fields) : fields
-  if (!isRecord(record)) return [{ path, field: record }]
-  return Object.entries(record).flatMap(([key, field]) => flatten(field, [...path, key]))
+  if (!isRecord(record)) flat.push({ path, field: record })
+  else for (const key of Object.keys(record)) flatten(record[key], [...path, key], flat)
+  return flat
 }
 
 function nest(fields: readonly SelectedField[]): Row {
@@ -207,7 +208,7 @@ const at = (row: unknown, path: Path): unknown =>
 /** Decrypts a row, or a list of them, in place. */
 export function* openResult(run: Run, shape: Shape | undefined, result: unknown): Task<void> {
   if (shape === undefined || result == null) return
-  const rows = [result].flat() as Row[]
+  const rows = (Array.isArray(result) ? result : [result]) as Row[]
   for (const { path, column, beside } of shape.columns) {
     const [plains, paths] = [[...beside.keys()], [path, ...beside.values()]]
     if (paths.every(({ length }) => length === 1)) {

@@ -114,7 +114,7 @@ export class Rewriter {
   /** The selections of the subqueries and views met so far, by their aliases. */
   readonly #sources = new Map<string, unknown[]>()
   /** The last words before the piece at hand. */
-  #before: string
+  #words: string
   /** The words after which a list of columns is only being read. */
   #readsAfter: RegExp | undefined
   #searchesMade = 0
@@ -125,7 +125,11 @@ export class Rewriter {
   constructor(dialect: Dialect, use?: Use) {
     this.#dialect = dialect
     this.#use = use
-    this.#before = use ? '?' : ''
+    this.#words = use ? '?' : ''
+  }
+
+  get #before(): string {
+    return this.#words.toLowerCase().replace(/\s+/g, ' ')
   }
 
   /** For a selection, which comes before the tables and subqueries that it is from. */
@@ -138,7 +142,7 @@ export class Rewriter {
   }
 
   rewrite<T>(piece: T): T {
-    return this.#within(piece, () => this.#visit(piece, [])) as T
+    return this.#within(piece, () => this.#visit([piece], 0)) as T
   }
 
   #within<T>(statement: unknown, walk: () => T): T {
@@ -164,26 +168,27 @@ export class Rewriter {
       )
     }
     if (is(unwrapped(expression), Column)) return field
-    this.#before = 'select'
+    this.#words = 'select'
     this.#readsAfter = path.length === 0 ? PACKS_ROW : undefined
     const rewritten = this.rewrite(expression)
     if (rewritten === expression) return field
     return isAliased ? (rewritten as SQL).as(field.fieldAlias) : rewritten
   }
 
-  /** `next` is the two pieces after `chunk`. */
-  #visit(chunk: unknown, next: unknown[]): unknown {
+  #visit(chunks: unknown[], at: number): unknown {
+    const chunk = chunks[at]
     const text = textOf(chunk)?.trim()
     // A bracket that opens a selected field holds a value, and not rows.
     const opensField = text === '(' && this.#before === 'select'
-    if (text && !opensField) this.#before = text.toLowerCase().replace(/\s+/g, ' ')
+    if (text && !opensField) this.#words = text
     if (text !== undefined || chunk === undefined) return chunk
     if (is(chunk, SQL)) return this.#expression(chunk)
-    const result = this.#operand(chunk, next)
-    this.#before = '?'
+    const result = is(chunk, Name) ? chunk : this.#operand(chunk, chunks.slice(at + 1, at + 3))
+    this.#words = '?'
     return result
   }
 
+  /** `next` is the two pieces after `chunk`. */
   #operand(chunk: unknown, next: unknown[]): unknown {
     if (Array.isArray(chunk)) return this.#each(chunk, false)
     if (is(chunk, Subquery) || is(chunk, View)) {
@@ -210,14 +215,15 @@ export class Rewriter {
 
   #expression(expression: SQL): SQL {
     if (settled.has(expression)) {
-      this.#before = '?'
+      this.#words = '?'
       return expression
     }
-    if (COMPARES.test(this.#before) || this.#before === 'select')
-      this.#checkPlace(ownSelects.get(expression))
+    const fields = ownSelects.get(expression)
+    if (fields && (COMPARES.test(this.#before) || this.#before === 'select'))
+      this.#checkPlace(fields)
     const equality = equalityIn(expression)
     if (equality) {
-      this.#before = '?'
+      this.#words = '?'
       if (isSearch(equality)) return expression
       const search = searchFor(
         this.#dialect,
@@ -235,10 +241,15 @@ export class Rewriter {
   }
 
   #each(chunks: unknown[], isRead: boolean): unknown[] {
-    const results = chunks.map((chunk, i) =>
-      isRead && is(chunk, Column) ? chunk : this.#visit(chunk, chunks.slice(i + 1, i + 3)),
-    )
-    return results.every((result, i) => Object.is(result, chunks[i])) ? chunks : results
+    let results = chunks
+    for (let i = 0; i < chunks.length; i++) {
+      if (isRead && is(chunks[i], Column)) continue
+      const result = this.#visit(chunks, i)
+      if (Object.is(result, chunks[i])) continue
+      if (results === chunks) results = [...chunks]
+      results[i] = result
+    }
+    return results
   }
 
   #checkUse(column: Guarded, [next, operand]: unknown[]): void {

@@ -29,7 +29,12 @@ function builderOf(
         if (configs[i]) query.config = { ...configs[i] }
         return opens ? selectStored(host.dialect, query) : undefined
       })
-      const state = { run, queries, host: mayRead ? host : undefined, ...(opens && { relational }) }
+      const state = {
+        run,
+        queries,
+        host: mayRead ? host : undefined,
+        relational: opens ? relational : undefined,
+      }
       const result = builds.during(state, call)
       return [result, shapes.map((shape) => shape ?? (relational.shift() as Shape))]
     } finally {
@@ -46,7 +51,7 @@ function* running(
   opens = true,
 ): Task<unknown> {
   const [run, isBatch] = [new Run(), Array.isArray(queries)]
-  const build = builderOf([queries].flat(), host, opens)
+  const build = builderOf(isBatch ? (queries as Query[]) : [queries as Query], host, opens)
   let shapes: Shape[] = []
   yield* waitForKeysets()
   const result = yield* run.replay(() => {

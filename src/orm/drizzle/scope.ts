@@ -52,7 +52,7 @@ interface Building {
   /** Undefined where no other statement can go first. */
   readonly host?: Host | undefined
   /** Takes the shape of each relational query, if its result will be decrypted. */
-  readonly relational?: Shape[]
+  readonly relational?: Shape[] | undefined
 }
 
 export const builds = new Ambient<Building>()

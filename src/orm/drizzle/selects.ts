@@ -31,7 +31,8 @@ function checkedList<List extends unknown[] | undefined>(
   list: List,
   use: Use,
 ): List {
-  const positions = (list ?? []).flatMap((term) => positionsIn(sketchOf(dialect, term)))
+  if (list === undefined) return list
+  const positions = list.flatMap((term) => positionsIn(sketchOf(dialect, term)))
   const column = guardedAmong(
     dialect,
     positions.map((position) => leavesOf(fields)[position - 1]),
@@ -86,7 +87,7 @@ function grouped(dialect: Dialect, config: SelectConfig): Partial<SelectConfig> 
 }
 
 export function checkSelect(dialect: Dialect, given: SelectConfig): SelectConfig {
-  const config = { ...given, ...grouped(dialect, given) }
+  const config = given.groupBy ? { ...given, ...grouped(dialect, given) } : given
   const { table, joins = [], fields, distinct, orderBy, groupBy, setOperators } = config
   for (const source of [table, ...joins.map((join) => join.table)])
     if (is(source, Table)) checkedGuardOf(dialect, source)
@@ -99,6 +100,7 @@ export function checkSelect(dialect: Dialect, given: SelectConfig): SelectConfig
   const compared = distinct === true && guardedAmong(dialect, leavesOf(fields))
   if (compared) throw compared.refusal('grouping or DISTINCT')
 
+  if (setOperators.length === 0) return config
   return {
     ...config,
     setOperators: setOperators.map((operator) => checkSetOperator(dialect, fields, operator)),

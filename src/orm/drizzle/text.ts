@@ -7,6 +7,7 @@ import {
   Param,
   Placeholder,
   SQL,
+  StringChunk,
   Subquery,
   Table,
   View,
@@ -19,6 +20,7 @@ import {
   namedTable,
 } from '../sql-text.js'
 import {
+  columnsOf,
   type Dialect,
   fieldOf,
   internalsOf,
@@ -40,6 +42,14 @@ const KEYWORD =
   /^(all|and|asc|by|conflict|cross|default|delete|desc|distinct|do|duplicate|except|exists|false|for|force|from|full|group|having|ignore|in|index|inner|insert|intersect|into|is|join|key|lateral|left|like|limit|locked|no|not|nothing|nowait|null|of|offset|on|or|order|over|overriding|returning|right|select|set|share|skip|system|true|union|update|use|value|values|where|with)$/
 /** After the words in the group, an `sql.identifier` is the application's, and not Drizzle's. */
 const CLAUSE = /\b(?:(where|having|by|set|on(?=\s*$))|select|from|join|update|returning)\b/gi
+
+/** Undefined if no clause begins in the text. */
+function showsNamesAfter(text: string): boolean | undefined {
+  let shows: boolean | undefined
+  for (let found = CLAUSE.exec(text); found; found = CLAUSE.exec(text))
+    shows = found[1] !== undefined
+  return shows
+}
 
 const isKeyword = ({ path, context }: Mention): boolean =>
   KEYWORD.test(path.join('.')) && !/¤ [=<>!]/.test(context)
@@ -106,12 +116,13 @@ class Outline {
 
   #join(chunks: unknown[], inherited: boolean): string {
     let showsNames = inherited
-    const texts = chunks.map((chunk) => {
-      const clause = [...(textOf(chunk)?.matchAll(CLAUSE) ?? [])].at(-1)
-      if (clause) showsNames = clause[1] !== undefined
-      return this.textOf(chunk, showsNames)
-    })
-    return texts.join('')
+    let outline = ''
+    for (const chunk of chunks) {
+      const text = textOf(chunk)
+      if (text !== undefined) showsNames = showsNamesAfter(text) ?? showsNames
+      outline += text ?? this.textOf(chunk, showsNames)
+    }
+    return outline
   }
 
   note(source: unknown): void {
@@ -138,6 +149,28 @@ class Outline {
     })
     this.tables.push({ names, columns })
   }
+}
+
+const plainTables = new WeakMap<Table, boolean>()
+
+function isPlainTable(table: unknown): boolean {
+  if (!is(table, Table)) return false
+  const isPlain = plainTables.get(table) ?? !Object.values(columnsOf(table)).some(fieldOf)
+  plainTables.set(table, isPlain)
+  return isPlain
+}
+
+/** Whether a piece is sure to involve no table with an encrypted column. Of any kind not named here, it is not. */
+export function isUnguarded(chunk: unknown): boolean {
+  if (chunk === undefined || is(chunk, StringChunk) || is(chunk, Name)) return true
+  if (is(chunk, SQL))
+    return (
+      (generated.get(chunk)?.every(isUnguarded) ?? true) && chunk.queryChunks.every(isUnguarded)
+    )
+  if (is(chunk, Column)) return !fieldOf(chunk) && isPlainTable(internalsOf(chunk).table)
+  if (is(chunk, Param)) return !isSQLWrapper(chunk.value) && !fieldOf(chunk.encoder)
+  if (Array.isArray(chunk)) return chunk.every(isUnguarded)
+  return typeof chunk === 'string' || typeof chunk === 'number' || isPlainTable(chunk)
 }
 
 export function checkQueryText(dialect: Dialect, statement: SQL): void {

@@ -32,13 +32,21 @@ const givenIn = (cell: unknown): unknown => (is(cell, Param) ? cell.value : cell
 const isNullText = (dialect: Dialect, cell: unknown): boolean =>
   /^\s*(null|default)\s*$/i.test(sketchOf(dialect, unwrapped(cell)))
 
-/** It is sealed only as the statement is sent, when a placeholder is known and the keyset is fresh. */
-function parameterFor(target: Guarded, value: unknown, row?: Target<Holder>): SQL {
+function encoderFor(target: Guarded, row?: Target<Holder>): Column {
   const { column } = target.holder
   const { fromCell = (cell: unknown) => cell } = internalsOf(column).config?.customTypeParams ?? {}
   const toDriver = target.isPlain ? column.mapToDriverValue.bind(column) : fromCell
   const mapToDriverValue = (given: unknown): unknown => toDriver(target.seal(given, undefined, row))
-  return sql`${new Param(value, Object.create(column, { mapToDriverValue: { value: mapToDriverValue } }))}`
+  return Object.create(column, { mapToDriverValue: { value: mapToDriverValue } })
+}
+
+/** Those that serve any row. */
+const encoders = new WeakMap<Guarded, Column>()
+
+/** It is sealed only as the statement is sent, when a placeholder is known and the keyset is fresh. */
+function parameterFor(target: Guarded, value: unknown, row?: Target<Holder>): SQL {
+  if (!row && !encoders.has(target)) encoders.set(target, encoderFor(target))
+  return new SQL([new Param(value, row ? encoderFor(target, row) : encoders.get(target))])
 }
 
 /** How an upsert names a column of the row that it tried to insert. */
@@ -103,13 +111,10 @@ function sealed(
   kind: Write,
   target?: Target<Holder>,
 ): Row {
-  const cells = guard
-    .filledBy(({ holder }) => givenIn(row[holder.key]), kind)
-    .map((column) => [
-      column.holder.key,
-      sqlFor(dialect, column, row[column.leader.holder.key], target),
-    ])
-  return { ...row, ...Object.fromEntries(cells) }
+  const cells = { ...row }
+  for (const column of guard.filledBy(({ holder }) => givenIn(row[holder.key]), kind))
+    cells[column.holder.key] = sqlFor(dialect, column, row[column.leader.holder.key], target)
+  return cells
 }
 
 /** The row that an update's values are for. */

@@ -91,13 +91,22 @@ export function isKeyedBy(terms: readonly Term[], { source, row }: Term): boolea
   return key.length > 0 && key.every(isListed)
 }
 
+const knownFields = new WeakMap<Table, readonly Field[]>()
+
 /** A table's columns. One whose name the option `names` has given to another has none. */
-export function fieldsOf({ types, guard, names }: Table): Field[] {
+export function fieldsOf(table: Table): readonly Field[] {
+  const known = knownFields.get(table)
+  if (known) return known
+  const { types, guard, names } = table
   const renamed = new Map([...(names ?? [])].map(([name, key]) => [key, name]))
-  return [...types.keys()].map((key) => ({
-    ...{ key, holder: key, row: '', column: guard?.named(key), keyOf: (holder) => holder },
-    name: renamed.get(key) ?? (names?.has(key) ? '' : key),
-  }))
+  const fields = [...types.keys()].map(
+    (key): Field => ({
+      ...{ key, holder: key, row: '', column: guard?.named(key), keyOf: (holder) => holder },
+      name: renamed.get(key) ?? (names?.has(key) ? '' : key),
+    }),
+  )
+  knownFields.set(table, fields)
+  return fields
 }
 
 /** One query's names, inside those of the queries around it. */
@@ -174,7 +183,11 @@ export class Level {
     const { column, packed, holder, key, row } = field
     const { qualifier } = source
     return {
-      ...{ column, packed, holder, source, node: given ?? reference(qualifier, key) },
+      column,
+      packed,
+      holder,
+      source,
+      node: given ?? reference(qualifier, key),
       row: row === undefined ? row : `${this.statement.sources.indexOf(source)}/${row}`,
       beside: (other) => reference(qualifier, field.keyOf(other)),
     }

@@ -51,7 +51,7 @@ export function selectedBy(given: readonly SelectionNode[], level: Level): Selec
       isOpen ||= sources.length === 0 || sources.some((source) => source.isOpen)
       for (const source of sources)
         for (const field of source.fields)
-          items.push({ ...level.termOf(source, field), name: field.name, key: field.key })
+          items.push({ name: field.name, key: field.key, ...level.termOf(source, field) })
       return one
     }
 
@@ -136,7 +136,12 @@ export function fieldsFrom(statement: Statement, branches: readonly Branch[]): F
     const isOneCell = all.every((one) => one?.row !== undefined && one.holder === holder)
     const row = isOneCell && !isOpen ? all.map((one) => one?.row).join('+') : undefined
     const field: Field = {
-      ...{ name, key, packed, holder, row, column: all.find((one) => one?.column)?.column },
+      name,
+      key,
+      packed,
+      holder,
+      row,
+      column: all.find((one) => one?.column)?.column,
       keyOf(other) {
         const id = `${row ?? `#${i}`} ${other}`
         const found =

@@ -68,7 +68,7 @@ export function openerOf(all: readonly Field[], statement: Statement, opening = 
         `The result has no column "${missing.key}" to decrypt. If the driver renames columns, use Kysely's CamelCasePlugin instead.`,
       )
     }
-    yield* openRows(run, rows, selected, { ...opening, added })
+    yield* openRows(run, rows, selected, { added, ...opening })
     for (const [key, open] of nested) yield* openJson(rows, keyFor(key, first) as string, open)
     for (const { name, key } of fields.filter((field) => field.name !== field.key)) {
       for (const row of rows) {

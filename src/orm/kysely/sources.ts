@@ -25,12 +25,7 @@ function relationOf(given: Node, level: Level, role: Role): Omit<Source, 'qualif
     const cte = ctes.find(([one]) => level.isSame(one, name))?.[1]
     if (cte) return { ...cte(), name, node: given }
     const table = statement.table({ table: name, schema: schema?.name })
-    return {
-      ...(table ? { fields: fieldsOf(table), isOpen: false } : UNKNOWN),
-      table,
-      name,
-      node: given,
-    }
+    return { fields: table ? fieldsOf(table) : [], isOpen: !table, table, name, node: given }
   }
   if (isQuery(node)) {
     const around = new Level(statement, level.outer)
@@ -54,8 +49,10 @@ export function addSource(given: Node, level: Level, role: Role = 'read'): Sourc
   const isAliased = is(given, 'AliasNode')
   const relation = relationOf(isAliased ? given.node : given, level, role)
   if (!isAliased) {
-    const node = asTable(bare(relation.node))
-    return level.add({ ...relation, qualifier: is(node, 'TableNode') ? node : undefined })
+    const { fields, isOpen, name, node, table } = relation
+    const named = asTable(bare(node))
+    const qualifier = is(named, 'TableNode') ? named : undefined
+    return level.add({ fields, isOpen, name, node, table, qualifier })
   }
   const { alias } = given
   // An alias that is text may rename the columns.

@@ -32,8 +32,15 @@ export async function rewrite(
   }
   function build(): [Node, Opener | undefined] {
     const statement: Statement = {
-      ...{ tables, run, root, table, send, term: termOf, query: walkQuery },
-      ...{ sources: [], added: [] },
+      tables,
+      run,
+      root,
+      table,
+      send,
+      term: termOf,
+      query: walkQuery,
+      sources: [],
+      added: [],
     }
     const { node, fields } = walkQuery(root, new Level(statement))
     const open = openerOf(fields, statement)

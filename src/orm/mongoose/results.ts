@@ -10,7 +10,7 @@ import { fromStored, type Guarded, unwrapped, valueAt } from './values.js'
 /** The driver's class for bytes, in which a plain field would come. */
 export type Bytes = new (bytes: Uint8Array) => object
 
-interface Cell extends Slot {
+interface Cell extends Pick<Slot, 'parent' | 'name'> {
   readonly cellOf: (plain: PlainColumn<string>) => unknown
   /** Whether `parent` has only what an update changed. Otherwise a part that it lacks is NULL. */
   readonly isPartial?: boolean
@@ -50,15 +50,16 @@ export class Opener {
   *documents(documents: readonly Container[], shape: Shape): Task<void> {
     for (const { column, names, depth } of shape.filter(isShown)) {
       const [path, root] = [names.join('.'), names.slice(0, -(depth ?? 0)).join('.')]
-      const cells = documents.flatMap((document) =>
-        slotsOf(document, path).map((slot): Cell => {
+      const cells: Cell[] = []
+      for (const document of documents) {
+        for (const { parent, name, positions } of slotsOf(document, path)) {
           const own =
             depth === undefined
               ? undefined
-              : valueAt(document, root ? pathAt(root, slot.positions).split('.') : [])
-          return { ...slot, cellOf: ({ name }) => valueAt(own, name.split('.')) }
-        }),
-      )
+              : valueAt(document, root ? pathAt(root, positions).split('.') : [])
+          cells.push({ parent, name, cellOf: (plain) => valueAt(own, plain.name.split('.')) })
+        }
+      }
       yield* this.#open(column, cells)
     }
     for (const { names } of shape.filter(({ isHidden }) => isHidden))

@@ -56,7 +56,7 @@ function reach(path: readonly string[], key: readonly string[]): 'part' | 'insid
 }
 
 function locateOne(placed: Placed, key: readonly string[]): Found | undefined {
-  const { names, column } = placed
+  const { names, column, depth, isApart = false, isHidden = false } = placed
   const hops: number[] = []
   let [n, k, hasPosition] = [0, 0, false]
   for (; n < names.length && k < key.length; n++) {
@@ -68,14 +68,25 @@ function locateOne(placed: Placed, key: readonly string[]): Found | undefined {
     else return undefined
     hasPosition ||= names[n] === '*' && POSITION.test(name)
   }
-  const found = { ...placed, placed, hops, hasPosition }
-  if (k === key.length)
-    return { ...found, at: n === names.length ? 'field' : 'above', rest: names.slice(n) }
+  // Spelt out, as V8 is slow to add properties to a spread.
+  const found = (at: Found['at'], rest: readonly string[]): Found => ({
+    placed,
+    hops,
+    hasPosition,
+    at,
+    rest,
+    column,
+    names,
+    depth,
+    isApart,
+    isHidden,
+  })
+  if (k === key.length) return found(n === names.length ? 'field' : 'above', names.slice(n))
   const rest = key.slice(k)
   const paths = column?.index ? undefined : column?.field.paths
   const reached = paths?.map((path) => reach(path.split('.'), rest)) ?? ['inside']
   const at = (['inside', 'part'] as const).find((one) => reached.includes(one))
-  return at && { ...found, at, rest }
+  return at && found(at, rest)
 }
 
 export function locate(shape: Shape, key: string): Found[] {

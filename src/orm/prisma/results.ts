@@ -69,8 +69,15 @@ export function withNeeds(client: Sender, model: Model, given: Input): [Input, A
 /** A row, a list of them, or null. */
 export function* openResult(run: Run, model: Model, result: unknown, added?: Added): Task<unknown> {
   if (typeof result !== 'object' || result === null) return result
+  const given = (Array.isArray(result) ? result : [result]) as Input[]
+  const isPlain = model.guard.encrypted.length === 0
+  if (
+    isPlain &&
+    ![...model.relations.keys()].some((name) => given.some((row) => row[name] != null))
+  )
+    return result
   // Copies, since Prisma may hand one object to several callers whose queries it merged.
-  const rows = [result].flat().map((row): Input => ({ ...row }))
+  const rows = given.map((row): Input => ({ ...row }))
   const selected = model.guard.encrypted.map((column) => ({
     key: column.holder.name,
     column,

@@ -199,7 +199,7 @@ export function checkClauses(builder: Builder): void {
       (place === 'ordering' || place === 'grouping or DISTINCT') && positionsIn(sql).length > 0
     const misused =
       (isByPosition && selected[0]?.column) ||
-      misusedColumn(sql, { ...scope, opensStars: place !== 'a subquery' })
+      misusedColumn(sql, { opensStars: place !== 'a subquery', ...scope })
     if (misused) throw refusalIn(piece, misused)
   }
   const alone = selected.find(({ hasRowKey }) => !hasRowKey)

@@ -35,12 +35,12 @@ export function selectedColumns(
     const { name, metadata } = alias
     const list = builder.buildEscapedEntityColumnSelects(name, metadata)
     const hasAll = isStarred(builder, name)
-    const keysOf = (column: Column) => [
-      ...(hasAll ? [column.databaseName] : []),
-      ...list
-        .filter(({ selection }) => selection.includes(sqlOf(builder, name, column)))
-        .map(({ aliasName }) => aliasName as string),
-    ]
+    function keysOf(column: Column): string[] {
+      const sql = sqlOf(builder, name, column)
+      const selected = list.filter(({ selection }) => selection.includes(sql))
+      const keys = selected.map(({ aliasName }) => aliasName as string)
+      return hasAll ? [column.databaseName, ...keys] : keys
+    }
     const hasRowKey =
       metadata.primaryColumns.length > 0 &&
       metadata.primaryColumns.every((column) => keysOf(column).length > 0)

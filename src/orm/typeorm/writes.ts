@@ -37,8 +37,17 @@ function withCells(row: ObjectLiteral, cells: Cells<Column>): ObjectLiteral {
     // An embedded entity that is set to null takes its cells with it, and must stay null.
     const parents = holder.embeddedMetadata?.parentPropertyNames ?? []
     const isCleared = parents.reduce((node, key) => (node == null ? node : node[key]), row) === null
-    if (cell !== null || !isCleared)
-      result = withValueAt(result, holder.propertyPath, new Cell(cell))
+    if (cell === null && isCleared) continue
+    const [path, value] = [holder.propertyPath, new Cell(cell)]
+    // One copy of the row is enough. An assignment could reach a setter of the entity.
+    if (result === row || path.includes('.')) result = withValueAt(result, path, value)
+    else
+      Object.defineProperty(result, path, {
+        value,
+        enumerable: true,
+        writable: true,
+        configurable: true,
+      })
   }
   return result
 }
