@@ -14,7 +14,7 @@ const keyset = defineKeyset({
   maxStaleMs: 120_000,
 })
 await keyset.ready()
-export const columns = {
+const columns = {
   // Two keys, as during a rotation, and a search by a deterministic column.
   ...defineColumns(createKeyring({ keys: [generateKey(), generateKey()] }), {
     everseal_keyring: {
@@ -57,7 +57,7 @@ function storedIn(table) {
   })
 }
 
-export async function fill(run) {
+async function fill(run) {
   for (const table of TABLES) {
     const names = namesIn(table)
     const tuples = storedIn(table).map((row) => `(${row.id}, ${names.map((n) => `'${row[n]}'`)})`)
@@ -70,7 +70,7 @@ export async function fill(run) {
   }
 }
 
-export async function fillCollections(db) {
+async function fillCollections(db) {
   for (const table of TABLES) {
     await db.dropCollection(table)
     await db.collection(table).insertMany(storedIn(table))
@@ -82,7 +82,7 @@ const only = (names) => (rows) => rows.map((row) => names.map((name) => row[name
 const reading = (run, rows, view) => ({ run, view, expected: view(rows) })
 
 /** Inserts come last, as they lengthen the list. */
-export const WORKS = {
+const WORKS = {
   list: ({ list }) => reading(list, ROWS, only(['ssn', 'phone'])),
   find: ({ find }) => reading(() => find(ROWS[77].email), [ROWS[77]], only(['id', ...VALUES])),
   insert: ({ insert }) => ({ run: () => insert(rowOf(++lastId)), view: () => undefined }),
@@ -94,6 +94,9 @@ async function checkInsert({ insert, find }) {
   assert.deepEqual(only(VALUES)(await find(row.email)), only(VALUES)([row]))
 }
 
+/** V8 takes many more calls to optimise an ORM than a cipher. */
+const WARM_UP = 1000
+
 /** One row of the table for each work. */
 async function compare(name, bare, guarded, works) {
   const [, ...encrypted] = TABLES.map((table) => guarded.tables[table])
@@ -101,6 +104,7 @@ async function compare(name, bare, guarded, works) {
   for (const work of works) {
     const tables = [bare.tables[PLAIN], ...encrypted, guarded.tables[PLAIN]]
     const jobs = tables.map((table) => ({ ...WORKS[work](table), isAsync: true }))
+    if (work !== 'list') for (let i = 0; i < WARM_UP; i++) for (const { run } of jobs) await run()
     const [plain, ...others] = await interleave(jobs)
     rows.push([`${name}: ${work}`, ...[plain, ...others.map((time) => time / plain)].map(figure)])
   }
