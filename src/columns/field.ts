@@ -141,6 +141,8 @@ export interface Search {
   readonly oldForm: OldForm | undefined
   readonly writesLegacy: boolean
   envelopesOf(value: unknown): Stored[]
+  /** For a field with neither paths nor bindRow. Where it gives undefined, the cell needs `decrypt`. */
+  openKnown(cells: readonly unknown[]): unknown[]
 }
 
 /** Holds a declared field's `RowSettings`. Registered, like `SEARCH`. */
@@ -199,6 +201,7 @@ export function fieldOf(
     oldForm,
     writesLegacy,
     envelopesOf: (value) => sealer.envelopesOf(value),
+    openKnown: (cells) => sealer.openKnown(cells),
   }
   return {
     // A function, so that there is nothing for a logger to find.

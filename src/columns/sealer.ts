@@ -122,6 +122,17 @@ export class Sealer {
     }
   }
 
+  /** Where it gives undefined, the cell needs `open`, which also explains a failure. */
+  openKnown(cells: readonly unknown[]): unknown[] {
+    return this.door.decryptKnown(cells, [this.label]).map((value) => {
+      try {
+        return value === undefined ? value : this.type.read(value, true).value
+      } catch {
+        return undefined
+      }
+    })
+  }
+
   readonly #unreadable = (error: unknown): never => {
     throw located(`The field "${this.label}" could not be read.`, error)
   }

@@ -38,7 +38,7 @@ import { copyOf } from '../platform/bytes.js'
 import type { Workspace } from '../platform/index.js'
 import { andThen, immediately, type Task } from '../task.js'
 import { type FoundKey, KeyFinder, type Retention, Writer } from './data-keys.js'
-import { type EnvelopeResult, FastPath } from './fast-path.js'
+import { type EnvelopeResult, FastPath, type Last } from './fast-path.js'
 import type { ClaimBlob, Claims, LegacyParts, LegacyResult } from './legacy-hook.js'
 import { Policy, type PolicySettings, type Target } from './policy.js'
 import type { Resolver } from './resolver.js'
@@ -156,6 +156,22 @@ export class Core {
     if (result === undefined) return this.#findAndOpen(blob as Stored, form, call, read, legacy)
     this.settings.usage?.read(result.author, result.envelope)
     return immediately(result)
+  }
+
+  /** The values of those inputs that the fast path opens. The others are undefined, for `open` to deal with. */
+  openKnown(inputs: readonly unknown[], call: UnsealOptions): unknown[] {
+    this.checkAlive()
+    const last: Last = {}
+    return inputs.map((input) => {
+      const form = typeof input === 'string' || isBytes(input) ? formOf(input) : undefined
+      try {
+        const result = form && this.#fastPath.open(input as Stored, form, call, readValue, last)
+        if (result) this.settings.usage?.read(result.author, result.envelope)
+        return result?.value
+      } catch {
+        return undefined
+      }
+    })
   }
 
   *#findAndOpen<T>(

@@ -132,6 +132,11 @@ export interface Door {
   encrypt(value: unknown, options: EncryptOptions): Task<Stored>
   /** Here and in `open`, legacy readers get a value that has `parts` in one record with them. */
   decrypt(input: unknown, context: ContextParts, parts?: LegacyParts): Task<Decryption>
+  /**
+   * A quicker start on many values of one context. It opens the short envelopes of epochs that it has
+   * seen, and gives undefined for whatever needs `decrypt`, a failure included.
+   */
+  decryptKnown(inputs: readonly unknown[], context: ContextParts): unknown[]
   /** As `decrypt`, for a legacy form that was only just made. It must not make its reader look used. */
   readBack(stored: Stored): Task<Decryption>
 
@@ -240,6 +245,13 @@ function doorWith(
     encrypt: (value, options) => usage.watch(() => state.whenFresh(encrypt, value, options)),
     decrypt: (input, context, parts) =>
       usage.watch(() => decrypt(input, context, withParts(legacy, parts))),
+    decryptKnown(inputs, context) {
+      try {
+        return state.core.openKnown(inputs, { context, limits })
+      } catch {
+        return []
+      }
+    },
     readBack: (stored) => decrypt(stored, [], uncounted),
 
     *checkKey(stored) {

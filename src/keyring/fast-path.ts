@@ -6,6 +6,7 @@ import { type Envelope, FLAGS_OFFSET, keyCheckStartOf, withBody } from '../envel
 import type { Metadata, PayloadReader } from '../envelope/payload.js'
 import { decodeInto, type Form, roomFor, type Stored } from '../envelope/stored.js'
 import type { KeyCache } from '../kdf/cache.js'
+import type { EpochKey } from '../kdf/schedule.js'
 import { checkMessageSize, type Limits } from '../limits.js'
 import { matchesAt } from '../platform/bytes.js'
 import type { Workspace } from '../platform/index.js'
@@ -34,6 +35,12 @@ interface KnownHeader {
   readonly keyName: string
   /** The ceilings that its cost has passed. */
   readonly limits: Limits
+}
+
+/** What the envelope before had. The key is only lent, so this serves one loop, with no wait in it. */
+export interface Last {
+  known?: KnownHeader | undefined
+  key?: EpochKey | undefined
 }
 
 /** FNV-1a of the public part of a header. It only picks a candidate, which is then compared whole. */
@@ -70,13 +77,17 @@ export class FastPath {
     form: Form,
     { context, limits }: UnsealOptions,
     read: PayloadReader<T>,
+    last: Last = {},
   ): EnvelopeResult<T> | undefined {
     if (stored.length > LONGEST_INPUT) return undefined
     const space = messageScratch.take(roomFor(stored, form))
     try {
       const length = decodeQuietly(space, stored, form)
-      const known = this.#find(space.bytes, length, limits)
-      const key = known && this.#cache.epochs.get(known.keyName)
+      if (!begins(space.bytes, length, last.known)) {
+        last.known = this.#find(space.bytes, length, limits)
+        last.key = last.known && this.#cache.epochs.get(last.known.keyName)
+      }
+      const { known, key } = last
       if (known === undefined || key === undefined) return undefined
       this.#cache.counts.hits++
 
@@ -93,10 +104,14 @@ export class FastPath {
   #find(bytes: Uint8Array, length: number, limits: Limits): KnownHeader | undefined {
     const keyCheckStart = keyCheckStartOf(bytes)
     const known = keyCheckStart < length ? this.#known.get(slotOf(bytes, keyCheckStart)) : undefined
-    if (known?.limits !== limits || length < known.first.header.end) return undefined
-    return matchesAt(bytes, FLAGS_OFFSET, known.bytes) ? known : undefined
+    return known?.limits === limits && begins(bytes, length, known) ? known : undefined
   }
 }
+
+const begins = (bytes: Uint8Array, length: number, known: KnownHeader | undefined): boolean =>
+  known !== undefined &&
+  length >= known.first.header.end &&
+  matchesAt(bytes, FLAGS_OFFSET, known.bytes)
 
 function decodeQuietly(space: Workspace, stored: Stored, form: Form): number {
   try {

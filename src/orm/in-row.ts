@@ -5,7 +5,7 @@ import type { TenantCache } from '../columns/tenancy.js'
 import { formOf, type Stored } from '../envelope/index.js'
 import { type EversealError, invalidArgument } from '../errors.js'
 import { immediately, perform, type Task } from '../task.js'
-import type { AnyField } from './fields.js'
+import { type AnyField, isDocument } from './fields.js'
 import type { Family, Named, PlainColumn } from './plain.js'
 import type { Run } from './run.js'
 
@@ -166,6 +166,12 @@ export abstract class ColumnInRow<H> implements Named<H> {
     const waits = alwaysWaits || isOld
     if (this.needs.all.length > 0) return this.#openInRow(cell, run, cellOf, waits)
     return decrypt(this.field, cell as Stored, undefined, waits)
+  }
+
+  /** A column at a time. Where it gives undefined, the cell needs `open`. */
+  openKnown(cells: () => unknown[]): unknown[] {
+    const isAlone = this.needs.all.length === 0 && !isDocument(this.field)
+    return (isAlone && this.search?.openKnown(cells())) || []
   }
 
   #openInRow(

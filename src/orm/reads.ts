@@ -70,6 +70,9 @@ export function* openRows<H>(
       const ids = filled.flatMap((row) => tenant.textOf(row[keys.get(tenant) ?? '']) ?? [])
       yield* run.load(column.tenantCache, ids)
     }
+    const unlikeLast = (one: Row, i: number): unknown =>
+      one[key] === rows[i - 1]?.[key] ? null : one[key]
+    const known = rows.length > 1 ? column.openKnown(() => rows.map(unlikeLast)) : []
     let [row, lastRow]: [Row, Row?] = [{}]
     let lastCell: unknown
     let value: unknown
@@ -82,8 +85,14 @@ export function* openRows<H>(
       if (given == null) continue
       try {
         const cell = fromDriver ? fromDriver(given, column) : given
+        if (known[i] !== undefined && cell === given) value = known[i]
         // A join repeats a row for each of its children. An object is not shared, as it may be changed.
-        if (!lastRow || cell !== lastCell || typeof value === 'object' || !all.every(isAsBefore))
+        else if (
+          !lastRow ||
+          cell !== lastCell ||
+          typeof value === 'object' ||
+          !all.every(isAsBefore)
+        )
           value = yield* column.open(cell, run, cellOf, alwaysWaits)
         lastRow = row
         lastCell = cell

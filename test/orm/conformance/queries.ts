@@ -254,6 +254,30 @@ add('a legacy row is read, and a value from another column is not', async (conte
   await expect(find()).rejects.toMatchObject({ code: 'AUTH_FAILED' })
 })
 
+add('a long list is opened as its rows would be one by one', async (context) => {
+  const { database, connect, first } = context
+  const own = createKeyring({ keys: [KEYS.new, KEYS.old] })
+  const table = await connect(declare(own, PEOPLE))
+  const rows = Array.from({ length: 12 }, (_, i) => ({
+    id: i + 1,
+    ssn: i % 5 ? `078.05 ${i}` : null,
+  }))
+  await fill(database, table.model, rows, ({ id }) => (id % 3 ? table.model : OLD_PEOPLE))
+  const find = () => first('find', table, { where: filter('isNull', 'email') })
+  // By the last time, both headers are known.
+  for (let time = 0; time < 3; time++) expect(await find()).toMatchObject(rows)
+  expect(own.stats().reads).toEqual({ new: 3 * 6, old: 3 * 3 })
+
+  const { ssn } = (await storedIn(database, PEOPLE))[7]
+  const changed = ssn.slice(0, -5) + (ssn.at(-5) === 'A' ? 'B' : 'A') + ssn.slice(-4)
+  await rawOf(database).set('people', 8, 'ssn', changed)
+  await expect(find()).rejects.toMatchObject({
+    code: 'AUTH_FAILED',
+    message: expect.stringMatching(/id "8"/),
+  })
+  expect(own.stats().failures).toEqual({ AUTH_FAILED: 1 })
+})
+
 // Searching
 
 /** Rows 1 and 3 are under the old key. */
