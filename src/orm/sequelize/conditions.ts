@@ -143,13 +143,20 @@ export function readCondition(
       const parts = Array.isArray(value)
         ? value
         : entriesOf(value, sequelize).map(([key, one]) => ({ [key]: one }))
-      return { op: operator === Op.or ? 'or' : 'and', of: parts.map(read) }
+      const written = parts.map(read).filter((part) => !isLeftOut(part))
+      return { op: operator === Op.or && written.length > 0 ? 'or' : 'and', of: written }
     })
     if (of.length === 0) throw refuseOperator(column, '')
     return { op: 'and', of }
   }
 
   return read(given)
+}
+
+/** Sequelize writes no SQL for an empty `Op.notIn`, nor for a column's `Op.or` or `Op.and` of nothing. */
+function isLeftOut(condition: Condition): boolean {
+  if (condition.op === 'and') return condition.of.every(isLeftOut)
+  return condition.op === 'not' && condition.of.op === 'equals' && condition.of.values.length === 0
 }
 
 export const isLower = ({ fn, args }: { fn: string; args: unknown[] }): boolean =>

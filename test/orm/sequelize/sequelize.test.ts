@@ -139,6 +139,17 @@ describe.skipIf(TARGETS.length === 0).each(TARGETS)('on $name', (target) => {
       await expect(action()).rejects.toThrow(refusal(/"workEmial" that the model User/))
   })
 
+  test("a column's Op.or of nothing is left out, as it is for a plain column", async () => {
+    for (const nothing of [[], {}, [{ [Op.notIn]: [] }], [{ [Op.and]: [] }, { [Op.or]: [] }]])
+      for (const column of ['name', 'phone', 'workEmail']) {
+        const where = { [column]: { [Op.or]: nothing } }
+        expect(await namesWhere(where)).toEqual(['Ada', 'Bob'])
+        expect(await namesWhere({ [Op.or]: [where, { name: 'Bob' }] })).toEqual(['Bob'])
+        expect(await namesWhere({ [Op.not]: where })).toEqual([])
+      }
+    expect(await namesWhere({ phone: { [Op.or]: [{ [Op.or]: [] }, ADA.phone] } })).toEqual(['Ada'])
+  })
+
   test('an encrypted column is decrypted under any alias, and no other column is', async () => {
     await Post.create({ UserId: ada.id, ssn: 'plain' })
     const attributes = ['ssn', [col('User.ssn'), 'theirs'], 'User.phone']
