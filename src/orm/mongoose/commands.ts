@@ -7,6 +7,7 @@ import type { Collation } from './collation.js'
 import { checkEmpty, checkKey, checkSort } from './expressions.js'
 import { rewriteFilter } from './filters.js'
 import { type Collections, rewritePipeline } from './pipeline.js'
+import { checkPositions } from './positions.js'
 import { project } from './projection.js'
 import { checkReadable } from './results.js'
 import type { Table } from './schema.js'
@@ -75,6 +76,8 @@ export function rewriteCommand(
   if ('key' in command) checkKey(command.key, stored, 'grouping or DISTINCT')
   for (const key of Object.keys({ ...(command.min as Container), ...(command.max as Container) }))
     checkKey(key, stored, 'a range')
+  const paths = [command.projection, ...Object.values(command.update ?? {})].filter(isRecord)
+  checkPositions(paths.flatMap(Object.keys), command.filter, stored)
   if (command.raw || command.fieldsAsRaw || command.returnKey || command.out)
     checkEmpty(shape, 'an expression or an operator')
 

@@ -306,6 +306,14 @@ export const SEARCHING_WRITES = {
     { 'cards.$.number': '60~' },
     { org: 'acme', 'cards.number': '37~' },
   ),
+  'the position of one element that matched twice': updating(
+    { 'cards.$.kind': 'gone' },
+    { org: 'acme', cards: { $elemMatch: { kind: 'amex', number: { $in: ['37~', null] } } } },
+  ),
+  'a position, unless another element has the value': updating(
+    { 'cards.$.number': '60~' },
+    { org: 'acme', 'cards._id': 2, 'cards.number': { $ne: '60~' } },
+  ),
   'positions by a filter': updating(
     { 'cards.$[one].kind': 'gone' },
     { org: 'acme' },
@@ -322,6 +330,22 @@ export const SEARCHING_WRITES = {
 }
 
 export const REFUSED = {
+  'a position that two fields could give': updating(
+    { 'cards.$.kind': 'gone' },
+    { org: 'acme', 'cards.kind': 'visa', 'cards.number': '37~' },
+  ),
+  'a position that two arrays could give': selecting('cards.$', {
+    ...{ org: 'acme', tags: 'red~' },
+    cards: { $elemMatch: { kind: 'amex' } },
+  }),
+  'a position of a value or null': selecting('cards.$', {
+    org: 'acme',
+    'cards.number': { $in: ['37~', null] },
+  }),
+  'a position of two values': updating(
+    { 'tags.$': 'green~' },
+    { org: 'acme', tags: { $all: ['blue~', 'red~'] } },
+  ),
   'a sort by what holds a field': ids({}, { sort: { profile: 1 } }),
   'a whole subdocument': ids({ address: { street: 'Elm~', city: 'Bath' } }),
   'a whole array': ids({ tags: ['red~', 'blue~'] }),
