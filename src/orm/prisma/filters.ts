@@ -236,8 +236,11 @@ export function rewriteWhere(
       const [column, target] = [model.guarded.get(name), model.relations.get(name)]
       if (column?.index) checkTokenFilter(column, filter)
       else if (column) {
-        delete rewritten[name]
-        conditions.push(...filtersOn(model, column, filter, around))
+        const filters = filtersOn(model, column, filter, around)
+        // An empty filter stays, since under a to-one relation it still asks that the row exist.
+        if (filters.length === 0) rewritten[name] = {}
+        else delete rewritten[name]
+        conditions.push(...filters)
       } else if (target) rewritten[name] = rewriteRelationFilter(target, filter, isUnderNot)
       else if (LOGICAL.includes(name))
         rewritten[name] = rewriteWhere(model, filter, around, isUnderNot || name === 'NOT')

@@ -157,6 +157,14 @@ describe.each(TARGETS)('Prisma $version on $name', (target) => {
     expect(await stored()).toMatchObject({ phone: null, phone_index: null, ending_index: null })
   })
 
+  test('asks for the related row under a filter that is empty, as Prisma does', async () => {
+    await prisma.user.create({ data: { id: 1, mail: 'a@x', notes: { create: { id: 1 } } } })
+    await prisma.note.create({ data: { id: 2 } })
+    for (const mail of [{}, { equals: Prisma.skip }, { contains: Prisma.skip }, { not: {} }])
+      for (const client of [plain, prisma])
+        expect(await client.note.findMany({ where: { user: { mail } } })).toMatchObject([{ id: 1 }])
+  })
+
   test('gives a typed value as text, and stores it as its type', async () => {
     const data = { id: 1, born: '1815-12-10T01:00+01:00', card: CARD }
     expect(await old.user.create({ data })).toMatchObject({ born: '1815-12-10', card: CARD })
