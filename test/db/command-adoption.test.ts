@@ -55,8 +55,9 @@ it.each(DATABASES.filter(({ name }) => name === 'PostgreSQL'))(
       expect(result.code, result.stderr).toBe(code)
       return result.stdout + result.stderr
     }
-    async function runSql(stage?) {
-      const script = await run('plan --sql', stage)
+    async function runSql(stage = 'kept') {
+      const { code, stdout: script } = await project.run('plan --sql', { STAGE: stage })
+      expect(code).toBe(0)
       for (const line of script.trimEnd().split('\n')) await database.run(line)
       return script
     }

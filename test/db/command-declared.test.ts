@@ -57,14 +57,28 @@ describe.each(DATABASES.filter(({ name }) => name !== 'PGlite'))(
       expect(notes.sort()).toEqual(caveats.map(({ message }) => message).sort())
     }
 
+    it.runIf(isServer)('warns beside an empty script that longer values will not fit', async () => {
+      await database.run('CREATE TABLE t (id integer PRIMARY KEY, v varchar(120))')
+      await database.run("INSERT INTO t VALUES (1, 'short')")
+      expect(await projectFor({ t: { v: {} } }).run('plan --sql')).toMatchObject({
+        code: 0,
+        stdout: '',
+        stderr: expect.stringContaining('a value near its width of 120 will not fit'),
+      })
+    })
+
     it('plans, encrypts, rotates and retires a key', async () => {
       const { run } = await shop({ index: '' })
       expect((await run('plan')).stdout).toMatch(
         /^Database .*^users\.phone +3 +1 +- +- +2 +- +\d+ +2 steps$.*Not ready.*^1\. users: Add the column/ms,
       )
       const script = await run('plan --sql')
-      const { statements } = JSON.parse((await run('plan --json')).stdout)
-      expect(script).toMatchObject({ code: 0, stdout: `${statements.join('\n')}\n`, stderr: '' })
+      const { statements, caveats } = JSON.parse((await run('plan --json')).stdout)
+      expect(script).toMatchObject({
+        code: 0,
+        stdout: `${statements.join('\n')}\n`,
+        stderr: `Notes:\n${caveats.map(({ message }) => `- ${message}\n`).join('')}`,
+      })
       for (const statement of statements) await database.run(statement)
       expect((await run('plan')).stdout).toContain('Ready to migrate 7 values.')
       expect((await run('plan --sql')).stdout).toBe('')

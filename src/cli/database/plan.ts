@@ -11,7 +11,7 @@ import { isMongo } from '../../stores/mongodb/server.js'
 import type { PlanStep } from '../../stores/store.js'
 import { EXIT } from '../failure.js'
 import { print } from '../output.js'
-import { escapeControls } from '../terminal.js'
+import { escapeControls, notify } from '../terminal.js'
 import {
   type ConsentFlags,
   consentOptions,
@@ -189,4 +189,7 @@ export async function plan(flags: Flags): Promise<void> {
   if (!flags.sql) return printReport(report, flags, () => describePlan(report, options.db, flags))
   const script = toScript(report, options.db)
   if (script.length > 0) await print(script.join('\n'))
+  // The script is often piped to the database, where nobody would see a comment.
+  const notes = formatCaveats(report.caveats)
+  if (notes) for (const line of notes.split('\n')) notify(line)
 }
