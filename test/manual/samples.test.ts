@@ -102,7 +102,10 @@ it.each([...new Set(commands.map(({ path }) => path))])('runs the commands of %s
   const { root: cwd } = applicationWith({
     'everseal.config.ts': needsKeyset ? keysetDeclaration : declaration,
   })
-  expect(await sh(script, { cwd, env })).toMatchObject({ code: 0, stderr: '' })
+  const result = await sh(script, { cwd, env })
+  // `plan --sql` repeats the notes of the `plan` before it.
+  const notes = code.includes('plan --sql') ? /^Notes:.*/ms.exec(result.stdout)[0] : ''
+  expect(result).toMatchObject({ code: 0, stderr: notes })
 })
 
 it('saves every key that a sample or the help makes', () => {
