@@ -23,7 +23,8 @@ function recipeFor(columns, folder) {
   const { outputText } = ts.transpileModule(code, {
     compilerOptions: { module: ts.ModuleKind.CommonJS, target: ts.ScriptTarget.ES2022 },
   })
-  const modules = { 'everseal/db': jobs, './everseal.config.js': { default: columns } }
+  const config = { __esModule: true, default: columns, keyset: { async ready() {} } }
+  const modules = { 'everseal/db': jobs, './everseal.config.js': config }
   const exported = {}
   new Function('require', 'exports', outputText)((path) => modules[path], exported)
   return exported
