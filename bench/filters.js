@@ -1,4 +1,4 @@
-// Each ORM reads and searches a table of SQLite: protected and with two encrypted columns, against plain and bare.
+// Each ORM searches a table of SQLite: protected and with two encrypted columns, against plain and bare.
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
 import { PrismaBetterSqlite3 } from '@prisma/adapter-better-sqlite3'
@@ -15,18 +15,17 @@ import { encryptedFields } from '../dist/prisma.js'
 import * as forSequelize from '../dist/sequelize.js'
 import * as forTypeorm from '../dist/typeorm.js'
 import { here, scratchFolder } from './command.js'
-import { figure, interleave, median, printTable, seconds } from './measure.js'
+import { figure, median, printTable, seconds } from './measure.js'
 import { prismaClient } from './prisma-client.js'
 
 const userOf = (_, id) => ({ id, email: `user${id}@example.com`, note: String(id).padEnd(64, '.') })
-const USERS = Array.from({ length: 10_000 }, userOf)
 const SEARCHED = 100_000
 const columns = defineColumns(createKeyring({ keys: generateKey() }), {
   users: { email: { filter: { maxRows: SEARCHED } }, note: {} },
 })
 const folder = scratchFolder()
 
-function fill(isEncrypted, users = USERS) {
+function fill(isEncrypted, users) {
   const file = join(folder, isEncrypted ? 'encrypted.db' : 'plain.db')
   const db = new Sqlite(file)
   db.exec('CREATE TABLE users (id integer PRIMARY KEY, email text, note text)')
@@ -44,7 +43,7 @@ const PrismaClient = await prismaClient('sqlite', [
   'model users {\nid Int @id\nemail String\nnote String\n}',
 ])
 
-/** Each returns a function that reads the whole table, or the rows whose address has a text in it. */
+/** Each returns a function that reads the rows whose address has a text in it. */
 const ORMS = {
   Drizzle(file, isEncrypted) {
     const column = (name) =>
@@ -60,7 +59,7 @@ const ORMS = {
       db
         .select()
         .from(users)
-        .where(part && like(users.email, `%${part}%`))
+        .where(like(users.email, `%${part}%`))
   },
 
   async TypeORM(database, isEncrypted) {
@@ -79,7 +78,7 @@ const ORMS = {
     const source = new DataSource({ type: 'better-sqlite3', database, entities: [User] })
     if (isEncrypted) forTypeorm.protect(source)
     const users = (await source.initialize()).getRepository(User)
-    return (part) => users.find(part && { where: { email: Like(`%${part}%`) } })
+    return (part) => users.find({ where: { email: Like(`%${part}%`) } })
   },
 
   Sequelize(storage, isEncrypted) {
@@ -92,34 +91,14 @@ const ORMS = {
       { timestamps: false },
     )
     if (isEncrypted) forSequelize.protect(User, columns.users)
-    return (part) => User.findAll(part && { where: { email: { [Op.substring]: part } } })
+    return (part) => User.findAll({ where: { email: { [Op.substring]: part } } })
   },
 
   Prisma(file, isEncrypted) {
     const bare = new PrismaClient({ adapter: new PrismaBetterSqlite3({ url: `file:${file}` }) })
     const prisma = isEncrypted ? bare.$extends(encryptedFields(columns)) : bare
-    return (part) => prisma.users.findMany(part && { where: { email: { contains: part } } })
+    return (part) => prisma.users.findMany({ where: { email: { contains: part } } })
   },
-}
-
-export async function orms() {
-  const files = [true, false].map((isEncrypted) => [fill(isEncrypted), isEncrypted])
-  const plainRows = (users) => users.map(({ id, email, note }) => ({ id, email, note }))
-  const rows = []
-  for (const [name, connect] of Object.entries(ORMS)) {
-    const reads = await Promise.all(files.map((file) => connect(...file)))
-    const jobs = reads.map((read) => ({
-      isAsync: true,
-      run: () => read(),
-      expected: USERS,
-      view: plainRows,
-    }))
-    const [encrypted, plain] = await interleave(jobs)
-    const each = (encrypted - plain) / (2 * USERS.length)
-    rows.push([name, ...[encrypted / 1000, plain / 1000, encrypted / plain, each].map(figure)])
-  }
-  const head = ['ORM', 'encrypted, ms', 'plain, ms', "× plain's time", 'µs more a value']
-  printTable('Reading 10,000 rows with two encrypted columns', head, rows)
 }
 
 /** The longest that a timer was kept waiting during `work`, in ms, and the most heap that was alive, in bytes. */
