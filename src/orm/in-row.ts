@@ -37,7 +37,7 @@ export interface Target<H> {
   readonly textOf: ((plain: PlainColumn<H>) => string) | undefined
 }
 
-const isEnvelope = (cell: unknown): boolean =>
+export const isEnvelope = (cell: unknown): boolean =>
   (typeof cell === 'string' || isBytes(cell)) && !!formOf(cell)
 
 function decrypt(

@@ -53,6 +53,9 @@ interface Level {
   readonly following: readonly Token[]
 }
 
+const ARROWS = /^(->>?\s*'[^']*'\s*)+/
+const PART_TESTED = RegExp(`${ARROWS.source}IS (NOT )?NULL\\b`, 'i')
+
 /** A name that is not a function's, a table's, a parameter's or a new one. */
 export class Mention {
   constructor(
@@ -65,12 +68,15 @@ export class Mention {
     private readonly end: number,
   ) {}
 
+  /** The text after it, as far as the end of its brackets. */
+  get #rest(): string {
+    return sourceOf(this.level.tokens.slice(this.end))
+  }
+
   /** The keys that follow it, as in `->'a'->>'b'`, `->>'$.a.b'` or `json_extract`. */
   get steps(): string[] {
     const isExtracted = /^JSON_EXTRACT \( +¤/.test(this.context)
-    const rest = sourceOf(this.level.tokens.slice(this.end))
-    const [keys = ''] =
-      (isExtracted ? /^,\s*'[^']*'\s*$/ : /^(->>?\s*'[^']*'\s*)+/).exec(rest) ?? []
+    const [keys = ''] = (isExtracted ? /^,\s*'[^']*'\s*$/ : ARROWS).exec(this.#rest) ?? []
     return [...keys.matchAll(/'([^']*)'/g)].flatMap(([, key = '']) =>
       key.startsWith('$.') ? key.slice(2).split('.') : key,
     )
@@ -78,9 +84,7 @@ export class Mention {
 
   /** Whether the part that its steps lead to is only tested for NULL. */
   get isPartTested(): boolean {
-    return /^(->>?\s*'[^']*'\s*)+IS (NOT )?NULL\b/i.test(
-      sourceOf(this.level.tokens.slice(this.end)),
-    )
+    return PART_TESTED.test(this.#rest)
   }
 
   /** A sketch of the few tokens on either side, with `¤` in its own place. */

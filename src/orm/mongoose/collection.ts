@@ -13,7 +13,7 @@ import { rewriteFilter } from './filters.js'
 import type { ChangeStream, Collection, Cursor, Method } from './internals.js'
 import { Opener } from './results.js'
 import { describe, type Member, type Table } from './schema.js'
-import { guardedAt, type Shape, under } from './shape.js'
+import { guardedAt, type Shape, USE, under } from './shape.js'
 import { plainOf } from './values.js'
 
 /** The arguments of each method, before its options. */
@@ -238,7 +238,7 @@ export class CollectionGuard {
     if (ofTenant && (options.fullDocument ?? 'default') === 'default')
       throw ofTenant.apartFromRow('a change stream without the option fullDocument')
     const stages = plainOf(pipeline).map((stage) => {
-      if (!stage.$match) checkEmpty(all, 'an expression or an operator')
+      if (!stage.$match) checkEmpty(all, USE)
       const query = { run: new Run(), isWrite: false, lasts: true, conjuncts: [] }
       return { ...stage, $match: rewriteFilter(stage.$match as Container, all, query) }
     })

@@ -12,7 +12,7 @@ import { project } from './projection.js'
 import { checkReadable } from './results.js'
 import type { Table } from './schema.js'
 import { conditionsOf, type Query, valuesOf, withConjuncts } from './scope.js'
-import type { Shape } from './shape.js'
+import { type Shape, USE } from './shape.js'
 import { rewriteUpdate, type Update } from './updates.js'
 import { plainOf } from './values.js'
 import { sealDocuments } from './writes.js'
@@ -65,7 +65,9 @@ export function rewriteCommand(
   })
   const { table } = target
   const { query, shape: stored } = streamOf(target)
-  const matched = withConjuncts(query, command.filter as Container, stored)
+  const matched = command.projection
+    ? withConjuncts(query, command.filter as Container, stored)
+    : query
   let shape = stored
 
   if (Array.isArray(command.pipeline))
@@ -78,8 +80,7 @@ export function rewriteCommand(
     checkKey(key, stored, 'a range')
   const paths = [command.projection, ...Object.values(command.update ?? {})].filter(isRecord)
   checkPositions(paths.flatMap(Object.keys), command.filter, stored)
-  if (command.raw || command.fieldsAsRaw || command.returnKey || command.out)
-    checkEmpty(shape, 'an expression or an operator')
+  if (command.raw || command.fieldsAsRaw || command.returnKey || command.out) checkEmpty(shape, USE)
 
   if (table && isRecord(command.replacement)) {
     // The server refuses another _id than the document's own, so a value cannot be bound to the wrong one.

@@ -3,10 +3,8 @@ import { isRecord } from '../../arguments.js'
 import { invalidArgument } from '../../errors.js'
 import type { Container } from '../../stores/mongodb/paths.js'
 import type { Use } from '../guard.js'
-import { guardedAt, locate, moved, type Shape, under } from './shape.js'
+import { guardedAt, locate, moved, type Shape, USE, under } from './shape.js'
 import { isOperators } from './values.js'
-
-const USE = 'an expression or an operator'
 
 export function checkEmpty(shape: Shape, use: Use): void {
   const column = shape.find((placed) => placed.column)?.column

@@ -1,15 +1,15 @@
 // Rewrites a query's filter. MongoDB has no unknown, and $ne is true of a missing field, so the guard
 // is only asked what a value equals or passes, and $nor does the negating.
-import { isBytes, isRecord } from '../../arguments.js'
-import { formOf } from '../../envelope/index.js'
+import { isRecord } from '../../arguments.js'
 import type { Container } from '../../stores/mongodb/paths.js'
 import type { RangeOperator } from '../filter.js'
+import { isEnvelope } from '../in-row.js'
 import { type Among, type Condition, equals, type Predicate, render } from '../predicate.js'
 import { checkCollation } from './collation.js'
 import { checkNotKept, checkPlain } from './expressions.js'
 import { isPattern, matching } from './patterns.js'
 import { type Query, scopeOf, withConjuncts } from './scope.js'
-import { beside, elementsOf, type FoundColumn, guardedAt, type Shape } from './shape.js'
+import { beside, elementsOf, type FoundColumn, guardedAt, type Shape, USE } from './shape.js'
 import { type Guarded, isOperators, toField } from './values.js'
 
 const RANGES: Record<string, RangeOperator> = { $lt: '<', $lte: '<=', $gt: '>', $gte: '>=' }
@@ -65,7 +65,7 @@ class KeyTest {
     this.#shape = shape
     this.#query = query
     const { at, rest, column } = this.#found
-    if (at === 'inside') throw column.refusal('an expression or an operator')
+    if (at === 'inside') throw column.refusal(USE)
     this.#isValue = at !== 'above' || rest.join() === '*'
   }
 
@@ -83,14 +83,13 @@ class KeyTest {
         parts.push(...list.flatMap((one) => this.rewrite(operatorsOf(one))))
       else if (operator === '$elemMatch' && at === 'above')
         parts.push(this.#someElement(operand as Container))
-      else if (!this.#isValue) throw column.refusal('an expression or an operator')
+      else if (!this.#isValue) throw column.refusal(USE)
       else if (operator === '$regex')
         parts.push(this.#ask(matching(column, operand, operators.$options)))
       else if (Object.hasOwn(RANGES, operator))
         ranges.push(column.range(RANGES[operator] as RangeOperator, toField(operand, column)))
       // There a regular expression is a value, and no pattern.
-      else if (!EQUALITIES.includes(operator) || isPattern(operand))
-        throw column.refusal('an expression or an operator')
+      else if (!EQUALITIES.includes(operator) || isPattern(operand)) throw column.refusal(USE)
       else {
         const among = this.#among(LISTS.includes(operator) ? list : [operand])
         parts.push(operator.startsWith('$n') ? none(among) : among)
@@ -140,7 +139,7 @@ class KeyTest {
     const isEquality = this.#isValue && !other && /^\$(eq|in)$/.test(operator)
     const onValue = isEquality && all(this.rewrite(filter))[this.#key]
     if (onValue) return { [this.#key]: { $elemMatch: onValue } }
-    throw this.#found.column.refusal('an expression or an operator')
+    throw this.#found.column.refusal(USE)
   }
 
   #among(list: readonly unknown[]): Container {
@@ -148,8 +147,7 @@ class KeyTest {
     const kept = list.filter((one) => this.#isKept(one))
     const patterns = list.filter(isPattern).map((one) => this.#ask(matching(column, one)))
     const values = list.filter((one) => !this.#isKept(one) && !isPattern(one))
-    if (at === 'above' && values.some(Array.isArray))
-      throw column.refusal('an expression or an operator')
+    if (at === 'above' && values.some(Array.isArray)) throw column.refusal(USE)
     // The guard takes this one where there is also one that ignores accents.
     const lowered = column.indexes.find(({ index }) => index?.normalize === 'lowercase')
     const isEqual = equals(
@@ -244,6 +242,4 @@ function ownTests(predicate: Predicate<Guarded>, column: Guarded): Among<Guarded
 
 /** The text of an envelope must not find its row. */
 const formsIn = ({ tokens, isLegacy }: Among<Guarded>): unknown[] =>
-  tokens().filter(
-    (form) => !(isLegacy && (typeof form === 'string' || isBytes(form)) && formOf(form)),
-  )
+  tokens().filter((form) => !(isLegacy && isEnvelope(form)))

@@ -7,7 +7,7 @@ import { checkEmpty, checkKey, checkPlain, checkSort, shapeOf } from './expressi
 import { rewriteFilter } from './filters.js'
 import { computed, flattened, overwritten, project } from './projection.js'
 import { type Query, withConjuncts } from './scope.js'
-import { beside, guardedAt, locate, type Shape, under } from './shape.js'
+import { beside, guardedAt, locate, type Shape, USE, under } from './shape.js'
 
 /** The documents that go into a stage. */
 export interface Stream {
@@ -18,7 +18,6 @@ export interface Stream {
 /** The stored documents of a collection, by its name. */
 export type Collections = (name: unknown) => Stream
 
-const USE = 'an expression or an operator'
 const JOIN = 'a comparison with another column'
 const GROUPING = 'grouping or DISTINCT'
 

@@ -5,10 +5,8 @@ import type { Container } from '../../stores/mongodb/paths.js'
 import { checkEmpty, shapeOf } from './expressions.js'
 import { rewriteFilter } from './filters.js'
 import type { Query } from './scope.js'
-import { beside, guardedAt, locate, type Placed, type Shape, under } from './shape.js'
+import { beside, guardedAt, locate, type Placed, type Shape, USE, under } from './shape.js'
 import { isOperators, unwrapped } from './values.js'
-
-const USE = 'an expression or an operator'
 
 /** `{ a: { b: 1 } }` means the same as `{ 'a.b': 1 }` there. */
 export const flattened = (fields: Container, prefix = ''): [string, unknown][] =>

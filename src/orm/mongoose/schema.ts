@@ -10,7 +10,7 @@ import { type Collation, checkCollation } from './collation.js'
 import { checkEmpty, checkKey } from './expressions.js'
 import { rewriteFilter } from './filters.js'
 import type { Model, Schema, SchemaType } from './internals.js'
-import { guardedAt, placedOf, type Shape } from './shape.js'
+import { guardedAt, placedOf, type Shape, USE } from './shape.js'
 import type { Guarded } from './values.js'
 import type { Written } from './writes.js'
 
@@ -203,8 +203,7 @@ function checkIndex(keys: Container, options: Container, shape: Shape): void {
     const found = key === '$**' ? shape : guardedAt(shape, key.replace(/\.\$\*\*$/, ''))
     if (!isForEquality) checkEmpty(found, kind === 'text' ? 'LIKE or another pattern' : 'a range')
     for (const { column, at, rest } of options.unique ? guardedAt(shape, key) : []) {
-      if (at !== 'field' && rest.join() !== '*')
-        throw column.refusal('an expression or an operator')
+      if (at !== 'field' && rest.join() !== '*') throw column.refusal(USE)
       checkCollation(column, options.collation as Collation | undefined)
     }
   }

@@ -1,6 +1,6 @@
 // Where guarded fields are in the documents that a command sees, and which of them a dotted key names.
 import type { Container, Slot } from '../../stores/mongodb/paths.js'
-import { slotsOf } from '../../stores/mongodb/paths.js'
+import { parentOf, slotsOf } from '../../stores/mongodb/paths.js'
 import { type Guarded, valueAt } from './values.js'
 
 export interface Placed {
@@ -34,6 +34,9 @@ export interface Found extends Placed {
 }
 
 export type FoundColumn = Found & { readonly column: Guarded }
+
+/** What a refusal calls any use of a field that has no name of its own. */
+export const USE = 'an expression or an operator'
 
 const POSITION = /^(\d+|\$(\[\w*\])?)$/
 
@@ -127,7 +130,7 @@ export const overlap = (a: string, b: string): boolean =>
 
 /** A field's indexes, parts and old column are all beside it. */
 export const beside = (key: string, { name }: { name: string }): string =>
-  key.slice(0, key.lastIndexOf('.') + 1) + name.slice(name.lastIndexOf('.') + 1)
+  parentOf(key) + name.slice(name.lastIndexOf('.') + 1)
 
 /** The places of a field among values that have dotted keys, as those of `$set` do. */
 export function slotsAmong(
@@ -135,7 +138,7 @@ export function slotsAmong(
   key: string,
   { at, rest, column }: FoundColumn,
 ): Slot[] {
-  if (at === 'inside') throw column.refusal('an expression or an operator')
+  if (at === 'inside') throw column.refusal(USE)
   if (at === 'field') return [{ parent: fields, name: key, positions: [] }]
   if (at === 'above') {
     const name = key.slice(key.lastIndexOf('.') + 1)

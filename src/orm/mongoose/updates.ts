@@ -14,13 +14,12 @@ import {
   guardedAt,
   overlap,
   type Shape,
+  USE,
   under,
 } from './shape.js'
 import { checkInserted, seeded } from './upserts.js'
 import { type Guarded, isOperators, valueAt } from './values.js'
 import { Values, type Written } from './writes.js'
-
-const USE = 'an expression or an operator'
 
 export interface Update {
   filter: Container

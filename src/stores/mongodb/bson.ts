@@ -4,7 +4,7 @@
 export const bsonTypeOf = (value: unknown): string | undefined =>
   typeof value === 'object' ? (value as { _bsontype?: string } | null)?._bsontype : undefined
 
-const UUID_SUBTYPE = 4
+export const UUID_SUBTYPE = 4
 
 /**
  * The text that a value is bound to, for an `_id` or a tenant's id. That is what `String` gives an

@@ -55,7 +55,7 @@ export function checkPath(path: string): void {
     throw invalidArgument(`"${path}" must be names or * between dots, such as 'cards.*.number'.`)
 }
 
-const parentOf = (path: string): string => path.slice(0, path.lastIndexOf('.') + 1)
+export const parentOf = (path: string): string => path.slice(0, path.lastIndexOf('.') + 1)
 
 /** The fields that belong with an encrypted one are beside it, so whatever replaces their parent replaces them all. */
 export function checkRoles({ column, tokens, beside, tenant }: Roles): void {

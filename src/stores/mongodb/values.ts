@@ -2,7 +2,7 @@
 import { Buffer } from 'node:buffer'
 import { EversealError, invalidArgument } from '../../errors.js'
 import type { PrimaryKey } from '../store.js'
-import { keyTextOf } from './bson.js'
+import { keyTextOf, UUID_SUBTYPE } from './bson.js'
 import { Element, TYPE } from './element.js'
 
 type Class = new (...parts: unknown[]) => object
@@ -17,7 +17,6 @@ export interface Specimens {
 const UUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/
 const OBJECT_ID = /^[\da-f]{24}$/
 const OLD_BINARY = 2
-const UUID_SUBTYPE = 4
 
 const unsendable = (): EversealError =>
   new EversealError(
