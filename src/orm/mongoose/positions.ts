@@ -1,8 +1,9 @@
 // The positional $ stands for the element that the server tested last. It orders its tests by their
 // operators and names, which a search for tokens changes, and takes no element from an $or.
+import { overlap } from '../../stores/mongodb/paths.js'
 import { isPattern } from './patterns.js'
 import { type Conjunct, conditionsOf } from './scope.js'
-import { guardedAt, overlap, type Shape } from './shape.js'
+import { guardedAt, type Shape } from './shape.js'
 import { isOperators } from './values.js'
 
 const FINDS_NO_ELEMENT = ['$ne', '$nin', '$not', '$size', '$options']

@@ -125,9 +125,6 @@ export const elementsOf = (found: readonly Found[]): Shape =>
     at === 'above' && first === '*' ? { ...placed, names: rest } : [],
   )
 
-export const overlap = (a: string, b: string): boolean =>
-  `${a}.`.startsWith(`${b}.`) || `${b}.`.startsWith(`${a}.`)
-
 /** A field's indexes, parts and old column are all beside it. */
 export const beside = (key: string, { name }: { name: string }): string =>
   parentOf(key) + name.slice(name.lastIndexOf('.') + 1)

@@ -1,22 +1,13 @@
 // Rewrites an update's operators, and finds out which document it seals its values for.
 import { isRecord } from '../../arguments.js'
-import type { Container } from '../../stores/mongodb/paths.js'
+import { type Container, overlap } from '../../stores/mongodb/paths.js'
 import type { PlainColumn } from '../plain.js'
 import type { Given, Target } from '../writes.js'
 import { checkEmpty, checkKey, checkPlain, checkSort } from './expressions.js'
 import { renderFilter, rewriteFilter } from './filters.js'
 import { flattened } from './projection.js'
 import { conditionsOf, type Query, scopeOf, withConjuncts } from './scope.js'
-import {
-  beside,
-  elementsOf,
-  type FoundColumn,
-  guardedAt,
-  overlap,
-  type Shape,
-  USE,
-  under,
-} from './shape.js'
+import { beside, elementsOf, type FoundColumn, guardedAt, type Shape, USE, under } from './shape.js'
 import { checkInserted, seeded } from './upserts.js'
 import { type Guarded, isOperators, valueAt } from './values.js'
 import { Values, type Written } from './writes.js'

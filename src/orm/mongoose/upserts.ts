@@ -1,8 +1,8 @@
 // The document that an upsert inserts. The server gives it the values that the filter asks for.
 import { isDeepStrictEqual } from 'node:util'
-import type { Container } from '../../stores/mongodb/paths.js'
+import { type Container, overlap } from '../../stores/mongodb/paths.js'
 import { conditionsOf, valuesOf } from './scope.js'
-import { guardedAt, overlap, type Shape } from './shape.js'
+import { guardedAt, type Shape } from './shape.js'
 import { type Guarded, isOperators } from './values.js'
 import type { Written } from './writes.js'
 

@@ -14,7 +14,7 @@ import {
   type Roles,
 } from '../store.js'
 import { Element, TYPE } from './element.js'
-import { arraysOf, checkPath, checkRoles, pathAt, slotsOf } from './paths.js'
+import { arraysOf, checkPath, checkRoles, overlap, pathAt, slotsOf } from './paths.js'
 import type { Command } from './server.js'
 import { dateOf, type Values } from './values.js'
 
@@ -87,9 +87,9 @@ export class Fields {
     this.paths.forEach(checkPath)
     roles.filter(({ column }) => written.includes(column)).forEach(checkRoles)
     for (const path of written) {
-      const isNested = (other: string): boolean =>
-        `${path}.`.startsWith(`${other}.`) || other.startsWith(`${path}.`)
-      const other = ['_id', ...this.paths.filter((one) => one !== path)].find(isNested)
+      const other = ['_id', ...this.paths.filter((one) => one !== path)].find((one) =>
+        overlap(path, one),
+      )
       if (other !== undefined)
         throw invalidArgument(
           `"${path}" cannot be written without changing "${other}". Neither may be, or be inside, the other.`,

@@ -55,6 +55,10 @@ export function checkPath(path: string): void {
     throw invalidArgument(`"${path}" must be names or * between dots, such as 'cards.*.number'.`)
 }
 
+/** Whether two paths are the same, or one leads into the other. */
+export const overlap = (a: string, b: string): boolean =>
+  `${a}.`.startsWith(`${b}.`) || `${b}.`.startsWith(`${a}.`)
+
 export const parentOf = (path: string): string => path.slice(0, path.lastIndexOf('.') + 1)
 
 /** The fields that belong with an encrypted one are beside it, so whatever replaces their parent replaces them all. */
