@@ -79,7 +79,7 @@ export function rewriteCommand(
   for (const key of Object.keys({ ...(command.min as Container), ...(command.max as Container) }))
     checkKey(key, stored, 'a range')
   const paths = [command.projection, ...Object.values(command.update ?? {})].filter(isRecord)
-  checkPositions(paths.flatMap(Object.keys), command.filter, stored)
+  if (table) checkPositions(paths.flatMap(Object.keys), command.filter, table)
   if (command.raw || command.fieldsAsRaw || command.returnKey || command.out) checkEmpty(shape, USE)
 
   if (table && isRecord(command.replacement)) {

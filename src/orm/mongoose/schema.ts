@@ -26,6 +26,8 @@ export interface Table extends Written {
   /** Where guarded fields are in a stored document. */
   readonly shape: Shape
   readonly collation: Collation | undefined
+  /** Whether a key may name an array, or pass through one. */
+  mayHaveArray(key: string): boolean
 }
 
 const ANY: SchemaType = { instance: 'Mixed', options: {} }
@@ -175,7 +177,12 @@ export function describe(members: readonly Member[], isComplete: boolean): Table
     ])
       checkKey(key, shape, 'a primary or foreign key')
   const { ObjectId } = (members[0] as Member).model.base.mongo
-  return { guard, written, shape, collation, newId: () => new ObjectId() }
+  function mayHaveArray(key: string): boolean {
+    // A key that passes through an array has no type, and nor has one that the schema lacks.
+    const types = typesOf(key)
+    return types.length === 0 || types.some(({ instance }) => /^(Array|Mixed)$/.test(instance))
+  }
+  return { guard, written, shape, collation, mayHaveArray, newId: () => new ObjectId() }
 }
 
 function checkField(column: Guarded, types: readonly SchemaType[], written: Shape): void {

@@ -188,6 +188,11 @@ export const SEARCHES = {
     cards: { $elemMatch: { number: '41~', kind: 'amex' } },
   }),
   'the element that matched': selecting('cards.$', { org: 'acme', 'cards.number': '37~' }),
+  'the element that matched, beside fields that are no arrays': selecting('cards.$', {
+    ...{ _id: 1, org: 'acme', email: 'ada~@x', 'profile.nick': 'A', 'address.city': 'Bath' },
+    ...{ $or: [{ name: 'Ada' }, { team: 2 }], access: { $ne: 'guest' } },
+    'cards.number': '37~',
+  }),
   'an element in a projection': selecting(
     { cards: { $elemMatch: { number: '37~' } } },
     { _id: 1, org: 'acme' },
@@ -338,6 +343,26 @@ export const REFUSED = {
     ...{ org: 'acme', tags: 'red~' },
     cards: { $elemMatch: { kind: 'amex' } },
   }),
+  'a position that a plain array could give': selecting('cards.$', {
+    ...{ org: 'acme', access: 'admin' },
+    'cards.number': '37~',
+  }),
+  'a position that an array of no schema could give': selecting('cards.$', {
+    ...{ org: 'acme', 'settings.labels': 'a' },
+    'cards.number': '37~',
+  }),
+  'a position that two elements could give': selecting('cards.$', {
+    org: 'acme',
+    $and: [
+      { cards: { $elemMatch: { number: '37~' } } },
+      { cards: { $elemMatch: { _id: { $in: [1, 9] } } } },
+    ],
+  }),
+  'a position that an $or could give': selecting('cards.$', {
+    ...{ org: 'acme', 'cards.kind': 'visa' },
+    $or: [{ 'cards.number': '37~' }, { 'cards.number': '38~' }],
+  }),
+  'a position that a key names': selecting('cards.$', { org: 'acme', 'cards.1.number': '37~' }),
   'a position of a value or null': selecting('cards.$', {
     org: 'acme',
     'cards.number': { $in: ['37~', null] },

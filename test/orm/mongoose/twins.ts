@@ -40,7 +40,7 @@ export function modelsOf(mongoose, columns?) {
     ...{ admin: { type: Boolean, default: false }, photo: Buffer, prefs: Mixed, settings: Mixed },
     profile: { ssn: String, nick: String },
     address: new Schema({ street: String, city: String }, { _id: false }),
-    ...{ cards: [card], tags: [String], vault: { type: Map, of: String } },
+    ...{ cards: [card], tags: [String], access: [String], vault: { type: Map, of: String } },
   })
   if (columns) schema.plugin(encryptedFields(columns.users))
   const User = mongoose.model('User', schema)
@@ -74,6 +74,7 @@ export const USERS = [
     ...{
       cards: [card(1, '41~', 'p~', 'q~'), card(2, '37~')],
       tags: ['red~', 'blue~'],
+      access: ['admin'],
       vault: { pin: '1~', open: 'yes' },
     },
   },
