@@ -4,7 +4,7 @@ import { type EversealError, invalidArgument } from '../../errors.js'
 import type { RangeOperator } from '../filter.js'
 import type { Use } from '../guard.js'
 import { type Condition, equals, IS_NULL, not, type Predicate, render } from '../predicate.js'
-import { entriesOf, Op, type Sequelize, type Where } from './internals.js'
+import { entriesOf, Op, operatorsOf, type Sequelize, type Where } from './internals.js'
 import type { Guarded } from './schema.js'
 
 /**
@@ -137,7 +137,7 @@ export function readCondition(
   function read(node: unknown): Condition {
     if (node === null) return IS_NULL
     if (!isRecord(node)) return among(listOf(node))
-    const of = entriesOf(node, sequelize).map(([operator, value]): Condition => {
+    const of = operatorsOf(node, sequelize).map(([operator, value]): Condition => {
       if (operator !== Op.and && operator !== Op.or) return compare(operator, value)
       if (!Array.isArray(value) && !isRecord(value)) throw refuseOperator(column, operator)
       const parts = Array.isArray(value)

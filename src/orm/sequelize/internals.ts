@@ -202,6 +202,13 @@ export function entriesOf(object: object, sequelize: Sequelize): [string | symbo
     ])
 }
 
+/** Those of a condition on one column. Sequelize ignores what is beside its `Op.or`, or else its `Op.and`. */
+export function operatorsOf(test: object, sequelize: Sequelize): [string | symbol, unknown][] {
+  const all = entriesOf(test, sequelize)
+  const [only] = [Op.or, Op.and].flatMap((op) => all.filter(([key, value]) => key === op && value))
+  return only ? [only] : all
+}
+
 /** The class that `init` was called on. `scope()` and `schema()` give subclasses of it. */
 export function definingClass(model: Model): Model {
   const parent = Object.getPrototypeOf(model)

@@ -13,6 +13,7 @@ import {
   type Model,
   Op,
   type Options,
+  operatorsOf,
   type Where,
 } from './internals.js'
 import { columnOf, hasColumn } from './schema.js'
@@ -107,7 +108,7 @@ export function scopeOf(
 ): Scope<Attribute> {
   function valuesIn(test: unknown): unknown[][] {
     if (!isRecord(test)) return [[test].flat()]
-    return entriesOf(test, model.sequelize).flatMap(([operator, value]) =>
+    return operatorsOf(test, model.sequelize).flatMap(([operator, value]) =>
       (operator === Op.eq || operator === Op.in) && !isRecord(value) ? [[value].flat()] : [],
     )
   }

@@ -124,6 +124,13 @@ describe.skipIf(SETUPS.length === 0).each(SETUPS)('$version on $name $variant', 
     expect(titles(included.flatMap(({ Notes }) => Notes))).toEqual(['ada@x', 'ada@y'])
   })
 
+  test('a condition that Sequelize ignores names no row and no tenant', async () => {
+    const id = { [Op.or]: [a.id, b.id], [Op.eq]: a.id }
+    await expectRefusal(() => Note.update({ doorCode: 'x!' }, { where: { id } }), /one row/, /!/)
+    const orgId = { [Op.and]: [{ [Op.gt]: 0 }], [Op.eq]: 1 }
+    await expectRefusal(() => found({ where: { orgId, title: 'ada@y' } }), /tenant/, /@/)
+  })
+
   test('filters on a column without its table, beside a join', async () => {
     const lowered = where(fn('lower', col('title')), { [Op.like]: 'bob%' })
     expect(await found({ include: Org, where: lowered })).toEqual(['bob@x'])

@@ -150,6 +150,22 @@ describe.skipIf(TARGETS.length === 0).each(TARGETS)('on $name', (target) => {
     expect(await namesWhere({ phone: { [Op.or]: [{ [Op.or]: [] }, ADA.phone] } })).toEqual(['Ada'])
   })
 
+  test("what is beside a column's Op.or or Op.and is ignored, as it is for a plain column", async () => {
+    const pairs = { name: ['Ada', 'Bob'], phone: [ADA.phone, bob.phone] }
+    for (const [column, [hers, his]] of Object.entries(pairs)) {
+      for (const [condition, names] of [
+        [{ [Op.or]: [hers, his], [Op.ne]: his }, ['Ada', 'Bob']],
+        [{ [Op.eq]: his, $any: [hers] }, ['Ada']],
+        [{ [Op.and]: [hers], [Op.not]: hers }, ['Ada']],
+        [{ [Op.and]: [hers], [Op.or]: [his] }, ['Bob']],
+        [{ [Op.and]: [{ [Op.or]: [], [Op.eq]: hers }] }, ['Ada', 'Bob']],
+        [{ [Op.and]: { [Op.or]: [hers, his], [Op.ne]: his } }, ['Ada']],
+        [{ [Op.not]: hers, [Op.in]: [hers, his] }, ['Bob']],
+      ])
+        expect(await namesWhere({ [column]: condition }), inspect(condition)).toEqual(names)
+    }
+  })
+
   test('an encrypted column is decrypted under any alias, and no other column is', async () => {
     await Post.create({ UserId: ada.id, ssn: 'plain' })
     const attributes = ['ssn', [col('User.ssn'), 'theirs'], 'User.phone']
