@@ -114,6 +114,10 @@ function conditionsOn(column: Guarded, filter: unknown, inherited = false): Cond
     // Prisma takes `not: { not: value }` for a single negation, so no answer is both its own and right.
     if (isDeclaredColumn(column) && isRecord(operand) && !isAbsent(operand.not))
       throw invalidArgument(`The filter on ${column.title} has not inside not. Use equals or in.`)
+    // Prisma takes no mode there. One that changes nothing is let through, as programs may have it.
+    const mode = isRecord(operand) ? operand.mode : undefined
+    if (!isAbsent(mode) && (mode !== 'default' || ignoresCase))
+      throw invalidArgument(`The filter on ${column.title} has mode inside not. Put it beside not.`)
     return conditionsOn(column, operand, ignoresCase).map(not)
   })
 }
