@@ -75,6 +75,8 @@ export interface ColumnDefinition extends FieldOptions {
    * column. The old one then follows it. Set it when `plan` says so.
    */
   filled?: boolean | undefined
+  /** With `from` and the type `date`, this says what an integer in the old column counts since 1970. */
+  unixTime?: 'seconds' | 'milliseconds' | undefined
   /**
    * Names other columns that its legacy values need, such as `{ iv: 'ssn_iv' }`. You must then pass
    * `{ value, iv }` to the field's `decrypt`.
@@ -211,6 +213,7 @@ export interface OldColumn {
   readonly name: string
   /** Whether it is still the one that the application uses, and so the one to believe. */
   readonly leads: boolean
+  readonly unixTime: ColumnDefinition['unixTime']
 }
 
 export interface Tenancy {
@@ -333,18 +336,24 @@ function readParts(given: unknown): PartColumns {
 
 function readFrom(given: Readonly<Record<string, unknown>>): OldColumn | undefined {
   const isFilled = readFlag(given.filled, 'filled')
+  const unixTime =
+    given.unixTime === undefined
+      ? undefined
+      : readChoice(given.unixTime, 'unixTime', ['seconds', 'milliseconds'] as const)
+  if (unixTime && (given.from === undefined || given.type !== 'date'))
+    throw invalidArgument("unixTime goes with from and type: 'date'.")
   if (given.from === undefined) {
     if (given.filled === undefined) return undefined
     throw invalidArgument('filled goes with from. For a blind index, set it on that index.')
   }
   const unfit = ['legacy', 'write', 'parts', 'paths'].find((name) => given[name] !== undefined)
   if (unfit) throw invalidArgument(`A column with from takes no ${unfit}.`)
-  return Object.freeze({ name: readName(given.from, 'from'), leads: !isFilled })
+  return Object.freeze({ name: readName(given.from, 'from'), leads: !isFilled, unixTime })
 }
 
 const COLUMN_OPTIONS = [
   ...['label', 'type', ...FIELD_OPTIONS, 'indexes', 'paths', 'tenant', 'filter'],
-  ...['legacy', 'parts', 'write', 'from', 'filled'],
+  ...['legacy', 'parts', 'write', 'from', 'filled', 'unixTime'],
 ]
 const NOT_FOR_DOCUMENTS = ['type', 'output', 'deterministic', 'indexes', 'parts', 'filter']
 

@@ -1,5 +1,6 @@
 // Every rule about a table with encrypted columns, in no ORM's terms. An adapter describes its
 // schema to a guard, and asks it about each row, condition and other use that it finds in a query.
+import type { OldColumn } from '../columns/declaration.js'
 import { ROW } from '../columns/field.js'
 import { invalidArgument } from '../errors.js'
 import { type Description, GuardedColumn, type Storage, type Write } from './column.js'
@@ -44,6 +45,8 @@ export interface SchemaFacts {
   readonly hasHook: boolean
   /** The ORM stores times in it without their zone, and not in UTC. */
   readonly hasLocalTimes?: boolean
+  /** The ORM stores a date in it as a count of these. */
+  readonly unixTime?: OldColumn['unixTime']
   /** What its type can store. Undefined where the ORM cannot tell. */
   readonly holds: readonly Storage[] | undefined
 }
@@ -208,7 +211,7 @@ export class TableGuard<H = unknown> {
         `The column ${title} replaces "${field.from?.name}", and the schema has no ordinary column of that name. Keep it there for as long as the declaration has from.`,
       )
     }
-    const { hasDefault, hasHook, hasLocalTimes } = this.#factsOf(plain.holder)
+    const { hasDefault, hasHook, hasLocalTimes, unixTime } = this.#factsOf(plain.holder)
     if (hasDefault) throw plain.refusal('a default in the schema')
     if (hasHook && plain.leader !== plain)
       throw plain.error('and follows it, so it cannot have a default or a transformer.')
@@ -216,6 +219,8 @@ export class TableGuard<H = unknown> {
       throw plain.error(
         'and holds local times with no zone, which migrate would take for UTC. Convert it to a type with a zone first.',
       )
+    if (unixTime && unixTime !== field.from?.unixTime)
+      throw plain.error(`and counts ${unixTime}, so declare ${title} with unixTime: '${unixTime}'.`)
   }
 
   /**

@@ -5,10 +5,10 @@ import { afterAll, beforeAll, beforeEach, describe, expect, onTestFinished, test
 import { defineColumns, migrate, scan } from '../../src/jobs/index.js'
 import { protect as protectKysely } from '../../src/orm/kysely.js'
 import { protect as protectModel } from '../../src/orm/sequelize.js'
-import { HAS_SERVERS } from '../support/databases.js'
+import { DATABASES, HAS_SERVERS } from '../support/databases.js'
 import { VERSIONS as DRIZZLES, kitOf } from './drizzle/versions.js'
 import { SETUPS as KYSELYS, open } from './kysely/versions.js'
-import { connect, TARGETS } from './sequelize/versions.js'
+import { connect, TARGETS, VARIANTS } from './sequelize/versions.js'
 import { keyring, refusal } from './support.js'
 import { optionsFor, VERSIONS as TYPEORMS } from './typeorm/versions.js'
 
@@ -167,5 +167,102 @@ describe.for(TARGETS.filter(({ name }) => name === 'PostgreSQL'))('on $name', (t
       .insert(tableOf(columns, jsonb('prefs')))
       .values({ id: 2, daySealed: new Date(DAY) })
     await expectBoth(columns, { day: DAY, prefs: [1] }, { day: DAY, prefs: null })
+  })
+})
+
+describe('on SQLite', () => {
+  const sqlite = DATABASES.find(({ name }) => name === 'SQLite')
+  async function opened(columns) {
+    const database = await sqlite.open()
+    onTestFinished(() => database.close())
+    await database.run(`CREATE TABLE t (id integer PRIMARY KEY, ${columns})`)
+    return database
+  }
+
+  test.for([...TARGETS, ...VARIANTS].filter(({ name }) => name === 'SQLite'))(
+    "Sequelize $version does not parse an envelope by the old column's type",
+    async (target) => {
+      const database = await opened('day DATETIME, day_sealed text, prefs JSON, prefs_sealed text')
+      const sequelize = connect(target, database)
+      onTestFinished(() => sequelize.close())
+      const { DATE, JSON: JSON_TYPE, TEXT } = target.library.DataTypes
+      const Model = sequelize.define(
+        't',
+        {
+          day: { type: TEXT, field: 'day_sealed' },
+          dayOld: { type: DATE, field: 'day' },
+          prefs: { type: TEXT, field: 'prefs_sealed' },
+          prefsOld: { type: JSON_TYPE, field: 'prefs' },
+        },
+        { tableName: 't' },
+      )
+      protectModel(Model, declared(true).t)
+      const [day, prefs] = [new Date(DAY), { size: 1 }]
+      await Model.create({ id: 1, day, prefs })
+      const row = { id: 1, day, dayOld: day, prefs, prefsOld: prefs }
+      expect((await Model.findByPk(1)).get()).toEqual(row)
+    },
+  )
+
+  const counting = (unixTime, filled?) =>
+    defineColumns(keyring, { t: { at_sealed: { type: 'date', from: 'at', unixTime, filled } } })
+  const MODES = [
+    { mode: 'timestamp', unixTime: 'seconds', step: 1000, other: 'milliseconds' },
+    { mode: 'timestamp_ms', unixTime: 'milliseconds', step: 1, other: 'seconds' },
+  ]
+
+  test.for(DRIZZLES.flatMap((one) => MODES.map((mode) => ({ ...one, ...mode }))))(
+    'Drizzle $version takes a $mode there and back',
+    async ({ bundle, mode, unixTime, step, other }) => {
+      const { connection: db, run } = await opened('at integer, at_sealed text')
+      const { table, integer, encrypted, protect, drizzle } = kitOf(bundle, sqlite)
+      const client = () => protect(drizzle(db, { logger: false }))
+      const tableOf = ({ t }) =>
+        table('t', {
+          id: integer('id').primaryKey(),
+          at: integer('at', { mode }),
+          sealed: encrypted('at_sealed', t.at_sealed),
+        })
+      for (const wrong of [undefined, other])
+        await expect(async () =>
+          client()
+            .select()
+            .from(tableOf(counting(wrong))),
+        ).rejects.toEqual(refusal(new RegExp(`unixTime: '${unixTime}'`)))
+
+      const [early, late] = [new Date(-86_400_500), new Date(1_700_000_000_999)]
+      const kept = (date) => new Date(Math.floor(date / step) * step)
+      const [filling, filled] = [counting(unixTime), counting(unixTime, true)]
+      await run(`INSERT INTO t (id, at) VALUES (1, ${kept(early) / step})`)
+      await client().insert(tableOf(filling)).values({ id: 2, at: late })
+      expect(await migrate({ db, columns: filling })).toMatchObject({ migrated: 1, failed: 0 })
+      const rows = [
+        { id: 1, at: kept(early), sealed: kept(early) },
+        { id: 2, at: kept(late), sealed: late },
+      ]
+      expect(await client().select().from(tableOf(filled))).toEqual(rows)
+
+      // Two steps are too many for rounding.
+      await run('UPDATE t SET at = CASE id WHEN 1 THEN at + 2 END')
+      expect(await scan({ db, columns: filling })).toMatchObject({ stale: 2 })
+      expect(await migrate({ db, columns: filled, rollBack: true })).toMatchObject({ failed: 0 })
+      expect(await client().select().from(tableOf(filled))).toEqual(rows)
+    },
+  )
+
+  test('Unix times may lie among dates in text, as Prisma leaves them', async () => {
+    const { connection: db, run } = await opened('at DATETIME, at_sealed text')
+    await run(`INSERT INTO t (id, at) VALUES (1, ${Date.parse(DAY)}), (2, '${DAY}T00:00:00+00:00')`)
+    const columns = counting('milliseconds')
+    await migrate({ db, columns })
+    const rows = await run('SELECT at_sealed FROM t')
+    const dates = rows.map((row) => columns.t.at_sealed.decryptSync(row.at_sealed))
+    expect(dates).toEqual([new Date(DAY), new Date(DAY)])
+  })
+
+  test.for([{ type: 'date' }, { type: 'integer', from: 'at' }])('unixTime refuses %j', (rest) => {
+    expect(() => defineColumns(keyring, { t: { a: { ...rest, unixTime: 'seconds' } } })).toThrow(
+      refusal(/unixTime goes with/),
+    )
   })
 })

@@ -1,8 +1,9 @@
 // The way back: what only this version can read goes into the form that an earlier one reads.
+import { VALUE_TYPES } from '../../columns/value-types.js'
 import { invalidArgument } from '../../errors.js'
 import type { Cell, Row, TableOptions } from '../../stores/store.js'
 import type { Task } from '../../task.js'
-import { agrees, cellOf, readOld, sealedValueOf } from '../shared/drift.js'
+import { agrees, cellOf, readOld, sealedValueOf, UNIT_MS } from '../shared/drift.js'
 import { type ColumnJob, type TableJob, withColumns } from '../shared/job.js'
 import { textIn, toNative } from '../shared/native.js'
 import { checkToken, withReading } from '../shared/read.js'
@@ -49,11 +50,16 @@ const toOldForm: PieceDirection = (target, row, piece) =>
     }
   })
 
-function spellFor({ column }: OldTarget, target: ColumnTarget, value: unknown): Cell {
+function spellFor({ column, unixTime }: OldTarget, target: ColumnTarget, value: unknown): Cell {
+  const old = { ...target, column, output: undefined }
+  if (unixTime) {
+    const count = Math.floor((value as Date).getTime() / UNIT_MS[unixTime])
+    return toCell({ ...old, type: VALUE_TYPES.integer, typeName: 'integer' }, {}, count)
+  }
   // A day alone would be taken in the session's zone.
   if (target.typeName === 'date' && column.holds === 'other' && !column.lacksZones)
     return (value as Date).toISOString()
-  return toCell({ ...target, column, output: undefined }, {}, value)
+  return toCell(old, {}, value)
 }
 
 /** No journal keeps the old column, and nothing tells a value that was cleared from one that was never copied. */

@@ -1,5 +1,6 @@
 // How a column's cells can fall behind the rest of their row, while some process writes around them.
 import { isDeepStrictEqual } from 'node:util'
+import type { OldColumn } from '../../columns/declaration.js'
 import type { Stored } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import type { Parsed } from '../../exact.js'
@@ -14,12 +15,22 @@ import { type ColumnTarget, MISSING } from './target.js'
 export const cellOf = ({ position }: { position: number }, { cells }: Row): Cell =>
   position === MISSING ? null : cells[position]
 
-type Typed = Pick<ColumnTarget, 'type' | 'typeName'> & Partial<Pick<ColumnTarget, 'column'>>
+type Typed = Pick<ColumnTarget, 'type' | 'typeName'> &
+  Partial<Pick<ColumnTarget, 'column'>> & { readonly from: OldColumn | undefined }
+
+export const UNIT_MS = { seconds: 1000, milliseconds: 1 }
+
+/** The milliseconds in one step of a Unix time. Prisma on SQLite mixes those with dates in text. */
+function stepOf({ from }: Typed, cell: Cell): number | undefined {
+  return from?.unixTime && /^-?\d+$/.test(String(textIn(cell))) ? UNIT_MS[from.unixTime] : undefined
+}
 
 /** What a cell of the plain column that `from` names stands for. */
 export function readOld(target: Typed, cell: Cell): Parsed {
   const { type, typeName } = target
   if (cell === null || isJsonString(target, cell)) return { value: cell, isExact: true }
+  const step = stepOf(target, cell)
+  if (step) return type.read(new Date(Number(textIn(cell)) * step), true)
   if (isNative(cell)) return type.read(spellNative(cell, typeName), false)
   if (isOversize(cell)) throw cell
   if (cell === undefined)
@@ -36,7 +47,7 @@ export function agrees(target: Typed, cell: Cell, value: unknown): boolean {
   if (target.typeName === 'date') {
     const [, time, fraction = ''] =
       /(:\d\d)(?:\.(\d+))?(?:[^:\d]|$)/.exec(String(textIn(cell))) ?? []
-    const unit = time ? 10 ** Math.max(0, 3 - fraction.length) : DAY_MS
+    const unit = stepOf(target, cell) ?? (time ? 10 ** Math.max(0, 3 - fraction.length) : DAY_MS)
     return Math.abs((old as Date).getTime() - (value as Date).getTime()) < unit
   }
   const [a, b] = [old, value].map(target.type.spell) as [Stored, Stored]

@@ -73,6 +73,12 @@ function storageFor(sqlType: string): Storage[] | undefined {
   return holds.length > 0 || BUILT_IN.test(sqlType) ? holds : undefined
 }
 
+/** By the modes of SQLite's `integer`. */
+const UNIX_TIMES = new Map<unknown, SchemaFacts['unixTime']>([
+  ['timestamp', 'seconds'],
+  ['timestamp_ms', 'milliseconds'],
+])
+
 function factsOf(dialect: Dialect, { column }: Holder): SchemaFacts {
   const { table, baseColumn, dimensions } = internalsOf(column)
   const { primaryKeys, foreignKeys, uniqueConstraints, indexes } = constraintsOf(table)
@@ -94,6 +100,7 @@ function factsOf(dialect: Dialect, { column }: Holder): SchemaFacts {
     isList: Boolean(baseColumn || dimensions),
     hasDefault: column.default != null || Boolean(column.generated),
     hasHook: Boolean(column.defaultFn || column.onUpdateFn),
+    unixTime: UNIX_TIMES.get(Reflect.get(column, 'mode')),
     holds: storageFor(column.getSQLType()),
   }
 }

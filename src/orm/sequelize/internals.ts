@@ -115,6 +115,8 @@ export interface Query {
   readonly options: Options
   run(sql: string, parameters: unknown): Promise<unknown>
   handleSelectQuery(rows: Row[]): unknown
+  /** Only on SQLite. */
+  applyParsers(type: string, cell: unknown): unknown
 }
 
 type Arithmetic = (

@@ -1,4 +1,6 @@
 // Decrypts rows as they come from the driver, before Sequelize nests them or builds instances.
+import { isBytes } from '../../arguments.js'
+import { formOf } from '../../envelope/index.js'
 import { runAsync } from '../../task.js'
 import { forDriver } from '../fields.js'
 import { openRows, type Row, type Selected } from '../reads.js'
@@ -113,6 +115,12 @@ function forgetCiphertext(error: unknown, { selected }: Results): void {
 export function decryptResults(sequelize: Sequelize): void {
   const { dialect } = sequelize
   dialect.Query = class extends dialect.Query {
+    /** SQLite's dialect parses a cell as the column that has its alias for a name, such as one that `from` replaces. */
+    override applyParsers(type: string, cell: unknown): unknown {
+      const isEnvelope = (typeof cell === 'string' || isBytes(cell)) && formOf(cell) !== undefined
+      return isEnvelope ? cell : super.applyParsers(type, cell)
+    }
+
     /** Each dialect resolves the query's promise with this. */
     override handleSelectQuery(rows: Row[]): unknown {
       const { type, model } = this.options
