@@ -12,6 +12,7 @@ import {
 } from '../envelope/index.js'
 import { type EversealError, invalidArgument } from '../errors.js'
 import { platform } from '../platform/index.js'
+import type { Casing } from './collation.js'
 import { type AnyField, type AnyIndex, forDriver, isDocument } from './fields.js'
 import { keysWhere, likeTest, type RangeOperator, rangeTest } from './filter.js'
 import { ColumnInRow, type PlainTable, type Target } from './in-row.js'
@@ -285,14 +286,20 @@ export class GuardedColumn<H = unknown> extends ColumnInRow<H> {
   }
 
   /** The condition for LIKE, or for ILIKE. A look-up goes through an index where there is one. */
-  like(pattern: unknown, ignoresCase: boolean): Condition {
+  like(pattern: unknown, ignoresCase: boolean, by: Casing = 'lower'): Condition {
     const use = 'LIKE or another pattern'
     const mayLookUp = !this.hasFilter || this.#foldedIndex() !== undefined
     if (ignoresCase && mayLookUp && isLiteral(pattern))
       return equals([this.valueLike(pattern)], true)
     const isText = (this.field.type ?? 'text') === 'text' && typeof pattern === 'string'
     if (!this.hasFilter || !isText) throw this.refusal(use)
-    return { op: 'filter', use, test: likeTest(pattern, this.needs.family, ignoresCase) }
+    const test = likeTest(pattern, this.needs.family)
+    return {
+      op: 'filter',
+      use,
+      pattern: { text: pattern, casing: ignoresCase ? by : undefined },
+      test,
+    }
   }
 
   /** Not for text, whose order is a collation's. */
@@ -329,16 +336,18 @@ export class GuardedColumn<H = unknown> extends ColumnInRow<H> {
       case 'filter':
         return this.#filter(condition, scopeOf)
     }
-    const filters = condition.of.filter((part) => part.op === 'filter')
+    const filters = condition.of.filter(
+      (part): part is Filter => part.op === 'filter' && !part.pattern,
+    )
     if (filters.length < 2 || filters.length < condition.of.length)
       return { op: condition.op, of: condition.of.map((part) => this.compare(part, scopeOf)) }
     // One pass serves both ends of a range.
     const each = condition.op === 'and' ? 'every' : 'some'
-    const both = (value: unknown): boolean => filters[each]((one) => one.test(value))
+    const both: Filter['test'] = (...given) => filters[each]((one) => one.test(...given))
     return this.#filter({ ...(filters[0] as Filter), test: both }, scopeOf)
   }
 
-  #filter({ use, test }: Filter, scopeOf: () => Scope<H>): Predicate<GuardedColumn<H>> {
+  #filter(filter: Filter, scopeOf: () => Scope<H>): Predicate<GuardedColumn<H>> {
     if (this.field.from?.leads) throw this.#notFilled()
     const [column, other] = this.needs.primaryKey
     if (!column?.kind || other)
@@ -350,11 +359,11 @@ export class GuardedColumn<H = unknown> extends ColumnInRow<H> {
       const { run, read, isWrite } = scope
       if (isWrite || read === undefined) {
         throw this.error(
-          `so it can be used for ${use} only in the conditions of a read from its table that runs by itself. Find the rows first, and use their keys.`,
+          `so it can be used for ${filter.use} only in the conditions of a read from its table that runs by itself. Find the rows first, and use their keys.`,
         )
       }
       const maxRows = this.settings.maxRows as number
-      return run.answer(() => keysWhere(this, { ...scope, read }, test, maxRows))
+      return run.answer(() => keysWhere(this, { ...scope, read }, filter, maxRows))
     }
     const found = { op: 'keys', column, isNegated: false, keys } as Predicate<GuardedColumn<H>>
     // It is false for any cell, and unknown for NULL, as the condition itself would be.

@@ -1,49 +1,38 @@
 // Patterns and ranges on an encrypted column, which are answered by decrypting the rows that could match.
 import { EversealError, malformed } from '../errors.js'
 import { perform, type Task } from '../task.js'
+import { type Collation, collationOf, type Fold } from './collation.js'
 import type { ColumnInRow } from './in-row.js'
 import type { Family, Page, PlainColumn, Scope } from './plain.js'
+import type { Filter } from './predicate.js'
 import { openRows } from './reads.js'
 
-export type Test = (value: unknown) => boolean
+type Test = Filter['test']
 export type RangeOperator = '<' | '<=' | '>' | '>='
 
-const lowerAscii = (text: string): string => text.replace(/[A-Z]+/g, (run) => run.toLowerCase())
-
-/** One letter for each, so that `_` still counts them. A final sigma would depend on what follows it. */
-const lower = (text: string): string => text.replace(/İ/g, 'i').toLowerCase().replace(/ς/g, 'σ')
-
-const unaccented = (text: string): string =>
-  /^\p{ASCII}*$/u.test(text)
-    ? text.toLowerCase()
-    : lower(text).replace(/\P{ASCII}/gu, (letter) => {
-        const [, base] = /^(.)[\u0300-\u036f]+$/u.exec(letter.normalize('NFD')) ?? []
-        return base ?? letter
-      })
-
-/** As each database compares by default. */
-function foldingOf(family: Family, ignoresCase: boolean): (text: string) => string {
-  if (family === 'mysql') return unaccented
-  if (family === 'sqlite') return lowerAscii
-  return ignoresCase ? lower : (text) => text
-}
-
 /** Each piece between two `%` is found in turn, as one regular expression could take exponential time. */
-export function likeTest(pattern: string, family: Family, ignoresCase: boolean): Test {
-  const fold = foldingOf(family, ignoresCase)
+function piecesOf(pattern: string, family: Family, fold: Fold): RegExp[] {
   const sources = ['']
   // SQLite alone has no escape character by default.
-  for (const [token] of fold(pattern).matchAll(family === 'sqlite' ? /./gsu : /\\?./gsu)) {
-    const code = [...token].at(-1)?.codePointAt(0)?.toString(16)
+  const hasEscapes = family !== 'sqlite'
+  for (const [token] of pattern.matchAll(hasEscapes ? /[%_]|(?:\\.|[^%_])+/gsu : /[%_]|[^%_]+/gu)) {
+    // Only the text is folded, since a collation may take some letter for a wildcard's sign.
+    const text = fold(hasEscapes ? token.replace(/\\(.)/gsu, '$1') : token)
+    const source = text.replace(/./gsu, (letter) => `\\u{${letter.codePointAt(0)?.toString(16)}}`)
     if (token === '%') sources.push('')
-    else sources.push(sources.pop() + (token === '_' ? '.' : `\\u{${code}}`))
+    else sources.push(sources.pop() + (token === '_' ? '.' : source))
   }
-  const pieces = sources.map(
+  return sources.map(
     (source, i) => new RegExp(i === sources.length - 1 ? `${source}$` : source, i ? 'gsu' : 'ysu'),
   )
-  return (value) => {
+}
+
+export function likeTest(pattern: string, family: Family): Test {
+  let pieces: RegExp[] | undefined
+  return (value, fold) => {
     if (typeof value !== 'string')
       throw malformed('a pattern needs text, and it holds another type')
+    pieces ??= piecesOf(pattern, family, fold)
     const text = fold(value)
     let position = 0
     return pieces.every((piece) => {
@@ -77,10 +66,10 @@ const NEXT_TURN = {
 export function* keysWhere<H>(
   column: ColumnInRow<H>,
   scope: Scope<H> & { read: NonNullable<Scope<H>['read']> },
-  test: Test,
+  { test, pattern }: Filter,
   maxRows: number,
 ): Task<unknown[]> {
-  const { primaryKey, all } = column.needs
+  const { primaryKey, all, family } = column.needs
   const key = primaryKey[0] as PlainColumn<H>
   const plain = [...new Set([key, ...all])]
   const page: Page<H> = { columns: [column, ...plain], key, limit: BATCH }
@@ -91,6 +80,17 @@ export function* keysWhere<H>(
       `A filter on ${column.title} would decrypt more than its maxRows of ${maxRows}. Narrow the query with conditions on plain columns, or raise that limit.`,
     )
 
+  const { fold, learn }: Collation = pattern
+    ? yield* collationOf({
+        family,
+        casing: pattern.casing,
+        ask: (...parts) => (scope.ask as NonNullable<Scope<H>['ask']>)(column, parts),
+        refusal: () =>
+          column.error(
+            'and a filter cannot compare text as its collation does. Give it a deterministic collation with the usual rules for case.',
+          ),
+      })
+    : { fold: String }
   const found: unknown[] = []
   let [count, turn] = [0, performance.now()]
   for (let after: unknown; ; ) {
@@ -102,10 +102,11 @@ export function* keysWhere<H>(
     if (count === BATCH && after === undefined && (yield* scope.read(probe)).length > 0)
       throw tooMany()
     yield* openRows(scope.run, rows as never[], [selected])
+    if (learn) yield* learn([pattern?.text, ...rows.map(([value]) => value)])
     for (const [value, id] of rows) {
       if (key.textOf(id) === undefined)
         throw column.error(`and a filter on it cannot read every ${key.title} exactly.`)
-      if (value !== null && test(value)) found.push(id)
+      if (value !== null && test(value, fold)) found.push(id)
     }
     if (performance.now() - turn >= LONGEST_TURN_MS) {
       yield* perform(NEXT_TURN)

@@ -105,8 +105,20 @@ export interface Scope<H> {
   pinned(column: PlainColumn<H>): readonly unknown[] | undefined
   /** The stored cells of rows that meet them, in the order of `columns`, on the query's own connection. */
   read?: ((page: Page<H>) => Task<unknown[][]>) | undefined
+  /**
+   * Runs a select of ours there too, and gives its one result, `answer`. Between each two of its
+   * `parts` goes a subquery that has the column's type and collation, and no rows.
+   */
+  ask?: ((column: Named<H>, parts: readonly string[]) => Task<string[]>) | undefined
 }
 
 /** Of the lists to which several conditions each confine one column. */
 export const narrowest = (lists: unknown[][]): unknown[] | undefined =>
   lists.sort((a, b) => a.length - b.length)[0]
+
+/** The statement for `Scope.ask`, from names that are quoted already. */
+export const question = (parts: readonly string[], table: string, column: string): string =>
+  parts.join(`(SELECT ${column} FROM ${table} LIMIT 0)`)
+
+export const answersIn = (rows: readonly object[]): string[] =>
+  rows.map((row) => String(Object.values(row)[0]))

@@ -2,6 +2,7 @@
 // Condition, the guard turns that into a Predicate on what is stored, and the adapter renders it.
 import type { Stored } from '../envelope/index.js'
 import { toHex } from '../platform/encoding.js'
+import type { Casing, Fold } from './collation.js'
 import type { PlainColumn } from './plain.js'
 
 export type Tokens = readonly (Stored | null)[]
@@ -20,7 +21,8 @@ export interface Equals {
 export interface Filter {
   readonly op: 'filter'
   readonly use: 'LIKE or another pattern' | 'a range'
-  readonly test: (value: unknown) => boolean
+  readonly pattern?: { readonly text: string; readonly casing: Casing | undefined }
+  readonly test: (value: unknown, fold: Fold) => boolean
 }
 
 /** What a query asks of one column's values. NULL behaves as it does in SQL. */

@@ -22,5 +22,5 @@ test.each([
 })
 
 test('a pattern with many wildcards is not tried in every way', () => {
-  expect(likeTest(`${'%a'.repeat(40)}%b`, 'postgres', false)('a'.repeat(10_000))).toBe(false)
+  expect(likeTest(`${'%a'.repeat(40)}%b`, 'postgres')('a'.repeat(10_000), String)).toBe(false)
 })

@@ -76,6 +76,7 @@ export interface RelationalQuery {
 /** A database, its transactions and its builders all share one, and make every statement with it. */
 export interface Dialect {
   readonly casing?: { getColumnCasing(column: Column): string }
+  escapeName(name: string): string
   buildSelectQuery(config: SelectConfig): SQL
   buildSelection(fields: readonly SelectedField[], options?: unknown): SQL
   buildInsertQuery(config: InsertConfig): unknown
@@ -171,7 +172,9 @@ export const columnsOf = (table: Table) => bySymbol(table, 'Columns') as Record<
 /** As the database has it, whatever its alias. */
 export const originalNameOf = (table: Table) => bySymbol(table, 'OriginalName') as string
 
-export const schemaOf = (table: Table) => (bySymbol(table, 'Schema') ?? 'public') as string
+export const givenSchemaOf = (table: Table) => bySymbol(table, 'Schema') as string | undefined
+
+export const schemaOf = (table: Table): string => givenSchemaOf(table) ?? 'public'
 
 /** One object for a table and all its aliases. */
 export const identityOf = (table: Table) =>

@@ -11,15 +11,18 @@ import {
 } from 'drizzle-orm'
 import { MySqlDialect } from 'drizzle-orm/mysql-core'
 import { PgDialect } from 'drizzle-orm/pg-core'
-import { perform } from '../../task.js'
+import { qualified } from '../../stores/sql/statements.js'
+import { perform, type Task } from '../../task.js'
 import { conjunctsAround } from '../conjuncts.js'
-import { narrowest, type Page, type Scope } from '../plain.js'
+import { answersIn, narrowest, type Page, question, type Scope } from '../plain.js'
 import { Ambient, Run } from '../run.js'
 import {
   asStored,
   type Dialect,
+  givenSchemaOf,
   identityOf,
   internalsOf,
+  originalNameOf,
   type Query,
   sketchOf,
   textOf,
@@ -28,7 +31,7 @@ import { is } from './is.js'
 import { guardedIn, type Holder, type Shape } from './tables.js'
 
 interface Select extends PromiseLike<object[]> {
-  from(table: Table): Select
+  from(table: Table | SQL): Select
   where(condition: SQL | undefined): Select
   orderBy(column: Column): Select
   limit(count: number): Select
@@ -83,26 +86,38 @@ const isValue = (piece: unknown): boolean =>
     ? piece.every(isValue)
     : !isSQLWrapper(is(piece, Param) ? piece.value : piece)
 
+function cellsOf({ isSync }: Host, query: Select): Task<unknown[][]> {
+  query.$withCache?.(false)
+  const sync = (): unknown[][] => query.all().map(Object.values)
+  return perform({ sync, async: async () => (isSync ? sync() : (await query).map(Object.values)) })
+}
+
 function readPage(
-  { dialect, select, isSync }: Host,
+  host: Host,
   table: Table,
   conditions: readonly SQL[],
   { columns, key, after, limit, offset, isForWrite }: Page<Holder>,
-): ReturnType<NonNullable<Scope<Holder>['read']>> {
+): Task<unknown[][]> {
+  const { dialect, select } = host
   const past = key && after !== undefined ? [sql`${key.holder.column} > ${after}`] : []
   const all = [...conditions, ...past]
   const query = select(
     Object.fromEntries(columns.map(({ holder }, i) => [`c${i}`, asStored(holder.column)])),
   ).from(table)
   query.where(all.length > 0 ? sql.join(all, sql` and `) : undefined)
-  query.$withCache?.(false)
   if (key && limit) query.orderBy(key.holder.column).limit(limit)
   if (offset) query.offset(offset)
   if (isForWrite && is(dialect, MySqlDialect)) query.for('update')
   if (isForWrite && is(dialect, PgDialect)) query.for('no key update')
-  const cellsOf = (rows: object[]): unknown[][] => rows.map(Object.values)
-  const sync = (): unknown[][] => cellsOf(query.all())
-  return perform({ sync, async: async () => (isSync ? sync() : cellsOf(await query)) })
+  return cellsOf(host, query)
+}
+
+/** It is all text, so that the checks on a query see no encrypted column in it. */
+function* ask(host: Host, table: Table, name: string, parts: readonly string[]): Task<string[]> {
+  const quote = (one: string): string => host.dialect.escapeName(one)
+  const path = qualified({ schema: givenSchemaOf(table), table: originalNameOf(table) }, quote)
+  const from = sql.raw(`(${question(parts, path, quote(name))}) asked`)
+  return answersIn(yield* cellsOf(host, host.select({ answer: sql`answer` }).from(from)))
 }
 
 /** For the rows of `table` at `place`, which is somewhere in `statement`. */
@@ -144,5 +159,9 @@ export function scopeAt(
   const isWrite =
     / as \((insert|update|delete) /.test(sketchOf(dialect, statement)) ||
     queries.some(({ config = {} }) => 'table' in config && !('fields' in config))
-  return { run, isWrite, pinned, read: host && ((page) => readPage(host, table, conditions, page)) }
+  return {
+    ...{ run, isWrite, pinned },
+    read: host && ((page) => readPage(host, table, conditions, page)),
+    ask: host && (({ name }, parts) => ask(host, table, name, parts)),
+  }
 }

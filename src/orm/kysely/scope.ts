@@ -1,7 +1,7 @@
 // The plain conditions around a place in a statement, and the reading of the rows that meet them.
 import type { SelectQueryNode } from 'kysely'
 import { conjunctsAround } from '../conjuncts.js'
-import { narrowest, type Page, type Scope } from '../plain.js'
+import { answersIn, narrowest, type Page, type Scope } from '../plain.js'
 import { onlyAsync } from '../run.js'
 import { guardedIn, type Level, type Source } from './names.js'
 import {
@@ -141,5 +141,12 @@ export function scopeAt(
   })
   const read: Scope<string>['read'] = (page) =>
     onlyAsync(() => send(pageQuery(level, source, conditions, page)))
-  return { ...common, pinned, read }
+  const ask: Scope<string>['ask'] = ({ name }, parts) => {
+    const cell = reference(source.qualifier, name)
+    const sample = raw(['(SELECT ', ' FROM ', ' LIMIT 0)'], cell, source.node)
+    return onlyAsync(async () =>
+      answersIn(await send(raw(parts, ...parts.slice(1).map(() => sample)))),
+    )
+  }
+  return { ...common, pinned, read, ask }
 }

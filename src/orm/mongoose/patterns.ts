@@ -2,7 +2,7 @@
 // expression over plaintext could block the application for ever.
 import { types } from 'node:util'
 import { bsonTypeOf } from '../../stores/mongodb/bson.js'
-import type { Condition } from '../predicate.js'
+import type { Condition, Filter } from '../predicate.js'
 import type { Guarded } from './values.js'
 
 export const isPattern = (value: unknown): boolean =>
@@ -53,8 +53,8 @@ export function matching(column: Guarded, pattern: unknown, options: unknown = '
   if (crossesLines && anchorsLines && (start || end))
     throw column.error('so a regular expression on it cannot have anchors with both m and s.')
 
-  function test(value: unknown): boolean {
-    const { test: passes } = condition as Extract<Condition, { op: 'filter' }>
+  const test: Filter['test'] = (value, fold) => {
+    const passes = (text: unknown): boolean => condition.test(text, fold)
     if (typeof value !== 'string' || !value.includes('\n')) return passes(value)
     // $ also matches before a last line break.
     const trimmed = value.replace(/\n$/, '')

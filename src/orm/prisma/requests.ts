@@ -13,7 +13,7 @@ import { unsupportedClient } from './schema.js'
 import { currentRun, type FindMany, rewrites } from './scope.js'
 
 export interface Request {
-  readonly model?: string
+  readonly model?: string | undefined
   readonly action: string
   readonly args?: unknown
   /** `['select', 'posts']` for the fluent call `user.findUnique().posts()`. */
@@ -174,7 +174,15 @@ export async function send(
       ? undefined
       : ({ name }, args) =>
           execute({ ...request, ...lookup, model: name, args }) as Promise<Input[]>
-  const state = { run: new Run(), isWrite: !READS.test(request.action), findMany }
+  const queryRaw = (query: string): Promise<Input[]> => {
+    const args = { query, parameters: { values: '[]', __prismaRawParameters__: true } }
+    const raw = { ...lookup, action: 'queryRaw', model: undefined, args }
+    return execute({ ...request, ...raw }) as Promise<Input[]>
+  }
+  const adapter = model.family === 'postgres' ? client._engineConfig?.adapter : undefined
+  const schema = adapter && (adapter.options?.schema ?? 'public')
+  const isWrite = !READS.test(request.action)
+  const state = { run: new Run(), isWrite, findMany, schema, queryRaw }
   const replay: Replay = (build) => runAsync(state.run.replay(() => rewrites.during(state, build)))
   const by = request.action === 'groupBy' ? listOf((request.args as Input | undefined)?.by) : []
   if (by.some((name) => encryptedIn(model, name as string)))

@@ -8,6 +8,7 @@ import { type Holder, type Model, valuesOf } from './models.js'
 
 /** What a client has that changes its selections. */
 export interface Sender {
+  readonly _engineConfig?: { adapter?: { options?: { schema?: string } } }
   readonly _globalOmit?: Record<string, Record<string, boolean>>
   readonly _extensions: {
     getAllComputedFields(

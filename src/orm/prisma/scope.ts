@@ -1,6 +1,7 @@
 // The request that is being rewritten, and the plain conditions around a place in its filter.
 import { isRecord } from '../../arguments.js'
-import { narrowest, type Page, type Scope } from '../plain.js'
+import { qualified, quoted } from '../../stores/sql/statements.js'
+import { answersIn, narrowest, type Page, question, type Scope } from '../plain.js'
 import { Ambient, onlyAsync, type Run } from '../run.js'
 import { entriesOf, type Input, listOf, referencedField } from './inputs.js'
 import type { Holder, Model } from './models.js'
@@ -15,6 +16,9 @@ interface Rewriting {
   readonly isWrite: boolean
   /** Undefined in a batch, which has no place for a second query. */
   readonly findMany: FindMany | undefined
+  /** That of a driver adapter, on which a model's SQL depends and raw SQL does not. */
+  readonly schema: string | undefined
+  queryRaw(sql: string): Promise<Input[]>
 }
 
 export const rewrites = new Ambient<Rewriting>()
@@ -71,7 +75,7 @@ export function pinnedBy(parts: readonly Input[], name: string): unknown[] | und
 }
 
 export function scopeOf(model: Model, parts: readonly Input[]): Scope<Holder> {
-  const { run, isWrite, findMany } = rewrites.current as Rewriting
+  const { run, isWrite, findMany, schema, queryRaw } = rewrites.current as Rewriting
   async function read({ columns, key, after, limit, offset }: Page<Holder>): Promise<unknown[][]> {
     const names = columns.map(({ holder }) => holder.name)
     const past = key && after !== undefined ? [{ [key.holder.name]: { gt: after } }] : []
@@ -87,5 +91,12 @@ export function scopeOf(model: Model, parts: readonly Input[]): Scope<Holder> {
     isWrite,
     pinned: ({ holder }) => pinnedBy(parts, holder.name),
     read: findMany && ((page) => onlyAsync(() => read(page))),
+    ask({ name }, pieces) {
+      const quote = (one: string): string => quoted(one, model.family === 'mysql' ? '`' : '"')
+      const table = qualified({ schema: model.schema ?? schema, table: model.table }, quote)
+      // Prisma casts the column of a LIKE, so that even citext minds case.
+      const column = quote(name) + (model.family === 'postgres' ? '::text' : '')
+      return onlyAsync(async () => answersIn(await queryRaw(question(pieces, table, column))))
+    },
   }
 }

@@ -89,6 +89,8 @@ export type Attributes = Record<string, Attribute> | undefined
 export interface Generator {
   readonly OperatorsAliasMap?: Record<string, symbol> | false
   escape(value: unknown): string
+  quoteTable(table: unknown): string
+  quoteIdentifier(name: string): string
   selectQuery(table: unknown, options?: Options, model?: Model): unknown
   insertQuery(table: unknown, row: Row, attributes: Attributes, options?: Options): unknown
   bulkInsertQuery(table: unknown, rows: Row[], options?: Options, attributes?: Attributes): unknown
@@ -159,6 +161,7 @@ export interface Sequelize {
   }
   readonly models: Record<string, Model>
   readonly dialect: { Query: Class<Query> }
+  query(sql: string, options: object): Promise<Row[]>
   readonly queryInterface: {
     readonly queryGenerator: Generator
     select(model: Model, table: unknown, options: object): Promise<Row[]>

@@ -2,7 +2,7 @@
 import { isRecord } from '../../arguments.js'
 import { runAsync } from '../../task.js'
 import { waitForKeysets, wrapMethods } from '../freshness.js'
-import { narrowest, type Page, type Scope } from '../plain.js'
+import { answersIn, narrowest, type Page, question, type Scope } from '../plain.js'
 import type { Row } from '../reads.js'
 import { Ambient, onlyAsync, Run } from '../run.js'
 import { logicOf } from './conditions.js'
@@ -74,22 +74,27 @@ export function plainPartsOf(model: Model, filter: unknown): object[] {
   )
 }
 
+/** Those that keep a select of ours with the query. */
+const ownOptions = ({ transaction, logging, searchPath, useMaster }: Options): Options => ({
+  ...{ [AS_STORED]: true, transaction, searchPath, useMaster, raw: true },
+  ...(logging !== undefined && { logging }),
+})
+
 async function readPage(
   model: Model,
   table: unknown,
-  { transaction, logging, searchPath, useMaster }: Options,
+  given: Options,
   parts: readonly object[],
   { columns, key, after, limit, offset, isForWrite }: Page<Attribute>,
 ): Promise<unknown[][]> {
   const { sequelize } = model
   const past = key && after !== undefined ? [{ [key.name]: { [Op.gt]: after } }] : []
   const options = {
-    ...{ [AS_STORED]: true, transaction, searchPath, limit, offset, raw: true },
-    ...(logging !== undefined && { logging }),
+    ...{ ...ownOptions(given), limit, offset },
     attributes: columns.map(({ name }, i) => [name, `c${i}`]),
     where: { [Op.and]: [...parts, ...past] },
     order: key && [[key.holder.fieldName, 'ASC']],
-    useMaster: useMaster || isForWrite,
+    useMaster: given.useMaster || isForWrite,
     // It is the lock that the write will take, and keeps the row as it was read.
     lock: isForWrite && (isMysql(sequelize) || 'NO KEY UPDATE'),
     tableNames: [],
@@ -106,9 +111,10 @@ export function scopeOf(
   isWrite: boolean,
   table: unknown = model.getTableName(),
 ): Scope<Attribute> {
+  const { sequelize } = model
   function valuesIn(test: unknown): unknown[][] {
     if (!isRecord(test)) return [[test].flat()]
-    return operatorsOf(test, model.sequelize).flatMap(([operator, value]) =>
+    return operatorsOf(test, sequelize).flatMap(([operator, value]) =>
       (operator === Op.eq || operator === Op.in) && !isRecord(value) ? [[value].flat()] : [],
     )
   }
@@ -123,5 +129,11 @@ export function scopeOf(
           .flatMap(([, test]) => valuesIn(test)),
       ),
     read: (page) => onlyAsync(() => readPage(model, table, options, parts, page)),
+    ask: ({ name }, pieces) =>
+      onlyAsync(async () => {
+        const generator = sequelize.queryInterface.queryGenerator
+        const text = question(pieces, generator.quoteTable(table), generator.quoteIdentifier(name))
+        return answersIn(await sequelize.query(text, { ...ownOptions(options), type: 'SELECT' }))
+      }),
   }
 }

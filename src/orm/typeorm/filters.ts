@@ -42,7 +42,7 @@ function conditionOf(column: Guarded, given: unknown): Condition {
       return among([operand])
     case 'like':
     case 'ilike': {
-      const condition = column.like(operand, given.type === 'ilike')
+      const condition = column.like(operand, given.type === 'ilike', 'upper')
       return condition.op === 'equals'
         ? equals([plainOf(column, column.valueLike(operand))], true)
         : condition

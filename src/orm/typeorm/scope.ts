@@ -1,7 +1,7 @@
 // The run that a builder's statement is made for, and the plain conditions around a place in its SQL.
 import type { EntityMetadata, ObjectLiteral, QueryRunner } from 'typeorm'
 import { conjunctsAround } from '../conjuncts.js'
-import { narrowest, type Page, type Scope } from '../plain.js'
+import { answersIn, narrowest, type Page, question, type Scope } from '../plain.js'
 import { onlyAsync, Run } from '../run.js'
 import { type Builder, type Column, sourceOf } from './internals.js'
 
@@ -79,11 +79,16 @@ export function scopeAt(
     )
     return rows.map(Object.values)
   }
+  async function ask({ name }: { name: string }, parts: readonly string[]): Promise<string[]> {
+    const text = question(parts, builder.getTableName(metadata.tablePath), builder.escape(name))
+    return answersIn(await (runner as () => QueryRunner)().query(text))
+  }
   return {
     run,
     isWrite: queryType !== 'select',
     pinned,
     read: runner && ((page) => onlyAsync(() => read(page))),
+    ask: (...given) => onlyAsync(() => ask(...given)),
   }
 }
 

@@ -33,27 +33,90 @@ add('random filters give what the twin does', async (context) => {
   expect(answered).toEqual(expect.arrayContaining(['find', 'count', 'others']))
 })
 
+/** The types that both tables' `ssn` are given in turn. The last is the one that it had. */
+function typesFor({ family, name }) {
+  const own = name === 'MariaDB' ? 'uca1400' : '0900'
+  const collations = {
+    postgres: ['"C"', 'pg_c_utf8', ...(name === 'PGlite' ? [] : ['pg_unicode_fast'])],
+    mysql: ['bin', 'general_ci', 'unicode_ci', 'turkish_ci', `${own}_ai_ci`, `${own}_as_ci`].map(
+      (rest) => `utf8mb4_${rest}`,
+    ),
+  }[family]
+  const more = family === 'postgres' ? ['citext'] : []
+  return [...(collations ?? []).map((one) => `text COLLATE ${one}`), ...more, 'text']
+}
+
+const refuses = (query) => expectRefusal(query, /as its collation does/, PLAINTEXT)
+
+async function retype({ database, setup: { family } }, type) {
+  if (type === 'citext') await database.run('CREATE EXTENSION IF NOT EXISTS citext')
+  const change = { postgres: 'ALTER ssn TYPE', mysql: 'MODIFY ssn' }[family]
+  for (const table of change ? ['people', 'twins'] : [])
+    await database.run(`ALTER TABLE ${table} ${change} ${type}`)
+}
+
 add('a pattern means what it does to the database', async (context) => {
-  const { database, twins, first } = context
+  const { database, setup, twins, first, ways } = context
   const people = await context.connect(filtered(100))
   const { pick, below } = randomFrom('patterns')
   const textOf = (letters) => Array.from({ length: below(4) }, () => pick(letters)).join('')
-  const letters = ['a', 'A', 'é', 'E', '%', '_', '.', '\n', '😀']
-  const rows = Array.from({ length: 60 }, (_, i) => ({
-    id: i + 1,
-    ssn: i ? textOf(letters) : null,
-  }))
+  const signs = ['a', 'A', 'é', 'E', '%', '_', '.', '\n', '😀']
+  const letters = [...'eÉsßoøiIıİσςΣ😁𝐀％']
+  const texts = [
+    null,
+    ...signs,
+    ...letters,
+    'ΑΣ',
+    ...Array.from({ length: 40 }, () => textOf(signs)),
+  ]
+  const rows = texts.map((ssn, i) => ({ id: i + 1, ssn }))
   for (const { model } of [people, twins]) await fill(database, model, rows)
+  async function expectSame(run, given, type) {
+    const [got, wanted] = [await run(people, given), await run(twins, given)]
+    expect(idsOf(got).sort(), `${type}: ${JSON.stringify(given)}`).toEqual(idsOf(wanted).sort())
+  }
+  const find = (...given) => first('find', ...given)
+  // Only TypeORM's is for every database.
+  const ilike = ways('lookUp').find(({ title }) =>
+    (setup.family === 'postgres' ? /ilike/i : /ILike/).test(title),
+  )
+
+  for (const type of typesFor(setup)) {
+    await retype(context, type)
+    for (const letter of [...'aEsoiΣ😀％'])
+      await expectSame(find, { where: like(`%${letter}%`) }, type)
+    for (const given of ilike ? ['é', 'i', 'ασ'].map((value) => ({ column: 'ssn', value })) : []) {
+      if (type.includes('turkish')) await refuses(() => ilike.run(people, given))
+      else await expectSame(ilike.run, given, type)
+    }
+  }
   for (let step = 0; step < 40; step++) {
-    const pattern = like(textOf([...letters, '%', '%', '\\%', '\\_']))
-    const where = step % 4 ? pattern : { op: 'not', of: [pattern] }
-    const [got, wanted] = [
-      await first('find', people, { where }),
-      await first('find', twins, { where }),
-    ]
-    expect(idsOf(got), JSON.stringify(where)).toEqual(idsOf(wanted))
+    const pattern = like(textOf([...signs, '%', '%', '\\%', '\\_']))
+    await expectSame(find, { where: step % 4 ? pattern : { op: 'not', of: [pattern] } }, 'text')
   }
 })
+
+add(
+  'a pattern is refused in a collation that it cannot follow',
+  async (context) => {
+    const { database, first, ways } = context
+    const people = await context.connect(filtered(100))
+    await database.run(
+      "CREATE COLLATION loose (provider = icu, locale = 'und-u-ks-level1', deterministic = false)",
+    )
+    await database.run("CREATE COLLATION turkish (provider = icu, locale = 'tr')")
+    const ilike = ways('lookUp').find(({ title }) => /ilike/i.test(title))
+    for (const [collation, query] of [
+      ['loose', () => first('find', people, { where: like('%078.05%') })],
+      ['turkish', ilike && (() => ilike.run(people, { column: 'ssn', value: '078.05' }))],
+    ]) {
+      await retype(context, `text COLLATE ${collation}`)
+      if (query) await refuses(query)
+    }
+    await retype(context, 'text')
+  },
+  { on: ({ name }) => name === 'PostgreSQL' },
+)
 
 add(
   'a filter reads only the rows that its plain conditions leave, and no more than maxRows',
@@ -77,7 +140,7 @@ add(
     await expect(first('count', people, { where: like('%078.05%') })).rejects.toMatchObject({
       code: 'LIMIT_EXCEEDED',
     })
-    expect(sent).toHaveLength(2)
+    expect(sent.filter((statement) => !statement.includes(' AS answer'))).toHaveLength(2)
     const changes = { name: 'A' }
     await expectRefusal(
       () => first('update', people, { where: narrowed, changes }),

@@ -1,5 +1,5 @@
 // Bound rows, tenants and filters, on the paths that only Drizzle has. The rest is in ../conformance.
-import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest'
+import { afterAll, beforeAll, beforeEach, describe, expect, onTestFinished, test } from 'vitest'
 import { generateKey } from '../../../src/index.js'
 import { defineColumns } from '../../../src/jobs/index.js'
 import { createTenants, keyWrapper, memoryStore } from '../../../src/keys/index.js'
@@ -99,6 +99,14 @@ describe.each(DATABASES.filter(({ name }) => name !== 'PGlite'))('Drizzle on $na
       // Drizzle may make null of a group whose first cell is, and the key would go with it.
       const rows = await joined({ group: { parent: above.parent, id: above.id }, body: above.body })
       expect(rows.map(({ body }) => body)).toEqual([null, 'apple', 'apple'])
+    })
+
+    test.runIf(family === 'sqlite')("follows the connection's case_sensitive_like", async () => {
+      const found = () => bodies().where(like(notes.body, 'APP%'))
+      expect(await found()).toEqual([{ body: 'apple' }])
+      await database.run('PRAGMA case_sensitive_like = ON')
+      onTestFinished(() => database.run('PRAGMA case_sensitive_like = OFF'))
+      expect(await found()).toEqual([])
     })
 
     test('reads through a subquery or a CTE that has the cells, and no other', async () => {

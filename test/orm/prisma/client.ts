@@ -21,10 +21,10 @@ export const readReplicasFor = (version) =>
   load(MODULES[6], version === 6 ? '@prisma/extension-read-replicas' : 'read-replicas-7')
 
 /** The driver adapter of that version of Prisma. */
-async function adapterFor(version, provider, url) {
+async function adapterFor(version, provider, { url, schema }) {
   if (provider === 'postgresql') {
     const { PrismaPg } = await load(MODULES[version], '@prisma/adapter-pg')
-    return new PrismaPg({ connectionString: url })
+    return new PrismaPg({ connectionString: url }, { schema })
   }
   if (provider === 'mysql') {
     const name = version === 6 ? '@prisma/adapter-mariadb' : 'adapter-mariadb-7'
@@ -90,7 +90,7 @@ afterAll(() => {
 export async function openClient(
   { version, family },
   models,
-  { url },
+  database,
   log = (_text) => {},
   options = {},
 ) {
@@ -103,7 +103,7 @@ export async function openClient(
     })
   }
   const { PrismaClient, Prisma } = await generated.get(key).loaded
-  const adapter = await adapterFor(version, provider, url)
+  const adapter = await adapterFor(version, provider, database)
   const plain = new PrismaClient({ adapter, log: [{ level: 'query', emit: 'event' }], ...options })
   plain.$on('query', ({ query, params }) => log(`${query} ${params}`))
   return { plain, Prisma }

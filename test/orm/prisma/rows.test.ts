@@ -241,6 +241,24 @@ describe.each(TARGETS.filter(({ name }) => name !== 'MySQL'))(
       expect(await owner.findMany({ select })).toEqual([{ _count: { notes: 600 } }])
     })
 
+    test.runIf(target.family === 'postgres')(
+      "follows a pattern's collation in the schema that the driver adapter names",
+      async () => {
+        await run('CREATE SCHEMA other')
+        await run(
+          'CREATE TABLE other."Owner" ("id" integer, "rank" integer, "name" text COLLATE "C")',
+        )
+        await run('ALTER TABLE "Owner" ALTER "name" TYPE text COLLATE pg_c_utf8')
+        const other = await openClient(target, MODELS, { ...database, schema: 'other' })
+        onTestFinished(() => other.plain.$disconnect())
+        const count = async ({ owner }) => {
+          await owner.create({ data: { id: 2, name: 'Émile' } })
+          return owner.count({ where: { name: { contains: 'éMIL', mode: 'insensitive' } } })
+        }
+        expect([await count(prisma), await count(extend(other.plain))]).toEqual([1, 0])
+      },
+    )
+
     test('runs in both kinds of transaction', async () => {
       const create = (client, id) =>
         client.note.create({ data: { id, orgId: 2, body: id }, select })
