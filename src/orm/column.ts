@@ -307,8 +307,12 @@ export class GuardedColumn<H = unknown> extends ColumnInRow<H> {
     const { type = 'text' } = this.field
     if (!this.hasFilter || type === 'text') throw this.refusal('a range')
     if (bound == null) return equals([null])
-    const isNumber = type !== 'date' && typeof bound === 'number' && !Number.isNaN(bound)
-    const test = rangeTest(operator, isNumber ? bound : this.#valueOf(bound))
+    // PostgreSQL puts it after every number, and MongoDB in no range.
+    if (Number.isNaN(bound)) throw this.error('and a range on it cannot end at NaN.')
+    const isNumber = type !== 'date' && typeof bound === 'number'
+    const isIn = rangeTest(operator, isNumber ? bound : this.#valueOf(bound))
+    const ordersNaN = this.needs.family !== 'mongodb'
+    const test = (value: unknown): boolean => (ordersNaN || !Number.isNaN(value)) && isIn(value)
     return { op: 'filter', use: 'a range', test }
   }
 

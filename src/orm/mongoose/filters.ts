@@ -86,6 +86,7 @@ class KeyTest {
       else if (!this.#isValue) throw column.refusal(USE)
       else if (operator === '$regex')
         parts.push(this.#ask(matching(column, operand, operators.$options)))
+      else if (Object.hasOwn(RANGES, operator) && !column.hasFilter) throw column.refusal('a range')
       else if (Object.hasOwn(RANGES, operator))
         ranges.push(column.range(RANGES[operator] as RangeOperator, toField(operand, column)))
       // There a regular expression is a value, and no pattern.
@@ -100,7 +101,11 @@ class KeyTest {
 
   /** Whether a value is the same when stored. */
   #isKept(value: unknown): boolean {
-    const { column, at } = this.#found
+    const { column, at, placed } = this.#found
+    if (value == null && at === 'field' && placed.mayHideArray)
+      throw column.error(
+        'and may hold an array, in which MongoDB would look for null too. Use $exists, or give it a type in the schema that is neither Mixed nor an array.',
+      )
     if (value == null || (at === 'field' && column.index && !isPattern(value))) return true
     return (
       at === 'above' && (Array.isArray(value) || isRecord(value)) && Object.keys(value).length === 0
@@ -121,9 +126,8 @@ class KeyTest {
     // The server refuses what is no list.
     if (operator === '$all') return !isList || operand.length === 0
     if (LISTS.includes(operator)) return !isList || operand.every((one) => this.#isKept(one))
-    return EQUALITIES.includes(operator)
-      ? this.#isKept(operand)
-      : Object.hasOwn(RANGES, operator) && operand == null
+    const isRangeOfNull = Object.hasOwn(RANGES, operator) && operand == null
+    return (EQUALITIES.includes(operator) || isRangeOfNull) && this.#isKept(operand)
   }
 
   #someElement(filter: Container): Container {

@@ -95,6 +95,11 @@ export function describe(members: readonly Member[], isComplete: boolean): Table
   const fields = new Map(members.flatMap((member) => [...member.fields]))
   const typesOf = (path: string): SchemaType[] =>
     schemas.flatMap((schema) => typesAt(schema, path.split('.')))
+  function mayHaveArray(key: string): boolean {
+    // A key that passes through an array has no type, and nor has one that the schema lacks.
+    const types = typesOf(key)
+    return types.length === 0 || types.some(({ instance }) => /^(Array|Mixed)$/.test(instance))
+  }
   const indexes = schemas.flatMap((schema) => schema.indexes())
   const collation = schemas.find(({ options }) => options.collation)?.options.collation
 
@@ -168,7 +173,12 @@ export function describe(members: readonly Member[], isComplete: boolean): Table
   const isHidden = (column: Guarded): boolean =>
     typesOf(column.name).every((type) => type === ANY) &&
     (!!column.index || column.leader !== column)
-  const shape = guard.columns.map((column) => ({ ...placedOf(column), isHidden: isHidden(column) }))
+  const shape = guard.columns.map((column) => ({
+    ...placedOf(column),
+    isHidden: isHidden(column),
+    mayHideArray:
+      column.source === column && column.field.type === 'json' && mayHaveArray(column.name),
+  }))
   for (const [keys, options] of indexes) checkIndex(keys, { collation, ...options }, shape)
   for (const { options } of schemas)
     for (const key of [
@@ -177,11 +187,6 @@ export function describe(members: readonly Member[], isComplete: boolean): Table
     ])
       checkKey(key, shape, 'a primary or foreign key')
   const { ObjectId } = (members[0] as Member).model.base.mongo
-  function mayHaveArray(key: string): boolean {
-    // A key that passes through an array has no type, and nor has one that the schema lacks.
-    const types = typesOf(key)
-    return types.length === 0 || types.some(({ instance }) => /^(Array|Mixed)$/.test(instance))
-  }
   return { guard, written, shape, collation, mayHaveArray, newId: () => new ObjectId() }
 }
 

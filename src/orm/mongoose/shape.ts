@@ -14,6 +14,8 @@ export interface Placed {
   readonly isApart?: boolean
   /** Whether it is taken out of the result. */
   readonly isHidden?: boolean
+  /** Whether one envelope may hold a whole array. */
+  readonly mayHideArray?: boolean
 }
 
 export type Shape = readonly Placed[]

@@ -46,11 +46,13 @@ export function unwrapped(value: unknown): unknown {
   return isExact ? Number(value) : value
 }
 
-/** What would come back as another type, such as a Date or an ObjectId in JSON, is refused. */
+/** MongoDB converts no value, so the text of a number is refused, and so is a Date in JSON. */
 export function toField(given: unknown, column: Guarded): unknown {
   const value = unwrapped(given)
-  if (value == null || column.field.type !== 'json' || VALUE_TYPES.json.holds(value)) return value
-  throw column.source.error(`and takes ${VALUE_TYPES.json.description}.`)
+  const { type = 'text' } = column.field
+  const isConverted = type === 'json' || (typeof value === 'string' && column.source === column)
+  if (value == null || !isConverted || VALUE_TYPES[type].holds(value)) return value
+  throw column.source.error(`and takes ${VALUE_TYPES[type].description}.`)
 }
 
 /** A value from before the field was encrypted may have a type of its own. The readers take its text. */

@@ -208,6 +208,25 @@ describe.each(SETUPS)('Mongoose $version', (setup) => {
     })
   })
 
+  test('NaN is in no range, as on plaintext, and is refused as the end of one', async () => {
+    const { modelOf, database } = await start()
+    const ratio = { type: 'number', filter: { maxRows: 9 } }
+    const { collection } = modelOf({ _id: Number, ratio: Number }, plugin({ ratio }))
+    for (const one of [collection, database.connection.collection('twins')]) {
+      await one.insertMany([Number.NaN, 1].map((ratio, _id) => ({ _id, ratio })))
+      expect(await one.distinct('_id', { ratio: { $gt: 0 } })).toEqual([1])
+      expect(await one.distinct('_id', { ratio: { $not: { $lt: 2 } } })).toEqual([0])
+    }
+    await expect(collection.findOne({ ratio: { $gt: Number.NaN } })).rejects.toEqual(refusal(/NaN/))
+  })
+
+  test('JSON that its schema keeps from being an array can be tested for null', async () => {
+    const { modelOf } = await start()
+    const User = modelOf({ _id: Number, prefs: Map }, plugin({ prefs: { type: 'json' } }))
+    await User.create([{ _id: 1, prefs: { list: [null] } }, { _id: 2 }])
+    expect(await User.distinct('_id', { prefs: null })).toEqual([2])
+  })
+
   test('a duplicate is reported under the name of its field', async () => {
     const { modelOf } = await start()
     const unique = (schema) => schema.index({ emailIndex: 1 }, { unique: true, sparse: true })

@@ -374,6 +374,11 @@ export const REFUSED = {
   'a sort by what holds a field': ids({}, { sort: { profile: 1 } }),
   'a whole subdocument': ids({ address: { street: 'Elm~', city: 'Bath' } }),
   'a whole array': ids({ tags: ['red~', 'blue~'] }),
+  'null, which JSON may have in an array': ids({ prefs: { $ne: null } }),
+  'the text of a date, which nothing casts': piped({ $match: { born: '1815-12-10' } }),
+  'the text of a date, as a bound': piped({ $match: { born: { $gt: '1900-01-01' } } }),
+  'the text of a boolean, written': ({ User }) =>
+    User.collection.updateOne({ _id: 1 }, { $set: { admin: 'true' } }),
   'a field inside JSON': ids({ 'prefs.theme': 'dark~' }),
   'a leaf of a document': ids({ 'settings.smtp.password': 'hunter~' }),
   'a leaf in an array': ids({ 'settings.keys.secret': 's~' }),
