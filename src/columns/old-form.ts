@@ -6,7 +6,7 @@ import { type Door, type LegacyWriter, WRITER } from '../keyring/door.js'
 import { HIGHEST_LIMITS } from '../limits.js'
 import { copyOf, equalBytes, utf8 } from '../platform/bytes.js'
 import { runSync, type Task } from '../task.js'
-import { AS_IT_IS, LEAF, UNDECLARED, VALUE_TYPES, type ValueType } from './value-types.js'
+import { AS_IT_IS, isSpelt, LEAF, UNDECLARED, VALUE_TYPES, type ValueType } from './value-types.js'
 
 /** Every application spells a value of these types alike. */
 const HAVE_ONE_SPELLING = [
@@ -16,9 +16,6 @@ const HAVE_ONE_SPELLING = [
   VALUE_TYPES.bytes,
   VALUE_TYPES.integer,
 ]
-
-const { integer, number, boolean, date, json } = VALUE_TYPES
-const NOT_TEXT = [integer, number, boolean, date, json]
 
 export function isSameValue({ spell }: ValueType, a: unknown, b: unknown): boolean {
   const encoded = (value: unknown) => encodeCbor(spell(value), 'value', HIGHEST_LIMITS)
@@ -68,13 +65,13 @@ export class OldForm {
    */
   get isValue(): boolean {
     const [[writer], { type }] = [this.#writers, this.#column]
-    return writer !== undefined && !writer.encrypt && NOT_TEXT.includes(type)
+    return writer !== undefined && !writer.encrypt && isSpelt(type)
   }
 
   /** For a database that would be given the old form as text. */
   checkSpelling(): void {
     const { type } = this.#column
-    if (!this.isValue || (type !== date && type !== boolean)) return
+    if (!this.isValue || (type !== VALUE_TYPES.date && type !== VALUE_TYPES.boolean)) return
     throw invalidArgument(
       "Applications spell dates and booleans in many ways, so write: 'legacy' cannot write them as plaintext. Move the values to a second column, with from.",
     )

@@ -138,6 +138,13 @@ export const VALUE_TYPES: Record<TypeName, ValueType> = {
   },
 }
 
+const { integer, number, boolean, date, json } = VALUE_TYPES
+
+/** Whether it is a declared type other than text or bytes, whose text only spells its values. */
+export function isSpelt(type: ValueType): boolean {
+  return [integer, number, boolean, date, json].includes(type)
+}
+
 /** For a declared column with no `type`: an envelope says what it holds, and all else is text. */
 export const UNDECLARED = valueType('UTF-8 text', AS_IT_IS.holds, asText, AS_IT_IS.spell)
 

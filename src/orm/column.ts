@@ -1,7 +1,7 @@
 import { isWhole } from '../columns/blind-index.js'
 import { type Place, readPaths } from '../columns/document.js'
 import { SEARCH } from '../columns/field.js'
-import { spellDate, VALUE_TYPES } from '../columns/value-types.js'
+import { isSpelt, spellDate, VALUE_TYPES } from '../columns/value-types.js'
 import {
   formOf,
   LEAST_LENGTH,
@@ -187,7 +187,7 @@ export class GuardedColumn<H = unknown> extends ColumnInRow<H> {
   #valueOf(given: unknown): unknown {
     const { type: name = 'text' } = this.field
     const type = VALUE_TYPES[name]
-    if (name === 'text' || name === 'bytes' || given == null || type.holds(given)) return given
+    if (!isSpelt(type) || given == null || type.holds(given)) return given
     try {
       const text = name === 'json' ? JSON.stringify(given, refuseLoss) : given
       const parsed = typeof text === 'string' ? type.read(text, false) : undefined
@@ -220,7 +220,7 @@ export class GuardedColumn<H = unknown> extends ColumnInRow<H> {
   /** Whether plaintext is stored with a type of its own, and not as its text. */
   get #keepsValues(): boolean {
     const { type = 'text' } = this.field
-    return this.needs.family === 'mongodb' && type !== 'text' && type !== 'bytes'
+    return this.needs.family === 'mongodb' && isSpelt(VALUE_TYPES[type])
   }
 
   /** Without a `target`, a field that needs one refuses. */

@@ -1,5 +1,5 @@
 // Which of a database's own types a column's declared type reads, and which it writes as plaintext.
-import { type TypeName, VALUE_TYPES } from '../../columns/value-types.js'
+import { isSpelt, type TypeName, VALUE_TYPES } from '../../columns/value-types.js'
 import { EversealError } from '../../errors.js'
 import { type Cell, isNative, type Native, NOT_JSON } from '../../stores/store.js'
 import type { ColumnTarget } from './target.js'
@@ -56,8 +56,7 @@ export function toNative(
   { typeName, column, type }: ColumnTarget,
   value: unknown,
 ): Native | string | undefined {
-  const isTyped = typeName && typeName !== 'text' && typeName !== 'bytes'
-  if (!column.isSchemaless || !isTyped) return undefined
+  if (!column.isSchemaless || !isSpelt(type)) return undefined
   if (typeof value === 'string') return value
   if (typeName === 'date') return { type: 'date', text: (value as Date).toISOString() }
   if (typeof value === 'object') return { type: 'json', text: type.spell(value) as string }
