@@ -50,6 +50,19 @@ async function shop(url, count) {
   return { db, users, run, options: project.options }
 }
 
+it.each([
+  ['mongodb://me:hunter2@127.0.0.1:99999/shop', 'Unable to parse'],
+  ['mongodb://me:hunter2/shop', 'Unable to parse'],
+  ['mongodb://me:hunter2:x@127.0.0.1/shop', 'unescaped characters'],
+  ['mongodb://me:hunter2@127.0.0.1/a.b', 'Database names'],
+  ['postgres://me:hunter2@127.0.0.1:99999/shop', 'Invalid URL'],
+])('says what is wrong with %s', async (DATABASE_URL, cause) => {
+  const { run } = projectWith({}, { DATABASE_URL, EVERSEAL_KEYS: generateKey() })
+  const { stderr } = await run('scan --table users --column email')
+  expect(stderr).toMatch(new RegExp(`${cause}.*Correct the URL`))
+  expect(stderr).not.toMatch(/hunter2|again/)
+})
+
 describe.skipIf(!MONGODB)('the command on MongoDB', () => {
   it('plans, migrates, rotates and enforces', async () => {
     const { db, users, run } = await shop(MONGODB, 3)

@@ -3,7 +3,7 @@
 import { EversealError, invalidArgument } from '../../errors.js'
 import { retry } from '../../retry.js'
 import { ask, CONNECT_TIMEOUT_MS, loadDriver, type Waits, waitFor } from '../sql/connection.js'
-import { databaseError } from '../sql/errors.js'
+import { databaseError, malformedUrl } from '../sql/errors.js'
 import { checkClear } from '../sql/url.js'
 import { Element, TYPE } from './element.js'
 import { Values } from './values.js'
@@ -97,10 +97,15 @@ async function connectTo(url: string): Promise<Db> {
   if (!/\/\/[^/?]*\/[^?]/.test(url))
     throw invalidArgument('db must name its database, as in mongodb://host/shop.')
   const { MongoClient } = await loadDriver<{ MongoClient: new (url: string) => Client }>('mongodb')
-  const client = new MongoClient(url)
-  if (/[?&]tls\w+=/i.test(url) && !client.options.tls)
+  let db: Db
+  try {
+    db = new MongoClient(url).db()
+  } catch (error) {
+    throw malformedUrl(error as Error, url)
+  }
+  if (/[?&]tls\w+=/i.test(url) && !db.client.options.tls)
     throw invalidArgument('db has options for TLS, and would connect without it. Add tls=true.')
-  return client.db()
+  return db
 }
 
 export class Server {

@@ -7,6 +7,18 @@ function passwordsIn(url: string): string[] {
   return spelt.flatMap((password) => (password ? [password, percentDecoded(password)] : []))
 }
 
+function withoutPasswords(text: string, url: string): string {
+  return passwordsIn(url).reduce((rest, password) => rest.replaceAll(password, '…'), text)
+}
+
+const MEND_URL = 'Correct the URL, and percent-encode any : / ? # @ or % in its password.'
+
+/** For a URL that a driver refused to parse. Its password may then be anywhere after a colon. */
+export function malformedUrl({ message }: Error, url: string): EversealError {
+  const said = withoutPasswords(message, url).replace(/:\S+/g, ':…')
+  return invalidArgument(`db is not a valid URL: ${said.replace(/\.$/, '')}. ${MEND_URL}`)
+}
+
 /** Of the network, of SQLite, of mysql2, and as SQLSTATE: a lost connection, a lock, or a server that is full or stopping. */
 const TRANSIENT_CODES = [
   /^E(CONN[A-Z]+|TIMEDOUT|PIPE|AI_AGAIN|NOTFOUND|(HOST|NET)UNREACH|MFILE|NOENT)$/,
@@ -39,10 +51,8 @@ export function databaseError(error: unknown, url = '', advice?: string): Everse
     sqlState,
     mayPass: isKnownToPass,
   } = (error ?? {}) as Record<string, string | undefined>
-  const said = passwordsIn(url).reduce(
-    (text, password) => text.replaceAll(password, '…'),
-    message || code || 'no reason given',
-  )
+  const said = withoutPasswords(message || code || 'no reason given', url)
+  if (code === 'ERR_INVALID_URL') advice = MEND_URL
   advice ??= LOCK_CODES.test(code ?? '') ? AFTER_A_LOCK : 'It is safe to run the same job again.'
   const failure = new EversealError(
     'DATABASE_ERROR',
