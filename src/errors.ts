@@ -115,6 +115,7 @@ export type Remedy =
   | 'omit deployed'
   | 'raise limit'
   | 'read bytes'
+  | 'refresh keyset'
   | 'rotate by hand'
   | 'see cause'
   | 'share keyring'

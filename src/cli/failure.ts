@@ -29,7 +29,7 @@ const REMEDIES: Record<Remedy, (subject: string | undefined) => string> = {
   'allow side effects': () => 'To go on all the same, pass --allow-side-effects.',
   'allow overwrite': () => 'Choose another name, or pass --force to replace it.',
   'allow plaintext': () => 'If it is plain, pass --confirm-plaintext.',
-  'allow rebuild': () => 'If they are right, pass --index-rebuild.',
+  'allow rebuild': () => 'If they are right, run migrate or rotate with --index-rebuild.',
   'allow unauthenticated': () => 'Pass --allow-unauthenticated to read it all the same.',
   'confirm names': (names) =>
     `If your application uses these very two, pass --confirm-names "${names}".`,
@@ -55,6 +55,7 @@ const REMEDIES: Record<Remedy, (subject: string | undefined) => string> = {
     `If you trust the input, raise it with --limit ${name}=N, for readers as well as writers.`,
   'read bytes': () =>
     'If it is text in another encoding, pass --legacy-option textEncoding=NAME. If it is binary, pass --legacy-option plaintext=bytes.',
+  'refresh keyset': () => "Run this again once the keyset's store answers.",
   'rotate by hand': () =>
     'If it is the right one, use "everseal keys add", "promote" and "disable".',
   'see cause': () => '',

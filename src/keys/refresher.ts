@@ -1,10 +1,11 @@
 // Keeps an open keyset up to date.
-import { type ErrorCode, EversealError, located } from '../errors.js'
+import { type ErrorCode, EversealError, located, withAdvice } from '../errors.js'
 import type { Refreshing } from '../keyring/door.js'
 import type { Timer } from '../platform/index.js'
 import { type CheckUse, LoadedKeyset } from './loaded.js'
 import { ageOf, type Moment, now, SingleFlight, serviceError } from './service.js'
 import type { Source } from './source.js'
+import { IN_COMMAND } from './stores/memory.js'
 
 /** How a keyset stands in this process. It holds nothing secret. */
 export interface KeysetHealth {
@@ -51,7 +52,8 @@ export class Refresher implements Refreshing {
       // Reading the clocks is a good part of a short call's time, so the usual case does it once.
       if (keyset.age <= OVERDUE_AFTER * this.#interval) return undefined
       if (this.isOverdue()) {
-        if (canWait) return this
+        // The command begins each value with a call that waits. A pause can still fall before its token.
+        if (canWait || IN_COMMAND in globalThis) return this
         this.#catchUpUnawaited()
       }
       if (this.#isTooStale()) throw tooStale(source)
@@ -183,8 +185,11 @@ export class Refresher implements Refreshing {
 }
 
 function tooStale({ maxStaleMs }: Source): EversealError {
-  return serviceError(
-    `The keyset has not been refreshed for ${maxStaleMs} ms, so its keys may be out of date. Await keyset.ready().`,
-    true,
-  )
+  const problem = `The keyset has not been refreshed for ${maxStaleMs} ms, so its keys may be out of date.`
+  const text = 'Await keyset.ready().'
+  return withAdvice(serviceError(`${problem} ${text}`, true), {
+    remedy: 'refresh keyset',
+    problem,
+    text,
+  })
 }

@@ -336,6 +336,8 @@ export interface ColumnNeed {
   readonly output: Output
   readonly content: 'envelope' | 'document' | 'token'
   readonly width: number
+  /** The width that every value would need which the column may be given. It is 0 once that is encrypted. */
+  readonly widthWanted: number
   /** Of what will be written. There may be none. */
   readonly samples: readonly Stored[]
   /** Whether equal values are stored alike, and every row is as it will stay. */
@@ -374,6 +376,11 @@ export interface PlanStep {
    * another way.
    */
   changesReads?: boolean
+  /**
+   * Set if today's rows can be migrated without it, so that it does not bear on `ready`. A later write
+   * may still need it.
+   */
+  optional?: boolean
 }
 
 /** A reason why what was read may not be all that there is. The message says what to do about it. */

@@ -42,6 +42,65 @@ it('imports index keys, and makes none beside imported keys', async () => {
   expect(stdout).not.toMatch(/^lookup/m)
 })
 
+it('leads on from the tokens that plain code has left stale', async () => {
+  const database = await DATABASES[0].open()
+  onTestFinished(database.close)
+  await database.run('CREATE TABLE users (id integer PRIMARY KEY, email text, email_index text)')
+  await database.run('CREATE INDEX tokens ON users (email_index)')
+  await database.run(
+    "INSERT INTO users (id, email) VALUES (1, 'ann@example.com'), (2, 'bob@example.com')",
+  )
+  const project = projectOn(database.url)
+  await project.run('keys init')
+  await project.run('migrate')
+  await database.run("UPDATE users SET email = CASE id WHEN 1 THEN 'new@example.com' END")
+  const rows = () => database.run('SELECT * FROM users ORDER BY id')
+  const stale = await rows()
+  const run = (line) => project.run(line, { STAGE: 'sealing' })
+
+  expect(await run('scan')).toMatchObject({
+    code: 1,
+    stdout: expect.stringContaining('1 value to migrate, 1 with a wrong token, 0 unreadable.'),
+    stderr: expect.stringMatching(
+      /row 1: The value is readable.*roll-back.*run migrate .*--index-rebuild/,
+    ),
+  })
+  expect((await run('plan')).stdout).toMatch(/wrong token.*run "everseal migrate --index-rebuild"/s)
+  expect(JSON.parse((await run('plan --json')).stdout)).toMatchObject({
+    ready: false,
+    columns: [{ unreadable: 1, wrongTokens: 1, failures: [{ code: 'INDEX_DIFFERS' }] }],
+  })
+  expect((await run('migrate --journal j')).code).toBe(1)
+  expect(await rows()).toEqual([stale[0], { id: 2, email: null, email_index: null }])
+  expect((await run('migrate --journal j --index-rebuild')).code).toBe(0)
+  expect((await run('scan --check')).code).toBe(0)
+  expect((await run('migrate --undo j')).code).toBe(0)
+  expect((await rows())[0]).toEqual(stale[0])
+})
+
+it('says nothing of a pause between reading a value and making its token', async () => {
+  const database = await DATABASES[0].open()
+  onTestFinished(database.close)
+  await database.run('CREATE TABLE users (id integer PRIMARY KEY, email text, email_index text)')
+  await database.run("INSERT INTO users (id, email) VALUES (1, 'old:ann'), (2, 'old:bob')")
+  const exports = `import { functionReader } from 'everseal/legacy'
+export const keyset = defineKeyset(source)
+function decrypt(stored) {
+  const { now } = Date
+  Date.now = () => now() + 600_000
+  return stored.slice(4)
+}
+const legacy = [functionReader({ format: 'slow', authenticated: true, matches: (stored) => stored.startsWith('old:'), decrypt })]
+export default defineColumns(keyset.keyring, { users: { email: { legacy, indexes: { email_index: {} } } } })`
+  const { run } = projectWith(
+    { 'everseal.config.mjs': configOf({ exports, more: 'maxStaleMs: 120_000' }) },
+    { MASTER_KEY, DATABASE_URL: database.url },
+  )
+  await run('keys init')
+  expect(await run('migrate')).toMatchObject({ code: 0, stderr: '' })
+  expect((await run('scan --check')).code).toBe(0)
+})
+
 it.each(DATABASES.filter(({ name }) => name === 'PostgreSQL'))(
   'leads there and back on $name',
   async ({ open }) => {
@@ -77,6 +136,10 @@ it.each(DATABASES.filter(({ name }) => name === 'PostgreSQL'))(
     expect(await runSql()).toMatch(
       /^-- In users: .*tokens unique.*\nCREATE UNIQUE INDEX CONCURRENTLY .*;\n$/,
     )
+
+    await database.run('ALTER TABLE users ALTER email TYPE varchar(255)')
+    expect(await run('plan')).toMatch(/Widen "email".*stage: filled\): Set filled: true/s)
+    expect(await runSql()).toMatch(/^-- In users: Widen "email".*\nALTER .* TYPE text;\n$/)
 
     await run('migrate --journal j', 'sealing')
     expect(await runSql('last')).toMatch(/^-- .*\nALTER .* NOT VALID;\nALTER .* VALIDATE .*;\n$/)

@@ -5,6 +5,7 @@ import { defineColumns } from '../../src/jobs/index.js'
 import { configOf, projectWith } from '../cli/project.js'
 import { onTerminal, sh } from '../support/command.js'
 import { DATABASES } from '../support/databases.js'
+import { widestText } from './plan-support.js'
 
 const [current, old] = [generateKey({ id: 'new' }), generateKey({ id: 'old' })]
 const ROTATED = { EVERSEAL_KEYS: `${current},${old}` }
@@ -16,7 +17,8 @@ const fieldsOf = (key) => defineColumns(createKeyring({ keys: key }), TABLES)
 
 describe.each(DATABASES.filter(({ name }) => name !== 'PGlite'))(
   'the declared form on $name',
-  ({ name, open, isServer }) => {
+  ({ name, open, isServer, family }) => {
+    const text = widestText(family)
     let database = {}
     beforeEach(async () => {
       database = await open()
@@ -35,9 +37,11 @@ describe.each(DATABASES.filter(({ name }) => name !== 'PGlite'))(
 
     async function shop({ cards = 2, index = ', phone_index varchar(64)' } = {}) {
       await database.run(
-        `CREATE TABLE users (id integer PRIMARY KEY, team varchar(9), ssn text, phone text${index})`,
+        `CREATE TABLE users (id integer PRIMARY KEY, team varchar(9), ssn ${text}, phone ${text}${index})`,
       )
-      await database.run('CREATE TABLE cards (id integer PRIMARY KEY, team varchar(9), pan text)')
+      await database.run(
+        `CREATE TABLE cards (id integer PRIMARY KEY, team varchar(9), pan ${text})`,
+      )
       await database.run(`INSERT INTO users (id, team, ssn, phone)
         VALUES (1, 'a', 'one', '555-1'), (2, NULL, 'two', NULL), (3, 'NULL', 'three', '555-3')`)
       const rows = Array.from(
@@ -57,12 +61,12 @@ describe.each(DATABASES.filter(({ name }) => name !== 'PGlite'))(
       expect(notes.sort()).toEqual(caveats.map(({ message }) => message).sort())
     }
 
-    it.runIf(isServer)('warns beside an empty script that longer values will not fit', async () => {
+    it.runIf(isServer)('widens a column in which longer values would not fit', async () => {
       await database.run('CREATE TABLE t (id integer PRIMARY KEY, v varchar(120))')
       await database.run("INSERT INTO t VALUES (1, 'short')")
       expect(await projectFor({ t: { v: {} } }).run('plan --sql')).toMatchObject({
         code: 0,
-        stdout: '',
+        stdout: expect.stringMatching(/^-- In t: Widen "v".*\nALTER TABLE .*text.*;\n$/),
         stderr: expect.stringContaining('a value near its width of 120 will not fit'),
       })
     })

@@ -1,8 +1,8 @@
 // Schemas that only one of the databases can have.
 import { describe, expect, it } from 'vitest'
 import { plan } from '../../src/jobs/index.js'
-import { createTable, DATABASES } from '../support/databases.js'
-import { codesOf, kindsOf, planning, stepsOf } from './plan-support.js'
+import { DATABASES } from '../support/databases.js'
+import { codesOf, kindsOf, planning, roomyTables, stepsOf } from './plan-support.js'
 import { times, useDatabase } from './support.js'
 
 const only = (wanted) => DATABASES.filter(({ family }) => family === wanted)
@@ -143,6 +143,7 @@ describe.each(only('postgres'))('plan on $name', ({ open }) => {
 })
 
 describe.each(only('mysql'))('plan on $name', ({ open, name }) => {
+  const createTable = roomyTables('mysql')
   const isMariaDb = name === 'MariaDB'
   const database = useDatabase(open)
   const { jobOf, planOf, carryOut } = planning(database)
@@ -198,11 +199,11 @@ describe.each(only('mysql'))('plan on $name', ({ open, name }) => {
     await carryOut({ kept: { a: {}, b: {}, c: {} } })
     const definition = await definitionOf('kept')
     expect(definition).toContain(
-      `"a" text CHARACTER SET latin1 COLLATE latin1_bin NOT NULL COMMENT 'it''s a \\\\ é'`,
+      `"a" longtext CHARACTER SET latin1 COLLATE latin1_bin NOT NULL COMMENT 'it''s a \\\\ é'`,
     )
     expect(definition.match(/CHECK \(+["`]./g)).toEqual([expect.stringMatching(/a$/)])
-    expect(definition).toMatch(/"b" text .*INVISIBLE/)
-    expect(definition).toMatch(/"c" text .*NOT NULL COMMENT 'wide'/)
+    expect(definition).toMatch(/"b" longtext .*INVISIBLE/)
+    expect(definition).toMatch(/"c" longtext .*NOT NULL COMMENT 'wide'/)
   })
 
   // In that mode, MySQL itself cannot read a default that has an escape.
@@ -316,7 +317,7 @@ describe.each(only('mysql'))('plan on $name', ({ open, name }) => {
     const column = 'é\'\\"'
     const name = `\`${column}\``
     await database.runAll(
-      `CREATE TABLE spelt (id int PRIMARY KEY, ${name} text,
+      `CREATE TABLE spelt (id int PRIMARY KEY, ${name} longtext,
         CONSTRAINT passes CHECK (${name} NOT IN ('it''s', '"\\\\', 'é😀', _utf8mb3'x')),
         CONSTRAINT fails CHECK (concat('"', ${name}, '"') LIKE '%@%'))`,
     )
@@ -327,7 +328,7 @@ describe.each(only('mysql'))('plan on $name', ({ open, name }) => {
   it('tells apart tables whose names differ only in case', async () => {
     await database.runAll(
       'CREATE TABLE Twin (one int PRIMARY KEY, v varchar(9))',
-      'CREATE TABLE twin (other int PRIMARY KEY, v text, w text AS (lower(v)))',
+      'CREATE TABLE twin (other int PRIMARY KEY, v longtext, w longtext AS (lower(v)))',
       "INSERT INTO Twin VALUES (1, 'a')",
     )
     const { columns } = await planOf({ Twin: { v: {} }, twin: { v: {} }, TWIN: { v: {} } })
@@ -427,11 +428,11 @@ describe.each(only('mysql'))('plan on $name', ({ open, name }) => {
 
   it('outgrows text, and names a unique prefix that envelopes share', async () => {
     await database.runAll(
-      'CREATE TABLE big (id int PRIMARY KEY, v text, w text, UNIQUE start (w(8)))',
+      'CREATE TABLE big (id int PRIMARY KEY, v text, w longtext, UNIQUE start (w(8)))',
       "INSERT INTO big VALUES (1, repeat('a ', 30000), 'w')",
     )
     expect((await carryOut({ big: { v: {} } })).statements).toEqual([
-      expect.stringContaining('mediumtext'),
+      expect.stringContaining('longtext'),
     ])
     expect(messagesOf(await planOf({ big: { w: {} } }))).toEqual([
       expect.stringContaining('"start"'),

@@ -1,6 +1,7 @@
 // What the tests of plan share.
 import { expect } from 'vitest'
 import { defineColumns, migrate, plan } from '../../src/jobs/index.js'
+import { createTable } from '../support/databases.js'
 import { folderWith } from '../support/folder.js'
 import { keyring } from './support.js'
 
@@ -8,6 +9,12 @@ export const stepsOf = (report) => report.columns.flatMap(({ steps }) => steps)
 export const kindsOf = (report) => stepsOf(report).map(({ kind, column }) => `${column}: ${kind}`)
 export const codesOf = (report) =>
   report.caveats.map(({ code }) => code).filter((code) => code !== 'NEEDS_JOURNAL')
+
+/** The type of text that no plan widens. */
+export const widestText = (family) => (family === 'mysql' ? 'longtext' : 'text')
+
+export const roomyTables = (family) => (database, values, options) =>
+  createTable(database, values, { v: widestText(family), ...options })
 
 export function planning(database) {
   const jobOf = (tables) => ({ db: database.connection, columns: defineColumns(keyring, tables) })

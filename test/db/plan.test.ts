@@ -1,13 +1,14 @@
 import { describe, expect, it } from 'vitest'
 import { createKeyring, encryptSync, generateKey } from '../../src/index.js'
 import { defineColumns, plan } from '../../src/jobs/index.js'
-import { createTable, DATABASES } from '../support/databases.js'
-import { codesOf, kindsOf, planning, stepsOf } from './plan-support.js'
+import { DATABASES } from '../support/databases.js'
+import { codesOf, kindsOf, planning, roomyTables, stepsOf } from './plan-support.js'
 import { keyring, old, times, useDatabase } from './support.js'
 
 describe.each(DATABASES)('plan on $name', ({ open, family }) => {
   const database = useDatabase(open)
   const { jobOf, planOf, carryOut } = planning(database)
+  const createTable = roomyTables(family)
   const canAlter = family !== 'sqlite'
 
   it('counts the rows in each state, and writes nothing', async () => {
@@ -72,6 +73,39 @@ describe.each(DATABASES)('plan on $name', ({ open, family }) => {
       const report = await planOf({ [table]: { v: {} } })
       expect(report.ready).toBe(true)
       expect(codesOf(report)).toEqual(['LITTLE_ROOM'])
+      expect(stepsOf(report)).toMatchObject([{ kind: 'widen', optional: true }])
+    },
+  )
+
+  it
+    .runIf(canAlter)
+    .each([
+      ['varchar(255)', 255],
+      ['varchar(120) UNIQUE', 120],
+      ['varchar(255) UNIQUE', 255],
+      ['varchar(16000)', 16_000],
+      ...(family === 'mysql' ? [['text', 16_383]] : []),
+    ])('widens %s once, for all that it could hold', async (v, longest) => {
+    const { table, read, set } = await createTable(database, ['short'], { v })
+    const report = await carryOut({ [table]: { v: {} } })
+    expect(kindsOf(report)).toEqual(['v: widen'])
+    const sealed = report.fields[table].v.encryptSync('😀'.repeat(longest))
+    await set(1, sealed)
+    expect(await read()).toEqual([sealed])
+  })
+
+  it.runIf(canAlter)(
+    'widens no column that is encrypted, or whose values are all short',
+    async () => {
+      const v = 'varchar(255)'
+      const sealed = keyring.encryptSync('a', { context: 'label' })
+      async function kindsFor(values, options) {
+        const { table } = await createTable(database, values, { v })
+        return kindsOf(await planOf({ [table]: { v: { label: 'label', ...options } } }))
+      }
+      expect(await kindsFor([sealed, encryptSync('b', old, { context: 'label' })])).toEqual([])
+      expect(await kindsFor(['5'], { type: 'integer' })).toEqual([])
+      expect(await kindsFor([sealed, 'plain'])).toEqual(['v: widen'])
     },
   )
 

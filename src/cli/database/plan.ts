@@ -32,6 +32,7 @@ import {
   printReport,
   RowLog,
   type Sections,
+  splitFailed,
 } from './report.js'
 
 interface Flags extends DatabaseFlags, ConsentFlags {
@@ -61,17 +62,21 @@ function withNewStatements<S extends NextStep>(steps: readonly S[]): [S, string[
   ])
 }
 
+/** Somebody who leaves an optional step out must still learn what comes next. */
+const isFree = ({ steps }: ColumnPlan): boolean => steps.every(({ optional }) => optional)
+
 function toScript(report: PlanReport, url: string): string[] {
   const comment = (text: string): string => `${isMongo(url) ? '//' : '--'} ${escapeControls(text)}`
   const shown = (sql: string[]): string[] => (isatty(1) ? sql.map(escapeControls) : sql)
-  const nextSteps = report.columns.flatMap(({ table, steps, next }) =>
-    next && steps.length === 0 ? { ...next, table } : [],
+  const nextSteps = report.columns.flatMap((column) =>
+    column.next && isFree(column) ? { ...column.next, table: column.table } : [],
   )
   return [
     ...problemsOf(report).map((problem) => comment(`Not planned. ${problem}`)),
     ...withNewStatements(stepsOf(report)).flatMap(([step, statements]) => {
       if (step.statements.length === 0) return comment(`By hand, in ${step.table}: ${step.message}`)
-      const warning = step.changesReads ? [comment(`In ${step.table}: ${step.message}`)] : []
+      const isExplained = step.changesReads || step.optional
+      const warning = isExplained ? [comment(`In ${step.table}: ${step.message}`)] : []
       return [...warning, ...shown(statements)]
     }),
     ...withNewStatements(nextSteps).flatMap(([{ table, message }, statements]) =>
@@ -108,7 +113,8 @@ function describeStages({ columns }: PlanReport): string | false {
   const items = columns.flatMap((column) => {
     const { stage, next, steps } = column
     if (stage === undefined) return []
-    const { message, statements } = steps.length > 0 ? TAKE_STEPS : (next ?? DONE)
+    const { message, statements } =
+      (isFree(column) && next) || (steps.length > 0 ? TAKE_STEPS : DONE)
     const lines = [
       `${nameColumn(column)} (stage: ${stage}): ${message}`,
       ...statements.map((sql) => `  ${sql}`),
@@ -135,8 +141,9 @@ function verdictOf({ ready, columns, statements }: PlanReport): string {
 }
 
 export function describePlan(report: PlanReport, url: string, flags: Flags): Sections {
+  const failed = splitFailed(report.columns)
   const rows = report.columns.map((column) => {
-    const { rows, nulls, current, stale, legacy, unreadable, widthNeeded } = column
+    const { rows, nulls, current, stale, legacy, widthNeeded } = column
     const counts = [
       rows,
       nulls,
@@ -144,7 +151,7 @@ export function describePlan(report: PlanReport, url: string, flags: Flags): Sec
       stale,
       legacy,
       ...ifTenants(report.columns, column.shredded ?? 0),
-      unreadable,
+      ...failed.countsOf(column),
       widthNeeded,
     ]
     return [nameColumn(column), ...counts, stateOf(column, flags)]
@@ -160,7 +167,7 @@ export function describePlan(report: PlanReport, url: string, flags: Flags): Sec
         'stale',
         'legacy',
         ...ifTenants(report.columns, 'shredded'),
-        'unreadable',
+        ...failed.titles,
         'width',
         'needs',
       ],

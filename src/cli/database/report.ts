@@ -1,7 +1,13 @@
 // The parts that the reports on a database are made of, and what is said of rows while a job runs.
 
 import { Socket } from 'node:net'
-import type { Caveat, RowFailure, ShreddedCount } from '../../jobs/shared/report.js'
+import {
+  type Caveat,
+  type RowFailure,
+  type ShreddedCount,
+  sumOf,
+  type WrongTokenCount,
+} from '../../jobs/shared/report.js'
 import type { ColumnPlace } from '../../jobs/shared/target.js'
 import type { WalkOptions } from '../../jobs/shared/walk.js'
 import { nameDatabase } from '../../stores/sql/url.js'
@@ -62,6 +68,29 @@ export function formatCounts(
 /** The title or the count for shredded tenants' rows, if any of the columns has tenants. */
 export function ifTenants<T>(columns: readonly ShreddedCount[], cell: T): T[] {
   return columns.some(({ shredded }) => shredded !== undefined) ? [cell] : []
+}
+
+type Failed = WrongTokenCount & { unreadable: number }
+
+/** A report counts a row with a wrong token as unreadable, which a person would take for lost. */
+export function splitFailed(columns: readonly Failed[]): {
+  titles: string[]
+  countsOf(column: Failed): number[]
+  summary: string
+} {
+  const wrong = columns.reduce((sum, { wrongTokens = 0 }) => sum + wrongTokens, 0)
+  const ifWrong = <T>(cell: T): T[] => (wrong > 0 ? [cell] : [])
+  return {
+    titles: [...ifWrong('wrong token'), 'unreadable'],
+    countsOf: ({ unreadable, wrongTokens = 0 }) => [
+      ...ifWrong(wrongTokens),
+      unreadable - wrongTokens,
+    ],
+    summary: [
+      ...ifWrong(`${formatCount(wrong)} with a wrong token`),
+      `${formatCount(sumOf(columns, 'unreadable') - wrong)} unreadable`,
+    ].join(', '),
+  }
 }
 
 /** Prose is folded only for a terminal, so that a log can be searched for a sentence. */

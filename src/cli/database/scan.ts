@@ -33,6 +33,7 @@ import {
   printReport,
   RowLog,
   type Sections,
+  splitFailed,
 } from './report.js'
 
 interface Flags extends DatabaseFlags {
@@ -60,13 +61,16 @@ function describeColumn(report: ScanReport): Sections {
     group.unreadable ? formatCount(group.unreadable) : '',
   ])
   const lines = [
-    `${formatCount(report.rows)} rows: ${formatCount(report.nulls)} NULL, ${formatCount(report.stale)} to migrate, ${formatCount(report.unreadable)} unreadable.`,
+    `${formatCount(report.rows)} rows: ${formatCount(report.nulls)} NULL, ${formatCount(report.stale)} to migrate, ${splitFailed([report]).summary}.`,
   ]
   if (report.unusedKeys.length > 0)
     lines.push(`No row of this column needs: ${report.unusedKeys.map(nameOfKey).join(', ')}.`)
   return [
     formatPlace(report),
-    formatTable([['format', 'suite', 'key', 'rows', 'unreadable'], ...groups]),
+    formatTable([
+      ['format', 'suite', 'key', 'rows', report.wrongTokens ? 'failed' : 'unreadable'],
+      ...groups,
+    ]),
     lines.join('\n'),
     formatCaveats(report.caveats),
   ]
@@ -85,6 +89,7 @@ function linesOf(
   all: readonly ColumnScan[],
 ): (string | number)[][] {
   const { rows, nulls, stale, shredded = 0, unreadable, groups, tokens } = scanned
+  const failed = splitFailed(all).countsOf(scanned)
   const suites = new Set(groups.flatMap(({ suite }) => suite ?? []))
   const contents = groups.map((group) => {
     const key = nameOfKey(group)
@@ -97,7 +102,16 @@ function linesOf(
     const shares = own.map(
       (group) => [nameOfKey(group) ? `key ${nameOfKey(group)}` : 'no token', group.rows] as const,
     )
-    return [`  index ${index}`, '', '', '', '', ...ifTenants(all, ''), '', formatShares(shares)]
+    return [
+      `  index ${index}`,
+      '',
+      '',
+      '',
+      '',
+      ...ifTenants(all, ''),
+      ...failed.map(() => ''),
+      formatShares(shares),
+    ]
   })
   const current = rows - nulls - stale - shredded - unreadable
   return [
@@ -108,7 +122,7 @@ function linesOf(
       current,
       stale,
       ...ifTenants(all, shredded),
-      unreadable,
+      ...failed,
       formatShares(contents),
     ],
     ...indexes,
@@ -131,10 +145,11 @@ export function describeVerdict({ keyId, proved, needs, unseen }: RetireReport):
 }
 
 function describeDeclared(report: ScanColumnsReport, url: string): Sections {
-  const { columns, stale, unreadable, unusedKeys, retire } = report
+  const { columns, stale, unusedKeys, retire } = report
+  const failed = splitFailed(columns)
   const names = nameColumns(columns)
   const lines = [
-    `${plural(columns.length, 'column')}: ${plural(stale, 'value')} to migrate, ${formatCount(unreadable)} unreadable.`,
+    `${plural(columns.length, 'column')}: ${plural(stale, 'value')} to migrate, ${failed.summary}.`,
   ]
   const unused = unusedKeys.map(nameOfKey).filter((name) => name !== retire?.keyId)
   if (unused.length > 0) lines.push(`No declared column or index needs: ${unused.join(', ')}.`)
@@ -148,7 +163,7 @@ function describeDeclared(report: ScanColumnsReport, url: string): Sections {
         'current',
         'to migrate',
         ...ifTenants(columns, 'shredded'),
-        'unreadable',
+        ...failed.titles,
         'holds',
       ],
       columns.flatMap((column, i) => linesOf(column, names[i] as string, columns)),

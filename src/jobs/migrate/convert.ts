@@ -14,7 +14,7 @@ import {
 } from '../../stores/store.js'
 import type { Task } from '../../task.js'
 import type { RowState, Source } from '../shared/counter.js'
-import { cellOf, type Drift, driftOf, INEXACT, sealedValueOf } from '../shared/drift.js'
+import { cellOf, type Drift, driftOf, INEXACT, mayDrift, sealedValueOf } from '../shared/drift.js'
 import { isKeyless, type Keyless } from '../shared/keyed.js'
 import { textIn } from '../shared/native.js'
 import { elementsOf, type Leaf, type Piece, piecesOf, replaceLeaves } from '../shared/pieces.js'
@@ -192,7 +192,7 @@ export function sealing(confirmPlaintext: boolean): Direction {
     return yield* drift ? mend(target, row, drift) : byPiece(change, target, row)
   }
   return (target, row) =>
-    target.from || target.oldForm ? mendOrSeal(target, row) : byPiece(change, target, row)
+    mayDrift(target) ? mendOrSeal(target, row) : byPiece(change, target, row)
 }
 
 export function sealingPiece(confirmPlaintext: boolean): PieceDirection {

@@ -2,6 +2,7 @@
 // From those follow what its table must take, and what the reader of a plan should know.
 
 import { randomBytes } from 'node:crypto'
+import { isSpelt } from '../../columns/value-types.js'
 import { formOf, type Stored } from '../../envelope/index.js'
 import { adviceOf } from '../../errors.js'
 import { toHex } from '../../platform/encoding.js'
@@ -38,11 +39,12 @@ import {
   type Problem,
   type RowFailure,
   type ShreddedCount,
+  type WrongTokenCount,
 } from '../shared/report.js'
 import { type ColumnTarget, tokenWidthOf } from '../shared/target.js'
 import { type Collisions, lapsesOf, limitsOfTenants } from './unique.js'
 
-export interface ColumnState extends ShreddedCount {
+export interface ColumnState extends ShreddedCount, WrongTokenCount {
   /** How many rows were looked at. */
   rows: number
   /** How many rows hold NULL in this column. */
@@ -78,6 +80,8 @@ const LISTED_FAILURES = 10
 /** More than a value's type and length add to it inside an envelope. */
 const FRAMING = 16
 const MOST_BYTES_A_CHARACTER = 4
+/** More than a number, a boolean or a date takes. */
+const SHORT_VALUE_BYTES = 32
 
 /** What a value that fails would become if it were taken for plaintext, as it well may be next time. */
 const pieceAsIfPlaintext: PieceDirection = function* (target, row, piece) {
@@ -202,7 +206,7 @@ export class DryRun {
   get state(): ColumnState {
     const { rows, nulls, current, changed, legacy, failures } = this.counter
     return {
-      ...{ rows, nulls, current, ...this.counter.ofTenants },
+      ...{ rows, nulls, current, ...this.counter.ofTenants, ...this.counter.ofTokens },
       stale: changed - legacy,
       legacy,
       unreadable: failures.count,
@@ -228,15 +232,20 @@ export async function needsOf(run: DryRun): Promise<[ColumnNeed, ...ColumnNeed[]
   while (!paths && !isDone && samples.length < SAMPLE_COUNT)
     samples.push(await madeUp(samples.length))
 
+  const roomFor = (bytes: number): number =>
+    least + Math.ceil((bytes + FRAMING) * (output === 'text' ? 4 / 3 : 1))
+  const isShort = isSpelt(target.type) && target.typeName !== 'json'
+  const isEncrypted = run.envelopes > 0 && state.legacy === 0
   const ofValue: ColumnNeed = {
     column: target.name,
     output,
     content: paths ? 'document' : 'envelope',
     width: state.widthNeeded || least,
+    widthWanted: isEncrypted ? 0 : roomFor(isShort ? SHORT_VALUE_BYTES : Number.POSITIVE_INFINITY),
     samples,
     isSettled: isDone && deterministic,
     writesNull,
-    roomFor: (bytes) => least + Math.ceil((bytes + FRAMING) * (output === 'text' ? 4 / 3 : 1)),
+    roomFor,
   }
   const ofTokens = target.indexes.map(({ column, index }): ColumnNeed => {
     // Nothing can tell a token from random bytes.
@@ -246,6 +255,7 @@ export async function needsOf(run: DryRun): Promise<[ColumnNeed, ...ColumnNeed[]
       output: index.output,
       content: 'token',
       width: tokenWidthOf(index),
+      widthWanted: 0,
       samples: index.output === 'text' ? tokens.map(toHex) : tokens,
       isSettled: isDone,
       writesNull,
@@ -265,25 +275,21 @@ export function caveatsOf(
   const { table } = target.place
   const name = `"${table}.${target.name}"`
   const { width } = columns[target.position] ?? target.column
-  const hasStep = (wanted: string, ...kinds: PlanStep['kind'][]): boolean =>
-    steps.some((step) => step.column === wanted && kinds.includes(step.kind))
-  const isFirstTime = state.current + state.stale === 0 || state.legacy > 0
   return listCaveats(
     ...counter.caveats,
     ...caveatsOfComparison(schema, target),
     ...lapsesOf(schema, target),
     ...limitsOfTenants(schema, target),
     ...steps.map(({ changesReads, message }) => changesReads && { code: 'CHANGES_READS', message }),
-    isFirstTime &&
-      width < 2 ** 16 / MOST_BYTES_A_CHARACTER &&
-      !hasStep(target.name, 'type', 'widen') && {
+    width < 2 ** 16 / MOST_BYTES_A_CHARACTER &&
+      steps.some(({ kind, optional }) => kind === 'widen' && optional) && {
         code: 'LITTLE_ROOM',
-        message: `${name} is wide enough for its rows, but once encrypted, a value near its width of ${width} will not fit. envelopeSize() gives the width for your longest.`,
+        message: `${name} is wide enough for its rows, but once encrypted, a value near its width of ${width} will not fit. Take the step that widens it, before the application encrypts.`,
       },
     ...target.indexes.map(
       ({ column: { name: token } }) =>
         !schema.column(token)?.isIndexed &&
-        !hasStep(token, 'add index') && {
+        !steps.some(({ column, kind }) => column === token && kind === 'add index') && {
           code: 'NOT_INDEXED',
           message: `The database has no index on "${table}.${token}", so a search by it reads every row.`,
         },

@@ -70,7 +70,7 @@ export interface ColumnPlan extends ColumnState {
 
 /** What must happen before the declared columns can be migrated. */
 export interface PlanReport {
-  /** Whether `migrate` can run now, given the same options and a journal. */
+  /** Whether `migrate` can run now, given the same options and a journal. `optional` steps may remain. */
   ready: boolean
   /** A plan for each column. */
   columns: ColumnPlan[]
@@ -138,8 +138,8 @@ async function planTable(
  * @throws INVALID_ARGUMENT for a bad option.
  * @throws DATABASE_ERROR if the database cannot be reached.
  * @example
- * const { ready, statements } = await plan({ db, columns })
- * if (!ready) console.log(statements.join('\n'))
+ * const { statements } = await plan({ db, columns })
+ * console.log(statements.join('\n'))
  */
 export async function plan(options: PlanOptions): Promise<PlanReport> {
   return planRows(readOptions(options, [...DECLARED_OPTIONS, ...SHARED_OPTIONS]))
@@ -190,7 +190,7 @@ export async function planRows(given: Given, { tables } = declaredJob(given)): P
       unreadable > 0 ||
       (!allowSideEffects && sideEffects.some(({ destroys }) => destroys))
     return {
-      ready: steps.length === 0 && !isOpposed && !columns.some(isHeldUp),
+      ready: steps.every(({ optional }) => optional) && !isOpposed && !columns.some(isHeldUp),
       columns,
       statements: [
         ...new Map(steps.map(({ statements }) => [statements.join(), statements])).values(),

@@ -29,6 +29,10 @@ const say = (message: string, statements: string[] = []): NextStep => ({ message
 
 const REVIEW = say('Mend the rows that are listed for review, and plan again.')
 
+const REBUILD = say(
+  'Its values are readable, but some tokens do not match them. Check that the application runs with this declaration, and then run "everseal migrate --index-rebuild".',
+)
+
 function makeUnique(
   { target, state }: DryRun,
   schema: TableSchema,
@@ -55,7 +59,8 @@ function makeUnique(
 }
 
 function toMigrate({ target, state, envelopes }: DryRun): NextStep {
-  if (state.unreadable + state.duplicates > 0) return REVIEW
+  if (state.unreadable + state.duplicates > (state.wrongTokens ?? 0)) return REVIEW
+  if (state.wrongTokens) return REBUILD
   const { from, oldForm, parts, column } = target
   // Only a type that is read from its text has a zone to guess, or several spellings.
   const typeName = column.isSchemaless ? undefined : target.typeName

@@ -16,7 +16,7 @@ const REASONS = {
     "Paging found another number of rows than the database counted. The primary key's index may be damaged: rebuild it.",
   EMPTY_TABLE: 'The table is empty. Check that it is the right one, in the right database.',
   KEYS_CHANGED: "The keyring's keys changed during the scan. Scan again.",
-  UNREADABLE_ROWS: 'A row that cannot be read may need any key.',
+  UNREADABLE_ROWS: 'A row that cannot be read, or whose token does not match, may need any key.',
 }
 
 /** Why a scan cannot say that any key is unused. */

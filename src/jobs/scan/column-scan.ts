@@ -4,7 +4,7 @@ import type { KeyName, MacKey, Provenance } from '../../keyring/door.js'
 import type { Row } from '../../stores/store.js'
 import { immediately, type Task } from '../../task.js'
 import { RowCounter, type RowState } from '../shared/counter.js'
-import { type Drift, driftOf } from '../shared/drift.js'
+import { type Drift, driftOf, mayDrift } from '../shared/drift.js'
 import { isKeyless, keyRows } from '../shared/keyed.js'
 import { elementsOf, type Piece, piecesOf } from '../shared/pieces.js'
 import { checkToken, type Reading, type TokenCheck, withReading } from '../shared/read.js'
@@ -14,6 +14,7 @@ import {
   type Problem,
   type RowFailure,
   type ShreddedCount,
+  type WrongTokenCount,
 } from '../shared/report.js'
 import type { ColumnPlace, ColumnTarget, IndexTarget } from '../shared/target.js'
 
@@ -57,7 +58,7 @@ interface TokenGroup extends OfTenants {
 }
 
 /** What one column holds. */
-export interface ColumnScan extends ColumnPlace, ShreddedCount {
+export interface ColumnScan extends ColumnPlace, ShreddedCount, WrongTokenCount {
   /** How many rows were looked at. */
   rows: number
   /** How many rows hold NULL in this column. */
@@ -185,6 +186,7 @@ export class ColumnScanner {
       rows,
       nulls,
       ...this.counter.ofTenants,
+      ...this.counter.ofTokens,
       stale: changed,
       groups: [...this.#groups.values()].sort((a, b) => b.rows - a.rows),
       tokens: [...this.#tokens.values()],
@@ -206,7 +208,7 @@ export class ColumnScanner {
         }),
       )
     const all = await forEach((own, row) => row.cells[own.position] !== null && examine(own, row))
-    const drifts = (target.from ?? target.oldForm) ? await forEach(stateByDrift) : []
+    const drifts = mayDrift(target) ? await forEach(stateByDrift) : []
     const tokenKeys = new Map<IndexTarget, readonly MacKey[]>()
     for (const [i, own] of keyed.entries()) {
       const [row, findings] = [batch[i] as Row, all[i]]

@@ -12,6 +12,7 @@ import {
   listCaveats,
   type Problem,
   type ShreddedCount,
+  type WrongTokenCount,
 } from './report.js'
 import type { ColumnTarget } from './target.js'
 
@@ -63,6 +64,7 @@ export class RowCounter {
   #unmatchedPaths: Place[]
   #hasDocuments = false
   #mismatched = 0
+  #wrongTokens = 0
 
   constructor(target: ColumnTarget, options: FailureOptions = {}) {
     this.target = target
@@ -76,6 +78,10 @@ export class RowCounter {
 
   get ofTenants(): ShreddedCount {
     return this.target.tenancy ? { shredded: this.shredded } : {}
+  }
+
+  get ofTokens(): WrongTokenCount {
+    return this.#wrongTokens > 0 ? { wrongTokens: this.#wrongTokens } : {}
   }
 
   /** A misspelt path matches nothing, so its rows would all look finished while its secret stays plain. */
@@ -109,6 +115,7 @@ export class RowCounter {
     if (state.kind === 'change') this.#addChange(state.sources)
     else if (state.kind === 'failed') {
       this.failures.add(row.key, state.problem)
+      if (state.problem.code === 'INDEX_DIFFERS') this.#wrongTokens++
       if (state.width) this.widthNeeded = Math.max(this.widthNeeded ?? 0, state.width)
     } else if (state.kind === 'null') this.nulls++
     else if (state.kind === 'shredded') this.shredded++

@@ -86,15 +86,20 @@ const DISAGREES: Problem = {
     'The old column has another value. Something writes to only one of the two: find it, and write the row again. If that is a version which has left the old column behind, migrate with rollBack (--roll-back), which overwrites the old column for good.',
 }
 
+/** Otherwise a token beside NULL is left alone, as an application from before index keys may keep one there. */
+export function mayDrift({ from, oldForm, indexes }: ColumnTarget): boolean {
+  return Boolean(from ?? oldForm) || indexes.some(({ index }) => index.key)
+}
+
 /** The value that a column and its tokens should stand for, if the row shows that they do not. */
 export function* driftOf(target: ColumnTarget, row: Row): Task<Drift | undefined> {
-  const { from, oldForm, indexes } = target
+  const { from, indexes } = target
   const isNull = cellOf(target, row) === null
   if (from && !agrees(target, cellOf(from, row), yield* sealedValueOf(target, row))) {
     const { value, isExact } = readOld(target, cellOf(from, row))
     if (!from.leads) return { value, isMismatch: !isNull, problem: DISAGREES }
     return { value, isMismatch: !isNull, problem: isExact ? undefined : INEXACT }
   }
-  const hasTokens = (from || oldForm) && isNull && indexes.some((one) => cellOf(one, row) !== null)
+  const hasTokens = isNull && mayDrift(target) && indexes.some((one) => cellOf(one, row) !== null)
   return hasTokens ? { value: null, isMismatch: false } : undefined
 }

@@ -209,10 +209,10 @@ export function checkToken(
   // Settings that differ from the application's would silently make every row unfindable.
   const problem = rowProblem(
     'INDEX_DIFFERS',
-    `The token in "${column.name}" was not made with these index settings or keys.`,
+    `The value is readable, but its token in "${column.name}" does not match it. Either code without everseal has changed one of them, as after a roll-back, or these index settings or keys are not the application's.`,
     {
       remedy: 'allow rebuild',
-      text: 'If they are right, set rebuildIndexes, or for one column index.rebuild.',
+      text: 'If they are right, migrate with rebuildIndexes, or for one column index.rebuild.',
     },
   )
   return { token: tokens[0], keyPosition, problem }

@@ -33,6 +33,14 @@ export interface ShreddedCount {
   shredded?: number
 }
 
+export interface WrongTokenCount {
+  /**
+   * How many of the `unreadable` rows have a readable value, and fail only with `INDEX_DIFFERS`. It is
+   * present only if some do.
+   */
+  wrongTokens?: number
+}
+
 export const INDEX_NOT_NAMED: Caveat = {
   code: 'INDEX_NOT_NAMED',
   message:

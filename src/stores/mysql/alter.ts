@@ -31,6 +31,14 @@ const UTF8_BYTES = 4
 const SCALAR_BYTES = 80
 /** What all of a row's columns share, less some for those of tokens. Text takes next to none of it. */
 const ROW_BYTES = 60_000
+/** The catalogue keeps no history, so a widened varchar is known by last digits that nobody would choose. */
+const WIDENED_ENDING = 37
+
+const asWidened = (room: number): number =>
+  Math.ceil((room - WIDENED_ENDING) / 100) * 100 + WIDENED_ENDING
+
+export const hasRoom = ({ type, width }: CatalogueColumn): boolean =>
+  type.startsWith('long') || width % 100 === WIDENED_ENDING
 
 export const hasDefault = ({ byDefault }: CatalogueColumn): boolean =>
   byDefault !== '' && byDefault !== 'NULL'
@@ -70,10 +78,10 @@ function spareBytes({ columns, keys }: AlteredTable): number {
 }
 
 function typeFor(column: CatalogueColumn, room: number, isInRow: boolean): string {
-  const [varying, large] = isBinary(column.type) ? ['varbinary', 'blob'] : ['varchar', 'text']
-  if (isInRow) return `${varying}(${room})`
-  if (room < 2 ** 16) return large
-  return `${room < 2 ** 24 ? 'medium' : 'long'}${large}`
+  const [varying, large] = isBinary(column.type)
+    ? ['varbinary', 'longblob']
+    : ['varchar', 'longtext']
+  return isInRow ? `${varying}(${room})` : large
 }
 
 /** MODIFY has no USING, so a type whose own text would mislead goes by way of another. */
@@ -134,7 +142,8 @@ export function retypeStatements(table: AlteredTable, retypings: readonly Retypi
   let hasMoment = false
   const clauses = retypings.map(({ column: name, isSearched, roomFor }) => {
     const column = table.columns.find((one) => one.name === name) as CatalogueColumn
-    const room = roomFor(capacityOf(column))
+    const least = roomFor(capacityOf(column))
+    const room = isSearched ? least : asWidened(least)
     hasMoment ||= column.type === 'timestamp'
     const isIndexed = keys.flat().some((part) => part.column === name && part.method === 'BTREE')
     const isInRow = isSearched || (isIndexed && room * unitOf(column) <= spareBytes(table))

@@ -13,7 +13,7 @@ import {
   type SchemaColumn,
 } from '../sql/schema.js'
 import { plainly, qualified } from '../sql/statements.js'
-import { definitionOf, hasDefault, type OwnCheck, retypeStatements } from './alter.js'
+import { definitionOf, hasDefault, hasRoom, type OwnCheck, retypeStatements } from './alter.js'
 import {
   type CatalogueColumn,
   type CatalogueTable,
@@ -91,6 +91,7 @@ function toColumn(column: CatalogueColumn, formulaFor: (shown: string) => Formul
     type: type === 'enum' || type === 'set' ? type : column.declared,
     holds: holdsOf(type),
     width: column.width,
+    hasRoom: hasRoom(column),
     isPadded: type === 'char' || type === 'binary',
     isRequired: !column.isNullable,
     defaultFrom: hasDefault(column) ? 'column' : undefined,

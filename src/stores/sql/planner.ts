@@ -23,6 +23,8 @@ const keepsDefault = ({ content }: ColumnNeed): boolean => content !== 'envelope
 const readAsText = (name: string): string =>
   `Code that is running would then read text there, and could write it back damaged. To change nothing under it, declare a second column instead, as in ${name}_sealed: { from: '${name}' }, with the same type.`
 
+type Retype = Pick<PlanStep, 'message' | 'optional'> & { kind: 'type' | 'widen' }
+
 interface Retyped {
   readonly need: ColumnNeed
   readonly step: PlanStep
@@ -146,7 +148,7 @@ class Planner {
     }
     if (change === undefined) return
 
-    const [kind, what] = change
+    const { kind, message: what } = change
     // Text and bytes stay what they are to a driver.
     const changesReads =
       kind === 'type' && need.content === 'envelope' && ['json', 'other'].includes(column.holds)
@@ -154,24 +156,18 @@ class Planner {
     const blockers = [
       ...new Set([...(await schema.blockers(name, keepsDefault(need))), ...obstacles]),
     ]
-    if (blockers.length > 0)
-      return this.#add(kind, need, `${message} That is blocked by ${blockers.join(', and by ')}.`)
-    const step = {
-      kind,
-      column: name,
-      message,
-      statements: [],
-      ...(changesReads && { changesReads }),
-    }
+    const step: PlanStep = { ...change, column: name, message, statements: [] }
     this.steps.push(step)
+    if (blockers.length > 0) {
+      step.message += ` That is blocked by ${blockers.join(', and by ')}. ${schema.byHand}`
+      return
+    }
+    if (changesReads) step.changesReads = true
     this.#retyped.push({ need, step })
     if (need.content === 'token' && !isSearchable(schema, name)) this.#addIndex(need)
   }
 
-  async #changeOf(
-    need: ColumnNeed,
-    column: SchemaColumn,
-  ): Promise<['type' | 'widen', string] | undefined> {
+  async #changeOf(need: ColumnNeed, column: SchemaColumn): Promise<Retype | undefined> {
     const { name, type, holds, width, isPadded, domain } = column
     const { content } = need
     const isUnfit =
@@ -181,14 +177,20 @@ class Planner {
       (isPadded && !(content === 'token' && width === need.width))
     const change = `Change "${name}" from ${type} to ${holds === 'bytes' ? 'bytes of any length' : 'text'}`
     const loss = domain ? " The domain's checks will no longer apply." : ''
-    if (isUnfit) return ['type', `${change}, so that it can hold ${CONTENTS[content]}.${loss}`]
+    const retype = (why: string): Retype => ({ kind: 'type', message: `${change}, ${why}.${loss}` })
+    if (isUnfit) return retype(`so that it can hold ${CONTENTS[content]}`)
     if (domain && (await this.#refuses(domain, 'value')))
-      return ['type', `${change}, as that domain would refuse ${CONTENTS[content]}.${loss}`]
+      return retype(`as that domain would refuse ${CONTENTS[content]}`)
     if (column.defaultFrom === 'type' && content === 'envelope')
-      return ['type', `${change}, as that domain's default is plaintext.${loss}`]
-    if (need.width <= width) return undefined
+      return retype("as that domain's default is plaintext")
+    const optional = need.width <= width
+    if (optional && (need.widthWanted <= width || column.hasRoom)) return undefined
     const unit = holds === 'bytes' ? 'bytes' : 'characters'
-    return ['widen', `Widen "${name}": it holds ${width} ${unit}, and needs ${need.width}.${loss}`]
+    const lack = optional
+      ? 'which is enough for its rows, but not for a longer value once that is encrypted'
+      : `and needs ${need.width}`
+    const message = `Widen "${name}", in your ORM's schema too: it holds ${width} ${unit}, ${lack}.${loss}`
+    return { kind: 'widen', message, ...(optional && { optional }) }
   }
 
   /** Adds a step for each thing that cannot be computed from the new values, and names them. */

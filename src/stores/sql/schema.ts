@@ -25,6 +25,8 @@ export interface SchemaColumn {
   readonly holds: 'text' | 'bytes' | 'json' | 'any' | 'mixed' | 'other'
   /** In characters or bytes. */
   readonly width: number
+  /** Whether its type is one that `retype` gives, so that it has been widened or is as wide as can be. */
+  readonly hasRoom?: boolean | undefined
   readonly isPadded: boolean
   readonly isRequired: boolean
   /** Where a value other than NULL comes from when an insert gives none. */
