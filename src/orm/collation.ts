@@ -96,7 +96,7 @@ function* ofMysql({ ask, refusal, ...subject }: Subject): Task<Collation> {
       return folded
     },
     *learn(texts) {
-      const beyond = texts.join('').match(/[\u{10000}-\u{10ffff}]/gu) ?? []
+      const beyond = texts.flatMap((text) => String(text).match(/[\u{10000}-\u{10ffff}]/gu) ?? [])
       for (const plane of [0, ...beyond.map((one) => (one.codePointAt(0) as number) >> 16)]) {
         if (planes.has(plane)) continue
         for (const pair of yield* ask(alikeSql(name, casing, plane))) {

@@ -10,36 +10,49 @@ import { openRows } from './reads.js'
 type Test = Filter['test']
 export type RangeOperator = '<' | '<=' | '>' | '>='
 
-/** Each piece between two `%` is found in turn, as one regular expression could take exponential time. */
-function piecesOf(pattern: string, family: Family, fold: Fold): RegExp[] {
-  const sources = ['']
+/** What lies between two `%`, as the texts between each `_`. */
+type Piece = string[]
+
+function piecesOf(pattern: string, family: Family, fold: Fold): Piece[] {
+  const pieces = [['']]
   // SQLite alone has no escape character by default.
-  const hasEscapes = family !== 'sqlite'
-  for (const [token] of pattern.matchAll(hasEscapes ? /[%_]|(?:\\.|[^%_])+/gsu : /[%_]|[^%_]+/gu)) {
-    // Only the text is folded, since a collation may take some letter for a wildcard's sign.
-    const text = fold(hasEscapes ? token.replace(/\\(.)/gsu, '$1') : token)
-    const source = text.replace(/./gsu, (letter) => `\\u{${letter.codePointAt(0)?.toString(16)}}`)
-    if (token === '%') sources.push('')
-    else sources.push(sources.pop() + (token === '_' ? '.' : source))
+  for (const [token] of pattern.matchAll(family === 'sqlite' ? /./gsu : /\\?./gsu)) {
+    const piece = pieces.at(-1) as Piece
+    if (token === '%') pieces.push([''])
+    else piece.push(token === '_' ? '' : `${piece.pop()}${[...token].at(-1)}`)
   }
-  return sources.map(
-    (source, i) => new RegExp(i === sources.length - 1 ? `${source}$` : source, i ? 'gsu' : 'ysu'),
-  )
+  // Not before, since a collation may take some letter for a wildcard's sign.
+  return pieces.map((piece) => piece.map((text) => fold(text)))
 }
 
+/** Where the piece ends, if the text has it at `start`, or else -1. */
+function endOf(piece: Piece, text: string, start: number): number {
+  let at = start
+  for (const [i, part] of piece.entries()) {
+    if (i > 0) at += (text.codePointAt(at) ?? 0) > 0xffff ? 2 : 1
+    if (at > text.length || !text.startsWith(part, at)) return -1
+    at += part.length
+  }
+  return at
+}
+
+/** It uses no regular expression, which could take exponential time, or quote a long pattern in its error. */
 export function likeTest(pattern: string, family: Family): Test {
-  let pieces: RegExp[] | undefined
+  let pieces: Piece[] | undefined
   return (value, fold) => {
     if (typeof value !== 'string')
       throw malformed('a pattern needs text, and it holds another type')
     pieces ??= piecesOf(pattern, family, fold)
     const text = fold(value)
     let position = 0
-    return pieces.every((piece) => {
-      piece.lastIndex = position
-      const isFound = piece.test(text)
-      position = piece.lastIndex
-      return isFound
+    return pieces.every((piece, i, { length }) => {
+      for (let start = position; start <= (i === 0 ? 0 : text.length); start++) {
+        if (i > 0) start = text.indexOf(piece[0] as string, start)
+        if (start < 0) break
+        position = endOf(piece, text, start)
+        if (i === length - 1 ? position === text.length : position >= 0) return true
+      }
+      return false
     })
   }
 }

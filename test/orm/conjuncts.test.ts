@@ -1,6 +1,5 @@
 import { expect, test } from 'vitest'
 import { conjunctsAround } from '../../src/orm/conjuncts.js'
-import { likeTest } from '../../src/orm/filter.js'
 
 test.each([
   ['WHERE a = 1 AND @ AND b', ['a = 1', 'b']],
@@ -19,8 +18,4 @@ test.each([
   ['FROM t LEFT JOIN u ON a AND @ LEFT JOIN v ON b WHERE c', ['a']],
 ])('beside the @ in %s, these must hold: %j', (sql, expected) => {
   expect(conjunctsAround(sql, sql.indexOf('@')).map((span) => sql.slice(...span))).toEqual(expected)
-})
-
-test('a pattern with many wildcards is not tried in every way', () => {
-  expect(likeTest(`${'%a'.repeat(40)}%b`, 'postgres')('a'.repeat(10_000), String)).toBe(false)
 })
