@@ -373,6 +373,26 @@ describe.each(DATABASES)('on $name', ({ name, family, binary, open }) => {
       expect(await read('w')).toEqual(['2020-02-03 04:05:06.000007', 'soon'])
     })
 
+    it('does not take ciphertext in the old one for the value', async () => {
+      const { as, insert, read } = await tableOf('w text, v text')
+      const [envelope, foreign] = [as({}).field.encryptSync('a'), encryptOld('b')]
+      await insert([envelope, null], [foreign, null], ['c', null])
+      const { scan, migrate, plan, field } = as({ from: 'w' })
+      expect((await plan()).ready).toBe(false)
+      for (const job of [scan, migrate])
+        expect(failuresOf(await job())).toEqual(['v 1 INVALID_ARGUMENT', 'v 2 LOOKS_ENCRYPTED'])
+      const confirmed = await migrate({ confirmPlaintext: true })
+      expect(failuresOf(confirmed)).toEqual(['v 1 INVALID_ARGUMENT'])
+      expect(caveatCodes(confirmed)).toContain('CONFIRMED_PLAINTEXT')
+      expect((await read('v')).map((cell) => field.decryptSync(cell))).toEqual([null, foreign, 'c'])
+    })
+
+    it.runIf(family === 'mysql')('does not copy mojibake without a word', async () => {
+      const { as, insert } = await tableOf('w text CHARACTER SET latin1, v text')
+      await insert(['"ZoÃ«"', null], ['"Zoë"', null])
+      expect(failuresOf(await as({ type: 'json', from: 'w' }).migrate())).toEqual(['v 1 GARBLED'])
+    })
+
     it.skipIf(isSqlite)(
       'needs a type, and is not rolled back into a column that would round it',
       async () => {

@@ -133,6 +133,11 @@ async function rotateKey(shop, project) {
     lookup: 'enabled',
   })
   await expect(keysUnder(shop, 'master.key')).rejects.toMatchObject({ code: 'WRONG_KEY' })
+  // A key that is saved only after it has encrypted can be lost with the store.
+  for (const id of ['2027', '2027-b']) {
+    const { keys } = JSON.parse(shop.application.read(`keyset-${id}.json`, 'utf8'))
+    expect(keys.at(-1)).toMatchObject({ id, state: 'staged' })
+  }
 }
 
 async function addTenants({ database, shell }, project) {

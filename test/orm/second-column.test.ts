@@ -170,6 +170,35 @@ describe.for(TARGETS.filter(({ name }) => name === 'PostgreSQL'))('on $name', (t
   })
 })
 
+test.for(DATABASES)(
+  'on $name, a decimal in text may have other zeros than its column',
+  async (kind) => {
+    const { connection: db, run, close } = await kind.open()
+    onTestFinished(close)
+    await run(
+      'CREATE TABLE t (id integer PRIMARY KEY, price decimal(10, 2), price_sealed text, version text, version_sealed text)',
+    )
+    const columnsOf = (from) =>
+      defineColumns(keyring, { t: { [`${from}_sealed`]: { type: 'text', from, filled: true } } })
+    const [prices, versions] = [columnsOf('price'), columnsOf('version')]
+    for (const [id, price] of ['19.9', '20', '10.500', '100.0'].entries()) {
+      const sealed = prices.t.price_sealed.encryptSync(price)
+      await run(`INSERT INTO t (id, price, price_sealed) VALUES (${id}, ${price}, '${sealed}')`)
+    }
+    expect(await scan({ db, columns: prices })).toMatchObject({ stale: 0, unreadable: 0 })
+
+    await run('UPDATE t SET price = 1')
+    const rolledBack = await migrate({ db, columns: prices, rollBack: true })
+    expect(rolledBack).toMatchObject({ migrated: 4, failed: 0 })
+    const rows = await run('SELECT price FROM t ORDER BY id')
+    expect(rows.map(({ price }) => Number(price))).toEqual([19.9, 20, 10.5, 100])
+
+    const sealed = versions.t.version_sealed.encryptSync('1.10')
+    await run(`UPDATE t SET version = '1.1', version_sealed = '${sealed}'`)
+    expect(await migrate({ db, columns: versions, rollBack: true })).toMatchObject({ migrated: 4 })
+  },
+)
+
 describe('on SQLite', () => {
   const sqlite = DATABASES.find(({ name }) => name === 'SQLite')
   async function opened(columns) {

@@ -165,7 +165,7 @@ function tooLong(needed: number, { output, width }: Column): Problem {
 /** Makes the column and its tokens stand for the value that the rest of the row shows. */
 function* mend(target: ColumnTarget, row: Row, drift: Drift): Task<Outcome> {
   const { door, binding, keys, output, suite, pad } = target
-  const { value, isMismatch, problem } = drift
+  const { value, isMismatch, problem, doubt } = drift
   if (problem) return { kind: 'failed', problem }
   let stored: Stored | null = null
   if (value !== null) {
@@ -179,7 +179,7 @@ function* mend(target: ColumnTarget, row: Row, drift: Drift): Task<Outcome> {
   }
   const after = [stored, ...target.indexes.map(({ index }) => index.token(value))]
   const sources: Source[] = target.from
-    ? [{ kind: 'plaintext', isMismatch, isUnproven: isMismatch }]
+    ? [{ kind: 'plaintext', isMismatch, isUnproven: isMismatch, doubt: doubt?.code }]
     : []
   return outcomeOf(target, row, cellsOf(target, row), after, sources)
 }
@@ -189,6 +189,7 @@ export function sealing(confirmPlaintext: boolean): Direction {
   const change = sealingPiece(confirmPlaintext)
   function* mendOrSeal(target: ColumnTarget, row: Row): Task<Outcome> {
     const drift = yield* driftOf(target, row)
+    if (drift?.doubt && !confirmPlaintext) return { kind: 'failed', problem: drift.doubt }
     return yield* drift ? mend(target, row, drift) : byPiece(change, target, row)
   }
   return (target, row) =>

@@ -3,7 +3,7 @@ import { VALUE_TYPES } from '../../columns/value-types.js'
 import { invalidArgument } from '../../errors.js'
 import type { Cell, Row, TableOptions } from '../../stores/store.js'
 import type { Task } from '../../task.js'
-import { agrees, cellOf, readOld, sealedValueOf, UNIT_MS } from '../shared/drift.js'
+import { agrees, cellOf, isSameDecimal, readOld, sealedValueOf, UNIT_MS } from '../shared/drift.js'
 import { type ColumnJob, type TableJob, withColumns } from '../shared/job.js'
 import { textIn, toNative } from '../shared/native.js'
 import { checkToken, withReading } from '../shared/read.js'
@@ -28,7 +28,9 @@ export function withWayBack(tables: readonly TableJob[]): TableJob[] {
 export function keepsIn(columns: readonly ColumnJob[]): TableOptions['keepsOf'] {
   return (name) => {
     const job = columns.find(({ from }) => from?.name === name)
-    return job && ((given, stored) => agrees(job, stored, readOld(job, given).value))
+    if (job === undefined) return undefined
+    return (given, stored) =>
+      isSameDecimal(given, stored) || agrees(job, stored, readOld(job, given).value)
   }
 }
 

@@ -128,7 +128,8 @@ function* stateByDrift(target: ColumnTarget, row: Row): Task<RowState | undefine
     let drift: Drift | undefined
     for (const one of elementsOf(target, row) ?? [row])
       if (!drift?.problem) drift = (yield* driftOf(target, one)) ?? drift
-    if (drift?.problem) return { kind: 'failed', problem: drift.problem }
+    const problem = drift?.doubt ?? drift?.problem
+    if (problem) return { kind: 'failed', problem }
     return (
       drift && { kind: 'change', sources: [{ kind: 'plaintext', isMismatch: drift.isMismatch }] }
     )

@@ -1,22 +1,33 @@
 // How a column's cells can fall behind the rest of their row, while some process writes around them.
 import { isDeepStrictEqual } from 'node:util'
+import { isBytes } from '../../arguments.js'
 import type { OldColumn } from '../../columns/declaration.js'
-import type { Stored } from '../../envelope/index.js'
+import { isEnvelope, type Stored } from '../../envelope/index.js'
 import { invalidArgument } from '../../errors.js'
 import type { Parsed } from '../../exact.js'
-import { type Cell, isNative, isOversize, isSameCell, type Row } from '../../stores/store.js'
+import {
+  type Cell,
+  type Column,
+  isNative,
+  isOversize,
+  isSameCell,
+  type Row,
+} from '../../stores/store.js'
 import type { Task } from '../../task.js'
 import { isJsonString, spellNative, textIn } from './native.js'
 import { piecesOf } from './pieces.js'
-import { interpret, openPiece } from './read.js'
+import { interpret, openPiece, suspicionOf } from './read.js'
 import type { Problem } from './report.js'
 import { type ColumnTarget, MISSING } from './target.js'
 
 export const cellOf = ({ position }: { position: number }, { cells }: Row): Cell =>
   position === MISSING ? null : cells[position]
 
-type Typed = Pick<ColumnTarget, 'type' | 'typeName'> &
-  Partial<Pick<ColumnTarget, 'column'>> & { readonly from: OldColumn | undefined }
+/** A job does not know its columns yet, and a target does. */
+interface Typed extends Pick<ColumnTarget, 'type' | 'typeName'> {
+  readonly column?: Column
+  readonly from: (OldColumn & { readonly column?: Column }) | undefined
+}
 
 export const UNIT_MS = { seconds: 1000, milliseconds: 1 }
 
@@ -35,10 +46,20 @@ export function readOld(target: Typed, cell: Cell): Parsed {
   if (isOversize(cell)) throw cell
   if (cell === undefined)
     throw invalidArgument('The old value is ill-formed text. Make it valid text.')
+  if (isEnvelope(cell))
+    throw invalidArgument(
+      'The old value is an envelope, and from names a plain column. Copy such values in your own code.',
+    )
   return type.read(typeof cell === 'object' ? cell : String(cell), false)
 }
 
 const DAY_MS = 86_400_000
+
+/** A column of decimals has its own count of zeros at the end. */
+export function isSameDecimal(...cells: [unknown, unknown]): boolean {
+  const [a, b] = cells.map((cell) => /^(-?\d+)(?:\.(\d*[1-9])?0*)?$/.exec(String(cell)))
+  return Boolean(a && b && a[1] === b[1] && a[2] === b[2])
+}
 
 /** The old column may keep less of a time than the application gave: only its day, or no fraction of a second. */
 export function agrees(target: Typed, cell: Cell, value: unknown): boolean {
@@ -50,6 +71,9 @@ export function agrees(target: Typed, cell: Cell, value: unknown): boolean {
     const unit = stepOf(target, cell) ?? (time ? 10 ** Math.max(0, 3 - fraction.length) : DAY_MS)
     return Math.abs((old as Date).getTime() - (value as Date).getTime()) < unit
   }
+  const isNumeric =
+    target.from?.column?.holds === 'other' || typeof cell === 'number' || typeof cell === 'bigint'
+  if (isNumeric && isSameDecimal(old, value)) return true
   const [a, b] = [old, value].map(target.type.spell) as [Stored, Stored]
   return target.typeName === 'json'
     ? isDeepStrictEqual(old, JSON.parse(b as string))
@@ -72,6 +96,8 @@ export interface Drift {
   readonly isMismatch: boolean
   /** Set if the row cannot be mended. */
   readonly problem?: Problem | undefined
+  /** Set if the old value may not be the plaintext that it is taken for. */
+  readonly doubt?: Problem | undefined
 }
 
 export const INEXACT: Problem = {
@@ -96,9 +122,12 @@ export function* driftOf(target: ColumnTarget, row: Row): Task<Drift | undefined
   const { from, indexes } = target
   const isNull = cellOf(target, row) === null
   if (from && !agrees(target, cellOf(from, row), yield* sealedValueOf(target, row))) {
-    const { value, isExact } = readOld(target, cellOf(from, row))
+    const cell = cellOf(from, row)
+    const { value, isExact } = readOld(target, cell)
     if (!from.leads) return { value, isMismatch: !isNull, problem: DISAGREES }
-    return { value, isMismatch: !isNull, problem: isExact ? undefined : INEXACT }
+    const isStored = !from.column.holds && (typeof cell === 'string' || isBytes(cell))
+    const doubt = isStored ? suspicionOf('plaintext', cell, from.column) : undefined
+    return { value, isMismatch: !isNull, doubt, problem: isExact ? undefined : INEXACT }
   }
   const hasTokens = isNull && mayDrift(target) && indexes.some((one) => cellOf(one, row) !== null)
   return hasTokens ? { value: null, isMismatch: false } : undefined

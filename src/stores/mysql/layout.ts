@@ -191,7 +191,8 @@ export async function layoutOf(
   const columns: SqlColumn[] = []
   for (const column of pickColumns(table, all, key, columnNames))
     columns.push({ ...toColumn(column, options.anyType), ...(await garbleTestOf(query, column)) })
-  columns.push(...pickWatched(table, all, options).map(toWatched))
+  for (const column of pickWatched(table, all, options))
+    columns.push({ ...toWatched(column), ...(await garbleTestOf(query, column)) })
 
   return {
     place,
