@@ -74,10 +74,14 @@ export function encrypted(field: unknown): ValueTransformer {
       copy.transformValue(transformer)
       return copy
     },
-    from: (stored: unknown) =>
-      typeof stored === 'object' && stored !== null && OPENED in stored
+    from(stored: unknown): unknown {
+      const isOpened = typeof stored === 'object' && stored !== null && OPENED in stored
+      const value = isOpened
         ? (stored as Opened)[OPENED]()
-        : field.decryptSync(revived(stored, field) as Stored),
+        : field.decryptSync(revived(stored, field) as Stored)
+      // A plain binary column gives a Buffer, and a Uint8Array's toString('hex') is no hex.
+      return field.type === 'bytes' ? forDriver(value) : value
+    },
   }
   return transformer
 }

@@ -136,6 +136,21 @@ describe.for(SETUPS)('TypeORM $version on $name, protected', (setup) => {
     },
   )
 
+  test('gives bytes as a Buffer, as it does those of a plain column', async () => {
+    const { photo } = defineColumns(keyring, { files: { photo: { type: 'bytes' } } }).files
+    const sealed = { ...text, transformer: setup.encrypted(photo) }
+    const columns = { id, plain: { type: setup.binary }, photo: sealed }
+    const entities = [new orm.EntitySchema({ name: 'files', columns })]
+    const options = { ...optionsFor(setup.name, database), entities, synchronize: true }
+    const other = protect(new orm.DataSource(options))
+    const files = (await other.initialize()).getRepository('files')
+    await files.insert({ id: 1, plain: Buffer.of(0, 255), photo: Buffer.of(0, 255) })
+    const { plain, photo: found } = await files.findOneBy({ id: 1 })
+    const { raw } = await files.createQueryBuilder('f').select('f.photo', 'raw').getRawOne()
+    expect([plain, found, raw].map((one) => one.toString('hex'))).toEqual(['00ff', '00ff', '00ff'])
+    await other.destroy()
+  })
+
   test('saves a change of order alone', async () => {
     for (const tags of ['ab', 'ba']) await users.save({ id: 1, profile: new Set(tags) })
     expect([...(await users.findOneBy({ id: 1 })).profile]).toEqual(['b', 'a'])
