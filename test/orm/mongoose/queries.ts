@@ -362,6 +362,10 @@ export const REFUSED = {
     ...{ org: 'acme', 'cards.kind': 'visa' },
     $or: [{ 'cards.number': '37~' }, { 'cards.number': '38~' }],
   }),
+  'a position that the server may find once it has simplified a search': selecting('cards.$', {
+    ...{ org: 'acme', email: 'ada~@x' },
+    'cards._id': { $not: { $ne: 2 } },
+  }),
   'a position that a key names': selecting('cards.$', { org: 'acme', 'cards.1.number': '37~' }),
   'a position of a value or null': selecting('cards.$', {
     org: 'acme',
