@@ -96,6 +96,10 @@ function refuseLoss(_: string, value: unknown): unknown {
   return value
 }
 
+/** An ORM or a driver would read a time with no zone as local, and we read it as UTC. */
+const isLocalTime = (text: unknown, read: unknown): boolean =>
+  read instanceof Date && /[T ][\d:.]+ ?$/.test(`${text}`) && Date.parse(`${text}`) !== +read
+
 /**
  * A column that a write must keep in step with others. It is an encrypted one, a blind index, or the
  * plain one that an encrypted one replaces. In the first two, equal values need not look equal.
@@ -191,11 +195,12 @@ export class GuardedColumn<H = unknown> extends ColumnInRow<H> {
     try {
       const text = name === 'json' ? JSON.stringify(given, refuseLoss) : given
       const parsed = typeof text === 'string' ? type.read(text, false) : undefined
-      if (parsed?.isExact) return parsed.value
+      if (parsed?.isExact && !isLocalTime(given, parsed.value)) return parsed.value
     } catch {
       // Its message could quote the value.
     }
-    throw this.error(`and takes ${type.description}.`)
+    const zone = name === 'date' ? ' Outside UTC, the text of a time needs its zone.' : ''
+    throw this.error(`and takes ${type.description}.${zone}`)
   }
 
   /** What this column stores for a value of its leader. A document stays an object. */
@@ -312,7 +317,8 @@ export class GuardedColumn<H = unknown> extends ColumnInRow<H> {
     const isNumber = type !== 'date' && typeof bound === 'number'
     const isIn = rangeTest(operator, isNumber ? bound : this.#valueOf(bound))
     const ordersNaN = this.needs.family !== 'mongodb'
-    const test = (value: unknown): boolean => (ordersNaN || !Number.isNaN(value)) && isIn(value)
+    const test: Filter['test'] = (...given) =>
+      (ordersNaN || !Number.isNaN(given[0])) && isIn(...given)
     return { op: 'filter', use: 'a range', test }
   }
 

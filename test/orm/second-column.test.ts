@@ -110,6 +110,22 @@ describe.for(TARGETS.filter(({ name }) => name === 'PostgreSQL'))('on $name', (t
     await expectBoth(columns, { day: DAY, prefs: { size: 5 } }, { day: DAY, prefs: null })
   })
 
+  test('the text of a time needs its zone, since a plain column would take it for local', async () => {
+    const sequelize = connect(target, database)
+    onTestFinished(() => sequelize.close())
+    const Plain = sequelize.define('plain', { at: DataTypes.DATE })
+    const Sealed = sequelize.define('sealed', { at: DataTypes.TEXT })
+    const at = { type: 'date', deterministic: true }
+    protectModel(Sealed, defineColumns(keyring, { sealeds: { at } }).sealeds)
+    await sequelize.sync()
+    const [local, zoned] = [{ at: `${DAY} 10:00` }, { at: `${DAY}T10:00:00-04:00` }]
+    await Plain.create(local)
+    await Sealed.create(zoned)
+    for (const Model of [Plain, Sealed]) expect(await Model.count({ where: zoned })).toBe(1)
+    await expect(Sealed.create(local)).rejects.toEqual(refusal(/needs its zone/))
+    await expect(Sealed.count({ where: local })).rejects.toEqual(refusal(/needs its zone/))
+  })
+
   test('Kysely keeps a day, takes JSON as text, and keeps the old names in queries', async () => {
     const bare = open(
       KYSELYS.find(({ name }) => name === target.name),
