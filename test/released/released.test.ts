@@ -8,10 +8,12 @@ import { compile } from '../manual/pages.js'
 import { applicationWith, ROOT } from '../support/application.js'
 import first from '../vectors/release-1.json'
 import second from '../vectors/release-2.json'
+import third from '../vectors/release-3.json'
 
 describe.each([
   ['program.mts', first],
   ['program-2.mts', second],
+  ['program-3.mts', third],
 ])('%s', (program, release) => {
   const source = readFileSync(new URL(program, import.meta.url), 'utf8')
 
