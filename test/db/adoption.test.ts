@@ -373,6 +373,26 @@ describe.each(DATABASES)('on $name', ({ name, family, binary, open }) => {
       expect(await read('w')).toEqual(['2020-02-03 04:05:06.000007', 'soon'])
     })
 
+    it.each([
+      ['2020-02-03 04:05:06.500 +00:00', '1999-12-31 00:00:00.000 +00:00', ' 23:59:59.120 +00:00'],
+      ['2020-02-03T04:05:06.500-03:30', '1999-12-31T00:00:00.000+00:00', 'T23:59:59.120+00:00'],
+      ['2020-02-03T04:05:06.500000Z', '1999-12-31T00:00:00.000000Z', 'T23:59:59.120000Z'],
+      ['2020-02-03 04:05:06', '1999-12-31 00:00:00', ' 23:59:59.120'],
+      ['2020-02-03', '1999-12-31', 'T23:59:59.120Z'],
+    ])('rolls dates back into text that is spelt like %s', async (example, midnight, time) => {
+      const { as, insert, read, run } = await tableOf('w varchar(40), v text')
+      const { field, migrate } = as({ type: 'date', from: 'w', filled: true })
+      const sealed = (text) => field.encryptSync(day(text))
+      await insert([null, sealed('1999-12-31')], [null, sealed('1999-12-31T23:59:59.12Z')])
+      expect(failuresOf(await migrate({ rollBack: true }))).toEqual([
+        'v 1 DISAGREES',
+        'v 2 DISAGREES',
+      ])
+      await run(`INSERT INTO $t (id, w, v) VALUES (3, '${example}', '${sealed('1999-12-31')}')`)
+      expect(await migrate({ rollBack: true })).toMatchObject({ migrated: 3, failed: 0 })
+      expect(await read('w')).toEqual([midnight, `1999-12-31${time}`, midnight])
+    })
+
     it('does not take ciphertext in the old one for the value', async () => {
       const { as, insert, read } = await tableOf('w text, v text')
       const [envelope, foreign] = [as({}).field.encryptSync('a'), encryptOld('b')]

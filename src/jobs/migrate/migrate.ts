@@ -212,9 +212,7 @@ async function migrateJob(job: Job, given: Given, check: ColumnCheck): Promise<M
     isRange: given.range !== undefined,
     allowDeterminismChange: flag('allowDeterminismChange'),
   }
-  const direction = rollBack
-    ? rollingBack
-    : (isToPlaintext ? toPlaintext : sealing)(flag('confirmPlaintext'))
+  const forwards = (isToPlaintext ? toPlaintext : sealing)(flag('confirmPlaintext'))
   const guards: Guard[] = flag('allowOlderKey') ? [] : [goesForwards]
   if (!dryRun && journalPath === undefined) guards.push(needsJournal)
   const allowSideEffects = flag('allowSideEffects')
@@ -245,6 +243,7 @@ async function migrateJob(job: Job, given: Given, check: ColumnCheck): Promise<M
       for (const column of columns) guards.push(...(await check(table, column, checking)))
     }
 
+    const direction = rollBack ? await rollingBack(targets) : forwards
     // A reader or resolveKey might use the caller's connection, and land in a write's transaction.
     const mayOverlap = !dryRun && !store.isShared
     const journal =

@@ -1,14 +1,14 @@
 // The way back: what only this version can read goes into the form that an earlier one reads.
-import { VALUE_TYPES } from '../../columns/value-types.js'
+import { spellDate, VALUE_TYPES } from '../../columns/value-types.js'
 import { invalidArgument } from '../../errors.js'
-import type { Cell, Row, TableOptions } from '../../stores/store.js'
+import type { Cell, Row, Table, TableOptions } from '../../stores/store.js'
 import type { Task } from '../../task.js'
 import { agrees, cellOf, isSameDecimal, readOld, sealedValueOf, UNIT_MS } from '../shared/drift.js'
 import { type ColumnJob, type TableJob, withColumns } from '../shared/job.js'
 import { textIn, toNative } from '../shared/native.js'
 import { checkToken, withReading } from '../shared/read.js'
 import type { Problem } from '../shared/report.js'
-import type { ColumnTarget, OldTarget } from '../shared/target.js'
+import type { ColumnTarget, OldTarget, Target } from '../shared/target.js'
 import { byPiece, cellsOf, type Direction, type Outcome, type PieceDirection } from './convert.js'
 import { AMBIGUOUS, toCell, wouldBeMisread } from './to-plaintext.js'
 
@@ -52,6 +52,31 @@ const toOldForm: PieceDirection = (target, row, piece) =>
     }
   })
 
+/** Each ORM reads and compares dates in text only in its own spelling, which the column's cells show. */
+const needsExample = ({ column, unixTime }: OldTarget, { typeName }: ColumnTarget): boolean =>
+  typeName === 'date' && !unixTime && !column.holds && !column.isSchemaless
+
+async function exampleIn(table: Table, from: OldTarget): Promise<string | undefined> {
+  for await (const rows of table.samplePages(200))
+    for (const cell of rows.map((row) => cellOf(from, row)))
+      if (typeof cell === 'string' && /^\d{4}-\d\d-\d\d/.test(cell)) return cell
+  return undefined
+}
+
+function spellLike(example: string, date: Date): string {
+  const [, separator, fraction, zone = ''] = /^.{10}([T ])[\d:]+(\.\d+)?(.*)/.exec(example) ?? []
+  if (separator === undefined) return spellDate(date)
+  const [day, time = ''] = date.toISOString().slice(0, -1).split('T')
+  const clock = fraction ? time.padEnd(8 + fraction.length, '0') : time.replace('.000', '')
+  return `${day}${separator}${clock}${zone.replace('-', '+').replace(/\d/g, '0')}`
+}
+
+const NO_EXAMPLE: Problem = {
+  code: 'DISAGREES',
+  message:
+    'The old column has no date in text that shows how the application spells them. Write one row again through the adapter, or if it holds integers, declare unixTime.',
+}
+
 function spellFor({ column, unixTime }: OldTarget, target: ColumnTarget, value: unknown): Cell {
   const old = { ...target, column, output: undefined }
   if (unixTime) {
@@ -71,12 +96,18 @@ const ONLY_COPY: Problem = {
     'Only the old column has a value, so it was kept. If the application has cleared the value, set the old column to NULL. If not, write the row again.',
 }
 
-function* toOldColumn(from: OldTarget, target: ColumnTarget, row: Row): Task<Outcome> {
+function* toOldColumn(
+  from: OldTarget,
+  target: ColumnTarget,
+  row: Row,
+  example?: string,
+): Task<Outcome> {
   const value = yield* sealedValueOf(target, row)
   if (agrees(target, cellOf(from, row), value)) return { kind: value === null ? 'null' : 'current' }
   if (value === null) return { kind: 'failed', problem: ONLY_COPY }
+  if (!example && needsExample(from, target)) return { kind: 'failed', problem: NO_EXAMPLE }
   const cells = cellsOf(target, row)
-  const old = spellFor(from, target, value)
+  const old = example ? spellLike(example, value as Date) : spellFor(from, target, value)
   return {
     kind: 'change',
     before: cells,
@@ -87,5 +118,14 @@ function* toOldColumn(from: OldTarget, target: ColumnTarget, row: Row): Task<Out
   }
 }
 
-export const rollingBack: Direction = (target, row) =>
-  target.from ? toOldColumn(target.from, target, row) : byPiece(toOldForm, target, row)
+export async function rollingBack(targets: readonly Target[]): Promise<Direction> {
+  const examples = new Map<OldTarget, string | undefined>()
+  for (const { table, columns } of targets)
+    for (const target of columns)
+      if (target.from && needsExample(target.from, target))
+        examples.set(target.from, await exampleIn(table, target.from))
+  return (target, row) =>
+    target.from
+      ? toOldColumn(target.from, target, row, examples.get(target.from))
+      : byPiece(toOldForm, target, row)
+}
