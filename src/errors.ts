@@ -46,7 +46,7 @@ export class EversealError extends Error {
   /** For KEY_SERVICE_ERROR, this says whether the same call may succeed if you try it later. */
   declare readonly retryable?: boolean
   /**
-   * Where a keyset's store has gone back to an older version or lost it, this is the process's own,
+   * Where a keyset's store has or may have lost its latest version, this is the process's own,
    * as `keyset.export()` gives it. Save it, for `everseal keys restore`.
    */
   declare readonly keyset?: string

@@ -216,6 +216,7 @@ export interface Internals {
   ifAt(revision: number, change: (keys: KeyChanges) => Promise<unknown>): Promise<boolean>
   create(options?: CreateKeysetOptions): Promise<void>
   keyringUnder: LoadedKeyset['keyringUnder']
+  handOverUnlessStored(): Promise<void>
   /** Without the key itself, a scan could not judge index tokens, or envelopes that have no id. */
   lendIfDisabled: LoadedKeyset['lendIfDisabled']
 }
@@ -297,6 +298,7 @@ export function toKeyset(refresher: Refresher, onChange?: () => unknown): Keyset
     ifAt: (revision, change) => ifAt(keyset, revision, (target) => change(changesTo(target))),
     create: (options) => changing(create(keyset, options)),
     keyringUnder: (id) => keyset.keyringUnder(id),
+    handOverUnlessStored: () => keyset.handOverUnlessStored(),
     lendIfDisabled: (id) => keyset.lendIfDisabled(id),
   })
   return Object.defineProperty(face, INTERNALS, { value: internals })

@@ -33,6 +33,8 @@ const SHOW_WHAT_IS_STORED: readonly ErrorCode[] = [
   'WRONG_KEY',
 ]
 
+const MAY_BE_LOST =
+  'The store does not show that it has the latest keys, which a failover can lose. Keep this keyset for "everseal keys restore".'
 const STOPPED =
   'This process has stopped encrypting, since the store has lost the key that it writes with.'
 
@@ -163,6 +165,14 @@ export class LoadedKeyset {
       this.#note({ hasPrimary, isRolledBack: !hasPrimary || showsRollback(error), at: startedAt })
       throw carrying(known, hasPrimary ? error : located(STOPPED, error))
     }
+  }
+
+  /** For a process that may end holding the only copy of a new key. */
+  async handOverUnlessStored(): Promise<void> {
+    await this.load().catch((error) => {
+      if (this.#latest === undefined) return
+      this.source.report(carrying(this.#latest, located(MAY_BE_LOST, error)) as EversealError)
+    })
   }
 
   /** Stores `next` if the store still holds `base`. No key is used before it is stored. */

@@ -180,6 +180,38 @@ it('stops at a signal in the middle of a wait', async () => {
   expect(statesOf(keyset)).toEqual(['primary', 'staged'])
 })
 
+it.each(['goes back', 'fails'])('hands over the new key if the store %s', async (mishap) => {
+  const store = memoryStore()
+  const { job, source, keyset, rows } = await openShop(undefined, { store })
+  const before = keyset.export()
+  const onError = vi.fn()
+  let isDown = false
+  const read = (...given) => (isDown ? Promise.reject(new Error('gone')) : store.read(...given))
+  const own = await open({ ...source, store: { ...store, read }, onError, refreshMs: 60_000 })
+  const columns = defineColumns(own.keyring, TABLES)
+  function onStep({ name }) {
+    if (name !== 'prove') return
+    keyset.close()
+    store.text = before
+    isDown = mishap === 'fails'
+    throw new Error('failover')
+  }
+  const rotation = { ...job, keyset: own, columns }
+  const confirmNames = await namesAskedFor(rotation)
+  expect(onError).not.toHaveBeenCalled()
+  await expect(rotate({ ...rotation, confirmNames, onStep })).rejects.toThrow('failover')
+  own.close()
+
+  const [error] = onError.mock.lastCall
+  expect(error.message).toMatch(/a failover can lose/)
+  const restarted = await open(source)
+  const { ssn } = defineColumns(restarted.keyring, TABLES).users
+  const [{ ssn: stored }] = await rows()
+  expect(() => ssn.decryptSync(stored, 1)).toThrow(expect.objectContaining({ code: 'UNKNOWN_KEY' }))
+  await restarted.restore(error.keyset)
+  expect(ssn.decryptSync(stored, 1)).toBe('ssn 1')
+})
+
 it('proves a key that another has disabled meanwhile, and leaves it unusable', async () => {
   const { job, keyset } = await openShop()
   const stored = keyset.keyring.encryptSync('elsewhere')

@@ -151,7 +151,7 @@ export async function rotate(options: RotateOptions): Promise<RotateReport> {
   const { forPlan, forProof } = optionsOfSteps(given)
   const { caveats, prove } = await proverOf(keyset, forProof, given.confirmNames)
 
-  const outcome = await new Rotation(rotated, {
+  const rotation = new Rotation(rotated, {
     ...pick(given, 'keyId', 'deployed', 'signal'),
     async onStep(step) {
       // Before each, since a fresh copy differs only once the keyset has changed.
@@ -175,7 +175,14 @@ export async function rotate(options: RotateOptions): Promise<RotateReport> {
     },
     migrate: () => migrateAfterTransactions(declaredJob({ ...given }), given),
     prove,
-  }).run()
+  })
+  let outcome: RotateOutcome | undefined
+  try {
+    outcome = await rotation.run()
+  } finally {
+    // A failover may be what stopped it, and the application may write with the key that was lost.
+    if (!outcome?.done) await internalsOf(keyset).handOverUnlessStored()
+  }
   const left = outcome.done ? structuredClone([...caveats]) : []
   return { ...outcome, caveats: left, revision: keyset.revision }
 }
