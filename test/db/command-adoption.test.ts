@@ -60,7 +60,7 @@ it('leads on from the tokens that plain code has left stale', async () => {
 
   expect(await run('scan')).toMatchObject({
     code: 1,
-    stdout: expect.stringContaining('1 value to migrate, 1 with a wrong token, 0 unreadable.'),
+    stdout: expect.stringContaining('0 values to migrate, 2 with a wrong token, 0 unreadable.'),
     stderr: expect.stringMatching(
       /row 1: The value is readable.*roll-back.*run migrate .*--index-rebuild/,
     ),
@@ -68,11 +68,17 @@ it('leads on from the tokens that plain code has left stale', async () => {
   expect((await run('plan')).stdout).toMatch(/wrong token.*run "everseal migrate --index-rebuild"/s)
   expect(JSON.parse((await run('plan --json')).stdout)).toMatchObject({
     ready: false,
-    columns: [{ unreadable: 1, wrongTokens: 1, failures: [{ code: 'INDEX_DIFFERS' }] }],
+    columns: [
+      { unreadable: 2, wrongTokens: 2, failures: Array(2).fill({ code: 'INDEX_DIFFERS' }) },
+    ],
   })
-  expect((await run('migrate --journal j')).code).toBe(1)
-  expect(await rows()).toEqual([stale[0], { id: 2, email: null, email_index: null }])
+  expect(await run('migrate --journal j --keep-going')).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(/row 2: The value is NULL.*--index-rebuild/),
+  })
+  expect(await rows()).toEqual(stale)
   expect((await run('migrate --journal j --index-rebuild')).code).toBe(0)
+  expect((await rows())[1]).toEqual({ id: 2, email: null, email_index: null })
   expect((await run('scan --check')).code).toBe(0)
   expect((await run('migrate --undo j')).code).toBe(0)
   expect((await rows())[0]).toEqual(stale[0])

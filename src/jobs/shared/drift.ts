@@ -17,7 +17,7 @@ import type { Task } from '../../task.js'
 import { isJsonString, spellNative, textIn } from './native.js'
 import { piecesOf } from './pieces.js'
 import { interpret, openPiece, suspicionOf } from './read.js'
-import type { Problem } from './report.js'
+import { type Problem, rowProblem } from './report.js'
 import { type ColumnTarget, MISSING } from './target.js'
 
 export const cellOf = ({ position }: { position: number }, { cells }: Row): Cell =>
@@ -112,6 +112,12 @@ const DISAGREES: Problem = {
     'The old column has another value. Something writes to only one of the two: find it, and write the row again. If that is a version which has left the old column behind, migrate with rollBack (--roll-back), which overwrites the old column for good.',
 }
 
+const LONE_TOKEN = rowProblem(
+  'INDEX_DIFFERS',
+  "The value is NULL, but an index's column is not. No journal could bring back what is there, so check the names of the declared indexes, and that nothing needs it.",
+  { remedy: 'allow rebuild', text: 'If they are right, migrate with rebuildIndexes to clear it.' },
+)
+
 /** Otherwise a token beside NULL is left alone, as an application from before index keys may keep one there. */
 export function mayDrift({ from, oldForm, indexes }: ColumnTarget): boolean {
   return Boolean(from ?? oldForm) || indexes.some(({ index }) => index.key)
@@ -119,7 +125,7 @@ export function mayDrift({ from, oldForm, indexes }: ColumnTarget): boolean {
 
 /** The value that a column and its tokens should stand for, if the row shows that they do not. */
 export function* driftOf(target: ColumnTarget, row: Row): Task<Drift | undefined> {
-  const { from, indexes } = target
+  const { from, oldForm, indexes } = target
   const isNull = cellOf(target, row) === null
   if (from && !agrees(target, cellOf(from, row), yield* sealedValueOf(target, row))) {
     const cell = cellOf(from, row)
@@ -129,6 +135,9 @@ export function* driftOf(target: ColumnTarget, row: Row): Task<Drift | undefined
     const doubt = isStored ? suspicionOf('plaintext', cell, from.column) : undefined
     return { value, isMismatch: !isNull, doubt, problem: isExact ? undefined : INEXACT }
   }
-  const hasTokens = isNull && mayDrift(target) && indexes.some((one) => cellOf(one, row) !== null)
-  return hasTokens ? { value: null, isMismatch: false } : undefined
+  const left = isNull && mayDrift(target) ? indexes.filter((one) => cellOf(one, row) !== null) : []
+  if (left.length === 0) return undefined
+  // Only while a column is adopted is code without everseal expected to write to it.
+  const mayClear = from ?? oldForm ?? left.every(({ mayRebuild }) => mayRebuild)
+  return { value: null, isMismatch: false, problem: mayClear ? undefined : LONE_TOKEN }
 }
