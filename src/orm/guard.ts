@@ -221,6 +221,14 @@ export class TableGuard<H = unknown> {
       )
     if (unixTime && unixTime !== field.from?.unixTime)
       throw plain.error(`and counts ${unixTime}, so declare ${title} with unixTime: '${unixTime}'.`)
+    if (
+      field.from?.unixTime &&
+      !unixTime &&
+      this.#plainTable().named(plain.name)?.kind === 'integer'
+    )
+      throw plain.error(
+        `and takes numbers, not dates. Declare ${title} with type: 'integer' and no unixTime.`,
+      )
   }
 
   /**

@@ -295,6 +295,20 @@ describe('on SQLite', () => {
     },
   )
 
+  test('unixTime is refused where the ORM would not turn a Date into a number', async () => {
+    const database = await opened('at integer, at_sealed text')
+    const { t } = counting('seconds', true)
+    const columns = {
+      id: { type: 'integer', primary: true },
+      at: { name: 'at_sealed', type: 'text', transformer: encrypted(t.at_sealed) },
+      atOld: { name: 'at', type: 'integer' },
+    }
+    const entities = [new orm.EntitySchema({ name: 't', columns })]
+    const source = protect(new orm.DataSource({ ...optionsFor('SQLite', database), entities }))
+    onTestFinished(() => source.isInitialized && source.destroy())
+    await expect(source.initialize()).rejects.toEqual(refusal(/type: 'integer' and no unixTime/))
+  })
+
   test('Unix times may lie among dates in text, as Prisma leaves them', async () => {
     const { connection: db, run } = await opened('at DATETIME, at_sealed text')
     await run(`INSERT INTO t (id, at) VALUES (1, ${Date.parse(DAY)}), (2, '${DAY}T00:00:00+00:00')`)
