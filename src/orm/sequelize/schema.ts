@@ -79,6 +79,12 @@ function describe(model: Model, fields: Fields): TableGuard<Attribute> {
       `The model ${model.name} has no attribute for the column "${missing}". Define one, and declare columns by their names in the database.`,
     )
   }
+  // In a query, such a name cannot be told from a path or from a quoted name.
+  const unclear = [...fields.keys()].find((name) => /[."`]|->/.test(name))
+  if (unclear !== undefined)
+    throw invalidArgument(
+      `The encrypted column "${unclear}" of ${model.name} has a dot, an arrow or a quote in its name. Rename it.`,
+    )
   const columns = Object.entries(model.fieldRawAttributesMap).map(([name, holder]) => ({
     holder,
     name,

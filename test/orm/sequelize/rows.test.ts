@@ -224,4 +224,11 @@ describe.skipIf(SETUPS.length === 0).each(SETUPS)('$version on $name $variant', 
     const [, [row]] = await Note.update({ place: 5 }, options)
     expect([row.doorCode, row.orgId]).toEqual(['ada@x!', undefined])
   })
+
+  test.for(['a.b', 'a->b', 'a"b', 'a`b'])('refuses an encrypted column named %s', async (field) => {
+    const Odd = sequelize.define('Odd', { value: { type: DataTypes.TEXT, field } })
+    const { odds } = defineColumns(keyring, { odds: { [field]: {} } })
+    await expectRefusal(() => protect(Odd, odds), /in its name/, /ada/)
+    sequelize.modelManager.removeModel(Odd)
+  })
 })
