@@ -86,7 +86,8 @@ function* ofMysql({ ask, refusal, ...subject }: Subject): Task<Collation> {
   const casing = subject.casing ?? ''
   const [name = ''] = yield* ask('SELECT collation(', ') AS answer')
   if (!/^\w+$/.test(name)) throw refusal()
-  if (name === 'binary') return { fold: exact }
+  // Bytes have no case, but the text that is sealed in them has.
+  if (name === 'binary') return { fold: casing ? lowerEach : exact }
   const { planes, alike } = learnt.get(casing + name) ?? { planes: new Set(), alike: new Map() }
   learnt.set(casing + name, { planes, alike })
   return {

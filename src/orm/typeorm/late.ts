@@ -18,8 +18,9 @@ class Answer {
   constructor(readonly sql: (prefix: string) => string) {}
 }
 
+const NAME = /(?:"[^"]*"|`[^`]*`|[^\s(."`])+/.source
 const LATE = new RegExp(
-  `\\(((?:[^\\s(]+\\.)?)[^\\s(.]+ IN \\(:\\.\\.\\.(${TOKENS_PARAMETER}late\\d+)\\)\\)`,
+  `\\(((?:${NAME}\\.)*)${NAME} IN \\(:\\.\\.\\.(${TOKENS_PARAMETER}late\\d+)\\)\\)`,
   'g',
 )
 

@@ -1,6 +1,6 @@
 // Rows, tenants and filters on the paths that TypeORM alone has.
 import { randomUUID } from 'node:crypto'
-import { afterAll, beforeAll, beforeEach, describe, expect, test } from 'vitest'
+import { afterAll, beforeAll, beforeEach, describe, expect, onTestFinished, test } from 'vitest'
 import { generateKey } from '../../../src/index.js'
 import { defineColumns } from '../../../src/jobs/index.js'
 import { createTenants, keyWrapper, memoryStore } from '../../../src/keys/index.js'
@@ -243,5 +243,23 @@ describe.for(SETUPS)('TypeORM $version on $name, with rows and tenants', (setup)
     for (const org of [{ org: { id: 1 } }, 'n.org = 1', 'n.org_id IN (1, 2)'])
       expect(titles(await search(org).getMany())).toEqual(['ada@x'])
     await expectRefusal(() => search('n.org = 3 -2').getMany(), /needs the tenant/, /ada/)
+  })
+
+  test('filters a binary column with a space and a dot in its name, and ignores case', async () => {
+    const name = 'first. name'
+    const { odd } = defineColumns(keyring, { odd: { [name]: { filter, output: 'bytes' } } })
+    const columns = {
+      id: { type: 'integer', primary: true },
+      title: { name, type: setup.binary, transformer: setup.encrypted(odd[name]) },
+    }
+    const entities = [new orm.EntitySchema({ name: 'odd', columns })]
+    const options = { ...optionsFor(setup.name, database), entities, synchronize: true }
+    const own = await protect(new orm.DataSource(options)).initialize()
+    onTestFinished(() => own.destroy())
+    await own.manager.insert('odd', [
+      { id: 1, title: 'Ada' },
+      { id: 2, title: 'Bob' },
+    ])
+    expect(titles(await own.manager.findBy('odd', { title: orm.ILike('ad%') }))).toEqual(['Ada'])
   })
 })
