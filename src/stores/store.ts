@@ -335,6 +335,8 @@ export interface ColumnNeed {
   readonly column: string
   readonly output: Output
   readonly content: 'envelope' | 'document' | 'token'
+  /** The column whose values move into it. */
+  readonly replaces?: string | undefined
   readonly width: number
   /** The width that every value would need which the column may be given. It is 0 once that is encrypted. */
   readonly widthWanted: number

@@ -489,3 +489,26 @@ describe.each(only('sqlite'))('plan on $name', ({ open }) => {
     expect(kindsOf(await planOf({ a: { v: { indexes: { n: {} } } } }))).toEqual(['n: type'])
   })
 })
+
+describe.each([...only('postgres'), ...only('mysql')])('a second column on $name', (on) => {
+  const database = useDatabase(on.open)
+  const isMysql = on.family === 'mysql'
+
+  it('compares text as the old one did', async () => {
+    const [exact, loose] = isMysql
+      ? ['varchar(9) COLLATE utf8mb4_bin', 'varchar(9) COLLATE latin1_swedish_ci']
+      : ['varchar(9) COLLATE "C"', 'citext']
+    await database.runAll(
+      ...(isMysql ? [] : ['CREATE EXTENSION IF NOT EXISTS citext']),
+      `CREATE TABLE moved (id int PRIMARY KEY, a ${exact}, b ${loose}, c decimal(4, 2))`,
+      "INSERT INTO moved VALUES (1, 'é', 'x', 1.5)",
+    )
+    await planning(database).carryOut({
+      moved: { a2: { from: 'a' }, b2: { from: 'b' }, c2: { from: 'c', type: 'text' } },
+    })
+    await database.run('UPDATE moved SET a2 = a, b2 = b')
+    const count = async (test) => (await database.run(`SELECT id FROM moved WHERE ${test}`)).length
+    expect(await count(`a2 ${isMysql ? 'LIKE' : 'ILIKE'} 'É'`)).toBe(0)
+    expect(await count("b2 LIKE 'X'")).toBe(1)
+  })
+})

@@ -240,6 +240,7 @@ export async function needsOf(run: DryRun): Promise<[ColumnNeed, ...ColumnNeed[]
     column: target.name,
     output,
     content: paths ? 'document' : 'envelope',
+    replaces: target.from?.name,
     width: state.widthNeeded || least,
     widthWanted: isEncrypted ? 0 : roomFor(isShort ? SHORT_VALUE_BYTES : Number.POSITIVE_INFINITY),
     samples,

@@ -279,10 +279,12 @@ export async function schemaOf(
       if (extra === column.extra) return `${alter} SET DEFAULT NULL`
       return `ALTER TABLE ${source} MODIFY ${definitionOf({ ...column, byDefault: '', extra }, literal)}`
     },
-    addColumn(column, output, width) {
+    addColumn(column, output, width, like) {
       const [varying, large] =
         output === 'text' ? ['varchar', 'longtext'] : ['varbinary', 'longblob']
-      return `ALTER TABLE ${source} ADD COLUMN ${backticked(column)} ${Number.isFinite(width) ? `${varying}(${width})` : large}`
+      const type = Number.isFinite(width) ? `${varying}(${width})` : large
+      const collate = like ? ` COLLATE ${backticked(describedAs(like).collation)}` : ''
+      return `ALTER TABLE ${source} ADD COLUMN ${backticked(column)} ${type}${collate}`
     },
     addIndex: (columns, unique) =>
       `ALTER TABLE ${source} ADD ${unique ? 'UNIQUE ' : ''}INDEX (${columns.map((name) => backticked(name)).join(', ')})`,

@@ -132,8 +132,11 @@ export async function schemaOf(query: Query, described: CatalogueTable): Promise
     },
     dropDefault: (column) =>
       `ALTER TABLE ${source} ALTER COLUMN ${quoted(column)} DROP ${attributeOf(column).isIdentity ? 'IDENTITY' : 'DEFAULT'}`,
-    addColumn: (column, output) =>
-      `ALTER TABLE ${source} ADD COLUMN ${quoted(column)} ${output === 'text' ? 'text' : 'bytea'}`,
+    addColumn(column, output, _, like) {
+      const { base, collation } = like ? attributeOf(like) : ({} as Partial<Attribute>)
+      const type = output === 'bytes' ? 'bytea' : base === 'citext' ? base : 'text'
+      return `ALTER TABLE ${source} ADD COLUMN ${quoted(column)} ${type}${collation ? ` COLLATE ${collation}` : ''}`
+    },
     addIndex: (columns, unique) =>
       // A partitioned table can only be indexed under a lock.
       `CREATE ${unique ? 'UNIQUE ' : ''}INDEX${described.kind === 'p' ? '' : ' CONCURRENTLY'} ON ${source} (${columns.map((name) => quoted(name)).join(', ')})${unique?.where ? ` WHERE ${unique.where}` : ''}`,

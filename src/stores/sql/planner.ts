@@ -124,7 +124,10 @@ class Planner {
     const isToken = content === 'token'
     const message = `Add the column "${column}", for the ${isToken ? 'tokens of the blind index' : 'envelopes'}.`
     const room = isToken ? width : Number.POSITIVE_INFINITY
-    this.#add('add column', need, message, this.#schema.addColumn(column, output, room))
+    // A pattern goes by the collation, and must go on finding the same rows.
+    const old = this.#schema.columns.find(({ name }) => name === need.replaces)
+    const like = output === 'text' && old?.holds === 'text' ? old.name : undefined
+    this.#add('add column', need, message, this.#schema.addColumn(column, output, room, like))
     if (isToken) this.#addIndex(need)
   }
 

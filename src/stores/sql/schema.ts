@@ -126,7 +126,8 @@ export interface Schema {
   /** For columns that nothing blocks, once the `dropped` checks are gone. */
   retype(retypings: readonly Retyping[], dropped: readonly Check[]): Promise<string[]>
   dropDefault(column: string): string | undefined
-  addColumn(column: string, output: Output, width: number): string
+  /** It compares text as the column `like` does. */
+  addColumn(column: string, output: Output, width: number, like?: string): string
   /** Without holding up writes, where the database can. */
   addIndex(columns: readonly string[], unique?: Pick<Index, 'where'>): string
   /** The condition that a column holds an envelope. */
