@@ -3,10 +3,12 @@ import { deepStrictEqual, ok, strictEqual } from 'node:assert/strict'
 import { Binary, BSON, Decimal128, Double, Long, MinKey, ObjectId, Timestamp } from 'mongodb'
 import { it } from 'vitest'
 import { defineColumns } from '../../src/jobs/index.js'
+import { collationOf } from '../../src/orm/collation.js'
 import { TableGuard } from '../../src/orm/guard.js'
 import { matching } from '../../src/orm/mongoose/patterns.js'
 import { Element, TYPE } from '../../src/stores/mongodb/element.js'
 import { boundIn, keyOf, Values } from '../../src/stores/mongodb/values.js'
+import { runSync } from '../../src/task.js'
 import { keyring, times } from '../db/support.js'
 import { always, fuzz, mutateBytes, mutateText } from './mutate.js'
 
@@ -85,9 +87,11 @@ it('a regular expression is refused, or matches what it would in MongoDB', () =>
       times(4, () => textOf(random, [...'aAb%_É.$\\\n\n'])),
     ],
     ([source, flags, texts]) => {
-      const { test } = matching(column, source, flags)
+      const { test, pattern } = matching(column, source, flags)
+      const { fold } = runSync(collationOf({ family: 'mongodb', casing: pattern.casing }))
       const wanted = RegExp(asJavaScript(source, flags), flags.includes('i') ? 'iu' : 'u')
-      for (const text of texts) strictEqual(test(text), wanted.test(text), JSON.stringify(text))
+      for (const text of texts)
+        strictEqual(test(text, fold), wanted.test(text), JSON.stringify(text))
     },
   )
 })
