@@ -28,6 +28,7 @@ export { inspect, isEnvelope } from './inspect.js'
 export { readPad } from './payload.js'
 export {
   formOf,
+  formOfCell,
   hasKnownBeginning,
   leadingText,
   longestStored,

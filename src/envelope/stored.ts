@@ -74,6 +74,11 @@ export function formOf(input: Stored): Form | undefined {
   return withoutHexPrefix(start).toLowerCase().startsWith(MAGIC_HEX) ? 'hex' : undefined
 }
 
+/** The same for whatever a database gives, which need be neither text nor bytes. */
+export function formOfCell(cell: unknown): Form | undefined {
+  return typeof cell === 'string' || isBytes(cell) ? formOf(cell) : undefined
+}
+
 /** Drops surrounding white space, and line breaks with their indentation. Nothing else. */
 export function unwrapLines(text: string): string {
   const trimmed = text.trim()

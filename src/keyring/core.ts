@@ -25,6 +25,7 @@ import {
   decodeInto,
   type Form,
   formOf,
+  formOfCell,
   notAnEnvelope,
   readOutput,
   readStored,
@@ -163,7 +164,7 @@ export class Core {
     this.checkAlive()
     const last: Last = {}
     return inputs.map((input) => {
-      const form = typeof input === 'string' || isBytes(input) ? formOf(input) : undefined
+      const form = formOfCell(input)
       try {
         const result = form && this.#fastPath.open(input as Stored, form, call, readValue, last)
         if (result) this.settings.usage?.read(result.author, result.envelope)

@@ -1,8 +1,7 @@
 // What an encrypted column needs of the rest of its row: the key for bindRow, the tenant, and parts.
-import { isBytes } from '../arguments.js'
 import { OPEN, ROW, type RowSettings, SEARCH, type Search } from '../columns/field.js'
 import type { TenantCache } from '../columns/tenancy.js'
-import { formOf, type Stored } from '../envelope/index.js'
+import { formOfCell, type Stored } from '../envelope/index.js'
 import { type EversealError, invalidArgument } from '../errors.js'
 import { immediately, perform, type Task } from '../task.js'
 import { type AnyField, isDocument } from './fields.js'
@@ -36,9 +35,6 @@ export interface Target<H> {
   /** As the row will have it. Undefined if the statement is sure to find no row. */
   readonly textOf: ((plain: PlainColumn<H>) => string) | undefined
 }
-
-export const isEnvelope = (cell: unknown): boolean =>
-  (typeof cell === 'string' || isBytes(cell)) && !!formOf(cell)
 
 function decrypt(
   field: AnyField,
@@ -162,7 +158,7 @@ export abstract class ColumnInRow<H> implements Named<H> {
     cellOf: (plain: PlainColumn<H>) => unknown,
     alwaysWaits: boolean,
   ): Task<unknown> {
-    const isOld = this.search?.oldForm?.isPlain === false && !isEnvelope(cell)
+    const isOld = this.search?.oldForm?.isPlain === false && !formOfCell(cell)
     const waits = alwaysWaits || isOld
     if (this.needs.all.length > 0) return this.#openInRow(cell, run, cellOf, waits)
     return decrypt(this.field, cell as Stored, undefined, waits)

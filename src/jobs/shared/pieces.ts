@@ -5,7 +5,7 @@ import { isBytes } from '../../arguments.js'
 import type { Place } from '../../columns/document.js'
 import { partsFor } from '../../columns/parts.js'
 import { AS_IT_IS } from '../../columns/value-types.js'
-import { formOf, MAGIC_BASE64, type Stored } from '../../envelope/index.js'
+import { formOfCell, MAGIC_BASE64, type Stored } from '../../envelope/index.js'
 import { EversealError, invalidArgument } from '../../errors.js'
 import { endOfString, parseJson } from '../../exact.js'
 import type { LegacyParts } from '../../keyring/door.js'
@@ -173,5 +173,5 @@ export function hasEnvelope(cell: Cell): boolean {
   if (isList(cell)) return cell.some(hasEnvelope)
   if (isNative(cell)) return hasEnvelope(cell.text)
   if (typeof cell === 'string' && cell.includes(`"${MAGIC_BASE64}`)) return true
-  return (typeof cell === 'string' || isBytes(cell)) && formOf(cell) !== undefined
+  return formOfCell(cell) !== undefined
 }

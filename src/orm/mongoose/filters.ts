@@ -1,9 +1,9 @@
 // Rewrites a query's filter. MongoDB has no unknown, and $ne is true of a missing field, so the guard
 // is only asked what a value equals or passes, and $nor does the negating.
 import { isRecord } from '../../arguments.js'
+import { formOfCell } from '../../envelope/index.js'
 import type { Container } from '../../stores/mongodb/paths.js'
 import type { RangeOperator } from '../filter.js'
-import { isEnvelope } from '../in-row.js'
 import { type Among, type Condition, equals, type Predicate, render } from '../predicate.js'
 import { checkCollation } from './collation.js'
 import { checkNotKept, checkPlain } from './expressions.js'
@@ -246,4 +246,4 @@ function ownTests(predicate: Predicate<Guarded>, column: Guarded): Among<Guarded
 
 /** The text of an envelope must not find its row. */
 const formsIn = ({ tokens, isLegacy }: Among<Guarded>): unknown[] =>
-  tokens().filter((form) => !(isLegacy && isEnvelope(form)))
+  tokens().filter((form) => !(isLegacy && formOfCell(form)))

@@ -1,6 +1,5 @@
 // Decrypts rows as they come from the driver, before Sequelize nests them or builds instances.
-import { isBytes } from '../../arguments.js'
-import { formOf } from '../../envelope/index.js'
+import { formOfCell } from '../../envelope/index.js'
 import { runAsync } from '../../task.js'
 import { forDriver } from '../fields.js'
 import { openRows, type Row, type Selected } from '../reads.js'
@@ -117,8 +116,7 @@ export function decryptResults(sequelize: Sequelize): void {
   dialect.Query = class extends dialect.Query {
     /** SQLite's dialect parses a cell as the column that has its alias for a name, such as one that `from` replaces. */
     override applyParsers(type: string, cell: unknown): unknown {
-      const isEnvelope = (typeof cell === 'string' || isBytes(cell)) && formOf(cell) !== undefined
-      return isEnvelope ? cell : super.applyParsers(type, cell)
+      return formOfCell(cell) ? cell : super.applyParsers(type, cell)
     }
 
     /** Each dialect resolves the query's promise with this. */
