@@ -54,14 +54,13 @@ function* ofSqlite({ casing, ask }: Subject): Task<Collation> {
   return { fold: answer === '11' ? lowerEach : answer === '10' || casing ? lowerAscii : exact }
 }
 
-const BYTE = `(${Array.from({ length: 256 }, (_, n) => `SELECT ${n} AS n`).join(' UNION ALL ')})`
-
 /** Each character of one plane of Unicode, with the first there or in plane 0 that LIKE takes it for. */
-function alikeSql(collation: string, casing: string, plane: number): string {
+function alikeSql(collation: string, casing: Casing | undefined, plane: number): string {
   const [charset] = collation.split('_')
+  const byte = `(${Array.from({ length: 256 }, (_, n) => `SELECT ${n} AS n`).join(' UNION ALL ')})`
   const letter = (n: string): string =>
     `convert(char(${n} USING utf32) USING ${charset}) COLLATE ${collation}`
-  const cased = (n: string): string => `${casing}(${letter(n)})`
+  const cased = (n: string): string => `${casing ?? ''}(${letter(n)})`
   // MariaDB takes minutes over min(n), where a collation has one weight for a whole plane. The LIMIT
   // cuts nothing, and overrides sql_select_limit.
   return `SELECT concat(n, ' ', alike) AS answer FROM (
@@ -70,7 +69,7 @@ function alikeSql(collation: string, casing: string, plane: number): string {
     ) AS alike
     FROM (
       SELECT plane.n * 65536 + high.n * 256 + low.n AS n
-      FROM (SELECT 0 AS n UNION SELECT ${plane}) plane, ${BYTE} high, ${BYTE} low
+      FROM (SELECT 0 AS n UNION SELECT ${plane}) plane, ${byte} high, ${byte} low
     ) codes
     WHERE n NOT BETWEEN 55296 AND 57343
       AND hex(convert(${letter('n')} USING utf32)) = hex(char(n USING utf32))
@@ -82,14 +81,14 @@ function alikeSql(collation: string, casing: string, plane: number): string {
 const learnt = new Map<string, { planes: Set<number>; alike: Map<string, string> }>()
 
 /** LIKE compares one character at a time, by its weight. */
-function* ofMysql({ ask, refusal, ...subject }: Subject): Task<Collation> {
-  const casing = subject.casing ?? ''
+function* ofMysql({ casing, ask, refusal }: Subject): Task<Collation> {
   const [name = ''] = yield* ask('SELECT collation(', ') AS answer')
   if (!/^\w+$/.test(name)) throw refusal()
   // Bytes have no case, but the text that is sealed in them has.
   if (name === 'binary') return { fold: casing ? lowerEach : exact }
-  const { planes, alike } = learnt.get(casing + name) ?? { planes: new Set(), alike: new Map() }
-  learnt.set(casing + name, { planes, alike })
+  const key = `${casing} ${name}`
+  const { planes, alike } = learnt.get(key) ?? { planes: new Set(), alike: new Map() }
+  learnt.set(key, { planes, alike })
   return {
     fold(text) {
       let folded = ''

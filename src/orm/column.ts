@@ -312,13 +312,9 @@ export class GuardedColumn<H = unknown> extends ColumnInRow<H> {
     const { type = 'text' } = this.field
     if (!this.hasFilter || type === 'text') throw this.refusal('a range')
     if (bound == null) return equals([null])
-    // PostgreSQL puts it after every number, and MongoDB in no range.
     if (Number.isNaN(bound)) throw this.error('and a range on it cannot end at NaN.')
     const isNumber = type !== 'date' && typeof bound === 'number'
-    const isIn = rangeTest(operator, isNumber ? bound : this.#valueOf(bound))
-    const ordersNaN = this.needs.family !== 'mongodb'
-    const test: Filter['test'] = (...given) =>
-      (ordersNaN || !Number.isNaN(given[0])) && isIn(...given)
+    const test = rangeTest(operator, isNumber ? bound : this.#valueOf(bound), this.needs.family)
     return { op: 'filter', use: 'a range', test }
   }
 

@@ -58,9 +58,11 @@ export function likeTest(pattern: string, family: Family): Test {
 }
 
 /** For numbers and dates. */
-export function rangeTest(operator: RangeOperator, bound: unknown): Test {
+export function rangeTest(operator: RangeOperator, bound: unknown, family: Family): Test {
   const limit = Number(bound)
   return (value) => {
+    // PostgreSQL puts NaN after every number, and MongoDB in no range.
+    if (family === 'mongodb' && Number.isNaN(value)) return false
     const number = Number(value)
     return number === limit ? operator.endsWith('=') : number < limit === operator.startsWith('<')
   }
