@@ -73,13 +73,15 @@ add('a pattern means what it does to the database', async (context) => {
   for (const { model } of [people, twins]) await fill(database, model, rows)
   async function expectSame(run, given, type) {
     const [got, wanted] = [await run(people, given), await run(twins, given)]
-    expect(idsOf(got).sort(), `${type}: ${JSON.stringify(given)}`).toEqual(idsOf(wanted).sort())
+    expect(idsOf(got), `${type}: ${JSON.stringify(given)}`).toEqual(idsOf(wanted))
   }
   const find = (...given) => first('find', ...given)
   // Only TypeORM's is for every database.
   const ilike = ways('lookUp').find(({ title }) =>
     (setup.family === 'postgres' ? /ilike/i : /ILike/).test(title),
   )
+  // A look-up asks for no order.
+  const lookUp = async (...given) => (await ilike.run(...given)).sort((a, b) => a.id - b.id)
 
   for (const type of typesFor(setup)) {
     await retype(context, type)
@@ -87,7 +89,7 @@ add('a pattern means what it does to the database', async (context) => {
       await expectSame(find, { where: like(`%${letter}%`) }, type)
     for (const given of ilike ? ['é', 'i', 'ασ'].map((value) => ({ column: 'ssn', value })) : []) {
       if (type.includes('turkish')) await refuses(() => ilike.run(people, given))
-      else await expectSame(ilike.run, given, type)
+      else await expectSame(lookUp, given, type)
     }
   }
   for (let step = 0; step < 40; step++) {
